@@ -1,0 +1,132 @@
+#include "addon.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/inotify.h>
+#include <sys/mount.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <sys/uio.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#define N(i) (a[i].number)
+#define S(i) (a[i].bytes)
+#define B(i) a[i].bytes, a[i].length
+#define WRAP(name, expression) \
+  static int64_t name(const Argument *a) { return (void)a, (expression); }
+
+WRAP(open_path, openat(N(0), S(1), O_PATH | O_NOFOLLOW | O_CLOEXEC))
+WRAP(create_at, openat(N(0), S(1), O_CREAT | O_EXCL | O_RDWR | O_CLOEXEC, (mode_t)N(2)))
+WRAP(mkdir_at, mkdirat(N(0), S(1), N(2)))
+WRAP(mknod_at, mknodat(N(0), S(1), N(2), N(3)))
+WRAP(symlink_at, symlinkat(S(0), N(1), S(2)))
+WRAP(link_at, linkat(AT_FDCWD, S(0), N(1), S(2), AT_SYMLINK_FOLLOW))
+WRAP(unlink_at, unlinkat(N(0), S(1), N(2) ? AT_REMOVEDIR : 0))
+WRAP(rename_at, renameat2(N(0), S(1), N(2), S(3), N(4) ? 0 : RENAME_NOREPLACE))
+WRAP(read_link, readlinkat(N(0), "", B(1)))
+WRAP(change_owner, fchownat(N(0), "", N(1), N(2), AT_EMPTY_PATH))
+WRAP(list_xattrs, listxattr(S(0), B(1)))
+WRAP(get_xattr, getxattr(S(0), S(1), B(2)))
+WRAP(set_xattr, setxattr(S(0), S(1), B(2), 0))
+WRAP(remove_xattr, removexattr(S(0), S(1)))
+WRAP(inotify_open, inotify_init1(IN_NONBLOCK | IN_CLOEXEC))
+WRAP(inotify_add, inotify_add_watch(N(0), S(1), N(2)))
+WRAP(inotify_remove, inotify_rm_watch(N(0), N(1)))
+WRAP(read_some, read(N(0), B(1)))
+WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
+WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
+WRAP(unmount, umount2(S(0), N(1) | UMOUNT_NOFOLLOW))
+
+static struct timespec time_or_omit(int64_t seconds, int64_t nanoseconds) {
+  return (struct timespec){seconds, nanoseconds < 0 ? UTIME_OMIT : nanoseconds};
+}
+
+WRAP(set_times, utimensat(AT_FDCWD, S(0), (struct timespec[]){time_or_omit(N(1), N(2)), time_or_omit(N(3), N(4))}, 0))
+
+// A file handle holds the inode's generation, which tells a reused inode number from its last owner.
+static int64_t hash_of_handle(int fd) {
+  struct {
+    struct file_handle head;
+    unsigned char bytes[MAX_HANDLE_SZ];
+  } handle = {.head.handle_bytes = MAX_HANDLE_SZ};
+  int mount_id;
+  if (name_to_handle_at(fd, "", &handle.head, &mount_id, AT_EMPTY_PATH) != 0) return 0;
+  uint64_t fnv = 0xcbf29ce484222325;
+  for (unsigned i = 0; i < handle.head.handle_bytes; i++) fnv = (fnv ^ handle.bytes[i]) * 0x100000001b3;
+  return (int64_t)fnv;
+}
+
+// The order of the fields is the one that src/tree/local-stat.ts reads.
+static int64_t describe(const Argument *a) {
+  struct statx s;
+  if (statx(N(0), "", AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_BTIME, &s) != 0) return -1;
+  if (!(s.stx_mask & STATX_BTIME)) memset(&s.stx_btime, 0, sizeof s.stx_btime);
+  const int64_t fields[] = {
+      makedev(s.stx_dev_major, s.stx_dev_minor), s.stx_ino, hash_of_handle(N(0)),
+      s.stx_mode, s.stx_nlink, s.stx_uid, s.stx_gid, makedev(s.stx_rdev_major, s.stx_rdev_minor),
+      s.stx_size, s.stx_blocks,
+      s.stx_atime.tv_sec, s.stx_atime.tv_nsec, s.stx_mtime.tv_sec, s.stx_mtime.tv_nsec,
+      s.stx_ctime.tv_sec, s.stx_ctime.tv_nsec, s.stx_btime.tv_sec, s.stx_btime.tv_nsec,
+  };
+  if (a[1].length < sizeof fields) return errno = ERANGE, -1;
+  memcpy(a[1].bytes, fields, sizeof fields);
+  return 0;
+}
+
+static int64_t socket_pair(const Argument *a) {
+  int ends[2];
+  if (a[0].length < sizeof ends) return errno = ERANGE, -1;
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0) return -1;
+  memcpy(a[0].bytes, ends, sizeof ends);
+  return 0;
+}
+
+// fusermount3 hands over the descriptor of the mount that it made.
+static int64_t receive_descriptor(const Argument *a) {
+  char byte;
+  union {
+    struct cmsghdr header;
+    char space[CMSG_SPACE(sizeof(int))];
+  } control;
+  struct iovec part = {&byte, 1};
+  struct msghdr message = {.msg_iov = &part, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+  if (recvmsg(N(0), &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) < 0) return -1;
+  struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+  if (!header || header->cmsg_type != SCM_RIGHTS) return errno = EPROTO, -1;
+  int fd;
+  memcpy(&fd, CMSG_DATA(header), sizeof fd);
+  return fd;
+}
+
+const Call calls[] = {
+    {"openPath", "ns", open_path},
+    {"createAt", "nsn", create_at},
+    {"mkdirAt", "nsn", mkdir_at},
+    {"mknodAt", "nsnn", mknod_at},
+    {"symlinkAt", "sns", symlink_at},
+    {"linkAt", "sns", link_at},
+    {"unlinkAt", "nsn", unlink_at},
+    {"renameAt", "nsnsn", rename_at},
+    {"readLink", "nb", read_link},
+    {"changeOwner", "nnn", change_owner},
+    {"setTimes", "snnnn", set_times},
+    {"describe", "nb", describe},
+    {"listXattrs", "sb", list_xattrs},
+    {"getXattr", "ssb", get_xattr},
+    {"setXattr", "ssb", set_xattr},
+    {"removeXattr", "ss", remove_xattr},
+    {"inotifyOpen", "", inotify_open},
+    {"inotifyAdd", "nsn", inotify_add},
+    {"inotifyRemove", "nn", inotify_remove},
+    {"readSome", "nb", read_some},
+    {"writePair", "nbb", write_pair},
+    {"mount", "sssns", mount_fuse},
+    {"unmount", "sn", unmount},
+    {"socketPair", "b", socket_pair},
+    {"receiveDescriptor", "n", receive_descriptor},
+    {NULL, NULL, NULL},
+};

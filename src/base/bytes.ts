@@ -1,0 +1,165 @@
+import { FsError } from './errors.js';
+import { type Name, nameFromBytes } from './names.js';
+
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+const TWO_TO_32 = 2 ** 32;
+
+export function malformed(why: string): FsError {
+  return new FsError('EPROTO', `malformed message: ${why}`);
+}
+
+/** Reads little-endian values. Running past the end is an EPROTO error, never a RangeError. */
+export class Reader {
+  readonly #buffer: Buffer;
+  #at: number;
+
+  constructor(buffer: Buffer, at = 0) {
+    this.#buffer = buffer;
+    this.#at = at;
+  }
+
+  get left(): number {
+    return this.#buffer.length - this.#at;
+  }
+
+  skip(count: number): this {
+    this.#take(count);
+    return this;
+  }
+
+  u8(): number {
+    return this.#buffer.readUInt8(this.#take(1));
+  }
+
+  u16(): number {
+    return this.#buffer.readUInt16LE(this.#take(2));
+  }
+
+  u32(): number {
+    return this.#buffer.readUInt32LE(this.#take(4));
+  }
+
+  /** Eight bytes that must fit a JavaScript number. */
+  u53(): number {
+    const value = this.u32() + this.u32() * TWO_TO_32;
+    if (value > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG', 'a size or offset is beyond 2^53');
+    return value;
+  }
+
+  u64(): bigint {
+    return this.#buffer.readBigUInt64LE(this.#take(8));
+  }
+
+  i64(): bigint {
+    return this.#buffer.readBigInt64LE(this.#take(8));
+  }
+
+  /** A view, not a copy. */
+  bytes(count: number): Buffer {
+    return this.#buffer.subarray(this.#take(count), this.#at);
+  }
+
+  name(length: number): Name {
+    return nameFromBytes(this.#buffer, this.#take(length), this.#at);
+  }
+
+  /** A name that ends with NUL. */
+  cString(): Name {
+    const end = this.#buffer.indexOf(0, this.#at);
+    if (end < 0) throw malformed('a name has no end');
+    const name = this.name(end - this.#at);
+    this.#at++;
+    return name;
+  }
+
+  #take(count: number): number {
+    if (count > this.left) throw malformed('it ends too early');
+    this.#at += count;
+    return this.#at - count;
+  }
+}
+
+/** Builds a buffer of little-endian values, growing as needed. */
+export class Writer {
+  #buffer: Buffer;
+  #length = 0;
+
+  constructor(expectedBytes = 256) {
+    this.#buffer = Buffer.allocUnsafe(expectedBytes);
+  }
+
+  get length(): number {
+    return this.#length;
+  }
+
+  u8(value: number): this {
+    this.#length = this.#room(1).writeUInt8(value, this.#length);
+    return this;
+  }
+
+  u16(value: number): this {
+    this.#length = this.#room(2).writeUInt16LE(value, this.#length);
+    return this;
+  }
+
+  u32(value: number): this {
+    this.#length = this.#room(4).writeUInt32LE(value, this.#length);
+    return this;
+  }
+
+  u53(value: number): this {
+    return this.u32(value % TWO_TO_32).u32(Math.floor(value / TWO_TO_32));
+  }
+
+  u64(value: bigint): this {
+    this.#length = this.#room(8).writeBigUInt64LE(value, this.#length);
+    return this;
+  }
+
+  i64(value: bigint): this {
+    this.#length = this.#room(8).writeBigInt64LE(value, this.#length);
+    return this;
+  }
+
+  bytes(bytes: Buffer): this {
+    this.#length += bytes.copy(this.#room(bytes.length), this.#length);
+    return this;
+  }
+
+  name(name: Name): this {
+    this.#length += this.#room(name.length).write(name, this.#length, 'latin1');
+    return this;
+  }
+
+  zeros(count: number): this {
+    this.#room(count).fill(0, this.#length, this.#length + count);
+    this.#length += count;
+    return this;
+  }
+
+  /** Writes what `fill` adds, behind its length in four bytes. */
+  sized(fill: () => void): this {
+    const at = this.#length;
+    this.u32(0);
+    fill();
+    this.#buffer.writeUInt32LE(this.#length - at - 4, at);
+    return this;
+  }
+
+  finish(): Buffer {
+    return this.#buffer.subarray(0, this.#length);
+  }
+
+  #room(count: number): Buffer {
+    if (this.#length + count > this.#buffer.length) {
+      const larger = Buffer.allocUnsafe(Math.max(this.#length + count + 256, this.#buffer.length * 2));
+      this.#buffer.copy(larger, 0, 0, this.#length);
+      this.#buffer = larger;
+    }
+    return this.#buffer;
+  }
+}

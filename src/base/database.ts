@@ -1,0 +1,150 @@
+import { closeSync, fsyncSync, openSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import Sqlite from 'better-sqlite3';
+import { MiB } from './bytes.js';
+import { codeOf, FsError } from './errors.js';
+
+export type Statement<Row = unknown> = Sqlite.Statement<unknown[], Row>;
+
+export interface DatabaseFormat {
+  /** What to call it in messages. */
+  title: string;
+  applicationId: number;
+  pageBytes: number;
+  /** SQL scripts. The format's version is the number of them that have run. */
+  migrations: readonly string[];
+}
+
+/** The log is checkpointed at this size, so it outgrows it by one transaction at most. */
+const WAL_BYTES = 8 * MiB;
+
+/**
+ * An SQLite file that one process holds at a time. A commit survives the death of the process;
+ * after `makeDurable` it survives that of the machine.
+ */
+export class Database {
+  readonly path: string;
+  readonly #sqlite: Sqlite.Database;
+  readonly #begin: Statement;
+  readonly #commit: Statement;
+  readonly #rollbackListeners: (() => void)[] = [];
+
+  constructor(path: string, format: DatabaseFormat) {
+    this.path = path;
+    this.#sqlite = new Sqlite(path, { timeout: 0 });
+    try {
+      this.#prepareFile(format);
+    } catch (error) {
+      this.#sqlite.close();
+      if (codeOf(error) === 'SQLITE_BUSY') throw new FsError('EBUSY', `${path} is in use by another jcfs process`);
+      throw error;
+    }
+    this.#begin = this.prepare('BEGIN');
+    this.#commit = this.prepare('COMMIT');
+  }
+
+  prepare<Row = unknown>(sql: string): Statement<Row> {
+    return this.#sqlite.prepare<unknown[], Row>(sql);
+  }
+
+  /** A statement that yields its first column in place of each row. */
+  prepareColumn<Value>(sql: string): Statement<Value> {
+    return this.prepare<Value>(sql).pluck();
+  }
+
+  pragma(command: string): unknown {
+    return this.#sqlite.pragma(command, { simple: true });
+  }
+
+  /** For whoever keeps copies of rows in memory. */
+  onRollback(listener: () => void): void {
+    this.#rollbackListeners.push(listener);
+  }
+
+  get inTransaction(): boolean {
+    return this.#sqlite.inTransaction;
+  }
+
+  begin(): void {
+    this.#begin.run();
+  }
+
+  commit(): void {
+    this.#commit.run();
+  }
+
+  rollback(): void {
+    if (this.inTransaction) this.#sqlite.exec('ROLLBACK');
+    for (const listener of this.#rollbackListeners) listener();
+  }
+
+  /** Inside another transaction, the work becomes part of that one. */
+  transaction<T>(work: () => T): T {
+    if (this.inTransaction) return work();
+    this.begin();
+    try {
+      const result = work();
+      this.commit();
+      return result;
+    } catch (error) {
+      this.rollback();
+      throw error;
+    }
+  }
+
+  /** SQLite syncs both files around each checkpoint, so only the log can hold commits that are not on disk. */
+  async makeDurable(): Promise<void> {
+    const log = await open(`${this.path}-wal`, 'r');
+    try {
+      await log.datasync();
+    } finally {
+      await log.close();
+    }
+  }
+
+  close(): void {
+    this.#sqlite.close();
+  }
+
+  #prepareFile(format: DatabaseFormat): void {
+    this.pragma('locking_mode = EXCLUSIVE');
+    const version = this.#checkedVersion(format);
+    if (version === 0) {
+      this.pragma(`page_size = ${format.pageBytes}`);
+      this.pragma('auto_vacuum = INCREMENTAL');
+    }
+    this.pragma('journal_mode = WAL');
+    this.pragma('synchronous = NORMAL');
+    this.pragma(`wal_autocheckpoint = ${WAL_BYTES / format.pageBytes}`);
+    this.pragma(`journal_size_limit = ${WAL_BYTES}`);
+    this.pragma('temp_store = MEMORY');
+    // Takes the lock even when there is nothing to migrate.
+    this.#sqlite.exec('BEGIN EXCLUSIVE');
+    for (const script of format.migrations.slice(version)) this.#sqlite.exec(script);
+    this.pragma(`application_id = ${format.applicationId}`);
+    this.pragma(`user_version = ${format.migrations.length}`);
+    this.#sqlite.exec('COMMIT');
+    syncFolder(dirname(this.path));
+  }
+
+  #checkedVersion(format: DatabaseFormat): number {
+    const version = this.pragma('user_version') as number;
+    if (this.pragma('schema_version') !== 0 && this.pragma('application_id') !== format.applicationId) {
+      throw new FsError('EINVAL', `${this.path} is not a jcfs ${format.title}: choose another folder`);
+    }
+    if (version > format.migrations.length) {
+      throw new FsError('EINVAL', `${this.path} was written by a newer jcfs (format ${version}): upgrade to use it`);
+    }
+    return version;
+  }
+}
+
+function syncFolder(path: string): void {
+  const fd = openSync(path, 'r');
+  try {
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}

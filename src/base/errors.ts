@@ -1,0 +1,115 @@
+import { constants } from 'node:os';
+
+const NUMBERS = constants.errno;
+
+export type ErrorCode = keyof typeof NUMBERS;
+
+const CODES = new Map<number, ErrorCode>();
+for (const [code, errno] of Object.entries(NUMBERS)) {
+  if (code !== 'EWOULDBLOCK' && code !== 'ENOTSUP') CODES.set(errno, code as ErrorCode);
+}
+
+/** glibc's wording, which the Linux 9P client matches letter for letter. */
+export const ERROR_TEXTS: Partial<Record<ErrorCode, string>> = {
+  EPERM: 'Operation not permitted',
+  ENOENT: 'No such file or directory',
+  EINTR: 'Interrupted system call',
+  EIO: 'Input/output error',
+  ENXIO: 'No such device or address',
+  E2BIG: 'Argument list too long',
+  EBADF: 'Bad file descriptor',
+  EAGAIN: 'Resource temporarily unavailable',
+  ENOMEM: 'Cannot allocate memory',
+  EACCES: 'Permission denied',
+  EBUSY: 'Device or resource busy',
+  EEXIST: 'File exists',
+  EXDEV: 'Invalid cross-device link',
+  ENODEV: 'No such device',
+  ENOTDIR: 'Not a directory',
+  EISDIR: 'Is a directory',
+  EINVAL: 'Invalid argument',
+  ENFILE: 'Too many open files in system',
+  EMFILE: 'Too many open files',
+  ETXTBSY: 'Text file busy',
+  EFBIG: 'File too large',
+  ENOSPC: 'No space left on device',
+  ESPIPE: 'Illegal seek',
+  EROFS: 'Read-only file system',
+  EMLINK: 'Too many links',
+  ERANGE: 'Numerical result out of range',
+  ENAMETOOLONG: 'File name too long',
+  ENOLCK: 'No locks available',
+  ENOSYS: 'Function not implemented',
+  ENOTEMPTY: 'Directory not empty',
+  ELOOP: 'Too many levels of symbolic links',
+  ENODATA: 'No data available',
+  EPROTO: 'Protocol error',
+  EMSGSIZE: 'Message too long',
+  EOPNOTSUPP: 'Operation not supported',
+  EADDRINUSE: 'Address already in use',
+  EADDRNOTAVAIL: 'Cannot assign requested address',
+  ENETUNREACH: 'Network is unreachable',
+  ECONNRESET: 'Connection reset by peer',
+  ENOTCONN: 'Transport endpoint is not connected',
+  ETIMEDOUT: 'Connection timed out',
+  ECONNREFUSED: 'Connection refused',
+  EHOSTUNREACH: 'No route to host',
+  ESTALE: 'Stale file handle',
+  EDQUOT: 'Disk quota exceeded',
+};
+
+export function errorText(code: ErrorCode): string {
+  return ERROR_TEXTS[code] ?? code;
+}
+
+/** An expected failure, with the errno that a program should see. Anything else thrown is a bug. */
+export class FsError extends Error {
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string = errorText(code), options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+
+  get errno(): number {
+    return NUMBERS[this.code];
+  }
+
+  static fromErrno(errno: number, message?: string): FsError {
+    return new FsError(CODES.get(errno) ?? 'EIO', message);
+  }
+}
+
+export function codeOf(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): boolean {
+  return codes.includes(codeOf(error) as ErrorCode);
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** True for a failure that has an errno of its own, from us or from Node. */
+export function isExpected(error: unknown): boolean {
+  return (codeOf(error) ?? '') in NUMBERS;
+}
+
+export function toFsError(error: unknown): FsError {
+  if (error instanceof FsError) return error;
+  const code = codeOf(error);
+  if (isExpected(error)) return new FsError(code as ErrorCode, undefined, { cause: error });
+  return new FsError(code === 'SQLITE_FULL' ? 'ENOSPC' : 'EIO', messageOf(error), { cause: error });
+}
+
+/** Resolves to undefined where the work fails with one of the codes. */
+export async function unless<T>(codes: ErrorCode[], work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (hasCode(error, ...codes)) return undefined;
+    throw error;
+  }
+}

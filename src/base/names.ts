@@ -1,0 +1,51 @@
+import { FsError } from './errors.js';
+
+/**
+ * Bytes, held as a string with one character for each byte (Latin-1).
+ * Unlike decoded text it loses nothing, and unlike a Buffer it compares and serves as a key.
+ */
+export type Name = string & { readonly bytes: unique symbol };
+
+export const MAX_NAME_BYTES = 255;
+export const NO_NAME = '' as Name;
+
+export function nameFromBytes(bytes: Buffer, start?: number, end?: number): Name {
+  return bytes.toString('latin1', start, end) as Name;
+}
+
+export function nameToBytes(name: Name): Buffer {
+  return Buffer.from(name, 'latin1');
+}
+
+export function nameFromText(text: string): Name {
+  return nameFromBytes(Buffer.from(text));
+}
+
+/** For people: invalid UTF-8 and control characters are escaped, so a name cannot drive a terminal. */
+export function showName(name: Name): string {
+  const text = nameToBytes(name).toString();
+  const escape = (character: string): string => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`;
+  return nameFromText(text) === name ? text.replace(/\p{Cc}/gu, escape) : name.replace(/[^ -~]/g, escape);
+}
+
+/** Throws unless the name can stand in a folder. */
+export function checkName(name: Name): Name {
+  if (name.length > MAX_NAME_BYTES) throw new FsError('ENAMETOOLONG');
+  if (name === '' || name === '.' || name === '..' || name.includes('/') || name.includes('\0')) {
+    throw new FsError('EINVAL', `"${showName(name)}" is not a file name`);
+  }
+  return name;
+}
+
+export function splitPath(path: Name): Name[] {
+  return path.split('/').filter((part) => part !== '') as Name[];
+}
+
+export function joinPath(names: readonly Name[]): Name {
+  return names.join('/') as Name;
+}
+
+/** Names an entry of a folder, for use in maps and sets. */
+export function entryKey(folder: number, name: Name): string {
+  return `${folder}/${name}`;
+}
