@@ -1,0 +1,90 @@
+/** Between Unix attributes and the stat records of 9P2000 and 9P2000.u. */
+import {
+  type Attributes,
+  isDevice,
+  isFolder,
+  S_IFBLK,
+  S_IFCHR,
+  S_IFDIR,
+  S_IFIFO,
+  S_IFLNK,
+  S_IFREG,
+  S_IFSOCK,
+  S_ISGID,
+  S_ISUID,
+  S_ISVTX,
+  splitDevice,
+  splitTime,
+  typeOf,
+} from '../base/attributes.js';
+import { type Name, nameFromText, NO_NAME } from '../base/names.js';
+import type { Dialect } from './constants.js';
+import type { Qid, Stat } from './messages.js';
+
+export const DMDIR = 0x80000000;
+export const DMLINK = 0x01000000;
+const DMDEVICE = 0x00800000;
+
+const UNIX_TYPES = [
+  [S_IFLNK, 0x02000000],
+  [S_IFCHR, DMDEVICE],
+  [S_IFBLK, DMDEVICE],
+  [S_IFIFO, 0x00200000],
+  [S_IFSOCK, 0x00100000],
+] as const;
+
+const UNIX_BITS = [
+  [S_ISUID, 0x00080000],
+  [S_ISGID, 0x00040000],
+  [S_ISVTX, 0x00010000],
+] as const;
+
+function toClassicMode(mode: number, dialect: Dialect): number {
+  let classic = (mode & 0o777) | (isFolder(mode) ? DMDIR : 0);
+  if (dialect === '9P2000.u') {
+    classic |= UNIX_TYPES.find(([type]) => type === typeOf(mode))?.[1] ?? 0;
+    for (const [unix, bit] of UNIX_BITS) if (mode & unix) classic |= bit;
+  }
+  return classic >>> 0;
+}
+
+/** The extension tells a block device from a character device. */
+export function fromClassicMode(classic: number, dialect: Dialect, extension: Name = NO_NAME): number {
+  let type: number = classic & DMDIR ? S_IFDIR : S_IFREG;
+  let bits = classic & 0o777;
+  if (dialect === '9P2000.u') {
+    type = UNIX_TYPES.find(([, bit]) => classic & bit)?.[0] ?? type;
+    if (type === S_IFCHR && extension.startsWith('b')) type = S_IFBLK;
+    for (const [unix, bit] of UNIX_BITS) if (classic & bit) bits |= unix;
+  }
+  return type | bits;
+}
+
+function toSeconds(time: bigint): number {
+  // All ones would mean "leave alone".
+  return Math.min(Math.max(Number(splitTime(time)[0]), 0), 0xfffffffe);
+}
+
+export function toStat(
+  { qid, name, attributes, target }: { qid: Qid; name: Name; attributes: Attributes; target?: Name | undefined },
+  dialect: Dialect,
+): Stat {
+  const { mode, uid, gid } = attributes;
+  const device = `${typeOf(mode) === S_IFBLK ? 'b' : 'c'} ${splitDevice(attributes.rdev).join(' ')}`;
+  return {
+    type: 0,
+    dev: 0,
+    qid,
+    mode: toClassicMode(mode, dialect),
+    atime: toSeconds(attributes.atime),
+    mtime: toSeconds(attributes.mtime),
+    length: isFolder(mode) ? 0n : BigInt(attributes.size),
+    name,
+    uid: nameFromText(String(uid)),
+    gid: nameFromText(String(gid)),
+    muid: NO_NAME,
+    extension: isDevice(mode) ? nameFromText(device) : target,
+    numericUid: uid,
+    numericGid: gid,
+  };
+}

@@ -1,0 +1,190 @@
+import type { Duplex } from 'node:stream';
+import { malformed } from '../base/bytes.js';
+import { FsError, messageOf } from '../base/errors.js';
+import { type Name, nameFromText, NO_NAME, showName } from '../base/names.js';
+import { Codec, tagOfFrame } from './codec.js';
+import { type Dialect, DIALECTS, IOHDRSZ, MAX_MSIZE, MIN_MSIZE, NOFID, NOTAG } from './constants.js';
+import { Deframer, sendFrame } from './framing.js';
+import type { Kind, Qid, Reply, Request } from './messages.js';
+import { describeNetworkError } from './transport.js';
+
+interface Outstanding {
+  kind: Kind;
+  settle(outcome: unknown): void;
+  /** While a flush is out, the tag stays reserved even if its reply has come. */
+  flushing: boolean;
+}
+
+/** Hands out the lowest numbers it can, since some servers refuse high fids. */
+class NumberPool {
+  readonly #free: number[] = [];
+  readonly #limit: number;
+  #next = 0;
+
+  constructor(limit: number) {
+    this.#limit = limit;
+  }
+
+  take(): number {
+    if (this.#free.length === 0 && this.#next === this.#limit) throw new FsError('EAGAIN', 'too many 9P requests');
+    return this.#free.pop() ?? this.#next++;
+  }
+
+  give(value: number): void {
+    this.#free.push(value);
+  }
+}
+
+/** A 9P client. Any number of requests may be in flight; they leave in the order of the calls. */
+export class StyxClient {
+  /** Resolves with the reason once the connection has ended. */
+  readonly closed: Promise<FsError>;
+  bytesReceived = 0;
+
+  readonly #stream: Duplex;
+  readonly #deframer = new Deframer();
+  readonly #outstanding = new Map<number, Outstanding>();
+  readonly #tags = new NumberPool(NOTAG);
+  readonly #fids = new NumberPool(NOFID);
+  #codec = new Codec('9P2000.L');
+  #failure: FsError | undefined;
+  #announceClose: (reason: FsError) => void = () => undefined;
+
+  constructor(stream: Duplex) {
+    this.#stream = stream;
+    this.closed = new Promise((resolve) => (this.#announceClose = resolve));
+    stream.on('data', (chunk: Buffer) => this.#receive(chunk));
+    stream.on('error', (cause) => this.close(new FsError('ENOTCONN', describeNetworkError(cause), { cause })));
+    stream.on('close', () => this.close(new FsError('ENOTCONN', 'the server closed the connection')));
+  }
+
+  get dialect(): Dialect {
+    return this.#codec.dialect;
+  }
+
+  /** The most that one read or write may carry. */
+  get ioLimit(): number {
+    return this.#deframer.limit - IOHDRSZ;
+  }
+
+  get isOpen(): boolean {
+    return this.#failure === undefined;
+  }
+
+  /** Must come first, and alone. The server may answer with an older dialect or a smaller size. */
+  async negotiate(dialect: Dialect = '9P2000.L', msize = MAX_MSIZE): Promise<void> {
+    const reply = await this.#send('version', NOTAG, { msize, version: nameFromText(dialect) });
+    const agreed = DIALECTS.find((known) => known === reply.version);
+    if (!agreed) throw new FsError('EPROTO', `the server speaks "${showName(reply.version)}", not ${dialect}`);
+    if (reply.msize > msize || reply.msize < MIN_MSIZE) throw malformed(`an msize of ${reply.msize}`);
+    this.#codec = new Codec(agreed);
+    this.#deframer.limit = reply.msize;
+  }
+
+  /** Aborting flushes the request: it then either completes as usual, or fails with EINTR and had no effect. */
+  async request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
+    if (signal?.aborted) throw new FsError('EINTR');
+    const tag = this.#tags.take();
+    const reply = this.#send(kind, tag, body);
+    if (!signal) return reply;
+    const outstanding = this.#outstanding.get(tag);
+    const flush = (): void => void this.#flush(tag, outstanding);
+    signal.addEventListener('abort', flush, { once: true });
+    return reply.finally(() => signal.removeEventListener('abort', flush));
+  }
+
+  newFid(): number {
+    return this.#fids.take();
+  }
+
+  async attach(fid: number, aname: Name, user: { uname?: Name; uid?: number } = {}): Promise<Qid> {
+    const body = { fid, afid: NOFID, uname: user.uname ?? NO_NAME, aname, numericUname: user.uid };
+    return (await this.request('attach', body)).qid;
+  }
+
+  /** Fails unless every name was found. */
+  async walk(fid: number, newfid: number, names: Name[]): Promise<Qid[]> {
+    const { qids } = await this.request('walk', { fid, newfid, names });
+    if (qids.length !== names.length) throw new FsError('ENOENT');
+    return qids;
+  }
+
+  async read(fid: number, offset: number, count: number, signal?: AbortSignal): Promise<Buffer> {
+    const { data } = await this.request('read', { fid, offset: BigInt(offset), count }, signal);
+    if (data.length > count) throw malformed('Rread holds more than was asked for');
+    return data;
+  }
+
+  async write(fid: number, offset: number, data: Buffer): Promise<number> {
+    const { count } = await this.request('write', { fid, offset: BigInt(offset), data });
+    if (count > data.length) throw malformed('Rwrite counts more than was sent');
+    return count;
+  }
+
+  /** Gives a fid up without waiting. It is gone whatever the server answers, so the answer is not read. */
+  release(fid: number): void {
+    const free = (): void => this.#fids.give(fid);
+    this.request('clunk', { fid }).then(free, free);
+  }
+
+  close(reason = new FsError('ENOTCONN', 'the connection was closed')): void {
+    if (this.#failure) return;
+    this.#failure = reason;
+    this.#stream.destroy();
+    this.#announceClose(reason);
+    for (const outstanding of this.#outstanding.values()) outstanding.settle(reason);
+    this.#outstanding.clear();
+  }
+
+  #send<K extends Kind>(kind: K, tag: number, body: Request<K>): Promise<Reply<K>> {
+    return new Promise((resolve, reject) => {
+      try {
+        if (this.#failure) throw this.#failure;
+        const frame = this.#codec.encodeRequest(kind, tag, body);
+        if (frame.length > this.#deframer.limit) throw new FsError('EMSGSIZE');
+        sendFrame(this.#stream, frame);
+      } catch (error) {
+        this.#free(tag);
+        throw error;
+      }
+      const settle = (outcome: unknown): void => {
+        if (outcome instanceof FsError) reject(outcome);
+        else resolve(outcome as Reply<K>);
+      };
+      this.#outstanding.set(tag, { kind, settle, flushing: false });
+    });
+  }
+
+  async #flush(tag: number, outstanding: Outstanding | undefined): Promise<void> {
+    if (!outstanding || this.#outstanding.get(tag) !== outstanding) return;
+    outstanding.flushing = true;
+    try {
+      await this.request('flush', { oldtag: tag });
+      outstanding.settle(new FsError('EINTR'));
+      this.#free(tag);
+    } catch (cause) {
+      this.close(new FsError('EPROTO', `a flush failed: ${messageOf(cause)}`));
+    }
+  }
+
+  #free(tag: number): void {
+    this.#outstanding.delete(tag);
+    if (tag !== NOTAG) this.#tags.give(tag);
+  }
+
+  #receive(chunk: Buffer): void {
+    this.bytesReceived += chunk.length;
+    this.#deframer.push(chunk);
+    try {
+      for (let frame = this.#deframer.next(); frame && this.isOpen; frame = this.#deframer.next()) {
+        const tag = tagOfFrame(frame);
+        const outstanding = this.#outstanding.get(tag);
+        if (!outstanding) throw malformed(`nothing was asked with tag ${tag}`);
+        outstanding.settle(this.#codec.decodeReply(outstanding.kind, frame));
+        if (!outstanding.flushing) this.#free(tag);
+      }
+    } catch (cause) {
+      this.close(new FsError('EPROTO', `the server does not speak 9P: ${messageOf(cause)}`, { cause }));
+    }
+  }
+}

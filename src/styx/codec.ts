@@ -1,0 +1,100 @@
+import { malformed, Reader, Writer } from '../base/bytes.js';
+import { errorText, FsError } from '../base/errors.js';
+import type { Layout } from '../base/layout.js';
+import { nameFromText, showName } from '../base/names.js';
+import { type Dialect, HEADER_BYTES } from './constants.js';
+import { codeOfErrorString } from './error-strings.js';
+import {
+  type AnyRequest,
+  classicExchanges,
+  type Kind,
+  linuxExchanges,
+  type Reply,
+  type Request,
+  RERROR,
+  rerrorLayout,
+  RLERROR,
+  sharedExchanges,
+} from './messages.js';
+
+interface Exchange {
+  kind: Kind;
+  type: number;
+  request: Layout<unknown>;
+  reply: Layout<unknown>;
+}
+
+export const typeOfFrame = (frame: Buffer): number => frame.readUInt8(4);
+export const tagOfFrame = (frame: Buffer): number => frame.readUInt16LE(5);
+
+function buildFrame(type: number, tag: number, fill: (writer: Writer) => unknown): Buffer {
+  const writer = new Writer().u32(0).u8(type).u16(tag);
+  fill(writer);
+  const frame = writer.finish();
+  frame.writeUInt32LE(frame.length);
+  return frame;
+}
+
+/** Turns whole frames into messages and back, in one dialect. */
+export class Codec {
+  readonly dialect: Dialect;
+  readonly #byKind = new Map<Kind, Exchange>();
+  readonly #byType = new Map<number, Exchange>();
+
+  constructor(dialect: Dialect) {
+    this.dialect = dialect;
+    const own = dialect === '9P2000.L' ? linuxExchanges : classicExchanges(dialect);
+    for (const [kind, layouts] of Object.entries({ ...sharedExchanges(dialect), ...own })) {
+      const exchange = { kind: kind as Kind, ...layouts };
+      this.#byKind.set(exchange.kind, exchange);
+      this.#byType.set(exchange.type, exchange);
+    }
+  }
+
+  encodeRequest<K extends Kind>(kind: K, tag: number, body: Request<K>): Buffer {
+    const { type, request } = this.#exchange(kind);
+    return buildFrame(type, tag, (writer) => request.write(writer, body));
+  }
+
+  decodeRequest(frame: Buffer): AnyRequest {
+    const exchange = this.#byType.get(typeOfFrame(frame));
+    if (!exchange) throw new FsError('EOPNOTSUPP', `${this.dialect} has no request of type ${typeOfFrame(frame)}`);
+    const reader = new Reader(frame, HEADER_BYTES);
+    const body = exchange.request.read(reader);
+    if (reader.left > 0) throw malformed(`T${exchange.kind} has bytes left over`);
+    return { kind: exchange.kind, body } as AnyRequest;
+  }
+
+  encodeReply<K extends Kind>(kind: K, tag: number, body: Reply<K>): Buffer {
+    const { type, reply } = this.#exchange(kind);
+    return buildFrame(type + 1, tag, (writer) => reply.write(writer, body));
+  }
+
+  encodeError(tag: number, error: FsError): Buffer {
+    if (this.dialect === '9P2000.L') return buildFrame(RLERROR, tag, (writer) => writer.u32(error.errno));
+    const body = { message: nameFromText(errorText(error.code)), errno: error.errno };
+    return buildFrame(RERROR, tag, (writer) => rerrorLayout(this.dialect).write(writer, body));
+  }
+
+  /** Returns the server's refusal as an error, and throws if the frame is no reply to such a request. */
+  decodeReply<K extends Kind>(kind: K, frame: Buffer): Reply<K> | FsError {
+    const reader = new Reader(frame, HEADER_BYTES);
+    const type = typeOfFrame(frame);
+    // Either error can answer Tversion, before the two sides agree on a dialect.
+    if (type === RLERROR) return FsError.fromErrno(reader.u32());
+    if (type === RERROR) {
+      const { message, errno } = rerrorLayout(kind === 'version' ? '9P2000' : this.dialect).read(reader);
+      const text = showName(message);
+      return errno ? FsError.fromErrno(errno, text) : new FsError(codeOfErrorString(text), text);
+    }
+    const exchange = this.#exchange(kind);
+    if (type !== exchange.type + 1) throw malformed(`type ${type} does not answer T${kind}`);
+    return exchange.reply.read(reader) as Reply<K>;
+  }
+
+  #exchange(kind: Kind): Exchange {
+    const exchange = this.#byKind.get(kind);
+    if (!exchange) throw new FsError('EOPNOTSUPP', `${this.dialect} has no T${kind}`);
+    return exchange;
+  }
+}

@@ -1,0 +1,46 @@
+import { isFolder, isSymlink } from '../base/attributes.js';
+import { KiB, MiB } from '../base/bytes.js';
+
+export const DIALECTS = ['9P2000', '9P2000.u', '9P2000.L'] as const;
+export type Dialect = (typeof DIALECTS)[number];
+
+export const NOTAG = 0xffff;
+export const NOFID = 0xffffffff;
+export const NONUNAME = 0xffffffff;
+export const MAXWELEM = 16;
+export const IOHDRSZ = 24;
+export const HEADER_BYTES = 7;
+export const DEFAULT_PORT = 564;
+
+/** A mebibyte of data, and room for what describes it. */
+export const MAX_MSIZE = MiB + 256 * KiB;
+export const MIN_MSIZE = 512;
+
+export const QidType = { FILE: 0, SYMLINK: 0x02, DIR: 0x80 } as const;
+
+export function qidTypeOf(mode: number): number {
+  if (isFolder(mode)) return QidType.DIR;
+  return isSymlink(mode) ? QidType.SYMLINK : QidType.FILE;
+}
+
+/** The mode of Topen and Tcreate. */
+export const OpenMode = { READ: 0, WRITE: 1, RDWR: 2, EXEC: 3, TRUNC: 0x10, RCLOSE: 0x40, APPEND: 0x80 } as const;
+
+/** The flags of Tlopen and Tlcreate. */
+export const LinuxOpen = { RDONLY: 0, WRONLY: 1, RDWR: 2, CREATE: 0o100, EXCL: 0o200, TRUNC: 0o1000, APPEND: 0o2000 } as const;
+export const ACCESS_MASK = 3;
+
+export const GETATTR_BASIC = 0x7ffn;
+export const AT_REMOVEDIR = 0x200;
+export const V9FS_MAGIC = 0x01021997;
+
+export const SetattrValid = {
+  MODE: 0x1,
+  UID: 0x2,
+  GID: 0x4,
+  SIZE: 0x8,
+  ATIME: 0x10,
+  MTIME: 0x20,
+  ATIME_SET: 0x80,
+  MTIME_SET: 0x100,
+} as const;

@@ -1,0 +1,205 @@
+import type { Duplex } from 'node:stream';
+import { MiB } from '../../base/bytes.js';
+import { FsError, isExpected, messageOf, toFsError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { nameFromText } from '../../base/names.js';
+import { Codec, tagOfFrame } from '../codec.js';
+import { type Dialect, DIALECTS, MAX_MSIZE, MIN_MSIZE, NOTAG } from '../constants.js';
+import { Deframer, sendFrame } from '../framing.js';
+import type { AnyRequest, Kind, Reply, Request } from '../messages.js';
+import { classicHandlers } from './classic-requests.js';
+import { type Conversation, FidTable } from './fids.js';
+import { linuxHandlers } from './linux-requests.js';
+import type { Service } from './service.js';
+import { sharedHandlers } from './shared-requests.js';
+
+export const MAX_REQUESTS_IN_FLIGHT = 4096;
+/** Past this many bytes of unanswered requests, or of unread replies, the client is made to wait. */
+const MAX_BACKLOG_BYTES = 16 * MiB;
+
+const HANDLERS = { ...sharedHandlers, ...classicHandlers, ...linuxHandlers };
+type Handler = (conversation: Conversation, body: unknown, signal: AbortSignal) => Promise<Reply<Kind>>;
+
+interface Task {
+  abort: AbortController;
+  started: boolean;
+  /** Tags of the flushes to answer, in order, once this request is settled. */
+  flushes: number[];
+}
+
+function fidsOf(body: object): number[] {
+  const { fid, newfid, otherFid } = body as { fid?: number; newfid?: number; otherFid?: number };
+  return [fid, newfid, otherFid].filter((number) => number !== undefined);
+}
+
+/** A version with an unknown suffix still gets the base protocol. */
+function chooseDialect(version: string): Dialect | undefined {
+  return DIALECTS.find((dialect) => dialect === version) ?? (version.startsWith('9P2000') ? '9P2000' : undefined);
+}
+
+/**
+ * Serves one client. Requests that share a fid run in the order they came; all others run at once.
+ * A flushed request is either answered before its Rflush or never, and in that case had no effect.
+ */
+export class ServerConnection {
+  /** Resolves once the client has gone and its fids are closed. */
+  readonly finished: Promise<void>;
+
+  readonly #stream: Duplex;
+  readonly #service: Service;
+  readonly #log: Log;
+  readonly #deframer = new Deframer();
+  readonly #tasks = new Map<number, Task>();
+  /** The last request in line for each fid. */
+  readonly #queues = new Map<number, Promise<void>>();
+  #codec = new Codec('9P2000');
+  #conversation: Conversation | undefined;
+  #backlogBytes = 0;
+  #drained: Promise<void> | undefined;
+
+  constructor(stream: Duplex, service: Service, log: Log) {
+    this.#stream = stream;
+    this.#service = service;
+    this.#log = log;
+    stream.on('data', (chunk: Buffer) => this.#receive(chunk));
+    stream.on('drain', () => this.#throttle());
+    stream.on('error', (error) => log.debug({ reason: error.message }, 'a connection broke'));
+    this.finished = new Promise((resolve) => stream.once('close', () => resolve(this.#endConversation())));
+  }
+
+  close(): void {
+    this.#stream.destroy();
+  }
+
+  #receive(chunk: Buffer): void {
+    if (this.#stream.writableEnded) return;
+    this.#deframer.push(chunk);
+    try {
+      for (let frame = this.#deframer.next(); frame; frame = this.#deframer.next()) this.#accept(frame);
+    } catch (error) {
+      this.#log.warn({ reason: messageOf(error) }, 'dropped a client that broke the protocol');
+      this.#stream.end(this.#codec.encodeError(NOTAG, toFsError(error)), () => this.close());
+    }
+    this.#throttle();
+  }
+
+  #accept(frame: Buffer): void {
+    const tag = tagOfFrame(frame);
+    // No reply could say which of the two requests it answers.
+    if (this.#tasks.has(tag)) throw new FsError('EPROTO', `tag ${tag} is already in use`);
+    try {
+      const request = this.#codec.decodeRequest(frame);
+      if (request.kind === 'version') this.#version(tag, request.body);
+      else if (!this.#conversation) throw new FsError('EPROTO', 'Tversion must come first');
+      else if (request.kind === 'flush') this.#flush(tag, request.body.oldtag);
+      else this.#enqueue(this.#conversation, tag, request, frame.length);
+    } catch (error) {
+      this.#send(this.#codec.encodeError(tag, toFsError(error)));
+    }
+  }
+
+  #version(tag: number, request: Request<'version'>): void {
+    void this.#endConversation();
+    if (request.msize < MIN_MSIZE) throw new FsError('EMSGSIZE');
+    const dialect = chooseDialect(request.version);
+    const msize = Math.min(request.msize, MAX_MSIZE);
+    this.#codec = new Codec(dialect ?? '9P2000');
+    this.#deframer.limit = msize;
+    if (dialect) this.#conversation = { dialect, msize, fids: new FidTable(), service: this.#service };
+    this.#send(this.#codec.encodeReply('version', tag, { msize, version: nameFromText(dialect ?? 'unknown') }));
+  }
+
+  #flush(tag: number, oldtag: number): void {
+    const task = this.#tasks.get(oldtag);
+    if (!task) {
+      this.#send(this.#codec.encodeReply('flush', tag, {}));
+      return;
+    }
+    if (task.flushes.length >= MAX_REQUESTS_IN_FLIGHT) throw new FsError('EAGAIN', 'too many flushes');
+    // The flush's own tag stands for the same task, so that a flush of the flush waits its turn too.
+    task.flushes.push(tag);
+    this.#tasks.set(tag, task);
+    task.abort.abort();
+    if (!task.started) this.#settle(oldtag, task, undefined);
+  }
+
+  #enqueue(conversation: Conversation, tag: number, request: AnyRequest, bytes: number): void {
+    if (this.#tasks.size >= MAX_REQUESTS_IN_FLIGHT) throw new FsError('EAGAIN', 'too many requests in flight');
+    const task: Task = { abort: new AbortController(), started: false, flushes: [] };
+    this.#tasks.set(tag, task);
+    this.#backlogBytes += bytes;
+
+    const fids = fidsOf(request.body);
+    const turn = Promise.all(fids.map((fid) => this.#queues.get(fid) ?? Promise.resolve()));
+    const done = turn.then(async () => {
+      while (this.#stream.writableLength > MAX_BACKLOG_BYTES && !this.#stream.destroyed) await this.#untilDrained();
+      if (!task.abort.signal.aborted) {
+        task.started = true;
+        this.#settle(tag, task, await this.#run(conversation, tag, request, task.abort.signal));
+      }
+      for (const fid of fids) if (this.#queues.get(fid) === done) this.#queues.delete(fid);
+      this.#backlogBytes -= bytes;
+      this.#throttle();
+    });
+    for (const fid of fids) this.#queues.set(fid, done);
+  }
+
+  async #run(conversation: Conversation, tag: number, request: AnyRequest, signal: AbortSignal): Promise<Buffer | undefined> {
+    const codec = this.#codec;
+    try {
+      const handler = HANDLERS[request.kind as keyof typeof HANDLERS] as Handler;
+      const frame = codec.encodeReply(request.kind, tag, await handler(conversation, request.body, signal));
+      if (frame.length > conversation.msize) throw new FsError('EMSGSIZE');
+      return frame;
+    } catch (error) {
+      if (!isExpected(error)) this.#log.error({ err: error, request: request.kind }, 'a request failed');
+      const failure = toFsError(error);
+      return signal.aborted && failure.code === 'EINTR' ? undefined : codec.encodeError(tag, failure);
+    }
+  }
+
+  #settle(tag: number, task: Task, reply: Buffer | undefined): void {
+    if (this.#tasks.get(tag) !== task) return;
+    this.#tasks.delete(tag);
+    if (reply) this.#send(reply);
+    for (const flushTag of task.flushes) {
+      this.#tasks.delete(flushTag);
+      this.#send(this.#codec.encodeReply('flush', flushTag, {}));
+    }
+  }
+
+  async #endConversation(): Promise<void> {
+    const fids = this.#conversation?.fids;
+    const running = [...this.#queues.values()];
+    for (const task of this.#tasks.values()) task.abort.abort();
+    this.#conversation = undefined;
+    this.#tasks.clear();
+    this.#queues.clear();
+    await Promise.all(running);
+    for (const number of fids?.numbers() ?? []) {
+      await fids?.clunk(number).catch((error: unknown) => this.#log.warn({ err: error }, 'a file did not close cleanly'));
+    }
+  }
+
+  #send(frame: Buffer): void {
+    sendFrame(this.#stream, frame);
+  }
+
+  #throttle(): void {
+    const backlog = Math.max(this.#backlogBytes, this.#stream.writableLength);
+    if (backlog > MAX_BACKLOG_BYTES) this.#stream.pause();
+    else this.#stream.resume();
+  }
+
+  #untilDrained(): Promise<void> {
+    this.#drained ??= new Promise((resolve) => {
+      const wake = (): void => {
+        this.#stream.off('drain', wake).off('close', wake);
+        this.#drained = undefined;
+        resolve();
+      };
+      this.#stream.on('drain', wake).on('close', wake);
+    });
+    return this.#drained;
+  }
+}

@@ -1,0 +1,52 @@
+/** Reading a folder, in whole entries, from a listing taken when the read began. */
+import { direntType } from '../../base/attributes.js';
+import { FsError } from '../../base/errors.js';
+import { encode } from '../../base/layout.js';
+import type { Name } from '../../base/names.js';
+import { toStat } from '../classic-stat.js';
+import type { Dialect } from '../constants.js';
+import { direntLayout, statLayout } from '../messages.js';
+import type { Fid } from './fids.js';
+import type { Description } from './service.js';
+
+function pack(
+  entries: Description[],
+  first: number,
+  count: number,
+  encodeEntry: (entry: Description, index: number) => Buffer,
+): Buffer[] {
+  const packed: Buffer[] = [];
+  let room = count;
+  for (let index = first; index < entries.length; index++) {
+    const bytes = encodeEntry(entries[index] as Description, index);
+    room -= bytes.length;
+    // An empty reply would pass for the end of the folder.
+    if (room < 0 && packed.length === 0) throw new FsError('EINVAL', 'the count is too small for one entry');
+    if (room < 0) break;
+    packed.push(bytes);
+  }
+  return packed;
+}
+
+export async function readStatRecords(fid: Fid, dialect: Dialect, offset: number, count: number): Promise<Buffer> {
+  if (offset === 0) fid.listing = { entries: await fid.node.list(), nextIndex: 0, nextOffset: 0 };
+  const { listing } = fid;
+  if (listing?.nextOffset !== offset) throw new FsError('ESPIPE', 'a folder is read from its start, in order');
+  const layout = statLayout(dialect);
+  const records = pack(listing.entries, listing.nextIndex, count, (entry) => encode(layout, toStat(entry, dialect)));
+  const data = Buffer.concat(records);
+  listing.nextIndex += records.length;
+  listing.nextOffset += data.length;
+  return data;
+}
+
+export async function readDirents(fid: Fid, offset: number, count: number): Promise<Buffer> {
+  if (offset === 0 || !fid.listing) {
+    const self = { ...(await fid.node.describe()), name: '.' as Name };
+    const parent = { ...self, qid: (await fid.node.parent()).qid, name: '..' as Name };
+    fid.listing = { entries: [self, parent, ...(await fid.node.list())], nextIndex: 0, nextOffset: 0 };
+  }
+  const encodeDirent = ({ qid, name, attributes }: Description, index: number): Buffer =>
+    encode(direntLayout, { qid, name, offset: BigInt(index + 1), type: direntType(attributes.mode) });
+  return Buffer.concat(pack(fid.listing.entries, offset, count, encodeDirent));
+}

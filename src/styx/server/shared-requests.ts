@@ -1,0 +1,72 @@
+/** The requests that all three dialects have, but for version and flush, which belong to the connection. */
+import { FsError } from '../../base/errors.js';
+import { checkName, type Name } from '../../base/names.js';
+import { MAXWELEM, NOFID } from '../constants.js';
+import type { Qid, SharedKind } from '../messages.js';
+import { type Handlers, ioLimit, isFolderNode, openedFor, toSafeNumber } from './fids.js';
+import { readStatRecords } from './listings.js';
+import type { ServedNode } from './service.js';
+
+function step(node: ServedNode, name: Name): Promise<ServedNode> {
+  if (!isFolderNode(node)) throw new FsError('ENOTDIR');
+  return name === '..' ? node.parent() : node.child(checkName(name));
+}
+
+export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> = {
+  // An error is how 9P says that no authentication is needed. diod's clients go on only after this one.
+  auth: () => Promise.reject(new FsError('ENOENT')),
+
+  async attach({ fids, service }, { fid, afid, aname }) {
+    if (afid !== NOFID) throw new FsError('EBADF', 'unknown authentication fid');
+    fids.checkUnused(fid);
+    const node = await service.attach(aname);
+    fids.set(fid, { node });
+    return { qid: node.qid };
+  },
+
+  async walk({ fids, dialect }, { fid, newfid, names }) {
+    // Linux walks from open fids.
+    let { node } = dialect === '9P2000.L' && newfid !== fid ? fids.get(fid) : fids.unopened(fid);
+    if (newfid !== fid) fids.checkUnused(newfid);
+    if (names.length > MAXWELEM) throw new FsError('E2BIG', `a walk has at most ${MAXWELEM} names`);
+    const qids: Qid[] = [];
+    for (const name of names) {
+      try {
+        node = await step(node, name);
+      } catch (error) {
+        if (qids.length === 0) throw error;
+        return { qids };
+      }
+      qids.push(node.qid);
+    }
+    fids.set(newfid, { node });
+    return { qids };
+  },
+
+  async read(conversation, request, signal) {
+    const fid = conversation.fids.get(request.fid);
+    const file = openedFor(fid, 'read');
+    const offset = toSafeNumber(request.offset);
+    const count = ioLimit(conversation, request.count);
+    if (file.read) return { data: await file.read(offset, count, signal) };
+    if (!isFolderNode(fid.node)) throw new FsError('EACCES');
+    if (conversation.dialect === '9P2000.L') throw new FsError('EISDIR');
+    return { data: await readStatRecords(fid, conversation.dialect, offset, count) };
+  },
+
+  async write({ fids }, { fid, offset, data }) {
+    const file = openedFor(fids.get(fid), 'write');
+    if (!file.write) throw new FsError('EACCES');
+    return { count: await file.write(toSafeNumber(offset), data) };
+  },
+
+  async clunk({ fids }, { fid }) {
+    await fids.clunk(fid);
+    return {};
+  },
+
+  async remove({ fids }, { fid }) {
+    await fids.clunk(fid, true);
+    return {};
+  },
+};

@@ -1,0 +1,89 @@
+import { once } from 'node:events';
+import { lstatSync, rmSync } from 'node:fs';
+import { type AddressInfo, connect, createServer, type Server } from 'node:net';
+import { Duplex } from 'node:stream';
+import { codeOf, FsError, hasCode, toFsError } from '../base/errors.js';
+import { type Address, formatAddress } from './address.js';
+
+/** Opens a stream to a server. The stream may still be connecting; a failure arrives as its error. */
+export type Dial = () => Duplex;
+
+export interface Listener {
+  /** With the port that was taken, if 0 was asked for. */
+  address: Address;
+  close(): void;
+}
+
+const KEEPALIVE = { keepAlive: true, keepAliveInitialDelay: 60_000 };
+
+export function dial(address: Address): Duplex {
+  if (address.transport === 'unix') return connect(address.path);
+  return connect({ host: address.host, port: address.port, noDelay: true, ...KEEPALIVE });
+}
+
+/** Why a connection could not be made or kept, in a few words. */
+export function describeNetworkError(error: unknown): string {
+  const code = codeOf(error);
+  if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') return 'the host name is not known';
+  return toFsError(error).message;
+}
+
+export async function listen(address: Address, accept: (stream: Duplex) => void): Promise<Listener> {
+  const server = createServer({ noDelay: true, ...KEEPALIVE }, accept);
+  try {
+    if (address.transport === 'unix') await listenPrivately(server, address.path);
+    else await once(server.listen(address.port, address.host), 'listening');
+  } catch (cause) {
+    const message = `cannot listen on ${formatAddress(address)}: ${describeNetworkError(cause)}`;
+    throw new FsError(toFsError(cause).code, message, { cause });
+  }
+  // A failed accept (no descriptors left) costs only the client that was knocking.
+  server.on('error', () => undefined);
+  const bound = address.transport === 'tcp' ? { ...address, port: (server.address() as AddressInfo).port } : address;
+  return { address: bound, close: () => server.close() };
+}
+
+async function listenPrivately(server: Server, path: string): Promise<void> {
+  if (await isAbandonedSocket(path)) rmSync(path);
+  const umask = process.umask(0o077);
+  try {
+    server.listen(path);
+  } finally {
+    process.umask(umask);
+  }
+  await once(server, 'listening');
+}
+
+async function isAbandonedSocket(path: string): Promise<boolean> {
+  if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return false;
+  const probe = connect(path);
+  try {
+    await once(probe, 'connect');
+    return false;
+  } catch (error) {
+    return hasCode(error, 'ECONNREFUSED');
+  } finally {
+    probe.destroy();
+  }
+}
+
+/** Two ends of a connection within this process. Bytes arrive on a later turn, as they would from a socket. */
+export function streamPair(): [Duplex, Duplex] {
+  const end = (other: () => Duplex): Duplex =>
+    new Duplex({
+      read: () => undefined,
+      writev(chunks, done) {
+        setImmediate(() => {
+          for (const { chunk } of chunks) if (!other().destroyed) other().push(chunk);
+          done();
+        });
+      },
+      destroy(error, done) {
+        setImmediate(() => other().destroy());
+        done(error);
+      },
+    });
+  const first: Duplex = end(() => second);
+  const second: Duplex = end(() => first);
+  return [first, second];
+}
