@@ -1,0 +1,138 @@
+import { LRUCache } from 'lru-cache';
+import { isFile, isFolder } from '../base/attributes.js';
+import { KiB, NO_BYTES } from '../base/bytes.js';
+import { FsError, unless } from '../base/errors.js';
+import { type Name, NO_NAME } from '../base/names.js';
+import { MAX_PAYLOAD_BYTES } from '../journal/control-tree.js';
+import type { Answer, Query } from '../journal/queries.js';
+import { boundOnBytes, type EntryRecord, type ObjectRecord } from '../journal/records.js';
+import { type Core, sessionEnded } from './core.js';
+import type { Located } from './observer.js';
+import { goneRecord, Reporter } from './reporter.js';
+import type { KnownObject } from './state-catalog.js';
+
+/** A lookup in a folder up to this size is answered with all of it, which also settles every later miss. */
+const SMALL_FOLDER_NAMES = 512;
+const SMALL_FOLDER_BYTES = 64 * KiB;
+const SMALL_FILE_BYTES = 32 * KiB;
+/** Keeps one job short, since others wait for it. */
+const MAX_NAMES_PER_ANSWER = 2048;
+
+type Findings = Pick<Answer, 'record'> & Partial<Answer>;
+
+function indexAfter(sorted: Name[], name: Name): number {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if ((sorted[middle] as Name) <= name) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+/** Answers one cache's queries. */
+export class Answers {
+  readonly #core: Core;
+  readonly #cache: number;
+  readonly #reporter: Reporter;
+  /** The names of folders whose listing has further pages. Names added meanwhile reach the cache by its journal. */
+  readonly #listings = new LRUCache<number, Name[]>({ max: 4 });
+
+  constructor(core: Core, cache: number) {
+    this.#core = core;
+    this.#cache = cache;
+    this.#reporter = new Reporter(core, cache);
+  }
+
+  answer(query: Query): Promise<Answer> {
+    const { state, locator } = this.#core;
+    return this.#core.run(async () => {
+      const cache = state.caches.get(this.#cache);
+      if (!cache) throw sessionEnded();
+      const located = await locator.find(query.id, this.#cache);
+      const findings = located ? await this.#look(located, query) : { record: goneRecord(query.id) };
+      return { more: false, data: NO_BYTES, ...findings, head: state.head, applied: cache.applied };
+    });
+  }
+
+  async #look(located: Located, query: Query): Promise<Findings> {
+    const object = await this.#core.observer.observe(located);
+    const { mode, size } = object.metadata.attributes;
+    if (query.kind === 'stat') return { record: this.#reporter.report(object) };
+    if (query.kind === 'read') {
+      if (!isFile(mode)) throw new FsError('EINVAL');
+      const length = Math.max(0, Math.min(query.length, MAX_PAYLOAD_BYTES, size - query.offset));
+      const data = await this.#read(located, query.offset, length);
+      // The version must be no older than the bytes.
+      await this.#core.outside.settle();
+      const again = await this.#core.locator.find(located.id, this.#cache);
+      return again ? { record: this.#reporter.report(await this.#core.observer.observe(again)), data } : { record: goneRecord(located.id) };
+    }
+    if (!isFolder(mode)) throw new FsError('ENOTDIR');
+    this.#core.observer.markKnown(located.id, 'some');
+    return query.kind === 'list' ? this.#list(located, object, query.after, query.contentBytes) : this.#lookup(located, object, query.name);
+  }
+
+  async #lookup(folder: Located, object: KnownObject, name: Name): Promise<Findings> {
+    const mayBeSmall = object.metadata.attributes.size <= SMALL_FOLDER_BYTES;
+    const names = mayBeSmall ? await unless(['EACCES'], folder.node.names()) : undefined;
+    if (names && names.length <= SMALL_FOLDER_NAMES) {
+      const whole = await this.#list(folder, object, NO_NAME, 0, names);
+      if (!whole.more) return whole;
+    }
+    const record = this.#reporter.report(object, true);
+    return { record: { ...record, entries: [await this.#entry(folder, name, 0)] }, more: true };
+  }
+
+  async #list(folder: Located, object: KnownObject, after: Name, contentBytes: number, given?: Name[]): Promise<Findings> {
+    const names = (after !== NO_NAME && this.#listings.get(folder.id)) || (await this.#sortedNames(folder, given));
+    const record: ObjectRecord = this.#reporter.report(object, true);
+    const entries: EntryRecord[] = [];
+    let room = MAX_PAYLOAD_BYTES - SMALL_FILE_BYTES - boundOnBytes(record);
+    let contentRoom = contentBytes;
+    let next = indexAfter(names, after);
+    while (next < names.length && room > 0 && entries.length < MAX_NAMES_PER_ANSWER) {
+      const entry = await this.#entry(folder, names[next++] as Name, contentRoom);
+      entries.push(entry);
+      contentRoom -= entry.object?.content?.length ?? 0;
+      room -= boundOnBytes(entry.object, entry.name);
+    }
+    const more = next < names.length;
+    this.#listings.set(folder.id, more ? names : undefined);
+    if (!more) this.#core.observer.markKnown(folder.id, 'all');
+    return { record: { ...record, entries }, more };
+  }
+
+  /** With those that the catalog holds, so that it learns which of them are gone. */
+  async #sortedNames(folder: Located, given: Name[] | undefined): Promise<Name[]> {
+    const known = this.#core.state.catalog.entries(folder.id).map(({ name }) => name);
+    return [...new Set([...known, ...(given ?? (await folder.node.names()))])].sort();
+  }
+
+  async #entry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
+    const node = await folder.node.child(name);
+    try {
+      const found = await this.#core.observer.observeChild(folder.id, name, node, { firstLook: true });
+      if (!node || !found) return { name };
+      const object = this.#reporter.report(found);
+      const { mode, size } = found.metadata.attributes;
+      if (isFile(mode) && size > 0 && size <= Math.min(contentRoom, SMALL_FILE_BYTES)) {
+        // A file that cannot be read is listed all the same, and fails when a program reads it.
+        const content = await this.#read({ id: found.id, node }, 0, size).catch(() => undefined);
+        if (content?.length === size) object.content = content;
+      }
+      return { name, object };
+    } finally {
+      node?.close();
+    }
+  }
+
+  async #read({ node }: Located, offset: number, length: number): Promise<Buffer> {
+    const file = await node.open({ read: true });
+    try {
+      return await file.read(offset, length);
+    } finally {
+      file.close();
+    }
+  }
+}

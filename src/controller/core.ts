@@ -1,0 +1,171 @@
+import { type Clock, Debouncer } from '../base/clock.js';
+import { codeOf, FsError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import { Mutex, Signal } from '../base/waiting.js';
+import type { Identity } from '../journal/identity.js';
+import type { Tree } from '../tree/tree.js';
+import { HeldObjects } from './held.js';
+import { Locator } from './locator.js';
+import { type Located, Observer } from './observer.js';
+import { OutsideEdits } from './outside-edits.js';
+import type { ControllerState } from './state.js';
+
+export function sessionEnded(): FsError {
+  return new FsError('ESTALE', 'the cache has no session on this connection');
+}
+
+/**
+ * The parts of a controller, and the lock that orders their use. Jobs run one at a time, each in a transaction
+ * that commits before its result is handed back, so no reply ever tells of something that is not stored.
+ */
+export class Core {
+  readonly held = new HeldObjects();
+  readonly observer: Observer;
+  readonly locator: Locator;
+  readonly outside: OutsideEdits;
+  /** Fires when the catalog stops being trustworthy. */
+  readonly doubt = new Signal();
+  doubts = 0;
+
+  readonly #mutex = new Mutex();
+  readonly #trust = new Signal();
+  readonly #settling: Debouncer;
+  #trusted = false;
+  #closed = false;
+  #busy = false;
+  #onIdle: () => void = () => undefined;
+
+  constructor(
+    readonly tree: Tree,
+    readonly state: ControllerState,
+    readonly identity: Identity,
+    readonly clock: Clock,
+    readonly log: Log,
+  ) {
+    this.observer = new Observer(tree, state, this.held, log);
+    this.locator = new Locator(tree, state.catalog, this.observer, this.held);
+    this.outside = new OutsideEdits(tree.watcher, state.catalog, this.observer, this.locator, clock);
+    this.#settling = new Debouncer(clock, () => this.#settle());
+    tree.watcher.onEvents(() => this.#trusted && this.#settling.request(0));
+  }
+
+  get isClosed(): boolean {
+    return this.#closed;
+  }
+
+  /** False from the start, and after events were lost, until a scan has caught up with the tree. */
+  get isTrusted(): boolean {
+    return this.#trusted;
+  }
+
+  markTrusted(): void {
+    this.#trusted = true;
+    this.#settling.request(0);
+    this.#trust.notify();
+  }
+
+  /** Runs a job on a catalog that reflects every edit reported so far. */
+  async run<T>(job: () => T | Promise<T>): Promise<T> {
+    for (;;) {
+      await this.#trust.until(() => this.#trusted || this.#closed);
+      const done = await this.runUntrusted(async () => {
+        if (this.#trusted) await this.outside.settle();
+        return this.#trusted && !this.outside.lost ? { result: await job() } : undefined;
+      });
+      if (done) return done.result;
+    }
+  }
+
+  /** For the scan that restores trust. */
+  runUntrusted<T>(job: () => T | Promise<T>): Promise<T> {
+    return this.#mutex.run(async () => {
+      if (this.#closed) throw new FsError('ENOTCONN', 'the controller is stopping');
+      this.#busy = true;
+      this.state.begin();
+      try {
+        return await this.#commitAfter(job);
+      } catch (error) {
+        if (codeOf(error)?.startsWith('SQLITE')) this.outside.lost = true;
+        throw error;
+      } finally {
+        this.locator.closeAll();
+        if (this.outside.lost) this.#distrust();
+        if (this.#trusted && this.outside.hasWaiting) this.#settling.request(0);
+        this.#busy = false;
+        this.#onIdle();
+      }
+    });
+  }
+
+  /** Called between jobs. */
+  onIdle(listener: () => void): void {
+    this.#onIdle = listener;
+  }
+
+  /** Runs a job that needs no tree at once, or not at all. */
+  runIfIdle<T>(job: () => T): T | undefined {
+    if (this.#busy || !this.#trusted || this.#closed) return undefined;
+    this.state.begin();
+    try {
+      const result = job();
+      this.state.commit();
+      return result;
+    } catch (error) {
+      this.state.rollback();
+      throw error;
+    }
+  }
+
+  /** Like the locator's `find`, for when a missing object is an error. */
+  async locate(id: number, holder?: number): Promise<Located> {
+    const located = await this.locator.find(id, holder);
+    if (!located) throw new FsError('ESTALE');
+    return located;
+  }
+
+  release(id: number, holder: number): void {
+    if (this.held.release(id, holder)) this.observer.displaced.add(id);
+  }
+
+  async close(): Promise<void> {
+    await this.#mutex.run(() => (this.#closed = true));
+    for (const signal of [this.#trust, this.doubt]) signal.notify();
+    this.held.close();
+  }
+
+  /** What a failed job saw of the tree is still true, so it is kept, unless it was the state that failed. */
+  async #commitAfter<T>(job: () => T | Promise<T>): Promise<T> {
+    const finish = (): void => {
+      try {
+        if (this.#trusted && !this.outside.lost) this.observer.reap();
+      } catch (error) {
+        this.state.rollback();
+        throw error;
+      }
+      this.state.commit();
+    };
+    let result: T;
+    try {
+      result = await job();
+    } catch (error) {
+      if (codeOf(error)?.startsWith('SQLITE')) this.state.rollback();
+      else finish();
+      throw error;
+    }
+    finish();
+    return result;
+  }
+
+  #distrust(): void {
+    this.outside.lost = false;
+    this.#trusted = false;
+    this.doubts++;
+    this.doubt.notify();
+  }
+
+  #settle(): void {
+    this.run(() => undefined).catch((error: unknown) => {
+      if (!this.#closed) this.log.error({ err: error }, 'could not follow an edit made in the folder');
+    });
+  }
+}

@@ -1,0 +1,133 @@
+import { MAX_XATTR_BYTES } from '../base/attributes.js';
+import { FsError, toFsError } from '../base/errors.js';
+import { MAX_PAYLOAD_BYTES, PULSE_MS } from '../journal/control-tree.js';
+import { boundOnBytes, type ObjectRecord } from '../journal/records.js';
+import type { JournalMessage, Page, Welcome } from '../journal/stream.js';
+import { type Core, sessionEnded } from './core.js';
+import { Reporter } from './reporter.js';
+import type { Change } from './state.js';
+
+const MAX_CHANGES_PER_PAGE = 2048;
+const MAX_OUTCOMES_PER_PAGE = 4096;
+const OUTCOME_BYTES = 26;
+
+/** The journal as one cache reads it. Each read goes on from the last, so that several can wait at once. */
+export class Feed {
+  /** The offset that the cache says it has stored. */
+  position: number;
+
+  readonly #core: Core;
+  readonly #cache: number;
+  readonly #reporter: Reporter;
+  #waiting: { deliver(page: Page): void; fail(error: FsError): void } | undefined;
+  #welcome: Welcome | undefined;
+  #cursor: number;
+  #sentOffset = -1;
+  #sentApplied: number;
+  #owesPage = true;
+  #stopped = false;
+
+  constructor(core: Core, cache: number, welcome: Welcome, acknowledged: number) {
+    this.#core = core;
+    this.#cache = cache;
+    this.#reporter = new Reporter(core, cache);
+    this.#welcome = welcome;
+    this.position = this.#cursor = welcome.offset;
+    this.#sentApplied = acknowledged;
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#waiting?.fail(sessionEnded());
+  }
+
+  /** Blocks until there is something to say. */
+  async next(storedOffset: number, signal: AbortSignal): Promise<JournalMessage> {
+    if (this.#stopped) throw sessionEnded();
+    if (storedOffset <= this.#sentOffset) this.position = Math.max(this.position, storedOffset);
+    const welcome = this.#welcome;
+    this.#welcome = undefined;
+    const message = welcome ?? (await this.#nextPage(signal));
+    if (message) return message;
+    // Telling an idle cache how far the journal has come lets it be compacted.
+    this.#owesPage ||= this.#cursor !== this.#sentOffset;
+    return { kind: 'pulse', space: await this.#core.tree.diskSpace() };
+  }
+
+  /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
+  offerPage(): void {
+    const waiting = this.#waiting;
+    if (!waiting) return;
+    try {
+      const page = this.#core.runIfIdle(() => this.#buildPage());
+      if (!page) return;
+      this.#cursor = page.offset;
+      if (!this.#owesPage && page.records.length === 0 && page.applied === this.#sentApplied) return;
+      this.#owesPage = page.more;
+      this.#sentOffset = page.offset;
+      this.#sentApplied = page.applied;
+      waiting.deliver(page);
+    } catch (error) {
+      waiting.fail(toFsError(error));
+    }
+  }
+
+  /** Resolves to nothing when it is time for a pulse. */
+  #nextPage(signal: AbortSignal): Promise<Page | undefined> {
+    return new Promise((resolve, reject) => {
+      const ending =
+        <T>(settle: (outcome: T) => void) =>
+        (outcome: T): void => {
+          this.#waiting = undefined;
+          cancelPulse();
+          signal.removeEventListener('abort', interrupt);
+          settle(outcome);
+        };
+      const waiting = { deliver: ending<Page | undefined>(resolve), fail: ending<FsError>(reject) };
+      const interrupt = (): void => waiting.fail(new FsError('EINTR'));
+      const cancelPulse = this.#core.clock.after(PULSE_MS, () => waiting.deliver(undefined));
+      signal.addEventListener('abort', interrupt);
+      this.#waiting = waiting;
+      this.offerPage();
+    });
+  }
+
+  #buildPage(): Page {
+    const { state } = this.#core;
+    const outcomes = state.caches.outcomes(this.#cache, this.#sentApplied, MAX_OUTCOMES_PER_PAGE);
+    const last = outcomes[MAX_OUTCOMES_PER_PAGE - 1];
+    // Records may mention what these operations created, so they wait until all outcomes are out.
+    if (last) return { kind: 'page', offset: this.#cursor, head: state.head, applied: last.sequence, more: true, outcomes, records: [] };
+
+    const changes = state.changesFor(this.#cache, this.#cursor, MAX_CHANGES_PER_PAGE);
+    const { records, through } = this.#describe(changes, MAX_PAYLOAD_BYTES - MAX_XATTR_BYTES - outcomes.length * OUTCOME_BYTES);
+    const more = changes.length === MAX_CHANGES_PER_PAGE || through !== changes.at(-1)?.offset;
+    const applied = state.caches.get(this.#cache)?.applied ?? this.#sentApplied;
+    return { kind: 'page', offset: more && through ? through : state.head, head: state.head, applied, more, outcomes, records };
+  }
+
+  #describe(changes: Change[], roomBytes: number): { records: ObjectRecord[]; through: number | undefined } {
+    const { catalog } = this.#core.state;
+    const records = new Map<number, ObjectRecord>();
+    const inEntries = new Set<number>();
+    let room = roomBytes;
+    let through: number | undefined;
+    for (const { offset, id, name } of changes) {
+      if (room <= 0) break;
+      through = offset;
+      if (name === '' && inEntries.has(id)) continue;
+      let record = records.get(id);
+      if (!record) {
+        records.set(id, (record = this.#reporter.reportId(id)));
+        room -= boundOnBytes(record);
+      }
+      if (name === '') continue;
+      const child = record.gone ? undefined : catalog.get(catalog.entry(id, name) ?? 0);
+      const object = child && this.#reporter.report(child);
+      if (child) inEntries.add(child.id);
+      (record.entries ??= []).push({ name, object });
+      room -= boundOnBytes(object, name);
+    }
+    return { records: [...records.values()], through };
+  }
+}

@@ -1,0 +1,123 @@
+import type { Clock } from '../base/clock.js';
+import { unless } from '../base/errors.js';
+import { entryKey, type Name } from '../base/names.js';
+import type { TreeEvent, TreeWatcher } from '../tree/tree.js';
+import type { Locator } from './locator.js';
+import type { Observer } from './observer.js';
+import type { Catalog } from './state-catalog.js';
+import { type Cause, NO_CACHE } from './versions.js';
+
+type Kinds = Set<TreeEvent['kind']>;
+
+/** How long after a cache's write an outsider who closes the file is taken to have written at the same moment. */
+const OVERLAP_NS = 2_000_000_000n;
+
+const hasWrite = (kinds: Kinds): boolean => kinds.has('written') || kinds.has('closedAfterWriting');
+
+function groupEvents(events: TreeEvent[]): Map<number, Map<Name, Kinds>> {
+  const folders = new Map<number, Map<Name, Kinds>>();
+  for (const { folder, name, kind } of events) {
+    const names = folders.get(folder) ?? new Map<Name, Kinds>();
+    folders.set(folder, names.set(name, (names.get(name) ?? new Set<TreeEvent['kind']>()).add(kind)));
+  }
+  return folders;
+}
+
+/** Brings edits made straight in the tree into the journal. */
+export class OutsideEdits {
+  /** Events were dropped, so only a scan can tell what changed. */
+  lost = false;
+
+  readonly #watcher: TreeWatcher;
+  readonly #catalog: Catalog;
+  readonly #observer: Observer;
+  readonly #locator: Locator;
+  readonly #clock: Clock;
+  #waiting: TreeEvent[] = [];
+
+  constructor(watcher: TreeWatcher, catalog: Catalog, observer: Observer, locator: Locator, clock: Clock) {
+    this.#watcher = watcher;
+    this.#catalog = catalog;
+    this.#observer = observer;
+    this.#locator = locator;
+    this.#clock = clock;
+  }
+
+  get hasWaiting(): boolean {
+    return this.#waiting.length > 0;
+  }
+
+  /** Afterwards the catalog reflects every edit that had been reported when this was called. */
+  async settle(): Promise<void> {
+    try {
+      await this.#observeWaiting();
+      // The second half of a rename may have been a moment behind the first.
+      if (this.#observer.displaced.size > 0) await this.#observeWaiting();
+    } catch (error) {
+      this.lost = true;
+      throw error;
+    }
+  }
+
+  /**
+   * Drops the events that the controller's own edit has just caused.
+   * The caller then looks at those objects and entries itself, so a change by someone else is still seen.
+   */
+  discardOwn(ids: number[], entryKeys: string[]): void {
+    this.#collect();
+    this.#waiting = this.#waiting.filter(({ folder, name, kind }) => {
+      if (entryKeys.includes(entryKey(folder, name))) return false;
+      if (kind !== 'written' && kind !== 'closedAfterWriting' && kind !== 'attributes') return true;
+      return !ids.includes(name === '' ? folder : (this.#catalog.entry(folder, name) ?? 0));
+    });
+  }
+
+  #collect(): void {
+    const { events, lost } = this.#watcher.take();
+    this.#waiting = this.#waiting.concat(events);
+    this.lost ||= lost;
+  }
+
+  async #observeWaiting(): Promise<void> {
+    this.#collect();
+    if (this.#waiting.length === 0) return;
+    const folders = groupEvents(this.#waiting);
+    this.#waiting = [];
+    // A file that was written and then renamed shows under its new name as merely moved.
+    const writesMoved = [...folders.values()].some((names) => [...names.values()].some((kinds) => kinds.has('movedOut') && hasWrite(kinds)));
+
+    // Events keep the folder's id, and a folder that moved can be found only after the move is seen.
+    const moves = [...folders].filter(([, names]) => [...names.values()].some((kinds) => kinds.has('movedIn')));
+    for (const [id, names] of [...moves, ...folders]) {
+      if (folders.has(id) && (await unless(['EACCES'], this.#observeFolder(id, names, writesMoved)))) folders.delete(id);
+      this.#locator.closeAll();
+    }
+    for (const id of [...this.#observer.displaced]) {
+      const survivor = await unless(['EACCES'], this.#locator.find(id));
+      if (survivor) await this.#observer.observe(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
+      this.#locator.closeAll();
+    }
+  }
+
+  /** False if the folder cannot be found. */
+  async #observeFolder(id: number, names: Map<Name, Kinds>, writesMoved: boolean): Promise<boolean> {
+    const folder = await this.#locator.find(id);
+    if (!folder) return false;
+    const { known } = await this.#observer.observe(folder);
+    for (const [name, kinds] of names) {
+      const before = name === '' ? undefined : this.#catalog.entry(id, name);
+      if (name === '' || (known === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
+      await this.#observer.observeEntry(folder, name, { cause: { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) } });
+    }
+    return true;
+  }
+
+  #verdict(kinds: Kinds, id: number | undefined, writesMoved: boolean): Cause['content'] {
+    if (kinds.has('written')) return 'changed';
+    if (!kinds.has('closedAfterWriting')) return writesMoved ? 'unsure' : 'same';
+    // inotify merges a write of ours with one that an outsider made at the same moment. Only the close gives it away.
+    const file = id === undefined ? undefined : this.#catalog.get(id);
+    const overlapped = file && file.content.cache !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;
+    return overlapped ? 'changed' : 'unsure';
+  }
+}

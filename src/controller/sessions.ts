@@ -1,0 +1,128 @@
+import { FsError } from '../base/errors.js';
+import type { Hello, Welcome } from '../journal/stream.js';
+import { Answers } from './answers.js';
+import { type Core, sessionEnded } from './core.js';
+import type { Durability } from './durability.js';
+import { Feed } from './feed.js';
+import { Intake } from './intake.js';
+import { Reporter } from './reporter.js';
+import type { KnownCache } from './state-caches.js';
+import { ROOT_ID } from './state-catalog.js';
+
+export const MAX_CACHES = 10_000;
+
+/** A cache while it is connected. */
+export interface Session {
+  uuid: string;
+  cache: number;
+  feed: Feed;
+  answers: Answers;
+  intake: Intake;
+}
+
+/** The caches that are connected. A cache has one session at a time: a new one ends the old. */
+export class Sessions {
+  readonly #core: Core;
+  readonly #durability: Durability;
+  readonly #open = new Map<string, Session>();
+
+  constructor(core: Core, durability: Durability) {
+    this.#core = core;
+    this.#durability = durability;
+    core.onIdle(() => {
+      for (const { feed } of this.#open.values()) feed.offerPage();
+    });
+  }
+
+  async open(uuid: string, hello: Hello): Promise<Session> {
+    const core = this.#core;
+    const space = await core.tree.diskSpace();
+    // Even while the first scan runs, so that the cache hears pulses and does not give up.
+    return core.runUntrusted(() => {
+      const { state } = core;
+      this.#stop(this.#open.get(uuid));
+      const known = state.caches.withUuid(uuid);
+      const continues = known !== undefined && this.#canContinue(known, hello);
+      const cache = continues ? known : this.#startAfresh(uuid, known, hello);
+      state.caches.save({ ...cache, lastSeenMs: core.clock.now() });
+      const welcome: Welcome = {
+        kind: 'welcome',
+        journal: state.journal,
+        offset: continues ? hello.offset : cache.since,
+        continues,
+        applied: cache.applied,
+        root: new Reporter(core, cache.number).reportId(ROOT_ID),
+        space,
+      };
+      const session: Session = {
+        uuid,
+        cache: cache.number,
+        feed: new Feed(core, cache.number, welcome, continues ? hello.acknowledged : cache.applied),
+        answers: new Answers(core, cache.number),
+        intake: new Intake(core, this.#durability, cache.number),
+      };
+      this.#open.set(uuid, session);
+      return session;
+    });
+  }
+
+  async close(session: Session): Promise<void> {
+    if (this.#open.get(session.uuid) !== session) return;
+    this.#stop(session);
+    if (!this.#core.isClosed) await this.#core.runUntrusted(() => this.#saveProgress(session));
+  }
+
+  drop(session: Session, ids: number[]): Promise<void> {
+    return this.#core.run(() => {
+      if (this.#open.get(session.uuid) !== session) throw sessionEnded();
+      for (const id of ids) {
+        this.#core.state.caches.dropInterest(session.cache, id);
+        this.#core.release(id, session.cache);
+      }
+    });
+  }
+
+  /** Forgets caches that have been away too long, and discards what the others have stored. */
+  tidy(maxAbsenceMs: number): Promise<void> {
+    const { state, clock, log } = this.#core;
+    return this.#core.run(() => {
+      for (const session of this.#open.values()) this.#saveProgress(session);
+      for (const cache of state.caches.all().filter(({ lastSeenMs }) => clock.now() - lastSeenMs > maxAbsenceMs)) {
+        log.info({ cache: cache.uuid }, 'forgot a cache that has been away too long');
+        this.#forget(cache);
+      }
+      state.compact();
+    });
+  }
+
+  /** False if either side has gone back in time, as after a power cut or a restore, or the cache was forgotten. */
+  #canContinue(known: KnownCache, hello: Hello): boolean {
+    const inStep = known.acknowledged <= hello.acknowledged && hello.acknowledged <= known.applied && known.applied <= hello.lastSent;
+    return inStep && hello.offset >= known.since && this.#core.state.canReplay(hello.journal, hello.offset, hello.horizon);
+  }
+
+  #startAfresh(uuid: string, known: KnownCache | undefined, hello: Hello): KnownCache {
+    const { state, clock } = this.#core;
+    if (known) this.#forget(known);
+    if (state.caches.all().length >= MAX_CACHES) throw new FsError('EDQUOT', 'too many caches');
+    return state.caches.add(uuid, hello.lastSent, clock.now());
+  }
+
+  #forget({ number }: KnownCache): void {
+    for (const id of this.#core.held.idsOf(number)) this.#core.release(id, number);
+    this.#core.state.caches.forget(number);
+  }
+
+  #saveProgress({ cache: number, feed }: Session): void {
+    const { state, clock } = this.#core;
+    const cache = state.caches.get(number);
+    if (cache) state.caches.save({ ...cache, position: Math.max(cache.position, feed.position), lastSeenMs: clock.now() });
+  }
+
+  #stop(session: Session | undefined): void {
+    if (!session) return;
+    session.feed.stop();
+    session.intake.stop();
+    this.#open.delete(session.uuid);
+  }
+}

@@ -1,0 +1,22 @@
+/** The names of the controller's second tree. docs/protocol.md describes each file. */
+import { MiB } from '../base/bytes.js';
+import type { Name } from '../base/names.js';
+
+export const PROTOCOL_VERSION = 1;
+
+export const CONTROL_ANAME = '#jcfs' as Name;
+
+export const IDENTITY_FILE = 'identity' as Name;
+export const OBJECTS_FOLDER = 'objects' as Name;
+export const CACHES_FOLDER = 'caches' as Name;
+
+export const JOURNAL_FILE = 'journal' as Name;
+export const FETCH_FILE = 'fetch' as Name;
+export const OPERATIONS_FILE = 'operations' as Name;
+export const DROPPED_FILE = 'dropped' as Name;
+
+/** The most file data in one answer, and the size at which a page, listing or batch is closed. */
+export const MAX_PAYLOAD_BYTES = MiB;
+
+/** A quiet journal sends a pulse this often, so that a cache can tell quiet from cut off. */
+export const PULSE_MS = 3000;

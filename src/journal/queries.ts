@@ -1,0 +1,24 @@
+/** The bulk reads of the fetch file: a query is written, and the next read on that fid answers it. */
+import { blob, fileName, flag, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
+import { recordLayout } from './records.js';
+
+export const queryLayout = union({
+  stat: { id: u53 },
+  /** Answered with the whole listing if the folder is small, or else with that one name. */
+  lookup: { id: u53, name: fileName },
+  /** Entries whose names sort after `after`, with the bytes of small files up to a budget. */
+  list: { id: u53, after: string, contentBytes: u32 },
+  read: { id: u53, offset: u53, length: u32 },
+});
+export type Query = ValueOf<typeof queryLayout>;
+
+export const answerLayout = struct({
+  head: u53,
+  /** The last of the cache's operations that the answer reflects. */
+  applied: u53,
+  record: recordLayout,
+  /** The folder has entries beyond those in the record. */
+  more: flag,
+  data: blob,
+});
+export type Answer = ValueOf<typeof answerLayout>;

@@ -1,0 +1,169 @@
+import { chmodSync, closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
+import { constants as os } from 'node:os';
+import {
+  type AttributeChanges,
+  isFile,
+  isFolder,
+  isSymlink,
+  MAX_XATTR_BYTES,
+  type NewObject,
+  PERMISSION_BITS,
+  splitTime,
+  typeOf,
+  type Xattr,
+  XATTR_PREFIX,
+} from '../base/attributes.js';
+import { KiB } from '../base/bytes.js';
+import { FsError, hasCode } from '../base/errors.js';
+import { type Name, nameFromBytes, NO_NAME } from '../base/names.js';
+import { checked, native } from '../base/native.js';
+import type { Inotify } from './inotify.js';
+import { LocalFile } from './local-file.js';
+import { type LocalStat, pathOfDescriptor } from './local-stat.js';
+import type { TreeFile, TreeNode, TreeStat } from './tree.js';
+
+const { ENOENT, ENODATA, EINVAL, EACCES, EOPNOTSUPP } = os.errno;
+
+/** Large enough for any symlink, attribute value or list of attribute names. */
+const scratch = Buffer.allocUnsafeSlow(64 * KiB);
+
+export interface LocalContext {
+  stats: LocalStat;
+  inotify: Inotify;
+  /** Keys of folders that are left out of the tree. */
+  hiddenKeys: Set<string>;
+}
+
+function timeArguments(time: bigint | undefined): [number, number] {
+  if (time === undefined) return [0, -1];
+  const [seconds, nanoseconds] = splitTime(time);
+  return [Number(seconds), nanoseconds];
+}
+
+/**
+ * An O_PATH descriptor. Every call goes through it, by one name at most, so no rename or symlink that
+ * races with a walk can lead out of the export. Calls that take only a path get its link in /proc.
+ */
+export class LocalNode implements TreeNode {
+  readonly #fd: number;
+  readonly #path: Name;
+  readonly #context: LocalContext;
+
+  constructor(fd: number, context: LocalContext) {
+    this.#fd = fd;
+    this.#path = pathOfDescriptor(fd) as Name;
+    this.#context = context;
+  }
+
+  async stat(): Promise<TreeStat> {
+    return this.#context.stats.of(this.#fd);
+  }
+
+  async target(): Promise<Name> {
+    return nameFromBytes(scratch, 0, checked(native().readLink(this.#fd, scratch)));
+  }
+
+  async xattrs(): Promise<Xattr[]> {
+    const listed = native().listXattrs(this.#path, scratch);
+    if (listed === 0 || listed === -EOPNOTSUPP || listed === -EACCES) return [];
+    const names = nameFromBytes(scratch, 0, checked(listed)).split('\0') as Name[];
+    const xattrs: Xattr[] = [];
+    let room = MAX_XATTR_BYTES;
+    for (const name of names.filter((candidate) => candidate.startsWith(XATTR_PREFIX)).sort()) {
+      const length = native().getXattr(this.#path, name, scratch);
+      if (length === -ENODATA || length === -EACCES) continue;
+      room -= name.length + checked(length);
+      if (room < 0) break;
+      xattrs.push({ name, value: Buffer.from(scratch.subarray(0, length)) });
+    }
+    return xattrs;
+  }
+
+  async child(name: Name): Promise<TreeNode | undefined> {
+    const fd = native().openPath(this.#fd, name);
+    if (fd === -ENOENT) return undefined;
+    const { hiddenKeys, stats } = this.#context;
+    const child = new LocalNode(checked(fd), this.#context);
+    if (hiddenKeys.size === 0 || !hiddenKeys.has(stats.of(fd).key)) return child;
+    child.close();
+    return undefined;
+  }
+
+  async names(): Promise<Name[]> {
+    return readdirSync(this.#path, 'latin1') as Name[];
+  }
+
+  async open({ read = false, write = false, asOwner = false }): Promise<TreeFile> {
+    const { mode } = fstatSync(this.#fd);
+    // Opening a device would reach outside the export, and opening a fifo would block.
+    if (!isFile(mode) && !isFolder(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
+    const flags = write ? (read ? constants.O_RDWR : constants.O_WRONLY) : constants.O_RDONLY;
+    const open = (): TreeFile => new LocalFile(openSync(this.#path, flags | constants.O_NONBLOCK));
+    return asOwner ? this.#asOwner(open) : open();
+  }
+
+  async create(name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
+    const permissions = mode & 0o777;
+    if (isFile(mode)) closeSync(checked(native().createAt(this.#fd, name, permissions)));
+    else if (isFolder(mode)) checked(native().mkdirAt(this.#fd, name, permissions));
+    else if (isSymlink(mode)) checked(native().symlinkAt(target, this.#fd, name));
+    else checked(native().mknodAt(this.#fd, name, typeOf(mode) | permissions, rdev));
+  }
+
+  async link(name: Name, existing: TreeNode): Promise<void> {
+    checked(native().linkAt((existing as LocalNode).#path, this.#fd, name));
+  }
+
+  async unlink(name: Name, folder: boolean): Promise<void> {
+    checked(native().unlinkAt(this.#fd, name, folder ? 1 : 0));
+  }
+
+  async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
+    const rename = (replace: 0 | 1): number => native().renameAt(this.#fd, name, (toFolder as LocalNode).#fd, toName, replace);
+    const result = rename(mayReplace ? 1 : 0);
+    if (result !== -EINVAL || mayReplace) return void checked(result);
+    // Some filesystems know no RENAME_NOREPLACE.
+    const inTheWay = await toFolder.child(toName);
+    inTheWay?.close();
+    if (inTheWay) throw new FsError('EEXIST');
+    checked(rename(1));
+  }
+
+  async change({ mode, uid, gid, atime, mtime }: AttributeChanges): Promise<void> {
+    // chown clears the setuid bits, so it goes before chmod.
+    if (uid !== undefined || gid !== undefined) checked(native().changeOwner(this.#fd, uid ?? -1, gid ?? -1));
+    if (mode !== undefined && !isSymlink(fstatSync(this.#fd).mode)) chmodSync(this.#path, mode & PERMISSION_BITS);
+    if (atime !== undefined || mtime !== undefined) {
+      checked(native().setTimes(this.#path, ...timeArguments(atime), ...timeArguments(mtime)));
+    }
+  }
+
+  async setXattr(name: Name, value: Buffer | undefined): Promise<void> {
+    if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
+    const result = value ? native().setXattr(this.#path, name, value) : native().removeXattr(this.#path, name);
+    if (result !== -ENODATA) checked(result);
+  }
+
+  watch(token: number): void {
+    this.#context.inotify.watch(token, this.#path);
+  }
+
+  close(): void {
+    closeSync(this.#fd);
+  }
+
+  #asOwner<T>(attempt: () => T): T {
+    try {
+      return attempt();
+    } catch (error) {
+      const { mode, uid } = fstatSync(this.#fd);
+      if (!hasCode(error, 'EACCES') || uid !== process.geteuid?.()) throw error;
+      chmodSync(this.#path, (mode & PERMISSION_BITS) | 0o600);
+      try {
+        return attempt();
+      } finally {
+        chmodSync(this.#path, mode & PERMISSION_BITS);
+      }
+    }
+  }
+}

@@ -1,0 +1,68 @@
+/** The files behind a controller. No method follows a symlink, and names have passed `checkName`. */
+import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
+import type { Name } from '../base/names.js';
+
+export interface TreeStat {
+  /** The same for an object under any name, and never that of another object, living or dead. */
+  key: string;
+  volume: number;
+  attributes: Attributes;
+}
+
+export interface TreeEvent {
+  /** The token that the folder is watched under. */
+  folder: number;
+  /** Empty for the folder itself. */
+  name: Name;
+  kind: 'written' | 'closedAfterWriting' | 'attributes' | 'added' | 'movedIn' | 'movedOut' | 'removed';
+}
+
+export interface TreeFile {
+  /** Short only at the end of the file. */
+  read(offset: number, length: number): Promise<Buffer>;
+  write(offset: number, data: Buffer): Promise<void>;
+  truncate(size: number): Promise<void>;
+  sync(): Promise<void>;
+  close(): void;
+}
+
+/** A hold on one object, which follows it through renames and outlives its last name. */
+export interface TreeNode {
+  stat(): Promise<TreeStat>;
+  target(): Promise<Name>;
+  xattrs(): Promise<Xattr[]>;
+  child(name: Name): Promise<TreeNode | undefined>;
+  names(): Promise<Name[]>;
+  /** With `asOwner`, the owner's own mode bits do not stand in the way: they were checked when a program opened it. */
+  open(access: { read?: boolean; write?: boolean; asOwner?: boolean }): Promise<TreeFile>;
+  /** Fails if the name exists. The mode is subject to the umask, and no owner is set. */
+  create(name: Name, what: NewObject): Promise<void>;
+  link(name: Name, existing: TreeNode): Promise<void>;
+  unlink(name: Name, isFolder: boolean): Promise<void>;
+  rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void>;
+  change(changes: Omit<AttributeChanges, 'size'>): Promise<void>;
+  setXattr(name: Name, value: Buffer | undefined): Promise<void>;
+  /** Asks for events about a folder and its entries. Throws if they cannot be had. */
+  watch(token: number): void;
+  close(): void;
+}
+
+export interface TreeWatcher {
+  isWatching(token: number): boolean;
+  tokens(): number[];
+  unwatch(token: number): void;
+  /** Every event up to now. `lost` means that some were dropped. */
+  take(): { events: TreeEvent[]; lost: boolean };
+  onEvents(listener: () => void): void;
+}
+
+export interface Tree {
+  /** Where the files are, such as the full path of a folder. */
+  readonly location: string;
+  readonly watcher: TreeWatcher;
+  root(): Promise<TreeNode>;
+  diskSpace(): Promise<DiskSpace>;
+  /** Puts every change to the tree on disk. */
+  sync(): Promise<void>;
+  close(): void;
+}
