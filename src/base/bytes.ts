@@ -6,6 +6,18 @@ export const MiB = 1024 * KiB;
 export const GiB = 1024 * MiB;
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
+/** Bytes of a file, from `start` up to but not including `end`. */
+export interface Range {
+  start: number;
+  end: number;
+}
+
+/** Cuts a range at each multiple of the step. */
+export function* alignedPieces({ start, end }: Range, step: number): Generator<Range> {
+  for (let at = start; at < end; at += step - (at % step))
+    yield { start: at, end: Math.min(end, at + step - (at % step)) };
+}
+
 const TWO_TO_32 = 2 ** 32;
 
 export function malformed(why: string): FsError {

@@ -56,6 +56,10 @@ export class Debouncer {
     this.#run = run;
   }
 
+  get isPending(): boolean {
+    return this.#cancel !== undefined;
+  }
+
   request(delayMs: number): void {
     this.#cancel ??= this.#clock.after(delayMs, () => {
       this.#cancel = undefined;

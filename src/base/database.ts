@@ -26,6 +26,7 @@ const WAL_BYTES = 8 * MiB;
 export class Database {
   readonly path: string;
   readonly #sqlite: Sqlite.Database;
+  readonly #pageBytes: number;
   readonly #begin: Statement;
   readonly #commit: Statement;
   readonly #rollbackListeners: (() => void)[] = [];
@@ -40,6 +41,7 @@ export class Database {
       if (codeOf(error) === 'SQLITE_BUSY') throw new FsError('EBUSY', `${path} is in use by another jcfs process`);
       throw error;
     }
+    this.#pageBytes = this.pragma('page_size') as number;
     this.#begin = this.prepare('BEGIN');
     this.#commit = this.prepare('COMMIT');
   }
@@ -51,6 +53,11 @@ export class Database {
   /** A statement that yields its first column in place of each row. */
   prepareColumn<Value>(sql: string): Statement<Value> {
     return this.prepare<Value>(sql).pluck();
+  }
+
+  /** A statement that yields arrays, which cost less than objects. */
+  prepareRows<Row extends unknown[]>(sql: string): Statement<Row> {
+    return this.prepare<Row>(sql).raw();
   }
 
   pragma(command: string): unknown {
@@ -101,6 +108,28 @@ export class Database {
     } finally {
       await log.close();
     }
+  }
+
+  /** The size of the file, less the pages that wait to be used again. */
+  get usedBytes(): number {
+    return ((this.pragma('page_count') as number) - (this.pragma('freelist_count') as number)) * this.#pageBytes;
+  }
+
+  get freeBytes(): number {
+    return (this.pragma('freelist_count') as number) * this.#pageBytes;
+  }
+
+  /** Gives some free pages back to the filesystem. Returns false once none are left and the log is empty. */
+  shrink(): boolean {
+    this.#sqlite.exec(`PRAGMA incremental_vacuum(${WAL_BYTES / 2 / this.#pageBytes})`);
+    if (this.freeBytes > 0) return true;
+    this.pragma('wal_checkpoint(TRUNCATE)');
+    return false;
+  }
+
+  /** Makes the next commit start at the front of the log, in space that the file has already. */
+  emptyLog(): void {
+    this.pragma('wal_checkpoint(RESTART)');
   }
 
   close(): void {

@@ -106,7 +106,7 @@ export function union<V extends Record<string, Fields>>(variants: V): Layout<Uni
     write(w, value) {
       const { kind } = value as { kind: string };
       kinds.write(w, kind);
-      bodyOf(kind).write(w, value as object);
+      bodyOf(kind).write(w, value);
     },
   };
 }

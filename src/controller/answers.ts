@@ -4,7 +4,7 @@ import { KiB, NO_BYTES } from '../base/bytes.js';
 import { FsError, unless } from '../base/errors.js';
 import { type Name, NO_NAME } from '../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../journal/control-tree.js';
-import type { Answer, Query } from '../journal/queries.js';
+import type { Answer, Query, QueryOf } from '../journal/queries.js';
 import { boundOnBytes, type EntryRecord, type ObjectRecord } from '../journal/records.js';
 import { type Core, sessionEnded } from './core.js';
 import type { Located } from './observer.js';
@@ -19,6 +19,13 @@ const SMALL_FILE_BYTES = 32 * KiB;
 const MAX_NAMES_PER_ANSWER = 2048;
 
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
+
+interface Listing {
+  after: Name;
+  contentBytes: number;
+  /** Limits the content to that of one name. */
+  contentOf?: Name;
+}
 
 function indexAfter(sorted: Name[], name: Name): number {
   let [low, high] = [0, sorted.length];
@@ -62,29 +69,31 @@ export class Answers {
     if (query.kind === 'read') {
       if (!isFile(mode)) throw new FsError('EINVAL');
       const length = Math.max(0, Math.min(query.length, MAX_PAYLOAD_BYTES, size - query.offset));
-      const data = await this.#read(located, query.offset, length);
-      // The version must be no older than the bytes.
-      await this.#core.outside.settle();
-      const again = await this.#core.locator.find(located.id, this.#cache);
-      return again ? { record: this.#reporter.report(await this.#core.observer.observe(again)), data } : { record: goneRecord(located.id) };
+      // The version is taken first: if the bytes are newer, the journal is about to say so.
+      return { record: this.#reporter.report(object), data: await this.#read(located, query.offset, length) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
     this.#core.observer.markKnown(located.id, 'some');
-    return query.kind === 'list' ? this.#list(located, object, query.after, query.contentBytes) : this.#lookup(located, object, query.name);
+    return query.kind === 'list' ? this.#list(located, object, query) : this.#lookup(located, object, query);
   }
 
-  async #lookup(folder: Located, object: KnownObject, name: Name): Promise<Findings> {
+  async #lookup(folder: Located, object: KnownObject, { name, contentBytes }: QueryOf<'lookup'>): Promise<Findings> {
     const mayBeSmall = object.metadata.attributes.size <= SMALL_FOLDER_BYTES;
     const names = mayBeSmall ? await unless(['EACCES'], folder.node.names()) : undefined;
     if (names && names.length <= SMALL_FOLDER_NAMES) {
-      const whole = await this.#list(folder, object, NO_NAME, 0, names);
+      const whole = await this.#list(folder, object, { after: NO_NAME, contentBytes, contentOf: name }, names);
       if (!whole.more) return whole;
     }
     const record = this.#reporter.report(object, true);
-    return { record: { ...record, entries: [await this.#entry(folder, name, 0)] }, more: true };
+    return { record: { ...record, entries: [await this.#entry(folder, name, contentBytes)] }, more: true };
   }
 
-  async #list(folder: Located, object: KnownObject, after: Name, contentBytes: number, given?: Name[]): Promise<Findings> {
+  async #list(
+    folder: Located,
+    object: KnownObject,
+    { after, contentBytes, contentOf }: Listing,
+    given?: Name[],
+  ): Promise<Findings> {
     const names = (after !== NO_NAME && this.#listings.get(folder.id)) || (await this.#sortedNames(folder, given));
     const record: ObjectRecord = this.#reporter.report(object, true);
     const entries: EntryRecord[] = [];
@@ -92,7 +101,8 @@ export class Answers {
     let contentRoom = contentBytes;
     let next = indexAfter(names, after);
     while (next < names.length && room > 0 && entries.length < MAX_NAMES_PER_ANSWER) {
-      const entry = await this.#entry(folder, names[next++] as Name, contentRoom);
+      const name = names[next++] as Name;
+      const entry = await this.#entry(folder, name, (contentOf ?? name) === name ? contentRoom : 0);
       entries.push(entry);
       contentRoom -= entry.object?.content?.length ?? 0;
       room -= boundOnBytes(entry.object, entry.name);

@@ -13,13 +13,10 @@ import {
 } from '../journal/operations.js';
 import type { Core } from './core.js';
 import type { Editor, Entry } from './editor.js';
-import { recordIntent } from './intent.js';
+import { explains, type Intent, recordIntent } from './intent.js';
 import type { Located } from './observer.js';
 import type { KnownObject } from './state-catalog.js';
 import { type Cause, seenBy } from './versions.js';
-
-/** A change to a file within this time of a write that was cut short is taken to be that write. */
-const RECOVERY_WINDOW_NS = 5_000_000_000n;
 
 export class Refused extends Error {
   constructor(readonly reason: RefusalReason) {
@@ -84,15 +81,17 @@ export class Applier {
   }
 
   /** Credits the cache with whatever its operation did before the controller died, so that no conflict is invented. */
-  async recover(startedAt: bigint): Promise<Creation | undefined> {
+  async recover(intent: Intent): Promise<Creation | undefined> {
     const { operation } = this.#shipment;
     const { locator, observer } = this.#core;
     if (operation.kind === 'create') return this.#recoverCreation(operation);
     const own: Cause = { cache: this.#cache, content: changesContent(operation) ? 'changed' : 'untouched' };
     const causeFor = async (node: Located['node'] | undefined): Promise<Cause | undefined> => {
-      const stat = await node?.stat();
-      const isSubject = stat && subjectsOf(operation).some((subject) => this.#known(subject)?.key === stat.key);
-      return isSubject && stat.attributes.ctime < startedAt + RECOVERY_WINDOW_NS ? own : undefined;
+      const key = (await node?.stat())?.key;
+      const subject = subjectsOf(operation)
+        .map((named) => this.#known(named))
+        .find((known) => known?.key === key);
+      return node && subject && (await explains(intent, subject.metadata.attributes, node)) ? own : undefined;
     };
     for (const place of placesOf(operation).reverse()) {
       const folder = await locator.find(this.#idOf(place.folder));
@@ -116,19 +115,27 @@ export class Applier {
     const node = await folder?.node.child(operation.name);
     if (!folder || !node) return undefined;
     const { key, attributes } = await node.stat().finally(() => node.close());
-    const untouched = typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
+    const untouched =
+      typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
     if (!untouched || this.#core.state.catalog.withKey(key)) return undefined;
     await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
-    const created = await this.#core.observer.observeEntry(folder, operation.name, { cause: { cache: this.#cache, content: 'untouched' } });
+    const created = await this.#core.observer.observeEntry(folder, operation.name, {
+      cause: { cache: this.#cache, content: 'untouched' },
+    });
     return created && this.#creation(operation, created, isFolder(attributes.mode));
   }
 
   async #create(operation: OperationOf<'create'>): Promise<Creation> {
     const { entry, found } = await this.#destination(operation.folder, operation.name);
-    if (found && isFolder(found.metadata.attributes.mode) && isFolder(operation.what.mode)) return this.#creation(operation, found, true);
+    if (found && isFolder(found.metadata.attributes.mode) && isFolder(operation.what.mode))
+      return this.#creation(operation, found, true);
     if (found) throw new Refused('taken');
     this.#recordIntent();
-    return this.#creation(operation, await refusingTaken(this.#editor.create(entry, operation.what, operation.time)), false);
+    return this.#creation(
+      operation,
+      await refusingTaken(this.#editor.create(entry, operation.what, operation.time)),
+      false,
+    );
   }
 
   #creation({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
@@ -185,7 +192,10 @@ export class Applier {
     if (located) await this.#core.observer.observeEntry(located, name);
   }
 
-  async #destination(folderNode: number, name: Entry['name']): Promise<{ entry: Entry; found: KnownObject | undefined }> {
+  async #destination(
+    folderNode: number,
+    name: Entry['name'],
+  ): Promise<{ entry: Entry; found: KnownObject | undefined }> {
     const folder = await this.#core.locator.find(this.#idOf(folderNode));
     if (!folder) throw new Refused('folderGone');
     await this.#core.observer.observe(folder);
@@ -225,7 +235,9 @@ export class Applier {
   #isCurrent(node: number): boolean {
     const object = this.#known(node);
     if (!object || !isFile(object.metadata.attributes.mode)) return true;
-    return seenBy(this.#cache, object.content) === this.#shipment.bindings.find((binding) => binding.node === node)?.epoch;
+    return (
+      seenBy(this.#cache, object.content) === this.#shipment.bindings.find((binding) => binding.node === node)?.epoch
+    );
   }
 }
 

@@ -1,6 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
+import { MiB } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
@@ -23,8 +24,10 @@ import { ROOT_ID } from './state-catalog.js';
 import { NO_CACHE } from './versions.js';
 
 const MINUTE_MS = 60_000;
-export const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
-export const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
+const TIDY_MS = 10_000;
+const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
+const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
+const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
 
 export interface ControllerOptions {
   /** The controller closes it. */
@@ -37,6 +40,8 @@ export interface ControllerOptions {
   scanIntervalMs?: number;
   /** A cache that stays away longer is forgotten, and revalidates when it returns. */
   maxAbsenceMs?: number;
+  /** While the journal is larger, the absent cache that holds most of it back is forgotten too. */
+  maxJournalBytes?: number;
 }
 
 function identityOf(state: ControllerState, { readOnly = false, trustIds = false }: ControllerOptions): Identity {
@@ -58,13 +63,16 @@ export class Controller {
     const durability = new Durability(core);
     this.#context = { core, durability, editor: new Editor(core, durability, NO_CACHE) };
     this.#sessions = new Sessions(core, durability);
-    const recover = (): Promise<void> => Intake.recover(core, durability);
-    this.#scanning = new Scanner(core, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();
+    this.#scanning = new Scanner(core, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, () =>
+      Intake.recover(core, durability),
+    ).run();
     const maxAbsenceMs = options.maxAbsenceMs ?? DEFAULT_MAX_ABSENCE_MS;
-    this.#stopTidying = every(core.clock, Math.min(MINUTE_MS, maxAbsenceMs), () => {
-      this.#sessions.tidy(maxAbsenceMs).catch((error: unknown) => {
-        if (!core.isClosed) core.log.error({ err: error }, 'could not compact the journal');
-      });
+    this.#stopTidying = every(core.clock, Math.max(100, Math.min(TIDY_MS, maxAbsenceMs)), () => {
+      this.#sessions
+        .tidy(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
+        .catch((error: unknown) => {
+          if (!core.isClosed) core.log.error({ err: error }, 'could not compact the journal');
+        });
     });
   }
 

@@ -31,7 +31,9 @@ export class Durability {
       const files: TreeFile[] = [];
       try {
         const everything = await this.#core.run(() => this.#openUnsynced(files));
-        const results = await Promise.allSettled(everything ? [this.#core.tree.sync()] : files.map((file) => file.sync()));
+        const results = await Promise.allSettled(
+          everything ? [this.#core.tree.sync()] : files.map((file) => file.sync()),
+        );
         for (const result of results) if (result.status === 'rejected') throw result.reason;
         await this.#core.state.makeDurable();
       } catch (error) {

@@ -8,7 +8,7 @@ import {
   privilegeBits,
   S_ISGID,
 } from '../base/attributes.js';
-import { MiB } from '../base/bytes.js';
+import { MiB, type Range } from '../base/bytes.js';
 import { sleep } from '../base/clock.js';
 import { FsError, unless } from '../base/errors.js';
 import { entryKey, type Name } from '../base/names.js';
@@ -18,7 +18,7 @@ import type { Core } from './core.js';
 import type { Durability } from './durability.js';
 import type { Located } from './observer.js';
 import type { KnownObject } from './state-catalog.js';
-import { type Cause, NO_CACHE, type Range } from './versions.js';
+import { type Cause, NO_CACHE } from './versions.js';
 
 export interface Entry {
   folder: Located;
@@ -74,7 +74,8 @@ export class Editor {
       const wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
       if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid) await node.change({ uid, gid });
       // Filesystems without Unix modes refuse these, and the file is of use all the same.
-      if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS)) await unless(['EPERM'], node.change({ mode: wanted }));
+      if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS))
+        await unless(['EPERM'], node.change({ mode: wanted }));
       await unless(['EPERM'], node.change({ atime: time, mtime: time }));
     } finally {
       node.close();
@@ -82,7 +83,9 @@ export class Editor {
   }
 
   link(entry: Entry, existing: Located): Promise<void> {
-    return this.#edit({ entries: [entry], objects: [existing] }, () => entry.folder.node.link(entry.name, existing.node));
+    return this.#edit({ entries: [entry], objects: [existing] }, () =>
+      entry.folder.node.link(entry.name, existing.node),
+    );
   }
 
   unlink(entry: Entry, object: Located): Promise<void> {
@@ -179,7 +182,8 @@ export class Editor {
         if (!given) file.close();
       }
     }).then(() => this.#known(object));
-    if (edited.metadata.attributes.size !== expectedSize) await this.#core.observer.observe(object, { cache: NO_CACHE, content: 'changed' });
+    if (edited.metadata.attributes.size !== expectedSize)
+      await this.#core.observer.observe(object, { cache: NO_CACHE, content: 'changed' });
   }
 
   /** A failed edit may have had part of its effect, so it is observed like any other. */
@@ -191,7 +195,10 @@ export class Editor {
       const { observer, outside } = this.#core;
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
       const subjects = objects.filter((object) => object !== undefined);
-      outside.discardOwn(subjects.map(({ id }) => id), entries.map(({ folder, name }) => entryKey(folder.id, name)));
+      outside.discardOwn(
+        subjects.map(({ id }) => id),
+        entries.map(({ folder, name }) => entryKey(folder.id, name)),
+      );
       for (const { folder, name } of entries) await observer.observeEntry(folder, name, { cause });
       for (const object of [...subjects, ...entries.map(({ folder }) => folder)]) {
         await observer.observe(object, cause);

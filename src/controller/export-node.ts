@@ -20,7 +20,11 @@ export interface ExportContext {
 
 const qidOf = ({ id, metadata, changes }: KnownObject): Qid => makeQid(id, metadata.attributes.mode, changes.version);
 
-const descriptionOf = (object: KnownObject, name: Name): Description => ({ qid: qidOf(object), name, ...object.metadata });
+const descriptionOf = (object: KnownObject, name: Name): Description => ({
+  qid: qidOf(object),
+  name,
+  ...object.metadata,
+});
 
 /** An object of the export, as stock 9P clients see it. It goes by id, so it follows renames. */
 export class ExportNode implements ServedNode, NodeEditor {
@@ -61,7 +65,10 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   child(name: Name): Promise<ServedNode> {
-    return this.#with(async (folder) => new ExportNode(this.#context, await this.#existing({ folder, name }), { folder: this.#id, name }));
+    return this.#with(
+      async (folder) =>
+        new ExportNode(this.#context, await this.#existing({ folder, name }), { folder: this.#id, name }),
+    );
   }
 
   list(): Promise<Description[]> {
@@ -154,7 +161,10 @@ export class ExportNode implements ServedNode, NodeEditor {
     };
   }
 
-  #with<T>(job: (located: Located, object: KnownObject) => T | Promise<T>, holder = this.#opened?.holder ?? NO_CACHE): Promise<T> {
+  #with<T>(
+    job: (located: Located, object: KnownObject) => T | Promise<T>,
+    holder = this.#opened?.holder ?? NO_CACHE,
+  ): Promise<T> {
     return this.#core.run(async () => {
       const located = await this.#core.locator.find(this.#id, holder);
       if (!located) throw new FsError('ENOENT');

@@ -97,13 +97,33 @@ export class Feed {
     const outcomes = state.caches.outcomes(this.#cache, this.#sentApplied, MAX_OUTCOMES_PER_PAGE);
     const last = outcomes[MAX_OUTCOMES_PER_PAGE - 1];
     // Records may mention what these operations created, so they wait until all outcomes are out.
-    if (last) return { kind: 'page', offset: this.#cursor, head: state.head, applied: last.sequence, more: true, outcomes, records: [] };
+    if (last)
+      return {
+        kind: 'page',
+        offset: this.#cursor,
+        head: state.head,
+        applied: last.sequence,
+        more: true,
+        outcomes,
+        records: [],
+      };
 
     const changes = state.changesFor(this.#cache, this.#cursor, MAX_CHANGES_PER_PAGE);
-    const { records, through } = this.#describe(changes, MAX_PAYLOAD_BYTES - MAX_XATTR_BYTES - outcomes.length * OUTCOME_BYTES);
+    const { records, through } = this.#describe(
+      changes,
+      MAX_PAYLOAD_BYTES - MAX_XATTR_BYTES - outcomes.length * OUTCOME_BYTES,
+    );
     const more = changes.length === MAX_CHANGES_PER_PAGE || through !== changes.at(-1)?.offset;
     const applied = state.caches.get(this.#cache)?.applied ?? this.#sentApplied;
-    return { kind: 'page', offset: more && through ? through : state.head, head: state.head, applied, more, outcomes, records };
+    return {
+      kind: 'page',
+      offset: more && through ? through : state.head,
+      head: state.head,
+      applied,
+      more,
+      outcomes,
+      records,
+    };
   }
 
   #describe(changes: Change[], roomBytes: number): { records: ObjectRecord[]; through: number | undefined } {

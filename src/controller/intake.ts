@@ -37,7 +37,7 @@ export class Intake {
     if (intent && core.state.caches.get(intent.cache)) {
       const intake = new Intake(core, durability, intent.cache);
       const applier = intake.#applierFor(intent.shipment);
-      const creation = await applier.recover(intent.startedAt).catch((error: unknown) => {
+      const creation = await applier.recover(intent).catch((error: unknown) => {
         if (!isExpected(error)) throw error;
         core.log.warn({ err: error }, 'could not look into the operation that was cut short');
       });
@@ -57,7 +57,11 @@ export class Intake {
       do {
         const halted = await this.#core.run(async () => {
           if (this.#acknowledge(acknowledged)) return true;
-          for (let shipment = shipments[next]; shipment && shipment.operation.kind !== 'sync'; shipment = shipments[++next]) {
+          for (
+            let shipment = shipments[next];
+            shipment && shipment.operation.kind !== 'sync';
+            shipment = shipments[++next]
+          ) {
             if (!(await this.#apply(shipment))) return true;
           }
           return false;
@@ -94,9 +98,13 @@ export class Intake {
   }
 
   async #sync(shipment: Shipment): Promise<boolean> {
-    const outcome = await this.#durability.sync().catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
+    const outcome = await this.#durability
+      .sync()
+      .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
     return this.#core.run(
-      () => shipment.sequence <= this.#progress().applied || this.#conclude(this.#applierFor(shipment), shipment, outcome ?? undefined),
+      () =>
+        shipment.sequence <= this.#progress().applied ||
+        this.#conclude(this.#applierFor(shipment), shipment, outcome ?? undefined),
     );
   }
 

@@ -54,12 +54,19 @@ export class Observer {
       if (known?.key === stat.key) {
         this.#state.location = this.#tree.location;
       } else if (known && this.#state.location !== this.#tree.location) {
-        throw new FsError('EINVAL', `that state belongs to the export ${this.#state.location}: give another --state-dir`);
+        throw new FsError(
+          'EINVAL',
+          `that state belongs to the export ${this.#state.location}: give another --state-dir`,
+        );
       } else {
         // A folder made anew at the same path is the same export, with other contents.
         catalog.remove(ROOT_ID);
         catalog.remove(catalog.withKey(stat.key)?.id ?? ROOT_ID);
-        catalog.add(known ? { ...known, key: stat.key } : firstVersion(catalog.newId(), stat.key, await metadataOf(node, stat), NO_CACHE));
+        catalog.add(
+          known
+            ? { ...known, key: stat.key }
+            : firstVersion(catalog.newId(), stat.key, await metadataOf(node, stat), NO_CACHE),
+        );
       }
       await this.observe({ id: ROOT_ID, node });
     } finally {
@@ -91,7 +98,12 @@ export class Observer {
     }
   }
 
-  async observeChild(folder: number, name: Name, node: TreeNode | undefined, sighting: Sighting): Promise<KnownObject | undefined> {
+  async observeChild(
+    folder: number,
+    name: Name,
+    node: TreeNode | undefined,
+    sighting: Sighting,
+  ): Promise<KnownObject | undefined> {
     const { catalog } = this.#state;
     const before = catalog.entry(folder, name);
     const object = node && (await this.#identify(node, sighting.cause ?? UNEXPLAINED));
@@ -102,7 +114,8 @@ export class Observer {
       const old = catalog.placeOf(object.id);
       if (old) this.#setEntry(old.folder, old.name, undefined);
     }
-    if (before === undefined && sighting.firstLook && catalog.get(folder)?.known !== 'all') catalog.setEntry(folder, name, object?.id);
+    if (before === undefined && sighting.firstLook && catalog.get(folder)?.known !== 'all')
+      catalog.setEntry(folder, name, object?.id);
     else this.#setEntry(folder, name, object?.id);
     return object;
   }
@@ -162,7 +175,8 @@ export class Observer {
     } catch (error) {
       if (!this.#warnedOfWatches && !hasCode(error, 'EACCES')) {
         this.#warnedOfWatches = true;
-        const message = 'cannot watch every folder, so some direct edits show only after a scan: raise fs.inotify.max_user_watches';
+        const message =
+          'cannot watch every folder, so some direct edits show only after a scan: raise fs.inotify.max_user_watches';
         this.#log.warn({ reason: messageOf(error) }, message);
       }
       return false;

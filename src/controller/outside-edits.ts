@@ -84,17 +84,21 @@ export class OutsideEdits {
     const folders = groupEvents(this.#waiting);
     this.#waiting = [];
     // A file that was written and then renamed shows under its new name as merely moved.
-    const writesMoved = [...folders.values()].some((names) => [...names.values()].some((kinds) => kinds.has('movedOut') && hasWrite(kinds)));
+    const writesMoved = [...folders.values()].some((names) =>
+      [...names.values()].some((kinds) => kinds.has('movedOut') && hasWrite(kinds)),
+    );
 
     // Events keep the folder's id, and a folder that moved can be found only after the move is seen.
     const moves = [...folders].filter(([, names]) => [...names.values()].some((kinds) => kinds.has('movedIn')));
     for (const [id, names] of [...moves, ...folders]) {
-      if (folders.has(id) && (await unless(['EACCES'], this.#observeFolder(id, names, writesMoved)))) folders.delete(id);
+      if (folders.has(id) && (await unless(['EACCES'], this.#observeFolder(id, names, writesMoved))))
+        folders.delete(id);
       this.#locator.closeAll();
     }
     for (const id of [...this.#observer.displaced]) {
       const survivor = await unless(['EACCES'], this.#locator.find(id));
-      if (survivor) await this.#observer.observe(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
+      if (survivor)
+        await this.#observer.observe(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
       this.#locator.closeAll();
     }
   }
@@ -107,7 +111,9 @@ export class OutsideEdits {
     for (const [name, kinds] of names) {
       const before = name === '' ? undefined : this.#catalog.entry(id, name);
       if (name === '' || (known === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
-      await this.#observer.observeEntry(folder, name, { cause: { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) } });
+      await this.#observer.observeEntry(folder, name, {
+        cause: { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) },
+      });
     }
     return true;
   }
@@ -117,7 +123,8 @@ export class OutsideEdits {
     if (!kinds.has('closedAfterWriting')) return writesMoved ? 'unsure' : 'same';
     // inotify merges a write of ours with one that an outsider made at the same moment. Only the close gives it away.
     const file = id === undefined ? undefined : this.#catalog.get(id);
-    const overlapped = file && file.content.cache !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;
+    const overlapped =
+      file && file.content.cache !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;
     return overlapped ? 'changed' : 'unsure';
   }
 }

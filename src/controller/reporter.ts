@@ -19,7 +19,13 @@ export class Reporter {
     caches.addInterest(this.#cache, id, withEntries);
     return {
       qid: makeQid(id, metadata.attributes.mode, changes.version),
-      state: { ...metadata, key, version: changes.version, foreignVersion: seenBy(this.#cache, changes), epoch: seenBy(this.#cache, content) },
+      state: {
+        ...metadata,
+        key,
+        version: changes.version,
+        foreignVersion: seenBy(this.#cache, changes),
+        epoch: seenBy(this.#cache, content),
+      },
       history: history.ranges.length > 0 ? history : undefined,
       origin: changes.cache === NO_CACHE ? undefined : caches.get(changes.cache)?.uuid,
     };

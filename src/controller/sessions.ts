@@ -83,22 +83,34 @@ export class Sessions {
   }
 
   /** Forgets caches that have been away too long, and discards what the others have stored. */
-  tidy(maxAbsenceMs: number): Promise<void> {
+  tidy(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
     const { state, clock, log } = this.#core;
     return this.#core.run(() => {
       for (const session of this.#open.values()) this.#saveProgress(session);
-      for (const cache of state.caches.all().filter(({ lastSeenMs }) => clock.now() - lastSeenMs > maxAbsenceMs)) {
-        log.info({ cache: cache.uuid }, 'forgot a cache that has been away too long');
-        this.#forget(cache);
-      }
       state.compact();
+      const absent = state.caches.all().filter(({ uuid }) => !this.#open.has(uuid));
+      for (const cache of absent.sort((one, other) => one.position - other.position)) {
+        const isExpired = clock.now() - cache.lastSeenMs > maxAbsenceMs;
+        if (!isExpired && !state.journalExceeds(maxJournalBytes, cache.position)) continue;
+        log.info(
+          { cache: cache.uuid },
+          `forgot a cache that has ${isExpired ? 'been away too long' : 'fallen too far behind'}`,
+        );
+        this.#forget(cache);
+        state.compact();
+      }
     });
   }
 
   /** False if either side has gone back in time, as after a power cut or a restore, or the cache was forgotten. */
   #canContinue(known: KnownCache, hello: Hello): boolean {
-    const inStep = known.acknowledged <= hello.acknowledged && hello.acknowledged <= known.applied && known.applied <= hello.lastSent;
-    return inStep && hello.offset >= known.since && this.#core.state.canReplay(hello.journal, hello.offset, hello.horizon);
+    const inStep =
+      known.acknowledged <= hello.acknowledged &&
+      hello.acknowledged <= known.applied &&
+      known.applied <= hello.lastSent;
+    return (
+      inStep && hello.offset >= known.since && this.#core.state.canReplay(hello.journal, hello.offset, hello.horizon)
+    );
   }
 
   #startAfresh(uuid: string, known: KnownCache | undefined, hello: Hello): KnownCache {
@@ -116,7 +128,8 @@ export class Sessions {
   #saveProgress({ cache: number, feed }: Session): void {
     const { state, clock } = this.#core;
     const cache = state.caches.get(number);
-    if (cache) state.caches.save({ ...cache, position: Math.max(cache.position, feed.position), lastSeenMs: clock.now() });
+    if (cache)
+      state.caches.save({ ...cache, position: Math.max(cache.position, feed.position), lastSeenMs: clock.now() });
   }
 
   #stop(session: Session | undefined): void {

@@ -39,7 +39,9 @@ export class CacheTable {
     );
     this.#dropInterest = database.prepare('DELETE FROM interest WHERE id = ? AND cache = ?');
     this.#addOutcome = database.prepare('INSERT INTO outcomes VALUES (?, ?, ?)');
-    this.#outcomes = database.prepareColumn('SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT ?');
+    this.#outcomes = database.prepareColumn(
+      'SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT ?',
+    );
     this.#discardOutcomes = database.prepare('DELETE FROM outcomes WHERE cache = ? AND sequence <= ?');
   }
 
@@ -58,7 +60,9 @@ export class CacheTable {
   /** Starts following a cache from now, with no interest. Its operations count on from `sequence`. */
   add(uuid: string, sequence: number, nowMs: number): KnownCache {
     const since = this.#advanceHead();
-    this.#database.prepare('INSERT INTO caches VALUES (NULL, ?, ?, ?, ?, ?, 0, ?)').run(uuid, since, since, sequence, sequence, nowMs);
+    this.#database
+      .prepare('INSERT INTO caches VALUES (NULL, ?, ?, ?, ?, ?, 0, ?)')
+      .run(uuid, since, since, sequence, sequence, nowMs);
     return this.withUuid(uuid) as KnownCache;
   }
 

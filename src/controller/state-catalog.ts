@@ -51,7 +51,9 @@ export class Catalog {
     this.#place = database.prepare('SELECT folder, name FROM entries WHERE id = ? LIMIT 1');
     this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
     this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
-    this.#nameless = database.prepareColumn(`SELECT id FROM objects WHERE id != ${ROOT_ID} AND id NOT IN (SELECT id FROM entries)`);
+    this.#nameless = database.prepareColumn(
+      `SELECT id FROM objects WHERE id != ${ROOT_ID} AND id NOT IN (SELECT id FROM entries)`,
+    );
   }
 
   get(id: number): KnownObject | undefined {

@@ -3,10 +3,13 @@ import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
 import { Database, type Statement } from '../base/database.js';
-import { type Name, nameFromBytes, nameToBytes, NO_NAME } from '../base/names.js';
+import { MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '../base/names.js';
 import { CacheTable } from './state-caches.js';
 import { Catalog } from './state-catalog.js';
 import { STATE_FORMAT } from './state-schema.js';
+
+/** A change of the journal with its index entry, leaving out the name that both hold. */
+const ROW_BYTES = 32;
 
 interface Header {
   export: string;
@@ -52,11 +55,16 @@ export class ControllerState {
 
   constructor(path: string, location: string) {
     const database = (this.#database = new Database(path, STATE_FORMAT));
-    const loadHeader = database.prepare<Header>('SELECT export, location, head, last_id AS lastId, floor, intent FROM controller');
+    const loadHeader = database.prepare<Header>(
+      'SELECT export, location, head, last_id AS lastId, floor, intent FROM controller',
+    );
     this.isNew = loadHeader.get() === undefined;
     database.transaction(() => {
-      if (this.isNew) database.prepare('INSERT INTO controller VALUES (?, ?, 0, 0, 0, NULL)').run(exportUuid(location), location);
-      database.prepare('UPDATE journals SET last_offset = (SELECT head FROM controller) WHERE last_offset IS NULL').run();
+      if (this.isNew)
+        database.prepare('INSERT INTO controller VALUES (?, ?, 0, 0, 0, NULL)').run(exportUuid(location), location);
+      database
+        .prepare('UPDATE journals SET last_offset = (SELECT head FROM controller) WHERE last_offset IS NULL')
+        .run();
       database.prepare('INSERT INTO journals VALUES (?, NULL)').run(this.journal);
     });
     this.#header = loadHeader.get() as Header;
@@ -102,13 +110,24 @@ export class ControllerState {
   }
 
   changesFor(cache: number, after: number, limit: number): Change[] {
-    return this.#changesFor.all(cache, after, limit).map(({ offset, id, name }) => ({ offset, id, name: nameFromBytes(name) }));
+    return this.#changesFor
+      .all(cache, after, limit)
+      .map(({ offset, id, name }) => ({ offset, id, name: nameFromBytes(name) }));
   }
 
   /** Whether every change after that position can still be told, to a cache that has seen up to `horizon`. */
   canReplay(journal: string, offset: number, horizon: number): boolean {
-    const end = this.#database.prepareColumn<number | null>('SELECT last_offset FROM journals WHERE uuid = ?').get(journal);
+    const end = this.#database
+      .prepareColumn<number | null>('SELECT last_offset FROM journals WHERE uuid = ?')
+      .get(journal);
     return end !== undefined && Math.max(offset, horizon) <= (end ?? this.head) && offset >= this.#header.floor;
+  }
+
+  /** Whether the part of the journal after the offset takes more than that on disk. */
+  journalExceeds(bytes: number, offset: number): boolean {
+    if ((this.head - offset) * (ROW_BYTES + 2 * MAX_NAME_BYTES) <= bytes) return false;
+    const sql = `SELECT total(${ROW_BYTES} + 2 * length(name)) FROM changes WHERE offset > ?`;
+    return (this.#database.prepareColumn<number>(sql).get(offset) as number) > bytes;
   }
 
   /** Discards what every cache has stored. */
@@ -116,7 +135,9 @@ export class ControllerState {
     const run = (sql: string): unknown => this.#database.prepare(sql).run({ floor });
     const floor = this.#database.prepareColumn<number | null>('SELECT min(position) FROM caches').get() ?? this.head;
     if (floor <= this.#header.floor) return;
-    run('DELETE FROM interest WHERE id IN (SELECT id FROM changes WHERE offset <= @floor AND id NOT IN (SELECT id FROM objects))');
+    run(
+      'DELETE FROM interest WHERE id IN (SELECT id FROM changes WHERE offset <= @floor AND id NOT IN (SELECT id FROM objects))',
+    );
     run('DELETE FROM changes WHERE offset <= @floor');
     run('DELETE FROM journals WHERE last_offset < @floor');
     this.#edit().floor = floor;

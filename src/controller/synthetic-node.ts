@@ -9,7 +9,10 @@ import type { Access, Description, OpenFile, ServedNode } from '../styx/server/s
 /** A folder finds its children by name, and need not list them all. */
 export type Synthetic =
   | { open: () => OpenFile; mode: number }
-  | { children: Partial<Record<string, Synthetic>>; find?: (name: Name) => Promise<ServedNode> | Synthetic | undefined };
+  | {
+      children: Partial<Record<string, Synthetic>>;
+      find?: (name: Name) => Promise<ServedNode> | Synthetic | undefined;
+    };
 
 /** A file or folder that exists only in the protocol. Its version of 0 tells clients not to cache it. */
 export class SyntheticNode implements ServedNode {

@@ -1,6 +1,7 @@
 /** When an object's versions move, and how they look to each cache. */
 import { isDeepStrictEqual } from 'node:util';
 import { type Attributes, isFile } from '../base/attributes.js';
+import type { Range } from '../base/bytes.js';
 import type { History, Metadata } from '../journal/records.js';
 import type { KnownObject, Lineage } from './state-catalog.js';
 
@@ -8,11 +9,6 @@ import type { KnownObject, Lineage } from './state-catalog.js';
 export const NO_CACHE = 0;
 
 const MAX_RANGES = 8;
-
-export interface Range {
-  start: number;
-  end: number;
-}
 
 /** What is known about a change before looking at the object. */
 export interface Cause {
@@ -36,7 +32,11 @@ function extend({ since, ranges }: History, version: number, range: Range): Hist
   const all = [...ranges, { version, ...range }];
   const [oldest, next] = all;
   if (all.length > MAX_RANGES && oldest && next) {
-    all.splice(0, 2, { version: next.version, start: Math.min(oldest.start, next.start), end: Math.max(oldest.end, next.end) });
+    all.splice(0, 2, {
+      version: next.version,
+      start: Math.min(oldest.start, next.start),
+      end: Math.max(oldest.end, next.end),
+    });
   }
   return { since, ranges: all };
 }
@@ -71,13 +71,16 @@ export function firstVersion(id: number, key: string, metadata: Metadata, cache:
 export function nextVersion(object: KnownObject, metadata: Metadata, cause: Cause): KnownObject | undefined {
   const before = object.metadata.attributes;
   if (!contentChanged(before, metadata.attributes, cause)) {
-    const same = looksTheSame(before, metadata.attributes) && isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
+    const same =
+      looksTheSame(before, metadata.attributes) && isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
     return same ? undefined : { ...object, metadata, changes: advance(object.changes, cause.cache) };
   }
   // Content that moved although the cache did not touch it was changed by someone else.
   const cache = cause.content === 'untouched' ? NO_CACHE : cause.cache;
   const content = advance(object.content, cache);
   const history =
-    typeof cause.content === 'object' ? extend(object.history, content.version, cause.content) : { since: content.version, ranges: [] };
+    typeof cause.content === 'object'
+      ? extend(object.history, content.version, cause.content)
+      : { since: content.version, ranges: [] };
   return { ...object, metadata, changes: advance(object.changes, cache), content, history };
 }

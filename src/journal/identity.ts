@@ -1,4 +1,11 @@
-import { type AttributeChanges, type Attributes, isDevice, type NewObject, privilegeBits, typeOf } from '../base/attributes.js';
+import {
+  type AttributeChanges,
+  type Attributes,
+  isDevice,
+  type NewObject,
+  privilegeBits,
+  typeOf,
+} from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import { PROTOCOL_VERSION } from './control-tree.js';
 
@@ -27,14 +34,25 @@ export function parseIdentity(text: string): Identity {
   }
   if (typeof found?.jcfs !== 'number') throw notAController();
   if (found.jcfs !== PROTOCOL_VERSION) {
-    throw new FsError('EPROTONOSUPPORT', `it speaks protocol ${found.jcfs} and this jcfs speaks ${PROTOCOL_VERSION}: upgrade the older side`);
+    throw new FsError(
+      'EPROTONOSUPPORT',
+      `it speaks protocol ${found.jcfs} and this jcfs speaks ${PROTOCOL_VERSION}: upgrade the older side`,
+    );
   }
   const { uid, gid, groups } = found;
   const isId = (id: unknown): id is number => typeof id === 'number' && id >>> 0 === id;
   if (typeof found.export !== 'string' || !isId(uid) || !isId(gid) || !Array.isArray(groups) || !groups.every(isId)) {
     throw notAController();
   }
-  return { jcfs: found.jcfs, export: found.export, readOnly: !!found.readOnly, trustIds: !!found.trustIds, uid, gid, groups };
+  return {
+    jcfs: found.jcfs,
+    export: found.export,
+    readOnly: !!found.readOnly,
+    trustIds: !!found.trustIds,
+    uid,
+    gid,
+    groups,
+  };
 }
 
 /** Both sides apply these rules: the cache to fail the call itself, the controller to enforce them. */

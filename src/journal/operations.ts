@@ -2,7 +2,23 @@
  * The changes that a cache logs and ships. They name objects by the cache's own inode numbers, which exist
  * before the controller has heard of an object; bindings supply the ids when an operation is shipped.
  */
-import { blob, fileName, flag, i64, list, oneOf, optional, string, struct, u16, u32, u53, u8, union, type ValueOf } from '../base/layout.js';
+import {
+  blob,
+  fileName,
+  flag,
+  i64,
+  list,
+  oneOf,
+  optional,
+  string,
+  struct,
+  u16,
+  u32,
+  u53,
+  u8,
+  union,
+  type ValueOf,
+} from '../base/layout.js';
 import type { Name } from '../base/names.js';
 
 const node = u53;
@@ -17,7 +33,13 @@ const changes = struct({
   mtime: optional(i64),
 });
 
-const newObject = struct({ mode: u32, uid: optional(u32), gid: optional(u32), rdev: optional(u32), target: optional(string) });
+const newObject = struct({
+  mode: u32,
+  uid: optional(u32),
+  gid: optional(u32),
+  rdev: optional(u32),
+  target: optional(string),
+});
 
 export const operationLayout = union({
   create: { node, ...place, what: newObject, time: i64 },
@@ -49,7 +71,12 @@ const bindingLayout = struct({
 });
 export type Binding = ValueOf<typeof bindingLayout>;
 
-export const shipmentLayout = struct({ sequence: u53, operation: operationLayout, bindings: list(u8, bindingLayout), data: blob });
+export const shipmentLayout = struct({
+  sequence: u53,
+  operation: operationLayout,
+  bindings: list(u8, bindingLayout),
+  data: blob,
+});
 export type Shipment = ValueOf<typeof shipmentLayout>;
 
 /** `acknowledged` is the last sequence number whose outcome the cache had stored when it built the batch. */
@@ -71,6 +98,8 @@ const reasonLayout = oneOf([
 ]);
 export type RefusalReason = ValueOf<typeof reasonLayout>;
 
+export const placeLayout = struct({ folder: u53, name: string });
+
 /** Any other operation that was passed simply succeeded. After a refusal, all are ignored until it is acknowledged. */
 export const outcomeLayout = union({
   /** `merged` means that a folder of that name was there already. */
@@ -87,12 +116,17 @@ export interface Place {
   name: Name;
 }
 
+export const samePlace = (one: Place, other: Place): boolean => one.folder === other.folder && one.name === other.name;
+
 /** The entries that an operation reads or changes. */
 export function placesOf(operation: Operation): Place[] {
   if (!('folder' in operation)) return [];
   const { folder, name } = operation;
   if (operation.kind !== 'rename') return [{ folder, name }];
-  return [{ folder, name }, { folder: operation.toFolder, name: operation.toName }];
+  return [
+    { folder, name },
+    { folder: operation.toFolder, name: operation.toName },
+  ];
 }
 
 /** The objects that an operation acts on, leaving out the folders of its places. */

@@ -4,13 +4,14 @@ import { recordLayout } from './records.js';
 
 export const queryLayout = union({
   stat: { id: u53 },
-  /** Answered with the whole listing if the folder is small, or else with that one name. */
-  lookup: { id: u53, name: fileName },
+  /** Answered with the whole listing if the folder is small, or else with that one name. The budget is for its bytes. */
+  lookup: { id: u53, name: fileName, contentBytes: u32 },
   /** Entries whose names sort after `after`, with the bytes of small files up to a budget. */
   list: { id: u53, after: string, contentBytes: u32 },
   read: { id: u53, offset: u53, length: u32 },
 });
 export type Query = ValueOf<typeof queryLayout>;
+export type QueryOf<K extends Query['kind']> = Extract<Query, { kind: K }>;
 
 export const answerLayout = struct({
   head: u53,

@@ -4,7 +4,22 @@
  */
 import type { Attributes, Xattr } from '../base/attributes.js';
 import { malformed, Reader, type Writer } from '../base/bytes.js';
-import { blob, fileName, i64, type Layout, list, optional, string, struct, text, u16, u32, u53, u8, type ValueOf } from '../base/layout.js';
+import {
+  blob,
+  fileName,
+  i64,
+  type Layout,
+  list,
+  optional,
+  string,
+  struct,
+  text,
+  u16,
+  u32,
+  u53,
+  u8,
+  type ValueOf,
+} from '../base/layout.js';
 import type { Name } from '../base/names.js';
 import { qidTypeOf } from '../styx/constants.js';
 import { type Qid, qidLayout } from '../styx/messages.js';
@@ -34,7 +49,7 @@ export const metadataLayout = struct({
 });
 export type Metadata = ValueOf<typeof metadataLayout>;
 
-const versionsLayout = struct({
+export const versionsLayout = struct({
   version: u53,
   /** The last version that the receiving cache did not cause. */
   foreignVersion: u53,
@@ -69,7 +84,16 @@ export interface ObjectRecord {
   unknownField?: boolean;
 }
 
-const Field = { METADATA: 1, VERSIONS: 2, HISTORY: 3, ORIGIN: 4, GONE: 5, ENTRY_ADDED: 6, ENTRY_REMOVED: 7, CONTENT: 8 } as const;
+const Field = {
+  METADATA: 1,
+  VERSIONS: 2,
+  HISTORY: 3,
+  ORIGIN: 4,
+  GONE: 5,
+  ENTRY_ADDED: 6,
+  ENTRY_REMOVED: 7,
+  CONTENT: 8,
+} as const;
 
 /** Version 0 marks a synthetic file, so the count skips it when it wraps. */
 export function makeQid(id: number, mode: number, version: number): Qid {
@@ -104,7 +128,7 @@ function readRecord(reader: Reader, nested: boolean): ObjectRecord {
   if (record.qid.path === 0n || record.qid.path >= 2n ** 51n) throw malformed('an id is out of range');
   let metadata: Metadata | undefined;
   let versions: Versions | undefined;
-  for (const fields = new Reader(blob.read(reader)); fields.left > 0; ) {
+  for (const fields = new Reader(blob.read(reader)); fields.left > 0;) {
     const type = fields.u8();
     const bytes = blob.read(fields);
     const value = new Reader(bytes);
@@ -134,6 +158,7 @@ export const recordLayout: Layout<ObjectRecord> = { read: (reader) => readRecord
 export function boundOnBytes(record: ObjectRecord | undefined, name = ''): number {
   const xattrs = record?.state?.xattrs.reduce((sum, xattr) => sum + 6 + xattr.name.length + xattr.value.length, 0);
   const ranges = record?.history?.ranges.length ?? 0;
-  const variable = (record?.state?.target?.length ?? 0) + (record?.state?.key.length ?? 0) + (record?.content?.length ?? 0);
+  const variable =
+    (record?.state?.target?.length ?? 0) + (record?.state?.key.length ?? 0) + (record?.content?.length ?? 0);
   return 224 + name.length + (xattrs ?? 0) + 24 * ranges + variable;
 }

@@ -4,8 +4,7 @@ import { FsError } from '../base/errors.js';
 import { DEFAULT_PORT } from './constants.js';
 
 export type Address =
-  | { transport: 'tcp'; host: string; port: number; aname: string }
-  | { transport: 'unix'; path: string; aname: string };
+  { transport: 'tcp'; host: string; port: number; aname: string } | { transport: 'unix'; path: string; aname: string };
 
 const URL_FORM = /^tcp:\/\/(?:\[(?<ipv6>[^\]]+)\]|(?<host>[\w.-]+))(?::(?<port>[^/]*))?(?:\/(?<aname>.*))?$/;
 const DIAL_FORM = /^tcp!(?<host>[\w.:-]+)(?:!(?<port>[^!]*))?$/;
@@ -24,7 +23,8 @@ export function parseAddress(text: string): Address {
   if (text.startsWith('unix://')) {
     const path = text.slice('unix://'.length);
     if (!path.startsWith('/')) throw wrong('a socket needs its full path, as in unix:///run/jcfs.sock');
-    if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) throw wrong(`a socket's path has at most ${MAX_SOCKET_PATH_BYTES} bytes`);
+    if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES)
+      throw wrong(`a socket's path has at most ${MAX_SOCKET_PATH_BYTES} bytes`);
     return { transport: 'unix', path: resolve(path), aname: '' };
   }
   const parts = (URL_FORM.exec(text) ?? DIAL_FORM.exec(text))?.groups;

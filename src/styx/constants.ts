@@ -11,6 +11,8 @@ export const MAXWELEM = 16;
 export const IOHDRSZ = 24;
 export const HEADER_BYTES = 7;
 export const DEFAULT_PORT = 564;
+/** 9P's own port needs root. */
+export const DEFAULT_LISTEN_PORT = 5640;
 
 /** A mebibyte of data, and room for what describes it. */
 export const MAX_MSIZE = MiB + 256 * KiB;
@@ -27,7 +29,15 @@ export function qidTypeOf(mode: number): number {
 export const OpenMode = { READ: 0, WRITE: 1, RDWR: 2, EXEC: 3, TRUNC: 0x10, RCLOSE: 0x40, APPEND: 0x80 } as const;
 
 /** The flags of Tlopen and Tlcreate. */
-export const LinuxOpen = { RDONLY: 0, WRONLY: 1, RDWR: 2, CREATE: 0o100, EXCL: 0o200, TRUNC: 0o1000, APPEND: 0o2000 } as const;
+export const LinuxOpen = {
+  RDONLY: 0,
+  WRONLY: 1,
+  RDWR: 2,
+  CREATE: 0o100,
+  EXCL: 0o200,
+  TRUNC: 0o1000,
+  APPEND: 0o2000,
+} as const;
 export const ACCESS_MASK = 3;
 
 export const GETATTR_BASIC = 0x7ffn;

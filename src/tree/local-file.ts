@@ -23,7 +23,7 @@ export class LocalFile implements TreeFile {
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
-    for (let done = 0; done < data.length; ) done += writeSync(this.#fd, data, done, data.length - done, offset + done);
+    for (let done = 0; done < data.length;) done += writeSync(this.#fd, data, done, data.length - done, offset + done);
   }
 
   async truncate(size: number): Promise<void> {

@@ -119,7 +119,8 @@ export class LocalNode implements TreeNode {
   }
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
-    const rename = (replace: 0 | 1): number => native().renameAt(this.#fd, name, (toFolder as LocalNode).#fd, toName, replace);
+    const rename = (replace: 0 | 1): number =>
+      native().renameAt(this.#fd, name, (toFolder as LocalNode).#fd, toName, replace);
     const result = rename(mayReplace ? 1 : 0);
     if (result !== -EINVAL || mayReplace) return void checked(result);
     // Some filesystems know no RENAME_NOREPLACE.

@@ -56,7 +56,9 @@ export class LocalTree implements Tree {
 
   /** Node has no syncfs, and in the addon it would stall the event loop. */
   async sync(): Promise<void> {
-    const scope = this.#context.stats.hasSeenOtherVolumes ? [] : ['--file-system', `/proc/${process.pid}/fd/${this.#fd}`];
+    const scope = this.#context.stats.hasSeenOtherVolumes
+      ? []
+      : ['--file-system', `/proc/${process.pid}/fd/${this.#fd}`];
     await promisify(execFile)('sync', scope);
   }
 

@@ -144,7 +144,12 @@ export class ServerConnection {
     for (const fid of fids) this.#queues.set(fid, done);
   }
 
-  async #run(conversation: Conversation, tag: number, request: AnyRequest, signal: AbortSignal): Promise<Buffer | undefined> {
+  async #run(
+    conversation: Conversation,
+    tag: number,
+    request: AnyRequest,
+    signal: AbortSignal,
+  ): Promise<Buffer | undefined> {
     const codec = this.#codec;
     try {
       const handler = HANDLERS[request.kind as keyof typeof HANDLERS] as Handler;
@@ -177,7 +182,9 @@ export class ServerConnection {
     this.#queues.clear();
     await Promise.all(running);
     for (const number of fids?.numbers() ?? []) {
-      await fids?.clunk(number).catch((error: unknown) => this.#log.warn({ err: error }, 'a file did not close cleanly'));
+      await fids
+        ?.clunk(number)
+        .catch((error: unknown) => this.#log.warn({ err: error }, 'a file did not close cleanly'));
     }
   }
 

@@ -1,0 +1,58 @@
+BIN := node_modules/.bin
+ADDON := native-deps/build/Release/jcfs.node
+SOURCES := $(shell find src -name '*.ts')
+SEEDS ?= 1000
+KILLS ?= 100
+
+.PHONY: build setup install test lint typecheck format demo soak bench bench-short clean
+
+build: dist/.built $(ADDON)
+
+setup:
+	native-deps/install-system-packages run
+	$(MAKE) build
+
+install: setup
+	npm link --ignore-scripts
+
+node_modules/.installed: package-lock.json
+	npm ci
+	touch $@
+
+dist/.built: node_modules/.installed tsconfig.json $(SOURCES)
+	rm -rf dist
+	$(BIN)/tsc
+	chmod +x dist/cli/main.js
+	touch $@
+
+$(ADDON): native-deps/binding.gyp $(wildcard native-deps/*.[ch])
+	cd native-deps && npm exec --no -c 'node-gyp rebuild --loglevel=error'
+
+test:
+	native-deps/install-system-packages run test
+	$(MAKE) build
+	$(BIN)/tap
+
+lint: build
+	$(BIN)/eslint .
+	$(BIN)/prettier --check --log-level warn src test *.js
+
+typecheck: node_modules/.installed
+	$(BIN)/tsc --noEmit
+
+format: node_modules/.installed
+	$(BIN)/prettier --write --log-level warn src test *.js
+
+demo: setup
+	test/demo.sh
+
+soak: build
+	node test/simulation/soak.js $(SEEDS)
+	node test/kills/soak.js $(KILLS)
+
+bench bench-short: build
+	native-deps/install-system-packages run bench
+	node test/bench/main.js $(if $(filter bench-short,$@),--short)
+
+clean:
+	rm -rf dist native-deps/build .tap

@@ -1,0 +1,140 @@
+import {
+  closeSync,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+import { systemClock } from '../base/clock.js';
+import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
+import { isDamage } from '../store/damage.js';
+import { Store } from '../store/store.js';
+import { cacheHome } from './locations.js';
+
+const DATABASE = 'cache.db';
+const DAMAGE_MARK = 'damaged';
+const LAST_MOUNT = 'last-mount.json';
+const SET_ASIDE_PREFIX = 'set-aside-';
+
+/** What a command can learn of a cache without opening it, which only one process can do. */
+export interface LastMount {
+  source: string;
+  mountpoint: string;
+  pid: number;
+  cacheLimit: number;
+}
+
+function bytesBelow(path: string): number {
+  const stat = statSync(path, { throwIfNoEntry: false });
+  if (!stat?.isDirectory()) return stat?.size ?? 0;
+  return readdirSync(path).reduce(
+    (sum, name) => sum + (name.startsWith(SET_ASIDE_PREFIX) ? 0 : bytesBelow(join(path, name))),
+    0,
+  );
+}
+
+/** The folder that holds one cache. */
+export class CacheFolder {
+  constructor(readonly path: string) {}
+
+  static allDefault(): CacheFolder[] {
+    const names = existsSync(cacheHome()) ? readdirSync(cacheHome()) : [];
+    return names.map((name) => new CacheFolder(join(cacheHome(), name))).filter((folder) => folder.exists);
+  }
+
+  get exists(): boolean {
+    return existsSync(join(this.path, DATABASE));
+  }
+
+  get logFile(): string {
+    return join(this.path, 'jcfs.log');
+  }
+
+  /** The state of the controller that runs within the mount of a local folder. */
+  get controllerState(): string {
+    return join(this.path, 'controller');
+  }
+
+  get bytes(): number {
+    return bytesBelow(this.path);
+  }
+
+  get controllerStateBytes(): number {
+    return bytesBelow(join(this.controllerState, 'state.db'));
+  }
+
+  get lastMount(): LastMount | undefined {
+    try {
+      return JSON.parse(readFileSync(join(this.path, LAST_MOUNT), 'utf8')) as LastMount;
+    } catch {
+      // It is only a hint, and a crash can leave it empty.
+      return undefined;
+    }
+  }
+
+  noteMount(mount: LastMount): void {
+    this.#writeHint(LAST_MOUNT, JSON.stringify(mount));
+  }
+
+  markDamaged(reason: string): void {
+    this.#writeHint(DAMAGE_MARK, reason);
+  }
+
+  create(): void {
+    try {
+      mkdirSync(this.path, { recursive: true, mode: 0o700 });
+      // SQLite gives its log the mode of the database.
+      if (!this.exists) closeSync(openSync(join(this.path, DATABASE), 'a', 0o600));
+    } catch (cause) {
+      const { code, message } = toFsError(cause);
+      throw new FsError(code, `cannot make the cache in ${this.path} (${message}): give another --cache-dir`, {
+        cause,
+      });
+    }
+  }
+
+  /** Returns what is wrong in place of a cache that is damaged. */
+  open(): Store | { damage: string } {
+    if (!this.exists) throw new FsError('ENOENT', `${this.path} holds no jcfs cache`);
+    const mark = join(this.path, DAMAGE_MARK);
+    let store: Store;
+    try {
+      store = new Store(join(this.path, DATABASE), systemClock);
+    } catch (error) {
+      if (isDamage(error)) return { damage: messageOf(error) };
+      const user = hasCode(error, 'EBUSY') ? this.lastMount : undefined;
+      if (!user) throw error;
+      throw new FsError(
+        'EBUSY',
+        `the cache ${this.path} is in use by process ${user.pid}, for ${user.mountpoint}: give another --cache-dir`,
+      );
+    }
+    if (!existsSync(mark)) return store;
+    store.close();
+    return { damage: readFileSync(mark, 'utf8') };
+  }
+
+  /** Nothing is deleted, since it may hold unsent work. Returns where it went. */
+  setAside(): string {
+    const aside = join(this.path, SET_ASIDE_PREFIX + new Date().toISOString().replace(/[-:.]/g, ''));
+    mkdirSync(aside, { mode: 0o700 });
+    for (const name of [`${DATABASE}-wal`, DATABASE, DAMAGE_MARK].filter((file) => existsSync(join(this.path, file)))) {
+      renameSync(join(this.path, name), join(aside, name));
+    }
+    return aside;
+  }
+
+  /** A full disk must not keep a cache from being mounted, and so from being emptied. */
+  #writeHint(name: string, text: string): void {
+    try {
+      writeFileSync(join(this.path, name), text, { mode: 0o600 });
+    } catch (error) {
+      if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error;
+    }
+  }
+}

@@ -1,0 +1,40 @@
+import { FsError } from '../../base/errors.js';
+import { type CacheTarget, callCache, DamagedCache, findCaches } from '../caches.js';
+import { say, showPath, showText } from '../output.js';
+import { counted } from '../units.js';
+
+/** Resolves to true if the cache is sound. */
+async function checkOne(target: CacheTarget): Promise<boolean> {
+  let faults: string[];
+  try {
+    const report = await callCache(target, 'check', null);
+    ({ faults } = report);
+    for (const { path, isUnsent } of report.damagedFiles) {
+      const outcome = isUnsent
+        ? 'unsent bytes are damaged, and can be neither read nor sent'
+        : 'damaged bytes were dropped, and will be fetched again';
+      say(`${showPath(target.mountpoint, path)}: ${outcome}`);
+    }
+    const isSound = faults.length + report.damagedFiles.length === 0;
+    if (isSound) say(`${showText(report.cacheDir)}: ok, ${counted(report.pendingOps, 'unsent change')}`);
+    if (faults.length === 0) return isSound;
+  } catch (error) {
+    if (!(error instanceof DamagedCache)) throw error;
+    faults = [error.reason];
+  }
+  for (const fault of faults) say(`damaged: ${showText(fault)}`);
+  if ('folder' in target)
+    say(
+      `the cache is set aside in ${showText(target.folder.setAside())}, with any unsent work. The next mount starts a new one`,
+    );
+  else say(`${showText(target.mountpoint)} serves nothing more. Unmount it: the next mount sets the cache aside`);
+  return false;
+}
+
+export async function run(path: string | undefined, flags: { cacheDir?: string }): Promise<void> {
+  const targets = findCaches(path, flags.cacheDir);
+  if (targets.length === 0) say('there are no caches');
+  let damaged = 0;
+  for (const target of targets) if (!(await checkOne(target))) damaged++;
+  if (damaged > 0) throw new FsError('EIO', `found damage in ${counted(damaged, 'cache')}`);
+}

@@ -1,0 +1,86 @@
+import { spawnSync } from 'node:child_process';
+import { closeSync, openSync, statSync } from 'node:fs';
+import { FsError } from '../../base/errors.js';
+import { type Name, nameToBytes } from '../../base/names.js';
+import type { OpenConflict } from '../../vfs/conflict-desk.js';
+import { type CacheTarget, callCache, findCaches } from '../caches.js';
+import { call } from '../control-socket.js';
+import { isWithin } from '../locations.js';
+import { say, showPath, showText } from '../output.js';
+
+export interface ConflictFlags {
+  cacheDir?: string;
+  json?: boolean;
+  diff?: boolean;
+  keep?: 'mine' | 'theirs';
+  number?: number;
+}
+
+function describe({ mountpoint }: CacheTarget, { number, path, copyPath, detail, timeMs }: OpenConflict): string {
+  const when = new Date(timeMs).toISOString().slice(0, 16).replace('T', ' ');
+  const ours = copyPath === undefined ? '' : `\n    mine is ${showPath(mountpoint, copyPath)}`;
+  return `${number}  ${showPath(mountpoint, path)}: ${showText(detail)} (${when} UTC)${ours}`;
+}
+
+/** The files are handed over open, since an argument cannot hold a name that is not UTF-8. */
+function showDifference({ mountpoint }: CacheTarget, { path, copyPath }: OpenConflict): void {
+  if (copyPath === undefined) return say('    there is only one version to show');
+  const full = (name: Name): Buffer => Buffer.concat([Buffer.from(`${mountpoint}/`), nameToBytes(name)]);
+  const files = [full(path), full(copyPath)];
+  if (!files.every((file) => statSync(file, { throwIfNoEntry: false })?.isFile()))
+    return say('    they are not both files');
+  const fds = files.map((file) => openSync(file, 'r'));
+  const args = [
+    '--unified',
+    '--report-identical-files',
+    '--label',
+    'theirs',
+    '--label',
+    'mine',
+    '/dev/fd/3',
+    '/dev/fd/4',
+  ];
+  const { status } = spawnSync('diff', args, { stdio: ['ignore', 'inherit', 'inherit', ...fds] });
+  fds.forEach((fd) => closeSync(fd));
+  if (status !== 0 && status !== 1) throw new FsError('EIO', 'diff could not compare the two versions');
+}
+
+async function conflictsOf(target: CacheTarget, { number }: ConflictFlags): Promise<OpenConflict[]> {
+  const concerns = (path: Name | undefined): boolean => path !== undefined && isWithin(`/${path}`, `/${target.path}`);
+  const all = await callCache(target, 'conflicts', null);
+  return all.filter(
+    (conflict) =>
+      (concerns(conflict.path) || concerns(conflict.copyPath)) && (number ?? conflict.number) === conflict.number,
+  );
+}
+
+export async function run(path: string | undefined, flags: ConflictFlags): Promise<void> {
+  const { keep } = flags;
+  const found: [CacheTarget, OpenConflict][] = [];
+  for (const target of findCaches(path, flags.cacheDir))
+    for (const conflict of await conflictsOf(target, flags)) found.push([target, conflict]);
+  // Resolving throws a version away, so it is never done to more than was named.
+  if (keep && found.length !== 1) {
+    const problem = found.length === 0 ? 'no conflict matches' : `${found.length} conflicts match`;
+    throw new FsError('EINVAL', `${problem}: name one by its path, or add --number`);
+  }
+  if (flags.json && !keep) {
+    const withFullPaths = ([{ mountpoint }, conflict]: [CacheTarget, OpenConflict]): object => {
+      const { path: own, copyPath } = conflict;
+      return {
+        ...conflict,
+        path: showPath(mountpoint, own),
+        copyPath: copyPath === undefined ? null : showPath(mountpoint, copyPath),
+      };
+    };
+    return say(JSON.stringify(found.map(withFullPaths)));
+  }
+  if (found.length === 0) say('no conflicts');
+  for (const [target, conflict] of found) {
+    if ((keep || flags.diff) && !('mount' in target))
+      throw new FsError('EINVAL', 'that cache is not mounted: mount it first');
+    if (keep && 'mount' in target) await call(target.mount, 'resolve', { number: conflict.number, keep });
+    say(keep ? `${showPath(target.mountpoint, conflict.path)}: kept ${keep}` : describe(target, conflict));
+    if (flags.diff && !keep) showDifference(target, conflict);
+  }
+}

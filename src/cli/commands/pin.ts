@@ -1,0 +1,49 @@
+import { FsError } from '../../base/errors.js';
+import { isComplete, type PinState } from '../../vfs/pinner.js';
+import { callCache, findCaches } from '../caches.js';
+import { call } from '../control-socket.js';
+import { isWithin, locateInMounts } from '../locations.js';
+import { say, showPath, withProgress } from '../output.js';
+import { counted, showSize } from '../units.js';
+
+export interface PinFlags {
+  list?: boolean;
+  check?: boolean;
+  cacheDir?: string;
+}
+
+function describe(mountpoint: string, pin: PinState): string {
+  const unlisted = pin.unlistedFolders > 0 ? ` and ${counted(pin.unlistedFolders, 'folder')}` : '';
+  const readiness = isComplete(pin) ? 'all cached' : `${showSize(pin.missingBytes)}${unlisted} still to fetch`;
+  const state = pin.exists ? `${counted(pin.files, 'file')}, ${showSize(pin.bytes)}, ${readiness}` : 'no longer exists';
+  return `${showPath(mountpoint, pin.path)}: ${state}`;
+}
+
+async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<void> {
+  const pins: PinState[] = [];
+  for (const target of (paths.length > 0 ? paths : [undefined]).flatMap((path) => findCaches(path, cacheDir))) {
+    const concerns = ({ path }: PinState): boolean =>
+      isWithin(`/${path}`, `/${target.path}`) || isWithin(`/${target.path}`, `/${path}`);
+    const found = (await callCache(target, 'pins', null)).filter(concerns);
+    if (check && target.path && found.length === 0)
+      throw new FsError('ENOENT', `${showPath(target.mountpoint, target.path)} is not pinned`);
+    for (const pin of found) say(describe(target.mountpoint, pin));
+    pins.push(...found);
+  }
+  if (pins.length === 0) return say('nothing is pinned');
+  if (!check) return;
+  if (!pins.every(isComplete)) throw new FsError('EAGAIN', 'not ready to go offline: connect, and run "jcfs sync"');
+  say('ready to go offline');
+}
+
+export async function run(paths: string[], flags: PinFlags): Promise<void> {
+  if (flags.list || flags.check) return report(paths, flags);
+  if (paths.length === 0) throw new FsError('EINVAL', 'name what to pin, or give --list or --check');
+  for (const { mount, path } of paths.map(locateInMounts)) {
+    say(describe(mount.mountpoint, await withProgress('fetching', (show) => call(mount, 'pin', path, show))));
+  }
+}
+
+export async function unpin(paths: string[]): Promise<void> {
+  for (const { mount, path } of paths.map(locateInMounts)) await call(mount, 'unpin', path);
+}

@@ -1,0 +1,41 @@
+import { FsError } from '../../base/errors.js';
+import { callCache, findCaches } from '../caches.js';
+import type { PruneReport } from '../control-calls.js';
+import { say, showText, withProgress } from '../output.js';
+import { counted, showSize } from '../units.js';
+
+export interface PruneFlags {
+  cacheDir?: string;
+  maxSize?: number;
+  olderThan?: number;
+  all?: boolean;
+  dryRun?: boolean;
+}
+
+function describe(report: PruneReport, dryRun: boolean): string {
+  const { bytes, files, bytesBefore, bytesAfter, pendingBytes, pins } = report;
+  const contents = `${showSize(bytes)} from ${counted(files, 'file')}`;
+  const spared = [
+    ...(pendingBytes > 0 ? [`${showSize(pendingBytes)} unsent`] : []),
+    ...(pins > 0 ? [counted(pins, 'pin')] : []),
+  ];
+  const outcome = dryRun
+    ? `would free ${contents}`
+    : `freed ${contents}; the cache went from ${showSize(bytesBefore)} to ${showSize(bytesAfter)}`;
+  return `${showText(report.cacheDir)}: ${outcome}${spared.length > 0 ? `; spared ${spared.join(' and ')}` : ''}`;
+}
+
+export async function run(
+  path: string | undefined,
+  { cacheDir, maxSize, olderThan, all, dryRun }: PruneFlags,
+): Promise<void> {
+  if ((path ?? cacheDir ?? maxSize ?? olderThan ?? all ?? dryRun) === undefined) {
+    throw new FsError('EINVAL', 'say what to prune: a path, --cache-dir, --max-size, --older-than or --all');
+  }
+  const targets = findCaches(path, cacheDir);
+  if (targets.length === 0) say('there are no caches');
+  for (const target of targets) {
+    const request = { path: target.path, maxBytes: maxSize, olderThanMs: olderThan, all, dryRun };
+    say(describe(await withProgress('pruning', (show) => callCache(target, 'prune', request, show)), dryRun === true));
+  }
+}

@@ -1,0 +1,54 @@
+import { messageOf } from '../../base/errors.js';
+import type { MountStatus } from '../control-calls.js';
+import { call } from '../control-socket.js';
+import { locateInMounts, ourMounts } from '../locations.js';
+import { say, showText, warn } from '../output.js';
+import { counted, showSize } from '../units.js';
+
+function describe(status: MountStatus): string {
+  const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit } = status;
+  const rows: [string, string | null][] = [
+    ['link', state === 'offline' ? state : `${state}, round trip ${roundTripMs} ms`],
+    [
+      'journal',
+      state === 'offline'
+        ? 'not being followed'
+        : journalLag > 0
+          ? `${counted(journalLag, 'record')} behind`
+          : 'up to date',
+    ],
+    ['unsent', pendingOps > 0 ? `${counted(pendingOps, 'change')}, ${showSize(status.pendingBytes)}` : 'nothing'],
+    ['conflicts', conflicts > 0 ? `${conflicts}: see "jcfs conflicts"` : 'none'],
+    [
+      'cache',
+      `${showSize(cacheBytes)} of ${showSize(cacheLimit)}, ${counted(status.pins, 'pin')}, in ${status.cacheDir}`,
+    ],
+    [
+      'hit rate',
+      hits + misses > 0
+        ? `${Math.floor((100 * hits) / (hits + misses))}% of the calls that the kernel passed on`
+        : null,
+    ],
+    [
+      'traffic',
+      `${counted(status.requests, 'request')}, ${showSize(status.bytesReceived)} in, ${showSize(status.bytesSent)} out`,
+    ],
+    ['last error', status.lastError],
+  ];
+  const title = `${status.source} on ${status.mountpoint} (${status.coherence}, ${status.driver}, process ${status.pid})`;
+  return [title, ...rows.flatMap(([label, value]) => (value === null ? [] : `  ${label.padEnd(11)}${value}`))]
+    .map(showText)
+    .join('\n');
+}
+
+export async function run(path: string | undefined, flags: { json?: boolean }): Promise<void> {
+  if (path !== undefined) {
+    const status = await call(locateInMounts(path).mount, 'status', null);
+    return say(flags.json ? JSON.stringify(status) : describe(status));
+  }
+  const asked = ourMounts().map((mount) =>
+    call(mount, 'status', null).catch((error: unknown) => warn(messageOf(error))),
+  );
+  const all = (await Promise.all(asked)).filter((status) => status !== undefined);
+  say(flags.json ? JSON.stringify(all) : all.map(describe).join('\n\n') || 'nothing is mounted');
+}

@@ -1,0 +1,25 @@
+import { FsError, messageOf } from '../../base/errors.js';
+import { type MountEntry, runMountProgram } from '../../fuse/mount-table.js';
+import { call, isDead } from '../control-socket.js';
+import { locateInMounts } from '../locations.js';
+import { showPath, withProgress } from '../output.js';
+import { counted } from '../units.js';
+
+/** What programs wrote through mmap is in the kernel until it is asked for. */
+export async function flushKernelPages(mount: MountEntry): Promise<void> {
+  // Root may be kept out of another user's mount, and still have it synced.
+  await runMountProgram('sync', mount.uid === process.geteuid?.() ? ['--file-system', mount.mountpoint] : []);
+}
+
+export async function run(path: string): Promise<void> {
+  const { mount } = locateInMounts(path);
+  // If this fails the mount is in trouble, and can say best what kind.
+  const flushFailure = isDead(mount) ? undefined : await flushKernelPages(mount).then(() => undefined, messageOf);
+  const conflicts = await withProgress('sending', (show) => call(mount, 'sync', null, show));
+  const [first] = conflicts;
+  if (first) {
+    const example = `${showPath(mount.mountpoint, first.path)}: ${first.detail}`;
+    throw new FsError('EIO', `${counted(conflicts.length, 'conflict')} (${example}): see "jcfs conflicts"`);
+  }
+  if (flushFailure) throw new FsError('EIO', `some bytes written through mmap could not be stored (${flushFailure})`);
+}

@@ -1,0 +1,42 @@
+import { sleep, systemClock } from '../../base/clock.js';
+import { FsError } from '../../base/errors.js';
+import { clearDeadMount, isOurs, mountAt } from '../../fuse/mount-table.js';
+import type { Leftovers } from '../control-calls.js';
+import { call, isDead, isRunning } from '../control-socket.js';
+import { canonical } from '../locations.js';
+import { say, withProgress } from '../output.js';
+import { counted, showSize } from '../units.js';
+import { flushKernelPages } from './sync.js';
+
+/** A process that mounts through the library goes on after its mount. */
+const EXIT_WAIT_MS = 1000;
+
+export function describeLeftovers({
+  pendingOps,
+  pendingBytes,
+  conflicts,
+  reason = 'the server refused them',
+}: Leftovers): string[] {
+  const unsent = `${counted(pendingOps, 'change')} (${showSize(pendingBytes)}) left pending: ${reason}. The next mount sends them`;
+  return [
+    ...(pendingOps > 0 ? [unsent] : []),
+    ...(conflicts > 0 ? [`${counted(conflicts, 'conflict')} left to resolve`] : []),
+  ];
+}
+
+export async function run(mountpoint: string, flags: { lazy?: boolean }): Promise<void> {
+  const mount = mountAt(canonical(mountpoint));
+  if (!mount || !isOurs(mount))
+    throw new FsError('EINVAL', `${mountpoint} is not a jcfs mount point: "jcfs status" lists them`);
+  if (isDead(mount)) {
+    await clearDeadMount(mount);
+    return say('its process had died. Any pending changes are in the cache, and the next mount sends them');
+  }
+  if (flags.lazy) await flushKernelPages(mount);
+  const leftovers = await withProgress('sending', (show) =>
+    call(mount, 'unmount', { lazy: flags.lazy === true }, show),
+  );
+  for (const deadlineMs = Date.now() + EXIT_WAIT_MS; isRunning(leftovers.pid) && Date.now() < deadlineMs;)
+    await sleep(systemClock, 5);
+  describeLeftovers(leftovers).forEach(say);
+}

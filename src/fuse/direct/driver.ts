@@ -1,0 +1,189 @@
+import { closeSync } from 'node:fs';
+import { constants } from 'node:os';
+import { KiB, NO_BYTES, Reader, Writer } from '../../base/bytes.js';
+import { FsError, toFsError } from '../../base/errors.js';
+import { native } from '../../base/native.js';
+import { Signal } from '../../base/waiting.js';
+import type { Driver, MountRequest } from '../driver.js';
+import { unmount } from '../mount-table.js';
+import { mountDevice } from './device.js';
+import { HANDLERS } from './handlers.js';
+import { isBeingStopped } from './interrupts.js';
+import { Notifier } from './notifier.js';
+import {
+  InitFlag,
+  type KernelRequest,
+  MAJOR_VERSION,
+  MAX_WRITE_BYTES,
+  MINOR_VERSION,
+  OLDEST_MINOR_VERSION,
+  Opcode,
+  OUT_HEADER_BYTES,
+  readRequest,
+} from './protocol.js';
+
+const { EAGAIN, EINTR, EIO, ENOENT, ENOSYS } = constants.errno;
+
+const BUFFER_BYTES = MAX_WRITE_BYTES + 8 * KiB;
+/** A request up to this size is copied out of the buffer. A larger one keeps the buffer until it is answered. */
+const COPIED_BYTES = 32 * KiB;
+/** Then timers and sockets get their turn. */
+const REQUESTS_PER_TURN = 32;
+const MAX_BACKGROUND_REQUESTS = 64;
+const INTERRUPT_POLL_MS = 50;
+
+/** Serves the kernel's requests on /dev/fuse. */
+class DirectDriver implements Driver {
+  readonly ended: Promise<void>;
+  readonly ready: Promise<void>;
+
+  readonly #fd: number;
+  readonly #mount: MountRequest;
+  readonly #notifier: Notifier;
+  readonly #stopPolling: () => void;
+  readonly #changed = new Signal();
+  readonly #unanswered = new Map<bigint, KernelRequest>();
+  readonly #header = Buffer.alloc(OUT_HEADER_BYTES);
+  readonly #spareBuffers: Buffer[] = [];
+  #state: 'starting' | 'serving' | 'ended' = 'starting';
+
+  constructor(fd: number, mount: MountRequest) {
+    this.#fd = fd;
+    this.#mount = mount;
+    this.#notifier = new Notifier(fd);
+    this.#stopPolling = native().watchReadable(fd, () => this.#readRequests());
+    this.ready = this.#changed.until(() => this.#state !== 'starting');
+    this.ended = this.#changed.until(() => this.#state === 'ended');
+    mount.filesystem.attach(this.#notifier);
+  }
+
+  get isServing(): boolean {
+    return this.#state === 'serving';
+  }
+
+  async close(): Promise<void> {
+    await this.#notifier.stop();
+    this.#enter('ended');
+    closeSync(this.#fd);
+  }
+
+  #enter(state: 'serving' | 'ended'): void {
+    this.#state = state;
+    if (state === 'ended') this.#stopPolling();
+    this.#changed.notify();
+  }
+
+  #readRequests(): void {
+    for (let count = 0; count < REQUESTS_PER_TURN && this.#state !== 'ended'; count++) {
+      const buffer = this.#spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES);
+      const length = native().readSome(this.#fd, buffer);
+      if (length > COPIED_BYTES) {
+        this.#dispatch(
+          buffer.subarray(0, length),
+          () => this.#spareBuffers.length < 4 && this.#spareBuffers.push(buffer),
+        );
+        continue;
+      }
+      this.#spareBuffers.push(buffer);
+      if (length === -EAGAIN) return;
+      if (length > 0) this.#dispatch(Buffer.from(buffer.subarray(0, length)));
+      else if (length !== -EINTR && length !== -ENOENT) this.#enter('ended');
+    }
+  }
+
+  #dispatch(bytes: Buffer, onDone?: () => unknown): void {
+    const request = readRequest(new Reader(bytes));
+    try {
+      const reply = this.#handle(request);
+      if (reply instanceof Promise) {
+        this.#unanswered.set(request.unique, request);
+        reply.then(
+          (body) => this.#answer(request, 0, body, onDone),
+          (error: unknown) => this.#answer(request, this.#errnoOf(error), NO_BYTES, onDone),
+        );
+      } else if (reply) this.#answer(request, 0, reply, onDone);
+    } catch (error) {
+      this.#answer(request, this.#errnoOf(error), NO_BYTES, onDone);
+    }
+  }
+
+  /** Returns nothing for a request that takes no reply, or has had it. */
+  #handle(request: KernelRequest): Buffer | Promise<Buffer> | undefined {
+    const { filesystem } = this.#mount;
+    const { opcode, ino, body } = request;
+    const handler = HANDLERS[opcode];
+    if (handler) return handler(filesystem, request);
+    if (opcode === Opcode.INIT) this.#init(request);
+    else if (opcode === Opcode.FORGET) filesystem.forget(ino, body.u53());
+    else if (opcode === Opcode.BATCH_FORGET)
+      for (body.skip(8); body.left > 0;) filesystem.forget(body.u53(), body.u53());
+    else if (opcode === Opcode.INTERRUPT) this.#interrupt(body.u64());
+    else this.#answer(request, ENOSYS, NO_BYTES);
+    return undefined;
+  }
+
+  #init(request: KernelRequest): void {
+    const { body } = request;
+    const [major, minor, readahead, offered] = [body.u32(), body.u32(), body.u32(), body.u32()];
+    if (major !== MAJOR_VERSION || minor < OLDEST_MINOR_VERSION) {
+      this.#answer(request, EIO, NO_BYTES);
+      return this.#enter('ended');
+    }
+    const wanted = Object.values(InitFlag).reduce((all, flag) => all | flag, 0);
+    const reply = new Writer()
+      .u32(MAJOR_VERSION)
+      .u32(MINOR_VERSION)
+      .u32(readahead)
+      .u32(offered & wanted);
+    reply
+      .u16(MAX_BACKGROUND_REQUESTS)
+      .u16(MAX_BACKGROUND_REQUESTS)
+      .u32(MAX_WRITE_BYTES)
+      .u32(1)
+      .u16(MAX_WRITE_BYTES / 4096);
+    this.#answer(request, 0, reply.zeros(34).finish());
+    this.#enter('serving');
+  }
+
+  /** The kernel reports only the first signal, so the caller is watched for as long as the request lasts. */
+  #interrupt(unique: bigint): void {
+    const request = this.#unanswered.get(unique);
+    if (!request) return;
+    // On a turn of its own, no request is between its effect and its answer.
+    const look = (): void => {
+      if (!this.#unanswered.has(unique)) return;
+      if (!isBeingStopped(request.pid)) return void this.#mount.clock.after(INTERRUPT_POLL_MS, look);
+      this.#answer(request, EINTR, NO_BYTES);
+      request.interrupted = true;
+    };
+    this.#mount.clock.after(0, look);
+  }
+
+  #errnoOf(error: unknown): number {
+    this.#mount.filesystem.noteFailure(error);
+    const { errno } = toFsError(error);
+    // ENOSYS would switch the request off for good.
+    return errno === ENOSYS ? EIO : errno;
+  }
+
+  #answer(request: KernelRequest, errno: number, body: Buffer, onDone?: () => unknown): void {
+    onDone?.();
+    this.#unanswered.delete(request.unique);
+    if (request.interrupted || this.#state === 'ended') return;
+    this.#header.writeUInt32LE(OUT_HEADER_BYTES + body.length, 0);
+    this.#header.writeInt32LE(-errno, 4);
+    this.#header.writeBigUInt64LE(request.unique, 8);
+    const result = native().writePair(this.#fd, this.#header, body);
+    if (result < 0)
+      this.#mount.log.debug({ opcode: request.opcode, errno: -result }, 'the kernel did not take a reply');
+  }
+}
+
+export async function mountDirect(request: MountRequest): Promise<Driver> {
+  const driver = new DirectDriver(await mountDevice(request), request);
+  await driver.ready;
+  if (driver.isServing) return driver;
+  await driver.close();
+  await unmount(request.mountpoint, 'lazy');
+  throw new FsError('ENOSYS', 'this kernel is too old for the direct driver: use --driver fuse-native');
+}

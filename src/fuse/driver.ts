@@ -1,0 +1,44 @@
+import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import type { Filesystem } from '../vfs/filesystem.js';
+
+export const DRIVERS = ['direct', 'fuse-native'] as const;
+export type DriverName = (typeof DRIVERS)[number];
+
+export const SUBTYPE = 'jcfs';
+
+export interface MountRequest {
+  filesystem: Filesystem;
+  /** A full path with no symlink in it. */
+  mountpoint: string;
+  /** What mount(8) and df show. */
+  source: string;
+  readOnly: boolean;
+  allowOther: boolean;
+  /** Any of noexec, suid and dev. */
+  flags: readonly string[];
+  clock: Clock;
+  log: Log;
+}
+
+export interface Driver {
+  /** Resolves once the kernel has let go of the mount, whoever unmounted it. */
+  readonly ended: Promise<void>;
+  /** Call it after unmounting. */
+  close(): Promise<void>;
+}
+
+/** The options that libfuse and fusermount3 both take. */
+export function commonOptions({ source, readOnly, allowOther, flags }: MountRequest): string[] {
+  const safe = ['suid', 'dev'].filter((flag) => !flags.includes(flag)).map((flag) => `no${flag}`);
+  const named = [`fsname=${source.replace(/[,\\]/g, '\\$&')}`, `subtype=${SUBTYPE}`];
+  return [
+    ...named,
+    'default_permissions',
+    'noatime',
+    ...safe,
+    ...flags,
+    ...(readOnly ? ['ro'] : []),
+    ...(allowOther ? ['allow_other'] : []),
+  ];
+}

@@ -1,0 +1,186 @@
+import { constants } from 'node:fs';
+import { type DiskSpace, type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
+import { FsError, toFsError } from '../../base/errors.js';
+import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
+import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
+import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
+import type { RawOperation, Signal } from './binding.js';
+import { Paths } from './paths.js';
+
+const TWO_TO_32 = 2 ** 32;
+const NS_PER_MS = 1_000_000n;
+const UNCHANGED_ID = 0xffffffff;
+
+type Result = Parameters<Signal>;
+
+const join = (low: number, high: number): number => low + high * TWO_TO_32;
+const split = (value: number): number[] => [value % TWO_TO_32, Math.floor(value / TWO_TO_32)];
+
+function statArray({ ino, attributes }: NodeView): Uint32Array {
+  const { mode, uid, gid, size, nlink, rdev, blocks, atime, mtime, ctime } = attributes;
+  const times = [atime, mtime, ctime].flatMap((time) => split(Math.max(0, Number(time / NS_PER_MS))));
+  return Uint32Array.from([
+    mode,
+    uid,
+    gid,
+    ...split(size),
+    0,
+    nlink,
+    ino,
+    rdev,
+    128 * 1024,
+    ...split(blocks),
+    ...times,
+  ]);
+}
+
+/** Counts have 32 bits, so a large disk is told of in larger blocks. */
+function statfsArray({ blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles }: DiskSpace): Uint32Array {
+  let scale = 1n;
+  while (blocks / scale >= TWO_TO_32) scale *= 2n;
+  const size = blockSize * Number(scale);
+  const counts = [blocks / scale, freeBlocks / scale, availableBlocks / scale, files, freeFiles, freeFiles];
+  return Uint32Array.from([
+    size,
+    size,
+    ...counts.map((count) => Math.min(Number(count), TWO_TO_32 - 1)),
+    0,
+    0,
+    MAX_NAME_BYTES,
+  ]);
+}
+
+/** An empty buffer asks how large the answer is. */
+function copyOut(bytes: Buffer, into: Buffer): Result {
+  if (into.length > 0 && bytes.length > into.length) throw new FsError('ERANGE');
+  bytes.copy(into);
+  return [bytes.length, into.buffer];
+}
+
+function xattrName(text: string): Name {
+  if (text.includes('\ufffd')) throw new FsError('EILSEQ');
+  return nameFromText(text);
+}
+
+/** Paths arrive with one character for each byte, by way of libfuse's iconv module. */
+export function nativeOperations(filesystem: Filesystem, user: Caller): Record<string, RawOperation> {
+  const paths = new Paths(filesystem);
+  const appending = new Set<number>();
+
+  /** The library needs a call's buffer back even when it fails. */
+  const operation =
+    <Args extends unknown[]>(
+      run: (...args: Args) => Promise<Result | void>,
+      onFailure?: (...args: Args) => unknown[],
+    ) =>
+    (signal: Signal, ...args: Args): void => {
+      const fail = (error: unknown): void => {
+        filesystem.noteFailure(error);
+        signal(-toFsError(error).errno, ...(onFailure?.(...args) ?? []));
+      };
+      run(...args).then((result) => signal(...(result ?? [0])), fail);
+    };
+  const create = async (path: Name, what: NewObject): Promise<void> =>
+    void (await filesystem.create(await paths.place(path), what, user));
+  const change = async (path: Name, request: ChangeRequest): Promise<void> =>
+    filesystem.change(await paths.ino(path), request, user);
+  const idOf = (id: number): number | undefined => (id === UNCHANGED_ID ? undefined : id);
+
+  return {
+    getattr: operation(async (path: Name) => [0, statArray(filesystem.view(await paths.ino(path)))]),
+    fgetattr: operation(async (_: Name, handle: number) => [0, statArray(filesystem.view(paths.opened(handle)))]),
+    statfs: operation(async () => [0, statfsArray(filesystem.diskSpace())]),
+    readlink: operation(async (path: Name) => [0, filesystem.readLink(await paths.ino(path))]),
+
+    readdir: operation(async (path: Name) => {
+      const [names, stats]: [Name[], Uint32Array[]] = [[], []];
+      await filesystem.list(
+        await paths.ino(path),
+        0,
+        ({ name, ino }) => names.push(name) === stats.push(statArray(filesystem.view(ino))),
+      );
+      return [0, names, stats];
+    }),
+
+    open: operation(async (path: Name, flags: number) => {
+      const handle = paths.open(await paths.ino(path));
+      if (flags & constants.O_APPEND) appending.add(handle);
+      return [0, handle];
+    }),
+    release: operation(async (_: Name, handle: number) => {
+      appending.delete(handle);
+      paths.release(handle);
+    }),
+    read: operation(
+      async (_: Name, handle: number, into: Buffer, length: number, low: number, high: number) => {
+        const count = (await filesystem.read(paths.opened(handle), join(low, high), length)).copy(into);
+        return [count, count, into.buffer];
+      },
+      (...args) => [0, args[2].buffer],
+    ),
+    write: operation(
+      async (_: Name, handle: number, data: Buffer, length: number, low: number, high: number) => {
+        await filesystem.write(
+          paths.opened(handle),
+          join(low, high),
+          data.subarray(0, length),
+          { append: appending.has(handle) },
+          user,
+        );
+        return [length, length, data.buffer];
+      },
+      (...args) => [0, args[2].buffer],
+    ),
+    fsync: operation((_: Name, __: number, handle: number) => filesystem.fsync(paths.opened(handle))),
+    fsyncdir: operation(async (path: Name) => filesystem.fsync(await paths.ino(path))),
+
+    truncate: operation((path: Name, low: number, high: number) => change(path, { size: join(low, high) })),
+    ftruncate: operation(async (_: Name, handle: number, low: number, high: number) =>
+      filesystem.change(paths.opened(handle), { size: join(low, high) }, user),
+    ),
+    chmod: operation((path: Name, mode: number) => change(path, { mode })),
+    chown: operation((path: Name, uid: number, gid: number) => change(path, { uid: idOf(uid), gid: idOf(gid) })),
+    utimens: operation(async (path: Name, atimeMs?: bigint, mtimeMs?: bigint) => {
+      if (atimeMs === undefined || mtimeMs === undefined) throw new FsError('EOPNOTSUPP');
+      await change(path, { atime: atimeMs * NS_PER_MS, mtime: mtimeMs * NS_PER_MS });
+    }),
+
+    mknod: operation((path: Name, mode: number, rdev: number) => create(path, { mode, rdev })),
+    mkdir: operation((path: Name, mode: number) => create(path, { mode: S_IFDIR | (mode & PERMISSION_BITS) })),
+    symlink: operation((target: Name, path: Name) => create(path, { mode: S_IFLNK | 0o777, target })),
+    link: operation(async (from: Name, to: Name) =>
+      filesystem.link(await paths.place(to), await paths.ino(from), user),
+    ),
+    unlink: operation(async (path: Name) =>
+      paths.unhide(path) ? undefined : filesystem.remove(await paths.place(path), false, user),
+    ),
+    rmdir: operation(async (path: Name) => filesystem.remove(await paths.place(path), true, user)),
+    rename: operation(async (from: Name, to: Name) => {
+      const place = await paths.place(from);
+      if (!paths.isForHiding(to)) return filesystem.rename(place, await paths.place(to), true, user);
+      const ino = await paths.ino(from);
+      await filesystem.remove(place, false, user);
+      return paths.hide(to, ino);
+    }),
+
+    getxattr: operation(
+      async (path: Name, name: string, into: Buffer) =>
+        copyOut(xattrValue(filesystem, await paths.ino(path), xattrName(name)), into),
+      (...args) => [args[2].buffer],
+    ),
+    listxattr: operation(
+      async (path: Name, into: Buffer) => copyOut(xattrNames(filesystem, await paths.ino(path)), into),
+      (_, into) => [into.buffer],
+    ),
+    setxattr: operation(
+      async (path: Name, name: string, value: Buffer, _: number, flags: number) => {
+        await filesystem.setXattr(await paths.ino(path), xattrName(name), value, xattrCondition(flags), user);
+        return [0, value.buffer];
+      },
+      (...args) => [args[2].buffer],
+    ),
+    removexattr: operation(async (path: Name, name: string) =>
+      filesystem.setXattr(await paths.ino(path), xattrName(name), undefined, 'exist', user),
+    ),
+  };
+}

@@ -1,0 +1,145 @@
+import type { DiskSpace } from '../base/attributes.js';
+import { malformed } from '../base/bytes.js';
+import { type Cancel, type Clock, every } from '../base/clock.js';
+import { FsError, toFsError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import { Signal } from '../base/waiting.js';
+import type { Identity } from '../journal/identity.js';
+import type { Hello, Page, Welcome } from '../journal/stream.js';
+import type { Dial } from '../styx/transport.js';
+import { Session, type Traffic } from './session.js';
+
+const FIRST_RETRY_MS = 100;
+const MAX_RETRY_MS = 5000;
+/** Silence is counted in ticks, not by the clock, so that a stall of this process is not taken for one of the link. */
+const TICK_MS = 1000;
+const SILENT_TICKS = 8;
+const SILENT_TICKS_WHILE_GREETING = 5;
+
+export interface Remote {
+  dial: Dial;
+  aname: string;
+}
+
+/** The cache, as the link sees it. An exception from any of these ends the connection. */
+export interface Follower {
+  readonly uuid: string;
+  readonly storedOffset: number;
+  hello(): Hello;
+  welcome(identity: Identity, welcome: Welcome): void;
+  page(page: Page): void;
+  pulse(space: DiskSpace): void;
+}
+
+/** Keeps a cache connected to its controller, and feeds it the journal. */
+export class Link {
+  readonly traffic: Traffic = { requests: 0, bytesSent: 0, bytesReceived: 0 };
+  /** Fires when a session begins or ends, when a try fails, and after each page. */
+  readonly changed = new Signal();
+  /** Present from the welcome until the connection ends. */
+  session: Session | undefined;
+  /** Why the last connection ended or could not be made. */
+  failure: FsError | undefined;
+
+  readonly #clock: Clock;
+  readonly #log: Log;
+  readonly #retry = new Signal();
+  #current: Session | undefined;
+  #running: Promise<void> | undefined;
+  #stopped = false;
+  #hurried = false;
+  #tries = 0;
+  #failedTries = 0;
+
+  constructor(clock: Clock, log: Log) {
+    this.#clock = clock;
+    this.#log = log;
+  }
+
+  /** Until the first try has ended, it is too early to say that the server is out of reach. */
+  get isStarting(): boolean {
+    return this.#tries === 1 && this.#failedTries === 0 && !this.session;
+  }
+
+  start(remote: Remote, follower: Follower): void {
+    this.#running = this.#run(remote, follower);
+  }
+
+  /** Tries at once, unless it is connected, and resolves when it is known what came of that. */
+  async connectNow(): Promise<Session | undefined> {
+    if (this.session || !this.#running) return this.session;
+    // A try that is under way may have begun before the network came back, and never be answered.
+    const fresh = this.isStarting ? this.#tries : this.#tries + 1;
+    if (!this.isStarting) {
+      this.#hurried = true;
+      this.#current?.close();
+      this.#retry.notify();
+    }
+    await this.changed.until(() => this.session !== undefined || this.#failedTries >= fresh || this.#stopped);
+    return this.session;
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.#current?.close();
+    this.#retry.notify();
+    await this.#running;
+    this.changed.notify();
+  }
+
+  async #run(remote: Remote, follower: Follower): Promise<void> {
+    for (let delayMs = FIRST_RETRY_MS; !this.#stopped; delayMs = Math.min(2 * delayMs, MAX_RETRY_MS)) {
+      const startMs = this.#clock.now();
+      this.#tries++;
+      this.#hurried = false;
+      await this.#follow(remote, follower).catch((error: unknown) => this.#noteFailure(toFsError(error)));
+      const lastedMs = Math.max(0, this.#clock.now() - startMs);
+      if (this.session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
+      const waitMs = this.session ? delayMs : delayMs - lastedMs;
+      this.session = this.#current = undefined;
+      this.#failedTries = this.#tries;
+      this.changed.notify();
+      if (!this.#hurried && !this.#stopped) await this.#retry.nextWithin(this.#clock, waitMs);
+    }
+  }
+
+  async #follow({ dial, aname }: Remote, follower: Follower): Promise<never> {
+    const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.traffic));
+    const stopWatching = this.#watchForSilence(session);
+    try {
+      const identity = await session.greet(aname, follower.hello());
+      const welcome = await session.nextMessage(follower.storedOffset);
+      if (welcome.kind !== 'welcome') throw malformed('the journal begins without a welcome');
+      follower.welcome(identity, welcome);
+      this.#log.info({ replaying: welcome.continues }, 'connected');
+      this.session = session;
+      this.failure = undefined;
+      for (;;) {
+        this.changed.notify();
+        const message = await session.nextMessage(follower.storedOffset);
+        if (message.kind === 'welcome') throw malformed('the journal holds a second welcome');
+        if (message.kind === 'page') follower.page(message);
+        else follower.pulse(message.space);
+      }
+    } finally {
+      stopWatching();
+      session.close();
+    }
+  }
+
+  #watchForSilence(session: Session): Cancel {
+    let [heard, silentTicks] = [0, 0];
+    return every(this.#clock, TICK_MS, () => {
+      silentTicks = session.bytesReceived === heard ? silentTicks + 1 : 0;
+      heard = session.bytesReceived;
+      const limit = this.session === session ? SILENT_TICKS : SILENT_TICKS_WHILE_GREETING;
+      if (silentTicks >= limit) session.close(new FsError('ETIMEDOUT', `the server has been silent for ${limit} s`));
+    });
+  }
+
+  #noteFailure(failure: FsError): void {
+    if (this.#stopped || this.#hurried) return;
+    if (failure.message !== this.failure?.message) this.#log.warn({ reason: failure.message }, 'offline');
+    this.failure = failure;
+  }
+}

@@ -1,0 +1,181 @@
+import type { Duplex } from 'node:stream';
+import { KiB } from '../base/bytes.js';
+import type { Clock } from '../base/clock.js';
+import { FsError, hasCode } from '../base/errors.js';
+import { decode, encode } from '../base/layout.js';
+import { type Name, nameFromText } from '../base/names.js';
+import {
+  CACHES_FOLDER,
+  CONTROL_ANAME,
+  DROPPED_FILE,
+  FETCH_FILE,
+  IDENTITY_FILE,
+  JOURNAL_FILE,
+  OPERATIONS_FILE,
+} from '../journal/control-tree.js';
+import { type Identity, notAController, parseIdentity } from '../journal/identity.js';
+import { type Batch, batchLayout, droppedLayout } from '../journal/operations.js';
+import { type Answer, answerLayout, type Query, queryLayout } from '../journal/queries.js';
+import { type Hello, helloLayout, type JournalMessage, journalMessageLayout } from '../journal/stream.js';
+import { StyxClient } from '../styx/client.js';
+import { LinuxOpen } from '../styx/constants.js';
+import { Window } from './window.js';
+
+/** Each page uses up a read, and a new one takes half a round trip to arrive. */
+const WAITING_JOURNAL_READS = 32;
+const JUST_NOW_MS = 500;
+
+/** A file of the control tree. Its requests need not wait for `ready`: the controller keeps a fid's order. */
+interface ControlFile {
+  fid: number;
+  ready: Promise<unknown>;
+}
+
+export interface Traffic {
+  /** Queries, batches and reports of dropped objects. Reads of the journal are not counted. */
+  requests: number;
+  bytesSent: number;
+  bytesReceived: number;
+}
+
+/** The failure of a flight reaches its caller through one of its requests, and the rest need not be heard. */
+function quietly<T>(request: Promise<T>): Promise<T> {
+  request.catch(() => undefined);
+  return request;
+}
+
+/** One connection of a cache to its controller. */
+export class Session {
+  readonly downloads: Window;
+  readonly uploads: Window;
+  /** The shortest seen. */
+  roundTripMs = Infinity;
+
+  readonly #client: StyxClient;
+  readonly #clock: Clock;
+  readonly #traffic: Traffic;
+  readonly #cachePath: Name[];
+  readonly #root: number;
+  readonly #idleFetchFiles: ControlFile[] = [];
+  readonly #journalReads: Promise<Buffer>[] = [];
+  #lastQueryMs = -Infinity;
+  #journal: ControlFile | undefined;
+  #operations: ControlFile | undefined;
+  #dropped: ControlFile | undefined;
+
+  constructor(stream: Duplex, cacheUuid: string, clock: Clock, traffic: Traffic) {
+    this.#client = new StyxClient(stream);
+    this.#clock = clock;
+    this.#traffic = traffic;
+    this.#cachePath = [CACHES_FOLDER, nameFromText(cacheUuid)];
+    this.#root = this.#client.newFid();
+    this.downloads = new Window(clock, () => this.roundTripMs);
+    this.uploads = new Window(clock, () => this.roundTripMs);
+    stream.on('data', (chunk: Buffer) => (traffic.bytesReceived += chunk.length));
+  }
+
+  get isOpen(): boolean {
+    return this.#client.isOpen;
+  }
+
+  /** A program that finds all it wants in the cache gives no reason to prefetch. */
+  get hasJustFetched(): boolean {
+    return this.#clock.now() - this.#lastQueryMs < JUST_NOW_MS + 2 * this.roundTripMs;
+  }
+
+  get bytesReceived(): number {
+    return this.#client.bytesReceived;
+  }
+
+  /** Two round trips, the second of which also brings the welcome and the first page. */
+  async greet(aname: string, hello: Hello): Promise<Identity> {
+    const client = this.#client;
+    await this.#timed(client.negotiate());
+    if (client.dialect !== '9P2000.L') throw notAController();
+    const attached = quietly(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
+    const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
+    const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
+    const exported = quietly(client.attach(client.newFid(), nameFromText(aname)));
+    this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
+    const greeted = quietly(this.#write(this.#journal, encode(helloLayout, hello)));
+    while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);
+
+    const [, , text] = await this.#explaining(Promise.all([attached, identityFile.ready, identity]), notAController());
+    const parsed = parseIdentity(text.toString());
+    await this.#explaining(exported, new FsError('ENOENT', `it has no export named "${aname}"`));
+    await greeted;
+    return parsed;
+  }
+
+  /** `storedOffset` lets the controller discard what comes before it. */
+  async nextMessage(storedOffset: number): Promise<JournalMessage> {
+    this.#readJournal(storedOffset);
+    return decode(journalMessageLayout, await (this.#journalReads.shift() as Promise<Buffer>));
+  }
+
+  async query(query: Query, expectedBytes: number): Promise<Answer> {
+    this.#traffic.requests++;
+    this.#lastQueryMs = this.#clock.now();
+    const file = this.#idleFetchFiles.pop() ?? this.#open([...this.#cachePath, FETCH_FILE], LinuxOpen.RDWR);
+    const end = this.downloads.begin(expectedBytes);
+    let bytes: Buffer | undefined;
+    try {
+      const asked = this.#timed(this.#write(file, encode(queryLayout, query)));
+      [, bytes] = await Promise.all([asked, this.#client.read(file.fid, 0, this.#client.ioLimit)]);
+      this.#idleFetchFiles.push(file);
+      return decode(answerLayout, bytes);
+    } finally {
+      if (!bytes) this.#client.release(file.fid);
+      end(bytes?.length ?? 0);
+    }
+  }
+
+  /** Resolves once the controller has been through the batch. What came of it arrives in the journal. */
+  async ship(batch: Batch, expectedBytes: number): Promise<void> {
+    this.#traffic.requests++;
+    this.#operations ??= this.#open([...this.#cachePath, OPERATIONS_FILE], LinuxOpen.WRONLY);
+    const bytes = encode(batchLayout, batch, expectedBytes);
+    const end = this.uploads.begin(bytes.length);
+    await this.#write(this.#operations, bytes).finally(() => end(bytes.length));
+  }
+
+  async drop(ids: number[]): Promise<void> {
+    this.#traffic.requests++;
+    this.#dropped ??= this.#open([...this.#cachePath, DROPPED_FILE], LinuxOpen.WRONLY);
+    await this.#write(this.#dropped, encode(droppedLayout, ids));
+  }
+
+  close(reason?: FsError): void {
+    this.#client.close(reason);
+  }
+
+  #open(path: Name[], flags: number): ControlFile {
+    const fid = this.#client.newFid();
+    const steps = [this.#client.walk(this.#root, fid, path), this.#client.request('lopen', { fid, flags })];
+    return { fid, ready: quietly(Promise.all(steps)) };
+  }
+
+  async #write(file: ControlFile, bytes: Buffer): Promise<void> {
+    this.#traffic.bytesSent += bytes.length;
+    await Promise.all([file.ready, this.#client.write(file.fid, 0, bytes)]);
+  }
+
+  #readJournal(storedOffset: number): void {
+    const { fid } = this.#journal as ControlFile;
+    this.#journalReads.push(quietly(this.#client.read(fid, storedOffset, this.#client.ioLimit)));
+  }
+
+  async #timed<T>(request: Promise<T>): Promise<T> {
+    const startMs = this.#clock.now();
+    const result = await request;
+    this.roundTripMs = Math.max(0, Math.min(this.roundTripMs, this.#clock.now() - startMs));
+    return result;
+  }
+
+  /** A server that says no has the meaning given. A connection that breaks speaks for itself. */
+  #explaining<T>(request: Promise<T>, meaning: FsError): Promise<T> {
+    return request.catch((error: unknown) => {
+      throw this.isOpen && !hasCode(error, 'ENOTCONN') ? meaning : error;
+    });
+  }
+}

@@ -1,0 +1,62 @@
+import { entryKey } from '../base/names.js';
+import { tally } from '../base/tally.js';
+import { nodesOf, type Operation, type Place, placesOf } from '../journal/operations.js';
+
+interface NodeClaims {
+  count: number;
+  /** The last operation that names the node and is not a write. Writes may not be moved to before it. */
+  barrier: number;
+}
+
+/** What the operations in the log name. The cache is ahead of the server on these, so news of them is passed over. */
+export class Claims {
+  /** Leaves out those that change nothing. */
+  changes = 0;
+  bytes = 0;
+
+  readonly #nodes = new Map<number, NodeClaims>();
+  readonly #copies = new Map<number, number>();
+  readonly #entries = new Map<string, number>();
+
+  /** How many operations name the node, as their subject or as a folder. */
+  onNode(ino: number): number {
+    return this.#nodes.get(ino)?.count ?? 0;
+  }
+
+  onEntry({ folder, name }: Place): boolean {
+    return this.#entries.size > 0 && this.#entries.has(entryKey(folder, name));
+  }
+
+  awaitsCopy(ino: number): boolean {
+    return this.#copies.has(ino);
+  }
+
+  barrierOf(ino: number): number {
+    return this.#nodes.get(ino)?.barrier ?? -Infinity;
+  }
+
+  add(id: number, operation: Operation): void {
+    for (const ino of nodesOf(operation)) {
+      const claims = this.#nodes.get(ino) ?? { count: 0, barrier: -Infinity };
+      claims.count++;
+      if (operation.kind !== 'write') claims.barrier = Math.max(claims.barrier, id);
+      this.#nodes.set(ino, claims);
+    }
+    this.#count(operation, 1);
+  }
+
+  remove(operation: Operation): void {
+    for (const ino of nodesOf(operation)) {
+      if (--(this.#nodes.get(ino) as NodeClaims).count === 0) this.#nodes.delete(ino);
+    }
+    this.#count(operation, -1);
+  }
+
+  #count(operation: Operation, step: 1 | -1): void {
+    for (const { folder, name } of placesOf(operation)) tally(this.#entries, entryKey(folder, name), step);
+    const { kind } = operation;
+    if (kind !== 'sync' && kind !== 'recheckEntry' && kind !== 'recheckNode') this.changes += step;
+    if (kind === 'write') this.bytes += step * operation.length;
+    if (kind === 'copy') tally(this.#copies, operation.node, step);
+  }
+}

@@ -1,0 +1,39 @@
+import { crc32 } from 'node:zlib';
+import { Writer } from '../base/bytes.js';
+import { codeOf, FsError } from '../base/errors.js';
+import { decode, type Layout } from '../base/layout.js';
+import type { Extent } from './extents.js';
+
+/** What was read from the cache is not what was written to it. */
+export class Damage extends FsError {
+  constructor(what: string) {
+    super('EIO', `the cache is damaged: ${what}`);
+  }
+}
+
+/** Damage that is confined to one block, and leaves the rest of the cache to be trusted. */
+export class BlockDamage extends FsError {
+  constructor(readonly extent: Extent) {
+    super('EIO', `the cache is damaged: the bytes of inode ${extent.ino} at ${extent.start} fail their checksum`);
+  }
+}
+
+export function isDamage(error: unknown): boolean {
+  return error instanceof Damage || /^SQLITE_(CORRUPT|NOTADB)/.test(codeOf(error) ?? '');
+}
+
+/** Encodes a value behind its checksum, since SQLite does not notice a changed byte within a row. */
+export function seal<T>(layout: Layout<T>, value: T): Buffer {
+  const writer = new Writer().u32(0);
+  layout.write(writer, value);
+  const body = writer.finish();
+  body.writeUInt32LE(crc32(body.subarray(4)));
+  return body;
+}
+
+export function unseal<T>(layout: Layout<T>, body: Buffer): T {
+  if (!Buffer.isBuffer(body) || body.length < 4 || body.readUInt32LE() !== crc32(body.subarray(4))) {
+    throw new Damage('a row fails its checksum');
+  }
+  return decode(layout, body.subarray(4));
+}

@@ -1,0 +1,66 @@
+import type { Database, Statement } from '../base/database.js';
+import type { Extent } from './extents.js';
+import { ROOT_INO } from './nodes.js';
+
+type Candidate = Extent & { usedMs: number };
+
+/** Says what may be evicted, least recently used first, and remembers what the controller must be told. */
+export class Eviction {
+  readonly #database: Database;
+  readonly #extents: Statement<Candidate>;
+  readonly #noteDropped: Statement;
+  readonly #clearDropped: Statement;
+  readonly #dropped: Statement<number>;
+
+  constructor(database: Database) {
+    this.#database = database;
+    // What was written to an unlinked file, and all of a lost one, is on no server.
+    this.#extents = database.prepare(`
+      SELECT extents.ino, start, end, block, operation, extents.used_ms AS usedMs
+      FROM extents INDEXED BY extents_by_use CROSS JOIN nodes USING (ino)
+      WHERE block IS NOT NULL AND (extents.used_ms, extents.ino, start) > (?, ?, ?) AND extents.used_ms < ?
+        AND nodes.id IS NOT NULL AND NOT pinned AND fate != 'lost'
+        AND (operation IS NULL OR fate = 'alive' AND operation NOT IN (SELECT id FROM operations))
+      ORDER BY extents.used_ms, extents.ino, start LIMIT 256`);
+    this.#noteDropped = database.prepare('INSERT OR IGNORE INTO dropped VALUES (?)');
+    this.#clearDropped = database.prepare('DELETE FROM dropped WHERE id = ?');
+    this.#dropped = database.prepareColumn('SELECT id FROM dropped LIMIT ?');
+  }
+
+  /** Stored bytes that are neither unsent nor pinned. They may be removed along the way. */
+  *extents(usedBeforeMs: number): Generator<Extent> {
+    for (let last: Candidate | undefined; ;) {
+      const page: Candidate[] = this.#extents.all(last?.usedMs ?? -1, last?.ino ?? 0, last?.start ?? 0, usedBeforeMs);
+      last = page.at(-1);
+      if (!last) return;
+      yield* page;
+    }
+  }
+
+  /** Nodes that hold no bytes or names, and that no pin or conflict needs. */
+  emptyNodes(): number[] {
+    const sql = `
+      SELECT ino FROM nodes WHERE ino != ${ROOT_INO} AND id IS NOT NULL AND NOT pinned AND fate = 'alive'
+        AND NOT EXISTS (SELECT 1 FROM entries WHERE folder = nodes.ino AND entries.ino != 0)
+        AND NOT EXISTS (SELECT 1 FROM extents WHERE extents.ino = nodes.ino AND block IS NOT NULL)
+        AND ino NOT IN (SELECT folder FROM conflicts UNION SELECT ino FROM pins)
+      ORDER BY used_ms`;
+    return this.#database.prepareColumn<number>(sql).all();
+  }
+
+  foldersWithMissingNames(): number[] {
+    return this.#database.prepareColumn<number>('SELECT DISTINCT folder FROM entries WHERE ino = 0').all();
+  }
+
+  noteDropped(id: number): void {
+    this.#noteDropped.run(id);
+  }
+
+  dropped(limit: number): number[] {
+    return this.#dropped.all(limit);
+  }
+
+  clearDropped(ids: number[]): void {
+    for (const id of ids) this.#clearDropped.run(id);
+  }
+}

@@ -1,0 +1,173 @@
+import { alignedPieces, KiB, type Range } from '../base/bytes.js';
+import type { Clock } from '../base/clock.js';
+import type { Database, Statement } from '../base/database.js';
+import type { Blocks } from './blocks.js';
+import { BlockDamage } from './damage.js';
+
+export const BLOCK_BYTES = 128 * KiB;
+export const WHOLE_FILE: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
+
+/** Small appends join the extent before them up to this size: more would be rewritten too often. */
+const JOIN_BYTES = 16 * KiB;
+const ZEROS = Buffer.alloc(BLOCK_BYTES);
+
+/** A row of the table `extents`. */
+export interface Extent extends Range {
+  ino: number;
+  block: number | null;
+  operation: number | null;
+}
+
+/** The contents of files, at any offset and length, so that a write never has to fetch the bytes around it. */
+export class Extents {
+  readonly #used = new Map<number, Extent>();
+  readonly #blocks: Blocks;
+  readonly #clock: Clock;
+  readonly #overlapping: Statement<Extent>;
+  readonly #insert: Statement;
+  readonly #delete: Statement;
+  readonly #saveUse: Statement;
+  readonly #setOperation: Statement;
+  readonly #isLogged: Statement<number>;
+
+  constructor(database: Database, blocks: Blocks, clock: Clock) {
+    this.#blocks = blocks;
+    this.#clock = clock;
+    this.#overlapping = database.prepare(`
+      SELECT ino, start, end, block, operation FROM extents WHERE ino = @ino AND start < @end AND end > @start
+        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0) ORDER BY start`);
+    this.#insert = database.prepare('INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?)');
+    this.#delete = database.prepare('DELETE FROM extents WHERE ino = ? AND start = ?');
+    this.#saveUse = database.prepare('UPDATE extents SET used_ms = ? WHERE ino = ? AND start = ?');
+    this.#setOperation = database.prepare(
+      'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
+    );
+    this.#isLogged = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
+  }
+
+  overlapping(ino: number, { start, end }: Range): Extent[] {
+    return start < end ? this.#overlapping.all({ ino, start, end }) : [];
+  }
+
+  /** The parts of the range that are not held. */
+  gaps(ino: number, range: Range, held = this.overlapping(ino, range)): Range[] {
+    const gaps: Range[] = [];
+    let at = range.start;
+    for (const { start, end } of [...held, { start: range.end, end: range.end }]) {
+      if (start > at) gaps.push({ start: at, end: start });
+      at = end;
+    }
+    return gaps;
+  }
+
+  /** Gaps read as zeros. The caller must not change the bytes. */
+  read(ino: number, range: Range, held = this.overlapping(ino, range)): Buffer {
+    const [first] = held;
+    if (first?.block && first.start <= range.start && first.end >= range.end) return this.#slice(first, range);
+    const data = Buffer.alloc(range.end - range.start);
+    for (const extent of held) {
+      if (extent.block !== null) this.#slice(extent, range).copy(data, Math.max(0, extent.start - range.start));
+    }
+    return data;
+  }
+
+  /** Copies the bytes, so the caller may reuse them. */
+  write(ino: number, offset: number, data: Buffer, operation: number): void {
+    const range = { start: offset, end: offset + data.length };
+    this.cut(ino, range);
+    this.#add(ino, range, data, offset, operation);
+  }
+
+  /** Adds bytes from the server wherever none are held. */
+  fill(ino: number, offset: number, data: Buffer): void {
+    for (const gap of this.gaps(ino, { start: offset, end: offset + data.length }))
+      this.#add(ino, gap, data, offset, null);
+  }
+
+  /** The range must be a gap. */
+  addZeros(ino: number, range: Range, operation: number | null): void {
+    if (range.start >= range.end) return;
+    const before = this.#endingAt(ino, range.start);
+    const joins = before?.block === null;
+    if (joins) this.remove(before);
+    this.#insert.run(ino, joins ? before.start : range.start, range.end, null, operation, this.#clock.now());
+  }
+
+  /** Returns the extents that were in the range. */
+  cut(ino: number, range: Range): Extent[] {
+    const held = this.overlapping(ino, range);
+    for (const extent of held) {
+      const remains = [
+        { start: extent.start, end: range.start },
+        { start: range.end, end: extent.end },
+      ].filter(({ start, end }) => start < end && (this.isIntact(extent) || this.isUnsent(extent)));
+      const kept = remains.map((rest) => ({ ...rest, data: extent.block === null ? null : this.#slice(extent, rest) }));
+      this.remove(extent);
+      for (const { start, end, data } of kept) {
+        this.#insert.run(ino, start, end, data && this.#blocks.add(data), extent.operation, this.#clock.now());
+      }
+    }
+    return held;
+  }
+
+  remove({ ino, start, block }: Extent): void {
+    this.#delete.run(ino, start);
+    if (block !== null) this.#blocks.remove(block);
+  }
+
+  /** Makes the extents that start in the range wait for that operation before they can be evicted. */
+  assign(ino: number, { start, end }: Range, operation: number): void {
+    this.#setOperation.run(operation, ino, start, end);
+  }
+
+  isIntact({ start, end, block }: Extent): boolean {
+    return block === null || this.#blocks.get(block)?.length === end - start;
+  }
+
+  isUnsent({ operation }: Extent): boolean {
+    return operation !== null && this.#isLogged.get(operation) !== undefined;
+  }
+
+  /** Kept in memory until `saveUse`, so that reading writes nothing. */
+  noteUse(extents: Extent[]): void {
+    for (const extent of extents) if (extent.block !== null) this.#used.set(extent.block, extent);
+  }
+
+  saveUse(): void {
+    for (const { ino, start } of this.#used.values()) this.#saveUse.run(this.#clock.now(), ino, start);
+    this.#used.clear();
+  }
+
+  #add(ino: number, range: Range, data: Buffer, dataOffset: number, operation: number | null): void {
+    for (const piece of alignedPieces(range, BLOCK_BYTES)) {
+      let bytes = data.subarray(piece.start - dataOffset, piece.end - dataOffset);
+      if (bytes.length >= JOIN_BYTES && bytes.equals(ZEROS.subarray(0, bytes.length))) {
+        this.addZeros(ino, piece, operation);
+        continue;
+      }
+      const before =
+        operation !== null && bytes.length < JOIN_BYTES ? this.#joinable(ino, piece, operation) : undefined;
+      if (before) {
+        bytes = Buffer.concat([this.#slice(before, before), bytes]);
+        this.remove(before);
+      }
+      this.#insert.run(ino, piece.end - bytes.length, piece.end, this.#blocks.add(bytes), operation, this.#clock.now());
+    }
+  }
+
+  #joinable(ino: number, piece: Range, operation: number): Extent | undefined {
+    const before = piece.start % BLOCK_BYTES === 0 ? undefined : this.#endingAt(ino, piece.start);
+    if (!before?.block || piece.end - before.start > JOIN_BYTES || !this.isIntact(before)) return undefined;
+    return before.operation === operation || !this.isUnsent(before) ? before : undefined;
+  }
+
+  #endingAt(ino: number, end: number): Extent | undefined {
+    return end === 0 ? undefined : this.overlapping(ino, { start: end - 1, end })[0];
+  }
+
+  #slice(extent: Extent, { start, end }: Range): Buffer {
+    const data = this.#blocks.get(extent.block as number);
+    if (data?.length !== extent.end - extent.start) throw new BlockDamage(extent);
+    return data.subarray(Math.max(0, start - extent.start), end - extent.start);
+  }
+}

@@ -1,0 +1,46 @@
+import { v4 as randomUuid } from 'uuid';
+import type { Database, Statement } from '../base/database.js';
+
+/** The row of the table `cache`, where each field is explained. */
+export interface HeaderFields {
+  uuid: string;
+  identity: string;
+  journal: string;
+  offset: number;
+  horizon: number;
+  acknowledged: number;
+  lastSent: number;
+  lastIno: number;
+  lastOperation: number;
+  missedThrough: number;
+  resyncing: 0 | 1;
+  space: Buffer | null;
+}
+
+export class Header {
+  readonly #save: Statement;
+  #fields: HeaderFields;
+
+  constructor(database: Database) {
+    const load = database.prepare<HeaderFields>(`
+      SELECT uuid, identity, journal, offset, horizon, acknowledged, last_sent AS lastSent, last_ino AS lastIno,
+        last_operation AS lastOperation, missed_through AS missedThrough, resyncing, space FROM cache`);
+    if (!load.get()) database.prepare('INSERT INTO cache (uuid) VALUES (?)').run(randomUuid());
+    this.#fields = load.get() as HeaderFields;
+    database.onRollback(() => (this.#fields = load.get() as HeaderFields));
+    this.#save = database.prepare(`
+      UPDATE cache SET identity = @identity, journal = @journal, offset = @offset, horizon = @horizon,
+        acknowledged = @acknowledged, last_sent = @lastSent, last_ino = @lastIno, last_operation = @lastOperation,
+        missed_through = @missedThrough, resyncing = @resyncing, space = @space`);
+  }
+
+  get fields(): Readonly<HeaderFields> {
+    return this.#fields;
+  }
+
+  update(changes: Partial<HeaderFields>): void {
+    const fields = { ...this.#fields, ...changes };
+    this.#save.run(fields);
+    this.#fields = fields;
+  }
+}

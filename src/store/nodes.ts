@@ -1,0 +1,193 @@
+import { LRUCache } from 'lru-cache';
+import type { Attributes } from '../base/attributes.js';
+import type { Clock } from '../base/clock.js';
+import type { Database, Statement } from '../base/database.js';
+import { FsError } from '../base/errors.js';
+import { flag, i64, struct, u32, u53, type ValueOf } from '../base/layout.js';
+import { placeLayout } from '../journal/operations.js';
+import { metadataLayout } from '../journal/records.js';
+import { seal, unseal } from './damage.js';
+import type { Header } from './header.js';
+
+export const ROOT_INO = 1;
+
+const bodyLayout = struct({
+  /** With the server's own user and group ids, and with unsent changes applied. */
+  metadata: metadataLayout,
+  version: u53,
+  foreignVersion: u53,
+  epoch: u53,
+  /** The server's ctime when the blocks were last known to hold. A resync has nothing else to go by. */
+  serverCtime: i64,
+  /** Goes up when a removed folder comes back, since the kernel never revives one. */
+  generation: u32,
+  /** The last name it was seen under, which it keeps after losing it. */
+  home: placeLayout,
+  /** Every name of the folder is held, so any other is missing. */
+  listed: flag,
+});
+
+export type Fate = 'alive' | 'unlinked' | 'lost';
+
+/** The table `nodes` explains the columns. An `id` of 0 stands for NULL. */
+export type CachedNode = Readonly<
+  { ino: number; id: number; key: string; fate: Fate; stale: boolean; pinned: boolean } & ValueOf<typeof bodyLayout>
+>;
+
+/** What a node starts from. */
+export const BLANK_NODE = {
+  id: 0,
+  key: '',
+  fate: 'alive',
+  stale: false,
+  pinned: false,
+  listed: false,
+  version: 0,
+  foreignVersion: 0,
+  epoch: 0,
+  serverCtime: 0n,
+  generation: 0,
+} as const;
+
+export const modeOf = (node: CachedNode): number => node.metadata.attributes.mode;
+export const sizeOf = (node: CachedNode): number => node.metadata.attributes.size;
+
+type Row = [id: number | null, key: string, fate: Fate, stale: number, pinned: number, body: Buffer];
+
+const columnsOf = (node: CachedNode): unknown[] => [node.id || null, node.key, node.fate, +node.stale, +node.pinned];
+
+export class Nodes {
+  readonly #recent = new LRUCache<number, CachedNode>({ max: 16_384 });
+  readonly #used = new Set<number>();
+  readonly #database: Database;
+  readonly #header: Header;
+  readonly #clock: Clock;
+  readonly #get: Statement<Row>;
+  readonly #withId: Statement<number>;
+  readonly #unmatched: Statement<number>;
+  readonly #insert: Statement;
+  readonly #saveAll: Statement;
+  readonly #saveBody: Statement;
+  readonly #saveUse: Statement;
+  readonly #remove: Statement;
+  readonly #stale: Statement<number>;
+
+  constructor(database: Database, header: Header, clock: Clock) {
+    this.#database = database;
+    this.#header = header;
+    this.#clock = clock;
+    database.onRollback(() => this.#recent.clear());
+    this.#get = database.prepareRows('SELECT id, key, fate, stale, pinned, body FROM nodes WHERE ino = ?');
+    this.#withId = database.prepareColumn('SELECT ino FROM nodes WHERE id = ?');
+    this.#unmatched = database.prepareColumn(`SELECT ino FROM nodes WHERE id IS NULL AND key != '' AND key = ?`);
+    this.#insert = database.prepare('INSERT INTO nodes VALUES (?, ?, ?, ?, ?, ?, ?, ?)');
+    this.#saveAll = database.prepare(
+      'UPDATE nodes SET id = ?, key = ?, fate = ?, stale = ?, pinned = ?, body = ? WHERE ino = ?',
+    );
+    this.#saveBody = database.prepare('UPDATE nodes SET body = ? WHERE ino = ?');
+    this.#saveUse = database.prepare('UPDATE nodes SET used_ms = ? WHERE ino = ?');
+    this.#remove = database.prepare('DELETE FROM nodes WHERE ino = ?');
+    this.#stale = database.prepareColumn('SELECT ino FROM nodes WHERE stale AND id IS NOT NULL LIMIT ?');
+  }
+
+  find(ino: number): CachedNode | undefined {
+    let node = this.#recent.get(ino);
+    if (node) return node;
+    const row = this.#get.get(ino);
+    if (!row) return undefined;
+    const [id, key, fate, stale, pinned, body] = row;
+    node = { ino, id: id ?? 0, key, fate, stale: stale !== 0, pinned: pinned !== 0, ...unseal(bodyLayout, body) };
+    this.#recent.set(ino, node);
+    return node;
+  }
+
+  get(ino: number): CachedNode {
+    const node = this.find(ino);
+    if (!node) throw new FsError('ESTALE');
+    return node;
+  }
+
+  withId(id: number): CachedNode | undefined {
+    const ino = this.#withId.get(id);
+    return ino === undefined ? undefined : this.get(ino);
+  }
+
+  /** A node that had this key under an earlier controller, and has no id under this one yet. */
+  unmatchedWithKey(key: string): CachedNode | undefined {
+    const ino = this.#unmatched.get(key);
+    return ino === undefined ? undefined : this.get(ino);
+  }
+
+  /** Pass the id of an object that comes from the server. */
+  newIno(id = 0): number {
+    if (id !== 0 && !this.find(2 * id)) return 2 * id;
+    this.#header.update({ lastIno: this.#header.fields.lastIno + 2 });
+    return this.#header.fields.lastIno;
+  }
+
+  add(node: CachedNode): CachedNode {
+    this.#insert.run(node.ino, ...columnsOf(node), this.#clock.now(), seal(bodyLayout, node));
+    this.#recent.set(node.ino, node);
+    return node;
+  }
+
+  update(ino: number, changes: Partial<CachedNode>): CachedNode {
+    const old = this.get(ino);
+    const node = { ...old, ...changes };
+    const [before, columns] = [columnsOf(old), columnsOf(node)];
+    // Naming an indexed column rewrites its index page even if the value stays.
+    if (columns.every((value, index) => value === before[index])) this.#saveBody.run(seal(bodyLayout, node), ino);
+    else this.#saveAll.run(...columns, seal(bodyLayout, node), ino);
+    this.#recent.set(ino, node);
+    return node;
+  }
+
+  updateAttributes(ino: number, attributes: Partial<Attributes>, changes?: Partial<CachedNode>): CachedNode {
+    const { metadata } = this.get(ino);
+    return this.update(ino, {
+      ...changes,
+      metadata: { ...metadata, attributes: { ...metadata.attributes, ...attributes } },
+    });
+  }
+
+  remove(ino: number): void {
+    this.#remove.run(ino);
+    this.#recent.delete(ino);
+  }
+
+  /** Ids mean nothing under a controller that does not know this cache. */
+  forgetIds(): void {
+    this.#database.prepare('UPDATE nodes SET id = NULL, stale = 0').run();
+    this.#recent.clear();
+  }
+
+  staleInos(limit: number): number[] {
+    return this.#stale.all(limit);
+  }
+
+  unmatchedInos(): number[] {
+    return this.#inosWhere(`id IS NULL AND key != ''`);
+  }
+
+  deadInos(): number[] {
+    return this.#inosWhere(`fate != 'alive'`);
+  }
+
+  pinnedInos(): number[] {
+    return this.#inosWhere('pinned');
+  }
+
+  /** Kept in memory until `saveUse`, so that reading writes nothing. */
+  noteUse(ino: number): void {
+    this.#used.add(ino);
+  }
+
+  saveUse(): void {
+    for (const ino of this.#used) this.#saveUse.run(this.#clock.now(), ino);
+    this.#used.clear();
+  }
+
+  #inosWhere(condition: string): number[] {
+    return this.#database.prepareColumn<number>(`SELECT ino FROM nodes WHERE ${condition}`).all();
+  }
+}

@@ -1,0 +1,30 @@
+import type { Database } from '../base/database.js';
+import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
+
+export interface Pin {
+  /** From the root of the export, without a leading slash. */
+  path: Name;
+  ino: number;
+}
+
+export class Pins {
+  readonly #database: Database;
+
+  constructor(database: Database) {
+    this.#database = database;
+  }
+
+  all(): Pin[] {
+    const rows = this.#database.prepareRows<[Buffer, number]>('SELECT path, ino FROM pins ORDER BY path').all();
+    return rows.map(([path, ino]) => ({ path: nameFromBytes(path), ino }));
+  }
+
+  set({ path, ino }: Pin): void {
+    this.#database.prepare('REPLACE INTO pins VALUES (?, ?)').run(nameToBytes(path), ino);
+  }
+
+  /** False if there was none. */
+  remove(path: Name): boolean {
+    return this.#database.prepare('DELETE FROM pins WHERE path = ?').run(nameToBytes(path)).changes > 0;
+  }
+}

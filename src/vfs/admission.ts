@@ -1,0 +1,58 @@
+import { MiB } from '../base/bytes.js';
+import { FsError } from '../base/errors.js';
+import type { Context } from './context.js';
+import type { Evictor } from './evictor.js';
+import { type Caller, checkStillWanted } from './filesystem.js';
+import type { Housekeeper } from './housekeeper.js';
+import type { Outbox } from './outbox.js';
+
+/** Online, writes can stream through this much beyond a limit that pins have filled. */
+const OVERDRAFT_BYTES = 4 * MiB;
+/** Online, a longer log only costs memory: the server is the slower side. */
+const MAX_CHANGES_ONLINE = 100_000;
+
+/** The one door through which changes enter the cache and its log. */
+export class Admission {
+  readonly #context: Context;
+  readonly #evictor: Evictor;
+  readonly #housekeeper: Housekeeper;
+  readonly #outbox: Outbox;
+  readonly #isReadOnly: () => boolean;
+
+  constructor(context: Context, evictor: Evictor, housekeeper: Housekeeper, outbox: Outbox, isReadOnly: () => boolean) {
+    this.#context = context;
+    this.#evictor = evictor;
+    this.#housekeeper = housekeeper;
+    this.#outbox = outbox;
+    this.#isReadOnly = isReadOnly;
+  }
+
+  /** Waits while unsent work fills the cache and is draining, and fails if it is not. */
+  async waitForRoom(bytes: number, caller: Caller): Promise<void> {
+    const { store, link } = this.#context;
+    const evictor = this.#evictor;
+    this.#checkWritable();
+    for (let swept = false; ; checkStillWanted(caller)) {
+      const draining = this.#outbox.isDraining;
+      if (!(draining && store.log.claims.changes > MAX_CHANGES_ONLINE) && evictor.makeRoom(bytes)) return;
+      if (draining) await link.changed.next();
+      else if (!swept) this.#housekeeper.sweep();
+      else if (link.session && evictor.usedBytes + bytes <= evictor.limit.bytes + OVERDRAFT_BYTES) return;
+      else throw new FsError('ENOSPC', 'unsent and pinned data fill the cache');
+      swept = !draining;
+    }
+  }
+
+  /** Changes the cache and the log in one transaction. The work may run twice, if the first try finds the disk full. */
+  commit<T>(caller: Caller, work: () => T): T {
+    checkStillWanted(caller);
+    this.#checkWritable();
+    const result = this.#evictor.despiteFullDisk(work);
+    this.#outbox.wake();
+    return result;
+  }
+
+  #checkWritable(): void {
+    if (this.#isReadOnly()) throw new FsError('EROFS');
+  }
+}

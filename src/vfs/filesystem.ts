@@ -1,0 +1,96 @@
+/** What a front end, such as a FUSE driver, sees of a mounted tree. Ids of owners are those of this machine. */
+import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
+import type { Range } from '../base/bytes.js';
+import { FsError } from '../base/errors.js';
+import type { Name } from '../base/names.js';
+import type { Place } from '../journal/operations.js';
+
+export { ROOT_INO } from '../store/nodes.js';
+export type { Place };
+
+export interface Caller {
+  uid: number;
+  gid: number;
+  /** Once this is set, the caller has been told EINTR, so its request must have no effect. */
+  interrupted?: boolean;
+}
+
+export function checkStillWanted(caller: Caller): void {
+  if (caller.interrupted) throw new FsError('EINTR');
+}
+
+export interface NodeView {
+  ino: number;
+  generation: number;
+  attributes: Attributes;
+}
+
+export interface ListedEntry {
+  name: Name;
+  ino: number;
+  /** Where the listing goes on after it. */
+  offset: number;
+}
+
+export interface WriteOptions {
+  append?: boolean;
+  /** The writer has no right to keep the setuid and setgid bits. */
+  dropPrivileges?: boolean;
+}
+
+/** A time of 'now' needs only the right to write, not that of the owner. */
+export interface ChangeRequest extends Omit<AttributeChanges, 'atime' | 'mtime'> {
+  atime?: bigint | 'now';
+  mtime?: bigint | 'now';
+  dropPrivileges?: boolean;
+}
+
+/** The caches of a front end. Each call resolves once what it names is out of them. */
+export interface Invalidator {
+  /** Its attributes, and the bytes or the listing in `range`. */
+  node(ino: number, range: Range | undefined): Promise<void>;
+  /** Without `drop`, it is enough that the name is looked up again before its next use. */
+  entry(place: Place, drop: boolean): Promise<void>;
+}
+
+export interface Filesystem {
+  readonly readOnly: boolean;
+  attach(invalidator: Invalidator): void;
+
+  /**
+   * The front end may cache what this returns, and use the inode, until it has forgotten it as often as it held it.
+   * It is synchronous, so that no change can come between the look and the start of the invalidations.
+   */
+  hold(ino: number): NodeView;
+  forget(ino: number, count: number): void;
+  view(ino: number): NodeView;
+
+  /** Resolves to 0 if the name is missing. */
+  lookup(place: Place): Promise<number>;
+  /** Offers entries, "." and ".." first, until `accept` returns false. */
+  list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void>;
+  read(ino: number, offset: number, length: number): Promise<Buffer>;
+  readLink(ino: number): Name;
+  xattrs(ino: number): Xattr[];
+  diskSpace(): DiskSpace;
+
+  create(place: Place, what: NewObject, caller: Caller): Promise<number>;
+  link(place: Place, ino: number, caller: Caller): Promise<void>;
+  remove(place: Place, isFolder: boolean, caller: Caller): Promise<void>;
+  rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void>;
+  /** The bytes may be reused once this has settled. */
+  write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void>;
+  change(ino: number, request: ChangeRequest, caller: Caller): Promise<void>;
+  /** No value removes it. */
+  setXattr(
+    ino: number,
+    name: Name,
+    value: Buffer | undefined,
+    must: 'exist' | 'beNew' | undefined,
+    caller: Caller,
+  ): Promise<void>;
+  fsync(ino: number): Promise<void>;
+
+  /** For whatever any of these throws, before it becomes an errno. */
+  noteFailure(error: unknown): void;
+}

@@ -1,0 +1,270 @@
+import { constants } from 'node:os';
+import { KiB, NO_BYTES } from '../base/bytes.js';
+import { Debouncer } from '../base/clock.js';
+import { FsError, toFsError } from '../base/errors.js';
+import { nodesOf, type Refusal, type Shipment } from '../journal/operations.js';
+import type { Page } from '../journal/stream.js';
+import type { Session } from '../remote/session.js';
+import { BlockDamage } from '../store/damage.js';
+import { sizeOf } from '../store/nodes.js';
+import { BEFORE_ALL, type Logged } from '../store/operation-log.js';
+import { Blockage } from './blockage.js';
+import type { Context } from './context.js';
+import type { Refusals } from './refusals.js';
+
+/** Long enough for a creation and its first writes to travel together, or to cancel out. */
+const GATHER_MS = 2;
+const RETRY_MS = 30_000;
+/** A batch is closed once it has passed this size. */
+const BATCH_BYTES = 512 * KiB;
+const MAX_BATCH_OPERATIONS = 256;
+const MAX_OPERATIONS_IN_FLIGHT = 8192;
+const SHIPMENT_OVERHEAD_BYTES = 128;
+
+function bytesOf({ operation, data }: Shipment): number {
+  const extra =
+    operation.kind === 'setXattr' ? operation.value : operation.kind === 'create' ? operation.what.target : undefined;
+  return SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0);
+}
+
+/** Ships the log in order, and takes out of it what the controller has dealt with. */
+export class Outbox {
+  readonly #context: Context;
+  readonly #refusals: Refusals;
+  readonly #isCaughtUp: () => boolean;
+  readonly #gathering: Debouncer;
+  readonly #retrying: Debouncer;
+  /** Parked operations that get one more try. */
+  readonly #retries = new Set<number>();
+  /** Those who wait for a sync operation, and the errno if it failed. */
+  readonly #barriers = new Set<{ id: number; errno: number }>();
+  #blockage = new Blockage();
+  /** Every operation up to this one has been shipped or is in the blockage, as of `#revision` of the log. */
+  #cursor = BEFORE_ALL;
+  #revision = -1;
+  /** The last sequence number that this connection has carried. */
+  #sentThrough = 0;
+  /** All that follows a refusal is sent in vain, so after one this starts small again. */
+  #allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
+  /** Sequence numbers up to this one were given to operations that the controller ignored. */
+  #unshippedThrough = 0;
+  /** The server may hold changes of ours that are not on its disk. */
+  #mayBeUnsynced: boolean;
+  #refusalCount = 0;
+  #lastProbed = BEFORE_ALL;
+
+  constructor(context: Context, refusals: Refusals, isCaughtUp: () => boolean) {
+    this.#context = context;
+    this.#refusals = refusals;
+    this.#mayBeUnsynced = context.store.header.fields.lastSent > 0;
+    this.#isCaughtUp = isCaughtUp;
+    this.#gathering = new Debouncer(context.clock, () => this.ship());
+    this.#retrying = new Debouncer(context.clock, () => this.#probe());
+  }
+
+  /** Work is on its way to the server, or about to be. */
+  get isDraining(): boolean {
+    const { store, link } = this.#context;
+    if (!link.session) return link.isStarting;
+    const unexamined = this.#revision !== store.log.revision ? BEFORE_ALL : this.#cursor;
+    const draining = store.log.shipped(0, Infinity, 1).length > 0 || store.log.unshippedAfter(unexamined, 1).length > 0;
+    if (draining) this.wake();
+    return draining;
+  }
+
+  get isSynced(): boolean {
+    return !this.#mayBeUnsynced && this.#context.store.log.claims.changes === 0;
+  }
+
+  /** Why the server does not have the node as it is here, if it refuses to. */
+  errnoOfNode(ino: number): number | undefined {
+    return this.#blockage.errnoOfNode(ino);
+  }
+
+  connected(applied: number): void {
+    this.#sentThrough = applied;
+    this.#revision = -1;
+    this.#probe();
+    this.#gathering.request(0);
+  }
+
+  wake(): void {
+    if (this.#context.link.session) this.#gathering.request(GATHER_MS);
+  }
+
+  stop(): void {
+    this.#gathering.cancel();
+    this.#retrying.cancel();
+  }
+
+  retryParked(): void {
+    for (const { id } of this.#context.store.log.parked()) this.#retries.add(id);
+    if (this.#retries.size > 0) this.#revision = -1;
+    this.wake();
+  }
+
+  /** Call it within the transaction that stores the page. */
+  acknowledge({ applied, outcomes }: Page): void {
+    const { log } = this.#context.store;
+    const bySequence = new Map(outcomes.map((outcome) => [outcome.sequence, outcome]));
+    for (const { id, sequence } of log.shipped(0, applied)) {
+      // Dealing with one outcome can rewrite the operations after it.
+      const logged = log.get(id) as Logged;
+      const outcome = bySequence.get(sequence as number);
+      this.#retries.delete(id);
+      if (outcome?.kind === 'refused') return this.#refused(logged, outcome);
+      log.finish(logged);
+      this.#mayBeUnsynced = logged.operation.kind !== 'sync';
+      if (outcome) this.#refusals.created(logged, outcome);
+      if (logged.refusal !== null) this.retryParked();
+      this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
+    }
+  }
+
+  /**
+   * Resolves to true once all earlier work is on the server's disk, or parked, and all of the server's earlier changes
+   * are in the cache; to false if the connection ends first.
+   */
+  async barrier(): Promise<boolean> {
+    const { store, link } = this.#context;
+    for (let refusals = -1; refusals !== this.#refusalCount;) {
+      const { session } = link;
+      if (!session) return false;
+      // Dealing with a refusal adds work behind the sync, so another must follow.
+      refusals = this.#refusalCount;
+      const last = store.log.get(store.log.lastId);
+      const barrier = {
+        id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.log.append({ kind: 'sync' }),
+        errno: 0,
+      };
+      this.#barriers.add(barrier);
+      this.ship();
+      await link.changed.until(() => link.session !== session || (this.#isCaughtUp() && !store.log.get(barrier.id)));
+      this.#barriers.delete(barrier);
+      if (barrier.errno !== 0) throw FsError.fromErrno(barrier.errno);
+      if (link.session !== session) return false;
+    }
+    return true;
+  }
+
+  ship(): void {
+    const { store, link } = this.#context;
+    const { session } = link;
+    if (!session?.isOpen || store.header.fields.resyncing) return;
+    const fail = (error: unknown): void => {
+      if (session.isOpen) this.#context.report(error);
+      // What was lost with this batch is shipped again on the next connection.
+      session.close(toFsError(error));
+    };
+    try {
+      while (session.uploads.hasRoom) {
+        const shipments = store.transaction(() => this.#nextBatch(session));
+        if (shipments.length === 0) break;
+        const bytes = shipments.reduce((sum, shipment) => sum + bytesOf(shipment), 0);
+        session
+          .ship({ acknowledged: store.header.fields.acknowledged, shipments }, bytes)
+          .then(() => this.#gathering.request(0), fail);
+      }
+      // Writers that wait for room must learn that nothing more will drain.
+      if (this.#blockage.count > 0) link.changed.notify();
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  #nextBatch({ uploads }: Session): Shipment[] {
+    const { log, header } = this.#context.store;
+    const shipments: Shipment[] = [];
+    let room = Math.min(BATCH_BYTES, uploads.bytes / 4);
+    let { lastSent } = header.fields;
+    for (const logged of this.#due()) {
+      const shipment = this.#pack(logged, logged.sequence ?? lastSent + 1);
+      if (!shipment) break;
+      if (logged.sequence === null) log.setSequence(logged.id, ++lastSent);
+      this.#sentThrough = shipment.sequence;
+      shipments.push(shipment);
+      room -= bytesOf(shipment);
+      if (room <= 0 || shipments.length === MAX_BATCH_OPERATIONS) break;
+    }
+    if (lastSent !== header.fields.lastSent) header.update({ lastSent });
+    return shipments;
+  }
+
+  /** First what an earlier connection may not have delivered, then what is new. */
+  *#due(): Generator<Logged> {
+    const { log, header } = this.#context.store;
+    const { acknowledged, lastSent } = header.fields;
+    if (this.#sentThrough < lastSent) yield* log.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
+    if (this.#revision !== log.revision) {
+      this.#revision = log.revision;
+      this.#cursor = BEFORE_ALL;
+      this.#blockage = new Blockage();
+    }
+    let allowed =
+      this.#allowedInFlight -
+      (log.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0);
+    for (
+      let page = log.unshippedAfter(this.#cursor, 32);
+      page.length > 0;
+      page = log.unshippedAfter(this.#cursor, 32)
+    ) {
+      for (const logged of page) {
+        const parked = this.#retries.has(logged.id) ? null : logged.refusal;
+        const errno = parked ?? this.#blockage.errnoFor(logged.operation);
+        if (errno === undefined && allowed-- <= 0) return;
+        this.#cursor = logged.id;
+        if (errno === undefined) yield logged;
+        else this.#blockage.add(logged.operation, errno);
+      }
+    }
+  }
+
+  #pack(logged: Logged, sequence: number): Shipment | undefined {
+    const { store, kernel } = this.#context;
+    let { operation } = logged;
+    let data = NO_BYTES;
+    if (operation.kind === 'write') {
+      const { node, offset, length } = operation;
+      // What lies beyond the end has been cut off since, by an operation that follows.
+      const end = Math.min(offset + length, sizeOf(store.nodes.get(node)));
+      try {
+        if (end > offset) data = store.extents.read(node, { start: offset, end });
+      } catch (error) {
+        if (!(error instanceof BlockDamage) || logged.sequence !== null) throw error;
+        this.#retries.delete(logged.id);
+        this.#refusals.park(logged, constants.errno.EIO, 'its bytes in the cache are damaged');
+        this.wake();
+        return undefined;
+      }
+      operation = { ...operation, length: data.length };
+    }
+    const bindings = nodesOf(operation).map((ino) => {
+      const { id, epoch } = store.nodes.get(ino);
+      return { node: ino, id, epoch, inUse: kernel.holds(ino) };
+    });
+    return { sequence, operation, bindings, data };
+  }
+
+  #refused(logged: Logged, refusal: Refusal): void {
+    const { log, header } = this.#context.store;
+    log.unshipAll();
+    this.#unshippedThrough = header.fields.lastSent;
+    this.#allowedInFlight = 2;
+    this.#refusalCount++;
+    for (const barrier of this.#barriers) if (barrier.id === logged.id) barrier.errno = refusal.errno;
+    this.#refusals.refused({ ...logged, sequence: null }, refusal);
+    this.#retrying.request(RETRY_MS);
+  }
+
+  /** Tries one parked operation, in turn. If it goes through, all get their try. */
+  #probe(): void {
+    const parked = this.#context.store.log.parked();
+    const next = parked.find(({ id }) => id > this.#lastProbed) ?? parked[0];
+    if (!next) return;
+    this.#lastProbed = next.id;
+    this.#retries.add(next.id);
+    this.#revision = -1;
+    this.#retrying.request(RETRY_MS);
+    this.wake();
+  }
+}

@@ -1,0 +1,151 @@
+import { isFile } from '../base/attributes.js';
+import { FsError, hasCode } from '../base/errors.js';
+import { type Name, NO_NAME, showName } from '../base/names.js';
+import { changesContent, type Outcome, type Place, placesOf, type Refusal, samePlace } from '../journal/operations.js';
+import type { ConflictKind } from '../store/conflicts.js';
+import { modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
+import { type Logged, subjectOf } from '../store/operation-log.js';
+import type { Context } from './context.js';
+import type { Rescue } from './rescue.js';
+
+/** Stands in until the journal brings the real one. */
+const UNKNOWN_KEY = '?';
+const FILLED_IN = 'parts that were never cached here';
+
+/** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
+export class Refusals {
+  readonly #context: Context;
+  readonly #rescue: Rescue;
+
+  constructor(context: Context, rescue: Rescue) {
+    this.#context = context;
+    this.#rescue = rescue;
+  }
+
+  created({ operation }: Logged, { id, merged }: Extract<Outcome, { kind: 'created' }>): void {
+    const ino = subjectOf(operation);
+    if (merged) this.#rescue.mergeFolder(ino, id);
+    this.#context.store.nodes.update(ino, { id, key: UNKNOWN_KEY });
+  }
+
+  /** No operation is shipped at this point, so any may be rewritten. */
+  refused(logged: Logged, { reason, errno }: Refusal): void {
+    const { store, log } = this.#context;
+    const { operation } = logged;
+    log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
+    const destination = placesOf(operation).at(-1);
+    if (!('node' in operation) || operation.kind === 'recheckNode') store.log.cancel(logged);
+    else if (reason === 'denied') this.#denied(logged, FsError.fromErrno(errno));
+    else if (reason === 'taken' && destination) this.#taken(logged, destination);
+    else if (reason === 'folderGone' && destination) this.#folderGone(logged, destination.folder);
+    else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', 'removed here, but changed on the server');
+    else if (this.#holdsBytesAtStake(logged, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
+    else if (destination)
+      this.#giveUp(
+        logged,
+        'undone',
+        `${reason === 'gone' ? 'removed' : 'moved'} on the server before it got this name`,
+      );
+    else store.log.cancel(logged);
+  }
+
+  park(logged: Logged, errno: number, why: string): void {
+    const { store } = this.#context;
+    const ino = subjectOf(logged.operation);
+    store.log.park(logged.id, errno);
+    if (!store.conflicts.ofNode(ino).some(({ kind }) => kind === 'refused'))
+      this.#record('refused', ino, store.placeOf(ino), why);
+  }
+
+  /** Ids of an earlier controller could name any object under this one. */
+  abandonCopies(): void {
+    for (const logged of this.#context.store.log.all()) if (logged.operation.kind === 'copy') this.#abandonCopy(logged);
+  }
+
+  #denied(logged: Logged, error: FsError): void {
+    const { operation } = logged;
+    // A link may be all that keeps bytes alive once the operations after it have run.
+    const holdsBytes = changesContent(operation) || operation.kind === 'create' || operation.kind === 'link';
+    const mayPass = hasCode(error, 'ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM');
+    const why = `the server said: ${error.message}`;
+    if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(logged);
+    else if (holdsBytes || mayPass) this.park(logged, error.errno, why);
+    else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', `removed here, but ${why}`);
+    else
+      this.#giveUp(logged, 'undone', `${operation.kind === 'rename' ? 'not moved' : 'attributes not changed'}: ${why}`);
+  }
+
+  #taken(logged: Logged, taken: Place): void {
+    const { conflicts, entries } = this.#context.store;
+    const ino = entries.get(taken);
+    const copyName = this.#rescue.divert(logged, taken);
+    // Without a name, ours was only passing through.
+    if (!ino) return;
+    const earlier = conflicts
+      .all()
+      .filter((conflict) => conflict.kind !== 'refused' && (samePlace(conflict, taken) || conflict.ino === ino));
+    const superseded = earlier.filter(
+      (conflict) => conflict.kind !== 'both' || (conflict.folder === taken.folder && conflict.copyName === taken.name),
+    );
+    for (const { number } of superseded) conflicts.remove(number);
+    const name = superseded.find(({ kind }) => kind === 'both')?.name ?? taken.name;
+    const filledIn = superseded.find(({ detail }) => detail.includes(FILLED_IN))?.detail.replace(/^[^;]*/, '') ?? '';
+    this.#record('both', ino, { ...taken, name }, `changed on both sides${filledIn}`, copyName);
+  }
+
+  #folderGone(logged: Logged, folder: number): void {
+    const { log, nodes } = this.#context.store;
+    if (folder === ROOT_INO || log.ofNode(folder).some(({ operation }) => operation.kind === 'create')) {
+      this.park(logged, new FsError('ENOENT').errno, 'its folder is gone from the server');
+      return;
+    }
+    const place = this.#rescue.recreateFolder(folder);
+    if (nodes.get(folder).fate === 'alive')
+      this.#record('restored', folder, place, 'removed on the server, but added to here');
+  }
+
+  /** An edit beats a removal. So does a new name, if the whole file is here to put under it. */
+  #holdsBytesAtStake({ operation }: Logged, isGone: boolean): boolean {
+    const { nodes, extents, log } = this.#context.store;
+    const node = nodes.get(subjectOf(operation));
+    if (node.fate === 'unlinked' || !isFile(modeOf(node))) return false;
+    if (changesContent(operation)) return true;
+    if (!isGone || placesOf(operation).length === 0) return false;
+    const isEdited = log.ofNode(node.ino).some((other) => changesContent(other.operation));
+    return isEdited || extents.gaps(node.ino, { start: 0, end: sizeOf(node) }).length === 0;
+  }
+
+  #recreate(ino: number, sourceExists: boolean): void {
+    const { home, name, isWhole } = this.#rescue.recreateFile(ino, sourceExists);
+    const filledIn = isWhole ? '' : `; ${FILLED_IN} ${sourceExists ? "are from the server's version" : 'are zeros'}`;
+    if (name === home.name)
+      this.#record('restored', ino, home, `removed or moved on the server, but changed here${filledIn}`);
+    else this.#record('both', ino, home, `replaced or removed on the server, but changed here${filledIn}`, name);
+  }
+
+  #abandonCopy(logged: Logged): void {
+    const ino = subjectOf(logged.operation);
+    this.#rescue.abandonCopy(logged);
+    this.#record(
+      'undone',
+      ino,
+      this.#context.store.placeOf(ino),
+      `the server's version is gone, so ${FILLED_IN} are zeros`,
+    );
+  }
+
+  /** The journal is about to say how things are, and the cache takes that over. */
+  #giveUp(logged: Logged, kind: ConflictKind, why: string): void {
+    const { store } = this.#context;
+    const ino = subjectOf(logged.operation);
+    store.log.cancel(logged);
+    const place = placesOf(logged.operation).at(-1) ?? store.placeOf(ino);
+    if (kind === 'kept' || store.nodes.get(ino).fate !== 'unlinked') this.#record(kind, ino, place, why);
+  }
+
+  #record(kind: ConflictKind, ino: number, { folder, name }: Place, detail: string, copyName: Name = NO_NAME): void {
+    const { store, clock, log } = this.#context;
+    store.conflicts.add({ kind, ino, folder, name, copyName, detail, timeMs: clock.now() });
+    log.warn({ kind, name: showName(name), detail }, 'conflict');
+  }
+}

@@ -1,0 +1,198 @@
+import { LRUCache } from 'lru-cache';
+import { isFile, isFolder } from '../base/attributes.js';
+import { KiB, MiB } from '../base/bytes.js';
+import type { Session } from '../remote/session.js';
+import { type CachedNode, modeOf, sizeOf } from '../store/nodes.js';
+import type { Background, Source } from './background.js';
+import type { Context } from './context.js';
+import type { Evictor } from './evictor.js';
+import type { Fetcher } from './fetcher.js';
+import { requestBytes } from './readahead.js';
+
+/** Steps further apart than this, plus a few round trips, come from a person and not from a program. */
+const PACE_MS = 500;
+/** What each folder or file that a program visits adds to the budget, and the most that can be saved up. */
+const BYTES_EARNED_PER_STEP = 512 * KiB;
+const MAX_BUDGET_BYTES = 64 * MiB;
+/** Larger files are left to readahead. */
+const SMALL_FILE_BYTES = 512 * KiB;
+/** Prefetch evicts nothing that was used more recently than this. */
+const IN_USE_MS = 10 * 60_000;
+const MAX_QUEUED = 50_000;
+
+/** Numbers in the order they were added, each once. */
+class Queue extends Set<number> {
+  take(): number | undefined {
+    const [first] = this;
+    if (first !== undefined) this.delete(first);
+    return first;
+  }
+}
+
+interface Activity {
+  listed?: boolean;
+  /** The first subfolder and the first file that were visited. A second of either kind shows a pattern. */
+  subfolder?: number;
+  file?: number;
+}
+
+/**
+ * Notices a program going through a tree, and fetches ahead of it: listings when it moves from folder to folder,
+ * and small files once it reads them. Its budget grows only with the program's steps, and lapses when they stop.
+ */
+export class TreePrefetch implements Source {
+  readonly #context: Context;
+  readonly #fetcher: Fetcher;
+  readonly #evictor: Evictor;
+  readonly #background: Background;
+  readonly #activity = new LRUCache<number, Activity>({ max: 4096 });
+  /** Folders that are being walked, with all below them. */
+  readonly #walked = new Set<number>();
+  /** Folders whose small files have been queued. */
+  readonly #gathered = new Set<number>();
+  readonly #folders = new Queue();
+  readonly #files = new Queue();
+  #readsFiles = false;
+  #budgetBytes = 0;
+  #lastStepMs = 0;
+
+  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, background: Background) {
+    this.#context = context;
+    this.#fetcher = fetcher;
+    this.#evictor = evictor;
+    this.#background = background;
+  }
+
+  /** The budget for small files that a listing should bring with it. */
+  contentBytesFor(folder: number): number {
+    const { session } = this.#context.link;
+    return session && this.#readsFiles && this.#walked.has(folder) ? requestBytes(session) : 0;
+  }
+
+  noteListing(folder: number): void {
+    if (!this.#step()) return;
+    const parent = this.#context.store.placeOf(folder).folder;
+    this.#activityIn(folder).listed = true;
+    if (parent !== folder && this.#activityIn(parent).listed) this.#walk(parent);
+    this.#background.wake();
+  }
+
+  /** One path, however deep, is no walk: it has to fork. */
+  noteEntering(parent: number, folder: number): void {
+    if (!this.#step()) return;
+    const activity = this.#activityIn(parent);
+    activity.subfolder ??= folder;
+    if (activity.subfolder !== folder) this.#walk(parent);
+    this.#background.wake();
+  }
+
+  noteOpening(node: CachedNode, wasMissing: boolean): void {
+    // A cache that has it all has nothing to gain, and must not pay for finding that out.
+    if ((!wasMissing && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) || !this.#step())
+      return;
+    const { folder } = this.#context.store.placeOf(node.ino);
+    const activity = this.#activityIn(folder);
+    activity.file ??= node.ino;
+    if (activity.file === node.ino && !(activity.listed && this.#walked.has(folder))) return;
+    this.#gather(folder);
+    if (!this.#readsFiles && this.#walked.has(folder)) {
+      this.#readsFiles = true;
+      for (const other of this.#walked) this.#folders.add(other);
+    }
+    this.#background.run();
+  }
+
+  next(session: Session): Promise<unknown> | undefined {
+    const { nodes } = this.#context.store;
+    while (this.#budgetBytes > 0 && this.#isUnderWay()) {
+      const ino = this.#folders.take() ?? this.#files.take();
+      if (ino === undefined) break;
+      const node = nodes.find(ino);
+      const job =
+        node?.id &&
+        node.fate === 'alive' &&
+        (isFolder(modeOf(node)) ? this.#visit(node) : this.#fetchFile(node, session));
+      if (job) return job;
+    }
+    return undefined;
+  }
+
+  #visit({ ino, listed }: CachedNode): Promise<void> | undefined {
+    if (listed) return void this.#descend(ino);
+    const contentBytes = Math.min(this.contentBytesFor(ino), this.#budgetBytes);
+    const expectedBytes = 4 * KiB + contentBytes / 8;
+    if (!this.#spend(expectedBytes)) return undefined;
+    return this.#fetcher.listIfSmall(ino, contentBytes).then((bytes) => {
+      this.#budgetBytes -= bytes - expectedBytes;
+      if (this.#walked.has(ino)) this.#descend(ino);
+    });
+  }
+
+  #fetchFile(node: CachedNode, session: Session): Promise<void> | undefined {
+    const wanted = this.#fetcher.firstWanted(node.ino, { start: 0, end: sizeOf(node) }, requestBytes(session));
+    if (!wanted || !this.#spend(wanted.end - wanted.start)) return undefined;
+    if (wanted.end < sizeOf(node)) this.#files.add(node.ino);
+    return this.#fetcher.fill(node.ino, [wanted]);
+  }
+
+  #spend(bytes: number): boolean {
+    const inFlight = this.#context.link.session?.downloads.inFlight ?? 0;
+    const fits = this.#evictor.makeRoom(2 * (bytes + inFlight), this.#context.clock.now() - IN_USE_MS);
+    this.#budgetBytes = fits ? this.#budgetBytes - bytes : 0;
+    return fits;
+  }
+
+  #walk(folder: number): void {
+    if (this.#walked.has(folder) || this.#walked.size >= MAX_QUEUED) return;
+    this.#walked.add(folder);
+    this.#folders.add(folder);
+  }
+
+  #descend(folder: number): void {
+    for (const child of this.#children(folder)) if (isFolder(modeOf(child))) this.#walk(child.ino);
+    if (this.#readsFiles) this.#gather(folder);
+  }
+
+  #gather(folder: number): void {
+    if (this.#gathered.has(folder)) return;
+    this.#gathered.add(folder);
+    for (const child of this.#children(folder)) {
+      const isSmall = isFile(modeOf(child)) && sizeOf(child) > 0 && sizeOf(child) <= SMALL_FILE_BYTES;
+      if (isSmall && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
+    }
+  }
+
+  #children(folder: number): CachedNode[] {
+    const { entries, nodes } = this.#context.store;
+    return entries.list(folder, 0, MAX_QUEUED / 10).map(({ ino }) => nodes.get(ino));
+  }
+
+  #activityIn(folder: number): Activity {
+    const activity = this.#activity.get(folder) ?? {};
+    this.#activity.set(folder, activity);
+    return activity;
+  }
+
+  #isUnderWay(): boolean {
+    const { clock, link } = this.#context;
+    return clock.now() - this.#lastStepMs < PACE_MS + 4 * (link.session?.roundTripMs ?? 0);
+  }
+
+  /** False if there is nothing to fetch from, or no sign that anything is missing. */
+  #step(): boolean {
+    const { clock, link } = this.#context;
+    if (!this.#isUnderWay()) {
+      for (const set of [this.#activity, this.#walked, this.#gathered, this.#folders, this.#files]) set.clear();
+      this.#readsFiles = false;
+      this.#budgetBytes = 0;
+      if (!link.session?.hasJustFetched) return false;
+    }
+    this.#lastStepMs = clock.now();
+    this.#budgetBytes = Math.min(
+      this.#budgetBytes + BYTES_EARNED_PER_STEP,
+      MAX_BUDGET_BYTES,
+      this.#evictor.limit.bytes / 4,
+    );
+    return link.session !== undefined;
+  }
+}
