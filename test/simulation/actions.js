@@ -1,0 +1,77 @@
+/** What the users of the simulation do. The same actions serve a cache and the outside writer. */
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+
+const FOLDERS = ['', '', 'p/', 'q/', 'p/q/', 'q/p/'];
+const NAMES = ['a', 'b', 'c.txt', 'p', 'q'];
+
+export const WEIGHTS = {
+  read: 5,
+  list: 2,
+  append: 6,
+  patch: 2,
+  overwrite: 3,
+  save: 3,
+  remove: 2,
+  rename: 3,
+  link: 1,
+  mkdir: 3,
+  chmod: 1,
+};
+
+export function randomAction(random, ledger, weights) {
+  const path = () => random.pick(FOLDERS) + random.pick(NAMES);
+  const kind = random.weighted(weights);
+  const content = ledger.newContent(random.chance(0.1) ? 1 + random.below(40_000) : 1);
+  const folder = random.pick(FOLDERS.slice(2)).slice(0, -1);
+  return { kind, path: kind === 'mkdir' && random.chance(0.8) ? folder : path(), other: path(), content };
+}
+
+/** The path whose bytes the action would destroy, which its user looks at first. */
+export function victimOf({ kind, path, other }) {
+  return { overwrite: path, patch: path, save: path, remove: path, rename: other }[kind];
+}
+
+export async function perform(user, { kind, path, other, content }, seen, ledger) {
+  const destroyed = kind === 'patch' ? seen.slice(0, content.length) : seen;
+  // Overwriting takes two calls, and the first alone destroys.
+  if (kind === 'overwrite' && seen !== '') {
+    await user.change(path, { size: 0 });
+    ledger.destroyedKnowingly(destroyed);
+  }
+  if (kind === 'read') await user.read(path);
+  else if (kind === 'list') await user.list(path.replace(/\/?[^/]*$/, ''));
+  else if (kind === 'append') await user.append(path, content);
+  else if (kind === 'overwrite' || kind === 'patch') await user.writeAt(path, 0, content);
+  else if (kind === 'remove') await user.remove(path);
+  else if (kind === 'rename') await user.rename(path, other);
+  else if (kind === 'link') await user.link(path, other);
+  else if (kind === 'mkdir') await user.mkdir(path);
+  else if (kind === 'chmod') await user.change(path, { mode: 0o755 });
+  else {
+    const temporary = `${path}.${content.slice(1, 7)}`;
+    await user.append(temporary, content);
+    ledger.acknowledged(content);
+    await user.rename(temporary, path);
+  }
+  if (kind !== 'rename' || path !== other) ledger.destroyedKnowingly(destroyed);
+  if (['append', 'overwrite', 'patch'].includes(kind)) ledger.acknowledged(content);
+}
+
+/** Works straight in the export. */
+export function outsider(root) {
+  const at = (path) => join(root, path);
+  return {
+    read: (path) => fs.readFileSync(at(path), 'latin1'),
+    list: (path) => fs.readdirSync(at(path)),
+    append: (path, content) => fs.appendFileSync(at(path), content),
+    writeAt: (path, _, content) =>
+      fs.writeFileSync(at(path), content, { flag: fs.constants.O_WRONLY | fs.constants.O_CREAT }),
+    change: (path, { size, mode }) =>
+      size === undefined ? fs.chmodSync(at(path), mode) : fs.truncateSync(at(path), size),
+    remove: (path) => (fs.statSync(at(path)).isDirectory() ? fs.rmdirSync(at(path)) : fs.unlinkSync(at(path))),
+    rename: (from, to) => fs.renameSync(at(from), at(to)),
+    link: (from, to) => fs.linkSync(at(from), at(to)),
+    mkdir: (path) => fs.mkdirSync(at(path)),
+  };
+}

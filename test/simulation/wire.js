@@ -1,0 +1,75 @@
+import { Duplex } from 'node:stream';
+
+/** One cache's way to the server, in simulated time. */
+export class Wire {
+  state = 'up';
+  bytes = 0;
+  /** One way. It may be random: order is kept all the same. */
+  delayMs = () => 1;
+  /** Directions in which everything is lost without a sign. */
+  losing = new Set();
+
+  #time;
+  #accept;
+  #ends = new Set();
+
+  /** `accept` takes the server's end, and returns false if no server is there. */
+  constructor(time, accept) {
+    this.#time = time;
+    this.#accept = accept;
+  }
+
+  dial() {
+    const client = this.#end('up', () => server);
+    const server = this.#end('down', () => client);
+    if (this.state === 'cut' || (this.state === 'up' && !this.#accept(server))) server.destroy();
+    return client;
+  }
+
+  /** What is on its way is lost. */
+  breakConnections() {
+    for (const end of this.#ends) end.destroy();
+  }
+
+  cut() {
+    this.state = 'cut';
+    this.breakConnections();
+  }
+
+  silence() {
+    this.state = 'silent';
+  }
+
+  up() {
+    this.state = 'up';
+    this.losing.clear();
+  }
+
+  #end(direction, other) {
+    let [lastAt, hasLost] = [0, false];
+    const later = (run) => {
+      lastAt = Math.max(lastAt, this.#time.now + this.delayMs());
+      this.#time.after(lastAt - this.#time.now, () => {
+        // TCP never delivers what comes after a hole.
+        hasLost ||= this.state === 'silent' || this.losing.has(direction);
+        if (!hasLost && !other().destroyed) run();
+      });
+    };
+    const end = new Duplex({
+      read() {},
+      writev: (chunks, done) => {
+        const bytes = Buffer.concat(chunks.map(({ chunk }) => chunk));
+        this.bytes += bytes.length;
+        later(() => other().push(bytes));
+        done();
+      },
+      destroy: (error, done) => {
+        this.#ends.delete(end);
+        later(() => other().destroy());
+        done(error);
+      },
+    });
+    this.#ends.add(end);
+    return end;
+  }
+}

@@ -1,0 +1,194 @@
+import { cpSync, existsSync, mkdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { Database } from '../../dist/base/database.js';
+import { isExpected } from '../../dist/base/errors.js';
+import { Controller } from '../../dist/controller/controller.js';
+import { Store } from '../../dist/store/store.js';
+import { Vfs } from '../../dist/vfs/vfs.js';
+import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.js';
+import { USER, VfsClient } from '../support/vfs-client.js';
+import { mortalTree } from './mortal-tree.js';
+import { Time } from './time.js';
+import { Wire } from './wire.js';
+
+// A kill is a database closed in the middle of whatever it was doing, so the world must be able to reach each one.
+const databases = new Map();
+const { onRollback } = Database.prototype;
+Database.prototype.onRollback = function (listener) {
+  databases.set(this.path, this);
+  onRollback.call(this, listener);
+};
+// Only processes die here, not machines.
+Database.prototype.makeDurable = async () => {};
+
+class Cache extends VfsClient {
+  constructor(world, name, settings) {
+    super();
+    Object.assign(this, { world, name, settings, path: join(world.root, `${name}.db`) });
+    this.wire = new Wire(world.time, (stream) => world.accept(stream));
+  }
+
+  async start() {
+    const { world } = this;
+    this.life = { isOver: false };
+    const clock = world.time.clock(this.life);
+    this.store = new Store(this.path, clock);
+    const defaults = { limit: { bytes: 1 << 30 }, user: USER, host: this.name };
+    this.vfs = new Vfs({
+      ...defaults,
+      ...this.settings,
+      store: this.store,
+      clock,
+      log: world.logFor(this.name, this.life),
+    });
+    const { life } = this;
+    await this.vfs.start({
+      aname: '',
+      dial: () => (life.isOver ? new Wire(world.time, () => false) : this.wire).dial(),
+    });
+    return this;
+  }
+
+  kill() {
+    if (this.life.isOver) return;
+    this.life.isOver = true;
+    this.store.close();
+    this.wire.breakConnections();
+  }
+
+  async goOffline() {
+    this.wire.cut();
+    await this.world.pause(10);
+  }
+
+  /** Resolves to the new conflicts. */
+  comeOnline() {
+    this.wire.up();
+    return this.vfs.sync();
+  }
+
+  async requestsDuring(work) {
+    const before = this.vfs.status().requests;
+    await work();
+    return this.vfs.status().requests - before;
+  }
+}
+
+/** A controller on a real folder and caches in real SQLite files, in one process, with simulated time and links. */
+export class World {
+  time = new Time();
+  caches = [];
+  /** What was logged as an error, and is not an errno: each is a bug. */
+  bugs = [];
+  hooks = { beforeChange() {}, afterChange() {} };
+  trace = () => {};
+  #connections = new Set();
+
+  constructor(files = {}, controllerOptions = {}) {
+    this.root = makeScratch(existsSync('/dev/shm') ? '/dev/shm' : undefined);
+    this.export = join(this.root, 'export');
+    this.stateDir = join(this.root, 'state');
+    this.controllerOptions = controllerOptions;
+    mkdirSync(this.export);
+    plant(this.export, files);
+  }
+
+  /** Runs the body in simulated time, with a controller and caches that have been started. */
+  static async run({ files, caches = 1, settings, controller }, body) {
+    const world = new World(files, controller);
+    const whole = async () => {
+      await world.startController();
+      for (let count = 0; count < caches; count++) await world.addCache(settings).start();
+      await body(world, ...world.caches);
+    };
+    try {
+      await world.time.finish(whole(), 30 * 24 * 3600_000);
+      if (world.bugs.length > 0) throw world.bugs[0];
+    } finally {
+      world.close();
+    }
+  }
+
+  get isServing() {
+    return this.life?.isOver === false;
+  }
+
+  addCache(settings) {
+    const cache = new Cache(this, 'abcdefgh'[this.caches.length], settings);
+    this.caches.push(cache);
+    return cache;
+  }
+
+  async startController() {
+    const life = (this.life = { isOver: false });
+    this.controller = undefined;
+    this.tree = mortalTree(this.export, life, this.hooks);
+    const parts = {
+      tree: this.tree,
+      stateDir: this.stateDir,
+      clock: this.time.clock(life),
+      log: this.logFor('controller', life),
+    };
+    this.controller = await Controller.start({ ...this.controllerOptions, ...parts });
+  }
+
+  killController() {
+    if (!this.isServing) return;
+    this.life.isOver = true;
+    databases.get(join(this.stateDir, 'state.db')).close();
+    this.tree.close();
+    for (const stream of this.#connections) stream.destroy();
+    this.#connections.clear();
+  }
+
+  /** Returns the function that puts the copy back. Call both while the controller is down. */
+  backUpState() {
+    const copy = `${this.stateDir}-${this.time.events}`;
+    cpSync(this.stateDir, copy, { recursive: true });
+    return () => {
+      this.loseState();
+      cpSync(copy, this.stateDir, { recursive: true });
+    };
+  }
+
+  loseState() {
+    rmSync(this.stateDir, { recursive: true });
+  }
+
+  accept(stream) {
+    if (!this.isServing || !this.controller) return false;
+    this.#connections.add(stream);
+    this.controller.accept(stream);
+    return true;
+  }
+
+  /** For an edit made straight in the folder. */
+  outside(edit) {
+    edit((path) => join(this.export, path));
+    this.tree.announceEvents();
+  }
+
+  pause(durationMs) {
+    return new Promise((resolve) => this.time.after(durationMs, resolve));
+  }
+
+  snapshot() {
+    return snapshot(this.export);
+  }
+
+  logFor(who, life) {
+    const at = (level) => (details, message) => {
+      if (life.isOver) return;
+      this.trace(`${who} ${level}: ${message} ${JSON.stringify(details)}`);
+      if (level === 'error' && (!isExpected(details.err) || details.err.code === 'EPROTO')) this.bugs.push(details.err);
+    };
+    return { error: at('error'), warn: at('warn'), info: at('info'), debug: at('debug') };
+  }
+
+  close() {
+    this.killController();
+    for (const cache of this.caches) if (cache.life) cache.kill();
+    for (const path of databases.keys()) if (path.startsWith(this.root)) databases.delete(path);
+    removeScratch(this.root);
+  }
+}

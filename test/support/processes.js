@@ -1,0 +1,59 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const MAIN = `${ROOT}dist/cli/main.js`;
+export const PATH = `${ROOT}test/support/bin:${process.env.PATH}:/usr/sbin:/sbin`;
+
+/** Without what tap adds, which would slow the start of every Node process. */
+export const cleanEnv = (extra) => ({ PATH, HOME: process.env.HOME, LC_ALL: 'C', ...extra });
+
+/** Resolves whatever the exit status. At the time limit the whole process group is killed. */
+export async function run(program, args, { env, timeoutMs = 120_000, input, ...options } = {}) {
+  const child = spawn(program, args, { env: cleanEnv(env), detached: true, ...options });
+  const output = { stdout: '', stderr: '' };
+  for (const name of Object.keys(output)) child[name].on('data', (chunk) => (output[name] += chunk));
+  child.stdin.on('error', () => {}).end(input);
+  let timer;
+  const late = new Promise((_, reject) => {
+    timer = setTimeout(() => {
+      reject(new Error(`timed out: ${program} ${args.join(' ')}\n${output.stdout}${output.stderr}`));
+      process.kill(-child.pid, 'SIGKILL');
+    }, timeoutMs);
+  });
+  const [status] = await Promise.race([once(child, 'close'), late]).finally(() => clearTimeout(timer));
+  return { status, ...output };
+}
+
+/** Resolves to the output without its last newline, and rejects on failure. */
+export async function succeed(program, args, options) {
+  const { status, stdout, stderr } = await run(program, args, options);
+  if (status !== 0) throw new Error(`exit ${status}: ${program} ${args.join(' ')}\n${stdout}${stderr}`);
+  return stdout.replace(/\n$/, '');
+}
+
+/** Starts a server, and resolves once it has printed a match. */
+export async function startUntil(program, args, pattern, { env, ...options } = {}) {
+  const child = spawn(program, args, { env: cleanEnv(env), stdio: ['ignore', 'pipe', 'pipe'], ...options });
+  const server = { child, output: '', exited: once(child, 'close') };
+  server.stop = async (signal = 'SIGTERM') => {
+    child.kill(signal);
+    return (await server.exited)[0];
+  };
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (server.output += chunk));
+  await eventually(() => pattern.test(server.output) || child.exitCode !== null);
+  server.match = pattern.exec(server.output);
+  if (!server.match) throw new Error(`${program} did not start: ${server.output}`);
+  return server;
+}
+
+/** Polls until the check gives something true. The limit is there to end a hang, not to measure. */
+export async function eventually(check, limitMs = 60_000) {
+  for (const deadline = Date.now() + limitMs; Date.now() < deadline; await sleep(10)) {
+    const result = await check();
+    if (result) return result;
+  }
+  throw new Error(`never came true: ${check}`);
+}

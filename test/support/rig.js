@@ -1,0 +1,159 @@
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { call, isRunning } from '../../dist/cli/control-socket.js';
+import { clearDeadMount, mountAt, mountTable } from '../../dist/fuse/mount-table.js';
+import { eventually, MAIN, run, startUntil, succeed } from './processes.js';
+import { LinkProxy } from './proxy.js';
+import { makeScratch, plant, removeScratch } from './scratch.js';
+
+/** A mount point with its own cache, and its own link to the server. */
+class Client {
+  constructor(rig, name, link, flags) {
+    Object.assign(this, { rig, link, flags, path: join(rig.root, name), cache: join(rig.root, `${name}-cache`) });
+    this.source = link && `tcp://127.0.0.1:${link.port}`;
+    mkdirSync(this.path);
+  }
+
+  async mount(...flags) {
+    await this.rig.jcfs('mount', this.source, this.path, '--cache-dir', this.cache, ...this.flags, ...flags);
+    this.pid = (await this.status()).pid;
+    return this;
+  }
+
+  umount() {
+    return this.rig.jcfs('umount', this.path);
+  }
+
+  async remount(...flags) {
+    await this.umount();
+    await this.mount(...flags);
+  }
+
+  status() {
+    return call(mountAt(this.path), 'status', null);
+  }
+
+  /** Resolves to the new conflicts. Quicker than the command, and without its flush of mapped pages. */
+  sync() {
+    return call(mountAt(this.path), 'sync', null);
+  }
+
+  async requestsDuring(work) {
+    const before = (await this.status()).requests;
+    await work();
+    return (await this.status()).requests - before;
+  }
+
+  async goOffline() {
+    this.link.cut();
+    await eventually(async () => (await this.status()).state === 'offline');
+  }
+
+  async crash() {
+    process.kill(this.pid, 'SIGKILL');
+    await eventually(() => !isRunning(this.pid));
+  }
+}
+
+/**
+ * A real server and real mounts, each a process of its own. In scripts, $S is the export, $M and $M2 are the mounts,
+ * $C is the first one's cache, and $T is local scratch.
+ */
+export class Rig {
+  clients = [];
+  /** Run before the scratch folder is removed. */
+  cleanups = [];
+
+  constructor(t) {
+    this.root = makeScratch();
+    this.export = join(this.root, 'export');
+    this.stateDir = join(this.root, 'state');
+    plant(this.root, { 'export/': '', 'tmp/': '', 'home/': '' });
+    this.env = { S: this.export, T: join(this.root, 'tmp'), HOME: join(this.root, 'home') };
+    t?.teardown(() => this.close());
+  }
+
+  static async start(t, { files = {}, serve = [], mount = [], mounts = 1 } = {}) {
+    const rig = new Rig(t);
+    plant(rig.export, files);
+    await rig.serve(serve);
+    for (let count = 0; count < mounts; count++) await (await rig.addClient(mount)).mount();
+    return rig;
+  }
+
+  get first() {
+    return this.clients[0];
+  }
+
+  get second() {
+    return this.clients[1];
+  }
+
+  /** A server that is started again keeps its address, as far as the mounts can tell. */
+  async serve(flags = this.serveFlags, { what = [this.export], ...options } = {}) {
+    this.serveFlags = flags;
+    const args = [MAIN, 'serve', ...what, '--listen', 'tcp://127.0.0.1:0', '--state-dir', this.stateDir, ...flags];
+    this.server = await startUntil(process.execPath, args, /tcp:\/\/127\.0\.0\.1:(\d+)\n/, {
+      env: this.env,
+      ...options,
+    });
+    this.port = Number(this.server.match[1]);
+    for (const { link } of this.clients) link.targetPort = this.port;
+  }
+
+  async addClient(flags = []) {
+    const suffix = this.clients.length === 0 ? '' : this.clients.length + 1;
+    const client = new Client(this, `mnt${suffix}`, await LinkProxy.start(this.port), flags);
+    Object.assign(this.env, {
+      [`M${suffix}`]: client.path,
+      [`C${suffix}`]: client.cache,
+      [`A${suffix}`]: client.source,
+    });
+    this.clients.push(client);
+    return client;
+  }
+
+  /** Rejects at the first command that fails. */
+  sh(script, options) {
+    return succeed('bash', ['-euo', 'pipefail', '-c', script], this.#options(options));
+  }
+
+  /** Resolves to the status and the output. */
+  attempt(script, options) {
+    return run('bash', ['-uc', script], this.#options(options));
+  }
+
+  python(script, ...args) {
+    return succeed(
+      'python3',
+      ['-c', `import errno, mmap, os, sys\nM, S = os.environ['M'], os.environ['S']\n${script}`, ...args],
+      this.#options(),
+    );
+  }
+
+  jcfs(...args) {
+    return succeed(process.execPath, [MAIN, ...args], this.#options());
+  }
+
+  /** Afterwards every mount shows what any had done. */
+  async settle() {
+    const mounted = this.clients.filter(({ path }) => mountAt(path));
+    for (const client of [...mounted, ...mounted.slice(0, -1)]) await client.sync();
+  }
+
+  async close() {
+    for (const { link } of this.clients) link.close();
+    const ours = () =>
+      mountTable().filter(({ mountpoint, type }) => mountpoint.startsWith(`${this.root}/`) && type.startsWith('fuse'));
+    for (const mount of ours().reverse()) {
+      await this.jcfs('umount', '--lazy', mount.mountpoint).catch(() => clearDeadMount(mount));
+    }
+    await this.server?.stop('SIGKILL');
+    for (const cleanup of this.cleanups.reverse()) await cleanup();
+    removeScratch(this.root);
+  }
+
+  #options(options) {
+    return { cwd: this.root, ...options, env: { ...this.env, ...options?.env } };
+  }
+}

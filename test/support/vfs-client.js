@@ -1,0 +1,105 @@
+import { isFile, isFolder, S_IFDIR, S_IFREG } from '../../dist/base/attributes.js';
+import { FsError } from '../../dist/base/errors.js';
+
+export const USER = { uid: process.getuid(), gid: process.getgid() };
+
+/** Drives a filesystem by paths, without a mount. */
+export class VfsClient {
+  constructor(vfs, caller = USER) {
+    this.vfs = vfs;
+    this.caller = caller;
+  }
+
+  async place(path) {
+    const names = path.split('/');
+    const name = names.pop();
+    return { folder: await this.ino(names.join('/')), name };
+  }
+
+  /** 0 if the last name is missing. */
+  async find(path) {
+    return path === '' ? 1 : this.vfs.lookup(await this.place(path));
+  }
+
+  async ino(path) {
+    return (await this.find(path)) || Promise.reject(new FsError('ENOENT'));
+  }
+
+  async stat(path) {
+    return this.vfs.view(await this.ino(path)).attributes;
+  }
+
+  async list(path) {
+    const names = [];
+    await this.vfs.list(await this.ino(path), 2, ({ name }) => names.push(name));
+    return names.sort();
+  }
+
+  async readBytes(path) {
+    const ino = await this.ino(path);
+    const chunks = [];
+    for (let offset = 0; chunks.length === 0 || chunks.at(-1).length > 0; offset += chunks.at(-1).length) {
+      chunks.push(await this.vfs.read(ino, offset, 128 << 10));
+    }
+    return Buffer.concat(chunks);
+  }
+
+  async read(path) {
+    return (await this.readBytes(path)).toString('latin1');
+  }
+
+  async create(path, mode = S_IFREG | 0o644) {
+    return this.vfs.create(await this.place(path), { mode }, this.caller);
+  }
+
+  mkdir(path) {
+    return this.create(path, S_IFDIR | 0o755);
+  }
+
+  async writeAt(path, offset, data, options = {}) {
+    const ino = (await this.find(path)) || (await this.create(path));
+    await this.vfs.write(ino, offset, Buffer.from(data), options, this.caller);
+  }
+
+  append(path, data) {
+    return this.writeAt(path, 0, data, { append: true });
+  }
+
+  async change(path, changes) {
+    await this.vfs.change(await this.ino(path), changes, this.caller);
+  }
+
+  async write(path, data) {
+    if (await this.find(path)) await this.change(path, { size: 0 });
+    await this.writeAt(path, 0, data);
+  }
+
+  /** As an editor does. */
+  async save(path, data) {
+    await this.write(`${path}.tmp`, data);
+    await this.rename(`${path}.tmp`, path);
+  }
+
+  async remove(path) {
+    await this.vfs.remove(await this.place(path), isFolder((await this.stat(path)).mode), this.caller);
+  }
+
+  async rename(from, to) {
+    await this.vfs.rename(await this.place(from), await this.place(to), true, this.caller);
+  }
+
+  async link(from, to) {
+    await this.vfs.link(await this.place(to), await this.ino(from), this.caller);
+  }
+
+  /** In the form that `plant` takes. */
+  async snapshot(folder = '', found = {}) {
+    for (const name of await this.list(folder)) {
+      const path = folder ? `${folder}/${name}` : name;
+      const { mode } = await this.stat(path);
+      found[isFolder(mode) ? `${path}/` : path] = isFile(mode) ? await this.read(path) : '';
+      if (isFolder(mode)) await this.snapshot(path, found);
+    }
+    return found;
+  }
+}
