@@ -20,7 +20,7 @@ export interface Extent extends Range {
 
 /** The contents of files, at any offset and length, so that a write never has to fetch the bytes around it. */
 export class Extents {
-  readonly #used = new Map<number, Extent>();
+  readonly #used = new Map<number, [usedMs: number, ino: number, start: number]>();
   readonly #blocks: Blocks;
   readonly #clock: Clock;
   readonly #overlapping: Statement<Extent>;
@@ -38,7 +38,7 @@ export class Extents {
         AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0) ORDER BY start`);
     this.#insert = database.prepare('INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?)');
     this.#delete = database.prepare('DELETE FROM extents WHERE ino = ? AND start = ?');
-    this.#saveUse = database.prepare('UPDATE extents SET used_ms = ? WHERE ino = ? AND start = ?');
+    this.#saveUse = database.prepare('UPDATE extents SET used_ms = max(used_ms, ?) WHERE ino = ? AND start = ?');
     this.#setOperation = database.prepare(
       'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
     );
@@ -130,11 +130,12 @@ export class Extents {
 
   /** Kept in memory until `saveUse`, so that reading writes nothing. */
   noteUse(extents: Extent[]): void {
-    for (const extent of extents) if (extent.block !== null) this.#used.set(extent.block, extent);
+    for (const { block, ino, start } of extents)
+      if (block !== null) this.#used.set(block, [this.#clock.now(), ino, start]);
   }
 
   saveUse(): void {
-    for (const { ino, start } of this.#used.values()) this.#saveUse.run(this.#clock.now(), ino, start);
+    for (const use of this.#used.values()) this.#saveUse.run(...use);
     this.#used.clear();
   }
 

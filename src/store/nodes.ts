@@ -58,7 +58,7 @@ const columnsOf = (node: CachedNode): unknown[] => [node.id || null, node.key, n
 
 export class Nodes {
   readonly #recent = new LRUCache<number, CachedNode>({ max: 16_384 });
-  readonly #used = new Set<number>();
+  readonly #usedMs = new Map<number, number>();
   readonly #database: Database;
   readonly #header: Header;
   readonly #clock: Clock;
@@ -179,12 +179,12 @@ export class Nodes {
 
   /** Kept in memory until `saveUse`, so that reading writes nothing. */
   noteUse(ino: number): void {
-    this.#used.add(ino);
+    this.#usedMs.set(ino, this.#clock.now());
   }
 
   saveUse(): void {
-    for (const ino of this.#used) this.#saveUse.run(this.#clock.now(), ino);
-    this.#used.clear();
+    for (const [ino, usedMs] of this.#usedMs) this.#saveUse.run(usedMs, ino);
+    this.#usedMs.clear();
   }
 
   #inosWhere(condition: string): number[] {

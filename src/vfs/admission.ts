@@ -34,7 +34,8 @@ export class Admission {
     this.#checkWritable();
     for (let swept = false; ; checkStillWanted(caller)) {
       const draining = this.#outbox.isDraining;
-      if (!(draining && store.log.claims.changes > MAX_CHANGES_ONLINE) && evictor.makeRoom(bytes)) return;
+      if (!(draining && store.log.claims.changes > MAX_CHANGES_ONLINE) && evictor.makeRoom(evictor.shareOf(bytes)))
+        return;
       if (draining) await link.changed.next();
       else if (!swept) this.#housekeeper.sweep();
       else if (link.session && evictor.usedBytes + bytes <= evictor.limit.bytes + OVERDRAFT_BYTES) return;

@@ -57,7 +57,7 @@ export class Evictor {
 
   /** False if not enough could be evicted. With `usedBeforeMs`, nothing is touched that was used since. */
   makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
-    const needed = Math.min(bytes, this.limit.bytes / 4) + ROW_OVERHEAD_BYTES;
+    const needed = bytes + ROW_OVERHEAD_BYTES;
     if (this.#headroom < 2 * needed) {
       if (this.usedBytes + needed > this.limit.bytes) this.#evict(needed, usedBeforeMs);
       const free = this.limit.bytes - this.usedBytes;
@@ -68,9 +68,14 @@ export class Evictor {
     return true;
   }
 
+  /** What a program waits for must get through a cache of any size, so it counts for a part of the limit at most. */
+  shareOf(bytes: number): number {
+    return Math.min(bytes, this.limit.bytes / 4);
+  }
+
   /** A transaction for what a program waits for, which goes ahead even if the limit cannot be kept. */
   withRoomFor<T>(bytes: number, work: () => T): T {
-    this.makeRoom(bytes);
+    this.makeRoom(this.shareOf(bytes));
     return this.despiteFullDisk(work);
   }
 

@@ -24,8 +24,12 @@ export class Refusals {
 
   created({ operation }: Logged, { id, merged }: Extract<Outcome, { kind: 'created' }>): void {
     const ino = subjectOf(operation);
+    const { nodes, conflicts } = this.#context.store;
     if (merged) this.#rescue.mergeFolder(ino, id);
-    this.#context.store.nodes.update(ino, { id, key: UNKNOWN_KEY });
+    nodes.update(ino, { id, key: UNKNOWN_KEY });
+    // It had been made again on the server, so nothing was restored after all.
+    for (const { kind, number } of merged ? conflicts.ofNode(ino) : [])
+      if (kind === 'restored') conflicts.remove(number);
   }
 
   /** No operation is shipped at this point, so any may be rewritten. */
@@ -99,9 +103,10 @@ export class Refusals {
       this.park(logged, new FsError('ENOENT').errno, 'its folder is gone from the server');
       return;
     }
-    const place = this.#rescue.recreateFolder(folder);
-    if (nodes.get(folder).fate === 'alive')
-      this.#record('restored', folder, place, 'removed on the server, but added to here');
+    const { home, name } = this.#rescue.recreateFolder(folder);
+    if (nodes.get(folder).fate !== 'alive') return;
+    if (name === home.name) this.#record('restored', folder, home, 'removed on the server, but added to here');
+    else this.#record('both', folder, home, 'replaced on the server, but added to here', name);
   }
 
   /** An edit beats a removal. So does a new name, if the whole file is here to put under it. */

@@ -117,14 +117,15 @@ export class Rescue {
     });
   }
 
-  /** Makes a folder that someone removed again, ahead of the work that needs it. Returns its place. */
-  recreateFolder(ino: number): Place {
+  /** Makes a folder that someone removed again, ahead of the work that needs it. */
+  recreateFolder(ino: number): { home: Place; name: Name } {
     const { store, kernel, clock } = this.#context;
     const { log, entries } = store;
     const node = store.nodes.get(ino);
     // The log is about to move or remove it from where it was then.
     const [departure] = log.ofNode(ino).flatMap(({ operation }) => placesOf(operation));
-    let place = departure ?? this.#habitable(store.placeOf(ino));
+    const home = departure ?? this.#habitable(store.placeOf(ino));
+    let place = home;
     if (!departure && node.fate !== 'unlinked') {
       const occupant = store.nodes.find(store.lookup(place) ?? MISSING);
       const isTaken = occupant !== undefined && occupant.ino !== ino;
@@ -140,7 +141,7 @@ export class Rescue {
     }
     kernel.nodeChanged(ino);
     log.prepend({ kind: 'create', node: ino, ...place, what: whatOf(node), time: clock.stamp() });
-    return place;
+    return { home, name: place.name };
   }
 
   /** A folder that we made turned out to be there already. */

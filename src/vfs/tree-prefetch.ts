@@ -137,7 +137,7 @@ export class TreePrefetch implements Source {
 
   #spend(bytes: number): boolean {
     const inFlight = this.#context.link.session?.downloads.inFlight ?? 0;
-    const fits = this.#evictor.makeRoom(2 * (bytes + inFlight), this.#context.clock.now() - IN_USE_MS);
+    const fits = this.#evictor.makeRoom(bytes + inFlight, this.#context.clock.now() - IN_USE_MS);
     this.#budgetBytes = fits ? this.#budgetBytes - bytes : 0;
     return fits;
   }

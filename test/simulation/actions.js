@@ -2,8 +2,9 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 
-const FOLDERS = ['', '', 'p/', 'q/', 'p/q/', 'q/p/'];
-const NAMES = ['a', 'b', 'c.txt', 'p', 'q'];
+const FILE_NAMES = ['a', 'b', 'c.txt'];
+const FOLDER_NAMES = ['p', 'q'];
+const MAX_DEPTH = 2;
 
 export const WEIGHTS = {
   read: 5,
@@ -13,23 +14,36 @@ export const WEIGHTS = {
   overwrite: 3,
   save: 3,
   remove: 2,
+  removeTree: 1,
   rename: 3,
   link: 1,
   mkdir: 3,
   chmod: 1,
 };
 
-export function randomAction(random, ledger, weights) {
-  const path = () => random.pick(FOLDERS) + random.pick(NAMES);
+/** `knownPaths` are those that the user believes in. There are few names, so that users get in each other's way. */
+export function randomAction(random, ledger, weights, knownPaths) {
+  const folders = ['', ...knownPaths.filter((path) => path.endsWith('/') && path.split('/').length <= MAX_DEPTH + 1)];
+  const fresh = (isFolder) =>
+    random.pick(folders) + random.pick(isFolder === random.chance(0.9) ? FOLDER_NAMES : FILE_NAMES);
   const kind = random.weighted(weights);
   const content = ledger.newContent(random.chance(0.1) ? 1 + random.below(40_000) : 1);
-  const folder = random.pick(FOLDERS.slice(2)).slice(0, -1);
-  return { kind, path: kind === 'mkdir' && random.chance(0.8) ? folder : path(), other: path(), content };
+  const known = kind !== 'mkdir' && random.chance(0.7) ? random.pick(knownPaths) : undefined;
+  const isFolder = kind === 'mkdir' || known?.endsWith('/') === true;
+  return { kind, path: known?.replace(/\/$/, '') ?? fresh(isFolder), other: fresh(isFolder), content };
 }
 
 /** The path whose bytes the action would destroy, which its user looks at first. */
 export function victimOf({ kind, path, other }) {
-  return { overwrite: path, patch: path, save: path, remove: path, rename: other }[kind];
+  return { removeTree: path, overwrite: path, patch: path, save: path, remove: path, rename: other }[kind];
+}
+
+async function removeTree(user, path, ledger) {
+  const isFolder = ((await user.stat(path)).mode & fs.constants.S_IFDIR) !== 0;
+  for (const name of isFolder ? await user.list(path) : []) await removeTree(user, `${path}/${name}`, ledger);
+  const seen = isFolder ? '' : await user.read(path);
+  await user.remove(path);
+  ledger.destroyedKnowingly(seen);
 }
 
 export async function perform(user, { kind, path, other, content }, seen, ledger) {
@@ -43,6 +57,7 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   else if (kind === 'list') await user.list(path.replace(/\/?[^/]*$/, ''));
   else if (kind === 'append') await user.append(path, content);
   else if (kind === 'overwrite' || kind === 'patch') await user.writeAt(path, 0, content);
+  else if (kind === 'removeTree') await removeTree(user, path, ledger);
   else if (kind === 'remove') await user.remove(path);
   else if (kind === 'rename') await user.rename(path, other);
   else if (kind === 'link') await user.link(path, other);
@@ -58,12 +73,21 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   if (['append', 'overwrite', 'patch'].includes(kind)) ledger.acknowledged(content);
 }
 
+export function pathsInCache({ entries, nodes }, folder = 1, prefix = '') {
+  return entries.list(folder).flatMap(({ name, ino }) => {
+    const isFolder = (nodes.get(ino).metadata.attributes.mode & fs.constants.S_IFDIR) !== 0;
+    const below = isFolder && prefix.length < 200 ? pathsInCache({ entries, nodes }, ino, `${prefix}${name}/`) : [];
+    return [`${prefix}${name}${isFolder ? '/' : ''}`, ...below];
+  });
+}
+
 /** Works straight in the export. */
 export function outsider(root) {
   const at = (path) => join(root, path);
   return {
     read: (path) => fs.readFileSync(at(path), 'latin1'),
-    list: (path) => fs.readdirSync(at(path)),
+    list: (path) => fs.readdirSync(at(path)).sort(),
+    stat: (path) => fs.statSync(at(path)),
     append: (path, content) => fs.appendFileSync(at(path), content),
     writeAt: (path, _, content) =>
       fs.writeFileSync(at(path), content, { flag: fs.constants.O_WRONLY | fs.constants.O_CREAT }),

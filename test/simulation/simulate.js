@@ -6,7 +6,7 @@
 import { deepStrictEqual } from 'node:assert';
 import { FsError, isExpected } from '../../dist/base/errors.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
-import { outsider, perform, randomAction, victimOf, WEIGHTS } from './actions.js';
+import { outsider, pathsInCache, perform, randomAction, victimOf, WEIGHTS } from './actions.js';
 import { Ledger } from './ledger.js';
 import { Random } from './random.js';
 import { World } from './world.js';
@@ -74,7 +74,7 @@ class Simulation {
 
   async actOutside() {
     const user = outsider(this.world.export);
-    const action = randomAction(this.random, this.ledger, this.actions);
+    const action = randomAction(this.random, this.ledger, this.actions, Object.keys(this.world.snapshot()));
     await this.noting('outside', action, async () =>
       perform(user, action, await look(user, victimOf(action)), this.ledger),
     );
@@ -82,9 +82,9 @@ class Simulation {
   }
 
   /** Runs beside the later steps. */
-  act({ name, vfs, life }) {
+  act({ name, vfs, store, life }) {
     const { time } = this.world;
-    const action = randomAction(this.random, this.ledger, this.actions);
+    const action = randomAction(this.random, this.ledger, this.actions, pathsInCache(store));
     const victim = victimOf(action);
     const reader = new VfsClient(vfs);
     const work = async () => {

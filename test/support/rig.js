@@ -2,7 +2,7 @@ import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { call, isRunning } from '../../dist/cli/control-socket.js';
 import { clearDeadMount, mountAt, mountTable } from '../../dist/fuse/mount-table.js';
-import { eventually, MAIN, run, startUntil, succeed } from './processes.js';
+import { eventually, MAIN, ROOT, run, startUntil, succeed } from './processes.js';
 import { LinkProxy } from './proxy.js';
 import { makeScratch, plant, removeScratch } from './scratch.js';
 
@@ -90,15 +90,25 @@ export class Rig {
   }
 
   /** A server that is started again keeps its address, as far as the mounts can tell. */
-  async serve(flags = this.serveFlags, { what = [this.export], ...options } = {}) {
+  async serve(flags = this.serveFlags, { what = [this.export], main = MAIN, ...options } = {}) {
     this.serveFlags = flags;
-    const args = [MAIN, 'serve', ...what, '--listen', 'tcp://127.0.0.1:0', '--state-dir', this.stateDir, ...flags];
+    const args = [main, 'serve', ...what, '--listen', 'tcp://127.0.0.1:0', '--state-dir', this.stateDir, ...flags];
     this.server = await startUntil(process.execPath, args, /tcp:\/\/127\.0\.0\.1:(\d+)\n/, {
       env: this.env,
       ...options,
     });
     this.port = Number(this.server.match[1]);
     for (const { link } of this.clients) link.targetPort = this.port;
+  }
+
+  /** Options for `serve`, with a copy of jcfs that the user can read wherever the checkout is. Needs root. */
+  async asUser(uid) {
+    const copy = join(this.root, 'program');
+    const needed = `package.json dist cache-schema native-deps/build/Release/jcfs.node`;
+    await this.sh(
+      `mkdir ${copy}; cd ${ROOT}; cp -r --parents ${needed} $(npm ls --omit=dev --all --parseable | tail -n+2 | xargs realpath --relative-to=.) ${copy}; chmod -R a+rX ${copy}`,
+    );
+    return { uid, gid: uid, main: join(copy, 'dist/cli/main.js') };
   }
 
   async addClient(flags = []) {

@@ -24,6 +24,7 @@ export async function run(source: string, mountpoint: string, flags: MountFlags)
   const onNotice = (notice: string): void => (isDaemon ? void tellStarter({ notice }) : warn(notice));
   process.on('uncaughtExceptionMonitor', (error) => log.error({ err: error }, 'crashed'));
   const mount = await Mount.start({ ...options, log, onNotice });
+  log.info({ source, mountpoint }, 'mounted');
   // It must not keep the folder that it was started in from being unmounted.
   process.chdir('/');
   const abandoned = isDaemon && !(await tellStarter({ ready: true }));

@@ -1,0 +1,85 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import t from 'tap';
+import { Rig } from '../support/rig.js';
+
+const MARKED = 'a text that is easy to find in the database\n';
+
+function spoil(rig, find) {
+  const path = `${rig.first.cache}/cache.db`;
+  const bytes = readFileSync(path);
+  bytes[find(bytes)] ^= 0xff;
+  writeFileSync(path, bytes);
+}
+
+t.test('a flipped byte of a cached file is never served', async (t) => {
+  const rig = await Rig.start(t, { files: { f: MARKED } });
+  t.match(await rig.sh('cat $M/f; jcfs check $M'), /: ok/);
+  await rig.first.umount();
+  spoil(rig, (bytes) => bytes.indexOf(MARKED));
+  await rig.first.mount();
+  await rig.sh('cmp $M/f $S/f; jcfs umount $M');
+  spoil(rig, (bytes) => bytes.indexOf(MARKED));
+  t.match(await rig.attempt('jcfs check --cache-dir $C'), { status: 1, stdout: /f: damaged bytes were dropped/ });
+  t.match(await rig.sh('jcfs check --cache-dir $C'), /: ok/);
+});
+
+t.test('damaged unsent bytes are not sent, and hold up nothing else', async (t) => {
+  const rig = await Rig.start(t);
+  await rig.sh('ls $M');
+  await rig.first.goOffline();
+  await rig.sh(`printf '${MARKED}' >$M/f; echo sound >$M/g; jcfs umount $M`);
+  spoil(rig, (bytes) => bytes.indexOf(MARKED));
+  rig.first.link.up();
+  await rig.first.mount();
+  t.match(await rig.attempt('jcfs sync $M'), { status: 1, stderr: /f: its bytes in the cache are damaged/ });
+  t.match(await rig.attempt('cat $S/f $S/g $M/f'), { stdout: 'sound\n', stderr: /Input\/output error/ });
+});
+
+for (const finder of ['jcfs check --cache-dir $C', 'jcfs mount $A $M --cache-dir $C; jcfs umount $M']) {
+  t.test(`a damaged cache is set aside whole: ${finder}`, async (t) => {
+    const rig = await Rig.start(t, { files: { f: 'served\n' } });
+    await rig.sh('ls $M');
+    await rig.first.goOffline();
+    await rig.sh(`printf '${MARKED}' >$M/unsent; jcfs umount $M`);
+    spoil(rig, () => 0);
+    const damaged = await rig.sh('md5sum <$C/cache.db');
+    rig.first.link.up();
+    const { stdout, stderr } = await rig.attempt(finder);
+    t.match(stdout + stderr, /set-aside-.*with any unsent work/);
+    await rig.first.mount();
+    t.equal(
+      await rig.sh('cat $M/f; jcfs prune $M --all >/dev/null; md5sum <$C/set-aside-*/cache.db'),
+      `served\n${damaged}`,
+    );
+  });
+}
+
+t.test('damage that shows while mounted ends all service, until the next mount sets the cache aside', async (t) => {
+  const rig = await Rig.start(t, { files: { f: 'served\n' } });
+  await rig.sh('ln -s easy-to-find-target $S/l; ls $M; jcfs umount $M');
+  spoil(rig, (bytes) => bytes.indexOf('easy-to-find-target'));
+  await rig.first.mount();
+  t.match(await rig.attempt('readlink -v $M/l; cat $M/f'), {
+    stdout: '',
+    stderr: /Input\/output error.*\n.*Input\/output error/,
+  });
+  t.match(await rig.first.status(), { state: 'offline', lastError: /damaged/ });
+  await rig.first.remount();
+  t.equal(await rig.sh('readlink $M/l; ls -d $C/set-aside-* | wc -l'), 'easy-to-find-target\n1');
+});
+
+t.test('a full cache disk is an error to the writer, and loses nothing', async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  const client = await rig.addClient();
+  await rig.sh('mkdir $C; mount -t tmpfs -o size=24m small $C');
+  rig.cleanups.push(() => rig.sh('umount $C'));
+  await client.mount();
+  await rig.sh('head -c 4M /dev/urandom >$T/f; head -c 60M /dev/urandom >$S/large; cmp $M/large $S/large');
+  await client.goOffline();
+  const { stdout, stderr } = await rig.attempt('for i in 1 2 3 4 5 6 7; do cp $T/f $M/f$i && echo $i; done');
+  t.match([stdout, stderr], [/^1\n2\n/, /No space left/]);
+  client.link.up();
+  await rig.sh(
+    `jcfs sync $M; for i in ${stdout.replaceAll('\n', ' ')}; do cmp $T/f $S/f$i; done; cp $T/f $M/again; jcfs sync $M; jcfs check $M`,
+  );
+});

@@ -1,0 +1,4 @@
+import t from 'tap';
+import { acceptance, CASES } from './acceptance.js';
+
+t.test('the direct driver', (t) => acceptance(t, 'direct', CASES));
