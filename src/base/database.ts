@@ -1,4 +1,4 @@
-import { closeSync, fsyncSync, openSync } from 'node:fs';
+import { closeSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
@@ -113,6 +113,13 @@ export class Database {
   /** The size of the file, less the pages that wait to be used again. */
   get usedBytes(): number {
     return ((this.pragma('page_count') as number) - (this.pragma('freelist_count') as number)) * this.#pageBytes;
+  }
+
+  /** How large it can grow before its disk has no room left for the log, without which nothing can even be deleted. */
+  get capacityBytes(): number {
+    const { bavail, bsize } = statfsSync(this.path);
+    const taken = statSync(this.path).size + (statSync(`${this.path}-wal`, { throwIfNoEntry: false })?.size ?? 0);
+    return Math.max(MiB, taken + bavail * bsize - 1.5 * WAL_BYTES);
   }
 
   get freeBytes(): number {

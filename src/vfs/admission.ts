@@ -38,7 +38,7 @@ export class Admission {
         return;
       if (draining) await link.changed.next();
       else if (!swept) this.#housekeeper.sweep();
-      else if (link.session && evictor.usedBytes + bytes <= evictor.limit.bytes + OVERDRAFT_BYTES) return;
+      else if (link.session && evictor.usedBytes + bytes <= evictor.limitBytes + OVERDRAFT_BYTES) return;
       else throw new FsError('ENOSPC', 'unsent and pinned data fill the cache');
       swept = !draining;
     }

@@ -22,6 +22,8 @@ export interface CacheLimit {
 
 /** Keeps the cache within its limit. Bytes go before names, since names are small and answer so much. */
 export class Evictor {
+  /** The limit that was set, or less if the disk has less room. */
+  limitBytes: number;
   readonly limit: CacheLimit;
 
   readonly #context: Context;
@@ -35,6 +37,7 @@ export class Evictor {
   constructor(context: Context, limit: CacheLimit, onNodesEvicted: () => void) {
     this.#context = context;
     this.limit = limit;
+    this.limitBytes = limit.bytes;
     this.#onNodesEvicted = onNodesEvicted;
   }
 
@@ -59,8 +62,9 @@ export class Evictor {
   makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
     const needed = bytes + ROW_OVERHEAD_BYTES;
     if (this.#headroom < 2 * needed) {
-      if (this.usedBytes + needed > this.limit.bytes) this.#evict(needed, usedBeforeMs);
-      const free = this.limit.bytes - this.usedBytes;
+      this.limitBytes = Math.min(this.limit.bytes, this.#context.store.database.capacityBytes);
+      if (this.usedBytes + needed > this.limitBytes) this.#evict(needed, usedBeforeMs);
+      const free = this.limitBytes - this.usedBytes;
       this.#headroom = Math.min(free, 4 * MiB);
       if (free < needed) return false;
     }
@@ -70,7 +74,7 @@ export class Evictor {
 
   /** What a program waits for must get through a cache of any size, so it counts for a part of the limit at most. */
   shareOf(bytes: number): number {
-    return Math.min(bytes, this.limit.bytes / 4);
+    return Math.min(bytes, this.limitBytes / 4);
   }
 
   /** A transaction for what a program waits for, which goes ahead even if the limit cannot be kept. */
@@ -79,7 +83,7 @@ export class Evictor {
     return this.despiteFullDisk(work);
   }
 
-  /** The disk may fill before the limit is reached. Pages that eviction frees can then be used again. */
+  /** Other programs may fill the disk at any moment. Pages that eviction frees can then be used again. */
   despiteFullDisk<T>(work: () => T): T {
     const { store } = this.#context;
     try {
@@ -159,8 +163,8 @@ export class Evictor {
   #evict(needed: number, usedBeforeMs: number): void {
     const { store, link, clock } = this.#context;
     const { claims } = store.log;
-    const enough = this.limit.bytes - needed;
-    const target = enough - Math.min(this.limit.bytes / 16, MAX_EXTRA_EVICTION_BYTES);
+    const enough = this.limitBytes - needed;
+    const target = enough - Math.min(this.limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
     // The rest of a file with unsent changes goes last: after a conflict, it is what makes our version whole.
     this.evictBytes(target, usedBeforeMs, ({ ino }) => !claims.onNode(ino));
     if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
@@ -169,7 +173,7 @@ export class Evictor {
     if (
       this.usedBytes <= enough ||
       !link.session ||
-      claims.bytes > this.limit.bytes / 4 ||
+      claims.bytes > this.limitBytes / 4 ||
       clock.now() < this.#nextNodeSearchMs
     )
       return;

@@ -58,7 +58,7 @@ export class Housekeeper {
     this.#evictor.makeRoom(0);
     const isOversized = (): boolean =>
       database.freeBytes > SLACK_BYTES &&
-      this.#evictor.usedBytes + database.freeBytes > this.#evictor.limit.bytes + SLACK_BYTES;
+      this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
     while (this.#stopRoutine && isOversized() && database.shrink()) await sleep(clock, 0);
     await this.#reporting.run(() => this.#reportDropped());
   }

@@ -1,7 +1,7 @@
 import { isFile, isFolder } from '../base/attributes.js';
 import { MiB } from '../base/bytes.js';
 import { Debouncer } from '../base/clock.js';
-import { FsError, messageOf, unless } from '../base/errors.js';
+import { FsError, messageOf, toFsError, unless } from '../base/errors.js';
 import { type Name, showName, splitPath } from '../base/names.js';
 import { Mutex } from '../base/waiting.js';
 import type { Session } from '../remote/session.js';
@@ -86,7 +86,10 @@ export class Pinner implements Source {
   async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
     const { store, link, clock } = this.#context;
     const isNew = !store.pins.all().some((pin) => pin.path === path);
-    store.pins.set({ path, ino: await this.#parts.reader.resolve(path) });
+    const ino = await this.#parts.reader.resolve(path).catch((error: unknown) => {
+      throw new FsError(toFsError(error).code, `cannot pin /${showName(path)}: ${messageOf(error)}`);
+    });
+    store.pins.set({ path, ino });
     for (;;) {
       await this.refresh();
       for (let dueMs = 0; !this.isIdle && link.session; await link.changed.nextWithin(clock, PROGRESS_MS)) {

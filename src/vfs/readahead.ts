@@ -58,7 +58,7 @@ export class Readahead implements Source {
     read.end = follows ? Math.max(read.end, range.end) : range.end;
     const runBytes = read.end - read.start;
     const ahead = runBytes >= STREAMING_BYTES ? runBytes * AHEAD_FACTOR : read.start === 0 ? OPENING_BYTES : 0;
-    const share = this.#evictor.limit.bytes / 4 / this.#activeStreams();
+    const share = this.#evictor.limitBytes / 4 / this.#activeStreams();
     stream.askedTo = Math.max(stream.askedTo, read.end);
     stream.wantedTo = Math.min(sizeOf(node), read.end + Math.floor(Math.min(ahead, MAX_AHEAD_BYTES, share)));
     if (stream.wantedTo > stream.askedTo) this.#background.run();

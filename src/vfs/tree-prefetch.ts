@@ -191,7 +191,7 @@ export class TreePrefetch implements Source {
     this.#budgetBytes = Math.min(
       this.#budgetBytes + BYTES_EARNED_PER_STEP,
       MAX_BUDGET_BYTES,
-      this.#evictor.limit.bytes / 4,
+      this.#evictor.limitBytes / 4,
     );
     return link.session !== undefined;
   }

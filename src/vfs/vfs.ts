@@ -90,6 +90,9 @@ export class Vfs implements Filesystem {
     for (const part of [housekeeper, outbox, pinner]) part.stop();
     try {
       if (!this.#damage) store.saveUse();
+    } catch (error) {
+      // Only the order of eviction is at stake.
+      this.#context.log.warn({ reason: messageOf(error) }, 'could not save the times of last use');
     } finally {
       store.close();
     }

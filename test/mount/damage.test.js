@@ -71,15 +71,22 @@ t.test('damage that shows while mounted ends all service, until the next mount s
 t.test('a full cache disk is an error to the writer, and loses nothing', async (t) => {
   const rig = await Rig.start(t, { mounts: 0 });
   const client = await rig.addClient();
-  await rig.sh('mkdir $C; mount -t tmpfs -o size=24m small $C');
+  await rig.sh('mkdir $C; mount -t tmpfs -o size=32m small $C');
   rig.cleanups.push(() => rig.sh('umount $C'));
   await client.mount();
   await rig.sh('head -c 4M /dev/urandom >$T/f; head -c 60M /dev/urandom >$S/large; cmp $M/large $S/large');
   await client.goOffline();
-  const { stdout, stderr } = await rig.attempt('for i in 1 2 3 4 5 6 7; do cp $T/f $M/f$i && echo $i; done');
+  const { stdout, stderr } = await rig.attempt('for i in $(seq 9); do cp $T/f $M/f$i && echo $i; done');
   t.match([stdout, stderr], [/^1\n2\n/, /No space left/]);
   client.link.up();
   await rig.sh(
     `jcfs sync $M; for i in ${stdout.replaceAll('\n', ' ')}; do cmp $T/f $S/f$i; done; cp $T/f $M/again; jcfs sync $M; jcfs check $M`,
+  );
+
+  await rig.attempt('cat /dev/zero >$C/filler');
+  t.match(
+    await rig.attempt('cp $S/large $M/last; rm $C/filler; jcfs sync $M; cmp $S/last $M/last'),
+    { status: 0 },
+    'nor when another program fills it',
   );
 });

@@ -11,7 +11,7 @@ export const PATH = `${ROOT}test/support/bin:${process.env.PATH}:/usr/sbin:/sbin
 export const cleanEnv = (extra) => ({ PATH, HOME: process.env.HOME, LC_ALL: 'C', ...extra });
 
 /** Resolves whatever the exit status. At the time limit the whole process group is killed. */
-export async function run(program, args, { env, timeoutMs = 120_000, input, ...options } = {}) {
+export async function run(program, args, { env, timeoutMs = 90_000, input, ...options } = {}) {
   const child = spawn(program, args, { env: cleanEnv(env), detached: true, ...options });
   const output = { stdout: '', stderr: '' };
   for (const name of Object.keys(output)) child[name].on('data', (chunk) => (output[name] += chunk));

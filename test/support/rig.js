@@ -125,12 +125,12 @@ export class Rig {
 
   /** Rejects at the first command that fails. */
   sh(script, options) {
-    return succeed('bash', ['-euo', 'pipefail', '-c', script], this.#options(options));
+    return succeed('bash', ['--norc', '-euo', 'pipefail', '-c', script], this.#options(options));
   }
 
   /** Resolves to the status and the output. */
   attempt(script, options) {
-    return run('bash', ['-uc', script], this.#options(options));
+    return run('bash', ['--norc', '-uc', script], this.#options(options));
   }
 
   python(script, ...args) {
@@ -155,10 +155,13 @@ export class Rig {
     for (const { link } of this.clients) link.close();
     const ours = () =>
       mountTable().filter(({ mountpoint, type }) => mountpoint.startsWith(`${this.root}/`) && type.startsWith('fuse'));
-    for (const mount of ours().reverse()) {
-      await this.jcfs('umount', '--lazy', mount.mountpoint).catch(() => clearDeadMount(mount));
+    try {
+      for (const mount of ours().reverse()) {
+        await this.jcfs('umount', '--lazy', mount.mountpoint).catch(() => clearDeadMount(mount));
+      }
+    } finally {
+      await this.server?.stop('SIGKILL');
     }
-    await this.server?.stop('SIGKILL');
     for (const cleanup of this.cleanups.reverse()) await cleanup();
     removeScratch(this.root);
   }
