@@ -21,8 +21,7 @@ node_modules/.installed: package-lock.json
 
 dist/.built: node_modules/.installed tsconfig.json $(SOURCES)
 	rm -rf dist
-	$(BIN)/tsc
-	chmod +x dist/cli/main.js
+	npm run --silent build
 	touch $@
 
 $(ADDON): native-deps/binding.gyp $(wildcard native-deps/*.[ch])

@@ -39,6 +39,7 @@ WRAP(inotify_remove, inotify_rm_watch(N(0), N(1)))
 WRAP(read_some, read(N(0), B(1)))
 WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
 WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
+WRAP(new_session, ((void)a, setsid()))
 WRAP(unmount, umount2(S(0), N(1) | UMOUNT_NOFOLLOW))
 
 static struct timespec time_or_omit(int64_t seconds, int64_t nanoseconds) {
@@ -126,6 +127,7 @@ const Call calls[] = {
     {"writePair", "nbb", write_pair},
     {"mount", "sssns", mount_fuse},
     {"unmount", "sn", unmount},
+    {"newSession", "", new_session},
     {"socketPair", "b", socket_pair},
     {"receiveDescriptor", "n", receive_descriptor},
     {NULL, NULL, NULL},

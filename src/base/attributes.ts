@@ -65,6 +65,9 @@ export const isFile = (mode: number): boolean => typeOf(mode) === S_IFREG;
 export const isSymlink = (mode: number): boolean => typeOf(mode) === S_IFLNK;
 export const isDevice = (mode: number): boolean => typeOf(mode) === S_IFCHR || typeOf(mode) === S_IFBLK;
 
+export const isKnownType = (mode: number): boolean =>
+  [S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK].includes(typeOf(mode));
+
 /** The d_type of a directory entry. */
 export const direntType = (mode: number): number => typeOf(mode) >> 12;
 

@@ -1,4 +1,4 @@
-import { closeSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
+import { closeSync, existsSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
@@ -33,6 +33,7 @@ export class Database {
 
   constructor(path: string, format: DatabaseFormat) {
     this.path = path;
+    createPrivately(path);
     this.#sqlite = new Sqlite(path, { timeout: 0 });
     try {
       this.#prepareFile(format);
@@ -174,6 +175,11 @@ export class Database {
     }
     return version;
   }
+}
+
+/** SQLite gives its log the mode of the database. */
+export function createPrivately(path: string): void {
+  if (!existsSync(path)) closeSync(openSync(path, 'a', 0o600));
 }
 
 function syncFolder(path: string): void {

@@ -113,3 +113,25 @@ export async function unless<T>(codes: ErrorCode[], work: Promise<T>): Promise<T
     throw error;
   }
 }
+
+/** The server is there, and says no. Working offline would only hide that. */
+export function isRefusal(error: unknown): boolean {
+  return error instanceof FsError && hasCode(error, 'EACCES', 'EPROTONOSUPPORT', 'ENXIO');
+}
+
+/** Nothing is known of what was asked: the server may or may not have done it. */
+export class Unreachable extends FsError {
+  constructor(failure: unknown) {
+    const cause = failure instanceof Unreachable ? failure.cause : failure;
+    const why = cause === undefined ? 'not connected' : messageOf(cause);
+    const message = isRefusal(cause)
+      ? `the server refuses this mount (${why})`
+      : `offline: the server is out of reach (${why})`;
+    super(isRefusal(cause) ? 'EACCES' : 'EIO', message, { cause });
+  }
+}
+
+/** True for a failure that tells how things are, unlike a bug or a broken connection. */
+export function isAnswer(error: unknown): boolean {
+  return isExpected(error) && !(error instanceof Unreachable);
+}

@@ -28,12 +28,21 @@ export function showName(name: Name): string {
   return nameFromText(text) === name ? text.replace(/\p{Cc}/gu, escape) : name.replace(/[^ -~]/g, escape);
 }
 
+export function isFileName(name: Name): boolean {
+  return (
+    name !== '' &&
+    name !== '.' &&
+    name !== '..' &&
+    name.length <= MAX_NAME_BYTES &&
+    !name.includes('/') &&
+    !name.includes('\0')
+  );
+}
+
 /** Throws unless the name can stand in a folder. */
 export function checkName(name: Name): Name {
   if (name.length > MAX_NAME_BYTES) throw new FsError('ENAMETOOLONG');
-  if (name === '' || name === '.' || name === '..' || name.includes('/') || name.includes('\0')) {
-    throw new FsError('EINVAL', `"${showName(name)}" is not a file name`);
-  }
+  if (!isFileName(name)) throw new FsError('EINVAL', `"${showName(name)}" is not a file name`);
   return name;
 }
 

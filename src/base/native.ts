@@ -31,6 +31,7 @@ export interface Native {
   writePair(fd: number, head: Buffer, body: Buffer): number;
   mount(source: Name, target: Name, type: string, flags: number, options: string): number;
   unmount(target: Name, flags: number): number;
+  newSession(): number;
   socketPair(into: Buffer): number;
   receiveDescriptor(socket: number): number;
   watchReadable(fd: number, onReadable: () => void): () => void;

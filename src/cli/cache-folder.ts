@@ -1,33 +1,16 @@
-import {
-  closeSync,
-  existsSync,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
+import { createPrivately } from '../base/database.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { isDamage } from '../store/damage.js';
 import { Store } from '../store/store.js';
+import { LAST_MOUNT_FILE, type LastMount, readLastMount } from './last-mount.js';
 import { cacheHome } from './locations.js';
 
 const DATABASE = 'cache.db';
 const DAMAGE_MARK = 'damaged';
-const LAST_MOUNT = 'last-mount.json';
 const SET_ASIDE_PREFIX = 'set-aside-';
-
-/** What a command can learn of a cache without opening it, which only one process can do. */
-export interface LastMount {
-  source: string;
-  mountpoint: string;
-  pid: number;
-  cacheLimit: number;
-}
 
 function bytesBelow(path: string): number {
   const stat = statSync(path, { throwIfNoEntry: false });
@@ -69,16 +52,11 @@ export class CacheFolder {
   }
 
   get lastMount(): LastMount | undefined {
-    try {
-      return JSON.parse(readFileSync(join(this.path, LAST_MOUNT), 'utf8')) as LastMount;
-    } catch {
-      // It is only a hint, and a crash can leave it empty.
-      return undefined;
-    }
+    return readLastMount(this.path);
   }
 
   noteMount(mount: LastMount): void {
-    this.#writeHint(LAST_MOUNT, JSON.stringify(mount));
+    this.#writeHint(LAST_MOUNT_FILE, JSON.stringify(mount));
   }
 
   markDamaged(reason: string): void {
@@ -88,8 +66,7 @@ export class CacheFolder {
   create(): void {
     try {
       mkdirSync(this.path, { recursive: true, mode: 0o700 });
-      // SQLite gives its log the mode of the database.
-      if (!this.exists) closeSync(openSync(join(this.path, DATABASE), 'a', 0o600));
+      createPrivately(join(this.path, DATABASE));
     } catch (cause) {
       const { code, message } = toFsError(cause);
       throw new FsError(code, `cannot make the cache in ${this.path} (${message}): give another --cache-dir`, {
@@ -111,12 +88,17 @@ export class CacheFolder {
       if (!user) throw error;
       throw new FsError(
         'EBUSY',
-        `the cache ${this.path} is in use by process ${user.pid}, for ${user.mountpoint}: give another --cache-dir`,
+        `the cache ${this.path} is in use by process ${user.pid}, for ${user.mountpoint ?? 'a relay'}: give another --cache-dir`,
       );
     }
     if (!existsSync(mark)) return store;
     store.close();
     return { damage: readFileSync(mark, 'utf8') };
+  }
+
+  /** Only for a cache that holds no unsent work. */
+  empty(): void {
+    for (const name of [`${DATABASE}-wal`, DATABASE]) rmSync(join(this.path, name), { force: true });
   }
 
   /** Nothing is deleted, since it may hold unsent work. Returns where it went. */

@@ -5,11 +5,12 @@ import { systemClock } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
 import { joinPath, type Name, nameFromText, NO_NAME, splitPath } from '../base/names.js';
-import { isOurs, mountAt, type MountEntry } from '../fuse/mount-table.js';
+import type { MountEntry } from '../fuse/mount-table.js';
 import { Vfs } from '../vfs/vfs.js';
+import { currentUser } from './account.js';
 import { CacheFolder } from './cache-folder.js';
 import { type CacheCalls, cacheCalls } from './control-calls.js';
-import { call, isDead, isRunning } from './control-socket.js';
+import { call, isDead, liveMountOf } from './control-socket.js';
 import { canonical, findInMounts, isWithin, ourMounts } from './locations.js';
 import type { Progress } from './output.js';
 
@@ -29,16 +30,10 @@ export class DamagedCache extends FsError {
   }
 }
 
-export const currentUser = (): { uid: number; gid: number } => ({
-  uid: process.geteuid?.() ?? 0,
-  gid: process.getegid?.() ?? 0,
-});
-
 function targetOf(folder: CacheFolder, path: Name): CacheTarget {
-  const last = folder.lastMount;
-  const mount = last && isRunning(last.pid) ? mountAt(last.mountpoint) : undefined;
-  const mountpoint = last?.mountpoint ?? '/';
-  return mount && isOurs(mount) && !isDead(mount) ? { mount, path, mountpoint } : { folder, path, mountpoint };
+  const mount = liveMountOf(folder);
+  const mountpoint = folder.lastMount?.mountpoint ?? '/';
+  return mount ? { mount, path, mountpoint } : { folder, path, mountpoint };
 }
 
 function pathBelow(folder: CacheFolder, path: string): Name | undefined {
@@ -59,7 +54,7 @@ export function findCaches(path: string | undefined, cacheDir: string | undefine
     const mounts = ourMounts().filter((mount) => mount.uid === currentUser().uid && !isDead(mount));
     const unmounted = CacheFolder.allDefault()
       .map((folder) => targetOf(folder, NO_NAME))
-      .filter((target) => 'folder' in target);
+      .filter((target) => !('mount' in target) || target.mount.type === 'relay');
     return [...mounts.map((mount) => ({ mount, path: NO_NAME, mountpoint: mount.mountpoint })), ...unmounted];
   }
   const inMount = findInMounts(path);

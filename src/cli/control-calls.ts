@@ -1,11 +1,14 @@
 import { every, systemClock } from '../base/clock.js';
+import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import type { OpenConflict } from '../vfs/conflict-desk.js';
 import type { PinState } from '../vfs/pinner.js';
 import type { Pruned, PruneRequest } from '../vfs/pruner.js';
-import type { Vfs, VfsStatus } from '../vfs/vfs.js';
+import type { Changes, Position } from '../journal/watching.js';
+import type { Cache, CacheStatus, CheckFindings } from '../vfs/cache.js';
+import { Vfs } from '../vfs/vfs.js';
 import type { CacheFolder } from './cache-folder.js';
-import type { Call } from './control-socket.js';
+import type { Call } from './calls.js';
 import type { Progress } from './output.js';
 
 const PROGRESS_MS = 200;
@@ -18,7 +21,7 @@ export interface MountFacts {
   pid: number;
 }
 
-export interface MountStatus extends MountFacts, VfsStatus {
+export interface MountStatus extends MountFacts, CacheStatus {
   cacheDir: string;
   cacheBytes: number;
 }
@@ -54,20 +57,21 @@ export interface ControlCalls extends CacheCalls {
   resolve: Call<{ number: number; keep: 'mine' | 'theirs' }, void>;
   pin: Call<Name, PinState>;
   unpin: Call<Name, void>;
+  changes: Call<{ path: Name; position?: Position }, Changes>;
   unmount: Call<{ lazy: boolean }, Leftovers>;
 }
 
-export type CheckReport = ReturnType<Vfs['check']> & { cacheDir: string; pendingOps: number };
+export type CheckReport = CheckFindings & { cacheDir: string; pendingOps: number };
 
 /** Reports the unsent bytes as they drain. */
 export async function whileDraining<T>(
-  vfs: Vfs,
+  cache: Cache,
   onProgress: (progress: Progress) => void,
   work: Promise<T>,
 ): Promise<T> {
   let totalBytes = 0;
   const report = (): void => {
-    const { pendingBytes } = vfs.status();
+    const { pendingBytes } = cache.status();
     totalBytes = Math.max(totalBytes, pendingBytes);
     onProgress({ doneBytes: totalBytes - pendingBytes, totalBytes });
   };
@@ -75,37 +79,49 @@ export async function whileDraining<T>(
   return work.finally(every(systemClock, PROGRESS_MS, report));
 }
 
-export function cacheCalls(vfs: Vfs, folder: CacheFolder): CacheCalls {
+export function cacheCalls(cache: Cache, folder: CacheFolder): CacheCalls {
   return {
     async prune(request, onProgress) {
       const bytesBefore = folder.bytes;
-      const pruned = await vfs.parts.pruner.prune(request, (doneBytes, totalBytes) =>
+      const pruned = await cache.upkeep.pruner.prune(request, (doneBytes, totalBytes) =>
         onProgress({ doneBytes, totalBytes }),
       );
-      const { pendingBytes, pins } = vfs.status();
+      const { pendingBytes, pins } = cache.status();
       return { ...pruned, cacheDir: folder.path, bytesBefore, bytesAfter: folder.bytes, pendingBytes, pins };
     },
-    conflicts: async () => vfs.parts.conflicts.list(),
-    pins: async () => vfs.parts.pinner.states(),
-    check: async () => ({ ...vfs.check(), cacheDir: folder.path, pendingOps: vfs.status().pendingOps }),
+    conflicts: async () => (cache instanceof Vfs ? cache.parts.conflicts.list() : []),
+    pins: async () => (cache instanceof Vfs ? cache.parts.pinner.states() : []),
+    check: async () => ({ ...cache.check(), cacheDir: folder.path, pendingOps: cache.status().pendingOps }),
   };
 }
 
 export function controlCalls(
-  vfs: Vfs,
+  cache: Cache,
   folder: CacheFolder,
   facts: MountFacts,
   unmount: ControlCalls['unmount'],
 ): ControlCalls {
-  const { conflicts, pinner } = vfs.parts;
+  const journaled = (): Vfs => {
+    if (cache instanceof Vfs) return cache;
+    throw new FsError(
+      'EOPNOTSUPP',
+      `that needs a journal, and this mount is ${facts.coherence}: put "jcfs serve --upstream" in front of the server`,
+    );
+  };
   return {
-    ...cacheCalls(vfs, folder),
-    status: async () => ({ ...facts, ...vfs.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
-    sync: (_, onProgress) => whileDraining(vfs, onProgress, vfs.sync()),
-    resolve: ({ number, keep }) => conflicts.resolve(number, keep).then(() => vfs.invalidated()),
+    ...cacheCalls(cache, folder),
+    status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
+    sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
+    resolve: ({ number, keep }) =>
+      journaled()
+        .parts.conflicts.resolve(number, keep)
+        .then(() => cache.invalidated()),
     pin: (path, onProgress) =>
-      pinner.pin(path, ({ bytes, missingBytes }) => onProgress({ doneBytes: bytes - missingBytes, totalBytes: bytes })),
-    unpin: (path) => pinner.unpin(path),
+      journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>
+        onProgress({ doneBytes: bytes - missingBytes, totalBytes: bytes }),
+      ),
+    unpin: (path) => journaled().parts.pinner.unpin(path),
+    changes: ({ path, position }) => journaled().changesBelow(path, position),
     unmount,
   };
 }

@@ -1,19 +1,12 @@
-/** How commands reach the process of a mount: one call for each connection, in lines of JSON. */
-import { once } from 'node:events';
+/** Finds the process that serves a mount, and its socket. */
 import { existsSync, lstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
-import { createInterface } from 'node:readline';
-import type { Duplex } from 'node:stream';
-import { type ErrorCode, FsError, toFsError } from '../base/errors.js';
-import type { MountEntry } from '../fuse/mount-table.js';
-import { listen } from '../styx/transport.js';
+import { FsError } from '../base/errors.js';
+import { isOurs, mountAt, type MountEntry } from '../fuse/mount-table.js';
+import type { LastMount } from './last-mount.js';
+import { type CallServer, callSocket, type ResultOf, serveCalls } from './calls.js';
 import type { ControlCalls } from './control-calls.js';
 import type { Progress } from './output.js';
-
-export type Call<Request, Result> = (request: Request, onProgress: (progress: Progress) => void) => Promise<Result>;
-
-type Message = { progress: Progress } | { result?: unknown } | { error: { code: ErrorCode; message: string } };
 
 /** None depends on the environment, since a mount made by fstab has none in common with a shell. */
 function runtimeFolders(uid: number): string[] {
@@ -30,7 +23,7 @@ function isPrivateTo(uid: number, folder: string): boolean {
 }
 
 /** A folder for sockets that only this user can enter. */
-export function makeRuntimeFolder(): string {
+function makeRuntimeFolder(): string {
   const uid = process.geteuid?.() ?? 0;
   const folders = runtimeFolders(uid);
   const usable = folders.find((folder) => {
@@ -73,48 +66,29 @@ export function isDead(mount: MountEntry): boolean {
   return (uid === 0 || uid === mount.uid) && socketOf(mount) === undefined;
 }
 
-async function answer(stream: Duplex, calls: ControlCalls): Promise<void> {
-  const send = (message: Message): unknown => stream.writable && stream.write(`${JSON.stringify(message)}\n`);
-  // A command may be interrupted at any time. What it began goes on.
-  const lines = createInterface(stream).on('error', () => undefined);
-  stream.on('error', () => undefined);
-  try {
-    const [line] = (await once(lines, 'line')) as [string];
-    const { name, request } = JSON.parse(line) as { name: keyof ControlCalls; request: never };
-    if (!Object.hasOwn(calls, name))
-      throw new FsError('ENOSYS', 'the mount runs another version of jcfs: mount it again');
-    send({ result: await calls[name](request, (progress) => send({ progress })) });
-  } catch (error) {
-    const { code, message } = toFsError(error);
-    send({ error: { code, message } });
-  }
-  await new Promise((resolve) => stream.end(resolve));
+/** A relay is reached like a mount, although the kernel knows nothing of it. */
+export function relayEntry(pid: number): MountEntry {
+  return { mountpoint: '/', type: 'relay', source: '', device: `relay:${pid}`, uid: process.geteuid?.() ?? 0 };
 }
 
-export interface ControlServer {
-  /** The kernel gives the device number to the next mount, so the socket must go as soon as this one has. */
-  stopListening(): void;
-  /** Resolves once the calls under way have been answered. */
-  drained(): Promise<unknown>;
+export function liveMountOf({ lastMount }: { lastMount: LastMount | undefined }): MountEntry | undefined {
+  if (!lastMount || !isRunning(lastMount.pid)) return undefined;
+  const mount = lastMount.mountpoint === undefined ? relayEntry(lastMount.pid) : mountAt(lastMount.mountpoint);
+  return mount && (isOurs(mount) || mount.type === 'relay') && !isDead(mount) ? mount : undefined;
 }
 
-export async function serveControl(mount: MountEntry, calls: ControlCalls): Promise<ControlServer> {
+/** The kernel gives the device number to the next mount, so stop listening as soon as this one has gone. */
+export async function serveControl(mount: MountEntry, calls: ControlCalls): Promise<CallServer> {
   const stem = stemOf(makeRuntimeFolder(), mount);
-  const [pidFile, path] = [`${stem}.pid`, `${stem}.${process.pid}.sock`];
-  const answering = new Set<Promise<void>>();
+  const pidFile = `${stem}.pid`;
   if (existsSync(pidFile)) rmSync(`${stem}.${Number(readFileSync(pidFile, 'latin1'))}.sock`, { force: true });
-  const listener = await listen({ transport: 'unix', path, aname: '' }, (stream) => {
-    const done = answer(stream, calls).finally(() => answering.delete(done));
-    answering.add(done);
-  });
+  const server = await serveCalls(`${stem}.${process.pid}.sock`, calls);
   writeFileSync(pidFile, String(process.pid));
-  return {
-    stopListening() {
-      listener.close();
-      if (existsSync(pidFile) && readFileSync(pidFile, 'latin1') === String(process.pid)) rmSync(pidFile);
-    },
-    drained: () => Promise.all(answering),
+  const stopListening = (): void => {
+    server.stopListening();
+    if (existsSync(pidFile) && readFileSync(pidFile, 'latin1') === String(process.pid)) rmSync(pidFile);
   };
+  return { ...server, stopListening };
 }
 
 export async function call<Name extends keyof ControlCalls>(
@@ -122,25 +96,12 @@ export async function call<Name extends keyof ControlCalls>(
   name: Name,
   request: Parameters<ControlCalls[Name]>[0],
   onProgress?: (progress: Progress) => void,
-): Promise<Awaited<ReturnType<ControlCalls[Name]>>> {
+): Promise<ResultOf<ControlCalls[Name]>> {
   const path = socketOf(mount);
   const gone = new FsError(
     'ENOTCONN',
     `the process of ${mount.mountpoint} has died: mount it again, or run "jcfs umount"`,
   );
   if (!path) throw isDead(mount) ? gone : new FsError('EACCES', `${mount.mountpoint} was mounted by another user`);
-  const socket = connect(path);
-  try {
-    await once(socket, 'connect').catch(() => Promise.reject(gone));
-    socket.write(`${JSON.stringify({ name, request })}\n`);
-    for await (const line of createInterface(socket)) {
-      const message = JSON.parse(line) as Message;
-      if ('error' in message) throw new FsError(message.error.code, message.error.message);
-      if ('progress' in message) onProgress?.(message.progress);
-      else return message.result as Awaited<ReturnType<ControlCalls[Name]>>;
-    }
-    throw gone;
-  } finally {
-    socket.destroy();
-  }
+  return (await callSocket(path, name, request, gone, onProgress)) as ResultOf<ControlCalls[Name]>;
 }

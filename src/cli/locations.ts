@@ -3,9 +3,12 @@ import { createHash } from 'node:crypto';
 import { realpathSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { basename, dirname, isAbsolute, join, relative, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { FsError } from '../base/errors.js';
 import { type Name, nameFromText } from '../base/names.js';
 import { isOurs, mountAt, type MountEntry, mountTable } from '../fuse/mount-table.js';
+
+export const MAIN_SCRIPT = fileURLToPath(new URL('main.js', import.meta.url));
 
 function xdgFolder(variable: string, fallback: string): string {
   const given = process.env[variable] ?? '';

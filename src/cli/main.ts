@@ -1,17 +1,11 @@
 #!/usr/bin/env node
-import { hasCode, messageOf } from '../base/errors.js';
-import { isDaemon, tellStarter } from './daemon.js';
-import { warn } from './output.js';
-import { buildProgram } from './program.js';
+import { expandMountArguments, fromHelperArguments } from './mount-arguments.js';
+import { runCommand } from './run.js';
 
-process.stdout.on('error', (error) => process.exit(hasCode(error, 'EPIPE') ? 0 : 1));
-
-try {
-  await buildProgram().parseAsync();
-} catch (error) {
-  if (isDaemon) await tellStarter({ failure: messageOf(error) });
-  else warn(messageOf(error));
-  process.exitCode = 1;
-}
-// fuse-native never lets go of the event loop.
-process.stdout.write('', () => process.exit());
+await runCommand((commands) => {
+  const args = process.argv.slice(2);
+  const [first = '', , third] = args;
+  if (first === 'mount') return [first, ...expandMountArguments(args.slice(1))];
+  // For the type fuse.jcfs, mount.fuse runs "jcfs SOURCE MOUNTPOINT -o OPTIONS".
+  return third === '-o' && !commands.includes(first) ? fromHelperArguments(args) : args;
+});

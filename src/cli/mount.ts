@@ -1,50 +1,43 @@
-import { GiB, MiB } from '../base/bytes.js';
 import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
-import { type Log, silentLog } from '../base/log.js';
+import { silentLog } from '../base/log.js';
 import { hasNative } from '../base/native.js';
 import { mountDirect } from '../fuse/direct/driver.js';
 import type { Driver, DriverName, MountRequest } from '../fuse/driver.js';
 import { mountAt, type MountEntry, unmount } from '../fuse/mount-table.js';
-import { mountFuseNative } from '../fuse/native/driver.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
-import { CacheFolder } from './cache-folder.js';
+import type { CacheFolder } from './cache-folder.js';
 import { controlCalls, type ControlCalls, type Leftovers, type MountStatus, whileDraining } from './control-calls.js';
-import { type ControlServer, serveControl } from './control-socket.js';
-import { canonical, defaultCacheDir } from './locations.js';
+import type { CallServer } from './calls.js';
+import { serveControl } from './control-socket.js';
 import { prepareMountpoint } from './mountpoint.js';
-import { connectCache, type ConnectedCache } from './open-cache.js';
+import { cacheFolderFor, type CachingOptions, connectCache, type ConnectedCache } from './open-cache.js';
 import type { Progress } from './output.js';
 import { parseSource } from './source.js';
 
-export const DEFAULT_CACHE_BYTES = 10 * GiB;
-const MIN_CACHE_BYTES = MiB;
 /** How long a mount that is told to stop goes on sending. */
-const STOP_GRACE_MS = 10_000;
+export const STOP_GRACE_MS = 10_000;
 /** The kernel can take a moment to let go of a file that has been closed. */
 const BUSY_TRIES = 5;
 
-export interface MountOptions {
-  /** An address, or a folder. */
-  source: string;
+export interface MountOptions extends CachingOptions {
   mountpoint: string;
-  cacheDir?: string;
-  cacheSize?: number;
-  readOnly?: boolean;
-  prefetch?: boolean;
+  /** The default is `direct`, if the addon is built. */
   driver?: DriverName;
   allowOther?: boolean;
-  /** For a folder: as for `serve`. */
-  trustIds?: boolean;
-  /** Any of noexec, suid and dev. */
-  flags?: string[];
-  log?: Log;
-  /** For what the user should know although the mount succeeds. */
-  onNotice?: (notice: string) => void;
+  noexec?: boolean;
+  /** HOST:PORT for Prometheus. */
+  metrics?: string;
 }
 
-export function cacheFolderFor({ source, cacheDir }: MountOptions): CacheFolder {
-  return new CacheFolder(canonical(cacheDir ?? defaultCacheDir(parseSource(source).label)));
+/** Resolves once the mount is usable. */
+export function mount(options: MountOptions): Promise<Mount> {
+  return Mount.start(options);
+}
+
+async function startDriver(name: DriverName, request: MountRequest): Promise<Driver> {
+  if (name === 'direct') return mountDirect(request);
+  return (await import('../fuse/native/driver.js')).mountFuseNative(request);
 }
 
 /** A mount that this process serves. The process must not touch it with a blocking call. */
@@ -52,84 +45,72 @@ export class Mount {
   /** Resolves once it is unmounted, by whatever means, and the cache is closed. */
   readonly ended: Promise<Leftovers>;
 
-  readonly #cache: ConnectedCache;
+  readonly #connected: ConnectedCache;
   readonly #entry: MountEntry;
   readonly #calls: ControlCalls;
-  #control: ControlServer | undefined;
+  #control: CallServer | undefined;
   #markUnmounted = (): void => undefined;
   #giveUpSending = (): void => undefined;
   readonly #graceOver = new Promise<void>((resolve) => (this.#giveUpSending = resolve));
 
   private constructor(
-    cache: ConnectedCache,
+    connected: ConnectedCache,
     folder: CacheFolder,
     driver: Driver,
     driverName: DriverName,
     entry: MountEntry,
   ) {
-    this.#cache = cache;
+    this.#connected = connected;
     this.#entry = entry;
     const facts = {
       source: entry.source,
       mountpoint: entry.mountpoint,
       driver: driverName,
-      coherence: 'journal',
+      coherence: connected.coherence,
       pid: process.pid,
     };
-    this.#calls = controlCalls(cache.vfs, folder, facts, ({ lazy }, onProgress) => this.#unmount(lazy, onProgress));
+    this.#calls = controlCalls(connected.cache, folder, facts, ({ lazy }, onProgress) =>
+      this.#unmount(lazy, onProgress),
+    );
     const unmounted = new Promise<void>((resolve) => (this.#markUnmounted = resolve));
     this.ended = Promise.race([driver.ended, unmounted]).then(() => this.#finish(driver));
   }
 
+  /** @internal */
   static async start(options: MountOptions): Promise<Mount> {
-    const {
-      cacheSize: cacheLimit = DEFAULT_CACHE_BYTES,
-      log = silentLog,
-      onNotice: notify = () => undefined,
-    } = options;
-    if (cacheLimit < MIN_CACHE_BYTES) throw new FsError('EINVAL', 'the cache size must be at least 1M');
+    const { log = silentLog, onNotice, readOnly = false, allowOther = false, noexec: noExec = false } = options;
+    const driverName = options.driver ?? (hasNative() ? 'direct' : 'fuse-native');
+    if (options.coherence === 'strict' && driverName !== 'direct')
+      throw new FsError('EINVAL', 'strict needs the direct driver, for its locks');
     const source = parseSource(options.source);
     const folder = cacheFolderFor(options);
     const mountpoint = await prepareMountpoint(options.mountpoint, source, folder.path);
-    const settings = {
-      ...options,
-      cacheLimit,
-      isDefaultFolder: !options.cacheDir,
-      prefetch: options.prefetch ?? true,
-      log,
-      notify,
-    };
-    const cache = await connectCache(source, folder, settings);
-    const driverName = options.driver ?? (hasNative() ? 'direct' : 'fuse-native');
-    const { readOnly = false, allowOther = false, flags = [] } = options;
-    const request: MountRequest = {
-      filesystem: cache.vfs,
+    const connected = await connectCache(folder, options);
+    const request = {
+      filesystem: connected.cache,
       mountpoint,
       source: source.label,
       readOnly,
       allowOther,
-      flags,
+      noExec,
       clock: systemClock,
       log,
     };
     let driver: Driver;
     try {
-      folder.noteMount({ source: source.label, mountpoint, pid: process.pid, cacheLimit });
-      driver = await (driverName === 'direct' ? mountDirect(request) : mountFuseNative(request));
+      folder.noteMount({ source: source.label, mountpoint, pid: process.pid });
+      driver = await startDriver(driverName, request);
     } catch (error) {
-      await cache.close();
+      await connected.close();
       throw new FsError('EIO', `cannot mount on ${options.mountpoint}: ${messageOf(error)}`, { cause: error });
     }
-    const mount = new Mount(cache, folder, driver, driverName, mountAt(mountpoint) as MountEntry);
-    mount.#control = await serveControl(mount.#entry, mount.#calls).catch((error: unknown) =>
-      mount.stop().then(() => Promise.reject(error as Error)),
-    );
+    const mounted = new Mount(connected, folder, driver, driverName, mountAt(mountpoint) as MountEntry);
+    await mounted
+      .#listen(options.metrics)
+      .catch((error: unknown) => mounted.stop().then(() => Promise.reject(error as Error)));
     if (driverName === 'fuse-native')
-      notify(`with the fuse-native driver, ${Object.values(FUSE_NATIVE_LIMITS).join('; ')}`);
-    const { state, lastError } = cache.vfs.status();
-    if (state === 'offline')
-      notify(`${source.label} is out of reach (${lastError ?? 'no answer yet'}): working offline from the cache`);
-    return mount;
+      onNotice?.(`with the fuse-native driver, ${Object.values(FUSE_NATIVE_LIMITS).join('; ')}`);
+    return mounted;
   }
 
   status(): Promise<MountStatus> {
@@ -138,7 +119,7 @@ export class Mount {
 
   /** Resolves once our changes are on the server and all of its earlier ones show here. */
   async sync(): Promise<void> {
-    const conflicts = await this.#cache.vfs.sync();
+    const conflicts = await this.#connected.cache.sync();
     if (conflicts.length > 0) throw new FsError('EIO', 'there are conflicts: "jcfs conflicts" lists them');
   }
 
@@ -153,14 +134,24 @@ export class Mount {
     return this.#unmount(true, () => undefined).finally(cancel);
   }
 
-  /** Resolves once the commands that were talking to this process have had their answers. */
+  /** @internal Resolves once the commands that were talking to this process have had their answers. */
   async answered(): Promise<void> {
     await this.#control?.drained();
   }
 
+  async #listen(metrics: string | undefined): Promise<void> {
+    this.#control = await serveControl(this.#entry, this.#calls);
+    if (metrics === undefined) return;
+    const { mountMetrics, serveMetrics } = await import('./metrics.js');
+    const listener = await serveMetrics(metrics, { mountpoint: this.#entry.mountpoint }, () =>
+      this.status().then(mountMetrics),
+    );
+    void this.ended.finally(() => listener.close()).catch(() => undefined);
+  }
+
   async #unmount(lazy: boolean, onProgress: (progress: Progress) => void): Promise<Leftovers> {
     const { mountpoint, device } = this.#entry;
-    await whileDraining(this.#cache.vfs, onProgress, this.#send());
+    await whileDraining(this.#connected.cache, onProgress, this.#send());
     for (let tries = 1; mountAt(mountpoint)?.device === device; tries++) {
       await unmount(mountpoint, lazy ? 'lazy' : 'plain').catch(async (error: unknown) => {
         if (!hasCode(error, 'EBUSY')) throw error;
@@ -175,16 +166,16 @@ export class Mount {
 
   /** Resolves to why not all could be sent. */
   #send(): Promise<string | undefined> {
-    const sending = this.#cache.vfs.flush().then(() => undefined, messageOf);
+    const sending = this.#connected.cache.flush().then(() => undefined, messageOf);
     return Promise.race([sending, this.#graceOver.then(() => 'it was told to stop')]);
   }
 
   async #finish(driver: Driver): Promise<Leftovers> {
     this.#control?.stopListening();
-    const { vfs } = this.#cache;
-    const reason = vfs.status().state === 'offline' ? (vfs.status().lastError ?? 'offline') : await this.#send();
-    const { pendingOps, pendingBytes, conflicts } = vfs.status();
-    await this.#cache.close().finally(() => driver.close());
+    const { cache } = this.#connected;
+    const reason = cache.status().state === 'offline' ? `offline (${cache.status().lastError})` : await this.#send();
+    const { pendingOps, pendingBytes, conflicts } = cache.status();
+    await this.#connected.close().finally(() => driver.close());
     return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
   }
 }

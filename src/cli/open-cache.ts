@@ -1,101 +1,178 @@
+import { createHash } from 'node:crypto';
 import { existsSync, renameSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { GiB, MiB } from '../base/bytes.js';
 import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, toFsError } from '../base/errors.js';
-import type { Log } from '../base/log.js';
-import { mountAt } from '../fuse/mount-table.js';
+import { type Log, silentLog } from '../base/log.js';
+import { NotAController } from '../journal/identity.js';
 import { isDamage } from '../store/damage.js';
 import type { Store } from '../store/store.js';
+import type { Cache, CacheOptions } from '../vfs/cache.js';
+import type { Filesystem } from '../vfs/filesystem.js';
 import { WrongExport } from '../vfs/follower.js';
+import { isJournalless } from '../vfs/through/export-name.js';
+import { StrictVfs } from '../vfs/strict/strict-vfs.js';
 import { Vfs } from '../vfs/vfs.js';
-import type { CacheFolder } from './cache-folder.js';
-import { currentUser } from './caches.js';
-import { openSource, type Source } from './source.js';
+import { currentUser } from './account.js';
+import { CacheFolder } from './cache-folder.js';
+import { liveMountOf } from './control-socket.js';
+import { canonical, defaultCacheDir } from './locations.js';
+import { openSource, type OpenSource, parseSource, type Source, type SourceOptions } from './source.js';
+import { counted } from './units.js';
 
+const DEFAULT_CACHE_BYTES = 10 * GiB;
+const MIN_CACHE_BYTES = MiB;
 /** A process whose mount has just gone may still be sending, or on its way out. */
 const HANDOVER_MS = 10_000;
 
-export interface CacheSettings {
-  cacheLimit: number;
-  /** The folder was chosen for the user, so it may be exchanged when the address comes to serve another export. */
-  isDefaultFolder: boolean;
+export type Coherence = 'journal' | 'strict' | 'close-to-open' | 'none';
+
+export interface CachingOptions extends SourceOptions {
+  /** An address, or a folder. */
+  source: string;
+  cacheDir?: string;
+  cacheSize?: number;
+  /** The default is `journal` with a controller, and `close-to-open` with any other server. */
+  coherence?: Coherence;
+  /** For `close-to-open`: how long what was checked is believed. */
+  windowMs?: number;
   readOnly?: boolean;
-  prefetch: boolean;
-  trustIds?: boolean;
-  log: Log;
-  notify(notice: string): void;
+  prefetch?: boolean;
+  log?: Log;
+  /** For what the user should know although all goes well. */
+  onNotice?: (notice: string) => void;
 }
 
 export interface ConnectedCache {
-  vfs: Vfs;
+  cache: Cache & Filesystem;
+  coherence: Coherence;
   close(): Promise<void>;
 }
 
-async function openStore(folder: CacheFolder, settings: CacheSettings): Promise<Store> {
+const followsJournal = (coherence: Coherence): boolean => coherence === 'journal' || coherence === 'strict';
+
+export function cacheFolderFor({ source, cacheDir }: CachingOptions): CacheFolder {
+  return new CacheFolder(canonical(cacheDir ?? defaultCacheDir(parseSource(source).label)));
+}
+
+async function openStore(folder: CacheFolder, { coherence, onNotice }: CachingOptions): Promise<Store> {
   for (const deadlineMs = Date.now() + HANDOVER_MS; ; await sleep(systemClock, 20)) {
     try {
       folder.create();
-      const opened = folder.open();
-      if (!('damage' in opened)) return opened;
-      settings.notify(
-        `the cache was damaged (${opened.damage}). It is kept in ${folder.setAside()}, with any unsent work`,
-      );
+      const store = folder.open();
+      if ('damage' in store) {
+        const aside = folder.setAside();
+        onNotice?.(`the cache was damaged (${store.damage}). It is kept in ${aside}, with any unsent work`);
+        continue;
+      }
+      const { identity } = store.header.fields;
+      if (identity === '' || coherence === undefined || followsJournal(coherence) !== isJournalless(identity))
+        return store;
+      const holdsWork = store.log.claims.changes > 0 || store.pins.all().length > 0;
+      store.close();
+      if (holdsWork)
+        throw new FsError(
+          'EINVAL',
+          `the cache holds unsent work or pins, which ${coherence} cannot keep: give another --cache-dir`,
+        );
+      folder.empty();
+      onNotice?.(`the cache was kept in another way than ${coherence} does, so it starts empty`);
     } catch (error) {
-      const isMounted = mountAt(folder.lastMount?.mountpoint ?? '') !== undefined;
-      if (!hasCode(error, 'EBUSY') || isMounted || Date.now() > deadlineMs) throw error;
+      if (!hasCode(error, 'EBUSY') || liveMountOf(folder) || Date.now() > deadlineMs) throw error;
     }
   }
 }
 
-async function connect(source: Source, folder: CacheFolder, settings: CacheSettings): Promise<ConnectedCache> {
-  const { cacheLimit, readOnly, prefetch, log } = settings;
-  const store = await openStore(folder, settings);
-  const vfs = new Vfs({
-    store,
-    clock: systemClock,
-    log,
-    limit: { bytes: cacheLimit, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined },
-    user: currentUser(),
-    host: hostname(),
-    readOnly,
-    prefetch,
-    onDamage: (reason) => folder.markDamaged(reason),
-  });
-  const opening = openSource(source, folder, settings);
-  const close = (): Promise<void> => vfs.close().finally(async () => (await opening.catch(() => undefined))?.close());
+async function build(
+  coherence: Coherence,
+  settings: CacheOptions,
+  remote: OpenSource,
+  windowMs?: number,
+): Promise<[Cache & Filesystem, () => Promise<void>]> {
+  if (coherence === 'journal' || coherence === 'strict') {
+    const vfs = new (coherence === 'strict' ? StrictVfs : Vfs)({ ...settings, host: hostname() });
+    return [vfs, () => vfs.start(remote)];
+  }
+  const [{ askIdentity, ForeignServer }, { ThroughVfs }] = await Promise.all([
+    import('../remote/foreign.js'),
+    import('../vfs/through/through-vfs.js'),
+  ]);
+  const controller = await askIdentity(remote, currentUser(), systemClock);
+  const server = new ForeignServer({ ...remote, account: currentUser(), clock: systemClock });
+  const vfs = new ThroughVfs({ ...settings, coherence, windowMs, server, controller, aname: remote.aname });
+  return [vfs, () => vfs.start()];
+}
+
+async function connect(source: Source, folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
+  const { cacheSize = DEFAULT_CACHE_BYTES, readOnly, prefetch = true, log = silentLog, windowMs } = options;
+  const store = await openStore(folder, options);
+  const isNew = store.header.fields.identity === '';
+  const coherence = options.coherence ?? (isJournalless(store.header.fields.identity) ? 'close-to-open' : 'journal');
+  const limit = { bytes: cacheSize, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined };
+  const onDamage = (reason: string): void => folder.markDamaged(reason);
+  let [remote, cache]: [OpenSource?, (Cache & Filesystem)?] = [];
+  const close = (): Promise<void> => (cache?.close() ?? Promise.resolve(store.close())).finally(() => remote?.close());
   try {
-    await vfs.start(await opening);
-    return { vfs, close };
+    remote = await openSource(source, folder, { ...options, log });
+    const [built, start] = await build(
+      coherence,
+      { store, clock: systemClock, log, limit, user: currentUser(), readOnly, prefetch, onDamage },
+      remote,
+      windowMs,
+    );
+    cache = built;
+    await start();
+    if (windowMs !== undefined && coherence !== 'close-to-open')
+      throw new FsError('EINVAL', '--window is for --coherence close-to-open');
+    return { cache, coherence, close };
   } catch (error) {
+    const unsent = store.log.claims.changes;
     await close();
+    if (error instanceof NotAController && isNew && !options.coherence)
+      return connect(source, folder, { ...options, coherence: 'close-to-open' });
+    if (error instanceof WrongExport && !options.cacheDir) exchange(folder, error, unsent, options);
     throw error;
   }
 }
 
-/** Opens the cache, and resolves once it can serve. */
-export async function connectCache(
-  source: Source,
+/** A folder that was chosen for the user makes way when its address comes to serve another export. */
+function exchange(
   folder: CacheFolder,
-  settings: CacheSettings,
-): Promise<ConnectedCache> {
-  const again = (error: unknown): Promise<ConnectedCache> => {
-    if (error instanceof WrongExport && settings.isDefaultFolder) {
-      const parked = (id: string): string => `${folder.path}-${id.replace(/\W/g, '').slice(0, 12)}`;
-      renameSync(folder.path, parked(error.cached));
-      if (existsSync(parked(error.served))) renameSync(parked(error.served), folder.path);
-      settings.notify(
-        `${source.label} serves another export now. The cache of the last one is kept in ${parked(error.cached)}`,
-      );
-    } else if (!isDamage(error)) throw error;
-    return connect(source, folder, settings);
-  };
-  return connect(source, folder, settings)
-    .catch(again)
+  { cached, served }: WrongExport,
+  unsent: number,
+  { source, onNotice }: CachingOptions,
+): void {
+  const parked = (id: string): string => `${folder.path}-${createHash('sha256').update(id).digest('hex').slice(0, 8)}`;
+  renameSync(folder.path, parked(cached));
+  if (existsSync(parked(served))) renameSync(parked(served), folder.path);
+  const work = unsent > 0 ? `, with ${counted(unsent, 'unsent change')} that wait for it to be served here again` : '';
+  onNotice?.(`${source} serves another export now. The cache of the last one is kept in ${parked(cached)}${work}`);
+}
+
+/** Opens the cache, and resolves once it can serve. */
+export async function connectCache(folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
+  if ((options.cacheSize ?? MIN_CACHE_BYTES) < MIN_CACHE_BYTES)
+    throw new FsError('EINVAL', 'the cache size must be at least 1M');
+  const source = parseSource(options.source);
+  const mayTryAgain = (error: unknown): boolean =>
+    isDamage(error) || (error instanceof WrongExport && !options.cacheDir);
+  const connected = await connect(source, folder, options)
+    .catch((error: unknown) => (mayTryAgain(error) ? connect(source, folder, options) : Promise.reject(error as Error)))
     .catch((cause: unknown) => {
       const { code, message } = toFsError(cause);
-      const advice = hasCode(cause, 'ENOTCONN', 'ETIMEDOUT')
-        ? '. Check the address, and that "jcfs serve" is running'
-        : '';
-      throw new FsError(code, `cannot mount ${source.label}: ${message}${advice}`, { cause });
+      const isUnanswered =
+        hasCode(cause, 'ENOTCONN', 'ETIMEDOUT') && 'address' in source && source.address.transport !== 'ssh';
+      throw new FsError(
+        code,
+        `cannot use ${source.label}: ${message}${isUnanswered ? '. Check the address, and that "jcfs serve" is running' : ''}`,
+        { cause },
+      );
     });
+  const { state, lastError } = connected.cache.status();
+  if (state === 'offline')
+    options.onNotice?.(
+      `${source.label} is out of reach (${lastError ?? 'no answer yet'}): working offline from the cache`,
+    );
+  return connected;
 }

@@ -13,6 +13,9 @@ export function warn(message: string): void {
 
 export const showText = (text: string): string => showName(nameFromText(text));
 
+/** For a shell. */
+export const quote = (text: string): string => (/^[\w./@-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`);
+
 export const showPath = (mountpoint: string, path: Name): string => join(showText(mountpoint), showName(path));
 
 export interface Progress {

@@ -1,79 +1,100 @@
 /** The command line. Each command's code is loaded only when it runs, so that all of them start fast. */
 import { readFileSync } from 'node:fs';
-import { Command, InvalidArgumentError, Option } from 'commander';
-import { messageOf } from '../base/errors.js';
-import { LOG_LEVELS } from '../base/log.js';
+import { Argument, Command } from 'commander';
 import { DRIVERS } from '../fuse/driver.js';
-import type { ConflictFlags } from './commands/conflicts.js';
-import type { MountFlags } from './commands/mount.js';
-import type { PinFlags } from './commands/pin.js';
-import type { PruneFlags } from './commands/prune.js';
-import type { ServeFlags } from './commands/serve.js';
 import { isDaemon, startDaemon } from './daemon.js';
-import { parseDuration, parseSize } from './units.js';
+import {
+  choice,
+  duration,
+  examplesOf,
+  repeated,
+  size,
+  withCacheDir,
+  withCaching,
+  withExamples,
+  withLogging,
+  withStateDir,
+} from './flags.js';
+import { say, showText } from './output.js';
+import { completionScript, manualPage, type Shell, SHELLS } from './reference.js';
 
-function argument<T>(parse: (text: string) => T): (text: string) => T {
-  return (text) => {
-    try {
-      return parse(text);
-    } catch (error) {
-      throw new InvalidArgumentError(messageOf(error));
-    }
-  };
-}
+type Action = (...args: never[]) => Promise<void>;
 
-const size = argument(parseSize);
-const duration = argument(parseDuration);
-const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
-const choice = (flags: string, description: string, choices: readonly string[]): Option =>
-  new Option(flags, description).choices(choices);
-const examples = (...lines: string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
-const CACHE_DIR = ['--cache-dir <dir>', 'the cache, if it is not mounted or not in the default place'] as const;
-
-function withLogging(command: Command): Command {
-  return command
-    .addOption(choice('--log-level <level>', 'how much to log', LOG_LEVELS).default('warn'))
-    .option('--log-file <file>', 'where to log (default: standard error, or in the background the cache folder)');
+function lazily<Name extends string = 'run'>(
+  load: () => Promise<Record<NoInfer<Name>, Action>>,
+  name = 'run' as Name,
+): (...args: unknown[]) => Promise<void> {
+  return async (...args) => (await load())[name](...(args as never[]));
 }
 
 function addServing(program: Command): void {
-  withLogging(program.command('serve'))
+  const serve = program
+    .command('serve')
     .description('export a folder, and keep a journal for each cache')
-    .argument('<dir>', 'the folder to export')
-    .option('--listen <address>', 'where to listen; may be repeated', repeated)
-    .option('--state-dir <dir>', 'where to keep ids and journals (default: below $XDG_STATE_HOME/jcfs)')
+    .argument('[dir]', 'the folder to export')
+    .option('--upstream <address>', 'stand in front of this 9P server instead')
+    .option('--listen <address>', 'where to listen; may be repeated (default: tls://127.0.0.1:5640)', repeated)
+    .option('--no-listen', 'be reached only through ssh')
+    .option('--state-dir <dir>', 'where to keep ids, journals and keys (default: below $XDG_STATE_HOME/jcfs)')
     .option('--read-only', 'refuse all changes')
     .option('--trust-ids', 'let clients set owners and setuid bits, and make device nodes')
     .option('--insecure', 'allow plain TCP beyond loopback')
-    .option('--scan-interval <time>', 'how often to look for changes that inotify misses (default: 5m)', duration)
+    .option(
+      '--poll <time>',
+      'how often to look for changes that nothing reports (default: 5m; never for --upstream)',
+      duration,
+    )
     .option('--expire-after <time>', 'forget a cache that stays away this long (default: 90d)', duration)
     .option('--max-journal <size>', 'forget absent caches while the journal is larger (default: 256M)', size)
-    .addHelpText('after', examples('jcfs serve ./export --listen tcp://127.0.0.1:5640'))
-    .action(async (folder: string, flags: ServeFlags) => (await import('./commands/serve.js')).run(folder, flags));
+    .action(lazily(() => import('./commands/serve.js')));
+  withExamples(
+    withLogging(serve),
+    'jcfs serve ./export',
+    'jcfs serve /srv/data --listen tls://0.0.0.0:5640',
+    'jcfs serve --upstream tcp://127.0.0.1:564/srv --poll 30s',
+  );
+
+  const key = program.command('key').description('manage the keys that tls:// clients need');
+  const keys = (): Promise<typeof import('./commands/key.js')> => import('./commands/key.js');
+  withExamples(withStateDir(key.command('add')), 'jcfs key add laptop >laptop.key')
+    .description("make a key, and print its file's contents")
+    .argument('<name>')
+    .option('--read-only', 'let it change nothing')
+    .action(lazily(keys, 'add'));
+  withStateDir(key.command('list')).description('show the keys').action(lazily(keys, 'list'));
+  withStateDir(key.command('revoke'))
+    .description('remove a key, and end its connections')
+    .argument('<name>')
+    .action(lazily(keys, 'revoke'));
+
+  withStateDir(program.command('caches'))
+    .description('on the server: list the caches that have a journal, or forget one')
+    .option('--forget <uuid>', 'drop its journal; if it returns, it revalidates and keeps its unsent work')
+    .option('--json', 'print JSON')
+    .action(lazily(() => import('./commands/caches.js')));
+
+  program.command('ssh-server', { hidden: true }).action(lazily(() => import('./commands/ssh-server.js')));
 }
 
 function addMounting(program: Command): void {
-  withLogging(program.command('mount'))
-    .description('mount an export, or a local folder')
-    .argument('<source>', 'an address or a folder')
+  const mountHere = lazily(() => import('./commands/mount.js'));
+  const mount = withCaching(program.command('mount'))
+    .description('mount an export, any 9P server, or a local folder')
+    .argument('<source>', 'USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT[/ANAME], unix:///PATH, or a folder')
     .argument('<mountpoint>')
-    .option('--cache-dir <dir>', 'where to keep the cache (default: below $XDG_CACHE_HOME/jcfs)')
-    .option('--cache-size <size>', 'the most that the cache may take (default: 10G)', size)
     .option('--foreground', 'stay in the foreground')
-    .option('--read-only', 'refuse all changes')
-    .addOption(choice('--coherence <mode>', 'how the cache is kept right', ['journal']))
-    .addOption(choice('--prefetch <on|off>', 'fetch ahead of programs', ['on', 'off']).default('on'))
     .addOption(choice('--driver <driver>', 'how to talk to the kernel (default: direct, if it is built)', DRIVERS))
     .option('--allow-other', 'let other users into the mount')
-    .option('--trust-ids', 'when mounting a folder: as for serve')
-    .addHelpText(
-      'after',
-      examples('jcfs mount tcp://127.0.0.1:5640 ./mnt', 'jcfs mount ./slow-disk ./mnt --cache-size 2G'),
-    )
-    .action(async (source: string, mountpoint: string, flags: MountFlags) => {
-      if (!flags.foreground && !isDaemon) return startDaemon(process.argv.slice(2));
-      return (await import('./commands/mount.js')).run(source, mountpoint, flags);
-    });
+    .option('--noexec', 'let no program be run from the mount')
+    .option('-o <options>', 'any of these as fstab has them: ro,allow_other,cache_size=2G,IdentityFile=...')
+    .action((source: string, mountpoint: string, flags: { foreground?: boolean }) =>
+      flags.foreground || isDaemon ? mountHere(source, mountpoint, flags) : startDaemon(),
+    );
+  withExamples(
+    withLogging(mount),
+    'jcfs mount me@host:projects ./mnt',
+    'jcfs mount tls://host:5640 ./mnt --key-file laptop.key --cache-size 2G',
+  );
 
   program
     .command('umount')
@@ -81,85 +102,105 @@ function addMounting(program: Command): void {
     .description('send what can be sent, unmount, and say what is left')
     .argument('<mountpoint>')
     .option('--lazy', 'unmount even if files are open; further calls on them fail')
-    .action(async (mountpoint: string, flags: { lazy?: boolean }) =>
-      (await import('./commands/umount.js')).run(mountpoint, flags),
-    );
+    .action(lazily(() => import('./commands/umount.js')));
+
+  const relay = withCaching(program.command('relay'))
+    .description('serve a cache as 9P instead of mounting it')
+    .argument('<source>', 'as for mount')
+    .requiredOption('--listen <address>', 'a tcp:// or unix:// address; may be repeated', repeated)
+    .option('--insecure', 'allow plain TCP beyond loopback')
+    .action(lazily(() => import('./commands/relay.js')));
+  withExamples(withLogging(relay), 'jcfs relay me@host:projects --listen tcp://127.0.0.1:5641');
 
   program
     .command('status')
     .description('show the state of one mount, or of all')
     .argument('[mountpoint]')
     .option('--json', 'print JSON')
-    .action(async (path: string | undefined, flags: { json?: boolean }) =>
-      (await import('./commands/status.js')).run(path, flags),
-    );
+    .action(lazily(() => import('./commands/status.js')));
 
   program
     .command('sync')
     .description("wait until our changes are on the server, and the server's show here")
     .argument('<mountpoint>')
-    .action(async (path: string) => (await import('./commands/sync.js')).run(path));
+    .action(lazily(() => import('./commands/sync.js')));
+
+  withExamples(
+    program.command('watch'),
+    'jcfs watch mnt/src',
+    'jcfs watch mnt/src --json --position-file ~/.src-position',
+  )
+    .description('print the changes below a path as they happen, wherever they are made')
+    .argument('<path>')
+    .option('--json', 'print a line of JSON, with a position, for each')
+    .option('--since <position>', 'resume from there')
+    .option('--position-file <file>', 'resume from the position in this file, and keep it current')
+    .action(lazily(() => import('./commands/watch.js')));
 }
 
 function addCacheCare(program: Command): void {
-  program
-    .command('prune')
+  const anyCache = 'a mount point or a path below it (default: all caches)';
+  withExamples(
+    withCacheDir(program.command('prune')),
+    'jcfs prune mnt/videos',
+    'jcfs prune mnt --max-size 1G',
+    'jcfs prune --older-than 30d',
+  )
     .description('free space in a cache; unsent and pinned data stay')
-    .argument('[path]', 'a mount point or a path below it (default: all caches)')
-    .option(...CACHE_DIR)
+    .argument('[path]', anyCache)
     .option('--max-size <size>', 'drop the least recently used until the cache is this small', size)
     .option('--older-than <time>', 'drop what has not been used for this long', duration)
     .option('--all', 'drop all contents, and names and attributes too')
     .option('--dry-run', 'only say what would be freed')
-    .addHelpText(
-      'after',
-      examples('jcfs prune mnt/videos', 'jcfs prune mnt --max-size 1G', 'jcfs prune --older-than 30d'),
-    )
-    .action(async (path: string | undefined, flags: PruneFlags) =>
-      (await import('./commands/prune.js')).run(path, flags),
-    );
+    .action(lazily(() => import('./commands/prune.js')));
 
-  program
-    .command('pin')
+  withExamples(withCacheDir(program.command('pin')), 'jcfs pin mnt/thesis', 'jcfs pin --check')
     .description('fetch everything below the paths, and keep it cached and current')
     .argument('[paths...]')
     .option('--list', 'show the pins')
     .option('--check', 'fail unless all that is pinned is cached')
-    .option(...CACHE_DIR)
-    .addHelpText('after', examples('jcfs pin mnt/thesis', 'jcfs pin --check && echo ready to go offline'))
-    .action(async (paths: string[], flags: PinFlags) => (await import('./commands/pin.js')).run(paths, flags));
+    .action(lazily(() => import('./commands/pin.js')));
 
   program
     .command('unpin')
     .description('let the paths be evicted again')
     .argument('<paths...>')
-    .action(async (paths: string[]) => (await import('./commands/pin.js')).unpin(paths));
+    .action(lazily(() => import('./commands/pin.js'), 'unpin'));
 
-  program
-    .command('conflicts')
+  withExamples(
+    withCacheDir(program.command('conflicts')),
+    'jcfs conflicts mnt',
+    'jcfs conflicts mnt/notes.txt --diff',
+    'jcfs conflicts mnt/notes.txt --keep mine',
+  )
     .description('list conflicts, show the difference, or resolve one')
-    .argument('[path]', 'a mount point or a path below it (default: all caches)')
+    .argument('[path]', anyCache)
     .option('--diff', 'show how the two versions differ')
-    .addOption(choice('--keep <side>', 'resolve the conflict at the path', ['mine', 'theirs']))
+    .addOption(
+      choice('--keep <side>', 'resolve the conflict at the path; the other version is removed', ['mine', 'theirs']),
+    )
     .option('--number <n>', 'only the conflict with this number', Number)
     .option('--json', 'print JSON')
-    .option(...CACHE_DIR)
-    .addHelpText(
-      'after',
-      examples('jcfs conflicts mnt', 'jcfs conflicts mnt/notes.txt --diff', 'jcfs conflicts mnt/notes.txt --keep mine'),
-    )
-    .action(async (path: string | undefined, flags: ConflictFlags) =>
-      (await import('./commands/conflicts.js')).run(path, flags),
-    );
+    .action(lazily(() => import('./commands/conflicts.js')));
 
-  program
-    .command('check')
+  withCacheDir(program.command('check'))
     .description('verify a cache, and set it aside if it is damaged')
     .argument('[path]', 'a mount point or a cache folder (default: all caches)')
-    .option(...CACHE_DIR)
-    .action(async (path: string | undefined, flags: { cacheDir?: string }) =>
-      (await import('./commands/check.js')).run(path, flags),
-    );
+    .action(lazily(() => import('./commands/check.js')));
+}
+
+function addSetUp(program: Command): void {
+  withExamples(program.command('integrate'), 'sudo jcfs integrate')
+    .description('install the helpers for fstab, the systemd units, the manual page and the completions')
+    .option('--root <dir>', 'install below this folder', '/')
+    .action(async ({ root }: { root: string }) => (await import('./commands/integrate.js')).run(program, root));
+  withExamples(program.command('completion'), 'source <(jcfs completion bash)')
+    .description('print the completion script for a shell')
+    .addArgument(new Argument('<shell>').choices(SHELLS))
+    .action((shell: Shell) => say(completionScript(program, shell)));
+  withExamples(program.command('manual'), 'jcfs manual | man -l -')
+    .description('print the manual page')
+    .action(() => say(manualPage(program, examplesOf)));
 }
 
 export function buildProgram(): Command {
@@ -170,14 +211,14 @@ export function buildProgram(): Command {
   program.configureOutput({
     outputError: (text, write) =>
       write(
-        `jcfs: ${text
-          .replace(/^error: /, '')
-          .trim()
-          .replace(/\n/g, ' ')}\n`,
+        `jcfs: ${showText(
+          text
+            .replace(/^error: /, '')
+            .trim()
+            .replace(/\n/g, ' '),
+        )}\n`,
       ),
   });
-  addServing(program);
-  addMounting(program);
-  addCacheCare(program);
-  return program;
+  for (const add of [addMounting, addCacheCare, addServing, addSetUp]) add(program);
+  return withExamples(program, 'jcfs mount me@host:projects ./mnt', 'jcfs status ./mnt', 'jcfs umount ./mnt');
 }

@@ -159,6 +159,7 @@ export class Applier {
     if (found.id !== this.#idOf(operation.node)) throw new Refused('moved');
     if (!this.#isCurrent(operation.node)) throw new Refused('changed');
     const subject = await this.#subject(operation);
+    if (this.#isInUse(operation.node)) await subject.node.keepReadable?.();
     await this.#editor.unlink({ folder, name: operation.name }, subject);
     this.#holdIfInUse(operation.node, subject);
   }
@@ -176,6 +177,7 @@ export class Applier {
     const { replaced = 0 } = operation;
     if (inTheWay && (inTheWay.id !== this.#idOf(replaced) || !this.#isCurrent(replaced))) throw new Refused('taken');
     const victim = inTheWay && (await locator.find(inTheWay.id));
+    if (this.#isInUse(replaced)) await victim?.node.keepReadable?.();
     this.#recordIntent();
     await refusingTaken(this.#editor.rename({ folder, name: operation.name }, to, victim));
     if (victim) this.#holdIfInUse(replaced, victim);
@@ -218,8 +220,12 @@ export class Applier {
   }
 
   #holdIfInUse(node: number, object: Located): void {
-    const inUse = this.#shipment.bindings.some((binding) => binding.node === node && binding.inUse);
-    if (inUse && !this.#core.state.catalog.isNamed(object.id)) this.#core.locator.hold(object, this.#cache);
+    if (this.#isInUse(node) && !this.#core.state.catalog.isNamed(object.id))
+      this.#core.locator.hold(object, this.#cache);
+  }
+
+  #isInUse(node: number): boolean {
+    return this.#shipment.bindings.some((binding) => binding.node === node && binding.inUse);
   }
 
   /** 0 if the object has none. */

@@ -1,6 +1,6 @@
 import { validate as isUuid } from 'uuid';
 import { FsError } from '../base/errors.js';
-import { decode, encode } from '../base/layout.js';
+import { decode, encode, type Layout } from '../base/layout.js';
 import {
   CACHES_FOLDER,
   DROPPED_FILE,
@@ -8,15 +8,21 @@ import {
   IDENTITY_FILE,
   JOURNAL_FILE,
   OBJECTS_FOLDER,
+  LEASE_FILE,
   OPERATIONS_FILE,
+  WATCH_FILE,
 } from '../journal/control-tree.js';
 import { batchLayout, droppedLayout } from '../journal/operations.js';
-import { answerLayout, type Query, queryLayout } from '../journal/queries.js';
+import { answerLayout, queryLayout } from '../journal/queries.js';
+import { leaseReplyLayout, leaseRequestLayout } from '../journal/leases.js';
+import { pack, unpack } from '../journal/packing.js';
+import { changesLayout, watchRequestLayout } from '../journal/watching.js';
 import { helloLayout, journalMessageLayout } from '../journal/stream.js';
 import { IOHDRSZ, MAX_MSIZE } from '../styx/constants.js';
 import type { OpenFile, ServedNode } from '../styx/server/service.js';
 import { sessionEnded } from './core.js';
 import { type ExportContext, ExportNode } from './export-node.js';
+import type { Peer } from './peer.js';
 import type { Session, Sessions } from './sessions.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
 
@@ -34,9 +40,11 @@ function textFile(text: string): Synthetic {
 class CacheFiles {
   readonly #sessions: Sessions;
   readonly #uuid: string;
+  readonly #peer: Peer;
   readonly #onThisConnection: Map<string, Session>;
 
-  constructor(sessions: Sessions, uuid: string, onThisConnection: Map<string, Session>) {
+  constructor(sessions: Sessions, uuid: string, peer: Peer, onThisConnection: Map<string, Session>) {
+    this.#peer = peer;
     this.#sessions = sessions;
     this.#uuid = uuid;
     this.#onThisConnection = onThisConnection;
@@ -50,8 +58,17 @@ class CacheFiles {
     return {
       children: {
         [JOURNAL_FILE]: { mode: 0o600, open: () => this.#journal() },
-        [FETCH_FILE]: { mode: 0o600, open: () => this.#fetch() },
-        [OPERATIONS_FILE]: sink((session, data) => session.intake.accept(decode(batchLayout, data))),
+        [FETCH_FILE]: this.#exchange(queryLayout, async ({ answers }, { query, mayDeflate }) => {
+          const answer = await answers.answer(query);
+          return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
+        }),
+        [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
+          encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
+        ),
+        [WATCH_FILE]: this.#exchange(watchRequestLayout, async (_, request, signal) =>
+          encode(changesLayout, await this.#sessions.watching.next(request, signal)),
+        ),
+        [OPERATIONS_FILE]: sink((session, data) => session.intake.accept(unpack(batchLayout, data)[0])),
         [DROPPED_FILE]: sink((session, data) => this.#sessions.drop(session, decode(droppedLayout, data))),
       },
     };
@@ -62,7 +79,7 @@ class CacheFiles {
     return {
       write: async (_, data) => {
         if (session) throw new FsError('EINVAL', 'a journal takes one hello');
-        session = await this.#sessions.open(this.#uuid, decode(helloLayout, data));
+        session = await this.#sessions.open(this.#uuid, this.#peer, decode(helloLayout, data));
         this.#onThisConnection.set(this.#uuid, session);
         return data.length;
       },
@@ -79,29 +96,35 @@ class CacheFiles {
     };
   }
 
-  #fetch(): OpenFile {
-    let asked: Query | undefined;
-    return {
-      write: async (_, data) => {
-        // A query that fails to decode must not leave an earlier one to be answered in its place.
-        asked = undefined;
-        asked = decode(queryLayout, data);
-        return data.length;
-      },
-      read: async (_, count) => {
-        const query = asked;
-        asked = undefined;
-        checkRoom(count);
-        if (!query) throw new FsError('EINVAL', 'write a query first');
-        const answer = await this.#session().answers.answer(query);
-        return encode(answerLayout, answer, answer.data.length + 1024);
-      },
+  /** A file that takes a question with each write, and answers it at the next read. */
+  #exchange<Question>(
+    layout: Layout<Question>,
+    answer: (session: Session, question: Question, signal: AbortSignal) => Promise<Buffer>,
+  ): Synthetic {
+    const open = (): OpenFile => {
+      let asked: Question | undefined;
+      return {
+        write: async (_, data) => {
+          // A question that fails to decode must not leave an earlier one to be answered in its place.
+          asked = undefined;
+          asked = decode(layout, data);
+          return data.length;
+        },
+        read: async (_, count, signal) => {
+          const question = asked;
+          asked = undefined;
+          checkRoom(count);
+          if (!question) throw new FsError('EINVAL', 'write a question first');
+          return answer(this.#session(), question, signal);
+        },
+      };
     };
+    return { mode: 0o600, open };
   }
 
   #session(): Session {
     const session = this.#onThisConnection.get(this.#uuid);
-    if (!session) throw sessionEnded();
+    if (!session || session.isOver) throw sessionEnded();
     return session;
   }
 }
@@ -111,14 +134,17 @@ export function controlTree(context: ExportContext, sessions: Sessions): ServedN
   const onThisConnection = new Map<string, Session>();
   return new SyntheticNode({
     children: {
-      [IDENTITY_FILE]: textFile(`${JSON.stringify(context.core.identity)}\n`),
+      [IDENTITY_FILE]: textFile(
+        `${JSON.stringify({ ...context.core.identity, readOnly: context.editor.isReadOnly })}\n`,
+      ),
       [OBJECTS_FOLDER]: {
         children: {},
         find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? ExportNode.withId(context, Number(name)) : undefined),
       },
       [CACHES_FOLDER]: {
         children: {},
-        find: (name) => (isUuid(name) ? new CacheFiles(sessions, name, onThisConnection).folder() : undefined),
+        find: (name) =>
+          isUuid(name) ? new CacheFiles(sessions, name, context.peer, onThisConnection).folder() : undefined,
       },
     },
   });

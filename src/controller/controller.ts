@@ -18,11 +18,14 @@ import { Editor } from './editor.js';
 import { type ExportContext, ExportNode } from './export-node.js';
 import { Intake } from './intake.js';
 import { Scanner } from './scanner.js';
-import { Sessions } from './sessions.js';
+import { KEYLESS, type Peer } from './peer.js';
+import { type CacheSummary, Sessions } from './sessions.js';
 import { ControllerState } from './state.js';
 import { ROOT_ID } from './state-catalog.js';
 import { NO_CACHE } from './versions.js';
 
+export const STATE_FILE = 'state.db';
+export const MAX_CONNECTIONS = 1024;
 const MINUTE_MS = 60_000;
 const TIDY_MS = 10_000;
 const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
@@ -44,24 +47,40 @@ export interface ControllerOptions {
   maxJournalBytes?: number;
 }
 
-function identityOf(state: ControllerState, { readOnly = false, trustIds = false }: ControllerOptions): Identity {
+function identityOf(state: ControllerState, { readOnly = false, trustIds = false, tree }: ControllerOptions): Identity {
   const uid = process.geteuid?.() ?? 0;
   const gid = process.getegid?.() ?? 0;
   const groups = [...new Set([gid, ...(process.getgroups?.() ?? [])])];
-  return { jcfs: PROTOCOL_VERSION, export: state.export, readOnly, trustIds, uid, gid, groups };
+  return {
+    jcfs: PROTOCOL_VERSION,
+    export: state.export,
+    readOnly,
+    trustIds,
+    uid,
+    gid,
+    groups,
+    lacks: tree.lacks ?? [],
+  };
 }
 
 /** Serves one tree to caches and to stock 9P clients. */
 export class Controller {
-  readonly #context: ExportContext;
+  readonly #core: Core;
+  readonly #durability: Durability;
   readonly #sessions: Sessions;
-  readonly #connections = new Set<ServerConnection>();
+  readonly #connections = new Map<ServerConnection, Peer>();
   readonly #scanning: Promise<void>;
   readonly #stopTidying: Cancel;
 
   private constructor(core: Core, options: ControllerOptions) {
     const durability = new Durability(core);
-    this.#context = { core, durability, editor: new Editor(core, durability, NO_CACHE) };
+    this.#core = core;
+    this.#durability = durability;
+    // To a cache, a controller without its files is one that is away.
+    core.tree.onUnreachable?.(() => {
+      core.markUnreachable();
+      this.disconnect(() => true);
+    });
     this.#sessions = new Sessions(core, durability);
     this.#scanning = new Scanner(core, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, () =>
       Intake.recover(core, durability),
@@ -71,7 +90,7 @@ export class Controller {
       this.#sessions
         .tidy(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
         .catch((error: unknown) => {
-          if (!core.isClosed) core.log.error({ err: error }, 'could not compact the journal');
+          if (!core.isClosed && !core.unreachable) core.log.error({ err: error }, 'could not compact the journal');
         });
     });
   }
@@ -81,7 +100,7 @@ export class Controller {
     let state: ControllerState | undefined;
     try {
       mkdirSync(stateDir, { recursive: true, mode: 0o700 });
-      state = new ControllerState(join(stateDir, 'state.db'), tree.location);
+      state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
       const core = new Core(tree, state, identityOf(state, options), clock, log);
       await core.runUntrusted(() => core.observer.observeRoot());
       // Caches are about to hear of this journal, and a power cut must not take it back.
@@ -94,36 +113,63 @@ export class Controller {
     }
   }
 
-  accept(stream: Duplex): void {
-    const connection = new ServerConnection(stream, this.#service(), this.#context.core.log);
-    this.#connections.add(connection);
+  accept(stream: Duplex, peer = KEYLESS): void {
+    const { log, unreachable } = this.#core;
+    if (unreachable || this.#connections.size >= MAX_CONNECTIONS) {
+      log.info(
+        {},
+        `turned a client away: ${unreachable ? 'the upstream server is out of reach' : 'too many connections'}`,
+      );
+      return void stream.on('error', () => undefined).destroy();
+    }
+    const connection = new ServerConnection(stream, this.#service(peer), log);
+    this.#connections.set(connection, peer);
     void connection.finished.then(() => this.#connections.delete(connection));
   }
 
+  disconnect(matches: (peer: Peer) => boolean): void {
+    for (const [connection, peer] of this.#connections) if (matches(peer)) connection.close();
+  }
+
+  caches(): CacheSummary[] {
+    return this.#sessions.list();
+  }
+
+  forgetCaches(matches: (cache: { uuid: string; keyId: string }) => boolean): Promise<number> {
+    return this.#sessions.forget(matches);
+  }
+
+  get counts(): { connections: number; journalOffset: number } {
+    return { connections: this.#connections.size, journalOffset: this.#core.state.head };
+  }
+
   async close(): Promise<void> {
-    const { core } = this.#context;
+    const core = this.#core;
     this.#stopTidying();
-    const connections = [...this.#connections];
+    const connections = [...this.#connections.keys()];
     for (const connection of connections) connection.close();
     const finished = Promise.all(connections.map((connection) => connection.finished));
     // Requests that wait for the first scan end only when the core does.
     if (core.isTrusted) await finished;
     await core.close();
     await Promise.all([finished, this.#scanning]);
+    this.#sessions.leases.close();
     core.state.close();
     core.tree.close();
   }
 
-  #service(): Service {
-    const { tree, clock } = this.#context.core;
-    const control = controlTree(this.#context, this.#sessions);
+  #service(peer: Peer): Service {
+    const [core, durability] = [this.#core, this.#durability];
+    const { tree, clock } = core;
+    const context: ExportContext = { core, durability, peer, editor: new Editor(core, durability, NO_CACHE, peer) };
+    const control = controlTree(context, this.#sessions);
     const location = nameFromText(tree.location);
     return {
       attach: async (aname) => {
         if (aname === CONTROL_ANAME) return control;
         // diod's clients name an export by its path.
         if (!['', '/', location, location.slice(1)].includes(aname)) throw new FsError('ENOENT');
-        return ExportNode.withId(this.#context, ROOT_ID);
+        return ExportNode.withId(context, ROOT_ID);
       },
       diskSpace: () => tree.diskSpace(),
       now: () => clock.stamp(),

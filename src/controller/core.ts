@@ -1,5 +1,5 @@
 import { type Clock, Debouncer } from '../base/clock.js';
-import { codeOf, FsError } from '../base/errors.js';
+import { codeOf, FsError, Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Mutex, Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
@@ -26,6 +26,10 @@ export class Core {
   /** Fires when the catalog stops being trustworthy. */
   readonly doubt = new Signal();
   doubts = 0;
+  /** Fires after a job that added to the journal. */
+  readonly moved = new Signal();
+  /** Set while the tree cannot be reached. Jobs then fail with it instead of waiting. */
+  unreachable: FsError | undefined;
 
   readonly #mutex = new Mutex();
   readonly #trust = new Signal();
@@ -58,6 +62,14 @@ export class Core {
     return this.#trusted;
   }
 
+  /** What happened meanwhile, and to the operation that was running, is found as after a restart. */
+  markUnreachable(): void {
+    const wasReachable = !this.unreachable;
+    this.unreachable = new Unreachable(new FsError('ENOTCONN', 'its upstream server is away'));
+    if (wasReachable) this.#distrust();
+    this.#trust.notify();
+  }
+
   markTrusted(): void {
     this.#trusted = true;
     this.#settling.request(0);
@@ -67,7 +79,8 @@ export class Core {
   /** Runs a job on a catalog that reflects every edit reported so far. */
   async run<T>(job: () => T | Promise<T>): Promise<T> {
     for (;;) {
-      await this.#trust.until(() => this.#trusted || this.#closed);
+      await this.#trust.until(() => this.#trusted || this.#closed || this.unreachable !== undefined);
+      if (this.unreachable) throw this.unreachable;
       const done = await this.runUntrusted(async () => {
         if (this.#trusted) await this.outside.settle();
         return this.#trusted && !this.outside.lost ? { result: await job() } : undefined;
@@ -80,6 +93,7 @@ export class Core {
   runUntrusted<T>(job: () => T | Promise<T>): Promise<T> {
     return this.#mutex.run(async () => {
       if (this.#closed) throw new FsError('ENOTCONN', 'the controller is stopping');
+      const { head } = this.state;
       this.#busy = true;
       this.state.begin();
       try {
@@ -93,6 +107,7 @@ export class Core {
         if (this.#trusted && this.outside.hasWaiting) this.#settling.request(0);
         this.#busy = false;
         this.#onIdle();
+        if (this.state.head !== head) this.moved.notify();
       }
     });
   }
@@ -129,7 +144,7 @@ export class Core {
 
   async close(): Promise<void> {
     await this.#mutex.run(() => (this.#closed = true));
-    for (const signal of [this.#trust, this.doubt]) signal.notify();
+    for (const signal of [this.#trust, this.doubt, this.moved]) signal.notify();
     this.held.close();
   }
 
@@ -165,7 +180,8 @@ export class Core {
 
   #settle(): void {
     this.run(() => undefined).catch((error: unknown) => {
-      if (!this.#closed) this.log.error({ err: error }, 'could not follow an edit made in the folder');
+      if (!this.#closed && !this.unreachable)
+        this.log.error({ err: error }, 'could not follow an edit made in the folder');
     });
   }
 }

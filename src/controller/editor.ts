@@ -16,6 +16,7 @@ import { checkChanges, permittedObject } from '../journal/identity.js';
 import type { TreeFile } from '../tree/tree.js';
 import type { Core } from './core.js';
 import type { Durability } from './durability.js';
+import type { Peer } from './peer.js';
 import type { Located } from './observer.js';
 import type { KnownObject } from './state-catalog.js';
 import { type Cause, NO_CACHE } from './versions.js';
@@ -35,11 +36,14 @@ const ZEROS = Buffer.alloc(MiB);
 
 /** Changes the tree for one cache, or for stock clients, and journals the result. Call it within a job of the core. */
 export class Editor {
+  readonly isReadOnly: boolean;
+
   readonly #core: Core;
   readonly #durability: Durability;
   readonly #cache: number;
 
-  constructor(core: Core, durability: Durability, cache: number) {
+  constructor(core: Core, durability: Durability, cache: number, peer: Peer) {
+    this.isReadOnly = core.identity.readOnly || peer.readOnly;
     this.#core = core;
     this.#durability = durability;
     this.#cache = cache;
@@ -72,8 +76,9 @@ export class Editor {
     try {
       const made = (await node.stat()).attributes;
       const wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
-      if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid) await node.change({ uid, gid });
-      // Filesystems without Unix modes refuse these, and the file is of use all the same.
+      // A server that is not root, or a filesystem without Unix modes, refuses these. The file is of use all the same.
+      if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid)
+        await unless(['EPERM'], node.change({ uid, gid }));
       if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS))
         await unless(['EPERM'], node.change({ mode: wanted }));
       await unless(['EPERM'], node.change({ atime: time, mtime: time }));
@@ -113,7 +118,7 @@ export class Editor {
   }
 
   async copy(object: Located, source: Located, length: number): Promise<void> {
-    const from = await source.node.open({ read: true });
+    const from = await source.node.open({ read: true, asOwner: true });
     try {
       await this.#editContent(object, { start: 0, end: length }, length, undefined, async (file) => {
         await file.truncate(length);
@@ -152,7 +157,7 @@ export class Editor {
   }
 
   checkWritable(): void {
-    if (this.#core.identity.readOnly) throw new FsError('EROFS');
+    if (this.isReadOnly) throw new FsError('EROFS');
   }
 
   #known({ id }: Located): KnownObject {
@@ -203,6 +208,9 @@ export class Editor {
       for (const object of [...subjects, ...entries.map(({ folder }) => folder)]) {
         await observer.observe(object, cause);
         this.#durability.noteChanged(object.id);
+      }
+      for (const { id } of this.#core.tree.reusesKeys && entries.length > 0 ? subjects : []) {
+        if (this.#core.state.catalog.get(id)?.metadata.attributes.nlink === 0) this.#core.state.catalog.retireKey(id);
       }
     }
   }

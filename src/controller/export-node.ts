@@ -1,4 +1,4 @@
-import { type AttributeChanges, isFolder, type NewObject } from '../base/attributes.js';
+import { type AttributeChanges, isFolder, type NewObject, type Xattr } from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import { makeQid } from '../journal/records.js';
@@ -8,6 +8,7 @@ import type { TreeFile } from '../tree/tree.js';
 import type { Core } from './core.js';
 import type { Durability } from './durability.js';
 import type { Editor, Entry } from './editor.js';
+import type { Peer } from './peer.js';
 import type { Located } from './observer.js';
 import { type KnownObject, ROOT_ID } from './state-catalog.js';
 import { NO_CACHE } from './versions.js';
@@ -16,6 +17,7 @@ export interface ExportContext {
   core: Core;
   editor: Editor;
   durability: Durability;
+  peer: Peer;
 }
 
 const qidOf = ({ id, metadata, changes }: KnownObject): Qid => makeQid(id, metadata.attributes.mode, changes.version);
@@ -44,7 +46,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     this.#id = object.id;
     this.#via = via;
     this.qid = qidOf(object);
-    this.edit = context.core.identity.readOnly ? undefined : this;
+    this.edit = context.editor.isReadOnly ? undefined : this;
   }
 
   static withId(context: ExportContext, id: number): Promise<ExportNode> {
@@ -58,6 +60,10 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   describe(): Promise<Description> {
     return this.#with((_, object) => descriptionOf(object, this.#place()?.name ?? ('/' as Name)));
+  }
+
+  xattrs(): Promise<Xattr[]> {
+    return this.#with((_, { metadata }) => metadata.xattrs);
   }
 
   async parent(): Promise<ServedNode> {
@@ -95,6 +101,7 @@ export class ExportNode implements ServedNode, NodeEditor {
         throw error;
       }
       const holder = this.#core.held.newGuest();
+      await located.node.keepReadable?.();
       this.#core.locator.hold(located, holder);
       this.#opened = { holder, writable: write ? file : undefined };
       return this.#serve(file, holder, access.append);

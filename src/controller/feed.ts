@@ -41,6 +41,12 @@ export class Feed {
     this.#waiting?.fail(sessionEnded());
   }
 
+  /** The next page goes out even if it has nothing but its offset to tell. */
+  sendPosition(): void {
+    this.#owesPage = true;
+    this.offerPage();
+  }
+
   /** Blocks until there is something to say. */
   async next(storedOffset: number, signal: AbortSignal): Promise<JournalMessage> {
     if (this.#stopped) throw sessionEnded();

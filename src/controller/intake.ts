@@ -1,15 +1,16 @@
-import { isExpected, toFsError } from '../base/errors.js';
+import { isAnswer, toFsError } from '../base/errors.js';
 import type { Batch, Outcome, Shipment } from '../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
 import { type Core, sessionEnded } from './core.js';
 import type { Durability } from './durability.js';
 import { Editor } from './editor.js';
 import { unfinishedIntent } from './intent.js';
+import { KEYLESS, type Peer } from './peer.js';
 import type { KnownCache } from './state-caches.js';
 
 function refusalOf(error: unknown, sequence: number): Outcome {
   if (error instanceof Refused) return { kind: 'refused', sequence, reason: error.reason, errno: 0 };
-  if (!isExpected(error)) throw error;
+  if (!isAnswer(error)) throw error;
   return { kind: 'refused', sequence, reason: 'denied', errno: toFsError(error).errno };
 }
 
@@ -23,10 +24,10 @@ export class Intake {
   #stopped = false;
 
   /** Call it within a job of the core. */
-  constructor(core: Core, durability: Durability, cache: number) {
+  constructor(core: Core, durability: Durability, cache: number, peer: Peer) {
     this.#core = core;
     this.#durability = durability;
-    this.#editor = new Editor(core, durability, cache);
+    this.#editor = new Editor(core, durability, cache, peer);
     this.#cache = cache;
     for (const outcome of core.state.caches.outcomes(cache, 0)) this.#remember(outcome);
   }
@@ -35,10 +36,10 @@ export class Intake {
   static async recover(core: Core, durability: Durability): Promise<void> {
     const intent = unfinishedIntent(core);
     if (intent && core.state.caches.get(intent.cache)) {
-      const intake = new Intake(core, durability, intent.cache);
+      const intake = new Intake(core, durability, intent.cache, KEYLESS);
       const applier = intake.#applierFor(intent.shipment);
       const creation = await applier.recover(intent).catch((error: unknown) => {
-        if (!isExpected(error)) throw error;
+        if (!isAnswer(error)) throw error;
         core.log.warn({ err: error }, 'could not look into the operation that was cut short');
       });
       if (creation) intake.#conclude(applier, intent.shipment, creation);

@@ -1,10 +1,11 @@
 import { isFolder } from '../base/attributes.js';
-import { isExpected, messageOf, unless } from '../base/errors.js';
+import { isAnswer, messageOf, Unreachable, unless } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import type { Core } from './core.js';
 import { ROOT_ID } from './state-catalog.js';
 
 const NAMES_PER_JOB = 500;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const RETRY_MS = 1000;
 /** A routine scan rests this many times as long as it works. */
 const REST_FACTOR = 19;
@@ -28,10 +29,11 @@ export class Scanner {
     while (!core.isClosed) {
       try {
         if (!core.isTrusted) await this.#restoreTrust();
-        else if (!(await core.doubt.nextWithin(core.clock, this.#intervalMs))) await this.#scan(false);
+        else if (!(await core.doubt.nextWithin(core.clock, Math.min(this.#intervalMs, LONGEST_TIMER_MS))))
+          await this.#scan(false);
       } catch (error) {
         if (core.isClosed) return;
-        core.log.error({ err: error }, 'a scan of the export failed');
+        if (!(error instanceof Unreachable)) core.log.error({ err: error }, 'a scan of the export failed');
         await core.doubt.nextWithin(core.clock, RETRY_MS);
       }
     }
@@ -40,6 +42,8 @@ export class Scanner {
   async #restoreTrust(): Promise<void> {
     const core = this.#core;
     const { doubts } = core;
+    await core.runUntrusted(() => core.observer.observeRoot());
+    core.unreachable = undefined;
     await core.runUntrusted(this.#recover);
     await this.#scan(true);
     await core.runUntrusted(() => {
@@ -51,7 +55,7 @@ export class Scanner {
   async #scan(urgent: boolean): Promise<void> {
     const core = this.#core;
     const wanted = await core.runUntrusted(() => {
-      const ids = core.state.caches.wantedIds().add(ROOT_ID);
+      const ids = new Set([ROOT_ID, ...core.state.caches.wantedIds(), ...core.state.watches.idsBelow()]);
       for (const id of core.tree.watcher.tokens()) if (!ids.has(id)) core.tree.watcher.unwatch(id);
       return ids;
     });
@@ -73,7 +77,7 @@ export class Scanner {
     const result = await core.runUntrusted(async () => {
       if (core.isTrusted) await core.outside.settle();
       return job().catch((error: unknown) => {
-        if (!isExpected(error)) throw error;
+        if (!isAnswer(error)) throw error;
         core.log.warn({ reason: messageOf(error) }, 'a folder could not be scanned');
         return undefined;
       });

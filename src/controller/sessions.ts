@@ -5,23 +5,57 @@ import { type Core, sessionEnded } from './core.js';
 import type { Durability } from './durability.js';
 import { Feed } from './feed.js';
 import { Intake } from './intake.js';
+import { Leases } from './leases.js';
+import type { Peer } from './peer.js';
+import { Watching } from './watching.js';
 import { Reporter } from './reporter.js';
+import type { ControllerState } from './state.js';
 import type { KnownCache } from './state-caches.js';
 import { ROOT_ID } from './state-catalog.js';
 
 export const MAX_CACHES = 10_000;
+export const MAX_CACHES_PER_KEY = 256;
+const MAX_WATCH_ABSENCE_MS = 7 * 24 * 3600_000;
 
 /** A cache while it is connected. */
 export interface Session {
   uuid: string;
   cache: number;
+  peer: Peer;
+  isOver: boolean;
   feed: Feed;
   answers: Answers;
   intake: Intake;
 }
 
+export interface CacheSummary {
+  uuid: string;
+  keyId: string;
+  lastSeenMs: number;
+  isConnected: boolean;
+  /** It is away, and the journal holds news for it. */
+  isBehind: boolean;
+}
+
+export function summarize(
+  state: ControllerState,
+  { uuid, keyId, lastSeenMs, number, position }: KnownCache,
+  isConnected: boolean,
+): CacheSummary {
+  return {
+    uuid,
+    keyId,
+    lastSeenMs,
+    isConnected,
+    isBehind: !isConnected && state.lastChangeFor(number, position) > position,
+  };
+}
+
 /** The caches that are connected. A cache has one session at a time: a new one ends the old. */
 export class Sessions {
+  readonly leases: Leases;
+  readonly watching: Watching;
+
   readonly #core: Core;
   readonly #durability: Durability;
   readonly #open = new Map<string, Session>();
@@ -29,21 +63,24 @@ export class Sessions {
   constructor(core: Core, durability: Durability) {
     this.#core = core;
     this.#durability = durability;
+    this.leases = new Leases(core, (session) => this.#stop(session));
+    this.watching = new Watching(core);
     core.onIdle(() => {
       for (const { feed } of this.#open.values()) feed.offerPage();
     });
   }
 
-  async open(uuid: string, hello: Hello): Promise<Session> {
+  async open(uuid: string, peer: Peer, hello: Hello): Promise<Session> {
     const core = this.#core;
     const space = await core.tree.diskSpace();
     // Even while the first scan runs, so that the cache hears pulses and does not give up.
     return core.runUntrusted(() => {
       const { state } = core;
-      this.#stop(this.#open.get(uuid));
       const known = state.caches.withUuid(uuid);
+      if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');
+      this.#stop(this.#open.get(uuid));
       const continues = known !== undefined && this.#canContinue(known, hello);
-      const cache = continues ? known : this.#startAfresh(uuid, known, hello);
+      const cache = continues ? known : this.#startAfresh(uuid, peer, known, hello);
       state.caches.save({ ...cache, lastSeenMs: core.clock.now() });
       const welcome: Welcome = {
         kind: 'welcome',
@@ -57,9 +94,11 @@ export class Sessions {
       const session: Session = {
         uuid,
         cache: cache.number,
+        peer,
+        isOver: false,
         feed: new Feed(core, cache.number, welcome, continues ? hello.acknowledged : cache.applied),
         answers: new Answers(core, cache.number),
-        intake: new Intake(core, this.#durability, cache.number),
+        intake: new Intake(core, this.#durability, cache.number, peer),
       };
       this.#open.set(uuid, session);
       return session;
@@ -82,11 +121,31 @@ export class Sessions {
     });
   }
 
+  list(): CacheSummary[] {
+    const { state } = this.#core;
+    return state.caches.all().map((cache) => summarize(state, cache, this.#open.has(cache.uuid)));
+  }
+
+  /** Resolves to how many there were. One that comes back revalidates, and keeps its unsent work. */
+  forget(matches: (cache: KnownCache) => boolean): Promise<number> {
+    return this.#core.runUntrusted(() => {
+      const caches = this.#core.state.caches.all().filter(matches);
+      for (const cache of caches) {
+        this.#stop(this.#open.get(cache.uuid));
+        this.#forget(cache);
+      }
+      return caches.length;
+    });
+  }
+
   /** Forgets caches that have been away too long, and discards what the others have stored. */
   tidy(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
     const { state, clock, log } = this.#core;
     return this.#core.run(() => {
       for (const session of this.#open.values()) this.#saveProgress(session);
+      state.watches.expire(clock.now() - Math.min(maxAbsenceMs, MAX_WATCH_ABSENCE_MS));
+      if (state.journalExceeds(maxJournalBytes, state.watches.oldestOffset ?? state.head))
+        state.watches.advance(state.head);
       state.compact();
       const absent = state.caches.all().filter(({ uuid }) => !this.#open.has(uuid));
       for (const cache of absent.sort((one, other) => one.position - other.position)) {
@@ -113,11 +172,13 @@ export class Sessions {
     );
   }
 
-  #startAfresh(uuid: string, known: KnownCache | undefined, hello: Hello): KnownCache {
+  #startAfresh(uuid: string, { keyId }: Peer, known: KnownCache | undefined, hello: Hello): KnownCache {
     const { state, clock } = this.#core;
     if (known) this.#forget(known);
-    if (state.caches.all().length >= MAX_CACHES) throw new FsError('EDQUOT', 'too many caches');
-    return state.caches.add(uuid, hello.lastSent, clock.now());
+    const all = state.caches.all();
+    const ofKey = keyId === '' ? [] : all.filter((cache) => cache.keyId === keyId);
+    if (all.length >= MAX_CACHES || ofKey.length >= MAX_CACHES_PER_KEY) throw new FsError('EDQUOT', 'too many caches');
+    return state.caches.add(uuid, keyId, hello.lastSent, clock.now());
   }
 
   #forget({ number }: KnownCache): void {
@@ -133,7 +194,9 @@ export class Sessions {
   }
 
   #stop(session: Session | undefined): void {
-    if (!session) return;
+    if (!session || session.isOver) return;
+    session.isOver = true;
+    this.leases.sessionClosed(session);
     session.feed.stop();
     session.intake.stop();
     this.#open.delete(session.uuid);

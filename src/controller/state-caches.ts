@@ -11,9 +11,11 @@ export interface KnownCache {
   acknowledged: number;
   refused: number;
   lastSeenMs: number;
+  keyId: string;
 }
 
-const COLUMNS = 'number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs';
+const COLUMNS =
+  'number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs, key_id AS keyId';
 
 /** The caches that the controller follows: how far each has come, what it holds, and how its operations went. */
 export class CacheTable {
@@ -58,11 +60,11 @@ export class CacheTable {
   }
 
   /** Starts following a cache from now, with no interest. Its operations count on from `sequence`. */
-  add(uuid: string, sequence: number, nowMs: number): KnownCache {
+  add(uuid: string, keyId: string, sequence: number, nowMs: number): KnownCache {
     const since = this.#advanceHead();
     this.#database
-      .prepare('INSERT INTO caches VALUES (NULL, ?, ?, ?, ?, ?, 0, ?)')
-      .run(uuid, since, since, sequence, sequence, nowMs);
+      .prepare('INSERT INTO caches VALUES (NULL, ?, ?, ?, ?, ?, 0, ?, ?)')
+      .run(uuid, since, since, sequence, sequence, nowMs, keyId);
     return this.withUuid(uuid) as KnownCache;
   }
 

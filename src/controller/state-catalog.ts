@@ -31,6 +31,7 @@ export class Catalog {
   readonly #insert: Statement;
   readonly #update: Statement;
   readonly #remove: Statement;
+  readonly #retireKey: Statement;
   readonly #entry: Statement<number>;
   readonly #entries: Statement<{ name: Buffer; id: number }>;
   readonly #place: Statement<{ folder: number; name: Buffer }>;
@@ -46,9 +47,10 @@ export class Catalog {
     this.#insert = database.prepare('INSERT INTO objects VALUES (?, ?, ?)');
     this.#update = database.prepare('UPDATE objects SET body = ? WHERE id = ?');
     this.#remove = database.prepare('DELETE FROM objects WHERE id = ?');
+    this.#retireKey = database.prepare(`UPDATE objects SET key = 'gone.' || id WHERE id = ?`);
     this.#entry = database.prepareColumn('SELECT id FROM entries WHERE folder = ? AND name = ?');
     this.#entries = database.prepare('SELECT name, id FROM entries WHERE folder = ?');
-    this.#place = database.prepare('SELECT folder, name FROM entries WHERE id = ? LIMIT 1');
+    this.#place = database.prepare('SELECT folder, name FROM entries WHERE id = ?');
     this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
     this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
     this.#nameless = database.prepareColumn(
@@ -87,6 +89,12 @@ export class Catalog {
     this.#recent.set(object.id, object);
   }
 
+  /** Frees the key of an object that is gone, for the next that the tree gives it to. */
+  retireKey(id: number): void {
+    this.#retireKey.run(id);
+    this.#recent.delete(id);
+  }
+
   remove(id: number): void {
     this.#remove.run(id);
     this.#recent.delete(id);
@@ -104,6 +112,10 @@ export class Catalog {
   placeOf(id: number): Place | undefined {
     const row = this.#place.get(id);
     return row && { folder: row.folder, name: nameFromBytes(row.name) };
+  }
+
+  placesOf(id: number): Place[] {
+    return this.#place.all(id).map(({ folder, name }) => ({ folder, name: nameFromBytes(name) }));
   }
 
   setEntry(folder: number, name: Name, id: number | undefined): void {

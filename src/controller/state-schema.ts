@@ -43,8 +43,13 @@ CREATE TABLE caches (
   applied INTEGER NOT NULL,
   acknowledged INTEGER NOT NULL,
   refused INTEGER NOT NULL,
-  last_seen_ms INTEGER NOT NULL
+  last_seen_ms INTEGER NOT NULL,
+  -- The id of the key that made it, or empty.
+  key_id TEXT NOT NULL
 );
+
+-- Every change below the folder after the offset since is in the journal.
+CREATE TABLE watches (id INTEGER PRIMARY KEY, since INTEGER NOT NULL, last_seen_ms INTEGER NOT NULL);
 
 -- entries is 1 if the cache wants to hear of a folder's names as well as its attributes.
 CREATE TABLE interest (

@@ -1,4 +1,4 @@
-/** All that the controller stores. Nothing outside this module and its two parts knows that it is SQLite. */
+/** All that the controller stores. Nothing outside this module and its parts knows that it is SQLite. */
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
@@ -7,6 +7,7 @@ import { MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '
 import { CacheTable } from './state-caches.js';
 import { Catalog } from './state-catalog.js';
 import { STATE_FORMAT } from './state-schema.js';
+import { WatchTable } from './state-watches.js';
 
 /** A change of the journal with its index entry, leaving out the name that both hold. */
 const ROW_BYTES = 32;
@@ -27,6 +28,10 @@ export interface Change {
   name: Name;
 }
 
+type ChangeRow = Omit<Change, 'name'> & { name: Buffer };
+
+const changeOf = ({ offset, id, name }: ChangeRow): Change => ({ offset, id, name: nameFromBytes(name) });
+
 function machineName(): string {
   try {
     return readFileSync('/etc/machine-id', 'utf8').trim() || hostname();
@@ -43,13 +48,16 @@ function exportUuid(location: string): string {
 export class ControllerState {
   readonly catalog: Catalog;
   readonly caches: CacheTable;
+  readonly watches: WatchTable;
   readonly journal: string = randomUuid();
   readonly isNew: boolean;
 
   readonly #database: Database;
   readonly #saveHeader: Statement;
   readonly #logChange: Statement;
-  readonly #changesFor: Statement<{ offset: number; id: number; name: Buffer }>;
+  readonly #changesFor: Statement<ChangeRow>;
+  readonly #changesAfter: Statement<ChangeRow>;
+  readonly #lastChangeFor: Statement<number>;
   #header: Header;
   #headerChanged = false;
 
@@ -77,6 +85,13 @@ export class ControllerState {
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
       WHERE offset > ? AND (entries OR name = x'') ORDER BY offset LIMIT ?`);
+    this.#lastChangeFor = database.prepareColumn(`
+      SELECT offset FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
+      WHERE offset > ? AND (entries OR name = x'') ORDER BY offset DESC LIMIT 1`);
+    this.#changesAfter = database.prepare(
+      'SELECT offset, id, name FROM changes WHERE offset > ? ORDER BY offset LIMIT ?',
+    );
+    this.watches = new WatchTable(database);
     this.catalog = new Catalog(database, () => ++this.#edit().lastId);
     this.caches = new CacheTable(database, () => ++this.#edit().head);
   }
@@ -110,9 +125,16 @@ export class ControllerState {
   }
 
   changesFor(cache: number, after: number, limit: number): Change[] {
-    return this.#changesFor
-      .all(cache, after, limit)
-      .map(({ offset, id, name }) => ({ offset, id, name: nameFromBytes(name) }));
+    return this.#changesFor.all(cache, after, limit).map(changeOf);
+  }
+
+  changesAfter(after: number, limit: number): Change[] {
+    return this.#changesAfter.all(after, limit).map(changeOf);
+  }
+
+  /** `after` itself if there is none. */
+  lastChangeFor(cache: number, after: number): number {
+    return this.#lastChangeFor.get(cache, after) ?? after;
   }
 
   /** Whether every change after that position can still be told, to a cache that has seen up to `horizon`. */
@@ -133,7 +155,8 @@ export class ControllerState {
   /** Discards what every cache has stored. */
   compact(): void {
     const run = (sql: string): unknown => this.#database.prepare(sql).run({ floor });
-    const floor = this.#database.prepareColumn<number | null>('SELECT min(position) FROM caches').get() ?? this.head;
+    const stored = this.#database.prepareColumn<number | null>('SELECT min(position) FROM caches').get() ?? this.head;
+    const floor = Math.min(stored, this.watches.oldestOffset ?? stored);
     if (floor <= this.#header.floor) return;
     run(
       'DELETE FROM interest WHERE id IN (SELECT id FROM changes WHERE offset <= @floor AND id NOT IN (SELECT id FROM objects))',

@@ -15,8 +15,7 @@ export interface MountRequest {
   source: string;
   readOnly: boolean;
   allowOther: boolean;
-  /** Any of noexec, suid and dev. */
-  flags: readonly string[];
+  noExec: boolean;
   clock: Clock;
   log: Log;
 }
@@ -29,16 +28,10 @@ export interface Driver {
 }
 
 /** The options that libfuse and fusermount3 both take. */
-export function commonOptions({ source, readOnly, allowOther, flags }: MountRequest): string[] {
-  const safe = ['suid', 'dev'].filter((flag) => !flags.includes(flag)).map((flag) => `no${flag}`);
+export function commonOptions({ source, readOnly, allowOther, noExec }: MountRequest): string[] {
   const named = [`fsname=${source.replace(/[,\\]/g, '\\$&')}`, `subtype=${SUBTYPE}`];
-  return [
-    ...named,
-    'default_permissions',
-    'noatime',
-    ...safe,
-    ...flags,
-    ...(readOnly ? ['ro'] : []),
-    ...(allowOther ? ['allow_other'] : []),
-  ];
+  const chosen = Object.entries({ ro: readOnly, allow_other: allowOther, noexec: noExec }).flatMap(([option, isSet]) =>
+    isSet ? option : [],
+  );
+  return [...named, 'default_permissions', 'noatime', 'nosuid', 'nodev', ...chosen];
 }

@@ -19,10 +19,14 @@ export interface Identity {
   uid: number;
   gid: number;
   groups: number[];
+  /** What the files' own server cannot do: any of moves, links, specialFiles and xattrs. */
+  lacks: readonly string[];
 }
 
-export function notAController(): FsError {
-  return new FsError('EPROTONOSUPPORT', 'it is not a jcfs controller: start one with "jcfs serve"');
+export class NotAController extends FsError {
+  constructor() {
+    super('EPROTONOSUPPORT', 'it is not a jcfs controller, so it has no journal: use --coherence close-to-open');
+  }
 }
 
 export function parseIdentity(text: string): Identity {
@@ -30,9 +34,9 @@ export function parseIdentity(text: string): Identity {
   try {
     found = JSON.parse(text) as Partial<Identity> | null;
   } catch {
-    throw notAController();
+    throw new NotAController();
   }
-  if (typeof found?.jcfs !== 'number') throw notAController();
+  if (typeof found?.jcfs !== 'number') throw new NotAController();
   if (found.jcfs !== PROTOCOL_VERSION) {
     throw new FsError(
       'EPROTONOSUPPORT',
@@ -42,7 +46,7 @@ export function parseIdentity(text: string): Identity {
   const { uid, gid, groups } = found;
   const isId = (id: unknown): id is number => typeof id === 'number' && id >>> 0 === id;
   if (typeof found.export !== 'string' || !isId(uid) || !isId(gid) || !Array.isArray(groups) || !groups.every(isId)) {
-    throw notAController();
+    throw new NotAController();
   }
   return {
     jcfs: found.jcfs,
@@ -52,6 +56,7 @@ export function parseIdentity(text: string): Identity {
     uid,
     gid,
     groups,
+    lacks: Array.isArray(found.lacks) ? found.lacks.map(String) : [],
   };
 }
 

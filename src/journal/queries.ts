@@ -2,7 +2,7 @@
 import { blob, fileName, flag, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
 import { recordLayout } from './records.js';
 
-export const queryLayout = union({
+const questionLayout = union({
   stat: { id: u53 },
   /** Answered with the whole listing if the folder is small, or else with that one name. The budget is for its bytes. */
   lookup: { id: u53, name: fileName, contentBytes: u32 },
@@ -10,7 +10,11 @@ export const queryLayout = union({
   list: { id: u53, after: string, contentBytes: u32 },
   read: { id: u53, offset: u53, length: u32 },
 });
-export type Query = ValueOf<typeof queryLayout>;
+export type Query = ValueOf<typeof questionLayout>;
+
+/** `mayDeflate` says that the link is slow enough for compression to pay. */
+export const queryLayout = struct({ query: questionLayout, mayDeflate: flag });
+
 export type QueryOf<K extends Query['kind']> = Extract<Query, { kind: K }>;
 
 export const answerLayout = struct({

@@ -1,7 +1,7 @@
 import type { DiskSpace } from '../base/attributes.js';
 import { malformed } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
-import { FsError, toFsError } from '../base/errors.js';
+import { FsError, isRefusal, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
@@ -19,6 +19,10 @@ const SILENT_TICKS_WHILE_GREETING = 5;
 export interface Remote {
   dial: Dial;
   aname: string;
+  /** How many seconds the first answer may take, if that is more than a plain connection needs. */
+  patience?: number;
+  /** How long a cache that could serve without the server waits for it at the start. */
+  startWaitMs?: number;
 }
 
 /** The cache, as the link sees it. An exception from any of these ends the connection. */
@@ -59,6 +63,10 @@ export class Link {
   /** Until the first try has ended, it is too early to say that the server is out of reach. */
   get isStarting(): boolean {
     return this.#tries === 1 && this.#failedTries === 0 && !this.session;
+  }
+
+  get isRefused(): boolean {
+    return isRefusal(this.failure);
   }
 
   start(remote: Remote, follower: Follower): void {
@@ -103,9 +111,9 @@ export class Link {
     }
   }
 
-  async #follow({ dial, aname }: Remote, follower: Follower): Promise<never> {
+  async #follow({ dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote, follower: Follower): Promise<never> {
     const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.traffic));
-    const stopWatching = this.#watchForSilence(session);
+    const stopWatching = this.#watchForSilence(session, patience);
     try {
       const identity = await session.greet(aname, follower.hello());
       const welcome = await session.nextMessage(follower.storedOffset);
@@ -127,12 +135,12 @@ export class Link {
     }
   }
 
-  #watchForSilence(session: Session): Cancel {
+  #watchForSilence(session: Session, patience: number): Cancel {
     let [heard, silentTicks] = [0, 0];
     return every(this.#clock, TICK_MS, () => {
       silentTicks = session.bytesReceived === heard ? silentTicks + 1 : 0;
       heard = session.bytesReceived;
-      const limit = this.session === session ? SILENT_TICKS : SILENT_TICKS_WHILE_GREETING;
+      const limit = this.session === session ? SILENT_TICKS : patience;
       if (silentTicks >= limit) session.close(new FsError('ETIMEDOUT', `the server has been silent for ${limit} s`));
     });
   }

@@ -11,12 +11,17 @@ import {
   FETCH_FILE,
   IDENTITY_FILE,
   JOURNAL_FILE,
+  LEASE_FILE,
   OPERATIONS_FILE,
+  WATCH_FILE,
 } from '../journal/control-tree.js';
-import { type Identity, notAController, parseIdentity } from '../journal/identity.js';
+import { type Identity, NotAController, parseIdentity } from '../journal/identity.js';
 import { type Batch, batchLayout, droppedLayout } from '../journal/operations.js';
 import { type Answer, answerLayout, type Query, queryLayout } from '../journal/queries.js';
 import { type Hello, helloLayout, type JournalMessage, journalMessageLayout } from '../journal/stream.js';
+import { type LeaseReply, leaseReplyLayout, type LeaseRequest, leaseRequestLayout } from '../journal/leases.js';
+import { pack, unpack } from '../journal/packing.js';
+import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watching.js';
 import { StyxClient } from '../styx/client.js';
 import { LinuxOpen } from '../styx/constants.js';
 import { Window } from './window.js';
@@ -32,7 +37,7 @@ interface ControlFile {
 }
 
 export interface Traffic {
-  /** Queries, batches and reports of dropped objects. Reads of the journal are not counted. */
+  /** Queries, batches and reports of dropped objects. Reads of the journal and renewals of a lease are not counted. */
   requests: number;
   bytesSent: number;
   bytesReceived: number;
@@ -56,7 +61,7 @@ export class Session {
   readonly #traffic: Traffic;
   readonly #cachePath: Name[];
   readonly #root: number;
-  readonly #idleFetchFiles: ControlFile[] = [];
+  readonly #idleFiles = new Map<Name, ControlFile[]>();
   readonly #journalReads: Promise<Buffer>[] = [];
   #lastQueryMs = -Infinity;
   #journal: ControlFile | undefined;
@@ -90,8 +95,8 @@ export class Session {
   /** Two round trips, the second of which also brings the welcome and the first page. */
   async greet(aname: string, hello: Hello): Promise<Identity> {
     const client = this.#client;
-    await this.#timed(client.negotiate());
-    if (client.dialect !== '9P2000.L') throw notAController();
+    await this.#explaining(this.#timed(client.negotiate()), new NotAController());
+    if (client.dialect !== '9P2000.L') throw new NotAController();
     const attached = quietly(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
     const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
     const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
@@ -100,10 +105,20 @@ export class Session {
     const greeted = quietly(this.#write(this.#journal, encode(helloLayout, hello)));
     while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);
 
-    const [, , text] = await this.#explaining(Promise.all([attached, identityFile.ready, identity]), notAController());
+    const [, , text] = await this.#explaining(
+      Promise.all([attached, identityFile.ready, identity]),
+      new NotAController(),
+    );
     const parsed = parseIdentity(text.toString());
-    await this.#explaining(exported, new FsError('ENOENT', `it has no export named "${aname}"`));
-    await greeted;
+    await this.#explaining(exported, new FsError('ENXIO', `it has no export named "${aname}"`));
+    await greeted.catch((error: unknown) => {
+      const why = hasCode(error, 'EACCES')
+        ? 'the journal of this cache belongs to another key'
+        : 'it follows too many caches';
+      throw this.isOpen && hasCode(error, 'EACCES', 'EDQUOT')
+        ? new FsError('EACCES', `${why}: see "jcfs caches" on the server`)
+        : error;
+    });
     return parsed;
   }
 
@@ -116,27 +131,37 @@ export class Session {
   async query(query: Query, expectedBytes: number): Promise<Answer> {
     this.#traffic.requests++;
     this.#lastQueryMs = this.#clock.now();
-    const file = this.#idleFetchFiles.pop() ?? this.#open([...this.#cachePath, FETCH_FILE], LinuxOpen.RDWR);
     const end = this.downloads.begin(expectedBytes);
-    let bytes: Buffer | undefined;
+    let moved = { bytes: 0, wireBytes: 0 };
     try {
-      const asked = this.#timed(this.#write(file, encode(queryLayout, query)));
-      [, bytes] = await Promise.all([asked, this.#client.read(file.fid, 0, this.#client.ioLimit)]);
-      this.#idleFetchFiles.push(file);
-      return decode(answerLayout, bytes);
+      const packed = await this.#exchange(
+        FETCH_FILE,
+        encode(queryLayout, { query, mayDeflate: this.downloads.isSlow }),
+      );
+      const [answer, bytes] = unpack(answerLayout, packed);
+      moved = { bytes, wireBytes: packed.length };
+      return answer;
     } finally {
-      if (!bytes) this.#client.release(file.fid);
-      end(bytes?.length ?? 0);
+      end(moved);
     }
   }
 
+  async lease(request: LeaseRequest, signal?: AbortSignal): Promise<LeaseReply> {
+    if (request.kind !== 'renew') this.#traffic.requests++;
+    return decode(leaseReplyLayout, await this.#exchange(LEASE_FILE, encode(leaseRequestLayout, request), signal));
+  }
+
+  async watch(request: WatchRequest): Promise<Changes> {
+    return decode(changesLayout, await this.#exchange(WATCH_FILE, encode(watchRequestLayout, request)));
+  }
+
   /** Resolves once the controller has been through the batch. What came of it arrives in the journal. */
-  async ship(batch: Batch, expectedBytes: number): Promise<void> {
+  async ship(batch: Batch, bytes: number): Promise<void> {
     this.#traffic.requests++;
     this.#operations ??= this.#open([...this.#cachePath, OPERATIONS_FILE], LinuxOpen.WRONLY);
-    const bytes = encode(batchLayout, batch, expectedBytes);
-    const end = this.uploads.begin(bytes.length);
-    await this.#write(this.#operations, bytes).finally(() => end(bytes.length));
+    const packed = pack(batchLayout, batch, bytes, this.uploads.isSlow);
+    const end = this.uploads.begin(bytes);
+    await this.#write(this.#operations, packed).finally(() => end({ bytes, wireBytes: packed.length }));
   }
 
   async drop(ids: number[]): Promise<void> {
@@ -147,6 +172,24 @@ export class Session {
 
   close(reason?: FsError): void {
     this.#client.close(reason);
+  }
+
+  /** A question and its answer in one flight. Each that is under way has a fid of its own. */
+  async #exchange(name: Name, question: Buffer, signal?: AbortSignal): Promise<Buffer> {
+    const idle = this.#idleFiles.get(name) ?? [];
+    const file = idle.pop() ?? this.#open([...this.#cachePath, name], LinuxOpen.RDWR);
+    try {
+      const asked = this.#timed(this.#write(file, question));
+      const [, answer] = await Promise.all([asked, this.#client.read(file.fid, 0, this.#client.ioLimit, signal)]);
+      this.#idleFiles
+        .set(name, this.#idleFiles.get(name) ?? idle)
+        .get(name)
+        ?.push(file);
+      return answer;
+    } catch (error) {
+      this.#client.release(file.fid);
+      throw error;
+    }
   }
 
   #open(path: Name[], flags: number): ControlFile {

@@ -7,6 +7,16 @@ const MAX_BYTES = 32 * MiB;
 const MIN_QUEUE_MS = 40;
 /** Less than this says more about the timer than about the link. */
 const MIN_SAMPLE_BYTES = 64 * KiB;
+/** Deflate takes about 40 MB/s at the sender's end. */
+const SLOW_BYTES_PER_MS = 8000;
+/** On a shorter link, a slow transfer is more likely that of a busy machine. */
+const MIN_SLOW_ROUND_TRIP_MS = 5;
+
+interface Moved {
+  bytes: number;
+  /** After compression. */
+  wireBytes: number;
+}
 
 /**
  * How many bytes of bulk transfer to keep in flight in one direction. It aims at a queue of one round trip:
@@ -15,10 +25,13 @@ const MIN_SAMPLE_BYTES = 64 * KiB;
 export class Window {
   bytes = 2 * MIN_BYTES;
   inFlight = 0;
+  /** Slow enough for compression to pay. */
+  isSlow = false;
 
   readonly #clock: Clock;
   readonly #roundTripMs: () => number;
-  #delivered = 0;
+  readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
+  #hasBeenFast = false;
 
   constructor(clock: Clock, roundTripMs: () => number) {
     this.#clock = clock;
@@ -29,15 +42,27 @@ export class Window {
     return this.inFlight < this.bytes;
   }
 
-  /** Returns the function to call, with the bytes that really moved, when the transfer is over. */
-  begin(expectedBytes: number): (bytes: number) => void {
-    const [startMs, deliveredBefore] = [this.#clock.now(), this.#delivered];
+  /** Returns the function to call, with what really moved, when the transfer is over. */
+  begin(expectedBytes: number): (moved: Moved) => void {
+    const [startMs, before] = [this.#clock.now(), { ...this.#delivered }];
     this.inFlight += expectedBytes;
-    return (bytes) => {
+    return ({ bytes, wireBytes }) => {
+      const elapsedMs = this.#clock.now() - startMs;
       this.inFlight -= expectedBytes;
-      this.#delivered += bytes;
-      this.#adjust(this.#delivered - deliveredBefore, this.#clock.now() - startMs, bytes);
+      this.#delivered.bytes += bytes;
+      this.#delivered.wireBytes += wireBytes;
+      this.#adjust(this.#delivered.bytes - before.bytes, elapsedMs, bytes);
+      if (bytes >= MIN_SAMPLE_BYTES) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
     };
+  }
+
+  /** With room between the two limits, since compressing changes what is measured. */
+  #judge(wireBytes: number, elapsedMs: number): void {
+    const bytesPerMs = wireBytes / Math.max(elapsedMs - this.#roundTripMs(), 1);
+    if (bytesPerMs > 2 * SLOW_BYTES_PER_MS) this.#hasBeenFast = true;
+    this.isSlow =
+      !this.#hasBeenFast &&
+      (this.isSlow || (bytesPerMs < SLOW_BYTES_PER_MS && this.#roundTripMs() >= MIN_SLOW_ROUND_TRIP_MS));
   }
 
   #adjust(deliveredBytes: number, elapsedMs: number, ownBytes: number): void {

@@ -6,6 +6,9 @@ type Candidate = Extent & { usedMs: number };
 
 /** Says what may be evicted, least recently used first, and remembers what the controller must be told. */
 export class Eviction {
+  /** False if no controller follows this cache, so that there is nobody to tell. */
+  isFollowed = true;
+
   readonly #database: Database;
   readonly #extents: Statement<Candidate>;
   readonly #noteDropped: Statement;
@@ -53,7 +56,7 @@ export class Eviction {
   }
 
   noteDropped(id: number): void {
-    this.#noteDropped.run(id);
+    if (this.isFollowed) this.#noteDropped.run(id);
   }
 
   dropped(limit: number): number[] {

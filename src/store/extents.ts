@@ -7,6 +7,9 @@ import { BlockDamage } from './damage.js';
 export const BLOCK_BYTES = 128 * KiB;
 export const WHOLE_FILE: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
 
+/** Stands for the operation behind bytes that are written to an unlinked file. */
+export const NEVER_SHIPPED = 0;
+
 /** Small appends join the extent before them up to this size: more would be rewritten too often. */
 const JOIN_BYTES = 16 * KiB;
 const ZEROS = Buffer.alloc(BLOCK_BYTES);

@@ -149,7 +149,8 @@ export class OperationLog {
     this.revision++;
   }
 
-  park(id: number, errno: number): void {
+  /** With no errno, it is no longer parked. */
+  park(id: number, errno: number | null): void {
     this.#setRefusal.run(errno, id);
     this.revision++;
   }

@@ -1,21 +1,46 @@
 import { isIP } from 'node:net';
 import { resolve } from 'node:path';
 import { FsError } from '../base/errors.js';
-import { DEFAULT_PORT } from './constants.js';
+import { DEFAULT_LISTEN_PORT, DEFAULT_PORT } from './constants.js';
 
-export type Address =
-  { transport: 'tcp'; host: string; port: number; aname: string } | { transport: 'unix'; path: string; aname: string };
+export interface NetworkAddress {
+  transport: 'tcp' | 'tls';
+  host: string;
+  port: number;
+  aname: string;
+}
 
-const URL_FORM = /^tcp:\/\/(?:\[(?<ipv6>[^\]]+)\]|(?<host>[\w.-]+))(?::(?<port>[^/]*))?(?:\/(?<aname>.*))?$/;
-const DIAL_FORM = /^tcp!(?<host>[\w.:-]+)(?:!(?<port>[^!]*))?$/;
-const FORMS = 'use tcp://HOST:PORT, tcp!HOST!PORT or unix:///PATH';
+export interface SshAddress {
+  transport: 'ssh';
+  user: string | undefined;
+  host: string;
+  port: number | undefined;
+  /** From the home folder, unless it starts with a slash. */
+  folder: string;
+  aname: '';
+}
+
+export type Address = NetworkAddress | SshAddress | { transport: 'unix'; path: string; aname: string };
+
+type Parts = Partial<Record<'scheme' | 'user' | 'ipv6' | 'host' | 'port' | 'rest', string>>;
+
+// ssh puts users and hosts into the shell commands of its configuration, so they may hold nothing that a shell reads.
+const USER = String.raw`(?:(?<user>\w[\w.@-]*)@)?`;
+const HOST = String.raw`(?:\[(?<ipv6>[^\]]+)\]|(?<host>\w[\w.-]*))`;
+const FORMS = [
+  new RegExp(`^(?<scheme>tcp|tls)://${HOST}(?::(?<port>[^/]*))?(?:/(?<rest>.*))?$`, 's'),
+  new RegExp(`^(?<scheme>ssh)://${USER}${HOST}(?::(?<port>[^/]*))?(?<rest>/.*)?$`, 's'),
+  /^(?<scheme>tcp)!(?<host>[\w.:-]+)(?:!(?<port>[^!]*))?$/,
+  new RegExp(`^${USER}${HOST}:(?!//)(?<rest>.*)$`, 's'),
+];
+const ADVICE = 'use USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT or unix:///PATH';
 
 /** sun_path, less its closing NUL. libuv cuts a longer path short without a word. */
 export const MAX_SOCKET_PATH_BYTES = 107;
 
-/** Tells an address, even a mistyped one, from the path of a folder. */
+/** Tells an address, even a mistyped one, from the path of a folder. As for scp, "./a:b" is a path. */
 export function looksLikeAddress(text: string): boolean {
-  return /^[a-z]\w*(:\/\/|!)/i.test(text);
+  return /^([^/]+:|[a-z]\w*!)/i.test(text);
 }
 
 export function parseAddress(text: string): Address {
@@ -27,22 +52,40 @@ export function parseAddress(text: string): Address {
       throw wrong(`a socket's path has at most ${MAX_SOCKET_PATH_BYTES} bytes`);
     return { transport: 'unix', path: resolve(path), aname: '' };
   }
-  const parts = (URL_FORM.exec(text) ?? DIAL_FORM.exec(text))?.groups;
-  const host = parts?.['ipv6'] ?? parts?.['host'];
-  if (!parts || host === undefined || (host.includes(':') && !isIP(host))) throw wrong(FORMS);
-  const port = parts['port'] ?? String(DEFAULT_PORT);
-  if (!/^\d{1,5}$/.test(port) || Number(port) > 65535) throw wrong('the port must be a number up to 65535');
-  return { transport: 'tcp', host: host.toLowerCase(), port: Number(port), aname: parts['aname'] ?? '' };
+  const parts: Parts = FORMS.map((form) => form.exec(text)?.groups).find(Boolean) ?? {};
+  const { scheme, user, rest = '' } = parts;
+  const host = parts.ipv6 ?? parts.host;
+  if (host === undefined || ((parts.ipv6 || host.includes(':')) && !isIP(host))) throw wrong(ADVICE);
+  if (parts.port !== undefined && (!/^\d{1,5}$/.test(parts.port) || Number(parts.port) > 65535))
+    throw wrong('the port must be a number up to 65535');
+  const port = parts.port === undefined ? undefined : Number(parts.port);
+  if (scheme === 'tcp' || scheme === 'tls') {
+    return {
+      transport: scheme,
+      host: host.toLowerCase(),
+      port: port ?? (scheme === 'tcp' ? DEFAULT_PORT : DEFAULT_LISTEN_PORT),
+      aname: rest,
+    };
+  }
+  const folder = rest.replace(scheme ? /^\/~(\/+|$)/ : /^~(\/+|$)/, '').replace(/(?<=.)\/+$/, '');
+  return { transport: 'ssh', user, host, port, folder, aname: '' };
 }
 
 export function formatAddress(address: Address): string {
   if (address.transport === 'unix') return `unix://${address.path}`;
   const host = address.host.includes(':') ? `[${address.host}]` : address.host;
-  return `tcp://${host}:${address.port}${address.aname && `/${address.aname}`}`;
+  if (address.transport !== 'ssh')
+    return `${address.transport}://${host}:${address.port}${address.aname && `/${address.aname}`}`;
+  const { user, port, folder } = address;
+  const login = user === undefined ? host : `${user}@${host}`;
+  return port === undefined
+    ? `${login}:${folder}`
+    : `ssh://${login}:${port}${folder.startsWith('/') ? '' : '/~/'}${folder}`;
 }
 
-export function isLocalOnly(address: Address): boolean {
-  if (address.transport === 'unix') return true;
+/** Whether anyone on a network could reach it, and need no key. */
+export function isExposed(address: Address): boolean {
+  if (address.transport !== 'tcp') return false;
   const { host } = address;
-  return host === 'localhost' || host === '::1' || (isIP(host) === 4 && host.startsWith('127.'));
+  return !(host === 'localhost' || host === '::1' || (isIP(host) === 4 && host.startsWith('127.')));
 }

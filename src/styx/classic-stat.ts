@@ -3,6 +3,7 @@ import {
   type Attributes,
   isDevice,
   isFolder,
+  type NewObject,
   S_IFBLK,
   S_IFCHR,
   S_IFDIR,
@@ -39,7 +40,7 @@ const UNIX_BITS = [
   [S_ISVTX, 0x00010000],
 ] as const;
 
-function toClassicMode(mode: number, dialect: Dialect): number {
+export function toClassicMode(mode: number, dialect: Dialect): number {
   let classic = (mode & 0o777) | (isFolder(mode) ? DMDIR : 0);
   if (dialect === '9P2000.u') {
     classic |= UNIX_TYPES.find(([type]) => type === typeOf(mode))?.[1] ?? 0;
@@ -60,17 +61,41 @@ export function fromClassicMode(classic: number, dialect: Dialect, extension: Na
   return type | bits;
 }
 
-function toSeconds(time: bigint): number {
+export function toSeconds(time: bigint): number {
   // All ones would mean "leave alone".
   return Math.min(Math.max(Number(splitTime(time)[0]), 0), 0xfffffffe);
 }
+
+/** In 9P2000.u, what describes a device or a symlink. */
+export function extensionOf({ mode, rdev = 0, target }: NewObject): Name | undefined {
+  return isDevice(mode)
+    ? nameFromText(`${typeOf(mode) === S_IFBLK ? 'b' : 'c'} ${splitDevice(rdev).join(' ')}`)
+    : target;
+}
+
+export const UNCHANGED_32 = 0xffffffff;
+export const UNCHANGED_64 = 2n ** 64n - 1n;
+
+/** A Twstat of this changes nothing, and asks for a sync. */
+export const UNCHANGED_STAT: Stat = {
+  type: 0xffff,
+  dev: UNCHANGED_32,
+  qid: { type: 0xff, version: UNCHANGED_32, path: UNCHANGED_64 },
+  mode: UNCHANGED_32,
+  atime: UNCHANGED_32,
+  mtime: UNCHANGED_32,
+  length: UNCHANGED_64,
+  name: NO_NAME,
+  uid: NO_NAME,
+  gid: NO_NAME,
+  muid: NO_NAME,
+};
 
 export function toStat(
   { qid, name, attributes, target }: { qid: Qid; name: Name; attributes: Attributes; target?: Name | undefined },
   dialect: Dialect,
 ): Stat {
   const { mode, uid, gid } = attributes;
-  const device = `${typeOf(mode) === S_IFBLK ? 'b' : 'c'} ${splitDevice(attributes.rdev).join(' ')}`;
   return {
     type: 0,
     dev: 0,
@@ -83,7 +108,7 @@ export function toStat(
     uid: nameFromText(String(uid)),
     gid: nameFromText(String(gid)),
     muid: NO_NAME,
-    extension: isDevice(mode) ? nameFromText(device) : target,
+    extension: extensionOf({ ...attributes, target }),
     numericUid: uid,
     numericGid: gid,
   };

@@ -6,7 +6,7 @@ import { Codec, tagOfFrame } from './codec.js';
 import { type Dialect, DIALECTS, IOHDRSZ, MAX_MSIZE, MIN_MSIZE, NOFID, NOTAG } from './constants.js';
 import { Deframer, sendFrame } from './framing.js';
 import type { Kind, Qid, Reply, Request } from './messages.js';
-import { describeNetworkError } from './transport.js';
+import { connectionFailure } from './transport.js';
 
 interface Outstanding {
   kind: Kind;
@@ -54,7 +54,7 @@ export class StyxClient {
     this.#stream = stream;
     this.closed = new Promise((resolve) => (this.#announceClose = resolve));
     stream.on('data', (chunk: Buffer) => this.#receive(chunk));
-    stream.on('error', (cause) => this.close(new FsError('ENOTCONN', describeNetworkError(cause), { cause })));
+    stream.on('error', (cause) => this.close(connectionFailure(cause)));
     stream.on('close', () => this.close(new FsError('ENOTCONN', 'the server closed the connection')));
   }
 
@@ -95,6 +95,11 @@ export class StyxClient {
 
   newFid(): number {
     return this.#fids.take();
+  }
+
+  /** For a fid that the server does not have, or no longer has. */
+  returnFid(fid: number): void {
+    this.#fids.give(fid);
   }
 
   async attach(fid: number, aname: Name, user: { uname?: Name; uid?: number } = {}): Promise<Qid> {

@@ -18,7 +18,7 @@ export const DEFAULT_LISTEN_PORT = 5640;
 export const MAX_MSIZE = MiB + 256 * KiB;
 export const MIN_MSIZE = 512;
 
-export const QidType = { FILE: 0, SYMLINK: 0x02, DIR: 0x80 } as const;
+export const QidType = { FILE: 0, SYMLINK: 0x02, EXCLUSIVE: 0x20, APPEND: 0x40, DIR: 0x80 } as const;
 
 export function qidTypeOf(mode: number): number {
   if (isFolder(mode)) return QidType.DIR;

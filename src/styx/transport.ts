@@ -1,8 +1,9 @@
 import { once } from 'node:events';
-import { lstatSync, rmSync } from 'node:fs';
+import { existsSync, lstatSync, rmSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { type AddressInfo, connect, createServer, type Server } from 'node:net';
 import { Duplex } from 'node:stream';
-import { codeOf, FsError, hasCode, toFsError } from '../base/errors.js';
+import { codeOf, FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { type Address, formatAddress } from './address.js';
 
 /** Opens a stream to a server. The stream may still be connecting; a failure arrives as its error. */
@@ -14,22 +15,50 @@ export interface Listener {
   close(): void;
 }
 
+const onlyPlain = (address: Address): FsError =>
+  new FsError('EINVAL', `${formatAddress(address)} cannot be used here: give a tcp:// or unix:// address`);
+
 const KEEPALIVE = { keepAlive: true, keepAliveInitialDelay: 60_000 };
 
+/** For the transports that need nothing but the address. */
 export function dial(address: Address): Duplex {
+  if (address.transport === 'ssh' || address.transport === 'tls') throw onlyPlain(address);
   if (address.transport === 'unix') return connect(address.path);
   return connect({ host: address.host, port: address.port, noDelay: true, ...KEEPALIVE });
 }
 
+/** A transport that knows better than Node what went wrong says so with an `FsError`. */
+export function connectionFailure(cause: unknown): FsError {
+  if (
+    /^ERR_SSL_.*ALERT_(UNKNOWN_PSK|BAD_RECORD_MAC|DECRYPT)/.test(codeOf(cause) ?? '') ||
+    /alert (unknown psk|bad record mac|decrypt)/.test(messageOf(cause))
+  ) {
+    return new FsError('EACCES', 'the server refused the key: it may have been revoked, or be for another export', {
+      cause,
+    });
+  }
+  return cause instanceof FsError ? cause : new FsError('ENOTCONN', describeNetworkError(cause), { cause });
+}
+
 /** Why a connection could not be made or kept, in a few words. */
-export function describeNetworkError(error: unknown): string {
+function describeNetworkError(error: unknown): string {
   const code = codeOf(error);
+  if (code?.startsWith('ERR_SSL') || code === 'EPROTO') return 'the server does not speak TLS as jcfs does';
   if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') return 'the host name is not known';
-  return toFsError(error).message;
+  return code === 'ENOENT' ? 'no server has that socket' : toFsError(error).message;
 }
 
 export async function listen(address: Address, accept: (stream: Duplex) => void): Promise<Listener> {
-  const server = createServer({ noDelay: true, ...KEEPALIVE }, accept);
+  if (address.transport === 'tls') throw onlyPlain(address);
+  return listenWith(createServer({ noDelay: true, ...KEEPALIVE }, accept), address);
+}
+
+export async function listenWith(server: Server, address: Address): Promise<Listener> {
+  if (address.transport === 'ssh')
+    throw new FsError(
+      'EINVAL',
+      `cannot listen on ${formatAddress(address)}: write it like tls://HOST:PORT or tcp://HOST:PORT`,
+    );
   try {
     if (address.transport === 'unix') await listenPrivately(server, address.path);
     else await once(server.listen(address.port, address.host), 'listening');
@@ -39,11 +68,12 @@ export async function listen(address: Address, accept: (stream: Duplex) => void)
   }
   // A failed accept (no descriptors left) costs only the client that was knocking.
   server.on('error', () => undefined);
-  const bound = address.transport === 'tcp' ? { ...address, port: (server.address() as AddressInfo).port } : address;
+  const bound = address.transport !== 'unix' ? { ...address, port: (server.address() as AddressInfo).port } : address;
   return { address: bound, close: () => server.close() };
 }
 
 async function listenPrivately(server: Server, path: string): Promise<void> {
+  if (!existsSync(dirname(path))) throw new FsError('ENOTDIR', 'its folder does not exist');
   if (await isAbandonedSocket(path)) rmSync(path);
   const umask = process.umask(0o077);
   try {

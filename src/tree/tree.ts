@@ -2,8 +2,11 @@
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
 import type { Name } from '../base/names.js';
 
+/** What some servers cannot do. `moves` are renames from one folder to another, and `specialFiles` include symlinks. */
+export type Feature = 'moves' | 'links' | 'specialFiles' | 'xattrs';
+
 export interface TreeStat {
-  /** The same for an object under any name, and never that of another object, living or dead. */
+  /** The same for an object under any name, and never that of another living one. See `reusesKeys`. */
   key: string;
   volume: number;
   attributes: Attributes;
@@ -42,6 +45,8 @@ export interface TreeNode {
   rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void>;
   change(changes: Omit<AttributeChanges, 'size'>): Promise<void>;
   setXattr(name: Name, value: Buffer | undefined): Promise<void>;
+  /** Called before it loses its last name, if it is to be read afterwards. */
+  keepReadable?(): Promise<void>;
   /** Asks for events about a folder and its entries. Throws if they cannot be had. */
   watch(token: number): void;
   close(): void;
@@ -60,9 +65,14 @@ export interface Tree {
   /** Where the files are, such as the full path of a folder. */
   readonly location: string;
   readonly watcher: TreeWatcher;
+  readonly lacks?: readonly Feature[];
+  /** A new object may get the key of one that is gone. */
+  readonly reusesKeys?: boolean;
+  /** Until it is back, calls fail with `Unreachable`, and it may change unseen. */
+  onUnreachable?(listener: () => void): void;
   root(): Promise<TreeNode>;
   diskSpace(): Promise<DiskSpace>;
-  /** Puts every change to the tree on disk. */
-  sync(): Promise<void>;
+  /** Puts every change to the tree on disk. Without it, each object is synced by itself. */
+  sync?(): Promise<void>;
   close(): void;
 }

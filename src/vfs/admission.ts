@@ -17,14 +17,14 @@ export class Admission {
   readonly #evictor: Evictor;
   readonly #housekeeper: Housekeeper;
   readonly #outbox: Outbox;
-  readonly #isReadOnly: () => boolean;
+  readonly #checkWritable: () => void;
 
-  constructor(context: Context, evictor: Evictor, housekeeper: Housekeeper, outbox: Outbox, isReadOnly: () => boolean) {
+  constructor(context: Context, evictor: Evictor, housekeeper: Housekeeper, outbox: Outbox, checkWritable: () => void) {
     this.#context = context;
     this.#evictor = evictor;
     this.#housekeeper = housekeeper;
     this.#outbox = outbox;
-    this.#isReadOnly = isReadOnly;
+    this.#checkWritable = checkWritable;
   }
 
   /** Waits while unsent work fills the cache and is draining, and fails if it is not. */
@@ -51,9 +51,5 @@ export class Admission {
     const result = this.#evictor.despiteFullDisk(work);
     this.#outbox.wake();
     return result;
-  }
-
-  #checkWritable(): void {
-    if (this.#isReadOnly()) throw new FsError('EROFS');
   }
 }

@@ -37,11 +37,18 @@ export function logWrite(store: Store, ino: number, { start, end }: Range, time:
       return true;
     };
     if (absorb(last)) return last.id;
-    const earlier = unshippedWriters(
+    // Bytes must stay until the last operation that covers them has run, and zeros do not say which that is.
+    const overwritten = extents.overlapping(ino, { start, end });
+    const newest = overwritten.reduce(
+      (most, { block, operation }) => Math.max(most, block === null ? Infinity : (operation ?? most)),
+      -Infinity,
+    );
+    const neighbours = unshippedWriters(
       store,
       ino,
       extents.overlapping(ino, { start: Math.max(0, start - 1), end: end + 1 }),
-    ).find(absorb);
+    );
+    const earlier = neighbours.find((logged) => logged.id >= newest && absorb(logged));
     if (earlier) {
       // The last write decides the time that the file ends up with.
       log.rewrite(last, { ...last.operation, time });
@@ -61,7 +68,7 @@ export function cancelWritesBeyond(store: Store, ino: number, size: number, cut:
 /** For files only: the mode of a folder decides what the operations between two changes may do. */
 export function logFileChange({ log }: Store, ino: number, changes: AttributeChanges): number {
   const last = log.lastOfNode(ino);
-  if (last?.sequence !== null || last.refusal !== null || last.operation.kind !== 'change')
+  if (last?.sequence !== null || last.operation.kind !== 'change')
     return log.append({ kind: 'change', node: ino, changes });
   const earlier = last.operation.changes;
   const changesOwner = (some: AttributeChanges): boolean => (some.uid ?? some.gid) !== undefined;

@@ -1,15 +1,13 @@
 import { isFolder } from '../base/attributes.js';
-import { FsError } from '../base/errors.js';
+import { FsError, hasCode } from '../base/errors.js';
 import { joinPath, type Name, showName, splitPath } from '../base/names.js';
-import { nodesOf, placesOf, subjectsOf } from '../journal/operations.js';
 import type { Conflict, ConflictKind } from '../store/conflicts.js';
 import { MISSING } from '../store/entries.js';
-import { WHOLE_FILE } from '../store/extents.js';
 import { modeOf } from '../store/nodes.js';
 import { subjectOf } from '../store/operation-log.js';
 import type { Context } from './context.js';
-import type { Caller, ListedEntry, Place } from './filesystem.js';
-import { type Merger, UNKNOWN_VERSION } from './merger.js';
+import type { Caller, Place } from './filesystem.js';
+import type { Discarder } from './discarder.js';
 import type { Namespace } from './namespace.js';
 import type { Outbox } from './outbox.js';
 import type { Reader } from './reader.js';
@@ -29,7 +27,7 @@ export interface OpenConflict {
 interface Parts {
   reader: Reader;
   namespace: Namespace;
-  merger: Merger;
+  discarder: Discarder;
   outbox: Outbox;
   user: Caller;
 }
@@ -68,13 +66,17 @@ export class ConflictDesk {
       { folder, name },
       { folder, name: copyName },
     ];
-    if (kind === 'refused') return keep === 'mine' ? this.#retry(ino) : this.#discard(ino);
-    if (kind === 'both') await (keep === 'mine' ? this.#replace(place, copy) : this.#removeAll(copy));
-    else if (kind === 'restored' && keep === 'theirs')
-      for (const own of this.#context.store.entries.placesOf(ino)) await this.#removeAll(own);
-    else if (kind === 'kept' && keep === 'mine') await this.#removeAll(place);
-    else if (kind === 'undone' && keep === 'mine')
-      throw new FsError('EINVAL', 'that change was undone: make it again, and keep theirs to clear this');
+    if (kind === 'refused') return keep === 'mine' ? this.#retry(ino) : this.#parts.discarder.discard(ino);
+    if (kind === 'undone' && keep === 'mine') {
+      throw new FsError(
+        'EINVAL',
+        'that change was undone, and cannot be kept: clear this with --keep theirs, and make it again',
+      );
+    }
+    if (kind === 'both') await (keep === 'mine' ? this.#replace(place, copy) : this.#removeOurs(copy));
+    if (kind === 'kept' && keep === 'mine') await this.#remove(place);
+    if (kind === 'restored' && keep === 'theirs')
+      for (const own of this.#context.store.entries.placesOf(ino)) await this.#removeOurs(own);
     this.#context.store.conflicts.remove(number);
   }
 
@@ -105,21 +107,40 @@ export class ConflictDesk {
     if (theirs && isFolder(modeOf(theirs))) {
       throw new FsError('EISDIR', `${showName(place.name)} is a folder on the server: move or remove it first`);
     }
-    if (theirs && nodes[1] && isFolder(modeOf(nodes[1]))) await this.#removeAll(place);
+    if (theirs && nodes[1] && isFolder(modeOf(nodes[1]))) await this.#remove(place);
     await namespace.rename(copy, place, true, user);
     for (const changed of [copy, place]) kernel.entryChanged(changed, true);
     for (const node of nodes) if (node) kernel.nodeChanged(node.ino);
   }
 
-  async #removeAll(place: Place): Promise<void> {
+  /** Nobody else's work goes with it. */
+  async #removeOurs(top: Place): Promise<void> {
+    const { reader } = this.#parts;
+    const places = [top];
+    for (const place of places) {
+      const node = this.#context.store.nodes.find(await reader.lookup(place));
+      if (node && isFolder(modeOf(node)))
+        await reader.list(node.ino, 2, ({ name }) => places.push({ folder: node.ino, name }) > 0);
+      else if (node && node.foreignVersion !== 0) {
+        throw new FsError(
+          'EBUSY',
+          `someone else may have changed ${showName(place.name)} since: remove by hand what is to go`,
+        );
+      }
+    }
+    for (const place of places.reverse()) await this.#remove(place);
+  }
+
+  async #remove(place: Place): Promise<void> {
     const { reader, namespace, user } = this.#parts;
     const { store, kernel } = this.#context;
     const node = store.nodes.find(await reader.lookup(place));
     if (!node) return;
-    const children: ListedEntry[] = [];
-    if (isFolder(modeOf(node))) await reader.list(node.ino, 2, (entry) => children.push(entry) > 0);
-    for (const { name } of children) await this.#removeAll({ folder: node.ino, name });
-    await namespace.remove(place, isFolder(modeOf(node)), user);
+    await namespace.remove(place, isFolder(modeOf(node)), user).catch((error: unknown) => {
+      throw hasCode(error, 'ENOTEMPTY')
+        ? new FsError('ENOTEMPTY', `${showName(place.name)} holds the work of others: remove it by hand if it is to go`)
+        : error;
+    });
     kernel.entryChanged(place, true);
     kernel.nodeChanged(node.ino);
   }
@@ -132,38 +153,5 @@ export class ConflictDesk {
     const errno = outbox.errnoOfNode(ino);
     if (errno !== undefined)
       throw new FsError('EIO', `the server still refuses it: ${FsError.fromErrno(errno).message}`);
-  }
-
-  /** Drops the node's unsent work, and with a folder that never got there, all that was to go into it. */
-  #discard(ino: number): void {
-    const { store, kernel } = this.#context;
-    const { log, nodes } = store;
-    const { merger, outbox } = this.#parts;
-    if (log.ofNode(ino).some(({ sequence }) => sequence !== null))
-      throw new FsError('EBUSY', 'it is being tried again: repeat this in a moment');
-    store.transaction(() => {
-      const uncreated = new Set<number>();
-      const dropped = [...log.all()].filter(({ operation }) => {
-        const drops = subjectOf(operation) === ino || nodesOf(operation).some((named) => uncreated.has(named));
-        if (drops && operation.kind === 'create') uncreated.add(operation.node);
-        return drops;
-      });
-      for (const logged of dropped) log.cancel(logged);
-      for (const place of dropped.flatMap(({ operation }) => placesOf(operation))) {
-        if (!uncreated.has(place.folder)) log.append({ kind: 'recheckEntry', ...place });
-      }
-      for (const subject of new Set(dropped.flatMap(({ operation }) => subjectsOf(operation)))) {
-        if (uncreated.has(subject)) {
-          for (const place of store.entries.placesOf(subject)) merger.setEntry(place, MISSING);
-          nodes.updateAttributes(subject, { nlink: 0 }, { fate: 'unlinked' });
-          continue;
-        }
-        // Until the server has spoken, what is here stays whole. Its word then replaces all of it.
-        if (subject === ino) nodes.update(subject, { epoch: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION });
-        kernel.nodeChanged(subject, WHOLE_FILE);
-        log.append({ kind: 'recheckNode', node: subject });
-      }
-    });
-    outbox.wake();
   }
 }

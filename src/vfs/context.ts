@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.js';
-import { FsError } from '../base/errors.js';
+import { Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import type { Link } from '../remote/link.js';
 import type { Store } from '../store/store.js';
@@ -12,12 +12,13 @@ export interface Context {
   kernel: KernelCache;
   clock: Clock;
   log: Log;
+  isOnline(): boolean;
   /** For a failure in the background, which has no caller to go to. */
   report(error: unknown): void;
 }
 
-export class Offline extends FsError {
+export class Offline extends Unreachable {
   constructor(link: Link) {
-    super('EIO', `offline: the server is out of reach (${link.failure?.message ?? 'not connected'})`);
+    super(link.failure);
   }
 }

@@ -161,7 +161,7 @@ export class Evictor {
   }
 
   #evict(needed: number, usedBeforeMs: number): void {
-    const { store, link, clock } = this.#context;
+    const { store, clock } = this.#context;
     const { claims } = store.log;
     const enough = this.limitBytes - needed;
     const target = enough - Math.min(this.limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
@@ -172,7 +172,7 @@ export class Evictor {
     // Offline, a name that is evicted cannot be had again. And unsent bytes will soon make room by themselves.
     if (
       this.usedBytes <= enough ||
-      !link.session ||
+      !this.#context.isOnline() ||
       claims.bytes > this.limitBytes / 4 ||
       clock.now() < this.#nextNodeSearchMs
     )

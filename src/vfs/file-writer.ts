@@ -12,16 +12,14 @@ import {
 import { alignedPieces } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
-import { WHOLE_FILE } from '../store/extents.js';
+import { NEVER_SHIPPED, WHOLE_FILE } from '../store/extents.js';
 import { type CachedNode, modeOf } from '../store/nodes.js';
 import type { Admission } from './admission.js';
 import { cancelWritesBeyond, logFileChange, logWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
 import type { Context } from './context.js';
-import type { Caller, ChangeRequest, WriteOptions } from './filesystem.js';
+import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from './filesystem.js';
 import type { Owners } from './owners.js';
 
-/** Stands for the operation behind bytes that are written to an unlinked file, and are never shipped. */
-const NEVER_SHIPPED = 0;
 /** Leaves room for a read or write to end within what a number can count. */
 const MAX_FILE_BYTES = 2 ** 52;
 
@@ -75,11 +73,12 @@ export class FileWriter {
     ino: number,
     name: Name,
     value: Buffer | undefined,
-    must: 'exist' | 'beNew' | undefined,
+    must: XattrCondition,
     caller: Caller,
   ): Promise<void> {
     const { store, clock } = this.#context;
     if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
+    this.#owners.checkCanDo('xattrs');
     if (name === XATTR_PREFIX) throw new FsError('EINVAL');
     await this.#admission.waitForRoom(value?.length ?? 0, caller);
     this.#admission.commit(caller, () => {

@@ -3,16 +3,21 @@ import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '
 import type { Range } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
+import type { Lock } from '../journal/leases.js';
 import type { Place } from '../journal/operations.js';
 
 export { ROOT_INO } from '../store/nodes.js';
-export type { Place };
+export type { Lock, Place };
 
 export interface Caller {
   uid: number;
   gid: number;
   /** Once this is set, the caller has been told EINTR, so its request must have no effect. */
   interrupted?: boolean;
+  /** The open file that the call is made through, if the filesystem has `handles`. */
+  handle?: number;
+  /** For a call that may block for good. Once this is asked for, any signal to the caller aborts it. */
+  abortSignal?(): AbortSignal;
 }
 
 export function checkStillWanted(caller: Caller): void {
@@ -23,6 +28,8 @@ export interface NodeView {
   ino: number;
   generation: number;
   attributes: Attributes;
+  /** How long the front end may keep it, and the name that led to it. */
+  validMs: number;
 }
 
 export interface ListedEntry {
@@ -53,8 +60,43 @@ export interface Invalidator {
   entry(place: Place, drop: boolean): Promise<void>;
 }
 
+export type XattrCondition = 'exist' | 'beNew' | undefined;
+
+export interface OpenRequest {
+  read: boolean;
+  write: boolean;
+  truncate: boolean;
+  exclusive: boolean;
+}
+
+export interface OpenedFile {
+  handle: number;
+  /** Whether the front end may cache its bytes. */
+  caching: 'keep' | 'never';
+}
+
+/** For a filesystem that must hear of each open. */
+export interface Handles {
+  /** Whether a file that is not cached may be mapped for writing all the same. */
+  readonly allowsSharedMaps: boolean;
+  open(ino: number, request: OpenRequest, caller: Caller): Promise<OpenedFile>;
+  create(place: Place, mode: number, request: OpenRequest, caller: Caller): Promise<OpenedFile & { ino: number }>;
+  release(handle: number): Promise<void>;
+}
+
+/** For a filesystem whose locks reach beyond this machine. */
+export interface Locks {
+  /** Resolves to a lock that is in the way, if any is. */
+  find(ino: number, lock: Lock): Promise<Lock | undefined>;
+  set(ino: number, lock: Lock, mayWait: boolean, caller: Caller): Promise<void>;
+  /** A process has closed the file, which ends its fcntl locks. */
+  releaseOwner(ino: number, owner: bigint): Promise<void>;
+}
+
 export interface Filesystem {
   readonly readOnly: boolean;
+  readonly handles?: Handles;
+  readonly locks?: Locks;
   attach(invalidator: Invalidator): void;
 
   /**
@@ -64,31 +106,30 @@ export interface Filesystem {
   hold(ino: number): NodeView;
   forget(ino: number, count: number): void;
   view(ino: number): NodeView;
+  /** If there is one, it comes before a `view` that no lookup led to. */
+  refresh?(ino: number): Promise<void> | undefined;
+  /** How long the front end may remember that a name is missing. */
+  validMs(ino: 0): number;
+  placeOf(ino: number): Place;
 
   /** Resolves to 0 if the name is missing. */
   lookup(place: Place): Promise<number>;
   /** Offers entries, "." and ".." first, until `accept` returns false. */
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void>;
-  read(ino: number, offset: number, length: number): Promise<Buffer>;
-  readLink(ino: number): Name;
-  xattrs(ino: number): Xattr[];
-  diskSpace(): DiskSpace;
+  read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer>;
+  readLink(ino: number): Promise<Name>;
+  xattrs(ino: number): Promise<Xattr[]>;
+  diskSpace(): Promise<DiskSpace>;
 
   create(place: Place, what: NewObject, caller: Caller): Promise<number>;
   link(place: Place, ino: number, caller: Caller): Promise<void>;
   remove(place: Place, isFolder: boolean, caller: Caller): Promise<void>;
   rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void>;
-  /** The bytes may be reused once this has settled. */
-  write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void>;
+  /** Resolves to how many it took, which only a device makes fewer than all. The bytes may then be reused. */
+  write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number>;
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void>;
   /** No value removes it. */
-  setXattr(
-    ino: number,
-    name: Name,
-    value: Buffer | undefined,
-    must: 'exist' | 'beNew' | undefined,
-    caller: Caller,
-  ): Promise<void>;
+  setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void>;
   fsync(ino: number): Promise<void>;
 
   /** For whatever any of these throws, before it becomes an errno. */

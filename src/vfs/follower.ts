@@ -14,7 +14,7 @@ export class WrongExport extends FsError {
     readonly cached: string,
     readonly served: string,
   ) {
-    super('EINVAL', 'this cache belongs to another export: give another --cache-dir');
+    super('ENXIO', 'this cache belongs to another export: give another --cache-dir');
   }
 }
 

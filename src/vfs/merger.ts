@@ -5,7 +5,7 @@ import { NO_NAME } from '../base/names.js';
 import type { Place } from '../journal/operations.js';
 import { idOf, type Metadata, type ObjectRecord } from '../journal/records.js';
 import { MISSING } from '../store/entries.js';
-import { WHOLE_FILE } from '../store/extents.js';
+import { NEVER_SHIPPED, WHOLE_FILE } from '../store/extents.js';
 import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
 import type { Context } from './context.js';
 
@@ -111,7 +111,10 @@ export class Merger {
     }
     if (record.gone) return node.fate === 'unlinked' ? nodes.update(node.ino, { id: 0, key: '' }) : this.lose(node);
     if (!state || state.version < node.version || (node.fate !== 'alive' && state.attributes.nlink === 0)) return node;
-    return this.#update(node, record, state);
+    if (!this.#isScratchFile(node)) return this.#update(node, record, state);
+    // The removal did not happen, but what has been written since belongs to those who have it open.
+    nodes.update(node.ino, { id: 0, key: '' });
+    return undefined;
   }
 
   entry(place: Place, object: ObjectRecord | undefined): void {
@@ -235,6 +238,15 @@ export class Merger {
     if (isFolder(modeOf(node)) && holdsNames) this.markStale(ino);
     else if (isFolder(modeOf(node))) store.entries.forgetMissing(ino);
     return this.object(record);
+  }
+
+  #isScratchFile({ ino, fate }: CachedNode): boolean {
+    const { store, kernel } = this.#context;
+    return (
+      fate === 'unlinked' &&
+      kernel.holds(ino) &&
+      store.extents.overlapping(ino, WHOLE_FILE).some(({ operation }) => operation === NEVER_SHIPPED)
+    );
   }
 
   #noteMissed(): void {

@@ -1,4 +1,4 @@
-import { isFolder, type NewObject } from '../base/attributes.js';
+import { isFile, isFolder, type NewObject } from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import { MISSING } from '../store/entries.js';
 import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO } from '../store/nodes.js';
@@ -36,6 +36,7 @@ export class Namespace {
       const { asked, uid, gid } = this.#owners.newObject(what, parent.metadata.attributes, caller);
       const { mode, target, rdev = 0 } = asked;
       const folder = isFolder(mode);
+      if (!folder && !isFile(mode)) this.#owners.checkCanDo('specialFiles');
       const size = folder ? FOLDER_BYTES : (target?.length ?? 0);
       const attributes = {
         mode,
@@ -63,6 +64,7 @@ export class Namespace {
     await this.#commit([place], undefined, caller, (time) => {
       const node = nodes.get(ino);
       const parent = this.#vacant(place);
+      this.#owners.checkCanDo('links');
       if (node.fate !== 'alive') throw new FsError('ENOENT');
       if (isFolder(modeOf(node))) throw new FsError('EPERM');
       if (node.metadata.volume !== parent.metadata.volume) throw new FsError('EXDEV');
@@ -91,6 +93,7 @@ export class Namespace {
       if (victim && !mayReplace) throw new FsError('EEXIST');
       if (victim?.ino === node.ino) return;
       if (this.#writableFolder(to.folder).metadata.volume !== node.metadata.volume) throw new FsError('EXDEV');
+      if (from.folder !== to.folder) this.#owners.checkCanDo('moves');
       if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
       if (victim) this.#checkRemovable(victim, folder);
 

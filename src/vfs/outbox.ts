@@ -2,10 +2,9 @@ import { constants } from 'node:os';
 import { KiB, NO_BYTES } from '../base/bytes.js';
 import { Debouncer } from '../base/clock.js';
 import { FsError, toFsError } from '../base/errors.js';
-import { nodesOf, type Refusal, type Shipment } from '../journal/operations.js';
+import { nodesOf, type OperationOf, type Refusal, type Shipment } from '../journal/operations.js';
 import type { Page } from '../journal/stream.js';
 import type { Session } from '../remote/session.js';
-import { BlockDamage } from '../store/damage.js';
 import { sizeOf } from '../store/nodes.js';
 import { BEFORE_ALL, type Logged } from '../store/operation-log.js';
 import { Blockage } from './blockage.js';
@@ -29,6 +28,11 @@ function bytesOf({ operation, data }: Shipment): number {
 
 /** Ships the log in order, and takes out of it what the controller has dealt with. */
 export class Outbox {
+  /** Nothing is shipped while this is set. */
+  isHeldBack = false;
+  /** The errno with which the server last denied an operation. */
+  lastDenial: number | undefined;
+
   readonly #context: Context;
   readonly #refusals: Refusals;
   readonly #isCaughtUp: () => boolean;
@@ -38,7 +42,7 @@ export class Outbox {
   readonly #retries = new Set<number>();
   /** Those who wait for a sync operation, and the errno if it failed. */
   readonly #barriers = new Set<{ id: number; errno: number }>();
-  #blockage = new Blockage();
+  #blockage: Blockage;
   /** Every operation up to this one has been shipped or is in the blockage, as of `#revision` of the log. */
   #cursor = BEFORE_ALL;
   #revision = -1;
@@ -56,6 +60,7 @@ export class Outbox {
   constructor(context: Context, refusals: Refusals, isCaughtUp: () => boolean) {
     this.#context = context;
     this.#refusals = refusals;
+    this.#blockage = new Blockage(context.store.nodes);
     this.#mayBeUnsynced = context.store.header.fields.lastSent > 0;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Debouncer(context.clock, () => this.ship());
@@ -147,10 +152,18 @@ export class Outbox {
     return true;
   }
 
+  /** Resolves once all that can be shipped has been dealt with, or the connection has ended. */
+  async drained(): Promise<void> {
+    const { link } = this.#context;
+    const { session } = link;
+    this.ship();
+    await link.changed.until(() => link.session !== session || (!this.isDraining && this.#isCaughtUp()));
+  }
+
   ship(): void {
     const { store, link } = this.#context;
     const { session } = link;
-    if (!session?.isOpen || store.header.fields.resyncing) return;
+    if (!session?.isOpen || store.header.fields.resyncing || this.isHeldBack) return;
     const fail = (error: unknown): void => {
       if (session.isOpen) this.#context.report(error);
       // What was lost with this batch is shipped again on the next connection.
@@ -198,7 +211,7 @@ export class Outbox {
     if (this.#revision !== log.revision) {
       this.#revision = log.revision;
       this.#cursor = BEFORE_ALL;
-      this.#blockage = new Blockage();
+      this.#blockage = new Blockage(this.#context.store.nodes);
     }
     let allowed =
       this.#allowedInFlight -
@@ -212,6 +225,7 @@ export class Outbox {
         const parked = this.#retries.has(logged.id) ? null : logged.refusal;
         const errno = parked ?? this.#blockage.errnoFor(logged.operation);
         if (errno === undefined && allowed-- <= 0) return;
+        if (errno !== undefined && this.#refusals.reroute(logged)) return this.wake();
         this.#cursor = logged.id;
         if (errno === undefined) yield logged;
         else this.#blockage.add(logged.operation, errno);
@@ -224,18 +238,10 @@ export class Outbox {
     let { operation } = logged;
     let data = NO_BYTES;
     if (operation.kind === 'write') {
-      const { node, offset, length } = operation;
-      // What lies beyond the end has been cut off since, by an operation that follows.
-      const end = Math.min(offset + length, sizeOf(store.nodes.get(node)));
-      try {
-        if (end > offset) data = store.extents.read(node, { start: offset, end });
-      } catch (error) {
-        if (!(error instanceof BlockDamage) || logged.sequence !== null) throw error;
-        this.#retries.delete(logged.id);
-        this.#refusals.park(logged, constants.errno.EIO, 'its bytes in the cache are damaged');
-        this.wake();
-        return undefined;
-      }
+      const read = this.#bytesOf(operation);
+      if (!read) this.#setAsideDamaged(logged, operation);
+      if (!read && logged.sequence === null) return undefined;
+      data = read ?? NO_BYTES;
       operation = { ...operation, length: data.length };
     }
     const bindings = nodesOf(operation).map((ino) => {
@@ -245,12 +251,38 @@ export class Outbox {
     return { sequence, operation, bindings, data };
   }
 
+  /** Undefined if they are damaged, or missing, which would pass for zeros. */
+  #bytesOf({ node, offset, length }: OperationOf<'write'>): Buffer | undefined {
+    const { nodes, extents } = this.#context.store;
+    // What lies beyond the end has been cut off since, by an operation that follows.
+    const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(node))) };
+    if (range.end <= range.start) return NO_BYTES;
+    const held = extents.overlapping(node, range);
+    const isSound = extents.gaps(node, range, held).length === 0 && held.every((extent) => extents.isIntact(extent));
+    return isSound ? extents.read(node, range, held) : undefined;
+  }
+
+  /** One that has a sequence number goes out empty to keep the count, and a twin of it waits in its place. */
+  #setAsideDamaged(logged: Logged, write: OperationOf<'write'>): void {
+    const { log, extents } = this.#context.store;
+    const id = logged.sequence === null ? logged.id : log.append(write);
+    if (id !== logged.id) {
+      log.rewrite(logged, { ...write, length: 0 });
+      for (const extent of extents.overlapping(write.node, { start: write.offset, end: write.offset + write.length }))
+        extents.assign(write.node, extent, id);
+    }
+    this.#retries.delete(id);
+    this.#refusals.park({ ...logged, id }, constants.errno.EIO, 'its bytes in the cache are damaged');
+    this.wake();
+  }
+
   #refused(logged: Logged, refusal: Refusal): void {
     const { log, header } = this.#context.store;
     log.unshipAll();
     this.#unshippedThrough = header.fields.lastSent;
     this.#allowedInFlight = 2;
     this.#refusalCount++;
+    if (refusal.reason === 'denied') this.lastDenial = refusal.errno;
     for (const barrier of this.#barriers) if (barrier.id === logged.id) barrier.errno = refusal.errno;
     this.#refusals.refused({ ...logged, sequence: null }, refusal);
     this.#retrying.request(RETRY_MS);

@@ -4,6 +4,7 @@ import { checkChanges, type Identity, permittedObject } from '../journal/identit
 import type { Caller } from './filesystem.js';
 
 const NOBODY = 65534;
+const ERRORS_FOR_LACKS = { moves: 'EXDEV', links: 'EPERM', specialFiles: 'EPERM', xattrs: 'EOPNOTSUPP' } as const;
 
 /** Translates owners between the server and this machine, and refuses at once what the server would refuse later. */
 export class Owners {
@@ -40,6 +41,11 @@ export class Owners {
     if (!this.mayActAsOwner(current) && (mapped.mode ?? mapped.uid ?? mapped.gid) !== undefined)
       throw new FsError('EPERM');
     return mapped;
+  }
+
+  /** With the errno after which mv and cp find another way. */
+  checkCanDo(feature: keyof typeof ERRORS_FOR_LACKS): void {
+    if (this.#identity().lacks.includes(feature)) throw new FsError(ERRORS_FOR_LACKS[feature]);
   }
 
   mayActAsOwner({ uid }: Attributes): boolean {

@@ -1,8 +1,8 @@
 import { isFile, isFolder } from '../base/attributes.js';
 import { MiB } from '../base/bytes.js';
 import { Debouncer } from '../base/clock.js';
-import { FsError, messageOf, toFsError, unless } from '../base/errors.js';
-import { type Name, showName, splitPath } from '../base/names.js';
+import { FsError, messageOf, unless } from '../base/errors.js';
+import { type Name, splitPath } from '../base/names.js';
 import { Mutex } from '../base/waiting.js';
 import type { Session } from '../remote/session.js';
 import { type CachedNode, modeOf, sizeOf } from '../store/nodes.js';
@@ -28,6 +28,9 @@ export interface PinState {
 }
 
 export const isComplete = (pin: PinState): boolean => pin.missingBytes === 0 && pin.unlistedFolders === 0;
+
+const tooLarge = (): FsError =>
+  new FsError('ENOSPC', 'what is pinned does not fit in the cache: mount with a larger --cache-size');
 
 interface Parts {
   reader: Reader;
@@ -86,10 +89,7 @@ export class Pinner implements Source {
   async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
     const { store, link, clock } = this.#context;
     const isNew = !store.pins.all().some((pin) => pin.path === path);
-    const ino = await this.#parts.reader.resolve(path).catch((error: unknown) => {
-      throw new FsError(toFsError(error).code, `cannot pin /${showName(path)}: ${messageOf(error)}`);
-    });
-    store.pins.set({ path, ino });
+    store.pins.set({ path, ino: await this.#parts.reader.resolve(path) });
     for (;;) {
       await this.refresh();
       for (let dueMs = 0; !this.isIdle && link.session; await link.changed.nextWithin(clock, PROGRESS_MS)) {
@@ -100,8 +100,9 @@ export class Pinner implements Source {
       }
       const state = this.#survey(path);
       if (isComplete(state)) return state;
-      if (!link.session) throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
-      const failure = this.#failure;
+      const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
+      if (!link.session && !failure)
+        throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
       if (!failure) continue;
       if (isNew) await this.unpin(path);
       throw failure;
@@ -110,7 +111,7 @@ export class Pinner implements Source {
 
   async unpin(path: Name): Promise<void> {
     if (!this.#context.store.pins.remove(path))
-      throw new FsError('ENOENT', `/${showName(path)} is not a pin: "jcfs pin --list" shows them`);
+      throw new FsError('ENOENT', 'it is not a pin: "jcfs pin --list" shows them');
     await this.refresh();
   }
 
@@ -178,7 +179,7 @@ export class Pinner implements Source {
 
   #hasRoom(evictor: Evictor, bytes: number): boolean {
     if (evictor.makeRoom(bytes + (this.#context.link.session?.downloads.inFlight ?? 0))) return true;
-    this.#fail(new FsError('ENOSPC', 'what is pinned does not fit in the cache: mount with a larger --cache-size'));
+    this.#fail(tooLarge());
     return false;
   }
 

@@ -3,10 +3,9 @@ import { KiB, NO_BYTES, type Range } from '../base/bytes.js';
 import type { Cancel } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import { checkName, type Name, splitPath } from '../base/names.js';
-import { BlockDamage } from '../store/damage.js';
 import { MISSING } from '../store/entries.js';
-import type { Extent } from '../store/extents.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
+import { offerEntries, readHeld } from './cached.js';
 import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
 import type { Fetcher } from './fetcher.js';
@@ -18,7 +17,6 @@ import type { TreePrefetch } from './tree-prefetch.js';
 const INLINE_BYTES = 32 * KiB;
 /** A file can be shorter than it claims, as those in /sys are. */
 const MAX_FRUITLESS_FETCHES = 4;
-const ENTRIES_PER_QUERY = 64;
 
 export interface Prefetch {
   readahead: Readahead;
@@ -80,14 +78,7 @@ export class Reader {
     if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder);
     await fetching;
     while (!this.isListed(folder)) await this.#fetcher.list(folder);
-
-    if (afterOffset < 1 && !accept({ name: '.' as Name, ino: folder, offset: 1 })) return;
-    if (afterOffset < 2 && !accept({ name: '..' as Name, ino: store.placeOf(folder).folder, offset: 2 })) return;
-    for (let after = afterOffset, count = ENTRIES_PER_QUERY; count === ENTRIES_PER_QUERY;) {
-      const entries = store.entries.list(folder, after, ENTRIES_PER_QUERY);
-      for (const { name, ino, hash } of entries) if (!accept({ name, ino, offset: (after = hash) })) return;
-      count = entries.length;
-    }
+    offerEntries(store, folder, afterOffset, accept);
   }
 
   async read(ino: number, offset: number, length: number): Promise<Buffer> {
@@ -101,7 +92,7 @@ export class Reader {
         if (range.start >= range.end) return NO_BYTES;
         const held = extents.overlapping(ino, range);
         const gaps = extents.gaps(ino, range, held);
-        const data = gaps.length === 0 ? this.#readHeld(ino, range, held) : undefined;
+        const data = gaps.length === 0 ? readHeld(this.#context, ino, range, held) : undefined;
         if (!data) release ??= this.#evictor.spareBytes(ino, { start: offset, end: offset + length });
         const fetching = data ? undefined : this.#fetcher.fill(ino, gaps);
         if (first) this.#noteRead(node, range, !data);
@@ -115,20 +106,6 @@ export class Reader {
       throw new FsError('EIO', 'the server does not give the bytes that the size of the file promises');
     } finally {
       release?.();
-    }
-  }
-
-  /** A damaged block that the server also has is dropped, to be fetched again. */
-  #readHeld(ino: number, range: Range, held: Extent[]): Buffer | undefined {
-    const { store } = this.#context;
-    try {
-      store.extents.noteUse(held);
-      return store.extents.read(ino, range, held);
-    } catch (error) {
-      if (!(error instanceof BlockDamage) || store.extents.isUnsent(error.extent)) throw error;
-      this.#context.report(error);
-      store.transaction(() => store.extents.remove(error.extent));
-      return undefined;
     }
   }
 

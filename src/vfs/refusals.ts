@@ -48,7 +48,7 @@ export class Refusals {
       this.#giveUp(
         logged,
         'undone',
-        `${reason === 'gone' ? 'removed' : 'moved'} on the server before it got this name`,
+        `${this.#attempt(logged)}: it was ${reason === 'gone' ? 'removed' : 'moved'} on the server first`,
       );
     else store.log.cancel(logged);
   }
@@ -59,6 +59,21 @@ export class Refusals {
     store.log.park(logged.id, errno);
     if (!store.conflicts.ofNode(ino).some(({ kind }) => kind === 'refused'))
       this.#record('refused', ino, store.placeOf(ino), why);
+  }
+
+  /** Moving a file out of a folder that the server will not let it into is a remedy, so it is made where it is now. */
+  reroute({ operation }: Logged): boolean {
+    const { nodes, log } = this.#context.store;
+    if (operation.kind !== 'rename' || operation.folder === operation.toFolder) return false;
+    const node = nodes.get(operation.node);
+    const own = log.ofNode(node.ino);
+    // A file that it replaces must not go before it has arrived.
+    const isPlain = own.every(
+      (logged) => logged.sequence === null && !(logged.operation.kind === 'rename' && logged.operation.replaced),
+    );
+    if (node.fate !== 'alive' || !isFile(modeOf(node)) || own[0]?.operation.kind !== 'create' || !isPlain) return false;
+    this.#rescue.recreateFile(node.ino, false);
+    return true;
   }
 
   /** Ids of an earlier controller could name any object under this one. */
@@ -75,8 +90,18 @@ export class Refusals {
     if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(logged);
     else if (holdsBytes || mayPass) this.park(logged, error.errno, why);
     else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', `removed here, but ${why}`);
-    else
-      this.#giveUp(logged, 'undone', `${operation.kind === 'rename' ? 'not moved' : 'attributes not changed'}: ${why}`);
+    else if (operation.kind === 'rename' && hasCode(error, 'EINVAL')) {
+      this.#giveUp(
+        logged,
+        'undone',
+        `${this.#attempt(logged)}: on the server, the other folder was moved into this one`,
+      );
+    } else this.#giveUp(logged, 'undone', `${this.#attempt(logged)}: ${why}`);
+  }
+
+  #attempt({ operation }: Logged): string {
+    if (operation.kind === 'rename') return `${showName(operation.name)} did not get this name`;
+    return operation.kind === 'link' ? 'the link was not made' : 'attributes were not changed';
   }
 
   #taken(logged: Logged, taken: Place): void {
@@ -122,7 +147,9 @@ export class Refusals {
 
   #recreate(ino: number, sourceExists: boolean): void {
     const { home, name, isWhole } = this.#rescue.recreateFile(ino, sourceExists);
-    const filledIn = isWhole ? '' : `; ${FILLED_IN} ${sourceExists ? "are from the server's version" : 'are zeros'}`;
+    const filledIn = isWhole
+      ? ''
+      : `; ${FILLED_IN} ${sourceExists ? "are from the server's version, or zeros beyond its end" : 'are zeros'}`;
     if (name === home.name)
       this.#record('restored', ino, home, `removed or moved on the server, but changed here${filledIn}`);
     else this.#record('both', ino, home, `replaced or removed on the server, but changed here${filledIn}`, name);

@@ -79,29 +79,37 @@ export class Rescue {
     const { store, kernel } = this.#context;
     const { log, extents, entries } = store;
     const node = store.nodes.get(ino);
-    const home = this.#habitable(store.placeOf(ino));
     const earlier = log.ofNode(ino);
+    const isLinkedHere = (name: Place): boolean =>
+      earlier.some(({ operation }) => operation.kind === 'link' && samePlace(operation, name));
+    const home = this.#habitable(entries.placesOf(ino).find((name) => !isLinkedHere(name)) ?? store.placeOf(ino));
     // After a second conflict, the parts that were never cached are still those of the first source.
     const [copy] = earlier.flatMap(({ operation }) => (operation.kind === 'copy' ? operation : []));
     const sourceId = copy?.sourceId ?? (sourceExists ? node.id : 0);
     withdraw(store, earlier, true);
-    const isWhole = extents.gaps(ino, { start: 0, end: sizeOf(node) }).length === 0;
+    const copiedBytes = extents.gaps(ino, { start: 0, end: sizeOf(node) }).at(-1)?.end ?? 0;
+    const isWhole = copiedBytes === 0;
 
     const occupant = store.lookup(home) ?? MISSING;
     const mayKeepName = (occupant === ino || occupant === MISSING) && (isWhole || sourceId !== 0);
     const place = mayKeepName ? home : this.#freeCopyOf(home);
-    for (const other of entries.placesOf(ino).filter((name) => !samePlace(name, place))) {
+    // Names that the server knows of stay with its version. Those that were made here go with ours.
+    const madeHere = earlier.flatMap(({ operation }) => placesOf(operation).slice(-1));
+    const others = entries.placesOf(ino).filter((name) => !samePlace(name, place));
+    const links = others.filter((name) => !samePlace(name, home) && madeHere.some((made) => samePlace(made, name)));
+    for (const other of others.filter((name) => !links.includes(name))) {
       this.#setEntry(other, MISSING);
       log.append({ kind: 'recheckEntry', ...other });
     }
     if (node.id !== 0) store.eviction.noteDropped(node.id);
-    store.nodes.updateAttributes(ino, { nlink: 1 }, { ...UNTOLD, fate: 'alive' });
+    store.nodes.updateAttributes(ino, { nlink: 1 + links.length }, { ...UNTOLD, fate: 'alive' });
     this.#setEntry(place, ino);
     kernel.nodeChanged(ino);
     log.append({ kind: 'create', node: ino, ...place, what: whatOf(node), time: node.metadata.attributes.mtime });
-    if (!isWhole && sourceId !== 0) log.append({ kind: 'copy', node: ino, sourceId, length: sizeOf(node) });
+    if (!isWhole && sourceId !== 0) log.append({ kind: 'copy', node: ino, sourceId, length: copiedBytes });
     else this.#fillWithZeros(node);
-    this.#logContent(node, log.claims.awaitsCopy(ino));
+    this.#logContent(node, sourceId === 0 ? 0 : copiedBytes);
+    for (const link of links) log.append({ kind: 'link', node: ino, ...link });
     return { home, name: place.name, isWhole };
   }
 
@@ -110,6 +118,7 @@ export class Rescue {
     const { store } = this.#context;
     if (logged.operation.kind !== 'copy') return;
     this.#fillWithZeros(store.nodes.get(logged.operation.node));
+    store.log.park(logged.id, null);
     store.log.rewrite(logged, {
       kind: 'change',
       node: logged.operation.node,
@@ -178,10 +187,12 @@ export class Rescue {
     for (const gap of extents.gaps(node.ino, { start: 0, end: sizeOf(node) })) extents.addZeros(node.ino, gap, null);
   }
 
-  #logContent({ ino, metadata }: CachedNode, zerosToo: boolean): void {
+  #logContent({ ino, metadata }: CachedNode, copiedBytes: number): void {
     const { log, extents } = this.#context.store;
     const { size, atime, mtime } = metadata.attributes;
-    const held = extents.overlapping(ino, { start: 0, end: size }).filter(({ block }) => zerosToo || block !== null);
+    const held = extents
+      .overlapping(ino, { start: 0, end: size })
+      .filter(({ block, start }) => block !== null || start < copiedBytes);
     for (const piece of joinRuns(held).flatMap((run) => [...alignedPieces(run, WRITE_WINDOW_BYTES)])) {
       extents.assign(
         ino,

@@ -10,7 +10,7 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
     'mount tcp://127.0.0.1:99999 $M2': /port must be a number/,
     'mount ftp://host $M2': /is not an address/,
     'mount $T/none $M2': /neither a folder nor an address/,
-    'mount unix://$T/none.sock $M2': /No such file/,
+    'mount unix://$T/none.sock $M2': /no server has that socket/,
     'mount $A2/no-such-export $M2': /no export named "no-such-export"/,
     'mount $A2 $T/none': /no such folder/,
     'mount $A2 $S/f': /not a folder/,

@@ -133,7 +133,7 @@ class Simulation {
     else if (kind === 'heal') await this.heal([cache]);
     else if (kind === 'prune' && !cache.life.isOver) {
       const { life } = cache;
-      cache.vfs.parts.pruner
+      cache.vfs.upkeep.pruner
         .prune({ all: random.chance(0.5) }, () => {})
         .catch((error) => life.isOver || world.bugs.push(error));
     } else if (kind === 'loseState') {

@@ -150,7 +150,7 @@ t.test('a full cache holds writers back online, and refuses them offline', (t) =
     };
     await t.rejects(fill, { code: 'ENOSPC' });
     t.ok(accepted >= 12, 'what the server has made way');
-    await cache.vfs.parts.pruner.prune({ all: true }, () => {});
+    await cache.vfs.upkeep.pruner.prune({ all: true }, () => {});
     await cache.comeOnline();
     t.same(
       Object.values(world.snapshot()).map(({ length }) => length / chunk.length),
@@ -168,5 +168,44 @@ t.test('removing unsent files makes room offline', (t) =>
       await cache.remove('f');
     }
     t.equal(cache.vfs.status().pendingOps, 0);
+  }),
+);
+
+t.test('bytes stay in the cache until the last write that covers them has been sent', (t) =>
+  World.run({ files: { f: '' } }, async (world, cache) => {
+    await cache.read('f');
+    await cache.goOffline();
+    await cache.writeAt('f', 0, 'AAAAA');
+    await cache.writeAt('f', 10, 'BBBBBBBBBB');
+    await cache.writeAt('f', MiB, 'C');
+    await cache.writeAt('f', 5, 'DDDDDDDDDD');
+    await cache.writeAt('f', 2 * MiB, 'C');
+    await cache.writeAt('f', 3, 'EEEE');
+    const { log, extents } = cache.store;
+    for (const { id, operation } of log.all()) {
+      const held = extents.overlapping(operation.node, {
+        start: operation.offset,
+        end: operation.offset + operation.length,
+      });
+      t.ok(held.every((extent) => extent.operation >= id));
+    }
+    await cache.comeOnline();
+    t.equal(world.snapshot().f.slice(0, 20), 'AAAEEEEDDDDDDDDBBBBB');
+  }),
+);
+
+t.test('a block that is damaged after its write was shipped holds up nothing else', (t) =>
+  World.run({}, async (world, cache) => {
+    await cache.list('');
+    cache.wire.losing.add('up');
+    await cache.write('f', 'spoilt');
+    await world.pause(100);
+    await cache.goOffline();
+    cache.store.database.prepare('UPDATE blocks SET crc = 0').run();
+    cache.kill();
+    await cache.start();
+    await cache.write('g', 'sound');
+    t.match(await cache.comeOnline(), [{ kind: 'refused', path: 'f', detail: /damaged/ }]);
+    t.same(world.snapshot(), { f: '', g: 'sound' });
   }),
 );

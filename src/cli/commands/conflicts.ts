@@ -1,14 +1,14 @@
 import { spawnSync } from 'node:child_process';
-import { closeSync, openSync, statSync } from 'node:fs';
+import { closeSync, lstatSync, openSync, readlinkSync } from 'node:fs';
 import { FsError } from '../../base/errors.js';
-import { type Name, nameToBytes } from '../../base/names.js';
+import { type Name, nameToBytes, showName } from '../../base/names.js';
 import type { OpenConflict } from '../../vfs/conflict-desk.js';
 import { type CacheTarget, callCache, findCaches } from '../caches.js';
 import { call } from '../control-socket.js';
 import { isWithin } from '../locations.js';
 import { say, showPath, showText } from '../output.js';
 
-export interface ConflictFlags {
+interface ConflictFlags {
   cacheDir?: string;
   json?: boolean;
   diff?: boolean;
@@ -27,8 +27,12 @@ function showDifference({ mountpoint }: CacheTarget, { path, copyPath }: OpenCon
   if (copyPath === undefined) return say('    there is only one version to show');
   const full = (name: Name): Buffer => Buffer.concat([Buffer.from(`${mountpoint}/`), nameToBytes(name)]);
   const files = [full(path), full(copyPath)];
-  if (!files.every((file) => statSync(file, { throwIfNoEntry: false })?.isFile()))
-    return say('    they are not both files');
+  const kinds = files.map((file) => {
+    const stat = lstatSync(file, { throwIfNoEntry: false });
+    if (stat?.isSymbolicLink()) return `a link to ${showName(readlinkSync(file, 'latin1') as Name)}`;
+    return stat ? (stat.isFile() ? 'a file' : stat.isDirectory() ? 'a folder' : 'a special file') : 'gone';
+  });
+  if (kinds.some((kind) => kind !== 'a file')) return say(`    theirs is ${kinds[0]}, and mine is ${kinds[1]}`);
   const fds = files.map((file) => openSync(file, 'r'));
   const args = [
     '--unified',
@@ -60,7 +64,7 @@ export async function run(path: string | undefined, flags: ConflictFlags): Promi
   for (const target of findCaches(path, flags.cacheDir))
     for (const conflict of await conflictsOf(target, flags)) found.push([target, conflict]);
   // Resolving throws a version away, so it is never done to more than was named.
-  if (keep && found.length !== 1) {
+  if ((keep || flags.number !== undefined) && found.length !== 1) {
     const problem = found.length === 0 ? 'no conflict matches' : `${found.length} conflicts match`;
     throw new FsError('EINVAL', `${problem}: name one by its path, or add --number`);
   }

@@ -1,12 +1,12 @@
-import { FsError } from '../../base/errors.js';
+import { FsError, messageOf } from '../../base/errors.js';
 import { isComplete, type PinState } from '../../vfs/pinner.js';
 import { callCache, findCaches } from '../caches.js';
 import { call } from '../control-socket.js';
-import { isWithin, locateInMounts } from '../locations.js';
+import { isWithin, locateInMounts, type PathInMount } from '../locations.js';
 import { say, showPath, withProgress } from '../output.js';
 import { counted, showSize } from '../units.js';
 
-export interface PinFlags {
+interface PinFlags {
   list?: boolean;
   check?: boolean;
   cacheDir?: string;
@@ -30,7 +30,9 @@ async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<v
     for (const pin of found) say(describe(target.mountpoint, pin));
     pins.push(...found);
   }
-  if (pins.length === 0) return say('nothing is pinned');
+  if (pins.length === 0 && check)
+    throw new FsError('ENOENT', 'nothing is pinned, so nothing is sure to be there offline');
+  if (pins.length === 0) say('nothing is pinned');
   if (!check) return;
   if (!pins.every(isComplete)) throw new FsError('EAGAIN', 'not ready to go offline: connect, and run "jcfs sync"');
   say('ready to go offline');
@@ -39,11 +41,19 @@ async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<v
 export async function run(paths: string[], flags: PinFlags): Promise<void> {
   if (flags.list || flags.check) return report(paths, flags);
   if (paths.length === 0) throw new FsError('EINVAL', 'name what to pin, or give --list or --check');
-  for (const { mount, path } of paths.map(locateInMounts)) {
+  await forEach('pin', paths, async ({ mount, path }) => {
     say(describe(mount.mountpoint, await withProgress('fetching', (show) => call(mount, 'pin', path, show))));
-  }
+  });
 }
 
-export async function unpin(paths: string[]): Promise<void> {
-  for (const { mount, path } of paths.map(locateInMounts)) await call(mount, 'unpin', path);
+export function unpin(paths: string[]): Promise<void> {
+  return forEach('unpin', paths, ({ mount, path }) => call(mount, 'unpin', path));
+}
+
+async function forEach(verb: string, paths: string[], work: (found: PathInMount) => Promise<void>): Promise<void> {
+  for (const path of paths) {
+    await work(locateInMounts(path)).catch((error: unknown) => {
+      throw new FsError('EIO', `cannot ${verb} ${path}: ${messageOf(error)}`);
+    });
+  }
 }

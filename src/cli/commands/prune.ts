@@ -4,7 +4,7 @@ import type { PruneReport } from '../control-calls.js';
 import { say, showText, withProgress } from '../output.js';
 import { counted, showSize } from '../units.js';
 
-export interface PruneFlags {
+interface PruneFlags {
   cacheDir?: string;
   maxSize?: number;
   olderThan?: number;

@@ -1,6 +1,6 @@
 import { type LogLevel, openLog } from '../../base/log.js';
 import { untilStopSignal } from '../daemon.js';
-import { say, showText } from '../output.js';
+import { quote, say, showText } from '../output.js';
 import { serve, type ServeOptions } from '../serve.js';
 
 export interface LogFlags {
@@ -8,22 +8,25 @@ export interface LogFlags {
   logFile?: string;
 }
 
-export interface ServeFlags extends Omit<ServeOptions, 'folder' | 'log'>, LogFlags {
-  scanInterval?: number;
+interface ServeFlags extends Omit<ServeOptions, 'folder' | 'log' | 'listen'>, LogFlags {
+  listen?: string[] | false;
+  poll?: number;
   expireAfter?: number;
   maxJournal?: number;
 }
 
-export async function run(folder: string, flags: ServeFlags): Promise<void> {
+export async function run(folder: string | undefined, flags: ServeFlags): Promise<void> {
   const stopped = untilStopSignal();
   const log = await openLog(flags.logLevel, flags.logFile);
-  const limits = {
-    scanIntervalMs: flags.scanInterval,
-    maxAbsenceMs: flags.expireAfter,
-    maxJournalBytes: flags.maxJournal,
-  };
-  const server = await serve({ ...flags, ...limits, folder, log });
-  for (const address of server.addresses) say(`serving ${showText(folder)} on ${address}`);
+  const limits = { scanIntervalMs: flags.poll, maxAbsenceMs: flags.expireAfter, maxJournalBytes: flags.maxJournal };
+  const server = await serve({ ...flags, ...limits, listen: flags.listen === false ? [] : flags.listen, folder, log });
+  const lines = server.addresses.map((address) => `serving ${showText(folder ?? flags.upstream ?? '')} on ${address}`);
+  const keyed = server.addresses.find((address) => address.startsWith('tls:'))?.replace(/0\.0\.0\.0|\[::\]/, 'HOST');
+  if (keyed)
+    lines.push(
+      `mount it with: jcfs mount ${keyed} MOUNTPOINT --key-file ${showText(quote(server.firstKeyFile ?? 'KEYFILE'))}`,
+    );
+  if (lines.length > 0) say(lines.join('\n'));
   await stopped;
   await server.close();
 }

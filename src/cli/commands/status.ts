@@ -1,21 +1,27 @@
 import { messageOf } from '../../base/errors.js';
 import type { MountStatus } from '../control-calls.js';
 import { call } from '../control-socket.js';
-import { locateInMounts, ourMounts } from '../locations.js';
+import { locateServed } from '../served.js';
+import { ourMounts } from '../locations.js';
 import { say, showText, warn } from '../output.js';
 import { counted, showSize } from '../units.js';
 
 function describe(status: MountStatus): string {
   const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit } = status;
   const rows: [string, string | null][] = [
-    ['link', state === 'offline' ? state : `${state}, round trip ${roundTripMs} ms`],
+    [
+      'link',
+      status.refused ? 'refused by the server' : state === 'offline' ? state : `${state}, round trip ${roundTripMs} ms`,
+    ],
     [
       'journal',
-      state === 'offline'
-        ? 'not being followed'
-        : journalLag > 0
-          ? `${counted(journalLag, 'record')} behind`
-          : 'up to date',
+      !['journal', 'strict'].includes(status.coherence)
+        ? null
+        : state === 'offline'
+          ? 'not being followed'
+          : journalLag > 0
+            ? `${counted(journalLag, 'record')} behind`
+            : 'up to date',
     ],
     ['unsent', pendingOps > 0 ? `${counted(pendingOps, 'change')}, ${showSize(status.pendingBytes)}` : 'nothing'],
     ['conflicts', conflicts > 0 ? `${conflicts}: see "jcfs conflicts"` : 'none'],
@@ -43,7 +49,7 @@ function describe(status: MountStatus): string {
 
 export async function run(path: string | undefined, flags: { json?: boolean }): Promise<void> {
   if (path !== undefined) {
-    const status = await call(locateInMounts(path).mount, 'status', null);
+    const status = await call(locateServed(path), 'status', null);
     return say(flags.json ? JSON.stringify(status) : describe(status));
   }
   const asked = ourMounts().map((mount) =>

@@ -1,7 +1,7 @@
 import { FsError, messageOf } from '../../base/errors.js';
-import { type MountEntry, runMountProgram } from '../../fuse/mount-table.js';
+import { isOurs, type MountEntry, runMountProgram } from '../../fuse/mount-table.js';
 import { call, isDead } from '../control-socket.js';
-import { locateInMounts } from '../locations.js';
+import { locateServed } from '../served.js';
 import { showPath, withProgress } from '../output.js';
 import { counted } from '../units.js';
 
@@ -12,9 +12,10 @@ export async function flushKernelPages(mount: MountEntry): Promise<void> {
 }
 
 export async function run(path: string): Promise<void> {
-  const { mount } = locateInMounts(path);
+  const mount = locateServed(path);
   // If this fails the mount is in trouble, and can say best what kind.
-  const flushFailure = isDead(mount) ? undefined : await flushKernelPages(mount).then(() => undefined, messageOf);
+  const flushFailure =
+    isDead(mount) || !isOurs(mount) ? undefined : await flushKernelPages(mount).then(() => undefined, messageOf);
   const conflicts = await withProgress('sending', (show) => call(mount, 'sync', null, show));
   const [first] = conflicts;
   if (first) {

@@ -1,25 +1,23 @@
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
-import { KiB, NO_BYTES, Reader, Writer } from '../../base/bytes.js';
+import { KiB, NO_BYTES, Reader } from '../../base/bytes.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { native } from '../../base/native.js';
 import { Signal } from '../../base/waiting.js';
 import type { Driver, MountRequest } from '../driver.js';
 import { unmount } from '../mount-table.js';
 import { mountDevice } from './device.js';
-import { HANDLERS } from './handlers.js';
+import { handlersFor } from './open-handlers.js';
 import { isBeingStopped } from './interrupts.js';
 import { Notifier } from './notifier.js';
 import {
-  InitFlag,
-  type KernelRequest,
+  initReply,
+  KernelRequest,
   MAJOR_VERSION,
   MAX_WRITE_BYTES,
-  MINOR_VERSION,
   OLDEST_MINOR_VERSION,
   Opcode,
   OUT_HEADER_BYTES,
-  readRequest,
 } from './protocol.js';
 
 const { EAGAIN, EINTR, EIO, ENOENT, ENOSYS } = constants.errno;
@@ -29,7 +27,6 @@ const BUFFER_BYTES = MAX_WRITE_BYTES + 8 * KiB;
 const COPIED_BYTES = 32 * KiB;
 /** Then timers and sockets get their turn. */
 const REQUESTS_PER_TURN = 32;
-const MAX_BACKGROUND_REQUESTS = 64;
 const INTERRUPT_POLL_MS = 50;
 
 /** Serves the kernel's requests on /dev/fuse. */
@@ -39,6 +36,7 @@ class DirectDriver implements Driver {
 
   readonly #fd: number;
   readonly #mount: MountRequest;
+  readonly #handlers: ReturnType<typeof handlersFor>;
   readonly #notifier: Notifier;
   readonly #stopPolling: () => void;
   readonly #changed = new Signal();
@@ -50,6 +48,7 @@ class DirectDriver implements Driver {
   constructor(fd: number, mount: MountRequest) {
     this.#fd = fd;
     this.#mount = mount;
+    this.#handlers = handlersFor(mount.filesystem);
     this.#notifier = new Notifier(fd);
     this.#stopPolling = native().watchReadable(fd, () => this.#readRequests());
     this.ready = this.#changed.until(() => this.#state !== 'starting');
@@ -92,7 +91,7 @@ class DirectDriver implements Driver {
   }
 
   #dispatch(bytes: Buffer, onDone?: () => unknown): void {
-    const request = readRequest(new Reader(bytes));
+    const request = new KernelRequest(new Reader(bytes));
     try {
       const reply = this.#handle(request);
       if (reply instanceof Promise) {
@@ -111,7 +110,7 @@ class DirectDriver implements Driver {
   #handle(request: KernelRequest): Buffer | Promise<Buffer> | undefined {
     const { filesystem } = this.#mount;
     const { opcode, ino, body } = request;
-    const handler = HANDLERS[opcode];
+    const handler = this.#handlers[opcode];
     if (handler) return handler(filesystem, request);
     if (opcode === Opcode.INIT) this.#init(request);
     else if (opcode === Opcode.FORGET) filesystem.forget(ino, body.u53());
@@ -129,19 +128,7 @@ class DirectDriver implements Driver {
       this.#answer(request, EIO, NO_BYTES);
       return this.#enter('ended');
     }
-    const wanted = Object.values(InitFlag).reduce((all, flag) => all | flag, 0);
-    const reply = new Writer()
-      .u32(MAJOR_VERSION)
-      .u32(MINOR_VERSION)
-      .u32(readahead)
-      .u32(offered & wanted);
-    reply
-      .u16(MAX_BACKGROUND_REQUESTS)
-      .u16(MAX_BACKGROUND_REQUESTS)
-      .u32(MAX_WRITE_BYTES)
-      .u32(1)
-      .u16(MAX_WRITE_BYTES / 4096);
-    this.#answer(request, 0, reply.zeros(34).finish());
+    this.#answer(request, 0, initReply(this.#mount.filesystem, readahead, offered));
     this.#enter('serving');
   }
 
@@ -152,6 +139,7 @@ class DirectDriver implements Driver {
     // On a turn of its own, no request is between its effect and its answer.
     const look = (): void => {
       if (!this.#unanswered.has(unique)) return;
+      request.abort?.abort();
       if (!isBeingStopped(request.pid)) return void this.#mount.clock.after(INTERRUPT_POLL_MS, look);
       this.#answer(request, EINTR, NO_BYTES);
       request.interrupted = true;

@@ -1,7 +1,4 @@
-/**
- * One function for each request that is served. Any other gets ENOSYS, which for OPEN, OPENDIR, CREATE and FLUSH tells
- * the kernel never to send it again: opening a cached file then costs nothing.
- */
+/** One function for each request that every filesystem is sent. */
 import { constants } from 'node:fs';
 import { type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import { NO_BYTES, Writer } from '../../base/bytes.js';
@@ -24,13 +21,13 @@ import {
 
 export type Handler = (filesystem: Filesystem, request: KernelRequest) => Buffer | Promise<Buffer>;
 
-const placeOf = ({ ino, body }: KernelRequest): Place => ({ folder: ino, name: body.cString() });
-const nothing = (): Buffer => NO_BYTES;
+export const placeOf = ({ ino, body }: KernelRequest): Place => ({ folder: ino, name: body.cString() });
+export const nothing = (): Buffer => NO_BYTES;
 
 /** The kernel counts each entry that it is given, so none may be held for a request that was answered with EINTR. */
-function held(filesystem: Filesystem, request: KernelRequest, ino: number): Buffer {
+export function held(filesystem: Filesystem, request: KernelRequest, ino: number): Buffer {
   checkStillWanted(request);
-  return entryReply(ino === 0 ? undefined : filesystem.hold(ino));
+  return ino === 0 ? entryReply(undefined, filesystem.validMs(0)) : entryReply(filesystem.hold(ino));
 }
 
 async function create(filesystem: Filesystem, request: KernelRequest, place: Place, what: NewObject): Promise<Buffer> {
@@ -59,10 +56,14 @@ const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(nothi
 
 export const HANDLERS: Partial<Record<number, Handler>> = {
   [Opcode.LOOKUP]: async (filesystem, request) => held(filesystem, request, await filesystem.lookup(placeOf(request))),
-  [Opcode.GETATTR]: (filesystem, { ino }) => attributesReply(filesystem.view(ino)),
-  [Opcode.READLINK]: (filesystem, { ino }) => new Writer().name(filesystem.readLink(ino)).finish(),
-  [Opcode.STATFS]: (filesystem) => statfsReply(filesystem.diskSpace()),
-  [Opcode.READ]: (filesystem, { ino, body }) => filesystem.read(ino, body.skip(8).u53(), body.u32()),
+  [Opcode.GETATTR](filesystem, { ino }) {
+    const reply = (): Buffer => attributesReply(filesystem.view(ino));
+    return filesystem.refresh?.(ino)?.then(reply) ?? reply();
+  },
+  [Opcode.READLINK]: async (filesystem, { ino }) => new Writer().name(await filesystem.readLink(ino)).finish(),
+  [Opcode.STATFS]: (filesystem) => filesystem.diskSpace().then(statfsReply),
+  [Opcode.READ]: (filesystem, request) =>
+    filesystem.read(request.ino, request.readHandle().u53(), request.body.u32(), request),
   [Opcode.FSYNC]: fsync,
   [Opcode.FSYNCDIR]: fsync,
   [Opcode.DESTROY]: nothing,
@@ -81,15 +82,20 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
 
   async [Opcode.WRITE](filesystem, request) {
     const { ino, body } = request;
-    const [offset, size, writeFlags, openFlags] = [body.skip(8).u53(), body.u32(), body.u32(), body.skip(8).u32()];
+    const [offset, size, writeFlags, openFlags] = [
+      request.readHandle().u53(),
+      body.u32(),
+      body.u32(),
+      body.skip(8).u32(),
+    ];
     const append = (openFlags & constants.O_APPEND) !== 0 && !(writeFlags & WriteFlag.FROM_CACHE);
     const dropPrivileges = (writeFlags & WriteFlag.KILL_SUIDGID) !== 0;
-    await filesystem.write(ino, offset, body.skip(4).bytes(size), { append, dropPrivileges }, request);
-    return new Writer(8).u53(size).finish();
+    const count = await filesystem.write(ino, offset, body.skip(4).bytes(size), { append, dropPrivileges }, request);
+    return new Writer(8).u53(count).finish();
   },
 
   async [Opcode.SETATTR](filesystem, request) {
-    await filesystem.change(request.ino, readChange(request.body), request);
+    await filesystem.change(request.ino, readChange(request), request);
     return attributesReply(filesystem.view(request.ino));
   },
 
@@ -128,12 +134,12 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   [Opcode.RENAME2]: (filesystem, request) =>
     rename(filesystem, request, request.body.u53(), request.body.bytes(8).readUInt32LE()),
 
-  [Opcode.GETXATTR](filesystem, { ino, body }) {
+  async [Opcode.GETXATTR](filesystem, { ino, body }) {
     const size = body.u32();
-    return sized(xattrValue(filesystem, ino, body.skip(4).cString()), size);
+    return sized(await xattrValue(filesystem, ino, body.skip(4).cString()), size);
   },
 
-  [Opcode.LISTXATTR]: (filesystem, { ino, body }) => sized(xattrNames(filesystem, ino), body.u32()),
+  [Opcode.LISTXATTR]: async (filesystem, { ino, body }) => sized(await xattrNames(filesystem, ino), body.u32()),
 
   [Opcode.SETXATTR](filesystem, request) {
     const { ino, body } = request;

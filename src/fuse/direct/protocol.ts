@@ -2,10 +2,10 @@
 import { direntType, type DiskSpace, joinTime, splitTime } from '../../base/attributes.js';
 import { MiB, type Reader, Writer } from '../../base/bytes.js';
 import { MAX_NAME_BYTES } from '../../base/names.js';
-import type { Caller, ChangeRequest, ListedEntry, NodeView } from '../../vfs/filesystem.js';
+import type { Caller, ChangeRequest, Filesystem, ListedEntry, NodeView } from '../../vfs/filesystem.js';
 
 export const MAJOR_VERSION = 7;
-export const MINOR_VERSION = 38;
+const MINOR_VERSION = 38;
 /** The first that lets a filesystem do without OPENDIR: Linux 5.1. */
 export const OLDEST_MINOR_VERSION = 29;
 export const MAX_WRITE_BYTES = MiB;
@@ -24,16 +24,25 @@ export const Opcode = {
   RMDIR: 11,
   RENAME: 12,
   LINK: 13,
+  OPEN: 14,
   READ: 15,
   WRITE: 16,
   STATFS: 17,
+  RELEASE: 18,
   FSYNC: 20,
   SETXATTR: 21,
   GETXATTR: 22,
   LISTXATTR: 23,
   REMOVEXATTR: 24,
+  FLUSH: 25,
   INIT: 26,
+  OPENDIR: 27,
+  RELEASEDIR: 29,
   FSYNCDIR: 30,
+  GETLK: 31,
+  SETLK: 32,
+  SETLKW: 33,
+  CREATE: 35,
   INTERRUPT: 36,
   DESTROY: 38,
   BATCH_FORGET: 42,
@@ -42,16 +51,47 @@ export const Opcode = {
   RENAME2: 45,
 } as const;
 
-export const InitFlag = {
+const InitFlag = {
   ASYNC_READ: 1 << 0,
+  POSIX_LOCKS: 1 << 1,
+  ATOMIC_O_TRUNC: 1 << 3,
   BIG_WRITES: 1 << 5,
+  FLOCK_LOCKS: 1 << 10,
   DO_READDIRPLUS: 1 << 13,
   PARALLEL_DIROPS: 1 << 18,
   MAX_PAGES: 1 << 22,
   CACHE_SYMLINKS: 1 << 23,
   EXPLICIT_INVAL_DATA: 1 << 25,
   HANDLE_KILLPRIV_V2: 1 << 28,
+  INIT_EXT: 1 << 30,
 } as const;
+/** In the second word of flags. */
+const DIRECT_IO_ALLOW_MMAP = 1 << 4;
+const MAX_BACKGROUND_REQUESTS = 64;
+
+export function initReply({ handles, locks }: Filesystem, readaheadBytes: number, offered: number): Buffer {
+  const { ASYNC_READ, BIG_WRITES, DO_READDIRPLUS, PARALLEL_DIROPS, MAX_PAGES, EXPLICIT_INVAL_DATA, INIT_EXT } =
+    InitFlag;
+  let flags = ASYNC_READ | BIG_WRITES | DO_READDIRPLUS | PARALLEL_DIROPS | MAX_PAGES | EXPLICIT_INVAL_DATA | INIT_EXT;
+  flags |= handles ? InitFlag.ATOMIC_O_TRUNC : InitFlag.CACHE_SYMLINKS | InitFlag.HANDLE_KILLPRIV_V2;
+  if (locks) flags |= InitFlag.POSIX_LOCKS | InitFlag.FLOCK_LOCKS;
+  const reply = new Writer()
+    .u32(MAJOR_VERSION)
+    .u32(MINOR_VERSION)
+    .u32(readaheadBytes)
+    .u32(offered & flags);
+  reply
+    .u16(MAX_BACKGROUND_REQUESTS)
+    .u16(MAX_BACKGROUND_REQUESTS)
+    .u32(MAX_WRITE_BYTES)
+    .u32(1)
+    .u16(MAX_WRITE_BYTES / 4096)
+    .u16(0);
+  return reply
+    .u32(handles?.allowsSharedMaps ? DIRECT_IO_ALLOW_MMAP : 0)
+    .zeros(28)
+    .finish();
+}
 
 export const Notify = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
 export const EXPIRE_ONLY = 1;
@@ -71,31 +111,49 @@ const Valid = {
   KILL_SUIDGID: 2048,
 } as const;
 
-/** The kernel is told of every change, so what it caches need never expire. */
-const VALID_SECONDS = 365 * 24 * 3600;
+const LONGEST_VALID_MS = 365 * 24 * 3600_000;
 /** Programs size their buffers by it, and each write is a request. */
 const PREFERRED_IO_BYTES = 128 * 1024;
 const ENTRY_BYTES = 128;
 const DIRENT_BYTES = 24;
 
-export interface KernelRequest extends Caller {
-  opcode: number;
-  unique: bigint;
-  ino: number;
-  pid: number;
-  body: Reader;
+export class KernelRequest implements Caller {
+  readonly opcode: number;
+  readonly unique: bigint;
+  readonly ino: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly pid: number;
+  interrupted = false;
+  handle: number | undefined;
+  abort: AbortController | undefined;
+
+  constructor(readonly body: Reader) {
+    this.opcode = body.skip(4).u32();
+    this.unique = body.u64();
+    this.ino = body.u53();
+    this.uid = body.u32();
+    this.gid = body.u32();
+    this.pid = body.u32();
+    body.skip(4);
+  }
+
+  abortSignal(): AbortSignal {
+    return (this.abort ??= new AbortController()).signal;
+  }
+
+  /** For the requests whose body begins with one. */
+  readHandle(): Reader {
+    this.handle = this.body.u53();
+    return this.body;
+  }
 }
 
-export function readRequest(body: Reader): KernelRequest {
-  const [opcode, unique, ino] = [body.skip(4).u32(), body.u64(), body.u53()];
-  const request = { opcode, unique, ino, uid: body.u32(), gid: body.u32(), pid: body.u32(), body, interrupted: false };
-  body.skip(4);
-  return request;
-}
-
-export function readChange(body: Reader): ChangeRequest {
-  const valid = body.u32();
-  const size = body.skip(12).u53();
+export function readChange(request: KernelRequest): ChangeRequest {
+  const valid = request.body.u32();
+  request.body.skip(4);
+  const body = request.readHandle();
+  const size = body.u53();
   const [atime, mtime] = [body.skip(8).i64(), body.i64()];
   const [atimeNs, mtimeNs] = [body.skip(8).u32(), body.u32()];
   const [mode, uid, gid] = [body.skip(4).u32(), body.skip(4).u32(), body.u32()];
@@ -120,23 +178,31 @@ function writeAttributes(writer: Writer, { ino, attributes }: NodeView): Writer 
   return writer.u32(mode).u32(nlink).u32(uid).u32(gid).u32(rdev).u32(PREFERRED_IO_BYTES).u32(0);
 }
 
+function validity(validMs: number): [seconds: number, nanoseconds: number] {
+  const wholeMs = Math.floor(Math.min(validMs, LONGEST_VALID_MS));
+  return [Math.floor(wholeMs / 1000), (wholeMs % 1000) * 1_000_000];
+}
+
 /** With no node, the kernel remembers that the name is missing. */
-function writeEntry(writer: Writer, view: NodeView | undefined): Writer {
+function writeEntry(writer: Writer, view: NodeView | undefined, validMs = view?.validMs ?? 0): Writer {
+  const [seconds, nanoseconds] = validity(validMs);
   writer
     .u53(view?.ino ?? 0)
     .u53(view?.generation ?? 0)
-    .u53(VALID_SECONDS)
-    .u53(VALID_SECONDS)
-    .zeros(8);
+    .u53(seconds)
+    .u53(seconds)
+    .u32(nanoseconds)
+    .u32(nanoseconds);
   return view ? writeAttributes(writer, view) : writer.zeros(ENTRY_BYTES - 40);
 }
 
-export function entryReply(view: NodeView | undefined): Buffer {
-  return writeEntry(new Writer(ENTRY_BYTES), view).finish();
+export function entryReply(view: NodeView | undefined, validMs?: number): Buffer {
+  return writeEntry(new Writer(ENTRY_BYTES), view, validMs).finish();
 }
 
 export function attributesReply(view: NodeView): Buffer {
-  return writeAttributes(new Writer(ENTRY_BYTES).u53(VALID_SECONDS).zeros(8), view).finish();
+  const [seconds, nanoseconds] = validity(view.validMs);
+  return writeAttributes(new Writer(ENTRY_BYTES).u53(seconds).u32(nanoseconds).zeros(4), view).finish();
 }
 
 export function direntPlusBytes({ name }: ListedEntry): number {

@@ -7,5 +7,6 @@ export const FUSE_NATIVE_LIMITS = {
   openFiles: 'a file that is held open may show old bytes until it is opened again',
   renameFlags: 'renameat2 flags and fallocate are not supported',
   xattrNames: 'names of extended attributes must be UTF-8',
+  deviceFiles: "a foreign server's device files read as empty",
   speed: 'the kernel caches no names or attributes, so every call comes to the mount process',
 } as const;

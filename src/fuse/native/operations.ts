@@ -1,4 +1,3 @@
-import { constants } from 'node:fs';
 import { type DiskSpace, type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
@@ -65,7 +64,6 @@ function xattrName(text: string): Name {
 /** Paths arrive with one character for each byte, by way of libfuse's iconv module. */
 export function nativeOperations(filesystem: Filesystem, user: Caller): Record<string, RawOperation> {
   const paths = new Paths(filesystem);
-  const appending = new Set<number>();
 
   /** The library needs a call's buffer back even when it fails. */
   const operation =
@@ -84,13 +82,17 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
     void (await filesystem.create(await paths.place(path), what, user));
   const change = async (path: Name, request: ChangeRequest): Promise<void> =>
     filesystem.change(await paths.ino(path), request, user);
+  const stat = async (ino: number): Promise<Uint32Array> => {
+    await filesystem.refresh?.(ino);
+    return statArray(filesystem.view(ino));
+  };
   const idOf = (id: number): number | undefined => (id === UNCHANGED_ID ? undefined : id);
 
   return {
-    getattr: operation(async (path: Name) => [0, statArray(filesystem.view(await paths.ino(path)))]),
-    fgetattr: operation(async (_: Name, handle: number) => [0, statArray(filesystem.view(paths.opened(handle)))]),
-    statfs: operation(async () => [0, statfsArray(filesystem.diskSpace())]),
-    readlink: operation(async (path: Name) => [0, filesystem.readLink(await paths.ino(path))]),
+    getattr: operation(async (path: Name) => [0, await stat(await paths.ino(path))]),
+    fgetattr: operation(async (_: Name, handle: number) => [0, await stat(paths.opened(handle).ino)]),
+    statfs: operation(async () => [0, statfsArray(await filesystem.diskSpace())]),
+    readlink: operation(async (path: Name) => [0, await filesystem.readLink(await paths.ino(path))]),
 
     readdir: operation(async (path: Name) => {
       const [names, stats]: [Name[], Uint32Array[]] = [[], []];
@@ -102,41 +104,30 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
       return [0, names, stats];
     }),
 
-    open: operation(async (path: Name, flags: number) => {
-      const handle = paths.open(await paths.ino(path));
-      if (flags & constants.O_APPEND) appending.add(handle);
-      return [0, handle];
-    }),
-    release: operation(async (_: Name, handle: number) => {
-      appending.delete(handle);
-      paths.release(handle);
-    }),
+    open: operation(async (path: Name, flags: number) => [0, await paths.open(await paths.ino(path), flags, user)]),
+    release: operation((_: Name, handle: number) => paths.release(handle)),
     read: operation(
       async (_: Name, handle: number, into: Buffer, length: number, low: number, high: number) => {
-        const count = (await filesystem.read(paths.opened(handle), join(low, high), length)).copy(into);
+        const file = paths.opened(handle);
+        const count = (await filesystem.read(file.ino, join(low, high), length, file)).copy(into);
         return [count, count, into.buffer];
       },
       (...args) => [0, args[2].buffer],
     ),
     write: operation(
       async (_: Name, handle: number, data: Buffer, length: number, low: number, high: number) => {
-        await filesystem.write(
-          paths.opened(handle),
-          join(low, high),
-          data.subarray(0, length),
-          { append: appending.has(handle) },
-          user,
-        );
-        return [length, length, data.buffer];
+        const file = paths.opened(handle);
+        const count = await filesystem.write(file.ino, join(low, high), data.subarray(0, length), file, file);
+        return [count, count, data.buffer];
       },
       (...args) => [0, args[2].buffer],
     ),
-    fsync: operation((_: Name, __: number, handle: number) => filesystem.fsync(paths.opened(handle))),
+    fsync: operation((_: Name, __: number, handle: number) => filesystem.fsync(paths.opened(handle).ino)),
     fsyncdir: operation(async (path: Name) => filesystem.fsync(await paths.ino(path))),
 
     truncate: operation((path: Name, low: number, high: number) => change(path, { size: join(low, high) })),
     ftruncate: operation(async (_: Name, handle: number, low: number, high: number) =>
-      filesystem.change(paths.opened(handle), { size: join(low, high) }, user),
+      filesystem.change(paths.opened(handle).ino, { size: join(low, high) }, paths.opened(handle)),
     ),
     chmod: operation((path: Name, mode: number) => change(path, { mode })),
     chown: operation((path: Name, uid: number, gid: number) => change(path, { uid: idOf(uid), gid: idOf(gid) })),
@@ -165,11 +156,11 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
 
     getxattr: operation(
       async (path: Name, name: string, into: Buffer) =>
-        copyOut(xattrValue(filesystem, await paths.ino(path), xattrName(name)), into),
+        copyOut(await xattrValue(filesystem, await paths.ino(path), xattrName(name)), into),
       (...args) => [args[2].buffer],
     ),
     listxattr: operation(
-      async (path: Name, into: Buffer) => copyOut(xattrNames(filesystem, await paths.ino(path)), into),
+      async (path: Name, into: Buffer) => copyOut(await xattrNames(filesystem, await paths.ino(path)), into),
       (_, into) => [into.buffer],
     ),
     setxattr: operation(

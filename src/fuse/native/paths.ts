@@ -1,13 +1,21 @@
+import { constants } from 'node:fs';
 import { FsError } from '../../base/errors.js';
 import { type Name, splitPath } from '../../base/names.js';
-import { type Filesystem, type Place, ROOT_INO } from '../../vfs/filesystem.js';
+import { type Caller, type Filesystem, type Place, ROOT_INO } from '../../vfs/filesystem.js';
+import { openRequestOf } from '../open-flags.js';
 
 const HIDDEN_NAME = /\/(\.fuse_hidden[0-9a-f]{16})$/;
+
+/** It is also the caller of whatever is done through it. */
+interface OpenFile extends Caller {
+  ino: number;
+  append: boolean;
+}
 
 /** libfuse speaks in paths and handles, and the filesystem in inodes. */
 export class Paths {
   readonly #filesystem: Filesystem;
-  readonly #open = new Map<number, number>();
+  readonly #open = new Map<number, OpenFile>();
   /** libfuse renames an open file to hide it instead of unlinking it. Those names exist only here. */
   readonly #hidden = new Map<string, number>();
   #lastHandle = 0;
@@ -27,23 +35,34 @@ export class Paths {
     return { folder: await this.#walk(names), name };
   }
 
-  open(ino: number): number {
+  async open(ino: number, flags: number, user: Caller): Promise<number> {
     this.#filesystem.hold(ino);
+    const opened = await this.#filesystem.handles?.open(ino, openRequestOf(flags), user).catch((error: unknown) => {
+      this.#filesystem.forget(ino, 1);
+      throw error;
+    });
     do this.#lastHandle = (this.#lastHandle % 0x7fffffff) + 1;
     while (this.#open.has(this.#lastHandle));
-    this.#open.set(this.#lastHandle, ino);
+    this.#open.set(this.#lastHandle, {
+      ...user,
+      ino,
+      handle: opened?.handle,
+      append: (flags & constants.O_APPEND) !== 0,
+    });
     return this.#lastHandle;
   }
 
-  opened(handle: number): number {
-    const ino = this.#open.get(handle);
-    if (ino === undefined) throw new FsError('EBADF');
-    return ino;
+  opened(handle: number): OpenFile {
+    const file = this.#open.get(handle);
+    if (!file) throw new FsError('EBADF');
+    return file;
   }
 
-  release(handle: number): void {
-    this.#filesystem.forget(this.opened(handle), 1);
+  async release(handle: number): Promise<void> {
+    const file = this.opened(handle);
     this.#open.delete(handle);
+    this.#filesystem.forget(file.ino, 1);
+    if (file.handle !== undefined) await this.#filesystem.handles?.release(file.handle);
   }
 
   isForHiding(path: Name): boolean {

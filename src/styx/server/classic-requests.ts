@@ -12,14 +12,11 @@ import {
 } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import { checkName, type Name, NO_NAME } from '../../base/names.js';
-import { DMLINK, fromClassicMode, toStat } from '../classic-stat.js';
+import { DMLINK, fromClassicMode, toStat, UNCHANGED_32, UNCHANGED_64 } from '../classic-stat.js';
 import { ACCESS_MASK, type Dialect, OpenMode } from '../constants.js';
 import type { ClassicKind, Stat } from '../messages.js';
-import { editorOf, folderHolding, type Handlers, isFolderNode, openFid, toSafeNumber } from './fids.js';
-import type { Access } from './service.js';
-
-const UNCHANGED_32 = 0xffffffff;
-const UNCHANGED_64 = 2n ** 64n - 1n;
+import { editorOf, entryOf, type Handlers, isFolderNode, openFid, toSafeNumber } from './fids.js';
+import type { Access, OpenFile, ServedNode } from './service.js';
 
 function accessOf(mode: number): Access {
   const use = mode & ACCESS_MASK;
@@ -79,21 +76,16 @@ export const classicHandlers: Handlers<ClassicKind> = {
     // The folder's permissions mask the new object's.
     mode &= ~(isFolder(mode) ? 0o777 : 0o666) | (await fid.node.describe()).attributes.mode;
 
+    let made: [ServedNode, OpenFile];
     if (dialect === '9P2000.u' && perm & DMLINK) {
       await folder.link(name, fids.get(Number.parseInt(extension, 10)).node);
-      fid.node = await fid.node.child(name);
-      fid.opened = { access, file: {} };
-    } else if (isFile(mode)) {
-      const [node, file] = await folder.createAndOpen(name, mode, access);
-      fid.node = node;
-      fid.opened = { access, file };
-    } else {
-      if (isFolder(mode) && access.write) throw new FsError('EISDIR');
-      fid.node = await folder.create(name, specialObject(mode, extension));
-      fid.opened = { access, file: {} };
-    }
-    fid.removeOnClunk = (request.mode & OpenMode.RCLOSE) !== 0;
-    return { qid: fid.node.qid, iounit: 0 };
+      made = [await fid.node.child(name), {}];
+    } else if (isFile(mode)) made = await folder.createAndOpen(name, mode, access);
+    else if (isFolder(mode) && access.write) throw new FsError('EISDIR');
+    else made = [await folder.create(name, specialObject(mode, extension)), {}];
+    const [node, file] = made;
+    fids.set(request.fid, { node, opened: { access, file }, removeOnClunk: (request.mode & OpenMode.RCLOSE) !== 0 });
+    return { qid: node.qid, iounit: 0 };
   },
 
   async stat({ fids, dialect }, { fid }) {
@@ -105,12 +97,9 @@ export const classicHandlers: Handlers<ClassicKind> = {
     const changes = changesOf(stat, dialect, isFolderNode(node));
     const changesAttributes = Object.values(changes).some((value) => value !== undefined);
     // The rename is the likeliest part to fail, so it goes first and leaves the rest undone.
-    if (stat.name !== '') {
-      const { name } = await node.describe();
-      if (name !== stat.name) {
-        const folder = await folderHolding(node);
-        await editorOf(folder).rename(name, folder, checkName(stat.name), false);
-      }
+    if (stat.name !== '' && stat.name !== (await node.describe()).name) {
+      const { folder, name } = await entryOf(node);
+      await editorOf(folder).rename(name, folder, checkName(stat.name), false);
     }
     if (changesAttributes) await editorOf(node).change(changes);
     else if (stat.name === '') await opened?.file.sync?.();

@@ -157,6 +157,7 @@ export class ServerConnection {
       if (frame.length > conversation.msize) throw new FsError('EMSGSIZE');
       return frame;
     } catch (error) {
+      this.#service.noteFailure?.(error);
       if (!isExpected(error)) this.#log.error({ err: error, request: request.kind }, 'a request failed');
       const failure = toFsError(error);
       return signal.aborted && failure.code === 'EINTR' ? undefined : codec.encodeError(tag, failure);

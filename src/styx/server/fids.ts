@@ -1,4 +1,5 @@
 import { FsError } from '../../base/errors.js';
+import type { Name } from '../../base/names.js';
 import { IOHDRSZ, type Dialect, NOFID, QidType } from '../constants.js';
 import type { Kind, Reply, Request } from '../messages.js';
 import type { Access, Description, NodeEditor, OpenFile, ServedNode, Service } from './service.js';
@@ -6,7 +7,8 @@ import type { Access, Description, NodeEditor, OpenFile, ServedNode, Service } f
 export const MAX_FIDS = 65536;
 
 export interface Fid {
-  node: ServedNode;
+  readonly node: ServedNode;
+  release?: () => void;
   opened?: { access: Access; file: OpenFile };
   /** A folder as it was when reading began, and where a 9P2000 read must go on. */
   listing?: { entries: Description[]; nextIndex: number; nextOffset: number };
@@ -34,17 +36,22 @@ export class FidTable {
   }
 
   set(number: number, fid: Fid): void {
-    this.#fids.set(number, fid);
+    const replaced = this.#fids.get(number);
+    this.#fids.set(number, { ...fid, release: fid.node.retain?.() });
+    replaced?.release?.();
   }
 
   /** The fid is gone even if this fails. */
   async clunk(number: number, remove = false): Promise<void> {
     const fid = this.get(number);
     this.#fids.delete(number);
-    await fid.opened?.file.close?.();
-    if (remove || fid.removeOnClunk) {
-      const { name } = await fid.node.describe();
-      await editorOf(await folderHolding(fid.node)).unlink(name);
+    try {
+      await fid.opened?.file.close?.();
+      if (!remove && !fid.removeOnClunk) return;
+      const { folder, name } = await entryOf(fid.node);
+      await editorOf(folder).unlink(name);
+    } finally {
+      fid.release?.();
     }
   }
 
@@ -62,7 +69,7 @@ export interface Conversation {
 }
 
 export type Handlers<K extends Kind> = {
-  [Name in K]: (conversation: Conversation, request: Request<Name>, signal: AbortSignal) => Promise<Reply<Name>>;
+  [Each in K]: (conversation: Conversation, request: Request<Each>, signal: AbortSignal) => Promise<Reply<Each>>;
 };
 
 export const isFolderNode = (node: ServedNode): boolean => (node.qid.type & QidType.DIR) !== 0;
@@ -75,10 +82,12 @@ export function editorOf(node: ServedNode): NodeEditor {
   return node.edit;
 }
 
-export async function folderHolding(node: ServedNode): Promise<ServedNode> {
-  const parent = await node.parent();
-  if (parent.qid.path === node.qid.path) throw new FsError('EBUSY', 'the root has no name to change');
-  return parent;
+/** Fails for an object that has lost its name, which may be another's by now. */
+export async function entryOf(node: ServedNode): Promise<{ folder: ServedNode; name: Name }> {
+  const [{ name }, folder] = [await node.describe(), await node.parent()];
+  if (folder.qid.path === node.qid.path) throw new FsError('EBUSY', 'the root has no name to change');
+  if ((await folder.child(name)).qid.path !== node.qid.path) throw new FsError('ENOENT');
+  return { folder, name };
 }
 
 export function toSafeNumber(value: bigint): number {

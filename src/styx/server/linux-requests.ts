@@ -19,7 +19,7 @@ import type { LinuxKind, Qid, Reply, Request } from '../messages.js';
 import {
   type Conversation,
   editorOf,
-  folderHolding,
+  entryOf,
   type Handlers,
   ioLimit,
   isFolderNode,
@@ -70,7 +70,7 @@ async function make({ fids }: Conversation, at: { fid: number; name: Name }, wha
 }
 
 async function xattrBytes(node: ServedNode, name: Name): Promise<Buffer | undefined> {
-  const { xattrs = [] } = await node.describe();
+  const xattrs = (await node.xattrs?.()) ?? [];
   if (name === '') return nameToBytes(xattrs.map((xattr) => `${xattr.name}\0`).join('') as Name);
   return xattrs.find((xattr) => xattr.name === name)?.value;
 }
@@ -120,9 +120,9 @@ export const linuxHandlers: Handlers<LinuxKind> = {
       if (isFolderNode(existing)) throw new FsError('EISDIR');
       made = [existing, await existing.open(access)];
     }
-    fid.node = made[0];
-    fid.opened = { access, file: made[1] };
-    return { qid: fid.node.qid, iounit: 0 };
+    const [node, file] = made;
+    fids.set(request.fid, { node, opened: { access, file } });
+    return { qid: node.qid, iounit: 0 };
   },
 
   symlink: (conversation, request) => make(conversation, request, { mode: S_IFLNK | 0o777, target: request.target }),
@@ -140,9 +140,8 @@ export const linuxHandlers: Handlers<LinuxKind> = {
   },
 
   async rename({ fids }, { fid, otherFid, name: toName }) {
-    const { node } = fids.get(fid);
-    const { name } = await node.describe();
-    await editorOf(await folderHolding(node)).rename(name, fids.get(otherFid).node, checkName(toName), true);
+    const { folder, name } = await entryOf(fids.get(fid).node);
+    await editorOf(folder).rename(name, fids.get(otherFid).node, checkName(toName), true);
     return {};
   },
 

@@ -8,7 +8,6 @@ export interface Description {
   name: Name;
   attributes: Attributes;
   target?: Name | undefined;
-  xattrs?: Xattr[];
 }
 
 export interface Access {
@@ -30,6 +29,7 @@ export interface OpenFile {
 export interface ServedNode {
   readonly qid: Qid;
   describe(): Promise<Description>;
+  xattrs?(): Promise<Xattr[]>;
   /** The root is its own parent. */
   parent(): Promise<ServedNode>;
   child(name: Name): Promise<ServedNode>;
@@ -37,6 +37,8 @@ export interface ServedNode {
   /** Not called for folders. */
   open(access: Access): Promise<OpenFile>;
   readonly edit?: NodeEditor;
+  /** Called when a fid comes to stand for it. What it returns is called when that ends. */
+  retain?(): () => void;
 }
 
 export interface NodeEditor {
@@ -56,4 +58,6 @@ export interface Service {
   diskSpace(): Promise<DiskSpace>;
   /** Nanoseconds since 1970. */
   now(): bigint;
+  /** Hears of whatever a request fails with. */
+  noteFailure?(error: unknown): void;
 }

@@ -1,0 +1,84 @@
+import { mkdirSync } from 'node:fs';
+import { systemClock } from '../base/clock.js';
+import { FsError, hasCode, messageOf } from '../base/errors.js';
+import { type Log, silentLog } from '../base/log.js';
+import { Controller } from '../controller/controller.js';
+import { formatAddress, parseAddress } from '../styx/address.js';
+import { dial } from '../styx/transport.js';
+import { ForeignTree } from '../tree/foreign/foreign-tree.js';
+import { ForeignServer } from '../tree/foreign/server.js';
+import { LocalTree } from '../tree/local-tree.js';
+import type { Tree } from '../tree/tree.js';
+import { currentUser } from './account.js';
+import { canonical, defaultStateDir, isWithin } from './locations.js';
+
+export interface ExportOptions {
+  /** Give this or `upstream`. */
+  folder?: string;
+  /** The address of a 9P server to stand in front of. */
+  upstream?: string;
+  stateDir?: string;
+  readOnly?: boolean;
+  trustIds?: boolean;
+  /** How often to look for changes that nothing reports. For an upstream server, the default is never. */
+  scanIntervalMs?: number;
+  /** A cache that stays away longer is forgotten, and revalidates when it returns. */
+  maxAbsenceMs?: number;
+  /** While the journal is larger, absent caches are forgotten too. */
+  maxJournalBytes?: number;
+  log?: Log;
+}
+
+async function openUpstream(text: string): Promise<Tree> {
+  const address = parseAddress(text);
+  const server = new ForeignServer({
+    dial: () => dial(address),
+    aname: address.aname,
+    account: currentUser(),
+    clock: systemClock,
+  });
+  const { calls } = await server.connect().catch((error: unknown) => {
+    throw new FsError('EIO', `cannot use the upstream server ${formatAddress(address)}: ${messageOf(error)}`);
+  });
+  return new ForeignTree(server, formatAddress(address), calls.lacks);
+}
+
+/** `privateFolder`, or else the state folder, is kept out of the export should it lie within. */
+export async function startController(
+  options: ExportOptions,
+  privateFolder?: string,
+): Promise<{ controller: Controller; stateDir: string }> {
+  const { folder, upstream, log = silentLog } = options;
+  if ((folder === undefined) === (upstream === undefined))
+    throw new FsError('EINVAL', 'give a folder to export or --upstream, and not both');
+  const tree = folder === undefined ? await openUpstream(upstream as string) : new LocalTree(folder);
+  let stateDir: string;
+  try {
+    stateDir = canonical(options.stateDir ?? defaultStateDir(tree.location));
+    const hidden = privateFolder ?? stateDir;
+    if (hidden === tree.location)
+      throw new FsError(
+        'EINVAL',
+        `${folder} cannot be exported and hold jcfs's own files too: give them another folder`,
+      );
+    mkdirSync(stateDir, { recursive: true, mode: 0o700 });
+    if (tree instanceof LocalTree && isWithin(hidden, tree.location)) tree.hide(hidden);
+  } catch (error) {
+    tree.close();
+    throw error;
+  }
+  const scanIntervalMs = options.scanIntervalMs ?? (upstream === undefined ? undefined : Infinity);
+  const controller = await Controller.start({
+    ...options,
+    scanIntervalMs,
+    tree,
+    stateDir,
+    clock: systemClock,
+    log,
+  }).catch((error: unknown) => {
+    throw hasCode(error, 'EBUSY')
+      ? new FsError('EBUSY', `another controller is using ${stateDir}: stop it, or give another --state-dir`)
+      : error;
+  });
+  return { controller, stateDir };
+}

@@ -1,0 +1,69 @@
+/** The pieces that several commands are declared with. */
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { messageOf } from '../base/errors.js';
+import { LOG_LEVELS } from '../base/log.js';
+import { parseDuration, parseSize } from './units.js';
+
+function argument<T>(parse: (text: string) => T): (text: string) => T {
+  return (text) => {
+    try {
+      return parse(text);
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error));
+    }
+  };
+}
+
+export const size = argument(parseSize);
+export const duration = argument(parseDuration);
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+export const choice = (flags: string, description: string, choices: readonly string[]): Option =>
+  new Option(flags, description).choices(choices);
+
+const examples = new WeakMap<Command, string[]>();
+
+export const examplesOf = (command: Command): string[] => examples.get(command) ?? [];
+
+export function withExamples(command: Command, ...lines: string[]): Command {
+  examples.set(command, lines);
+  return command.addHelpText('after', `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`);
+}
+
+export function withLogging(command: Command): Command {
+  return command
+    .addOption(choice('--log-level <level>', 'how much to log', LOG_LEVELS).default('warn'))
+    .option('--log-file <file>', 'where to log (default: standard error, or in the background the cache folder)')
+    .option('--metrics <[host:]port>', 'serve Prometheus metrics at /metrics');
+}
+
+export function withCaching(command: Command): Command {
+  return command
+    .option('--cache-dir <dir>', 'where to keep the cache (default: below $XDG_CACHE_HOME/jcfs)')
+    .option('--cache-size <size>', 'the most that the cache may take (default: 10G)', size)
+    .option('--read-only', 'refuse all changes')
+    .addOption(
+      choice('--coherence <mode>', 'how the cache is kept right (default: by the server)', [
+        'journal',
+        'strict',
+        'close-to-open',
+        'none',
+      ]),
+    )
+    .option('--window <time>', 'for close-to-open: believe what was checked for this long', duration)
+    .addOption(choice('--prefetch <on|off>', 'fetch ahead of programs', ['on', 'off']).default('on'))
+    .option('--key-file <file>', 'the key for a tls:// address')
+    .option('--ssh-command <command>', 'what to run in place of ssh')
+    .option('--ssh-option <option>', "for ssh's -o; may be repeated", repeated)
+    .option('--remote-command <command>', 'what starts jcfs at the far end of ssh')
+    .option('--trust-ids', 'when the source is a folder: as for serve');
+}
+
+export function withStateDir(command: Command): Command {
+  return command
+    .option('--state-dir <dir>', 'the state folder of the controller')
+    .option('--export <dir>', 'the exported folder, if its state is in the default place and there are several');
+}
+
+export function withCacheDir(command: Command): Command {
+  return command.option('--cache-dir <dir>', 'the cache, if it is not mounted or not in the default place');
+}

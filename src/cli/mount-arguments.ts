@@ -1,0 +1,46 @@
+/** Turns what mount(8) and fstab pass into the flags of "jcfs mount". */
+import { FsError } from '../base/errors.js';
+
+const SWITCHES = ['read-only', 'allow-other', 'foreground', 'trust-ids', 'noexec'];
+const WITH_VALUES =
+  'cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command log-level log-file metrics'.split(
+    ' ',
+  );
+/** For mount(8) or systemd, or so in any case. A mount is nosuid and nodev whatever is asked: mount.fuse asks for neither. */
+const IGNORED =
+  /^(defaults|rw|exec|async|(no)?(auto|user|suid|dev)|users|owner|nofail|_netdev|(no|rel|nodir)atime|reconnect|default-permissions|(x-|comment=).*)$/;
+
+function flagsFor(option: string): string[] {
+  const [, given = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(option) ?? [];
+  const name = given === 'ro' ? 'read-only' : given.replace(/(?<=.)_/g, '-');
+  if (option === '' || IGNORED.test(value === undefined ? name : option)) return [];
+  if (value === undefined && SWITCHES.includes(name)) return [`--${name}`];
+  if (value !== undefined && WITH_VALUES.includes(name)) return [`--${name}=${value}`];
+  // As with sshfs, these are for ssh.
+  if (value !== undefined && /^([A-Z]\w+|port)$/.test(given)) return [`--ssh-option=${option}`];
+  throw new FsError('EINVAL', `"${option}" is not a mount option: "jcfs mount --help" lists them`);
+}
+
+export function expandOptions(options: string): string[] {
+  return options.split(/(?<!\\),/).flatMap((option) => flagsFor(option.replaceAll('\\,', ',')));
+}
+
+/** `args` are those of "jcfs mount". */
+export function expandMountArguments(args: string[]): string[] {
+  const expanded: string[] = [];
+  for (const rest = [...args]; rest.length > 0;) {
+    const arg = rest.shift() as string;
+    if (arg === '--') return [...expanded, arg, ...rest];
+    if (/^-o./.test(arg)) expanded.push(...expandOptions(arg.slice(2)));
+    else if (arg === '-o' && rest.length > 0) expanded.push(...expandOptions(rest.shift() as string));
+    else expanded.push(arg);
+  }
+  return expanded;
+}
+
+/** A mount helper is run as: SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS] [-t TYPE]. Returns nothing for -f, which only pretends. */
+export function fromHelperArguments([source = '', mountpoint = '', ...rest]: string[]): string[] | undefined {
+  if (rest.some((arg) => /^-[snv]*f[sfnv]*$/.test(arg))) return undefined;
+  const kept = rest.filter((arg, index) => !/^-([snv]+|t)$/.test(arg) && rest[index - 1] !== '-t');
+  return ['mount', ...expandMountArguments(kept), '--', source, mountpoint];
+}

@@ -1,0 +1,20 @@
+import { hasCode, messageOf } from '../base/errors.js';
+import { isDaemon, tellStarter } from './daemon.js';
+import { warn } from './output.js';
+import { buildProgram } from './program.js';
+
+/** Runs a command and ends the process. `argumentsFor` is given the names of the commands, and may return nothing to do. */
+export async function runCommand(argumentsFor: (commands: string[]) => string[] | undefined): Promise<void> {
+  process.stdout.on('error', (error) => process.exit(hasCode(error, 'EPIPE') ? 0 : 1));
+  try {
+    const program = buildProgram();
+    const args = argumentsFor(program.commands.map((command) => command.name()));
+    if (args) await program.parseAsync(args, { from: 'user' });
+  } catch (error) {
+    if (isDaemon) await tellStarter({ failure: messageOf(error) });
+    else warn(messageOf(error));
+    process.exitCode = 1;
+  }
+  // fuse-native never lets go of the event loop.
+  process.stdout.write('', () => process.exit());
+}

@@ -1,0 +1,59 @@
+import { closeSync, constants, existsSync, openSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { FsError } from '../base/errors.js';
+import type { CacheSummary } from '../controller/sessions.js';
+import { type Call, callSocket, type ResultOf } from './calls.js';
+import { canonical, defaultStateDir, stateHome } from './locations.js';
+
+/** What can be asked of a running controller. */
+export interface ControllerCalls {
+  caches: Call<null, CacheSummary[]>;
+  forget: Call<string, number>;
+  keysChanged: Call<null, void>;
+}
+
+export interface StateFlags {
+  stateDir?: string;
+  export?: string;
+}
+
+/** Keys that are made before anything has been served wait here for the first export. */
+export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');
+
+export function findStateDir({ stateDir, export: exported }: StateFlags): string {
+  if (stateDir !== undefined) return canonical(stateDir);
+  if (exported !== undefined) return defaultStateDir(exported.includes('://') ? exported : canonical(exported));
+  const all = (existsSync(stateHome()) ? readdirSync(stateHome()) : []).map((name) => join(stateHome(), name));
+  const used = all.filter((path) => path !== unclaimedStateDir());
+  if (used.length > 1)
+    throw new FsError('EINVAL', 'there are several exports: say which with --export DIR or --state-dir DIR');
+  return used[0] ?? unclaimedStateDir();
+}
+
+/** The two sockets of a running controller. They are named through a descriptor, since a socket's path must be short. */
+export function openSockets(stateDir: string): { control: string; styx: string; close(): void } {
+  const fd = openSync(stateDir, constants.O_RDONLY | constants.O_DIRECTORY);
+  return {
+    control: `/proc/self/fd/${fd}/control.sock`,
+    styx: `/proc/self/fd/${fd}/9p.sock`,
+    close: () => closeSync(fd),
+  };
+}
+
+/** Resolves to nothing if no controller is running. */
+export async function callController<Name extends keyof ControllerCalls>(
+  stateDir: string,
+  name: Name,
+  request: Parameters<ControllerCalls[Name]>[0],
+): Promise<ResultOf<ControllerCalls[Name]> | undefined> {
+  const sockets = openSockets(stateDir);
+  const gone = new FsError('ENOTCONN');
+  try {
+    return (await callSocket(sockets.control, name, request, gone)) as ResultOf<ControllerCalls[Name]>;
+  } catch (error) {
+    if (error === gone) return undefined;
+    throw error;
+  } finally {
+    sockets.close();
+  }
+}

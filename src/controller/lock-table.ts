@@ -1,0 +1,54 @@
+import { FsError } from '../base/errors.js';
+import type { Lock } from '../journal/leases.js';
+
+export const MAX_LOCKS_PER_FILE = 10_000;
+
+type Held<Holder> = Lock & { holder: Holder };
+
+/** Byte-range locks by the id of their file, with the rules of fcntl(2). */
+export class LockTable<Holder> {
+  readonly #files = new Map<number, Held<Holder>[]>();
+
+  blocker(id: number, holder: Holder, lock: Lock): Lock | undefined {
+    if (lock.type === 'unlock') return undefined;
+    const excludes = (held: Held<Holder>): boolean =>
+      held.isFlock === lock.isFlock && (held.type === 'write' || lock.type === 'write');
+    const found = this.#files
+      .get(id)
+      ?.find((held) => !isSameOwner(held, holder, lock) && overlap(held, lock) && excludes(held));
+    // A process id means nothing on another machine.
+    return found && { ...found, pid: found.holder === holder ? found.pid : 0 };
+  }
+
+  /** It takes the place of whatever its owner held in its range. */
+  set(id: number, holder: Holder, lock: Lock): void {
+    const kept = (this.#files.get(id) ?? []).flatMap((held) => {
+      if (!isSameOwner(held, holder, lock) || !overlap(held, lock)) return held;
+      return [
+        { ...held, end: lock.start },
+        { ...held, start: lock.end },
+      ].filter(({ start, end }) => start < end);
+    });
+    if (lock.type !== 'unlock' && kept.length >= MAX_LOCKS_PER_FILE) throw new FsError('ENOLCK');
+    this.#store(id, lock.type === 'unlock' ? kept : [...kept, { ...lock, holder }]);
+  }
+
+  releaseAll(holder: Holder): void {
+    for (const [id, locks] of this.#files)
+      this.#store(
+        id,
+        locks.filter((held) => held.holder !== holder),
+      );
+  }
+
+  #store(id: number, locks: Held<Holder>[]): void {
+    if (locks.length > 0) this.#files.set(id, locks);
+    else this.#files.delete(id);
+  }
+}
+
+const overlap = (one: Lock, other: Lock): boolean => one.start < other.end && other.start < one.end;
+
+function isSameOwner<Holder>(held: Held<Holder>, holder: Holder, { owner, isFlock }: Lock): boolean {
+  return held.holder === holder && held.owner === owner && held.isFlock === isFlock;
+}

@@ -1,0 +1,95 @@
+/**
+ * The requests that only some filesystems want. The others answer ENOSYS, after which the kernel never asks again:
+ * opening a cached file then costs nothing, and locks stay on this machine.
+ */
+import { PERMISSION_BITS } from '../../base/attributes.js';
+import { type Reader, Writer } from '../../base/bytes.js';
+import { FsError } from '../../base/errors.js';
+import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
+import { openRequestOf } from '../open-flags.js';
+import { type Handler, HANDLERS, held, nothing, placeOf } from './handlers.js';
+import { type KernelRequest, Opcode } from './protocol.js';
+
+const OpenFlag = { DIRECT_IO: 1, KEEP_CACHE: 2 } as const;
+const LOCK_TYPES = ['read', 'write', 'unlock'] as const;
+const LOCK_IS_FLOCK = 1;
+const END_OF_FILE = 2n ** 63n - 1n;
+
+type Handlers = Partial<Record<number, Handler>>;
+
+function openReply({ handle, caching }: OpenedFile): Buffer {
+  return new Writer(16)
+    .u53(handle)
+    .u53(caching === 'never' ? OpenFlag.DIRECT_IO : OpenFlag.KEEP_CACHE)
+    .finish();
+}
+
+function fileHandlers(handles: Handles): Handlers {
+  /** The kernel releases only what it was given. */
+  const giving = async (request: KernelRequest, { handle }: OpenedFile, reply: () => Buffer): Promise<Buffer> => {
+    try {
+      if (request.interrupted) throw new FsError('EINTR');
+      return reply();
+    } catch (error) {
+      await handles.release(handle);
+      throw error;
+    }
+  };
+  return {
+    async [Opcode.OPEN](_, request) {
+      const opened = await handles.open(request.ino, openRequestOf(request.body.u32()), request);
+      return giving(request, opened, () => openReply(opened));
+    },
+    async [Opcode.CREATE](filesystem, request) {
+      const [flags, mode] = [request.body.u32(), request.body.u32()];
+      request.body.skip(8);
+      const opened = await handles.create(placeOf(request), mode & PERMISSION_BITS, openRequestOf(flags), request);
+      return giving(request, opened, () => Buffer.concat([held(filesystem, request, opened.ino), openReply(opened)]));
+    },
+    [Opcode.RELEASE]: (_, { body }) => handles.release(body.u53()).then(nothing),
+    // Answering at all is what keeps the kernel from caching the listing.
+    [Opcode.OPENDIR]: () => Buffer.alloc(16),
+    [Opcode.RELEASEDIR]: nothing,
+  };
+}
+
+function readLock(body: Reader): Lock {
+  const clamp = (offset: bigint): number => Math.min(Number(offset), Number.MAX_SAFE_INTEGER);
+  const [owner, start, last] = [body.u64(), body.u64(), body.u64()];
+  const [type, pid, flags] = [LOCK_TYPES[body.u32()], body.u32(), body.u32()];
+  if (!type) throw new FsError('EINVAL');
+  return {
+    type,
+    owner,
+    pid,
+    start: Math.min(clamp(start), Number.MAX_SAFE_INTEGER - 1),
+    end: clamp(last + 1n),
+    isFlock: (flags & LOCK_IS_FLOCK) !== 0,
+  };
+}
+
+function lockHandlers(locks: Locks): Handlers {
+  const setting =
+    (mayWait: boolean): Handler =>
+    (_, request) =>
+      locks.set(request.ino, readLock(request.readHandle()), mayWait, request).then(nothing);
+  return {
+    [Opcode.SETLK]: setting(false),
+    [Opcode.SETLKW]: setting(true),
+    [Opcode.FLUSH]: (_, { ino, body }) => locks.releaseOwner(ino, body.skip(16).u64()).then(nothing),
+    async [Opcode.GETLK](_, request) {
+      const {
+        type = 'unlock',
+        start = 0,
+        end = 1,
+        pid = 0,
+      } = (await locks.find(request.ino, readLock(request.readHandle()))) ?? {};
+      const last = end === Number.MAX_SAFE_INTEGER ? END_OF_FILE : BigInt(end - 1);
+      return new Writer().u53(start).u64(last).u32(LOCK_TYPES.indexOf(type)).u32(pid).finish();
+    },
+  };
+}
+
+export function handlersFor({ handles, locks }: Filesystem): Handlers {
+  return { ...HANDLERS, ...(handles && fileHandlers(handles)), ...(locks && lockHandlers(locks)) };
+}

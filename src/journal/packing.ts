@@ -1,0 +1,39 @@
+/** Answers and batches start with a byte that says whether the rest is deflated. */
+import { deflateRawSync, inflateRawSync } from 'node:zlib';
+import { KiB, malformed, MiB, Writer } from '../base/bytes.js';
+import { decode, type Layout } from '../base/layout.js';
+
+export const MAX_UNPACKED_BYTES = 2 * MiB;
+
+const SAMPLE_BYTES = 4 * KiB;
+const [PLAIN, DEFLATED] = [0, 1];
+
+const deflate = (bytes: Buffer): Buffer => deflateRawSync(bytes, { level: 1 });
+
+/** Compressed or encrypted files would only cost time, so a sample from the middle decides. */
+function isWorthDeflating(bytes: Buffer): boolean {
+  const start = Math.max(0, (bytes.length - SAMPLE_BYTES) >> 1);
+  const sample = bytes.subarray(start, start + SAMPLE_BYTES);
+  return sample.length > KiB && deflate(sample).length < 0.8 * sample.length;
+}
+
+export function pack<T>(layout: Layout<T>, value: T, expectedBytes: number, mayDeflate: boolean): Buffer {
+  const writer = new Writer(expectedBytes + 1).u8(PLAIN);
+  layout.write(writer, value);
+  const plain = writer.finish();
+  if (!mayDeflate || !isWorthDeflating(plain)) return plain;
+  const deflated = Buffer.concat([Buffer.of(DEFLATED), deflate(plain.subarray(1))]);
+  return deflated.length < plain.length ? deflated : plain;
+}
+
+/** Also returns the size that it had before it was packed. */
+export function unpack<T>(layout: Layout<T>, packed: Buffer): [value: T, bytes: number] {
+  let bytes = packed.subarray(1);
+  if (packed[0] !== PLAIN && packed[0] !== DEFLATED) throw malformed('an unknown packing');
+  try {
+    if (packed[0] === DEFLATED) bytes = inflateRawSync(bytes, { maxOutputLength: MAX_UNPACKED_BYTES });
+  } catch {
+    throw malformed(`it does not inflate to ${MAX_UNPACKED_BYTES} bytes or less`);
+  }
+  return [decode(layout, bytes), bytes.length];
+}

@@ -1,0 +1,27 @@
+/** The cache's way to a server whose journal it does not follow. */
+import { KiB } from '../base/bytes.js';
+import type { Clock } from '../base/clock.js';
+import { CONTROL_ANAME, IDENTITY_FILE } from '../journal/control-tree.js';
+import { type Identity, parseIdentity } from '../journal/identity.js';
+import type { Account } from '../tree/foreign/connection.js';
+import { ForeignServer } from '../tree/foreign/server.js';
+import type { Remote } from './link.js';
+
+export type { Path } from '../tree/foreign/connection.js';
+export { type ForeignStat, UNKNOWN_SPACE } from '../tree/foreign/dialect.js';
+export type { ForeignFile } from '../tree/foreign/file.js';
+export { ForeignServer };
+
+/** Resolves to nothing if the server is not a controller, or does not say so within the time. */
+export async function askIdentity(remote: Remote, account: Account, clock: Clock): Promise<Identity | undefined> {
+  const server = new ForeignServer({ ...remote, aname: CONTROL_ANAME, account, clock, patience: remote.patience ?? 2 });
+  try {
+    const file = await server.open([IDENTITY_FILE], { read: true, write: false }, () => true);
+    return parseIdentity(String(await file?.readOnce(0, 4 * KiB)));
+  } catch {
+    // Whatever is wrong with the server shows when the export itself is attached.
+    return undefined;
+  } finally {
+    server.close();
+  }
+}

@@ -1,0 +1,103 @@
+/** A stream to a controller by way of the user's own ssh. */
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { Duplex } from 'node:stream';
+import { KiB } from '../base/bytes.js';
+import { FsError } from '../base/errors.js';
+import type { SshAddress } from './address.js';
+
+/** The far end prints this before its first byte of 9P. Whatever a login script prints before it is passed over. */
+export const SSH_READY = '\0jcfs ready\n';
+
+const MAX_CHATTER_BYTES = 64 * KiB;
+const NOT_FOUND = 127;
+const SSH_FAILED = 255;
+
+export interface SshOptions {
+  /** Read by a shell, so that it can hold options. */
+  command?: string;
+  /** For ssh's -o. */
+  options?: readonly string[];
+  remoteCommand?: string;
+  /** Whether ssh may ask for a password on the terminal. */
+  mayPrompt: boolean;
+  env: NodeJS.ProcessEnv;
+  /** Where the paths in the command and the options start from. */
+  cwd: string;
+}
+
+function start(
+  { user, host, port }: SshAddress,
+  { command = 'ssh', options = [], remoteCommand = 'jcfs', mayPrompt, env, cwd }: SshOptions,
+): ChildProcessWithoutNullStreams {
+  const settings = [
+    ...(mayPrompt ? [] : ['BatchMode=yes']),
+    ...options,
+    'ClearAllForwardings=yes',
+    'RemoteCommand=none',
+  ];
+  const target = [...(user === undefined ? [] : ['-l', user]), ...(port === undefined ? [] : ['-p', String(port)])];
+  // The folder is sent on the standard input, so no shell on either side ever sees it.
+  const args = [
+    '-T',
+    '-x',
+    ...settings.flatMap((setting) => ['-o', setting]),
+    ...target,
+    '--',
+    host,
+    `${remoteCommand} ssh-server`,
+  ];
+  // Without a terminal, not even the ssh of a jump host can ask anything.
+  const quiet = mayPrompt ? env : { ...env, SSH_ASKPASS_REQUIRE: 'never' };
+  return spawn('/bin/sh', ['-c', `exec ${command} "$@"`, 'ssh', ...args], {
+    detached: !mayPrompt,
+    env: quiet,
+    cwd: existsSync(cwd) ? cwd : '/',
+  });
+}
+
+function explainEnd({ host }: SshAddress, status: number | null, said: string): FsError {
+  const last = said.trim().split(/\r?\n/).at(-1) || `ssh ended with status ${status}`;
+  if (status === NOT_FOUND && last.startsWith('ssh: ')) return new FsError('ENXIO', `ssh cannot be run here (${last})`);
+  if (status === NOT_FOUND) {
+    return new FsError(
+      'ENXIO',
+      `jcfs is not installed on ${host}, or not on the PATH that ssh gives it (${last}): install it, or give --remote-command`,
+    );
+  }
+  if (status === SSH_FAILED && /Permission denied|Host key verification failed|Too many authentication/.test(said))
+    return new FsError('EACCES', `ssh: ${last}`);
+  return last.startsWith('jcfs: ')
+    ? new FsError('ENXIO', `on ${host}, ${last.slice('jcfs: '.length)}`)
+    : new FsError('ENOTCONN', last);
+}
+
+export function dialSsh(address: SshAddress, options: SshOptions): Duplex {
+  const child = start(address, options);
+  let said = '';
+  let chatter: Buffer | undefined = Buffer.alloc(0);
+  const stream = new Duplex({
+    read: () => child.stdout.resume(),
+    // A failed write means that ssh is ending, and its status will say why.
+    writev: (chunks, done) =>
+      child.stdin.write(Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)), () => done()),
+    destroy(error, done) {
+      child.stdin.destroy();
+      child.kill();
+      done(error);
+    },
+  });
+  const pass = (bytes: Buffer): unknown => bytes.length === 0 || stream.push(bytes) || child.stdout.pause();
+  child.stdout.on('data', (chunk: Buffer) => {
+    if (!chatter) return void pass(chunk);
+    const seen = Buffer.concat([chatter.subarray(-MAX_CHATTER_BYTES), chunk]);
+    const at = seen.indexOf(SSH_READY);
+    chatter = at < 0 ? seen : undefined;
+    if (at >= 0) pass(seen.subarray(at + SSH_READY.length));
+  });
+  child.stderr.on('data', (chunk: Buffer) => (said = (said + chunk.toString()).slice(-4 * KiB)));
+  child.stdin.on('error', () => undefined).write(`${JSON.stringify({ folder: address.folder })}\n`);
+  child.on('error', (error) => stream.destroy(error));
+  child.on('close', (status) => stream.destroy(explainEnd(address, status, said)));
+  return stream;
+}

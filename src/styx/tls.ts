@@ -1,0 +1,51 @@
+/** TLS with a pre-shared key for each client. */
+import { constants } from 'node:crypto';
+import type { Server } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { connect, createServer, type TLSSocket } from 'node:tls';
+import type { NetworkAddress } from './address.js';
+
+export interface SharedKey {
+  /** It is sent in the clear. */
+  id: string;
+  secret: Buffer;
+}
+
+/**
+ * One suite, with forward secrecy and no certificate. Under TLS 1.3 a server could pass over the key and show a
+ * certificate instead. A resumed session would skip the look at the key, which may have been revoked.
+ */
+const SUITE = {
+  ciphers: 'ECDHE-PSK-CHACHA20-POLY1305',
+  minVersion: 'TLSv1.2',
+  maxVersion: 'TLSv1.2',
+  secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION,
+} as const;
+
+const HANDSHAKE_MS = 10_000;
+
+export function dialTls({ host, port }: NetworkAddress, { id, secret }: SharedKey): Duplex {
+  const pskCallback = (): { psk: Buffer; identity: string } => ({ psk: secret, identity: id });
+  return connect({ ...SUITE, host, port, pskCallback, checkServerIdentity: () => undefined }).setNoDelay();
+}
+
+export function createTlsServer<Key extends SharedKey>(
+  findKey: (id: string) => Key | undefined,
+  accept: (stream: Duplex, key: Key) => void,
+): Server {
+  const keys = new WeakMap<TLSSocket, Key>();
+  const pskCallback = (socket: TLSSocket, id: string): Buffer | null => {
+    const key = findKey(id);
+    if (key) keys.set(socket, key);
+    return key?.secret ?? null;
+  };
+  const server = createServer(
+    { ...SUITE, pskCallback, handshakeTimeout: HANDSHAKE_MS, noDelay: true, keepAlive: true },
+    (socket) => {
+      const key = keys.get(socket);
+      if (key) accept(socket, key);
+      else socket.destroy();
+    },
+  );
+  return server.on('tlsClientError', (_, socket) => socket.destroy());
+}

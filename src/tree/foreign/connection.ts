@@ -1,0 +1,166 @@
+import { type Cancel, type Clock, every } from '../../base/clock.js';
+import { FsError, hasCode, messageOf, Unreachable } from '../../base/errors.js';
+import { type Name, nameFromText } from '../../base/names.js';
+import { StyxClient } from '../../styx/client.js';
+import { type Dialect, DIALECTS, MAXWELEM, QidType } from '../../styx/constants.js';
+import type { Kind, Qid, Reply, Request } from '../../styx/messages.js';
+import type { Dial } from '../../styx/transport.js';
+
+const TICK_MS = 1000;
+/** After this much silence with a request out, the server is asked something that it can answer at once. */
+const PING_TICKS = 3;
+const SILENT_TICKS = 8;
+/** For one request that the server sits on while it answers others. */
+const REQUEST_TICKS = 30;
+
+export type Path = readonly Name[];
+
+export interface Account {
+  uname: string;
+  uid: number;
+  gid: number;
+}
+
+export interface ConnectionOptions {
+  dial: Dial;
+  aname: string;
+  account: Account;
+  clock: Clock;
+  /** How many seconds the first answer may take. */
+  patience?: number;
+  onRequest(): void;
+}
+
+/** One attached connection to a 9P server of any make. It never sends a request that depends on an unanswered one. */
+export class Connection {
+  readonly client: StyxClient;
+  readonly account: Account;
+  roundTripMs = 0;
+
+  readonly #options: ConnectionOptions;
+  readonly #root: number;
+  readonly #outstanding = new Set<{ ticksLeft: number }>();
+  readonly #stopWatching: Cancel;
+  #isAttached = false;
+
+  private constructor(options: ConnectionOptions) {
+    this.#options = options;
+    this.account = options.account;
+    this.client = new StyxClient(options.dial());
+    this.#root = this.client.newFid();
+    this.#stopWatching = this.#watchForSilence();
+    void this.client.closed.then(this.#stopWatching);
+  }
+
+  /** A server that does not know a dialect may say so in any way, so each try has a connection of its own. */
+  static async open(options: ConnectionOptions): Promise<Connection> {
+    for (const dialect of DIALECTS.toReversed()) {
+      const connection = new Connection(options);
+      try {
+        await connection.client.negotiate(dialect);
+      } catch (error) {
+        const hasAnswered = connection.client.isOpen;
+        connection.client.close();
+        if (hasAnswered && dialect !== '9P2000') continue;
+        throw error;
+      }
+      return connection.#attach().then(() => connection);
+    }
+    throw new FsError('EPROTO');
+  }
+
+  get dialect(): Dialect {
+    return this.client.dialect;
+  }
+
+  /** With a signal, it may block for as long as the server lives, and is flushed when that aborts. */
+  async request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
+    const deadline = { ticksLeft: signal || kind === 'fsync' ? Infinity : REQUEST_TICKS };
+    this.#outstanding.add(deadline);
+    this.#options.onRequest();
+    try {
+      return await this.client.request(kind, body, signal);
+    } catch (error) {
+      throw this.client.isOpen ? error : new Unreachable(error);
+    } finally {
+      this.#outstanding.delete(deadline);
+    }
+  }
+
+  /** Ends the connection, since nothing more that it says can be trusted. */
+  nonsense(what: string): Unreachable {
+    const error = new FsError('EPROTO', `the server answered nonsense: ${what}`);
+    this.client.close(error);
+    return new Unreachable(error);
+  }
+
+  /** Resolves to a new fid, which the caller must release. */
+  async walk(path: Path, from = this.#root): Promise<number> {
+    const fid = this.client.newFid();
+    const names = path.slice(0, MAXWELEM);
+    let qids: Qid[];
+    try {
+      ({ qids } = await this.request('walk', { fid: from, newfid: fid, names }));
+    } catch (error) {
+      this.client.returnFid(fid);
+      throw error;
+    }
+    const rest = path.slice(MAXWELEM);
+    const isLink = ({ type }: Qid): boolean => (type & QidType.SYMLINK) !== 0;
+    // diod walks through symlinks, and so out of its export. ganesha gives the last qid for every name.
+    const passed = qids.filter(({ path: id }) => rest.length > 0 || id !== qids.at(-1)?.path);
+    if (qids.length === names.length && !passed.some(isLink) && rest.length === 0) return fid;
+    try {
+      if (qids.length !== names.length || passed.some(isLink)) throw new FsError('ENOENT');
+      return await this.walk(rest, fid);
+    } finally {
+      // diod leaves a fid behind even after a partial walk.
+      this.client.release(fid);
+    }
+  }
+
+  async withFid<T>(path: Path, work: (fid: number) => Promise<T>): Promise<T> {
+    const fid = await this.walk(path);
+    return work(fid).finally(() => this.client.release(fid));
+  }
+
+  /** For the two requests that end a fid and whose answers count. */
+  end(kind: 'clunk' | 'remove', fid: number): Promise<unknown> {
+    return this.request(kind, { fid }).finally(() => this.client.returnFid(fid));
+  }
+
+  async #attach(): Promise<void> {
+    const { aname, account, clock } = this.#options;
+    const startMs = clock.now();
+    try {
+      await this.client.attach(this.#root, nameFromText(aname), {
+        uname: nameFromText(account.uname),
+        uid: account.uid,
+      });
+    } catch (error) {
+      const isRefusal = this.client.isOpen;
+      this.client.close();
+      if (!isRefusal) throw error;
+      throw new FsError(
+        hasCode(error, 'ENOENT') ? 'ENXIO' : 'EACCES',
+        `it will not attach the export "${aname}": ${messageOf(error)}`,
+      );
+    }
+    this.roundTripMs = clock.now() - startMs;
+    this.#isAttached = true;
+  }
+
+  #watchForSilence(): Cancel {
+    let [heard, silentTicks] = [0, 0];
+    return every(this.#options.clock, TICK_MS, () => {
+      const isWaiting = !this.#isAttached || this.#outstanding.size > 0;
+      silentTicks = isWaiting && this.client.bytesReceived === heard ? silentTicks + 1 : 0;
+      heard = this.client.bytesReceived;
+      const limit = this.#isAttached ? SILENT_TICKS : (this.#options.patience ?? SILENT_TICKS);
+      const isOverdue = [...this.#outstanding].filter((deadline) => --deadline.ticksLeft <= 0).length > 0;
+      if (silentTicks >= limit || isOverdue) this.client.close(new FsError('ETIMEDOUT', 'the server does not answer'));
+      else if (silentTicks === PING_TICKS && this.#isAttached)
+        this.withFid([], async () => undefined).catch(() => undefined);
+    });
+  }
+}

@@ -1,0 +1,97 @@
+import { alignedPieces } from '../../base/bytes.js';
+import { FsError } from '../../base/errors.js';
+import type { TreeFile } from '../tree.js';
+import type { Connection } from './connection.js';
+import type { DialectCalls, ForeignStat, Opened } from './dialect.js';
+
+/** An open fid. It does not outlive its connection. */
+export class ForeignFile implements TreeFile {
+  readonly ioLimit: number;
+  onChange: () => unknown = () => undefined;
+
+  readonly #connection: Connection;
+  readonly #calls: DialectCalls;
+  readonly #fid: number;
+  /** A fid may not be clunked while it has requests out. */
+  #users = 1;
+
+  constructor(connection: Connection, calls: DialectCalls, fid: number, { iounit }: Opened) {
+    this.#connection = connection;
+    this.#calls = calls;
+    this.#fid = fid;
+    this.ioLimit = Math.min(iounit || Infinity, connection.client.ioLimit);
+  }
+
+  get isConnected(): boolean {
+    return this.#connection.client.isOpen;
+  }
+
+  /** One request, which may block and may come back short. */
+  async readOnce(offset: number, length: number, signal?: AbortSignal): Promise<Buffer> {
+    const count = Math.min(length, this.ioLimit);
+    const { data } = await this.#using(
+      this.#connection.request('read', { fid: this.#fid, offset: BigInt(offset), count }, signal),
+    );
+    if (data.length > count) throw this.#connection.nonsense('more bytes than were asked for');
+    return data;
+  }
+
+  /** One request. Resolves to how much the server took. */
+  async writeOnce(offset: number, bytes: Buffer, signal?: AbortSignal): Promise<number> {
+    const data = bytes.subarray(0, this.ioLimit);
+    const { count } = await this.#using(
+      this.#connection.request('write', { fid: this.#fid, offset: BigInt(offset), data }, signal),
+    ).finally(this.onChange);
+    if (count > data.length) throw this.#connection.nonsense('more bytes written than were sent');
+    return count;
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    const pieces = [...alignedPieces({ start: 0, end: length }, this.ioLimit)];
+    const readWhole = async (start: number, end: number): Promise<Buffer> => {
+      const data = await this.readOnce(offset + start, end - start);
+      return data.length === 0 || start + data.length === end
+        ? data
+        : Buffer.concat([data, await readWhole(start + data.length, end)]);
+    };
+    const parts = await Promise.all(pieces.map(({ start, end }) => readWhole(start, end)));
+    const short = pieces.findIndex(({ start, end }, index) => parts[index]?.length !== end - start);
+    return Buffer.concat(short < 0 ? parts : parts.slice(0, short + 1));
+  }
+
+  /** In order, so that a failure leaves a prefix and never a hole. */
+  async write(offset: number, data: Buffer): Promise<void> {
+    for (let done = 0; done < data.length;) {
+      const count = await this.writeOnce(offset + done, data.subarray(done));
+      if (count === 0) throw new FsError('EIO', 'the server takes no more bytes');
+      done += count;
+    }
+  }
+
+  stat(): Promise<ForeignStat> {
+    return this.#using(this.#calls.stat(this.#fid));
+  }
+
+  truncate(size: number): Promise<void> {
+    return this.#using(this.#calls.change(this.#fid, { size })).finally(this.onChange);
+  }
+
+  sync(): Promise<void> {
+    return this.#using(this.#calls.sync(this.#fid));
+  }
+
+  /** For a second owner, who closes it too. */
+  share(): this {
+    this.#users++;
+    return this;
+  }
+
+  close(): void {
+    if (--this.#users === 0) this.#connection.client.release(this.#fid);
+  }
+
+  #using<T>(request: Promise<T>): Promise<T> {
+    this.#users++;
+    return request.finally(() => this.close());
+  }
+}

@@ -1,0 +1,285 @@
+import {
+  type AttributeChanges,
+  type DiskSpace,
+  isFile,
+  isFolder,
+  isKnownType,
+  isSymlink,
+  joinTime,
+  MAX_XATTR_BYTES,
+  type NewObject,
+  PERMISSION_BITS,
+  splitDevice,
+  splitTime,
+  type Xattr,
+  XATTR_PREFIX,
+} from '../../base/attributes.js';
+import { Reader } from '../../base/bytes.js';
+import { FsError, Unreachable, unless } from '../../base/errors.js';
+import { isFileName, type Name, nameFromBytes, NO_NAME } from '../../base/names.js';
+import { AT_REMOVEDIR, GETATTR_BASIC, LinuxOpen, SetattrValid } from '../../styx/constants.js';
+import { direntLayout, type Reply } from '../../styx/messages.js';
+import type { Connection, Path } from './connection.js';
+import {
+  type DialectCalls,
+  type ForeignStat,
+  keyOf,
+  MAX_LISTED_NAMES,
+  type OpenAccess,
+  type Opened,
+  UNKNOWN_SPACE,
+} from './dialect.js';
+
+const XATTR_REPLACE = 2;
+/** File times move with the kernel's tick. */
+const GRAIN_MS = 20;
+
+type WireTime = Reply<'getattr'>['mtime'];
+
+const fromWire = ({ seconds, nanoseconds }: WireTime): bigint => joinTime(seconds, nanoseconds % 1_000_000_000n);
+
+function toWire(time = 0n): WireTime {
+  const [seconds, nanoseconds] = splitTime(time);
+  return { seconds, nanoseconds: BigInt(nanoseconds) };
+}
+
+function flagsOf({ read, write, truncate, append }: OpenAccess): number {
+  const use = write ? (read ? LinuxOpen.RDWR : LinuxOpen.WRONLY) : LinuxOpen.RDONLY;
+  return use | (truncate ? LinuxOpen.TRUNC : 0) | (append ? LinuxOpen.APPEND : 0);
+}
+
+/** 9P2000.L. */
+export class LinuxCalls implements DialectCalls {
+  readonly lacks = [];
+  readonly #connection: Connection;
+  /** diod 1.0 knows only the older forms of removing and renaming. */
+  #hasAtForms = true;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  async stat(fid: number): Promise<ForeignStat> {
+    const found = await this.#connection.request('getattr', { fid, mask: GETATTR_BASIC });
+    const { qid, mode, uid, gid } = found;
+    const [size, blocks] = [Number(found.size), Number(BigInt.asUintN(48, found.blocks))];
+    if (!Number.isSafeInteger(size) || !isKnownType(mode))
+      throw this.#connection.nonsense('an impossible size or mode');
+    const [nlink, rdev] = [
+      Math.max(1, Number(BigInt.asUintN(32, found.nlink))),
+      Number(BigInt.asUintN(32, found.rdev)),
+    ];
+    const times = { atime: fromWire(found.atime), mtime: fromWire(found.mtime), ctime: fromWire(found.ctime) };
+    const attributes = { mode, nlink, uid, gid, rdev, size, blocks, ...times };
+    const grainMs = found.ctime.nanoseconds === 0n ? 2000 : GRAIN_MS;
+    // Files in /sys claim a page, and use no block.
+    return {
+      key: keyOf(qid, mode),
+      attributes,
+      mayBeSynthetic: isFile(mode) && (size === 0 || (size === 4096 && blocks === 0)),
+      grainMs,
+    };
+  }
+
+  list(path: Path): Promise<{ name: Name }[]> {
+    const connection = this.#connection;
+    return connection.withFid(path, async (fid) => {
+      await this.open(fid, { read: true, write: false });
+      const names = new Set<Name>();
+      for (let offset = 0n, idle = 0; idle < 3 && names.size < MAX_LISTED_NAMES;) {
+        const reader = new Reader(
+          (await connection.request('readdir', { fid, offset, count: connection.client.ioLimit })).data,
+        );
+        if (reader.left === 0) return [...names].filter(isFileName).map((name) => ({ name }));
+        const before = names.size;
+        while (reader.left > 0) {
+          const entry = direntLayout.read(reader);
+          names.add(entry.name);
+          ({ offset } = entry);
+        }
+        idle = names.size === before ? idle + 1 : 0;
+      }
+      throw connection.nonsense('a listing without an end');
+    });
+  }
+
+  async readLink(fid: number): Promise<Name> {
+    return (await this.#connection.request('readlink', { fid })).target;
+  }
+
+  open(fid: number, access: OpenAccess, signal?: AbortSignal): Promise<Opened> {
+    return this.#connection.request('lopen', { fid, flags: flagsOf(access) }, signal);
+  }
+
+  createFile(fid: number, name: Name, mode: number, access: OpenAccess): Promise<Opened> {
+    const flags = flagsOf(access) | LinuxOpen.CREATE | LinuxOpen.EXCL;
+    return this.#connection.request('lcreate', {
+      fid,
+      name,
+      flags,
+      mode: mode & PERMISSION_BITS,
+      gid: this.#connection.account.gid,
+    });
+  }
+
+  async create(folder: Path, name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
+    const connection = this.#connection;
+    const { gid } = connection.account;
+    const [major, minor] = splitDevice(rdev);
+    await connection.withFid(folder, (fid) => {
+      if (isFolder(mode)) return connection.request('mkdir', { fid, name, mode: mode & PERMISSION_BITS, gid });
+      return isSymlink(mode)
+        ? connection.request('symlink', { fid, name, target, gid })
+        : connection.request('mknod', { fid, name, mode, major, minor, gid });
+    });
+  }
+
+  async link(folder: Path, name: Name, existing: Path): Promise<void> {
+    await this.#withBoth(folder, existing, (fid, otherFid) =>
+      this.#connection.request('link', { fid, otherFid, name }),
+    );
+  }
+
+  async remove(folder: Path, name: Name, folderExpected: boolean): Promise<void> {
+    const connection = this.#connection;
+    await this.#eitherForm(
+      () =>
+        connection.withFid(folder, (fid) =>
+          connection.request('unlinkat', { fid, name, flags: folderExpected ? AT_REMOVEDIR : 0 }),
+        ),
+      async () => connection.end('remove', await connection.walk([...folder, name])),
+    );
+  }
+
+  async rename(folder: Path, name: Name, toFolder: Path, newName: Name): Promise<void> {
+    const connection = this.#connection;
+    await this.#eitherForm(
+      () =>
+        this.#withBoth(folder, toFolder, (fid, otherFid) =>
+          connection.request('renameat', { fid, name, otherFid, newName }),
+        ),
+      () =>
+        this.#withBoth([...folder, name], toFolder, (fid, otherFid) =>
+          connection.request('rename', { fid, otherFid, name: newName }),
+        ),
+    );
+  }
+
+  async change(fid: number, { mode, uid, gid, size, atime, mtime }: AttributeChanges): Promise<void> {
+    const { MODE, UID, GID, SIZE, ATIME, ATIME_SET, MTIME, MTIME_SET } = SetattrValid;
+    const bits = [
+      [mode, MODE],
+      [uid, UID],
+      [gid, GID],
+      [size, SIZE],
+      [atime, ATIME | ATIME_SET],
+      [mtime, MTIME | MTIME_SET],
+    ] as const;
+    const valid = bits.reduce((all, [value, bit]) => all | (value === undefined ? 0 : bit), 0);
+    const values = {
+      mode: (mode ?? 0) & PERMISSION_BITS,
+      uid: uid ?? 0,
+      gid: gid ?? 0,
+      size: BigInt(size ?? 0),
+      atime: toWire(atime),
+      mtime: toWire(mtime),
+    };
+    if (valid !== 0) await this.#connection.request('setattr', { fid, valid, ...values });
+  }
+
+  async sync(fid: number): Promise<void> {
+    await this.#connection.request('fsync', { fid, dataOnly: 0 });
+  }
+
+  xattrs(path: Path): Promise<Xattr[]> {
+    return this.#connection.withFid(path, async (fid) => {
+      const names = nameFromBytes((await this.#readXattr(fid, NO_NAME)) ?? Buffer.alloc(0)).split('\0') as Name[];
+      const xattrs: Xattr[] = [];
+      let room = MAX_XATTR_BYTES;
+      for (const name of names.filter((candidate) => candidate.startsWith(XATTR_PREFIX)).sort()) {
+        const value = await this.#readXattr(fid, name);
+        room -= name.length + (value?.length ?? 0);
+        if (room < 0) break;
+        if (value) xattrs.push({ name, value });
+      }
+      return xattrs;
+    });
+  }
+
+  async setXattr(path: Path, name: Name, value: Buffer | undefined): Promise<void> {
+    const connection = this.#connection;
+    const fid = await connection.walk(path);
+    try {
+      await connection.request('xattrcreate', {
+        fid,
+        name,
+        size: BigInt(value?.length ?? 0),
+        flags: value ? 0 : XATTR_REPLACE,
+      });
+      for (let done = 0; value && done < value.length;) {
+        const { count } = await connection.request('write', {
+          fid,
+          offset: BigInt(done),
+          data: value.subarray(done, done + connection.client.ioLimit),
+        });
+        if (count === 0) throw new FsError('EIO');
+        done += count;
+      }
+    } catch (error) {
+      connection.client.release(fid);
+      throw error;
+    }
+    await connection.end('clunk', fid);
+  }
+
+  async diskSpace(): Promise<DiskSpace> {
+    const space = await this.#connection.withFid([], (fid) =>
+      this.#optional(this.#connection.request('statfs', { fid })),
+    );
+    return space?.blockSize ? space : UNKNOWN_SPACE;
+  }
+
+  async #readXattr(fid: number, name: Name): Promise<Buffer | undefined> {
+    const connection = this.#connection;
+    const newfid = connection.client.newFid();
+    const found = await this.#optional(connection.request('xattrwalk', { fid, newfid, name }));
+    try {
+      if (!found || found.size > MAX_XATTR_BYTES) return undefined;
+      const parts: Buffer[] = [];
+      for (
+        let offset = 0n;
+        offset < found.size && parts.at(-1)?.length !== 0;
+        offset += BigInt((parts.at(-1) as Buffer).length)
+      ) {
+        parts.push(
+          (
+            await connection.request('read', {
+              fid: newfid,
+              offset,
+              count: Math.min(connection.client.ioLimit, Number(found.size - offset)),
+            })
+          ).data,
+        );
+      }
+      return Buffer.concat(parts);
+    } finally {
+      if (found) connection.client.release(newfid);
+      else connection.client.returnFid(newfid);
+    }
+  }
+
+  /** For what a server need not offer. Each has its own way to say that it does not. */
+  #optional<T>(request: Promise<T>): Promise<T | undefined> {
+    return request.catch((error: unknown) => (error instanceof Unreachable ? Promise.reject(error) : undefined));
+  }
+
+  #withBoth(one: Path, other: Path, work: (fid: number, otherFid: number) => Promise<unknown>): Promise<unknown> {
+    return this.#connection.withFid(one, (fid) => this.#connection.withFid(other, (otherFid) => work(fid, otherFid)));
+  }
+
+  async #eitherForm(atForm: () => Promise<unknown>, olderForm: () => Promise<unknown>): Promise<void> {
+    if (this.#hasAtForms && (await unless(['EOPNOTSUPP', 'ENOSYS'], atForm()))) return;
+    this.#hasAtForms = false;
+    await olderForm();
+  }
+}

@@ -1,0 +1,172 @@
+import { type AttributeChanges, isFile, type NewObject } from '../../base/attributes.js';
+import { FsError, hasCode, toFsError, Unreachable, unless } from '../../base/errors.js';
+import type { Name } from '../../base/names.js';
+import { ClassicCalls } from './classic-calls.js';
+import { Connection, type ConnectionOptions, type Path } from './connection.js';
+import type { DialectCalls, ForeignStat, OpenAccess, Opened } from './dialect.js';
+import { ForeignFile } from './file.js';
+import { LinuxCalls } from './linux-calls.js';
+
+/** Some servers allow only a thousand fids. */
+const STATS_AT_ONCE = 64;
+
+interface Attached {
+  connection: Connection;
+  calls: DialectCalls;
+}
+
+/**
+ * A 9P server that is not ours, reached by paths: its fids need not follow a rename, and none outlives a connection.
+ * It connects again when it is needed.
+ */
+export class ForeignServer {
+  readonly traffic = { requests: 0, bytesSent: 0, bytesReceived: 0 };
+  /** Why the last connection ended or could not be made. */
+  failure: FsError | undefined;
+  onFailure: () => void = () => undefined;
+  /** Called for each new connection before it is used. An exception ends it. */
+  onConnected: (root: ForeignStat) => void = () => undefined;
+
+  readonly #options: ConnectionOptions;
+  #attached: Attached | undefined;
+  #connecting: Promise<Attached> | undefined;
+  #isClosed = false;
+
+  constructor({ dial, ...options }: Omit<ConnectionOptions, 'onRequest'>) {
+    const counting: typeof dial = () =>
+      dial().on('data', (chunk: Buffer) => (this.traffic.bytesReceived += chunk.length));
+    this.#options = { ...options, dial: counting, onRequest: () => this.traffic.requests++ };
+  }
+
+  /** Undefined while it is not connected. */
+  get roundTripMs(): number | undefined {
+    return this.#attached?.connection.roundTripMs;
+  }
+
+  /** Rejects with the reason itself. */
+  connect(): Promise<Attached> {
+    if (this.#attached?.connection.client.isOpen) return Promise.resolve(this.#attached);
+    this.#connecting ??= this.#attach().finally(() => (this.#connecting = undefined));
+    return this.#connecting;
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#attached?.connection.client.close();
+  }
+
+  /** For the calls that need nothing more than the dialect gives. */
+  async calls(): Promise<DialectCalls> {
+    return (await this.#reach()).calls;
+  }
+
+  /** Resolves to nothing if there is no such object. */
+  stat(path: Path): Promise<ForeignStat | undefined> {
+    return unless(
+      ['ENOENT', 'ENOTDIR'],
+      this.#withFid(path, (calls, fid) => calls.stat(fid)),
+    );
+  }
+
+  readLink(path: Path): Promise<Name> {
+    return this.#withFid(path, (calls, fid) => calls.readLink(fid));
+  }
+
+  change(path: Path, changes: AttributeChanges): Promise<void> {
+    return this.#withFid(path, (calls, fid) => calls.change(fid, changes));
+  }
+
+  async listWithStats(path: Path): Promise<Map<Name, ForeignStat>> {
+    const listed = await (await this.calls()).list(path);
+    const found = new Map<Name, ForeignStat>();
+    const statRest = async (): Promise<void> => {
+      for (let entry = listed.pop(); entry; entry = listed.pop()) {
+        const stat = entry.stat ?? (await this.stat([...path, entry.name]));
+        if (stat) found.set(entry.name, stat);
+      }
+    };
+    await Promise.all(Array.from({ length: Math.min(STATS_AT_ONCE, listed.length) }, statRest));
+    return found;
+  }
+
+  /** `vet` sees what is about to be opened, and may throw. It returns false if it need not be opened after all. */
+  open(
+    path: Path,
+    access: OpenAccess,
+    vet: (stat: ForeignStat) => boolean,
+    signal?: AbortSignal,
+  ): Promise<ForeignFile | undefined> {
+    return this.#opening(path, async (calls, fid) =>
+      vet(await calls.stat(fid)) ? calls.open(fid, access, signal) : undefined,
+    );
+  }
+
+  async createFile(folder: Path, name: Name, mode: number, access: OpenAccess): Promise<ForeignFile> {
+    return (await this.#opening(folder, (calls, fid) => calls.createFile(fid, name, mode, access))) as ForeignFile;
+  }
+
+  async create(folder: Path, name: Name, what: NewObject): Promise<void> {
+    if (isFile(what.mode)) (await this.createFile(folder, name, what.mode, { read: false, write: true })).close();
+    else await (await this.calls()).create(folder, name, what);
+  }
+
+  /** 9P cannot refuse to replace, so without `mayReplace` there is a moment between the look and the rename. */
+  async rename(folder: Path, name: Name, toFolder: Path, toName: Name, mayReplace: boolean): Promise<void> {
+    if (!mayReplace && (await this.stat([...toFolder, toName]))) throw new FsError('EEXIST');
+    await (await this.calls()).rename(folder, name, toFolder, toName);
+  }
+
+  async #opening(
+    path: Path,
+    open: (calls: DialectCalls, fid: number) => Promise<Opened | undefined>,
+  ): Promise<ForeignFile | undefined> {
+    const { connection, calls } = await this.#reach();
+    const fid = await connection.walk(path);
+    let opened: Opened | undefined;
+    try {
+      opened = await open(calls, fid);
+      return opened && new ForeignFile(connection, calls, fid, opened);
+    } finally {
+      if (!opened) connection.client.release(fid);
+    }
+  }
+
+  async #withFid<T>(path: Path, work: (calls: DialectCalls, fid: number) => Promise<T>): Promise<T> {
+    const { connection, calls } = await this.#reach();
+    return connection.withFid(path, (fid) => work(calls, fid));
+  }
+
+  /** After a silence, callers fail at once while tries go on behind them. */
+  #reach(): Promise<Attached> {
+    const connecting = this.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
+    if (!hasCode(this.failure, 'ETIMEDOUT')) return connecting;
+    connecting.catch(() => undefined);
+    return Promise.reject(new Unreachable(this.failure));
+  }
+
+  async #attach(): Promise<Attached> {
+    let connection: Connection | undefined;
+    try {
+      if (this.#isClosed) throw new FsError('ENOTCONN');
+      connection = await Connection.open(this.#options);
+      const calls = connection.dialect === '9P2000.L' ? new LinuxCalls(connection) : new ClassicCalls(connection);
+      const root = await connection.withFid([], (fid) => calls.stat(fid));
+      if (this.#isClosed) throw new FsError('ENOTCONN');
+      this.onConnected(root);
+      const attached = (this.#attached = { connection, calls });
+      this.failure = undefined;
+      void connection.client.closed.then((reason) => this.#attached === attached && this.#fail(reason));
+      return attached;
+    } catch (error) {
+      connection?.client.close();
+      this.#fail(toFsError(error instanceof Unreachable ? error.cause : error));
+      throw error;
+    }
+  }
+
+  #fail(reason: FsError): void {
+    this.#attached = undefined;
+    this.failure = reason;
+    if (!this.#isClosed) this.onFailure();
+  }
+}

@@ -1,0 +1,132 @@
+import { type Cancel, every } from '../../base/clock.js';
+import { FsError, toFsError } from '../../base/errors.js';
+import { Mutex } from '../../base/waiting.js';
+import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
+import type { Session } from '../../remote/session.js';
+import { type Context, Offline } from '../context.js';
+import type { Parts } from '../parts.js';
+
+/** The lease ends here before it does at the controller, even if the two clocks run at different rates. */
+const SAFE_MS = 0.9 * LEASE_MS;
+const RENEWAL_MS = LEASE_MS / 4;
+
+/**
+ * A strict cache's standing with the controller. While it holds a lease, no strict write returns before this cache has
+ * stored the news of it. It writes only in its turn, which one cache has at a time. Both end with the connection.
+ */
+export class Lease {
+  readonly #context: Context;
+  readonly #parts: Parts;
+  readonly #turns = new Mutex();
+  #granted: { session: Session; fromMs: number } | undefined;
+  #stopRenewing: Cancel | undefined;
+
+  constructor(context: Context, parts: Parts) {
+    this.#context = context;
+    this.#parts = parts;
+    parts.outbox.isHeldBack = true;
+  }
+
+  start(): void {
+    this.#stopRenewing = every(this.#context.clock, RENEWAL_MS, () => this.#renew());
+    void this.#acknowledgePages();
+  }
+
+  /** Others then need not wait for it to run out. */
+  async giveUp(): Promise<void> {
+    const { link, clock } = this.#context;
+    this.#stopRenewing?.();
+    this.#stopRenewing = this.#granted = undefined;
+    const told = link.session?.lease({ kind: 'release' }).catch(() => undefined);
+    await new Promise((resolve) => {
+      const cancel = clock.after(RENEWAL_MS, () => resolve(undefined));
+      void Promise.resolve(told).then(resolve).finally(cancel);
+    });
+  }
+
+  /** The cache holds all that others have written, and nothing of ours that they might not get. */
+  get mayRead(): boolean {
+    const { store, link, clock } = this.#context;
+    const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
+    const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs < SAFE_MS;
+    return isValid && store.log.claims.changes === 0 && this.#parts.revalidator.isIdle;
+  }
+
+  async untilReadable(): Promise<void> {
+    const { link, store } = this.#context;
+    while (!this.mayRead) {
+      if (!link.session && !link.isStarting) throw new Offline(link);
+      if (store.log.parked().length > 0 && this.#parts.outbox.isHeldBack) {
+        throw new FsError('EIO', 'the server refuses earlier work of this cache: see "jcfs conflicts"');
+      }
+      await link.changed.next();
+    }
+  }
+
+  /** Runs a change on an up-to-date cache, and resolves once every other strict cache knows of it. */
+  inTurn<T>(change: () => Promise<T>): Promise<T> {
+    const { link } = this.#context;
+    const { outbox, revalidator } = this.#parts;
+    return this.#turns.run(async () => {
+      const { session } = link;
+      if (!session) throw new Offline(link);
+      await this.#catchUp(
+        session,
+        await this.ask(session, { kind: 'beginTurn', stored: this.#parts.follower.storedOffset }),
+      );
+      outbox.isHeldBack = false;
+      try {
+        await this.#until(session, () => revalidator.isIdle && !outbox.isDraining);
+        return await change().finally(() => outbox.drained());
+      } finally {
+        outbox.isHeldBack = true;
+        link.changed.notify();
+        await this.ask(session, { kind: 'endTurn' });
+      }
+    });
+  }
+
+  ask(session: Session, request: LeaseRequest, signal?: AbortSignal): Promise<LeaseReply> {
+    return session.lease(request, signal).catch((error: unknown) => {
+      throw session.isOpen ? error : new Offline(this.#context.link);
+    });
+  }
+
+  async #acknowledgePages(): Promise<void> {
+    const { link, store } = this.#context;
+    const { follower, outbox } = this.#parts;
+    for (let told: [Session | undefined, number] = [undefined, 0]; this.#stopRenewing; await link.changed.next()) {
+      const { session } = link;
+      if (!session || (told[0] === session && told[1] === follower.storedOffset)) continue;
+      // What an earlier connection left unsent must arrive before anything is read.
+      if (told[0] !== session && store.log.claims.changes > 0)
+        this.inTurn(async () => outbox.ship()).catch(() => undefined);
+      told = [session, follower.storedOffset];
+      this.#renew();
+    }
+  }
+
+  #renew(): void {
+    const { link, clock } = this.#context;
+    const { session } = link;
+    const fromMs = clock.now();
+    const renew = async (live: Session): Promise<void> => {
+      await this.#catchUp(live, await this.ask(live, { kind: 'renew', stored: this.#parts.follower.storedOffset }));
+      if (this.#stopRenewing && (this.#granted?.session !== live || this.#granted.fromMs < fromMs))
+        this.#granted = { session: live, fromMs };
+      link.changed.notify();
+    };
+    if (session) renew(session).catch((error: unknown) => session.close(toFsError(error)));
+  }
+
+  #catchUp(session: Session, { offset }: LeaseReply): Promise<void> {
+    const { follower } = this.#parts;
+    return this.#until(session, () => follower.storedOffset >= offset && follower.isCaughtUp);
+  }
+
+  async #until(session: Session, holds: () => boolean): Promise<void> {
+    const { link } = this.#context;
+    await link.changed.until(() => link.session !== session || holds());
+    if (link.session !== session) throw new Offline(link);
+  }
+}

@@ -1,0 +1,138 @@
+import { isFile, S_IFREG, type Xattr } from '../../base/attributes.js';
+import { FsError } from '../../base/errors.js';
+import type { Name } from '../../base/names.js';
+import type { Remote } from '../../remote/link.js';
+import { subjectOf } from '../../store/operation-log.js';
+import type { Caller, Handles, ListedEntry, OpenedFile, OpenRequest, Place } from '../filesystem.js';
+import { Vfs, type VfsOptions } from '../vfs.js';
+import { Lease } from './lease.js';
+import { SharedLocks } from './shared-locks.js';
+
+/**
+ * Sequential consistency among strict mounts. The kernel is let cache nothing: an invalidation can wait for a call
+ * that is itself waiting for its turn, so no write could depend on one.
+ */
+export class StrictVfs extends Vfs {
+  readonly locks: SharedLocks;
+  readonly handles: Handles = {
+    allowsSharedMaps: false,
+    open: (ino, request, caller) => this.#open(ino, request, caller),
+    create: (place, mode, request, caller) => this.#createOrOpen(place, mode, request, caller),
+    release: (handle) => this.locks.releaseHandle(handle),
+  };
+
+  readonly #lease: Lease;
+  #lastHandle = 0;
+
+  constructor(options: VfsOptions) {
+    super(options);
+    this.#lease = new Lease(this.context, this.parts);
+    this.locks = new SharedLocks(this.context, this.#lease);
+  }
+
+  override async start(remote: Remote): Promise<void> {
+    this.#lease.start();
+    await super.start(remote);
+    const { link } = this.context;
+    await link.changed.until(() => !link.isStarting);
+    if (!link.session) throw link.failure ?? new FsError('ENOTCONN');
+  }
+
+  override validMs(): number {
+    return 0;
+  }
+
+  refresh(): Promise<void> | undefined {
+    return this.#lease.mayRead ? undefined : this.#lease.untilReadable();
+  }
+
+  override lookup(place: Place): Promise<number> {
+    return this.#reading(() => super.lookup(place));
+  }
+
+  override list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
+    return this.#reading(() => super.list(folder, afterOffset, accept));
+  }
+
+  override read(ino: number, offset: number, length: number): Promise<Buffer> {
+    return this.#reading(() => {
+      this.locks.checkNotLost(ino);
+      return super.read(ino, offset, length);
+    });
+  }
+
+  override readLink(ino: number): Promise<Name> {
+    return this.#reading(() => super.readLink(ino));
+  }
+
+  override xattrs(ino: number): Promise<Xattr[]> {
+    return this.#reading(() => super.xattrs(ino));
+  }
+
+  override async fsync(ino: number): Promise<void> {
+    await this.#reading(() => super.fsync(ino));
+  }
+
+  /** A change that the server refuses is taken back, and its caller gets the error. */
+  protected override async changing<T>(change: () => Promise<T>, ino?: number): Promise<T> {
+    const { store } = this.context;
+    if (this.readOnly) throw new FsError('EROFS');
+    return this.#lease.inTurn(async () => {
+      if (ino !== undefined) this.locks.checkNotLost(ino);
+      // Someone removed it, and here there is no doubt that they knew of all that had been written to it.
+      if (ino !== undefined && store.nodes.get(ino).fate === 'lost') store.nodes.update(ino, { fate: 'unlinked' });
+      const lastId = store.log.lastId;
+      this.parts.outbox.lastDenial = undefined;
+      const result = await change();
+      await this.parts.outbox.drained();
+      const denial = this.parts.outbox.lastDenial as number | undefined;
+      if (denial === undefined) return result;
+      for (const { operation } of store.log.parked().filter(({ id }) => id > lastId))
+        this.parts.discarder.discard(subjectOf(operation));
+      for (const { number, kind } of store.conflicts.all().slice(-1))
+        if (kind === 'undone' || kind === 'kept') store.conflicts.remove(number);
+      throw FsError.fromErrno(denial);
+    });
+  }
+
+  protected override async barrier(): Promise<boolean> {
+    const { outbox } = this.parts;
+    return this.#lease.inTurn(() => outbox.barrier());
+  }
+
+  protected override async disconnect(): Promise<void> {
+    await this.#lease.giveUp();
+    await super.disconnect();
+  }
+
+  async #reading<T>(read: () => Promise<T>): Promise<T> {
+    while (!this.#lease.mayRead) await this.#lease.untilReadable();
+    return read();
+  }
+
+  async #open(ino: number, { truncate }: OpenRequest, caller: Caller): Promise<OpenedFile> {
+    if (truncate) await this.change(ino, { size: 0 }, caller);
+    return { handle: ++this.#lastHandle, caching: 'never' };
+  }
+
+  /** The kernel found the name missing, but another machine may have been quicker. */
+  async #createOrOpen(
+    place: Place,
+    mode: number,
+    request: OpenRequest,
+    caller: Caller,
+  ): Promise<OpenedFile & { ino: number }> {
+    const { reader, namespace, writer } = this.parts;
+    const ino = await this.changing(async () => {
+      const existing = request.exclusive ? 0 : await reader.lookup(place);
+      if (existing === 0) return namespace.create(place, { mode: S_IFREG | mode }, caller);
+      const { attributes } = this.view(existing);
+      const isOurs = caller.uid === 0 || (caller.uid === attributes.uid && (attributes.mode & 0o600) === 0o600);
+      // The kernel then starts the open again, with its own checks.
+      if (!isFile(attributes.mode) || !isOurs) throw new FsError('ESTALE');
+      if (request.truncate) await writer.change(existing, { size: 0 }, caller);
+      return existing;
+    });
+    return { ino, handle: ++this.#lastHandle, caching: 'never' };
+  }
+}

@@ -1,0 +1,113 @@
+import { isFile } from '../../base/attributes.js';
+import { FsError } from '../../base/errors.js';
+import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
+import { sizeOf } from '../../store/nodes.js';
+import type { Context } from '../context.js';
+import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
+import type { Lookups, Trust } from './lookups.js';
+import { mayBeSynthetic, type Mirror } from './mirror.js';
+
+export interface OpenFile {
+  ino: number;
+  request: OpenRequest;
+  /** Each call is one request on this open's own fid, and nothing of it is kept. */
+  isDevice: boolean;
+  /** Absent for as long as the cache has all that is asked for. */
+  fid: Promise<ForeignFile> | undefined;
+}
+
+/** The files that programs have open, and the fids behind them. */
+export class OpenFiles {
+  readonly #open = new Map<number, OpenFile>();
+  #lastHandle = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly server: ForeignServer,
+    private readonly mirror: Mirror,
+    private readonly lookups: Lookups,
+    private readonly trust: Trust,
+  ) {}
+
+  async open(ino: number, request: OpenRequest, caller: Caller): Promise<OpenedFile> {
+    const { store, kernel } = this.context;
+    const { mirror, trust } = this;
+    const isServedHere = (): boolean => {
+      const node = store.nodes.get(ino);
+      const isWhole = store.extents.gaps(ino, { start: 0, end: sizeOf(node) }).length === 0;
+      return trust.caches && !request.write && !request.truncate && !mayBeSynthetic(node) && isWhole;
+    };
+    const mayBlock = mayBeSynthetic(store.nodes.get(ino));
+    const ask = async (): Promise<ForeignFile | null> =>
+      (await this.#openOnServer(ino, request, () => !isServedHere(), mayBlock ? caller.abortSignal?.() : undefined)) ??
+      null;
+    const isTrusted = mirror.ageMs(ino) < trust.opens && isServedHere();
+    if (isTrusted) this.lookups.counts.hits++;
+    const fid = isTrusted
+      ? null
+      : await this.lookups.orCached(ask, () => (request.write || request.truncate ? undefined : null));
+    const isDevice = fid !== null && mayBeSynthetic(store.nodes.get(ino));
+    if (request.truncate) mirror.noteOwnChange(ino, { size: 0 });
+    // The kernel must have let go of the old size and bytes before the program reads.
+    await kernel.settled();
+    return this.adopt(ino, request, fid ?? undefined, isDevice);
+  }
+
+  adopt(ino: number, request: OpenRequest, fid: ForeignFile | undefined, isDevice: boolean): OpenedFile {
+    this.#open.set(++this.#lastHandle, { ino, request, isDevice, fid: fid && Promise.resolve(fid) });
+    return { handle: this.#lastHandle, caching: isDevice || !this.trust.caches ? 'never' : 'keep' };
+  }
+
+  async release(handle: number): Promise<void> {
+    const file = this.#open.get(handle);
+    this.#open.delete(handle);
+    (await file?.fid?.catch(() => undefined))?.close();
+  }
+
+  get(ino: number, { handle = 0 }: Caller): OpenFile | undefined {
+    const file = this.#open.get(handle);
+    return file?.ino === ino ? file : undefined;
+  }
+
+  ofNode(ino: number): OpenFile[] {
+    return [...this.#open.values()].filter((file) => file.ino === ino);
+  }
+
+  /** Opens it now if it never was, or was on a connection that has ended. */
+  async fidOf(file: OpenFile): Promise<ForeignFile> {
+    const earlier = file.fid;
+    const fid = await earlier?.catch(() => undefined);
+    if (fid?.isConnected) return fid;
+    // Whatever such a file stood for ended with its fid.
+    if (file.isDevice && !file.request.truncate && mayBeSynthetic(this.context.store.nodes.get(file.ino)))
+      throw new FsError('EIO');
+    if (file.fid === earlier)
+      file.fid = this.#openOnServer(file.ino, { ...file.request, truncate: false }, () => true) as Promise<ForeignFile>;
+    return file.fid as Promise<ForeignFile>;
+  }
+
+  async #openOnServer(
+    ino: number,
+    request: OpenRequest,
+    isNeeded: () => boolean,
+    signal?: AbortSignal,
+  ): Promise<ForeignFile | undefined> {
+    const { store } = this.context;
+    // On ESTALE the kernel looks the name up again, and opens what is there now.
+    const replaced = (stat: ForeignStat | undefined): FsError => {
+      this.mirror.noteEntry(store.placeOf(ino), stat);
+      return new FsError('ESTALE');
+    };
+    const vet = (stat: ForeignStat): boolean => {
+      if (stat.key !== store.nodes.get(ino).key || !isFile(stat.attributes.mode)) throw replaced(stat);
+      this.mirror.note(ino, stat);
+      return isNeeded();
+    };
+    // Appends go by the size that is known here, since the older dialects have no other way.
+    return this.server
+      .open(this.mirror.pathOf(ino), { ...request, append: false }, vet, signal)
+      .catch((error: unknown) => {
+        throw error instanceof FsError && error.code === 'ENOENT' ? replaced(undefined) : error;
+      });
+  }
+}

@@ -1,0 +1,277 @@
+import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
+import { type Cancel, every } from '../../base/clock.js';
+import { FsError, isRefusal, Unreachable } from '../../base/errors.js';
+import type { Name } from '../../base/names.js';
+import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
+import { type Identity, parseIdentity } from '../../journal/identity.js';
+import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
+import { ROOT_INO } from '../../store/nodes.js';
+import { Cache, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache.js';
+import type { OpenConflict } from '../conflict-desk.js';
+import {
+  type Caller,
+  type ChangeRequest,
+  checkStillWanted,
+  type Filesystem,
+  type Handles,
+  type ListedEntry,
+  type Place,
+  type WriteOptions,
+  type XattrCondition,
+} from '../filesystem.js';
+import { WrongExport } from '../follower.js';
+import { offerEntries } from '../cached.js';
+import { Edits } from './edits.js';
+import { exportName } from './export-name.js';
+import { Lookups, type Trust } from './lookups.js';
+import { Mirror } from './mirror.js';
+import { OpenFiles } from './open-files.js';
+import { Transfers } from './transfers.js';
+
+/** Without a window, every open is checked, and names and attributes are believed for this long. */
+const NAMES_MS = 1000;
+const RECONNECT_MS = 2000;
+
+export interface ThroughOptions extends CacheOptions {
+  coherence: 'close-to-open' | 'none';
+  windowMs?: number;
+  server: ForeignServer;
+  aname: string;
+  /** If the server is a controller of ours, it says whose files are to be shown as the user's. */
+  controller?: Identity;
+}
+
+/** A tree on any 9P server: each change goes straight through, and the cache is checked instead of followed. */
+export class ThroughVfs extends Cache implements Filesystem {
+  readonly handles: Handles;
+
+  readonly #options: ThroughOptions;
+  readonly #server: ForeignServer;
+  readonly #trust: Trust;
+  readonly #mirror: Mirror;
+  readonly #lookups: Lookups;
+  readonly #files: OpenFiles;
+  readonly #transfers: Transfers;
+  readonly #edits: Edits;
+  #identity: Identity | undefined;
+  #stopReconnecting: Cancel | undefined;
+
+  constructor(options: ThroughOptions) {
+    super(options);
+    const { context, upkeep } = this;
+    const { server, coherence, windowMs } = (this.#options = options);
+    const caches = coherence !== 'none';
+    const trust = (this.#trust = {
+      caches,
+      names: caches ? (windowMs ?? NAMES_MS) : 0,
+      opens: caches ? (windowMs ?? 0) : 0,
+    });
+    const mirror = (this.#mirror = new Mirror(context, upkeep));
+    const lookups = (this.#lookups = new Lookups(context, server, mirror, upkeep.evictor, trust));
+    const files = (this.#files = new OpenFiles(context, server, mirror, lookups, trust));
+    this.#server = server;
+    this.#transfers = new Transfers(
+      context,
+      { files, mirror, lookups, evictor: upkeep.evictor },
+      trust,
+      options.prefetch === true,
+    );
+    this.#edits = new Edits(context, { server, mirror, lookups, files, owners: upkeep.owners });
+    this.handles = {
+      allowsSharedMaps: true,
+      open: async (ino, request, caller) => {
+        if (request.write || request.truncate) this.#checkWritable(caller);
+        return files.open(ino, request, caller);
+      },
+      create: async (place, mode, request, caller) => this.#editing(caller).createAndOpen(place, mode, request, caller),
+      release: (handle) => files.release(handle),
+    };
+    const { identity } = context.store.header.fields;
+    this.#identity = identity ? parseIdentity(identity) : undefined;
+    context.store.eviction.isFollowed = false;
+    server.onConnected = (root) => this.#connected(root);
+  }
+
+  async start(): Promise<void> {
+    const { clock } = this.context;
+    const mayStartOffline = this.#identity !== undefined && this.#trust.caches;
+    const connecting = this.#server.connect().catch((error: unknown) => {
+      if (!mayStartOffline || isRefusal(error)) throw error;
+    });
+    await new Promise((resolve, reject) => {
+      const cancel = mayStartOffline ? clock.after(START_WAIT_MS, () => resolve(undefined)) : undefined;
+      connecting.then(resolve, reject).finally(cancel);
+    });
+    this.#stopReconnecting = every(clock, RECONNECT_MS, () => void this.#server.connect().catch(() => undefined));
+    this.upkeep.housekeeper.start();
+  }
+
+  /** Nothing waits to be sent, so it is enough to stop believing what is cached. */
+  async sync(): Promise<OpenConflict[]> {
+    const { kernel, store } = this.context;
+    await this.#server.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
+    await this.#server.stat([]);
+    this.#mirror.doubtAll();
+    for (const ino of [ROOT_INO, ...kernel.heldInos()]) {
+      kernel.nodeChanged(ino);
+      for (const place of store.entries.placesOf(ino)) kernel.dropEntry(place, false);
+    }
+    await kernel.settled();
+    return [];
+  }
+
+  async flush(): Promise<void> {
+    // Each write was on the server before it returned.
+  }
+
+  validMs(ino: number): number {
+    return Math.max(0, this.#trust.names - this.#mirror.ageMs(ino));
+  }
+
+  refresh(ino: number): Promise<void> {
+    return this.#lookups.refresh(ino);
+  }
+
+  async lookup(place: Place): Promise<number> {
+    this.checkUndamaged();
+    return this.#lookups.lookup(place);
+  }
+
+  async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
+    if (afterOffset === 0 || !this.context.store.nodes.get(folder).listed) await this.#lookups.list(folder);
+    offerEntries(this.context.store, folder, afterOffset, accept);
+  }
+
+  async read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer> {
+    this.checkUndamaged();
+    return this.#transfers.read(ino, offset, length, caller);
+  }
+
+  async readLink(ino: number): Promise<Name> {
+    await this.refresh(ino);
+    const { target } = this.context.store.nodes.get(ino).metadata;
+    if (target !== undefined && this.#trust.caches) return target;
+    const found = await this.#server.readLink(this.#mirror.pathOf(ino));
+    this.#mirror.noteTarget(ino, found);
+    return found;
+  }
+
+  async xattrs(ino: number): Promise<Xattr[]> {
+    if (this.context.store.nodes.get(ino).fate !== 'alive') return [];
+    return (await this.#server.calls()).xattrs(this.#mirror.pathOf(ino));
+  }
+
+  diskSpace(): Promise<DiskSpace> {
+    return this.#lookups.orCached(
+      async () => (await this.#server.calls()).diskSpace(),
+      () => UNKNOWN_SPACE,
+    );
+  }
+
+  async create(place: Place, what: NewObject, caller: Caller): Promise<number> {
+    return this.#editing(caller).create(place, what);
+  }
+
+  async link(place: Place, ino: number, caller: Caller): Promise<void> {
+    await this.#editing(caller).link(place, ino);
+  }
+
+  async remove(place: Place, isFolder: boolean, caller: Caller): Promise<void> {
+    await this.#editing(caller).remove(place, isFolder);
+  }
+
+  async rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void> {
+    await this.#editing(caller).rename(from, to, mayReplace);
+  }
+
+  async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
+    this.#checkWritable(caller);
+    return this.#transfers.write(ino, offset, data, options, caller);
+  }
+
+  async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
+    await this.#editing(caller).change(ino, request, caller);
+  }
+
+  async setXattr(
+    ino: number,
+    name: Name,
+    value: Buffer | undefined,
+    must: XattrCondition,
+    caller: Caller,
+  ): Promise<void> {
+    await this.#editing(caller).setXattr(ino, name, value, must);
+  }
+
+  async fsync(ino: number): Promise<void> {
+    const writer = this.#files.ofNode(ino).find(({ request }) => request.write);
+    if (writer) await (await this.#files.fidOf(writer)).sync();
+  }
+
+  protected get identity(): Identity {
+    if (!this.#identity) throw new FsError('ENOTCONN', 'this cache has never been connected');
+    return this.#identity;
+  }
+
+  protected get isOnline(): boolean {
+    return this.#server.roundTripMs !== undefined;
+  }
+
+  protected linkStatus(): LinkStatus {
+    const { failure, traffic, roundTripMs = null } = this.#server;
+    const state = this.isOnline ? 'online' : 'offline';
+    return {
+      state,
+      refused: isRefusal(failure),
+      roundTripMs,
+      journalLag: 0,
+      conflicts: 0,
+      ...traffic,
+      ...this.#lookups.counts,
+      lastError: failure?.message ?? null,
+    };
+  }
+
+  protected async disconnect(): Promise<void> {
+    this.#stopReconnecting?.();
+    this.#server.close();
+  }
+
+  #connected(root: ForeignStat): void {
+    const { store } = this.context;
+    const { aname, controller } = this.#options;
+    const exported = exportName(controller, aname, root.key);
+    const known = this.#identity?.export;
+    // A controller that was away at the start has not said who it is.
+    const isSame = known === undefined || known === exported || (!controller && !known.includes('#'));
+    if (!isSame) throw new WrongExport(known, exported);
+    const foreign = {
+      jcfs: PROTOCOL_VERSION,
+      export: exported,
+      readOnly: false,
+      trustIds: true,
+      uid: 0,
+      gid: 0,
+      groups: [],
+      lacks: [],
+    };
+    const identity = controller ? { ...controller, export: exported } : (this.#identity ?? foreign);
+    store.transaction(() => {
+      store.header.update({ identity: JSON.stringify(identity) });
+      this.#mirror.doubtAll();
+      this.#mirror.noteRoot(root);
+    });
+    this.#identity = identity;
+  }
+
+  #editing(caller: Caller): Edits {
+    this.#checkWritable(caller);
+    return this.#edits;
+  }
+
+  #checkWritable(caller: Caller): void {
+    this.checkUndamaged();
+    checkStillWanted(caller);
+    if (this.readOnly) throw new FsError('EROFS');
+  }
+}

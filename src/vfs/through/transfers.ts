@@ -1,0 +1,95 @@
+import { MiB, NO_BYTES, type Range } from '../../base/bytes.js';
+import { FsError } from '../../base/errors.js';
+import { BLOCK_BYTES } from '../../store/extents.js';
+import { sizeOf } from '../../store/nodes.js';
+import type { Context } from '../context.js';
+import type { Evictor } from '../evictor.js';
+import type { Caller, WriteOptions } from '../filesystem.js';
+import { readHeld } from '../cached.js';
+import type { Lookups, Trust } from './lookups.js';
+import type { Mirror } from './mirror.js';
+import type { OpenFile, OpenFiles } from './open-files.js';
+
+const MAX_AHEAD_BYTES = 4 * MiB;
+
+/** Reads through the cache, and writes straight to the server. */
+export class Transfers {
+  /** For each file, the fetch that is under way, which other reads wait for before they ask for more. */
+  readonly #fetches = new Map<number, Promise<unknown>>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly parts: { files: OpenFiles; mirror: Mirror; lookups: Lookups; evictor: Evictor },
+    private readonly trust: Trust,
+    private readonly readsAhead: boolean,
+  ) {}
+
+  async read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer> {
+    const { nodes, extents } = this.context.store;
+    const { files, lookups } = this.parts;
+    const file = this.#opened(ino, caller);
+    if (file.isDevice) return (await files.fidOf(file)).readOnce(offset, length, caller.abortSignal?.());
+    if (!this.trust.caches) return (await files.fidOf(file)).read(offset, length);
+    for (;;) {
+      const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(ino))) };
+      if (range.start >= range.end) return NO_BYTES;
+      const held = extents.overlapping(ino, range);
+      const data = extents.gaps(ino, range, held).length === 0 ? readHeld(this.context, ino, range, held) : undefined;
+      if (data) lookups.counts.hits++;
+      if (data) return data;
+      const underWay = this.#fetches.get(ino);
+      if (!underWay) return this.#fetch(file, range);
+      await underWay;
+    }
+  }
+
+  async write(ino: number, offset: number, data: Buffer, { append }: WriteOptions, caller: Caller): Promise<number> {
+    const { store, clock, kernel } = this.context;
+    const file = this.#opened(ino, caller);
+    const fid = await this.parts.files.fidOf(file);
+    const start = append ? sizeOf(store.nodes.get(ino)) : offset;
+    let count = 0;
+    try {
+      if (file.isDevice) count = await fid.writeOnce(start, data, caller.abortSignal?.());
+      // A device takes a message at a time. An ordinary file that was empty must take all of it.
+      const isMessage = file.isDevice && (count === data.length || count < fid.ioLimit);
+      if (!isMessage) await fid.write(start + count, data.subarray(count));
+      return isMessage ? count : (count = data.length);
+    } finally {
+      this.parts.mirror.noteOwnChange(ino, {
+        size: Math.max(sizeOf(store.nodes.get(ino)), start + count),
+        mtime: clock.stamp(),
+      });
+      if (start !== offset) kernel.nodeChanged(ino, { start: Math.min(start, offset), end: Number.MAX_SAFE_INTEGER });
+    }
+  }
+
+  #fetch(file: OpenFile, range: Range): Promise<Buffer> {
+    const { nodes, extents } = this.context.store;
+    const { files, evictor, lookups } = this.parts;
+    const node = nodes.get(file.ino);
+    const start = range.start - (range.start % BLOCK_BYTES);
+    const follows =
+      this.readsAhead && start > 0 && extents.overlapping(node.ino, { start: start - 1, end: start }).length > 0;
+    const ahead = follows ? Math.min(4 * start, MAX_AHEAD_BYTES, evictor.limitBytes / 4) : 0;
+    const end = Math.min(sizeOf(node), Math.ceil((range.end + ahead) / BLOCK_BYTES) * BLOCK_BYTES);
+    const fetch = async (): Promise<Buffer> => {
+      const data = await (await files.fidOf(file)).read(start, end - start);
+      // Bytes that fall short of the size are not those of the version that was checked.
+      const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
+      if (isThatVersion)
+        evictor.withRoomFor(data.length, () => nodes.find(node.ino) && extents.fill(node.ino, start, data));
+      return data.subarray(range.start - start, range.end - start);
+    };
+    const fetching = fetch().finally(() => this.#fetches.delete(node.ino));
+    lookups.counts.misses++;
+    this.#fetches.set(node.ino, Promise.allSettled([fetching]));
+    return fetching;
+  }
+
+  #opened(ino: number, caller: Caller): OpenFile {
+    const file = this.parts.files.get(ino, caller);
+    if (!file) throw new FsError('EBADF');
+    return file;
+  }
+}

@@ -1,0 +1,39 @@
+import { readFileSync } from 'node:fs';
+import { succeed } from '../support/processes.js';
+
+export const MiB = 1 << 20;
+export const NPM = `${await succeed('npm', ['root', '-g'])}/npm`;
+
+/** The shell holds the clock, so that its own start is not counted. */
+export async function timed(rig, script, options) {
+  const lines = (
+    await rig.sh(`began=$EPOCHREALTIME\n${script}\necho "$began $EPOCHREALTIME"`, { timeoutMs: 1_800_000, ...options })
+  ).split('\n');
+  const [began, ended] = lines.pop().split(' ').map(Number);
+  return { seconds: ended - began, output: lines.join('\n') };
+}
+
+export const median = (values) => values.toSorted((one, other) => one - other)[values.length >> 1];
+
+/** Runs the measures in turn, so that a change in the machine's mood hits them alike. */
+export async function medians(rounds, ...measures) {
+  const samples = measures.map(() => []);
+  for (let round = 0; round < rounds; round++)
+    for (const [index, measure] of measures.entries()) samples[index].push(await measure());
+  return samples.map(median);
+}
+
+export function peakMiB(pid) {
+  return Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))[1]) / 1024;
+}
+
+export function expectSame(found, expected, what) {
+  if (found !== expected) throw new Error(`${what} gave "${found}", not "${expected}"`);
+}
+
+export const figure = (value) =>
+  value >= 100 ? value.toFixed(0) : String(Number(value.toPrecision(value >= 1 ? 3 : 2)));
+
+export function table(head, rows) {
+  return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+}

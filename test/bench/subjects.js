@@ -1,0 +1,128 @@
+/** What is compared. Each `start` serves the export of a rig and returns how to mount it through the rig's link. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { mountAt } from '../../dist/fuse/mount-table.js';
+import { eventually, startUntil } from '../support/processes.js';
+import { freePort, untilListening } from '../support/styx.js';
+
+const local = {
+  name: 'local disk',
+  async start(rig) {
+    rig.env.M = rig.export;
+    return { mount() {}, umount() {} };
+  },
+};
+
+const jcfs = (name, ...flags) => ({
+  name,
+  async start(rig) {
+    await rig.serve([]);
+    const client = await rig.addClient(flags);
+    const requests = async () => (await client.status()).requests;
+    return {
+      link: client.link,
+      mount: () => client.mount(),
+      umount: () => client.umount(),
+      requests,
+      pid: () => client.pid,
+      flush: 'jcfs sync $M',
+    };
+  },
+});
+
+/** A program that stays in the foreground for as long as it is mounted. */
+async function peer(rig, program, argsFor, requests) {
+  const { link, path, cache } = await rig.addClient();
+  let process;
+  const mount = async () => {
+    process = await startUntil(program, argsFor(link.port, path, cache), /^/, { env: rig.env });
+    await eventually(() => mountAt(path));
+  };
+  const umount = () => rig.sh('until fusermount3 -u $M; do sleep 0.2; done').then(() => process.exited);
+  rig.cleanups.push(() => process?.stop('SIGKILL'));
+  return { link, mount, umount, requests, pid: () => process.child.pid };
+}
+
+const sshfs = (name, ...options) => ({
+  name,
+  async start(rig) {
+    let requests = 0;
+    const server = createServer({ noDelay: true }, (socket) => {
+      const sftp = spawn('/usr/lib/openssh/sftp-server', ['-d', rig.export], { stdio: ['pipe', 'pipe', 'ignore'] });
+      let unread = Buffer.alloc(0);
+      socket.on('data', (chunk) => {
+        for (
+          unread = Buffer.concat([unread, chunk]);
+          unread.length >= 4 && unread.length >= 4 + unread.readUInt32BE();
+          requests++
+        ) {
+          unread = unread.subarray(4 + unread.readUInt32BE());
+        }
+      });
+      socket.on('error', () => {}).on('close', () => sftp.kill());
+      socket.pipe(sftp.stdin.on('error', () => {}));
+      sftp.stdout.pipe(socket);
+    });
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    rig.port = server.address().port;
+    rig.cleanups.push(() => server.close());
+    return peer(
+      rig,
+      'sshfs',
+      (port, path) => ['-f', '-o', [`directport=${port}`, ...options].join(','), `127.0.0.1:${rig.export}`, path],
+      () => requests,
+    );
+  },
+});
+
+const rclone = (name, ...flags) => ({
+  name,
+  async start(rig) {
+    rig.port = await freePort();
+    const serving = ['serve', 'webdav', rig.export, '--addr', `127.0.0.1:${rig.port}`, '--dir-cache-time', '0s'];
+    rig.server = await startUntil('rclone', serving, /^/, { env: rig.env });
+    await untilListening(rig.port);
+    let requests = 0;
+    const args = (port, path, cache) => [
+      'mount',
+      ':webdav:',
+      path,
+      '--webdav-url',
+      `http://127.0.0.1:${port}`,
+      '--cache-dir',
+      cache,
+      ...flags,
+    ];
+    const mounted = await peer(rig, 'rclone', args, () => requests);
+    mounted.link.filter = (chunk, direction) => {
+      if (direction === 'up' && /^[A-Z]+ \//.test(chunk.toString('latin1', 0, 12))) requests++;
+      return true;
+    };
+    return mounted;
+  },
+});
+
+const DAY = 86_400;
+
+export const SUBJECTS = [
+  local,
+  jcfs('jcfs'),
+  jcfs('jcfs fuse-native', '--driver', 'fuse-native'),
+  jcfs('jcfs close-to-open', '--coherence', 'close-to-open'),
+  jcfs('jcfs none', '--coherence', 'none'),
+  sshfs('sshfs'),
+  sshfs(
+    'sshfs tuned',
+    'kernel_cache',
+    ...['dcache', 'attr', 'entry', 'negative'].map((kind) => `${kind}_timeout=${DAY}`),
+  ),
+  // With no cache at all, rclone cannot hold a file that a linker seeks in.
+  rclone('rclone', '--vfs-cache-mode', 'writes'),
+  rclone(
+    'rclone tuned',
+    ...`--vfs-cache-mode full --dir-cache-time ${DAY}s --attr-timeout ${DAY}s --vfs-write-back 100ms --transfers 16`.split(
+      ' ',
+    ),
+  ),
+];
