@@ -66,6 +66,7 @@ export const isSymlink = (mode: number): boolean => typeOf(mode) === S_IFLNK;
 export const isDevice = (mode: number): boolean => typeOf(mode) === S_IFCHR || typeOf(mode) === S_IFBLK;
 
 export const isKnownType = (mode: number): boolean =>
+  mode <= (S_IFMT | PERMISSION_BITS) &&
   [S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK].includes(typeOf(mode));
 
 /** The d_type of a directory entry. */

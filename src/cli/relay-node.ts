@@ -142,6 +142,7 @@ export class RelayNode implements ServedNode, NodeEditor {
     this.#isUncached = opened?.caching === 'never';
     this.#view = filesystem.view(ino);
     return {
+      mayBlock: this.#isUncached,
       read: (offset, count, signal) => filesystem.read(ino, offset, count, { ...caller, abortSignal: () => signal }),
       write: (offset, data) => filesystem.write(ino, offset, data, { append, dropPrivileges: true }, caller),
       sync: () => filesystem.fsync(ino),

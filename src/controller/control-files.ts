@@ -77,6 +77,7 @@ class CacheFiles {
   #journal(): OpenFile {
     let session: Session | undefined;
     return {
+      mayBlock: true,
       write: async (_, data) => {
         if (session) throw new FsError('EINVAL', 'a journal takes one hello');
         session = await this.#sessions.open(this.#uuid, this.#peer, decode(helloLayout, data));
@@ -104,6 +105,7 @@ class CacheFiles {
     const open = (): OpenFile => {
       let asked: Question | undefined;
       return {
+        mayBlock: (layout as unknown) !== queryLayout,
         write: async (_, data) => {
           // A question that fails to decode must not leave an earlier one to be answered in its place.
           asked = undefined;

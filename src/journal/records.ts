@@ -2,7 +2,7 @@
  * A record is a QID and TLV fields. It tells how an object is now, never the steps that led there,
  * so records can be merged, repeated or skipped in favour of a later one.
  */
-import type { Attributes, Xattr } from '../base/attributes.js';
+import { type Attributes, isKnownType, type Xattr } from '../base/attributes.js';
 import { malformed, Reader, type Writer } from '../base/bytes.js';
 import {
   blob,
@@ -142,6 +142,7 @@ function readRecord(reader: Reader, nested: boolean): ObjectRecord {
     else if (nested) throw malformed('an entry holds entries');
     else (record.entries ??= []).push(readEntry(value, type === Field.ENTRY_ADDED));
   }
+  if (metadata && !isKnownType(metadata.attributes.mode)) throw malformed('an object is of no known type');
   if (metadata && versions) record.state = { ...metadata, ...versions };
   else if (nested) throw malformed('an entry has no attributes');
   return record;

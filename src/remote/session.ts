@@ -23,7 +23,7 @@ import { type LeaseReply, leaseReplyLayout, type LeaseRequest, leaseRequestLayou
 import { pack, unpack } from '../journal/packing.js';
 import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watching.js';
 import { StyxClient } from '../styx/client.js';
-import { LinuxOpen } from '../styx/constants.js';
+import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
 import { Window } from './window.js';
 
 /** Each page uses up a read, and a new one takes half a round trip to arrive. */
@@ -96,8 +96,10 @@ export class Session {
   async greet(aname: string, hello: Hello): Promise<Identity> {
     const client = this.#client;
     await this.#explaining(this.#timed(client.negotiate()), new NotAController());
-    if (client.dialect !== '9P2000.L') throw new NotAController();
+    // A foreign server may be brought down by requests that depend on each other, so it must be told apart before those.
+    if (client.dialect !== '9P2000.L' || client.ioLimit !== MAX_MSIZE - IOHDRSZ) throw new NotAController();
     const attached = quietly(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
+    if (hello.journal === '') await this.#explaining(attached, new NotAController());
     const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
     const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
     const exported = quietly(client.attach(client.newFid(), nameFromText(aname)));

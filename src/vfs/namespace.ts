@@ -1,4 +1,4 @@
-import { isFile, isFolder, type NewObject } from '../base/attributes.js';
+import { isFile, isFolder, isKnownType, type NewObject } from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import { MISSING } from '../store/entries.js';
 import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO } from '../store/nodes.js';
@@ -30,6 +30,7 @@ export class Namespace {
 
   async create(place: Place, what: NewObject, caller: Caller): Promise<number> {
     const { nodes, log } = this.#context.store;
+    if (!isKnownType(what.mode)) throw new FsError('EINVAL');
     await this.#admission.waitForRoom(what.target?.length ?? 0, caller);
     return this.#commit([place], undefined, caller, (time) => {
       const parent = this.#vacant(place);

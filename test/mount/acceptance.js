@@ -1,6 +1,8 @@
-/** What a mount must do under either driver. A case that needs what fuse-native lacks names that limit. */
+/**
+ * What a mount must do under either driver. A case that needs what fuse-native lacks names that limit in `needs`.
+ * `relies` names what only some servers or coherence modes offer.
+ */
 import { FUSE_NATIVE_LIMITS } from '../../dist/fuse/native/limits.js';
-import { Rig } from '../support/rig.js';
 import { COHERENCE_CASES } from './coherence-cases.js';
 import { POSIX_CASES } from './posix-cases.js';
 import { PROGRAM_CASES } from './program-cases.js';
@@ -11,8 +13,8 @@ export const CASES = [...POSIX_CASES, ...PROGRAM_CASES, ...COHERENCE_CASES];
  * A case is a script and what it must print. It runs in a fresh folder of the first mount, with $M, $M2 and $S
  * pointing at that folder. In it, `settle` waits until both mounts and the export agree.
  */
-export async function acceptance(t, driver, cases) {
-  const rig = await Rig.start(t, { mount: ['--driver', driver], mounts: 2 });
+export async function acceptance(t, rig, cases) {
+  const { driver } = await rig.first.status();
   const prelude = `
     settle() { jcfs sync "$ROOT"; jcfs sync "$ROOT2"; }
     py() { python3 -c "import errno, mmap, os, sys

@@ -33,7 +33,7 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
     'prune $M --older-than 5': /not a time/,
     'prune --cache-dir $T': /holds no jcfs cache/,
     'pin $M/none': /No such file/,
-    'unpin $M/f': /not a pin/,
+    'unpin $M/f': /cannot unpin .*not a pin/,
     'conflicts $M --keep mine': /no conflict matches/,
     frobnicate: /unknown command/,
   };

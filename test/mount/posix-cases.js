@@ -26,6 +26,7 @@ export const POSIX_CASES = [
   },
   {
     name: 'a file that was never cached stays readable after it is unlinked or replaced',
+    relies: 'watching',
     script: `settle; head -c 3000000 /dev/urandom >$T/f; cp $T/f $S/gone; cp $T/f $S/replaced; settle
       exec 3<gone 4<replaced; rm gone; echo new >n; mv n replaced; settle; ls -A $S
       cmp - $T/f <&3; cmp - $T/f <&4; cat replaced`,
@@ -50,6 +51,7 @@ print(error(os.open,"f",os.O_CREAT|os.O_EXCL), error(os.mkdir,"n"*256), error(os
   },
   {
     name: 'a folder that was never listed is not taken for empty',
+    relies: 'watching',
     script: `settle; mkdir $S/full $S/empty; touch $S/full/x; settle; py 'print(error(os.rmdir,"full"), error(os.rmdir,"empty"))'`,
     prints: ['ENOTEMPTY None'],
   },
@@ -72,6 +74,7 @@ print(error(os.open,"f",os.O_CREAT|os.O_EXCL), error(os.mkdir,"n"*256), error(os
   },
   {
     name: 'without --trust-ids: no other owner, setuid bit or device',
+    relies: 'controller',
     script: `touch f; py 'print(error(os.chown,"f",4321,-1), error(os.chmod,"f",0o4755), error(os.mknod,"n",0o20600,259))'`,
     prints: ['EPERM EPERM EPERM'],
   },
@@ -111,6 +114,7 @@ print(error(os.getxattr,"f","user.b"), error(os.setxattr,"f","user.a",b"",os.XAT
   },
   {
     name: 'a shared mapping reaches the server with jcfs sync, while it is still mapped',
+    relies: 'sharedMaps',
     script: `head -c 8192 /dev/zero >f
       py 'm=mmap.mmap(os.open("f",os.O_RDWR),0); m[5000:5002]=b"hi"; os.system("jcfs sync ."); print(open(sys.argv[1],"rb").read()[5000:5002])' $S/f`,
     prints: ["b'hi'"],
@@ -128,6 +132,7 @@ print(error(os.getxattr,"f","user.b"), error(os.setxattr,"f","user.a",b"",os.XAT
   },
   {
     name: 'a very large folder, listed and then emptied while it is read',
+    relies: 'caching',
     script: `settle; mkdir $S/big; (cd $S/big; seq 6000 | xargs touch); settle; stat -c %s big/5999; ls -f big | sort -u | wc -l
       py 'print(sum(os.unlink(e.path) is None for e in os.scandir("big")))'; rmdir big; settle; ls $S | wc -l`,
     prints: ['0', '6002', '6000', '0'],
@@ -141,6 +146,7 @@ print(error(os.getxattr,"f","user.b"), error(os.setxattr,"f","user.a",b"",os.XAT
   },
   {
     name: 'locks hold on this machine, and only here',
+    relies: 'localLocks',
     script: `: >l; settle; exec 3<l; flock 3; flock -n l true || echo held; flock -n $M2/l echo free; exec 3<&-; flock -n l echo free`,
     prints: ['held', 'free', 'free'],
   },

@@ -9,6 +9,9 @@ export class Wire {
   /** Directions in which everything is lost without a sign. */
   losing = new Set();
 
+  /** May change the bytes. */
+  tamper = () => {};
+
   #time;
   #accept;
   #ends = new Set();
@@ -60,6 +63,7 @@ export class Wire {
       writev: (chunks, done) => {
         const bytes = Buffer.concat(chunks.map(({ chunk }) => chunk));
         this.bytes += bytes.length;
+        this.tamper(bytes);
         later(() => other().push(bytes));
         done();
       },

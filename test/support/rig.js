@@ -93,7 +93,7 @@ export class Rig {
   async serve(flags = this.serveFlags, { what = [this.export], main = MAIN, ...options } = {}) {
     this.serveFlags = flags;
     const args = [main, 'serve', ...what, '--listen', 'tcp://127.0.0.1:0', '--state-dir', this.stateDir, ...flags];
-    this.server = await startUntil(process.execPath, args, /tcp:\/\/127\.0\.0\.1:(\d+)\n/, {
+    this.server = await startUntil(process.execPath, args, / on tcp:\/\/127\.0\.0\.1:(\d+)\n/, {
       env: this.env,
       ...options,
     });

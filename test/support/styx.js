@@ -29,7 +29,7 @@ export async function untilListening(port) {
 export async function startDiod(folder, port, ...flags) {
   const diod = await startUntil(
     'diod',
-    ['-f', '-n', '-c', '/dev/null', '-e', folder, '-l', `127.0.0.1:${port}`, ...flags],
+    ['-f', '-n', '-c', '/dev/null', '-e', folder, '-e', 'ctl', '-l', `127.0.0.1:${port}`, ...flags],
     /^/,
   );
   await untilListening(port);

@@ -3,6 +3,7 @@ import { MiB } from '../../base/bytes.js';
 import { FsError, isExpected, messageOf, toFsError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { nameFromText } from '../../base/names.js';
+import { Signal } from '../../base/waiting.js';
 import { Codec, tagOfFrame } from '../codec.js';
 import { type Dialect, DIALECTS, MAX_MSIZE, MIN_MSIZE, NOTAG } from '../constants.js';
 import { Deframer, sendFrame } from '../framing.js';
@@ -32,6 +33,11 @@ function fidsOf(body: object): number[] {
   return [fid, newfid, otherFid].filter((number) => number !== undefined);
 }
 
+/** A read that may block for good would keep its share from all others, so it gets none. */
+function replyBytesFor({ fids, msize }: Conversation, { kind, body }: AnyRequest): number {
+  return (kind === 'read' || kind === 'readdir') && !fids.mayBlock(body.fid) ? Math.min(body.count, msize) : 0;
+}
+
 /** A version with an unknown suffix still gets the base protocol. */
 function chooseDialect(version: string): Dialect | undefined {
   return DIALECTS.find((dialect) => dialect === version) ?? (version.startsWith('9P2000') ? '9P2000' : undefined);
@@ -55,7 +61,9 @@ export class ServerConnection {
   #codec = new Codec('9P2000');
   #conversation: Conversation | undefined;
   #backlogBytes = 0;
-  #drained: Promise<void> | undefined;
+  /** For the replies of the reads that are running. */
+  #reservedBytes = 0;
+  readonly #room = new Signal();
 
   constructor(stream: Duplex, service: Service, log: Log) {
     this.#stream = stream;
@@ -132,12 +140,15 @@ export class ServerConnection {
     const fids = fidsOf(request.body);
     const turn = Promise.all(fids.map((fid) => this.#queues.get(fid) ?? Promise.resolve()));
     const done = turn.then(async () => {
-      while (this.#stream.writableLength > MAX_BACKLOG_BYTES && !this.#stream.destroyed) await this.#untilDrained();
+      const reserved = replyBytesFor(conversation, request);
+      while (this.#isBackedUp(reserved)) await this.#room.next();
+      this.#reservedBytes += reserved;
       if (!task.abort.signal.aborted) {
         task.started = true;
         this.#settle(tag, task, await this.#run(conversation, tag, request, task.abort.signal));
       }
       for (const fid of fids) if (this.#queues.get(fid) === done) this.#queues.delete(fid);
+      this.#reservedBytes -= reserved;
       this.#backlogBytes -= bytes;
       this.#throttle();
     });
@@ -176,6 +187,7 @@ export class ServerConnection {
 
   async #endConversation(): Promise<void> {
     const fids = this.#conversation?.fids;
+    this.#room.notify();
     const running = [...this.#queues.values()];
     for (const task of this.#tasks.values()) task.abort.abort();
     this.#conversation = undefined;
@@ -197,17 +209,11 @@ export class ServerConnection {
     const backlog = Math.max(this.#backlogBytes, this.#stream.writableLength);
     if (backlog > MAX_BACKLOG_BYTES) this.#stream.pause();
     else this.#stream.resume();
+    if (!this.#isBackedUp(1)) this.#room.notify();
   }
 
-  #untilDrained(): Promise<void> {
-    this.#drained ??= new Promise((resolve) => {
-      const wake = (): void => {
-        this.#stream.off('drain', wake).off('close', wake);
-        this.#drained = undefined;
-        resolve();
-      };
-      this.#stream.on('drain', wake).on('close', wake);
-    });
-    return this.#drained;
+  #isBackedUp(wantedBytes: number): boolean {
+    const { writableLength, destroyed } = this.#stream;
+    return !destroyed && writableLength + (wantedBytes > 0 ? this.#reservedBytes : 0) > MAX_BACKLOG_BYTES;
   }
 }

@@ -24,6 +24,10 @@ export class FidTable {
     return fid;
   }
 
+  mayBlock(number: number): boolean {
+    return this.#fids.get(number)?.opened?.file.mayBlock === true;
+  }
+
   unopened(number: number): Fid {
     const fid = this.get(number);
     if (fid.opened) throw new FsError('EBADF', 'the fid is already open');

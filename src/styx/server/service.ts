@@ -18,6 +18,8 @@ export interface Access {
 }
 
 export interface OpenFile {
+  /** Its reads may wait for an event. */
+  mayBlock?: boolean;
   /** One that blocks must fail with EINTR once the signal aborts, and have had no effect. */
   read?(offset: number, count: number, signal: AbortSignal): Promise<Buffer>;
   write?(offset: number, data: Buffer): Promise<number>;

@@ -9,9 +9,10 @@ import {
 } from '../../base/attributes.js';
 import { FsError, hasCode, unless } from '../../base/errors.js';
 import { checkName, type Name } from '../../base/names.js';
-import type { ForeignServer } from '../../remote/foreign.js';
+import { alignedPieces, MiB } from '../../base/bytes.js';
+import type { ForeignFile, ForeignServer } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
-import { modeOf } from '../../store/nodes.js';
+import { type CachedNode, modeOf, sizeOf } from '../../store/nodes.js';
 import type { Context } from '../context.js';
 import {
   type Caller,
@@ -124,7 +125,7 @@ export class Edits {
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
     if (node.fate !== 'alive') {
-      // diod would look for it by its old name, and might find another file there. Those who have it open see the change all the same.
+      if (size !== undefined && writer) await this.#truncateUnlinked(node, await files.fidOf(writer), size);
       const given = Object.entries({ ...changes, size, mode: mode && typeOf(modeOf(node)) | mode }).filter(
         ([, value]) => value !== undefined,
       );
@@ -147,6 +148,14 @@ export class Edits {
     }
     await calls.setXattr(mirror.pathOf(ino), name, value);
     mirror.doubt(ino);
+  }
+
+  /** diod 1.0 would go by its old name, and might find another file there. Then the cut is made here, over zeros. */
+  async #truncateUnlinked(node: CachedNode, fid: ForeignFile, size: number): Promise<void> {
+    if ((await unless(['ENOENT'], fid.stat()))?.key === node.key) return fid.truncate(size);
+    const [start, end] = [Math.min(size, sizeOf(node)), Math.max(size, sizeOf(node))];
+    for (const piece of alignedPieces({ start: size < end ? start : Math.max(start, end - 1), end }, MiB))
+      await fid.write(piece.start, Buffer.alloc(piece.end - piece.start));
   }
 
   async #noteMade(place: Place): Promise<number> {

@@ -7,7 +7,7 @@ import type { Evictor } from '../evictor.js';
 import type { Caller, WriteOptions } from '../filesystem.js';
 import { readHeld } from '../cached.js';
 import type { Lookups, Trust } from './lookups.js';
-import type { Mirror } from './mirror.js';
+import { mayBeSynthetic, type Mirror } from './mirror.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
@@ -28,6 +28,10 @@ export class Transfers {
     const { nodes, extents } = this.context.store;
     const { files, lookups } = this.parts;
     const file = this.#opened(ino, caller);
+    const { fate, metadata } = nodes.get(ino);
+    // Nobody else can have changed the size of a file without a name, and the server may not know of a truncation.
+    if (fate !== 'alive' && !mayBeSynthetic(nodes.get(ino)))
+      length = Math.max(0, Math.min(length, metadata.attributes.size - offset));
     if (file.isDevice) return (await files.fidOf(file)).readOnce(offset, length, caller.abortSignal?.());
     if (!this.trust.caches) return (await files.fidOf(file)).read(offset, length);
     for (;;) {
