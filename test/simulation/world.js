@@ -123,6 +123,7 @@ export class World {
     const life = (this.life = { isOver: false });
     this.controller = undefined;
     this.tree = mortalTree(this.export, life, this.hooks);
+    this.tree.location = this.controllerOptions.location ?? this.tree.location;
     const parts = {
       tree: this.tree,
       stateDir: this.stateDir,

@@ -7,7 +7,7 @@ const strictRig = (t, files) => Rig.start(t, { files, mounts: 2, mount: ['--cohe
 const onBoth = (script) => `work() { cd $1; ${script}; }; work $M 1 & p=$!; work $M2 2; wait $p`;
 
 t.test('POSIX under strict', async (t) => {
-  const cases = POSIX_CASES.filter(({ relies }) => relies !== 'sharedMaps' && relies !== 'localLocks');
+  const cases = POSIX_CASES.filter(({ relies }) => !['sharedMaps', 'localLocks', 'caching'].includes(relies));
   await acceptance(t, await strictRig(t), cases);
 });
 

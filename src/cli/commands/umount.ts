@@ -1,10 +1,10 @@
 import { sleep, systemClock } from '../../base/clock.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, messageOf } from '../../base/errors.js';
 import { clearDeadMount, isOurs, mountAt } from '../../fuse/mount-table.js';
 import type { Leftovers } from '../control-calls.js';
 import { call, isDead, isRunning } from '../control-socket.js';
 import { canonical } from '../locations.js';
-import { say, withProgress } from '../output.js';
+import { say, warn, withProgress } from '../output.js';
 import { counted, showSize } from '../units.js';
 import { flushKernelPages } from './sync.js';
 
@@ -32,7 +32,10 @@ export async function run(mountpoint: string, flags: { lazy?: boolean }): Promis
     await clearDeadMount(mount);
     return say('its process had died. Any pending changes are in the cache, and the next mount sends them');
   }
-  if (flags.lazy) await flushKernelPages(mount);
+  if (flags.lazy)
+    await flushKernelPages(mount).catch((error: unknown) =>
+      warn(`mapped files may have lost writes: ${messageOf(error)}`),
+    );
   const leftovers = await withProgress('sending', (show) =>
     call(mount, 'unmount', { lazy: flags.lazy === true }, show),
   );

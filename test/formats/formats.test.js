@@ -1,0 +1,73 @@
+import * as fs from 'node:fs';
+import { gunzipSync } from 'node:zlib';
+import Sqlite from 'better-sqlite3';
+import t from 'tap';
+import { systemClock } from '../../dist/base/clock.js';
+import { Keyring, readKeyFile } from '../../dist/cli/keys.js';
+import { ControllerState } from '../../dist/controller/state.js';
+import { parseIdentity } from '../../dist/journal/identity.js';
+import { Store } from '../../dist/store/store.js';
+import { World } from '../simulation/world.js';
+import { ROOT } from '../support/processes.js';
+import { scratchFor } from '../support/scratch.js';
+
+const FIXTURE = `${ROOT}test/formats/version-1`;
+const SERVED = { cached: 'cached\n', edited: 'base\n', 'pinned/': '', 'pinned/f': 'pinned\n', sent: 'sent\n' };
+const MADE_OFFLINE = { 'new/': '', 'new/f': 'made offline\n', 'new/g': 'made offline\n' };
+
+function unpack(name, path) {
+  fs.writeFileSync(path, gunzipSync(fs.readFileSync(`${FIXTURE}/${name}.gz`)));
+  return path;
+}
+
+t.test('a cache and controller state of version 1 open, and the unsent work arrives', async (t) => {
+  const world = new World(SERVED, { location: '/export' });
+  t.teardown(() => world.close());
+  const cache = world.addCache();
+  unpack('cache.db', cache.path);
+  fs.mkdirSync(world.stateDir);
+  unpack('state.db', `${world.stateDir}/state.db`);
+  const lines = [];
+  world.trace = (line) => lines.push(line);
+
+  const check = async () => {
+    await cache.start();
+    t.same(await cache.snapshot(), { ...SERVED, ...MADE_OFFLINE, edited: 'base\nunsent\n' });
+    t.match(cache.vfs.parts.pinner.states(), [{ path: 'pinned', missingBytes: 0 }]);
+    t.same(cache.vfs.check(), { faults: [], damagedFiles: [] });
+
+    await world.startController();
+    await cache.vfs.sync();
+    t.ok(
+      lines.some((line) => line.includes('"replaying":true')),
+      'the journal goes on',
+    );
+    // These files are copies of the ones that the fixture knew, so the edit cannot be laid over its file.
+    const files = Object.entries(world.snapshot()).map(([path, text]) => [path.replace(/conflict.*/, 'MINE'), text]);
+    t.same(Object.fromEntries(files), { ...SERVED, ...MADE_OFFLINE, 'edited.MINE': 'base\nunsent\n' });
+    t.match(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });
+    t.same(await cache.vfs.xattrs(await cache.ino('new/f')), [{ name: 'user.a', value: Buffer.from('1') }]);
+  };
+  await world.time.finish(check());
+});
+
+t.test('a key of version 1 opens, at both ends', async (t) => {
+  const { id, secret } = readKeyFile(`${FIXTURE}/sample.key`);
+  t.match(new Keyring(FIXTURE).find(id), { name: 'sample', readOnly: true, secret });
+});
+
+t.test('a newer format is refused, and left untouched', async (t) => {
+  const openers = {
+    'cache.db': (path) => new Store(path, systemClock),
+    'state.db': (path) => new ControllerState(path, '/export'),
+  };
+  for (const [name, open] of Object.entries(openers)) {
+    const path = unpack(name, `${scratchFor(t)}/${name}`);
+    new Sqlite(path).exec('PRAGMA user_version = 99').close();
+    const before = fs.readFileSync(path);
+    t.throws(() => open(path), { message: /newer jcfs \(format 99\): upgrade/ });
+    t.same(fs.readFileSync(path), before);
+  }
+  t.throws(() => parseIdentity('{"jcfs":99}'), { message: /protocol 99.*upgrade/ });
+  t.throws(() => openers['cache.db'](unpack('state.db', `${scratchFor(t)}/other.db`)), { message: /not a jcfs cache/ });
+});
