@@ -47,6 +47,7 @@ export class Database {
     this.#commit = this.prepare('COMMIT');
   }
 
+  /** Write a limit as "LIMIT +?": with a bare parameter there, SQLite compiles the statement again at each use. */
   prepare<Row = unknown>(sql: string): Statement<Row> {
     return this.#sqlite.prepare<unknown[], Row>(sql);
   }

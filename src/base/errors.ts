@@ -67,7 +67,11 @@ export class FsError extends Error {
   readonly code: ErrorCode;
 
   constructor(code: ErrorCode, message: string = errorText(code), options?: ErrorOptions) {
+    // Missing names and attributes are everyday answers, and a stack would be most of their cost.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
     super(message, options);
+    Error.stackTraceLimit = stackTraceLimit;
     this.code = code;
   }
 

@@ -49,3 +49,24 @@ export class Mutex {
     return result;
   }
 }
+
+/** Any number of shared jobs run together, and an exclusive one runs alone. Each waits for those that came before it. */
+export class SharedMutex {
+  readonly #line = new Mutex();
+  readonly #left = new Signal();
+  #sharing = 0;
+
+  async shared<T>(job: () => Promise<T>): Promise<T> {
+    await this.#line.run(() => this.#sharing++);
+    try {
+      return await job();
+    } finally {
+      this.#sharing--;
+      this.#left.notify();
+    }
+  }
+
+  exclusive<T>(job: () => Promise<T>): Promise<T> {
+    return this.#line.run(() => this.#left.until(() => this.#sharing === 0).then(job));
+  }
+}

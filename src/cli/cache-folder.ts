@@ -96,9 +96,11 @@ export class CacheFolder {
     return { damage: readFileSync(mark, 'utf8') };
   }
 
-  /** Only for a cache that holds no unsent work. */
-  empty(): void {
-    for (const name of [`${DATABASE}-wal`, DATABASE]) rmSync(join(this.path, name), { force: true });
+  /** Makes way for an empty cache, if this one is closed and holds no unsent work. The result says whether that is to last. */
+  exchangeForEmpty(): (isFinal: boolean) => void {
+    const [current, former] = [join(this.path, DATABASE), join(this.path, `${DATABASE}.former`)];
+    renameSync(current, former);
+    return (isFinal) => (isFinal ? rmSync(former) : renameSync(former, current));
   }
 
   /** Nothing is deleted, since it may hold unsent work. Returns where it went. */

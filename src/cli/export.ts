@@ -50,7 +50,7 @@ export async function startController(
 ): Promise<{ controller: Controller; stateDir: string }> {
   const { folder, upstream, log = silentLog } = options;
   if ((folder === undefined) === (upstream === undefined))
-    throw new FsError('EINVAL', 'give a folder to export or --upstream, and not both');
+    throw new FsError('EINVAL', 'give either a folder to export or --upstream');
   const tree = folder === undefined ? await openUpstream(upstream as string) : new LocalTree(folder);
   let stateDir: string;
   try {

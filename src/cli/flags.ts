@@ -32,7 +32,7 @@ export function withExamples(command: Command, ...lines: string[]): Command {
 export function withLogging(command: Command): Command {
   return command
     .addOption(choice('--log-level <level>', 'how much to log', LOG_LEVELS).default('warn'))
-    .option('--log-file <file>', 'where to log (default: standard error, or in the background the cache folder)')
+    .option('--log-file <file>', 'where to log (default: standard error, or for a background mount its cache folder)')
     .option('--metrics <[host:]port>', 'serve Prometheus metrics at /metrics');
 }
 
@@ -61,7 +61,10 @@ export function withCaching(command: Command): Command {
 export function withStateDir(command: Command): Command {
   return command
     .option('--state-dir <dir>', 'the state folder of the controller')
-    .option('--export <dir>', 'the exported folder, if its state is in the default place and there are several');
+    .option(
+      '--export <dir>',
+      'the exported folder or upstream address, if its state is in the default place and there are several',
+    );
 }
 
 export function withCacheDir(command: Command): Command {

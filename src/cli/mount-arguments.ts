@@ -10,6 +10,15 @@ const WITH_VALUES =
 const IGNORED =
   /^(defaults|rw|exec|async|(no)?(auto|user|suid|dev)|users|owner|nofail|_netdev|(no|rel|nodir)atime|reconnect|default-permissions|(x-|comment=).*)$/;
 
+const OWNERS_MAPPED = "leave it out, since the serving user's files are shown as yours";
+const FROM_SSHFS: Partial<Record<string, string>> = {
+  idmap: OWNERS_MAPPED,
+  uid: OWNERS_MAPPED,
+  gid: OWNERS_MAPPED,
+  cache: 'leave it out, or give coherence=none to cache nothing',
+  compression: 'leave it out, since a slow link is compressed by itself',
+};
+
 function flagsFor(option: string): string[] {
   const [, given = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(option) ?? [];
   const name = given === 'ro' ? 'read-only' : given.replace(/(?<=.)_/g, '-');
@@ -18,7 +27,10 @@ function flagsFor(option: string): string[] {
   if (value !== undefined && WITH_VALUES.includes(name)) return [`--${name}=${value}`];
   // As with sshfs, these are for ssh.
   if (value !== undefined && /^([A-Z]\w+|port)$/.test(given)) return [`--ssh-option=${option}`];
-  throw new FsError('EINVAL', `"${option}" is not a mount option: "jcfs mount --help" lists them`);
+  throw new FsError(
+    'EINVAL',
+    `"${option}" is not a mount option: ${FROM_SSHFS[name] ?? '"jcfs mount --help" lists them'}`,
+  );
 }
 
 export function expandOptions(options: string): string[] {

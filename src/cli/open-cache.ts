@@ -56,7 +56,7 @@ export function cacheFolderFor({ source, cacheDir }: CachingOptions): CacheFolde
   return new CacheFolder(canonical(cacheDir ?? defaultCacheDir(parseSource(source).label)));
 }
 
-async function openStore(folder: CacheFolder, { coherence, onNotice }: CachingOptions): Promise<Store> {
+async function openStore(folder: CacheFolder, { onNotice }: CachingOptions): Promise<Store> {
   for (const deadlineMs = Date.now() + HANDOVER_MS; ; await sleep(systemClock, 20)) {
     try {
       folder.create();
@@ -66,18 +66,7 @@ async function openStore(folder: CacheFolder, { coherence, onNotice }: CachingOp
         onNotice?.(`the cache was damaged (${store.damage}). It is kept in ${aside}, with any unsent work`);
         continue;
       }
-      const { identity } = store.header.fields;
-      if (identity === '' || coherence === undefined || followsJournal(coherence) !== isJournalless(identity))
-        return store;
-      const holdsWork = store.log.claims.changes > 0 || store.pins.all().length > 0;
-      store.close();
-      if (holdsWork)
-        throw new FsError(
-          'EINVAL',
-          `the cache holds unsent work or pins, which ${coherence} cannot keep: give another --cache-dir`,
-        );
-      folder.empty();
-      onNotice?.(`the cache was kept in another way than ${coherence} does, so it starts empty`);
+      return store;
     } catch (error) {
       if (!hasCode(error, 'EBUSY') || liveMountOf(folder) || Date.now() > deadlineMs) throw error;
     }
@@ -107,6 +96,7 @@ async function build(
 async function connect(source: Source, folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
   const { cacheSize = DEFAULT_CACHE_BYTES, readOnly, prefetch = true, log = silentLog, windowMs } = options;
   const store = await openStore(folder, options);
+  if (isKeptAnotherWay(store, options)) return connectEmptied(store, source, folder, options);
   const isNew = store.header.fields.identity === '';
   const coherence = options.coherence ?? (isJournalless(store.header.fields.identity) ? 'close-to-open' : 'journal');
   const limit = { bytes: cacheSize, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined };
@@ -134,6 +124,32 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     if (error instanceof WrongExport && !options.cacheDir) exchange(folder, error, unsent, options);
     throw error;
   }
+}
+
+function isKeptAnotherWay({ header: { fields } }: Store, { coherence }: CachingOptions): boolean {
+  return (
+    fields.identity !== '' && coherence !== undefined && followsJournal(coherence) === isJournalless(fields.identity)
+  );
+}
+
+async function connectEmptied(
+  store: Store,
+  source: Source,
+  folder: CacheFolder,
+  options: CachingOptions,
+): Promise<ConnectedCache> {
+  const holdsWork = store.log.claims.changes > 0 || store.pins.all().length > 0;
+  store.close();
+  if (holdsWork)
+    throw new FsError('EINVAL', 'the cache holds unsent work or pins, which need a journal: give another --cache-dir');
+  const settle = folder.exchangeForEmpty();
+  const connected = await connect(source, folder, options).catch((error: unknown) => {
+    settle(false);
+    throw error;
+  });
+  settle(true);
+  options.onNotice?.(`the cache starts empty, since --coherence ${options.coherence} cannot use what it held`);
+  return connected;
 }
 
 /** A folder that was chosen for the user makes way when its address comes to serve another export. */
@@ -165,7 +181,7 @@ export async function connectCache(folder: CacheFolder, options: CachingOptions)
         hasCode(cause, 'ENOTCONN', 'ETIMEDOUT') && 'address' in source && source.address.transport !== 'ssh';
       throw new FsError(
         code,
-        `cannot use ${source.label}: ${message}${isUnanswered ? '. Check the address, and that "jcfs serve" is running' : ''}`,
+        `cannot use ${source.label}: ${message}${isUnanswered ? '. Check the address, whether it is tcp:// or tls://, and that "jcfs serve" is running' : ''}`,
         { cause },
       );
     });

@@ -51,7 +51,7 @@ function addServing(program: Command): void {
     withLogging(serve),
     'jcfs serve ./export',
     'jcfs serve /srv/data --listen tls://0.0.0.0:5640',
-    'jcfs serve --upstream tcp://127.0.0.1:564/srv --poll 30s',
+    'jcfs serve --upstream tcp://127.0.0.1:564//srv --poll 30s',
   );
 
   const key = program.command('key').description('manage the keys that tls:// clients need');
@@ -82,11 +82,14 @@ function addMounting(program: Command): void {
     .description('mount an export, any 9P server, or a local folder')
     .argument('<source>', 'USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT[/ANAME], unix:///PATH, or a folder')
     .argument('<mountpoint>')
-    .option('--foreground', 'stay in the foreground')
+    .option('-f, --foreground', 'stay in the foreground')
     .addOption(choice('--driver <driver>', 'how to talk to the kernel (default: direct, if it is built)', DRIVERS))
     .option('--allow-other', 'let other users into the mount')
     .option('--noexec', 'let no program be run from the mount')
-    .option('-o <options>', 'any of these as fstab has them: ro,allow_other,cache_size=2G,IdentityFile=...')
+    .option(
+      '-o <options>',
+      'any of these as fstab has them: ro,allow_other,cache_size=2G. Those for ssh, such as port=22 or IdentityFile=FILE, go to it',
+    )
     .action((source: string, mountpoint: string, flags: { foreground?: boolean }) =>
       flags.foreground || isDaemon ? mountHere(source, mountpoint, flags) : startDaemon(),
     );

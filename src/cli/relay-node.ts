@@ -7,7 +7,7 @@ import {
   type NewObject,
   PERMISSION_BITS,
 } from '../base/attributes.js';
-import { FsError, unless } from '../base/errors.js';
+import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import { qidTypeOf } from '../styx/constants.js';
 import type { Qid } from '../styx/messages.js';
@@ -43,8 +43,8 @@ export class RelayNode implements ServedNode, NodeEditor {
     this.#filesystem = filesystem;
     this.#user = user;
     this.#ino = ino;
-    this.#via = via;
     this.#view = filesystem.view(ino);
+    this.#via = this.#view.attributes.nlink > 1 && !isFolder(this.#view.attributes.mode) ? via : undefined;
     this.edit = filesystem.readOnly ? undefined : this;
   }
 
@@ -59,7 +59,7 @@ export class RelayNode implements ServedNode, NodeEditor {
 
   async describe(): Promise<Description> {
     await this.#filesystem.refresh?.(this.#ino);
-    const name = this.#ino === ROOT_INO ? ('/' as Name) : (await this.#place()).name;
+    const name = this.#ino === ROOT_INO ? ('/' as Name) : this.#place().name;
     return { ...(await this.#describe(this.#ino, name)), qid: this.qid };
   }
 
@@ -68,7 +68,7 @@ export class RelayNode implements ServedNode, NodeEditor {
   }
 
   async parent(): Promise<ServedNode> {
-    return this.#node((await this.#place()).folder);
+    return this.#node(this.#place().folder);
   }
 
   async child(name: Name): Promise<RelayNode> {
@@ -157,11 +157,9 @@ export class RelayNode implements ServedNode, NodeEditor {
     return { qid: qidOf(view), name, attributes: view.attributes, target };
   }
 
-  async #place(): Promise<Place> {
-    const via = this.#view.attributes.nlink > 1 && !isFolder(this.#view.attributes.mode) ? this.#via : undefined;
-    return via && (await unless(['ESTALE'], this.#filesystem.lookup(via))) === this.#ino
-      ? via
-      : this.#filesystem.placeOf(this.#ino);
+  /** Of several names it keeps the one that it was reached by, even once that is gone, so that no other is removed for it. */
+  #place(): Place {
+    return this.#via ?? this.#filesystem.placeOf(this.#ino);
   }
 
   #at(name: Name): Place {

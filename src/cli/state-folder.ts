@@ -22,11 +22,18 @@ export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');
 
 export function findStateDir({ stateDir, export: exported }: StateFlags): string {
   if (stateDir !== undefined) return canonical(stateDir);
-  if (exported !== undefined) return defaultStateDir(exported.includes('://') ? exported : canonical(exported));
+  if (exported !== undefined) {
+    const stateDir = defaultStateDir(exported.includes('://') ? exported : canonical(exported));
+    if (existsSync(stateDir) || existsSync(exported)) return stateDir;
+    throw new FsError('ENOENT', `there is no export ${exported}`);
+  }
   const all = (existsSync(stateHome()) ? readdirSync(stateHome()) : []).map((name) => join(stateHome(), name));
   const used = all.filter((path) => path !== unclaimedStateDir());
   if (used.length > 1)
-    throw new FsError('EINVAL', 'there are several exports: say which with --export DIR or --state-dir DIR');
+    throw new FsError(
+      'EINVAL',
+      `there are several exports: give --export DIR, or --state-dir with one of ${used.join(', ')}`,
+    );
   return used[0] ?? unclaimedStateDir();
 }
 

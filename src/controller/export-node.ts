@@ -38,6 +38,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   readonly #id: number;
   /** The name it was reached by, which tells hard links apart. */
   readonly #via: { folder: number; name: Name } | undefined;
+  readonly #hadOtherNames: boolean;
   #opened: { holder: number; writable: TreeFile | undefined } | undefined;
 
   constructor(context: ExportContext, object: KnownObject, via?: { folder: number; name: Name }) {
@@ -45,6 +46,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     this.#core = context.core;
     this.#id = object.id;
     this.#via = via;
+    this.#hadOtherNames = object.metadata.attributes.nlink > 1 && !isFolder(object.metadata.attributes.mode);
     this.qid = qidOf(object);
     this.edit = context.editor.isReadOnly ? undefined : this;
   }
@@ -184,7 +186,10 @@ export class ExportNode implements ServedNode, NodeEditor {
   #place(): { folder: number; name: Name } | undefined {
     const { catalog } = this.#core.state;
     const via = this.#via;
-    return via && catalog.entry(via.folder, via.name) === this.#id ? via : (catalog.placeOf(this.#id) ?? via);
+    // Of several names, no other may be removed in place of the one that it was reached by.
+    return via && (this.#hadOtherNames || catalog.entry(via.folder, via.name) === this.#id)
+      ? via
+      : (catalog.placeOf(this.#id) ?? via);
   }
 
   async #existing({ folder, name }: Entry): Promise<KnownObject> {

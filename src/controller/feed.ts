@@ -63,7 +63,9 @@ export class Feed {
   /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
   offerPage(): void {
     const waiting = this.#waiting;
-    if (!waiting) return;
+    const { head, caches } = this.#core.state;
+    const isQuiet = !this.#owesPage && this.#cursor === head && caches.get(this.#cache)?.applied === this.#sentApplied;
+    if (!waiting || isQuiet) return;
     try {
       const page = this.#core.runIfIdle(() => this.#buildPage());
       if (!page) return;

@@ -3,7 +3,7 @@ import { FsError } from '../base/errors.js';
 import { Signal } from '../base/waiting.js';
 import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../journal/leases.js';
 import { type Core, sessionEnded } from './core.js';
-import { LockTable } from './lock-table.js';
+import { LockTable } from '../journal/lock-table.js';
 import type { Session } from './sessions.js';
 
 interface Lease {

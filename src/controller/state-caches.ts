@@ -19,6 +19,7 @@ const COLUMNS =
 
 /** The caches that the controller follows: how far each has come, what it holds, and how its operations went. */
 export class CacheTable {
+  readonly #recent = new Map<number, KnownCache>();
   readonly #database: Database;
   readonly #advanceHead: () => number;
   readonly #get: Statement<KnownCache>;
@@ -32,6 +33,7 @@ export class CacheTable {
   constructor(database: Database, advanceHead: () => number) {
     this.#database = database;
     this.#advanceHead = advanceHead;
+    database.onRollback(() => this.#recent.clear());
     this.#get = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE number = ?`);
     this.#save = database.prepare(`
       UPDATE caches SET position = @position, applied = @applied, acknowledged = @acknowledged, refused = @refused,
@@ -42,13 +44,15 @@ export class CacheTable {
     this.#dropInterest = database.prepare('DELETE FROM interest WHERE id = ? AND cache = ?');
     this.#addOutcome = database.prepare('INSERT INTO outcomes VALUES (?, ?, ?)');
     this.#outcomes = database.prepareColumn(
-      'SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT ?',
+      'SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT +?',
     );
     this.#discardOutcomes = database.prepare('DELETE FROM outcomes WHERE cache = ? AND sequence <= ?');
   }
 
   get(number: number): KnownCache | undefined {
-    return this.#get.get(number);
+    const cache = this.#recent.get(number) ?? this.#get.get(number);
+    if (cache) this.#recent.set(number, cache);
+    return cache;
   }
 
   withUuid(uuid: string): KnownCache | undefined {
@@ -70,9 +74,11 @@ export class CacheTable {
 
   save(cache: KnownCache): void {
     this.#save.run(cache);
+    this.#recent.set(cache.number, cache);
   }
 
   forget(number: number): void {
+    this.#recent.delete(number);
     for (const sql of ['caches WHERE number = ?', 'interest WHERE cache = ?', 'outcomes WHERE cache = ?']) {
       this.#database.prepare(`DELETE FROM ${sql}`).run(number);
     }

@@ -84,12 +84,12 @@ export class ControllerState {
     this.#logChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
-      WHERE offset > ? AND (entries OR name = x'') ORDER BY offset LIMIT ?`);
+      WHERE offset > ? AND (entries OR name = x'') ORDER BY offset LIMIT +?`);
     this.#lastChangeFor = database.prepareColumn(`
       SELECT offset FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
       WHERE offset > ? AND (entries OR name = x'') ORDER BY offset DESC LIMIT 1`);
     this.#changesAfter = database.prepare(
-      'SELECT offset, id, name FROM changes WHERE offset > ? ORDER BY offset LIMIT ?',
+      'SELECT offset, id, name FROM changes WHERE offset > ? ORDER BY offset LIMIT +?',
     );
     this.watches = new WatchTable(database);
     this.catalog = new Catalog(database, () => ++this.#edit().lastId);

@@ -40,7 +40,7 @@ export class Entries {
     this.#set = database.prepare('REPLACE INTO entries VALUES (?, ?, ?, ?)');
     this.#forget = database.prepare('DELETE FROM entries WHERE folder = ? AND hash = ? AND name = ?');
     this.#after = database.prepareRows(
-      'SELECT name, ino, hash FROM entries WHERE folder = ? AND hash > ? AND ino != 0 ORDER BY hash LIMIT ?',
+      'SELECT name, ino, hash FROM entries WHERE folder = ? AND hash > ? AND ino != 0 ORDER BY hash LIMIT +?',
     );
     this.#placesOf = database.prepareRows('SELECT folder, name FROM entries WHERE ino = ?');
     this.#forgetMissing = database.prepare('DELETE FROM entries WHERE ino = 0 AND folder = ?');

@@ -27,7 +27,7 @@ export class Eviction {
       ORDER BY extents.used_ms, extents.ino, start LIMIT 256`);
     this.#noteDropped = database.prepare('INSERT OR IGNORE INTO dropped VALUES (?)');
     this.#clearDropped = database.prepare('DELETE FROM dropped WHERE id = ?');
-    this.#dropped = database.prepareColumn('SELECT id FROM dropped LIMIT ?');
+    this.#dropped = database.prepareColumn('SELECT id FROM dropped LIMIT +?');
   }
 
   /** Stored bytes that are neither unsent nor pinned. They may be removed along the way. */

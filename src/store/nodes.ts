@@ -87,7 +87,9 @@ export class Nodes {
     this.#saveBody = database.prepare('UPDATE nodes SET body = ? WHERE ino = ?');
     this.#saveUse = database.prepare('UPDATE nodes SET used_ms = ? WHERE ino = ?');
     this.#remove = database.prepare('DELETE FROM nodes WHERE ino = ?');
-    this.#stale = database.prepareColumn('SELECT ino FROM nodes WHERE stale AND id IS NOT NULL LIMIT ?');
+    this.#stale = database.prepareColumn(
+      'SELECT ino FROM nodes INDEXED BY nodes_stale WHERE stale AND id IS NOT NULL LIMIT +?',
+    );
   }
 
   find(ino: number): CachedNode | undefined {

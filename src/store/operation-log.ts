@@ -50,16 +50,16 @@ export class OperationLog {
     const select = (rest: string): Statement<Row> =>
       database.prepareRows(`SELECT id, sequence, refusal, body FROM operations ${rest}`);
     this.#get = select('WHERE id = ?');
-    this.#after = select('WHERE id > ? ORDER BY id LIMIT ?');
-    this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT ?');
-    this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT ?');
+    this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
+    this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
+    this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT +?');
     this.#insert = database.prepare('INSERT INTO operations VALUES (?, ?, NULL, NULL, ?)');
     this.#rewrite = database.prepare('UPDATE operations SET node = ?, body = ? WHERE id = ?');
     this.#remove = database.prepare('DELETE FROM operations WHERE id = ?');
     this.#setSequence = database.prepare('UPDATE operations SET sequence = ? WHERE id = ?');
     this.#setRefusal = database.prepare('UPDATE operations SET refusal = ? WHERE id = ?');
     this.#unship = database.prepare('UPDATE operations SET sequence = NULL WHERE sequence IS NOT NULL');
-    this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT ?');
+    this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT +?');
     this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
     this.#load();
     database.onRollback(() => this.#load());

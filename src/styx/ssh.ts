@@ -49,7 +49,8 @@ function start(
   ];
   // Without a terminal, not even the ssh of a jump host can ask anything.
   const quiet = mayPrompt ? env : { ...env, SSH_ASKPASS_REQUIRE: 'never' };
-  return spawn('/bin/sh', ['-c', `exec ${command} "$@"`, 'ssh', ...args], {
+  // One that had the terminal stays in its session, and must outlive a Ctrl-C or a hang-up there.
+  return spawn('/bin/sh', ['-c', `trap '' HUP INT QUIT; exec ${command} "$@"`, 'ssh', ...args], {
     detached: !mayPrompt,
     env: quiet,
     cwd: existsSync(cwd) ? cwd : '/',
@@ -66,7 +67,12 @@ function explainEnd({ host }: SshAddress, status: number | null, said: string): 
     );
   }
   if (status === SSH_FAILED && /Permission denied|Host key verification failed|Too many authentication/.test(said))
-    return new FsError('EACCES', `ssh: ${last}`);
+    return new FsError(
+      'EACCES',
+      `ssh: ${last} In the background it can ask nothing: use a key in an agent, or mount from a terminal`,
+    );
+  if (status === SSH_FAILED && /Bad configuration option|Bad port|Can't open user config/.test(said))
+    return new FsError('ENXIO', `ssh: ${last}`);
   return last.startsWith('jcfs: ')
     ? new FsError('ENXIO', `on ${host}, ${last.slice('jcfs: '.length)}`)
     : new FsError('ENOTCONN', last);

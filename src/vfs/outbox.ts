@@ -13,6 +13,8 @@ import type { Refusals } from './refusals.js';
 
 /** Long enough for a creation and its first writes to travel together, or to cancel out. */
 const GATHER_MS = 2;
+/** While a program keeps writing, fewer and larger batches cost both sides less. */
+const BUSY_GATHER_MS = 15;
 const RETRY_MS = 30_000;
 /** A batch is closed once it has passed this size. */
 const BATCH_BYTES = 512 * KiB;
@@ -54,6 +56,8 @@ export class Outbox {
   #unshippedThrough = 0;
   /** The server may hold changes of ours that are not on its disk. */
   #mayBeUnsynced: boolean;
+  #lastShippedMs = -Infinity;
+  #isWindowFull = false;
   #refusalCount = 0;
   #lastProbed = BEFORE_ALL;
 
@@ -94,7 +98,9 @@ export class Outbox {
   }
 
   wake(): void {
-    if (this.#context.link.session) this.#gathering.request(GATHER_MS);
+    const { link, clock } = this.#context;
+    if (link.session)
+      this.#gathering.request(clock.now() - this.#lastShippedMs < BUSY_GATHER_MS ? BUSY_GATHER_MS : GATHER_MS);
   }
 
   stop(): void {
@@ -173,11 +179,13 @@ export class Outbox {
       while (session.uploads.hasRoom) {
         const shipments = store.transaction(() => this.#nextBatch(session));
         if (shipments.length === 0) break;
+        this.#lastShippedMs = this.#context.clock.now();
         const bytes = shipments.reduce((sum, shipment) => sum + bytesOf(shipment), 0);
         session
           .ship({ acknowledged: store.header.fields.acknowledged, shipments }, bytes)
-          .then(() => this.#gathering.request(0), fail);
+          .then(() => this.#isWindowFull && this.ship(), fail);
       }
+      this.#isWindowFull = !session.uploads.hasRoom;
       // Writers that wait for room must learn that nothing more will drain.
       if (this.#blockage.count > 0) link.changed.notify();
     } catch (error) {

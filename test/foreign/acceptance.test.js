@@ -14,5 +14,9 @@ t.test('close-to-open on diod', async (t) =>
   acceptance(t, await diodRig(t, { mounts: 2 }), casesWithout('controller', 'caching')),
 );
 t.test('none on a controller', async (t) =>
-  acceptance(t, await Rig.start(t, { mounts: 2, mount: ['--coherence', 'none'] }), casesWithout('caching')),
+  acceptance(
+    t,
+    await Rig.start(t, { mounts: 2, mount: ['--coherence', 'none'] }),
+    POSIX_CASES.filter(({ relies }) => relies !== 'caching'),
+  ),
 );

@@ -80,6 +80,6 @@ t.test("diod's ctl tree", async (t) => {
   const client = await rig.addClient();
   client.source += '/ctl';
   await client.mount();
-  t.match(await rig.sh('stat -c %s $M/version; cat $M/version $M/exports'), new RegExp(`^0\n\\d.*\n${rig.export}`));
+  t.match(await rig.sh('stat -c %s $M/version; cat $M/version $M/exports'), new RegExp(`^0\ndiod-.*\n${rig.export}`));
   t.not(await rig.sh('cat $M/date'), await rig.sh('sleep 0.01; cat $M/date'));
 });

@@ -16,7 +16,13 @@ t.test('a foreign server is detected, and its files are cached on disk and check
   const rig = await diodRig(t, { files: { large: LARGE, f: '' } });
   t.match(await rig.first.status(), { coherence: 'close-to-open', state: 'online' });
   await rig.sh('cmp $M/large $S/large');
-  await rig.first.remount();
+  await rig.first.umount();
+  await t.rejects(
+    rig.first.mount('--coherence', 'journal'),
+    /not a jcfs controller/,
+    'and that costs the cache nothing',
+  );
+  await rig.first.mount();
   t.ok((await bytesDuring(rig.first, () => rig.sh('cmp $M/large $S/large'))) < 2000);
   const rewrites = 'for i in $(seq -w 30); do echo v$i >$S/f; touch -d @1000000000 $S/f; [ $(cat $M/f) = v$i ]; done';
   await t.resolves(rig.sh(rewrites), "a rewrite with the same size and time shows, although diod's version stays 0");

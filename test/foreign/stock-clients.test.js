@@ -61,6 +61,18 @@ for (const coherence of ['journal', 'close-to-open']) {
   });
 }
 
+t.test('a fid removes only the hard link that it was reached by', async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  for (const port of [rig.port, (await startRelay(rig)).port]) {
+    await rig.sh('cd $S; rm -f a b; echo data >a; ln a b; jcfs sync $C');
+    const client = await attach(t, port);
+    const fids = [await walkTo(client, 'a'), await walkTo(client, 'a')];
+    await client.request('remove', { fid: fids[0] });
+    await t.rejects(client.request('remove', { fid: fids[1] }), { code: 'ENOENT' });
+    t.equal(await rig.sh('jcfs sync $C; ls $S'), 'b');
+  }
+});
+
 t.test('a relay keeps offline work, and sends it before it stops', async (t) => {
   const rig = await Rig.start(t, { files: DOOMED, mounts: 0 });
   const relay = await startRelay(rig);

@@ -89,6 +89,23 @@ t.test('a mount that is cut off stops answering before others go on, and loses i
   t.equal(await rig.sh('cat $M2/l'), 'data');
 });
 
+t.test('a lock that was given up, or granted across a close, is neither lost nor left behind', async (t) => {
+  const rig = await strictRig(t, { l: 'data' });
+  const acrossClose = `import fcntl, threading, time
+a, other, b = (os.open(root + '/l', os.O_RDWR) for root in (M, M, os.environ['M2']))
+fcntl.lockf(b, fcntl.LOCK_EX)
+waiter = threading.Thread(target=fcntl.lockf, args=(a, fcntl.LOCK_EX, 2)); waiter.start(); time.sleep(0.3)
+os.close(other); fcntl.lockf(b, fcntl.LOCK_UN); waiter.join(); fcntl.lockf(a, fcntl.LOCK_UN, 2)
+fcntl.lockf(b, fcntl.LOCK_EX | fcntl.LOCK_NB)
+os.system('touch $T/ready; until [ -e $T/go ]; do sleep 0.02; done'); print(os.pread(a, 4, 0))`;
+  const holder = rig.python(acrossClose);
+  await Promise.race([holder, rig.sh('until [ -e $T/ready ]; do sleep 0.02; done')]);
+  await rig.first.goOffline();
+  rig.first.link.up();
+  await rig.sh('jcfs sync $M; touch $T/go');
+  t.equal(await holder, "b'data'");
+});
+
 t.test("the server's refusal comes back from the call", async (t) => {
   const rig = await strictRig(t, { f: 'kept' });
   t.match(await rig.attempt('truncate -s 1P $M/f'), { status: 1, stderr: /File too large/ });

@@ -35,7 +35,7 @@ async function forget(stateDir: string, uuid: string): Promise<void> {
 export async function run(flags: StateFlags & { forget?: string; json?: boolean }): Promise<void> {
   const stateDir = findStateDir(flags);
   if (!existsSync(join(stateDir, STATE_FILE)))
-    throw new FsError('ENOENT', 'no export has its state there: give --export DIR or --state-dir DIR');
+    throw new FsError('ENOENT', `nothing has been served with its state in ${stateDir}`);
   if (flags.forget !== undefined) return forget(stateDir, flags.forget);
   const listHere = (state: ControllerState): CacheSummary[] =>
     state.caches.all().map((cache) => summarize(state, cache, false));

@@ -51,7 +51,13 @@ export async function run(
   const connections = new Set<ServerConnection>();
   try {
     const listeners = await Promise.all(addresses.map((address) => listen(address, acceptor(cache, log, connections))));
-    const facts = { source, mountpoint: '/', driver: 'relay', coherence, pid: process.pid };
+    const facts = {
+      source,
+      mountpoint: listeners.map(({ address }) => formatAddress(address)).join(' '),
+      driver: 'relay',
+      coherence,
+      pid: process.pid,
+    };
     const calls = controlCalls(cache, folder, facts, () => Promise.reject(new FsError('EINVAL')));
     const status = (): ReturnType<typeof calls.status> => calls.status(null, () => undefined);
     if (flags.metrics !== undefined) await serveMetrics(flags.metrics, { source }, () => status().then(mountMetrics));

@@ -31,9 +31,7 @@ function describe(status: MountStatus): string {
     ],
     [
       'hit rate',
-      hits + misses > 0
-        ? `${Math.floor((100 * hits) / (hits + misses))}% of the calls that the kernel passed on`
-        : null,
+      hits + misses > 0 ? `${Math.floor((100 * hits) / (hits + misses))}% of the calls that reached jcfs` : null,
     ],
     [
       'traffic',

@@ -26,6 +26,8 @@ const print = (lines: string[]): Promise<unknown> =>
 
 export async function run(given: string, { json, since, positionFile }: WatchFlags): Promise<void> {
   const { mount, path } = locateInMounts(given);
+  if (since === undefined && positionFile === undefined && !existsSync(given))
+    throw new FsError('ENOENT', `there is nothing at ${given} to watch`);
   const stored =
     positionFile !== undefined && existsSync(positionFile) ? readFileSync(positionFile, 'utf8') : undefined;
   const start = since ?? stored;

@@ -34,6 +34,7 @@ import {
   MAX_LISTED_NAMES,
   type OpenAccess,
   type Opened,
+  removeByFid,
   UNKNOWN_SPACE,
 } from './dialect.js';
 
@@ -55,11 +56,13 @@ export class ClassicCalls implements DialectCalls {
   }
 
   async stat(fid: number): Promise<ForeignStat> {
-    return this.#describe(await this.#stat(fid));
+    const askedAt = performance.now();
+    return this.#describe(await this.#stat(fid), askedAt);
   }
 
   list(path: Path): Promise<{ name: Name; stat: ForeignStat }[]> {
     const connection = this.#connection;
+    const askedAt = performance.now();
     const layout = statLayout(connection.dialect);
     return connection.withFid(path, async (fid) => {
       const { iounit } = await this.open(fid, { read: true, write: false });
@@ -72,7 +75,7 @@ export class ClassicCalls implements DialectCalls {
         before = found.size;
         while (reader.left > 0) {
           const stat = layout.read(reader);
-          found.set(stat.name, this.#describe(stat));
+          found.set(stat.name, this.#describe(stat, askedAt));
         }
       }
       throw connection.nonsense('a listing without an end');
@@ -114,8 +117,8 @@ export class ClassicCalls implements DialectCalls {
     await connection.withFid(existing, (source) => connection.withFid(folder, (fid) => link(fid, source)));
   }
 
-  async remove(folder: Path, name: Name): Promise<void> {
-    await this.#connection.end('remove', await this.#connection.walk([...folder, name]));
+  remove(folder: Path, name: Name, folderExpected: boolean): Promise<void> {
+    return removeByFid(this.#connection, this, [...folder, name], folderExpected);
   }
 
   async rename(folder: Path, name: Name, toFolder: Path, toName: Name): Promise<void> {
@@ -133,11 +136,13 @@ export class ClassicCalls implements DialectCalls {
     await rename(name, toName).catch((error: unknown) =>
       rename(aside, toName).then(() => Promise.reject(error as Error)),
     );
-    await this.remove(folder, aside).catch(async (error: unknown) => {
-      await rename(toName, name);
-      await rename(aside, toName);
-      throw error;
-    });
+    await this.#connection
+      .end('remove', await this.#connection.walk([...folder, aside]))
+      .catch(async (error: unknown) => {
+        await rename(toName, name);
+        await rename(aside, toName);
+        throw error;
+      });
   }
 
   /** An access time cannot be set, and is left out. */
@@ -185,7 +190,7 @@ export class ClassicCalls implements DialectCalls {
     return this.#connection.request('create', { fid, name, perm, mode, extension: extensionOf(what) });
   }
 
-  #describe(stat: Stat): ForeignStat {
+  #describe(stat: Stat, askedAt: number): ForeignStat {
     const { dialect, account } = this.#connection;
     const { qid, extension = NO_NAME } = stat;
     const mode = fromClassicMode(stat.mode, dialect, extension);
@@ -215,6 +220,12 @@ export class ClassicCalls implements DialectCalls {
       ctime,
     };
     const isSpecial = size === 0 || qid.version === 0 || (qid.type & (QidType.APPEND | QidType.EXCLUSIVE)) !== 0;
-    return { key: keyOf(qid, typeOf(mode)), attributes, mayBeSynthetic: isFile(mode) && isSpecial, grainMs: 2000 };
+    return {
+      key: keyOf(qid, typeOf(mode)),
+      attributes,
+      mayBeSynthetic: isFile(mode) && isSpecial,
+      grainMs: 2000,
+      askedAt,
+    };
   }
 }

@@ -28,7 +28,7 @@ export interface ConnectionOptions {
   clock: Clock;
   /** How many seconds the first answer may take. */
   patience?: number;
-  onRequest(): void;
+  onRequest(dataBytes: number): void;
 }
 
 /** One attached connection to a 9P server of any make. It never sends a request that depends on an unanswered one. */
@@ -77,7 +77,7 @@ export class Connection {
   async request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
     const deadline = { ticksLeft: signal || kind === 'fsync' ? Infinity : REQUEST_TICKS };
     this.#outstanding.add(deadline);
-    this.#options.onRequest();
+    this.#options.onRequest('data' in body ? body.data.length : 0);
     try {
       return await this.client.request(kind, body, signal);
     } catch (error) {
@@ -143,7 +143,7 @@ export class Connection {
       if (!isRefusal) throw error;
       throw new FsError(
         hasCode(error, 'ENOENT') ? 'ENXIO' : 'EACCES',
-        `it will not attach the export "${aname}": ${messageOf(error)}`,
+        `it will not attach the export "${aname}": ${messageOf(error)}${aname.startsWith('/') ? '' : '. A path takes two slashes, as in tcp://HOST:PORT//srv'}`,
       );
     }
     this.roundTripMs = clock.now() - startMs;

@@ -1,8 +1,16 @@
-import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
+import {
+  type AttributeChanges,
+  type Attributes,
+  type DiskSpace,
+  isFolder,
+  type NewObject,
+  type Xattr,
+} from '../../base/attributes.js';
+import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Qid } from '../../styx/messages.js';
 import type { Feature } from '../tree.js';
-import type { Path } from './connection.js';
+import type { Connection, Path } from './connection.js';
 
 export interface ForeignStat {
   /** A server may give it to another object once this one is gone. */
@@ -13,6 +21,8 @@ export interface ForeignStat {
   mayBeSynthetic: boolean;
   /** How far apart two changes must be for the ctime to tell them apart. */
   grainMs: number;
+  /** When it was asked for, by `performance.now`. A change that ended later may not show in it. */
+  askedAt: number;
 }
 
 export interface OpenAccess {
@@ -64,3 +74,21 @@ export const UNKNOWN_SPACE: DiskSpace = {
 };
 
 export const keyOf = (qid: Qid, mode: number): string => `${qid.path.toString(36)}.${(mode >> 12) & 15}`;
+
+/** Tremove takes whatever has the name, so its type is looked at first. */
+export async function removeByFid(
+  connection: Connection,
+  calls: DialectCalls,
+  path: Path,
+  folderExpected: boolean,
+): Promise<void> {
+  const fid = await connection.walk(path);
+  try {
+    if (isFolder((await calls.stat(fid)).attributes.mode) !== folderExpected)
+      throw new FsError(folderExpected ? 'ENOTDIR' : 'EISDIR');
+  } catch (error) {
+    connection.client.release(fid);
+    throw error;
+  }
+  await connection.end('remove', fid);
+}

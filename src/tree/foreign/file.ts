@@ -1,3 +1,4 @@
+import type { AttributeChanges } from '../../base/attributes.js';
 import { alignedPieces } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { TreeFile } from '../tree.js';
@@ -73,7 +74,11 @@ export class ForeignFile implements TreeFile {
   }
 
   truncate(size: number): Promise<void> {
-    return this.#using(this.#calls.change(this.#fid, { size })).finally(this.onChange);
+    return this.change({ size });
+  }
+
+  change(changes: AttributeChanges): Promise<void> {
+    return this.#using(this.#calls.change(this.#fid, changes)).finally(this.onChange);
   }
 
   sync(): Promise<void> {

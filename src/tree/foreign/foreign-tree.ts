@@ -161,7 +161,7 @@ class ForeignNode implements TreeNode {
       Object.values(changes).every((value) => value === undefined)
     )
       return;
-    await this.#changing(this.#server.change(this.path, changes));
+    await this.#changing(this.#server.change(this.path, this.#last.key, changes));
   }
 
   async setXattr(name: Name, value: Buffer | undefined): Promise<void> {

@@ -27,6 +27,7 @@ import {
   MAX_LISTED_NAMES,
   type OpenAccess,
   type Opened,
+  removeByFid,
   UNKNOWN_SPACE,
 } from './dialect.js';
 
@@ -60,6 +61,7 @@ export class LinuxCalls implements DialectCalls {
   }
 
   async stat(fid: number): Promise<ForeignStat> {
+    const askedAt = performance.now();
     const found = await this.#connection.request('getattr', { fid, mask: GETATTR_BASIC });
     const { qid, mode, uid, gid } = found;
     const [size, blocks] = [Number(found.size), Number(BigInt.asUintN(48, found.blocks))];
@@ -78,6 +80,7 @@ export class LinuxCalls implements DialectCalls {
       attributes,
       mayBeSynthetic: isFile(mode) && (size === 0 || (size === 4096 && blocks === 0)),
       grainMs,
+      askedAt,
     };
   }
 
@@ -147,7 +150,7 @@ export class LinuxCalls implements DialectCalls {
         connection.withFid(folder, (fid) =>
           connection.request('unlinkat', { fid, name, flags: folderExpected ? AT_REMOVEDIR : 0 }),
         ),
-      async () => connection.end('remove', await connection.walk([...folder, name])),
+      () => removeByFid(connection, this, [...folder, name], folderExpected),
     );
   }
 

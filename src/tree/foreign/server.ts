@@ -35,7 +35,11 @@ export class ForeignServer {
   constructor({ dial, ...options }: Omit<ConnectionOptions, 'onRequest'>) {
     const counting: typeof dial = () =>
       dial().on('data', (chunk: Buffer) => (this.traffic.bytesReceived += chunk.length));
-    this.#options = { ...options, dial: counting, onRequest: () => this.traffic.requests++ };
+    const onRequest = (dataBytes: number): void => {
+      this.traffic.requests++;
+      this.traffic.bytesSent += dataBytes;
+    };
+    this.#options = { ...options, dial: counting, onRequest };
   }
 
   /** Undefined while it is not connected. */
@@ -72,8 +76,12 @@ export class ForeignServer {
     return this.#withFid(path, (calls, fid) => calls.readLink(fid));
   }
 
-  change(path: Path, changes: AttributeChanges): Promise<void> {
-    return this.#withFid(path, (calls, fid) => calls.change(fid, changes));
+  /** Fails if the path has come to lead to another object than the one with that key. */
+  change(path: Path, key: string, changes: AttributeChanges): Promise<void> {
+    return this.#withFid(path, async (calls, fid) => {
+      if ((await calls.stat(fid)).key !== key) throw new FsError('ESTALE');
+      await calls.change(fid, changes);
+    });
   }
 
   async listWithStats(path: Path): Promise<Map<Name, ForeignStat>> {

@@ -1,5 +1,6 @@
 import { FsError } from '../../base/errors.js';
 import type { LeaseReply } from '../../journal/leases.js';
+import { LockTable } from '../../journal/lock-table.js';
 import type { Session } from '../../remote/session.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { type Context, Offline } from '../context.js';
@@ -18,7 +19,8 @@ interface Holder {
 export class SharedLocks implements Locks {
   readonly #context: Context;
   readonly #lease: Lease;
-  /** Those who may hold a lock on some part of a file. */
+  /** What this machine has been granted, by inode, and to whom. */
+  readonly #granted = new LockTable<null>();
   readonly #holders = new Set<Holder>();
 
   constructor(context: Context, lease: Lease) {
@@ -40,29 +42,28 @@ export class SharedLocks implements Locks {
   }
 
   async set(ino: number, lock: Lock, mayWait: boolean, caller: Caller): Promise<void> {
-    const { owner, isFlock } = lock;
-    const own = [...this.#holders].filter(
-      (holder) => holder.ino === ino && holder.owner === owner && holder.isFlock === isFlock,
-    );
     const { session } = this.#context.link;
     if (lock.type === 'unlock') {
-      if (lock.start === 0 && lock.end >= WHOLE_FILE.end) for (const holder of own) this.#holders.delete(holder);
-      if (own.some((holder) => holder.session === session)) await this.#ask(ino, lock, 'set');
+      const isHeldThere = session !== undefined && this.#holderOf(ino, lock)?.session === session;
+      this.#note(ino, lock);
+      if (isHeldThere) await this.#ask(ino, lock, 'set');
       return;
     }
     this.checkNotLost(ino);
-    if (!session) throw new Offline(this.#context.link);
-    // Noted first, since a caller that is killed while it waits may be given the lock all the same.
-    const holder = { ino, handle: caller.handle, owner, isFlock, session };
-    if (own.length === 0) this.#holders.add(holder);
     const { blocker } = await this.#ask(
       ino,
       lock,
       mayWait ? 'wait' : 'set',
       mayWait ? caller.abortSignal?.() : undefined,
     );
-    if (blocker && own.length === 0) this.#holders.delete(holder);
+    // A flock that cannot be converted is given up, as on a local disk.
+    if (blocker && lock.isFlock) this.#note(ino, { ...lock, type: 'unlock' });
     if (blocker) throw new FsError('EAGAIN');
+    if (!this.#holderOf(ino, lock))
+      this.#holders.add({ ...lock, ino, handle: caller.handle, session: session as Session });
+    this.#note(ino, lock);
+    // Whoever was killed while waiting has closed the file already.
+    if (caller.interrupted) await this.set(ino, { ...lock, type: 'unlock' }, false, caller);
   }
 
   releaseOwner(ino: number, owner: bigint): Promise<void> {
@@ -71,6 +72,18 @@ export class SharedLocks implements Locks {
 
   releaseHandle(handle: number): Promise<void> {
     return this.#release((holder) => holder.handle === handle);
+  }
+
+  #holderOf(ino: number, { owner, isFlock }: Lock): Holder | undefined {
+    return [...this.#holders].find(
+      (holder) => holder.ino === ino && holder.owner === owner && holder.isFlock === isFlock,
+    );
+  }
+
+  #note(ino: number, lock: Lock): void {
+    this.#granted.set(ino, null, lock);
+    const holder = this.#holderOf(ino, lock);
+    if (holder && !this.#granted.holdsAny(ino, null, lock)) this.#holders.delete(holder);
   }
 
   async #release(matches: (holder: Holder) => boolean): Promise<void> {

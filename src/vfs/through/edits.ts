@@ -12,7 +12,7 @@ import { checkName, type Name } from '../../base/names.js';
 import { alignedPieces, MiB } from '../../base/bytes.js';
 import type { ForeignFile, ForeignServer } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
-import { type CachedNode, modeOf, sizeOf } from '../../store/nodes.js';
+import { modeOf, sizeOf } from '../../store/nodes.js';
 import type { Context } from '../context.js';
 import {
   type Caller,
@@ -34,6 +34,12 @@ interface Parts {
   lookups: Lookups;
   files: OpenFiles;
   owners: Owners;
+}
+
+/** Stands in for a truncation of an unlinked file, whose new size is then kept here. */
+async function zeroBetween(fid: ForeignFile, size: number, oldSize: number): Promise<void> {
+  const range = size > oldSize ? { start: size - 1, end: size } : { start: size, end: oldSize };
+  for (const { start, end } of alignedPieces(range, MiB)) await fid.write(start, Buffer.alloc(end - start));
 }
 
 /** Changes names and attributes on the server, and then in the cache. */
@@ -85,7 +91,7 @@ export class Edits {
     const { server, mirror } = this.parts;
     await this.#keepOpenFilesAlive(place);
     await (await server.calls()).remove(mirror.pathOf(place.folder), checkName(place.name), isFolder);
-    this.#setEntry(place, MISSING);
+    this.#setEntry(place, MISSING, true);
   }
 
   async rename(from: Place, to: Place, mayReplace: boolean): Promise<void> {
@@ -101,7 +107,7 @@ export class Edits {
       mayReplace,
     );
     if (this.context.store.entries.get(to) === ino) return;
-    this.#setEntry(to, ino);
+    this.#setEntry(to, ino, true);
     this.#setEntry(from, MISSING);
   }
 
@@ -124,16 +130,18 @@ export class Edits {
     // Servers follow a symlink when they change its attributes.
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
+    const fid = writer && (node.fate !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
+    // diod 1.0 goes by a fid's old path, where there may be another file by now.
+    if (fid && (await unless(['ENOENT'], fid.stat()))?.key === node.key) await fid.change({ ...changes, size });
+    else if (node.fate === 'alive') await server.change(mirror.pathOf(ino), node.key, { ...changes, size });
+    else if (node.fate === 'lost') throw new FsError('ESTALE');
+    else if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
     if (node.fate !== 'alive') {
-      if (size !== undefined && writer) await this.#truncateUnlinked(node, await files.fidOf(writer), size);
       const given = Object.entries({ ...changes, size, mode: mode && typeOf(modeOf(node)) | mode }).filter(
         ([, value]) => value !== undefined,
       );
       return mirror.noteOwnChange(ino, Object.fromEntries(given));
     }
-    if (size !== undefined && writer && !(modeOf(node) & 0o200)) await (await files.fidOf(writer)).truncate(size);
-    else changes.size = size;
-    await server.change(mirror.pathOf(ino), changes);
     if (size !== undefined) mirror.noteOwnChange(ino, { size });
     await lookups.refresh(ino, 0);
   }
@@ -150,14 +158,6 @@ export class Edits {
     mirror.doubt(ino);
   }
 
-  /** diod 1.0 would go by its old name, and might find another file there. Then the cut is made here, over zeros. */
-  async #truncateUnlinked(node: CachedNode, fid: ForeignFile, size: number): Promise<void> {
-    if ((await unless(['ENOENT'], fid.stat()))?.key === node.key) return fid.truncate(size);
-    const [start, end] = [Math.min(size, sizeOf(node)), Math.max(size, sizeOf(node))];
-    for (const piece of alignedPieces({ start: size < end ? start : Math.max(start, end - 1), end }, MiB))
-      await fid.write(piece.start, Buffer.alloc(piece.end - piece.start));
-  }
-
   async #noteMade(place: Place): Promise<number> {
     const { server, mirror } = this.parts;
     const stat = await server.stat([...mirror.pathOf(place.folder), place.name]);
@@ -167,13 +167,17 @@ export class Edits {
     return mirror.noteEntry(place, stat, 'own');
   }
 
-  #setEntry(place: Place, ino: number): void {
+  #setEntry(place: Place, ino: number, isRemoval = false): void {
     const { store } = this.context;
     const { mirror } = this.parts;
     const before = store.entries.get(place) ?? MISSING;
     store.transaction(() => {
+      const wasLastName = store.nodes.find(before)?.metadata.attributes.nlink === 1;
       store.replaceEntry(place, ino);
-      if (before !== MISSING && before !== ino) mirror.loseIfNameless(before);
+      if (before === MISSING || before === ino) return;
+      mirror.loseIfNameless(before);
+      if (isRemoval && wasLastName && store.nodes.get(before).fate === 'lost')
+        store.nodes.update(before, { fate: 'unlinked' });
     });
     mirror.doubt(place.folder);
   }

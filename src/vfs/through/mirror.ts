@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { isFolder, isSymlink } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import { type Name, NO_NAME, splitPath } from '../../base/names.js';
+import { tally } from '../../base/tally.js';
 import type { ForeignStat, Path } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { WHOLE_FILE } from '../../store/extents.js';
@@ -22,6 +23,8 @@ export class Mirror {
   readonly #upkeep: Upkeep;
   /** When each node, listing and missing name was last confirmed. */
   readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
+  readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
+  readonly #writing = new Map<number, number>();
   readonly #hardLinked = new LRUCache<string, number>({ max: 10_000 });
 
   constructor(context: Context, upkeep: Upkeep) {
@@ -82,6 +85,8 @@ export class Mirror {
   note(ino: number, stat: ForeignStat): CachedNode {
     const { store, kernel } = this.#context;
     const node = store.nodes.get(ino);
+    // The answer may be older than a write of ours, and an append would then go where that write ended up.
+    if (this.#writing.has(ino) || stat.askedAt < (this.#changedAt.get(ino) ?? 0)) return node;
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
@@ -95,10 +100,16 @@ export class Mirror {
     });
   }
 
+  async whileWriting<T>(ino: number, write: () => Promise<T>): Promise<T> {
+    tally(this.#writing, ino, 1);
+    return write().finally(() => tally(this.#writing, ino, -1));
+  }
+
   /** After a change that went through this mount. What the server makes of it is learnt at the next look. */
   noteOwnChange(ino: number, attributes: Partial<CachedNode['metadata']['attributes']> = {}): void {
     const { nodes, extents } = this.#context.store;
     this.doubt(ino);
+    this.#changedAt.set(ino, performance.now());
     this.#context.store.transaction(() => {
       const node = nodes.get(ino);
       extents.cut(ino, WHOLE_FILE);
@@ -150,3 +161,8 @@ export class Mirror {
 
 /** A server without a journal has no versions of its own, so that field holds this instead. */
 export const mayBeSynthetic = (node: CachedNode): boolean => node.foreignVersion === 1;
+
+/** Whether a file could be the one that was last seen, as far as anything but its qid can tell. */
+export function couldBeUnchanged({ epoch, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
+  return attributes.size === now.attributes.size && (epoch === RACY || attributes.ctime === now.attributes.ctime);
+}

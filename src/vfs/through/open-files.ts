@@ -1,17 +1,19 @@
 import { isFile } from '../../base/attributes.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, hasCode } from '../../base/errors.js';
 import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { sizeOf } from '../../store/nodes.js';
 import type { Context } from '../context.js';
 import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
 import type { Lookups, Trust } from './lookups.js';
-import { mayBeSynthetic, type Mirror } from './mirror.js';
+import { couldBeUnchanged, mayBeSynthetic, type Mirror } from './mirror.js';
 
 export interface OpenFile {
   ino: number;
   request: OpenRequest;
   /** Each call is one request on this open's own fid, and nothing of it is kept. */
   isDevice: boolean;
+  /** It could not be opened again as the file that it was. */
+  isStale?: boolean;
   /** Absent for as long as the cache has all that is asked for. */
   fid: Promise<ForeignFile> | undefined;
 }
@@ -30,7 +32,7 @@ export class OpenFiles {
   ) {}
 
   async open(ino: number, request: OpenRequest, caller: Caller): Promise<OpenedFile> {
-    const { store, kernel } = this.context;
+    const { store } = this.context;
     const { mirror, trust } = this;
     const isServedHere = (): boolean => {
       const node = store.nodes.get(ino);
@@ -48,8 +50,6 @@ export class OpenFiles {
       : await this.lookups.orCached(ask, () => (request.write || request.truncate ? undefined : null));
     const isDevice = fid !== null && mayBeSynthetic(store.nodes.get(ino));
     if (request.truncate) mirror.noteOwnChange(ino, { size: 0 });
-    // The kernel must have let go of the old size and bytes before the program reads.
-    await kernel.settled();
     return this.adopt(ino, request, fid ?? undefined, isDevice);
   }
 
@@ -81,15 +81,24 @@ export class OpenFiles {
     // Whatever such a file stood for ended with its fid.
     if (file.isDevice && !file.request.truncate && mayBeSynthetic(this.context.store.nodes.get(file.ino)))
       throw new FsError('EIO');
-    if (file.fid === earlier)
-      file.fid = this.#openOnServer(file.ino, { ...file.request, truncate: false }, () => true) as Promise<ForeignFile>;
+    // Servers reuse qids, so the same one is no proof that it is the same file.
+    const known = this.context.store.nodes.get(file.ino);
+    const checkSame = (stat: ForeignStat): true => {
+      if (!couldBeUnchanged(known, stat)) throw new FsError('ESTALE');
+      return true;
+    };
+    if (file.isStale) throw new FsError('ESTALE');
+    if (file.fid === earlier) {
+      file.fid = this.#openOnServer(file.ino, { ...file.request, truncate: false }, checkSame) as Promise<ForeignFile>;
+      file.fid.catch((error: unknown) => (file.isStale = hasCode(error, 'ESTALE')));
+    }
     return file.fid as Promise<ForeignFile>;
   }
 
   async #openOnServer(
     ino: number,
     request: OpenRequest,
-    isNeeded: () => boolean,
+    isNeeded: (stat: ForeignStat) => boolean,
     signal?: AbortSignal,
   ): Promise<ForeignFile | undefined> {
     const { store } = this.context;
@@ -101,13 +110,13 @@ export class OpenFiles {
     const vet = (stat: ForeignStat): boolean => {
       if (stat.key !== store.nodes.get(ino).key || !isFile(stat.attributes.mode)) throw replaced(stat);
       this.mirror.note(ino, stat);
-      return isNeeded();
+      return isNeeded(stat);
     };
     // Appends go by the size that is known here, since the older dialects have no other way.
     return this.server
       .open(this.mirror.pathOf(ino), { ...request, append: false }, vet, signal)
       .catch((error: unknown) => {
-        throw error instanceof FsError && error.code === 'ENOENT' ? replaced(undefined) : error;
+        throw hasCode(error, 'ENOENT') ? replaced(undefined) : error;
       });
   }
 }

@@ -2,6 +2,7 @@ import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import { type Cancel, every } from '../../base/clock.js';
 import { FsError, isRefusal, Unreachable } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
+import { SharedMutex } from '../../base/waiting.js';
 import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
@@ -15,6 +16,7 @@ import {
   type Filesystem,
   type Handles,
   type ListedEntry,
+  type OpenedFile,
   type Place,
   type WriteOptions,
   type XattrCondition,
@@ -24,7 +26,7 @@ import { offerEntries } from '../cached.js';
 import { Edits } from './edits.js';
 import { exportName } from './export-name.js';
 import { Lookups, type Trust } from './lookups.js';
-import { Mirror } from './mirror.js';
+import { mayBeSynthetic, Mirror } from './mirror.js';
 import { OpenFiles } from './open-files.js';
 import { Transfers } from './transfers.js';
 
@@ -53,6 +55,8 @@ export class ThroughVfs extends Cache implements Filesystem {
   readonly #files: OpenFiles;
   readonly #transfers: Transfers;
   readonly #edits: Edits;
+  /** The server is reached by paths, so nothing else may be under way while a rename changes them. */
+  readonly #paths = new SharedMutex();
   #identity: Identity | undefined;
   #stopReconnecting: Cancel | undefined;
 
@@ -81,9 +85,16 @@ export class ThroughVfs extends Cache implements Filesystem {
       allowsSharedMaps: true,
       open: async (ino, request, caller) => {
         if (request.write || request.truncate) this.#checkWritable(caller);
-        return files.open(ino, request, caller);
+        const open = (): Promise<OpenedFile> => files.open(ino, request, caller);
+        const opened = await (mayBeSynthetic(context.store.nodes.get(ino)) && !request.truncate
+          ? open()
+          : this.#paths.shared(open));
+        // The kernel must have let go of the old size and bytes before the program reads.
+        await context.kernel.settled();
+        return opened;
       },
-      create: async (place, mode, request, caller) => this.#editing(caller).createAndOpen(place, mode, request, caller),
+      create: (place, mode, request, caller) =>
+        this.#editing(caller, (edits) => edits.createAndOpen(place, mode, request, caller)),
       release: (handle) => files.release(handle),
     };
     const { identity } = context.store.header.fields;
@@ -129,36 +140,37 @@ export class ThroughVfs extends Cache implements Filesystem {
   }
 
   refresh(ino: number): Promise<void> {
-    return this.#lookups.refresh(ino);
+    return this.#paths.shared(() => this.#lookups.refresh(ino));
   }
 
   async lookup(place: Place): Promise<number> {
     this.checkUndamaged();
-    return this.#lookups.lookup(place);
+    return this.#paths.shared(() => this.#lookups.lookup(place));
   }
 
   async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
-    if (afterOffset === 0 || !this.context.store.nodes.get(folder).listed) await this.#lookups.list(folder);
+    if (afterOffset === 0 || !this.context.store.nodes.get(folder).listed)
+      await this.#paths.shared(() => this.#lookups.list(folder));
     offerEntries(this.context.store, folder, afterOffset, accept);
   }
 
   async read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer> {
     this.checkUndamaged();
-    return this.#transfers.read(ino, offset, length, caller);
+    return this.#transferring(ino, caller, () => this.#transfers.read(ino, offset, length, caller));
   }
 
   async readLink(ino: number): Promise<Name> {
     await this.refresh(ino);
     const { target } = this.context.store.nodes.get(ino).metadata;
     if (target !== undefined && this.#trust.caches) return target;
-    const found = await this.#server.readLink(this.#mirror.pathOf(ino));
+    const found = await this.#paths.shared(() => this.#server.readLink(this.#mirror.pathOf(ino)));
     this.#mirror.noteTarget(ino, found);
     return found;
   }
 
   async xattrs(ino: number): Promise<Xattr[]> {
     if (this.context.store.nodes.get(ino).fate !== 'alive') return [];
-    return (await this.#server.calls()).xattrs(this.#mirror.pathOf(ino));
+    return this.#paths.shared(async () => (await this.#server.calls()).xattrs(this.#mirror.pathOf(ino)));
   }
 
   diskSpace(): Promise<DiskSpace> {
@@ -169,28 +181,28 @@ export class ThroughVfs extends Cache implements Filesystem {
   }
 
   async create(place: Place, what: NewObject, caller: Caller): Promise<number> {
-    return this.#editing(caller).create(place, what);
+    return this.#editing(caller, (edits) => edits.create(place, what));
   }
 
   async link(place: Place, ino: number, caller: Caller): Promise<void> {
-    await this.#editing(caller).link(place, ino);
+    await this.#editing(caller, (edits) => edits.link(place, ino));
   }
 
   async remove(place: Place, isFolder: boolean, caller: Caller): Promise<void> {
-    await this.#editing(caller).remove(place, isFolder);
+    await this.#editing(caller, (edits) => edits.remove(place, isFolder));
   }
 
   async rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void> {
-    await this.#editing(caller).rename(from, to, mayReplace);
+    await this.#editing(caller, (edits) => edits.rename(from, to, mayReplace), 'exclusive');
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
     this.#checkWritable(caller);
-    return this.#transfers.write(ino, offset, data, options, caller);
+    return this.#transferring(ino, caller, () => this.#transfers.write(ino, offset, data, options, caller));
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    await this.#editing(caller).change(ino, request, caller);
+    await this.#editing(caller, (edits) => edits.change(ino, request, caller));
   }
 
   async setXattr(
@@ -200,7 +212,7 @@ export class ThroughVfs extends Cache implements Filesystem {
     must: XattrCondition,
     caller: Caller,
   ): Promise<void> {
-    await this.#editing(caller).setXattr(ino, name, value, must);
+    await this.#editing(caller, (edits) => edits.setXattr(ino, name, value, must));
   }
 
   async fsync(ino: number): Promise<void> {
@@ -264,9 +276,16 @@ export class ThroughVfs extends Cache implements Filesystem {
     this.#identity = identity;
   }
 
-  #editing(caller: Caller): Edits {
-    this.#checkWritable(caller);
-    return this.#edits;
+  #editing<T>(caller: Caller, edit: (edits: Edits) => Promise<T>, how: 'shared' | 'exclusive' = 'shared'): Promise<T> {
+    return this.#paths[how](async () => {
+      this.#checkWritable(caller);
+      return edit(this.#edits);
+    });
+  }
+
+  /** A device may block for good, and is never opened again by its path. */
+  #transferring<T>(ino: number, caller: Caller, transfer: () => Promise<T>): Promise<T> {
+    return this.#files.get(ino, caller)?.isDevice ? transfer() : this.#paths.shared(transfer);
   }
 
   #checkWritable(caller: Caller): void {

@@ -53,19 +53,27 @@ export class Transfers {
     const fid = await this.parts.files.fidOf(file);
     const start = append ? sizeOf(store.nodes.get(ino)) : offset;
     let count = 0;
-    try {
-      if (file.isDevice) count = await fid.writeOnce(start, data, caller.abortSignal?.());
-      // A device takes a message at a time. An ordinary file that was empty must take all of it.
-      const isMessage = file.isDevice && (count === data.length || count < fid.ioLimit);
-      if (!isMessage) await fid.write(start + count, data.subarray(count));
-      return isMessage ? count : (count = data.length);
-    } finally {
-      this.parts.mirror.noteOwnChange(ino, {
-        size: Math.max(sizeOf(store.nodes.get(ino)), start + count),
-        mtime: clock.stamp(),
-      });
-      if (start !== offset) kernel.nodeChanged(ino, { start: Math.min(start, offset), end: Number.MAX_SAFE_INTEGER });
-    }
+    const send = async (): Promise<number> => {
+      try {
+        for (let isDone = false; !isDone;) {
+          const taken = await fid.writeOnce(
+            start + count,
+            data.subarray(count),
+            file.isDevice ? caller.abortSignal?.() : undefined,
+          );
+          count += taken;
+          // A device may take less than it is given. An ordinary file that was empty must take it all.
+          isDone = count === data.length || (file.isDevice && taken < fid.ioLimit);
+          if (taken === 0 && !isDone) throw new FsError('EIO', 'the server takes no more bytes');
+        }
+        return count;
+      } finally {
+        const size = Math.max(sizeOf(store.nodes.get(ino)), count > 0 ? start + count : 0);
+        this.parts.mirror.noteOwnChange(ino, { size, mtime: clock.stamp() });
+        if (start !== offset) kernel.nodeChanged(ino, { start: Math.min(start, offset), end: Number.MAX_SAFE_INTEGER });
+      }
+    };
+    return this.parts.mirror.whileWriting(ino, send);
   }
 
   #fetch(file: OpenFile, range: Range): Promise<Buffer> {

@@ -1,5 +1,5 @@
 import { FsError } from '../base/errors.js';
-import type { Lock } from '../journal/leases.js';
+import type { Lock } from './leases.js';
 
 export const MAX_LOCKS_PER_FILE = 10_000;
 
@@ -31,6 +31,10 @@ export class LockTable<Holder> {
     });
     if (lock.type !== 'unlock' && kept.length >= MAX_LOCKS_PER_FILE) throw new FsError('ENOLCK');
     this.#store(id, lock.type === 'unlock' ? kept : [...kept, { ...lock, holder }]);
+  }
+
+  holdsAny(id: number, holder: Holder, lock: Lock): boolean {
+    return this.#files.get(id)?.some((held) => isSameOwner(held, holder, lock)) === true;
   }
 
   releaseAll(holder: Holder): void {
