@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <malloc.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/inotify.h>
@@ -40,6 +41,7 @@ WRAP(read_some, read(N(0), B(1)))
 WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
 WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
 WRAP(new_session, ((void)a, setsid()))
+WRAP(keep_freed_memory, ((void)a, mallopt(M_MMAP_THRESHOLD, 4 << 20), mallopt(M_TRIM_THRESHOLD, 48 << 20)))
 WRAP(unmount, umount2(S(0), N(1) | UMOUNT_NOFOLLOW))
 
 static struct timespec time_or_omit(int64_t seconds, int64_t nanoseconds) {
@@ -128,6 +130,7 @@ const Call calls[] = {
     {"mount", "sssns", mount_fuse},
     {"unmount", "sn", unmount},
     {"newSession", "", new_session},
+    {"keepFreedMemory", "", keep_freed_memory},
     {"socketPair", "b", socket_pair},
     {"receiveDescriptor", "n", receive_descriptor},
     {NULL, NULL, NULL},

@@ -30,6 +30,7 @@ export class Database {
   readonly #begin: Statement;
   readonly #commit: Statement;
   readonly #rollbackListeners: (() => void)[] = [];
+  #syncingAhead: Promise<void> | undefined;
 
   constructor(path: string, format: DatabaseFormat) {
     this.path = path;
@@ -139,6 +140,14 @@ export class Database {
   /** Makes the next commit start at the front of the log, in space that the file has already. */
   emptyLog(): void {
     this.pragma('wal_checkpoint(RESTART)');
+  }
+
+  /** A checkpoint syncs the log on the event loop, which takes no time for what this has sent to the disk before. */
+  syncAhead(): void {
+    // An error shows again at the checkpoint, since SQLite has a descriptor of its own.
+    this.#syncingAhead ??= this.makeDurable()
+      .catch(() => undefined)
+      .finally(() => (this.#syncingAhead = undefined));
   }
 
   close(): void {

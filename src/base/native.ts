@@ -32,6 +32,8 @@ export interface Native {
   mount(source: Name, target: Name, type: string, flags: number, options: string): number;
   unmount(target: Name, flags: number): number;
   newSession(): number;
+  /** By default each large buffer is mapped afresh, and a stream then spends a tenth of its time in page faults. */
+  keepFreedMemory(): number;
   socketPair(into: Buffer): number;
   receiveDescriptor(socket: number): number;
   watchReadable(fd: number, onReadable: () => void): () => void;
@@ -55,6 +57,11 @@ export function hasNative(): boolean {
   } catch {
     return false;
   }
+}
+
+/** For a process that is ours alone, and will move many bytes. */
+export function tuneAllocator(): void {
+  if (hasNative()) native().keepFreedMemory();
 }
 
 /** Passes on a result of the addon, or throws the error that it stands for. */

@@ -82,6 +82,7 @@ export async function whileDraining<T>(
 export function cacheCalls(cache: Cache, folder: CacheFolder): CacheCalls {
   return {
     async prune(request, onProgress) {
+      cache.storeAll();
       const bytesBefore = folder.bytes;
       const pruned = await cache.upkeep.pruner.prune(request, (doneBytes, totalBytes) =>
         onProgress({ doneBytes, totalBytes }),

@@ -20,5 +20,4 @@ export const showSize = (bytes: number): string => prettyBytes(bytes, { binary: 
 
 export const showDuration = (durationMs: number): string => ms(Math.round(durationMs));
 
-export const counted = (count: number, noun: string): string =>
-  `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
+export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;

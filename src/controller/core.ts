@@ -1,4 +1,4 @@
-import { type Clock, Debouncer } from '../base/clock.js';
+import { type Clock, Debouncer, sleep } from '../base/clock.js';
 import { codeOf, FsError, Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Mutex, Signal } from '../base/waiting.js';
@@ -9,6 +9,8 @@ import { Locator } from './locator.js';
 import { type Located, Observer } from './observer.js';
 import { OutsideEdits } from './outside-edits.js';
 import type { ControllerState } from './state.js';
+
+const MAX_BUSY_MS = 4;
 
 export function sessionEnded(): FsError {
   return new FsError('ESTALE', 'the cache has no session on this connection');
@@ -37,6 +39,7 @@ export class Core {
   #trusted = false;
   #closed = false;
   #busy = false;
+  #busyMs = 0;
   #onIdle: () => void = () => undefined;
 
   constructor(
@@ -92,6 +95,9 @@ export class Core {
   /** For the scan that restores trust. */
   runUntrusted<T>(job: () => T | Promise<T>): Promise<T> {
     return this.#mutex.run(async () => {
+      // Jobs that follow each other never reach the event loop, and their replies would all leave after the last.
+      if (this.#busyMs > MAX_BUSY_MS) await sleep(this.clock, (this.#busyMs = 0));
+      const startMs = this.clock.now();
       if (this.#closed) throw new FsError('ENOTCONN', 'the controller is stopping');
       const { head } = this.state;
       this.#busy = true;
@@ -106,6 +112,7 @@ export class Core {
         if (this.outside.lost) this.#distrust();
         if (this.#trusted && this.outside.hasWaiting) this.#settling.request(0);
         this.#busy = false;
+        this.#busyMs += this.clock.now() - startMs;
         this.#onIdle();
         if (this.state.head !== head) this.moved.notify();
       }

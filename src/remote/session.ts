@@ -133,7 +133,7 @@ export class Session {
   async query(query: Query, expectedBytes: number): Promise<Answer> {
     this.#traffic.requests++;
     this.#lastQueryMs = this.#clock.now();
-    const end = this.downloads.begin(expectedBytes);
+    const end = this.downloads.begin(expectedBytes, query.kind === 'read');
     let moved = { bytes: 0, wireBytes: 0 };
     try {
       const packed = await this.#exchange(
@@ -162,7 +162,7 @@ export class Session {
     this.#traffic.requests++;
     this.#operations ??= this.#open([...this.#cachePath, OPERATIONS_FILE], LinuxOpen.WRONLY);
     const packed = pack(batchLayout, batch, bytes, this.uploads.isSlow);
-    const end = this.uploads.begin(bytes);
+    const end = this.uploads.begin(bytes, batch.shipments.length <= bytes / (32 * KiB));
     await this.#write(this.#operations, packed).finally(() => end({ bytes, wireBytes: packed.length }));
   }
 

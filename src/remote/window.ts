@@ -7,6 +7,8 @@ const MAX_BYTES = 32 * MiB;
 const MIN_QUEUE_MS = 40;
 /** Less than this says more about the timer than about the link. */
 const MIN_SAMPLE_BYTES = 64 * KiB;
+const OPENING_HEADROOM = 3;
+const OPENING_GAIN = 6;
 /** Deflate takes about 40 MB/s at the sender's end. */
 const SLOW_BYTES_PER_MS = 8000;
 /** On a shorter link, a slow transfer is more likely that of a busy machine. */
@@ -32,6 +34,7 @@ export class Window {
   readonly #roundTripMs: () => number;
   readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
   #hasBeenFast = false;
+  #hasFilled = false;
 
   constructor(clock: Clock, roundTripMs: () => number) {
     this.#clock = clock;
@@ -42,17 +45,21 @@ export class Window {
     return this.inFlight < this.bytes;
   }
 
-  /** Returns the function to call, with what really moved, when the transfer is over. */
-  begin(expectedBytes: number): (moved: Moved) => void {
+  /**
+   * Returns the function to call, with what really moved, when the transfer is over. Only a stream of bytes shows
+   * how fast the link is: anything else may be waiting for the server.
+   */
+  begin(expectedBytes: number, isStream: boolean): (moved: Moved) => void {
     const [startMs, before] = [this.#clock.now(), { ...this.#delivered }];
     this.inFlight += expectedBytes;
+    const queuedBytes = this.inFlight;
     return ({ bytes, wireBytes }) => {
       const elapsedMs = this.#clock.now() - startMs;
       this.inFlight -= expectedBytes;
       this.#delivered.bytes += bytes;
       this.#delivered.wireBytes += wireBytes;
-      this.#adjust(this.#delivered.bytes - before.bytes, elapsedMs, bytes);
-      if (bytes >= MIN_SAMPLE_BYTES) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
+      this.#adjust(queuedBytes, expectedBytes, elapsedMs);
+      if (isStream && bytes >= MIN_SAMPLE_BYTES) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
     };
   }
 
@@ -65,12 +72,18 @@ export class Window {
       (this.isSlow || (bytesPerMs < SLOW_BYTES_PER_MS && this.#roundTripMs() >= MIN_SLOW_ROUND_TRIP_MS));
   }
 
-  #adjust(deliveredBytes: number, elapsedMs: number, ownBytes: number): void {
-    if (deliveredBytes < MIN_SAMPLE_BYTES) return;
+  /** `queuedBytes` were in flight when the transfer began, its own among them, and all had to pass before it ended. */
+  #adjust(queuedBytes: number, ownBytes: number, elapsedMs: number): void {
+    if (queuedBytes < MIN_SAMPLE_BYTES) return;
     const roundTripMs = this.#roundTripMs();
-    const fitting = (deliveredBytes * Math.max(roundTripMs, MIN_QUEUE_MS)) / Math.max(elapsedMs - roundTripMs, 1);
+    const headroom = Math.max(roundTripMs, MIN_QUEUE_MS) / Math.max(elapsedMs - roundTripMs, 1);
+    this.#hasFilled ||= headroom < 1;
+    // At first the delay is mostly the two ends warming up, and says little of the link.
+    if (!this.#hasFilled && headroom > OPENING_HEADROOM)
+      this.bytes = Math.max(this.bytes, queuedBytes * headroom * OPENING_GAIN);
     // A sample counts by its share of the window, so that the window moves about once in each round trip.
-    const weight = Math.min(1, ownBytes / Math.min(this.bytes, 2 * deliveredBytes));
-    this.bytes = Math.max(MIN_BYTES, this.bytes + (Math.min(MAX_BYTES, fitting) - this.bytes) * weight);
+    else if (this.#hasFilled || queuedBytes * headroom > this.bytes)
+      this.bytes += (queuedBytes * headroom - this.bytes) * Math.min(1, ownBytes / this.bytes);
+    this.bytes = Math.max(MIN_BYTES, Math.min(MAX_BYTES, this.bytes));
   }
 }

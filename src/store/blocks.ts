@@ -9,8 +9,11 @@ export class Blocks {
   readonly #get: Statement<[crc: number, data: Buffer]>;
   readonly #add: Statement;
   readonly #remove: Statement;
+  readonly #database: Database;
+  #unsyncedBytes = 0;
 
   constructor(database: Database) {
+    this.#database = database;
     database.onRollback(() => this.#recent.clear());
     this.#get = database.prepareRows('SELECT crc, data FROM blocks WHERE id = ?');
     this.#add = database.prepare('INSERT INTO blocks VALUES (NULL, ?, ?)');
@@ -30,6 +33,9 @@ export class Blocks {
   }
 
   add(data: Buffer): number {
+    this.#unsyncedBytes += data.length;
+    if (this.#unsyncedBytes >= MiB) this.#database.syncAhead();
+    this.#unsyncedBytes %= MiB;
     return Number(this.#add.run(crc32(data), data).lastInsertRowid);
   }
 

@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import type { Blocks } from './blocks.js';
 import { BlockDamage } from './damage.js';
+import { type Staged, Staging } from './staging.js';
 
 export const BLOCK_BYTES = 128 * KiB;
 export const WHOLE_FILE: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
@@ -19,10 +20,15 @@ export interface Extent extends Range {
   ino: number;
   block: number | null;
   operation: number | null;
+  /** Present in place of a row, while it waits to be stored. */
+  staged?: Staged;
 }
+
+const STAGED_BLOCK = -1;
 
 /** The contents of files, at any offset and length, so that a write never has to fetch the bytes around it. */
 export class Extents {
+  readonly #staging = new Staging();
   readonly #used = new Map<number, [usedMs: number, ino: number, start: number]>();
   readonly #blocks: Blocks;
   readonly #clock: Clock;
@@ -34,6 +40,7 @@ export class Extents {
   readonly #isLogged: Statement<number>;
 
   constructor(database: Database, blocks: Blocks, clock: Clock) {
+    database.onRollback(() => this.#staging.clear());
     this.#blocks = blocks;
     this.#clock = clock;
     this.#overlapping = database.prepare(`
@@ -48,8 +55,20 @@ export class Extents {
     this.#isLogged = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
   }
 
-  overlapping(ino: number, { start, end }: Range): Extent[] {
-    return start < end ? this.#overlapping.all({ ino, start, end }) : [];
+  get stagedBytes(): number {
+    return this.#staging.bytes;
+  }
+
+  overlapping(ino: number, range: Range): Extent[] {
+    const { start, end } = range;
+    if (start >= end) return [];
+    const staged = this.#staging
+      .overlapping(ino, range)
+      .map((piece) => ({ ...piece, block: STAGED_BLOCK, operation: null, staged: piece }));
+    const [first] = staged;
+    if (first && first.start <= start && first.end >= end) return [first];
+    const stored = this.#overlapping.all({ ino, start, end });
+    return first ? [...stored, ...staged].sort((one, other) => one.start - other.start) : stored;
   }
 
   /** The parts of the range that are not held. */
@@ -87,6 +106,25 @@ export class Extents {
       this.#add(ino, gap, data, offset, null);
   }
 
+  /** Like `fill`, but the bytes stay in memory until `storeStaged`. The caller must not change them. */
+  stage(ino: number, offset: number, data: Buffer): void {
+    for (const { start, end } of this.gaps(ino, { start: offset, end: offset + data.length })) {
+      this.#staging.add({
+        ino,
+        start,
+        end,
+        data: data.subarray(start - offset, end - offset),
+        usedMs: this.#clock.now(),
+      });
+    }
+  }
+
+  /** Oldest first, until no more than that is left. */
+  storeStaged(leftBytes: number): void {
+    for (let piece = this.#staging.oldest; piece && this.#staging.bytes > leftBytes; piece = this.#staging.oldest)
+      this.#store(piece);
+  }
+
   /** The range must be a gap. */
   addZeros(ino: number, range: Range, operation: number | null): void {
     if (range.start >= range.end) return;
@@ -104,6 +142,11 @@ export class Extents {
         { start: extent.start, end: range.start },
         { start: range.end, end: extent.end },
       ].filter(({ start, end }) => start < end && (this.isIntact(extent) || this.isUnsent(extent)));
+      if (extent.staged) {
+        this.remove(extent);
+        for (const rest of remains) this.#staging.add({ ...extent.staged, ...rest, data: this.#slice(extent, rest) });
+        continue;
+      }
       const kept = remains.map((rest) => ({ ...rest, data: extent.block === null ? null : this.#slice(extent, rest) }));
       this.remove(extent);
       for (const { start, end, data } of kept) {
@@ -113,18 +156,20 @@ export class Extents {
     return held;
   }
 
-  remove({ ino, start, block }: Extent): void {
+  remove({ ino, start, block, staged }: Extent): void {
+    if (staged) return this.#staging.remove(staged);
     this.#delete.run(ino, start);
     if (block !== null) this.#blocks.remove(block);
   }
 
   /** Makes the extents that start in the range wait for that operation before they can be evicted. */
   assign(ino: number, { start, end }: Range, operation: number): void {
+    for (const piece of this.#staging.overlapping(ino, { start, end })) this.#store(piece);
     this.#setOperation.run(operation, ino, start, end);
   }
 
-  isIntact({ start, end, block }: Extent): boolean {
-    return block === null || this.#blocks.get(block)?.length === end - start;
+  isIntact({ start, end, block, staged }: Extent): boolean {
+    return block === null || staged !== undefined || this.#blocks.get(block)?.length === end - start;
   }
 
   isUnsent({ operation }: Extent): boolean {
@@ -133,8 +178,10 @@ export class Extents {
 
   /** Kept in memory until `saveUse`, so that reading writes nothing. */
   noteUse(extents: Extent[]): void {
-    for (const { block, ino, start } of extents)
-      if (block !== null) this.#used.set(block, [this.#clock.now(), ino, start]);
+    for (const { block, ino, start, staged } of extents) {
+      if (staged) staged.usedMs = this.#clock.now();
+      else if (block !== null) this.#used.set(block, [this.#clock.now(), ino, start]);
+    }
   }
 
   saveUse(): void {
@@ -142,7 +189,19 @@ export class Extents {
     this.#used.clear();
   }
 
-  #add(ino: number, range: Range, data: Buffer, dataOffset: number, operation: number | null): void {
+  #store(piece: Staged): void {
+    this.#staging.remove(piece);
+    this.#add(piece.ino, piece, piece.data, piece.start, null, piece.usedMs);
+  }
+
+  #add(
+    ino: number,
+    range: Range,
+    data: Buffer,
+    dataOffset: number,
+    operation: number | null,
+    usedMs = this.#clock.now(),
+  ): void {
     for (const piece of alignedPieces(range, BLOCK_BYTES)) {
       let bytes = data.subarray(piece.start - dataOffset, piece.end - dataOffset);
       if (bytes.length >= JOIN_BYTES && bytes.equals(ZEROS.subarray(0, bytes.length))) {
@@ -155,7 +214,7 @@ export class Extents {
         bytes = Buffer.concat([this.#slice(before, before), bytes]);
         this.remove(before);
       }
-      this.#insert.run(ino, piece.end - bytes.length, piece.end, this.#blocks.add(bytes), operation, this.#clock.now());
+      this.#insert.run(ino, piece.end - bytes.length, piece.end, this.#blocks.add(bytes), operation, usedMs);
     }
   }
 
@@ -170,7 +229,7 @@ export class Extents {
   }
 
   #slice(extent: Extent, { start, end }: Range): Buffer {
-    const data = this.#blocks.get(extent.block as number);
+    const data = extent.staged?.data ?? this.#blocks.get(extent.block as number);
     if (data?.length !== extent.end - extent.start) throw new BlockDamage(extent);
     return data.subarray(Math.max(0, start - extent.start), end - extent.start);
   }

@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
+import { MiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import { Database, type DatabaseFormat } from '../base/database.js';
 import { joinPath, type Name } from '../base/names.js';
@@ -108,6 +109,13 @@ export class Store {
     this.extents.cut(ino, WHOLE_FILE);
     this.entries.forgetAll(ino);
     this.nodes.remove(ino);
+  }
+
+  /** In small transactions, so that the write-ahead log stays small. */
+  storeStaged(leftBytes = 0): void {
+    const { extents } = this;
+    while (extents.stagedBytes > leftBytes)
+      this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
   }
 
   saveUse(): void {

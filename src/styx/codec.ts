@@ -1,4 +1,4 @@
-import { malformed, Reader, Writer } from '../base/bytes.js';
+import { malformed, NO_BYTES, Reader, Writer } from '../base/bytes.js';
 import { errorText, FsError } from '../base/errors.js';
 import type { Layout } from '../base/layout.js';
 import { nameFromText, showName } from '../base/names.js';
@@ -68,6 +68,14 @@ export class Codec {
   encodeReply<K extends Kind>(kind: K, tag: number, body: Reply<K>): Buffer {
     const { type, reply } = this.#exchange(kind);
     return buildFrame(type + 1, tag, (writer) => reply.write(writer, body));
+  }
+
+  /** The frame of an Rread up to its bytes, which can then follow without being copied. */
+  encodeReadHead(tag: number, count: number): Buffer {
+    const head = this.encodeReply('read', tag, { data: NO_BYTES });
+    head.writeUInt32LE(head.length + count, 0);
+    head.writeUInt32LE(count, HEADER_BYTES);
+    return head;
   }
 
   encodeError(tag: number, error: FsError): Buffer {

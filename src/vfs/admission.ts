@@ -36,6 +36,7 @@ export class Admission {
       const draining = this.#outbox.isDraining;
       if (!(draining && store.log.claims.changes > MAX_CHANGES_ONLINE) && evictor.makeRoom(evictor.shareOf(bytes)))
         return;
+      if (draining) this.#outbox.ship();
       if (draining) await link.changed.next();
       else if (!swept) this.#housekeeper.sweep();
       else if (link.session && evictor.usedBytes + bytes <= evictor.limitBytes + OVERDRAFT_BYTES) return;

@@ -141,10 +141,11 @@ export abstract class Cache {
     this.#closed = true;
     this.upkeep.housekeeper.stop();
     try {
+      if (!this.damage) store.storeStaged();
       if (!this.damage) store.saveUse();
     } catch (error) {
-      // Only the order of eviction is at stake.
-      log.warn({ reason: messageOf(error) }, 'could not save the times of last use');
+      // Only what the server also has, and the order of eviction, are at stake.
+      log.warn({ reason: messageOf(error) }, 'could not store all that was cached');
     } finally {
       store.close();
     }
@@ -161,6 +162,11 @@ export abstract class Cache {
       return { path: store.pathOf(extent.ino) ?? store.placeOf(extent.ino).name, isUnsent };
     });
     return { faults, damagedFiles };
+  }
+
+  /** For what has been fetched, and is still only in memory. */
+  storeAll(): void {
+    this.context.store.storeStaged();
   }
 
   /** Resolves once the front end has forgotten all that has changed so far. */

@@ -42,7 +42,8 @@ export class Evictor {
   }
 
   get usedBytes(): number {
-    return this.#context.store.database.usedBytes + (this.limit.otherBytes?.() ?? 0);
+    const { database, extents } = this.#context.store;
+    return database.usedBytes + extents.stagedBytes + (this.limit.otherBytes?.() ?? 0);
   }
 
   /** For bytes that a read is gathering, or that a fetch under way must not find missing. */
@@ -98,6 +99,7 @@ export class Evictor {
 
   /** What may be evicted now, least recently used first. */
   *candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+    this.#context.store.storeStaged();
     this.#context.store.saveUse();
     for (const extent of this.#context.store.eviction.extents(usedBeforeMs)) {
       const spared = [...(this.#sparedBytes.get(extent.ino) ?? [])];

@@ -1,4 +1,5 @@
-import { alignedPieces, KiB, malformed, type Range } from '../base/bytes.js';
+import { alignedPieces, KiB, malformed, MiB, type Range } from '../base/bytes.js';
+import type { Cancel } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import { entryKey, type Name, NO_NAME } from '../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../journal/control-tree.js';
@@ -14,6 +15,8 @@ import type { Merger } from './merger.js';
 import type { Crossings, Question, Questions } from './questions.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
+const MAX_STAGED_BYTES = 40 * MiB;
+const PAUSE_MS = 300;
 
 interface Listing {
   done: Promise<number>;
@@ -34,6 +37,7 @@ export class Fetcher {
   readonly #lookups = new Map<string, Promise<void>>();
   readonly #listings = new Map<number, Listing>();
   readonly #blocks = new Map<string, Promise<void>>();
+  #cancelStoring: Cancel | undefined;
 
   constructor(context: Context, questions: Questions, merger: Merger, evictor: Evictor) {
     this.#context = context;
@@ -140,12 +144,32 @@ export class Fetcher {
           if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
           const node = this.#merger.object(answer.record);
           if (!node || node.epoch !== answer.record.state?.epoch || log.claims.awaitsCopy(ino)) return false;
-          extents.fill(ino, start, answer.data.subarray(0, Math.max(0, sizeOf(node) - start)));
+          const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
+          if (node.pinned || data.length < BLOCK_BYTES) extents.fill(ino, start, data);
+          else extents.stage(ino, start, data);
           return true;
         }),
     );
+    this.#storeSoon();
     const node = nodes.get(ino);
     if (!stored && (node.fate !== 'alive' || log.claims.onNode(ino))) await this.#questions.nextProgress(node);
+  }
+
+  /** Storing is slower than a fast link, so it waits for a pause for as long as memory allows. */
+  #storeSoon(): void {
+    const { store, clock } = this.#context;
+    if (store.extents.stagedBytes === 0) return;
+    const storeSome = (): void => {
+      try {
+        store.storeStaged(Math.max(0, store.extents.stagedBytes - MAX_PAYLOAD_BYTES));
+        if (store.extents.stagedBytes > 0) this.#cancelStoring = clock.after(0, storeSome);
+      } catch (error) {
+        this.#context.report(error);
+      }
+    };
+    this.#cancelStoring?.();
+    this.#cancelStoring = clock.after(PAUSE_MS, storeSome);
+    store.storeStaged(MAX_STAGED_BYTES);
   }
 
   #list(folder: number, contentBytes: number, maxPages: number): Promise<number> {
@@ -199,7 +223,7 @@ export class Fetcher {
       after = await this.#questions.ask(
         folder,
         question,
-        TYPICAL_LISTING_BYTES + question.contentBytes / 8,
+        TYPICAL_LISTING_BYTES + question.contentBytes / 16,
         (answer) => {
           const last = answer.record.entries?.at(-1)?.name;
           if (answer.more && (last === undefined || last <= question.after))

@@ -6,7 +6,7 @@ import type { Place } from '../journal/operations.js';
 import { idOf, type Metadata, type ObjectRecord } from '../journal/records.js';
 import { MISSING } from '../store/entries.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../store/extents.js';
-import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
+import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
 import type { Context } from './context.js';
 
 type State = NonNullable<ObjectRecord['state']>;
@@ -34,7 +34,12 @@ function fieldsOf({
   epoch,
 }: State): Omit<CachedNode, 'ino' | 'home'> {
   return {
-    ...BLANK_NODE,
+    id: 0,
+    fate: 'alive',
+    stale: false,
+    pinned: false,
+    listed: false,
+    generation: 0,
     metadata: { attributes, volume, target, xattrs },
     key,
     version,

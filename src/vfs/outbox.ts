@@ -14,7 +14,7 @@ import type { Refusals } from './refusals.js';
 /** Long enough for a creation and its first writes to travel together, or to cancel out. */
 const GATHER_MS = 2;
 /** While a program keeps writing, fewer and larger batches cost both sides less. */
-const BUSY_GATHER_MS = 15;
+const BUSY_GATHER_MS = { least: 15, most: 60 };
 const RETRY_MS = 30_000;
 /** A batch is closed once it has passed this size. */
 const BATCH_BYTES = 512 * KiB;
@@ -77,7 +77,7 @@ export class Outbox {
     if (!link.session) return link.isStarting;
     const unexamined = this.#revision !== store.log.revision ? BEFORE_ALL : this.#cursor;
     const draining = store.log.shipped(0, Infinity, 1).length > 0 || store.log.unshippedAfter(unexamined, 1).length > 0;
-    if (draining) this.wake();
+    if (draining) this.#gathering.request(0);
     return draining;
   }
 
@@ -99,8 +99,9 @@ export class Outbox {
 
   wake(): void {
     const { link, clock } = this.#context;
-    if (link.session)
-      this.#gathering.request(clock.now() - this.#lastShippedMs < BUSY_GATHER_MS ? BUSY_GATHER_MS : GATHER_MS);
+    if (!link.session) return;
+    const busyMs = Math.min(Math.max(link.session.roundTripMs / 3, BUSY_GATHER_MS.least), BUSY_GATHER_MS.most);
+    this.#gathering.request(clock.now() - this.#lastShippedMs < busyMs ? busyMs : GATHER_MS);
   }
 
   stop(): void {

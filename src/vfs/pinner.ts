@@ -99,6 +99,7 @@ export class Pinner implements Source {
         dueMs = clock.now() + Math.max(PROGRESS_MS, 10 * (clock.now() - startMs));
       }
       const state = this.#survey(path);
+      store.storeStaged();
       if (isComplete(state)) return state;
       const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
       if (!link.session && !failure)

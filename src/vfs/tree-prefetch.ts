@@ -90,7 +90,8 @@ export class TreePrefetch implements Source {
     // A cache that has it all has nothing to gain, and must not pay for finding that out.
     if ((!wasMissing && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) || !this.#step())
       return;
-    const { folder } = this.#context.store.placeOf(node.ino);
+    // Its home may be out of date, which costs only a guess, and saves a query for each file.
+    const { folder } = node.home;
     const activity = this.#activityIn(folder);
     activity.file ??= node.ino;
     if (activity.file === node.ino && !(activity.listed && this.#walked.has(folder))) return;
@@ -120,7 +121,7 @@ export class TreePrefetch implements Source {
   #visit({ ino, listed }: CachedNode): Promise<void> | undefined {
     if (listed) return void this.#descend(ino);
     const contentBytes = Math.min(this.contentBytesFor(ino), this.#budgetBytes);
-    const expectedBytes = 4 * KiB + contentBytes / 8;
+    const expectedBytes = 4 * KiB + contentBytes / 16;
     if (!this.#spend(expectedBytes)) return undefined;
     return this.#fetcher.listIfSmall(ino, contentBytes).then((bytes) => {
       this.#budgetBytes -= bytes - expectedBytes;
@@ -149,14 +150,15 @@ export class TreePrefetch implements Source {
   }
 
   #descend(folder: number): void {
-    for (const child of this.#children(folder)) if (isFolder(modeOf(child))) this.#walk(child.ino);
-    if (this.#readsFiles) this.#gather(folder);
+    const children = this.#children(folder);
+    for (const child of children) if (isFolder(modeOf(child))) this.#walk(child.ino);
+    if (this.#readsFiles) this.#gather(folder, children);
   }
 
-  #gather(folder: number): void {
+  #gather(folder: number, children?: CachedNode[]): void {
     if (this.#gathered.has(folder)) return;
     this.#gathered.add(folder);
-    for (const child of this.#children(folder)) {
+    for (const child of children ?? this.#children(folder)) {
       const isSmall = isFile(modeOf(child)) && sizeOf(child) > 0 && sizeOf(child) <= SMALL_FILE_BYTES;
       if (isSmall && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
     }

@@ -52,6 +52,7 @@ export class Vfs extends Cache implements Filesystem {
     const { link, kernel, store } = this.context;
     const { revalidator, pinner, conflicts } = this.#live;
     await this.#send();
+    store.storeStaged();
     await this.upkeep.housekeeper.tidy();
     await link.changed.until(() => revalidator.isIdle || !link.session);
     await pinner.settled();

@@ -16,7 +16,7 @@ async function mountAcross(rig, roundTripMs, { bitsPerSecond = Infinity, flags =
 export const LATENCY_TARGETS = {
   async grep(rig, report) {
     await rig.sh(`cp -r ${NPM} $S/npm`);
-    const grep = (root) => timed(rig, `cd ${root}/npm; grep -rl 'function isexe' .`);
+    const grep = (root) => timed(rig, `cd ${root}/npm; grep -rl 'Symbol.asyncIterator' .`);
     const client = await mountAcross(rig, 90);
     const cold = await grep('$M');
     report("`grep -r` of npm's tree at 90 ms, cold", cold.seconds / 0.09, 35, 'round trips');

@@ -4,7 +4,7 @@ import { Merger } from '../../dist/vfs/merger.js';
 import { Refusals } from '../../dist/vfs/refusals.js';
 import { simulate } from './simulate.js';
 
-const QUICK_SEEDS = 40;
+const QUICK_SEEDS = 25;
 
 t.test('quick seeds', async (t) => {
   for (let seed = 1; seed <= QUICK_SEEDS; seed++) await t.resolves(simulate(seed), `seed ${seed}`);

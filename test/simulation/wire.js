@@ -6,6 +6,7 @@ export class Wire {
   bytes = 0;
   /** One way. It may be random: order is kept all the same. */
   delayMs = () => 1;
+  bytesPerMs = Infinity;
   /** Directions in which everything is lost without a sign. */
   losing = new Set();
 
@@ -50,8 +51,8 @@ export class Wire {
 
   #end(direction, other) {
     let [lastAt, hasLost] = [0, false];
-    const later = (run) => {
-      lastAt = Math.max(lastAt, this.#time.now + this.delayMs());
+    const later = (run, bytes = 0) => {
+      lastAt = Math.max(lastAt, this.#time.now + this.delayMs()) + bytes / this.bytesPerMs;
       this.#time.after(lastAt - this.#time.now, () => {
         // TCP never delivers what comes after a hole.
         hasLost ||= this.state === 'silent' || this.losing.has(direction);
@@ -64,7 +65,7 @@ export class Wire {
         const bytes = Buffer.concat(chunks.map(({ chunk }) => chunk));
         this.bytes += bytes.length;
         this.tamper(bytes);
-        later(() => other().push(bytes));
+        later(() => other().push(bytes), bytes.length);
         done();
       },
       destroy: (error, done) => {

@@ -160,25 +160,30 @@ export class ServerConnection {
     tag: number,
     request: AnyRequest,
     signal: AbortSignal,
-  ): Promise<Buffer | undefined> {
+  ): Promise<Buffer[] | undefined> {
     const codec = this.#codec;
     try {
       const handler = HANDLERS[request.kind as keyof typeof HANDLERS] as Handler;
-      const frame = codec.encodeReply(request.kind, tag, await handler(conversation, request.body, signal));
-      if (frame.length > conversation.msize) throw new FsError('EMSGSIZE');
+      const reply = await handler(conversation, request.body, signal);
+      const { data } = reply as Reply<'read'>;
+      const frame =
+        request.kind === 'read'
+          ? [codec.encodeReadHead(tag, data.length), data]
+          : [codec.encodeReply(request.kind, tag, reply)];
+      if (frame.reduce((bytes, part) => bytes + part.length, 0) > conversation.msize) throw new FsError('EMSGSIZE');
       return frame;
     } catch (error) {
       this.#service.noteFailure?.(error);
       if (!isExpected(error)) this.#log.error({ err: error, request: request.kind }, 'a request failed');
       const failure = toFsError(error);
-      return signal.aborted && failure.code === 'EINTR' ? undefined : codec.encodeError(tag, failure);
+      return signal.aborted && failure.code === 'EINTR' ? undefined : [codec.encodeError(tag, failure)];
     }
   }
 
-  #settle(tag: number, task: Task, reply: Buffer | undefined): void {
+  #settle(tag: number, task: Task, reply: Buffer[] | undefined): void {
     if (this.#tasks.get(tag) !== task) return;
     this.#tasks.delete(tag);
-    if (reply) this.#send(reply);
+    for (const part of reply ?? []) this.#send(part);
     for (const flushTag of task.flushes) {
       this.#tasks.delete(flushTag);
       this.#send(this.#codec.encodeReply('flush', flushTag, {}));

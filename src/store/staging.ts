@@ -1,0 +1,46 @@
+import type { Range } from '../base/bytes.js';
+
+export interface Staged extends Range {
+  ino: number;
+  data: Buffer;
+  usedMs: number;
+}
+
+/** Fetched bytes that are served from memory until there is time to store them. Losing them costs only a fetch. */
+export class Staging {
+  bytes = 0;
+
+  /** Oldest first. */
+  readonly #pieces = new Set<Staged>();
+  readonly #byNode = new Map<number, Set<Staged>>();
+
+  get oldest(): Staged | undefined {
+    const [first] = this.#pieces;
+    return first;
+  }
+
+  add(piece: Staged): void {
+    this.#pieces.add(piece);
+    this.#byNode.set(piece.ino, (this.#byNode.get(piece.ino) ?? new Set<Staged>()).add(piece));
+    this.bytes += piece.data.length;
+  }
+
+  remove(piece: Staged): void {
+    if (!this.#pieces.delete(piece)) return;
+    const own = this.#byNode.get(piece.ino);
+    if (own?.delete(piece) && own.size === 0) this.#byNode.delete(piece.ino);
+    this.bytes -= piece.data.length;
+  }
+
+  overlapping(ino: number, { start, end }: Range): Staged[] {
+    const found: Staged[] = [];
+    for (const piece of this.#byNode.get(ino) ?? []) if (piece.start < end && piece.end > start) found.push(piece);
+    return found;
+  }
+
+  clear(): void {
+    this.#pieces.clear();
+    this.#byNode.clear();
+    this.bytes = 0;
+  }
+}

@@ -1,0 +1,109 @@
+import { randomBytes } from 'node:crypto';
+import t from 'tap';
+import { World } from '../simulation/world.js';
+import { manyFiles } from '../support/scratch.js';
+
+const MiB = 1 << 20;
+const ROUND_TRIP_MS = 100;
+const PREFETCH = { prefetch: true };
+
+/** Five levels, 121 folders and 605 files. */
+function tree(prefix = 'tree/', depth = 4) {
+  const files = Object.fromEntries([...'abcde'].map((name) => [`${prefix}${name}`, `${prefix}${name}\n`.repeat(100)]));
+  return depth === 0 ? files : Object.assign(files, ...[...'xyz'].map((name) => tree(`${prefix}${name}/`, depth - 1)));
+}
+
+/** Time is simulated, so this counts the waits for the link and nothing else. */
+async function roundTripsOf(world, cache, work) {
+  const startMs = world.time.now;
+  await work(cache);
+  return (world.time.now - startMs) / ROUND_TRIP_MS;
+}
+
+function acrossLink(name, { files, settings = PREFETCH }, body) {
+  t.test(name, (t) =>
+    World.run({ files, caches: 0 }, async (world) => {
+      const cache = world.addCache(settings);
+      cache.wire.delayMs = () => ROUND_TRIP_MS / 2;
+      await cache.start();
+      await body(t, cache, (work) => roundTripsOf(world, cache, work), world);
+    }),
+  );
+}
+
+acrossLink(
+  'a small file is fetched, and one is stored, in one round trip',
+  { files: { f: 'small' } },
+  async (t, cache, roundTrips) => {
+    t.equal(await roundTrips(() => cache.read('f')), 1);
+    t.equal(await roundTrips(() => cache.write('g', 'small').then(() => cache.vfs.flush())), 1);
+  },
+);
+
+acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTrips) => {
+  t.ok((await roundTrips(() => cache.snapshot('tree'))) <= 15);
+});
+
+acrossLink('a walk that reads nothing fetches no contents', { files: tree() }, async (t, cache, roundTrips) => {
+  const find = async (path) => {
+    for (const name of await cache.list(path)) if ('xyz'.includes(name)) await find(`${path}/${name}`);
+  };
+  t.ok((await roundTrips(() => find('tree'))) <= 10);
+  t.ok(cache.wire.bytes < 250 << 10);
+});
+
+acrossLink(
+  'with prefetch off, only what is asked for is fetched',
+  { files: tree(), settings: { prefetch: false } },
+  async (t, cache, _, world) => {
+    const look = async () => {
+      for (const folder of ['tree', 'tree/x', 'tree/x/x']) await cache.list(folder);
+      for (const name of 'ab') await cache.read(`tree/x/${name}`);
+      await world.pause(5000);
+    };
+    t.equal(await cache.requestsDuring(look), 6);
+  },
+);
+
+acrossLink(
+  'one deep file does not bring the export',
+  { files: { ...tree(), ...manyFiles(2000) } },
+  async (t, cache, _, world) => {
+    t.equal(await cache.requestsDuring(() => cache.read('tree/x/y/z/a').then(() => world.pause(5000))), 5);
+  },
+);
+
+acrossLink(
+  'a large file streams, and its first bytes do not bring it',
+  { files: { f: randomBytes(32 * MiB) } },
+  async (t, cache, roundTrips, world) => {
+    await cache.vfs.read(await cache.ino('f'), 0, 4096);
+    await world.pause(5000);
+    t.ok(cache.wire.bytes < MiB);
+    t.ok((await roundTrips(() => cache.readBytes('f'))) <= 3);
+  },
+);
+
+const CROWDED = {
+  files: { ...tree(), inUse: randomBytes(700 << 10) },
+  settings: { ...PREFETCH, limit: { bytes: MiB } },
+};
+acrossLink('prefetch pushes out nothing that is in use', CROWDED, async (t, cache, _, world) => {
+  await cache.read('inUse');
+  for (const folder of ['tree', 'tree/x', 'tree/y'])
+    for (const name of (await cache.list(folder)).slice(0, 3)) await cache.read(`${folder}/${name}`);
+  await world.pause(5000);
+  t.equal(await cache.requestsDuring(() => cache.read('inUse')), 0);
+});
+
+acrossLink(
+  'on a slow link, text is compressed both ways',
+  { files: { f: 'some text\n'.repeat(MiB) } },
+  async (t, cache, _, world) => {
+    cache.wire.bytesPerMs = 2500;
+    await cache.write('g', await cache.readBytes('f'));
+    await cache.vfs.sync();
+    t.equal(world.snapshot().g, world.snapshot().f);
+    t.ok(cache.wire.bytes < 4 * MiB, 'of 20 MiB');
+  },
+);
