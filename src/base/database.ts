@@ -145,7 +145,8 @@ export class Database {
   /** A checkpoint syncs the log on the event loop, which takes no time for what this has sent to the disk before. */
   syncAhead(): void {
     // An error shows again at the checkpoint, since SQLite has a descriptor of its own.
-    this.#syncingAhead ??= this.makeDurable()
+    if (this.#syncingAhead) return;
+    this.#syncingAhead = this.makeDurable()
       .catch(() => undefined)
       .finally(() => (this.#syncingAhead = undefined));
   }

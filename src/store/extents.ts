@@ -13,6 +13,8 @@ export const NEVER_SHIPPED = 0;
 
 /** Small appends join the extent before them up to this size: more would be rewritten too often. */
 const JOIN_BYTES = 16 * KiB;
+/** Fetched bytes count as this old until they are read, so that a guess is evicted before what is in use. */
+const UNREAD_HANDICAP_MS = 5 * 60_000;
 const ZEROS = Buffer.alloc(BLOCK_BYTES);
 
 /** A row of the table `extents`. */
@@ -103,7 +105,7 @@ export class Extents {
   /** Adds bytes from the server wherever none are held. */
   fill(ino: number, offset: number, data: Buffer): void {
     for (const gap of this.gaps(ino, { start: offset, end: offset + data.length }))
-      this.#add(ino, gap, data, offset, null);
+      this.#add(ino, gap, data, offset, null, this.#clock.now() - UNREAD_HANDICAP_MS);
   }
 
   /** Like `fill`, but the bytes stay in memory until `storeStaged`. The caller must not change them. */

@@ -41,15 +41,17 @@ acrossLink(
 );
 
 acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTrips) => {
-  t.ok((await roundTrips(() => cache.snapshot('tree'))) <= 15);
+  const waits = await roundTrips(() => cache.snapshot('tree'));
+  t.ok(waits <= 15, `${waits} round trips`);
 });
 
 acrossLink('a walk that reads nothing fetches no contents', { files: tree() }, async (t, cache, roundTrips) => {
   const find = async (path) => {
     for (const name of await cache.list(path)) if ('xyz'.includes(name)) await find(`${path}/${name}`);
   };
-  t.ok((await roundTrips(() => find('tree'))) <= 10);
-  t.ok(cache.wire.bytes < 250 << 10);
+  const waits = await roundTrips(() => find('tree'));
+  t.ok(waits <= 10, `${waits} round trips`);
+  t.ok(cache.wire.bytes < 250 << 10, `${cache.wire.bytes} bytes`);
 });
 
 acrossLink(

@@ -91,6 +91,7 @@ export class Transfers {
       const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
       if (isThatVersion)
         evictor.withRoomFor(data.length, () => nodes.find(node.ino) && extents.fill(node.ino, start, data));
+      extents.noteUse(extents.overlapping(node.ino, range));
       return data.subarray(range.start - start, range.end - start);
     };
     const fetching = fetch().finally(() => this.#fetches.delete(node.ino));
