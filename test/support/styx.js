@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
+import { dirname } from 'node:path';
 import { serve } from '../../dist/cli/serve.js';
 import { StyxClient } from '../../dist/styx/client.js';
 import { eventually, startUntil } from './processes.js';
@@ -31,6 +32,8 @@ export async function startDiod(folder, port, ...flags) {
     'diod',
     ['-f', '-n', '-c', '/dev/null', '-e', folder, '-e', 'ctl', '-l', `127.0.0.1:${port}`, ...flags],
     /^/,
+    // It can dump core when its client goes, and does so where it stands.
+    { cwd: dirname(folder) },
   );
   await untilListening(port);
   return diod;

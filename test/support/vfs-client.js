@@ -31,8 +31,8 @@ export class VfsClient {
 
   async list(path) {
     const names = [];
-    await this.vfs.list(await this.ino(path), 2, ({ name }) => names.push(name));
-    return names.sort();
+    await this.vfs.list(await this.ino(path), 0, ({ name }) => names.push(name));
+    return names.filter((name) => name !== '.' && name !== '..').sort();
   }
 
   async readBytes(path) {
