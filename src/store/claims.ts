@@ -13,6 +13,8 @@ export class Claims {
   /** Leaves out those that change nothing. */
   changes = 0;
   bytes = 0;
+  /** Each stands for something in the cache that the server has yet to put right. */
+  rechecks = 0;
 
   readonly #nodes = new Map<number, NodeClaims>();
   readonly #copies = new Map<number, number>();
@@ -55,7 +57,8 @@ export class Claims {
   #count(operation: Operation, step: 1 | -1): void {
     for (const { folder, name } of placesOf(operation)) tally(this.#entries, entryKey(folder, name), step);
     const { kind } = operation;
-    if (kind !== 'sync' && kind !== 'recheckEntry' && kind !== 'recheckNode') this.changes += step;
+    if (kind === 'recheckEntry' || kind === 'recheckNode') this.rechecks += step;
+    else if (kind !== 'sync') this.changes += step;
     if (kind === 'write') this.bytes += step * operation.length;
     if (kind === 'copy') tally(this.#copies, operation.node, step);
   }

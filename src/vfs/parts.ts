@@ -26,6 +26,7 @@ export class Parts {
   readonly revalidator: Revalidator;
   readonly reader: Reader;
   readonly outbox: Outbox;
+  readonly refusals: Refusals;
   readonly namespace: Namespace;
   readonly writer: FileWriter;
   readonly pinner: Pinner;
@@ -39,7 +40,7 @@ export class Parts {
     const isCaughtUp = (): boolean => this.follower.isCaughtUp;
     const background = (this.#background = new Background(context));
     const rescue = new Rescue(context, merger, options.host);
-    const refusals = new Refusals(context, rescue);
+    const refusals = (this.refusals = new Refusals(context, rescue));
     const outbox = (this.outbox = new Outbox(context, refusals, isCaughtUp));
     const questions = new Questions(context, { isCaughtUp, isBlocked: (ino) => outbox.errnoOfNode(ino) !== undefined });
     const fetcher = new Fetcher(context, questions, merger, evictor);

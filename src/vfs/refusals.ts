@@ -14,6 +14,9 @@ const FILLED_IN = 'parts that were never cached here';
 
 /** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
 export class Refusals {
+  /** Has the first word on a refused operation, and returns true if it has dealt with it. */
+  takeBack: ((logged: Logged) => boolean) | undefined;
+
   readonly #context: Context;
   readonly #rescue: Rescue;
 
@@ -39,6 +42,7 @@ export class Refusals {
     log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
     const destination = placesOf(operation).at(-1);
     if (!('node' in operation) || operation.kind === 'recheckNode') store.log.cancel(logged);
+    else if (this.takeBack?.(logged)) return;
     else if (reason === 'denied') this.#denied(logged, FsError.fromErrno(errno));
     else if (reason === 'taken' && destination) this.#taken(logged, destination);
     else if (reason === 'folderGone' && destination) this.#folderGone(logged, destination.folder);

@@ -4,6 +4,7 @@ import { Database } from '../../dist/base/database.js';
 import { isExpected } from '../../dist/base/errors.js';
 import { Controller } from '../../dist/controller/controller.js';
 import { Store } from '../../dist/store/store.js';
+import { StrictVfs } from '../../dist/vfs/strict/strict-vfs.js';
 import { Vfs } from '../../dist/vfs/vfs.js';
 import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
@@ -34,7 +35,7 @@ class Cache extends VfsClient {
     const clock = world.time.clock(this.life);
     this.store = new Store(this.path, clock);
     const defaults = { limit: { bytes: 1 << 30 }, user: USER, host: this.name };
-    this.vfs = new Vfs({
+    this.vfs = new (this.settings?.strict ? StrictVfs : Vfs)({
       ...defaults,
       ...this.settings,
       store: this.store,

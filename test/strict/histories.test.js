@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
+import { World } from '../simulation/world.js';
 import { Rig } from '../support/rig.js';
 import { isSequentiallyConsistent, staleReads } from './checker.js';
+import { simulateStrict } from './simulate.js';
 
 const FILES = { x: '00000000', y: '00000000', z: '00000000' };
 
@@ -55,6 +57,37 @@ t.test('three strict mounts stay sequentially consistent through delays, cuts, s
   t.ok(isSequentiallyConsistent(history));
   t.same(staleReads(history), []);
 });
+
+t.test('so do seeded histories in simulated time', async (t) => {
+  for (let seed = 1; seed <= 15; seed++) {
+    const { history, names } = await simulateStrict(seed);
+    t.same([isSequentiallyConsistent(history), staleReads(history), names], [true, [], ['x', 'y']], `seed ${seed}`);
+  }
+});
+
+const LOST_ON_THE_WAY = {
+  write: [(cache, ino) => cache.vfs.write(ino, 0, Buffer.from('ours'), {}, cache.caller), 'f'],
+  creation: [(cache) => cache.create('g'), 'g'],
+  removal: [(cache) => cache.remove('f'), 'f'],
+  rename: [(cache) => cache.rename('f', 'g'), 'g'],
+};
+for (const [name, [change, contested]] of Object.entries(LOST_ON_THE_WAY)) {
+  t.test(`a ${name} that failed is dropped if another mount has gone on since`, (t) =>
+    World.run({ files: { f: 'base' }, caches: 2, settings: { strict: true } }, async (world, a, b) => {
+      await a.snapshot();
+      const ino = await a.ino('f');
+      a.wire.delayMs = () => 50;
+      const failing = t.rejects(change(a, ino));
+      while (a.vfs.status().pendingOps === 0) await world.pause(1);
+      a.wire.cut();
+      await failing;
+      await b.write(contested, 'theirs');
+      t.same(await a.comeOnline(), []);
+      const expected = { f: 'base', [contested]: 'theirs' };
+      t.same([await a.snapshot(), world.snapshot()], [expected, expected]);
+    }),
+  );
+}
 
 t.test('the checker rejects what journal mode does', async (t) => {
   const rig = await Rig.start(t, { files: FILES, mounts: 3 });

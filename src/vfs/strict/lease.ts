@@ -49,7 +49,8 @@ export class Lease {
     const { store, link, clock } = this.#context;
     const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
     const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs < SAFE_MS;
-    return isValid && store.log.claims.changes === 0 && this.#parts.revalidator.isIdle;
+    const { changes, rechecks } = store.log.claims;
+    return isValid && changes + rechecks === 0 && this.#parts.revalidator.isIdle;
   }
 
   async untilReadable(): Promise<void> {
@@ -59,7 +60,8 @@ export class Lease {
       if (store.log.parked().length > 0 && this.#parts.outbox.isHeldBack) {
         throw new FsError('EIO', 'the server refuses earlier work of this cache: see "jcfs conflicts"');
       }
-      await link.changed.next();
+      const needsTurn = link.session && store.log.claims.rechecks > 0;
+      await (needsTurn ? this.inTurn(async () => this.#parts.outbox.ship()) : link.changed.next());
     }
   }
 

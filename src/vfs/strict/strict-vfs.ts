@@ -2,7 +2,7 @@ import { isFile, S_IFREG, type Xattr } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Remote } from '../../remote/link.js';
-import { subjectOf } from '../../store/operation-log.js';
+import { type Logged, subjectOf } from '../../store/operation-log.js';
 import type { Caller, Handles, ListedEntry, OpenedFile, OpenRequest, Place } from '../filesystem.js';
 import { Vfs, type VfsOptions } from '../vfs.js';
 import { Lease } from './lease.js';
@@ -23,11 +23,14 @@ export class StrictVfs extends Vfs {
 
   readonly #lease: Lease;
   #lastHandle = 0;
+  /** The ids of the operations of the last change, if the link broke before its caller could be told of success. */
+  #inDoubt = { after: 0, through: 0 };
 
   constructor(options: VfsOptions) {
     super(options);
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
+    this.parts.refusals.takeBack = (logged) => this.#takeBackIfInDoubt(logged);
   }
 
   override async start(remote: Remote): Promise<void> {
@@ -75,16 +78,17 @@ export class StrictVfs extends Vfs {
 
   /** A change that the server refuses is taken back, and its caller gets the error. */
   protected override async changing<T>(change: () => Promise<T>, ino?: number): Promise<T> {
-    const { store } = this.context;
+    const { store, link } = this.context;
     if (this.readOnly) throw new FsError('EROFS');
     return this.#lease.inTurn(async () => {
       if (ino !== undefined) this.locks.checkNotLost(ino);
       // Someone removed it, and here there is no doubt that they knew of all that had been written to it.
       if (ino !== undefined && store.nodes.get(ino).fate === 'lost') store.nodes.update(ino, { fate: 'unlinked' });
-      const lastId = store.log.lastId;
+      const [{ lastId }, { session }] = [store.log, link];
       this.parts.outbox.lastDenial = undefined;
       const result = await change();
-      await this.parts.outbox.drained();
+      if (link.session === session) await this.parts.outbox.drained();
+      if (link.session !== session) this.#inDoubt = { after: lastId, through: store.log.lastId };
       const denial = this.parts.outbox.lastDenial as number | undefined;
       if (denial === undefined) return result;
       for (const { operation } of store.log.parked().filter(({ id }) => id > lastId))
@@ -103,6 +107,13 @@ export class StrictVfs extends Vfs {
   protected override async disconnect(): Promise<void> {
     await this.#lease.giveUp();
     await super.disconnect();
+  }
+
+  /** Others have gone on since. Keeping both versions would leave our programs with a file that nobody else has open. */
+  #takeBackIfInDoubt({ id, operation }: Logged): boolean {
+    const isInDoubt = id > this.#inDoubt.after && id <= this.#inDoubt.through;
+    if (isInDoubt) this.parts.discarder.discard(subjectOf(operation));
+    return isInDoubt;
   }
 
   async #reading<T>(read: () => Promise<T>): Promise<T> {
