@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { MiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import { Database, type DatabaseFormat } from '../base/database.js';
+import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
 import type { Place } from '../journal/operations.js';
 import { Blocks } from './blocks.js';
@@ -114,8 +115,14 @@ export class Store {
   /** In small transactions, so that the write-ahead log stays small. */
   storeStaged(leftBytes = 0): void {
     const { extents } = this;
-    while (extents.stagedBytes > leftBytes)
-      this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
+    const isNested = this.database.inTransaction;
+    try {
+      while (extents.stagedBytes > leftBytes)
+        this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
+    } catch (error) {
+      // The rollback has dropped them. The server has them too, so that is no reason to fail someone's call.
+      if (isNested || codeOf(error) !== 'SQLITE_FULL') throw error;
+    }
   }
 
   saveUse(): void {

@@ -98,13 +98,11 @@ export class Evictor {
   }
 
   /** What may be evicted now, least recently used first. */
-  *candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+  candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+    // Not at the first step, which may be inside a transaction: that one would then hold all that is staged.
     this.#context.store.storeStaged();
     this.#context.store.saveUse();
-    for (const extent of this.#context.store.eviction.extents(usedBeforeMs)) {
-      const spared = [...(this.#sparedBytes.get(extent.ino) ?? [])];
-      if (accept(extent) && !spared.some(({ start, end }) => start < extent.end && extent.start < end)) yield extent;
-    }
+    return this.#unspared(usedBeforeMs, accept);
   }
 
   /** Returns the number of bytes of files that it took to come down to the target. */
@@ -159,6 +157,13 @@ export class Evictor {
       if (!node || node.pinned || isFolder(modeOf(node)) || !accept(ino)) continue;
       for (const place of store.entries.placesOf(ino)) kernel.dropEntry(place);
       if (--limit === 0) return;
+    }
+  }
+
+  *#unspared(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+    for (const extent of this.#context.store.eviction.extents(usedBeforeMs)) {
+      const spared = [...(this.#sparedBytes.get(extent.ino) ?? [])];
+      if (accept(extent) && !spared.some(({ start, end }) => start < extent.end && extent.start < end)) yield extent;
     }
   }
 
