@@ -33,9 +33,9 @@ export class Admission {
     const evictor = this.#evictor;
     this.#checkWritable();
     for (let swept = false; ; checkStillWanted(caller)) {
+      const isFarAhead = store.log.claims.changes > MAX_CHANGES_ONLINE && this.#outbox.isDraining;
+      if (!isFarAhead && evictor.makeRoom(evictor.shareOf(bytes))) return;
       const draining = this.#outbox.isDraining;
-      if (!(draining && store.log.claims.changes > MAX_CHANGES_ONLINE) && evictor.makeRoom(evictor.shareOf(bytes)))
-        return;
       if (draining) this.#outbox.ship();
       if (draining) await link.changed.next();
       else if (!swept) this.#housekeeper.sweep();

@@ -71,7 +71,7 @@ export class Outbox {
     this.#retrying = new Debouncer(context.clock, () => this.#probe());
   }
 
-  /** Work is on its way to the server, or about to be. */
+  /** Work is on its way to the server, or about to be. Whoever asks is waiting, so none is held back to gather more. */
   get isDraining(): boolean {
     const { store, link } = this.#context;
     if (!link.session) return link.isStarting;

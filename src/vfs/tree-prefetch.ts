@@ -94,7 +94,7 @@ export class TreePrefetch implements Source {
     const { folder } = node.home;
     const activity = this.#activityIn(folder);
     activity.file ??= node.ino;
-    if (activity.file === node.ino && !(activity.listed && this.#walked.has(folder))) return;
+    if (activity.file === node.ino && !activity.listed) return;
     this.#gather(folder);
     if (!this.#readsFiles && this.#walked.has(folder)) {
       this.#readsFiles = true;
