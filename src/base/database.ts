@@ -11,6 +11,7 @@ export interface DatabaseFormat {
   /** What to call it in messages. */
   title: string;
   applicationId: number;
+  /** For a new file. One that exists keeps its own. */
   pageBytes: number;
   /** SQL scripts. The format's version is the number of them that have run. */
   migrations: readonly string[];
@@ -164,7 +165,7 @@ export class Database {
     }
     this.pragma('journal_mode = WAL');
     this.pragma('synchronous = NORMAL');
-    this.pragma(`wal_autocheckpoint = ${WAL_BYTES / format.pageBytes}`);
+    this.pragma(`wal_autocheckpoint = ${WAL_BYTES / (this.pragma('page_size') as number)}`);
     this.pragma(`journal_size_limit = ${WAL_BYTES}`);
     this.pragma('temp_store = MEMORY');
     // Takes the lock even when there is nothing to migrate.

@@ -59,11 +59,6 @@ export function hasNative(): boolean {
   }
 }
 
-/** For a process that is ours alone, and will move many bytes. */
-export function tuneAllocator(): void {
-  if (hasNative()) native().keepFreedMemory();
-}
-
 /** Passes on a result of the addon, or throws the error that it stands for. */
 export function checked(result: number): number {
   if (result < 0) throw FsError.fromErrno(-result);

@@ -14,7 +14,8 @@ const OPENING_BYTES = 512 * KiB;
 /** A program that has read this much in a row is taken to want the rest. */
 const STREAMING_BYTES = 256 * KiB;
 const AHEAD_FACTOR = 128;
-const MAX_AHEAD_BYTES = 64 * MiB;
+/** Less than what may be staged, so that a stream is served from memory and not read back from the disk. */
+const MAX_AHEAD_BYTES = 36 * MiB;
 /** The kernel sends the reads of one stream a little out of order. */
 const REORDERING_BYTES = MiB;
 

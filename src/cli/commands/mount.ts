@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { messageOf } from '../../base/errors.js';
 import { openLog } from '../../base/log.js';
-import { tuneAllocator } from '../../base/native.js';
+import { tuneMemory } from '../memory.js';
 import { becomeDaemon, hasTerminal, isDaemon, tellStarter, untilStopSignal } from '../daemon.js';
 import { mount, type MountOptions } from '../mount.js';
 import { cacheFolderFor, type CachingOptions } from '../open-cache.js';
@@ -31,7 +31,7 @@ export function cachingOptionsOf(source: string, flags: CachingFlags): CachingOp
 
 /** Serves the mount in this process, until it ends. */
 export async function run(source: string, mountpoint: string, flags: MountFlags): Promise<void> {
-  tuneAllocator();
+  tuneMemory();
   const options = { ...flags, ...cachingOptionsOf(source, flags), mountpoint } as MountOptions;
   const log = await openLog(
     flags.logLevel,

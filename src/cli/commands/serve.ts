@@ -1,5 +1,5 @@
 import { type LogLevel, openLog } from '../../base/log.js';
-import { tuneAllocator } from '../../base/native.js';
+import { tuneMemory } from '../memory.js';
 import { untilStopSignal } from '../daemon.js';
 import { quote, say, showText } from '../output.js';
 import { serve, type ServeOptions } from '../serve.js';
@@ -17,7 +17,7 @@ interface ServeFlags extends Omit<ServeOptions, 'folder' | 'log' | 'listen'>, Lo
 }
 
 export async function run(folder: string | undefined, flags: ServeFlags): Promise<void> {
-  tuneAllocator();
+  tuneMemory();
   const stopped = untilStopSignal();
   const log = await openLog(flags.logLevel, flags.logFile);
   const limits = { scanIntervalMs: flags.poll, maxAbsenceMs: flags.expireAfter, maxJournalBytes: flags.maxJournal };

@@ -10,15 +10,8 @@ import { mountDevice } from './device.js';
 import { handlersFor } from './open-handlers.js';
 import { isBeingStopped } from './interrupts.js';
 import { Notifier } from './notifier.js';
-import {
-  initReply,
-  KernelRequest,
-  MAJOR_VERSION,
-  MAX_WRITE_BYTES,
-  OLDEST_MINOR_VERSION,
-  Opcode,
-  OUT_HEADER_BYTES,
-} from './protocol.js';
+import { initReply, KernelRequest, MAJOR_VERSION, MAX_WRITE_BYTES, OLDEST_MINOR_VERSION, Opcode } from './protocol.js';
+import { Replies } from './replies.js';
 
 const { EAGAIN, EINTR, EIO, ENOENT, ENOSYS } = constants.errno;
 
@@ -41,7 +34,7 @@ class DirectDriver implements Driver {
   readonly #stopPolling: () => void;
   readonly #changed = new Signal();
   readonly #unanswered = new Map<bigint, KernelRequest>();
-  readonly #header = Buffer.alloc(OUT_HEADER_BYTES);
+  readonly #replies: Replies;
   readonly #spareBuffers: Buffer[] = [];
   #state: 'starting' | 'serving' | 'ended' = 'starting';
 
@@ -49,6 +42,7 @@ class DirectDriver implements Driver {
     this.#fd = fd;
     this.#mount = mount;
     this.#handlers = handlersFor(mount.filesystem);
+    this.#replies = new Replies(fd, mount.log);
     this.#notifier = new Notifier(fd);
     this.#stopPolling = native().watchReadable(fd, () => this.#readRequests());
     this.ready = this.#changed.until(() => this.#state !== 'starting');
@@ -63,6 +57,7 @@ class DirectDriver implements Driver {
   async close(): Promise<void> {
     await this.#notifier.stop();
     this.#enter('ended');
+    await this.#replies.finished();
     closeSync(this.#fd);
   }
 
@@ -158,12 +153,7 @@ class DirectDriver implements Driver {
     onDone?.();
     this.#unanswered.delete(request.unique);
     if (request.interrupted || this.#state === 'ended') return;
-    this.#header.writeUInt32LE(OUT_HEADER_BYTES + body.length, 0);
-    this.#header.writeInt32LE(-errno, 4);
-    this.#header.writeBigUInt64LE(request.unique, 8);
-    const result = native().writePair(this.#fd, this.#header, body);
-    if (result < 0)
-      this.#mount.log.debug({ opcode: request.opcode, errno: -result }, 'the kernel did not take a reply');
+    this.#replies.send(request, errno, body);
   }
 }
 
