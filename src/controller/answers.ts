@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import { isFile, isFolder } from '../base/attributes.js';
 import { KiB, NO_BYTES } from '../base/bytes.js';
-import { FsError, unless } from '../base/errors.js';
+import { FsError, isAnswer, unless } from '../base/errors.js';
 import { type Name, NO_NAME } from '../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../journal/control-tree.js';
 import type { Answer, Query, QueryOf } from '../journal/queries.js';
-import { boundOnBytes, type EntryRecord, type ObjectRecord } from '../journal/records.js';
+import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../journal/records.js';
 import { type Core, sessionEnded } from './core.js';
 import type { Located } from './observer.js';
 import { goneRecord, Reporter } from './reporter.js';
@@ -14,6 +14,8 @@ import type { KnownObject } from './state-catalog.js';
 /** A lookup in a folder up to this size is answered with all of it, which also settles every later miss. */
 const SMALL_FOLDER_NAMES = 512;
 const SMALL_FOLDER_BYTES = 64 * KiB;
+/** Nobody has asked for the listing of a folder that is only looked up, so it must cost little. */
+const GUESSED_FOLDER_NAMES = 64;
 const SMALL_FILE_BYTES = 32 * KiB;
 /** Keeps one job short, since others wait for it. */
 const MAX_NAMES_PER_ANSWER = 2048;
@@ -58,7 +60,7 @@ export class Answers {
       if (!cache) throw sessionEnded();
       const located = await locator.find(query.id, this.#cache);
       const findings = located ? await this.#look(located, query) : { record: goneRecord(query.id) };
-      return { more: false, data: NO_BYTES, ...findings, head: state.head, applied: cache.applied };
+      return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
     });
   }
 
@@ -74,7 +76,32 @@ export class Answers {
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
     this.#core.observer.markKnown(located.id, 'some');
-    return query.kind === 'list' ? this.#list(located, object, query) : this.#lookup(located, object, query);
+    if (query.kind === 'list') return this.#list(located, object, query);
+    const findings = await this.#lookup(located, object, query);
+    return { ...findings, below: query.contentBytes > 0 ? await this.#below(findings.record, query.name) : undefined };
+  }
+
+  /** The kernel asks for a path one name at a time, so this halves the waits on the way down. */
+  async #below(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
+    const { locator, observer } = this.#core;
+    const child = parent.entries?.find((entry) => entry.name === name)?.object;
+    const { mode = 0, size = 0 } = child?.state?.attributes ?? {};
+    if (!child || !isFolder(mode) || size > SMALL_FOLDER_BYTES) return undefined;
+    const listWhole = async (): Promise<ObjectRecord | undefined> => {
+      const folder = await locator.find(idOf(child));
+      if (!folder) return undefined;
+      const object = await observer.observe(folder);
+      observer.markKnown(folder.id, 'some');
+      const names = await folder.node.names();
+      if (names.length > GUESSED_FOLDER_NAMES) return undefined;
+      const { record, more } = await this.#list(folder, object, { after: NO_NAME, contentBytes: 0 }, names);
+      return more || boundOnEntries(parent) + boundOnEntries(record) > MAX_PAYLOAD_BYTES / 2 ? undefined : record;
+    };
+    // A folder that cannot be listed is found all the same, and fails when a program lists it.
+    return listWhole().catch((error: unknown) => {
+      if (!isAnswer(error)) throw error;
+      return undefined;
+    });
   }
 
   async #lookup(folder: Located, object: KnownObject, { name, contentBytes }: QueryOf<'lookup'>): Promise<Findings> {

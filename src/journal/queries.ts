@@ -1,10 +1,13 @@
 /** The bulk reads of the fetch file: a query is written, and the next read on that fid answers it. */
-import { blob, fileName, flag, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
+import { blob, fileName, flag, optional, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
 import { recordLayout } from './records.js';
 
 const questionLayout = union({
   stat: { id: u53 },
-  /** Answered with the whole listing if the folder is small, or else with that one name. The budget is for its bytes. */
+  /**
+   * Answered with the whole listing if the folder is small, or else with that one name. With a budget, the answer also
+   * holds what the name leads to: the bytes of a small file, or the listing of a small folder.
+   */
   lookup: { id: u53, name: fileName, contentBytes: u32 },
   /** Entries whose names sort after `after`, with the bytes of small files up to a budget. */
   list: { id: u53, after: string, contentBytes: u32 },
@@ -25,5 +28,7 @@ export const answerLayout = struct({
   /** The folder has entries beyond those in the record. */
   more: flag,
   data: blob,
+  /** The folder that a lookup found, with all its entries. */
+  below: optional(recordLayout),
 });
 export type Answer = ValueOf<typeof answerLayout>;

@@ -163,3 +163,7 @@ export function boundOnBytes(record: ObjectRecord | undefined, name = ''): numbe
     (record?.state?.target?.length ?? 0) + (record?.state?.key.length ?? 0) + (record?.content?.length ?? 0);
   return 224 + name.length + (xattrs ?? 0) + 24 * ranges + variable;
 }
+
+export function boundOnEntries({ entries = [] }: ObjectRecord): number {
+  return entries.reduce((sum, { name, object }) => sum + boundOnBytes(object, name), 0);
+}

@@ -1,3 +1,4 @@
+import { isFolder } from '../base/attributes.js';
 import { alignedPieces, KiB, malformed, MiB, type Range } from '../base/bytes.js';
 import type { Cancel } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
@@ -5,10 +6,10 @@ import { entryKey, type Name, NO_NAME } from '../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../journal/control-tree.js';
 import type { Place } from '../journal/operations.js';
 import type { Answer } from '../journal/queries.js';
-import { boundOnBytes } from '../journal/records.js';
+import { boundOnEntries, idOf } from '../journal/records.js';
 import { MISSING } from '../store/entries.js';
 import { BLOCK_BYTES } from '../store/extents.js';
-import { sizeOf } from '../store/nodes.js';
+import { modeOf, sizeOf } from '../store/nodes.js';
 import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
 import type { Merger } from './merger.js';
@@ -25,8 +26,7 @@ interface Listing {
   maxPages: number;
 }
 
-const bytesOf = ({ record }: Answer): number =>
-  (record.entries ?? []).reduce((sum, { name, object }) => sum + boundOnBytes(object, name), 0);
+const bytesOf = ({ record, below }: Answer): number => boundOnEntries(record) + (below ? boundOnEntries(below) : 0);
 
 /** Fills the cache from the controller. Those who want the same thing at the same time share one request. */
 export class Fetcher {
@@ -64,6 +64,7 @@ export class Fetcher {
       this.#storing(answer, bytesOf(answer), () => {
         this.#storeEntries(folder, crossings, answer);
         if (!answer.more) this.#markListed(folder);
+        if (answer.below) this.#storeUnasked(crossings, { ...answer, record: answer.below });
       });
     const key = entryKey(folder, name);
     const ask = (crossings: Crossings): Promise<void> =>
@@ -245,6 +246,14 @@ export class Fetcher {
     const record = crossings.correct(answer);
     this.#merger.object(record);
     for (const { name, object } of record.entries ?? []) this.#merger.entry({ folder, name }, object);
+  }
+
+  /** Only a listing that was asked for can put a stale folder right. */
+  #storeUnasked(crossings: Crossings, listing: Answer): void {
+    const node = this.#context.store.nodes.withId(idOf(listing.record));
+    if (node?.fate !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;
+    this.#storeEntries(node.ino, crossings, listing);
+    this.#markListed(node.ino);
   }
 
   #markListed(folder: number): void {

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import t from 'tap';
 import { World } from '../simulation/world.js';
 import { manyFiles } from '../support/scratch.js';
@@ -40,6 +41,13 @@ acrossLink(
   },
 );
 
+acrossLink('a path is walked two names at a time', { files: tree() }, async (t, cache, roundTrips, world) => {
+  t.equal(await roundTrips(() => cache.ino('tree/x/y/z')), 2);
+  world.outside((path) => writeFileSync(path('tree/new'), ''));
+  await world.pause(5000);
+  t.equal(await cache.requestsDuring(async () => t.ok(await cache.find('tree/new'))), 0, 'and the journal covers both');
+});
+
 acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTrips) => {
   const waits = await roundTrips(() => cache.snapshot('tree'));
   t.ok(waits <= 15, `${waits} round trips`);
@@ -71,7 +79,7 @@ acrossLink(
   'one deep file does not bring the export',
   { files: { ...tree(), ...manyFiles(2000) } },
   async (t, cache, _, world) => {
-    t.equal(await cache.requestsDuring(() => cache.read('tree/x/y/z/a').then(() => world.pause(5000))), 5);
+    t.equal(await cache.requestsDuring(() => cache.read('tree/x/y/z/a').then(() => world.pause(5000))), 3);
   },
 );
 
