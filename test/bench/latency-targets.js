@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { plant } from '../support/scratch.js';
 import { fill } from './fixture.js';
-import { expectSame, median, medians, NPM, timed } from './measure.js';
+import { expectSame, fromCold, median, medians, NPM, timed } from './measure.js';
 
 const seconds = async (rig, script) => (await timed(rig, script)).seconds;
 
@@ -44,10 +44,16 @@ export const LATENCY_TARGETS = {
     await fill(rig);
     await rig.sh('mv $S/large/file $S/; sync -f $S');
     await mountAcross(rig, 180);
-    report('32 MiB at 180 ms, cold', (await seconds(rig, 'cat $M/file >/dev/null')) / 0.18, 5, 'round trips');
-    const untar = await seconds(rig, 'tar -C $M/unpacked --no-same-owner -xf $T/tree.tar; jcfs sync $M');
+    const [large, untar] = await medians(
+      5,
+      fromCold(rig, 'cat $M/file >/dev/null', { check: 'cmp $M/file $S/file' }),
+      fromCold(rig, 'tar -C $M/unpacked --no-same-owner -xf $T/tree.tar; jcfs sync $M', {
+        before: 'rm -rf $S/unpacked/*',
+        check: 'diff -r $S/tree $S/unpacked',
+      }),
+    );
+    report('32 MiB at 180 ms, cold', large / 0.18, 5, 'round trips');
     report("untar of npm's lib/ and `jcfs sync` at 180 ms", untar / 0.18, 6, 'round trips');
-    await rig.sh('cmp $M/file $S/file; diff -r $S/tree $S/unpacked');
   },
 
   async queueing(rig, report) {

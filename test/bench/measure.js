@@ -37,3 +37,15 @@ export const figure = (value) =>
 export function table(head, rows) {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
+
+/** A measure of the script on a mount with a new cache. `before` puts the export back as it was. */
+export const fromCold =
+  (rig, script, { before = 'true', check = 'true' } = {}) =>
+  async () => {
+    await rig.first.umount();
+    await rig.sh(`rm -r $C; ${before}; sync -f $S`);
+    await rig.first.mount();
+    const { seconds } = await timed(rig, script);
+    await rig.sh(check);
+    return seconds;
+  };

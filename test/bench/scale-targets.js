@@ -6,7 +6,7 @@ import { v4 as randomUuid } from 'uuid';
 import { systemClock } from '../../dist/base/clock.js';
 import { Session } from '../../dist/remote/session.js';
 import { manyFiles, plant } from '../support/scratch.js';
-import { expectSame, medians, MiB, peakMiB, timed } from './measure.js';
+import { expectSame, fromCold, medians, MiB, peakMiB, timed } from './measure.js';
 
 const READ_ALL = (folder) => `find $M/${folder} -type f -exec cat {} + | wc -l`;
 
@@ -54,24 +54,19 @@ async function bytesAfterGap(rig, client, folder, files) {
 export const SCALE_TARGETS = {
   async throughput(rig, report) {
     await rig.sh('head -c 1G /dev/urandom >$S/f; sync -f $S');
-    const bare = secondsToInsert(`${rig.env.T}/bare.db`, 1024 * MiB);
-    await rig.sh('rm $T/bare.db; sync -f $T');
     await mountDirectly(rig);
-    const read = await timed(rig, 'cat $M/f >/dev/null');
-    const written = await timed(rig, 'dd if=$S/f of=$M/g bs=1M status=none; jcfs sync $M');
-    await rig.sh('cmp $M/f $S/g');
-    report(
-      `1 GiB read cold on loopback (${(1024 / read.seconds).toFixed(0)} MiB/s)`,
-      bare / read.seconds,
-      -0.7,
-      "of bare SQLite's insert rate",
+    const before = 'rm -f $S/g $T/bare.db';
+    const [bare, ...ours] = await medians(
+      3,
+      () => secondsToInsert(`${rig.env.T}/bare.db`, 1024 * MiB),
+      fromCold(rig, 'cat $M/f >/dev/null', { before, check: 'cmp $M/f $S/f' }),
+      fromCold(rig, 'dd if=$S/f of=$M/g bs=1M status=none; jcfs sync $M', { before, check: 'cmp $S/f $S/g' }),
     );
-    report(
-      `1 GiB written and synced (${(1024 / written.seconds).toFixed(0)} MiB/s)`,
-      bare / written.seconds,
-      -0.7,
-      "of bare SQLite's insert rate",
-    );
+    const rate = (seconds) => `${(1024 / seconds).toFixed(0)} MiB/s`;
+    for (const [index, what] of ['read cold', 'written and synced'].entries()) {
+      const name = `1 GiB ${what} on loopback (${rate(ours[index])})`;
+      report(name, bare / ours[index], -0.7, `of bare SQLite's insert rate (${rate(bare)})`);
+    }
   },
 
   async largeFile(rig, report) {
