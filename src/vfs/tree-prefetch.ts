@@ -19,6 +19,7 @@ const SMALL_FILE_BYTES = 512 * KiB;
 /** Prefetch evicts nothing that was used more recently than this. */
 const IN_USE_MS = 10 * 60_000;
 const MAX_QUEUED = 50_000;
+const CHILDREN_PER_PAGE = 1000;
 
 /** Numbers in the order they were added, each once. */
 class Queue extends Set<number> {
@@ -50,6 +51,8 @@ export class TreePrefetch implements Source {
   readonly #walked = new Set<number>();
   /** Folders whose small files have been queued. */
   readonly #gathered = new Set<number>();
+  /** Folders with more children than have been looked at, and the offset to go on from. */
+  readonly #unfinished = new Map<number, number>();
   readonly #folders = new Queue();
   readonly #files = new Queue();
   #readsFiles = false;
@@ -107,8 +110,8 @@ export class TreePrefetch implements Source {
     const { nodes } = this.#context.store;
     while (this.#budgetBytes > 0 && this.#isUnderWay()) {
       const ino = this.#folders.take() ?? this.#files.take();
-      if (ino === undefined) break;
-      const node = nodes.find(ino);
+      if (ino === undefined && !this.#turnPage()) break;
+      const node = ino === undefined ? undefined : nodes.find(ino);
       const job =
         node?.id &&
         node.fate === 'alive' &&
@@ -150,23 +153,33 @@ export class TreePrefetch implements Source {
   }
 
   #descend(folder: number): void {
-    const children = this.#children(folder);
-    for (const child of children) if (isFolder(modeOf(child))) this.#walk(child.ino);
-    if (this.#readsFiles) this.#gather(folder, children);
+    if (this.#readsFiles) this.#gathered.add(folder);
+    this.#queueChildren(folder, 0);
   }
 
-  #gather(folder: number, children?: CachedNode[]): void {
+  #gather(folder: number): void {
     if (this.#gathered.has(folder)) return;
     this.#gathered.add(folder);
-    for (const child of children ?? this.#children(folder)) {
-      const isSmall = isFile(modeOf(child)) && sizeOf(child) > 0 && sizeOf(child) <= SMALL_FILE_BYTES;
-      if (isSmall && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
-    }
+    this.#queueChildren(folder, 0);
   }
 
-  #children(folder: number): CachedNode[] {
+  #turnPage(): boolean {
+    const [first] = this.#unfinished;
+    if (first) this.#queueChildren(...first);
+    return first !== undefined;
+  }
+
+  #queueChildren(folder: number, afterOffset: number): void {
     const { entries, nodes } = this.#context.store;
-    return entries.list(folder, 0, MAX_QUEUED / 10).map(({ ino }) => nodes.get(ino));
+    const page = entries.list(folder, afterOffset, CHILDREN_PER_PAGE);
+    for (const child of page.map(({ ino }) => nodes.get(ino))) {
+      if (isFolder(modeOf(child)) && this.#walked.has(folder)) this.#walk(child.ino);
+      const isSmall = isFile(modeOf(child)) && sizeOf(child) > 0 && sizeOf(child) <= SMALL_FILE_BYTES;
+      if (isSmall && this.#gathered.has(folder) && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
+    }
+    const last = page[CHILDREN_PER_PAGE - 1];
+    if (last) this.#unfinished.set(folder, last.hash);
+    else this.#unfinished.delete(folder);
   }
 
   #activityIn(folder: number): Activity {
@@ -184,7 +197,8 @@ export class TreePrefetch implements Source {
   #step(): boolean {
     const { clock, link } = this.#context;
     if (!this.#isUnderWay()) {
-      for (const set of [this.#activity, this.#walked, this.#gathered, this.#folders, this.#files]) set.clear();
+      for (const set of [this.#activity, this.#walked, this.#gathered, this.#unfinished, this.#folders, this.#files])
+        set.clear();
       this.#readsFiles = false;
       this.#budgetBytes = 0;
       if (!link.session?.hasJustFetched) return false;

@@ -53,6 +53,15 @@ acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTr
   t.ok(waits <= 15, `${waits} round trips`);
 });
 
+acrossLink(
+  'so is a program that reads a large folder',
+  { files: manyFiles(6000, 6000) },
+  async (t, cache, roundTrips) => {
+    const waits = await roundTrips(() => cache.snapshot('d0'));
+    t.ok(waits <= 100, `${waits} round trips`);
+  },
+);
+
 acrossLink('a walk that reads nothing fetches no contents', { files: tree() }, async (t, cache, roundTrips) => {
   const find = async (path) => {
     for (const name of await cache.list(path)) if ('xyz'.includes(name)) await find(`${path}/${name}`);
