@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
-import { snapshot } from '../support/scratch.js';
 import { fill } from './fixture.js';
 import { expectSame, figure, MiB, peakMiB, table, timed } from './measure.js';
 import { inTurn } from './turns.js';
@@ -32,16 +31,13 @@ export const WORK = [
 
 async function untilUploaded(rig) {
   const began = performance.now();
-  const expected = JSON.stringify(snapshot(`${rig.export}/tree`));
   const hasArrived = async () => {
     if ((await rig.attempt('diff -rq $S/tree $S/unpacked')).status === 0) return true;
     await sleep(200);
     return false;
   };
   await eventually(hasArrived, 600_000);
-  const seconds = (performance.now() - began) / 1000;
-  expectSame(JSON.stringify(snapshot(`${rig.export}/unpacked`)) === expected, true, 'the upload');
-  return seconds;
+  return (performance.now() - began) / 1000;
 }
 
 async function measureWork(rig, mounted, { folder, script, uploads }) {
@@ -90,15 +86,18 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
   }
 }
 
+/** A failure waits for the others, so that they get to unmount. */
+const allEnded = (promises) => Promise.allSettled(promises).then(() => Promise.all(promises));
+
 /** Resolves to a list for each link, with the results of each subject. The first subject is the local disk. */
 export async function compare([local, ...others], links) {
   await measureSubject(local, {});
   const expected = await measureSubject(local, {});
   const onLink = async (link) => [
     expected,
-    ...(await Promise.all(others.map((subject) => measureSubject(subject, link, expected)))),
+    ...(await allEnded(others.map((subject) => measureSubject(subject, link, expected)))),
   ];
-  return Promise.all(links.map(onLink));
+  return allEnded(links.map(onLink));
 }
 
 export function describe(subjects, results, withCosts) {
