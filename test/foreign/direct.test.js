@@ -34,6 +34,24 @@ t.test('a foreign server is detected, and its files are cached on disk and check
   t.match(await rig.sh('jcfs prune $M --all; jcfs check $M'), /freed 1 MiB.*\n.*: ok/);
 });
 
+t.test('a check takes one flight, and is not misled by a fid that has followed its file elsewhere', async (t) => {
+  const rig = await Rig.start(t, { files: { f: 'old' }, mount: ['--coherence', 'close-to-open'] });
+  const [TGETATTR, TWALK] = [24, 110];
+  const flights = [];
+  await rig.sh('sleep 0.1; cat $M/f');
+  rig.first.link.filter = (chunk, direction) => direction === 'down' || flights.push(chunk);
+  await rig.sh('cat $M/f');
+  t.ok(flights.some((chunk) => chunk[4] === TGETATTR && chunk[chunk.readUInt32LE() + 4] === TWALK));
+  t.equal(await rig.sh('mv $S/f $S/g; echo another >$S/f; cat $M/f $M/g'), 'another\nold');
+});
+
+t.test('a program that writes and asks for the size costs only its writes', async (t) => {
+  const rig = await diodRig(t);
+  const script = `f = os.open(M + '/f', os.O_CREAT | os.O_WRONLY)
+for size in range(1, 101): os.write(f, b'x'); assert os.fstat(f).st_size == size`;
+  t.ok((await rig.first.requestsDuring(() => rig.python(script))) < 130);
+});
+
 t.test('within the window nothing is asked, not even for a missing name', async (t) => {
   const rig = await diodRig(t, { files: { 'd/f': 'old\n' }, mount: ['--window', '1h'] });
   const look = () => rig.sh('cat $M/d/f; ls $M/d; test -e $M/d/n || echo missing');

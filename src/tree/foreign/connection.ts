@@ -96,6 +96,11 @@ export class Connection {
 
   /** Resolves to a new fid, which the caller must release. */
   async walk(path: Path, from = this.#root): Promise<number> {
+    return (await this.walkToQid(path, from)).fid;
+  }
+
+  /** An empty path gives no qid. */
+  async walkToQid(path: Path, from = this.#root): Promise<{ fid: number; qid: Qid | undefined }> {
     const fid = this.client.newFid();
     const names = path.slice(0, MAXWELEM);
     let qids: Qid[];
@@ -109,10 +114,10 @@ export class Connection {
     const isLink = ({ type }: Qid): boolean => (type & QidType.SYMLINK) !== 0;
     // diod walks through symlinks, and so out of its export. ganesha gives the last qid for every name.
     const passed = qids.filter(({ path: id }) => rest.length > 0 || id !== qids.at(-1)?.path);
-    if (qids.length === names.length && !passed.some(isLink) && rest.length === 0) return fid;
+    if (qids.length === names.length && !passed.some(isLink) && rest.length === 0) return { fid, qid: qids.at(-1) };
     try {
       if (qids.length !== names.length || passed.some(isLink)) throw new FsError('ENOENT');
-      return await this.walk(rest, fid);
+      return await this.walkToQid(rest, fid);
     } finally {
       // diod leaves a fid behind even after a partial walk.
       this.client.release(fid);

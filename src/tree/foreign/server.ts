@@ -5,14 +5,31 @@ import { ClassicCalls } from './classic-calls.js';
 import { Connection, type ConnectionOptions, type Path } from './connection.js';
 import type { DialectCalls, ForeignStat, OpenAccess, Opened } from './dialect.js';
 import { ForeignFile } from './file.js';
+import { KeptFids } from './kept-fids.js';
 import { LinuxCalls } from './linux-calls.js';
 
-/** Some servers allow only a thousand fids. */
+/** Each takes a fid, beside those that are kept. */
 const STATS_AT_ONCE = 64;
 
 interface Attached {
   connection: Connection;
   calls: DialectCalls;
+  fids: KeptFids;
+}
+
+/** The fid goes to the file, or is released on failure. */
+async function opening(
+  { connection, calls }: Attached,
+  fid: number,
+  open: () => Promise<Opened | undefined>,
+): Promise<ForeignFile | undefined> {
+  try {
+    const opened = await open();
+    return opened && new ForeignFile(connection, calls, fid, opened);
+  } catch (error) {
+    connection.client.release(fid);
+    throw error;
+  }
 }
 
 /**
@@ -65,11 +82,11 @@ export class ForeignServer {
   }
 
   /** Resolves to nothing if there is no such object. */
-  stat(path: Path): Promise<ForeignStat | undefined> {
-    return unless(
-      ['ENOENT', 'ENOTDIR'],
-      this.#withFid(path, (calls, fid) => calls.stat(fid)),
-    );
+  async stat(path: Path): Promise<ForeignStat | undefined> {
+    const { fids } = await this.#reach();
+    const found = await unless(['ENOENT', 'ENOTDIR'], fids.walkAndStat(path));
+    if (found) fids.keep(path, found.fid);
+    return found?.stat;
   }
 
   readLink(path: Path): Promise<Name> {
@@ -98,19 +115,25 @@ export class ForeignServer {
   }
 
   /** `vet` sees what is about to be opened, and may throw. It returns false if it need not be opened after all. */
-  open(
+  async open(
     path: Path,
     access: OpenAccess,
     vet: (stat: ForeignStat) => boolean,
     signal?: AbortSignal,
   ): Promise<ForeignFile | undefined> {
-    return this.#opening(path, async (calls, fid) =>
-      vet(await calls.stat(fid)) ? calls.open(fid, access, signal) : undefined,
+    const attached = await this.#reach();
+    const { fid, stat } = await attached.fids.walkAndStat(path);
+    const file = await opening(attached, fid, async () =>
+      vet(stat) ? attached.calls.open(fid, access, signal) : undefined,
     );
+    if (!file) attached.fids.keep(path, fid);
+    return file;
   }
 
   async createFile(folder: Path, name: Name, mode: number, access: OpenAccess): Promise<ForeignFile> {
-    return (await this.#opening(folder, (calls, fid) => calls.createFile(fid, name, mode, access))) as ForeignFile;
+    const attached = await this.#reach();
+    const fid = await attached.connection.walk(folder);
+    return (await opening(attached, fid, () => attached.calls.createFile(fid, name, mode, access))) as ForeignFile;
   }
 
   async create(folder: Path, name: Name, what: NewObject): Promise<void> {
@@ -122,21 +145,6 @@ export class ForeignServer {
   async rename(folder: Path, name: Name, toFolder: Path, toName: Name, mayReplace: boolean): Promise<void> {
     if (!mayReplace && (await this.stat([...toFolder, toName]))) throw new FsError('EEXIST');
     await (await this.calls()).rename(folder, name, toFolder, toName);
-  }
-
-  async #opening(
-    path: Path,
-    open: (calls: DialectCalls, fid: number) => Promise<Opened | undefined>,
-  ): Promise<ForeignFile | undefined> {
-    const { connection, calls } = await this.#reach();
-    const fid = await connection.walk(path);
-    let opened: Opened | undefined;
-    try {
-      opened = await open(calls, fid);
-      return opened && new ForeignFile(connection, calls, fid, opened);
-    } finally {
-      if (!opened) connection.client.release(fid);
-    }
   }
 
   async #withFid<T>(path: Path, work: (calls: DialectCalls, fid: number) => Promise<T>): Promise<T> {
@@ -161,7 +169,7 @@ export class ForeignServer {
       const root = await connection.withFid([], (fid) => calls.stat(fid));
       if (this.#isClosed) throw new FsError('ENOTCONN');
       this.onConnected(root);
-      const attached = (this.#attached = { connection, calls });
+      const attached = (this.#attached = { connection, calls, fids: new KeptFids(connection, calls) });
       this.failure = undefined;
       void connection.client.closed.then((reason) => this.#attached === attached && this.#fail(reason));
       return attached;
