@@ -12,11 +12,11 @@ const OUTPUTS = 'cksum ? ?.o | cksum';
 /** In order. What a script prints, and then its `check`, must be the same as on the local disk. */
 export const WORK = [
   { name: 'read tree, cold', folder: 'tree', script: READ },
-  { name: 'read tree, again', folder: 'tree', script: READ },
   { name: 'build, cold', folder: 'build', script: 'make -s', check: OUTPUTS },
   { name: 'rebuild, nothing to do', folder: 'build', script: 'make -s' },
   { name: 'clean', folder: 'build', script: 'make -s clean' },
   { name: 'build, hot', folder: 'build', script: 'make -s', check: OUTPUTS },
+  { name: 'read tree, again', folder: 'tree', script: READ },
   { name: 'git status, cold', folder: 'repo', script: GIT_STATUS },
   { name: 'git status, again', folder: 'repo', script: GIT_STATUS },
   { name: '32 MiB, cold', folder: 'large', script: 'cksum file' },
@@ -62,7 +62,7 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
       return started;
     });
     const notePeak = () => (results.peakMiB = Math.max(results.peakMiB, mounted.pid ? peakMiB(mounted.pid()) : 0));
-    for (const [index, work] of WORK.entries()) {
+    for (const [index, work] of WORK.slice(0, subject.onlyFirst).entries()) {
       if (work.remounts) {
         notePeak();
         await inTurn(async () => {
@@ -89,20 +89,30 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
 /** A failure waits for the others, so that they get to unmount. */
 const allEnded = (promises) => Promise.allSettled(promises).then(() => Promise.all(promises));
 
-/** Resolves to a list for each link, with the results of each subject. The first subject is the local disk. */
+/**
+ * Resolves to a list for each link, with the results of each subject. The first subject is the local disk.
+ * Whatever the processors may bound runs alone. The rest mostly waits for its link, and runs side by side.
+ */
 export async function compare([local, ...others], links) {
   await measureSubject(local, {});
   const expected = await measureSubject(local, {});
-  const onLink = async (link) => [
-    expected,
-    ...(await allEnded(others.map((subject) => measureSubject(subject, link, expected)))),
-  ];
-  return allEnded(links.map(onLink));
+  const results = links.map(() => [expected]);
+  const waiting = [];
+  for (const [row, link] of links.entries()) {
+    for (const [column, subject] of others.entries()) {
+      const measure = async () => (results[row][column + 1] = await measureSubject(subject, link, expected));
+      if (subject.isQuick || link.roundTripMs === 0) await measure();
+      else waiting.push(measure);
+    }
+  }
+  await allEnded(waiting.map((measure) => measure()));
+  return results;
 }
 
 export function describe(subjects, results, withCosts) {
   const head = ['', ...subjects.map(({ name }) => name)];
-  const rowsOf = (show) => WORK.map(({ name }, index) => [name, ...results.map(({ rows }) => show(rows[index]))]);
+  const rowsOf = (show) =>
+    WORK.map(({ name }, index) => [name, ...results.map(({ rows }) => (rows[index] ? show(rows[index]) : ''))]);
   const times = table(
     head,
     rowsOf(({ seconds, isWrong }) => figure(seconds) + (isWrong ? ' (wrong result)' : '')),

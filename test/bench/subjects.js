@@ -104,13 +104,15 @@ const rclone = (name, ...flags) => ({
 });
 
 const DAY = 86_400;
+const RCLONE_TUNING = `--vfs-cache-mode full --dir-cache-time ${DAY}s --attr-timeout ${DAY}s --vfs-write-back 100ms --transfers 16`;
 
 export const SUBJECTS = [
   local,
-  jcfs('jcfs'),
-  jcfs('jcfs fuse-native', '--driver', 'fuse-native'),
+  { ...jcfs('jcfs'), isQuick: true },
+  { ...jcfs('jcfs fuse-native', '--driver', 'fuse-native'), isQuick: true },
   jcfs('jcfs close-to-open', '--coherence', 'close-to-open'),
-  jcfs('jcfs none', '--coherence', 'none'),
+  // With no cache, to repeat work is to take as long again.
+  { ...jcfs('jcfs none', '--coherence', 'none'), onlyFirst: 4 },
   sshfs('sshfs'),
   sshfs(
     'sshfs tuned',
@@ -119,10 +121,5 @@ export const SUBJECTS = [
   ),
   // With no cache at all, rclone cannot hold a file that a linker seeks in.
   rclone('rclone', '--vfs-cache-mode', 'writes'),
-  rclone(
-    'rclone tuned',
-    ...`--vfs-cache-mode full --dir-cache-time ${DAY}s --attr-timeout ${DAY}s --vfs-write-back 100ms --transfers 16`.split(
-      ' ',
-    ),
-  ),
+  { ...rclone('rclone tuned', ...RCLONE_TUNING.split(' ')), isQuick: true },
 ];
