@@ -13,8 +13,8 @@ import type { ControllerState } from './state.js';
 import type { KnownCache } from './state-caches.js';
 import { ROOT_ID } from './state-catalog.js';
 
-export const MAX_CACHES = 10_000;
-export const MAX_CACHES_PER_KEY = 256;
+const MAX_CACHES = 10_000;
+const MAX_CACHES_PER_KEY = 256;
 const MAX_WATCH_ABSENCE_MS = 7 * 24 * 3600_000;
 
 /** A cache while it is connected. */

@@ -1,7 +1,7 @@
 import { FsError } from '../base/errors.js';
 import type { Lock } from './leases.js';
 
-export const MAX_LOCKS_PER_FILE = 10_000;
+const MAX_LOCKS_PER_FILE = 10_000;
 
 type Held<Holder> = Lock & { holder: Holder };
 

@@ -69,7 +69,6 @@ const bindingLayout = struct({
   /** A program may have it open, so it must stay readable if this operation takes its last name. */
   inUse: flag,
 });
-export type Binding = ValueOf<typeof bindingLayout>;
 
 export const shipmentLayout = struct({
   sequence: u53,

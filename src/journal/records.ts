@@ -37,7 +37,7 @@ const attributesLayout: Layout<Attributes> = struct({
   ctime: i64,
 });
 
-export const xattrsLayout: Layout<Xattr[]> = list(u16, struct({ name: string, value: blob }));
+const xattrsLayout: Layout<Xattr[]> = list(u16, struct({ name: string, value: blob }));
 
 /** All that can be known of an object without reading it. */
 export const metadataLayout = struct({
@@ -49,7 +49,7 @@ export const metadataLayout = struct({
 });
 export type Metadata = ValueOf<typeof metadataLayout>;
 
-export const versionsLayout = struct({
+const versionsLayout = struct({
   version: u53,
   /** The last version that the receiving cache did not cause. */
   foreignVersion: u53,

@@ -36,7 +36,7 @@ const FORMS = [
 const ADVICE = 'use USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT or unix:///PATH';
 
 /** sun_path, less its closing NUL. libuv cuts a longer path short without a word. */
-export const MAX_SOCKET_PATH_BYTES = 107;
+const MAX_SOCKET_PATH_BYTES = 107;
 
 /** Tells an address, even a mistyped one, from the path of a folder. As for scp, "./a:b" is a path. */
 export function looksLikeAddress(text: string): boolean {

@@ -22,7 +22,7 @@ import { type Name, nameFromText, NO_NAME } from '../base/names.js';
 import type { Dialect } from './constants.js';
 import type { Qid, Stat } from './messages.js';
 
-export const DMDIR = 0x80000000;
+const DMDIR = 0x80000000;
 export const DMLINK = 0x01000000;
 const DMDEVICE = 0x00800000;
 

@@ -24,7 +24,7 @@ interface Exchange {
   reply: Layout<unknown>;
 }
 
-export const typeOfFrame = (frame: Buffer): number => frame.readUInt8(4);
+const typeOfFrame = (frame: Buffer): number => frame.readUInt8(4);
 export const tagOfFrame = (frame: Buffer): number => frame.readUInt16LE(5);
 
 function buildFrame(type: number, tag: number, fill: (writer: Writer) => unknown): Buffer {

@@ -6,7 +6,6 @@ export type Dialect = (typeof DIALECTS)[number];
 
 export const NOTAG = 0xffff;
 export const NOFID = 0xffffffff;
-export const NONUNAME = 0xffffffff;
 export const MAXWELEM = 16;
 export const IOHDRSZ = 24;
 export const HEADER_BYTES = 7;

@@ -22,7 +22,6 @@ export type Qid = ValueOf<typeof qidLayout>;
 
 /** One entry of Rreaddir. */
 export const direntLayout = struct({ qid: qidLayout, offset: u64, type: u8, name: string });
-export type Dirent = ValueOf<typeof direntLayout>;
 
 /** A field that only some dialects have. */
 function onlyIf<T>(present: boolean, layout: Layout<T>, absent: T): Layout<T | undefined> {

@@ -8,7 +8,7 @@ export const MAIN = `${ROOT}dist/cli/main.js`;
 export const PATH = `${ROOT}test/support/bin:${process.env.PATH}:/usr/sbin:/sbin`;
 
 /** Without what tap adds, which would slow the start of every Node process. */
-export const cleanEnv = (extra) => ({ PATH, HOME: process.env.HOME, LC_ALL: 'C', ...extra });
+const cleanEnv = (extra) => ({ PATH, HOME: process.env.HOME, LC_ALL: 'C', ...extra });
 
 /** Resolves whatever the exit status. At the time limit the whole process group is killed. */
 export async function run(program, args, { env, timeoutMs = 90_000, input, ...options } = {}) {
