@@ -252,6 +252,8 @@ export class Fetcher {
   #storeUnasked(crossings: Crossings, listing: Answer): void {
     const node = this.#context.store.nodes.withId(idOf(listing.record));
     if (node?.fate !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;
+    // News of its names that came first may have found no node to store them under.
+    if (crossings.namesIn(node.id, listing.head).size > 0) return;
     this.#storeEntries(node.ino, crossings, listing);
     this.#markListed(node.ino);
   }

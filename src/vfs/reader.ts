@@ -44,12 +44,13 @@ export class Reader {
     checkName(place.name);
     this.#folder(place.folder);
     let ino = store.lookup(place);
-    this.counts[ino === undefined ? 'misses' : 'hits']++;
+    const wasMissing = ino === undefined;
+    this.counts[wasMissing ? 'misses' : 'hits']++;
     for (; ino === undefined; ino = store.lookup(place))
       await this.#fetcher.lookup(place, this.#prefetch ? INLINE_BYTES : 0);
     if (ino === MISSING) return ino;
     store.nodes.noteUse(ino);
-    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(place.folder, ino);
+    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(place.folder, ino, wasMissing);
     return ino;
   }
 
@@ -75,7 +76,7 @@ export class Reader {
       ? undefined
       : this.#fetcher.list(folder, this.#prefetch?.tree.contentBytesFor(folder));
     this.counts[fetching ? 'misses' : 'hits']++;
-    if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder);
+    if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching !== undefined);
     await fetching;
     while (!this.isListed(folder)) await this.#fetcher.list(folder);
     offerEntries(store, folder, afterOffset, accept);
@@ -94,8 +95,9 @@ export class Reader {
         const gaps = extents.gaps(ino, range, held);
         const data = gaps.length === 0 ? readHeld(this.#context, ino, range, held) : undefined;
         if (!data) release ??= this.#evictor.spareBytes(ino, { start: offset, end: offset + length });
+        const isGuessed = !data && !this.#fetcher.firstWanted(ino, range, Infinity);
         const fetching = data ? undefined : this.#fetcher.fill(ino, gaps);
-        if (first) this.#noteRead(node, range, !data);
+        if (first) this.#noteRead(node, range, !data, isGuessed);
         if (data) return data;
         await fetching;
         const now = nodes.get(ino);
@@ -109,9 +111,10 @@ export class Reader {
     }
   }
 
-  #noteRead(node: CachedNode, range: Range, wasMissing: boolean): void {
+  /** `isGuessed` says that what is missing was on its way already. */
+  #noteRead(node: CachedNode, range: Range, wasMissing: boolean, isGuessed: boolean): void {
     this.counts[wasMissing ? 'misses' : 'hits']++;
-    if (range.start === 0) this.#prefetch?.tree.noteOpening(node, wasMissing);
+    if (range.start === 0) this.#prefetch?.tree.noteOpening(node, wasMissing, wasMissing && !isGuessed);
     this.#prefetch?.readahead.noteRead(node, range);
   }
 

@@ -11,9 +11,13 @@ import { requestBytes } from './readahead.js';
 
 /** Steps further apart than this, plus a few round trips, come from a person and not from a program. */
 const PACE_MS = 500;
-/** What each folder or file that a program visits adds to the budget, and the most that can be saved up. */
-const BYTES_EARNED_PER_STEP = 512 * KiB;
+/** A step adds much to the budget if the program had to wait, and otherwise a multiple of what it used. */
+const BYTES_EARNED_BY_WAITING = 512 * KiB;
+const EARNINGS_FACTOR = 2;
 const MAX_BUDGET_BYTES = 64 * MiB;
+/** What a step uses besides the bytes of a file. */
+const FILE_STEP_BYTES = 2 * KiB;
+const FOLDER_STEP_BYTES = 16 * KiB;
 /** Larger files are left to readahead. */
 const SMALL_FILE_BYTES = 512 * KiB;
 /** Prefetch evicts nothing that was used more recently than this. */
@@ -57,6 +61,8 @@ export class TreePrefetch implements Source {
   readonly #files = new Queue();
   #readsFiles = false;
   #budgetBytes = 0;
+  /** Fetched on a guess, less what the program has come to. Past a share of the cache, more would only be evicted. */
+  #unusedBytes = 0;
   #lastStepMs = 0;
 
   constructor(context: Context, fetcher: Fetcher, evictor: Evictor, background: Background) {
@@ -72,8 +78,8 @@ export class TreePrefetch implements Source {
     return session && this.#readsFiles && this.#walked.has(folder) ? requestBytes(session) : 0;
   }
 
-  noteListing(folder: number): void {
-    if (!this.#step()) return;
+  noteListing(folder: number, wasMissing: boolean): void {
+    if (!this.#step(FOLDER_STEP_BYTES, wasMissing)) return;
     const parent = this.#context.store.placeOf(folder).folder;
     this.#activityIn(folder).listed = true;
     if (parent !== folder && this.#activityIn(parent).listed) this.#walk(parent);
@@ -81,23 +87,23 @@ export class TreePrefetch implements Source {
   }
 
   /** One path, however deep, is no walk: it has to fork. */
-  noteEntering(parent: number, folder: number): void {
-    if (!this.#step()) return;
+  noteEntering(parent: number, folder: number, wasMissing: boolean): void {
+    if (!this.#step(0, wasMissing)) return;
     const activity = this.#activityIn(parent);
     activity.subfolder ??= folder;
     if (activity.subfolder !== folder) this.#walk(parent);
     this.#background.wake();
   }
 
-  noteOpening(node: CachedNode, wasMissing: boolean): void {
+  noteOpening(node: CachedNode, wasMissing: boolean, wasUnforeseen: boolean): void {
     // A cache that has it all has nothing to gain, and must not pay for finding that out.
-    if ((!wasMissing && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) || !this.#step())
-      return;
+    if (!wasMissing && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) return;
+    if (!this.#step(FILE_STEP_BYTES + Math.min(sizeOf(node), SMALL_FILE_BYTES), wasMissing, wasUnforeseen)) return;
     // Its home may be out of date, which costs only a guess, and saves a query for each file.
     const { folder } = node.home;
     const activity = this.#activityIn(folder);
     activity.file ??= node.ino;
-    if (activity.file === node.ino && !activity.listed) return;
+    if (activity.file === node.ino && !activity.listed) return this.#background.wake();
     this.#gather(folder);
     if (!this.#readsFiles && this.#walked.has(folder)) {
       this.#readsFiles = true;
@@ -108,7 +114,7 @@ export class TreePrefetch implements Source {
 
   next(session: Session): Promise<unknown> | undefined {
     const { nodes } = this.#context.store;
-    while (this.#budgetBytes > 0 && this.#isUnderWay()) {
+    while (this.#budgetBytes > 0 && this.#unusedBytes < this.#evictor.limitBytes / 4 && this.#isUnderWay()) {
       const ino = this.#folders.take() ?? this.#files.take();
       if (ino === undefined && !this.#turnPage()) break;
       const node = ino === undefined ? undefined : nodes.find(ino);
@@ -127,7 +133,7 @@ export class TreePrefetch implements Source {
     const expectedBytes = 4 * KiB + contentBytes / 16;
     if (!this.#spend(expectedBytes)) return undefined;
     return this.#fetcher.listIfSmall(ino, contentBytes).then((bytes) => {
-      this.#budgetBytes -= bytes - expectedBytes;
+      this.#charge(bytes - expectedBytes);
       if (this.#walked.has(ino)) this.#descend(ino);
     });
   }
@@ -142,8 +148,14 @@ export class TreePrefetch implements Source {
   #spend(bytes: number): boolean {
     const inFlight = this.#context.link.session?.downloads.inFlight ?? 0;
     const fits = this.#evictor.makeRoom(bytes + inFlight, this.#context.clock.now() - IN_USE_MS);
-    this.#budgetBytes = fits ? this.#budgetBytes - bytes : 0;
+    if (fits) this.#charge(bytes);
+    else this.#budgetBytes = 0;
     return fits;
+  }
+
+  #charge(bytes: number): void {
+    this.#budgetBytes -= bytes;
+    this.#unusedBytes += bytes;
   }
 
   #walk(folder: number): void {
@@ -194,21 +206,19 @@ export class TreePrefetch implements Source {
   }
 
   /** False if there is nothing to fetch from, or no sign that anything is missing. */
-  #step(): boolean {
+  #step(usedBytes: number, hadToWait: boolean, wasUnforeseen = hadToWait): boolean {
     const { clock, link } = this.#context;
     if (!this.#isUnderWay()) {
       for (const set of [this.#activity, this.#walked, this.#gathered, this.#unfinished, this.#folders, this.#files])
         set.clear();
       this.#readsFiles = false;
-      this.#budgetBytes = 0;
+      this.#budgetBytes = this.#unusedBytes = 0;
       if (!link.session?.hasJustFetched) return false;
     }
     this.#lastStepMs = clock.now();
-    this.#budgetBytes = Math.min(
-      this.#budgetBytes + BYTES_EARNED_PER_STEP,
-      MAX_BUDGET_BYTES,
-      this.#evictor.limitBytes / 4,
-    );
+    const earned = hadToWait ? BYTES_EARNED_BY_WAITING : EARNINGS_FACTOR * usedBytes;
+    this.#budgetBytes = Math.min(this.#budgetBytes + earned, MAX_BUDGET_BYTES, this.#evictor.limitBytes / 4);
+    if (!wasUnforeseen) this.#unusedBytes = Math.max(0, this.#unusedBytes - usedBytes);
     return link.session !== undefined;
   }
 }

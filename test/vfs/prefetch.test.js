@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { appendFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { World } from '../simulation/world.js';
 import { manyFiles } from '../support/scratch.js';
@@ -103,6 +103,25 @@ acrossLink(
   },
 );
 
+const randomFiles = (count, perFolder, bytes) =>
+  Object.fromEntries(Object.keys(manyFiles(count, perFolder)).map((path) => [path, randomBytes(bytes)]));
+
+acrossLink(
+  'two folders do not bring their thirty siblings',
+  { files: randomFiles(3200, 100, 16 << 10) },
+  async (t, cache, _, world) => {
+    for (const folder of ['d0', 'd1']) await cache.snapshot(folder);
+    await world.pause(5000);
+    t.ok(cache.wire.bytes < 16 * MiB, `${cache.wire.bytes / MiB} MiB for 3 of 50`);
+  },
+);
+
+const SMALL_CACHE = { files: randomFiles(1000, 1000, 20 << 10), settings: { ...PREFETCH, limit: { bytes: 4 * MiB } } };
+acrossLink('a small cache does not fetch the same bytes over and over', SMALL_CACHE, async (t, cache) => {
+  await cache.snapshot('d0');
+  t.ok(cache.wire.bytes < 23 * MiB, `${cache.wire.bytes / MiB} MiB for 20`);
+});
+
 const CROWDED = {
   files: { ...tree(), inUse: randomBytes(700 << 10) },
   settings: { ...PREFETCH, limit: { bytes: MiB } },
@@ -126,3 +145,28 @@ acrossLink(
     t.ok(cache.wire.bytes < 4 * MiB, 'of 20 MiB');
   },
 );
+
+t.test('a listing that came unasked hides no name that the journal told of first', async (t) => {
+  const files = { 'w/f': '', 'w/log': '', 'x/y/old': '' };
+  for (let busyMs = 0; busyMs < 200; busyMs += 30) {
+    await World.run({ files, caches: 2, settings: PREFETCH }, async (world, a, b) => {
+      await b.snapshot();
+      await a.ino('w/f');
+      a.wire.delayMs = () => 100;
+      // A busy journal holds back the outcome of the append, and the answer to the lookup waits for that.
+      const scribble = async () => {
+        for (let count = 0; count < 300; count++) {
+          world.outside((at) => appendFileSync(at('w/log'), 'x'));
+          await world.pause(2);
+        }
+      };
+      const scribbling = scribble();
+      await world.pause(busyMs);
+      await a.append('w/f', 'x');
+      await world.pause(4);
+      await Promise.all([scribbling, a.ino('x/y'), world.pause(105).then(() => b.write('x/y/new', ''))]);
+      for (const cache of [b, a]) await cache.vfs.sync();
+      t.same(await a.list('x/y'), ['new', 'old']);
+    });
+  }
+});
