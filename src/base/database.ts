@@ -31,6 +31,8 @@ export class Database {
   readonly #begin: Statement;
   readonly #commit: Statement;
   readonly #rollbackListeners: (() => void)[] = [];
+  /** For the open transaction. */
+  #undos: (() => void)[] = [];
   #syncingAhead: Promise<void> | undefined;
 
   constructor(path: string, format: DatabaseFormat) {
@@ -73,6 +75,11 @@ export class Database {
     this.#rollbackListeners.push(listener);
   }
 
+  /** For a change in memory that must go if the open transaction does. */
+  undoOnRollback(undo: () => void): void {
+    if (this.inTransaction) this.#undos.push(undo);
+  }
+
   get inTransaction(): boolean {
     return this.#sqlite.inTransaction;
   }
@@ -83,10 +90,12 @@ export class Database {
 
   commit(): void {
     this.#commit.run();
+    this.#undos = [];
   }
 
   rollback(): void {
     if (this.inTransaction) this.#sqlite.exec('ROLLBACK');
+    for (const undo of this.#undos.splice(0).reverse()) undo();
     for (const listener of this.#rollbackListeners) listener();
   }
 

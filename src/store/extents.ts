@@ -30,7 +30,7 @@ const STAGED_BLOCK = -1;
 
 /** The contents of files, at any offset and length, so that a write never has to fetch the bytes around it. */
 export class Extents {
-  readonly #staging = new Staging();
+  readonly #staging: Staging;
   readonly #used = new Map<number, [usedMs: number, ino: number, start: number]>();
   readonly #blocks: Blocks;
   readonly #clock: Clock;
@@ -42,7 +42,7 @@ export class Extents {
   readonly #isLogged: Statement<number>;
 
   constructor(database: Database, blocks: Blocks, clock: Clock) {
-    database.onRollback(() => this.#staging.clear());
+    this.#staging = new Staging(database);
     this.#blocks = blocks;
     this.#clock = clock;
     this.#overlapping = database.prepare(`
@@ -125,6 +125,10 @@ export class Extents {
   storeStaged(leftBytes: number): void {
     for (let piece = this.#staging.oldest; piece && this.#staging.bytes > leftBytes; piece = this.#staging.oldest)
       this.#store(piece);
+  }
+
+  dropStaged(): void {
+    this.#staging.clear();
   }
 
   /** The range must be a gap. */

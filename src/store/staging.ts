@@ -1,4 +1,5 @@
 import type { Range } from '../base/bytes.js';
+import type { Database } from '../base/database.js';
 
 export interface Staged extends Range {
   ino: number;
@@ -6,13 +7,18 @@ export interface Staged extends Range {
   usedMs: number;
 }
 
-/** Fetched bytes that are served from memory until there is time to store them. Losing them costs only a fetch. */
+/** Fetched bytes that are served from memory until there is time to store them. They follow transactions, as rows do. */
 export class Staging {
   bytes = 0;
 
   /** Oldest first. */
   readonly #pieces = new Set<Staged>();
   readonly #byNode = new Map<number, Set<Staged>>();
+  readonly #database: Database;
+
+  constructor(database: Database) {
+    this.#database = database;
+  }
 
   get oldest(): Staged | undefined {
     const [first] = this.#pieces;
@@ -23,6 +29,7 @@ export class Staging {
     this.#pieces.add(piece);
     this.#byNode.set(piece.ino, (this.#byNode.get(piece.ino) ?? new Set<Staged>()).add(piece));
     this.bytes += piece.data.length;
+    this.#database.undoOnRollback(() => this.remove(piece));
   }
 
   remove(piece: Staged): void {
@@ -30,6 +37,7 @@ export class Staging {
     const own = this.#byNode.get(piece.ino);
     if (own?.delete(piece) && own.size === 0) this.#byNode.delete(piece.ino);
     this.bytes -= piece.data.length;
+    this.#database.undoOnRollback(() => this.add(piece));
   }
 
   overlapping(ino: number, { start, end }: Range): Staged[] {
@@ -39,8 +47,6 @@ export class Staging {
   }
 
   clear(): void {
-    this.#pieces.clear();
-    this.#byNode.clear();
-    this.bytes = 0;
+    for (const piece of this.#pieces) this.remove(piece);
   }
 }

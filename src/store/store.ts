@@ -120,8 +120,9 @@ export class Store {
       while (extents.stagedBytes > leftBytes)
         this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
     } catch (error) {
-      // The rollback has dropped them. The server has them too, so that is no reason to fail someone's call.
       if (isNested || codeOf(error) !== 'SQLITE_FULL') throw error;
+      // The server has them too, so that is no reason to fail someone's call.
+      extents.dropStaged();
     }
   }
 

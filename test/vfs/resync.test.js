@@ -132,3 +132,12 @@ t.test('a silent link is noticed within 10 s, and tries are at most 5 s apart', 
     t.equal(await cache.read('cold'), 'cold');
   }),
 );
+
+t.test('a call that fails takes no fetched bytes with it', (t) =>
+  World.run({ files: { f: 'b'.repeat(512 << 10), 'd/x': '' } }, async (_, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await t.rejects(cache.remove('d'), { code: 'ENOTEMPTY' });
+    t.equal((await cache.read('f')).length, 512 << 10);
+  }),
+);
