@@ -45,11 +45,12 @@ t.test('a check takes one flight, and is not misled by a fid that has followed i
   t.equal(await rig.sh('mv $S/f $S/g; echo another >$S/f; cat $M/f $M/g'), 'another\nold');
 });
 
-t.test('a program that writes and asks for the size costs only its writes', async (t) => {
-  const rig = await diodRig(t);
-  const script = `f = os.open(M + '/f', os.O_CREAT | os.O_WRONLY)
-for size in range(1, 101): os.write(f, b'x'); assert os.fstat(f).st_size == size`;
-  t.ok((await rig.first.requestsDuring(() => rig.python(script))) < 130);
+t.test("a writer that asks for the size gets the server's", async (t) => {
+  const rig = await diodRig(t, { files: { log: 'x' } });
+  const script = `ours, theirs = (os.open(root + '/log', os.O_WRONLY | os.O_APPEND) for root in (M, S))
+for _ in range(3): os.write(ours, b'a'); os.write(theirs, b'b'); os.fstat(ours)
+print(open(S + '/log').read())`;
+  t.equal(await rig.python(script), 'xababab');
 });
 
 t.test('within the window nothing is asked, not even for a missing name', async (t) => {

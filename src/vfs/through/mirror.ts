@@ -43,11 +43,6 @@ export class Mirror {
     return ageMs < 0 ? Infinity : ageMs;
   }
 
-  /** Since the last change to it that went through this mount. */
-  unchangedMs(ino: number): number {
-    return performance.now() - (this.#changedAt.get(ino) ?? -Infinity);
-  }
-
   confirm(what: number | string): void {
     this.#confirmedMs.set(what, this.#context.clock.now());
   }

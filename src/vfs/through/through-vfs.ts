@@ -139,12 +139,8 @@ export class ThroughVfs extends Cache implements Filesystem {
     return Math.max(0, this.#trust.names - this.#mirror.ageMs(ino));
   }
 
-  /** The kernel asks after every write, and the writer's own changes are the ones that it wants to see. */
-  async refresh(ino: number): Promise<void> {
-    const isBeingWritten =
-      this.#mirror.unchangedMs(ino) < Math.min(this.#trust.names, NAMES_MS) &&
-      this.#files.ofNode(ino).some(({ request, isDevice }) => request.write && !isDevice);
-    if (!isBeingWritten) await this.#paths.shared(() => this.#lookups.refresh(ino));
+  refresh(ino: number): Promise<void> {
+    return this.#paths.shared(() => this.#lookups.refresh(ino));
   }
 
   async lookup(place: Place): Promise<number> {
