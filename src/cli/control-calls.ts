@@ -113,10 +113,7 @@ export function controlCalls(
     ...cacheCalls(cache, folder),
     status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
     sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
-    resolve: ({ number, keep }) =>
-      journaled()
-        .parts.conflicts.resolve(number, keep)
-        .then(() => cache.invalidated()),
+    resolve: ({ number, keep }) => journaled().resolveConflict(number, keep),
     pin: (path, onProgress) =>
       journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>
         onProgress({ doneBytes: bytes - missingBytes, totalBytes: bytes }),

@@ -69,6 +69,11 @@ export class Vfs extends Cache implements Filesystem {
     if (isWanted) await this.#send();
   }
 
+  async resolveConflict(number: number, keep: 'mine' | 'theirs'): Promise<void> {
+    await this.shipping(() => this.#live.conflicts.resolve(number, keep));
+    await this.invalidated();
+  }
+
   /** Waits a while for changes below the path. Without a position, it resolves at once to the present one. */
   changesBelow(path: Name, position: Position | undefined): Promise<Changes> {
     return nextChanges(this.context, this.#live.reader, path, position);
@@ -141,7 +146,7 @@ export class Vfs extends Cache implements Filesystem {
     const { outbox } = this.#live;
     const [, arrived] = await Promise.all([
       this.context.store.database.makeDurable(),
-      outbox.isSynced || this.barrier(),
+      outbox.isSynced || this.#barrier(),
     ]);
     const errno = arrived ? outbox.errnoOfNode(ino) : undefined;
     if (errno !== undefined) throw FsError.fromErrno(errno);
@@ -152,8 +157,9 @@ export class Vfs extends Cache implements Filesystem {
     return change();
   }
 
-  protected barrier(): Promise<boolean> {
-    return this.parts.outbox.barrier();
+  /** Whatever needs the log to be shipped passes through here. */
+  protected shipping<T>(work: () => Promise<T>): Promise<T> {
+    return work();
   }
 
   protected get identity(): Identity {
@@ -188,6 +194,10 @@ export class Vfs extends Cache implements Filesystem {
     this.parts.pinner.stop();
   }
 
+  #barrier(): Promise<boolean> {
+    return this.shipping(() => this.parts.outbox.barrier());
+  }
+
   async #send(): Promise<void> {
     const { link, store } = this.context;
     await store.database.makeDurable();
@@ -195,7 +205,7 @@ export class Vfs extends Cache implements Filesystem {
     for (let tries = 0, done = false; !done; tries++) {
       if (tries === 2 || !(await link.connectNow())) throw new Offline(link);
       this.parts.outbox.retryParked();
-      done = await this.barrier();
+      done = await this.#barrier();
     }
   }
 

@@ -20,6 +20,7 @@ export class Lease {
   readonly #turns = new Mutex();
   #granted: { session: Session; fromMs: number } | undefined;
   #stopRenewing: Cancel | undefined;
+  #isShippingLeftovers = false;
 
   constructor(context: Context, parts: Parts) {
     this.#context = context;
@@ -28,7 +29,10 @@ export class Lease {
   }
 
   start(): void {
-    this.#stopRenewing = every(this.#context.clock, RENEWAL_MS, () => this.#renew());
+    this.#stopRenewing = every(this.#context.clock, RENEWAL_MS, () => {
+      this.#renew();
+      this.#shipLeftovers();
+    });
     void this.#acknowledgePages();
   }
 
@@ -60,8 +64,7 @@ export class Lease {
       if (store.log.parked().length > 0 && this.#parts.outbox.isHeldBack) {
         throw new FsError('EIO', 'the server refuses earlier work of this cache: see "jcfs conflicts"');
       }
-      const needsTurn = link.session && store.log.claims.rechecks > 0;
-      await (needsTurn ? this.inTurn(async () => this.#parts.outbox.ship()) : link.changed.next());
+      await link.changed.next();
     }
   }
 
@@ -95,17 +98,25 @@ export class Lease {
   }
 
   async #acknowledgePages(): Promise<void> {
-    const { link, store } = this.#context;
-    const { follower, outbox } = this.#parts;
+    const { link } = this.#context;
+    const { follower } = this.#parts;
     for (let told: [Session | undefined, number] = [undefined, 0]; this.#stopRenewing; await link.changed.next()) {
       const { session } = link;
       if (!session || (told[0] === session && told[1] === follower.storedOffset)) continue;
-      // What an earlier connection left unsent must arrive before anything is read.
-      if (told[0] !== session && store.log.claims.changes > 0)
-        this.inTurn(async () => outbox.ship()).catch(() => undefined);
+      if (told[0] !== session) this.#shipLeftovers();
       told = [session, follower.storedOffset];
       this.#renew();
     }
+  }
+
+  /** What an earlier connection left unsent, or the server refused, must arrive before anything is read. */
+  #shipLeftovers(): void {
+    const { outbox } = this.#parts;
+    const { changes, rechecks } = this.#context.store.log.claims;
+    if (changes + rechecks === 0 || !outbox.isHeldBack || this.#isShippingLeftovers) return;
+    this.#isShippingLeftovers = true;
+    // If the turn fails they stay in the log, for the next try.
+    void Promise.allSettled([this.inTurn(async () => outbox.ship())]).then(() => (this.#isShippingLeftovers = false));
   }
 
   #renew(): void {

@@ -53,8 +53,10 @@ export class StrictVfs extends Vfs {
     return this.#reading(() => super.lookup(place));
   }
 
-  override list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
-    return this.#reading(() => super.list(folder, afterOffset, accept));
+  /** Entries cannot be taken back, so none is offered until there is nothing to wait for. */
+  override async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
+    await this.#reading(() => super.list(folder, afterOffset, () => false));
+    await super.list(folder, afterOffset, accept);
   }
 
   override read(ino: number, offset: number, length: number): Promise<Buffer> {
@@ -73,7 +75,8 @@ export class StrictVfs extends Vfs {
   }
 
   override async fsync(ino: number): Promise<void> {
-    await this.#reading(() => super.fsync(ino));
+    await this.#lease.untilReadable();
+    await super.fsync(ino);
   }
 
   /** A change that the server refuses is taken back, and its caller gets the error. */
@@ -99,9 +102,8 @@ export class StrictVfs extends Vfs {
     });
   }
 
-  protected override async barrier(): Promise<boolean> {
-    const { outbox } = this.parts;
-    return this.#lease.inTurn(() => outbox.barrier());
+  protected override shipping<T>(work: () => Promise<T>): Promise<T> {
+    return this.#lease.inTurn(work);
   }
 
   protected override async disconnect(): Promise<void> {
@@ -116,9 +118,13 @@ export class StrictVfs extends Vfs {
     return isInDoubt;
   }
 
+  /** While a read waits for a fetch, a change can enter the cache that the server may yet refuse. */
   async #reading<T>(read: () => Promise<T>): Promise<T> {
-    while (!this.#lease.mayRead) await this.#lease.untilReadable();
-    return read();
+    for (;;) {
+      while (!this.#lease.mayRead) await this.#lease.untilReadable();
+      const result = await read();
+      if (this.#lease.mayRead) return result;
+    }
   }
 
   async #open(ino: number, { truncate }: OpenRequest, caller: Caller): Promise<OpenedFile> {
