@@ -174,6 +174,7 @@ export class Applier {
       if (inTheWay?.id === id) return;
       throw new Refused((await locator.find(id)) ? 'moved' : 'gone');
     }
+    if (this.#bindingOf(operation.node)?.isSuperseded && !this.#isCurrent(operation.node)) throw new Refused('changed');
     const { replaced = 0 } = operation;
     if (inTheWay && (inTheWay.id !== this.#idOf(replaced) || !this.#isCurrent(replaced))) throw new Refused('taken');
     const victim = inTheWay && (await locator.find(inTheWay.id));
@@ -225,12 +226,16 @@ export class Applier {
   }
 
   #isInUse(node: number): boolean {
-    return this.#shipment.bindings.some((binding) => binding.node === node && binding.inUse);
+    return this.#bindingOf(node)?.inUse === true;
+  }
+
+  #bindingOf(node: number): Shipment['bindings'][number] | undefined {
+    return this.#shipment.bindings.find((binding) => binding.node === node);
   }
 
   /** 0 if the object has none. */
   #idOf(node: number): number {
-    return this.#shipment.bindings.find((binding) => binding.node === node)?.id || (this.#creations.get(node)?.id ?? 0);
+    return this.#bindingOf(node)?.id || (this.#creations.get(node)?.id ?? 0);
   }
 
   #known(node: number): KnownObject | undefined {
@@ -241,9 +246,7 @@ export class Applier {
   #isCurrent(node: number): boolean {
     const object = this.#known(node);
     if (!object || !isFile(object.metadata.attributes.mode)) return true;
-    return (
-      seenBy(this.#cache, object.content) === this.#shipment.bindings.find((binding) => binding.node === node)?.epoch
-    );
+    return seenBy(this.#cache, object.content) === this.#bindingOf(node)?.epoch;
   }
 }
 

@@ -68,6 +68,8 @@ const bindingLayout = struct({
   epoch: u53,
   /** A program may have it open, so it must stay readable if this operation takes its last name. */
   inUse: flag,
+  /** It is being moved aside for a new version, as editors do, so an edit of it is a conflict. */
+  isSuperseded: flag,
 });
 
 export const shipmentLayout = struct({

@@ -9,7 +9,7 @@ import { sizeOf } from '../store/nodes.js';
 import { BEFORE_ALL, type Logged } from '../store/operation-log.js';
 import { Blockage } from './blockage.js';
 import type { Context } from './context.js';
-import type { Refusals } from './refusals.js';
+import { type Refusals, supersededBy } from './refusals.js';
 
 /** Long enough for a creation and its first writes to travel together, or to cancel out. */
 const GATHER_MS = 2;
@@ -255,7 +255,7 @@ export class Outbox {
     }
     const bindings = nodesOf(operation).map((ino) => {
       const { id, epoch } = store.nodes.get(ino);
-      return { node: ino, id, epoch, inUse: kernel.holds(ino) };
+      return { node: ino, id, epoch, inUse: kernel.holds(ino), isSuperseded: supersededBy(store, operation) === ino };
     });
     return { sequence, operation, bindings, data };
   }

@@ -1,16 +1,33 @@
 import { isFile } from '../base/attributes.js';
 import { FsError, hasCode } from '../base/errors.js';
 import { type Name, NO_NAME, showName } from '../base/names.js';
-import { changesContent, type Outcome, type Place, placesOf, type Refusal, samePlace } from '../journal/operations.js';
+import {
+  changesContent,
+  type Operation,
+  type Outcome,
+  type Place,
+  placesOf,
+  type Refusal,
+  samePlace,
+} from '../journal/operations.js';
 import type { ConflictKind } from '../store/conflicts.js';
+import { MISSING } from '../store/entries.js';
 import { modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
 import { type Logged, subjectOf } from '../store/operation-log.js';
+import type { Store } from '../store/store.js';
 import type { Context } from './context.js';
 import type { Rescue } from './rescue.js';
 
 /** Stands in until the journal brings the real one. */
 const UNKNOWN_KEY = '?';
 const FILLED_IN = 'parts that were never cached here';
+
+/** The file that a rename moves away from a name which another file has taken since. */
+export function supersededBy({ nodes, entries }: Store, operation: Operation): number | undefined {
+  if (operation.kind !== 'rename') return undefined;
+  const successor = nodes.find(entries.get(operation) ?? MISSING);
+  return successor && successor.ino !== operation.node && isFile(modeOf(successor)) ? operation.node : undefined;
+}
 
 /** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
 export class Refusals {
@@ -47,6 +64,7 @@ export class Refusals {
     else if (reason === 'taken' && destination) this.#taken(logged, destination);
     else if (reason === 'folderGone' && destination) this.#folderGone(logged, destination.folder);
     else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', 'removed here, but changed on the server');
+    else if (operation.kind === 'rename' && reason === 'changed') this.#leaveInPlace(logged);
     else if (this.#holdsBytesAtStake(logged, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
     else if (destination)
       this.#giveUp(
@@ -106,6 +124,12 @@ export class Refusals {
   #attempt({ operation }: Logged): string {
     if (operation.kind === 'rename') return `${showName(operation.name)} did not get this name`;
     return operation.kind === 'link' ? 'the link was not made' : 'attributes were not changed';
+  }
+
+  /** Our new version then finds the name taken. If there is none any more, the rename goes again as a plain one. */
+  #leaveInPlace(logged: Logged): void {
+    const { store } = this.#context;
+    if (supersededBy(store, logged.operation)) store.log.cancel(logged);
   }
 
   #taken(logged: Logged, taken: Place): void {

@@ -47,6 +47,24 @@ conflict('edit and edit, keeping theirs', {
 });
 conflict('edit and edit, of a file that was never read here', { ...editBoth, cached: false });
 
+async function saveBesideBackup(cache, text, keepsBackup) {
+  await cache.rename('f', 'f~');
+  await cache.write('f', text);
+  if (!keepsBackup) await cache.remove('f~');
+}
+for (const keepsBackup of [false, true]) {
+  for (const saves of [1, 2]) {
+    conflict(`an editor moves the file aside to save, ${saves} times, keeping its backup: ${keepsBackup}`, {
+      mine: async (cache) => {
+        for (let count = 1; count <= saves; count++) await saveBesideBackup(cache, `mine ${count}`, keepsBackup);
+      },
+      theirs: (at) => fs.appendFileSync(at('f'), ' theirs'),
+      result: { f: 'base theirs', 'f.MINE': `mine ${saves}`, ...(keepsBackup && saves === 2 && { 'f~': 'mine 1' }) },
+      kinds: ['both'],
+    });
+  }
+}
+
 conflict('an editor saves twice here, and once there', {
   mine: async (cache) => {
     await cache.save('f', 'mine 1');
