@@ -41,7 +41,7 @@ function addServing(program: Command): void {
     .option('--insecure', 'allow plain TCP beyond loopback')
     .option(
       '--poll <time>',
-      'how often to look for changes that nothing reports (default: 5m; never for --upstream)',
+      'the pause between scans for changes that nothing reports (default: 5m; never for --upstream)',
       duration,
     )
     .option('--expire-after <time>', 'forget a cache that stays away this long (default: 90d)', duration)
@@ -164,8 +164,7 @@ function addCacheCare(program: Command): void {
     .option('--check', 'fail unless all that is pinned is cached')
     .action(lazily(() => import('./commands/pin.js')));
 
-  program
-    .command('unpin')
+  withCacheDir(program.command('unpin'))
     .description('let the paths be evicted again')
     .argument('<paths...>')
     .action(lazily(() => import('./commands/pin.js'), 'unpin'));
@@ -182,6 +181,7 @@ function addCacheCare(program: Command): void {
     .addOption(
       choice('--keep <side>', 'resolve the conflict at the path; the other version is removed', ['mine', 'theirs']),
     )
+    .option('--all', 'with --keep: resolve every conflict below the path')
     .option('--number <n>', 'only the conflict with this number', Number)
     .option('--json', 'print JSON')
     .action(lazily(() => import('./commands/conflicts.js')));

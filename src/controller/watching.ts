@@ -14,6 +14,9 @@ type Found = Change & { id: number };
 
 const bytesOf = (changes: Change[]): number => changes.reduce((sum, { path }) => sum + 16 + path.length, 0);
 
+const isAtOrBelow = (path: Name, top: Name | undefined): boolean =>
+  top === undefined || path === top || path.startsWith(`${top}/`);
+
 /** Tells of the changes below a folder, from the journal. */
 export class Watching {
   readonly #core: Core;
@@ -31,7 +34,7 @@ export class Watching {
       isLost,
       changes,
     });
-    if (!position) await this.#explore(id, only === undefined);
+    if (!position) await this.#follow(id, only);
     const isLost = await core.run(() => {
       const since = state.watches.since(id) ?? Infinity;
       if (position && (position.offset < since || !state.canReplay(position.journal, position.offset, 0))) return true;
@@ -54,6 +57,13 @@ export class Watching {
     return at(offset);
   }
 
+  async #follow(folder: number, only: Name | undefined): Promise<void> {
+    const { catalog } = this.#core.state;
+    await this.#explore(folder, only === undefined);
+    const named = only && (await this.#core.run(() => catalog.get(catalog.entry(folder, only) ?? 0)));
+    if (named && isFolder(named.metadata.attributes.mode)) await this.#explore(named.id, true);
+  }
+
   #look(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } {
     const { state } = this.#core;
     const { catalog } = state;
@@ -67,7 +77,7 @@ export class Watching {
       const places = name !== '' ? [{ folder: id, name }] : subject && !folder ? catalog.placesOf(id) : [];
       for (const place of places) {
         const path = this.#pathBelow(top, place.folder, place.name);
-        if (path === undefined || (only ?? path) !== path || (name === '' && found.has(path))) continue;
+        if (path === undefined || !isAtOrBelow(path, only) || (name === '' && found.has(path))) continue;
         found.delete(path);
         found.set(path, {
           kind: name === '' ? 'changed' : subject ? 'added' : 'removed',

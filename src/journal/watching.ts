@@ -18,7 +18,7 @@ import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
 const positionLayout = struct({ journal: text, offset: u53 });
 export type Position = ValueOf<typeof positionLayout>;
 
-/** `only` narrows it to one name in the folder. With no position, the answer is the present one. */
+/** `only` narrows it to one name in the folder, and all below that. With no position, the answer is the present one. */
 export const watchRequestLayout = struct({ id: u53, position: optional(positionLayout), only: optional(fileName) });
 export type WatchRequest = ValueOf<typeof watchRequestLayout>;
 

@@ -1,8 +1,6 @@
-import { isFolder } from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import { joinPath, type Name, splitPath } from '../base/names.js';
 import type { Changes, Position } from '../journal/watching.js';
-import { modeOf } from '../store/nodes.js';
 import { type Context, Offline } from './context.js';
 import type { Reader } from './reader.js';
 
@@ -23,18 +21,14 @@ export async function nextChanges(
   try {
     if (!session) throw new Offline(link);
     const names = splitPath(path);
-    const subject = store.nodes.find(
-      await reader.resolve(path).catch((error: unknown) => (position ? 0 : Promise.reject(error as Error))),
-    );
-    // A file is replaced more often than it is changed, so it is watched by its name.
-    const isByName = subject === undefined || !isFolder(modeOf(subject));
-    const folderPath = joinPath(isByName ? names.slice(0, -1) : names);
+    // Files and folders get replaced, so it is the name that is watched.
+    const folderPath = joinPath(names.slice(0, -1));
     const { id } = store.nodes.get(await reader.resolve(folderPath));
     if (id === 0 || store.header.fields.resyncing) {
       await link.changed.nextWithin(clock, OFFLINE_WAIT_MS);
       return await nextChanges(context, reader, path, position);
     }
-    const answer = await session.watch({ id, position, only: isByName ? names.at(-1) : undefined });
+    const answer = await session.watch({ id, position, only: names.at(-1) });
     if (answer.isLost)
       throw new FsError('ESTALE', 'the journal cannot resume from that position: look at everything, and watch afresh');
     return {

@@ -51,7 +51,7 @@ for (const coherence of ['journal', 'close-to-open']) {
     t.equal(await rig.sh('jcfs sync $C; cd $S; echo * $(cat *)'), EDITED);
     const diod = `-s 127.0.0.1:${relay.port} -a /`;
     t.equal(
-      await rig.sh(`echo new >$S/9P2000; jcfs sync $C; diodcat ${diod} 9P2000; diodls ${diod} / | grep -c 9P`),
+      await rig.sh(`echo new >$S/9P2000; jcfs sync $C; diodcat ${diod} ./9P2000; diodls ${diod} / | grep -c 9P`),
       'new\n3',
     );
     rig.first.link.cut();
@@ -60,6 +60,15 @@ for (const coherence of ['journal', 'close-to-open']) {
     t.equal(await relay.stop(), 0);
   });
 }
+
+t.test('a relay is pinned through its cache', async (t) => {
+  const rig = await Rig.start(t, { files: { 'd/f': 'pinned' }, mounts: 0 });
+  const relay = await startRelay(rig);
+  await rig.sh('jcfs pin --cache-dir $C /d');
+  rig.first.link.cut();
+  t.equal(await readFile(await attach(t, relay.port), 'd/f'), 'pinned');
+  t.equal(await rig.sh('jcfs unpin --cache-dir $C /d; jcfs pin --list --cache-dir $C'), 'nothing is pinned');
+});
 
 t.test('a fid removes only the hard link that it was reached by', async (t) => {
   const rig = await Rig.start(t, { mounts: 0 });

@@ -139,3 +139,16 @@ t.test('pin, --list, --check and unpin', async (t) => {
   t.match(await rig.attempt('jcfs pin $M/other'), { status: 1, stderr: /offline/ });
   t.equal(await rig.sh('jcfs unpin $M/p; jcfs pin --list $M/p'), 'nothing is pinned');
 });
+
+t.test('all conflicts below a path are resolved at once, and no others', async (t) => {
+  const rig = await Rig.start(t, { files: { 'd/a': '', 'd/b': '', c: '' } });
+  await rig.sh('cat $M/d/* $M/c');
+  await rig.first.goOffline();
+  await rig.sh('echo mine | tee $M/d/{a,b} >$M/c; echo theirs | tee $S/d/{a,b} >$S/c');
+  rig.first.link.up();
+  await rig.first.sync();
+  t.match(await rig.attempt('jcfs conflicts $M/d --keep mine'), { status: 1, stderr: /2 conflicts match/ });
+  await rig.sh('jcfs conflicts $M/d --keep mine --all; jcfs sync $M');
+  t.equal(await rig.sh('cat $S/d/* $S/c'), 'mine\nmine\ntheirs');
+  t.match(await rig.first.status(), { conflicts: 1 });
+});

@@ -75,3 +75,15 @@ t.test('a file is watched by its name', async (t) => {
   await watcher.shows('added f\n');
   t.notMatch(watcher.output, /\/g/);
 });
+
+t.test('so is a folder', async (t) => {
+  const rig = await Rig.start(t, { files: { 'w/f': '', 'w2/f': '' } });
+  const watcher = await watch(rig, 'w');
+  const steps = {
+    'echo x >$S/w2/f; mv $S/w $S/old; touch $S/old/late': 'removed w\n',
+    'mkdir $S/w; touch $S/w/first': 'added w/first\n',
+    'rm -r $S/w; mkdir -p $S/w/d; touch $S/w/d/second': 'added w/d/second\n',
+  };
+  for (const [script, line] of Object.entries(steps)) await rig.sh(script).then(() => watcher.shows(line));
+  t.notMatch(watcher.output, /late|w2\//);
+});

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { closeSync, lstatSync, openSync, readlinkSync } from 'node:fs';
 import { FsError } from '../../base/errors.js';
 import { type Name, nameToBytes, showName } from '../../base/names.js';
+import type { MountEntry } from '../../fuse/mount-table.js';
 import type { OpenConflict } from '../../vfs/conflict-desk.js';
 import { type CacheTarget, callCache, findCaches } from '../caches.js';
 import { call } from '../control-socket.js';
@@ -13,6 +14,7 @@ interface ConflictFlags {
   json?: boolean;
   diff?: boolean;
   keep?: 'mine' | 'theirs';
+  all?: boolean;
   number?: number;
 }
 
@@ -58,15 +60,23 @@ async function conflictsOf(target: CacheTarget, { number }: ConflictFlags): Prom
   );
 }
 
+/** Resolving one of many can settle others along with it. */
+async function resolve(mount: MountEntry, number: number, keep: 'mine' | 'theirs', isOfMany: boolean): Promise<void> {
+  const isOpen = async (): Promise<boolean> =>
+    (await call(mount, 'conflicts', null)).some((conflict) => conflict.number === number);
+  if (!isOfMany || (await isOpen())) await call(mount, 'resolve', { number, keep });
+}
+
 export async function run(path: string | undefined, flags: ConflictFlags): Promise<void> {
   const { keep } = flags;
   const found: [CacheTarget, OpenConflict][] = [];
   for (const target of findCaches(path, flags.cacheDir))
     for (const conflict of await conflictsOf(target, flags)) found.push([target, conflict]);
   // Resolving throws a version away, so it is never done to more than was named.
-  if ((keep || flags.number !== undefined) && found.length !== 1) {
+  if (flags.all && path === undefined) throw new FsError('EINVAL', '--all needs a path');
+  if ((keep || flags.number !== undefined) && (found.length === 0 || (found.length > 1 && !flags.all))) {
     const problem = found.length === 0 ? 'no conflict matches' : `${found.length} conflicts match`;
-    throw new FsError('EINVAL', `${problem}: name one by its path, or add --number`);
+    throw new FsError('EINVAL', `${problem}: name one by its path, or add --number or --all`);
   }
   if (flags.json && !keep) {
     const withFullPaths = ([{ mountpoint }, conflict]: [CacheTarget, OpenConflict]): object => {
@@ -83,7 +93,7 @@ export async function run(path: string | undefined, flags: ConflictFlags): Promi
   for (const [target, conflict] of found) {
     if ((keep || flags.diff) && !('mount' in target))
       throw new FsError('EINVAL', 'that cache is not mounted: mount it first');
-    if (keep && 'mount' in target) await call(target.mount, 'resolve', { number: conflict.number, keep });
+    if (keep && 'mount' in target) await resolve(target.mount, conflict.number, keep, flags.all === true);
     say(keep ? `${showPath(target.mountpoint, conflict.path)}: kept ${keep}` : describe(target, conflict));
     if (flags.diff && !keep) showDifference(target, conflict);
   }

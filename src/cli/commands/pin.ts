@@ -41,18 +41,31 @@ async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<v
 export async function run(paths: string[], flags: PinFlags): Promise<void> {
   if (flags.list || flags.check) return report(paths, flags);
   if (paths.length === 0) throw new FsError('EINVAL', 'name what to pin, or give --list or --check');
-  await forEach('pin', paths, async ({ mount, path }) => {
+  await forEach('pin', paths, flags, async ({ mount, path }) => {
     say(describe(mount.mountpoint, await withProgress('fetching', (show) => call(mount, 'pin', path, show))));
   });
 }
 
-export function unpin(paths: string[]): Promise<void> {
-  return forEach('unpin', paths, ({ mount, path }) => call(mount, 'unpin', path));
+export function unpin(paths: string[], flags: PinFlags): Promise<void> {
+  return forEach('unpin', paths, flags, ({ mount, path }) => call(mount, 'unpin', path));
 }
 
-async function forEach(verb: string, paths: string[], work: (found: PathInMount) => Promise<void>): Promise<void> {
+/** A relay has no mount point, so it is named by its cache. */
+function locate(path: string, cacheDir: string | undefined): PathInMount {
+  if (cacheDir === undefined) return locateInMounts(path);
+  const [target] = findCaches(path, cacheDir);
+  if (!target || !('mount' in target)) throw new FsError('EINVAL', 'that cache is not in use: mount it first');
+  return target;
+}
+
+async function forEach(
+  verb: string,
+  paths: string[],
+  { cacheDir }: PinFlags,
+  work: (found: PathInMount) => Promise<void>,
+): Promise<void> {
   for (const path of paths) {
-    await work(locateInMounts(path)).catch((error: unknown) => {
+    await work(locate(path, cacheDir)).catch((error: unknown) => {
       throw new FsError('EIO', `cannot ${verb} ${path}: ${messageOf(error)}`);
     });
   }

@@ -1,4 +1,5 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { FsError } from '../../base/errors.js';
 import type { Changes, Position } from '../../journal/watching.js';
 import { call } from '../control-socket.js';
@@ -28,6 +29,8 @@ export async function run(given: string, { json, since, positionFile }: WatchFla
   const { mount, path } = locateInMounts(given);
   if (since === undefined && positionFile === undefined && !existsSync(given))
     throw new FsError('ENOENT', `there is nothing at ${given} to watch`);
+  if (positionFile !== undefined && !existsSync(dirname(positionFile)))
+    throw new FsError('ENOENT', `there is no folder ${dirname(positionFile)} for the position file: make it first`);
   const stored =
     positionFile !== undefined && existsSync(positionFile) ? readFileSync(positionFile, 'utf8') : undefined;
   const start = since ?? stored;

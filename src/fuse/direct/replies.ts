@@ -5,7 +5,8 @@ import { native } from '../../base/native.js';
 import { Signal } from '../../base/waiting.js';
 import { type KernelRequest, Opcode, OUT_HEADER_BYTES } from './protocol.js';
 
-const LARGE_BYTES = 64 * KiB;
+/** One thread may be held by an invalidation that waits for this very reply. */
+const LARGE_BYTES = Number(process.env.UV_THREADPOOL_SIZE ?? 4) > 1 ? 64 * KiB : Infinity;
 
 function writeHeader(header: Buffer, { unique }: KernelRequest, errno: number, body: Buffer): Buffer {
   header.writeUInt32LE(OUT_HEADER_BYTES + body.length, 0);

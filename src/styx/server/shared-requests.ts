@@ -9,6 +9,8 @@ import type { ServedNode } from './service.js';
 
 function step(node: ServedNode, name: Name): Promise<ServedNode> {
   if (!isFolderNode(node)) throw new FsError('ENOTDIR');
+  // 9P has no such name, but diod's clients send it.
+  if (name === '.') return Promise.resolve(node);
   return name === '..' ? node.parent() : node.child(checkName(name));
 }
 
