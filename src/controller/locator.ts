@@ -1,3 +1,4 @@
+import { type Place, samePlace } from '../journal/operations.js';
 import type { Tree, TreeNode } from '../tree/tree.js';
 import type { HeldObjects } from './held.js';
 import type { Located, Observer } from './observer.js';
@@ -41,19 +42,25 @@ export class Locator {
 
   async #walkTo(id: number): Promise<TreeNode | undefined> {
     if (id === ROOT_ID) return this.#keep(id, await this.#tree.root());
-    for (let place = this.#catalog.placeOf(id); place; place = this.#catalog.placeOf(id)) {
-      const folder = await this.find(place.folder);
-      const node = await folder?.node.child(place.name);
-      try {
-        if (node && (await node.stat()).key === this.#catalog.get(id)?.key) return this.#keep(id, node);
-        // The name is out of date. Correcting it brings up the object's next name, if it has one.
-        await this.#observer.observeChild(place.folder, place.name, node, {});
-      } finally {
-        if (node !== this.#open.get(id)) node?.close();
-      }
-      if (this.#catalog.entry(place.folder, place.name) === id) return undefined;
+    const first = this.#catalog.placeOf(id);
+    let node = first && (await this.#walkBy(id, first));
+    const others = node ? [] : this.#catalog.placesOf(id).filter((place) => !first || !samePlace(place, first));
+    for (const place of others) node ??= await this.#walkBy(id, place);
+    return node;
+  }
+
+  async #walkBy(id: number, place: Place): Promise<TreeNode | undefined> {
+    const folder = await this.find(place.folder);
+    // It may only have moved, with all that is in it, so nothing is known of the name.
+    if (!folder) return undefined;
+    const node = await folder.node.child(place.name);
+    try {
+      if (node && (await node.stat()).key === this.#catalog.get(id)?.key) return this.#keep(id, node);
+      await this.#observer.observeChild(place.folder, place.name, node, {});
+      return undefined;
+    } finally {
+      if (node !== this.#open.get(id)) node?.close();
     }
-    return undefined;
   }
 
   #keep(id: number, node: TreeNode): TreeNode {

@@ -50,9 +50,9 @@ export class OutsideEdits {
   /** Afterwards the catalog reflects every edit that had been reported when this was called. */
   async settle(): Promise<void> {
     try {
-      await this.#observeWaiting();
-      // The second half of a rename may have been a moment behind the first.
-      if (this.#observer.displaced.size > 0) await this.#observeWaiting();
+      const unplaced = await this.#observeWaiting([]);
+      // The news of a move may have been a moment behind its first half, or behind an edit of what it moved.
+      if (this.#observer.displaced.size > 0) await this.#observeWaiting(unplaced);
     } catch (error) {
       this.lost = true;
       throw error;
@@ -78,10 +78,12 @@ export class OutsideEdits {
     this.lost ||= lost;
   }
 
-  async #observeWaiting(): Promise<void> {
+  /** Resolves to the events whose folders cannot be found. */
+  async #observeWaiting(earlier: TreeEvent[]): Promise<TreeEvent[]> {
     this.#collect();
-    if (this.#waiting.length === 0) return;
-    const folders = groupEvents(this.#waiting);
+    if (this.#waiting.length === 0) return [];
+    const events = earlier.concat(this.#waiting);
+    const folders = groupEvents(events);
     this.#waiting = [];
     // A file that was written and then renamed shows under its new name as merely moved.
     const writesMoved = [...folders.values()].some((names) =>
@@ -90,10 +92,13 @@ export class OutsideEdits {
 
     // Events keep the folder's id, and a folder that moved can be found only after the move is seen.
     const moves = [...folders].filter(([, names]) => [...names.values()].some((kinds) => kinds.has('movedIn')));
-    for (const [id, names] of [...moves, ...folders]) {
-      if (folders.has(id) && (await unless(['EACCES'], this.#observeFolder(id, names, writesMoved))))
-        folders.delete(id);
-      this.#locator.closeAll();
+    for (let before = Infinity; folders.size > 0 && folders.size < before;) {
+      before = folders.size;
+      for (const [id, names] of [...moves, ...folders]) {
+        if (folders.has(id) && (await unless(['EACCES'], this.#observeFolder(id, names, writesMoved))))
+          folders.delete(id);
+        this.#locator.closeAll();
+      }
     }
     for (const id of [...this.#observer.displaced]) {
       const survivor = await unless(['EACCES'], this.#locator.find(id));
@@ -101,6 +106,7 @@ export class OutsideEdits {
         await this.#observer.observe(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
       this.#locator.closeAll();
     }
+    return events.filter(({ folder }) => folders.has(folder));
   }
 
   /** False if the folder cannot be found. */

@@ -141,3 +141,16 @@ t.test('a call that fails takes no fetched bytes with it', (t) =>
     t.equal((await cache.read('f')).length, 512 << 10);
   }),
 );
+
+t.test('an edit deep in a folder that is then moved loses neither the edit nor the folder', (t) =>
+  World.run({ files: { 'p/q/r/f': 'old', 'p/q/g': '' } }, async (world, cache) => {
+    await cache.snapshot();
+    world.outside((at) => {
+      fs.renameSync(at('p/q/r/f'), at('p/q/r/new'));
+      fs.renameSync(at('p/q'), at('p/moved'));
+      fs.renameSync(at('p'), at('top'));
+    });
+    await cache.vfs.sync();
+    t.same(await cache.snapshot(), world.snapshot());
+  }),
+);
