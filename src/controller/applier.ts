@@ -77,7 +77,11 @@ export class Applier {
       state.logChange(id, name);
     };
     for (const { folder, name } of placesOf(this.#shipment.operation)) note(folder, name);
-    for (const node of subjectsOf(this.#shipment.operation)) note(node);
+    for (const node of subjectsOf(this.#shipment.operation)) {
+      note(node);
+      const names = this.#bindingOf(node)?.isUnlinked ? state.catalog.placesOf(this.#idOf(node)) : [];
+      for (const { folder, name } of names) state.logChange(folder, name);
+    }
   }
 
   /** Credits the cache with whatever its operation did before the controller died, so that no conflict is invented. */

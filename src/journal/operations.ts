@@ -70,6 +70,8 @@ const bindingLayout = struct({
   inUse: flag,
   /** It is being moved aside for a new version, as editors do, so an edit of it is a conflict. */
   isSuperseded: flag,
+  /** The cache takes it for removed, and has passed over any new names that it was told of. */
+  isUnlinked: flag,
 });
 
 export const shipmentLayout = struct({

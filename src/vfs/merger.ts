@@ -126,6 +126,8 @@ export class Merger {
     const { store } = this.#context;
     let node = object && (this.object(object) ?? this.#matchByName(place, object));
     if (store.log.claims.onEntry(place)) return this.#noteMissed();
+    // What was written through that name would go nowhere. The name is told again once the removal is dealt with.
+    if (node?.fate === 'unlinked' && store.log.claims.onNode(node.ino)) return this.setEntry(place, MISSING);
     const state = object?.state;
     if (!node && object && state) {
       const id = idOf(object);

@@ -254,8 +254,9 @@ export class Outbox {
       operation = { ...operation, length: data.length };
     }
     const bindings = nodesOf(operation).map((ino) => {
-      const { id, epoch } = store.nodes.get(ino);
-      return { node: ino, id, epoch, inUse: kernel.holds(ino), isSuperseded: supersededBy(store, operation) === ino };
+      const { id, epoch, fate } = store.nodes.get(ino);
+      const isSuperseded = supersededBy(store, operation) === ino;
+      return { node: ino, id, epoch, inUse: kernel.holds(ino), isSuperseded, isUnlinked: fate === 'unlinked' };
     });
     return { sequence, operation, bindings, data };
   }

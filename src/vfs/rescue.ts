@@ -119,11 +119,8 @@ export class Rescue {
     if (logged.operation.kind !== 'copy') return;
     this.#fillWithZeros(store.nodes.get(logged.operation.node));
     store.log.park(logged.id, null);
-    store.log.rewrite(logged, {
-      kind: 'change',
-      node: logged.operation.node,
-      changes: { size: logged.operation.length },
-    });
+    // A try that was cut short may have left some bytes. The operations that follow set the size.
+    store.log.rewrite(logged, { kind: 'change', node: logged.operation.node, changes: { size: 0 } });
   }
 
   /** Makes a folder that someone removed again, ahead of the work that needs it. */

@@ -19,6 +19,7 @@ export const WEIGHTS = {
   link: 1,
   mkdir: 3,
   chmod: 1,
+  saveAside: 2,
 };
 
 /** `knownPaths` are those that the user believes in. There are few names, so that users get in each other's way. */
@@ -35,7 +36,9 @@ export function randomAction(random, ledger, weights, knownPaths) {
 
 /** The path whose bytes the action would destroy, which its user looks at first. */
 export function victimOf({ kind, path, other }) {
-  return { removeTree: path, overwrite: path, patch: path, save: path, remove: path, rename: other }[kind];
+  return { removeTree: path, overwrite: path, patch: path, save: path, remove: path, rename: other, saveAside: other }[
+    kind
+  ];
 }
 
 async function removeTree(user, path, ledger) {
@@ -52,6 +55,10 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   if (kind === 'overwrite' && seen !== '') {
     await user.change(path, { size: 0 });
     ledger.destroyedKnowingly(destroyed);
+  }
+  if (kind === 'saveAside') {
+    await perform(user, { kind: 'rename', path, other }, seen, ledger);
+    return perform(user, { kind: 'append', path, content }, '', ledger);
   }
   if (kind === 'read') await user.read(path);
   else if (kind === 'list') await user.list(path.replace(/\/?[^/]*$/, ''));

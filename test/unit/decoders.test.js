@@ -121,7 +121,7 @@ t.test('the journal and operations', async (t) => {
   const shipment = {
     sequence: 1,
     operation,
-    bindings: [{ node: 1, id: 1, epoch: 0, inUse: false, isSuperseded: false }],
+    bindings: [{ node: 1, id: 1, epoch: 0, inUse: false, isSuperseded: false, isUnlinked: false }],
     data: Buffer.of(1),
   };
   await survives(

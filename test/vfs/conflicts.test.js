@@ -284,3 +284,49 @@ t.test('keeping theirs discards refused work', (t) =>
     t.match(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
   }),
 );
+
+t.test('a file that was removed here and moved there takes no writes that would go nowhere', (t) =>
+  World.run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.snapshot();
+    cache.wire.delayMs = () => 100;
+    world.outside((at) => fs.renameSync(at('f'), at('g')));
+    await world.pause(50);
+    await cache.remove('f');
+    await world.pause(80);
+    await cache.append('g', 'mine');
+    await cache.vfs.sync();
+    t.same(shorten(world.snapshot()), { g: 'base', 'g.MINE': 'mine' });
+    t.same(await cache.snapshot(), world.snapshot());
+  }),
+);
+
+t.test('a new name of a file shows, although it was told of while the file was being removed here', (t) =>
+  World.run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.remove('f');
+    world.outside((at) => fs.linkSync(at('f'), at('g')));
+    await cache.comeOnline();
+    t.same([await cache.snapshot(), world.snapshot()], [{ g: 'base' }, { g: 'base' }]);
+  }),
+);
+
+t.test('a conflict copy that was cut short, and then lost its source, is the same on both sides', (t) =>
+  World.run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.list('');
+    await cache.goOffline();
+    await cache.append('f', 'mine');
+    world.outside((at) => fs.writeFileSync(at('f'), 'ab'));
+    world.hooks.afterChange = () => {
+      if (Object.entries(world.snapshot()).some(([name, text]) => name !== 'f' && text.startsWith('ab')))
+        world.killController();
+    };
+    await t.rejects(cache.comeOnline());
+    world.hooks.afterChange = () => {};
+    fs.rmSync(`${world.export}/f`);
+    await world.startController();
+    await cache.vfs.sync();
+    t.same(await cache.snapshot(), world.snapshot());
+    t.match(Object.values(world.snapshot()), [/mine$/]);
+  }),
+);
