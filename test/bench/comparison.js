@@ -7,6 +7,7 @@ import { inTurn } from './turns.js';
 
 const READ = 'find . -type f -exec cksum {} + | sort | cksum';
 const GIT_STATUS = 'git -c safe.directory="*" --no-optional-locks status --porcelain';
+const PAUSE_MS = 2000;
 const OUTPUTS = 'cksum ? ?.o | cksum';
 
 /** In order. What a script prints, and then its `check`, must be the same as on the local disk. */
@@ -71,6 +72,8 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
           await mounted.mount();
         });
       }
+      // Prefetch would take two kinds of work in a row for one walk, and fetch what is to start cold later.
+      await sleep(PAUSE_MS);
       const row = await inTurn(() => measureWork(rig, mounted, work));
       if (work.check) row.output += await rig.sh(`cd $M/${work.folder}; ${work.check}`, { timeoutMs: 600_000 });
       row.isWrong = expected !== undefined && row.output !== expected.rows[index].output;

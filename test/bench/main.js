@@ -1,4 +1,4 @@
-// Usage: main.js [--short] [NAME...]. A name is "compare" or that of a target; with none, all run.
+// Usage: main.js [--short | --chart] [NAME...]. A name is "compare" or that of a target; with none, all run.
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
@@ -11,7 +11,8 @@ import { figure, table } from './measure.js';
 import { SCALE_TARGETS } from './scale-targets.js';
 import { SUBJECTS } from './subjects.js';
 
-const { values, positionals } = parseArgs({ options: { short: { type: 'boolean' } }, allowPositionals: true });
+const options = { short: { type: 'boolean' }, chart: { type: 'boolean' } };
+const { values, positionals } = parseArgs({ options, allowPositionals: true });
 const targets = { ...LATENCY_TARGETS, ...(values.short ? {} : SCALE_TARGETS) };
 const names = positionals.length > 0 ? positionals : [...Object.keys(targets), 'compare'];
 const unknown = names.find((name) => name !== 'compare' && !targets[name]);
@@ -45,11 +46,12 @@ for (const name of names.filter((name) => name !== 'compare')) {
 }
 
 if (names.includes('compare')) {
-  const links = values.short ? LINKS.slice(1, 2) : LINKS;
-  for (const [index, results] of (await compare(SUBJECTS, links)).entries()) {
+  const links = values.chart ? [CHARTED] : values.short ? LINKS.slice(1, 2) : LINKS;
+  const subjects = SUBJECTS.filter(({ isBaseline }) => !isBaseline || links === LINKS);
+  for (const [index, results] of (await compare(subjects, links)).entries()) {
     const link = links[index];
-    console.log(`\n### ${link.name}\n\n${describe(SUBJECTS, results, link === CHARTED || values.short)}`);
+    console.log(`\n### ${link.name}\n\n${describe(subjects, results, link === CHARTED || values.short)}`);
     if (link === CHARTED)
-      writeFileSync(`${ROOT}docs/chart.svg`, drawChart('Seconds at a 90 ms round trip (log scale)', SUBJECTS, results));
+      writeFileSync(`${ROOT}docs/chart.svg`, drawChart('Seconds at a 90 ms round trip (log scale)', subjects, results));
   }
 }

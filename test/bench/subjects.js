@@ -110,9 +110,9 @@ export const SUBJECTS = [
   local,
   { ...jcfs('jcfs'), isQuick: true },
   { ...jcfs('jcfs fuse-native', '--driver', 'fuse-native'), isQuick: true },
-  jcfs('jcfs close-to-open', '--coherence', 'close-to-open'),
+  { ...jcfs('jcfs close-to-open', '--coherence', 'close-to-open'), isBaseline: true },
   // With no cache, to repeat work is to take as long again.
-  { ...jcfs('jcfs none', '--coherence', 'none'), onlyFirst: 4 },
+  { ...jcfs('jcfs none', '--coherence', 'none'), isBaseline: true, onlyFirst: 4 },
   sshfs('sshfs'),
   sshfs(
     'sshfs tuned',
