@@ -7,6 +7,7 @@ mkdirSync(`${folder}/${first}`);
 for (let number = Number(first); ; number++) {
   writeFileSync(`${folder}/${first}/tmp`, contentOf(number));
   renameSync(`${folder}/${first}/tmp`, `${folder}/${first}/${number}`);
-  appendFileSync(`${folder}/log`, `${number}\n`);
+  // A kill can stop a write at the end of a page, on any filesystem, so no line may cross one.
+  appendFileSync(`${folder}/log`, `${number}\n`.padStart(16));
   writeSync(1, `${number}\n`);
 }

@@ -29,8 +29,24 @@ export async function untilListening(port) {
 
 export async function startDiod(folder, port, ...flags) {
   const diod = await startUntil(
-    'diod',
-    ['-f', '-n', '-c', '/dev/null', '-e', folder, '-e', 'ctl', '-l', `127.0.0.1:${port}`, ...flags],
+    'sh',
+    // As under systemd. Otherwise it dies when a client goes before its reply.
+    [
+      '-c',
+      'trap "" PIPE; exec diod "$@"',
+      'diod',
+      '-f',
+      '-n',
+      '-c',
+      '/dev/null',
+      '-e',
+      folder,
+      '-e',
+      'ctl',
+      '-l',
+      `127.0.0.1:${port}`,
+      ...flags,
+    ],
     /^/,
     // It can dump core when its client goes, and does so where it stands.
     { cwd: dirname(folder) },
