@@ -67,9 +67,23 @@ CREATE TABLE outcomes (
 ) WITHOUT ROWID;
 `;
 
+const FORMAT_2 = `
+-- Every change below the name in the folder, after the offset since, is in the journal. An empty name stands for all.
+CREATE TABLE named_watches (
+  id INTEGER NOT NULL,
+  name BLOB NOT NULL,
+  since INTEGER NOT NULL,
+  last_seen_ms INTEGER NOT NULL,
+  PRIMARY KEY (id, name)
+) WITHOUT ROWID;
+INSERT INTO named_watches SELECT id, x'', since, last_seen_ms FROM watches;
+DROP TABLE watches;
+ALTER TABLE named_watches RENAME TO watches;
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1],
+  migrations: [FORMAT_1, FORMAT_2],
 };

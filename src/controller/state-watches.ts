@@ -1,6 +1,7 @@
 import type { Database } from '../base/database.js';
+import { type Name, nameToBytes, NO_NAME } from '../base/names.js';
 
-/** The folders that someone watches, below which the controller follows everything. */
+/** The paths that someone watches, below which the controller follows everything. */
 export class WatchTable {
   readonly #database: Database;
 
@@ -8,15 +9,17 @@ export class WatchTable {
     this.#database = database;
   }
 
-  /** The offset from which all changes below the folder are in the journal. */
-  since(id: number): number | undefined {
-    return this.#database.prepareColumn<number>('SELECT since FROM watches WHERE id = ?').get(id);
+  /** The offset from which all changes below the name are in the journal. No name stands for the whole folder. */
+  since(id: number, name = NO_NAME): number | undefined {
+    const sql = `SELECT min(since) FROM watches WHERE id = ? AND name IN (?, x'')`;
+    return this.#database.prepareColumn<number | null>(sql).get(id, nameToBytes(name)) ?? undefined;
   }
 
-  touch(id: number, head: number, nowMs: number): void {
+  /** `since` counts only for a watch that is new. */
+  touch(id: number, name: Name | undefined, since: number, nowMs: number): void {
     this.#database
-      .prepare('INSERT INTO watches VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET last_seen_ms = excluded.last_seen_ms')
-      .run(id, head, nowMs);
+      .prepare('INSERT INTO watches VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET last_seen_ms = excluded.last_seen_ms')
+      .run(id, nameToBytes(name ?? NO_NAME), since, nowMs);
   }
 
   get oldestOffset(): number | undefined {

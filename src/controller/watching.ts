@@ -36,9 +36,9 @@ export class Watching {
     });
     if (!position) await this.#follow(id, only);
     const isLost = await core.run(() => {
-      const since = state.watches.since(id) ?? Infinity;
+      const since = state.watches.since(id, only) ?? Infinity;
       if (position && (position.offset < since || !state.canReplay(position.journal, position.offset, 0))) return true;
-      state.watches.touch(id, state.head, clock.now());
+      state.watches.touch(id, only, Math.min(since, state.head), clock.now());
       return false;
     });
     if (!position || isLost) return at(state.head, [], isLost);

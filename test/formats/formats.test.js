@@ -51,6 +51,14 @@ t.test('a cache and controller state of version 1 open, and the unsent work arri
   await world.time.finish(check());
 });
 
+t.test('a watch of version 1 resumes under any name in its folder', async (t) => {
+  const path = unpack('state.db', `${scratchFor(t)}/state.db`);
+  new Sqlite(path).exec('INSERT INTO watches VALUES (1, 5, 0)').close();
+  const state = new ControllerState(path, '/export');
+  t.same([state.watches.since(1), state.watches.since(1, 'pinned'), state.watches.since(2)], [5, 5, undefined]);
+  state.close();
+});
+
 t.test('a key of version 1 opens, at both ends', async (t) => {
   const { id, secret } = readKeyFile(`${FIXTURE}/sample.key`);
   t.match(new Keyring(FIXTURE).find(id), { name: 'sample', readOnly: true, secret });

@@ -68,6 +68,16 @@ t.test('a watch resumes from a position, and says so when it cannot', async (t) 
   });
 });
 
+t.test('a position from before a path was watched is refused, although its neighbour was watched', async (t) => {
+  const rig = await Rig.start(t, { files: { 'w/f': '', 'other/deep/f': '' } });
+  const watcher = await watch(rig, 'w', '--json');
+  await rig.sh('echo unheard >$S/other/deep/f');
+  t.match(await rig.attempt(`timeout 20 jcfs watch $M/other --since ${JSON.parse(watcher.output).position}`), {
+    status: 1,
+    stderr: /cannot resume/,
+  });
+});
+
 t.test('a file is watched by its name', async (t) => {
   const rig = await Rig.start(t, { files: { f: '', g: '' } });
   const watcher = await watch(rig, 'f');
