@@ -39,6 +39,10 @@ export class Conflicts {
     return this.#where('1');
   }
 
+  withNumber(number: number): Conflict[] {
+    return this.#where('number = ?', number);
+  }
+
   ofNode(ino: number): Conflict[] {
     return this.#where('ino = ?', ino);
   }

@@ -43,23 +43,25 @@ export class ConflictDesk {
   }
 
   list(): OpenConflict[] {
-    return this.#open().map(({ number, kind, folder, name, copyName, detail, timeMs, reported }) => {
-      const below = (last: Name): Name =>
-        joinPath([...splitPath(this.#context.store.pathOf(folder) ?? ('?' as Name)), last]);
-      return {
-        number,
-        kind,
-        path: below(name),
-        copyPath: copyName ? below(copyName) : undefined,
-        detail,
-        timeMs,
-        isNew: !reported,
-      };
-    });
+    return this.#stillOpen(this.#context.store.conflicts.all()).map(
+      ({ number, kind, folder, name, copyName, detail, timeMs, reported }) => {
+        const below = (last: Name): Name =>
+          joinPath([...splitPath(this.#context.store.pathOf(folder) ?? ('?' as Name)), last]);
+        return {
+          number,
+          kind,
+          path: below(name),
+          copyPath: copyName ? below(copyName) : undefined,
+          detail,
+          timeMs,
+          isNew: !reported,
+        };
+      },
+    );
   }
 
   async resolve(number: number, keep: 'mine' | 'theirs'): Promise<void> {
-    const conflict = this.#open().find((open) => open.number === number);
+    const [conflict] = this.#stillOpen(this.#context.store.conflicts.withNumber(number));
     if (!conflict) throw new FsError('ENOENT', `there is no conflict ${number}: "jcfs conflicts" lists them`);
     const { kind, folder, name, copyName, ino } = conflict;
     const [place, copy] = [
@@ -81,10 +83,10 @@ export class ConflictDesk {
   }
 
   /** Those that the user has settled by hand, by removing or renaming our copy, are cleared on the way. */
-  #open(): Conflict[] {
+  #stillOpen(conflicts: Conflict[]): Conflict[] {
     const { store } = this.#context;
-    const all = store.conflicts.all();
-    const parked = new Set(all.length > 0 ? store.log.parked().map(({ operation }) => subjectOf(operation)) : []);
+    const anyRefused = conflicts.some(({ kind }) => kind === 'refused');
+    const parked = new Set(anyRefused ? store.log.parked().map(({ operation }) => subjectOf(operation)) : []);
     const isOpen = ({ kind, ino, folder, name, copyName }: Conflict): boolean => {
       if (kind === 'refused') return parked.has(ino);
       if (!store.nodes.find(folder)) return false;
@@ -94,9 +96,9 @@ export class ConflictDesk {
         kind === 'undone' || store.lookup({ folder, name }) !== MISSING || store.log.claims.onEntry({ folder, name })
       );
     };
-    const open = all.filter(isOpen);
-    for (const { number } of all.filter((conflict) => !open.includes(conflict))) store.conflicts.remove(number);
-    return open;
+    const open = new Set(conflicts.filter(isOpen));
+    for (const conflict of conflicts) if (!open.has(conflict)) store.conflicts.remove(conflict.number);
+    return [...open];
   }
 
   async #replace(place: Place, copy: Place): Promise<void> {

@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { closeSync, lstatSync, openSync, readlinkSync } from 'node:fs';
-import { FsError } from '../../base/errors.js';
+import { FsError, hasCode } from '../../base/errors.js';
 import { type Name, nameToBytes, showName } from '../../base/names.js';
 import type { MountEntry } from '../../fuse/mount-table.js';
 import type { OpenConflict } from '../../vfs/conflict-desk.js';
@@ -64,7 +64,11 @@ async function conflictsOf(target: CacheTarget, { number }: ConflictFlags): Prom
 async function resolve(mount: MountEntry, number: number, keep: 'mine' | 'theirs', isOfMany: boolean): Promise<void> {
   const isOpen = async (): Promise<boolean> =>
     (await call(mount, 'conflicts', null)).some((conflict) => conflict.number === number);
-  if (!isOfMany || (await isOpen())) await call(mount, 'resolve', { number, keep });
+  try {
+    await call(mount, 'resolve', { number, keep });
+  } catch (error) {
+    if (!isOfMany || !hasCode(error, 'ENOENT') || (await isOpen())) throw error;
+  }
 }
 
 export async function run(path: string | undefined, flags: ConflictFlags): Promise<void> {
