@@ -138,3 +138,10 @@ t.test('a key file works however an editor saved it', async (t) => {
     t.throws(() => readKeyFile(path), { message });
   }
 });
+
+t.test('a key for a state folder that does not exist yet comes with a warning', async (t) => {
+  const rig = new Rig(t);
+  const add = (name) => rig.attempt(`jcfs key add ${name} --state-dir $T/mistyped`);
+  t.match(await add('first'), { status: 0, stdout: /jcfs-key-1:/, stderr: /mistyped is new/ });
+  t.equal((await add('second')).stderr, '');
+});

@@ -1,9 +1,13 @@
+import { existsSync } from 'node:fs';
 import { keyFileText, Keyring } from '../keys.js';
-import { say } from '../output.js';
+import { say, warn } from '../output.js';
 import { callController, findStateDir, type StateFlags } from '../state-folder.js';
 
 export async function add(name: string, flags: StateFlags & { readOnly?: boolean }): Promise<void> {
-  process.stdout.write(keyFileText(new Keyring(findStateDir(flags)).add(name, flags.readOnly === true)));
+  const stateDir = findStateDir(flags);
+  const isNew = flags.stateDir !== undefined && !existsSync(stateDir);
+  process.stdout.write(keyFileText(new Keyring(stateDir).add(name, flags.readOnly === true)));
+  if (isNew) warn(`${stateDir} is new: the key is for a controller that is started with this --state-dir`);
 }
 
 export async function list(flags: StateFlags): Promise<void> {
