@@ -14,11 +14,15 @@ export class Claims {
   changes = 0;
   bytes = 0;
   /** Each stands for something in the cache that the server has yet to put right. */
-  rechecks = 0;
-
+  #rechecks = 0;
   readonly #nodes = new Map<number, NodeClaims>();
   readonly #copies = new Map<number, number>();
   readonly #entries = new Map<string, number>();
+
+  /** The cache may hold something that the server does not. */
+  get isAhead(): boolean {
+    return this.changes + this.#rechecks > 0;
+  }
 
   /** How many operations name the node, as their subject or as a folder. */
   onNode(ino: number): number {
@@ -57,7 +61,7 @@ export class Claims {
   #count(operation: Operation, step: 1 | -1): void {
     for (const { folder, name } of placesOf(operation)) tally(this.#entries, entryKey(folder, name), step);
     const { kind } = operation;
-    if (kind === 'recheckEntry' || kind === 'recheckNode') this.rechecks += step;
+    if (kind === 'recheckEntry' || kind === 'recheckNode') this.#rechecks += step;
     else if (kind !== 'sync') this.changes += step;
     if (kind === 'write') this.bytes += step * operation.length;
     if (kind === 'copy') tally(this.#copies, operation.node, step);

@@ -253,9 +253,10 @@ export class Outbox {
       data = read ?? NO_BYTES;
       operation = { ...operation, length: data.length };
     }
+    const superseded = supersededBy(store, operation);
     const bindings = nodesOf(operation).map((ino) => {
       const { id, epoch, fate } = store.nodes.get(ino);
-      const isSuperseded = supersededBy(store, operation) === ino;
+      const isSuperseded = superseded === ino;
       return { node: ino, id, epoch, inUse: kernel.holds(ino), isSuperseded, isUnlinked: fate === 'unlinked' };
     });
     return { sequence, operation, bindings, data };

@@ -11,7 +11,7 @@ import type { Evictor } from './evictor.js';
 import type { Fetcher } from './fetcher.js';
 import type { ListedEntry, Place } from './filesystem.js';
 import type { Readahead } from './readahead.js';
-import type { TreePrefetch } from './tree-prefetch.js';
+import type { Found, TreePrefetch } from './tree-prefetch.js';
 
 /** A file this small comes with the lookup of its name. */
 const INLINE_BYTES = 32 * KiB;
@@ -44,13 +44,13 @@ export class Reader {
     checkName(place.name);
     this.#folder(place.folder);
     let ino = store.lookup(place);
-    const wasMissing = ino === undefined;
-    this.counts[wasMissing ? 'misses' : 'hits']++;
+    const found = ino === undefined ? 'missing' : 'held';
+    this.counts[found === 'held' ? 'hits' : 'misses']++;
     for (; ino === undefined; ino = store.lookup(place))
       await this.#fetcher.lookup(place, this.#prefetch ? INLINE_BYTES : 0);
     if (ino === MISSING) return ino;
     store.nodes.noteUse(ino);
-    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(place.folder, ino, wasMissing);
+    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(place.folder, ino, found);
     return ino;
   }
 
@@ -76,7 +76,7 @@ export class Reader {
       ? undefined
       : this.#fetcher.list(folder, this.#prefetch?.tree.contentBytesFor(folder));
     this.counts[fetching ? 'misses' : 'hits']++;
-    if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching !== undefined);
+    if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching ? 'missing' : 'held');
     await fetching;
     while (!this.isListed(folder)) await this.#fetcher.list(folder);
     offerEntries(store, folder, afterOffset, accept);
@@ -95,9 +95,9 @@ export class Reader {
         const gaps = extents.gaps(ino, range, held);
         const data = gaps.length === 0 ? readHeld(this.#context, ino, range, held) : undefined;
         if (!data) release ??= this.#evictor.spareBytes(ino, { start: offset, end: offset + length });
-        const isGuessed = !data && !this.#fetcher.firstWanted(ino, range, Infinity);
+        const found = data ? 'held' : this.#fetcher.firstWanted(ino, range, Infinity) ? 'missing' : 'coming';
         const fetching = data ? undefined : this.#fetcher.fill(ino, gaps);
-        if (first) this.#noteRead(node, range, !data, isGuessed);
+        if (first) this.#noteRead(node, range, found);
         if (data) return data;
         await fetching;
         const now = nodes.get(ino);
@@ -111,10 +111,9 @@ export class Reader {
     }
   }
 
-  /** `isGuessed` says that what is missing was on its way already. */
-  #noteRead(node: CachedNode, range: Range, wasMissing: boolean, isGuessed: boolean): void {
-    this.counts[wasMissing ? 'misses' : 'hits']++;
-    if (range.start === 0) this.#prefetch?.tree.noteOpening(node, wasMissing, wasMissing && !isGuessed);
+  #noteRead(node: CachedNode, range: Range, found: Found): void {
+    this.counts[found === 'held' ? 'hits' : 'misses']++;
+    if (range.start === 0) this.#prefetch?.tree.noteOpening(node, found);
     this.#prefetch?.readahead.noteRead(node, range);
   }
 

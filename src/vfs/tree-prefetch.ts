@@ -34,6 +34,9 @@ class Queue extends Set<number> {
   }
 }
 
+/** How a program found what it asked for. What is coming had been guessed, but not in time. */
+export type Found = 'held' | 'coming' | 'missing';
+
 interface Activity {
   listed?: boolean;
   /** The first subfolder and the first file that were visited. A second of either kind shows a pattern. */
@@ -78,8 +81,8 @@ export class TreePrefetch implements Source {
     return session && this.#readsFiles && this.#walked.has(folder) ? requestBytes(session) : 0;
   }
 
-  noteListing(folder: number, wasMissing: boolean): void {
-    if (!this.#step(FOLDER_STEP_BYTES, wasMissing)) return;
+  noteListing(folder: number, found: Found): void {
+    if (!this.#step(FOLDER_STEP_BYTES, found)) return;
     const parent = this.#context.store.placeOf(folder).folder;
     this.#activityIn(folder).listed = true;
     if (parent !== folder && this.#activityIn(parent).listed) this.#walk(parent);
@@ -87,18 +90,18 @@ export class TreePrefetch implements Source {
   }
 
   /** One path, however deep, is no walk: it has to fork. */
-  noteEntering(parent: number, folder: number, wasMissing: boolean): void {
-    if (!this.#step(0, wasMissing)) return;
+  noteEntering(parent: number, folder: number, found: Found): void {
+    if (!this.#step(0, found)) return;
     const activity = this.#activityIn(parent);
     activity.subfolder ??= folder;
     if (activity.subfolder !== folder) this.#walk(parent);
     this.#background.wake();
   }
 
-  noteOpening(node: CachedNode, wasMissing: boolean, wasUnforeseen: boolean): void {
+  noteOpening(node: CachedNode, found: Found): void {
     // A cache that has it all has nothing to gain, and must not pay for finding that out.
-    if (!wasMissing && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) return;
-    if (!this.#step(FILE_STEP_BYTES + Math.min(sizeOf(node), SMALL_FILE_BYTES), wasMissing, wasUnforeseen)) return;
+    if (found === 'held' && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) return;
+    if (!this.#step(FILE_STEP_BYTES + Math.min(sizeOf(node), SMALL_FILE_BYTES), found)) return;
     // Its home may be out of date, which costs only a guess, and saves a query for each file.
     const { folder } = node.home;
     const activity = this.#activityIn(folder);
@@ -206,7 +209,7 @@ export class TreePrefetch implements Source {
   }
 
   /** False if there is nothing to fetch from, or no sign that anything is missing. */
-  #step(usedBytes: number, hadToWait: boolean, wasUnforeseen = hadToWait): boolean {
+  #step(usedBytes: number, found: Found): boolean {
     const { clock, link } = this.#context;
     if (!this.#isUnderWay()) {
       for (const set of [this.#activity, this.#walked, this.#gathered, this.#unfinished, this.#folders, this.#files])
@@ -216,9 +219,9 @@ export class TreePrefetch implements Source {
       if (!link.session?.hasJustFetched) return false;
     }
     this.#lastStepMs = clock.now();
-    const earned = hadToWait ? BYTES_EARNED_BY_WAITING : EARNINGS_FACTOR * usedBytes;
+    const earned = found === 'held' ? EARNINGS_FACTOR * usedBytes : BYTES_EARNED_BY_WAITING;
     this.#budgetBytes = Math.min(this.#budgetBytes + earned, MAX_BUDGET_BYTES, this.#evictor.limitBytes / 4);
-    if (!wasUnforeseen) this.#unusedBytes = Math.max(0, this.#unusedBytes - usedBytes);
+    if (found !== 'missing') this.#unusedBytes = Math.max(0, this.#unusedBytes - usedBytes);
     return link.session !== undefined;
   }
 }

@@ -68,6 +68,10 @@ class Cache extends VfsClient {
     return this.vfs.sync();
   }
 
+  async untilLogged() {
+    while (this.vfs.status().pendingOps === 0) await this.world.pause(1);
+  }
+
   async requestsDuring(work) {
     const before = this.vfs.status().requests;
     await work();

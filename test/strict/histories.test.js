@@ -78,7 +78,7 @@ for (const [name, [change, contested]] of Object.entries(LOST_ON_THE_WAY)) {
       const ino = await a.ino('f');
       a.wire.delayMs = () => 50;
       const failing = t.rejects(change(a, ino));
-      while (a.vfs.status().pendingOps === 0) await world.pause(1);
+      await a.untilLogged();
       a.wire.cut();
       await failing;
       await b.write(contested, 'theirs');

@@ -13,10 +13,6 @@ function strictly(name, files, body) {
   );
 }
 
-async function untilLogged(world, cache) {
-  while (cache.vfs.status().pendingOps === 0) await world.pause(1);
-}
-
 const fillDisk = () => {
   throw new FsError('ENOSPC');
 };
@@ -32,7 +28,7 @@ strictly('a read never shows a write that is then refused', { f: 'theirs' }, asy
 for (const [keep, text] of Object.entries({ mine: 'ours', theirs: 'outside' })) {
   strictly(`a conflict with an outside writer is resolved, keeping ${keep}`, { f: 'base' }, async (t, world, cache) => {
     const writing = cache.writeAt('f', 0, 'ours');
-    await untilLogged(world, cache);
+    await cache.untilLogged();
     world.outside((at) => writeFileSync(at('f'), 'outside'));
     await writing;
     await cache.vfs.resolveConflict(cache.vfs.parts.conflicts.list()[0].number, keep);
@@ -47,7 +43,7 @@ const REMEDIES = {
 for (const [name, remedy] of Object.entries(REMEDIES)) {
   strictly(`refused work of an earlier mount is tried again ${name}`, { f: 'base' }, async (t, world, cache) => {
     Promise.allSettled([cache.writeAt('f', 0, 'ours')]);
-    await untilLogged(world, cache);
+    await cache.untilLogged();
     cache.kill();
     world.hooks.beforeChange = fillDisk;
     await cache.start();

@@ -12,6 +12,7 @@ import { currentUser } from '../account.js';
 import { controlCalls } from '../control-calls.js';
 import { relayEntry, serveControl } from '../control-socket.js';
 import { untilStopSignal } from '../daemon.js';
+import { tuneMemory } from '../memory.js';
 import { mountMetrics, serveMetrics } from '../metrics.js';
 import { STOP_GRACE_MS } from '../mount.js';
 import { cacheFolderFor, connectCache } from '../open-cache.js';
@@ -41,6 +42,7 @@ export async function run(
   source: string,
   flags: CachingFlags & { listen: string[]; insecure?: boolean },
 ): Promise<void> {
+  tuneMemory();
   const addresses = parseListenAddresses(flags.listen, flags.insecure);
   const log = await openLog(flags.logLevel, flags.logFile);
   const options = { ...cachingOptionsOf(source, flags), log, onNotice: warn };

@@ -3,7 +3,7 @@ import { FsError, hasCode, toFsError, Unreachable, unless } from '../../base/err
 import type { Name } from '../../base/names.js';
 import { ClassicCalls } from './classic-calls.js';
 import { Connection, type ConnectionOptions, type Path } from './connection.js';
-import type { DialectCalls, ForeignStat, OpenAccess, Opened } from './dialect.js';
+import type { DialectCalls, ForeignStat, OpenAccess } from './dialect.js';
 import { ForeignFile } from './file.js';
 import { KeptFids } from './kept-fids.js';
 import { LinuxCalls } from './linux-calls.js';
@@ -17,15 +17,9 @@ interface Attached {
   fids: KeptFids;
 }
 
-/** The fid goes to the file, or is released on failure. */
-async function opening(
-  { connection, calls }: Attached,
-  fid: number,
-  open: () => Promise<Opened | undefined>,
-): Promise<ForeignFile | undefined> {
+async function releasedOnFailure<T>({ connection }: Attached, fid: number, work: () => Promise<T>): Promise<T> {
   try {
-    const opened = await open();
-    return opened && new ForeignFile(connection, calls, fid, opened);
+    return await work();
   } catch (error) {
     connection.client.release(fid);
     throw error;
@@ -122,18 +116,20 @@ export class ForeignServer {
     signal?: AbortSignal,
   ): Promise<ForeignFile | undefined> {
     const attached = await this.#reach();
-    const { fid, stat } = await attached.fids.walkAndStat(path);
-    const file = await opening(attached, fid, async () =>
-      vet(stat) ? attached.calls.open(fid, access, signal) : undefined,
-    );
-    if (!file) attached.fids.keep(path, fid);
-    return file;
+    const { connection, calls, fids } = attached;
+    const { fid, stat } = await fids.walkAndStat(path);
+    const opened = await releasedOnFailure(attached, fid, async () => vet(stat) && calls.open(fid, access, signal));
+    if (opened) return new ForeignFile(connection, calls, fid, opened);
+    fids.keep(path, fid);
+    return undefined;
   }
 
   async createFile(folder: Path, name: Name, mode: number, access: OpenAccess): Promise<ForeignFile> {
     const attached = await this.#reach();
-    const fid = await attached.connection.walk(folder);
-    return (await opening(attached, fid, () => attached.calls.createFile(fid, name, mode, access))) as ForeignFile;
+    const { connection, calls } = attached;
+    const fid = await connection.walk(folder);
+    const opened = await releasedOnFailure(attached, fid, () => calls.createFile(fid, name, mode, access));
+    return new ForeignFile(connection, calls, fid, opened);
   }
 
   async create(folder: Path, name: Name, what: NewObject): Promise<void> {

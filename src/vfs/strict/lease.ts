@@ -53,8 +53,7 @@ export class Lease {
     const { store, link, clock } = this.#context;
     const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
     const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs < SAFE_MS;
-    const { changes, rechecks } = store.log.claims;
-    return isValid && changes + rechecks === 0 && this.#parts.revalidator.isIdle;
+    return isValid && !store.log.claims.isAhead && this.#parts.revalidator.isIdle;
   }
 
   async untilReadable(): Promise<void> {
@@ -112,8 +111,7 @@ export class Lease {
   /** What an earlier connection left unsent, or the server refused, must arrive before anything is read. */
   #shipLeftovers(): void {
     const { outbox } = this.#parts;
-    const { changes, rechecks } = this.#context.store.log.claims;
-    if (changes + rechecks === 0 || !outbox.isHeldBack || this.#isShippingLeftovers) return;
+    if (!this.#context.store.log.claims.isAhead || !outbox.isHeldBack || this.#isShippingLeftovers) return;
     this.#isShippingLeftovers = true;
     // If the turn fails they stay in the log, for the next try.
     void Promise.allSettled([this.inTurn(async () => outbox.ship())]).then(() => (this.#isShippingLeftovers = false));
