@@ -16,7 +16,7 @@ t.test('the tarball installs outside the checkout, and serves and mounts', async
   const rig = await Rig.start(t, { files: { f: 'served' }, mounts: 0 });
   await rig.addClient();
   // npm needs its own settings. SQLite takes minutes to compile, so the checkout's build of it is copied in.
-  const npm = { env: { ...process.env, NODE_OPTIONS: '' }, timeoutMs: 300_000 };
+  const npm = { env: process.env, timeoutMs: 300_000 };
   const install = `(cd ${ROOT}; npm pack --silent --ignore-scripts --pack-destination $T); cd $T; mkdir mnt; echo '{ "type": "module" }' >package.json
     npm install --silent --ignore-scripts --prefer-offline ./jcfs-*.tgz; cp -r ${ROOT}node_modules/better-sqlite3/build node_modules/better-sqlite3/`;
   await rig.sh(install, npm);

@@ -7,12 +7,15 @@ export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const MAIN = `${ROOT}dist/cli/main.js`;
 export const PATH = `${ROOT}test/support/bin:${process.env.PATH}:/usr/sbin:/sbin`;
 
-/** Without what tap adds, which would slow the start of every Node process. */
-const cleanEnv = (extra) => ({ PATH, HOME: process.env.HOME, LC_ALL: 'C', ...extra });
+/** tap adds its loader to whatever is spawned, which slows the start of Node and changes how it takes signals. */
+function spawnClean(program, args, env, options) {
+  const clean = { PATH, HOME: process.env.HOME, LC_ALL: 'C', ...env };
+  return spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', program, ...args], { env: clean, ...options });
+}
 
 /** Resolves whatever the exit status. At the time limit the whole process group is killed. */
 export async function run(program, args, { env, timeoutMs = 90_000, input, ...options } = {}) {
-  const child = spawn(program, args, { env: cleanEnv(env), detached: true, ...options });
+  const child = spawnClean(program, args, env, { detached: true, ...options });
   const output = { stdout: '', stderr: '' };
   for (const name of Object.keys(output)) child[name].on('data', (chunk) => (output[name] += chunk));
   child.stdin.on('error', () => {}).end(input);
@@ -36,7 +39,7 @@ export async function succeed(program, args, options) {
 
 /** Starts a server, and resolves once it has printed a match. */
 export async function startUntil(program, args, pattern, { env, ...options } = {}) {
-  const child = spawn(program, args, { env: cleanEnv(env), stdio: ['ignore', 'pipe', 'pipe'], ...options });
+  const child = spawnClean(program, args, env, { stdio: ['ignore', 'pipe', 'pipe'], ...options });
   const server = { child, output: '', exited: once(child, 'close') };
   server.stop = async (signal = 'SIGTERM') => {
     child.kill(signal);
