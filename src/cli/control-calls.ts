@@ -1,5 +1,5 @@
 import { every, systemClock } from '../base/clock.js';
-import { FsError } from '../base/errors.js';
+import { FsError, messageOf } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import type { OpenConflict } from '../vfs/conflict-desk.js';
 import type { PinState } from '../vfs/pinner.js';
@@ -58,6 +58,8 @@ export interface ControlCalls extends CacheCalls {
   pin: Call<Name, PinState>;
   unpin: Call<Name, void>;
   changes: Call<{ path: Name; position?: Position }, Changes>;
+  /** Unlike `sync`, it is no failure if work is left, and conflicts do not count as told. */
+  send: Call<null, Leftovers>;
   unmount: Call<{ lazy: boolean }, Leftovers>;
 }
 
@@ -78,6 +80,14 @@ export async function whileDraining<T>(
   report();
   return work.finally(every(systemClock, PROGRESS_MS, report));
 }
+
+export function leftoversOf(cache: Cache, reason: string | undefined): Leftovers {
+  const { pendingOps, pendingBytes, conflicts } = cache.status();
+  return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
+}
+
+/** Resolves to why not all could be sent. */
+export const tryToSend = (cache: Cache): Promise<string | undefined> => cache.flush().then(() => undefined, messageOf);
 
 export function cacheCalls(cache: Cache, folder: CacheFolder): CacheCalls {
   return {
@@ -113,6 +123,7 @@ export function controlCalls(
     ...cacheCalls(cache, folder),
     status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
     sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
+    send: async (_, onProgress) => leftoversOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
     resolve: ({ number, keep }) => journaled().resolveConflict(number, keep),
     pin: (path, onProgress) =>
       journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>

@@ -61,10 +61,7 @@ export function withCaching(command: Command): Command {
 export function withStateDir(command: Command): Command {
   return command
     .option('--state-dir <dir>', 'the state folder of the controller')
-    .option(
-      '--export <dir>',
-      'the exported folder or upstream address, if its state is in the default place and there are several',
-    );
+    .option('--export <dir>', 'the exported folder or upstream address, if there are several');
 }
 
 export function withCacheDir(command: Command): Command {

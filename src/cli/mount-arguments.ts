@@ -11,7 +11,8 @@ const IGNORED =
   /^(defaults|rw|exec|async|(no)?(auto|user|suid|dev)|users|owner|nofail|_netdev|(no|rel|nodir)atime|reconnect|default-permissions|(x-|comment=).*)$/;
 
 const OWNERS_MAPPED = "leave it out, since the serving user's files are shown as yours";
-const FROM_SSHFS: Partial<Record<string, string>> = {
+const REMEDIES: Partial<Record<string, string>> = {
+  remount: 'to change the options, unmount it and mount it again',
   idmap: OWNERS_MAPPED,
   uid: OWNERS_MAPPED,
   gid: OWNERS_MAPPED,
@@ -29,7 +30,7 @@ function flagsFor(option: string): string[] {
   if (value !== undefined && /^([A-Z]\w+|port)$/.test(given)) return [`--ssh-option=${option}`];
   throw new FsError(
     'EINVAL',
-    `"${option}" is not a mount option: ${FROM_SSHFS[name] ?? '"jcfs mount --help" lists them'}`,
+    `"${option}" is not a mount option: ${REMEDIES[name] ?? '"jcfs mount --help" lists them'}`,
   );
 }
 

@@ -7,7 +7,15 @@ import type { Driver, DriverName, MountRequest } from '../fuse/driver.js';
 import { mountAt, type MountEntry, unmount } from '../fuse/mount-table.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
 import type { CacheFolder } from './cache-folder.js';
-import { controlCalls, type ControlCalls, type Leftovers, type MountStatus, whileDraining } from './control-calls.js';
+import {
+  controlCalls,
+  type ControlCalls,
+  type Leftovers,
+  leftoversOf,
+  type MountStatus,
+  tryToSend,
+  whileDraining,
+} from './control-calls.js';
 import type { CallServer } from './calls.js';
 import { serveControl } from './control-socket.js';
 import { prepareMountpoint } from './mountpoint.js';
@@ -166,16 +174,15 @@ export class Mount {
 
   /** Resolves to why not all could be sent. */
   #send(): Promise<string | undefined> {
-    const sending = this.#connected.cache.flush().then(() => undefined, messageOf);
-    return Promise.race([sending, this.#graceOver.then(() => 'it was told to stop')]);
+    return Promise.race([tryToSend(this.#connected.cache), this.#graceOver.then(() => 'it was told to stop')]);
   }
 
   async #finish(driver: Driver): Promise<Leftovers> {
     this.#control?.stopListening();
     const { cache } = this.#connected;
     const reason = cache.status().state === 'offline' ? `offline (${cache.status().lastError})` : await this.#send();
-    const { pendingOps, pendingBytes, conflicts } = cache.status();
+    const leftovers = leftoversOf(cache, reason);
     await this.#connected.close().finally(() => driver.close());
-    return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
+    return leftovers;
   }
 }

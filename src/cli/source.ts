@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { FsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
-import { SYSTEM_PATH } from '../fuse/mount-table.js';
+import { SYSTEM_PATH } from '../base/programs.js';
 import type { Remote } from '../remote/link.js';
 import { type Address, formatAddress, looksLikeAddress, parseAddress, type SshAddress } from '../styx/address.js';
 import { dialSsh } from '../styx/ssh.js';

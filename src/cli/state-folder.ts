@@ -4,6 +4,10 @@ import { FsError } from '../base/errors.js';
 import type { CacheSummary } from '../controller/sessions.js';
 import { type Call, callSocket, type ResultOf } from './calls.js';
 import { canonical, defaultStateDir, stateHome } from './locations.js';
+import { quote, warn } from './output.js';
+import { unitStateDirs } from './systemd.js';
+
+const CONTROL_SOCKET = 'control.sock';
 
 /** What can be asked of a running controller. */
 export interface ControllerCalls {
@@ -20,15 +24,32 @@ export interface StateFlags {
 /** Keys that are made before anything has been served wait here for the first export. */
 export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');
 
+/** The user's own, unless there are none, or it is a unit that is serving. */
+function likeliest(own: string[], ofUnits: string[]): string[] {
+  const isServing = (stateDir: string): boolean => existsSync(join(stateDir, CONTROL_SOCKET));
+  const serving = ofUnits.find(isServing);
+  if (own.length === 0 || (serving && !own.some(isServing))) return ofUnits;
+  if (serving && own.length === 1)
+    warn(`this is about ${own[0]}: for systemd's export, give --state-dir ${quote(serving)}`);
+  return own;
+}
+
+function stateDirOf(exported: string): string {
+  const location = exported.includes('://') ? exported : canonical(exported);
+  const own = defaultStateDir(location);
+  const [found] = likeliest([own].filter(existsSync), unitStateDirs(location));
+  if (found === undefined && !existsSync(exported)) throw new FsError('ENOENT', `there is no export ${exported}`);
+  return found ?? own;
+}
+
 export function findStateDir({ stateDir, export: exported }: StateFlags): string {
   if (stateDir !== undefined) return canonical(stateDir);
-  if (exported !== undefined) {
-    const stateDir = defaultStateDir(exported.includes('://') ? exported : canonical(exported));
-    if (existsSync(stateDir) || existsSync(exported)) return stateDir;
-    throw new FsError('ENOENT', `there is no export ${exported}`);
-  }
+  if (exported !== undefined) return stateDirOf(exported);
   const all = (existsSync(stateHome()) ? readdirSync(stateHome()) : []).map((name) => join(stateHome(), name));
-  const used = all.filter((path) => path !== unclaimedStateDir());
+  const used = likeliest(
+    all.filter((path) => path !== unclaimedStateDir()),
+    unitStateDirs(),
+  );
   if (used.length > 1)
     throw new FsError(
       'EINVAL',
@@ -41,7 +62,7 @@ export function findStateDir({ stateDir, export: exported }: StateFlags): string
 export function openSockets(stateDir: string): { control: string; styx: string; close(): void } {
   const fd = openSync(stateDir, constants.O_RDONLY | constants.O_DIRECTORY);
   return {
-    control: `/proc/self/fd/${fd}/control.sock`,
+    control: `/proc/self/fd/${fd}/${CONTROL_SOCKET}`,
     styx: `/proc/self/fd/${fd}/9p.sock`,
     close: () => closeSync(fd),
   };

@@ -1,13 +1,7 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { FsError, hasCode } from '../base/errors.js';
+import { hasCode } from '../base/errors.js';
+import { runProgram } from '../base/programs.js';
 import { SUBTYPE } from './driver.js';
-
-/** fstab and systemd may give a process no PATH. */
-export const SYSTEM_PATH = [process.env['PATH'], '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin']
-  .filter(Boolean)
-  .join(':');
 
 export interface MountEntry {
   mountpoint: string;
@@ -43,32 +37,11 @@ export function mountAt(mountpoint: string): MountEntry | undefined {
   return mountTable().findLast((entry) => entry.mountpoint === mountpoint);
 }
 
-/** Runs one of the system's mount programs, and makes an error of what it says if it fails. */
-export async function runMountProgram(
-  program: string,
-  args: string[],
-  extra: { fd?: number; env?: object } = {},
-): Promise<void> {
-  const env = { PATH: SYSTEM_PATH, LC_ALL: 'C', ...extra.env };
-  const child = spawn(program, args, { env, stdio: ['ignore', 'ignore', 'pipe', extra.fd ?? 'ignore'] });
-  let said = '';
-  child.stderr?.on('data', (chunk: Buffer) => (said += chunk.toString()));
-  const [status] = (await once(child, 'close').catch((error: unknown) => {
-    throw hasCode(error, 'ENOENT') ? new FsError('ENOENT', `${program} is missing: install the package fuse3`) : error;
-  })) as [number | null];
-  if (status !== 0)
-    throw new FsError(
-      /busy/.test(said) ? 'EBUSY' : 'EIO',
-      said.trim().replace(/\s*\n\s*/g, '; ') || `${program} failed`,
-    );
-}
-
 /** By another process, since the kernel may first need this one to take what is unwritten. */
 export function unmount(mountpoint: string, how: 'plain' | 'lazy' | 'dead' = 'plain'): Promise<void> {
-  if (process.geteuid?.() !== 0)
-    return runMountProgram('fusermount3', [how === 'plain' ? '-u' : '-uz', '--', mountpoint]);
+  if (process.geteuid?.() !== 0) return runProgram('fusermount3', [how === 'plain' ? '-u' : '-uz', '--', mountpoint]);
   const flags = { plain: [], lazy: ['--lazy'], dead: ['--lazy', '--force'] }[how];
-  return runMountProgram('umount', ['--no-canonicalize', '--internal-only', ...flags, '--', mountpoint]);
+  return runProgram('umount', ['--no-canonicalize', '--internal-only', ...flags, '--', mountpoint]);
 }
 
 /** A killed process can be left waiting for a lock that one of its own callers holds. Aborting frees them both. */

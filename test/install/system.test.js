@@ -16,6 +16,7 @@ t.test('fstab options become flags', async (t) => {
   ];
   t.same(expandOptions(options), flags);
   t.throws(() => expandOptions('cache_sise=2G'), { message: /not a mount option/ });
+  t.throws(() => expandOptions('remount,ro'), { message: /unmount it and mount it again/ });
 });
 
 t.test('mount(8) mounts from an fstab, and umount(8) ends it', async (t) => {
@@ -40,6 +41,37 @@ t.test('mount(8) mounts from an fstab, and umount(8) ends it', async (t) => {
   await rig.sh('$T/root/sbin/mount.jcfs $A $M -f');
   t.notOk(mountAt(path), 'a fake mount does nothing');
 });
+
+t.test(
+  'umount -c, as systemd runs it, returns once the work is sent, and ends only the mount that it was given',
+  async (t) => {
+    const rig = await Rig.start(t, { mounts: 0 });
+    const { link } = await rig.addClient();
+    link.bitsPerSecond = 8e6;
+    await rig.sh('jcfs integrate --root $T/root; head -c 2M /dev/urandom >$T/f; mkdir $T/bound');
+    const withHelpers = (script) =>
+      rig.attempt(`unshare --mount --propagation private sh -c 'mount -t overlay -o lowerdir=$T/root/sbin:/usr/sbin none /usr/sbin
+      jcfs mount $A $M --cache-dir $C 2>/dev/null; trap "umount -il $M 2>/dev/null" EXIT; ${script}'`);
+    const script = `mount --bind $M $T/bound; umount -c $T/bound; cp $T/f $M/
+    (cd $M; umount -c $M 2>&1; echo $?); cp $T/f $M/g; umount -c $M; cmp $T/f $S/g; findmnt $M || findmnt $T/bound`;
+    t.match(await withHelpers(script), { stdout: /^.*target is busy.*\n32\n$/, stderr: /^$/ });
+    const { pid } = rig.server.child;
+    // An odd mask has SIGHUP in it, which is caught only once the helper is under way.
+    const timedOut = `cat $M/g >/dev/null; kill -STOP ${pid}; cp $T/f $M/g; $T/root/sbin/umount.fuse.jcfs $M &
+      until grep -q "^SigCgt.*[13579bdf]$" /proc/$!/status; do sleep 0.05; done
+      kill $!; wait $!; echo $?; findmnt $M; kill -CONT ${pid}`;
+    await rig.sh('head -c 2M /dev/urandom >$T/f');
+    t.match(await withHelpers(timedOut), { stdout: /^0\n$/, stderr: /told to stop sending/ });
+    await rig.sh('until cmp -s $T/f $S/g; do sleep 0.1; done');
+    link.cut();
+    t.match(await withHelpers('mkdir $M/offline; umount -c $M; findmnt $M'), {
+      stdout: /^$/,
+      stderr: /1 change .* left pending/,
+    });
+    await rig.sh('sed -i s/umount-helper/moved/g $T/root/sbin/umount.fuse.jcfs');
+    t.match(await withHelpers('umount -c $M; findmnt $M || echo gone'), { stdout: /^gone\n$/, stderr: /^$/ });
+  },
+);
 
 t.test('a user who is not root serves, mounts, recovers from a kill and unmounts', async (t) => {
   const rig = new Rig(t);

@@ -1,12 +1,22 @@
-import { existsSync } from 'node:fs';
+import { existsSync, lstatSync } from 'node:fs';
 import { keyFileText, Keyring } from '../keys.js';
 import { say, warn } from '../output.js';
 import { callController, findStateDir, type StateFlags } from '../state-folder.js';
 
+/** A key that root made as itself could not be read by a controller that runs as someone else. */
+function actAsOwnerOf(folder: string): void {
+  const owner = lstatSync(folder, { throwIfNoEntry: false });
+  if (!owner || process.geteuid?.() !== 0) return;
+  process.setegid?.(owner.gid);
+  process.seteuid?.(owner.uid);
+}
+
 export async function add(name: string, flags: StateFlags & { readOnly?: boolean }): Promise<void> {
   const stateDir = findStateDir(flags);
   const isNew = flags.stateDir !== undefined && !existsSync(stateDir);
-  process.stdout.write(keyFileText(new Keyring(stateDir).add(name, flags.readOnly === true)));
+  const keyring = new Keyring(stateDir);
+  actAsOwnerOf(existsSync(keyring.folder) ? keyring.folder : stateDir);
+  process.stdout.write(keyFileText(keyring.add(name, flags.readOnly === true)));
   if (isNew) warn(`${stateDir} is new: the key is for a controller that is started with this --state-dir`);
 }
 

@@ -6,6 +6,7 @@ import { becomeDaemon, hasTerminal, isDaemon, tellStarter, untilStopSignal } fro
 import { mount, type MountOptions } from '../mount.js';
 import { cacheFolderFor, type CachingOptions } from '../open-cache.js';
 import { warn } from '../output.js';
+import { tellSystemdReady } from '../systemd.js';
 import type { LogFlags } from './serve.js';
 import { describeLeftovers } from './umount.js';
 
@@ -44,6 +45,7 @@ export async function run(source: string, mountpoint: string, flags: MountFlags)
   log.info({ source, mountpoint }, 'mounted');
   // It must not keep the folder that it was started in from being unmounted.
   process.chdir('/');
+  if (!isDaemon) await tellSystemdReady();
   const abandoned = isDaemon && !(await becomeDaemon());
   const stopping = (abandoned ? Promise.resolve() : stopped).then(() => mounted.stop());
   const leftovers = await Promise.race([mounted.ended, stopping]).catch((error: unknown) => {

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { sleep, systemClock } from '../../base/clock.js';
-import { FsError, messageOf } from '../../base/errors.js';
+import { FsError } from '../../base/errors.js';
 import { type Log, openLog } from '../../base/log.js';
 import { MAX_CONNECTIONS } from '../../controller/controller.js';
 import { formatAddress } from '../../styx/address.js';
@@ -9,7 +9,7 @@ import type { Service } from '../../styx/server/service.js';
 import { listen } from '../../styx/transport.js';
 import type { Filesystem } from '../../vfs/filesystem.js';
 import { currentUser } from '../account.js';
-import { controlCalls } from '../control-calls.js';
+import { controlCalls, leftoversOf, tryToSend } from '../control-calls.js';
 import { relayEntry, serveControl } from '../control-socket.js';
 import { untilStopSignal } from '../daemon.js';
 import { tuneMemory } from '../memory.js';
@@ -19,6 +19,7 @@ import { cacheFolderFor, connectCache } from '../open-cache.js';
 import { say, showText, warn } from '../output.js';
 import { RelayNode } from '../relay-node.js';
 import { parseListenAddresses } from '../serve.js';
+import { tellSystemdReady } from '../systemd.js';
 import { type CachingFlags, cachingOptionsOf } from './mount.js';
 import { describeLeftovers } from './umount.js';
 
@@ -66,14 +67,15 @@ export async function run(
     folder.noteMount({ source, pid: process.pid });
     const control = await serveControl(relayEntry(process.pid), calls);
     say(listeners.map(({ address }) => `relaying ${showText(source)} on ${formatAddress(address)}`).join('\n'));
+    await tellSystemdReady();
     await stopped;
     control.stopListening();
     for (const open of [...listeners, ...connections]) open.close();
     const reason = await Promise.race([
-      cache.flush().then(() => undefined, messageOf),
+      tryToSend(cache),
       sleep(systemClock, STOP_GRACE_MS).then(() => 'it was told to stop'),
     ]);
-    describeLeftovers({ ...cache.status(), reason, pid: process.pid }).forEach(warn);
+    describeLeftovers(leftoversOf(cache, reason)).forEach(warn);
   } finally {
     await connected.close();
   }

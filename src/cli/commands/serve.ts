@@ -3,6 +3,7 @@ import { tuneMemory } from '../memory.js';
 import { untilStopSignal } from '../daemon.js';
 import { quote, say, showText } from '../output.js';
 import { serve, type ServeOptions } from '../serve.js';
+import { tellSystemdReady } from '../systemd.js';
 
 export interface LogFlags {
   logLevel: LogLevel;
@@ -29,6 +30,7 @@ export async function run(folder: string | undefined, flags: ServeFlags): Promis
       `mount it with: jcfs mount ${keyed} MOUNTPOINT --key-file ${showText(quote(server.firstKeyFile ?? 'KEYFILE'))}`,
     );
   if (lines.length > 0) say(lines.join('\n'));
+  await tellSystemdReady();
   await stopped;
   await server.close();
 }

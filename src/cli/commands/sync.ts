@@ -1,5 +1,6 @@
 import { FsError, messageOf } from '../../base/errors.js';
-import { isOurs, type MountEntry, runMountProgram } from '../../fuse/mount-table.js';
+import { runProgram } from '../../base/programs.js';
+import { isOurs, type MountEntry } from '../../fuse/mount-table.js';
 import { call, isDead } from '../control-socket.js';
 import { locateServed } from '../served.js';
 import { showPath, withProgress } from '../output.js';
@@ -8,7 +9,7 @@ import { counted } from '../units.js';
 /** What programs wrote through mmap is in the kernel until it is asked for. */
 export async function flushKernelPages(mount: MountEntry): Promise<void> {
   // Root may be kept out of another user's mount, and still have it synced.
-  await runMountProgram('sync', mount.uid === process.geteuid?.() ? ['--file-system', mount.mountpoint] : []);
+  await runProgram('sync', mount.uid === process.geteuid?.() ? ['--file-system', mount.mountpoint] : []);
 }
 
 export async function run(path: string): Promise<void> {

@@ -11,6 +11,11 @@ import { flushKernelPages } from './sync.js';
 /** A process that mounts through the library goes on after its mount. */
 const EXIT_WAIT_MS = 1000;
 
+export async function untilExited(pid: number): Promise<void> {
+  for (const deadlineMs = Date.now() + EXIT_WAIT_MS; isRunning(pid) && Date.now() < deadlineMs;)
+    await sleep(systemClock, 5);
+}
+
 export function describeLeftovers({
   pendingOps,
   pendingBytes,
@@ -39,7 +44,6 @@ export async function run(mountpoint: string, flags: { lazy?: boolean }): Promis
   const leftovers = await withProgress('sending', (show) =>
     call(mount, 'unmount', { lazy: flags.lazy === true }, show),
   );
-  for (const deadlineMs = Date.now() + EXIT_WAIT_MS; isRunning(leftovers.pid) && Date.now() < deadlineMs;)
-    await sleep(systemClock, 5);
+  await untilExited(leftovers.pid);
   describeLeftovers(leftovers).forEach(say);
 }

@@ -1,7 +1,8 @@
 import { every } from '../../base/clock.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
+import { SYSTEM_PATH } from '../../base/programs.js';
 import { commonOptions, type Driver, type MountRequest } from '../driver.js';
-import { mountAt, mountTable, SYSTEM_PATH } from '../mount-table.js';
+import { mountAt, mountTable } from '../mount-table.js';
 import { mountLibrary } from './binding.js';
 import { nativeOperations } from './operations.js';
 
