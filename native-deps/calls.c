@@ -4,8 +4,10 @@
 #include <fcntl.h>
 #include <malloc.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/inotify.h>
+#include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -41,8 +43,25 @@ WRAP(read_some, read(N(0), B(1)))
 WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
 WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
 WRAP(new_session, ((void)a, setsid()))
-WRAP(keep_freed_memory, ((void)a, mallopt(M_MMAP_THRESHOLD, 4 << 20), mallopt(M_TRIM_THRESHOLD, 48 << 20)))
 WRAP(unmount, umount2(S(0), N(1) | UMOUNT_NOFOLLOW))
+
+#define KEPT_BYTES (48 << 20)
+#define LARGEST_FROM_HEAP (4 << 20)
+#define HUGE_PAGE_BYTES ((uintptr_t)2 << 20)
+
+// Faulting in new pages costs a stream more than copying its bytes does. So freed memory is kept, and the heap is
+// grown once by a stretch of huge pages, which takes no memory until it is used.
+static int64_t keep_freed_memory(const Argument *a) {
+  (void)a;
+  mallopt(M_MMAP_THRESHOLD, LARGEST_FROM_HEAP);
+  mallopt(M_TRIM_THRESHOLD, KEPT_BYTES);
+  mallopt(M_TOP_PAD, KEPT_BYTES);
+  uintptr_t start = ((uintptr_t)sbrk(0) + HUGE_PAGE_BYTES - 1) & -HUGE_PAGE_BYTES;
+  void *volatile growth = malloc(LARGEST_FROM_HEAP - 4096);
+  free(growth);
+  uintptr_t end = (uintptr_t)sbrk(0);
+  return end > start ? madvise((void *)start, end - start, MADV_HUGEPAGE) : 0;
+}
 
 static struct timespec time_or_omit(int64_t seconds, int64_t nanoseconds) {
   return (struct timespec){seconds, nanoseconds < 0 ? UTIME_OMIT : nanoseconds};

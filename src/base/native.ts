@@ -32,7 +32,7 @@ export interface Native {
   mount(source: Name, target: Name, type: string, flags: number, options: string): number;
   unmount(target: Name, flags: number): number;
   newSession(): number;
-  /** By default each large buffer is mapped afresh, and a stream then spends a tenth of its time in page faults. */
+  /** Tunes malloc for streams of large buffers. A failure only costs speed. */
   keepFreedMemory(): number;
   socketPair(into: Buffer): number;
   receiveDescriptor(socket: number): number;
