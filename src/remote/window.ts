@@ -7,6 +7,7 @@ const MAX_BYTES = 32 * MiB;
 const MIN_QUEUE_MS = 40;
 /** Less than this says more about the timer than about the link. */
 const MIN_SAMPLE_BYTES = 64 * KiB;
+const MAX_IDLE_SHARE = 0.1;
 const OPENING_HEADROOM = 3;
 const OPENING_GAIN = 6;
 /** Deflate takes about 40 MB/s at the sender's end. */
@@ -35,6 +36,9 @@ export class Window {
   readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
   #hasBeenFast = false;
   #hasFilled = false;
+  #lastPieceBytes = 0;
+  /** Even if one piece fills the window, since the link would stand idle for a round trip after each. */
+  #needsSecondPiece = false;
 
   constructor(clock: Clock, roundTripMs: () => number) {
     this.#clock = clock;
@@ -42,7 +46,9 @@ export class Window {
   }
 
   get hasRoom(): boolean {
-    return this.inFlight < this.bytes;
+    if (this.inFlight <= this.#lastPieceBytes) return this.#needsSecondPiece || this.inFlight < this.bytes;
+    // A piece that barely fits would lengthen the queue by nearly its whole size.
+    return this.inFlight + this.#lastPieceBytes / 4 < this.bytes;
   }
 
   /**
@@ -52,6 +58,7 @@ export class Window {
   begin(expectedBytes: number, isStream: boolean): (moved: Moved) => void {
     const [startMs, before] = [this.#clock.now(), { ...this.#delivered }];
     this.inFlight += expectedBytes;
+    if (isStream) this.#lastPieceBytes = expectedBytes;
     const queuedBytes = this.inFlight;
     return ({ bytes, wireBytes }) => {
       const elapsedMs = this.#clock.now() - startMs;
@@ -76,7 +83,9 @@ export class Window {
   #adjust(queuedBytes: number, ownBytes: number, elapsedMs: number): void {
     if (queuedBytes < MIN_SAMPLE_BYTES) return;
     const roundTripMs = this.#roundTripMs();
-    const headroom = Math.max(roundTripMs, MIN_QUEUE_MS) / Math.max(elapsedMs - roundTripMs, 1);
+    const queueMs = Math.max(elapsedMs - roundTripMs, 1);
+    const headroom = Math.max(roundTripMs, MIN_QUEUE_MS) / queueMs;
+    this.#needsSecondPiece = roundTripMs > (MAX_IDLE_SHARE * queueMs * this.#lastPieceBytes) / queuedBytes;
     this.#hasFilled ||= headroom < 1;
     // At first the delay is mostly the two ends warming up, and says little of the link.
     if (!this.#hasFilled && headroom > OPENING_HEADROOM)
