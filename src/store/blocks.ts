@@ -3,6 +3,13 @@ import { LRUCache } from 'lru-cache';
 import { MiB } from '../base/bytes.js';
 import type { Database, Statement } from '../base/database.js';
 
+/** Outside Node's pool, where a few bytes would keep a whole slab alive. */
+function copyOf(data: Buffer): Buffer {
+  const copy = Buffer.allocUnsafeSlow(data.length);
+  data.copy(copy);
+  return copy;
+}
+
 /** Checksummed runs of bytes. They are never changed, only added and removed. */
 export class Blocks {
   readonly #recent = new LRUCache<number, Buffer>({ maxSize: 8 * MiB, sizeCalculation: (data) => data.length + 256 });
@@ -37,6 +44,13 @@ export class Blocks {
     if (this.#unsyncedBytes >= MiB) this.#database.syncAhead();
     this.#unsyncedBytes %= MiB;
     return Number(this.#add.run(crc32(data), data).lastInsertRowid);
+  }
+
+  /** For bytes that will soon be read again, as written ones are when they are shipped. */
+  addAndKeep(data: Buffer): number {
+    const id = this.add(data);
+    this.#recent.set(id, copyOf(data));
+    return id;
   }
 
   remove(id: number): void {

@@ -220,7 +220,8 @@ export class Extents {
         bytes = Buffer.concat([this.#slice(before, before), bytes]);
         this.remove(before);
       }
-      this.#insert.run(ino, piece.end - bytes.length, piece.end, this.#blocks.add(bytes), operation, usedMs);
+      const block = operation === null ? this.#blocks.add(bytes) : this.#blocks.addAndKeep(bytes);
+      this.#insert.run(ino, piece.end - bytes.length, piece.end, block, operation, usedMs);
     }
   }
 
