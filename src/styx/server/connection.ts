@@ -3,7 +3,7 @@ import { MiB } from '../../base/bytes.js';
 import { FsError, isExpected, messageOf, toFsError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { nameFromText } from '../../base/names.js';
-import { Signal } from '../../base/waiting.js';
+import { Mutex, Signal } from '../../base/waiting.js';
 import { Codec, tagOfFrame } from '../codec.js';
 import { type Dialect, DIALECTS, MAX_MSIZE, MIN_MSIZE, NOTAG } from '../constants.js';
 import { Deframer, sendFrame } from '../framing.js';
@@ -64,6 +64,8 @@ export class ServerConnection {
   /** For the replies of the reads that are running. */
   #reservedBytes = 0;
   readonly #room = new Signal();
+  /** Reads wait for room in a line, or each that ends would wake all the others. */
+  readonly #readers = new Mutex();
 
   constructor(stream: Duplex, service: Service, log: Log) {
     this.#stream = stream;
@@ -141,8 +143,8 @@ export class ServerConnection {
     const turn = Promise.all(fids.map((fid) => this.#queues.get(fid) ?? Promise.resolve()));
     const done = turn.then(async () => {
       const reserved = replyBytesFor(conversation, request);
-      while (this.#isBackedUp(reserved)) await this.#room.next();
-      this.#reservedBytes += reserved;
+      if (reserved > 0) await this.#readers.run(() => this.#reserve(reserved));
+      else if (this.#isBackedUp(0)) await this.#reserve(0);
       if (!task.abort.signal.aborted) {
         task.started = true;
         this.#settle(tag, task, await this.#run(conversation, tag, request, task.abort.signal));
@@ -153,6 +155,11 @@ export class ServerConnection {
       this.#throttle();
     });
     for (const fid of fids) this.#queues.set(fid, done);
+  }
+
+  async #reserve(bytes: number): Promise<void> {
+    while (this.#isBackedUp(bytes)) await this.#room.next();
+    this.#reservedBytes += bytes;
   }
 
   async #run(
