@@ -30,6 +30,8 @@ export class Window {
   inFlight = 0;
   /** Slow enough for compression to pay. */
   isSlow = false;
+  /** Called whenever a transfer has ended. */
+  onEnd: (() => void) | undefined;
 
   readonly #clock: Clock;
   readonly #roundTripMs: () => number;
@@ -67,6 +69,7 @@ export class Window {
       this.#delivered.wireBytes += wireBytes;
       this.#adjust(queuedBytes, expectedBytes, elapsedMs);
       if (isStream && bytes >= MIN_SAMPLE_BYTES) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
+      this.onEnd?.();
     };
   }
 

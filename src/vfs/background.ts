@@ -43,6 +43,8 @@ export class Background {
     } catch (error) {
       this.#context.report(error);
     }
+    // What fills the window may be reads of programs, whose end nothing else would tell of.
+    if (session) session.downloads.onEnd = session.downloads.hasRoom ? undefined : () => this.wake();
   }
 
   async #finish(job: Promise<unknown>): Promise<void> {

@@ -170,3 +170,20 @@ t.test('a listing that came unasked hides no name that the journal told of first
     });
   }
 });
+
+const LARGE_FILES = Object.fromEntries([...'abcdefgh'].map((name) => [name, randomBytes(128 << 10)]));
+
+acrossLink(
+  'work in the background that finds the link full of reads goes on when they end',
+  { files: { ...LARGE_FILES, 'pinned/f': 'small' }, settings: { prefetch: false } },
+  async (t, cache, _, world) => {
+    const { reader, pinner } = cache.vfs.parts;
+    await reader.resolve('pinned/f');
+    const inos = await Promise.all(Object.keys(LARGE_FILES).map((name) => reader.resolve(name)));
+    const reads = inos.map((ino) => reader.read(ino, 0, 128 << 10));
+    const startMs = world.time.now;
+    t.match(await pinner.pin('pinned', () => {}), { files: 1, missingBytes: 0 });
+    t.equal((world.time.now - startMs) / ROUND_TRIP_MS, 2);
+    await Promise.all(reads);
+  },
+);
