@@ -5,6 +5,7 @@ import { createPrivately } from '../base/database.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { isDamage } from '../store/damage.js';
 import { Store } from '../store/store.js';
+import { isRunning, liveMountOf } from './control-socket.js';
 import { LAST_MOUNT_FILE, type LastMount, readLastMount } from './last-mount.js';
 import { cacheHome } from './locations.js';
 
@@ -85,11 +86,11 @@ export class CacheFolder {
     } catch (error) {
       if (isDamage(error)) return { damage: messageOf(error) };
       const user = hasCode(error, 'EBUSY') ? this.lastMount : undefined;
-      if (!user) throw error;
-      throw new FsError(
-        'EBUSY',
-        `the cache ${this.path} is in use by process ${user.pid}, for ${user.mountpoint ?? 'a relay'}: give another --cache-dir`,
-      );
+      if (!user || !isRunning(user.pid)) throw error;
+      const use = liveMountOf(this)
+        ? `for ${user.mountpoint ?? 'a relay'}: give another --cache-dir`
+        : 'which has no mount here but may still be sending: try again once it has ended, or end it with kill';
+      throw new FsError('EBUSY', `the cache ${this.path} is in use by process ${user.pid}, ${use}`);
     }
     if (!existsSync(mark)) return store;
     store.close();

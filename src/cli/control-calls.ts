@@ -116,7 +116,7 @@ export function controlCalls(
     if (cache instanceof Vfs) return cache;
     throw new FsError(
       'EOPNOTSUPP',
-      `that needs a journal, and this mount is ${facts.coherence}: put "jcfs serve --upstream" in front of the server`,
+      `that needs a journal, and this mount is ${facts.coherence}: leave out --coherence, or put "jcfs serve --upstream" in front of a plain 9P server`,
     );
   };
   return {

@@ -67,3 +67,19 @@ export function withStateDir(command: Command): Command {
 export function withCacheDir(command: Command): Command {
   return command.option('--cache-dir <dir>', 'the cache, if it is not mounted or not in the default place');
 }
+
+/** For the habits of those who come from sshfs. */
+const HINTS: [RegExp, string][] = [
+  [/^unknown option '-p'/, 'for the port of ssh, give -o port=NUMBER'],
+  [/^unknown command '.*:/, 'to mount it, run "jcfs mount SOURCE MOUNTPOINT"'],
+];
+
+/** Makes one line of what commander says of a wrong command line. */
+export function explainMisuse(text: string): string {
+  const line = text
+    .replace(/^error: /, '')
+    .trim()
+    .replaceAll('\n', ' ');
+  const hint = HINTS.find(([pattern]) => pattern.test(line))?.[1];
+  return hint ? `${line}: ${hint}` : line;
+}

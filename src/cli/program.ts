@@ -7,6 +7,7 @@ import {
   choice,
   duration,
   examplesOf,
+  explainMisuse,
   repeated,
   size,
   withCacheDir,
@@ -56,7 +57,7 @@ function addServing(program: Command): void {
 
   const key = program.command('key').description('manage the keys that tls:// clients need');
   const keys = (): Promise<typeof import('./commands/key.js')> => import('./commands/key.js');
-  withExamples(withStateDir(key.command('add')), 'jcfs key add laptop >laptop.key')
+  withExamples(withStateDir(key.command('add')), '(umask 077; jcfs key add laptop >laptop.key)')
     .description("make a key, and print its file's contents")
     .argument('<name>')
     .option('--read-only', 'let it change nothing')
@@ -211,17 +212,7 @@ export function buildProgram(): Command {
     readFileSync(new URL('../../package.json', import.meta.url), 'utf8'),
   ) as Record<string, string>;
   const program = new Command('jcfs').description(description as string).version(version as string);
-  program.configureOutput({
-    outputError: (text, write) =>
-      write(
-        `jcfs: ${showText(
-          text
-            .replace(/^error: /, '')
-            .trim()
-            .replace(/\n/g, ' '),
-        )}\n`,
-      ),
-  });
+  program.configureOutput({ outputError: (text, write) => write(`jcfs: ${showText(explainMisuse(text))}\n`) });
   for (const add of [addMounting, addCacheCare, addServing, addSetUp]) add(program);
   return withExamples(program, 'jcfs mount me@host:projects ./mnt', 'jcfs status ./mnt', 'jcfs umount ./mnt');
 }

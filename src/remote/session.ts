@@ -99,10 +99,17 @@ export class Session {
     // A foreign server may be brought down by requests that depend on each other, so it must be told apart before those.
     if (client.dialect !== '9P2000.L' || client.ioLimit !== MAX_MSIZE - IOHDRSZ) throw new NotAController();
     const attached = quietly(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
+    const attachExport = (): Promise<unknown> =>
+      this.#explaining(
+        client.attach(client.newFid(), nameFromText(aname)),
+        new FsError('ENXIO', `it has no export named "${aname}"`),
+      );
+    // Nor may a mistyped name leave a new journal behind.
     if (hello.journal === '') await this.#explaining(attached, new NotAController());
+    if (hello.journal === '' && aname !== '') await attachExport();
     const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
     const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
-    const exported = quietly(client.attach(client.newFid(), nameFromText(aname)));
+    const exported = quietly(attachExport());
     this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
     const greeted = quietly(this.#write(this.#journal, encode(helloLayout, hello)));
     while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);
@@ -112,14 +119,12 @@ export class Session {
       new NotAController(),
     );
     const parsed = parseIdentity(text.toString());
-    await this.#explaining(exported, new FsError('ENXIO', `it has no export named "${aname}"`));
+    await exported;
     await greeted.catch((error: unknown) => {
       const why = hasCode(error, 'EACCES')
-        ? 'the journal of this cache belongs to another key'
-        : 'it follows too many caches';
-      throw this.isOpen && hasCode(error, 'EACCES', 'EDQUOT')
-        ? new FsError('EACCES', `${why}: see "jcfs caches" on the server`)
-        : error;
+        ? `the journal of this cache belongs to another key: run "jcfs caches --forget ${this.#cachePath[1]}"`
+        : 'it follows too many caches: see "jcfs caches"';
+      throw this.isOpen && hasCode(error, 'EACCES', 'EDQUOT') ? new FsError('EACCES', `${why} on the server`) : error;
     });
     return parsed;
   }

@@ -35,6 +35,8 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
     'pin $M/none': /No such file/,
     'unpin $M/f': /cannot unpin .*not a pin/,
     'conflicts $M --keep mine': /no conflict matches/,
+    'mount -p 2222 host:dir $M2': /-o port=/,
+    'host:dir $M2': /run "jcfs mount/,
     frobnicate: /unknown command/,
   };
   for (const [command, reason] of Object.entries(cases)) {
@@ -43,6 +45,16 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
   }
   t.notOk(mountAt(path));
   t.equal(await rig.sh('cat $M/f'), 'kept');
+  t.equal(await rig.sh('jcfs caches --state-dir $S/../state | wc -l'), '1', 'nor a journal on the server');
+});
+
+t.test('a cache whose process is still sending after an unmount is not to be given up for another', async (t) => {
+  const rig = await Rig.start(t);
+  await rig.sh('ls $M; head -c 1M /dev/urandom >$T/f');
+  rig.first.link.bitsPerSecond = 1e6;
+  await rig.sh('cp $T/f $M/; fusermount3 -u $M');
+  t.match(await rig.attempt('jcfs prune --all --cache-dir $C'), { status: 1, stderr: /may still be sending/ });
+  await rig.sh('until cmp -s $T/f $S/f; do sleep 0.2; done');
 });
 
 t.test('a background mount returns once it is usable, and lets go of its output', async (t) => {

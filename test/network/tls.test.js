@@ -97,7 +97,7 @@ t.test('a journal belongs to its key, until the controller forgets it', async (t
   t.match(listed, { key: 'one', isConnected: true });
   await client.umount();
   client.flags[1] = await rig.keyFile('two');
-  await t.rejects(client.mount(), /belongs to another key/);
+  await t.rejects(client.mount(), new RegExp(`belongs to another key: run "jcfs caches --forget ${uuid}"`));
   await rig.sh(`jcfs caches --forget ${uuid} $KEYS`);
   await client.mount();
   await client.umount();
@@ -144,4 +144,9 @@ t.test('a key for a state folder that does not exist yet comes with a warning', 
   const add = (name) => rig.attempt(`jcfs key add ${name} --state-dir $T/mistyped`);
   t.match(await add('first'), { status: 0, stdout: /jcfs-key-1:/, stderr: /mistyped is new/ });
   t.equal((await add('second')).stderr, '');
+  t.match(await rig.attempt('jcfs key add third --export $S'), { status: 0, stderr: /is new/ });
+  t.match(await rig.attempt('jcfs key list --state-dir $T/none'), { status: 0, stderr: /does not exist/ });
+  const addWith = (umask) => rig.sh(`umask ${umask}; jcfs key add k${umask} --state-dir $T/mistyped 2>&1 >$T/${umask}`);
+  t.match(await addWith('022'), /others can read/);
+  t.equal(await addWith('077'), '');
 });

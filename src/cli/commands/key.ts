@@ -1,4 +1,4 @@
-import { existsSync, lstatSync } from 'node:fs';
+import { existsSync, fstatSync, lstatSync } from 'node:fs';
 import { keyFileText, Keyring } from '../keys.js';
 import { say, warn } from '../output.js';
 import { callController, findStateDir, type StateFlags } from '../state-folder.js';
@@ -11,17 +11,25 @@ function actAsOwnerOf(folder: string): void {
   process.seteuid?.(owner.uid);
 }
 
+const isNamedButNew = (stateDir: string, flags: StateFlags): boolean =>
+  (flags.stateDir ?? flags.export) !== undefined && !existsSync(stateDir);
+
 export async function add(name: string, flags: StateFlags & { readOnly?: boolean }): Promise<void> {
   const stateDir = findStateDir(flags);
-  const isNew = flags.stateDir !== undefined && !existsSync(stateDir);
+  const isNew = isNamedButNew(stateDir, flags);
   const keyring = new Keyring(stateDir);
   actAsOwnerOf(existsSync(keyring.folder) ? keyring.folder : stateDir);
   process.stdout.write(keyFileText(keyring.add(name, flags.readOnly === true)));
-  if (isNew) warn(`${stateDir} is new: the key is for a controller that is started with this --state-dir`);
+  if (isNew) warn(`${stateDir} is new: nothing has been served from there, so check --state-dir or --export`);
+  const output = fstatSync(process.stdout.fd);
+  if (output.isFile() && output.mode & 0o044)
+    warn('others can read the file that this key went to: run "chmod 600" on it');
 }
 
 export async function list(flags: StateFlags): Promise<void> {
-  const keys = new Keyring(findStateDir(flags)).all();
+  const stateDir = findStateDir(flags);
+  if (isNamedButNew(stateDir, flags)) warn(`${stateDir} does not exist: check --state-dir or --export`);
+  const keys = new Keyring(stateDir).all();
   const lines = keys.map(
     ({ name, readOnly, created }) => `${name}  ${readOnly ? 'read-only' : 'read-write'}  made ${created.slice(0, 10)}`,
   );

@@ -13,8 +13,11 @@ interface PinFlags {
 }
 
 function describe(mountpoint: string, pin: PinState): string {
-  const unlisted = pin.unlistedFolders > 0 ? ` and ${counted(pin.unlistedFolders, 'folder')}` : '';
-  const readiness = isComplete(pin) ? 'all cached' : `${showSize(pin.missingBytes)}${unlisted} still to fetch`;
+  const missing = [
+    ...(pin.missingBytes > 0 || pin.unlistedFolders === 0 ? [showSize(pin.missingBytes)] : []),
+    ...(pin.unlistedFolders > 0 ? [counted(pin.unlistedFolders, 'folder')] : []),
+  ];
+  const readiness = isComplete(pin) ? 'all cached' : `${missing.join(' and ')} still to fetch`;
   const state = pin.exists ? `${counted(pin.files, 'file')}, ${showSize(pin.bytes)}, ${readiness}` : 'no longer exists';
   return `${showPath(mountpoint, pin.path)}: ${state}`;
 }
