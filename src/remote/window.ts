@@ -38,6 +38,8 @@ export class Window {
   readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
   #hasBeenFast = false;
   #hasFilled = false;
+  /** Small transfers fill it by keeping the server busy, which says nothing of what a stream could do. */
+  #hasFilledByStream = false;
   #lastPieceBytes = 0;
   /** Even if one piece fills the window, since the link would stand idle for a round trip after each. */
   #needsSecondPiece = false;
@@ -67,8 +69,9 @@ export class Window {
       this.inFlight -= expectedBytes;
       this.#delivered.bytes += bytes;
       this.#delivered.wireBytes += wireBytes;
-      this.#adjust(queuedBytes, expectedBytes, elapsedMs);
-      if (isStream && bytes >= MIN_SAMPLE_BYTES) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
+      const showsLink = isStream && bytes >= MIN_SAMPLE_BYTES;
+      this.#adjust(queuedBytes, expectedBytes, elapsedMs, showsLink);
+      if (showsLink) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
       this.onEnd?.();
     };
   }
@@ -83,15 +86,17 @@ export class Window {
   }
 
   /** `queuedBytes` were in flight when the transfer began, its own among them, and all had to pass before it ended. */
-  #adjust(queuedBytes: number, ownBytes: number, elapsedMs: number): void {
+  #adjust(queuedBytes: number, ownBytes: number, elapsedMs: number, showsLink: boolean): void {
     if (queuedBytes < MIN_SAMPLE_BYTES) return;
     const roundTripMs = this.#roundTripMs();
     const queueMs = Math.max(elapsedMs - roundTripMs, 1);
     const headroom = Math.max(roundTripMs, MIN_QUEUE_MS) / queueMs;
     this.#needsSecondPiece = roundTripMs > (MAX_IDLE_SHARE * queueMs * this.#lastPieceBytes) / queuedBytes;
     this.#hasFilled ||= headroom < 1;
+    this.#hasFilledByStream ||= showsLink && headroom < 1;
+    const isOpening = showsLink ? !this.#hasFilledByStream : !this.#hasFilled;
     // At first the delay is mostly the two ends warming up, and says little of the link.
-    if (!this.#hasFilled && headroom > OPENING_HEADROOM)
+    if (isOpening && headroom > OPENING_HEADROOM)
       this.bytes = Math.max(this.bytes, queuedBytes * headroom * OPENING_GAIN);
     // A sample counts by its share of the window, so that the window moves about once in each round trip.
     else if (this.#hasFilled || queuedBytes * headroom > this.bytes)

@@ -39,3 +39,16 @@ t.test('where a round trip is as nothing to a piece, one is sent at a time', asy
   const { pieceMs, longestQueueMs } = upload(30, 1e6);
   t.equal(Math.round(longestQueueMs), Math.round(pieceMs));
 });
+
+t.test('a stream opens the window at once, although small files have kept the server busy', async (t) => {
+  let now = 0;
+  const window = new Window({ now: () => now }, () => 100);
+  const transfer = (count, bytes, elapsedMs) => {
+    const ends = Array.from({ length: count }, () => window.begin(bytes, true));
+    now += elapsedMs;
+    for (const end of ends) end({ bytes, wireBytes: bytes });
+  };
+  transfer(100, 4096, 300);
+  transfer(2, PIECE, 105);
+  t.equal(window.bytes, 32 << 20);
+});
