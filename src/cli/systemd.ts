@@ -1,5 +1,5 @@
 /** What jcfs knows of the units in docs/systemd. */
-import { accessSync, constants, existsSync, readdirSync } from 'node:fs';
+import { accessSync, constants, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../base/errors.js';
 import { runProgram } from '../base/programs.js';
@@ -27,7 +27,7 @@ function pathOfInstance(instance: string): string {
 
 /** The state folders of jcfs-serve@ units that this user may enter: those of one export, or of all. */
 export function unitStateDirs(exported?: string): string[] {
-  return (existsSync(UNIT_STATE_HOME) && mayEnter(UNIT_STATE_HOME) ? readdirSync(UNIT_STATE_HOME) : [])
+  return (mayEnter(UNIT_STATE_HOME) ? readdirSync(UNIT_STATE_HOME) : [])
     .filter((instance) => exported === undefined || canonical(pathOfInstance(instance)) === exported)
     .map((instance) => join(UNIT_STATE_HOME, instance))
     .filter(mayEnter);

@@ -4,8 +4,7 @@
  * not left to the mount's process, since this may be a bind mount, or a copy in another namespace.
  */
 import { messageOf } from '../base/errors.js';
-import { runProgram } from '../base/programs.js';
-import { isOurs, mountAt, type MountEntry, mountTable, unmount } from '../fuse/mount-table.js';
+import { isOurs, mountAt, type MountEntry, mountTable, unmount, unmountAsRoot } from '../fuse/mount-table.js';
 import { describeLeftovers, untilExited } from './commands/umount.js';
 import type { Leftovers } from './control-calls.js';
 import { call, isDead } from './control-socket.js';
@@ -31,7 +30,7 @@ try {
   const mayWait = !flags.some((flag) => ['-l', '-f', '-N'].includes(flag));
   const leftovers = mayWait && mount && isOurs(mount) && !isDead(mount) ? await send(mount) : undefined;
   if (process.geteuid?.() !== 0) await unmount(mountpoint, flags.includes('-l') ? 'lazy' : 'plain');
-  else await runProgram('umount', ['--no-canonicalize', '--internal-only', ...flags, '--', mountpoint]);
+  else await unmountAsRoot(mountpoint, flags);
   if (leftovers && !mountTable().some(({ device }) => device === mount?.device)) {
     await untilExited(leftovers.pid);
     describeLeftovers(leftovers).forEach(warn);

@@ -40,7 +40,11 @@ export function mountAt(mountpoint: string): MountEntry | undefined {
 /** By another process, since the kernel may first need this one to take what is unwritten. */
 export function unmount(mountpoint: string, how: 'plain' | 'lazy' | 'dead' = 'plain'): Promise<void> {
   if (process.geteuid?.() !== 0) return runProgram('fusermount3', [how === 'plain' ? '-u' : '-uz', '--', mountpoint]);
-  const flags = { plain: [], lazy: ['--lazy'], dead: ['--lazy', '--force'] }[how];
+  return unmountAsRoot(mountpoint, { plain: [], lazy: ['--lazy'], dead: ['--lazy', '--force'] }[how]);
+}
+
+/** With flags of umount(8), which is kept from calling our helper. */
+export function unmountAsRoot(mountpoint: string, flags: string[]): Promise<void> {
   return runProgram('umount', ['--no-canonicalize', '--internal-only', ...flags, '--', mountpoint]);
 }
 

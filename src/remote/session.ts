@@ -99,17 +99,14 @@ export class Session {
     // A foreign server may be brought down by requests that depend on each other, so it must be told apart before those.
     if (client.dialect !== '9P2000.L' || client.ioLimit !== MAX_MSIZE - IOHDRSZ) throw new NotAController();
     const attached = quietly(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
-    const attachExport = (): Promise<unknown> =>
-      this.#explaining(
-        client.attach(client.newFid(), nameFromText(aname)),
-        new FsError('ENXIO', `it has no export named "${aname}"`),
-      );
-    // Nor may a mistyped name leave a new journal behind.
-    if (hello.journal === '') await this.#explaining(attached, new NotAController());
-    if (hello.journal === '' && aname !== '') await attachExport();
+    const isFirst = hello.journal === '';
+    if (isFirst) await this.#explaining(attached, new NotAController());
+    const noSuchExport = new FsError('ENXIO', `it has no export named "${aname}"`);
+    const exported = quietly(this.#explaining(client.attach(client.newFid(), nameFromText(aname)), noSuchExport));
+    // A mistyped name must not leave a new journal behind.
+    if (isFirst && aname !== '') await exported;
     const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
     const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
-    const exported = quietly(attachExport());
     this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
     const greeted = quietly(this.#write(this.#journal, encode(helloLayout, hello)));
     while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);

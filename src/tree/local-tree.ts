@@ -1,10 +1,9 @@
-import { execFile } from 'node:child_process';
 import { closeSync, constants, openSync, realpathSync, statfsSync } from 'node:fs';
-import { promisify } from 'node:util';
 import type { DiskSpace } from '../base/attributes.js';
 import { FsError, toFsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import { checked, native } from '../base/native.js';
+import { runProgram } from '../base/programs.js';
 import { Inotify } from './inotify.js';
 import { type LocalContext, LocalNode } from './local-node.js';
 import { LocalStat, pathOfDescriptor } from './local-stat.js';
@@ -59,7 +58,7 @@ export class LocalTree implements Tree {
     const scope = this.#context.stats.hasSeenOtherVolumes
       ? []
       : ['--file-system', `/proc/${process.pid}/fd/${this.#fd}`];
-    await promisify(execFile)('sync', scope);
+    await runProgram('sync', scope);
   }
 
   close(): void {
