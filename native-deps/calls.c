@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <malloc.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,6 +12,7 @@
 #include <sys/mount.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/sysmacros.h>
 #include <sys/uio.h>
 #include <sys/xattr.h>
@@ -99,6 +101,26 @@ static int64_t describe(const Argument *a) {
   return 0;
 }
 
+// From Linux 6.8. Older kernels ignore the request, and give a mount id that the next mount may get again.
+#define UNIQUE_MOUNT_ID 0x4000u
+// Headers older than Linux 5.8 have no name for the field.
+#define MOUNT_ID_OFFSET 0x90
+
+// The order of the fields is the one that src/tree/local-root.ts reads.
+static int64_t describe_mount(const Argument *a) {
+  struct statx s = {0};
+  struct statfs volume;
+  if (statx(N(0), "", AT_EMPTY_PATH, STATX_INO | UNIQUE_MOUNT_ID, &s) != 0 || fstatfs(N(0), &volume) != 0) return -1;
+  int64_t fields[] = {makedev(s.stx_dev_major, s.stx_dev_minor), s.stx_ino, 0, volume.f_type, 0};
+  memcpy(&fields[2], (char *)&s + MOUNT_ID_OFFSET, sizeof fields[2]);
+  memcpy(&fields[4], &volume.f_fsid, sizeof fields[4]);
+  if (a[1].length < sizeof fields) return errno = ERANGE, -1;
+  memcpy(a[1].bytes, fields, sizeof fields);
+  return 0;
+}
+
+WRAP(mounts_changed, poll(&(struct pollfd){.fd = N(0), .events = POLLPRI}, 1, 0))
+
 static int64_t socket_pair(const Argument *a) {
   int ends[2];
   if (a[0].length < sizeof ends) return errno = ERANGE, -1;
@@ -137,6 +159,8 @@ const Call calls[] = {
     {"changeOwner", "nnn", change_owner},
     {"setTimes", "snnnn", set_times},
     {"describe", "nb", describe},
+    {"describeMount", "nb", describe_mount},
+    {"mountsChanged", "n", mounts_changed},
     {"listXattrs", "sb", list_xattrs},
     {"getXattr", "ssb", get_xattr},
     {"setXattr", "ssb", set_xattr},

@@ -19,6 +19,9 @@ export interface Native {
   /** A time whose nanoseconds are negative is left as it is. */
   setTimes(path: Name, atime: number, atimeNs: number, mtime: number, mtimeNs: number): number;
   describe(fd: number, into: Buffer): number;
+  describeMount(fd: number, into: Buffer): number;
+  /** Given an open /proc/self/mountinfo: 1 if anything was mounted or unmounted since the last call. */
+  mountsChanged(fd: number): number;
   listXattrs(path: Name, into: Buffer): number;
   getXattr(path: Name, name: Name, into: Buffer): number;
   setXattr(path: Name, name: Name, value: Buffer): number;

@@ -61,6 +61,14 @@ export interface TreeWatcher {
   onEvents(listener: () => void): void;
 }
 
+/** The filesystem that holds a tree's root. */
+export interface Attachment {
+  /** Tells apart filesystems whose roots have the same key. Empty where the filesystem has no lasting id. */
+  volumeId: string;
+  /** Changes whenever unflushed writes may have been dropped: at a reboot, or when the filesystem is mounted again. */
+  mountId: string;
+}
+
 export interface Tree {
   /** Where the files are, such as the full path of a folder. */
   readonly location: string;
@@ -69,7 +77,11 @@ export interface Tree {
   /** A new object may get the key of one that is gone. */
   readonly reusesKeys?: boolean;
   /** Until it is back, calls fail with `Unreachable`, and it may change unseen. */
-  onUnreachable?(listener: () => void): void;
+  onUnreachable?(listener: (reason: string) => void): void;
+  /** Goes on with whatever is at the location now. The caller decides whether that is the export. */
+  attach?(): Attachment;
+  /** Whether writes through a shared mapping leave no trace even after a flush, as on tmpfs. */
+  readonly hidesMappedWrites?: boolean;
   root(): Promise<TreeNode>;
   diskSpace(): Promise<DiskSpace>;
   /** Puts every change to the tree on disk. Without it, each object is synced by itself. */
