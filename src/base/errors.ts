@@ -84,8 +84,21 @@ export class FsError extends Error {
   }
 }
 
+/** libuv's own errors, such as those of getaddrinfo, have numbers from here on. */
+const FIRST_LIBUV_ERRNO = 3000;
+
+/** The errno of a failed system call. zlib's errors have negative numbers too, but name no call. */
+function systemErrnoOf({ errno, syscall }: NodeJS.ErrnoException): number | undefined {
+  const isSystem = typeof syscall === 'string' && typeof errno === 'number' && errno < 0 && -errno < FIRST_LIBUV_ERRNO;
+  return isSystem ? -errno : undefined;
+}
+
+/** A system error goes by its number, since libuv has no name for some, such as EDQUOT. One that Node cannot name is EIO. */
 export function codeOf(error: unknown): string | undefined {
-  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+  if (!(error instanceof Error)) return undefined;
+  const errno = systemErrnoOf(error);
+  if (errno !== undefined) return CODES.get(errno) ?? 'EIO';
+  return 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
 
 export function hasCode(error: unknown, ...codes: ErrorCode[]): boolean {
