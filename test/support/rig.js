@@ -8,20 +8,27 @@ import { makeScratch, plant, removeScratch } from './scratch.js';
 
 /** A mount point with its own cache, and its own link to the server. */
 class Client {
+  /** The build of jcfs that mounts it. */
+  main = MAIN;
+
   constructor(rig, name, link, flags) {
     Object.assign(this, { rig, link, flags, path: join(rig.root, name), cache: join(rig.root, `${name}-cache`) });
     this.source = link && `tcp://127.0.0.1:${link.port}`;
     mkdirSync(this.path);
   }
 
+  jcfs(...args) {
+    return this.rig.jcfsOf(this.main, ...args);
+  }
+
   async mount(...flags) {
-    await this.rig.jcfs('mount', this.source, this.path, '--cache-dir', this.cache, ...this.flags, ...flags);
+    await this.jcfs('mount', this.source, this.path, '--cache-dir', this.cache, ...this.flags, ...flags);
     this.pid = (await this.status()).pid;
     return this;
   }
 
   umount() {
-    return this.rig.jcfs('umount', this.path);
+    return this.jcfs('umount', this.path);
   }
 
   async remount(...flags) {
@@ -142,7 +149,11 @@ export class Rig {
   }
 
   jcfs(...args) {
-    return succeed(process.execPath, [MAIN, ...args], this.#options());
+    return this.jcfsOf(MAIN, ...args);
+  }
+
+  jcfsOf(main, ...args) {
+    return succeed(process.execPath, [main, ...args], this.#options());
   }
 
   /** Afterwards every mount shows what any had done. */

@@ -1,0 +1,98 @@
+import { mkdirSync, readFileSync, renameSync } from 'node:fs';
+import { join } from 'node:path';
+import { mountAt, mountTable } from '../../dist/fuse/mount-table.js';
+import { eventually, run, succeed } from './processes.js';
+
+/** Columns of a block device's `stat` file. */
+const WRITES = 4;
+const WRITTEN_SECTORS = 6;
+const IN_FLIGHT = 8;
+const DISCARDS = 11;
+
+/** Waits for a call that is under way, or for the children of a killed process. It fails if the use goes on. */
+async function unmountWhenIdle(path) {
+  let last;
+  const isUnmounted = async () => (last = await run('umount', [path])).status === 0;
+  await eventually(isUnmounted, 15_000).catch(() => Promise.reject(new Error(last.stderr)));
+}
+
+/** An ext4 image. Its loop device lasts for as long as it is mounted. */
+class Disk {
+  constructor(image) {
+    this.image = image;
+  }
+
+  async mount(path = this.path) {
+    this.path = path;
+    mkdirSync(path, { recursive: true });
+    await succeed('mount', ['-t', 'ext4', '-o', 'loop', this.image, path]);
+    return this;
+  }
+
+  unmount() {
+    return unmountWhenIdle(this.path);
+  }
+
+  /** Changes with each write that reaches the image. Undefined while a request is under way. */
+  get writeCount() {
+    const text = readFileSync(`/sys/dev/block/${mountAt(this.path).device}/stat`, 'latin1');
+    const stat = text.trim().split(/\s+/).map(Number);
+    // Mounting writes to the superblock.
+    if (stat[WRITES] === 0) throw new Error(`the kernel does not count the writes to ${this.image}`);
+    return stat[IN_FLIGHT] > 0 ? undefined : stat[WRITES] + stat[WRITTEN_SECTORS] + stat[DISCARDS];
+  }
+}
+
+/** Makes disks for a rig, and at its end unmounts every filesystem below its folder. Needs root. */
+export class Disks {
+  #count = 0;
+
+  constructor(folder) {
+    this.folder = folder;
+  }
+
+  static async of(rig) {
+    const disks = new Disks(join(rig.root, 'images'));
+    rig.cleanups.push(async () => {
+      const ours = mountTable().filter(({ mountpoint }) => mountpoint.startsWith(`${rig.root}/`));
+      for (const { mountpoint } of ours.reverse()) await succeed('umount', ['--lazy', mountpoint]);
+    });
+    mkdirSync(disks.folder);
+    // In memory, a flush or a copy of an image waits for no real disk.
+    await succeed('mount', ['-t', 'tmpfs', 'images', disks.folder]);
+    return disks;
+  }
+
+  /** An empty disk. All are made in the same second, as far as they can tell, so their roots are alike. */
+  async make(size = '128M') {
+    const disk = new Disk(join(this.folder, `${++this.#count}.img`));
+    const env = { E2FSPROGS_FAKE_TIME: '1700000000' };
+    const layout = ['-b', '4096', '-I', '256', '-m', '0', '-E', 'lazy_itable_init=0'];
+    await succeed('mkfs.ext4', ['-q', ...layout, disk.image, size], { env });
+    await succeed('debugfs', ['-w', '-R', 'rmdir lost+found', disk.image], { env });
+    return disk;
+  }
+}
+
+/**
+ * Copies the images of mounted disks as they stand, without a flush. Resolves to a function that puts the copies in
+ * the place of the disks, which so lose all that only the page cache had.
+ */
+export async function captureDisks(disks) {
+  const copyOf = ({ image }) => `${image}.copy`;
+  const writeCounts = () => disks.map((disk) => disk.writeCount);
+  // A copy that races with the kernel's writeback is not a state that any power cut leaves.
+  await eventually(async () => {
+    const before = writeCounts();
+    if (before.includes(undefined)) return false;
+    for (const disk of disks) await succeed('cp', ['--sparse=always', disk.image, copyOf(disk)]);
+    return writeCounts().every((count, index) => count === before[index]);
+  });
+  return async () => {
+    for (const disk of disks) {
+      await disk.unmount();
+      renameSync(copyOf(disk), disk.image);
+      await disk.mount();
+    }
+  };
+}

@@ -1,0 +1,31 @@
+import { succeed } from './processes.js';
+
+const LIST = `cd "$1"
+find . -mindepth 1 -type d -printf '%P/ mode %m\\n' -o -printf '%P type %y mode %m links %n size %s %l\\n'
+find . -type f -printf '%P\\0' | xargs -0r md5sum | sed -E 's/^(\\w+)  (.*)/\\2 md5 \\1/'`;
+
+/** Sorted lines that describe all below a folder. Another process reads it, so it may be a mount. */
+export async function listing(folder) {
+  const text = await succeed('bash', ['--norc', '-euo', 'pipefail', '-c', LIST, 'listing', folder]);
+  return text.split('\n').filter(Boolean).sort();
+}
+
+/** The lines that `found` lacks, after a minus, and those that only it has, after a plus. */
+export function differences(expected, found) {
+  const onlyIn = (lines, others, sign) => {
+    const known = new Set(others);
+    return lines.filter((line) => !known.has(line)).map((line) => `${sign} ${line}`);
+  };
+  return [...onlyIn(expected, found, '-'), ...onlyIn(found, expected, '+')];
+}
+
+/** How the given mounts differ from the export. */
+export async function disagreements(rig, clients = rig.clients) {
+  const exported = await listing(rig.export);
+  const found = [];
+  for (const client of clients) {
+    const name = `mount ${rig.clients.indexOf(client) + 1}`;
+    found.push(...differences(exported, await listing(client.path)).map((line) => `${name}: ${line}`));
+  }
+  return found;
+}
