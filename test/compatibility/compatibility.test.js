@@ -1,0 +1,137 @@
+import { readFileSync } from 'node:fs';
+import t from 'tap';
+import { disagreements } from '../support/listing.js';
+import { eventually, MAIN, startUntil } from '../support/processes.js';
+import { Rig } from '../support/rig.js';
+import { plant, snapshot } from '../support/scratch.js';
+import { buildRelease, RELEASES } from './releases.js';
+
+const FILES = { 'd/': '', 'd/f': 'f\n', big: 'big '.repeat(300_000), log: 'base\n', lock: '' };
+
+/** `controller` and each of `mounts` is the main script of a build. */
+async function startRig(t, controller, mounts, coherence = 'journal') {
+  const rig = new Rig(t);
+  plant(rig.export, FILES);
+  await rig.serve([], { main: controller });
+  for (const main of mounts)
+    await Object.assign(await rig.addClient(['--coherence', coherence, '--log-level', 'info']), { main }).mount();
+  return rig;
+}
+
+async function readsAndWrites(t, rig) {
+  t.same(await disagreements(rig), [], 'reads');
+  await rig.sh(`cd $M; head -c 3M /dev/urandom >$T/random; cp $T/random random; echo one >>log; sync log
+    mkdir e; mv d/f e/; ln e/f link; ln -s log symlink; rmdir d; truncate -s 3 big; chmod 600 big; setfattr -n user.a -v 1 big`);
+  await rig.settle();
+  t.equal(
+    await rig.sh(`cd $S; cmp random $T/random; echo * $(cat log e/f big) $(stat -c '%a %h' big link)
+      getfattr -n user.a --only-values big`),
+    'big e link lock log random symlink base one f big 600 1 644 2\n1',
+    'writes',
+  );
+  await rig.sh('echo two >>$M2/log; echo server >$S/e/f; until grep -q two $M/log; do sleep 0.01; done');
+  await rig.settle();
+  t.same(await disagreements(rig), [], 'changes from elsewhere');
+}
+
+async function watches(t, rig) {
+  for (const [index, { main, path }] of rig.clients.entries()) {
+    const watcher = await startUntil(process.execPath, [main, 'watch', path], /watching/);
+    rig.cleanups.push(() => watcher.stop('SIGKILL'));
+    await rig.sh(`touch $S/e/watched-${index}`);
+    await t.resolves(
+      eventually(() => watcher.output.includes(`added ${path}/e/watched-${index}\n`)),
+      'watch',
+    );
+    await watcher.stop();
+  }
+}
+
+async function worksOffline(t, rig) {
+  for (const [index, client] of rig.clients.entries()) {
+    await client.jcfs('pin', client.path);
+    await client.goOffline();
+    await rig.sh(`cd ${client.path}; echo offline >e/offline-${index}; echo mine ${index} >log; echo theirs >$S/log`);
+    client.link.up();
+    await t.rejects(client.jcfs('sync', client.path), /1 conflict/);
+    t.equal(await rig.sh(`cd $S; cat e/offline-${index} log log.conflict-*`), `offline\ntheirs\nmine ${index}`);
+    await client.jcfs('conflicts', `${client.path}/log`, '--keep', 'mine');
+    await client.jcfs('sync', client.path);
+    t.equal(await rig.sh('cat $S/log*'), `mine ${index}`);
+    await rig.settle();
+  }
+  t.same(await disagreements(rig), []);
+}
+
+async function isStrict(t, rig) {
+  const pairs = 'for pair in "$M $M2" "$M2 $M"; do set -- $pair';
+  await t.resolves(
+    rig.sh(`${pairs}; for i in 1 2 3; do echo $1 $i >$1/log; [ "$(cat $2/log)" = "$1 $i" ]; done; done`),
+  );
+  const tries = `${pairs}; flock $1/lock flock -n $2/lock echo free || echo held; flock $2/lock echo free; done`;
+  t.equal(await rig.sh(tries), 'held\nfree\nheld\nfree', 'locks');
+  await rig.sh(`sqlite3 $M/db 'create table t(x); insert into t values(0)'
+    count() { for i in $(seq 5); do sqlite3 -cmd '.timeout 60000' $1/db 'update t set x = x + 1'; done; }
+    count $M & other=$!; count $M2; wait $other`);
+  t.equal(await rig.sh(`sqlite3 $M/db 'pragma integrity_check; select x from t'`), 'ok\n10');
+}
+
+for (const release of RELEASES) {
+  const old = `${await buildRelease(release)}/dist/cli/main.js`;
+  const builds = { [release.name]: old, today: MAIN };
+
+  for (const [name, controller] of Object.entries(builds)) {
+    const title = `mounts of ${release.name} and of today share a controller of ${name}`;
+    // The first mount does most of the writing, so it is of the other build.
+    const mounts = controller === old ? [MAIN, old] : [old, MAIN];
+
+    t.test(`${title} (journal)`, async (t) => {
+      const rig = await startRig(t, controller, mounts);
+      for (const check of [readsAndWrites, watches, worksOffline]) await check(t, rig);
+    });
+
+    t.test(`${title} (strict)`, async (t) => {
+      const rig = await startRig(t, controller, mounts, 'strict');
+      for (const check of [readsAndWrites, watches, isStrict]) await check(t, rig);
+    });
+  }
+
+  for (const order of [
+    ['controller', 'cache'],
+    ['cache', 'controller'],
+  ]) {
+    t.test(`${release.name} is upgraded in place with unsent work, the ${order[0]} first`, async (t) => {
+      const rig = await startRig(t, old, [old]);
+      const { first } = rig;
+      const upgrade = {
+        controller: () => rig.server.stop().then(() => rig.serve([], { main: MAIN })),
+        cache: () => first.umount().then(() => Object.assign(first, { main: MAIN }).mount()),
+      };
+      const uuids = async (main) =>
+        JSON.parse(await rig.jcfsOf(main, 'caches', '--state-dir', rig.stateDir, '--json')).map(({ uuid }) => uuid);
+      await first.jcfs('pin', first.path);
+      const before = await uuids(old);
+      let log = FILES.log;
+      for (const part of order) {
+        // One line is applied and not answered, and one is not sent.
+        first.link.filter = (_, direction) => direction === 'up';
+        await rig.sh(`echo ${part} >>$M/log; until grep -q ${part} $S/log; do sleep 0.01; done`);
+        await first.goOffline();
+        first.link.filter = () => true;
+        await rig.sh(`echo unsent >>$M/log; echo ${part} >$S/d/f`);
+        await upgrade[part]();
+        const bytesBefore = first.link.totalBytes;
+        first.link.up();
+        t.same(await first.sync(), [], 'no conflict');
+        log += `${part}\nunsent\n`;
+        t.same(snapshot(rig.export), { ...FILES, log, 'd/f': `${part}\n` });
+        t.same(await disagreements(rig), []);
+        t.ok(first.link.totalBytes - bytesBefore < FILES.big.length / 10, 'what was cached is not fetched again');
+        const connections = readFileSync(`${first.cache}/jcfs.log`, 'utf8').match(/"replaying":\w+/g);
+        t.equal(connections.at(-1), '"replaying":true', 'the journal goes on');
+      }
+      t.same(await uuids(MAIN), before);
+      t.match(await first.jcfs('pin', '--check', first.path), /ready to go offline/);
+    });
+  }
+}

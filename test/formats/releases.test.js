@@ -1,0 +1,77 @@
+import * as fs from 'node:fs';
+import { gunzipSync } from 'node:zlib';
+import t from 'tap';
+import { Keyring, readKeyFile } from '../../dist/cli/keys.js';
+import { RELEASES } from '../compatibility/releases.js';
+import { World } from '../simulation/world.js';
+import { ROOT } from '../support/processes.js';
+
+/** What make-fixture.js left in the cache, and the server does not have. */
+const UNDELIVERED = {
+  parked: 'parked\n',
+  shipped: 'shipped\n',
+  'new/': '',
+  'new/f': 'made offline\n',
+  'new/g': 'made offline\n',
+};
+const EDITED = 'base\nunsent\n';
+
+const kindsAndPaths = (conflicts) => conflicts.map(({ kind, path }) => `${kind} ${path}`).sort();
+
+for (const { name } of RELEASES) {
+  const fixture = `${ROOT}test/formats/release-${name}`;
+  const { files, position } = JSON.parse(fs.readFileSync(`${fixture}/facts.json`, 'utf8'));
+  const unpack = (file, path) => fs.writeFileSync(path, gunzipSync(fs.readFileSync(`${fixture}/${file}.gz`)));
+
+  async function opensOffline(t, cache) {
+    await cache.start();
+    const { pinner, conflicts } = cache.vfs.parts;
+    t.same(await cache.snapshot(), { ...files, ...UNDELIVERED, edited: EDITED });
+    t.match(pinner.states(), [{ path: 'pinned', missingBytes: 0 }]);
+    t.same(kindsAndPaths(conflicts.list()), ['both both', 'refused parked']);
+    t.same(cache.vfs.check(), { faults: [], damagedFiles: [] });
+  }
+
+  async function deliversAll(t, world, cache) {
+    const lines = [];
+    world.trace = (line) => lines.push(line);
+    await world.startController();
+    // These files are copies of the ones that the fixture knew, so the edit cannot be laid over its file.
+    t.same(kindsAndPaths(await cache.vfs.sync()), ['both edited']);
+    t.match(lines.join('\n'), '"replaying":true', 'the journal goes on');
+    const found = Object.entries(world.snapshot()).map(([path, text]) => [path.replace(/^edited\..*/, 'MINE'), text]);
+    t.same(Object.fromEntries(found), { ...files, ...UNDELIVERED, MINE: EDITED });
+    t.same(await cache.snapshot(), world.snapshot());
+    t.match(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });
+    t.same(await cache.vfs.xattrs(await cache.ino('new/f')), [{ name: 'user.a', value: Buffer.from('1') }]);
+    t.match(cache.vfs.status(), { pendingOps: 0, pins: 1 });
+    t.equal(world.controller.caches().length, 1, 'it is still the same cache');
+  }
+
+  t.test(`a cache and controller state of ${name} open whole, and all the work arrives`, async (t) => {
+    const world = new World(files, { location: '/export' });
+    t.teardown(() => world.close());
+    const cache = world.addCache();
+    unpack('cache.db', cache.path);
+    fs.mkdirSync(world.stateDir);
+    unpack('state.db', `${world.stateDir}/state.db`);
+
+    const check = async () => {
+      await opensOffline(t, cache);
+      await deliversAll(t, world, cache);
+      const { changes } = await cache.vfs.changesBelow('watched', position);
+      t.ok(
+        changes.some(({ path }) => path === 'watched/added'),
+        'the watch resumes',
+      );
+      await t.rejects(cache.vfs.changesBelow('pinned', position), /cannot resume/, 'under its own name only');
+    };
+    await world.time.finish(check());
+    t.same(world.bugs, []);
+  });
+
+  t.test(`a key of ${name} opens, at both ends`, async (t) => {
+    const { id, secret } = readKeyFile(`${fixture}/sample.key`);
+    t.match(new Keyring(fixture).find(id), { name: 'sample', readOnly: true, secret });
+  });
+}
