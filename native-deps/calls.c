@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/inotify.h>
 #include <sys/mman.h>
 #include <sys/mount.h>
@@ -121,6 +122,21 @@ static int64_t describe_mount(const Argument *a) {
 
 WRAP(mounts_changed, poll(&(struct pollfd){.fd = N(0), .events = POLLPRI}, 1, 0))
 
+// The buffer holds a lock's type, start and length, as src/tree/kernel-locks.ts writes them, and receives the result.
+static int64_t range_lock(const Argument *a, int command) {
+  int64_t fields[3];
+  if (a[1].length < sizeof fields) return errno = ERANGE, -1;
+  memcpy(fields, a[1].bytes, sizeof fields);
+  struct flock lock = {.l_type = fields[0], .l_whence = SEEK_SET, .l_start = fields[1], .l_len = fields[2]};
+  if (fcntl(N(0), command, &lock) != 0) return -1;
+  memcpy(a[1].bytes, (int64_t[]){lock.l_type, lock.l_start, lock.l_len}, sizeof fields);
+  return 0;
+}
+
+WRAP(set_range_lock, range_lock(a, F_OFD_SETLK))
+WRAP(find_range_lock, range_lock(a, F_OFD_GETLK))
+WRAP(set_flock, flock(N(0), N(1) | LOCK_NB))
+
 static int64_t socket_pair(const Argument *a) {
   int ends[2];
   if (a[0].length < sizeof ends) return errno = ERANGE, -1;
@@ -161,6 +177,9 @@ const Call calls[] = {
     {"describe", "nb", describe},
     {"describeMount", "nb", describe_mount},
     {"mountsChanged", "n", mounts_changed},
+    {"setRangeLock", "nb", set_range_lock},
+    {"findRangeLock", "nb", find_range_lock},
+    {"setFlock", "nn", set_flock},
     {"listXattrs", "sb", list_xattrs},
     {"getXattr", "ssb", get_xattr},
     {"setXattr", "ssb", set_xattr},

@@ -22,6 +22,11 @@ export interface Native {
   describeMount(fd: number, into: Buffer): number;
   /** Given an open /proc/self/mountinfo: 1 if anything was mounted or unmounted since the last call. */
   mountsChanged(fd: number): number;
+  /** F_OFD_SETLK and F_OFD_GETLK. The lock is three 64-bit numbers: type, start and length. */
+  setRangeLock(fd: number, lock: Buffer): number;
+  findRangeLock(fd: number, lock: Buffer): number;
+  /** flock(2), which never waits. */
+  setFlock(fd: number, operation: number): number;
   listXattrs(path: Name, into: Buffer): number;
   getXattr(path: Name, name: Name, into: Buffer): number;
   setXattr(path: Name, name: Name, value: Buffer): number;

@@ -3,7 +3,8 @@ import { FsError } from '../base/errors.js';
 import { Signal } from '../base/waiting.js';
 import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../journal/leases.js';
 import { type Core, sessionEnded } from './core.js';
-import { LockTable } from '../journal/lock-table.js';
+import { FileLocks } from './file-locks.js';
+import { Neighbors } from './neighbors.js';
 import type { Session } from './sessions.js';
 
 interface Lease {
@@ -17,13 +18,15 @@ interface Lease {
 /**
  * Orders the writes of strict caches: they take turns, and a turn ends only when every other strict cache has stored
  * the news or has lost its lease. None of it is on disk, so after a restart the first turn waits out one lease.
+ * The turn and the news extend to the strict caches of other controllers that serve the same files.
  */
 export class Leases {
   readonly #core: Core;
   readonly #endSession: (session: Session) => void;
   /** By the UUID of the cache. A lease outlives a broken connection, since its holder may not have noticed. */
   readonly #leases = new Map<string, Lease>();
-  readonly #locks = new LockTable<Lease>();
+  readonly #locks: FileLocks;
+  readonly #neighbors: Neighbors;
   /** The first has its turn. */
   #line: Lease[] = [];
   readonly #changed = new Signal();
@@ -33,11 +36,19 @@ export class Leases {
   constructor(core: Core, endSession: (session: Session) => void) {
     this.#core = core;
     this.#endSession = endSession;
+    this.#locks = new FileLocks(core);
+    this.#neighbors = new Neighbors(core, () => this.#untilAllHeard());
+    core.outside.exemptFromOverlap((id, writer) => this.#isCoordinated(id, writer));
     this.#isAfterRestart = !core.state.isNew;
     this.#cancelRestartWait = core.clock.after(LEASE_MS, () => {
       this.#isAfterRestart = false;
       this.#changed.notify();
     });
+  }
+
+  /** The leases now held. While there are any, the export's folder is held open. */
+  get count(): number {
+    return this.#leases.size;
   }
 
   async answer(session: Session, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
@@ -46,21 +57,23 @@ export class Leases {
       return { offset: 0 };
     }
     const lease = this.#leaseOf(session);
+    if (request.kind === 'renew' || request.kind === 'beginTurn') lease.stored = Math.max(lease.stored, request.stored);
+    if (request.kind === 'renew') this.#extend(lease);
+    // Before the news is gathered, so that a neighbor's write is either in the news or waits for this cache.
+    await this.#neighbors.announce(lease.endsMs);
     if (request.kind === 'lock') return this.#lock(lease, request, signal);
     if (request.kind === 'endTurn') return this.#endTurn(lease).then(() => ({ offset: 0 }));
-    lease.stored = Math.max(lease.stored, request.stored);
-    if (request.kind === 'renew') this.#extend(lease);
-    else await this.#beginTurn(lease, signal);
+    if (request.kind === 'beginTurn') await this.#beginTurn(lease, signal);
     return { offset: await this.#newsFor(lease) };
   }
 
   /** Its operations have stopped, so the next in line need not wait. */
   sessionClosed(session: Session): void {
-    this.#line = this.#line.filter((lease) => lease.session !== session);
-    this.#changed.notify();
+    this.#leaveLine(session);
   }
 
   close(): void {
+    this.#neighbors.close();
     this.#cancelRestartWait();
     for (const lease of this.#leases.values()) this.#end(lease);
   }
@@ -73,6 +86,7 @@ export class Leases {
     this.#end(lease);
     this.#leases.set(session.uuid, (lease = { session, stored: 0, endsMs: 0, cancelExpiry: () => undefined }));
     this.#extend(lease);
+    this.#neighbors.reopen();
     return lease;
   }
 
@@ -92,8 +106,9 @@ export class Leases {
     if (!lease) return;
     lease.cancelExpiry();
     this.#leases.delete(lease.session.uuid);
-    this.#locks.releaseAll(lease);
-    this.sessionClosed(lease.session);
+    this.#locks.releaseAll(lease.session);
+    this.#leaveLine(lease.session);
+    if (this.#leases.size === 0) this.#neighbors.leave();
   }
 
   async #beginTurn(lease: Lease, signal: AbortSignal): Promise<void> {
@@ -101,25 +116,40 @@ export class Leases {
     if (lease.session.peer.readOnly) return;
     if (!this.#line.includes(lease)) this.#line.push(lease);
     await this.#wait(lease, signal, () => this.#line[0] === lease && !this.#isAfterRestart);
+    await this.#neighbors.takeTurn(() => this.#line[0] === lease && !signal.aborted);
+    checkWanted(lease, signal);
   }
 
   async #endTurn(lease: Lease): Promise<void> {
     if (this.#line[0] !== lease) return;
-    const { clock } = this.#core;
-    const hears = async (other: Lease): Promise<void> => {
-      const offset = await this.#newsFor(other);
-      // Any later lease counts only once its cache has come this far.
-      const { endsMs } = other;
-      const isWaiting = (): boolean =>
-        other.stored < offset && this.#leases.get(other.session.uuid) === other && clock.now() < endsMs;
-      while (isWaiting()) await this.#changed.nextWithin(clock, endsMs - clock.now());
-    };
     try {
-      await Promise.all([...this.#leases.values()].filter((other) => other !== lease).map(hears));
+      await this.#locks.distrustSharedFiles(lease.session);
+      await Promise.all([this.#untilAllHeard(lease), this.#neighbors.untilHeard()]);
     } finally {
-      this.#line = this.#line.filter((other) => other !== lease);
-      this.#changed.notify();
+      this.#leaveLine(lease.session);
     }
+  }
+
+  #leaveLine(session: Session): void {
+    if (this.#line[0]?.session === session) this.#neighbors.releaseTurn();
+    this.#line = this.#line.filter((lease) => lease.session !== session);
+    this.#changed.notify();
+  }
+
+  async #untilAllHeard(except?: Lease): Promise<void> {
+    const others = [...this.#leases.values()].filter((lease) => lease !== except);
+    await Promise.all(others.map((lease) => this.#untilHeard(lease)));
+  }
+
+  /** Resolves once the cache has stored the news of every change so far, or its present lease is over. */
+  async #untilHeard(lease: Lease): Promise<void> {
+    const { clock } = this.#core;
+    const offset = await this.#newsFor(lease);
+    // Any later lease counts only once its cache has come this far.
+    const { endsMs } = lease;
+    const isWaiting = (): boolean =>
+      lease.stored < offset && this.#leases.get(lease.session.uuid) === lease && clock.now() < endsMs;
+    while (isWaiting()) await this.#changed.nextWithin(clock, endsMs - clock.now());
   }
 
   /** The offset of the last change that the cache has to hear of. */
@@ -135,28 +165,37 @@ export class Leases {
     signal: AbortSignal,
   ): Promise<LeaseReply> {
     if (lock.type === 'write' && how !== 'test' && lease.session.peer.readOnly) throw new FsError('EROFS');
-    const isFree = (): boolean => !this.#locks.blocker(id, lease, lock);
-    // Whoever held a lock before a restart may still believe in it. And two that convert a flock must not wait for each other.
+    // Whoever held a lock before a restart may still believe in it.
     await this.#wait(lease, signal, () => !this.#isAfterRestart);
-    if (lock.isFlock && how !== 'test' && !isFree()) this.#setLock(id, lease, { ...lock, type: 'unlock' });
-    while (how === 'wait' && !isFree()) await this.#wait(lease, signal, isFree);
-    const blocker = this.#locks.blocker(id, lease, lock);
-    if (!blocker && how !== 'test') this.#setLock(id, lease, lock);
-    return { offset: 0, blocker };
+    const { session } = lease;
+    if (how === 'test') return { offset: 0, blocker: await this.#locks.blocker(id, session, lock) };
+    const onGranted = (): Promise<void> => this.#untilHeard(lease);
+    return {
+      offset: 0,
+      blocker: await this.#locks.set(id, session, lock, { mayWait: how === 'wait', signal, onGranted }),
+    };
   }
 
-  #setLock(...args: Parameters<LockTable<Lease>['set']>): void {
-    this.#locks.set(...args);
-    this.#changed.notify();
+  /** Locks keep writers apart, and so do turns. A neighbor closes its locked files without waiting for a turn. */
+  #isCoordinated(id: number, writer: number): boolean {
+    const [first] = this.#line;
+    if (this.#locks.isLocked(id) || (first && this.#neighbors.exist)) return true;
+    return [...this.#leases.values()].some(
+      (lease) => (lease === first || lease.session.cache === writer) && this.#locks.holdsAny(lease.session),
+    );
   }
 
-  async #wait({ session }: Lease, signal: AbortSignal, holds: () => boolean): Promise<void> {
+  async #wait(lease: Lease, signal: AbortSignal, holds: () => boolean): Promise<void> {
     const wake = (): void => this.#changed.notify();
     signal.addEventListener('abort', wake);
     await this.#changed
-      .until(() => holds() || signal.aborted || session.isOver)
+      .until(() => holds() || signal.aborted || lease.session.isOver)
       .finally(() => signal.removeEventListener('abort', wake));
-    if (session.isOver) throw sessionEnded();
-    if (signal.aborted) throw new FsError('EINTR');
+    checkWanted(lease, signal);
   }
+}
+
+function checkWanted({ session }: Lease, signal: AbortSignal): void {
+  if (session.isOver) throw sessionEnded();
+  if (signal.aborted) throw new FsError('EINTR');
 }

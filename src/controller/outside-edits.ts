@@ -34,6 +34,7 @@ export class OutsideEdits {
   readonly #locator: Locator;
   readonly #clock: Clock;
   #waiting: TreeEvent[] = [];
+  #isCoordinated: (id: number, writer: number) => boolean = () => false;
 
   constructor(watcher: TreeWatcher, catalog: Catalog, observer: Observer, locator: Locator, clock: Clock) {
     this.#watcher = watcher;
@@ -70,6 +71,26 @@ export class OutsideEdits {
       if (kind !== 'written' && kind !== 'closedAfterWriting' && kind !== 'attributes') return true;
       return !ids.includes(name === '' ? folder : (this.#catalog.entry(folder, name) ?? 0));
     });
+  }
+
+  /** Runs `close`, and drops the event that it raises: a descriptor that only held locks has written nothing. */
+  discardClose(id: number, close: () => void): void {
+    this.#collect();
+    const earlier = this.#waiting.length;
+    close();
+    this.#collect();
+    this.#waiting = this.#waiting.filter(
+      ({ folder, name, kind }, index) =>
+        index < earlier || kind !== 'closedAfterWriting' || this.#catalog.entry(folder, name) !== id,
+    );
+  }
+
+  /**
+   * The predicate tells of a file, and the cache that wrote it last, whether its writers keep out of each other's way.
+   * A close is then no sign of an overlapping write, and to assume one would make a conflict of the next write.
+   */
+  exemptFromOverlap(isCoordinated: (id: number, writer: number) => boolean): void {
+    this.#isCoordinated = isCoordinated;
   }
 
   #collect(): void {
@@ -131,6 +152,6 @@ export class OutsideEdits {
     const file = id === undefined ? undefined : this.#catalog.get(id);
     const overlapped =
       file && file.content.cache !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;
-    return overlapped ? 'changed' : 'unsure';
+    return overlapped && !this.#isCoordinated(file.id, file.content.cache) ? 'changed' : 'unsure';
   }
 }

@@ -20,6 +20,10 @@ export class LockTable<Holder> {
     return found && { ...found, pid: found.holder === holder ? found.pid : 0 };
   }
 
+  checkRoom(id: number, lock: Lock): void {
+    if (lock.type !== 'unlock' && this.on(id).length >= MAX_LOCKS_PER_FILE) throw new FsError('ENOLCK');
+  }
+
   /** It takes the place of whatever its owner held in its range. */
   set(id: number, holder: Holder, lock: Lock): void {
     const kept = (this.#files.get(id) ?? []).flatMap((held) => {
@@ -29,12 +33,26 @@ export class LockTable<Holder> {
         { ...held, start: lock.end },
       ].filter(({ start, end }) => start < end);
     });
-    if (lock.type !== 'unlock' && kept.length >= MAX_LOCKS_PER_FILE) throw new FsError('ENOLCK');
     this.#store(id, lock.type === 'unlock' ? kept : [...kept, { ...lock, holder }]);
   }
 
   holdsAny(id: number, holder: Holder, lock: Lock): boolean {
     return this.#files.get(id)?.some((held) => isSameOwner(held, holder, lock)) === true;
+  }
+
+  /** The locks on a file, of every holder. */
+  on(id: number): readonly Held<Holder>[] {
+    return this.#files.get(id) ?? [];
+  }
+
+  /** What the owner of `lock` holds on a file. */
+  ofOwner(id: number, holder: Holder, lock: Lock): Lock[] {
+    return this.on(id).filter((held) => isSameOwner(held, holder, lock));
+  }
+
+  /** The files on which the holder has a lock. */
+  idsOf(holder: Holder): number[] {
+    return [...this.#files].flatMap(([id, locks]) => (locks.some((held) => held.holder === holder) ? id : []));
   }
 
   releaseAll(holder: Holder): void {

@@ -18,9 +18,11 @@ import { FsError, hasCode } from '../base/errors.js';
 import { type Name, nameFromBytes, NO_NAME } from '../base/names.js';
 import { checked, native } from '../base/native.js';
 import type { Inotify } from './inotify.js';
+import { LocalBoard } from './local-board.js';
 import { LocalFile } from './local-file.js';
+import { LocalLocks } from './local-locks.js';
 import { type LocalStat, pathOfDescriptor } from './local-stat.js';
-import type { TreeFile, TreeNode, TreeStat } from './tree.js';
+import type { Board, LockHandle, TreeFile, TreeNode, TreeStat } from './tree.js';
 
 const { ENOENT, ENODATA, EINVAL, EACCES, EOPNOTSUPP } = os.errno;
 
@@ -94,12 +96,16 @@ export class LocalNode implements TreeNode {
   }
 
   async open({ read = false, write = false, asOwner = false }): Promise<TreeFile> {
-    const { mode } = fstatSync(this.#fd);
-    // Opening a device would reach outside the export, and opening a fifo would block.
-    if (!isFile(mode) && !isFolder(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
     const flags = write ? (read ? constants.O_RDWR : constants.O_WRONLY) : constants.O_RDONLY;
-    const open = (): TreeFile => new LocalFile(openSync(this.#path, flags | constants.O_NONBLOCK));
-    return asOwner ? this.#asOwner(open) : open();
+    return new LocalFile(this.#reopen(flags, asOwner));
+  }
+
+  async openLocks({ write = false, asOwner = false }): Promise<LockHandle> {
+    return new LocalLocks(this.#reopen(write ? constants.O_RDWR : constants.O_RDONLY, asOwner));
+  }
+
+  async openBoard(): Promise<Board> {
+    return new LocalBoard(this.#fd);
   }
 
   async create(name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
@@ -151,6 +157,14 @@ export class LocalNode implements TreeNode {
 
   close(): void {
     closeSync(this.#fd);
+  }
+
+  #reopen(flags: number, asOwner: boolean): number {
+    const { mode } = fstatSync(this.#fd);
+    // Opening a device would reach outside the export, and opening a fifo would block.
+    if (!isFile(mode) && !isFolder(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
+    const open = (): number => openSync(this.#path, flags | constants.O_NONBLOCK);
+    return asOwner ? this.#asOwner(open) : open();
   }
 
   #asOwner<T>(attempt: () => T): T {

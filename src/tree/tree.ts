@@ -1,5 +1,6 @@
 /** The files behind a controller. No method follows a symlink, and names have passed `checkName`. */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
+import type { Range } from '../base/bytes.js';
 import type { Name } from '../base/names.js';
 
 /** What some servers cannot do. `moves` are renames from one folder to another, and `specialFiles` include symlinks. */
@@ -29,6 +30,33 @@ export interface TreeFile {
   close(): void;
 }
 
+/** A range that ends at `Number.MAX_SAFE_INTEGER` has no end. A flock covers the whole file. */
+export interface FileLock extends Range {
+  type: 'read' | 'write' | 'unlock';
+  isFlock: boolean;
+}
+
+/** One owner's locks on a file, which exclude those of every program on the server. They end at `close`. */
+export interface LockHandle {
+  /** False if another owner's lock is in the way. A flock that cannot be converted is then lost. */
+  set(lock: FileLock): Promise<boolean>;
+  /** Another owner's fcntl lock that is in the way. */
+  blocker(lock: FileLock): Promise<FileLock | undefined>;
+  close(): void;
+}
+
+/**
+ * A few numbers that a process shows to those with a board on the same folder, on one above it or on one below it.
+ * They vanish when the board is closed or the process dies. Calls take effect in the order they are made.
+ */
+export interface Board {
+  /** There are 8 fields, each 0 at first. A value is a whole number below 2 ** 42 - 1. */
+  post(field: number, value: number): Promise<void>;
+  /** The fields of the other boards, by a number that stands for the process. Those that are 0 are left out. */
+  read(): Promise<Map<number, number[]>>;
+  close(): void;
+}
+
 /** A hold on one object, which follows it through renames and outlives its last name. */
 export interface TreeNode {
   stat(): Promise<TreeStat>;
@@ -38,6 +66,10 @@ export interface TreeNode {
   names(): Promise<Name[]>;
   /** With `asOwner`, the owner's own mode bits do not stand in the way: they were checked when a program opened it. */
   open(access: { read?: boolean; write?: boolean; asOwner?: boolean }): Promise<TreeFile>;
+  /** Absent where files cannot be locked. A write lock by fcntl needs `write`. */
+  openLocks?(access: { write: boolean; asOwner: boolean }): Promise<LockHandle>;
+  /** For a folder. Absent where processes cannot find each other by it. */
+  openBoard?(): Promise<Board>;
   /** Fails if the name exists. The mode is subject to the umask, and no owner is set. */
   create(name: Name, what: NewObject): Promise<void>;
   link(name: Name, existing: TreeNode): Promise<void>;
