@@ -10,6 +10,7 @@ import { type Core, sessionEnded } from './core.js';
 import type { Located } from './observer.js';
 import { goneRecord, Reporter } from './reporter.js';
 import type { KnownObject } from './state-catalog.js';
+import { isUnreadable, observeUnreadable } from './unreadable.js';
 
 /** A lookup in a folder up to this size is answered with all of it, which also settles every later miss. */
 const SMALL_FOLDER_NAMES = 512;
@@ -129,7 +130,7 @@ export class Answers {
     let next = indexAfter(names, after);
     while (next < names.length && room > 0 && entries.length < MAX_NAMES_PER_ANSWER) {
       const name = names[next++] as Name;
-      const entry = await this.#entry(folder, name, (contentOf ?? name) === name ? contentRoom : 0);
+      const entry = await this.#listedEntry(folder, name, (contentOf ?? name) === name ? contentRoom : 0);
       entries.push(entry);
       contentRoom -= entry.object?.content?.length ?? 0;
       room -= boundOnBytes(entry.object, entry.name);
@@ -144,6 +145,19 @@ export class Answers {
   async #sortedNames(folder: Located, given: Name[] | undefined): Promise<Name[]> {
     const known = this.#core.state.catalog.entries(folder.id).map(({ name }) => name);
     return [...new Set([...known, ...(given ?? (await folder.node.names()))])].sort();
+  }
+
+  /** A name that cannot be examined must neither fail the listing nor pass for missing. */
+  async #listedEntry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
+    const { observer, state } = this.#core;
+    try {
+      return await this.#entry(folder, name, contentRoom);
+    } catch (error) {
+      if (!isUnreadable(error)) throw error;
+      const object = await observeUnreadable(observer, state.catalog, { folder: folder.id, name }, { firstLook: true });
+      if (!object) throw error;
+      return { name, object: this.#reporter.report(object) };
+    }
   }
 
   async #entry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {

@@ -1,11 +1,12 @@
 import type { Clock } from '../base/clock.js';
-import { unless } from '../base/errors.js';
-import { entryKey, type Name } from '../base/names.js';
+import { hasCode } from '../base/errors.js';
+import { entryKey, type Name, NO_NAME } from '../base/names.js';
 import type { TreeEvent, TreeWatcher } from '../tree/tree.js';
 import type { Locator } from './locator.js';
-import type { Observer } from './observer.js';
+import type { Located, Observer } from './observer.js';
 import type { Catalog } from './state-catalog.js';
-import { type Cause, NO_CACHE } from './versions.js';
+import { isStandIn, isUnreadable, observeUnreadable } from './unreadable.js';
+import { type Cause, NO_CACHE, UNEXPLAINED } from './versions.js';
 
 type Kinds = Set<TreeEvent['kind']>;
 
@@ -116,13 +117,13 @@ export class OutsideEdits {
     for (let before = Infinity; folders.size > 0 && folders.size < before;) {
       before = folders.size;
       for (const [id, names] of [...moves, ...folders]) {
-        if (folders.has(id) && (await unless(['EACCES'], this.#observeFolder(id, names, writesMoved))))
+        if (folders.has(id) && (await this.#unlessUnreadable(this.#observeFolder(id, names, writesMoved))))
           folders.delete(id);
         this.#locator.closeAll();
       }
     }
     for (const id of [...this.#observer.displaced]) {
-      const survivor = await unless(['EACCES'], this.#locator.find(id));
+      const survivor = await this.#unlessUnreadable(this.#locator.find(id));
       if (survivor)
         await this.#observer.observe(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
       this.#locator.closeAll();
@@ -138,11 +139,30 @@ export class OutsideEdits {
     for (const [name, kinds] of names) {
       const before = name === '' ? undefined : this.#catalog.entry(id, name);
       if (name === '' || (known === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
-      await this.#observer.observeEntry(folder, name, {
-        cause: { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) },
-      });
+      await this.#observeName(folder, name, { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) });
+    }
+    // A new mode or owner of the folder may have made its names readable.
+    for (const { name, id: child } of names.get(NO_NAME)?.has('attributes') ? this.#catalog.entries(id) : []) {
+      if (isStandIn(this.#catalog.get(child))) await this.#observeName(folder, name, UNEXPLAINED);
     }
     return true;
+  }
+
+  async #observeName(folder: Located, name: Name, cause: Cause): Promise<void> {
+    const isSeen = await this.#unlessUnreadable(this.#observer.observeEntry(folder, name, { cause }).then(() => true));
+    if (!isSeen) await observeUnreadable(this.#observer, this.#catalog, { folder: folder.id, name }, { cause });
+  }
+
+  /** One unreadable name must not fail the job that happens to settle its event. */
+  async #unlessUnreadable<T>(work: Promise<T>): Promise<T | undefined> {
+    try {
+      return await work;
+    } catch (error) {
+      if (!isUnreadable(error)) throw error;
+      // Any other error may pass, and the edit is then found by a scan.
+      this.lost ||= !hasCode(error, 'EACCES');
+      return undefined;
+    }
   }
 
   #verdict(kinds: Kinds, id: number | undefined, writesMoved: boolean): Cause['content'] {

@@ -86,9 +86,13 @@ export class LocalNode implements TreeNode {
     if (fd === -ENOENT) return undefined;
     const { hiddenKeys, stats } = this.#context;
     const child = new LocalNode(checked(fd), this.#context);
-    if (hiddenKeys.size === 0 || !hiddenKeys.has(stats.of(fd).key)) return child;
-    child.close();
-    return undefined;
+    let isShown = false;
+    try {
+      isShown = hiddenKeys.size === 0 || !hiddenKeys.has(stats.of(fd).key);
+      return isShown ? child : undefined;
+    } finally {
+      if (!isShown) child.close();
+    }
   }
 
   async names(): Promise<Name[]> {

@@ -1,7 +1,7 @@
 import { isFile } from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import { showName } from '../base/names.js';
-import { nodesOf, placesOf, samePlace, subjectsOf } from '../journal/operations.js';
+import { changesContent, nodesOf, placesOf, samePlace, subjectsOf } from '../journal/operations.js';
 import { MISSING } from '../store/entries.js';
 import { WHOLE_FILE } from '../store/extents.js';
 import { modeOf } from '../store/nodes.js';
@@ -27,7 +27,10 @@ export class Discarder {
     if (own.some(({ sequence }) => sequence !== null))
       throw new FsError('EBUSY', 'it is being tried again: repeat this in a moment');
     store.transaction(() => {
-      const parked = own.find(({ refusal }) => refusal !== null)?.operation;
+      const refused = own.filter(({ refusal }) => refusal !== null);
+      const parked = refused[0]?.operation;
+      // Writes that only wait behind a change of attributes are not in dispute.
+      if (parked && refused.every(changesOnlyAttributes)) return this.#drop(refused);
       if (parked?.kind === 'link')
         return this.#drop(own.filter(({ operation }) => placesOf(operation).some((place) => samePlace(place, parked))));
       this.#keepWhatMovedOut(ino);
@@ -78,6 +81,10 @@ export class Discarder {
     for (const place of [...uncreated].flatMap((subject) => store.entries.placesOf(subject)))
       this.merger.setEntry(place, MISSING);
   }
+}
+
+function changesOnlyAttributes({ operation }: Logged): boolean {
+  return operation.kind === 'setXattr' || (operation.kind === 'change' && !changesContent(operation));
 }
 
 function createdBy(operations: Logged[]): Set<number> {

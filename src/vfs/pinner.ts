@@ -1,7 +1,7 @@
 import { isFile, isFolder } from '../base/attributes.js';
 import { MiB } from '../base/bytes.js';
 import { Debouncer } from '../base/clock.js';
-import { FsError, messageOf, unless } from '../base/errors.js';
+import { FsError, hasCode, isAnswer, messageOf, toFsError, unless } from '../base/errors.js';
 import { type Name, splitPath } from '../base/names.js';
 import { Mutex } from '../base/waiting.js';
 import type { Session } from '../remote/session.js';
@@ -16,6 +16,13 @@ import type { Reader } from './reader.js';
 
 const REFRESH_DELAY_MS = 50;
 const PROGRESS_MS = 200;
+/** What the server would not give is asked for again once its attributes change, and otherwise now and then. */
+const RETRY_MS = { changed: 1000, unchanged: 60_000 };
+
+export interface Unfetched {
+  path: Name;
+  reason: string;
+}
 
 export interface PinState {
   path: Name;
@@ -25,6 +32,21 @@ export interface PinState {
   bytes: number;
   missingBytes: number;
   unlistedFolders: number;
+  /** What the server would not give. It counts among what is missing. A mount of an older release leaves it out. */
+  unfetched?: Unfetched[];
+}
+
+interface Denial {
+  reason: string;
+  /** Of the node, when it was asked for. */
+  version: number;
+  timeMs: number;
+}
+
+/** `isPending` says that something is missing which the server has not denied. */
+interface Survey {
+  state: PinState;
+  isPending: boolean;
 }
 
 export const isComplete = (pin: PinState): boolean => pin.missingBytes === 0 && pin.unlistedFolders === 0;
@@ -44,6 +66,8 @@ export class Pinner implements Source {
   readonly #context: Context;
   readonly #parts: Parts;
   readonly #refreshing: Debouncer;
+  readonly #retrying: Debouncer;
+  readonly #denials = new Map<number, Denial>();
   readonly #mutex = new Mutex();
   /** Nodes that may lack something, and for a file, how far it has been asked for. */
   readonly #wanted = new Map<number, number>();
@@ -59,6 +83,13 @@ export class Pinner implements Source {
       context.clock,
       () => void this.refresh().catch((error: unknown) => context.report(error)),
     );
+    this.#retrying = new Debouncer(context.clock, () => {
+      try {
+        this.#retryDenied(false);
+      } catch (error) {
+        context.report(error);
+      }
+    });
     this.#noteNames();
   }
 
@@ -72,6 +103,7 @@ export class Pinner implements Source {
 
   stop(): void {
     this.#refreshing.cancel();
+    this.#retrying.cancel();
   }
 
   entrySet({ folder, name }: Place, ino: number): void {
@@ -85,7 +117,7 @@ export class Pinner implements Source {
     if (pinned) this.#mark([ino]);
   }
 
-  /** Resolves once everything below the path is cached. A pin that does not fit is taken back. */
+  /** Resolves once everything below the path is cached, or denied by the server. A pin that does not fit is taken back. */
   async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
     const { store, link, clock } = this.#context;
     const isNew = !store.pins.all().some((pin) => pin.path === path);
@@ -95,17 +127,17 @@ export class Pinner implements Source {
       for (let dueMs = 0; !this.isIdle && link.session; await link.changed.nextWithin(clock, PROGRESS_MS)) {
         const startMs = clock.now();
         if (startMs < dueMs) continue;
-        onProgress(this.#survey(path));
+        onProgress(this.#survey(path).state);
         dueMs = clock.now() + Math.max(PROGRESS_MS, 10 * (clock.now() - startMs));
       }
-      const state = this.#survey(path);
+      const { state, isPending } = this.#survey(path);
       store.storeStaged();
-      if (isComplete(state)) return state;
+      if (!isPending) return state;
       const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
       if (!link.session && !failure)
         throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
       if (!failure) continue;
-      if (isNew) await this.unpin(path);
+      if (isNew && hasCode(toFsError(failure), 'ENOSPC')) await this.unpin(path);
       throw failure;
     }
   }
@@ -117,7 +149,7 @@ export class Pinner implements Source {
   }
 
   states(): PinState[] {
-    return this.#context.store.pins.all().map(({ path }) => this.#survey(path));
+    return this.#context.store.pins.all().map(({ path }) => this.#survey(path).state);
   }
 
   /** Finds what each pin stands for now, and marks exactly what is below them. */
@@ -148,6 +180,7 @@ export class Pinner implements Source {
   async settled(): Promise<void> {
     const { link } = this.#context;
     await (this.#refreshing.isPending ? this.refresh() : this.#mutex.run(() => undefined));
+    this.#retryDenied(true);
     await link.changed.until(() => this.isIdle || !link.session);
   }
 
@@ -158,7 +191,7 @@ export class Pinner implements Source {
       const node = store.nodes.find(ino);
       const job = node?.pinned && node.fate === 'alive' ? this.#fetchSome(node, askedTo, session) : undefined;
       if (!job || isFolder(modeOf(node as CachedNode))) this.#wanted.delete(ino);
-      if (job) return this.#track(job);
+      if (job) return this.#track(node as CachedNode, job);
     }
     link.changed.notify();
     return undefined;
@@ -184,11 +217,42 @@ export class Pinner implements Source {
     return false;
   }
 
-  async #track(job: Promise<unknown>): Promise<void> {
+  async #track(node: CachedNode, job: Promise<unknown>): Promise<void> {
     this.#jobs++;
-    await job.catch((error: unknown) => error instanceof Offline || this.#fail(error as Error));
+    await job.catch((error: unknown) => {
+      if (isAnswer(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node, messageOf(error));
+      else if (!(error instanceof Offline)) this.#fail(error as Error);
+    });
     this.#jobs--;
     this.#context.link.changed.notify();
+  }
+
+  #noteDenied({ ino, version }: CachedNode, reason: string): void {
+    const { clock, log } = this.#context;
+    if (this.#denials.size === 0) log.warn({ reason }, 'part of a pin cannot be fetched: see "jcfs pin --list"');
+    this.#denials.set(ino, { reason, version, timeMs: clock.now() });
+    this.#wanted.delete(ino);
+    this.#retrying.request(RETRY_MS.changed);
+  }
+
+  #retryDenied(all: boolean): void {
+    const { store, clock, link } = this.#context;
+    for (const [ino, { version, timeMs }] of this.#denials) {
+      const node = store.nodes.find(ino);
+      const isDue = all || node?.version !== version || clock.now() - timeMs > RETRY_MS.unchanged;
+      if (!node?.pinned || node.fate !== 'alive' || (isDue && this.#isWhole(node))) this.#denials.delete(ino);
+      else if (isDue && link.session && !this.#wanted.has(ino)) this.#mark([ino]);
+    }
+    if (this.#denials.size > 0) this.#retrying.request(RETRY_MS.changed);
+  }
+
+  #isWhole(node: CachedNode): boolean {
+    return isFolder(modeOf(node)) ? node.listed : this.#missingBytes(node) === 0;
+  }
+
+  #missingBytes(node: CachedNode): number {
+    const gaps = this.#context.store.extents.gaps(node.ino, { start: 0, end: sizeOf(node) });
+    return gaps.reduce((sum, { start, end }) => sum + end - start, 0);
   }
 
   #fail(failure: Error): void {
@@ -209,19 +273,27 @@ export class Pinner implements Source {
     this.#namesOnPaths = new Set(this.#context.store.pins.all().flatMap(({ path }) => splitPath(path)));
   }
 
-  #survey(path: Name): PinState {
+  #survey(path: Name): Survey {
     const { store } = this.#context;
     const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
     const state = { path, exists: top?.fate === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
+    const unfetched: Unfetched[] = [];
+    let isPending = false;
     for (const ino of top && state.exists ? store.subtree(top.ino) : []) {
       const node = store.nodes.get(ino);
-      if (isFolder(modeOf(node)) && !node.listed) state.unlistedFolders++;
-      if (!isFile(modeOf(node))) continue;
-      state.files++;
-      state.bytes += sizeOf(node);
-      for (const { start, end } of store.extents.gaps(ino, { start: 0, end: sizeOf(node) }))
-        state.missingBytes += end - start;
+      const isUnlisted = isFolder(modeOf(node)) && !node.listed;
+      const missingBytes = isFile(modeOf(node)) ? this.#missingBytes(node) : 0;
+      if (isUnlisted) state.unlistedFolders++;
+      if (isFile(modeOf(node))) {
+        state.files++;
+        state.bytes += sizeOf(node);
+        state.missingBytes += missingBytes;
+      }
+      if (!isUnlisted && missingBytes === 0) continue;
+      const denial = this.#denials.get(ino);
+      if (denial) unfetched.push({ path: store.pathOf(ino) ?? path, reason: denial.reason });
+      else isPending = true;
     }
-    return state;
+    return { state: { ...state, unfetched }, isPending };
   }
 }

@@ -1,9 +1,10 @@
-import { isFile } from '../base/attributes.js';
-import { FsError, hasCode } from '../base/errors.js';
+import { type AttributeChanges, isFile } from '../base/attributes.js';
+import { type ErrorCode, FsError, hasCode } from '../base/errors.js';
 import { type Name, NO_NAME, showName } from '../base/names.js';
 import {
   changesContent,
   type Operation,
+  type OperationOf,
   type Outcome,
   type Place,
   placesOf,
@@ -16,11 +17,25 @@ import { modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
 import { type Logged, subjectOf } from '../store/operation-log.js';
 import type { Store } from '../store/store.js';
 import type { Context } from './context.js';
+import { renameRejected } from './rejected-names.js';
 import type { Rescue } from './rescue.js';
 
 /** Stands in until the journal brings the real one. */
 const UNKNOWN_KEY = '?';
 const FILLED_IN = 'parts that were never cached here';
+/** Errors that tell of the server's state, and not of the operation. */
+const TRANSIENT: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM'];
+
+const changesOwner = ({ uid, gid }: AttributeChanges): boolean => (uid ?? gid) !== undefined;
+
+const isMixedChange = ({ size, ...rest }: AttributeChanges): boolean =>
+  size !== undefined && (rest.mode !== undefined || changesOwner(rest));
+
+/** An inode's room for attributes does not grow, nor need the quota of another owner, so waiting could last for good. */
+function lacksRoomForGood(operation: Operation, error: FsError): boolean {
+  if (operation.kind === 'setXattr') return operation.value !== undefined && hasCode(error, 'ENOSPC');
+  return operation.kind === 'change' && changesOwner(operation.changes) && hasCode(error, 'EDQUOT');
+}
 
 /** The file that a rename moves away from a name which another file has taken since. */
 export function supersededBy({ nodes, entries }: Store, operation: Operation): number | undefined {
@@ -83,10 +98,26 @@ export class Refusals {
       this.#record('refused', ino, store.placeOf(ino), why);
   }
 
-  /** Moving a file out of a folder that the server will not let it into is a remedy, so it is made where it is now. */
-  reroute({ operation }: Logged): boolean {
+  /** For a blocked operation. A rename is a remedy where the server refuses a new object's name or folder. */
+  reroute(blocked: Logged): boolean {
+    const { store, clock } = this.#context;
+    const { operation } = blocked;
+    if (operation.kind !== 'rename') return false;
+    if (this.#createInNewFolder(operation)) return true;
+    const arrival = store.log
+      .ofNode(operation.node)
+      .find((logged) => logged.refusal !== null && !hasCode(FsError.fromErrno(logged.refusal), ...TRANSIENT));
+    return arrival !== undefined && renameRejected(store, arrival, blocked, clock.now());
+  }
+
+  /** Ids of an earlier controller could name any object under this one. */
+  abandonCopies(): void {
+    for (const logged of this.#context.store.log.all()) if (logged.operation.kind === 'copy') this.#abandonCopy(logged);
+  }
+
+  #createInNewFolder(operation: OperationOf<'rename'>): boolean {
     const { nodes, log } = this.#context.store;
-    if (operation.kind !== 'rename' || operation.folder === operation.toFolder) return false;
+    if (operation.folder === operation.toFolder) return false;
     const node = nodes.get(operation.node);
     const own = log.ofNode(node.ino);
     // A file that it replaces must not go before it has arrived.
@@ -98,18 +129,14 @@ export class Refusals {
     return true;
   }
 
-  /** Ids of an earlier controller could name any object under this one. */
-  abandonCopies(): void {
-    for (const logged of this.#context.store.log.all()) if (logged.operation.kind === 'copy') this.#abandonCopy(logged);
-  }
-
   #denied(logged: Logged, error: FsError): void {
     const { operation } = logged;
     // A link may be all that keeps bytes alive once the operations after it have run.
     const holdsBytes = changesContent(operation) || operation.kind === 'create' || operation.kind === 'link';
-    const mayPass = hasCode(error, 'ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM');
+    const mayPass = hasCode(error, ...TRANSIENT) && !lacksRoomForGood(operation, error);
     const why = `the server said: ${error.message}`;
     if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(logged);
+    else if (operation.kind === 'change' && isMixedChange(operation.changes)) this.#split(logged, operation);
     else if (holdsBytes || mayPass) this.park(logged, error.errno, why);
     else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', `removed here, but ${why}`);
     else if (operation.kind === 'rename' && hasCode(error, 'EINVAL')) {
@@ -121,8 +148,20 @@ export class Refusals {
     } else this.#giveUp(logged, 'undone', `${this.#attempt(logged)}: ${why}`);
   }
 
+  /**
+   * The truncation and the change of mode or owner go again one by one, so that only the refused one waits or is undone.
+   * Every earlier operation on the file is done, so the truncation may go to the front of the log.
+   */
+  #split(logged: Logged, { node, changes: { mode, uid, gid, ...truncation } }: OperationOf<'change'>): void {
+    const { log } = this.#context.store;
+    log.prepend({ kind: 'change', node, changes: truncation });
+    log.rewrite(logged, { kind: 'change', node, changes: { mode, uid, gid } });
+    log.park(logged.id, null);
+  }
+
   #attempt({ operation }: Logged): string {
     if (operation.kind === 'rename') return `${showName(operation.name)} did not get this name`;
+    if (operation.kind === 'setXattr') return `the attribute ${showName(operation.name)} was not changed`;
     return operation.kind === 'link' ? 'the link was not made' : 'attributes were not changed';
   }
 

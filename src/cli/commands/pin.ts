@@ -3,7 +3,7 @@ import { isComplete, type PinState } from '../../vfs/pinner.js';
 import { callCache, findCaches } from '../caches.js';
 import { call } from '../control-socket.js';
 import { isWithin, locateInMounts, type PathInMount } from '../locations.js';
-import { say, showPath, withProgress } from '../output.js';
+import { say, showPath, showText, withProgress } from '../output.js';
 import { counted, showSize } from '../units.js';
 
 interface PinFlags {
@@ -19,7 +19,17 @@ function describe(mountpoint: string, pin: PinState): string {
   ];
   const readiness = isComplete(pin) ? 'all cached' : `${missing.join(' and ')} still to fetch`;
   const state = pin.exists ? `${counted(pin.files, 'file')}, ${showSize(pin.bytes)}, ${readiness}` : 'no longer exists';
-  return `${showPath(mountpoint, pin.path)}: ${state}`;
+  const unfetched = (pin.unfetched ?? []).map(
+    ({ path, reason }) => `  cannot fetch ${showPath(mountpoint, path)}: ${showText(reason)}`,
+  );
+  return [`${showPath(mountpoint, pin.path)}: ${state}`, ...unfetched.sort()].join('\n');
+}
+
+function checkAllReadable(pins: PinState[]): void {
+  const count = pins.reduce((sum, { unfetched = [] }) => sum + unfetched.length, 0);
+  if (count === 0) return;
+  const message = `${counted(count, 'name')} could not be fetched, and will be once readable on the server; the rest stays pinned`;
+  throw new FsError('EIO', message);
 }
 
 async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<void> {
@@ -37,6 +47,7 @@ async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<v
     throw new FsError('ENOENT', 'nothing is pinned, so nothing is sure to be there offline');
   if (pins.length === 0) say('nothing is pinned');
   if (!check) return;
+  checkAllReadable(pins);
   if (!pins.every(isComplete)) throw new FsError('EAGAIN', 'not ready to go offline: connect, and run "jcfs sync"');
   say('ready to go offline');
 }
@@ -44,9 +55,13 @@ async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<v
 export async function run(paths: string[], flags: PinFlags): Promise<void> {
   if (flags.list || flags.check) return report(paths, flags);
   if (paths.length === 0) throw new FsError('EINVAL', 'name what to pin, or give --list or --check');
+  const pins: PinState[] = [];
   await forEach('pin', paths, flags, async ({ mount, path }) => {
-    say(describe(mount.mountpoint, await withProgress('fetching', (show) => call(mount, 'pin', path, show))));
+    const pin = await withProgress('fetching', (show) => call(mount, 'pin', path, show));
+    say(describe(mount.mountpoint, pin));
+    pins.push(pin);
   });
+  checkAllReadable(pins);
 }
 
 export function unpin(paths: string[], flags: PinFlags): Promise<void> {

@@ -88,13 +88,14 @@ export class StrictVfs extends Vfs {
       // Someone removed it, and here there is no doubt that they knew of all that had been written to it.
       if (ino !== undefined && store.nodes.get(ino).fate === 'lost') store.nodes.update(ino, { fate: 'unlinked' });
       const [{ lastId }, { session }] = [store.log, link];
+      const parkedBefore = new Set(store.log.claims.isAhead ? store.log.parked().map(({ id }) => id) : []);
       this.parts.outbox.lastDenial = undefined;
       const result = await change();
       if (link.session === session) await this.parts.outbox.drained();
       if (link.session !== session) this.#inDoubt = { after: lastId, through: store.log.lastId };
       const denial = this.parts.outbox.lastDenial as number | undefined;
       if (denial === undefined) return result;
-      for (const { operation } of store.log.parked().filter(({ id }) => id > lastId))
+      for (const { operation } of store.log.parked().filter(({ id }) => !parkedBefore.has(id)))
         this.parts.discarder.discard(subjectOf(operation));
       for (const { number, kind } of store.conflicts.all().slice(-1))
         if (kind === 'undone' || kind === 'kept') store.conflicts.remove(number);
