@@ -2,7 +2,7 @@ import type { Range } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import { Mutex, Signal } from '../base/waiting.js';
 import type { Lock } from '../journal/leases.js';
-import { LockTable } from '../journal/lock-table.js';
+import { LockTable, overlap } from '../journal/lock-table.js';
 import { type Core, sessionEnded } from './core.js';
 import { LockDescriptor } from './lock-descriptor.js';
 import type { Session } from './sessions.js';
@@ -18,6 +18,8 @@ interface Attempt {
   /** Runs once the lock is held and the journal tells of what the last holder wrote. */
   onGranted(): Promise<void>;
 }
+
+const keyOf = (id: number, { owner, isFlock }: Lock): string => `${id} ${owner} ${isFlock}`;
 
 const coversAll = ({ start, end }: Range): boolean => start === 0 && end === Number.MAX_SAFE_INTEGER;
 
@@ -95,18 +97,12 @@ export class FileLocks {
     for (const id of this.#table.idsOf(session)) {
       const file = this.#core.state.catalog.get(id);
       const written = file?.content.cache === session.cache ? file.history.ranges.at(-1) : undefined;
-      const isShared = this.#table
-        .on(id)
-        .some(
-          (held) =>
-            held.holder === session &&
-            held.type === 'write' &&
-            !coversAll(held) &&
-            written !== undefined &&
-            held.start < written.end &&
-            written.start < held.end,
-        );
-      if (isShared) await this.#observe(id, session, { cache: NO_CACHE, content: 'changed' });
+      const isShared = (held: Lock): boolean =>
+        written !== undefined && held.type === 'write' && !coversAll(held) && overlap(held, written);
+      const isReal = (held: Lock): boolean =>
+        this.#descriptors.get(session)?.get(keyOf(id, held))?.handle !== undefined;
+      if (this.#table.on(id).some((held) => held.holder === session && isShared(held) && isReal(held)))
+        await this.#observe(id, session, { cache: NO_CACHE, content: 'changed' });
     }
   }
 
@@ -147,7 +143,7 @@ export class FileLocks {
   ): Promise<T> {
     if (session.isOver) throw sessionEnded();
     if (lock.start >= lock.end) throw new FsError('EINVAL');
-    const key = `${id} ${lock.owner} ${lock.isFlock}`;
+    const key = keyOf(id, lock);
     const open = this.#descriptors.get(session) ?? new Map<string, LockDescriptor>();
     if (lock.type !== 'unlock' && !open.has(key) && open.size >= MAX_DESCRIPTORS_PER_CACHE) throw new FsError('ENOLCK');
     const descriptor = open.get(key) ?? new LockDescriptor(this.#core, id, session);

@@ -61,6 +61,7 @@ export class Leases {
     if (request.kind === 'renew') this.#extend(lease);
     // Before the news is gathered, so that a neighbor's write is either in the news or waits for this cache.
     await this.#neighbors.announce(lease.endsMs);
+    this.#checkWanted(lease, signal);
     if (request.kind === 'lock') return this.#lock(lease, request, signal);
     if (request.kind === 'endTurn') return this.#endTurn(lease).then(() => ({ offset: 0 }));
     if (request.kind === 'beginTurn') await this.#beginTurn(lease, signal);
@@ -117,7 +118,7 @@ export class Leases {
     if (!this.#line.includes(lease)) this.#line.push(lease);
     await this.#wait(lease, signal, () => this.#line[0] === lease && !this.#isAfterRestart);
     await this.#neighbors.takeTurn(() => this.#line[0] === lease && !signal.aborted);
-    checkWanted(lease, signal);
+    this.#checkWanted(lease, signal);
   }
 
   async #endTurn(lease: Lease): Promise<void> {
@@ -191,11 +192,12 @@ export class Leases {
     await this.#changed
       .until(() => holds() || signal.aborted || lease.session.isOver)
       .finally(() => signal.removeEventListener('abort', wake));
-    checkWanted(lease, signal);
+    this.#checkWanted(lease, signal);
   }
-}
 
-function checkWanted({ session }: Lease, signal: AbortSignal): void {
-  if (session.isOver) throw sessionEnded();
-  if (signal.aborted) throw new FsError('EINTR');
+  /** Nothing would ever release a turn or a lock that was given to a lease after its end. */
+  #checkWanted(lease: Lease, signal: AbortSignal): void {
+    if (lease.session.isOver || this.#leases.get(lease.session.uuid) !== lease) throw sessionEnded();
+    if (signal.aborted) throw new FsError('EINTR');
+  }
 }

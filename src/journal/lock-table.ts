@@ -1,3 +1,4 @@
+import type { Range } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import type { Lock } from './leases.js';
 
@@ -69,7 +70,7 @@ export class LockTable<Holder> {
   }
 }
 
-const overlap = (one: Lock, other: Lock): boolean => one.start < other.end && other.start < one.end;
+export const overlap = (one: Range, other: Range): boolean => one.start < other.end && other.start < one.end;
 
 function isSameOwner<Holder>(held: Held<Holder>, holder: Holder, { owner, isFlock }: Lock): boolean {
   return held.holder === holder && held.owner === owner && held.isFlock === isFlock;

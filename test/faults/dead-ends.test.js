@@ -136,7 +136,13 @@ for (const [name, [names, expected]] of Object.entries(RENAMES)) {
 const needsRoot = { skip: process.getuid() !== 0 && 'needs root' };
 
 t.test('a pin keeps all that can be read, and tells of the rest', needsRoot, async (t) => {
-  const files = { 'p/good': 'good', 'p/secret': 'secret', 'p/closed/f': 'closed', 'p/blind/f': 'blind', 'p/dead/f': 'below' };
+  const files = {
+    'p/good': 'good',
+    'p/secret': 'secret',
+    'p/closed/f': 'closed',
+    'p/blind/f': 'blind',
+    'p/dead/f': 'below',
+  };
   const rig = await Rig.start(t, { files, mounts: 0 });
   await rig.server.stop();
   await rig.sh('chown -R 12345 $S/../state; cd $S/p; chmod 600 secret; chmod 700 closed; chmod 744 blind');
