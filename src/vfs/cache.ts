@@ -11,7 +11,7 @@ import type { Store } from '../store/store.js';
 import type { OpenConflict } from './conflict-desk.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
-import type { Caller, Invalidator, NodeView } from './filesystem.js';
+import type { Caller, Invalidations, Invalidator, NodeView } from './filesystem.js';
 import { Housekeeper } from './housekeeper.js';
 import { KernelCache } from './kernel-cache.js';
 import { type MergeListener, Merger } from './merger.js';
@@ -139,6 +139,7 @@ export abstract class Cache {
     const { store, log } = this.context;
     await this.disconnect();
     this.#closed = true;
+    this.context.kernel.detach();
     this.upkeep.housekeeper.stop();
     try {
       if (!this.damage) store.storeStaged();
@@ -174,8 +175,9 @@ export abstract class Cache {
     return this.context.kernel.settled();
   }
 
-  attach(invalidator: Invalidator): void {
+  attach(invalidator: Invalidator): Invalidations {
     this.context.kernel.invalidator = invalidator;
+    return this.context.kernel;
   }
 
   hold(ino: number): NodeView {
@@ -184,14 +186,16 @@ export abstract class Cache {
     return view;
   }
 
-  forget(ino: number, count: number): void {
+  forget(ino: number, count: number): boolean {
     const { kernel, store } = this.context;
-    if (!kernel.forget(ino, count) || this.#closed || this.damage) return;
+    const wasLast = kernel.forget(ino, count);
+    if (!wasLast || this.#closed || this.damage) return wasLast;
     try {
       if (store.nodes.find(ino)?.fate !== 'alive') this.upkeep.housekeeper.request();
     } catch (error) {
       this.#report(error);
     }
+    return true;
   }
 
   view(ino: number): NodeView {

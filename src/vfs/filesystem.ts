@@ -52,12 +52,23 @@ export interface ChangeRequest extends Omit<AttributeChanges, 'atime' | 'mtime'>
   dropPrivileges?: boolean;
 }
 
-/** The caches of a front end. Each call resolves once what it names is out of them. */
+/** The caches of a front end. Each call resolves once what it names is out of them: to false if it was not there. */
 export interface Invalidator {
+  /** Whether attributes that were sent before an invalidation can still take effect after it. */
+  readonly repliesUndoInvalidations: boolean;
   /** Its attributes, and the bytes or the listing in `range`. */
-  node(ino: number, range: Range | undefined): Promise<void>;
+  node(ino: number, range: Range | undefined): Promise<boolean>;
   /** Without `drop`, it is enough that the name is looked up again before its next use. */
-  entry(place: Place, drop: boolean): Promise<void>;
+  entry(place: Place, drop: boolean): Promise<boolean>;
+}
+
+/** A front end's view of the invalidations that are queued for it. */
+export interface Invalidations {
+  /** Whether an invalidation of some of the file's bytes has yet to end. */
+  hasStaleBytes(ino: number): boolean;
+  /** Resolves once the invalidations that are queued for the file have ended. */
+  nodeSettled(ino: number): Promise<void>;
+  nodeChanged(ino: number, range?: Range): void;
 }
 
 export type XattrCondition = 'exist' | 'beNew' | undefined;
@@ -97,14 +108,15 @@ export interface Filesystem {
   readonly readOnly: boolean;
   readonly handles?: Handles;
   readonly locks?: Locks;
-  attach(invalidator: Invalidator): void;
+  attach(invalidator: Invalidator): Invalidations;
 
   /**
    * The front end may cache what this returns, and use the inode, until it has forgotten it as often as it held it.
    * It is synchronous, so that no change can come between the look and the start of the invalidations.
    */
   hold(ino: number): NodeView;
-  forget(ino: number, count: number): void;
+  /** True if that was the last hold. */
+  forget(ino: number, count: number): boolean;
   view(ino: number): NodeView;
   /** If there is one, it comes before a `view` that no lookup led to. */
   refresh?(ino: number): Promise<void> | undefined;

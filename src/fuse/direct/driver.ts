@@ -8,9 +8,18 @@ import type { Driver, MountRequest } from '../driver.js';
 import { unmount } from '../mount-table.js';
 import { mountDevice } from './device.js';
 import { handlersFor } from './open-handlers.js';
-import { isBeingStopped } from './interrupts.js';
+import { isBeingKilled } from './callers.js';
 import { Notifier } from './notifier.js';
-import { initReply, KernelRequest, MAJOR_VERSION, MAX_WRITE_BYTES, OLDEST_MINOR_VERSION, Opcode } from './protocol.js';
+import { PageGuard } from './page-guard.js';
+import {
+  initReply,
+  KernelRequest,
+  MAJOR_VERSION,
+  MAX_WRITE_BYTES,
+  OLDEST_MINOR_VERSION,
+  Opcode,
+  readOffer,
+} from './protocol.js';
 import { Replies } from './replies.js';
 
 const { EAGAIN, EINTR, EIO, ENOENT, ENOSYS } = constants.errno;
@@ -30,12 +39,14 @@ class DirectDriver implements Driver {
   readonly #fd: number;
   readonly #mount: MountRequest;
   readonly #handlers: ReturnType<typeof handlersFor>;
-  readonly #notifier: Notifier;
   readonly #stopPolling: () => void;
   readonly #changed = new Signal();
   readonly #unanswered = new Map<bigint, KernelRequest>();
   readonly #replies: Replies;
   readonly #spareBuffers: Buffer[] = [];
+  /** Both are made at INIT, which precedes every other request and says what the kernel can do. */
+  #notifier: Notifier | undefined;
+  #pages: PageGuard | undefined;
   #state: 'starting' | 'serving' | 'ended' = 'starting';
 
   constructor(fd: number, mount: MountRequest) {
@@ -43,11 +54,9 @@ class DirectDriver implements Driver {
     this.#mount = mount;
     this.#handlers = handlersFor(mount.filesystem);
     this.#replies = new Replies(fd, mount.log);
-    this.#notifier = new Notifier(fd);
     this.#stopPolling = native().watchReadable(fd, () => this.#readRequests());
     this.ready = this.#changed.until(() => this.#state !== 'starting');
     this.ended = this.#changed.until(() => this.#state === 'ended');
-    mount.filesystem.attach(this.#notifier);
   }
 
   get isServing(): boolean {
@@ -55,7 +64,7 @@ class DirectDriver implements Driver {
   }
 
   async close(): Promise<void> {
-    await this.#notifier.stop();
+    await this.#notifier?.stop();
     this.#enter('ended');
     await this.#replies.finished();
     closeSync(this.#fd);
@@ -63,7 +72,10 @@ class DirectDriver implements Driver {
 
   #enter(state: 'serving' | 'ended'): void {
     this.#state = state;
-    if (state === 'ended') this.#stopPolling();
+    if (state === 'ended') {
+      this.#stopPolling();
+      void this.#notifier?.stop();
+    }
     this.#changed.notify();
   }
 
@@ -106,24 +118,26 @@ class DirectDriver implements Driver {
     const { filesystem } = this.#mount;
     const { opcode, ino, body } = request;
     const handler = this.#handlers[opcode];
-    if (handler) return handler(filesystem, request);
-    if (opcode === Opcode.INIT) this.#init(request);
-    else if (opcode === Opcode.FORGET) filesystem.forget(ino, body.u53());
-    else if (opcode === Opcode.BATCH_FORGET)
-      for (body.skip(8); body.left > 0;) filesystem.forget(body.u53(), body.u53());
+    const pages = this.#pages;
+    if (!pages) this.#init(request);
+    else if (handler) return handler(filesystem, request, pages);
+    else if (opcode === Opcode.FORGET) pages.forget(ino, body.u53());
+    else if (opcode === Opcode.BATCH_FORGET) for (body.skip(8); body.left > 0;) pages.forget(body.u53(), body.u53());
     else if (opcode === Opcode.INTERRUPT) this.#interrupt(body.u64());
     else this.#answer(request, ENOSYS, NO_BYTES);
     return undefined;
   }
 
   #init(request: KernelRequest): void {
-    const { body } = request;
-    const [major, minor, readahead, offered] = [body.u32(), body.u32(), body.u32(), body.u32()];
-    if (major !== MAJOR_VERSION || minor < OLDEST_MINOR_VERSION) {
+    const { filesystem, clock } = this.#mount;
+    const offer = readOffer(request.body);
+    if (offer.major !== MAJOR_VERSION || offer.minor < OLDEST_MINOR_VERSION) {
       this.#answer(request, EIO, NO_BYTES);
       return this.#enter('ended');
     }
-    this.#answer(request, 0, initReply(this.#mount.filesystem, readahead, offered));
+    this.#answer(request, 0, initReply(filesystem, offer));
+    this.#notifier = new Notifier(this.#fd, offer);
+    this.#pages = new PageGuard(filesystem, this.#notifier, clock);
     this.#enter('serving');
   }
 
@@ -134,10 +148,11 @@ class DirectDriver implements Driver {
     // On a turn of its own, no request is between its effect and its answer.
     const look = (): void => {
       if (!this.#unanswered.has(unique)) return;
+      if (isBeingKilled(request.pid)) {
+        this.#answer(request, EINTR, NO_BYTES);
+        request.interrupted = true;
+      } else this.#mount.clock.after(INTERRUPT_POLL_MS, look);
       request.abort?.abort();
-      if (!isBeingStopped(request.pid)) return void this.#mount.clock.after(INTERRUPT_POLL_MS, look);
-      this.#answer(request, EINTR, NO_BYTES);
-      request.interrupted = true;
     };
     this.#mount.clock.after(0, look);
   }

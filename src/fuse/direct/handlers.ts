@@ -2,14 +2,16 @@
 import { constants } from 'node:fs';
 import { type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import { NO_BYTES, Writer } from '../../base/bytes.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, unless } from '../../base/errors.js';
 import { checkStillWanted, type Filesystem, type Place } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
+import type { PageGuard } from './page-guard.js';
 import {
   attributesReply,
   direntPlusBytes,
   entryReply,
   FALLOC_KEEP_SIZE,
+  HAS_LOCK_OWNER,
   type KernelRequest,
   Opcode,
   readChange,
@@ -19,19 +21,39 @@ import {
   WriteFlag,
 } from './protocol.js';
 
-export type Handler = (filesystem: Filesystem, request: KernelRequest) => Buffer | Promise<Buffer>;
+export type Handler = (filesystem: Filesystem, request: KernelRequest, pages: PageGuard) => Buffer | Promise<Buffer>;
+
+/**
+ * The kernel applies the attributes in a reply to a change even if an invalidation has overtaken it. So it may keep
+ * those of an existing object for no time, and those of a new one, which others hardly know of yet, for this long.
+ */
+export const NEW_ATTRIBUTES_MS = 1000;
 
 export const placeOf = ({ ino, body }: KernelRequest): Place => ({ folder: ino, name: body.cString() });
 export const nothing = (): Buffer => NO_BYTES;
 
 /** The kernel counts each entry that it is given, so none may be held for a request that was answered with EINTR. */
-export function held(filesystem: Filesystem, request: KernelRequest, ino: number): Buffer {
+export function held(
+  filesystem: Filesystem,
+  request: KernelRequest,
+  pages: PageGuard,
+  ino: number,
+  attributesMs?: number,
+): Buffer {
   checkStillWanted(request);
-  return ino === 0 ? entryReply(undefined, filesystem.validMs(0)) : entryReply(filesystem.hold(ino));
+  return ino === 0
+    ? entryReply(undefined, filesystem.validMs(0))
+    : entryReply(pages.show(filesystem.hold(ino), attributesMs));
 }
 
-async function create(filesystem: Filesystem, request: KernelRequest, place: Place, what: NewObject): Promise<Buffer> {
-  return held(filesystem, request, await filesystem.create(place, what, request));
+async function create(
+  filesystem: Filesystem,
+  request: KernelRequest,
+  pages: PageGuard,
+  place: Place,
+  what: NewObject,
+): Promise<Buffer> {
+  return held(filesystem, request, pages, await filesystem.create(place, what, request), NEW_ATTRIBUTES_MS);
 }
 
 async function rename(
@@ -55,32 +77,38 @@ function sized(bytes: Buffer, size: number): Buffer {
 const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(nothing);
 
 export const HANDLERS: Partial<Record<number, Handler>> = {
-  [Opcode.LOOKUP]: async (filesystem, request) => held(filesystem, request, await filesystem.lookup(placeOf(request))),
-  [Opcode.GETATTR](filesystem, { ino }) {
-    const reply = (): Buffer => attributesReply(filesystem.view(ino));
-    return filesystem.refresh?.(ino)?.then(reply) ?? reply();
+  [Opcode.LOOKUP]: async (filesystem, request, pages) =>
+    held(filesystem, request, pages, await filesystem.lookup(placeOf(request))),
+  [Opcode.GETATTR](filesystem, { ino }, pages) {
+    const reply = (): Buffer => attributesReply(pages.show(filesystem.view(ino)));
+    const replyWhenSafe = (): Buffer | Promise<Buffer> => pages.untilSizeCanShow(ino)?.then(reply) ?? reply();
+    return filesystem.refresh?.(ino)?.then(replyWhenSafe) ?? replyWhenSafe();
   },
   [Opcode.READLINK]: async (filesystem, { ino }) => new Writer().name(await filesystem.readLink(ino)).finish(),
   [Opcode.STATFS]: (filesystem) => filesystem.diskSpace().then(statfsReply),
-  [Opcode.READ]: (filesystem, request) =>
-    filesystem.read(request.ino, request.readHandle().u53(), request.body.u32(), request),
+  [Opcode.READ](filesystem, request, pages) {
+    const [offset, size, readFlags] = [request.readHandle().u53(), request.body.u32(), request.body.u32()];
+    return readFlags & HAS_LOCK_OWNER
+      ? filesystem.read(request.ino, offset, size, request)
+      : pages.read(request, { start: offset, end: offset + size });
+  },
   [Opcode.FSYNC]: fsync,
   [Opcode.FSYNCDIR]: fsync,
   [Opcode.DESTROY]: nothing,
 
-  async [Opcode.READDIRPLUS](filesystem, request) {
+  async [Opcode.READDIRPLUS](filesystem, request, pages) {
     const [offset, size] = [request.body.skip(8).u53(), request.body.u32()];
     const writer = new Writer(size);
     await filesystem.list(request.ino, offset, (entry) => {
       if (request.interrupted || writer.length + direntPlusBytes(entry) > size) return false;
-      const view = entry.name === '.' || entry.name === '..' ? undefined : filesystem.hold(entry.ino);
+      const view = entry.name === '.' || entry.name === '..' ? undefined : pages.show(filesystem.hold(entry.ino));
       writeDirentPlus(writer, entry, view?.attributes.mode ?? S_IFDIR, view);
       return true;
     });
     return writer.finish();
   },
 
-  async [Opcode.WRITE](filesystem, request) {
+  async [Opcode.WRITE](filesystem, request, pages) {
     const { ino, body } = request;
     const [offset, size, writeFlags, openFlags] = [
       request.readHandle().u53(),
@@ -90,42 +118,57 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     ];
     const append = (openFlags & constants.O_APPEND) !== 0 && !(writeFlags & WriteFlag.FROM_CACHE);
     const dropPrivileges = (writeFlags & WriteFlag.KILL_SUIDGID) !== 0;
-    const count = await filesystem.write(ino, offset, body.skip(4).bytes(size), { append, dropPrivileges }, request);
+    const data = body.skip(4).bytes(size);
+    const write = (): Promise<number> => filesystem.write(ino, offset, data, { append, dropPrivileges }, request);
+    const isDirect = (writeFlags & HAS_LOCK_OWNER) !== 0;
+    // An invalidation waits for the writeback of mapped pages, which therefore must not wait for one.
+    const isBuffered = !isDirect && !(writeFlags & WriteFlag.FROM_CACHE);
+    const count = await (isBuffered ? pages.write(ino, { start: offset, end: offset + size }, write) : write());
+    if (isDirect) pages.noteExtended(ino, offset + count);
+    // The kernel sends no FSYNC for a direct_io handle. O_SYNC includes this bit, and a device may have nothing to sync.
+    if (isDirect && filesystem.handles && openFlags & constants.O_DSYNC)
+      await unless(['EINVAL', 'EOPNOTSUPP'], filesystem.fsync(ino));
     return new Writer(8).u53(count).finish();
   },
 
-  async [Opcode.SETATTR](filesystem, request) {
-    await filesystem.change(request.ino, readChange(request), request);
-    return attributesReply(filesystem.view(request.ino));
+  async [Opcode.SETATTR](filesystem, request, pages) {
+    const change = readChange(request);
+    await filesystem.change(request.ino, change, request);
+    if (change.size !== undefined) pages.noteTruncated(request.ino, change.size);
+    return attributesReply(pages.show(filesystem.view(request.ino), 0));
   },
 
-  async [Opcode.FALLOCATE](filesystem, request) {
+  async [Opcode.FALLOCATE](filesystem, request, pages) {
     const { ino, body } = request;
     const [end, mode] = [body.skip(8).u53() + body.u53(), body.u32()];
     if (mode & ~FALLOC_KEEP_SIZE) throw new FsError('EOPNOTSUPP');
     if (mode === 0 && end > filesystem.view(ino).attributes.size) await filesystem.change(ino, { size: end }, request);
+    if (mode === 0) {
+      await pages.untilSizeCanShow(ino);
+      pages.noteExtended(ino, end);
+    }
     return NO_BYTES;
   },
 
-  [Opcode.MKNOD](filesystem, request) {
+  [Opcode.MKNOD](filesystem, request, pages) {
     const what = { mode: request.body.u32(), rdev: request.body.u32() };
     request.body.skip(8);
-    return create(filesystem, request, placeOf(request), what);
+    return create(filesystem, request, pages, placeOf(request), what);
   },
 
-  [Opcode.MKDIR](filesystem, request) {
+  [Opcode.MKDIR](filesystem, request, pages) {
     const mode = S_IFDIR | (request.body.u32() & PERMISSION_BITS);
     request.body.skip(4);
-    return create(filesystem, request, placeOf(request), { mode });
+    return create(filesystem, request, pages, placeOf(request), { mode });
   },
 
-  [Opcode.SYMLINK]: (filesystem, request) =>
-    create(filesystem, request, placeOf(request), { mode: S_IFLNK | 0o777, target: request.body.cString() }),
+  [Opcode.SYMLINK]: (filesystem, request, pages) =>
+    create(filesystem, request, pages, placeOf(request), { mode: S_IFLNK | 0o777, target: request.body.cString() }),
 
-  async [Opcode.LINK](filesystem, request) {
+  async [Opcode.LINK](filesystem, request, pages) {
     const ino = request.body.u53();
     await filesystem.link(placeOf(request), ino, request);
-    return held(filesystem, request, ino);
+    return held(filesystem, request, pages, ino, 0);
   },
 
   [Opcode.UNLINK]: (filesystem, request) => filesystem.remove(placeOf(request), false, request).then(nothing),

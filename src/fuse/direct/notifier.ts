@@ -1,9 +1,16 @@
 import { write } from 'node:fs';
 import { promisify } from 'node:util';
 import { type Range, Writer } from '../../base/bytes.js';
-import { unless } from '../../base/errors.js';
+import { hasCode } from '../../base/errors.js';
 import type { Invalidator, Place } from '../../vfs/filesystem.js';
-import { EXPIRE_ONLY, Notify, OUT_HEADER_BYTES } from './protocol.js';
+import {
+  canExpireOnly,
+  EXPIRE_ONLY,
+  type KernelOffer,
+  Notify,
+  OUT_HEADER_BYTES,
+  versionsInvalidations,
+} from './protocol.js';
 
 const writeAsync = promisify(write);
 
@@ -12,14 +19,19 @@ const writeAsync = promisify(write);
  * to answer, so it is written from the thread pool and never from the event loop.
  */
 export class Notifier implements Invalidator {
-  #fd: number | undefined;
-  #writing: Promise<unknown> = Promise.resolve();
+  readonly repliesUndoInvalidations: boolean;
 
-  constructor(fd: number) {
+  readonly #expireFlags: number;
+  readonly #writes = new Set<Promise<unknown>>();
+  #fd: number | undefined;
+
+  constructor(fd: number, offer: KernelOffer) {
     this.#fd = fd;
+    this.#expireFlags = canExpireOnly(offer) ? EXPIRE_ONLY : 0;
+    this.repliesUndoInvalidations = !versionsInvalidations(offer);
   }
 
-  node(ino: number, range: Range | undefined): Promise<void> {
+  node(ino: number, range: Range | undefined): Promise<boolean> {
     const length = range && range.end < Number.MAX_SAFE_INTEGER ? range.end - range.start : 0;
     return this.#send(
       Notify.INVAL_INODE,
@@ -30,13 +42,13 @@ export class Notifier implements Invalidator {
     );
   }
 
-  entry({ folder, name }: Place, drop: boolean): Promise<void> {
+  entry({ folder, name }: Place, drop: boolean): Promise<boolean> {
     return this.#send(
       Notify.INVAL_ENTRY,
       new Writer()
         .u53(folder)
         .u32(name.length)
-        .u32(drop ? 0 : EXPIRE_ONLY)
+        .u32(drop ? 0 : this.#expireFlags)
         .name(name)
         .u8(0),
     );
@@ -45,18 +57,28 @@ export class Notifier implements Invalidator {
   /** Afterwards the descriptor may be closed. */
   async stop(): Promise<void> {
     this.#fd = undefined;
-    await Promise.allSettled([this.#writing]);
+    await Promise.allSettled(this.#writes);
   }
 
-  async #send(code: number, body: Writer): Promise<void> {
-    if (this.#fd === undefined) return;
+  /** Once the mount has gone, everything counts as invalidated. */
+  async #send(code: number, body: Writer): Promise<boolean> {
+    if (this.#fd === undefined) return true;
     const message = new Writer()
       .u32(OUT_HEADER_BYTES + body.length)
       .u32(code)
       .u53(0)
       .bytes(body.finish());
-    // ENOENT means that the kernel had not cached it, and ENODEV that the mount is gone.
-    this.#writing = unless(['ENOENT', 'ENODEV', 'ENOTDIR'], writeAsync(this.#fd, message.finish()));
-    await this.#writing;
+    const writing = writeAsync(this.#fd, message.finish());
+    this.#writes.add(writing);
+    try {
+      await writing;
+      return true;
+    } catch (error) {
+      if (hasCode(error, 'ENOENT', 'ENOTDIR')) return false;
+      if (hasCode(error, 'ENODEV')) return true;
+      throw error;
+    } finally {
+      this.#writes.delete(writing);
+    }
   }
 }

@@ -7,7 +7,7 @@ import { type Reader, Writer } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
 import { openRequestOf } from '../open-flags.js';
-import { type Handler, HANDLERS, held, nothing, placeOf } from './handlers.js';
+import { type Handler, HANDLERS, held, NEW_ATTRIBUTES_MS, nothing, placeOf } from './handlers.js';
 import { type KernelRequest, Opcode } from './protocol.js';
 
 const OpenFlag = { DIRECT_IO: 1, KEEP_CACHE: 2 } as const;
@@ -36,15 +36,19 @@ function fileHandlers(handles: Handles): Handlers {
     }
   };
   return {
-    async [Opcode.OPEN](_, request) {
-      const opened = await handles.open(request.ino, openRequestOf(request.body.u32()), request);
+    async [Opcode.OPEN](_, request, pages) {
+      const wanted = openRequestOf(request.body.u32());
+      const opened = await handles.open(request.ino, wanted, request);
+      if (wanted.truncate) pages.noteTruncated(request.ino, 0);
       return giving(request, opened, () => openReply(opened));
     },
-    async [Opcode.CREATE](filesystem, request) {
+    async [Opcode.CREATE](filesystem, request, pages) {
       const [flags, mode] = [request.body.u32(), request.body.u32()];
       request.body.skip(8);
       const opened = await handles.create(placeOf(request), mode & PERMISSION_BITS, openRequestOf(flags), request);
-      return giving(request, opened, () => Buffer.concat([held(filesystem, request, opened.ino), openReply(opened)]));
+      return giving(request, opened, () =>
+        Buffer.concat([held(filesystem, request, pages, opened.ino, NEW_ATTRIBUTES_MS), openReply(opened)]),
+      );
     },
     [Opcode.RELEASE]: (_, { body }) => handles.release(body.u53()).then(nothing),
     // Answering at all is what keeps the kernel from caching the listing.

@@ -61,25 +61,47 @@ const InitFlag = {
   PARALLEL_DIROPS: 1 << 18,
   MAX_PAGES: 1 << 22,
   CACHE_SYMLINKS: 1 << 23,
-  EXPLICIT_INVAL_DATA: 1 << 25,
   HANDLE_KILLPRIV_V2: 1 << 28,
   INIT_EXT: 1 << 30,
 } as const;
 /** In the second word of flags. */
-const DIRECT_IO_ALLOW_MMAP = 1 << 4;
+const InitFlag2 = { HAS_EXPIRE_ONLY: 1 << 3, DIRECT_IO_ALLOW_MMAP: 1 << 4 } as const;
 const MAX_BACKGROUND_REQUESTS = 64;
+/** Linux 5.10. Since 5.8, which has no version of its own, an invalidation outdates the replies that are in flight. */
+const VERSIONED_INVALIDATION_MINOR = 32;
 
-export function initReply({ handles, locks }: Filesystem, readaheadBytes: number, offered: number): Buffer {
-  const { ASYNC_READ, BIG_WRITES, DO_READDIRPLUS, PARALLEL_DIROPS, MAX_PAGES, EXPLICIT_INVAL_DATA, INIT_EXT } =
-    InitFlag;
-  let flags = ASYNC_READ | BIG_WRITES | DO_READDIRPLUS | PARALLEL_DIROPS | MAX_PAGES | EXPLICIT_INVAL_DATA | INIT_EXT;
+/** What the kernel says of itself in INIT. */
+export interface KernelOffer {
+  major: number;
+  minor: number;
+  readaheadBytes: number;
+  flags: number;
+  flags2: number;
+}
+
+export function readOffer(body: Reader): KernelOffer {
+  const [major, minor, readaheadBytes, flags] = [body.u32(), body.u32(), body.u32(), body.u32()];
+  return { major, minor, readaheadBytes, flags, flags2: flags & InitFlag.INIT_EXT ? body.u32() : 0 };
+}
+
+export const canExpireOnly = ({ flags2 }: KernelOffer): boolean => (flags2 & InitFlag2.HAS_EXPIRE_ONLY) !== 0;
+export const versionsInvalidations = ({ minor }: KernelOffer): boolean => minor >= VERSIONED_INVALIDATION_MINOR;
+
+/**
+ * EXPLICIT_INVAL_DATA is left out: at each change of size the kernel zeroes the rest of the last page, even if that
+ * holds newer bytes, and only without the flag does it then drop the page. AUTO_INVAL_DATA would drop all of a file's
+ * pages after each write through the mount.
+ */
+export function initReply({ handles, locks }: Pick<Filesystem, 'handles' | 'locks'>, offer: KernelOffer): Buffer {
+  const { ASYNC_READ, BIG_WRITES, DO_READDIRPLUS, PARALLEL_DIROPS, MAX_PAGES, INIT_EXT } = InitFlag;
+  let flags = ASYNC_READ | BIG_WRITES | DO_READDIRPLUS | PARALLEL_DIROPS | MAX_PAGES | INIT_EXT;
   flags |= handles ? InitFlag.ATOMIC_O_TRUNC : InitFlag.CACHE_SYMLINKS | InitFlag.HANDLE_KILLPRIV_V2;
   if (locks) flags |= InitFlag.POSIX_LOCKS | InitFlag.FLOCK_LOCKS;
   const reply = new Writer()
     .u32(MAJOR_VERSION)
     .u32(MINOR_VERSION)
-    .u32(readaheadBytes)
-    .u32(offered & flags);
+    .u32(offer.readaheadBytes)
+    .u32(offer.flags & flags);
   reply
     .u16(MAX_BACKGROUND_REQUESTS)
     .u16(MAX_BACKGROUND_REQUESTS)
@@ -88,7 +110,7 @@ export function initReply({ handles, locks }: Filesystem, readaheadBytes: number
     .u16(MAX_WRITE_BYTES / 4096)
     .u16(0);
   return reply
-    .u32(handles?.allowsSharedMaps ? DIRECT_IO_ALLOW_MMAP : 0)
+    .u32(handles?.allowsSharedMaps ? offer.flags2 & InitFlag2.DIRECT_IO_ALLOW_MMAP : 0)
     .zeros(28)
     .finish();
 }
@@ -96,6 +118,8 @@ export function initReply({ handles, locks }: Filesystem, readaheadBytes: number
 export const Notify = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
 export const EXPIRE_ONLY = 1;
 export const WriteFlag = { FROM_CACHE: 1, KILL_SUIDGID: 4 } as const;
+/** In the flags of READ and WRITE. Only a transfer that bypasses the page cache names a lock owner. */
+export const HAS_LOCK_OWNER = 2;
 export const RENAME_NOREPLACE = 1;
 export const FALLOC_KEEP_SIZE = 1;
 
@@ -117,6 +141,11 @@ const PREFERRED_IO_BYTES = 128 * 1024;
 const ENTRY_BYTES = 128;
 const DIRENT_BYTES = 24;
 
+/** A node as the kernel is told of it. `validMs` is then for its name alone. */
+export interface ShownNode extends NodeView {
+  attributesValidMs: number;
+}
+
 export class KernelRequest implements Caller {
   readonly opcode: number;
   readonly unique: bigint;
@@ -125,6 +154,8 @@ export class KernelRequest implements Caller {
   readonly gid: number;
   readonly pid: number;
   interrupted = false;
+  /** The reply must reach the kernel before any later invalidation begins. */
+  needsInlineReply = false;
   handle: number | undefined;
   abort: AbortController | undefined;
 
@@ -184,24 +215,25 @@ function validity(validMs: number): [seconds: number, nanoseconds: number] {
 }
 
 /** With no node, the kernel remembers that the name is missing. */
-function writeEntry(writer: Writer, view: NodeView | undefined, validMs = view?.validMs ?? 0): Writer {
+function writeEntry(writer: Writer, view: ShownNode | undefined, validMs = view?.validMs ?? 0): Writer {
   const [seconds, nanoseconds] = validity(validMs);
+  const [attributesSeconds, attributesNanoseconds] = validity(view?.attributesValidMs ?? 0);
   writer
     .u53(view?.ino ?? 0)
     .u53(view?.generation ?? 0)
     .u53(seconds)
-    .u53(seconds)
+    .u53(attributesSeconds)
     .u32(nanoseconds)
-    .u32(nanoseconds);
+    .u32(attributesNanoseconds);
   return view ? writeAttributes(writer, view) : writer.zeros(ENTRY_BYTES - 40);
 }
 
-export function entryReply(view: NodeView | undefined, validMs?: number): Buffer {
+export function entryReply(view: ShownNode | undefined, validMs?: number): Buffer {
   return writeEntry(new Writer(ENTRY_BYTES), view, validMs).finish();
 }
 
-export function attributesReply(view: NodeView): Buffer {
-  const [seconds, nanoseconds] = validity(view.validMs);
+export function attributesReply(view: ShownNode): Buffer {
+  const [seconds, nanoseconds] = validity(view.attributesValidMs);
   return writeAttributes(new Writer(ENTRY_BYTES).u53(seconds).u32(nanoseconds).zeros(4), view).finish();
 }
 
@@ -213,7 +245,7 @@ export function writeDirentPlus(
   writer: Writer,
   { name, ino, offset }: ListedEntry,
   mode: number,
-  view: NodeView | undefined,
+  view: ShownNode | undefined,
 ): void {
   writeEntry(writer, view).u53(ino).u53(offset).u32(name.length).u32(direntType(mode));
   writer.name(name).zeros(-name.length & 7);

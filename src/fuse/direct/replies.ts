@@ -5,8 +5,8 @@ import { native } from '../../base/native.js';
 import { Signal } from '../../base/waiting.js';
 import { type KernelRequest, Opcode, OUT_HEADER_BYTES } from './protocol.js';
 
-/** One thread may be held by an invalidation that waits for this very reply. */
-const LARGE_BYTES = Number(process.env.UV_THREADPOOL_SIZE ?? 4) > 1 ? 64 * KiB : Infinity;
+/** Two threads may be held by invalidations that wait for this very reply. */
+const LARGE_BYTES = Number(process.env.UV_THREADPOOL_SIZE ?? 4) > 2 ? 64 * KiB : Infinity;
 
 function writeHeader(header: Buffer, { unique }: KernelRequest, errno: number, body: Buffer): Buffer {
   header.writeUInt32LE(OUT_HEADER_BYTES + body.length, 0);
@@ -29,7 +29,8 @@ export class Replies {
   }
 
   send(request: KernelRequest, errno: number, body: Buffer): void {
-    if (request.opcode === Opcode.READ && body.length >= LARGE_BYTES) return this.#sendFromPool(request, body);
+    const isLarge = request.opcode === Opcode.READ && body.length >= LARGE_BYTES;
+    if (isLarge && !request.needsInlineReply) return this.#sendFromPool(request, body);
     const result = native().writePair(this.#fd, writeHeader(this.#header, request, errno, body), body);
     if (result < 0) this.#noteRejected(request, -result);
   }

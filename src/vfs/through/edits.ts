@@ -180,6 +180,7 @@ export class Edits {
         store.nodes.update(before, { fate: 'unlinked' });
     });
     mirror.doubt(place.folder);
+    mirror.unflushed.add(place.folder);
   }
 
   /** A file that is open here needs a fid on the server before it loses its name there. */

@@ -13,18 +13,27 @@ import type { Place } from '../filesystem.js';
 
 /** In `epoch`: the object was seen so soon after a change that another could follow and leave no trace. */
 const RACY = 1;
+/** In `epoch`: the server may have lost power since its bytes were fetched, and with it bytes but not the ctime. */
+const DOUBTED = 2;
+/** How long a server may keep a change in memory only. Linux writes back within 35 s, and clocks differ. */
+const WRITEBACK_MS = 5 * 60_000;
 
 /**
  * What the cache remembers of a server that has no journal. An object is known by its name and its qid together,
  * since such servers reuse qids and may even give one to two files.
  */
 export class Mirror {
+  /** Files and folders that this mount has changed, and that the server has not been asked to flush since. */
+  readonly unflushed = new Set<number>();
+
   readonly #context: Context;
   readonly #upkeep: Upkeep;
   /** When each node, listing and missing name was last confirmed. */
   readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
   readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
   readonly #writing = new Map<number, number>();
+  /** Files whose bytes were fetched, on this connection, so soon after a change that they may not be on disk. */
+  readonly #recentlyChanged = new Set<number>();
   readonly #hardLinked = new LRUCache<string, number>({ max: 10_000 });
 
   constructor(context: Context, upkeep: Upkeep) {
@@ -53,6 +62,22 @@ export class Mirror {
 
   doubtAll(): void {
     this.#confirmedMs.clear();
+  }
+
+  noteFetched({ ino, metadata }: CachedNode): void {
+    const ageMs = this.#context.clock.now() - Number(metadata.attributes.ctime / 1_000_000n);
+    if (ageMs < WRITEBACK_MS) this.#recentlyChanged.add(ino);
+  }
+
+  /** For when a connection has ended. The bytes still serve offline, and go when the server is next asked. */
+  doubtRecentBytes(): void {
+    const { store } = this.#context;
+    if (this.#recentlyChanged.size === 0) return;
+    store.transaction(() => {
+      for (const ino of this.#recentlyChanged)
+        if (store.nodes.find(ino)?.epoch === 0) store.nodes.update(ino, { epoch: DOUBTED });
+    });
+    this.#recentlyChanged.clear();
   }
 
   noteRoot(stat: ForeignStat): void {
@@ -90,7 +115,7 @@ export class Mirror {
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
-    if (node.epoch !== RACY && fields.every((field) => before[field] === now[field])) return node;
+    if (node.epoch === 0 && fields.every((field) => before[field] === now[field])) return node;
     kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
     return store.transaction(() => {
       store.extents.cut(ino, WHOLE_FILE);
@@ -109,6 +134,7 @@ export class Mirror {
   noteOwnChange(ino: number, attributes: Partial<CachedNode['metadata']['attributes']> = {}): void {
     const { nodes, extents } = this.#context.store;
     this.doubt(ino);
+    this.unflushed.add(ino);
     this.#changedAt.set(ino, performance.now());
     this.#context.store.transaction(() => {
       const node = nodes.get(ino);
@@ -126,6 +152,7 @@ export class Mirror {
   loseIfNameless(ino: number): void {
     const { store } = this.#context;
     if (store.entries.placesOf(ino).length > 0) return this.doubt(ino);
+    this.unflushed.delete(ino);
     for (const below of store.subtree(ino)) {
       const staysLinked = below !== ino && store.entries.placesOf(below).length > 1;
       if (!staysLinked) this.#upkeep.merger.lose(store.nodes.get(below));

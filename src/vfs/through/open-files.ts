@@ -4,6 +4,7 @@ import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/forei
 import { sizeOf } from '../../store/nodes.js';
 import type { Context } from '../context.js';
 import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
+import { interruptibly } from './interruption.js';
 import type { Lookups, Trust } from './lookups.js';
 import { couldBeUnchanged, mayBeSynthetic, type Mirror } from './mirror.js';
 
@@ -40,9 +41,10 @@ export class OpenFiles {
       return trust.caches && !request.write && !request.truncate && !mayBeSynthetic(node) && isWhole;
     };
     const mayBlock = mayBeSynthetic(store.nodes.get(ino));
+    const open = (signal?: AbortSignal): Promise<ForeignFile | undefined> =>
+      this.#openOnServer(ino, request, () => !isServedHere(), signal);
     const ask = async (): Promise<ForeignFile | null> =>
-      (await this.#openOnServer(ino, request, () => !isServedHere(), mayBlock ? caller.abortSignal?.() : undefined)) ??
-      null;
+      (await (mayBlock ? interruptibly(this.context.clock, this.server, caller, open) : open())) ?? null;
     const isTrusted = mirror.ageMs(ino) < trust.opens && isServedHere();
     if (isTrusted) this.lookups.counts.hits++;
     const fid = isTrusted
@@ -71,6 +73,10 @@ export class OpenFiles {
 
   ofNode(ino: number): OpenFile[] {
     return [...this.#open.values()].filter((file) => file.ino === ino);
+  }
+
+  openInos(): number[] {
+    return [...new Set([...this.#open.values()].map(({ ino }) => ino))];
   }
 
   /** Opens it now if it never was, or was on a connection that has ended. */

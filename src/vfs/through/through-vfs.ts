@@ -23,6 +23,7 @@ import {
 } from '../filesystem.js';
 import { WrongExport } from '../follower.js';
 import { offerEntries } from '../cached.js';
+import { Durability } from './durability.js';
 import { Edits } from './edits.js';
 import { exportName } from './export-name.js';
 import { Lookups, type Trust } from './lookups.js';
@@ -55,6 +56,7 @@ export class ThroughVfs extends Cache implements Filesystem {
   readonly #files: OpenFiles;
   readonly #transfers: Transfers;
   readonly #edits: Edits;
+  readonly #durability: Durability;
   /** The server is reached by paths, so nothing else may be under way while a rename changes them. */
   readonly #paths = new SharedMutex();
   #identity: Identity | undefined;
@@ -76,11 +78,12 @@ export class ThroughVfs extends Cache implements Filesystem {
     this.#server = server;
     this.#transfers = new Transfers(
       context,
-      { files, mirror, lookups, evictor: upkeep.evictor },
+      { server, files, mirror, lookups, evictor: upkeep.evictor },
       trust,
       options.prefetch === true,
     );
     this.#edits = new Edits(context, { server, mirror, lookups, files, owners: upkeep.owners });
+    this.#durability = new Durability(context, server, mirror, files, this.#paths);
     this.handles = {
       allowsSharedMaps: true,
       open: async (ino, request, caller) => {
@@ -90,7 +93,7 @@ export class ThroughVfs extends Cache implements Filesystem {
           ? open()
           : this.#paths.shared(open));
         // The kernel must have let go of the old size and bytes before the program reads.
-        await context.kernel.settled();
+        await context.kernel.nodeSettled(ino);
         return opened;
       },
       create: (place, mode, request, caller) =>
@@ -101,6 +104,13 @@ export class ThroughVfs extends Cache implements Filesystem {
     this.#identity = identity ? parseIdentity(identity) : undefined;
     context.store.eviction.isFollowed = false;
     server.onConnected = (root) => this.#connected(root);
+    server.onFailure = () => {
+      try {
+        mirror.doubtRecentBytes();
+      } catch (error) {
+        context.report(error);
+      }
+    };
   }
 
   async start(): Promise<void> {
@@ -117,12 +127,15 @@ export class ThroughVfs extends Cache implements Filesystem {
     this.upkeep.housekeeper.start();
   }
 
-  /** Nothing waits to be sent, so it is enough to stop believing what is cached. */
+  /** Nothing waits to be sent, so it is enough to flush, and to stop believing what is cached. */
   async sync(): Promise<OpenConflict[]> {
     const { kernel, store } = this.context;
     await this.#server.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
     await this.#server.stat([]);
+    await this.flush();
     this.#mirror.doubtAll();
+    // Any other file is checked when it is opened.
+    await Promise.all(this.#files.openInos().map((ino) => this.refresh(ino)));
     for (const ino of [ROOT_INO, ...kernel.heldInos()]) {
       kernel.nodeChanged(ino);
       for (const place of store.entries.placesOf(ino)) kernel.dropEntry(place, false);
@@ -131,8 +144,9 @@ export class ThroughVfs extends Cache implements Filesystem {
     return [];
   }
 
-  async flush(): Promise<void> {
-    // Each write was on the server before it returned.
+  /** Each write was on the server before it returned, but maybe not on its disk. */
+  flush(): Promise<void> {
+    return this.#durability.flushAll();
   }
 
   validMs(ino: number): number {
@@ -215,9 +229,8 @@ export class ThroughVfs extends Cache implements Filesystem {
     await this.#editing(caller, (edits) => edits.setXattr(ino, name, value, must));
   }
 
-  async fsync(ino: number): Promise<void> {
-    const writer = this.#files.ofNode(ino).find(({ request }) => request.write);
-    if (writer) await (await this.#files.fidOf(writer)).sync();
+  fsync(ino: number): Promise<void> {
+    return this.#durability.flush(ino);
   }
 
   protected get identity(): Identity {
@@ -268,6 +281,7 @@ export class ThroughVfs extends Cache implements Filesystem {
       lacks: [],
     };
     const identity = controller ? { ...controller, export: exported } : (this.#identity ?? foreign);
+    this.#mirror.doubtRecentBytes();
     store.transaction(() => {
       store.header.update({ identity: JSON.stringify(identity) });
       this.#mirror.doubtAll();

@@ -1,11 +1,13 @@
 import { MiB, NO_BYTES, type Range } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
+import type { ForeignServer } from '../../remote/foreign.js';
 import { BLOCK_BYTES } from '../../store/extents.js';
 import { sizeOf } from '../../store/nodes.js';
 import type { Context } from '../context.js';
 import type { Evictor } from '../evictor.js';
 import type { Caller, WriteOptions } from '../filesystem.js';
 import { readHeld } from '../cached.js';
+import { interruptibly } from './interruption.js';
 import type { Lookups, Trust } from './lookups.js';
 import { mayBeSynthetic, type Mirror } from './mirror.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
@@ -19,7 +21,13 @@ export class Transfers {
 
   constructor(
     private readonly context: Context,
-    private readonly parts: { files: OpenFiles; mirror: Mirror; lookups: Lookups; evictor: Evictor },
+    private readonly parts: {
+      server: ForeignServer;
+      files: OpenFiles;
+      mirror: Mirror;
+      lookups: Lookups;
+      evictor: Evictor;
+    },
     private readonly trust: Trust,
     private readonly readsAhead: boolean,
   ) {}
@@ -32,7 +40,10 @@ export class Transfers {
     // Nobody else can have changed the size of a file without a name, and the server may not know of a truncation.
     if (fate !== 'alive' && !mayBeSynthetic(nodes.get(ino)))
       length = Math.max(0, Math.min(length, metadata.attributes.size - offset));
-    if (file.isDevice) return (await files.fidOf(file)).readOnce(offset, length, caller.abortSignal?.());
+    if (file.isDevice) {
+      const fid = await files.fidOf(file);
+      return this.#interruptibly(caller, (signal) => fid.readOnce(offset, length, signal));
+    }
     if (!this.trust.caches) return (await files.fidOf(file)).read(offset, length);
     for (;;) {
       const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(ino))) };
@@ -56,11 +67,9 @@ export class Transfers {
     const send = async (): Promise<number> => {
       try {
         for (let isDone = false; !isDone;) {
-          const taken = await fid.writeOnce(
-            start + count,
-            data.subarray(count),
-            file.isDevice ? caller.abortSignal?.() : undefined,
-          );
+          const write = (signal?: AbortSignal): Promise<number> =>
+            fid.writeOnce(start + count, data.subarray(count), signal);
+          const taken = await (file.isDevice ? this.#interruptibly(caller, write) : write());
           count += taken;
           // A device may take less than it is given. An ordinary file that was empty must take it all.
           isDone = count === data.length || (file.isDevice && taken < fid.ioLimit);
@@ -78,7 +87,7 @@ export class Transfers {
 
   #fetch(file: OpenFile, range: Range): Promise<Buffer> {
     const { nodes, extents } = this.context.store;
-    const { files, evictor, lookups } = this.parts;
+    const { files, evictor, lookups, mirror } = this.parts;
     const node = nodes.get(file.ino);
     const start = range.start - (range.start % BLOCK_BYTES);
     const follows =
@@ -89,6 +98,8 @@ export class Transfers {
       const data = await (await files.fidOf(file)).read(start, end - start);
       // Bytes that fall short of the size are not those of the version that was checked.
       const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
+      if (data.length < end - start) mirror.doubt(node.ino);
+      mirror.noteFetched(node);
       if (isThatVersion)
         evictor.withRoomFor(data.length, () => nodes.find(node.ino) && extents.fill(node.ino, start, data));
       extents.noteUse(extents.overlapping(node.ino, range));
@@ -98,6 +109,10 @@ export class Transfers {
     lookups.counts.misses++;
     this.#fetches.set(node.ino, Promise.allSettled([fetching]));
     return fetching;
+  }
+
+  #interruptibly<T>(caller: Caller, request: (signal?: AbortSignal) => Promise<T>): Promise<T> {
+    return interruptibly(this.context.clock, this.parts.server, caller, request);
   }
 
   #opened(ino: number, caller: Caller): OpenFile {

@@ -1,0 +1,15 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import { KiB } from '../../base/bytes.js';
+
+/** Node has no call for the kernel's page size, which is 16 or 64 KiB on some machines. */
+export function pageBytes(): number {
+  const start = Buffer.alloc(4 * KiB);
+  try {
+    const fd = openSync('/proc/self/smaps', 'r');
+    readSync(fd, start);
+    closeSync(fd);
+  } catch {
+    // The usual size is the best guess.
+  }
+  return Number(/^KernelPageSize:\s*(\d+) kB/m.exec(start.toString('latin1'))?.[1] ?? 4) * KiB;
+}
