@@ -1,0 +1,75 @@
+/** The kernel must never show a program bytes that nobody wrote. The files here hold no zero byte. */
+import t from 'tap';
+import { Rig } from '../support/rig.js';
+
+const SETUPS = [
+  ['--coherence', 'journal'],
+  ['--coherence', 'close-to-open'],
+  ['--coherence', 'journal', '--driver', 'fuse-native'],
+];
+
+for (const mount of SETUPS) {
+  t.test(`tail -f prints what the server appends (${mount.join(' ')})`, async (t) => {
+    const rig = await Rig.start(t, { files: { log: 'first\n' }, mount });
+    await rig.sh(`
+      (for n in $(seq 150); do echo "line $n" >>$S/log; sleep 0.02; done; jcfs sync $M; sleep 0.2) & writer=$!
+      tail -c +1 -s 0.001 --pid $writer -f $M/log >$T/seen; wait $writer`);
+    t.match(await rig.attempt('cmp $T/seen $S/log'), { status: 0, stdout: /^$/ });
+  });
+}
+
+t.test('an append that lands after the lines of the server is read back where it landed', async (t) => {
+  const rig = await Rig.start(t, { files: { log: 'first\n' } });
+  const wrong = await rig.python(`
+import subprocess
+ours, theirs = (os.open(folder + '/log', os.O_RDWR | os.O_APPEND) for folder in (M, S))
+wrong = 0
+for round in range(6):
+    known = len(os.pread(ours, 4096, 0))
+    os.write(theirs, b'theirs %d\\n' % round)
+    subprocess.run(['jcfs', 'sync', M], check=True)
+    # A read that ends within the size caches the page again, and leaves the kernel with its old size.
+    os.pread(ours, known, 0)
+    os.write(ours, b'ours %d\\n' % round)
+    wrong += os.pread(ours, 6, known) != b'theirs'
+    subprocess.run(['jcfs', 'sync', M], check=True)
+print(wrong)`);
+  t.equal(wrong, '0');
+});
+
+for (const coherence of ['journal', 'close-to-open']) {
+  t.test(`a file that shrinks while it is fetched ends, and is not padded with zeros (${coherence})`, async (t) => {
+    const rig = await Rig.start(t, { mount: ['--coherence', coherence] });
+    rig.first.link.roundTripMs = 30;
+    const wrong = await rig.python(`
+import threading, time
+wrong = 0
+for round in range(20):
+    name = '/f%d' % round
+    with open(S + name, 'wb') as file: file.write(b'x' * 100_000)
+    while not os.path.exists(M + name) or os.stat(M + name).st_size < 100_000: time.sleep(0.01)
+    fd = os.open(M + name, os.O_RDONLY)
+    def meddle():
+        time.sleep(round / 1000)
+        os.truncate(S + name, 1000)
+        for _ in range(10): os.chmod(M + name, 0o644) if round % 2 else os.stat(M + name)
+    thread = threading.Thread(target=meddle); thread.start()
+    time.sleep(0.005)
+    wrong += 0 in os.pread(fd, 100_000, 0)
+    thread.join(); os.close(fd)
+print(wrong)`);
+    t.equal(wrong, '0');
+  });
+}
+
+t.test('in close-to-open, sync refreshes a file that is open or mapped', async (t) => {
+  const rig = await Rig.start(t, { files: { f: 'old' }, mount: ['--coherence', 'close-to-open'] });
+  const seen = await rig.python(`
+import subprocess
+mapped = mmap.mmap(os.open(M + '/f', os.O_RDONLY), 3, prot=mmap.PROT_READ)
+before = mapped[:]
+os.write(os.open(S + '/f', os.O_WRONLY), b'new')
+subprocess.run(['jcfs', 'sync', M], check=True)
+print(before, mapped[:])`);
+  t.equal(seen, "b'old' b'new'");
+});
