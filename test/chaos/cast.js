@@ -1,0 +1,39 @@
+/** Which programs run where. Each file has one writer, so that no conflict is in order. */
+
+/** Files of records, with the role that writes each and where: S is the export, M and M2 are the mounts. */
+export const FILES = {
+  'server.log': { role: 'append', where: 'S' },
+  'other.log': { role: 'append', where: 'M2' },
+  'own.log': { role: 'append', where: 'M' },
+  'server.table': { role: 'rewrite', where: 'S' },
+  'other.table': { role: 'rewrite_mapped', where: 'M2' },
+  'server.regrown': { role: 'regrow', where: 'S' },
+  'other.regrown': { role: 'regrow', where: 'M2' },
+  'server.replaced': { role: 'replace', where: 'S' },
+  'other.replaced': { role: 'replace', where: 'M2' },
+  'own.ticked': { role: 'tick', where: 'M' },
+};
+
+export const FOLDERS = 'folders';
+export const REPOSITORY = 'repository';
+export const DATABASE = 'rows.db';
+
+/** One round's programs, as [role, where, name]. Only some of the files are busy in a round. */
+export function castFor({ coherence }, random) {
+  const cast = [
+    ['grow_folders', 'S', FOLDERS],
+    ['list_folders', 'M', FOLDERS],
+    ['walk', 'M', 'server.log'],
+  ];
+  for (const [name, { role, where }] of Object.entries(FILES)) {
+    if (name !== 'server.log' && random.chance(0.4)) continue;
+    // Strict mounts refuse shared mappings.
+    cast.push([role === 'rewrite_mapped' && coherence === 'strict' ? 'rewrite' : role, where, name]);
+    const reader = where === 'M' ? random.pick(['M', 'M2']) : 'M';
+    if (name.endsWith('.log')) cast.push(['follow', reader, name]);
+    else cast.push([name.endsWith('.table') ? 'read_mapped' : 'read', reader, name]);
+  }
+  // In the other modes a write fails while the link is down, and neither program promises anything after that.
+  if (coherence === 'journal') cast.push(['git', 'M', REPOSITORY], ['sqlite', 'M', DATABASE]);
+  return cast;
+}

@@ -1,0 +1,155 @@
+/**
+ * Real programs on two real mounts and on the export, with a busy CPU and the faults of faults.js. The programs check
+ * each byte as they read it. After each round they stop, and the mounts must agree with the export. A seed fixes the
+ * settings and each program's choices, but not how the kernel schedules them.
+ */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { Random } from '../simulation/random.js';
+import { eventually, PATH, succeed } from '../support/processes.js';
+import { Rig } from '../support/rig.js';
+import { castFor, DATABASE, FILES, FOLDERS, REPOSITORY } from './cast.js';
+import { FAULTS } from './faults.js';
+
+const PROGRAMS = fileURLToPath(new URL('programs.py', import.meta.url));
+/** A program that has not stopped this long after it was told to is hung. */
+const STOP_LIMIT_MS = 90_000;
+const SETUPS = [
+  ['journal', 'direct'],
+  ['close-to-open', 'direct'],
+  ['strict', 'direct'],
+  ['journal', 'direct'],
+  ['none', 'direct'],
+  ['journal', 'fuse-native'],
+  ['journal', 'direct'],
+  ['close-to-open', 'fuse-native'],
+];
+
+export function settingsOf(seed) {
+  const random = new Random(seed);
+  const [coherence, driver] = SETUPS[seed % SETUPS.length];
+  return {
+    coherence,
+    driver,
+    pauseMs: random.pick([10, 20, 40]),
+    faultGapMs: random.pick([1000, 2000, 4000]),
+    busyLoops: random.pick([1, 2, 3]),
+  };
+}
+
+class Run {
+  faults = [];
+  counts = { rounds: 0, strikes: 0, steps: 0, bytes: 0, commits: 0, excused: 0 };
+
+  constructor(seed) {
+    Object.assign(this, { seed, settings: settingsOf(seed), random: new Random(~seed), rig: new Rig() });
+  }
+
+  async setUp() {
+    const { rig, settings } = this;
+    // A version manager's wrapper can take longer to start than Python does.
+    this.python = await succeed('python3', ['-c', 'import sys; print(sys.executable)']);
+    await this.#start('plant', 'S', Object.keys(FILES).join()).stop();
+    await rig.sh(`cd $S; mkdir ${FOLDERS}; git init -q ${REPOSITORY}
+      git config --global user.name test; git config --global user.email test@example.org; git config --global gc.auto 0
+      sqlite3 ${DATABASE} 'create table rows (key integer primary key, body blob)'`);
+    await rig.serve([]);
+    const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
+    for (let count = 0; count < 2; count++) await (await rig.addClient(flags)).mount();
+    // git and SQLite must be able to work on while the link is down.
+    if (settings.coherence === 'journal') await rig.sh(`jcfs pin $M/${REPOSITORY}; jcfs pin $M/${DATABASE}`);
+  }
+
+  async round(lengthMs) {
+    const { random, settings } = this;
+    const programs = castFor(settings, random).map((part) => this.#start(...part));
+    for (let count = 0; count < settings.busyLoops; count++) programs.push(this.#start('spin', 'T', ''));
+    const usable = Object.entries(FAULTS).filter(([, { appliesTo }]) => appliesTo?.(settings) ?? true);
+    const weights = Object.fromEntries(usable.map(([name, { weight }]) => [name, weight]));
+    try {
+      await Promise.all(programs.map(({ started }) => started));
+      for (const end = Date.now() + lengthMs; Date.now() < end; this.counts.strikes++) {
+        await sleep(Math.min(random.below(settings.faultGapMs), end - Date.now()));
+        await FAULTS[random.weighted(weights)].strike(this);
+      }
+    } finally {
+      await Promise.all(programs.map(({ stop }) => stop()));
+    }
+    await this.#checkPoint();
+    this.counts.rounds++;
+  }
+
+  #start(role, where, name) {
+    const { env } = this.rig;
+    const args = ['-B', PROGRAMS, role, env[where], name, this.random.below(1e9), this.settings.pauseMs];
+    const child = spawn(this.python, args.map(String), { env: { ...env, PATH, LC_ALL: 'C' } });
+    const closed = once(child, 'close');
+    let output = '';
+    for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (output += chunk));
+    const stop = async () => {
+      child.stdin.on('error', () => {}).end();
+      const timer = setTimeout(() => child.kill('SIGKILL'), STOP_LIMIT_MS);
+      const [status, signal] = await closed.finally(() => clearTimeout(timer));
+      if (status !== 0) this.faults.push(`${role} on $${where}/${name} ended with ${status ?? signal}: ${output}`);
+      for (const [, text] of output.matchAll(/^fault (.*)/gm)) this.faults.push(text);
+      for (const [, what, count] of output.matchAll(/^count (\w+) (\d+)/gm)) this.counts[what] += Number(count);
+    };
+    return { started: Promise.race([once(child.stdout, 'data'), closed]), stop };
+  }
+
+  async #checkPoint() {
+    const { rig } = this;
+    for (const { link } of rig.clients) link.roundTripMs = 0;
+    // The first tries may meet a connection that a fault has left dead.
+    await eventually(() => Promise.all(rig.clients.map((client) => client.sync())).catch(() => sleep(200)));
+    await this.#expect('sync', 'jcfs sync $M; jcfs sync $M2; jcfs sync $M');
+    for (const [index, where] of ['$M', '$M2'].entries()) {
+      // Sizes come first and by name, since a listing or a read could mend what the kernel had wrong.
+      const sizes = (folder) => `<(cd $S; find . -type f -print0 | sort -z | (cd ${folder}; xargs -0 stat -c '%n %s'))`;
+      await this.#expect(`stale sizes in ${where}`, `diff ${sizes('$S')} ${sizes(where)}`);
+      await this.#expect(`stale names or bytes in ${where}`, `diff -rq $S ${where}`);
+      const { conflicts } = await rig.clients[index].status();
+      if (conflicts > 0) this.faults.push(`conflicts: ${await rig.sh(`jcfs conflicts ${where} || true`)}`);
+    }
+    await this.#start('verify', 'S', Object.keys(FILES).join()).stop();
+    await this.#checkAcknowledged();
+    await rig.sh(`rm -rf $S/${FOLDERS}/*`);
+  }
+
+  async #checkAcknowledged() {
+    const { S, T } = this.rig.env;
+    for (const name of Object.keys(FILES).filter((name) => existsSync(`${T}/${name}.acknowledged`))) {
+      const [size, acknowledged] = [statSync(`${S}/${name}`).size, readFileSync(`${T}/${name}.acknowledged`, 'utf8')];
+      if (size < Number(acknowledged)) this.faults.push(`lost writes: ${name} has ${size} bytes of ${acknowledged}`);
+    }
+    const holdsCommits = (name, list) =>
+      `touch $T/${name}.commits; lost=$(comm -23 <(sort $T/${name}.commits) <(${list} | sort)); echo $lost; [ -z "$lost" ]`;
+    const [git, sqlite] = [`git -C $S/${REPOSITORY}`, `sqlite3 -readonly $S/${DATABASE}`];
+    await this.#expect('git fsck', `${git} fsck --strict`);
+    await this.#expect('lost git commits', holdsCommits(REPOSITORY, `${git} rev-list --all`));
+    await this.#expect('integrity_check', `${sqlite} 'pragma integrity_check' | diff - <(echo ok)`);
+    await this.#expect('lost rows', holdsCommits(DATABASE, `${sqlite} 'select key from rows'`));
+  }
+
+  async #expect(what, script) {
+    const { status, stdout, stderr } = await this.rig.attempt(`set -e; ${script}`);
+    if (status !== 0) this.faults.push(`${what}: ${`${stdout}${stderr}`.slice(0, 600)}`);
+  }
+}
+
+/** Resolves to the faults that were found, and to counts of what was done. It stops after a round with a fault. */
+export async function runChaos(seed, { rounds, roundMs }) {
+  const run = new Run(seed);
+  try {
+    await run.setUp();
+    for (let count = 0; count < rounds && run.faults.length === 0; count++) await run.round(roundMs);
+  } catch (error) {
+    run.faults.push(error.stack);
+  } finally {
+    await run.rig.close();
+  }
+  return { faults: run.faults, counts: run.counts };
+}

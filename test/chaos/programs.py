@@ -1,0 +1,275 @@
+"""
+The programs of the chaos test: programs.py ROLE FOLDER NAME SEED PAUSE_MS. Each repeats its step until its input
+ends, and prints a line "fault ..." for anything wrong and a line "count ..." for each total.
+"""
+import collections
+import ctypes
+import errno
+import mmap
+import os
+import random
+import select
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing, contextmanager
+
+from records import EXCUSED, RECORD_BYTES, check, fault, records
+
+role, folder, name, seed, pause_ms = sys.argv[1:]
+path = f'{folder}/{name}'
+choose = random.Random(seed)
+counts = collections.Counter()
+
+
+def steps(pace=1):
+    while not select.select([0], [], [], choose.random() * pace * float(pause_ms) / 1000)[0]:
+        counts['steps'] += 1
+        yield counts['steps']
+
+
+@contextmanager
+def excusing():
+    try:
+        yield
+    except OSError as error:
+        counts['excused'] += 1
+        if error.errno not in EXCUSED:
+            fault(f'{role} on {path}: {error}')
+
+
+@contextmanager
+def opened(path, flags):
+    fd = os.open(path, flags, 0o644)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def checked(offset, data, how):
+    counts['bytes'] += len(data)
+    return check(path, offset, data, how)
+
+
+def size_in_records(fd):
+    return os.fstat(fd).st_size // RECORD_BYTES
+
+
+def share_core():
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def plant():
+    for file in name.split(','):
+        with open(f'{folder}/{file}', 'wb') as output:
+            output.write(records(file, 0, 1000))
+
+
+def append():
+    """The only writer of a log. A write that fails may have taken effect, so it is made again at the same place."""
+    acknowledged = os.path.getsize(path) // RECORD_BYTES
+    flags, count = os.O_APPEND, 0
+    for _ in steps():
+        with excusing(), opened(path, os.O_WRONLY | flags) as fd:
+            count = choose.choice([1, 1, 2, 5, 40]) if flags else count
+            flags = 0
+            written = os.pwrite(fd, records(name, acknowledged, count), acknowledged * RECORD_BYTES)
+            acknowledged += written // RECORD_BYTES
+            flags = os.O_APPEND if written == count * RECORD_BYTES else 0
+            if choose.random() < 0.02:
+                os.fsync(fd)
+    with open(f"{os.environ['T']}/{name}.acknowledged", 'w') as note:
+        note.write(str(acknowledged * RECORD_BYTES))
+
+
+def rewrite():
+    for version in steps():
+        with excusing(), opened(path, os.O_WRONLY) as fd:
+            size = size_in_records(fd)
+            first = choose.randrange(size)
+            os.pwrite(fd, records(name, first, min(size - first, choose.randrange(1, 300)), version), first * RECORD_BYTES)
+
+
+def rewrite_mapped():
+    for version in steps(4):
+        with excusing(), opened(path, os.O_RDWR) as fd, mmap.mmap(fd, 0) as mapped:
+            first = choose.randrange(len(mapped) // RECORD_BYTES - 20)
+            data = records(name, first, 20, version)
+            start = first * RECORD_BYTES
+            with memoryview(mapped) as view, view[start:start + len(data)] as target:
+                copy_safely(data, target)
+            mapped.flush()
+
+
+def regrow():
+    for version in steps(2):
+        with excusing(), opened(path, os.O_WRONLY) as fd:
+            size = choose.randrange(size_in_records(fd) + 1)
+            os.ftruncate(fd, size * RECORD_BYTES)
+            time.sleep(choose.random() * float(pause_ms) / 1000)
+            os.pwrite(fd, records(name, size, choose.randrange(1000), version), size * RECORD_BYTES)
+
+
+def replace():
+    for version in steps(4):
+        with excusing():
+            with open(f'{path}.new', 'wb') as file:
+                file.write(records(name, 0, choose.randrange(1, 600), version))
+            os.rename(f'{path}.new', path)
+
+
+def grow_folders():
+    """Makes folders of files that grow for a moment and then rest, so that no later change mends a lost invalidation."""
+    for number in steps(8):
+        batch = f'{path}/{seed}-{number}'
+        os.mkdir(batch)
+        for index in range(12):
+            for file in map(str, range(15)):
+                with open(f'{batch}/{file}', 'ab') as output:
+                    output.write(records(file, index, 1))
+            time.sleep(0.004)
+
+
+def list_folders():
+    """Lists each new folder as soon as it shows, and is slow to take in the reply."""
+    share_core()
+    os.nice(19)
+    listed = set()
+    for _ in steps(0.2):
+        with excusing():
+            for batch in sorted(set(os.listdir(path)) - listed, key=lambda batch: -int(batch.split('-')[-1]))[:1]:
+                listed.add(batch)
+                os.listdir(f'{path}/{batch}')
+
+
+def spin():
+    share_core()
+    while not select.select([0], [], [], 0)[0]:
+        sum(range(100_000))
+
+
+def walk():
+    os.nice(19)
+    for _ in steps(20):
+        command = choose.choice([['ls', '-l', folder], ['find', folder, '-maxdepth', '1', '-size', '+1'], ['stat', path]])
+        subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
+
+
+def follow():
+    """tail -f gives up at an I/O error, and is then started again."""
+    for _ in steps(10):
+        with excusing():
+            offset = max(0, os.path.getsize(path) - 5000)
+            command = ['tail', '-f', '-s', '0.002', '-c', f'+{offset + 1}', path]
+            with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, bufsize=0) as tail:
+                while 0 not in select.select([0, tail.stdout], [], [])[0]:
+                    data, complained, _ = tail.stdout.read(1 << 16).partition(b'tail: ')
+                    if not checked(offset, data, 'tail -f') or complained or not data:
+                        break
+                    offset += len(data)
+                tail.kill()
+
+
+def read():
+    for _ in steps():
+        with excusing(), opened(path, os.O_RDONLY) as fd:
+            for _ in range(choose.randrange(1, 5)):
+                offset = choose.choice([0, max(0, os.fstat(fd).st_size - choose.randrange(6000))])
+                checked(offset, os.pread(fd, 40_000, offset), 'read')
+
+
+def copy_safely(source, target):
+    """Has the kernel copy up to 64 KiB, so that a mapped page which cannot be fetched gives an error and not SIGBUS."""
+    output, into = os.pipe()
+    try:
+        os.write(into, source)
+        return os.readv(output, [target])
+    except OSError as error:
+        raise OSError(errno.EIO, 'a page is missing') if error.errno == errno.EFAULT else error
+    finally:
+        os.close(output)
+        os.close(into)
+
+
+def read_mapped():
+    for _ in steps():
+        with excusing(), opened(path, os.O_RDONLY) as fd:
+            with mmap.mmap(fd, 0, flags=mmap.MAP_PRIVATE, prot=mmap.PROT_READ) as mapped:
+                for _ in range(3):
+                    copy = bytearray(len(mapped))
+                    count = copy_safely(mapped, copy)
+                    checked(0, bytes(copy[:count]), 'a mapping')
+                    time.sleep(0.002)
+
+
+def tick():
+    """Calls libc under a handled timer signal, since Python itself would hide EINTR."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    buffer = ctypes.create_string_buffer(4096)
+
+    def call(function, *args):
+        result = getattr(libc, function)(*args)
+        if result < 0:
+            raise OSError(ctypes.get_errno(), f'{function}: {os.strerror(ctypes.get_errno())}')
+        return result
+
+    signal.signal(signal.SIGALRM, lambda *_: None)
+    signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+    for version in steps(4):
+        with excusing():
+            fd = call('open', path.encode(), os.O_RDWR)
+            try:
+                call('write', fd, records(name, 0, 4, version), 4 * RECORD_BYTES)
+                call('fsync', fd)
+                count = call('read', fd, buffer, len(buffer))
+                checked(4 * RECORD_BYTES, buffer.raw[:count], 'read')
+            finally:
+                os.close(fd)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def verify():
+    for file in name.split(','):
+        with open(f'{folder}/{file}', 'rb') as source:
+            check(f'{folder}/{file}', 0, source.read(), 'the check point')
+
+
+def note_commit(what):
+    counts['commits'] += 1
+    with open(f"{os.environ['T']}/{name}.commits", 'a') as note:
+        print(what, file=note)
+
+
+def git():
+    def run(*args):
+        result = subprocess.run(['git', '-C', path, *args], stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        if result.returncode != 0:
+            fault(f'git {args[0]} in {path}: {result.stderr!r}')
+        return result.stdout.strip()
+
+    for version in steps(20):
+        file = str(choose.randrange(8))
+        with open(f'{path}/{file}', 'wb') as output:
+            output.write(records(file, 0, choose.randrange(1, 200), version))
+        run('add', file)
+        run('commit', '--allow-empty', '-qm', f'{seed} {version}')
+        note_commit(run('rev-parse', 'HEAD'))
+
+
+def sqlite():
+    for version in steps(10):
+        with closing(sqlite3.connect(path)) as database:
+            with database:
+                key = database.execute('insert into rows (body) values (?)', [records(name, 0, 50, version)]).lastrowid
+            note_commit(key)
+            for [body] in database.execute('select body from rows order by random() limit 3'):
+                checked(0, body, 'a row')
+
+
+print('started', flush=True)
+globals()[role]()
+for what, count in counts.items():
+    print('count', what, count)
