@@ -93,8 +93,10 @@ export class Database {
     this.#undos = [];
   }
 
-  rollback(): void {
-    if (this.inTransaction) this.#sqlite.exec('ROLLBACK');
+  /** With a savepoint, only what followed it is undone, unless SQLite has ended the transaction by itself. */
+  rollback(savepoint?: string): void {
+    if (this.inTransaction)
+      this.#sqlite.exec(savepoint ? `ROLLBACK TO ${savepoint}; RELEASE ${savepoint}` : 'ROLLBACK');
     for (const undo of this.#undos.splice(0).reverse()) undo();
     for (const listener of this.#rollbackListeners) listener();
   }
@@ -179,9 +181,12 @@ export class Database {
     this.pragma('temp_store = MEMORY');
     // Takes the lock even when there is nothing to migrate.
     this.#sqlite.exec('BEGIN EXCLUSIVE');
-    for (const script of format.migrations.slice(version)) this.#sqlite.exec(script);
-    this.pragma(`application_id = ${format.applicationId}`);
-    this.pragma(`user_version = ${format.migrations.length}`);
+    // Otherwise nothing is written, so that a file opens on a full disk.
+    if (version < format.migrations.length) {
+      for (const script of format.migrations.slice(version)) this.#sqlite.exec(script);
+      this.pragma(`application_id = ${format.applicationId}`);
+      this.pragma(`user_version = ${format.migrations.length}`);
+    }
     this.#sqlite.exec('COMMIT');
     syncFolder(dirname(this.path));
   }

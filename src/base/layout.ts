@@ -50,6 +50,14 @@ export function optional<T>(layout: Layout<T>): Layout<T | undefined> {
   };
 }
 
+/** For a last field that older formats lack. */
+export function trailing<T>(layout: Layout<T>): Layout<T | undefined> {
+  return {
+    read: (r) => (r.left > 0 ? layout.read(r) : undefined),
+    write: (w, value) => value === undefined || layout.write(w, value),
+  };
+}
+
 export function list<T>(count: Layout<number>, item: Layout<T>): Layout<T[]> {
   return {
     read(r) {

@@ -9,6 +9,7 @@ import type { Cache, CacheStatus, CheckFindings } from '../vfs/cache.js';
 import { Vfs } from '../vfs/vfs.js';
 import type { CacheFolder } from './cache-folder.js';
 import type { Call } from './calls.js';
+import type { ConnectedCache } from './open-cache.js';
 import type { Progress } from './output.js';
 
 const PROGRESS_MS = 200;
@@ -58,6 +59,8 @@ export interface ControlCalls extends CacheCalls {
   pin: Call<Name, PinState>;
   unpin: Call<Name, void>;
   changes: Call<{ path: Name; position?: Position }, Changes>;
+  /** Resolves to false if the export had not been replaced. */
+  accept: Call<null, boolean>;
   /** Unlike `sync`, it is no failure if work is left, and conflicts do not count as told. */
   send: Call<null, Leftovers>;
   unmount: Call<{ lazy: boolean }, Leftovers>;
@@ -107,7 +110,7 @@ export function cacheCalls(cache: Cache, folder: CacheFolder): CacheCalls {
 }
 
 export function controlCalls(
-  cache: Cache,
+  { cache, acceptSource }: Pick<ConnectedCache, 'acceptSource'> & { cache: Cache },
   folder: CacheFolder,
   facts: MountFacts,
   unmount: ControlCalls['unmount'],
@@ -131,6 +134,10 @@ export function controlCalls(
       ),
     unpin: (path) => journaled().parts.pinner.unpin(path),
     changes: ({ path, position }) => journaled().changesBelow(path, position),
+    async accept() {
+      const wasReplaced = await acceptSource();
+      return (wasReplaced && !(cache instanceof Vfs)) || (await journaled().acceptRoot()) || wasReplaced;
+    },
     unmount,
   };
 }

@@ -1,8 +1,9 @@
-import { mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, opendirSync } from 'node:fs';
+import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
-import { FsError, hasCode, messageOf } from '../base/errors.js';
+import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { type Log, silentLog } from '../base/log.js';
-import { Controller } from '../controller/controller.js';
+import { Controller, STATE_FILE } from '../controller/controller.js';
 import { formatAddress, parseAddress } from '../styx/address.js';
 import { dial } from '../styx/transport.js';
 import { ForeignTree } from '../tree/foreign/foreign-tree.js';
@@ -43,15 +44,27 @@ async function openUpstream(text: string): Promise<Tree> {
   return new ForeignTree(server, formatAddress(address), calls.lacks);
 }
 
+/** A folder that has been served before may be missing: the controller then waits for it. */
+function openLocal(folder: string, stateDir: string | undefined): Tree {
+  const location = canonical(folder);
+  try {
+    if (!existsSync(join(stateDir ?? defaultStateDir(location), STATE_FILE))) opendirSync(location).closeSync();
+  } catch (cause) {
+    const { code, message } = toFsError(cause);
+    throw new FsError(code, `cannot export ${folder}: ${message}`, { cause });
+  }
+  return new LocalTree(location);
+}
+
 /** `privateFolder`, or else the state folder, is kept out of the export should it lie within. */
 export async function startController(
-  options: ExportOptions,
+  options: ExportOptions & { acceptRoot?: boolean },
   privateFolder?: string,
 ): Promise<{ controller: Controller; stateDir: string }> {
   const { folder, upstream, log = silentLog } = options;
   if ((folder === undefined) === (upstream === undefined))
     throw new FsError('EINVAL', 'give either a folder to export or --upstream');
-  const tree = folder === undefined ? await openUpstream(upstream as string) : new LocalTree(folder);
+  const tree = folder === undefined ? await openUpstream(upstream as string) : openLocal(folder, options.stateDir);
   let stateDir: string;
   try {
     stateDir = canonical(options.stateDir ?? defaultStateDir(tree.location));

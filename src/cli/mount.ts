@@ -77,9 +77,7 @@ export class Mount {
       coherence: connected.coherence,
       pid: process.pid,
     };
-    this.#calls = controlCalls(connected.cache, folder, facts, ({ lazy }, onProgress) =>
-      this.#unmount(lazy, onProgress),
-    );
+    this.#calls = controlCalls(connected, folder, facts, ({ lazy }, onProgress) => this.#unmount(lazy, onProgress));
     const unmounted = new Promise<void>((resolve) => (this.#markUnmounted = resolve));
     this.ended = Promise.race([driver.ended, unmounted]).then(() => this.#finish(driver));
   }

@@ -47,6 +47,8 @@ export interface CachingOptions extends SourceOptions {
 export interface ConnectedCache {
   cache: Cache & Filesystem;
   coherence: Coherence;
+  /** Has the controller of a local folder accept it. Resolves to false if there is no such need. */
+  acceptSource: () => Promise<boolean>;
   close(): Promise<void>;
 }
 
@@ -115,7 +117,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     await start();
     if (windowMs !== undefined && coherence !== 'close-to-open')
       throw new FsError('EINVAL', '--window is for --coherence close-to-open');
-    return { cache, coherence, close };
+    return { cache, coherence, close, acceptSource: async () => (await remote?.accept?.()) ?? false };
   } catch (error) {
     const unsent = store.log.claims.changes;
     await close();
@@ -138,7 +140,7 @@ async function connectEmptied(
   folder: CacheFolder,
   options: CachingOptions,
 ): Promise<ConnectedCache> {
-  const holdsWork = store.log.claims.changes > 0 || store.pins.all().length > 0;
+  const holdsWork = store.log.claims.changes + store.retained.count > 0 || store.pins.all().length > 0;
   store.close();
   if (holdsWork)
     throw new FsError('EINVAL', 'the cache holds unsent work or pins, which need a journal: give another --cache-dir');

@@ -74,6 +74,12 @@ function addServing(program: Command): void {
     .option('--json', 'print JSON')
     .action(lazily(() => import('./commands/caches.js')));
 
+  withExamples(program.command('accept'), 'jcfs accept /srv/data', 'jcfs accept ./mnt')
+    .description('go on with an exported folder that has been replaced')
+    .argument('<path>', 'on the server, the folder; or a mount point, if its status says so')
+    .option('--state-dir <dir>', 'the state folder of the controller')
+    .action(lazily(() => import('./commands/accept.js')));
+
   program.command('ssh-server', { hidden: true }).action(lazily(() => import('./commands/ssh-server.js')));
 }
 

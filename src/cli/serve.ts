@@ -76,6 +76,15 @@ function controllerCalls(controller: Controller, keyring: Keyring): ControllerCa
   return {
     caches: async () => controller.caches(),
     forget: (uuid) => controller.forgetCaches((cache) => cache.uuid === uuid),
+    async accept(location) {
+      if (location !== controller.location)
+        throw new FsError(
+          'EINVAL',
+          `that state belongs to the export ${controller.location}: give another --state-dir`,
+        );
+      await controller.acceptRoot();
+      return true;
+    },
     async keysChanged() {
       const ids = new Set(['', ...keyring.ids()]);
       const isRevoked = ({ keyId }: { keyId: string }): boolean => !ids.has(keyId);

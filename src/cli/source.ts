@@ -33,6 +33,8 @@ export interface SourceOptions {
 }
 
 export interface OpenSource extends Remote {
+  /** For a folder: takes what has replaced it for the export. Resolves to false if nothing has. */
+  accept?(): Promise<boolean>;
   close(): Promise<void>;
 }
 
@@ -104,6 +106,7 @@ export async function openSource(
       controller.accept(theirs);
       return ours;
     },
+    accept: async () => controller.unavailable !== undefined && controller.acceptRoot().then(() => true),
     close: () => controller.close(),
   };
 }

@@ -13,6 +13,8 @@ const CONTROL_SOCKET = 'control.sock';
 export interface ControllerCalls {
   caches: Call<null, CacheSummary[]>;
   forget: Call<string, number>;
+  /** The request is the export's location, so that a wrong state folder does not accept another export. */
+  accept: Call<string, true>;
   keysChanged: Call<null, void>;
 }
 

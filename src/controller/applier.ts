@@ -3,6 +3,8 @@ import { FsError, hasCode } from '../base/errors.js';
 import { NO_NAME } from '../base/names.js';
 import {
   changesContent,
+  changesNothing,
+  nodesOf,
   type Operation,
   type OperationOf,
   type Outcome,
@@ -44,6 +46,18 @@ export class Applier {
     this.#cache = cache;
     this.#shipment = shipment;
     this.#creations = creations;
+  }
+
+  /** Whether the operation would build on another cache's change that a power cut could still take back. */
+  get buildsOnUnflushed(): boolean {
+    const { operation } = this.#shipment;
+    const isOthers = (node: number, name = NO_NAME): boolean =>
+      this.#core.durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
+    return (
+      !changesNothing(operation) &&
+      (nodesOf(operation).some((node) => isOthers(node)) ||
+        placesOf(operation).some(({ folder, name }) => isOthers(folder, name)))
+    );
   }
 
   async apply(): Promise<Creation | undefined> {

@@ -1,4 +1,5 @@
 import { validate as isUuid } from 'uuid';
+import { Reader } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import { decode, encode, type Layout } from '../base/layout.js';
 import {
@@ -17,23 +18,42 @@ import { answerLayout, queryLayout } from '../journal/queries.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../journal/leases.js';
 import { pack, unpack } from '../journal/packing.js';
 import { changesLayout, watchRequestLayout } from '../journal/watching.js';
-import { helloLayout, journalMessageLayout } from '../journal/stream.js';
+import {
+  helloLayout,
+  journalMessageLayout,
+  type Preamble,
+  PREAMBLE_GUARD,
+  PREAMBLE_OFFSET,
+  preambleLayout,
+} from '../journal/stream.js';
 import { IOHDRSZ, MAX_MSIZE } from '../styx/constants.js';
 import type { OpenFile, ServedNode } from '../styx/server/service.js';
 import { sessionEnded } from './core.js';
 import { type ExportContext, ExportNode } from './export-node.js';
+import { Diverged } from './handshake.js';
 import type { Peer } from './peer.js';
 import type { Session, Sessions } from './sessions.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
+
+/** Caches read the identity file in one piece of 4 KiB. */
+const MAX_REASON_LENGTH = 800;
 
 /** Messages are never split across reads, and one that has been built cannot be put back. */
 function checkRoom(count: number): void {
   if (count < MAX_MSIZE - IOHDRSZ) throw new FsError('EMSGSIZE', `this file is read with an msize of ${MAX_MSIZE}`);
 }
 
-function textFile(text: string): Synthetic {
-  const bytes = Buffer.from(text);
-  return { mode: 0o444, open: () => ({ read: async (offset, count) => bytes.subarray(offset, offset + count) }) };
+function identityFile({ core, editor }: ExportContext): Synthetic {
+  const open = (): OpenFile => {
+    const identity = {
+      ...core.identity,
+      readOnly: editor.isReadOnly,
+      unavailable: core.unreachable?.slice(0, MAX_REASON_LENGTH),
+    };
+    const bytes = Buffer.from(`${JSON.stringify(identity)}\n`);
+    return { read: async (offset, count) => bytes.subarray(offset, offset + count) };
+  };
+  return { mode: 0o444, open };
 }
 
 /** The files of one cache on one connection. The others work only after a hello on the journal. */
@@ -51,9 +71,9 @@ class CacheFiles {
   }
 
   folder(): Synthetic {
-    const sink = (take: (session: Session, data: Buffer) => Promise<void>): Synthetic => ({
+    const sink = (take: (session: Session, data: Buffer, offset: number) => Promise<void>): Synthetic => ({
       mode: 0o200,
-      open: () => ({ write: async (_, data) => take(this.#session(), data).then(() => data.length) }),
+      open: () => ({ write: async (offset, data) => take(this.#session(), data, offset).then(() => data.length) }),
     });
     return {
       children: {
@@ -63,12 +83,14 @@ class CacheFiles {
           return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
         }),
         [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
-          encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
+          encode(leaseReplyLayout, await this.#sessions.answerLease(session, request, signal)),
         ),
         [WATCH_FILE]: this.#exchange(watchRequestLayout, async (_, request, signal) =>
           encode(changesLayout, await this.#sessions.watching.next(request, signal)),
         ),
-        [OPERATIONS_FILE]: sink((session, data) => session.intake.accept(unpack(batchLayout, data)[0])),
+        [OPERATIONS_FILE]: sink((session, data, stamp) =>
+          this.#sessions.accept(session, unpack(batchLayout, data)[0], stamp),
+        ),
         [DROPPED_FILE]: sink((session, data) => this.#sessions.drop(session, decode(droppedLayout, data))),
       },
     };
@@ -76,16 +98,28 @@ class CacheFiles {
 
   #journal(): OpenFile {
     let session: Session | undefined;
+    let preamble: Preamble | undefined;
+    let diverged: Diverged | undefined;
     return {
       mayBlock: true,
-      write: async (_, data) => {
+      write: async (offset, data) => {
         if (session) throw new FsError('EINVAL', 'a journal takes one hello');
-        session = await this.#sessions.open(this.#uuid, this.#peer, decode(helloLayout, data));
-        this.#onThisConnection.set(this.#uuid, session);
+        if (offset === PREAMBLE_OFFSET && data.length >= 2 && data.readUInt16LE() === PREAMBLE_GUARD) {
+          preamble = preambleLayout.read(new Reader(data));
+          return data.length;
+        }
+        try {
+          session = await this.#sessions.open(this.#uuid, this.#peer, decode(helloLayout, data), preamble);
+          this.#onThisConnection.set(this.#uuid, session);
+        } catch (error) {
+          if (!(error instanceof Diverged)) throw error;
+          diverged = error;
+        }
         return data.length;
       },
       read: async (offset, count, signal) => {
         checkRoom(count);
+        if (!session && diverged) return encode(journalMessageLayout, { kind: 'diverged', durable: diverged.durable });
         if (!session) throw sessionEnded();
         return encode(journalMessageLayout, await session.feed.next(offset, signal));
       },
@@ -136,9 +170,7 @@ export function controlTree(context: ExportContext, sessions: Sessions): ServedN
   const onThisConnection = new Map<string, Session>();
   return new SyntheticNode({
     children: {
-      [IDENTITY_FILE]: textFile(
-        `${JSON.stringify({ ...context.core.identity, readOnly: context.editor.isReadOnly })}\n`,
-      ),
+      [IDENTITY_FILE]: identityFile(context),
       [OBJECTS_FOLDER]: {
         children: {},
         find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? ExportNode.withId(context, Number(name)) : undefined),

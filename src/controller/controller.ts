@@ -3,17 +3,16 @@ import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { MiB } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
-import { FsError } from '../base/errors.js';
+import { FsError, Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { nameFromText } from '../base/names.js';
 import { CONTROL_ANAME, PROTOCOL_VERSION } from '../journal/control-tree.js';
-import type { Identity } from '../journal/identity.js';
+import { CAPABILITIES, type Identity } from '../journal/identity.js';
 import { ServerConnection } from '../styx/server/connection.js';
 import type { Service } from '../styx/server/service.js';
 import type { Tree } from '../tree/tree.js';
 import { controlTree } from './control-files.js';
 import { Core } from './core.js';
-import { Durability } from './durability.js';
 import { Editor } from './editor.js';
 import { type ExportContext, ExportNode } from './export-node.js';
 import { Intake } from './intake.js';
@@ -22,12 +21,14 @@ import { KEYLESS, type Peer } from './peer.js';
 import { type CacheSummary, Sessions } from './sessions.js';
 import { ControllerState } from './state.js';
 import { ROOT_ID } from './state-catalog.js';
+import { STATE_FILE } from './state-schema.js';
 import { NO_CACHE } from './versions.js';
 
-export const STATE_FILE = 'state.db';
+export { STATE_FILE };
 export const MAX_CONNECTIONS = 1024;
 const MINUTE_MS = 60_000;
 const TIDY_MS = 10_000;
+const ROOT_CHECK_MS = 2000;
 const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
 const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
 const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
@@ -38,6 +39,8 @@ export interface ControllerOptions {
   stateDir: string;
   clock: Clock;
   log: Log;
+  /** Takes the tree for the export, whatever folder it is. */
+  acceptRoot?: boolean;
   readOnly?: boolean;
   trustIds?: boolean;
   scanIntervalMs?: number;
@@ -60,31 +63,37 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
     gid,
     groups,
     lacks: tree.lacks ?? [],
+    capabilities: CAPABILITIES,
   };
 }
 
 /** Serves one tree to caches and to stock 9P clients. */
 export class Controller {
   readonly #core: Core;
-  readonly #durability: Durability;
   readonly #sessions: Sessions;
   readonly #connections = new Map<ServerConnection, Peer>();
   readonly #scanning: Promise<void>;
   readonly #stopTidying: Cancel;
+  readonly #stopCheckingRoot: Cancel;
 
   private constructor(core: Core, options: ControllerOptions) {
-    const durability = new Durability(core);
     this.#core = core;
-    this.#durability = durability;
-    // To a cache, a controller without its files is one that is away.
-    core.tree.onUnreachable?.(() => {
-      core.markUnreachable();
-      this.disconnect(() => true);
-    });
-    this.#sessions = new Sessions(core, durability);
+    this.#sessions = new Sessions(core);
+    core.onUnreachable =
+      core.durability.onLoss =
+      core.state.onWentBack =
+        () => {
+          this.#sessions.stopAll();
+          this.disconnect(() => true);
+        };
+    core.durability.start();
     this.#scanning = new Scanner(core, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, () =>
-      Intake.recover(core, durability),
+      Intake.recover(core),
     ).run();
+    // The next job meets whatever went wrong here. An upstream server says by itself when it is away.
+    this.#stopCheckingRoot = every(core.clock, ROOT_CHECK_MS, () => {
+      if (core.isTrusted && core.tree.attach) core.checkRoot().catch(() => undefined);
+    });
     const maxAbsenceMs = options.maxAbsenceMs ?? DEFAULT_MAX_ABSENCE_MS;
     this.#stopTidying = every(core.clock, Math.max(100, Math.min(TIDY_MS, maxAbsenceMs)), () => {
       this.#sessions
@@ -102,7 +111,14 @@ export class Controller {
       mkdirSync(stateDir, { recursive: true, mode: 0o700 });
       state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
       const core = new Core(tree, state, identityOf(state, options), clock, log);
-      await core.runUntrusted(() => core.observer.observeRoot());
+      const { location } = state.exportRecord;
+      if (options.acceptRoot && location !== tree.location)
+        throw new FsError('EINVAL', `that state belongs to the export ${location}: give another --state-dir`);
+      const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
+      await core.attach(options.acceptRoot).catch((error: unknown) => {
+        if (!(error instanceof Unreachable)) throw error;
+        if (!mayWait) throw error.cause;
+      });
       // Caches are about to hear of this journal, and a power cut must not take it back.
       await state.makeDurable();
       return new Controller(core, options);
@@ -114,12 +130,9 @@ export class Controller {
   }
 
   accept(stream: Duplex, peer = KEYLESS): void {
-    const { log, unreachable } = this.#core;
-    if (unreachable || this.#connections.size >= MAX_CONNECTIONS) {
-      log.info(
-        {},
-        `turned a client away: ${unreachable ? 'the upstream server is out of reach' : 'too many connections'}`,
-      );
+    const { log } = this.#core;
+    if (this.#connections.size >= MAX_CONNECTIONS) {
+      log.info({}, 'turned a client away: too many connections');
       return void stream.on('error', () => undefined).destroy();
     }
     const connection = new ServerConnection(stream, this.#service(peer), log);
@@ -129,6 +142,25 @@ export class Controller {
 
   disconnect(matches: (peer: Peer) => boolean): void {
     for (const [connection, peer] of this.#connections) if (matches(peer)) connection.close();
+  }
+
+  get location(): string {
+    return this.#core.tree.location;
+  }
+
+  /** Why it serves nothing at present. */
+  get unavailable(): string | undefined {
+    return this.#core.unreachable;
+  }
+
+  /** Takes the folder that is now at the export's location for the export. */
+  async acceptRoot(): Promise<void> {
+    await this.#core.attach(true).catch((error: unknown) => {
+      throw error instanceof Unreachable ? error.cause : error;
+    });
+    await this.#core.state.makeDurable();
+    // The write verifier may have changed with the folder.
+    this.#core.onUnreachable();
   }
 
   caches(): CacheSummary[] {
@@ -146,11 +178,15 @@ export class Controller {
   async close(): Promise<void> {
     const core = this.#core;
     this.#stopTidying();
+    this.#stopCheckingRoot();
     const connections = [...this.#connections.keys()];
     for (const connection of connections) connection.close();
     const finished = Promise.all(connections.map((connection) => connection.finished));
     // Requests that wait for the first scan end only when the core does.
     if (core.isTrusted) await finished;
+    // Caches can then go on with their journals after a reboot. If this fails, they send their work again.
+    if (core.isTrusted && !core.durability.unflushed.isEmpty) await core.durability.sync().catch(() => undefined);
+    core.durability.stop();
     await core.close();
     await Promise.all([finished, this.#scanning]);
     this.#sessions.leases.close();
@@ -159,14 +195,15 @@ export class Controller {
   }
 
   #service(peer: Peer): Service {
-    const [core, durability] = [this.#core, this.#durability];
+    const core = this.#core;
     const { tree, clock } = core;
-    const context: ExportContext = { core, durability, peer, editor: new Editor(core, durability, NO_CACHE, peer) };
+    const context: ExportContext = { core, peer, editor: new Editor(core, NO_CACHE, peer) };
     const control = controlTree(context, this.#sessions);
     const location = nameFromText(tree.location);
     return {
       attach: async (aname) => {
         if (aname === CONTROL_ANAME) return control;
+        core.checkAvailable();
         // diod's clients name an export by its path.
         if (!['', '/', location, location.slice(1)].includes(aname)) throw new FsError('ENOENT');
         return ExportNode.withId(context, ROOT_ID);

@@ -4,11 +4,14 @@ import type { Log } from '../base/log.js';
 import { Mutex, Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
 import type { Tree } from '../tree/tree.js';
+import { Durability } from './durability.js';
+import { ExportRoot, WrongFolder } from './export-root.js';
 import { HeldObjects } from './held.js';
 import { Locator } from './locator.js';
 import { type Located, Observer } from './observer.js';
 import { OutsideEdits } from './outside-edits.js';
 import type { ControllerState } from './state.js';
+import { ROOT_ID } from './state-catalog.js';
 
 const MAX_BUSY_MS = 4;
 
@@ -25,13 +28,17 @@ export class Core {
   readonly observer: Observer;
   readonly locator: Locator;
   readonly outside: OutsideEdits;
+  readonly root: ExportRoot;
+  readonly durability: Durability;
   /** Fires when the catalog stops being trustworthy. */
   readonly doubt = new Signal();
   doubts = 0;
   /** Fires after a job that added to the journal. */
   readonly moved = new Signal();
-  /** Set while the tree cannot be reached. Jobs then fail with it instead of waiting. */
-  unreachable: FsError | undefined;
+  /** Why the tree cannot be reached, or is not the export. Jobs then fail instead of waiting. */
+  unreachable: string | undefined;
+  /** Called each time that the tree is found to be unreachable. */
+  onUnreachable: () => void = () => undefined;
 
   readonly #mutex = new Mutex();
   readonly #trust = new Signal();
@@ -52,6 +59,9 @@ export class Core {
     this.observer = new Observer(tree, state, this.held, log);
     this.locator = new Locator(tree, state.catalog, this.observer, this.held);
     this.outside = new OutsideEdits(tree.watcher, state.catalog, this.observer, this.locator, clock);
+    this.root = new ExportRoot(tree, state, this.observer);
+    this.durability = new Durability(this);
+    tree.onUnreachable?.((reason) => this.markUnreachable(reason));
     this.#settling = new Debouncer(clock, () => this.#settle());
     tree.watcher.onEvents(() => this.#trusted && this.#settling.request(0));
   }
@@ -66,11 +76,38 @@ export class Core {
   }
 
   /** What happened meanwhile, and to the operation that was running, is found as after a restart. */
-  markUnreachable(): void {
-    const wasReachable = !this.unreachable;
-    this.unreachable = new Unreachable(new FsError('ENOTCONN', 'its upstream server is away'));
-    if (wasReachable) this.#distrust();
+  markUnreachable(reason: string): void {
+    const before = this.unreachable;
+    this.unreachable = reason;
+    if (reason !== before && !this.#closed) this.log.warn({ reason }, 'the export is unavailable');
+    if (before === undefined) {
+      this.#distrust();
+      this.onUnreachable();
+    }
     this.#trust.notify();
+  }
+
+  /** Attaches the tree, and throws `Unreachable` unless it is the export or `accept` makes it so. */
+  async attach(accept = false): Promise<void> {
+    await this.runUntrusted(async () => {
+      await this.root.attach(accept).catch((error: unknown) => {
+        if (!(error instanceof WrongFolder)) throw error;
+        this.markUnreachable(error.message);
+        throw new Unreachable(error);
+      });
+      if (accept) this.#distrust();
+      this.unreachable = undefined;
+    });
+  }
+
+  /** Every release of the cache takes this errno for a server that is away. */
+  checkAvailable(): void {
+    if (this.unreachable) throw new FsError('ENOTCONN', `the export is unavailable: ${this.unreachable}`);
+  }
+
+  /** No event tells of a root that is moved or mounted over, or of a mount below it, so they are looked for. */
+  checkRoot(): Promise<unknown> {
+    return this.run(() => this.locator.find(ROOT_ID));
   }
 
   markTrusted(): void {
@@ -83,7 +120,7 @@ export class Core {
   async run<T>(job: () => T | Promise<T>): Promise<T> {
     for (;;) {
       await this.#trust.until(() => this.#trusted || this.#closed || this.unreachable !== undefined);
-      if (this.unreachable) throw this.unreachable;
+      if (this.unreachable) throw new Unreachable(new FsError('ENODEV', this.unreachable));
       const done = await this.runUntrusted(async () => {
         if (this.#trusted) await this.outside.settle();
         return this.#trusted && !this.outside.lost ? { result: await job() } : undefined;
@@ -157,24 +194,28 @@ export class Core {
 
   /** What a failed job saw of the tree is still true, so it is kept, unless it was the state that failed. */
   async #commitAfter<T>(job: () => T | Promise<T>): Promise<T> {
-    const finish = (): void => {
+    const finish = async (): Promise<void> => {
       try {
         if (this.#trusted && !this.outside.lost) this.observer.reap();
       } catch (error) {
         this.state.rollback();
         throw error;
       }
-      this.state.commit();
+      try {
+        if (this.durability.isOwed && !this.unreachable) await this.durability.flushWithinJob();
+      } finally {
+        this.state.commit();
+      }
     };
     let result: T;
     try {
       result = await job();
     } catch (error) {
       if (codeOf(error)?.startsWith('SQLITE')) this.state.rollback();
-      else finish();
+      else await finish();
       throw error;
     }
-    finish();
+    await finish();
     return result;
   }
 

@@ -11,11 +11,11 @@ import {
 import { MiB, type Range } from '../base/bytes.js';
 import { sleep } from '../base/clock.js';
 import { FsError, unless } from '../base/errors.js';
-import { entryKey, type Name } from '../base/names.js';
+import { entryKey, type Name, NO_NAME } from '../base/names.js';
 import { checkChanges, permittedObject } from '../journal/identity.js';
+import { inProgressMark } from '../journal/operations.js';
 import type { TreeFile } from '../tree/tree.js';
 import type { Core } from './core.js';
-import type { Durability } from './durability.js';
 import type { Peer } from './peer.js';
 import type { Located } from './observer.js';
 import type { KnownObject } from './state-catalog.js';
@@ -39,13 +39,11 @@ export class Editor {
   readonly isReadOnly: boolean;
 
   readonly #core: Core;
-  readonly #durability: Durability;
   readonly #cache: number;
 
-  constructor(core: Core, durability: Durability, cache: number, peer: Peer) {
+  constructor(core: Core, cache: number, peer: Peer) {
     this.isReadOnly = core.identity.readOnly || peer.readOnly;
     this.#core = core;
-    this.#durability = durability;
     this.#cache = cache;
   }
 
@@ -64,7 +62,8 @@ export class Editor {
     const { catalog } = this.#core.state;
     const created = catalog.get(catalog.entry(folder.id, name) ?? 0);
     if (!created) throw new FsError('ENOENT');
-    this.#durability.noteChanged(created.id);
+    // Other kinds of object cannot be opened, and reach the disk with their folder.
+    if (isFile(what.mode) || isFolder(what.mode)) this.#core.durability.unflushed.noteObject(created.id);
     return created;
   }
 
@@ -111,9 +110,7 @@ export class Editor {
     const end = offset + data.length;
     const content = { start: Math.min(offset, size), end };
     return this.#editContent(object, content, Math.max(size, end), options.file, async (file) => {
-      await file.write(offset, data);
-      // Only the owner may choose a time. For other writers the server's own stands.
-      await unless(['EPERM'], object.node.change({ mtime: options.mtime }));
+      await this.#dating(object, { mtime: options.mtime }, () => file.write(offset, data));
     });
   }
 
@@ -137,18 +134,12 @@ export class Editor {
   async change(object: Located, { size, ...changes }: AttributeChanges, file?: TreeFile): Promise<void> {
     const current = this.#known(object).metadata.attributes;
     checkChanges(this.#core.identity, current, changes);
-    const setRest = async (): Promise<void> => {
-      const { mode, uid, gid, atime, mtime } = changes;
-      await object.node.change({ mode, uid, gid });
-      // Anyone who may write may truncate or touch, but only the owner may choose the time.
-      const setTimes = object.node.change({ atime, mtime });
-      await (size === undefined ? setTimes : unless(['EPERM'], setTimes));
-    };
-    if (size === undefined) return this.#edit({ objects: [object] }, setRest);
+    const { mode, uid, gid, atime, mtime } = changes;
+    if (size === undefined) return this.#edit({ objects: [object] }, () => object.node.change(changes));
     const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
     return this.#editContent(object, content, size, file, async (opened) => {
-      await opened.truncate(size);
-      await setRest();
+      await this.#dating(object, { atime, mtime }, () => opened.truncate(size));
+      await object.node.change({ mode, uid, gid });
     });
   }
 
@@ -164,6 +155,30 @@ export class Editor {
     const object = this.#core.state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
     return object;
+  }
+
+  /** Changes the content, and gives the file its times. Only an owner may choose those: for others the server's stand. */
+  async #dating(
+    object: Located,
+    times: { atime?: bigint; mtime?: bigint },
+    change: () => Promise<void>,
+  ): Promise<void> {
+    const { node } = object;
+    let { atime } = times;
+    if (times.mtime !== undefined && this.#cache !== NO_CACHE && this.#core.tree.sync) {
+      atime ??= this.#known(object).metadata.attributes.atime;
+      await unless(['EPERM'], node.change({ atime: inProgressMark(times.mtime) }));
+    }
+    await change().catch(async (error: unknown) => {
+      // The failed change has the error to tell. This only takes the mark off again.
+      await node.change({ atime }).catch(() => undefined);
+      throw error;
+    });
+    await unless(['EPERM'], node.change({ atime, mtime: times.mtime }));
+  }
+
+  #noteAuthor(id: number, name = NO_NAME): void {
+    if (this.#cache !== NO_CACHE) this.#core.durability.unflushed.noteAuthor(id, name, this.#cache);
   }
 
   async #editContent(
@@ -197,18 +212,26 @@ export class Editor {
     try {
       await work();
     } finally {
-      const { observer, outside } = this.#core;
+      const { observer, outside, durability } = this.#core;
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
       const subjects = objects.filter((object) => object !== undefined);
+      for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
+      durability.flushSoon();
       outside.discardOwn(
         subjects.map(({ id }) => id),
         entries.map(({ folder, name }) => entryKey(folder.id, name)),
       );
-      for (const { folder, name } of entries) await observer.observeEntry(folder, name, { cause });
-      for (const object of [...subjects, ...entries.map(({ folder }) => folder)]) {
-        await observer.observe(object, cause);
-        this.#durability.noteChanged(object.id);
+      for (const { folder, name } of entries) {
+        const named = await observer.observeEntry(folder, name, { cause });
+        this.#noteAuthor(folder.id, name);
+        if (named) this.#noteAuthor(named.id);
       }
+      for (const object of subjects) {
+        const { nlink } = (await observer.observe(object, cause)).metadata.attributes;
+        if (nlink === 0) durability.unflushed.forgetObject(object.id);
+        this.#noteAuthor(object.id);
+      }
+      for (const { folder } of entries) await observer.observe(folder, cause);
       for (const { id } of this.#core.tree.reusesKeys && entries.length > 0 ? subjects : []) {
         if (this.#core.state.catalog.get(id)?.metadata.attributes.nlink === 0) this.#core.state.catalog.retireKey(id);
       }

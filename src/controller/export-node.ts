@@ -6,7 +6,6 @@ import type { Qid } from '../styx/messages.js';
 import type { Access, Description, NodeEditor, OpenFile, ServedNode } from '../styx/server/service.js';
 import type { TreeFile } from '../tree/tree.js';
 import type { Core } from './core.js';
-import type { Durability } from './durability.js';
 import type { Editor, Entry } from './editor.js';
 import type { Peer } from './peer.js';
 import type { Located } from './observer.js';
@@ -16,7 +15,6 @@ import { NO_CACHE } from './versions.js';
 export interface ExportContext {
   core: Core;
   editor: Editor;
-  durability: Durability;
   peer: Peer;
 }
 
@@ -152,7 +150,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   #serve(file: TreeFile, holder: number, append: boolean): OpenFile {
-    const { editor, durability } = this.#context;
+    const { editor } = this.#context;
     return {
       read: (offset, count) => file.read(offset, count),
       write: async (offset, data) => {
@@ -161,7 +159,7 @@ export class ExportNode implements ServedNode, NodeEditor {
         if (data.length > 0) await this.#with(write, holder);
         return data.length;
       },
-      sync: () => durability.sync(),
+      sync: () => this.#core.durability.sync(),
       close: async () => {
         if (this.#opened?.holder === holder) this.#opened = undefined;
         file.close();

@@ -2,7 +2,7 @@ import { MAX_XATTR_BYTES } from '../base/attributes.js';
 import { FsError, toFsError } from '../base/errors.js';
 import { MAX_PAYLOAD_BYTES, PULSE_MS } from '../journal/control-tree.js';
 import { boundOnBytes, type ObjectRecord } from '../journal/records.js';
-import type { JournalMessage, Page, Welcome } from '../journal/stream.js';
+import type { DurableMark, JournalMessage, Page, Terms, Welcome } from '../journal/stream.js';
 import { type Core, sessionEnded } from './core.js';
 import { Reporter } from './reporter.js';
 import type { Change } from './state.js';
@@ -19,19 +19,27 @@ export class Feed {
   readonly #core: Core;
   readonly #cache: number;
   readonly #reporter: Reporter;
-  #waiting: { deliver(page: Page): void; fail(error: FsError): void } | undefined;
-  #welcome: Welcome | undefined;
+  #waiting: { deliver(message: Page | DurableMark): void; fail(error: FsError): void } | undefined;
+  readonly #opening: JournalMessage[];
+  /** Absent for a cache that takes none. */
+  #sentMark: DurableMark | undefined;
   #cursor: number;
   #sentOffset = -1;
   #sentApplied: number;
   #owesPage = true;
   #stopped = false;
 
-  constructor(core: Core, cache: number, welcome: Welcome, acknowledged: number) {
+  constructor(
+    core: Core,
+    cache: number,
+    { welcome, terms }: { welcome: Welcome; terms?: Terms },
+    acknowledged: number,
+  ) {
     this.#core = core;
     this.#cache = cache;
     this.#reporter = new Reporter(core, cache);
-    this.#welcome = welcome;
+    this.#opening = terms ? [terms, welcome] : [welcome];
+    this.#sentMark = terms && { kind: 'durable', sequence: terms.durable, flushedAt: 0n };
     this.position = this.#cursor = welcome.offset;
     this.#sentApplied = acknowledged;
   }
@@ -51,9 +59,7 @@ export class Feed {
   async next(storedOffset: number, signal: AbortSignal): Promise<JournalMessage> {
     if (this.#stopped) throw sessionEnded();
     if (storedOffset <= this.#sentOffset) this.position = Math.max(this.position, storedOffset);
-    const welcome = this.#welcome;
-    this.#welcome = undefined;
-    const message = welcome ?? (await this.#nextPage(signal));
+    const message = this.#opening.shift() ?? (await this.#nextPage(signal));
     if (message) return message;
     // Telling an idle cache how far the journal has come lets it be compacted.
     this.#owesPage ||= this.#cursor !== this.#sentOffset;
@@ -63,6 +69,9 @@ export class Feed {
   /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
   offerPage(): void {
     const waiting = this.#waiting;
+    // A cache must let go of flushed operations before a page tells it of later changes to the same things.
+    const mark = waiting && this.#newMark();
+    if (mark) return waiting.deliver((this.#sentMark = mark));
     const { head, caches } = this.#core.state;
     const isQuiet = !this.#owesPage && this.#cursor === head && caches.get(this.#cache)?.applied === this.#sentApplied;
     if (!waiting || isQuiet) return;
@@ -80,8 +89,15 @@ export class Feed {
     }
   }
 
+  #newMark(): DurableMark | undefined {
+    const { state, durability } = this.#core;
+    const [sent, sequence, { flushedAt }] = [this.#sentMark, state.caches.get(this.#cache)?.durable ?? 0, durability];
+    const isNew = sent && (sequence > sent.sequence || flushedAt !== sent.flushedAt);
+    return isNew ? { kind: 'durable', sequence, flushedAt } : undefined;
+  }
+
   /** Resolves to nothing when it is time for a pulse. */
-  #nextPage(signal: AbortSignal): Promise<Page | undefined> {
+  #nextPage(signal: AbortSignal): Promise<Page | DurableMark | undefined> {
     return new Promise((resolve, reject) => {
       const ending =
         <T>(settle: (outcome: T) => void) =>
@@ -91,7 +107,7 @@ export class Feed {
           signal.removeEventListener('abort', interrupt);
           settle(outcome);
         };
-      const waiting = { deliver: ending<Page | undefined>(resolve), fail: ending<FsError>(reject) };
+      const waiting = { deliver: ending<Page | DurableMark | undefined>(resolve), fail: ending<FsError>(reject) };
       const interrupt = (): void => waiting.fail(new FsError('EINTR'));
       const cancelPulse = this.#core.clock.after(PULSE_MS, () => waiting.deliver(undefined));
       signal.addEventListener('abort', interrupt);

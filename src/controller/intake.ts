@@ -1,8 +1,8 @@
 import { isAnswer, toFsError } from '../base/errors.js';
-import type { Batch, Outcome, Shipment } from '../journal/operations.js';
+import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
+import { confirm } from './handshake.js';
 import { type Core, sessionEnded } from './core.js';
-import type { Durability } from './durability.js';
 import { Editor } from './editor.js';
 import { unfinishedIntent } from './intent.js';
 import { KEYLESS, type Peer } from './peer.js';
@@ -17,26 +17,26 @@ function refusalOf(error: unknown, sequence: number): Outcome {
 /** Takes in one cache's batches, so that each operation has its effect once, and in order. */
 export class Intake {
   readonly #core: Core;
-  readonly #durability: Durability;
   readonly #editor: Editor;
   readonly #cache: number;
   readonly #creations = new Map<number, Creation>();
   #stopped = false;
+  /** That of the batch being applied. An intent does not record it. */
+  #stamp = UNKNOWN_STAMP;
 
   /** Call it within a job of the core. */
-  constructor(core: Core, durability: Durability, cache: number, peer: Peer) {
+  constructor(core: Core, cache: number, peer: Peer) {
     this.#core = core;
-    this.#durability = durability;
-    this.#editor = new Editor(core, durability, cache, peer);
+    this.#editor = new Editor(core, cache, peer);
     this.#cache = cache;
     for (const outcome of core.state.caches.outcomes(cache, 0)) this.#remember(outcome);
   }
 
   /** Settles the operation that was running when the last controller died, if one was. */
-  static async recover(core: Core, durability: Durability): Promise<void> {
+  static async recover(core: Core): Promise<void> {
     const intent = unfinishedIntent(core);
     if (intent && core.state.caches.get(intent.cache)) {
-      const intake = new Intake(core, durability, intent.cache, KEYLESS);
+      const intake = new Intake(core, intent.cache, KEYLESS);
       const applier = intake.#applierFor(intent.shipment);
       const creation = await applier.recover(intent).catch((error: unknown) => {
         if (!isAnswer(error)) throw error;
@@ -52,12 +52,15 @@ export class Intake {
     this.#stopped = true;
   }
 
-  async accept({ acknowledged, shipments }: Batch): Promise<void> {
+  /** With `flush`, nobody hears of the batch before it is on the disk. */
+  async accept({ acknowledged, shipments }: Batch, stamp: number, flush: boolean): Promise<void> {
+    this.#stamp = stamp;
     try {
       let next = 0;
       do {
         const halted = await this.#core.run(async () => {
           if (this.#acknowledge(acknowledged)) return true;
+          if (flush) this.#core.durability.flushBeforeReply();
           for (
             let shipment = shipments[next];
             shipment && shipment.operation.kind !== 'sync';
@@ -79,7 +82,7 @@ export class Intake {
 
   /** Returns true if the cache had not heard of a refusal when it sent the batch. */
   #acknowledge(acknowledged: number): boolean {
-    const cache = this.#progress();
+    const cache = confirm(this.#core, this.#progress());
     if (acknowledged > cache.acknowledged) {
       this.#core.state.caches.save({ ...cache, acknowledged });
       this.#core.state.caches.discardOutcomes(this.#cache, acknowledged);
@@ -90,16 +93,25 @@ export class Intake {
 
   async #apply(shipment: Shipment): Promise<boolean> {
     if (shipment.sequence <= this.#progress().applied) return true;
-    const { outside, locator } = this.#core;
-    await outside.settle();
+    const { outside, locator, durability } = this.#core;
     const applier = this.#applierFor(shipment);
+    if (applier.buildsOnUnflushed) {
+      await durability.flushWithinJob();
+      locator.closeAll();
+      this.#progress();
+    }
+    await outside.settle();
     const outcome = await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence));
     locator.closeAll();
+    // The cache rewrites its log after these, or could not repeat them, so nothing before them may stay in doubt.
+    if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)
+      durability.flushBeforeReply();
     return this.#conclude(applier, shipment, outcome);
   }
 
   async #sync(shipment: Shipment): Promise<boolean> {
-    const outcome = await this.#durability
+    await this.#core.checkRoot();
+    const outcome = await this.#core.durability
       .sync()
       .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
     return this.#core.run(
@@ -110,14 +122,22 @@ export class Intake {
   }
 
   /** Returns false after a refusal. */
-  #conclude(applier: Applier, { sequence }: Shipment, outcome: Outcome | undefined): boolean {
-    const { state } = this.#core;
+  #conclude(applier: Applier, { sequence, operation }: Shipment, outcome: Outcome | undefined): boolean {
+    const { state, durability } = this.#core;
     const cache = state.caches.get(this.#cache) as KnownCache;
     const refused = outcome?.kind === 'refused';
     if (outcome) state.caches.addOutcome(this.#cache, outcome);
     if (outcome) this.#remember(outcome);
     applier.echo();
-    state.caches.save({ ...cache, applied: sequence, refused: refused ? sequence : cache.refused });
+    const isDurable = changesNothing(operation) && cache.durable === cache.applied;
+    state.caches.save({
+      ...cache,
+      applied: sequence,
+      durable: isDurable ? sequence : cache.durable,
+      refused: refused ? sequence : cache.refused,
+      stamp: this.#stamp,
+    });
+    if (!isDurable) durability.flushSoon();
     state.intent = undefined;
     return !refused;
   }

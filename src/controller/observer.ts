@@ -1,7 +1,7 @@
 import { isFile, isFolder, isSymlink } from '../base/attributes.js';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
-import type { Name } from '../base/names.js';
+import { type Name, NO_NAME } from '../base/names.js';
 import type { Metadata } from '../journal/records.js';
 import type { Tree, TreeNode, TreeStat } from '../tree/tree.js';
 import type { HeldObjects } from './held.js';
@@ -32,6 +32,9 @@ export class Observer {
   /** Objects that lost a name, and may have had no other. */
   readonly displaced = new Set<number>();
 
+  /** Called for each change of an object that is not a folder (no name), and of an entry, with the cache that made it. */
+  onChange: (id: number, name: Name, cache: number) => void = () => undefined;
+
   readonly #tree: Tree;
   readonly #state: ControllerState;
   readonly #held: HeldObjects;
@@ -45,33 +48,19 @@ export class Observer {
     this.#log = log;
   }
 
-  async observeRoot(): Promise<void> {
+  /** The folder becomes the root, and keeps the root's id. */
+  async replaceRoot(node: TreeNode): Promise<void> {
     const { catalog } = this.#state;
-    const node = await this.#tree.root();
-    try {
-      const stat = await node.stat();
-      const known = catalog.get(ROOT_ID);
-      if (known?.key === stat.key) {
-        this.#state.location = this.#tree.location;
-      } else if (known && this.#state.location !== this.#tree.location) {
-        throw new FsError(
-          'EINVAL',
-          `that state belongs to the export ${this.#state.location}: give another --state-dir`,
-        );
-      } else {
-        // A folder made anew at the same path is the same export, with other contents.
-        catalog.remove(ROOT_ID);
-        catalog.remove(catalog.withKey(stat.key)?.id ?? ROOT_ID);
-        catalog.add(
-          known
-            ? { ...known, key: stat.key }
-            : firstVersion(catalog.newId(), stat.key, await metadataOf(node, stat), NO_CACHE),
-        );
-      }
-      await this.observe({ id: ROOT_ID, node });
-    } finally {
-      node.close();
-    }
+    const stat = await node.stat();
+    const known = catalog.get(ROOT_ID);
+    const root = known
+      ? { ...known, key: stat.key }
+      : firstVersion(catalog.newId(), stat.key, await metadataOf(node, stat), NO_CACHE);
+    const twin = catalog.withKey(stat.key)?.id ?? ROOT_ID;
+    for (const id of [ROOT_ID, twin]) catalog.remove(id);
+    // The old watches are on the folder that was replaced.
+    for (const token of this.#tree.watcher.tokens()) this.#tree.watcher.unwatch(token);
+    catalog.add(root);
   }
 
   async observe({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
@@ -85,6 +74,7 @@ export class Observer {
     if (!next) return object;
     this.#state.catalog.update(next);
     this.#state.logChange(id);
+    if (!isFolder(fresh.attributes.mode)) this.onChange(id, NO_NAME, next.changes.cache);
     return next;
   }
 
@@ -106,17 +96,18 @@ export class Observer {
   ): Promise<KnownObject | undefined> {
     const { catalog } = this.#state;
     const before = catalog.entry(folder, name);
-    const object = node && (await this.#identify(node, sighting.cause ?? UNEXPLAINED));
+    const { cause = UNEXPLAINED } = sighting;
+    const object = node && (await this.#identify(node, cause));
     if (object?.id === before) return object;
     if (object && isFolder(object.metadata.attributes.mode)) {
       if (this.#contains(object.id, folder)) return undefined;
       // A folder has one name, so any other that the catalog holds is out of date.
       const old = catalog.placeOf(object.id);
-      if (old) this.#setEntry(old.folder, old.name, undefined);
+      if (old) this.#setEntry(old.folder, old.name, undefined, cause.cache);
     }
     if (before === undefined && sighting.firstLook && catalog.get(folder)?.known !== 'all')
       catalog.setEntry(folder, name, object?.id);
-    else this.#setEntry(folder, name, object?.id);
+    else this.#setEntry(folder, name, object?.id, cause.cache);
     return object;
   }
 
@@ -132,18 +123,19 @@ export class Observer {
       if (!catalog.get(id) || catalog.isNamed(id)) continue;
       this.#state.logChange(id);
       if (this.#held.has(id)) continue;
-      for (const { name } of catalog.entries(id)) this.#setEntry(id, name, undefined);
+      for (const { name } of catalog.entries(id)) this.#setEntry(id, name, undefined, NO_CACHE);
       catalog.remove(id);
       this.#tree.watcher.unwatch(id);
     }
     this.displaced.clear();
   }
 
-  #setEntry(folder: number, name: Name, id: number | undefined): void {
+  #setEntry(folder: number, name: Name, id: number | undefined, cache: number): void {
     const before = this.#state.catalog.entry(folder, name);
     if (before !== undefined) this.displaced.add(before);
     this.#state.catalog.setEntry(folder, name, id);
     this.#state.logChange(folder, name);
+    this.onChange(folder, name, cache);
   }
 
   /** Only a bind mount can show a folder inside itself. */

@@ -1,6 +1,6 @@
 import { isFolder } from '../base/attributes.js';
 import { isAnswer, messageOf, Unreachable, unless } from '../base/errors.js';
-import type { Name } from '../base/names.js';
+import { type Name, showName } from '../base/names.js';
 import type { Core } from './core.js';
 import { ROOT_ID } from './state-catalog.js';
 
@@ -41,10 +41,11 @@ export class Scanner {
 
   async #restoreTrust(): Promise<void> {
     const core = this.#core;
+    // After events were only lost, the tree is still attached.
+    if (core.unreachable) await core.attach();
     const { doubts } = core;
-    await core.runUntrusted(() => core.observer.observeRoot());
-    core.unreachable = undefined;
     await core.runUntrusted(this.#recover);
+    await core.runUntrusted(() => core.durability.recover());
     await this.#scan(true);
     await core.runUntrusted(() => {
       for (const id of core.state.catalog.namelessIds()) core.observer.displaced.add(id);
@@ -75,6 +76,7 @@ export class Scanner {
     const core = this.#core;
     const startMs = core.clock.now();
     const result = await core.runUntrusted(async () => {
+      if (core.unreachable) throw new Unreachable(undefined);
       if (core.isTrusted) await core.outside.settle();
       return job().catch((error: unknown) => {
         if (!isAnswer(error)) throw error;
@@ -103,7 +105,10 @@ export class Scanner {
     if (!folder) return [];
     const subfolders: number[] = [];
     for (const name of names) {
-      const object = await this.#core.observer.observeEntry(folder, name);
+      const object = await this.#core.observer.observeEntry(folder, name).catch((error: unknown) => {
+        if (!isAnswer(error)) throw error;
+        this.#core.log.warn({ reason: messageOf(error), name: showName(name) }, 'a name could not be scanned');
+      });
       if (object && isFolder(object.metadata.attributes.mode)) subfolders.push(object.id);
     }
     return subfolders;

@@ -1,9 +1,11 @@
 import { FsError } from '../base/errors.js';
-import type { Hello, Welcome } from '../journal/stream.js';
+import type { LeaseReply, LeaseRequest } from '../journal/leases.js';
+import type { Batch } from '../journal/operations.js';
+import type { Hello, Preamble, Welcome } from '../journal/stream.js';
 import { Answers } from './answers.js';
 import { type Core, sessionEnded } from './core.js';
-import type { Durability } from './durability.js';
 import { Feed } from './feed.js';
+import { canContinue, checkNotDiverged, confirm, offerTerms, resume, startAfresh } from './handshake.js';
 import { Intake } from './intake.js';
 import { Leases } from './leases.js';
 import type { Peer } from './peer.js';
@@ -13,8 +15,6 @@ import type { ControllerState } from './state.js';
 import type { KnownCache } from './state-caches.js';
 import { ROOT_ID } from './state-catalog.js';
 
-const MAX_CACHES = 10_000;
-const MAX_CACHES_PER_KEY = 256;
 const MAX_WATCH_ABSENCE_MS = 7 * 24 * 3600_000;
 
 /** A cache while it is connected. */
@@ -57,12 +57,12 @@ export class Sessions {
   readonly watching: Watching;
 
   readonly #core: Core;
-  readonly #durability: Durability;
   readonly #open = new Map<string, Session>();
+  /** The sessions that have asked for a lease. */
+  readonly #strict = new Set<Session>();
 
-  constructor(core: Core, durability: Durability) {
+  constructor(core: Core) {
     this.#core = core;
-    this.#durability = durability;
     this.leases = new Leases(core, (session) => this.#stop(session));
     this.watching = new Watching(core);
     core.onIdle(() => {
@@ -70,17 +70,25 @@ export class Sessions {
     });
   }
 
-  async open(uuid: string, peer: Peer, hello: Hello): Promise<Session> {
+  async open(uuid: string, peer: Peer, hello: Hello, preamble?: Preamble): Promise<Session> {
     const core = this.#core;
+    core.checkAvailable();
     const space = await core.tree.diskSpace();
     // Even while the first scan runs, so that the cache hears pulses and does not give up.
     return core.runUntrusted(() => {
       const { state } = core;
+      core.checkAvailable();
       const known = state.caches.withUuid(uuid);
+      const greeting = { uuid, keyId: peer.keyId, hello, preamble };
       if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');
+      if (known) checkNotDiverged(core, known, greeting);
       this.#stop(this.#open.get(uuid));
-      const continues = known !== undefined && this.#canContinue(known, hello);
-      const cache = continues ? known : this.#startAfresh(uuid, peer, known, hello);
+      const continues = known !== undefined && canContinue(core, known, greeting);
+      if (known && !continues) this.#forget(known);
+      const followed = continues ? resume(core, known) : startAfresh(core, known, greeting);
+      const [cache, terms] = offerTerms(core, known, followed, greeting);
+      // Were a power cut to take the token back, the cache would pass for a copy.
+      core.durability.flushSoon();
       state.caches.save({ ...cache, lastSeenMs: core.clock.now() });
       const welcome: Welcome = {
         kind: 'welcome',
@@ -96,9 +104,9 @@ export class Sessions {
         cache: cache.number,
         peer,
         isOver: false,
-        feed: new Feed(core, cache.number, welcome, continues ? hello.acknowledged : cache.applied),
+        feed: new Feed(core, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied),
         answers: new Answers(core, cache.number),
-        intake: new Intake(core, this.#durability, cache.number, peer),
+        intake: new Intake(core, cache.number, peer),
       };
       this.#open.set(uuid, session);
       return session;
@@ -111,9 +119,29 @@ export class Sessions {
     if (!this.#core.isClosed) await this.#core.runUntrusted(() => this.#saveProgress(session));
   }
 
+  /** Other strict caches must never read a write that a power cut could take back. */
+  accept(session: Session, batch: Batch, stamp: number): Promise<void> {
+    return session.intake.accept(batch, stamp, this.#strict.has(session) && this.#strict.size > 1);
+  }
+
+  async answerLease(session: Session, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
+    if (!this.#strict.has(session) && !session.isOver) {
+      this.#strict.add(session);
+      if (this.#strict.size > 1)
+        void this.#core.run(() => this.#core.durability.flushBeforeReply()).catch(() => this.#stop(session));
+    }
+    return this.leases.answer(session, request, signal);
+  }
+
+  /** At once, even in the middle of a job. */
+  stopAll(): void {
+    for (const session of this.#open.values()) this.#stop(session);
+  }
+
   drop(session: Session, ids: number[]): Promise<void> {
     return this.#core.run(() => {
       if (this.#open.get(session.uuid) !== session) throw sessionEnded();
+      confirm(this.#core, this.#core.state.caches.get(session.cache) as KnownCache);
       for (const id of ids) {
         this.#core.state.caches.dropInterest(session.cache, id);
         this.#core.release(id, session.cache);
@@ -161,26 +189,6 @@ export class Sessions {
     });
   }
 
-  /** False if either side has gone back in time, as after a power cut or a restore, or the cache was forgotten. */
-  #canContinue(known: KnownCache, hello: Hello): boolean {
-    const inStep =
-      known.acknowledged <= hello.acknowledged &&
-      hello.acknowledged <= known.applied &&
-      known.applied <= hello.lastSent;
-    return (
-      inStep && hello.offset >= known.since && this.#core.state.canReplay(hello.journal, hello.offset, hello.horizon)
-    );
-  }
-
-  #startAfresh(uuid: string, { keyId }: Peer, known: KnownCache | undefined, hello: Hello): KnownCache {
-    const { state, clock } = this.#core;
-    if (known) this.#forget(known);
-    const all = state.caches.all();
-    const ofKey = keyId === '' ? [] : all.filter((cache) => cache.keyId === keyId);
-    if (all.length >= MAX_CACHES || ofKey.length >= MAX_CACHES_PER_KEY) throw new FsError('EDQUOT', 'too many caches');
-    return state.caches.add(uuid, keyId, hello.lastSent, clock.now());
-  }
-
   #forget({ number }: KnownCache): void {
     for (const id of this.#core.held.idsOf(number)) this.#core.release(id, number);
     this.#core.state.caches.forget(number);
@@ -196,6 +204,7 @@ export class Sessions {
   #stop(session: Session | undefined): void {
     if (!session || session.isOver) return;
     session.isOver = true;
+    this.#strict.delete(session);
     this.leases.sessionClosed(session);
     session.feed.stop();
     session.intake.stop();

@@ -2,6 +2,7 @@ import type { Database, Statement } from '../base/database.js';
 import { decode, encode } from '../base/layout.js';
 import { type Outcome, outcomeLayout } from '../journal/operations.js';
 
+/** A row of the table `caches`, where each field is explained. */
 export interface KnownCache {
   number: number;
   uuid: string;
@@ -12,10 +13,15 @@ export interface KnownCache {
   refused: number;
   lastSeenMs: number;
   keyId: string;
+  durable: number;
+  verifier: string;
+  token: string;
+  nextToken: string;
+  stamp: number;
 }
 
-const COLUMNS =
-  'number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs, key_id AS keyId';
+const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
+  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp`;
 
 /** The caches that the controller follows: how far each has come, what it holds, and how its operations went. */
 export class CacheTable {
@@ -24,6 +30,7 @@ export class CacheTable {
   readonly #advanceHead: () => number;
   readonly #get: Statement<KnownCache>;
   readonly #save: Statement;
+  readonly #unflushed: Statement<KnownCache>;
   readonly #addInterest: Statement;
   readonly #dropInterest: Statement;
   readonly #addOutcome: Statement;
@@ -37,7 +44,9 @@ export class CacheTable {
     this.#get = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE number = ?`);
     this.#save = database.prepare(`
       UPDATE caches SET position = @position, applied = @applied, acknowledged = @acknowledged, refused = @refused,
-        last_seen_ms = @lastSeenMs WHERE number = @number`);
+        last_seen_ms = @lastSeenMs, durable = @durable, verifier = @verifier, token = @token, next_token = @nextToken,
+        stamp = @stamp WHERE number = @number`);
+    this.#unflushed = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE durable < applied AND verifier = ?`);
     this.#addInterest = database.prepare(
       'INSERT INTO interest VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET entries = 1 WHERE excluded.entries > entries',
     );
@@ -63,11 +72,17 @@ export class CacheTable {
     return this.#database.prepare<KnownCache>(`SELECT ${COLUMNS} FROM caches`).all();
   }
 
+  /** Those with operations that were applied under this verifier, and are not on the disk yet. */
+  unflushed(verifier: string): KnownCache[] {
+    return this.#unflushed.all(verifier);
+  }
+
   /** Starts following a cache from now, with no interest. Its operations count on from `sequence`. */
   add(uuid: string, keyId: string, sequence: number, nowMs: number): KnownCache {
     const since = this.#advanceHead();
+    const columns = 'uuid, since, position, applied, acknowledged, refused, last_seen_ms, key_id';
     this.#database
-      .prepare('INSERT INTO caches VALUES (NULL, ?, ?, ?, ?, ?, 0, ?, ?)')
+      .prepare(`INSERT INTO caches (${columns}) VALUES (?, ?, ?, ?, ?, 0, ?, ?)`)
       .run(uuid, since, since, sequence, sequence, nowMs, keyId);
     return this.withUuid(uuid) as KnownCache;
   }

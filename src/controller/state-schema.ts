@@ -1,5 +1,7 @@
 import type { DatabaseFormat } from '../base/database.js';
 
+export const STATE_FILE = 'state.db';
+
 const FORMAT_1 = `
 -- One row. head is the last journal offset given out; it also moves when interest is added,
 -- so that a cache can tell a controller that has been set back to an older copy of this file.
@@ -81,9 +83,37 @@ DROP TABLE watches;
 ALTER TABLE named_watches RENAME TO watches;
 `;
 
+const FORMAT_3 = `
+-- With the key of the root, this identifies the exported folder. NULL until this format has first seen the folder.
+ALTER TABLE controller ADD COLUMN volume_id TEXT;
+-- 1 if the root is one that an administrator has accepted.
+ALTER TABLE controller ADD COLUMN root_accepted INTEGER NOT NULL DEFAULT 0;
+-- How often unflushed writes were lost while the export stayed mounted. It is part of the write verifier.
+ALTER TABLE controller ADD COLUMN losses INTEGER NOT NULL DEFAULT 0;
+
+-- The last operation that is on the export's disk, and the write verifier under which the later ones were applied.
+ALTER TABLE caches ADD COLUMN durable INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE caches ADD COLUMN verifier TEXT NOT NULL DEFAULT '';
+UPDATE caches SET durable = applied;
+-- The token that the cache is known to hold, and the one that it was last offered.
+ALTER TABLE caches ADD COLUMN token TEXT NOT NULL DEFAULT '';
+ALTER TABLE caches ADD COLUMN next_token TEXT NOT NULL DEFAULT '';
+-- The stamp of the batch that brought the last applied operation.
+ALTER TABLE caches ADD COLUMN stamp INTEGER NOT NULL DEFAULT 0;
+
+-- CRC-32s of bytes that were sent to caches while a shared mapping could still change them without a trace.
+CREATE TABLE checksums (
+  id INTEGER NOT NULL,
+  start INTEGER NOT NULL,
+  end INTEGER NOT NULL,
+  crc INTEGER NOT NULL,
+  PRIMARY KEY (id, start, end)
+) WITHOUT ROWID;
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3],
 };

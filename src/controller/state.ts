@@ -7,6 +7,7 @@ import { MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '
 import { CacheTable } from './state-caches.js';
 import { Catalog } from './state-catalog.js';
 import { STATE_FORMAT } from './state-schema.js';
+import { StateTransactions } from './state-transactions.js';
 import { WatchTable } from './state-watches.js';
 
 /** A change of the journal with its index entry, leaving out the name that both hold. */
@@ -19,7 +20,13 @@ interface Header {
   lastId: number;
   floor: number;
   intent: Buffer | null;
+  volumeId: string | null;
+  rootAccepted: number;
+  losses: number;
 }
+
+/** What the state holds of the exported folder, beside the catalog's root. */
+export type ExportRecord = Pick<Header, 'location' | 'volumeId' | 'rootAccepted' | 'losses'>;
 
 export interface Change {
   offset: number;
@@ -49,10 +56,12 @@ export class ControllerState {
   readonly catalog: Catalog;
   readonly caches: CacheTable;
   readonly watches: WatchTable;
-  readonly journal: string = randomUuid();
   readonly isNew: boolean;
+  /** Called when jobs that had ended are undone, because the disk could not take them. No session can go on. */
+  onWentBack: () => void = () => undefined;
 
   readonly #database: Database;
+  readonly #transactions: StateTransactions;
   readonly #saveHeader: Statement;
   readonly #logChange: Statement;
   readonly #changesFor: Statement<ChangeRow>;
@@ -60,27 +69,34 @@ export class ControllerState {
   readonly #lastChangeFor: Statement<number>;
   #header: Header;
   #headerChanged = false;
+  #journal = '';
+  /** Ids stay used up even if the job that gave them out is undone. */
+  #lastId = 0;
 
   constructor(path: string, location: string) {
     const database = (this.#database = new Database(path, STATE_FORMAT));
-    const loadHeader = database.prepare<Header>(
-      'SELECT export, location, head, last_id AS lastId, floor, intent FROM controller',
-    );
+    const loadHeader = database.prepare<Header>(`
+      SELECT export, location, head, last_id AS lastId, floor, intent, volume_id AS volumeId,
+        root_accepted AS rootAccepted, losses FROM controller`);
     this.isNew = loadHeader.get() === undefined;
-    database.transaction(() => {
-      if (this.isNew)
-        database.prepare('INSERT INTO controller VALUES (?, ?, 0, 0, 0, NULL)').run(exportUuid(location), location);
+    if (this.isNew) {
       database
-        .prepare('UPDATE journals SET last_offset = (SELECT head FROM controller) WHERE last_offset IS NULL')
-        .run();
-      database.prepare('INSERT INTO journals VALUES (?, NULL)').run(this.journal);
-    });
+        .prepare(
+          `INSERT INTO controller (export, location, head, last_id, floor, volume_id) VALUES (?, ?, 0, 0, 0, '')`,
+        )
+        .run(exportUuid(location), location);
+    }
     this.#header = loadHeader.get() as Header;
     database.onRollback(() => (this.#header = loadHeader.get() as Header));
+    this.#transactions = new StateTransactions(database);
+    this.#transactions.onWentBack = () => {
+      this.#openJournal();
+      this.onWentBack();
+    };
 
-    this.#saveHeader = database.prepare(
-      'UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent',
-    );
+    this.#saveHeader = database.prepare(`
+      UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent,
+        volume_id = @volumeId, root_accepted = @rootAccepted, losses = @losses`);
     this.#logChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
@@ -92,20 +108,38 @@ export class ControllerState {
       'SELECT offset, id, name FROM changes WHERE offset > ? ORDER BY offset LIMIT +?',
     );
     this.watches = new WatchTable(database);
-    this.catalog = new Catalog(database, () => ++this.#edit().lastId);
+    this.catalog = new Catalog(
+      database,
+      () => (this.#edit().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),
+    );
     this.caches = new CacheTable(database, () => ++this.#edit().head);
+    // A commit that finds the disk full shows that the next must be deferred.
+    try {
+      this.#openJournal();
+    } catch {
+      this.#openJournal();
+    }
+  }
+
+  get journal(): string {
+    return this.#journal;
   }
 
   get export(): string {
     return this.#header.export;
   }
 
-  get location(): string {
-    return this.#header.location;
+  get exportRecord(): Readonly<ExportRecord> {
+    return this.#header;
   }
 
-  set location(location: string) {
-    this.#edit().location = location;
+  updateExportRecord(changes: Partial<ExportRecord>): void {
+    Object.assign(this.#edit(), changes);
+  }
+
+  /** The disk is full, so the latest jobs are only in memory. */
+  get isDeferring(): boolean {
+    return this.#transactions.isDeferring;
   }
 
   get head(): number {
@@ -139,10 +173,15 @@ export class ControllerState {
 
   /** Whether every change after that position can still be told, to a cache that has seen up to `horizon`. */
   canReplay(journal: string, offset: number, horizon: number): boolean {
+    return this.hasReached(journal, Math.max(offset, horizon)) && offset >= this.#header.floor;
+  }
+
+  /** False if the journal is unknown, or has lost its end. */
+  hasReached(journal: string, offset: number): boolean {
     const end = this.#database
       .prepareColumn<number | null>('SELECT last_offset FROM journals WHERE uuid = ?')
       .get(journal);
-    return end !== undefined && Math.max(offset, horizon) <= (end ?? this.head) && offset >= this.#header.floor;
+    return end !== undefined && offset <= (end ?? this.head);
   }
 
   /** Whether the part of the journal after the offset takes more than that on disk. */
@@ -167,22 +206,22 @@ export class ControllerState {
   }
 
   begin(): void {
-    this.#database.begin();
+    this.#transactions.begin();
   }
 
   commit(): void {
     try {
       if (this.#headerChanged) this.#saveHeader.run(this.#header);
-      this.#database.commit();
-      this.#headerChanged = false;
     } catch (error) {
-      this.#database.rollback();
+      this.rollback();
       throw error;
     }
+    this.#headerChanged = false;
+    this.#transactions.commit();
   }
 
   rollback(): void {
-    this.#database.rollback();
+    this.#transactions.rollback();
   }
 
   makeDurable(): Promise<void> {
@@ -191,6 +230,15 @@ export class ControllerState {
 
   close(): void {
     this.#database.close();
+  }
+
+  /** A cache that has seen more of the last journal than is stored can then tell that the state went back. */
+  #openJournal(): void {
+    this.#journal = randomUuid();
+    this.begin();
+    this.#database.prepare('UPDATE journals SET last_offset = ? WHERE last_offset IS NULL').run(this.head);
+    this.#database.prepare('INSERT INTO journals VALUES (?, NULL)').run(this.#journal);
+    this.commit();
   }
 
   #edit(): Header {

@@ -1,37 +1,12 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { hasCode } from '../base/errors.js';
+import { type MountEntry, mountTable } from '../base/mount-info.js';
 import { runProgram } from '../base/programs.js';
 import { SUBTYPE } from './driver.js';
 
-export interface MountEntry {
-  mountpoint: string;
-  type: string;
-  source: string;
-  /** MAJOR:MINOR, which no other mount has at the same time. */
-  device: string;
-  /** Who made it, if it is a FUSE mount. */
-  uid: number;
-}
+export { type MountEntry, mountTable };
 
 export const isOurs = ({ type }: MountEntry): boolean => type === `fuse.${SUBTYPE}`;
-
-/** In the order of mounting. Reading it touches no filesystem, so it works when one hangs. */
-export function mountTable(): MountEntry[] {
-  const unescape = (field = ''): string =>
-    field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
-  const lines = readFileSync('/proc/self/mountinfo', 'utf8').trimEnd().split('\n');
-  return lines.map((line) => {
-    const [head = [], tail = []] = line.split(' - ').map((half) => half.split(' '));
-    const uid = Number(/\buser_id=(\d+)/.exec(tail[2] ?? '')?.[1] ?? 0);
-    return {
-      mountpoint: unescape(head[4]),
-      device: head[2] ?? '',
-      type: unescape(tail[0]),
-      source: unescape(tail[1]),
-      uid,
-    };
-  });
-}
 
 export function mountAt(mountpoint: string): MountEntry | undefined {
   return mountTable().findLast((entry) => entry.mountpoint === mountpoint);

@@ -21,6 +21,20 @@ export interface Identity {
   groups: number[];
   /** What the files' own server cannot do: any of moves, links, specialFiles and xattrs. */
   lacks: readonly string[];
+  /** What it offers beyond the first release of the protocol. */
+  capabilities?: readonly string[];
+  /** Why it serves nothing at present. */
+  unavailable?: string;
+}
+
+/** The controller takes a preamble: see stream.ts. */
+export const CAPABILITIES = ['preamble'];
+
+/** The server is there, and its export is not. To a cache that is the same as being offline. */
+export class ExportUnavailable extends FsError {
+  constructor(why: string) {
+    super('ENODEV', `the export is unavailable: ${why}`);
+  }
 }
 
 export class NotAController extends FsError {
@@ -57,6 +71,8 @@ export function parseIdentity(text: string): Identity {
     gid,
     groups,
     lacks: Array.isArray(found.lacks) ? found.lacks.map(String) : [],
+    capabilities: Array.isArray(found.capabilities) ? found.capabilities.map(String) : undefined,
+    unavailable: typeof found.unavailable === 'string' ? found.unavailable : undefined,
   };
 }
 

@@ -86,6 +86,12 @@ export type Shipment = ValueOf<typeof shipmentLayout>;
 export const batchLayout = struct({ acknowledged: u53, shipments: list(u16, shipmentLayout) });
 export type Batch = ValueOf<typeof batchLayout>;
 
+/**
+ * A batch is written at an offset that the cache picks at random: its stamp. Two copies of a running cache give the
+ * same sequence numbers to different operations, and only the stamp tells whose the controller has applied.
+ */
+export const UNKNOWN_STAMP = 0;
+
 const reasonLayout = oneOf([
   /** Someone else changed the content since the version this was based on. */
   'changed',
@@ -141,6 +147,22 @@ export function subjectsOf(operation: Operation): number[] {
 export function nodesOf(operation: Operation): number[] {
   return [...new Set([...subjectsOf(operation), ...placesOf(operation).map(({ folder }) => folder)])];
 }
+
+export function changesNothing({ kind }: Operation): boolean {
+  return kind === 'sync' || kind === 'recheckEntry' || kind === 'recheckNode';
+}
+
+/** The mtime that it gives to its object. */
+export function timeOf(operation: Operation): bigint | undefined {
+  if (operation.kind === 'change') return operation.changes.mtime;
+  return 'time' in operation ? operation.time : undefined;
+}
+
+/**
+ * The access time that a file has while the controller changes its content. The kernel sets the mtime by its own clock
+ * until the operation's `time` replaces it, so after a power cut only this mark shows whose change that was.
+ */
+export const inProgressMark = (time: bigint): bigint => time - 1n;
 
 export function changesContent(operation: Operation): boolean {
   const { kind } = operation;

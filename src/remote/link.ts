@@ -5,7 +5,7 @@ import { FsError, isRefusal, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
-import type { Hello, Page, Welcome } from '../journal/stream.js';
+import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/stream.js';
 import type { Dial } from '../styx/transport.js';
 import { Session, type Traffic } from './session.js';
 
@@ -29,8 +29,11 @@ export interface Remote {
 export interface Follower {
   readonly uuid: string;
   readonly storedOffset: number;
-  hello(): Hello;
-  welcome(identity: Identity, welcome: Welcome): void;
+  hello(): Hello & Omit<Preamble, 'guard'>;
+  hasDiverged(welcome: Welcome, terms: Terms): boolean;
+  takeNewUuid(durable: number): void;
+  welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void;
+  durable(mark: DurableMark): void;
   page(page: Page): void;
   pulse(space: DiskSpace): void;
 }
@@ -100,7 +103,9 @@ export class Link {
       const startMs = this.#clock.now();
       this.#tries++;
       this.#hurried = false;
-      await this.#follow(remote, follower).catch((error: unknown) => this.#noteFailure(toFsError(error)));
+      // A cache that has taken a new UUID connects again as part of the same try.
+      const following = this.#follow(remote, follower).then(() => this.#follow(remote, follower));
+      await following.catch((error: unknown) => this.#noteFailure(toFsError(error)));
       const lastedMs = Math.max(0, this.#clock.now() - startMs);
       if (this.session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
       const waitMs = this.session ? delayMs : delayMs - lastedMs;
@@ -111,23 +116,30 @@ export class Link {
     }
   }
 
-  async #follow({ dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote, follower: Follower): Promise<never> {
+  /** Resolves only if the cache turns out to be a copy. */
+  async #follow({ dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote, follower: Follower): Promise<void> {
+    if (this.#stopped) return;
     const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.traffic));
     const stopWatching = this.#watchForSilence(session, patience);
     try {
       const identity = await session.greet(aname, follower.hello());
-      const welcome = await session.nextMessage(follower.storedOffset);
+      const first = await session.nextMessage(follower.storedOffset);
+      if (first.kind === 'diverged') return follower.takeNewUuid(first.durable);
+      const terms = first.kind === 'terms' ? first : undefined;
+      const welcome = terms ? await session.nextMessage(follower.storedOffset) : first;
       if (welcome.kind !== 'welcome') throw malformed('the journal begins without a welcome');
-      follower.welcome(identity, welcome);
+      if (terms && follower.hasDiverged(welcome, terms)) return follower.takeNewUuid(terms.durable);
+      follower.welcome(identity, welcome, terms);
       this.#log.info({ replaying: welcome.continues }, 'connected');
       this.session = session;
       this.failure = undefined;
       for (;;) {
         this.changed.notify();
         const message = await session.nextMessage(follower.storedOffset);
-        if (message.kind === 'welcome') throw malformed('the journal holds a second welcome');
         if (message.kind === 'page') follower.page(message);
-        else follower.pulse(message.space);
+        else if (message.kind === 'durable') follower.durable(message);
+        else if (message.kind === 'pulse') follower.pulse(message.space);
+        else throw malformed('the journal holds a second welcome');
       }
     } finally {
       stopWatching();

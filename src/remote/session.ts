@@ -15,10 +15,19 @@ import {
   OPERATIONS_FILE,
   WATCH_FILE,
 } from '../journal/control-tree.js';
-import { type Identity, NotAController, parseIdentity } from '../journal/identity.js';
+import { ExportUnavailable, type Identity, NotAController, parseIdentity } from '../journal/identity.js';
 import { type Batch, batchLayout, droppedLayout } from '../journal/operations.js';
 import { type Answer, answerLayout, type Query, queryLayout } from '../journal/queries.js';
-import { type Hello, helloLayout, type JournalMessage, journalMessageLayout } from '../journal/stream.js';
+import {
+  type Hello,
+  helloLayout,
+  type JournalMessage,
+  journalMessageLayout,
+  type Preamble,
+  PREAMBLE_GUARD,
+  PREAMBLE_OFFSET,
+  preambleLayout,
+} from '../journal/stream.js';
 import { type LeaseReply, leaseReplyLayout, type LeaseRequest, leaseRequestLayout } from '../journal/leases.js';
 import { pack, unpack } from '../journal/packing.js';
 import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watching.js';
@@ -93,7 +102,7 @@ export class Session {
   }
 
   /** Two round trips, the second of which also brings the welcome and the first page. */
-  async greet(aname: string, hello: Hello): Promise<Identity> {
+  async greet(aname: string, hello: Hello & Omit<Preamble, 'guard'>): Promise<Identity> {
     const client = this.#client;
     await this.#explaining(this.#timed(client.negotiate()), new NotAController());
     // A foreign server may be brought down by requests that depend on each other, so it must be told apart before those.
@@ -108,6 +117,10 @@ export class Session {
     const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
     const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
     this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
+    // Sent blind, to save a round trip: whether it was taken shows by what the journal begins with.
+    void quietly(
+      this.#write(this.#journal, encode(preambleLayout, { ...hello, guard: PREAMBLE_GUARD }), PREAMBLE_OFFSET),
+    );
     const greeted = quietly(this.#write(this.#journal, encode(helloLayout, hello)));
     while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);
 
@@ -116,6 +129,7 @@ export class Session {
       new NotAController(),
     );
     const parsed = parseIdentity(text.toString());
+    if (parsed.unavailable !== undefined) throw new ExportUnavailable(parsed.unavailable);
     await exported;
     await greeted.catch((error: unknown) => {
       const why = hasCode(error, 'EACCES')
@@ -160,12 +174,12 @@ export class Session {
   }
 
   /** Resolves once the controller has been through the batch. What came of it arrives in the journal. */
-  async ship(batch: Batch, bytes: number): Promise<void> {
+  async ship(batch: Batch, bytes: number, stamp = 0): Promise<void> {
     this.#traffic.requests++;
     this.#operations ??= this.#open([...this.#cachePath, OPERATIONS_FILE], LinuxOpen.WRONLY);
     const packed = pack(batchLayout, batch, bytes, this.uploads.isSlow);
     const end = this.uploads.begin(bytes, batch.shipments.length <= bytes / (32 * KiB));
-    await this.#write(this.#operations, packed).finally(() => end({ bytes, wireBytes: packed.length }));
+    await this.#write(this.#operations, packed, stamp).finally(() => end({ bytes, wireBytes: packed.length }));
   }
 
   async drop(ids: number[]): Promise<void> {
@@ -202,9 +216,9 @@ export class Session {
     return { fid, ready: quietly(Promise.all(steps)) };
   }
 
-  async #write(file: ControlFile, bytes: Buffer): Promise<void> {
+  async #write(file: ControlFile, bytes: Buffer, offset = 0): Promise<void> {
     this.#traffic.bytesSent += bytes.length;
-    await Promise.all([file.ready, this.#client.write(file.fid, 0, bytes)]);
+    await Promise.all([file.ready, this.#client.write(file.fid, offset, bytes)]);
   }
 
   #readJournal(storedOffset: number): void {

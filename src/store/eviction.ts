@@ -1,6 +1,7 @@
 import type { Database, Statement } from '../base/database.js';
 import type { Extent } from './extents.js';
 import { ROOT_INO } from './nodes.js';
+import type { Retained } from './retained.js';
 
 type Candidate = Extent & { usedMs: number };
 
@@ -10,30 +11,38 @@ export class Eviction {
   isFollowed = true;
 
   readonly #database: Database;
+  readonly #retained: Retained;
   readonly #extents: Statement<Candidate>;
   readonly #noteDropped: Statement;
   readonly #clearDropped: Statement;
   readonly #dropped: Statement<number>;
 
-  constructor(database: Database) {
+  constructor(database: Database, retained: Retained) {
     this.#database = database;
+    this.#retained = retained;
     // What was written to an unlinked file, and all of a lost one, is on no server.
     this.#extents = database.prepare(`
       SELECT extents.ino, start, end, block, operation, extents.used_ms AS usedMs
       FROM extents INDEXED BY extents_by_use CROSS JOIN nodes USING (ino)
       WHERE block IS NOT NULL AND (extents.used_ms, extents.ino, start) > (?, ?, ?) AND extents.used_ms < ?
         AND nodes.id IS NOT NULL AND NOT pinned AND fate != 'lost'
-        AND (operation IS NULL OR fate = 'alive' AND operation NOT IN (SELECT id FROM operations))
+        AND (operation IS NULL OR fate = 'alive' AND operation < ? AND operation NOT IN (SELECT id FROM operations))
       ORDER BY extents.used_ms, extents.ino, start LIMIT 256`);
     this.#noteDropped = database.prepare('INSERT OR IGNORE INTO dropped VALUES (?)');
     this.#clearDropped = database.prepare('DELETE FROM dropped WHERE id = ?');
     this.#dropped = database.prepareColumn('SELECT id FROM dropped LIMIT +?');
   }
 
-  /** Stored bytes that are neither unsent nor pinned. They may be removed along the way. */
+  /** Stored bytes that are neither unsent, retained nor pinned. They may be removed along the way. */
   *extents(usedBeforeMs: number): Generator<Extent> {
     for (let last: Candidate | undefined; ;) {
-      const page: Candidate[] = this.#extents.all(last?.usedMs ?? -1, last?.ino ?? 0, last?.start ?? 0, usedBeforeMs);
+      const page: Candidate[] = this.#extents.all(
+        last?.usedMs ?? -1,
+        last?.ino ?? 0,
+        last?.start ?? 0,
+        usedBeforeMs,
+        this.#retained.lowestId,
+      );
       last = page.at(-1);
       if (!last) return;
       yield* page;

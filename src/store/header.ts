@@ -15,6 +15,13 @@ export interface HeaderFields {
   missedThrough: number;
   resyncing: 0 | 1;
   space: Buffer | null;
+  token: string;
+  verifier: string;
+  durable: number;
+  flushedMs: number;
+  rootKey: string;
+  volumeId: string;
+  heardThrough: number;
 }
 
 export class Header {
@@ -24,14 +31,17 @@ export class Header {
   constructor(database: Database) {
     const load = database.prepare<HeaderFields>(`
       SELECT uuid, identity, journal, offset, horizon, acknowledged, last_sent AS lastSent, last_ino AS lastIno,
-        last_operation AS lastOperation, missed_through AS missedThrough, resyncing, space FROM cache`);
+        last_operation AS lastOperation, missed_through AS missedThrough, resyncing, space, token, verifier, durable,
+        flushed_ms AS flushedMs, root_key AS rootKey, volume_id AS volumeId, heard_through AS heardThrough FROM cache`);
     if (!load.get()) database.prepare('INSERT INTO cache (uuid) VALUES (?)').run(randomUuid());
     this.#fields = load.get() as HeaderFields;
     database.onRollback(() => (this.#fields = load.get() as HeaderFields));
     this.#save = database.prepare(`
-      UPDATE cache SET identity = @identity, journal = @journal, offset = @offset, horizon = @horizon,
+      UPDATE cache SET uuid = @uuid, identity = @identity, journal = @journal, offset = @offset, horizon = @horizon,
         acknowledged = @acknowledged, last_sent = @lastSent, last_ino = @lastIno, last_operation = @lastOperation,
-        missed_through = @missedThrough, resyncing = @resyncing, space = @space`);
+        missed_through = @missedThrough, resyncing = @resyncing, space = @space, token = @token, verifier = @verifier,
+        durable = @durable, flushed_ms = @flushedMs, root_key = @rootKey, volume_id = @volumeId,
+        heard_through = @heardThrough`);
   }
 
   get fields(): Readonly<HeaderFields> {

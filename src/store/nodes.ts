@@ -3,7 +3,7 @@ import type { Attributes } from '../base/attributes.js';
 import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import { FsError } from '../base/errors.js';
-import { flag, i64, struct, u32, u53, type ValueOf } from '../base/layout.js';
+import { flag, i64, struct, trailing, u32, u53, type ValueOf } from '../base/layout.js';
 import { placeLayout } from '../journal/operations.js';
 import { metadataLayout } from '../journal/records.js';
 import { seal, unseal } from './damage.js';
@@ -25,6 +25,8 @@ const bodyLayout = struct({
   home: placeLayout,
   /** Every name of the folder is held, so any other is missing. */
   listed: flag,
+  /** The server's mtime at `serverCtime`. */
+  serverMtime: trailing(i64),
 });
 
 export type Fate = 'alive' | 'unlinked' | 'lost';
@@ -47,6 +49,17 @@ export const BLANK_NODE = {
   epoch: 0,
   serverCtime: 0n,
   generation: 0,
+} as const;
+
+/** What makes a node one that the server has yet to hear of. */
+export const UNTOLD = {
+  id: 0,
+  key: '',
+  stale: false,
+  version: 0,
+  foreignVersion: 0,
+  epoch: 0,
+  serverCtime: 0n,
 } as const;
 
 export const modeOf = (node: CachedNode): number => node.metadata.attributes.mode;

@@ -1,5 +1,5 @@
 import type { Database, Statement } from '../base/database.js';
-import { type Operation, operationLayout } from '../journal/operations.js';
+import { type Operation, operationLayout, UNKNOWN_STAMP } from '../journal/operations.js';
 import { Claims } from './claims.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
@@ -39,6 +39,7 @@ export class OperationLog {
   readonly #rewrite: Statement;
   readonly #remove: Statement;
   readonly #setSequence: Statement;
+  readonly #stamp: Statement<number>;
   readonly #setRefusal: Statement;
   readonly #unship: Statement;
   readonly #unshipped: Statement<Row>;
@@ -53,10 +54,11 @@ export class OperationLog {
     this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
     this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
     this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT +?');
-    this.#insert = database.prepare('INSERT INTO operations VALUES (?, ?, NULL, NULL, ?)');
+    this.#insert = database.prepare('INSERT INTO operations (id, node, body) VALUES (?, ?, ?)');
     this.#rewrite = database.prepare('UPDATE operations SET node = ?, body = ? WHERE id = ?');
     this.#remove = database.prepare('DELETE FROM operations WHERE id = ?');
-    this.#setSequence = database.prepare('UPDATE operations SET sequence = ? WHERE id = ?');
+    this.#setSequence = database.prepare('UPDATE operations SET sequence = ?, stamp = ? WHERE id = ?');
+    this.#stamp = database.prepareColumn('SELECT stamp FROM operations WHERE sequence = ?');
     this.#setRefusal = database.prepare('UPDATE operations SET refusal = ? WHERE id = ?');
     this.#unship = database.prepare('UPDATE operations SET sequence = NULL WHERE sequence IS NOT NULL');
     this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT +?');
@@ -139,8 +141,19 @@ export class OperationLog {
     this.revision++;
   }
 
-  setSequence(id: number, sequence: number): void {
-    this.#setSequence.run(sequence, id);
+  /** Puts an applied operation back in its place, as one that has been shipped. */
+  restore(id: number, sequence: number, operation: Operation): void {
+    this.setSequence(this.#add(id, operation), sequence);
+    this.revision++;
+  }
+
+  setSequence(id: number, sequence: number, stamp = UNKNOWN_STAMP): void {
+    this.#setSequence.run(sequence, stamp, id);
+  }
+
+  /** That of the last batch that carried the operation with this sequence number. */
+  stampOf(sequence: number): number {
+    return this.#stamp.get(sequence) ?? UNKNOWN_STAMP;
   }
 
   /** For when the controller is known to ignore all that was shipped. */

@@ -7,6 +7,7 @@ import { joinPath, type Name } from '../base/names.js';
 import type { Place } from '../journal/operations.js';
 import { Blocks } from './blocks.js';
 import { Conflicts } from './conflicts.js';
+import { Doubted } from './doubted.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
 import { Extents, WHOLE_FILE } from './extents.js';
@@ -14,6 +15,7 @@ import { Header } from './header.js';
 import { Nodes, ROOT_INO } from './nodes.js';
 import { OperationLog } from './operation-log.js';
 import { Pins } from './pins.js';
+import { Retained } from './retained.js';
 import { type Findings, verify } from './verification.js';
 
 const SCHEMA_FOLDER = new URL('../../cache-schema/', import.meta.url);
@@ -32,6 +34,8 @@ export class Store {
   readonly entries: Entries;
   readonly extents: Extents;
   readonly log: OperationLog;
+  readonly retained: Retained;
+  readonly doubted: Doubted;
   readonly conflicts: Conflicts;
   readonly pins: Pins;
   readonly eviction: Eviction;
@@ -46,9 +50,11 @@ export class Store {
       this.#blocks = new Blocks(database);
       this.extents = new Extents(database, this.#blocks, clock);
       this.log = new OperationLog(database, this.header);
+      this.retained = new Retained(database);
+      this.doubted = new Doubted(database);
       this.conflicts = new Conflicts(database);
       this.pins = new Pins(database);
-      this.eviction = new Eviction(database);
+      this.eviction = new Eviction(database, this.retained);
     } catch (error) {
       database.close();
       throw error;
@@ -65,6 +71,17 @@ export class Store {
     if (ino !== undefined) return ino;
     const folder = this.nodes.get(place.folder);
     return folder.listed || folder.fate !== 'alive' || this.log.claims.onEntry(place) ? MISSING : undefined;
+  }
+
+  /** The server's disk has the operations up to that sequence number. */
+  markDurable(sequence: number): void {
+    if (sequence > this.header.fields.durable) this.header.update({ durable: sequence });
+    this.retained.takeThrough(sequence);
+  }
+
+  /** Whether an operation that is unsent, or that may have to be sent again, names the node. */
+  isNeeded(ino: number): boolean {
+    return this.log.claims.onNode(ino) + this.retained.claims.onNode(ino) > 0;
   }
 
   /** Changes what a name leads to. The node that loses the name remembers it as its home. */

@@ -14,6 +14,7 @@ const KINDS: [mask: number, TreeEvent['kind']][] = [
   [0x100, 'added'],
   [0x200, 'removed'],
 ];
+const IN_UNMOUNT = 0x2000;
 const IN_Q_OVERFLOW = 0x4000;
 const IN_IGNORED = 0x8000;
 const IN_ONLYDIR = 0x01000000;
@@ -30,11 +31,14 @@ export class Inotify implements TreeWatcher {
   readonly #tokenOfWatch = new Map<number, number>();
   readonly #watchOfToken = new Map<number, number>();
   readonly #stopPolling: () => void;
+  readonly #hasMissedAny: () => boolean;
   #events: TreeEvent[] = [];
   #lost = false;
   #listener: () => void = () => undefined;
 
-  constructor() {
+  /** `hasMissedAny` tells of changes for which inotify has no events. */
+  constructor(hasMissedAny: () => boolean) {
+    this.#hasMissedAny = hasMissedAny;
     this.#stopPolling = native().watchReadable(this.#fd, () => {
       this.#read();
       if (this.#events.length > 0 || this.#lost) this.#listener();
@@ -66,7 +70,7 @@ export class Inotify implements TreeWatcher {
 
   take(): { events: TreeEvent[]; lost: boolean } {
     this.#read();
-    const taken = { events: this.#events, lost: this.#lost };
+    const taken = { events: this.#events, lost: this.#hasMissedAny() || this.#lost };
     this.#events = [];
     this.#lost = false;
     return taken;
@@ -98,7 +102,7 @@ export class Inotify implements TreeWatcher {
   }
 
   #note(watch: number, mask: number, paddedName: Buffer): void {
-    if (mask & IN_Q_OVERFLOW) this.#lost = true;
+    if (mask & (IN_Q_OVERFLOW | IN_UNMOUNT)) this.#lost = true;
     if (mask & IN_IGNORED) this.#forget(watch);
     const folder = this.#tokenOfWatch.get(watch);
     if (folder === undefined) return;

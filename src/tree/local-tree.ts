@@ -1,15 +1,21 @@
-import { closeSync, constants, openSync, realpathSync, statfsSync } from 'node:fs';
+import { closeSync, existsSync, realpathSync, statfsSync } from 'node:fs';
 import type { DiskSpace } from '../base/attributes.js';
-import { FsError, toFsError } from '../base/errors.js';
-import type { Name } from '../base/names.js';
-import { checked, native } from '../base/native.js';
+import { native } from '../base/native.js';
 import { runProgram } from '../base/programs.js';
 import { Inotify } from './inotify.js';
 import { type LocalContext, LocalNode } from './local-node.js';
-import { LocalStat, pathOfDescriptor } from './local-stat.js';
-import type { Tree, TreeNode } from './tree.js';
+import { LocalRoot, openFolder } from './local-root.js';
+import { type LocalStat, pathOfDescriptor } from './local-stat.js';
+import { MountWatcher } from './mount-watcher.js';
+import type { Attachment, Tree, TreeNode } from './tree.js';
 
-const openFolder = (path: string): number => openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
+function using<T>(fd: number, work: (fd: number) => T): T {
+  try {
+    return work(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
 
 /**
  * A folder on this machine. Calls that the page cache answers are made on the event loop, where they cost
@@ -18,51 +24,73 @@ const openFolder = (path: string): number => openSync(path, constants.O_RDONLY |
 export class LocalTree implements Tree {
   readonly location: string;
   readonly watcher: Inotify;
-  readonly #fd: number;
-  readonly #context: LocalContext;
+  readonly #mounts: MountWatcher;
+  readonly #root: LocalRoot;
+  readonly #hiddenFolders: string[] = [];
+  #context: LocalContext | undefined;
 
+  /** A folder that is missing must be given by its full path. */
   constructor(folder: string) {
     native();
-    try {
-      this.location = realpathSync(folder);
-      this.#fd = openFolder(this.location);
-    } catch (cause) {
-      const { code, message } = toFsError(cause);
-      throw new FsError(code, `cannot export ${folder}: ${message}`, { cause });
-    }
-    this.watcher = new Inotify();
-    this.#context = { stats: new LocalStat(this.#fd), inotify: this.watcher, hiddenKeys: new Set() };
+    this.location = existsSync(folder) ? realpathSync(folder) : folder;
+    this.#mounts = new MountWatcher(this.location);
+    this.#root = new LocalRoot(this.location, this.#mounts);
+    this.watcher = new Inotify(() => this.#mounts.takeChangeBelow());
   }
 
-  /** Leaves a folder out of the tree, wherever it may be moved. */
+  get hidesMappedWrites(): boolean {
+    return this.#root.isOnTmpfs;
+  }
+
+  /** Leaves a folder out of the tree, wherever it may be moved. Call it before `attach`. */
   hide(folder: string): void {
-    const fd = openFolder(folder);
-    try {
-      this.#context.hiddenKeys.add(this.#context.stats.of(fd).key);
-    } finally {
-      closeSync(fd);
-    }
+    this.#hiddenFolders.push(folder);
+  }
+
+  onUnreachable(listener: (reason: string) => void): void {
+    this.#root.onUnreachable = listener;
+  }
+
+  attach(): Attachment {
+    const attachment = this.#root.attach();
+    const stats = this.#root.stats as LocalStat;
+    const hidden = this.#hiddenFolders
+      .filter(existsSync)
+      .map((path) => using(openFolder(path), (fd) => stats.of(fd).key));
+    const hiddenKeys = new Set([...(this.#context?.hiddenKeys ?? []), ...hidden]);
+    this.#context = { stats, inotify: this.watcher, hiddenKeys };
+    return attachment;
   }
 
   async root(): Promise<TreeNode> {
-    return new LocalNode(checked(native().openPath(this.#fd, '.' as Name)), this.#context);
+    return new LocalNode(this.#openRoot(), this.#context as LocalContext);
   }
 
   async diskSpace(): Promise<DiskSpace> {
-    const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(pathOfDescriptor(this.#fd), { bigint: true });
+    const { bsize, blocks, bfree, bavail, files, ffree } = using(this.#openRoot(), (fd) =>
+      statfsSync(pathOfDescriptor(fd), { bigint: true }),
+    );
     return { blockSize: Number(bsize), blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree };
   }
 
   /** Node has no syncfs, and in the addon it would stall the event loop. */
   async sync(): Promise<void> {
-    const scope = this.#context.stats.hasSeenOtherVolumes
-      ? []
-      : ['--file-system', `/proc/${process.pid}/fd/${this.#fd}`];
-    await runProgram('sync', scope);
+    const fd = this.#openRoot();
+    try {
+      const scope = this.#root.stats?.hasSeenOtherVolumes ? [] : ['--file-system', '/proc/self/fd/3'];
+      await runProgram('sync', scope, { fd });
+    } finally {
+      closeSync(fd);
+    }
   }
 
   close(): void {
     this.watcher.close();
-    closeSync(this.#fd);
+    this.#mounts.close();
+  }
+
+  #openRoot(): number {
+    if (!this.#context) this.attach();
+    return this.#root.open();
   }
 }

@@ -35,7 +35,7 @@ export class Admission {
     for (let swept = false; ; checkStillWanted(caller)) {
       const isFarAhead = store.log.claims.changes > MAX_CHANGES_ONLINE && this.#outbox.isDraining;
       if (!isFarAhead && evictor.makeRoom(evictor.shareOf(bytes))) return;
-      const draining = this.#outbox.isDraining;
+      const draining = this.#outbox.isDraining || this.#outbox.hurryFlush();
       if (draining) this.#outbox.ship();
       if (draining) await link.changed.next();
       else if (!swept) this.#housekeeper.sweep();

@@ -51,6 +51,8 @@ export interface LinkStatus extends Traffic {
 export interface CacheStatus extends LinkStatus {
   pendingOps: number;
   pendingBytes: number;
+  /** Changes that the server has, and that are not on its disk yet. */
+  unflushedOps: number;
   pins: number;
   cacheLimit: number;
 }
@@ -129,6 +131,7 @@ export abstract class Cache {
       ...link,
       pendingOps: store.log.claims.changes,
       pendingBytes: store.log.claims.bytes,
+      unflushedOps: store.retained.count,
       pins: this.damage ? 0 : store.pins.all().length,
       cacheLimit: this.#options.limit.bytes,
       lastError: this.damage?.message ?? link.lastError ?? this.#lastError ?? null,

@@ -180,7 +180,7 @@ export class Evictor {
     if (
       this.usedBytes <= enough ||
       !this.#context.isOnline() ||
-      claims.bytes > this.limitBytes / 4 ||
+      claims.bytes + store.retained.claims.bytes > this.limitBytes / 4 ||
       clock.now() < this.#nextNodeSearchMs
     )
       return;
@@ -193,10 +193,16 @@ export class Evictor {
   #evictNode(ino: number): boolean {
     const { store, kernel } = this.#context;
     const { claims } = store.log;
-    if (kernel.holds(ino) || claims.onNode(ino) || this.#sparedFolders.has(ino) || this.#sparedBytes.has(ino))
+    if (kernel.holds(ino) || store.isNeeded(ino) || this.#sparedFolders.has(ino) || this.#sparedBytes.has(ino))
       return false;
     const places = store.entries.placesOf(ino);
-    if (places.some((place) => claims.onEntry(place) || this.#sparedFolders.has(place.folder))) return false;
+    if (
+      places.some(
+        (place) =>
+          claims.onEntry(place) || store.retained.claims.onEntry(place) || this.#sparedFolders.has(place.folder),
+      )
+    )
+      return false;
     for (const place of places) {
       store.entries.forget(place);
       if (store.nodes.get(place.folder).listed) store.nodes.update(place.folder, { listed: false });

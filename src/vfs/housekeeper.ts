@@ -54,6 +54,7 @@ export class Housekeeper {
     const { store, clock } = this.#context;
     const { database } = store;
     this.sweep();
+    store.transaction(() => this.#merger.dropDoubtedContent());
     store.saveUse();
     this.#evictor.makeRoom(0);
     const isOversized = (): boolean =>
@@ -75,7 +76,8 @@ export class Housekeeper {
     const node = store.nodes.get(ino);
     if (node.fate === 'unlinked') this.#dropUnsentContent(ino);
     // Unsent work may yet need a lost folder, and those above it, to be made again.
-    if (log.claims.onNode(ino) || (node.fate === 'lost' && isFolder(modeOf(node)) && log.claims.changes > 0)) return;
+    const hasWork = log.claims.changes + store.retained.count > 0;
+    if (store.isNeeded(ino) || (node.fate === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
     for (const place of store.entries.placesOf(ino)) this.#merger.setEntry(place, MISSING);
     store.removeNode(ino);
   }

@@ -8,6 +8,7 @@ import { MISSING } from '../store/entries.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../store/extents.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
 import type { Context } from './context.js';
+import { baseBytesOf } from './recovery/base-bytes.js';
 
 type State = NonNullable<ObjectRecord['state']>;
 
@@ -46,7 +47,12 @@ function fieldsOf({
     foreignVersion,
     epoch,
     serverCtime: attributes.ctime,
+    serverMtime: attributes.mtime,
   };
+}
+
+export function serverTimesOf({ attributes }: State): Pick<CachedNode, 'serverCtime' | 'serverMtime'> {
+  return { serverCtime: attributes.ctime, serverMtime: attributes.mtime };
 }
 
 /** Times that the server cannot be made to match stay as programs first saw them, or git would think files changed. */
@@ -101,20 +107,22 @@ export class Merger {
 
   /** Returns nothing for an object that is not cached. */
   object(record: ObjectRecord): CachedNode | undefined {
-    const { nodes, log, header } = this.#context.store;
+    const { nodes, log, retained, header } = this.#context.store;
     const { state } = record;
     const node = nodes.withId(idOf(record));
     if (!node) {
       const unmatched = state && header.fields.resyncing ? nodes.unmatchedWithKey(state.key) : undefined;
-      return unmatched && this.#match(unmatched, record);
+      return unmatched && this.match(unmatched, record);
     }
     if (state && typeOf(state.attributes.mode) !== typeOf(modeOf(node))) throw malformed('an object changed its type');
     if (log.claims.onNode(node.ino)) {
       this.#noteMissed();
       const stillHolds = state?.epoch === node.epoch && state.attributes.ctime !== node.serverCtime;
-      return stillHolds ? nodes.update(node.ino, { key: state.key, serverCtime: state.attributes.ctime }) : node;
+      return stillHolds ? nodes.update(node.ino, { key: state.key, ...serverTimesOf(state) }) : node;
     }
-    if (record.gone) return node.fate === 'unlinked' ? nodes.update(node.ino, { id: 0, key: '' }) : this.lose(node);
+    if (record.gone && node.fate !== 'unlinked') return this.lose(node);
+    // If a power cut takes the removal back, the object is recognised by its key.
+    if (record.gone) return nodes.update(node.ino, { id: 0, key: retained.claims.onNode(node.ino) ? node.key : '' });
     if (!state || state.version < node.version || (node.fate !== 'alive' && state.attributes.nlink === 0)) return node;
     if (!this.#isScratchFile(node)) return this.#update(node, record, state);
     // The removal did not happen, but what has been written since belongs to those who have it open.
@@ -163,7 +171,7 @@ export class Merger {
     const { state } = record;
     if (!state || !isFolder(state.attributes.mode)) throw malformed('the root is not a folder');
     const root = nodes.find(ROOT_INO);
-    if (root) this.#match(root, record);
+    if (root) this.match(root, record);
     else nodes.add({ ...fieldsOf(state), ino: ROOT_INO, id: idOf(record), home: { folder: ROOT_INO, name: NO_NAME } });
   }
 
@@ -182,6 +190,29 @@ export class Merger {
     return store.nodes.updateAttributes(node.ino, { nlink: 0 }, { fate: 'lost', stale: false });
   }
 
+  /** The server may have lost the bytes of any file that changed since that time, and kept its attributes. */
+  doubtContentSince(timeMs: number): void {
+    const { store, kernel } = this.#context;
+    store.storeStaged();
+    for (const ino of new Set([...store.doubted.candidates(), ...kernel.heldInos()])) {
+      const node = store.nodes.find(ino);
+      if (node && isFile(modeOf(node)) && node.serverCtime / 1_000_000n >= timeMs) store.doubted.add(ino);
+    }
+    this.dropDoubtedContent();
+  }
+
+  dropDoubtedContent(): void {
+    const { store, kernel } = this.#context;
+    for (const ino of store.doubted.all().filter((doubted) => !store.isNeeded(doubted))) {
+      store.doubted.remove(ino);
+      const node = store.nodes.find(ino);
+      if (node?.fate !== 'alive') continue;
+      store.extents.cut(ino, WHOLE_FILE);
+      kernel.nodeChanged(ino, WHOLE_FILE);
+      this.#listener.contentDropped(node);
+    }
+  }
+
   /** Has it fetched again in the background. A folder is listed anew. */
   markStale(ino: number): void {
     const node = this.#context.store.nodes.update(ino, { stale: true });
@@ -192,7 +223,7 @@ export class Merger {
 
   #update(node: CachedNode, record: ObjectRecord, state: State): CachedNode {
     const { store, kernel } = this.#context;
-    const { metadata, key, version, foreignVersion, epoch, serverCtime } = fieldsOf(state);
+    const { metadata, key, version, foreignVersion, epoch } = fieldsOf(state);
     const revived = node.fate !== 'alive';
     if (foreignVersion === node.foreignVersion)
       metadata.attributes = withOwnTimes(state.attributes, node.metadata.attributes);
@@ -208,7 +239,7 @@ export class Merger {
       version,
       foreignVersion,
       epoch,
-      serverCtime,
+      ...serverTimesOf(state),
       fate,
       generation,
     });
@@ -225,19 +256,23 @@ export class Merger {
 
   /** A folder that was restored from a backup has a new key, and is the same folder to its users. */
   #matchByName(place: Place, record: ObjectRecord): CachedNode | undefined {
-    const { nodes, entries, header } = this.#context.store;
+    const { nodes, entries, header, log } = this.#context.store;
     if (!header.fields.resyncing || !isFolder(record.state?.attributes.mode ?? 0)) return undefined;
     const node = nodes.find(entries.get(place) ?? MISSING);
-    return node?.id === 0 && node.key !== '' && isFolder(modeOf(node)) ? this.#match(node, record) : undefined;
+    // Recovery decides which folder came of a creation that is in doubt.
+    if (node && log.ofNode(node.ino)[0]?.operation.kind === 'create') return undefined;
+    return node?.id === 0 && node.key !== '' && isFolder(modeOf(node)) ? this.match(node, record) : undefined;
   }
 
   /** Gives a node its id under a controller that does not know this cache. Only the ctime can vouch for its blocks. */
-  #match(node: CachedNode, record: ObjectRecord): CachedNode | undefined {
+  match(node: CachedNode, record: ObjectRecord): CachedNode | undefined {
     const { store, kernel } = this.#context;
     const { ino } = node;
     const { state } = record;
     if (!state || typeOf(state.attributes.mode) !== typeOf(modeOf(node))) return undefined;
-    const same = state.attributes.ctime === node.serverCtime;
+    // A power cut can keep a file's ctime and lose its growth, on which unsent work may build.
+    const isCutShort = store.log.claims.onNode(ino) > 0 && state.attributes.size < baseBytesOf(store, node);
+    const same = state.attributes.ctime === node.serverCtime && !isCutShort;
     const { foreignVersion, epoch } = same ? state : { foreignVersion: UNKNOWN_VERSION, epoch: UNKNOWN_VERSION };
     store.nodes.update(ino, { id: idOf(record), key: state.key, version: 0, foreignVersion, epoch });
     const holdsNames =

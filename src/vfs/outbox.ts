@@ -1,8 +1,9 @@
+import { randomInt } from 'node:crypto';
 import { constants } from 'node:os';
 import { KiB, NO_BYTES } from '../base/bytes.js';
 import { Debouncer } from '../base/clock.js';
 import { FsError, toFsError } from '../base/errors.js';
-import { nodesOf, type OperationOf, type Refusal, type Shipment } from '../journal/operations.js';
+import { changesNothing, nodesOf, type OperationOf, type Refusal, type Shipment } from '../journal/operations.js';
 import type { Page } from '../journal/stream.js';
 import type { Session } from '../remote/session.js';
 import { sizeOf } from '../store/nodes.js';
@@ -28,7 +29,7 @@ function bytesOf({ operation, data }: Shipment): number {
   return SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0);
 }
 
-/** Ships the log in order, and takes out of it what the controller has dealt with. */
+/** Ships the log in order. What the controller has applied moves to the retained operations, until it is durable. */
 export class Outbox {
   /** Nothing is shipped while this is set. */
   isHeldBack = false;
@@ -54,8 +55,9 @@ export class Outbox {
   #allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
   /** Sequence numbers up to this one were given to operations that the controller ignored. */
   #unshippedThrough = 0;
-  /** The server may hold changes of ours that are not on its disk. */
-  #mayBeUnsynced: boolean;
+  /** A controller of the first release does not say what is durable, so nothing is retained for it. */
+  #getsDurableMarks = false;
+  #hasFlushFailed = false;
   #lastShippedMs = -Infinity;
   #isWindowFull = false;
   #refusalCount = 0;
@@ -65,7 +67,6 @@ export class Outbox {
     this.#context = context;
     this.#refusals = refusals;
     this.#blockage = new Blockage(context.store.nodes);
-    this.#mayBeUnsynced = context.store.header.fields.lastSent > 0;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Debouncer(context.clock, () => this.ship());
     this.#retrying = new Debouncer(context.clock, () => this.#probe());
@@ -82,7 +83,8 @@ export class Outbox {
   }
 
   get isSynced(): boolean {
-    return !this.#mayBeUnsynced && this.#context.store.log.claims.changes === 0;
+    const { header, log } = this.#context.store;
+    return header.fields.durable >= header.fields.acknowledged && log.claims.changes === 0;
   }
 
   /** Why the server does not have the node as it is here, if it refuses to. */
@@ -90,7 +92,9 @@ export class Outbox {
     return this.#blockage.errnoOfNode(ino);
   }
 
-  connected(applied: number): void {
+  connected(applied: number, getsDurableMarks: boolean): void {
+    this.#getsDurableMarks = getsDurableMarks;
+    this.#hasFlushFailed = false;
     this.#sentThrough = applied;
     this.#revision = -1;
     this.#probe();
@@ -109,6 +113,14 @@ export class Outbox {
     this.#retrying.cancel();
   }
 
+  /** Has the server flush now, to free the bytes that are retained. Returns false if there is no hope of that. */
+  hurryFlush(): boolean {
+    const { store, link } = this.#context;
+    const mayHelp = link.session !== undefined && store.retained.count > 0 && !this.#hasFlushFailed;
+    if (mayHelp) store.log.append({ kind: 'sync' });
+    return mayHelp;
+  }
+
   retryParked(): void {
     for (const { id } of this.#context.store.log.parked()) this.#retries.add(id);
     if (this.#retries.size > 0) this.#revision = -1;
@@ -117,7 +129,9 @@ export class Outbox {
 
   /** Call it within the transaction that stores the page. */
   acknowledge({ applied, outcomes }: Page): void {
-    const { log } = this.#context.store;
+    const { log, header, retained } = this.#context.store;
+    // During a resync, sequence numbers only mark the operations that are in doubt.
+    if (header.fields.resyncing) return;
     const bySequence = new Map(outcomes.map((outcome) => [outcome.sequence, outcome]));
     for (const { id, sequence } of log.shipped(0, applied)) {
       // Dealing with one outcome can rewrite the operations after it.
@@ -126,7 +140,10 @@ export class Outbox {
       this.#retries.delete(id);
       if (outcome?.kind === 'refused') return this.#refused(logged, outcome);
       log.finish(logged);
-      this.#mayBeUnsynced = logged.operation.kind !== 'sync';
+      const { operation } = logged;
+      if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
+      else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
+        retained.add({ id, sequence: sequence as number, operation });
       if (outcome) this.#refusals.created(logged, outcome);
       if (logged.refusal !== null) this.retryParked();
       this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
@@ -178,12 +195,13 @@ export class Outbox {
     };
     try {
       while (session.uploads.hasRoom) {
-        const shipments = store.transaction(() => this.#nextBatch(session));
+        const stamp = randomInt(1, 2 ** 48);
+        const shipments = store.transaction(() => this.#nextBatch(session, stamp));
         if (shipments.length === 0) break;
         this.#lastShippedMs = this.#context.clock.now();
         const bytes = shipments.reduce((sum, shipment) => sum + bytesOf(shipment), 0);
         session
-          .ship({ acknowledged: store.header.fields.acknowledged, shipments }, bytes)
+          .ship({ acknowledged: store.header.fields.acknowledged, shipments }, bytes, stamp)
           .then(() => this.#isWindowFull && this.ship(), fail);
       }
       this.#isWindowFull = !session.uploads.hasRoom;
@@ -194,7 +212,7 @@ export class Outbox {
     }
   }
 
-  #nextBatch({ uploads }: Session): Shipment[] {
+  #nextBatch({ uploads }: Session, stamp: number): Shipment[] {
     const { log, header } = this.#context.store;
     const shipments: Shipment[] = [];
     let room = Math.min(BATCH_BYTES, uploads.bytes / 4);
@@ -202,7 +220,7 @@ export class Outbox {
     for (const logged of this.#due()) {
       const shipment = this.#pack(logged, logged.sequence ?? lastSent + 1);
       if (!shipment) break;
-      if (logged.sequence === null) log.setSequence(logged.id, ++lastSent);
+      log.setSequence(logged.id, logged.sequence ?? ++lastSent, stamp);
       this.#sentThrough = shipment.sequence;
       shipments.push(shipment);
       room -= bytesOf(shipment);
@@ -293,6 +311,7 @@ export class Outbox {
     this.#unshippedThrough = header.fields.lastSent;
     this.#allowedInFlight = 2;
     this.#refusalCount++;
+    this.#hasFlushFailed ||= logged.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.lastDenial = refusal.errno;
     for (const barrier of this.#barriers) if (barrier.id === logged.id) barrier.errno = refusal.errno;
     this.#refusals.refused({ ...logged, sequence: null }, refusal);

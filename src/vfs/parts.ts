@@ -69,8 +69,9 @@ export class Parts {
     return {
       startOver: () => refusals.abandonCopies(),
       acknowledge: (page) => this.outbox.acknowledge(page),
-      welcomed: ({ applied }) => {
-        this.outbox.connected(applied);
+      flushed: () => housekeeper.request(),
+      welcomed: ({ applied }, terms) => {
+        this.outbox.connected(applied, terms !== undefined);
         this.pinner.connected();
         housekeeper.request();
       },

@@ -10,6 +10,13 @@ import { type Context, Offline } from './context.js';
 const TRIES_WHEN_GONE = 3;
 const WAIT_WHEN_GONE_MS = 50;
 
+/** The object no longer exists, which an ESTALE from the server's own filesystem does not prove. */
+export class Gone extends FsError {
+  constructor() {
+    super('ESTALE');
+  }
+}
+
 type WithoutId<Q> = Q extends unknown ? Omit<Q, 'id'> : never;
 export type Question = WithoutId<Query>;
 
@@ -80,7 +87,7 @@ export class Questions {
     for (let misses = 0; ;) {
       const { session } = link;
       const node = store.nodes.get(ino);
-      if (node.fate === 'lost') throw new FsError('ESTALE');
+      if (node.fate === 'lost') throw new Gone();
       if (!session || node.id === 0) {
         await this.nextProgress(node);
         continue;
@@ -94,7 +101,7 @@ export class Questions {
       if (link.session !== session) throw new Offline(link);
       if (store.nodes.get(ino).id !== node.id) continue;
       if (!answer.record.gone) return take(answer);
-      if (++misses === TRIES_WHEN_GONE) throw new FsError('ESTALE');
+      if (++misses === TRIES_WHEN_GONE) throw new Gone();
       await link.changed.nextWithin(clock, WAIT_WHEN_GONE_MS);
     }
   }

@@ -3,15 +3,12 @@ import { alignedPieces, type Range } from '../base/bytes.js';
 import type { Name } from '../base/names.js';
 import { type Operation, type Place, placesOf, samePlace } from '../journal/operations.js';
 import { MISSING } from '../store/entries.js';
-import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../store/nodes.js';
+import { type CachedNode, modeOf, ROOT_INO, sizeOf, UNTOLD } from '../store/nodes.js';
 import type { Logged } from '../store/operation-log.js';
 import { withdraw, WRITE_WINDOW_BYTES } from './coalescing.js';
 import { conflictName } from './conflict-name.js';
 import type { Context } from './context.js';
 import { type Merger, UNKNOWN_VERSION } from './merger.js';
-
-/** What makes a node one that the server has yet to hear of. */
-const UNTOLD = { id: 0, key: '', stale: false, version: 0, foreignVersion: 0, epoch: 0, serverCtime: 0n } as const;
 
 function whatOf({ metadata: { attributes } }: CachedNode): NewObject {
   return { mode: attributes.mode, uid: attributes.uid, gid: attributes.gid };

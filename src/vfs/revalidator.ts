@@ -1,14 +1,19 @@
 import { isFolder } from '../base/attributes.js';
 import { sleep } from '../base/clock.js';
-import { hasCode } from '../base/errors.js';
+import { hasCode, isAnswer } from '../base/errors.js';
+import type { Session } from '../remote/session.js';
 import { WHOLE_FILE } from '../store/extents.js';
 import { modeOf } from '../store/nodes.js';
 import type { Source } from './background.js';
 import type { Context } from './context.js';
 import type { Fetcher } from './fetcher.js';
 import type { Merger } from './merger.js';
+import { Gone } from './questions.js';
+import { Recovery } from './recovery/recovery.js';
 
 const RETRY_MS = 1000;
+/** Nothing is sent during a resync, so one folder that keeps failing must not keep it from ending. */
+const MAX_FAILURES = 5;
 
 /**
  * Fetches again what the journal cannot vouch for. A resync is a run of this: it starts with the root,
@@ -20,6 +25,9 @@ export class Revalidator implements Source {
   readonly #merger: Merger;
   readonly #onResynced: () => void;
   readonly #running = new Set<number>();
+  readonly #failures = new Map<number, number>();
+  readonly #recovery: Recovery;
+  #isRecovering = false;
   #queue: number[] = [];
 
   constructor(context: Context, fetcher: Fetcher, merger: Merger, onResynced: () => void) {
@@ -27,6 +35,7 @@ export class Revalidator implements Source {
     this.#fetcher = fetcher;
     this.#merger = merger;
     this.#onResynced = onResynced;
+    this.#recovery = new Recovery(context, merger);
   }
 
   get isIdle(): boolean {
@@ -34,14 +43,29 @@ export class Revalidator implements Source {
     return !header.fields.resyncing && nodes.staleInos(1).length === 0;
   }
 
-  next(): Promise<void> | undefined {
+  next(session: Session): Promise<void> | undefined {
     const { nodes, header } = this.#context.store;
     if (this.#queue.length === 0)
       this.#queue = nodes.staleInos(this.#running.size + 256).filter((ino) => !this.#running.has(ino));
     const ino = this.#queue.pop();
     if (ino !== undefined) return this.#revalidate(ino);
-    if (header.fields.resyncing && this.#running.size === 0) this.#finishResync();
+    if (!header.fields.resyncing || this.#running.size > 0 || this.#isRecovering) return undefined;
+    if (this.#recovery.isNeeded) return this.#recover(session);
+    this.#finishResync();
     return undefined;
+  }
+
+  async #recover(session: Session): Promise<void> {
+    this.#isRecovering = true;
+    try {
+      await this.#recovery.step(session);
+    } catch (error) {
+      if (!session.isOpen) return;
+      this.#context.report(error);
+      await sleep(this.#context.clock, RETRY_MS);
+    } finally {
+      this.#isRecovering = false;
+    }
   }
 
   async #revalidate(ino: number): Promise<void> {
@@ -55,9 +79,12 @@ export class Revalidator implements Source {
       this.#merger.newlyStale.delete(ino);
       await (isFolder(modeOf(node)) ? this.#fetcher.list(ino) : this.#fetcher.stat(ino));
       if (!this.#merger.newlyStale.has(ino)) store.nodes.update(ino, { stale: false });
+      this.#failures.delete(ino);
     } catch (error) {
-      if (hasCode(error, 'ESTALE', 'EACCES', 'EPERM', 'ENOENT', 'ENOTDIR'))
-        store.transaction(() => this.#giveUp(ino, hasCode(error, 'ESTALE')));
+      const failures = (this.#failures.get(ino) ?? 0) + (isAnswer(error) ? 1 : 0);
+      this.#failures.set(ino, failures);
+      if (error instanceof Gone || hasCode(error, 'EACCES', 'EPERM', 'ENOENT', 'ENOTDIR') || failures >= MAX_FAILURES)
+        store.transaction(() => this.#giveUp(ino, error instanceof Gone));
       else if (link.session) await sleep(clock, RETRY_MS);
     } finally {
       this.#running.delete(ino);
@@ -68,6 +95,7 @@ export class Revalidator implements Source {
   #giveUp(ino: number, isGone: boolean): void {
     const { store, kernel } = this.#context;
     const node = store.nodes.find(ino);
+    this.#failures.delete(ino);
     if (!node) return;
     if (isGone) this.#merger.lose(node);
     store.nodes.update(ino, { stale: false, listed: false });

@@ -74,6 +74,14 @@ export class Vfs extends Cache implements Filesystem {
     await this.invalidated();
   }
 
+  /** Goes on with the folder that the server has put in the export's place. Resolves to false if there is none. */
+  async acceptRoot(): Promise<boolean> {
+    const { link } = this.context;
+    if (await link.connectNow()) return false;
+    if (!this.parts.follower.acceptRoot() || !(await link.connectNow())) throw new Offline(link);
+    return true;
+  }
+
   /** Waits a while for changes below the path. Without a position, it resolves at once to the present one. */
   changesBelow(path: Name, position: Position | undefined): Promise<Changes> {
     return nextChanges(this.context, this.#live.reader, path, position);

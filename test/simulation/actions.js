@@ -1,6 +1,7 @@
 /** What the users of the simulation do. The same actions serve a cache and the outside writer. */
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { VfsClient } from '../support/vfs-client.js';
 
 const FILE_NAMES = ['a', 'b', 'c.txt'];
 const FOLDER_NAMES = ['p', 'q'];
@@ -20,6 +21,7 @@ export const WEIGHTS = {
   mkdir: 3,
   chmod: 1,
   saveAside: 2,
+  fsync: 1,
 };
 
 /** `knownPaths` are those that the user believes in. There are few names, so that users get in each other's way. */
@@ -68,6 +70,7 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   else if (kind === 'remove') await user.remove(path);
   else if (kind === 'rename') await user.rename(path, other);
   else if (kind === 'link') await user.link(path, other);
+  else if (kind === 'fsync') await user.fsync(path);
   else if (kind === 'mkdir') await user.mkdir(path);
   else if (kind === 'chmod') await user.change(path, { mode: 0o755 });
   else {
@@ -88,6 +91,59 @@ export function pathsInCache({ entries, nodes }, folder = 1, prefix = '') {
   });
 }
 
+export function pathsInFolder(folder, prefix = '') {
+  const entries = fs.readdirSync(join(folder, prefix), { withFileTypes: true });
+  return entries
+    .map((entry) => `${prefix}${entry.name}${entry.isDirectory() ? '/' : ''}`)
+    .sort()
+    .flatMap((path) => [path, ...(path.endsWith('/') ? pathsInFolder(folder, path) : [])]);
+}
+
+/** Works through a cache. Given a folder, it makes each change that succeeds there too, as a model of the export. */
+export class CacheUser extends VfsClient {
+  constructor(vfs, caller, modelFolder) {
+    super(vfs, caller);
+    this.model = modelFolder && outsider(modelFolder);
+  }
+
+  async fsync(path) {
+    await this.vfs.fsync(await this.ino(path));
+  }
+
+  async create(path, mode) {
+    const ino = await super.create(path, mode);
+    if (mode & fs.constants.S_IFDIR) this.model?.mkdir(path);
+    else this.model?.append(path, '');
+    return ino;
+  }
+
+  async writeAt(path, offset, data, options) {
+    await super.writeAt(path, offset, data, options);
+    if (options?.append) this.model?.append(path, data);
+    else this.model?.writeAt(path, offset, data);
+  }
+
+  async change(path, changes) {
+    await super.change(path, changes);
+    this.model?.change(path, changes);
+  }
+
+  async remove(path) {
+    await super.remove(path);
+    this.model?.remove(path);
+  }
+
+  async rename(from, to) {
+    await super.rename(from, to);
+    this.model?.rename(from, to);
+  }
+
+  async link(from, to) {
+    await super.link(from, to);
+    this.model?.link(from, to);
+  }
+}
+
 /** Works straight in the export. */
 export function outsider(root) {
   const at = (path) => join(root, path);
@@ -104,5 +160,6 @@ export function outsider(root) {
     rename: (from, to) => fs.renameSync(at(from), at(to)),
     link: (from, to) => fs.linkSync(at(from), at(to)),
     mkdir: (path) => fs.mkdirSync(at(path)),
+    fsync: () => {},
   };
 }

@@ -18,6 +18,19 @@ export class Ledger {
     for (const token of content.match(TOKEN) ?? []) this.#owed.add(token);
   }
 
+  /** The same ledger, which also adds each acknowledged write to the list. */
+  noting(writes) {
+    return {
+      acknowledged: (content) => (writes.push(content.slice(0, TOKEN_BYTES)), this.acknowledged(content)),
+      destroyedKnowingly: (content) => this.destroyedKnowingly(content),
+    };
+  }
+
+  /** For writes that their own machine had not flushed when it lost power, as on any disk. */
+  excuse(writes) {
+    this.destroyedKnowingly(writes.join(''));
+  }
+
   destroyedKnowingly(content) {
     for (const token of content.match(TOKEN) ?? []) this.#owed.delete(token);
   }

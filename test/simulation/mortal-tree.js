@@ -1,31 +1,41 @@
 import { LocalTree } from '../../dist/tree/local-tree.js';
 
 const CHANGES = new Set(['create', 'link', 'unlink', 'rename', 'change', 'setXattr', 'write', 'truncate']);
+const READS = new Set(['open', 'read', 'names']);
 const FOREVER = new Promise(() => {});
 
 /**
- * A real folder, for a controller that can be killed before or after any change that it makes. `beforeChange` and
- * `afterChange` are called with the name of each, and may end the life or throw.
+ * A real folder, for a controller that can be killed before or after any change that it makes. `beforeChange`,
+ * `afterChange` and `beforeRead` are called with the name of each call, and may end the life or throw. `flush` stands
+ * in for fsync, since waiting for the real disk would make the order of events depend on it.
  */
-export function mortalTree(folder, life, hooks) {
+export function mortalTree(folder, life, hooks, disk) {
   const tree = new LocalTree(folder);
   const open = new Set();
   const targets = new WeakMap();
 
-  const wrap = (target) => {
+  const flush = async (key) => {
+    if (!life.isOver) await hooks.flush(key);
+    if (life.isOver) await FOREVER;
+  };
+
+  const wrap = (target, key) => {
     if (!target?.close) return target;
     open.add(target);
     const invoke = async (name, args) => {
       if (CHANGES.has(name) && !life.isOver) hooks.beforeChange(name);
+      if (READS.has(name) && !life.isOver) hooks.beforeRead(name);
       if (life.isOver) return FOREVER;
-      // The disk is real, and waiting for it would make the order of events depend on it.
-      const result = name === 'sync' ? undefined : await target[name](...args.map((arg) => targets.get(arg) ?? arg));
+      const openedKey = name === 'open' && disk ? disk.disguise(await target.stat()).key : undefined;
+      const result = await target[name](...args.map((arg) => targets.get(arg) ?? arg));
       if (CHANGES.has(name)) hooks.afterChange(name);
-      return life.isOver ? FOREVER : wrap(result);
+      if (life.isOver) return FOREVER;
+      return name === 'stat' && disk ? disk.disguise(result) : wrap(result, openedKey);
     };
     const direct = {
       close: () => open.delete(target) && target.close(),
       watch: (token) => life.isOver || target.watch(token),
+      sync: () => flush(key),
     };
     const proxy = new Proxy(
       {},
@@ -46,9 +56,14 @@ export function mortalTree(folder, life, hooks) {
       take: () => (life.isOver ? { events: [], lost: false } : watcher.take()),
       onEvents: (given) => (listener = given),
     },
+    onUnreachable: (given) => tree.onUnreachable(given),
+    attach: () => ({ ...tree.attach(), mountId: `boot ${disk?.boots ?? 0}` }),
     root: async () => (life.isOver ? FOREVER : wrap(await tree.root())),
     diskSpace: async () => (life.isOver ? FOREVER : tree.diskSpace()),
-    sync: async () => {},
+    sync: async () => {
+      if (!life.isOver) (await tree.root()).close();
+      await flush();
+    },
     close() {
       for (const target of open) target.close();
       open.clear();

@@ -1,28 +1,35 @@
 /**
  * One seed picks the work, the faults and their rates. A first phase runs several caches and an outside writer through
- * cuts, silences, kills of either side, a full disk and lost state. A second heals everything, and demands that all
- * views are the same and that no acknowledged write is lost.
+ * the faults. A second heals everything, and demands that all views are the same and that no acknowledged write is
+ * lost. In some seeds only one cache writes: the export must then equal a model, and there must be no conflict.
  */
 import { deepStrictEqual } from 'node:assert';
-import { FsError, isExpected } from '../../dist/base/errors.js';
+import { mkdirSync } from 'node:fs';
+import { isExpected } from '../../dist/base/errors.js';
+import { snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
-import { outsider, pathsInCache, perform, randomAction, victimOf, WEIGHTS } from './actions.js';
+import {
+  CacheUser,
+  outsider,
+  pathsInCache,
+  pathsInFolder,
+  perform,
+  randomAction,
+  victimOf,
+  WEIGHTS,
+} from './actions.js';
+import { Faults, FAULTS, HARMLESS_FAULTS } from './faults.js';
 import { Ledger } from './ledger.js';
 import { Random } from './random.js';
 import { World } from './world.js';
 
 const STEPS = 250;
-const FAULTS = {
-  cut: 3,
-  silence: 2,
-  heal: 8,
-  killCache: 2,
-  killController: 1,
-  killMidChange: 3,
-  fillDisk: 1,
-  loseState: 1,
-  prune: 2,
-};
+const READING = { read: 3, list: 1 };
+/** Bursts keep many operations in doubt at once. */
+const PAUSES_MS = [
+  [0, 0, 1, 5, 30, 30, 300, 3000],
+  [0, 0, 0, 1, 1, 5, 5, 30, 30, 300],
+];
 
 /** Each seed leaves some kinds out, so that the others get to meet. */
 function someOf(random, weights, always) {
@@ -41,50 +48,46 @@ async function look(user, path) {
 
 class Simulation {
   ledger = new Ledger();
-  /** How many more changes the controller makes before it dies. */
-  changesToLive = Infinity;
-  isDiskFull = false;
 
-  constructor(world, random) {
+  constructor(world, random, hasOneWriter) {
     Object.assign(this, { world, random });
     this.actions = someOf(random, WEIGHTS, ['append', 'mkdir']);
-    this.faults = someOf(random, FAULTS, ['heal']);
-    this.faultRate = random.pick([0, 0.05, 0.2, 0.4]);
-    this.outsideRate = random.pick([0, 0.1, 0.3]);
-    const countDown = () => --this.changesToLive === 0 && this.killController();
-    world.hooks.afterChange = countDown;
-    world.hooks.beforeChange = (name) => {
-      if (this.isDiskFull && ['create', 'write', 'link'].includes(name)) throw new FsError('ENOSPC');
-      countDown();
-    };
-    for (const { wire } of world.caches) {
-      const mostMs = random.pick([1, 20, 200]);
-      wire.delayMs = () => random.below(mostMs + 1);
-    }
+    this.faultWeights = someOf(random, hasOneWriter ? HARMLESS_FAULTS : FAULTS, ['heal']);
+    this.faultRate = random.pick([0, 0.05, 0.1, 0.2, 0.4]);
+    this.outsideRate = hasOneWriter ? 0 : random.pick([0, 0.1, 0.3]);
+    this.pausesMs = random.pick(PAUSES_MS);
+    this.faults = new Faults(world, random, this.ledger);
+    if (hasOneWriter) mkdirSync((this.model = `${world.root}/model`));
+    for (const cache of world.caches) this.faults.follow(cache);
   }
 
   async step() {
-    const { world, random } = this;
+    const { world, random, faults } = this;
     const cache = random.pick(world.caches);
-    if (random.chance(this.faultRate)) await this.fault(random.weighted(this.faults), cache);
-    else if (random.chance(this.outsideRate)) await this.actOutside();
+    if (random.chance(this.faultRate)) {
+      const kind = random.weighted(this.faultWeights);
+      world.trace(`${kind} ${cache.name}`);
+      await faults[kind](cache);
+    } else if (random.chance(this.outsideRate) && !faults.isExportAway) await this.actOutside();
     else if (!cache.life.isOver && !cache.life.isBusy) this.act(cache);
-    await world.pause(random.pick([0, 0, 1, 5, 30, 30, 300, 3000]));
+    await world.pause(random.pick(this.pausesMs));
   }
 
   async actOutside() {
-    const user = outsider(this.world.export);
-    const action = randomAction(this.random, this.ledger, this.actions, Object.keys(this.world.snapshot()));
-    await this.noting('outside', action, async () =>
-      perform(user, action, await look(user, victimOf(action)), this.ledger),
-    );
-    this.world.time.after(this.random.below(20), () => this.world.tree.announceEvents());
+    const { world, random } = this;
+    const user = outsider(world.export);
+    const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export));
+    const ledger = this.ledger.noting(this.faults.unflushedOutside);
+    await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
+    if (world.disk && random.chance(0.3)) world.disk.record();
+    world.time.after(random.below(20), () => world.tree.announceEvents());
   }
 
   /** Runs beside the later steps. */
-  act({ name, vfs, store, life }) {
+  act({ name, vfs, store, life, writes }) {
+    const weights = this.model && name !== 'a' ? READING : this.actions;
     const { time } = this.world;
-    const action = randomAction(this.random, this.ledger, this.actions, pathsInCache(store));
+    const action = randomAction(this.random, this.ledger, weights, pathsInCache(store));
     const victim = victimOf(action);
     const reader = new VfsClient(vfs);
     const work = async () => {
@@ -99,7 +102,7 @@ class Simulation {
           return victim !== undefined && time.events !== lookedAt;
         },
       };
-      await perform(new VfsClient(vfs, caller), action, seen, this.ledger);
+      await perform(new CacheUser(vfs, caller, this.model), action, seen, this.ledger.noting(writes));
     };
     life.isBusy = true;
     this.noting(name, action, work, life).then(() => (life.isBusy = false));
@@ -111,59 +114,22 @@ class Simulation {
       outcome = error.code;
       if (!isExpected(error) && !life?.isOver) this.world.bugs.push(error);
     });
-    const detail = ['rename', 'link'].includes(kind) ? other : `${content.slice(0, 8)} ${content.length}`;
+    const detail = ['rename', 'link', 'saveAside'].includes(kind) ? other : `${content.slice(0, 8)} ${content.length}`;
     this.world.trace(`${who} ${kind} ${path} ${detail}: ${outcome}`);
-  }
-
-  killController() {
-    this.world.trace('the controller dies');
-    this.changesToLive = Infinity;
-    this.world.killController();
-  }
-
-  async fault(kind, cache) {
-    const { world, random } = this;
-    world.trace(`${kind} ${cache.name}`);
-    if (kind === 'cut') cache.wire.cut();
-    else if (kind === 'silence') cache.wire.silence();
-    else if (kind === 'killCache') cache.kill();
-    else if (kind === 'killController') this.killController();
-    else if (kind === 'killMidChange') this.changesToLive = 1 + random.below(12);
-    else if (kind === 'fillDisk') this.isDiskFull = true;
-    else if (kind === 'heal') await this.heal([cache]);
-    else if (kind === 'prune' && !cache.life.isOver) {
-      const { life } = cache;
-      cache.vfs.upkeep.pruner
-        .prune({ all: random.chance(0.5) }, () => {})
-        .catch((error) => life.isOver || world.bugs.push(error));
-    } else if (kind === 'loseState') {
-      this.killController();
-      const restore = this.restoreState;
-      this.restoreState = world.backUpState();
-      if (restore && random.chance(0.5)) restore();
-      else world.loseState();
-      await world.startController();
-    }
-  }
-
-  async heal(caches) {
-    this.isDiskFull = false;
-    if (!this.world.isServing) await this.world.startController();
-    for (const cache of caches) {
-      cache.wire.up();
-      if (cache.life.isOver) await cache.start();
-    }
   }
 
   async converge() {
     const { world } = this;
-    this.changesToLive = Infinity;
-    await this.heal(world.caches);
-    await world.pause(30_000);
-    for (const cache of [...world.caches, ...world.caches]) await cache.vfs.sync();
+    await this.faults.healForGood();
+    const conflicts = [];
+    for (const cache of [...world.caches, ...world.caches]) conflicts.push(...(await cache.vfs.sync()));
     const files = world.snapshot();
     world.trace(JSON.stringify(files).replace(/\.{8,}/g, '…'));
     deepStrictEqual(this.ledger.lostFrom(files), [], 'acknowledged writes were lost');
+    if (this.model) {
+      deepStrictEqual(conflicts, [], 'a lone writer met a conflict');
+      deepStrictEqual(differences(snapshot(this.model), files), [], 'the export differs from the model');
+    }
     for (const cache of world.caches) {
       deepStrictEqual(cache.life.isBusy ?? false, false, `a call on ${cache.name} never returned`);
       deepStrictEqual(cache.vfs.status().pendingOps, 0, `${cache.name} has work left`);
@@ -182,10 +148,12 @@ export function simulate(seed, trace = () => {}) {
   const random = new Random(seed);
   const settings = { prefetch: random.chance(0.5), limit: { bytes: random.pick([1 << 20, 1 << 30]) } };
   const controller = { maxAbsenceMs: random.pick([20_000, 1e9, 1e9]) };
-  return World.run({ caches: 1 + random.below(3), settings, controller }, async (world) => {
+  const [hasOneWriter, mayLosePower] = [random.chance(0.3), random.chance(0.7)];
+  const caches = 1 + random.below(hasOneWriter ? 2 : 3);
+  return World.run({ caches, settings, controller, mayLosePower }, async (world) => {
     const startMs = world.time.now;
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
-    const simulation = new Simulation(world, random);
+    const simulation = new Simulation(world, random, hasOneWriter);
     for (let step = 0; step < STEPS; step++) await simulation.step();
     await simulation.converge();
   });

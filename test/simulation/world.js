@@ -1,26 +1,24 @@
 import { cpSync, existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { Database } from '../../dist/base/database.js';
 import { isExpected } from '../../dist/base/errors.js';
 import { Controller } from '../../dist/controller/controller.js';
+import { StateTransactions } from '../../dist/controller/state-transactions.js';
 import { Store } from '../../dist/store/store.js';
 import { StrictVfs } from '../../dist/vfs/strict/strict-vfs.js';
 import { Vfs } from '../../dist/vfs/vfs.js';
 import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
+import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurable } from './databases.js';
+import { Disk } from './disk.js';
 import { mortalTree } from './mortal-tree.js';
 import { Time } from './time.js';
 import { Wire } from './wire.js';
 
-// A kill is a database closed in the middle of whatever it was doing, so the world must be able to reach each one.
-const databases = new Map();
-const { onRollback } = Database.prototype;
-Database.prototype.onRollback = function (listener) {
-  databases.set(this.path, this);
-  onRollback.call(this, listener);
+const { hasRoom } = StateTransactions.prototype;
+let isStateDiskFull = false;
+StateTransactions.prototype.hasRoom = function () {
+  return !isStateDiskFull && hasRoom.call(this);
 };
-// Only processes die here, not machines.
-Database.prototype.makeDurable = async () => {};
 
 class Cache extends VfsClient {
   constructor(world, name, settings) {
@@ -34,6 +32,7 @@ class Cache extends VfsClient {
     this.life = { isOver: false };
     const clock = world.time.clock(this.life);
     this.store = new Store(this.path, clock);
+    onDurable(this.path, () => this.onDurable?.());
     const defaults = { limit: { bytes: 1 << 30 }, user: USER, host: this.name };
     this.vfs = new (this.settings?.strict ? StrictVfs : Vfs)({
       ...defaults,
@@ -55,6 +54,15 @@ class Cache extends VfsClient {
     this.life.isOver = true;
     this.store.close();
     this.wire.breakConnections();
+  }
+
+  cutPower(random) {
+    cutDatabase(this.path, random, () => this.kill());
+  }
+
+  /** Returns the function that writes a copy of the cache, as it is now, to a path. */
+  copy() {
+    return copyDatabase(this.path);
   }
 
   async goOffline() {
@@ -85,22 +93,27 @@ export class World {
   caches = [];
   /** What was logged as an error, and is not an errno: each is a bug. */
   bugs = [];
-  hooks = { beforeChange() {}, afterChange() {} };
+  hooks = { beforeChange() {}, afterChange() {}, beforeRead() {}, flush: async (key) => this.disk?.beginFlush(key)() };
+  /** Present if the server's power can be cut. */
+  disk;
+  /** Where the export's files are, even while they are not at its path. */
+  files;
   trace = () => {};
   #connections = new Set();
 
-  constructor(files = {}, controllerOptions = {}) {
+  constructor(files = {}, controllerOptions = {}, mayLosePower = false) {
     this.root = makeScratch(existsSync('/dev/shm') ? '/dev/shm' : undefined);
-    this.export = join(this.root, 'export');
+    this.files = this.export = join(this.root, 'export');
     this.stateDir = join(this.root, 'state');
     this.controllerOptions = controllerOptions;
     mkdirSync(this.export);
     plant(this.export, files);
+    if (mayLosePower) this.disk = new Disk(() => this.files);
   }
 
   /** Runs the body in simulated time, with a controller and caches that have been started. */
-  static async run({ files, caches = 1, settings, controller }, body) {
-    const world = new World(files, controller);
+  static async run({ files, caches = 1, settings, controller, mayLosePower }, body) {
+    const world = new World(files, controller, mayLosePower);
     const whole = async () => {
       await world.startController();
       for (let count = 0; count < caches; count++) await world.addCache(settings).start();
@@ -124,10 +137,10 @@ export class World {
     return cache;
   }
 
-  async startController() {
+  async startController(options) {
     const life = (this.life = { isOver: false });
     this.controller = undefined;
-    this.tree = mortalTree(this.export, life, this.hooks);
+    this.tree = mortalTree(this.export, life, this.hooks, this.disk);
     this.tree.location = this.controllerOptions.location ?? this.tree.location;
     const parts = {
       tree: this.tree,
@@ -135,16 +148,26 @@ export class World {
       clock: this.time.clock(life),
       log: this.logFor('controller', life),
     };
-    this.controller = await Controller.start({ ...this.controllerOptions, ...parts });
+    this.controller = await Controller.start({ ...this.controllerOptions, ...options, ...parts });
   }
 
   killController() {
     if (!this.isServing) return;
     this.life.isOver = true;
-    databases.get(join(this.stateDir, 'state.db')).close();
+    closeDatabase(join(this.stateDir, 'state.db'));
     this.tree.close();
     for (const stream of this.#connections) stream.destroy();
     this.#connections.clear();
+  }
+
+  /** The export and the state each lose some of what was not flushed. */
+  cutPower(random) {
+    cutDatabase(join(this.stateDir, 'state.db'), random, () => this.killController());
+    this.disk.cut(random);
+  }
+
+  set isStateDiskFull(isFull) {
+    isStateDiskFull = isFull;
   }
 
   /** Returns the function that puts the copy back. Call both while the controller is down. */
@@ -179,13 +202,14 @@ export class World {
   }
 
   snapshot() {
-    return snapshot(this.export);
+    return snapshot(this.files);
   }
 
   logFor(who, life) {
     const at = (level) => (details, message) => {
       if (life.isOver) return;
-      this.trace(`${who} ${level}: ${message} ${JSON.stringify(details)}`);
+      const shown = JSON.stringify({ ...details, uuid: undefined, cache: undefined }).replaceAll(this.root, '');
+      this.trace(`${who} ${level}: ${message} ${shown}`);
       if (level === 'error' && (!isExpected(details.err) || details.err.code === 'EPROTO')) this.bugs.push(details.err);
     };
     return { error: at('error'), warn: at('warn'), info: at('info'), debug: at('debug') };
@@ -194,7 +218,8 @@ export class World {
   close() {
     this.killController();
     for (const cache of this.caches) if (cache.life) cache.kill();
-    for (const path of databases.keys()) if (path.startsWith(this.root)) databases.delete(path);
+    this.isStateDiskFull = false;
+    forgetDatabasesBelow(this.root);
     removeScratch(this.root);
   }
 }

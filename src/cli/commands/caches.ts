@@ -10,12 +10,14 @@ import { callController, findStateDir, type StateFlags } from '../state-folder.j
 import { showDuration } from '../units.js';
 
 /** For when no controller is running. */
-function withState<T>(stateDir: string, work: (state: ControllerState) => T): T {
+function withState<T>(stateDir: string, work: (state: ControllerState) => T, isChange = false): T {
   const state = new ControllerState(join(stateDir, STATE_FILE), '');
   try {
     state.begin();
     const result = work(state);
     state.commit();
+    if (isChange && state.isDeferring)
+      throw new FsError('ENOSPC', `the disk of ${stateDir} is full: make room on it first`);
     return result;
   } finally {
     state.close();
@@ -28,7 +30,7 @@ async function forget(stateDir: string, uuid: string): Promise<void> {
     if (cache) caches.forget(cache.number);
     return cache ? 1 : 0;
   };
-  const count = (await callController(stateDir, 'forget', uuid)) ?? withState(stateDir, forgetHere);
+  const count = (await callController(stateDir, 'forget', uuid)) ?? withState(stateDir, forgetHere, true);
   if (count === 0) throw new FsError('ENOENT', `there is no cache ${uuid}: "jcfs caches" lists them`);
 }
 

@@ -61,7 +61,7 @@ export async function run(
       coherence,
       pid: process.pid,
     };
-    const calls = controlCalls(cache, folder, facts, () => Promise.reject(new FsError('EINVAL')));
+    const calls = controlCalls(connected, folder, facts, () => Promise.reject(new FsError('EINVAL')));
     const status = (): ReturnType<typeof calls.status> => calls.status(null, () => undefined);
     if (flags.metrics !== undefined) await serveMetrics(flags.metrics, { source }, () => status().then(mountMetrics));
     folder.noteMount({ source, pid: process.pid });

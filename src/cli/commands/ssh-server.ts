@@ -1,12 +1,13 @@
 /** The far end of a mount over ssh: joins its standard input and output to the lasting controller of a folder. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, openSync, readFileSync, readSync, statSync } from 'node:fs';
+import { existsSync, mkdirSync, openSync, readFileSync, readSync, statSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { sleep, systemClock } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
+import { STATE_FILE } from '../../controller/state-schema.js';
 import { SSH_READY } from '../../styx/ssh.js';
 import { canonical, defaultStateDir, MAIN_SCRIPT } from '../locations.js';
 import { openSockets } from '../state-folder.js';
@@ -53,9 +54,10 @@ async function startAndJoin(folder: string, stateDir: string, path: string): Pro
 
 export async function run(): Promise<void> {
   const folder = canonical(resolve(homedir(), readRequest().folder));
-  if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory())
-    throw new FsError('ENOENT', `there is no folder ${folder}`);
   const stateDir = defaultStateDir(folder);
+  // For a folder that has been served before, the controller tells the mount that it is missing.
+  if (!existsSync(join(stateDir, STATE_FILE)) && !statSync(folder, { throwIfNoEntry: false })?.isDirectory())
+    throw new FsError('ENOENT', `there is no folder ${folder}`);
   mkdirSync(stateDir, { recursive: true, mode: 0o700 });
   const { styx } = openSockets(stateDir);
   const socket = (await tryToJoin(styx)) ?? (await startAndJoin(folder, stateDir, styx));

@@ -24,6 +24,12 @@ function describe(status: MountStatus): string {
             : 'up to date',
     ],
     ['unsent', pendingOps > 0 ? `${counted(pendingOps, 'change')}, ${showSize(status.pendingBytes)}` : 'nothing'],
+    [
+      'unflushed',
+      status.unflushedOps > 0
+        ? `${counted(status.unflushedOps, 'change')}, kept until the server's disk has them`
+        : null,
+    ],
     ['conflicts', conflicts > 0 ? `${conflicts}: see "jcfs conflicts"` : 'none'],
     [
       'cache',

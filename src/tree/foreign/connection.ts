@@ -146,6 +146,9 @@ export class Connection {
       const isRefusal = this.client.isOpen;
       this.client.close();
       if (!isRefusal) throw error;
+      // A controller says this while its export is missing. It is no refusal, so a mount waits offline.
+      if (hasCode(error, 'ENOTCONN'))
+        throw new FsError('ENODEV', 'the export is unavailable: the log of its server says why');
       throw new FsError(
         hasCode(error, 'ENOENT') ? 'ENXIO' : 'EACCES',
         `it will not attach the export "${aname}": ${messageOf(error)}${aname.startsWith('/') ? '' : '. A path takes two slashes, as in tcp://HOST:PORT//srv'}`,

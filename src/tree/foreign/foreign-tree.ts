@@ -46,8 +46,8 @@ export class ForeignTree implements Tree {
     readonly lacks: readonly Feature[],
   ) {}
 
-  onUnreachable(listener: () => void): void {
-    this.server.onFailure = listener;
+  onUnreachable(listener: (reason: string) => void): void {
+    this.server.onFailure = () => listener('its upstream server is away');
   }
 
   async root(): Promise<TreeNode> {

@@ -1,0 +1,33 @@
+import { readFileSync } from 'node:fs';
+
+export const MOUNT_INFO = '/proc/self/mountinfo';
+
+export interface MountEntry {
+  mountpoint: string;
+  type: string;
+  source: string;
+  /** MAJOR:MINOR, which no other mount has at the same time. */
+  device: string;
+  /** Who made it, if it is a FUSE mount. */
+  uid: number;
+}
+
+/** In the order of mounting. Reading it touches no filesystem, so it works when one hangs. */
+export function mountTable(): MountEntry[] {
+  return mountInfoLines().map(parseMountInfo);
+}
+
+export const mountInfoLines = (): string[] => readFileSync(MOUNT_INFO, 'utf8').trimEnd().split('\n');
+
+export function parseMountInfo(line: string): MountEntry {
+  const unescape = (field = ''): string =>
+    field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+  const [head = [], tail = []] = line.split(' - ').map((half) => half.split(' '));
+  return {
+    mountpoint: unescape(head[4]),
+    device: head[2] ?? '',
+    type: unescape(tail[0]),
+    source: unescape(tail[1]),
+    uid: Number(/\buser_id=(\d+)/.exec(tail[2] ?? '')?.[1] ?? 0),
+  };
+}

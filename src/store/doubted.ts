@@ -1,0 +1,33 @@
+import type { Database, Statement } from '../base/database.js';
+
+/** Files whose cached bytes a power cut on the server may have taken back. */
+export class Doubted {
+  readonly #database: Database;
+  readonly #all: Statement<number>;
+  readonly #add: Statement;
+  readonly #remove: Statement;
+
+  constructor(database: Database) {
+    this.#database = database;
+    this.#all = database.prepareColumn('SELECT ino FROM doubted');
+    this.#add = database.prepare('INSERT OR IGNORE INTO doubted VALUES (?)');
+    this.#remove = database.prepare('DELETE FROM doubted WHERE ino = ?');
+  }
+
+  /** The files of which any bytes are stored. */
+  candidates(): number[] {
+    return this.#database.prepareColumn<number>('SELECT DISTINCT ino FROM extents').all();
+  }
+
+  all(): number[] {
+    return this.#all.all();
+  }
+
+  add(ino: number): void {
+    this.#add.run(ino);
+  }
+
+  remove(ino: number): void {
+    this.#remove.run(ino);
+  }
+}

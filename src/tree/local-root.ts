@@ -1,0 +1,103 @@
+import { closeSync, constants, openSync, readFileSync } from 'node:fs';
+import { FsError, hasCode, toFsError, Unreachable } from '../base/errors.js';
+import { checked, native } from '../base/native.js';
+import { LocalStat } from './local-stat.js';
+import type { MountWatcher } from './mount-watcher.js';
+import type { Attachment } from './tree.js';
+
+const [EXT4_MAGIC, BTRFS_MAGIC, TMPFS_MAGIC] = [0xef53n, 0x9123683en, 0x01021994n];
+/** Their f_fsid comes from a UUID on the disk. That of most others is a device number, which a reboot may change. */
+const HAVE_LASTING_IDS = [EXT4_MAGIC, BTRFS_MAGIC];
+
+export const openFolder = (path: string): number => openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
+
+function bootId(): string {
+  try {
+    return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
+  } catch {
+    // A sandbox may hide it. A power cut then shows by an export that is older than the state.
+    return '';
+  }
+}
+
+function describeMount(fd: number): Attachment & { isTmpfs: boolean } {
+  const fields = new BigUint64Array(5);
+  checked(native().describeMount(fd, Buffer.from(fields.buffer)));
+  const [device = 0n, , mount = 0n, type = 0n, fsid = 0n] = fields;
+  return {
+    volumeId: HAVE_LASTING_IDS.includes(type) ? fsid.toString(36) : '',
+    mountId: `${bootId()}.${device.toString(36)}.${mount.toString(36)}`,
+    isTmpfs: type === TMPFS_MAGIC,
+  };
+}
+
+/**
+ * The root of a local tree. It is opened by its path for each use and checked against the folder that was attached, so
+ * nothing is served from a folder that has taken its place, and no descriptor keeps its disk from being unmounted.
+ */
+export class LocalRoot {
+  onUnreachable: (reason: string) => void = () => undefined;
+
+  readonly #location: string;
+  readonly #mounts: MountWatcher;
+  #attached: { stats: LocalStat; key: string; mount: ReturnType<typeof describeMount> } | undefined;
+  #checkedMountChanges = 0;
+
+  constructor(location: string, mounts: MountWatcher) {
+    this.#location = location;
+    this.#mounts = mounts;
+  }
+
+  /** Describes the objects below the attached folder. */
+  get stats(): LocalStat | undefined {
+    return this.#attached?.stats;
+  }
+
+  get isOnTmpfs(): boolean {
+    return this.#attached?.mount.isTmpfs === true;
+  }
+
+  attach(): Attachment {
+    this.#checkedMountChanges = this.#mounts.changes;
+    const fd = this.#openPath();
+    try {
+      const stats = new LocalStat(fd);
+      this.#attached = { stats, key: stats.of(fd).key, mount: describeMount(fd) };
+      return this.#attached.mount;
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  /** The caller closes the descriptor. */
+  open(): number {
+    const { changes } = this.#mounts;
+    const fd = this.#openPath();
+    try {
+      const attached = this.#attached;
+      const isSameMount =
+        changes === this.#checkedMountChanges || describeMount(fd).mountId === attached?.mount.mountId;
+      if (!isSameMount || attached?.stats.of(fd).key !== attached?.key)
+        throw this.#unreachable(`${this.#location} has been replaced or mounted again`);
+      this.#checkedMountChanges = changes;
+      return fd;
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+  }
+
+  #openPath(): number {
+    try {
+      return openFolder(this.#location);
+    } catch (error) {
+      if (hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM')) throw error;
+      throw this.#unreachable(`${this.#location} cannot be opened (${toFsError(error).message})`);
+    }
+  }
+
+  #unreachable(reason: string): Unreachable {
+    this.onUnreachable(reason);
+    return new Unreachable(new FsError('ENODEV', reason));
+  }
+}

@@ -1,0 +1,19 @@
+import { isFile } from '../../base/attributes.js';
+import type { Range } from '../../base/bytes.js';
+import { type CachedNode, modeOf, sizeOf } from '../../store/nodes.js';
+import type { Store } from '../../store/store.js';
+
+/** How long the server's file must be for the logged operations to complete it, without leaving a hole in it. */
+export function baseBytesOf({ log, extents }: Store, node: CachedNode): number {
+  if (!isFile(modeOf(node)) || node.fate === 'unlinked') return 0;
+  const whole = { start: 0, end: sizeOf(node) };
+  const written = log.ofNode(node.ino).flatMap(({ operation }): Range | [] => {
+    if (operation.kind === 'copy') return { start: 0, end: operation.length };
+    return operation.kind === 'write' ? { start: operation.offset, end: operation.offset + operation.length } : [];
+  });
+  const zeros = extents.overlapping(node.ino, whole).filter(({ block }) => block === null);
+  let bytes = whole.end;
+  for (const { start, end } of [...written, ...zeros].sort((one, other) => other.end - one.end))
+    if (end >= bytes) bytes = Math.min(bytes, start);
+  return bytes;
+}

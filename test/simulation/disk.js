@@ -1,0 +1,125 @@
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+
+const PAGE_BYTES = 4096;
+const { O_RDONLY, O_NOATIME } = fs.constants;
+
+function readWithoutTrace(path) {
+  const fd = fs.openSync(path, O_RDONLY | O_NOATIME);
+  try {
+    return fs.readFileSync(fd);
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/**
+ * What a power cut can leave of a real folder. Names and attributes reach the disk in order, as with a journal. Bytes
+ * do not: each page of a file, and its growth, may be from any moment since the file was last flushed.
+ */
+export class Disk {
+  /** Goes up with each cut. */
+  boots = 0;
+
+  #folder;
+  /** The states of the folder, from the last that is surely on the disk. */
+  #moments = [];
+  /** For each file, its contents from the last that is surely on the disk. */
+  #versions = new Map();
+  /** A cut makes the folder anew. These give each new inode the number and the times that it stands for. */
+  #aliases = new Map();
+  #lastTick = 0;
+
+  constructor(folder) {
+    this.#folder = folder;
+    this.beginFlush()();
+  }
+
+  /** Turns what the real filesystem says of an object into what the simulated one does. */
+  disguise({ key, volume, attributes }) {
+    const real = parseInt(key.split('.')[1], 36);
+    const { ino, times } = this.#identify(real, attributes);
+    return { key: `0.${ino.toString(36)}.${key.split('.')[2]}`, volume, attributes: { ...attributes, ...times } };
+  }
+
+  /** Notes the present state as one that a cut may leave. */
+  record() {
+    const moment = { tick: ++this.#lastTick, entries: [] };
+    const visit = (path) => {
+      const full = join(this.#folder(), path);
+      const stat = fs.lstatSync(full, { bigint: true });
+      const real = { atime: stat.atimeNs, mtime: stat.mtimeNs, ctime: stat.ctimeNs };
+      const { ino, times } = this.#identify(Number(stat.ino), real);
+      const size = stat.isFile() ? Number(stat.size) : undefined;
+      moment.entries.push({ path, ino, size, mode: Number(stat.mode), times: { ...real, ...times } });
+      if (stat.isFile()) this.#recordContent(ino, full, `${stat.ctimeNs} ${stat.mtimeNs} ${size}`);
+      else for (const name of fs.readdirSync(full).sort()) visit(join(path, name));
+    };
+    visit('');
+    this.#moments.push(moment);
+  }
+
+  /** Of the object with that key, or of everything. Returns the function to call when the flush is complete. */
+  beginFlush(key) {
+    this.record();
+    const [tick, { boots }] = [this.#lastTick, this];
+    const only = key && parseInt(key.split('.')[1], 36);
+    return () => {
+      if (boots !== this.boots) return;
+      this.#moments = this.#moments.filter((moment) => moment.tick >= tick);
+      for (const [ino, versions] of this.#versions) {
+        const flushed = versions.findLastIndex((version) => version.tick <= tick);
+        if ((only ?? ino) === ino && flushed > 0) versions.splice(0, flushed);
+      }
+    };
+  }
+
+  /** `random` needs only `pick` and `chance`. */
+  cut(random) {
+    this.record();
+    const moment = random.pick(this.#moments);
+    const folder = this.#folder();
+    for (const name of fs.readdirSync(folder)) fs.rmSync(join(folder, name), { recursive: true });
+    const made = new Map();
+    for (const { path, ino, mode, size } of moment.entries.slice(1)) {
+      const full = join(folder, path);
+      if (made.has(ino)) fs.linkSync(made.get(ino), full);
+      else if (size === undefined) fs.mkdirSync(full);
+      else fs.writeFileSync(full, this.#survivingBytes(ino, size, moment.tick, random));
+      fs.chmodSync(full, mode & 0o7777);
+      made.set(ino, full);
+    }
+    for (const { path, ino, times } of moment.entries) {
+      const stat = fs.lstatSync(join(folder, path), { bigint: true });
+      const real = { atime: stat.atimeNs, mtime: stat.mtimeNs, ctime: stat.ctimeNs };
+      this.#aliases.set(Number(stat.ino), { ino, times, real });
+    }
+    this.boots++;
+    this.#versions.clear();
+    this.beginFlush()();
+  }
+
+  #identify(realIno, now) {
+    const { ino = realIno, times = {}, real } = this.#aliases.get(realIno) ?? {};
+    return { ino, times: Object.fromEntries(Object.entries(times).filter(([name]) => now[name] === real[name])) };
+  }
+
+  #recordContent(ino, path, signature) {
+    const versions = this.#versions.get(ino) ?? [{ tick: 0, bytes: Buffer.alloc(0) }];
+    this.#versions.set(ino, versions);
+    if (versions.at(-1).signature !== signature)
+      versions.push({ tick: this.#lastTick, signature, bytes: readWithoutTrace(path) });
+  }
+
+  #survivingBytes(ino, size, tick, random) {
+    const versions = this.#versions.get(ino);
+    const lagging = random.pick(versions.filter((version) => version.tick <= tick)).bytes.length;
+    const bytes = Buffer.alloc(random.chance(0.5) ? size : Math.min(size, lagging));
+    versions[0].bytes.copy(bytes);
+    for (let start = 0; start < bytes.length; start += PAGE_BYTES) {
+      const page = random.pick(versions).bytes.subarray(start, start + PAGE_BYTES);
+      page.copy(bytes, start);
+    }
+    return bytes;
+  }
+}

@@ -1,0 +1,248 @@
+/** What can go wrong in the simulation, and how it is put right. */
+import { deepStrictEqual } from 'node:assert';
+import * as fs from 'node:fs';
+import { constants } from 'node:os';
+import { FsError } from '../../dist/base/errors.js';
+import { plant, snapshot } from '../support/scratch.js';
+
+const MAX_CACHES = 4;
+const { EDQUOT, ESTALE, EIO, ENOTCONN, ETIMEDOUT } = constants.errno;
+const [EUCLEAN, EREMOTEIO] = [117, 121];
+const ODD_ERRNOS = [EDQUOT, ESTALE, EIO, ENOTCONN, ETIMEDOUT, EUCLEAN, EREMOTEIO];
+
+/** After these, a lone writer must find the export just as it left it, with no conflict. */
+export const HARMLESS_FAULTS = {
+  cut: 3,
+  silence: 2,
+  heal: 10,
+  killCache: 2,
+  killController: 1,
+  killMidChange: 3,
+  cutPower: 2,
+  cutPowerMidChange: 3,
+  fillStateDisk: 1,
+  takeExportAway: 1,
+  prune: 2,
+};
+
+export const FAULTS = {
+  ...HARMLESS_FAULTS,
+  fillDisk: 1,
+  loseState: 1,
+  cutCachePower: 1,
+  copyCache: 0.5,
+  restoreCache: 1,
+  replaceExport: 0.3,
+  returnOddErrnos: 1,
+};
+
+/** As Node throws one that libuv has no name for. */
+function oddError(errno) {
+  const code = `Unknown system error -${errno}`;
+  return Object.assign(new Error(code), { code, errno: -errno, syscall: 'write' });
+}
+
+export class Faults {
+  /** The outside writer's acknowledged writes since the export was last flushed whole. */
+  unflushedOutside = [];
+
+  #world;
+  #random;
+  #ledger;
+  /** How many more changes the controller makes, and what happens to it then. */
+  #doom;
+  #isDiskFull = false;
+  #oddErrnoRate = 0;
+  #restoreState;
+  /** Present while the export is away. */
+  #bringExportBack;
+
+  constructor(world, random, ledger) {
+    [this.#world, this.#random, this.#ledger] = [world, random, ledger];
+    const mostFlushMs = random.pick([0, 10, 300]);
+    const failOddly = () => {
+      if (this.#oddErrnoRate > 0 && random.chance(this.#oddErrnoRate)) throw oddError(random.pick(ODD_ERRNOS));
+    };
+    const countDown = () => this.#doom && --this.#doom.changes === 0 && this.#doom.run();
+    Object.assign(world.hooks, {
+      beforeRead: failOddly,
+      beforeChange: (name) => {
+        if (this.#isDiskFull && ['create', 'write', 'link'].includes(name)) throw new FsError('ENOSPC');
+        failOddly();
+        countDown();
+      },
+      afterChange: () => {
+        if (world.disk && random.chance(0.15)) world.disk.record();
+        countDown();
+      },
+      flush: async (key) => {
+        const [{ life }, outside, complete] = [world, [...this.unflushedOutside], world.disk?.beginFlush(key)];
+        if (mostFlushMs > 0) await world.pause(random.below(mostFlushMs));
+        if (life.isOver) return;
+        failOddly();
+        complete?.();
+        if (!key)
+          this.unflushedOutside.splice(0, Infinity, ...this.unflushedOutside.filter((one) => !outside.includes(one)));
+      },
+    });
+  }
+
+  get isExportAway() {
+    return this.#bringExportBack !== undefined;
+  }
+
+  /** Keeps track of what a power cut or a restore may take from the cache. */
+  follow(cache) {
+    const mostMs = this.#random.pick([1, 20, 200]);
+    cache.wire.delayMs = () => this.#random.below(mostMs + 1);
+    Object.assign(cache, {
+      writes: [],
+      flushedWrites: 0,
+      onDurable: () => (cache.flushedWrites = cache.writes.length),
+    });
+    return cache;
+  }
+
+  cut({ wire }) {
+    wire.cut();
+  }
+
+  silence({ wire }) {
+    wire.silence();
+  }
+
+  killCache(cache) {
+    cache.kill();
+  }
+
+  killController() {
+    this.#world.trace('the controller dies');
+    this.#doom = undefined;
+    this.#world.killController();
+  }
+
+  killMidChange() {
+    this.#doom = { changes: 1 + this.#random.below(12), run: () => this.killController() };
+  }
+
+  cutPower() {
+    if (!this.#world.disk) return;
+    this.#world.trace('the server loses power');
+    this.#doom = undefined;
+    this.#world.cutPower(this.#random);
+    this.#ledger.excuse(this.unflushedOutside.splice(0));
+  }
+
+  cutPowerMidChange() {
+    this.#doom = { changes: 1 + this.#random.below(20), run: () => this.cutPower() };
+  }
+
+  cutCachePower(cache) {
+    cache.cutPower(this.#random);
+    this.#ledger.excuse(cache.writes.slice(cache.flushedWrites));
+  }
+
+  async copyCache(cache) {
+    if (this.#world.caches.length === MAX_CACHES) return;
+    const copy = this.follow(this.#world.addCache(cache.settings));
+    cache.copy()(copy.path);
+    await copy.start();
+  }
+
+  /** Makes a backup, or puts back the one that it made last time. */
+  restoreCache(cache) {
+    const { backup } = cache;
+    cache.backup = backup ? undefined : { restore: cache.copy(), writes: cache.writes.length };
+    if (!backup) return;
+    cache.kill();
+    backup.restore(cache.path);
+    this.#ledger.excuse(cache.writes.slice(backup.writes));
+  }
+
+  fillDisk() {
+    this.#isDiskFull = true;
+  }
+
+  fillStateDisk() {
+    this.#world.isStateDiskFull = true;
+  }
+
+  returnOddErrnos() {
+    this.#oddErrnoRate = this.#random.pick([0.05, 0.3]);
+  }
+
+  prune({ vfs, life }) {
+    if (life.isOver) return;
+    vfs.upkeep.pruner
+      .prune({ all: this.#random.chance(0.5) }, () => {})
+      .catch((error) => life.isOver || this.#world.bugs.push(error));
+  }
+
+  async loseState() {
+    const world = this.#world;
+    if (this.isExportAway) return;
+    this.killController();
+    const restore = this.#restoreState;
+    this.#restoreState = world.backUpState();
+    if (restore && this.#random.chance(0.5)) restore();
+    else world.loseState();
+    await world.startController();
+  }
+
+  /** Its path is then missing, or holds an empty or another folder. The state may be on the same missing disk. */
+  async takeExportAway() {
+    const [world, random] = [this.#world, this.#random];
+    if (this.isExportAway) return;
+    const standIn = random.pick([undefined, {}, { a: 'another disk', 'p/': '' }]);
+    const takesState = standIn && random.chance(0.3);
+    if (takesState || random.chance(0.3)) this.killController();
+    fs.renameSync(world.export, (world.files = `${world.export}-away`));
+    if (standIn) plant(world.export, { './': '', ...standIn });
+    const restoreState = takesState && world.backUpState();
+    if (takesState) world.loseState();
+    this.#bringExportBack = () => {
+      if (standIn) deepStrictEqual(snapshot(world.export), standIn, "a folder in the export's place was written to");
+      if (takesState) this.killController();
+      if (takesState) restoreState();
+      fs.rmSync(world.export, { recursive: true, force: true });
+      fs.renameSync(world.files, (world.files = world.export));
+    };
+    if (!world.isServing) await world.startController();
+  }
+
+  /** With a copy of itself, which the administrator accepts. */
+  async replaceExport() {
+    const world = this.#world;
+    if (this.isExportAway) return;
+    this.killController();
+    fs.renameSync(world.export, `${world.export}-old`);
+    fs.cpSync(`${world.export}-old`, world.export, { recursive: true });
+    fs.rmSync(`${world.export}-old`, { recursive: true });
+    world.disk?.beginFlush()();
+    this.#restoreState = undefined;
+    world.isStateDiskFull = false;
+    await world.startController({ acceptRoot: true });
+    // Without its record of the acceptance, a controller would leave that to each cache.
+    for (const cache of world.caches) cache.mayMeetReplacedExport = true;
+  }
+
+  async heal(...caches) {
+    const world = this.#world;
+    [this.#isDiskFull, world.isStateDiskFull, this.#oddErrnoRate] = [false, false, 0];
+    this.#bringExportBack?.();
+    this.#bringExportBack = undefined;
+    if (!world.isServing) await world.startController();
+    for (const cache of caches) {
+      cache.wire.up();
+      if (cache.life.isOver) await cache.start();
+    }
+  }
+
+  async healForGood() {
+    const { caches } = this.#world;
+    this.#doom = undefined;
+    await this.heal(...caches);
+    await this.#world.pause(30_000);
+    for (const { vfs, mayMeetReplacedExport } of caches) if (mayMeetReplacedExport) await vfs.acceptRoot();
+  }
+}
