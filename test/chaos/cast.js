@@ -23,6 +23,7 @@ export function castFor({ coherence }, random) {
   const cast = [
     ['grow_folders', 'S', FOLDERS],
     ['list_folders', 'M', FOLDERS],
+    ['follow', 'M', 'server.log'],
     ['walk', 'M', 'server.log'],
   ];
   for (const [name, { role, where }] of Object.entries(FILES)) {

@@ -35,7 +35,7 @@ export function settingsOf(seed) {
     coherence,
     driver,
     pauseMs: random.pick([10, 20, 40]),
-    faultGapMs: random.pick([1000, 2000, 4000]),
+    faultGapMs: random.pick([2000, 3000, 5000]),
     busyLoops: random.pick([1, 2, 3]),
   };
 }
@@ -74,6 +74,8 @@ class Run {
       for (const end = Date.now() + lengthMs; Date.now() < end; this.counts.strikes++) {
         await sleep(Math.min(random.below(settings.faultGapMs), end - Date.now()));
         await FAULTS[random.weighted(weights)].strike(this);
+        // A sync reconnects at once. Left alone, the mounts would back off and spend most of the round offline.
+        for (const client of this.rig.clients) client.sync().catch(() => {});
       }
     } finally {
       await Promise.all(programs.map(({ stop }) => stop()));
@@ -108,9 +110,13 @@ class Run {
     await this.#expect('sync', 'jcfs sync $M; jcfs sync $M2; jcfs sync $M');
     for (const [index, where] of ['$M', '$M2'].entries()) {
       // Sizes come first and by name, since a listing or a read could mend what the kernel had wrong.
-      const sizes = (folder) => `<(cd $S; find . -type f -print0 | sort -z | (cd ${folder}; xargs -0 stat -c '%n %s'))`;
+      // The second mount never looks into the many small folders.
+      const files = `find . ${index === 0 ? '' : `-name ${FOLDERS} -prune -o`} -type f -print0 | sort -z`;
+      const sizes = (folder) => `<(cd $S; ${files} | (cd ${folder}; xargs -0 stat -c '%n %s'))`;
+      const names = (folder) => `<(cd ${folder}; find . -maxdepth ${index === 0 ? 9 : 2} | sort)`;
       await this.#expect(`stale sizes in ${where}`, `diff ${sizes('$S')} ${sizes(where)}`);
-      await this.#expect(`stale names or bytes in ${where}`, `diff -rq $S ${where}`);
+      await this.#expect(`stale names in ${where}`, `diff ${names('$S')} ${names(where)}`);
+      await this.#expect(`stale bytes in ${where}`, `diff -rq -x ${FOLDERS} $S ${where}`);
       const { conflicts } = await rig.clients[index].status();
       if (conflicts > 0) this.faults.push(`conflicts: ${await rig.sh(`jcfs conflicts ${where} || true`)}`);
     }

@@ -72,14 +72,14 @@ def append():
     """The only writer of a log. A write that fails may have taken effect, so it is made again at the same place."""
     acknowledged = os.path.getsize(path) // RECORD_BYTES
     flags, count = os.O_APPEND, 0
-    for _ in steps():
+    for _ in steps(0.2):
         with excusing(), opened(path, os.O_WRONLY | flags) as fd:
-            count = choose.choice([1, 1, 2, 5, 40]) if flags else count
+            count = choose.choice([1, 1, 1, 1, 1, 1, 2, 2, 5, 40]) if flags else count
             flags = 0
             written = os.pwrite(fd, records(name, acknowledged, count), acknowledged * RECORD_BYTES)
             acknowledged += written // RECORD_BYTES
             flags = os.O_APPEND if written == count * RECORD_BYTES else 0
-            if choose.random() < 0.02:
+            if choose.random() < 0.005:
                 os.fsync(fd)
     with open(f"{os.environ['T']}/{name}.acknowledged", 'w') as note:
         note.write(str(acknowledged * RECORD_BYTES))
@@ -122,15 +122,19 @@ def replace():
 
 
 def grow_folders():
-    """Makes folders of files that grow for a moment and then rest, so that no later change mends a lost invalidation."""
-    for number in steps(8):
-        batch = f'{path}/{seed}-{number}'
-        os.mkdir(batch)
-        for index in range(12):
-            for file in map(str, range(15)):
-                with open(f'{batch}/{file}', 'ab') as output:
-                    output.write(records(file, index, 1))
-            time.sleep(0.004)
+    """Makes folders of files that each grow just once, so that no later change mends a lost invalidation."""
+    waiting = []
+    for number in steps(30 / float(pause_ms)):
+        if len(waiting) < 40:
+            batch = f'{path}/{seed}-{number}'
+            os.mkdir(batch)
+            for file in map(str, range(20)):
+                with open(f'{batch}/{file}', 'wb') as output:
+                    output.write(records(file, 0, 1))
+                waiting.append((batch, file))
+        batch, file = waiting.pop(choose.randrange(len(waiting)))
+        with open(f'{batch}/{file}', 'ab') as output:
+            output.write(records(file, 1, 1))
 
 
 def list_folders():

@@ -1,41 +1,41 @@
 import t from 'tap';
 import { Rig } from '../support/rig.js';
 
-const [FOLDERS, FILES] = [12, 15];
+/** A real-time loop keeps the lister off its core from before the reply until after the invalidations. Needs root. */
+const LIST_LATE = `
+import signal, time
+daemon, core = int(sys.argv[1]), {max(os.sched_getaffinity(0))}
+def on_core(work):
+    child = os.fork()
+    if child == 0:
+        os.sched_setaffinity(0, core); work(); os._exit(0)
+    return child
+def hog():
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+    os.kill(daemon, signal.SIGCONT)
+    end = time.monotonic() + 0.6
+    while time.monotonic() < end: pass
+for folder in os.listdir(S):
+    fd = os.open(f'{M}/{folder}', os.O_RDONLY); os.fstat(fd)
+    os.kill(daemon, signal.SIGSTOP)
+    try:
+        lister = on_core(lambda: os.listdir(fd))
+        time.sleep(0.2)
+        loop = on_core(hog)
+        time.sleep(0.15)
+        for name in os.listdir(f'{S}/{folder}'):
+            with open(f'{S}/{folder}/{name}', 'a') as file: file.write('more')
+        assert os.waitpid(loop, 0)[1] == 0
+    finally: os.kill(daemon, signal.SIGCONT)
+    assert os.waitpid(lister, 0)[1] == 0`;
 
 t.test('files that grow while a starved program lists them have their new sizes after sync', async (t) => {
-  const paths = Array.from({ length: FOLDERS * FILES }, (_, index) => `d${index % FOLDERS}/f${index}`);
+  const paths = Array.from({ length: 40 }, (_, index) => `d${index % 4}/f${index}`);
   const rig = await Rig.start(t, { files: Object.fromEntries(paths.map((path) => [path, 'x'])) });
   // The cache then has every listing, and the kernel none.
   await rig.sh('ls -lR $M');
   await rig.first.remount();
-  await rig.python(`
-import subprocess, time
-core = {max(os.sched_getaffinity(0))}
-def start(script):
-    def prepare(): os.sched_setaffinity(0, core)
-    return subprocess.Popen([sys.executable, '-c', script], preexec_fn=prepare, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
-lister = start('''
-import os, sys
-os.nice(19)
-for line in sys.stdin:
-    fd = os.open(line.strip(), os.O_RDONLY)
-    os.write(1, b'.')
-    os.listdir(fd)
-    os.write(1, b'.')''')
-loops = [start('while True: pass') for _ in range(3)]
-try:
-    for folder in os.listdir(S):
-        lister.stdin.write(f'{M}/{folder}\\n'.encode())
-        lister.stdout.read(1)
-        for _ in range(30):
-            for name in os.listdir(f'{S}/{folder}'):
-                with open(f'{S}/{folder}/{name}', 'a') as file: file.write('x')
-            time.sleep(0.001)
-        lister.stdout.read(1)
-finally:
-    for child in [lister, *loops]: child.kill(); child.wait()`);
-  const sizes = (folder) => rig.sh(`cd ${folder}; stat -c '%n %s' ${paths.join(' ')}`);
+  await rig.python(LIST_LATE, String(rig.first.pid));
   await rig.first.sync();
-  t.equal(await sizes('$M'), await sizes('$S'));
+  t.equal(await rig.sh(`cd $M; stat -c %s ${paths.join(' ')} | sort -u`), '5');
 });

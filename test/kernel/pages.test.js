@@ -11,10 +11,12 @@ const SETUPS = [
 for (const mount of SETUPS) {
   t.test(`tail -f prints what the server appends (${mount.join(' ')})`, async (t) => {
     const rig = await Rig.start(t, { files: { log: 'first\n' }, mount });
+    const append = `import time
+for n in range(1500): print('line', n, flush=True); time.sleep(0.002)`;
     await rig.sh(`
-      (for n in $(seq 150); do echo "line $n" >>$S/log; sleep 0.02; done; jcfs sync $M; sleep 0.2) & writer=$!
-      tail -c +1 -s 0.001 --pid $writer -f $M/log >$T/seen; wait $writer`);
-    t.match(await rig.attempt('cmp $T/seen $S/log'), { status: 0, stdout: /^$/ });
+      (python3 -c "${append}" >>$S/log; jcfs sync $M) & writer=$!
+      for n in 1 2; do tail -c +1 -s 0.001 --pid $writer -f $M/log >$T/seen$n & done; wait`);
+    t.match(await rig.attempt('cmp $T/seen1 $S/log && cmp $T/seen2 $S/log'), { status: 0, stdout: /^$/ });
   });
 }
 
@@ -50,11 +52,11 @@ for round in range(20):
     while not os.path.exists(M + name) or os.stat(M + name).st_size < 100_000: time.sleep(0.01)
     fd = os.open(M + name, os.O_RDONLY)
     def meddle():
-        time.sleep(round / 1000)
         os.truncate(S + name, 1000)
-        for _ in range(10): os.chmod(M + name, 0o644) if round % 2 else os.stat(M + name)
+        # Without a journal, this is how the mount learns of it.
+        os.close(os.open(M + name, os.O_RDONLY))
     thread = threading.Thread(target=meddle); thread.start()
-    time.sleep(0.005)
+    time.sleep(round / 1000)
     wrong += 0 in os.pread(fd, 100_000, 0)
     thread.join(); os.close(fd)
 print(wrong)`);
