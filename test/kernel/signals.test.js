@@ -40,7 +40,7 @@ call('mkdir', b'folder', 0o755)
 call('rename', b'new', b'folder/new')
 report()`);
     t.equal(failures, '[]');
-    t.equal(await rig.sh('cd $S; cat empty folder/new d/cold'), 'datadatacolddata');
+    t.equal(await rig.sh('jcfs sync $M; cd $S; cat empty folder/new d/cold'), 'datadatacolddata');
   });
 }
 
