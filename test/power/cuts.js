@@ -94,8 +94,8 @@ async function runRound(rig, random, seed, maxCuts) {
  * Cuts the server's power while programs write through one mount and read through another. It stops at the first round
  * with faults, and `steps` then tells what that round did. `lossyCuts` counts the cuts that took something back.
  */
-export async function cutUnderLoad({ cuts, seed, layout }, t) {
-  const rig = new PowerRig(t);
+export async function cutUnderLoad({ cuts, seed, layout }) {
+  const rig = new PowerRig();
   const random = new Random(seed);
   const total = { cuts: 0, lossyCuts: 0, changes: 0, faults: [], steps: [] };
   try {
@@ -109,6 +109,6 @@ export async function cutUnderLoad({ cuts, seed, layout }, t) {
     }
     return total;
   } finally {
-    if (!t) await rig.close();
+    await rig.close();
   }
 }
