@@ -75,7 +75,8 @@ for (const [layout, writeback] of [
     const rig = await afterLosing(t, { files: BEFORE_EVERY_KIND, layout, writeback }, async (rig) => {
       await rig.sh(`cp -a $S $T/model; cd $T/model; ${EVERY_KIND}; cd $M; ${EVERY_KIND}`);
       await untilApplied(rig.first);
-      await rig.attempt('grep -r . $M2');
+      // The last patch is unflushed even on a machine so busy that the rest no longer is.
+      await rig.sh(`grep -r . $M2 || true; printf last 1<>$T/model/patched; printf last 1<>$M/patched`);
     });
     await rig.boot();
     for (const client of rig.clients) t.same(await client.sync(), [], 'no conflict');
@@ -168,16 +169,21 @@ for (const [coherence, layout, writeback] of [
   );
 }
 
+const STRICT = { files: { f: BASE, log: '' }, writeback: 'metadata', mount: ['--coherence', 'strict'] };
+const STRICT_WORK = `echo one >>$M/log; echo new >$M/new; ${patch('$M/f')}`;
+const AFTER_STRICT_WORK = { f: PATCHED, log: 'one\n', new: 'new\n' };
+
 t.test('under strict, a write that returned outlives a cut', async (t) => {
-  const options = { files: { f: BASE, log: '' }, writeback: 'metadata', mount: ['--coherence', 'strict'] };
-  const rig = await afterLosing(t, options, (rig) =>
-    rig.sh(`${patch('$M/f')}; echo one >>$M/log; echo new >$M/new; cat $M2/*`),
-  );
-  await rig.boot();
-  for (const client of rig.clients) t.same(await client.sync(), [], 'no conflict');
-  await rig.second.sync();
-  t.same(snapshot(rig.export), { f: PATCHED, log: 'one\n', new: 'new\n' });
-  t.same(await disagreements(rig), []);
+  const rig = await afterLosing(t, { ...STRICT, mounts: 1 }, (rig) => rig.sh(STRICT_WORK));
+  await recovers(t, rig, AFTER_STRICT_WORK);
+});
+
+t.test('what a second strict mount has read is not taken back, even while the writer is away', async (t) => {
+  const rig = await pinnedRig(t, STRICT);
+  await rig.sh(`${STRICT_WORK}; cat $M2/*`);
+  await rig.cutPower('metadata');
+  t.same(snapshot(rig.export), AFTER_STRICT_WORK);
+  await recovers(t, rig, AFTER_STRICT_WORK);
 });
 
 t.test('two mounts that wrote one after the other both get their work back', async (t) => {
