@@ -23,10 +23,10 @@ sqlite3 db 'pragma integrity_check' | grep -vx ok; sqlite3 db 'select name from 
 const READER = 'echo reading; until [ -e $T/stop ]; do find $M2 -type f -exec cat {} + &>/dev/null; sleep 0.05; done';
 
 /** Resolves to a function that stops the programs, and resolves to the writer's status and output. */
-async function startLoad(rig, seed) {
+async function startLoad(rig, seed, runsPrograms) {
   const { env } = rig;
   await rig.sh('rm -f $T/stop');
-  const args = [`${ROOT}test/power/writer.js`, env.M, `${env.T}/model`, seed, `${env.T}/stop`];
+  const args = [`${ROOT}test/power/writer.js`, env.M, `${env.T}/model`, seed, `${env.T}/stop`, runsPrograms];
   const start = async (...command) => {
     const program = await startUntil(...command, /\n/, { env });
     rig.cleanups.push(() => program.stop('SIGKILL'));
@@ -74,8 +74,10 @@ async function reconnect({ clients, first }) {
 async function runRound(rig, random, seed, maxCuts) {
   const round = { cuts: 0, lossyCuts: 0, steps: [] };
   for (const { link } of rig.clients) link.roundTripMs = random.pick([0, 0, 10, 60]);
-  const stopLoad = await startLoad(rig, seed);
-  do {
+  const cuts = Math.min(maxCuts, random.pick([1, 1, 1, 1, 2, 2, 4]));
+  // git and SQLite read. What a cut may have taken back is fetched again, and cannot be read if the next comes first.
+  const stopLoad = await startLoad(rig, seed, cuts === 1);
+  while (round.cuts < cuts) {
     await (round.cuts === 0 || random.chance(0.4) ? letLoadRun(rig, random) : sleep(random.below(150)));
     const writeback = random.weighted({ nothing: 3, metadata: 3, 'the state': 2, 'the export': 1 });
     const lost = await rig.cutPower(writeback);
@@ -84,7 +86,7 @@ async function runRound(rig, random, seed, maxCuts) {
     if (lost.length > 0) round.lossyCuts++;
     await rig.boot();
     await reconnect(rig);
-  } while (round.cuts < maxCuts && random.chance(0.35));
+  }
   const { status, output } = await stopLoad();
   const faults = status === 0 ? await findFaults(rig) : [`the writer failed: ${output.slice(-1000)}`];
   return { ...round, faults, changes: output.split('\n').length - 1, steps: [output, ...round.steps] };

@@ -1,5 +1,5 @@
-// Usage: writer.js FOLDER MODEL SEED STOP_FILE. Makes each change in FOLDER and, once that is acknowledged, in MODEL.
-// It prints each step, and ends when STOP_FILE exists.
+// Usage: writer.js FOLDER MODEL SEED STOP_FILE RUNS_PROGRAMS. Makes each change in FOLDER and, once that is
+// acknowledged, in MODEL. It prints each step, and ends when STOP_FILE exists.
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -10,11 +10,11 @@ const MAX_FILES = 40;
 const MAX_FOLDERS = 8;
 const MAX_FILE_BYTES = 1 << 20;
 
-const [folder, model, seed, stopFile] = process.argv.slice(2);
+const [folder, model, seed, stopFile, runsPrograms] = process.argv.slice(2);
 const random = new Random(Number(seed));
 // An fsync puts all earlier work on the disk, so most runs have few or none.
 const fsyncChance = random.pick([0, 0, 0.01, 0.1]);
-const programWeight = random.pick([0, 0.3, 1]);
+const programWeight = runsPrograms === 'true' ? random.pick([0, 0.5, 2]) : 0;
 let step = 0;
 
 const newName = () => `${seed}-${step}`;
