@@ -178,10 +178,12 @@ export class Answers {
     }
   }
 
-  async #read({ node }: Located, offset: number, length: number): Promise<Buffer> {
+  async #read({ id, node }: Located, offset: number, length: number): Promise<Buffer> {
     const file = await node.open({ read: true });
     try {
-      return await file.read(offset, length);
+      const data = await file.read(offset, length);
+      this.#core.mappedWrites.noteSent(id, offset, data);
+      return data;
     } finally {
       file.close();
     }

@@ -228,9 +228,19 @@ export class Applier {
     const subject = await this.#core.locator.find(this.#idOf(operation.node), this.#cache);
     if (!subject) throw new Refused('gone');
     await this.#core.observer.observe(subject);
-    if (changesContent(operation) && !this.#isCurrent(operation.node)) throw new Refused('changed');
+    if (changesContent(operation) && !this.#isCurrent(operation.node)) {
+      if (!this.#isUnderRecordLock(operation)) throw new Refused('changed');
+      // The cache is about to hear of the other change, and to drop the bytes of this write with the rest.
+      this.#core.durability.flushBeforeReply();
+    }
     this.#recordIntent();
     return subject;
+  }
+
+  #isUnderRecordLock(operation: Operation): boolean {
+    if (operation.kind !== 'write') return false;
+    const { node, offset, length } = operation;
+    return this.#core.outside.isReserved(this.#idOf(node), this.#cache, { start: offset, end: offset + length });
   }
 
   #recordIntent(): void {

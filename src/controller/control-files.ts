@@ -83,7 +83,7 @@ class CacheFiles {
           return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
         }),
         [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
-          encode(leaseReplyLayout, await this.#sessions.answerLease(session, request, signal)),
+          encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
         ),
         [WATCH_FILE]: this.#exchange(watchRequestLayout, async (_, request, signal) =>
           encode(changesLayout, await this.#sessions.watching.next(request, signal)),

@@ -75,6 +75,7 @@ export class Controller {
   readonly #scanning: Promise<void>;
   readonly #stopTidying: Cancel;
   readonly #stopCheckingRoot: Cancel;
+  #isClosing = false;
 
   private constructor(core: Core, options: ControllerOptions) {
     this.#core = core;
@@ -130,14 +131,8 @@ export class Controller {
   }
 
   accept(stream: Duplex, peer = KEYLESS): void {
-    const { log } = this.#core;
-    if (this.#connections.size >= MAX_CONNECTIONS) {
-      log.info({}, 'turned a client away: too many connections');
-      return void stream.on('error', () => undefined).destroy();
-    }
-    const connection = new ServerConnection(stream, this.#service(peer), log);
-    this.#connections.set(connection, peer);
-    void connection.finished.then(() => this.#connections.delete(connection));
+    stream.on('error', () => undefined);
+    void this.#core.lookForExport().then(() => this.#serve(stream, peer));
   }
 
   disconnect(matches: (peer: Peer) => boolean): void {
@@ -177,6 +172,7 @@ export class Controller {
 
   async close(): Promise<void> {
     const core = this.#core;
+    this.#isClosing = true;
     this.#stopTidying();
     this.#stopCheckingRoot();
     const connections = [...this.#connections.keys()];
@@ -192,6 +188,18 @@ export class Controller {
     this.#sessions.leases.close();
     core.state.close();
     core.tree.close();
+  }
+
+  #serve(stream: Duplex, peer: Peer): void {
+    const { log } = this.#core;
+    if (stream.destroyed || this.#isClosing) return void stream.destroy();
+    if (this.#connections.size >= MAX_CONNECTIONS) {
+      log.info({}, 'turned a client away: too many connections');
+      return void stream.destroy();
+    }
+    const connection = new ServerConnection(stream, this.#service(peer), log);
+    this.#connections.set(connection, peer);
+    void connection.finished.then(() => this.#connections.delete(connection));
   }
 
   #service(peer: Peer): Service {

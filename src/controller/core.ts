@@ -8,6 +8,7 @@ import { Durability } from './durability.js';
 import { ExportRoot, WrongFolder } from './export-root.js';
 import { HeldObjects } from './held.js';
 import { Locator } from './locator.js';
+import { MappedWrites } from './mapped-writes.js';
 import { type Located, Observer } from './observer.js';
 import { OutsideEdits } from './outside-edits.js';
 import type { ControllerState } from './state.js';
@@ -30,6 +31,7 @@ export class Core {
   readonly outside: OutsideEdits;
   readonly root: ExportRoot;
   readonly durability: Durability;
+  readonly mappedWrites = new MappedWrites(this);
   /** Fires when the catalog stops being trustworthy. */
   readonly doubt = new Signal();
   doubts = 0;
@@ -58,7 +60,7 @@ export class Core {
   ) {
     this.observer = new Observer(tree, state, this.held, log);
     this.locator = new Locator(tree, state.catalog, this.observer, this.held);
-    this.outside = new OutsideEdits(tree.watcher, state.catalog, this.observer, this.locator, clock);
+    this.outside = new OutsideEdits(tree.watcher, state.catalog, this.observer, this.locator, this.mappedWrites, clock);
     this.root = new ExportRoot(tree, state, this.observer);
     this.durability = new Durability(this);
     tree.onUnreachable?.((reason) => this.markUnreachable(reason));
@@ -98,6 +100,18 @@ export class Core {
       if (accept) this.#distrust();
       this.unreachable = undefined;
     });
+  }
+
+  /** So that a client that has just connected is told how a local export is now, and not how it was a second ago. */
+  async lookForExport(): Promise<void> {
+    if (!this.tree.attach || this.#closed) return;
+    // A failure of either step shows as `unreachable`, or else to the client's first request.
+    if (!this.unreachable) (await this.tree.root().catch(() => undefined))?.close();
+    if (!this.unreachable) return;
+    await this.attach().then(
+      () => this.doubt.notify(),
+      () => undefined,
+    );
   }
 
   /** Every release of the cache takes this errno for a server that is away. */

@@ -37,8 +37,6 @@ export class Durability {
   flushedAt = 0n;
   /** Called when unflushed writes may have been lost. Each cache must then connect again, to hear the new verifier. */
   onLoss: () => void = () => undefined;
-  /** Called after each routine flush of the whole tree. */
-  onWholeFlush: () => Promise<void> = async () => undefined;
 
   readonly #core: Core;
   readonly #mutex = new Mutex();
@@ -187,7 +185,7 @@ export class Durability {
 
   async #flushWholeTree(): Promise<void> {
     await this.#syncTree();
-    await this.onWholeFlush();
+    await this.#core.mappedWrites.verifyAll();
   }
 
   /** A tree that is out of reach gets a new verifier when it is back, if it may have lost anything. */

@@ -13,7 +13,7 @@ import { sleep } from '../base/clock.js';
 import { FsError, unless } from '../base/errors.js';
 import { entryKey, type Name, NO_NAME } from '../base/names.js';
 import { checkChanges, permittedObject } from '../journal/identity.js';
-import { inProgressMark } from '../journal/operations.js';
+import { progressMark } from '../journal/progress-mark.js';
 import type { TreeFile } from '../tree/tree.js';
 import type { Core } from './core.js';
 import type { Peer } from './peer.js';
@@ -167,7 +167,7 @@ export class Editor {
     let { atime } = times;
     if (times.mtime !== undefined && this.#cache !== NO_CACHE && this.#core.tree.sync) {
       atime ??= this.#known(object).metadata.attributes.atime;
-      await unless(['EPERM'], node.change({ atime: inProgressMark(times.mtime) }));
+      await unless(['EPERM'], node.change({ atime: progressMark(times.mtime, this.#core.clock.stamp()) }));
     }
     await change().catch(async (error: unknown) => {
       // The failed change has the error to tell. This only takes the mark off again.

@@ -44,6 +44,12 @@ export class FileLocks {
     return this.#table.on(id).length > 0;
   }
 
+  /** Whether the cache has a write lock on all of the range, but not on the whole file. */
+  isReserved(id: number, cache: number, { start, end }: Range): boolean {
+    const isOwn = (held: Lock & { holder: Session }): boolean => held.holder.cache === cache && held.type === 'write';
+    return this.#table.on(id).some((held) => isOwn(held) && !coversAll(held) && held.start <= start && end <= held.end);
+  }
+
   holdsAny(session: Session): boolean {
     return this.#table.idsOf(session).length > 0;
   }
@@ -131,6 +137,7 @@ export class FileLocks {
     return core.run(async () => {
       const located = await core.locator.find(id, session.cache);
       if (located) await core.observer.observe(located, cause);
+      await core.mappedWrites.verify(id);
     });
   }
 

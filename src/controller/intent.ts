@@ -6,7 +6,8 @@ import { crc32 } from 'node:zlib';
 import type { Attributes } from '../base/attributes.js';
 import { alignedPieces, NO_BYTES, type Range } from '../base/bytes.js';
 import { decode, encode, i64, list, struct, u16, u32, u53, type ValueOf } from '../base/layout.js';
-import { inProgressMark, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../journal/operations.js';
+import { type OperationOf, type Shipment, shipmentLayout, timeOf } from '../journal/operations.js';
+import { isMarkedBy } from '../journal/progress-mark.js';
 import type { TreeNode } from '../tree/tree.js';
 import type { Core } from './core.js';
 
@@ -46,18 +47,14 @@ export function unfinishedIntent({ state }: Core): Intent | undefined {
 /** Whether the operation, whole or cut short, accounts for how an object that it acts on has changed. */
 export async function explains(intent: Intent, before: Attributes, node: TreeNode): Promise<boolean> {
   const { operation } = intent.shipment;
-  const { size, atime, mtime, ctime } = (await node.stat()).attributes;
+  const { attributes } = await node.stat();
+  const { size, mtime, ctime } = attributes;
   if (operation.kind === 'copy') return size === operation.length;
   if (ctime > intent.startedAt + LONGEST_OPERATION_NS) return false;
   const time = timeOf(operation);
-  const isMarked = time !== undefined && atime === inProgressMark(time);
-  if (isMarked && mtime === before.mtime && size === before.size) return true;
-  if (operation.kind === 'write') {
-    const isExplained = await explainsWrite(operation, intent.pageSums, { before: before.size, now: size }, node);
-    // Reading has moved the access time. If the power fails before the write is repeated, the cache needs the mark.
-    if (isExplained && isMarked) await node.change({ atime });
-    return isExplained;
-  }
+  if (time !== undefined && isMarkedBy(time, attributes) && mtime === before.mtime && size === before.size) return true;
+  if (operation.kind === 'write')
+    return explainsWrite(operation, intent.pageSums, { before: before.size, now: size }, node);
   const changes = operation.kind === 'change' ? operation.changes : {};
   const isTimeExpected = mtime === before.mtime || mtime === changes.mtime;
   if (changes.size === undefined) return size === before.size && isTimeExpected;
@@ -74,7 +71,8 @@ async function explainsWrite(
 ): Promise<boolean> {
   const pages = pagesOf(write);
   if (size.now !== size.before && (size.now < size.before || !pages.some(({ end }) => end === size.now))) return false;
-  const file = await node.open({ read: true, asOwner: true });
+  // If the power fails before the write is repeated, the cache will need the mark in the access time.
+  const file = await node.open({ read: true, asOwner: true, keepAtime: true });
   const data = await file.read(write.offset, write.length).finally(() => file.close());
   const mustMatch = (page: Range, index: number): boolean =>
     index === 0 || (page.end > size.before && page.end <= size.now);

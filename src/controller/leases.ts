@@ -39,6 +39,7 @@ export class Leases {
     this.#locks = new FileLocks(core);
     this.#neighbors = new Neighbors(core, () => this.#untilAllHeard());
     core.outside.exemptFromOverlap((id, writer) => this.#isCoordinated(id, writer));
+    core.outside.respectReservations((id, cache, range) => this.#locks.isReserved(id, cache, range));
     this.#isAfterRestart = !core.state.isNew;
     this.#cancelRestartWait = core.clock.after(LEASE_MS, () => {
       this.#isAfterRestart = false;
@@ -46,9 +47,9 @@ export class Leases {
     });
   }
 
-  /** The leases now held. While there are any, the export's folder is held open. */
-  get count(): number {
-    return this.#leases.size;
+  /** Whether the session is strict, and so is another cache of this controller or of a neighbor. */
+  isSharing(session: Session): boolean {
+    return this.#leases.get(session.uuid)?.session === session && (this.#leases.size > 1 || this.#neighbors.exist);
   }
 
   async answer(session: Session, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
@@ -88,6 +89,8 @@ export class Leases {
     this.#leases.set(session.uuid, (lease = { session, stored: 0, endsMs: 0, cancelExpiry: () => undefined }));
     this.#extend(lease);
     this.#neighbors.reopen();
+    // The newcomer must not read what the others wrote unflushed. A failure of the flush ends the sessions.
+    if (this.#leases.size > 1) this.#core.run(() => this.#core.durability.flushBeforeReply()).catch(() => undefined);
     return lease;
   }
 

@@ -73,6 +73,8 @@ export class Observer {
     const next = nextVersion(object, await metadataOf(node, fresh), cause);
     if (!next) return object;
     this.#state.catalog.update(next);
+    if (next.content !== object.content)
+      this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);
     this.#state.logChange(id);
     if (!isFolder(fresh.attributes.mode)) this.onChange(id, NO_NAME, next.changes.cache);
     return next;

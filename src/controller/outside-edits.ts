@@ -1,8 +1,10 @@
+import type { Range } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import { hasCode } from '../base/errors.js';
 import { entryKey, type Name, NO_NAME } from '../base/names.js';
 import type { TreeEvent, TreeWatcher } from '../tree/tree.js';
 import type { Locator } from './locator.js';
+import type { MappedWrites } from './mapped-writes.js';
 import type { Located, Observer } from './observer.js';
 import type { Catalog } from './state-catalog.js';
 import { isStandIn, isUnreadable, observeUnreadable } from './unreadable.js';
@@ -33,11 +35,21 @@ export class OutsideEdits {
   readonly #catalog: Catalog;
   readonly #observer: Observer;
   readonly #locator: Locator;
+  readonly #mappedWrites: Pick<MappedWrites, 'verify'>;
   readonly #clock: Clock;
   #waiting: TreeEvent[] = [];
+  #isReserved: (id: number, cache: number, range: Range) => boolean = () => false;
   #isCoordinated: (id: number, writer: number) => boolean = () => false;
 
-  constructor(watcher: TreeWatcher, catalog: Catalog, observer: Observer, locator: Locator, clock: Clock) {
+  constructor(
+    watcher: TreeWatcher,
+    catalog: Catalog,
+    observer: Observer,
+    locator: Locator,
+    mappedWrites: Pick<MappedWrites, 'verify'>,
+    clock: Clock,
+  ) {
+    this.#mappedWrites = mappedWrites;
     this.#watcher = watcher;
     this.#catalog = catalog;
     this.#observer = observer;
@@ -94,6 +106,16 @@ export class OutsideEdits {
     this.#isCoordinated = isCoordinated;
   }
 
+  /** The predicate tells whether a cache has locked that range of a file, leaving the rest to other writers. */
+  respectReservations(isReserved: (id: number, cache: number, range: Range) => boolean): void {
+    this.#isReserved = isReserved;
+  }
+
+  /** Edits by others are then taken to lie elsewhere in the file, and do not conflict with a write of the range. */
+  isReserved(id: number, cache: number, range: Range): boolean {
+    return this.#isReserved(id, cache, range);
+  }
+
   #collect(): void {
     const { events, lost } = this.#watcher.take();
     this.#waiting = this.#waiting.concat(events);
@@ -140,6 +162,8 @@ export class OutsideEdits {
       const before = name === '' ? undefined : this.#catalog.entry(id, name);
       if (name === '' || (known === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
       await this.#observeName(folder, name, { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) });
+      // The end of a shared mapping is reported as a close, and nothing else may show what was written through it.
+      if (kinds.has('closedAfterWriting') && before !== undefined) await this.#mappedWrites.verify(before);
     }
     // A new mode or owner of the folder may have made its names readable.
     for (const { name, id: child } of names.get(NO_NAME)?.has('attributes') ? this.#catalog.entries(id) : []) {

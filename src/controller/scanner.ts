@@ -69,6 +69,7 @@ export class Scanner {
       }
       if (!urgent && !core.isTrusted) return;
     }
+    if (!urgent) await core.mappedWrites.verifyAll();
   }
 
   /** One folder that cannot be read must not keep the rest from being scanned. */

@@ -1,5 +1,4 @@
 import { FsError } from '../base/errors.js';
-import type { LeaseReply, LeaseRequest } from '../journal/leases.js';
 import type { Batch } from '../journal/operations.js';
 import type { Hello, Preamble, Welcome } from '../journal/stream.js';
 import { Answers } from './answers.js';
@@ -58,8 +57,6 @@ export class Sessions {
 
   readonly #core: Core;
   readonly #open = new Map<string, Session>();
-  /** The sessions that have asked for a lease. */
-  readonly #strict = new Set<Session>();
 
   constructor(core: Core) {
     this.#core = core;
@@ -121,16 +118,7 @@ export class Sessions {
 
   /** Other strict caches must never read a write that a power cut could take back. */
   accept(session: Session, batch: Batch, stamp: number): Promise<void> {
-    return session.intake.accept(batch, stamp, this.#strict.has(session) && this.#strict.size > 1);
-  }
-
-  async answerLease(session: Session, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
-    if (!this.#strict.has(session) && !session.isOver) {
-      this.#strict.add(session);
-      if (this.#strict.size > 1)
-        void this.#core.run(() => this.#core.durability.flushBeforeReply()).catch(() => this.#stop(session));
-    }
-    return this.leases.answer(session, request, signal);
+    return session.intake.accept(batch, stamp, this.leases.isSharing(session));
   }
 
   /** At once, even in the middle of a job. */
@@ -204,7 +192,6 @@ export class Sessions {
   #stop(session: Session | undefined): void {
     if (!session || session.isOver) return;
     session.isOver = true;
-    this.#strict.delete(session);
     this.leases.sessionClosed(session);
     session.feed.stop();
     session.intake.stop();

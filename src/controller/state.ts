@@ -6,6 +6,7 @@ import { Database, type Statement } from '../base/database.js';
 import { MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '../base/names.js';
 import { CacheTable } from './state-caches.js';
 import { Catalog } from './state-catalog.js';
+import { ChecksumTable } from './state-checksums.js';
 import { STATE_FORMAT } from './state-schema.js';
 import { StateTransactions } from './state-transactions.js';
 import { WatchTable } from './state-watches.js';
@@ -56,6 +57,7 @@ export class ControllerState {
   readonly catalog: Catalog;
   readonly caches: CacheTable;
   readonly watches: WatchTable;
+  readonly checksums: ChecksumTable;
   readonly isNew: boolean;
   /** Called when jobs that had ended are undone, because the disk could not take them. No session can go on. */
   onWentBack: () => void = () => undefined;
@@ -108,6 +110,7 @@ export class ControllerState {
       'SELECT offset, id, name FROM changes WHERE offset > ? ORDER BY offset LIMIT +?',
     );
     this.watches = new WatchTable(database);
+    this.checksums = new ChecksumTable(database);
     this.catalog = new Catalog(
       database,
       () => (this.#edit().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),

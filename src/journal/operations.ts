@@ -158,12 +158,6 @@ export function timeOf(operation: Operation): bigint | undefined {
   return 'time' in operation ? operation.time : undefined;
 }
 
-/**
- * The access time that a file has while the controller changes its content. The kernel sets the mtime by its own clock
- * until the operation's `time` replaces it, so after a power cut only this mark shows whose change that was.
- */
-export const inProgressMark = (time: bigint): bigint => time - 1n;
-
 export function changesContent(operation: Operation): boolean {
   const { kind } = operation;
   return kind === 'write' || kind === 'copy' || (kind === 'change' && operation.changes.size !== undefined);

@@ -25,7 +25,7 @@ export const preambleLayout = struct({
   guard: u16,
   /** From the last `terms`. Of two copies of a cache, only one can hold the current token. */
   token: text,
-  /** The cache keeps no applied operation up to this sequence number. */
+  /** The cache has no change up to this sequence number that it could send again. */
   durable: u53,
 });
 export type Preamble = ValueOf<typeof preambleLayout>;

@@ -65,7 +65,7 @@ export interface TreeNode {
   child(name: Name): Promise<TreeNode | undefined>;
   names(): Promise<Name[]>;
   /** With `asOwner`, the owner's own mode bits do not stand in the way: they were checked when a program opened it. */
-  open(access: { read?: boolean; write?: boolean; asOwner?: boolean }): Promise<TreeFile>;
+  open(access: { read?: boolean; write?: boolean; asOwner?: boolean; keepAtime?: boolean }): Promise<TreeFile>;
   /** Absent where files cannot be locked. A write lock by fcntl needs `write`. */
   openLocks?(access: { write: boolean; asOwner: boolean }): Promise<LockHandle>;
   /** For a folder. Absent where processes cannot find each other by it. */

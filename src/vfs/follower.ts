@@ -4,7 +4,7 @@ import { malformed } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import { decode, encode } from '../base/layout.js';
 import { ExportUnavailable, type Identity, parseIdentity } from '../journal/identity.js';
-import { UNKNOWN_STAMP } from '../journal/operations.js';
+import { changesNothing, UNKNOWN_STAMP } from '../journal/operations.js';
 import {
   diskSpaceLayout,
   type DurableMark,
@@ -77,8 +77,12 @@ export class JournalFollower implements Follower {
   }
 
   hello(): Hello & Omit<Preamble, 'guard'> {
+    const { header, log, retained } = this.#context.store;
+    const { durable, lastSent } = header.fields;
+    const hasNothingInDoubt =
+      retained.count === 0 && log.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
     this.isCaughtUp = false;
-    return this.#context.store.header.fields;
+    return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable };
   }
 
   /** Whether the controller has applied another copy's operation under a sequence number that this one has used. */

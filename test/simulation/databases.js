@@ -70,7 +70,10 @@ export function copyDatabase(path, mostFrames = Infinity) {
 export function cutDatabase(path, random, kill) {
   const [{ synced }, { salt, frames }] = [databases.get(path) ?? {}, endOfLog(path)];
   const safe = frames >= CHECKPOINT_FRAMES ? frames : synced?.salt === salt ? synced.frames : 0;
-  const restore = copyDatabase(path, Math.round(safe + random.pick([0, 1, random.fraction()]) * (frames - safe)));
+  const restore = copyDatabase(
+    path,
+    Math.round(safe + random.pick([0, 0.2, 0.5, 0.7, 0.9, 0.97, 1]) * (frames - safe)),
+  );
   kill();
   restore(path);
 }

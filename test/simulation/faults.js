@@ -3,6 +3,7 @@ import { deepStrictEqual } from 'node:assert';
 import * as fs from 'node:fs';
 import { constants } from 'node:os';
 import { FsError } from '../../dist/base/errors.js';
+import { MARK_WINDOW_MS } from '../../dist/journal/progress-mark.js';
 import { plant, snapshot } from '../support/scratch.js';
 
 const MAX_CACHES = 4;
@@ -54,6 +55,8 @@ export class Faults {
   #isDiskFull = false;
   #oddErrnoRate = 0;
   #restoreState;
+  #wasReplaced = false;
+  #diedAtMs = 0;
   /** Present while the export is away. */
   #bringExportBack;
 
@@ -103,6 +106,12 @@ export class Faults {
     return cache;
   }
 
+  /** File times are real, so a program on the server must wait in real time for what a restart would take. */
+  waitOutRestart() {
+    const waitMs = this.#diedAtMs + MARK_WINDOW_MS + 10 - Date.now();
+    if (this.#world.disk && waitMs > 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, waitMs);
+  }
+
   cut({ wire }) {
     wire.cut();
   }
@@ -119,6 +128,7 @@ export class Faults {
     this.#world.trace('the controller dies');
     this.#doom = undefined;
     this.#world.killController();
+    this.#diedAtMs = Date.now();
   }
 
   killMidChange() {
@@ -130,6 +140,7 @@ export class Faults {
     this.#world.trace('the server loses power');
     this.#doom = undefined;
     this.#world.cutPower(this.#random);
+    this.#diedAtMs = Date.now();
     this.#ledger.excuse(this.unflushedOutside.splice(0));
   }
 
@@ -222,8 +233,7 @@ export class Faults {
     this.#restoreState = undefined;
     world.isStateDiskFull = false;
     await world.startController({ acceptRoot: true });
-    // Without its record of the acceptance, a controller would leave that to each cache.
-    for (const cache of world.caches) cache.mayMeetReplacedExport = true;
+    this.#wasReplaced = true;
   }
 
   async heal(...caches) {
@@ -243,6 +253,7 @@ export class Faults {
     this.#doom = undefined;
     await this.heal(...caches);
     await this.#world.pause(30_000);
-    for (const { vfs, mayMeetReplacedExport } of caches) if (mayMeetReplacedExport) await vfs.acceptRoot();
+    // A controller that has lost its record of the acceptance leaves that to each cache.
+    for (const { vfs } of this.#wasReplaced ? caches : []) await vfs.acceptRoot();
   }
 }

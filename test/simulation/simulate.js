@@ -58,7 +58,8 @@ class Simulation {
     this.pausesMs = random.pick(PAUSES_MS);
     this.faults = new Faults(world, random, this.ledger);
     if (hasOneWriter) mkdirSync((this.model = `${world.root}/model`));
-    for (const cache of world.caches) this.faults.follow(cache);
+    // A cache that lost its first connection to a power cut would be a new one, and could not start offline.
+    for (const cache of world.caches) void this.faults.follow(cache).store.database.makeDurable();
   }
 
   async step() {
@@ -77,6 +78,7 @@ class Simulation {
     const { world, random } = this;
     const user = outsider(world.export);
     const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export));
+    if (['patch', 'overwrite'].includes(action.kind)) this.faults.waitOutRestart();
     const ledger = this.ledger.noting(this.faults.unflushedOutside);
     await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
     if (world.disk && random.chance(0.3)) world.disk.record();

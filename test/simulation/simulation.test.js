@@ -1,5 +1,8 @@
 import t from 'tap';
 import { Applier } from '../../dist/controller/applier.js';
+import { Durability } from '../../dist/controller/durability.js';
+import { ExportRoot } from '../../dist/controller/export-root.js';
+import { Retained } from '../../dist/store/retained.js';
 import { Merger } from '../../dist/vfs/merger.js';
 import { Refusals } from '../../dist/vfs/refusals.js';
 import { simulate } from './simulate.js';
@@ -28,6 +31,24 @@ const PLANTED_FAULTS = {
     fault: () => () => {},
     found: /differs/,
   },
+  'a cache that lets go of operations before they are durable': {
+    place: [Retained.prototype, 'add'],
+    fault: () => () => {},
+    found: /lost|differs/,
+  },
+  'a controller that cannot tell that its machine was restarted': {
+    place: [Durability.prototype, 'verifier'],
+    fault: () => 'always the same',
+    found: /lost|differs|conflict/,
+  },
+  'a controller that takes any folder for its export': {
+    place: [ExportRoot.prototype, 'attach'],
+    fault: (attach) =>
+      function () {
+        return attach.call(this, true);
+      },
+    found: /written to|lost|conflict/,
+  },
   'a cache that misses removed names': {
     place: [Merger.prototype, 'entry'],
     fault: (entry) =>
@@ -41,9 +62,9 @@ const PLANTED_FAULTS = {
 for (const [name, { place, fault, found }] of Object.entries(PLANTED_FAULTS)) {
   t.test(`it catches ${name}`, async (t) => {
     const [owner, method] = place;
-    const original = owner[method];
-    owner[method] = fault(original);
-    t.teardown(() => (owner[method] = original));
+    const original = Object.getOwnPropertyDescriptor(owner, method);
+    Object.defineProperty(owner, method, { value: fault(original.value), configurable: true });
+    t.teardown(() => Object.defineProperty(owner, method, original));
     const search = async () => {
       for (let seed = 1; seed <= QUICK_SEEDS; seed++) await simulate(seed);
     };

@@ -1,13 +1,44 @@
-// Usage: soak.js COUNT [FIRST]. With a count of 1 it prints every step of that seed.
+// Usage: soak.js COUNT [FIRST]. With a count of 1 it prints every step of that seed. More are shared among the cores.
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { availableParallelism } from 'node:os';
+import { fileURLToPath } from 'node:url';
 import { simulate } from './simulate.js';
 
 const [count, first = 1] = process.argv.slice(2).map(Number);
-let failures = 0;
-for (let seed = first; seed < first + count; seed++) {
-  await simulate(seed, count === 1 ? console.log : undefined).catch((error) => {
-    failures++;
-    console.log(`seed ${seed}: ${count === 1 ? error.stack : error.message.split('\n')[0]}`, error.actual ?? '');
-  });
+
+/** Resolves to whether the seed passed. */
+function trySeed(seed, trace) {
+  return simulate(seed, trace).then(
+    () => true,
+    (error) => {
+      const actual = error.actual === undefined ? '' : JSON.stringify(error.actual);
+      console.log(`seed ${seed}: ${trace ? error.stack : error.message.split('\n')[0]}`, actual);
+      return false;
+    },
+  );
 }
-console.log(`${count} seeds, ${failures} failed`);
-process.exitCode = failures > 0 ? 1 : 0;
+
+async function countFailures() {
+  let [next, failures] = [first, 0];
+  const work = async () => {
+    const worker = fork(fileURLToPath(import.meta.url));
+    const died = once(worker, 'exit').then(() => Promise.reject(new Error('a worker died')));
+    while (next < first + count) {
+      worker.send(next++);
+      const [passed] = await Promise.race([once(worker, 'message'), died]);
+      if (!passed) failures++;
+    }
+    worker.disconnect();
+    await died.catch(() => {});
+  };
+  await Promise.all(Array.from({ length: Number(process.env.WORKERS ?? availableParallelism()) }, work));
+  return failures;
+}
+
+if (process.send) process.on('message', async (seed) => process.send(await trySeed(seed)));
+else {
+  const failures = count === 1 ? Number(!(await trySeed(first, console.log))) : await countFailures();
+  console.log(`${count} seeds, ${failures} failed`);
+  process.exitCode = failures > 0 ? 1 : 0;
+}

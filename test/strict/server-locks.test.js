@@ -46,6 +46,25 @@ for (const kind of ['fcntl', 'flock']) {
   });
 }
 
+t.test('the mount and a program on the server write records of one file, each under its own lock', async (t) => {
+  const script = `import fcntl, time
+fd = os.open(sys.argv[1] + '/records', os.O_RDWR)
+start, stop, count = int(sys.argv[2]), os.environ['T'] + '/stop', 0
+while count < 19 if start == 0 else not os.path.exists(stop):
+    fcntl.lockf(fd, fcntl.LOCK_EX, 4, start)
+    count = int(os.pread(fd, 4, start)); time.sleep(0.005); os.pwrite(fd, b'%04d' % (count + 1), start)
+    fcntl.lockf(fd, fcntl.LOCK_UN, 4, start)
+print('%04d' % (count + 1))`;
+  await rig.sh('printf 00000000 >$M/records');
+  rig.first.link.roundTripMs = 10;
+  const [, last] = await Promise.all([
+    rig.python(script, rig.first.path, '0').finally(() => rig.sh('touch $T/stop')),
+    rig.python(script, rig.export, '4'),
+  ]);
+  rig.first.link.roundTripMs = 0;
+  t.same([await rig.sh('cat $S/records'), conflictsIn(rig)], [`0020${last}`, []]);
+});
+
 t.test('sqlite3 in the mount and on the server', async (t) => {
   t.same([await countWithSqlite(rig, [rig.first.path, rig.export]), conflictsIn(rig)], ['ok\n40', []]);
 });

@@ -4,7 +4,8 @@
  */
 import type { Attributes } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
-import { changesContent, inProgressMark, type Operation, timeOf } from '../../journal/operations.js';
+import { changesContent, type Operation, timeOf } from '../../journal/operations.js';
+import { isMarkedBy } from '../../journal/progress-mark.js';
 import { idOf } from '../../journal/records.js';
 import { type CachedNode, sizeOf } from '../../store/nodes.js';
 import type { Logged } from '../../store/operation-log.js';
@@ -38,10 +39,12 @@ export class Authorship {
   }
 
   /** Each operation gives its object a time of the cache's choosing, in nanoseconds. */
-  bearsOurTime({ mtime, atime }: Attributes): boolean {
+  bearsOurTime(attributes: Attributes): boolean {
+    const { mtime, ctime } = attributes;
+    const isUnfinished = mtime === ctime || mtime === this.#node.serverMtime;
     return this.#inDoubt.some(({ operation }) => {
       const time = timeOf(operation);
-      return time !== undefined && (time === mtime || inProgressMark(time) === atime);
+      return time !== undefined && (time === mtime || (isUnfinished && isMarkedBy(time, attributes)));
     });
   }
 
