@@ -107,6 +107,8 @@ class Run {
     for (const { link } of rig.clients) link.roundTripMs = 0;
     // The first tries may meet a connection that a fault has left dead.
     await eventually(() => Promise.all(rig.clients.map((client) => client.sync())).catch(() => sleep(200)));
+    // The kernel reports once that mapped pages could not be written while the link was down, as msync has done.
+    await rig.attempt('sync --file-system $M $M2');
     await this.#expect('sync', 'jcfs sync $M; jcfs sync $M2; jcfs sync $M');
     for (const [index, where] of ['$M', '$M2'].entries()) {
       // Sizes come first and by name, since a listing or a read could mend what the kernel had wrong.

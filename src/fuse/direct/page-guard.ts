@@ -45,6 +45,8 @@ class Pages {
   refilled: Range | undefined;
   isInvalidatedSinceWrite = false;
   invalidation: Promise<unknown> | undefined;
+  /** When an invalidation last ended that need not have waited for the last page, and so may have passed its READ. */
+  passedAtMs = -Infinity;
   readCount = 0;
   writesUnderWay = 0;
   /** Counts the events after which the kernel ignores the shortness of a READ that it had already sent. */
@@ -177,6 +179,7 @@ export class PageGuard {
   async #read(request: KernelRequest, range: Range, pages: Pages, onPageShrinks?: () => unknown): Promise<Buffer> {
     const { ino } = request;
     const [{ disturbances }, sizes] = [pages, this.#sizesOf(ino)];
+    const mayBePassed = !onPageShrinks && this.#clock.now() - pages.passedAtMs < LOCKED_WAIT_MS;
     const read = (): Promise<Buffer> => this.#filesystem.read(ino, range.start, range.end - range.start, request);
     // The kernel asks for no page that lies wholly beyond the size that it believes.
     const believed = (): number => Math.max(sizes.highest, range.end - this.#pageBytes + 1);
@@ -191,8 +194,9 @@ export class PageGuard {
     if (showsShrinking(data)) {
       const isDisturbed = pages.disturbances !== disturbances || pages.writesUnderWay > 0 || pages.invalidation;
       // EINTR is the one error after which programs try again.
-      if (isDisturbed) throw new FsError('EINTR', 'the file shrank during the read');
+      if (isDisturbed || mayBePassed) throw new FsError('EINTR', 'the file shrank during the read');
       this.#believe(sizes, end);
+      pages.disturbances++;
       request.needsInlineReply = true;
       onPageShrinks?.();
     }
@@ -214,6 +218,7 @@ export class PageGuard {
     const sending = send();
     pages.invalidation = sending;
     const wasCached = await sending.finally(() => (pages.invalidation = undefined));
+    if (!range || range.end < Number.MAX_SAFE_INTEGER) pages.passedAtMs = this.#clock.now();
     const coversAll = range && cached && range.start <= cached.start && range.end >= cached.end;
     if (coversAll && pages.readCount === readCount) pages.cached = pages.refilled = undefined;
     return wasCached;
