@@ -66,7 +66,8 @@ export function cancelWritesBeyond(store: Store, ino: number, size: number, cut:
 }
 
 /** For files only: the mode of a folder decides what the operations between two changes may do. */
-export function logFileChange({ log }: Store, ino: number, changes: AttributeChanges): number {
+export function logFileChange(store: Store, ino: number, changes: AttributeChanges): number {
+  const { log } = store;
   const last = log.lastOfNode(ino);
   if (last?.sequence !== null || last.operation.kind !== 'change')
     return log.append({ kind: 'change', node: ino, changes });
@@ -78,7 +79,8 @@ export function logFileChange({ log }: Store, ino: number, changes: AttributeCha
   if (orderCounts) return log.append({ kind: 'change', node: ino, changes });
   log.cancel(last);
   const given = Object.entries(changes).filter(([, value]) => value !== undefined);
-  return log.append({ kind: 'change', node: ino, changes: { ...earlier, ...Object.fromEntries(given) } });
+  // With the writes between them cancelled, a run of earlier truncations would show zeros on the server for a moment.
+  return logFileChange(store, ino, { ...earlier, ...Object.fromEntries(given) });
 }
 
 /**

@@ -98,7 +98,12 @@ export class Namespace {
       if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
       if (victim) this.#checkRemovable(victim, folder);
 
-      const replaced = victim && this.#takeName(victim, to, time);
+      let replaced = victim && this.#takeName(victim, to, time);
+      // On the server the node may still have the new name too, and to rename one link onto another does nothing.
+      if (replaced === node.ino) {
+        store.log.append({ kind: 'remove', node: replaced, ...to });
+        replaced = undefined;
+      }
       this.#setEntry(from, MISSING, time, folder ? -1 : 0);
       this.#setEntry(to, node.ino, time, folder && !victim ? 1 : 0);
       store.nodes.updateAttributes(node.ino, { ctime: time });

@@ -209,3 +209,33 @@ t.test('a block that is damaged after its write was shipped holds up nothing els
     t.same(world.snapshot(), { f: '', g: 'sound' });
   }),
 );
+
+t.test('a file that is renamed onto a name which the server still has for it loses its old name', (t) =>
+  World.run({ files: { a: 'old' } }, async (world, cache) => {
+    await cache.link('a', 'b');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.save('b', 'new');
+    await cache.rename('a', 'b');
+    t.same(await cache.comeOnline(), []);
+    t.same(world.snapshot(), { b: 'old' });
+  }),
+);
+
+t.test('truncations whose writes were cancelled never show their zeros on the server', (t) =>
+  World.run({ files: { f: 'x'.repeat(100) } }, async (world, cache) => {
+    await cache.read('f');
+    await cache.goOffline();
+    for (let size = 100; size < 1000; size += 100) {
+      await cache.change('f', { size: size });
+      await cache.writeAt('f', size, 'y'.repeat(200));
+    }
+    await cache.change('f', { size: 50 });
+    t.same(
+      [...cache.store.log.all()].map(({ operation }) => operation.changes?.size),
+      [50],
+    );
+    await cache.comeOnline();
+    t.same(world.snapshot(), { f: 'x'.repeat(50) });
+  }),
+);
