@@ -1,8 +1,10 @@
 BIN := node_modules/.bin
 ADDON := native-deps/build/Release/jcfs.node
 SOURCES := $(shell find src -name '*.ts')
-SEEDS ?= 1000
+SEEDS ?= 5000
 KILLS ?= 100
+CUTS ?= 100
+MINUTES ?= 30
 
 .PHONY: build setup install test lint typecheck format demo soak bench bench-short clean
 
@@ -46,8 +48,11 @@ demo: setup
 	test/demo.sh
 
 soak: build
+	native-deps/install-system-packages run test
 	node test/simulation/soak.js $(SEEDS)
 	node test/kills/soak.js $(KILLS)
+	node test/power/soak.js $(CUTS)
+	node test/chaos/soak.js $(MINUTES)
 
 bench bench-short: build
 	native-deps/install-system-packages run bench

@@ -21,8 +21,8 @@ t.test('Ctrl-C ends a blocked call, which then has no effect', async (t) => {
   const rig = await Rig.start(t, HOT_AND_COLD);
   await rig.sh('ls $M');
   rig.first.link.stall();
-  const handled = `python3 -c 'import os, sys; os.mkdir(sys.argv[1])' $M/unlisted/d`;
-  for (const command of ['cat $M/cold', 'ls $M/unlisted', handled]) {
+  const mkdir = `python3 -c 'import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_DFL); os.mkdir(sys.argv[1])' $M/unlisted/d`;
+  for (const command of ['cat $M/cold', 'ls $M/unlisted', mkdir]) {
     t.match(await rig.attempt(`timeout -s INT 0.7 ${command}`), { status: 124 }, command);
   }
   t.equal((await rig.first.status()).state, 'online', 'they did not wait for the link to be given up');
