@@ -136,7 +136,8 @@ export class Applier {
     const untouched =
       typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
     if (!untouched || this.#core.state.catalog.withKey(key)) return undefined;
-    await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
+    if (attributes.mtime !== operation.time)
+      await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
     const created = await this.#core.observer.observeEntry(folder, operation.name, {
       cause: { cache: this.#cache, content: 'untouched' },
     });

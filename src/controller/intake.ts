@@ -35,7 +35,10 @@ export class Intake {
   /** Settles the operation that was running when the last controller died, if one was. */
   static async recover(core: Core): Promise<void> {
     const intent = unfinishedIntent(core);
-    if (intent && core.state.caches.get(intent.cache)) {
+    const cache = intent && core.state.caches.get(intent.cache);
+    // After a power cut the intent may be long outdated, and a cache that holds a token recovers by itself.
+    const isLeftToCache = cache && cache.token !== '' && cache.verifier !== core.durability.verifier;
+    if (intent && cache && !isLeftToCache) {
       const intake = new Intake(core, intent.cache, KEYLESS);
       const applier = intake.#applierFor(intent.shipment);
       const creation = await applier.recover(intent).catch((error: unknown) => {

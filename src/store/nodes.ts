@@ -60,6 +60,7 @@ export const UNTOLD = {
   foreignVersion: 0,
   epoch: 0,
   serverCtime: 0n,
+  serverMtime: 0n,
 } as const;
 
 export const modeOf = (node: CachedNode): number => node.metadata.attributes.mode;

@@ -134,8 +134,11 @@ export class Merger {
     const { store } = this.#context;
     let node = object && (this.object(object) ?? this.#matchByName(place, object));
     if (store.log.claims.onEntry(place)) return this.#noteMissed();
-    // What was written through that name would go nowhere. The name is told again once the removal is dealt with.
-    if (node?.fate === 'unlinked' && store.log.claims.onNode(node.ino)) return this.setEntry(place, MISSING);
+    if (node?.fate === 'unlinked' && store.log.claims.onNode(node.ino)) {
+      // What was written through that name would go nowhere. The name is asked for again if the removal fails.
+      this.setEntry(place, MISSING);
+      return void store.nodes.update(node.ino, { home: place });
+    }
     const state = object?.state;
     if (!node && object && state) {
       const id = idOf(object);
@@ -221,6 +224,12 @@ export class Merger {
     this.#listener.becameStale();
   }
 
+  #askForName({ ino, home }: CachedNode): void {
+    const { nodes, entries, log } = this.#context.store;
+    if (entries.placesOf(ino).length === 0 && nodes.find(home.folder)?.id && !log.claims.onEntry(home))
+      log.append({ kind: 'recheckEntry', ...home });
+  }
+
   #update(node: CachedNode, record: ObjectRecord, state: State): CachedNode {
     const { store, kernel } = this.#context;
     const { metadata, key, version, foreignVersion, epoch } = fieldsOf(state);
@@ -251,6 +260,7 @@ export class Merger {
     if (dropped.length > 0) this.#listener.contentDropped(updated);
     if (revived && isFolder(modeOf(node))) this.markStale(node.ino);
     if (fate !== 'alive') this.#listener.died();
+    else if (node.fate === 'unlinked') this.#askForName(updated);
     return updated;
   }
 

@@ -12,7 +12,8 @@ const databases = new Map();
 
 const { onRollback } = Database.prototype;
 Database.prototype.onRollback = function (listener) {
-  if (databases.get(this.path)?.database !== this) databases.set(this.path, { database: this });
+  if (databases.get(this.path)?.database !== this)
+    databases.set(this.path, { database: this, synced: endOfLog(this.path) });
   onRollback.call(this, listener);
 };
 
@@ -63,6 +64,7 @@ export function copyDatabase(path, mostFrames = Infinity) {
   return (to) => {
     fs.writeFileSync(to, file);
     fs.writeFileSync(`${to}-wal`, log.subarray(0, Math.min(log.length, LOG_HEADER_BYTES + mostFrames * FRAME_BYTES)));
+    if (databases.has(to)) databases.get(to).synced = endOfLog(to);
   };
 }
 

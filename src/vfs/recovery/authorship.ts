@@ -40,12 +40,9 @@ export class Authorship {
 
   /** Each operation gives its object a time of the cache's choosing, in nanoseconds. */
   bearsOurTime(attributes: Attributes): boolean {
-    const { mtime, ctime } = attributes;
-    const isUnfinished = mtime === ctime || mtime === this.#node.serverMtime;
-    return this.#inDoubt.some(({ operation }) => {
-      const time = timeOf(operation);
-      return time !== undefined && (time === mtime || (isUnfinished && isMarkedBy(time, attributes)));
-    });
+    return (
+      this.#inDoubt.some(({ operation }) => timeOf(operation) === attributes.mtime) || this.#bearsOurMark(attributes)
+    );
   }
 
   async isOurs(found: Found): Promise<boolean> {
@@ -61,7 +58,9 @@ export class Authorship {
     if (onlyCtimeMoved && mtime === this.#node.serverMtime) return true;
     if (isOurCreation && size === 0) return true;
     if (size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node))) return false;
-    if (this.bearsOurTime(attributes)) return this.#matchesCache(found, () => true);
+    // The cache's bytes of a removed file tell nothing, since its last writes were never sent.
+    if (this.#bearsOurMark(attributes)) return this.#node.fate === 'unlinked' || this.#matchesCache(found, () => true);
+    if (this.bearsOurTime(attributes)) return this.#matchesCache(found, (byte) => byte === 0);
     // A server that does not own the file cannot set its times, so only the bytes can tell.
     const [firstWrite] = rangesOf(this.#unheard);
     if (size > sizeOf(this.#node) || !firstWrite || firstWrite.start >= size) return false;
@@ -74,6 +73,13 @@ export class Authorship {
     const ranges = rangesOf(this.#inDoubt).map(({ start, end }) => ({ start, end: Math.min(end, sizeOf(this.#node)) }));
     for (const range of ranges) if (!(await this.#holds(found, range))) return false;
     return ranges.some(({ start, end }) => start < end);
+  }
+
+  #bearsOurMark(attributes: Attributes): boolean {
+    const { mtime, ctime } = attributes;
+    const times = this.#inDoubt.flatMap(({ operation }) => timeOf(operation) ?? []);
+    const isUnfinished = [ctime, this.#node.serverMtime, ...times].includes(mtime);
+    return isUnfinished && times.some((time) => isMarkedBy(time, attributes));
   }
 
   #holds(found: Found, range: Range): Promise<boolean> {
@@ -93,11 +99,19 @@ export class Authorship {
     };
     const end = Math.min(found.state.attributes.size, sizeOf(this.#node));
     let start = 0;
-    for (const gap of [...this.#store.extents.gaps(this.#node.ino, { start, end }), { start: end, end }]) {
+    for (const gap of [...this.#notComparable({ start, end }), { start: end, end }]) {
       if (!(await this.#view.everyPiece(idOf(found), { start, end: gap.start }, matches))) return false;
       start = gap.end;
     }
     return true;
+  }
+
+  /** The parts that are not cached, or are newer than anything that the server was sent. */
+  #notComparable(range: Range): Range[] {
+    const { extents, log } = this.#store;
+    const held = extents.overlapping(this.#node.ino, range);
+    const unsent = held.filter(({ operation }) => operation !== null && log.get(operation)?.sequence === null);
+    return [...extents.gaps(this.#node.ino, range, held), ...unsent].sort((one, other) => one.start - other.start);
   }
 
   #cached(range: Range): Buffer | undefined {

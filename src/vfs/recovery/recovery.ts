@@ -173,14 +173,16 @@ function unfinishedParts(
   { what, time }: OperationOf<'create'>,
   { found, author }: Verdict,
 ): AttributeChanges | undefined {
-  const { mode, uid, gid, atime } = found.state.attributes;
-  if (author !== 'ours' || isSymlink(mode) || (isFolder(mode) && atime === time)) return undefined;
+  const { mode, uid, gid, size, atime, mtime, ctime } = found.state.attributes;
+  // The time is set last. Until then the kernel's own stands, and nothing has been written.
+  if (author !== 'ours' || isSymlink(mode) || mtime !== ctime || (isFile(mode) && size > 0)) return undefined;
   const ifOther = (wanted: number | undefined, actual: number): number | undefined =>
     wanted === actual ? undefined : wanted;
-  return {
+  const changes = {
     mode: ifOther(what.mode & PERMISSION_BITS, mode & PERMISSION_BITS),
     uid: ifOther(what.uid, uid),
     gid: ifOther(what.gid, gid),
-    mtime: isFolder(mode) ? undefined : time,
   };
+  if (!isFolder(mode)) return { ...changes, mtime: time };
+  return atime !== time && Object.values(changes).some((value) => value !== undefined) ? changes : undefined;
 }
