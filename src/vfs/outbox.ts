@@ -10,6 +10,7 @@ import { sizeOf } from '../store/nodes.js';
 import { BEFORE_ALL, type Logged } from '../store/operation-log.js';
 import { Blockage } from './blockage.js';
 import type { Context } from './context.js';
+import { LaterTruncations } from './later-truncations.js';
 import { type Refusals, supersededBy } from './refusals.js';
 
 /** Long enough for a creation and its first writes to travel together, or to cancel out. */
@@ -38,6 +39,7 @@ export class Outbox {
 
   readonly #context: Context;
   readonly #refusals: Refusals;
+  readonly #truncations: LaterTruncations;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Debouncer;
   readonly #retrying: Debouncer;
@@ -67,6 +69,7 @@ export class Outbox {
     this.#context = context;
     this.#refusals = refusals;
     this.#blockage = new Blockage(context.store.nodes);
+    this.#truncations = new LaterTruncations(context.store.log);
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Debouncer(context.clock, () => this.ship());
     this.#retrying = new Debouncer(context.clock, () => this.#probe());
@@ -265,11 +268,14 @@ export class Outbox {
     let { operation } = logged;
     let data = NO_BYTES;
     if (operation.kind === 'write') {
-      const read = this.#bytesOf(operation);
+      const read = this.#bytesOf(operation, this.#truncations.leastSizeAfter(operation.node, logged));
       if (!read) this.#setAsideDamaged(logged, operation);
       if (!read && logged.sequence === null) return undefined;
       data = read ?? NO_BYTES;
       operation = { ...operation, length: data.length };
+    } else if (operation.kind === 'change' && operation.changes.size !== undefined) {
+      const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, logged));
+      operation = { ...operation, changes: { ...operation.changes, size } };
     }
     const superseded = supersededBy(store, operation);
     const bindings = nodesOf(operation).map((ino) => {
@@ -281,10 +287,9 @@ export class Outbox {
   }
 
   /** Undefined if they are damaged, or missing, which would pass for zeros. */
-  #bytesOf({ node, offset, length }: OperationOf<'write'>): Buffer | undefined {
+  #bytesOf({ node, offset, length }: OperationOf<'write'>, limit: number): Buffer | undefined {
     const { nodes, extents } = this.#context.store;
-    // What lies beyond the end has been cut off since, by an operation that follows.
-    const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(node))) };
+    const range = { start: offset, end: Math.min(offset + length, limit, sizeOf(nodes.get(node))) };
     if (range.end <= range.start) return NO_BYTES;
     const held = extents.overlapping(node, range);
     const isSound = extents.gaps(node, range, held).length === 0 && held.every((extent) => extents.isIntact(extent));

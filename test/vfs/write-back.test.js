@@ -222,20 +222,28 @@ t.test('a file that is renamed onto a name which the server still has for it los
   }),
 );
 
-t.test('truncations whose writes were cancelled never show their zeros on the server', (t) =>
-  World.run({ files: { f: 'x'.repeat(100) } }, async (world, cache) => {
-    await cache.read('f');
-    await cache.goOffline();
-    for (let size = 100; size < 1000; size += 100) {
-      await cache.change('f', { size: size });
-      await cache.writeAt('f', size, 'y'.repeat(200));
-    }
-    await cache.change('f', { size: 50 });
-    t.same(
-      [...cache.store.log.all()].map(({ operation }) => operation.changes?.size),
-      [50],
-    );
-    await cache.comeOnline();
-    t.same(world.snapshot(), { f: 'x'.repeat(50) });
-  }),
-);
+for (const [when, interrupt] of Object.entries({
+  offline: (cache) => cache.goOffline(),
+  'while the link loses what is sent': (cache) => cache.wire.losing.add('up'),
+}))
+  t.test(`truncations ${when} never show zeros on the server`, (t) =>
+    World.run({ files: { f: 'x'.repeat(100) } }, async (world, cache) => {
+      const seen = [];
+      world.hooks.afterChange = () => seen.push(world.snapshot().f);
+      await cache.read('f');
+      await interrupt(cache);
+      for (let size = 100; size < 1000; size += 100) {
+        await cache.change('f', { size });
+        await cache.writeAt('f', size, 'y'.repeat(200));
+        await world.pause(50);
+      }
+      await cache.change('f', { size: 50 });
+      await cache.goOffline();
+      await cache.comeOnline();
+      t.same(world.snapshot(), { f: 'x'.repeat(50) });
+      t.same(
+        seen.filter((content) => content.includes('\0')),
+        [],
+      );
+    }),
+  );
