@@ -48,6 +48,8 @@ class Run {
     Object.assign(this, { seed, settings: settingsOf(seed), random: new Random(~seed), rig: new Rig() });
   }
 
+  serve = () => this.rig.serve([], { what: [this.rig.env.SERVED] });
+
   async setUp() {
     const { rig, settings } = this;
     // A version manager's wrapper can take longer to start than Python does.
@@ -56,7 +58,11 @@ class Run {
     await rig.sh(`cd $S; mkdir ${FOLDERS}; git init -q ${REPOSITORY}
       git config --global user.name test; git config --global user.email test@example.org; git config --global gc.auto 0
       sqlite3 ${DATABASE} 'create table rows (key integer primary key, body blob)'`);
-    await rig.serve([]);
+    // The controller sees the export through a bind mount, which a fault can take away from it alone.
+    rig.env.SERVED = `${rig.root}/served`;
+    await rig.sh('mkdir $SERVED; mount --bind $S $SERVED');
+    rig.cleanups.push(() => rig.attempt('umount --lazy $SERVED'));
+    await this.serve();
     const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
     for (let count = 0; count < 2; count++) await (await rig.addClient(flags)).mount();
     // git and SQLite must be able to work on while the link is down.
@@ -65,6 +71,7 @@ class Run {
 
   async round(lengthMs) {
     const { random, settings } = this;
+    if (settings.coherence === 'journal') await this.#backUpCache();
     const programs = castFor(settings, random).map((part) => this.#start(...part));
     for (let count = 0; count < settings.busyLoops; count++) programs.push(this.#start('spin', 'T', ''));
     const usable = Object.entries(FAULTS).filter(([, { appliesTo }]) => appliesTo?.(settings) ?? true);
@@ -82,6 +89,13 @@ class Run {
     }
     await this.#checkPoint();
     this.counts.rounds++;
+  }
+
+  /** With its process stopped, so that the copy is of one instant. It has no unsent work between rounds. */
+  async #backUpCache() {
+    const { pid } = this.rig.first;
+    process.kill(pid, 'SIGSTOP');
+    await this.rig.sh('rm -rf $T/cache-backup; cp -a $C $T/cache-backup').finally(() => process.kill(pid, 'SIGCONT'));
   }
 
   #start(role, where, name) {

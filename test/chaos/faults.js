@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 /**
  * What can go wrong while the programs run. One fault strikes at a time, picked by weight, and has healed when its
- * `strike` resolves. It is given the rig, the seed's generator and the seed's settings. One with `appliesTo` is used
- * only for the settings that it accepts.
+ * `strike` resolves. It is given the run of chaos.js. One with `appliesTo` is used only for the settings that it
+ * accepts.
  */
 export const FAULTS = {
   cut: {
@@ -35,17 +35,37 @@ export const FAULTS = {
 
   kill: {
     weight: 1,
-    async strike({ rig }) {
+    async strike({ rig, serve }) {
       await rig.server.stop('SIGKILL');
-      await rig.serve();
+      await serve();
     },
   },
 
   restart: {
     weight: 1,
-    async strike({ rig }) {
+    async strike({ rig, serve }) {
       await rig.server.stop('SIGTERM');
-      await rig.serve();
+      await serve();
+    },
+  },
+
+  /** The controller finds the empty mount point, while the programs on the server go on. */
+  exportAway: {
+    weight: 1,
+    async strike({ rig, random }) {
+      await rig.sh('umount --lazy $SERVED');
+      await sleep(random.below(1000));
+      await rig.sh('stray=$(ls -A $SERVED); mount --bind $S $SERVED; echo "$stray"; [ -z "$stray" ]');
+    },
+  },
+
+  /** Whichever of the two is the later to connect must become a cache of its own. */
+  copiedCache: {
+    weight: 1,
+    appliesTo: ({ coherence }) => coherence === 'journal',
+    async strike({ rig }) {
+      await rig.sh(`rm -rf $T/twin-cache; cp -a $T/cache-backup $T/twin-cache; mkdir -p $T/twin
+        jcfs mount $A $T/twin --cache-dir $T/twin-cache; jcfs umount $T/twin`);
     },
   },
 };
