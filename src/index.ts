@@ -1,4 +1,4 @@
 /** The library. Nothing else in the package is exported. */
-export { mount, type Mount, type MountOptions } from './cli/mount.js';
-export { serve, type ServeOptions, type Server } from './cli/serve.js';
+export { mount, type Mount, type MountOptions } from './mount/mount.js';
+export { serve, type ServeOptions, type Server } from './serve/serve.js';
 export { StyxClient } from './styx/client.js';

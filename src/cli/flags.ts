@@ -2,7 +2,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { messageOf } from '../base/errors.js';
 import { LOG_LEVELS } from '../base/log.js';
-import { parseDuration, parseSize } from './units.js';
+import { parseDuration, parseSize } from '../base/units.js';
 
 function argument<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { type Name, nameFromText, showName } from '../base/names.js';
-import { showSize } from './units.js';
+import { showSize } from '../base/units.js';
 
 export function say(line: string): void {
   process.stdout.write(`${line}\n`);

@@ -6,8 +6,8 @@
 import { messageOf } from '../base/errors.js';
 import { isOurs, mountAt, type MountEntry, mountTable, unmount, unmountAsRoot } from '../fuse/mount-table.js';
 import { describeLeftovers, untilExited } from './commands/umount.js';
-import type { Leftovers } from './control-calls.js';
-import { call, isDead } from './control-socket.js';
+import type { Leftovers } from '../mount/control-calls.js';
+import { call, isDead } from '../host/control-socket.js';
 import { untilStopSignal } from './daemon.js';
 import { warn, withProgress } from './output.js';
 

@@ -1,7 +1,7 @@
 import type { Database, Statement } from '../base/database.js';
 import type { Extent } from './extents.js';
 import { ROOT_INO } from './nodes.js';
-import type { Retained } from './retained.js';
+import type { Retained } from './unflushed.js';
 
 type Candidate = Extent & { usedMs: number };
 

@@ -7,15 +7,15 @@ import { joinPath, type Name } from '../base/names.js';
 import type { Place } from '../journal/operations.js';
 import { Blocks } from './blocks.js';
 import { Conflicts } from './conflicts.js';
-import { Doubted } from './doubted.js';
+import { Doubted } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
 import { Extents, WHOLE_FILE } from './extents.js';
 import { Header } from './header.js';
 import { Nodes, ROOT_INO } from './nodes.js';
-import { OperationLog } from './operation-log.js';
+import { OperationLog } from './oplog.js';
 import { Pins } from './pins.js';
-import { Retained } from './retained.js';
+import { Retained } from './unflushed.js';
 import { type Findings, verify } from './verification.js';
 
 const SCHEMA_FOLDER = new URL('../../cache-schema/', import.meta.url);

@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { gunzipSync } from 'node:zlib';
 import t from 'tap';
-import { Keyring, readKeyFile } from '../../dist/cli/keys.js';
+import { Keyring, readKeyFile } from '../../dist/serve/keys.js';
 import { RELEASES } from '../compatibility/releases.js';
 import { World } from '../simulation/world.js';
 import { ROOT } from '../support/processes.js';

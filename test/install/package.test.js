@@ -10,7 +10,7 @@ const { execFile } = await import('node:child_process');
 const text = await new Promise((resolve) => execFile('cat', [T + '/mnt/f'], (_, output) => resolve(output)));
 await mounted.unmount();
 await server.close();
-console.log(Object.keys(jcfs).join(), text, await import('jcfs/dist/vfs/vfs.js').catch(({ code }) => code));`;
+console.log(Object.keys(jcfs).join(), text, await import('jcfs/dist/vfs/filesystem.js').catch(({ code }) => code));`;
 
 t.test('the tarball installs outside the checkout, and serves and mounts', async (t) => {
   const rig = await Rig.start(t, { files: { f: 'served' }, mounts: 0 });

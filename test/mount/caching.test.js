@@ -1,5 +1,5 @@
 import t from 'tap';
-import { call } from '../../dist/cli/control-socket.js';
+import { call } from '../../dist/host/control-socket.js';
 import { mountAt } from '../../dist/fuse/mount-table.js';
 import { ROOT } from '../support/processes.js';
 import { Rig } from '../support/rig.js';

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { call } from '../../dist/cli/control-socket.js';
+import { call } from '../../dist/host/control-socket.js';
 import { mountAt } from '../../dist/fuse/mount-table.js';
 import { Random } from '../simulation/random.js';
 import { differences, disagreements, listing } from '../support/listing.js';

@@ -1,10 +1,10 @@
 import t from 'tap';
-import { Applier } from '../../dist/controller/applier.js';
-import { Durability } from '../../dist/controller/durability.js';
-import { ExportRoot } from '../../dist/controller/export-root.js';
-import { Retained } from '../../dist/store/retained.js';
-import { Merger } from '../../dist/vfs/merger.js';
-import { Refusals } from '../../dist/vfs/refusals.js';
+import { Applier } from '../../dist/controller/apply/applier.js';
+import { Durability } from '../../dist/controller/durability/durability.js';
+import { ExportRoot } from '../../dist/controller/tracking/export-root.js';
+import { Retained } from '../../dist/store/unflushed.js';
+import { Merger } from '../../dist/vfs/cache/merger.js';
+import { Refusals } from '../../dist/vfs/journaled/conflicts/policy.js';
 import { simulate } from './simulate.js';
 
 const QUICK_SEEDS = 25;

@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import t from 'tap';
 import { FsError } from '../../dist/base/errors.js';
 import { silentLog } from '../../dist/base/log.js';
-import { SyntheticNode } from '../../dist/controller/synthetic-node.js';
+import { SyntheticNode } from '../../dist/controller/9p/synthetic-node.js';
 import { StyxClient } from '../../dist/styx/client.js';
 import { ServerConnection } from '../../dist/styx/server/connection.js';
 import { streamPair } from '../../dist/styx/transport.js';

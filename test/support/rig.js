@@ -1,6 +1,6 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { call, isRunning } from '../../dist/cli/control-socket.js';
+import { call, isRunning } from '../../dist/host/control-socket.js';
 import { clearDeadMount, mountAt, mountTable } from '../../dist/fuse/mount-table.js';
 import { eventually, MAIN, ROOT, run, startUntil, succeed } from './processes.js';
 import { LinkProxy } from './proxy.js';

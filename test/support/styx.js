@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { dirname } from 'node:path';
-import { serve } from '../../dist/cli/serve.js';
+import { serve } from '../../dist/serve/serve.js';
 import { StyxClient } from '../../dist/styx/client.js';
 import { eventually, startUntil } from './processes.js';
 import { makeScratch, plant, removeScratch } from './scratch.js';

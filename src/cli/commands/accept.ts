@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import { FsError } from '../../base/errors.js';
 import { STATE_FILE } from '../../controller/controller.js';
 import { formatAddress, parseAddress } from '../../styx/address.js';
-import { CacheFolder } from '../cache-folder.js';
-import { call } from '../control-socket.js';
-import { startController } from '../export.js';
-import { canonical, findInMounts } from '../locations.js';
+import { CacheFolder } from '../../mount/cache-folder.js';
+import { call } from '../../host/control-socket.js';
+import { startController } from '../../serve/export.js';
+import { canonical, findInMounts } from '../../host/locations.js';
 import { say, showText } from '../output.js';
-import { locateServed } from '../served.js';
-import { callController, findStateDir } from '../state-folder.js';
+import { locateServed } from '../../admin/find-served.js';
+import { callController, findStateDir } from '../../serve/state-folder.js';
 
 async function acceptOnServer(exported: string, givenStateDir: string | undefined): Promise<void> {
   const stateDir = findStateDir({ stateDir: givenStateDir, export: exported });

@@ -2,12 +2,12 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { FsError } from '../../base/errors.js';
 import { STATE_FILE } from '../../controller/controller.js';
-import { type CacheSummary, summarize } from '../../controller/sessions.js';
-import { ControllerState } from '../../controller/state.js';
-import { Keyring } from '../keys.js';
+import { type CacheSummary, summarize } from '../../controller/session/sessions.js';
+import { ControllerState } from '../../controller/state/state.js';
+import { Keyring } from '../../serve/keys.js';
 import { say } from '../output.js';
-import { callController, findStateDir, type StateFlags } from '../state-folder.js';
-import { showDuration } from '../units.js';
+import { callController, findStateDir, type StateFlags } from '../../serve/state-folder.js';
+import { showDuration } from '../../base/units.js';
 
 /** For when no controller is running. */
 function withState<T>(stateDir: string, work: (state: ControllerState) => T, isChange = false): T {

@@ -1,7 +1,7 @@
 import { FsError } from '../../base/errors.js';
-import { type CacheTarget, callCache, DamagedCache, findCaches } from '../caches.js';
+import { type CacheTarget, callCache, DamagedCache, findCaches } from '../../admin/caches.js';
 import { say, showPath, showText } from '../output.js';
-import { counted } from '../units.js';
+import { counted } from '../../base/units.js';
 
 /** Resolves to true if the cache is sound. */
 async function checkOne(target: CacheTarget): Promise<boolean> {

@@ -1,12 +1,12 @@
 import { resolve } from 'node:path';
 import { messageOf } from '../../base/errors.js';
 import { openLog } from '../../base/log.js';
-import { tuneMemory } from '../memory.js';
+import { tuneMemory } from '../../host/memory.js';
 import { becomeDaemon, hasTerminal, isDaemon, tellStarter, untilStopSignal } from '../daemon.js';
-import { mount, type MountOptions } from '../mount.js';
-import { cacheFolderFor, type CachingOptions } from '../open-cache.js';
+import { mount, type MountOptions } from '../../mount/mount.js';
+import { cacheFolderFor, type CachingOptions } from '../../mount/open-cache.js';
 import { warn } from '../output.js';
-import { tellSystemdReady } from '../systemd.js';
+import { tellSystemdReady } from '../../host/systemd.js';
 import type { LogFlags } from './serve.js';
 import { describeLeftovers } from './umount.js';
 

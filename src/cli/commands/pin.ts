@@ -1,10 +1,10 @@
 import { FsError, messageOf } from '../../base/errors.js';
-import { isComplete, type PinState } from '../../vfs/pinner.js';
-import { callCache, findCaches } from '../caches.js';
-import { call } from '../control-socket.js';
-import { isWithin, locateInMounts, type PathInMount } from '../locations.js';
+import { isComplete, type PinState } from '../../vfs/journaled/read/pinner.js';
+import { callCache, findCaches } from '../../admin/caches.js';
+import { call } from '../../host/control-socket.js';
+import { isWithin, locateInMounts, type PathInMount } from '../../host/locations.js';
 import { say, showPath, showText, withProgress } from '../output.js';
-import { counted, showSize } from '../units.js';
+import { counted, showSize } from '../../base/units.js';
 
 interface PinFlags {
   list?: boolean;

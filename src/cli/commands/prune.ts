@@ -1,8 +1,8 @@
 import { FsError } from '../../base/errors.js';
-import { callCache, findCaches } from '../caches.js';
-import type { PruneReport } from '../control-calls.js';
+import { callCache, findCaches } from '../../admin/caches.js';
+import type { PruneReport } from '../../mount/control-calls.js';
 import { say, showText, withProgress } from '../output.js';
-import { counted, showSize } from '../units.js';
+import { counted, showSize } from '../../base/units.js';
 
 interface PruneFlags {
   cacheDir?: string;

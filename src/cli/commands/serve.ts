@@ -1,9 +1,9 @@
 import { type LogLevel, openLog } from '../../base/log.js';
-import { tuneMemory } from '../memory.js';
+import { tuneMemory } from '../../host/memory.js';
 import { untilStopSignal } from '../daemon.js';
 import { quote, say, showText } from '../output.js';
-import { serve, type ServeOptions } from '../serve.js';
-import { tellSystemdReady } from '../systemd.js';
+import { serve, type ServeOptions } from '../../serve/serve.js';
+import { tellSystemdReady } from '../../host/systemd.js';
 
 export interface LogFlags {
   logLevel: LogLevel;

@@ -7,10 +7,10 @@ import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { sleep, systemClock } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
-import { STATE_FILE } from '../../controller/state-schema.js';
+import { STATE_FILE } from '../../controller/state/schema.js';
 import { SSH_READY } from '../../styx/ssh.js';
-import { canonical, defaultStateDir, MAIN_SCRIPT } from '../locations.js';
-import { openSockets } from '../state-folder.js';
+import { canonical, defaultStateDir, MAIN_SCRIPT } from '../../host/locations.js';
+import { openSockets } from '../../serve/state-folder.js';
 
 const START_LIMIT_MS = 20_000;
 const MAX_REQUEST_BYTES = 32_768;

@@ -1,10 +1,10 @@
 import { messageOf } from '../../base/errors.js';
-import type { MountStatus } from '../control-calls.js';
-import { call } from '../control-socket.js';
-import { locateServed } from '../served.js';
-import { ourMounts } from '../locations.js';
+import type { MountStatus } from '../../mount/control-calls.js';
+import { call } from '../../host/control-socket.js';
+import { locateServed } from '../../admin/find-served.js';
+import { ourMounts } from '../../host/locations.js';
 import { say, showText, warn } from '../output.js';
-import { counted, showSize } from '../units.js';
+import { counted, showSize } from '../../base/units.js';
 
 function describe(status: MountStatus): string {
   const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit } = status;

@@ -1,10 +1,10 @@
 import { FsError, messageOf } from '../../base/errors.js';
 import { runProgram } from '../../base/programs.js';
 import { isOurs, type MountEntry } from '../../fuse/mount-table.js';
-import { call, isDead } from '../control-socket.js';
-import { locateServed } from '../served.js';
+import { call, isDead } from '../../host/control-socket.js';
+import { locateServed } from '../../admin/find-served.js';
 import { showPath, withProgress } from '../output.js';
-import { counted } from '../units.js';
+import { counted } from '../../base/units.js';
 
 /** What programs wrote through mmap is in the kernel until it is asked for. */
 export async function flushKernelPages(mount: MountEntry): Promise<void> {

@@ -1,11 +1,11 @@
 import { sleep, systemClock } from '../../base/clock.js';
 import { FsError, messageOf } from '../../base/errors.js';
 import { clearDeadMount, isOurs, mountAt } from '../../fuse/mount-table.js';
-import type { Leftovers } from '../control-calls.js';
-import { call, isDead, isRunning } from '../control-socket.js';
-import { canonical } from '../locations.js';
+import type { Leftovers } from '../../mount/control-calls.js';
+import { call, isDead, isRunning } from '../../host/control-socket.js';
+import { canonical } from '../../host/locations.js';
 import { say, warn, withProgress } from '../output.js';
-import { counted, showSize } from '../units.js';
+import { counted, showSize } from '../../base/units.js';
 import { flushKernelPages } from './sync.js';
 
 /** A process that mounts through the library goes on after its mount. */

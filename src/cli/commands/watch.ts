@@ -2,9 +2,9 @@ import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { FsError } from '../../base/errors.js';
 import type { Changes, Position } from '../../journal/watching.js';
-import { call } from '../control-socket.js';
+import { call } from '../../host/control-socket.js';
 import { untilStopSignal } from '../daemon.js';
-import { locateInMounts } from '../locations.js';
+import { locateInMounts } from '../../host/locations.js';
 import { showPath, warn } from '../output.js';
 
 interface WatchFlags {

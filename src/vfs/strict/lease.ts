@@ -3,8 +3,8 @@ import { FsError, toFsError } from '../../base/errors.js';
 import { Mutex } from '../../base/waiting.js';
 import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
 import type { Session } from '../../remote/session.js';
-import { type Context, Offline } from '../context.js';
-import type { Parts } from '../parts.js';
+import { type Context, Offline } from '../cache/context.js';
+import type { Parts } from '../journaled/wiring.js';
 
 /** The lease ends here before it does at the controller, even if the two clocks run at different rates. */
 const SAFE_MS = 0.9 * LEASE_MS;

@@ -3,7 +3,7 @@ import type { LeaseReply } from '../../journal/leases.js';
 import { LockTable } from '../../journal/lock-table.js';
 import type { Session } from '../../remote/session.js';
 import { WHOLE_FILE } from '../../store/extents.js';
-import { type Context, Offline } from '../context.js';
+import { type Context, Offline } from '../cache/context.js';
 import type { Caller, Lock, Locks } from '../filesystem.js';
 import type { Lease } from './lease.js';
 

@@ -2,9 +2,9 @@ import { isFile, S_IFREG, type Xattr } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Remote } from '../../remote/link.js';
-import { type Logged, subjectOf } from '../../store/operation-log.js';
+import { type Logged, subjectOf } from '../../store/oplog.js';
 import type { Caller, Handles, ListedEntry, OpenedFile, OpenRequest, Place } from '../filesystem.js';
-import { Vfs, type VfsOptions } from '../vfs.js';
+import { Vfs, type VfsOptions } from '../journaled/journaled-vfs.js';
 import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
 

@@ -4,10 +4,10 @@ import { checkName, entryKey, type Name } from '../../base/names.js';
 import type { ForeignServer } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { modeOf } from '../../store/nodes.js';
-import type { Evictor } from '../evictor.js';
-import type { Context } from '../context.js';
+import type { Evictor } from '../cache/evictor.js';
+import type { Context } from '../cache/context.js';
 import type { Place } from '../filesystem.js';
-import type { Mirror } from './mirror.js';
+import type { Mirror } from './metadata-cache.js';
 
 /** How long, in milliseconds, each kind of thing is believed after the server confirmed it. */
 export interface Trust {

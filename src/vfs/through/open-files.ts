@@ -2,11 +2,11 @@ import { isFile } from '../../base/attributes.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { sizeOf } from '../../store/nodes.js';
-import type { Context } from '../context.js';
+import type { Context } from '../cache/context.js';
 import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
 import { interruptibly } from './interruption.js';
 import type { Lookups, Trust } from './lookups.js';
-import { couldBeUnchanged, mayBeSynthetic, type Mirror } from './mirror.js';
+import { couldBeUnchanged, mayBeSynthetic, type Mirror } from './metadata-cache.js';
 
 export interface OpenFile {
   ino: number;

@@ -7,8 +7,8 @@ import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
 import { ROOT_INO } from '../../store/nodes.js';
-import { Cache, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache.js';
-import type { OpenConflict } from '../conflict-desk.js';
+import { Cache, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
+import type { OpenConflict } from '../journaled/conflicts/resolver.js';
 import {
   type Caller,
   type ChangeRequest,
@@ -21,13 +21,13 @@ import {
   type WriteOptions,
   type XattrCondition,
 } from '../filesystem.js';
-import { WrongExport } from '../follower.js';
-import { offerEntries } from '../cached.js';
-import { Durability } from './durability.js';
-import { Edits } from './edits.js';
+import { WrongExport } from '../journaled/follower.js';
+import { offerEntries } from '../cache/cached-reads.js';
+import { Durability } from './flusher.js';
+import { Edits } from './metadata-calls.js';
 import { exportName } from './export-name.js';
 import { Lookups, type Trust } from './lookups.js';
-import { mayBeSynthetic, Mirror } from './mirror.js';
+import { mayBeSynthetic, Mirror } from './metadata-cache.js';
 import { OpenFiles } from './open-files.js';
 import { Transfers } from './transfers.js';
 

@@ -3,13 +3,13 @@ import { FsError } from '../../base/errors.js';
 import type { ForeignServer } from '../../remote/foreign.js';
 import { BLOCK_BYTES } from '../../store/extents.js';
 import { sizeOf } from '../../store/nodes.js';
-import type { Context } from '../context.js';
-import type { Evictor } from '../evictor.js';
+import type { Context } from '../cache/context.js';
+import type { Evictor } from '../cache/evictor.js';
 import type { Caller, WriteOptions } from '../filesystem.js';
-import { readHeld } from '../cached.js';
+import { readHeld } from '../cache/cached-reads.js';
 import { interruptibly } from './interruption.js';
 import type { Lookups, Trust } from './lookups.js';
-import { mayBeSynthetic, type Mirror } from './mirror.js';
+import { mayBeSynthetic, type Mirror } from './metadata-cache.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;

@@ -1,0 +1,185 @@
+import { validate as isUuid } from 'uuid';
+import { Reader } from '../../base/bytes.js';
+import { FsError } from '../../base/errors.js';
+import { decode, encode, type Layout } from '../../base/layout.js';
+import {
+  CACHES_FOLDER,
+  DROPPED_FILE,
+  FETCH_FILE,
+  IDENTITY_FILE,
+  JOURNAL_FILE,
+  OBJECTS_FOLDER,
+  LEASE_FILE,
+  OPERATIONS_FILE,
+  WATCH_FILE,
+} from '../../journal/control-tree.js';
+import { batchLayout, droppedLayout } from '../../journal/operations.js';
+import { answerLayout, queryLayout } from '../../journal/queries.js';
+import { leaseReplyLayout, leaseRequestLayout } from '../../journal/leases.js';
+import { pack, unpack } from '../../journal/packing.js';
+import { changesLayout, watchRequestLayout } from '../../journal/watching.js';
+import {
+  helloLayout,
+  journalMessageLayout,
+  type Preamble,
+  PREAMBLE_GUARD,
+  PREAMBLE_OFFSET,
+  preambleLayout,
+} from '../../journal/stream.js';
+import { IOHDRSZ, MAX_MSIZE } from '../../styx/constants.js';
+import type { OpenFile, ServedNode } from '../../styx/server/service.js';
+import { sessionEnded } from '../jobs/job-runner.js';
+import { type ExportContext, ExportNode } from './export-node.js';
+import { Diverged } from '../session/handshake.js';
+import type { Peer } from '../peer.js';
+import type { Session, Sessions } from '../session/sessions.js';
+import { type Synthetic, SyntheticNode } from './synthetic-node.js';
+
+/** Caches read the identity file in one piece of 4 KiB. */
+const MAX_REASON_LENGTH = 800;
+
+/** Messages are never split across reads, and one that has been built cannot be put back. */
+function checkRoom(count: number): void {
+  if (count < MAX_MSIZE - IOHDRSZ) throw new FsError('EMSGSIZE', `this file is read with an msize of ${MAX_MSIZE}`);
+}
+
+function identityFile({ core, editor }: ExportContext): Synthetic {
+  const open = (): OpenFile => {
+    const identity = {
+      ...core.identity,
+      readOnly: editor.isReadOnly,
+      unavailable: core.unreachable?.slice(0, MAX_REASON_LENGTH),
+    };
+    const bytes = Buffer.from(`${JSON.stringify(identity)}\n`);
+    return { read: async (offset, count) => bytes.subarray(offset, offset + count) };
+  };
+  return { mode: 0o444, open };
+}
+
+/** The files of one cache on one connection. The others work only after a hello on the journal. */
+class CacheFiles {
+  readonly #sessions: Sessions;
+  readonly #uuid: string;
+  readonly #peer: Peer;
+  readonly #onThisConnection: Map<string, Session>;
+
+  constructor(sessions: Sessions, uuid: string, peer: Peer, onThisConnection: Map<string, Session>) {
+    this.#peer = peer;
+    this.#sessions = sessions;
+    this.#uuid = uuid;
+    this.#onThisConnection = onThisConnection;
+  }
+
+  folder(): Synthetic {
+    const sink = (take: (session: Session, data: Buffer, offset: number) => Promise<void>): Synthetic => ({
+      mode: 0o200,
+      open: () => ({ write: async (offset, data) => take(this.#session(), data, offset).then(() => data.length) }),
+    });
+    return {
+      children: {
+        [JOURNAL_FILE]: { mode: 0o600, open: () => this.#journal() },
+        [FETCH_FILE]: this.#exchange(queryLayout, async ({ answers }, { query, mayDeflate }) => {
+          const answer = await answers.answer(query);
+          return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
+        }),
+        [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
+          encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
+        ),
+        [WATCH_FILE]: this.#exchange(watchRequestLayout, async (_, request, signal) =>
+          encode(changesLayout, await this.#sessions.watching.next(request, signal)),
+        ),
+        [OPERATIONS_FILE]: sink((session, data, stamp) =>
+          this.#sessions.accept(session, unpack(batchLayout, data)[0], stamp),
+        ),
+        [DROPPED_FILE]: sink((session, data) => this.#sessions.drop(session, decode(droppedLayout, data))),
+      },
+    };
+  }
+
+  #journal(): OpenFile {
+    let session: Session | undefined;
+    let preamble: Preamble | undefined;
+    let diverged: Diverged | undefined;
+    return {
+      mayBlock: true,
+      write: async (offset, data) => {
+        if (session) throw new FsError('EINVAL', 'a journal takes one hello');
+        if (offset === PREAMBLE_OFFSET && data.length >= 2 && data.readUInt16LE() === PREAMBLE_GUARD) {
+          preamble = preambleLayout.read(new Reader(data));
+          return data.length;
+        }
+        try {
+          session = await this.#sessions.open(this.#uuid, this.#peer, decode(helloLayout, data), preamble);
+          this.#onThisConnection.set(this.#uuid, session);
+        } catch (error) {
+          if (!(error instanceof Diverged)) throw error;
+          diverged = error;
+        }
+        return data.length;
+      },
+      read: async (offset, count, signal) => {
+        checkRoom(count);
+        if (!session && diverged) return encode(journalMessageLayout, { kind: 'diverged', durable: diverged.durable });
+        if (!session) throw sessionEnded();
+        return encode(journalMessageLayout, await session.feed.next(offset, signal));
+      },
+      close: async () => {
+        if (!session) return;
+        if (this.#onThisConnection.get(this.#uuid) === session) this.#onThisConnection.delete(this.#uuid);
+        await this.#sessions.close(session);
+      },
+    };
+  }
+
+  /** A file that takes a question with each write, and answers it at the next read. */
+  #exchange<Question>(
+    layout: Layout<Question>,
+    answer: (session: Session, question: Question, signal: AbortSignal) => Promise<Buffer>,
+  ): Synthetic {
+    const open = (): OpenFile => {
+      let asked: Question | undefined;
+      return {
+        mayBlock: (layout as unknown) !== queryLayout,
+        write: async (_, data) => {
+          // A question that fails to decode must not leave an earlier one to be answered in its place.
+          asked = undefined;
+          asked = decode(layout, data);
+          return data.length;
+        },
+        read: async (_, count, signal) => {
+          const question = asked;
+          asked = undefined;
+          checkRoom(count);
+          if (!question) throw new FsError('EINVAL', 'write a question first');
+          return answer(this.#session(), question, signal);
+        },
+      };
+    };
+    return { mode: 0o600, open };
+  }
+
+  #session(): Session {
+    const session = this.#onThisConnection.get(this.#uuid);
+    if (!session || session.isOver) throw sessionEnded();
+    return session;
+  }
+}
+
+/** The control tree for one connection. */
+export function controlTree(context: ExportContext, sessions: Sessions): ServedNode {
+  const onThisConnection = new Map<string, Session>();
+  return new SyntheticNode({
+    children: {
+      [IDENTITY_FILE]: identityFile(context),
+      [OBJECTS_FOLDER]: {
+        children: {},
+        find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? ExportNode.withId(context, Number(name)) : undefined),
+      },
+      [CACHES_FOLDER]: {
+        children: {},
+        find: (name) =>
+          isUuid(name) ? new CacheFiles(sessions, name, context.peer, onThisConnection).folder() : undefined,
+      },
+    },
+  });
+}

@@ -1,0 +1,289 @@
+import { isFile, isFolder, typeOf } from '../../base/attributes.js';
+import { FsError, hasCode } from '../../base/errors.js';
+import { NO_NAME } from '../../base/names.js';
+import {
+  changesContent,
+  changesNothing,
+  nodesOf,
+  type Operation,
+  type OperationOf,
+  type Outcome,
+  placesOf,
+  type RefusalReason,
+  type Shipment,
+  subjectsOf,
+} from '../../journal/operations.js';
+import type { Core } from '../jobs/job-runner.js';
+import type { Editor, Entry } from './editor.js';
+import { explains, type Intent, recordIntent } from './intent.js';
+import type { Located } from '../tracking/reconciler.js';
+import type { KnownObject } from '../state/catalog.js';
+import { type Cause, seenBy } from '../tracking/versions.js';
+
+export class Refused extends Error {
+  constructor(readonly reason: RefusalReason) {
+    super(reason);
+  }
+}
+
+export type Creation = Extract<Outcome, { kind: 'created' }>;
+
+/**
+ * Carries out one operation of a cache, if what it was based on still holds, and throws `Refused` if not.
+ * Each is safe to repeat after a crash, but for a creation, which `recover` settles.
+ */
+export class Applier {
+  readonly #core: Core;
+  readonly #editor: Editor;
+  readonly #cache: number;
+  readonly #shipment: Shipment;
+  readonly #creations: ReadonlyMap<number, Creation>;
+
+  /** `creations` are those whose ids the cache may not have heard yet, by its inode number. */
+  constructor(core: Core, editor: Editor, cache: number, shipment: Shipment, creations: ReadonlyMap<number, Creation>) {
+    this.#core = core;
+    this.#editor = editor;
+    this.#cache = cache;
+    this.#shipment = shipment;
+    this.#creations = creations;
+  }
+
+  /** Whether the operation would build on another cache's change that a power cut could still take back. */
+  get buildsOnUnflushed(): boolean {
+    const { operation } = this.#shipment;
+    const isOthers = (node: number, name = NO_NAME): boolean =>
+      this.#core.durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
+    return (
+      !changesNothing(operation) &&
+      (nodesOf(operation).some((node) => isOthers(node)) ||
+        placesOf(operation).some(({ folder, name }) => isOthers(folder, name)))
+    );
+  }
+
+  async apply(): Promise<Creation | undefined> {
+    const { operation, data } = this.#shipment;
+    const editor = this.#editor;
+    if (operation.kind === 'create') return this.#create(operation);
+    if (operation.kind === 'link') await this.#link(operation);
+    else if (operation.kind === 'remove') await this.#remove(operation);
+    else if (operation.kind === 'rename') await this.#rename(operation);
+    else if (operation.kind === 'recheckEntry') await this.#recheck(operation);
+    else if (operation.kind !== 'recheckNode' && operation.kind !== 'sync') {
+      const subject = await this.#subject(operation);
+      if (operation.kind === 'change') await editor.change(subject, operation.changes);
+      else if (operation.kind === 'setXattr') await editor.setXattr(subject, operation.name, operation.value);
+      else if (operation.kind === 'copy') await this.#copy(subject, operation);
+      else if (data.length > 0) await editor.write(subject, operation.offset, data, { mtime: operation.time });
+    }
+    return undefined;
+  }
+
+  /**
+   * The cache ignores news of whatever it has unsent work for, so each operation, whatever came of it,
+   * puts all that it names into the journal again.
+   */
+  echo(): void {
+    const { state } = this.#core;
+    const note = (node: number, name = NO_NAME): void => {
+      const id = this.#idOf(node);
+      if (id === 0) return;
+      state.caches.addInterest(this.#cache, id, name !== NO_NAME);
+      state.logChange(id, name);
+    };
+    for (const { folder, name } of placesOf(this.#shipment.operation)) note(folder, name);
+    for (const node of subjectsOf(this.#shipment.operation)) {
+      note(node);
+      const names = this.#bindingOf(node)?.isUnlinked ? state.catalog.placesOf(this.#idOf(node)) : [];
+      for (const { folder, name } of names) state.logChange(folder, name);
+    }
+  }
+
+  /** Credits the cache with whatever its operation did before the controller died, so that no conflict is invented. */
+  async recover(intent: Intent): Promise<Creation | undefined> {
+    const { operation } = this.#shipment;
+    const { locator, observer } = this.#core;
+    if (operation.kind === 'create') return this.#recoverCreation(operation);
+    const own: Cause = { cache: this.#cache, content: changesContent(operation) ? 'changed' : 'untouched' };
+    const causeFor = async (node: Located['node'] | undefined): Promise<Cause | undefined> => {
+      const key = (await node?.stat())?.key;
+      const subject = subjectsOf(operation)
+        .map((named) => this.#known(named))
+        .find((known) => known?.key === key);
+      return node && subject && (await explains(intent, subject.metadata.attributes, node)) ? own : undefined;
+    };
+    for (const place of placesOf(operation).reverse()) {
+      const folder = await locator.find(this.#idOf(place.folder));
+      const node = await folder?.node.child(place.name);
+      try {
+        if (folder) await observer.observeChild(folder.id, place.name, node, { cause: await causeFor(node) });
+      } finally {
+        node?.close();
+      }
+    }
+    for (const node of subjectsOf(operation)) {
+      const subject = await locator.find(this.#idOf(node));
+      // If someone else got there first, the operation was about to be refused, and must be again.
+      if (subject && this.#isCurrent(node)) await observer.observe(subject, await causeFor(subject.node));
+    }
+    return undefined;
+  }
+
+  async #recoverCreation(operation: OperationOf<'create'>): Promise<Creation | undefined> {
+    const folder = await this.#core.locator.find(this.#idOf(operation.folder));
+    const node = await folder?.node.child(operation.name);
+    if (!folder || !node) return undefined;
+    const { key, attributes } = await node.stat().finally(() => node.close());
+    const untouched =
+      typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
+    if (!untouched || this.#core.state.catalog.withKey(key)) return undefined;
+    if (attributes.mtime !== operation.time)
+      await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
+    const created = await this.#core.observer.observeEntry(folder, operation.name, {
+      cause: { cache: this.#cache, content: 'untouched' },
+    });
+    return created && this.#creation(operation, created, isFolder(attributes.mode));
+  }
+
+  async #create(operation: OperationOf<'create'>): Promise<Creation> {
+    const { entry, found } = await this.#destination(operation.folder, operation.name);
+    if (found && isFolder(found.metadata.attributes.mode) && isFolder(operation.what.mode))
+      return this.#creation(operation, found, true);
+    if (found) throw new Refused('taken');
+    this.#recordIntent();
+    return this.#creation(
+      operation,
+      await refusingTaken(this.#editor.create(entry, operation.what, operation.time)),
+      false,
+    );
+  }
+
+  #creation({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
+    const folder = isFolder(metadata.attributes.mode);
+    if (folder && !merged) this.#core.observer.markKnown(id, 'all');
+    this.#core.state.caches.addInterest(this.#cache, id, folder);
+    return { kind: 'created', sequence: this.#shipment.sequence, node, id, merged };
+  }
+
+  async #link(operation: OperationOf<'link'>): Promise<void> {
+    const { entry, found } = await this.#destination(operation.folder, operation.name);
+    if (found?.id === this.#idOf(operation.node)) return;
+    if (found) throw new Refused('taken');
+    await refusingTaken(this.#editor.link(entry, await this.#subject(operation)));
+  }
+
+  async #remove(operation: OperationOf<'remove'>): Promise<void> {
+    const folder = await this.#core.locator.find(this.#idOf(operation.folder));
+    const found = folder && (await this.#core.observer.observeEntry(folder, operation.name));
+    if (!folder || !found) return;
+    if (found.id !== this.#idOf(operation.node)) throw new Refused('moved');
+    if (!this.#isCurrent(operation.node)) throw new Refused('changed');
+    const subject = await this.#subject(operation);
+    if (this.#isInUse(operation.node)) await subject.node.keepReadable?.();
+    await this.#editor.unlink({ folder, name: operation.name }, subject);
+    this.#holdIfInUse(operation.node, subject);
+  }
+
+  async #rename(operation: OperationOf<'rename'>): Promise<void> {
+    const { locator, observer } = this.#core;
+    const id = this.#idOf(operation.node);
+    const { entry: to, found: inTheWay } = await this.#destination(operation.toFolder, operation.toName);
+    const folder = await locator.find(this.#idOf(operation.folder));
+    const source = folder && (await observer.observeEntry(folder, operation.name));
+    if (!folder || source?.id !== id) {
+      if (inTheWay?.id === id) return;
+      throw new Refused((await locator.find(id)) ? 'moved' : 'gone');
+    }
+    if (this.#bindingOf(operation.node)?.isSuperseded && !this.#isCurrent(operation.node)) throw new Refused('changed');
+    const { replaced = 0 } = operation;
+    if (inTheWay && (inTheWay.id !== this.#idOf(replaced) || !this.#isCurrent(replaced))) throw new Refused('taken');
+    const victim = inTheWay && (await locator.find(inTheWay.id));
+    if (this.#isInUse(replaced)) await victim?.node.keepReadable?.();
+    this.#recordIntent();
+    await refusingTaken(this.#editor.rename({ folder, name: operation.name }, to, victim));
+    if (victim) this.#holdIfInUse(replaced, victim);
+  }
+
+  async #copy(subject: Located, { sourceId, length }: OperationOf<'copy'>): Promise<void> {
+    const source = await this.#core.locator.find(sourceId, this.#cache);
+    if (!source) throw new FsError('ESTALE');
+    await this.#editor.copy(subject, source, length);
+  }
+
+  async #recheck({ folder, name }: OperationOf<'recheckEntry'>): Promise<void> {
+    const located = await this.#core.locator.find(this.#idOf(folder));
+    if (located) await this.#core.observer.observeEntry(located, name);
+  }
+
+  async #destination(
+    folderNode: number,
+    name: Entry['name'],
+  ): Promise<{ entry: Entry; found: KnownObject | undefined }> {
+    const folder = await this.#core.locator.find(this.#idOf(folderNode));
+    if (!folder) throw new Refused('folderGone');
+    await this.#core.observer.observe(folder);
+    return { entry: { folder, name }, found: await this.#core.observer.observeEntry(folder, name) };
+  }
+
+  /** Finds the object, checks that the operation may go ahead, and records that it is about to. */
+  async #subject(operation: Extract<Operation, { node: number }>): Promise<Located> {
+    const subject = await this.#core.locator.find(this.#idOf(operation.node), this.#cache);
+    if (!subject) throw new Refused('gone');
+    await this.#core.observer.observe(subject);
+    if (changesContent(operation) && !this.#isCurrent(operation.node)) {
+      if (!this.#isUnderRecordLock(operation)) throw new Refused('changed');
+      // The cache is about to hear of the other change, and to drop the bytes of this write with the rest.
+      this.#core.durability.flushBeforeReply();
+    }
+    this.#recordIntent();
+    return subject;
+  }
+
+  #isUnderRecordLock(operation: Operation): boolean {
+    if (operation.kind !== 'write') return false;
+    const { node, offset, length } = operation;
+    return this.#core.outside.isReserved(this.#idOf(node), this.#cache, { start: offset, end: offset + length });
+  }
+
+  #recordIntent(): void {
+    this.#editor.checkWritable();
+    recordIntent(this.#core, this.#cache, this.#shipment);
+  }
+
+  #holdIfInUse(node: number, object: Located): void {
+    if (this.#isInUse(node) && !this.#core.state.catalog.isNamed(object.id))
+      this.#core.locator.hold(object, this.#cache);
+  }
+
+  #isInUse(node: number): boolean {
+    return this.#bindingOf(node)?.inUse === true;
+  }
+
+  #bindingOf(node: number): Shipment['bindings'][number] | undefined {
+    return this.#shipment.bindings.find((binding) => binding.node === node);
+  }
+
+  /** 0 if the object has none. */
+  #idOf(node: number): number {
+    return this.#bindingOf(node)?.id || (this.#creations.get(node)?.id ?? 0);
+  }
+
+  #known(node: number): KnownObject | undefined {
+    return this.#core.state.catalog.get(this.#idOf(node));
+  }
+
+  /** Whether nobody else has changed the content since the version that the cache holds. */
+  #isCurrent(node: number): boolean {
+    const object = this.#known(node);
+    if (!object || !isFile(object.metadata.attributes.mode)) return true;
+    return seenBy(this.#cache, object.content) === this.#bindingOf(node)?.epoch;
+  }
+}
+
+/** The name can still be taken between the look and the call. */
+async function refusingTaken<T>(work: Promise<T>): Promise<T> {
+  try {
+    return await work;
+  } catch (error) {
+    throw hasCode(error, 'EEXIST', 'ENOTEMPTY') ? new Refused('taken') : error;
+  }
+}

@@ -1,0 +1,240 @@
+import {
+  type AttributeChanges,
+  isFile,
+  isFolder,
+  isSymlink,
+  type NewObject,
+  PERMISSION_BITS,
+  privilegeBits,
+  S_ISGID,
+} from '../../base/attributes.js';
+import { MiB, type Range } from '../../base/bytes.js';
+import { sleep } from '../../base/clock.js';
+import { FsError, unless } from '../../base/errors.js';
+import { entryKey, type Name, NO_NAME } from '../../base/names.js';
+import { checkChanges, permittedObject } from '../../journal/identity.js';
+import { progressMark } from '../../journal/progress-mark.js';
+import type { TreeFile } from '../../tree/tree.js';
+import type { Core } from '../jobs/job-runner.js';
+import type { Peer } from '../peer.js';
+import type { Located } from '../tracking/reconciler.js';
+import type { KnownObject } from '../state/catalog.js';
+import { type Cause, NO_CACHE } from '../tracking/versions.js';
+
+export interface Entry {
+  folder: Located;
+  name: Name;
+}
+
+interface Touched {
+  entries?: Entry[];
+  objects?: (Located | undefined)[];
+  content?: Range;
+}
+
+const ZEROS = Buffer.alloc(MiB);
+
+/** Changes the tree for one cache, or for stock clients, and journals the result. Call it within a job of the core. */
+export class Editor {
+  readonly isReadOnly: boolean;
+
+  readonly #core: Core;
+  readonly #cache: number;
+
+  constructor(core: Core, cache: number, peer: Peer) {
+    this.isReadOnly = core.identity.readOnly || peer.readOnly;
+    this.#core = core;
+    this.#cache = cache;
+  }
+
+  async create(entry: Entry, what: NewObject, time?: bigint): Promise<KnownObject> {
+    const { folder, name } = entry;
+    const permitted = permittedObject(this.#core.identity, what);
+    await this.#edit({ entries: [entry] }, async () => {
+      await folder.node.create(name, permitted);
+      try {
+        await this.finishCreating(entry, what, time);
+      } catch (error) {
+        await folder.node.unlink(name, isFolder(what.mode));
+        throw error;
+      }
+    });
+    const { catalog } = this.#core.state;
+    const created = catalog.get(catalog.entry(folder.id, name) ?? 0);
+    if (!created) throw new FsError('ENOENT');
+    // Other kinds of object cannot be opened, and reach the disk with their folder.
+    if (isFile(what.mode) || isFolder(what.mode)) this.#core.durability.unflushed.noteObject(created.id);
+    return created;
+  }
+
+  /** Gives a new object its owner, its time, and the mode that the umask may have cut. */
+  async finishCreating({ folder, name }: Entry, what: NewObject, time?: bigint): Promise<void> {
+    const { mode, uid, gid } = permittedObject(this.#core.identity, what);
+    const node = await folder.node.child(name);
+    if (!node) throw new FsError('ENOENT');
+    try {
+      const made = (await node.stat()).attributes;
+      const wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
+      // A server that is not root, or a filesystem without Unix modes, refuses these. The file is of use all the same.
+      if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid)
+        await unless(['EPERM'], node.change({ uid, gid }));
+      if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS))
+        await unless(['EPERM'], node.change({ mode: wanted }));
+      await unless(['EPERM'], node.change({ atime: time, mtime: time }));
+    } finally {
+      node.close();
+    }
+  }
+
+  link(entry: Entry, existing: Located): Promise<void> {
+    return this.#edit({ entries: [entry], objects: [existing] }, () =>
+      entry.folder.node.link(entry.name, existing.node),
+    );
+  }
+
+  unlink(entry: Entry, object: Located): Promise<void> {
+    const folder = isFolder(this.#known(object).metadata.attributes.mode);
+    return this.#edit({ entries: [entry], objects: [object] }, () => entry.folder.node.unlink(entry.name, folder));
+  }
+
+  /** Without `replaced`, it fails if the new name exists. */
+  rename(from: Entry, to: Entry, replaced: Located | undefined): Promise<void> {
+    return this.#edit({ entries: [to, from], objects: [replaced] }, () =>
+      from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
+    );
+  }
+
+  /** Through `file` if the writer has one open. */
+  write(object: Located, offset: number, data: Buffer, options: { mtime?: bigint; file?: TreeFile }): Promise<void> {
+    const { size } = this.#known(object).metadata.attributes;
+    const end = offset + data.length;
+    const content = { start: Math.min(offset, size), end };
+    return this.#editContent(object, content, Math.max(size, end), options.file, async (file) => {
+      await this.#dating(object, { mtime: options.mtime }, () => file.write(offset, data));
+    });
+  }
+
+  async copy(object: Located, source: Located, length: number): Promise<void> {
+    const from = await source.node.open({ read: true, asOwner: true });
+    try {
+      await this.#editContent(object, { start: 0, end: length }, length, undefined, async (file) => {
+        await file.truncate(length);
+        for (let offset = 0; offset < length; offset += MiB) {
+          const data = await from.read(offset, Math.min(MiB, length - offset));
+          if (data.length === 0) break;
+          if (!data.equals(ZEROS.subarray(0, data.length))) await file.write(offset, data);
+          await sleep(this.#core.clock, 0);
+        }
+      });
+    } finally {
+      from.close();
+    }
+  }
+
+  async change(object: Located, { size, ...changes }: AttributeChanges, file?: TreeFile): Promise<void> {
+    const current = this.#known(object).metadata.attributes;
+    checkChanges(this.#core.identity, current, changes);
+    const { mode, uid, gid, atime, mtime } = changes;
+    if (size === undefined) return this.#edit({ objects: [object] }, () => object.node.change(changes));
+    const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
+    return this.#editContent(object, content, size, file, async (opened) => {
+      await this.#dating(object, { atime, mtime }, () => opened.truncate(size));
+      await object.node.change({ mode, uid, gid });
+    });
+  }
+
+  setXattr(object: Located, name: Name, value: Buffer | undefined): Promise<void> {
+    return this.#edit({ objects: [object] }, () => object.node.setXattr(name, value));
+  }
+
+  checkWritable(): void {
+    if (this.isReadOnly) throw new FsError('EROFS');
+  }
+
+  #known({ id }: Located): KnownObject {
+    const object = this.#core.state.catalog.get(id);
+    if (!object) throw new FsError('ESTALE');
+    return object;
+  }
+
+  /** Changes the content, and gives the file its times. Only an owner may choose those: for others the server's stand. */
+  async #dating(
+    object: Located,
+    times: { atime?: bigint; mtime?: bigint },
+    change: () => Promise<void>,
+  ): Promise<void> {
+    const { node } = object;
+    let { atime } = times;
+    if (times.mtime !== undefined && this.#cache !== NO_CACHE && this.#core.tree.sync) {
+      atime ??= this.#known(object).metadata.attributes.atime;
+      await unless(['EPERM'], node.change({ atime: progressMark(times.mtime, this.#core.clock.stamp()) }));
+    }
+    await change().catch(async (error: unknown) => {
+      // The failed change has the error to tell. This only takes the mark off again.
+      await node.change({ atime }).catch(() => undefined);
+      throw error;
+    });
+    await unless(['EPERM'], node.change({ atime, mtime: times.mtime }));
+  }
+
+  #noteAuthor(id: number, name = NO_NAME): void {
+    if (this.#cache !== NO_CACHE) this.#core.durability.unflushed.noteAuthor(id, name, this.#cache);
+  }
+
+  async #editContent(
+    object: Located,
+    content: Range,
+    expectedSize: number,
+    given: TreeFile | undefined,
+    work: (file: TreeFile) => Promise<void>,
+  ): Promise<void> {
+    const { mode } = this.#known(object).metadata.attributes;
+    if (!isFile(mode)) throw new FsError(isFolder(mode) ? 'EISDIR' : 'EINVAL');
+    const edited = await this.#edit({ objects: [object], content }, async () => {
+      const file = given ?? (await object.node.open({ write: true, asOwner: this.#cache !== NO_CACHE }));
+      try {
+        // The kernel leaves these bits alone when root writes.
+        if (privilegeBits(mode) && !this.#core.identity.trustIds) {
+          await unless(['EPERM'], object.node.change({ mode: mode & ~privilegeBits(mode) }));
+        }
+        await work(file);
+      } finally {
+        if (!given) file.close();
+      }
+    }).then(() => this.#known(object));
+    if (edited.metadata.attributes.size !== expectedSize)
+      await this.#core.observer.observe(object, { cache: NO_CACHE, content: 'changed' });
+  }
+
+  /** A failed edit may have had part of its effect, so it is observed like any other. */
+  async #edit({ entries = [], objects = [], content }: Touched, work: () => Promise<void>): Promise<void> {
+    this.checkWritable();
+    try {
+      await work();
+    } finally {
+      const { observer, outside, durability } = this.#core;
+      const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
+      const subjects = objects.filter((object) => object !== undefined);
+      for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
+      durability.flushSoon();
+      outside.discardOwn(
+        subjects.map(({ id }) => id),
+        entries.map(({ folder, name }) => entryKey(folder.id, name)),
+      );
+      for (const { folder, name } of entries) {
+        const named = await observer.observeEntry(folder, name, { cause });
+        this.#noteAuthor(folder.id, name);
+        if (named) this.#noteAuthor(named.id);
+      }
+      for (const object of subjects) {
+        const { nlink } = (await observer.observe(object, cause)).metadata.attributes;
+        if (nlink === 0) durability.unflushed.forgetObject(object.id);
+        this.#noteAuthor(object.id);
+      }
+      for (const { folder } of entries) await observer.observe(folder, cause);
+      for (const { id } of this.#core.tree.reusesKeys && entries.length > 0 ? subjects : []) {
+        if (this.#core.state.catalog.get(id)?.metadata.attributes.nlink === 0) this.#core.state.catalog.retireKey(id);
+      }
+    }
+  }
+}

@@ -1,0 +1,161 @@
+import { isAnswer, toFsError } from '../../base/errors.js';
+import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
+import { Applier, type Creation, Refused } from './applier.js';
+import { confirm } from '../session/handshake.js';
+import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { Editor } from './editor.js';
+import { unfinishedIntent } from './intent.js';
+import { KEYLESS, type Peer } from '../peer.js';
+import type { KnownCache } from '../state/caches.js';
+
+function refusalOf(error: unknown, sequence: number): Outcome {
+  if (error instanceof Refused) return { kind: 'refused', sequence, reason: error.reason, errno: 0 };
+  if (!isAnswer(error)) throw error;
+  return { kind: 'refused', sequence, reason: 'denied', errno: toFsError(error).errno };
+}
+
+/** Takes in one cache's batches, so that each operation has its effect once, and in order. */
+export class Intake {
+  readonly #core: Core;
+  readonly #editor: Editor;
+  readonly #cache: number;
+  readonly #creations = new Map<number, Creation>();
+  #stopped = false;
+  /** That of the batch being applied. An intent does not record it. */
+  #stamp = UNKNOWN_STAMP;
+
+  /** Call it within a job of the core. */
+  constructor(core: Core, cache: number, peer: Peer) {
+    this.#core = core;
+    this.#editor = new Editor(core, cache, peer);
+    this.#cache = cache;
+    for (const outcome of core.state.caches.outcomes(cache, 0)) this.#remember(outcome);
+  }
+
+  /** Settles the operation that was running when the last controller died, if one was. */
+  static async recover(core: Core): Promise<void> {
+    const intent = unfinishedIntent(core);
+    const cache = intent && core.state.caches.get(intent.cache);
+    // After a power cut the intent may be long outdated, and a cache that holds a token recovers by itself.
+    const isLeftToCache = cache && cache.token !== '' && cache.verifier !== core.durability.verifier;
+    if (intent && cache && !isLeftToCache) {
+      const intake = new Intake(core, intent.cache, KEYLESS);
+      const applier = intake.#applierFor(intent.shipment);
+      const creation = await applier.recover(intent).catch((error: unknown) => {
+        if (!isAnswer(error)) throw error;
+        core.log.warn({ err: error }, 'could not look into the operation that was cut short');
+      });
+      if (creation) intake.#conclude(applier, intent.shipment, creation);
+    }
+    core.state.intent = undefined;
+  }
+
+  /** No further operation is applied, even of a batch that has begun. */
+  stop(): void {
+    this.#stopped = true;
+  }
+
+  /** With `flush`, nobody hears of the batch before it is on the disk. */
+  async accept({ acknowledged, shipments }: Batch, stamp: number, flush: boolean): Promise<void> {
+    this.#stamp = stamp;
+    try {
+      let next = 0;
+      do {
+        const halted = await this.#core.run(async () => {
+          if (this.#acknowledge(acknowledged)) return true;
+          if (flush) this.#core.durability.flushBeforeReply();
+          for (
+            let shipment = shipments[next];
+            shipment && shipment.operation.kind !== 'sync';
+            shipment = shipments[++next]
+          ) {
+            if (!(await this.#apply(shipment))) return true;
+          }
+          return false;
+        });
+        const sync = shipments[next++];
+        if (halted || (sync && !(await this.#sync(sync)))) return;
+      } while (next < shipments.length);
+    } catch (error) {
+      // Later batches are already on their way, and must not be applied without this one.
+      this.stop();
+      throw error;
+    }
+  }
+
+  /** Returns true if the cache had not heard of a refusal when it sent the batch. */
+  #acknowledge(acknowledged: number): boolean {
+    const cache = confirm(this.#core, this.#progress());
+    if (acknowledged > cache.acknowledged) {
+      this.#core.state.caches.save({ ...cache, acknowledged });
+      this.#core.state.caches.discardOutcomes(this.#cache, acknowledged);
+      for (const [node, { sequence }] of this.#creations) if (sequence <= acknowledged) this.#creations.delete(node);
+    }
+    return cache.refused > acknowledged;
+  }
+
+  async #apply(shipment: Shipment): Promise<boolean> {
+    if (shipment.sequence <= this.#progress().applied) return true;
+    const { outside, locator, durability } = this.#core;
+    const applier = this.#applierFor(shipment);
+    if (applier.buildsOnUnflushed) {
+      await durability.flushWithinJob();
+      locator.closeAll();
+      this.#progress();
+    }
+    await outside.settle();
+    const outcome = await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence));
+    locator.closeAll();
+    // The cache rewrites its log after these, or could not repeat them, so nothing before them may stay in doubt.
+    if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)
+      durability.flushBeforeReply();
+    return this.#conclude(applier, shipment, outcome);
+  }
+
+  async #sync(shipment: Shipment): Promise<boolean> {
+    await this.#core.checkRoot();
+    const outcome = await this.#core.durability
+      .sync()
+      .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
+    return this.#core.run(
+      () =>
+        shipment.sequence <= this.#progress().applied ||
+        this.#conclude(this.#applierFor(shipment), shipment, outcome ?? undefined),
+    );
+  }
+
+  /** Returns false after a refusal. */
+  #conclude(applier: Applier, { sequence, operation }: Shipment, outcome: Outcome | undefined): boolean {
+    const { state, durability } = this.#core;
+    const cache = state.caches.get(this.#cache) as KnownCache;
+    const refused = outcome?.kind === 'refused';
+    if (outcome) state.caches.addOutcome(this.#cache, outcome);
+    if (outcome) this.#remember(outcome);
+    applier.echo();
+    const isDurable = changesNothing(operation) && cache.durable === cache.applied;
+    state.caches.save({
+      ...cache,
+      applied: sequence,
+      durable: isDurable ? sequence : cache.durable,
+      refused: refused ? sequence : cache.refused,
+      stamp: this.#stamp,
+    });
+    if (!isDurable) durability.flushSoon();
+    state.intent = undefined;
+    return !refused;
+  }
+
+  #remember(outcome: Outcome): void {
+    if (outcome.kind === 'created') this.#creations.set(outcome.node, outcome);
+  }
+
+  #progress(): KnownCache {
+    const cache = this.#core.state.caches.get(this.#cache);
+    if (!cache || this.#stopped) throw sessionEnded();
+    return cache;
+  }
+
+  #applierFor(shipment: Shipment): Applier {
+    return new Applier(this.#core, this.#editor, this.#cache, shipment, this.#creations);
+  }
+}

@@ -1,0 +1,191 @@
+import { LRUCache } from 'lru-cache';
+import { isFile, isFolder } from '../../base/attributes.js';
+import { KiB, NO_BYTES } from '../../base/bytes.js';
+import { FsError, isAnswer, unless } from '../../base/errors.js';
+import { type Name, NO_NAME } from '../../base/names.js';
+import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
+import type { Answer, Query, QueryOf } from '../../journal/queries.js';
+import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
+import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import type { Located } from '../tracking/reconciler.js';
+import { goneRecord, Reporter } from './record-builder.js';
+import type { KnownObject } from '../state/catalog.js';
+import { isUnreadable, observeUnreadable } from '../tracking/unreadable.js';
+
+/** A lookup in a folder up to this size is answered with all of it, which also settles every later miss. */
+const SMALL_FOLDER_NAMES = 512;
+const SMALL_FOLDER_BYTES = 64 * KiB;
+/** Nobody has asked for the listing of a folder that is only looked up, so it must cost little. */
+const GUESSED_FOLDER_NAMES = 64;
+const SMALL_FILE_BYTES = 32 * KiB;
+/** Keeps one job short, since others wait for it. */
+const MAX_NAMES_PER_ANSWER = 2048;
+
+type Findings = Pick<Answer, 'record'> & Partial<Answer>;
+
+interface Listing {
+  after: Name;
+  contentBytes: number;
+  /** Limits the content to that of one name. */
+  contentOf?: Name;
+}
+
+function indexAfter(sorted: Name[], name: Name): number {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if ((sorted[middle] as Name) <= name) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+/** Answers one cache's queries. */
+export class Answers {
+  readonly #core: Core;
+  readonly #cache: number;
+  readonly #reporter: Reporter;
+  /** The names of folders whose listing has further pages. Names added meanwhile reach the cache by its journal. */
+  readonly #listings = new LRUCache<number, Name[]>({ max: 4 });
+
+  constructor(core: Core, cache: number) {
+    this.#core = core;
+    this.#cache = cache;
+    this.#reporter = new Reporter(core, cache);
+  }
+
+  answer(query: Query): Promise<Answer> {
+    const { state, locator } = this.#core;
+    return this.#core.run(async () => {
+      const cache = state.caches.get(this.#cache);
+      if (!cache) throw sessionEnded();
+      const located = await locator.find(query.id, this.#cache);
+      const findings = located ? await this.#look(located, query) : { record: goneRecord(query.id) };
+      return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
+    });
+  }
+
+  async #look(located: Located, query: Query): Promise<Findings> {
+    const object = await this.#core.observer.observe(located);
+    const { mode, size } = object.metadata.attributes;
+    if (query.kind === 'stat') return { record: this.#reporter.report(object) };
+    if (query.kind === 'read') {
+      if (!isFile(mode)) throw new FsError('EINVAL');
+      const length = Math.max(0, Math.min(query.length, MAX_PAYLOAD_BYTES, size - query.offset));
+      // The version is taken first: if the bytes are newer, the journal is about to say so.
+      return { record: this.#reporter.report(object), data: await this.#read(located, query.offset, length) };
+    }
+    if (!isFolder(mode)) throw new FsError('ENOTDIR');
+    this.#core.observer.markKnown(located.id, 'some');
+    if (query.kind === 'list') return this.#list(located, object, query);
+    const findings = await this.#lookup(located, object, query);
+    return { ...findings, below: query.contentBytes > 0 ? await this.#below(findings.record, query.name) : undefined };
+  }
+
+  /** The kernel asks for a path one name at a time, so this halves the waits on the way down. */
+  async #below(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
+    const { locator, observer } = this.#core;
+    const child = parent.entries?.find((entry) => entry.name === name)?.object;
+    const { mode = 0, size = 0 } = child?.state?.attributes ?? {};
+    if (!child || !isFolder(mode) || size > SMALL_FOLDER_BYTES) return undefined;
+    const listWhole = async (): Promise<ObjectRecord | undefined> => {
+      const folder = await locator.find(idOf(child));
+      if (!folder) return undefined;
+      const object = await observer.observe(folder);
+      observer.markKnown(folder.id, 'some');
+      const names = await folder.node.names();
+      if (names.length > GUESSED_FOLDER_NAMES) return undefined;
+      const { record, more } = await this.#list(folder, object, { after: NO_NAME, contentBytes: 0 }, names);
+      return more || boundOnEntries(parent) + boundOnEntries(record) > MAX_PAYLOAD_BYTES / 2 ? undefined : record;
+    };
+    // A folder that cannot be listed is found all the same, and fails when a program lists it.
+    return listWhole().catch((error: unknown) => {
+      if (!isAnswer(error)) throw error;
+      return undefined;
+    });
+  }
+
+  async #lookup(folder: Located, object: KnownObject, { name, contentBytes }: QueryOf<'lookup'>): Promise<Findings> {
+    const mayBeSmall = object.metadata.attributes.size <= SMALL_FOLDER_BYTES;
+    const names = mayBeSmall ? await unless(['EACCES'], folder.node.names()) : undefined;
+    if (names && names.length <= SMALL_FOLDER_NAMES) {
+      const whole = await this.#list(folder, object, { after: NO_NAME, contentBytes, contentOf: name }, names);
+      if (!whole.more) return whole;
+    }
+    const record = this.#reporter.report(object, true);
+    return { record: { ...record, entries: [await this.#entry(folder, name, contentBytes)] }, more: true };
+  }
+
+  async #list(
+    folder: Located,
+    object: KnownObject,
+    { after, contentBytes, contentOf }: Listing,
+    given?: Name[],
+  ): Promise<Findings> {
+    const names = (after !== NO_NAME && this.#listings.get(folder.id)) || (await this.#sortedNames(folder, given));
+    const record: ObjectRecord = this.#reporter.report(object, true);
+    const entries: EntryRecord[] = [];
+    let room = MAX_PAYLOAD_BYTES - SMALL_FILE_BYTES - boundOnBytes(record);
+    let contentRoom = contentBytes;
+    let next = indexAfter(names, after);
+    while (next < names.length && room > 0 && entries.length < MAX_NAMES_PER_ANSWER) {
+      const name = names[next++] as Name;
+      const entry = await this.#listedEntry(folder, name, (contentOf ?? name) === name ? contentRoom : 0);
+      entries.push(entry);
+      contentRoom -= entry.object?.content?.length ?? 0;
+      room -= boundOnBytes(entry.object, entry.name);
+    }
+    const more = next < names.length;
+    this.#listings.set(folder.id, more ? names : undefined);
+    if (!more) this.#core.observer.markKnown(folder.id, 'all');
+    return { record: { ...record, entries }, more };
+  }
+
+  /** With those that the catalog holds, so that it learns which of them are gone. */
+  async #sortedNames(folder: Located, given: Name[] | undefined): Promise<Name[]> {
+    const known = this.#core.state.catalog.entries(folder.id).map(({ name }) => name);
+    return [...new Set([...known, ...(given ?? (await folder.node.names()))])].sort();
+  }
+
+  /** A name that cannot be examined must neither fail the listing nor pass for missing. */
+  async #listedEntry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
+    const { observer, state } = this.#core;
+    try {
+      return await this.#entry(folder, name, contentRoom);
+    } catch (error) {
+      if (!isUnreadable(error)) throw error;
+      const object = await observeUnreadable(observer, state.catalog, { folder: folder.id, name }, { firstLook: true });
+      if (!object) throw error;
+      return { name, object: this.#reporter.report(object) };
+    }
+  }
+
+  async #entry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
+    const node = await folder.node.child(name);
+    try {
+      const found = await this.#core.observer.observeChild(folder.id, name, node, { firstLook: true });
+      if (!node || !found) return { name };
+      const object = this.#reporter.report(found);
+      const { mode, size } = found.metadata.attributes;
+      if (isFile(mode) && size > 0 && size <= Math.min(contentRoom, SMALL_FILE_BYTES)) {
+        // A file that cannot be read is listed all the same, and fails when a program reads it.
+        const content = await this.#read({ id: found.id, node }, 0, size).catch(() => undefined);
+        if (content?.length === size) object.content = content;
+      }
+      return { name, object };
+    } finally {
+      node?.close();
+    }
+  }
+
+  async #read({ id, node }: Located, offset: number, length: number): Promise<Buffer> {
+    const file = await node.open({ read: true });
+    try {
+      const data = await file.read(offset, length);
+      this.#core.mappedWrites.noteSent(id, offset, data);
+      return data;
+    } finally {
+      file.close();
+    }
+  }
+}

@@ -1,0 +1,160 @@
+import { isFolder } from '../../base/attributes.js';
+import { unless } from '../../base/errors.js';
+import { joinPath, type Name } from '../../base/names.js';
+import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
+import type { Change, Changes, WatchRequest } from '../../journal/watching.js';
+import type { Core } from '../jobs/job-runner.js';
+
+const WAIT_MS = 20_000;
+const CHANGES_PER_LOOK = 1024;
+/** A folder that arrives with more than this in it stands for the rest. */
+const MAX_BYTES_BELOW_NEW_FOLDER = MAX_PAYLOAD_BYTES / 4;
+
+type Found = Change & { id: number };
+
+const bytesOf = (changes: Change[]): number => changes.reduce((sum, { path }) => sum + 16 + path.length, 0);
+
+const isAtOrBelow = (path: Name, top: Name | undefined): boolean =>
+  top === undefined || path === top || path.startsWith(`${top}/`);
+
+/** Tells of the changes below a folder, from the journal. */
+export class Watching {
+  readonly #core: Core;
+
+  constructor(core: Core) {
+    this.#core = core;
+  }
+
+  /** Resolves once there is something to tell, or after a while with a later position. */
+  async next({ id, position, only }: WatchRequest, signal: AbortSignal): Promise<Changes> {
+    const core = this.#core;
+    const { state, clock } = core;
+    const at = (offset: number, changes: Change[] = [], isLost = false): Changes => ({
+      position: { journal: state.journal, offset },
+      isLost,
+      changes,
+    });
+    if (!position) await this.#follow(id, only);
+    const isLost = await core.run(() => {
+      const since = state.watches.since(id, only) ?? Infinity;
+      if (position && (position.offset < since || !state.canReplay(position.journal, position.offset, 0))) return true;
+      state.watches.touch(id, only, Math.min(since, state.head), clock.now());
+      return false;
+    });
+    if (!position || isLost) return at(state.head, [], isLost);
+
+    let { offset } = position;
+    for (const deadlineMs = clock.now() + WAIT_MS; !signal.aborted && clock.now() < deadlineMs;) {
+      const look = await core.run(() => this.#look(id, offset, only));
+      ({ offset } = look);
+      if (look.found.length > 0) return at(offset, await this.#withContents(look.found));
+      if (offset < state.head) continue;
+      const wake = (): void => core.moved.notify();
+      signal.addEventListener('abort', wake);
+      await core.moved.nextWithin(clock, deadlineMs - clock.now());
+      signal.removeEventListener('abort', wake);
+    }
+    return at(offset);
+  }
+
+  async #follow(folder: number, only: Name | undefined): Promise<void> {
+    const { catalog } = this.#core.state;
+    await this.#explore(folder, only === undefined);
+    const named = only && (await this.#core.run(() => catalog.get(catalog.entry(folder, only) ?? 0)));
+    if (named && isFolder(named.metadata.attributes.mode)) await this.#explore(named.id, true);
+  }
+
+  #look(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } {
+    const { state } = this.#core;
+    const { catalog } = state;
+    const rows = state.changesAfter(after, CHANGES_PER_LOOK);
+    const found = new Map<Name, Found>();
+    let room = MAX_PAYLOAD_BYTES / 2;
+    for (const { id, name, offset } of rows) {
+      const subject = catalog.get(name === '' ? id : (catalog.entry(id, name) ?? 0));
+      const folder = isFolder(subject?.metadata.attributes.mode ?? 0);
+      // A folder's times change with its names, which are told of themselves.
+      const places = name !== '' ? [{ folder: id, name }] : subject && !folder ? catalog.placesOf(id) : [];
+      for (const place of places) {
+        const path = this.#pathBelow(top, place.folder, place.name);
+        if (path === undefined || !isAtOrBelow(path, only) || (name === '' && found.has(path))) continue;
+        found.delete(path);
+        found.set(path, {
+          kind: name === '' ? 'changed' : subject ? 'added' : 'removed',
+          path,
+          isFolder: folder,
+          offset,
+          id: subject?.id ?? 0,
+        });
+        room -= 16 + path.length;
+      }
+      if (room < 0) return { found: [...found.values()], offset };
+    }
+    return {
+      found: [...found.values()],
+      offset: rows.length < CHANGES_PER_LOOK ? state.head : (rows.at(-1)?.offset ?? after),
+    };
+  }
+
+  #pathBelow(top: number, folder: number, name: Name): Name | undefined {
+    const names = [name];
+    for (let id = folder; id !== top;) {
+      const place = this.#core.state.catalog.placeOf(id);
+      if (!place) return undefined;
+      names.unshift(place.name);
+      id = place.folder;
+    }
+    return joinPath(names);
+  }
+
+  /** What was put into a new folder before the controller knew of it is in no record. */
+  async #withContents(found: Found[]): Promise<Change[]> {
+    const told = new Set(found.map(({ path }) => path));
+    const changes: Change[] = [];
+    let room = MAX_BYTES_BELOW_NEW_FOLDER;
+    for (const change of found) {
+      const below = change.kind === 'added' && change.isFolder ? await this.#explore(change.id, true) : [];
+      const added = below
+        .map((inner) => ({ ...inner, path: joinPath([change.path, inner.path]) }))
+        .filter(({ path }) => !told.has(path));
+      room -= bytesOf(added);
+      // Only the last of the lines of one record may carry its offset.
+      const lines = [change, ...(room >= 0 ? added : [])];
+      for (const [index, line] of lines.entries())
+        changes.push({ ...line, offset: change.offset - (index < lines.length - 1 ? 1 : 0) });
+      for (const { path } of added) told.add(path);
+    }
+    return changes;
+  }
+
+  /** Makes the controller follow a folder, and resolves to what is in it. Each folder is a job of its own. */
+  async #explore(top: number, deep: boolean): Promise<Found[]> {
+    const { locator, observer, state } = this.#core;
+    const found: Found[] = [];
+    const folders = [{ id: top, names: [] as Name[] }];
+    for (const { id, names } of folders) {
+      const visit = async (): Promise<void> => {
+        const folder = await locator.find(id);
+        if (!folder || (await observer.observe(folder)).known === 'all') return;
+        observer.markKnown(id, 'some');
+        for (const name of await folder.node.names()) await observer.observeEntry(folder, name, { firstLook: true });
+        observer.markKnown(id, 'all');
+      };
+      await this.#core.run(async () => {
+        await unless(['EACCES'], visit());
+        for (const entry of deep ? state.catalog.entries(id) : []) {
+          const folder = isFolder(state.catalog.get(entry.id)?.metadata.attributes.mode ?? 0);
+          found.push({
+            kind: 'added',
+            path: joinPath([...names, entry.name]),
+            isFolder: folder,
+            offset: 0,
+            id: entry.id,
+          });
+          if (folder) folders.push({ id: entry.id, names: [...names, entry.name] });
+        }
+      });
+    }
+    return found;
+  }
+}

@@ -1,0 +1,129 @@
+import type { Database, Statement } from '../../base/database.js';
+import { decode, encode } from '../../base/layout.js';
+import { type Outcome, outcomeLayout } from '../../journal/operations.js';
+
+/** A row of the table `caches`, where each field is explained. */
+export interface KnownCache {
+  number: number;
+  uuid: string;
+  since: number;
+  position: number;
+  applied: number;
+  acknowledged: number;
+  refused: number;
+  lastSeenMs: number;
+  keyId: string;
+  durable: number;
+  verifier: string;
+  token: string;
+  nextToken: string;
+  stamp: number;
+}
+
+const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
+  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp`;
+
+/** The caches that the controller follows: how far each has come, what it holds, and how its operations went. */
+export class CacheTable {
+  readonly #recent = new Map<number, KnownCache>();
+  readonly #database: Database;
+  readonly #advanceHead: () => number;
+  readonly #get: Statement<KnownCache>;
+  readonly #save: Statement;
+  readonly #unflushed: Statement<KnownCache>;
+  readonly #addInterest: Statement;
+  readonly #dropInterest: Statement;
+  readonly #addOutcome: Statement;
+  readonly #outcomes: Statement<Buffer>;
+  readonly #discardOutcomes: Statement;
+
+  constructor(database: Database, advanceHead: () => number) {
+    this.#database = database;
+    this.#advanceHead = advanceHead;
+    database.onRollback(() => this.#recent.clear());
+    this.#get = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE number = ?`);
+    this.#save = database.prepare(`
+      UPDATE caches SET position = @position, applied = @applied, acknowledged = @acknowledged, refused = @refused,
+        last_seen_ms = @lastSeenMs, durable = @durable, verifier = @verifier, token = @token, next_token = @nextToken,
+        stamp = @stamp WHERE number = @number`);
+    this.#unflushed = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE durable < applied AND verifier = ?`);
+    this.#addInterest = database.prepare(
+      'INSERT INTO interest VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET entries = 1 WHERE excluded.entries > entries',
+    );
+    this.#dropInterest = database.prepare('DELETE FROM interest WHERE id = ? AND cache = ?');
+    this.#addOutcome = database.prepare('INSERT INTO outcomes VALUES (?, ?, ?)');
+    this.#outcomes = database.prepareColumn(
+      'SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT +?',
+    );
+    this.#discardOutcomes = database.prepare('DELETE FROM outcomes WHERE cache = ? AND sequence <= ?');
+  }
+
+  get(number: number): KnownCache | undefined {
+    const cache = this.#recent.get(number) ?? this.#get.get(number);
+    if (cache) this.#recent.set(number, cache);
+    return cache;
+  }
+
+  withUuid(uuid: string): KnownCache | undefined {
+    return this.#database.prepare<KnownCache>(`SELECT ${COLUMNS} FROM caches WHERE uuid = ?`).get(uuid);
+  }
+
+  all(): KnownCache[] {
+    return this.#database.prepare<KnownCache>(`SELECT ${COLUMNS} FROM caches`).all();
+  }
+
+  /** Those with operations that were applied under this verifier, and are not on the disk yet. */
+  unflushed(verifier: string): KnownCache[] {
+    return this.#unflushed.all(verifier);
+  }
+
+  /** Starts following a cache from now, with no interest. Its operations count on from `sequence`. */
+  add(uuid: string, keyId: string, sequence: number, nowMs: number): KnownCache {
+    const since = this.#advanceHead();
+    const columns = 'uuid, since, position, applied, acknowledged, refused, last_seen_ms, key_id';
+    this.#database
+      .prepare(`INSERT INTO caches (${columns}) VALUES (?, ?, ?, ?, ?, 0, ?, ?)`)
+      .run(uuid, since, since, sequence, sequence, nowMs, keyId);
+    return this.withUuid(uuid) as KnownCache;
+  }
+
+  save(cache: KnownCache): void {
+    this.#save.run(cache);
+    this.#recent.set(cache.number, cache);
+  }
+
+  forget(number: number): void {
+    this.#recent.delete(number);
+    for (const sql of ['caches WHERE number = ?', 'interest WHERE cache = ?', 'outcomes WHERE cache = ?']) {
+      this.#database.prepare(`DELETE FROM ${sql}`).run(number);
+    }
+  }
+
+  addInterest(cache: number, id: number, inEntries: boolean): void {
+    if (this.#addInterest.run(id, cache, inEntries ? 1 : 0).changes > 0) this.#advanceHead();
+  }
+
+  dropInterest(cache: number, id: number): void {
+    this.#dropInterest.run(id, cache);
+  }
+
+  /** The objects that some cache holds, and the folders that lead to them. */
+  wantedIds(): Set<number> {
+    const sql = `
+      WITH RECURSIVE wanted (id) AS (SELECT id FROM interest UNION SELECT folder FROM entries JOIN wanted USING (id))
+      SELECT id FROM wanted`;
+    return new Set(this.#database.prepareColumn<number>(sql).all());
+  }
+
+  addOutcome(cache: number, outcome: Outcome): void {
+    this.#addOutcome.run(cache, outcome.sequence, encode(outcomeLayout, outcome));
+  }
+
+  outcomes(cache: number, afterSequence: number, limit = -1): Outcome[] {
+    return this.#outcomes.all(cache, afterSequence, limit).map((body) => decode(outcomeLayout, body));
+  }
+
+  discardOutcomes(cache: number, throughSequence: number): void {
+    this.#discardOutcomes.run(cache, throughSequence);
+  }
+}

@@ -1,0 +1,133 @@
+import { LRUCache } from 'lru-cache';
+import type { Database, Statement } from '../../base/database.js';
+import { decode, encode, oneOf, struct, u53, type ValueOf } from '../../base/layout.js';
+import { type Name, nameFromBytes, nameToBytes } from '../../base/names.js';
+import type { Place } from '../../journal/operations.js';
+import { historyLayout, metadataLayout } from '../../journal/records.js';
+
+export const ROOT_ID = 1;
+
+/** A counter of changes, and the unbroken run of them that one cache made last: all those after `base`. */
+const lineageLayout = struct({ version: u53, cache: u53, base: u53 });
+export type Lineage = ValueOf<typeof lineageLayout>;
+
+const bodyLayout = struct({
+  metadata: metadataLayout,
+  changes: lineageLayout,
+  content: lineageLayout,
+  history: historyLayout,
+  /** For a folder, how many of its names the catalog holds. */
+  known: oneOf(['none', 'some', 'all']),
+});
+
+export type KnownObject = Readonly<{ id: number; key: string } & ValueOf<typeof bodyLayout>>;
+
+/** The objects and names that the controller has seen. */
+export class Catalog {
+  readonly #recent = new LRUCache<number, KnownObject>({ max: 8192 });
+  readonly #nextId: () => number;
+  readonly #get: Statement<{ key: string; body: Buffer }>;
+  readonly #idOfKey: Statement<number>;
+  readonly #insert: Statement;
+  readonly #update: Statement;
+  readonly #remove: Statement;
+  readonly #retireKey: Statement;
+  readonly #entry: Statement<number>;
+  readonly #entries: Statement<{ name: Buffer; id: number }>;
+  readonly #place: Statement<{ folder: number; name: Buffer }>;
+  readonly #setEntry: Statement;
+  readonly #removeEntry: Statement;
+  readonly #nameless: Statement<number>;
+
+  constructor(database: Database, nextId: () => number) {
+    this.#nextId = nextId;
+    database.onRollback(() => this.#recent.clear());
+    this.#get = database.prepare('SELECT key, body FROM objects WHERE id = ?');
+    this.#idOfKey = database.prepareColumn('SELECT id FROM objects WHERE key = ?');
+    this.#insert = database.prepare('INSERT INTO objects VALUES (?, ?, ?)');
+    this.#update = database.prepare('UPDATE objects SET body = ? WHERE id = ?');
+    this.#remove = database.prepare('DELETE FROM objects WHERE id = ?');
+    this.#retireKey = database.prepare(`UPDATE objects SET key = 'gone.' || id WHERE id = ?`);
+    this.#entry = database.prepareColumn('SELECT id FROM entries WHERE folder = ? AND name = ?');
+    this.#entries = database.prepare('SELECT name, id FROM entries WHERE folder = ?');
+    this.#place = database.prepare('SELECT folder, name FROM entries WHERE id = ?');
+    this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
+    this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
+    this.#nameless = database.prepareColumn(
+      `SELECT id FROM objects WHERE id != ${ROOT_ID} AND id NOT IN (SELECT id FROM entries)`,
+    );
+  }
+
+  get(id: number): KnownObject | undefined {
+    let object = this.#recent.get(id);
+    if (object) return object;
+    const row = this.#get.get(id);
+    if (!row) return undefined;
+    object = { id, key: row.key, ...decode(bodyLayout, row.body) };
+    this.#recent.set(id, object);
+    return object;
+  }
+
+  withKey(key: string): KnownObject | undefined {
+    const id = this.#idOfKey.get(key);
+    return id === undefined ? undefined : this.get(id);
+  }
+
+  /** An id is never given out twice. */
+  newId(): number {
+    return this.#nextId();
+  }
+
+  add(object: KnownObject): void {
+    this.#insert.run(object.id, object.key, encode(bodyLayout, object));
+    this.#recent.set(object.id, object);
+  }
+
+  /** The key stays as it was. */
+  update(object: KnownObject): void {
+    this.#update.run(encode(bodyLayout, object), object.id);
+    this.#recent.set(object.id, object);
+  }
+
+  /** Frees the key of an object that is gone, for the next that the tree gives it to. */
+  retireKey(id: number): void {
+    this.#retireKey.run(id);
+    this.#recent.delete(id);
+  }
+
+  remove(id: number): void {
+    this.#remove.run(id);
+    this.#recent.delete(id);
+  }
+
+  entry(folder: number, name: Name): number | undefined {
+    return this.#entry.get(folder, nameToBytes(name));
+  }
+
+  entries(folder: number): { name: Name; id: number }[] {
+    return this.#entries.all(folder).map(({ name, id }) => ({ name: nameFromBytes(name), id }));
+  }
+
+  /** One of the object's names. */
+  placeOf(id: number): Place | undefined {
+    const row = this.#place.get(id);
+    return row && { folder: row.folder, name: nameFromBytes(row.name) };
+  }
+
+  placesOf(id: number): Place[] {
+    return this.#place.all(id).map(({ folder, name }) => ({ folder, name: nameFromBytes(name) }));
+  }
+
+  setEntry(folder: number, name: Name, id: number | undefined): void {
+    if (id === undefined) this.#removeEntry.run(folder, nameToBytes(name));
+    else this.#setEntry.run(folder, nameToBytes(name), id);
+  }
+
+  isNamed(id: number): boolean {
+    return id === ROOT_ID || this.placeOf(id) !== undefined;
+  }
+
+  namelessIds(): number[] {
+    return this.#nameless.all();
+  }
+}

@@ -1,0 +1,102 @@
+import { rmSync, statfsSync, writeFileSync } from 'node:fs';
+import { MiB } from '../../base/bytes.js';
+import type { Database, Statement } from '../../base/database.js';
+import { codeOf } from '../../base/errors.js';
+
+/** More than one job writes. */
+const MIN_FREE_BYTES = 2 * MiB;
+/** With this much free, the disk is looked at only now and then. */
+const PLENTY_BYTES = 512 * MiB;
+const COMMITS_PER_LOOK = 64;
+const PROBE_MS = 1000;
+const BYTES_PER_JOB = 64 * 1024;
+const SAVEPOINT = 'job';
+
+/**
+ * The transactions of the controller's jobs. While the state's disk is full they pile up in memory, in one open
+ * transaction, so that reads and removals go on. To caches, a crash in that time looks like a restored backup.
+ */
+export class StateTransactions {
+  /** Called when jobs that had ended are undone after all. */
+  onWentBack: () => void = () => undefined;
+
+  readonly #database: Database;
+  readonly #savepoint: Statement;
+  readonly #release: Statement;
+  #deferredJobs = 0;
+  #isShortOfRoom = false;
+  #commitsUntilLook = 0;
+  #lastProbe = { atMs: -Infinity, hadRoom: false };
+
+  constructor(database: Database) {
+    this.#database = database;
+    database.pragma('cache_spill = OFF');
+    this.#savepoint = database.prepare(`SAVEPOINT ${SAVEPOINT}`);
+    this.#release = database.prepare(`RELEASE ${SAVEPOINT}`);
+  }
+
+  get isDeferring(): boolean {
+    return this.#deferredJobs > 0;
+  }
+
+  begin(): void {
+    if (this.isDeferring) this.#savepoint.run();
+    else this.#database.begin();
+  }
+
+  commit(): void {
+    if (this.isDeferring) this.#release.run();
+    if (!this.hasRoom()) return void this.#deferredJobs++;
+    try {
+      this.#database.commit();
+      this.#deferredJobs = 0;
+    } catch (error) {
+      // SQLite reports a quota as an I/O error.
+      this.#isShortOfRoom = /^SQLITE_(FULL|IOERR)/.test(codeOf(error) ?? '');
+      this.#lastProbe.hadRoom = false;
+      this.#rollBackAll();
+      throw error;
+    }
+  }
+
+  rollback(): void {
+    if (this.isDeferring && this.#database.inTransaction) this.#database.rollback(SAVEPOINT);
+    else this.#rollBackAll();
+  }
+
+  hasRoom(): boolean {
+    if (this.#isShortOfRoom) this.#isShortOfRoom = !this.#probe();
+    else if (this.#commitsUntilLook-- <= 0) {
+      const { bavail, bsize, blocks } = statfsSync(this.#database.path);
+      // Some filesystems report no size at all.
+      const freeBytes = blocks === 0 ? Infinity : bavail * bsize;
+      this.#commitsUntilLook = freeBytes > PLENTY_BYTES ? COMMITS_PER_LOOK : 0;
+      // Root may write to blocks that do not count as available.
+      this.#isShortOfRoom = freeBytes < MIN_FREE_BYTES && !this.#probe();
+    }
+    return !this.#isShortOfRoom;
+  }
+
+  #rollBackAll(): void {
+    const { isDeferring } = this;
+    this.#deferredJobs = 0;
+    this.#database.rollback();
+    if (isDeferring) this.onWentBack();
+  }
+
+  /** A commit that fails undoes all the deferred jobs, and statfs shows no quota, so the room is tried first. */
+  #probe(): boolean {
+    if (performance.now() < this.#lastProbe.atMs + PROBE_MS) return this.#lastProbe.hadRoom;
+    this.#lastProbe = { atMs: performance.now(), hadRoom: false };
+    const path = `${this.#database.path}-probe`;
+    const neededBytes = MIN_FREE_BYTES + Math.min(this.#deferredJobs * BYTES_PER_JOB, this.#database.usedBytes);
+    try {
+      writeFileSync(path, Buffer.alloc(neededBytes, 1), { mode: 0o600 });
+      return (this.#lastProbe.hadRoom = true);
+    } catch {
+      return false;
+    } finally {
+      rmSync(path, { force: true });
+    }
+  }
+}

@@ -1,0 +1,168 @@
+import type { Range } from '../../base/bytes.js';
+import { FsError } from '../../base/errors.js';
+import { Mutex, Signal } from '../../base/waiting.js';
+import type { Lock } from '../../journal/leases.js';
+import { LockTable, overlap } from '../../journal/lock-table.js';
+import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { LockDescriptor } from './lock-descriptor.js';
+import type { Session } from '../session/sessions.js';
+import { type Cause, NO_CACHE, UNEXPLAINED } from '../tracking/versions.js';
+
+/** A wait in the kernel would take a thread and could not be cancelled, so a lock that a program holds is polled. */
+const POLL_MS = { first: 1, longest: 32 };
+const MAX_DESCRIPTORS_PER_CACHE = 4096;
+
+interface Attempt {
+  mayWait: boolean;
+  signal: AbortSignal;
+  /** Runs once the lock is held and the journal tells of what the last holder wrote. */
+  onGranted(): Promise<void>;
+}
+
+const keyOf = (id: number, { owner, isFlock }: Lock): string => `${id} ${owner} ${isFlock}`;
+
+const coversAll = ({ start, end }: Range): boolean => start === 0 && end === Number.MAX_SAFE_INTEGER;
+
+/**
+ * The fcntl and flock locks of strict caches. Each is in a table, and where the tree has locks it is also a real lock
+ * on the file, which excludes programs on the server and other controllers.
+ */
+export class FileLocks {
+  readonly #core: Core;
+  readonly #table = new LockTable<Session>();
+  /** By file, owner and kind of lock. */
+  readonly #descriptors = new Map<Session, Map<string, LockDescriptor>>();
+  /** Keeps the table and the real locks in step. */
+  readonly #mutex = new Mutex();
+  readonly #changed = new Signal();
+
+  constructor(core: Core) {
+    this.#core = core;
+  }
+
+  isLocked(id: number): boolean {
+    return this.#table.on(id).length > 0;
+  }
+
+  /** Whether the cache has a write lock on all of the range, but not on the whole file. */
+  isReserved(id: number, cache: number, { start, end }: Range): boolean {
+    const isOwn = (held: Lock & { holder: Session }): boolean => held.holder.cache === cache && held.type === 'write';
+    return this.#table.on(id).some((held) => isOwn(held) && !coversAll(held) && held.start <= start && end <= held.end);
+  }
+
+  holdsAny(session: Session): boolean {
+    return this.#table.idsOf(session).length > 0;
+  }
+
+  async blocker(id: number, session: Session, lock: Lock): Promise<Lock | undefined> {
+    const inTable = this.#table.blocker(id, session, lock);
+    if (inTable || lock.type === 'unlock' || lock.isFlock) return inTable;
+    return this.#using(id, session, lock, async (descriptor) => {
+      await descriptor.prepare(lock, true, () => this.#table.ofOwner(id, session, lock));
+      const found = await descriptor.handle?.blocker(lock);
+      return found && { ...found, owner: 0n, pid: 0 };
+    });
+  }
+
+  /** Resolves to the lock that is in the way, if any. */
+  set(id: number, session: Session, lock: Lock, attempt: Attempt): Promise<Lock | undefined> {
+    return this.#using(id, session, lock, async (descriptor) => {
+      const trySet = (wanted: Lock): Promise<Lock | undefined> =>
+        this.#mutex.run(() => this.#trySet(id, session, wanted, descriptor));
+      if (lock.type === 'unlock') return trySet(lock);
+      await descriptor.prepare(lock, false, () => this.#table.ofOwner(id, session, lock));
+      const isFirst = !this.#table.holdsAny(id, session, lock);
+      for (let delayMs = POLL_MS.first; ; delayMs = Math.min(2 * delayMs, POLL_MS.longest)) {
+        if (session.isOver) throw sessionEnded();
+        if (attempt.signal.aborted) throw new FsError('EINTR');
+        const blocker = await trySet(lock);
+        if (!blocker) break;
+        // A flock that cannot be converted is given up, so that two that convert do not wait for each other.
+        if (lock.isFlock && this.#table.holdsAny(id, session, lock)) await trySet({ ...lock, type: 'unlock' });
+        if (!attempt.mayWait) return blocker;
+        await this.#changed.nextWithin(this.#core.clock, delayMs);
+      }
+      try {
+        // inotify does not report a write through a mapping, or through a link in a folder that is not watched.
+        if (descriptor.handle) await this.#observe(id, session, UNEXPLAINED);
+        await attempt.onGranted();
+      } catch (error) {
+        // The cache releases, at the close, only the locks of an owner that it knows to hold one.
+        if (isFirst) await trySet({ ...lock, type: 'unlock' });
+        throw error;
+      }
+      return undefined;
+    });
+  }
+
+  /**
+   * Call it at the end of a cache's turn. While the cache wrote a range that it had locked, a program may have written
+   * another, and inotify merges the two events. So caches must fetch such a file again.
+   */
+  async distrustSharedFiles(session: Session): Promise<void> {
+    for (const id of this.#table.idsOf(session)) {
+      const file = this.#core.state.catalog.get(id);
+      const written = file?.content.cache === session.cache ? file.history.ranges.at(-1) : undefined;
+      const isShared = (held: Lock): boolean =>
+        written !== undefined && held.type === 'write' && !coversAll(held) && overlap(held, written);
+      const isReal = (held: Lock): boolean =>
+        this.#descriptors.get(session)?.get(keyOf(id, held))?.handle !== undefined;
+      if (this.#table.on(id).some((held) => held.holder === session && isShared(held) && isReal(held)))
+        await this.#observe(id, session, { cache: NO_CACHE, content: 'changed' });
+    }
+  }
+
+  releaseAll(session: Session): void {
+    for (const descriptor of this.#descriptors.get(session)?.values() ?? []) descriptor.close();
+    this.#descriptors.delete(session);
+    this.#table.releaseAll(session);
+    this.#changed.notify();
+  }
+
+  async #trySet(id: number, session: Session, lock: Lock, descriptor: LockDescriptor): Promise<Lock | undefined> {
+    const inTable = this.#table.blocker(id, session, lock);
+    if (inTable) return inTable;
+    this.#table.checkRoom(id, lock);
+    const isGranted = (await descriptor.handle?.set(lock)) ?? true;
+    if (descriptor.isClosed) throw sessionEnded();
+    // The kernel does not say which lock is in the way, and only a test asks.
+    if (!isGranted) return { ...lock, owner: 0n, pid: 0 };
+    this.#table.set(id, session, lock);
+    this.#changed.notify();
+    return undefined;
+  }
+
+  #observe(id: number, session: Session, cause: Cause): Promise<void> {
+    const core = this.#core;
+    return core.run(async () => {
+      const located = await core.locator.find(id, session.cache);
+      if (located) await core.observer.observe(located, cause);
+      await core.mappedWrites.verify(id);
+    });
+  }
+
+  /** A descriptor stays open for as long as its owner holds a lock or waits for one. */
+  async #using<T>(
+    id: number,
+    session: Session,
+    lock: Lock,
+    work: (descriptor: LockDescriptor) => Promise<T>,
+  ): Promise<T> {
+    if (session.isOver) throw sessionEnded();
+    if (lock.start >= lock.end) throw new FsError('EINVAL');
+    const key = keyOf(id, lock);
+    const open = this.#descriptors.get(session) ?? new Map<string, LockDescriptor>();
+    if (lock.type !== 'unlock' && !open.has(key) && open.size >= MAX_DESCRIPTORS_PER_CACHE) throw new FsError('ENOLCK');
+    const descriptor = open.get(key) ?? new LockDescriptor(this.#core, id, session);
+    this.#descriptors.set(session, open.set(key, descriptor));
+    descriptor.users++;
+    try {
+      return await work(descriptor);
+    } finally {
+      if (--descriptor.users === 0 && !this.#table.holdsAny(id, session, lock)) {
+        open.delete(key);
+        descriptor.close();
+      }
+    }
+  }
+}

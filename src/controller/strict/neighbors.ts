@@ -1,0 +1,221 @@
+import { Debouncer, sleep } from '../../base/clock.js';
+import { Mutex } from '../../base/waiting.js';
+import { LEASE_MS } from '../../journal/leases.js';
+import type { Board } from '../../tree/tree.js';
+import type { Core } from '../jobs/job-runner.js';
+import { ROOT_ID } from '../state/catalog.js';
+
+/** The fields of a controller's board. Each is a time in milliseconds, or 0. */
+const Field = {
+  /** When its last lease ends. From then on, the other fields do not count. */
+  LEASES_END: 0,
+  /** Since when it has waited for the turn. */
+  WAITING: 1,
+  /** Since when it has had the turn, or is about to check that it has. */
+  WRITING: 2,
+  /** When it had made the changes that it wants all caches to hear of. */
+  ASKED: 3,
+  /** Its caches have heard of every change made before this. */
+  HEARD: 4,
+} as const;
+
+const BUSY_POLL_MS = 1;
+const IDLE_POLL_MS = 25;
+/** Polling stays fast for this long after a neighbor's turn, since writes come in runs. */
+const BUSY_MS = 500;
+/** Long enough for neighbors to see that the leases were given up, and that this controller did not die. */
+const LINGER_MS = 10 * IDLE_POLL_MS;
+
+type Posted = readonly number[];
+
+const valueOf = (posted: Posted, field: number): number => posted[field] ?? 0;
+
+/**
+ * Extends turns and acknowledgements to the other controllers on this machine that have strict caches and serve the
+ * same folder, one above it or one below it. Their changes arrive as outside edits. The board is polled only while
+ * there are such neighbors; a controller that is alone reads it at each renewal and turn.
+ */
+export class Neighbors {
+  readonly #core: Core;
+  readonly #untilOwnCachesHeard: () => Promise<void>;
+  readonly #polling: Debouncer;
+  readonly #lingering: Debouncer;
+  readonly #turns = new Mutex();
+  readonly #posted: number[] = [];
+  #board: Board | undefined;
+  #opening: Promise<void> | undefined;
+  /** Those whose leases were running at the last look. */
+  #live = new Map<number, Posted>();
+  /** Until then, the caches of a neighbor that died may go on reading. */
+  #orphansEndMs = 0;
+  #busyUntilMs = 0;
+  #isAcknowledging = false;
+  #isClosed = false;
+
+  constructor(core: Core, untilOwnCachesHeard: () => Promise<void>) {
+    this.#core = core;
+    this.#untilOwnCachesHeard = untilOwnCachesHeard;
+    this.#polling = new Debouncer(core.clock, () => this.#inBackground(this.#look()));
+    this.#lingering = new Debouncer(core.clock, () => this.#closeBoard());
+  }
+
+  get exist(): boolean {
+    return this.#live.size > 0;
+  }
+
+  /** Has the next `announce` find the export's folder anew, since it may have been replaced. */
+  reopen(): void {
+    this.#opening = undefined;
+  }
+
+  /** Makes neighbors' writes wait for our caches until that time. */
+  async announce(leaseEndsMs: number): Promise<void> {
+    this.#lingering.cancel();
+    const isLater = leaseEndsMs > valueOf(this.#posted, Field.LEASES_END);
+    if (isLater) await this.#post(Field.LEASES_END, leaseEndsMs);
+    await (this.#opening ??= this.#openBoard());
+    if (isLater) await this.#look();
+  }
+
+  /** For when the last lease has ended. */
+  leave(): void {
+    // A time long past, since a board with nothing on it looks like that of a dead process.
+    this.#inBackground(this.#post(Field.LEASES_END, 1));
+    if (this.exist) this.#lingering.request(LINGER_MS);
+    else this.#closeBoard();
+  }
+
+  /** Resolves once no neighbor can have the turn until `releaseTurn`, or the turn is no longer wanted. */
+  takeTurn(isWanted: () => boolean): Promise<void> {
+    const { clock } = this.#core;
+    return this.#turns.run(async () => {
+      const sinceMs = clock.now();
+      const isAhead = (other: Posted): boolean =>
+        valueOf(other, Field.WRITING) > 0 || (valueOf(other, Field.WAITING) || Infinity) < sinceMs;
+      try {
+        while (isWanted()) {
+          if (!this.#some(isAhead)) {
+            // Each posts before it looks, so of two that try at once, at least one sees the other.
+            await this.#post(Field.WRITING, sinceMs);
+            await this.#look();
+            if (!this.#some(isAhead) && isWanted()) return;
+            await this.#post(Field.WRITING, 0);
+          }
+          await this.#post(Field.WAITING, sinceMs);
+          // At random, so that two that withdrew for each other do not meet again.
+          await sleep(clock, BUSY_POLL_MS * (1 + Math.round(Math.random())));
+          await this.#look();
+        }
+      } finally {
+        await this.#post(Field.WAITING, 0);
+      }
+    });
+  }
+
+  releaseTurn(): void {
+    this.#inBackground(this.#post(Field.WRITING, 0));
+  }
+
+  /** Resolves once the caches of all neighbors have stored the news of every change so far, or have lost their leases. */
+  async untilHeard(): Promise<void> {
+    const { clock } = this.#core;
+    const askedMs = clock.now();
+    const isWaiting = (): boolean =>
+      clock.now() < this.#orphansEndMs || this.#some((other) => !this.#hasHeard(other, askedMs));
+    await this.#look();
+    if (!isWaiting()) return;
+    await this.#post(Field.ASKED, askedMs);
+    try {
+      // A lease that is granted from now on counts only once its cache has the news.
+      while (isWaiting() && clock.now() < askedMs + LEASE_MS) {
+        await sleep(clock, BUSY_POLL_MS);
+        await this.#look();
+      }
+    } finally {
+      if (valueOf(this.#posted, Field.ASKED) === askedMs) await this.#post(Field.ASKED, 0);
+    }
+  }
+
+  /** Our caches may not notice at once, so to neighbors this looks like a crash. */
+  close(): void {
+    this.#isClosed = true;
+    this.#closeBoard();
+  }
+
+  async #openBoard(): Promise<void> {
+    const core = this.#core;
+    let board: Board | undefined;
+    try {
+      await core.run(async () => (board = await (await core.locate(ROOT_ID)).node.openBoard?.()));
+    } catch (error) {
+      board?.close();
+      this.#opening = undefined;
+      throw error;
+    }
+    if (this.#isClosed || valueOf(this.#posted, Field.LEASES_END) <= core.clock.now()) {
+      this.#opening = undefined;
+      return board?.close();
+    }
+    // The new board shows everything before the old one goes.
+    const posting = Object.values(Field).map(async (field) => board?.post(field, valueOf(this.#posted, field)));
+    this.#board?.close();
+    this.#board = board;
+    await Promise.all(posting);
+  }
+
+  #closeBoard(): void {
+    this.#polling.cancel();
+    this.#lingering.cancel();
+    this.#board?.close();
+    this.#board = this.#opening = undefined;
+    this.#live = new Map();
+  }
+
+  async #post(field: number, timeMs: number): Promise<void> {
+    this.#posted[field] = timeMs;
+    await this.#board?.post(field, Math.floor(timeMs));
+  }
+
+  async #look(): Promise<void> {
+    const all = await this.#board?.read();
+    if (!all || !this.#board) return;
+    const nowMs = this.#core.clock.now();
+    if ([...this.#live.keys()].some((lane) => !all.has(lane))) this.#orphansEndMs = nowMs + LEASE_MS;
+    this.#live = new Map([...all].filter(([, other]) => valueOf(other, Field.LEASES_END) > nowMs));
+    if (!this.exist) return;
+    if (this.#some((other) => valueOf(other, Field.WRITING) > 0)) this.#busyUntilMs = nowMs + BUSY_MS;
+    const asksUs = (other: Posted): boolean =>
+      valueOf(other, Field.ASKED) > 0 && !this.#hasHeard(this.#posted, valueOf(other, Field.ASKED));
+    if (!this.#isAcknowledging && this.#some(asksUs)) this.#inBackground(this.#acknowledge());
+    this.#polling.request(nowMs < this.#busyUntilMs ? BUSY_POLL_MS : IDLE_POLL_MS);
+  }
+
+  async #acknowledge(): Promise<void> {
+    const startMs = this.#core.clock.now();
+    this.#isAcknowledging = true;
+    try {
+      await this.#untilOwnCachesHeard();
+      await this.#post(Field.HEARD, startMs);
+    } finally {
+      this.#isAcknowledging = false;
+    }
+  }
+
+  /** A time in the future is from before the clock was set back, and proves nothing. */
+  #hasHeard(posted: Posted, askedMs: number): boolean {
+    const heardMs = valueOf(posted, Field.HEARD);
+    return heardMs > askedMs && heardMs <= this.#core.clock.now();
+  }
+
+  #some(matches: (other: Posted) => boolean): boolean {
+    return [...this.#live.values()].some(matches);
+  }
+
+  /** After a failure, neighbors wait for our leases to run out. */
+  #inBackground(work: Promise<void>): void {
+    const core = this.#core;
+    work.catch((error: unknown) => {
+      if (!core.isClosed && !core.unreachable) core.log.error({ err: error }, 'could not answer another controller');
+    });
+  }
+}

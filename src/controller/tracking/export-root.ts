@@ -1,0 +1,71 @@
+import { v4 as randomUuid } from 'uuid';
+import { FsError } from '../../base/errors.js';
+import type { Attachment, Tree, TreeNode } from '../../tree/tree.js';
+import type { Observer } from './reconciler.js';
+import type { ControllerState } from '../state/state.js';
+import { ROOT_ID } from '../state/catalog.js';
+
+/** What stands at the export's location is not the folder that the state describes. */
+export class WrongFolder extends FsError {
+  constructor(location: string) {
+    super(
+      'ENODEV',
+      `${location} is not the folder that was exported: put that back, or run "jcfs accept ${location}" on the server if it has been replaced`,
+    );
+  }
+}
+
+/** Makes sure that the tree's root is the export, and never a bare mount point or another disk in its place. */
+export class ExportRoot {
+  /** That of the last attachment. */
+  mountId = '';
+
+  readonly #tree: Tree;
+  readonly #state: ControllerState;
+  readonly #observer: Observer;
+
+  constructor(tree: Tree, state: ControllerState, observer: Observer) {
+    this.#tree = tree;
+    this.#state = state;
+    this.#observer = observer;
+  }
+
+  /** Call it within a job. It throws `WrongFolder` unless the root is the known one, or `accept` makes it so. */
+  async attach(accept = false): Promise<void> {
+    const { location } = this.#tree;
+    const state = this.#state;
+    const { volumeId, mountId } = this.#attachTree();
+    const node = await this.#tree.root();
+    try {
+      const [known, recorded] = [state.catalog.get(ROOT_ID), state.exportRecord];
+      const isSame = known?.key === (await node.stat()).key && (recorded.volumeId ?? volumeId) === volumeId;
+      if (known && !isSame) {
+        if (recorded.location !== location)
+          throw new FsError(
+            'EINVAL',
+            `that state belongs to the export ${recorded.location}: give another --state-dir`,
+          );
+        accept ||= recorded.volumeId === null && (await this.#holdsMostKnownNames(node));
+        if (!accept) throw new WrongFolder(location);
+      }
+      if (!isSame) await this.#observer.replaceRoot(node);
+      state.updateExportRecord({ location, volumeId, rootAccepted: accept ? 1 : recorded.rootAccepted });
+      await this.#observer.observe({ id: ROOT_ID, node });
+      this.mountId = mountId;
+    } finally {
+      node.close();
+    }
+  }
+
+  /** Nothing tells whether an upstream server has rebooted, so each new connection to one counts as a new mount. */
+  #attachTree(): Attachment {
+    return this.#tree.attach?.() ?? { volumeId: '', mountId: this.#tree.sync ? '' : randomUuid() };
+  }
+
+  /** Formats 1 and 2 took any folder at the location for the export, so a copy that stands there at the upgrade is it. */
+  async #holdsMostKnownNames(root: TreeNode): Promise<boolean> {
+    const names = new Set(await root.names());
+    const known = this.#state.catalog.entries(ROOT_ID);
+    return known.filter(({ name }) => names.has(name)).length > known.length / 2;
+  }
+}

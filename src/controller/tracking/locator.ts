@@ -1,0 +1,70 @@
+import { type Place, samePlace } from '../../journal/operations.js';
+import type { Tree, TreeNode } from '../../tree/tree.js';
+import type { HeldObjects } from './open-objects.js';
+import type { Located, Observer } from './reconciler.js';
+import { type Catalog, ROOT_ID } from '../state/catalog.js';
+import { NO_CACHE } from './versions.js';
+
+/**
+ * Finds an object by id: it walks from the root along the names in the catalog, and checks each step by key.
+ * Nothing stays open from one job to the next, since a folder could be moved out of the export meanwhile.
+ */
+export class Locator {
+  readonly #tree: Tree;
+  readonly #catalog: Catalog;
+  readonly #observer: Observer;
+  readonly #held: HeldObjects;
+  readonly #open = new Map<number, TreeNode>();
+
+  constructor(tree: Tree, catalog: Catalog, observer: Observer, held: HeldObjects) {
+    this.#tree = tree;
+    this.#catalog = catalog;
+    this.#observer = observer;
+    this.#held = held;
+  }
+
+  /** The node is good until `closeAll`. Only its holders can find an object that has no name. */
+  async find(id: number, holder: number = NO_CACHE): Promise<Located | undefined> {
+    const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#held.nodeFor(id, holder);
+    return node && { id, node };
+  }
+
+  /** Keeps a found object reachable for the holder. */
+  hold({ id, node }: Located, holder: number): void {
+    if (this.#open.get(id) === node) this.#open.delete(id);
+    this.#held.hold(id, holder, node);
+  }
+
+  closeAll(): void {
+    for (const node of this.#open.values()) node.close();
+    this.#open.clear();
+  }
+
+  async #walkTo(id: number): Promise<TreeNode | undefined> {
+    if (id === ROOT_ID) return this.#keep(id, await this.#tree.root());
+    const first = this.#catalog.placeOf(id);
+    let node = first && (await this.#walkBy(id, first));
+    const others = node ? [] : this.#catalog.placesOf(id).filter((place) => !first || !samePlace(place, first));
+    for (const place of others) node ??= await this.#walkBy(id, place);
+    return node;
+  }
+
+  async #walkBy(id: number, place: Place): Promise<TreeNode | undefined> {
+    const folder = await this.find(place.folder);
+    // It may only have moved, with all that is in it, so nothing is known of the name.
+    if (!folder) return undefined;
+    const node = await folder.node.child(place.name);
+    try {
+      if (node && (await node.stat()).key === this.#catalog.get(id)?.key) return this.#keep(id, node);
+      await this.#observer.observeChild(place.folder, place.name, node, {});
+      return undefined;
+    } finally {
+      if (node !== this.#open.get(id)) node?.close();
+    }
+  }
+
+  #keep(id: number, node: TreeNode): TreeNode {
+    this.#open.set(id, node);
+    return node;
+  }
+}

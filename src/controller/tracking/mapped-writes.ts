@@ -1,0 +1,83 @@
+/**
+ * Finds writes through a shared mapping that nothing else shows. The kernel moves a file's times when a clean page is
+ * first written, and not for later writes to that page, so bytes that are sent to a cache before the page has been
+ * flushed can change without a trace. Their checksums are kept until a flush, and compared with the file.
+ */
+import { crc32 } from 'node:zlib';
+import { MiB, type Range } from '../../base/bytes.js';
+import { isAnswer } from '../../base/errors.js';
+import type { Core } from '../jobs/job-runner.js';
+import type { Located } from './reconciler.js';
+import type { Checksum } from '../state/checksums.js';
+import { NO_CACHE } from './versions.js';
+
+const BYTES_PER_JOB = 8 * MiB;
+const FILES_PER_JOB = 64;
+
+async function matches({ node }: Located, checksums: Checksum[]): Promise<boolean> {
+  const file = await node.open({ read: true, keepAtime: true });
+  try {
+    for (const { start, end, crc } of checksums) if (crc32(await file.read(start, end - start)) !== crc) return false;
+    return true;
+  } finally {
+    file.close();
+  }
+}
+
+export class MappedWrites {
+  readonly #core: Core;
+
+  constructor(core: Core) {
+    this.#core = core;
+  }
+
+  noteSent(id: number, start: number, data: Buffer): void {
+    if (data.length > 0 && this.#mayHaveDirtyPages(id))
+      this.#core.state.checksums.add(id, { start, end: start + data.length, crc: crc32(data) });
+  }
+
+  /** Journals a change of content if the file differs from what was sent of it. Call it within a job. */
+  async verify(id: number, range: Range = { start: 0, end: Infinity }): Promise<void> {
+    const { state, locator, observer } = this.#core;
+    const checksums = state.checksums.startingIn(id, range);
+    try {
+      const file = checksums.length > 0 ? await locator.find(id) : undefined;
+      if (file && !(await matches(file, checksums)))
+        await observer.observe(file, { cache: NO_CACHE, content: 'changed' });
+    } catch (error) {
+      // A file that cannot be read now is compared the next time.
+      if (!isAnswer(error)) throw error;
+    }
+  }
+
+  /** In short jobs. A checksum that was compared after its page was flushed is not needed again. */
+  async verifyAll(): Promise<void> {
+    const core = this.#core;
+    const sizeOf = (id: number): number => core.state.catalog.get(id)?.metadata.attributes.size ?? 0;
+    const ids = await core.run(() => core.state.checksums.ids());
+    let file = { start: 0, isClean: false };
+    const verifySome = async (): Promise<void> => {
+      for (let [files, room] = [FILES_PER_JOB, BYTES_PER_JOB]; files > 0 && room > 0 && ids.length > 0; files--) {
+        const id = ids.at(-1) as number;
+        if (file.start === 0) file.isClean = !this.#mayHaveDirtyPages(id);
+        const range = { start: file.start, end: file.start + BYTES_PER_JOB };
+        await this.verify(id, range);
+        room -= Math.min(BYTES_PER_JOB, sizeOf(id));
+        file.start = range.end;
+        if (range.end < sizeOf(id)) continue;
+        if (file.isClean && !this.#mayHaveDirtyPages(id)) core.state.checksums.forget(id);
+        file = { start: 0, isClean: false };
+        ids.pop();
+      }
+    };
+    while (ids.length > 0) await core.run(verifySome);
+  }
+
+  #mayHaveDirtyPages(id: number): boolean {
+    const { tree, state, durability } = this.#core;
+    const ctime = state.catalog.get(id)?.metadata.attributes.ctime;
+    // Nothing can be said of an upstream server's pages.
+    if (ctime === undefined || !tree.sync) return false;
+    return tree.hidesMappedWrites === true || ctime >= durability.flushedAt;
+  }
+}

@@ -1,0 +1,46 @@
+import type { TreeNode } from '../../tree/tree.js';
+
+/** Descriptors of files that someone has open, so that they outlive their last name. They last as long as the process. */
+export class HeldObjects {
+  readonly #held = new Map<number, { node: TreeNode; holders: Set<number> }>();
+  #lastGuest = 0;
+
+  /** A holder is the number of a cache, or one of these for an open fid. */
+  newGuest(): number {
+    return --this.#lastGuest;
+  }
+
+  /** Takes over the node. */
+  hold(id: number, holder: number, node: TreeNode): void {
+    const held = this.#held.get(id);
+    if (!held) this.#held.set(id, { node, holders: new Set([holder]) });
+    else if (held.node !== node) node.close();
+    held?.holders.add(holder);
+  }
+
+  has(id: number): boolean {
+    return this.#held.has(id);
+  }
+
+  nodeFor(id: number, holder: number): TreeNode | undefined {
+    const held = this.#held.get(id);
+    return held?.holders.has(holder) ? held.node : undefined;
+  }
+
+  idsOf(holder: number): number[] {
+    return [...this.#held].filter(([, { holders }]) => holders.has(holder)).map(([id]) => id);
+  }
+
+  /** True if that was the last holder. */
+  release(id: number, holder: number): boolean {
+    const held = this.#held.get(id);
+    if (!held?.holders.delete(holder) || held.holders.size > 0) return false;
+    held.node.close();
+    return this.#held.delete(id);
+  }
+
+  close(): void {
+    for (const { node } of this.#held.values()) node.close();
+    this.#held.clear();
+  }
+}

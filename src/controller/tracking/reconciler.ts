@@ -1,0 +1,179 @@
+import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
+import { FsError, hasCode, messageOf } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { type Name, NO_NAME } from '../../base/names.js';
+import type { Metadata } from '../../journal/records.js';
+import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
+import type { HeldObjects } from './open-objects.js';
+import type { ControllerState } from '../state/state.js';
+import { type KnownObject, ROOT_ID } from '../state/catalog.js';
+import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
+
+/** An object of the catalog, with a hold on it in the tree. */
+export interface Located {
+  id: number;
+  node: TreeNode;
+}
+
+export interface Sighting {
+  cause?: Cause;
+  /** The name may have been there all along, so finding it is news only if all the folder's names were known. */
+  firstLook?: boolean;
+}
+
+async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Promise<Metadata> {
+  const { mode } = attributes;
+  const xattrs = isFile(mode) || isFolder(mode) ? await node.xattrs() : [];
+  return { attributes, volume, xattrs, target: isSymlink(mode) ? await node.target() : undefined };
+}
+
+/** Compares the tree with the catalog, and writes each difference to the journal. */
+export class Observer {
+  /** Objects that lost a name, and may have had no other. */
+  readonly displaced = new Set<number>();
+
+  /** Called for each change of an object that is not a folder (no name), and of an entry, with the cache that made it. */
+  onChange: (id: number, name: Name, cache: number) => void = () => undefined;
+
+  readonly #tree: Tree;
+  readonly #state: ControllerState;
+  readonly #held: HeldObjects;
+  readonly #log: Log;
+  #warnedOfWatches = false;
+
+  constructor(tree: Tree, state: ControllerState, held: HeldObjects, log: Log) {
+    this.#tree = tree;
+    this.#state = state;
+    this.#held = held;
+    this.#log = log;
+  }
+
+  /** The folder becomes the root, and keeps the root's id. */
+  async replaceRoot(node: TreeNode): Promise<void> {
+    const { catalog } = this.#state;
+    const stat = await node.stat();
+    const known = catalog.get(ROOT_ID);
+    const root = known
+      ? { ...known, key: stat.key }
+      : firstVersion(catalog.newId(), stat.key, await metadataOf(node, stat), NO_CACHE);
+    const twin = catalog.withKey(stat.key)?.id ?? ROOT_ID;
+    for (const id of [ROOT_ID, twin]) catalog.remove(id);
+    // The old watches are on the folder that was replaced.
+    for (const token of this.#tree.watcher.tokens()) this.#tree.watcher.unwatch(token);
+    catalog.add(root);
+  }
+
+  async observe({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
+    const object = this.#state.catalog.get(id);
+    if (!object) throw new FsError('ESTALE');
+    const newlyWatched = isFolder(object.metadata.attributes.mode) && this.#watch(id, node);
+    // A change between the caller's look and the start of the watch would be lost.
+    const fresh = stat && !newlyWatched ? stat : await node.stat();
+    if (cause.content === 'unsure' && looksTheSame(object.metadata.attributes, fresh.attributes)) return object;
+    const next = nextVersion(object, await metadataOf(node, fresh), cause);
+    if (!next) return object;
+    this.#state.catalog.update(next);
+    if (next.content !== object.content)
+      this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);
+    this.#state.logChange(id);
+    if (!isFolder(fresh.attributes.mode)) this.onChange(id, NO_NAME, next.changes.cache);
+    return next;
+  }
+
+  /** Resolves to what the name leads to now. */
+  async observeEntry(folder: Located, name: Name, sighting: Sighting = {}): Promise<KnownObject | undefined> {
+    const node = await folder.node.child(name);
+    try {
+      return await this.observeChild(folder.id, name, node, sighting);
+    } finally {
+      node?.close();
+    }
+  }
+
+  async observeChild(
+    folder: number,
+    name: Name,
+    node: TreeNode | undefined,
+    sighting: Sighting,
+  ): Promise<KnownObject | undefined> {
+    const { catalog } = this.#state;
+    const before = catalog.entry(folder, name);
+    const { cause = UNEXPLAINED } = sighting;
+    const object = node && (await this.#identify(node, cause));
+    if (object?.id === before) return object;
+    if (object && isFolder(object.metadata.attributes.mode)) {
+      if (this.#contains(object.id, folder)) return undefined;
+      // A folder has one name, so any other that the catalog holds is out of date.
+      const old = catalog.placeOf(object.id);
+      if (old) this.#setEntry(old.folder, old.name, undefined, cause.cache);
+    }
+    if (before === undefined && sighting.firstLook && catalog.get(folder)?.known !== 'all')
+      catalog.setEntry(folder, name, object?.id);
+    else this.#setEntry(folder, name, object?.id, cause.cache);
+    return object;
+  }
+
+  markKnown(id: number, known: 'some' | 'all'): void {
+    const folder = this.#state.catalog.get(id);
+    if (folder && folder.known !== 'all' && folder.known !== known) this.#state.catalog.update({ ...folder, known });
+  }
+
+  /** Declares gone what has no name left. It waits until here so that both halves of a rename are seen first. */
+  reap(): void {
+    const { catalog } = this.#state;
+    for (const id of this.displaced) {
+      if (!catalog.get(id) || catalog.isNamed(id)) continue;
+      this.#state.logChange(id);
+      if (this.#held.has(id)) continue;
+      for (const { name } of catalog.entries(id)) this.#setEntry(id, name, undefined, NO_CACHE);
+      catalog.remove(id);
+      this.#tree.watcher.unwatch(id);
+    }
+    this.displaced.clear();
+  }
+
+  #setEntry(folder: number, name: Name, id: number | undefined, cache: number): void {
+    const before = this.#state.catalog.entry(folder, name);
+    if (before !== undefined) this.displaced.add(before);
+    this.#state.catalog.setEntry(folder, name, id);
+    this.#state.logChange(folder, name);
+    this.onChange(folder, name, cache);
+  }
+
+  /** Only a bind mount can show a folder inside itself. */
+  #contains(outer: number, inner: number): boolean {
+    for (let id: number | undefined = inner; id !== undefined; id = this.#state.catalog.placeOf(id)?.folder) {
+      if (id === outer) return true;
+    }
+    return false;
+  }
+
+  async #identify(node: TreeNode, cause: Cause): Promise<KnownObject> {
+    const { catalog } = this.#state;
+    let stat = await node.stat();
+    const known = catalog.withKey(stat.key);
+    if (known) return this.observe({ id: known.id, node }, cause, stat);
+    const id = catalog.newId();
+    if (isFolder(stat.attributes.mode) && this.#watch(id, node)) stat = await node.stat();
+    const object = firstVersion(id, stat.key, await metadataOf(node, stat), cause.cache);
+    catalog.add(object);
+    return object;
+  }
+
+  /** True if the watch is new. */
+  #watch(id: number, node: TreeNode): boolean {
+    if (this.#tree.watcher.isWatching(id)) return false;
+    try {
+      node.watch(id);
+      return true;
+    } catch (error) {
+      if (!this.#warnedOfWatches && !hasCode(error, 'EACCES')) {
+        this.#warnedOfWatches = true;
+        const message =
+          'cannot watch every folder, so some direct edits show only after a scan: raise fs.inotify.max_user_watches';
+        this.#log.warn({ reason: messageOf(error) }, message);
+      }
+      return false;
+    }
+  }
+}

@@ -1,0 +1,86 @@
+/** When an object's versions move, and how they look to each cache. */
+import { isDeepStrictEqual } from 'node:util';
+import { type Attributes, isFile } from '../../base/attributes.js';
+import type { Range } from '../../base/bytes.js';
+import type { History, Metadata } from '../../journal/records.js';
+import type { KnownObject, Lineage } from '../state/catalog.js';
+
+/** Stands for anyone who is not a cache: a program on the server, or a stock 9P client. */
+export const NO_CACHE = 0;
+
+const MAX_RANGES = 8;
+
+/** What is known about a change before looking at the object. */
+export interface Cause {
+  cache: number;
+  /** `unsure` takes any sign of a change for a change of content; `same` needs the size or mtime to show it. */
+  content: 'unsure' | 'same' | 'untouched' | 'changed' | Range;
+}
+
+export const UNEXPLAINED: Cause = { cache: NO_CACHE, content: 'unsure' };
+
+/** The last version in a lineage that someone other than this cache made. */
+export function seenBy(cache: number, lineage: Lineage): number {
+  return lineage.cache === cache ? lineage.base : lineage.version;
+}
+
+function advance(lineage: Lineage, cache: number): Lineage {
+  return { version: lineage.version + 1, cache, base: lineage.cache === cache ? lineage.base : lineage.version };
+}
+
+function extend({ since, ranges }: History, version: number, range: Range): History {
+  const all = [...ranges, { version, ...range }];
+  const [oldest, next] = all;
+  if (all.length > MAX_RANGES && oldest && next) {
+    all.splice(0, 2, {
+      version: next.version,
+      start: Math.min(oldest.start, next.start),
+      end: Math.max(oldest.end, next.end),
+    });
+  }
+  return { since, ranges: all };
+}
+
+/** Reading moves the access time, and writeback the block count. Neither is a change. */
+export function looksTheSame(before: Attributes, after: Attributes): boolean {
+  return (
+    before.ctime === after.ctime &&
+    before.mtime === after.mtime &&
+    before.size === after.size &&
+    before.mode === after.mode &&
+    before.nlink === after.nlink &&
+    before.uid === after.uid &&
+    before.gid === after.gid
+  );
+}
+
+function contentChanged(before: Attributes, after: Attributes, { content }: Cause): boolean {
+  if (!isFile(after.mode)) return false;
+  if (before.size !== after.size) return true;
+  if (content === 'untouched') return false;
+  if (content === 'same') return before.mtime !== after.mtime;
+  return content !== 'unsure' || !looksTheSame(before, after);
+}
+
+export function firstVersion(id: number, key: string, metadata: Metadata, cache: number): KnownObject {
+  const lineage = { version: 1, cache, base: 0 };
+  return { id, key, metadata, changes: lineage, content: lineage, history: { since: 1, ranges: [] }, known: 'none' };
+}
+
+/** Undefined if nothing changed. */
+export function nextVersion(object: KnownObject, metadata: Metadata, cause: Cause): KnownObject | undefined {
+  const before = object.metadata.attributes;
+  if (!contentChanged(before, metadata.attributes, cause)) {
+    const same =
+      looksTheSame(before, metadata.attributes) && isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
+    return same ? undefined : { ...object, metadata, changes: advance(object.changes, cause.cache) };
+  }
+  // Content that moved although the cache did not touch it was changed by someone else.
+  const cache = cause.content === 'untouched' ? NO_CACHE : cause.cache;
+  const content = advance(object.content, cache);
+  const history =
+    typeof cause.content === 'object'
+      ? extend(object.history, content.version, cause.content)
+      : { since: content.version, ranges: [] };
+  return { ...object, metadata, changes: advance(object.changes, cache), content, history };
+}

@@ -1,0 +1,143 @@
+import { every, systemClock } from '../base/clock.js';
+import { FsError, messageOf } from '../base/errors.js';
+import type { Name } from '../base/names.js';
+import type { OpenConflict } from '../vfs/journaled/conflicts/resolver.js';
+import type { PinState } from '../vfs/journaled/read/pinner.js';
+import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
+import type { Changes, Position } from '../journal/watching.js';
+import type { Cache, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
+import { Vfs } from '../vfs/journaled/journaled-vfs.js';
+import type { CacheFolder } from './cache-folder.js';
+import type { Call } from '../host/calls.js';
+import type { ConnectedCache } from './open-cache.js';
+import type { Progress } from '../cli/output.js';
+
+const PROGRESS_MS = 200;
+
+export interface MountFacts {
+  source: string;
+  mountpoint: string;
+  driver: string;
+  coherence: string;
+  pid: number;
+}
+
+export interface MountStatus extends MountFacts, CacheStatus {
+  cacheDir: string;
+  cacheBytes: number;
+}
+
+export interface PruneReport extends Pruned {
+  cacheDir: string;
+  bytesBefore: number;
+  bytesAfter: number;
+  pendingBytes: number;
+  pins: number;
+}
+
+/** What could not be sent before an unmount. It stays in the cache. */
+export interface Leftovers {
+  pendingOps: number;
+  pendingBytes: number;
+  conflicts: number;
+  reason: string | undefined;
+  pid: number;
+}
+
+/** What can be asked of a cache, whether or not it is mounted. */
+export interface CacheCalls {
+  prune: Call<PruneRequest, PruneReport>;
+  conflicts: Call<null, OpenConflict[]>;
+  pins: Call<null, PinState[]>;
+  check: Call<null, CheckReport>;
+}
+
+export interface ControlCalls extends CacheCalls {
+  status: Call<null, MountStatus>;
+  sync: Call<null, OpenConflict[]>;
+  resolve: Call<{ number: number; keep: 'mine' | 'theirs' }, void>;
+  pin: Call<Name, PinState>;
+  unpin: Call<Name, void>;
+  changes: Call<{ path: Name; position?: Position }, Changes>;
+  /** Resolves to false if the export had not been replaced. */
+  accept: Call<null, boolean>;
+  /** Unlike `sync`, it is no failure if work is left, and conflicts do not count as told. */
+  send: Call<null, Leftovers>;
+  unmount: Call<{ lazy: boolean }, Leftovers>;
+}
+
+export type CheckReport = CheckFindings & { cacheDir: string; pendingOps: number };
+
+/** Reports the unsent bytes as they drain. */
+export async function whileDraining<T>(
+  cache: Cache,
+  onProgress: (progress: Progress) => void,
+  work: Promise<T>,
+): Promise<T> {
+  let totalBytes = 0;
+  const report = (): void => {
+    const { pendingBytes } = cache.status();
+    totalBytes = Math.max(totalBytes, pendingBytes);
+    onProgress({ doneBytes: totalBytes - pendingBytes, totalBytes });
+  };
+  report();
+  return work.finally(every(systemClock, PROGRESS_MS, report));
+}
+
+export function leftoversOf(cache: Cache, reason: string | undefined): Leftovers {
+  const { pendingOps, pendingBytes, conflicts } = cache.status();
+  return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
+}
+
+/** Resolves to why not all could be sent. */
+export const tryToSend = (cache: Cache): Promise<string | undefined> => cache.flush().then(() => undefined, messageOf);
+
+export function cacheCalls(cache: Cache, folder: CacheFolder): CacheCalls {
+  return {
+    async prune(request, onProgress) {
+      cache.storeAll();
+      const bytesBefore = folder.bytes;
+      const pruned = await cache.upkeep.pruner.prune(request, (doneBytes, totalBytes) =>
+        onProgress({ doneBytes, totalBytes }),
+      );
+      const { pendingBytes, pins } = cache.status();
+      return { ...pruned, cacheDir: folder.path, bytesBefore, bytesAfter: folder.bytes, pendingBytes, pins };
+    },
+    conflicts: async () => (cache instanceof Vfs ? cache.parts.conflicts.list() : []),
+    pins: async () => (cache instanceof Vfs ? cache.parts.pinner.states() : []),
+    check: async () => ({ ...cache.check(), cacheDir: folder.path, pendingOps: cache.status().pendingOps }),
+  };
+}
+
+export function controlCalls(
+  { cache, acceptSource }: Pick<ConnectedCache, 'acceptSource'> & { cache: Cache },
+  folder: CacheFolder,
+  facts: MountFacts,
+  unmount: ControlCalls['unmount'],
+): ControlCalls {
+  const journaled = (): Vfs => {
+    if (cache instanceof Vfs) return cache;
+    throw new FsError(
+      'EOPNOTSUPP',
+      `that needs a journal, and this mount is ${facts.coherence}: leave out --coherence, or put "jcfs serve --upstream" in front of a plain 9P server`,
+    );
+  };
+  return {
+    ...cacheCalls(cache, folder),
+    status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
+    sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
+    send: async (_, onProgress) => leftoversOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
+    resolve: ({ number, keep }) => journaled().resolveConflict(number, keep),
+    pin: (path, onProgress) =>
+      journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>
+        onProgress({ doneBytes: bytes - missingBytes, totalBytes: bytes }),
+      ),
+    unpin: (path) => journaled().parts.pinner.unpin(path),
+    changes: ({ path, position }) => journaled().changesBelow(path, position),
+    async accept() {
+      const wasReplaced = await acceptSource();
+      return (wasReplaced && !(cache instanceof Vfs)) || (await journaled().acceptRoot()) || wasReplaced;
+    },
+    unmount,
+  };
+}

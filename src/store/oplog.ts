@@ -1,0 +1,186 @@
+import type { Database, Statement } from '../base/database.js';
+import { type Operation, operationLayout, UNKNOWN_STAMP } from '../journal/operations.js';
+import { Claims } from './operation-index.js';
+import { seal, unseal } from './damage.js';
+import type { Header } from './header.js';
+
+/** A row of the table `operations`. */
+export interface Logged {
+  id: number;
+  sequence: number | null;
+  refusal: number | null;
+  operation: Operation;
+}
+
+type Row = [id: number, sequence: number | null, refusal: number | null, body: Buffer];
+
+export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
+
+const fromRow = ([id, sequence, refusal, body]: Row): Logged => ({
+  id,
+  sequence,
+  refusal,
+  operation: unseal(operationLayout, body),
+});
+export const subjectOf = (operation: Operation): number => ('node' in operation ? operation.node : 0);
+
+/** Unsent work. */
+export class OperationLog {
+  claims = new Claims();
+  /** Goes up when the log changes other than at its ends, so that whoever walks it knows to start again. */
+  revision = 0;
+
+  readonly #header: Header;
+  readonly #get: Statement<Row>;
+  readonly #after: Statement<Row>;
+  readonly #shipped: Statement<Row>;
+  readonly #ofNode: Statement<Row>;
+  readonly #insert: Statement;
+  readonly #rewrite: Statement;
+  readonly #remove: Statement;
+  readonly #setSequence: Statement;
+  readonly #stamp: Statement<number>;
+  readonly #setRefusal: Statement;
+  readonly #unship: Statement;
+  readonly #unshipped: Statement<Row>;
+  readonly #parked: Statement<Row>;
+  #lastId = 0;
+
+  constructor(database: Database, header: Header) {
+    this.#header = header;
+    const select = (rest: string): Statement<Row> =>
+      database.prepareRows(`SELECT id, sequence, refusal, body FROM operations ${rest}`);
+    this.#get = select('WHERE id = ?');
+    this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
+    this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
+    this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT +?');
+    this.#insert = database.prepare('INSERT INTO operations (id, node, body) VALUES (?, ?, ?)');
+    this.#rewrite = database.prepare('UPDATE operations SET node = ?, body = ? WHERE id = ?');
+    this.#remove = database.prepare('DELETE FROM operations WHERE id = ?');
+    this.#setSequence = database.prepare('UPDATE operations SET sequence = ?, stamp = ? WHERE id = ?');
+    this.#stamp = database.prepareColumn('SELECT stamp FROM operations WHERE sequence = ?');
+    this.#setRefusal = database.prepare('UPDATE operations SET refusal = ? WHERE id = ?');
+    this.#unship = database.prepare('UPDATE operations SET sequence = NULL WHERE sequence IS NOT NULL');
+    this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT +?');
+    this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
+    this.#load();
+    database.onRollback(() => this.#load());
+  }
+
+  /** No later operation has an id this low. */
+  get lastId(): number {
+    return this.#lastId;
+  }
+
+  get(id: number): Logged | undefined {
+    const row = this.#get.get(id);
+    return row && fromRow(row);
+  }
+
+  after(id: number, limit: number): Logged[] {
+    return this.#after.all(id, limit).map(fromRow);
+  }
+
+  /** The log may be changed along the way. */
+  *all(): Generator<Logged> {
+    for (let page = this.after(BEFORE_ALL, 512); page.length > 0; page = this.after((page.at(-1) as Logged).id, 512))
+      yield* page;
+  }
+
+  shipped(afterSequence: number, throughSequence: number, limit = -1): Logged[] {
+    return this.#shipped.all(afterSequence, throughSequence, limit).map(fromRow);
+  }
+
+  unshippedAfter(id: number, limit: number): Logged[] {
+    return this.#unshipped.all(id, limit).map(fromRow);
+  }
+
+  parked(): Logged[] {
+    return this.#parked.all().map(fromRow);
+  }
+
+  /** Those whose `node` it is, oldest first. */
+  ofNode(ino: number): Logged[] {
+    return this.claims.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromRow).reverse() : [];
+  }
+
+  lastOfNode(ino: number): Logged | undefined {
+    const row = this.claims.onNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
+    return row && fromRow(row);
+  }
+
+  append(operation: Operation): number {
+    return this.#add(++this.#lastId, operation);
+  }
+
+  prepend(operation: Operation): number {
+    this.revision++;
+    return this.#add((this.after(BEFORE_ALL, 1)[0]?.id ?? ++this.#lastId + 1) - 1, operation);
+  }
+
+  /** The operation keeps its place. */
+  rewrite({ id, operation: old }: Logged, operation: Operation): void {
+    this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
+    // In this order, so that the node's barrier outlives the exchange.
+    this.claims.add(id, operation);
+    this.claims.remove(old);
+    if (operation.kind !== 'write') this.revision++;
+  }
+
+  /** Takes out an operation that the controller has dealt with. */
+  finish({ id, operation }: Logged): void {
+    this.#remove.run(id);
+    this.claims.remove(operation);
+    // Extents name operations by id, so an id must not come round again.
+    if (id > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });
+  }
+
+  /** Takes out an operation that was never shipped. */
+  cancel(logged: Logged): void {
+    this.finish(logged);
+    this.revision++;
+  }
+
+  /** Puts an applied operation back in its place, as one that has been shipped. */
+  restore(id: number, sequence: number, operation: Operation): void {
+    this.setSequence(this.#add(id, operation), sequence);
+    this.revision++;
+  }
+
+  setSequence(id: number, sequence: number, stamp = UNKNOWN_STAMP): void {
+    this.#setSequence.run(sequence, stamp, id);
+  }
+
+  /** That of the last batch that carried the operation with this sequence number. */
+  stampOf(sequence: number): number {
+    return this.#stamp.get(sequence) ?? UNKNOWN_STAMP;
+  }
+
+  /** For when the controller is known to ignore all that was shipped. */
+  unshipAll(): void {
+    this.#unship.run();
+    this.revision++;
+  }
+
+  /** With no errno, it is no longer parked. */
+  park(id: number, errno: number | null): void {
+    this.#setRefusal.run(errno, id);
+    this.revision++;
+  }
+
+  #add(id: number, operation: Operation): number {
+    this.#insert.run(id, subjectOf(operation), seal(operationLayout, operation));
+    this.claims.add(id, operation);
+    return id;
+  }
+
+  #load(): void {
+    this.claims = new Claims();
+    this.revision++;
+    this.#lastId = Math.max(this.#lastId, this.#header.fields.lastOperation);
+    for (const { id, operation } of this.all()) {
+      this.claims.add(id, operation);
+      this.#lastId = Math.max(this.#lastId, id);
+    }
+  }
+}

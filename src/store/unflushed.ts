@@ -1,0 +1,77 @@
+import type { Database, Statement } from '../base/database.js';
+import { operationLayout } from '../journal/operations.js';
+import { Claims } from './operation-index.js';
+import { seal, unseal } from './damage.js';
+import type { Logged } from './oplog.js';
+
+export type Applied = Pick<Logged, 'id' | 'operation'> & { sequence: number };
+
+/** Operations that the server has applied, and that a power cut there could still take back. */
+export class Retained {
+  /** What they name must stay in the cache. Unlike those of the log, these claims hold back no news. */
+  claims = new Claims();
+
+  readonly #database: Database;
+  readonly #insert: Statement;
+  readonly #removeThrough: Statement;
+  /** In the order of their sequence numbers. */
+  #operations: Applied[] = [];
+  #lowestId = Infinity;
+  #isOutdated = true;
+
+  constructor(database: Database) {
+    this.#database = database;
+    this.#insert = database.prepare('INSERT INTO retained VALUES (?, ?, ?)');
+    this.#removeThrough = database.prepare('DELETE FROM retained WHERE sequence <= ?');
+    this.#load();
+    database.onRollback(() => this.#load());
+  }
+
+  get count(): number {
+    return this.#operations.length;
+  }
+
+  /** Bytes that an operation with this id or a higher one wrote may be needed again. */
+  get lowestId(): number {
+    return this.#lowestId;
+  }
+
+  add(applied: Applied): void {
+    this.#reloadOnRollback();
+    this.#insert.run(applied.sequence, applied.id, seal(operationLayout, applied.operation));
+    this.#remember(applied);
+  }
+
+  /** Returns those that it took out. */
+  takeThrough(sequence: number): Applied[] {
+    if ((this.#operations[0]?.sequence ?? Infinity) > sequence) return [];
+    this.#reloadOnRollback();
+    this.#removeThrough.run(sequence);
+    const firstKept = this.#operations.findIndex((applied) => applied.sequence > sequence);
+    const taken = this.#operations.splice(0, firstKept < 0 ? this.count : firstKept);
+    for (const { operation } of taken) this.claims.remove(operation);
+    this.#lowestId = this.#operations.reduce((lowest, { id }) => Math.min(lowest, id), Infinity);
+    return taken;
+  }
+
+  takeAll(): Applied[] {
+    return this.takeThrough(Number.MAX_SAFE_INTEGER);
+  }
+
+  #remember(applied: Applied): void {
+    this.#operations.push(applied);
+    this.claims.add(applied.id, applied.operation);
+    this.#lowestId = Math.min(this.#lowestId, applied.id);
+  }
+
+  #reloadOnRollback(): void {
+    this.#database.undoOnRollback(() => (this.#isOutdated = true));
+  }
+
+  #load(): void {
+    if (!this.#isOutdated) return;
+    [this.#isOutdated, this.#operations, this.#lowestId, this.claims] = [false, [], Infinity, new Claims()];
+    const rows = this.#database.prepareRows<[number, number, Buffer]>('SELECT * FROM retained ORDER BY sequence').all();
+    for (const [sequence, id, body] of rows) this.#remember({ sequence, id, operation: unseal(operationLayout, body) });
+  }
+}

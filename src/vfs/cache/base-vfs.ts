@@ -1,0 +1,246 @@
+import { isFile } from '../../base/attributes.js';
+import type { Clock } from '../../base/clock.js';
+import { type FsError, isExpected, messageOf } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import type { Name } from '../../base/names.js';
+import type { Identity } from '../../journal/identity.js';
+import { Link } from '../../remote/link.js';
+import type { Traffic } from '../../remote/session.js';
+import { BlockDamage, Damage, isDamage } from '../../store/damage.js';
+import type { Store } from '../../store/store.js';
+import type { OpenConflict } from '../journaled/conflicts/resolver.js';
+import type { Context } from './context.js';
+import { type CacheLimit, Evictor } from './evictor.js';
+import type { Caller, Invalidations, Invalidator, NodeView } from '../filesystem.js';
+import { Housekeeper } from './gc.js';
+import { KernelCache } from './kernel-cache.js';
+import { type MergeListener, Merger } from './merger.js';
+import { Owners } from './id-map.js';
+import { Pruner } from './pruner.js';
+
+/** A cache that can serve is not kept waiting longer than this for its server. */
+export const START_WAIT_MS = 2000;
+
+export interface CacheOptions {
+  /** It is closed with the cache. */
+  store: Store;
+  clock: Clock;
+  log: Log;
+  limit: CacheLimit;
+  /** Who mounted it. */
+  user: Caller;
+  readOnly?: boolean;
+  prefetch?: boolean;
+  /** Called once, when the cache turns out to be damaged. From then on every call fails. */
+  onDamage?: (reason: string) => void;
+}
+
+export interface LinkStatus extends Traffic {
+  state: 'online' | 'syncing' | 'offline';
+  /** The server is there, and will not have us. */
+  refused: boolean;
+  roundTripMs: number | null;
+  /** How far the journal is known to be ahead of the cache, in its own offsets. */
+  journalLag: number;
+  conflicts: number;
+  hits: number;
+  misses: number;
+  lastError: string | null;
+}
+
+export interface CacheStatus extends LinkStatus {
+  pendingOps: number;
+  pendingBytes: number;
+  /** Changes that the server has, and that are not on its disk yet. */
+  unflushedOps: number;
+  pins: number;
+  cacheLimit: number;
+}
+
+export interface CheckFindings {
+  faults: string[];
+  damagedFiles: { path: Name; isUnsent: boolean }[];
+}
+
+/** The parts that keep a cache in order, however it is kept right. */
+export interface Upkeep {
+  merger: Merger;
+  evictor: Evictor;
+  housekeeper: Housekeeper;
+  pruner: Pruner;
+  owners: Owners;
+  /** The owner of the cache adds what it wants to hear of. */
+  listener: MergeListener;
+}
+
+/** What all coherence modes share: the store and its limit, what the front end holds, and what damage leads to. */
+export abstract class Cache {
+  readonly upkeep: Upkeep;
+
+  protected readonly context: Context;
+  protected damage: FsError | undefined;
+  readonly #options: CacheOptions;
+  #lastError: string | undefined;
+  #closed = false;
+
+  constructor(options: CacheOptions) {
+    const { store, clock, log, limit, user } = (this.#options = options);
+    const report = (error: unknown): void => this.#report(error);
+    const isOnline = (): boolean => this.isOnline;
+    const context = (this.context = {
+      store,
+      clock,
+      log,
+      report,
+      isOnline,
+      link: new Link(clock, log),
+      kernel: new KernelCache(clock, report),
+    });
+    const ignore = (): void => undefined;
+    const listener = {
+      entrySet: ignore,
+      contentDropped: ignore,
+      becameStale: ignore,
+      died: () => housekeeper.request(),
+    };
+    const merger = new Merger(context, listener);
+    const evictor: Evictor = new Evictor(context, limit, () => housekeeper.request());
+    const housekeeper: Housekeeper = new Housekeeper(context, merger, evictor);
+    const owners = new Owners(user, () => this.identity);
+    this.upkeep = { merger, evictor, housekeeper, owners, listener, pruner: new Pruner(context, evictor, housekeeper) };
+  }
+
+  /** Resolves to the conflicts that have not been told of, and those that keep work from the server. */
+  abstract sync(): Promise<OpenConflict[]>;
+  /** Sends our changes, if there are any that the server may not have on its disk. */
+  abstract flush(): Promise<void>;
+
+  protected abstract get identity(): Identity;
+  protected abstract get isOnline(): boolean;
+  protected abstract linkStatus(): LinkStatus;
+  protected abstract disconnect(): Promise<void>;
+
+  get readOnly(): boolean {
+    return this.#options.readOnly === true || this.identity.readOnly;
+  }
+
+  status(): CacheStatus {
+    const { store } = this.context;
+    const link = this.linkStatus();
+    return {
+      ...link,
+      pendingOps: store.log.claims.changes,
+      pendingBytes: store.log.claims.bytes,
+      unflushedOps: store.retained.count,
+      pins: this.damage ? 0 : store.pins.all().length,
+      cacheLimit: this.#options.limit.bytes,
+      lastError: this.damage?.message ?? link.lastError ?? this.#lastError ?? null,
+    };
+  }
+
+  async close(): Promise<void> {
+    const { store, log } = this.context;
+    await this.disconnect();
+    this.#closed = true;
+    this.context.kernel.detach();
+    this.upkeep.housekeeper.stop();
+    try {
+      if (!this.damage) store.storeStaged();
+      if (!this.damage) store.saveUse();
+    } catch (error) {
+      // Only what the server also has, and the order of eviction, are at stake.
+      log.warn({ reason: messageOf(error) }, 'could not store all that was cached');
+    } finally {
+      store.close();
+    }
+  }
+
+  /** Reads the whole cache. Damaged bytes that the server also has are dropped; any other fault ends all service. */
+  check(): CheckFindings {
+    const { store } = this.context;
+    const { faults, badExtents } = this.damage ? { faults: [this.damage.message], badExtents: [] } : store.verify();
+    if (faults.length > 0) this.#report(new Damage(faults.join('; ')));
+    const damagedFiles = (faults.length > 0 ? [] : badExtents).map((extent) => {
+      const isUnsent = store.extents.isUnsent(extent);
+      if (!isUnsent) store.transaction(() => store.extents.remove(extent));
+      return { path: store.pathOf(extent.ino) ?? store.placeOf(extent.ino).name, isUnsent };
+    });
+    return { faults, damagedFiles };
+  }
+
+  /** For what has been fetched, and is still only in memory. */
+  storeAll(): void {
+    this.context.store.storeStaged();
+  }
+
+  /** Resolves once the front end has forgotten all that has changed so far. */
+  invalidated(): Promise<void> {
+    return this.context.kernel.settled();
+  }
+
+  attach(invalidator: Invalidator): Invalidations {
+    this.context.kernel.invalidator = invalidator;
+    return this.context.kernel;
+  }
+
+  hold(ino: number): NodeView {
+    const view = this.view(ino);
+    this.context.kernel.hold(ino);
+    return view;
+  }
+
+  forget(ino: number, count: number): boolean {
+    const { kernel, store } = this.context;
+    const wasLast = kernel.forget(ino, count);
+    if (!wasLast || this.#closed || this.damage) return wasLast;
+    try {
+      if (store.nodes.find(ino)?.fate !== 'alive') this.upkeep.housekeeper.request();
+    } catch (error) {
+      this.#report(error);
+    }
+    return true;
+  }
+
+  view(ino: number): NodeView {
+    this.checkUndamaged();
+    const { generation, metadata } = this.context.store.nodes.get(ino);
+    const attributes = this.upkeep.owners.toLocal(metadata.attributes);
+    // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
+    const looksHollow = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
+    return {
+      ino,
+      generation,
+      attributes: looksHollow ? { ...attributes, blocks: 1 } : attributes,
+      validMs: this.validMs(ino),
+    };
+  }
+
+  /** Its present name, or else the last it had. */
+  placeOf(ino: number): ReturnType<Store['placeOf']> {
+    return this.context.store.placeOf(ino);
+  }
+
+  noteFailure(error: unknown): void {
+    if (!isExpected(error) || error instanceof BlockDamage || isDamage(error)) this.#report(error);
+  }
+
+  /** How long the front end may keep a node's name and attributes. For 0, how long it may keep a miss. */
+  abstract validMs(ino: number): number;
+
+  protected checkUndamaged(): void {
+    if (this.damage) throw this.damage;
+  }
+
+  #report(error: unknown): void {
+    if (this.#closed || error === this.damage) return;
+    if (messageOf(error) !== this.#lastError) this.context.log.error({ err: error }, 'failure');
+    this.#lastError = messageOf(error);
+    if (!isDamage(error) || this.damage) return;
+    this.damage = new Damage(
+      `${messageOf(error).replace(/^the cache is damaged: /, '')}. The next mount sets it aside`,
+    );
+    this.#options.onDamage?.(messageOf(error));
+    this.upkeep.housekeeper.stop();
+    void this.disconnect();
+  }
+}

@@ -1,0 +1,214 @@
+import { isFolder } from '../../base/attributes.js';
+import { MiB, type Range } from '../../base/bytes.js';
+import type { Cancel } from '../../base/clock.js';
+import { codeOf } from '../../base/errors.js';
+import { tally } from '../../base/tally.js';
+import type { Extent } from '../../store/extents.js';
+import { modeOf } from '../../store/nodes.js';
+import type { Context } from './context.js';
+
+/** Pages are never full, and each row has its indexes. */
+const ROW_OVERHEAD_BYTES = 512;
+const MAX_EXTRA_EVICTION_BYTES = 16 * MiB;
+const NODES_PER_CHECK = 256;
+/** Finding nodes to evict reads all of them, so a search that fell short is not repeated at once. */
+const NODE_SEARCH_PAUSE_MS = 1000;
+
+export interface CacheLimit {
+  bytes: number;
+  /** What else in the cache's folder counts against it. */
+  otherBytes?: () => number;
+}
+
+/** Keeps the cache within its limit. Bytes go before names, since names are small and answer so much. */
+export class Evictor {
+  /** The limit that was set, or less if the disk has less room. */
+  limitBytes: number;
+  readonly limit: CacheLimit;
+
+  readonly #context: Context;
+  readonly #onNodesEvicted: () => void;
+  readonly #sparedBytes = new Map<number, Set<Range>>();
+  readonly #sparedFolders = new Map<number, number>();
+  /** How much can surely be added before the size must be measured again. */
+  #headroom = 0;
+  #nextNodeSearchMs = 0;
+
+  constructor(context: Context, limit: CacheLimit, onNodesEvicted: () => void) {
+    this.#context = context;
+    this.limit = limit;
+    this.limitBytes = limit.bytes;
+    this.#onNodesEvicted = onNodesEvicted;
+  }
+
+  get usedBytes(): number {
+    const { database, extents } = this.#context.store;
+    return database.usedBytes + extents.stagedBytes + (this.limit.otherBytes?.() ?? 0);
+  }
+
+  /** For bytes that a read is gathering, or that a fetch under way must not find missing. */
+  spareBytes(ino: number, { start, end }: Range): Cancel {
+    const range = { start, end };
+    const ranges = this.#sparedBytes.get(ino) ?? new Set();
+    this.#sparedBytes.set(ino, ranges.add(range));
+    return () => ranges.delete(range) && ranges.size === 0 && this.#sparedBytes.delete(ino);
+  }
+
+  spareNames(folder: number): Cancel {
+    tally(this.#sparedFolders, folder, 1);
+    return () => tally(this.#sparedFolders, folder, -1);
+  }
+
+  /** False if not enough could be evicted. With `usedBeforeMs`, nothing is touched that was used since. */
+  makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
+    const needed = bytes + ROW_OVERHEAD_BYTES;
+    if (this.#headroom < 2 * needed) {
+      this.limitBytes = Math.min(this.limit.bytes, this.#context.store.database.capacityBytes);
+      if (this.usedBytes + needed > this.limitBytes) this.#evict(needed, usedBeforeMs);
+      const free = this.limitBytes - this.usedBytes;
+      this.#headroom = Math.min(free, 4 * MiB);
+      if (free < needed) return false;
+    }
+    this.#headroom -= 2 * needed;
+    return true;
+  }
+
+  /** What a program waits for must get through a cache of any size, so it counts for a part of the limit at most. */
+  shareOf(bytes: number): number {
+    return Math.min(bytes, this.limitBytes / 4);
+  }
+
+  /** A transaction for what a program waits for, which goes ahead even if the limit cannot be kept. */
+  withRoomFor<T>(bytes: number, work: () => T): T {
+    this.makeRoom(this.shareOf(bytes));
+    return this.despiteFullDisk(work);
+  }
+
+  /** Other programs may fill the disk at any moment. Pages that eviction frees can then be used again. */
+  despiteFullDisk<T>(work: () => T): T {
+    const { store } = this.#context;
+    try {
+      return store.transaction(work);
+    } catch (error) {
+      if (codeOf(error) !== 'SQLITE_FULL') throw error;
+      store.database.emptyLog();
+      if (this.evictBytes(this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4, Infinity, () => true) === 0) throw error;
+      return store.transaction(work);
+    }
+  }
+
+  /** What may be evicted now, least recently used first. */
+  candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+    // Not at the first step, which may be inside a transaction: that one would then hold all that is staged.
+    this.#context.store.storeStaged();
+    this.#context.store.saveUse();
+    return this.#unspared(usedBeforeMs, accept);
+  }
+
+  /** Returns the number of bytes of files that it took to come down to the target. */
+  evictBytes(targetBytes: number, usedBeforeMs: number, accept: (extent: Extent) => boolean): number {
+    const { store } = this.#context;
+    const candidates = this.candidates(usedBeforeMs, accept);
+    let freed = 0;
+    const evictSome = (goal: number): boolean => {
+      while (freed < goal) {
+        const next = candidates.next();
+        if (next.done) return false;
+        store.extents.remove(next.value);
+        freed += next.value.end - next.value.start;
+      }
+      return true;
+    };
+    // Each step is a transaction of its own, so that the write-ahead log stays small.
+    for (let excess = this.usedBytes - targetBytes; excess > 0; excess = this.usedBytes - targetBytes) {
+      if (!store.transaction(() => evictSome(freed + Math.min(excess, 4 * MiB)))) break;
+    }
+    return freed;
+  }
+
+  /** Returns how many nodes went. A folder can go once it is empty, so the search repeats. */
+  evictNodes(targetBytes: number, accept: (ino: number) => boolean): number {
+    const { store, kernel } = this.#context;
+    let evicted = 0;
+    store.transaction(() => {
+      for (const folder of store.eviction.foldersWithMissingNames().filter(accept)) {
+        store.entries.forgetMissing(folder);
+        kernel.noteNamesDropped(folder);
+      }
+    });
+    for (let before = -1; evicted > before && this.usedBytes > targetBytes;) {
+      before = evicted;
+      const inos = store.eviction.emptyNodes().filter(accept);
+      for (let first = 0; first < inos.length && this.usedBytes > targetBytes; first += NODES_PER_CHECK) {
+        evicted += store.transaction(
+          () => inos.slice(first, first + NODES_PER_CHECK).filter((ino) => this.#evictNode(ino)).length,
+        );
+      }
+    }
+    if (evicted > 0) this.#onNodesEvicted();
+    return evicted;
+  }
+
+  /** The kernel lets go of those that no program has open, after which they can be evicted. */
+  askKernelToForget(accept: (ino: number) => boolean, limit = Infinity): void {
+    const { store, kernel } = this.#context;
+    for (const ino of kernel.heldInos()) {
+      const node = store.nodes.find(ino);
+      if (!node || node.pinned || isFolder(modeOf(node)) || !accept(ino)) continue;
+      for (const place of store.entries.placesOf(ino)) kernel.dropEntry(place);
+      if (--limit === 0) return;
+    }
+  }
+
+  *#unspared(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+    for (const extent of this.#context.store.eviction.extents(usedBeforeMs)) {
+      const spared = [...(this.#sparedBytes.get(extent.ino) ?? [])];
+      if (accept(extent) && !spared.some(({ start, end }) => start < extent.end && extent.start < end)) yield extent;
+    }
+  }
+
+  #evict(needed: number, usedBeforeMs: number): void {
+    const { store, clock } = this.#context;
+    const { claims } = store.log;
+    const enough = this.limitBytes - needed;
+    const target = enough - Math.min(this.limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
+    // The rest of a file with unsent changes goes last: after a conflict, it is what makes our version whole.
+    this.evictBytes(target, usedBeforeMs, ({ ino }) => !claims.onNode(ino));
+    if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
+    if (claims.changes > 0) this.evictBytes(target, usedBeforeMs, () => true);
+    // Offline, a name that is evicted cannot be had again. And unsent bytes will soon make room by themselves.
+    if (
+      this.usedBytes <= enough ||
+      !this.#context.isOnline() ||
+      claims.bytes + store.retained.claims.bytes > this.limitBytes / 4 ||
+      clock.now() < this.#nextNodeSearchMs
+    )
+      return;
+    this.evictNodes(target, () => true);
+    if (this.usedBytes <= enough) return;
+    this.#nextNodeSearchMs = clock.now() + NODE_SEARCH_PAUSE_MS;
+    this.askKernelToForget(() => true, Math.ceil((this.usedBytes - target) / 128));
+  }
+
+  #evictNode(ino: number): boolean {
+    const { store, kernel } = this.#context;
+    const { claims } = store.log;
+    if (kernel.holds(ino) || store.isNeeded(ino) || this.#sparedFolders.has(ino) || this.#sparedBytes.has(ino))
+      return false;
+    const places = store.entries.placesOf(ino);
+    if (
+      places.some(
+        (place) =>
+          claims.onEntry(place) || store.retained.claims.onEntry(place) || this.#sparedFolders.has(place.folder),
+      )
+    )
+      return false;
+    for (const place of places) {
+      store.entries.forget(place);
+      if (store.nodes.get(place.folder).listed) store.nodes.update(place.folder, { listed: false });
+      kernel.noteNamesDropped(place.folder);
+    }
+    store.removeNode(ino);
+    return true;
+  }
+}

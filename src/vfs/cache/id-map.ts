@@ -1,0 +1,73 @@
+import { type AttributeChanges, type Attributes, isFolder, type NewObject, S_ISGID } from '../../base/attributes.js';
+import { FsError } from '../../base/errors.js';
+import { checkChanges, type Identity, permittedObject } from '../../journal/identity.js';
+import type { Caller } from '../filesystem.js';
+
+const NOBODY = 65534;
+const ERRORS_FOR_LACKS = { moves: 'EXDEV', links: 'EPERM', specialFiles: 'EPERM', xattrs: 'EOPNOTSUPP' } as const;
+
+/** Translates owners between the server and this machine, and refuses at once what the server would refuse later. */
+export class Owners {
+  readonly #user: Caller;
+  readonly #identity: () => Identity;
+
+  constructor(user: Caller, identity: () => Identity) {
+    this.#user = user;
+    this.#identity = identity;
+  }
+
+  /** The serving user's files are the mounting user's. Someone else's never are, whatever their number. */
+  toLocal(attributes: Attributes): Attributes {
+    const server = this.#identity();
+    if (server.trustIds) return attributes;
+    const map = (id: number, isServers: boolean, own: number): number => (isServers ? own : id === own ? NOBODY : id);
+    const uid = map(attributes.uid, attributes.uid === server.uid, this.#user.uid);
+    const gid = map(attributes.gid, server.groups.includes(attributes.gid), this.#user.gid);
+    return uid === attributes.uid && gid === attributes.gid ? attributes : { ...attributes, uid, gid };
+  }
+
+  /** Throws if the server would not make the changes. */
+  toServer(current: Attributes, changes: AttributeChanges): AttributeChanges {
+    const server = this.#identity();
+    if (server.trustIds) return changes;
+    const shown = this.toLocal(current);
+    const map = (id: number | undefined, kind: 'uid' | 'gid'): number | undefined => {
+      if (id === undefined || id === shown[kind]) return undefined;
+      if (id !== this.#user[kind]) throw new FsError('EPERM');
+      return server[kind];
+    };
+    const mapped = { ...changes, uid: map(changes.uid, 'uid'), gid: map(changes.gid, 'gid') };
+    checkChanges(server, current, mapped);
+    if (!this.mayActAsOwner(current) && (mapped.mode ?? mapped.uid ?? mapped.gid) !== undefined)
+      throw new FsError('EPERM');
+    return mapped;
+  }
+
+  /** With the errno after which mv and cp find another way. */
+  checkCanDo(feature: keyof typeof ERRORS_FOR_LACKS): void {
+    if (this.#identity().lacks.includes(feature)) throw new FsError(ERRORS_FOR_LACKS[feature]);
+  }
+
+  mayActAsOwner({ uid }: Attributes): boolean {
+    const server = this.#identity();
+    return server.uid === 0 || server.uid === uid;
+  }
+
+  /** What to ask the server for, and the owner and mode that will come of it. */
+  newObject(what: NewObject, folder: Attributes, caller: Caller): { asked: NewObject; uid: number; gid: number } {
+    const server = this.#identity();
+    const inherits = (folder.mode & S_ISGID) !== 0;
+    const { uid, gid: ownGid } = server.trustIds ? caller : server;
+    const gid = inherits ? folder.gid : ownGid;
+    const mode = what.mode | (inherits && isFolder(what.mode) ? S_ISGID : 0);
+    return { asked: permittedObject(server, { ...what, mode, uid, gid }), uid, gid };
+  }
+
+  /** The kernel lets root write anything, but a server that is not root has only the rights of its user. */
+  checkMayWrite({ mode, uid, gid }: Attributes): void {
+    const server = this.#identity();
+    if (server.uid === 0 || (uid === server.uid && !isFolder(mode))) return;
+    const shift = uid === server.uid ? 6 : server.groups.includes(gid) ? 3 : 0;
+    if (((mode >> shift) & 0o2) === 0) throw new FsError('EACCES');
+  }
+}

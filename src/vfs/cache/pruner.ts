@@ -1,0 +1,118 @@
+import { sleep } from '../../base/clock.js';
+import { FsError } from '../../base/errors.js';
+import { type Name, showName, splitPath } from '../../base/names.js';
+import { MISSING } from '../../store/entries.js';
+import { type Extent, WHOLE_FILE } from '../../store/extents.js';
+import { ROOT_INO } from '../../store/nodes.js';
+import type { Context } from './context.js';
+import type { Evictor } from './evictor.js';
+import type { Housekeeper } from './gc.js';
+
+/** The kernel's FORGETs follow its answer to an invalidation. */
+const FORGET_WAIT_MS = 20;
+const BYTES_PER_STEP = 64 * 1024 * 1024;
+
+/** With no limit of size or age, all cached bytes below the path go. */
+export interface PruneRequest {
+  path?: Name;
+  maxBytes?: number;
+  olderThanMs?: number;
+  /** Names and attributes go too. */
+  all?: boolean;
+  dryRun?: boolean;
+}
+
+export interface Pruned {
+  /** Of the contents of files. */
+  bytes: number;
+  files: number;
+  /** Objects whose names and attributes went. */
+  nodes: number;
+}
+
+/** Evicts on request, and gives the space back to the filesystem. */
+export class Pruner {
+  readonly #context: Context;
+  readonly #evictor: Evictor;
+  readonly #housekeeper: Housekeeper;
+
+  constructor(context: Context, evictor: Evictor, housekeeper: Housekeeper) {
+    this.#context = context;
+    this.#evictor = evictor;
+    this.#housekeeper = housekeeper;
+  }
+
+  async prune(request: PruneRequest, onProgress: (freedBytes: number, totalBytes: number) => void): Promise<Pruned> {
+    const { store, kernel, clock } = this.#context;
+    const scope = request.path ? this.#cachedBelow(request.path) : undefined;
+    // A file with unsent changes is spared whole: after a conflict, the rest of it is what makes our version complete.
+    const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.log.claims.onNode(ino);
+    if (!request.dryRun) this.#housekeeper.sweep();
+    const planned = this.#plan(request, accept);
+    if (request.dryRun) return { bytes: planned.bytes, files: planned.files.size, nodes: 0 };
+
+    const files = new Set<number>();
+    const note = ({ ino }: Extent): boolean => accept(ino) && Boolean(files.add(ino));
+    let bytes = 0;
+    for (const [targetBytes, usedBeforeMs] of this.#passes(request)) {
+      for (let freed = 1; freed > 0; await sleep(clock, 0)) {
+        freed = this.#evictor.evictBytes(
+          Math.max(targetBytes, this.#evictor.usedBytes - BYTES_PER_STEP),
+          usedBeforeMs,
+          note,
+        );
+        onProgress((bytes += freed), planned.bytes);
+      }
+    }
+    for (const ino of files) kernel.nodeChanged(ino, WHOLE_FILE);
+    const nodes = await this.#pruneNodes(request, accept);
+    await kernel.settled();
+    await this.#housekeeper.tidy();
+    while (store.database.shrink()) await sleep(clock, 0);
+    return { bytes, files: files.size, nodes };
+  }
+
+  #passes({ maxBytes, olderThanMs, all }: PruneRequest): [targetBytes: number, usedBeforeMs: number][] {
+    if (all || (maxBytes ?? olderThanMs) === undefined) return [[0, Infinity]];
+    const byAge: [number, number][] = olderThanMs === undefined ? [] : [[0, this.#context.clock.now() - olderThanMs]];
+    return maxBytes === undefined ? byAge : [...byAge, [maxBytes, Infinity]];
+  }
+
+  /** Each pass takes the least recently used, so the one that takes most covers the others. */
+  #plan(request: PruneRequest, accept: (ino: number) => boolean): { bytes: number; files: Set<number> } {
+    const plans = this.#passes(request).map(([targetBytes, usedBeforeMs]) => {
+      const plan = { bytes: 0, files: new Set<number>() };
+      const excess = this.#evictor.usedBytes - targetBytes;
+      for (const { ino, start, end } of this.#evictor.candidates(usedBeforeMs, (extent) => accept(extent.ino))) {
+        if (plan.bytes >= excess) break;
+        plan.bytes += end - start;
+        plan.files.add(ino);
+      }
+      return plan;
+    });
+    return plans.reduce((most, plan) => (plan.bytes > most.bytes ? plan : most));
+  }
+
+  async #pruneNodes({ all, maxBytes = Infinity }: PruneRequest, accept: (ino: number) => boolean): Promise<number> {
+    const { kernel, clock } = this.#context;
+    const targetBytes = all ? 0 : maxBytes;
+    if (this.#evictor.usedBytes <= targetBytes) return 0;
+    this.#evictor.askKernelToForget(accept);
+    await kernel.settled();
+    if (kernel.invalidator) await sleep(clock, FORGET_WAIT_MS);
+    return this.#evictor.evictNodes(targetBytes, accept);
+  }
+
+  /** Asks the server nothing: what is not cached need not be pruned. */
+  #cachedBelow(path: Name): Set<number> {
+    const { store } = this.#context;
+    let ino = ROOT_INO;
+    for (const name of splitPath(path)) {
+      const found = store.nodes.find(ino) && store.lookup({ folder: ino, name });
+      if (found === MISSING) throw new FsError('ENOENT', `the export has no ${showName(path)}`);
+      if (found === undefined) return new Set();
+      ino = found;
+    }
+    return store.subtree(ino);
+  }
+}

@@ -1,0 +1,250 @@
+import { type AttributeChanges, isFile } from '../../../base/attributes.js';
+import { type ErrorCode, FsError, hasCode } from '../../../base/errors.js';
+import { type Name, NO_NAME, showName } from '../../../base/names.js';
+import {
+  changesContent,
+  type Operation,
+  type OperationOf,
+  type Outcome,
+  type Place,
+  placesOf,
+  type Refusal,
+  samePlace,
+} from '../../../journal/operations.js';
+import type { ConflictKind } from '../../../store/conflicts.js';
+import { MISSING } from '../../../store/entries.js';
+import { modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
+import { type Logged, subjectOf } from '../../../store/oplog.js';
+import type { Store } from '../../../store/store.js';
+import type { Context } from '../../cache/context.js';
+import { renameRejected } from './rejected-names.js';
+import type { Rescue } from './oplog-rewriter.js';
+
+/** Stands in until the journal brings the real one. */
+const UNKNOWN_KEY = '?';
+const FILLED_IN = 'parts that were never cached here';
+/** Errors that tell of the server's state, and not of the operation. */
+const TRANSIENT: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM'];
+
+const changesOwner = ({ uid, gid }: AttributeChanges): boolean => (uid ?? gid) !== undefined;
+
+const isMixedChange = ({ size, ...rest }: AttributeChanges): boolean =>
+  size !== undefined && (rest.mode !== undefined || changesOwner(rest));
+
+/** An inode's room for attributes does not grow, nor need the quota of another owner, so waiting could last for good. */
+function lacksRoomForGood(operation: Operation, error: FsError): boolean {
+  if (operation.kind === 'setXattr') return operation.value !== undefined && hasCode(error, 'ENOSPC');
+  return operation.kind === 'change' && changesOwner(operation.changes) && hasCode(error, 'EDQUOT');
+}
+
+/** The file that a rename moves away from a name which another file has taken since. */
+export function supersededBy({ nodes, entries }: Store, operation: Operation): number | undefined {
+  if (operation.kind !== 'rename') return undefined;
+  const successor = nodes.find(entries.get(operation) ?? MISSING);
+  return successor && successor.ino !== operation.node && isFile(modeOf(successor)) ? operation.node : undefined;
+}
+
+/** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
+export class Refusals {
+  /** Has the first word on a refused operation, and returns true if it has dealt with it. */
+  takeBack: ((logged: Logged) => boolean) | undefined;
+
+  readonly #context: Context;
+  readonly #rescue: Rescue;
+
+  constructor(context: Context, rescue: Rescue) {
+    this.#context = context;
+    this.#rescue = rescue;
+  }
+
+  created({ operation }: Logged, { id, merged }: Extract<Outcome, { kind: 'created' }>): void {
+    const ino = subjectOf(operation);
+    const { nodes, conflicts } = this.#context.store;
+    if (merged) this.#rescue.mergeFolder(ino, id);
+    nodes.update(ino, { id, key: UNKNOWN_KEY });
+    // It had been made again on the server, so nothing was restored after all.
+    for (const { kind, number } of merged ? conflicts.ofNode(ino) : [])
+      if (kind === 'restored') conflicts.remove(number);
+  }
+
+  /** No operation is shipped at this point, so any may be rewritten. */
+  refused(logged: Logged, { reason, errno }: Refusal): void {
+    const { store, log } = this.#context;
+    const { operation } = logged;
+    log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
+    const destination = placesOf(operation).at(-1);
+    if (!('node' in operation) || operation.kind === 'recheckNode') store.log.cancel(logged);
+    else if (this.takeBack?.(logged)) return;
+    else if (reason === 'denied') this.#denied(logged, FsError.fromErrno(errno));
+    else if (reason === 'taken' && destination) this.#taken(logged, destination);
+    else if (reason === 'folderGone' && destination) this.#folderGone(logged, destination.folder);
+    else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', 'removed here, but changed on the server');
+    else if (operation.kind === 'rename' && reason === 'changed') this.#leaveInPlace(logged);
+    else if (this.#holdsBytesAtStake(logged, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
+    else if (destination)
+      this.#giveUp(
+        logged,
+        'undone',
+        `${this.#attempt(logged)}: it was ${reason === 'gone' ? 'removed' : 'moved'} on the server first`,
+      );
+    else store.log.cancel(logged);
+  }
+
+  park(logged: Logged, errno: number, why: string): void {
+    const { store } = this.#context;
+    const ino = subjectOf(logged.operation);
+    store.log.park(logged.id, errno);
+    if (!store.conflicts.ofNode(ino).some(({ kind }) => kind === 'refused'))
+      this.#record('refused', ino, store.placeOf(ino), why);
+  }
+
+  /** For a blocked operation. A rename is a remedy where the server refuses a new object's name or folder. */
+  reroute(blocked: Logged): boolean {
+    const { store, clock } = this.#context;
+    const { operation } = blocked;
+    if (operation.kind !== 'rename') return false;
+    if (this.#createInNewFolder(operation)) return true;
+    const arrival = store.log
+      .ofNode(operation.node)
+      .find((logged) => logged.refusal !== null && !hasCode(FsError.fromErrno(logged.refusal), ...TRANSIENT));
+    return arrival !== undefined && renameRejected(store, arrival, blocked, clock.now());
+  }
+
+  /** Ids of an earlier controller could name any object under this one. */
+  abandonCopies(): void {
+    for (const logged of this.#context.store.log.all()) if (logged.operation.kind === 'copy') this.#abandonCopy(logged);
+  }
+
+  #createInNewFolder(operation: OperationOf<'rename'>): boolean {
+    const { nodes, log } = this.#context.store;
+    if (operation.folder === operation.toFolder) return false;
+    const node = nodes.get(operation.node);
+    const own = log.ofNode(node.ino);
+    // A file that it replaces must not go before it has arrived.
+    const isPlain = own.every(
+      (logged) => logged.sequence === null && !(logged.operation.kind === 'rename' && logged.operation.replaced),
+    );
+    if (node.fate !== 'alive' || !isFile(modeOf(node)) || own[0]?.operation.kind !== 'create' || !isPlain) return false;
+    this.#rescue.recreateFile(node.ino, false);
+    return true;
+  }
+
+  #denied(logged: Logged, error: FsError): void {
+    const { operation } = logged;
+    // A link may be all that keeps bytes alive once the operations after it have run.
+    const holdsBytes = changesContent(operation) || operation.kind === 'create' || operation.kind === 'link';
+    const mayPass = hasCode(error, ...TRANSIENT) && !lacksRoomForGood(operation, error);
+    const why = `the server said: ${error.message}`;
+    if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(logged);
+    else if (operation.kind === 'change' && isMixedChange(operation.changes)) this.#split(logged, operation);
+    else if (holdsBytes || mayPass) this.park(logged, error.errno, why);
+    else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', `removed here, but ${why}`);
+    else if (operation.kind === 'rename' && hasCode(error, 'EINVAL')) {
+      this.#giveUp(
+        logged,
+        'undone',
+        `${this.#attempt(logged)}: on the server, the other folder was moved into this one`,
+      );
+    } else this.#giveUp(logged, 'undone', `${this.#attempt(logged)}: ${why}`);
+  }
+
+  /**
+   * The truncation and the change of mode or owner go again one by one, so that only the refused one waits or is undone.
+   * Every earlier operation on the file is done, so the truncation may go to the front of the log.
+   */
+  #split(logged: Logged, { node, changes: { mode, uid, gid, ...truncation } }: OperationOf<'change'>): void {
+    const { log } = this.#context.store;
+    log.prepend({ kind: 'change', node, changes: truncation });
+    log.rewrite(logged, { kind: 'change', node, changes: { mode, uid, gid } });
+    log.park(logged.id, null);
+  }
+
+  #attempt({ operation }: Logged): string {
+    if (operation.kind === 'rename') return `${showName(operation.name)} did not get this name`;
+    if (operation.kind === 'setXattr') return `the attribute ${showName(operation.name)} was not changed`;
+    return operation.kind === 'link' ? 'the link was not made' : 'attributes were not changed';
+  }
+
+  /** Our new version then finds the name taken. If there is none any more, the rename goes again as a plain one. */
+  #leaveInPlace(logged: Logged): void {
+    const { store } = this.#context;
+    if (supersededBy(store, logged.operation)) store.log.cancel(logged);
+  }
+
+  #taken(logged: Logged, taken: Place): void {
+    const { conflicts, entries } = this.#context.store;
+    const ino = entries.get(taken);
+    const copyName = this.#rescue.divert(logged, taken);
+    // Without a name, ours was only passing through.
+    if (!ino) return;
+    const earlier = conflicts
+      .all()
+      .filter((conflict) => conflict.kind !== 'refused' && (samePlace(conflict, taken) || conflict.ino === ino));
+    const superseded = earlier.filter(
+      (conflict) => conflict.kind !== 'both' || (conflict.folder === taken.folder && conflict.copyName === taken.name),
+    );
+    for (const { number } of superseded) conflicts.remove(number);
+    const name = superseded.find(({ kind }) => kind === 'both')?.name ?? taken.name;
+    const filledIn = superseded.find(({ detail }) => detail.includes(FILLED_IN))?.detail.replace(/^[^;]*/, '') ?? '';
+    this.#record('both', ino, { ...taken, name }, `changed on both sides${filledIn}`, copyName);
+  }
+
+  #folderGone(logged: Logged, folder: number): void {
+    const { log, nodes } = this.#context.store;
+    if (folder === ROOT_INO || log.ofNode(folder).some(({ operation }) => operation.kind === 'create')) {
+      this.park(logged, new FsError('ENOENT').errno, 'its folder is gone from the server');
+      return;
+    }
+    const { home, name } = this.#rescue.recreateFolder(folder);
+    if (nodes.get(folder).fate !== 'alive') return;
+    if (name === home.name) this.#record('restored', folder, home, 'removed on the server, but added to here');
+    else this.#record('both', folder, home, 'replaced on the server, but added to here', name);
+  }
+
+  /** An edit beats a removal. So does a new name, if the whole file is here to put under it. */
+  #holdsBytesAtStake({ operation }: Logged, isGone: boolean): boolean {
+    const { nodes, extents, log } = this.#context.store;
+    const node = nodes.get(subjectOf(operation));
+    if (node.fate === 'unlinked' || !isFile(modeOf(node))) return false;
+    if (changesContent(operation)) return true;
+    if (!isGone || placesOf(operation).length === 0) return false;
+    const isEdited = log.ofNode(node.ino).some((other) => changesContent(other.operation));
+    return isEdited || extents.gaps(node.ino, { start: 0, end: sizeOf(node) }).length === 0;
+  }
+
+  #recreate(ino: number, sourceExists: boolean): void {
+    const { home, name, isWhole } = this.#rescue.recreateFile(ino, sourceExists);
+    const filledIn = isWhole
+      ? ''
+      : `; ${FILLED_IN} ${sourceExists ? "are from the server's version, or zeros beyond its end" : 'are zeros'}`;
+    if (name === home.name)
+      this.#record('restored', ino, home, `removed or moved on the server, but changed here${filledIn}`);
+    else this.#record('both', ino, home, `replaced or removed on the server, but changed here${filledIn}`, name);
+  }
+
+  #abandonCopy(logged: Logged): void {
+    const ino = subjectOf(logged.operation);
+    this.#rescue.abandonCopy(logged);
+    this.#record(
+      'undone',
+      ino,
+      this.#context.store.placeOf(ino),
+      `the server's version is gone, so ${FILLED_IN} are zeros`,
+    );
+  }
+
+  /** The journal is about to say how things are, and the cache takes that over. */
+  #giveUp(logged: Logged, kind: ConflictKind, why: string): void {
+    const { store } = this.#context;
+    const ino = subjectOf(logged.operation);
+    store.log.cancel(logged);
+    const place = placesOf(logged.operation).at(-1) ?? store.placeOf(ino);
+    if (kind === 'kept' || store.nodes.get(ino).fate !== 'unlinked') this.#record(kind, ino, place, why);
+  }
+
+  #record(kind: ConflictKind, ino: number, { folder, name }: Place, detail: string, copyName: Name = NO_NAME): void {
+    const { store, clock, log } = this.#context;
+    store.conflicts.add({ kind, ino, folder, name, copyName, detail, timeMs: clock.now() });
+    log.warn({ kind, name: showName(name), detail }, 'conflict');
+  }
+}

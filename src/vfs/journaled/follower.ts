@@ -1,0 +1,219 @@
+import { v4 as randomUuid } from 'uuid';
+import type { DiskSpace } from '../../base/attributes.js';
+import { malformed } from '../../base/bytes.js';
+import { FsError } from '../../base/errors.js';
+import { decode, encode } from '../../base/layout.js';
+import { ExportUnavailable, type Identity, parseIdentity } from '../../journal/identity.js';
+import { changesNothing, UNKNOWN_STAMP } from '../../journal/operations.js';
+import {
+  diskSpaceLayout,
+  type DurableMark,
+  type Hello,
+  type Page,
+  type Preamble,
+  type Terms,
+  type Welcome,
+} from '../../journal/stream.js';
+import type { Follower } from '../../remote/link.js';
+import { ROOT_INO } from '../../store/nodes.js';
+import type { Context } from '../cache/context.js';
+import type { Merger } from '../cache/merger.js';
+
+export class WrongExport extends FsError {
+  constructor(
+    readonly cached: string,
+    readonly served: string,
+  ) {
+    super('ENXIO', 'this cache belongs to another export: give another --cache-dir');
+  }
+}
+
+/** The folder that an export's root is. */
+interface Root {
+  rootKey: string;
+  volumeId: string;
+}
+
+export interface JournalListener {
+  /** The controller does not know what became of the operations that were shipped. Called within the transaction. */
+  startOver(): void;
+  /** Called within the transaction, before the records are merged. */
+  acknowledge(page: Page): void;
+  welcomed(welcome: Welcome, terms: Terms | undefined): void;
+  flushed(): void;
+  pageStored(page: Page): void;
+}
+
+/** Stores what the journal brings, each page together with its position. */
+export class JournalFollower implements Follower {
+  /** Nothing more was waiting when the last page of this connection was built. */
+  isCaughtUp = false;
+  lag = 0;
+  identity: Identity | undefined;
+  space: DiskSpace | undefined;
+
+  readonly #context: Context;
+  readonly #merger: Merger;
+  readonly #listener: JournalListener;
+  #journal = '';
+  /** What the server last offered in place of the folder that is cached. */
+  #strangeRoot: Root | undefined;
+
+  constructor(context: Context, merger: Merger, listener: JournalListener) {
+    this.#context = context;
+    this.#merger = merger;
+    this.#listener = listener;
+    const { identity, space } = context.store.header.fields;
+    this.identity = identity ? parseIdentity(identity) : undefined;
+    this.space = space ? decode(diskSpaceLayout, space) : undefined;
+  }
+
+  get uuid(): string {
+    return this.#context.store.header.fields.uuid;
+  }
+
+  get storedOffset(): number {
+    return this.#context.store.header.fields.offset;
+  }
+
+  hello(): Hello & Omit<Preamble, 'guard'> {
+    const { header, log, retained } = this.#context.store;
+    const { durable, lastSent } = header.fields;
+    const hasNothingInDoubt =
+      retained.count === 0 && log.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
+    this.isCaughtUp = false;
+    return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable };
+  }
+
+  /** Whether the controller has applied another copy's operation under a sequence number that this one has used. */
+  hasDiverged({ continues, applied }: Welcome, { stamp }: Terms): boolean {
+    const { log, header } = this.#context.store;
+    const own = continues && applied > header.fields.acknowledged ? log.stampOf(applied) : UNKNOWN_STAMP;
+    return own !== UNKNOWN_STAMP && stamp !== UNKNOWN_STAMP && own !== stamp;
+  }
+
+  /** The other copy may have sent any of the work that the two had in common, so all of it is in doubt. */
+  takeNewUuid(durable: number): void {
+    const { store, log: logger } = this.#context;
+    const { header, log } = store;
+    const sequence = header.fields.lastSent + 1;
+    this.#storing(() => {
+      store.markDurable(Math.min(durable, header.fields.acknowledged));
+      for (const logged of log.all()) if (logged.sequence === null) log.setSequence(logged.id, sequence);
+      header.update({ uuid: randomUuid(), token: '', lastSent: sequence });
+    });
+    logger.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
+  }
+
+  /** Returns false if the server has not offered another folder than the cached one. */
+  acceptRoot(): boolean {
+    const root = this.#strangeRoot;
+    if (root) this.#storing(() => this.#context.store.header.update(root));
+    this.#strangeRoot = undefined;
+    return root !== undefined;
+  }
+
+  welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void {
+    const { store, kernel } = this.#context;
+    if (this.identity && this.identity.export !== identity.export)
+      throw new WrongExport(this.identity.export, identity.export);
+    const text = JSON.stringify(identity);
+    const root = this.#checkedRoot(welcome, terms);
+    this.#storing(() => {
+      const before = store.header.fields;
+      const { token = '', verifier = before.verifier } = terms ?? {};
+      const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
+      store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
+      if (!welcome.continues) this.#startOver(welcome, mayHaveLostWrites || terms?.wentBack !== false);
+      if (mayHaveLostWrites) this.#merger.doubtContentSince(before.flushedMs);
+      store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
+    });
+    // Owners are shown by the identity, so they may all look different now.
+    if (JSON.stringify(this.identity ?? identity) !== text)
+      for (const ino of [ROOT_INO, ...kernel.heldInos()]) kernel.nodeChanged(ino);
+    this.identity = identity;
+    this.space = welcome.space;
+    this.#journal = welcome.journal;
+    this.#listener.welcomed(welcome, terms);
+  }
+
+  page(page: Page): void {
+    const { header } = this.#context.store;
+    const { acknowledged, lastSent, horizon } = header.fields;
+    if (page.applied < acknowledged || page.applied > lastSent)
+      throw malformed('a page tells of operations out of turn');
+    this.#storing(() => {
+      this.#listener.acknowledge(page);
+      for (const record of page.records) this.#merger.journalRecord(record);
+      header.update({
+        journal: this.#journal,
+        offset: page.offset,
+        horizon: Math.max(horizon, page.head),
+        acknowledged: page.applied,
+      });
+    });
+    this.isCaughtUp = !page.more;
+    this.lag = page.head - page.offset;
+    this.#listener.pageStored(page);
+  }
+
+  pulse(space: DiskSpace): void {
+    this.space = space;
+  }
+
+  durable({ sequence, flushedAt }: DurableMark): void {
+    const { store } = this.#context;
+    if (sequence > store.header.fields.lastSent) throw malformed('an operation is durable that was never sent');
+    this.#storing(() => {
+      store.markDurable(sequence);
+      if (flushedAt > 0n) store.header.update({ flushedMs: Number(flushedAt / 1_000_000n) });
+    });
+    this.#listener.flushed();
+  }
+
+  /** A controller whose state went missing with the export's disk takes the bare mount point for the export. */
+  #checkedRoot({ root }: Welcome, terms: Terms | undefined): Root {
+    const { header, nodes } = this.#context.store;
+    const served = { rootKey: root.state?.key ?? '', volumeId: terms?.volumeId ?? '' };
+    const differs = (known: string | undefined, now: string): boolean => Boolean(known && now && known !== now);
+    const isStrange =
+      differs(header.fields.rootKey || nodes.find(ROOT_INO)?.key, served.rootKey) ||
+      differs(header.fields.volumeId, served.volumeId);
+    this.#strangeRoot = isStrange && !terms?.isRootAccepted ? served : undefined;
+    if (!this.#strangeRoot) return served;
+    throw new ExportUnavailable(
+      'the server has another folder in its place: put it back, or run "jcfs accept" on the mount point if it has been replaced',
+    );
+  }
+
+  /** Operations keep their sequence numbers, which mark them as in doubt until recovery has looked at the server. */
+  #startOver({ journal, offset, applied, root }: Welcome, areRetainedInDoubt: boolean): void {
+    const { header, nodes, log, retained, eviction } = this.#context.store;
+    const resyncing = nodes.find(ROOT_INO) ? 1 : 0;
+    nodes.forgetIds();
+    eviction.clearDropped(eviction.dropped(-1));
+    const unflushed = retained.takeAll();
+    for (const { id, sequence, operation } of areRetainedInDoubt ? unflushed : []) log.restore(id, sequence, operation);
+    if (!header.fields.resyncing) header.update({ heardThrough: header.fields.acknowledged });
+    header.update({
+      journal,
+      offset,
+      horizon: offset,
+      acknowledged: applied,
+      lastSent: applied,
+      durable: applied,
+      resyncing,
+    });
+    this.#listener.startOver();
+    this.#merger.root(root);
+  }
+
+  #storing(work: () => void): void {
+    try {
+      this.#context.store.transaction(work);
+    } catch (error) {
+      this.#context.report(error);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,228 @@
+import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
+import { FsError, isRefusal } from '../../base/errors.js';
+import { type Name, NO_NAME } from '../../base/names.js';
+import type { Identity } from '../../journal/identity.js';
+import type { Changes, Position } from '../../journal/watching.js';
+import type { Remote } from '../../remote/link.js';
+import { Cache, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
+import type { OpenConflict } from './conflicts/resolver.js';
+import { Offline } from '../cache/context.js';
+import type {
+  Caller,
+  ChangeRequest,
+  Filesystem,
+  ListedEntry,
+  Place,
+  WriteOptions,
+  XattrCondition,
+} from '../filesystem.js';
+import { Parts } from './wiring.js';
+import { nextChanges } from './watch.js';
+
+export interface VfsOptions extends CacheOptions {
+  /** For the names of conflict copies. */
+  host: string;
+}
+
+/** A remote tree behind a cache that follows the controller's journal. It runs without a mount. */
+export class Vfs extends Cache implements Filesystem {
+  readonly parts: Parts;
+
+  constructor(options: VfsOptions) {
+    super(options);
+    this.parts = new Parts(this.context, this.upkeep, options, () => this.#checkWritable());
+  }
+
+  /** Resolves once it can serve. A cache that has been connected before can do so without its server. */
+  async start(remote: Remote): Promise<void> {
+    const { link, clock } = this.context;
+    const { follower } = this.parts;
+    const deadlineMs = follower.identity ? clock.now() + (remote.startWaitMs ?? START_WAIT_MS) : Infinity;
+    link.start(remote, follower);
+    const isWaiting = (): boolean => link.isStarting || (link.session !== undefined && !follower.isCaughtUp);
+    while (isWaiting() && clock.now() < deadlineMs)
+      await link.changed.nextWithin(clock, Math.min(deadlineMs - clock.now(), START_WAIT_MS));
+    const { failure } = link;
+    if (failure && (!follower.identity || isRefusal(failure))) throw failure;
+    this.checkUndamaged();
+    this.upkeep.housekeeper.start();
+  }
+
+  async sync(): Promise<OpenConflict[]> {
+    const { link, kernel, store } = this.context;
+    const { revalidator, pinner, conflicts } = this.#live;
+    await this.#send();
+    store.storeStaged();
+    await this.upkeep.housekeeper.tidy();
+    await link.changed.until(() => revalidator.isIdle || !link.session);
+    await pinner.settled();
+    if (!link.session) throw new Offline(link);
+    await kernel.settled();
+    const worthTelling = conflicts.list().filter(({ isNew, kind }) => isNew || kind === 'refused');
+    if (worthTelling.length > 0) store.conflicts.markReported();
+    return worthTelling;
+  }
+
+  async flush(): Promise<void> {
+    const { link, store } = this.context;
+    const isWanted = link.session ? !this.#live.outbox.isSynced : store.log.claims.changes > 0;
+    if (isWanted) await this.#send();
+  }
+
+  async resolveConflict(number: number, keep: 'mine' | 'theirs'): Promise<void> {
+    await this.shipping(() => this.#live.conflicts.resolve(number, keep));
+    await this.invalidated();
+  }
+
+  /** Goes on with the folder that the server has put in the export's place. Resolves to false if there is none. */
+  async acceptRoot(): Promise<boolean> {
+    const { link } = this.context;
+    if (await link.connectNow()) return false;
+    if (!this.parts.follower.acceptRoot() || !(await link.connectNow())) throw new Offline(link);
+    return true;
+  }
+
+  /** Waits a while for changes below the path. Without a position, it resolves at once to the present one. */
+  changesBelow(path: Name, position: Position | undefined): Promise<Changes> {
+    return nextChanges(this.context, this.#live.reader, path, position);
+  }
+
+  /** The front end is told of every change, so what it caches need never expire. */
+  validMs(): number {
+    return Infinity;
+  }
+
+  lookup(place: Place): Promise<number> {
+    return this.#live.reader.lookup(place);
+  }
+
+  list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
+    return this.#live.reader.list(folder, afterOffset, accept);
+  }
+
+  read(ino: number, offset: number, length: number, _caller?: Caller): Promise<Buffer> {
+    return this.#live.reader.read(ino, offset, length);
+  }
+
+  async readLink(ino: number): Promise<Name> {
+    this.checkUndamaged();
+    return this.context.store.nodes.get(ino).metadata.target ?? NO_NAME;
+  }
+
+  async xattrs(ino: number): Promise<Xattr[]> {
+    this.checkUndamaged();
+    return this.context.store.nodes.get(ino).metadata.xattrs;
+  }
+
+  async diskSpace(): Promise<DiskSpace> {
+    return this.parts.follower.space ?? Promise.reject(new Offline(this.context.link));
+  }
+
+  create(place: Place, what: NewObject, caller: Caller): Promise<number> {
+    return this.changing(() => this.#live.namespace.create(place, what, caller));
+  }
+
+  link(place: Place, ino: number, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.namespace.link(place, ino, caller));
+  }
+
+  remove(place: Place, isFolder: boolean, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.namespace.remove(place, isFolder, caller));
+  }
+
+  rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.namespace.rename(from, to, mayReplace, caller));
+  }
+
+  write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
+    return this.changing(
+      () => this.#live.writer.write(ino, offset, data, options, caller).then(() => data.length),
+      ino,
+    );
+  }
+
+  change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.writer.change(ino, request, caller), ino);
+  }
+
+  setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.writer.setXattr(ino, name, value, must, caller), ino);
+  }
+
+  /** Without a connection it is enough that the log is on this machine's disk. */
+  async fsync(ino: number): Promise<void> {
+    const { outbox } = this.#live;
+    const [, arrived] = await Promise.all([
+      this.context.store.database.makeDurable(),
+      outbox.isSynced || this.#barrier(),
+    ]);
+    const errno = arrived ? outbox.errnoOfNode(ino) : undefined;
+    if (errno !== undefined) throw FsError.fromErrno(errno);
+  }
+
+  /** Every change passes through here. `_ino` is the file that it acts on, if it has no name. */
+  protected changing<T>(change: () => Promise<T>, _ino?: number): Promise<T> {
+    return change();
+  }
+
+  /** Whatever needs the log to be shipped passes through here. */
+  protected shipping<T>(work: () => Promise<T>): Promise<T> {
+    return work();
+  }
+
+  protected get identity(): Identity {
+    const { identity } = this.parts.follower;
+    if (!identity) throw new FsError('ENOTCONN', 'this cache has never been connected');
+    return identity;
+  }
+
+  protected get isOnline(): boolean {
+    return this.context.link.session !== undefined && !this.damage;
+  }
+
+  protected linkStatus(): LinkStatus {
+    const { link, store } = this.context;
+    const { follower, revalidator, reader, conflicts } = this.parts;
+    const isBusy = (): boolean => store.log.claims.changes > 0 || !follower.isCaughtUp || !revalidator.isIdle;
+    return {
+      state: this.isOnline ? (isBusy() ? 'syncing' : 'online') : 'offline',
+      refused: link.isRefused,
+      roundTripMs: link.session?.roundTripMs ?? null,
+      journalLag: follower.lag,
+      conflicts: this.damage ? 0 : conflicts.list().length,
+      ...link.traffic,
+      ...reader.counts,
+      lastError: link.failure?.message ?? null,
+    };
+  }
+
+  protected async disconnect(): Promise<void> {
+    await this.context.link.stop();
+    this.parts.outbox.stop();
+    this.parts.pinner.stop();
+  }
+
+  #barrier(): Promise<boolean> {
+    return this.shipping(() => this.parts.outbox.barrier());
+  }
+
+  async #send(): Promise<void> {
+    const { link, store } = this.context;
+    await store.database.makeDurable();
+    // A connection can be dead without anyone having noticed, so losing one earns a second try.
+    for (let tries = 0, done = false; !done; tries++) {
+      if (tries === 2 || !(await link.connectNow())) throw new Offline(link);
+      this.parts.outbox.retryParked();
+      done = await this.#barrier();
+    }
+  }
+
+  #checkWritable(): void {
+    if (this.readOnly) throw new FsError('EROFS');
+  }
+
+  get #live(): Parts {
+    this.checkUndamaged();
+    return this.parts;
+  }
+}

@@ -1,0 +1,56 @@
+import { Debouncer } from '../../../base/clock.js';
+import { isExpected } from '../../../base/errors.js';
+import type { Session } from '../../../remote/session.js';
+import type { Context } from '../../cache/context.js';
+
+const MAX_JOBS = 256;
+
+/** Starts one fetch and returns it, or returns nothing if it has none to make. */
+export interface Source {
+  next(session: Session): Promise<unknown> | undefined;
+}
+
+/** Fetches what no program is waiting for, in whatever room the link has left. */
+export class Background {
+  /** Most urgent first. */
+  readonly sources: Source[] = [];
+
+  readonly #context: Context;
+  readonly #waking: Debouncer;
+  #jobs = 0;
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#waking = new Debouncer(context.clock, () => this.run());
+  }
+
+  /** Safe within a transaction. */
+  wake(): void {
+    if (this.#context.link.session) this.#waking.request(0);
+  }
+
+  run(): void {
+    const { session } = this.#context.link;
+    try {
+      for (const source of session?.isOpen ? this.sources : []) {
+        while (session?.downloads.hasRoom && this.#jobs < MAX_JOBS) {
+          const job = source.next(session);
+          if (!job) break;
+          this.#jobs++;
+          void this.#finish(job);
+        }
+      }
+    } catch (error) {
+      this.#context.report(error);
+    }
+    // What fills the window may be reads of programs, whose end nothing else would tell of.
+    if (session) session.downloads.onEnd = session.downloads.hasRoom ? undefined : () => this.wake();
+  }
+
+  async #finish(job: Promise<unknown>): Promise<void> {
+    // A program that wants the same thing will meet the same error itself.
+    await job.catch((error: unknown) => isExpected(error) || this.#context.report(error));
+    this.#jobs--;
+    this.wake();
+  }
+}

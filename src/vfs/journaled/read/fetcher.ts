@@ -1,0 +1,283 @@
+import { isFolder } from '../../../base/attributes.js';
+import { alignedPieces, KiB, malformed, MiB, type Range } from '../../../base/bytes.js';
+import type { Cancel } from '../../../base/clock.js';
+import { FsError } from '../../../base/errors.js';
+import { entryKey, type Name, NO_NAME } from '../../../base/names.js';
+import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
+import type { Place } from '../../../journal/operations.js';
+import type { Answer } from '../../../journal/queries.js';
+import { boundOnEntries, idOf } from '../../../journal/records.js';
+import { MISSING } from '../../../store/entries.js';
+import { BLOCK_BYTES } from '../../../store/extents.js';
+import { modeOf, sizeOf } from '../../../store/nodes.js';
+import type { Context } from '../../cache/context.js';
+import type { Evictor } from '../../cache/evictor.js';
+import type { Merger } from '../../cache/merger.js';
+import type { Crossings, Question, Questions } from './queries.js';
+
+const TYPICAL_LISTING_BYTES = 4 * KiB;
+const MAX_STAGED_BYTES = 40 * MiB;
+const PAUSE_MS = 300;
+
+interface Listing {
+  done: Promise<number>;
+  /** Settles with the first page, whatever comes of it. */
+  begun: Promise<unknown>;
+  maxPages: number;
+}
+
+const bytesOf = ({ record, below }: Answer): number => boundOnEntries(record) + (below ? boundOnEntries(below) : 0);
+
+/** Fills the cache from the controller. Those who want the same thing at the same time share one request. */
+export class Fetcher {
+  readonly #context: Context;
+  readonly #questions: Questions;
+  readonly #merger: Merger;
+  readonly #evictor: Evictor;
+  readonly #lookups = new Map<string, Promise<void>>();
+  readonly #listings = new Map<number, Listing>();
+  readonly #blocks = new Map<string, Promise<void>>();
+  #cancelStoring: Cancel | undefined;
+
+  constructor(context: Context, questions: Questions, merger: Merger, evictor: Evictor) {
+    this.#context = context;
+    this.#questions = questions;
+    this.#merger = merger;
+    this.#evictor = evictor;
+  }
+
+  async stat(ino: number): Promise<void> {
+    await this.#questions.ask(ino, { kind: 'stat' }, 0, (answer) =>
+      this.#storing(answer, 0, () => this.#merger.object(answer.record)),
+    );
+  }
+
+  /** Afterwards the cache knows the name, unless news of it crossed the answer. */
+  async lookup(place: Place, contentBytes: number): Promise<void> {
+    const { folder, name } = place;
+    const listing = this.#listings.get(folder);
+    if (listing) {
+      await listing.begun;
+      if (this.#context.store.lookup(place) !== undefined) return;
+    }
+    const take = (crossings: Crossings, answer: Answer): void =>
+      this.#storing(answer, bytesOf(answer), () => {
+        this.#storeEntries(folder, crossings, answer);
+        if (!answer.more) this.#markListed(folder);
+        if (answer.below) this.#storeUnasked(crossings, { ...answer, record: answer.below });
+      });
+    const key = entryKey(folder, name);
+    const ask = (crossings: Crossings): Promise<void> =>
+      this.#questions.ask(folder, { kind: 'lookup', name, contentBytes }, TYPICAL_LISTING_BYTES, (answer) =>
+        take(crossings, answer),
+      );
+    const lookup = this.#lookups.get(key) ?? this.#sparing(folder, ask).finally(() => this.#lookups.delete(key));
+    this.#lookups.set(key, lookup);
+    await lookup;
+  }
+
+  isListing(folder: number): boolean {
+    return this.#listings.has(folder);
+  }
+
+  /** Resolves to about the number of bytes that it brought. */
+  async list(folder: number, contentBytes = 0): Promise<number> {
+    const partial = this.#listings.get(folder)?.maxPages === 1;
+    const bytes = await this.#list(folder, contentBytes, Infinity);
+    return partial && !this.#context.store.nodes.get(folder).listed ? this.list(folder, contentBytes) : bytes;
+  }
+
+  /** Like `list`, but a folder too large for one answer is left incomplete. */
+  listIfSmall(folder: number, contentBytes: number): Promise<number> {
+    return this.#list(folder, contentBytes, 1);
+  }
+
+  /** The first part of the range that is neither held nor on its way. */
+  firstWanted(ino: number, range: Range, maxBytes: number): Range | undefined {
+    let wanted: Range | undefined;
+    for (const gap of this.#context.store.extents.gaps(ino, range)) {
+      for (const piece of alignedPieces(gap, BLOCK_BYTES)) {
+        const isComing = this.#blocks.has(blockKey(ino, piece.start));
+        if (wanted && (isComing || piece.start !== wanted.end || piece.end - wanted.start > maxBytes)) return wanted;
+        if (!isComing) wanted = { start: wanted?.start ?? piece.start, end: piece.end };
+      }
+    }
+    return wanted;
+  }
+
+  /** Fetches the blocks that the gaps touch. They may still be gaps afterwards, if the file changed meanwhile. */
+  async fill(ino: number, gaps: Range[]): Promise<void> {
+    const waits = new Set<Promise<void>>();
+    const runs: Range[] = [];
+    for (const { start } of gaps.flatMap((gap) => [...alignedPieces(gap, BLOCK_BYTES)])) {
+      const coming = this.#blocks.get(blockKey(ino, start));
+      const blockStart = start - (start % BLOCK_BYTES);
+      const run = runs.at(-1);
+      if (coming) waits.add(coming);
+      else if (run && blockStart < run.end) continue;
+      else if (run?.end === blockStart && run.end - run.start < MAX_PAYLOAD_BYTES) run.end += BLOCK_BYTES;
+      else runs.push({ start: blockStart, end: blockStart + BLOCK_BYTES });
+    }
+    for (const run of runs) {
+      const keys = [...alignedPieces(run, BLOCK_BYTES)].map(({ start }) => blockKey(ino, start));
+      const release = this.#evictor.spareBytes(ino, run);
+      const fetching = this.#fetchRun(ino, run).finally(() => {
+        for (const key of keys) this.#blocks.delete(key);
+        release();
+      });
+      for (const key of keys) this.#blocks.set(key, fetching);
+      waits.add(fetching);
+    }
+    await Promise.all(waits);
+  }
+
+  async #fetchRun(ino: number, { start, end }: Range): Promise<void> {
+    const { nodes, extents, log } = this.#context.store;
+    // Until its copy is made, the server's file lacks what it is to be filled with.
+    while (log.claims.awaitsCopy(ino)) await this.#questions.nextProgress(nodes.get(ino));
+    const expectedBytes = Math.max(0, Math.min(end, sizeOf(nodes.get(ino))) - start);
+    const stored = await this.#questions.ask(
+      ino,
+      { kind: 'read', offset: start, length: end - start },
+      expectedBytes,
+      (answer) =>
+        this.#storing(answer, answer.data.length, () => {
+          if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
+          const node = this.#merger.object(answer.record);
+          if (!node || node.epoch !== answer.record.state?.epoch || log.claims.awaitsCopy(ino)) return false;
+          const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
+          if (node.pinned || data.length < BLOCK_BYTES) extents.fill(ino, start, data);
+          else extents.stage(ino, start, data);
+          return true;
+        }),
+    );
+    this.#storeSoon();
+    const node = nodes.get(ino);
+    if (!stored && (node.fate !== 'alive' || log.claims.onNode(ino))) await this.#questions.nextProgress(node);
+  }
+
+  /** Storing is slower than a fast link, so it waits for a pause for as long as memory allows. */
+  #storeSoon(): void {
+    const { store, clock } = this.#context;
+    if (store.extents.stagedBytes === 0) return;
+    const storeSome = (): void => {
+      try {
+        store.storeStaged(Math.max(0, store.extents.stagedBytes - MAX_PAYLOAD_BYTES));
+        if (store.extents.stagedBytes > 0) this.#cancelStoring = clock.after(0, storeSome);
+      } catch (error) {
+        this.#context.report(error);
+      }
+    };
+    this.#cancelStoring?.();
+    this.#cancelStoring = clock.after(PAUSE_MS, storeSome);
+    store.storeStaged(MAX_STAGED_BYTES);
+  }
+
+  #list(folder: number, contentBytes: number, maxPages: number): Promise<number> {
+    let listing = this.#listings.get(folder);
+    if (!listing) {
+      let [pages, markBegun] = [0, (): void => undefined];
+      const begun = new Promise<void>((resolve) => (markBegun = resolve));
+      const wantsMore = (): boolean => {
+        markBegun();
+        return ++pages < maxPages;
+      };
+      const done = this.#sparing(folder, (crossings) =>
+        this.#listPages(folder, contentBytes, crossings, wantsMore),
+      ).finally(() => {
+        this.#listings.delete(folder);
+        markBegun();
+      });
+      this.#listings.set(folder, (listing = { done, begun, maxPages }));
+    }
+    return listing.done;
+  }
+
+  async #listPages(
+    folder: number,
+    contentBytes: number,
+    crossings: Crossings,
+    wantsMore: () => boolean,
+  ): Promise<number> {
+    const { entries, nodes, log } = this.#context.store;
+    // The journal keeps the names of any other folder right.
+    const unconfirmed = new Map(
+      nodes.get(folder).stale ? entries.list(folder).map(({ name, ino }) => [name, ino]) : [],
+    );
+    const finish = (): void => {
+      const spokenOf = crossings.namesIn(nodes.get(folder).id);
+      for (const [name, ino] of unconfirmed) {
+        const place = { folder, name };
+        if (!spokenOf.has(name) && !log.claims.onEntry(place) && entries.get(place) === ino)
+          this.#merger.setEntry(place, MISSING);
+      }
+      this.#markListed(folder);
+    };
+    let bytes = 0;
+    let after: Name | undefined = NO_NAME;
+    do {
+      const question: Extract<Question, { kind: 'list' }> = {
+        kind: 'list',
+        after,
+        contentBytes: Math.floor(Math.max(0, contentBytes - bytes)),
+      };
+      after = await this.#questions.ask(
+        folder,
+        question,
+        TYPICAL_LISTING_BYTES + question.contentBytes / 16,
+        (answer) => {
+          const last = answer.record.entries?.at(-1)?.name;
+          if (answer.more && (last === undefined || last <= question.after))
+            throw new FsError('EIO', 'a listing does not advance');
+          bytes += bytesOf(answer);
+          for (const { name } of answer.record.entries ?? []) unconfirmed.delete(name);
+          this.#storing(answer, bytesOf(answer), () => {
+            this.#storeEntries(folder, crossings, answer);
+            if (!answer.more) finish();
+          });
+          return answer.more ? last : undefined;
+        },
+      );
+    } while (after !== undefined && wantsMore());
+    return bytes;
+  }
+
+  #storeEntries(folder: number, crossings: Crossings, answer: Answer): void {
+    const record = crossings.correct(answer);
+    this.#merger.object(record);
+    for (const { name, object } of record.entries ?? []) this.#merger.entry({ folder, name }, object);
+  }
+
+  /** Only a listing that was asked for can put a stale folder right. */
+  #storeUnasked(crossings: Crossings, listing: Answer): void {
+    const node = this.#context.store.nodes.withId(idOf(listing.record));
+    if (node?.fate !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;
+    // News of its names that came first may have found no node to store them under.
+    if (crossings.namesIn(node.id, listing.head).size > 0) return;
+    this.#storeEntries(node.ino, crossings, listing);
+    this.#markListed(node.ino);
+  }
+
+  #markListed(folder: number): void {
+    const { nodes, entries } = this.#context.store;
+    nodes.update(folder, { listed: true });
+    entries.forgetMissing(folder);
+  }
+
+  /** Names that were evicted before the listing was complete would pass for missing. */
+  #sparing<T>(folder: number, work: (crossings: Crossings) => Promise<T>): Promise<T> {
+    return this.#questions.watching(work).finally(this.#evictor.spareNames(folder));
+  }
+
+  #storing<T>({ head }: Answer, bytes: number, work: () => T): T {
+    const { store } = this.#context;
+    return this.#evictor.withRoomFor(bytes, () => {
+      if (head > store.header.fields.horizon) store.header.update({ horizon: head });
+      return work();
+    });
+  }
+}
+
+function blockKey(ino: number, offset: number): string {
+  return `${ino}/${Math.floor(offset / BLOCK_BYTES)}`;
+}

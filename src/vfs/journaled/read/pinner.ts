@@ -1,0 +1,299 @@
+import { isFile, isFolder } from '../../../base/attributes.js';
+import { MiB } from '../../../base/bytes.js';
+import { Debouncer } from '../../../base/clock.js';
+import { FsError, hasCode, isAnswer, messageOf, toFsError, unless } from '../../../base/errors.js';
+import { type Name, splitPath } from '../../../base/names.js';
+import { Mutex } from '../../../base/waiting.js';
+import type { Session } from '../../../remote/session.js';
+import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
+import type { Background, Source } from './fetch-scheduler.js';
+import { type Context, Offline } from '../../cache/context.js';
+import type { Evictor } from '../../cache/evictor.js';
+import type { Fetcher } from './fetcher.js';
+import type { Place } from '../../filesystem.js';
+import { requestBytes } from './readahead.js';
+import type { Reader } from './reader.js';
+
+const REFRESH_DELAY_MS = 50;
+const PROGRESS_MS = 200;
+/** What the server would not give is asked for again once its attributes change, and otherwise now and then. */
+const RETRY_MS = { changed: 1000, unchanged: 60_000 };
+
+export interface Unfetched {
+  path: Name;
+  reason: string;
+}
+
+export interface PinState {
+  path: Name;
+  /** False if nothing is at the path. */
+  exists: boolean;
+  files: number;
+  bytes: number;
+  missingBytes: number;
+  unlistedFolders: number;
+  /** What the server would not give. It counts among what is missing. A mount of an older release leaves it out. */
+  unfetched?: Unfetched[];
+}
+
+interface Denial {
+  reason: string;
+  /** Of the node, when it was asked for. */
+  version: number;
+  timeMs: number;
+}
+
+/** `isPending` says that something is missing which the server has not denied. */
+interface Survey {
+  state: PinState;
+  isPending: boolean;
+}
+
+export const isComplete = (pin: PinState): boolean => pin.missingBytes === 0 && pin.unlistedFolders === 0;
+
+const tooLarge = (): FsError =>
+  new FsError('ENOSPC', 'what is pinned does not fit in the cache: mount with a larger --cache-size');
+
+interface Parts {
+  reader: Reader;
+  fetcher: Fetcher;
+  evictor: Evictor;
+  background: Background;
+}
+
+/** Keeps all that is below a pin marked, so that eviction spares it, and whole. */
+export class Pinner implements Source {
+  readonly #context: Context;
+  readonly #parts: Parts;
+  readonly #refreshing: Debouncer;
+  readonly #retrying: Debouncer;
+  readonly #denials = new Map<number, Denial>();
+  readonly #mutex = new Mutex();
+  /** Nodes that may lack something, and for a file, how far it has been asked for. */
+  readonly #wanted = new Map<number, number>();
+  /** A change to any name on a pinned path may put another object under the pin. */
+  #namesOnPaths = new Set<Name>();
+  #jobs = 0;
+  #failure: Error | undefined;
+
+  constructor(context: Context, parts: Parts) {
+    this.#context = context;
+    this.#parts = parts;
+    this.#refreshing = new Debouncer(
+      context.clock,
+      () => void this.refresh().catch((error: unknown) => context.report(error)),
+    );
+    this.#retrying = new Debouncer(context.clock, () => {
+      try {
+        this.#retryDenied(false);
+      } catch (error) {
+        context.report(error);
+      }
+    });
+    this.#noteNames();
+  }
+
+  get isIdle(): boolean {
+    return this.#wanted.size === 0 && this.#jobs === 0;
+  }
+
+  connected(): void {
+    if (this.#context.store.pins.all().length > 0) this.#refreshing.request(REFRESH_DELAY_MS);
+  }
+
+  stop(): void {
+    this.#refreshing.cancel();
+    this.#retrying.cancel();
+  }
+
+  entrySet({ folder, name }: Place, ino: number): void {
+    const { store } = this.#context;
+    if (this.#namesOnPaths.has(name)) this.#refreshing.request(REFRESH_DELAY_MS);
+    const node = store.nodes.get(folder).pinned ? store.nodes.find(ino) : undefined;
+    if (node && !node.pinned) this.#mark(isFolder(modeOf(node)) ? store.subtree(ino) : [ino]);
+  }
+
+  contentDropped({ ino, pinned }: CachedNode): void {
+    if (pinned) this.#mark([ino]);
+  }
+
+  /** Resolves once everything below the path is cached, or denied by the server. A pin that does not fit is taken back. */
+  async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
+    const { store, link, clock } = this.#context;
+    const isNew = !store.pins.all().some((pin) => pin.path === path);
+    store.pins.set({ path, ino: await this.#parts.reader.resolve(path) });
+    for (;;) {
+      await this.refresh();
+      for (let dueMs = 0; !this.isIdle && link.session; await link.changed.nextWithin(clock, PROGRESS_MS)) {
+        const startMs = clock.now();
+        if (startMs < dueMs) continue;
+        onProgress(this.#survey(path).state);
+        dueMs = clock.now() + Math.max(PROGRESS_MS, 10 * (clock.now() - startMs));
+      }
+      const { state, isPending } = this.#survey(path);
+      store.storeStaged();
+      if (!isPending) return state;
+      const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
+      if (!link.session && !failure)
+        throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
+      if (!failure) continue;
+      if (isNew && hasCode(toFsError(failure), 'ENOSPC')) await this.unpin(path);
+      throw failure;
+    }
+  }
+
+  async unpin(path: Name): Promise<void> {
+    if (!this.#context.store.pins.remove(path))
+      throw new FsError('ENOENT', 'it is not a pin: "jcfs pin --list" shows them');
+    await this.refresh();
+  }
+
+  states(): PinState[] {
+    return this.#context.store.pins.all().map(({ path }) => this.#survey(path).state);
+  }
+
+  /** Finds what each pin stands for now, and marks exactly what is below them. */
+  refresh(): Promise<void> {
+    const { store } = this.#context;
+    this.#refreshing.cancel();
+    return this.#mutex.run(async () => {
+      for (const { path, ino } of store.pins.all()) {
+        const found = await unless(['ENOENT', 'ENOTDIR', 'EIO', 'EACCES', 'ESTALE'], this.#parts.reader.resolve(path));
+        const movedTo = found === undefined && store.nodes.find(ino) ? store.pathOf(ino) : undefined;
+        store.transaction(
+          () => store.pins.remove(path) && store.pins.set({ path: movedTo ?? path, ino: found ?? ino }),
+        );
+      }
+      const below = new Set(
+        store.pins.all().flatMap(({ ino }) => (store.nodes.find(ino) ? [...store.subtree(ino)] : [])),
+      );
+      this.#failure = undefined;
+      this.#noteNames();
+      store.transaction(() => {
+        for (const ino of store.nodes.pinnedInos()) if (!below.has(ino)) store.nodes.update(ino, { pinned: false });
+        this.#mark(below);
+      });
+    });
+  }
+
+  /** Resolves once no refresh is due and nothing is being fetched, or the connection has ended. */
+  async settled(): Promise<void> {
+    const { link } = this.#context;
+    await (this.#refreshing.isPending ? this.refresh() : this.#mutex.run(() => undefined));
+    this.#retryDenied(true);
+    await link.changed.until(() => this.isIdle || !link.session);
+  }
+
+  next(session: Session): Promise<void> | undefined {
+    const { store, link } = this.#context;
+    if (this.#wanted.size === 0 || store.header.fields.resyncing) return undefined;
+    for (const [ino, askedTo] of this.#wanted) {
+      const node = store.nodes.find(ino);
+      const job = node?.pinned && node.fate === 'alive' ? this.#fetchSome(node, askedTo, session) : undefined;
+      if (!job || isFolder(modeOf(node as CachedNode))) this.#wanted.delete(ino);
+      if (job) return this.#track(node as CachedNode, job);
+    }
+    link.changed.notify();
+    return undefined;
+  }
+
+  #fetchSome(node: CachedNode, askedTo: number, session: Session): Promise<unknown> | undefined {
+    const { fetcher, evictor } = this.#parts;
+    const bytes = requestBytes(session);
+    if (isFolder(modeOf(node)))
+      return node.listed || !this.#hasRoom(evictor, bytes / 8) ? undefined : fetcher.list(node.ino, bytes);
+    for (let start = askedTo; isFile(modeOf(node)) && start < sizeOf(node); start += 16 * MiB) {
+      const range = fetcher.firstWanted(node.ino, { start, end: Math.min(sizeOf(node), start + 16 * MiB) }, bytes);
+      if (!range) continue;
+      this.#wanted.set(node.ino, range.end);
+      return this.#hasRoom(evictor, range.end - range.start) ? fetcher.fill(node.ino, [range]) : undefined;
+    }
+    return undefined;
+  }
+
+  #hasRoom(evictor: Evictor, bytes: number): boolean {
+    if (evictor.makeRoom(bytes + (this.#context.link.session?.downloads.inFlight ?? 0))) return true;
+    this.#fail(tooLarge());
+    return false;
+  }
+
+  async #track(node: CachedNode, job: Promise<unknown>): Promise<void> {
+    this.#jobs++;
+    await job.catch((error: unknown) => {
+      if (isAnswer(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node, messageOf(error));
+      else if (!(error instanceof Offline)) this.#fail(error as Error);
+    });
+    this.#jobs--;
+    this.#context.link.changed.notify();
+  }
+
+  #noteDenied({ ino, version }: CachedNode, reason: string): void {
+    const { clock, log } = this.#context;
+    if (this.#denials.size === 0) log.warn({ reason }, 'part of a pin cannot be fetched: see "jcfs pin --list"');
+    this.#denials.set(ino, { reason, version, timeMs: clock.now() });
+    this.#wanted.delete(ino);
+    this.#retrying.request(RETRY_MS.changed);
+  }
+
+  #retryDenied(all: boolean): void {
+    const { store, clock, link } = this.#context;
+    for (const [ino, { version, timeMs }] of this.#denials) {
+      const node = store.nodes.find(ino);
+      const isDue = all || node?.version !== version || clock.now() - timeMs > RETRY_MS.unchanged;
+      if (!node?.pinned || node.fate !== 'alive' || (isDue && this.#isWhole(node))) this.#denials.delete(ino);
+      else if (isDue && link.session && !this.#wanted.has(ino)) this.#mark([ino]);
+    }
+    if (this.#denials.size > 0) this.#retrying.request(RETRY_MS.changed);
+  }
+
+  #isWhole(node: CachedNode): boolean {
+    return isFolder(modeOf(node)) ? node.listed : this.#missingBytes(node) === 0;
+  }
+
+  #missingBytes(node: CachedNode): number {
+    const gaps = this.#context.store.extents.gaps(node.ino, { start: 0, end: sizeOf(node) });
+    return gaps.reduce((sum, { start, end }) => sum + end - start, 0);
+  }
+
+  #fail(failure: Error): void {
+    if (!this.#failure) this.#context.log.warn({ reason: messageOf(failure) }, 'a pin cannot be kept whole');
+    this.#failure ??= failure;
+  }
+
+  #mark(inos: Iterable<number>): void {
+    const { nodes } = this.#context.store;
+    for (const ino of inos) {
+      if (!nodes.get(ino).pinned) nodes.update(ino, { pinned: true });
+      this.#wanted.set(ino, 0);
+    }
+    this.#parts.background.wake();
+  }
+
+  #noteNames(): void {
+    this.#namesOnPaths = new Set(this.#context.store.pins.all().flatMap(({ path }) => splitPath(path)));
+  }
+
+  #survey(path: Name): Survey {
+    const { store } = this.#context;
+    const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
+    const state = { path, exists: top?.fate === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
+    const unfetched: Unfetched[] = [];
+    let isPending = false;
+    for (const ino of top && state.exists ? store.subtree(top.ino) : []) {
+      const node = store.nodes.get(ino);
+      const isUnlisted = isFolder(modeOf(node)) && !node.listed;
+      const missingBytes = isFile(modeOf(node)) ? this.#missingBytes(node) : 0;
+      if (isUnlisted) state.unlistedFolders++;
+      if (isFile(modeOf(node))) {
+        state.files++;
+        state.bytes += sizeOf(node);
+        state.missingBytes += missingBytes;
+      }
+      if (!isUnlisted && missingBytes === 0) continue;
+      const denial = this.#denials.get(ino);
+      if (denial) unfetched.push({ path: store.pathOf(ino) ?? path, reason: denial.reason });
+      else isPending = true;
+    }
+    return { state: { ...state, unfetched }, isPending };
+  }
+}

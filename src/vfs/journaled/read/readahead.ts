@@ -1,0 +1,94 @@
+import { LRUCache } from 'lru-cache';
+import { KiB, MiB, type Range } from '../../../base/bytes.js';
+import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
+import type { Session } from '../../../remote/session.js';
+import { BLOCK_BYTES } from '../../../store/extents.js';
+import { type CachedNode, sizeOf } from '../../../store/nodes.js';
+import type { Background, Source } from './fetch-scheduler.js';
+import type { Context } from '../../cache/context.js';
+import type { Evictor } from '../../cache/evictor.js';
+import type { Fetcher } from './fetcher.js';
+
+/** Fetched along with the start of a file. It also gives the first measure of the link. */
+const OPENING_BYTES = 512 * KiB;
+/** A program that has read this much in a row is taken to want the rest. */
+const STREAMING_BYTES = 256 * KiB;
+const AHEAD_FACTOR = 128;
+/** Less than what may be staged, so that a stream is served from memory and not read back from the disk. */
+const MAX_AHEAD_BYTES = 36 * MiB;
+/** The kernel sends the reads of one stream a little out of order. */
+const REORDERING_BYTES = MiB;
+
+/** Requests small enough that several fit the window, so that the link never runs dry. */
+export function requestBytes({ downloads }: Session): number {
+  return Math.max(BLOCK_BYTES, Math.min(MAX_PAYLOAD_BYTES, downloads.bytes / 4));
+}
+
+interface Stream {
+  /** The run that the program has read. */
+  read: Range;
+  /** All before this has been asked for. */
+  askedTo: number;
+  wantedTo: number;
+}
+
+/** Runs ahead of a program that reads a file from front to back. */
+export class Readahead implements Source {
+  readonly #context: Context;
+  readonly #fetcher: Fetcher;
+  readonly #evictor: Evictor;
+  readonly #background: Background;
+  readonly #streams = new LRUCache<number, Stream>({ max: 32 });
+
+  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, background: Background) {
+    this.#context = context;
+    this.#fetcher = fetcher;
+    this.#evictor = evictor;
+    this.#background = background;
+  }
+
+  noteRead(node: CachedNode, range: Range): void {
+    if (sizeOf(node) <= BLOCK_BYTES) return;
+    let stream = this.#streams.get(node.ino);
+    if (!stream || Math.abs(range.start - stream.read.end) > REORDERING_BYTES || range.start === 0) {
+      this.#streams.set(node.ino, (stream = { read: { ...range }, askedTo: range.end, wantedTo: 0 }));
+    }
+    const { read } = stream;
+    const follows = range.start <= read.end + 2 * BLOCK_BYTES && range.end > read.start;
+    if (!follows) read.start = range.start;
+    read.end = follows ? Math.max(read.end, range.end) : range.end;
+    const runBytes = read.end - read.start;
+    const ahead = runBytes >= STREAMING_BYTES ? runBytes * AHEAD_FACTOR : read.start === 0 ? OPENING_BYTES : 0;
+    const share = this.#evictor.limitBytes / 4 / this.#activeStreams();
+    stream.askedTo = Math.max(stream.askedTo, read.end);
+    stream.wantedTo = Math.min(sizeOf(node), read.end + Math.floor(Math.min(ahead, MAX_AHEAD_BYTES, share)));
+    if (stream.wantedTo > stream.askedTo) this.#background.run();
+  }
+
+  next(session: Session): Promise<void> | undefined {
+    const bytes = requestBytes(session);
+    for (const [ino, stream] of this.#streams.entries()) {
+      const node = this.#context.store.nodes.find(ino);
+      const end = Math.min(stream.wantedTo, node ? sizeOf(node) : 0);
+      // Waiting until a whole request is due keeps requests large.
+      const isDue = (): boolean =>
+        end - stream.askedTo >= (node && end === sizeOf(node) ? 1 : Math.min(bytes, OPENING_BYTES / 2));
+      while (isDue()) {
+        const span = { start: stream.askedTo, end: Math.min(end, stream.askedTo + 2 * bytes) };
+        const wanted = this.#fetcher.firstWanted(ino, span, bytes);
+        stream.askedTo = (wanted ?? span).end;
+        if (wanted && this.#evictor.makeRoom(wanted.end - wanted.start)) return this.#fetcher.fill(ino, [wanted]);
+      }
+    }
+    return undefined;
+  }
+
+  #activeStreams(): number {
+    let count = 0;
+    for (const [ino, { read }] of this.#streams.entries()) {
+      const node = this.#context.store.nodes.find(ino);
+      if (node && read.end < sizeOf(node) && read.end - read.start >= STREAMING_BYTES) count++;
+    }
+    return Math.max(1, Math.min(count, 4));
+  }
+}

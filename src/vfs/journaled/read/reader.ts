@@ -1,0 +1,125 @@
+import { isFile, isFolder } from '../../../base/attributes.js';
+import { KiB, NO_BYTES, type Range } from '../../../base/bytes.js';
+import type { Cancel } from '../../../base/clock.js';
+import { FsError } from '../../../base/errors.js';
+import { checkName, type Name, splitPath } from '../../../base/names.js';
+import { MISSING } from '../../../store/entries.js';
+import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
+import { offerEntries, readHeld } from '../../cache/cached-reads.js';
+import type { Context } from '../../cache/context.js';
+import type { Evictor } from '../../cache/evictor.js';
+import type { Fetcher } from './fetcher.js';
+import type { ListedEntry, Place } from '../../filesystem.js';
+import type { Readahead } from './readahead.js';
+import type { Found, TreePrefetch } from './tree-prefetch.js';
+
+/** A file this small comes with the lookup of its name. */
+const INLINE_BYTES = 32 * KiB;
+/** A file can be shorter than it claims, as those in /sys are. */
+const MAX_FRUITLESS_FETCHES = 4;
+
+export interface Prefetch {
+  readahead: Readahead;
+  tree: TreePrefetch;
+}
+
+/** Answers from the cache, and fetches what it lacks. */
+export class Reader {
+  readonly counts = { hits: 0, misses: 0 };
+
+  readonly #context: Context;
+  readonly #fetcher: Fetcher;
+  readonly #evictor: Evictor;
+  readonly #prefetch: Prefetch | undefined;
+
+  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, prefetch: Prefetch | undefined) {
+    this.#context = context;
+    this.#fetcher = fetcher;
+    this.#evictor = evictor;
+    this.#prefetch = prefetch;
+  }
+
+  async lookup(place: Place): Promise<number> {
+    const { store } = this.#context;
+    checkName(place.name);
+    this.#folder(place.folder);
+    let ino = store.lookup(place);
+    const found = ino === undefined ? 'missing' : 'held';
+    this.counts[found === 'held' ? 'hits' : 'misses']++;
+    for (; ino === undefined; ino = store.lookup(place))
+      await this.#fetcher.lookup(place, this.#prefetch ? INLINE_BYTES : 0);
+    if (ino === MISSING) return ino;
+    store.nodes.noteUse(ino);
+    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(place.folder, ino, found);
+    return ino;
+  }
+
+  /** Follows no symlink. */
+  async resolve(path: Name): Promise<number> {
+    let ino = ROOT_INO;
+    for (const name of splitPath(path)) {
+      ino = await this.lookup({ folder: ino, name });
+      if (ino === MISSING) throw new FsError('ENOENT');
+    }
+    return ino;
+  }
+
+  /** False if the folder must be fetched before its listing is whole. */
+  isListed(folder: number): boolean {
+    const { listed, fate } = this.#folder(folder);
+    return listed || fate !== 'alive';
+  }
+
+  async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
+    const { store } = this.#context;
+    const fetching = this.isListed(folder)
+      ? undefined
+      : this.#fetcher.list(folder, this.#prefetch?.tree.contentBytesFor(folder));
+    this.counts[fetching ? 'misses' : 'hits']++;
+    if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching ? 'missing' : 'held');
+    await fetching;
+    while (!this.isListed(folder)) await this.#fetcher.list(folder);
+    offerEntries(store, folder, afterOffset, accept);
+  }
+
+  async read(ino: number, offset: number, length: number): Promise<Buffer> {
+    const { nodes, extents } = this.#context.store;
+    let release: Cancel | undefined;
+    try {
+      for (let fruitless = 0, first = true; fruitless < MAX_FRUITLESS_FETCHES; first = false) {
+        const node = nodes.get(ino);
+        if (!isFile(modeOf(node))) throw new FsError(isFolder(modeOf(node)) ? 'EISDIR' : 'EINVAL');
+        const range = { start: offset, end: Math.min(offset + length, sizeOf(node)) };
+        if (range.start >= range.end) return NO_BYTES;
+        const held = extents.overlapping(ino, range);
+        const gaps = extents.gaps(ino, range, held);
+        const data = gaps.length === 0 ? readHeld(this.#context, ino, range, held) : undefined;
+        if (!data) release ??= this.#evictor.spareBytes(ino, { start: offset, end: offset + length });
+        const found = data ? 'held' : this.#fetcher.firstWanted(ino, range, Infinity) ? 'missing' : 'coming';
+        const fetching = data ? undefined : this.#fetcher.fill(ino, gaps);
+        if (first) this.#noteRead(node, range, found);
+        if (data) return data;
+        await fetching;
+        const now = nodes.get(ino);
+        if (now.version === node.version && !this.#context.store.log.claims.onNode(ino)) fruitless++;
+        // Waiting for the unsent work of the file may be all that it takes, and that has no bound.
+        else if (now.epoch === node.epoch && now.id === node.id) fruitless += 1 / 64;
+      }
+      throw new FsError('EIO', 'the server does not give the bytes that the size of the file promises');
+    } finally {
+      release?.();
+    }
+  }
+
+  #noteRead(node: CachedNode, range: Range, found: Found): void {
+    this.counts[found === 'held' ? 'hits' : 'misses']++;
+    if (range.start === 0) this.#prefetch?.tree.noteOpening(node, found);
+    this.#prefetch?.readahead.noteRead(node, range);
+  }
+
+  #folder(ino: number): CachedNode {
+    const node = this.#context.store.nodes.get(ino);
+    if (!isFolder(modeOf(node))) throw new FsError('ENOTDIR');
+    return node;
+  }
+}

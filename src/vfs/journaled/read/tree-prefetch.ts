@@ -1,0 +1,227 @@
+import { LRUCache } from 'lru-cache';
+import { isFile, isFolder } from '../../../base/attributes.js';
+import { KiB, MiB } from '../../../base/bytes.js';
+import type { Session } from '../../../remote/session.js';
+import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
+import type { Background, Source } from './fetch-scheduler.js';
+import type { Context } from '../../cache/context.js';
+import type { Evictor } from '../../cache/evictor.js';
+import type { Fetcher } from './fetcher.js';
+import { requestBytes } from './readahead.js';
+
+/** Steps further apart than this, plus a few round trips, come from a person and not from a program. */
+const PACE_MS = 500;
+/** A step adds much to the budget if the program had to wait, and otherwise a multiple of what it used. */
+const BYTES_EARNED_BY_WAITING = 512 * KiB;
+const EARNINGS_FACTOR = 2;
+const MAX_BUDGET_BYTES = 64 * MiB;
+/** What a step uses besides the bytes of a file. */
+const FILE_STEP_BYTES = 2 * KiB;
+const FOLDER_STEP_BYTES = 16 * KiB;
+/** Larger files are left to readahead. */
+const SMALL_FILE_BYTES = 512 * KiB;
+/** Prefetch evicts nothing that was used more recently than this. */
+const IN_USE_MS = 10 * 60_000;
+const MAX_QUEUED = 50_000;
+const CHILDREN_PER_PAGE = 1000;
+
+/** Numbers in the order they were added, each once. */
+class Queue extends Set<number> {
+  take(): number | undefined {
+    const [first] = this;
+    if (first !== undefined) this.delete(first);
+    return first;
+  }
+}
+
+/** How a program found what it asked for. What is coming had been guessed, but not in time. */
+export type Found = 'held' | 'coming' | 'missing';
+
+interface Activity {
+  listed?: boolean;
+  /** The first subfolder and the first file that were visited. A second of either kind shows a pattern. */
+  subfolder?: number;
+  file?: number;
+}
+
+/**
+ * Notices a program going through a tree, and fetches ahead of it: listings when it moves from folder to folder,
+ * and small files once it reads them. Its budget grows only with the program's steps, and lapses when they stop.
+ */
+export class TreePrefetch implements Source {
+  readonly #context: Context;
+  readonly #fetcher: Fetcher;
+  readonly #evictor: Evictor;
+  readonly #background: Background;
+  readonly #activity = new LRUCache<number, Activity>({ max: 4096 });
+  /** Folders that are being walked, with all below them. */
+  readonly #walked = new Set<number>();
+  /** Folders whose small files have been queued. */
+  readonly #gathered = new Set<number>();
+  /** Folders with more children than have been looked at, and the offset to go on from. */
+  readonly #unfinished = new Map<number, number>();
+  readonly #folders = new Queue();
+  readonly #files = new Queue();
+  #readsFiles = false;
+  #budgetBytes = 0;
+  /** Fetched on a guess, less what the program has come to. Past a share of the cache, more would only be evicted. */
+  #unusedBytes = 0;
+  #lastStepMs = 0;
+
+  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, background: Background) {
+    this.#context = context;
+    this.#fetcher = fetcher;
+    this.#evictor = evictor;
+    this.#background = background;
+  }
+
+  /** The budget for small files that a listing should bring with it. */
+  contentBytesFor(folder: number): number {
+    const { session } = this.#context.link;
+    return session && this.#readsFiles && this.#walked.has(folder) ? requestBytes(session) : 0;
+  }
+
+  noteListing(folder: number, found: Found): void {
+    if (!this.#step(FOLDER_STEP_BYTES, found)) return;
+    const parent = this.#context.store.placeOf(folder).folder;
+    this.#activityIn(folder).listed = true;
+    if (parent !== folder && this.#activityIn(parent).listed) this.#walk(parent);
+    this.#background.wake();
+  }
+
+  /** One path, however deep, is no walk: it has to fork. */
+  noteEntering(parent: number, folder: number, found: Found): void {
+    if (!this.#step(0, found)) return;
+    const activity = this.#activityIn(parent);
+    activity.subfolder ??= folder;
+    if (activity.subfolder !== folder) this.#walk(parent);
+    this.#background.wake();
+  }
+
+  noteOpening(node: CachedNode, found: Found): void {
+    // A cache that has it all has nothing to gain, and must not pay for finding that out.
+    if (found === 'held' && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) return;
+    if (!this.#step(FILE_STEP_BYTES + Math.min(sizeOf(node), SMALL_FILE_BYTES), found)) return;
+    // Its home may be out of date, which costs only a guess, and saves a query for each file.
+    const { folder } = node.home;
+    const activity = this.#activityIn(folder);
+    activity.file ??= node.ino;
+    if (activity.file === node.ino && !activity.listed) return this.#background.wake();
+    this.#gather(folder);
+    if (!this.#readsFiles && this.#walked.has(folder)) {
+      this.#readsFiles = true;
+      for (const other of this.#walked) this.#folders.add(other);
+    }
+    this.#background.run();
+  }
+
+  next(session: Session): Promise<unknown> | undefined {
+    const { nodes } = this.#context.store;
+    while (this.#budgetBytes > 0 && this.#unusedBytes < this.#evictor.limitBytes / 4 && this.#isUnderWay()) {
+      const ino = this.#folders.take() ?? this.#files.take();
+      if (ino === undefined && !this.#turnPage()) break;
+      const node = ino === undefined ? undefined : nodes.find(ino);
+      const job =
+        node?.id &&
+        node.fate === 'alive' &&
+        (isFolder(modeOf(node)) ? this.#visit(node) : this.#fetchFile(node, session));
+      if (job) return job;
+    }
+    return undefined;
+  }
+
+  #visit({ ino, listed }: CachedNode): Promise<void> | undefined {
+    if (listed) return void this.#descend(ino);
+    const contentBytes = Math.min(this.contentBytesFor(ino), this.#budgetBytes);
+    const expectedBytes = 4 * KiB + contentBytes / 16;
+    if (!this.#spend(expectedBytes)) return undefined;
+    return this.#fetcher.listIfSmall(ino, contentBytes).then((bytes) => {
+      this.#charge(bytes - expectedBytes);
+      if (this.#walked.has(ino)) this.#descend(ino);
+    });
+  }
+
+  #fetchFile(node: CachedNode, session: Session): Promise<void> | undefined {
+    const wanted = this.#fetcher.firstWanted(node.ino, { start: 0, end: sizeOf(node) }, requestBytes(session));
+    if (!wanted || !this.#spend(wanted.end - wanted.start)) return undefined;
+    if (wanted.end < sizeOf(node)) this.#files.add(node.ino);
+    return this.#fetcher.fill(node.ino, [wanted]);
+  }
+
+  #spend(bytes: number): boolean {
+    const inFlight = this.#context.link.session?.downloads.inFlight ?? 0;
+    const fits = this.#evictor.makeRoom(bytes + inFlight, this.#context.clock.now() - IN_USE_MS);
+    if (fits) this.#charge(bytes);
+    else this.#budgetBytes = 0;
+    return fits;
+  }
+
+  #charge(bytes: number): void {
+    this.#budgetBytes -= bytes;
+    this.#unusedBytes += bytes;
+  }
+
+  #walk(folder: number): void {
+    if (this.#walked.has(folder) || this.#walked.size >= MAX_QUEUED) return;
+    this.#walked.add(folder);
+    this.#folders.add(folder);
+  }
+
+  #descend(folder: number): void {
+    if (this.#readsFiles) this.#gathered.add(folder);
+    this.#queueChildren(folder, 0);
+  }
+
+  #gather(folder: number): void {
+    if (this.#gathered.has(folder)) return;
+    this.#gathered.add(folder);
+    this.#queueChildren(folder, 0);
+  }
+
+  #turnPage(): boolean {
+    const [first] = this.#unfinished;
+    if (first) this.#queueChildren(...first);
+    return first !== undefined;
+  }
+
+  #queueChildren(folder: number, afterOffset: number): void {
+    const { entries, nodes } = this.#context.store;
+    const page = entries.list(folder, afterOffset, CHILDREN_PER_PAGE);
+    for (const child of page.map(({ ino }) => nodes.get(ino))) {
+      if (isFolder(modeOf(child)) && this.#walked.has(folder)) this.#walk(child.ino);
+      const isSmall = isFile(modeOf(child)) && sizeOf(child) > 0 && sizeOf(child) <= SMALL_FILE_BYTES;
+      if (isSmall && this.#gathered.has(folder) && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
+    }
+    const last = page[CHILDREN_PER_PAGE - 1];
+    if (last) this.#unfinished.set(folder, last.hash);
+    else this.#unfinished.delete(folder);
+  }
+
+  #activityIn(folder: number): Activity {
+    const activity = this.#activity.get(folder) ?? {};
+    this.#activity.set(folder, activity);
+    return activity;
+  }
+
+  #isUnderWay(): boolean {
+    const { clock, link } = this.#context;
+    return clock.now() - this.#lastStepMs < PACE_MS + 4 * (link.session?.roundTripMs ?? 0);
+  }
+
+  /** False if there is nothing to fetch from, or no sign that anything is missing. */
+  #step(usedBytes: number, found: Found): boolean {
+    const { clock, link } = this.#context;
+    if (!this.#isUnderWay()) {
+      for (const set of [this.#activity, this.#walked, this.#gathered, this.#unfinished, this.#folders, this.#files])
+        set.clear();
+      this.#readsFiles = false;
+      this.#budgetBytes = this.#unusedBytes = 0;
+      if (!link.session?.hasJustFetched) return false;
+    }
+    this.#lastStepMs = clock.now();
+    const earned = found === 'held' ? EARNINGS_FACTOR * usedBytes : BYTES_EARNED_BY_WAITING;
+    this.#budgetBytes = Math.min(this.#budgetBytes + earned, MAX_BUDGET_BYTES, this.#evictor.limitBytes / 4);
+    if (found !== 'missing') this.#unusedBytes = Math.max(0, this.#unusedBytes - usedBytes);
+    return link.session !== undefined;
+  }
+}

@@ -1,0 +1,128 @@
+/**
+ * Works out which of the namespace operations in doubt have had their effect, from the names that each object has on
+ * the server now. A filesystem keeps the changes of one name in order, so an operation that is missing tells that the
+ * later ones on its names are missing too. Nothing here touches the cache.
+ */
+import { entryKey } from '../../../base/names.js';
+import { type Place, placesOf } from '../../../journal/operations.js';
+import type { Logged } from '../../../store/oplog.js';
+
+/** What one operation does to the names of one object. */
+interface Step {
+  logged: Logged;
+  adds?: string;
+  drops?: string;
+}
+
+export const keyOf = ({ folder, name }: Place): string => entryKey(folder, name);
+
+function append<Key, Value>(lists: Map<Key, Value[]>, key: Key, value: Value): void {
+  const list = lists.get(key);
+  if (list) list.push(value);
+  else lists.set(key, [value]);
+}
+
+function stepsOf(logged: Logged): [ino: number, Step][] {
+  const { operation } = logged;
+  const [first, second] = placesOf(operation).map(keyOf);
+  if (operation.kind === 'create' || operation.kind === 'link') return [[operation.node, { logged, adds: first }]];
+  if (operation.kind === 'remove') return [[operation.node, { logged, drops: first }]];
+  if (operation.kind !== 'rename') return [];
+  const moved: [number, Step] = [operation.node, { logged, drops: first, adds: second }];
+  return operation.replaced ? [moved, [operation.replaced, { logged, drops: second }]] : [moved];
+}
+
+/** Each number of steps after which the object has just those names, in ascending order. */
+function countsThatFit(steps: Step[], names: ReadonlySet<string>): number[] {
+  const hadAtFirst = new Map<string, boolean>();
+  for (const { adds, drops } of steps) {
+    if (drops && !hadAtFirst.has(drops)) hadAtFirst.set(drops, true);
+    if (adds && !hadAtFirst.has(adds)) hadAtFirst.set(adds, false);
+  }
+  const wrong = new Set([...hadAtFirst].flatMap(([name, had]) => (had === names.has(name) ? [] : name)));
+  const note = (name: string | undefined, has: boolean): unknown =>
+    name && (has === names.has(name) ? wrong.delete(name) : wrong.add(name));
+  const counts = wrong.size === 0 ? [0] : [];
+  for (const [index, { adds, drops }] of steps.entries()) {
+    note(drops, false);
+    note(adds, true);
+    if (wrong.size === 0) counts.push(index + 1);
+  }
+  return counts;
+}
+
+export interface Observed {
+  exists: boolean;
+  /** Those of its names in the operations that lead to it now. */
+  names: ReadonlySet<string>;
+}
+
+export class Histories {
+  /** Each place that the operations name, and the objects that pass through it. */
+  readonly places = new Map<string, { place: Place; inos: Set<number> }>();
+
+  readonly #steps = new Map<number, Step[]>();
+
+  /** In the order of the log. */
+  constructor(operations: Logged[]) {
+    for (const [ino, step] of operations.flatMap(stepsOf)) {
+      append(this.#steps, ino, step);
+      for (const place of placesOf(step.logged.operation)) {
+        const key = keyOf(place);
+        const known = this.places.get(key) ?? { place, inos: new Set<number>() };
+        if (key === step.adds || key === step.drops) this.places.set(key, known).get(key)?.inos.add(ino);
+      }
+    }
+  }
+
+  creationOf(ino: number): Logged | undefined {
+    const first = this.#steps.get(ino)?.[0]?.logged;
+    return first?.operation.kind === 'create' ? first : undefined;
+  }
+
+  /** The result says whether an operation has had its effect on an object. */
+  decide(
+    observe: (ino: number) => Observed,
+    isHeard: (logged: Logged) => boolean,
+  ): (ino: number, logged: Logged) => boolean {
+    /** For each object, the numbers of steps that may be done. The last is the present guess. */
+    const choices = new Map<number, number[]>();
+    for (const [ino, steps] of this.#steps) {
+      const { exists, names } = observe(ino);
+      const least = exists && this.creationOf(ino) ? 1 : 0;
+      const counts = countsThatFit(steps, names).filter((count) => count >= least);
+      // With no fit, someone else has moved or removed it since.
+      const heard = steps.filter(({ logged }) => isHeard(logged)).length;
+      choices.set(ino, counts.length > 0 ? counts : [Math.max(least, heard)]);
+    }
+    while (this.#lowerGuesses(choices));
+    return (ino, { id }) => id <= (this.#steps.get(ino)?.[(choices.get(ino)?.at(-1) ?? 0) - 1]?.logged.id ?? -Infinity);
+  }
+
+  /** An object's names can be the same at several points. Returns false once no guess contradicts a missing step. */
+  #lowerGuesses(choices: Map<number, number[]>): boolean {
+    const firstMissingAt = new Map<string, number>();
+    const foldersInUse = new Set<number>();
+    for (const [ino, steps] of this.#steps) {
+      for (const { logged } of steps.slice(choices.get(ino)?.at(-1))) {
+        for (const place of placesOf(logged.operation)) {
+          firstMissingAt.set(keyOf(place), Math.min(logged.id, firstMissingAt.get(keyOf(place)) ?? Infinity));
+          foldersInUse.add(place.folder);
+        }
+      }
+    }
+    let hasLowered = false;
+    for (const [ino, steps] of this.#steps) {
+      const counts = choices.get(ino) as number[];
+      const comesTooLate = ({ logged, adds }: Step): boolean =>
+        (!adds && foldersInUse.has(ino)) ||
+        placesOf(logged.operation).some((place) => logged.id >= (firstMissingAt.get(keyOf(place)) ?? Infinity));
+      const limit = steps.findIndex(comesTooLate);
+      const fitting = counts.filter((count) => limit < 0 || count <= limit);
+      if (fitting.length === 0 || fitting.length === counts.length) continue;
+      choices.set(ino, fitting);
+      hasLowered = true;
+    }
+    return hasLowered;
+  }
+}

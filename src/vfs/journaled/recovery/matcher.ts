@@ -1,0 +1,117 @@
+import { isFile, isFolder, typeOf } from '../../../base/attributes.js';
+import { idOf } from '../../../journal/records.js';
+import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import type { Store } from '../../../store/store.js';
+import type { Merger } from '../../cache/merger.js';
+import { Authorship } from './authorship.js';
+import { type Histories, keyOf } from './histories.js';
+import type { Found, ServerView } from './server-view.js';
+
+/** One sign that an object is ours outweighs any number of names that merely agree. */
+const PROOF = 1_000_000;
+
+/** The cache never heard the key of an object whose creation was under way, or that it removed again at once. */
+const lacksKey = ({ key }: CachedNode): boolean => key === '' || key === '?';
+
+/** Finds the objects on the server that operations in doubt have made or moved, and gives their nodes the ids. */
+export class Matcher {
+  constructor(
+    private readonly store: Store,
+    private readonly merger: Merger,
+    private readonly view: ServerView,
+    private readonly histories: Histories,
+  ) {}
+
+  /** What each place in doubt holds on the server. */
+  async occupants(): Promise<Map<string, Found>> {
+    const occupants = new Map<string, Found>();
+    for (const [key, { place }] of this.histories.places) {
+      const { id } = this.store.nodes.get(place.folder);
+      const found = id === 0 ? undefined : (await this.view.list(id)).get(place.name);
+      if (found) occupants.set(key, found);
+    }
+    return occupants;
+  }
+
+  /** Resolves to true if it matched a folder, whose names must be looked at before anything is guessed. */
+  async matchSome(): Promise<boolean> {
+    const occupants = await this.occupants();
+    for (const leastScore of [PROOF, 0]) {
+      let hasMatchedFolder = false;
+      for (const [key, found] of occupants) {
+        const node = await this.#choose(key, found, leastScore);
+        if (!node || !this.view.session.isOpen) continue;
+        this.#match(node, found);
+        hasMatchedFolder ||= isFolder(modeOf(node));
+      }
+      if (hasMatchedFolder) return true;
+    }
+    return false;
+  }
+
+  async #choose(key: string, found: Found, leastScore: number): Promise<CachedNode | undefined> {
+    const { nodes } = this.store;
+    const holder = nodes.withId(idOf(found));
+    // Some filesystems give the key of a removed object to the next.
+    if (holder && (holder.fate !== 'unlinked' || leastScore < PROOF || isFolder(modeOf(holder)))) return undefined;
+    const inos = this.histories.places.get(key)?.inos ?? new Set<number>();
+    const { attributes } = found.state;
+    if (holder && this.#authorshipOf(holder).bearsOurTime(attributes)) return undefined;
+    let best: { score: number; nodes: CachedNode[] } = { score: leastScore, nodes: [] };
+    for (const node of [...inos].map((ino) => nodes.get(ino))) {
+      if (node.id !== 0 || typeOf(modeOf(node)) !== typeOf(attributes.mode)) continue;
+      if (node.key !== found.state.key && !(lacksKey(node) && this.histories.creationOf(node.ino))) continue;
+      const score = await this.#score(node, found, leastScore, holder === undefined);
+      if (score > best.score) best = { score, nodes: [] };
+      if (score === best.score) best.nodes.push(node);
+    }
+    return best.nodes.length > 1 ? this.#nextToBeMade(best.nodes) : best.nodes[0];
+  }
+
+  /** Negative if the object is not the node. */
+  async #score(node: CachedNode, found: Found, leastScore: number, mayTrustKey: boolean): Promise<number> {
+    const { attributes, key, target } = found.state;
+    const authorship = this.#authorshipOf(node);
+    const proofs = Number(mayTrustKey && node.key === key) + Number(authorship.bearsOurTime(attributes));
+    if (isFolder(attributes.mode)) return PROOF * proofs + (await this.#scoreOfNames(node, found));
+    if (proofs > 0 || leastScore > 0) return PROOF * proofs;
+    return (isFile(attributes.mode) ? await authorship.isOurs(found) : target === node.metadata.target) ? 0 : -1;
+  }
+
+  async #scoreOfNames(folder: CachedNode, found: Found): Promise<number> {
+    let score = 0;
+    for (const [name, { state }] of await this.view.list(idOf(found))) {
+      const inos = this.histories.places.get(keyOf({ folder: folder.ino, name }))?.inos ?? [];
+      const children = [...inos].map((ino) => this.store.nodes.get(ino));
+      const isProven = (child: CachedNode): boolean =>
+        child.key === state.key || this.#authorshipOf(child).bearsOurTime(state.attributes);
+      score += children.some(isProven) ? PROOF : Math.min(1, children.length);
+    }
+    return score;
+  }
+
+  /** Of several that took the same name in turn: the first that was made after all that are known to exist. */
+  #nextToBeMade(candidates: CachedNode[]): CachedNode | undefined {
+    const madeAt = (ino: number): number => this.histories.creationOf(ino)?.id ?? -Infinity;
+    let lastMade = -Infinity;
+    for (const { inos } of this.histories.places.values()) {
+      for (const ino of inos) if (this.store.nodes.get(ino).id !== 0) lastMade = Math.max(lastMade, madeAt(ino));
+    }
+    const inOrder = candidates.toSorted((one, other) => madeAt(one.ino) - madeAt(other.ino) || 0);
+    return inOrder.find(({ ino }) => madeAt(ino) > lastMade) ?? inOrder.at(-1);
+  }
+
+  #match({ ino }: CachedNode, found: Found): void {
+    const { nodes } = this.store;
+    this.store.transaction(() => {
+      const holder = nodes.withId(idOf(found));
+      if (holder && holder.fate !== 'unlinked') return;
+      if (holder) nodes.update(holder.ino, { id: 0, key: '' });
+      this.merger.match(nodes.get(ino), found);
+    });
+  }
+
+  #authorshipOf({ ino }: CachedNode): Authorship {
+    return new Authorship(this.store, this.view, ino);
+  }
+}

@@ -1,0 +1,123 @@
+import { isFolder } from '../../base/attributes.js';
+import { sleep } from '../../base/clock.js';
+import { hasCode, isAnswer } from '../../base/errors.js';
+import type { Session } from '../../remote/session.js';
+import { WHOLE_FILE } from '../../store/extents.js';
+import { modeOf } from '../../store/nodes.js';
+import type { Source } from './read/fetch-scheduler.js';
+import type { Context } from '../cache/context.js';
+import type { Fetcher } from './read/fetcher.js';
+import type { Merger } from '../cache/merger.js';
+import { Gone } from './read/queries.js';
+import { Recovery } from './recovery/recovery.js';
+
+const RETRY_MS = 1000;
+/** Nothing is sent during a resync, so one folder that keeps failing must not keep it from ending. */
+const MAX_FAILURES = 5;
+
+/**
+ * Fetches again what the journal cannot vouch for. A resync is a run of this: it starts with the root,
+ * and each listing matches the folders in it, which become stale in their turn.
+ */
+export class Revalidator implements Source {
+  readonly #context: Context;
+  readonly #fetcher: Fetcher;
+  readonly #merger: Merger;
+  readonly #onResynced: () => void;
+  readonly #running = new Set<number>();
+  readonly #failures = new Map<number, number>();
+  readonly #recovery: Recovery;
+  #isRecovering = false;
+  #queue: number[] = [];
+
+  constructor(context: Context, fetcher: Fetcher, merger: Merger, onResynced: () => void) {
+    this.#context = context;
+    this.#fetcher = fetcher;
+    this.#merger = merger;
+    this.#onResynced = onResynced;
+    this.#recovery = new Recovery(context, merger);
+  }
+
+  get isIdle(): boolean {
+    const { header, nodes } = this.#context.store;
+    return !header.fields.resyncing && nodes.staleInos(1).length === 0;
+  }
+
+  next(session: Session): Promise<void> | undefined {
+    const { nodes, header } = this.#context.store;
+    if (this.#queue.length === 0)
+      this.#queue = nodes.staleInos(this.#running.size + 256).filter((ino) => !this.#running.has(ino));
+    const ino = this.#queue.pop();
+    if (ino !== undefined) return this.#revalidate(ino);
+    if (!header.fields.resyncing || this.#running.size > 0 || this.#isRecovering) return undefined;
+    if (this.#recovery.isNeeded) return this.#recover(session);
+    this.#finishResync();
+    return undefined;
+  }
+
+  async #recover(session: Session): Promise<void> {
+    this.#isRecovering = true;
+    try {
+      await this.#recovery.step(session);
+    } catch (error) {
+      if (!session.isOpen) return;
+      this.#context.report(error);
+      await sleep(this.#context.clock, RETRY_MS);
+    } finally {
+      this.#isRecovering = false;
+    }
+  }
+
+  async #revalidate(ino: number): Promise<void> {
+    const { store, link, clock } = this.#context;
+    const node = store.nodes.find(ino);
+    if (!node?.stale || node.id === 0) return;
+    this.#running.add(ino);
+    try {
+      // A listing that began before the node became stale proves nothing.
+      if (this.#fetcher.isListing(ino)) await this.#fetcher.list(ino);
+      this.#merger.newlyStale.delete(ino);
+      await (isFolder(modeOf(node)) ? this.#fetcher.list(ino) : this.#fetcher.stat(ino));
+      if (!this.#merger.newlyStale.has(ino)) store.nodes.update(ino, { stale: false });
+      this.#failures.delete(ino);
+    } catch (error) {
+      const failures = (this.#failures.get(ino) ?? 0) + (isAnswer(error) ? 1 : 0);
+      this.#failures.set(ino, failures);
+      if (error instanceof Gone || hasCode(error, 'EACCES', 'EPERM', 'ENOENT', 'ENOTDIR') || failures >= MAX_FAILURES)
+        store.transaction(() => this.#giveUp(ino, error instanceof Gone));
+      else if (link.session) await sleep(clock, RETRY_MS);
+    } finally {
+      this.#running.delete(ino);
+      link.changed.notify();
+    }
+  }
+
+  #giveUp(ino: number, isGone: boolean): void {
+    const { store, kernel } = this.#context;
+    const node = store.nodes.find(ino);
+    this.#failures.delete(ino);
+    if (!node) return;
+    if (isGone) this.#merger.lose(node);
+    store.nodes.update(ino, { stale: false, listed: false });
+    kernel.nodeChanged(ino, WHOLE_FILE);
+    for (const { name } of store.entries.list(ino)) {
+      const place = { folder: ino, name };
+      if (store.log.claims.onEntry(place)) continue;
+      store.entries.forget(place);
+      kernel.entryChanged(place, true);
+    }
+  }
+
+  #finishResync(): void {
+    const { store, link } = this.#context;
+    store.transaction(() => {
+      for (const ino of store.nodes.unmatchedInos()) {
+        const node = store.nodes.update(ino, { key: '' });
+        if (node.fate === 'alive') this.#merger.lose(node);
+      }
+      store.header.update({ resyncing: 0 });
+    });
+    this.#onResynced();
+    link.changed.notify();
+  }
+}

@@ -1,0 +1,43 @@
+import { FsError } from '../../base/errors.js';
+import { joinPath, type Name, splitPath } from '../../base/names.js';
+import type { Changes, Position } from '../../journal/watching.js';
+import { type Context, Offline } from '../cache/context.js';
+import type { Reader } from './read/reader.js';
+
+const OFFLINE_WAIT_MS = 1000;
+
+/**
+ * Asks the controller, which knows of all that is below the path, and not only of what this cache holds. Paths in the
+ * answer start at the root of the export. During a gap there is nothing to tell, and the position stays.
+ */
+export async function nextChanges(
+  context: Context,
+  reader: Reader,
+  path: Name,
+  position: Position | undefined,
+): Promise<Changes> {
+  const { store, link, clock } = context;
+  const { session } = link;
+  try {
+    if (!session) throw new Offline(link);
+    const names = splitPath(path);
+    // Files and folders get replaced, so it is the name that is watched.
+    const folderPath = joinPath(names.slice(0, -1));
+    const { id } = store.nodes.get(await reader.resolve(folderPath));
+    if (id === 0 || store.header.fields.resyncing) {
+      await link.changed.nextWithin(clock, OFFLINE_WAIT_MS);
+      return await nextChanges(context, reader, path, position);
+    }
+    const answer = await session.watch({ id, position, only: names.at(-1) });
+    if (answer.isLost)
+      throw new FsError('ESTALE', 'the journal cannot resume from that position: look at everything, and watch afresh');
+    return {
+      ...answer,
+      changes: answer.changes.map((change) => ({ ...change, path: joinPath([...splitPath(folderPath), change.path]) })),
+    };
+  } catch (error) {
+    if (!position || session?.isOpen) throw error;
+    await link.changed.nextWithin(clock, OFFLINE_WAIT_MS);
+    return { position, isLost: false, changes: [] };
+  }
+}

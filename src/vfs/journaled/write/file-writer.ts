@@ -1,0 +1,154 @@
+import {
+  type AttributeChanges,
+  type Attributes,
+  isFile,
+  isFolder,
+  MAX_XATTR_BYTES,
+  PERMISSION_BITS,
+  privilegeBits,
+  typeOf,
+  XATTR_PREFIX,
+} from '../../../base/attributes.js';
+import { alignedPieces } from '../../../base/bytes.js';
+import { FsError } from '../../../base/errors.js';
+import type { Name } from '../../../base/names.js';
+import { NEVER_SHIPPED, WHOLE_FILE } from '../../../store/extents.js';
+import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import type { Admission } from './backpressure.js';
+import { cancelWritesBeyond, logFileChange, logWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
+import type { Context } from '../../cache/context.js';
+import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from '../../filesystem.js';
+import type { Owners } from '../../cache/id-map.js';
+
+/** Leaves room for a read or write to end within what a number can count. */
+const MAX_FILE_BYTES = 2 ** 52;
+
+const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
+
+/** Changes the contents and attributes of objects. */
+export class FileWriter {
+  readonly #context: Context;
+  readonly #admission: Admission;
+  readonly #owners: Owners;
+
+  constructor(context: Context, admission: Admission, owners: Owners) {
+    this.#context = context;
+    this.#admission = admission;
+    this.#owners = owners;
+  }
+
+  async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void> {
+    const { store, clock, kernel } = this.#context;
+    await this.#admission.waitForRoom(data.length, caller);
+    if (data.length === 0) return;
+    this.#admission.commit(caller, () => {
+      const node = store.nodes.get(ino);
+      const { size, blocks, mode } = node.metadata.attributes;
+      const start = options.append ? size : offset;
+      const end = start + data.length;
+      this.#checkContentChange(node, end);
+      if (options.dropPrivileges && privilegeBits(mode)) this.#change(node, { dropPrivileges: true });
+      // Someone else had appended, and the kernel had not heard yet.
+      if (start !== offset) kernel.nodeChanged(ino, WHOLE_FILE);
+
+      const time = clock.stamp();
+      store.extents.addZeros(ino, { start: size, end: start }, null);
+      for (const piece of alignedPieces({ start, end }, WRITE_WINDOW_BYTES)) {
+        const operation = node.fate === 'unlinked' ? NEVER_SHIPPED : logWrite(store, ino, piece, time);
+        store.extents.write(ino, piece.start, data.subarray(piece.start - start, piece.end - start), operation);
+      }
+      const newSize = Math.max(size, end);
+      const newBlocks = Math.min(blocks + sectorsFor(data.length), sectorsFor(newSize));
+      store.nodes.updateAttributes(ino, { size: newSize, blocks: newBlocks, mtime: time, ctime: time });
+    });
+  }
+
+  async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
+    // Truncating is how room is made, so it never waits for any.
+    if (request.size === undefined) await this.#admission.waitForRoom(0, caller);
+    this.#admission.commit(caller, () => this.#change(this.#context.store.nodes.get(ino), request));
+  }
+
+  async setXattr(
+    ino: number,
+    name: Name,
+    value: Buffer | undefined,
+    must: XattrCondition,
+    caller: Caller,
+  ): Promise<void> {
+    const { store, clock } = this.#context;
+    if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
+    this.#owners.checkCanDo('xattrs');
+    if (name === XATTR_PREFIX) throw new FsError('EINVAL');
+    await this.#admission.waitForRoom(value?.length ?? 0, caller);
+    this.#admission.commit(caller, () => {
+      const { metadata, fate } = store.nodes.get(ino);
+      if (!isFile(metadata.attributes.mode) && !isFolder(metadata.attributes.mode)) throw new FsError('EPERM');
+      const others = metadata.xattrs.filter((xattr) => xattr.name !== name);
+      const exists = others.length < metadata.xattrs.length;
+      if (exists && must === 'beNew') throw new FsError('EEXIST');
+      if (!exists && (must === 'exist' || !value)) throw new FsError('ENODATA');
+      const xattrs = value
+        ? [...others, { name, value: Buffer.from(value) }].sort((a, b) => (a.name < b.name ? -1 : 1))
+        : others;
+      if (xattrs.reduce((sum, xattr) => sum + xattr.name.length + xattr.value.length, 0) > MAX_XATTR_BYTES)
+        throw new FsError('ENOSPC');
+      store.nodes.update(ino, {
+        metadata: { ...metadata, xattrs, attributes: { ...metadata.attributes, ctime: clock.stamp() } },
+      });
+      if (fate !== 'unlinked') store.log.append({ kind: 'setXattr', node: ino, name, value });
+    });
+  }
+
+  #change(node: CachedNode, request: ChangeRequest): void {
+    const { store, clock } = this.#context;
+    const { ino } = node;
+    const current = node.metadata.attributes;
+    const now = clock.stamp();
+    const changes = this.#owners.toServer(current, this.#changesOf(current, request, now));
+    const { size } = changes;
+    const local: Partial<Attributes> = Object.fromEntries(
+      Object.entries(changes).filter(([, value]) => value !== undefined),
+    );
+    if (size !== undefined) {
+      this.#checkContentChange(node, size);
+      cancelWritesBeyond(store, ino, size, store.extents.cut(ino, { ...WHOLE_FILE, start: size }));
+      store.extents.addZeros(ino, { start: current.size, end: size }, null);
+      local.blocks = Math.min(current.blocks, sectorsFor(size));
+    }
+    if (node.fate !== 'unlinked' && Object.keys(local).length > 0) {
+      if (isFile(current.mode)) logFileChange(store, ino, changes);
+      else store.log.append({ kind: 'change', node: ino, changes });
+    }
+    if (local.mode !== undefined) local.mode |= typeOf(current.mode);
+    store.nodes.updateAttributes(ino, { ...local, ctime: now });
+  }
+
+  #changesOf(
+    current: Attributes,
+    { dropPrivileges, atime, mtime, ...rest }: ChangeRequest,
+    now: bigint,
+  ): AttributeChanges {
+    const setsTimes = typeof atime === 'bigint' || typeof mtime === 'bigint';
+    if (setsTimes && !this.#owners.mayActAsOwner(current)) throw new FsError('EPERM');
+    const wanted = rest.mode ?? current.mode;
+    const dropped =
+      dropPrivileges && this.#owners.mayActAsOwner(current) ? privilegeBits(typeOf(current.mode) | wanted) : 0;
+    const timeOf = (time: bigint | 'now' | undefined): bigint | undefined => (time === 'now' ? now : time);
+    // The server clears these bits with any change of owner, so those that are to stay must be named.
+    const namesMode =
+      rest.mode !== undefined || dropped !== 0 || ((rest.uid ?? rest.gid) !== undefined && privilegeBits(wanted) !== 0);
+    return {
+      ...rest,
+      mode: namesMode ? wanted & ~dropped & PERMISSION_BITS : undefined,
+      atime: timeOf(atime),
+      mtime: timeOf(mtime) ?? (rest.size === undefined ? undefined : now),
+    };
+  }
+
+  #checkContentChange(node: CachedNode, end: number): void {
+    if (!isFile(modeOf(node))) throw new FsError(isFolder(modeOf(node)) ? 'EISDIR' : 'EINVAL');
+    if (end > MAX_FILE_BYTES) throw new FsError('EFBIG');
+    this.#owners.checkMayWrite(node.metadata.attributes);
+  }
+}

@@ -1,0 +1,337 @@
+import { randomInt } from 'node:crypto';
+import { constants } from 'node:os';
+import { KiB, NO_BYTES } from '../../../base/bytes.js';
+import { Debouncer } from '../../../base/clock.js';
+import { FsError, toFsError } from '../../../base/errors.js';
+import { changesNothing, nodesOf, type OperationOf, type Refusal, type Shipment } from '../../../journal/operations.js';
+import type { Page } from '../../../journal/stream.js';
+import type { Session } from '../../../remote/session.js';
+import { sizeOf } from '../../../store/nodes.js';
+import { BEFORE_ALL, type Logged } from '../../../store/oplog.js';
+import { Blockage } from './blocked-operations.js';
+import type { Context } from '../../cache/context.js';
+import { LaterTruncations } from './later-truncations.js';
+import { type Refusals, supersededBy } from '../conflicts/policy.js';
+
+/** Long enough for a creation and its first writes to travel together, or to cancel out. */
+const GATHER_MS = 2;
+/** While a program keeps writing, fewer and larger batches cost both sides less. */
+const BUSY_GATHER_MS = { least: 15, most: 60 };
+const RETRY_MS = 30_000;
+/** A batch is closed once it has passed this size. */
+const BATCH_BYTES = 512 * KiB;
+const MAX_BATCH_OPERATIONS = 256;
+const MAX_OPERATIONS_IN_FLIGHT = 8192;
+const SHIPMENT_OVERHEAD_BYTES = 128;
+
+function bytesOf({ operation, data }: Shipment): number {
+  const extra =
+    operation.kind === 'setXattr' ? operation.value : operation.kind === 'create' ? operation.what.target : undefined;
+  return SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0);
+}
+
+/** Ships the log in order. What the controller has applied moves to the retained operations, until it is durable. */
+export class Outbox {
+  /** Nothing is shipped while this is set. */
+  isHeldBack = false;
+  /** The errno with which the server last denied an operation. */
+  lastDenial: number | undefined;
+
+  readonly #context: Context;
+  readonly #refusals: Refusals;
+  readonly #truncations: LaterTruncations;
+  readonly #isCaughtUp: () => boolean;
+  readonly #gathering: Debouncer;
+  readonly #retrying: Debouncer;
+  /** Parked operations that get one more try. */
+  readonly #retries = new Set<number>();
+  /** Those who wait for a sync operation, and the errno if it failed. */
+  readonly #barriers = new Set<{ id: number; errno: number }>();
+  #blockage: Blockage;
+  /** Every operation up to this one has been shipped or is in the blockage, as of `#revision` of the log. */
+  #cursor = BEFORE_ALL;
+  #revision = -1;
+  /** The last sequence number that this connection has carried. */
+  #sentThrough = 0;
+  /** All that follows a refusal is sent in vain, so after one this starts small again. */
+  #allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
+  /** Sequence numbers up to this one were given to operations that the controller ignored. */
+  #unshippedThrough = 0;
+  /** A controller of the first release does not say what is durable, so nothing is retained for it. */
+  #getsDurableMarks = false;
+  #hasFlushFailed = false;
+  #lastShippedMs = -Infinity;
+  #isWindowFull = false;
+  #refusalCount = 0;
+  #lastProbed = BEFORE_ALL;
+
+  constructor(context: Context, refusals: Refusals, isCaughtUp: () => boolean) {
+    this.#context = context;
+    this.#refusals = refusals;
+    this.#blockage = new Blockage(context.store.nodes);
+    this.#truncations = new LaterTruncations(context.store.log);
+    this.#isCaughtUp = isCaughtUp;
+    this.#gathering = new Debouncer(context.clock, () => this.ship());
+    this.#retrying = new Debouncer(context.clock, () => this.#probe());
+  }
+
+  /** Work is on its way to the server, or about to be. Whoever asks is waiting, so none is held back to gather more. */
+  get isDraining(): boolean {
+    const { store, link } = this.#context;
+    if (!link.session) return link.isStarting;
+    const unexamined = this.#revision !== store.log.revision ? BEFORE_ALL : this.#cursor;
+    const draining = store.log.shipped(0, Infinity, 1).length > 0 || store.log.unshippedAfter(unexamined, 1).length > 0;
+    if (draining) this.#gathering.request(0);
+    return draining;
+  }
+
+  get isSynced(): boolean {
+    const { header, log } = this.#context.store;
+    return header.fields.durable >= header.fields.acknowledged && log.claims.changes === 0;
+  }
+
+  /** Why the server does not have the node as it is here, if it refuses to. */
+  errnoOfNode(ino: number): number | undefined {
+    return this.#blockage.errnoOfNode(ino);
+  }
+
+  connected(applied: number, getsDurableMarks: boolean): void {
+    this.#getsDurableMarks = getsDurableMarks;
+    this.#hasFlushFailed = false;
+    this.#sentThrough = applied;
+    this.#revision = -1;
+    this.#probe();
+    this.#gathering.request(0);
+  }
+
+  wake(): void {
+    const { link, clock } = this.#context;
+    if (!link.session) return;
+    const busyMs = Math.min(Math.max(link.session.roundTripMs / 3, BUSY_GATHER_MS.least), BUSY_GATHER_MS.most);
+    this.#gathering.request(clock.now() - this.#lastShippedMs < busyMs ? busyMs : GATHER_MS);
+  }
+
+  stop(): void {
+    this.#gathering.cancel();
+    this.#retrying.cancel();
+  }
+
+  /** Has the server flush now, to free the bytes that are retained. Returns false if there is no hope of that. */
+  hurryFlush(): boolean {
+    const { store, link } = this.#context;
+    const mayHelp = link.session !== undefined && store.retained.count > 0 && !this.#hasFlushFailed;
+    if (mayHelp) store.log.append({ kind: 'sync' });
+    return mayHelp;
+  }
+
+  retryParked(): void {
+    for (const { id } of this.#context.store.log.parked()) this.#retries.add(id);
+    if (this.#retries.size > 0) this.#revision = -1;
+    this.wake();
+  }
+
+  /** Call it within the transaction that stores the page. */
+  acknowledge({ applied, outcomes }: Page): void {
+    const { log, header, retained } = this.#context.store;
+    // During a resync, sequence numbers only mark the operations that are in doubt.
+    if (header.fields.resyncing) return;
+    const bySequence = new Map(outcomes.map((outcome) => [outcome.sequence, outcome]));
+    for (const { id, sequence } of log.shipped(0, applied)) {
+      // Dealing with one outcome can rewrite the operations after it.
+      const logged = log.get(id) as Logged;
+      const outcome = bySequence.get(sequence as number);
+      this.#retries.delete(id);
+      if (outcome?.kind === 'refused') return this.#refused(logged, outcome);
+      log.finish(logged);
+      const { operation } = logged;
+      if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
+      else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
+        retained.add({ id, sequence: sequence as number, operation });
+      if (outcome) this.#refusals.created(logged, outcome);
+      if (logged.refusal !== null) this.retryParked();
+      this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
+    }
+  }
+
+  /**
+   * Resolves to true once all earlier work is on the server's disk, or parked, and all of the server's earlier changes
+   * are in the cache; to false if the connection ends first.
+   */
+  async barrier(): Promise<boolean> {
+    const { store, link } = this.#context;
+    for (let refusals = -1; refusals !== this.#refusalCount;) {
+      const { session } = link;
+      if (!session) return false;
+      // Dealing with a refusal adds work behind the sync, so another must follow.
+      refusals = this.#refusalCount;
+      const last = store.log.get(store.log.lastId);
+      const barrier = {
+        id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.log.append({ kind: 'sync' }),
+        errno: 0,
+      };
+      this.#barriers.add(barrier);
+      this.ship();
+      await link.changed.until(() => link.session !== session || (this.#isCaughtUp() && !store.log.get(barrier.id)));
+      this.#barriers.delete(barrier);
+      if (barrier.errno !== 0) throw FsError.fromErrno(barrier.errno);
+      if (link.session !== session) return false;
+    }
+    return true;
+  }
+
+  /** Resolves once all that can be shipped has been dealt with, or the connection has ended. */
+  async drained(): Promise<void> {
+    const { link } = this.#context;
+    const { session } = link;
+    this.ship();
+    await link.changed.until(() => link.session !== session || (!this.isDraining && this.#isCaughtUp()));
+  }
+
+  ship(): void {
+    const { store, link } = this.#context;
+    const { session } = link;
+    if (!session?.isOpen || store.header.fields.resyncing || this.isHeldBack) return;
+    const fail = (error: unknown): void => {
+      if (session.isOpen) this.#context.report(error);
+      // What was lost with this batch is shipped again on the next connection.
+      session.close(toFsError(error));
+    };
+    try {
+      while (session.uploads.hasRoom) {
+        const stamp = randomInt(1, 2 ** 48);
+        const shipments = store.transaction(() => this.#nextBatch(session, stamp));
+        if (shipments.length === 0) break;
+        this.#lastShippedMs = this.#context.clock.now();
+        const bytes = shipments.reduce((sum, shipment) => sum + bytesOf(shipment), 0);
+        session
+          .ship({ acknowledged: store.header.fields.acknowledged, shipments }, bytes, stamp)
+          .then(() => this.#isWindowFull && this.ship(), fail);
+      }
+      this.#isWindowFull = !session.uploads.hasRoom;
+      // Writers that wait for room must learn that nothing more will drain.
+      if (this.#blockage.count > 0) link.changed.notify();
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  #nextBatch({ uploads }: Session, stamp: number): Shipment[] {
+    const { log, header } = this.#context.store;
+    const shipments: Shipment[] = [];
+    let room = Math.min(BATCH_BYTES, uploads.bytes / 4);
+    let { lastSent } = header.fields;
+    for (const logged of this.#due()) {
+      const shipment = this.#pack(logged, logged.sequence ?? lastSent + 1);
+      if (!shipment) break;
+      log.setSequence(logged.id, logged.sequence ?? ++lastSent, stamp);
+      this.#sentThrough = shipment.sequence;
+      shipments.push(shipment);
+      room -= bytesOf(shipment);
+      if (room <= 0 || shipments.length === MAX_BATCH_OPERATIONS) break;
+    }
+    if (lastSent !== header.fields.lastSent) header.update({ lastSent });
+    return shipments;
+  }
+
+  /** First what an earlier connection may not have delivered, then what is new. */
+  *#due(): Generator<Logged> {
+    const { log, header } = this.#context.store;
+    const { acknowledged, lastSent } = header.fields;
+    if (this.#sentThrough < lastSent) yield* log.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
+    if (this.#revision !== log.revision) {
+      this.#revision = log.revision;
+      this.#cursor = BEFORE_ALL;
+      this.#blockage = new Blockage(this.#context.store.nodes);
+    }
+    let allowed =
+      this.#allowedInFlight -
+      (log.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0);
+    for (
+      let page = log.unshippedAfter(this.#cursor, 32);
+      page.length > 0;
+      page = log.unshippedAfter(this.#cursor, 32)
+    ) {
+      for (const logged of page) {
+        const parked = this.#retries.has(logged.id) ? null : logged.refusal;
+        const errno = parked ?? this.#blockage.errnoFor(logged.operation);
+        if (errno === undefined && allowed-- <= 0) return;
+        if (errno !== undefined && this.#refusals.reroute(logged)) return this.wake();
+        this.#cursor = logged.id;
+        if (errno === undefined) yield logged;
+        else this.#blockage.add(logged.operation, errno);
+      }
+    }
+  }
+
+  #pack(logged: Logged, sequence: number): Shipment | undefined {
+    const { store, kernel } = this.#context;
+    let { operation } = logged;
+    let data = NO_BYTES;
+    if (operation.kind === 'write') {
+      const read = this.#bytesOf(operation, this.#truncations.leastSizeAfter(operation.node, logged));
+      if (!read) this.#setAsideDamaged(logged, operation);
+      if (!read && logged.sequence === null) return undefined;
+      data = read ?? NO_BYTES;
+      operation = { ...operation, length: data.length };
+    } else if (operation.kind === 'change' && operation.changes.size !== undefined) {
+      const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, logged));
+      operation = { ...operation, changes: { ...operation.changes, size } };
+    }
+    const superseded = supersededBy(store, operation);
+    const bindings = nodesOf(operation).map((ino) => {
+      const { id, epoch, fate } = store.nodes.get(ino);
+      const isSuperseded = superseded === ino;
+      return { node: ino, id, epoch, inUse: kernel.holds(ino), isSuperseded, isUnlinked: fate === 'unlinked' };
+    });
+    return { sequence, operation, bindings, data };
+  }
+
+  /** Undefined if they are damaged, or missing, which would pass for zeros. */
+  #bytesOf({ node, offset, length }: OperationOf<'write'>, limit: number): Buffer | undefined {
+    const { nodes, extents } = this.#context.store;
+    const range = { start: offset, end: Math.min(offset + length, limit, sizeOf(nodes.get(node))) };
+    if (range.end <= range.start) return NO_BYTES;
+    const held = extents.overlapping(node, range);
+    const isSound = extents.gaps(node, range, held).length === 0 && held.every((extent) => extents.isIntact(extent));
+    return isSound ? extents.read(node, range, held) : undefined;
+  }
+
+  /** One that has a sequence number goes out empty to keep the count, and a twin of it waits in its place. */
+  #setAsideDamaged(logged: Logged, write: OperationOf<'write'>): void {
+    const { log, extents } = this.#context.store;
+    const id = logged.sequence === null ? logged.id : log.append(write);
+    if (id !== logged.id) {
+      log.rewrite(logged, { ...write, length: 0 });
+      for (const extent of extents.overlapping(write.node, { start: write.offset, end: write.offset + write.length }))
+        extents.assign(write.node, extent, id);
+    }
+    this.#retries.delete(id);
+    this.#refusals.park({ ...logged, id }, constants.errno.EIO, 'its bytes in the cache are damaged');
+    this.wake();
+  }
+
+  #refused(logged: Logged, refusal: Refusal): void {
+    const { log, header } = this.#context.store;
+    log.unshipAll();
+    this.#unshippedThrough = header.fields.lastSent;
+    this.#allowedInFlight = 2;
+    this.#refusalCount++;
+    this.#hasFlushFailed ||= logged.operation.kind === 'sync';
+    if (refusal.reason === 'denied') this.lastDenial = refusal.errno;
+    for (const barrier of this.#barriers) if (barrier.id === logged.id) barrier.errno = refusal.errno;
+    this.#refusals.refused({ ...logged, sequence: null }, refusal);
+    this.#retrying.request(RETRY_MS);
+  }
+
+  /** Tries one parked operation, in turn. If it goes through, all get their try. */
+  #probe(): void {
+    const parked = this.#context.store.log.parked();
+    const next = parked.find(({ id }) => id > this.#lastProbed) ?? parked[0];
+    if (!next) return;
+    this.#lastProbed = next.id;
+    this.#retries.add(next.id);
+    this.#revision = -1;
+    this.#retrying.request(RETRY_MS);
+    this.wake();
+  }
+}

@@ -1,0 +1,195 @@
+import { LRUCache } from 'lru-cache';
+import { isFolder, isSymlink } from '../../base/attributes.js';
+import { FsError } from '../../base/errors.js';
+import { type Name, NO_NAME, splitPath } from '../../base/names.js';
+import { tally } from '../../base/tally.js';
+import type { ForeignStat, Path } from '../../remote/foreign.js';
+import { MISSING } from '../../store/entries.js';
+import { WHOLE_FILE } from '../../store/extents.js';
+import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO } from '../../store/nodes.js';
+import type { Upkeep } from '../cache/base-vfs.js';
+import type { Context } from '../cache/context.js';
+import type { Place } from '../filesystem.js';
+
+/** In `epoch`: the object was seen so soon after a change that another could follow and leave no trace. */
+const RACY = 1;
+/** In `epoch`: the server may have lost power since its bytes were fetched, and with it bytes but not the ctime. */
+const DOUBTED = 2;
+/** How long a server may keep a change in memory only. Linux writes back within 35 s, and clocks differ. */
+const WRITEBACK_MS = 5 * 60_000;
+
+/**
+ * What the cache remembers of a server that has no journal. An object is known by its name and its qid together,
+ * since such servers reuse qids and may even give one to two files.
+ */
+export class Mirror {
+  /** Files and folders that this mount has changed, and that the server has not been asked to flush since. */
+  readonly unflushed = new Set<number>();
+
+  readonly #context: Context;
+  readonly #upkeep: Upkeep;
+  /** When each node, listing and missing name was last confirmed. */
+  readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
+  readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
+  readonly #writing = new Map<number, number>();
+  /** Files whose bytes were fetched, on this connection, so soon after a change that they may not be on disk. */
+  readonly #recentlyChanged = new Set<number>();
+  readonly #hardLinked = new LRUCache<string, number>({ max: 10_000 });
+
+  constructor(context: Context, upkeep: Upkeep) {
+    this.#context = context;
+    this.#upkeep = upkeep;
+  }
+
+  pathOf(ino: number): Path {
+    const path = this.#context.store.pathOf(ino);
+    if (path === undefined) throw new FsError('ESTALE');
+    return splitPath(path);
+  }
+
+  ageMs(what: number | string): number {
+    const ageMs = this.#context.clock.now() - (this.#confirmedMs.get(what) ?? -Infinity);
+    return ageMs < 0 ? Infinity : ageMs;
+  }
+
+  confirm(what: number | string): void {
+    this.#confirmedMs.set(what, this.#context.clock.now());
+  }
+
+  doubt(what: number | string): void {
+    this.#confirmedMs.delete(what);
+  }
+
+  doubtAll(): void {
+    this.#confirmedMs.clear();
+  }
+
+  noteFetched({ ino, metadata }: CachedNode): void {
+    const ageMs = this.#context.clock.now() - Number(metadata.attributes.ctime / 1_000_000n);
+    if (ageMs < WRITEBACK_MS) this.#recentlyChanged.add(ino);
+  }
+
+  /** For when a connection has ended. The bytes still serve offline, and go when the server is next asked. */
+  doubtRecentBytes(): void {
+    const { store } = this.#context;
+    if (this.#recentlyChanged.size === 0) return;
+    store.transaction(() => {
+      for (const ino of this.#recentlyChanged)
+        if (store.nodes.find(ino)?.epoch === 0) store.nodes.update(ino, { epoch: DOUBTED });
+    });
+    this.#recentlyChanged.clear();
+  }
+
+  noteRoot(stat: ForeignStat): void {
+    if (!isFolder(stat.attributes.mode)) throw new FsError('ENOTDIR', 'the export is not a folder');
+    if (this.#context.store.nodes.find(ROOT_INO)) this.note(ROOT_INO, stat);
+    else this.#add(ROOT_INO, { folder: ROOT_INO, name: NO_NAME }, stat);
+  }
+
+  /** Returns the node that the name leads to now, or `MISSING`. The kernel need not be told of its `own` changes. */
+  noteEntry(place: Place, stat: ForeignStat | undefined, cause?: 'own'): number {
+    const { store } = this.#context;
+    const { merger, evictor } = this.#upkeep;
+    evictor.makeRoom(0);
+    return store.transaction(() => {
+      const before = store.nodes.find(store.entries.get(place) ?? MISSING);
+      const linked =
+        stat && stat.attributes.nlink > 1 ? store.nodes.find(this.#hardLinked.get(stat.key) ?? MISSING) : undefined;
+      const known = [before, linked].find((node) => node?.key === stat?.key && node?.fate === 'alive');
+      const ino = stat
+        ? (known ? this.note(known.ino, stat) : this.#add(store.nodes.newIno(), place, stat)).ino
+        : MISSING;
+      if (cause === 'own') store.replaceEntry(place, ino);
+      else merger.setEntry(place, ino);
+      if (before && before.ino !== ino) this.loseIfNameless(before.ino);
+      return ino;
+    });
+  }
+
+  /** Whatever is cached of it goes, unless the server's word shows that it has not changed. */
+  note(ino: number, stat: ForeignStat): CachedNode {
+    const { store, kernel } = this.#context;
+    const node = store.nodes.get(ino);
+    // The answer may be older than a write of ours, and an append would then go where that write ended up.
+    if (this.#writing.has(ino) || stat.askedAt < (this.#changedAt.get(ino) ?? 0)) return node;
+    const [before, now] = [node.metadata.attributes, stat.attributes];
+    const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
+    this.#confirmNode(ino, stat);
+    if (node.epoch === 0 && fields.every((field) => before[field] === now[field])) return node;
+    kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
+    return store.transaction(() => {
+      store.extents.cut(ino, WHOLE_FILE);
+      // Offline, the names that were last seen are better than none.
+      const stale = isFolder(now.mode) && node.listed;
+      return store.nodes.update(ino, { ...this.#fieldsOf(stat), version: node.version + 1, stale });
+    });
+  }
+
+  async whileWriting<T>(ino: number, write: () => Promise<T>): Promise<T> {
+    tally(this.#writing, ino, 1);
+    return write().finally(() => tally(this.#writing, ino, -1));
+  }
+
+  /** After a change that went through this mount. What the server makes of it is learnt at the next look. */
+  noteOwnChange(ino: number, attributes: Partial<CachedNode['metadata']['attributes']> = {}): void {
+    const { nodes, extents } = this.#context.store;
+    this.doubt(ino);
+    this.unflushed.add(ino);
+    this.#changedAt.set(ino, performance.now());
+    this.#context.store.transaction(() => {
+      const node = nodes.get(ino);
+      extents.cut(ino, WHOLE_FILE);
+      nodes.updateAttributes(ino, attributes, { epoch: RACY, version: node.version + 1 });
+    });
+  }
+
+  noteTarget(ino: number, target: Name): void {
+    const { nodes } = this.#context.store;
+    const node = nodes.get(ino);
+    if (isSymlink(modeOf(node))) nodes.update(ino, { metadata: { ...node.metadata, target } });
+  }
+
+  loseIfNameless(ino: number): void {
+    const { store } = this.#context;
+    if (store.entries.placesOf(ino).length > 0) return this.doubt(ino);
+    this.unflushed.delete(ino);
+    for (const below of store.subtree(ino)) {
+      const staysLinked = below !== ino && store.entries.placesOf(below).length > 1;
+      if (!staysLinked) this.#upkeep.merger.lose(store.nodes.get(below));
+    }
+  }
+
+  #add(ino: number, home: Place, stat: ForeignStat): CachedNode {
+    this.#confirmNode(ino, stat);
+    // Eviction takes only what has an id, since nothing else is on the server.
+    return this.#context.store.nodes.add({ ...BLANK_NODE, ...this.#fieldsOf(stat), ino, id: ino, home });
+  }
+
+  #confirmNode(ino: number, { key, attributes }: ForeignStat): void {
+    this.confirm(ino);
+    if (attributes.nlink > 1 && !isFolder(attributes.mode)) this.#hardLinked.set(key, ino);
+  }
+
+  #fieldsOf({
+    key,
+    attributes,
+    grainMs,
+    mayBeSynthetic,
+  }: ForeignStat): Pick<CachedNode, 'key' | 'metadata' | 'epoch' | 'foreignVersion'> {
+    const isRacy = Math.abs(this.#context.clock.now() - Number(attributes.ctime / 1_000_000n)) < grainMs;
+    return {
+      key,
+      metadata: { attributes, volume: 0, xattrs: [] },
+      epoch: isRacy ? RACY : 0,
+      foreignVersion: mayBeSynthetic ? 1 : 0,
+    };
+  }
+}
+
+/** A server without a journal has no versions of its own, so that field holds this instead. */
+export const mayBeSynthetic = (node: CachedNode): boolean => node.foreignVersion === 1;
+
+/** Whether a file could be the one that was last seen, as far as anything but its qid can tell. */
+export function couldBeUnchanged({ epoch, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
+  return attributes.size === now.attributes.size && (epoch === RACY || attributes.ctime === now.attributes.ctime);
+}

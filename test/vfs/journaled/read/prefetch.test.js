@@ -1,0 +1,189 @@
+import { randomBytes } from 'node:crypto';
+import { appendFileSync, writeFileSync } from 'node:fs';
+import t from 'tap';
+import { World } from '../../../simulation/world.js';
+import { manyFiles } from '../../../support/scratch.js';
+
+const MiB = 1 << 20;
+const ROUND_TRIP_MS = 100;
+const PREFETCH = { prefetch: true };
+
+/** Five levels, 121 folders and 605 files. */
+function tree(prefix = 'tree/', depth = 4) {
+  const files = Object.fromEntries([...'abcde'].map((name) => [`${prefix}${name}`, `${prefix}${name}\n`.repeat(100)]));
+  return depth === 0 ? files : Object.assign(files, ...[...'xyz'].map((name) => tree(`${prefix}${name}/`, depth - 1)));
+}
+
+/** Time is simulated, so this counts the waits for the link and nothing else. */
+async function roundTripsOf(world, cache, work) {
+  const startMs = world.time.now;
+  await work(cache);
+  return (world.time.now - startMs) / ROUND_TRIP_MS;
+}
+
+function acrossLink(name, { files, settings = PREFETCH }, body) {
+  t.test(name, (t) =>
+    World.run({ files, caches: 0 }, async (world) => {
+      const cache = world.addCache(settings);
+      cache.wire.delayMs = () => ROUND_TRIP_MS / 2;
+      await cache.start();
+      await body(t, cache, (work) => roundTripsOf(world, cache, work), world);
+    }),
+  );
+}
+
+acrossLink(
+  'a small file is fetched, and one is stored, in one round trip',
+  { files: { f: 'small' } },
+  async (t, cache, roundTrips) => {
+    t.equal(await roundTrips(() => cache.read('f')), 1);
+    t.equal(await roundTrips(() => cache.write('g', 'small').then(() => cache.vfs.flush())), 1);
+  },
+);
+
+acrossLink('a path is walked two names at a time', { files: tree() }, async (t, cache, roundTrips, world) => {
+  t.equal(await roundTrips(() => cache.ino('tree/x/y/z')), 2);
+  world.outside((path) => writeFileSync(path('tree/new'), ''));
+  await world.pause(5000);
+  t.equal(await cache.requestsDuring(async () => t.ok(await cache.find('tree/new'))), 0, 'and the journal covers both');
+});
+
+acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTrips) => {
+  const waits = await roundTrips(() => cache.snapshot('tree'));
+  t.ok(waits <= 15, `${waits} round trips`);
+});
+
+acrossLink(
+  'so is a program that reads a large folder',
+  { files: manyFiles(6000, 6000) },
+  async (t, cache, roundTrips) => {
+    const waits = await roundTrips(() => cache.snapshot('d0'));
+    t.ok(waits <= 100, `${waits} round trips`);
+  },
+);
+
+acrossLink('a walk that reads nothing fetches no contents', { files: tree() }, async (t, cache, roundTrips) => {
+  const find = async (path) => {
+    for (const name of await cache.list(path)) if ('xyz'.includes(name)) await find(`${path}/${name}`);
+  };
+  const waits = await roundTrips(() => find('tree'));
+  t.ok(waits <= 10, `${waits} round trips`);
+  t.ok(cache.wire.bytes < 250 << 10, `${cache.wire.bytes} bytes`);
+});
+
+acrossLink(
+  'with prefetch off, only what is asked for is fetched',
+  { files: tree(), settings: { prefetch: false } },
+  async (t, cache, _, world) => {
+    const look = async () => {
+      for (const folder of ['tree', 'tree/x', 'tree/x/x']) await cache.list(folder);
+      for (const name of 'ab') await cache.read(`tree/x/${name}`);
+      await world.pause(5000);
+    };
+    t.equal(await cache.requestsDuring(look), 6);
+  },
+);
+
+acrossLink(
+  'one deep file does not bring the export',
+  { files: { ...tree(), ...manyFiles(2000) } },
+  async (t, cache, _, world) => {
+    t.equal(await cache.requestsDuring(() => cache.read('tree/x/y/z/a').then(() => world.pause(5000))), 3);
+  },
+);
+
+acrossLink(
+  'a large file streams, and its first bytes do not bring it',
+  { files: { f: randomBytes(32 * MiB) } },
+  async (t, cache, roundTrips, world) => {
+    await cache.vfs.read(await cache.ino('f'), 0, 4096);
+    await world.pause(5000);
+    t.ok(cache.wire.bytes < MiB);
+    t.ok((await roundTrips(() => cache.readBytes('f'))) <= 3);
+  },
+);
+
+const randomFiles = (count, perFolder, bytes) =>
+  Object.fromEntries(Object.keys(manyFiles(count, perFolder)).map((path) => [path, randomBytes(bytes)]));
+
+acrossLink(
+  'two folders do not bring their thirty siblings',
+  { files: randomFiles(3200, 100, 16 << 10) },
+  async (t, cache, _, world) => {
+    for (const folder of ['d0', 'd1']) await cache.snapshot(folder);
+    await world.pause(5000);
+    t.ok(cache.wire.bytes < 16 * MiB, `${cache.wire.bytes / MiB} MiB for 3 of 50`);
+  },
+);
+
+const SMALL_CACHE = { files: randomFiles(1000, 1000, 20 << 10), settings: { ...PREFETCH, limit: { bytes: 4 * MiB } } };
+acrossLink('a small cache does not fetch the same bytes over and over', SMALL_CACHE, async (t, cache) => {
+  await cache.snapshot('d0');
+  t.ok(cache.wire.bytes < 23 * MiB, `${cache.wire.bytes / MiB} MiB for 20`);
+});
+
+const CROWDED = {
+  files: { ...tree(), inUse: randomBytes(700 << 10) },
+  settings: { ...PREFETCH, limit: { bytes: MiB } },
+};
+acrossLink('prefetch pushes out nothing that is in use', CROWDED, async (t, cache, _, world) => {
+  await cache.read('inUse');
+  for (const folder of ['tree', 'tree/x', 'tree/y'])
+    for (const name of (await cache.list(folder)).slice(0, 3)) await cache.read(`${folder}/${name}`);
+  await world.pause(5000);
+  t.equal(await cache.requestsDuring(() => cache.read('inUse')), 0);
+});
+
+acrossLink(
+  'on a slow link, text is compressed both ways',
+  { files: { f: 'some text\n'.repeat(MiB) } },
+  async (t, cache, _, world) => {
+    cache.wire.bytesPerMs = 2500;
+    await cache.write('g', await cache.readBytes('f'));
+    await cache.vfs.sync();
+    t.equal(world.snapshot().g, world.snapshot().f);
+    t.ok(cache.wire.bytes < 4 * MiB, 'of 20 MiB');
+  },
+);
+
+t.test('a listing that came unasked hides no name that the journal told of first', async (t) => {
+  const files = { 'w/f': '', 'w/log': '', 'x/y/old': '' };
+  for (let busyMs = 0; busyMs < 200; busyMs += 30) {
+    await World.run({ files, caches: 2, settings: PREFETCH }, async (world, a, b) => {
+      await b.snapshot();
+      await a.ino('w/f');
+      a.wire.delayMs = () => 100;
+      // A busy journal holds back the outcome of the append, and the answer to the lookup waits for that.
+      const scribble = async () => {
+        for (let count = 0; count < 300; count++) {
+          world.outside((at) => appendFileSync(at('w/log'), 'x'));
+          await world.pause(2);
+        }
+      };
+      const scribbling = scribble();
+      await world.pause(busyMs);
+      await a.append('w/f', 'x');
+      await world.pause(4);
+      await Promise.all([scribbling, a.ino('x/y'), world.pause(105).then(() => b.write('x/y/new', ''))]);
+      for (const cache of [b, a]) await cache.vfs.sync();
+      t.same(await a.list('x/y'), ['new', 'old']);
+    });
+  }
+});
+
+const LARGE_FILES = Object.fromEntries([...'abcdefgh'].map((name) => [name, randomBytes(128 << 10)]));
+
+acrossLink(
+  'work in the background that finds the link full of reads goes on when they end',
+  { files: { ...LARGE_FILES, 'pinned/f': 'small' }, settings: { prefetch: false } },
+  async (t, cache, _, world) => {
+    const { reader, pinner } = cache.vfs.parts;
+    await reader.resolve('pinned/f');
+    const inos = await Promise.all(Object.keys(LARGE_FILES).map((name) => reader.resolve(name)));
+    const reads = inos.map((ino) => reader.read(ino, 0, 128 << 10));
+    const startMs = world.time.now;
+    t.match(await pinner.pin('pinned', () => {}), { files: 1, missingBytes: 0 });
+    t.equal((world.time.now - startMs) / ROUND_TRIP_MS, 2);
+    await Promise.all(reads);
+  },
+);

@@ -1,0 +1,237 @@
+import * as fs from 'node:fs';
+import t from 'tap';
+import { FsError } from '../../../../dist/base/errors.js';
+import { World } from '../../../simulation/world.js';
+
+const MiB = 1 << 20;
+
+/** In place of a random source: cuts that keep nothing that was not flushed, or all of it, or only its names. */
+const LOSES_ALL = { pick: (choices) => choices[0], chance: () => true };
+const KEEPS_ALL = { pick: (choices) => choices.at(-1), chance: () => true };
+const LOSES_BYTES = { ...KEEPS_ALL, pick: (choices) => (choices[0].bytes ? choices[0] : choices.at(-1)) };
+const CUTS = { 'loses everything': LOSES_ALL, 'loses nothing': KEEPS_ALL, 'keeps names and loses bytes': LOSES_BYTES };
+
+const run = (options, body) => World.run({ mayLosePower: true, ...options }, body);
+
+async function reboot(world, cut, meanwhile = () => {}) {
+  world.cutPower(cut);
+  meanwhile((path) => `${world.export}/${path}`);
+  await world.startController();
+}
+
+const BEFORE = { log: 'base', patched: 'aaaaaaaa', a: 'A', b: 'B', 'old/f': 'f', doomed: 'x' };
+const AFTER = {
+  log: 'base 1 2',
+  patched: 'aabbaaaa',
+  a: 'B',
+  b: 'A',
+  'new/': '',
+  'new/f': 'f',
+  'new/g': 'v2',
+  g: 'v2',
+};
+
+async function work(cache) {
+  await cache.append('log', ' 1');
+  await cache.writeAt('patched', 2, 'bb');
+  for (const [from, to] of ['at', 'ba', 'tb']) await cache.rename(from, to);
+  await cache.mkdir('tmp');
+  await cache.rename('old/f', 'tmp/f');
+  await cache.remove('old');
+  await cache.save('tmp/g', 'v1');
+  await cache.rename('tmp', 'new');
+  await cache.world.pause(100);
+  await cache.save('new/g', 'v2');
+  await cache.link('new/g', 'g');
+  await cache.remove('doomed');
+  await cache.append('log', ' 2');
+  await cache.world.pause(100);
+}
+
+for (const [name, cut] of Object.entries(CUTS)) {
+  for (const isHeard of [true, false]) {
+    t.test(`${isHeard ? 'answered' : 'unanswered'} work outlives a cut that ${name}`, (t) =>
+      run({ files: BEFORE }, async (world, cache) => {
+        await cache.snapshot();
+        if (!isHeard) cache.wire.losing.add('down');
+        await work(cache);
+        t.same(world.snapshot(), AFTER);
+        await reboot(world, cut);
+        t.same([await cache.comeOnline(), world.snapshot(), await cache.snapshot()], [[], AFTER, AFTER]);
+      }),
+    );
+  }
+}
+
+t.test('a cut before or after any change makes no conflict, and leaves nothing behind', async (t) => {
+  let step = 0;
+  for (let wasCut = true; wasCut; step++) {
+    await run({ files: BEFORE }, async (world, cache) => {
+      await cache.snapshot();
+      await cache.goOffline();
+      await work(cache);
+      let left = step + 1;
+      world.hooks.beforeChange = world.hooks.afterChange = () => --left === 0 && world.cutPower(LOSES_BYTES);
+      cache.wire.up();
+      await world.pause(6000);
+      wasCut = !world.isServing;
+      if (wasCut) await world.startController();
+      t.same([await cache.vfs.sync(), world.snapshot(), await cache.snapshot()], [[], AFTER, AFTER], `step ${step}`);
+    });
+  }
+  t.ok(step > 40, 'the work has that many steps');
+});
+
+t.test('work is retained for about a second, and costs no request', (t) =>
+  run({}, async (world, cache) => {
+    await cache.write('f', 'x');
+    await world.pause(100);
+    t.match(cache.vfs.status(), { pendingOps: 0, unflushedOps: 2 });
+    t.equal(await cache.requestsDuring(() => world.pause(1100)), 0);
+    t.match(cache.vfs.status(), { unflushedOps: 0 });
+    const lines = [];
+    world.trace = (line) => lines.push(line);
+    await reboot(world, LOSES_ALL);
+    t.same(world.snapshot(), { f: 'x' });
+    await cache.vfs.sync();
+    t.ok(
+      lines.some((line) => line.includes('"replaying":true')),
+      'with nothing in doubt, the journal goes on',
+    );
+  }),
+);
+
+t.test('retained work outlives prune, a kill of the mount, and a cache that it fills', (t) =>
+  run({ settings: { limit: { bytes: 2 * MiB } } }, async (world, cache) => {
+    const piece = 'x'.repeat(MiB / 4);
+    for (let count = 0; count < 21; count++) await cache.append('f', piece);
+    await world.pause(100);
+    t.ok(cache.vfs.status().unflushedOps > 0);
+    await cache.vfs.upkeep.pruner.prune({ all: true }, () => {});
+    cache.kill();
+    await reboot(world, LOSES_ALL);
+    await cache.start();
+    t.same(await cache.vfs.sync(), []);
+    t.ok(world.snapshot().f === piece.repeat(21));
+  }),
+);
+
+t.test('an edit on the server after the cut is not written over', (t) =>
+  run({ files: { f: 'aaaa' } }, async (world, cache) => {
+    await cache.read('f');
+    await cache.writeAt('f', 0, 'mine');
+    await world.pause(100);
+    await reboot(world, LOSES_ALL, (at) => fs.writeFileSync(at('f'), 'them'));
+    t.match(await cache.vfs.sync(), [{ path: 'f', kind: 'both' }]);
+    t.same(Object.values(world.snapshot()), ['them', 'mine']);
+  }),
+);
+
+t.test('an append on the server to work that survived is no conflict', (t) =>
+  run({}, async (world, cache) => {
+    await cache.write('f', 'mine');
+    await world.pause(100);
+    await reboot(world, KEEPS_ALL, (at) => fs.appendFileSync(at('f'), ' them'));
+    t.same([await cache.vfs.sync(), await cache.snapshot()], [[], { f: 'mine them' }]);
+  }),
+);
+
+t.test("others' changes to a file flush what a cache wrote to it, before the cache lets go of the bytes", (t) =>
+  run({ files: { f: 'base', g: 'base' }, caches: 2 }, async (world, one, other) => {
+    for (const path of ['f', 'g']) await one.append(path, ' one');
+    await world.pause(50);
+    await other.append('g', ' other');
+    await world.pause(50);
+    await one.append('f', ' again');
+    await world.pause(50);
+    world.outside((at) => fs.appendFileSync(at('f'), ' outside'));
+    await world.pause(50);
+    await reboot(world, LOSES_ALL);
+    t.same([await other.vfs.sync(), await one.vfs.sync()], [[], []]);
+    t.same(world.snapshot(), { f: 'base one again outside', g: 'base one other' });
+  }),
+);
+
+t.test("a server program's bytes that the cut took back leave the cache, although the ctime stays", (t) =>
+  run({ files: { f: 'old!', untouched: 'u'.repeat(MiB) } }, async (world, cache) => {
+    await cache.snapshot();
+    world.outside((at) => fs.writeFileSync(at('f'), 'new!', { flag: 'r+' }));
+    await cache.vfs.sync();
+    t.equal(await cache.read('f'), 'new!');
+    await reboot(world, LOSES_BYTES);
+    await cache.vfs.sync();
+    t.same([world.snapshot().f, await cache.read('f')], ['old!', 'old!']);
+  }),
+);
+
+t.test('an append to bytes that the cut took back leaves no hole', (t) =>
+  run({ files: { f: 'base' } }, async (world, cache) => {
+    world.outside((at) => fs.appendFileSync(at('f'), ' '.repeat(20_000)));
+    const before = await cache.read('f');
+    await cache.append('f', 'mine');
+    await world.pause(100);
+    await reboot(world, LOSES_ALL);
+    t.same(await cache.vfs.sync(), []);
+    t.ok(world.snapshot().f === `${before}mine`);
+  }),
+);
+
+t.test('a flush that fails is reported, and the work is sent again', (t) =>
+  run({}, async (world, cache) => {
+    const { flush } = world.hooks;
+    world.hooks.flush = async () => {
+      world.hooks.flush = flush;
+      throw new FsError('EIO');
+    };
+    await cache.write('f', 'x');
+    await t.rejects(cache.vfs.fsync(await cache.ino('f')), { code: 'EIO' });
+    await t.rejects(cache.vfs.fsync(await cache.ino('f')), { code: 'EIO' }, 'a second try does not hide it');
+    const changes = [];
+    world.hooks.afterChange = (name) => changes.push(name);
+    await world.pause(15_000);
+    t.same([await cache.vfs.sync(), changes.includes('write'), world.snapshot()], [[], true, { f: 'x' }]);
+  }),
+);
+
+t.test('a disk that lost writes is noticed even if its mount id is the same', (t) =>
+  run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.append('f', ' mine');
+    await world.pause(100);
+    world.killController();
+    world.disk.cut(LOSES_ALL);
+    world.disk.boots--;
+    await world.startController();
+    await world.pause(6000);
+    t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'base mine' }]);
+  }),
+);
+
+t.test('no strict cache reads a write that a cut can take back', (t) =>
+  run({ files: { f: 'old' }, caches: 2, settings: { strict: true } }, async (world, one) => {
+    await world.pause(100);
+    await one.writeAt('f', 0, 'new');
+    world.cutPower(LOSES_ALL);
+    t.same(world.snapshot(), { f: 'new' });
+  }),
+);
+
+t.test('a running cache that is set back to a snapshot does not take its write for done', (t) =>
+  run({}, async (world, cache) => {
+    for (const path of ['one', 'two']) await cache.write(path, '-');
+    await cache.vfs.sync();
+    // As after a virtual machine is reverted: the same sequence number goes to another write, on a dead connection.
+    const snapshot = cache.copy();
+    await cache.append('one', 'first');
+    await world.pause(100);
+    cache.kill();
+    snapshot(cache.path);
+    cache.wire.cut();
+    await cache.start();
+    await cache.append('two', 'second');
+    const { log, header } = cache.store;
+    header.update({ lastSent: header.fields.lastSent + 1 });
+    log.setSequence(log.lastId, header.fields.lastSent, 12345);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { one: '-first', two: '-second' }]);
+    t.equal(world.controller.caches().length, 2);
+  }),
+);

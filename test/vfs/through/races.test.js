@@ -1,0 +1,50 @@
+import t from 'tap';
+import { diodRig, serveWithDiod } from '../../support/foreign.js';
+
+const TRY = `def error(call, *args):
+    try: call(*args)
+    except OSError as failure: return errno.errorcode[failure.errno]
+`;
+
+t.test(
+  'a file that was replaced or moved on the server is not truncated in place of the one that is open',
+  async (t) => {
+    const rig = await diodRig(t, { files: { a: 'old', new: 'precious', b: '0123456789' } });
+    const script = `${TRY}a, b = os.open(M + '/a', os.O_RDWR), os.open(M + '/b', os.O_RDWR)
+os.rename(S + '/new', S + '/a'); os.rename(S + '/b', S + '/c'); os.system('jcfs sync $M; ls $M >/dev/null')
+print(error(os.ftruncate, a, 0), error(os.ftruncate, b, 3))`;
+    t.equal(await rig.python(script), 'ESTALE ESTALE');
+    t.equal(await rig.sh('cat $S/a $S/c'), 'precious0123456789');
+  },
+);
+
+t.test('appends and renames that race with stats lose nothing', async (t) => {
+  const rig = await diodRig(t, { files: { 'd/log': 'first\n' } });
+  const script = `import threading
+log, done = os.open(M + '/d/log', os.O_WRONLY | os.O_APPEND), []
+def look():
+    while not done: os.fstat(log); os.close(os.open('/proc/self/fd/%d' % log, os.O_RDONLY))
+lookers = [threading.Thread(target=look) for _ in range(3)]
+for looker in lookers: looker.start()
+for count in range(300):
+    os.write(log, b'%d\\n' % count)
+    if count % 30 == 0: os.rename(M + '/d', M + '/e'); os.rename(M + '/e', M + '/d')
+done.append(True)
+for looker in lookers: looker.join()
+print(os.fstat(log).st_nlink, len(set(open(S + '/d/log'))))`;
+  t.equal(await rig.python(script), '1 301');
+});
+
+t.test('after a restart of the server, a descriptor does not write into a new file with the same qid', async (t) => {
+  const rig = await diodRig(t, { files: { f: 'old' } });
+  const working = rig.attempt(
+    'exec 3<>$M/f; touch $T/ready; until [ -e $T/go ]; do sleep 0.02; done; printf X >&3; printf X >&3',
+  );
+  await rig.sh('until [ -e $T/ready ]; do sleep 0.02; done');
+  await rig.diod.stop('SIGKILL');
+  await rig.sh('rm $S/f; echo precious >$S/f');
+  await serveWithDiod(rig);
+  await rig.sh('touch $T/go');
+  t.match(await working, { stderr: /Stale file handle[^]*Stale file handle/ });
+  t.equal(await rig.sh('cat $S/f'), 'precious');
+});
