@@ -6,7 +6,7 @@ import { FsError } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
 import { joinPath, type Name, nameFromText, NO_NAME, splitPath } from '../base/names.js';
 import type { MountEntry } from '../fuse/mount-table.js';
-import { Vfs } from '../vfs/journaled/journaled-vfs.js';
+import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import { currentUser } from '../host/account.js';
 import { CacheFolder } from '../mount/cache-folder.js';
 import { type CacheCalls, cacheCalls } from '../mount/control-calls.js';
@@ -81,7 +81,14 @@ export async function callCache<Which extends keyof CacheCalls>(
   const store = folder.open();
   if ('damage' in store) throw new DamagedCache(folder, store.damage);
   const limit = { bytes: Infinity, otherBytes: (): number => folder.controllerStateBytes };
-  const vfs = new Vfs({ store, clock: systemClock, log: silentLog, limit, user: currentUser(), host: hostname() });
+  const vfs = new JournaledVfs({
+    store,
+    clock: systemClock,
+    log: silentLog,
+    limit,
+    user: currentUser(),
+    host: hostname(),
+  });
   try {
     return (await cacheCalls(vfs, folder)[name](request as never, onProgress)) as Result;
   } finally {

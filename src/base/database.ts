@@ -150,7 +150,7 @@ export class Database {
   }
 
   /** Makes the next commit start at the front of the log, in space that the file has already. */
-  emptyLog(): void {
+  restartWal(): void {
     this.pragma('wal_checkpoint(RESTART)');
   }
 

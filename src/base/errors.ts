@@ -149,6 +149,6 @@ export class Unreachable extends FsError {
 }
 
 /** True for a failure that tells how things are, unlike a bug or a broken connection. */
-export function isAnswer(error: unknown): boolean {
+export function isDefinitive(error: unknown): boolean {
   return isExpected(error) && !(error instanceof Unreachable);
 }

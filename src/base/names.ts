@@ -55,6 +55,6 @@ export function joinPath(names: readonly Name[]): Name {
 }
 
 /** Names an entry of a folder, for use in maps and sets. */
-export function entryKey(folder: number, name: Name): string {
+export function entryRef(folder: number, name: Name): string {
   return `${folder}/${name}`;
 }

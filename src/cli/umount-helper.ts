@@ -5,8 +5,8 @@
  */
 import { messageOf } from '../base/errors.js';
 import { isOurs, mountAt, type MountEntry, mountTable, unmount, unmountAsRoot } from '../fuse/mount-table.js';
-import { describeLeftovers, untilExited } from './commands/umount.js';
-import type { Leftovers } from '../mount/control-calls.js';
+import { describeUnsent, untilExited } from './commands/umount.js';
+import type { UnsentSummary } from '../mount/control-calls.js';
 import { call, isDead } from '../host/control-socket.js';
 import { untilStopSignal } from './daemon.js';
 import { warn, withProgress } from './output.js';
@@ -17,7 +17,7 @@ const [mountpoint = '', ...flags] = process.argv.slice(2);
 const stopped = untilStopSignal().then(() => void warn('told to stop sending: the next mount sends what is left'));
 
 /** Whatever goes wrong here must not keep it mounted, and the work stays in the cache. */
-async function send(mount: MountEntry): Promise<Leftovers | undefined> {
+async function send(mount: MountEntry): Promise<UnsentSummary | undefined> {
   try {
     return await withProgress('sending', (show) => Promise.race([call(mount, 'send', null, show), stopped]));
   } catch (error) {
@@ -28,12 +28,12 @@ async function send(mount: MountEntry): Promise<Leftovers | undefined> {
 try {
   const mount = mountAt(mountpoint);
   const mayWait = !flags.some((flag) => ['-l', '-f', '-N'].includes(flag));
-  const leftovers = mayWait && mount && isOurs(mount) && !isDead(mount) ? await send(mount) : undefined;
+  const summary = mayWait && mount && isOurs(mount) && !isDead(mount) ? await send(mount) : undefined;
   if (process.geteuid?.() !== 0) await unmount(mountpoint, flags.includes('-l') ? 'lazy' : 'plain');
   else await unmountAsRoot(mountpoint, flags);
-  if (leftovers && !mountTable().some(({ device }) => device === mount?.device)) {
-    await untilExited(leftovers.pid);
-    describeLeftovers(leftovers).forEach(warn);
+  if (summary && !mountTable().some(({ device }) => device === mount?.device)) {
+    await untilExited(summary.pid);
+    describeUnsent(summary).forEach(warn);
   }
 } catch (error) {
   warn(messageOf(error));

@@ -15,7 +15,7 @@ import { controlTree } from './9p/control-files.js';
 import { Core } from './jobs/job-runner.js';
 import { Editor } from './apply/editor.js';
 import { type ExportContext, ExportNode } from './9p/export-node.js';
-import { Intake } from './apply/sequencer.js';
+import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
 import { KEYLESS, type Peer } from './peer.js';
 import { type CacheSummary, Sessions } from './session/sessions.js';
@@ -27,7 +27,7 @@ import { NO_CACHE } from './tracking/versions.js';
 export { STATE_FILE };
 export const MAX_CONNECTIONS = 1024;
 const MINUTE_MS = 60_000;
-const TIDY_MS = 10_000;
+const COMPACT_MS = 10_000;
 const ROOT_CHECK_MS = 2000;
 const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
 const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
@@ -73,7 +73,7 @@ export class Controller {
   readonly #sessions: Sessions;
   readonly #connections = new Map<ServerConnection, Peer>();
   readonly #scanning: Promise<void>;
-  readonly #stopTidying: Cancel;
+  readonly #stopCompacting: Cancel;
   readonly #stopCheckingRoot: Cancel;
   #isClosing = false;
 
@@ -89,16 +89,16 @@ export class Controller {
         };
     core.durability.start();
     this.#scanning = new Scanner(core, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, () =>
-      Intake.recover(core),
+      Sequencer.recover(core),
     ).run();
     // The next job meets whatever went wrong here. An upstream server says by itself when it is away.
     this.#stopCheckingRoot = every(core.clock, ROOT_CHECK_MS, () => {
       if (core.isTrusted && core.tree.attach) core.checkRoot().catch(() => undefined);
     });
     const maxAbsenceMs = options.maxAbsenceMs ?? DEFAULT_MAX_ABSENCE_MS;
-    this.#stopTidying = every(core.clock, Math.max(100, Math.min(TIDY_MS, maxAbsenceMs)), () => {
+    this.#stopCompacting = every(core.clock, Math.max(100, Math.min(COMPACT_MS, maxAbsenceMs)), () => {
       this.#sessions
-        .tidy(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
+        .compact(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
         .catch((error: unknown) => {
           if (!core.isClosed && !core.unreachable) core.log.error({ err: error }, 'could not compact the journal');
         });
@@ -173,7 +173,7 @@ export class Controller {
   async close(): Promise<void> {
     const core = this.#core;
     this.#isClosing = true;
-    this.#stopTidying();
+    this.#stopCompacting();
     this.#stopCheckingRoot();
     const connections = [...this.#connections.keys()];
     for (const connection of connections) connection.close();

@@ -21,4 +21,4 @@ export const WATCH_FILE = 'watch' as Name;
 export const MAX_PAYLOAD_BYTES = MiB;
 
 /** A quiet journal sends a pulse this often, so that a cache can tell quiet from cut off. */
-export const PULSE_MS = 3000;
+export const HEARTBEAT_MS = 3000;

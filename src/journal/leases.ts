@@ -20,9 +20,9 @@ export const leaseRequestLayout = union({
   renew: { stored: u53 },
   release: {},
   /** Answered once no other cache has its turn. */
-  beginTurn: { stored: u53 },
+  acquireWriteLease: { stored: u53 },
   /** Answered once every other cache with a lease has stored the news, or has lost its lease. */
-  endTurn: {},
+  releaseWriteLease: {},
   lock: { id: u53, lock: lockLayout, how: oneOf(['test', 'set', 'wait']) },
 });
 export type LeaseRequest = ValueOf<typeof leaseRequestLayout>;

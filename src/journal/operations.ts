@@ -22,7 +22,7 @@ import {
 import type { Name } from '../base/names.js';
 
 const node = u53;
-const place = { folder: u53, name: fileName };
+const entry = { folder: u53, name: fileName };
 
 const changes = struct({
   mode: optional(u32),
@@ -42,18 +42,18 @@ const newObject = struct({
 });
 
 export const operationLayout = union({
-  create: { node, ...place, what: newObject, time: i64 },
+  create: { node, ...entry, what: newObject, time: i64 },
   /** The bytes are taken from the cache when it is shipped. */
   write: { node, offset: u53, length: u32, time: i64 },
   /** Fills a file with the first bytes of the object with that id. */
   copy: { node, sourceId: u53, length: u53 },
   change: { node, changes },
   setXattr: { node, name: string, value: optional(blob) },
-  link: { node, ...place },
-  remove: { node, ...place },
-  rename: { node, ...place, toFolder: u53, toName: fileName, replaced: optional(node) },
+  link: { node, ...entry },
+  remove: { node, ...entry },
+  rename: { node, ...entry, toFolder: u53, toName: fileName, replaced: optional(node) },
   /** These two change nothing, but make the journal say how things are. */
-  recheckEntry: place,
+  recheckEntry: entry,
   recheckNode: { node },
   /** Done once every earlier operation is on the server's disk, and every earlier change is in the journal. */
   sync: {},
@@ -65,7 +65,7 @@ const bindingLayout = struct({
   node,
   /** 0 if the cache does not know it yet: the controller then remembers it from the creation. */
   id: u53,
-  epoch: u53,
+  dataVersion: u53,
   /** A program may have it open, so it must stay readable if this operation takes its last name. */
   inUse: flag,
   /** It is being moved aside for a new version, as editors do, so an edit of it is a conflict. */
@@ -107,7 +107,7 @@ const reasonLayout = oneOf([
 ]);
 export type RefusalReason = ValueOf<typeof reasonLayout>;
 
-export const placeLayout = struct({ folder: u53, name: string });
+export const entryLayout = struct({ folder: u53, name: string });
 
 /** Any other operation that was passed simply succeeded. After a refusal, all are ignored until it is acknowledged. */
 export const outcomeLayout = union({
@@ -120,15 +120,15 @@ export type Refusal = Extract<Outcome, { kind: 'refused' }>;
 
 export const droppedLayout = list(u32, u53);
 
-export interface Place {
+export interface Entry {
   folder: number;
   name: Name;
 }
 
-export const samePlace = (one: Place, other: Place): boolean => one.folder === other.folder && one.name === other.name;
+export const sameEntry = (one: Entry, other: Entry): boolean => one.folder === other.folder && one.name === other.name;
 
 /** The entries that an operation reads or changes. */
-export function placesOf(operation: Operation): Place[] {
+export function entriesOf(operation: Operation): Entry[] {
   if (!('folder' in operation)) return [];
   const { folder, name } = operation;
   if (operation.kind !== 'rename') return [{ folder, name }];
@@ -145,7 +145,7 @@ export function subjectsOf(operation: Operation): number[] {
 }
 
 export function nodesOf(operation: Operation): number[] {
-  return [...new Set([...subjectsOf(operation), ...placesOf(operation).map(({ folder }) => folder)])];
+  return [...new Set([...subjectsOf(operation), ...entriesOf(operation).map(({ folder }) => folder)])];
 }
 
 export function changesNothing({ kind }: Operation): boolean {

@@ -2,7 +2,7 @@
 import { blob, fileName, flag, optional, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
 import { recordLayout } from './records.js';
 
-const questionLayout = union({
+const queryBodyLayout = union({
   stat: { id: u53 },
   /**
    * Answered with the whole listing if the folder is small, or else with that one name. With a budget, the answer also
@@ -13,10 +13,10 @@ const questionLayout = union({
   list: { id: u53, after: string, contentBytes: u32 },
   read: { id: u53, offset: u53, length: u32 },
 });
-export type Query = ValueOf<typeof questionLayout>;
+export type Query = ValueOf<typeof queryBodyLayout>;
 
 /** `mayDeflate` says that the link is slow enough for compression to pay. */
-export const queryLayout = struct({ query: questionLayout, mayDeflate: flag });
+export const queryLayout = struct({ query: queryBodyLayout, mayDeflate: flag });
 
 export type QueryOf<K extends Query['kind']> = Extract<Query, { kind: K }>;
 

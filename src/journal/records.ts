@@ -54,9 +54,9 @@ const versionsLayout = struct({
   /** The last version that the receiving cache did not cause. */
   foreignVersion: u53,
   /** The last change of content that the receiving cache did not cause. Its blocks hold while this stays the same. */
-  epoch: u53,
+  dataVersion: u53,
   /** The tree's own name for the object, which outlives the controller's state. */
-  key: text,
+  backingId: text,
 });
 export type Versions = ValueOf<typeof versionsLayout>;
 
@@ -160,7 +160,7 @@ export function boundOnBytes(record: ObjectRecord | undefined, name = ''): numbe
   const xattrs = record?.state?.xattrs.reduce((sum, xattr) => sum + 6 + xattr.name.length + xattr.value.length, 0);
   const ranges = record?.history?.ranges.length ?? 0;
   const variable =
-    (record?.state?.target?.length ?? 0) + (record?.state?.key.length ?? 0) + (record?.content?.length ?? 0);
+    (record?.state?.target?.length ?? 0) + (record?.state?.backingId.length ?? 0) + (record?.content?.length ?? 0);
   return 224 + name.length + (xattrs ?? 0) + 24 * ranges + variable;
 }
 

@@ -9,7 +9,7 @@ export const helloLayout = struct({
   journal: text,
   offset: u53,
   /** The highest `head` the cache has seen. A controller that never got that far has lost state. */
-  horizon: u53,
+  maxSeenHead: u53,
   acknowledged: u53,
   lastSent: u53,
 });
@@ -51,7 +51,7 @@ export const journalMessageLayout = union({
     outcomes: list(u32, outcomeLayout),
     records: list(u32, recordLayout),
   },
-  pulse: { space: diskSpaceLayout },
+  heartbeat: { space: diskSpaceLayout },
   /** Comes ahead of the welcome. */
   terms: {
     token: text,

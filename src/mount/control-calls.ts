@@ -5,8 +5,8 @@ import type { OpenConflict } from '../vfs/journaled/conflicts/resolver.js';
 import type { PinState } from '../vfs/journaled/read/pinner.js';
 import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
 import type { Changes, Position } from '../journal/watching.js';
-import type { Cache, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
-import { Vfs } from '../vfs/journaled/journaled-vfs.js';
+import type { BaseVfs, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
+import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import type { CacheFolder } from './cache-folder.js';
 import type { Call } from '../host/calls.js';
 import type { ConnectedCache } from './open-cache.js';
@@ -36,7 +36,7 @@ export interface PruneReport extends Pruned {
 }
 
 /** What could not be sent before an unmount. It stays in the cache. */
-export interface Leftovers {
+export interface UnsentSummary {
   pendingOps: number;
   pendingBytes: number;
   conflicts: number;
@@ -62,15 +62,15 @@ export interface ControlCalls extends CacheCalls {
   /** Resolves to false if the export had not been replaced. */
   accept: Call<null, boolean>;
   /** Unlike `sync`, it is no failure if work is left, and conflicts do not count as told. */
-  send: Call<null, Leftovers>;
-  unmount: Call<{ lazy: boolean }, Leftovers>;
+  send: Call<null, UnsentSummary>;
+  unmount: Call<{ lazy: boolean }, UnsentSummary>;
 }
 
 export type CheckReport = CheckFindings & { cacheDir: string; pendingOps: number };
 
 /** Reports the unsent bytes as they drain. */
 export async function whileDraining<T>(
-  cache: Cache,
+  cache: BaseVfs,
   onProgress: (progress: Progress) => void,
   work: Promise<T>,
 ): Promise<T> {
@@ -84,39 +84,40 @@ export async function whileDraining<T>(
   return work.finally(every(systemClock, PROGRESS_MS, report));
 }
 
-export function leftoversOf(cache: Cache, reason: string | undefined): Leftovers {
+export function unsentSummaryOf(cache: BaseVfs, reason: string | undefined): UnsentSummary {
   const { pendingOps, pendingBytes, conflicts } = cache.status();
   return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
 }
 
 /** Resolves to why not all could be sent. */
-export const tryToSend = (cache: Cache): Promise<string | undefined> => cache.flush().then(() => undefined, messageOf);
+export const tryToSend = (cache: BaseVfs): Promise<string | undefined> =>
+  cache.flush().then(() => undefined, messageOf);
 
-export function cacheCalls(cache: Cache, folder: CacheFolder): CacheCalls {
+export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
   return {
     async prune(request, onProgress) {
       cache.storeAll();
       const bytesBefore = folder.bytes;
-      const pruned = await cache.upkeep.pruner.prune(request, (doneBytes, totalBytes) =>
+      const pruned = await cache.shared.pruner.prune(request, (doneBytes, totalBytes) =>
         onProgress({ doneBytes, totalBytes }),
       );
       const { pendingBytes, pins } = cache.status();
       return { ...pruned, cacheDir: folder.path, bytesBefore, bytesAfter: folder.bytes, pendingBytes, pins };
     },
-    conflicts: async () => (cache instanceof Vfs ? cache.parts.conflicts.list() : []),
-    pins: async () => (cache instanceof Vfs ? cache.parts.pinner.states() : []),
+    conflicts: async () => (cache instanceof JournaledVfs ? cache.parts.conflicts.list() : []),
+    pins: async () => (cache instanceof JournaledVfs ? cache.parts.pinner.states() : []),
     check: async () => ({ ...cache.check(), cacheDir: folder.path, pendingOps: cache.status().pendingOps }),
   };
 }
 
 export function controlCalls(
-  { cache, acceptSource }: Pick<ConnectedCache, 'acceptSource'> & { cache: Cache },
+  { cache, acceptSource }: Pick<ConnectedCache, 'acceptSource'> & { cache: BaseVfs },
   folder: CacheFolder,
   facts: MountFacts,
   unmount: ControlCalls['unmount'],
 ): ControlCalls {
-  const journaled = (): Vfs => {
-    if (cache instanceof Vfs) return cache;
+  const journaled = (): JournaledVfs => {
+    if (cache instanceof JournaledVfs) return cache;
     throw new FsError(
       'EOPNOTSUPP',
       `that needs a journal, and this mount is ${facts.coherence}: leave out --coherence, or put "jcfs serve --upstream" in front of a plain 9P server`,
@@ -126,7 +127,7 @@ export function controlCalls(
     ...cacheCalls(cache, folder),
     status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
     sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
-    send: async (_, onProgress) => leftoversOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
+    send: async (_, onProgress) => unsentSummaryOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
     resolve: ({ number, keep }) => journaled().resolveConflict(number, keep),
     pin: (path, onProgress) =>
       journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>
@@ -136,7 +137,7 @@ export function controlCalls(
     changes: ({ path, position }) => journaled().changesBelow(path, position),
     async accept() {
       const wasReplaced = await acceptSource();
-      return (wasReplaced && !(cache instanceof Vfs)) || (await journaled().acceptRoot()) || wasReplaced;
+      return (wasReplaced && !(cache instanceof JournaledVfs)) || (await journaled().acceptRoot()) || wasReplaced;
     },
     unmount,
   };

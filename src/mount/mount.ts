@@ -10,8 +10,8 @@ import type { CacheFolder } from './cache-folder.js';
 import {
   controlCalls,
   type ControlCalls,
-  type Leftovers,
-  leftoversOf,
+  type UnsentSummary,
+  unsentSummaryOf,
   type MountStatus,
   tryToSend,
   whileDraining,
@@ -51,7 +51,7 @@ async function startDriver(name: DriverName, request: MountRequest): Promise<Dri
 /** A mount that this process serves. The process must not touch it with a blocking call. */
 export class Mount {
   /** Resolves once it is unmounted, by whatever means, and the cache is closed. */
-  readonly ended: Promise<Leftovers>;
+  readonly ended: Promise<UnsentSummary>;
 
   readonly #connected: ConnectedCache;
   readonly #entry: MountEntry;
@@ -130,12 +130,12 @@ export class Mount {
   }
 
   /** Sends what it can first. Fails if the mount is in use. */
-  unmount(): Promise<Leftovers> {
+  unmount(): Promise<UnsentSummary> {
     return this.#unmount(false, () => undefined);
   }
 
   /** Unmounts even if it is in use, and sends for a limited time. */
-  async stop(): Promise<Leftovers> {
+  async stop(): Promise<UnsentSummary> {
     const cancel = systemClock.after(STOP_GRACE_MS, this.#giveUpSending);
     return this.#unmount(true, () => undefined).finally(cancel);
   }
@@ -155,7 +155,7 @@ export class Mount {
     void this.ended.finally(() => listener.close()).catch(() => undefined);
   }
 
-  async #unmount(lazy: boolean, onProgress: (progress: Progress) => void): Promise<Leftovers> {
+  async #unmount(lazy: boolean, onProgress: (progress: Progress) => void): Promise<UnsentSummary> {
     const { mountpoint, device } = this.#entry;
     await whileDraining(this.#connected.cache, onProgress, this.#send());
     for (let tries = 1; mountAt(mountpoint)?.device === device; tries++) {
@@ -175,12 +175,12 @@ export class Mount {
     return Promise.race([tryToSend(this.#connected.cache), this.#graceOver.then(() => 'it was told to stop')]);
   }
 
-  async #finish(driver: Driver): Promise<Leftovers> {
+  async #finish(driver: Driver): Promise<UnsentSummary> {
     this.#control?.stopListening();
     const { cache } = this.#connected;
     const reason = cache.status().state === 'offline' ? `offline (${cache.status().lastError})` : await this.#send();
-    const leftovers = leftoversOf(cache, reason);
+    const summary = unsentSummaryOf(cache, reason);
     await this.#connected.close().finally(() => driver.close());
-    return leftovers;
+    return summary;
   }
 }

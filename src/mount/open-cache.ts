@@ -8,12 +8,12 @@ import { type Log, silentLog } from '../base/log.js';
 import { NotAController } from '../journal/identity.js';
 import { isDamage } from '../store/damage.js';
 import type { Store } from '../store/store.js';
-import type { Cache, CacheOptions } from '../vfs/cache/base-vfs.js';
+import type { BaseVfs, CacheOptions } from '../vfs/cache/base-vfs.js';
 import type { Filesystem } from '../vfs/filesystem.js';
 import { WrongExport } from '../vfs/journaled/follower.js';
 import { isJournalless } from '../vfs/through/export-name.js';
 import { StrictVfs } from '../vfs/strict/strict-vfs.js';
-import { Vfs } from '../vfs/journaled/journaled-vfs.js';
+import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import { currentUser } from '../host/account.js';
 import { CacheFolder } from './cache-folder.js';
 import { liveMountOf } from '../host/control-socket.js';
@@ -45,7 +45,7 @@ export interface CachingOptions extends SourceOptions {
 }
 
 export interface ConnectedCache {
-  cache: Cache & Filesystem;
+  cache: BaseVfs & Filesystem;
   coherence: Coherence;
   /** Has the controller of a local folder accept it. Resolves to false if there is no such need. */
   acceptSource: () => Promise<boolean>;
@@ -80,9 +80,9 @@ async function build(
   settings: CacheOptions,
   remote: OpenSource,
   windowMs?: number,
-): Promise<[Cache & Filesystem, () => Promise<void>]> {
+): Promise<[BaseVfs & Filesystem, () => Promise<void>]> {
   if (coherence === 'journal' || coherence === 'strict') {
-    const vfs = new (coherence === 'strict' ? StrictVfs : Vfs)({ ...settings, host: hostname() });
+    const vfs = new (coherence === 'strict' ? StrictVfs : JournaledVfs)({ ...settings, host: hostname() });
     return [vfs, () => vfs.start(remote)];
   }
   const [{ askIdentity, ForeignServer }, { ThroughVfs }] = await Promise.all([
@@ -103,7 +103,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
   const coherence = options.coherence ?? (isJournalless(store.header.fields.identity) ? 'close-to-open' : 'journal');
   const limit = { bytes: cacheSize, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined };
   const onDamage = (reason: string): void => folder.markDamaged(reason);
-  let [remote, cache]: [OpenSource?, (Cache & Filesystem)?] = [];
+  let [remote, cache]: [OpenSource?, (BaseVfs & Filesystem)?] = [];
   const close = (): Promise<void> => (cache?.close() ?? Promise.resolve(store.close())).finally(() => remote?.close());
   try {
     remote = await openSource(source, folder, { ...options, log });
@@ -119,7 +119,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
       throw new FsError('EINVAL', '--window is for --coherence close-to-open');
     return { cache, coherence, close, acceptSource: async () => (await remote?.accept?.()) ?? false };
   } catch (error) {
-    const unsent = store.log.claims.changes;
+    const unsent = store.oplog.index.changes;
     await close();
     if (error instanceof NotAController && isNew && !options.coherence)
       return connect(source, folder, { ...options, coherence: 'close-to-open' });
@@ -140,7 +140,7 @@ async function connectEmptied(
   folder: CacheFolder,
   options: CachingOptions,
 ): Promise<ConnectedCache> {
-  const holdsWork = store.log.claims.changes + store.retained.count > 0 || store.pins.all().length > 0;
+  const holdsWork = store.oplog.index.changes + store.unflushed.count > 0 || store.pins.all().length > 0;
   store.close();
   if (holdsWork)
     throw new FsError('EINVAL', 'the cache holds unsent work or pins, which need a journal: give another --cache-dir');

@@ -17,7 +17,7 @@ import {
   type Filesystem,
   type NodeView,
   type OpenedFile,
-  type Place,
+  type Entry,
   ROOT_INO,
 } from '../vfs/filesystem.js';
 
@@ -34,12 +34,12 @@ export class RelayNode implements ServedNode, NodeEditor {
   readonly #user: Caller;
   readonly #ino: number;
   /** The name it was reached by, which tells hard links apart. */
-  readonly #via: Place | undefined;
+  readonly #via: Entry | undefined;
   #view: NodeView;
   #isUncached = false;
   #opener: Caller | undefined;
 
-  constructor(filesystem: Filesystem, user: Caller, ino = ROOT_INO, via?: Place) {
+  constructor(filesystem: Filesystem, user: Caller, ino = ROOT_INO, via?: Entry) {
     this.#filesystem = filesystem;
     this.#user = user;
     this.#ino = ino;
@@ -59,7 +59,7 @@ export class RelayNode implements ServedNode, NodeEditor {
 
   async describe(): Promise<Description> {
     await this.#filesystem.refresh?.(this.#ino);
-    const name = this.#ino === ROOT_INO ? ('/' as Name) : this.#place().name;
+    const name = this.#ino === ROOT_INO ? ('/' as Name) : this.#entry().name;
     return { ...(await this.#describe(this.#ino, name)), qid: this.qid };
   }
 
@@ -68,7 +68,7 @@ export class RelayNode implements ServedNode, NodeEditor {
   }
 
   async parent(): Promise<ServedNode> {
-    return this.#node(this.#place().folder);
+    return this.#node(this.#entry().folder);
   }
 
   async child(name: Name): Promise<RelayNode> {
@@ -158,11 +158,11 @@ export class RelayNode implements ServedNode, NodeEditor {
   }
 
   /** Of several names it keeps the one that it was reached by, even once that is gone, so that no other is removed for it. */
-  #place(): Place {
-    return this.#via ?? this.#filesystem.placeOf(this.#ino);
+  #entry(): Entry {
+    return this.#via ?? this.#filesystem.entryOf(this.#ino);
   }
 
-  #at(name: Name): Place {
+  #at(name: Name): Entry {
     return { folder: this.#ino, name };
   }
 

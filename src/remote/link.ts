@@ -35,7 +35,7 @@ export interface Follower {
   welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void;
   durable(mark: DurableMark): void;
   page(page: Page): void;
-  pulse(space: DiskSpace): void;
+  heartbeat(space: DiskSpace): void;
 }
 
 /** Keeps a cache connected to its controller, and feeds it the journal. */
@@ -138,7 +138,7 @@ export class Link {
         const message = await session.nextMessage(follower.storedOffset);
         if (message.kind === 'page') follower.page(message);
         else if (message.kind === 'durable') follower.durable(message);
-        else if (message.kind === 'pulse') follower.pulse(message.space);
+        else if (message.kind === 'heartbeat') follower.heartbeat(message.space);
         else throw malformed('the journal holds a second welcome');
       }
     } finally {

@@ -1,6 +1,6 @@
 import type { Database, Statement } from '../base/database.js';
 import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
-import type { Place } from '../journal/operations.js';
+import type { Entry } from '../journal/operations.js';
 
 export const MISSING = 0;
 
@@ -31,7 +31,7 @@ export class Entries {
   readonly #set: Statement;
   readonly #forget: Statement;
   readonly #after: Statement<[name: Buffer, ino: number, hash: number]>;
-  readonly #placesOf: Statement<[folder: number, name: Buffer]>;
+  readonly #entriesOf: Statement<[folder: number, name: Buffer]>;
   readonly #forgetMissing: Statement;
   readonly #forgetAll: Statement;
 
@@ -42,21 +42,21 @@ export class Entries {
     this.#after = database.prepareRows(
       'SELECT name, ino, hash FROM entries WHERE folder = ? AND hash > ? AND ino != 0 ORDER BY hash LIMIT +?',
     );
-    this.#placesOf = database.prepareRows('SELECT folder, name FROM entries WHERE ino = ?');
+    this.#entriesOf = database.prepareRows('SELECT folder, name FROM entries WHERE ino = ?');
     this.#forgetMissing = database.prepare('DELETE FROM entries WHERE ino = 0 AND folder = ?');
     this.#forgetAll = database.prepare('DELETE FROM entries WHERE folder = ?');
   }
 
   /** Undefined if there is no row, which in a complete listing means `MISSING`. */
-  get({ folder, name }: Place): number | undefined {
+  get({ folder, name }: Entry): number | undefined {
     return this.#get.get(folder, hashOfName(name), nameToBytes(name));
   }
 
-  set({ folder, name }: Place, ino: number): void {
+  set({ folder, name }: Entry, ino: number): void {
     this.#set.run(folder, hashOfName(name), nameToBytes(name), ino);
   }
 
-  forget({ folder, name }: Place): void {
+  forget({ folder, name }: Entry): void {
     this.#forget.run(folder, hashOfName(name), nameToBytes(name));
   }
 
@@ -70,8 +70,8 @@ export class Entries {
     return this.#after.get(folder, 0, 1) !== undefined;
   }
 
-  placesOf(ino: number): Place[] {
-    return this.#placesOf.all(ino).map(([folder, name]) => ({ folder, name: nameFromBytes(name) }));
+  entriesOf(ino: number): Entry[] {
+    return this.#entriesOf.all(ino).map(([folder, name]) => ({ folder, name: nameFromBytes(name) }));
   }
 
   forgetMissing(folder: number): void {

@@ -1,7 +1,7 @@
 import type { Database, Statement } from '../base/database.js';
 import type { Extent } from './extents.js';
 import { ROOT_INO } from './nodes.js';
-import type { Retained } from './unflushed.js';
+import type { UnflushedOperations } from './unflushed.js';
 
 type Candidate = Extent & { usedMs: number };
 
@@ -11,15 +11,15 @@ export class Eviction {
   isFollowed = true;
 
   readonly #database: Database;
-  readonly #retained: Retained;
+  readonly #unflushed: UnflushedOperations;
   readonly #extents: Statement<Candidate>;
   readonly #noteDropped: Statement;
   readonly #clearDropped: Statement;
   readonly #dropped: Statement<number>;
 
-  constructor(database: Database, retained: Retained) {
+  constructor(database: Database, unflushed: UnflushedOperations) {
     this.#database = database;
-    this.#retained = retained;
+    this.#unflushed = unflushed;
     // What was written to an unlinked file, and all of a lost one, is on no server.
     this.#extents = database.prepare(`
       SELECT extents.ino, start, end, block, operation, extents.used_ms AS usedMs
@@ -41,7 +41,7 @@ export class Eviction {
         last?.ino ?? 0,
         last?.start ?? 0,
         usedBeforeMs,
-        this.#retained.lowestId,
+        this.#unflushed.lowestId,
       );
       last = page.at(-1);
       if (!last) return;

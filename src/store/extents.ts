@@ -39,7 +39,7 @@ export class Extents {
   readonly #delete: Statement;
   readonly #saveUse: Statement;
   readonly #setOperation: Statement;
-  readonly #isLogged: Statement<number>;
+  readonly #isInOplog: Statement<number>;
 
   constructor(database: Database, blocks: Blocks, clock: Clock) {
     this.#staging = new Staging(database);
@@ -54,7 +54,7 @@ export class Extents {
     this.#setOperation = database.prepare(
       'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
     );
-    this.#isLogged = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
+    this.#isInOplog = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
   }
 
   get stagedBytes(): number {
@@ -179,7 +179,7 @@ export class Extents {
   }
 
   isUnsent({ operation }: Extent): boolean {
-    return operation !== null && this.#isLogged.get(operation) !== undefined;
+    return operation !== null && this.#isInOplog.get(operation) !== undefined;
   }
 
   /** Kept in memory until `saveUse`, so that reading writes nothing. */

@@ -7,21 +7,21 @@ export interface HeaderFields {
   identity: string;
   journal: string;
   offset: number;
-  horizon: number;
+  maxSeenHead: number;
   acknowledged: number;
   lastSent: number;
   lastIno: number;
   lastOperation: number;
-  missedThrough: number;
+  skippedThrough: number;
   resyncing: 0 | 1;
   space: Buffer | null;
   token: string;
   verifier: string;
   durable: number;
   flushedMs: number;
-  rootKey: string;
+  rootBackingId: string;
   volumeId: string;
-  heardThrough: number;
+  acknowledgedBeforeResync: number;
 }
 
 export class Header {
@@ -30,18 +30,18 @@ export class Header {
 
   constructor(database: Database) {
     const load = database.prepare<HeaderFields>(`
-      SELECT uuid, identity, journal, offset, horizon, acknowledged, last_sent AS lastSent, last_ino AS lastIno,
-        last_operation AS lastOperation, missed_through AS missedThrough, resyncing, space, token, verifier, durable,
-        flushed_ms AS flushedMs, root_key AS rootKey, volume_id AS volumeId, heard_through AS heardThrough FROM cache`);
+      SELECT uuid, identity, journal, offset, horizon AS maxSeenHead, acknowledged, last_sent AS lastSent, last_ino AS lastIno,
+        last_operation AS lastOperation, missed_through AS skippedThrough, resyncing, space, token, verifier, durable,
+        flushed_ms AS flushedMs, root_key AS rootBackingId, volume_id AS volumeId, heard_through AS acknowledgedBeforeResync FROM cache`);
     if (!load.get()) database.prepare('INSERT INTO cache (uuid) VALUES (?)').run(randomUuid());
     this.#fields = load.get() as HeaderFields;
     database.onRollback(() => (this.#fields = load.get() as HeaderFields));
     this.#save = database.prepare(`
-      UPDATE cache SET uuid = @uuid, identity = @identity, journal = @journal, offset = @offset, horizon = @horizon,
+      UPDATE cache SET uuid = @uuid, identity = @identity, journal = @journal, offset = @offset, horizon = @maxSeenHead,
         acknowledged = @acknowledged, last_sent = @lastSent, last_ino = @lastIno, last_operation = @lastOperation,
-        missed_through = @missedThrough, resyncing = @resyncing, space = @space, token = @token, verifier = @verifier,
-        durable = @durable, flushed_ms = @flushedMs, root_key = @rootKey, volume_id = @volumeId,
-        heard_through = @heardThrough`);
+        missed_through = @skippedThrough, resyncing = @resyncing, space = @space, token = @token, verifier = @verifier,
+        durable = @durable, flushed_ms = @flushedMs, root_key = @rootBackingId, volume_id = @volumeId,
+        heard_through = @acknowledgedBeforeResync`);
   }
 
   get fields(): Readonly<HeaderFields> {

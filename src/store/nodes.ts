@@ -4,7 +4,7 @@ import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import { FsError } from '../base/errors.js';
 import { flag, i64, struct, trailing, u32, u53, type ValueOf } from '../base/layout.js';
-import { placeLayout } from '../journal/operations.js';
+import { entryLayout } from '../journal/operations.js';
 import { metadataLayout } from '../journal/records.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
@@ -16,49 +16,51 @@ const bodyLayout = struct({
   metadata: metadataLayout,
   version: u53,
   foreignVersion: u53,
-  epoch: u53,
+  dataVersion: u53,
   /** The server's ctime when the blocks were last known to hold. A resync has nothing else to go by. */
   serverCtime: i64,
   /** Goes up when a removed folder comes back, since the kernel never revives one. */
   generation: u32,
   /** The last name it was seen under, which it keeps after losing it. */
-  home: placeLayout,
+  lastEntry: entryLayout,
   /** Every name of the folder is held, so any other is missing. */
   listed: flag,
   /** The server's mtime at `serverCtime`. */
   serverMtime: trailing(i64),
 });
 
-export type Fate = 'alive' | 'unlinked' | 'lost';
+export type Liveness = 'alive' | 'unlinked' | 'lost';
 
 /** The table `nodes` explains the columns. An `id` of 0 stands for NULL. */
 export type CachedNode = Readonly<
-  { ino: number; id: number; key: string; fate: Fate; stale: boolean; pinned: boolean } & ValueOf<typeof bodyLayout>
+  { ino: number; id: number; backingId: string; liveness: Liveness; stale: boolean; pinned: boolean } & ValueOf<
+    typeof bodyLayout
+  >
 >;
 
 /** What a node starts from. */
 export const BLANK_NODE = {
   id: 0,
-  key: '',
-  fate: 'alive',
+  backingId: '',
+  liveness: 'alive',
   stale: false,
   pinned: false,
   listed: false,
   version: 0,
   foreignVersion: 0,
-  epoch: 0,
+  dataVersion: 0,
   serverCtime: 0n,
   generation: 0,
 } as const;
 
 /** What makes a node one that the server has yet to hear of. */
-export const UNTOLD = {
+export const NOT_ON_SERVER = {
   id: 0,
-  key: '',
+  backingId: '',
   stale: false,
   version: 0,
   foreignVersion: 0,
-  epoch: 0,
+  dataVersion: 0,
   serverCtime: 0n,
   serverMtime: 0n,
 } as const;
@@ -66,9 +68,15 @@ export const UNTOLD = {
 export const modeOf = (node: CachedNode): number => node.metadata.attributes.mode;
 export const sizeOf = (node: CachedNode): number => node.metadata.attributes.size;
 
-type Row = [id: number | null, key: string, fate: Fate, stale: number, pinned: number, body: Buffer];
+type Row = [id: number | null, backingId: string, liveness: Liveness, stale: number, pinned: number, body: Buffer];
 
-const columnsOf = (node: CachedNode): unknown[] => [node.id || null, node.key, node.fate, +node.stale, +node.pinned];
+const columnsOf = (node: CachedNode): unknown[] => [
+  node.id || null,
+  node.backingId,
+  node.liveness,
+  +node.stale,
+  +node.pinned,
+];
 
 export class Nodes {
   readonly #recent = new LRUCache<number, CachedNode>({ max: 16_384 });
@@ -111,8 +119,16 @@ export class Nodes {
     if (node) return node;
     const row = this.#get.get(ino);
     if (!row) return undefined;
-    const [id, key, fate, stale, pinned, body] = row;
-    node = { ino, id: id ?? 0, key, fate, stale: stale !== 0, pinned: pinned !== 0, ...unseal(bodyLayout, body) };
+    const [id, backingId, liveness, stale, pinned, body] = row;
+    node = {
+      ino,
+      id: id ?? 0,
+      backingId,
+      liveness,
+      stale: stale !== 0,
+      pinned: pinned !== 0,
+      ...unseal(bodyLayout, body),
+    };
     this.#recent.set(ino, node);
     return node;
   }
@@ -129,8 +145,8 @@ export class Nodes {
   }
 
   /** A node that had this key under an earlier controller, and has no id under this one yet. */
-  unmatchedWithKey(key: string): CachedNode | undefined {
-    const ino = this.#unmatched.get(key);
+  unmatchedWithBackingId(backingId: string): CachedNode | undefined {
+    const ino = this.#unmatched.get(backingId);
     return ino === undefined ? undefined : this.get(ino);
   }
 

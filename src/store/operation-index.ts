@@ -1,21 +1,21 @@
-import { entryKey } from '../base/names.js';
+import { entryRef } from '../base/names.js';
 import { tally } from '../base/tally.js';
-import { nodesOf, type Operation, type Place, placesOf } from '../journal/operations.js';
+import { nodesOf, type Operation, type Entry, entriesOf } from '../journal/operations.js';
 
-interface NodeClaims {
+interface NodeCounts {
   count: number;
   /** The last operation that names the node and is not a write. Writes may not be moved to before it. */
   barrier: number;
 }
 
 /** What the operations in the log name. The cache is ahead of the server on these, so news of them is passed over. */
-export class Claims {
+export class OperationIndex {
   /** Leaves out those that change nothing. */
   changes = 0;
   bytes = 0;
   /** Each stands for something in the cache that the server has yet to put right. */
   #rechecks = 0;
-  readonly #nodes = new Map<number, NodeClaims>();
+  readonly #nodes = new Map<number, NodeCounts>();
   readonly #copies = new Map<number, number>();
   readonly #entries = new Map<string, number>();
 
@@ -29,8 +29,8 @@ export class Claims {
     return this.#nodes.get(ino)?.count ?? 0;
   }
 
-  onEntry({ folder, name }: Place): boolean {
-    return this.#entries.size > 0 && this.#entries.has(entryKey(folder, name));
+  onEntry({ folder, name }: Entry): boolean {
+    return this.#entries.size > 0 && this.#entries.has(entryRef(folder, name));
   }
 
   awaitsCopy(ino: number): boolean {
@@ -43,23 +43,23 @@ export class Claims {
 
   add(id: number, operation: Operation): void {
     for (const ino of nodesOf(operation)) {
-      const claims = this.#nodes.get(ino) ?? { count: 0, barrier: -Infinity };
-      claims.count++;
-      if (operation.kind !== 'write') claims.barrier = Math.max(claims.barrier, id);
-      this.#nodes.set(ino, claims);
+      const counts = this.#nodes.get(ino) ?? { count: 0, barrier: -Infinity };
+      counts.count++;
+      if (operation.kind !== 'write') counts.barrier = Math.max(counts.barrier, id);
+      this.#nodes.set(ino, counts);
     }
     this.#count(operation, 1);
   }
 
   remove(operation: Operation): void {
     for (const ino of nodesOf(operation)) {
-      if (--(this.#nodes.get(ino) as NodeClaims).count === 0) this.#nodes.delete(ino);
+      if (--(this.#nodes.get(ino) as NodeCounts).count === 0) this.#nodes.delete(ino);
     }
     this.#count(operation, -1);
   }
 
   #count(operation: Operation, step: 1 | -1): void {
-    for (const { folder, name } of placesOf(operation)) tally(this.#entries, entryKey(folder, name), step);
+    for (const { folder, name } of entriesOf(operation)) tally(this.#entries, entryRef(folder, name), step);
     const { kind } = operation;
     if (kind === 'recheckEntry' || kind === 'recheckNode') this.#rechecks += step;
     else if (kind !== 'sync') this.changes += step;

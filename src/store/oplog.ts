@@ -1,22 +1,22 @@
 import type { Database, Statement } from '../base/database.js';
 import { type Operation, operationLayout, UNKNOWN_STAMP } from '../journal/operations.js';
-import { Claims } from './operation-index.js';
+import { OperationIndex } from './operation-index.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
 
 /** A row of the table `operations`. */
-export interface Logged {
+export interface OplogRow {
   id: number;
   sequence: number | null;
   refusal: number | null;
   operation: Operation;
 }
 
-type Row = [id: number, sequence: number | null, refusal: number | null, body: Buffer];
+type Columns = [id: number, sequence: number | null, refusal: number | null, body: Buffer];
 
 export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
 
-const fromRow = ([id, sequence, refusal, body]: Row): Logged => ({
+const fromColumns = ([id, sequence, refusal, body]: Columns): OplogRow => ({
   id,
   sequence,
   refusal,
@@ -25,16 +25,16 @@ const fromRow = ([id, sequence, refusal, body]: Row): Logged => ({
 export const subjectOf = (operation: Operation): number => ('node' in operation ? operation.node : 0);
 
 /** Unsent work. */
-export class OperationLog {
-  claims = new Claims();
+export class Oplog {
+  index = new OperationIndex();
   /** Goes up when the log changes other than at its ends, so that whoever walks it knows to start again. */
   revision = 0;
 
   readonly #header: Header;
-  readonly #get: Statement<Row>;
-  readonly #after: Statement<Row>;
-  readonly #shipped: Statement<Row>;
-  readonly #ofNode: Statement<Row>;
+  readonly #get: Statement<Columns>;
+  readonly #after: Statement<Columns>;
+  readonly #shipped: Statement<Columns>;
+  readonly #ofNode: Statement<Columns>;
   readonly #insert: Statement;
   readonly #rewrite: Statement;
   readonly #remove: Statement;
@@ -42,13 +42,13 @@ export class OperationLog {
   readonly #stamp: Statement<number>;
   readonly #setRefusal: Statement;
   readonly #unship: Statement;
-  readonly #unshipped: Statement<Row>;
-  readonly #parked: Statement<Row>;
+  readonly #unshipped: Statement<Columns>;
+  readonly #parked: Statement<Columns>;
   #lastId = 0;
 
   constructor(database: Database, header: Header) {
     this.#header = header;
-    const select = (rest: string): Statement<Row> =>
+    const select = (rest: string): Statement<Columns> =>
       database.prepareRows(`SELECT id, sequence, refusal, body FROM operations ${rest}`);
     this.#get = select('WHERE id = ?');
     this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
@@ -72,41 +72,41 @@ export class OperationLog {
     return this.#lastId;
   }
 
-  get(id: number): Logged | undefined {
-    const row = this.#get.get(id);
-    return row && fromRow(row);
+  get(id: number): OplogRow | undefined {
+    const columns = this.#get.get(id);
+    return columns && fromColumns(columns);
   }
 
-  after(id: number, limit: number): Logged[] {
-    return this.#after.all(id, limit).map(fromRow);
+  after(id: number, limit: number): OplogRow[] {
+    return this.#after.all(id, limit).map(fromColumns);
   }
 
   /** The log may be changed along the way. */
-  *all(): Generator<Logged> {
-    for (let page = this.after(BEFORE_ALL, 512); page.length > 0; page = this.after((page.at(-1) as Logged).id, 512))
+  *all(): Generator<OplogRow> {
+    for (let page = this.after(BEFORE_ALL, 512); page.length > 0; page = this.after((page.at(-1) as OplogRow).id, 512))
       yield* page;
   }
 
-  shipped(afterSequence: number, throughSequence: number, limit = -1): Logged[] {
-    return this.#shipped.all(afterSequence, throughSequence, limit).map(fromRow);
+  shipped(afterSequence: number, throughSequence: number, limit = -1): OplogRow[] {
+    return this.#shipped.all(afterSequence, throughSequence, limit).map(fromColumns);
   }
 
-  unshippedAfter(id: number, limit: number): Logged[] {
-    return this.#unshipped.all(id, limit).map(fromRow);
+  unshippedAfter(id: number, limit: number): OplogRow[] {
+    return this.#unshipped.all(id, limit).map(fromColumns);
   }
 
-  parked(): Logged[] {
-    return this.#parked.all().map(fromRow);
+  parked(): OplogRow[] {
+    return this.#parked.all().map(fromColumns);
   }
 
   /** Those whose `node` it is, oldest first. */
-  ofNode(ino: number): Logged[] {
-    return this.claims.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromRow).reverse() : [];
+  ofNode(ino: number): OplogRow[] {
+    return this.index.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromColumns).reverse() : [];
   }
 
-  lastOfNode(ino: number): Logged | undefined {
-    const row = this.claims.onNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
-    return row && fromRow(row);
+  lastOfNode(ino: number): OplogRow | undefined {
+    const columns = this.index.onNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
+    return columns && fromColumns(columns);
   }
 
   append(operation: Operation): number {
@@ -119,25 +119,25 @@ export class OperationLog {
   }
 
   /** The operation keeps its place. */
-  rewrite({ id, operation: old }: Logged, operation: Operation): void {
+  rewrite({ id, operation: old }: OplogRow, operation: Operation): void {
     this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
     // In this order, so that the node's barrier outlives the exchange.
-    this.claims.add(id, operation);
-    this.claims.remove(old);
+    this.index.add(id, operation);
+    this.index.remove(old);
     if (operation.kind !== 'write') this.revision++;
   }
 
   /** Takes out an operation that the controller has dealt with. */
-  finish({ id, operation }: Logged): void {
+  finish({ id, operation }: OplogRow): void {
     this.#remove.run(id);
-    this.claims.remove(operation);
+    this.index.remove(operation);
     // Extents name operations by id, so an id must not come round again.
     if (id > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });
   }
 
   /** Takes out an operation that was never shipped. */
-  cancel(logged: Logged): void {
-    this.finish(logged);
+  cancel(row: OplogRow): void {
+    this.finish(row);
     this.revision++;
   }
 
@@ -170,16 +170,16 @@ export class OperationLog {
 
   #add(id: number, operation: Operation): number {
     this.#insert.run(id, subjectOf(operation), seal(operationLayout, operation));
-    this.claims.add(id, operation);
+    this.index.add(id, operation);
     return id;
   }
 
   #load(): void {
-    this.claims = new Claims();
+    this.index = new OperationIndex();
     this.revision++;
     this.#lastId = Math.max(this.#lastId, this.#header.fields.lastOperation);
     for (const { id, operation } of this.all()) {
-      this.claims.add(id, operation);
+      this.index.add(id, operation);
       this.#lastId = Math.max(this.#lastId, id);
     }
   }

@@ -4,18 +4,18 @@ import type { Clock } from '../base/clock.js';
 import { Database, type DatabaseFormat } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
-import type { Place } from '../journal/operations.js';
+import type { Entry } from '../journal/operations.js';
 import { Blocks } from './blocks.js';
 import { Conflicts } from './conflicts.js';
-import { Doubted } from './suspects.js';
+import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
 import { Extents, WHOLE_FILE } from './extents.js';
 import { Header } from './header.js';
 import { Nodes, ROOT_INO } from './nodes.js';
-import { OperationLog } from './oplog.js';
+import { Oplog } from './oplog.js';
 import { Pins } from './pins.js';
-import { Retained } from './unflushed.js';
+import { UnflushedOperations } from './unflushed.js';
 import { type Findings, verify } from './verification.js';
 
 const SCHEMA_FOLDER = new URL('../../cache-schema/', import.meta.url);
@@ -33,9 +33,9 @@ export class Store {
   readonly nodes: Nodes;
   readonly entries: Entries;
   readonly extents: Extents;
-  readonly log: OperationLog;
-  readonly retained: Retained;
-  readonly doubted: Doubted;
+  readonly oplog: Oplog;
+  readonly unflushed: UnflushedOperations;
+  readonly suspects: Suspects;
   readonly conflicts: Conflicts;
   readonly pins: Pins;
   readonly eviction: Eviction;
@@ -49,12 +49,12 @@ export class Store {
       this.entries = new Entries(database);
       this.#blocks = new Blocks(database);
       this.extents = new Extents(database, this.#blocks, clock);
-      this.log = new OperationLog(database, this.header);
-      this.retained = new Retained(database);
-      this.doubted = new Doubted(database);
+      this.oplog = new Oplog(database, this.header);
+      this.unflushed = new UnflushedOperations(database);
+      this.suspects = new Suspects(database);
       this.conflicts = new Conflicts(database);
       this.pins = new Pins(database);
-      this.eviction = new Eviction(database, this.retained);
+      this.eviction = new Eviction(database, this.unflushed);
     } catch (error) {
       database.close();
       throw error;
@@ -66,37 +66,37 @@ export class Store {
   }
 
   /** An inode number, `MISSING`, or undefined if only the server can tell. */
-  lookup(place: Place): number | undefined {
-    const ino = this.entries.get(place);
+  lookup(entry: Entry): number | undefined {
+    const ino = this.entries.get(entry);
     if (ino !== undefined) return ino;
-    const folder = this.nodes.get(place.folder);
-    return folder.listed || folder.fate !== 'alive' || this.log.claims.onEntry(place) ? MISSING : undefined;
+    const folder = this.nodes.get(entry.folder);
+    return folder.listed || folder.liveness !== 'alive' || this.oplog.index.onEntry(entry) ? MISSING : undefined;
   }
 
   /** The server's disk has the operations up to that sequence number. */
   markDurable(sequence: number): void {
     if (sequence > this.header.fields.durable) this.header.update({ durable: sequence });
-    this.retained.takeThrough(sequence);
+    this.unflushed.takeThrough(sequence);
   }
 
   /** Whether an operation that is unsent, or that may have to be sent again, names the node. */
   isNeeded(ino: number): boolean {
-    return this.log.claims.onNode(ino) + this.retained.claims.onNode(ino) > 0;
+    return this.oplog.index.onNode(ino) + this.unflushed.index.onNode(ino) > 0;
   }
 
   /** Changes what a name leads to. The node that loses the name remembers it as its home. */
-  replaceEntry(place: Place, ino: number): void {
-    const loser = this.nodes.find(this.entries.get(place) ?? MISSING);
-    if (loser && (loser.home.folder !== place.folder || loser.home.name !== place.name)) {
-      this.nodes.update(loser.ino, { home: { folder: place.folder, name: place.name } });
+  replaceEntry(entry: Entry, ino: number): void {
+    const loser = this.nodes.find(this.entries.get(entry) ?? MISSING);
+    if (loser && (loser.lastEntry.folder !== entry.folder || loser.lastEntry.name !== entry.name)) {
+      this.nodes.update(loser.ino, { lastEntry: { folder: entry.folder, name: entry.name } });
     }
-    if (ino === MISSING && this.nodes.get(place.folder).listed) this.entries.forget(place);
-    else this.entries.set(place, ino);
+    if (ino === MISSING && this.nodes.get(entry.folder).listed) this.entries.forget(entry);
+    else this.entries.set(entry, ino);
   }
 
   /** Its present name, or else the last it had. */
-  placeOf(ino: number): Place {
-    return this.entries.placesOf(ino)[0] ?? this.nodes.get(ino).home;
+  entryOf(ino: number): Entry {
+    return this.entries.entriesOf(ino)[0] ?? this.nodes.get(ino).lastEntry;
   }
 
   /** From the root. Undefined if it has no name that leads there. */
@@ -104,11 +104,11 @@ export class Store {
     const names: Name[] = [];
     // Renames that cross can close a loop, until the server's refusal of one of them arrives.
     for (const seen = new Set<number>(); ino !== ROOT_INO;) {
-      const [place] = this.entries.placesOf(ino);
-      if (!place || seen.has(ino)) return undefined;
+      const [entry] = this.entries.entriesOf(ino);
+      if (!entry || seen.has(ino)) return undefined;
       seen.add(ino);
-      names.unshift(place.name);
-      ino = place.folder;
+      names.unshift(entry.name);
+      ino = entry.folder;
     }
     return joinPath(names);
   }
@@ -122,8 +122,8 @@ export class Store {
 
   /** Names that lead to it must have been dealt with. */
   removeNode(ino: number): void {
-    const { id, fate } = this.nodes.get(ino);
-    if (id !== 0 && fate !== 'lost') this.eviction.noteDropped(id);
+    const { id, liveness } = this.nodes.get(ino);
+    if (id !== 0 && liveness !== 'lost') this.eviction.noteDropped(id);
     this.extents.cut(ino, WHOLE_FILE);
     this.entries.forgetAll(ino);
     this.nodes.remove(ino);

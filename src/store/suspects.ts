@@ -1,7 +1,7 @@
 import type { Database, Statement } from '../base/database.js';
 
 /** Files whose cached bytes a power cut on the server may have taken back. */
-export class Doubted {
+export class Suspects {
   readonly #database: Database;
   readonly #all: Statement<number>;
   readonly #add: Statement;

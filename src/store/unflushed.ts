@@ -1,15 +1,15 @@
 import type { Database, Statement } from '../base/database.js';
 import { operationLayout } from '../journal/operations.js';
-import { Claims } from './operation-index.js';
+import { OperationIndex } from './operation-index.js';
 import { seal, unseal } from './damage.js';
-import type { Logged } from './oplog.js';
+import type { OplogRow } from './oplog.js';
 
-export type Applied = Pick<Logged, 'id' | 'operation'> & { sequence: number };
+export type Applied = Pick<OplogRow, 'id' | 'operation'> & { sequence: number };
 
 /** Operations that the server has applied, and that a power cut there could still take back. */
-export class Retained {
+export class UnflushedOperations {
   /** What they name must stay in the cache. Unlike those of the log, these claims hold back no news. */
-  claims = new Claims();
+  index = new OperationIndex();
 
   readonly #database: Database;
   readonly #insert: Statement;
@@ -49,7 +49,7 @@ export class Retained {
     this.#removeThrough.run(sequence);
     const firstKept = this.#operations.findIndex((applied) => applied.sequence > sequence);
     const taken = this.#operations.splice(0, firstKept < 0 ? this.count : firstKept);
-    for (const { operation } of taken) this.claims.remove(operation);
+    for (const { operation } of taken) this.index.remove(operation);
     this.#lowestId = this.#operations.reduce((lowest, { id }) => Math.min(lowest, id), Infinity);
     return taken;
   }
@@ -60,7 +60,7 @@ export class Retained {
 
   #remember(applied: Applied): void {
     this.#operations.push(applied);
-    this.claims.add(applied.id, applied.operation);
+    this.index.add(applied.id, applied.operation);
     this.#lowestId = Math.min(this.#lowestId, applied.id);
   }
 
@@ -70,7 +70,7 @@ export class Retained {
 
   #load(): void {
     if (!this.#isOutdated) return;
-    [this.#isOutdated, this.#operations, this.#lowestId, this.claims] = [false, [], Infinity, new Claims()];
+    [this.#isOutdated, this.#operations, this.#lowestId, this.index] = [false, [], Infinity, new OperationIndex()];
     const rows = this.#database.prepareRows<[number, number, Buffer]>('SELECT * FROM retained ORDER BY sequence').all();
     for (const [sequence, id, body] of rows) this.#remember({ sequence, id, operation: unseal(operationLayout, body) });
   }

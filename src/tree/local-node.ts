@@ -33,7 +33,7 @@ export interface LocalContext {
   stats: LocalStat;
   inotify: Inotify;
   /** Keys of folders that are left out of the tree. */
-  hiddenKeys: Set<string>;
+  hiddenBackingIds: Set<string>;
 }
 
 function timeArguments(time: bigint | undefined): [number, number] {
@@ -84,11 +84,11 @@ export class LocalNode implements TreeNode {
   async child(name: Name): Promise<TreeNode | undefined> {
     const fd = native().openPath(this.#fd, name);
     if (fd === -ENOENT) return undefined;
-    const { hiddenKeys, stats } = this.#context;
+    const { hiddenBackingIds, stats } = this.#context;
     const child = new LocalNode(checked(fd), this.#context);
     let isShown = false;
     try {
-      isShown = hiddenKeys.size === 0 || !hiddenKeys.has(stats.of(fd).key);
+      isShown = hiddenBackingIds.size === 0 || !hiddenBackingIds.has(stats.of(fd).backingId);
       return isShown ? child : undefined;
     } finally {
       if (!isShown) child.close();

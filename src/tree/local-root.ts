@@ -40,7 +40,7 @@ export class LocalRoot {
 
   readonly #location: string;
   readonly #mounts: MountWatcher;
-  #attached: { stats: LocalStat; key: string; mount: ReturnType<typeof describeMount> } | undefined;
+  #attached: { stats: LocalStat; backingId: string; mount: ReturnType<typeof describeMount> } | undefined;
   #checkedMountChanges = 0;
 
   constructor(location: string, mounts: MountWatcher) {
@@ -62,7 +62,7 @@ export class LocalRoot {
     const fd = this.#openPath();
     try {
       const stats = new LocalStat(fd);
-      this.#attached = { stats, key: stats.of(fd).key, mount: describeMount(fd) };
+      this.#attached = { stats, backingId: stats.of(fd).backingId, mount: describeMount(fd) };
       return this.#attached.mount;
     } finally {
       closeSync(fd);
@@ -77,7 +77,7 @@ export class LocalRoot {
       const attached = this.#attached;
       const isSameMount =
         changes === this.#checkedMountChanges || describeMount(fd).mountId === attached?.mount.mountId;
-      if (!isSameMount || attached?.stats.of(fd).key !== attached?.key)
+      if (!isSameMount || attached?.stats.of(fd).backingId !== attached?.backingId)
         throw this.#unreachable(`${this.#location} has been replaced or mounted again`);
       this.#checkedMountChanges = changes;
       return fd;

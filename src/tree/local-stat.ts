@@ -48,7 +48,7 @@ export class LocalStat {
     // overlayfs gives a file a new birth time and handle when it is first written.
     const incarnation = overlay ? 0n : BigInt.asUintN(64, found.handle ^ joinTime(found.btime, found.btimeNs));
     return {
-      key: [device, found.inode, typeOf(mode) >> 12, incarnation].map((part) => part.toString(36)).join('.'),
+      backingId: [device, found.inode, typeOf(mode) >> 12, incarnation].map((part) => part.toString(36)).join('.'),
       volume: overlay ? 0 : Number(BigInt.asUintN(32, device)),
       attributes: {
         mode,

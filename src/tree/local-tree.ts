@@ -56,9 +56,9 @@ export class LocalTree implements Tree {
     const stats = this.#root.stats as LocalStat;
     const hidden = this.#hiddenFolders
       .filter(existsSync)
-      .map((path) => using(openFolder(path), (fd) => stats.of(fd).key));
-    const hiddenKeys = new Set([...(this.#context?.hiddenKeys ?? []), ...hidden]);
-    this.#context = { stats, inotify: this.watcher, hiddenKeys };
+      .map((path) => using(openFolder(path), (fd) => stats.of(fd).backingId));
+    const hiddenBackingIds = new Set([...(this.#context?.hiddenBackingIds ?? []), ...hidden]);
+    this.#context = { stats, inotify: this.watcher, hiddenBackingIds };
     return attachment;
   }
 

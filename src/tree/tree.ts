@@ -7,8 +7,8 @@ import type { Name } from '../base/names.js';
 export type Feature = 'moves' | 'links' | 'specialFiles' | 'xattrs';
 
 export interface TreeStat {
-  /** The same for an object under any name, and never that of another living one. See `reusesKeys`. */
-  key: string;
+  /** The same for an object under any name, and never that of another living one. See `reusesBackingIds`. */
+  backingId: string;
   volume: number;
   attributes: Attributes;
 }
@@ -107,7 +107,7 @@ export interface Tree {
   readonly watcher: TreeWatcher;
   readonly lacks?: readonly Feature[];
   /** A new object may get the key of one that is gone. */
-  readonly reusesKeys?: boolean;
+  readonly reusesBackingIds?: boolean;
   /** Until it is back, calls fail with `Unreachable`, and it may change unseen. */
   onUnreachable?(listener: (reason: string) => void): void;
   /** Goes on with whatever is at the location now. The caller decides whether that is the export. */

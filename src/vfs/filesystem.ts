@@ -4,10 +4,10 @@ import type { Range } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import type { Lock } from '../journal/leases.js';
-import type { Place } from '../journal/operations.js';
+import type { Entry } from '../journal/operations.js';
 
 export { ROOT_INO } from '../store/nodes.js';
-export type { Lock, Place };
+export type { Lock, Entry };
 
 export interface Caller {
   uid: number;
@@ -59,7 +59,7 @@ export interface Invalidator {
   /** Its attributes, and the bytes or the listing in `range`. */
   node(ino: number, range: Range | undefined): Promise<boolean>;
   /** Without `drop`, it is enough that the name is looked up again before its next use. */
-  entry(place: Place, drop: boolean): Promise<boolean>;
+  entry(entry: Entry, drop: boolean): Promise<boolean>;
 }
 
 /** A front end's view of the invalidations that are queued for it. */
@@ -91,7 +91,7 @@ export interface Handles {
   /** Whether a file that is not cached may be mapped for writing all the same. */
   readonly allowsSharedMaps: boolean;
   open(ino: number, request: OpenRequest, caller: Caller): Promise<OpenedFile>;
-  create(place: Place, mode: number, request: OpenRequest, caller: Caller): Promise<OpenedFile & { ino: number }>;
+  create(entry: Entry, mode: number, request: OpenRequest, caller: Caller): Promise<OpenedFile & { ino: number }>;
   release(handle: number): Promise<void>;
 }
 
@@ -122,10 +122,10 @@ export interface Filesystem {
   refresh?(ino: number): Promise<void> | undefined;
   /** How long the front end may remember that a name is missing. */
   validMs(ino: 0): number;
-  placeOf(ino: number): Place;
+  entryOf(ino: number): Entry;
 
   /** Resolves to 0 if the name is missing. */
-  lookup(place: Place): Promise<number>;
+  lookup(entry: Entry): Promise<number>;
   /** Offers entries, "." and ".." first, until `accept` returns false. */
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void>;
   read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer>;
@@ -133,10 +133,10 @@ export interface Filesystem {
   xattrs(ino: number): Promise<Xattr[]>;
   diskSpace(): Promise<DiskSpace>;
 
-  create(place: Place, what: NewObject, caller: Caller): Promise<number>;
-  link(place: Place, ino: number, caller: Caller): Promise<void>;
-  remove(place: Place, isFolder: boolean, caller: Caller): Promise<void>;
-  rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void>;
+  create(entry: Entry, what: NewObject, caller: Caller): Promise<number>;
+  link(entry: Entry, ino: number, caller: Caller): Promise<void>;
+  remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void>;
+  rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void>;
   /** Resolves to how many it took, which only a device makes fewer than all. The bytes may then be reused. */
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number>;
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void>;

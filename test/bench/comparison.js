@@ -3,7 +3,7 @@ import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { fill } from './fixture.js';
 import { expectSame, figure, MiB, peakMiB, table, timed } from './measure.js';
-import { inTurn } from './turns.js';
+import { withWriteLease } from './turns.js';
 
 const READ = 'find . -type f -exec cksum {} + | sort | cksum';
 const GIT_STATUS = 'git -c safe.directory="*" --no-optional-locks status --porcelain';
@@ -55,7 +55,7 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
   const rig = new Rig();
   const results = { rows: [], peakMiB: 0 };
   try {
-    const mounted = await inTurn(async () => {
+    const mounted = await withWriteLease(async () => {
       await fill(rig);
       const started = await subject.start(rig);
       Object.assign(started.link ?? {}, { roundTripMs, bitsPerSecond });
@@ -66,7 +66,7 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
     for (const [index, work] of WORK.slice(0, subject.onlyFirst).entries()) {
       if (work.remounts) {
         notePeak();
-        await inTurn(async () => {
+        await withWriteLease(async () => {
           await mounted.umount();
           await rig.sh('for file in $(find $S/tree -type f | sort | sed -n 1,5p); do echo changed >>$file; done');
           await mounted.mount();
@@ -74,7 +74,7 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
       }
       // Prefetch would take two kinds of work in a row for one walk, and fetch what is to start cold later.
       await sleep(PAUSE_MS);
-      const row = await inTurn(() => measureWork(rig, mounted, work));
+      const row = await withWriteLease(() => measureWork(rig, mounted, work));
       if (work.check) row.output += await rig.sh(`cd $M/${work.folder}; ${work.check}`, { timeoutMs: 600_000 });
       row.isWrong = expected !== undefined && row.output !== expected.rows[index].output;
       if (row.isWrong && subject.name.startsWith('jcfs'))

@@ -129,7 +129,7 @@ export const SCALE_TARGETS = {
         systemClock,
         {},
       );
-      await session.greet('', { journal: '', offset: 0, horizon: 0, acknowledged: 0, lastSent: 0 });
+      await session.greet('', { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0 });
       await session.query({ kind: 'list', id: 1, after: '', contentBytes: 0 }, 0);
       rig.cleanups.push(() => session.close());
       return session;

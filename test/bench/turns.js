@@ -11,7 +11,7 @@ const busyMs = () => cpus().reduce((sum, { times }) => sum + times.user + times.
  * Work takes turns, so that it has the processors to itself. Work that leaves them idle is waiting for its link, and
  * gives up its turn and runs on: one after another, the slow links would take over an hour.
  */
-export function inTurn(work) {
+export function withWriteLease(work) {
   return new Promise((resolve) => {
     mutex.run(async () => {
       const running = work();

@@ -97,8 +97,8 @@ t.test('the journal and operations', async (t) => {
     xattrs: [{ name: 'user.a', value: Buffer.of(1) }],
     version: 1,
     foreignVersion: 1,
-    epoch: 1,
-    key: 'k',
+    dataVersion: 1,
+    backingId: 'k',
   };
   const object = {
     qid: { type: 0, version: 1, path: 2n },
@@ -121,7 +121,7 @@ t.test('the journal and operations', async (t) => {
   const shipment = {
     sequence: 1,
     operation,
-    bindings: [{ node: 1, id: 1, epoch: 0, inUse: false, isSuperseded: false, isUnlinked: false }],
+    bindings: [{ node: 1, id: 1, dataVersion: 0, inUse: false, isSuperseded: false, isUnlinked: false }],
     data: Buffer.of(1),
   };
   await survives(

@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import { inflateRawSync } from 'node:zlib';
 import t from 'tap';
-import { codeOf, hasCode, isAnswer, toFsError } from '../../dist/base/errors.js';
+import { codeOf, hasCode, isDefinitive, toFsError } from '../../dist/base/errors.js';
 import { LocalNode } from '../../dist/tree/local-node.js';
 import { World } from '../simulation/world.js';
 import { eventually } from '../support/processes.js';
@@ -26,7 +26,7 @@ t.test('every errno is an answer', async (t) => {
   const all = Array.from({ length: LAST_ERRNO }, (_, index) => index + 1);
   const named = new Set(Object.values(constants.errno));
   t.same(
-    all.filter((errno) => !isAnswer(systemError(errno))),
+    all.filter((errno) => !isDefinitive(systemError(errno))),
     [],
   );
   t.same(
@@ -87,7 +87,7 @@ for (const [name, remedy] of Object.entries(REMEDIES)) {
     offline({ f: 'base' }, async (world, cache) => {
       reject(t, 'setXattr', () => ENOSPC);
       await setAttribute(cache, 'f');
-      cache.vfs.parts.refusals.park([...cache.store.log.all()].at(-1), ENOSPC, 'no room');
+      cache.vfs.parts.policy.park([...cache.store.oplog.all()].at(-1), ENOSPC, 'no room');
       await cache.append('f', ' more');
       await remedy(cache);
       await cache.comeOnline();

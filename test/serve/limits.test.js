@@ -17,7 +17,7 @@ import { World } from '../simulation/world.js';
 import { Rig } from '../support/rig.js';
 import { attach, freePort, openFile, readFile, ROOT_FID, startController } from '../support/styx.js';
 
-const HELLO = { journal: '', offset: 0, horizon: 0, acknowledged: 0, lastSent: 0 };
+const HELLO = { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0 };
 
 t.test('past the limit on fids, a walk is refused', async (t) => {
   const client = await attach(t, (await startController(t)).port);

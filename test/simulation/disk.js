@@ -36,10 +36,14 @@ export class Disk {
   }
 
   /** Turns what the real filesystem says of an object into what the simulated one does. */
-  disguise({ key, volume, attributes }) {
-    const real = parseInt(key.split('.')[1], 36);
+  disguise({ backingId, volume, attributes }) {
+    const real = parseInt(backingId.split('.')[1], 36);
     const { ino, times } = this.#identify(real, attributes);
-    return { key: `0.${ino.toString(36)}.${key.split('.')[2]}`, volume, attributes: { ...attributes, ...times } };
+    return {
+      backingId: `0.${ino.toString(36)}.${backingId.split('.')[2]}`,
+      volume,
+      attributes: { ...attributes, ...times },
+    };
   }
 
   /** Notes the present state as one that a cut may leave. */
@@ -60,10 +64,10 @@ export class Disk {
   }
 
   /** Of the object with that key, or of everything. Returns the function to call when the flush is complete. */
-  beginFlush(key) {
+  beginFlush(backingId) {
     this.record();
     const [tick, { boots }] = [this.#lastTick, this];
-    const only = key && parseInt(key.split('.')[1], 36);
+    const only = backingId && parseInt(backingId.split('.')[1], 36);
     return () => {
       if (boots !== this.boots) return;
       this.#moments = this.#moments.filter((moment) => moment.tick >= tick);

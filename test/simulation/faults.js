@@ -78,13 +78,13 @@ export class Faults {
         if (world.disk && random.chance(0.15)) world.disk.record();
         countDown();
       },
-      flush: async (key) => {
-        const [{ life }, outside, complete] = [world, [...this.unflushedOutside], world.disk?.beginFlush(key)];
+      flush: async (backingId) => {
+        const [{ life }, outside, complete] = [world, [...this.unflushedOutside], world.disk?.beginFlush(backingId)];
         if (mostFlushMs > 0) await world.pause(random.below(mostFlushMs));
         if (life.isOver) return;
         failOddly();
         complete?.();
-        if (!key)
+        if (!backingId)
           this.unflushedOutside.splice(0, Infinity, ...this.unflushedOutside.filter((one) => !outside.includes(one)));
       },
     });
@@ -184,7 +184,7 @@ export class Faults {
 
   prune({ vfs, life }) {
     if (life.isOver) return;
-    vfs.upkeep.pruner
+    vfs.shared.pruner
       .prune({ all: this.#random.chance(0.5) }, () => {})
       .catch((error) => life.isOver || this.#world.bugs.push(error));
   }

@@ -14,28 +14,28 @@ export function mortalTree(folder, life, hooks, disk) {
   const open = new Set();
   const targets = new WeakMap();
 
-  const flush = async (key) => {
-    if (!life.isOver) await hooks.flush(key);
+  const flush = async (backingId) => {
+    if (!life.isOver) await hooks.flush(backingId);
     if (life.isOver) await FOREVER;
   };
 
-  const wrap = (target, key) => {
+  const wrap = (target, backingId) => {
     if (!target?.close) return target;
     open.add(target);
     const invoke = async (name, args) => {
       if (CHANGES.has(name) && !life.isOver) hooks.beforeChange(name);
       if (READS.has(name) && !life.isOver) hooks.beforeRead(name);
       if (life.isOver) return FOREVER;
-      const openedKey = name === 'open' && disk ? disk.disguise(await target.stat()).key : undefined;
+      const openedBackingId = name === 'open' && disk ? disk.disguise(await target.stat()).backingId : undefined;
       const result = await target[name](...args.map((arg) => targets.get(arg) ?? arg));
       if (CHANGES.has(name)) hooks.afterChange(name);
       if (life.isOver) return FOREVER;
-      return name === 'stat' && disk ? disk.disguise(result) : wrap(result, openedKey);
+      return name === 'stat' && disk ? disk.disguise(result) : wrap(result, openedBackingId);
     };
     const direct = {
       close: () => open.delete(target) && target.close(),
       watch: (token) => life.isOver || target.watch(token),
-      sync: () => flush(key),
+      sync: () => flush(backingId),
     };
     const proxy = new Proxy(
       {},

@@ -2,9 +2,9 @@ import t from 'tap';
 import { Applier } from '../../dist/controller/apply/applier.js';
 import { Durability } from '../../dist/controller/durability/durability.js';
 import { ExportRoot } from '../../dist/controller/tracking/export-root.js';
-import { Retained } from '../../dist/store/unflushed.js';
+import { UnflushedOperations } from '../../dist/store/unflushed.js';
 import { Merger } from '../../dist/vfs/cache/merger.js';
-import { Refusals } from '../../dist/vfs/journaled/conflicts/policy.js';
+import { ConflictPolicy } from '../../dist/vfs/journaled/conflicts/policy.js';
 import { simulate } from './simulate.js';
 
 const QUICK_SEEDS = 25;
@@ -22,7 +22,7 @@ t.test('a seed replays the same steps', async (t) => {
 
 const PLANTED_FAULTS = {
   'a cache that drops what the server refuses': {
-    place: [Refusals.prototype, 'refused'],
+    place: [ConflictPolicy.prototype, 'refused'],
     fault: () => () => {},
     found: /lost|differs|no progress/,
   },
@@ -32,7 +32,7 @@ const PLANTED_FAULTS = {
     found: /differs/,
   },
   'a cache that lets go of operations before they are durable': {
-    place: [Retained.prototype, 'add'],
+    place: [UnflushedOperations.prototype, 'add'],
     fault: () => () => {},
     found: /lost|differs/,
   },

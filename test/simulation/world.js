@@ -5,7 +5,7 @@ import { Controller } from '../../dist/controller/controller.js';
 import { StateTransactions } from '../../dist/controller/state/transactions.js';
 import { Store } from '../../dist/store/store.js';
 import { StrictVfs } from '../../dist/vfs/strict/strict-vfs.js';
-import { Vfs } from '../../dist/vfs/journaled/journaled-vfs.js';
+import { JournaledVfs } from '../../dist/vfs/journaled/journaled-vfs.js';
 import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
 import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurable } from './databases.js';
@@ -34,7 +34,7 @@ class Cache extends VfsClient {
     this.store = new Store(this.path, clock);
     onDurable(this.path, () => this.onDurable?.());
     const defaults = { limit: { bytes: 1 << 30 }, user: USER, host: this.name };
-    this.vfs = new (this.settings?.strict ? StrictVfs : Vfs)({
+    this.vfs = new (this.settings?.strict ? StrictVfs : JournaledVfs)({
       ...defaults,
       ...this.settings,
       store: this.store,
@@ -93,7 +93,12 @@ export class World {
   caches = [];
   /** What was logged as an error, and is not an errno: each is a bug. */
   bugs = [];
-  hooks = { beforeChange() {}, afterChange() {}, beforeRead() {}, flush: async (key) => this.disk?.beginFlush(key)() };
+  hooks = {
+    beforeChange() {},
+    afterChange() {},
+    beforeRead() {},
+    flush: async (backingId) => this.disk?.beginFlush(backingId)(),
+  };
   /** Present if the server's power can be cut. */
   disk;
   /** Where the export's files are, even while they are not at its path. */

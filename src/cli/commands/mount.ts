@@ -8,7 +8,7 @@ import { cacheFolderFor, type CachingOptions } from '../../mount/open-cache.js';
 import { warn } from '../output.js';
 import { tellSystemdReady } from '../../host/systemd.js';
 import type { LogFlags } from './serve.js';
-import { describeLeftovers } from './umount.js';
+import { describeUnsent } from './umount.js';
 
 export interface CachingFlags extends Omit<CachingOptions, 'source' | 'prefetch' | 'log' | 'onNotice'>, LogFlags {
   prefetch: 'on' | 'off';
@@ -48,10 +48,10 @@ export async function run(source: string, mountpoint: string, flags: MountFlags)
   if (!isDaemon) await tellSystemdReady();
   const abandoned = isDaemon && !(await becomeDaemon());
   const stopping = (abandoned ? Promise.resolve() : stopped).then(() => mounted.stop());
-  const leftovers = await Promise.race([mounted.ended, stopping]).catch((error: unknown) => {
+  const summary = await Promise.race([mounted.ended, stopping]).catch((error: unknown) => {
     log.error({ reason: messageOf(error) }, 'could not end cleanly');
     throw error;
   });
-  for (const line of describeLeftovers(leftovers)) log.warn({}, line);
+  for (const line of describeUnsent(summary)) log.warn({}, line);
   await mounted.answered();
 }

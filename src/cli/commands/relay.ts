@@ -9,7 +9,7 @@ import type { Service } from '../../styx/server/service.js';
 import { listen } from '../../styx/transport.js';
 import type { Filesystem } from '../../vfs/filesystem.js';
 import { currentUser } from '../../host/account.js';
-import { controlCalls, leftoversOf, tryToSend } from '../../mount/control-calls.js';
+import { controlCalls, unsentSummaryOf, tryToSend } from '../../mount/control-calls.js';
 import { relayEntry, serveControl } from '../../host/control-socket.js';
 import { untilStopSignal } from '../daemon.js';
 import { tuneMemory } from '../../host/memory.js';
@@ -21,7 +21,7 @@ import { RelayNode } from '../../relay/relay-node.js';
 import { parseListenAddresses } from '../../serve/serve.js';
 import { tellSystemdReady } from '../../host/systemd.js';
 import { type CachingFlags, cachingOptionsOf } from './mount.js';
-import { describeLeftovers } from './umount.js';
+import { describeUnsent } from './umount.js';
 
 function acceptor(filesystem: Filesystem, log: Log, connections: Set<ServerConnection>): (stream: Duplex) => void {
   const service: Service = {
@@ -75,7 +75,7 @@ export async function run(
       tryToSend(cache),
       sleep(systemClock, STOP_GRACE_MS).then(() => 'it was told to stop'),
     ]);
-    describeLeftovers(leftoversOf(cache, reason)).forEach(warn);
+    describeUnsent(unsentSummaryOf(cache, reason)).forEach(warn);
   } finally {
     await connected.close();
   }

@@ -1,7 +1,7 @@
 import { sleep, systemClock } from '../../base/clock.js';
 import { FsError, messageOf } from '../../base/errors.js';
 import { clearDeadMount, isOurs, mountAt } from '../../fuse/mount-table.js';
-import type { Leftovers } from '../../mount/control-calls.js';
+import type { UnsentSummary } from '../../mount/control-calls.js';
 import { call, isDead, isRunning } from '../../host/control-socket.js';
 import { canonical } from '../../host/locations.js';
 import { say, warn, withProgress } from '../output.js';
@@ -16,12 +16,12 @@ export async function untilExited(pid: number): Promise<void> {
     await sleep(systemClock, 5);
 }
 
-export function describeLeftovers({
+export function describeUnsent({
   pendingOps,
   pendingBytes,
   conflicts,
   reason = 'the server refused them',
-}: Leftovers): string[] {
+}: UnsentSummary): string[] {
   const unsent = `${counted(pendingOps, 'change')} (${showSize(pendingBytes)}) left pending: ${reason}. The next mount sends them`;
   return [
     ...(pendingOps > 0 ? [unsent] : []),
@@ -41,9 +41,7 @@ export async function run(mountpoint: string, flags: { lazy?: boolean }): Promis
     await flushKernelPages(mount).catch((error: unknown) =>
       warn(`mapped files may have lost writes: ${messageOf(error)}`),
     );
-  const leftovers = await withProgress('sending', (show) =>
-    call(mount, 'unmount', { lazy: flags.lazy === true }, show),
-  );
-  await untilExited(leftovers.pid);
-  describeLeftovers(leftovers).forEach(say);
+  const summary = await withProgress('sending', (show) => call(mount, 'unmount', { lazy: flags.lazy === true }, show));
+  await untilExited(summary.pid);
+  describeUnsent(summary).forEach(say);
 }

@@ -78,15 +78,15 @@ class CacheFiles {
     return {
       children: {
         [JOURNAL_FILE]: { mode: 0o600, open: () => this.#journal() },
-        [FETCH_FILE]: this.#exchange(queryLayout, async ({ answers }, { query, mayDeflate }) => {
-          const answer = await answers.answer(query);
+        [FETCH_FILE]: this.#exchange(queryLayout, async ({ queryHandler }, { query, mayDeflate }) => {
+          const answer = await queryHandler.answer(query);
           return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
         }),
         [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
           encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
         ),
         [WATCH_FILE]: this.#exchange(watchRequestLayout, async (_, request, signal) =>
-          encode(changesLayout, await this.#sessions.watching.next(request, signal)),
+          encode(changesLayout, await this.#sessions.watchHandler.next(request, signal)),
         ),
         [OPERATIONS_FILE]: sink((session, data, stamp) =>
           this.#sessions.accept(session, unpack(batchLayout, data)[0], stamp),
@@ -132,12 +132,12 @@ class CacheFiles {
   }
 
   /** A file that takes a question with each write, and answers it at the next read. */
-  #exchange<Question>(
-    layout: Layout<Question>,
-    answer: (session: Session, question: Question, signal: AbortSignal) => Promise<Buffer>,
+  #exchange<Request>(
+    layout: Layout<Request>,
+    answer: (session: Session, request: Request, signal: AbortSignal) => Promise<Buffer>,
   ): Synthetic {
     const open = (): OpenFile => {
-      let asked: Question | undefined;
+      let asked: Request | undefined;
       return {
         mayBlock: (layout as unknown) !== queryLayout,
         write: async (_, data) => {
@@ -147,11 +147,11 @@ class CacheFiles {
           return data.length;
         },
         read: async (_, count, signal) => {
-          const question = asked;
+          const request = asked;
           asked = undefined;
           checkRoom(count);
-          if (!question) throw new FsError('EINVAL', 'write a question first');
-          return answer(this.#session(), question, signal);
+          if (!request) throw new FsError('EINVAL', 'write a question first');
+          return answer(this.#session(), request, signal);
         },
       };
     };

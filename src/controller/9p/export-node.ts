@@ -6,7 +6,7 @@ import type { Qid } from '../../styx/messages.js';
 import type { Access, Description, NodeEditor, OpenFile, ServedNode } from '../../styx/server/service.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Core } from '../jobs/job-runner.js';
-import type { Editor, Entry } from '../apply/editor.js';
+import type { Editor, LocatedEntry } from '../apply/editor.js';
 import type { Peer } from '../peer.js';
 import type { Located } from '../tracking/reconciler.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
@@ -54,12 +54,12 @@ export class ExportNode implements ServedNode, NodeEditor {
     return core.run(async () => {
       const located = await core.locator.find(id);
       if (!located) throw new FsError('ENOENT');
-      return new ExportNode(context, await core.observer.observe(located));
+      return new ExportNode(context, await core.reconciler.reconcile(located));
     });
   }
 
   describe(): Promise<Description> {
-    return this.#with((_, object) => descriptionOf(object, this.#place()?.name ?? ('/' as Name)));
+    return this.#with((_, object) => descriptionOf(object, this.#entry()?.name ?? ('/' as Name)));
   }
 
   xattrs(): Promise<Xattr[]> {
@@ -67,7 +67,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   async parent(): Promise<ServedNode> {
-    return ExportNode.withId(this.#context, await this.#with(() => this.#place()?.folder ?? ROOT_ID));
+    return ExportNode.withId(this.#context, await this.#with(() => this.#entry()?.folder ?? ROOT_ID));
   }
 
   child(name: Name): Promise<ServedNode> {
@@ -81,7 +81,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     return this.#with(async (folder) => {
       const entries: Description[] = [];
       for (const name of await folder.node.names()) {
-        const object = await this.#core.observer.observeEntry(folder, name, { firstLook: true });
+        const object = await this.#core.reconciler.reconcileEntry(folder, name, { firstLook: true });
         if (object) entries.push(descriptionOf(object, name));
       }
       return entries;
@@ -100,7 +100,7 @@ export class ExportNode implements ServedNode, NodeEditor {
         file.close();
         throw error;
       }
-      const holder = this.#core.held.newGuest();
+      const holder = this.#core.openObjects.newGuest();
       await located.node.keepReadable?.();
       this.#core.locator.hold(located, holder);
       this.#opened = { holder, writable: write ? file : undefined };
@@ -136,7 +136,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     return this.#with(async (folder) => {
       await this.#existing({ folder, name });
       const to = { folder: await this.#locateOther(toFolder), name: toName };
-      const inTheWay = mayReplace ? await this.#core.observer.observeEntry(to.folder, toName) : undefined;
+      const inTheWay = mayReplace ? await this.#core.reconciler.reconcileEntry(to.folder, toName) : undefined;
       await this.#context.editor.rename({ folder, name }, to, inTheWay && (await this.#core.locate(inTheWay.id)));
     });
   }
@@ -175,23 +175,23 @@ export class ExportNode implements ServedNode, NodeEditor {
     return this.#core.run(async () => {
       const located = await this.#core.locator.find(this.#id, holder);
       if (!located) throw new FsError('ENOENT');
-      const object = await this.#core.observer.observe(located);
+      const object = await this.#core.reconciler.reconcile(located);
       this.qid = qidOf(object);
       return job(located, object);
     });
   }
 
-  #place(): { folder: number; name: Name } | undefined {
+  #entry(): { folder: number; name: Name } | undefined {
     const { catalog } = this.#core.state;
     const via = this.#via;
     // Of several names, no other may be removed in place of the one that it was reached by.
     return via && (this.#hadOtherNames || catalog.entry(via.folder, via.name) === this.#id)
       ? via
-      : (catalog.placeOf(this.#id) ?? via);
+      : (catalog.entryOf(this.#id) ?? via);
   }
 
-  async #existing({ folder, name }: Entry): Promise<KnownObject> {
-    const object = await this.#core.observer.observeEntry(folder, name, { firstLook: true });
+  async #existing({ folder, name }: LocatedEntry): Promise<KnownObject> {
+    const object = await this.#core.reconciler.reconcileEntry(folder, name, { firstLook: true });
     if (!object) throw new FsError('ENOENT');
     return object;
   }
@@ -199,7 +199,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   async #locateOther(other: ServedNode): Promise<Located> {
     if (!(other instanceof ExportNode)) throw new FsError('EXDEV');
     const located = await this.#core.locate(other.#id);
-    await this.#core.observer.observe(located);
+    await this.#core.reconciler.reconcile(located);
     return located;
   }
 }

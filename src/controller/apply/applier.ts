@@ -8,17 +8,17 @@ import {
   type Operation,
   type OperationOf,
   type Outcome,
-  placesOf,
+  entriesOf,
   type RefusalReason,
   type Shipment,
   subjectsOf,
 } from '../../journal/operations.js';
 import type { Core } from '../jobs/job-runner.js';
-import type { Editor, Entry } from './editor.js';
+import type { Editor, LocatedEntry } from './editor.js';
 import { explains, type Intent, recordIntent } from './intent.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
-import { type Cause, seenBy } from '../tracking/versions.js';
+import { type Cause, lastForeignVersion } from '../tracking/versions.js';
 
 export class Refused extends Error {
   constructor(readonly reason: RefusalReason) {
@@ -56,7 +56,7 @@ export class Applier {
     return (
       !changesNothing(operation) &&
       (nodesOf(operation).some((node) => isOthers(node)) ||
-        placesOf(operation).some(({ folder, name }) => isOthers(folder, name)))
+        entriesOf(operation).some(({ folder, name }) => isOthers(folder, name)))
     );
   }
 
@@ -88,34 +88,34 @@ export class Applier {
       const id = this.#idOf(node);
       if (id === 0) return;
       state.caches.addInterest(this.#cache, id, name !== NO_NAME);
-      state.logChange(id, name);
+      state.journalChange(id, name);
     };
-    for (const { folder, name } of placesOf(this.#shipment.operation)) note(folder, name);
+    for (const { folder, name } of entriesOf(this.#shipment.operation)) note(folder, name);
     for (const node of subjectsOf(this.#shipment.operation)) {
       note(node);
-      const names = this.#bindingOf(node)?.isUnlinked ? state.catalog.placesOf(this.#idOf(node)) : [];
-      for (const { folder, name } of names) state.logChange(folder, name);
+      const names = this.#bindingOf(node)?.isUnlinked ? state.catalog.entriesOf(this.#idOf(node)) : [];
+      for (const { folder, name } of names) state.journalChange(folder, name);
     }
   }
 
   /** Credits the cache with whatever its operation did before the controller died, so that no conflict is invented. */
   async recover(intent: Intent): Promise<Creation | undefined> {
     const { operation } = this.#shipment;
-    const { locator, observer } = this.#core;
+    const { locator, reconciler } = this.#core;
     if (operation.kind === 'create') return this.#recoverCreation(operation);
     const own: Cause = { cache: this.#cache, content: changesContent(operation) ? 'changed' : 'untouched' };
     const causeFor = async (node: Located['node'] | undefined): Promise<Cause | undefined> => {
-      const key = (await node?.stat())?.key;
+      const backingId = (await node?.stat())?.backingId;
       const subject = subjectsOf(operation)
         .map((named) => this.#known(named))
-        .find((known) => known?.key === key);
+        .find((known) => known?.backingId === backingId);
       return node && subject && (await explains(intent, subject.metadata.attributes, node)) ? own : undefined;
     };
-    for (const place of placesOf(operation).reverse()) {
-      const folder = await locator.find(this.#idOf(place.folder));
-      const node = await folder?.node.child(place.name);
+    for (const entry of entriesOf(operation).reverse()) {
+      const folder = await locator.find(this.#idOf(entry.folder));
+      const node = await folder?.node.child(entry.name);
       try {
-        if (folder) await observer.observeChild(folder.id, place.name, node, { cause: await causeFor(node) });
+        if (folder) await reconciler.reconcileChild(folder.id, entry.name, node, { cause: await causeFor(node) });
       } finally {
         node?.close();
       }
@@ -123,7 +123,7 @@ export class Applier {
     for (const node of subjectsOf(operation)) {
       const subject = await locator.find(this.#idOf(node));
       // If someone else got there first, the operation was about to be refused, and must be again.
-      if (subject && this.#isCurrent(node)) await observer.observe(subject, await causeFor(subject.node));
+      if (subject && this.#isCurrent(node)) await reconciler.reconcile(subject, await causeFor(subject.node));
     }
     return undefined;
   }
@@ -132,13 +132,13 @@ export class Applier {
     const folder = await this.#core.locator.find(this.#idOf(operation.folder));
     const node = await folder?.node.child(operation.name);
     if (!folder || !node) return undefined;
-    const { key, attributes } = await node.stat().finally(() => node.close());
+    const { backingId, attributes } = await node.stat().finally(() => node.close());
     const untouched =
       typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
-    if (!untouched || this.#core.state.catalog.withKey(key)) return undefined;
+    if (!untouched || this.#core.state.catalog.withBackingId(backingId)) return undefined;
     if (attributes.mtime !== operation.time)
       await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
-    const created = await this.#core.observer.observeEntry(folder, operation.name, {
+    const created = await this.#core.reconciler.reconcileEntry(folder, operation.name, {
       cause: { cache: this.#cache, content: 'untouched' },
     });
     return created && this.#creation(operation, created, isFolder(attributes.mode));
@@ -159,7 +159,7 @@ export class Applier {
 
   #creation({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
     const folder = isFolder(metadata.attributes.mode);
-    if (folder && !merged) this.#core.observer.markKnown(id, 'all');
+    if (folder && !merged) this.#core.reconciler.markKnown(id, 'all');
     this.#core.state.caches.addInterest(this.#cache, id, folder);
     return { kind: 'created', sequence: this.#shipment.sequence, node, id, merged };
   }
@@ -173,7 +173,7 @@ export class Applier {
 
   async #remove(operation: OperationOf<'remove'>): Promise<void> {
     const folder = await this.#core.locator.find(this.#idOf(operation.folder));
-    const found = folder && (await this.#core.observer.observeEntry(folder, operation.name));
+    const found = folder && (await this.#core.reconciler.reconcileEntry(folder, operation.name));
     if (!folder || !found) return;
     if (found.id !== this.#idOf(operation.node)) throw new Refused('moved');
     if (!this.#isCurrent(operation.node)) throw new Refused('changed');
@@ -184,11 +184,11 @@ export class Applier {
   }
 
   async #rename(operation: OperationOf<'rename'>): Promise<void> {
-    const { locator, observer } = this.#core;
+    const { locator, reconciler } = this.#core;
     const id = this.#idOf(operation.node);
     const { entry: to, found: inTheWay } = await this.#destination(operation.toFolder, operation.toName);
     const folder = await locator.find(this.#idOf(operation.folder));
-    const source = folder && (await observer.observeEntry(folder, operation.name));
+    const source = folder && (await reconciler.reconcileEntry(folder, operation.name));
     if (!folder || source?.id !== id) {
       if (inTheWay?.id === id) return;
       throw new Refused((await locator.find(id)) ? 'moved' : 'gone');
@@ -211,24 +211,24 @@ export class Applier {
 
   async #recheck({ folder, name }: OperationOf<'recheckEntry'>): Promise<void> {
     const located = await this.#core.locator.find(this.#idOf(folder));
-    if (located) await this.#core.observer.observeEntry(located, name);
+    if (located) await this.#core.reconciler.reconcileEntry(located, name);
   }
 
   async #destination(
     folderNode: number,
-    name: Entry['name'],
-  ): Promise<{ entry: Entry; found: KnownObject | undefined }> {
+    name: LocatedEntry['name'],
+  ): Promise<{ entry: LocatedEntry; found: KnownObject | undefined }> {
     const folder = await this.#core.locator.find(this.#idOf(folderNode));
     if (!folder) throw new Refused('folderGone');
-    await this.#core.observer.observe(folder);
-    return { entry: { folder, name }, found: await this.#core.observer.observeEntry(folder, name) };
+    await this.#core.reconciler.reconcile(folder);
+    return { entry: { folder, name }, found: await this.#core.reconciler.reconcileEntry(folder, name) };
   }
 
   /** Finds the object, checks that the operation may go ahead, and records that it is about to. */
   async #subject(operation: Extract<Operation, { node: number }>): Promise<Located> {
     const subject = await this.#core.locator.find(this.#idOf(operation.node), this.#cache);
     if (!subject) throw new Refused('gone');
-    await this.#core.observer.observe(subject);
+    await this.#core.reconciler.reconcile(subject);
     if (changesContent(operation) && !this.#isCurrent(operation.node)) {
       if (!this.#isUnderRecordLock(operation)) throw new Refused('changed');
       // The cache is about to hear of the other change, and to drop the bytes of this write with the rest.
@@ -275,7 +275,7 @@ export class Applier {
   #isCurrent(node: number): boolean {
     const object = this.#known(node);
     if (!object || !isFile(object.metadata.attributes.mode)) return true;
-    return seenBy(this.#cache, object.content) === this.#bindingOf(node)?.epoch;
+    return lastForeignVersion(this.#cache, object.content) === this.#bindingOf(node)?.dataVersion;
   }
 }
 

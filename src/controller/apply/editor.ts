@@ -11,7 +11,7 @@ import {
 import { MiB, type Range } from '../../base/bytes.js';
 import { sleep } from '../../base/clock.js';
 import { FsError, unless } from '../../base/errors.js';
-import { entryKey, type Name, NO_NAME } from '../../base/names.js';
+import { entryRef, type Name, NO_NAME } from '../../base/names.js';
 import { checkChanges, permittedObject } from '../../journal/identity.js';
 import { progressMark } from '../../journal/progress-mark.js';
 import type { TreeFile } from '../../tree/tree.js';
@@ -21,13 +21,13 @@ import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
 import { type Cause, NO_CACHE } from '../tracking/versions.js';
 
-export interface Entry {
+export interface LocatedEntry {
   folder: Located;
   name: Name;
 }
 
 interface Touched {
-  entries?: Entry[];
+  entries?: LocatedEntry[];
   objects?: (Located | undefined)[];
   content?: Range;
 }
@@ -47,7 +47,7 @@ export class Editor {
     this.#cache = cache;
   }
 
-  async create(entry: Entry, what: NewObject, time?: bigint): Promise<KnownObject> {
+  async create(entry: LocatedEntry, what: NewObject, time?: bigint): Promise<KnownObject> {
     const { folder, name } = entry;
     const permitted = permittedObject(this.#core.identity, what);
     await this.#edit({ entries: [entry] }, async () => {
@@ -68,7 +68,7 @@ export class Editor {
   }
 
   /** Gives a new object its owner, its time, and the mode that the umask may have cut. */
-  async finishCreating({ folder, name }: Entry, what: NewObject, time?: bigint): Promise<void> {
+  async finishCreating({ folder, name }: LocatedEntry, what: NewObject, time?: bigint): Promise<void> {
     const { mode, uid, gid } = permittedObject(this.#core.identity, what);
     const node = await folder.node.child(name);
     if (!node) throw new FsError('ENOENT');
@@ -86,19 +86,19 @@ export class Editor {
     }
   }
 
-  link(entry: Entry, existing: Located): Promise<void> {
+  link(entry: LocatedEntry, existing: Located): Promise<void> {
     return this.#edit({ entries: [entry], objects: [existing] }, () =>
       entry.folder.node.link(entry.name, existing.node),
     );
   }
 
-  unlink(entry: Entry, object: Located): Promise<void> {
+  unlink(entry: LocatedEntry, object: Located): Promise<void> {
     const folder = isFolder(this.#known(object).metadata.attributes.mode);
     return this.#edit({ entries: [entry], objects: [object] }, () => entry.folder.node.unlink(entry.name, folder));
   }
 
   /** Without `replaced`, it fails if the new name exists. */
-  rename(from: Entry, to: Entry, replaced: Located | undefined): Promise<void> {
+  rename(from: LocatedEntry, to: LocatedEntry, replaced: Located | undefined): Promise<void> {
     return this.#edit({ entries: [to, from], objects: [replaced] }, () =>
       from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
     );
@@ -203,7 +203,7 @@ export class Editor {
       }
     }).then(() => this.#known(object));
     if (edited.metadata.attributes.size !== expectedSize)
-      await this.#core.observer.observe(object, { cache: NO_CACHE, content: 'changed' });
+      await this.#core.reconciler.reconcile(object, { cache: NO_CACHE, content: 'changed' });
   }
 
   /** A failed edit may have had part of its effect, so it is observed like any other. */
@@ -212,28 +212,29 @@ export class Editor {
     try {
       await work();
     } finally {
-      const { observer, outside, durability } = this.#core;
+      const { reconciler, outside, durability } = this.#core;
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
       const subjects = objects.filter((object) => object !== undefined);
       for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
       durability.flushSoon();
       outside.discardOwn(
         subjects.map(({ id }) => id),
-        entries.map(({ folder, name }) => entryKey(folder.id, name)),
+        entries.map(({ folder, name }) => entryRef(folder.id, name)),
       );
       for (const { folder, name } of entries) {
-        const named = await observer.observeEntry(folder, name, { cause });
+        const named = await reconciler.reconcileEntry(folder, name, { cause });
         this.#noteAuthor(folder.id, name);
         if (named) this.#noteAuthor(named.id);
       }
       for (const object of subjects) {
-        const { nlink } = (await observer.observe(object, cause)).metadata.attributes;
+        const { nlink } = (await reconciler.reconcile(object, cause)).metadata.attributes;
         if (nlink === 0) durability.unflushed.forgetObject(object.id);
         this.#noteAuthor(object.id);
       }
-      for (const { folder } of entries) await observer.observe(folder, cause);
-      for (const { id } of this.#core.tree.reusesKeys && entries.length > 0 ? subjects : []) {
-        if (this.#core.state.catalog.get(id)?.metadata.attributes.nlink === 0) this.#core.state.catalog.retireKey(id);
+      for (const { folder } of entries) await reconciler.reconcile(folder, cause);
+      for (const { id } of this.#core.tree.reusesBackingIds && entries.length > 0 ? subjects : []) {
+        if (this.#core.state.catalog.get(id)?.metadata.attributes.nlink === 0)
+          this.#core.state.catalog.retireBackingId(id);
       }
     }
   }

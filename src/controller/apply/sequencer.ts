@@ -1,4 +1,4 @@
-import { isAnswer, toFsError } from '../../base/errors.js';
+import { isDefinitive, toFsError } from '../../base/errors.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
 import { confirm } from '../session/handshake.js';
@@ -10,12 +10,12 @@ import type { KnownCache } from '../state/caches.js';
 
 function refusalOf(error: unknown, sequence: number): Outcome {
   if (error instanceof Refused) return { kind: 'refused', sequence, reason: error.reason, errno: 0 };
-  if (!isAnswer(error)) throw error;
+  if (!isDefinitive(error)) throw error;
   return { kind: 'refused', sequence, reason: 'denied', errno: toFsError(error).errno };
 }
 
 /** Takes in one cache's batches, so that each operation has its effect once, and in order. */
-export class Intake {
+export class Sequencer {
   readonly #core: Core;
   readonly #editor: Editor;
   readonly #cache: number;
@@ -39,13 +39,13 @@ export class Intake {
     // After a power cut the intent may be long outdated, and a cache that holds a token recovers by itself.
     const isLeftToCache = cache && cache.token !== '' && cache.verifier !== core.durability.verifier;
     if (intent && cache && !isLeftToCache) {
-      const intake = new Intake(core, intent.cache, KEYLESS);
-      const applier = intake.#applierFor(intent.shipment);
+      const sequencer = new Sequencer(core, intent.cache, KEYLESS);
+      const applier = sequencer.#applierFor(intent.shipment);
       const creation = await applier.recover(intent).catch((error: unknown) => {
-        if (!isAnswer(error)) throw error;
+        if (!isDefinitive(error)) throw error;
         core.log.warn({ err: error }, 'could not look into the operation that was cut short');
       });
-      if (creation) intake.#conclude(applier, intent.shipment, creation);
+      if (creation) sequencer.#conclude(applier, intent.shipment, creation);
     }
     core.state.intent = undefined;
   }

@@ -7,12 +7,12 @@
  */
 import { isFile, isFolder } from '../../base/attributes.js';
 import { type Cancel, Debouncer } from '../../base/clock.js';
-import { type FsError, isAnswer, messageOf, toFsError, Unreachable } from '../../base/errors.js';
+import { type FsError, isDefinitive, messageOf, toFsError, Unreachable } from '../../base/errors.js';
 import { Mutex } from '../../base/waiting.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Core } from '../jobs/job-runner.js';
 import type { KnownCache } from '../state/caches.js';
-import { Unflushed } from './unflushed.js';
+import { UnflushedChanges } from './unflushed.js';
 
 const GROUP_MS = 1000;
 /** Past this many objects, one sync of the whole tree is quicker than one of each. */
@@ -32,7 +32,7 @@ const CHECKED_OFFSETS = 10_000;
 type InJob = <T>(step: () => T | Promise<T>) => Promise<T>;
 
 export class Durability {
-  readonly unflushed = new Unflushed();
+  readonly unflushed = new UnflushedChanges();
   /** Every change with an earlier ctime is on the disk, whoever made it. 0 until that is known of any. */
   flushedAt = 0n;
   /** Called when unflushed writes may have been lost. Each cache must then connect again, to hear the new verifier. */
@@ -49,7 +49,7 @@ export class Durability {
   constructor(core: Core) {
     this.#core = core;
     this.#grouping = new Debouncer(core.clock, () => void this.sync().catch((error: unknown) => this.#log(error)));
-    core.observer.onChange = (id, name, cache) => (this.#isOwed ||= this.unflushed.hasOtherAuthor(id, name, cache));
+    core.reconciler.onChange = (id, name, cache) => (this.#isOwed ||= this.unflushed.hasOtherAuthor(id, name, cache));
   }
 
   get verifier(): string {
@@ -160,7 +160,7 @@ export class Durability {
         // 9P servers disagree on whether a folder can be synced.
         if (!tree.sync && !isFile(mode)) continue;
         // One that cannot be found may have been moved to where the controller does not look.
-        const file = isFile(mode) || isFolder(mode) ? await open(id).catch(unlessAnswer) : undefined;
+        const file = isFile(mode) || isFolder(mode) ? await open(id).catch(unlessDefinitive) : undefined;
         if (file) files.push(file);
         else if (tree.sync) return false;
       }
@@ -216,7 +216,7 @@ export class Durability {
     const changes = tree.sync ? state.changesAfter(state.head - CHECKED_OFFSETS, CHECKED_OFFSETS) : [];
     for (const { id } of changes.filter(({ name }) => name === '')) {
       const known = state.catalog.get(id)?.metadata.attributes;
-      const found = known && (await locator.find(id).catch(unlessAnswer));
+      const found = known && (await locator.find(id).catch(unlessDefinitive));
       const now = (await found?.node.stat())?.attributes;
       locator.closeAll();
       if (known && now && (now.ctime < known.ctime || (now.ctime === known.ctime && now.size < known.size)))
@@ -231,6 +231,6 @@ export class Durability {
   }
 }
 
-function unlessAnswer(error: unknown): undefined {
-  if (!isAnswer(error)) throw error;
+function unlessDefinitive(error: unknown): undefined {
+  if (!isDefinitive(error)) throw error;
 }

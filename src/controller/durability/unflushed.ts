@@ -1,7 +1,7 @@
-import { entryKey, type Name } from '../../base/names.js';
+import { entryRef, type Name } from '../../base/names.js';
 
 /** What the controller has changed in the tree that may not be on disk yet, in groups that are flushed together. */
-export class Unflushed {
+export class UnflushedChanges {
   #group = 0;
   /** The last group in which each object was changed. */
   readonly #objects = new Map<number, number>();
@@ -28,12 +28,12 @@ export class Unflushed {
   }
 
   noteAuthor(id: number, name: Name, cache: number): void {
-    this.#authors.set(entryKey(id, name), { cache, group: this.#group });
+    this.#authors.set(entryRef(id, name), { cache, group: this.#group });
   }
 
   /** Whether a cache other than this one has changed the object or entry. */
   hasOtherAuthor(id: number, name: Name, cache: number): boolean {
-    return this.#authors.size > 0 && (this.#authors.get(entryKey(id, name))?.cache ?? cache) !== cache;
+    return this.#authors.size > 0 && (this.#authors.get(entryRef(id, name))?.cache ?? cache) !== cache;
   }
 
   /** Closes the open group. What it returns also covers the groups before it that are still being flushed. */
@@ -43,7 +43,7 @@ export class Unflushed {
 
   forgetThrough(flushedGroup: number): void {
     for (const [id, group] of this.#objects) if (group <= flushedGroup) this.#objects.delete(id);
-    for (const [key, { group }] of this.#authors) if (group <= flushedGroup) this.#authors.delete(key);
+    for (const [ref, { group }] of this.#authors) if (group <= flushedGroup) this.#authors.delete(ref);
     if ((this.#wholeTree ?? 0) <= flushedGroup) this.#wholeTree = undefined;
   }
 }

@@ -6,10 +6,10 @@ import type { Identity } from '../../journal/identity.js';
 import type { Tree } from '../../tree/tree.js';
 import { Durability } from '../durability/durability.js';
 import { ExportRoot, WrongFolder } from '../tracking/export-root.js';
-import { HeldObjects } from '../tracking/open-objects.js';
+import { OpenObjects } from '../tracking/open-objects.js';
 import { Locator } from '../tracking/locator.js';
 import { MappedWrites } from '../tracking/mapped-writes.js';
-import { type Located, Observer } from '../tracking/reconciler.js';
+import { type Located, Reconciler } from '../tracking/reconciler.js';
 import { OutsideEdits } from '../tracking/outside-edits.js';
 import type { ControllerState } from '../state/state.js';
 import { ROOT_ID } from '../state/catalog.js';
@@ -25,8 +25,8 @@ export function sessionEnded(): FsError {
  * that commits before its result is handed back, so no reply ever tells of something that is not stored.
  */
 export class Core {
-  readonly held = new HeldObjects();
-  readonly observer: Observer;
+  readonly openObjects = new OpenObjects();
+  readonly reconciler: Reconciler;
   readonly locator: Locator;
   readonly outside: OutsideEdits;
   readonly root: ExportRoot;
@@ -58,10 +58,17 @@ export class Core {
     readonly clock: Clock,
     readonly log: Log,
   ) {
-    this.observer = new Observer(tree, state, this.held, log);
-    this.locator = new Locator(tree, state.catalog, this.observer, this.held);
-    this.outside = new OutsideEdits(tree.watcher, state.catalog, this.observer, this.locator, this.mappedWrites, clock);
-    this.root = new ExportRoot(tree, state, this.observer);
+    this.reconciler = new Reconciler(tree, state, this.openObjects, log);
+    this.locator = new Locator(tree, state.catalog, this.reconciler, this.openObjects);
+    this.outside = new OutsideEdits(
+      tree.watcher,
+      state.catalog,
+      this.reconciler,
+      this.locator,
+      this.mappedWrites,
+      clock,
+    );
+    this.root = new ExportRoot(tree, state, this.reconciler);
     this.durability = new Durability(this);
     tree.onUnreachable?.((reason) => this.markUnreachable(reason));
     this.#settling = new Debouncer(clock, () => this.#settle());
@@ -197,20 +204,20 @@ export class Core {
   }
 
   release(id: number, holder: number): void {
-    if (this.held.release(id, holder)) this.observer.displaced.add(id);
+    if (this.openObjects.release(id, holder)) this.reconciler.displaced.add(id);
   }
 
   async close(): Promise<void> {
     await this.#mutex.run(() => (this.#closed = true));
     for (const signal of [this.#trust, this.doubt, this.moved]) signal.notify();
-    this.held.close();
+    this.openObjects.close();
   }
 
   /** What a failed job saw of the tree is still true, so it is kept, unless it was the state that failed. */
   async #commitAfter<T>(job: () => T | Promise<T>): Promise<T> {
     const finish = async (): Promise<void> => {
       try {
-        if (this.#trusted && !this.outside.lost) this.observer.reap();
+        if (this.#trusted && !this.outside.lost) this.reconciler.reap();
       } catch (error) {
         this.state.rollback();
         throw error;

@@ -1,5 +1,5 @@
 import { isFolder } from '../../base/attributes.js';
-import { isAnswer, messageOf, Unreachable, unless } from '../../base/errors.js';
+import { isDefinitive, messageOf, Unreachable, unless } from '../../base/errors.js';
 import { type Name, showName } from '../../base/names.js';
 import type { Core } from './job-runner.js';
 import { ROOT_ID } from '../state/catalog.js';
@@ -48,7 +48,7 @@ export class Scanner {
     await core.runUntrusted(() => core.durability.recover());
     await this.#scan(true);
     await core.runUntrusted(() => {
-      for (const id of core.state.catalog.namelessIds()) core.observer.displaced.add(id);
+      for (const id of core.state.catalog.namelessIds()) core.reconciler.displaced.add(id);
       if (core.doubts === doubts) core.markTrusted();
     });
   }
@@ -80,7 +80,7 @@ export class Scanner {
       if (core.unreachable) throw new Unreachable(undefined);
       if (core.isTrusted) await core.outside.settle();
       return job().catch((error: unknown) => {
-        if (!isAnswer(error)) throw error;
+        if (!isDefinitive(error)) throw error;
         core.log.warn({ reason: messageOf(error) }, 'a folder could not be scanned');
         return undefined;
       });
@@ -90,10 +90,10 @@ export class Scanner {
   }
 
   async #namesToCheck(id: number, urgent: boolean): Promise<Name[]> {
-    const { locator, observer, state } = this.#core;
+    const { locator, reconciler, state } = this.#core;
     const folder = await locator.find(id);
     if (!folder) return [];
-    const { known } = await observer.observe(folder);
+    const { known } = await reconciler.reconcile(folder);
     const names = state.catalog.entries(id).map(({ name }) => name);
     // A kernel may remember that a name was missing even from a folder that was never listed in full.
     if (known === 'none' || (known === 'some' && !urgent)) return names;
@@ -106,8 +106,8 @@ export class Scanner {
     if (!folder) return [];
     const subfolders: number[] = [];
     for (const name of names) {
-      const object = await this.#core.observer.observeEntry(folder, name).catch((error: unknown) => {
-        if (!isAnswer(error)) throw error;
+      const object = await this.#core.reconciler.reconcileEntry(folder, name).catch((error: unknown) => {
+        if (!isDefinitive(error)) throw error;
         this.#core.log.warn({ reason: messageOf(error), name: showName(name) }, 'a name could not be scanned');
       });
       if (object && isFolder(object.metadata.attributes.mode)) subfolders.push(object.id);

@@ -1,10 +1,10 @@
 import { MAX_XATTR_BYTES } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
-import { MAX_PAYLOAD_BYTES, PULSE_MS } from '../../journal/control-tree.js';
+import { MAX_PAYLOAD_BYTES, HEARTBEAT_MS } from '../../journal/control-tree.js';
 import { boundOnBytes, type ObjectRecord } from '../../journal/records.js';
 import type { DurableMark, JournalMessage, Page, Terms, Welcome } from '../../journal/stream.js';
 import { type Core, sessionEnded } from '../jobs/job-runner.js';
-import { Reporter } from './record-builder.js';
+import { RecordBuilder } from './record-builder.js';
 import type { Change } from '../state/state.js';
 
 const MAX_CHANGES_PER_PAGE = 2048;
@@ -18,7 +18,7 @@ export class Feed {
 
   readonly #core: Core;
   readonly #cache: number;
-  readonly #reporter: Reporter;
+  readonly #recordBuilder: RecordBuilder;
   #waiting: { deliver(message: Page | DurableMark): void; fail(error: FsError): void } | undefined;
   readonly #opening: JournalMessage[];
   /** Absent for a cache that takes none. */
@@ -37,7 +37,7 @@ export class Feed {
   ) {
     this.#core = core;
     this.#cache = cache;
-    this.#reporter = new Reporter(core, cache);
+    this.#recordBuilder = new RecordBuilder(core, cache);
     this.#opening = terms ? [terms, welcome] : [welcome];
     this.#sentMark = terms && { kind: 'durable', sequence: terms.durable, flushedAt: 0n };
     this.position = this.#cursor = welcome.offset;
@@ -63,7 +63,7 @@ export class Feed {
     if (message) return message;
     // Telling an idle cache how far the journal has come lets it be compacted.
     this.#owesPage ||= this.#cursor !== this.#sentOffset;
-    return { kind: 'pulse', space: await this.#core.tree.diskSpace() };
+    return { kind: 'heartbeat', space: await this.#core.tree.diskSpace() };
   }
 
   /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
@@ -103,13 +103,13 @@ export class Feed {
         <T>(settle: (outcome: T) => void) =>
         (outcome: T): void => {
           this.#waiting = undefined;
-          cancelPulse();
+          cancelHeartbeat();
           signal.removeEventListener('abort', interrupt);
           settle(outcome);
         };
       const waiting = { deliver: ending<Page | DurableMark | undefined>(resolve), fail: ending<FsError>(reject) };
       const interrupt = (): void => waiting.fail(new FsError('EINTR'));
-      const cancelPulse = this.#core.clock.after(PULSE_MS, () => waiting.deliver(undefined));
+      const cancelHeartbeat = this.#core.clock.after(HEARTBEAT_MS, () => waiting.deliver(undefined));
       signal.addEventListener('abort', interrupt);
       this.#waiting = waiting;
       this.offerPage();
@@ -162,12 +162,12 @@ export class Feed {
       if (name === '' && inEntries.has(id)) continue;
       let record = records.get(id);
       if (!record) {
-        records.set(id, (record = this.#reporter.reportId(id)));
+        records.set(id, (record = this.#recordBuilder.reportId(id)));
         room -= boundOnBytes(record);
       }
       if (name === '') continue;
       const child = record.gone ? undefined : catalog.get(catalog.entry(id, name) ?? 0);
-      const object = child && this.#reporter.report(child);
+      const object = child && this.#recordBuilder.report(child);
       if (child) inEntries.add(child.id);
       (record.entries ??= []).push({ name, object });
       room -= boundOnBytes(object, name);

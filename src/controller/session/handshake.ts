@@ -30,7 +30,7 @@ export function checkNotDiverged({ state }: Core, known: KnownCache, { hello, pr
   if (!preamble) return;
   const holdsToken = preamble.token === known.token || (preamble.token === known.nextToken && known.nextToken !== '');
   // A state that has gone back in time holds an old token through no fault of the cache.
-  const lacksToken = !holdsToken && state.hasReached(hello.journal, hello.horizon);
+  const lacksToken = !holdsToken && state.hasReached(hello.journal, hello.maxSeenHead);
   if (lacksToken || hello.acknowledged < known.acknowledged || hello.lastSent < known.applied)
     throw new Diverged(known.durable);
 }
@@ -44,7 +44,10 @@ export function canContinue({ state, durability }: Core, known: KnownCache, { he
     ![durability.verifier, ''].includes(known.verifier) &&
     hello.lastSent > Math.max(known.durable, preamble.durable);
   return (
-    inStep && !isInDoubt && hello.offset >= known.since && state.canReplay(hello.journal, hello.offset, hello.horizon)
+    inStep &&
+    !isInDoubt &&
+    hello.offset >= known.since &&
+    state.canReplay(hello.journal, hello.offset, hello.maxSeenHead)
   );
 }
 

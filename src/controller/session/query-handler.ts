@@ -1,16 +1,16 @@
 import { LRUCache } from 'lru-cache';
 import { isFile, isFolder } from '../../base/attributes.js';
 import { KiB, NO_BYTES } from '../../base/bytes.js';
-import { FsError, isAnswer, unless } from '../../base/errors.js';
+import { FsError, isDefinitive, unless } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
 import { type Core, sessionEnded } from '../jobs/job-runner.js';
 import type { Located } from '../tracking/reconciler.js';
-import { goneRecord, Reporter } from './record-builder.js';
+import { goneRecord, RecordBuilder } from './record-builder.js';
 import type { KnownObject } from '../state/catalog.js';
-import { isUnreadable, observeUnreadable } from '../tracking/unreadable.js';
+import { isUnreadable, reconcileUnreadable } from '../tracking/unreadable.js';
 
 /** A lookup in a folder up to this size is answered with all of it, which also settles every later miss. */
 const SMALL_FOLDER_NAMES = 512;
@@ -41,17 +41,17 @@ function indexAfter(sorted: Name[], name: Name): number {
 }
 
 /** Answers one cache's queries. */
-export class Answers {
+export class QueryHandler {
   readonly #core: Core;
   readonly #cache: number;
-  readonly #reporter: Reporter;
+  readonly #recordBuilder: RecordBuilder;
   /** The names of folders whose listing has further pages. Names added meanwhile reach the cache by its journal. */
   readonly #listings = new LRUCache<number, Name[]>({ max: 4 });
 
   constructor(core: Core, cache: number) {
     this.#core = core;
     this.#cache = cache;
-    this.#reporter = new Reporter(core, cache);
+    this.#recordBuilder = new RecordBuilder(core, cache);
   }
 
   answer(query: Query): Promise<Answer> {
@@ -66,17 +66,17 @@ export class Answers {
   }
 
   async #look(located: Located, query: Query): Promise<Findings> {
-    const object = await this.#core.observer.observe(located);
+    const object = await this.#core.reconciler.reconcile(located);
     const { mode, size } = object.metadata.attributes;
-    if (query.kind === 'stat') return { record: this.#reporter.report(object) };
+    if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
     if (query.kind === 'read') {
       if (!isFile(mode)) throw new FsError('EINVAL');
       const length = Math.max(0, Math.min(query.length, MAX_PAYLOAD_BYTES, size - query.offset));
       // The version is taken first: if the bytes are newer, the journal is about to say so.
-      return { record: this.#reporter.report(object), data: await this.#read(located, query.offset, length) };
+      return { record: this.#recordBuilder.report(object), data: await this.#read(located, query.offset, length) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
-    this.#core.observer.markKnown(located.id, 'some');
+    this.#core.reconciler.markKnown(located.id, 'some');
     if (query.kind === 'list') return this.#list(located, object, query);
     const findings = await this.#lookup(located, object, query);
     return { ...findings, below: query.contentBytes > 0 ? await this.#below(findings.record, query.name) : undefined };
@@ -84,15 +84,15 @@ export class Answers {
 
   /** The kernel asks for a path one name at a time, so this halves the waits on the way down. */
   async #below(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
-    const { locator, observer } = this.#core;
+    const { locator, reconciler } = this.#core;
     const child = parent.entries?.find((entry) => entry.name === name)?.object;
     const { mode = 0, size = 0 } = child?.state?.attributes ?? {};
     if (!child || !isFolder(mode) || size > SMALL_FOLDER_BYTES) return undefined;
     const listWhole = async (): Promise<ObjectRecord | undefined> => {
       const folder = await locator.find(idOf(child));
       if (!folder) return undefined;
-      const object = await observer.observe(folder);
-      observer.markKnown(folder.id, 'some');
+      const object = await reconciler.reconcile(folder);
+      reconciler.markKnown(folder.id, 'some');
       const names = await folder.node.names();
       if (names.length > GUESSED_FOLDER_NAMES) return undefined;
       const { record, more } = await this.#list(folder, object, { after: NO_NAME, contentBytes: 0 }, names);
@@ -100,7 +100,7 @@ export class Answers {
     };
     // A folder that cannot be listed is found all the same, and fails when a program lists it.
     return listWhole().catch((error: unknown) => {
-      if (!isAnswer(error)) throw error;
+      if (!isDefinitive(error)) throw error;
       return undefined;
     });
   }
@@ -112,7 +112,7 @@ export class Answers {
       const whole = await this.#list(folder, object, { after: NO_NAME, contentBytes, contentOf: name }, names);
       if (!whole.more) return whole;
     }
-    const record = this.#reporter.report(object, true);
+    const record = this.#recordBuilder.report(object, true);
     return { record: { ...record, entries: [await this.#entry(folder, name, contentBytes)] }, more: true };
   }
 
@@ -123,7 +123,7 @@ export class Answers {
     given?: Name[],
   ): Promise<Findings> {
     const names = (after !== NO_NAME && this.#listings.get(folder.id)) || (await this.#sortedNames(folder, given));
-    const record: ObjectRecord = this.#reporter.report(object, true);
+    const record: ObjectRecord = this.#recordBuilder.report(object, true);
     const entries: EntryRecord[] = [];
     let room = MAX_PAYLOAD_BYTES - SMALL_FILE_BYTES - boundOnBytes(record);
     let contentRoom = contentBytes;
@@ -137,7 +137,7 @@ export class Answers {
     }
     const more = next < names.length;
     this.#listings.set(folder.id, more ? names : undefined);
-    if (!more) this.#core.observer.markKnown(folder.id, 'all');
+    if (!more) this.#core.reconciler.markKnown(folder.id, 'all');
     return { record: { ...record, entries }, more };
   }
 
@@ -149,23 +149,28 @@ export class Answers {
 
   /** A name that cannot be examined must neither fail the listing nor pass for missing. */
   async #listedEntry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
-    const { observer, state } = this.#core;
+    const { reconciler, state } = this.#core;
     try {
       return await this.#entry(folder, name, contentRoom);
     } catch (error) {
       if (!isUnreadable(error)) throw error;
-      const object = await observeUnreadable(observer, state.catalog, { folder: folder.id, name }, { firstLook: true });
+      const object = await reconcileUnreadable(
+        reconciler,
+        state.catalog,
+        { folder: folder.id, name },
+        { firstLook: true },
+      );
       if (!object) throw error;
-      return { name, object: this.#reporter.report(object) };
+      return { name, object: this.#recordBuilder.report(object) };
     }
   }
 
   async #entry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
     const node = await folder.node.child(name);
     try {
-      const found = await this.#core.observer.observeChild(folder.id, name, node, { firstLook: true });
+      const found = await this.#core.reconciler.reconcileChild(folder.id, name, node, { firstLook: true });
       if (!node || !found) return { name };
-      const object = this.#reporter.report(found);
+      const object = this.#recordBuilder.report(found);
       const { mode, size } = found.metadata.attributes;
       if (isFile(mode) && size > 0 && size <= Math.min(contentRoom, SMALL_FILE_BYTES)) {
         // A file that cannot be read is listed all the same, and fails when a program reads it.

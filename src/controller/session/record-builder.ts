@@ -1,10 +1,10 @@
 import { makeQid, type ObjectRecord } from '../../journal/records.js';
 import type { Core } from '../jobs/job-runner.js';
 import type { KnownObject } from '../state/catalog.js';
-import { NO_CACHE, seenBy } from '../tracking/versions.js';
+import { NO_CACHE, lastForeignVersion } from '../tracking/versions.js';
 
 /** Describes objects to one cache. To be told of an object is to be interested in it. */
-export class Reporter {
+export class RecordBuilder {
   readonly #core: Core;
   readonly #cache: number;
 
@@ -14,17 +14,17 @@ export class Reporter {
   }
 
   report(object: KnownObject, withEntries = false): ObjectRecord {
-    const { id, key, metadata, changes, content, history } = object;
+    const { id, backingId, metadata, changes, content, history } = object;
     const { caches } = this.#core.state;
     caches.addInterest(this.#cache, id, withEntries);
     return {
       qid: makeQid(id, metadata.attributes.mode, changes.version),
       state: {
         ...metadata,
-        key,
+        backingId,
         version: changes.version,
-        foreignVersion: seenBy(this.#cache, changes),
-        epoch: seenBy(this.#cache, content),
+        foreignVersion: lastForeignVersion(this.#cache, changes),
+        dataVersion: lastForeignVersion(this.#cache, content),
       },
       history: history.ranges.length > 0 ? history : undefined,
       origin: changes.cache === NO_CACHE ? undefined : caches.get(changes.cache)?.uuid,
@@ -32,9 +32,9 @@ export class Reporter {
   }
 
   reportId(id: number): ObjectRecord {
-    const { state, held } = this.#core;
+    const { state, openObjects } = this.#core;
     const object = state.catalog.get(id);
-    const reachable = object && (state.catalog.isNamed(id) || held.nodeFor(id, this.#cache));
+    const reachable = object && (state.catalog.isNamed(id) || openObjects.nodeFor(id, this.#cache));
     return reachable ? this.report(object) : goneRecord(id);
   }
 }

@@ -1,15 +1,15 @@
 import { FsError } from '../../base/errors.js';
 import type { Batch } from '../../journal/operations.js';
 import type { Hello, Preamble, Welcome } from '../../journal/stream.js';
-import { Answers } from './query-handler.js';
+import { QueryHandler } from './query-handler.js';
 import { type Core, sessionEnded } from '../jobs/job-runner.js';
 import { Feed } from './feed.js';
 import { canContinue, checkNotDiverged, confirm, offerTerms, resume, startAfresh } from './handshake.js';
-import { Intake } from '../apply/sequencer.js';
+import { Sequencer } from '../apply/sequencer.js';
 import { Leases } from '../strict/leases.js';
 import type { Peer } from '../peer.js';
-import { Watching } from './watch-handler.js';
-import { Reporter } from './record-builder.js';
+import { WatchHandler } from './watch-handler.js';
+import { RecordBuilder } from './record-builder.js';
 import type { ControllerState } from '../state/state.js';
 import type { KnownCache } from '../state/caches.js';
 import { ROOT_ID } from '../state/catalog.js';
@@ -23,8 +23,8 @@ export interface Session {
   peer: Peer;
   isOver: boolean;
   feed: Feed;
-  answers: Answers;
-  intake: Intake;
+  queryHandler: QueryHandler;
+  sequencer: Sequencer;
 }
 
 export interface CacheSummary {
@@ -53,7 +53,7 @@ export function summarize(
 /** The caches that are connected. A cache has one session at a time: a new one ends the old. */
 export class Sessions {
   readonly leases: Leases;
-  readonly watching: Watching;
+  readonly watchHandler: WatchHandler;
 
   readonly #core: Core;
   readonly #open = new Map<string, Session>();
@@ -61,7 +61,7 @@ export class Sessions {
   constructor(core: Core) {
     this.#core = core;
     this.leases = new Leases(core, (session) => this.#stop(session));
-    this.watching = new Watching(core);
+    this.watchHandler = new WatchHandler(core);
     core.onIdle(() => {
       for (const { feed } of this.#open.values()) feed.offerPage();
     });
@@ -93,7 +93,7 @@ export class Sessions {
         offset: continues ? hello.offset : cache.since,
         continues,
         applied: cache.applied,
-        root: new Reporter(core, cache.number).reportId(ROOT_ID),
+        root: new RecordBuilder(core, cache.number).reportId(ROOT_ID),
         space,
       };
       const session: Session = {
@@ -102,8 +102,8 @@ export class Sessions {
         peer,
         isOver: false,
         feed: new Feed(core, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied),
-        answers: new Answers(core, cache.number),
-        intake: new Intake(core, cache.number, peer),
+        queryHandler: new QueryHandler(core, cache.number),
+        sequencer: new Sequencer(core, cache.number, peer),
       };
       this.#open.set(uuid, session);
       return session;
@@ -118,7 +118,7 @@ export class Sessions {
 
   /** Other strict caches must never read a write that a power cut could take back. */
   accept(session: Session, batch: Batch, stamp: number): Promise<void> {
-    return session.intake.accept(batch, stamp, this.leases.isSharing(session));
+    return session.sequencer.accept(batch, stamp, this.leases.isSharing(session));
   }
 
   /** At once, even in the middle of a job. */
@@ -155,7 +155,7 @@ export class Sessions {
   }
 
   /** Forgets caches that have been away too long, and discards what the others have stored. */
-  tidy(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
+  compact(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
     const { state, clock, log } = this.#core;
     return this.#core.run(() => {
       for (const session of this.#open.values()) this.#saveProgress(session);
@@ -178,7 +178,7 @@ export class Sessions {
   }
 
   #forget({ number }: KnownCache): void {
-    for (const id of this.#core.held.idsOf(number)) this.#core.release(id, number);
+    for (const id of this.#core.openObjects.idsOf(number)) this.#core.release(id, number);
     this.#core.state.caches.forget(number);
   }
 
@@ -194,7 +194,7 @@ export class Sessions {
     session.isOver = true;
     this.leases.sessionClosed(session);
     session.feed.stop();
-    session.intake.stop();
+    session.sequencer.stop();
     this.#open.delete(session.uuid);
   }
 }

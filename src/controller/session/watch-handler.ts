@@ -18,7 +18,7 @@ const isAtOrBelow = (path: Name, top: Name | undefined): boolean =>
   top === undefined || path === top || path.startsWith(`${top}/`);
 
 /** Tells of the changes below a folder, from the journal. */
-export class Watching {
+export class WatchHandler {
   readonly #core: Core;
 
   constructor(core: Core) {
@@ -74,9 +74,9 @@ export class Watching {
       const subject = catalog.get(name === '' ? id : (catalog.entry(id, name) ?? 0));
       const folder = isFolder(subject?.metadata.attributes.mode ?? 0);
       // A folder's times change with its names, which are told of themselves.
-      const places = name !== '' ? [{ folder: id, name }] : subject && !folder ? catalog.placesOf(id) : [];
-      for (const place of places) {
-        const path = this.#pathBelow(top, place.folder, place.name);
+      const entries = name !== '' ? [{ folder: id, name }] : subject && !folder ? catalog.entriesOf(id) : [];
+      for (const entry of entries) {
+        const path = this.#pathBelow(top, entry.folder, entry.name);
         if (path === undefined || !isAtOrBelow(path, only) || (name === '' && found.has(path))) continue;
         found.delete(path);
         found.set(path, {
@@ -99,10 +99,10 @@ export class Watching {
   #pathBelow(top: number, folder: number, name: Name): Name | undefined {
     const names = [name];
     for (let id = folder; id !== top;) {
-      const place = this.#core.state.catalog.placeOf(id);
-      if (!place) return undefined;
-      names.unshift(place.name);
-      id = place.folder;
+      const entry = this.#core.state.catalog.entryOf(id);
+      if (!entry) return undefined;
+      names.unshift(entry.name);
+      id = entry.folder;
     }
     return joinPath(names);
   }
@@ -129,16 +129,17 @@ export class Watching {
 
   /** Makes the controller follow a folder, and resolves to what is in it. Each folder is a job of its own. */
   async #explore(top: number, deep: boolean): Promise<Found[]> {
-    const { locator, observer, state } = this.#core;
+    const { locator, reconciler, state } = this.#core;
     const found: Found[] = [];
     const folders = [{ id: top, names: [] as Name[] }];
     for (const { id, names } of folders) {
       const visit = async (): Promise<void> => {
         const folder = await locator.find(id);
-        if (!folder || (await observer.observe(folder)).known === 'all') return;
-        observer.markKnown(id, 'some');
-        for (const name of await folder.node.names()) await observer.observeEntry(folder, name, { firstLook: true });
-        observer.markKnown(id, 'all');
+        if (!folder || (await reconciler.reconcile(folder)).known === 'all') return;
+        reconciler.markKnown(id, 'some');
+        for (const name of await folder.node.names())
+          await reconciler.reconcileEntry(folder, name, { firstLook: true });
+        reconciler.markKnown(id, 'all');
       };
       await this.#core.run(async () => {
         await unless(['EACCES'], visit());

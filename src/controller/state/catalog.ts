@@ -2,39 +2,39 @@ import { LRUCache } from 'lru-cache';
 import type { Database, Statement } from '../../base/database.js';
 import { decode, encode, oneOf, struct, u53, type ValueOf } from '../../base/layout.js';
 import { type Name, nameFromBytes, nameToBytes } from '../../base/names.js';
-import type { Place } from '../../journal/operations.js';
+import type { Entry } from '../../journal/operations.js';
 import { historyLayout, metadataLayout } from '../../journal/records.js';
 
 export const ROOT_ID = 1;
 
 /** A counter of changes, and the unbroken run of them that one cache made last: all those after `base`. */
-const lineageLayout = struct({ version: u53, cache: u53, base: u53 });
-export type Lineage = ValueOf<typeof lineageLayout>;
+const versionCounterLayout = struct({ version: u53, cache: u53, base: u53 });
+export type VersionCounter = ValueOf<typeof versionCounterLayout>;
 
 const bodyLayout = struct({
   metadata: metadataLayout,
-  changes: lineageLayout,
-  content: lineageLayout,
+  changes: versionCounterLayout,
+  content: versionCounterLayout,
   history: historyLayout,
   /** For a folder, how many of its names the catalog holds. */
   known: oneOf(['none', 'some', 'all']),
 });
 
-export type KnownObject = Readonly<{ id: number; key: string } & ValueOf<typeof bodyLayout>>;
+export type KnownObject = Readonly<{ id: number; backingId: string } & ValueOf<typeof bodyLayout>>;
 
 /** The objects and names that the controller has seen. */
 export class Catalog {
   readonly #recent = new LRUCache<number, KnownObject>({ max: 8192 });
   readonly #nextId: () => number;
-  readonly #get: Statement<{ key: string; body: Buffer }>;
-  readonly #idOfKey: Statement<number>;
+  readonly #get: Statement<{ backingId: string; body: Buffer }>;
+  readonly #idOfBackingId: Statement<number>;
   readonly #insert: Statement;
   readonly #update: Statement;
   readonly #remove: Statement;
-  readonly #retireKey: Statement;
+  readonly #retireBackingId: Statement;
   readonly #entry: Statement<number>;
   readonly #entries: Statement<{ name: Buffer; id: number }>;
-  readonly #place: Statement<{ folder: number; name: Buffer }>;
+  readonly #entryOfId: Statement<{ folder: number; name: Buffer }>;
   readonly #setEntry: Statement;
   readonly #removeEntry: Statement;
   readonly #nameless: Statement<number>;
@@ -42,15 +42,15 @@ export class Catalog {
   constructor(database: Database, nextId: () => number) {
     this.#nextId = nextId;
     database.onRollback(() => this.#recent.clear());
-    this.#get = database.prepare('SELECT key, body FROM objects WHERE id = ?');
-    this.#idOfKey = database.prepareColumn('SELECT id FROM objects WHERE key = ?');
+    this.#get = database.prepare('SELECT key AS backingId, body FROM objects WHERE id = ?');
+    this.#idOfBackingId = database.prepareColumn('SELECT id FROM objects WHERE key = ?');
     this.#insert = database.prepare('INSERT INTO objects VALUES (?, ?, ?)');
     this.#update = database.prepare('UPDATE objects SET body = ? WHERE id = ?');
     this.#remove = database.prepare('DELETE FROM objects WHERE id = ?');
-    this.#retireKey = database.prepare(`UPDATE objects SET key = 'gone.' || id WHERE id = ?`);
+    this.#retireBackingId = database.prepare(`UPDATE objects SET key = 'gone.' || id WHERE id = ?`);
     this.#entry = database.prepareColumn('SELECT id FROM entries WHERE folder = ? AND name = ?');
     this.#entries = database.prepare('SELECT name, id FROM entries WHERE folder = ?');
-    this.#place = database.prepare('SELECT folder, name FROM entries WHERE id = ?');
+    this.#entryOfId = database.prepare('SELECT folder, name FROM entries WHERE id = ?');
     this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
     this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
     this.#nameless = database.prepareColumn(
@@ -63,13 +63,13 @@ export class Catalog {
     if (object) return object;
     const row = this.#get.get(id);
     if (!row) return undefined;
-    object = { id, key: row.key, ...decode(bodyLayout, row.body) };
+    object = { id, backingId: row.backingId, ...decode(bodyLayout, row.body) };
     this.#recent.set(id, object);
     return object;
   }
 
-  withKey(key: string): KnownObject | undefined {
-    const id = this.#idOfKey.get(key);
+  withBackingId(backingId: string): KnownObject | undefined {
+    const id = this.#idOfBackingId.get(backingId);
     return id === undefined ? undefined : this.get(id);
   }
 
@@ -79,7 +79,7 @@ export class Catalog {
   }
 
   add(object: KnownObject): void {
-    this.#insert.run(object.id, object.key, encode(bodyLayout, object));
+    this.#insert.run(object.id, object.backingId, encode(bodyLayout, object));
     this.#recent.set(object.id, object);
   }
 
@@ -90,8 +90,8 @@ export class Catalog {
   }
 
   /** Frees the key of an object that is gone, for the next that the tree gives it to. */
-  retireKey(id: number): void {
-    this.#retireKey.run(id);
+  retireBackingId(id: number): void {
+    this.#retireBackingId.run(id);
     this.#recent.delete(id);
   }
 
@@ -109,13 +109,13 @@ export class Catalog {
   }
 
   /** One of the object's names. */
-  placeOf(id: number): Place | undefined {
-    const row = this.#place.get(id);
+  entryOf(id: number): Entry | undefined {
+    const row = this.#entryOfId.get(id);
     return row && { folder: row.folder, name: nameFromBytes(row.name) };
   }
 
-  placesOf(id: number): Place[] {
-    return this.#place.all(id).map(({ folder, name }) => ({ folder, name: nameFromBytes(name) }));
+  entriesOf(id: number): Entry[] {
+    return this.#entryOfId.all(id).map(({ folder, name }) => ({ folder, name: nameFromBytes(name) }));
   }
 
   setEntry(folder: number, name: Name, id: number | undefined): void {
@@ -124,7 +124,7 @@ export class Catalog {
   }
 
   isNamed(id: number): boolean {
-    return id === ROOT_ID || this.placeOf(id) !== undefined;
+    return id === ROOT_ID || this.entryOf(id) !== undefined;
   }
 
   namelessIds(): number[] {

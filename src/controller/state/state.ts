@@ -65,7 +65,7 @@ export class ControllerState {
   readonly #database: Database;
   readonly #transactions: StateTransactions;
   readonly #saveHeader: Statement;
-  readonly #logChange: Statement;
+  readonly #journalChange: Statement;
   readonly #changesFor: Statement<ChangeRow>;
   readonly #changesAfter: Statement<ChangeRow>;
   readonly #lastChangeFor: Statement<number>;
@@ -99,7 +99,7 @@ export class ControllerState {
     this.#saveHeader = database.prepare(`
       UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent,
         volume_id = @volumeId, root_accepted = @rootAccepted, losses = @losses`);
-    this.#logChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
+    this.#journalChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
       WHERE offset > ? AND (entries OR name = x'') ORDER BY offset LIMIT +?`);
@@ -157,8 +157,8 @@ export class ControllerState {
     this.#edit().intent = intent ?? null;
   }
 
-  logChange(id: number, name: Name = NO_NAME): void {
-    this.#logChange.run(++this.#edit().head, id, nameToBytes(name));
+  journalChange(id: number, name: Name = NO_NAME): void {
+    this.#journalChange.run(++this.#edit().head, id, nameToBytes(name));
   }
 
   changesFor(cache: number, after: number, limit: number): Change[] {
@@ -174,9 +174,9 @@ export class ControllerState {
     return this.#lastChangeFor.get(cache, after) ?? after;
   }
 
-  /** Whether every change after that position can still be told, to a cache that has seen up to `horizon`. */
-  canReplay(journal: string, offset: number, horizon: number): boolean {
-    return this.hasReached(journal, Math.max(offset, horizon)) && offset >= this.#header.floor;
+  /** Whether every change after that position can still be told, to a cache that has seen up to `maxSeenHead`. */
+  canReplay(journal: string, offset: number, maxSeenHead: number): boolean {
+    return this.hasReached(journal, Math.max(offset, maxSeenHead)) && offset >= this.#header.floor;
   }
 
   /** False if the journal is unknown, or has lost its end. */

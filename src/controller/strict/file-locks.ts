@@ -19,7 +19,7 @@ interface Attempt {
   onGranted(): Promise<void>;
 }
 
-const keyOf = (id: number, { owner, isFlock }: Lock): string => `${id} ${owner} ${isFlock}`;
+const refOf = (id: number, { owner, isFlock }: Lock): string => `${id} ${owner} ${isFlock}`;
 
 const coversAll = ({ start, end }: Range): boolean => start === 0 && end === Number.MAX_SAFE_INTEGER;
 
@@ -84,7 +84,7 @@ export class FileLocks {
       }
       try {
         // inotify does not report a write through a mapping, or through a link in a folder that is not watched.
-        if (descriptor.handle) await this.#observe(id, session, UNEXPLAINED);
+        if (descriptor.handle) await this.#reconcile(id, session, UNEXPLAINED);
         await attempt.onGranted();
       } catch (error) {
         // The cache releases, at the close, only the locks of an owner that it knows to hold one.
@@ -106,9 +106,9 @@ export class FileLocks {
       const isShared = (held: Lock): boolean =>
         written !== undefined && held.type === 'write' && !coversAll(held) && overlap(held, written);
       const isReal = (held: Lock): boolean =>
-        this.#descriptors.get(session)?.get(keyOf(id, held))?.handle !== undefined;
+        this.#descriptors.get(session)?.get(refOf(id, held))?.handle !== undefined;
       if (this.#table.on(id).some((held) => held.holder === session && isShared(held) && isReal(held)))
-        await this.#observe(id, session, { cache: NO_CACHE, content: 'changed' });
+        await this.#reconcile(id, session, { cache: NO_CACHE, content: 'changed' });
     }
   }
 
@@ -132,11 +132,11 @@ export class FileLocks {
     return undefined;
   }
 
-  #observe(id: number, session: Session, cause: Cause): Promise<void> {
+  #reconcile(id: number, session: Session, cause: Cause): Promise<void> {
     const core = this.#core;
     return core.run(async () => {
       const located = await core.locator.find(id, session.cache);
-      if (located) await core.observer.observe(located, cause);
+      if (located) await core.reconciler.reconcile(located, cause);
       await core.mappedWrites.verify(id);
     });
   }
@@ -150,17 +150,17 @@ export class FileLocks {
   ): Promise<T> {
     if (session.isOver) throw sessionEnded();
     if (lock.start >= lock.end) throw new FsError('EINVAL');
-    const key = keyOf(id, lock);
+    const ref = refOf(id, lock);
     const open = this.#descriptors.get(session) ?? new Map<string, LockDescriptor>();
-    if (lock.type !== 'unlock' && !open.has(key) && open.size >= MAX_DESCRIPTORS_PER_CACHE) throw new FsError('ENOLCK');
-    const descriptor = open.get(key) ?? new LockDescriptor(this.#core, id, session);
-    this.#descriptors.set(session, open.set(key, descriptor));
+    if (lock.type !== 'unlock' && !open.has(ref) && open.size >= MAX_DESCRIPTORS_PER_CACHE) throw new FsError('ENOLCK');
+    const descriptor = open.get(ref) ?? new LockDescriptor(this.#core, id, session);
+    this.#descriptors.set(session, open.set(ref, descriptor));
     descriptor.users++;
     try {
       return await work(descriptor);
     } finally {
       if (--descriptor.users === 0 && !this.#table.holdsAny(id, session, lock)) {
-        open.delete(key);
+        open.delete(ref);
         descriptor.close();
       }
     }

@@ -37,7 +37,7 @@ export class Leases {
     this.#core = core;
     this.#endSession = endSession;
     this.#locks = new FileLocks(core);
-    this.#neighbors = new Neighbors(core, () => this.#untilAllHeard());
+    this.#neighbors = new Neighbors(core, () => this.#untilAllAcknowledged());
     core.outside.exemptFromOverlap((id, writer) => this.#isCoordinated(id, writer));
     core.outside.respectReservations((id, cache, range) => this.#locks.isReserved(id, cache, range));
     this.#isAfterRestart = !core.state.isNew;
@@ -58,15 +58,16 @@ export class Leases {
       return { offset: 0 };
     }
     const lease = this.#leaseOf(session);
-    if (request.kind === 'renew' || request.kind === 'beginTurn') lease.stored = Math.max(lease.stored, request.stored);
+    if (request.kind === 'renew' || request.kind === 'acquireWriteLease')
+      lease.stored = Math.max(lease.stored, request.stored);
     if (request.kind === 'renew') this.#extend(lease);
     // Before the news is gathered, so that a neighbor's write is either in the news or waits for this cache.
     await this.#neighbors.announce(lease.endsMs);
     this.#checkWanted(lease, signal);
     if (request.kind === 'lock') return this.#lock(lease, request, signal);
-    if (request.kind === 'endTurn') return this.#endTurn(lease).then(() => ({ offset: 0 }));
-    if (request.kind === 'beginTurn') await this.#beginTurn(lease, signal);
-    return { offset: await this.#newsFor(lease) };
+    if (request.kind === 'releaseWriteLease') return this.#releaseWriteLease(lease).then(() => ({ offset: 0 }));
+    if (request.kind === 'acquireWriteLease') await this.#acquireWriteLease(lease, signal);
+    return { offset: await this.#lastOffsetFor(lease) };
   }
 
   /** Its operations have stopped, so the next in line need not wait. */
@@ -115,40 +116,40 @@ export class Leases {
     if (this.#leases.size === 0) this.#neighbors.leave();
   }
 
-  async #beginTurn(lease: Lease, signal: AbortSignal): Promise<void> {
+  async #acquireWriteLease(lease: Lease, signal: AbortSignal): Promise<void> {
     // A cache that can change nothing must not be able to hold up those that can.
     if (lease.session.peer.readOnly) return;
     if (!this.#line.includes(lease)) this.#line.push(lease);
     await this.#wait(lease, signal, () => this.#line[0] === lease && !this.#isAfterRestart);
-    await this.#neighbors.takeTurn(() => this.#line[0] === lease && !signal.aborted);
+    await this.#neighbors.acquireWriteLease(() => this.#line[0] === lease && !signal.aborted);
     this.#checkWanted(lease, signal);
   }
 
-  async #endTurn(lease: Lease): Promise<void> {
+  async #releaseWriteLease(lease: Lease): Promise<void> {
     if (this.#line[0] !== lease) return;
     try {
       await this.#locks.distrustSharedFiles(lease.session);
-      await Promise.all([this.#untilAllHeard(lease), this.#neighbors.untilHeard()]);
+      await Promise.all([this.#untilAllAcknowledged(lease), this.#neighbors.untilAcknowledged()]);
     } finally {
       this.#leaveLine(lease.session);
     }
   }
 
   #leaveLine(session: Session): void {
-    if (this.#line[0]?.session === session) this.#neighbors.releaseTurn();
+    if (this.#line[0]?.session === session) this.#neighbors.releaseWriteLease();
     this.#line = this.#line.filter((lease) => lease.session !== session);
     this.#changed.notify();
   }
 
-  async #untilAllHeard(except?: Lease): Promise<void> {
+  async #untilAllAcknowledged(except?: Lease): Promise<void> {
     const others = [...this.#leases.values()].filter((lease) => lease !== except);
-    await Promise.all(others.map((lease) => this.#untilHeard(lease)));
+    await Promise.all(others.map((lease) => this.#untilAcknowledged(lease)));
   }
 
   /** Resolves once the cache has stored the news of every change so far, or its present lease is over. */
-  async #untilHeard(lease: Lease): Promise<void> {
+  async #untilAcknowledged(lease: Lease): Promise<void> {
     const { clock } = this.#core;
-    const offset = await this.#newsFor(lease);
+    const offset = await this.#lastOffsetFor(lease);
     // Any later lease counts only once its cache has come this far.
     const { endsMs } = lease;
     const isWaiting = (): boolean =>
@@ -157,7 +158,7 @@ export class Leases {
   }
 
   /** The offset of the last change that the cache has to hear of. */
-  async #newsFor({ session, stored }: Lease): Promise<number> {
+  async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
     const offset = await this.#core.run(() => this.#core.state.lastChangeFor(session.cache, stored));
     if (offset > stored) session.feed.sendPosition();
     return offset;
@@ -173,7 +174,7 @@ export class Leases {
     await this.#wait(lease, signal, () => !this.#isAfterRestart);
     const { session } = lease;
     if (how === 'test') return { offset: 0, blocker: await this.#locks.blocker(id, session, lock) };
-    const onGranted = (): Promise<void> => this.#untilHeard(lease);
+    const onGranted = (): Promise<void> => this.#untilAcknowledged(lease);
     return {
       offset: 0,
       blocker: await this.#locks.set(id, session, lock, { mayWait: how === 'wait', signal, onGranted }),

@@ -1,4 +1,4 @@
-import { isAnswer } from '../../base/errors.js';
+import { isDefinitive } from '../../base/errors.js';
 import type { Lock } from '../../journal/leases.js';
 import type { LockHandle, TreeNode } from '../../tree/tree.js';
 import type { Core } from '../jobs/job-runner.js';
@@ -54,7 +54,7 @@ export class LockDescriptor {
       if (this.#isClosed) this.close();
       await moving;
       // Opening as the owner changes the mode for a moment, and with it the ctime.
-      await core.observer.observe(located, { cache: NO_CACHE, content: 'same' });
+      await core.reconciler.reconcile(located, { cache: NO_CACHE, content: 'same' });
     });
   }
 
@@ -80,7 +80,7 @@ async function openForWriting(node: TreeNode, isNeeded: boolean): Promise<LockHa
   try {
     return await node.openLocks?.({ write: true, asOwner: isNeeded });
   } catch (error) {
-    if (isNeeded || !isAnswer(error)) throw error;
+    if (isNeeded || !isDefinitive(error)) throw error;
     return undefined;
   }
 }

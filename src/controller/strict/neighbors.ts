@@ -16,7 +16,7 @@ const Field = {
   /** When it had made the changes that it wants all caches to hear of. */
   ASKED: 3,
   /** Its caches have heard of every change made before this. */
-  HEARD: 4,
+  ACKNOWLEDGED: 4,
 } as const;
 
 const BUSY_POLL_MS = 1;
@@ -37,10 +37,10 @@ const valueOf = (posted: Posted, field: number): number => posted[field] ?? 0;
  */
 export class Neighbors {
   readonly #core: Core;
-  readonly #untilOwnCachesHeard: () => Promise<void>;
+  readonly #untilOwnCachesAcknowledged: () => Promise<void>;
   readonly #polling: Debouncer;
   readonly #lingering: Debouncer;
-  readonly #turns = new Mutex();
+  readonly #writeLeaseMutex = new Mutex();
   readonly #posted: number[] = [];
   #board: Board | undefined;
   #opening: Promise<void> | undefined;
@@ -52,9 +52,9 @@ export class Neighbors {
   #isAcknowledging = false;
   #isClosed = false;
 
-  constructor(core: Core, untilOwnCachesHeard: () => Promise<void>) {
+  constructor(core: Core, untilOwnCachesAcknowledged: () => Promise<void>) {
     this.#core = core;
-    this.#untilOwnCachesHeard = untilOwnCachesHeard;
+    this.#untilOwnCachesAcknowledged = untilOwnCachesAcknowledged;
     this.#polling = new Debouncer(core.clock, () => this.#inBackground(this.#look()));
     this.#lingering = new Debouncer(core.clock, () => this.#closeBoard());
   }
@@ -85,10 +85,10 @@ export class Neighbors {
     else this.#closeBoard();
   }
 
-  /** Resolves once no neighbor can have the turn until `releaseTurn`, or the turn is no longer wanted. */
-  takeTurn(isWanted: () => boolean): Promise<void> {
+  /** Resolves once no neighbor can have the turn until `releaseWriteLease`, or the turn is no longer wanted. */
+  acquireWriteLease(isWanted: () => boolean): Promise<void> {
     const { clock } = this.#core;
-    return this.#turns.run(async () => {
+    return this.#writeLeaseMutex.run(async () => {
       const sinceMs = clock.now();
       const isAhead = (other: Posted): boolean =>
         valueOf(other, Field.WRITING) > 0 || (valueOf(other, Field.WAITING) || Infinity) < sinceMs;
@@ -112,16 +112,16 @@ export class Neighbors {
     });
   }
 
-  releaseTurn(): void {
+  releaseWriteLease(): void {
     this.#inBackground(this.#post(Field.WRITING, 0));
   }
 
   /** Resolves once the caches of all neighbors have stored the news of every change so far, or have lost their leases. */
-  async untilHeard(): Promise<void> {
+  async untilAcknowledged(): Promise<void> {
     const { clock } = this.#core;
     const askedMs = clock.now();
     const isWaiting = (): boolean =>
-      clock.now() < this.#orphansEndMs || this.#some((other) => !this.#hasHeard(other, askedMs));
+      clock.now() < this.#orphansEndMs || this.#some((other) => !this.#hasAcknowledged(other, askedMs));
     await this.#look();
     if (!isWaiting()) return;
     await this.#post(Field.ASKED, askedMs);
@@ -185,7 +185,7 @@ export class Neighbors {
     if (!this.exist) return;
     if (this.#some((other) => valueOf(other, Field.WRITING) > 0)) this.#busyUntilMs = nowMs + BUSY_MS;
     const asksUs = (other: Posted): boolean =>
-      valueOf(other, Field.ASKED) > 0 && !this.#hasHeard(this.#posted, valueOf(other, Field.ASKED));
+      valueOf(other, Field.ASKED) > 0 && !this.#hasAcknowledged(this.#posted, valueOf(other, Field.ASKED));
     if (!this.#isAcknowledging && this.#some(asksUs)) this.#inBackground(this.#acknowledge());
     this.#polling.request(nowMs < this.#busyUntilMs ? BUSY_POLL_MS : IDLE_POLL_MS);
   }
@@ -194,17 +194,17 @@ export class Neighbors {
     const startMs = this.#core.clock.now();
     this.#isAcknowledging = true;
     try {
-      await this.#untilOwnCachesHeard();
-      await this.#post(Field.HEARD, startMs);
+      await this.#untilOwnCachesAcknowledged();
+      await this.#post(Field.ACKNOWLEDGED, startMs);
     } finally {
       this.#isAcknowledging = false;
     }
   }
 
   /** A time in the future is from before the clock was set back, and proves nothing. */
-  #hasHeard(posted: Posted, askedMs: number): boolean {
-    const heardMs = valueOf(posted, Field.HEARD);
-    return heardMs > askedMs && heardMs <= this.#core.clock.now();
+  #hasAcknowledged(posted: Posted, askedMs: number): boolean {
+    const acknowledgedMs = valueOf(posted, Field.ACKNOWLEDGED);
+    return acknowledgedMs > askedMs && acknowledgedMs <= this.#core.clock.now();
   }
 
   #some(matches: (other: Posted) => boolean): boolean {

@@ -1,7 +1,7 @@
 import { v4 as randomUuid } from 'uuid';
 import { FsError } from '../../base/errors.js';
 import type { Attachment, Tree, TreeNode } from '../../tree/tree.js';
-import type { Observer } from './reconciler.js';
+import type { Reconciler } from './reconciler.js';
 import type { ControllerState } from '../state/state.js';
 import { ROOT_ID } from '../state/catalog.js';
 
@@ -22,12 +22,12 @@ export class ExportRoot {
 
   readonly #tree: Tree;
   readonly #state: ControllerState;
-  readonly #observer: Observer;
+  readonly #reconciler: Reconciler;
 
-  constructor(tree: Tree, state: ControllerState, observer: Observer) {
+  constructor(tree: Tree, state: ControllerState, reconciler: Reconciler) {
     this.#tree = tree;
     this.#state = state;
-    this.#observer = observer;
+    this.#reconciler = reconciler;
   }
 
   /** Call it within a job. It throws `WrongFolder` unless the root is the known one, or `accept` makes it so. */
@@ -38,7 +38,7 @@ export class ExportRoot {
     const node = await this.#tree.root();
     try {
       const [known, recorded] = [state.catalog.get(ROOT_ID), state.exportRecord];
-      const isSame = known?.key === (await node.stat()).key && (recorded.volumeId ?? volumeId) === volumeId;
+      const isSame = known?.backingId === (await node.stat()).backingId && (recorded.volumeId ?? volumeId) === volumeId;
       if (known && !isSame) {
         if (recorded.location !== location)
           throw new FsError(
@@ -48,9 +48,9 @@ export class ExportRoot {
         accept ||= recorded.volumeId === null && (await this.#holdsMostKnownNames(node));
         if (!accept) throw new WrongFolder(location);
       }
-      if (!isSame) await this.#observer.replaceRoot(node);
+      if (!isSame) await this.#reconciler.replaceRoot(node);
       state.updateExportRecord({ location, volumeId, rootAccepted: accept ? 1 : recorded.rootAccepted });
-      await this.#observer.observe({ id: ROOT_ID, node });
+      await this.#reconciler.reconcile({ id: ROOT_ID, node });
       this.mountId = mountId;
     } finally {
       node.close();

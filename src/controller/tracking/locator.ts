@@ -1,7 +1,7 @@
-import { type Place, samePlace } from '../../journal/operations.js';
+import { type Entry, sameEntry } from '../../journal/operations.js';
 import type { Tree, TreeNode } from '../../tree/tree.js';
-import type { HeldObjects } from './open-objects.js';
-import type { Located, Observer } from './reconciler.js';
+import type { OpenObjects } from './open-objects.js';
+import type { Located, Reconciler } from './reconciler.js';
 import { type Catalog, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from './versions.js';
 
@@ -12,27 +12,27 @@ import { NO_CACHE } from './versions.js';
 export class Locator {
   readonly #tree: Tree;
   readonly #catalog: Catalog;
-  readonly #observer: Observer;
-  readonly #held: HeldObjects;
+  readonly #reconciler: Reconciler;
+  readonly #openObjects: OpenObjects;
   readonly #open = new Map<number, TreeNode>();
 
-  constructor(tree: Tree, catalog: Catalog, observer: Observer, held: HeldObjects) {
+  constructor(tree: Tree, catalog: Catalog, reconciler: Reconciler, openObjects: OpenObjects) {
     this.#tree = tree;
     this.#catalog = catalog;
-    this.#observer = observer;
-    this.#held = held;
+    this.#reconciler = reconciler;
+    this.#openObjects = openObjects;
   }
 
   /** The node is good until `closeAll`. Only its holders can find an object that has no name. */
   async find(id: number, holder: number = NO_CACHE): Promise<Located | undefined> {
-    const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#held.nodeFor(id, holder);
+    const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#openObjects.nodeFor(id, holder);
     return node && { id, node };
   }
 
   /** Keeps a found object reachable for the holder. */
   hold({ id, node }: Located, holder: number): void {
     if (this.#open.get(id) === node) this.#open.delete(id);
-    this.#held.hold(id, holder, node);
+    this.#openObjects.hold(id, holder, node);
   }
 
   closeAll(): void {
@@ -42,21 +42,21 @@ export class Locator {
 
   async #walkTo(id: number): Promise<TreeNode | undefined> {
     if (id === ROOT_ID) return this.#keep(id, await this.#tree.root());
-    const first = this.#catalog.placeOf(id);
+    const first = this.#catalog.entryOf(id);
     let node = first && (await this.#walkBy(id, first));
-    const others = node ? [] : this.#catalog.placesOf(id).filter((place) => !first || !samePlace(place, first));
-    for (const place of others) node ??= await this.#walkBy(id, place);
+    const others = node ? [] : this.#catalog.entriesOf(id).filter((entry) => !first || !sameEntry(entry, first));
+    for (const entry of others) node ??= await this.#walkBy(id, entry);
     return node;
   }
 
-  async #walkBy(id: number, place: Place): Promise<TreeNode | undefined> {
-    const folder = await this.find(place.folder);
+  async #walkBy(id: number, entry: Entry): Promise<TreeNode | undefined> {
+    const folder = await this.find(entry.folder);
     // It may only have moved, with all that is in it, so nothing is known of the name.
     if (!folder) return undefined;
-    const node = await folder.node.child(place.name);
+    const node = await folder.node.child(entry.name);
     try {
-      if (node && (await node.stat()).key === this.#catalog.get(id)?.key) return this.#keep(id, node);
-      await this.#observer.observeChild(place.folder, place.name, node, {});
+      if (node && (await node.stat()).backingId === this.#catalog.get(id)?.backingId) return this.#keep(id, node);
+      await this.#reconciler.reconcileChild(entry.folder, entry.name, node, {});
       return undefined;
     } finally {
       if (node !== this.#open.get(id)) node?.close();

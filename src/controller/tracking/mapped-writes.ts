@@ -5,7 +5,7 @@
  */
 import { crc32 } from 'node:zlib';
 import { MiB, type Range } from '../../base/bytes.js';
-import { isAnswer } from '../../base/errors.js';
+import { isDefinitive } from '../../base/errors.js';
 import type { Core } from '../jobs/job-runner.js';
 import type { Located } from './reconciler.js';
 import type { Checksum } from '../state/checksums.js';
@@ -38,15 +38,15 @@ export class MappedWrites {
 
   /** Journals a change of content if the file differs from what was sent of it. Call it within a job. */
   async verify(id: number, range: Range = { start: 0, end: Infinity }): Promise<void> {
-    const { state, locator, observer } = this.#core;
+    const { state, locator, reconciler } = this.#core;
     const checksums = state.checksums.startingIn(id, range);
     try {
       const file = checksums.length > 0 ? await locator.find(id) : undefined;
       if (file && !(await matches(file, checksums)))
-        await observer.observe(file, { cache: NO_CACHE, content: 'changed' });
+        await reconciler.reconcile(file, { cache: NO_CACHE, content: 'changed' });
     } catch (error) {
       // A file that cannot be read now is compared the next time.
-      if (!isAnswer(error)) throw error;
+      if (!isDefinitive(error)) throw error;
     }
   }
 

@@ -1,7 +1,7 @@
 import type { TreeNode } from '../../tree/tree.js';
 
 /** Descriptors of files that someone has open, so that they outlive their last name. They last as long as the process. */
-export class HeldObjects {
+export class OpenObjects {
   readonly #held = new Map<number, { node: TreeNode; holders: Set<number> }>();
   #lastGuest = 0;
 

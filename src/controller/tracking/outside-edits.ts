@@ -1,13 +1,13 @@
 import type { Range } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
-import { entryKey, type Name, NO_NAME } from '../../base/names.js';
+import { entryRef, type Name, NO_NAME } from '../../base/names.js';
 import type { TreeEvent, TreeWatcher } from '../../tree/tree.js';
 import type { Locator } from './locator.js';
 import type { MappedWrites } from './mapped-writes.js';
-import type { Located, Observer } from './reconciler.js';
+import type { Located, Reconciler } from './reconciler.js';
 import type { Catalog } from '../state/catalog.js';
-import { isStandIn, isUnreadable, observeUnreadable } from './unreadable.js';
+import { isStandIn, isUnreadable, reconcileUnreadable } from './unreadable.js';
 import { type Cause, NO_CACHE, UNEXPLAINED } from './versions.js';
 
 type Kinds = Set<TreeEvent['kind']>;
@@ -33,7 +33,7 @@ export class OutsideEdits {
 
   readonly #watcher: TreeWatcher;
   readonly #catalog: Catalog;
-  readonly #observer: Observer;
+  readonly #reconciler: Reconciler;
   readonly #locator: Locator;
   readonly #mappedWrites: Pick<MappedWrites, 'verify'>;
   readonly #clock: Clock;
@@ -44,7 +44,7 @@ export class OutsideEdits {
   constructor(
     watcher: TreeWatcher,
     catalog: Catalog,
-    observer: Observer,
+    reconciler: Reconciler,
     locator: Locator,
     mappedWrites: Pick<MappedWrites, 'verify'>,
     clock: Clock,
@@ -52,7 +52,7 @@ export class OutsideEdits {
     this.#mappedWrites = mappedWrites;
     this.#watcher = watcher;
     this.#catalog = catalog;
-    this.#observer = observer;
+    this.#reconciler = reconciler;
     this.#locator = locator;
     this.#clock = clock;
   }
@@ -64,9 +64,9 @@ export class OutsideEdits {
   /** Afterwards the catalog reflects every edit that had been reported when this was called. */
   async settle(): Promise<void> {
     try {
-      const unplaced = await this.#observeWaiting([]);
+      const unplaced = await this.#reconcileWaiting([]);
       // The news of a move may have been a moment behind its first half, or behind an edit of what it moved.
-      if (this.#observer.displaced.size > 0) await this.#observeWaiting(unplaced);
+      if (this.#reconciler.displaced.size > 0) await this.#reconcileWaiting(unplaced);
     } catch (error) {
       this.lost = true;
       throw error;
@@ -77,10 +77,10 @@ export class OutsideEdits {
    * Drops the events that the controller's own edit has just caused.
    * The caller then looks at those objects and entries itself, so a change by someone else is still seen.
    */
-  discardOwn(ids: number[], entryKeys: string[]): void {
+  discardOwn(ids: number[], entryRefs: string[]): void {
     this.#collect();
     this.#waiting = this.#waiting.filter(({ folder, name, kind }) => {
-      if (entryKeys.includes(entryKey(folder, name))) return false;
+      if (entryRefs.includes(entryRef(folder, name))) return false;
       if (kind !== 'written' && kind !== 'closedAfterWriting' && kind !== 'attributes') return true;
       return !ids.includes(name === '' ? folder : (this.#catalog.entry(folder, name) ?? 0));
     });
@@ -123,7 +123,7 @@ export class OutsideEdits {
   }
 
   /** Resolves to the events whose folders cannot be found. */
-  async #observeWaiting(earlier: TreeEvent[]): Promise<TreeEvent[]> {
+  async #reconcileWaiting(earlier: TreeEvent[]): Promise<TreeEvent[]> {
     this.#collect();
     if (this.#waiting.length === 0) return [];
     const events = earlier.concat(this.#waiting);
@@ -139,42 +139,44 @@ export class OutsideEdits {
     for (let before = Infinity; folders.size > 0 && folders.size < before;) {
       before = folders.size;
       for (const [id, names] of [...moves, ...folders]) {
-        if (folders.has(id) && (await this.#unlessUnreadable(this.#observeFolder(id, names, writesMoved))))
+        if (folders.has(id) && (await this.#unlessUnreadable(this.#reconcileFolder(id, names, writesMoved))))
           folders.delete(id);
         this.#locator.closeAll();
       }
     }
-    for (const id of [...this.#observer.displaced]) {
+    for (const id of [...this.#reconciler.displaced]) {
       const survivor = await this.#unlessUnreadable(this.#locator.find(id));
       if (survivor)
-        await this.#observer.observe(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
+        await this.#reconciler.reconcile(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
       this.#locator.closeAll();
     }
     return events.filter(({ folder }) => folders.has(folder));
   }
 
   /** False if the folder cannot be found. */
-  async #observeFolder(id: number, names: Map<Name, Kinds>, writesMoved: boolean): Promise<boolean> {
+  async #reconcileFolder(id: number, names: Map<Name, Kinds>, writesMoved: boolean): Promise<boolean> {
     const folder = await this.#locator.find(id);
     if (!folder) return false;
-    const { known } = await this.#observer.observe(folder);
+    const { known } = await this.#reconciler.reconcile(folder);
     for (const [name, kinds] of names) {
       const before = name === '' ? undefined : this.#catalog.entry(id, name);
       if (name === '' || (known === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
-      await this.#observeName(folder, name, { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) });
+      await this.#reconcileName(folder, name, { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) });
       // The end of a shared mapping is reported as a close, and nothing else may show what was written through it.
       if (kinds.has('closedAfterWriting') && before !== undefined) await this.#mappedWrites.verify(before);
     }
     // A new mode or owner of the folder may have made its names readable.
     for (const { name, id: child } of names.get(NO_NAME)?.has('attributes') ? this.#catalog.entries(id) : []) {
-      if (isStandIn(this.#catalog.get(child))) await this.#observeName(folder, name, UNEXPLAINED);
+      if (isStandIn(this.#catalog.get(child))) await this.#reconcileName(folder, name, UNEXPLAINED);
     }
     return true;
   }
 
-  async #observeName(folder: Located, name: Name, cause: Cause): Promise<void> {
-    const isSeen = await this.#unlessUnreadable(this.#observer.observeEntry(folder, name, { cause }).then(() => true));
-    if (!isSeen) await observeUnreadable(this.#observer, this.#catalog, { folder: folder.id, name }, { cause });
+  async #reconcileName(folder: Located, name: Name, cause: Cause): Promise<void> {
+    const isSeen = await this.#unlessUnreadable(
+      this.#reconciler.reconcileEntry(folder, name, { cause }).then(() => true),
+    );
+    if (!isSeen) await reconcileUnreadable(this.#reconciler, this.#catalog, { folder: folder.id, name }, { cause });
   }
 
   /** One unreadable name must not fail the job that happens to settle its event. */

@@ -4,7 +4,7 @@ import type { Log } from '../../base/log.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Metadata } from '../../journal/records.js';
 import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
-import type { HeldObjects } from './open-objects.js';
+import type { OpenObjects } from './open-objects.js';
 import type { ControllerState } from '../state/state.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
@@ -15,7 +15,7 @@ export interface Located {
   node: TreeNode;
 }
 
-export interface Sighting {
+export interface ReconcileOptions {
   cause?: Cause;
   /** The name may have been there all along, so finding it is news only if all the folder's names were known. */
   firstLook?: boolean;
@@ -28,7 +28,7 @@ async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Pro
 }
 
 /** Compares the tree with the catalog, and writes each difference to the journal. */
-export class Observer {
+export class Reconciler {
   /** Objects that lost a name, and may have had no other. */
   readonly displaced = new Set<number>();
 
@@ -37,14 +37,14 @@ export class Observer {
 
   readonly #tree: Tree;
   readonly #state: ControllerState;
-  readonly #held: HeldObjects;
+  readonly #openObjects: OpenObjects;
   readonly #log: Log;
   #warnedOfWatches = false;
 
-  constructor(tree: Tree, state: ControllerState, held: HeldObjects, log: Log) {
+  constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, log: Log) {
     this.#tree = tree;
     this.#state = state;
-    this.#held = held;
+    this.#openObjects = openObjects;
     this.#log = log;
   }
 
@@ -54,16 +54,16 @@ export class Observer {
     const stat = await node.stat();
     const known = catalog.get(ROOT_ID);
     const root = known
-      ? { ...known, key: stat.key }
-      : firstVersion(catalog.newId(), stat.key, await metadataOf(node, stat), NO_CACHE);
-    const twin = catalog.withKey(stat.key)?.id ?? ROOT_ID;
+      ? { ...known, backingId: stat.backingId }
+      : firstVersion(catalog.newId(), stat.backingId, await metadataOf(node, stat), NO_CACHE);
+    const twin = catalog.withBackingId(stat.backingId)?.id ?? ROOT_ID;
     for (const id of [ROOT_ID, twin]) catalog.remove(id);
     // The old watches are on the folder that was replaced.
     for (const token of this.#tree.watcher.tokens()) this.#tree.watcher.unwatch(token);
     catalog.add(root);
   }
 
-  async observe({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
+  async reconcile({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
     const object = this.#state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
     const newlyWatched = isFolder(object.metadata.attributes.mode) && this.#watch(id, node);
@@ -75,39 +75,39 @@ export class Observer {
     this.#state.catalog.update(next);
     if (next.content !== object.content)
       this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);
-    this.#state.logChange(id);
+    this.#state.journalChange(id);
     if (!isFolder(fresh.attributes.mode)) this.onChange(id, NO_NAME, next.changes.cache);
     return next;
   }
 
   /** Resolves to what the name leads to now. */
-  async observeEntry(folder: Located, name: Name, sighting: Sighting = {}): Promise<KnownObject | undefined> {
+  async reconcileEntry(folder: Located, name: Name, options: ReconcileOptions = {}): Promise<KnownObject | undefined> {
     const node = await folder.node.child(name);
     try {
-      return await this.observeChild(folder.id, name, node, sighting);
+      return await this.reconcileChild(folder.id, name, node, options);
     } finally {
       node?.close();
     }
   }
 
-  async observeChild(
+  async reconcileChild(
     folder: number,
     name: Name,
     node: TreeNode | undefined,
-    sighting: Sighting,
+    options: ReconcileOptions,
   ): Promise<KnownObject | undefined> {
     const { catalog } = this.#state;
     const before = catalog.entry(folder, name);
-    const { cause = UNEXPLAINED } = sighting;
+    const { cause = UNEXPLAINED } = options;
     const object = node && (await this.#identify(node, cause));
     if (object?.id === before) return object;
     if (object && isFolder(object.metadata.attributes.mode)) {
       if (this.#contains(object.id, folder)) return undefined;
       // A folder has one name, so any other that the catalog holds is out of date.
-      const old = catalog.placeOf(object.id);
+      const old = catalog.entryOf(object.id);
       if (old) this.#setEntry(old.folder, old.name, undefined, cause.cache);
     }
-    if (before === undefined && sighting.firstLook && catalog.get(folder)?.known !== 'all')
+    if (before === undefined && options.firstLook && catalog.get(folder)?.known !== 'all')
       catalog.setEntry(folder, name, object?.id);
     else this.#setEntry(folder, name, object?.id, cause.cache);
     return object;
@@ -123,8 +123,8 @@ export class Observer {
     const { catalog } = this.#state;
     for (const id of this.displaced) {
       if (!catalog.get(id) || catalog.isNamed(id)) continue;
-      this.#state.logChange(id);
-      if (this.#held.has(id)) continue;
+      this.#state.journalChange(id);
+      if (this.#openObjects.has(id)) continue;
       for (const { name } of catalog.entries(id)) this.#setEntry(id, name, undefined, NO_CACHE);
       catalog.remove(id);
       this.#tree.watcher.unwatch(id);
@@ -136,13 +136,13 @@ export class Observer {
     const before = this.#state.catalog.entry(folder, name);
     if (before !== undefined) this.displaced.add(before);
     this.#state.catalog.setEntry(folder, name, id);
-    this.#state.logChange(folder, name);
+    this.#state.journalChange(folder, name);
     this.onChange(folder, name, cache);
   }
 
   /** Only a bind mount can show a folder inside itself. */
   #contains(outer: number, inner: number): boolean {
-    for (let id: number | undefined = inner; id !== undefined; id = this.#state.catalog.placeOf(id)?.folder) {
+    for (let id: number | undefined = inner; id !== undefined; id = this.#state.catalog.entryOf(id)?.folder) {
       if (id === outer) return true;
     }
     return false;
@@ -151,11 +151,11 @@ export class Observer {
   async #identify(node: TreeNode, cause: Cause): Promise<KnownObject> {
     const { catalog } = this.#state;
     let stat = await node.stat();
-    const known = catalog.withKey(stat.key);
-    if (known) return this.observe({ id: known.id, node }, cause, stat);
+    const known = catalog.withBackingId(stat.backingId);
+    if (known) return this.reconcile({ id: known.id, node }, cause, stat);
     const id = catalog.newId();
     if (isFolder(stat.attributes.mode) && this.#watch(id, node)) stat = await node.stat();
-    const object = firstVersion(id, stat.key, await metadataOf(node, stat), cause.cache);
+    const object = firstVersion(id, stat.backingId, await metadataOf(node, stat), cause.cache);
     catalog.add(object);
     return object;
   }

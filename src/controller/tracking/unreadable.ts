@@ -1,31 +1,31 @@
 /** Names that a folder lists but that cannot be examined, such as a dead mount point. */
 import { S_IFDIR } from '../../base/attributes.js';
-import { FsError, hasCode, isAnswer } from '../../base/errors.js';
+import { FsError, hasCode, isDefinitive } from '../../base/errors.js';
 import { nameToBytes } from '../../base/names.js';
-import type { Place } from '../../journal/operations.js';
+import type { Entry } from '../../journal/operations.js';
 import type { TreeNode, TreeStat } from '../../tree/tree.js';
-import type { Observer, Sighting } from './reconciler.js';
+import type { Reconciler, ReconcileOptions } from './reconciler.js';
 import type { Catalog, KnownObject } from '../state/catalog.js';
 
-const KEY_PREFIX = 'unreadable.';
+const BACKING_ID_PREFIX = 'unreadable.';
 
 /** True for a failure that concerns the name, and not the controller's own resources. */
 export function isUnreadable(error: unknown): boolean {
-  return isAnswer(error) && !hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM', 'ENOSPC');
+  return isDefinitive(error) && !hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM', 'ENOSPC');
 }
 
 export function isStandIn(object: KnownObject | undefined): boolean {
-  return object?.key.startsWith(KEY_PREFIX) === true;
+  return object?.backingId.startsWith(BACKING_ID_PREFIX) === true;
 }
 
 /**
  * A folder without permissions, since a file of no size could be read as empty. Any use of it walks to the real name,
  * and so either meets the real error or finds another key, upon which the real object takes its place.
  */
-function standIn({ folder, name }: Place, { metadata }: KnownObject): TreeNode {
+function standIn({ folder, name }: Entry, { metadata }: KnownObject): TreeNode {
   const { uid, gid } = metadata.attributes;
   const stat: TreeStat = {
-    key: `${KEY_PREFIX}${folder}.${nameToBytes(name).toString('base64url')}`,
+    backingId: `${BACKING_ID_PREFIX}${folder}.${nameToBytes(name).toString('base64url')}`,
     volume: metadata.volume,
     attributes: { mode: S_IFDIR, nlink: 1, uid, gid, rdev: 0, size: 0, blocks: 0, atime: 0n, mtime: 0n, ctime: 0n },
   };
@@ -42,13 +42,13 @@ function standIn({ folder, name }: Place, { metadata }: KnownObject): TreeNode {
 }
 
 /** Resolves to what the name last led to, so that caches keep what they hold of it, or else to a stand-in. */
-export async function observeUnreadable(
-  observer: Observer,
+export async function reconcileUnreadable(
+  reconciler: Reconciler,
   catalog: Catalog,
-  place: Place,
-  sighting: Sighting,
+  entry: Entry,
+  options: ReconcileOptions,
 ): Promise<KnownObject | undefined> {
-  const known = catalog.get(catalog.entry(place.folder, place.name) ?? 0);
-  const folder = catalog.get(place.folder);
-  return known ?? (folder && observer.observeChild(place.folder, place.name, standIn(place, folder), sighting));
+  const known = catalog.get(catalog.entry(entry.folder, entry.name) ?? 0);
+  const folder = catalog.get(entry.folder);
+  return known ?? (folder && reconciler.reconcileChild(entry.folder, entry.name, standIn(entry, folder), options));
 }

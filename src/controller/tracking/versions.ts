@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { type Attributes, isFile } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
 import type { History, Metadata } from '../../journal/records.js';
-import type { KnownObject, Lineage } from '../state/catalog.js';
+import type { KnownObject, VersionCounter } from '../state/catalog.js';
 
 /** Stands for anyone who is not a cache: a program on the server, or a stock 9P client. */
 export const NO_CACHE = 0;
@@ -20,12 +20,12 @@ export interface Cause {
 export const UNEXPLAINED: Cause = { cache: NO_CACHE, content: 'unsure' };
 
 /** The last version in a lineage that someone other than this cache made. */
-export function seenBy(cache: number, lineage: Lineage): number {
-  return lineage.cache === cache ? lineage.base : lineage.version;
+export function lastForeignVersion(cache: number, counter: VersionCounter): number {
+  return counter.cache === cache ? counter.base : counter.version;
 }
 
-function advance(lineage: Lineage, cache: number): Lineage {
-  return { version: lineage.version + 1, cache, base: lineage.cache === cache ? lineage.base : lineage.version };
+function advance(counter: VersionCounter, cache: number): VersionCounter {
+  return { version: counter.version + 1, cache, base: counter.cache === cache ? counter.base : counter.version };
 }
 
 function extend({ since, ranges }: History, version: number, range: Range): History {
@@ -62,9 +62,17 @@ function contentChanged(before: Attributes, after: Attributes, { content }: Caus
   return content !== 'unsure' || !looksTheSame(before, after);
 }
 
-export function firstVersion(id: number, key: string, metadata: Metadata, cache: number): KnownObject {
-  const lineage = { version: 1, cache, base: 0 };
-  return { id, key, metadata, changes: lineage, content: lineage, history: { since: 1, ranges: [] }, known: 'none' };
+export function firstVersion(id: number, backingId: string, metadata: Metadata, cache: number): KnownObject {
+  const counter = { version: 1, cache, base: 0 };
+  return {
+    id,
+    backingId,
+    metadata,
+    changes: counter,
+    content: counter,
+    history: { since: 1, ranges: [] },
+    known: 'none',
+  };
 }
 
 /** Undefined if nothing changed. */

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import { NO_BYTES, Writer } from '../../base/bytes.js';
 import { FsError, unless } from '../../base/errors.js';
-import { checkStillWanted, type Filesystem, type Place } from '../../vfs/filesystem.js';
+import { checkStillWanted, type Filesystem, type Entry } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { PageGuard } from './page-guard.js';
 import {
@@ -29,7 +29,7 @@ export type Handler = (filesystem: Filesystem, request: KernelRequest, pages: Pa
  */
 export const NEW_ATTRIBUTES_MS = 1000;
 
-export const placeOf = ({ ino, body }: KernelRequest): Place => ({ folder: ino, name: body.cString() });
+export const entryOf = ({ ino, body }: KernelRequest): Entry => ({ folder: ino, name: body.cString() });
 export const nothing = (): Buffer => NO_BYTES;
 
 /** The kernel counts each entry that it is given, so none may be held for a request that was answered with EINTR. */
@@ -50,10 +50,10 @@ async function create(
   filesystem: Filesystem,
   request: KernelRequest,
   pages: PageGuard,
-  place: Place,
+  entry: Entry,
   what: NewObject,
 ): Promise<Buffer> {
-  return held(filesystem, request, pages, await filesystem.create(place, what, request), NEW_ATTRIBUTES_MS);
+  return held(filesystem, request, pages, await filesystem.create(entry, what, request), NEW_ATTRIBUTES_MS);
 }
 
 async function rename(
@@ -63,7 +63,7 @@ async function rename(
   flags: number,
 ): Promise<Buffer> {
   if (flags & ~RENAME_NOREPLACE) throw new FsError('EINVAL');
-  await filesystem.rename(placeOf(request), { folder: toFolder, name: request.body.cString() }, flags === 0, request);
+  await filesystem.rename(entryOf(request), { folder: toFolder, name: request.body.cString() }, flags === 0, request);
   return NO_BYTES;
 }
 
@@ -78,7 +78,7 @@ const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(nothi
 
 export const HANDLERS: Partial<Record<number, Handler>> = {
   [Opcode.LOOKUP]: async (filesystem, request, pages) =>
-    held(filesystem, request, pages, await filesystem.lookup(placeOf(request))),
+    held(filesystem, request, pages, await filesystem.lookup(entryOf(request))),
   [Opcode.GETATTR](filesystem, { ino }, pages) {
     const reply = (): Buffer => attributesReply(pages.show(filesystem.view(ino)));
     const replyWhenSafe = (): Buffer | Promise<Buffer> => pages.untilSizeCanShow(ino)?.then(reply) ?? reply();
@@ -153,26 +153,26 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   [Opcode.MKNOD](filesystem, request, pages) {
     const what = { mode: request.body.u32(), rdev: request.body.u32() };
     request.body.skip(8);
-    return create(filesystem, request, pages, placeOf(request), what);
+    return create(filesystem, request, pages, entryOf(request), what);
   },
 
   [Opcode.MKDIR](filesystem, request, pages) {
     const mode = S_IFDIR | (request.body.u32() & PERMISSION_BITS);
     request.body.skip(4);
-    return create(filesystem, request, pages, placeOf(request), { mode });
+    return create(filesystem, request, pages, entryOf(request), { mode });
   },
 
   [Opcode.SYMLINK]: (filesystem, request, pages) =>
-    create(filesystem, request, pages, placeOf(request), { mode: S_IFLNK | 0o777, target: request.body.cString() }),
+    create(filesystem, request, pages, entryOf(request), { mode: S_IFLNK | 0o777, target: request.body.cString() }),
 
   async [Opcode.LINK](filesystem, request, pages) {
     const ino = request.body.u53();
-    await filesystem.link(placeOf(request), ino, request);
+    await filesystem.link(entryOf(request), ino, request);
     return held(filesystem, request, pages, ino, 0);
   },
 
-  [Opcode.UNLINK]: (filesystem, request) => filesystem.remove(placeOf(request), false, request).then(nothing),
-  [Opcode.RMDIR]: (filesystem, request) => filesystem.remove(placeOf(request), true, request).then(nothing),
+  [Opcode.UNLINK]: (filesystem, request) => filesystem.remove(entryOf(request), false, request).then(nothing),
+  [Opcode.RMDIR]: (filesystem, request) => filesystem.remove(entryOf(request), true, request).then(nothing),
   [Opcode.RENAME]: (filesystem, request) => rename(filesystem, request, request.body.u53(), 0),
   [Opcode.RENAME2]: (filesystem, request) =>
     rename(filesystem, request, request.body.u53(), request.body.bytes(8).readUInt32LE()),

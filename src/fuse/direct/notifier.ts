@@ -2,7 +2,7 @@ import { write } from 'node:fs';
 import { promisify } from 'node:util';
 import { type Range, Writer } from '../../base/bytes.js';
 import { hasCode } from '../../base/errors.js';
-import type { Invalidator, Place } from '../../vfs/filesystem.js';
+import type { Invalidator, Entry } from '../../vfs/filesystem.js';
 import {
   canExpireOnly,
   EXPIRE_ONLY,
@@ -42,7 +42,7 @@ export class Notifier implements Invalidator {
     );
   }
 
-  entry({ folder, name }: Place, drop: boolean): Promise<boolean> {
+  entry({ folder, name }: Entry, drop: boolean): Promise<boolean> {
     return this.#send(
       Notify.INVAL_ENTRY,
       new Writer()

@@ -7,7 +7,7 @@ import { type Reader, Writer } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
 import { openRequestOf } from '../open-flags.js';
-import { type Handler, HANDLERS, held, NEW_ATTRIBUTES_MS, nothing, placeOf } from './handlers.js';
+import { type Handler, HANDLERS, held, NEW_ATTRIBUTES_MS, nothing, entryOf } from './handlers.js';
 import { type KernelRequest, Opcode } from './protocol.js';
 
 const OpenFlag = { DIRECT_IO: 1, KEEP_CACHE: 2 } as const;
@@ -45,7 +45,7 @@ function fileHandlers(handles: Handles): Handlers {
     async [Opcode.CREATE](filesystem, request, pages) {
       const [flags, mode] = [request.body.u32(), request.body.u32()];
       request.body.skip(8);
-      const opened = await handles.create(placeOf(request), mode & PERMISSION_BITS, openRequestOf(flags), request);
+      const opened = await handles.create(entryOf(request), mode & PERMISSION_BITS, openRequestOf(flags), request);
       return giving(request, opened, () =>
         Buffer.concat([held(filesystem, request, pages, opened.ino, NEW_ATTRIBUTES_MS), openReply(opened)]),
       );

@@ -70,7 +70,7 @@ export class PageGuard {
     this.#clock = clock;
     this.#invalidations = filesystem.attach({
       repliesUndoInvalidations: notifier.repliesUndoInvalidations,
-      entry: (place, drop) => notifier.entry(place, drop),
+      entry: (entry, drop) => notifier.entry(entry, drop),
       node: (ino, range) => this.#invalidate(ino, range, () => notifier.node(ino, range)),
     });
   }

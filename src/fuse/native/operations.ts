@@ -79,7 +79,7 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
       run(...args).then((result) => signal(...(result ?? [0])), fail);
     };
   const create = async (path: Name, what: NewObject): Promise<void> =>
-    void (await filesystem.create(await paths.place(path), what, user));
+    void (await filesystem.create(await paths.entry(path), what, user));
   const change = async (path: Name, request: ChangeRequest): Promise<void> =>
     filesystem.change(await paths.ino(path), request, user);
   const stat = async (ino: number): Promise<Uint32Array> => {
@@ -140,17 +140,17 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
     mkdir: operation((path: Name, mode: number) => create(path, { mode: S_IFDIR | (mode & PERMISSION_BITS) })),
     symlink: operation((target: Name, path: Name) => create(path, { mode: S_IFLNK | 0o777, target })),
     link: operation(async (from: Name, to: Name) =>
-      filesystem.link(await paths.place(to), await paths.ino(from), user),
+      filesystem.link(await paths.entry(to), await paths.ino(from), user),
     ),
     unlink: operation(async (path: Name) =>
-      paths.unhide(path) ? undefined : filesystem.remove(await paths.place(path), false, user),
+      paths.unhide(path) ? undefined : filesystem.remove(await paths.entry(path), false, user),
     ),
-    rmdir: operation(async (path: Name) => filesystem.remove(await paths.place(path), true, user)),
+    rmdir: operation(async (path: Name) => filesystem.remove(await paths.entry(path), true, user)),
     rename: operation(async (from: Name, to: Name) => {
-      const place = await paths.place(from);
-      if (!paths.isForHiding(to)) return filesystem.rename(place, await paths.place(to), true, user);
+      const entry = await paths.entry(from);
+      if (!paths.isForHiding(to)) return filesystem.rename(entry, await paths.entry(to), true, user);
       const ino = await paths.ino(from);
-      await filesystem.remove(place, false, user);
+      await filesystem.remove(entry, false, user);
       return paths.hide(to, ino);
     }),
 

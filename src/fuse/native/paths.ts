@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { FsError } from '../../base/errors.js';
 import { type Name, splitPath } from '../../base/names.js';
-import { type Caller, type Filesystem, type Place, ROOT_INO } from '../../vfs/filesystem.js';
+import { type Caller, type Filesystem, type Entry, ROOT_INO } from '../../vfs/filesystem.js';
 import { openRequestOf } from '../open-flags.js';
 
 const HIDDEN_NAME = /\/(\.fuse_hidden[0-9a-f]{16})$/;
@@ -28,7 +28,7 @@ export class Paths {
     return this.#hidden.get(hiddenNameOf(path)) ?? this.#walk(splitPath(path));
   }
 
-  async place(path: Name): Promise<Place> {
+  async entry(path: Name): Promise<Entry> {
     const names = splitPath(path);
     const name = names.pop();
     if (name === undefined) throw new FsError('EBUSY');

@@ -30,7 +30,7 @@ import type { Connection, Path } from './connection.js';
 import {
   type DialectCalls,
   type ForeignStat,
-  keyOf,
+  backingIdOf,
   MAX_LISTED_NAMES,
   type OpenAccess,
   type Opened,
@@ -221,7 +221,7 @@ export class ClassicCalls implements DialectCalls {
     };
     const isSpecial = size === 0 || qid.version === 0 || (qid.type & (QidType.APPEND | QidType.EXCLUSIVE)) !== 0;
     return {
-      key: keyOf(qid, typeOf(mode)),
+      backingId: backingIdOf(qid, typeOf(mode)),
       attributes,
       mayBeSynthetic: isFile(mode) && isSpecial,
       grainMs: 2000,

@@ -14,7 +14,7 @@ import type { Connection, Path } from './connection.js';
 
 export interface ForeignStat {
   /** A server may give it to another object once this one is gone. */
-  key: string;
+  backingId: string;
   /** Any change that the server shows in any way moves the ctime. */
   attributes: Attributes;
   /** Its bytes may differ at each read, or go on beyond its size. */
@@ -73,7 +73,7 @@ export const UNKNOWN_SPACE: DiskSpace = {
   freeFiles: 0n,
 };
 
-export const keyOf = (qid: Qid, mode: number): string => `${qid.path.toString(36)}.${(mode >> 12) & 15}`;
+export const backingIdOf = (qid: Qid, mode: number): string => `${qid.path.toString(36)}.${(mode >> 12) & 15}`;
 
 /** Tremove takes whatever has the name, so its type is looked at first. */
 export async function removeByFid(

@@ -34,7 +34,7 @@ const startsWith = (path: Path, prefix: Path): boolean =>
 /** A foreign 9P server behind the interface that the controller knows. */
 export class ForeignTree implements Tree {
   readonly watcher = DEAF;
-  readonly reusesKeys = true;
+  readonly reusesBackingIds = true;
   /** They are told when a rename changes their paths. */
   readonly openNodes = new Set<ForeignNode>();
   /** Goes up with each change, which outdates every stat. */
@@ -90,12 +90,12 @@ class ForeignNode implements TreeNode {
     if (!this.#isNameless && (this.#seen.changes !== changes || performance.now() - this.#seen.atMs > STAT_REUSE_MS)) {
       const stat = await this.#server.stat(this.path);
       const { attributes } = this.#last;
-      this.#isNameless = stat?.key !== this.#last.key;
+      this.#isNameless = stat?.backingId !== this.#last.backingId;
       const nlink = isFolder(attributes.mode) ? 0 : attributes.nlink - 1;
       this.#last = stat && !this.#isNameless ? stat : { ...this.#last, attributes: { ...attributes, nlink } };
       this.#seen = { changes, atMs: performance.now() };
     }
-    return { key: this.#last.key, volume: 0, attributes: this.#last.attributes };
+    return { backingId: this.#last.backingId, volume: 0, attributes: this.#last.attributes };
   }
 
   async target(): Promise<Name> {
@@ -161,7 +161,7 @@ class ForeignNode implements TreeNode {
       Object.values(changes).every((value) => value === undefined)
     )
       return;
-    await this.#changing(this.#server.change(this.path, this.#last.key, changes));
+    await this.#changing(this.#server.change(this.path, this.#last.backingId, changes));
   }
 
   async setXattr(name: Name, value: Buffer | undefined): Promise<void> {
@@ -185,8 +185,8 @@ class ForeignNode implements TreeNode {
   }
 
   async #open(access: OpenAccess): Promise<ForeignFile> {
-    const vet = ({ key, attributes: { mode } }: ForeignStat): boolean => {
-      if (key !== this.#last.key || this.#isNameless) throw new FsError('ESTALE');
+    const vet = ({ backingId, attributes: { mode } }: ForeignStat): boolean => {
+      if (backingId !== this.#last.backingId || this.#isNameless) throw new FsError('ESTALE');
       if (!isFile(mode) && !isFolder(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
       return true;
     };

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Connection, Path } from './connection.js';
-import { type DialectCalls, type ForeignStat, keyOf } from './dialect.js';
+import { type DialectCalls, type ForeignStat, backingIdOf } from './dialect.js';
 
 /** Some servers allow only a thousand fids. */
 const MAX_KEPT = 512;
@@ -29,7 +29,7 @@ export class KeptFids {
     const { fid, qid } = await this.#connection.walkToQid(path);
     try {
       const stat = await early;
-      const isSame = stat && (!qid || stat.key === keyOf(qid, stat.attributes.mode));
+      const isSame = stat && (!qid || stat.backingId === backingIdOf(qid, stat.attributes.mode));
       return { fid, stat: isSame ? stat : await this.#calls.stat(fid) };
     } catch (error) {
       this.#connection.client.release(fid);

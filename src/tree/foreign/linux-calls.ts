@@ -23,7 +23,7 @@ import type { Connection, Path } from './connection.js';
 import {
   type DialectCalls,
   type ForeignStat,
-  keyOf,
+  backingIdOf,
   MAX_LISTED_NAMES,
   type OpenAccess,
   type Opened,
@@ -76,7 +76,7 @@ export class LinuxCalls implements DialectCalls {
     const grainMs = found.ctime.nanoseconds === 0n ? 2000 : GRAIN_MS;
     // Files in /sys claim a page, and use no block.
     return {
-      key: keyOf(qid, mode),
+      backingId: backingIdOf(qid, mode),
       attributes,
       mayBeSynthetic: isFile(mode) && (size === 0 || (size === 4096 && blocks === 0)),
       grainMs,

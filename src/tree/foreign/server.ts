@@ -88,9 +88,9 @@ export class ForeignServer {
   }
 
   /** Fails if the path has come to lead to another object than the one with that key. */
-  change(path: Path, key: string, changes: AttributeChanges): Promise<void> {
+  change(path: Path, backingId: string, changes: AttributeChanges): Promise<void> {
     return this.#withFid(path, async (calls, fid) => {
-      if ((await calls.stat(fid)).key !== key) throw new FsError('ESTALE');
+      if ((await calls.stat(fid)).backingId !== backingId) throw new FsError('ESTALE');
       await calls.change(fid, changes);
     });
   }

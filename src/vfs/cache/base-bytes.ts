@@ -4,10 +4,10 @@ import { type CachedNode, modeOf, sizeOf } from '../../store/nodes.js';
 import type { Store } from '../../store/store.js';
 
 /** How long the server's file must be for the logged operations to complete it, without leaving a hole in it. */
-export function baseBytesOf({ log, extents }: Store, node: CachedNode): number {
-  if (!isFile(modeOf(node)) || node.fate === 'unlinked') return 0;
+export function baseBytesOf({ oplog, extents }: Store, node: CachedNode): number {
+  if (!isFile(modeOf(node)) || node.liveness === 'unlinked') return 0;
   const whole = { start: 0, end: sizeOf(node) };
-  const written = log.ofNode(node.ino).flatMap(({ operation }): Range | [] => {
+  const written = oplog.ofNode(node.ino).flatMap(({ operation }): Range | [] => {
     if (operation.kind === 'copy') return { start: 0, end: operation.length };
     return operation.kind === 'write' ? { start: operation.offset, end: operation.offset + operation.length } : [];
   });

@@ -12,10 +12,10 @@ import type { OpenConflict } from '../journaled/conflicts/resolver.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
 import type { Caller, Invalidations, Invalidator, NodeView } from '../filesystem.js';
-import { Housekeeper } from './gc.js';
+import { GarbageCollector } from './gc.js';
 import { KernelCache } from './kernel-cache.js';
 import { type MergeListener, Merger } from './merger.js';
-import { Owners } from './id-map.js';
+import { IdMap } from './id-map.js';
 import { Pruner } from './pruner.js';
 
 /** A cache that can serve is not kept waiting longer than this for its server. */
@@ -63,19 +63,19 @@ export interface CheckFindings {
 }
 
 /** The parts that keep a cache in order, however it is kept right. */
-export interface Upkeep {
+export interface SharedParts {
   merger: Merger;
   evictor: Evictor;
-  housekeeper: Housekeeper;
+  gc: GarbageCollector;
   pruner: Pruner;
-  owners: Owners;
+  idMap: IdMap;
   /** The owner of the cache adds what it wants to hear of. */
   listener: MergeListener;
 }
 
 /** What all coherence modes share: the store and its limit, what the front end holds, and what damage leads to. */
-export abstract class Cache {
-  readonly upkeep: Upkeep;
+export abstract class BaseVfs {
+  readonly shared: SharedParts;
 
   protected readonly context: Context;
   protected damage: FsError | undefined;
@@ -101,13 +101,13 @@ export abstract class Cache {
       entrySet: ignore,
       contentDropped: ignore,
       becameStale: ignore,
-      died: () => housekeeper.request(),
+      died: () => gc.request(),
     };
     const merger = new Merger(context, listener);
-    const evictor: Evictor = new Evictor(context, limit, () => housekeeper.request());
-    const housekeeper: Housekeeper = new Housekeeper(context, merger, evictor);
-    const owners = new Owners(user, () => this.identity);
-    this.upkeep = { merger, evictor, housekeeper, owners, listener, pruner: new Pruner(context, evictor, housekeeper) };
+    const evictor: Evictor = new Evictor(context, limit, () => gc.request());
+    const gc: GarbageCollector = new GarbageCollector(context, merger, evictor);
+    const idMap = new IdMap(user, () => this.identity);
+    this.shared = { merger, evictor, gc, idMap, listener, pruner: new Pruner(context, evictor, gc) };
   }
 
   /** Resolves to the conflicts that have not been told of, and those that keep work from the server. */
@@ -129,9 +129,9 @@ export abstract class Cache {
     const link = this.linkStatus();
     return {
       ...link,
-      pendingOps: store.log.claims.changes,
-      pendingBytes: store.log.claims.bytes,
-      unflushedOps: store.retained.count,
+      pendingOps: store.oplog.index.changes,
+      pendingBytes: store.oplog.index.bytes,
+      unflushedOps: store.unflushed.count,
       pins: this.damage ? 0 : store.pins.all().length,
       cacheLimit: this.#options.limit.bytes,
       lastError: this.damage?.message ?? link.lastError ?? this.#lastError ?? null,
@@ -143,7 +143,7 @@ export abstract class Cache {
     await this.disconnect();
     this.#closed = true;
     this.context.kernel.detach();
-    this.upkeep.housekeeper.stop();
+    this.shared.gc.stop();
     try {
       if (!this.damage) store.storeStaged();
       if (!this.damage) store.saveUse();
@@ -163,7 +163,7 @@ export abstract class Cache {
     const damagedFiles = (faults.length > 0 ? [] : badExtents).map((extent) => {
       const isUnsent = store.extents.isUnsent(extent);
       if (!isUnsent) store.transaction(() => store.extents.remove(extent));
-      return { path: store.pathOf(extent.ino) ?? store.placeOf(extent.ino).name, isUnsent };
+      return { path: store.pathOf(extent.ino) ?? store.entryOf(extent.ino).name, isUnsent };
     });
     return { faults, damagedFiles };
   }
@@ -194,7 +194,7 @@ export abstract class Cache {
     const wasLast = kernel.forget(ino, count);
     if (!wasLast || this.#closed || this.damage) return wasLast;
     try {
-      if (store.nodes.find(ino)?.fate !== 'alive') this.upkeep.housekeeper.request();
+      if (store.nodes.find(ino)?.liveness !== 'alive') this.shared.gc.request();
     } catch (error) {
       this.#report(error);
     }
@@ -204,7 +204,7 @@ export abstract class Cache {
   view(ino: number): NodeView {
     this.checkUndamaged();
     const { generation, metadata } = this.context.store.nodes.get(ino);
-    const attributes = this.upkeep.owners.toLocal(metadata.attributes);
+    const attributes = this.shared.idMap.toLocal(metadata.attributes);
     // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
     const looksHollow = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
     return {
@@ -216,8 +216,8 @@ export abstract class Cache {
   }
 
   /** Its present name, or else the last it had. */
-  placeOf(ino: number): ReturnType<Store['placeOf']> {
-    return this.context.store.placeOf(ino);
+  entryOf(ino: number): ReturnType<Store['entryOf']> {
+    return this.context.store.entryOf(ino);
   }
 
   noteFailure(error: unknown): void {
@@ -240,7 +240,7 @@ export abstract class Cache {
       `${messageOf(error).replace(/^the cache is damaged: /, '')}. The next mount sets it aside`,
     );
     this.#options.onDamage?.(messageOf(error));
-    this.upkeep.housekeeper.stop();
+    this.shared.gc.stop();
     void this.disconnect();
   }
 }

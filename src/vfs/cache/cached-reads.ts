@@ -16,7 +16,7 @@ export function offerEntries(
   accept: (entry: ListedEntry) => boolean,
 ): void {
   if (afterOffset < 1 && !accept({ name: '.' as Name, ino: folder, offset: 1 })) return;
-  if (afterOffset < 2 && !accept({ name: '..' as Name, ino: store.placeOf(folder).folder, offset: 2 })) return;
+  if (afterOffset < 2 && !accept({ name: '..' as Name, ino: store.entryOf(folder).folder, offset: 2 })) return;
   for (let after = afterOffset, count = ENTRIES_PER_QUERY; count === ENTRIES_PER_QUERY;) {
     const entries = store.entries.list(folder, after, ENTRIES_PER_QUERY);
     for (const { name, ino, hash } of entries) if (!accept({ name, ino, offset: (after = hash) })) return;

@@ -91,7 +91,7 @@ export class Evictor {
       return store.transaction(work);
     } catch (error) {
       if (codeOf(error) !== 'SQLITE_FULL') throw error;
-      store.database.emptyLog();
+      store.database.restartWal();
       if (this.evictBytes(this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4, Infinity, () => true) === 0) throw error;
       return store.transaction(work);
     }
@@ -155,7 +155,7 @@ export class Evictor {
     for (const ino of kernel.heldInos()) {
       const node = store.nodes.find(ino);
       if (!node || node.pinned || isFolder(modeOf(node)) || !accept(ino)) continue;
-      for (const place of store.entries.placesOf(ino)) kernel.dropEntry(place);
+      for (const entry of store.entries.entriesOf(ino)) kernel.dropEntry(entry);
       if (--limit === 0) return;
     }
   }
@@ -169,18 +169,18 @@ export class Evictor {
 
   #evict(needed: number, usedBeforeMs: number): void {
     const { store, clock } = this.#context;
-    const { claims } = store.log;
+    const { index } = store.oplog;
     const enough = this.limitBytes - needed;
     const target = enough - Math.min(this.limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
     // The rest of a file with unsent changes goes last: after a conflict, it is what makes our version whole.
-    this.evictBytes(target, usedBeforeMs, ({ ino }) => !claims.onNode(ino));
+    this.evictBytes(target, usedBeforeMs, ({ ino }) => !index.onNode(ino));
     if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
-    if (claims.changes > 0) this.evictBytes(target, usedBeforeMs, () => true);
+    if (index.changes > 0) this.evictBytes(target, usedBeforeMs, () => true);
     // Offline, a name that is evicted cannot be had again. And unsent bytes will soon make room by themselves.
     if (
       this.usedBytes <= enough ||
       !this.#context.isOnline() ||
-      claims.bytes + store.retained.claims.bytes > this.limitBytes / 4 ||
+      index.bytes + store.unflushed.index.bytes > this.limitBytes / 4 ||
       clock.now() < this.#nextNodeSearchMs
     )
       return;
@@ -192,21 +192,21 @@ export class Evictor {
 
   #evictNode(ino: number): boolean {
     const { store, kernel } = this.#context;
-    const { claims } = store.log;
+    const { index } = store.oplog;
     if (kernel.holds(ino) || store.isNeeded(ino) || this.#sparedFolders.has(ino) || this.#sparedBytes.has(ino))
       return false;
-    const places = store.entries.placesOf(ino);
+    const entries = store.entries.entriesOf(ino);
     if (
-      places.some(
-        (place) =>
-          claims.onEntry(place) || store.retained.claims.onEntry(place) || this.#sparedFolders.has(place.folder),
+      entries.some(
+        (entry) =>
+          index.onEntry(entry) || store.unflushed.index.onEntry(entry) || this.#sparedFolders.has(entry.folder),
       )
     )
       return false;
-    for (const place of places) {
-      store.entries.forget(place);
-      if (store.nodes.get(place.folder).listed) store.nodes.update(place.folder, { listed: false });
-      kernel.noteNamesDropped(place.folder);
+    for (const entry of entries) {
+      store.entries.forget(entry);
+      if (store.nodes.get(entry.folder).listed) store.nodes.update(entry.folder, { listed: false });
+      kernel.noteNamesDropped(entry.folder);
     }
     store.removeNode(ino);
     return true;

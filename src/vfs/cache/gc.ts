@@ -10,18 +10,18 @@ import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
 import type { Merger } from './merger.js';
 
-const TIDY_DELAY_MS = 200;
+const COLLECT_DELAY_MS = 200;
 const ROUTINE_MS = 30_000;
 const IDS_PER_REPORT = 50_000;
 /** Free pages beyond the limit are given back once there are this many. */
 const SLACK_BYTES = 2 * MiB;
 
 /** Clears away the nodes of removed objects, and tells the controller what the cache no longer holds. */
-export class Housekeeper {
+export class GarbageCollector {
   readonly #context: Context;
   readonly #merger: Merger;
   readonly #evictor: Evictor;
-  readonly #tidying: Debouncer;
+  readonly #collecting: Debouncer;
   readonly #reporting = new Mutex();
   #stopRoutine: Cancel | undefined;
 
@@ -29,9 +29,9 @@ export class Housekeeper {
     this.#context = context;
     this.#merger = merger;
     this.#evictor = evictor;
-    this.#tidying = new Debouncer(
+    this.#collecting = new Debouncer(
       context.clock,
-      () => void this.tidy().catch((error: unknown) => context.report(error)),
+      () => void this.collect().catch((error: unknown) => context.report(error)),
     );
   }
 
@@ -43,18 +43,18 @@ export class Housekeeper {
   stop(): void {
     this.#stopRoutine?.();
     this.#stopRoutine = undefined;
-    this.#tidying.cancel();
+    this.#collecting.cancel();
   }
 
   request(): void {
-    if (this.#stopRoutine) this.#tidying.request(TIDY_DELAY_MS);
+    if (this.#stopRoutine) this.#collecting.request(COLLECT_DELAY_MS);
   }
 
-  async tidy(): Promise<void> {
+  async collect(): Promise<void> {
     const { store, clock } = this.#context;
     const { database } = store;
     this.sweep();
-    store.transaction(() => this.#merger.dropDoubtedContent());
+    store.transaction(() => this.#merger.dropSuspectContent());
     store.saveUse();
     this.#evictor.makeRoom(0);
     const isOversized = (): boolean =>
@@ -67,25 +67,25 @@ export class Housekeeper {
   sweep(): void {
     const { store, kernel } = this.#context;
     const dead = store.nodes.deadInos().filter((ino) => !kernel.holds(ino));
-    while (dead.length > 0) store.transaction(() => dead.splice(-256).forEach((ino) => this.#bury(ino)));
+    while (dead.length > 0) store.transaction(() => dead.splice(-256).forEach((ino) => this.#removeIfUnused(ino)));
   }
 
-  #bury(ino: number): void {
+  #removeIfUnused(ino: number): void {
     const { store } = this.#context;
-    const { log } = store;
+    const { oplog } = store;
     const node = store.nodes.get(ino);
-    if (node.fate === 'unlinked') this.#dropUnsentContent(ino);
+    if (node.liveness === 'unlinked') this.#dropUnsentContent(ino);
     // Unsent work may yet need a lost folder, and those above it, to be made again.
-    const hasWork = log.claims.changes + store.retained.count > 0;
-    if (store.isNeeded(ino) || (node.fate === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
-    for (const place of store.entries.placesOf(ino)) this.#merger.setEntry(place, MISSING);
+    const hasWork = oplog.index.changes + store.unflushed.count > 0;
+    if (store.isNeeded(ino) || (node.liveness === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
+    for (const entry of store.entries.entriesOf(ino)) this.#merger.setEntry(entry, MISSING);
     store.removeNode(ino);
   }
 
   #dropUnsentContent(ino: number): void {
-    const { log, extents } = this.#context.store;
-    const edits = log.ofNode(ino).filter(({ operation }) => changesContent(operation));
-    for (const logged of edits) if (logged.sequence === null) log.cancel(logged);
+    const { oplog, extents } = this.#context.store;
+    const edits = oplog.ofNode(ino).filter(({ operation }) => changesContent(operation));
+    for (const row of edits) if (row.sequence === null) oplog.cancel(row);
     if (edits.every(({ sequence }) => sequence === null)) extents.cut(ino, WHOLE_FILE);
   }
 

@@ -7,7 +7,7 @@ const NOBODY = 65534;
 const ERRORS_FOR_LACKS = { moves: 'EXDEV', links: 'EPERM', specialFiles: 'EPERM', xattrs: 'EOPNOTSUPP' } as const;
 
 /** Translates owners between the server and this machine, and refuses at once what the server would refuse later. */
-export class Owners {
+export class IdMap {
   readonly #user: Caller;
   readonly #identity: () => Identity;
 

@@ -4,7 +4,7 @@ import { FsError, messageOf } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { tally } from '../../base/tally.js';
 import { WHOLE_FILE } from '../../store/extents.js';
-import { type Invalidations, type Invalidator, type Place, ROOT_INO } from '../filesystem.js';
+import { type Invalidations, type Invalidator, type Entry, ROOT_INO } from '../filesystem.js';
 
 /** How often an invalidation that fails is tried. The pauses double from 1 ms. */
 const MAX_TRIES = 10;
@@ -156,13 +156,13 @@ export class KernelCache implements Invalidations {
     work.isRepeat = false;
   }
 
-  entryChanged(place: Place, drop: boolean): void {
-    this.dropEntry(place, drop);
-    if (this.holds(place.folder)) this.#folderJob(place.folder).work.hasNewListing = true;
+  entryChanged(entry: Entry, drop: boolean): void {
+    this.dropEntry(entry, drop);
+    if (this.holds(entry.folder)) this.#folderJob(entry.folder).work.hasNewListing = true;
   }
 
   /** For a name that is as it was. */
-  dropEntry({ folder, name }: Place, drop = true): void {
+  dropEntry({ folder, name }: Entry, drop = true): void {
     if (!this.holds(folder)) return;
     const { names } = this.#folderJob(folder).work;
     names.set(name, drop || names.get(name) === 'drop' ? 'drop' : 'expire');

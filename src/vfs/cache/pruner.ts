@@ -6,7 +6,7 @@ import { type Extent, WHOLE_FILE } from '../../store/extents.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
-import type { Housekeeper } from './gc.js';
+import type { GarbageCollector } from './gc.js';
 
 /** The kernel's FORGETs follow its answer to an invalidation. */
 const FORGET_WAIT_MS = 20;
@@ -34,20 +34,20 @@ export interface Pruned {
 export class Pruner {
   readonly #context: Context;
   readonly #evictor: Evictor;
-  readonly #housekeeper: Housekeeper;
+  readonly #gc: GarbageCollector;
 
-  constructor(context: Context, evictor: Evictor, housekeeper: Housekeeper) {
+  constructor(context: Context, evictor: Evictor, gc: GarbageCollector) {
     this.#context = context;
     this.#evictor = evictor;
-    this.#housekeeper = housekeeper;
+    this.#gc = gc;
   }
 
   async prune(request: PruneRequest, onProgress: (freedBytes: number, totalBytes: number) => void): Promise<Pruned> {
     const { store, kernel, clock } = this.#context;
     const scope = request.path ? this.#cachedBelow(request.path) : undefined;
     // A file with unsent changes is spared whole: after a conflict, the rest of it is what makes our version complete.
-    const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.log.claims.onNode(ino);
-    if (!request.dryRun) this.#housekeeper.sweep();
+    const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.oplog.index.onNode(ino);
+    if (!request.dryRun) this.#gc.sweep();
     const planned = this.#plan(request, accept);
     if (request.dryRun) return { bytes: planned.bytes, files: planned.files.size, nodes: 0 };
 
@@ -67,7 +67,7 @@ export class Pruner {
     for (const ino of files) kernel.nodeChanged(ino, WHOLE_FILE);
     const nodes = await this.#pruneNodes(request, accept);
     await kernel.settled();
-    await this.#housekeeper.tidy();
+    await this.#gc.collect();
     while (store.database.shrink()) await sleep(clock, 0);
     return { bytes, files: files.size, nodes };
   }

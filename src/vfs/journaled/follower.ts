@@ -30,7 +30,7 @@ export class WrongExport extends FsError {
 
 /** The folder that an export's root is. */
 interface Root {
-  rootKey: string;
+  rootBackingId: string;
   volumeId: string;
 }
 
@@ -77,29 +77,29 @@ export class JournalFollower implements Follower {
   }
 
   hello(): Hello & Omit<Preamble, 'guard'> {
-    const { header, log, retained } = this.#context.store;
+    const { header, oplog, unflushed } = this.#context.store;
     const { durable, lastSent } = header.fields;
     const hasNothingInDoubt =
-      retained.count === 0 && log.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
+      unflushed.count === 0 && oplog.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
     this.isCaughtUp = false;
     return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable };
   }
 
   /** Whether the controller has applied another copy's operation under a sequence number that this one has used. */
   hasDiverged({ continues, applied }: Welcome, { stamp }: Terms): boolean {
-    const { log, header } = this.#context.store;
-    const own = continues && applied > header.fields.acknowledged ? log.stampOf(applied) : UNKNOWN_STAMP;
+    const { oplog, header } = this.#context.store;
+    const own = continues && applied > header.fields.acknowledged ? oplog.stampOf(applied) : UNKNOWN_STAMP;
     return own !== UNKNOWN_STAMP && stamp !== UNKNOWN_STAMP && own !== stamp;
   }
 
   /** The other copy may have sent any of the work that the two had in common, so all of it is in doubt. */
   takeNewUuid(durable: number): void {
     const { store, log: logger } = this.#context;
-    const { header, log } = store;
+    const { header, oplog } = store;
     const sequence = header.fields.lastSent + 1;
     this.#storing(() => {
       store.markDurable(Math.min(durable, header.fields.acknowledged));
-      for (const logged of log.all()) if (logged.sequence === null) log.setSequence(logged.id, sequence);
+      for (const row of oplog.all()) if (row.sequence === null) oplog.setSequence(row.id, sequence);
       header.update({ uuid: randomUuid(), token: '', lastSent: sequence });
     });
     logger.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
@@ -125,7 +125,7 @@ export class JournalFollower implements Follower {
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
       if (!welcome.continues) this.#startOver(welcome, mayHaveLostWrites || terms?.wentBack !== false);
-      if (mayHaveLostWrites) this.#merger.doubtContentSince(before.flushedMs);
+      if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
       store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
     });
     // Owners are shown by the identity, so they may all look different now.
@@ -139,7 +139,7 @@ export class JournalFollower implements Follower {
 
   page(page: Page): void {
     const { header } = this.#context.store;
-    const { acknowledged, lastSent, horizon } = header.fields;
+    const { acknowledged, lastSent, maxSeenHead } = header.fields;
     if (page.applied < acknowledged || page.applied > lastSent)
       throw malformed('a page tells of operations out of turn');
     this.#storing(() => {
@@ -148,7 +148,7 @@ export class JournalFollower implements Follower {
       header.update({
         journal: this.#journal,
         offset: page.offset,
-        horizon: Math.max(horizon, page.head),
+        maxSeenHead: Math.max(maxSeenHead, page.head),
         acknowledged: page.applied,
       });
     });
@@ -157,7 +157,7 @@ export class JournalFollower implements Follower {
     this.#listener.pageStored(page);
   }
 
-  pulse(space: DiskSpace): void {
+  heartbeat(space: DiskSpace): void {
     this.space = space;
   }
 
@@ -174,10 +174,10 @@ export class JournalFollower implements Follower {
   /** A controller whose state went missing with the export's disk takes the bare mount point for the export. */
   #checkedRoot({ root }: Welcome, terms: Terms | undefined): Root {
     const { header, nodes } = this.#context.store;
-    const served = { rootKey: root.state?.key ?? '', volumeId: terms?.volumeId ?? '' };
+    const served = { rootBackingId: root.state?.backingId ?? '', volumeId: terms?.volumeId ?? '' };
     const differs = (known: string | undefined, now: string): boolean => Boolean(known && now && known !== now);
     const isStrange =
-      differs(header.fields.rootKey || nodes.find(ROOT_INO)?.key, served.rootKey) ||
+      differs(header.fields.rootBackingId || nodes.find(ROOT_INO)?.backingId, served.rootBackingId) ||
       differs(header.fields.volumeId, served.volumeId);
     this.#strangeRoot = isStrange && !terms?.isRootAccepted ? served : undefined;
     if (!this.#strangeRoot) return served;
@@ -187,18 +187,19 @@ export class JournalFollower implements Follower {
   }
 
   /** Operations keep their sequence numbers, which mark them as in doubt until recovery has looked at the server. */
-  #startOver({ journal, offset, applied, root }: Welcome, areRetainedInDoubt: boolean): void {
-    const { header, nodes, log, retained, eviction } = this.#context.store;
+  #startOver({ journal, offset, applied, root }: Welcome, areUnflushedInDoubt: boolean): void {
+    const { header, nodes, oplog, unflushed, eviction } = this.#context.store;
     const resyncing = nodes.find(ROOT_INO) ? 1 : 0;
     nodes.forgetIds();
     eviction.clearDropped(eviction.dropped(-1));
-    const unflushed = retained.takeAll();
-    for (const { id, sequence, operation } of areRetainedInDoubt ? unflushed : []) log.restore(id, sequence, operation);
-    if (!header.fields.resyncing) header.update({ heardThrough: header.fields.acknowledged });
+    const operations = unflushed.takeAll();
+    for (const { id, sequence, operation } of areUnflushedInDoubt ? operations : [])
+      oplog.restore(id, sequence, operation);
+    if (!header.fields.resyncing) header.update({ acknowledgedBeforeResync: header.fields.acknowledged });
     header.update({
       journal,
       offset,
-      horizon: offset,
+      maxSeenHead: offset,
       acknowledged: applied,
       lastSent: applied,
       durable: applied,

@@ -4,7 +4,7 @@ import { type Name, NO_NAME } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
 import type { Changes, Position } from '../../journal/watching.js';
 import type { Remote } from '../../remote/link.js';
-import { Cache, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
+import { BaseVfs, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
 import type { OpenConflict } from './conflicts/resolver.js';
 import { Offline } from '../cache/context.js';
 import type {
@@ -12,25 +12,25 @@ import type {
   ChangeRequest,
   Filesystem,
   ListedEntry,
-  Place,
+  Entry,
   WriteOptions,
   XattrCondition,
 } from '../filesystem.js';
-import { Parts } from './wiring.js';
+import { JournaledParts } from './wiring.js';
 import { nextChanges } from './watch.js';
 
-export interface VfsOptions extends CacheOptions {
+export interface JournaledOptions extends CacheOptions {
   /** For the names of conflict copies. */
   host: string;
 }
 
 /** A remote tree behind a cache that follows the controller's journal. It runs without a mount. */
-export class Vfs extends Cache implements Filesystem {
-  readonly parts: Parts;
+export class JournaledVfs extends BaseVfs implements Filesystem {
+  readonly parts: JournaledParts;
 
-  constructor(options: VfsOptions) {
+  constructor(options: JournaledOptions) {
     super(options);
-    this.parts = new Parts(this.context, this.upkeep, options, () => this.#checkWritable());
+    this.parts = new JournaledParts(this.context, this.shared, options, () => this.#checkWritable());
   }
 
   /** Resolves once it can serve. A cache that has been connected before can do so without its server. */
@@ -45,7 +45,7 @@ export class Vfs extends Cache implements Filesystem {
     const { failure } = link;
     if (failure && (!follower.identity || isRefusal(failure))) throw failure;
     this.checkUndamaged();
-    this.upkeep.housekeeper.start();
+    this.shared.gc.start();
   }
 
   async sync(): Promise<OpenConflict[]> {
@@ -53,7 +53,7 @@ export class Vfs extends Cache implements Filesystem {
     const { revalidator, pinner, conflicts } = this.#live;
     await this.#send();
     store.storeStaged();
-    await this.upkeep.housekeeper.tidy();
+    await this.shared.gc.collect();
     await link.changed.until(() => revalidator.isIdle || !link.session);
     await pinner.settled();
     if (!link.session) throw new Offline(link);
@@ -65,7 +65,7 @@ export class Vfs extends Cache implements Filesystem {
 
   async flush(): Promise<void> {
     const { link, store } = this.context;
-    const isWanted = link.session ? !this.#live.outbox.isSynced : store.log.claims.changes > 0;
+    const isWanted = link.session ? !this.#live.writeback.isSynced : store.oplog.index.changes > 0;
     if (isWanted) await this.#send();
   }
 
@@ -92,8 +92,8 @@ export class Vfs extends Cache implements Filesystem {
     return Infinity;
   }
 
-  lookup(place: Place): Promise<number> {
-    return this.#live.reader.lookup(place);
+  lookup(entry: Entry): Promise<number> {
+    return this.#live.reader.lookup(entry);
   }
 
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
@@ -118,19 +118,19 @@ export class Vfs extends Cache implements Filesystem {
     return this.parts.follower.space ?? Promise.reject(new Offline(this.context.link));
   }
 
-  create(place: Place, what: NewObject, caller: Caller): Promise<number> {
-    return this.changing(() => this.#live.namespace.create(place, what, caller));
+  create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
+    return this.changing(() => this.#live.namespace.create(entry, what, caller));
   }
 
-  link(place: Place, ino: number, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.namespace.link(place, ino, caller));
+  link(entry: Entry, ino: number, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.namespace.link(entry, ino, caller));
   }
 
-  remove(place: Place, isFolder: boolean, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.namespace.remove(place, isFolder, caller));
+  remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
+    return this.changing(() => this.#live.namespace.remove(entry, isFolder, caller));
   }
 
-  rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void> {
+  rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
     return this.changing(() => this.#live.namespace.rename(from, to, mayReplace, caller));
   }
 
@@ -151,12 +151,12 @@ export class Vfs extends Cache implements Filesystem {
 
   /** Without a connection it is enough that the log is on this machine's disk. */
   async fsync(ino: number): Promise<void> {
-    const { outbox } = this.#live;
+    const { writeback } = this.#live;
     const [, arrived] = await Promise.all([
       this.context.store.database.makeDurable(),
-      outbox.isSynced || this.#barrier(),
+      writeback.isSynced || this.#barrier(),
     ]);
-    const errno = arrived ? outbox.errnoOfNode(ino) : undefined;
+    const errno = arrived ? writeback.errnoOfNode(ino) : undefined;
     if (errno !== undefined) throw FsError.fromErrno(errno);
   }
 
@@ -183,7 +183,7 @@ export class Vfs extends Cache implements Filesystem {
   protected linkStatus(): LinkStatus {
     const { link, store } = this.context;
     const { follower, revalidator, reader, conflicts } = this.parts;
-    const isBusy = (): boolean => store.log.claims.changes > 0 || !follower.isCaughtUp || !revalidator.isIdle;
+    const isBusy = (): boolean => store.oplog.index.changes > 0 || !follower.isCaughtUp || !revalidator.isIdle;
     return {
       state: this.isOnline ? (isBusy() ? 'syncing' : 'online') : 'offline',
       refused: link.isRefused,
@@ -198,12 +198,12 @@ export class Vfs extends Cache implements Filesystem {
 
   protected async disconnect(): Promise<void> {
     await this.context.link.stop();
-    this.parts.outbox.stop();
+    this.parts.writeback.stop();
     this.parts.pinner.stop();
   }
 
   #barrier(): Promise<boolean> {
-    return this.shipping(() => this.parts.outbox.barrier());
+    return this.shipping(() => this.parts.writeback.barrier());
   }
 
   async #send(): Promise<void> {
@@ -212,7 +212,7 @@ export class Vfs extends Cache implements Filesystem {
     // A connection can be dead without anyone having noticed, so losing one earns a second try.
     for (let tries = 0, done = false; !done; tries++) {
       if (tries === 2 || !(await link.connectNow())) throw new Offline(link);
-      this.parts.outbox.retryParked();
+      this.parts.writeback.retryParked();
       done = await this.#barrier();
     }
   }
@@ -221,7 +221,7 @@ export class Vfs extends Cache implements Filesystem {
     if (this.readOnly) throw new FsError('EROFS');
   }
 
-  get #live(): Parts {
+  get #live(): JournaledParts {
     this.checkUndamaged();
     return this.parts;
   }

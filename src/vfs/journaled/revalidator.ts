@@ -1,10 +1,10 @@
 import { isFolder } from '../../base/attributes.js';
 import { sleep } from '../../base/clock.js';
-import { hasCode, isAnswer } from '../../base/errors.js';
+import { hasCode, isDefinitive } from '../../base/errors.js';
 import type { Session } from '../../remote/session.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { modeOf } from '../../store/nodes.js';
-import type { Source } from './read/fetch-scheduler.js';
+import type { FetchSource } from './read/fetch-scheduler.js';
 import type { Context } from '../cache/context.js';
 import type { Fetcher } from './read/fetcher.js';
 import type { Merger } from '../cache/merger.js';
@@ -19,7 +19,7 @@ const MAX_FAILURES = 5;
  * Fetches again what the journal cannot vouch for. A resync is a run of this: it starts with the root,
  * and each listing matches the folders in it, which become stale in their turn.
  */
-export class Revalidator implements Source {
+export class Revalidator implements FetchSource {
   readonly #context: Context;
   readonly #fetcher: Fetcher;
   readonly #merger: Merger;
@@ -81,7 +81,7 @@ export class Revalidator implements Source {
       if (!this.#merger.newlyStale.has(ino)) store.nodes.update(ino, { stale: false });
       this.#failures.delete(ino);
     } catch (error) {
-      const failures = (this.#failures.get(ino) ?? 0) + (isAnswer(error) ? 1 : 0);
+      const failures = (this.#failures.get(ino) ?? 0) + (isDefinitive(error) ? 1 : 0);
       this.#failures.set(ino, failures);
       if (error instanceof Gone || hasCode(error, 'EACCES', 'EPERM', 'ENOENT', 'ENOTDIR') || failures >= MAX_FAILURES)
         store.transaction(() => this.#giveUp(ino, error instanceof Gone));
@@ -101,10 +101,10 @@ export class Revalidator implements Source {
     store.nodes.update(ino, { stale: false, listed: false });
     kernel.nodeChanged(ino, WHOLE_FILE);
     for (const { name } of store.entries.list(ino)) {
-      const place = { folder: ino, name };
-      if (store.log.claims.onEntry(place)) continue;
-      store.entries.forget(place);
-      kernel.entryChanged(place, true);
+      const entry = { folder: ino, name };
+      if (store.oplog.index.onEntry(entry)) continue;
+      store.entries.forget(entry);
+      kernel.entryChanged(entry, true);
     }
   }
 
@@ -112,8 +112,8 @@ export class Revalidator implements Source {
     const { store, link } = this.#context;
     store.transaction(() => {
       for (const ino of store.nodes.unmatchedInos()) {
-        const node = store.nodes.update(ino, { key: '' });
-        if (node.fate === 'alive') this.#merger.lose(node);
+        const node = store.nodes.update(ino, { backingId: '' });
+        if (node.liveness === 'alive') this.#merger.lose(node);
       }
       store.header.update({ resyncing: 0 });
     });

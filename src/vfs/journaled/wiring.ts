@@ -1,85 +1,85 @@
-import { Admission } from './write/backpressure.js';
-import { Background } from './read/fetch-scheduler.js';
-import type { Upkeep } from '../cache/base-vfs.js';
-import { ConflictDesk } from './conflicts/resolver.js';
+import { Backpressure } from './write/backpressure.js';
+import { FetchScheduler } from './read/fetch-scheduler.js';
+import type { SharedParts } from '../cache/base-vfs.js';
+import { ConflictResolver } from './conflicts/resolver.js';
 import type { Context } from '../cache/context.js';
-import { Discarder } from './conflicts/rollback.js';
+import { Rollback } from './conflicts/rollback.js';
 import { Fetcher } from './read/fetcher.js';
 import { FileWriter } from './write/file-writer.js';
 import { JournalFollower, type JournalListener } from './follower.js';
-import type { Housekeeper } from '../cache/gc.js';
+import type { GarbageCollector } from '../cache/gc.js';
 import { Namespace } from './write/namespace.js';
-import { Outbox } from './write/writeback.js';
+import { Writeback } from './write/writeback.js';
 import { Pinner } from './read/pinner.js';
-import { Questions } from './read/queries.js';
+import { Queries } from './read/queries.js';
 import { Readahead } from './read/readahead.js';
 import { type Prefetch, Reader } from './read/reader.js';
-import { Refusals } from './conflicts/policy.js';
-import { Rescue } from './conflicts/oplog-rewriter.js';
+import { ConflictPolicy } from './conflicts/policy.js';
+import { OplogRewriter } from './conflicts/oplog-rewriter.js';
 import { Revalidator } from './revalidator.js';
 import { TreePrefetch } from './read/tree-prefetch.js';
-import type { VfsOptions } from './journaled-vfs.js';
+import type { JournaledOptions } from './journaled-vfs.js';
 
 /** The parts of a filesystem that follows a journal, wired together. */
-export class Parts {
+export class JournaledParts {
   readonly follower: JournalFollower;
   readonly revalidator: Revalidator;
   readonly reader: Reader;
-  readonly outbox: Outbox;
-  readonly refusals: Refusals;
+  readonly writeback: Writeback;
+  readonly policy: ConflictPolicy;
   readonly namespace: Namespace;
   readonly writer: FileWriter;
   readonly pinner: Pinner;
-  readonly discarder: Discarder;
-  readonly conflicts: ConflictDesk;
+  readonly rollback: Rollback;
+  readonly conflicts: ConflictResolver;
 
-  readonly #background: Background;
+  readonly #scheduler: FetchScheduler;
 
-  constructor(context: Context, upkeep: Upkeep, options: VfsOptions, checkWritable: () => void) {
-    const { merger, evictor, housekeeper, owners, listener } = upkeep;
+  constructor(context: Context, shared: SharedParts, options: JournaledOptions, checkWritable: () => void) {
+    const { merger, evictor, gc, idMap, listener } = shared;
     const isCaughtUp = (): boolean => this.follower.isCaughtUp;
-    const background = (this.#background = new Background(context));
-    const rescue = new Rescue(context, merger, options.host);
-    const refusals = (this.refusals = new Refusals(context, rescue));
-    const outbox = (this.outbox = new Outbox(context, refusals, isCaughtUp));
-    const questions = new Questions(context, { isCaughtUp, isBlocked: (ino) => outbox.errnoOfNode(ino) !== undefined });
-    const fetcher = new Fetcher(context, questions, merger, evictor);
+    const scheduler = (this.#scheduler = new FetchScheduler(context));
+    const rewriter = new OplogRewriter(context, merger, options.host);
+    const policy = (this.policy = new ConflictPolicy(context, rewriter));
+    const writeback = (this.writeback = new Writeback(context, policy, isCaughtUp));
+    const queries = new Queries(context, { isCaughtUp, isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined });
+    const fetcher = new Fetcher(context, queries, merger, evictor);
     const prefetch: Prefetch = {
-      readahead: new Readahead(context, fetcher, evictor, background),
-      tree: new TreePrefetch(context, fetcher, evictor, background),
+      readahead: new Readahead(context, fetcher, evictor, scheduler),
+      tree: new TreePrefetch(context, fetcher, evictor, scheduler),
     };
     const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined));
-    this.follower = new JournalFollower(context, merger, this.#journalListener(refusals, questions, housekeeper));
-    this.revalidator = new Revalidator(context, fetcher, merger, () => outbox.ship());
+    this.follower = new JournalFollower(context, merger, this.#journalListener(policy, queries, gc));
+    this.revalidator = new Revalidator(context, fetcher, merger, () => writeback.ship());
 
-    const admission = new Admission(context, evictor, housekeeper, outbox, checkWritable);
-    const namespace = (this.namespace = new Namespace(context, reader, admission, owners, listener));
-    this.writer = new FileWriter(context, admission, owners);
-    const pinner = (this.pinner = new Pinner(context, { reader, fetcher, evictor, background }));
-    const discarder = (this.discarder = new Discarder(context, merger, rescue, outbox));
-    this.conflicts = new ConflictDesk(context, { reader, namespace, discarder, outbox, user: options.user });
+    const backpressure = new Backpressure(context, evictor, gc, writeback, checkWritable);
+    const namespace = (this.namespace = new Namespace(context, reader, backpressure, idMap, listener));
+    this.writer = new FileWriter(context, backpressure, idMap);
+    const pinner = (this.pinner = new Pinner(context, { reader, fetcher, evictor, scheduler }));
+    const rollback = (this.rollback = new Rollback(context, merger, rewriter, writeback));
+    this.conflicts = new ConflictResolver(context, { reader, namespace, rollback, writeback, user: options.user });
 
-    listener.entrySet = (place, ino) => pinner.entrySet(place, ino);
+    listener.entrySet = (entry, ino) => pinner.entrySet(entry, ino);
     listener.contentDropped = (node) => pinner.contentDropped(node);
-    listener.becameStale = () => background.wake();
-    background.sources.push(this.revalidator, prefetch.readahead, prefetch.tree, pinner);
+    listener.becameStale = () => scheduler.wake();
+    scheduler.sources.push(this.revalidator, prefetch.readahead, prefetch.tree, pinner);
   }
 
-  #journalListener(refusals: Refusals, questions: Questions, housekeeper: Housekeeper): JournalListener {
+  #journalListener(policy: ConflictPolicy, queries: Queries, gc: GarbageCollector): JournalListener {
     return {
-      startOver: () => refusals.abandonCopies(),
-      acknowledge: (page) => this.outbox.acknowledge(page),
-      flushed: () => housekeeper.request(),
+      startOver: () => policy.abandonCopies(),
+      acknowledge: (page) => this.writeback.acknowledge(page),
+      flushed: () => gc.request(),
       welcomed: ({ applied }, terms) => {
-        this.outbox.connected(applied, terms !== undefined);
+        this.writeback.connected(applied, terms !== undefined);
         this.pinner.connected();
-        housekeeper.request();
+        gc.request();
       },
       pageStored: (page) => {
-        questions.notePage(page);
-        this.outbox.wake();
-        this.#background.wake();
-        if (page.records.some(({ gone }) => gone)) housekeeper.request();
+        queries.notePage(page);
+        this.writeback.wake();
+        this.#scheduler.wake();
+        if (page.records.some(({ gone }) => gone)) gc.request();
       },
     };
   }

@@ -4,7 +4,7 @@ import { Mutex } from '../../base/waiting.js';
 import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
 import type { Session } from '../../remote/session.js';
 import { type Context, Offline } from '../cache/context.js';
-import type { Parts } from '../journaled/wiring.js';
+import type { JournaledParts } from '../journaled/wiring.js';
 
 /** The lease ends here before it does at the controller, even if the two clocks run at different rates. */
 const SAFE_MS = 0.9 * LEASE_MS;
@@ -16,16 +16,16 @@ const RENEWAL_MS = LEASE_MS / 4;
  */
 export class Lease {
   readonly #context: Context;
-  readonly #parts: Parts;
-  readonly #turns = new Mutex();
+  readonly #parts: JournaledParts;
+  readonly #writeLeaseMutex = new Mutex();
   #granted: { session: Session; fromMs: number } | undefined;
   #stopRenewing: Cancel | undefined;
   #isShippingLeftovers = false;
 
-  constructor(context: Context, parts: Parts) {
+  constructor(context: Context, parts: JournaledParts) {
     this.#context = context;
     this.#parts = parts;
-    parts.outbox.isHeldBack = true;
+    parts.writeback.isHeldBack = true;
   }
 
   start(): void {
@@ -53,14 +53,14 @@ export class Lease {
     const { store, link, clock } = this.#context;
     const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
     const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs < SAFE_MS;
-    return isValid && !store.log.claims.isAhead && this.#parts.revalidator.isIdle;
+    return isValid && !store.oplog.index.isAhead && this.#parts.revalidator.isIdle;
   }
 
   async untilReadable(): Promise<void> {
     const { link, store } = this.#context;
     while (!this.mayRead) {
       if (!link.session && !link.isStarting) throw new Offline(link);
-      if (store.log.parked().length > 0 && this.#parts.outbox.isHeldBack) {
+      if (store.oplog.parked().length > 0 && this.#parts.writeback.isHeldBack) {
         throw new FsError('EIO', 'the server refuses earlier work of this cache: see "jcfs conflicts"');
       }
       await link.changed.next();
@@ -68,24 +68,24 @@ export class Lease {
   }
 
   /** Runs a change on an up-to-date cache, and resolves once every other strict cache knows of it. */
-  inTurn<T>(change: () => Promise<T>): Promise<T> {
+  withWriteLease<T>(change: () => Promise<T>): Promise<T> {
     const { link } = this.#context;
-    const { outbox, revalidator } = this.#parts;
-    return this.#turns.run(async () => {
+    const { writeback, revalidator } = this.#parts;
+    return this.#writeLeaseMutex.run(async () => {
       const { session } = link;
       if (!session) throw new Offline(link);
       await this.#catchUp(
         session,
-        await this.ask(session, { kind: 'beginTurn', stored: this.#parts.follower.storedOffset }),
+        await this.ask(session, { kind: 'acquireWriteLease', stored: this.#parts.follower.storedOffset }),
       );
-      outbox.isHeldBack = false;
+      writeback.isHeldBack = false;
       try {
-        await this.#until(session, () => revalidator.isIdle && !outbox.isDraining);
-        return await change().finally(() => outbox.drained());
+        await this.#until(session, () => revalidator.isIdle && !writeback.isDraining);
+        return await change().finally(() => writeback.drained());
       } finally {
-        outbox.isHeldBack = true;
+        writeback.isHeldBack = true;
         link.changed.notify();
-        await this.ask(session, { kind: 'endTurn' });
+        await this.ask(session, { kind: 'releaseWriteLease' });
       }
     });
   }
@@ -110,11 +110,13 @@ export class Lease {
 
   /** What an earlier connection left unsent, or the server refused, must arrive before anything is read. */
   #shipLeftovers(): void {
-    const { outbox } = this.#parts;
-    if (!this.#context.store.log.claims.isAhead || !outbox.isHeldBack || this.#isShippingLeftovers) return;
+    const { writeback } = this.#parts;
+    if (!this.#context.store.oplog.index.isAhead || !writeback.isHeldBack || this.#isShippingLeftovers) return;
     this.#isShippingLeftovers = true;
     // If the turn fails they stay in the log, for the next try.
-    void Promise.allSettled([this.inTurn(async () => outbox.ship())]).then(() => (this.#isShippingLeftovers = false));
+    void Promise.allSettled([this.withWriteLease(async () => writeback.ship())]).then(
+      () => (this.#isShippingLeftovers = false),
+    );
   }
 
   #renew(): void {

@@ -2,9 +2,9 @@ import { isFile, S_IFREG, type Xattr } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Remote } from '../../remote/link.js';
-import { type Logged, subjectOf } from '../../store/oplog.js';
-import type { Caller, Handles, ListedEntry, OpenedFile, OpenRequest, Place } from '../filesystem.js';
-import { Vfs, type VfsOptions } from '../journaled/journaled-vfs.js';
+import { type OplogRow, subjectOf } from '../../store/oplog.js';
+import type { Caller, Handles, ListedEntry, OpenedFile, OpenRequest, Entry } from '../filesystem.js';
+import { JournaledVfs, type JournaledOptions } from '../journaled/journaled-vfs.js';
 import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
 
@@ -12,12 +12,12 @@ import { SharedLocks } from './shared-locks.js';
  * Sequential consistency among strict mounts. The kernel is let cache nothing: an invalidation can wait for a call
  * that is itself waiting for its turn, so no write could depend on one.
  */
-export class StrictVfs extends Vfs {
+export class StrictVfs extends JournaledVfs {
   readonly locks: SharedLocks;
   readonly handles: Handles = {
     allowsSharedMaps: false,
     open: (ino, request, caller) => this.#open(ino, request, caller),
-    create: (place, mode, request, caller) => this.#createOrOpen(place, mode, request, caller),
+    create: (entry, mode, request, caller) => this.#createOrOpen(entry, mode, request, caller),
     release: (handle) => this.locks.releaseHandle(handle),
   };
 
@@ -26,11 +26,11 @@ export class StrictVfs extends Vfs {
   /** The ids of the operations of the last change, if the link broke before its caller could be told of success. */
   #inDoubt = { after: 0, through: 0 };
 
-  constructor(options: VfsOptions) {
+  constructor(options: JournaledOptions) {
     super(options);
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
-    this.parts.refusals.takeBack = (logged) => this.#takeBackIfInDoubt(logged);
+    this.parts.policy.takeBack = (row) => this.#takeBackIfInDoubt(row);
   }
 
   override async start(remote: Remote): Promise<void> {
@@ -49,8 +49,8 @@ export class StrictVfs extends Vfs {
     return this.#lease.mayRead ? undefined : this.#lease.untilReadable();
   }
 
-  override lookup(place: Place): Promise<number> {
-    return this.#reading(() => super.lookup(place));
+  override lookup(entry: Entry): Promise<number> {
+    return this.#reading(() => super.lookup(entry));
   }
 
   /** Entries cannot be taken back, so none is offered until there is nothing to wait for. */
@@ -83,20 +83,21 @@ export class StrictVfs extends Vfs {
   protected override async changing<T>(change: () => Promise<T>, ino?: number): Promise<T> {
     const { store, link } = this.context;
     if (this.readOnly) throw new FsError('EROFS');
-    return this.#lease.inTurn(async () => {
+    return this.#lease.withWriteLease(async () => {
       if (ino !== undefined) this.locks.checkNotLost(ino);
       // Someone removed it, and here there is no doubt that they knew of all that had been written to it.
-      if (ino !== undefined && store.nodes.get(ino).fate === 'lost') store.nodes.update(ino, { fate: 'unlinked' });
-      const [{ lastId }, { session }] = [store.log, link];
-      const parkedBefore = new Set(store.log.claims.isAhead ? store.log.parked().map(({ id }) => id) : []);
-      this.parts.outbox.lastDenial = undefined;
+      if (ino !== undefined && store.nodes.get(ino).liveness === 'lost')
+        store.nodes.update(ino, { liveness: 'unlinked' });
+      const [{ lastId }, { session }] = [store.oplog, link];
+      const parkedBefore = new Set(store.oplog.index.isAhead ? store.oplog.parked().map(({ id }) => id) : []);
+      this.parts.writeback.lastDenial = undefined;
       const result = await change();
-      if (link.session === session) await this.parts.outbox.drained();
-      if (link.session !== session) this.#inDoubt = { after: lastId, through: store.log.lastId };
-      const denial = this.parts.outbox.lastDenial as number | undefined;
+      if (link.session === session) await this.parts.writeback.drained();
+      if (link.session !== session) this.#inDoubt = { after: lastId, through: store.oplog.lastId };
+      const denial = this.parts.writeback.lastDenial as number | undefined;
       if (denial === undefined) return result;
-      for (const { operation } of store.log.parked().filter(({ id }) => !parkedBefore.has(id)))
-        this.parts.discarder.discard(subjectOf(operation));
+      for (const { operation } of store.oplog.parked().filter(({ id }) => !parkedBefore.has(id)))
+        this.parts.rollback.discard(subjectOf(operation));
       for (const { number, kind } of store.conflicts.all().slice(-1))
         if (kind === 'undone' || kind === 'kept') store.conflicts.remove(number);
       throw FsError.fromErrno(denial);
@@ -104,7 +105,7 @@ export class StrictVfs extends Vfs {
   }
 
   protected override shipping<T>(work: () => Promise<T>): Promise<T> {
-    return this.#lease.inTurn(work);
+    return this.#lease.withWriteLease(work);
   }
 
   protected override async disconnect(): Promise<void> {
@@ -113,9 +114,9 @@ export class StrictVfs extends Vfs {
   }
 
   /** Others have gone on since. Keeping both versions would leave our programs with a file that nobody else has open. */
-  #takeBackIfInDoubt({ id, operation }: Logged): boolean {
+  #takeBackIfInDoubt({ id, operation }: OplogRow): boolean {
     const isInDoubt = id > this.#inDoubt.after && id <= this.#inDoubt.through;
-    if (isInDoubt) this.parts.discarder.discard(subjectOf(operation));
+    if (isInDoubt) this.parts.rollback.discard(subjectOf(operation));
     return isInDoubt;
   }
 
@@ -135,15 +136,15 @@ export class StrictVfs extends Vfs {
 
   /** The kernel found the name missing, but another machine may have been quicker. */
   async #createOrOpen(
-    place: Place,
+    entry: Entry,
     mode: number,
     request: OpenRequest,
     caller: Caller,
   ): Promise<OpenedFile & { ino: number }> {
     const { reader, namespace, writer } = this.parts;
     const ino = await this.changing(async () => {
-      const existing = request.exclusive ? 0 : await reader.lookup(place);
-      if (existing === 0) return namespace.create(place, { mode: S_IFREG | mode }, caller);
+      const existing = request.exclusive ? 0 : await reader.lookup(entry);
+      if (existing === 0) return namespace.create(entry, { mode: S_IFREG | mode }, caller);
       const { attributes } = this.view(existing);
       const isOurs = caller.uid === 0 || (caller.uid === attributes.uid && (attributes.mode & 0o600) === 0o600);
       // The kernel then starts the open again, with its own checks.

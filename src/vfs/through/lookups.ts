@@ -1,16 +1,16 @@
 import { isFolder } from '../../base/attributes.js';
 import { FsError, Unreachable } from '../../base/errors.js';
-import { checkName, entryKey, type Name } from '../../base/names.js';
+import { checkName, entryRef, type Name } from '../../base/names.js';
 import type { ForeignServer } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { modeOf } from '../../store/nodes.js';
 import type { Evictor } from '../cache/evictor.js';
 import type { Context } from '../cache/context.js';
-import type { Place } from '../filesystem.js';
-import type { Mirror } from './metadata-cache.js';
+import type { Entry } from '../filesystem.js';
+import type { MetadataCache } from './metadata-cache.js';
 
 /** How long, in milliseconds, each kind of thing is believed after the server confirmed it. */
-export interface Trust {
+export interface Timeouts {
   names: number;
   /** Missing names, listings, and the contents of a file that is being opened. */
   opens: number;
@@ -25,37 +25,43 @@ export class Lookups {
   constructor(
     private readonly context: Context,
     private readonly server: ForeignServer,
-    private readonly mirror: Mirror,
+    private readonly metadataCache: MetadataCache,
     private readonly evictor: Evictor,
-    private readonly trust: Trust,
+    private readonly timeouts: Timeouts,
   ) {}
 
-  async lookup(place: Place): Promise<number> {
+  async lookup(entry: Entry): Promise<number> {
     const { store } = this.context;
-    const { mirror, trust } = this;
-    const key = entryKey(place.folder, checkName(place.name));
-    const known = store.lookup(place);
-    const missingAgeMs = Math.min(mirror.ageMs(key), mirror.ageMs(entryKey(place.folder, '' as Name)));
-    if (known !== undefined && (known === MISSING ? missingAgeMs < trust.opens : mirror.ageMs(known) < trust.names)) {
+    const { metadataCache, timeouts } = this;
+    const ref = entryRef(entry.folder, checkName(entry.name));
+    const known = store.lookup(entry);
+    const missingAgeMs = Math.min(metadataCache.ageMs(ref), metadataCache.ageMs(entryRef(entry.folder, '' as Name)));
+    if (
+      known !== undefined &&
+      (known === MISSING ? missingAgeMs < timeouts.opens : metadataCache.ageMs(known) < timeouts.names)
+    ) {
       this.counts.hits++;
       return known;
     }
     const ask = async (): Promise<number> => {
-      const ino = mirror.noteEntry(place, await this.server.stat([...mirror.pathOf(place.folder), place.name]));
-      if (ino === MISSING) mirror.confirm(key);
+      const ino = metadataCache.noteEntry(
+        entry,
+        await this.server.stat([...metadataCache.pathOf(entry.folder), entry.name]),
+      );
+      if (ino === MISSING) metadataCache.confirm(ref);
       return ino;
     };
-    return this.orCached(ask, () => store.lookup(place));
+    return this.orCached(ask, () => store.lookup(entry));
   }
 
-  async refresh(ino: number, trustMs = this.trust.names): Promise<void> {
+  async refresh(ino: number, timeoutMs = this.timeouts.names): Promise<void> {
     const { store } = this.context;
-    if (store.nodes.get(ino).fate !== 'alive' || this.mirror.ageMs(ino) < trustMs) return;
+    if (store.nodes.get(ino).liveness !== 'alive' || this.metadataCache.ageMs(ino) < timeoutMs) return;
     const ask = async (): Promise<boolean> => {
-      const stat = await this.server.stat(this.mirror.pathOf(ino));
-      if (stat?.key === store.nodes.get(ino).key) return Boolean(this.mirror.note(ino, stat));
-      this.mirror.noteEntry(store.placeOf(ino), stat);
-      return store.nodes.get(ino).fate === 'alive' && store.entries.placesOf(ino).length > 0;
+      const stat = await this.server.stat(this.metadataCache.pathOf(ino));
+      if (stat?.backingId === store.nodes.get(ino).backingId) return Boolean(this.metadataCache.note(ino, stat));
+      this.metadataCache.noteEntry(store.entryOf(ino), stat);
+      return store.nodes.get(ino).liveness === 'alive' && store.entries.entriesOf(ino).length > 0;
     };
     await this.orCached(ask, () => true);
   }
@@ -63,26 +69,26 @@ export class Lookups {
   /** Afterwards the folder's entries in the store are its listing. */
   async list(folder: number): Promise<void> {
     const { store } = this.context;
-    const { mirror, trust } = this;
-    const key = entryKey(folder, '' as Name);
+    const { metadataCache, timeouts } = this;
+    const ref = entryRef(folder, '' as Name);
     if (!isFolder(modeOf(store.nodes.get(folder)))) throw new FsError('ENOTDIR');
-    await this.refresh(folder, trust.opens);
-    const { listed, stale, fate, metadata } = store.nodes.get(folder);
+    await this.refresh(folder, timeouts.opens);
+    const { listed, stale, liveness, metadata } = store.nodes.get(folder);
     // A folder that a server makes up has no size, and its times say nothing of its names.
-    const isUnchanged = trust.caches && !stale && metadata.attributes.blocks > 0;
-    if (fate !== 'alive' || (listed && (isUnchanged || mirror.ageMs(key) < trust.opens))) return;
+    const isUnchanged = timeouts.caches && !stale && metadata.attributes.blocks > 0;
+    if (liveness !== 'alive' || (listed && (isUnchanged || metadataCache.ageMs(ref) < timeouts.opens))) return;
     const ask = async (): Promise<boolean> => {
-      const found = await this.server.listWithStats(mirror.pathOf(folder));
+      const found = await this.server.listWithStats(metadataCache.pathOf(folder));
       const release = this.evictor.spareNames(folder);
       try {
         for (const { name } of store.entries.list(folder))
-          if (!found.has(name)) mirror.noteEntry({ folder, name }, undefined);
-        for (const [name, stat] of found) mirror.noteEntry({ folder, name }, stat);
+          if (!found.has(name)) metadataCache.noteEntry({ folder, name }, undefined);
+        for (const [name, stat] of found) metadataCache.noteEntry({ folder, name }, stat);
         store.nodes.update(folder, { listed: true, stale: false });
       } finally {
         release();
       }
-      mirror.confirm(key);
+      metadataCache.confirm(ref);
       return true;
     };
     await this.orCached(ask, () => store.nodes.get(folder).listed || undefined);
@@ -94,7 +100,7 @@ export class Lookups {
     try {
       return await ask();
     } catch (error) {
-      const known = error instanceof Unreachable && this.trust.caches ? cached() : undefined;
+      const known = error instanceof Unreachable && this.timeouts.caches ? cached() : undefined;
       if (known === undefined) throw error;
       return known;
     }

@@ -7,14 +7,14 @@ import type { ForeignStat, Path } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO } from '../../store/nodes.js';
-import type { Upkeep } from '../cache/base-vfs.js';
+import type { SharedParts } from '../cache/base-vfs.js';
 import type { Context } from '../cache/context.js';
-import type { Place } from '../filesystem.js';
+import type { Entry } from '../filesystem.js';
 
-/** In `epoch`: the object was seen so soon after a change that another could follow and leave no trace. */
+/** In `dataVersion`: the object was seen so soon after a change that another could follow and leave no trace. */
 const RACY = 1;
-/** In `epoch`: the server may have lost power since its bytes were fetched, and with it bytes but not the ctime. */
-const DOUBTED = 2;
+/** In `dataVersion`: the server may have lost power since its bytes were fetched, and with it bytes but not the ctime. */
+const SUSPECT = 2;
 /** How long a server may keep a change in memory only. Linux writes back within 35 s, and clocks differ. */
 const WRITEBACK_MS = 5 * 60_000;
 
@@ -22,12 +22,12 @@ const WRITEBACK_MS = 5 * 60_000;
  * What the cache remembers of a server that has no journal. An object is known by its name and its qid together,
  * since such servers reuse qids and may even give one to two files.
  */
-export class Mirror {
+export class MetadataCache {
   /** Files and folders that this mount has changed, and that the server has not been asked to flush since. */
   readonly unflushed = new Set<number>();
 
   readonly #context: Context;
-  readonly #upkeep: Upkeep;
+  readonly #shared: SharedParts;
   /** When each node, listing and missing name was last confirmed. */
   readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
   readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
@@ -36,9 +36,9 @@ export class Mirror {
   readonly #recentlyChanged = new Set<number>();
   readonly #hardLinked = new LRUCache<string, number>({ max: 10_000 });
 
-  constructor(context: Context, upkeep: Upkeep) {
+  constructor(context: Context, shared: SharedParts) {
     this.#context = context;
-    this.#upkeep = upkeep;
+    this.#shared = shared;
   }
 
   pathOf(ino: number): Path {
@@ -56,11 +56,11 @@ export class Mirror {
     this.#confirmedMs.set(what, this.#context.clock.now());
   }
 
-  doubt(what: number | string): void {
+  expire(what: number | string): void {
     this.#confirmedMs.delete(what);
   }
 
-  doubtAll(): void {
+  expireAll(): void {
     this.#confirmedMs.clear();
   }
 
@@ -70,12 +70,12 @@ export class Mirror {
   }
 
   /** For when a connection has ended. The bytes still serve offline, and go when the server is next asked. */
-  doubtRecentBytes(): void {
+  suspectRecentBytes(): void {
     const { store } = this.#context;
     if (this.#recentlyChanged.size === 0) return;
     store.transaction(() => {
       for (const ino of this.#recentlyChanged)
-        if (store.nodes.find(ino)?.epoch === 0) store.nodes.update(ino, { epoch: DOUBTED });
+        if (store.nodes.find(ino)?.dataVersion === 0) store.nodes.update(ino, { dataVersion: SUSPECT });
     });
     this.#recentlyChanged.clear();
   }
@@ -87,20 +87,22 @@ export class Mirror {
   }
 
   /** Returns the node that the name leads to now, or `MISSING`. The kernel need not be told of its `own` changes. */
-  noteEntry(place: Place, stat: ForeignStat | undefined, cause?: 'own'): number {
+  noteEntry(entry: Entry, stat: ForeignStat | undefined, cause?: 'own'): number {
     const { store } = this.#context;
-    const { merger, evictor } = this.#upkeep;
+    const { merger, evictor } = this.#shared;
     evictor.makeRoom(0);
     return store.transaction(() => {
-      const before = store.nodes.find(store.entries.get(place) ?? MISSING);
+      const before = store.nodes.find(store.entries.get(entry) ?? MISSING);
       const linked =
-        stat && stat.attributes.nlink > 1 ? store.nodes.find(this.#hardLinked.get(stat.key) ?? MISSING) : undefined;
-      const known = [before, linked].find((node) => node?.key === stat?.key && node?.fate === 'alive');
+        stat && stat.attributes.nlink > 1
+          ? store.nodes.find(this.#hardLinked.get(stat.backingId) ?? MISSING)
+          : undefined;
+      const known = [before, linked].find((node) => node?.backingId === stat?.backingId && node?.liveness === 'alive');
       const ino = stat
-        ? (known ? this.note(known.ino, stat) : this.#add(store.nodes.newIno(), place, stat)).ino
+        ? (known ? this.note(known.ino, stat) : this.#add(store.nodes.newIno(), entry, stat)).ino
         : MISSING;
-      if (cause === 'own') store.replaceEntry(place, ino);
-      else merger.setEntry(place, ino);
+      if (cause === 'own') store.replaceEntry(entry, ino);
+      else merger.setEntry(entry, ino);
       if (before && before.ino !== ino) this.loseIfNameless(before.ino);
       return ino;
     });
@@ -115,7 +117,7 @@ export class Mirror {
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
-    if (node.epoch === 0 && fields.every((field) => before[field] === now[field])) return node;
+    if (node.dataVersion === 0 && fields.every((field) => before[field] === now[field])) return node;
     kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
     return store.transaction(() => {
       store.extents.cut(ino, WHOLE_FILE);
@@ -133,13 +135,13 @@ export class Mirror {
   /** After a change that went through this mount. What the server makes of it is learnt at the next look. */
   noteOwnChange(ino: number, attributes: Partial<CachedNode['metadata']['attributes']> = {}): void {
     const { nodes, extents } = this.#context.store;
-    this.doubt(ino);
+    this.expire(ino);
     this.unflushed.add(ino);
     this.#changedAt.set(ino, performance.now());
     this.#context.store.transaction(() => {
       const node = nodes.get(ino);
       extents.cut(ino, WHOLE_FILE);
-      nodes.updateAttributes(ino, attributes, { epoch: RACY, version: node.version + 1 });
+      nodes.updateAttributes(ino, attributes, { dataVersion: RACY, version: node.version + 1 });
     });
   }
 
@@ -151,36 +153,36 @@ export class Mirror {
 
   loseIfNameless(ino: number): void {
     const { store } = this.#context;
-    if (store.entries.placesOf(ino).length > 0) return this.doubt(ino);
+    if (store.entries.entriesOf(ino).length > 0) return this.expire(ino);
     this.unflushed.delete(ino);
     for (const below of store.subtree(ino)) {
-      const staysLinked = below !== ino && store.entries.placesOf(below).length > 1;
-      if (!staysLinked) this.#upkeep.merger.lose(store.nodes.get(below));
+      const staysLinked = below !== ino && store.entries.entriesOf(below).length > 1;
+      if (!staysLinked) this.#shared.merger.lose(store.nodes.get(below));
     }
   }
 
-  #add(ino: number, home: Place, stat: ForeignStat): CachedNode {
+  #add(ino: number, lastEntry: Entry, stat: ForeignStat): CachedNode {
     this.#confirmNode(ino, stat);
     // Eviction takes only what has an id, since nothing else is on the server.
-    return this.#context.store.nodes.add({ ...BLANK_NODE, ...this.#fieldsOf(stat), ino, id: ino, home });
+    return this.#context.store.nodes.add({ ...BLANK_NODE, ...this.#fieldsOf(stat), ino, id: ino, lastEntry });
   }
 
-  #confirmNode(ino: number, { key, attributes }: ForeignStat): void {
+  #confirmNode(ino: number, { backingId, attributes }: ForeignStat): void {
     this.confirm(ino);
-    if (attributes.nlink > 1 && !isFolder(attributes.mode)) this.#hardLinked.set(key, ino);
+    if (attributes.nlink > 1 && !isFolder(attributes.mode)) this.#hardLinked.set(backingId, ino);
   }
 
   #fieldsOf({
-    key,
+    backingId,
     attributes,
     grainMs,
     mayBeSynthetic,
-  }: ForeignStat): Pick<CachedNode, 'key' | 'metadata' | 'epoch' | 'foreignVersion'> {
+  }: ForeignStat): Pick<CachedNode, 'backingId' | 'metadata' | 'dataVersion' | 'foreignVersion'> {
     const isRacy = Math.abs(this.#context.clock.now() - Number(attributes.ctime / 1_000_000n)) < grainMs;
     return {
-      key,
+      backingId,
       metadata: { attributes, volume: 0, xattrs: [] },
-      epoch: isRacy ? RACY : 0,
+      dataVersion: isRacy ? RACY : 0,
       foreignVersion: mayBeSynthetic ? 1 : 0,
     };
   }
@@ -190,6 +192,6 @@ export class Mirror {
 export const mayBeSynthetic = (node: CachedNode): boolean => node.foreignVersion === 1;
 
 /** Whether a file could be the one that was last seen, as far as anything but its qid can tell. */
-export function couldBeUnchanged({ epoch, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
-  return attributes.size === now.attributes.size && (epoch === RACY || attributes.ctime === now.attributes.ctime);
+export function couldBeUnchanged({ dataVersion, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
+  return attributes.size === now.attributes.size && (dataVersion === RACY || attributes.ctime === now.attributes.ctime);
 }

@@ -20,20 +20,20 @@ import {
   checkStillWanted,
   type OpenedFile,
   type OpenRequest,
-  type Place,
+  type Entry,
   type XattrCondition,
 } from '../filesystem.js';
-import type { Owners } from '../cache/id-map.js';
+import type { IdMap } from '../cache/id-map.js';
 import type { Lookups } from './lookups.js';
-import type { Mirror } from './metadata-cache.js';
+import type { MetadataCache } from './metadata-cache.js';
 import type { OpenFiles } from './open-files.js';
 
-interface Parts {
+interface Dependencies {
   server: ForeignServer;
-  mirror: Mirror;
+  metadataCache: MetadataCache;
   lookups: Lookups;
   files: OpenFiles;
-  owners: Owners;
+  idMap: IdMap;
 }
 
 /** Stands in for a truncation of an unlinked file, whose new size is then kept here. */
@@ -43,35 +43,35 @@ async function zeroBetween(fid: ForeignFile, size: number, oldSize: number): Pro
 }
 
 /** Changes names and attributes on the server, and then in the cache. */
-export class Edits {
+export class MetadataCalls {
   constructor(
     private readonly context: Context,
-    private readonly parts: Parts,
+    private readonly parts: Dependencies,
   ) {}
 
-  async create(place: Place, what: NewObject): Promise<number> {
-    const { server, mirror } = this.parts;
-    await server.create(mirror.pathOf(place.folder), checkName(place.name), what);
-    return this.#noteMade(place);
+  async create(entry: Entry, what: NewObject): Promise<number> {
+    const { server, metadataCache } = this.parts;
+    await server.create(metadataCache.pathOf(entry.folder), checkName(entry.name), what);
+    return this.#noteMade(entry);
   }
 
   async createAndOpen(
-    place: Place,
+    entry: Entry,
     mode: number,
     request: OpenRequest,
     caller: Caller,
   ): Promise<OpenedFile & { ino: number }> {
-    const { server, mirror, files } = this.parts;
+    const { server, metadataCache, files } = this.parts;
     const access = { read: request.read, write: true };
     const fid = await server
-      .createFile(mirror.pathOf(place.folder), checkName(place.name), mode, access)
+      .createFile(metadataCache.pathOf(entry.folder), checkName(entry.name), mode, access)
       .catch((error: unknown) => {
-        mirror.doubtAll();
+        metadataCache.expireAll();
         // The kernel then starts the open again, and finds the file.
         throw hasCode(error, 'EEXIST') && !request.exclusive ? new FsError('ESTALE') : error;
       });
     try {
-      const ino = await this.#noteMade(place);
+      const ino = await this.#noteMade(entry);
       checkStillWanted(caller);
       return { ino, ...files.adopt(ino, request, fid, false) };
     } catch (error) {
@@ -80,29 +80,31 @@ export class Edits {
     }
   }
 
-  async link(place: Place, ino: number): Promise<void> {
-    const { server, mirror, lookups } = this.parts;
-    await (await server.calls()).link(mirror.pathOf(place.folder), checkName(place.name), mirror.pathOf(ino));
-    this.#setEntry(place, ino);
+  async link(entry: Entry, ino: number): Promise<void> {
+    const { server, metadataCache, lookups } = this.parts;
+    await (
+      await server.calls()
+    ).link(metadataCache.pathOf(entry.folder), checkName(entry.name), metadataCache.pathOf(ino));
+    this.#setEntry(entry, ino);
     await lookups.refresh(ino, 0);
   }
 
-  async remove(place: Place, isFolder: boolean): Promise<void> {
-    const { server, mirror } = this.parts;
-    await this.#keepOpenFilesAlive(place);
-    await (await server.calls()).remove(mirror.pathOf(place.folder), checkName(place.name), isFolder);
-    this.#setEntry(place, MISSING, true);
+  async remove(entry: Entry, isFolder: boolean): Promise<void> {
+    const { server, metadataCache } = this.parts;
+    await this.#keepOpenFilesAlive(entry);
+    await (await server.calls()).remove(metadataCache.pathOf(entry.folder), checkName(entry.name), isFolder);
+    this.#setEntry(entry, MISSING, true);
   }
 
-  async rename(from: Place, to: Place, mayReplace: boolean): Promise<void> {
-    const { server, mirror, lookups } = this.parts;
+  async rename(from: Entry, to: Entry, mayReplace: boolean): Promise<void> {
+    const { server, metadataCache, lookups } = this.parts;
     const ino = await lookups.lookup(from);
     if (ino === MISSING) throw new FsError('ENOENT');
     await this.#keepOpenFilesAlive(to);
     await server.rename(
-      mirror.pathOf(from.folder),
+      metadataCache.pathOf(from.folder),
       from.name,
-      mirror.pathOf(to.folder),
+      metadataCache.pathOf(to.folder),
       checkName(to.name),
       mayReplace,
     );
@@ -112,7 +114,7 @@ export class Edits {
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    const { server, mirror, lookups, files, owners } = this.parts;
+    const { server, metadataCache, lookups, files, idMap } = this.parts;
     const node = this.context.store.nodes.get(ino);
     const timeOf = (time: bigint | 'now' | undefined): bigint | undefined =>
       time === 'now' ? this.context.clock.stamp() : time;
@@ -126,67 +128,69 @@ export class Edits {
       atime: timeOf(request.atime),
       mtime,
     };
-    const changes = owners.toServer(node.metadata.attributes, wanted);
+    const changes = idMap.toServer(node.metadata.attributes, wanted);
     // Servers follow a symlink when they change its attributes.
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
-    const fid = writer && (node.fate !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
+    const fid = writer && (node.liveness !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
     // diod 1.0 goes by a fid's old path, where there may be another file by now.
-    if (fid && (await unless(['ENOENT'], fid.stat()))?.key === node.key) await fid.change({ ...changes, size });
-    else if (node.fate === 'alive') await server.change(mirror.pathOf(ino), node.key, { ...changes, size });
-    else if (node.fate === 'lost') throw new FsError('ESTALE');
+    if (fid && (await unless(['ENOENT'], fid.stat()))?.backingId === node.backingId)
+      await fid.change({ ...changes, size });
+    else if (node.liveness === 'alive')
+      await server.change(metadataCache.pathOf(ino), node.backingId, { ...changes, size });
+    else if (node.liveness === 'lost') throw new FsError('ESTALE');
     else if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
-    if (node.fate !== 'alive') {
+    if (node.liveness !== 'alive') {
       const given = Object.entries({ ...changes, size, mode: mode && typeOf(modeOf(node)) | mode }).filter(
         ([, value]) => value !== undefined,
       );
-      return mirror.noteOwnChange(ino, Object.fromEntries(given));
+      return metadataCache.noteOwnChange(ino, Object.fromEntries(given));
     }
-    if (size !== undefined) mirror.noteOwnChange(ino, { size });
+    if (size !== undefined) metadataCache.noteOwnChange(ino, { size });
     await lookups.refresh(ino, 0);
   }
 
   async setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition): Promise<void> {
-    const { server, mirror } = this.parts;
+    const { server, metadataCache } = this.parts;
     if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
     const calls = await server.calls();
     if (must && !calls.lacks.includes('xattrs')) {
-      const exists = (await calls.xattrs(mirror.pathOf(ino))).some((xattr) => xattr.name === name);
+      const exists = (await calls.xattrs(metadataCache.pathOf(ino))).some((xattr) => xattr.name === name);
       if (exists !== (must === 'exist')) throw new FsError(exists ? 'EEXIST' : 'ENODATA');
     }
-    await calls.setXattr(mirror.pathOf(ino), name, value);
-    mirror.doubt(ino);
+    await calls.setXattr(metadataCache.pathOf(ino), name, value);
+    metadataCache.expire(ino);
   }
 
-  async #noteMade(place: Place): Promise<number> {
-    const { server, mirror } = this.parts;
-    const stat = await server.stat([...mirror.pathOf(place.folder), place.name]);
+  async #noteMade(entry: Entry): Promise<number> {
+    const { server, metadataCache } = this.parts;
+    const stat = await server.stat([...metadataCache.pathOf(entry.folder), entry.name]);
     if (!stat) throw new FsError('ENOENT');
     // A new object can have the qid of the last one that had the name.
-    this.#setEntry(place, MISSING);
-    return mirror.noteEntry(place, stat, 'own');
+    this.#setEntry(entry, MISSING);
+    return metadataCache.noteEntry(entry, stat, 'own');
   }
 
-  #setEntry(place: Place, ino: number, isRemoval = false): void {
+  #setEntry(entry: Entry, ino: number, isRemoval = false): void {
     const { store } = this.context;
-    const { mirror } = this.parts;
-    const before = store.entries.get(place) ?? MISSING;
+    const { metadataCache } = this.parts;
+    const before = store.entries.get(entry) ?? MISSING;
     store.transaction(() => {
       const wasLastName = store.nodes.find(before)?.metadata.attributes.nlink === 1;
-      store.replaceEntry(place, ino);
+      store.replaceEntry(entry, ino);
       if (before === MISSING || before === ino) return;
-      mirror.loseIfNameless(before);
-      if (isRemoval && wasLastName && store.nodes.get(before).fate === 'lost')
-        store.nodes.update(before, { fate: 'unlinked' });
+      metadataCache.loseIfNameless(before);
+      if (isRemoval && wasLastName && store.nodes.get(before).liveness === 'lost')
+        store.nodes.update(before, { liveness: 'unlinked' });
     });
-    mirror.doubt(place.folder);
-    mirror.unflushed.add(place.folder);
+    metadataCache.expire(entry.folder);
+    metadataCache.unflushed.add(entry.folder);
   }
 
   /** A file that is open here needs a fid on the server before it loses its name there. */
-  async #keepOpenFilesAlive(place: Place): Promise<void> {
+  async #keepOpenFilesAlive(entry: Entry): Promise<void> {
     const { files } = this.parts;
-    const node = this.context.store.nodes.find(this.context.store.entries.get(place) ?? MISSING);
+    const node = this.context.store.nodes.find(this.context.store.entries.get(entry) ?? MISSING);
     if (node && isFile(modeOf(node)))
       await Promise.all(files.ofNode(node.ino).map((file) => unless(['ESTALE', 'EACCES'], files.fidOf(file))));
   }

@@ -5,8 +5,8 @@ import { sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
 import { interruptibly } from './interruption.js';
-import type { Lookups, Trust } from './lookups.js';
-import { couldBeUnchanged, mayBeSynthetic, type Mirror } from './metadata-cache.js';
+import type { Lookups, Timeouts } from './lookups.js';
+import { couldBeUnchanged, mayBeSynthetic, type MetadataCache } from './metadata-cache.js';
 
 export interface OpenFile {
   ino: number;
@@ -27,37 +27,37 @@ export class OpenFiles {
   constructor(
     private readonly context: Context,
     private readonly server: ForeignServer,
-    private readonly mirror: Mirror,
+    private readonly metadataCache: MetadataCache,
     private readonly lookups: Lookups,
-    private readonly trust: Trust,
+    private readonly timeouts: Timeouts,
   ) {}
 
   async open(ino: number, request: OpenRequest, caller: Caller): Promise<OpenedFile> {
     const { store } = this.context;
-    const { mirror, trust } = this;
+    const { metadataCache, timeouts } = this;
     const isServedHere = (): boolean => {
       const node = store.nodes.get(ino);
       const isWhole = store.extents.gaps(ino, { start: 0, end: sizeOf(node) }).length === 0;
-      return trust.caches && !request.write && !request.truncate && !mayBeSynthetic(node) && isWhole;
+      return timeouts.caches && !request.write && !request.truncate && !mayBeSynthetic(node) && isWhole;
     };
     const mayBlock = mayBeSynthetic(store.nodes.get(ino));
     const open = (signal?: AbortSignal): Promise<ForeignFile | undefined> =>
       this.#openOnServer(ino, request, () => !isServedHere(), signal);
     const ask = async (): Promise<ForeignFile | null> =>
       (await (mayBlock ? interruptibly(this.context.clock, this.server, caller, open) : open())) ?? null;
-    const isTrusted = mirror.ageMs(ino) < trust.opens && isServedHere();
+    const isTrusted = metadataCache.ageMs(ino) < timeouts.opens && isServedHere();
     if (isTrusted) this.lookups.counts.hits++;
     const fid = isTrusted
       ? null
       : await this.lookups.orCached(ask, () => (request.write || request.truncate ? undefined : null));
     const isDevice = fid !== null && mayBeSynthetic(store.nodes.get(ino));
-    if (request.truncate) mirror.noteOwnChange(ino, { size: 0 });
+    if (request.truncate) metadataCache.noteOwnChange(ino, { size: 0 });
     return this.adopt(ino, request, fid ?? undefined, isDevice);
   }
 
   adopt(ino: number, request: OpenRequest, fid: ForeignFile | undefined, isDevice: boolean): OpenedFile {
     this.#open.set(++this.#lastHandle, { ino, request, isDevice, fid: fid && Promise.resolve(fid) });
-    return { handle: this.#lastHandle, caching: isDevice || !this.trust.caches ? 'never' : 'keep' };
+    return { handle: this.#lastHandle, caching: isDevice || !this.timeouts.caches ? 'never' : 'keep' };
   }
 
   async release(handle: number): Promise<void> {
@@ -110,17 +110,17 @@ export class OpenFiles {
     const { store } = this.context;
     // On ESTALE the kernel looks the name up again, and opens what is there now.
     const replaced = (stat: ForeignStat | undefined): FsError => {
-      this.mirror.noteEntry(store.placeOf(ino), stat);
+      this.metadataCache.noteEntry(store.entryOf(ino), stat);
       return new FsError('ESTALE');
     };
     const vet = (stat: ForeignStat): boolean => {
-      if (stat.key !== store.nodes.get(ino).key || !isFile(stat.attributes.mode)) throw replaced(stat);
-      this.mirror.note(ino, stat);
+      if (stat.backingId !== store.nodes.get(ino).backingId || !isFile(stat.attributes.mode)) throw replaced(stat);
+      this.metadataCache.note(ino, stat);
       return isNeeded(stat);
     };
     // Appends go by the size that is known here, since the older dialects have no other way.
     return this.server
-      .open(this.mirror.pathOf(ino), { ...request, append: false }, vet, signal)
+      .open(this.metadataCache.pathOf(ino), { ...request, append: false }, vet, signal)
       .catch((error: unknown) => {
         throw hasCode(error, 'ENOENT') ? replaced(undefined) : error;
       });

@@ -7,7 +7,7 @@ import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
 import { ROOT_INO } from '../../store/nodes.js';
-import { Cache, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
+import { BaseVfs, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
 import type { OpenConflict } from '../journaled/conflicts/resolver.js';
 import {
   type Caller,
@@ -17,17 +17,17 @@ import {
   type Handles,
   type ListedEntry,
   type OpenedFile,
-  type Place,
+  type Entry,
   type WriteOptions,
   type XattrCondition,
 } from '../filesystem.js';
 import { WrongExport } from '../journaled/follower.js';
 import { offerEntries } from '../cache/cached-reads.js';
-import { Durability } from './flusher.js';
-import { Edits } from './metadata-calls.js';
+import { Flusher } from './flusher.js';
+import { MetadataCalls } from './metadata-calls.js';
 import { exportName } from './export-name.js';
-import { Lookups, type Trust } from './lookups.js';
-import { mayBeSynthetic, Mirror } from './metadata-cache.js';
+import { Lookups, type Timeouts } from './lookups.js';
+import { mayBeSynthetic, MetadataCache } from './metadata-cache.js';
 import { OpenFiles } from './open-files.js';
 import { Transfers } from './transfers.js';
 
@@ -45,18 +45,18 @@ export interface ThroughOptions extends CacheOptions {
 }
 
 /** A tree on any 9P server: each change goes straight through, and the cache is checked instead of followed. */
-export class ThroughVfs extends Cache implements Filesystem {
+export class ThroughVfs extends BaseVfs implements Filesystem {
   readonly handles: Handles;
 
   readonly #options: ThroughOptions;
   readonly #server: ForeignServer;
-  readonly #trust: Trust;
-  readonly #mirror: Mirror;
+  readonly #timeouts: Timeouts;
+  readonly #metadataCache: MetadataCache;
   readonly #lookups: Lookups;
   readonly #files: OpenFiles;
   readonly #transfers: Transfers;
-  readonly #edits: Edits;
-  readonly #durability: Durability;
+  readonly #metadataCalls: MetadataCalls;
+  readonly #flusher: Flusher;
   /** The server is reached by paths, so nothing else may be under way while a rename changes them. */
   readonly #paths = new SharedMutex();
   #identity: Identity | undefined;
@@ -64,26 +64,26 @@ export class ThroughVfs extends Cache implements Filesystem {
 
   constructor(options: ThroughOptions) {
     super(options);
-    const { context, upkeep } = this;
+    const { context, shared } = this;
     const { server, coherence, windowMs } = (this.#options = options);
     const caches = coherence !== 'none';
-    const trust = (this.#trust = {
+    const timeouts = (this.#timeouts = {
       caches,
       names: caches ? (windowMs ?? NAMES_MS) : 0,
       opens: caches ? (windowMs ?? 0) : 0,
     });
-    const mirror = (this.#mirror = new Mirror(context, upkeep));
-    const lookups = (this.#lookups = new Lookups(context, server, mirror, upkeep.evictor, trust));
-    const files = (this.#files = new OpenFiles(context, server, mirror, lookups, trust));
+    const metadataCache = (this.#metadataCache = new MetadataCache(context, shared));
+    const lookups = (this.#lookups = new Lookups(context, server, metadataCache, shared.evictor, timeouts));
+    const files = (this.#files = new OpenFiles(context, server, metadataCache, lookups, timeouts));
     this.#server = server;
     this.#transfers = new Transfers(
       context,
-      { server, files, mirror, lookups, evictor: upkeep.evictor },
-      trust,
+      { server, files, metadataCache, lookups, evictor: shared.evictor },
+      timeouts,
       options.prefetch === true,
     );
-    this.#edits = new Edits(context, { server, mirror, lookups, files, owners: upkeep.owners });
-    this.#durability = new Durability(context, server, mirror, files, this.#paths);
+    this.#metadataCalls = new MetadataCalls(context, { server, metadataCache, lookups, files, idMap: shared.idMap });
+    this.#flusher = new Flusher(context, server, metadataCache, files, this.#paths);
     this.handles = {
       allowsSharedMaps: true,
       open: async (ino, request, caller) => {
@@ -96,8 +96,8 @@ export class ThroughVfs extends Cache implements Filesystem {
         await context.kernel.nodeSettled(ino);
         return opened;
       },
-      create: (place, mode, request, caller) =>
-        this.#editing(caller, (edits) => edits.createAndOpen(place, mode, request, caller)),
+      create: (entry, mode, request, caller) =>
+        this.#editing(caller, (metadataCalls) => metadataCalls.createAndOpen(entry, mode, request, caller)),
       release: (handle) => files.release(handle),
     };
     const { identity } = context.store.header.fields;
@@ -106,7 +106,7 @@ export class ThroughVfs extends Cache implements Filesystem {
     server.onConnected = (root) => this.#connected(root);
     server.onFailure = () => {
       try {
-        mirror.doubtRecentBytes();
+        metadataCache.suspectRecentBytes();
       } catch (error) {
         context.report(error);
       }
@@ -115,7 +115,7 @@ export class ThroughVfs extends Cache implements Filesystem {
 
   async start(): Promise<void> {
     const { clock } = this.context;
-    const mayStartOffline = this.#identity !== undefined && this.#trust.caches;
+    const mayStartOffline = this.#identity !== undefined && this.#timeouts.caches;
     const connecting = this.#server.connect().catch((error: unknown) => {
       if (!mayStartOffline || isRefusal(error)) throw error;
     });
@@ -124,7 +124,7 @@ export class ThroughVfs extends Cache implements Filesystem {
       connecting.then(resolve, reject).finally(cancel);
     });
     this.#stopReconnecting = every(clock, RECONNECT_MS, () => void this.#server.connect().catch(() => undefined));
-    this.upkeep.housekeeper.start();
+    this.shared.gc.start();
   }
 
   /** Nothing waits to be sent, so it is enough to flush, and to stop believing what is cached. */
@@ -133,12 +133,12 @@ export class ThroughVfs extends Cache implements Filesystem {
     await this.#server.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
     await this.#server.stat([]);
     await this.flush();
-    this.#mirror.doubtAll();
+    this.#metadataCache.expireAll();
     // Any other file is checked when it is opened.
     await Promise.all(this.#files.openInos().map((ino) => this.refresh(ino)));
     for (const ino of [ROOT_INO, ...kernel.heldInos()]) {
       kernel.nodeChanged(ino);
-      for (const place of store.entries.placesOf(ino)) kernel.dropEntry(place, false);
+      for (const entry of store.entries.entriesOf(ino)) kernel.dropEntry(entry, false);
     }
     await kernel.settled();
     return [];
@@ -146,20 +146,20 @@ export class ThroughVfs extends Cache implements Filesystem {
 
   /** Each write was on the server before it returned, but maybe not on its disk. */
   flush(): Promise<void> {
-    return this.#durability.flushAll();
+    return this.#flusher.flushAll();
   }
 
   validMs(ino: number): number {
-    return Math.max(0, this.#trust.names - this.#mirror.ageMs(ino));
+    return Math.max(0, this.#timeouts.names - this.#metadataCache.ageMs(ino));
   }
 
   refresh(ino: number): Promise<void> {
     return this.#paths.shared(() => this.#lookups.refresh(ino));
   }
 
-  async lookup(place: Place): Promise<number> {
+  async lookup(entry: Entry): Promise<number> {
     this.checkUndamaged();
-    return this.#paths.shared(() => this.#lookups.lookup(place));
+    return this.#paths.shared(() => this.#lookups.lookup(entry));
   }
 
   async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
@@ -176,15 +176,15 @@ export class ThroughVfs extends Cache implements Filesystem {
   async readLink(ino: number): Promise<Name> {
     await this.refresh(ino);
     const { target } = this.context.store.nodes.get(ino).metadata;
-    if (target !== undefined && this.#trust.caches) return target;
-    const found = await this.#paths.shared(() => this.#server.readLink(this.#mirror.pathOf(ino)));
-    this.#mirror.noteTarget(ino, found);
+    if (target !== undefined && this.#timeouts.caches) return target;
+    const found = await this.#paths.shared(() => this.#server.readLink(this.#metadataCache.pathOf(ino)));
+    this.#metadataCache.noteTarget(ino, found);
     return found;
   }
 
   async xattrs(ino: number): Promise<Xattr[]> {
-    if (this.context.store.nodes.get(ino).fate !== 'alive') return [];
-    return this.#paths.shared(async () => (await this.#server.calls()).xattrs(this.#mirror.pathOf(ino)));
+    if (this.context.store.nodes.get(ino).liveness !== 'alive') return [];
+    return this.#paths.shared(async () => (await this.#server.calls()).xattrs(this.#metadataCache.pathOf(ino)));
   }
 
   diskSpace(): Promise<DiskSpace> {
@@ -194,20 +194,20 @@ export class ThroughVfs extends Cache implements Filesystem {
     );
   }
 
-  async create(place: Place, what: NewObject, caller: Caller): Promise<number> {
-    return this.#editing(caller, (edits) => edits.create(place, what));
+  async create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
+    return this.#editing(caller, (metadataCalls) => metadataCalls.create(entry, what));
   }
 
-  async link(place: Place, ino: number, caller: Caller): Promise<void> {
-    await this.#editing(caller, (edits) => edits.link(place, ino));
+  async link(entry: Entry, ino: number, caller: Caller): Promise<void> {
+    await this.#editing(caller, (metadataCalls) => metadataCalls.link(entry, ino));
   }
 
-  async remove(place: Place, isFolder: boolean, caller: Caller): Promise<void> {
-    await this.#editing(caller, (edits) => edits.remove(place, isFolder));
+  async remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
+    await this.#editing(caller, (metadataCalls) => metadataCalls.remove(entry, isFolder));
   }
 
-  async rename(from: Place, to: Place, mayReplace: boolean, caller: Caller): Promise<void> {
-    await this.#editing(caller, (edits) => edits.rename(from, to, mayReplace), 'exclusive');
+  async rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
+    await this.#editing(caller, (metadataCalls) => metadataCalls.rename(from, to, mayReplace), 'exclusive');
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
@@ -216,7 +216,7 @@ export class ThroughVfs extends Cache implements Filesystem {
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    await this.#editing(caller, (edits) => edits.change(ino, request, caller));
+    await this.#editing(caller, (metadataCalls) => metadataCalls.change(ino, request, caller));
   }
 
   async setXattr(
@@ -226,11 +226,11 @@ export class ThroughVfs extends Cache implements Filesystem {
     must: XattrCondition,
     caller: Caller,
   ): Promise<void> {
-    await this.#editing(caller, (edits) => edits.setXattr(ino, name, value, must));
+    await this.#editing(caller, (metadataCalls) => metadataCalls.setXattr(ino, name, value, must));
   }
 
   fsync(ino: number): Promise<void> {
-    return this.#durability.flush(ino);
+    return this.#flusher.flush(ino);
   }
 
   protected get identity(): Identity {
@@ -265,7 +265,7 @@ export class ThroughVfs extends Cache implements Filesystem {
   #connected(root: ForeignStat): void {
     const { store } = this.context;
     const { aname, controller } = this.#options;
-    const exported = exportName(controller, aname, root.key);
+    const exported = exportName(controller, aname, root.backingId);
     const known = this.#identity?.export;
     // A controller that was away at the start has not said who it is.
     const isSame = known === undefined || known === exported || (!controller && !known.includes('#'));
@@ -281,19 +281,23 @@ export class ThroughVfs extends Cache implements Filesystem {
       lacks: [],
     };
     const identity = controller ? { ...controller, export: exported } : (this.#identity ?? foreign);
-    this.#mirror.doubtRecentBytes();
+    this.#metadataCache.suspectRecentBytes();
     store.transaction(() => {
       store.header.update({ identity: JSON.stringify(identity) });
-      this.#mirror.doubtAll();
-      this.#mirror.noteRoot(root);
+      this.#metadataCache.expireAll();
+      this.#metadataCache.noteRoot(root);
     });
     this.#identity = identity;
   }
 
-  #editing<T>(caller: Caller, edit: (edits: Edits) => Promise<T>, how: 'shared' | 'exclusive' = 'shared'): Promise<T> {
+  #editing<T>(
+    caller: Caller,
+    edit: (metadataCalls: MetadataCalls) => Promise<T>,
+    how: 'shared' | 'exclusive' = 'shared',
+  ): Promise<T> {
     return this.#paths[how](async () => {
       this.#checkWritable(caller);
-      return edit(this.#edits);
+      return edit(this.#metadataCalls);
     });
   }
 

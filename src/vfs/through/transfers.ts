@@ -8,8 +8,8 @@ import type { Evictor } from '../cache/evictor.js';
 import type { Caller, WriteOptions } from '../filesystem.js';
 import { readHeld } from '../cache/cached-reads.js';
 import { interruptibly } from './interruption.js';
-import type { Lookups, Trust } from './lookups.js';
-import { mayBeSynthetic, type Mirror } from './metadata-cache.js';
+import type { Lookups, Timeouts } from './lookups.js';
+import { mayBeSynthetic, type MetadataCache } from './metadata-cache.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
@@ -24,11 +24,11 @@ export class Transfers {
     private readonly parts: {
       server: ForeignServer;
       files: OpenFiles;
-      mirror: Mirror;
+      metadataCache: MetadataCache;
       lookups: Lookups;
       evictor: Evictor;
     },
-    private readonly trust: Trust,
+    private readonly timeouts: Timeouts,
     private readonly readsAhead: boolean,
   ) {}
 
@@ -36,15 +36,15 @@ export class Transfers {
     const { nodes, extents } = this.context.store;
     const { files, lookups } = this.parts;
     const file = this.#opened(ino, caller);
-    const { fate, metadata } = nodes.get(ino);
+    const { liveness, metadata } = nodes.get(ino);
     // Nobody else can have changed the size of a file without a name, and the server may not know of a truncation.
-    if (fate !== 'alive' && !mayBeSynthetic(nodes.get(ino)))
+    if (liveness !== 'alive' && !mayBeSynthetic(nodes.get(ino)))
       length = Math.max(0, Math.min(length, metadata.attributes.size - offset));
     if (file.isDevice) {
       const fid = await files.fidOf(file);
       return this.#interruptibly(caller, (signal) => fid.readOnce(offset, length, signal));
     }
-    if (!this.trust.caches) return (await files.fidOf(file)).read(offset, length);
+    if (!this.timeouts.caches) return (await files.fidOf(file)).read(offset, length);
     for (;;) {
       const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(ino))) };
       if (range.start >= range.end) return NO_BYTES;
@@ -78,16 +78,16 @@ export class Transfers {
         return count;
       } finally {
         const size = Math.max(sizeOf(store.nodes.get(ino)), count > 0 ? start + count : 0);
-        this.parts.mirror.noteOwnChange(ino, { size, mtime: clock.stamp() });
+        this.parts.metadataCache.noteOwnChange(ino, { size, mtime: clock.stamp() });
         if (start !== offset) kernel.nodeChanged(ino, { start: Math.min(start, offset), end: Number.MAX_SAFE_INTEGER });
       }
     };
-    return this.parts.mirror.whileWriting(ino, send);
+    return this.parts.metadataCache.whileWriting(ino, send);
   }
 
   #fetch(file: OpenFile, range: Range): Promise<Buffer> {
     const { nodes, extents } = this.context.store;
-    const { files, evictor, lookups, mirror } = this.parts;
+    const { files, evictor, lookups, metadataCache } = this.parts;
     const node = nodes.get(file.ino);
     const start = range.start - (range.start % BLOCK_BYTES);
     const follows =
@@ -98,8 +98,8 @@ export class Transfers {
       const data = await (await files.fidOf(file)).read(start, end - start);
       // Bytes that fall short of the size are not those of the version that was checked.
       const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
-      if (data.length < end - start) mirror.doubt(node.ino);
-      mirror.noteFetched(node);
+      if (data.length < end - start) metadataCache.expire(node.ino);
+      metadataCache.noteFetched(node);
       if (isThatVersion)
         evictor.withRoomFor(data.length, () => nodes.find(node.ino) && extents.fill(node.ino, start, data));
       extents.noteUse(extents.overlapping(node.ino, range));

@@ -1,10 +1,10 @@
 import { isFolder, type NewObject } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
-import { type Operation, type Place, placesOf, samePlace } from '../../../journal/operations.js';
+import { type Operation, type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
-import { type CachedNode, modeOf, ROOT_INO, sizeOf, UNTOLD } from '../../../store/nodes.js';
-import type { Logged } from '../../../store/oplog.js';
+import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
 import { withdraw, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { conflictName } from './conflict-name.js';
 import type { Context } from '../../cache/context.js';
@@ -14,8 +14,8 @@ function whatOf({ metadata: { attributes } }: CachedNode): NewObject {
   return { mode: attributes.mode, uid: attributes.uid, gid: attributes.gid };
 }
 
-function withPlaces(operation: Operation, move: (place: Place) => Place): Operation {
-  const [first, second] = placesOf(operation).map(move);
+function withEntries(operation: Operation, move: (entry: Entry) => Entry): Operation {
+  const [first, second] = entriesOf(operation).map(move);
   if (operation.kind === 'rename' && second)
     return { ...operation, ...first, toFolder: second.folder, toName: second.name };
   return { ...operation, ...first };
@@ -35,7 +35,7 @@ function joinRuns(ranges: Range[]): Range[] {
  * Rewrites the log so that work which the server could not take as it was gets there under another name or as a new
  * object. Inode numbers stay, so programs that have our version open go on with it. Call it within a transaction.
  */
-export class Rescue {
+export class OplogRewriter {
   readonly #context: Context;
   readonly #merger: Merger;
   readonly #host: string;
@@ -47,19 +47,19 @@ export class Rescue {
   }
 
   /** All that the log does with a name that is taken, it does with a conflict name instead. Returns that name. */
-  divert(refused: Logged, taken: Place): Name {
+  divert(refused: OplogRow, taken: Entry): Name {
     const { store } = this.#context;
-    const { log } = store;
+    const { oplog } = store;
     const copy = this.#freeCopyOf(taken);
     const { operation: first } = refused;
-    if (first.kind === 'rename') log.rewrite(refused, { ...first, replaced: undefined });
-    for (const logged of log.all()) {
-      if (!log.claims.onEntry(taken)) break;
-      const { operation } = logged;
-      if (operation.kind === 'recheckEntry' || !placesOf(operation).some((place) => samePlace(place, taken))) continue;
-      log.rewrite(
-        logged,
-        withPlaces(operation, (place) => (samePlace(place, taken) ? copy : place)),
+    if (first.kind === 'rename') oplog.rewrite(refused, { ...first, replaced: undefined });
+    for (const row of oplog.all()) {
+      if (!oplog.index.onEntry(taken)) break;
+      const { operation } = row;
+      if (operation.kind === 'recheckEntry' || !entriesOf(operation).some((entry) => sameEntry(entry, taken))) continue;
+      oplog.rewrite(
+        row,
+        withEntries(operation, (entry) => (sameEntry(entry, taken) ? copy : entry)),
       );
     }
     const ino = store.entries.get(taken) ?? MISSING;
@@ -72,14 +72,14 @@ export class Rescue {
    * Makes our version of a file a new object. What is not cached of it is taken from the server's version if there is
    * one. Returns where it was and where it goes, and whether any of it had to be filled in.
    */
-  recreateFile(ino: number, sourceExists: boolean): { home: Place; name: Name; isWhole: boolean } {
+  recreateFile(ino: number, sourceExists: boolean): { lastEntry: Entry; name: Name; isWhole: boolean } {
     const { store, kernel } = this.#context;
-    const { log, extents, entries } = store;
+    const { oplog, extents, entries } = store;
     const node = store.nodes.get(ino);
-    const earlier = log.ofNode(ino);
-    const isLinkedHere = (name: Place): boolean =>
-      earlier.some(({ operation }) => operation.kind === 'link' && samePlace(operation, name));
-    const home = this.#habitable(entries.placesOf(ino).find((name) => !isLinkedHere(name)) ?? store.placeOf(ino));
+    const earlier = oplog.ofNode(ino);
+    const isLinkedHere = (name: Entry): boolean =>
+      earlier.some(({ operation }) => operation.kind === 'link' && sameEntry(operation, name));
+    const lastEntry = this.#habitable(entries.entriesOf(ino).find((name) => !isLinkedHere(name)) ?? store.entryOf(ino));
     // After a second conflict, the parts that were never cached are still those of the first source.
     const [copy] = earlier.flatMap(({ operation }) => (operation.kind === 'copy' ? operation : []));
     const sourceId = copy?.sourceId ?? (sourceExists ? node.id : 0);
@@ -87,64 +87,70 @@ export class Rescue {
     const copiedBytes = extents.gaps(ino, { start: 0, end: sizeOf(node) }).at(-1)?.end ?? 0;
     const isWhole = copiedBytes === 0;
 
-    const occupant = store.lookup(home) ?? MISSING;
+    const occupant = store.lookup(lastEntry) ?? MISSING;
     const mayKeepName = (occupant === ino || occupant === MISSING) && (isWhole || sourceId !== 0);
-    const place = mayKeepName ? home : this.#freeCopyOf(home);
+    const entry = mayKeepName ? lastEntry : this.#freeCopyOf(lastEntry);
     // Names that the server knows of stay with its version. Those that were made here go with ours.
-    const madeHere = earlier.flatMap(({ operation }) => placesOf(operation).slice(-1));
-    const others = entries.placesOf(ino).filter((name) => !samePlace(name, place));
-    const links = others.filter((name) => !samePlace(name, home) && madeHere.some((made) => samePlace(made, name)));
+    const madeHere = earlier.flatMap(({ operation }) => entriesOf(operation).slice(-1));
+    const others = entries.entriesOf(ino).filter((name) => !sameEntry(name, entry));
+    const links = others.filter(
+      (name) => !sameEntry(name, lastEntry) && madeHere.some((made) => sameEntry(made, name)),
+    );
     for (const other of others.filter((name) => !links.includes(name))) {
       this.#setEntry(other, MISSING);
-      log.append({ kind: 'recheckEntry', ...other });
+      oplog.append({ kind: 'recheckEntry', ...other });
     }
     if (node.id !== 0) store.eviction.noteDropped(node.id);
-    store.nodes.updateAttributes(ino, { nlink: 1 + links.length }, { ...UNTOLD, fate: 'alive' });
-    this.#setEntry(place, ino);
+    store.nodes.updateAttributes(ino, { nlink: 1 + links.length }, { ...NOT_ON_SERVER, liveness: 'alive' });
+    this.#setEntry(entry, ino);
     kernel.nodeChanged(ino);
-    log.append({ kind: 'create', node: ino, ...place, what: whatOf(node), time: node.metadata.attributes.mtime });
-    if (!isWhole && sourceId !== 0) log.append({ kind: 'copy', node: ino, sourceId, length: copiedBytes });
+    oplog.append({ kind: 'create', node: ino, ...entry, what: whatOf(node), time: node.metadata.attributes.mtime });
+    if (!isWhole && sourceId !== 0) oplog.append({ kind: 'copy', node: ino, sourceId, length: copiedBytes });
     else this.#fillWithZeros(node);
-    this.#logContent(node, sourceId === 0 ? 0 : copiedBytes);
-    for (const link of links) log.append({ kind: 'link', node: ino, ...link });
-    return { home, name: place.name, isWhole };
+    this.#appendContent(node, sourceId === 0 ? 0 : copiedBytes);
+    for (const link of links) oplog.append({ kind: 'link', node: ino, ...link });
+    return { lastEntry, name: entry.name, isWhole };
   }
 
   /** For a copy whose source cannot be had. */
-  abandonCopy(logged: Logged): void {
+  abandonCopy(row: OplogRow): void {
     const { store } = this.#context;
-    if (logged.operation.kind !== 'copy') return;
-    this.#fillWithZeros(store.nodes.get(logged.operation.node));
-    store.log.park(logged.id, null);
+    if (row.operation.kind !== 'copy') return;
+    this.#fillWithZeros(store.nodes.get(row.operation.node));
+    store.oplog.park(row.id, null);
     // A try that was cut short may have left some bytes. The operations that follow set the size.
-    store.log.rewrite(logged, { kind: 'change', node: logged.operation.node, changes: { size: 0 } });
+    store.oplog.rewrite(row, { kind: 'change', node: row.operation.node, changes: { size: 0 } });
   }
 
   /** Makes a folder that someone removed again, ahead of the work that needs it. */
-  recreateFolder(ino: number): { home: Place; name: Name } {
+  recreateFolder(ino: number): { lastEntry: Entry; name: Name } {
     const { store, kernel, clock } = this.#context;
-    const { log, entries } = store;
+    const { oplog, entries } = store;
     const node = store.nodes.get(ino);
     // The log is about to move or remove it from where it was then.
-    const [departure] = log.ofNode(ino).flatMap(({ operation }) => placesOf(operation));
-    const home = departure ?? this.#habitable(store.placeOf(ino));
-    let place = home;
-    if (!departure && node.fate !== 'unlinked') {
-      const occupant = store.nodes.find(store.lookup(place) ?? MISSING);
+    const [departure] = oplog.ofNode(ino).flatMap(({ operation }) => entriesOf(operation));
+    const lastEntry = departure ?? this.#habitable(store.entryOf(ino));
+    let entry = lastEntry;
+    if (!departure && node.liveness !== 'unlinked') {
+      const occupant = store.nodes.find(store.lookup(entry) ?? MISSING);
       const isTaken = occupant !== undefined && occupant.ino !== ino;
       // If a folder has the name, the two are merged when the server says so.
-      if (isTaken && !isFolder(modeOf(occupant))) place = this.#freeCopyOf(place);
-      if (!isTaken || !isFolder(modeOf(occupant))) this.#setEntry(place, ino);
+      if (isTaken && !isFolder(modeOf(occupant))) entry = this.#freeCopyOf(entry);
+      if (!isTaken || !isFolder(modeOf(occupant))) this.#setEntry(entry, ino);
     }
-    const fate = node.fate === 'unlinked' ? 'unlinked' : 'alive';
-    store.nodes.updateAttributes(ino, { nlink: fate === 'alive' ? 2 : 0 }, { ...UNTOLD, fate, listed: true });
+    const liveness = node.liveness === 'unlinked' ? 'unlinked' : 'alive';
+    store.nodes.updateAttributes(
+      ino,
+      { nlink: liveness === 'alive' ? 2 : 0 },
+      { ...NOT_ON_SERVER, liveness, listed: true },
+    );
     for (const { name, ino: child } of entries.list(ino)) {
-      if (!log.claims.onEntry({ folder: ino, name }) && !log.claims.onNode(child))
+      if (!oplog.index.onEntry({ folder: ino, name }) && !oplog.index.onNode(child))
         this.#merger.setEntry({ folder: ino, name }, MISSING);
     }
     kernel.nodeChanged(ino);
-    log.prepend({ kind: 'create', node: ino, ...place, what: whatOf(node), time: clock.stamp() });
-    return { home, name: place.name };
+    oplog.prepend({ kind: 'create', node: ino, ...entry, what: whatOf(node), time: clock.stamp() });
+    return { lastEntry, name: entry.name };
   }
 
   /** A folder that we made turned out to be there already. */
@@ -158,13 +164,13 @@ export class Rescue {
 
   #absorb(ino: number, twin: number): void {
     const { store } = this.#context;
-    const { log, entries } = store;
+    const { oplog, entries } = store;
     const swap = (node: number): number => (node === twin ? ino : node);
-    for (const logged of log.claims.onNode(twin) ? log.all() : []) {
-      const moved = withPlaces(logged.operation, ({ folder, name }) => ({ folder: swap(folder), name }));
+    for (const row of oplog.index.onNode(twin) ? oplog.all() : []) {
+      const moved = withEntries(row.operation, ({ folder, name }) => ({ folder: swap(folder), name }));
       const acting = 'node' in moved ? { ...moved, node: swap(moved.node) } : moved;
-      log.rewrite(
-        logged,
+      oplog.rewrite(
+        row,
         acting.kind === 'rename' && acting.replaced ? { ...acting, replaced: swap(acting.replaced) } : acting,
       );
     }
@@ -172,8 +178,8 @@ export class Rescue {
       if (!entries.get({ folder: ino, name })) this.#setEntry({ folder: ino, name }, child);
     }
     entries.forgetAll(twin);
-    for (const place of entries.placesOf(twin)) this.#setEntry(place, ino);
-    this.#merger.lose(store.nodes.update(twin, UNTOLD));
+    for (const entry of entries.entriesOf(twin)) this.#setEntry(entry, ino);
+    this.#merger.lose(store.nodes.update(twin, NOT_ON_SERVER));
   }
 
   #fillWithZeros(node: CachedNode): void {
@@ -181,8 +187,8 @@ export class Rescue {
     for (const gap of extents.gaps(node.ino, { start: 0, end: sizeOf(node) })) extents.addZeros(node.ino, gap, null);
   }
 
-  #logContent({ ino, metadata }: CachedNode, copiedBytes: number): void {
-    const { log, extents } = this.#context.store;
+  #appendContent({ ino, metadata }: CachedNode, copiedBytes: number): void {
+    const { oplog, extents } = this.#context.store;
     const { size, atime, mtime } = metadata.attributes;
     const held = extents
       .overlapping(ino, { start: 0, end: size })
@@ -191,29 +197,29 @@ export class Rescue {
       extents.assign(
         ino,
         piece,
-        log.append({ kind: 'write', node: ino, offset: piece.start, length: piece.end - piece.start, time: mtime }),
+        oplog.append({ kind: 'write', node: ino, offset: piece.start, length: piece.end - piece.start, time: mtime }),
       );
     }
-    for (const { name, value } of metadata.xattrs) log.append({ kind: 'setXattr', node: ino, name, value });
-    log.append({ kind: 'change', node: ino, changes: { size, atime, mtime } });
+    for (const { name, value } of metadata.xattrs) oplog.append({ kind: 'setXattr', node: ino, name, value });
+    oplog.append({ kind: 'change', node: ino, changes: { size, atime, mtime } });
   }
 
   /** The place itself, unless its folder was removed here or is no longer known. */
-  #habitable(place: Place): Place {
-    const fate = this.#context.store.nodes.find(place.folder)?.fate;
-    return fate === 'alive' || fate === 'lost' ? place : { folder: ROOT_INO, name: place.name };
+  #habitable(entry: Entry): Entry {
+    const liveness = this.#context.store.nodes.find(entry.folder)?.liveness;
+    return liveness === 'alive' || liveness === 'lost' ? entry : { folder: ROOT_INO, name: entry.name };
   }
 
-  #freeCopyOf({ folder, name }: Place): Place {
+  #freeCopyOf({ folder, name }: Entry): Entry {
     const { store, clock } = this.#context;
     for (let attempt = 1; ; attempt++) {
       const copy = { folder, name: conflictName(name, this.#host, clock.now(), attempt) };
-      if (copy.name !== name && !store.entries.get(copy) && !store.log.claims.onEntry(copy)) return copy;
+      if (copy.name !== name && !store.entries.get(copy) && !store.oplog.index.onEntry(copy)) return copy;
     }
   }
 
-  #setEntry(place: Place, ino: number): void {
-    this.#merger.setEntry(place, ino);
-    this.#context.kernel.entryChanged(place, false);
+  #setEntry(entry: Entry, ino: number): void {
+    this.#merger.setEntry(entry, ino);
+    this.#context.kernel.entryChanged(entry, false);
   }
 }

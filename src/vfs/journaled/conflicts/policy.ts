@@ -6,22 +6,22 @@ import {
   type Operation,
   type OperationOf,
   type Outcome,
-  type Place,
-  placesOf,
+  type Entry,
+  entriesOf,
   type Refusal,
-  samePlace,
+  sameEntry,
 } from '../../../journal/operations.js';
 import type { ConflictKind } from '../../../store/conflicts.js';
 import { MISSING } from '../../../store/entries.js';
 import { modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
-import { type Logged, subjectOf } from '../../../store/oplog.js';
+import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import type { Context } from '../../cache/context.js';
 import { renameRejected } from './rejected-names.js';
-import type { Rescue } from './oplog-rewriter.js';
+import type { OplogRewriter } from './oplog-rewriter.js';
 
 /** Stands in until the journal brings the real one. */
-const UNKNOWN_KEY = '?';
+const UNKNOWN_BACKING_ID = '?';
 const FILLED_IN = 'parts that were never cached here';
 /** Errors that tell of the server's state, and not of the operation. */
 const TRANSIENT: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM'];
@@ -45,141 +45,138 @@ export function supersededBy({ nodes, entries }: Store, operation: Operation): n
 }
 
 /** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
-export class Refusals {
+export class ConflictPolicy {
   /** Has the first word on a refused operation, and returns true if it has dealt with it. */
-  takeBack: ((logged: Logged) => boolean) | undefined;
+  takeBack: ((row: OplogRow) => boolean) | undefined;
 
   readonly #context: Context;
-  readonly #rescue: Rescue;
+  readonly #rewriter: OplogRewriter;
 
-  constructor(context: Context, rescue: Rescue) {
+  constructor(context: Context, rewriter: OplogRewriter) {
     this.#context = context;
-    this.#rescue = rescue;
+    this.#rewriter = rewriter;
   }
 
-  created({ operation }: Logged, { id, merged }: Extract<Outcome, { kind: 'created' }>): void {
+  created({ operation }: OplogRow, { id, merged }: Extract<Outcome, { kind: 'created' }>): void {
     const ino = subjectOf(operation);
     const { nodes, conflicts } = this.#context.store;
-    if (merged) this.#rescue.mergeFolder(ino, id);
-    nodes.update(ino, { id, key: UNKNOWN_KEY });
+    if (merged) this.#rewriter.mergeFolder(ino, id);
+    nodes.update(ino, { id, backingId: UNKNOWN_BACKING_ID });
     // It had been made again on the server, so nothing was restored after all.
     for (const { kind, number } of merged ? conflicts.ofNode(ino) : [])
       if (kind === 'restored') conflicts.remove(number);
   }
 
   /** No operation is shipped at this point, so any may be rewritten. */
-  refused(logged: Logged, { reason, errno }: Refusal): void {
+  refused(row: OplogRow, { reason, errno }: Refusal): void {
     const { store, log } = this.#context;
-    const { operation } = logged;
+    const { operation } = row;
     log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
-    const destination = placesOf(operation).at(-1);
-    if (!('node' in operation) || operation.kind === 'recheckNode') store.log.cancel(logged);
-    else if (this.takeBack?.(logged)) return;
-    else if (reason === 'denied') this.#denied(logged, FsError.fromErrno(errno));
-    else if (reason === 'taken' && destination) this.#taken(logged, destination);
-    else if (reason === 'folderGone' && destination) this.#folderGone(logged, destination.folder);
-    else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', 'removed here, but changed on the server');
-    else if (operation.kind === 'rename' && reason === 'changed') this.#leaveInPlace(logged);
-    else if (this.#holdsBytesAtStake(logged, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
+    const destination = entriesOf(operation).at(-1);
+    if (!('node' in operation) || operation.kind === 'recheckNode') store.oplog.cancel(row);
+    else if (this.takeBack?.(row)) return;
+    else if (reason === 'denied') this.#denied(row, FsError.fromErrno(errno));
+    else if (reason === 'taken' && destination) this.#taken(row, destination);
+    else if (reason === 'folderGone' && destination) this.#folderGone(row, destination.folder);
+    else if (operation.kind === 'remove') this.#giveUp(row, 'kept', 'removed here, but changed on the server');
+    else if (operation.kind === 'rename' && reason === 'changed') this.#leaveInPlace(row);
+    else if (this.#holdsBytesAtStake(row, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
     else if (destination)
       this.#giveUp(
-        logged,
+        row,
         'undone',
-        `${this.#attempt(logged)}: it was ${reason === 'gone' ? 'removed' : 'moved'} on the server first`,
+        `${this.#attempt(row)}: it was ${reason === 'gone' ? 'removed' : 'moved'} on the server first`,
       );
-    else store.log.cancel(logged);
+    else store.oplog.cancel(row);
   }
 
-  park(logged: Logged, errno: number, why: string): void {
+  park(row: OplogRow, errno: number, why: string): void {
     const { store } = this.#context;
-    const ino = subjectOf(logged.operation);
-    store.log.park(logged.id, errno);
+    const ino = subjectOf(row.operation);
+    store.oplog.park(row.id, errno);
     if (!store.conflicts.ofNode(ino).some(({ kind }) => kind === 'refused'))
-      this.#record('refused', ino, store.placeOf(ino), why);
+      this.#record('refused', ino, store.entryOf(ino), why);
   }
 
   /** For a blocked operation. A rename is a remedy where the server refuses a new object's name or folder. */
-  reroute(blocked: Logged): boolean {
+  reroute(blocked: OplogRow): boolean {
     const { store, clock } = this.#context;
     const { operation } = blocked;
     if (operation.kind !== 'rename') return false;
     if (this.#createInNewFolder(operation)) return true;
-    const arrival = store.log
+    const arrival = store.oplog
       .ofNode(operation.node)
-      .find((logged) => logged.refusal !== null && !hasCode(FsError.fromErrno(logged.refusal), ...TRANSIENT));
+      .find((row) => row.refusal !== null && !hasCode(FsError.fromErrno(row.refusal), ...TRANSIENT));
     return arrival !== undefined && renameRejected(store, arrival, blocked, clock.now());
   }
 
   /** Ids of an earlier controller could name any object under this one. */
   abandonCopies(): void {
-    for (const logged of this.#context.store.log.all()) if (logged.operation.kind === 'copy') this.#abandonCopy(logged);
+    for (const row of this.#context.store.oplog.all()) if (row.operation.kind === 'copy') this.#abandonCopy(row);
   }
 
   #createInNewFolder(operation: OperationOf<'rename'>): boolean {
-    const { nodes, log } = this.#context.store;
+    const { nodes, oplog } = this.#context.store;
     if (operation.folder === operation.toFolder) return false;
     const node = nodes.get(operation.node);
-    const own = log.ofNode(node.ino);
+    const own = oplog.ofNode(node.ino);
     // A file that it replaces must not go before it has arrived.
     const isPlain = own.every(
-      (logged) => logged.sequence === null && !(logged.operation.kind === 'rename' && logged.operation.replaced),
+      (row) => row.sequence === null && !(row.operation.kind === 'rename' && row.operation.replaced),
     );
-    if (node.fate !== 'alive' || !isFile(modeOf(node)) || own[0]?.operation.kind !== 'create' || !isPlain) return false;
-    this.#rescue.recreateFile(node.ino, false);
+    if (node.liveness !== 'alive' || !isFile(modeOf(node)) || own[0]?.operation.kind !== 'create' || !isPlain)
+      return false;
+    this.#rewriter.recreateFile(node.ino, false);
     return true;
   }
 
-  #denied(logged: Logged, error: FsError): void {
-    const { operation } = logged;
+  #denied(row: OplogRow, error: FsError): void {
+    const { operation } = row;
     // A link may be all that keeps bytes alive once the operations after it have run.
     const holdsBytes = changesContent(operation) || operation.kind === 'create' || operation.kind === 'link';
     const mayPass = hasCode(error, ...TRANSIENT) && !lacksRoomForGood(operation, error);
     const why = `the server said: ${error.message}`;
-    if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(logged);
-    else if (operation.kind === 'change' && isMixedChange(operation.changes)) this.#split(logged, operation);
-    else if (holdsBytes || mayPass) this.park(logged, error.errno, why);
-    else if (operation.kind === 'remove') this.#giveUp(logged, 'kept', `removed here, but ${why}`);
+    if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(row);
+    else if (operation.kind === 'change' && isMixedChange(operation.changes)) this.#split(row, operation);
+    else if (holdsBytes || mayPass) this.park(row, error.errno, why);
+    else if (operation.kind === 'remove') this.#giveUp(row, 'kept', `removed here, but ${why}`);
     else if (operation.kind === 'rename' && hasCode(error, 'EINVAL')) {
-      this.#giveUp(
-        logged,
-        'undone',
-        `${this.#attempt(logged)}: on the server, the other folder was moved into this one`,
-      );
-    } else this.#giveUp(logged, 'undone', `${this.#attempt(logged)}: ${why}`);
+      this.#giveUp(row, 'undone', `${this.#attempt(row)}: on the server, the other folder was moved into this one`);
+    } else this.#giveUp(row, 'undone', `${this.#attempt(row)}: ${why}`);
   }
 
   /**
    * The truncation and the change of mode or owner go again one by one, so that only the refused one waits or is undone.
    * Every earlier operation on the file is done, so the truncation may go to the front of the log.
    */
-  #split(logged: Logged, { node, changes: { mode, uid, gid, ...truncation } }: OperationOf<'change'>): void {
-    const { log } = this.#context.store;
-    log.prepend({ kind: 'change', node, changes: truncation });
-    log.rewrite(logged, { kind: 'change', node, changes: { mode, uid, gid } });
-    log.park(logged.id, null);
+  #split(row: OplogRow, { node, changes: { mode, uid, gid, ...truncation } }: OperationOf<'change'>): void {
+    const { oplog } = this.#context.store;
+    oplog.prepend({ kind: 'change', node, changes: truncation });
+    oplog.rewrite(row, { kind: 'change', node, changes: { mode, uid, gid } });
+    oplog.park(row.id, null);
   }
 
-  #attempt({ operation }: Logged): string {
+  #attempt({ operation }: OplogRow): string {
     if (operation.kind === 'rename') return `${showName(operation.name)} did not get this name`;
     if (operation.kind === 'setXattr') return `the attribute ${showName(operation.name)} was not changed`;
     return operation.kind === 'link' ? 'the link was not made' : 'attributes were not changed';
   }
 
   /** Our new version then finds the name taken. If there is none any more, the rename goes again as a plain one. */
-  #leaveInPlace(logged: Logged): void {
+  #leaveInPlace(row: OplogRow): void {
     const { store } = this.#context;
-    if (supersededBy(store, logged.operation)) store.log.cancel(logged);
+    if (supersededBy(store, row.operation)) store.oplog.cancel(row);
   }
 
-  #taken(logged: Logged, taken: Place): void {
+  #taken(row: OplogRow, taken: Entry): void {
     const { conflicts, entries } = this.#context.store;
     const ino = entries.get(taken);
-    const copyName = this.#rescue.divert(logged, taken);
+    const copyName = this.#rewriter.divert(row, taken);
     // Without a name, ours was only passing through.
     if (!ino) return;
     const earlier = conflicts
       .all()
-      .filter((conflict) => conflict.kind !== 'refused' && (samePlace(conflict, taken) || conflict.ino === ino));
+      .filter((conflict) => conflict.kind !== 'refused' && (sameEntry(conflict, taken) || conflict.ino === ino));
     const superseded = earlier.filter(
       (conflict) => conflict.kind !== 'both' || (conflict.folder === taken.folder && conflict.copyName === taken.name),
     );
@@ -189,60 +186,61 @@ export class Refusals {
     this.#record('both', ino, { ...taken, name }, `changed on both sides${filledIn}`, copyName);
   }
 
-  #folderGone(logged: Logged, folder: number): void {
-    const { log, nodes } = this.#context.store;
-    if (folder === ROOT_INO || log.ofNode(folder).some(({ operation }) => operation.kind === 'create')) {
-      this.park(logged, new FsError('ENOENT').errno, 'its folder is gone from the server');
+  #folderGone(row: OplogRow, folder: number): void {
+    const { oplog, nodes } = this.#context.store;
+    if (folder === ROOT_INO || oplog.ofNode(folder).some(({ operation }) => operation.kind === 'create')) {
+      this.park(row, new FsError('ENOENT').errno, 'its folder is gone from the server');
       return;
     }
-    const { home, name } = this.#rescue.recreateFolder(folder);
-    if (nodes.get(folder).fate !== 'alive') return;
-    if (name === home.name) this.#record('restored', folder, home, 'removed on the server, but added to here');
-    else this.#record('both', folder, home, 'replaced on the server, but added to here', name);
+    const { lastEntry, name } = this.#rewriter.recreateFolder(folder);
+    if (nodes.get(folder).liveness !== 'alive') return;
+    if (name === lastEntry.name)
+      this.#record('restored', folder, lastEntry, 'removed on the server, but added to here');
+    else this.#record('both', folder, lastEntry, 'replaced on the server, but added to here', name);
   }
 
   /** An edit beats a removal. So does a new name, if the whole file is here to put under it. */
-  #holdsBytesAtStake({ operation }: Logged, isGone: boolean): boolean {
-    const { nodes, extents, log } = this.#context.store;
+  #holdsBytesAtStake({ operation }: OplogRow, isGone: boolean): boolean {
+    const { nodes, extents, oplog } = this.#context.store;
     const node = nodes.get(subjectOf(operation));
-    if (node.fate === 'unlinked' || !isFile(modeOf(node))) return false;
+    if (node.liveness === 'unlinked' || !isFile(modeOf(node))) return false;
     if (changesContent(operation)) return true;
-    if (!isGone || placesOf(operation).length === 0) return false;
-    const isEdited = log.ofNode(node.ino).some((other) => changesContent(other.operation));
+    if (!isGone || entriesOf(operation).length === 0) return false;
+    const isEdited = oplog.ofNode(node.ino).some((other) => changesContent(other.operation));
     return isEdited || extents.gaps(node.ino, { start: 0, end: sizeOf(node) }).length === 0;
   }
 
   #recreate(ino: number, sourceExists: boolean): void {
-    const { home, name, isWhole } = this.#rescue.recreateFile(ino, sourceExists);
+    const { lastEntry, name, isWhole } = this.#rewriter.recreateFile(ino, sourceExists);
     const filledIn = isWhole
       ? ''
       : `; ${FILLED_IN} ${sourceExists ? "are from the server's version, or zeros beyond its end" : 'are zeros'}`;
-    if (name === home.name)
-      this.#record('restored', ino, home, `removed or moved on the server, but changed here${filledIn}`);
-    else this.#record('both', ino, home, `replaced or removed on the server, but changed here${filledIn}`, name);
+    if (name === lastEntry.name)
+      this.#record('restored', ino, lastEntry, `removed or moved on the server, but changed here${filledIn}`);
+    else this.#record('both', ino, lastEntry, `replaced or removed on the server, but changed here${filledIn}`, name);
   }
 
-  #abandonCopy(logged: Logged): void {
-    const ino = subjectOf(logged.operation);
-    this.#rescue.abandonCopy(logged);
+  #abandonCopy(row: OplogRow): void {
+    const ino = subjectOf(row.operation);
+    this.#rewriter.abandonCopy(row);
     this.#record(
       'undone',
       ino,
-      this.#context.store.placeOf(ino),
+      this.#context.store.entryOf(ino),
       `the server's version is gone, so ${FILLED_IN} are zeros`,
     );
   }
 
   /** The journal is about to say how things are, and the cache takes that over. */
-  #giveUp(logged: Logged, kind: ConflictKind, why: string): void {
+  #giveUp(row: OplogRow, kind: ConflictKind, why: string): void {
     const { store } = this.#context;
-    const ino = subjectOf(logged.operation);
-    store.log.cancel(logged);
-    const place = placesOf(logged.operation).at(-1) ?? store.placeOf(ino);
-    if (kind === 'kept' || store.nodes.get(ino).fate !== 'unlinked') this.#record(kind, ino, place, why);
+    const ino = subjectOf(row.operation);
+    store.oplog.cancel(row);
+    const entry = entriesOf(row.operation).at(-1) ?? store.entryOf(ino);
+    if (kind === 'kept' || store.nodes.get(ino).liveness !== 'unlinked') this.#record(kind, ino, entry, why);
   }
 
-  #record(kind: ConflictKind, ino: number, { folder, name }: Place, detail: string, copyName: Name = NO_NAME): void {
+  #record(kind: ConflictKind, ino: number, { folder, name }: Entry, detail: string, copyName: Name = NO_NAME): void {
     const { store, clock, log } = this.#context;
     store.conflicts.add({ kind, ino, folder, name, copyName, detail, timeMs: clock.now() });
     log.warn({ kind, name: showName(name), detail }, 'conflict');

@@ -6,10 +6,10 @@ import { MISSING } from '../../../store/entries.js';
 import { modeOf } from '../../../store/nodes.js';
 import { subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
-import type { Caller, Place } from '../../filesystem.js';
-import type { Discarder } from './rollback.js';
+import type { Caller, Entry } from '../../filesystem.js';
+import type { Rollback } from './rollback.js';
 import type { Namespace } from '../write/namespace.js';
-import type { Outbox } from '../write/writeback.js';
+import type { Writeback } from '../write/writeback.js';
 import type { Reader } from '../read/reader.js';
 
 export interface OpenConflict {
@@ -24,20 +24,20 @@ export interface OpenConflict {
   isNew: boolean;
 }
 
-interface Parts {
+interface Dependencies {
   reader: Reader;
   namespace: Namespace;
-  discarder: Discarder;
-  outbox: Outbox;
+  rollback: Rollback;
+  writeback: Writeback;
   user: Caller;
 }
 
 /** Shows conflicts to the user, and carries out their choice. */
-export class ConflictDesk {
+export class ConflictResolver {
   readonly #context: Context;
-  readonly #parts: Parts;
+  readonly #parts: Dependencies;
 
-  constructor(context: Context, parts: Parts) {
+  constructor(context: Context, parts: Dependencies) {
     this.#context = context;
     this.#parts = parts;
   }
@@ -64,21 +64,21 @@ export class ConflictDesk {
     const [conflict] = this.#stillOpen(this.#context.store.conflicts.withNumber(number));
     if (!conflict) throw new FsError('ENOENT', `there is no conflict ${number}: "jcfs conflicts" lists them`);
     const { kind, folder, name, copyName, ino } = conflict;
-    const [place, copy] = [
+    const [entry, copy] = [
       { folder, name },
       { folder, name: copyName },
     ];
-    if (kind === 'refused') return keep === 'mine' ? this.#retry(ino) : this.#parts.discarder.discard(ino);
+    if (kind === 'refused') return keep === 'mine' ? this.#retry(ino) : this.#parts.rollback.discard(ino);
     if (kind === 'undone' && keep === 'mine') {
       throw new FsError(
         'EINVAL',
         'that change was undone, and cannot be kept: clear this with --keep theirs, and make it again',
       );
     }
-    if (kind === 'both') await (keep === 'mine' ? this.#replace(place, copy) : this.#removeOurs(copy));
-    if (kind === 'kept' && keep === 'mine') await this.#remove(place);
+    if (kind === 'both') await (keep === 'mine' ? this.#replace(entry, copy) : this.#removeOurs(copy));
+    if (kind === 'kept' && keep === 'mine') await this.#remove(entry);
     if (kind === 'restored' && keep === 'theirs')
-      for (const own of this.#context.store.entries.placesOf(ino)) await this.#removeOurs(own);
+      for (const own of this.#context.store.entries.entriesOf(ino)) await this.#removeOurs(own);
     this.#context.store.conflicts.remove(number);
   }
 
@@ -86,14 +86,14 @@ export class ConflictDesk {
   #stillOpen(conflicts: Conflict[]): Conflict[] {
     const { store } = this.#context;
     const anyRefused = conflicts.some(({ kind }) => kind === 'refused');
-    const parked = new Set(anyRefused ? store.log.parked().map(({ operation }) => subjectOf(operation)) : []);
+    const parked = new Set(anyRefused ? store.oplog.parked().map(({ operation }) => subjectOf(operation)) : []);
     const isOpen = ({ kind, ino, folder, name, copyName }: Conflict): boolean => {
       if (kind === 'refused') return parked.has(ino);
       if (!store.nodes.find(folder)) return false;
-      if (kind === 'restored') return store.nodes.find(ino)?.fate === 'alive';
+      if (kind === 'restored') return store.nodes.find(ino)?.liveness === 'alive';
       if (kind === 'both') return store.lookup({ folder, name: copyName }) !== MISSING;
       return (
-        kind === 'undone' || store.lookup({ folder, name }) !== MISSING || store.log.claims.onEntry({ folder, name })
+        kind === 'undone' || store.lookup({ folder, name }) !== MISSING || store.oplog.index.onEntry({ folder, name })
       );
     };
     const open = new Set(conflicts.filter(isOpen));
@@ -101,58 +101,58 @@ export class ConflictDesk {
     return [...open];
   }
 
-  async #replace(place: Place, copy: Place): Promise<void> {
+  async #replace(entry: Entry, copy: Entry): Promise<void> {
     const { reader, namespace, user } = this.#parts;
     const { store, kernel } = this.#context;
-    const nodes = [store.nodes.find(await reader.lookup(place)), store.nodes.find(await reader.lookup(copy))];
+    const nodes = [store.nodes.find(await reader.lookup(entry)), store.nodes.find(await reader.lookup(copy))];
     const [theirs] = nodes;
     if (theirs && isFolder(modeOf(theirs))) {
-      throw new FsError('EISDIR', `${showName(place.name)} is a folder on the server: move or remove it first`);
+      throw new FsError('EISDIR', `${showName(entry.name)} is a folder on the server: move or remove it first`);
     }
-    if (theirs && nodes[1] && isFolder(modeOf(nodes[1]))) await this.#remove(place);
-    await namespace.rename(copy, place, true, user);
-    for (const changed of [copy, place]) kernel.entryChanged(changed, true);
+    if (theirs && nodes[1] && isFolder(modeOf(nodes[1]))) await this.#remove(entry);
+    await namespace.rename(copy, entry, true, user);
+    for (const changed of [copy, entry]) kernel.entryChanged(changed, true);
     for (const node of nodes) if (node) kernel.nodeChanged(node.ino);
   }
 
   /** Nobody else's work goes with it. */
-  async #removeOurs(top: Place): Promise<void> {
+  async #removeOurs(top: Entry): Promise<void> {
     const { reader } = this.#parts;
-    const places = [top];
-    for (const place of places) {
-      const node = this.#context.store.nodes.find(await reader.lookup(place));
+    const entries = [top];
+    for (const entry of entries) {
+      const node = this.#context.store.nodes.find(await reader.lookup(entry));
       if (node && isFolder(modeOf(node)))
-        await reader.list(node.ino, 2, ({ name }) => places.push({ folder: node.ino, name }) > 0);
+        await reader.list(node.ino, 2, ({ name }) => entries.push({ folder: node.ino, name }) > 0);
       else if (node && node.foreignVersion !== 0) {
         throw new FsError(
           'EBUSY',
-          `someone else may have changed ${showName(place.name)} since: remove by hand what is to go`,
+          `someone else may have changed ${showName(entry.name)} since: remove by hand what is to go`,
         );
       }
     }
-    for (const place of places.reverse()) await this.#remove(place);
+    for (const entry of entries.reverse()) await this.#remove(entry);
   }
 
-  async #remove(place: Place): Promise<void> {
+  async #remove(entry: Entry): Promise<void> {
     const { reader, namespace, user } = this.#parts;
     const { store, kernel } = this.#context;
-    const node = store.nodes.find(await reader.lookup(place));
+    const node = store.nodes.find(await reader.lookup(entry));
     if (!node) return;
-    await namespace.remove(place, isFolder(modeOf(node)), user).catch((error: unknown) => {
+    await namespace.remove(entry, isFolder(modeOf(node)), user).catch((error: unknown) => {
       throw hasCode(error, 'ENOTEMPTY')
-        ? new FsError('ENOTEMPTY', `${showName(place.name)} holds the work of others: remove it by hand if it is to go`)
+        ? new FsError('ENOTEMPTY', `${showName(entry.name)} holds the work of others: remove it by hand if it is to go`)
         : error;
     });
-    kernel.entryChanged(place, true);
+    kernel.entryChanged(entry, true);
     kernel.nodeChanged(node.ino);
   }
 
   async #retry(ino: number): Promise<void> {
-    const { outbox } = this.#parts;
-    outbox.retryParked();
-    if (!(await outbox.barrier()))
+    const { writeback } = this.#parts;
+    writeback.retryParked();
+    if (!(await writeback.barrier()))
       throw new FsError('ENOTCONN', 'the server is out of reach; it is tried again when it is back');
-    const errno = outbox.errnoOfNode(ino);
+    const errno = writeback.errnoOfNode(ino);
     if (errno !== undefined)
       throw new FsError('EIO', `the server still refuses it: ${FsError.fromErrno(errno).message}`);
   }

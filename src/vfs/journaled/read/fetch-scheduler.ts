@@ -6,14 +6,14 @@ import type { Context } from '../../cache/context.js';
 const MAX_JOBS = 256;
 
 /** Starts one fetch and returns it, or returns nothing if it has none to make. */
-export interface Source {
+export interface FetchSource {
   next(session: Session): Promise<unknown> | undefined;
 }
 
 /** Fetches what no program is waiting for, in whatever room the link has left. */
-export class Background {
+export class FetchScheduler {
   /** Most urgent first. */
-  readonly sources: Source[] = [];
+  readonly sources: FetchSource[] = [];
 
   readonly #context: Context;
   readonly #waking: Debouncer;

@@ -2,9 +2,9 @@ import { isFolder } from '../../../base/attributes.js';
 import { alignedPieces, KiB, malformed, MiB, type Range } from '../../../base/bytes.js';
 import type { Cancel } from '../../../base/clock.js';
 import { FsError } from '../../../base/errors.js';
-import { entryKey, type Name, NO_NAME } from '../../../base/names.js';
+import { entryRef, type Name, NO_NAME } from '../../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
-import type { Place } from '../../../journal/operations.js';
+import type { Entry } from '../../../journal/operations.js';
 import type { Answer } from '../../../journal/queries.js';
 import { boundOnEntries, idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
@@ -13,7 +13,7 @@ import { modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Merger } from '../../cache/merger.js';
-import type { Crossings, Question, Questions } from './queries.js';
+import type { RacingPages, NodeQuery, Queries } from './queries.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
 const MAX_STAGED_BYTES = 40 * MiB;
@@ -31,7 +31,7 @@ const bytesOf = ({ record, below }: Answer): number => boundOnEntries(record) + 
 /** Fills the cache from the controller. Those who want the same thing at the same time share one request. */
 export class Fetcher {
   readonly #context: Context;
-  readonly #questions: Questions;
+  readonly #queries: Queries;
   readonly #merger: Merger;
   readonly #evictor: Evictor;
   readonly #lookups = new Map<string, Promise<void>>();
@@ -39,40 +39,40 @@ export class Fetcher {
   readonly #blocks = new Map<string, Promise<void>>();
   #cancelStoring: Cancel | undefined;
 
-  constructor(context: Context, questions: Questions, merger: Merger, evictor: Evictor) {
+  constructor(context: Context, queries: Queries, merger: Merger, evictor: Evictor) {
     this.#context = context;
-    this.#questions = questions;
+    this.#queries = queries;
     this.#merger = merger;
     this.#evictor = evictor;
   }
 
   async stat(ino: number): Promise<void> {
-    await this.#questions.ask(ino, { kind: 'stat' }, 0, (answer) =>
+    await this.#queries.ask(ino, { kind: 'stat' }, 0, (answer) =>
       this.#storing(answer, 0, () => this.#merger.object(answer.record)),
     );
   }
 
   /** Afterwards the cache knows the name, unless news of it crossed the answer. */
-  async lookup(place: Place, contentBytes: number): Promise<void> {
-    const { folder, name } = place;
+  async lookup(entry: Entry, contentBytes: number): Promise<void> {
+    const { folder, name } = entry;
     const listing = this.#listings.get(folder);
     if (listing) {
       await listing.begun;
-      if (this.#context.store.lookup(place) !== undefined) return;
+      if (this.#context.store.lookup(entry) !== undefined) return;
     }
-    const take = (crossings: Crossings, answer: Answer): void =>
+    const take = (racingPages: RacingPages, answer: Answer): void =>
       this.#storing(answer, bytesOf(answer), () => {
-        this.#storeEntries(folder, crossings, answer);
+        this.#storeEntries(folder, racingPages, answer);
         if (!answer.more) this.#markListed(folder);
-        if (answer.below) this.#storeUnasked(crossings, { ...answer, record: answer.below });
+        if (answer.below) this.#storeUnasked(racingPages, { ...answer, record: answer.below });
       });
-    const key = entryKey(folder, name);
-    const ask = (crossings: Crossings): Promise<void> =>
-      this.#questions.ask(folder, { kind: 'lookup', name, contentBytes }, TYPICAL_LISTING_BYTES, (answer) =>
-        take(crossings, answer),
+    const ref = entryRef(folder, name);
+    const ask = (racingPages: RacingPages): Promise<void> =>
+      this.#queries.ask(folder, { kind: 'lookup', name, contentBytes }, TYPICAL_LISTING_BYTES, (answer) =>
+        take(racingPages, answer),
       );
-    const lookup = this.#lookups.get(key) ?? this.#sparing(folder, ask).finally(() => this.#lookups.delete(key));
-    this.#lookups.set(key, lookup);
+    const lookup = this.#lookups.get(ref) ?? this.#sparing(folder, ask).finally(() => this.#lookups.delete(ref));
+    this.#lookups.set(ref, lookup);
     await lookup;
   }
 
@@ -97,7 +97,7 @@ export class Fetcher {
     let wanted: Range | undefined;
     for (const gap of this.#context.store.extents.gaps(ino, range)) {
       for (const piece of alignedPieces(gap, BLOCK_BYTES)) {
-        const isComing = this.#blocks.has(blockKey(ino, piece.start));
+        const isComing = this.#blocks.has(blockRef(ino, piece.start));
         if (wanted && (isComing || piece.start !== wanted.end || piece.end - wanted.start > maxBytes)) return wanted;
         if (!isComing) wanted = { start: wanted?.start ?? piece.start, end: piece.end };
       }
@@ -110,7 +110,7 @@ export class Fetcher {
     const waits = new Set<Promise<void>>();
     const runs: Range[] = [];
     for (const { start } of gaps.flatMap((gap) => [...alignedPieces(gap, BLOCK_BYTES)])) {
-      const coming = this.#blocks.get(blockKey(ino, start));
+      const coming = this.#blocks.get(blockRef(ino, start));
       const blockStart = start - (start % BLOCK_BYTES);
       const run = runs.at(-1);
       if (coming) waits.add(coming);
@@ -119,24 +119,24 @@ export class Fetcher {
       else runs.push({ start: blockStart, end: blockStart + BLOCK_BYTES });
     }
     for (const run of runs) {
-      const keys = [...alignedPieces(run, BLOCK_BYTES)].map(({ start }) => blockKey(ino, start));
+      const refs = [...alignedPieces(run, BLOCK_BYTES)].map(({ start }) => blockRef(ino, start));
       const release = this.#evictor.spareBytes(ino, run);
       const fetching = this.#fetchRun(ino, run).finally(() => {
-        for (const key of keys) this.#blocks.delete(key);
+        for (const ref of refs) this.#blocks.delete(ref);
         release();
       });
-      for (const key of keys) this.#blocks.set(key, fetching);
+      for (const ref of refs) this.#blocks.set(ref, fetching);
       waits.add(fetching);
     }
     await Promise.all(waits);
   }
 
   async #fetchRun(ino: number, { start, end }: Range): Promise<void> {
-    const { nodes, extents, log } = this.#context.store;
+    const { nodes, extents, oplog } = this.#context.store;
     // Until its copy is made, the server's file lacks what it is to be filled with.
-    while (log.claims.awaitsCopy(ino)) await this.#questions.nextProgress(nodes.get(ino));
+    while (oplog.index.awaitsCopy(ino)) await this.#queries.nextProgress(nodes.get(ino));
     const expectedBytes = Math.max(0, Math.min(end, sizeOf(nodes.get(ino))) - start);
-    const stored = await this.#questions.ask(
+    const stored = await this.#queries.ask(
       ino,
       { kind: 'read', offset: start, length: end - start },
       expectedBytes,
@@ -144,7 +144,8 @@ export class Fetcher {
         this.#storing(answer, answer.data.length, () => {
           if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
           const node = this.#merger.object(answer.record);
-          if (!node || node.epoch !== answer.record.state?.epoch || log.claims.awaitsCopy(ino)) return false;
+          if (!node || node.dataVersion !== answer.record.state?.dataVersion || oplog.index.awaitsCopy(ino))
+            return false;
           const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
           if (node.pinned || data.length < BLOCK_BYTES) extents.fill(ino, start, data);
           else extents.stage(ino, start, data);
@@ -153,7 +154,7 @@ export class Fetcher {
     );
     this.#storeSoon();
     const node = nodes.get(ino);
-    if (!stored && (node.fate !== 'alive' || log.claims.onNode(ino))) await this.#questions.nextProgress(node);
+    if (!stored && (node.liveness !== 'alive' || oplog.index.onNode(ino))) await this.#queries.nextProgress(node);
   }
 
   /** Storing is slower than a fast link, so it waits for a pause for as long as memory allows. */
@@ -182,8 +183,8 @@ export class Fetcher {
         markBegun();
         return ++pages < maxPages;
       };
-      const done = this.#sparing(folder, (crossings) =>
-        this.#listPages(folder, contentBytes, crossings, wantsMore),
+      const done = this.#sparing(folder, (racingPages) =>
+        this.#listPages(folder, contentBytes, racingPages, wantsMore),
       ).finally(() => {
         this.#listings.delete(folder);
         markBegun();
@@ -196,65 +197,60 @@ export class Fetcher {
   async #listPages(
     folder: number,
     contentBytes: number,
-    crossings: Crossings,
+    racingPages: RacingPages,
     wantsMore: () => boolean,
   ): Promise<number> {
-    const { entries, nodes, log } = this.#context.store;
+    const { entries, nodes, oplog } = this.#context.store;
     // The journal keeps the names of any other folder right.
     const unconfirmed = new Map(
       nodes.get(folder).stale ? entries.list(folder).map(({ name, ino }) => [name, ino]) : [],
     );
     const finish = (): void => {
-      const spokenOf = crossings.namesIn(nodes.get(folder).id);
+      const spokenOf = racingPages.namesIn(nodes.get(folder).id);
       for (const [name, ino] of unconfirmed) {
-        const place = { folder, name };
-        if (!spokenOf.has(name) && !log.claims.onEntry(place) && entries.get(place) === ino)
-          this.#merger.setEntry(place, MISSING);
+        const entry = { folder, name };
+        if (!spokenOf.has(name) && !oplog.index.onEntry(entry) && entries.get(entry) === ino)
+          this.#merger.setEntry(entry, MISSING);
       }
       this.#markListed(folder);
     };
     let bytes = 0;
     let after: Name | undefined = NO_NAME;
     do {
-      const question: Extract<Question, { kind: 'list' }> = {
+      const query: Extract<NodeQuery, { kind: 'list' }> = {
         kind: 'list',
         after,
         contentBytes: Math.floor(Math.max(0, contentBytes - bytes)),
       };
-      after = await this.#questions.ask(
-        folder,
-        question,
-        TYPICAL_LISTING_BYTES + question.contentBytes / 16,
-        (answer) => {
-          const last = answer.record.entries?.at(-1)?.name;
-          if (answer.more && (last === undefined || last <= question.after))
-            throw new FsError('EIO', 'a listing does not advance');
-          bytes += bytesOf(answer);
-          for (const { name } of answer.record.entries ?? []) unconfirmed.delete(name);
-          this.#storing(answer, bytesOf(answer), () => {
-            this.#storeEntries(folder, crossings, answer);
-            if (!answer.more) finish();
-          });
-          return answer.more ? last : undefined;
-        },
-      );
+      after = await this.#queries.ask(folder, query, TYPICAL_LISTING_BYTES + query.contentBytes / 16, (answer) => {
+        const last = answer.record.entries?.at(-1)?.name;
+        if (answer.more && (last === undefined || last <= query.after))
+          throw new FsError('EIO', 'a listing does not advance');
+        bytes += bytesOf(answer);
+        for (const { name } of answer.record.entries ?? []) unconfirmed.delete(name);
+        this.#storing(answer, bytesOf(answer), () => {
+          this.#storeEntries(folder, racingPages, answer);
+          if (!answer.more) finish();
+        });
+        return answer.more ? last : undefined;
+      });
     } while (after !== undefined && wantsMore());
     return bytes;
   }
 
-  #storeEntries(folder: number, crossings: Crossings, answer: Answer): void {
-    const record = crossings.correct(answer);
+  #storeEntries(folder: number, racingPages: RacingPages, answer: Answer): void {
+    const record = racingPages.correct(answer);
     this.#merger.object(record);
     for (const { name, object } of record.entries ?? []) this.#merger.entry({ folder, name }, object);
   }
 
   /** Only a listing that was asked for can put a stale folder right. */
-  #storeUnasked(crossings: Crossings, listing: Answer): void {
+  #storeUnasked(racingPages: RacingPages, listing: Answer): void {
     const node = this.#context.store.nodes.withId(idOf(listing.record));
-    if (node?.fate !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;
+    if (node?.liveness !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;
     // News of its names that came first may have found no node to store them under.
-    if (crossings.namesIn(node.id, listing.head).size > 0) return;
-    this.#storeEntries(node.ino, crossings, listing);
+    if (racingPages.namesIn(node.id, listing.head).size > 0) return;
+    this.#storeEntries(node.ino, racingPages, listing);
     this.#markListed(node.ino);
   }
 
@@ -265,19 +261,19 @@ export class Fetcher {
   }
 
   /** Names that were evicted before the listing was complete would pass for missing. */
-  #sparing<T>(folder: number, work: (crossings: Crossings) => Promise<T>): Promise<T> {
-    return this.#questions.watching(work).finally(this.#evictor.spareNames(folder));
+  #sparing<T>(folder: number, work: (racingPages: RacingPages) => Promise<T>): Promise<T> {
+    return this.#queries.watching(work).finally(this.#evictor.spareNames(folder));
   }
 
   #storing<T>({ head }: Answer, bytes: number, work: () => T): T {
     const { store } = this.#context;
     return this.#evictor.withRoomFor(bytes, () => {
-      if (head > store.header.fields.horizon) store.header.update({ horizon: head });
+      if (head > store.header.fields.maxSeenHead) store.header.update({ maxSeenHead: head });
       return work();
     });
   }
 }
 
-function blockKey(ino: number, offset: number): string {
+function blockRef(ino: number, offset: number): string {
   return `${ino}/${Math.floor(offset / BLOCK_BYTES)}`;
 }

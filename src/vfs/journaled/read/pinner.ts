@@ -1,16 +1,16 @@
 import { isFile, isFolder } from '../../../base/attributes.js';
 import { MiB } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
-import { FsError, hasCode, isAnswer, messageOf, toFsError, unless } from '../../../base/errors.js';
+import { FsError, hasCode, isDefinitive, messageOf, toFsError, unless } from '../../../base/errors.js';
 import { type Name, splitPath } from '../../../base/names.js';
 import { Mutex } from '../../../base/waiting.js';
 import type { Session } from '../../../remote/session.js';
 import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
-import type { Background, Source } from './fetch-scheduler.js';
+import type { FetchScheduler, FetchSource } from './fetch-scheduler.js';
 import { type Context, Offline } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
-import type { Place } from '../../filesystem.js';
+import type { Entry } from '../../filesystem.js';
 import { requestBytes } from './readahead.js';
 import type { Reader } from './reader.js';
 
@@ -54,17 +54,17 @@ export const isComplete = (pin: PinState): boolean => pin.missingBytes === 0 && 
 const tooLarge = (): FsError =>
   new FsError('ENOSPC', 'what is pinned does not fit in the cache: mount with a larger --cache-size');
 
-interface Parts {
+interface Dependencies {
   reader: Reader;
   fetcher: Fetcher;
   evictor: Evictor;
-  background: Background;
+  scheduler: FetchScheduler;
 }
 
 /** Keeps all that is below a pin marked, so that eviction spares it, and whole. */
-export class Pinner implements Source {
+export class Pinner implements FetchSource {
   readonly #context: Context;
-  readonly #parts: Parts;
+  readonly #parts: Dependencies;
   readonly #refreshing: Debouncer;
   readonly #retrying: Debouncer;
   readonly #denials = new Map<number, Denial>();
@@ -76,7 +76,7 @@ export class Pinner implements Source {
   #jobs = 0;
   #failure: Error | undefined;
 
-  constructor(context: Context, parts: Parts) {
+  constructor(context: Context, parts: Dependencies) {
     this.#context = context;
     this.#parts = parts;
     this.#refreshing = new Debouncer(
@@ -106,7 +106,7 @@ export class Pinner implements Source {
     this.#retrying.cancel();
   }
 
-  entrySet({ folder, name }: Place, ino: number): void {
+  entrySet({ folder, name }: Entry, ino: number): void {
     const { store } = this.#context;
     if (this.#namesOnPaths.has(name)) this.#refreshing.request(REFRESH_DELAY_MS);
     const node = store.nodes.get(folder).pinned ? store.nodes.find(ino) : undefined;
@@ -189,7 +189,7 @@ export class Pinner implements Source {
     if (this.#wanted.size === 0 || store.header.fields.resyncing) return undefined;
     for (const [ino, askedTo] of this.#wanted) {
       const node = store.nodes.find(ino);
-      const job = node?.pinned && node.fate === 'alive' ? this.#fetchSome(node, askedTo, session) : undefined;
+      const job = node?.pinned && node.liveness === 'alive' ? this.#fetchSome(node, askedTo, session) : undefined;
       if (!job || isFolder(modeOf(node as CachedNode))) this.#wanted.delete(ino);
       if (job) return this.#track(node as CachedNode, job);
     }
@@ -220,7 +220,7 @@ export class Pinner implements Source {
   async #track(node: CachedNode, job: Promise<unknown>): Promise<void> {
     this.#jobs++;
     await job.catch((error: unknown) => {
-      if (isAnswer(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node, messageOf(error));
+      if (isDefinitive(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node, messageOf(error));
       else if (!(error instanceof Offline)) this.#fail(error as Error);
     });
     this.#jobs--;
@@ -240,7 +240,7 @@ export class Pinner implements Source {
     for (const [ino, { version, timeMs }] of this.#denials) {
       const node = store.nodes.find(ino);
       const isDue = all || node?.version !== version || clock.now() - timeMs > RETRY_MS.unchanged;
-      if (!node?.pinned || node.fate !== 'alive' || (isDue && this.#isWhole(node))) this.#denials.delete(ino);
+      if (!node?.pinned || node.liveness !== 'alive' || (isDue && this.#isWhole(node))) this.#denials.delete(ino);
       else if (isDue && link.session && !this.#wanted.has(ino)) this.#mark([ino]);
     }
     if (this.#denials.size > 0) this.#retrying.request(RETRY_MS.changed);
@@ -266,7 +266,7 @@ export class Pinner implements Source {
       if (!nodes.get(ino).pinned) nodes.update(ino, { pinned: true });
       this.#wanted.set(ino, 0);
     }
-    this.#parts.background.wake();
+    this.#parts.scheduler.wake();
   }
 
   #noteNames(): void {
@@ -276,7 +276,7 @@ export class Pinner implements Source {
   #survey(path: Name): Survey {
     const { store } = this.#context;
     const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
-    const state = { path, exists: top?.fate === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
+    const state = { path, exists: top?.liveness === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
     const unfetched: Unfetched[] = [];
     let isPending = false;
     for (const ino of top && state.exists ? store.subtree(top.ino) : []) {

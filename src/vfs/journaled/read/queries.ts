@@ -18,7 +18,7 @@ export class Gone extends FsError {
 }
 
 type WithoutId<Q> = Q extends unknown ? Omit<Q, 'id'> : never;
-export type Question = WithoutId<Query>;
+export type NodeQuery = WithoutId<Query>;
 
 export interface Progress {
   isCaughtUp(): boolean;
@@ -27,7 +27,7 @@ export interface Progress {
 }
 
 /** The journal pages that were stored while an answer was on its way. */
-export class Crossings {
+export class RacingPages {
   readonly pages: Page[] = [];
 
   /** The names in a folder that the journal spoke of after `head`. */
@@ -57,10 +57,10 @@ export class Crossings {
 }
 
 /** Puts queries to the controller, and hands each answer over at a moment when it can be stored. */
-export class Questions {
+export class Queries {
   readonly #context: Context;
   readonly #progress: Progress;
-  readonly #inFlight = new Set<Crossings>();
+  readonly #inFlight = new Set<RacingPages>();
 
   constructor(context: Context, progress: Progress) {
     this.#context = context;
@@ -68,31 +68,31 @@ export class Questions {
   }
 
   notePage(page: Page): void {
-    if (page.records.length > 0) for (const crossings of this.#inFlight) crossings.pages.push(page);
+    if (page.records.length > 0) for (const racingPages of this.#inFlight) racingPages.pages.push(page);
   }
 
-  async watching<T>(work: (crossings: Crossings) => Promise<T>): Promise<T> {
-    const crossings = new Crossings();
-    this.#inFlight.add(crossings);
+  async watching<T>(work: (racingPages: RacingPages) => Promise<T>): Promise<T> {
+    const racingPages = new RacingPages();
+    this.#inFlight.add(racingPages);
     try {
-      return await work(crossings);
+      return await work(racingPages);
     } finally {
-      this.#inFlight.delete(crossings);
+      this.#inFlight.delete(racingPages);
     }
   }
 
   /** The query leaves before this first yields, if it can. `take` runs in the same turn as the last check. */
-  async ask<T>(ino: number, question: Question, expectedBytes: number, take: (answer: Answer) => T): Promise<T> {
+  async ask<T>(ino: number, query: NodeQuery, expectedBytes: number, take: (answer: Answer) => T): Promise<T> {
     const { store, link, clock } = this.#context;
     for (let misses = 0; ;) {
       const { session } = link;
       const node = store.nodes.get(ino);
-      if (node.fate === 'lost') throw new Gone();
+      if (node.liveness === 'lost') throw new Gone();
       if (!session || node.id === 0) {
         await this.nextProgress(node);
         continue;
       }
-      const answer = await session.query({ ...question, id: node.id }, expectedBytes).catch((error: unknown) => {
+      const answer = await session.query({ ...query, id: node.id }, expectedBytes).catch((error: unknown) => {
         throw session.isOpen ? error : new Offline(link);
       });
       // It may reflect operations whose outcomes, and the ids that come with them, are still on their way.
@@ -110,7 +110,7 @@ export class Questions {
   async nextProgress({ ino }: CachedNode): Promise<void> {
     const { store, link } = this.#context;
     if (!link.session && !link.isStarting) throw new Offline(link);
-    const isComing = !link.session || store.header.fields.resyncing || store.log.claims.onNode(ino) > 0;
+    const isComing = !link.session || store.header.fields.resyncing || store.oplog.index.onNode(ino) > 0;
     if (!isComing || this.#progress.isBlocked(ino))
       throw new FsError('EIO', 'the server no longer has this version of the file');
     await link.changed.next();

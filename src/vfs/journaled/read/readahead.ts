@@ -4,7 +4,7 @@ import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
 import type { Session } from '../../../remote/session.js';
 import { BLOCK_BYTES } from '../../../store/extents.js';
 import { type CachedNode, sizeOf } from '../../../store/nodes.js';
-import type { Background, Source } from './fetch-scheduler.js';
+import type { FetchScheduler, FetchSource } from './fetch-scheduler.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
@@ -33,18 +33,18 @@ interface Stream {
 }
 
 /** Runs ahead of a program that reads a file from front to back. */
-export class Readahead implements Source {
+export class Readahead implements FetchSource {
   readonly #context: Context;
   readonly #fetcher: Fetcher;
   readonly #evictor: Evictor;
-  readonly #background: Background;
+  readonly #scheduler: FetchScheduler;
   readonly #streams = new LRUCache<number, Stream>({ max: 32 });
 
-  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, background: Background) {
+  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, scheduler: FetchScheduler) {
     this.#context = context;
     this.#fetcher = fetcher;
     this.#evictor = evictor;
-    this.#background = background;
+    this.#scheduler = scheduler;
   }
 
   noteRead(node: CachedNode, range: Range): void {
@@ -62,7 +62,7 @@ export class Readahead implements Source {
     const share = this.#evictor.limitBytes / 4 / this.#activeStreams();
     stream.askedTo = Math.max(stream.askedTo, read.end);
     stream.wantedTo = Math.min(sizeOf(node), read.end + Math.floor(Math.min(ahead, MAX_AHEAD_BYTES, share)));
-    if (stream.wantedTo > stream.askedTo) this.#background.run();
+    if (stream.wantedTo > stream.askedTo) this.#scheduler.run();
   }
 
   next(session: Session): Promise<void> | undefined {

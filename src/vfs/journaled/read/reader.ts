@@ -9,7 +9,7 @@ import { offerEntries, readHeld } from '../../cache/cached-reads.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
-import type { ListedEntry, Place } from '../../filesystem.js';
+import type { ListedEntry, Entry } from '../../filesystem.js';
 import type { Readahead } from './readahead.js';
 import type { Found, TreePrefetch } from './tree-prefetch.js';
 
@@ -39,18 +39,18 @@ export class Reader {
     this.#prefetch = prefetch;
   }
 
-  async lookup(place: Place): Promise<number> {
+  async lookup(entry: Entry): Promise<number> {
     const { store } = this.#context;
-    checkName(place.name);
-    this.#folder(place.folder);
-    let ino = store.lookup(place);
+    checkName(entry.name);
+    this.#folder(entry.folder);
+    let ino = store.lookup(entry);
     const found = ino === undefined ? 'missing' : 'held';
     this.counts[found === 'held' ? 'hits' : 'misses']++;
-    for (; ino === undefined; ino = store.lookup(place))
-      await this.#fetcher.lookup(place, this.#prefetch ? INLINE_BYTES : 0);
+    for (; ino === undefined; ino = store.lookup(entry))
+      await this.#fetcher.lookup(entry, this.#prefetch ? INLINE_BYTES : 0);
     if (ino === MISSING) return ino;
     store.nodes.noteUse(ino);
-    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(place.folder, ino, found);
+    if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(entry.folder, ino, found);
     return ino;
   }
 
@@ -66,8 +66,8 @@ export class Reader {
 
   /** False if the folder must be fetched before its listing is whole. */
   isListed(folder: number): boolean {
-    const { listed, fate } = this.#folder(folder);
-    return listed || fate !== 'alive';
+    const { listed, liveness } = this.#folder(folder);
+    return listed || liveness !== 'alive';
   }
 
   async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
@@ -101,9 +101,9 @@ export class Reader {
         if (data) return data;
         await fetching;
         const now = nodes.get(ino);
-        if (now.version === node.version && !this.#context.store.log.claims.onNode(ino)) fruitless++;
+        if (now.version === node.version && !this.#context.store.oplog.index.onNode(ino)) fruitless++;
         // Waiting for the unsent work of the file may be all that it takes, and that has no bound.
-        else if (now.epoch === node.epoch && now.id === node.id) fruitless += 1 / 64;
+        else if (now.dataVersion === node.dataVersion && now.id === node.id) fruitless += 1 / 64;
       }
       throw new FsError('EIO', 'the server does not give the bytes that the size of the file promises');
     } finally {

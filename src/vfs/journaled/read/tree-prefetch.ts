@@ -3,7 +3,7 @@ import { isFile, isFolder } from '../../../base/attributes.js';
 import { KiB, MiB } from '../../../base/bytes.js';
 import type { Session } from '../../../remote/session.js';
 import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
-import type { Background, Source } from './fetch-scheduler.js';
+import type { FetchScheduler, FetchSource } from './fetch-scheduler.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
@@ -48,11 +48,11 @@ interface Activity {
  * Notices a program going through a tree, and fetches ahead of it: listings when it moves from folder to folder,
  * and small files once it reads them. Its budget grows only with the program's steps, and lapses when they stop.
  */
-export class TreePrefetch implements Source {
+export class TreePrefetch implements FetchSource {
   readonly #context: Context;
   readonly #fetcher: Fetcher;
   readonly #evictor: Evictor;
-  readonly #background: Background;
+  readonly #scheduler: FetchScheduler;
   readonly #activity = new LRUCache<number, Activity>({ max: 4096 });
   /** Folders that are being walked, with all below them. */
   readonly #walked = new Set<number>();
@@ -68,11 +68,11 @@ export class TreePrefetch implements Source {
   #unusedBytes = 0;
   #lastStepMs = 0;
 
-  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, background: Background) {
+  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, scheduler: FetchScheduler) {
     this.#context = context;
     this.#fetcher = fetcher;
     this.#evictor = evictor;
-    this.#background = background;
+    this.#scheduler = scheduler;
   }
 
   /** The budget for small files that a listing should bring with it. */
@@ -83,10 +83,10 @@ export class TreePrefetch implements Source {
 
   noteListing(folder: number, found: Found): void {
     if (!this.#step(FOLDER_STEP_BYTES, found)) return;
-    const parent = this.#context.store.placeOf(folder).folder;
+    const parent = this.#context.store.entryOf(folder).folder;
     this.#activityIn(folder).listed = true;
     if (parent !== folder && this.#activityIn(parent).listed) this.#walk(parent);
-    this.#background.wake();
+    this.#scheduler.wake();
   }
 
   /** One path, however deep, is no walk: it has to fork. */
@@ -95,7 +95,7 @@ export class TreePrefetch implements Source {
     const activity = this.#activityIn(parent);
     activity.subfolder ??= folder;
     if (activity.subfolder !== folder) this.#walk(parent);
-    this.#background.wake();
+    this.#scheduler.wake();
   }
 
   noteOpening(node: CachedNode, found: Found): void {
@@ -103,16 +103,16 @@ export class TreePrefetch implements Source {
     if (found === 'held' && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) return;
     if (!this.#step(FILE_STEP_BYTES + Math.min(sizeOf(node), SMALL_FILE_BYTES), found)) return;
     // Its home may be out of date, which costs only a guess, and saves a query for each file.
-    const { folder } = node.home;
+    const { folder } = node.lastEntry;
     const activity = this.#activityIn(folder);
     activity.file ??= node.ino;
-    if (activity.file === node.ino && !activity.listed) return this.#background.wake();
+    if (activity.file === node.ino && !activity.listed) return this.#scheduler.wake();
     this.#gather(folder);
     if (!this.#readsFiles && this.#walked.has(folder)) {
       this.#readsFiles = true;
       for (const other of this.#walked) this.#folders.add(other);
     }
-    this.#background.run();
+    this.#scheduler.run();
   }
 
   next(session: Session): Promise<unknown> | undefined {
@@ -123,7 +123,7 @@ export class TreePrefetch implements Source {
       const node = ino === undefined ? undefined : nodes.find(ino);
       const job =
         node?.id &&
-        node.fate === 'alive' &&
+        node.liveness === 'alive' &&
         (isFolder(modeOf(node)) ? this.#visit(node) : this.#fetchFile(node, session));
       if (job) return job;
     }

@@ -8,7 +8,7 @@ import { changesContent, type Operation, timeOf } from '../../../journal/operati
 import { isMarkedBy } from '../../../journal/progress-mark.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, sizeOf } from '../../../store/nodes.js';
-import type { Logged } from '../../../store/oplog.js';
+import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import type { Found, ServerView } from './server-view.js';
 
@@ -17,7 +17,7 @@ function endOf(operation: Operation): number {
   return operation.kind === 'write' ? operation.offset + operation.length : 0;
 }
 
-const rangesOf = (operations: Logged[]): Range[] =>
+const rangesOf = (operations: OplogRow[]): Range[] =>
   operations.flatMap(({ operation }) =>
     operation.kind === 'write' ? { start: operation.offset, end: endOf(operation) } : [],
   );
@@ -27,15 +27,17 @@ export class Authorship {
   readonly #view: ServerView;
   readonly #node: CachedNode;
   /** The node's operations that are in doubt, and those of them that were never reported as applied. */
-  readonly #inDoubt: Logged[];
-  readonly #unheard: Logged[];
+  readonly #inDoubt: OplogRow[];
+  readonly #unacknowledged: OplogRow[];
 
   constructor(store: Store, view: ServerView, ino: number) {
     this.#store = store;
     this.#view = view;
     this.#node = store.nodes.get(ino);
-    this.#inDoubt = store.log.ofNode(ino).filter(({ sequence }) => sequence !== null);
-    this.#unheard = this.#inDoubt.filter(({ sequence }) => (sequence as number) > store.header.fields.heardThrough);
+    this.#inDoubt = store.oplog.ofNode(ino).filter(({ sequence }) => sequence !== null);
+    this.#unacknowledged = this.#inDoubt.filter(
+      ({ sequence }) => (sequence as number) > store.header.fields.acknowledgedBeforeResync,
+    );
   }
 
   /** Each operation gives its object a time of the cache's choosing, in nanoseconds. */
@@ -53,16 +55,17 @@ export class Authorship {
     const isOurCreation = operations[0]?.kind === 'create';
     // A change of times alone is applied even to a file that someone else has edited.
     if (operations.some((each) => timeOf(each) === mtime && (isOurCreation || changesContent(each)))) return true;
-    if (this.#unheard.length === 0) return false;
-    const onlyCtimeMoved = this.#unheard.some(({ operation }) => !changesContent(operation));
+    if (this.#unacknowledged.length === 0) return false;
+    const onlyCtimeMoved = this.#unacknowledged.some(({ operation }) => !changesContent(operation));
     if (onlyCtimeMoved && mtime === this.#node.serverMtime) return true;
     if (isOurCreation && size === 0) return true;
     if (size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node))) return false;
     // The cache's bytes of a removed file tell nothing, since its last writes were never sent.
-    if (this.#bearsOurMark(attributes)) return this.#node.fate === 'unlinked' || this.#matchesCache(found, () => true);
+    if (this.#bearsOurMark(attributes))
+      return this.#node.liveness === 'unlinked' || this.#matchesCache(found, () => true);
     if (this.bearsOurTime(attributes)) return this.#matchesCache(found, (byte) => byte === 0);
     // A server that does not own the file cannot set its times, so only the bytes can tell.
-    const [firstWrite] = rangesOf(this.#unheard);
+    const [firstWrite] = rangesOf(this.#unacknowledged);
     if (size > sizeOf(this.#node) || !firstWrite || firstWrite.start >= size) return false;
     const begun = { start: firstWrite.start, end: Math.min(firstWrite.end, size) };
     return (await this.#holds(found, begun)) && this.#matchesCache(found, (byte) => byte === 0);
@@ -108,9 +111,9 @@ export class Authorship {
 
   /** The parts that are not cached, or are newer than anything that the server was sent. */
   #notComparable(range: Range): Range[] {
-    const { extents, log } = this.#store;
+    const { extents, oplog } = this.#store;
     const held = extents.overlapping(this.#node.ino, range);
-    const unsent = held.filter(({ operation }) => operation !== null && log.get(operation)?.sequence === null);
+    const unsent = held.filter(({ operation }) => operation !== null && oplog.get(operation)?.sequence === null);
     return [...extents.gaps(this.#node.ino, range, held), ...unsent].sort((one, other) => one.start - other.start);
   }
 

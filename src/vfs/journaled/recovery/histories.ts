@@ -3,33 +3,33 @@
  * the server now. A filesystem keeps the changes of one name in order, so an operation that is missing tells that the
  * later ones on its names are missing too. Nothing here touches the cache.
  */
-import { entryKey } from '../../../base/names.js';
-import { type Place, placesOf } from '../../../journal/operations.js';
-import type { Logged } from '../../../store/oplog.js';
+import { entryRef } from '../../../base/names.js';
+import { type Entry, entriesOf } from '../../../journal/operations.js';
+import type { OplogRow } from '../../../store/oplog.js';
 
 /** What one operation does to the names of one object. */
 interface Step {
-  logged: Logged;
+  row: OplogRow;
   adds?: string;
   drops?: string;
 }
 
-export const keyOf = ({ folder, name }: Place): string => entryKey(folder, name);
+export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
 
-function append<Key, Value>(lists: Map<Key, Value[]>, key: Key, value: Value): void {
-  const list = lists.get(key);
+function append<Key, Value>(lists: Map<Key, Value[]>, ref: Key, value: Value): void {
+  const list = lists.get(ref);
   if (list) list.push(value);
-  else lists.set(key, [value]);
+  else lists.set(ref, [value]);
 }
 
-function stepsOf(logged: Logged): [ino: number, Step][] {
-  const { operation } = logged;
-  const [first, second] = placesOf(operation).map(keyOf);
-  if (operation.kind === 'create' || operation.kind === 'link') return [[operation.node, { logged, adds: first }]];
-  if (operation.kind === 'remove') return [[operation.node, { logged, drops: first }]];
+function stepsOf(row: OplogRow): [ino: number, Step][] {
+  const { operation } = row;
+  const [first, second] = entriesOf(operation).map(refOf);
+  if (operation.kind === 'create' || operation.kind === 'link') return [[operation.node, { row, adds: first }]];
+  if (operation.kind === 'remove') return [[operation.node, { row, drops: first }]];
   if (operation.kind !== 'rename') return [];
-  const moved: [number, Step] = [operation.node, { logged, drops: first, adds: second }];
-  return operation.replaced ? [moved, [operation.replaced, { logged, drops: second }]] : [moved];
+  const moved: [number, Step] = [operation.node, { row, drops: first, adds: second }];
+  return operation.replaced ? [moved, [operation.replaced, { row, drops: second }]] : [moved];
 }
 
 /** Each number of steps after which the object has just those names, in ascending order. */
@@ -59,32 +59,32 @@ export interface Observed {
 
 export class Histories {
   /** Each place that the operations name, and the objects that pass through it. */
-  readonly places = new Map<string, { place: Place; inos: Set<number> }>();
+  readonly entries = new Map<string, { entry: Entry; inos: Set<number> }>();
 
   readonly #steps = new Map<number, Step[]>();
 
   /** In the order of the log. */
-  constructor(operations: Logged[]) {
+  constructor(operations: OplogRow[]) {
     for (const [ino, step] of operations.flatMap(stepsOf)) {
       append(this.#steps, ino, step);
-      for (const place of placesOf(step.logged.operation)) {
-        const key = keyOf(place);
-        const known = this.places.get(key) ?? { place, inos: new Set<number>() };
-        if (key === step.adds || key === step.drops) this.places.set(key, known).get(key)?.inos.add(ino);
+      for (const entry of entriesOf(step.row.operation)) {
+        const ref = refOf(entry);
+        const known = this.entries.get(ref) ?? { entry, inos: new Set<number>() };
+        if (ref === step.adds || ref === step.drops) this.entries.set(ref, known).get(ref)?.inos.add(ino);
       }
     }
   }
 
-  creationOf(ino: number): Logged | undefined {
-    const first = this.#steps.get(ino)?.[0]?.logged;
+  creationOf(ino: number): OplogRow | undefined {
+    const first = this.#steps.get(ino)?.[0]?.row;
     return first?.operation.kind === 'create' ? first : undefined;
   }
 
   /** The result says whether an operation has had its effect on an object. */
   decide(
     observe: (ino: number) => Observed,
-    isHeard: (logged: Logged) => boolean,
-  ): (ino: number, logged: Logged) => boolean {
+    isAcknowledged: (row: OplogRow) => boolean,
+  ): (ino: number, row: OplogRow) => boolean {
     /** For each object, the numbers of steps that may be done. The last is the present guess. */
     const choices = new Map<number, number[]>();
     for (const [ino, steps] of this.#steps) {
@@ -92,11 +92,11 @@ export class Histories {
       const least = exists && this.creationOf(ino) ? 1 : 0;
       const counts = countsThatFit(steps, names).filter((count) => count >= least);
       // With no fit, someone else has moved or removed it since.
-      const heard = steps.filter(({ logged }) => isHeard(logged)).length;
+      const heard = steps.filter(({ row }) => isAcknowledged(row)).length;
       choices.set(ino, counts.length > 0 ? counts : [Math.max(least, heard)]);
     }
     while (this.#lowerGuesses(choices));
-    return (ino, { id }) => id <= (this.#steps.get(ino)?.[(choices.get(ino)?.at(-1) ?? 0) - 1]?.logged.id ?? -Infinity);
+    return (ino, { id }) => id <= (this.#steps.get(ino)?.[(choices.get(ino)?.at(-1) ?? 0) - 1]?.row.id ?? -Infinity);
   }
 
   /** An object's names can be the same at several points. Returns false once no guess contradicts a missing step. */
@@ -104,19 +104,19 @@ export class Histories {
     const firstMissingAt = new Map<string, number>();
     const foldersInUse = new Set<number>();
     for (const [ino, steps] of this.#steps) {
-      for (const { logged } of steps.slice(choices.get(ino)?.at(-1))) {
-        for (const place of placesOf(logged.operation)) {
-          firstMissingAt.set(keyOf(place), Math.min(logged.id, firstMissingAt.get(keyOf(place)) ?? Infinity));
-          foldersInUse.add(place.folder);
+      for (const { row } of steps.slice(choices.get(ino)?.at(-1))) {
+        for (const entry of entriesOf(row.operation)) {
+          firstMissingAt.set(refOf(entry), Math.min(row.id, firstMissingAt.get(refOf(entry)) ?? Infinity));
+          foldersInUse.add(entry.folder);
         }
       }
     }
     let hasLowered = false;
     for (const [ino, steps] of this.#steps) {
       const counts = choices.get(ino) as number[];
-      const comesTooLate = ({ logged, adds }: Step): boolean =>
+      const comesTooLate = ({ row, adds }: Step): boolean =>
         (!adds && foldersInUse.has(ino)) ||
-        placesOf(logged.operation).some((place) => logged.id >= (firstMissingAt.get(keyOf(place)) ?? Infinity));
+        entriesOf(row.operation).some((entry) => row.id >= (firstMissingAt.get(refOf(entry)) ?? Infinity));
       const limit = steps.findIndex(comesTooLate);
       const fitting = counts.filter((count) => limit < 0 || count <= limit);
       if (fitting.length === 0 || fitting.length === counts.length) continue;

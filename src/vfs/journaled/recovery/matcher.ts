@@ -4,14 +4,14 @@ import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import type { Merger } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
-import { type Histories, keyOf } from './histories.js';
+import { type Histories, refOf } from './histories.js';
 import type { Found, ServerView } from './server-view.js';
 
 /** One sign that an object is ours outweighs any number of names that merely agree. */
 const PROOF = 1_000_000;
 
 /** The cache never heard the key of an object whose creation was under way, or that it removed again at once. */
-const lacksKey = ({ key }: CachedNode): boolean => key === '' || key === '?';
+const lacksBackingId = ({ backingId }: CachedNode): boolean => backingId === '' || backingId === '?';
 
 /** Finds the objects on the server that operations in doubt have made or moved, and gives their nodes the ids. */
 export class Matcher {
@@ -25,10 +25,10 @@ export class Matcher {
   /** What each place in doubt holds on the server. */
   async occupants(): Promise<Map<string, Found>> {
     const occupants = new Map<string, Found>();
-    for (const [key, { place }] of this.histories.places) {
-      const { id } = this.store.nodes.get(place.folder);
-      const found = id === 0 ? undefined : (await this.view.list(id)).get(place.name);
-      if (found) occupants.set(key, found);
+    for (const [backingId, { entry }] of this.histories.entries) {
+      const { id } = this.store.nodes.get(entry.folder);
+      const found = id === 0 ? undefined : (await this.view.list(id)).get(entry.name);
+      if (found) occupants.set(backingId, found);
     }
     return occupants;
   }
@@ -38,8 +38,8 @@ export class Matcher {
     const occupants = await this.occupants();
     for (const leastScore of [PROOF, 0]) {
       let hasMatchedFolder = false;
-      for (const [key, found] of occupants) {
-        const node = await this.#choose(key, found, leastScore);
+      for (const [backingId, found] of occupants) {
+        const node = await this.#choose(backingId, found, leastScore);
         if (!node || !this.view.session.isOpen) continue;
         this.#match(node, found);
         hasMatchedFolder ||= isFolder(modeOf(node));
@@ -49,18 +49,19 @@ export class Matcher {
     return false;
   }
 
-  async #choose(key: string, found: Found, leastScore: number): Promise<CachedNode | undefined> {
+  async #choose(backingId: string, found: Found, leastScore: number): Promise<CachedNode | undefined> {
     const { nodes } = this.store;
     const holder = nodes.withId(idOf(found));
     // Some filesystems give the key of a removed object to the next.
-    if (holder && (holder.fate !== 'unlinked' || leastScore < PROOF || isFolder(modeOf(holder)))) return undefined;
-    const inos = this.histories.places.get(key)?.inos ?? new Set<number>();
+    if (holder && (holder.liveness !== 'unlinked' || leastScore < PROOF || isFolder(modeOf(holder)))) return undefined;
+    const inos = this.histories.entries.get(backingId)?.inos ?? new Set<number>();
     const { attributes } = found.state;
     if (holder && this.#authorshipOf(holder).bearsOurTime(attributes)) return undefined;
     let best: { score: number; nodes: CachedNode[] } = { score: leastScore, nodes: [] };
     for (const node of [...inos].map((ino) => nodes.get(ino))) {
       if (node.id !== 0 || typeOf(modeOf(node)) !== typeOf(attributes.mode)) continue;
-      if (node.key !== found.state.key && !(lacksKey(node) && this.histories.creationOf(node.ino))) continue;
+      if (node.backingId !== found.state.backingId && !(lacksBackingId(node) && this.histories.creationOf(node.ino)))
+        continue;
       const score = await this.#score(node, found, leastScore, holder === undefined);
       if (score > best.score) best = { score, nodes: [] };
       if (score === best.score) best.nodes.push(node);
@@ -69,10 +70,11 @@ export class Matcher {
   }
 
   /** Negative if the object is not the node. */
-  async #score(node: CachedNode, found: Found, leastScore: number, mayTrustKey: boolean): Promise<number> {
-    const { attributes, key, target } = found.state;
+  async #score(node: CachedNode, found: Found, leastScore: number, mayTrustBackingId: boolean): Promise<number> {
+    const { attributes, backingId, target } = found.state;
     const authorship = this.#authorshipOf(node);
-    const proofs = Number(mayTrustKey && node.key === key) + Number(authorship.bearsOurTime(attributes));
+    const proofs =
+      Number(mayTrustBackingId && node.backingId === backingId) + Number(authorship.bearsOurTime(attributes));
     if (isFolder(attributes.mode)) return PROOF * proofs + (await this.#scoreOfNames(node, found));
     if (proofs > 0 || leastScore > 0) return PROOF * proofs;
     return (isFile(attributes.mode) ? await authorship.isOurs(found) : target === node.metadata.target) ? 0 : -1;
@@ -81,10 +83,10 @@ export class Matcher {
   async #scoreOfNames(folder: CachedNode, found: Found): Promise<number> {
     let score = 0;
     for (const [name, { state }] of await this.view.list(idOf(found))) {
-      const inos = this.histories.places.get(keyOf({ folder: folder.ino, name }))?.inos ?? [];
+      const inos = this.histories.entries.get(refOf({ folder: folder.ino, name }))?.inos ?? [];
       const children = [...inos].map((ino) => this.store.nodes.get(ino));
       const isProven = (child: CachedNode): boolean =>
-        child.key === state.key || this.#authorshipOf(child).bearsOurTime(state.attributes);
+        child.backingId === state.backingId || this.#authorshipOf(child).bearsOurTime(state.attributes);
       score += children.some(isProven) ? PROOF : Math.min(1, children.length);
     }
     return score;
@@ -94,7 +96,7 @@ export class Matcher {
   #nextToBeMade(candidates: CachedNode[]): CachedNode | undefined {
     const madeAt = (ino: number): number => this.histories.creationOf(ino)?.id ?? -Infinity;
     let lastMade = -Infinity;
-    for (const { inos } of this.histories.places.values()) {
+    for (const { inos } of this.histories.entries.values()) {
       for (const ino of inos) if (this.store.nodes.get(ino).id !== 0) lastMade = Math.max(lastMade, madeAt(ino));
     }
     const inOrder = candidates.toSorted((one, other) => madeAt(one.ino) - madeAt(other.ino) || 0);
@@ -105,8 +107,8 @@ export class Matcher {
     const { nodes } = this.store;
     this.store.transaction(() => {
       const holder = nodes.withId(idOf(found));
-      if (holder && holder.fate !== 'unlinked') return;
-      if (holder) nodes.update(holder.ino, { id: 0, key: '' });
+      if (holder && holder.liveness !== 'unlinked') return;
+      if (holder) nodes.update(holder.ino, { id: 0, backingId: '' });
       this.merger.match(nodes.get(ino), found);
     });
   }

@@ -6,11 +6,11 @@
  */
 import { type AttributeChanges, isFile, isFolder, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';
 import { alignedPieces } from '../../../base/bytes.js';
-import { changesNothing, nodesOf, type OperationOf, placesOf, subjectsOf } from '../../../journal/operations.js';
+import { changesNothing, nodesOf, type OperationOf, entriesOf, subjectsOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
-import { type CachedNode, modeOf, UNTOLD } from '../../../store/nodes.js';
-import type { Logged } from '../../../store/oplog.js';
+import { type CachedNode, modeOf, NOT_ON_SERVER } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
 import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { type Context, Offline } from '../../cache/context.js';
 import { type Merger, serverTimesOf, UNKNOWN_VERSION } from '../../cache/merger.js';
@@ -39,8 +39,8 @@ export class Recovery {
   }
 
   get isNeeded(): boolean {
-    const { header, log } = this.#context.store;
-    return header.fields.resyncing === 1 && log.shipped(0, Infinity, 1).length > 0;
+    const { header, oplog } = this.#context.store;
+    return header.fields.resyncing === 1 && oplog.shipped(0, Infinity, 1).length > 0;
   }
 
   /** Call it whenever the resync has no more folders to list, for as long as it `isNeeded`. */
@@ -53,11 +53,11 @@ export class Recovery {
     const [occupants, verdicts] = [await matcher.occupants(), await this.#judgeAll(view)];
     if (!session.isOpen) throw new Offline(link);
     this.#view = undefined;
-    store.transaction(() => this.#rewriteLog(histories, occupants, verdicts));
+    store.transaction(() => this.#rewriteOplog(histories, occupants, verdicts));
   }
 
-  #inDoubt(): Logged[] {
-    return this.#context.store.log.shipped(0, Infinity).sort((one, other) => one.id - other.id);
+  #inDoubt(): OplogRow[] {
+    return this.#context.store.oplog.shipped(0, Infinity).sort((one, other) => one.id - other.id);
   }
 
   /** For each object in doubt that the server has. */
@@ -78,50 +78,50 @@ export class Recovery {
     return verdicts;
   }
 
-  #rewriteLog(histories: Histories, occupants: Map<string, Found>, verdicts: Map<number, Verdict>): void {
+  #rewriteOplog(histories: Histories, occupants: Map<string, Found>, verdicts: Map<number, Verdict>): void {
     const { store, log: logger } = this.#context;
-    const { nodes, log, header } = store;
+    const { nodes, oplog, header } = store;
     const inDoubt = this.#inDoubt();
     const namesOf = new Map<number, Set<string>>();
-    for (const [key, found] of occupants)
-      namesOf.set(idOf(found), (namesOf.get(idOf(found)) ?? new Set<string>()).add(key));
+    for (const [ref, found] of occupants)
+      namesOf.set(idOf(found), (namesOf.get(idOf(found)) ?? new Set<string>()).add(ref));
     const isDone = histories.decide(
       (ino) => ({ exists: nodes.get(ino).id !== 0, names: namesOf.get(nodes.get(ino).id) ?? new Set() }),
-      ({ sequence }) => (sequence as number) <= header.fields.heardThrough,
+      ({ sequence }) => (sequence as number) <= header.fields.acknowledgedBeforeResync,
     );
-    log.unshipAll();
-    const dropped = inDoubt.filter((logged) => !this.#keepWhatIsLeft(logged, isDone, verdicts));
-    for (const logged of dropped) log.cancel(logged);
+    oplog.unshipAll();
+    const dropped = inDoubt.filter((row) => !this.#keepWhatIsLeft(row, isDone, verdicts));
+    for (const row of dropped) oplog.cancel(row);
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
-    this.#askForMissedNews(inDoubt);
+    this.#recheckSkipped(inDoubt);
     logger.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
   }
 
   /** Returns false if nothing is left to do of the operation. */
   #keepWhatIsLeft(
-    logged: Logged,
-    isDone: (ino: number, logged: Logged) => boolean,
+    row: OplogRow,
+    isDone: (ino: number, row: OplogRow) => boolean,
     verdicts: Map<number, Verdict>,
   ): boolean {
-    const { nodes, log } = this.#context.store;
-    const { operation } = logged;
+    const { nodes, oplog } = this.#context.store;
+    const { operation } = row;
     if (!('node' in operation) || operation.kind === 'recheckNode') return true;
     const node = nodes.get(operation.node);
     const verdict = verdicts.get(node.ino);
-    if (placesOf(operation).length === 0) return node.fate !== 'unlinked' && verdict?.author !== 'builtOn';
-    if (!isDone(node.ino, logged)) {
+    if (entriesOf(operation).length === 0) return node.liveness !== 'unlinked' && verdict?.author !== 'builtOn';
+    if (!isDone(node.ino, row)) {
       // A folder may still hold names that others had put into the one that was lost.
-      if (operation.kind === 'create') nodes.update(node.ino, { ...UNTOLD, stale: isFolder(modeOf(node)) });
+      if (operation.kind === 'create') nodes.update(node.ino, { ...NOT_ON_SERVER, stale: isFolder(modeOf(node)) });
       return true;
     }
-    if (operation.kind === 'rename' && operation.replaced && !isDone(operation.replaced, logged)) {
+    if (operation.kind === 'rename' && operation.replaced && !isDone(operation.replaced, row)) {
       const { replaced, toFolder, toName } = operation;
-      log.rewrite(logged, { kind: 'remove', node: replaced, folder: toFolder, name: toName });
+      oplog.rewrite(row, { kind: 'remove', node: replaced, folder: toFolder, name: toName });
       return true;
     }
     const changes =
-      operation.kind === 'create' && node.fate === 'alive' && verdict && unfinishedParts(operation, verdict);
-    if (changes) log.rewrite(logged, { kind: 'change', node: node.ino, changes });
+      operation.kind === 'create' && node.liveness === 'alive' && verdict && unfinishedParts(operation, verdict);
+    if (changes) oplog.rewrite(row, { kind: 'change', node: node.ino, changes });
     return Boolean(changes);
   }
 
@@ -130,8 +130,13 @@ export class Recovery {
     if (!isFile(modeOf(node)) || node.id === 0) return;
     const isOurs = author === 'ours' && this.#mendBase(node, state.attributes.size);
     const changes = isOurs
-      ? { epoch: state.epoch, foreignVersion: state.foreignVersion, key: state.key, ...serverTimesOf(state) }
-      : { epoch: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION };
+      ? {
+          dataVersion: state.dataVersion,
+          foreignVersion: state.foreignVersion,
+          backingId: state.backingId,
+          ...serverTimesOf(state),
+        }
+      : { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION };
     this.#context.store.nodes.update(node.ino, changes);
   }
 
@@ -143,7 +148,7 @@ export class Recovery {
     if (store.extents.gaps(node.ino, missing).length > 0) return false;
     const time = node.metadata.attributes.mtime;
     for (const { start, end } of alignedPieces(missing, WRITE_WINDOW_BYTES)) {
-      const id = store.log.append({ kind: 'write', node: node.ino, offset: start, length: end - start, time });
+      const id = store.oplog.append({ kind: 'write', node: node.ino, offset: start, length: end - start, time });
       for (const extent of store.extents.overlapping(node.ino, { start, end }))
         store.extents.assign(node.ino, extent, id);
     }
@@ -151,14 +156,14 @@ export class Recovery {
   }
 
   /** News of what the operations name was passed over, and only those that are sent again will bring it back. */
-  #askForMissedNews(inDoubt: Logged[]): void {
-    const { nodes, log } = this.#context.store;
-    for (const place of inDoubt.flatMap(({ operation }) => placesOf(operation))) {
-      if (nodes.get(place.folder).id !== 0 && !log.claims.onEntry(place))
-        log.append({ kind: 'recheckEntry', ...place });
+  #recheckSkipped(inDoubt: OplogRow[]): void {
+    const { nodes, oplog } = this.#context.store;
+    for (const entry of inDoubt.flatMap(({ operation }) => entriesOf(operation))) {
+      if (nodes.get(entry.folder).id !== 0 && !oplog.index.onEntry(entry))
+        oplog.append({ kind: 'recheckEntry', ...entry });
     }
     for (const ino of new Set(inDoubt.flatMap(({ operation }) => nodesOf(operation)))) {
-      if (nodes.get(ino).id !== 0 && !log.claims.onNode(ino)) log.append({ kind: 'recheckNode', node: ino });
+      if (nodes.get(ino).id !== 0 && !oplog.index.onNode(ino)) oplog.append({ kind: 'recheckNode', node: ino });
     }
   }
 }

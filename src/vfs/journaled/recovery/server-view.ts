@@ -1,5 +1,5 @@
 import { alignedPieces, type Range } from '../../../base/bytes.js';
-import { isAnswer } from '../../../base/errors.js';
+import { isDefinitive } from '../../../base/errors.js';
 import { type Name, NO_NAME } from '../../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
 import type { Answer, Query } from '../../../journal/queries.js';
@@ -60,7 +60,7 @@ export class ServerView {
       try {
         return await this.session.query(query, expectedBytes);
       } catch (error) {
-        if (!this.session.isOpen || !isAnswer(error)) throw error;
+        if (!this.session.isOpen || !isDefinitive(error)) throw error;
       }
     }
     return undefined;

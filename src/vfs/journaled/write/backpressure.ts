@@ -3,8 +3,8 @@ import { FsError } from '../../../base/errors.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import { type Caller, checkStillWanted } from '../../filesystem.js';
-import type { Housekeeper } from '../../cache/gc.js';
-import type { Outbox } from './writeback.js';
+import type { GarbageCollector } from '../../cache/gc.js';
+import type { Writeback } from './writeback.js';
 
 /** Online, writes can stream through this much beyond a limit that pins have filled. */
 const OVERDRAFT_BYTES = 4 * MiB;
@@ -12,18 +12,24 @@ const OVERDRAFT_BYTES = 4 * MiB;
 const MAX_CHANGES_ONLINE = 100_000;
 
 /** The one door through which changes enter the cache and its log. */
-export class Admission {
+export class Backpressure {
   readonly #context: Context;
   readonly #evictor: Evictor;
-  readonly #housekeeper: Housekeeper;
-  readonly #outbox: Outbox;
+  readonly #gc: GarbageCollector;
+  readonly #writeback: Writeback;
   readonly #checkWritable: () => void;
 
-  constructor(context: Context, evictor: Evictor, housekeeper: Housekeeper, outbox: Outbox, checkWritable: () => void) {
+  constructor(
+    context: Context,
+    evictor: Evictor,
+    gc: GarbageCollector,
+    writeback: Writeback,
+    checkWritable: () => void,
+  ) {
     this.#context = context;
     this.#evictor = evictor;
-    this.#housekeeper = housekeeper;
-    this.#outbox = outbox;
+    this.#gc = gc;
+    this.#writeback = writeback;
     this.#checkWritable = checkWritable;
   }
 
@@ -33,12 +39,12 @@ export class Admission {
     const evictor = this.#evictor;
     this.#checkWritable();
     for (let swept = false; ; checkStillWanted(caller)) {
-      const isFarAhead = store.log.claims.changes > MAX_CHANGES_ONLINE && this.#outbox.isDraining;
+      const isFarAhead = store.oplog.index.changes > MAX_CHANGES_ONLINE && this.#writeback.isDraining;
       if (!isFarAhead && evictor.makeRoom(evictor.shareOf(bytes))) return;
-      const draining = this.#outbox.isDraining || this.#outbox.hurryFlush();
-      if (draining) this.#outbox.ship();
+      const draining = this.#writeback.isDraining || this.#writeback.hurryFlush();
+      if (draining) this.#writeback.ship();
       if (draining) await link.changed.next();
-      else if (!swept) this.#housekeeper.sweep();
+      else if (!swept) this.#gc.sweep();
       else if (link.session && evictor.usedBytes + bytes <= evictor.limitBytes + OVERDRAFT_BYTES) return;
       else throw new FsError('ENOSPC', 'unsent and pinned data fill the cache');
       swept = !draining;
@@ -50,7 +56,7 @@ export class Admission {
     checkStillWanted(caller);
     this.#checkWritable();
     const result = this.#evictor.despiteFullDisk(work);
-    this.#outbox.wake();
+    this.#writeback.wake();
     return result;
   }
 }

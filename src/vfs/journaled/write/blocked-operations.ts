@@ -1,11 +1,11 @@
-import { entryKey } from '../../../base/names.js';
-import { type Operation, placesOf, subjectsOf } from '../../../journal/operations.js';
+import { entryRef } from '../../../base/names.js';
+import { type Operation, entriesOf, subjectsOf } from '../../../journal/operations.js';
 import type { Nodes } from '../../../store/nodes.js';
 
 const OWNER_MAY_ADD = 0o300;
 
 /** The operations that must wait because the server refused one that they depend on. Each is known by its errno. */
-export class Blockage {
+export class BlockedOperations {
   count = 0;
 
   readonly #nodes = new Map<number, number>();
@@ -36,8 +36,8 @@ export class Blockage {
     const reasons = [
       ...subjects.map((ino) => this.#nodes.get(ino) ?? this.#sources.get(this.#cached.get(ino).id)),
       ...closed.map((ino) => this.#folders.get(ino)),
-      ...placesOf(operation).map(
-        ({ folder, name }) => this.#entries.get(entryKey(folder, name)) ?? this.#uncreated.get(folder),
+      ...entriesOf(operation).map(
+        ({ folder, name }) => this.#entries.get(entryRef(folder, name)) ?? this.#uncreated.get(folder),
       ),
     ];
     return reasons.find((errno) => errno !== undefined);
@@ -46,8 +46,8 @@ export class Blockage {
   add(operation: Operation, errno: number): void {
     this.count++;
     for (const ino of subjectsOf(operation)) this.#nodes.set(ino, errno);
-    for (const { folder, name } of placesOf(operation)) {
-      this.#entries.set(entryKey(folder, name), errno);
+    for (const { folder, name } of entriesOf(operation)) {
+      this.#entries.set(entryRef(folder, name), errno);
       this.#folders.set(folder, errno);
     }
     if (operation.kind === 'copy') this.#sources.set(operation.sourceId, errno);

@@ -14,11 +14,11 @@ import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../../store/extents.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
-import type { Admission } from './backpressure.js';
-import { cancelWritesBeyond, logFileChange, logWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
+import type { Backpressure } from './backpressure.js';
+import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
 import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from '../../filesystem.js';
-import type { Owners } from '../../cache/id-map.js';
+import type { IdMap } from '../../cache/id-map.js';
 
 /** Leaves room for a read or write to end within what a number can count. */
 const MAX_FILE_BYTES = 2 ** 52;
@@ -28,20 +28,20 @@ const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
 /** Changes the contents and attributes of objects. */
 export class FileWriter {
   readonly #context: Context;
-  readonly #admission: Admission;
-  readonly #owners: Owners;
+  readonly #backpressure: Backpressure;
+  readonly #idMap: IdMap;
 
-  constructor(context: Context, admission: Admission, owners: Owners) {
+  constructor(context: Context, backpressure: Backpressure, idMap: IdMap) {
     this.#context = context;
-    this.#admission = admission;
-    this.#owners = owners;
+    this.#backpressure = backpressure;
+    this.#idMap = idMap;
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void> {
     const { store, clock, kernel } = this.#context;
-    await this.#admission.waitForRoom(data.length, caller);
+    await this.#backpressure.waitForRoom(data.length, caller);
     if (data.length === 0) return;
-    this.#admission.commit(caller, () => {
+    this.#backpressure.commit(caller, () => {
       const node = store.nodes.get(ino);
       const { size, blocks, mode } = node.metadata.attributes;
       const start = options.append ? size : offset;
@@ -54,7 +54,7 @@ export class FileWriter {
       const time = clock.stamp();
       store.extents.addZeros(ino, { start: size, end: start }, null);
       for (const piece of alignedPieces({ start, end }, WRITE_WINDOW_BYTES)) {
-        const operation = node.fate === 'unlinked' ? NEVER_SHIPPED : logWrite(store, ino, piece, time);
+        const operation = node.liveness === 'unlinked' ? NEVER_SHIPPED : appendWrite(store, ino, piece, time);
         store.extents.write(ino, piece.start, data.subarray(piece.start - start, piece.end - start), operation);
       }
       const newSize = Math.max(size, end);
@@ -65,8 +65,8 @@ export class FileWriter {
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
     // Truncating is how room is made, so it never waits for any.
-    if (request.size === undefined) await this.#admission.waitForRoom(0, caller);
-    this.#admission.commit(caller, () => this.#change(this.#context.store.nodes.get(ino), request));
+    if (request.size === undefined) await this.#backpressure.waitForRoom(0, caller);
+    this.#backpressure.commit(caller, () => this.#change(this.#context.store.nodes.get(ino), request));
   }
 
   async setXattr(
@@ -78,11 +78,11 @@ export class FileWriter {
   ): Promise<void> {
     const { store, clock } = this.#context;
     if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
-    this.#owners.checkCanDo('xattrs');
+    this.#idMap.checkCanDo('xattrs');
     if (name === XATTR_PREFIX) throw new FsError('EINVAL');
-    await this.#admission.waitForRoom(value?.length ?? 0, caller);
-    this.#admission.commit(caller, () => {
-      const { metadata, fate } = store.nodes.get(ino);
+    await this.#backpressure.waitForRoom(value?.length ?? 0, caller);
+    this.#backpressure.commit(caller, () => {
+      const { metadata, liveness } = store.nodes.get(ino);
       if (!isFile(metadata.attributes.mode) && !isFolder(metadata.attributes.mode)) throw new FsError('EPERM');
       const others = metadata.xattrs.filter((xattr) => xattr.name !== name);
       const exists = others.length < metadata.xattrs.length;
@@ -96,7 +96,7 @@ export class FileWriter {
       store.nodes.update(ino, {
         metadata: { ...metadata, xattrs, attributes: { ...metadata.attributes, ctime: clock.stamp() } },
       });
-      if (fate !== 'unlinked') store.log.append({ kind: 'setXattr', node: ino, name, value });
+      if (liveness !== 'unlinked') store.oplog.append({ kind: 'setXattr', node: ino, name, value });
     });
   }
 
@@ -105,7 +105,7 @@ export class FileWriter {
     const { ino } = node;
     const current = node.metadata.attributes;
     const now = clock.stamp();
-    const changes = this.#owners.toServer(current, this.#changesOf(current, request, now));
+    const changes = this.#idMap.toServer(current, this.#changesOf(current, request, now));
     const { size } = changes;
     const local: Partial<Attributes> = Object.fromEntries(
       Object.entries(changes).filter(([, value]) => value !== undefined),
@@ -116,9 +116,9 @@ export class FileWriter {
       store.extents.addZeros(ino, { start: current.size, end: size }, null);
       local.blocks = Math.min(current.blocks, sectorsFor(size));
     }
-    if (node.fate !== 'unlinked' && Object.keys(local).length > 0) {
-      if (isFile(current.mode)) logFileChange(store, ino, changes);
-      else store.log.append({ kind: 'change', node: ino, changes });
+    if (node.liveness !== 'unlinked' && Object.keys(local).length > 0) {
+      if (isFile(current.mode)) appendFileChange(store, ino, changes);
+      else store.oplog.append({ kind: 'change', node: ino, changes });
     }
     if (local.mode !== undefined) local.mode |= typeOf(current.mode);
     store.nodes.updateAttributes(ino, { ...local, ctime: now });
@@ -130,10 +130,10 @@ export class FileWriter {
     now: bigint,
   ): AttributeChanges {
     const setsTimes = typeof atime === 'bigint' || typeof mtime === 'bigint';
-    if (setsTimes && !this.#owners.mayActAsOwner(current)) throw new FsError('EPERM');
+    if (setsTimes && !this.#idMap.mayActAsOwner(current)) throw new FsError('EPERM');
     const wanted = rest.mode ?? current.mode;
     const dropped =
-      dropPrivileges && this.#owners.mayActAsOwner(current) ? privilegeBits(typeOf(current.mode) | wanted) : 0;
+      dropPrivileges && this.#idMap.mayActAsOwner(current) ? privilegeBits(typeOf(current.mode) | wanted) : 0;
     const timeOf = (time: bigint | 'now' | undefined): bigint | undefined => (time === 'now' ? now : time);
     // The server clears these bits with any change of owner, so those that are to stay must be named.
     const namesMode =
@@ -149,6 +149,6 @@ export class FileWriter {
   #checkContentChange(node: CachedNode, end: number): void {
     if (!isFile(modeOf(node))) throw new FsError(isFolder(modeOf(node)) ? 'EISDIR' : 'EINVAL');
     if (end > MAX_FILE_BYTES) throw new FsError('EFBIG');
-    this.#owners.checkMayWrite(node.metadata.attributes);
+    this.#idMap.checkMayWrite(node.metadata.attributes);
   }
 }

@@ -1,23 +1,23 @@
-import type { Logged, OperationLog } from '../../../store/oplog.js';
+import type { OplogRow, Oplog } from '../../../store/oplog.js';
 
 /**
  * Tells how much of a file outlives the truncations that follow an operation in the log. Sending more would leave
  * zeros on the server for a moment, since the cache no longer has the bytes that were cut off.
  */
 export class LaterTruncations {
-  readonly #log: OperationLog;
+  readonly #oplog: Oplog;
   /** The truncations of the file that was last asked about, since its writes come in long runs. */
   #last = { ino: 0, barrier: 0, revision: -1, truncations: [] as { id: number; size: number }[] };
 
-  constructor(log: OperationLog) {
-    this.#log = log;
+  constructor(oplog: Oplog) {
+    this.#oplog = oplog;
   }
 
-  leastSizeAfter(ino: number, { id }: Logged): number {
-    const [barrier, { revision }] = [this.#log.claims.barrierOf(ino), this.#log];
+  leastSizeAfter(ino: number, { id }: OplogRow): number {
+    const [barrier, { revision }] = [this.#oplog.index.barrierOf(ino), this.#oplog];
     if (barrier <= id) return Infinity;
     if (this.#last.ino !== ino || this.#last.barrier !== barrier || this.#last.revision !== revision) {
-      const truncations = this.#log
+      const truncations = this.#oplog
         .ofNode(ino)
         .flatMap(({ id, operation }) =>
           operation.kind === 'change' && operation.changes.size !== undefined

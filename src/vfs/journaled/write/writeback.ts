@@ -7,11 +7,11 @@ import { changesNothing, nodesOf, type OperationOf, type Refusal, type Shipment 
 import type { Page } from '../../../journal/stream.js';
 import type { Session } from '../../../remote/session.js';
 import { sizeOf } from '../../../store/nodes.js';
-import { BEFORE_ALL, type Logged } from '../../../store/oplog.js';
-import { Blockage } from './blocked-operations.js';
+import { BEFORE_ALL, type OplogRow } from '../../../store/oplog.js';
+import { BlockedOperations } from './blocked-operations.js';
 import type { Context } from '../../cache/context.js';
 import { LaterTruncations } from './later-truncations.js';
-import { type Refusals, supersededBy } from '../conflicts/policy.js';
+import { type ConflictPolicy, supersededBy } from '../conflicts/policy.js';
 
 /** Long enough for a creation and its first writes to travel together, or to cancel out. */
 const GATHER_MS = 2;
@@ -31,14 +31,14 @@ function bytesOf({ operation, data }: Shipment): number {
 }
 
 /** Ships the log in order. What the controller has applied moves to the retained operations, until it is durable. */
-export class Outbox {
+export class Writeback {
   /** Nothing is shipped while this is set. */
   isHeldBack = false;
   /** The errno with which the server last denied an operation. */
   lastDenial: number | undefined;
 
   readonly #context: Context;
-  readonly #refusals: Refusals;
+  readonly #policy: ConflictPolicy;
   readonly #truncations: LaterTruncations;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Debouncer;
@@ -47,7 +47,7 @@ export class Outbox {
   readonly #retries = new Set<number>();
   /** Those who wait for a sync operation, and the errno if it failed. */
   readonly #barriers = new Set<{ id: number; errno: number }>();
-  #blockage: Blockage;
+  #blockedOperations: BlockedOperations;
   /** Every operation up to this one has been shipped or is in the blockage, as of `#revision` of the log. */
   #cursor = BEFORE_ALL;
   #revision = -1;
@@ -65,11 +65,11 @@ export class Outbox {
   #refusalCount = 0;
   #lastProbed = BEFORE_ALL;
 
-  constructor(context: Context, refusals: Refusals, isCaughtUp: () => boolean) {
+  constructor(context: Context, policy: ConflictPolicy, isCaughtUp: () => boolean) {
     this.#context = context;
-    this.#refusals = refusals;
-    this.#blockage = new Blockage(context.store.nodes);
-    this.#truncations = new LaterTruncations(context.store.log);
+    this.#policy = policy;
+    this.#blockedOperations = new BlockedOperations(context.store.nodes);
+    this.#truncations = new LaterTruncations(context.store.oplog);
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Debouncer(context.clock, () => this.ship());
     this.#retrying = new Debouncer(context.clock, () => this.#probe());
@@ -79,20 +79,21 @@ export class Outbox {
   get isDraining(): boolean {
     const { store, link } = this.#context;
     if (!link.session) return link.isStarting;
-    const unexamined = this.#revision !== store.log.revision ? BEFORE_ALL : this.#cursor;
-    const draining = store.log.shipped(0, Infinity, 1).length > 0 || store.log.unshippedAfter(unexamined, 1).length > 0;
+    const unexamined = this.#revision !== store.oplog.revision ? BEFORE_ALL : this.#cursor;
+    const draining =
+      store.oplog.shipped(0, Infinity, 1).length > 0 || store.oplog.unshippedAfter(unexamined, 1).length > 0;
     if (draining) this.#gathering.request(0);
     return draining;
   }
 
   get isSynced(): boolean {
-    const { header, log } = this.#context.store;
-    return header.fields.durable >= header.fields.acknowledged && log.claims.changes === 0;
+    const { header, oplog } = this.#context.store;
+    return header.fields.durable >= header.fields.acknowledged && oplog.index.changes === 0;
   }
 
   /** Why the server does not have the node as it is here, if it refuses to. */
   errnoOfNode(ino: number): number | undefined {
-    return this.#blockage.errnoOfNode(ino);
+    return this.#blockedOperations.errnoOfNode(ino);
   }
 
   connected(applied: number, getsDurableMarks: boolean): void {
@@ -119,36 +120,36 @@ export class Outbox {
   /** Has the server flush now, to free the bytes that are retained. Returns false if there is no hope of that. */
   hurryFlush(): boolean {
     const { store, link } = this.#context;
-    const mayHelp = link.session !== undefined && store.retained.count > 0 && !this.#hasFlushFailed;
-    if (mayHelp) store.log.append({ kind: 'sync' });
+    const mayHelp = link.session !== undefined && store.unflushed.count > 0 && !this.#hasFlushFailed;
+    if (mayHelp) store.oplog.append({ kind: 'sync' });
     return mayHelp;
   }
 
   retryParked(): void {
-    for (const { id } of this.#context.store.log.parked()) this.#retries.add(id);
+    for (const { id } of this.#context.store.oplog.parked()) this.#retries.add(id);
     if (this.#retries.size > 0) this.#revision = -1;
     this.wake();
   }
 
   /** Call it within the transaction that stores the page. */
   acknowledge({ applied, outcomes }: Page): void {
-    const { log, header, retained } = this.#context.store;
+    const { oplog, header, unflushed } = this.#context.store;
     // During a resync, sequence numbers only mark the operations that are in doubt.
     if (header.fields.resyncing) return;
     const bySequence = new Map(outcomes.map((outcome) => [outcome.sequence, outcome]));
-    for (const { id, sequence } of log.shipped(0, applied)) {
+    for (const { id, sequence } of oplog.shipped(0, applied)) {
       // Dealing with one outcome can rewrite the operations after it.
-      const logged = log.get(id) as Logged;
+      const row = oplog.get(id) as OplogRow;
       const outcome = bySequence.get(sequence as number);
       this.#retries.delete(id);
-      if (outcome?.kind === 'refused') return this.#refused(logged, outcome);
-      log.finish(logged);
-      const { operation } = logged;
+      if (outcome?.kind === 'refused') return this.#refused(row, outcome);
+      oplog.finish(row);
+      const { operation } = row;
       if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
-        retained.add({ id, sequence: sequence as number, operation });
-      if (outcome) this.#refusals.created(logged, outcome);
-      if (logged.refusal !== null) this.retryParked();
+        unflushed.add({ id, sequence: sequence as number, operation });
+      if (outcome) this.#policy.created(row, outcome);
+      if (row.refusal !== null) this.retryParked();
       this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
     }
   }
@@ -159,19 +160,19 @@ export class Outbox {
    */
   async barrier(): Promise<boolean> {
     const { store, link } = this.#context;
-    for (let refusals = -1; refusals !== this.#refusalCount;) {
+    for (let policy = -1; policy !== this.#refusalCount;) {
       const { session } = link;
       if (!session) return false;
       // Dealing with a refusal adds work behind the sync, so another must follow.
-      refusals = this.#refusalCount;
-      const last = store.log.get(store.log.lastId);
+      policy = this.#refusalCount;
+      const last = store.oplog.get(store.oplog.lastId);
       const barrier = {
-        id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.log.append({ kind: 'sync' }),
+        id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.oplog.append({ kind: 'sync' }),
         errno: 0,
       };
       this.#barriers.add(barrier);
       this.ship();
-      await link.changed.until(() => link.session !== session || (this.#isCaughtUp() && !store.log.get(barrier.id)));
+      await link.changed.until(() => link.session !== session || (this.#isCaughtUp() && !store.oplog.get(barrier.id)));
       this.#barriers.delete(barrier);
       if (barrier.errno !== 0) throw FsError.fromErrno(barrier.errno);
       if (link.session !== session) return false;
@@ -209,21 +210,21 @@ export class Outbox {
       }
       this.#isWindowFull = !session.uploads.hasRoom;
       // Writers that wait for room must learn that nothing more will drain.
-      if (this.#blockage.count > 0) link.changed.notify();
+      if (this.#blockedOperations.count > 0) link.changed.notify();
     } catch (error) {
       fail(error);
     }
   }
 
   #nextBatch({ uploads }: Session, stamp: number): Shipment[] {
-    const { log, header } = this.#context.store;
+    const { oplog, header } = this.#context.store;
     const shipments: Shipment[] = [];
     let room = Math.min(BATCH_BYTES, uploads.bytes / 4);
     let { lastSent } = header.fields;
-    for (const logged of this.#due()) {
-      const shipment = this.#pack(logged, logged.sequence ?? lastSent + 1);
+    for (const row of this.#due()) {
+      const shipment = this.#pack(row, row.sequence ?? lastSent + 1);
       if (!shipment) break;
-      log.setSequence(logged.id, logged.sequence ?? ++lastSent, stamp);
+      oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
       this.#sentThrough = shipment.sequence;
       shipments.push(shipment);
       room -= bytesOf(shipment);
@@ -234,54 +235,61 @@ export class Outbox {
   }
 
   /** First what an earlier connection may not have delivered, then what is new. */
-  *#due(): Generator<Logged> {
-    const { log, header } = this.#context.store;
+  *#due(): Generator<OplogRow> {
+    const { oplog, header } = this.#context.store;
     const { acknowledged, lastSent } = header.fields;
-    if (this.#sentThrough < lastSent) yield* log.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
-    if (this.#revision !== log.revision) {
-      this.#revision = log.revision;
+    if (this.#sentThrough < lastSent) yield* oplog.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
+    if (this.#revision !== oplog.revision) {
+      this.#revision = oplog.revision;
       this.#cursor = BEFORE_ALL;
-      this.#blockage = new Blockage(this.#context.store.nodes);
+      this.#blockedOperations = new BlockedOperations(this.#context.store.nodes);
     }
     let allowed =
       this.#allowedInFlight -
-      (log.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0);
+      (oplog.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0);
     for (
-      let page = log.unshippedAfter(this.#cursor, 32);
+      let page = oplog.unshippedAfter(this.#cursor, 32);
       page.length > 0;
-      page = log.unshippedAfter(this.#cursor, 32)
+      page = oplog.unshippedAfter(this.#cursor, 32)
     ) {
-      for (const logged of page) {
-        const parked = this.#retries.has(logged.id) ? null : logged.refusal;
-        const errno = parked ?? this.#blockage.errnoFor(logged.operation);
+      for (const row of page) {
+        const parked = this.#retries.has(row.id) ? null : row.refusal;
+        const errno = parked ?? this.#blockedOperations.errnoFor(row.operation);
         if (errno === undefined && allowed-- <= 0) return;
-        if (errno !== undefined && this.#refusals.reroute(logged)) return this.wake();
-        this.#cursor = logged.id;
-        if (errno === undefined) yield logged;
-        else this.#blockage.add(logged.operation, errno);
+        if (errno !== undefined && this.#policy.reroute(row)) return this.wake();
+        this.#cursor = row.id;
+        if (errno === undefined) yield row;
+        else this.#blockedOperations.add(row.operation, errno);
       }
     }
   }
 
-  #pack(logged: Logged, sequence: number): Shipment | undefined {
+  #pack(row: OplogRow, sequence: number): Shipment | undefined {
     const { store, kernel } = this.#context;
-    let { operation } = logged;
+    let { operation } = row;
     let data = NO_BYTES;
     if (operation.kind === 'write') {
-      const read = this.#bytesOf(operation, this.#truncations.leastSizeAfter(operation.node, logged));
-      if (!read) this.#setAsideDamaged(logged, operation);
-      if (!read && logged.sequence === null) return undefined;
+      const read = this.#bytesOf(operation, this.#truncations.leastSizeAfter(operation.node, row));
+      if (!read) this.#setAsideDamaged(row, operation);
+      if (!read && row.sequence === null) return undefined;
       data = read ?? NO_BYTES;
       operation = { ...operation, length: data.length };
     } else if (operation.kind === 'change' && operation.changes.size !== undefined) {
-      const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, logged));
+      const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, row));
       operation = { ...operation, changes: { ...operation.changes, size } };
     }
     const superseded = supersededBy(store, operation);
     const bindings = nodesOf(operation).map((ino) => {
-      const { id, epoch, fate } = store.nodes.get(ino);
+      const { id, dataVersion, liveness } = store.nodes.get(ino);
       const isSuperseded = superseded === ino;
-      return { node: ino, id, epoch, inUse: kernel.holds(ino), isSuperseded, isUnlinked: fate === 'unlinked' };
+      return {
+        node: ino,
+        id,
+        dataVersion,
+        inUse: kernel.holds(ino),
+        isSuperseded,
+        isUnlinked: liveness === 'unlinked',
+      };
     });
     return { sequence, operation, bindings, data };
   }
@@ -297,35 +305,35 @@ export class Outbox {
   }
 
   /** One that has a sequence number goes out empty to keep the count, and a twin of it waits in its place. */
-  #setAsideDamaged(logged: Logged, write: OperationOf<'write'>): void {
-    const { log, extents } = this.#context.store;
-    const id = logged.sequence === null ? logged.id : log.append(write);
-    if (id !== logged.id) {
-      log.rewrite(logged, { ...write, length: 0 });
+  #setAsideDamaged(row: OplogRow, write: OperationOf<'write'>): void {
+    const { oplog, extents } = this.#context.store;
+    const id = row.sequence === null ? row.id : oplog.append(write);
+    if (id !== row.id) {
+      oplog.rewrite(row, { ...write, length: 0 });
       for (const extent of extents.overlapping(write.node, { start: write.offset, end: write.offset + write.length }))
         extents.assign(write.node, extent, id);
     }
     this.#retries.delete(id);
-    this.#refusals.park({ ...logged, id }, constants.errno.EIO, 'its bytes in the cache are damaged');
+    this.#policy.park({ ...row, id }, constants.errno.EIO, 'its bytes in the cache are damaged');
     this.wake();
   }
 
-  #refused(logged: Logged, refusal: Refusal): void {
-    const { log, header } = this.#context.store;
-    log.unshipAll();
+  #refused(row: OplogRow, refusal: Refusal): void {
+    const { oplog, header } = this.#context.store;
+    oplog.unshipAll();
     this.#unshippedThrough = header.fields.lastSent;
     this.#allowedInFlight = 2;
     this.#refusalCount++;
-    this.#hasFlushFailed ||= logged.operation.kind === 'sync';
+    this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.lastDenial = refusal.errno;
-    for (const barrier of this.#barriers) if (barrier.id === logged.id) barrier.errno = refusal.errno;
-    this.#refusals.refused({ ...logged, sequence: null }, refusal);
+    for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;
+    this.#policy.refused({ ...row, sequence: null }, refusal);
     this.#retrying.request(RETRY_MS);
   }
 
   /** Tries one parked operation, in turn. If it goes through, all get their try. */
   #probe(): void {
-    const parked = this.#context.store.log.parked();
+    const parked = this.#context.store.oplog.parked();
     const next = parked.find(({ id }) => id > this.#lastProbed) ?? parked[0];
     if (!next) return;
     this.#lastProbed = next.id;

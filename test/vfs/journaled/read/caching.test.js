@@ -4,7 +4,7 @@ import { World } from '../../../simulation/world.js';
 import { manyFiles, plant } from '../../../support/scratch.js';
 
 const MiB = 1 << 20;
-const prune = (cache, request) => cache.vfs.upkeep.pruner.prune(request, () => {});
+const prune = (cache, request) => cache.vfs.shared.pruner.prune(request, () => {});
 const pin = (cache, path) => cache.vfs.parts.pinner.pin(path, () => {});
 
 t.test('a complete listing answers misses, and a changed entry patches it', (t) =>

@@ -49,11 +49,11 @@ async function work(cache) {
 }
 
 for (const [name, cut] of Object.entries(CUTS)) {
-  for (const isHeard of [true, false]) {
-    t.test(`${isHeard ? 'answered' : 'unanswered'} work outlives a cut that ${name}`, (t) =>
+  for (const isAcknowledged of [true, false]) {
+    t.test(`${isAcknowledged ? 'answered' : 'unanswered'} work outlives a cut that ${name}`, (t) =>
       run({ files: BEFORE }, async (world, cache) => {
         await cache.snapshot();
-        if (!isHeard) cache.wire.losing.add('down');
+        if (!isAcknowledged) cache.wire.losing.add('down');
         await work(cache);
         t.same(world.snapshot(), AFTER);
         await reboot(world, cut);
@@ -107,7 +107,7 @@ t.test('retained work outlives prune, a kill of the mount, and a cache that it f
     for (let count = 0; count < 21; count++) await cache.append('f', piece);
     await world.pause(100);
     t.ok(cache.vfs.status().unflushedOps > 0);
-    await cache.vfs.upkeep.pruner.prune({ all: true }, () => {});
+    await cache.vfs.shared.pruner.prune({ all: true }, () => {});
     cache.kill();
     await reboot(world, LOSES_ALL);
     await cache.start();

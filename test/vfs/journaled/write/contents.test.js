@@ -32,7 +32,7 @@ t.test('any run of writes, truncations and evictions leaves what it would on a d
           !(await cache.vfs.read(ino, read, length)).equals(model.subarray(read, read + length))
         )
           throw new Error('misread');
-        if (prune) await cache.vfs.upkeep.pruner.prune({}, () => {});
+        if (prune) await cache.vfs.shared.pruner.prune({}, () => {});
         if (ship) await world.pause(3);
       }
       await cache.vfs.sync();

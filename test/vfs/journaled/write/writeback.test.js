@@ -150,7 +150,7 @@ t.test('a full cache holds writers back online, and refuses them offline', (t) =
     };
     await t.rejects(fill, { code: 'ENOSPC' });
     t.ok(accepted >= 12, 'what the server has made way');
-    await cache.vfs.upkeep.pruner.prune({ all: true }, () => {});
+    await cache.vfs.shared.pruner.prune({ all: true }, () => {});
     await cache.comeOnline();
     t.same(
       Object.values(world.snapshot()).map(({ length }) => length / chunk.length),
