@@ -36,13 +36,14 @@ test:
 
 lint: build
 	$(BIN)/eslint .
-	$(BIN)/prettier --check --log-level warn src test *.js
+	$(BIN)/depcruise --output-type err-long src
+	$(BIN)/prettier --check --log-level warn src test *.js .*.js
 
 typecheck: node_modules/.installed
 	$(BIN)/tsc --noEmit
 
 format: node_modules/.installed
-	$(BIN)/prettier --write --log-level warn src test *.js
+	$(BIN)/prettier --write --log-level warn src test *.js .*.js
 
 demo: setup
 	test/demo.sh
