@@ -4,7 +4,7 @@ import type { Name } from '../base/names.js';
 import type { OpenConflict } from '../vfs/journaled/conflicts/resolver.js';
 import type { PinState } from '../vfs/journaled/read/pinner.js';
 import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
-import type { Changes, Position } from '../journal/watching.js';
+import type { Changes, Position } from '../journal/watch.js';
 import type { BaseVfs, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import type { CacheFolder } from './cache-folder.js';

@@ -5,7 +5,7 @@ import { FsError, isRefusal, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
-import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/stream.js';
+import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/messages.js';
 import type { Dial } from '../styx/transport.js';
 import { Session, type Traffic } from './session.js';
 

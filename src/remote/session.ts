@@ -27,10 +27,10 @@ import {
   PREAMBLE_GUARD,
   PREAMBLE_OFFSET,
   preambleLayout,
-} from '../journal/stream.js';
+} from '../journal/messages.js';
 import { type LeaseReply, leaseReplyLayout, type LeaseRequest, leaseRequestLayout } from '../journal/leases.js';
 import { pack, unpack } from '../journal/packing.js';
-import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watching.js';
+import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watch.js';
 import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
 import { Window } from './window.js';

@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { FsError } from '../../base/errors.js';
-import type { Changes, Position } from '../../journal/watching.js';
+import type { Changes, Position } from '../../journal/watch.js';
 import { call } from '../../host/control-socket.js';
 import { untilStopSignal } from '../daemon.js';
 import { locateInMounts } from '../../host/locations.js';

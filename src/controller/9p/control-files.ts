@@ -17,7 +17,7 @@ import { batchLayout, droppedLayout } from '../../journal/operations.js';
 import { answerLayout, queryLayout } from '../../journal/queries.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../journal/leases.js';
 import { pack, unpack } from '../../journal/packing.js';
-import { changesLayout, watchRequestLayout } from '../../journal/watching.js';
+import { changesLayout, watchRequestLayout } from '../../journal/watch.js';
 import {
   helloLayout,
   journalMessageLayout,
@@ -25,7 +25,7 @@ import {
   PREAMBLE_GUARD,
   PREAMBLE_OFFSET,
   preambleLayout,
-} from '../../journal/stream.js';
+} from '../../journal/messages.js';
 import { IOHDRSZ, MAX_MSIZE } from '../../styx/constants.js';
 import type { OpenFile, ServedNode } from '../../styx/server/service.js';
 import { sessionEnded } from '../jobs/job-runner.js';

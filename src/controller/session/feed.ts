@@ -2,7 +2,7 @@ import { MAX_XATTR_BYTES } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES, HEARTBEAT_MS } from '../../journal/control-tree.js';
 import { boundOnBytes, type ObjectRecord } from '../../journal/records.js';
-import type { DurableMark, JournalMessage, Page, Terms, Welcome } from '../../journal/stream.js';
+import type { DurableMark, JournalMessage, Page, Terms, Welcome } from '../../journal/messages.js';
 import { type Core, sessionEnded } from '../jobs/job-runner.js';
 import { RecordBuilder } from './record-builder.js';
 import type { Change } from '../state/state.js';

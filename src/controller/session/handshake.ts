@@ -1,7 +1,7 @@
 /** Decides, from a cache's hello, whether its journal goes on. Call these within a job of the core. */
 import { v4 as randomUuid } from 'uuid';
 import { FsError } from '../../base/errors.js';
-import type { Hello, Preamble, Terms } from '../../journal/stream.js';
+import type { Hello, Preamble, Terms } from '../../journal/messages.js';
 import type { Core } from '../jobs/job-runner.js';
 import type { KnownCache } from '../state/caches.js';
 

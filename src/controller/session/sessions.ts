@@ -1,6 +1,6 @@
 import { FsError } from '../../base/errors.js';
 import type { Batch } from '../../journal/operations.js';
-import type { Hello, Preamble, Welcome } from '../../journal/stream.js';
+import type { Hello, Preamble, Welcome } from '../../journal/messages.js';
 import { QueryHandler } from './query-handler.js';
 import { type Core, sessionEnded } from '../jobs/job-runner.js';
 import { Feed } from './feed.js';

@@ -2,7 +2,7 @@ import { isFolder } from '../../base/attributes.js';
 import { unless } from '../../base/errors.js';
 import { joinPath, type Name } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
-import type { Change, Changes, WatchRequest } from '../../journal/watching.js';
+import type { Change, Changes, WatchRequest } from '../../journal/watch.js';
 import type { Core } from '../jobs/job-runner.js';
 
 const WAIT_MS = 20_000;

@@ -13,7 +13,7 @@ import {
   type Preamble,
   type Terms,
   type Welcome,
-} from '../../journal/stream.js';
+} from '../../journal/messages.js';
 import type { Follower } from '../../remote/link.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';

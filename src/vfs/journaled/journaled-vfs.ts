@@ -2,7 +2,7 @@ import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import { FsError, isRefusal } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
-import type { Changes, Position } from '../../journal/watching.js';
+import type { Changes, Position } from '../../journal/watch.js';
 import type { Remote } from '../../remote/link.js';
 import { BaseVfs, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
 import type { OpenConflict } from './conflicts/resolver.js';

@@ -1,6 +1,6 @@
 import { FsError } from '../../base/errors.js';
 import { joinPath, type Name, splitPath } from '../../base/names.js';
-import type { Changes, Position } from '../../journal/watching.js';
+import type { Changes, Position } from '../../journal/watch.js';
 import { type Context, Offline } from '../cache/context.js';
 import type { Reader } from './read/reader.js';
 

@@ -2,7 +2,7 @@ import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import type { Answer, Query } from '../../../journal/queries.js';
 import { idOf, type ObjectRecord } from '../../../journal/records.js';
-import type { Page } from '../../../journal/stream.js';
+import type { Page } from '../../../journal/messages.js';
 import type { CachedNode } from '../../../store/nodes.js';
 import { type Context, Offline } from '../../cache/context.js';
 

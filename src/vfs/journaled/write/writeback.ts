@@ -4,7 +4,7 @@ import { KiB, NO_BYTES } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
 import { FsError, toFsError } from '../../../base/errors.js';
 import { changesNothing, nodesOf, type OperationOf, type Refusal, type Shipment } from '../../../journal/operations.js';
-import type { Page } from '../../../journal/stream.js';
+import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
 import { sizeOf } from '../../../store/nodes.js';
 import { BEFORE_ALL, type OplogRow } from '../../../store/oplog.js';
