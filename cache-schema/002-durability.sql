@@ -21,4 +21,11 @@ CREATE TABLE retained (sequence INTEGER PRIMARY KEY, id INTEGER NOT NULL, body B
 -- Files whose cached bytes a power cut may have taken back. The bytes go once no operation needs them.
 CREATE TABLE doubted (ino INTEGER PRIMARY KEY);
 
+-- The remark on what stands in for the parts of a file that were never cached, or empty. It is shown after the detail.
+-- Format 1 keeps it at the end of the detail.
+ALTER TABLE conflicts ADD COLUMN filled_in TEXT NOT NULL DEFAULT '';
+UPDATE conflicts
+SET filled_in = substr(detail, instr(detail, '; ') + 2), detail = substr(detail, 1, instr(detail, '; ') - 1)
+WHERE kind IN ('both', 'restored') AND instr(detail, '; parts that were never cached here') > 0;
+
 -- From this format on, the body of a node may end with the server's mtime: see nodes.ts.

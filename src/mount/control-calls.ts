@@ -1,7 +1,7 @@
 import { every, systemClock } from '../base/clock.js';
 import { FsError, messageOf } from '../base/errors.js';
 import type { Name } from '../base/names.js';
-import type { OpenConflict } from '../vfs/journaled/conflicts/resolver.js';
+import type { OpenConflict } from '../vfs/cache/open-conflict.js';
 import type { PinState } from '../vfs/journaled/read/pinner.js';
 import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
 import type { Changes, Position } from '../journal/watch.js';

@@ -10,7 +10,7 @@ import { isDamage } from '../store/damage.js';
 import type { Store } from '../store/store.js';
 import type { BaseVfs, CacheOptions } from '../vfs/cache/base-vfs.js';
 import type { Filesystem } from '../vfs/filesystem.js';
-import { WrongExport } from '../vfs/journaled/follower.js';
+import { WrongExport } from '../vfs/cache/wrong-export.js';
 import { isJournalless } from '../vfs/through/export-name.js';
 import { StrictVfs } from '../vfs/strict/strict-vfs.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';

@@ -22,9 +22,14 @@ export interface Conflict {
   name: Name;
   copyName: Name;
   detail: string;
+  /** What stands in for the parts of the local version that were never cached. Empty if there were none. */
+  filledIn: string;
   timeMs: number;
   reported: number;
 }
+
+/** The description of a conflict that the user sees. */
+export const fullDetail = (detail: string, filledIn: string): string => (filledIn ? `${detail}; ${filledIn}` : detail);
 
 type Row = Omit<Conflict, 'name' | 'copyName'> & { name: Buffer; copyName: Buffer };
 
@@ -49,7 +54,9 @@ export class Conflicts {
 
   add(conflict: Omit<Conflict, 'number' | 'reported'>): void {
     this.#database
-      .prepare('INSERT INTO conflicts VALUES (NULL, @kind, @ino, @folder, @name, @copyName, @detail, @timeMs, 0)')
+      .prepare(
+        'INSERT INTO conflicts VALUES (NULL, @kind, @ino, @folder, @name, @copyName, @detail, @timeMs, 0, @filledIn)',
+      )
       .run({ ...conflict, name: nameToBytes(conflict.name), copyName: nameToBytes(conflict.copyName) });
   }
 
@@ -62,7 +69,8 @@ export class Conflicts {
   }
 
   #where(condition: string, ...values: unknown[]): Conflict[] {
-    const columns = 'number, kind, ino, folder, name, copy_name AS copyName, detail, time_ms AS timeMs, reported';
+    const columns =
+      'number, kind, ino, folder, name, copy_name AS copyName, detail, filled_in AS filledIn, time_ms AS timeMs, reported';
     const rows = this.#database
       .prepare<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`)
       .all(...values);

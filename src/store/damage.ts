@@ -6,8 +6,8 @@ import type { Extent } from './extents.js';
 
 /** What was read from the cache is not what was written to it. */
 export class Damage extends FsError {
-  constructor(what: string) {
-    super('EIO', `the cache is damaged: ${what}`);
+  constructor(readonly reason: string) {
+    super('EIO', `the cache is damaged: ${reason}`);
   }
 }
 

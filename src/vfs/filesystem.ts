@@ -106,6 +106,8 @@ export interface Locks {
 
 export interface Filesystem {
   readonly readOnly: boolean;
+  /** How long the kernel may remember that a name is missing. */
+  readonly missingNameValidMs: number;
   readonly handles?: Handles;
   readonly locks?: Locks;
   attach(invalidator: Invalidator): Invalidations;
@@ -120,8 +122,6 @@ export interface Filesystem {
   view(ino: number): NodeView;
   /** If there is one, it comes before a `view` that no lookup led to. */
   refresh?(ino: number): Promise<void> | undefined;
-  /** How long the front end may remember that a name is missing. */
-  validMs(ino: 0): number;
   entryOf(ino: number): Entry;
 
   /** Resolves to 0 if the name is missing. */

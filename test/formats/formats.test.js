@@ -6,6 +6,7 @@ import { systemClock } from '../../dist/base/clock.js';
 import { Keyring, readKeyFile } from '../../dist/serve/keys.js';
 import { ControllerState } from '../../dist/controller/state/state.js';
 import { parseIdentity } from '../../dist/journal/identity.js';
+import { fullDetail } from '../../dist/store/conflicts.js';
 import { Store } from '../../dist/store/store.js';
 import { World } from '../simulation/world.js';
 import { ROOT } from '../support/processes.js';
@@ -57,6 +58,35 @@ t.test('a watch of version 1 resumes under any name in its folder', async (t) =>
   const state = new ControllerState(path, '/export');
   t.same([state.watches.since(1), state.watches.since(1, 'pinned'), state.watches.since(2)], [5, 5, undefined]);
   state.close();
+});
+
+t.test('the remark on filled-in parts is split from the details of version 1, and reads the same', async (t) => {
+  const zeros = 'parts that were never cached here are zeros';
+  const rows = [
+    ['restored', 'removed or moved on the server, but changed here', zeros],
+    ['both', 'changed on both sides', zeros],
+    ['both', 'changed on both sides', ''],
+    ['undone', `the server's version is gone, so ${zeros}`, ''],
+    ['undone', `a; ${zeros} did not get this name: it was moved on the server first`, ''],
+  ];
+  const shown = rows.map(([, detail, remark]) => [detail, remark].filter(Boolean).join('; '));
+  const path = unpack('cache.db', `${scratchFor(t)}/cache.db`);
+  const old = new Sqlite(path).exec('DELETE FROM conflicts');
+  const insert = old.prepare(`INSERT INTO conflicts VALUES (NULL, ?, 1, 1, x'66', x'', ?, 0, 0)`);
+  rows.forEach(([kind], index) => insert.run(kind, shown[index]));
+  old.close();
+
+  const store = new Store(path, systemClock);
+  const conflicts = store.conflicts.all();
+  store.close();
+  t.strictSame(
+    conflicts.map(({ kind, detail, filledIn }) => [kind, detail, filledIn]),
+    rows,
+  );
+  t.strictSame(
+    conflicts.map(({ detail, filledIn }) => fullDetail(detail, filledIn)),
+    shown,
+  );
 });
 
 t.test('a key of version 1 opens, at both ends', async (t) => {

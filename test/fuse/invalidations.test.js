@@ -12,11 +12,11 @@ function kernelWith(t, answers = {}) {
   const [sent, reported] = [[], []];
   const kernel = new KernelCache(systemClock, (error) => reported.push(error));
   const send = async (what, answer = () => true) => answer(sent.push(what));
-  kernel.invalidator = {
+  kernel.attach({
     repliesUndoInvalidations: answers.repliesUndoInvalidations,
     node: (ino) => send(ino, answers[ino]),
     entry: ({ name }) => send(name, answers[name]),
-  };
+  });
   for (const ino of [FILE, OTHER]) kernel.hold(ino);
   t.teardown(() => kernel.detach?.());
   return { kernel, sent, reported };

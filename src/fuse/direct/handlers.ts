@@ -42,7 +42,7 @@ export function held(
 ): Buffer {
   checkStillWanted(request);
   return ino === 0
-    ? entryReply(undefined, filesystem.validMs(0))
+    ? entryReply(undefined, filesystem.missingNameValidMs)
     : entryReply(pages.show(filesystem.hold(ino), attributesMs));
 }
 

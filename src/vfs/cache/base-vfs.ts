@@ -8,13 +8,13 @@ import { Link } from '../../remote/link.js';
 import type { Traffic } from '../../remote/session.js';
 import { BlockDamage, Damage, isDamage } from '../../store/damage.js';
 import type { Store } from '../../store/store.js';
-import type { OpenConflict } from '../journaled/conflicts/resolver.js';
+import type { OpenConflict } from './open-conflict.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
 import type { Caller, Invalidations, Invalidator, NodeView } from '../filesystem.js';
 import { GarbageCollector } from './gc.js';
 import { KernelCache } from './kernel-cache.js';
-import { type MergeListener, Merger } from './merger.js';
+import { Merger } from './merger.js';
 import { IdMap } from './id-map.js';
 import { Pruner } from './pruner.js';
 
@@ -69,8 +69,6 @@ export interface SharedParts {
   gc: GarbageCollector;
   pruner: Pruner;
   idMap: IdMap;
-  /** The owner of the cache adds what it wants to hear of. */
-  listener: MergeListener;
 }
 
 /** What all coherence modes share: the store and its limit, what the front end holds, and what damage leads to. */
@@ -78,8 +76,8 @@ export abstract class BaseVfs {
   readonly shared: SharedParts;
 
   protected readonly context: Context;
-  protected damage: FsError | undefined;
   readonly #options: CacheOptions;
+  #damage: FsError | undefined;
   #lastError: string | undefined;
   #closed = false;
 
@@ -96,18 +94,11 @@ export abstract class BaseVfs {
       link: new Link(clock, log),
       kernel: new KernelCache(clock, report),
     });
-    const ignore = (): void => undefined;
-    const listener = {
-      entrySet: ignore,
-      contentDropped: ignore,
-      becameStale: ignore,
-      died: () => gc.request(),
-    };
-    const merger = new Merger(context, listener);
+    const merger = new Merger(context, () => gc.request());
     const evictor: Evictor = new Evictor(context, limit, () => gc.request());
     const gc: GarbageCollector = new GarbageCollector(context, merger, evictor);
     const idMap = new IdMap(user, () => this.identity);
-    this.shared = { merger, evictor, gc, idMap, listener, pruner: new Pruner(context, evictor, gc) };
+    this.shared = { merger, evictor, gc, idMap, pruner: new Pruner(context, evictor, gc) };
   }
 
   /** Resolves to the conflicts that have not been told of, and those that keep work from the server. */
@@ -119,9 +110,15 @@ export abstract class BaseVfs {
   protected abstract get isOnline(): boolean;
   protected abstract linkStatus(): LinkStatus;
   protected abstract disconnect(): Promise<void>;
+  /** How long the kernel may cache a node's name and attributes. */
+  protected abstract validMs(ino: number): number;
 
   get readOnly(): boolean {
     return this.#options.readOnly === true || this.identity.readOnly;
+  }
+
+  protected get isDamaged(): boolean {
+    return this.#damage !== undefined;
   }
 
   status(): CacheStatus {
@@ -132,9 +129,9 @@ export abstract class BaseVfs {
       pendingOps: store.oplog.index.changes,
       pendingBytes: store.oplog.index.bytes,
       unflushedOps: store.unflushed.count,
-      pins: this.damage ? 0 : store.pins.all().length,
+      pins: this.#damage ? 0 : store.pins.all().length,
       cacheLimit: this.#options.limit.bytes,
-      lastError: this.damage?.message ?? link.lastError ?? this.#lastError ?? null,
+      lastError: this.#damage?.message ?? link.lastError ?? this.#lastError ?? null,
     };
   }
 
@@ -145,8 +142,8 @@ export abstract class BaseVfs {
     this.context.kernel.detach();
     this.shared.gc.stop();
     try {
-      if (!this.damage) store.storeStaged();
-      if (!this.damage) store.saveUse();
+      if (!this.#damage) store.storeStaged();
+      if (!this.#damage) store.saveUse();
     } catch (error) {
       // Only what the server also has, and the order of eviction, are at stake.
       log.warn({ reason: messageOf(error) }, 'could not store all that was cached');
@@ -158,7 +155,7 @@ export abstract class BaseVfs {
   /** Reads the whole cache. Damaged bytes that the server also has are dropped; any other fault ends all service. */
   check(): CheckFindings {
     const { store } = this.context;
-    const { faults, badExtents } = this.damage ? { faults: [this.damage.message], badExtents: [] } : store.verify();
+    const { faults, badExtents } = this.#damage ? { faults: [this.#damage.message], badExtents: [] } : store.verify();
     if (faults.length > 0) this.#report(new Damage(faults.join('; ')));
     const damagedFiles = (faults.length > 0 ? [] : badExtents).map((extent) => {
       const isUnsent = store.extents.isUnsent(extent);
@@ -179,7 +176,7 @@ export abstract class BaseVfs {
   }
 
   attach(invalidator: Invalidator): Invalidations {
-    this.context.kernel.invalidator = invalidator;
+    this.context.kernel.attach(invalidator);
     return this.context.kernel;
   }
 
@@ -192,7 +189,7 @@ export abstract class BaseVfs {
   forget(ino: number, count: number): boolean {
     const { kernel, store } = this.context;
     const wasLast = kernel.forget(ino, count);
-    if (!wasLast || this.#closed || this.damage) return wasLast;
+    if (!wasLast || this.#closed || this.#damage) return wasLast;
     try {
       if (store.nodes.find(ino)?.liveness !== 'alive') this.shared.gc.request();
     } catch (error) {
@@ -224,21 +221,17 @@ export abstract class BaseVfs {
     if (!isExpected(error) || error instanceof BlockDamage || isDamage(error)) this.#report(error);
   }
 
-  /** How long the front end may keep a node's name and attributes. For 0, how long it may keep a miss. */
-  abstract validMs(ino: number): number;
-
   protected checkUndamaged(): void {
-    if (this.damage) throw this.damage;
+    if (this.#damage) throw this.#damage;
   }
 
   #report(error: unknown): void {
-    if (this.#closed || error === this.damage) return;
+    if (this.#closed || error === this.#damage) return;
     if (messageOf(error) !== this.#lastError) this.context.log.error({ err: error }, 'failure');
     this.#lastError = messageOf(error);
-    if (!isDamage(error) || this.damage) return;
-    this.damage = new Damage(
-      `${messageOf(error).replace(/^the cache is damaged: /, '')}. The next mount sets it aside`,
-    );
+    if (!isDamage(error) || this.#damage) return;
+    const reason = error instanceof Damage ? error.reason : messageOf(error);
+    this.#damage = new Damage(`${reason}. The next mount sets it aside`);
     this.#options.onDamage?.(messageOf(error));
     this.shared.gc.stop();
     void this.disconnect();

@@ -22,28 +22,31 @@ export interface CacheLimit {
 
 /** Keeps the cache within its limit. Bytes go before names, since names are small and answer so much. */
 export class Evictor {
-  /** The limit that was set, or less if the disk has less room. */
-  limitBytes: number;
-  readonly limit: CacheLimit;
-
   readonly #context: Context;
+  readonly #limit: CacheLimit;
   readonly #onNodesEvicted: () => void;
   readonly #sparedBytes = new Map<number, Set<Range>>();
   readonly #sparedFolders = new Map<number, number>();
   /** How much can surely be added before the size must be measured again. */
   #headroom = 0;
   #nextNodeSearchMs = 0;
+  #limitBytes: number;
 
   constructor(context: Context, limit: CacheLimit, onNodesEvicted: () => void) {
     this.#context = context;
-    this.limit = limit;
-    this.limitBytes = limit.bytes;
+    this.#limit = limit;
+    this.#limitBytes = limit.bytes;
     this.#onNodesEvicted = onNodesEvicted;
+  }
+
+  /** The configured limit, or less if the disk has less room. */
+  get limitBytes(): number {
+    return this.#limitBytes;
   }
 
   get usedBytes(): number {
     const { database, extents } = this.#context.store;
-    return database.usedBytes + extents.stagedBytes + (this.limit.otherBytes?.() ?? 0);
+    return database.usedBytes + extents.stagedBytes + (this.#limit.otherBytes?.() ?? 0);
   }
 
   /** For bytes that a read is gathering, or that a fetch under way must not find missing. */
@@ -63,9 +66,9 @@ export class Evictor {
   makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
     const needed = bytes + ROW_OVERHEAD_BYTES;
     if (this.#headroom < 2 * needed) {
-      this.limitBytes = Math.min(this.limit.bytes, this.#context.store.database.capacityBytes);
-      if (this.usedBytes + needed > this.limitBytes) this.#evict(needed, usedBeforeMs);
-      const free = this.limitBytes - this.usedBytes;
+      this.#limitBytes = Math.min(this.#limit.bytes, this.#context.store.database.capacityBytes);
+      if (this.usedBytes + needed > this.#limitBytes) this.#evict(needed, usedBeforeMs);
+      const free = this.#limitBytes - this.usedBytes;
       this.#headroom = Math.min(free, 4 * MiB);
       if (free < needed) return false;
     }
@@ -75,7 +78,7 @@ export class Evictor {
 
   /** What a program waits for must get through a cache of any size, so it counts for a part of the limit at most. */
   shareOf(bytes: number): number {
-    return Math.min(bytes, this.limitBytes / 4);
+    return Math.min(bytes, this.#limitBytes / 4);
   }
 
   /** A transaction for what a program waits for, which goes ahead even if the limit cannot be kept. */
@@ -170,8 +173,8 @@ export class Evictor {
   #evict(needed: number, usedBeforeMs: number): void {
     const { store, clock } = this.#context;
     const { index } = store.oplog;
-    const enough = this.limitBytes - needed;
-    const target = enough - Math.min(this.limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
+    const enough = this.#limitBytes - needed;
+    const target = enough - Math.min(this.#limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
     // The rest of a file with unsent changes goes last: after a conflict, it is what makes our version whole.
     this.evictBytes(target, usedBeforeMs, ({ ino }) => !index.onNode(ino));
     if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
@@ -180,7 +183,7 @@ export class Evictor {
     if (
       this.usedBytes <= enough ||
       !this.#context.isOnline() ||
-      index.bytes + store.unflushed.index.bytes > this.limitBytes / 4 ||
+      index.bytes + store.unflushed.index.bytes > this.#limitBytes / 4 ||
       clock.now() < this.#nextNodeSearchMs
     )
       return;

@@ -91,8 +91,6 @@ interface FolderWork {
 
 /** What the front end holds, and the queues of things that it must forget. */
 export class KernelCache implements Invalidations {
-  invalidator: Invalidator | undefined;
-
   readonly #holds = new Map<number, number>();
   /** Folders of which the front end may know names, or that names are missing, that the cache no longer knows. */
   readonly #knowsMore = new Set<number>();
@@ -105,12 +103,21 @@ export class KernelCache implements Invalidations {
   readonly #repeats = new Map<() => Promise<void>, Cancel>();
   readonly #clock: Clock;
   readonly #report: (error: unknown) => void;
+  #invalidator: Invalidator | undefined;
 
   constructor(clock: Clock, report: (error: unknown) => void) {
     this.#folders = new Lane(clock, (folder, work) => this.#sendFolder(folder, work));
     this.#nodes = new Lane(clock, (ino, work) => this.#sendNode(ino, work));
     this.#clock = clock;
     this.#report = report;
+  }
+
+  get isAttached(): boolean {
+    return this.#invalidator !== undefined;
+  }
+
+  attach(invalidator: Invalidator): void {
+    this.#invalidator = invalidator;
   }
 
   hold(ino: number): void {
@@ -122,7 +129,7 @@ export class KernelCache implements Invalidations {
     tally(this.#holds, ino, -count);
     if (this.holds(ino)) {
       // A reply in flight will make the inode anew. Before Linux 6.13, that undoes the invalidations of the old one.
-      if (this.invalidator) this.nodeChanged(ino);
+      if (this.#invalidator) this.nodeChanged(ino);
       return false;
     }
     this.#knowsMore.delete(ino);
@@ -186,7 +193,7 @@ export class KernelCache implements Invalidations {
 
   /** The front end has gone, with all that it had cached. */
   detach(): void {
-    this.invalidator = undefined;
+    this.#invalidator = undefined;
     for (const cancel of this.#repeats.values()) cancel();
     this.#repeats.clear();
   }
@@ -203,7 +210,7 @@ export class KernelCache implements Invalidations {
     const wasCached = await this.#insist((invalidator) => invalidator.node(ino, range));
     if (wasCached === false) return this.#awaitInode(ino);
     this.#absent.delete(ino);
-    if (!isRepeat && this.invalidator?.repliesUndoInvalidations) this.#repeatLater(() => this.#nodeJob(ino).done);
+    if (!isRepeat && this.#invalidator?.repliesUndoInvalidations) this.#repeatLater(() => this.#nodeJob(ino).done);
   }
 
   async #sendFolder(folder: number, { names, hasNewListing }: FolderWork): Promise<void> {
@@ -246,7 +253,7 @@ export class KernelCache implements Invalidations {
   }
 
   #repeatLater(repeat: () => Promise<void>): void {
-    if (!this.invalidator) return;
+    if (!this.#invalidator) return;
     const run = (): void => {
       this.#repeats.delete(repeat);
       void repeat();
@@ -256,9 +263,9 @@ export class KernelCache implements Invalidations {
 
   /** Resolves to whether the front end had the thing cached, or to nothing if there is no front end. */
   async #insist(send: (invalidator: Invalidator) => Promise<boolean>): Promise<boolean | undefined> {
-    for (let tries = 1; this.invalidator; tries++) {
+    for (let tries = 1; this.#invalidator; tries++) {
       try {
-        return await send(this.invalidator);
+        return await send(this.#invalidator);
       } catch (cause) {
         if (tries < MAX_TRIES) await sleep(this.#clock, 2 ** (tries - 1));
         else {

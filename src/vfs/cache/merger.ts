@@ -20,8 +20,7 @@ export interface MergeListener {
   entrySet(entry: Entry, ino: number): void;
   /** Some of what was cached of the node has been dropped. */
   contentDropped(node: CachedNode): void;
-  died(): void;
-  becameStale(): void;
+  becameStale(ino: number): void;
 }
 
 function fieldsOf({
@@ -82,14 +81,17 @@ function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord
  * names is left alone: the controller tells of it again after each operation. Call it within a transaction.
  */
 export class Merger {
-  /** Nodes that were marked stale since the revalidation of them began. */
-  readonly newlyStale = new Set<number>();
-
   readonly #context: Context;
-  readonly #listener: MergeListener;
+  readonly #onNodeDied: () => void;
+  #listener: MergeListener | undefined;
 
-  constructor(context: Context, listener: MergeListener) {
+  constructor(context: Context, onNodeDied: () => void) {
     this.#context = context;
+    this.#onNodeDied = onNodeDied;
+  }
+
+  /** For the coherence mode, whose parts are built after the merger. There is one listener at most. */
+  setListener(listener: MergeListener): void {
     this.#listener = listener;
   }
 
@@ -164,7 +166,7 @@ export class Merger {
     const before = store.lookup(entry);
     if (before === ino) return;
     store.replaceEntry(entry, ino);
-    this.#listener.entrySet(entry, ino);
+    this.#listener?.entrySet(entry, ino);
     if (before === undefined && !kernel.mayKnowMoreOf(entry.folder)) return;
     // Dropping the name of a folder would break getcwd for those inside, and it may only have moved.
     const old = store.nodes.find(before ?? MISSING);
@@ -199,7 +201,7 @@ export class Merger {
     if (store.nodes.find(node.lastEntry.folder) && store.lookup(node.lastEntry) === MISSING)
       kernel.dropEntry(node.lastEntry);
     kernel.nodeChanged(node.ino);
-    this.#listener.died();
+    this.#onNodeDied();
     return store.nodes.updateAttributes(node.ino, { nlink: 0 }, { liveness: 'lost', stale: false });
   }
 
@@ -222,7 +224,7 @@ export class Merger {
       if (node?.liveness !== 'alive') continue;
       store.extents.cut(ino, WHOLE_FILE);
       kernel.nodeChanged(ino, WHOLE_FILE);
-      this.#listener.contentDropped(node);
+      this.#listener?.contentDropped(node);
     }
   }
 
@@ -230,8 +232,7 @@ export class Merger {
   markStale(ino: number): void {
     const node = this.#context.store.nodes.update(ino, { stale: true });
     if (isFolder(modeOf(node))) this.#context.kernel.noteNamesDropped(ino);
-    this.newlyStale.add(ino);
-    this.#listener.becameStale();
+    this.#listener?.becameStale(ino);
   }
 
   #askForName({ ino, lastEntry }: CachedNode): void {
@@ -267,9 +268,9 @@ export class Merger {
       store.extents.cut(node.ino, range);
       kernel.nodeChanged(node.ino, range);
     }
-    if (dropped.length > 0) this.#listener.contentDropped(updated);
+    if (dropped.length > 0) this.#listener?.contentDropped(updated);
     if (revived && isFolder(modeOf(node))) this.markStale(node.ino);
-    if (liveness !== 'alive') this.#listener.died();
+    if (liveness !== 'alive') this.#onNodeDied();
     else if (node.liveness === 'unlinked') this.#askForName(updated);
     return updated;
   }

@@ -99,7 +99,7 @@ export class Pruner {
     if (this.#evictor.usedBytes <= targetBytes) return 0;
     this.#evictor.askKernelToForget(accept);
     await kernel.settled();
-    if (kernel.invalidator) await sleep(clock, FORGET_WAIT_MS);
+    if (kernel.isAttached) await sleep(clock, FORGET_WAIT_MS);
     return this.#evictor.evictNodes(targetBytes, accept);
   }
 

@@ -1,7 +1,6 @@
 import { v4 as randomUuid } from 'uuid';
 import type { DiskSpace } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
-import { FsError } from '../../base/errors.js';
 import { decode, encode } from '../../base/layout.js';
 import { ExportUnavailable, type Identity, parseIdentity } from '../../journal/identity.js';
 import { changesNothing, UNKNOWN_STAMP } from '../../journal/operations.js';
@@ -18,15 +17,7 @@ import type { Follower } from '../../remote/link.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
-
-export class WrongExport extends FsError {
-  constructor(
-    readonly cached: string,
-    readonly served: string,
-  ) {
-    super('ENXIO', 'this cache belongs to another export: give another --cache-dir');
-  }
-}
+import { WrongExport } from '../cache/wrong-export.js';
 
 /** The folder that an export's root is. */
 interface Root {
@@ -46,15 +37,13 @@ export interface JournalListener {
 
 /** Stores what the journal brings, each page together with its position. */
 export class JournalFollower implements Follower {
-  /** Nothing more was waiting when the last page of this connection was built. */
-  isCaughtUp = false;
-  lag = 0;
-  identity: Identity | undefined;
-  space: DiskSpace | undefined;
-
   readonly #context: Context;
   readonly #merger: Merger;
   readonly #listener: JournalListener;
+  #isCaughtUp = false;
+  #lag = 0;
+  #identity: Identity | undefined;
+  #space: DiskSpace | undefined;
   #journal = '';
   /** What the server last offered in place of the folder that is cached. */
   #strangeRoot: Root | undefined;
@@ -64,8 +53,28 @@ export class JournalFollower implements Follower {
     this.#merger = merger;
     this.#listener = listener;
     const { identity, space } = context.store.header.fields;
-    this.identity = identity ? parseIdentity(identity) : undefined;
-    this.space = space ? decode(diskSpaceLayout, space) : undefined;
+    this.#identity = identity ? parseIdentity(identity) : undefined;
+    this.#space = space ? decode(diskSpaceLayout, space) : undefined;
+  }
+
+  /** Whether the journal had nothing more to send when the latest page of this session was built. */
+  get isCaughtUp(): boolean {
+    return this.#isCaughtUp;
+  }
+
+  /** How far the journal's head was beyond the latest page, in journal offsets. */
+  get lag(): number {
+    return this.#lag;
+  }
+
+  /** Undefined if this cache has never been connected. */
+  get identity(): Identity | undefined {
+    return this.#identity;
+  }
+
+  /** The export's disk space, as last reported. */
+  get space(): DiskSpace | undefined {
+    return this.#space;
   }
 
   get uuid(): string {
@@ -81,7 +90,7 @@ export class JournalFollower implements Follower {
     const { durable, lastSent } = header.fields;
     const hasNothingInDoubt =
       unflushed.count === 0 && oplog.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
-    this.isCaughtUp = false;
+    this.#isCaughtUp = false;
     return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable };
   }
 
@@ -115,8 +124,8 @@ export class JournalFollower implements Follower {
 
   welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void {
     const { store, kernel } = this.#context;
-    if (this.identity && this.identity.export !== identity.export)
-      throw new WrongExport(this.identity.export, identity.export);
+    if (this.#identity && this.#identity.export !== identity.export)
+      throw new WrongExport(this.#identity.export, identity.export);
     const text = JSON.stringify(identity);
     const root = this.#checkedRoot(welcome, terms);
     this.#storing(() => {
@@ -129,10 +138,10 @@ export class JournalFollower implements Follower {
       store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
     });
     // Owners are shown by the identity, so they may all look different now.
-    if (JSON.stringify(this.identity ?? identity) !== text)
+    if (JSON.stringify(this.#identity ?? identity) !== text)
       for (const ino of [ROOT_INO, ...kernel.heldInos()]) kernel.nodeChanged(ino);
-    this.identity = identity;
-    this.space = welcome.space;
+    this.#identity = identity;
+    this.#space = welcome.space;
     this.#journal = welcome.journal;
     this.#listener.welcomed(welcome, terms);
   }
@@ -152,13 +161,13 @@ export class JournalFollower implements Follower {
         acknowledged: page.applied,
       });
     });
-    this.isCaughtUp = !page.more;
-    this.lag = page.head - page.offset;
+    this.#isCaughtUp = !page.more;
+    this.#lag = page.head - page.offset;
     this.#listener.pageStored(page);
   }
 
   heartbeat(space: DiskSpace): void {
-    this.space = space;
+    this.#space = space;
   }
 
   durable({ sequence, flushedAt }: DurableMark): void {

@@ -4,8 +4,8 @@ import { type Name, NO_NAME } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
 import type { Changes, Position } from '../../journal/watch.js';
 import type { Remote } from '../../remote/link.js';
-import { BaseVfs, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
-import type { OpenConflict } from './conflicts/resolver.js';
+import { BaseVfs, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
+import type { OpenConflict } from '../cache/open-conflict.js';
 import { Offline } from '../cache/context.js';
 import type {
   Caller,
@@ -16,17 +16,13 @@ import type {
   WriteOptions,
   XattrCondition,
 } from '../filesystem.js';
-import { JournaledParts } from './wiring.js';
+import { type JournaledOptions, JournaledParts } from './wiring.js';
 import { nextChanges } from './watch.js';
-
-export interface JournaledOptions extends CacheOptions {
-  /** For the names of conflict copies. */
-  host: string;
-}
 
 /** A remote tree behind a cache that follows the controller's journal. It runs without a mount. */
 export class JournaledVfs extends BaseVfs implements Filesystem {
   readonly parts: JournaledParts;
+  readonly missingNameValidMs: number = Infinity;
 
   constructor(options: JournaledOptions) {
     super(options);
@@ -87,11 +83,6 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     return nextChanges(this.context, this.#live.reader, path, position);
   }
 
-  /** The front end is told of every change, so what it caches need never expire. */
-  validMs(): number {
-    return Infinity;
-  }
-
   lookup(entry: Entry): Promise<number> {
     return this.#live.reader.lookup(entry);
   }
@@ -100,7 +91,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     return this.#live.reader.list(folder, afterOffset, accept);
   }
 
-  read(ino: number, offset: number, length: number, _caller?: Caller): Promise<Buffer> {
+  read(ino: number, offset: number, length: number): Promise<Buffer> {
     return this.#live.reader.read(ino, offset, length);
   }
 
@@ -119,34 +110,31 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
-    return this.changing(() => this.#live.namespace.create(entry, what, caller));
+    return this.#live.namespace.create(entry, what, caller);
   }
 
   link(entry: Entry, ino: number, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.namespace.link(entry, ino, caller));
+    return this.#live.namespace.link(entry, ino, caller);
   }
 
   remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.namespace.remove(entry, isFolder, caller));
+    return this.#live.namespace.remove(entry, isFolder, caller);
   }
 
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.namespace.rename(from, to, mayReplace, caller));
+    return this.#live.namespace.rename(from, to, mayReplace, caller);
   }
 
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
-    return this.changing(
-      () => this.#live.writer.write(ino, offset, data, options, caller).then(() => data.length),
-      ino,
-    );
+    return this.#live.writer.write(ino, offset, data, options, caller).then(() => data.length);
   }
 
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.writer.change(ino, request, caller), ino);
+    return this.#live.writer.change(ino, request, caller);
   }
 
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void> {
-    return this.changing(() => this.#live.writer.setXattr(ino, name, value, must, caller), ino);
+    return this.#live.writer.setXattr(ino, name, value, must, caller);
   }
 
   /** Without a connection it is enough that the log is on this machine's disk. */
@@ -160,14 +148,14 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     if (errno !== undefined) throw FsError.fromErrno(errno);
   }
 
-  /** Every change passes through here. `_ino` is the file that it acts on, if it has no name. */
-  protected changing<T>(change: () => Promise<T>, _ino?: number): Promise<T> {
-    return change();
-  }
-
   /** Whatever needs the log to be shipped passes through here. */
   protected shipping<T>(work: () => Promise<T>): Promise<T> {
     return work();
+  }
+
+  /** Every change is invalidated in the kernel, so nothing that it caches needs to expire. */
+  protected validMs(): number {
+    return Infinity;
   }
 
   protected get identity(): Identity {
@@ -177,7 +165,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   protected get isOnline(): boolean {
-    return this.context.link.session !== undefined && !this.damage;
+    return this.context.link.session !== undefined && !this.isDamaged;
   }
 
   protected linkStatus(): LinkStatus {
@@ -189,7 +177,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
       refused: link.isRefused,
       roundTripMs: link.session?.roundTripMs ?? null,
       journalLag: follower.lag,
-      conflicts: this.damage ? 0 : conflicts.list().length,
+      conflicts: this.isDamaged ? 0 : conflicts.list().length,
       ...link.traffic,
       ...reader.counts,
       lastError: link.failure?.message ?? null,

@@ -25,6 +25,8 @@ export class Revalidator implements FetchSource {
   readonly #merger: Merger;
   readonly #onResynced: () => void;
   readonly #running = new Set<number>();
+  /** Nodes that were marked stale after their last revalidation began. */
+  readonly #newlyStale = new Set<number>();
   readonly #failures = new Map<number, number>();
   readonly #recovery: Recovery;
   #isRecovering = false;
@@ -41,6 +43,10 @@ export class Revalidator implements FetchSource {
   get isIdle(): boolean {
     const { header, nodes } = this.#context.store;
     return !header.fields.resyncing && nodes.staleInos(1).length === 0;
+  }
+
+  noteStale(ino: number): void {
+    this.#newlyStale.add(ino);
   }
 
   next(session: Session): Promise<void> | undefined {
@@ -76,9 +82,9 @@ export class Revalidator implements FetchSource {
     try {
       // A listing that began before the node became stale proves nothing.
       if (this.#fetcher.isListing(ino)) await this.#fetcher.list(ino);
-      this.#merger.newlyStale.delete(ino);
+      this.#newlyStale.delete(ino);
       await (isFolder(modeOf(node)) ? this.#fetcher.list(ino) : this.#fetcher.stat(ino));
-      if (!this.#merger.newlyStale.has(ino)) store.nodes.update(ino, { stale: false });
+      if (!this.#newlyStale.has(ino)) store.nodes.update(ino, { stale: false });
       this.#failures.delete(ino);
     } catch (error) {
       const failures = (this.#failures.get(ino) ?? 0) + (isDefinitive(error) ? 1 : 0);

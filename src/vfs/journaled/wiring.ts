@@ -1,6 +1,6 @@
 import { Backpressure } from './write/backpressure.js';
 import { FetchScheduler } from './read/fetch-scheduler.js';
-import type { SharedParts } from '../cache/base-vfs.js';
+import type { CacheOptions, SharedParts } from '../cache/base-vfs.js';
 import { ConflictResolver } from './conflicts/resolver.js';
 import type { Context } from '../cache/context.js';
 import { Rollback } from './conflicts/rollback.js';
@@ -18,7 +18,11 @@ import { ConflictPolicy } from './conflicts/policy.js';
 import { OplogRewriter } from './conflicts/oplog-rewriter.js';
 import { Revalidator } from './revalidator.js';
 import { TreePrefetch } from './read/tree-prefetch.js';
-import type { JournaledOptions } from './journaled-vfs.js';
+
+export interface JournaledOptions extends CacheOptions {
+  /** For the names of conflict copies. */
+  host: string;
+}
 
 /** The parts of a filesystem that follows a journal, wired together. */
 export class JournaledParts {
@@ -36,7 +40,7 @@ export class JournaledParts {
   readonly #scheduler: FetchScheduler;
 
   constructor(context: Context, shared: SharedParts, options: JournaledOptions, checkWritable: () => void) {
-    const { merger, evictor, gc, idMap, listener } = shared;
+    const { merger, evictor, gc, idMap } = shared;
     const isCaughtUp = (): boolean => this.follower.isCaughtUp;
     const scheduler = (this.#scheduler = new FetchScheduler(context));
     const rewriter = new OplogRewriter(context, merger, options.host);
@@ -53,16 +57,24 @@ export class JournaledParts {
     this.revalidator = new Revalidator(context, fetcher, merger, () => writeback.ship());
 
     const backpressure = new Backpressure(context, evictor, gc, writeback, checkWritable);
-    const namespace = (this.namespace = new Namespace(context, reader, backpressure, idMap, listener));
+    const namespace = (this.namespace = new Namespace(context, reader, backpressure, idMap, {
+      entrySet: (entry, ino) => pinner.entrySet(entry, ino),
+      nodeDied: () => gc.request(),
+    }));
     this.writer = new FileWriter(context, backpressure, idMap);
     const pinner = (this.pinner = new Pinner(context, { reader, fetcher, evictor, scheduler }));
     const rollback = (this.rollback = new Rollback(context, merger, rewriter, writeback));
     this.conflicts = new ConflictResolver(context, { reader, namespace, rollback, writeback, user: options.user });
 
-    listener.entrySet = (entry, ino) => pinner.entrySet(entry, ino);
-    listener.contentDropped = (node) => pinner.contentDropped(node);
-    listener.becameStale = () => scheduler.wake();
-    scheduler.sources.push(this.revalidator, prefetch.readahead, prefetch.tree, pinner);
+    merger.setListener({
+      entrySet: (entry, ino) => pinner.entrySet(entry, ino),
+      contentDropped: (node) => pinner.contentDropped(node),
+      becameStale: (ino) => {
+        this.revalidator.noteStale(ino);
+        scheduler.wake();
+      },
+    });
+    scheduler.addSources(this.revalidator, prefetch.readahead, prefetch.tree, pinner);
   }
 
   #journalListener(policy: ConflictPolicy, queries: Queries, gc: GarbageCollector): JournalListener {

@@ -25,7 +25,7 @@ export class Lease {
   constructor(context: Context, parts: JournaledParts) {
     this.#context = context;
     this.#parts = parts;
-    parts.writeback.isHeldBack = true;
+    parts.writeback.holdBack();
   }
 
   start(): void {
@@ -78,12 +78,12 @@ export class Lease {
         session,
         await this.ask(session, { kind: 'acquireWriteLease', stored: this.#parts.follower.storedOffset }),
       );
-      writeback.isHeldBack = false;
+      writeback.allowShipping();
       try {
         await this.#until(session, () => revalidator.isIdle && !writeback.isDraining);
         return await change().finally(() => writeback.drained());
       } finally {
-        writeback.isHeldBack = true;
+        writeback.holdBack();
         link.changed.notify();
         await this.ask(session, { kind: 'releaseWriteLease' });
       }

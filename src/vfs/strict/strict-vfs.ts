@@ -1,10 +1,21 @@
-import { isFile, S_IFREG, type Xattr } from '../../base/attributes.js';
+import { isFile, type NewObject, S_IFREG, type Xattr } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Remote } from '../../remote/link.js';
 import { type OplogRow, subjectOf } from '../../store/oplog.js';
-import type { Caller, Handles, ListedEntry, OpenedFile, OpenRequest, Entry } from '../filesystem.js';
-import { JournaledVfs, type JournaledOptions } from '../journaled/journaled-vfs.js';
+import type {
+  Caller,
+  ChangeRequest,
+  Entry,
+  Handles,
+  ListedEntry,
+  OpenedFile,
+  OpenRequest,
+  WriteOptions,
+  XattrCondition,
+} from '../filesystem.js';
+import { JournaledVfs } from '../journaled/journaled-vfs.js';
+import type { JournaledOptions } from '../journaled/wiring.js';
 import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
 
@@ -13,6 +24,7 @@ import { SharedLocks } from './shared-locks.js';
  * that is itself waiting for its turn, so no write could depend on one.
  */
 export class StrictVfs extends JournaledVfs {
+  override readonly missingNameValidMs = 0;
   readonly locks: SharedLocks;
   readonly handles: Handles = {
     allowsSharedMaps: false,
@@ -23,6 +35,8 @@ export class StrictVfs extends JournaledVfs {
 
   readonly #lease: Lease;
   #lastHandle = 0;
+  /** The errno with which the server last denied an operation, since the current change began. */
+  #lastDenial: number | undefined;
   /** The ids of the operations of the last change, if the link broke before its caller could be told of success. */
   #inDoubt = { after: 0, through: 0 };
 
@@ -30,7 +44,8 @@ export class StrictVfs extends JournaledVfs {
     super(options);
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
-    this.parts.policy.takeBack = (row) => this.#takeBackIfInDoubt(row);
+    this.parts.policy.interceptRefusals((row) => this.#takeBackIfInDoubt(row));
+    this.parts.writeback.onDenial((errno) => (this.#lastDenial = errno));
   }
 
   override async start(remote: Remote): Promise<void> {
@@ -39,10 +54,6 @@ export class StrictVfs extends JournaledVfs {
     const { link } = this.context;
     await link.changed.until(() => !link.isStarting);
     if (!link.session) throw link.failure ?? new FsError('ENOTCONN');
-  }
-
-  override validMs(): number {
-    return 0;
   }
 
   refresh(): Promise<void> | undefined {
@@ -74,34 +85,47 @@ export class StrictVfs extends JournaledVfs {
     return this.#reading(() => super.xattrs(ino));
   }
 
+  override create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
+    return this.#changing(() => super.create(entry, what, caller));
+  }
+
+  override link(entry: Entry, ino: number, caller: Caller): Promise<void> {
+    return this.#changing(() => super.link(entry, ino, caller));
+  }
+
+  override remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
+    return this.#changing(() => super.remove(entry, isFolder, caller));
+  }
+
+  override rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
+    return this.#changing(() => super.rename(from, to, mayReplace, caller));
+  }
+
+  override write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
+    return this.#changingNode(ino, () => super.write(ino, offset, data, options, caller));
+  }
+
+  override change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
+    return this.#changingNode(ino, () => super.change(ino, request, caller));
+  }
+
+  override setXattr(
+    ino: number,
+    name: Name,
+    value: Buffer | undefined,
+    must: XattrCondition,
+    caller: Caller,
+  ): Promise<void> {
+    return this.#changingNode(ino, () => super.setXattr(ino, name, value, must, caller));
+  }
+
   override async fsync(ino: number): Promise<void> {
     await this.#lease.untilReadable();
     await super.fsync(ino);
   }
 
-  /** A change that the server refuses is taken back, and its caller gets the error. */
-  protected override async changing<T>(change: () => Promise<T>, ino?: number): Promise<T> {
-    const { store, link } = this.context;
-    if (this.readOnly) throw new FsError('EROFS');
-    return this.#lease.withWriteLease(async () => {
-      if (ino !== undefined) this.locks.checkNotLost(ino);
-      // Someone removed it, and here there is no doubt that they knew of all that had been written to it.
-      if (ino !== undefined && store.nodes.get(ino).liveness === 'lost')
-        store.nodes.update(ino, { liveness: 'unlinked' });
-      const [{ lastId }, { session }] = [store.oplog, link];
-      const parkedBefore = new Set(store.oplog.index.isAhead ? store.oplog.parked().map(({ id }) => id) : []);
-      this.parts.writeback.lastDenial = undefined;
-      const result = await change();
-      if (link.session === session) await this.parts.writeback.drained();
-      if (link.session !== session) this.#inDoubt = { after: lastId, through: store.oplog.lastId };
-      const denial = this.parts.writeback.lastDenial as number | undefined;
-      if (denial === undefined) return result;
-      for (const { operation } of store.oplog.parked().filter(({ id }) => !parkedBefore.has(id)))
-        this.parts.rollback.discard(subjectOf(operation));
-      for (const { number, kind } of store.conflicts.all().slice(-1))
-        if (kind === 'undone' || kind === 'kept') store.conflicts.remove(number);
-      throw FsError.fromErrno(denial);
-    });
+  protected override validMs(): number {
+    return 0;
   }
 
   protected override shipping<T>(work: () => Promise<T>): Promise<T> {
@@ -111,6 +135,38 @@ export class StrictVfs extends JournaledVfs {
   protected override async disconnect(): Promise<void> {
     await this.#lease.giveUp();
     await super.disconnect();
+  }
+
+  /** A change that the server refuses is taken back, and its caller gets the error. */
+  async #changing<T>(change: () => Promise<T>): Promise<T> {
+    const { store, link } = this.context;
+    if (this.readOnly) throw new FsError('EROFS');
+    return this.#lease.withWriteLease(async () => {
+      const [{ lastId }, { session }] = [store.oplog, link];
+      const parkedBefore = new Set(store.oplog.index.isAhead ? store.oplog.parked().map(({ id }) => id) : []);
+      this.#lastDenial = undefined;
+      const result = await change();
+      if (link.session === session) await this.parts.writeback.drained();
+      if (link.session !== session) this.#inDoubt = { after: lastId, through: store.oplog.lastId };
+      const denial = this.#lastDenial as number | undefined;
+      if (denial === undefined) return result;
+      for (const { operation } of store.oplog.parked().filter(({ id }) => !parkedBefore.has(id)))
+        this.parts.rollback.discard(subjectOf(operation));
+      for (const { number, kind } of store.conflicts.all().slice(-1))
+        if (kind === 'undone' || kind === 'kept') store.conflicts.remove(number);
+      throw FsError.fromErrno(denial);
+    });
+  }
+
+  /** Like `#changing`, for a change that reaches its object by inode number, and so maybe through an open file. */
+  #changingNode<T>(ino: number, change: () => Promise<T>): Promise<T> {
+    const { nodes } = this.context.store;
+    return this.#changing(() => {
+      this.locks.checkNotLost(ino);
+      // Whoever removed the file had seen every write to it, so a later write must not bring it back.
+      if (nodes.get(ino).liveness === 'lost') nodes.update(ino, { liveness: 'unlinked' });
+      return change();
+    });
   }
 
   /** Others have gone on since. Keeping both versions would leave our programs with a file that nobody else has open. */
@@ -142,7 +198,7 @@ export class StrictVfs extends JournaledVfs {
     caller: Caller,
   ): Promise<OpenedFile & { ino: number }> {
     const { reader, namespace, writer } = this.parts;
-    const ino = await this.changing(async () => {
+    const ino = await this.#changing(async () => {
       const existing = request.exclusive ? 0 : await reader.lookup(entry);
       if (existing === 0) return namespace.create(entry, { mode: S_IFREG | mode }, caller);
       const { attributes } = this.view(existing);

@@ -8,7 +8,7 @@ import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import { BaseVfs, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
-import type { OpenConflict } from '../journaled/conflicts/resolver.js';
+import type { OpenConflict } from '../cache/open-conflict.js';
 import {
   type Caller,
   type ChangeRequest,
@@ -21,7 +21,7 @@ import {
   type WriteOptions,
   type XattrCondition,
 } from '../filesystem.js';
-import { WrongExport } from '../journaled/follower.js';
+import { WrongExport } from '../cache/wrong-export.js';
 import { offerEntries } from '../cache/cached-reads.js';
 import { Flusher } from './flusher.js';
 import { MetadataCalls } from './metadata-calls.js';
@@ -47,6 +47,7 @@ export interface ThroughOptions extends CacheOptions {
 /** A tree on any 9P server: each change goes straight through, and the cache is checked instead of followed. */
 export class ThroughVfs extends BaseVfs implements Filesystem {
   readonly handles: Handles;
+  readonly missingNameValidMs = 0;
 
   readonly #options: ThroughOptions;
   readonly #server: ForeignServer;

@@ -1,6 +1,6 @@
 import { type AttributeChanges, isFile } from '../../../base/attributes.js';
 import { type ErrorCode, FsError, hasCode } from '../../../base/errors.js';
-import { type Name, NO_NAME, showName } from '../../../base/names.js';
+import { NO_NAME, showName } from '../../../base/names.js';
 import {
   changesContent,
   type Operation,
@@ -11,12 +11,12 @@ import {
   type Refusal,
   sameEntry,
 } from '../../../journal/operations.js';
-import type { ConflictKind } from '../../../store/conflicts.js';
-import { MISSING } from '../../../store/entries.js';
+import { type Conflict, type ConflictKind, fullDetail } from '../../../store/conflicts.js';
 import { modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
-import type { Store } from '../../../store/store.js';
 import type { Context } from '../../cache/context.js';
+import { supersededIno } from '../write/superseded.js';
+import type { OutcomePolicy } from '../write/writeback.js';
 import { renameRejected } from './rejected-names.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
@@ -38,23 +38,20 @@ function lacksRoomForGood(operation: Operation, error: FsError): boolean {
 }
 
 /** The file that a rename moves away from a name which another file has taken since. */
-export function supersededBy({ nodes, entries }: Store, operation: Operation): number | undefined {
-  if (operation.kind !== 'rename') return undefined;
-  const successor = nodes.find(entries.get(operation) ?? MISSING);
-  return successor && successor.ino !== operation.node && isFile(modeOf(successor)) ? operation.node : undefined;
-}
-
 /** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
-export class ConflictPolicy {
-  /** Has the first word on a refused operation, and returns true if it has dealt with it. */
-  takeBack: ((row: OplogRow) => boolean) | undefined;
-
+export class ConflictPolicy implements OutcomePolicy {
   readonly #context: Context;
   readonly #rewriter: OplogRewriter;
+  #intercept: ((row: OplogRow) => boolean) | undefined;
 
   constructor(context: Context, rewriter: OplogRewriter) {
     this.#context = context;
     this.#rewriter = rewriter;
+  }
+
+  /** `intercept` sees each refused change before the policy does, and returns true if it has dealt with the change. */
+  interceptRefusals(intercept: (row: OplogRow) => boolean): void {
+    this.#intercept = intercept;
   }
 
   created({ operation }: OplogRow, { id, merged }: Extract<Outcome, { kind: 'created' }>): void {
@@ -74,7 +71,7 @@ export class ConflictPolicy {
     log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
     const destination = entriesOf(operation).at(-1);
     if (!('node' in operation) || operation.kind === 'recheckNode') store.oplog.cancel(row);
-    else if (this.takeBack?.(row)) return;
+    else if (this.#intercept?.(row)) return;
     else if (reason === 'denied') this.#denied(row, FsError.fromErrno(errno));
     else if (reason === 'taken' && destination) this.#taken(row, destination);
     else if (reason === 'folderGone' && destination) this.#folderGone(row, destination.folder);
@@ -165,7 +162,7 @@ export class ConflictPolicy {
   /** Our new version then finds the name taken. If there is none any more, the rename goes again as a plain one. */
   #leaveInPlace(row: OplogRow): void {
     const { store } = this.#context;
-    if (supersededBy(store, row.operation)) store.oplog.cancel(row);
+    if (supersededIno(store, row.operation)) store.oplog.cancel(row);
   }
 
   #taken(row: OplogRow, taken: Entry): void {
@@ -182,8 +179,8 @@ export class ConflictPolicy {
     );
     for (const { number } of superseded) conflicts.remove(number);
     const name = superseded.find(({ kind }) => kind === 'both')?.name ?? taken.name;
-    const filledIn = superseded.find(({ detail }) => detail.includes(FILLED_IN))?.detail.replace(/^[^;]*/, '') ?? '';
-    this.#record('both', ino, { ...taken, name }, `changed on both sides${filledIn}`, copyName);
+    const filledIn = superseded.find((conflict) => conflict.filledIn !== '')?.filledIn;
+    this.#record('both', ino, { ...taken, name }, 'changed on both sides', { copyName, filledIn });
   }
 
   #folderGone(row: OplogRow, folder: number): void {
@@ -196,7 +193,7 @@ export class ConflictPolicy {
     if (nodes.get(folder).liveness !== 'alive') return;
     if (name === lastEntry.name)
       this.#record('restored', folder, lastEntry, 'removed on the server, but added to here');
-    else this.#record('both', folder, lastEntry, 'replaced on the server, but added to here', name);
+    else this.#record('both', folder, lastEntry, 'replaced on the server, but added to here', { copyName: name });
   }
 
   /** An edit beats a removal. So does a new name, if the whole file is here to put under it. */
@@ -214,10 +211,14 @@ export class ConflictPolicy {
     const { lastEntry, name, isWhole } = this.#rewriter.recreateFile(ino, sourceExists);
     const filledIn = isWhole
       ? ''
-      : `; ${FILLED_IN} ${sourceExists ? "are from the server's version, or zeros beyond its end" : 'are zeros'}`;
+      : `${FILLED_IN} ${sourceExists ? "are from the server's version, or zeros beyond its end" : 'are zeros'}`;
     if (name === lastEntry.name)
-      this.#record('restored', ino, lastEntry, `removed or moved on the server, but changed here${filledIn}`);
-    else this.#record('both', ino, lastEntry, `replaced or removed on the server, but changed here${filledIn}`, name);
+      this.#record('restored', ino, lastEntry, 'removed or moved on the server, but changed here', { filledIn });
+    else
+      this.#record('both', ino, lastEntry, 'replaced or removed on the server, but changed here', {
+        copyName: name,
+        filledIn,
+      });
   }
 
   #abandonCopy(row: OplogRow): void {
@@ -240,9 +241,15 @@ export class ConflictPolicy {
     if (kind === 'kept' || store.nodes.get(ino).liveness !== 'unlinked') this.#record(kind, ino, entry, why);
   }
 
-  #record(kind: ConflictKind, ino: number, { folder, name }: Entry, detail: string, copyName: Name = NO_NAME): void {
+  #record(
+    kind: ConflictKind,
+    ino: number,
+    { folder, name }: Entry,
+    detail: string,
+    { copyName = NO_NAME, filledIn = '' }: Partial<Pick<Conflict, 'copyName' | 'filledIn'>> = {},
+  ): void {
     const { store, clock, log } = this.#context;
-    store.conflicts.add({ kind, ino, folder, name, copyName, detail, timeMs: clock.now() });
-    log.warn({ kind, name: showName(name), detail }, 'conflict');
+    store.conflicts.add({ kind, ino, folder, name, copyName, detail, filledIn, timeMs: clock.now() });
+    log.warn({ kind, name: showName(name), detail: fullDetail(detail, filledIn) }, 'conflict');
   }
 }

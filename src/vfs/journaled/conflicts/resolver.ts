@@ -1,28 +1,17 @@
 import { isFolder } from '../../../base/attributes.js';
 import { FsError, hasCode } from '../../../base/errors.js';
 import { joinPath, type Name, showName, splitPath } from '../../../base/names.js';
-import type { Conflict, ConflictKind } from '../../../store/conflicts.js';
+import { type Conflict, fullDetail } from '../../../store/conflicts.js';
 import { MISSING } from '../../../store/entries.js';
 import { modeOf } from '../../../store/nodes.js';
 import { subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
+import type { OpenConflict } from '../../cache/open-conflict.js';
 import type { Caller, Entry } from '../../filesystem.js';
 import type { Rollback } from './rollback.js';
 import type { Namespace } from '../write/namespace.js';
 import type { Writeback } from '../write/writeback.js';
 import type { Reader } from '../read/reader.js';
-
-export interface OpenConflict {
-  number: number;
-  kind: ConflictKind;
-  /** From the root of the export. */
-  path: Name;
-  /** Where our version is, if it has a name of its own. */
-  copyPath: Name | undefined;
-  detail: string;
-  timeMs: number;
-  isNew: boolean;
-}
 
 interface Dependencies {
   reader: Reader;
@@ -44,7 +33,7 @@ export class ConflictResolver {
 
   list(): OpenConflict[] {
     return this.#stillOpen(this.#context.store.conflicts.all()).map(
-      ({ number, kind, folder, name, copyName, detail, timeMs, reported }) => {
+      ({ number, kind, folder, name, copyName, detail, filledIn, timeMs, reported }) => {
         const below = (last: Name): Name =>
           joinPath([...splitPath(this.#context.store.pathOf(folder) ?? ('?' as Name)), last]);
         return {
@@ -52,7 +41,7 @@ export class ConflictResolver {
           kind,
           path: below(name),
           copyPath: copyName ? below(copyName) : undefined,
-          detail,
+          detail: fullDetail(detail, filledIn),
           timeMs,
           isNew: !reported,
         };

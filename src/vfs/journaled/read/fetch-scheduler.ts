@@ -12,16 +12,19 @@ export interface FetchSource {
 
 /** Fetches what no program is waiting for, in whatever room the link has left. */
 export class FetchScheduler {
-  /** Most urgent first. */
-  readonly sources: FetchSource[] = [];
-
   readonly #context: Context;
   readonly #waking: Debouncer;
+  readonly #sources: FetchSource[] = [];
   #jobs = 0;
 
   constructor(context: Context) {
     this.#context = context;
     this.#waking = new Debouncer(context.clock, () => this.run());
+  }
+
+  /** Sources are asked in the order in which they were added, so add the most urgent first. */
+  addSources(...sources: FetchSource[]): void {
+    this.#sources.push(...sources);
   }
 
   /** Safe within a transaction. */
@@ -32,7 +35,7 @@ export class FetchScheduler {
   run(): void {
     const { session } = this.#context.link;
     try {
-      for (const source of session?.isOpen ? this.sources : []) {
+      for (const source of session?.isOpen ? this.#sources : []) {
         while (session?.downloads.hasRoom && this.#jobs < MAX_JOBS) {
           const job = source.next(session);
           if (!job) break;

@@ -25,12 +25,11 @@ export interface Prefetch {
 
 /** Answers from the cache, and fetches what it lacks. */
 export class Reader {
-  readonly counts = { hits: 0, misses: 0 };
-
   readonly #context: Context;
   readonly #fetcher: Fetcher;
   readonly #evictor: Evictor;
   readonly #prefetch: Prefetch | undefined;
+  readonly #counts = { hits: 0, misses: 0 };
 
   constructor(context: Context, fetcher: Fetcher, evictor: Evictor, prefetch: Prefetch | undefined) {
     this.#context = context;
@@ -39,13 +38,17 @@ export class Reader {
     this.#prefetch = prefetch;
   }
 
+  get counts(): { hits: number; misses: number } {
+    return { ...this.#counts };
+  }
+
   async lookup(entry: Entry): Promise<number> {
     const { store } = this.#context;
     checkName(entry.name);
     this.#folder(entry.folder);
     let ino = store.lookup(entry);
     const found = ino === undefined ? 'missing' : 'held';
-    this.counts[found === 'held' ? 'hits' : 'misses']++;
+    this.#counts[found === 'held' ? 'hits' : 'misses']++;
     for (; ino === undefined; ino = store.lookup(entry))
       await this.#fetcher.lookup(entry, this.#prefetch ? INLINE_BYTES : 0);
     if (ino === MISSING) return ino;
@@ -75,7 +78,7 @@ export class Reader {
     const fetching = this.isListed(folder)
       ? undefined
       : this.#fetcher.list(folder, this.#prefetch?.tree.contentBytesFor(folder));
-    this.counts[fetching ? 'misses' : 'hits']++;
+    this.#counts[fetching ? 'misses' : 'hits']++;
     if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching ? 'missing' : 'held');
     await fetching;
     while (!this.isListed(folder)) await this.#fetcher.list(folder);
@@ -112,7 +115,7 @@ export class Reader {
   }
 
   #noteRead(node: CachedNode, range: Range, found: Found): void {
-    this.counts[found === 'held' ? 'hits' : 'misses']++;
+    this.#counts[found === 'held' ? 'hits' : 'misses']++;
     if (range.start === 0) this.#prefetch?.tree.noteOpening(node, found);
     this.#prefetch?.readahead.noteRead(node, range);
   }

@@ -6,8 +6,6 @@ const OWNER_MAY_ADD = 0o300;
 
 /** The operations that must wait because the server refused one that they depend on. Each is known by its errno. */
 export class BlockedOperations {
-  count = 0;
-
   readonly #nodes = new Map<number, number>();
   readonly #entries = new Map<string, number>();
   readonly #uncreated = new Map<number, number>();
@@ -16,9 +14,14 @@ export class BlockedOperations {
   /** By id: what a copy is still to be filled from. */
   readonly #sources = new Map<number, number>();
   readonly #cached: Nodes;
+  #isEmpty = true;
 
   constructor(cached: Nodes) {
     this.#cached = cached;
+  }
+
+  get isEmpty(): boolean {
+    return this.#isEmpty;
   }
 
   errnoOfNode(ino: number): number | undefined {
@@ -27,7 +30,7 @@ export class BlockedOperations {
 
   /** Ask in the order of the log. */
   errnoFor(operation: Operation): number | undefined {
-    if (this.count === 0) return undefined;
+    if (this.#isEmpty) return undefined;
     const subjects = subjectsOf(operation);
     // A folder with work waiting in it may move, but must neither go nor be closed to writing.
     const staysOpen =
@@ -44,7 +47,7 @@ export class BlockedOperations {
   }
 
   add(operation: Operation, errno: number): void {
-    this.count++;
+    this.#isEmpty = false;
     for (const ino of subjectsOf(operation)) this.#nodes.set(ino, errno);
     for (const { folder, name } of entriesOf(operation)) {
       this.#entries.set(entryRef(folder, name), errno);

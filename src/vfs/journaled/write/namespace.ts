@@ -6,11 +6,17 @@ import type { Backpressure } from './backpressure.js';
 import { nodeToRemove } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
 import type { Caller, Entry } from '../../filesystem.js';
-import type { MergeListener } from '../../cache/merger.js';
 import type { IdMap } from '../../cache/id-map.js';
 import type { Reader } from '../read/reader.js';
 
 const FOLDER_BYTES = 4096;
+
+export interface NamespaceListener {
+  /** The entry has come to lead to the node, or to `MISSING`. */
+  entrySet(entry: Entry, ino: number): void;
+  /** A node has lost its last name. */
+  nodeDied(): void;
+}
 
 /** Makes, removes and moves names. */
 export class Namespace {
@@ -18,9 +24,9 @@ export class Namespace {
   readonly #reader: Reader;
   readonly #backpressure: Backpressure;
   readonly #idMap: IdMap;
-  readonly #listener: MergeListener;
+  readonly #listener: NamespaceListener;
 
-  constructor(context: Context, reader: Reader, backpressure: Backpressure, idMap: IdMap, listener: MergeListener) {
+  constructor(context: Context, reader: Reader, backpressure: Backpressure, idMap: IdMap, listener: NamespaceListener) {
     this.#context = context;
     this.#reader = reader;
     this.#backpressure = backpressure;
@@ -139,7 +145,7 @@ export class Namespace {
       : Math.max(node.metadata.attributes.nlink, store.entries.entriesOf(node.ino).length) - 1;
     store.nodes.updateAttributes(node.ino, { nlink, ctime: time }, nlink > 0 ? {} : { liveness: 'unlinked' });
     if (nlink > 0) return node.ino;
-    this.#listener.died();
+    this.#listener.nodeDied();
     return nodeToRemove(store, node.ino, entry);
   }
 

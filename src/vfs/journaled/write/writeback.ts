@@ -3,7 +3,14 @@ import { constants } from 'node:os';
 import { KiB, NO_BYTES } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
 import { FsError, toFsError } from '../../../base/errors.js';
-import { changesNothing, nodesOf, type OperationOf, type Refusal, type Shipment } from '../../../journal/operations.js';
+import {
+  changesNothing,
+  nodesOf,
+  type OperationOf,
+  type Outcome,
+  type Refusal,
+  type Shipment,
+} from '../../../journal/operations.js';
 import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
 import { sizeOf } from '../../../store/nodes.js';
@@ -11,7 +18,7 @@ import { BEFORE_ALL, type OplogRow } from '../../../store/oplog.js';
 import { BlockedOperations } from './blocked-operations.js';
 import type { Context } from '../../cache/context.js';
 import { LaterTruncations } from './later-truncations.js';
-import { type ConflictPolicy, supersededBy } from '../conflicts/policy.js';
+import { supersededIno } from './superseded.js';
 
 /** Long enough for a creation and its first writes to travel together, or to cancel out. */
 const GATHER_MS = 2;
@@ -24,6 +31,18 @@ const MAX_BATCH_OPERATIONS = 256;
 const MAX_OPERATIONS_IN_FLIGHT = 8192;
 const SHIPMENT_OVERHEAD_BYTES = 128;
 
+/** Decides about the operations that did not simply succeed. Every call is made within a transaction. */
+export interface OutcomePolicy {
+  /** The controller has applied a creation, and given the object an id. */
+  created(row: OplogRow, outcome: Extract<Outcome, { kind: 'created' }>): void;
+  /** The controller has refused the operation. No operation has a sequence number during this call. */
+  refused(row: OplogRow, refusal: Refusal): void;
+  /** The operation cannot be shipped, and must wait for a retry. */
+  park(row: OplogRow, errno: number, detail: string): void;
+  /** The operation is parked or blocked. Returns true if the oplog was rewritten to get it past the obstacle. */
+  reroute(row: OplogRow): boolean;
+}
+
 function bytesOf({ operation, data }: Shipment): number {
   const extra =
     operation.kind === 'setXattr' ? operation.value : operation.kind === 'create' ? operation.what.target : undefined;
@@ -32,13 +51,8 @@ function bytesOf({ operation, data }: Shipment): number {
 
 /** Ships the log in order. What the controller has applied moves to the retained operations, until it is durable. */
 export class Writeback {
-  /** Nothing is shipped while this is set. */
-  isHeldBack = false;
-  /** The errno with which the server last denied an operation. */
-  lastDenial: number | undefined;
-
   readonly #context: Context;
-  readonly #policy: ConflictPolicy;
+  readonly #policy: OutcomePolicy;
   readonly #truncations: LaterTruncations;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Debouncer;
@@ -64,8 +78,10 @@ export class Writeback {
   #isWindowFull = false;
   #refusalCount = 0;
   #lastProbed = BEFORE_ALL;
+  #isHeldBack = false;
+  #onDenial: ((errno: number) => void) | undefined;
 
-  constructor(context: Context, policy: ConflictPolicy, isCaughtUp: () => boolean) {
+  constructor(context: Context, policy: OutcomePolicy, isCaughtUp: () => boolean) {
     this.#context = context;
     this.#policy = policy;
     this.#blockedOperations = new BlockedOperations(context.store.nodes);
@@ -89,6 +105,24 @@ export class Writeback {
   get isSynced(): boolean {
     const { header, oplog } = this.#context.store;
     return header.fields.durable >= header.fields.acknowledged && oplog.index.changes === 0;
+  }
+
+  get isHeldBack(): boolean {
+    return this.#isHeldBack;
+  }
+
+  /** Nothing is shipped from now until `allowShipping`. */
+  holdBack(): void {
+    this.#isHeldBack = true;
+  }
+
+  allowShipping(): void {
+    this.#isHeldBack = false;
+  }
+
+  /** The listener gets the errno of each refusal whose reason is `denied`. There is one listener at most. */
+  onDenial(listener: (errno: number) => void): void {
+    this.#onDenial = listener;
   }
 
   /** Why the server does not have the node as it is here, if it refuses to. */
@@ -191,7 +225,7 @@ export class Writeback {
   ship(): void {
     const { store, link } = this.#context;
     const { session } = link;
-    if (!session?.isOpen || store.header.fields.resyncing || this.isHeldBack) return;
+    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
     const fail = (error: unknown): void => {
       if (session.isOpen) this.#context.report(error);
       // What was lost with this batch is shipped again on the next connection.
@@ -210,7 +244,7 @@ export class Writeback {
       }
       this.#isWindowFull = !session.uploads.hasRoom;
       // Writers that wait for room must learn that nothing more will drain.
-      if (this.#blockedOperations.count > 0) link.changed.notify();
+      if (!this.#blockedOperations.isEmpty) link.changed.notify();
     } catch (error) {
       fail(error);
     }
@@ -278,7 +312,7 @@ export class Writeback {
       const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, row));
       operation = { ...operation, changes: { ...operation.changes, size } };
     }
-    const superseded = supersededBy(store, operation);
+    const superseded = supersededIno(store, operation);
     const bindings = nodesOf(operation).map((ino) => {
       const { id, dataVersion, liveness } = store.nodes.get(ino);
       const isSuperseded = superseded === ino;
@@ -325,7 +359,7 @@ export class Writeback {
     this.#allowedInFlight = 2;
     this.#refusalCount++;
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
-    if (refusal.reason === 'denied') this.lastDenial = refusal.errno;
+    if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);
     for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;
     this.#policy.refused({ ...row, sequence: null }, refusal);
     this.#retrying.request(RETRY_MS);

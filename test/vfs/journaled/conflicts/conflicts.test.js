@@ -330,3 +330,18 @@ t.test('a conflict copy that was cut short, and then lost its source, is the sam
     t.match(Object.values(world.snapshot()), [/mine$/]);
   }),
 );
+
+t.test('the remark on filled-in parts is kept when the name then turns out to be taken', (t) =>
+  World.run({ files: { f: 'base'.repeat(100_000) } }, async (world, cache) => {
+    await cache.list('');
+    await cache.goOffline();
+    await cache.append('f', ' mine');
+    world.outside((at) => fs.appendFileSync(at('f'), ' theirs'));
+    t.strictSame(
+      (await cache.comeOnline()).map(({ detail }) => detail),
+      [
+        "changed on both sides; parts that were never cached here are from the server's version, or zeros beyond its end",
+      ],
+    );
+  }),
+);
