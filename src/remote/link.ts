@@ -43,15 +43,14 @@ export class Link {
   readonly traffic: Traffic = { requests: 0, bytesSent: 0, bytesReceived: 0 };
   /** Fires when a session begins or ends, when a try fails, and after each page. */
   readonly changed = new Signal();
-  /** Present from the welcome until the connection ends. */
-  session: Session | undefined;
-  /** Why the last connection ended or could not be made. */
-  failure: FsError | undefined;
 
   readonly #clock: Clock;
   readonly #log: Log;
   readonly #retry = new Signal();
+  /** The session of the current attempt, even before its welcome. */
   #current: Session | undefined;
+  #session: Session | undefined;
+  #failure: FsError | undefined;
   #running: Promise<void> | undefined;
   #stopped = false;
   #hurried = false;
@@ -63,13 +62,23 @@ export class Link {
     this.#log = log;
   }
 
+  /** Present from the welcome until the connection ends. */
+  get session(): Session | undefined {
+    return this.#session;
+  }
+
+  /** Why the last connection ended or could not be made. The next welcome clears it. */
+  get failure(): FsError | undefined {
+    return this.#failure;
+  }
+
   /** Until the first try has ended, it is too early to say that the server is out of reach. */
   get isStarting(): boolean {
-    return this.#tries === 1 && this.#failedTries === 0 && !this.session;
+    return this.#tries === 1 && this.#failedTries === 0 && !this.#session;
   }
 
   get isRefused(): boolean {
-    return isRefusal(this.failure);
+    return isRefusal(this.#failure);
   }
 
   start(remote: Remote, follower: Follower): void {
@@ -78,7 +87,7 @@ export class Link {
 
   /** Tries at once, unless it is connected, and resolves when it is known what came of that. */
   async connectNow(): Promise<Session | undefined> {
-    if (this.session || !this.#running) return this.session;
+    if (this.#session || !this.#running) return this.#session;
     // A try that is under way may have begun before the network came back, and never be answered.
     const fresh = this.isStarting ? this.#tries : this.#tries + 1;
     if (!this.isStarting) {
@@ -86,8 +95,8 @@ export class Link {
       this.#current?.close();
       this.#retry.notify();
     }
-    await this.changed.until(() => this.session !== undefined || this.#failedTries >= fresh || this.#stopped);
-    return this.session;
+    await this.changed.until(() => this.#session !== undefined || this.#failedTries >= fresh || this.#stopped);
+    return this.#session;
   }
 
   async stop(): Promise<void> {
@@ -107,9 +116,9 @@ export class Link {
       const following = this.#follow(remote, follower).then(() => this.#follow(remote, follower));
       await following.catch((error: unknown) => this.#noteFailure(toFsError(error)));
       const lastedMs = Math.max(0, this.#clock.now() - startMs);
-      if (this.session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
-      const waitMs = this.session ? delayMs : delayMs - lastedMs;
-      this.session = this.#current = undefined;
+      if (this.#session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
+      const waitMs = this.#session ? delayMs : delayMs - lastedMs;
+      this.#session = this.#current = undefined;
       this.#failedTries = this.#tries;
       this.changed.notify();
       if (!this.#hurried && !this.#stopped) await this.#retry.nextWithin(this.#clock, waitMs);
@@ -131,8 +140,8 @@ export class Link {
       if (terms && follower.hasDiverged(welcome, terms)) return follower.takeNewUuid(terms.durable);
       follower.welcome(identity, welcome, terms);
       this.#log.info({ replaying: welcome.continues }, 'connected');
-      this.session = session;
-      this.failure = undefined;
+      this.#session = session;
+      this.#failure = undefined;
       for (;;) {
         this.changed.notify();
         const message = await session.nextMessage(follower.storedOffset);
@@ -152,14 +161,14 @@ export class Link {
     return every(this.#clock, TICK_MS, () => {
       silentTicks = session.bytesReceived === heard ? silentTicks + 1 : 0;
       heard = session.bytesReceived;
-      const limit = this.session === session ? SILENT_TICKS : patience;
+      const limit = this.#session === session ? SILENT_TICKS : patience;
       if (silentTicks >= limit) session.close(new FsError('ETIMEDOUT', `the server has been silent for ${limit} s`));
     });
   }
 
   #noteFailure(failure: FsError): void {
     if (this.#stopped || this.#hurried) return;
-    if (failure.message !== this.failure?.message) this.#log.warn({ reason: failure.message }, 'offline');
-    this.failure = failure;
+    if (failure.message !== this.#failure?.message) this.#log.warn({ reason: failure.message }, 'offline');
+    this.#failure = failure;
   }
 }

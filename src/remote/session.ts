@@ -62,8 +62,6 @@ function quietly<T>(request: Promise<T>): Promise<T> {
 export class Session {
   readonly downloads: Window;
   readonly uploads: Window;
-  /** The shortest seen. */
-  roundTripMs = Infinity;
 
   readonly #client: StyxClient;
   readonly #clock: Clock;
@@ -72,6 +70,7 @@ export class Session {
   readonly #root: number;
   readonly #idleFiles = new Map<Name, ControlFile[]>();
   readonly #journalReads: Promise<Buffer>[] = [];
+  #roundTripMs = Infinity;
   #lastQueryMs = -Infinity;
   #journal: ControlFile | undefined;
   #operations: ControlFile | undefined;
@@ -83,9 +82,14 @@ export class Session {
     this.#traffic = traffic;
     this.#cachePath = [CACHES_FOLDER, nameFromText(cacheUuid)];
     this.#root = this.#client.newFid();
-    this.downloads = new Window(clock, () => this.roundTripMs);
-    this.uploads = new Window(clock, () => this.roundTripMs);
+    this.downloads = new Window(clock, () => this.#roundTripMs);
+    this.uploads = new Window(clock, () => this.#roundTripMs);
     stream.on('data', (chunk: Buffer) => (traffic.bytesReceived += chunk.length));
+  }
+
+  /** The shortest round trip that this session has seen. */
+  get roundTripMs(): number {
+    return this.#roundTripMs;
   }
 
   get isOpen(): boolean {
@@ -94,7 +98,7 @@ export class Session {
 
   /** A program that finds all it wants in the cache gives no reason to prefetch. */
   get hasJustFetched(): boolean {
-    return this.#clock.now() - this.#lastQueryMs < JUST_NOW_MS + 2 * this.roundTripMs;
+    return this.#clock.now() - this.#lastQueryMs < JUST_NOW_MS + 2 * this.#roundTripMs;
   }
 
   get bytesReceived(): number {
@@ -229,7 +233,7 @@ export class Session {
   async #timed<T>(request: Promise<T>): Promise<T> {
     const startMs = this.#clock.now();
     const result = await request;
-    this.roundTripMs = Math.max(0, Math.min(this.roundTripMs, this.#clock.now() - startMs));
+    this.#roundTripMs = Math.max(0, Math.min(this.#roundTripMs, this.#clock.now() - startMs));
     return result;
   }
 

@@ -26,16 +26,13 @@ interface Moved {
  * enough to fill the link, and short enough that a small request is not held up for long.
  */
 export class Window {
-  bytes = 2 * MIN_BYTES;
-  inFlight = 0;
-  /** Slow enough for compression to pay. */
-  isSlow = false;
-  /** Called whenever a transfer has ended. */
-  onEnd: (() => void) | undefined;
-
   readonly #clock: Clock;
   readonly #roundTripMs: () => number;
   readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
+  #bytes = 2 * MIN_BYTES;
+  #inFlight = 0;
+  #isSlow = false;
+  #onTransferEnd: (() => void) | undefined;
   #hasBeenFast = false;
   #hasFilled = false;
   /** Small transfers fill it by keeping the server busy, which says nothing of what a stream could do. */
@@ -49,10 +46,30 @@ export class Window {
     this.#roundTripMs = roundTripMs;
   }
 
+  /** The size of the window. */
+  get bytes(): number {
+    return this.#bytes;
+  }
+
+  /** The expected bytes of the transfers that have begun and not ended. */
+  get inFlight(): number {
+    return this.#inFlight;
+  }
+
+  /** Whether the link is slow enough for compression to pay. */
+  get isSlow(): boolean {
+    return this.#isSlow;
+  }
+
   get hasRoom(): boolean {
-    if (this.inFlight <= this.#lastPieceBytes) return this.#needsSecondPiece || this.inFlight < this.bytes;
+    if (this.#inFlight <= this.#lastPieceBytes) return this.#needsSecondPiece || this.#inFlight < this.#bytes;
     // A piece that barely fits would lengthen the queue by nearly its whole size.
-    return this.inFlight + this.#lastPieceBytes / 4 < this.bytes;
+    return this.#inFlight + this.#lastPieceBytes / 4 < this.#bytes;
+  }
+
+  /** If the window is full, `listener` is called at the end of each transfer. Each call cancels the one before. */
+  notifyIfFull(listener: () => void): void {
+    this.#onTransferEnd = this.hasRoom ? undefined : listener;
   }
 
   /**
@@ -61,18 +78,18 @@ export class Window {
    */
   begin(expectedBytes: number, isStream: boolean): (moved: Moved) => void {
     const [startMs, before] = [this.#clock.now(), { ...this.#delivered }];
-    this.inFlight += expectedBytes;
+    this.#inFlight += expectedBytes;
     if (isStream) this.#lastPieceBytes = expectedBytes;
-    const queuedBytes = this.inFlight;
+    const queuedBytes = this.#inFlight;
     return ({ bytes, wireBytes }) => {
       const elapsedMs = this.#clock.now() - startMs;
-      this.inFlight -= expectedBytes;
+      this.#inFlight -= expectedBytes;
       this.#delivered.bytes += bytes;
       this.#delivered.wireBytes += wireBytes;
       const showsLink = isStream && bytes >= MIN_SAMPLE_BYTES;
       this.#adjust(queuedBytes, expectedBytes, elapsedMs, showsLink);
       if (showsLink) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
-      this.onEnd?.();
+      this.#onTransferEnd?.();
     };
   }
 
@@ -80,9 +97,9 @@ export class Window {
   #judge(wireBytes: number, elapsedMs: number): void {
     const bytesPerMs = wireBytes / Math.max(elapsedMs - this.#roundTripMs(), 1);
     if (bytesPerMs > 2 * SLOW_BYTES_PER_MS) this.#hasBeenFast = true;
-    this.isSlow =
+    this.#isSlow =
       !this.#hasBeenFast &&
-      (this.isSlow || (bytesPerMs < SLOW_BYTES_PER_MS && this.#roundTripMs() >= MIN_SLOW_ROUND_TRIP_MS));
+      (this.#isSlow || (bytesPerMs < SLOW_BYTES_PER_MS && this.#roundTripMs() >= MIN_SLOW_ROUND_TRIP_MS));
   }
 
   /** `queuedBytes` were in flight when the transfer began, its own among them, and all had to pass before it ended. */
@@ -97,10 +114,10 @@ export class Window {
     const isOpening = showsLink ? !this.#hasFilledByStream : !this.#hasFilled;
     // At first the delay is mostly the two ends warming up, and says little of the link.
     if (isOpening && headroom > OPENING_HEADROOM)
-      this.bytes = Math.max(this.bytes, queuedBytes * headroom * OPENING_GAIN);
+      this.#bytes = Math.max(this.#bytes, queuedBytes * headroom * OPENING_GAIN);
     // A sample counts by its share of the window, so that the window moves about once in each round trip.
-    else if (this.#hasFilled || queuedBytes * headroom > this.bytes)
-      this.bytes += (queuedBytes * headroom - this.bytes) * Math.min(1, ownBytes / this.bytes);
-    this.bytes = Math.max(MIN_BYTES, Math.min(MAX_BYTES, this.bytes));
+    else if (this.#hasFilled || queuedBytes * headroom > this.#bytes)
+      this.#bytes += (queuedBytes * headroom - this.#bytes) * Math.min(1, ownBytes / this.#bytes);
+    this.#bytes = Math.max(MIN_BYTES, Math.min(MAX_BYTES, this.#bytes));
   }
 }

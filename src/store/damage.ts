@@ -2,19 +2,11 @@ import { crc32 } from 'node:zlib';
 import { Writer } from '../base/bytes.js';
 import { codeOf, FsError } from '../base/errors.js';
 import { decode, type Layout } from '../base/layout.js';
-import type { Extent } from './extents.js';
 
 /** What was read from the cache is not what was written to it. */
 export class Damage extends FsError {
   constructor(readonly reason: string) {
     super('EIO', `the cache is damaged: ${reason}`);
-  }
-}
-
-/** Damage that is confined to one block, and leaves the rest of the cache to be trusted. */
-export class BlockDamage extends FsError {
-  constructor(readonly extent: Extent) {
-    super('EIO', `the cache is damaged: the bytes of inode ${extent.ino} at ${extent.start} fail their checksum`);
   }
 }
 

@@ -1,8 +1,8 @@
 import { alignedPieces, KiB, type Range } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
+import { FsError } from '../base/errors.js';
 import type { Blocks } from './blocks.js';
-import { BlockDamage } from './damage.js';
 import { type Staged, Staging } from './staging.js';
 
 export const BLOCK_BYTES = 128 * KiB;
@@ -24,6 +24,13 @@ export interface Extent extends Range {
   operation: number | null;
   /** Present in place of a row, while it waits to be stored. */
   staged?: Staged;
+}
+
+/** A block fails its checksum. Unlike `Damage`, this leaves the rest of the cache trustworthy. */
+export class BlockDamage extends FsError {
+  constructor(readonly extent: Extent) {
+    super('EIO', `the cache is damaged: the bytes of inode ${extent.ino} at ${extent.start} fail their checksum`);
+  }
 }
 
 const STAGED_BLOCK = -1;

@@ -8,20 +8,31 @@ interface NodeCounts {
   barrier: number;
 }
 
+export type ReadonlyOperationIndex = Omit<OperationIndex, 'add' | 'remove'>;
+
 /** What the operations in the log name. The cache is ahead of the server on these, so news of them is passed over. */
 export class OperationIndex {
-  /** Leaves out those that change nothing. */
-  changes = 0;
-  bytes = 0;
+  #changes = 0;
+  #bytes = 0;
   /** Each stands for something in the cache that the server has yet to put right. */
   #rechecks = 0;
   readonly #nodes = new Map<number, NodeCounts>();
   readonly #copies = new Map<number, number>();
   readonly #entries = new Map<string, number>();
 
+  /** The number of operations, not counting syncs and rechecks. */
+  get changes(): number {
+    return this.#changes;
+  }
+
+  /** The total length of the writes. */
+  get bytes(): number {
+    return this.#bytes;
+  }
+
   /** The cache may hold something that the server does not. */
   get isAhead(): boolean {
-    return this.changes + this.#rechecks > 0;
+    return this.#changes + this.#rechecks > 0;
   }
 
   /** How many operations name the node, as their subject or as a folder. */
@@ -62,8 +73,8 @@ export class OperationIndex {
     for (const { folder, name } of entriesOf(operation)) tally(this.#entries, entryRef(folder, name), step);
     const { kind } = operation;
     if (kind === 'recheckEntry' || kind === 'recheckNode') this.#rechecks += step;
-    else if (kind !== 'sync') this.changes += step;
-    if (kind === 'write') this.bytes += step * operation.length;
+    else if (kind !== 'sync') this.#changes += step;
+    if (kind === 'write') this.#bytes += step * operation.length;
     if (kind === 'copy') tally(this.#copies, operation.node, step);
   }
 }

@@ -1,6 +1,6 @@
 import type { Database, Statement } from '../base/database.js';
 import { type Operation, operationLayout, UNKNOWN_STAMP } from '../journal/operations.js';
-import { OperationIndex } from './operation-index.js';
+import { OperationIndex, type ReadonlyOperationIndex } from './operation-index.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
 
@@ -26,10 +26,6 @@ export const subjectOf = (operation: Operation): number => ('node' in operation 
 
 /** Unsent work. */
 export class Oplog {
-  index = new OperationIndex();
-  /** Goes up when the log changes other than at its ends, so that whoever walks it knows to start again. */
-  revision = 0;
-
   readonly #header: Header;
   readonly #get: Statement<Columns>;
   readonly #after: Statement<Columns>;
@@ -44,6 +40,8 @@ export class Oplog {
   readonly #unship: Statement;
   readonly #unshipped: Statement<Columns>;
   readonly #parked: Statement<Columns>;
+  #index = new OperationIndex();
+  #revision = 0;
   #lastId = 0;
 
   constructor(database: Database, header: Header) {
@@ -65,6 +63,19 @@ export class Oplog {
     this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
     this.#load();
     database.onRollback(() => this.#load());
+  }
+
+  /** The nodes and entries that the operations name. A rollback replaces the index. */
+  get index(): ReadonlyOperationIndex {
+    return this.#index;
+  }
+
+  /**
+   * Goes up when the oplog changes other than by appending, finishing, numbering or extending a write. A caller that
+   * keeps a cursor into the oplog must then start again.
+   */
+  get revision(): number {
+    return this.#revision;
   }
 
   /** No later operation has an id this low. */
@@ -101,11 +112,11 @@ export class Oplog {
 
   /** Those whose `node` it is, oldest first. */
   ofNode(ino: number): OplogRow[] {
-    return this.index.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromColumns).reverse() : [];
+    return this.#index.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromColumns).reverse() : [];
   }
 
   lastOfNode(ino: number): OplogRow | undefined {
-    const columns = this.index.onNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
+    const columns = this.#index.onNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
     return columns && fromColumns(columns);
   }
 
@@ -114,7 +125,7 @@ export class Oplog {
   }
 
   prepend(operation: Operation): number {
-    this.revision++;
+    this.#revision++;
     return this.#add((this.after(BEFORE_ALL, 1)[0]?.id ?? ++this.#lastId + 1) - 1, operation);
   }
 
@@ -122,15 +133,15 @@ export class Oplog {
   rewrite({ id, operation: old }: OplogRow, operation: Operation): void {
     this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
     // In this order, so that the node's barrier outlives the exchange.
-    this.index.add(id, operation);
-    this.index.remove(old);
-    if (operation.kind !== 'write') this.revision++;
+    this.#index.add(id, operation);
+    this.#index.remove(old);
+    if (operation.kind !== 'write') this.#revision++;
   }
 
   /** Takes out an operation that the controller has dealt with. */
   finish({ id, operation }: OplogRow): void {
     this.#remove.run(id);
-    this.index.remove(operation);
+    this.#index.remove(operation);
     // Extents name operations by id, so an id must not come round again.
     if (id > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });
   }
@@ -138,13 +149,13 @@ export class Oplog {
   /** Takes out an operation that was never shipped. */
   cancel(row: OplogRow): void {
     this.finish(row);
-    this.revision++;
+    this.#revision++;
   }
 
   /** Puts an applied operation back in its place, as one that has been shipped. */
   restore(id: number, sequence: number, operation: Operation): void {
     this.setSequence(this.#add(id, operation), sequence);
-    this.revision++;
+    this.#revision++;
   }
 
   setSequence(id: number, sequence: number, stamp = UNKNOWN_STAMP): void {
@@ -159,27 +170,27 @@ export class Oplog {
   /** For when the controller is known to ignore all that was shipped. */
   unshipAll(): void {
     this.#unship.run();
-    this.revision++;
+    this.#revision++;
   }
 
   /** With no errno, it is no longer parked. */
   park(id: number, errno: number | null): void {
     this.#setRefusal.run(errno, id);
-    this.revision++;
+    this.#revision++;
   }
 
   #add(id: number, operation: Operation): number {
     this.#insert.run(id, subjectOf(operation), seal(operationLayout, operation));
-    this.index.add(id, operation);
+    this.#index.add(id, operation);
     return id;
   }
 
   #load(): void {
-    this.index = new OperationIndex();
-    this.revision++;
+    this.#index = new OperationIndex();
+    this.#revision++;
     this.#lastId = Math.max(this.#lastId, this.#header.fields.lastOperation);
     for (const { id, operation } of this.all()) {
-      this.index.add(id, operation);
+      this.#index.add(id, operation);
       this.#lastId = Math.max(this.#lastId, id);
     }
   }

@@ -9,15 +9,18 @@ export interface Staged extends Range {
 
 /** Fetched bytes that are served from memory until there is time to store them. They follow transactions, as rows do. */
 export class Staging {
-  bytes = 0;
-
   /** Oldest first. */
   readonly #pieces = new Set<Staged>();
   readonly #byNode = new Map<number, Set<Staged>>();
   readonly #database: Database;
+  #bytes = 0;
 
   constructor(database: Database) {
     this.#database = database;
+  }
+
+  get bytes(): number {
+    return this.#bytes;
   }
 
   get oldest(): Staged | undefined {
@@ -28,7 +31,7 @@ export class Staging {
   add(piece: Staged): void {
     this.#pieces.add(piece);
     this.#byNode.set(piece.ino, (this.#byNode.get(piece.ino) ?? new Set<Staged>()).add(piece));
-    this.bytes += piece.data.length;
+    this.#bytes += piece.data.length;
     this.#database.undoOnRollback(() => this.remove(piece));
   }
 
@@ -36,7 +39,7 @@ export class Staging {
     if (!this.#pieces.delete(piece)) return;
     const own = this.#byNode.get(piece.ino);
     if (own?.delete(piece) && own.size === 0) this.#byNode.delete(piece.ino);
-    this.bytes -= piece.data.length;
+    this.#bytes -= piece.data.length;
     this.#database.undoOnRollback(() => this.add(piece));
   }
 

@@ -1,6 +1,6 @@
 import type { Database, Statement } from '../base/database.js';
 import { operationLayout } from '../journal/operations.js';
-import { OperationIndex } from './operation-index.js';
+import { OperationIndex, type ReadonlyOperationIndex } from './operation-index.js';
 import { seal, unseal } from './damage.js';
 import type { OplogRow } from './oplog.js';
 
@@ -8,14 +8,12 @@ export type Applied = Pick<OplogRow, 'id' | 'operation'> & { sequence: number };
 
 /** Operations that the server has applied, and that a power cut there could still take back. */
 export class UnflushedOperations {
-  /** What they name must stay in the cache. Unlike those of the log, these claims hold back no news. */
-  index = new OperationIndex();
-
   readonly #database: Database;
   readonly #insert: Statement;
   readonly #removeThrough: Statement;
   /** In the order of their sequence numbers. */
   #operations: Applied[] = [];
+  #index = new OperationIndex();
   #lowestId = Infinity;
   #isOutdated = true;
 
@@ -25,6 +23,11 @@ export class UnflushedOperations {
     this.#removeThrough = database.prepare('DELETE FROM retained WHERE sequence <= ?');
     this.#load();
     database.onRollback(() => this.#load());
+  }
+
+  /** What the operations name must stay in the cache. Unlike the oplog's index, this one holds back no records. */
+  get index(): ReadonlyOperationIndex {
+    return this.#index;
   }
 
   get count(): number {
@@ -49,7 +52,7 @@ export class UnflushedOperations {
     this.#removeThrough.run(sequence);
     const firstKept = this.#operations.findIndex((applied) => applied.sequence > sequence);
     const taken = this.#operations.splice(0, firstKept < 0 ? this.count : firstKept);
-    for (const { operation } of taken) this.index.remove(operation);
+    for (const { operation } of taken) this.#index.remove(operation);
     this.#lowestId = this.#operations.reduce((lowest, { id }) => Math.min(lowest, id), Infinity);
     return taken;
   }
@@ -60,7 +63,7 @@ export class UnflushedOperations {
 
   #remember(applied: Applied): void {
     this.#operations.push(applied);
-    this.index.add(applied.id, applied.operation);
+    this.#index.add(applied.id, applied.operation);
     this.#lowestId = Math.min(this.#lowestId, applied.id);
   }
 
@@ -70,7 +73,7 @@ export class UnflushedOperations {
 
   #load(): void {
     if (!this.#isOutdated) return;
-    [this.#isOutdated, this.#operations, this.#lowestId, this.index] = [false, [], Infinity, new OperationIndex()];
+    [this.#isOutdated, this.#operations, this.#lowestId, this.#index] = [false, [], Infinity, new OperationIndex()];
     const rows = this.#database.prepareRows<[number, number, Buffer]>('SELECT * FROM retained ORDER BY sequence').all();
     for (const [sequence, id, body] of rows) this.#remember({ sequence, id, operation: unseal(operationLayout, body) });
   }

@@ -1,8 +1,7 @@
 /** Serves what the store holds, once it is known to be right. */
 import type { Range } from '../../base/bytes.js';
 import type { Name } from '../../base/names.js';
-import { BlockDamage } from '../../store/damage.js';
-import type { Extent } from '../../store/extents.js';
+import { BlockDamage, type Extent } from '../../store/extents.js';
 import type { Store } from '../../store/store.js';
 import type { Context } from './context.js';
 import type { ListedEntry } from '../filesystem.js';

@@ -47,7 +47,7 @@ export class FetchScheduler {
       this.#context.report(error);
     }
     // What fills the window may be reads of programs, whose end nothing else would tell of.
-    if (session) session.downloads.onEnd = session.downloads.hasRoom ? undefined : () => this.wake();
+    session?.downloads.notifyIfFull(() => this.wake());
   }
 
   async #finish(job: Promise<unknown>): Promise<void> {
