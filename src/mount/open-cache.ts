@@ -11,7 +11,6 @@ import type { Store } from '../store/store.js';
 import type { BaseVfs, CacheOptions } from '../vfs/cache/base-vfs.js';
 import type { Filesystem } from '../vfs/filesystem.js';
 import { WrongExport } from '../vfs/cache/wrong-export.js';
-import { isJournalless } from '../vfs/through/export-name.js';
 import { StrictVfs } from '../vfs/strict/strict-vfs.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import { currentUser } from '../host/account.js';
@@ -100,7 +99,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
   const store = await openStore(folder, options);
   if (isKeptAnotherWay(store, options)) return connectEmptied(store, source, folder, options);
   const isNew = store.header.fields.identity === '';
-  const coherence = options.coherence ?? (isJournalless(store.header.fields.identity) ? 'close-to-open' : 'journal');
+  const coherence = options.coherence ?? (store.header.isJournalless ? 'close-to-open' : 'journal');
   const limit = { bytes: cacheSize, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined };
   const onDamage = (reason: string): void => folder.markDamaged(reason);
   let [remote, cache]: [OpenSource?, (BaseVfs & Filesystem)?] = [];
@@ -128,10 +127,8 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
   }
 }
 
-function isKeptAnotherWay({ header: { fields } }: Store, { coherence }: CachingOptions): boolean {
-  return (
-    fields.identity !== '' && coherence !== undefined && followsJournal(coherence) === isJournalless(fields.identity)
-  );
+function isKeptAnotherWay({ header }: Store, { coherence }: CachingOptions): boolean {
+  return header.fields.identity !== '' && coherence !== undefined && followsJournal(coherence) === header.isJournalless;
 }
 
 async function connectEmptied(

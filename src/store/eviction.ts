@@ -1,5 +1,6 @@
 import type { Database, Statement } from '../base/database.js';
 import type { Extent } from './extents.js';
+import type { Header } from './header.js';
 import { ROOT_INO } from './nodes.js';
 import type { UnflushedOperations } from './unflushed.js';
 
@@ -7,18 +8,17 @@ type Candidate = Extent & { usedMs: number };
 
 /** Says what may be evicted, least recently used first, and remembers what the controller must be told. */
 export class Eviction {
-  /** False if no controller follows this cache, so that there is nobody to tell. */
-  isFollowed = true;
-
   readonly #database: Database;
+  readonly #header: Header;
   readonly #unflushed: UnflushedOperations;
   readonly #extents: Statement<Candidate>;
   readonly #noteDropped: Statement;
   readonly #clearDropped: Statement;
   readonly #dropped: Statement<number>;
 
-  constructor(database: Database, unflushed: UnflushedOperations) {
+  constructor(database: Database, header: Header, unflushed: UnflushedOperations) {
     this.#database = database;
+    this.#header = header;
     this.#unflushed = unflushed;
     // What was written to an unlinked file, and all of a lost one, is on no server.
     this.#extents = database.prepare(`
@@ -65,7 +65,7 @@ export class Eviction {
   }
 
   noteDropped(id: number): void {
-    if (this.isFollowed) this.#noteDropped.run(id);
+    if (!this.#header.isJournalless) this.#noteDropped.run(id);
   }
 
   dropped(limit: number): number[] {

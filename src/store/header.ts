@@ -1,5 +1,7 @@
 import { v4 as randomUuid } from 'uuid';
 import type { Database, Statement } from '../base/database.js';
+import { parseIdentity } from '../journal/identity.js';
+import { isJournallessExportName } from './export-name.js';
 
 /** The row of the table `cache`, where each field is explained. */
 export interface HeaderFields {
@@ -27,6 +29,8 @@ export interface HeaderFields {
 export class Header {
   readonly #save: Statement;
   #fields: HeaderFields;
+  /** The answer of `isJournalless` for one identity, since it is asked whenever a node is loaded or saved. */
+  #parsed = { identity: '', isJournalless: false };
 
   constructor(database: Database) {
     const load = database.prepare<HeaderFields>(`
@@ -46,6 +50,16 @@ export class Header {
 
   get fields(): Readonly<HeaderFields> {
     return this.#fields;
+  }
+
+  /** Whether the cache was filled without a journal (`close-to-open` or `none`). False until it first connects. */
+  get isJournalless(): boolean {
+    const { identity } = this.#fields;
+    if (identity !== this.#parsed.identity) {
+      const isJournalless = identity !== '' && isJournallessExportName(parseIdentity(identity).export);
+      this.#parsed = { identity, isJournalless };
+    }
+    return this.#parsed.isJournalless;
   }
 
   update(changes: Partial<HeaderFields>): void {

@@ -31,12 +31,48 @@ const bodyLayout = struct({
 
 export type Liveness = 'alive' | 'unlinked' | 'lost';
 
-/** The table `nodes` explains the columns. An `id` of 0 stands for NULL. */
+/**
+ * Whether a later stat with the same attributes proves that the node's cached bytes are still right.
+ * - `sound`: it does.
+ * - `racy`: the object was seen so soon after a change that another change could follow without moving the ctime.
+ * - `suspect`: the server may have lost power since the bytes were fetched, and lost bytes while keeping the ctime.
+ */
+export type Validity = 'sound' | 'racy' | 'suspect';
+
+/** What only a cache that follows no journal knows of a node. In any other cache these are 'sound' and false. */
+interface JournallessFields {
+  validity: Validity;
+  /** The file may be a device or a file of /proc: its bytes may differ at each read, or go on beyond its size. */
+  mayBeSynthetic: boolean;
+}
+
+/** cache-schema explains the columns of the table `nodes`. An `id` of 0 stands for NULL. */
 export type CachedNode = Readonly<
-  { ino: number; id: number; backingId: string; liveness: Liveness; stale: boolean; pinned: boolean } & ValueOf<
-    typeof bodyLayout
-  >
+  { ino: number; id: number; backingId: string; liveness: Liveness; stale: boolean; pinned: boolean } & Body
 >;
+
+type Body = ValueOf<typeof bodyLayout> & JournallessFields;
+
+/** In the order of their stored codes. */
+const VALIDITIES: readonly Validity[] = ['sound', 'racy', 'suspect'];
+
+/**
+ * A cache that follows no journal gets no versions from its server, so its rows store `validity` in the slot of
+ * `dataVersion`, and `mayBeSynthetic` in that of `foreignVersion`. Only these two functions know that.
+ */
+function encodeBody(body: Body, isJournalless: boolean): Buffer {
+  if (!isJournalless) return seal(bodyLayout, body);
+  const slots = { dataVersion: VALIDITIES.indexOf(body.validity), foreignVersion: +body.mayBeSynthetic };
+  return seal(bodyLayout, { ...body, ...slots });
+}
+
+function decodeBody(bytes: Buffer, isJournalless: boolean): Body {
+  const stored = unseal(bodyLayout, bytes);
+  const validity = isJournalless ? (VALIDITIES[stored.dataVersion] ?? 'suspect') : 'sound';
+  const mayBeSynthetic = isJournalless && stored.foreignVersion === 1;
+  if (isJournalless) stored.dataVersion = stored.foreignVersion = 0;
+  return Object.assign(stored, { validity, mayBeSynthetic });
+}
 
 /** What a node starts from. */
 export const BLANK_NODE = {
@@ -51,6 +87,8 @@ export const BLANK_NODE = {
   dataVersion: 0,
   serverCtime: 0n,
   generation: 0,
+  validity: 'sound',
+  mayBeSynthetic: false,
 } as const;
 
 /** What makes a node one that the server has yet to hear of. */
@@ -127,7 +165,7 @@ export class Nodes {
       liveness,
       stale: stale !== 0,
       pinned: pinned !== 0,
-      ...unseal(bodyLayout, body),
+      ...decodeBody(body, this.#header.isJournalless),
     };
     this.#recent.set(ino, node);
     return node;
@@ -158,7 +196,7 @@ export class Nodes {
   }
 
   add(node: CachedNode): CachedNode {
-    this.#insert.run(node.ino, ...columnsOf(node), this.#clock.now(), seal(bodyLayout, node));
+    this.#insert.run(node.ino, ...columnsOf(node), this.#clock.now(), encodeBody(node, this.#header.isJournalless));
     this.#recent.set(node.ino, node);
     return node;
   }
@@ -167,9 +205,10 @@ export class Nodes {
     const old = this.get(ino);
     const node = { ...old, ...changes };
     const [before, columns] = [columnsOf(old), columnsOf(node)];
+    const body = encodeBody(node, this.#header.isJournalless);
     // Naming an indexed column rewrites its index page even if the value stays.
-    if (columns.every((value, index) => value === before[index])) this.#saveBody.run(seal(bodyLayout, node), ino);
-    else this.#saveAll.run(...columns, seal(bodyLayout, node), ino);
+    if (columns.every((value, index) => value === before[index])) this.#saveBody.run(body, ino);
+    else this.#saveAll.run(...columns, body, ino);
     this.#recent.set(ino, node);
     return node;
   }

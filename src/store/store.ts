@@ -54,7 +54,7 @@ export class Store {
       this.suspects = new Suspects(database);
       this.conflicts = new Conflicts(database);
       this.pins = new Pins(database);
-      this.eviction = new Eviction(database, this.unflushed);
+      this.eviction = new Eviction(database, this.header, this.unflushed);
     } catch (error) {
       database.close();
       throw error;

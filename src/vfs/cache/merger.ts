@@ -40,6 +40,8 @@ function fieldsOf({
     pinned: false,
     listed: false,
     generation: 0,
+    validity: 'sound',
+    mayBeSynthetic: false,
     metadata: { attributes, volume, target, xattrs },
     backingId,
     version,

@@ -11,10 +11,6 @@ import type { SharedParts } from '../cache/base-vfs.js';
 import type { Context } from '../cache/context.js';
 import type { Entry } from '../filesystem.js';
 
-/** In `dataVersion`: the object was seen so soon after a change that another could follow and leave no trace. */
-const RACY = 1;
-/** In `dataVersion`: the server may have lost power since its bytes were fetched, and with it bytes but not the ctime. */
-const SUSPECT = 2;
 /** How long a server may keep a change in memory only. Linux writes back within 35 s, and clocks differ. */
 const WRITEBACK_MS = 5 * 60_000;
 
@@ -75,7 +71,7 @@ export class MetadataCache {
     if (this.#recentlyChanged.size === 0) return;
     store.transaction(() => {
       for (const ino of this.#recentlyChanged)
-        if (store.nodes.find(ino)?.dataVersion === 0) store.nodes.update(ino, { dataVersion: SUSPECT });
+        if (store.nodes.find(ino)?.validity === 'sound') store.nodes.update(ino, { validity: 'suspect' });
     });
     this.#recentlyChanged.clear();
   }
@@ -117,7 +113,7 @@ export class MetadataCache {
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
-    if (node.dataVersion === 0 && fields.every((field) => before[field] === now[field])) return node;
+    if (node.validity === 'sound' && fields.every((field) => before[field] === now[field])) return node;
     kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
     return store.transaction(() => {
       store.extents.cut(ino, WHOLE_FILE);
@@ -141,7 +137,7 @@ export class MetadataCache {
     this.#context.store.transaction(() => {
       const node = nodes.get(ino);
       extents.cut(ino, WHOLE_FILE);
-      nodes.updateAttributes(ino, attributes, { dataVersion: RACY, version: node.version + 1 });
+      nodes.updateAttributes(ino, attributes, { validity: 'racy', version: node.version + 1 });
     });
   }
 
@@ -177,21 +173,18 @@ export class MetadataCache {
     attributes,
     grainMs,
     mayBeSynthetic,
-  }: ForeignStat): Pick<CachedNode, 'backingId' | 'metadata' | 'dataVersion' | 'foreignVersion'> {
+  }: ForeignStat): Pick<CachedNode, 'backingId' | 'metadata' | 'validity' | 'mayBeSynthetic'> {
     const isRacy = Math.abs(this.#context.clock.now() - Number(attributes.ctime / 1_000_000n)) < grainMs;
     return {
       backingId,
       metadata: { attributes, volume: 0, xattrs: [] },
-      dataVersion: isRacy ? RACY : 0,
-      foreignVersion: mayBeSynthetic ? 1 : 0,
+      validity: isRacy ? 'racy' : 'sound',
+      mayBeSynthetic,
     };
   }
 }
 
-/** A server without a journal has no versions of its own, so that field holds this instead. */
-export const mayBeSynthetic = (node: CachedNode): boolean => node.foreignVersion === 1;
-
 /** Whether a file could be the one that was last seen, as far as anything but its qid can tell. */
-export function couldBeUnchanged({ dataVersion, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
-  return attributes.size === now.attributes.size && (dataVersion === RACY || attributes.ctime === now.attributes.ctime);
+export function couldBeUnchanged({ validity, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
+  return attributes.size === now.attributes.size && (validity === 'racy' || attributes.ctime === now.attributes.ctime);
 }

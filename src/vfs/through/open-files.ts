@@ -6,7 +6,7 @@ import type { Context } from '../cache/context.js';
 import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
 import { interruptibly } from './interruption.js';
 import type { Lookups, Timeouts } from './lookups.js';
-import { couldBeUnchanged, mayBeSynthetic, type MetadataCache } from './metadata-cache.js';
+import { couldBeUnchanged, type MetadataCache } from './metadata-cache.js';
 
 export interface OpenFile {
   ino: number;
@@ -38,9 +38,9 @@ export class OpenFiles {
     const isServedHere = (): boolean => {
       const node = store.nodes.get(ino);
       const isWhole = store.extents.gaps(ino, { start: 0, end: sizeOf(node) }).length === 0;
-      return timeouts.caches && !request.write && !request.truncate && !mayBeSynthetic(node) && isWhole;
+      return timeouts.caches && !request.write && !request.truncate && !node.mayBeSynthetic && isWhole;
     };
-    const mayBlock = mayBeSynthetic(store.nodes.get(ino));
+    const mayBlock = store.nodes.get(ino).mayBeSynthetic;
     const open = (signal?: AbortSignal): Promise<ForeignFile | undefined> =>
       this.#openOnServer(ino, request, () => !isServedHere(), signal);
     const ask = async (): Promise<ForeignFile | null> =>
@@ -50,7 +50,7 @@ export class OpenFiles {
     const fid = isTrusted
       ? null
       : await this.lookups.orCached(ask, () => (request.write || request.truncate ? undefined : null));
-    const isDevice = fid !== null && mayBeSynthetic(store.nodes.get(ino));
+    const isDevice = fid !== null && store.nodes.get(ino).mayBeSynthetic;
     if (request.truncate) metadataCache.noteOwnChange(ino, { size: 0 });
     return this.adopt(ino, request, fid ?? undefined, isDevice);
   }
@@ -85,7 +85,7 @@ export class OpenFiles {
     const fid = await earlier?.catch(() => undefined);
     if (fid?.isConnected) return fid;
     // Whatever such a file stood for ended with its fid.
-    if (file.isDevice && !file.request.truncate && mayBeSynthetic(this.context.store.nodes.get(file.ino)))
+    if (file.isDevice && !file.request.truncate && this.context.store.nodes.get(file.ino).mayBeSynthetic)
       throw new FsError('EIO');
     // Servers reuse qids, so the same one is no proof that it is the same file.
     const known = this.context.store.nodes.get(file.ino);

@@ -6,6 +6,7 @@ import { SharedMutex } from '../../base/waiting.js';
 import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
+import { isNamedByController, journallessExportName } from '../../store/export-name.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import { BaseVfs, type CacheOptions, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
 import type { OpenConflict } from '../cache/open-conflict.js';
@@ -25,9 +26,8 @@ import { WrongExport } from '../cache/wrong-export.js';
 import { offerEntries } from '../cache/cached-reads.js';
 import { Flusher } from './flusher.js';
 import { MetadataCalls } from './metadata-calls.js';
-import { exportName } from './export-name.js';
 import { Lookups, type Timeouts } from './lookups.js';
-import { mayBeSynthetic, MetadataCache } from './metadata-cache.js';
+import { MetadataCache } from './metadata-cache.js';
 import { OpenFiles } from './open-files.js';
 import { Transfers } from './transfers.js';
 
@@ -90,7 +90,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
       open: async (ino, request, caller) => {
         if (request.write || request.truncate) this.#checkWritable(caller);
         const open = (): Promise<OpenedFile> => files.open(ino, request, caller);
-        const opened = await (mayBeSynthetic(context.store.nodes.get(ino)) && !request.truncate
+        const opened = await (context.store.nodes.get(ino).mayBeSynthetic && !request.truncate
           ? open()
           : this.#paths.shared(open));
         // The kernel must have let go of the old size and bytes before the program reads.
@@ -103,7 +103,6 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     };
     const { identity } = context.store.header.fields;
     this.#identity = identity ? parseIdentity(identity) : undefined;
-    context.store.eviction.isFollowed = false;
     server.onConnected = (root) => this.#connected(root);
     server.onFailure = () => {
       try {
@@ -266,10 +265,10 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   #connected(root: ForeignStat): void {
     const { store } = this.context;
     const { aname, controller } = this.#options;
-    const exported = exportName(controller, aname, root.backingId);
+    const exported = journallessExportName(controller, aname, root.backingId);
     const known = this.#identity?.export;
     // A controller that was away at the start has not said who it is.
-    const isSame = known === undefined || known === exported || (!controller && !known.includes('#'));
+    const isSame = known === undefined || known === exported || (!controller && isNamedByController(known));
     if (!isSame) throw new WrongExport(known, exported);
     const foreign = {
       jcfs: PROTOCOL_VERSION,

@@ -9,7 +9,7 @@ import type { Caller, WriteOptions } from '../filesystem.js';
 import { readHeld } from '../cache/cached-reads.js';
 import { interruptibly } from './interruption.js';
 import type { Lookups, Timeouts } from './lookups.js';
-import { mayBeSynthetic, type MetadataCache } from './metadata-cache.js';
+import type { MetadataCache } from './metadata-cache.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
@@ -36,9 +36,9 @@ export class Transfers {
     const { nodes, extents } = this.context.store;
     const { files, lookups } = this.parts;
     const file = this.#opened(ino, caller);
-    const { liveness, metadata } = nodes.get(ino);
+    const { liveness, metadata, mayBeSynthetic } = nodes.get(ino);
     // Nobody else can have changed the size of a file without a name, and the server may not know of a truncation.
-    if (liveness !== 'alive' && !mayBeSynthetic(nodes.get(ino)))
+    if (liveness !== 'alive' && !mayBeSynthetic)
       length = Math.max(0, Math.min(length, metadata.attributes.size - offset));
     if (file.isDevice) {
       const fid = await files.fidOf(file);
