@@ -7,7 +7,8 @@ import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
 import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/messages.js';
 import type { Dial } from '../styx/transport.js';
-import { Session, type Traffic } from './session.js';
+import { Session } from './session.js';
+import { type Traffic, TrafficMeter } from './traffic.js';
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 5000;
@@ -40,12 +41,12 @@ export interface Follower {
 
 /** Keeps a cache connected to its controller, and feeds it the journal. */
 export class Link {
-  readonly traffic: Traffic = { requests: 0, bytesSent: 0, bytesReceived: 0 };
   /** Fires when a session begins or ends, when a try fails, and after each page. */
   readonly changed = new Signal();
 
   readonly #clock: Clock;
   readonly #log: Log;
+  readonly #traffic = new TrafficMeter();
   readonly #retry = new Signal();
   /** The session of the current attempt, even before its welcome. */
   #current: Session | undefined;
@@ -60,6 +61,10 @@ export class Link {
   constructor(clock: Clock, log: Log) {
     this.#clock = clock;
     this.#log = log;
+  }
+
+  get traffic(): Readonly<Traffic> {
+    return this.#traffic.totals;
   }
 
   /** Present from the welcome until the connection ends. */
@@ -128,7 +133,7 @@ export class Link {
   /** Resolves only if the cache turns out to be a copy. */
   async #follow({ dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote, follower: Follower): Promise<void> {
     if (this.#stopped) return;
-    const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.traffic));
+    const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.#traffic));
     const stopWatching = this.#watchForSilence(session, patience);
     try {
       const identity = await session.greet(aname, follower.hello());

@@ -33,6 +33,7 @@ import { pack, unpack } from '../journal/packing.js';
 import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watch.js';
 import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
+import type { TrafficMeter } from './traffic.js';
 import { Window } from './window.js';
 
 /** Each page uses up a read, and a new one takes half a round trip to arrive. */
@@ -43,13 +44,6 @@ const JUST_NOW_MS = 500;
 interface ControlFile {
   fid: number;
   ready: Promise<unknown>;
-}
-
-export interface Traffic {
-  /** Queries, batches and reports of dropped objects. Reads of the journal and renewals of a lease are not counted. */
-  requests: number;
-  bytesSent: number;
-  bytesReceived: number;
 }
 
 /** The failure of a flight reaches its caller through one of its requests, and the rest need not be heard. */
@@ -65,7 +59,7 @@ export class Session {
 
   readonly #client: StyxClient;
   readonly #clock: Clock;
-  readonly #traffic: Traffic;
+  readonly #traffic: TrafficMeter;
   readonly #cachePath: Name[];
   readonly #root: number;
   readonly #idleFiles = new Map<Name, ControlFile[]>();
@@ -76,7 +70,7 @@ export class Session {
   #operations: ControlFile | undefined;
   #dropped: ControlFile | undefined;
 
-  constructor(stream: Duplex, cacheUuid: string, clock: Clock, traffic: Traffic) {
+  constructor(stream: Duplex, cacheUuid: string, clock: Clock, traffic: TrafficMeter) {
     this.#client = new StyxClient(stream);
     this.#clock = clock;
     this.#traffic = traffic;
@@ -84,7 +78,7 @@ export class Session {
     this.#root = this.#client.newFid();
     this.downloads = new Window(clock, () => this.#roundTripMs);
     this.uploads = new Window(clock, () => this.#roundTripMs);
-    stream.on('data', (chunk: Buffer) => (traffic.bytesReceived += chunk.length));
+    stream.on('data', (chunk: Buffer) => traffic.countReceived(chunk.length));
   }
 
   /** The shortest round trip that this session has seen. */
@@ -151,7 +145,7 @@ export class Session {
   }
 
   async query(query: Query, expectedBytes: number): Promise<Answer> {
-    this.#traffic.requests++;
+    this.#traffic.countRequest();
     this.#lastQueryMs = this.#clock.now();
     const end = this.downloads.begin(expectedBytes, query.kind === 'read');
     let moved = { bytes: 0, wireBytes: 0 };
@@ -169,7 +163,7 @@ export class Session {
   }
 
   async lease(request: LeaseRequest, signal?: AbortSignal): Promise<LeaseReply> {
-    if (request.kind !== 'renew') this.#traffic.requests++;
+    if (request.kind !== 'renew') this.#traffic.countRequest();
     return decode(leaseReplyLayout, await this.#exchange(LEASE_FILE, encode(leaseRequestLayout, request), signal));
   }
 
@@ -179,7 +173,7 @@ export class Session {
 
   /** Resolves once the controller has been through the batch. What came of it arrives in the journal. */
   async ship(batch: Batch, bytes: number, stamp = 0): Promise<void> {
-    this.#traffic.requests++;
+    this.#traffic.countRequest();
     this.#operations ??= this.#open([...this.#cachePath, OPERATIONS_FILE], LinuxOpen.WRONLY);
     const packed = pack(batchLayout, batch, bytes, this.uploads.isSlow);
     const end = this.uploads.begin(bytes, batch.shipments.length <= bytes / (32 * KiB));
@@ -187,7 +181,7 @@ export class Session {
   }
 
   async drop(ids: number[]): Promise<void> {
-    this.#traffic.requests++;
+    this.#traffic.countRequest();
     this.#dropped ??= this.#open([...this.#cachePath, DROPPED_FILE], LinuxOpen.WRONLY);
     await this.#write(this.#dropped, encode(droppedLayout, ids));
   }
@@ -221,7 +215,7 @@ export class Session {
   }
 
   async #write(file: ControlFile, bytes: Buffer, offset = 0): Promise<void> {
-    this.#traffic.bytesSent += bytes.length;
+    this.#traffic.countSent(bytes.length);
     await Promise.all([file.ready, this.#client.write(file.fid, offset, bytes)]);
   }
 

@@ -5,6 +5,7 @@ import Sqlite from 'better-sqlite3';
 import { v4 as randomUuid } from 'uuid';
 import { systemClock } from '../../dist/base/clock.js';
 import { Session } from '../../dist/remote/session.js';
+import { TrafficMeter } from '../../dist/remote/traffic.js';
 import { manyFiles, plant } from '../support/scratch.js';
 import { expectSame, fromCold, medians, MiB, peakMiB, timed } from './measure.js';
 
@@ -127,7 +128,7 @@ export const SCALE_TARGETS = {
         connect({ port: rig.port, host: '127.0.0.1', noDelay: true }),
         randomUuid(),
         systemClock,
-        {},
+        new TrafficMeter(),
       );
       await session.greet('', { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0 });
       await session.query({ kind: 'list', id: 1, after: '', contentBytes: 0 }, 0);

@@ -7,6 +7,7 @@ import { MAX_CONNECTIONS } from '../../dist/controller/controller.js';
 import { batchLayout } from '../../dist/journal/operations.js';
 import { MAX_UNPACKED_BYTES, unpack } from '../../dist/journal/packing.js';
 import { Session } from '../../dist/remote/session.js';
+import { TrafficMeter } from '../../dist/remote/traffic.js';
 import { silentLog } from '../../dist/base/log.js';
 import { SyntheticNode } from '../../dist/controller/9p/synthetic-node.js';
 import { StyxClient } from '../../dist/styx/client.js';
@@ -30,7 +31,12 @@ t.test('past the limit on fids, a walk is refused', async (t) => {
 });
 
 t.test('past the limit on requests in flight, one is refused', async (t) => {
-  const session = new Session(connect((await startController(t)).port, '127.0.0.1'), randomUuid(), systemClock, {});
+  const session = new Session(
+    connect((await startController(t)).port, '127.0.0.1'),
+    randomUuid(),
+    systemClock,
+    new TrafficMeter(),
+  );
   t.teardown(() => session.close());
   await session.greet('', HELLO);
   const waiting = Array.from({ length: MAX_REQUESTS_IN_FLIGHT + 100 }, () => session.nextMessage(0));

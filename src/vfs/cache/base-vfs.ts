@@ -5,7 +5,7 @@ import type { Log } from '../../base/log.js';
 import type { Name } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
 import { Link } from '../../remote/link.js';
-import type { Traffic } from '../../remote/session.js';
+import type { Traffic } from '../../remote/traffic.js';
 import { Damage, isDamage } from '../../store/damage.js';
 import { BlockDamage } from '../../store/extents.js';
 import type { Store } from '../../store/store.js';

@@ -24,15 +24,14 @@ export class Flusher {
   ) {}
 
   async flush(ino: number): Promise<void> {
-    const { unflushed } = this.metadataCache;
     const hasWriter = this.files.ofNode(ino).some(({ request }) => request.write);
-    if (!unflushed.delete(ino) && !hasWriter) return this.#flushing.get(ino);
+    if (!this.metadataCache.takeUnflushed(ino) && !hasWriter) return this.#flushing.get(ino);
     const flushing = this.#send(ino);
     this.#flushing.set(ino, flushing);
     try {
       await flushing;
     } catch (error) {
-      unflushed.add(ino);
+      this.metadataCache.markUnflushed(ino);
       throw error;
     } finally {
       if (this.#flushing.get(ino) === flushing) this.#flushing.delete(ino);
@@ -41,7 +40,7 @@ export class Flusher {
 
   /** A file that cannot be flushed is passed over. */
   async flushAll(): Promise<void> {
-    const inos = [...new Set([...this.metadataCache.unflushed, ...this.#flushing.keys()])];
+    const inos = [...new Set([...this.metadataCache.unflushedInos(), ...this.#flushing.keys()])];
     const flushRest = async (): Promise<void> => {
       for (let ino = inos.pop(); ino !== undefined; ino = inos.pop()) {
         await unless(['ESTALE', 'EACCES', 'EINVAL', 'EOPNOTSUPP'], this.flush(ino));

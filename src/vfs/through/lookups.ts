@@ -20,7 +20,8 @@ export interface Timeouts {
 
 /** Finds names and attributes: in the cache while it is trusted, and else on the server. */
 export class Lookups {
-  readonly counts = { hits: 0, misses: 0 };
+  #hits = 0;
+  #misses = 0;
 
   constructor(
     private readonly context: Context,
@@ -29,6 +30,19 @@ export class Lookups {
     private readonly evictor: Evictor,
     private readonly timeouts: Timeouts,
   ) {}
+
+  /** For the status: how many calls the cache answered alone, and how many needed the server. */
+  get counts(): { hits: number; misses: number } {
+    return { hits: this.#hits, misses: this.#misses };
+  }
+
+  countHit(): void {
+    this.#hits++;
+  }
+
+  countMiss(): void {
+    this.#misses++;
+  }
 
   async lookup(entry: Entry): Promise<number> {
     const { store } = this.context;
@@ -40,7 +54,7 @@ export class Lookups {
       known !== undefined &&
       (known === MISSING ? missingAgeMs < timeouts.opens : metadataCache.ageMs(known) < timeouts.names)
     ) {
-      this.counts.hits++;
+      this.countHit();
       return known;
     }
     const ask = async (): Promise<number> => {
@@ -96,7 +110,7 @@ export class Lookups {
 
   /** `cached` is what to say if the server is away. Where it has nothing, the error stands. */
   async orCached<T>(ask: () => Promise<T>, cached: () => T | undefined): Promise<T> {
-    this.counts.misses++;
+    this.countMiss();
     try {
       return await ask();
     } catch (error) {

@@ -20,8 +20,7 @@ const WRITEBACK_MS = 5 * 60_000;
  */
 export class MetadataCache {
   /** Files and folders that this mount has changed, and that the server has not been asked to flush since. */
-  readonly unflushed = new Set<number>();
-
+  readonly #unflushed = new Set<number>();
   readonly #context: Context;
   readonly #shared: SharedParts;
   /** When each node, listing and missing name was last confirmed. */
@@ -58,6 +57,19 @@ export class MetadataCache {
 
   expireAll(): void {
     this.#confirmedMs.clear();
+  }
+
+  unflushedInos(): number[] {
+    return [...this.#unflushed];
+  }
+
+  markUnflushed(ino: number): void {
+    this.#unflushed.add(ino);
+  }
+
+  /** Clears the node's mark, and returns whether it had one. */
+  takeUnflushed(ino: number): boolean {
+    return this.#unflushed.delete(ino);
   }
 
   noteFetched({ ino, metadata }: CachedNode): void {
@@ -132,7 +144,7 @@ export class MetadataCache {
   noteOwnChange(ino: number, attributes: Partial<CachedNode['metadata']['attributes']> = {}): void {
     const { nodes, extents } = this.#context.store;
     this.expire(ino);
-    this.unflushed.add(ino);
+    this.#unflushed.add(ino);
     this.#changedAt.set(ino, performance.now());
     this.#context.store.transaction(() => {
       const node = nodes.get(ino);
@@ -150,7 +162,7 @@ export class MetadataCache {
   loseIfNameless(ino: number): void {
     const { store } = this.#context;
     if (store.entries.entriesOf(ino).length > 0) return this.expire(ino);
-    this.unflushed.delete(ino);
+    this.#unflushed.delete(ino);
     for (const below of store.subtree(ino)) {
       const staysLinked = below !== ino && store.entries.entriesOf(below).length > 1;
       if (!staysLinked) this.#shared.merger.lose(store.nodes.get(below));

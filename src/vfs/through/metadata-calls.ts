@@ -184,7 +184,7 @@ export class MetadataCalls {
         store.nodes.update(before, { liveness: 'unlinked' });
     });
     metadataCache.expire(entry.folder);
-    metadataCache.unflushed.add(entry.folder);
+    metadataCache.markUnflushed(entry.folder);
   }
 
   /** A file that is open here needs a fid on the server before it loses its name there. */

@@ -9,19 +9,24 @@ import type { Lookups, Timeouts } from './lookups.js';
 import { couldBeUnchanged, type MetadataCache } from './metadata-cache.js';
 
 export interface OpenFile {
-  ino: number;
-  request: OpenRequest;
-  /** Each call is one request on this open's own fid, and nothing of it is kept. */
-  isDevice: boolean;
-  /** It could not be opened again as the file that it was. */
-  isStale?: boolean;
-  /** Absent for as long as the cache has all that is asked for. */
+  readonly ino: number;
+  readonly request: OpenRequest;
+  /** The file may be synthetic, so each read or write goes to this open's own fid, and nothing is cached. */
+  readonly isDevice: boolean;
+}
+
+/** The server's side of an open file. */
+interface FidState {
+  /** Absent for as long as the cache can answer every read. */
   fid: Promise<ForeignFile> | undefined;
+  /** Reopening by path found another file or none, so the open file fails with ESTALE from then on. */
+  isStale: boolean;
 }
 
 /** The files that programs have open, and the fids behind them. */
 export class OpenFiles {
   readonly #open = new Map<number, OpenFile>();
+  readonly #fids = new WeakMap<OpenFile, FidState>();
   #lastHandle = 0;
 
   constructor(
@@ -46,7 +51,7 @@ export class OpenFiles {
     const ask = async (): Promise<ForeignFile | null> =>
       (await (mayBlock ? interruptibly(this.context.clock, this.server, caller, open) : open())) ?? null;
     const isTrusted = metadataCache.ageMs(ino) < timeouts.opens && isServedHere();
-    if (isTrusted) this.lookups.counts.hits++;
+    if (isTrusted) this.lookups.countHit();
     const fid = isTrusted
       ? null
       : await this.lookups.orCached(ask, () => (request.write || request.truncate ? undefined : null));
@@ -56,14 +61,17 @@ export class OpenFiles {
   }
 
   adopt(ino: number, request: OpenRequest, fid: ForeignFile | undefined, isDevice: boolean): OpenedFile {
-    this.#open.set(++this.#lastHandle, { ino, request, isDevice, fid: fid && Promise.resolve(fid) });
+    const file = { ino, request, isDevice };
+    this.#open.set(++this.#lastHandle, file);
+    this.#fids.set(file, { fid: fid && Promise.resolve(fid), isStale: false });
     return { handle: this.#lastHandle, caching: isDevice || !this.timeouts.caches ? 'never' : 'keep' };
   }
 
   async release(handle: number): Promise<void> {
     const file = this.#open.get(handle);
     this.#open.delete(handle);
-    (await file?.fid?.catch(() => undefined))?.close();
+    const fid = file && this.#fids.get(file)?.fid;
+    (await fid?.catch(() => undefined))?.close();
   }
 
   get(ino: number, { handle = 0 }: Caller): OpenFile | undefined {
@@ -81,7 +89,8 @@ export class OpenFiles {
 
   /** Opens it now if it never was, or was on a connection that has ended. */
   async fidOf(file: OpenFile): Promise<ForeignFile> {
-    const earlier = file.fid;
+    const state = this.#fids.get(file) as FidState;
+    const earlier = state.fid;
     const fid = await earlier?.catch(() => undefined);
     if (fid?.isConnected) return fid;
     // Whatever such a file stood for ended with its fid.
@@ -93,12 +102,12 @@ export class OpenFiles {
       if (!couldBeUnchanged(known, stat)) throw new FsError('ESTALE');
       return true;
     };
-    if (file.isStale) throw new FsError('ESTALE');
-    if (file.fid === earlier) {
-      file.fid = this.#openOnServer(file.ino, { ...file.request, truncate: false }, checkSame) as Promise<ForeignFile>;
-      file.fid.catch((error: unknown) => (file.isStale = hasCode(error, 'ESTALE')));
+    if (state.isStale) throw new FsError('ESTALE');
+    if (state.fid === earlier) {
+      state.fid = this.#openOnServer(file.ino, { ...file.request, truncate: false }, checkSame) as Promise<ForeignFile>;
+      state.fid.catch((error: unknown) => (state.isStale = hasCode(error, 'ESTALE')));
     }
-    return file.fid as Promise<ForeignFile>;
+    return state.fid as Promise<ForeignFile>;
   }
 
   async #openOnServer(

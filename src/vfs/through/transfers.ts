@@ -50,7 +50,7 @@ export class Transfers {
       if (range.start >= range.end) return NO_BYTES;
       const held = extents.overlapping(ino, range);
       const data = extents.gaps(ino, range, held).length === 0 ? readHeld(this.context, ino, range, held) : undefined;
-      if (data) lookups.counts.hits++;
+      if (data) lookups.countHit();
       if (data) return data;
       const underWay = this.#fetches.get(ino);
       if (!underWay) return this.#fetch(file, range);
@@ -106,7 +106,7 @@ export class Transfers {
       return data.subarray(range.start - start, range.end - start);
     };
     const fetching = fetch().finally(() => this.#fetches.delete(node.ino));
-    lookups.counts.misses++;
+    lookups.countMiss();
     this.#fetches.set(node.ino, Promise.allSettled([fetching]));
     return fetching;
   }
