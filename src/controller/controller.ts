@@ -12,9 +12,9 @@ import { ServerConnection } from '../styx/server/connection.js';
 import type { Service } from '../styx/server/service.js';
 import type { Tree } from '../tree/tree.js';
 import { controlTree } from './9p/control-files.js';
-import { Core } from './jobs/job-runner.js';
+import { type Context, createContext } from './context.js';
 import { Editor } from './apply/editor.js';
-import { type ExportContext, ExportNode } from './9p/export-node.js';
+import { type Client, ExportNode } from './9p/export-node.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
 import { KEYLESS, type Peer } from './peer.js';
@@ -69,7 +69,7 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
 
 /** Serves one tree to caches and to stock 9P clients. */
 export class Controller {
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #sessions: Sessions;
   readonly #connections = new Map<ServerConnection, Peer>();
   readonly #scanning: Promise<void>;
@@ -77,30 +77,30 @@ export class Controller {
   readonly #stopCheckingRoot: Cancel;
   #isClosing = false;
 
-  private constructor(core: Core, options: ControllerOptions) {
-    this.#core = core;
-    this.#sessions = new Sessions(core);
-    core.onUnreachable =
-      core.durability.onLoss =
-      core.state.onWentBack =
-        () => {
-          this.#sessions.stopAll();
-          this.disconnect(() => true);
-        };
-    core.durability.start();
-    this.#scanning = new Scanner(core, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, () =>
-      Sequencer.recover(core),
-    ).run();
+  private constructor(context: Context, options: ControllerOptions) {
+    this.#context = context;
+    this.#sessions = new Sessions(context);
+    const { jobs, durability, state } = context;
+    jobs.onUnreachable(() => this.#endAllSessions());
+    durability.onLoss(() => this.#endAllSessions());
+    state.onWentBack(() => this.#endAllSessions());
+    context.durability.start();
+    const recover = async (): Promise<void> => {
+      await jobs.runUntrusted(() => Sequencer.recover(context));
+      await jobs.runUntrusted(() => durability.recover());
+    };
+    this.#scanning = new Scanner(context, jobs, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();
     // The next job meets whatever went wrong here. An upstream server says by itself when it is away.
-    this.#stopCheckingRoot = every(core.clock, ROOT_CHECK_MS, () => {
-      if (core.isTrusted && core.tree.attach) core.checkRoot().catch(() => undefined);
+    this.#stopCheckingRoot = every(context.clock, ROOT_CHECK_MS, () => {
+      if (context.jobs.isTrusted && context.tree.attach) context.jobs.checkRoot().catch(() => undefined);
     });
     const maxAbsenceMs = options.maxAbsenceMs ?? DEFAULT_MAX_ABSENCE_MS;
-    this.#stopCompacting = every(core.clock, Math.max(100, Math.min(COMPACT_MS, maxAbsenceMs)), () => {
+    this.#stopCompacting = every(context.clock, Math.max(100, Math.min(COMPACT_MS, maxAbsenceMs)), () => {
       this.#sessions
         .compact(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
         .catch((error: unknown) => {
-          if (!core.isClosed && !core.unreachable) core.log.error({ err: error }, 'could not compact the journal');
+          if (!context.jobs.isClosed && !context.jobs.unreachable)
+            context.log.error({ err: error }, 'could not compact the journal');
         });
     });
   }
@@ -111,18 +111,18 @@ export class Controller {
     try {
       mkdirSync(stateDir, { recursive: true, mode: 0o700 });
       state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
-      const core = new Core(tree, state, identityOf(state, options), clock, log);
+      const context = createContext({ tree, state, clock, log }, identityOf(state, options));
       const { location } = state.exportRecord;
       if (options.acceptRoot && location !== tree.location)
         throw new FsError('EINVAL', `that state belongs to the export ${location}: give another --state-dir`);
       const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
-      await core.attach(options.acceptRoot).catch((error: unknown) => {
+      await context.jobs.attach(options.acceptRoot).catch((error: unknown) => {
         if (!(error instanceof Unreachable)) throw error;
         if (!mayWait) throw error.cause;
       });
       // Caches are about to hear of this journal, and a power cut must not take it back.
       await state.makeDurable();
-      return new Controller(core, options);
+      return new Controller(context, options);
     } catch (error) {
       state?.close();
       tree.close();
@@ -132,7 +132,7 @@ export class Controller {
 
   accept(stream: Duplex, peer = KEYLESS): void {
     stream.on('error', () => undefined);
-    void this.#core.lookForExport().then(() => this.#serve(stream, peer));
+    void this.#context.jobs.lookForExport().then(() => this.#serve(stream, peer));
   }
 
   disconnect(matches: (peer: Peer) => boolean): void {
@@ -140,22 +140,22 @@ export class Controller {
   }
 
   get location(): string {
-    return this.#core.tree.location;
+    return this.#context.tree.location;
   }
 
   /** Why it serves nothing at present. */
   get unavailable(): string | undefined {
-    return this.#core.unreachable;
+    return this.#context.jobs.unreachable;
   }
 
   /** Takes the folder that is now at the export's location for the export. */
   async acceptRoot(): Promise<void> {
-    await this.#core.attach(true).catch((error: unknown) => {
+    await this.#context.jobs.attach(true).catch((error: unknown) => {
       throw error instanceof Unreachable ? error.cause : error;
     });
-    await this.#core.state.makeDurable();
+    await this.#context.state.makeDurable();
     // The write verifier may have changed with the folder.
-    this.#core.onUnreachable();
+    this.#endAllSessions();
   }
 
   caches(): CacheSummary[] {
@@ -167,11 +167,11 @@ export class Controller {
   }
 
   get counts(): { connections: number; journalOffset: number } {
-    return { connections: this.#connections.size, journalOffset: this.#core.state.head };
+    return { connections: this.#connections.size, journalOffset: this.#context.state.head };
   }
 
   async close(): Promise<void> {
-    const core = this.#core;
+    const context = this.#context;
     this.#isClosing = true;
     this.#stopCompacting();
     this.#stopCheckingRoot();
@@ -179,19 +179,25 @@ export class Controller {
     for (const connection of connections) connection.close();
     const finished = Promise.all(connections.map((connection) => connection.finished));
     // Requests that wait for the first scan end only when the core does.
-    if (core.isTrusted) await finished;
+    if (context.jobs.isTrusted) await finished;
     // Caches can then go on with their journals after a reboot. If this fails, they send their work again.
-    if (core.isTrusted && !core.durability.unflushed.isEmpty) await core.durability.sync().catch(() => undefined);
-    core.durability.stop();
-    await core.close();
+    if (context.jobs.isTrusted && !context.durability.unflushed.isEmpty)
+      await context.durability.sync().catch(() => undefined);
+    context.durability.stop();
+    await context.jobs.close();
     await Promise.all([finished, this.#scanning]);
     this.#sessions.leases.close();
-    core.state.close();
-    core.tree.close();
+    context.state.close();
+    context.tree.close();
+  }
+
+  #endAllSessions(): void {
+    this.#sessions.stopAll();
+    this.disconnect(() => true);
   }
 
   #serve(stream: Duplex, peer: Peer): void {
-    const { log } = this.#core;
+    const { log } = this.#context;
     if (stream.destroyed || this.#isClosing) return void stream.destroy();
     if (this.#connections.size >= MAX_CONNECTIONS) {
       log.info({}, 'turned a client away: too many connections');
@@ -203,18 +209,18 @@ export class Controller {
   }
 
   #service(peer: Peer): Service {
-    const core = this.#core;
-    const { tree, clock } = core;
-    const context: ExportContext = { core, peer, editor: new Editor(core, NO_CACHE, peer) };
-    const control = controlTree(context, this.#sessions);
+    const context = this.#context;
+    const { tree, clock } = context;
+    const client: Client = { context, peer, editor: new Editor(context, NO_CACHE, peer) };
+    const control = controlTree(client, this.#sessions);
     const location = nameFromText(tree.location);
     return {
       attach: async (aname) => {
         if (aname === CONTROL_ANAME) return control;
-        core.checkAvailable();
+        context.jobs.checkAvailable();
         // diod's clients name an export by its path.
         if (!['', '/', location, location.slice(1)].includes(aname)) throw new FsError('ENOENT');
-        return ExportNode.withId(context, ROOT_ID);
+        return ExportNode.withId(client, ROOT_ID);
       },
       diskSpace: () => tree.diskSpace(),
       now: () => clock.stamp(),

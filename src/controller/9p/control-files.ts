@@ -28,11 +28,12 @@ import {
 } from '../../journal/messages.js';
 import { IOHDRSZ, MAX_MSIZE } from '../../styx/constants.js';
 import type { OpenFile, ServedNode } from '../../styx/server/service.js';
-import { sessionEnded } from '../jobs/job-runner.js';
-import { type ExportContext, ExportNode } from './export-node.js';
+import { sessionEnded } from '../context.js';
+import { type Client, ExportNode } from './export-node.js';
 import { Diverged } from '../session/handshake.js';
 import type { Peer } from '../peer.js';
-import type { Session, Sessions } from '../session/sessions.js';
+import type { Session } from '../session/session.js';
+import type { Sessions } from '../session/sessions.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
 
 /** Caches read the identity file in one piece of 4 KiB. */
@@ -43,12 +44,12 @@ function checkRoom(count: number): void {
   if (count < MAX_MSIZE - IOHDRSZ) throw new FsError('EMSGSIZE', `this file is read with an msize of ${MAX_MSIZE}`);
 }
 
-function identityFile({ core, editor }: ExportContext): Synthetic {
+function identityFile({ context, editor }: Client): Synthetic {
   const open = (): OpenFile => {
     const identity = {
-      ...core.identity,
+      ...context.identity,
       readOnly: editor.isReadOnly,
-      unavailable: core.unreachable?.slice(0, MAX_REASON_LENGTH),
+      unavailable: context.jobs.unreachable?.slice(0, MAX_REASON_LENGTH),
     };
     const bytes = Buffer.from(`${JSON.stringify(identity)}\n`);
     return { read: async (offset, count) => bytes.subarray(offset, offset + count) };
@@ -166,19 +167,19 @@ class CacheFiles {
 }
 
 /** The control tree for one connection. */
-export function controlTree(context: ExportContext, sessions: Sessions): ServedNode {
+export function controlTree(client: Client, sessions: Sessions): ServedNode {
   const onThisConnection = new Map<string, Session>();
   return new SyntheticNode({
     children: {
-      [IDENTITY_FILE]: identityFile(context),
+      [IDENTITY_FILE]: identityFile(client),
       [OBJECTS_FOLDER]: {
         children: {},
-        find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? ExportNode.withId(context, Number(name)) : undefined),
+        find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? ExportNode.withId(client, Number(name)) : undefined),
       },
       [CACHES_FOLDER]: {
         children: {},
         find: (name) =>
-          isUuid(name) ? new CacheFiles(sessions, name, context.peer, onThisConnection).folder() : undefined,
+          isUuid(name) ? new CacheFiles(sessions, name, client.peer, onThisConnection).folder() : undefined,
       },
     },
   });

@@ -5,15 +5,15 @@ import { makeQid } from '../../journal/records.js';
 import type { Qid } from '../../styx/messages.js';
 import type { Access, Description, NodeEditor, OpenFile, ServedNode } from '../../styx/server/service.js';
 import type { TreeFile } from '../../tree/tree.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 import type { Editor, LocatedEntry } from '../apply/editor.js';
 import type { Peer } from '../peer.js';
 import type { Located } from '../tracking/reconciler.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
 
-export interface ExportContext {
-  core: Core;
+export interface Client {
+  context: Context;
   editor: Editor;
   peer: Peer;
 }
@@ -28,34 +28,38 @@ const descriptionOf = (object: KnownObject, name: Name): Description => ({
 
 /** An object of the export, as stock 9P clients see it. It goes by id, so it follows renames. */
 export class ExportNode implements ServedNode, NodeEditor {
-  qid: Qid;
   readonly edit: NodeEditor | undefined;
 
-  readonly #context: ExportContext;
-  readonly #core: Core;
+  readonly #client: Client;
+  readonly #context: Context;
   readonly #id: number;
   /** The name it was reached by, which tells hard links apart. */
   readonly #via: { folder: number; name: Name } | undefined;
   readonly #hadOtherNames: boolean;
+  #qid: Qid;
   #opened: { holder: number; writable: TreeFile | undefined } | undefined;
 
-  constructor(context: ExportContext, object: KnownObject, via?: { folder: number; name: Name }) {
-    this.#context = context;
-    this.#core = context.core;
+  constructor(client: Client, object: KnownObject, via?: { folder: number; name: Name }) {
+    this.#client = client;
+    this.#context = client.context;
     this.#id = object.id;
     this.#via = via;
     this.#hadOtherNames = object.metadata.attributes.nlink > 1 && !isFolder(object.metadata.attributes.mode);
-    this.qid = qidOf(object);
-    this.edit = context.editor.isReadOnly ? undefined : this;
+    this.#qid = qidOf(object);
+    this.edit = client.editor.isReadOnly ? undefined : this;
   }
 
-  static withId(context: ExportContext, id: number): Promise<ExportNode> {
-    const { core } = context;
-    return core.run(async () => {
-      const located = await core.locator.find(id);
+  static withId(client: Client, id: number): Promise<ExportNode> {
+    const { context } = client;
+    return context.jobs.run(async () => {
+      const located = await context.locator.find(id);
       if (!located) throw new FsError('ENOENT');
-      return new ExportNode(context, await core.reconciler.reconcile(located));
+      return new ExportNode(client, await context.reconciler.reconcile(located));
     });
+  }
+
+  get qid(): Qid {
+    return this.#qid;
   }
 
   describe(): Promise<Description> {
@@ -67,13 +71,13 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   async parent(): Promise<ServedNode> {
-    return ExportNode.withId(this.#context, await this.#with(() => this.#entry()?.folder ?? ROOT_ID));
+    return ExportNode.withId(this.#client, await this.#with(() => this.#entry()?.folder ?? ROOT_ID));
   }
 
   child(name: Name): Promise<ServedNode> {
     return this.#with(
       async (folder) =>
-        new ExportNode(this.#context, await this.#existing({ folder, name }), { folder: this.#id, name }),
+        new ExportNode(this.#client, await this.#existing({ folder, name }), { folder: this.#id, name }),
     );
   }
 
@@ -81,7 +85,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     return this.#with(async (folder) => {
       const entries: Description[] = [];
       for (const name of await folder.node.names()) {
-        const object = await this.#core.reconciler.reconcileEntry(folder, name, { firstLook: true });
+        const object = await this.#context.reconciler.reconcileEntry(folder, name, { firstLook: true });
         if (object) entries.push(descriptionOf(object, name));
       }
       return entries;
@@ -89,7 +93,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   open(access: Access, asOwner = false): Promise<OpenFile> {
-    const { editor } = this.#context;
+    const { editor } = this.#client;
     return this.#with(async (located) => {
       const write = access.write || access.truncate;
       if (write) editor.checkWritable();
@@ -100,9 +104,9 @@ export class ExportNode implements ServedNode, NodeEditor {
         file.close();
         throw error;
       }
-      const holder = this.#core.openObjects.newGuest();
+      const holder = this.#context.openObjects.newGuest();
       await located.node.keepReadable?.();
-      this.#core.locator.hold(located, holder);
+      this.#context.locator.hold(located, holder);
       this.#opened = { holder, writable: write ? file : undefined };
       return this.#serve(file, holder, access.append);
     });
@@ -110,8 +114,8 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   create(name: Name, what: NewObject): Promise<ExportNode> {
     return this.#with(async (folder) => {
-      const created = await this.#context.editor.create({ folder, name }, what);
-      return new ExportNode(this.#context, created, { folder: this.#id, name });
+      const created = await this.#client.editor.create({ folder, name }, what);
+      return new ExportNode(this.#client, created, { folder: this.#id, name });
     });
   }
 
@@ -121,14 +125,14 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   link(name: Name, existing: ServedNode): Promise<void> {
-    return this.#with(async (folder) => this.#context.editor.link({ folder, name }, await this.#locateOther(existing)));
+    return this.#with(async (folder) => this.#client.editor.link({ folder, name }, await this.#locateOther(existing)));
   }
 
   unlink(name: Name, expectFolder?: boolean): Promise<void> {
     return this.#with(async (folder) => {
       const { id, metadata } = await this.#existing({ folder, name });
       if (expectFolder === !isFolder(metadata.attributes.mode)) throw new FsError(expectFolder ? 'ENOTDIR' : 'EISDIR');
-      await this.#context.editor.unlink({ folder, name }, await this.#core.locate(id));
+      await this.#client.editor.unlink({ folder, name }, await this.#context.locator.get(id));
     });
   }
 
@@ -136,21 +140,25 @@ export class ExportNode implements ServedNode, NodeEditor {
     return this.#with(async (folder) => {
       await this.#existing({ folder, name });
       const to = { folder: await this.#locateOther(toFolder), name: toName };
-      const inTheWay = mayReplace ? await this.#core.reconciler.reconcileEntry(to.folder, toName) : undefined;
-      await this.#context.editor.rename({ folder, name }, to, inTheWay && (await this.#core.locate(inTheWay.id)));
+      const inTheWay = mayReplace ? await this.#context.reconciler.reconcileEntry(to.folder, toName) : undefined;
+      await this.#client.editor.rename(
+        { folder, name },
+        to,
+        inTheWay && (await this.#context.locator.get(inTheWay.id)),
+      );
     });
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#with((located) => this.#context.editor.change(located, changes, this.#opened?.writable));
+    return this.#with((located) => this.#client.editor.change(located, changes, this.#opened?.writable));
   }
 
   setXattr(name: Name, value: Buffer | undefined): Promise<void> {
-    return this.#with((located) => this.#context.editor.setXattr(located, name, value));
+    return this.#with((located) => this.#client.editor.setXattr(located, name, value));
   }
 
   #serve(file: TreeFile, holder: number, append: boolean): OpenFile {
-    const { editor } = this.#context;
+    const { editor } = this.#client;
     return {
       read: (offset, count) => file.read(offset, count),
       write: async (offset, data) => {
@@ -159,11 +167,12 @@ export class ExportNode implements ServedNode, NodeEditor {
         if (data.length > 0) await this.#with(write, holder);
         return data.length;
       },
-      sync: () => this.#core.durability.sync(),
+      sync: () => this.#context.durability.sync(),
       close: async () => {
         if (this.#opened?.holder === holder) this.#opened = undefined;
         file.close();
-        if (!this.#core.isClosed) await this.#core.run(() => this.#core.release(this.#id, holder));
+        if (!this.#context.jobs.isClosed)
+          await this.#context.jobs.run(() => this.#context.reconciler.release(this.#id, holder));
       },
     };
   }
@@ -172,17 +181,17 @@ export class ExportNode implements ServedNode, NodeEditor {
     job: (located: Located, object: KnownObject) => T | Promise<T>,
     holder = this.#opened?.holder ?? NO_CACHE,
   ): Promise<T> {
-    return this.#core.run(async () => {
-      const located = await this.#core.locator.find(this.#id, holder);
+    return this.#context.jobs.run(async () => {
+      const located = await this.#context.locator.find(this.#id, holder);
       if (!located) throw new FsError('ENOENT');
-      const object = await this.#core.reconciler.reconcile(located);
-      this.qid = qidOf(object);
+      const object = await this.#context.reconciler.reconcile(located);
+      this.#qid = qidOf(object);
       return job(located, object);
     });
   }
 
   #entry(): { folder: number; name: Name } | undefined {
-    const { catalog } = this.#core.state;
+    const { catalog } = this.#context.state;
     const via = this.#via;
     // Of several names, no other may be removed in place of the one that it was reached by.
     return via && (this.#hadOtherNames || catalog.entry(via.folder, via.name) === this.#id)
@@ -191,15 +200,15 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   async #existing({ folder, name }: LocatedEntry): Promise<KnownObject> {
-    const object = await this.#core.reconciler.reconcileEntry(folder, name, { firstLook: true });
+    const object = await this.#context.reconciler.reconcileEntry(folder, name, { firstLook: true });
     if (!object) throw new FsError('ENOENT');
     return object;
   }
 
   async #locateOther(other: ServedNode): Promise<Located> {
     if (!(other instanceof ExportNode)) throw new FsError('EXDEV');
-    const located = await this.#core.locate(other.#id);
-    await this.#core.reconciler.reconcile(located);
+    const located = await this.#context.locator.get(other.#id);
+    await this.#context.reconciler.reconcile(located);
     return located;
   }
 }

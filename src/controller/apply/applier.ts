@@ -13,7 +13,7 @@ import {
   type Shipment,
   subjectsOf,
 } from '../../journal/operations.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 import type { Editor, LocatedEntry } from './editor.js';
 import { explains, type Intent, recordIntent } from './intent.js';
 import type { Located } from '../tracking/reconciler.js';
@@ -33,15 +33,21 @@ export type Creation = Extract<Outcome, { kind: 'created' }>;
  * Each is safe to repeat after a crash, but for a creation, which `recover` settles.
  */
 export class Applier {
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #editor: Editor;
   readonly #cache: number;
   readonly #shipment: Shipment;
   readonly #creations: ReadonlyMap<number, Creation>;
 
   /** `creations` are those whose ids the cache may not have heard yet, by its inode number. */
-  constructor(core: Core, editor: Editor, cache: number, shipment: Shipment, creations: ReadonlyMap<number, Creation>) {
-    this.#core = core;
+  constructor(
+    context: Context,
+    editor: Editor,
+    cache: number,
+    shipment: Shipment,
+    creations: ReadonlyMap<number, Creation>,
+  ) {
+    this.#context = context;
     this.#editor = editor;
     this.#cache = cache;
     this.#shipment = shipment;
@@ -52,7 +58,7 @@ export class Applier {
   get buildsOnUnflushed(): boolean {
     const { operation } = this.#shipment;
     const isOthers = (node: number, name = NO_NAME): boolean =>
-      this.#core.durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
+      this.#context.durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
     return (
       !changesNothing(operation) &&
       (nodesOf(operation).some((node) => isOthers(node)) ||
@@ -83,7 +89,7 @@ export class Applier {
    * puts all that it names into the journal again.
    */
   echo(): void {
-    const { state } = this.#core;
+    const { state } = this.#context;
     const note = (node: number, name = NO_NAME): void => {
       const id = this.#idOf(node);
       if (id === 0) return;
@@ -101,7 +107,7 @@ export class Applier {
   /** Credits the cache with whatever its operation did before the controller died, so that no conflict is invented. */
   async recover(intent: Intent): Promise<Creation | undefined> {
     const { operation } = this.#shipment;
-    const { locator, reconciler } = this.#core;
+    const { locator, reconciler } = this.#context;
     if (operation.kind === 'create') return this.#recoverCreation(operation);
     const own: Cause = { cache: this.#cache, content: changesContent(operation) ? 'changed' : 'untouched' };
     const causeFor = async (node: Located['node'] | undefined): Promise<Cause | undefined> => {
@@ -129,16 +135,16 @@ export class Applier {
   }
 
   async #recoverCreation(operation: OperationOf<'create'>): Promise<Creation | undefined> {
-    const folder = await this.#core.locator.find(this.#idOf(operation.folder));
+    const folder = await this.#context.locator.find(this.#idOf(operation.folder));
     const node = await folder?.node.child(operation.name);
     if (!folder || !node) return undefined;
     const { backingId, attributes } = await node.stat().finally(() => node.close());
     const untouched =
       typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
-    if (!untouched || this.#core.state.catalog.withBackingId(backingId)) return undefined;
+    if (!untouched || this.#context.state.catalog.withBackingId(backingId)) return undefined;
     if (attributes.mtime !== operation.time)
       await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
-    const created = await this.#core.reconciler.reconcileEntry(folder, operation.name, {
+    const created = await this.#context.reconciler.reconcileEntry(folder, operation.name, {
       cause: { cache: this.#cache, content: 'untouched' },
     });
     return created && this.#creation(operation, created, isFolder(attributes.mode));
@@ -159,8 +165,8 @@ export class Applier {
 
   #creation({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
     const folder = isFolder(metadata.attributes.mode);
-    if (folder && !merged) this.#core.reconciler.markKnown(id, 'all');
-    this.#core.state.caches.addInterest(this.#cache, id, folder);
+    if (folder && !merged) this.#context.reconciler.markKnown(id, 'all');
+    this.#context.state.caches.addInterest(this.#cache, id, folder);
     return { kind: 'created', sequence: this.#shipment.sequence, node, id, merged };
   }
 
@@ -172,8 +178,8 @@ export class Applier {
   }
 
   async #remove(operation: OperationOf<'remove'>): Promise<void> {
-    const folder = await this.#core.locator.find(this.#idOf(operation.folder));
-    const found = folder && (await this.#core.reconciler.reconcileEntry(folder, operation.name));
+    const folder = await this.#context.locator.find(this.#idOf(operation.folder));
+    const found = folder && (await this.#context.reconciler.reconcileEntry(folder, operation.name));
     if (!folder || !found) return;
     if (found.id !== this.#idOf(operation.node)) throw new Refused('moved');
     if (!this.#isCurrent(operation.node)) throw new Refused('changed');
@@ -184,7 +190,7 @@ export class Applier {
   }
 
   async #rename(operation: OperationOf<'rename'>): Promise<void> {
-    const { locator, reconciler } = this.#core;
+    const { locator, reconciler } = this.#context;
     const id = this.#idOf(operation.node);
     const { entry: to, found: inTheWay } = await this.#destination(operation.toFolder, operation.toName);
     const folder = await locator.find(this.#idOf(operation.folder));
@@ -204,35 +210,35 @@ export class Applier {
   }
 
   async #copy(subject: Located, { sourceId, length }: OperationOf<'copy'>): Promise<void> {
-    const source = await this.#core.locator.find(sourceId, this.#cache);
+    const source = await this.#context.locator.find(sourceId, this.#cache);
     if (!source) throw new FsError('ESTALE');
     await this.#editor.copy(subject, source, length);
   }
 
   async #recheck({ folder, name }: OperationOf<'recheckEntry'>): Promise<void> {
-    const located = await this.#core.locator.find(this.#idOf(folder));
-    if (located) await this.#core.reconciler.reconcileEntry(located, name);
+    const located = await this.#context.locator.find(this.#idOf(folder));
+    if (located) await this.#context.reconciler.reconcileEntry(located, name);
   }
 
   async #destination(
     folderNode: number,
     name: LocatedEntry['name'],
   ): Promise<{ entry: LocatedEntry; found: KnownObject | undefined }> {
-    const folder = await this.#core.locator.find(this.#idOf(folderNode));
+    const folder = await this.#context.locator.find(this.#idOf(folderNode));
     if (!folder) throw new Refused('folderGone');
-    await this.#core.reconciler.reconcile(folder);
-    return { entry: { folder, name }, found: await this.#core.reconciler.reconcileEntry(folder, name) };
+    await this.#context.reconciler.reconcile(folder);
+    return { entry: { folder, name }, found: await this.#context.reconciler.reconcileEntry(folder, name) };
   }
 
   /** Finds the object, checks that the operation may go ahead, and records that it is about to. */
   async #subject(operation: Extract<Operation, { node: number }>): Promise<Located> {
-    const subject = await this.#core.locator.find(this.#idOf(operation.node), this.#cache);
+    const subject = await this.#context.locator.find(this.#idOf(operation.node), this.#cache);
     if (!subject) throw new Refused('gone');
-    await this.#core.reconciler.reconcile(subject);
+    await this.#context.reconciler.reconcile(subject);
     if (changesContent(operation) && !this.#isCurrent(operation.node)) {
       if (!this.#isUnderRecordLock(operation)) throw new Refused('changed');
       // The cache is about to hear of the other change, and to drop the bytes of this write with the rest.
-      this.#core.durability.flushBeforeReply();
+      this.#context.durability.flushBeforeReply();
     }
     this.#recordIntent();
     return subject;
@@ -241,17 +247,17 @@ export class Applier {
   #isUnderRecordLock(operation: Operation): boolean {
     if (operation.kind !== 'write') return false;
     const { node, offset, length } = operation;
-    return this.#core.outside.isReserved(this.#idOf(node), this.#cache, { start: offset, end: offset + length });
+    return this.#context.outside.isReserved(this.#idOf(node), this.#cache, { start: offset, end: offset + length });
   }
 
   #recordIntent(): void {
     this.#editor.checkWritable();
-    recordIntent(this.#core, this.#cache, this.#shipment);
+    recordIntent(this.#context, this.#cache, this.#shipment);
   }
 
   #holdIfInUse(node: number, object: Located): void {
-    if (this.#isInUse(node) && !this.#core.state.catalog.isNamed(object.id))
-      this.#core.locator.hold(object, this.#cache);
+    if (this.#isInUse(node) && !this.#context.state.catalog.isNamed(object.id))
+      this.#context.locator.hold(object, this.#cache);
   }
 
   #isInUse(node: number): boolean {
@@ -268,7 +274,7 @@ export class Applier {
   }
 
   #known(node: number): KnownObject | undefined {
-    return this.#core.state.catalog.get(this.#idOf(node));
+    return this.#context.state.catalog.get(this.#idOf(node));
   }
 
   /** Whether nobody else has changed the content since the version that the cache holds. */

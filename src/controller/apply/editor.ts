@@ -15,7 +15,7 @@ import { entryRef, type Name, NO_NAME } from '../../base/names.js';
 import { checkChanges, permittedObject } from '../../journal/identity.js';
 import { progressMark } from '../../journal/progress-mark.js';
 import type { TreeFile } from '../../tree/tree.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 import type { Peer } from '../peer.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -34,22 +34,22 @@ interface Touched {
 
 const ZEROS = Buffer.alloc(MiB);
 
-/** Changes the tree for one cache, or for stock clients, and journals the result. Call it within a job of the core. */
+/** Changes the tree for one cache, or for stock clients, and journals the result. Call it within a job. */
 export class Editor {
   readonly isReadOnly: boolean;
 
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #cache: number;
 
-  constructor(core: Core, cache: number, peer: Peer) {
-    this.isReadOnly = core.identity.readOnly || peer.readOnly;
-    this.#core = core;
+  constructor(context: Context, cache: number, peer: Peer) {
+    this.isReadOnly = context.identity.readOnly || peer.readOnly;
+    this.#context = context;
     this.#cache = cache;
   }
 
   async create(entry: LocatedEntry, what: NewObject, time?: bigint): Promise<KnownObject> {
     const { folder, name } = entry;
-    const permitted = permittedObject(this.#core.identity, what);
+    const permitted = permittedObject(this.#context.identity, what);
     await this.#edit({ entries: [entry] }, async () => {
       await folder.node.create(name, permitted);
       try {
@@ -59,17 +59,17 @@ export class Editor {
         throw error;
       }
     });
-    const { catalog } = this.#core.state;
+    const { catalog } = this.#context.state;
     const created = catalog.get(catalog.entry(folder.id, name) ?? 0);
     if (!created) throw new FsError('ENOENT');
     // Other kinds of object cannot be opened, and reach the disk with their folder.
-    if (isFile(what.mode) || isFolder(what.mode)) this.#core.durability.unflushed.noteObject(created.id);
+    if (isFile(what.mode) || isFolder(what.mode)) this.#context.durability.unflushed.noteObject(created.id);
     return created;
   }
 
   /** Gives a new object its owner, its time, and the mode that the umask may have cut. */
   async finishCreating({ folder, name }: LocatedEntry, what: NewObject, time?: bigint): Promise<void> {
-    const { mode, uid, gid } = permittedObject(this.#core.identity, what);
+    const { mode, uid, gid } = permittedObject(this.#context.identity, what);
     const node = await folder.node.child(name);
     if (!node) throw new FsError('ENOENT');
     try {
@@ -123,7 +123,7 @@ export class Editor {
           const data = await from.read(offset, Math.min(MiB, length - offset));
           if (data.length === 0) break;
           if (!data.equals(ZEROS.subarray(0, data.length))) await file.write(offset, data);
-          await sleep(this.#core.clock, 0);
+          await sleep(this.#context.clock, 0);
         }
       });
     } finally {
@@ -133,7 +133,7 @@ export class Editor {
 
   async change(object: Located, { size, ...changes }: AttributeChanges, file?: TreeFile): Promise<void> {
     const current = this.#known(object).metadata.attributes;
-    checkChanges(this.#core.identity, current, changes);
+    checkChanges(this.#context.identity, current, changes);
     const { mode, uid, gid, atime, mtime } = changes;
     if (size === undefined) return this.#edit({ objects: [object] }, () => object.node.change(changes));
     const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
@@ -152,7 +152,7 @@ export class Editor {
   }
 
   #known({ id }: Located): KnownObject {
-    const object = this.#core.state.catalog.get(id);
+    const object = this.#context.state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
     return object;
   }
@@ -165,9 +165,9 @@ export class Editor {
   ): Promise<void> {
     const { node } = object;
     let { atime } = times;
-    if (times.mtime !== undefined && this.#cache !== NO_CACHE && this.#core.tree.sync) {
+    if (times.mtime !== undefined && this.#cache !== NO_CACHE && this.#context.tree.sync) {
       atime ??= this.#known(object).metadata.attributes.atime;
-      await unless(['EPERM'], node.change({ atime: progressMark(times.mtime, this.#core.clock.stamp()) }));
+      await unless(['EPERM'], node.change({ atime: progressMark(times.mtime, this.#context.clock.stamp()) }));
     }
     await change().catch(async (error: unknown) => {
       // The failed change has the error to tell. This only takes the mark off again.
@@ -178,7 +178,7 @@ export class Editor {
   }
 
   #noteAuthor(id: number, name = NO_NAME): void {
-    if (this.#cache !== NO_CACHE) this.#core.durability.unflushed.noteAuthor(id, name, this.#cache);
+    if (this.#cache !== NO_CACHE) this.#context.durability.unflushed.noteAuthor(id, name, this.#cache);
   }
 
   async #editContent(
@@ -194,7 +194,7 @@ export class Editor {
       const file = given ?? (await object.node.open({ write: true, asOwner: this.#cache !== NO_CACHE }));
       try {
         // The kernel leaves these bits alone when root writes.
-        if (privilegeBits(mode) && !this.#core.identity.trustIds) {
+        if (privilegeBits(mode) && !this.#context.identity.trustIds) {
           await unless(['EPERM'], object.node.change({ mode: mode & ~privilegeBits(mode) }));
         }
         await work(file);
@@ -203,7 +203,7 @@ export class Editor {
       }
     }).then(() => this.#known(object));
     if (edited.metadata.attributes.size !== expectedSize)
-      await this.#core.reconciler.reconcile(object, { cache: NO_CACHE, content: 'changed' });
+      await this.#context.reconciler.reconcile(object, { cache: NO_CACHE, content: 'changed' });
   }
 
   /** A failed edit may have had part of its effect, so it is observed like any other. */
@@ -212,7 +212,7 @@ export class Editor {
     try {
       await work();
     } finally {
-      const { reconciler, outside, durability } = this.#core;
+      const { reconciler, outside, durability } = this.#context;
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
       const subjects = objects.filter((object) => object !== undefined);
       for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
@@ -232,9 +232,9 @@ export class Editor {
         this.#noteAuthor(object.id);
       }
       for (const { folder } of entries) await reconciler.reconcile(folder, cause);
-      for (const { id } of this.#core.tree.reusesBackingIds && entries.length > 0 ? subjects : []) {
-        if (this.#core.state.catalog.get(id)?.metadata.attributes.nlink === 0)
-          this.#core.state.catalog.retireBackingId(id);
+      for (const { id } of this.#context.tree.reusesBackingIds && entries.length > 0 ? subjects : []) {
+        if (this.#context.state.catalog.get(id)?.metadata.attributes.nlink === 0)
+          this.#context.state.catalog.retireBackingId(id);
       }
     }
   }

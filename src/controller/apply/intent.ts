@@ -9,7 +9,7 @@ import { decode, encode, i64, list, struct, u16, u32, u53, type ValueOf } from '
 import { type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
 import { isMarkedBy } from '../../journal/progress-mark.js';
 import type { TreeNode } from '../../tree/tree.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 
 /** A write that is killed stops at the end of a page. */
 const PAGE_BYTES = 4096;
@@ -26,21 +26,23 @@ const pagesOf = ({ offset, length }: OperationOf<'write'>): Range[] => [
 const sumOf = (data: Buffer, dataOffset: number, { start, end }: Range): number =>
   crc32(data.subarray(start - dataOffset, end - dataOffset));
 
-export function recordIntent({ state, clock }: Core, cache: number, shipment: Shipment): void {
+export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment): void {
   const { operation, data } = shipment;
   const pages = operation.kind === 'write' ? pagesOf({ ...operation, length: data.length }) : [];
   const pageSums = pages.map((page) => sumOf(data, pages[0]?.start ?? 0, page));
-  state.intent = encode(intentLayout, {
-    cache,
-    startedAt: clock.stamp(),
-    shipment: { ...shipment, data: NO_BYTES },
-    pageSums,
-  });
+  state.setIntent(
+    encode(intentLayout, {
+      cache,
+      startedAt: clock.stamp(),
+      shipment: { ...shipment, data: NO_BYTES },
+      pageSums,
+    }),
+  );
   state.commit();
   state.begin();
 }
 
-export function unfinishedIntent({ state }: Core): Intent | undefined {
+export function unfinishedIntent({ state }: Context): Intent | undefined {
   return state.intent && decode(intentLayout, state.intent);
 }
 

@@ -1,8 +1,8 @@
 import { isDefinitive, toFsError } from '../../base/errors.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
-import { confirm } from '../session/handshake.js';
-import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { confirm } from '../durability/confirmation.js';
+import { type Context, sessionEnded } from '../context.js';
 import { Editor } from './editor.js';
 import { unfinishedIntent } from './intent.js';
 import { KEYLESS, type Peer } from '../peer.js';
@@ -16,7 +16,7 @@ function refusalOf(error: unknown, sequence: number): Outcome {
 
 /** Takes in one cache's batches, so that each operation has its effect once, and in order. */
 export class Sequencer {
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #editor: Editor;
   readonly #cache: number;
   readonly #creations = new Map<number, Creation>();
@@ -24,30 +24,30 @@ export class Sequencer {
   /** That of the batch being applied. An intent does not record it. */
   #stamp = UNKNOWN_STAMP;
 
-  /** Call it within a job of the core. */
-  constructor(core: Core, cache: number, peer: Peer) {
-    this.#core = core;
-    this.#editor = new Editor(core, cache, peer);
+  /** Call it within a job. */
+  constructor(context: Context, cache: number, peer: Peer) {
+    this.#context = context;
+    this.#editor = new Editor(context, cache, peer);
     this.#cache = cache;
-    for (const outcome of core.state.caches.outcomes(cache, 0)) this.#remember(outcome);
+    for (const outcome of context.state.caches.outcomes(cache, 0)) this.#remember(outcome);
   }
 
   /** Settles the operation that was running when the last controller died, if one was. */
-  static async recover(core: Core): Promise<void> {
-    const intent = unfinishedIntent(core);
-    const cache = intent && core.state.caches.get(intent.cache);
+  static async recover(context: Context): Promise<void> {
+    const intent = unfinishedIntent(context);
+    const cache = intent && context.state.caches.get(intent.cache);
     // After a power cut the intent may be long outdated, and a cache that holds a token recovers by itself.
-    const isLeftToCache = cache && cache.token !== '' && cache.verifier !== core.durability.verifier;
+    const isLeftToCache = cache && cache.token !== '' && cache.verifier !== context.durability.verifier;
     if (intent && cache && !isLeftToCache) {
-      const sequencer = new Sequencer(core, intent.cache, KEYLESS);
+      const sequencer = new Sequencer(context, intent.cache, KEYLESS);
       const applier = sequencer.#applierFor(intent.shipment);
       const creation = await applier.recover(intent).catch((error: unknown) => {
         if (!isDefinitive(error)) throw error;
-        core.log.warn({ err: error }, 'could not look into the operation that was cut short');
+        context.log.warn({ err: error }, 'could not look into the operation that was cut short');
       });
       if (creation) sequencer.#conclude(applier, intent.shipment, creation);
     }
-    core.state.intent = undefined;
+    context.state.setIntent(undefined);
   }
 
   /** No further operation is applied, even of a batch that has begun. */
@@ -61,9 +61,9 @@ export class Sequencer {
     try {
       let next = 0;
       do {
-        const halted = await this.#core.run(async () => {
+        const halted = await this.#context.jobs.run(async () => {
           if (this.#acknowledge(acknowledged)) return true;
-          if (flush) this.#core.durability.flushBeforeReply();
+          if (flush) this.#context.durability.flushBeforeReply();
           for (
             let shipment = shipments[next];
             shipment && shipment.operation.kind !== 'sync';
@@ -85,10 +85,10 @@ export class Sequencer {
 
   /** Returns true if the cache had not heard of a refusal when it sent the batch. */
   #acknowledge(acknowledged: number): boolean {
-    const cache = confirm(this.#core, this.#progress());
+    const cache = confirm(this.#context, this.#progress());
     if (acknowledged > cache.acknowledged) {
-      this.#core.state.caches.save({ ...cache, acknowledged });
-      this.#core.state.caches.discardOutcomes(this.#cache, acknowledged);
+      this.#context.state.caches.save({ ...cache, acknowledged });
+      this.#context.state.caches.discardOutcomes(this.#cache, acknowledged);
       for (const [node, { sequence }] of this.#creations) if (sequence <= acknowledged) this.#creations.delete(node);
     }
     return cache.refused > acknowledged;
@@ -96,7 +96,7 @@ export class Sequencer {
 
   async #apply(shipment: Shipment): Promise<boolean> {
     if (shipment.sequence <= this.#progress().applied) return true;
-    const { outside, locator, durability } = this.#core;
+    const { outside, locator, durability } = this.#context;
     const applier = this.#applierFor(shipment);
     if (applier.buildsOnUnflushed) {
       await durability.flushWithinJob();
@@ -113,11 +113,11 @@ export class Sequencer {
   }
 
   async #sync(shipment: Shipment): Promise<boolean> {
-    await this.#core.checkRoot();
-    const outcome = await this.#core.durability
+    await this.#context.jobs.checkRoot();
+    const outcome = await this.#context.durability
       .sync()
       .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
-    return this.#core.run(
+    return this.#context.jobs.run(
       () =>
         shipment.sequence <= this.#progress().applied ||
         this.#conclude(this.#applierFor(shipment), shipment, outcome ?? undefined),
@@ -126,7 +126,7 @@ export class Sequencer {
 
   /** Returns false after a refusal. */
   #conclude(applier: Applier, { sequence, operation }: Shipment, outcome: Outcome | undefined): boolean {
-    const { state, durability } = this.#core;
+    const { state, durability } = this.#context;
     const cache = state.caches.get(this.#cache) as KnownCache;
     const refused = outcome?.kind === 'refused';
     if (outcome) state.caches.addOutcome(this.#cache, outcome);
@@ -141,7 +141,7 @@ export class Sequencer {
       stamp: this.#stamp,
     });
     if (!isDurable) durability.flushSoon();
-    state.intent = undefined;
+    state.setIntent(undefined);
     return !refused;
   }
 
@@ -150,12 +150,12 @@ export class Sequencer {
   }
 
   #progress(): KnownCache {
-    const cache = this.#core.state.caches.get(this.#cache);
+    const cache = this.#context.state.caches.get(this.#cache);
     if (!cache || this.#stopped) throw sessionEnded();
     return cache;
   }
 
   #applierFor(shipment: Shipment): Applier {
-    return new Applier(this.#core, this.#editor, this.#cache, shipment, this.#creations);
+    return new Applier(this.#context, this.#editor, this.#cache, shipment, this.#creations);
   }
 }

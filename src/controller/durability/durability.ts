@@ -10,7 +10,8 @@ import { type Cancel, Debouncer } from '../../base/clock.js';
 import { type FsError, isDefinitive, messageOf, toFsError, Unreachable } from '../../base/errors.js';
 import { Mutex } from '../../base/waiting.js';
 import type { TreeFile } from '../../tree/tree.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Tracking } from '../tracking/tracking.js';
+import type { JobRunner } from '../jobs/job-runner.js';
 import type { KnownCache } from '../state/caches.js';
 import { UnflushedChanges } from './unflushed.js';
 
@@ -33,46 +34,57 @@ type InJob = <T>(step: () => T | Promise<T>) => Promise<T>;
 
 export class Durability {
   readonly unflushed = new UnflushedChanges();
-  /** Every change with an earlier ctime is on the disk, whoever made it. 0 until that is known of any. */
-  flushedAt = 0n;
-  /** Called when unflushed writes may have been lost. Each cache must then connect again, to hear the new verifier. */
-  onLoss: () => void = () => undefined;
-
-  readonly #core: Core;
+  readonly #tracking: Tracking;
+  readonly #jobs: JobRunner;
   readonly #mutex = new Mutex();
   readonly #grouping: Debouncer;
   #cancelWholeFlush: Cancel | undefined;
+  /** Whether the running job must end with a flush. */
   #isOwed = false;
+  #flushedAt = 0n;
+  #onLoss: () => void = () => undefined;
   /** After a failed fsync the kernel drops the bytes and the next one succeeds, so the failure is kept. */
   #failure: { error: FsError; cancel: Cancel } | undefined;
 
-  constructor(core: Core) {
-    this.#core = core;
-    this.#grouping = new Debouncer(core.clock, () => void this.sync().catch((error: unknown) => this.#log(error)));
-    core.reconciler.onChange = (id, name, cache) => (this.#isOwed ||= this.unflushed.hasOtherAuthor(id, name, cache));
+  constructor(tracking: Tracking, jobs: JobRunner) {
+    this.#tracking = tracking;
+    this.#jobs = jobs;
+    this.#grouping = new Debouncer(
+      this.#tracking.clock,
+      () => void this.sync().catch((error: unknown) => this.#log(error)),
+    );
+    tracking.reconciler.onChange(
+      (id, name, cache) => (this.#isOwed ||= this.unflushed.hasOtherAuthor(id, name, cache)),
+    );
+    jobs.beforeCommit(() => (this.#isOwed ? this.flushWithinJob() : undefined));
   }
 
   get verifier(): string {
-    return `${this.#core.root.mountId}.${this.#core.state.exportRecord.losses}`;
+    return `${this.#tracking.root.mountId}.${this.#tracking.state.exportRecord.losses}`;
   }
 
-  /** Whether the running job must end with `flushWithinJob`. */
-  get isOwed(): boolean {
-    return this.#isOwed;
+  /** Every change with an earlier ctime is on the disk, whoever made it. 0 until that is known of any. */
+  get flushedAt(): bigint {
+    return this.#flushedAt;
+  }
+
+  /** The listener is called when unflushed writes may have been lost. Caches must reconnect, to get the new verifier. */
+  onLoss(listener: () => void): void {
+    this.#onLoss = listener;
   }
 
   start(): void {
     let flushedHead = -1;
     const run = async (): Promise<void> => {
-      const { head } = this.#core.state;
-      if (head !== flushedHead && !this.#core.unreachable) await this.#flushWholeTree();
+      const { head } = this.#tracking.state;
+      if (head !== flushedHead && !this.#jobs.unreachable) await this.#flushWholeTree();
       flushedHead = head;
     };
     const repeat = (): void => {
       void run()
         .catch((error: unknown) => this.#log(error))
         .then(
-          () => this.#cancelWholeFlush && (this.#cancelWholeFlush = this.#core.clock.after(WHOLE_FLUSH_MS, repeat)),
+          () => this.#cancelWholeFlush && (this.#cancelWholeFlush = this.#tracking.clock.after(WHOLE_FLUSH_MS, repeat)),
         );
     };
     this.#cancelWholeFlush = () => undefined;
@@ -98,8 +110,8 @@ export class Durability {
   /** Takes the controller's lock only to open files, so other clients go on while the disk works. */
   sync(): Promise<void> {
     return this.#mutex.run(async () => {
-      await this.#flush((step) => this.#core.run(step));
-      await this.#core.state.makeDurable();
+      await this.#flush((step) => this.#jobs.run(step));
+      await this.#tracking.state.makeDurable();
     });
   }
 
@@ -117,14 +129,14 @@ export class Durability {
 
   /** Call it within a job before the catalog is trusted: who wrote what is unflushed is no longer known by then. */
   async recover(): Promise<void> {
-    if (this.#core.state.caches.unflushed(this.verifier).length === 0) return;
+    if (this.#tracking.state.caches.unflushed(this.verifier).length === 0) return;
     if (await this.#isTreeOlderThanState()) this.#declareLoss();
     this.unflushed.noteWholeTree();
     await this.flushWithinJob();
   }
 
   async #flush(inJob: InJob): Promise<void> {
-    const { state, tree } = this.#core;
+    const { state, tree } = this.#tracking;
     const { group, ids, wholeTree, verifier, caches } = await inJob(() => {
       if (this.#failure) throw this.#failure.error;
       return { ...this.unflushed.closeGroup(), verifier: this.verifier, caches: state.caches.unflushed(this.verifier) };
@@ -143,14 +155,14 @@ export class Durability {
   }
 
   #markDurable({ number, applied }: KnownCache): void {
-    const { caches } = this.#core.state;
+    const { caches } = this.#tracking.state;
     const cache = caches.get(number);
     if (cache && cache.durable < applied) caches.save({ ...cache, durable: applied });
   }
 
   /** Resolves to false if the whole tree must be synced instead. */
   async #syncEach(ids: number[], inJob: InJob): Promise<boolean> {
-    const { state, locator, tree } = this.#core;
+    const { state, locator, tree } = this.#tracking;
     const files: TreeFile[] = [];
     const open = async (id: number): Promise<TreeFile | undefined> =>
       (await locator.find(id))?.node.open({ read: true });
@@ -177,24 +189,26 @@ export class Durability {
   }
 
   async #syncTree(): Promise<void> {
-    const { tree, clock } = this.#core;
+    const { tree, clock } = this.#tracking;
     const startedAt = clock.stamp();
     await tree.sync?.().catch((error: unknown) => this.#fail(error));
-    if (!this.#failure) this.flushedAt = startedAt - (tree.sync ? CLOCK_GRAIN_NS : UPSTREAM_WRITEBACK_NS);
+    if (this.#failure) return;
+    this.#flushedAt = startedAt - (tree.sync ? CLOCK_GRAIN_NS : UPSTREAM_WRITEBACK_NS);
+    this.#tracking.mappedWrites.noteFlushed(this.#flushedAt);
   }
 
   async #flushWholeTree(): Promise<void> {
     await this.#syncTree();
-    await this.#core.mappedWrites.verifyAll();
+    await this.#tracking.mappedWrites.verifyAll((job) => this.#jobs.run(job));
   }
 
   /** A tree that is out of reach gets a new verifier when it is back, if it may have lost anything. */
   #fail(cause: unknown): never {
-    const core = this.#core;
     if (cause instanceof Unreachable || !this.#cancelWholeFlush) throw cause;
-    const declare = (): void => void core.runUntrusted(() => this.#declareLoss()).catch((error) => this.#log(error));
-    this.#failure ??= { error: toFsError(cause), cancel: core.clock.after(RESEND_AFTER_FAILURE_MS, declare) };
-    core.log.error(
+    const declare = (): void =>
+      void this.#jobs.runUntrusted(() => this.#declareLoss()).catch((error) => this.#log(error));
+    this.#failure ??= { error: toFsError(cause), cancel: this.#tracking.clock.after(RESEND_AFTER_FAILURE_MS, declare) };
+    this.#tracking.log.error(
       { err: this.#failure.error },
       'the export could not be flushed, so caches will send their work again',
     );
@@ -202,17 +216,17 @@ export class Durability {
   }
 
   #declareLoss(): void {
-    const { state } = this.#core;
+    const { state } = this.#tracking;
     this.#failure?.cancel();
     this.#failure = undefined;
     state.updateExportRecord({ losses: state.exportRecord.losses + 1 });
     this.unflushed.forgetThrough(this.unflushed.closeGroup().group);
-    this.onLoss();
+    this.#onLoss();
   }
 
   /** Before Linux 6.8, a disk that was pulled out and mounted again can have the mount id that it had before. */
   async #isTreeOlderThanState(): Promise<boolean> {
-    const { state, locator, tree } = this.#core;
+    const { state, locator, tree } = this.#tracking;
     const changes = tree.sync ? state.changesAfter(state.head - CHECKED_OFFSETS, CHECKED_OFFSETS) : [];
     for (const { id } of changes.filter(({ name }) => name === '')) {
       const known = state.catalog.get(id)?.metadata.attributes;
@@ -226,8 +240,8 @@ export class Durability {
   }
 
   #log(error: unknown): void {
-    const { isClosed, unreachable, log } = this.#core;
-    if (!isClosed && !unreachable) log.warn({ reason: messageOf(error) }, 'could not flush the export');
+    const { isClosed, unreachable } = this.#jobs;
+    if (!isClosed && !unreachable) this.#tracking.log.warn({ reason: messageOf(error) }, 'could not flush the export');
   }
 }
 

@@ -1,238 +1,216 @@
-import { type Clock, Debouncer, sleep } from '../../base/clock.js';
+import { Debouncer, sleep } from '../../base/clock.js';
 import { codeOf, FsError, Unreachable } from '../../base/errors.js';
-import type { Log } from '../../base/log.js';
 import { Mutex, Signal } from '../../base/waiting.js';
-import type { Identity } from '../../journal/identity.js';
-import type { Tree } from '../../tree/tree.js';
-import { Durability } from '../durability/durability.js';
-import { ExportRoot, WrongFolder } from '../tracking/export-root.js';
-import { OpenObjects } from '../tracking/open-objects.js';
-import { Locator } from '../tracking/locator.js';
-import { MappedWrites } from '../tracking/mapped-writes.js';
-import { type Located, Reconciler } from '../tracking/reconciler.js';
-import { OutsideEdits } from '../tracking/outside-edits.js';
-import type { ControllerState } from '../state/state.js';
 import { ROOT_ID } from '../state/catalog.js';
+import { WrongFolder } from '../tracking/export-root.js';
+import type { Tracking } from '../tracking/tracking.js';
 
 const MAX_BUSY_MS = 4;
 
-export function sessionEnded(): FsError {
-  return new FsError('ESTALE', 'the cache has no session on this connection');
-}
+const isStateFailure = (error: unknown): boolean => codeOf(error)?.startsWith('SQLITE') === true;
 
 /**
- * The parts of a controller, and the lock that orders their use. Jobs run one at a time, each in a transaction
- * that commits before its result is handed back, so no reply ever tells of something that is not stored.
+ * Runs the controller's jobs one at a time. Each job is a transaction that commits before its result is returned, so
+ * no reply reports anything that is not stored. Ordinary jobs run only while the export is reachable and the catalog
+ * is trusted, that is, known to reflect the tree.
  */
-export class Core {
-  readonly openObjects = new OpenObjects();
-  readonly reconciler: Reconciler;
-  readonly locator: Locator;
-  readonly outside: OutsideEdits;
-  readonly root: ExportRoot;
-  readonly durability: Durability;
-  readonly mappedWrites = new MappedWrites(this);
-  /** Fires when the catalog stops being trustworthy. */
-  readonly doubt = new Signal();
-  doubts = 0;
+export class JobRunner {
+  /** Fires when the catalog stops being trusted, or the export is back. Both call for a scan. */
+  readonly distrusted = new Signal();
   /** Fires after a job that added to the journal. */
-  readonly moved = new Signal();
-  /** Why the tree cannot be reached, or is not the export. Jobs then fail instead of waiting. */
-  unreachable: string | undefined;
-  /** Called each time that the tree is found to be unreachable. */
-  onUnreachable: () => void = () => undefined;
+  readonly journalAdvanced = new Signal();
 
+  readonly #tracking: Tracking;
   readonly #mutex = new Mutex();
-  readonly #trust = new Signal();
+  readonly #trustChanged = new Signal();
   readonly #settling: Debouncer;
-  #trusted = false;
-  #closed = false;
-  #busy = false;
+  #unreachable: string | undefined;
+  #isTrusted = false;
+  #distrustCount = 0;
+  #isClosed = false;
+  #isBusy = false;
   #busyMs = 0;
   #onIdle: () => void = () => undefined;
+  #onUnreachable: () => void = () => undefined;
+  #beforeCommit: () => Promise<void> | undefined = () => undefined;
 
-  constructor(
-    readonly tree: Tree,
-    readonly state: ControllerState,
-    readonly identity: Identity,
-    readonly clock: Clock,
-    readonly log: Log,
-  ) {
-    this.reconciler = new Reconciler(tree, state, this.openObjects, log);
-    this.locator = new Locator(tree, state.catalog, this.reconciler, this.openObjects);
-    this.outside = new OutsideEdits(
-      tree.watcher,
-      state.catalog,
-      this.reconciler,
-      this.locator,
-      this.mappedWrites,
-      clock,
-    );
-    this.root = new ExportRoot(tree, state, this.reconciler);
-    this.durability = new Durability(this);
-    tree.onUnreachable?.((reason) => this.markUnreachable(reason));
-    this.#settling = new Debouncer(clock, () => this.#settle());
-    tree.watcher.onEvents(() => this.#trusted && this.#settling.request(0));
+  constructor(tracking: Tracking) {
+    const { tree, clock } = (this.#tracking = tracking);
+    tree.onUnreachable?.((reason) => this.#markUnreachable(reason));
+    this.#settling = new Debouncer(clock, () => this.settleSoon());
+    tree.watcher.onEvents(() => this.#isTrusted && this.#settling.request(0));
   }
 
   get isClosed(): boolean {
-    return this.#closed;
+    return this.#isClosed;
   }
 
   /** False from the start, and after events were lost, until a scan has caught up with the tree. */
   get isTrusted(): boolean {
-    return this.#trusted;
+    return this.#isTrusted;
   }
 
-  /** What happened meanwhile, and to the operation that was running, is found as after a restart. */
-  markUnreachable(reason: string): void {
-    const before = this.unreachable;
-    this.unreachable = reason;
-    if (reason !== before && !this.#closed) this.log.warn({ reason }, 'the export is unavailable');
-    if (before === undefined) {
-      this.#distrust();
-      this.onUnreachable();
-    }
-    this.#trust.notify();
+  /** How often trust has been lost. A scan restores it only if this has not moved since the scan began. */
+  get distrustCount(): number {
+    return this.#distrustCount;
+  }
+
+  /** Why the tree cannot be reached, or is not the export. Jobs then fail instead of waiting. */
+  get unreachable(): string | undefined {
+    return this.#unreachable;
+  }
+
+  /** The listener is called between jobs. */
+  onIdle(listener: () => void): void {
+    this.#onIdle = listener;
+  }
+
+  /** The listener is called each time that the tree becomes unreachable. */
+  onUnreachable(listener: () => void): void {
+    this.#onUnreachable = listener;
+  }
+
+  /** The step runs at the end of each job, within its transaction. */
+  beforeCommit(step: () => Promise<void> | undefined): void {
+    this.#beforeCommit = step;
   }
 
   /** Attaches the tree, and throws `Unreachable` unless it is the export or `accept` makes it so. */
   async attach(accept = false): Promise<void> {
     await this.runUntrusted(async () => {
-      await this.root.attach(accept).catch((error: unknown) => {
+      await this.#tracking.root.attach(accept).catch((error: unknown) => {
         if (!(error instanceof WrongFolder)) throw error;
-        this.markUnreachable(error.message);
+        this.#markUnreachable(error.message);
         throw new Unreachable(error);
       });
       if (accept) this.#distrust();
-      this.unreachable = undefined;
+      this.#unreachable = undefined;
     });
   }
 
-  /** So that a client that has just connected is told how a local export is now, and not how it was a second ago. */
+  /** Checks a local export at once, so that a client that has just connected learns how it is now. */
   async lookForExport(): Promise<void> {
-    if (!this.tree.attach || this.#closed) return;
+    const { tree } = this.#tracking;
+    if (!tree.attach || this.#isClosed) return;
     // A failure of either step shows as `unreachable`, or else to the client's first request.
-    if (!this.unreachable) (await this.tree.root().catch(() => undefined))?.close();
-    if (!this.unreachable) return;
+    if (!this.#unreachable) (await tree.root().catch(() => undefined))?.close();
+    if (!this.#unreachable) return;
     await this.attach().then(
-      () => this.doubt.notify(),
+      () => this.distrusted.notify(),
       () => undefined,
     );
   }
 
-  /** Every release of the cache takes this errno for a server that is away. */
+  /** Throws ENOTCONN while the export is away, since caches of every release take that for being offline. */
   checkAvailable(): void {
-    if (this.unreachable) throw new FsError('ENOTCONN', `the export is unavailable: ${this.unreachable}`);
+    if (this.#unreachable) throw new FsError('ENOTCONN', `the export is unavailable: ${this.#unreachable}`);
   }
 
-  /** No event tells of a root that is moved or mounted over, or of a mount below it, so they are looked for. */
+  /** Opens the root, because no event reports that it was moved or mounted over, or a mount below it. */
   checkRoot(): Promise<unknown> {
-    return this.run(() => this.locator.find(ROOT_ID));
+    return this.run(() => this.#tracking.locator.find(ROOT_ID));
   }
 
   markTrusted(): void {
-    this.#trusted = true;
+    this.#isTrusted = true;
     this.#settling.request(0);
-    this.#trust.notify();
+    this.#trustChanged.notify();
   }
 
   /** Runs a job on a catalog that reflects every edit reported so far. */
   async run<T>(job: () => T | Promise<T>): Promise<T> {
+    const { outside } = this.#tracking;
     for (;;) {
-      await this.#trust.until(() => this.#trusted || this.#closed || this.unreachable !== undefined);
-      if (this.unreachable) throw new Unreachable(new FsError('ENODEV', this.unreachable));
+      await this.#trustChanged.until(() => this.#isTrusted || this.#isClosed || this.#unreachable !== undefined);
+      if (this.#unreachable) throw new Unreachable(new FsError('ENODEV', this.#unreachable));
       const done = await this.runUntrusted(async () => {
-        if (this.#trusted) await this.outside.settle();
-        return this.#trusted && !this.outside.lost ? { result: await job() } : undefined;
+        if (this.#isTrusted) await outside.settle();
+        return this.#isTrusted && !outside.hasLostEvents ? { result: await job() } : undefined;
       });
       if (done) return done.result;
     }
   }
 
-  /** For the scan that restores trust. */
+  /** Runs a job that does not rely on the catalog being trusted, such as a step of the scan that restores trust. */
   runUntrusted<T>(job: () => T | Promise<T>): Promise<T> {
+    const { state, clock, locator, outside } = this.#tracking;
     return this.#mutex.run(async () => {
       // Jobs that follow each other never reach the event loop, and their replies would all leave after the last.
-      if (this.#busyMs > MAX_BUSY_MS) await sleep(this.clock, (this.#busyMs = 0));
-      const startMs = this.clock.now();
-      if (this.#closed) throw new FsError('ENOTCONN', 'the controller is stopping');
-      const { head } = this.state;
-      this.#busy = true;
-      this.state.begin();
+      if (this.#busyMs > MAX_BUSY_MS) await sleep(clock, (this.#busyMs = 0));
+      const startMs = clock.now();
+      if (this.#isClosed) throw new FsError('ENOTCONN', 'the controller is stopping');
+      const { head } = state;
+      this.#isBusy = true;
+      state.begin();
       try {
         return await this.#commitAfter(job);
       } catch (error) {
-        if (codeOf(error)?.startsWith('SQLITE')) this.outside.lost = true;
+        // The rollback has undone the reconciling of events that are no longer queued.
+        if (isStateFailure(error)) outside.noteLostEvents();
         throw error;
       } finally {
-        this.locator.closeAll();
-        if (this.outside.lost) this.#distrust();
-        if (this.#trusted && this.outside.hasWaiting) this.#settling.request(0);
-        this.#busy = false;
-        this.#busyMs += this.clock.now() - startMs;
+        locator.closeAll();
+        if (outside.hasLostEvents) this.#distrust();
+        if (this.#isTrusted && outside.hasWaiting) this.#settling.request(0);
+        this.#isBusy = false;
+        this.#busyMs += clock.now() - startMs;
         this.#onIdle();
-        if (this.state.head !== head) this.moved.notify();
+        if (state.head !== head) this.journalAdvanced.notify();
       }
     });
   }
 
-  /** Called between jobs. */
-  onIdle(listener: () => void): void {
-    this.#onIdle = listener;
-  }
-
-  /** Runs a job that needs no tree at once, or not at all. */
+  /** Runs a job that does not touch the tree: at once if no other is running, and otherwise not at all. */
   runIfIdle<T>(job: () => T): T | undefined {
-    if (this.#busy || !this.#trusted || this.#closed) return undefined;
-    this.state.begin();
+    const { state } = this.#tracking;
+    if (this.#isBusy || !this.#isTrusted || this.#isClosed) return undefined;
+    state.begin();
     try {
       const result = job();
-      this.state.commit();
+      state.commit();
       return result;
     } catch (error) {
-      this.state.rollback();
+      state.rollback();
       throw error;
     }
   }
 
-  /** Like the locator's `find`, for when a missing object is an error. */
-  async locate(id: number, holder?: number): Promise<Located> {
-    const located = await this.locator.find(id, holder);
-    if (!located) throw new FsError('ESTALE');
-    return located;
-  }
-
-  release(id: number, holder: number): void {
-    if (this.openObjects.release(id, holder)) this.reconciler.displaced.add(id);
+  /** Queues an empty job, which journals the outside edits that have been reported. */
+  settleSoon(): void {
+    this.run(() => undefined).catch((error: unknown) => {
+      if (!this.#isClosed && !this.#unreachable)
+        this.#tracking.log.error({ err: error }, 'could not journal an outside edit');
+    });
   }
 
   async close(): Promise<void> {
-    await this.#mutex.run(() => (this.#closed = true));
-    for (const signal of [this.#trust, this.doubt, this.moved]) signal.notify();
-    this.openObjects.close();
+    await this.#mutex.run(() => (this.#isClosed = true));
+    for (const signal of [this.#trustChanged, this.distrusted, this.journalAdvanced]) signal.notify();
+    this.#tracking.openObjects.close();
   }
 
-  /** What a failed job saw of the tree is still true, so it is kept, unless it was the state that failed. */
+  /** What a failed job saw of the tree is still true, so it commits too, unless it was the state that failed. */
   async #commitAfter<T>(job: () => T | Promise<T>): Promise<T> {
+    const { state, outside, reconciler } = this.#tracking;
     const finish = async (): Promise<void> => {
       try {
-        if (this.#trusted && !this.outside.lost) this.reconciler.reap();
+        if (this.#isTrusted && !outside.hasLostEvents) reconciler.removeNameless();
       } catch (error) {
-        this.state.rollback();
+        state.rollback();
         throw error;
       }
       try {
-        if (this.durability.isOwed && !this.unreachable) await this.durability.flushWithinJob();
+        const step = this.#unreachable ? undefined : this.#beforeCommit();
+        if (step) await step;
       } finally {
-        this.state.commit();
+        state.commit();
       }
     };
     let result: T;
     try {
       result = await job();
     } catch (error) {
-      if (codeOf(error)?.startsWith('SQLITE')) this.state.rollback();
+      if (isStateFailure(error)) state.rollback();
       else await finish();
       throw error;
     }
@@ -240,17 +218,22 @@ export class Core {
     return result;
   }
 
-  #distrust(): void {
-    this.outside.lost = false;
-    this.#trusted = false;
-    this.doubts++;
-    this.doubt.notify();
+  /** Once the tree is back, a scan finds what changed, and the interrupted operation is settled as after a restart. */
+  #markUnreachable(reason: string): void {
+    const before = this.#unreachable;
+    this.#unreachable = reason;
+    if (reason !== before && !this.#isClosed) this.#tracking.log.warn({ reason }, 'the export is unavailable');
+    if (before === undefined) {
+      this.#distrust();
+      this.#onUnreachable();
+    }
+    this.#trustChanged.notify();
   }
 
-  #settle(): void {
-    this.run(() => undefined).catch((error: unknown) => {
-      if (!this.#closed && !this.unreachable)
-        this.log.error({ err: error }, 'could not follow an edit made in the folder');
-    });
+  #distrust(): void {
+    this.#tracking.outside.clearLostEvents();
+    this.#isTrusted = false;
+    this.#distrustCount++;
+    this.distrusted.notify();
   }
 }

@@ -3,7 +3,7 @@ import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES, HEARTBEAT_MS } from '../../journal/control-tree.js';
 import { boundOnBytes, type ObjectRecord } from '../../journal/records.js';
 import type { DurableMark, JournalMessage, Page, Terms, Welcome } from '../../journal/messages.js';
-import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { type Context, sessionEnded } from '../context.js';
 import { RecordBuilder } from './record-builder.js';
 import type { Change } from '../state/state.js';
 
@@ -13,16 +13,14 @@ const OUTCOME_BYTES = 26;
 
 /** The journal as one cache reads it. Each read goes on from the last, so that several can wait at once. */
 export class Feed {
-  /** The offset that the cache says it has stored. */
-  position: number;
-
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #cache: number;
   readonly #recordBuilder: RecordBuilder;
   #waiting: { deliver(message: Page | DurableMark): void; fail(error: FsError): void } | undefined;
   readonly #opening: JournalMessage[];
   /** Absent for a cache that takes none. */
   #sentMark: DurableMark | undefined;
+  #position: number;
   #cursor: number;
   #sentOffset = -1;
   #sentApplied: number;
@@ -30,18 +28,23 @@ export class Feed {
   #stopped = false;
 
   constructor(
-    core: Core,
+    context: Context,
     cache: number,
     { welcome, terms }: { welcome: Welcome; terms?: Terms },
     acknowledged: number,
   ) {
-    this.#core = core;
+    this.#context = context;
     this.#cache = cache;
-    this.#recordBuilder = new RecordBuilder(core, cache);
+    this.#recordBuilder = new RecordBuilder(context, cache);
     this.#opening = terms ? [terms, welcome] : [welcome];
     this.#sentMark = terms && { kind: 'durable', sequence: terms.durable, flushedAt: 0n };
-    this.position = this.#cursor = welcome.offset;
+    this.#position = this.#cursor = welcome.offset;
     this.#sentApplied = acknowledged;
+  }
+
+  /** The offset that the cache says it has stored. */
+  get position(): number {
+    return this.#position;
   }
 
   stop(): void {
@@ -58,12 +61,12 @@ export class Feed {
   /** Blocks until there is something to say. */
   async next(storedOffset: number, signal: AbortSignal): Promise<JournalMessage> {
     if (this.#stopped) throw sessionEnded();
-    if (storedOffset <= this.#sentOffset) this.position = Math.max(this.position, storedOffset);
+    if (storedOffset <= this.#sentOffset) this.#position = Math.max(this.#position, storedOffset);
     const message = this.#opening.shift() ?? (await this.#nextPage(signal));
     if (message) return message;
     // Telling an idle cache how far the journal has come lets it be compacted.
     this.#owesPage ||= this.#cursor !== this.#sentOffset;
-    return { kind: 'heartbeat', space: await this.#core.tree.diskSpace() };
+    return { kind: 'heartbeat', space: await this.#context.tree.diskSpace() };
   }
 
   /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
@@ -72,11 +75,11 @@ export class Feed {
     // A cache must let go of flushed operations before a page tells it of later changes to the same things.
     const mark = waiting && this.#newMark();
     if (mark) return waiting.deliver((this.#sentMark = mark));
-    const { head, caches } = this.#core.state;
+    const { head, caches } = this.#context.state;
     const isQuiet = !this.#owesPage && this.#cursor === head && caches.get(this.#cache)?.applied === this.#sentApplied;
     if (!waiting || isQuiet) return;
     try {
-      const page = this.#core.runIfIdle(() => this.#buildPage());
+      const page = this.#context.jobs.runIfIdle(() => this.#buildPage());
       if (!page) return;
       this.#cursor = page.offset;
       if (!this.#owesPage && page.records.length === 0 && page.applied === this.#sentApplied) return;
@@ -90,7 +93,7 @@ export class Feed {
   }
 
   #newMark(): DurableMark | undefined {
-    const { state, durability } = this.#core;
+    const { state, durability } = this.#context;
     const [sent, sequence, { flushedAt }] = [this.#sentMark, state.caches.get(this.#cache)?.durable ?? 0, durability];
     const isNew = sent && (sequence > sent.sequence || flushedAt !== sent.flushedAt);
     return isNew ? { kind: 'durable', sequence, flushedAt } : undefined;
@@ -109,7 +112,7 @@ export class Feed {
         };
       const waiting = { deliver: ending<Page | DurableMark | undefined>(resolve), fail: ending<FsError>(reject) };
       const interrupt = (): void => waiting.fail(new FsError('EINTR'));
-      const cancelHeartbeat = this.#core.clock.after(HEARTBEAT_MS, () => waiting.deliver(undefined));
+      const cancelHeartbeat = this.#context.clock.after(HEARTBEAT_MS, () => waiting.deliver(undefined));
       signal.addEventListener('abort', interrupt);
       this.#waiting = waiting;
       this.offerPage();
@@ -117,7 +120,7 @@ export class Feed {
   }
 
   #buildPage(): Page {
-    const { state } = this.#core;
+    const { state } = this.#context;
     const outcomes = state.caches.outcomes(this.#cache, this.#sentApplied, MAX_OUTCOMES_PER_PAGE);
     const last = outcomes[MAX_OUTCOMES_PER_PAGE - 1];
     // Records may mention what these operations created, so they wait until all outcomes are out.
@@ -151,7 +154,7 @@ export class Feed {
   }
 
   #describe(changes: Change[], roomBytes: number): { records: ObjectRecord[]; through: number | undefined } {
-    const { catalog } = this.#core.state;
+    const { catalog } = this.#context.state;
     const records = new Map<number, ObjectRecord>();
     const inEntries = new Set<number>();
     let room = roomBytes;

@@ -1,15 +1,13 @@
-/** Decides, from a cache's hello, whether its journal goes on. Call these within a job of the core. */
+/** Decides, from a cache's hello, whether its journal goes on. Call these within a job. */
 import { v4 as randomUuid } from 'uuid';
 import { FsError } from '../../base/errors.js';
 import type { Hello, Preamble, Terms } from '../../journal/messages.js';
-import type { Core } from '../jobs/job-runner.js';
+import { resume, UNCONFIRMED } from '../durability/confirmation.js';
+import type { Context } from '../context.js';
 import type { KnownCache } from '../state/caches.js';
 
 const MAX_CACHES = 10_000;
 const MAX_CACHES_PER_KEY = 256;
-
-/** In place of a verifier, until a cache that starts afresh has heard so. It keeps the durable mark from moving. */
-const UNCONFIRMED = '?';
 
 /** Another copy of the cache has used its UUID, so this one must take a new one. */
 export class Diverged extends FsError {
@@ -26,7 +24,7 @@ export interface Greeting {
   preamble: Preamble | undefined;
 }
 
-export function checkNotDiverged({ state }: Core, known: KnownCache, { hello, preamble }: Greeting): void {
+export function checkNotDiverged({ state }: Context, known: KnownCache, { hello, preamble }: Greeting): void {
   if (!preamble) return;
   const holdsToken = preamble.token === known.token || (preamble.token === known.nextToken && known.nextToken !== '');
   // A state that has gone back in time holds an old token through no fault of the cache.
@@ -36,7 +34,7 @@ export function checkNotDiverged({ state }: Core, known: KnownCache, { hello, pr
 }
 
 /** False if either side has gone back in time, or a power cut may have taken back some of the cache's operations. */
-export function canContinue({ state, durability }: Core, known: KnownCache, { hello, preamble }: Greeting): boolean {
+export function canContinue({ state, durability }: Context, known: KnownCache, { hello, preamble }: Greeting): boolean {
   const inStep =
     known.acknowledged <= hello.acknowledged && hello.acknowledged <= known.applied && known.applied <= hello.lastSent;
   const isInDoubt =
@@ -51,26 +49,20 @@ export function canContinue({ state, durability }: Core, known: KnownCache, { he
   );
 }
 
-export function resume({ durability }: Core, known: KnownCache): KnownCache {
-  const { verifier } = durability;
-  // Under another verifier, a cache goes on only if it has nothing to send again.
-  return { ...known, verifier, durable: known.verifier === verifier ? known.durable : known.applied };
-}
-
 /** `former` is the cache's last record, which the caller has forgotten. */
-export function startAfresh(core: Core, former: KnownCache | undefined, greeting: Greeting): KnownCache {
+export function startAfresh(context: Context, former: KnownCache | undefined, greeting: Greeting): KnownCache {
   const { uuid, keyId, hello, preamble } = greeting;
-  const all = core.state.caches.all();
+  const all = context.state.caches.all();
   const ofKey = keyId === '' ? [] : all.filter((cache) => cache.keyId === keyId);
   if (all.length >= MAX_CACHES || ofKey.length >= MAX_CACHES_PER_KEY) throw new FsError('EDQUOT', 'too many caches');
-  const cache = core.state.caches.add(uuid, keyId, hello.lastSent, core.clock.now());
-  if (!preamble) return resume(core, cache);
+  const cache = context.state.caches.add(uuid, keyId, hello.lastSent, context.clock.now());
+  if (!preamble) return resume(context, cache);
   return { ...cache, verifier: UNCONFIRMED, durable: Math.min(former?.durable ?? 0, hello.lastSent) };
 }
 
 /** The old token stays good until the cache shows that it has the new one, since the terms may be lost on the way. */
 export function offerTerms(
-  { state, durability }: Core,
+  { state, durability }: Context,
   former: KnownCache | undefined,
   cache: KnownCache,
   { hello, preamble }: Greeting,
@@ -87,16 +79,4 @@ export function offerTerms(
     isRootAccepted: state.exportRecord.rootAccepted === 1,
   };
   return [{ ...cache, token: preamble.token, nextToken: terms.token }, terms];
-}
-
-/** For a request that shows that the cache has stored its welcome, and that no other copy of it could go on from. */
-export function confirm(core: Core, known: KnownCache): KnownCache {
-  if (known.nextToken === '') return known;
-  const confirmed = {
-    ...(known.verifier === UNCONFIRMED ? resume(core, known) : known),
-    token: known.nextToken,
-    nextToken: '',
-  };
-  core.state.caches.save(confirmed);
-  return confirmed;
 }

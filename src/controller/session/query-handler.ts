@@ -6,7 +6,7 @@ import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
-import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { type Context, sessionEnded } from '../context.js';
 import type { Located } from '../tracking/reconciler.js';
 import { goneRecord, RecordBuilder } from './record-builder.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -42,21 +42,21 @@ function indexAfter(sorted: Name[], name: Name): number {
 
 /** Answers one cache's queries. */
 export class QueryHandler {
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #cache: number;
   readonly #recordBuilder: RecordBuilder;
   /** The names of folders whose listing has further pages. Names added meanwhile reach the cache by its journal. */
   readonly #listings = new LRUCache<number, Name[]>({ max: 4 });
 
-  constructor(core: Core, cache: number) {
-    this.#core = core;
+  constructor(context: Context, cache: number) {
+    this.#context = context;
     this.#cache = cache;
-    this.#recordBuilder = new RecordBuilder(core, cache);
+    this.#recordBuilder = new RecordBuilder(context, cache);
   }
 
   answer(query: Query): Promise<Answer> {
-    const { state, locator } = this.#core;
-    return this.#core.run(async () => {
+    const { state, locator } = this.#context;
+    return this.#context.jobs.run(async () => {
       const cache = state.caches.get(this.#cache);
       if (!cache) throw sessionEnded();
       const located = await locator.find(query.id, this.#cache);
@@ -66,7 +66,7 @@ export class QueryHandler {
   }
 
   async #look(located: Located, query: Query): Promise<Findings> {
-    const object = await this.#core.reconciler.reconcile(located);
+    const object = await this.#context.reconciler.reconcile(located);
     const { mode, size } = object.metadata.attributes;
     if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
     if (query.kind === 'read') {
@@ -76,7 +76,7 @@ export class QueryHandler {
       return { record: this.#recordBuilder.report(object), data: await this.#read(located, query.offset, length) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
-    this.#core.reconciler.markKnown(located.id, 'some');
+    this.#context.reconciler.markKnown(located.id, 'some');
     if (query.kind === 'list') return this.#list(located, object, query);
     const findings = await this.#lookup(located, object, query);
     return { ...findings, below: query.contentBytes > 0 ? await this.#below(findings.record, query.name) : undefined };
@@ -84,7 +84,7 @@ export class QueryHandler {
 
   /** The kernel asks for a path one name at a time, so this halves the waits on the way down. */
   async #below(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
-    const { locator, reconciler } = this.#core;
+    const { locator, reconciler } = this.#context;
     const child = parent.entries?.find((entry) => entry.name === name)?.object;
     const { mode = 0, size = 0 } = child?.state?.attributes ?? {};
     if (!child || !isFolder(mode) || size > SMALL_FOLDER_BYTES) return undefined;
@@ -137,19 +137,19 @@ export class QueryHandler {
     }
     const more = next < names.length;
     this.#listings.set(folder.id, more ? names : undefined);
-    if (!more) this.#core.reconciler.markKnown(folder.id, 'all');
+    if (!more) this.#context.reconciler.markKnown(folder.id, 'all');
     return { record: { ...record, entries }, more };
   }
 
   /** With those that the catalog holds, so that it learns which of them are gone. */
   async #sortedNames(folder: Located, given: Name[] | undefined): Promise<Name[]> {
-    const known = this.#core.state.catalog.entries(folder.id).map(({ name }) => name);
+    const known = this.#context.state.catalog.entries(folder.id).map(({ name }) => name);
     return [...new Set([...known, ...(given ?? (await folder.node.names()))])].sort();
   }
 
   /** A name that cannot be examined must neither fail the listing nor pass for missing. */
   async #listedEntry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
-    const { reconciler, state } = this.#core;
+    const { reconciler, state } = this.#context;
     try {
       return await this.#entry(folder, name, contentRoom);
     } catch (error) {
@@ -168,7 +168,7 @@ export class QueryHandler {
   async #entry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
     const node = await folder.node.child(name);
     try {
-      const found = await this.#core.reconciler.reconcileChild(folder.id, name, node, { firstLook: true });
+      const found = await this.#context.reconciler.reconcileChild(folder.id, name, node, { firstLook: true });
       if (!node || !found) return { name };
       const object = this.#recordBuilder.report(found);
       const { mode, size } = found.metadata.attributes;
@@ -187,7 +187,7 @@ export class QueryHandler {
     const file = await node.open({ read: true });
     try {
       const data = await file.read(offset, length);
-      this.#core.mappedWrites.noteSent(id, offset, data);
+      this.#context.mappedWrites.noteSent(id, offset, data);
       return data;
     } finally {
       file.close();

@@ -1,21 +1,21 @@
 import { makeQid, type ObjectRecord } from '../../journal/records.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 import type { KnownObject } from '../state/catalog.js';
 import { NO_CACHE, lastForeignVersion } from '../tracking/versions.js';
 
 /** Describes objects to one cache. To be told of an object is to be interested in it. */
 export class RecordBuilder {
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #cache: number;
 
-  constructor(core: Core, cache: number) {
-    this.#core = core;
+  constructor(context: Context, cache: number) {
+    this.#context = context;
     this.#cache = cache;
   }
 
   report(object: KnownObject, withEntries = false): ObjectRecord {
     const { id, backingId, metadata, changes, content, history } = object;
-    const { caches } = this.#core.state;
+    const { caches } = this.#context.state;
     caches.addInterest(this.#cache, id, withEntries);
     return {
       qid: makeQid(id, metadata.attributes.mode, changes.version),
@@ -32,7 +32,7 @@ export class RecordBuilder {
   }
 
   reportId(id: number): ObjectRecord {
-    const { state, openObjects } = this.#core;
+    const { state, openObjects } = this.#context;
     const object = state.catalog.get(id);
     const reachable = object && (state.catalog.isNamed(id) || openObjects.nodeFor(id, this.#cache));
     return reachable ? this.report(object) : goneRecord(id);

@@ -1,11 +1,11 @@
 import { FsError } from '../../base/errors.js';
 import type { Batch } from '../../journal/operations.js';
 import type { Hello, Preamble, Welcome } from '../../journal/messages.js';
-import { QueryHandler } from './query-handler.js';
-import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { Session } from './session.js';
+import { type Context, sessionEnded } from '../context.js';
 import { Feed } from './feed.js';
-import { canContinue, checkNotDiverged, confirm, offerTerms, resume, startAfresh } from './handshake.js';
-import { Sequencer } from '../apply/sequencer.js';
+import { confirm, resume } from '../durability/confirmation.js';
+import { canContinue, checkNotDiverged, offerTerms, startAfresh } from './handshake.js';
 import { Leases } from '../strict/leases.js';
 import type { Peer } from '../peer.js';
 import { WatchHandler } from './watch-handler.js';
@@ -15,17 +15,6 @@ import type { KnownCache } from '../state/caches.js';
 import { ROOT_ID } from '../state/catalog.js';
 
 const MAX_WATCH_ABSENCE_MS = 7 * 24 * 3600_000;
-
-/** A cache while it is connected. */
-export interface Session {
-  uuid: string;
-  cache: number;
-  peer: Peer;
-  isOver: boolean;
-  feed: Feed;
-  queryHandler: QueryHandler;
-  sequencer: Sequencer;
-}
 
 export interface CacheSummary {
   uuid: string;
@@ -55,56 +44,52 @@ export class Sessions {
   readonly leases: Leases;
   readonly watchHandler: WatchHandler;
 
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #open = new Map<string, Session>();
 
-  constructor(core: Core) {
-    this.#core = core;
-    this.leases = new Leases(core, (session) => this.#stop(session));
-    this.watchHandler = new WatchHandler(core);
-    core.onIdle(() => {
+  constructor(context: Context) {
+    this.#context = context;
+    this.leases = new Leases(
+      context,
+      (session) => this.#open.get(session.uuid) === session && this.#stop(session.uuid),
+    );
+    this.watchHandler = new WatchHandler(context);
+    context.jobs.onIdle(() => {
       for (const { feed } of this.#open.values()) feed.offerPage();
     });
   }
 
   async open(uuid: string, peer: Peer, hello: Hello, preamble?: Preamble): Promise<Session> {
-    const core = this.#core;
-    core.checkAvailable();
-    const space = await core.tree.diskSpace();
+    const context = this.#context;
+    context.jobs.checkAvailable();
+    const space = await context.tree.diskSpace();
     // Even while the first scan runs, so that the cache hears pulses and does not give up.
-    return core.runUntrusted(() => {
-      const { state } = core;
-      core.checkAvailable();
+    return context.jobs.runUntrusted(() => {
+      const { state } = context;
+      context.jobs.checkAvailable();
       const known = state.caches.withUuid(uuid);
       const greeting = { uuid, keyId: peer.keyId, hello, preamble };
       if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');
-      if (known) checkNotDiverged(core, known, greeting);
-      this.#stop(this.#open.get(uuid));
-      const continues = known !== undefined && canContinue(core, known, greeting);
+      if (known) checkNotDiverged(context, known, greeting);
+      this.#stop(uuid);
+      const continues = known !== undefined && canContinue(context, known, greeting);
       if (known && !continues) this.#forget(known);
-      const followed = continues ? resume(core, known) : startAfresh(core, known, greeting);
-      const [cache, terms] = offerTerms(core, known, followed, greeting);
+      const followed = continues ? resume(context, known) : startAfresh(context, known, greeting);
+      const [cache, terms] = offerTerms(context, known, followed, greeting);
       // Were a power cut to take the token back, the cache would pass for a copy.
-      core.durability.flushSoon();
-      state.caches.save({ ...cache, lastSeenMs: core.clock.now() });
+      context.durability.flushSoon();
+      state.caches.save({ ...cache, lastSeenMs: context.clock.now() });
       const welcome: Welcome = {
         kind: 'welcome',
         journal: state.journal,
         offset: continues ? hello.offset : cache.since,
         continues,
         applied: cache.applied,
-        root: new RecordBuilder(core, cache.number).reportId(ROOT_ID),
+        root: new RecordBuilder(context, cache.number).reportId(ROOT_ID),
         space,
       };
-      const session: Session = {
-        uuid,
-        cache: cache.number,
-        peer,
-        isOver: false,
-        feed: new Feed(core, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied),
-        queryHandler: new QueryHandler(core, cache.number),
-        sequencer: new Sequencer(core, cache.number, peer),
-      };
+      const feed = new Feed(context, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied);
+      const session = new Session(context, uuid, cache.number, peer, feed);
       this.#open.set(uuid, session);
       return session;
     });
@@ -112,8 +97,8 @@ export class Sessions {
 
   async close(session: Session): Promise<void> {
     if (this.#open.get(session.uuid) !== session) return;
-    this.#stop(session);
-    if (!this.#core.isClosed) await this.#core.runUntrusted(() => this.#saveProgress(session));
+    this.#stop(session.uuid);
+    if (!this.#context.jobs.isClosed) await this.#context.jobs.runUntrusted(() => this.#saveProgress(session));
   }
 
   /** Other strict caches must never read a write that a power cut could take back. */
@@ -123,31 +108,31 @@ export class Sessions {
 
   /** At once, even in the middle of a job. */
   stopAll(): void {
-    for (const session of this.#open.values()) this.#stop(session);
+    for (const uuid of this.#open.keys()) this.#stop(uuid);
   }
 
   drop(session: Session, ids: number[]): Promise<void> {
-    return this.#core.run(() => {
+    return this.#context.jobs.run(() => {
       if (this.#open.get(session.uuid) !== session) throw sessionEnded();
-      confirm(this.#core, this.#core.state.caches.get(session.cache) as KnownCache);
+      confirm(this.#context, this.#context.state.caches.get(session.cache) as KnownCache);
       for (const id of ids) {
-        this.#core.state.caches.dropInterest(session.cache, id);
-        this.#core.release(id, session.cache);
+        this.#context.state.caches.dropInterest(session.cache, id);
+        this.#context.reconciler.release(id, session.cache);
       }
     });
   }
 
   list(): CacheSummary[] {
-    const { state } = this.#core;
+    const { state } = this.#context;
     return state.caches.all().map((cache) => summarize(state, cache, this.#open.has(cache.uuid)));
   }
 
   /** Resolves to how many there were. One that comes back revalidates, and keeps its unsent work. */
   forget(matches: (cache: KnownCache) => boolean): Promise<number> {
-    return this.#core.runUntrusted(() => {
-      const caches = this.#core.state.caches.all().filter(matches);
+    return this.#context.jobs.runUntrusted(() => {
+      const caches = this.#context.state.caches.all().filter(matches);
       for (const cache of caches) {
-        this.#stop(this.#open.get(cache.uuid));
+        this.#stop(cache.uuid);
         this.#forget(cache);
       }
       return caches.length;
@@ -156,8 +141,8 @@ export class Sessions {
 
   /** Forgets caches that have been away too long, and discards what the others have stored. */
   compact(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
-    const { state, clock, log } = this.#core;
-    return this.#core.run(() => {
+    const { state, clock, log } = this.#context;
+    return this.#context.jobs.run(() => {
       for (const session of this.#open.values()) this.#saveProgress(session);
       state.watches.expire(clock.now() - Math.min(maxAbsenceMs, MAX_WATCH_ABSENCE_MS));
       if (state.journalExceeds(maxJournalBytes, state.watches.oldestOffset ?? state.head))
@@ -178,23 +163,22 @@ export class Sessions {
   }
 
   #forget({ number }: KnownCache): void {
-    for (const id of this.#core.openObjects.idsOf(number)) this.#core.release(id, number);
-    this.#core.state.caches.forget(number);
+    for (const id of this.#context.openObjects.idsOf(number)) this.#context.reconciler.release(id, number);
+    this.#context.state.caches.forget(number);
   }
 
   #saveProgress({ cache: number, feed }: Session): void {
-    const { state, clock } = this.#core;
+    const { state, clock } = this.#context;
     const cache = state.caches.get(number);
     if (cache)
       state.caches.save({ ...cache, position: Math.max(cache.position, feed.position), lastSeenMs: clock.now() });
   }
 
-  #stop(session: Session | undefined): void {
-    if (!session || session.isOver) return;
-    session.isOver = true;
+  #stop(uuid: string): void {
+    const session = this.#open.get(uuid);
+    if (!session) return;
+    session.end();
     this.leases.sessionClosed(session);
-    session.feed.stop();
-    session.sequencer.stop();
     this.#open.delete(session.uuid);
   }
 }

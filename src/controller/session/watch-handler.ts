@@ -3,7 +3,7 @@ import { unless } from '../../base/errors.js';
 import { joinPath, type Name } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import type { Change, Changes, WatchRequest } from '../../journal/watch.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 
 const WAIT_MS = 20_000;
 const CHANGES_PER_LOOK = 1024;
@@ -19,23 +19,23 @@ const isAtOrBelow = (path: Name, top: Name | undefined): boolean =>
 
 /** Tells of the changes below a folder, from the journal. */
 export class WatchHandler {
-  readonly #core: Core;
+  readonly #context: Context;
 
-  constructor(core: Core) {
-    this.#core = core;
+  constructor(context: Context) {
+    this.#context = context;
   }
 
   /** Resolves once there is something to tell, or after a while with a later position. */
   async next({ id, position, only }: WatchRequest, signal: AbortSignal): Promise<Changes> {
-    const core = this.#core;
-    const { state, clock } = core;
+    const context = this.#context;
+    const { state, clock } = context;
     const at = (offset: number, changes: Change[] = [], isLost = false): Changes => ({
       position: { journal: state.journal, offset },
       isLost,
       changes,
     });
     if (!position) await this.#follow(id, only);
-    const isLost = await core.run(() => {
+    const isLost = await context.jobs.run(() => {
       const since = state.watches.since(id, only) ?? Infinity;
       if (position && (position.offset < since || !state.canReplay(position.journal, position.offset, 0))) return true;
       state.watches.touch(id, only, Math.min(since, state.head), clock.now());
@@ -45,27 +45,27 @@ export class WatchHandler {
 
     let { offset } = position;
     for (const deadlineMs = clock.now() + WAIT_MS; !signal.aborted && clock.now() < deadlineMs;) {
-      const look = await core.run(() => this.#look(id, offset, only));
+      const look = await context.jobs.run(() => this.#look(id, offset, only));
       ({ offset } = look);
       if (look.found.length > 0) return at(offset, await this.#withContents(look.found));
       if (offset < state.head) continue;
-      const wake = (): void => core.moved.notify();
+      const wake = (): void => context.jobs.journalAdvanced.notify();
       signal.addEventListener('abort', wake);
-      await core.moved.nextWithin(clock, deadlineMs - clock.now());
+      await context.jobs.journalAdvanced.nextWithin(clock, deadlineMs - clock.now());
       signal.removeEventListener('abort', wake);
     }
     return at(offset);
   }
 
   async #follow(folder: number, only: Name | undefined): Promise<void> {
-    const { catalog } = this.#core.state;
+    const { catalog } = this.#context.state;
     await this.#explore(folder, only === undefined);
-    const named = only && (await this.#core.run(() => catalog.get(catalog.entry(folder, only) ?? 0)));
+    const named = only && (await this.#context.jobs.run(() => catalog.get(catalog.entry(folder, only) ?? 0)));
     if (named && isFolder(named.metadata.attributes.mode)) await this.#explore(named.id, true);
   }
 
   #look(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } {
-    const { state } = this.#core;
+    const { state } = this.#context;
     const { catalog } = state;
     const rows = state.changesAfter(after, CHANGES_PER_LOOK);
     const found = new Map<Name, Found>();
@@ -99,7 +99,7 @@ export class WatchHandler {
   #pathBelow(top: number, folder: number, name: Name): Name | undefined {
     const names = [name];
     for (let id = folder; id !== top;) {
-      const entry = this.#core.state.catalog.entryOf(id);
+      const entry = this.#context.state.catalog.entryOf(id);
       if (!entry) return undefined;
       names.unshift(entry.name);
       id = entry.folder;
@@ -129,7 +129,7 @@ export class WatchHandler {
 
   /** Makes the controller follow a folder, and resolves to what is in it. Each folder is a job of its own. */
   async #explore(top: number, deep: boolean): Promise<Found[]> {
-    const { locator, reconciler, state } = this.#core;
+    const { locator, reconciler, state } = this.#context;
     const found: Found[] = [];
     const folders = [{ id: top, names: [] as Name[] }];
     for (const { id, names } of folders) {
@@ -141,7 +141,7 @@ export class WatchHandler {
           await reconciler.reconcileEntry(folder, name, { firstLook: true });
         reconciler.markKnown(id, 'all');
       };
-      await this.#core.run(async () => {
+      await this.#context.jobs.run(async () => {
         await unless(['EACCES'], visit());
         for (const entry of deep ? state.catalog.entries(id) : []) {
           const folder = isFolder(state.catalog.get(entry.id)?.metadata.attributes.mode ?? 0);

@@ -59,9 +59,6 @@ export class ControllerState {
   readonly watches: WatchTable;
   readonly checksums: ChecksumTable;
   readonly isNew: boolean;
-  /** Called when jobs that had ended are undone, because the disk could not take them. No session can go on. */
-  onWentBack: () => void = () => undefined;
-
   readonly #database: Database;
   readonly #transactions: StateTransactions;
   readonly #saveHeader: Statement;
@@ -71,6 +68,7 @@ export class ControllerState {
   readonly #lastChangeFor: Statement<number>;
   #header: Header;
   #headerChanged = false;
+  #onWentBack: () => void = () => undefined;
   #journal = '';
   /** Ids stay used up even if the job that gave them out is undone. */
   #lastId = 0;
@@ -90,12 +88,10 @@ export class ControllerState {
     }
     this.#header = loadHeader.get() as Header;
     database.onRollback(() => (this.#header = loadHeader.get() as Header));
-    this.#transactions = new StateTransactions(database);
-    this.#transactions.onWentBack = () => {
+    this.#transactions = new StateTransactions(database, () => {
       this.#openJournal();
-      this.onWentBack();
-    };
-
+      this.#onWentBack();
+    });
     this.#saveHeader = database.prepare(`
       UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent,
         volume_id = @volumeId, root_accepted = @rootAccepted, losses = @losses`);
@@ -122,6 +118,11 @@ export class ControllerState {
     } catch {
       this.#openJournal();
     }
+  }
+
+  /** The listener is called when finished jobs are undone, because the disk could not take them. No session can go on. */
+  onWentBack(listener: () => void): void {
+    this.#onWentBack = listener;
   }
 
   get journal(): string {
@@ -153,7 +154,7 @@ export class ControllerState {
     return this.#header.intent ?? undefined;
   }
 
-  set intent(intent: Buffer | undefined) {
+  setIntent(intent: Buffer | undefined): void {
     this.#edit().intent = intent ?? null;
   }
 

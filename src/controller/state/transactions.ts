@@ -17,9 +17,7 @@ const SAVEPOINT = 'job';
  * transaction, so that reads and removals go on. To caches, a crash in that time looks like a restored backup.
  */
 export class StateTransactions {
-  /** Called when jobs that had ended are undone after all. */
-  onWentBack: () => void = () => undefined;
-
+  readonly #onWentBack: () => void;
   readonly #database: Database;
   readonly #savepoint: Statement;
   readonly #release: Statement;
@@ -28,7 +26,9 @@ export class StateTransactions {
   #commitsUntilLook = 0;
   #lastProbe = { atMs: -Infinity, hadRoom: false };
 
-  constructor(database: Database) {
+  /** `onWentBack` is called when finished jobs are undone after all. */
+  constructor(database: Database, onWentBack: () => void) {
+    this.#onWentBack = onWentBack;
     this.#database = database;
     database.pragma('cache_spill = OFF');
     this.#savepoint = database.prepare(`SAVEPOINT ${SAVEPOINT}`);
@@ -81,7 +81,7 @@ export class StateTransactions {
     const { isDeferring } = this;
     this.#deferredJobs = 0;
     this.#database.rollback();
-    if (isDeferring) this.onWentBack();
+    if (isDeferring) this.#onWentBack();
   }
 
   /** A commit that fails undoes all the deferred jobs, and statfs shows no quota, so the room is tried first. */

@@ -3,9 +3,9 @@ import { FsError } from '../../base/errors.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import type { Lock } from '../../journal/leases.js';
 import { LockTable, overlap } from '../../journal/lock-table.js';
-import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { type Context, sessionEnded } from '../context.js';
 import { LockDescriptor } from './lock-descriptor.js';
-import type { Session } from '../session/sessions.js';
+import type { StrictSession } from './strict-session.js';
 import { type Cause, NO_CACHE, UNEXPLAINED } from '../tracking/versions.js';
 
 /** A wait in the kernel would take a thread and could not be cancelled, so a lock that a program holds is polled. */
@@ -28,16 +28,16 @@ const coversAll = ({ start, end }: Range): boolean => start === 0 && end === Num
  * on the file, which excludes programs on the server and other controllers.
  */
 export class FileLocks {
-  readonly #core: Core;
-  readonly #table = new LockTable<Session>();
+  readonly #context: Context;
+  readonly #table = new LockTable<StrictSession>();
   /** By file, owner and kind of lock. */
-  readonly #descriptors = new Map<Session, Map<string, LockDescriptor>>();
+  readonly #descriptors = new Map<StrictSession, Map<string, LockDescriptor>>();
   /** Keeps the table and the real locks in step. */
   readonly #mutex = new Mutex();
   readonly #changed = new Signal();
 
-  constructor(core: Core) {
-    this.#core = core;
+  constructor(context: Context) {
+    this.#context = context;
   }
 
   isLocked(id: number): boolean {
@@ -46,15 +46,16 @@ export class FileLocks {
 
   /** Whether the cache has a write lock on all of the range, but not on the whole file. */
   isReserved(id: number, cache: number, { start, end }: Range): boolean {
-    const isOwn = (held: Lock & { holder: Session }): boolean => held.holder.cache === cache && held.type === 'write';
+    const isOwn = (held: Lock & { holder: StrictSession }): boolean =>
+      held.holder.cache === cache && held.type === 'write';
     return this.#table.on(id).some((held) => isOwn(held) && !coversAll(held) && held.start <= start && end <= held.end);
   }
 
-  holdsAny(session: Session): boolean {
+  holdsAny(session: StrictSession): boolean {
     return this.#table.idsOf(session).length > 0;
   }
 
-  async blocker(id: number, session: Session, lock: Lock): Promise<Lock | undefined> {
+  async blocker(id: number, session: StrictSession, lock: Lock): Promise<Lock | undefined> {
     const inTable = this.#table.blocker(id, session, lock);
     if (inTable || lock.type === 'unlock' || lock.isFlock) return inTable;
     return this.#using(id, session, lock, async (descriptor) => {
@@ -65,7 +66,7 @@ export class FileLocks {
   }
 
   /** Resolves to the lock that is in the way, if any. */
-  set(id: number, session: Session, lock: Lock, attempt: Attempt): Promise<Lock | undefined> {
+  set(id: number, session: StrictSession, lock: Lock, attempt: Attempt): Promise<Lock | undefined> {
     return this.#using(id, session, lock, async (descriptor) => {
       const trySet = (wanted: Lock): Promise<Lock | undefined> =>
         this.#mutex.run(() => this.#trySet(id, session, wanted, descriptor));
@@ -80,7 +81,7 @@ export class FileLocks {
         // A flock that cannot be converted is given up, so that two that convert do not wait for each other.
         if (lock.isFlock && this.#table.holdsAny(id, session, lock)) await trySet({ ...lock, type: 'unlock' });
         if (!attempt.mayWait) return blocker;
-        await this.#changed.nextWithin(this.#core.clock, delayMs);
+        await this.#changed.nextWithin(this.#context.clock, delayMs);
       }
       try {
         // inotify does not report a write through a mapping, or through a link in a folder that is not watched.
@@ -99,9 +100,9 @@ export class FileLocks {
    * Call it at the end of a cache's turn. While the cache wrote a range that it had locked, a program may have written
    * another, and inotify merges the two events. So caches must fetch such a file again.
    */
-  async distrustSharedFiles(session: Session): Promise<void> {
+  async distrustSharedFiles(session: StrictSession): Promise<void> {
     for (const id of this.#table.idsOf(session)) {
-      const file = this.#core.state.catalog.get(id);
+      const file = this.#context.state.catalog.get(id);
       const written = file?.content.cache === session.cache ? file.history.ranges.at(-1) : undefined;
       const isShared = (held: Lock): boolean =>
         written !== undefined && held.type === 'write' && !coversAll(held) && overlap(held, written);
@@ -112,14 +113,14 @@ export class FileLocks {
     }
   }
 
-  releaseAll(session: Session): void {
+  releaseAll(session: StrictSession): void {
     for (const descriptor of this.#descriptors.get(session)?.values() ?? []) descriptor.close();
     this.#descriptors.delete(session);
     this.#table.releaseAll(session);
     this.#changed.notify();
   }
 
-  async #trySet(id: number, session: Session, lock: Lock, descriptor: LockDescriptor): Promise<Lock | undefined> {
+  async #trySet(id: number, session: StrictSession, lock: Lock, descriptor: LockDescriptor): Promise<Lock | undefined> {
     const inTable = this.#table.blocker(id, session, lock);
     if (inTable) return inTable;
     this.#table.checkRoom(id, lock);
@@ -132,19 +133,19 @@ export class FileLocks {
     return undefined;
   }
 
-  #reconcile(id: number, session: Session, cause: Cause): Promise<void> {
-    const core = this.#core;
-    return core.run(async () => {
-      const located = await core.locator.find(id, session.cache);
-      if (located) await core.reconciler.reconcile(located, cause);
-      await core.mappedWrites.verify(id);
+  #reconcile(id: number, session: StrictSession, cause: Cause): Promise<void> {
+    const context = this.#context;
+    return context.jobs.run(async () => {
+      const located = await context.locator.find(id, session.cache);
+      if (located) await context.reconciler.reconcile(located, cause);
+      await context.mappedWrites.verify(id);
     });
   }
 
   /** A descriptor stays open for as long as its owner holds a lock or waits for one. */
   async #using<T>(
     id: number,
-    session: Session,
+    session: StrictSession,
     lock: Lock,
     work: (descriptor: LockDescriptor) => Promise<T>,
   ): Promise<T> {
@@ -153,13 +154,12 @@ export class FileLocks {
     const ref = refOf(id, lock);
     const open = this.#descriptors.get(session) ?? new Map<string, LockDescriptor>();
     if (lock.type !== 'unlock' && !open.has(ref) && open.size >= MAX_DESCRIPTORS_PER_CACHE) throw new FsError('ENOLCK');
-    const descriptor = open.get(ref) ?? new LockDescriptor(this.#core, id, session);
+    const descriptor = open.get(ref) ?? new LockDescriptor(this.#context, id, session);
     this.#descriptors.set(session, open.set(ref, descriptor));
-    descriptor.users++;
     try {
-      return await work(descriptor);
+      return await descriptor.whileInUse(() => work(descriptor));
     } finally {
-      if (--descriptor.users === 0 && !this.#table.holdsAny(id, session, lock)) {
+      if (!descriptor.isInUse && !this.#table.holdsAny(id, session, lock)) {
         open.delete(ref);
         descriptor.close();
       }

@@ -2,13 +2,13 @@ import type { Cancel } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
 import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
-import { type Core, sessionEnded } from '../jobs/job-runner.js';
+import { type Context, sessionEnded } from '../context.js';
 import { FileLocks } from './file-locks.js';
 import { Neighbors } from './neighbors.js';
-import type { Session } from '../session/sessions.js';
+import type { StrictSession } from './strict-session.js';
 
 interface Lease {
-  session: Session;
+  session: StrictSession;
   /** The journal offset that the cache has stored. */
   stored: number;
   endsMs: number;
@@ -21,8 +21,8 @@ interface Lease {
  * The turn and the news extend to the strict caches of other controllers that serve the same files.
  */
 export class Leases {
-  readonly #core: Core;
-  readonly #endSession: (session: Session) => void;
+  readonly #context: Context;
+  readonly #endSession: (session: StrictSession) => void;
   /** By the UUID of the cache. A lease outlives a broken connection, since its holder may not have noticed. */
   readonly #leases = new Map<string, Lease>();
   readonly #locks: FileLocks;
@@ -33,26 +33,26 @@ export class Leases {
   readonly #cancelRestartWait: Cancel;
   #isAfterRestart: boolean;
 
-  constructor(core: Core, endSession: (session: Session) => void) {
-    this.#core = core;
+  constructor(context: Context, endSession: (session: StrictSession) => void) {
+    this.#context = context;
     this.#endSession = endSession;
-    this.#locks = new FileLocks(core);
-    this.#neighbors = new Neighbors(core, () => this.#untilAllAcknowledged());
-    core.outside.exemptFromOverlap((id, writer) => this.#isCoordinated(id, writer));
-    core.outside.respectReservations((id, cache, range) => this.#locks.isReserved(id, cache, range));
-    this.#isAfterRestart = !core.state.isNew;
-    this.#cancelRestartWait = core.clock.after(LEASE_MS, () => {
+    this.#locks = new FileLocks(context);
+    this.#neighbors = new Neighbors(context, () => this.#untilAllAcknowledged());
+    context.outside.exemptFromOverlap((id, writer) => this.#isCoordinated(id, writer));
+    context.outside.respectReservations((id, cache, range) => this.#locks.isReserved(id, cache, range));
+    this.#isAfterRestart = !context.state.isNew;
+    this.#cancelRestartWait = context.clock.after(LEASE_MS, () => {
       this.#isAfterRestart = false;
       this.#changed.notify();
     });
   }
 
   /** Whether the session is strict, and so is another cache of this controller or of a neighbor. */
-  isSharing(session: Session): boolean {
+  isSharing(session: StrictSession): boolean {
     return this.#leases.get(session.uuid)?.session === session && (this.#leases.size > 1 || this.#neighbors.exist);
   }
 
-  async answer(session: Session, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
+  async answer(session: StrictSession, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
     if (request.kind === 'release') {
       this.#end(this.#leases.get(session.uuid));
       return { offset: 0 };
@@ -71,7 +71,7 @@ export class Leases {
   }
 
   /** Its operations have stopped, so the next in line need not wait. */
-  sessionClosed(session: Session): void {
+  sessionClosed(session: StrictSession): void {
     this.#leaveLine(session);
   }
 
@@ -81,7 +81,7 @@ export class Leases {
     for (const lease of this.#leases.values()) this.#end(lease);
   }
 
-  #leaseOf(session: Session): Lease {
+  #leaseOf(session: StrictSession): Lease {
     let lease = this.#leases.get(session.uuid);
     if (lease?.session === session) return lease;
     if (session.isOver) throw sessionEnded();
@@ -91,12 +91,13 @@ export class Leases {
     this.#extend(lease);
     this.#neighbors.reopen();
     // The newcomer must not read what the others wrote unflushed. A failure of the flush ends the sessions.
-    if (this.#leases.size > 1) this.#core.run(() => this.#core.durability.flushBeforeReply()).catch(() => undefined);
+    if (this.#leases.size > 1)
+      this.#context.jobs.run(() => this.#context.durability.flushBeforeReply()).catch(() => undefined);
     return lease;
   }
 
   #extend(lease: Lease): void {
-    const { clock } = this.#core;
+    const { clock } = this.#context;
     lease.cancelExpiry();
     lease.endsMs = clock.now() + LEASE_MS;
     lease.cancelExpiry = clock.after(LEASE_MS, () => {
@@ -135,7 +136,7 @@ export class Leases {
     }
   }
 
-  #leaveLine(session: Session): void {
+  #leaveLine(session: StrictSession): void {
     if (this.#line[0]?.session === session) this.#neighbors.releaseWriteLease();
     this.#line = this.#line.filter((lease) => lease.session !== session);
     this.#changed.notify();
@@ -148,7 +149,7 @@ export class Leases {
 
   /** Resolves once the cache has stored the news of every change so far, or its present lease is over. */
   async #untilAcknowledged(lease: Lease): Promise<void> {
-    const { clock } = this.#core;
+    const { clock } = this.#context;
     const offset = await this.#lastOffsetFor(lease);
     // Any later lease counts only once its cache has come this far.
     const { endsMs } = lease;
@@ -159,8 +160,8 @@ export class Leases {
 
   /** The offset of the last change that the cache has to hear of. */
   async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
-    const offset = await this.#core.run(() => this.#core.state.lastChangeFor(session.cache, stored));
-    if (offset > stored) session.feed.sendPosition();
+    const offset = await this.#context.jobs.run(() => this.#context.state.lastChangeFor(session.cache, stored));
+    if (offset > stored) session.sendPosition();
     return offset;
   }
 

@@ -1,24 +1,22 @@
 import { isDefinitive } from '../../base/errors.js';
 import type { Lock } from '../../journal/leases.js';
 import type { LockHandle, TreeNode } from '../../tree/tree.js';
-import type { Core } from '../jobs/job-runner.js';
-import type { Session } from '../session/sessions.js';
+import type { Context } from '../context.js';
+import type { StrictSession } from './strict-session.js';
 import { NO_CACHE } from '../tracking/versions.js';
 
 /** The open file in the tree through which one owner, on one cache, holds its locks. */
 export class LockDescriptor {
-  /** The requests that are under way. */
-  users = 0;
-
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #id: number;
-  readonly #session: Session;
+  readonly #session: StrictSession;
   #handle: LockHandle | undefined;
   #isWritable = false;
   #isClosed = false;
+  #requests = 0;
 
-  constructor(core: Core, id: number, session: Session) {
-    this.#core = core;
+  constructor(context: Context, id: number, session: StrictSession) {
+    this.#context = context;
     this.#id = id;
     this.#session = session;
   }
@@ -32,15 +30,25 @@ export class LockDescriptor {
     return this.#isClosed;
   }
 
+  /** Whether a request that needs the descriptor is under way. */
+  get isInUse(): boolean {
+    return this.#requests > 0;
+  }
+
+  async whileInUse<T>(request: () => Promise<T>): Promise<T> {
+    this.#requests++;
+    return request().finally(() => this.#requests--);
+  }
+
   /** Opens the file as `lock` needs it. If it has to be opened again, the locks that are `held` move over. */
   async prepare(lock: Lock, isTest: boolean, held: () => Lock[]): Promise<void> {
-    const core = this.#core;
-    const mayWrite = !isTest && !lock.isFlock && !this.#session.peer.readOnly && !core.identity.readOnly;
+    const context = this.#context;
+    const mayWrite = !isTest && !lock.isFlock && !this.#session.peer.readOnly && !context.identity.readOnly;
     const mustWrite = mayWrite && lock.type === 'write';
     const isReady = (): boolean => this.#isClosed || (this.#handle !== undefined && (this.#isWritable || !mustWrite));
     if (isReady()) return;
-    await core.run(async () => {
-      const located = isReady() ? undefined : await core.locator.find(this.#id, this.#session.cache);
+    await context.jobs.run(async () => {
+      const located = isReady() ? undefined : await context.locator.find(this.#id, this.#session.cache);
       if (!located) return;
       // A read lock is often upgraded, so it gets a writable descriptor too where the server allows one.
       const writable = mayWrite ? await openForWriting(located.node, mustWrite) : undefined;
@@ -54,25 +62,19 @@ export class LockDescriptor {
       if (this.#isClosed) this.close();
       await moving;
       // Opening as the owner changes the mode for a moment, and with it the ctime.
-      await core.reconciler.reconcile(located, { cache: NO_CACHE, content: 'same' });
+      await context.reconciler.reconcile(located, { cache: NO_CACHE, content: 'same' });
     });
   }
 
   close(): void {
-    const core = this.#core;
+    const context = this.#context;
     const handle = this.#handle;
     this.#isClosed = true;
     this.#handle = undefined;
-    if (!handle || !this.#isWritable || core.isClosed) return handle?.close();
-    core.outside.discardClose(this.#id, () => handle.close());
+    if (!handle || !this.#isWritable || context.jobs.isClosed) return handle?.close();
+    context.outside.discardClose(this.#id, () => handle.close());
     // That took other events from the watcher too, and only a job looks at them.
-    if (!core.outside.hasWaiting && !core.outside.lost) return;
-    core
-      .run(() => undefined)
-      .catch((error: unknown) => {
-        if (!core.isClosed && !core.unreachable)
-          core.log.error({ err: error }, 'could not follow an edit made in the folder');
-      });
+    if (context.outside.hasWaiting || context.outside.hasLostEvents) context.jobs.settleSoon();
   }
 }
 

@@ -2,7 +2,7 @@ import { Debouncer, sleep } from '../../base/clock.js';
 import { Mutex } from '../../base/waiting.js';
 import { LEASE_MS } from '../../journal/leases.js';
 import type { Board } from '../../tree/tree.js';
-import type { Core } from '../jobs/job-runner.js';
+import type { Context } from '../context.js';
 import { ROOT_ID } from '../state/catalog.js';
 
 /** The fields of a controller's board. Each is a time in milliseconds, or 0. */
@@ -36,7 +36,7 @@ const valueOf = (posted: Posted, field: number): number => posted[field] ?? 0;
  * there are such neighbors; a controller that is alone reads it at each renewal and turn.
  */
 export class Neighbors {
-  readonly #core: Core;
+  readonly #context: Context;
   readonly #untilOwnCachesAcknowledged: () => Promise<void>;
   readonly #polling: Debouncer;
   readonly #lingering: Debouncer;
@@ -52,11 +52,11 @@ export class Neighbors {
   #isAcknowledging = false;
   #isClosed = false;
 
-  constructor(core: Core, untilOwnCachesAcknowledged: () => Promise<void>) {
-    this.#core = core;
+  constructor(context: Context, untilOwnCachesAcknowledged: () => Promise<void>) {
+    this.#context = context;
     this.#untilOwnCachesAcknowledged = untilOwnCachesAcknowledged;
-    this.#polling = new Debouncer(core.clock, () => this.#inBackground(this.#look()));
-    this.#lingering = new Debouncer(core.clock, () => this.#closeBoard());
+    this.#polling = new Debouncer(context.clock, () => this.#inBackground(this.#look()));
+    this.#lingering = new Debouncer(context.clock, () => this.#closeBoard());
   }
 
   get exist(): boolean {
@@ -87,7 +87,7 @@ export class Neighbors {
 
   /** Resolves once no neighbor can have the turn until `releaseWriteLease`, or the turn is no longer wanted. */
   acquireWriteLease(isWanted: () => boolean): Promise<void> {
-    const { clock } = this.#core;
+    const { clock } = this.#context;
     return this.#writeLeaseMutex.run(async () => {
       const sinceMs = clock.now();
       const isAhead = (other: Posted): boolean =>
@@ -118,7 +118,7 @@ export class Neighbors {
 
   /** Resolves once the caches of all neighbors have stored the news of every change so far, or have lost their leases. */
   async untilAcknowledged(): Promise<void> {
-    const { clock } = this.#core;
+    const { clock } = this.#context;
     const askedMs = clock.now();
     const isWaiting = (): boolean =>
       clock.now() < this.#orphansEndMs || this.#some((other) => !this.#hasAcknowledged(other, askedMs));
@@ -143,16 +143,16 @@ export class Neighbors {
   }
 
   async #openBoard(): Promise<void> {
-    const core = this.#core;
+    const context = this.#context;
     let board: Board | undefined;
     try {
-      await core.run(async () => (board = await (await core.locate(ROOT_ID)).node.openBoard?.()));
+      await context.jobs.run(async () => (board = await (await context.locator.get(ROOT_ID)).node.openBoard?.()));
     } catch (error) {
       board?.close();
       this.#opening = undefined;
       throw error;
     }
-    if (this.#isClosed || valueOf(this.#posted, Field.LEASES_END) <= core.clock.now()) {
+    if (this.#isClosed || valueOf(this.#posted, Field.LEASES_END) <= context.clock.now()) {
       this.#opening = undefined;
       return board?.close();
     }
@@ -179,7 +179,7 @@ export class Neighbors {
   async #look(): Promise<void> {
     const all = await this.#board?.read();
     if (!all || !this.#board) return;
-    const nowMs = this.#core.clock.now();
+    const nowMs = this.#context.clock.now();
     if ([...this.#live.keys()].some((lane) => !all.has(lane))) this.#orphansEndMs = nowMs + LEASE_MS;
     this.#live = new Map([...all].filter(([, other]) => valueOf(other, Field.LEASES_END) > nowMs));
     if (!this.exist) return;
@@ -191,7 +191,7 @@ export class Neighbors {
   }
 
   async #acknowledge(): Promise<void> {
-    const startMs = this.#core.clock.now();
+    const startMs = this.#context.clock.now();
     this.#isAcknowledging = true;
     try {
       await this.#untilOwnCachesAcknowledged();
@@ -204,7 +204,7 @@ export class Neighbors {
   /** A time in the future is from before the clock was set back, and proves nothing. */
   #hasAcknowledged(posted: Posted, askedMs: number): boolean {
     const acknowledgedMs = valueOf(posted, Field.ACKNOWLEDGED);
-    return acknowledgedMs > askedMs && acknowledgedMs <= this.#core.clock.now();
+    return acknowledgedMs > askedMs && acknowledgedMs <= this.#context.clock.now();
   }
 
   #some(matches: (other: Posted) => boolean): boolean {
@@ -213,9 +213,10 @@ export class Neighbors {
 
   /** After a failure, neighbors wait for our leases to run out. */
   #inBackground(work: Promise<void>): void {
-    const core = this.#core;
+    const context = this.#context;
     work.catch((error: unknown) => {
-      if (!core.isClosed && !core.unreachable) core.log.error({ err: error }, 'could not answer another controller');
+      if (!context.jobs.isClosed && !context.jobs.unreachable)
+        context.log.error({ err: error }, 'could not answer another controller');
     });
   }
 }

@@ -17,17 +17,20 @@ export class WrongFolder extends FsError {
 
 /** Makes sure that the tree's root is the export, and never a bare mount point or another disk in its place. */
 export class ExportRoot {
-  /** That of the last attachment. */
-  mountId = '';
-
   readonly #tree: Tree;
   readonly #state: ControllerState;
   readonly #reconciler: Reconciler;
+  #mountId = '';
 
   constructor(tree: Tree, state: ControllerState, reconciler: Reconciler) {
     this.#tree = tree;
     this.#state = state;
     this.#reconciler = reconciler;
+  }
+
+  /** The mount id of the last attachment: see `Attachment`. */
+  get mountId(): string {
+    return this.#mountId;
   }
 
   /** Call it within a job. It throws `WrongFolder` unless the root is the known one, or `accept` makes it so. */
@@ -51,7 +54,7 @@ export class ExportRoot {
       if (!isSame) await this.#reconciler.replaceRoot(node);
       state.updateExportRecord({ location, volumeId, rootAccepted: accept ? 1 : recorded.rootAccepted });
       await this.#reconciler.reconcile({ id: ROOT_ID, node });
-      this.mountId = mountId;
+      this.#mountId = mountId;
     } finally {
       node.close();
     }

@@ -1,3 +1,4 @@
+import { FsError } from '../../base/errors.js';
 import { type Entry, sameEntry } from '../../journal/operations.js';
 import type { Tree, TreeNode } from '../../tree/tree.js';
 import type { OpenObjects } from './open-objects.js';
@@ -27,6 +28,13 @@ export class Locator {
   async find(id: number, holder: number = NO_CACHE): Promise<Located | undefined> {
     const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#openObjects.nodeFor(id, holder);
     return node && { id, node };
+  }
+
+  /** Like `find`, for when a missing object is an error. */
+  async get(id: number, holder?: number): Promise<Located> {
+    const located = await this.find(id, holder);
+    if (!located) throw new FsError('ESTALE');
+    return located;
   }
 
   /** Keeps a found object reachable for the holder. */

@@ -6,8 +6,10 @@
 import { crc32 } from 'node:zlib';
 import { MiB, type Range } from '../../base/bytes.js';
 import { isDefinitive } from '../../base/errors.js';
-import type { Core } from '../jobs/job-runner.js';
-import type { Located } from './reconciler.js';
+import type { Tree } from '../../tree/tree.js';
+import type { ControllerState } from '../state/state.js';
+import type { Locator } from './locator.js';
+import type { Located, Reconciler } from './reconciler.js';
 import type { Checksum } from '../state/checksums.js';
 import { NO_CACHE } from './versions.js';
 
@@ -25,20 +27,28 @@ async function matches({ node }: Located, checksums: Checksum[]): Promise<boolea
 }
 
 export class MappedWrites {
-  readonly #core: Core;
+  #flushedAt = 0n;
 
-  constructor(core: Core) {
-    this.#core = core;
+  constructor(
+    private readonly tree: Tree,
+    private readonly state: ControllerState,
+    private readonly reconciler: Reconciler,
+    private readonly locator: Locator,
+  ) {}
+
+  /** Every change with an earlier ctime is on the disk, so its pages are clean. */
+  noteFlushed(flushedAt: bigint): void {
+    this.#flushedAt = flushedAt;
   }
 
   noteSent(id: number, start: number, data: Buffer): void {
     if (data.length > 0 && this.#mayHaveDirtyPages(id))
-      this.#core.state.checksums.add(id, { start, end: start + data.length, crc: crc32(data) });
+      this.state.checksums.add(id, { start, end: start + data.length, crc: crc32(data) });
   }
 
   /** Journals a change of content if the file differs from what was sent of it. Call it within a job. */
   async verify(id: number, range: Range = { start: 0, end: Infinity }): Promise<void> {
-    const { state, locator, reconciler } = this.#core;
+    const { state, locator, reconciler } = this;
     const checksums = state.checksums.startingIn(id, range);
     try {
       const file = checksums.length > 0 ? await locator.find(id) : undefined;
@@ -51,10 +61,9 @@ export class MappedWrites {
   }
 
   /** In short jobs. A checksum that was compared after its page was flushed is not needed again. */
-  async verifyAll(): Promise<void> {
-    const core = this.#core;
-    const sizeOf = (id: number): number => core.state.catalog.get(id)?.metadata.attributes.size ?? 0;
-    const ids = await core.run(() => core.state.checksums.ids());
+  async verifyAll(runJob: <T>(job: () => T | Promise<T>) => Promise<T>): Promise<void> {
+    const sizeOf = (id: number): number => this.state.catalog.get(id)?.metadata.attributes.size ?? 0;
+    const ids = await runJob(() => this.state.checksums.ids());
     let file = { start: 0, isClean: false };
     const verifySome = async (): Promise<void> => {
       for (let [files, room] = [FILES_PER_JOB, BYTES_PER_JOB]; files > 0 && room > 0 && ids.length > 0; files--) {
@@ -65,19 +74,19 @@ export class MappedWrites {
         room -= Math.min(BYTES_PER_JOB, sizeOf(id));
         file.start = range.end;
         if (range.end < sizeOf(id)) continue;
-        if (file.isClean && !this.#mayHaveDirtyPages(id)) core.state.checksums.forget(id);
+        if (file.isClean && !this.#mayHaveDirtyPages(id)) this.state.checksums.forget(id);
         file = { start: 0, isClean: false };
         ids.pop();
       }
     };
-    while (ids.length > 0) await core.run(verifySome);
+    while (ids.length > 0) await runJob(verifySome);
   }
 
   #mayHaveDirtyPages(id: number): boolean {
-    const { tree, state, durability } = this.#core;
+    const { tree, state } = this;
     const ctime = state.catalog.get(id)?.metadata.attributes.ctime;
     // Nothing can be said of an upstream server's pages.
     if (ctime === undefined || !tree.sync) return false;
-    return tree.hidesMappedWrites === true || ctime >= durability.flushedAt;
+    return tree.hidesMappedWrites === true || ctime >= this.#flushedAt;
   }
 }

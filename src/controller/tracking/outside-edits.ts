@@ -28,16 +28,14 @@ function groupEvents(events: TreeEvent[]): Map<number, Map<Name, Kinds>> {
 
 /** Brings edits made straight in the tree into the journal. */
 export class OutsideEdits {
-  /** Events were dropped, so only a scan can tell what changed. */
-  lost = false;
-
   readonly #watcher: TreeWatcher;
   readonly #catalog: Catalog;
   readonly #reconciler: Reconciler;
   readonly #locator: Locator;
-  readonly #mappedWrites: Pick<MappedWrites, 'verify'>;
+  readonly #mappedWrites: MappedWrites;
   readonly #clock: Clock;
   #waiting: TreeEvent[] = [];
+  #hasLostEvents = false;
   #isReserved: (id: number, cache: number, range: Range) => boolean = () => false;
   #isCoordinated: (id: number, writer: number) => boolean = () => false;
 
@@ -46,7 +44,7 @@ export class OutsideEdits {
     catalog: Catalog,
     reconciler: Reconciler,
     locator: Locator,
-    mappedWrites: Pick<MappedWrites, 'verify'>,
+    mappedWrites: MappedWrites,
     clock: Clock,
   ) {
     this.#mappedWrites = mappedWrites;
@@ -55,6 +53,20 @@ export class OutsideEdits {
     this.#reconciler = reconciler;
     this.#locator = locator;
     this.#clock = clock;
+  }
+
+  /** Events were dropped, so only a scan can tell what changed. */
+  get hasLostEvents(): boolean {
+    return this.#hasLostEvents;
+  }
+
+  noteLostEvents(): void {
+    this.#hasLostEvents = true;
+  }
+
+  /** Call it once a scan has been ordered. */
+  clearLostEvents(): void {
+    this.#hasLostEvents = false;
   }
 
   get hasWaiting(): boolean {
@@ -68,7 +80,7 @@ export class OutsideEdits {
       // The news of a move may have been a moment behind its first half, or behind an edit of what it moved.
       if (this.#reconciler.displaced.size > 0) await this.#reconcileWaiting(unplaced);
     } catch (error) {
-      this.lost = true;
+      this.#hasLostEvents = true;
       throw error;
     }
   }
@@ -119,7 +131,7 @@ export class OutsideEdits {
   #collect(): void {
     const { events, lost } = this.#watcher.take();
     this.#waiting = this.#waiting.concat(events);
-    this.lost ||= lost;
+    this.#hasLostEvents ||= lost;
   }
 
   /** Resolves to the events whose folders cannot be found. */
@@ -186,7 +198,7 @@ export class OutsideEdits {
     } catch (error) {
       if (!isUnreadable(error)) throw error;
       // Any other error may pass, and the edit is then found by a scan.
-      this.lost ||= !hasCode(error, 'EACCES');
+      this.#hasLostEvents ||= !hasCode(error, 'EACCES');
       return undefined;
     }
   }

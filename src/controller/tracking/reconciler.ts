@@ -21,6 +21,9 @@ export interface ReconcileOptions {
   firstLook?: boolean;
 }
 
+/** The name is empty for a change of the object itself. Changes of a folder's own attributes are left out. */
+type ChangeListener = (id: number, name: Name, author: number) => void;
+
 async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Promise<Metadata> {
   const { mode } = attributes;
   const xattrs = isFile(mode) || isFolder(mode) ? await node.xattrs() : [];
@@ -29,23 +32,38 @@ async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Pro
 
 /** Compares the tree with the catalog, and writes each difference to the journal. */
 export class Reconciler {
-  /** Objects that lost a name, and may have had no other. */
-  readonly displaced = new Set<number>();
-
-  /** Called for each change of an object that is not a folder (no name), and of an entry, with the cache that made it. */
-  onChange: (id: number, name: Name, cache: number) => void = () => undefined;
-
+  readonly #displaced = new Set<number>();
   readonly #tree: Tree;
   readonly #state: ControllerState;
   readonly #openObjects: OpenObjects;
   readonly #log: Log;
   #warnedOfWatches = false;
+  #onChange: ChangeListener = () => undefined;
 
   constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, log: Log) {
     this.#tree = tree;
     this.#state = state;
     this.#openObjects = openObjects;
     this.#log = log;
+  }
+
+  /** Objects that have lost a name during this job, and may have had no other. */
+  get displaced(): ReadonlySet<number> {
+    return this.#displaced;
+  }
+
+  /** Has `removeNameless` look at the object. */
+  noteDisplaced(id: number): void {
+    this.#displaced.add(id);
+  }
+
+  /** Ends a holder's use of an open object, which may be all that kept it in the catalog. */
+  release(id: number, holder: number): void {
+    if (this.#openObjects.release(id, holder)) this.#displaced.add(id);
+  }
+
+  onChange(listener: ChangeListener): void {
+    this.#onChange = listener;
   }
 
   /** The folder becomes the root, and keeps the root's id. */
@@ -76,7 +94,7 @@ export class Reconciler {
     if (next.content !== object.content)
       this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);
     this.#state.journalChange(id);
-    if (!isFolder(fresh.attributes.mode)) this.onChange(id, NO_NAME, next.changes.cache);
+    if (!isFolder(fresh.attributes.mode)) this.#onChange(id, NO_NAME, next.changes.cache);
     return next;
   }
 
@@ -119,9 +137,9 @@ export class Reconciler {
   }
 
   /** Declares gone what has no name left. It waits until here so that both halves of a rename are seen first. */
-  reap(): void {
+  removeNameless(): void {
     const { catalog } = this.#state;
-    for (const id of this.displaced) {
+    for (const id of this.#displaced) {
       if (!catalog.get(id) || catalog.isNamed(id)) continue;
       this.#state.journalChange(id);
       if (this.#openObjects.has(id)) continue;
@@ -129,15 +147,15 @@ export class Reconciler {
       catalog.remove(id);
       this.#tree.watcher.unwatch(id);
     }
-    this.displaced.clear();
+    this.#displaced.clear();
   }
 
   #setEntry(folder: number, name: Name, id: number | undefined, cache: number): void {
     const before = this.#state.catalog.entry(folder, name);
-    if (before !== undefined) this.displaced.add(before);
+    if (before !== undefined) this.#displaced.add(before);
     this.#state.catalog.setEntry(folder, name, id);
     this.#state.journalChange(folder, name);
-    this.onChange(folder, name, cache);
+    this.#onChange(folder, name, cache);
   }
 
   /** Only a bind mount can show a folder inside itself. */

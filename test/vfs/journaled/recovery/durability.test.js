@@ -228,9 +228,9 @@ t.test('a running cache that is set back to a snapshot does not take its write f
     cache.wire.cut();
     await cache.start();
     await cache.append('two', 'second');
-    const { log, header } = cache.store;
+    const { oplog, header } = cache.store;
     header.update({ lastSent: header.fields.lastSent + 1 });
-    log.setSequence(log.lastId, header.fields.lastSent, 12345);
+    oplog.setSequence(oplog.lastId, header.fields.lastSent, 12345);
     t.same([await cache.comeOnline(), world.snapshot()], [[], { one: '-first', two: '-second' }]);
     t.equal(world.controller.caches().length, 2);
   }),

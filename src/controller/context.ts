@@ -1,0 +1,22 @@
+import { FsError } from '../base/errors.js';
+import type { Identity } from '../journal/identity.js';
+import { Durability } from './durability/durability.js';
+import { JobRunner } from './jobs/job-runner.js';
+import { createTracking, type Resources, type Tracking } from './tracking/tracking.js';
+
+/** The parts of a controller that all its clients share. */
+export interface Context extends Tracking {
+  readonly identity: Identity;
+  readonly jobs: JobRunner;
+  readonly durability: Durability;
+}
+
+export function createContext(resources: Resources, identity: Identity): Context {
+  const tracking = createTracking(resources);
+  const jobs = new JobRunner(tracking);
+  return { ...tracking, identity, jobs, durability: new Durability(tracking, jobs) };
+}
+
+export function sessionEnded(): FsError {
+  return new FsError('ESTALE', 'the cache has no session on this connection');
+}

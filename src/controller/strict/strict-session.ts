@@ -1,0 +1,12 @@
+import type { Peer } from '../peer.js';
+
+/** What leases and locks need of the session of a strict cache. */
+export interface StrictSession {
+  readonly uuid: string;
+  /** The cache's number in the controller's state. */
+  readonly cache: number;
+  readonly peer: Peer;
+  readonly isOver: boolean;
+  /** Sends the cache a journal page, even if that carries only an offset. */
+  sendPosition(): void;
+}
