@@ -39,7 +39,6 @@ class NumberPool {
 export class StyxClient {
   /** Resolves with the reason once the connection has ended. */
   readonly closed: Promise<FsError>;
-  bytesReceived = 0;
 
   readonly #stream: Duplex;
   readonly #deframer = new Deframer();
@@ -47,6 +46,7 @@ export class StyxClient {
   readonly #tags = new NumberPool(NOTAG);
   readonly #fids = new NumberPool(NOFID);
   #codec = new Codec('9P2000.L');
+  #bytesReceived = 0;
   #failure: FsError | undefined;
   #announceClose: (reason: FsError) => void = () => undefined;
 
@@ -67,6 +67,10 @@ export class StyxClient {
     return this.#deframer.limit - IOHDRSZ;
   }
 
+  get bytesReceived(): number {
+    return this.#bytesReceived;
+  }
+
   get isOpen(): boolean {
     return this.#failure === undefined;
   }
@@ -78,7 +82,7 @@ export class StyxClient {
     if (!agreed) throw new FsError('EPROTO', `the server speaks "${showName(reply.version)}", not ${dialect}`);
     if (reply.msize > msize || reply.msize < MIN_MSIZE) throw malformed(`an msize of ${reply.msize}`);
     this.#codec = new Codec(agreed);
-    this.#deframer.limit = reply.msize;
+    this.#deframer.setLimit(reply.msize);
   }
 
   /** Aborting flushes the request: it then either completes as usual, or fails with EINTR and had no effect. */
@@ -178,7 +182,7 @@ export class StyxClient {
   }
 
   #receive(chunk: Buffer): void {
-    this.bytesReceived += chunk.length;
+    this.#bytesReceived += chunk.length;
     this.#deframer.push(chunk);
     try {
       for (let frame = this.#deframer.next(); frame && this.isOpen; frame = this.#deframer.next()) {

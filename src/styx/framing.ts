@@ -4,9 +4,18 @@ import { HEADER_BYTES, MAX_MSIZE } from './constants.js';
 
 /** Cuts a stream of bytes into 9P frames. */
 export class Deframer {
-  limit = MAX_MSIZE;
+  #limit = MAX_MSIZE;
   #chunks: Buffer[] = [];
   #buffered = 0;
+
+  /** The size of the largest frame that is accepted. */
+  get limit(): number {
+    return this.#limit;
+  }
+
+  setLimit(msize: number): void {
+    this.#limit = msize;
+  }
 
   push(chunk: Buffer): void {
     this.#chunks.push(chunk);
@@ -17,8 +26,8 @@ export class Deframer {
   next(): Buffer | undefined {
     if (this.#buffered < 4) return undefined;
     const size = this.#front(4).readUInt32LE(0);
-    if (size < HEADER_BYTES || size > this.limit) {
-      throw new FsError('EMSGSIZE', `a 9P frame of ${size} bytes is outside ${HEADER_BYTES} to ${this.limit}`);
+    if (size < HEADER_BYTES || size > this.#limit) {
+      throw new FsError('EMSGSIZE', `a 9P frame of ${size} bytes is outside ${HEADER_BYTES} to ${this.#limit}`);
     }
     if (this.#buffered < size) return undefined;
     const front = this.#front(size);

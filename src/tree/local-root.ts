@@ -36,12 +36,11 @@ function describeMount(fd: number): Attachment & { isTmpfs: boolean } {
  * nothing is served from a folder that has taken its place, and no descriptor keeps its disk from being unmounted.
  */
 export class LocalRoot {
-  onUnreachable: (reason: string) => void = () => undefined;
-
   readonly #location: string;
   readonly #mounts: MountWatcher;
   #attached: { stats: LocalStat; backingId: string; mount: ReturnType<typeof describeMount> } | undefined;
   #checkedMountChanges = 0;
+  #unreachableListener: (reason: string) => void = () => undefined;
 
   constructor(location: string, mounts: MountWatcher) {
     this.#location = location;
@@ -55,6 +54,10 @@ export class LocalRoot {
 
   get isOnTmpfs(): boolean {
     return this.#attached?.mount.isTmpfs === true;
+  }
+
+  onUnreachable(listener: (reason: string) => void): void {
+    this.#unreachableListener = listener;
   }
 
   attach(): Attachment {
@@ -97,7 +100,7 @@ export class LocalRoot {
   }
 
   #unreachable(reason: string): Unreachable {
-    this.onUnreachable(reason);
+    this.#unreachableListener(reason);
     return new Unreachable(new FsError('ENODEV', reason));
   }
 }

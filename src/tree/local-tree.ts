@@ -48,7 +48,7 @@ export class LocalTree implements Tree {
   }
 
   onUnreachable(listener: (reason: string) => void): void {
-    this.#root.onUnreachable = listener;
+    this.#root.onUnreachable(listener);
   }
 
   attach(): Attachment {

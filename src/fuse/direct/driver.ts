@@ -150,9 +150,9 @@ class DirectDriver implements Driver {
       if (!this.#unanswered.has(unique)) return;
       if (isBeingKilled(request.pid)) {
         this.#answer(request, EINTR, NO_BYTES);
-        request.interrupted = true;
+        request.markInterrupted();
       } else this.#mount.clock.after(INTERRUPT_POLL_MS, look);
-      request.abort?.abort();
+      request.abortBlockingCall();
     };
     this.#mount.clock.after(0, look);
   }

@@ -10,6 +10,7 @@ import { FsError } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
 import type { Filesystem, Invalidations, Invalidator, NodeView } from '../../vfs/filesystem.js';
 import { watchWakeup } from './callers.js';
+import { FilePages } from './file-pages.js';
 import { pageBytes } from './page-size.js';
 import type { KernelRequest, ShownNode } from './protocol.js';
 
@@ -24,10 +25,6 @@ const WAKEUP_WAIT_MS = 500;
 /** The kernel ignores attributes that race with an invalidation, so a smaller size counts only when shown this often. */
 const SHOWINGS_TO_SHRINK = 3;
 
-const overlaps = (a: Range | undefined, b: Range): boolean => a !== undefined && a.start < b.end && b.start < a.end;
-const union = (a: Range | undefined, b: Range): Range =>
-  a ? { start: Math.min(a.start, b.start), end: Math.max(a.end, b.end) } : b;
-
 /** What the kernel has been told of a file's size. */
 interface Sizes {
   /** No cached page has made-up zeros below this. */
@@ -37,32 +34,12 @@ interface Sizes {
   smallerShowings: number;
 }
 
-/** The traffic through the page cache of a file that has been read or written. */
-class Pages {
-  /** Spans the pages that READs may have left in the cache. */
-  cached: Range | undefined;
-  /** Spans the pages read since an invalidation that followed the last WRITE. They may lack the bytes of the next. */
-  refilled: Range | undefined;
-  isInvalidatedSinceWrite = false;
-  invalidation: Promise<unknown> | undefined;
-  /** When an invalidation last ended that need not have waited for the last page, and so may have passed its READ. */
-  passedAtMs = -Infinity;
-  readCount = 0;
-  writesUnderWay = 0;
-  /** Counts the events after which the kernel ignores the shortness of a READ that it had already sent. */
-  disturbances = 0;
-  /** Single-page READs whose replies the kernel has yet to apply. */
-  readonly pageReads = new Set<Promise<unknown>>();
-  /** The sizes that GETATTRs are waiting to show. */
-  readonly wantedSizes = new Set<{ size: number }>();
-}
-
 export class PageGuard {
   readonly #filesystem: Filesystem;
   readonly #clock: Clock;
   readonly #invalidations: Invalidations;
   readonly #sizes = new Map<number, Sizes>();
-  readonly #pages = new Map<number, Pages>();
+  readonly #pages = new Map<number, FilePages>();
   readonly #pageBytes = pageBytes();
 
   constructor(filesystem: Filesystem, notifier: Invalidator, clock: Clock) {
@@ -90,8 +67,7 @@ export class PageGuard {
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
     if (size >= sizes.highest || ++sizes.smallerShowings >= SHOWINGS_TO_SHRINK) this.#believe(sizes, size);
-    const pages = this.#pages.get(ino);
-    if (pages) pages.disturbances++;
+    this.#pages.get(ino)?.noteAttributesTouched();
     if (size === attributes.size) return { ...view, attributesValidMs };
     return { ...view, attributes: { ...attributes, size }, attributesValidMs: 0 };
   }
@@ -99,14 +75,14 @@ export class PageGuard {
   /** If there is a promise, `show` gives the file's present size once that has resolved. */
   untilSizeCanShow(ino: number): Promise<void> | undefined {
     if (!this.#hasStalePages(ino)) return undefined;
-    const [sizes, { wantedSizes }] = [this.#sizesOf(ino), this.#pagesOf(ino)];
-    const wanted = { size: this.#filesystem.view(ino).attributes.size };
-    if (wanted.size <= sizes.safe) return undefined;
-    wantedSizes.add(wanted);
+    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
+    const { size } = this.#filesystem.view(ino).attributes;
+    if (size <= sizes.safe) return undefined;
+    const pending = pages.addPendingSize(size);
     // A file that keeps growing always has another invalidation queued, so only those queued so far are awaited.
     return this.#within(GETATTR_WAIT_MS, this.#invalidations.nodeSettled(ino)).then((isSettled) => {
-      wantedSizes.delete(wanted);
-      if (isSettled) sizes.safe = Math.max(sizes.safe, wanted.size);
+      pages.removePendingSize(pending);
+      if (isSettled) sizes.safe = Math.max(sizes.safe, pending.size);
     });
   }
 
@@ -127,21 +103,17 @@ export class PageGuard {
   /** Serves a READ that fills the page cache. */
   read(request: KernelRequest, range: Range): Promise<Buffer> {
     const pages = this.#pagesOf(request.ino);
-    pages.readCount++;
-    pages.cached = union(pages.cached, range);
-    if (pages.isInvalidatedSinceWrite) pages.refilled = union(pages.refilled, range);
+    pages.noteRead(range);
     if (range.end - range.start > this.#pageBytes) return this.#read(request, range, pages);
 
     // Failing a single page fails the program's call, so invalidations wait until the kernel has applied the reply.
     let isCallerAsleep: (() => boolean) | undefined;
     const reading = this.#read(request, range, pages, () => (isCallerAsleep = watchWakeup(request.pid)));
-    const applied: Promise<unknown> = reading
-      .then(
-        () => isCallerAsleep && this.#whileTrue(isCallerAsleep),
-        () => undefined,
-      )
-      .finally(() => pages.pageReads.delete(applied));
-    pages.pageReads.add(applied);
+    const applied = reading.then(
+      () => isCallerAsleep && this.#whileTrue(isCallerAsleep),
+      () => undefined,
+    );
+    pages.trackUntilApplied(applied);
     return reading;
   }
 
@@ -152,23 +124,20 @@ export class PageGuard {
    */
   async write(ino: number, range: Range, write: () => Promise<number>): Promise<number> {
     const pages = this.#pagesOf(ino);
-    pages.writesUnderWay++;
+    pages.beginWrite();
     try {
       const count = await write();
-      if (overlaps(pages.refilled, range)) this.#invalidations.nodeChanged(ino, range);
+      if (pages.mayHaveRefilled(range)) this.#invalidations.nodeChanged(ino, range);
       if (this.#invalidations.hasStaleBytes(ino)) {
         const exposed = { start: Math.min(range.start, this.#sizesOf(ino).safe), end: range.end };
         const unreadMs = range.end - range.start >= this.#pageBytes ? UNREAD_WAIT_MS : 0;
-        const limitMs = overlaps(pages.cached, exposed) ? LOCKED_WAIT_MS : unreadMs;
+        const limitMs = pages.mayHold(exposed) ? LOCKED_WAIT_MS : unreadMs;
         if (limitMs > 0) await this.#within(limitMs, this.#invalidations.nodeSettled(ino));
       }
       this.noteExtended(ino, range.start + count);
       return count;
     } finally {
-      pages.writesUnderWay--;
-      pages.disturbances++;
-      pages.refilled = undefined;
-      pages.isInvalidatedSinceWrite = pages.invalidation !== undefined;
+      pages.endWrite();
     }
   }
 
@@ -176,10 +145,10 @@ export class PageGuard {
    * A short READ lowers the kernel's size only if nothing else has touched the inode's attributes since the request.
    * Otherwise the READ must fail. The kernel repeats a failed readahead page by page, unseen by the program.
    */
-  async #read(request: KernelRequest, range: Range, pages: Pages, onPageShrinks?: () => unknown): Promise<Buffer> {
+  async #read(request: KernelRequest, range: Range, pages: FilePages, onPageShrinks?: () => unknown): Promise<Buffer> {
     const { ino } = request;
-    const [{ disturbances }, sizes] = [pages, this.#sizesOf(ino)];
-    const mayBePassed = !onPageShrinks && this.#clock.now() - pages.passedAtMs < LOCKED_WAIT_MS;
+    const [{ attributeVersion }, sizes] = [pages, this.#sizesOf(ino)];
+    const mayBePassed = !onPageShrinks && this.#clock.now() - pages.partialInvalidationEndedMs < LOCKED_WAIT_MS;
     const read = (): Promise<Buffer> => this.#filesystem.read(ino, range.start, range.end - range.start, request);
     // The kernel asks for no page that lies wholly beyond the size that it believes.
     const believed = (): number => Math.max(sizes.highest, range.end - this.#pageBytes + 1);
@@ -192,40 +161,29 @@ export class PageGuard {
     }
     const end = range.start + data.length;
     if (showsShrinking(data)) {
-      const isDisturbed = pages.disturbances !== disturbances || pages.writesUnderWay > 0 || pages.invalidation;
       // EINTR is the one error after which programs try again.
-      if (isDisturbed || mayBePassed) throw new FsError('EINTR', 'the file shrank during the read');
+      if (pages.isTouchedSince(attributeVersion) || mayBePassed)
+        throw new FsError('EINTR', 'the file shrank during the read');
       this.#believe(sizes, end);
-      pages.disturbances++;
-      request.needsInlineReply = true;
+      pages.noteAttributesTouched();
+      request.requireInlineReply();
       onPageShrinks?.();
     }
     if (end < range.end) {
       sizes.safe = Math.min(sizes.safe, end);
-      for (const wanted of pages.wantedSizes) wanted.size = Math.min(wanted.size, end);
+      pages.noteShortRead(end);
     }
     return data;
   }
 
   async #invalidate(ino: number, range: Range | undefined, send: () => Promise<boolean>): Promise<boolean> {
-    const earlierReads = this.#pages.get(ino)?.pageReads;
-    if (earlierReads?.size) await Promise.all(earlierReads);
-    if (!this.#sizes.has(ino)) return send();
-    const pages = this.#pagesOf(ino);
-    const { readCount, cached } = pages;
-    pages.disturbances++;
-    if (range) pages.isInvalidatedSinceWrite = true;
-    const sending = send();
-    pages.invalidation = sending;
-    const wasCached = await sending.finally(() => (pages.invalidation = undefined));
-    if (!range || range.end < Number.MAX_SAFE_INTEGER) pages.passedAtMs = this.#clock.now();
-    const coversAll = range && cached && range.start <= cached.start && range.end >= cached.end;
-    if (coversAll && pages.readCount === readCount) pages.cached = pages.refilled = undefined;
-    return wasCached;
+    const earlierReads = this.#pages.get(ino)?.untilReadsApplied();
+    if (earlierReads) await earlierReads;
+    return this.#sizes.has(ino) ? this.#pagesOf(ino).invalidate(range, send) : send();
   }
 
   #hasStalePages(ino: number): boolean {
-    return this.#pages.get(ino)?.cached !== undefined && this.#invalidations.hasStaleBytes(ino);
+    return this.#pages.get(ino)?.mayHoldAny === true && this.#invalidations.hasStaleBytes(ino);
   }
 
   #believe(sizes: Sizes, size: number): void {
@@ -239,9 +197,9 @@ export class PageGuard {
     return sizes;
   }
 
-  #pagesOf(ino: number): Pages {
+  #pagesOf(ino: number): FilePages {
     let pages = this.#pages.get(ino);
-    if (!pages) this.#pages.set(ino, (pages = new Pages()));
+    if (!pages) this.#pages.set(ino, (pages = new FilePages(this.#clock)));
     return pages;
   }
 

@@ -153,11 +153,10 @@ export class KernelRequest implements Caller {
   readonly uid: number;
   readonly gid: number;
   readonly pid: number;
-  interrupted = false;
-  /** The reply must reach the kernel before any later invalidation begins. */
-  needsInlineReply = false;
-  handle: number | undefined;
-  abort: AbortController | undefined;
+  #interrupted = false;
+  #needsInlineReply = false;
+  #handle: number | undefined;
+  #abort: AbortController | undefined;
 
   constructor(readonly body: Reader) {
     this.opcode = body.skip(4).u32();
@@ -169,13 +168,41 @@ export class KernelRequest implements Caller {
     body.skip(4);
   }
 
+  /** Whether the request has already been answered with EINTR. It must then have no effect, and no second reply. */
+  get interrupted(): boolean {
+    return this.#interrupted;
+  }
+
+  get needsInlineReply(): boolean {
+    return this.#needsInlineReply;
+  }
+
+  /** The file handle, once `readHandle` has read it. */
+  get handle(): number | undefined {
+    return this.#handle;
+  }
+
+  markInterrupted(): void {
+    this.#interrupted = true;
+  }
+
+  /** Has the reply written from the event loop, so that it reaches the kernel before any later invalidation begins. */
+  requireInlineReply(): void {
+    this.#needsInlineReply = true;
+  }
+
+  /** Aborts the signal of `abortSignal`. Does nothing if the filesystem has not asked for that signal. */
+  abortBlockingCall(): void {
+    this.#abort?.abort();
+  }
+
   abortSignal(): AbortSignal {
-    return (this.abort ??= new AbortController()).signal;
+    return (this.#abort ??= new AbortController()).signal;
   }
 
   /** For the requests whose body begins with one. */
   readHandle(): Reader {
-    this.handle = this.body.u53();
+    this.#handle = this.body.u53();
     return this.body;
   }
 }

@@ -114,7 +114,7 @@ export class ServerConnection {
     const dialect = chooseDialect(request.version);
     const msize = Math.min(request.msize, MAX_MSIZE);
     this.#codec = new Codec(dialect ?? '9P2000');
-    this.#deframer.limit = msize;
+    this.#deframer.setLimit(msize);
     if (dialect) this.#conversation = { dialect, msize, fids: new FidTable(), service: this.#service };
     this.#send(this.#codec.encodeReply('version', tag, { msize, version: nameFromText(dialect ?? 'unknown') }));
   }

@@ -35,13 +35,13 @@ export interface ConnectionOptions {
 export class Connection {
   readonly client: StyxClient;
   readonly account: Account;
-  roundTripMs = 0;
 
   readonly #options: ConnectionOptions;
   readonly #root: number;
   readonly #outstanding = new Set<{ ticksLeft: number }>();
   readonly #stopWatching: Cancel;
   #isAttached = false;
+  #roundTripMs = 0;
 
   private constructor(options: ConnectionOptions) {
     this.#options = options;
@@ -67,6 +67,11 @@ export class Connection {
       return connection.#attach().then(() => connection);
     }
     throw new FsError('EPROTO');
+  }
+
+  /** How long the Tattach took. */
+  get roundTripMs(): number {
+    return this.#roundTripMs;
   }
 
   get dialect(): Dialect {
@@ -154,7 +159,7 @@ export class Connection {
         `it will not attach the export "${aname}": ${messageOf(error)}${aname.startsWith('/') ? '' : '. A path takes two slashes, as in tcp://HOST:PORT//srv'}`,
       );
     }
-    this.roundTripMs = clock.now() - startMs;
+    this.#roundTripMs = clock.now() - startMs;
     this.#isAttached = true;
   }
 

@@ -8,13 +8,13 @@ import type { DialectCalls, ForeignStat, Opened } from './dialect.js';
 /** An open fid. It does not outlive its connection. */
 export class ForeignFile implements TreeFile {
   readonly ioLimit: number;
-  onChange: () => unknown = () => undefined;
 
   readonly #connection: Connection;
   readonly #calls: DialectCalls;
   readonly #fid: number;
   /** A fid may not be clunked while it has requests out. */
   #users = 1;
+  #changeListener: () => void = () => undefined;
 
   constructor(connection: Connection, calls: DialectCalls, fid: number, { iounit }: Opened) {
     this.#connection = connection;
@@ -25,6 +25,11 @@ export class ForeignFile implements TreeFile {
 
   get isConnected(): boolean {
     return this.#connection.client.isOpen;
+  }
+
+  /** Sets the listener that runs after each write or change of attributes through this file, even a failed one. */
+  onChange(listener: () => void): void {
+    this.#changeListener = listener;
   }
 
   /** One request, which may block and may come back short. */
@@ -42,7 +47,7 @@ export class ForeignFile implements TreeFile {
     const data = bytes.subarray(0, this.ioLimit);
     const { count } = await this.#using(
       this.#connection.request('write', { fid: this.#fid, offset: BigInt(offset), data }, signal),
-    ).finally(this.onChange);
+    ).finally(this.#changeListener);
     if (count > data.length) throw this.#connection.nonsense('more bytes written than were sent');
     return count;
   }
@@ -78,7 +83,7 @@ export class ForeignFile implements TreeFile {
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#using(this.#calls.change(this.#fid, changes)).finally(this.onChange);
+    return this.#using(this.#calls.change(this.#fid, changes)).finally(this.#changeListener);
   }
 
   sync(): Promise<void> {

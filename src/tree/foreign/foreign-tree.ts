@@ -35,10 +35,7 @@ const startsWith = (path: Path, prefix: Path): boolean =>
 export class ForeignTree implements Tree {
   readonly watcher = DEAF;
   readonly reusesBackingIds = true;
-  /** They are told when a rename changes their paths. */
-  readonly openNodes = new Set<ForeignNode>();
-  /** Goes up with each change, which outdates every stat. */
-  changes = 0;
+  readonly #openNodes = new OpenNodes();
 
   constructor(
     readonly server: ForeignServer,
@@ -47,13 +44,13 @@ export class ForeignTree implements Tree {
   ) {}
 
   onUnreachable(listener: (reason: string) => void): void {
-    this.server.onFailure = () => listener('its upstream server is away');
+    this.server.onFailure(() => listener('its upstream server is away'));
   }
 
   async root(): Promise<TreeNode> {
     const stat = await this.server.stat([]);
     if (!stat) throw new FsError('EIO', 'the upstream server has lost its root');
-    return new ForeignNode(this, [], stat);
+    return new ForeignNode(this.server, this.#openNodes, [], stat);
   }
 
   async diskSpace(): Promise<DiskSpace> {
@@ -65,51 +62,81 @@ export class ForeignTree implements Tree {
   }
 }
 
-class ForeignNode implements TreeNode {
-  path: Path;
+/** The open nodes of one tree. A change made through one node can outdate the path and the last stat of any other. */
+class OpenNodes {
+  readonly #nodes = new Set<ForeignNode>();
+  #changeCount = 0;
 
-  readonly #tree: ForeignTree;
+  /** Rises with each change made through the tree. A stat that was taken at a lower count is out of date. */
+  get changeCount(): number {
+    return this.#changeCount;
+  }
+
+  add(node: ForeignNode): void {
+    this.#nodes.add(node);
+  }
+
+  delete(node: ForeignNode): void {
+    this.#nodes.delete(node);
+  }
+
+  noteChange(): void {
+    this.#changeCount++;
+  }
+
+  noteRename(from: Path, to: Path): void {
+    for (const node of this.#nodes) node.followRename(from, to);
+  }
+}
+
+/** An object on a foreign server, addressed by its path and recognized by its backing id. */
+class ForeignNode implements TreeNode {
   readonly #server: ForeignServer;
+  readonly #openNodes: OpenNodes;
+  #path: Path;
   #last: ForeignStat;
-  #seen: { changes: number; atMs: number };
+  #seen: { changeCount: number; atMs: number };
   #kept: ForeignFile | undefined;
   #isNameless = false;
 
-  constructor(tree: ForeignTree, path: Path, stat: ForeignStat) {
-    this.#tree = tree;
-    this.#server = tree.server;
-    this.path = path;
+  constructor(server: ForeignServer, openNodes: OpenNodes, path: Path, stat: ForeignStat) {
+    this.#server = server;
+    this.#openNodes = openNodes;
+    this.#path = path;
     this.#last = stat;
-    this.#seen = { changes: tree.changes, atMs: performance.now() };
-    tree.openNodes.add(this);
+    this.#seen = { changeCount: openNodes.changeCount, atMs: performance.now() };
+    openNodes.add(this);
   }
 
   /** Once its path leads elsewhere, all that can be said of it is how it was last seen. */
   async stat(): Promise<TreeStat> {
-    const { changes } = this.#tree;
-    if (!this.#isNameless && (this.#seen.changes !== changes || performance.now() - this.#seen.atMs > STAT_REUSE_MS)) {
-      const stat = await this.#server.stat(this.path);
+    const { changeCount } = this.#openNodes;
+    if (
+      !this.#isNameless &&
+      (this.#seen.changeCount !== changeCount || performance.now() - this.#seen.atMs > STAT_REUSE_MS)
+    ) {
+      const stat = await this.#server.stat(this.#path);
       const { attributes } = this.#last;
       this.#isNameless = stat?.backingId !== this.#last.backingId;
       const nlink = isFolder(attributes.mode) ? 0 : attributes.nlink - 1;
       this.#last = stat && !this.#isNameless ? stat : { ...this.#last, attributes: { ...attributes, nlink } };
-      this.#seen = { changes, atMs: performance.now() };
+      this.#seen = { changeCount, atMs: performance.now() };
     }
     return { backingId: this.#last.backingId, volume: 0, attributes: this.#last.attributes };
   }
 
   async target(): Promise<Name> {
-    return this.#isNameless ? ('' as Name) : this.#server.readLink(this.path);
+    return this.#isNameless ? ('' as Name) : this.#server.readLink(this.#path);
   }
 
   async xattrs(): Promise<Xattr[]> {
-    return this.#isNameless ? [] : ((await unless(['ENOENT'], (await this.#server.calls()).xattrs(this.path))) ?? []);
+    return this.#isNameless ? [] : ((await unless(['ENOENT'], (await this.#server.calls()).xattrs(this.#path))) ?? []);
   }
 
   async child(name: Name): Promise<TreeNode | undefined> {
     const path = [...this.#folder(), name];
     const stat = await this.#server.stat(path);
-    return stat && new ForeignNode(this.#tree, path, stat);
+    return stat && new ForeignNode(this.#server, this.#openNodes, path, stat);
   }
 
   async names(): Promise<Name[]> {
@@ -138,7 +165,7 @@ class ForeignNode implements TreeNode {
   }
 
   async link(name: Name, existing: TreeNode): Promise<void> {
-    await this.#changing((await this.#server.calls()).link(this.#folder(), name, (existing as ForeignNode).path));
+    await this.#changing((await this.#server.calls()).link(this.#folder(), name, (existing as ForeignNode).#path));
   }
 
   async unlink(name: Name, folder: boolean): Promise<void> {
@@ -147,10 +174,13 @@ class ForeignNode implements TreeNode {
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
     const [from, destination] = [[...this.#folder(), name], (toFolder as ForeignNode).#folder()];
-    await this.#changing(this.#server.rename(this.path, name, destination, toName, mayReplace));
-    for (const node of this.#tree.openNodes) {
-      if (startsWith(node.path, from)) node.path = [...destination, toName, ...node.path.slice(from.length)];
-    }
+    await this.#changing(this.#server.rename(this.#path, name, destination, toName, mayReplace));
+    this.#openNodes.noteRename(from, [...destination, toName]);
+  }
+
+  /** Updates the node's path if the rename moved the node or a folder above it. */
+  followRename(from: Path, to: Path): void {
+    if (startsWith(this.#path, from)) this.#path = [...to, ...this.#path.slice(from.length)];
   }
 
   /** Servers follow symlinks when they change attributes, so those of a symlink are left alone. */
@@ -161,12 +191,12 @@ class ForeignNode implements TreeNode {
       Object.values(changes).every((value) => value === undefined)
     )
       return;
-    await this.#changing(this.#server.change(this.path, this.#last.backingId, changes));
+    await this.#changing(this.#server.change(this.#path, this.#last.backingId, changes));
   }
 
   async setXattr(name: Name, value: Buffer | undefined): Promise<void> {
     if (this.#isNameless || isSymlink(this.#last.attributes.mode)) throw new FsError('EPERM');
-    await unless(['ENODATA'], this.#changing((await this.#server.calls()).setXattr(this.path, name, value)));
+    await unless(['ENODATA'], this.#changing((await this.#server.calls()).setXattr(this.#path, name, value)));
   }
 
   watch(): void {
@@ -175,13 +205,13 @@ class ForeignNode implements TreeNode {
 
   close(): void {
     this.#kept?.close();
-    this.#tree.openNodes.delete(this);
+    this.#openNodes.delete(this);
   }
 
   #folder(): Path {
     if (this.#isNameless) throw new FsError('ENOENT');
     if (!isFolder(this.#last.attributes.mode)) throw new FsError('ENOTDIR');
-    return this.path;
+    return this.#path;
   }
 
   async #open(access: OpenAccess): Promise<ForeignFile> {
@@ -190,12 +220,12 @@ class ForeignNode implements TreeNode {
       if (!isFile(mode) && !isFolder(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
       return true;
     };
-    const file = (await this.#server.open(this.path, access, vet)) as ForeignFile;
-    file.onChange = () => this.#tree.changes++;
+    const file = (await this.#server.open(this.#path, access, vet)) as ForeignFile;
+    file.onChange(() => this.#openNodes.noteChange());
     return file;
   }
 
   #changing(work: Promise<void>): Promise<void> {
-    return work.finally(() => this.#tree.changes++);
+    return work.finally(() => this.#openNodes.noteChange());
   }
 }

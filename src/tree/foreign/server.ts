@@ -32,16 +32,14 @@ async function releasedOnFailure<T>({ connection }: Attached, fid: number, work:
  */
 export class ForeignServer {
   readonly traffic = { requests: 0, bytesSent: 0, bytesReceived: 0 };
-  /** Why the last connection ended or could not be made. */
-  failure: FsError | undefined;
-  onFailure: () => void = () => undefined;
-  /** Called for each new connection before it is used. An exception ends it. */
-  onConnected: (root: ForeignStat) => void = () => undefined;
 
   readonly #options: ConnectionOptions;
   #attached: Attached | undefined;
   #connecting: Promise<Attached> | undefined;
   #isClosed = false;
+  #failure: FsError | undefined;
+  #failureListener: () => void = () => undefined;
+  #connectedListener: (root: ForeignStat) => void = () => undefined;
 
   constructor({ dial, ...options }: Omit<ConnectionOptions, 'onRequest'>) {
     const counting: typeof dial = () =>
@@ -56,6 +54,21 @@ export class ForeignServer {
   /** Undefined while it is not connected. */
   get roundTripMs(): number | undefined {
     return this.#attached?.connection.roundTripMs;
+  }
+
+  /** Why the last connection ended or could not be made. Undefined while connected. */
+  get failure(): FsError | undefined {
+    return this.#failure;
+  }
+
+  /** Sets the listener that runs before each new connection is used. If it throws, the connection is closed. */
+  onConnected(listener: (root: ForeignStat) => void): void {
+    this.#connectedListener = listener;
+  }
+
+  /** Sets the listener that runs when a connection ends or cannot be made, except after `close`. */
+  onFailure(listener: () => void): void {
+    this.#failureListener = listener;
   }
 
   /** Rejects with the reason itself. */
@@ -151,9 +164,9 @@ export class ForeignServer {
   /** After a silence, callers fail at once while tries go on behind them. */
   #reach(): Promise<Attached> {
     const connecting = this.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
-    if (!hasCode(this.failure, 'ETIMEDOUT')) return connecting;
+    if (!hasCode(this.#failure, 'ETIMEDOUT')) return connecting;
     connecting.catch(() => undefined);
-    return Promise.reject(new Unreachable(this.failure));
+    return Promise.reject(new Unreachable(this.#failure));
   }
 
   async #attach(): Promise<Attached> {
@@ -164,9 +177,9 @@ export class ForeignServer {
       const calls = connection.dialect === '9P2000.L' ? new LinuxCalls(connection) : new ClassicCalls(connection);
       const root = await connection.withFid([], (fid) => calls.stat(fid));
       if (this.#isClosed) throw new FsError('ENOTCONN');
-      this.onConnected(root);
+      this.#connectedListener(root);
       const attached = (this.#attached = { connection, calls, fids: new KeptFids(connection, calls) });
-      this.failure = undefined;
+      this.#failure = undefined;
       void connection.client.closed.then((reason) => this.#attached === attached && this.#fail(reason));
       return attached;
     } catch (error) {
@@ -178,7 +191,7 @@ export class ForeignServer {
 
   #fail(reason: FsError): void {
     this.#attached = undefined;
-    this.failure = reason;
-    if (!this.#isClosed) this.onFailure();
+    this.#failure = reason;
+    if (!this.#isClosed) this.#failureListener();
   }
 }

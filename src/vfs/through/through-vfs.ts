@@ -103,14 +103,14 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     };
     const { identity } = context.store.header.fields;
     this.#identity = identity ? parseIdentity(identity) : undefined;
-    server.onConnected = (root) => this.#connected(root);
-    server.onFailure = () => {
+    server.onConnected((root) => this.#connected(root));
+    server.onFailure(() => {
       try {
         metadataCache.suspectRecentBytes();
       } catch (error) {
         context.report(error);
       }
-    };
+    });
   }
 
   async start(): Promise<void> {

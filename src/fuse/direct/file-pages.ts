@@ -1,0 +1,132 @@
+import type { Range } from '../../base/bytes.js';
+import type { Clock } from '../../base/clock.js';
+
+const overlaps = (a: Range | undefined, b: Range): boolean => a !== undefined && a.start < b.end && b.start < a.end;
+const union = (a: Range | undefined, b: Range): Range =>
+  a ? { start: Math.min(a.start, b.start), end: Math.max(a.end, b.end) } : b;
+
+/** The size that a waiting request means to report to the kernel. */
+export interface PendingSize {
+  size: number;
+}
+
+/**
+ * What the kernel's page cache may hold of one file, as far as the file's READs, WRITEs and invalidations show.
+ * This class only keeps the record. `PageGuard` makes the decisions.
+ */
+export class FilePages {
+  readonly #clock: Clock;
+  /** Spans the pages that READs may have left in the page cache. */
+  #cached: Range | undefined;
+  /** Spans the pages read since an invalidation that followed the last WRITE. They may lack the next WRITE's bytes. */
+  #refilled: Range | undefined;
+  #isInvalidatedSinceWrite = false;
+  #invalidation: Promise<unknown> | undefined;
+  #partialInvalidationEndedMs = -Infinity;
+  #readCount = 0;
+  #writesInFlight = 0;
+  #attributeVersion = 0;
+  readonly #unappliedReads = new Set<Promise<unknown>>();
+  readonly #pendingSizes = new Set<PendingSize>();
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  get mayHoldAny(): boolean {
+    return this.#cached !== undefined;
+  }
+
+  /** The invalidation that the kernel is carrying out, if any. */
+  get invalidation(): Promise<unknown> | undefined {
+    return this.#invalidation;
+  }
+
+  /**
+   * When the last invalidation ended whose range stopped short of the end of the file. Such an invalidation need not
+   * wait for the lock of the last page, so it may have overtaken a READ of that page.
+   */
+  get partialInvalidationEndedMs(): number {
+    return this.#partialInvalidationEndedMs;
+  }
+
+  /** Counts the events after which the kernel no longer lowers the size for a short READ that it had already sent. */
+  get attributeVersion(): number {
+    return this.#attributeVersion;
+  }
+
+  mayHold(range: Range): boolean {
+    return overlaps(this.#cached, range);
+  }
+
+  /** Whether a READ may have replaced pages in the range after the kernel copied a WRITE's bytes into them. */
+  mayHaveRefilled(range: Range): boolean {
+    return overlaps(this.#refilled, range);
+  }
+
+  /** Whether the inode's attributes have been touched since that version, or a WRITE or invalidation is in flight. */
+  isTouchedSince(attributeVersion: number): boolean {
+    return this.#attributeVersion !== attributeVersion || this.#writesInFlight > 0 || this.#invalidation !== undefined;
+  }
+
+  noteAttributesTouched(): void {
+    this.#attributeVersion++;
+  }
+
+  noteRead(range: Range): void {
+    this.#readCount++;
+    this.#cached = union(this.#cached, range);
+    if (this.#isInvalidatedSinceWrite) this.#refilled = union(this.#refilled, range);
+  }
+
+  /** Records a single-page READ. `applied` resolves once the kernel has applied its reply. */
+  trackUntilApplied(applied: Promise<unknown>): void {
+    const tracked: Promise<unknown> = applied.finally(() => this.#unappliedReads.delete(tracked));
+    this.#unappliedReads.add(tracked);
+  }
+
+  /** Resolves once the single-page READs recorded so far are applied. Undefined if there are none to wait for. */
+  untilReadsApplied(): Promise<unknown> | undefined {
+    return this.#unappliedReads.size > 0 ? Promise.all(this.#unappliedReads) : undefined;
+  }
+
+  beginWrite(): void {
+    this.#writesInFlight++;
+  }
+
+  endWrite(): void {
+    this.#writesInFlight--;
+    this.#attributeVersion++;
+    this.#refilled = undefined;
+    this.#isInvalidatedSinceWrite = this.#invalidation !== undefined;
+  }
+
+  /** Sends an invalidation and records its effect. Without a range, only the attributes are invalidated. */
+  async invalidate(range: Range | undefined, send: () => Promise<boolean>): Promise<boolean> {
+    const [readCount, cached] = [this.#readCount, this.#cached];
+    this.#attributeVersion++;
+    if (range) this.#isInvalidatedSinceWrite = true;
+    const sending = send();
+    this.#invalidation = sending;
+    const wasCached = await sending.finally(() => (this.#invalidation = undefined));
+    if (!range || range.end < Number.MAX_SAFE_INTEGER) this.#partialInvalidationEndedMs = this.#clock.now();
+    const coversAll = range && cached && range.start <= cached.start && range.end >= cached.end;
+    if (coversAll && this.#readCount === readCount) this.#cached = this.#refilled = undefined;
+    return wasCached;
+  }
+
+  /** Until it is removed, the pending size is lowered by each short READ that ends below it. */
+  addPendingSize(size: number): Readonly<PendingSize> {
+    const pending = { size };
+    this.#pendingSizes.add(pending);
+    return pending;
+  }
+
+  removePendingSize(pending: Readonly<PendingSize>): void {
+    this.#pendingSizes.delete(pending);
+  }
+
+  noteShortRead(end: number): void {
+    for (const pending of this.#pendingSizes) pending.size = Math.min(pending.size, end);
+  }
+}
