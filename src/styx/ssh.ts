@@ -12,6 +12,8 @@ export const SSH_READY = '\0jcfs ready\n';
 const MAX_CHATTER_BYTES = 64 * KiB;
 const NOT_FOUND = 127;
 const SSH_FAILED = 255;
+const LOGIN_REFUSED = /Permission denied|Host key verification failed|Too many authentication/;
+const BAD_CONFIGURATION = /Bad configuration option|Bad port|Can't open user config/;
 
 export interface SshOptions {
   /** Read by a shell, so that it can hold options. */
@@ -57,6 +59,11 @@ function start(
   });
 }
 
+/**
+ * Turns the end of ssh into an error. EACCES and ENXIO mean that retrying is useless (see `isRefusal`), and ENOTCONN
+ * that the server may come back. ssh exits with 255 for every failure of its own, and a shell with 127 for a missing
+ * command on either machine, so only the text on standard error can tell the cases apart. It is parsed here alone.
+ */
 function explainEnd({ host }: SshAddress, status: number | null, said: string): FsError {
   const last = said.trim().split(/\r?\n/).at(-1) || `ssh ended with status ${status}`;
   if (status === NOT_FOUND && last.startsWith('ssh: ')) return new FsError('ENXIO', `ssh cannot be run here (${last})`);
@@ -66,13 +73,12 @@ function explainEnd({ host }: SshAddress, status: number | null, said: string): 
       `jcfs is not installed on ${host}, or not on the PATH that ssh gives it (${last}): install it, or give --remote-command`,
     );
   }
-  if (status === SSH_FAILED && /Permission denied|Host key verification failed|Too many authentication/.test(said))
+  if (status === SSH_FAILED && LOGIN_REFUSED.test(said))
     return new FsError(
       'EACCES',
       `ssh: ${last} In the background it can ask nothing: use a key in an agent, or mount from a terminal`,
     );
-  if (status === SSH_FAILED && /Bad configuration option|Bad port|Can't open user config/.test(said))
-    return new FsError('ENXIO', `ssh: ${last}`);
+  if (status === SSH_FAILED && BAD_CONFIGURATION.test(said)) return new FsError('ENXIO', `ssh: ${last}`);
   return last.startsWith('jcfs: ')
     ? new FsError('ENXIO', `on ${host}, ${last.slice('jcfs: '.length)}`)
     : new FsError('ENOTCONN', last);

@@ -26,7 +26,11 @@ const HANDSHAKE_MS = 10_000;
 
 export function dialTls({ host, port }: NetworkAddress, { id, secret }: SharedKey): Duplex {
   const pskCallback = (): { psk: Buffer; identity: string } => ({ psk: secret, identity: id });
-  return connect({ ...SUITE, host, port, pskCallback, checkServerIdentity: () => undefined }).setNoDelay();
+  const socket = connect({ ...SUITE, host, port, pskCallback, checkServerIdentity: () => undefined }).setNoDelay();
+  // Writes wait for the handshake. If a write is pending when the handshake fails, Node reports a bare EPROTO in place
+  // of the alert's own error code, and `connectionFailure` could not tell a refused key from any other failure.
+  socket.cork();
+  return socket.once('secureConnect', () => socket.uncork());
 }
 
 export function createTlsServer<Key extends SharedKey>(

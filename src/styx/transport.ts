@@ -3,7 +3,7 @@ import { existsSync, lstatSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type AddressInfo, connect, createServer, type Server } from 'node:net';
 import { Duplex } from 'node:stream';
-import { codeOf, FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
+import { codeOf, FsError, hasCode, toFsError } from '../base/errors.js';
 import { type Address, formatAddress } from './address.js';
 
 /** Opens a stream to a server. The stream may still be connecting; a failure arrives as its error. */
@@ -20,6 +20,9 @@ const onlyPlain = (address: Address): FsError =>
 
 const KEEPALIVE = { keepAlive: true, keepAliveInitialDelay: 60_000 };
 
+/** Node's error codes for the TLS alerts that a server sends for an unknown key id or a wrong secret. */
+const KEY_REFUSED_CODES = /^ERR_SSL_.*ALERT_(UNKNOWN_PSK|BAD_RECORD_MAC|DECRYPT)/;
+
 /** For the transports that need nothing but the address. */
 export function dial(address: Address): Duplex {
   if (address.transport === 'ssh' || address.transport === 'tls') throw onlyPlain(address);
@@ -29,10 +32,7 @@ export function dial(address: Address): Duplex {
 
 /** A transport that knows better than Node what went wrong says so with an `FsError`. */
 export function connectionFailure(cause: unknown): FsError {
-  if (
-    /^ERR_SSL_.*ALERT_(UNKNOWN_PSK|BAD_RECORD_MAC|DECRYPT)/.test(codeOf(cause) ?? '') ||
-    /alert (unknown psk|bad record mac|decrypt)/.test(messageOf(cause))
-  ) {
+  if (KEY_REFUSED_CODES.test(codeOf(cause) ?? '')) {
     return new FsError('EACCES', 'the server refused the key: it may have been revoked, or be for another export', {
       cause,
     });

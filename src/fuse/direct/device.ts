@@ -3,8 +3,8 @@ import { S_IFDIR } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { nameFromText } from '../../base/names.js';
 import { checked, native } from '../../base/native.js';
-import { runProgram } from '../../base/programs.js';
 import { commonOptions, type MountRequest, SUBTYPE } from '../driver.js';
+import { runMountProgram } from '../mount-table.js';
 
 const MOUNT_FLAGS: Partial<Record<string, number>> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8, noatime: 1024 };
 
@@ -46,7 +46,7 @@ async function mountThroughHelper(request: MountRequest): Promise<number> {
   const [ours, theirs] = [ends.readInt32LE(0), ends.readInt32LE(4)];
   try {
     const args = ['-o', commonOptions(request).join(','), '--', request.mountpoint];
-    await runProgram('fusermount3', args, { fd: theirs, env: { _FUSE_COMMFD: '3' } });
+    await runMountProgram('fusermount3', args, { fd: theirs, env: { _FUSE_COMMFD: '3' } });
     return checked(native().receiveDescriptor(ours));
   } finally {
     closeSync(ours);
