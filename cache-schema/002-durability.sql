@@ -1,24 +1,28 @@
--- What the controller's last terms said. The token tells this cache from its copies, and the write verifier changes
--- when the export may have lost what was not flushed.
+-- The second format: what a cache needs to survive a power cut on the server, and being copied.
+
+-- From the controller's last terms. The token tells this cache from its copies, and the write verifier changes when the
+-- export may have lost what was not flushed.
 ALTER TABLE cache ADD COLUMN token TEXT NOT NULL DEFAULT '';
 ALTER TABLE cache ADD COLUMN verifier TEXT NOT NULL DEFAULT '';
--- The last operation that is on the server's disk, and the server's time before which every change is.
+-- The sequence number of the last durable operation, and a server time before which every change is on its disk.
 ALTER TABLE cache ADD COLUMN durable INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE cache ADD COLUMN flushed_ms INTEGER NOT NULL DEFAULT 0;
--- The exported folder: the key of its root, and the id of its filesystem. Empty if not known.
+-- The exported folder: the backing id of its root (rootBackingId), and the id of its filesystem. Empty if not known.
 ALTER TABLE cache ADD COLUMN root_key TEXT NOT NULL DEFAULT '';
 ALTER TABLE cache ADD COLUMN volume_id TEXT NOT NULL DEFAULT '';
--- During a resync, an operation with a sequence number is in doubt. Those up to this one were reported as applied.
+-- acknowledgedBeforeResync: during a resync, every operation with a sequence number is in doubt. The operations up to
+-- this number had been acknowledged before the resync began.
 ALTER TABLE cache ADD COLUMN heard_through INTEGER NOT NULL DEFAULT 0;
 
 -- The stamp of the last batch that carried the operation, or 0.
 ALTER TABLE operations ADD COLUMN stamp INTEGER NOT NULL DEFAULT 0;
 
--- Operations that the server has applied and not yet flushed, with the ids and bodies that they had in operations.
--- Their nodes, names and bytes stay in the cache, so that they can be sent again after a power cut.
+-- Unflushed operations: applied by the server, and not yet durable. Each keeps the id and body that it had in the
+-- oplog. Their nodes, entries and bytes stay in the cache, so that they can be sent again after a power cut.
 CREATE TABLE retained (sequence INTEGER PRIMARY KEY, id INTEGER NOT NULL, body BLOB NOT NULL);
 
--- Files whose cached bytes a power cut may have taken back. The bytes go once no operation needs them.
+-- Suspect files, whose cached bytes a power cut may have taken back. The bytes are dropped once no operation needs
+-- them.
 CREATE TABLE doubted (ino INTEGER PRIMARY KEY);
 
 -- The remark on what stands in for the parts of a file that were never cached, or empty. It is shown after the detail.
@@ -28,4 +32,4 @@ UPDATE conflicts
 SET filled_in = substr(detail, instr(detail, '; ') + 2), detail = substr(detail, 1, instr(detail, '; ') - 1)
 WHERE kind IN ('both', 'restored') AND instr(detail, '; parts that were never cached here') > 0;
 
--- From this format on, the body of a node may end with the server's mtime: see nodes.ts.
+-- From this format on, the body of a node may end with the server's mtime: see src/store/nodes.ts.

@@ -1,4 +1,4 @@
-/** The names of the controller's second tree. docs/protocol.md describes each file. */
+/** The names in the control tree, which a controller serves beside the export. docs/protocol.md describes each file. */
 import { MiB } from '../base/bytes.js';
 import type { Name } from '../base/names.js';
 
@@ -20,5 +20,5 @@ export const WATCH_FILE = 'watch' as Name;
 /** The most file data in one answer, and the size at which a page, listing or batch is closed. */
 export const MAX_PAYLOAD_BYTES = MiB;
 
-/** A quiet journal sends a pulse this often, so that a cache can tell quiet from cut off. */
+/** An idle journal sends a heartbeat this often, so that a cache can tell an idle link from a dead one. */
 export const HEARTBEAT_MS = 3000;

@@ -1,3 +1,4 @@
+/** The identity file, by which a controller describes itself, and the ownership rules that follow from it. */
 import {
   type AttributeChanges,
   type Attributes,
@@ -11,26 +12,29 @@ import { PROTOCOL_VERSION } from './control-tree.js';
 
 /** What the identity file holds, as JSON. */
 export interface Identity {
+  /** The protocol version. */
   jcfs: number;
+  /** The export's UUID. A cache that follows no journal stores another name here: see store/export-name.ts. */
   export: string;
   readOnly: boolean;
+  /** The controller runs with --trust-ids, so any owner, privilege bit or device node may be asked for. */
   trustIds: boolean;
   /** The serving user. `groups` includes `gid`. */
   uid: number;
   gid: number;
   groups: number[];
-  /** What the files' own server cannot do: any of moves, links, specialFiles and xattrs. */
+  /** What the tree behind the export cannot do: any of moves, links, specialFiles and xattrs. */
   lacks: readonly string[];
-  /** What it offers beyond the first release of the protocol. */
+  /** What the controller supports beyond the first release of the protocol. */
   capabilities?: readonly string[];
-  /** Why it serves nothing at present. */
+  /** Present while the export is unavailable: the reason. */
   unavailable?: string;
 }
 
-/** The controller takes a preamble: see stream.ts. */
+/** What this controller lists in `capabilities`. With `preamble`, it accepts the preamble of messages.ts. */
 export const CAPABILITIES = ['preamble'];
 
-/** The server is there, and its export is not. To a cache that is the same as being offline. */
+/** The controller answers, but its export is away. A cache treats that as being offline. */
 export class ExportUnavailable extends FsError {
   constructor(why: string) {
     super('ENODEV', `the export is unavailable: ${why}`);
@@ -76,7 +80,10 @@ export function parseIdentity(text: string): Identity {
   };
 }
 
-/** Both sides apply these rules: the cache to fail the call itself, the controller to enforce them. */
+/**
+ * Throws EPERM if the controller would not allow the changes. Both sides check: the cache so that the program's call
+ * fails at once, and the controller to enforce the rule.
+ */
 export function checkChanges(server: Identity, current: Attributes, { mode, uid, gid }: AttributeChanges): void {
   if (server.trustIds) return;
   const foreignOwner = uid !== undefined && uid !== current.uid && uid !== server.uid;
@@ -85,6 +92,7 @@ export function checkChanges(server: Identity, current: Attributes, { mode, uid,
   if (foreignOwner || foreignGroup || gained) throw new FsError('EPERM');
 }
 
+/** The object as the controller would create it. Without `trustIds`: no owner, no privilege bits, and no devices. */
 export function permittedObject(server: Identity, what: NewObject): NewObject {
   if (server.trustIds) return what;
   if (isDevice(what.mode)) throw new FsError('EPERM');

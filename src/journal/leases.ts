@@ -1,4 +1,4 @@
-/** What a strict cache asks through its lease file: a request is written, and the next read on that fid answers it. */
+/** The messages of a strict cache's lease file. A request is written, and the next read on that fid gets the reply. */
 import { flag, oneOf, optional, struct, u32, u53, u64, union, type ValueOf } from '../base/layout.js';
 
 export const LEASE_MS = 5000;
@@ -7,30 +7,30 @@ const lockLayout = struct({
   type: oneOf(['read', 'write', 'unlock']),
   start: u53,
   end: u53,
-  /** Tells the holders on one machine apart. */
+  /** The kernel's lock owner, which tells apart the holders of locks within one mount. */
   owner: u64,
-  /** flock and fcntl locks do not get in each other's way. */
+  /** flock(2) locks and fcntl(2) locks never conflict with each other. */
   isFlock: flag,
   pid: u32,
 });
 export type Lock = ValueOf<typeof lockLayout>;
 
 export const leaseRequestLayout = union({
-  /** `stored` is the cache's position in the journal, so this also acknowledges what it has heard. */
+  /** `stored` is the cache's offset in the journal, so a renewal also acknowledges the records up to there. */
   renew: { stored: u53 },
   release: {},
-  /** Answered once no other cache has its turn. */
+  /** Answered once no other cache holds the write lease. */
   acquireWriteLease: { stored: u53 },
-  /** Answered once every other cache with a lease has stored the news, or has lost its lease. */
+  /** Answered once every other cache with a lease has stored the records of the changes, or has lost its lease. */
   releaseWriteLease: {},
   lock: { id: u53, lock: lockLayout, how: oneOf(['test', 'set', 'wait']) },
 });
 export type LeaseRequest = ValueOf<typeof leaseRequestLayout>;
 
 export const leaseReplyLayout = struct({
-  /** A lease or turn counts only once the cache has come this far in the journal. */
+  /** The lease or write lease is valid only once the cache has stored the journal up to this offset. */
   offset: u53,
-  /** The lock that is in the way. */
+  /** The conflicting lock, if there is one. */
   blocker: optional(lockLayout),
 });
 export type LeaseReply = ValueOf<typeof leaseReplyLayout>;

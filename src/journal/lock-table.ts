@@ -6,10 +6,14 @@ const MAX_LOCKS_PER_FILE = 10_000;
 
 type Held<Holder> = Lock & { holder: Holder };
 
-/** Byte-range locks by the id of their file, with the rules of fcntl(2). */
+/**
+ * Byte-range locks by the id of their file, with the rules of fcntl(2). A lock's owner is its `Holder` together with
+ * its `owner` field.
+ */
 export class LockTable<Holder> {
   readonly #files = new Map<number, Held<Holder>[]>();
 
+  /** A lock of another owner that conflicts with `lock`, if there is one. */
   blocker(id: number, holder: Holder, lock: Lock): Lock | undefined {
     if (lock.type === 'unlock') return undefined;
     const excludes = (held: Held<Holder>): boolean =>
@@ -25,7 +29,7 @@ export class LockTable<Holder> {
     if (lock.type !== 'unlock' && this.on(id).length >= MAX_LOCKS_PER_FILE) throw new FsError('ENOLCK');
   }
 
-  /** It takes the place of whatever its owner held in its range. */
+  /** Sets or clears a lock, replacing whatever its owner held in the range. The caller has checked for a blocker. */
   set(id: number, holder: Holder, lock: Lock): void {
     const kept = (this.#files.get(id) ?? []).flatMap((held) => {
       if (!isSameOwner(held, holder, lock) || !overlap(held, lock)) return held;

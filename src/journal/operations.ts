@@ -1,6 +1,15 @@
 /**
- * The changes that a cache logs and ships. They name objects by the cache's own inode numbers, which exist
- * before the controller has heard of an object; bindings supply the ids when an operation is shipped.
+ * Operations: the changes that a cache makes through its mount and ships to the controller.
+ *
+ * The life of an operation:
+ * 1. The cache changes its own copy, and appends the operation to its oplog (store/oplog.ts).
+ * 2. Writeback wraps it in a `Shipment`, with a sequence number, and writes a `Batch` of those to the controller.
+ * 3. The controller applies it or refuses it (controller/apply). A journal page acknowledges it, with an `Outcome` if
+ *    it created an object or was refused.
+ * 4. A `durable` message says that the server's disk has it, and the cache forgets it.
+ *
+ * An operation names objects by the cache's own inode numbers, which exist before the controller has given the object
+ * an id. The shipment's bindings supply the ids.
  */
 import {
   blob,
@@ -41,36 +50,52 @@ const newObject = struct({
   target: optional(string),
 });
 
+/**
+ * This layout is both sent and stored in the oplog, and a kind is encoded as its position in the list. To add a kind:
+ * - Append it. Never reorder the kinds or change the fields of an existing one.
+ * - An older controller cannot decode a batch that holds it. Add a capability (identity.ts), and use the kind only with
+ *   a controller that lists the capability.
+ * - An older jcfs cannot read an oplog that holds it. Add a script to cache-schema, so that it refuses the cache.
+ * - Check the functions at the end of this file and store/operation-index.ts, apply the kind in controller/apply, and
+ *   handle its refusal and its recovery in vfs/journaled/conflicts and vfs/journaled/recovery.
+ */
 export const operationLayout = union({
   create: { node, ...entry, what: newObject, time: i64 },
-  /** The bytes are taken from the cache when it is shipped. */
+  /** Holds no bytes: they are read from the cache's extents when the operation is shipped. */
   write: { node, offset: u53, length: u32, time: i64 },
-  /** Fills a file with the first bytes of the object with that id. */
+  /** Fills the file with the first `length` bytes of the object `sourceId`, on the server. */
   copy: { node, sourceId: u53, length: u53 },
   change: { node, changes },
+  /** Without a value, removes the attribute. */
   setXattr: { node, name: string, value: optional(blob) },
   link: { node, ...entry },
   remove: { node, ...entry },
   rename: { node, ...entry, toFolder: u53, toName: fileName, replaced: optional(node) },
-  /** These two change nothing, but make the journal say how things are. */
+  /** The two rechecks change nothing. They make the controller journal the current state of the entry or node. */
   recheckEntry: entry,
   recheckNode: { node },
-  /** Done once every earlier operation is on the server's disk, and every earlier change is in the journal. */
+  /** Acknowledged once every earlier operation is on the server's disk, and every earlier change is in the journal. */
   sync: {},
 });
 export type Operation = ValueOf<typeof operationLayout>;
 export type OperationOf<K extends Operation['kind']> = Extract<Operation, { kind: K }>;
 
+/** What the cache knows, at the time of shipping, of one node that the operation names. */
 const bindingLayout = struct({
   node,
-  /** 0 if the cache does not know it yet: the controller then remembers it from the creation. */
+  /**
+   * 0 if the cache has not received the id yet. The controller then uses the id that it gave at the node's creation.
+   */
   id: u53,
+  /**
+   * The data version that the operation builds on. If another writer has changed the bytes since, that is a conflict.
+   */
   dataVersion: u53,
-  /** A program may have it open, so it must stay readable if this operation takes its last name. */
+  /** A program may have the node open, so the object must stay readable if this operation removes its last name. */
   inUse: flag,
-  /** It is being moved aside for a new version, as editors do, so an edit of it is a conflict. */
+  /** The file is being renamed aside for a new version, as editors do, so another writer's edit of it is a conflict. */
   isSuperseded: flag,
-  /** The cache takes it for removed, and has passed over any new names that it was told of. */
+  /** The node is unlinked in the cache, which has skipped any new names of it. The controller journals them again. */
   isUnlinked: flag,
 });
 
@@ -87,14 +112,16 @@ export const batchLayout = struct({ acknowledged: u53, shipments: list(u16, ship
 export type Batch = ValueOf<typeof batchLayout>;
 
 /**
- * A batch is written at an offset that the cache picks at random: its stamp. Two copies of a running cache give the
- * same sequence numbers to different operations, and only the stamp tells whose the controller has applied.
+ * A batch's stamp is the offset at which the cache writes it, picked at random. Two copies of a running cache give the
+ * same sequence numbers to different operations, and only the stamp tells whose operations the controller applied. This
+ * value means that no stamp is known.
  */
 export const UNKNOWN_STAMP = 0;
 
 const reasonLayout = oneOf([
   /** Someone else changed the content since the version this was based on. */
   'changed',
+  /** The object no longer exists. */
   'gone',
   /** The folder that was to receive the name no longer exists. */
   'folderGone',
@@ -102,22 +129,26 @@ const reasonLayout = oneOf([
   'moved',
   /** The new name leads to something that the cache did not mean to replace. */
   'taken',
-  /** The server's filesystem or rules said no. See the errno. */
+  /** The server's filesystem or the controller's rules returned an error, which is the refusal's errno. */
   'denied',
 ]);
 export type RefusalReason = ValueOf<typeof reasonLayout>;
 
 export const entryLayout = struct({ folder: u53, name: string });
 
-/** Any other operation that was passed simply succeeded. After a refusal, all are ignored until it is acknowledged. */
+/**
+ * An operation that is acknowledged without an outcome succeeded. After a refusal, the controller ignores every batch
+ * until one acknowledges the refusal.
+ */
 export const outcomeLayout = union({
-  /** `merged` means that a folder of that name was there already. */
+  /** `merged` means that a folder of that name existed already, and `id` is that folder's. */
   created: { sequence: u53, node, id: u53, merged: flag },
   refused: { sequence: u53, reason: reasonLayout, errno: u16 },
 });
 export type Outcome = ValueOf<typeof outcomeLayout>;
 export type Refusal = Extract<Outcome, { kind: 'refused' }>;
 
+/** What a cache writes to its dropped file: the ids of objects that it no longer holds. */
 export const droppedLayout = list(u32, u53);
 
 export interface Entry {
@@ -138,12 +169,13 @@ export function entriesOf(operation: Operation): Entry[] {
   ];
 }
 
-/** The objects that an operation acts on, leaving out the folders of its places. */
+/** The nodes that an operation acts on, without the folders of its entries. */
 export function subjectsOf(operation: Operation): number[] {
   if (!('node' in operation)) return [];
   return operation.kind === 'rename' && operation.replaced ? [operation.node, operation.replaced] : [operation.node];
 }
 
+/** Every node that an operation names: its subjects, and the folders of its entries. */
 export function nodesOf(operation: Operation): number[] {
   return [...new Set([...subjectsOf(operation), ...entriesOf(operation).map(({ folder }) => folder)])];
 }
@@ -152,7 +184,7 @@ export function changesNothing({ kind }: Operation): boolean {
   return kind === 'sync' || kind === 'recheckEntry' || kind === 'recheckNode';
 }
 
-/** The mtime that it gives to its object. */
+/** The mtime that the operation gives to its object, if it sets one. */
 export function timeOf(operation: Operation): bigint | undefined {
   if (operation.kind === 'change') return operation.changes.mtime;
   return 'time' in operation ? operation.time : undefined;

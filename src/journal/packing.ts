@@ -1,4 +1,4 @@
-/** Answers and batches start with a byte that says whether the rest is deflated. */
+/** Optional compression of answers and batches. Each starts with a byte that says whether the rest is deflated. */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import { KiB, malformed, MiB, Writer } from '../base/bytes.js';
 import { decode, type Layout } from '../base/layout.js';
@@ -10,7 +10,7 @@ const [PLAIN, DEFLATED] = [0, 1];
 
 const deflate = (bytes: Buffer): Buffer => deflateRawSync(bytes, { level: 1 });
 
-/** Compressed or encrypted files would only cost time, so a sample from the middle decides. */
+/** Deflating compressed or encrypted files only costs time, so a sample from the middle is tried first. */
 function isWorthDeflating(bytes: Buffer): boolean {
   const start = Math.max(0, (bytes.length - SAMPLE_BYTES) >> 1);
   const sample = bytes.subarray(start, start + SAMPLE_BYTES);
@@ -26,7 +26,7 @@ export function pack<T>(layout: Layout<T>, value: T, expectedBytes: number, mayD
   return deflated.length < plain.length ? deflated : plain;
 }
 
-/** Also returns the size that it had before it was packed. */
+/** Returns the value, and its encoded size before compression. */
 export function unpack<T>(layout: Layout<T>, packed: Buffer): [value: T, bytes: number] {
   let bytes = packed.subarray(1);
   if (packed[0] !== PLAIN && packed[0] !== DEFLATED) throw malformed('an unknown packing');

@@ -1,12 +1,14 @@
 /**
- * While the controller changes a file's content for a cache, the file's access time holds a mark. The kernel sets the
- * mtime by its own clock until the operation's time replaces it, so after a crash in between only the mark shows whose
- * change that was. Its milliseconds are the server's time, and its nanoseconds a hash of the operation's.
+ * The progress mark, which the controller puts in a file's atime while it changes the file's content for a cache.
+ *
+ * The kernel sets the mtime by its own clock, and the controller then replaces that with the operation's time. After a
+ * crash between the two, only the mark shows who made the change. The mark's whole milliseconds are the server's time,
+ * and the nanoseconds below them are a hash of the operation's time.
  */
 import type { Attributes } from '../base/attributes.js';
 
 const MS = 1_000_000n;
-/** A change that is further from its mark than this is someone else's, made after the mark was left behind. */
+/** A ctime further than this from the mark is that of another writer's change, made after the mark was left behind. */
 export const MARK_WINDOW_MS = 200;
 
 const hashOf = (time: bigint): bigint => BigInt.asUintN(64, time) % 999_983n;

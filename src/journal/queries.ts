@@ -1,15 +1,15 @@
-/** The bulk reads of the fetch file: a query is written, and the next read on that fid answers it. */
+/** The messages of a cache's fetch file. A query is written, and the next read on that fid gets the answer. */
 import { blob, fileName, flag, optional, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
 import { recordLayout } from './records.js';
 
 const queryBodyLayout = union({
   stat: { id: u53 },
   /**
-   * Answered with the whole listing if the folder is small, or else with that one name. With a budget, the answer also
-   * holds what the name leads to: the bytes of a small file, or the listing of a small folder.
+   * Answered with the whole listing if the folder is small, or else with that one entry. If `contentBytes` is not 0,
+   * the answer also holds what the name leads to: the bytes of a small file, or the listing of a small folder.
    */
   lookup: { id: u53, name: fileName, contentBytes: u32 },
-  /** Entries whose names sort after `after`, with the bytes of small files up to a budget. */
+  /** The entries whose names sort after `after`, with the bytes of small files up to a total of `contentBytes`. */
   list: { id: u53, after: string, contentBytes: u32 },
   read: { id: u53, offset: u53, length: u32 },
 });
@@ -21,14 +21,15 @@ export const queryLayout = struct({ query: queryBodyLayout, mayDeflate: flag });
 export type QueryOf<K extends Query['kind']> = Extract<Query, { kind: K }>;
 
 export const answerLayout = struct({
+  /** The end of the journal when the answer was built. A page with a higher `head` is newer than the answer. */
   head: u53,
-  /** The last of the cache's operations that the answer reflects. */
+  /** The sequence number of the last of the cache's operations that the answer reflects. */
   applied: u53,
   record: recordLayout,
   /** The folder has entries beyond those in the record. */
   more: flag,
   data: blob,
-  /** The folder that a lookup found, with all its entries. */
+  /** If a lookup found a small folder: that folder's record, with all its entries. */
   below: optional(recordLayout),
 });
 export type Answer = ValueOf<typeof answerLayout>;

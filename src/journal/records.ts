@@ -1,6 +1,7 @@
 /**
- * A record is a QID and TLV fields. It tells how an object is now, never the steps that led there,
- * so records can be merged, repeated or skipped in favour of a later one.
+ * Records, which journal pages and answers carry. A record is a qid and a list of type-length-value fields. It gives an
+ * object's current state, never the steps that led there, so records can be combined, repeated, or skipped in favour of
+ * a later one.
  */
 import { type Attributes, isKnownType, type Xattr } from '../base/attributes.js';
 import { malformed, Reader, type Writer } from '../base/bytes.js';
@@ -42,7 +43,7 @@ const xattrsLayout: Layout<Xattr[]> = list(u16, struct({ name: string, value: bl
 /** All that can be known of an object without reading it. */
 export const metadataLayout = struct({
   attributes: attributesLayout,
-  /** Which of the export's filesystems it is on. Links and renames do not cross them. */
+  /** Which of the export's filesystems the object is on. Links and renames do not cross filesystems. */
   volume: u32,
   target: optional(string),
   xattrs: xattrsLayout,
@@ -50,12 +51,13 @@ export const metadataLayout = struct({
 export type Metadata = ValueOf<typeof metadataLayout>;
 
 const versionsLayout = struct({
+  /** Goes up with every change to the object. */
   version: u53,
   /** The last version that the receiving cache did not cause. */
   foreignVersion: u53,
-  /** The last change of content that the receiving cache did not cause. Its blocks hold while this stays the same. */
+  /** The last change of content that the receiving cache did not cause. Cached bytes are valid while it is the same. */
   dataVersion: u53,
-  /** The tree's own name for the object, which outlives the controller's state. */
+  /** What the export's filesystem knows the object by. Unlike the id, it outlives the controller's state. */
   backingId: text,
 });
 export type Versions = ValueOf<typeof versionsLayout>;
@@ -80,7 +82,7 @@ export interface ObjectRecord {
   entries?: EntryRecord[];
   /** All the bytes of a small file. */
   content?: Buffer;
-  /** It had a field that this version does not know, so nothing cached about the object can be trusted. */
+  /** The record had a field that this release does not know, so nothing cached about the object can be trusted. */
   unknownField?: boolean;
 }
 
@@ -95,7 +97,7 @@ const Field = {
   CONTENT: 8,
 } as const;
 
-/** Version 0 marks a synthetic file, so the count skips it when it wraps. */
+/** In 9P a qid version of 0 marks a synthetic file, so the 32-bit version skips 0 when it wraps. */
 export function makeQid(id: number, mode: number, version: number): Qid {
   return { type: qidTypeOf(mode), version: ((version - 1) % 0xffffffff) + 1, path: BigInt(id) };
 }
@@ -155,7 +157,7 @@ function readEntry(reader: Reader, added: boolean): EntryRecord {
 
 export const recordLayout: Layout<ObjectRecord> = { read: (reader) => readRecord(reader, false), write: writeRecord };
 
-/** No less than the encoded size of a record and the name that leads to it, leaving out its entries. */
+/** An upper bound on the encoded size of a record and the name that leads to it, without the record's entries. */
 export function boundOnBytes(record: ObjectRecord | undefined, name = ''): number {
   const xattrs = record?.state?.xattrs.reduce((sum, xattr) => sum + 6 + xattr.name.length + xattr.value.length, 0);
   const ranges = record?.history?.ranges.length ?? 0;

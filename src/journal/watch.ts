@@ -1,4 +1,4 @@
-/** What crosses the watch file: a request is written, and the next read on that fid waits for the answer. */
+/** The messages of the watch file. A request is written, and the next read on that fid waits for the changes. */
 import {
   blob,
   fileName,
@@ -18,7 +18,10 @@ import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
 const positionLayout = struct({ journal: text, offset: u53 });
 export type Position = ValueOf<typeof positionLayout>;
 
-/** `only` narrows it to one name in the folder, and all below that. With no position, the answer is the present one. */
+/**
+ * Asks for the changes below the folder `id` since a position. `only` narrows the watch to one name in the folder and
+ * everything below that name. Without a position, the reply has no changes and gives the current position.
+ */
 export const watchRequestLayout = struct({ id: u53, position: optional(positionLayout), only: optional(fileName) });
 export type WatchRequest = ValueOf<typeof watchRequestLayout>;
 
@@ -32,11 +35,11 @@ const changeLayout = struct({
   kind: oneOf(['added', 'changed', 'removed']),
   path: pathLayout,
   isFolder: flag,
-  /** To resume from here is to miss nothing that follows. */
+  /** A watch that resumes from this offset misses none of the changes after this one. */
   offset: u53,
 });
 export type Change = ValueOf<typeof changeLayout>;
 
-/** `isLost` means that the changes since the position can no longer be told. */
+/** `isLost` means that the journal cannot supply the changes since the requested position. */
 export const changesLayout = struct({ position: positionLayout, isLost: flag, changes: list(u32, changeLayout) });
 export type Changes = ValueOf<typeof changesLayout>;

@@ -1,4 +1,4 @@
-/** The cache's way to a server whose journal it does not follow. */
+/** What a cache that follows no journal needs to reach its server. vfs/through imports the 9P client from here. */
 import { KiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import { CONTROL_ANAME, IDENTITY_FILE } from '../journal/control-tree.js';
@@ -12,14 +12,14 @@ export { type ForeignStat, UNKNOWN_SPACE } from '../tree/foreign/dialect.js';
 export type { ForeignFile } from '../tree/foreign/file.js';
 export { ForeignServer };
 
-/** Resolves to nothing if the server is not a controller, or does not say so within the time. */
+/** Reads the server's identity file. Resolves to undefined if the server is no controller, or is slow to answer. */
 export async function askIdentity(remote: Remote, account: Account, clock: Clock): Promise<Identity | undefined> {
   const server = new ForeignServer({ ...remote, aname: CONTROL_ANAME, account, clock, patience: remote.patience ?? 2 });
   try {
     const file = await server.open([IDENTITY_FILE], { read: true, write: false }, () => true);
     return parseIdentity(String(await file?.readOnce(0, 4 * KiB)));
   } catch {
-    // Whatever is wrong with the server shows when the export itself is attached.
+    // Any real fault of the server is reported later, when the export itself is attached.
     return undefined;
   } finally {
     server.close();

@@ -12,21 +12,24 @@ import { type Traffic, TrafficMeter } from './traffic.js';
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 5000;
-/** Silence is counted in ticks, not by the clock, so that a stall of this process is not taken for one of the link. */
+/**
+ * Silence is counted in timer ticks, not by the clock, so that a stall of this process is not taken for a dead link.
+ */
 const TICK_MS = 1000;
 const SILENT_TICKS = 8;
 const SILENT_TICKS_WHILE_GREETING = 5;
 
+/** How to reach an export. */
 export interface Remote {
   dial: Dial;
   aname: string;
-  /** How many seconds the first answer may take, if that is more than a plain connection needs. */
+  /** How many seconds the server may be silent before its welcome. For transports that are slow to start, like ssh. */
   patience?: number;
-  /** How long a cache that could serve without the server waits for it at the start. */
+  /** How long a mount waits for the server at startup, if its cache could serve offline. */
   startWaitMs?: number;
 }
 
-/** The cache, as the link sees it. An exception from any of these ends the connection. */
+/** The cache, as the link sees it: the receiver of journal messages. An exception from a method ends the session. */
 export interface Follower {
   readonly uuid: string;
   readonly storedOffset: number;
@@ -39,9 +42,12 @@ export interface Follower {
   heartbeat(space: DiskSpace): void;
 }
 
-/** Keeps a cache connected to its controller, and feeds it the journal. */
+/**
+ * Keeps a cache connected to its controller. It opens one session after another, backing off between attempts, and
+ * passes each journal message to the follower.
+ */
 export class Link {
-  /** Fires when a session begins or ends, when a try fails, and after each page. */
+  /** Fires when a session begins or ends, when an attempt fails, and after each journal message. */
   readonly changed = new Signal();
 
   readonly #clock: Clock;
@@ -54,9 +60,10 @@ export class Link {
   #failure: FsError | undefined;
   #running: Promise<void> | undefined;
   #stopped = false;
-  #hurried = false;
-  #tries = 0;
-  #failedTries = 0;
+  /** `connectNow` cut the current attempt short, so its failure is not reported and the next attempt starts at once. */
+  #isRetryForced = false;
+  #attempts = 0;
+  #endedAttempts = 0;
 
   constructor(clock: Clock, log: Log) {
     this.#clock = clock;
@@ -77,9 +84,9 @@ export class Link {
     return this.#failure;
   }
 
-  /** Until the first try has ended, it is too early to say that the server is out of reach. */
+  /** True during the first attempt, when it is too early to say that the server is out of reach. */
   get isStarting(): boolean {
-    return this.#tries === 1 && this.#failedTries === 0 && !this.#session;
+    return this.#attempts === 1 && this.#endedAttempts === 0 && !this.#session;
   }
 
   get isRefused(): boolean {
@@ -90,17 +97,19 @@ export class Link {
     this.#running = this.#run(remote, follower);
   }
 
-  /** Tries at once, unless it is connected, and resolves when it is known what came of that. */
+  /** Connects at once, unless there is a session. Resolves to the session, or to undefined if the attempt fails. */
   async connectNow(): Promise<Session | undefined> {
     if (this.#session || !this.#running) return this.#session;
-    // A try that is under way may have begun before the network came back, and never be answered.
-    const fresh = this.isStarting ? this.#tries : this.#tries + 1;
+    // An attempt that is under way may have begun before the network came back, and may never be answered.
+    const awaitedAttempt = this.isStarting ? this.#attempts : this.#attempts + 1;
     if (!this.isStarting) {
-      this.#hurried = true;
+      this.#isRetryForced = true;
       this.#current?.close();
       this.#retry.notify();
     }
-    await this.changed.until(() => this.#session !== undefined || this.#failedTries >= fresh || this.#stopped);
+    await this.changed.until(
+      () => this.#session !== undefined || this.#endedAttempts >= awaitedAttempt || this.#stopped,
+    );
     return this.#session;
   }
 
@@ -115,23 +124,29 @@ export class Link {
   async #run(remote: Remote, follower: Follower): Promise<void> {
     for (let delayMs = FIRST_RETRY_MS; !this.#stopped; delayMs = Math.min(2 * delayMs, MAX_RETRY_MS)) {
       const startMs = this.#clock.now();
-      this.#tries++;
-      this.#hurried = false;
-      // A cache that has taken a new UUID connects again as part of the same try.
-      const following = this.#follow(remote, follower).then(() => this.#follow(remote, follower));
+      this.#attempts++;
+      this.#isRetryForced = false;
+      // A cache that has taken a new UUID connects again as part of the same attempt.
+      const following = this.#runSession(remote, follower).then(() => this.#runSession(remote, follower));
       await following.catch((error: unknown) => this.#noteFailure(toFsError(error)));
       const lastedMs = Math.max(0, this.#clock.now() - startMs);
       if (this.#session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
       const waitMs = this.#session ? delayMs : delayMs - lastedMs;
       this.#session = this.#current = undefined;
-      this.#failedTries = this.#tries;
+      this.#endedAttempts = this.#attempts;
       this.changed.notify();
-      if (!this.#hurried && !this.#stopped) await this.#retry.nextWithin(this.#clock, waitMs);
+      if (!this.#isRetryForced && !this.#stopped) await this.#retry.nextWithin(this.#clock, waitMs);
     }
   }
 
-  /** Resolves only if the cache turns out to be a copy. */
-  async #follow({ dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote, follower: Follower): Promise<void> {
+  /**
+   * Runs one session, and rejects when it ends. Resolves only if the link has stopped, or if the cache turns out to be
+   * a copy and has taken a new UUID.
+   */
+  async #runSession(
+    { dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote,
+    follower: Follower,
+  ): Promise<void> {
     if (this.#stopped) return;
     const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.#traffic));
     const stopWatching = this.#watchForSilence(session, patience);
@@ -162,17 +177,18 @@ export class Link {
   }
 
   #watchForSilence(session: Session, patience: number): Cancel {
-    let [heard, silentTicks] = [0, 0];
+    let [lastBytesReceived, silentTicks] = [0, 0];
     return every(this.#clock, TICK_MS, () => {
-      silentTicks = session.bytesReceived === heard ? silentTicks + 1 : 0;
-      heard = session.bytesReceived;
+      silentTicks = session.bytesReceived === lastBytesReceived ? silentTicks + 1 : 0;
+      lastBytesReceived = session.bytesReceived;
       const limit = this.#session === session ? SILENT_TICKS : patience;
       if (silentTicks >= limit) session.close(new FsError('ETIMEDOUT', `the server has been silent for ${limit} s`));
     });
   }
 
   #noteFailure(failure: FsError): void {
-    if (this.#stopped || this.#hurried) return;
+    if (this.#stopped || this.#isRetryForced) return;
+    // The text is compared only to keep the log from repeating a line at every attempt.
     if (failure.message !== this.#failure?.message) this.#log.warn({ reason: failure.message }, 'offline');
     this.#failure = failure;
   }

@@ -36,23 +36,30 @@ import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
 import type { TrafficMeter } from './traffic.js';
 import { Window } from './window.js';
 
-/** Each page uses up a read, and a new one takes half a round trip to arrive. */
+/**
+ * How many reads of the journal are kept waiting. Each page uses one up, and its replacement takes half a round trip.
+ */
 const WAITING_JOURNAL_READS = 32;
-const JUST_NOW_MS = 500;
+const RECENT_QUERY_MS = 500;
 
-/** A file of the control tree. Its requests need not wait for `ready`: the controller keeps a fid's order. */
+/**
+ * An open file of the control tree. Requests need not wait for `ready`: the controller runs a fid's requests in order.
+ */
 interface ControlFile {
   fid: number;
   ready: Promise<unknown>;
 }
 
-/** The failure of a flight reaches its caller through one of its requests, and the rest need not be heard. */
-function quietly<T>(request: Promise<T>): Promise<T> {
+/**
+ * Marks a request's rejection as handled, for requests that are sent together and may never be awaited: once one has
+ * failed, the caller does not look at the rest. Awaiting the returned promise still throws.
+ */
+function markHandled<T>(request: Promise<T>): Promise<T> {
   request.catch(() => undefined);
   return request;
 }
 
-/** One connection of a cache to its controller. */
+/** One connection of a cache to its controller. It turns the cache's calls into 9P requests on the control tree. */
 export class Session {
   readonly downloads: Window;
   readonly uploads: Window;
@@ -90,39 +97,44 @@ export class Session {
     return this.#client.isOpen;
   }
 
-  /** A program that finds all it wants in the cache gives no reason to prefetch. */
+  /** Whether a query was sent a moment ago. A program that finds all it wants in the cache is no reason to prefetch. */
   get hasJustFetched(): boolean {
-    return this.#clock.now() - this.#lastQueryMs < JUST_NOW_MS + 2 * this.#roundTripMs;
+    return this.#clock.now() - this.#lastQueryMs < RECENT_QUERY_MS + 2 * this.#roundTripMs;
   }
 
   get bytesReceived(): number {
     return this.#client.bytesReceived;
   }
 
-  /** Two round trips, the second of which also brings the welcome and the first page. */
+  /**
+   * The handshake. For a cache that has connected before, it takes two round trips, the second of which also brings the
+   * welcome and the first page.
+   */
   async greet(aname: string, hello: Hello & Omit<Preamble, 'guard'>): Promise<Identity> {
     const client = this.#client;
-    await this.#explaining(this.#timed(client.negotiate()), new NotAController());
-    // A foreign server may be brought down by requests that depend on each other, so it must be told apart before those.
+    await this.#explainRefusal(this.#timed(client.negotiate()), new NotAController());
+    // Pipelined requests that depend on each other can crash a foreign server, so rule one out before sending any.
     if (client.dialect !== '9P2000.L' || client.ioLimit !== MAX_MSIZE - IOHDRSZ) throw new NotAController();
-    const attached = quietly(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
+    const attached = markHandled(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
     const isFirst = hello.journal === '';
-    if (isFirst) await this.#explaining(attached, new NotAController());
+    if (isFirst) await this.#explainRefusal(attached, new NotAController());
     const noSuchExport = new FsError('ENXIO', `it has no export named "${aname}"`);
-    const exported = quietly(this.#explaining(client.attach(client.newFid(), nameFromText(aname)), noSuchExport));
-    // A mistyped name must not leave a new journal behind.
+    const exported = markHandled(
+      this.#explainRefusal(client.attach(client.newFid(), nameFromText(aname)), noSuchExport),
+    );
+    // A mistyped export name must not leave a new journal behind on the controller.
     if (isFirst && aname !== '') await exported;
     const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
-    const identity = quietly(client.read(identityFile.fid, 0, 4 * KiB));
+    const identity = markHandled(client.read(identityFile.fid, 0, 4 * KiB));
     this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
-    // Sent blind, to save a round trip: whether it was taken shows by what the journal begins with.
-    void quietly(
+    // The reply is not awaited, to save a round trip. If the controller took the preamble, the first message shows it.
+    void markHandled(
       this.#write(this.#journal, encode(preambleLayout, { ...hello, guard: PREAMBLE_GUARD }), PREAMBLE_OFFSET),
     );
-    const greeted = quietly(this.#write(this.#journal, encode(helloLayout, hello)));
+    const greeted = markHandled(this.#write(this.#journal, encode(helloLayout, hello)));
     while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);
 
-    const [, , text] = await this.#explaining(
+    const [, , text] = await this.#explainRefusal(
       Promise.all([attached, identityFile.ready, identity]),
       new NotAController(),
     );
@@ -138,7 +150,7 @@ export class Session {
     return parsed;
   }
 
-  /** `storedOffset` lets the controller discard what comes before it. */
+  /** The next journal message. `storedOffset` tells the controller that it may discard the journal up to there. */
   async nextMessage(storedOffset: number): Promise<JournalMessage> {
     this.#readJournal(storedOffset);
     return decode(journalMessageLayout, await (this.#journalReads.shift() as Promise<Buffer>));
@@ -171,7 +183,7 @@ export class Session {
     return decode(changesLayout, await this.#exchange(WATCH_FILE, encode(watchRequestLayout, request)));
   }
 
-  /** Resolves once the controller has been through the batch. What came of it arrives in the journal. */
+  /** Resolves once the controller has processed the batch. The outcomes arrive in the journal. */
   async ship(batch: Batch, bytes: number, stamp = 0): Promise<void> {
     this.#traffic.countRequest();
     this.#operations ??= this.#open([...this.#cachePath, OPERATIONS_FILE], LinuxOpen.WRONLY);
@@ -180,6 +192,7 @@ export class Session {
     await this.#write(this.#operations, packed, stamp).finally(() => end({ bytes, wireBytes: packed.length }));
   }
 
+  /** Reports objects that the cache has evicted, so that the controller stops sending their records. */
   async drop(ids: number[]): Promise<void> {
     this.#traffic.countRequest();
     this.#dropped ??= this.#open([...this.#cachePath, DROPPED_FILE], LinuxOpen.WRONLY);
@@ -190,13 +203,13 @@ export class Session {
     this.#client.close(reason);
   }
 
-  /** A question and its answer in one flight. Each that is under way has a fid of its own. */
-  async #exchange(name: Name, question: Buffer, signal?: AbortSignal): Promise<Buffer> {
+  /** Writes a request and reads its reply, in one round trip. Each exchange that is under way has a fid of its own. */
+  async #exchange(name: Name, request: Buffer, signal?: AbortSignal): Promise<Buffer> {
     const idle = this.#idleFiles.get(name) ?? [];
     const file = idle.pop() ?? this.#open([...this.#cachePath, name], LinuxOpen.RDWR);
     try {
-      const asked = this.#timed(this.#write(file, question));
-      const [, answer] = await Promise.all([asked, this.#client.read(file.fid, 0, this.#client.ioLimit, signal)]);
+      const written = this.#timed(this.#write(file, request));
+      const [, answer] = await Promise.all([written, this.#client.read(file.fid, 0, this.#client.ioLimit, signal)]);
       this.#idleFiles
         .set(name, this.#idleFiles.get(name) ?? idle)
         .get(name)
@@ -211,7 +224,7 @@ export class Session {
   #open(path: Name[], flags: number): ControlFile {
     const fid = this.#client.newFid();
     const steps = [this.#client.walk(this.#root, fid, path), this.#client.request('lopen', { fid, flags })];
-    return { fid, ready: quietly(Promise.all(steps)) };
+    return { fid, ready: markHandled(Promise.all(steps)) };
   }
 
   async #write(file: ControlFile, bytes: Buffer, offset = 0): Promise<void> {
@@ -221,7 +234,7 @@ export class Session {
 
   #readJournal(storedOffset: number): void {
     const { fid } = this.#journal as ControlFile;
-    this.#journalReads.push(quietly(this.#client.read(fid, storedOffset, this.#client.ioLimit)));
+    this.#journalReads.push(markHandled(this.#client.read(fid, storedOffset, this.#client.ioLimit)));
   }
 
   async #timed<T>(request: Promise<T>): Promise<T> {
@@ -231,8 +244,8 @@ export class Session {
     return result;
   }
 
-  /** A server that says no has the meaning given. A connection that breaks speaks for itself. */
-  #explaining<T>(request: Promise<T>, meaning: FsError): Promise<T> {
+  /** Replaces an error that the server returned with `meaning`. The error of a broken connection is left as it is. */
+  #explainRefusal<T>(request: Promise<T>, meaning: FsError): Promise<T> {
     return request.catch((error: unknown) => {
       throw this.isOpen && !hasCode(error, 'ENOTCONN') ? meaning : error;
     });

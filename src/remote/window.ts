@@ -3,16 +3,20 @@ import type { Clock } from '../base/clock.js';
 
 const MIN_BYTES = 256 * KiB;
 const MAX_BYTES = 32 * MiB;
-/** On a short link a queue of one round trip would be too little to keep both ends busy. */
+/** The least queueing delay to aim at. On a short link, one round trip's worth would not keep both ends busy. */
 const MIN_QUEUE_MS = 40;
-/** Less than this says more about the timer than about the link. */
+/** The timing of a smaller transfer says more about the timer than about the link. */
 const MIN_SAMPLE_BYTES = 64 * KiB;
+/** The share of a piece's sending time for which the link may idle between pieces, before two are kept in flight. */
 const MAX_IDLE_SHARE = 0.1;
+/**
+ * Until the link is first filled, a queue this many times below the target makes the window jump, by the gain below.
+ */
 const OPENING_HEADROOM = 3;
 const OPENING_GAIN = 6;
-/** Deflate takes about 40 MB/s at the sender's end. */
+/** A link below this speed is worth compressing for. Deflate runs at about 40 MB/s at the sender's end. */
 const SLOW_BYTES_PER_MS = 8000;
-/** On a shorter link, a slow transfer is more likely that of a busy machine. */
+/** With a shorter round trip, a slow transfer more likely means a busy machine than a slow link. */
 const MIN_SLOW_ROUND_TRIP_MS = 5;
 
 interface Moved {
@@ -22,8 +26,9 @@ interface Moved {
 }
 
 /**
- * How many bytes of bulk transfer to keep in flight in one direction. It aims at a queue of one round trip:
- * enough to fill the link, and short enough that a small request is not held up for long.
+ * Flow control: how many bytes of bulk transfer to keep in flight in one direction. The window aims at a queueing delay
+ * of one round trip, which fills the link and does not hold up a small request for long. A "piece" is one transfer of a
+ * stream of file data.
  */
 export class Window {
   readonly #clock: Clock;
@@ -35,10 +40,12 @@ export class Window {
   #onTransferEnd: (() => void) | undefined;
   #hasBeenFast = false;
   #hasFilled = false;
-  /** Small transfers fill it by keeping the server busy, which says nothing of what a stream could do. */
+  /**
+   * Kept apart from `#hasFilled`: small transfers queue up at a busy server, which says nothing of the link's speed.
+   */
   #hasFilledByStream = false;
   #lastPieceBytes = 0;
-  /** Even if one piece fills the window, since the link would stand idle for a round trip after each. */
+  /** Allow a second piece even if one fills the window, since the link would idle for a round trip after each. */
   #needsSecondPiece = false;
 
   constructor(clock: Clock, roundTripMs: () => number) {
@@ -73,8 +80,8 @@ export class Window {
   }
 
   /**
-   * Returns the function to call, with what really moved, when the transfer is over. Only a stream of bytes shows
-   * how fast the link is: anything else may be waiting for the server.
+   * Starts a transfer. Returns the function to call when it ends, with the bytes that really moved. Only a stream of
+   * file data shows how fast the link is: any other transfer may be waiting for the server.
    */
   begin(expectedBytes: number, isStream: boolean): (moved: Moved) => void {
     const [startMs, before] = [this.#clock.now(), { ...this.#delivered }];
@@ -88,13 +95,13 @@ export class Window {
       this.#delivered.wireBytes += wireBytes;
       const showsLink = isStream && bytes >= MIN_SAMPLE_BYTES;
       this.#adjust(queuedBytes, expectedBytes, elapsedMs, showsLink);
-      if (showsLink) this.#judge(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
+      if (showsLink) this.#classifySpeed(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
       this.#onTransferEnd?.();
     };
   }
 
-  /** With room between the two limits, since compressing changes what is measured. */
-  #judge(wireBytes: number, elapsedMs: number): void {
+  /** Decides `isSlow`. The thresholds for slow and fast lie apart, since compressing changes the measured speed. */
+  #classifySpeed(wireBytes: number, elapsedMs: number): void {
     const bytesPerMs = wireBytes / Math.max(elapsedMs - this.#roundTripMs(), 1);
     if (bytesPerMs > 2 * SLOW_BYTES_PER_MS) this.#hasBeenFast = true;
     this.#isSlow =
@@ -102,7 +109,10 @@ export class Window {
       (this.#isSlow || (bytesPerMs < SLOW_BYTES_PER_MS && this.#roundTripMs() >= MIN_SLOW_ROUND_TRIP_MS));
   }
 
-  /** `queuedBytes` were in flight when the transfer began, its own among them, and all had to pass before it ended. */
+  /**
+   * Resizes the window after a transfer. `queuedBytes` were in flight when the transfer began, its own included, and
+   * all of them had to cross the link before it ended.
+   */
   #adjust(queuedBytes: number, ownBytes: number, elapsedMs: number, showsLink: boolean): void {
     if (queuedBytes < MIN_SAMPLE_BYTES) return;
     const roundTripMs = this.#roundTripMs();
@@ -112,10 +122,10 @@ export class Window {
     this.#hasFilled ||= headroom < 1;
     this.#hasFilledByStream ||= showsLink && headroom < 1;
     const isOpening = showsLink ? !this.#hasFilledByStream : !this.#hasFilled;
-    // At first the delay is mostly the two ends warming up, and says little of the link.
+    // Early delays are mostly the two ends warming up, and understate the link, so the window overshoots on purpose.
     if (isOpening && headroom > OPENING_HEADROOM)
       this.#bytes = Math.max(this.#bytes, queuedBytes * headroom * OPENING_GAIN);
-    // A sample counts by its share of the window, so that the window moves about once in each round trip.
+    // A sample is weighted by its share of the window, so that the window adjusts about once in each round trip.
     else if (this.#hasFilled || queuedBytes * headroom > this.#bytes)
       this.#bytes += (queuedBytes * headroom - this.#bytes) * Math.min(1, ownBytes / this.#bytes);
     this.#bytes = Math.max(MIN_BYTES, Math.min(MAX_BYTES, this.#bytes));

@@ -3,14 +3,14 @@ import { LRUCache } from 'lru-cache';
 import { MiB } from '../base/bytes.js';
 import type { Database, Statement } from '../base/database.js';
 
-/** Outside Node's pool, where a few bytes would keep a whole slab alive. */
+/** Allocates outside Node's buffer pool, where a few cached bytes would keep a whole slab alive. */
 function copyOf(data: Buffer): Buffer {
   const copy = Buffer.allocUnsafeSlow(data.length);
   data.copy(copy);
   return copy;
 }
 
-/** Checksummed runs of bytes. They are never changed, only added and removed. */
+/** The table `blocks`: the checksummed bytes behind extents. A block is added or removed, and never changed. */
 export class Blocks {
   readonly #recent = new LRUCache<number, Buffer>({ maxSize: 8 * MiB, sizeCalculation: (data) => data.length + 256 });
   readonly #get: Statement<[crc: number, data: Buffer]>;
@@ -27,7 +27,7 @@ export class Blocks {
     this.#remove = database.prepare('DELETE FROM blocks WHERE id = ?');
   }
 
-  /** Undefined if it is damaged. The caller must not change the bytes. */
+  /** Undefined if the block is missing or fails its checksum. The caller must not change the bytes. */
   get(id: number): Buffer | undefined {
     const data = this.#recent.get(id) ?? this.readFromDisk(id);
     this.#recent.set(id, data);
@@ -46,7 +46,7 @@ export class Blocks {
     return Number(this.#add.run(crc32(data), data).lastInsertRowid);
   }
 
-  /** For bytes that will soon be read again, as written ones are when they are shipped. */
+  /** Like `add`, but also keeps a copy in memory. Writeback will soon read written bytes again, to ship them. */
   addAndKeep(data: Buffer): number {
     const id = this.add(data);
     this.#recent.set(id, copyOf(data));

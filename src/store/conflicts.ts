@@ -1,19 +1,20 @@
 import type { Database } from '../base/database.js';
 import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
 
+/** How a conflict was settled. These strings are stored in the cache and printed by "jcfs conflicts". */
 export type ConflictKind =
-  /** Both sides have a version. Theirs has the name, and ours is beside it. */
+  /** Both sides have a version. The server's version keeps the name, and the local version is a copy beside it. */
   | 'both'
-  /** They removed or moved what we edited, and ours was put back. */
+  /** The file was edited here, and removed or moved on the server. The local version was put back. */
   | 'restored'
-  /** We removed what they edited, and theirs was kept. */
+  /** The file was removed here, and edited on the server. The server's version was kept. */
   | 'kept'
-  /** A rename, link or change of attributes could not be made. No bytes were at stake. */
+  /** A local rename, link or change of attributes could not be applied, and was undone. No bytes were at stake. */
   | 'undone'
-  /** The server will not take our version, which waits in the cache. */
+  /** The server refuses the local change, which stays parked in the cache. */
   | 'refused';
 
-/** A row of the table `conflicts`. */
+/** A row of the table `conflicts`. cache-schema explains the columns. */
 export interface Conflict {
   number: number;
   kind: ConflictKind;
@@ -33,6 +34,7 @@ export const fullDetail = (detail: string, filledIn: string): string => (filledI
 
 type Row = Omit<Conflict, 'name' | 'copyName'> & { name: Buffer; copyName: Buffer };
 
+/** The table `conflicts`: the conflicts that the user has yet to resolve. */
 export class Conflicts {
   readonly #database: Database;
 
@@ -69,8 +71,8 @@ export class Conflicts {
   }
 
   #where(condition: string, ...values: unknown[]): Conflict[] {
-    const columns =
-      'number, kind, ino, folder, name, copy_name AS copyName, detail, filled_in AS filledIn, time_ms AS timeMs, reported';
+    const columns = `number, kind, ino, folder, name, copy_name AS copyName, detail, filled_in AS filledIn,
+      time_ms AS timeMs, reported`;
     const rows = this.#database
       .prepare<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`)
       .all(...values);

@@ -2,19 +2,20 @@ import type { Database, Statement } from '../base/database.js';
 import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
 import type { Entry } from '../journal/operations.js';
 
+/** The inode number of a negative entry: a name that is known not to exist. */
 export const MISSING = 0;
 
 export interface CachedEntry {
   name: Name;
   ino: number;
-  /** Where a listing goes on after this entry. */
+  /** The hash of the name, which is also the readdir offset at which a listing resumes after this entry. */
   hash: number;
 }
 
-/** Offsets below this are left for "." and "..". */
+/** Readdir offsets below this are reserved for "." and "..". */
 const LOWEST_HASH = 3;
 
-/** 52 bits from two multiplicative hashes. It is part of the stored format. */
+/** 52 bits from two multiplicative hashes. The function is part of the stored format, so it must not change. */
 export function hashOfName(name: Name): number {
   let [low, high] = [0x811c9dc5, 0x9e3779b9];
   for (let index = 0; index < name.length; index++) {
@@ -26,6 +27,7 @@ export function hashOfName(name: Name): number {
   return (Math.imul(high, 0xc2b2ae35) >>> 12) * 2 ** 32 + (low >>> 0) + LOWEST_HASH;
 }
 
+/** The table `entries`: the cached names of each folder, negative entries included. */
 export class Entries {
   readonly #get: Statement<number>;
   readonly #set: Statement;
@@ -47,7 +49,7 @@ export class Entries {
     this.#forgetAll = database.prepare('DELETE FROM entries WHERE folder = ?');
   }
 
-  /** Undefined if there is no row, which in a complete listing means `MISSING`. */
+  /** Undefined if there is no row. If the folder is `listed`, that means the same as `MISSING`. */
   get({ folder, name }: Entry): number | undefined {
     return this.#get.get(folder, hashOfName(name), nameToBytes(name));
   }
@@ -60,6 +62,7 @@ export class Entries {
     this.#forget.run(folder, hashOfName(name), nameToBytes(name));
   }
 
+  /** The folder's entries in readdir order, without the negative entries. A limit of -1 means no limit. */
   list(folder: number, afterHash = 0, limit = -1): CachedEntry[] {
     return this.#after
       .all(folder, afterHash, limit)
@@ -70,6 +73,7 @@ export class Entries {
     return this.#after.get(folder, 0, 1) !== undefined;
   }
 
+  /** The cached names of a node. A hard-linked file can have several. */
   entriesOf(ino: number): Entry[] {
     return this.#entriesOf.all(ino).map(([folder, name]) => ({ folder, name: nameFromBytes(name) }));
   }

@@ -6,7 +6,10 @@ import type { UnflushedOperations } from './unflushed.js';
 
 type Candidate = Extent & { usedMs: number };
 
-/** Says what may be evicted, least recently used first, and remembers what the controller must be told. */
+/**
+ * Finds what may be evicted, least recently used first, and keeps the ids of dropped nodes until they are reported to
+ * the controller. vfs/cache/evictor.ts decides when and how much to evict.
+ */
 export class Eviction {
   readonly #database: Database;
   readonly #header: Header;
@@ -20,7 +23,7 @@ export class Eviction {
     this.#database = database;
     this.#header = header;
     this.#unflushed = unflushed;
-    // What was written to an unlinked file, and all of a lost one, is on no server.
+    // The server has no copy of a lost file, nor of bytes written to an unlinked file, so those are never candidates.
     this.#extents = database.prepare(`
       SELECT extents.ino, start, end, block, operation, extents.used_ms AS usedMs
       FROM extents INDEXED BY extents_by_use CROSS JOIN nodes USING (ino)
@@ -33,7 +36,7 @@ export class Eviction {
     this.#dropped = database.prepareColumn('SELECT id FROM dropped LIMIT +?');
   }
 
-  /** Stored bytes that are neither unsent, retained nor pinned. They may be removed along the way. */
+  /** Stored extents that are not unsent, unflushed or pinned. The caller may remove extents while it iterates. */
   *extents(usedBeforeMs: number): Generator<Extent> {
     for (let last: Candidate | undefined; ;) {
       const page: Candidate[] = this.#extents.all(
@@ -49,7 +52,7 @@ export class Eviction {
     }
   }
 
-  /** Nodes that hold no bytes or names, and that no pin or conflict needs. */
+  /** Nodes that have no cached bytes or children, and that no pin or conflict needs. */
   emptyNodes(): number[] {
     const sql = `
       SELECT ino FROM nodes WHERE ino != ${ROOT_INO} AND id IS NOT NULL AND NOT pinned AND fate = 'alive'
@@ -64,6 +67,7 @@ export class Eviction {
     return this.#database.prepareColumn<number>('SELECT DISTINCT folder FROM entries WHERE ino = 0').all();
   }
 
+  /** Queues the id for the report that ends the cache's interest in it. Without a journal there is no such report. */
   noteDropped(id: number): void {
     if (!this.#header.isJournalless) this.#noteDropped.run(id);
   }

@@ -8,21 +8,23 @@ import { type Staged, Staging } from './staging.js';
 export const BLOCK_BYTES = 128 * KiB;
 export const WHOLE_FILE: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
 
-/** Stands for the operation behind bytes that are written to an unlinked file. */
+/** The `operation` of bytes that were written to an unlinked file. No operation ever ships those bytes. */
 export const NEVER_SHIPPED = 0;
 
-/** Small appends join the extent before them up to this size: more would be rewritten too often. */
+/** A small append is joined to the extent before it, up to this size. Each join rewrites the whole block. */
 const JOIN_BYTES = 16 * KiB;
-/** Fetched bytes count as this old until they are read, so that a guess is evicted before what is in use. */
-const UNREAD_HANDICAP_MS = 5 * 60_000;
+/** Fetched bytes count as this old until they are read, so that unused prefetches are evicted before bytes in use. */
+const UNREAD_AGE_MS = 5 * 60_000;
 const ZEROS = Buffer.alloc(BLOCK_BYTES);
 
-/** A row of the table `extents`. */
+/** A cached byte range of a file: a row of the table `extents`, or staged bytes. */
 export interface Extent extends Range {
   ino: number;
+  /** The id of the block that holds the bytes, or null if they are all zero. */
   block: number | null;
+  /** The id of the operation that wrote the bytes, or null if they came from the server. */
   operation: number | null;
-  /** Present in place of a row, while it waits to be stored. */
+  /** Present if the bytes are staged. The extent then has no row, and `block` is a placeholder. */
   staged?: Staged;
 }
 
@@ -35,7 +37,10 @@ export class BlockDamage extends FsError {
 
 const STAGED_BLOCK = -1;
 
-/** The contents of files, at any offset and length, so that a write never has to fetch the bytes around it. */
+/**
+ * The cached contents of files. An extent can have any offset and length, so a write never has to fetch the bytes
+ * around it. The extents of a file never overlap, whether they are stored or staged.
+ */
 export class Extents {
   readonly #staging: Staging;
   readonly #used = new Map<number, [usedMs: number, ino: number, start: number]>();
@@ -54,7 +59,8 @@ export class Extents {
     this.#clock = clock;
     this.#overlapping = database.prepare(`
       SELECT ino, start, end, block, operation FROM extents WHERE ino = @ino AND start < @end AND end > @start
-        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0) ORDER BY start`);
+        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0)
+      ORDER BY start`);
     this.#insert = database.prepare('INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?)');
     this.#delete = database.prepare('DELETE FROM extents WHERE ino = ? AND start = ?');
     this.#saveUse = database.prepare('UPDATE extents SET used_ms = max(used_ms, ?) WHERE ino = ? AND start = ?');
@@ -80,7 +86,7 @@ export class Extents {
     return first ? [...stored, ...staged].sort((one, other) => one.start - other.start) : stored;
   }
 
-  /** The parts of the range that are not held. */
+  /** The parts of the range that are not cached. */
   gaps(ino: number, range: Range, held = this.overlapping(ino, range)): Range[] {
     const gaps: Range[] = [];
     let at = range.start;
@@ -109,10 +115,10 @@ export class Extents {
     this.#add(ino, range, data, offset, operation);
   }
 
-  /** Adds bytes from the server wherever none are held. */
+  /** Stores bytes from the server in the gaps only, so that they never replace a local write. */
   fill(ino: number, offset: number, data: Buffer): void {
     for (const gap of this.gaps(ino, { start: offset, end: offset + data.length }))
-      this.#add(ino, gap, data, offset, null, this.#clock.now() - UNREAD_HANDICAP_MS);
+      this.#add(ino, gap, data, offset, null, this.#clock.now() - UNREAD_AGE_MS);
   }
 
   /** Like `fill`, but the bytes stay in memory until `storeStaged`. The caller must not change them. */
@@ -128,7 +134,7 @@ export class Extents {
     }
   }
 
-  /** Oldest first, until no more than that is left. */
+  /** Moves staged bytes into SQLite, oldest first, until at most `leftBytes` are still staged. */
   storeStaged(leftBytes: number): void {
     for (let piece = this.#staging.oldest; piece && this.#staging.bytes > leftBytes; piece = this.#staging.oldest)
       this.#store(piece);
@@ -138,7 +144,7 @@ export class Extents {
     this.#staging.clear();
   }
 
-  /** The range must be a gap. */
+  /** Records a run of zeros, which takes no block. The range must be a gap. */
   addZeros(ino: number, range: Range, operation: number | null): void {
     if (range.start >= range.end) return;
     const before = this.#endingAt(ino, range.start);
@@ -147,7 +153,10 @@ export class Extents {
     this.#insert.run(ino, joins ? before.start : range.start, range.end, null, operation, this.#clock.now());
   }
 
-  /** Returns the extents that were in the range. */
+  /**
+   * Removes the range from the cache, and returns the extents that overlapped it. The parts of an extent outside the
+   * range stay, unless its block is damaged: they then go too, or if they are unsent, `BlockDamage` is thrown.
+   */
   cut(ino: number, range: Range): Extent[] {
     const held = this.overlapping(ino, range);
     for (const extent of held) {
@@ -175,7 +184,7 @@ export class Extents {
     if (block !== null) this.#blocks.remove(block);
   }
 
-  /** Makes the extents that start in the range wait for that operation before they can be evicted. */
+  /** Ties the extents that start in the range to an operation, so that they stay until the operation is durable. */
   assign(ino: number, { start, end }: Range, operation: number): void {
     for (const piece of this.#staging.overlapping(ino, { start, end })) this.#store(piece);
     this.#setOperation.run(operation, ino, start, end);
@@ -189,7 +198,7 @@ export class Extents {
     return operation !== null && this.#isInOplog.get(operation) !== undefined;
   }
 
-  /** Kept in memory until `saveUse`, so that reading writes nothing. */
+  /** Records a use, for the order of eviction. The time stays in memory until `saveUse`, so a read writes nothing. */
   noteUse(extents: Extent[]): void {
     for (const { block, ino, start, staged } of extents) {
       if (staged) staged.usedMs = this.#clock.now();

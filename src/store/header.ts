@@ -3,7 +3,7 @@ import type { Database, Statement } from '../base/database.js';
 import { parseIdentity } from '../journal/identity.js';
 import { isJournallessExportName } from './export-name.js';
 
-/** The row of the table `cache`, where each field is explained. */
+/** The one row of the table `cache`. cache-schema explains each column, and the query below maps it to its field. */
 export interface HeaderFields {
   uuid: string;
   identity: string;
@@ -26,6 +26,7 @@ export interface HeaderFields {
   acknowledgedBeforeResync: number;
 }
 
+/** The cache's identity, journal position and counters. Keeps a copy of the row in memory, which follows rollbacks. */
 export class Header {
   readonly #save: Statement;
   #fields: HeaderFields;
@@ -34,9 +35,10 @@ export class Header {
 
   constructor(database: Database) {
     const load = database.prepare<HeaderFields>(`
-      SELECT uuid, identity, journal, offset, horizon AS maxSeenHead, acknowledged, last_sent AS lastSent, last_ino AS lastIno,
-        last_operation AS lastOperation, missed_through AS skippedThrough, resyncing, space, token, verifier, durable,
-        flushed_ms AS flushedMs, root_key AS rootBackingId, volume_id AS volumeId, heard_through AS acknowledgedBeforeResync FROM cache`);
+      SELECT uuid, identity, journal, offset, horizon AS maxSeenHead, acknowledged, last_sent AS lastSent,
+        last_ino AS lastIno, last_operation AS lastOperation, missed_through AS skippedThrough, resyncing, space,
+        token, verifier, durable, flushed_ms AS flushedMs, root_key AS rootBackingId, volume_id AS volumeId,
+        heard_through AS acknowledgedBeforeResync FROM cache`);
     if (!load.get()) database.prepare('INSERT INTO cache (uuid) VALUES (?)').run(randomUuid());
     this.#fields = load.get() as HeaderFields;
     database.onRollback(() => (this.#fields = load.get() as HeaderFields));

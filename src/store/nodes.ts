@@ -11,19 +11,23 @@ import type { Header } from './header.js';
 
 export const ROOT_INO = 1;
 
+/** The column `body`. It is a stored format: a new field goes at the end, as `trailing`, with a new schema script. */
 const bodyLayout = struct({
-  /** With the server's own user and group ids, and with unsent changes applied. */
+  /** Holds the server's user and group ids, unmapped. Unsent changes are already applied. */
   metadata: metadataLayout,
+  /** The three versions are explained in journal/records.ts. Without a journal, the cache counts `version` itself. */
   version: u53,
   foreignVersion: u53,
   dataVersion: u53,
-  /** The server's ctime when the blocks were last known to hold. A resync has nothing else to go by. */
+  /** The server's ctime when the cached bytes were last known to be current. A resync can compare nothing else. */
   serverCtime: i64,
-  /** Goes up when a removed folder comes back, since the kernel never revives one. */
+  /**
+   * The inode generation. It goes up when a removed folder comes back, since the kernel never revives a dead folder.
+   */
   generation: u32,
-  /** The last name it was seen under, which it keeps after losing it. */
+  /** An entry that the node has had. Once the node has no name, this is the entry that it lost last. */
   lastEntry: entryLayout,
-  /** Every name of the folder is held, so any other is missing. */
+  /** The folder's whole listing is cached, so a name without an entry does not exist. */
   listed: flag,
   /** The server's mtime at `serverCtime`. */
   serverMtime: trailing(i64),
@@ -74,7 +78,7 @@ function decodeBody(bytes: Buffer, isJournalless: boolean): Body {
   return Object.assign(stored, { validity, mayBeSynthetic });
 }
 
-/** What a node starts from. */
+/** The defaults for a new node. */
 export const BLANK_NODE = {
   id: 0,
   backingId: '',
@@ -91,7 +95,7 @@ export const BLANK_NODE = {
   mayBeSynthetic: false,
 } as const;
 
-/** What makes a node one that the server has yet to hear of. */
+/** The changes that detach a node from its object on the server, as if it had been created here and not yet shipped. */
 export const NOT_ON_SERVER = {
   id: 0,
   backingId: '',
@@ -116,6 +120,7 @@ const columnsOf = (node: CachedNode): unknown[] => [
   +node.pinned,
 ];
 
+/** The table `nodes`, behind a cache of decoded rows. A `CachedNode` is a snapshot: an update makes a new object. */
 export class Nodes {
   readonly #recent = new LRUCache<number, CachedNode>({ max: 16_384 });
   readonly #usedMs = new Map<number, number>();
@@ -182,13 +187,16 @@ export class Nodes {
     return ino === undefined ? undefined : this.get(ino);
   }
 
-  /** A node that had this key under an earlier controller, and has no id under this one yet. */
+  /** During a resync: the node that has this backing id, and has yet to be matched with its new id. */
   unmatchedWithBackingId(backingId: string): CachedNode | undefined {
     const ino = this.#unmatched.get(backingId);
     return ino === undefined ? undefined : this.get(ino);
   }
 
-  /** Pass the id of an object that comes from the server. */
+  /**
+   * Picks an inode number. An object from the server gets twice its id if that is free, so that the number outlives
+   * eviction. Any other node gets the next odd number.
+   */
   newIno(id = 0): number {
     if (id !== 0 && !this.find(2 * id)) return 2 * id;
     this.#header.update({ lastIno: this.#header.fields.lastIno + 2 });
@@ -206,7 +214,7 @@ export class Nodes {
     const node = { ...old, ...changes };
     const [before, columns] = [columnsOf(old), columnsOf(node)];
     const body = encodeBody(node, this.#header.isJournalless);
-    // Naming an indexed column rewrites its index page even if the value stays.
+    // SQLite rewrites the index page of every column that an UPDATE sets, even if the value stays the same.
     if (columns.every((value, index) => value === before[index])) this.#saveBody.run(body, ino);
     else this.#saveAll.run(...columns, body, ino);
     this.#recent.set(ino, node);
@@ -226,7 +234,7 @@ export class Nodes {
     this.#recent.delete(ino);
   }
 
-  /** Ids mean nothing under a controller that does not know this cache. */
+  /** Starts a resync: the stored ids mean nothing to a controller that does not know this cache. */
   forgetIds(): void {
     this.#database.prepare('UPDATE nodes SET id = NULL, stale = 0').run();
     this.#recent.clear();
@@ -248,7 +256,7 @@ export class Nodes {
     return this.#inosWhere('pinned');
   }
 
-  /** Kept in memory until `saveUse`, so that reading writes nothing. */
+  /** Records a use, for the order of eviction. The time stays in memory until `saveUse`, so a read writes nothing. */
   noteUse(ino: number): void {
     this.#usedMs.set(ino, this.#clock.now());
   }

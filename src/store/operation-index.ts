@@ -4,17 +4,20 @@ import { nodesOf, type Operation, type Entry, entriesOf } from '../journal/opera
 
 interface NodeCounts {
   count: number;
-  /** The last operation that names the node and is not a write. Writes may not be moved to before it. */
+  /** The id of the last operation, other than a write, that names the node. No write may be merged across it. */
   barrier: number;
 }
 
 export type ReadonlyOperationIndex = Omit<OperationIndex, 'add' | 'remove'>;
 
-/** What the operations in the log name. The cache is ahead of the server on these, so news of them is passed over. */
+/**
+ * An in-memory index of the nodes and entries that a set of operations names. The cache is ahead of the server on
+ * whatever the oplog names, so the merger skips journal records about those nodes and entries.
+ */
 export class OperationIndex {
   #changes = 0;
   #bytes = 0;
-  /** Each stands for something in the cache that the server has yet to put right. */
+  /** The number of rechecks. Each stands for a cached node or entry that may be wrong until the server reports it. */
   #rechecks = 0;
   readonly #nodes = new Map<number, NodeCounts>();
   readonly #copies = new Map<number, number>();
@@ -30,7 +33,7 @@ export class OperationIndex {
     return this.#bytes;
   }
 
-  /** The cache may hold something that the server does not. */
+  /** Whether the cache may show something that the server does not have. */
   get isAhead(): boolean {
     return this.#changes + this.#rechecks > 0;
   }
@@ -44,6 +47,7 @@ export class OperationIndex {
     return this.#entries.size > 0 && this.#entries.has(entryRef(folder, name));
   }
 
+  /** Whether a `copy` operation has yet to fill the file on the server. */
   awaitsCopy(ino: number): boolean {
     return this.#copies.has(ino);
   }

@@ -1,3 +1,17 @@
+/**
+ * The oplog: the ordered list of changes that were made through the mount, and that the server has yet to apply.
+ *
+ * The life of an operation:
+ * 1. It is appended in the transaction that changes the cached nodes, entries and extents. Until it is shipped, later
+ *    work may rewrite or cancel it.
+ * 2. Writeback gives it a sequence number and ships it. It may have taken effect from then on, so it must not change.
+ * 3. A journal page acknowledges it, and it leaves the oplog. unflushed.ts keeps it until the server's disk has it, and
+ *    `restore` brings it back if a power cut there leaves it in doubt.
+ * 4. If the page brings a refusal instead, every shipped operation loses its sequence number. The refused operation is
+ *    then rewritten to settle the conflict, or parked for a retry.
+ *
+ * journal/operations.ts defines the operations, and vfs/journaled/write/writeback.ts drives steps 2 to 4.
+ */
 import type { Database, Statement } from '../base/database.js';
 import { type Operation, operationLayout, UNKNOWN_STAMP } from '../journal/operations.js';
 import { OperationIndex, type ReadonlyOperationIndex } from './operation-index.js';
@@ -6,14 +20,18 @@ import type { Header } from './header.js';
 
 /** A row of the table `operations`. */
 export interface OplogRow {
+  /** The position in the oplog. It can be zero or negative after `prepend`. */
   id: number;
+  /** Null until the operation is shipped. */
   sequence: number | null;
+  /** The errno with which the operation is parked, or null. */
   refusal: number | null;
   operation: Operation;
 }
 
 type Columns = [id: number, sequence: number | null, refusal: number | null, body: Buffer];
 
+/** Lower than the id of any operation. */
 export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
 
 const fromColumns = ([id, sequence, refusal, body]: Columns): OplogRow => ({
@@ -24,7 +42,7 @@ const fromColumns = ([id, sequence, refusal, body]: Columns): OplogRow => ({
 });
 export const subjectOf = (operation: Operation): number => ('node' in operation ? operation.node : 0);
 
-/** Unsent work. */
+/** The table `operations`, and its index in memory. Both follow rollbacks. */
 export class Oplog {
   readonly #header: Header;
   readonly #get: Statement<Columns>;
@@ -71,14 +89,14 @@ export class Oplog {
   }
 
   /**
-   * Goes up when the oplog changes other than by appending, finishing, numbering or extending a write. A caller that
-   * keeps a cursor into the oplog must then start again.
+   * Goes up at every change to the oplog but `append`, `finish`, `setSequence` and the `rewrite` of a write. A caller
+   * that keeps a cursor into the oplog must then start again.
    */
   get revision(): number {
     return this.#revision;
   }
 
-  /** No later operation has an id this low. */
+  /** The highest id given out so far. Every operation appended from here on gets a higher id. */
   get lastId(): number {
     return this.#lastId;
   }
@@ -92,7 +110,9 @@ export class Oplog {
     return this.#after.all(id, limit).map(fromColumns);
   }
 
-  /** The log may be changed along the way. */
+  /**
+   * Every operation, in order. Rows are read a page at a time, so the caller may change the oplog while it iterates.
+   */
   *all(): Generator<OplogRow> {
     for (let page = this.after(BEFORE_ALL, 512); page.length > 0; page = this.after((page.at(-1) as OplogRow).id, 512))
       yield* page;
@@ -110,7 +130,7 @@ export class Oplog {
     return this.#parked.all().map(fromColumns);
   }
 
-  /** Those whose `node` it is, oldest first. */
+  /** The operations whose `node` is this inode, oldest first. */
   ofNode(ino: number): OplogRow[] {
     return this.#index.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromColumns).reverse() : [];
   }
@@ -129,30 +149,30 @@ export class Oplog {
     return this.#add((this.after(BEFORE_ALL, 1)[0]?.id ?? ++this.#lastId + 1) - 1, operation);
   }
 
-  /** The operation keeps its place. */
+  /** Replaces an operation, and keeps its position in the oplog. */
   rewrite({ id, operation: old }: OplogRow, operation: Operation): void {
     this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
-    // In this order, so that the node's barrier outlives the exchange.
+    // Add before removing: if the node's count fell to zero, the index would forget the node's barrier.
     this.#index.add(id, operation);
     this.#index.remove(old);
     if (operation.kind !== 'write') this.#revision++;
   }
 
-  /** Takes out an operation that the controller has dealt with. */
+  /** Removes an operation that the controller has dealt with. */
   finish({ id, operation }: OplogRow): void {
     this.#remove.run(id);
     this.#index.remove(operation);
-    // Extents name operations by id, so an id must not come round again.
+    // Extents refer to operations by id, so an id must not be reused, even after a restart.
     if (id > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });
   }
 
-  /** Takes out an operation that was never shipped. */
+  /** Removes an operation that was never shipped. */
   cancel(row: OplogRow): void {
     this.finish(row);
     this.#revision++;
   }
 
-  /** Puts an applied operation back in its place, as one that has been shipped. */
+  /** Puts an unflushed operation back at its old position, with its sequence number, which marks it as in doubt. */
   restore(id: number, sequence: number, operation: Operation): void {
     this.setSequence(this.#add(id, operation), sequence);
     this.#revision++;
@@ -162,18 +182,20 @@ export class Oplog {
     this.#setSequence.run(sequence, stamp, id);
   }
 
-  /** That of the last batch that carried the operation with this sequence number. */
+  /** The stamp of the last batch that carried the operation with this sequence number. */
   stampOf(sequence: number): number {
     return this.#stamp.get(sequence) ?? UNKNOWN_STAMP;
   }
 
-  /** For when the controller is known to ignore all that was shipped. */
+  /**
+   * Clears all sequence numbers. Safe only if the controller is known to ignore what was shipped, as after a refusal.
+   */
   unshipAll(): void {
     this.#unship.run();
     this.#revision++;
   }
 
-  /** With no errno, it is no longer parked. */
+  /** Parks the operation with that errno, or unparks it if the errno is null. */
   park(id: number, errno: number | null): void {
     this.#setRefusal.run(errno, id);
     this.#revision++;

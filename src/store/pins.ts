@@ -7,6 +7,7 @@ export interface Pin {
   ino: number;
 }
 
+/** The table `pins`: the paths that the user wants kept in the cache. */
 export class Pins {
   readonly #database: Database;
 
@@ -23,7 +24,7 @@ export class Pins {
     this.#database.prepare('REPLACE INTO pins VALUES (?, ?)').run(nameToBytes(path), ino);
   }
 
-  /** False if there was none. */
+  /** Returns false if the path was not pinned. */
   remove(path: Name): boolean {
     return this.#database.prepare('DELETE FROM pins WHERE path = ?').run(nameToBytes(path)).changes > 0;
   }

@@ -7,7 +7,10 @@ export interface Staged extends Range {
   usedMs: number;
 }
 
-/** Fetched bytes that are served from memory until there is time to store them. They follow transactions, as rows do. */
+/**
+ * Fetched bytes that are served from memory until there is time to store them in SQLite. A rollback undoes changes to
+ * them, as it does changes to rows.
+ */
 export class Staging {
   /** Oldest first. */
   readonly #pieces = new Set<Staged>();

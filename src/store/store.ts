@@ -26,7 +26,10 @@ function cacheFormat(): DatabaseFormat {
   return { title: 'cache', applicationId: 0x6a636663, pageBytes: 4096, migrations };
 }
 
-/** The cache of one export. */
+/**
+ * The cache of one export: a SQLite database, with one object for each of its tables. The methods here are those that
+ * span tables. cache-schema describes the tables.
+ */
 export class Store {
   readonly database: Database;
   readonly header: Header;
@@ -65,7 +68,7 @@ export class Store {
     return this.database.transaction(work);
   }
 
-  /** An inode number, `MISSING`, or undefined if only the server can tell. */
+  /** Returns an inode number, `MISSING`, or undefined if only the server can tell. */
   lookup(entry: Entry): number | undefined {
     const ino = this.entries.get(entry);
     if (ino !== undefined) return ino;
@@ -73,18 +76,18 @@ export class Store {
     return folder.listed || folder.liveness !== 'alive' || this.oplog.index.onEntry(entry) ? MISSING : undefined;
   }
 
-  /** The server's disk has the operations up to that sequence number. */
+  /** Records that the server's disk has the operations up to that sequence number, and lets go of them. */
   markDurable(sequence: number): void {
     if (sequence > this.header.fields.durable) this.header.update({ durable: sequence });
     this.unflushed.takeThrough(sequence);
   }
 
-  /** Whether an operation that is unsent, or that may have to be sent again, names the node. */
+  /** Whether an unsent or unflushed operation names the node, which must then stay in the cache. */
   isNeeded(ino: number): boolean {
     return this.oplog.index.onNode(ino) + this.unflushed.index.onNode(ino) > 0;
   }
 
-  /** Changes what a name leads to. The node that loses the name remembers it as its home. */
+  /** Points an entry at a node, or at `MISSING`. The node that loses the entry remembers it as its `lastEntry`. */
   replaceEntry(entry: Entry, ino: number): void {
     const loser = this.nodes.find(this.entries.get(entry) ?? MISSING);
     if (loser && (loser.lastEntry.folder !== entry.folder || loser.lastEntry.name !== entry.name)) {
@@ -94,15 +97,15 @@ export class Store {
     else this.entries.set(entry, ino);
   }
 
-  /** Its present name, or else the last it had. */
+  /** An entry that leads to the node, or else the last entry that did. */
   entryOf(ino: number): Entry {
     return this.entries.entriesOf(ino)[0] ?? this.nodes.get(ino).lastEntry;
   }
 
-  /** From the root. Undefined if it has no name that leads there. */
+  /** The node's path from the root, or undefined if the cached entries do not connect it to the root. */
   pathOf(ino: number): Name | undefined {
     const names: Name[] = [];
-    // Renames that cross can close a loop, until the server's refusal of one of them arrives.
+    // A local and a remote rename can form a cycle of folders, until the server's refusal of the local one arrives.
     for (const seen = new Set<number>(); ino !== ROOT_INO;) {
       const [entry] = this.entries.entriesOf(ino);
       if (!entry || seen.has(ino)) return undefined;
@@ -120,7 +123,7 @@ export class Store {
     return found;
   }
 
-  /** Names that lead to it must have been dealt with. */
+  /** Removes a node with its bytes and the entries in it. The caller must first remove the entries that lead to it. */
   removeNode(ino: number): void {
     const { id, liveness } = this.nodes.get(ino);
     if (id !== 0 && liveness !== 'lost') this.eviction.noteDropped(id);
@@ -129,7 +132,7 @@ export class Store {
     this.nodes.remove(ino);
   }
 
-  /** In small transactions, so that the write-ahead log stays small. */
+  /** Stores staged bytes until at most `leftBytes` remain, in small transactions so that the WAL stays small. */
   storeStaged(leftBytes = 0): void {
     const { extents } = this;
     const isNested = this.database.inTransaction;
@@ -138,7 +141,7 @@ export class Store {
         this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
     } catch (error) {
       if (isNested || codeOf(error) !== 'SQLITE_FULL') throw error;
-      // The server has them too, so that is no reason to fail someone's call.
+      // The server has the staged bytes too, so a full disk is no reason to fail the caller.
       extents.dropStaged();
     }
   }

@@ -1,6 +1,6 @@
 import type { Database, Statement } from '../base/database.js';
 
-/** Files whose cached bytes a power cut on the server may have taken back. */
+/** The table `doubted`: suspect files, whose cached bytes a power cut on the server may have taken back. */
 export class Suspects {
   readonly #database: Database;
   readonly #all: Statement<number>;
@@ -14,7 +14,7 @@ export class Suspects {
     this.#remove = database.prepare('DELETE FROM doubted WHERE ino = ?');
   }
 
-  /** The files of which any bytes are stored. */
+  /** The files that could become suspect: all that have a stored extent. */
   candidates(): number[] {
     return this.#database.prepareColumn<number>('SELECT DISTINCT ino FROM extents').all();
   }

@@ -6,7 +6,10 @@ import type { OplogRow } from './oplog.js';
 
 export type Applied = Pick<OplogRow, 'id' | 'operation'> & { sequence: number };
 
-/** Operations that the server has applied, and that a power cut there could still take back. */
+/**
+ * The table `retained`: operations that the server has applied and not yet flushed. A power cut there could take them
+ * back, so the cache keeps them, and the bytes that they wrote, in order to send them again.
+ */
 export class UnflushedOperations {
   readonly #database: Database;
   readonly #insert: Statement;
@@ -15,6 +18,7 @@ export class UnflushedOperations {
   #operations: Applied[] = [];
   #index = new OperationIndex();
   #lowestId = Infinity;
+  /** The copy in memory must be loaded from the table. A rollback sets this only if it undid a change to the table. */
   #isOutdated = true;
 
   constructor(database: Database) {
@@ -34,7 +38,7 @@ export class UnflushedOperations {
     return this.#operations.length;
   }
 
-  /** Bytes that an operation with this id or a higher one wrote may be needed again. */
+  /** The lowest id of an unflushed operation. Bytes written by that operation or a later one must not be evicted. */
   get lowestId(): number {
     return this.#lowestId;
   }
@@ -45,7 +49,7 @@ export class UnflushedOperations {
     this.#remember(applied);
   }
 
-  /** Returns those that it took out. */
+  /** Removes and returns the operations up to that sequence number. */
   takeThrough(sequence: number): Applied[] {
     if ((this.#operations[0]?.sequence ?? Infinity) > sequence) return [];
     this.#reloadOnRollback();

@@ -1,3 +1,4 @@
+/** The full consistency check of a cache, as "jcfs check" runs it. */
 import type { Database } from '../base/database.js';
 import { messageOf } from '../base/errors.js';
 import { nameFromBytes } from '../base/names.js';
@@ -10,6 +11,7 @@ import type { Nodes } from './nodes.js';
 export interface Findings {
   /** Faults after which nothing in the cache can be trusted. */
   faults: string[];
+  /** Extents whose blocks are damaged. The rest of the cache is still sound. */
   badExtents: Extent[];
 }
 
@@ -23,13 +25,15 @@ const RULES: [fault: string, query: string][] = [
   ],
   [
     'parts of a file overlap',
-    'SELECT 1 FROM (SELECT start, end, lag(end) OVER (PARTITION BY ino ORDER BY start) AS last FROM extents) WHERE last > start OR start >= end',
+    `SELECT 1 FROM (SELECT start, end, lag(end) OVER (PARTITION BY ino ORDER BY start) AS last FROM extents)
+      WHERE last > start OR start >= end`,
   ],
 ];
 
-/** Reads the whole cache. The checksums of the operation log were checked when it was opened. */
+/** Reads the whole cache but for the oplog, whose checksums were checked when the store was opened. */
 export function verify(database: Database, nodes: Nodes, blocks: Blocks): Findings {
   try {
+    // SQLite reports only in text: one row for each fault, or the single row "ok".
     const faults = database
       .prepareColumn<string>('PRAGMA integrity_check(5)')
       .all()

@@ -9,9 +9,9 @@ import type { OpenFiles } from './open-files.js';
 
 const FLUSHES_AT_ONCE = 16;
 
-/** Has the server put on its disk what this mount has changed. */
+/** Serves fsync and sync: asks the server to flush the files and folders that this mount has changed. */
 export class Flusher {
-  /** For each node, the flush that is under way. A second caller must not return before it has ended. */
+  /** The flush that is under way for each node. A second caller must not return before that flush has ended. */
   readonly #flushing = new Map<number, Promise<void>>();
 
   constructor(
@@ -19,7 +19,7 @@ export class Flusher {
     private readonly server: ForeignServer,
     private readonly metadataCache: MetadataCache,
     private readonly files: OpenFiles,
-    /** Held only to open a file: a flush can be slow, and a rename that waits for it would hold up every call. */
+    /** Held only while opening a file: a flush can be slow, and a rename that waited for it would block every call. */
     private readonly paths: SharedMutex,
   ) {}
 
@@ -38,7 +38,7 @@ export class Flusher {
     }
   }
 
-  /** A file that cannot be flushed is passed over. */
+  /** Flushes every changed node. Skips a node that is gone, that may not be opened, or that the server cannot flush. */
   async flushAll(): Promise<void> {
     const inos = [...new Set([...this.metadataCache.unflushedInos(), ...this.#flushing.keys()])];
     const flushRest = async (): Promise<void> => {
@@ -62,7 +62,7 @@ export class Flusher {
   }
 
   async #openAndSync(ino: number, backingId: string): Promise<void> {
-    // What may be a device is not opened, since that can block or have effects of its own.
+    // A file that may be synthetic is not opened, since opening a device can block or have side effects.
     const open = (write: boolean): Promise<ForeignFile | undefined> =>
       this.paths.shared(() =>
         this.server.open(

@@ -6,9 +6,10 @@ import type { Caller } from '../filesystem.js';
 const GRACE_MS = 1000;
 
 /**
- * Makes a request on a file that may be a device, and so may block for good. A signal that the caller handles must
- * end a wait for a device, but must not fail a call on an ordinary empty file, which looks the same. So such a signal
- * aborts the request only once that is seen to block, and never because the link is slow or silent.
+ * Runs a request on a file that may be a device, and so may block forever. A signal that the caller handles must end a
+ * wait for a device, but must not fail a call on an ordinary empty file, which looks the same. So a signal aborts the
+ * request only once the server has answered later probes and not the request, and never because the link is slow or
+ * silent.
  */
 export async function interruptibly<T>(
   clock: Clock,
@@ -21,14 +22,14 @@ export async function interruptibly<T>(
   const blocked = new AbortController();
   let isAnswered = false;
   const isWaiting = (): boolean => !isAnswered && !caller.interrupted;
-  // If the link fails, so does the request.
+  // The probe's error can be ignored: if the link fails, the request fails too.
   const roundTrip = (): Promise<unknown> => server.stat([]).catch(() => undefined);
   const abortIfBlocked = async (): Promise<void> => {
     for (let round = 0; round < 2 && isWaiting(); round++) {
       await sleep(clock, GRACE_MS / 2);
       if (isWaiting()) await roundTrip();
     }
-    // The server may answer the request just after the probe that was held up with it.
+    // A stall of the server or link delays both the probe and the request, whose reply may come just after the probe's.
     if (isWaiting()) await sleep(clock, GRACE_MS / 2);
     if (!isAnswered) blocked.abort();
   };

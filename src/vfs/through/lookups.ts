@@ -9,16 +9,17 @@ import type { Context } from '../cache/context.js';
 import type { Entry } from '../filesystem.js';
 import type { MetadataCache } from './metadata-cache.js';
 
-/** How long, in milliseconds, each kind of thing is believed after the server confirmed it. */
+/** How long, in milliseconds, cached information is trusted after the server confirmed it. */
 export interface Timeouts {
+  /** For existing names and their attributes. */
   names: number;
-  /** Missing names, listings, and the contents of a file that is being opened. */
+  /** For missing names, listings, and the contents of a file that is being opened. */
   opens: number;
-  /** Whether the cache is used at all, and so also when the server is away. */
+  /** False under `--coherence none`, where the cache answers nothing, even while the server is unreachable. */
   caches: boolean;
 }
 
-/** Finds names and attributes: in the cache while it is trusted, and else on the server. */
+/** Looks up names, attributes and listings: in the cache until they time out, and then on the server. */
 export class Lookups {
   #hits = 0;
   #misses = 0;
@@ -65,22 +66,23 @@ export class Lookups {
       if (ino === MISSING) metadataCache.confirm(ref);
       return ino;
     };
-    return this.orCached(ask, () => store.lookup(entry));
+    return this.askOrFallBack(ask, () => store.lookup(entry));
   }
 
+  /** Fetches the node's attributes again, unless they were confirmed within the timeout. */
   async refresh(ino: number, timeoutMs = this.timeouts.names): Promise<void> {
     const { store } = this.context;
     if (store.nodes.get(ino).liveness !== 'alive' || this.metadataCache.ageMs(ino) < timeoutMs) return;
     const ask = async (): Promise<boolean> => {
       const stat = await this.server.stat(this.metadataCache.pathOf(ino));
-      if (stat?.backingId === store.nodes.get(ino).backingId) return Boolean(this.metadataCache.note(ino, stat));
+      if (stat?.backingId === store.nodes.get(ino).backingId) return Boolean(this.metadataCache.noteStat(ino, stat));
       this.metadataCache.noteEntry(store.entryOf(ino), stat);
       return store.nodes.get(ino).liveness === 'alive' && store.entries.entriesOf(ino).length > 0;
     };
-    await this.orCached(ask, () => true);
+    await this.askOrFallBack(ask, () => true);
   }
 
-  /** Afterwards the folder's entries in the store are its listing. */
+  /** Brings the folder's entries in the store up to date, so that the caller can list them from there. */
   async list(folder: number): Promise<void> {
     const { store } = this.context;
     const { metadataCache, timeouts } = this;
@@ -88,7 +90,7 @@ export class Lookups {
     if (!isFolder(modeOf(store.nodes.get(folder)))) throw new FsError('ENOTDIR');
     await this.refresh(folder, timeouts.opens);
     const { listed, stale, liveness, metadata } = store.nodes.get(folder);
-    // A folder that a server makes up has no size, and its times say nothing of its names.
+    // A synthetic folder takes no blocks, and its times do not show whether its entries have changed.
     const isUnchanged = timeouts.caches && !stale && metadata.attributes.blocks > 0;
     if (liveness !== 'alive' || (listed && (isUnchanged || metadataCache.ageMs(ref) < timeouts.opens))) return;
     const ask = async (): Promise<boolean> => {
@@ -105,11 +107,13 @@ export class Lookups {
       metadataCache.confirm(ref);
       return true;
     };
-    await this.orCached(ask, () => store.nodes.get(folder).listed || undefined);
+    await this.askOrFallBack(ask, () => store.nodes.get(folder).listed || undefined);
   }
 
-  /** `cached` is what to say if the server is away. Where it has nothing, the error stands. */
-  async orCached<T>(ask: () => Promise<T>, cached: () => T | undefined): Promise<T> {
+  /**
+   * Asks the server, and falls back on `cached` if it is unreachable. If `cached` gives undefined, the error stands.
+   */
+  async askOrFallBack<T>(ask: () => Promise<T>, cached: () => T | undefined): Promise<T> {
     this.countMiss();
     try {
       return await ask();

@@ -12,23 +12,26 @@ import type { Context } from '../cache/context.js';
 import type { Entry } from '../filesystem.js';
 
 /** How long a server may keep a change in memory only. Linux writes back within 35 s, and clocks differ. */
-const WRITEBACK_MS = 5 * 60_000;
+const SERVER_FLUSH_DELAY_MS = 5 * 60_000;
 
 /**
- * What the cache remembers of a server that has no journal. An object is known by its name and its qid together,
- * since such servers reuse qids and may even give one to two files.
+ * Stores what a server without a journal reports, and tracks when each fact was last confirmed. An object is identified
+ * by its name and its qid together, since such servers reuse qids and may even give one to two files.
  */
 export class MetadataCache {
   /** Files and folders that this mount has changed, and that the server has not been asked to flush since. */
   readonly #unflushed = new Set<number>();
   readonly #context: Context;
   readonly #shared: SharedParts;
-  /** When each node, listing and missing name was last confirmed. */
+  /** When each node (by inode number), and each listing and missing name (by entry ref), was last confirmed. */
   readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
+  /** When this mount last changed each node, by `performance.now`, for comparison with a stat's `askedAt`. */
   readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
+  /** The number of writes under way on each file. */
   readonly #writing = new Map<number, number>();
-  /** Files whose bytes were fetched, on this connection, so soon after a change that they may not be on disk. */
+  /** Files whose bytes were fetched on this connection so soon after a change that the server's disk may lack them. */
   readonly #recentlyChanged = new Set<number>();
+  /** Inode numbers by backing id, so that the names of a hard-linked file share one node. */
   readonly #hardLinked = new LRUCache<string, number>({ max: 10_000 });
 
   constructor(context: Context, shared: SharedParts) {
@@ -42,17 +45,18 @@ export class MetadataCache {
     return splitPath(path);
   }
 
-  ageMs(what: number | string): number {
-    const ageMs = this.#context.clock.now() - (this.#confirmedMs.get(what) ?? -Infinity);
+  /** The time since the last confirmation. Infinity if there was none, or if the clock has gone back. */
+  ageMs(subject: number | string): number {
+    const ageMs = this.#context.clock.now() - (this.#confirmedMs.get(subject) ?? -Infinity);
     return ageMs < 0 ? Infinity : ageMs;
   }
 
-  confirm(what: number | string): void {
-    this.#confirmedMs.set(what, this.#context.clock.now());
+  confirm(subject: number | string): void {
+    this.#confirmedMs.set(subject, this.#context.clock.now());
   }
 
-  expire(what: number | string): void {
-    this.#confirmedMs.delete(what);
+  expire(subject: number | string): void {
+    this.#confirmedMs.delete(subject);
   }
 
   expireAll(): void {
@@ -74,10 +78,13 @@ export class MetadataCache {
 
   noteFetched({ ino, metadata }: CachedNode): void {
     const ageMs = this.#context.clock.now() - Number(metadata.attributes.ctime / 1_000_000n);
-    if (ageMs < WRITEBACK_MS) this.#recentlyChanged.add(ino);
+    if (ageMs < SERVER_FLUSH_DELAY_MS) this.#recentlyChanged.add(ino);
   }
 
-  /** For when a connection has ended. The bytes still serve offline, and go when the server is next asked. */
+  /**
+   * Call this when a connection has ended, since the server may have lost power. The suspect bytes are still served
+   * offline, and are dropped at the file's next stat.
+   */
   suspectRecentBytes(): void {
     const { store } = this.#context;
     if (this.#recentlyChanged.size === 0) return;
@@ -90,11 +97,14 @@ export class MetadataCache {
 
   noteRoot(stat: ForeignStat): void {
     if (!isFolder(stat.attributes.mode)) throw new FsError('ENOTDIR', 'the export is not a folder');
-    if (this.#context.store.nodes.find(ROOT_INO)) this.note(ROOT_INO, stat);
+    if (this.#context.store.nodes.find(ROOT_INO)) this.noteStat(ROOT_INO, stat);
     else this.#add(ROOT_INO, { folder: ROOT_INO, name: NO_NAME }, stat);
   }
 
-  /** Returns the node that the name leads to now, or `MISSING`. The kernel need not be told of its `own` changes. */
+  /**
+   * Stores the stat of an entry, or its absence, and returns the entry's inode number or `MISSING`. With the cause
+   * 'own', the kernel made the change itself, and its entry needs no invalidation.
+   */
   noteEntry(entry: Entry, stat: ForeignStat | undefined, cause?: 'own'): number {
     const { store } = this.#context;
     const { merger, evictor } = this.#shared;
@@ -107,7 +117,7 @@ export class MetadataCache {
           : undefined;
       const known = [before, linked].find((node) => node?.backingId === stat?.backingId && node?.liveness === 'alive');
       const ino = stat
-        ? (known ? this.note(known.ino, stat) : this.#add(store.nodes.newIno(), entry, stat)).ino
+        ? (known ? this.noteStat(known.ino, stat) : this.#add(store.nodes.newIno(), entry, stat)).ino
         : MISSING;
       if (cause === 'own') store.replaceEntry(entry, ino);
       else merger.setEntry(entry, ino);
@@ -116,11 +126,11 @@ export class MetadataCache {
     });
   }
 
-  /** Whatever is cached of it goes, unless the server's word shows that it has not changed. */
-  note(ino: number, stat: ForeignStat): CachedNode {
+  /** Stores the stat of a node. Drops the node's cached bytes, unless the stat proves that the object is unchanged. */
+  noteStat(ino: number, stat: ForeignStat): CachedNode {
     const { store, kernel } = this.#context;
     const node = store.nodes.get(ino);
-    // The answer may be older than a write of ours, and an append would then go where that write ended up.
+    // The stat may predate a write through this mount. Its old size would make the next append overwrite that write.
     if (this.#writing.has(ino) || stat.askedAt < (this.#changedAt.get(ino) ?? 0)) return node;
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
@@ -129,7 +139,7 @@ export class MetadataCache {
     kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
     return store.transaction(() => {
       store.extents.cut(ino, WHOLE_FILE);
-      // Offline, the names that were last seen are better than none.
+      // A changed folder keeps its listing, marked as stale: offline, an old listing is better than none.
       const stale = isFolder(now.mode) && node.listed;
       return store.nodes.update(ino, { ...this.#fieldsOf(stat), version: node.version + 1, stale });
     });
@@ -140,7 +150,7 @@ export class MetadataCache {
     return write().finally(() => tally(this.#writing, ino, -1));
   }
 
-  /** After a change that went through this mount. What the server makes of it is learnt at the next look. */
+  /** Records a change made through this mount. The attributes are provisional until the next stat from the server. */
   noteOwnChange(ino: number, attributes: Partial<CachedNode['metadata']['attributes']> = {}): void {
     const { nodes, extents } = this.#context.store;
     this.expire(ino);
@@ -159,6 +169,7 @@ export class MetadataCache {
     if (isSymlink(modeOf(node))) nodes.update(ino, { metadata: { ...node.metadata, target } });
   }
 
+  /** Call this when a node has lost an entry. If that was its last, the node and what is below it become `lost`. */
   loseIfNameless(ino: number): void {
     const { store } = this.#context;
     if (store.entries.entriesOf(ino).length > 0) return this.expire(ino);
@@ -171,7 +182,7 @@ export class MetadataCache {
 
   #add(ino: number, lastEntry: Entry, stat: ForeignStat): CachedNode {
     this.#confirmNode(ino, stat);
-    // Eviction takes only what has an id, since nothing else is on the server.
+    // Eviction takes a node without an id for one that the server lacks, and spares it. So every node gets an id here.
     return this.#context.store.nodes.add({ ...BLANK_NODE, ...this.#fieldsOf(stat), ino, id: ino, lastEntry });
   }
 
@@ -196,7 +207,7 @@ export class MetadataCache {
   }
 }
 
-/** Whether a file could be the one that was last seen, as far as anything but its qid can tell. */
+/** Whether the stat could be that of the cached file, by its size and ctime. A racy node's ctime proves nothing. */
 export function couldBeUnchanged({ validity, metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
   return attributes.size === now.attributes.size && (validity === 'racy' || attributes.ctime === now.attributes.ctime);
 }

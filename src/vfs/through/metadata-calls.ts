@@ -36,7 +36,9 @@ interface Dependencies {
   idMap: IdMap;
 }
 
-/** Stands in for a truncation of an unlinked file, whose new size is then kept here. */
+/**
+ * Emulates the truncation of an unlinked file by writing zeros. Only the cache then knows the file's exact new size.
+ */
 async function zeroBetween(fid: ForeignFile, size: number, oldSize: number): Promise<void> {
   const range = size > oldSize ? { start: size - 1, end: size } : { start: size, end: oldSize };
   for (const { start, end } of alignedPieces(range, MiB)) await fid.write(start, Buffer.alloc(end - start));
@@ -52,7 +54,7 @@ export class MetadataCalls {
   async create(entry: Entry, what: NewObject): Promise<number> {
     const { server, metadataCache } = this.parts;
     await server.create(metadataCache.pathOf(entry.folder), checkName(entry.name), what);
-    return this.#noteMade(entry);
+    return this.#noteCreated(entry);
   }
 
   async createAndOpen(
@@ -67,11 +69,11 @@ export class MetadataCalls {
       .createFile(metadataCache.pathOf(entry.folder), checkName(entry.name), mode, access)
       .catch((error: unknown) => {
         metadataCache.expireAll();
-        // The kernel then starts the open again, and finds the file.
+        // On ESTALE the kernel retries the open, and finds the file that exists.
         throw hasCode(error, 'EEXIST') && !request.exclusive ? new FsError('ESTALE') : error;
       });
     try {
-      const ino = await this.#noteMade(entry);
+      const ino = await this.#noteCreated(entry);
       checkStillWanted(caller);
       return { ino, ...files.adopt(ino, request, fid, false) };
     } catch (error) {
@@ -119,7 +121,7 @@ export class MetadataCalls {
     const timeOf = (time: bigint | 'now' | undefined): bigint | undefined =>
       time === 'now' ? this.context.clock.stamp() : time;
     const { mode, uid, gid, size } = request;
-    // A truncation sets the time by itself, and needs no owner for that.
+    // A truncation sets the mtime by itself, whereas setting a time explicitly is only allowed to the file's owner.
     const mtime = size !== undefined && request.mtime === 'now' ? undefined : timeOf(request.mtime);
     const wanted: AttributeChanges = {
       mode: mode === undefined ? mode : mode & PERMISSION_BITS,
@@ -129,11 +131,11 @@ export class MetadataCalls {
       mtime,
     };
     const changes = idMap.toServer(node.metadata.attributes, wanted);
-    // Servers follow a symlink when they change its attributes.
+    // Servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
     const fid = writer && (node.liveness !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
-    // diod 1.0 goes by a fid's old path, where there may be another file by now.
+    // diod 1.0 resolves a fid by the path that it was opened with, which may lead to another file by now.
     if (fid && (await unless(['ENOENT'], fid.stat()))?.backingId === node.backingId)
       await fid.change({ ...changes, size });
     else if (node.liveness === 'alive')
@@ -162,11 +164,11 @@ export class MetadataCalls {
     metadataCache.expire(ino);
   }
 
-  async #noteMade(entry: Entry): Promise<number> {
+  async #noteCreated(entry: Entry): Promise<number> {
     const { server, metadataCache } = this.parts;
     const stat = await server.stat([...metadataCache.pathOf(entry.folder), entry.name]);
     if (!stat) throw new FsError('ENOENT');
-    // A new object can have the qid of the last one that had the name.
+    // A new object can reuse the qid of the last object with this name, so the old node must not be taken for it.
     this.#setEntry(entry, MISSING);
     return metadataCache.noteEntry(entry, stat, 'own');
   }
@@ -187,7 +189,7 @@ export class MetadataCalls {
     metadataCache.markUnflushed(entry.folder);
   }
 
-  /** A file that is open here needs a fid on the server before it loses its name there. */
+  /** Opens a fid for each open of the file that has none, since that is impossible once the file has lost its name. */
   async #keepOpenFilesAlive(entry: Entry): Promise<void> {
     const { files } = this.parts;
     const node = this.context.store.nodes.find(this.context.store.entries.get(entry) ?? MISSING);

@@ -23,7 +23,7 @@ interface FidState {
   isStale: boolean;
 }
 
-/** The files that programs have open, and the fids behind them. */
+/** The files that programs have open, and the fids behind them. A read-only open of a cached file needs no fid. */
 export class OpenFiles {
   readonly #open = new Map<number, OpenFile>();
   readonly #fids = new WeakMap<OpenFile, FidState>();
@@ -54,12 +54,13 @@ export class OpenFiles {
     if (isTrusted) this.lookups.countHit();
     const fid = isTrusted
       ? null
-      : await this.lookups.orCached(ask, () => (request.write || request.truncate ? undefined : null));
+      : await this.lookups.askOrFallBack(ask, () => (request.write || request.truncate ? undefined : null));
     const isDevice = fid !== null && store.nodes.get(ino).mayBeSynthetic;
     if (request.truncate) metadataCache.noteOwnChange(ino, { size: 0 });
     return this.adopt(ino, request, fid ?? undefined, isDevice);
   }
 
+  /** Registers an open file, and gives it a handle. The fid is closed when the handle is released. */
   adopt(ino: number, request: OpenRequest, fid: ForeignFile | undefined, isDevice: boolean): OpenedFile {
     const file = { ino, request, isDevice };
     this.#open.set(++this.#lastHandle, file);
@@ -87,16 +88,16 @@ export class OpenFiles {
     return [...new Set([...this.#open.values()].map(({ ino }) => ino))];
   }
 
-  /** Opens it now if it never was, or was on a connection that has ended. */
+  /** The file's fid. Opens the file on the server if it has no fid yet, or if the fid's connection has ended. */
   async fidOf(file: OpenFile): Promise<ForeignFile> {
     const state = this.#fids.get(file) as FidState;
     const earlier = state.fid;
     const fid = await earlier?.catch(() => undefined);
     if (fid?.isConnected) return fid;
-    // Whatever such a file stood for ended with its fid.
+    // The state of a synthetic file ended with its fid, so reopening it would not continue the same stream.
     if (file.isDevice && !file.request.truncate && this.context.store.nodes.get(file.ino).mayBeSynthetic)
       throw new FsError('EIO');
-    // Servers reuse qids, so the same one is no proof that it is the same file.
+    // Servers reuse qids, so an equal qid does not prove that the path still leads to the same file.
     const known = this.context.store.nodes.get(file.ino);
     const checkSame = (stat: ForeignStat): true => {
       if (!couldBeUnchanged(known, stat)) throw new FsError('ESTALE');
@@ -124,10 +125,10 @@ export class OpenFiles {
     };
     const vet = (stat: ForeignStat): boolean => {
       if (stat.backingId !== store.nodes.get(ino).backingId || !isFile(stat.attributes.mode)) throw replaced(stat);
-      this.metadataCache.note(ino, stat);
+      this.metadataCache.noteStat(ino, stat);
       return isNeeded(stat);
     };
-    // Appends go by the size that is known here, since the older dialects have no other way.
+    // Appends are written at the cached size, since the older 9P dialects cannot open a file for appending.
     return this.server
       .open(this.metadataCache.pathOf(ino), { ...request, append: false }, vet, signal)
       .catch((error: unknown) => {

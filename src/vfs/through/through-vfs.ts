@@ -31,7 +31,7 @@ import { MetadataCache } from './metadata-cache.js';
 import { OpenFiles } from './open-files.js';
 import { Transfers } from './transfers.js';
 
-/** Without a window, every open is checked, and names and attributes are believed for this long. */
+/** Without --window, every open is checked with the server, and names and attributes are trusted for this long. */
 const NAMES_MS = 1000;
 const RECONNECT_MS = 2000;
 
@@ -40,11 +40,15 @@ export interface ThroughOptions extends CacheOptions {
   windowMs?: number;
   server: ForeignServer;
   aname: string;
-  /** If the server is a controller of ours, it says whose files are to be shown as the user's. */
+  /** The server's identity, if it is a controller. It says whose files are shown as the mounting user's. */
   controller?: Identity;
 }
 
-/** A tree on any 9P server: each change goes straight through, and the cache is checked instead of followed. */
+/**
+ * The filesystem of the modes `close-to-open` and `none`, which work with any 9P server. There is no journal and no
+ * oplog: each change is written through to the server before the call returns, and what is cached is checked with the
+ * server when it times out.
+ */
 export class ThroughVfs extends BaseVfs implements Filesystem {
   readonly handles: Handles;
   readonly missingNameValidMs = 0;
@@ -58,7 +62,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   readonly #transfers: Transfers;
   readonly #metadataCalls: MetadataCalls;
   readonly #flusher: Flusher;
-  /** The server is reached by paths, so nothing else may be under way while a rename changes them. */
+  /** Requests name files by path. A rename changes paths, so it takes this exclusively, and other calls share it. */
   readonly #paths = new SharedMutex();
   #identity: Identity | undefined;
   #stopReconnecting: Cancel | undefined;
@@ -93,17 +97,17 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
         const opened = await (context.store.nodes.get(ino).mayBeSynthetic && !request.truncate
           ? open()
           : this.#paths.shared(open));
-        // The kernel must have let go of the old size and bytes before the program reads.
+        // The kernel must have dropped the file's old size and pages before the program reads.
         await context.kernel.nodeSettled(ino);
         return opened;
       },
       create: (entry, mode, request, caller) =>
-        this.#editing(caller, (metadataCalls) => metadataCalls.createAndOpen(entry, mode, request, caller)),
+        this.#runEdit(caller, (metadataCalls) => metadataCalls.createAndOpen(entry, mode, request, caller)),
       release: (handle) => files.release(handle),
     };
     const { identity } = context.store.header.fields;
     this.#identity = identity ? parseIdentity(identity) : undefined;
-    server.onConnected((root) => this.#connected(root));
+    server.onConnected((root) => this.#storeConnection(root));
     server.onFailure(() => {
       try {
         metadataCache.suspectRecentBytes();
@@ -127,14 +131,14 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     this.shared.gc.start();
   }
 
-  /** Nothing waits to be sent, so it is enough to flush, and to stop believing what is cached. */
+  /** No change is ever unsent, so a sync only has to flush the server and expire what is cached. */
   async sync(): Promise<OpenConflict[]> {
     const { kernel, store } = this.context;
     await this.#server.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
     await this.#server.stat([]);
     await this.flush();
     this.#metadataCache.expireAll();
-    // Any other file is checked when it is opened.
+    // Only open files need refreshing here. Any other file is checked at its next open.
     await Promise.all(this.#files.openInos().map((ino) => this.refresh(ino)));
     for (const ino of [ROOT_INO, ...kernel.heldInos()]) {
       kernel.nodeChanged(ino);
@@ -144,7 +148,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     return [];
   }
 
-  /** Each write was on the server before it returned, but maybe not on its disk. */
+  /** Each write reached the server before it returned, but may not be on the server's disk yet. */
   flush(): Promise<void> {
     return this.#flusher.flushAll();
   }
@@ -170,7 +174,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   async read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer> {
     this.checkUndamaged();
-    return this.#transferring(ino, caller, () => this.#transfers.read(ino, offset, length, caller));
+    return this.#runTransfer(ino, caller, () => this.#transfers.read(ino, offset, length, caller));
   }
 
   async readLink(ino: number): Promise<Name> {
@@ -188,35 +192,35 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   }
 
   diskSpace(): Promise<DiskSpace> {
-    return this.#lookups.orCached(
+    return this.#lookups.askOrFallBack(
       async () => (await this.#server.calls()).diskSpace(),
       () => UNKNOWN_SPACE,
     );
   }
 
   async create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
-    return this.#editing(caller, (metadataCalls) => metadataCalls.create(entry, what));
+    return this.#runEdit(caller, (metadataCalls) => metadataCalls.create(entry, what));
   }
 
   async link(entry: Entry, ino: number, caller: Caller): Promise<void> {
-    await this.#editing(caller, (metadataCalls) => metadataCalls.link(entry, ino));
+    await this.#runEdit(caller, (metadataCalls) => metadataCalls.link(entry, ino));
   }
 
   async remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
-    await this.#editing(caller, (metadataCalls) => metadataCalls.remove(entry, isFolder));
+    await this.#runEdit(caller, (metadataCalls) => metadataCalls.remove(entry, isFolder));
   }
 
   async rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
-    await this.#editing(caller, (metadataCalls) => metadataCalls.rename(from, to, mayReplace), 'exclusive');
+    await this.#runEdit(caller, (metadataCalls) => metadataCalls.rename(from, to, mayReplace), 'exclusive');
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
     this.#checkWritable(caller);
-    return this.#transferring(ino, caller, () => this.#transfers.write(ino, offset, data, options, caller));
+    return this.#runTransfer(ino, caller, () => this.#transfers.write(ino, offset, data, options, caller));
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    await this.#editing(caller, (metadataCalls) => metadataCalls.change(ino, request, caller));
+    await this.#runEdit(caller, (metadataCalls) => metadataCalls.change(ino, request, caller));
   }
 
   async setXattr(
@@ -226,7 +230,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     must: XattrCondition,
     caller: Caller,
   ): Promise<void> {
-    await this.#editing(caller, (metadataCalls) => metadataCalls.setXattr(ino, name, value, must));
+    await this.#runEdit(caller, (metadataCalls) => metadataCalls.setXattr(ino, name, value, must));
   }
 
   fsync(ino: number): Promise<void> {
@@ -262,12 +266,12 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     this.#server.close();
   }
 
-  #connected(root: ForeignStat): void {
+  #storeConnection(root: ForeignStat): void {
     const { store } = this.context;
     const { aname, controller } = this.#options;
     const exported = journallessExportName(controller, aname, root.backingId);
     const known = this.#identity?.export;
-    // A controller that was away at the start has not said who it is.
+    // A controller that was unreachable at startup gave no identity, so the name that it gave before cannot be checked.
     const isSame = known === undefined || known === exported || (!controller && isNamedByController(known));
     if (!isSame) throw new WrongExport(known, exported);
     const foreign = {
@@ -290,7 +294,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     this.#identity = identity;
   }
 
-  #editing<T>(
+  #runEdit<T>(
     caller: Caller,
     edit: (metadataCalls: MetadataCalls) => Promise<T>,
     how: 'shared' | 'exclusive' = 'shared',
@@ -301,8 +305,8 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     });
   }
 
-  /** A device may block for good, and is never opened again by its path. */
-  #transferring<T>(ino: number, caller: Caller, transfer: () => Promise<T>): Promise<T> {
+  /** A device's transfer takes no lock on the paths: it may block forever, and a device is never reopened by path. */
+  #runTransfer<T>(ino: number, caller: Caller, transfer: () => Promise<T>): Promise<T> {
     return this.#files.get(ino, caller)?.isDevice ? transfer() : this.#paths.shared(transfer);
   }
 

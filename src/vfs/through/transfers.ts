@@ -14,9 +14,9 @@ import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
 
-/** Reads through the cache, and writes straight to the server. */
+/** Moves file data: reads go through the cache, and writes go straight to the server. */
 export class Transfers {
-  /** For each file, the fetch that is under way, which other reads wait for before they ask for more. */
+  /** The fetch that is under way for each file. Other reads wait for it before they fetch more. */
   readonly #fetches = new Map<number, Promise<unknown>>();
 
   constructor(
@@ -37,7 +37,8 @@ export class Transfers {
     const { files, lookups } = this.parts;
     const file = this.#opened(ino, caller);
     const { liveness, metadata, mayBeSynthetic } = nodes.get(ino);
-    // Nobody else can have changed the size of a file without a name, and the server may not know of a truncation.
+    // The cached size of a nameless file is the true size: nobody else can change it, and a truncation may have been
+    // emulated.
     if (liveness !== 'alive' && !mayBeSynthetic)
       length = Math.max(0, Math.min(length, metadata.attributes.size - offset));
     if (file.isDevice) {
@@ -71,7 +72,8 @@ export class Transfers {
             fid.writeOnce(start + count, data.subarray(count), signal);
           const taken = await (file.isDevice ? this.#interruptibly(caller, write) : write());
           count += taken;
-          // A device may take less than it is given. An ordinary file that was empty must take it all.
+          // A short write to a device ends the call. An ordinary empty file also counts as a device, and must get every
+          // byte, so a write that only hit the I/O limit goes on.
           isDone = count === data.length || (file.isDevice && taken < fid.ioLimit);
           if (taken === 0 && !isDone) throw new FsError('EIO', 'the server takes no more bytes');
         }
@@ -90,13 +92,13 @@ export class Transfers {
     const { files, evictor, lookups, metadataCache } = this.parts;
     const node = nodes.get(file.ino);
     const start = range.start - (range.start % BLOCK_BYTES);
-    const follows =
+    const isSequential =
       this.readsAhead && start > 0 && extents.overlapping(node.ino, { start: start - 1, end: start }).length > 0;
-    const ahead = follows ? Math.min(4 * start, MAX_AHEAD_BYTES, evictor.limitBytes / 4) : 0;
+    const ahead = isSequential ? Math.min(4 * start, MAX_AHEAD_BYTES, evictor.limitBytes / 4) : 0;
     const end = Math.min(sizeOf(node), Math.ceil((range.end + ahead) / BLOCK_BYTES) * BLOCK_BYTES);
     const fetch = async (): Promise<Buffer> => {
       const data = await (await files.fidOf(file)).read(start, end - start);
-      // Bytes that fall short of the size are not those of the version that was checked.
+      // A short read means that the file has changed since its attributes were checked, so the bytes are not cached.
       const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
       if (data.length < end - start) metadataCache.expire(node.ino);
       metadataCache.noteFetched(node);
