@@ -1,4 +1,7 @@
-/** What a front end, such as a FUSE driver, sees of a mounted tree. Ids of owners are those of this machine. */
+/**
+ * The interface between a coherence mode and the driver that serves it: a FUSE driver, or the 9P relay. "The kernel"
+ * stands for whatever caches the driver's replies. User and group ids are those of this machine.
+ */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
 import type { Range } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
@@ -9,14 +12,15 @@ import type { Entry } from '../journal/operations.js';
 export { ROOT_INO } from '../store/nodes.js';
 export type { Lock, Entry };
 
+/** The process on whose behalf a call is made. */
 export interface Caller {
   uid: number;
   gid: number;
-  /** Once this is set, the caller has been told EINTR, so its request must have no effect. */
+  /** Set once the caller has been answered with EINTR. From then on its request must have no effect. */
   interrupted?: boolean;
   /** The open file that the call is made through, if the filesystem has `handles`. */
   handle?: number;
-  /** For a call that may block for good. Once this is asked for, any signal to the caller aborts it. */
+  /** For a call that may block indefinitely. Once this has been called, any signal to the caller aborts the call. */
   abortSignal?(): AbortSignal;
 }
 
@@ -28,14 +32,14 @@ export interface NodeView {
   ino: number;
   generation: number;
   attributes: Attributes;
-  /** How long the front end may keep it, and the name that led to it. */
+  /** How long the kernel may cache the attributes, and the name that led to the node. */
   validMs: number;
 }
 
 export interface ListedEntry {
   name: Name;
   ino: number;
-  /** Where the listing goes on after it. */
+  /** The offset from which the listing continues after this entry. */
   offset: number;
 }
 
@@ -45,32 +49,37 @@ export interface WriteOptions {
   dropPrivileges?: boolean;
 }
 
-/** A time of 'now' needs only the right to write, not that of the owner. */
+/** A setattr. Setting a time to 'now' needs only write permission, whereas any other time needs ownership. */
 export interface ChangeRequest extends Omit<AttributeChanges, 'atime' | 'mtime'> {
   atime?: bigint | 'now';
   mtime?: bigint | 'now';
   dropPrivileges?: boolean;
 }
 
-/** The caches of a front end. Each call resolves once what it names is out of them: to false if it was not there. */
+/**
+ * A driver's means of invalidating the kernel's caches. Each call resolves once the invalidation has taken effect: to
+ * true if the kernel had the inode or name cached, and to false if not.
+ */
 export interface Invalidator {
   /** Whether attributes that were sent before an invalidation can still take effect after it. */
   readonly repliesUndoInvalidations: boolean;
-  /** Its attributes, and the bytes or the listing in `range`. */
+  /** Invalidates the inode's attributes, and its bytes or listing within `range`. */
   node(ino: number, range: Range | undefined): Promise<boolean>;
-  /** Without `drop`, it is enough that the name is looked up again before its next use. */
+  /** Invalidates a name. Without `drop` it is enough to expire the name, so that its next use looks it up again. */
   entry(entry: Entry, drop: boolean): Promise<boolean>;
 }
 
-/** A front end's view of the invalidations that are queued for it. */
+/** A driver's view of the queue of invalidations. */
 export interface Invalidations {
-  /** Whether an invalidation of some of the file's bytes has yet to end. */
+  /** Whether an invalidation of some of the file's bytes is queued or running. */
   hasStaleBytes(ino: number): boolean;
   /** Resolves once the invalidations that are queued for the file have ended. */
   nodeSettled(ino: number): Promise<void>;
+  /** Queues an invalidation of the inode's attributes, and of its bytes within `range`. */
   nodeChanged(ino: number, range?: Range): void;
 }
 
+/** XATTR_REPLACE, XATTR_CREATE, or neither. */
 export type XattrCondition = 'exist' | 'beNew' | undefined;
 
 export interface OpenRequest {
@@ -82,11 +91,11 @@ export interface OpenRequest {
 
 export interface OpenedFile {
   handle: number;
-  /** Whether the front end may cache its bytes. */
+  /** Whether the kernel may cache the file's bytes. */
   caching: 'keep' | 'never';
 }
 
-/** For a filesystem that must hear of each open. */
+/** Implemented by a filesystem that needs to see every open and release. */
 export interface Handles {
   /** Whether a file that is not cached may be mapped for writing all the same. */
   readonly allowsSharedMaps: boolean;
@@ -95,9 +104,9 @@ export interface Handles {
   release(handle: number): Promise<void>;
 }
 
-/** For a filesystem whose locks reach beyond this machine. */
+/** Implemented by a filesystem whose locks hold beyond this machine. */
 export interface Locks {
-  /** Resolves to a lock that is in the way, if any is. */
+  /** Resolves to a lock that conflicts with `lock`, if there is one. */
   find(ino: number, lock: Lock): Promise<Lock | undefined>;
   set(ino: number, lock: Lock, mayWait: boolean, caller: Caller): Promise<void>;
   /** A process has closed the file, which ends its fcntl locks. */
@@ -113,15 +122,17 @@ export interface Filesystem {
   attach(invalidator: Invalidator): Invalidations;
 
   /**
-   * The front end may cache what this returns, and use the inode, until it has forgotten it as often as it held it.
-   * It is synchronous, so that no change can come between the look and the start of the invalidations.
+   * Takes a reference to the inode, as a FUSE lookup does. The kernel may use the inode and cache the view until it has
+   * forgotten every hold. The call is synchronous, so that no change can fall between reading the view and the start of
+   * invalidations for the inode.
    */
   hold(ino: number): NodeView;
-  /** True if that was the last hold. */
+  /** Releases `count` holds. Returns true if none is left. */
   forget(ino: number, count: number): boolean;
   view(ino: number): NodeView;
-  /** If there is one, it comes before a `view` that no lookup led to. */
+  /** Brings the node up to date. The driver calls this before a `view` that does not follow a lookup. */
   refresh?(ino: number): Promise<void> | undefined;
+  /** The node's current entry, or else its last entry. */
   entryOf(ino: number): Entry;
 
   /** Resolves to 0 if the name is missing. */
@@ -137,13 +148,13 @@ export interface Filesystem {
   link(entry: Entry, ino: number, caller: Caller): Promise<void>;
   remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void>;
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void>;
-  /** Resolves to how many it took, which only a device makes fewer than all. The bytes may then be reused. */
+  /** Resolves to the number of bytes written, which is short only for a device. `data` may then be reused. */
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number>;
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void>;
-  /** No value removes it. */
+  /** An undefined `value` removes the attribute. */
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void>;
   fsync(ino: number): Promise<void>;
 
-  /** For whatever any of these throws, before it becomes an errno. */
+  /** The driver calls this with any error that another method throws, before it turns the error into an errno. */
   noteFailure(error: unknown): void;
 }

@@ -19,16 +19,16 @@ import { Merger } from './merger.js';
 import { IdMap } from './id-map.js';
 import { Pruner } from './pruner.js';
 
-/** A cache that can serve is not kept waiting longer than this for its server. */
+/** At the start, a cache that can work offline waits no longer than this for its server. */
 export const START_WAIT_MS = 2000;
 
 export interface CacheOptions {
-  /** It is closed with the cache. */
+  /** Closing the filesystem closes the store. */
   store: Store;
   clock: Clock;
   log: Log;
   limit: CacheLimit;
-  /** Who mounted it. */
+  /** The user who mounted the filesystem. */
   user: Caller;
   readOnly?: boolean;
   prefetch?: boolean;
@@ -38,10 +38,10 @@ export interface CacheOptions {
 
 export interface LinkStatus extends Traffic {
   state: 'online' | 'syncing' | 'offline';
-  /** The server is there, and will not have us. */
+  /** The server is reachable, but refuses this cache. */
   refused: boolean;
   roundTripMs: number | null;
-  /** How far the journal is known to be ahead of the cache, in its own offsets. */
+  /** How far the journal is known to be ahead of the cache, in journal offsets. */
   journalLag: number;
   conflicts: number;
   hits: number;
@@ -52,7 +52,7 @@ export interface LinkStatus extends Traffic {
 export interface CacheStatus extends LinkStatus {
   pendingOps: number;
   pendingBytes: number;
-  /** Changes that the server has, and that are not on its disk yet. */
+  /** Operations that the server has applied, and that are not yet durable. */
   unflushedOps: number;
   pins: number;
   cacheLimit: number;
@@ -63,7 +63,7 @@ export interface CheckFindings {
   damagedFiles: { path: Name; isUnsent: boolean }[];
 }
 
-/** The parts that keep a cache in order, however it is kept right. */
+/** The parts that every coherence mode uses to maintain its cache. */
 export interface SharedParts {
   merger: Merger;
   evictor: Evictor;
@@ -72,7 +72,10 @@ export interface SharedParts {
   idMap: IdMap;
 }
 
-/** What all coherence modes share: the store and its limit, what the front end holds, and what damage leads to. */
+/**
+ * The base of every coherence mode. It owns the store and its size limit, tracks the inodes that the kernel holds, and
+ * stops all service if the cache turns out to be damaged.
+ */
 export abstract class BaseVfs {
   readonly shared: SharedParts;
 
@@ -102,9 +105,12 @@ export abstract class BaseVfs {
     this.shared = { merger, evictor, gc, idMap, pruner: new Pruner(context, evictor, gc) };
   }
 
-  /** Resolves to the conflicts that have not been told of, and those that keep work from the server. */
+  /**
+   * Brings the cache and the server up to date with each other. Resolves to the conflicts that have not been reported
+   * before, and to those that keep unsent work from the server.
+   */
   abstract sync(): Promise<OpenConflict[]>;
-  /** Sends our changes, if there are any that the server may not have on its disk. */
+  /** Gets this cache's changes onto the server's disk, if any may not be there yet. */
   abstract flush(): Promise<void>;
 
   protected abstract get identity(): Identity;
@@ -146,14 +152,17 @@ export abstract class BaseVfs {
       if (!this.#damage) store.storeStaged();
       if (!this.#damage) store.saveUse();
     } catch (error) {
-      // Only what the server also has, and the order of eviction, are at stake.
+      // The only losses are staged bytes, which the server also has, and the times of use that order eviction.
       log.warn({ reason: messageOf(error) }, 'could not store all that was cached');
     } finally {
       store.close();
     }
   }
 
-  /** Reads the whole cache. Damaged bytes that the server also has are dropped; any other fault ends all service. */
+  /**
+   * Verifies the whole cache. Damaged blocks are listed, and dropped if the server also has their bytes. Any other
+   * fault ends all service.
+   */
   check(): CheckFindings {
     const { store } = this.context;
     const { faults, badExtents } = this.#damage ? { faults: [this.#damage.message], badExtents: [] } : store.verify();
@@ -166,12 +175,12 @@ export abstract class BaseVfs {
     return { faults, damagedFiles };
   }
 
-  /** For what has been fetched, and is still only in memory. */
+  /** Writes all staged bytes to SQLite. */
   storeAll(): void {
     this.context.store.storeStaged();
   }
 
-  /** Resolves once the front end has forgotten all that has changed so far. */
+  /** Resolves once every invalidation that has been queued so far has taken effect in the kernel. */
   invalidated(): Promise<void> {
     return this.context.kernel.settled();
   }
@@ -204,16 +213,15 @@ export abstract class BaseVfs {
     const { generation, metadata } = this.context.store.nodes.get(ino);
     const attributes = this.shared.idMap.toLocal(metadata.attributes);
     // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
-    const looksHollow = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
+    const looksLikeHole = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
     return {
       ino,
       generation,
-      attributes: looksHollow ? { ...attributes, blocks: 1 } : attributes,
+      attributes: looksLikeHole ? { ...attributes, blocks: 1 } : attributes,
       validMs: this.validMs(ino),
     };
   }
 
-  /** Its present name, or else the last it had. */
   entryOf(ino: number): ReturnType<Store['entryOf']> {
     return this.context.store.entryOf(ino);
   }

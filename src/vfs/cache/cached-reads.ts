@@ -1,4 +1,4 @@
-/** Serves what the store holds, once it is known to be right. */
+/** Serves listings and bytes from the store. The caller has already made sure that they are up to date. */
 import type { Range } from '../../base/bytes.js';
 import type { Name } from '../../base/names.js';
 import { BlockDamage, type Extent } from '../../store/extents.js';
@@ -8,6 +8,7 @@ import type { ListedEntry } from '../filesystem.js';
 
 const ENTRIES_PER_QUERY = 64;
 
+/** Offers ".", ".." and the folder's cached entries, from after `afterOffset` until `accept` returns false. */
 export function offerEntries(
   store: Store,
   folder: number,
@@ -23,7 +24,10 @@ export function offerEntries(
   }
 }
 
-/** Returns nothing if a block was damaged that the server also has. It is then dropped, to be fetched again. */
+/**
+ * Reads a range that `held` covers. If a block is damaged and the server also has its bytes, drops the block and
+ * returns undefined, so that the caller fetches it again. Damage to unsent bytes is thrown.
+ */
 export function readHeld(context: Context, ino: number, range: Range, held: Extent[]): Buffer | undefined {
   const { store } = context;
   try {

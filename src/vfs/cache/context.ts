@@ -5,7 +5,7 @@ import type { Link } from '../../remote/link.js';
 import type { Store } from '../../store/store.js';
 import type { KernelCache } from './kernel-cache.js';
 
-/** What every part of the filesystem works with. */
+/** The services that every part of a cached filesystem is given. */
 export interface Context {
   store: Store;
   link: Link;
@@ -13,10 +13,11 @@ export interface Context {
   clock: Clock;
   log: Log;
   isOnline(): boolean;
-  /** For a failure in the background, which has no caller to go to. */
+  /** Reports a failure in background work, which has no caller to throw to. */
   report(error: unknown): void;
 }
 
+/** A call needs the server, and the link has no session. */
 export class Offline extends Unreachable {
   constructor(link: Link) {
     super(link.failure);

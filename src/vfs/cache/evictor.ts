@@ -7,27 +7,30 @@ import type { Extent } from '../../store/extents.js';
 import { modeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
 
-/** Pages are never full, and each row has its indexes. */
+/** An allowance for each row, since database pages are never full and rows have indexes. */
 const ROW_OVERHEAD_BYTES = 512;
 const MAX_EXTRA_EVICTION_BYTES = 16 * MiB;
 const NODES_PER_CHECK = 256;
-/** Finding nodes to evict reads all of them, so a search that fell short is not repeated at once. */
+/** A search for nodes to evict reads every node, so a search that freed too little is not repeated at once. */
 const NODE_SEARCH_PAUSE_MS = 1000;
 
 export interface CacheLimit {
   bytes: number;
-  /** What else in the cache's folder counts against it. */
+  /** The size of the other files in the cache's folder, which count against the limit. */
   otherBytes?: () => number;
 }
 
-/** Keeps the cache within its limit. Bytes go before names, since names are small and answer so much. */
+/**
+ * Keeps the cache within its size limit, by evicting what was least recently used. File bytes are evicted before names
+ * and attributes, which are small and answer many calls.
+ */
 export class Evictor {
   readonly #context: Context;
   readonly #limit: CacheLimit;
   readonly #onNodesEvicted: () => void;
   readonly #sparedBytes = new Map<number, Set<Range>>();
   readonly #sparedFolders = new Map<number, number>();
-  /** How much can surely be added before the size must be measured again. */
+  /** How many bytes can safely be added before the size must be measured again. */
   #headroom = 0;
   #nextNodeSearchMs = 0;
   #limitBytes: number;
@@ -49,7 +52,7 @@ export class Evictor {
     return database.usedBytes + extents.stagedBytes + (this.#limit.otherBytes?.() ?? 0);
   }
 
-  /** For bytes that a read is gathering, or that a fetch under way must not find missing. */
+  /** Protects a range from eviction until cancelled, while a read gathers it or a fetch fills it. */
   spareBytes(ino: number, { start, end }: Range): Cancel {
     const range = { start, end };
     const ranges = this.#sparedBytes.get(ino) ?? new Set();
@@ -57,12 +60,16 @@ export class Evictor {
     return () => ranges.delete(range) && ranges.size === 0 && this.#sparedBytes.delete(ino);
   }
 
+  /** Protects a folder and its entries from eviction until cancelled. */
   spareNames(folder: number): Cancel {
     tally(this.#sparedFolders, folder, 1);
     return () => tally(this.#sparedFolders, folder, -1);
   }
 
-  /** False if not enough could be evicted. With `usedBeforeMs`, nothing is touched that was used since. */
+  /**
+   * Evicts until `bytes` more fit, and returns false if they still do not. With `usedBeforeMs`, evicts only bytes that
+   * were last used before that time.
+   */
   makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
     const needed = bytes + ROW_OVERHEAD_BYTES;
     if (this.#headroom < 2 * needed) {
@@ -76,18 +83,24 @@ export class Evictor {
     return true;
   }
 
-  /** What a program waits for must get through a cache of any size, so it counts for a part of the limit at most. */
+  /**
+   * How much room to make for bytes that a program is waiting for. They must pass through a cache of any size, so they
+   * count for a quarter of the limit at most.
+   */
   shareOf(bytes: number): number {
     return Math.min(bytes, this.#limitBytes / 4);
   }
 
-  /** A transaction for what a program waits for, which goes ahead even if the limit cannot be kept. */
+  /** Makes room and runs a transaction that a program is waiting for, even if the limit cannot be kept. */
   withRoomFor<T>(bytes: number, work: () => T): T {
     this.makeRoom(this.shareOf(bytes));
     return this.despiteFullDisk(work);
   }
 
-  /** Other programs may fill the disk at any moment. Pages that eviction frees can then be used again. */
+  /**
+   * Runs a transaction. If other programs have filled the disk, evicts to free some database pages, and runs it once
+   * more.
+   */
   despiteFullDisk<T>(work: () => T): T {
     const { store } = this.#context;
     try {
@@ -100,15 +113,16 @@ export class Evictor {
     }
   }
 
-  /** What may be evicted now, least recently used first. */
+  /** The extents that may be evicted now, least recently used first. */
   candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
-    // Not at the first step, which may be inside a transaction: that one would then hold all that is staged.
+    // Done here, and not in the generator: its first step may run within a transaction, which would then have to hold
+    // all staged bytes.
     this.#context.store.storeStaged();
     this.#context.store.saveUse();
     return this.#unspared(usedBeforeMs, accept);
   }
 
-  /** Returns the number of bytes of files that it took to come down to the target. */
+  /** Evicts extents until the cache is down to `targetBytes`. Returns the number of bytes of files evicted. */
   evictBytes(targetBytes: number, usedBeforeMs: number, accept: (extent: Extent) => boolean): number {
     const { store } = this.#context;
     const candidates = this.candidates(usedBeforeMs, accept);
@@ -122,14 +136,14 @@ export class Evictor {
       }
       return true;
     };
-    // Each step is a transaction of its own, so that the write-ahead log stays small.
+    // Each step is a transaction of its own, so that the WAL stays small.
     for (let excess = this.usedBytes - targetBytes; excess > 0; excess = this.usedBytes - targetBytes) {
       if (!store.transaction(() => evictSome(freed + Math.min(excess, 4 * MiB)))) break;
     }
     return freed;
   }
 
-  /** Returns how many nodes went. A folder can go once it is empty, so the search repeats. */
+  /** Returns the number of nodes evicted. Evicting a folder's children makes it evictable, so the search repeats. */
   evictNodes(targetBytes: number, accept: (ino: number) => boolean): number {
     const { store, kernel } = this.#context;
     let evicted = 0;
@@ -152,7 +166,7 @@ export class Evictor {
     return evicted;
   }
 
-  /** The kernel lets go of those that no program has open, after which they can be evicted. */
+  /** Drops the names of held files, so that the kernel forgets the files that are not open and they can be evicted. */
   askKernelToForget(accept: (ino: number) => boolean, limit = Infinity): void {
     const { store, kernel } = this.#context;
     for (const ino of kernel.heldInos()) {
@@ -175,11 +189,12 @@ export class Evictor {
     const { index } = store.oplog;
     const enough = this.#limitBytes - needed;
     const target = enough - Math.min(this.#limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
-    // The rest of a file with unsent changes goes last: after a conflict, it is what makes our version whole.
+    // Files with unsent changes go last: after a conflict, their other bytes complete the local version.
     this.evictBytes(target, usedBeforeMs, ({ ino }) => !index.onNode(ino));
     if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
     if (index.changes > 0) this.evictBytes(target, usedBeforeMs, () => true);
-    // Offline, a name that is evicted cannot be had again. And unsent bytes will soon make room by themselves.
+    // Keep the nodes while offline, when they could not be fetched again, and while much of the cache is unsent or
+    // unflushed bytes, which will soon be evictable.
     if (
       this.usedBytes <= enough ||
       !this.#context.isOnline() ||

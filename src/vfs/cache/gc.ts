@@ -11,19 +11,22 @@ import type { Evictor } from './evictor.js';
 import type { Merger } from './merger.js';
 
 const COLLECT_DELAY_MS = 200;
-const ROUTINE_MS = 30_000;
+const PERIOD_MS = 30_000;
 const IDS_PER_REPORT = 50_000;
-/** Free pages beyond the limit are given back once there are this many. */
+/** Free database pages that exceed the cache's limit by more than this are returned to the filesystem. */
 const SLACK_BYTES = 2 * MiB;
 
-/** Clears away the nodes of removed objects, and tells the controller what the cache no longer holds. */
+/**
+ * Maintains the cache in the background: removes the nodes of dead objects, enforces the size limit, and reports
+ * evicted objects to the controller, so that it stops sending their records.
+ */
 export class GarbageCollector {
   readonly #context: Context;
   readonly #merger: Merger;
   readonly #evictor: Evictor;
   readonly #collecting: Debouncer;
   readonly #reporting = new Mutex();
-  #stopRoutine: Cancel | undefined;
+  #stopTimer: Cancel | undefined;
 
   constructor(context: Context, merger: Merger, evictor: Evictor) {
     this.#context = context;
@@ -36,18 +39,18 @@ export class GarbageCollector {
   }
 
   start(): void {
-    this.#stopRoutine = every(this.#context.clock, ROUTINE_MS, () => this.request());
+    this.#stopTimer = every(this.#context.clock, PERIOD_MS, () => this.request());
     this.request();
   }
 
   stop(): void {
-    this.#stopRoutine?.();
-    this.#stopRoutine = undefined;
+    this.#stopTimer?.();
+    this.#stopTimer = undefined;
     this.#collecting.cancel();
   }
 
   request(): void {
-    if (this.#stopRoutine) this.#collecting.request(COLLECT_DELAY_MS);
+    if (this.#stopTimer) this.#collecting.request(COLLECT_DELAY_MS);
   }
 
   async collect(): Promise<void> {
@@ -60,10 +63,11 @@ export class GarbageCollector {
     const isOversized = (): boolean =>
       database.freeBytes > SLACK_BYTES &&
       this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
-    while (this.#stopRoutine && isOversized() && database.shrink()) await sleep(clock, 0);
+    while (this.#stopTimer && isOversized() && database.shrink()) await sleep(clock, 0);
     await this.#reporting.run(() => this.#reportDropped());
   }
 
+  /** Removes the unlinked and lost nodes that neither the kernel nor any operation needs. */
   sweep(): void {
     const { store, kernel } = this.#context;
     const dead = store.nodes.deadInos().filter((ino) => !kernel.holds(ino));
@@ -75,7 +79,7 @@ export class GarbageCollector {
     const { oplog } = store;
     const node = store.nodes.get(ino);
     if (node.liveness === 'unlinked') this.#dropUnsentContent(ino);
-    // Unsent work may yet need a lost folder, and those above it, to be made again.
+    // Unsent or unflushed work may yet have to recreate a lost folder, and the folders above it.
     const hasWork = oplog.index.changes + store.unflushed.count > 0;
     if (store.isNeeded(ino) || (node.liveness === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
     for (const entry of store.entries.entriesOf(ino)) this.#merger.setEntry(entry, MISSING);
@@ -96,19 +100,19 @@ export class GarbageCollector {
     while (session?.isOpen) {
       const ids = eviction.dropped(IDS_PER_REPORT);
       if (ids.length === 0) return;
-      // A power cut must not bring back what the controller has stopped telling of.
+      // A power cut here must not bring back nodes whose records the controller has stopped sending.
       await store.database.makeDurable();
-      const told = await session.drop(ids).then(
+      const isReported = await session.drop(ids).then(
         () => true,
         (error: unknown) => (session.isOpen ? Promise.reject(error as Error) : false),
       );
-      if (!told || link.session !== session) return;
+      if (!isReported || link.session !== session) return;
       store.transaction(() => {
         eviction.clearDropped(ids);
-        // One that was fetched again meanwhile may have lost the controller's interest after all.
+        // If an object was fetched again meanwhile, the report may have cancelled this cache's new interest in it.
         for (const id of ids) {
-          const returned = nodes.withId(id);
-          if (returned) this.#merger.markStale(returned.ino);
+          const refetched = nodes.withId(id);
+          if (refetched) this.#merger.markStale(refetched.ino);
         }
       });
     }

@@ -4,9 +4,12 @@ import { checkChanges, type Identity, permittedObject } from '../../journal/iden
 import type { Caller } from '../filesystem.js';
 
 const NOBODY = 65534;
-const ERRORS_FOR_LACKS = { moves: 'EXDEV', links: 'EPERM', specialFiles: 'EPERM', xattrs: 'EOPNOTSUPP' } as const;
+const MISSING_FEATURE_ERRORS = { moves: 'EXDEV', links: 'EPERM', specialFiles: 'EPERM', xattrs: 'EOPNOTSUPP' } as const;
 
-/** Translates owners between the server and this machine, and refuses at once what the server would refuse later. */
+/**
+ * Translates user and group ids between the server and this machine. It also checks the server's permissions and
+ * features, so that a change which the server would refuse later fails at once.
+ */
 export class IdMap {
   readonly #user: Caller;
   readonly #identity: () => Identity;
@@ -16,7 +19,10 @@ export class IdMap {
     this.#identity = identity;
   }
 
-  /** The serving user's files are the mounting user's. Someone else's never are, whatever their number. */
+  /**
+   * Shows the serving user's files as the mounting user's. Another user of the server who happens to have the mounting
+   * user's number is shown as nobody. Groups are mapped likewise.
+   */
   toLocal(attributes: Attributes): Attributes {
     const server = this.#identity();
     if (server.trustIds) return attributes;
@@ -26,7 +32,7 @@ export class IdMap {
     return uid === attributes.uid && gid === attributes.gid ? attributes : { ...attributes, uid, gid };
   }
 
-  /** Throws if the server would not make the changes. */
+  /** Translates the owner and group in `changes`. Throws if the server would refuse the changes. */
   toServer(current: Attributes, changes: AttributeChanges): AttributeChanges {
     const server = this.#identity();
     if (server.trustIds) return changes;
@@ -43,9 +49,9 @@ export class IdMap {
     return mapped;
   }
 
-  /** With the errno after which mv and cp find another way. */
-  checkCanDo(feature: keyof typeof ERRORS_FOR_LACKS): void {
-    if (this.#identity().lacks.includes(feature)) throw new FsError(ERRORS_FOR_LACKS[feature]);
+  /** Throws if the server lacks the feature, with the errno that makes mv and cp fall back to another method. */
+  checkCanDo(feature: keyof typeof MISSING_FEATURE_ERRORS): void {
+    if (this.#identity().lacks.includes(feature)) throw new FsError(MISSING_FEATURE_ERRORS[feature]);
   }
 
   mayActAsOwner({ uid }: Attributes): boolean {
@@ -53,7 +59,7 @@ export class IdMap {
     return server.uid === 0 || server.uid === uid;
   }
 
-  /** What to ask the server for, and the owner and mode that will come of it. */
+  /** Returns the object to ask the server for, and the owner and group that the object will get there. */
   newObject(what: NewObject, folder: Attributes, caller: Caller): { asked: NewObject; uid: number; gid: number } {
     const server = this.#identity();
     const inherits = (folder.mode & S_ISGID) !== 0;

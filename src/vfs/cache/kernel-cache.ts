@@ -1,3 +1,11 @@
+/**
+ * Tracks the inodes that the kernel holds, and invalidates what the kernel has cached of them.
+ *
+ * - Queuing an invalidation never waits, so it is safe within a transaction or a request.
+ * - An invalidation is sent on a later turn of the event loop, behind the replies that carry the old state.
+ * - An invalidation that a reply in flight may have undone is sent again.
+ * - Once `settled` resolves, the kernel has dropped everything that was queued before the call.
+ */
 import type { Range } from '../../base/bytes.js';
 import { type Cancel, type Clock, Debouncer, sleep } from '../../base/clock.js';
 import { FsError, messageOf } from '../../base/errors.js';
@@ -6,11 +14,11 @@ import { tally } from '../../base/tally.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { type Invalidations, type Invalidator, type Entry, ROOT_INO } from '../filesystem.js';
 
-/** How often an invalidation that fails is tried. The pauses double from 1 ms. */
+/** How many times a failing invalidation is tried. The pause between tries doubles from 1 ms. */
 const MAX_TRIES = 10;
 /** A caller that gets little CPU can take this long to apply a reply. */
 const SLOW_CALLER_MS = 1000;
-/** After this long, a held inode that the kernel still lacks is taken for a reply that it threw away. */
+/** If the kernel still lacks a held inode after this long, it is assumed to have discarded the reply. */
 const ABSENT_LIMIT_MS = 30_000;
 const ABSENT_POLL_MS = 100;
 
@@ -21,10 +29,10 @@ interface Job<Work> {
   start(): Promise<void>;
 }
 
-/** Sends one inode's invalidations at a time. What is added for an inode that is still waiting joins its job. */
+/** A queue that runs one job at a time. An inode has at most one waiting job, and further work joins that job. */
 class Lane<Work> {
   readonly #waiting = new Map<number, Job<Work>>();
-  /** Inodes that a program is waiting for. They go first. */
+  /** Inodes that a program is waiting for. Their jobs run first. */
   readonly #urgent = new Set<number>();
   readonly #starting: Debouncer;
   readonly #send: (ino: number, work: Work) => Promise<void>;
@@ -35,7 +43,10 @@ class Lane<Work> {
     this.#send = send;
   }
 
-  /** The job starts on a later turn, so that replies that carry the old state have reached the kernel first. */
+  /**
+   * Returns the inode's waiting job, or queues a new job with `blank` as its work. A job starts on a later turn of the
+   * event loop, so that replies that carry the old state reach the kernel first.
+   */
   jobFor(ino: number, blank: Work): Job<Work> {
     const waiting = this.#waiting.get(ino);
     if (waiting) return waiting;
@@ -52,7 +63,7 @@ class Lane<Work> {
     return job;
   }
 
-  /** The jobs that have not ended: of one inode, or of all. */
+  /** The running and waiting jobs of one inode, or of all inodes. */
   jobs(ino?: number): Job<Work>[] {
     const waiting = ino === undefined ? [...this.#waiting.values()] : [this.#waiting.get(ino)];
     return [this.#running, ...waiting].filter((job): job is Job<Work> => !!job && job.ino === (ino ?? job.ino));
@@ -77,24 +88,30 @@ class Lane<Work> {
   }
 }
 
-/** An inode's attributes, and its bytes in `range`. */
+/** Invalidates an inode's attributes, and its bytes within `range`. */
 interface NodeWork {
   range?: Range;
+  /** The job only repeats an earlier invalidation, and so needs no repeat of its own. */
   isRepeat: boolean;
 }
 
-/** Names in a folder, and then its listing, which a listing in flight could otherwise fill again with old names. */
+/**
+ * Invalidates names in a folder, and then the folder's listing. In the other order, a readdir in flight could refill
+ * the listing with the old names.
+ */
 interface FolderWork {
   names: Map<Name, 'drop' | 'expire' | 'expireAgain'>;
   hasNewListing: boolean;
 }
 
-/** What the front end holds, and the queues of things that it must forget. */
 export class KernelCache implements Invalidations {
   readonly #holds = new Map<number, number>();
-  /** Folders of which the front end may know names, or that names are missing, that the cache no longer knows. */
-  readonly #knowsMore = new Set<number>();
-  /** Invalidating a name takes its folder's lock, whose holder may be waiting for a file's invalidation. */
+  /** Folders for which the kernel may have names cached, present or missing, that the store has dropped. */
+  readonly #withDroppedNames = new Set<number>();
+  /**
+   * Names have a lane of their own, because invalidating a name takes its folder's lock, and the holder of that lock
+   * may be waiting for a file's invalidation.
+   */
   readonly #folders: Lane<FolderWork>;
   readonly #nodes: Lane<NodeWork>;
   /** Held inodes that the kernel did not have yet. Each promise resolves once that inode has been invalidated. */
@@ -124,15 +141,16 @@ export class KernelCache implements Invalidations {
     tally(this.#holds, ino, 1);
   }
 
-  /** True if that was the last hold. */
+  /** Releases `count` holds. Returns true if none is left. */
   forget(ino: number, count: number): boolean {
     tally(this.#holds, ino, -count);
     if (this.holds(ino)) {
-      // A reply in flight will make the inode anew. Before Linux 6.13, that undoes the invalidations of the old one.
+      // A reply in flight will create the kernel's inode anew. Before Linux 6.13, that undoes the invalidations of the
+      // old inode.
       if (this.#invalidator) this.nodeChanged(ino);
       return false;
     }
-    this.#knowsMore.delete(ino);
+    this.#withDroppedNames.delete(ino);
     return true;
   }
 
@@ -140,19 +158,21 @@ export class KernelCache implements Invalidations {
     return ino === ROOT_INO || this.#holds.has(ino);
   }
 
-  /** Longest held first. */
+  /** The inodes that the kernel holds, starting with the one held longest. */
   heldInos(): Iterable<number> {
     return this.#holds.keys();
   }
 
+  /** The store has dropped names of the folder without invalidating them in the kernel. */
   noteNamesDropped(folder: number): void {
-    if (this.holds(folder)) this.#knowsMore.add(folder);
+    if (this.holds(folder)) this.#withDroppedNames.add(folder);
   }
 
-  mayKnowMoreOf(folder: number): boolean {
-    return this.#knowsMore.has(folder);
+  mayHoldDroppedNames(folder: number): boolean {
+    return this.#withDroppedNames.has(folder);
   }
 
+  /** Queues an invalidation of the inode's attributes, and of its bytes or listing within `range`. */
   nodeChanged(ino: number, range?: Range): void {
     if (!this.holds(ino)) return;
     const { work } = this.#nodeJob(ino);
@@ -163,12 +183,13 @@ export class KernelCache implements Invalidations {
     work.isRepeat = false;
   }
 
+  /** Queues an invalidation of the name and of its folder's listing. Without `drop`, the name is only expired. */
   entryChanged(entry: Entry, drop: boolean): void {
     this.dropEntry(entry, drop);
     if (this.holds(entry.folder)) this.#folderJob(entry.folder).work.hasNewListing = true;
   }
 
-  /** For a name that is as it was. */
+  /** Like `entryChanged`, but leaves the listing cached. For a name that has not changed. */
   dropEntry({ folder, name }: Entry, drop = true): void {
     if (!this.holds(folder)) return;
     const { names } = this.#folderJob(folder).work;
@@ -184,14 +205,14 @@ export class KernelCache implements Invalidations {
     await Promise.all(this.#nodes.jobs(ino).map(({ done }) => done));
   }
 
-  /** Resolves once all that has been queued so far is forgotten. Rejects if the front end refuses some of it. */
+  /** Resolves once all invalidations queued so far have taken effect. Rejects if any of them keeps failing. */
   async settled(): Promise<void> {
     await Promise.all([...this.#folders.jobs(), ...this.#nodes.jobs()].map(({ done }) => done));
     await Promise.all(this.#absent.values());
     await Promise.all([...this.#repeats.keys()].map((repeat) => repeat()));
   }
 
-  /** The front end has gone, with all that it had cached. */
+  /** The driver has stopped, and the kernel's caches have gone with it. */
   detach(): void {
     this.#invalidator = undefined;
     for (const cancel of this.#repeats.values()) cancel();
@@ -207,8 +228,8 @@ export class KernelCache implements Invalidations {
   }
 
   async #sendNode(ino: number, { range, isRepeat }: NodeWork): Promise<void> {
-    const wasCached = await this.#insist((invalidator) => invalidator.node(ino, range));
-    if (wasCached === false) return this.#awaitInode(ino);
+    const wasCached = await this.#sendWithRetries((invalidator) => invalidator.node(ino, range));
+    if (wasCached === false) return this.#retryAbsentInode(ino);
     this.#absent.delete(ino);
     if (!isRepeat && this.#invalidator?.repliesUndoInvalidations) this.#repeatLater(() => this.#nodeJob(ino).done);
   }
@@ -216,7 +237,9 @@ export class KernelCache implements Invalidations {
   async #sendFolder(folder: number, { names, hasNewListing }: FolderWork): Promise<void> {
     const expired: Name[] = [];
     for (const [name, how] of names) {
-      const wasCached = await this.#insist((invalidator) => invalidator.entry({ folder, name }, how === 'drop'));
+      const wasCached = await this.#sendWithRetries((invalidator) =>
+        invalidator.entry({ folder, name }, how === 'drop'),
+      );
       if (wasCached && how === 'expire') expired.push(name);
     }
     if (hasNewListing) await this.#sendNode(folder, { range: WHOLE_FILE, isRepeat: false });
@@ -230,10 +253,11 @@ export class KernelCache implements Invalidations {
   }
 
   /**
-   * The kernel lacks an inode that it holds: its FORGET is on the way, or a caller has yet to apply the reply that
-   * makes the inode, with attributes that are now old. The inode has no pages then, so only attributes are retried.
+   * Retries the invalidation of a held inode that the kernel does not have. Either its FORGET is on the way, or a
+   * caller has yet to apply the reply that creates the inode, whose attributes are out of date. Such an inode has no
+   * pages, so only its attributes are retried.
    */
-  #awaitInode(ino: number): void {
+  #retryAbsentInode(ino: number): void {
     if (this.#absent.has(ino) || !this.holds(ino)) return;
     const retry = async (): Promise<void> => {
       for (let waitedMs = 0; waitedMs < ABSENT_LIMIT_MS;) {
@@ -261,8 +285,8 @@ export class KernelCache implements Invalidations {
     this.#repeats.set(repeat, this.#clock.after(SLOW_CALLER_MS, run));
   }
 
-  /** Resolves to whether the front end had the thing cached, or to nothing if there is no front end. */
-  async #insist(send: (invalidator: Invalidator) => Promise<boolean>): Promise<boolean | undefined> {
+  /** Resolves to whether the kernel had the inode or name cached, or to undefined if no driver is attached. */
+  async #sendWithRetries(send: (invalidator: Invalidator) => Promise<boolean>): Promise<boolean | undefined> {
     for (let tries = 1; this.#invalidator; tries++) {
       try {
         return await send(this.#invalidator);

@@ -1,3 +1,14 @@
+/**
+ * Merges the controller's records into the cache, and queues the kernel invalidations that they call for.
+ *
+ * - A record never overwrites unsent work. It is skipped for any node or entry that the oplog names, since the
+ *   controller sends a fresh record after each operation.
+ * - A record that is older than its node is ignored, so records may be repeated or arrive late.
+ * - Cached bytes are kept only if the data version, or the record's history of changed ranges, vouches for them.
+ * - A node keeps its inode number when a resync gives its object a new id.
+ *
+ * Call every method within a transaction.
+ */
 import { isDeepStrictEqual } from 'node:util';
 import { type Attributes, isFile, isFolder, typeOf } from '../../base/attributes.js';
 import { malformed, type Range } from '../../base/bytes.js';
@@ -12,13 +23,13 @@ import { baseBytesOf } from './base-bytes.js';
 
 type State = NonNullable<ObjectRecord['state']>;
 
-/** Equal to no version that a controller gives out. */
+/** A version that the controller never gives out, so that the next record is taken for a change. */
 export const UNKNOWN_VERSION = Number.MAX_SAFE_INTEGER;
 
 export interface MergeListener {
-  /** A name has come to lead to the node, or to nothing. */
+  /** The entry has come to lead to the node, or to `MISSING`. */
   entrySet(entry: Entry, ino: number): void;
-  /** Some of what was cached of the node has been dropped. */
+  /** Some of the node's cached bytes have been dropped. */
   contentDropped(node: CachedNode): void;
   becameStale(ino: number): void;
 }
@@ -56,18 +67,21 @@ export function serverTimesOf({ attributes }: State): Pick<CachedNode, 'serverCt
   return { serverCtime: attributes.ctime, serverMtime: attributes.mtime };
 }
 
-/** Times that the server cannot be made to match stay as programs first saw them, or git would think files changed. */
+/**
+ * For a record that reflects only this cache's own changes. The times that the server cannot be made to match, and a
+ * folder's size, stay as programs first saw them. Otherwise git would think that files had changed.
+ */
 function withOwnTimes(server: Attributes, { atime, ctime, mtime, size }: Attributes): Attributes {
   return isFolder(server.mode) ? { ...server, atime, ctime, mtime, size } : { ...server, atime, ctime };
 }
 
 function looksDifferent(before: Metadata, after: Metadata): boolean {
-  const differs = (backingId: keyof Attributes): boolean =>
-    before.attributes[backingId] !== after.attributes[backingId];
-  const keys = ['mode', 'nlink', 'uid', 'gid', 'size', 'atime', 'mtime', 'ctime'] as const;
-  return keys.some(differs) || !isDeepStrictEqual(before.xattrs, after.xattrs);
+  const differs = (field: keyof Attributes): boolean => before.attributes[field] !== after.attributes[field];
+  const fields = ['mode', 'nlink', 'uid', 'gid', 'size', 'atime', 'mtime', 'ctime'] as const;
+  return fields.some(differs) || !isDeepStrictEqual(before.xattrs, after.xattrs);
 }
 
+/** The ranges of a file whose cached bytes the record makes out of date. */
 function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord, state: State): Range[] {
   if (!isFile(modeOf(node))) return [];
   if (unknownField) return [WHOLE_FILE];
@@ -78,10 +92,6 @@ function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord
   return covered ? [...history.ranges.filter(({ version }) => version > node.dataVersion), ...tail] : [WHOLE_FILE];
 }
 
-/**
- * Brings what the controller says into the cache, and has the kernel forget what that outdates. Whatever unsent work
- * names is left alone: the controller tells of it again after each operation. Call it within a transaction.
- */
 export class Merger {
   readonly #context: Context;
   readonly #onNodeDied: () => void;
@@ -97,20 +107,21 @@ export class Merger {
     this.#listener = listener;
   }
 
+  /** Merges a record from the journal, with its entries. */
   journalRecord(record: ObjectRecord): void {
     const node = this.object(record);
     if (!node) return;
     if (record.unknownField) this.markStale(node.ino);
     for (const { name, object } of record.entries ?? []) {
       const entry = { folder: node.ino, name };
-      // Remembering every name that others remove from a folder would have no end.
+      // The removal of a name that the store does not know is not stored, or such entries would pile up for ever.
       const ofNoInterest = !object && this.#context.store.lookup(entry) === undefined;
       if (!ofNoInterest) this.entry(entry, object);
       else this.#context.kernel.entryChanged(entry, true);
     }
   }
 
-  /** Returns nothing for an object that is not cached. */
+  /** Merges an object's state, without its entries. Returns the node, or undefined if the object is not cached. */
   object(record: ObjectRecord): CachedNode | undefined {
     const { nodes, oplog, unflushed, header } = this.#context.store;
     const { state } = record;
@@ -122,27 +133,31 @@ export class Merger {
     if (state && typeOf(state.attributes.mode) !== typeOf(modeOf(node))) throw malformed('an object changed its type');
     if (oplog.index.onNode(node.ino)) {
       this.#noteSkipped();
-      const stillHolds = state?.dataVersion === node.dataVersion && state.attributes.ctime !== node.serverCtime;
-      return stillHolds ? nodes.update(node.ino, { backingId: state.backingId, ...serverTimesOf(state) }) : node;
+      // The server's bytes are still those that the unsent work builds on, so track the times that vouch for them.
+      const isBaseUnchanged = state?.dataVersion === node.dataVersion && state.attributes.ctime !== node.serverCtime;
+      return isBaseUnchanged ? nodes.update(node.ino, { backingId: state.backingId, ...serverTimesOf(state) }) : node;
     }
     if (record.gone && node.liveness !== 'unlinked') return this.lose(node);
-    // If a power cut takes the removal back, the object is recognised by its key.
+    // While the removal is unflushed, keep the backing id: it identifies the object if a power cut brings it back.
     if (record.gone)
       return nodes.update(node.ino, { id: 0, backingId: unflushed.index.onNode(node.ino) ? node.backingId : '' });
     if (!state || state.version < node.version || (node.liveness !== 'alive' && state.attributes.nlink === 0))
       return node;
     if (!this.#isScratchFile(node)) return this.#update(node, record, state);
-    // The removal did not happen, but what has been written since belongs to those who have it open.
+    // The object survived its removal, but bytes written since the unlink belong only to the programs that have the
+    // file open. Detach this node from the object, which then gets a new node.
     nodes.update(node.ino, { id: 0, backingId: '' });
     return undefined;
   }
 
+  /** Merges one entry, and adds a node for its object if there is none. Without `object`, the name is missing. */
   entry(entry: Entry, object: ObjectRecord | undefined): void {
     const { store } = this.#context;
     let node = object && (this.object(object) ?? this.#matchByName(entry, object));
     if (store.oplog.index.onEntry(entry)) return this.#noteSkipped();
     if (node?.liveness === 'unlinked' && store.oplog.index.onNode(node.ino)) {
-      // What was written through that name would go nowhere. The name is asked for again if the removal fails.
+      // The node is unlinked here, so writes through this name would be lost. Hide the name for now: it is rechecked if
+      // the removal fails.
       this.setEntry(entry, MISSING);
       return void store.nodes.update(node.ino, { lastEntry: entry });
     }
@@ -162,20 +177,20 @@ export class Merger {
     }
   }
 
-  /** For a change that the kernel did not ask for. */
+  /** Sets an entry and invalidates it. For changes that did not come through the kernel. */
   setEntry(entry: Entry, ino: number): void {
     const { store, kernel } = this.#context;
     const before = store.lookup(entry);
     if (before === ino) return;
     store.replaceEntry(entry, ino);
     this.#listener?.entrySet(entry, ino);
-    if (before === undefined && !kernel.mayKnowMoreOf(entry.folder)) return;
-    // Dropping the name of a folder would break getcwd for those inside, and it may only have moved.
+    if (before === undefined && !kernel.mayHoldDroppedNames(entry.folder)) return;
+    // A folder's name is only expired: the folder may just have moved, and a drop would break getcwd inside it.
     const old = store.nodes.find(before ?? MISSING);
     kernel.entryChanged(entry, old !== undefined && !isFolder(modeOf(old)));
   }
 
-  /** Every cache holds the root, so it needs no entry to be matched. */
+  /** Merges the root's record. The root is always `ROOT_INO`, so it is matched without an entry or a backing id. */
   root(record: ObjectRecord): void {
     const { nodes } = this.#context.store;
     const { state } = record;
@@ -191,6 +206,7 @@ export class Merger {
       });
   }
 
+  /** The server no longer has the object. Marks its node as lost, and removes the names that the oplog does not use. */
   lose(node: CachedNode): CachedNode {
     const { store, kernel } = this.#context;
     if (node.ino === ROOT_INO) return node;
@@ -199,7 +215,7 @@ export class Merger {
       this.setEntry(entry, MISSING);
       kernel.entryChanged(entry, true);
     }
-    // The name may have gone in an earlier record, which only expired it.
+    // An earlier record may have removed the last entry, and only expired it in the kernel.
     if (store.nodes.find(node.lastEntry.folder) && store.lookup(node.lastEntry) === MISSING)
       kernel.dropEntry(node.lastEntry);
     kernel.nodeChanged(node.ino);
@@ -207,7 +223,10 @@ export class Merger {
     return store.nodes.updateAttributes(node.ino, { nlink: 0 }, { liveness: 'lost', stale: false });
   }
 
-  /** The server may have lost the bytes of any file that changed since that time, and kept its attributes. */
+  /**
+   * Marks the files that changed since `timeMs` as suspect: a power cut on the server may have taken back their bytes
+   * and kept their attributes.
+   */
   suspectContentSince(timeMs: number): void {
     const { store, kernel } = this.#context;
     store.storeStaged();
@@ -218,9 +237,10 @@ export class Merger {
     this.dropSuspectContent();
   }
 
+  /** Drops the cached bytes of each suspect file that no unsent or unflushed operation needs. */
   dropSuspectContent(): void {
     const { store, kernel } = this.#context;
-    for (const ino of store.suspects.all().filter((suspects) => !store.isNeeded(suspects))) {
+    for (const ino of store.suspects.all().filter((suspect) => !store.isNeeded(suspect))) {
       store.suspects.remove(ino);
       const node = store.nodes.find(ino);
       if (node?.liveness !== 'alive') continue;
@@ -230,14 +250,15 @@ export class Merger {
     }
   }
 
-  /** Has it fetched again in the background. A folder is listed anew. */
+  /** Has the node revalidated in the background. For a folder, that means a new listing. */
   markStale(ino: number): void {
     const node = this.#context.store.nodes.update(ino, { stale: true });
     if (isFolder(modeOf(node))) this.#context.kernel.noteNamesDropped(ino);
     this.#listener?.becameStale(ino);
   }
 
-  #askForName({ ino, lastEntry }: CachedNode): void {
+  /** If a revived node has no name in the cache, asks the controller about its last entry. */
+  #recheckLastEntry({ ino, lastEntry }: CachedNode): void {
     const { nodes, entries, oplog } = this.#context.store;
     if (entries.entriesOf(ino).length === 0 && nodes.find(lastEntry.folder)?.id && !oplog.index.onEntry(lastEntry))
       oplog.append({ kind: 'recheckEntry', ...lastEntry });
@@ -250,8 +271,8 @@ export class Merger {
     if (foreignVersion === node.foreignVersion)
       metadata.attributes = withOwnTimes(state.attributes, node.metadata.attributes);
     const dropped = revived && isFile(modeOf(node)) ? [WHOLE_FILE] : changedRanges(node, record, state);
-    const shows = revived || dropped.length > 0 || looksDifferent(node.metadata, metadata);
-    if (!shows && version === node.version && backingId === node.backingId) return node;
+    const isVisible = revived || dropped.length > 0 || looksDifferent(node.metadata, metadata);
+    if (!isVisible && version === node.version && backingId === node.backingId) return node;
 
     const liveness = state.attributes.nlink === 0 ? 'unlinked' : 'alive';
     const generation = node.generation + (node.liveness === 'unlinked' && isFolder(modeOf(node)) ? 1 : 0);
@@ -265,7 +286,7 @@ export class Merger {
       liveness,
       generation,
     });
-    if (shows) kernel.nodeChanged(node.ino);
+    if (isVisible) kernel.nodeChanged(node.ino);
     for (const range of dropped) {
       store.extents.cut(node.ino, range);
       kernel.nodeChanged(node.ino, range);
@@ -273,21 +294,27 @@ export class Merger {
     if (dropped.length > 0) this.#listener?.contentDropped(updated);
     if (revived && isFolder(modeOf(node))) this.markStale(node.ino);
     if (liveness !== 'alive') this.#onNodeDied();
-    else if (node.liveness === 'unlinked') this.#askForName(updated);
+    else if (node.liveness === 'unlinked') this.#recheckLastEntry(updated);
     return updated;
   }
 
-  /** A folder that was restored from a backup has a new key, and is the same folder to its users. */
+  /**
+   * Matches a folder by its name during a resync. A folder that was restored from a backup has a new backing id, but is
+   * the same folder to its users.
+   */
   #matchByName(entry: Entry, record: ObjectRecord): CachedNode | undefined {
     const { nodes, entries, header, oplog } = this.#context.store;
     if (!header.fields.resyncing || !isFolder(record.state?.attributes.mode ?? 0)) return undefined;
     const node = nodes.find(entries.get(entry) ?? MISSING);
-    // Recovery decides which folder came of a creation that is in doubt.
+    // If the folder's creation is in doubt, recovery decides which of the server's folders it is.
     if (node && oplog.ofNode(node.ino)[0]?.operation.kind === 'create') return undefined;
     return node?.id === 0 && node.backingId !== '' && isFolder(modeOf(node)) ? this.match(node, record) : undefined;
   }
 
-  /** Gives a node its id under a controller that does not know this cache. Only the ctime can vouch for its blocks. */
+  /**
+   * Gives a node its id under a controller that does not know this cache. Versions cannot be compared then, so only an
+   * unchanged ctime vouches for the cached bytes. Returns undefined if the record is not of the node's type.
+   */
   match(node: CachedNode, record: ObjectRecord): CachedNode | undefined {
     const { store, kernel } = this.#context;
     const { ino } = node;
@@ -307,6 +334,7 @@ export class Merger {
     return this.object(record);
   }
 
+  /** Whether the file is unlinked, still held by the kernel, and has been written to since the unlink. */
   #isScratchFile({ ino, liveness }: CachedNode): boolean {
     const { store, kernel } = this.#context;
     return (
@@ -316,6 +344,7 @@ export class Merger {
     );
   }
 
+  /** Notes that a record was skipped for the sake of the oplog, so that `withdraw` knows to recheck the entries. */
   #noteSkipped(): void {
     const { header, oplog } = this.#context.store;
     if (header.fields.skippedThrough !== oplog.lastId) header.update({ skippedThrough: oplog.lastId });

@@ -5,11 +5,12 @@ import type { ConflictKind } from '../../store/conflicts.js';
 export interface OpenConflict {
   number: number;
   kind: ConflictKind;
-  /** From the root of the export. */
+  /** Relative to the root of the export. */
   path: Name;
-  /** Where our version is, if it has a name of its own. */
+  /** The path of the conflict copy that holds the local version, if there is such a copy. */
   copyPath: Name | undefined;
   detail: string;
   timeMs: number;
+  /** No sync has reported this conflict yet. */
   isNew: boolean;
 }

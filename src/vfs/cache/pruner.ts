@@ -8,29 +8,29 @@ import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
 import type { GarbageCollector } from './gc.js';
 
-/** The kernel's FORGETs follow its answer to an invalidation. */
+/** The kernel sends its FORGETs a moment after it has answered an invalidation. */
 const FORGET_WAIT_MS = 20;
 const BYTES_PER_STEP = 64 * 1024 * 1024;
 
-/** With no limit of size or age, all cached bytes below the path go. */
+/** With no limit of size or age, all cached bytes below the path are evicted. */
 export interface PruneRequest {
   path?: Name;
   maxBytes?: number;
   olderThanMs?: number;
-  /** Names and attributes go too. */
+  /** Evict names and attributes too. */
   all?: boolean;
   dryRun?: boolean;
 }
 
 export interface Pruned {
-  /** Of the contents of files. */
+  /** Bytes of file content. */
   bytes: number;
   files: number;
-  /** Objects whose names and attributes went. */
+  /** Objects whose names and attributes were evicted. */
   nodes: number;
 }
 
-/** Evicts on request, and gives the space back to the filesystem. */
+/** Evicts at the user's request, and returns the freed space to the filesystem. */
 export class Pruner {
   readonly #context: Context;
   readonly #evictor: Evictor;
@@ -45,7 +45,7 @@ export class Pruner {
   async prune(request: PruneRequest, onProgress: (freedBytes: number, totalBytes: number) => void): Promise<Pruned> {
     const { store, kernel, clock } = this.#context;
     const scope = request.path ? this.#cachedBelow(request.path) : undefined;
-    // A file with unsent changes is spared whole: after a conflict, the rest of it is what makes our version complete.
+    // A file with unsent changes is kept whole: after a conflict, its other bytes complete the local version.
     const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.oplog.index.onNode(ino);
     if (!request.dryRun) this.#gc.sweep();
     const planned = this.#plan(request, accept);
@@ -78,7 +78,7 @@ export class Pruner {
     return maxBytes === undefined ? byAge : [...byAge, [maxBytes, Infinity]];
   }
 
-  /** Each pass takes the least recently used, so the one that takes most covers the others. */
+  /** Predicts what will be evicted. Every pass goes in LRU order, so the largest pass includes the others. */
   #plan(request: PruneRequest, accept: (ino: number) => boolean): { bytes: number; files: Set<number> } {
     const plans = this.#passes(request).map(([targetBytes, usedBeforeMs]) => {
       const plan = { bytes: 0, files: new Set<number>() };
@@ -103,7 +103,7 @@ export class Pruner {
     return this.#evictor.evictNodes(targetBytes, accept);
   }
 
-  /** Asks the server nothing: what is not cached need not be pruned. */
+  /** The cached nodes at and below the path. The server is not asked, since what is not cached needs no pruning. */
   #cachedBelow(path: Name): Set<number> {
     const { store } = this.#context;
     let ino = ROOT_INO;

@@ -1,3 +1,12 @@
+/**
+ * Follows the controller's journal: checks each new session against the cache, and stores the pages that it brings.
+ *
+ * - A page's outcomes, records and position commit in one transaction, so after a crash the journal resumes exactly
+ *   where the cache is.
+ * - Nothing is stored from another export, nor from another folder in the export's place until that is accepted.
+ * - If the controller cannot continue from the cache's position, a resync starts, and all unsent work is kept.
+ * - A cache that turns out to be a copy takes a new UUID before it stores or ships anything more.
+ */
 import { v4 as randomUuid } from 'uuid';
 import type { DiskSpace } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
@@ -19,23 +28,23 @@ import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
 import { WrongExport } from '../cache/wrong-export.js';
 
-/** The folder that an export's root is. */
+/** Identifies the folder on the server that is the export's root. */
 interface Root {
   rootBackingId: string;
   volumeId: string;
 }
 
 export interface JournalListener {
-  /** The controller does not know what became of the operations that were shipped. Called within the transaction. */
-  startOver(): void;
-  /** Called within the transaction, before the records are merged. */
+  /** A resync starts: the controller does not know what became of shipped operations. Called within the transaction. */
+  resyncStarted(): void;
+  /** Takes a page's outcomes. Called within the transaction, before the page's records are merged. */
   acknowledge(page: Page): void;
   welcomed(welcome: Welcome, terms: Terms | undefined): void;
+  /** The server has reported more operations as durable. */
   flushed(): void;
   pageStored(page: Page): void;
 }
 
-/** Stores what the journal brings, each page together with its position. */
 export class JournalFollower implements Follower {
   readonly #context: Context;
   readonly #merger: Merger;
@@ -45,8 +54,8 @@ export class JournalFollower implements Follower {
   #identity: Identity | undefined;
   #space: DiskSpace | undefined;
   #journal = '';
-  /** What the server last offered in place of the folder that is cached. */
-  #strangeRoot: Root | undefined;
+  /** The root that the server last offered, if it is not the cached root and has not been accepted. */
+  #unacceptedRoot: Root | undefined;
 
   constructor(context: Context, merger: Merger, listener: JournalListener) {
     this.#context = context;
@@ -94,31 +103,34 @@ export class JournalFollower implements Follower {
     return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable };
   }
 
-  /** Whether the controller has applied another copy's operation under a sequence number that this one has used. */
+  /** Whether the controller has applied another copy's operation under a sequence number that this cache has used. */
   hasDiverged({ continues, applied }: Welcome, { stamp }: Terms): boolean {
     const { oplog, header } = this.#context.store;
     const own = continues && applied > header.fields.acknowledged ? oplog.stampOf(applied) : UNKNOWN_STAMP;
     return own !== UNKNOWN_STAMP && stamp !== UNKNOWN_STAMP && own !== stamp;
   }
 
-  /** The other copy may have sent any of the work that the two had in common, so all of it is in doubt. */
+  /**
+   * Continues as a new cache, because this one is a copy. The other copy may have shipped any of the operations that
+   * the two had in common, so all of them get a sequence number, which marks them as in doubt.
+   */
   takeNewUuid(durable: number): void {
-    const { store, log: logger } = this.#context;
+    const { store, log } = this.#context;
     const { header, oplog } = store;
     const sequence = header.fields.lastSent + 1;
-    this.#storing(() => {
+    this.#commit(() => {
       store.markDurable(Math.min(durable, header.fields.acknowledged));
       for (const row of oplog.all()) if (row.sequence === null) oplog.setSequence(row.id, sequence);
       header.update({ uuid: randomUuid(), token: '', lastSent: sequence });
     });
-    logger.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
+    log.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
   }
 
-  /** Returns false if the server has not offered another folder than the cached one. */
+  /** Accepts the root that the server last offered in place of the cached root. Returns false if there is none. */
   acceptRoot(): boolean {
-    const root = this.#strangeRoot;
-    if (root) this.#storing(() => this.#context.store.header.update(root));
-    this.#strangeRoot = undefined;
+    const root = this.#unacceptedRoot;
+    if (root) this.#commit(() => this.#context.store.header.update(root));
+    this.#unacceptedRoot = undefined;
     return root !== undefined;
   }
 
@@ -128,16 +140,16 @@ export class JournalFollower implements Follower {
       throw new WrongExport(this.#identity.export, identity.export);
     const text = JSON.stringify(identity);
     const root = this.#checkedRoot(welcome, terms);
-    this.#storing(() => {
+    this.#commit(() => {
       const before = store.header.fields;
       const { token = '', verifier = before.verifier } = terms ?? {};
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
-      if (!welcome.continues) this.#startOver(welcome, mayHaveLostWrites || terms?.wentBack !== false);
+      if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
       store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
     });
-    // Owners are shown by the identity, so they may all look different now.
+    // The identity decides how owners are mapped, so any inode's owner may have changed.
     if (JSON.stringify(this.#identity ?? identity) !== text)
       for (const ino of [ROOT_INO, ...kernel.heldInos()]) kernel.nodeChanged(ino);
     this.#identity = identity;
@@ -151,7 +163,7 @@ export class JournalFollower implements Follower {
     const { acknowledged, lastSent, maxSeenHead } = header.fields;
     if (page.applied < acknowledged || page.applied > lastSent)
       throw malformed('a page tells of operations out of turn');
-    this.#storing(() => {
+    this.#commit(() => {
       this.#listener.acknowledge(page);
       for (const record of page.records) this.#merger.journalRecord(record);
       header.update({
@@ -173,30 +185,37 @@ export class JournalFollower implements Follower {
   durable({ sequence, flushedAt }: DurableMark): void {
     const { store } = this.#context;
     if (sequence > store.header.fields.lastSent) throw malformed('an operation is durable that was never sent');
-    this.#storing(() => {
+    this.#commit(() => {
       store.markDurable(sequence);
       if (flushedAt > 0n) store.header.update({ flushedMs: Number(flushedAt / 1_000_000n) });
     });
     this.#listener.flushed();
   }
 
-  /** A controller whose state went missing with the export's disk takes the bare mount point for the export. */
+  /**
+   * Returns the served root, or throws if it is not the cached root. The controller's own check is not enough: if its
+   * state went missing with the export's disk, it takes the bare mount point for the export.
+   */
   #checkedRoot({ root }: Welcome, terms: Terms | undefined): Root {
     const { header, nodes } = this.#context.store;
     const served = { rootBackingId: root.state?.backingId ?? '', volumeId: terms?.volumeId ?? '' };
     const differs = (known: string | undefined, now: string): boolean => Boolean(known && now && known !== now);
-    const isStrange =
+    const isAnotherFolder =
       differs(header.fields.rootBackingId || nodes.find(ROOT_INO)?.backingId, served.rootBackingId) ||
       differs(header.fields.volumeId, served.volumeId);
-    this.#strangeRoot = isStrange && !terms?.isRootAccepted ? served : undefined;
-    if (!this.#strangeRoot) return served;
+    this.#unacceptedRoot = isAnotherFolder && !terms?.isRootAccepted ? served : undefined;
+    if (!this.#unacceptedRoot) return served;
     throw new ExportUnavailable(
-      'the server has another folder in its place: put it back, or run "jcfs accept" on the mount point if it has been replaced',
+      'the server has another folder in its place: put it back, ' +
+        'or run "jcfs accept" on the mount point if it has been replaced',
     );
   }
 
-  /** Operations keep their sequence numbers, which mark them as in doubt until recovery has looked at the server. */
-  #startOver({ journal, offset, applied, root }: Welcome, areUnflushedInDoubt: boolean): void {
+  /**
+   * Starts a resync. Operations keep their sequence numbers, which mark them as in doubt until recovery has examined
+   * the server.
+   */
+  #startResync({ journal, offset, applied, root }: Welcome, areUnflushedInDoubt: boolean): void {
     const { header, nodes, oplog, unflushed, eviction } = this.#context.store;
     const resyncing = nodes.find(ROOT_INO) ? 1 : 0;
     nodes.forgetIds();
@@ -214,11 +233,11 @@ export class JournalFollower implements Follower {
       durable: applied,
       resyncing,
     });
-    this.#listener.startOver();
+    this.#listener.resyncStarted();
     this.#merger.root(root);
   }
 
-  #storing(work: () => void): void {
+  #commit(work: () => void): void {
     try {
       this.#context.store.transaction(work);
     } catch (error) {

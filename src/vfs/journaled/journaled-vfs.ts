@@ -19,7 +19,10 @@ import type {
 import { type JournaledOptions, JournaledParts } from './wiring.js';
 import { nextChanges } from './watch.js';
 
-/** A remote tree behind a cache that follows the controller's journal. It runs without a mount. */
+/**
+ * The `journal` coherence mode: a cache that follows the controller's journal, and writes its own changes back through
+ * the oplog. It needs no mount to run. StrictVfs overrides each method that reads or changes the tree.
+ */
 export class JournaledVfs extends BaseVfs implements Filesystem {
   readonly parts: JournaledParts;
   readonly missingNameValidMs: number = Infinity;
@@ -29,7 +32,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     this.parts = new JournaledParts(this.context, this.shared, options, () => this.#checkWritable());
   }
 
-  /** Resolves once it can serve. A cache that has been connected before can do so without its server. */
+  /** Resolves once calls can be served. A cache that has been connected before can serve without its server. */
   async start(remote: Remote): Promise<void> {
     const { link, clock } = this.context;
     const { follower } = this.parts;
@@ -46,31 +49,31 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async sync(): Promise<OpenConflict[]> {
     const { link, kernel, store } = this.context;
-    const { revalidator, pinner, conflicts } = this.#live;
-    await this.#send();
+    const { revalidator, pinner, conflicts } = this.#undamagedParts;
+    await this.#shipAll();
     store.storeStaged();
     await this.shared.gc.collect();
     await link.changed.until(() => revalidator.isIdle || !link.session);
     await pinner.settled();
     if (!link.session) throw new Offline(link);
     await kernel.settled();
-    const worthTelling = conflicts.list().filter(({ isNew, kind }) => isNew || kind === 'refused');
-    if (worthTelling.length > 0) store.conflicts.markReported();
-    return worthTelling;
+    const toReport = conflicts.list().filter(({ isNew, kind }) => isNew || kind === 'refused');
+    if (toReport.length > 0) store.conflicts.markReported();
+    return toReport;
   }
 
   async flush(): Promise<void> {
     const { link, store } = this.context;
-    const isWanted = link.session ? !this.#live.writeback.isSynced : store.oplog.index.changes > 0;
-    if (isWanted) await this.#send();
+    const isWanted = link.session ? !this.#undamagedParts.writeback.isSynced : store.oplog.index.changes > 0;
+    if (isWanted) await this.#shipAll();
   }
 
   async resolveConflict(number: number, keep: 'mine' | 'theirs'): Promise<void> {
-    await this.shipping(() => this.#live.conflicts.resolve(number, keep));
+    await this.shipping(() => this.#undamagedParts.conflicts.resolve(number, keep));
     await this.invalidated();
   }
 
-  /** Goes on with the folder that the server has put in the export's place. Resolves to false if there is none. */
+  /** Accepts the folder that has replaced the export on the server. Resolves to false if it has not been replaced. */
   async acceptRoot(): Promise<boolean> {
     const { link } = this.context;
     if (await link.connectNow()) return false;
@@ -78,21 +81,21 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     return true;
   }
 
-  /** Waits a while for changes below the path. Without a position, it resolves at once to the present one. */
+  /** Waits a while for changes below the path. Without a position, resolves at once to the current position. */
   changesBelow(path: Name, position: Position | undefined): Promise<Changes> {
-    return nextChanges(this.context, this.#live.reader, path, position);
+    return nextChanges(this.context, this.#undamagedParts.reader, path, position);
   }
 
   lookup(entry: Entry): Promise<number> {
-    return this.#live.reader.lookup(entry);
+    return this.#undamagedParts.reader.lookup(entry);
   }
 
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
-    return this.#live.reader.list(folder, afterOffset, accept);
+    return this.#undamagedParts.reader.list(folder, afterOffset, accept);
   }
 
   read(ino: number, offset: number, length: number): Promise<Buffer> {
-    return this.#live.reader.read(ino, offset, length);
+    return this.#undamagedParts.reader.read(ino, offset, length);
   }
 
   async readLink(ino: number): Promise<Name> {
@@ -110,45 +113,45 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
-    return this.#live.namespace.create(entry, what, caller);
+    return this.#undamagedParts.namespace.create(entry, what, caller);
   }
 
   link(entry: Entry, ino: number, caller: Caller): Promise<void> {
-    return this.#live.namespace.link(entry, ino, caller);
+    return this.#undamagedParts.namespace.link(entry, ino, caller);
   }
 
   remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
-    return this.#live.namespace.remove(entry, isFolder, caller);
+    return this.#undamagedParts.namespace.remove(entry, isFolder, caller);
   }
 
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
-    return this.#live.namespace.rename(from, to, mayReplace, caller);
+    return this.#undamagedParts.namespace.rename(from, to, mayReplace, caller);
   }
 
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
-    return this.#live.writer.write(ino, offset, data, options, caller).then(() => data.length);
+    return this.#undamagedParts.writer.write(ino, offset, data, options, caller).then(() => data.length);
   }
 
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    return this.#live.writer.change(ino, request, caller);
+    return this.#undamagedParts.writer.change(ino, request, caller);
   }
 
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void> {
-    return this.#live.writer.setXattr(ino, name, value, must, caller);
+    return this.#undamagedParts.writer.setXattr(ino, name, value, must, caller);
   }
 
-  /** Without a connection it is enough that the log is on this machine's disk. */
+  /** Puts the oplog on this machine's disk and, while connected, waits for the server's disk too. */
   async fsync(ino: number): Promise<void> {
-    const { writeback } = this.#live;
-    const [, arrived] = await Promise.all([
+    const { writeback } = this.#undamagedParts;
+    const [, isOnServer] = await Promise.all([
       this.context.store.database.makeDurable(),
       writeback.isSynced || this.#barrier(),
     ]);
-    const errno = arrived ? writeback.errnoOfNode(ino) : undefined;
+    const errno = isOnServer ? writeback.errnoOfNode(ino) : undefined;
     if (errno !== undefined) throw FsError.fromErrno(errno);
   }
 
-  /** Whatever needs the log to be shipped passes through here. */
+  /** Wraps all work that needs the oplog to be shipped, so that the strict mode can take the write lease for it. */
   protected shipping<T>(work: () => Promise<T>): Promise<T> {
     return work();
   }
@@ -194,10 +197,10 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     return this.shipping(() => this.parts.writeback.barrier());
   }
 
-  async #send(): Promise<void> {
+  async #shipAll(): Promise<void> {
     const { link, store } = this.context;
     await store.database.makeDurable();
-    // A connection can be dead without anyone having noticed, so losing one earns a second try.
+    // A session can be dead without anyone having noticed, so the loss of one is followed by a second try.
     for (let tries = 0, done = false; !done; tries++) {
       if (tries === 2 || !(await link.connectNow())) throw new Offline(link);
       this.parts.writeback.retryParked();
@@ -209,7 +212,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     if (this.readOnly) throw new FsError('EROFS');
   }
 
-  get #live(): JournaledParts {
+  /** The parts, for a call that must fail once the cache is damaged. */
+  get #undamagedParts(): JournaledParts {
     this.checkUndamaged();
     return this.parts;
   }

@@ -12,12 +12,13 @@ import { Gone } from './read/queries.js';
 import { Recovery } from './recovery/recovery.js';
 
 const RETRY_MS = 1000;
-/** Nothing is sent during a resync, so one folder that keeps failing must not keep it from ending. */
+/** Nothing is shipped during a resync, so a folder that keeps failing must not keep the resync from ending. */
 const MAX_FAILURES = 5;
 
 /**
- * Fetches again what the journal cannot vouch for. A resync is a run of this: it starts with the root,
- * and each listing matches the folders in it, which become stale in their turn.
+ * Fetches stale nodes again. A resync is one long revalidation: it starts at the root, and each listing matches the
+ * subfolders, which become stale in turn. Recovery runs when no stale node is left, and nodes that are still unmatched
+ * after that are lost.
  */
 export class Revalidator implements FetchSource {
   readonly #context: Context;
@@ -80,7 +81,7 @@ export class Revalidator implements FetchSource {
     if (!node?.stale || node.id === 0) return;
     this.#running.add(ino);
     try {
-      // A listing that began before the node became stale proves nothing.
+      // A listing that began before the node became stale proves nothing, so let that listing end first.
       if (this.#fetcher.isListing(ino)) await this.#fetcher.list(ino);
       this.#newlyStale.delete(ino);
       await (isFolder(modeOf(node)) ? this.#fetcher.list(ino) : this.#fetcher.stat(ino));
@@ -98,6 +99,7 @@ export class Revalidator implements FetchSource {
     }
   }
 
+  /** For a node that cannot be revalidated. Forgets its entries, so that the next access asks the server. */
   #giveUp(ino: number, isGone: boolean): void {
     const { store, kernel } = this.#context;
     const node = store.nodes.find(ino);

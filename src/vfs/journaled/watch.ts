@@ -7,8 +7,9 @@ import type { Reader } from './read/reader.js';
 const OFFLINE_WAIT_MS = 1000;
 
 /**
- * Asks the controller, which knows of all that is below the path, and not only of what this cache holds. Paths in the
- * answer start at the root of the export. During a gap there is nothing to tell, and the position stays.
+ * Waits for changes below a path. It asks the controller, which sees every change there and not only those to cached
+ * objects. Paths in the result are relative to the export's root. If the session ends or is missing, a watch that has a
+ * position gets no changes and keeps that position.
  */
 export async function nextChanges(
   context: Context,
@@ -21,7 +22,7 @@ export async function nextChanges(
   try {
     if (!session) throw new Offline(link);
     const names = splitPath(path);
-    // Files and folders get replaced, so it is the name that is watched.
+    // The object at the path may be replaced, so the watch is on its name in the parent folder.
     const folderPath = joinPath(names.slice(0, -1));
     const { id } = store.nodes.get(await reader.resolve(folderPath));
     if (id === 0 || store.header.fields.resyncing) {

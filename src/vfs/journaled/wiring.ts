@@ -20,11 +20,11 @@ import { Revalidator } from './revalidator.js';
 import { TreePrefetch } from './read/tree-prefetch.js';
 
 export interface JournaledOptions extends CacheOptions {
-  /** For the names of conflict copies. */
+  /** This machine's name, which goes into the names of conflict copies. */
   host: string;
 }
 
-/** The parts of a filesystem that follows a journal, wired together. */
+/** Builds the parts of the journaled mode, and connects them to each other. */
 export class JournaledParts {
   readonly follower: JournalFollower;
   readonly revalidator: Revalidator;
@@ -79,7 +79,7 @@ export class JournaledParts {
 
   #journalListener(policy: ConflictPolicy, queries: Queries, gc: GarbageCollector): JournalListener {
     return {
-      startOver: () => policy.abandonCopies(),
+      resyncStarted: () => policy.abandonCopies(),
       acknowledge: (page) => this.writeback.acknowledge(page),
       flushed: () => gc.request(),
       welcomed: ({ applied }, terms) => {

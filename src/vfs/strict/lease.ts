@@ -6,18 +6,22 @@ import type { Session } from '../../remote/session.js';
 import { type Context, Offline } from '../cache/context.js';
 import type { JournaledParts } from '../journaled/wiring.js';
 
-/** The lease ends here before it does at the controller, even if the two clocks run at different rates. */
+/** The cache ends its lease earlier than the controller does, in case their clocks run at different rates. */
 const SAFE_MS = 0.9 * LEASE_MS;
 const RENEWAL_MS = LEASE_MS / 4;
 
 /**
- * A strict cache's standing with the controller. While it holds a lease, no strict write returns before this cache has
- * stored the news of it. It writes only in its turn, which one cache has at a time. Both end with the connection.
+ * A strict cache's lease and write lease.
+ *
+ * While the cache holds the lease, no write on another strict mount returns before this cache has stored its records.
+ * The cache ships operations only under the write lease, which one cache has at a time. Both leases end with the
+ * session.
  */
 export class Lease {
   readonly #context: Context;
   readonly #parts: JournaledParts;
   readonly #writeLeaseMutex = new Mutex();
+  /** The lease is timed from when it was requested, which is before the controller granted it. */
   #granted: { session: Session; fromMs: number } | undefined;
   #stopRenewing: Cancel | undefined;
   #isShippingLeftovers = false;
@@ -36,19 +40,19 @@ export class Lease {
     void this.#acknowledgePages();
   }
 
-  /** Others then need not wait for it to run out. */
-  async giveUp(): Promise<void> {
+  /** Releases the lease, so that other caches need not wait for it to expire. */
+  async release(): Promise<void> {
     const { link, clock } = this.#context;
     this.#stopRenewing?.();
     this.#stopRenewing = this.#granted = undefined;
-    const told = link.session?.lease({ kind: 'release' }).catch(() => undefined);
+    const released = link.session?.lease({ kind: 'release' }).catch(() => undefined);
     await new Promise((resolve) => {
       const cancel = clock.after(RENEWAL_MS, () => resolve(undefined));
-      void Promise.resolve(told).then(resolve).finally(cancel);
+      void Promise.resolve(released).then(resolve).finally(cancel);
     });
   }
 
-  /** The cache holds all that others have written, and nothing of ours that they might not get. */
+  /** Whether the lease is valid, nothing is stale, and the cache holds no change that the server might yet refuse. */
   get mayRead(): boolean {
     const { store, link, clock } = this.#context;
     const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
@@ -67,7 +71,7 @@ export class Lease {
     }
   }
 
-  /** Runs a change on an up-to-date cache, and resolves once every other strict cache knows of it. */
+  /** Runs a change on an up-to-date cache, and resolves once every other strict cache has stored its records. */
   withWriteLease<T>(change: () => Promise<T>): Promise<T> {
     const { link } = this.#context;
     const { writeback, revalidator } = this.#parts;
@@ -96,24 +100,25 @@ export class Lease {
     });
   }
 
+  /** Renews the lease whenever pages have been stored. A renewal carries the offset that other writers wait for. */
   async #acknowledgePages(): Promise<void> {
     const { link } = this.#context;
     const { follower } = this.#parts;
-    for (let told: [Session | undefined, number] = [undefined, 0]; this.#stopRenewing; await link.changed.next()) {
+    for (let reported: [Session | undefined, number] = [undefined, 0]; this.#stopRenewing; await link.changed.next()) {
       const { session } = link;
-      if (!session || (told[0] === session && told[1] === follower.storedOffset)) continue;
-      if (told[0] !== session) this.#shipLeftovers();
-      told = [session, follower.storedOffset];
+      if (!session || (reported[0] === session && reported[1] === follower.storedOffset)) continue;
+      if (reported[0] !== session) this.#shipLeftovers();
+      reported = [session, follower.storedOffset];
       this.#renew();
     }
   }
 
-  /** What an earlier connection left unsent, or the server refused, must arrive before anything is read. */
+  /** Ships operations that an earlier session left unsent, or that the server refused. Reads wait for them. */
   #shipLeftovers(): void {
     const { writeback } = this.#parts;
     if (!this.#context.store.oplog.index.isAhead || !writeback.isHeldBack || this.#isShippingLeftovers) return;
     this.#isShippingLeftovers = true;
-    // If the turn fails they stay in the log, for the next try.
+    // If this fails, the operations stay in the oplog for the next try.
     void Promise.allSettled([this.withWriteLease(async () => writeback.ship())]).then(
       () => (this.#isShippingLeftovers = false),
     );
@@ -137,9 +142,9 @@ export class Lease {
     return this.#until(session, () => follower.storedOffset >= offset && follower.isCaughtUp);
   }
 
-  async #until(session: Session, holds: () => boolean): Promise<void> {
+  async #until(session: Session, condition: () => boolean): Promise<void> {
     const { link } = this.#context;
-    await link.changed.until(() => link.session !== session || holds());
+    await link.changed.until(() => link.session !== session || condition());
     if (link.session !== session) throw new Offline(link);
   }
 }

@@ -7,6 +7,7 @@ import { type Context, Offline } from '../cache/context.js';
 import type { Caller, Lock, Locks } from '../filesystem.js';
 import type { Lease } from './lease.js';
 
+/** An owner that holds locks on a file, and the session in which they were granted. */
 interface Holder {
   ino: number;
   handle: number | undefined;
@@ -15,11 +16,11 @@ interface Holder {
   session: Session;
 }
 
-/** Locks that the controller keeps, so that they hold across machines. They end with the connection. */
+/** fcntl and flock locks that the controller keeps, so that they hold across machines. They end with the session. */
 export class SharedLocks implements Locks {
   readonly #context: Context;
   readonly #lease: Lease;
-  /** What this machine has been granted, by inode, and to whom. */
+  /** The ranges that this mount has been granted, by inode and owner. */
   readonly #granted = new LockTable<null>();
   readonly #holders = new Set<Holder>();
 
@@ -28,7 +29,10 @@ export class SharedLocks implements Locks {
     this.#lease = lease;
   }
 
-  /** A program that believes in a lock which has lapsed could ruin the file for the next holder. */
+  /**
+   * Throws if a lock on the file ended with an earlier session. A program that still relies on that lock could corrupt
+   * the file for the next holder.
+   */
   checkNotLost(ino: number): void {
     for (const holder of this.#holders) {
       if (holder.ino === ino && holder.session !== this.#context.link.session) {
@@ -44,9 +48,9 @@ export class SharedLocks implements Locks {
   async set(ino: number, lock: Lock, mayWait: boolean, caller: Caller): Promise<void> {
     const { session } = this.#context.link;
     if (lock.type === 'unlock') {
-      const isHeldThere = session !== undefined && this.#holderOf(ino, lock)?.session === session;
-      this.#note(ino, lock);
-      if (isHeldThere) await this.#ask(ino, lock, 'set');
+      const isHeldOnServer = session !== undefined && this.#holderOf(ino, lock)?.session === session;
+      this.#record(ino, lock);
+      if (isHeldOnServer) await this.#ask(ino, lock, 'set');
       return;
     }
     this.checkNotLost(ino);
@@ -57,12 +61,12 @@ export class SharedLocks implements Locks {
       mayWait ? caller.abortSignal?.() : undefined,
     );
     // A flock that cannot be converted is given up, as on a local disk.
-    if (blocker && lock.isFlock) this.#note(ino, { ...lock, type: 'unlock' });
+    if (blocker && lock.isFlock) this.#record(ino, { ...lock, type: 'unlock' });
     if (blocker) throw new FsError('EAGAIN');
     if (!this.#holderOf(ino, lock))
       this.#holders.add({ ...lock, ino, handle: caller.handle, session: session as Session });
-    this.#note(ino, lock);
-    // Whoever was killed while waiting has closed the file already.
+    this.#record(ino, lock);
+    // A caller that was killed while waiting has closed the file already, so nothing else would release this lock.
     if (caller.interrupted) await this.set(ino, { ...lock, type: 'unlock' }, false, caller);
   }
 
@@ -80,7 +84,7 @@ export class SharedLocks implements Locks {
     );
   }
 
-  #note(ino: number, lock: Lock): void {
+  #record(ino: number, lock: Lock): void {
     this.#granted.set(ino, null, lock);
     const holder = this.#holderOf(ino, lock);
     if (holder && !this.#granted.holdsAny(ino, null, lock)) this.#holders.delete(holder);
@@ -92,7 +96,7 @@ export class SharedLocks implements Locks {
         uid: 0,
         gid: 0,
       });
-      // Without a connection the lock is gone anyway.
+      // Without a session, the lock has ended anyway.
       await unlocking.catch((error: unknown) =>
         error instanceof Offline ? undefined : Promise.reject(error as Error),
       );

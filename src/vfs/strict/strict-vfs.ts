@@ -20,8 +20,11 @@ import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
 
 /**
- * Sequential consistency among strict mounts. The kernel is let cache nothing: an invalidation can wait for a call
- * that is itself waiting for its turn, so no write could depend on one.
+ * The `strict` coherence mode: sequential consistency among strict mounts. It wraps every read of the journaled mode in
+ * `#reading`, and every change in `#changing`.
+ *
+ * The kernel is allowed to cache nothing. An invalidation can wait for a call that is itself waiting for the write
+ * lease, so a write could never safely wait for an invalidation.
  */
 export class StrictVfs extends JournaledVfs {
   override readonly missingNameValidMs = 0;
@@ -37,14 +40,14 @@ export class StrictVfs extends JournaledVfs {
   #lastHandle = 0;
   /** The errno with which the server last denied an operation, since the current change began. */
   #lastDenial: number | undefined;
-  /** The ids of the operations of the last change, if the link broke before its caller could be told of success. */
+  /** The oplog ids of the last change whose session ended before its caller could be told of success. */
   #inDoubt = { after: 0, through: 0 };
 
   constructor(options: JournaledOptions) {
     super(options);
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
-    this.parts.policy.interceptRefusals((row) => this.#takeBackIfInDoubt(row));
+    this.parts.policy.interceptRefusals((row) => this.#rollBackIfInDoubt(row));
     this.parts.writeback.onDenial((errno) => (this.#lastDenial = errno));
   }
 
@@ -64,7 +67,7 @@ export class StrictVfs extends JournaledVfs {
     return this.#reading(() => super.lookup(entry));
   }
 
-  /** Entries cannot be taken back, so none is offered until there is nothing to wait for. */
+  /** An entry that has been offered cannot be taken back, so a first pass does all the waiting and offers none. */
   override async list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
     await this.#reading(() => super.list(folder, afterOffset, () => false));
     await super.list(folder, afterOffset, accept);
@@ -133,11 +136,14 @@ export class StrictVfs extends JournaledVfs {
   }
 
   protected override async disconnect(): Promise<void> {
-    await this.#lease.giveUp();
+    await this.#lease.release();
     await super.disconnect();
   }
 
-  /** A change that the server refuses is taken back, and its caller gets the error. */
+  /**
+   * Runs a change under the write lease, and waits for its outcome. If the server denies the change, it is rolled back
+   * and the caller gets the errno.
+   */
   async #changing<T>(change: () => Promise<T>): Promise<T> {
     const { store, link } = this.context;
     if (this.readOnly) throw new FsError('EROFS');
@@ -169,14 +175,20 @@ export class StrictVfs extends JournaledVfs {
     });
   }
 
-  /** Others have gone on since. Keeping both versions would leave our programs with a file that nobody else has open. */
-  #takeBackIfInDoubt({ id, operation }: OplogRow): boolean {
+  /**
+   * Rolls back a refused operation whose caller has already been given an error. Other mounts have moved on since, and
+   * a conflict copy would leave local programs with a file that nobody else has open.
+   */
+  #rollBackIfInDoubt({ id, operation }: OplogRow): boolean {
     const isInDoubt = id > this.#inDoubt.after && id <= this.#inDoubt.through;
     if (isInDoubt) this.parts.rollback.discard(subjectOf(operation));
     return isInDoubt;
   }
 
-  /** While a read waits for a fetch, a change can enter the cache that the server may yet refuse. */
+  /**
+   * Runs a read under the lease. The read is repeated if the cache is not readable afterwards: while it waited for a
+   * fetch, a change may have entered the cache that the server could yet refuse.
+   */
   async #reading<T>(read: () => Promise<T>): Promise<T> {
     for (;;) {
       while (!this.#lease.mayRead) await this.#lease.untilReadable();
@@ -190,7 +202,7 @@ export class StrictVfs extends JournaledVfs {
     return { handle: ++this.#lastHandle, caching: 'never' };
   }
 
-  /** The kernel found the name missing, but another machine may have been quicker. */
+  /** The kernel found the name missing, but another machine may have created the file since. */
   async #createOrOpen(
     entry: Entry,
     mode: number,
@@ -202,9 +214,9 @@ export class StrictVfs extends JournaledVfs {
       const existing = request.exclusive ? 0 : await reader.lookup(entry);
       if (existing === 0) return namespace.create(entry, { mode: S_IFREG | mode }, caller);
       const { attributes } = this.view(existing);
-      const isOurs = caller.uid === 0 || (caller.uid === attributes.uid && (attributes.mode & 0o600) === 0o600);
-      // The kernel then starts the open again, with its own checks.
-      if (!isFile(attributes.mode) || !isOurs) throw new FsError('ESTALE');
+      const mayOpen = caller.uid === 0 || (caller.uid === attributes.uid && (attributes.mode & 0o600) === 0o600);
+      // ESTALE makes the kernel start the open again, with its own checks of type and permission.
+      if (!isFile(attributes.mode) || !mayOpen) throw new FsError('ESTALE');
       if (request.truncate) await writer.change(existing, { size: 0 }, caller);
       return existing;
     });

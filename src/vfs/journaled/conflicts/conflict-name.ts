@@ -3,7 +3,10 @@ import { MAX_NAME_BYTES, type Name } from '../../../base/names.js';
 const MARK = /\.conflict-[\w-]+-\d{8}-\d{6}(-\d+)?/;
 const MAX_EXTENSION_BYTES = 16;
 
-/** NAME.conflict-HOST-TIME.EXT, with the time in UTC, and a number after it from the second try on. */
+/**
+ * The name of a conflict copy: NAME.conflict-HOST-TIME.EXT. The time is in UTC, and from the second attempt on it is
+ * followed by the attempt's number.
+ */
 export function conflictName(name: Name, host: string, timeMs: number, attempt: number): Name {
   const plain = name.replace(MARK, '');
   const dot = plain.lastIndexOf('.');

@@ -1,3 +1,13 @@
+/**
+ * Rewrites the oplog so that work which the server refused gets there under another name, or as a new object.
+ *
+ * - The cache and the oplog change together, so the mount shows what replaying the oplog will produce.
+ * - The local version keeps its inode number, so programs that have it open carry on with it.
+ * - All of the local version's cached bytes are kept. Parts that were never cached come from the server's version, or
+ *   are zeros.
+ *
+ * Call every method within a transaction.
+ */
 import { isFolder, type NewObject } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
@@ -10,7 +20,7 @@ import { conflictName } from './conflict-name.js';
 import type { Context } from '../../cache/context.js';
 import { type Merger, UNKNOWN_VERSION } from '../../cache/merger.js';
 
-function whatOf({ metadata: { attributes } }: CachedNode): NewObject {
+function newObjectFor({ metadata: { attributes } }: CachedNode): NewObject {
   return { mode: attributes.mode, uid: attributes.uid, gid: attributes.gid };
 }
 
@@ -31,10 +41,6 @@ function joinRuns(ranges: Range[]): Range[] {
   return runs;
 }
 
-/**
- * Rewrites the log so that work which the server could not take as it was gets there under another name or as a new
- * object. Inode numbers stay, so programs that have our version open go on with it. Call it within a transaction.
- */
 export class OplogRewriter {
   readonly #context: Context;
   readonly #merger: Merger;
@@ -46,11 +52,11 @@ export class OplogRewriter {
     this.#host = host;
   }
 
-  /** All that the log does with a name that is taken, it does with a conflict name instead. Returns that name. */
+  /** Makes every operation that uses the taken name use a conflict name instead. Returns the conflict name. */
   divert(refused: OplogRow, taken: Entry): Name {
     const { store } = this.#context;
     const { oplog } = store;
-    const copy = this.#freeCopyOf(taken);
+    const copy = this.#freeConflictEntry(taken);
     const { operation: first } = refused;
     if (first.kind === 'rename') oplog.rewrite(refused, { ...first, replaced: undefined });
     for (const row of oplog.all()) {
@@ -69,8 +75,9 @@ export class OplogRewriter {
   }
 
   /**
-   * Makes our version of a file a new object. What is not cached of it is taken from the server's version if there is
-   * one. Returns where it was and where it goes, and whether any of it had to be filled in.
+   * Replaces a file's operations with those that create the local version as a new object. Parts that are not cached
+   * are copied from the server's version if that exists, and are zeros if not. Returns the file's former entry, its new
+   * name, and whether the file was wholly cached.
    */
   recreateFile(ino: number, sourceExists: boolean): { lastEntry: Entry; name: Name; isWhole: boolean } {
     const { store, kernel } = this.#context;
@@ -79,7 +86,9 @@ export class OplogRewriter {
     const earlier = oplog.ofNode(ino);
     const isLinkedHere = (name: Entry): boolean =>
       earlier.some(({ operation }) => operation.kind === 'link' && sameEntry(operation, name));
-    const lastEntry = this.#habitable(entries.entriesOf(ino).find((name) => !isLinkedHere(name)) ?? store.entryOf(ino));
+    const lastEntry = this.#entryOrRootFallback(
+      entries.entriesOf(ino).find((name) => !isLinkedHere(name)) ?? store.entryOf(ino),
+    );
     // After a second conflict, the parts that were never cached are still those of the first source.
     const [copy] = earlier.flatMap(({ operation }) => (operation.kind === 'copy' ? operation : []));
     const sourceId = copy?.sourceId ?? (sourceExists ? node.id : 0);
@@ -89,8 +98,8 @@ export class OplogRewriter {
 
     const occupant = store.lookup(lastEntry) ?? MISSING;
     const mayKeepName = (occupant === ino || occupant === MISSING) && (isWhole || sourceId !== 0);
-    const entry = mayKeepName ? lastEntry : this.#freeCopyOf(lastEntry);
-    // Names that the server knows of stay with its version. Those that were made here go with ours.
+    const entry = mayKeepName ? lastEntry : this.#freeConflictEntry(lastEntry);
+    // Hard links that the server knows stay with the server's version. Links made here go with the local version.
     const madeHere = earlier.flatMap(({ operation }) => entriesOf(operation).slice(-1));
     const others = entries.entriesOf(ino).filter((name) => !sameEntry(name, entry));
     const links = others.filter(
@@ -104,7 +113,13 @@ export class OplogRewriter {
     store.nodes.updateAttributes(ino, { nlink: 1 + links.length }, { ...NOT_ON_SERVER, liveness: 'alive' });
     this.#setEntry(entry, ino);
     kernel.nodeChanged(ino);
-    oplog.append({ kind: 'create', node: ino, ...entry, what: whatOf(node), time: node.metadata.attributes.mtime });
+    oplog.append({
+      kind: 'create',
+      node: ino,
+      ...entry,
+      what: newObjectFor(node),
+      time: node.metadata.attributes.mtime,
+    });
     if (!isWhole && sourceId !== 0) oplog.append({ kind: 'copy', node: ino, sourceId, length: copiedBytes });
     else this.#fillWithZeros(node);
     this.#appendContent(node, sourceId === 0 ? 0 : copiedBytes);
@@ -112,30 +127,30 @@ export class OplogRewriter {
     return { lastEntry, name: entry.name, isWhole };
   }
 
-  /** For a copy whose source cannot be had. */
+  /** Gives up a `copy` operation whose source is unavailable. The parts that it would have filled become zeros. */
   abandonCopy(row: OplogRow): void {
     const { store } = this.#context;
     if (row.operation.kind !== 'copy') return;
     this.#fillWithZeros(store.nodes.get(row.operation.node));
     store.oplog.park(row.id, null);
-    // A try that was cut short may have left some bytes. The operations that follow set the size.
+    // An interrupted copy may have left some bytes, so truncate the file. The operations that follow set its size.
     store.oplog.rewrite(row, { kind: 'change', node: row.operation.node, changes: { size: 0 } });
   }
 
-  /** Makes a folder that someone removed again, ahead of the work that needs it. */
+  /** Recreates a folder that was removed on the server, at the front of the oplog. */
   recreateFolder(ino: number): { lastEntry: Entry; name: Name } {
     const { store, kernel, clock } = this.#context;
     const { oplog, entries } = store;
     const node = store.nodes.get(ino);
-    // The log is about to move or remove it from where it was then.
+    // If the oplog moves or removes the folder, it must be created at the entry where that operation expects it.
     const [departure] = oplog.ofNode(ino).flatMap(({ operation }) => entriesOf(operation));
-    const lastEntry = departure ?? this.#habitable(store.entryOf(ino));
+    const lastEntry = departure ?? this.#entryOrRootFallback(store.entryOf(ino));
     let entry = lastEntry;
     if (!departure && node.liveness !== 'unlinked') {
       const occupant = store.nodes.find(store.lookup(entry) ?? MISSING);
       const isTaken = occupant !== undefined && occupant.ino !== ino;
-      // If a folder has the name, the two are merged when the server says so.
-      if (isTaken && !isFolder(modeOf(occupant))) entry = this.#freeCopyOf(entry);
+      // If another folder has the name, the two are merged when the controller reports the creation as merged.
+      if (isTaken && !isFolder(modeOf(occupant))) entry = this.#freeConflictEntry(entry);
       if (!isTaken || !isFolder(modeOf(occupant))) this.#setEntry(entry, ino);
     }
     const liveness = node.liveness === 'unlinked' ? 'unlinked' : 'alive';
@@ -149,24 +164,25 @@ export class OplogRewriter {
         this.#merger.setEntry({ folder: ino, name }, MISSING);
     }
     kernel.nodeChanged(ino);
-    oplog.prepend({ kind: 'create', node: ino, ...entry, what: whatOf(node), time: clock.stamp() });
+    oplog.prepend({ kind: 'create', node: ino, ...entry, what: newObjectFor(node), time: clock.stamp() });
     return { lastEntry, name: entry.name };
   }
 
-  /** A folder that we made turned out to be there already. */
+  /** A folder that was created here already existed on the server, as object `id`. The node becomes that object's. */
   mergeFolder(ino: number, id: number): void {
     const { store } = this.#context;
-    const twin = store.nodes.withId(id);
-    if (twin && twin.ino !== ino) this.#absorb(ino, twin.ino);
+    const duplicate = store.nodes.withId(id);
+    if (duplicate && duplicate.ino !== ino) this.#mergeDuplicate(ino, duplicate.ino);
     store.nodes.update(ino, { id, listed: false, foreignVersion: UNKNOWN_VERSION });
     this.#merger.markStale(ino);
   }
 
-  #absorb(ino: number, twin: number): void {
+  /** Moves the operations and entries of a second node of the same folder to `ino`, and marks that node as lost. */
+  #mergeDuplicate(ino: number, duplicate: number): void {
     const { store } = this.#context;
     const { oplog, entries } = store;
-    const swap = (node: number): number => (node === twin ? ino : node);
-    for (const row of oplog.index.onNode(twin) ? oplog.all() : []) {
+    const swap = (node: number): number => (node === duplicate ? ino : node);
+    for (const row of oplog.index.onNode(duplicate) ? oplog.all() : []) {
       const moved = withEntries(row.operation, ({ folder, name }) => ({ folder: swap(folder), name }));
       const acting = 'node' in moved ? { ...moved, node: swap(moved.node) } : moved;
       oplog.rewrite(
@@ -174,12 +190,12 @@ export class OplogRewriter {
         acting.kind === 'rename' && acting.replaced ? { ...acting, replaced: swap(acting.replaced) } : acting,
       );
     }
-    for (const { name, ino: child } of entries.list(twin)) {
+    for (const { name, ino: child } of entries.list(duplicate)) {
       if (!entries.get({ folder: ino, name })) this.#setEntry({ folder: ino, name }, child);
     }
-    entries.forgetAll(twin);
-    for (const entry of entries.entriesOf(twin)) this.#setEntry(entry, ino);
-    this.#merger.lose(store.nodes.update(twin, NOT_ON_SERVER));
+    entries.forgetAll(duplicate);
+    for (const entry of entries.entriesOf(duplicate)) this.#setEntry(entry, ino);
+    this.#merger.lose(store.nodes.update(duplicate, NOT_ON_SERVER));
   }
 
   #fillWithZeros(node: CachedNode): void {
@@ -187,6 +203,10 @@ export class OplogRewriter {
     for (const gap of extents.gaps(node.ino, { start: 0, end: sizeOf(node) })) extents.addZeros(node.ino, gap, null);
   }
 
+  /**
+   * Appends the operations that write the file's cached bytes and its attributes. Zeros need writing only below
+   * `copiedBytes`, where they must overwrite the copy.
+   */
   #appendContent({ ino, metadata }: CachedNode, copiedBytes: number): void {
     const { oplog, extents } = this.#context.store;
     const { size, atime, mtime } = metadata.attributes;
@@ -204,13 +224,13 @@ export class OplogRewriter {
     oplog.append({ kind: 'change', node: ino, changes: { size, atime, mtime } });
   }
 
-  /** The place itself, unless its folder was removed here or is no longer known. */
-  #habitable(entry: Entry): Entry {
+  /** The entry itself, or the same name in the root if the entry's folder was removed here or is no longer cached. */
+  #entryOrRootFallback(entry: Entry): Entry {
     const liveness = this.#context.store.nodes.find(entry.folder)?.liveness;
     return liveness === 'alive' || liveness === 'lost' ? entry : { folder: ROOT_INO, name: entry.name };
   }
 
-  #freeCopyOf({ folder, name }: Entry): Entry {
+  #freeConflictEntry({ folder, name }: Entry): Entry {
     const { store, clock } = this.#context;
     for (let attempt = 1; ; attempt++) {
       const copy = { folder, name: conflictName(name, this.#host, clock.now(), attempt) };

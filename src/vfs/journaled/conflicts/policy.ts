@@ -1,3 +1,26 @@
+/**
+ * Decides what becomes of an operation that the controller refuses, and records the conflict for the user.
+ *
+ * Bytes written here to a file that still has a name are never dropped: they reach the server under some name, or stay
+ * parked in the oplog. The server's version is never overwritten.
+ *
+ * | Reason              | Operation                          | Outcome                           | Conflict kind    |
+ * |---------------------|------------------------------------|-----------------------------------|------------------|
+ * | taken               | create, link, rename               | goes to a conflict name           | both             |
+ * | folderGone          | create, link, rename               | the folder is created again       | restored or both |
+ * | changed, gone       | edit of a file's bytes             | the file is created anew          | restored or both |
+ * | gone                | link or rename of a file that is   | the file is created anew          | restored or both |
+ * |                     | edited or wholly cached            |                                   |                  |
+ * | gone, moved         | any other link or rename           | cancelled                         | undone           |
+ * | changed             | rename aside, in an editor's save  | cancelled; then as for `taken`    | none yet         |
+ * | changed, moved      | remove                             | cancelled                         | kept             |
+ * | gone                | change of attributes               | cancelled                         | none             |
+ * | denied              | create, link, edit of bytes        | parked                            | refused          |
+ * | denied, transiently | any other                          | parked                            | refused          |
+ * | denied              | any other                          | cancelled                         | kept or undone   |
+ *
+ * Call every method within a transaction.
+ */
 import { type AttributeChanges, isFile } from '../../../base/attributes.js';
 import { type ErrorCode, FsError, hasCode } from '../../../base/errors.js';
 import { NO_NAME, showName } from '../../../base/names.js';
@@ -20,10 +43,10 @@ import type { OutcomePolicy } from '../write/writeback.js';
 import { renameRejected } from './rejected-names.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
-/** Stands in until the journal brings the real one. */
+/** A placeholder, until the journal brings the object's real backing id. */
 const UNKNOWN_BACKING_ID = '?';
 const FILLED_IN = 'parts that were never cached here';
-/** Errors that tell of the server's state, and not of the operation. */
+/** Errors that describe the server's state and not the operation, so that a retry may succeed. */
 const TRANSIENT: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM'];
 
 const changesOwner = ({ uid, gid }: AttributeChanges): boolean => (uid ?? gid) !== undefined;
@@ -31,14 +54,15 @@ const changesOwner = ({ uid, gid }: AttributeChanges): boolean => (uid ?? gid) !
 const isMixedChange = ({ size, ...rest }: AttributeChanges): boolean =>
   size !== undefined && (rest.mode !== undefined || changesOwner(rest));
 
-/** An inode's room for attributes does not grow, nor need the quota of another owner, so waiting could last for good. */
-function lacksRoomForGood(operation: Operation, error: FsError): boolean {
+/**
+ * Whether a normally transient error may be permanent here. An inode's room for extended attributes does not grow, and
+ * another owner's quota need not.
+ */
+function lacksRoomPermanently(operation: Operation, error: FsError): boolean {
   if (operation.kind === 'setXattr') return operation.value !== undefined && hasCode(error, 'ENOSPC');
   return operation.kind === 'change' && changesOwner(operation.changes) && hasCode(error, 'EDQUOT');
 }
 
-/** The file that a rename moves away from a name which another file has taken since. */
-/** Decides what becomes of an operation that did not simply succeed. Call it within a transaction. */
 export class ConflictPolicy implements OutcomePolicy {
   readonly #context: Context;
   readonly #rewriter: OplogRewriter;
@@ -59,12 +83,12 @@ export class ConflictPolicy implements OutcomePolicy {
     const { nodes, conflicts } = this.#context.store;
     if (merged) this.#rewriter.mergeFolder(ino, id);
     nodes.update(ino, { id, backingId: UNKNOWN_BACKING_ID });
-    // It had been made again on the server, so nothing was restored after all.
+    // The folder had already been created again on the server, so this cache restored nothing.
     for (const { kind, number } of merged ? conflicts.ofNode(ino) : [])
       if (kind === 'restored') conflicts.remove(number);
   }
 
-  /** No operation is shipped at this point, so any may be rewritten. */
+  /** No operation has a sequence number at this point, so any of them may be rewritten. */
   refused(row: OplogRow, { reason, errno }: Refusal): void {
     const { store, log } = this.#context;
     const { operation } = row;
@@ -75,14 +99,14 @@ export class ConflictPolicy implements OutcomePolicy {
     else if (reason === 'denied') this.#denied(row, FsError.fromErrno(errno));
     else if (reason === 'taken' && destination) this.#taken(row, destination);
     else if (reason === 'folderGone' && destination) this.#folderGone(row, destination.folder);
-    else if (operation.kind === 'remove') this.#giveUp(row, 'kept', 'removed here, but changed on the server');
-    else if (operation.kind === 'rename' && reason === 'changed') this.#leaveInPlace(row);
-    else if (this.#holdsBytesAtStake(row, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
+    else if (operation.kind === 'remove') this.#undo(row, 'kept', 'removed here, but changed on the server');
+    else if (operation.kind === 'rename' && reason === 'changed') this.#cancelRenameAside(row);
+    else if (this.#mustRecreate(row, reason === 'gone')) this.#recreate(operation.node, reason === 'changed');
     else if (destination)
-      this.#giveUp(
+      this.#undo(
         row,
         'undone',
-        `${this.#attempt(row)}: it was ${reason === 'gone' ? 'removed' : 'moved'} on the server first`,
+        `${this.#describeUndone(row)}: it was ${reason === 'gone' ? 'removed' : 'moved'} on the server first`,
       );
     else store.oplog.cancel(row);
   }
@@ -95,19 +119,22 @@ export class ConflictPolicy implements OutcomePolicy {
       this.#record('refused', ino, store.entryOf(ino), why);
   }
 
-  /** For a blocked operation. A rename is a remedy where the server refuses a new object's name or folder. */
+  /**
+   * If the server refuses a new object's name or folder, a later rename of the object is a remedy. Given such a blocked
+   * rename, rewrites the oplog to create the object elsewhere, and returns true.
+   */
   reroute(blocked: OplogRow): boolean {
     const { store, clock } = this.#context;
     const { operation } = blocked;
     if (operation.kind !== 'rename') return false;
     if (this.#createInNewFolder(operation)) return true;
-    const arrival = store.oplog
+    const parked = store.oplog
       .ofNode(operation.node)
       .find((row) => row.refusal !== null && !hasCode(FsError.fromErrno(row.refusal), ...TRANSIENT));
-    return arrival !== undefined && renameRejected(store, arrival, blocked, clock.now());
+    return parked !== undefined && renameRejected(store, parked, blocked, clock.now());
   }
 
-  /** Ids of an earlier controller could name any object under this one. */
+  /** Abandons every `copy` operation when a resync starts, since its source id could then name any object. */
   abandonCopies(): void {
     for (const row of this.#context.store.oplog.all()) if (row.operation.kind === 'copy') this.#abandonCopy(row);
   }
@@ -117,7 +144,7 @@ export class ConflictPolicy implements OutcomePolicy {
     if (operation.folder === operation.toFolder) return false;
     const node = nodes.get(operation.node);
     const own = oplog.ofNode(node.ino);
-    // A file that it replaces must not go before it has arrived.
+    // A file that a rename replaces must not be removed before the new file has reached the server.
     const isPlain = own.every(
       (row) => row.sequence === null && !(row.operation.kind === 'rename' && row.operation.replaced),
     );
@@ -129,22 +156,27 @@ export class ConflictPolicy implements OutcomePolicy {
 
   #denied(row: OplogRow, error: FsError): void {
     const { operation } = row;
-    // A link may be all that keeps bytes alive once the operations after it have run.
+    // A link counts too: once the later operations have run, it may be the only name of a file.
     const holdsBytes = changesContent(operation) || operation.kind === 'create' || operation.kind === 'link';
-    const mayPass = hasCode(error, ...TRANSIENT) && !lacksRoomForGood(operation, error);
+    const isTransient = hasCode(error, ...TRANSIENT) && !lacksRoomPermanently(operation, error);
     const why = `the server said: ${error.message}`;
     if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(row);
     else if (operation.kind === 'change' && isMixedChange(operation.changes)) this.#split(row, operation);
-    else if (holdsBytes || mayPass) this.park(row, error.errno, why);
-    else if (operation.kind === 'remove') this.#giveUp(row, 'kept', `removed here, but ${why}`);
+    else if (holdsBytes || isTransient) this.park(row, error.errno, why);
+    else if (operation.kind === 'remove') this.#undo(row, 'kept', `removed here, but ${why}`);
     else if (operation.kind === 'rename' && hasCode(error, 'EINVAL')) {
-      this.#giveUp(row, 'undone', `${this.#attempt(row)}: on the server, the other folder was moved into this one`);
-    } else this.#giveUp(row, 'undone', `${this.#attempt(row)}: ${why}`);
+      this.#undo(
+        row,
+        'undone',
+        `${this.#describeUndone(row)}: on the server, the other folder was moved into this one`,
+      );
+    } else this.#undo(row, 'undone', `${this.#describeUndone(row)}: ${why}`);
   }
 
   /**
-   * The truncation and the change of mode or owner go again one by one, so that only the refused one waits or is undone.
-   * Every earlier operation on the file is done, so the truncation may go to the front of the log.
+   * Splits a denied change into its truncation and its change of mode or owner, so that only the part that is refused
+   * gets parked or undone. Every earlier operation on the file has been applied, so the truncation may go to the front
+   * of the oplog.
    */
   #split(row: OplogRow, { node, changes: { mode, uid, gid, ...truncation } }: OperationOf<'change'>): void {
     const { oplog } = this.#context.store;
@@ -153,14 +185,18 @@ export class ConflictPolicy implements OutcomePolicy {
     oplog.park(row.id, null);
   }
 
-  #attempt({ operation }: OplogRow): string {
+  /** Describes, for the user, the operation that is being undone. */
+  #describeUndone({ operation }: OplogRow): string {
     if (operation.kind === 'rename') return `${showName(operation.name)} did not get this name`;
     if (operation.kind === 'setXattr') return `the attribute ${showName(operation.name)} was not changed`;
     return operation.kind === 'link' ? 'the link was not made' : 'attributes were not changed';
   }
 
-  /** Our new version then finds the name taken. If there is none any more, the rename goes again as a plain one. */
-  #leaveInPlace(row: OplogRow): void {
+  /**
+   * For an editor's rename aside of a file that changed on the server. Cancelling the rename makes the new local
+   * version find its name taken. If that version has gone since, the rename is shipped again as a plain rename.
+   */
+  #cancelRenameAside(row: OplogRow): void {
     const { store } = this.#context;
     if (supersededIno(store, row.operation)) store.oplog.cancel(row);
   }
@@ -169,7 +205,7 @@ export class ConflictPolicy implements OutcomePolicy {
     const { conflicts, entries } = this.#context.store;
     const ino = entries.get(taken);
     const copyName = this.#rewriter.divert(row, taken);
-    // Without a name, ours was only passing through.
+    // The local object has since been unlinked or moved away, so there is no conflict copy to record.
     if (!ino) return;
     const earlier = conflicts
       .all()
@@ -196,8 +232,11 @@ export class ConflictPolicy implements OutcomePolicy {
     else this.#record('both', folder, lastEntry, 'replaced on the server, but added to here', { copyName: name });
   }
 
-  /** An edit beats a removal. So does a new name, if the whole file is here to put under it. */
-  #holdsBytesAtStake({ operation }: OplogRow, isGone: boolean): boolean {
+  /**
+   * Whether the file must be recreated on the server. An edit wins over a removal. So does a new name, if the file is
+   * also edited or is wholly cached.
+   */
+  #mustRecreate({ operation }: OplogRow, isGone: boolean): boolean {
     const { nodes, extents, oplog } = this.#context.store;
     const node = nodes.get(subjectOf(operation));
     if (node.liveness === 'unlinked' || !isFile(modeOf(node))) return false;
@@ -232,8 +271,8 @@ export class ConflictPolicy implements OutcomePolicy {
     );
   }
 
-  /** The journal is about to say how things are, and the cache takes that over. */
-  #giveUp(row: OplogRow, kind: ConflictKind, why: string): void {
+  /** Cancels the operation and records the conflict. The journal then brings the server's state into the cache. */
+  #undo(row: OplogRow, kind: ConflictKind, why: string): void {
     const { store } = this.#context;
     const ino = subjectOf(row.operation);
     store.oplog.cancel(row);

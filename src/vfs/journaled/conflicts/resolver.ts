@@ -21,7 +21,7 @@ interface Dependencies {
   user: Caller;
 }
 
-/** Shows conflicts to the user, and carries out their choice. */
+/** Lists the open conflicts, and resolves each as the user chooses. */
 export class ConflictResolver {
   readonly #context: Context;
   readonly #parts: Dependencies;
@@ -64,14 +64,17 @@ export class ConflictResolver {
         'that change was undone, and cannot be kept: clear this with --keep theirs, and make it again',
       );
     }
-    if (kind === 'both') await (keep === 'mine' ? this.#replace(entry, copy) : this.#removeOurs(copy));
+    if (kind === 'both') await (keep === 'mine' ? this.#replace(entry, copy) : this.#removeLocalVersion(copy));
     if (kind === 'kept' && keep === 'mine') await this.#remove(entry);
     if (kind === 'restored' && keep === 'theirs')
-      for (const own of this.#context.store.entries.entriesOf(ino)) await this.#removeOurs(own);
+      for (const own of this.#context.store.entries.entriesOf(ino)) await this.#removeLocalVersion(own);
     this.#context.store.conflicts.remove(number);
   }
 
-  /** Those that the user has settled by hand, by removing or renaming our copy, are cleared on the way. */
+  /**
+   * Returns the conflicts that are still open, and deletes the others: for example, a conflict whose copy the user has
+   * removed or renamed by hand.
+   */
   #stillOpen(conflicts: Conflict[]): Conflict[] {
     const { store } = this.#context;
     const anyRefused = conflicts.some(({ kind }) => kind === 'refused');
@@ -104,8 +107,8 @@ export class ConflictResolver {
     for (const node of nodes) if (node) kernel.nodeChanged(node.ino);
   }
 
-  /** Nobody else's work goes with it. */
-  async #removeOurs(top: Entry): Promise<void> {
+  /** Removes the local version and all below it. Refuses if anyone else may have changed one of its files. */
+  async #removeLocalVersion(top: Entry): Promise<void> {
     const { reader } = this.#parts;
     const entries = [top];
     for (const entry of entries) {

@@ -11,7 +11,7 @@ import { type Merger, UNKNOWN_VERSION } from '../../cache/merger.js';
 import type { Writeback } from '../write/writeback.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
-/** Throws away work that the server refuses, when that is asked for. */
+/** Discards work that the server refuses, when the user or the strict mode asks for that. */
 export class Rollback {
   constructor(
     private readonly context: Context,
@@ -20,7 +20,7 @@ export class Rollback {
     private readonly writeback: Writeback,
   ) {}
 
-  /** The node's unsent work goes, and with a folder that never got there, all that is in it. */
+  /** Discards the node's unsent work. For a folder that was never created on the server, that includes its contents. */
   discard(ino: number): void {
     const { store } = this.context;
     const own = store.oplog.ofNode(ino);
@@ -29,14 +29,15 @@ export class Rollback {
     store.transaction(() => {
       const refused = own.filter(({ refusal }) => refusal !== null);
       const parked = refused[0]?.operation;
-      // Writes that only wait behind a change of attributes are not in dispute.
+      // If only changes of attributes were refused, keep the writes that wait behind them.
       if (parked && refused.every(changesOnlyAttributes)) return this.#drop(refused);
       if (parked?.kind === 'link')
         return this.#drop(
           own.filter(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, parked))),
         );
       this.#keepWhatMovedOut(ino);
-      // Until the server has spoken, what is here stays whole. Its word then replaces all of it.
+      // Keep the cached blocks for now. With its versions unknown, the node is replaced by the next record from the
+      // controller.
       store.nodes.update(ino, { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION, serverCtime: 0n });
       this.#drop(this.#dependingOn(ino));
     });
@@ -52,6 +53,7 @@ export class Rollback {
     });
   }
 
+  /** Files that were created in the discarded folder and then moved out of it are recreated where they are now. */
   #keepWhatMovedOut(ino: number): void {
     const { store } = this.context;
     const inside = store.subtree(ino);

@@ -5,12 +5,12 @@ import type { Context } from '../../cache/context.js';
 
 const MAX_JOBS = 256;
 
-/** Starts one fetch and returns it, or returns nothing if it has none to make. */
+/** A source of background fetches. `next` starts one fetch and returns it, or returns undefined if it has none. */
 export interface FetchSource {
   next(session: Session): Promise<unknown> | undefined;
 }
 
-/** Fetches what no program is waiting for, in whatever room the link has left. */
+/** Runs background fetches in whatever room the session's download window has left. */
 export class FetchScheduler {
   readonly #context: Context;
   readonly #waking: Debouncer;
@@ -27,7 +27,7 @@ export class FetchScheduler {
     this.#sources.push(...sources);
   }
 
-  /** Safe within a transaction. */
+  /** Schedules a `run`. Unlike `run`, it is safe within a transaction. */
   wake(): void {
     if (this.#context.link.session) this.#waking.request(0);
   }
@@ -46,12 +46,12 @@ export class FetchScheduler {
     } catch (error) {
       this.#context.report(error);
     }
-    // What fills the window may be reads of programs, whose end nothing else would tell of.
+    // The window may be full of programs' own reads, whose end would not otherwise wake the scheduler.
     session?.downloads.notifyIfFull(() => this.wake());
   }
 
   async #finish(job: Promise<unknown>): Promise<void> {
-    // A program that wants the same thing will meet the same error itself.
+    // Expected errors are not reported: a program that wants the same data will get the error itself.
     await job.catch((error: unknown) => isExpected(error) || this.#context.report(error));
     this.#jobs--;
     this.wake();

@@ -17,18 +17,18 @@ import type { RacingPages, NodeQuery, Queries } from './queries.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
 const MAX_STAGED_BYTES = 40 * MiB;
-const PAUSE_MS = 300;
+const STORE_AFTER_IDLE_MS = 300;
 
 interface Listing {
   done: Promise<number>;
-  /** Settles with the first page, whatever comes of it. */
+  /** Resolves once the first page has been stored, or the listing has failed. */
   begun: Promise<unknown>;
   maxPages: number;
 }
 
 const bytesOf = ({ record, below }: Answer): number => boundOnEntries(record) + (below ? boundOnEntries(below) : 0);
 
-/** Fills the cache from the controller. Those who want the same thing at the same time share one request. */
+/** Fills the cache from the controller. Concurrent fetches of the same name, listing or block share one query. */
 export class Fetcher {
   readonly #context: Context;
   readonly #queries: Queries;
@@ -48,11 +48,11 @@ export class Fetcher {
 
   async stat(ino: number): Promise<void> {
     await this.#queries.ask(ino, { kind: 'stat' }, 0, (answer) =>
-      this.#storing(answer, 0, () => this.#merger.object(answer.record)),
+      this.#storeAnswer(answer, 0, () => this.#merger.object(answer.record)),
     );
   }
 
-  /** Afterwards the cache knows the name, unless news of it crossed the answer. */
+  /** Afterwards the cache knows the name, unless a journal record for that name overtook the answer. */
   async lookup(entry: Entry, contentBytes: number): Promise<void> {
     const { folder, name } = entry;
     const listing = this.#listings.get(folder);
@@ -61,17 +61,17 @@ export class Fetcher {
       if (this.#context.store.lookup(entry) !== undefined) return;
     }
     const take = (racingPages: RacingPages, answer: Answer): void =>
-      this.#storing(answer, bytesOf(answer), () => {
+      this.#storeAnswer(answer, bytesOf(answer), () => {
         this.#storeEntries(folder, racingPages, answer);
         if (!answer.more) this.#markListed(folder);
-        if (answer.below) this.#storeUnasked(racingPages, { ...answer, record: answer.below });
+        if (answer.below) this.#storeExtraListing(racingPages, { ...answer, record: answer.below });
       });
     const ref = entryRef(folder, name);
     const ask = (racingPages: RacingPages): Promise<void> =>
       this.#queries.ask(folder, { kind: 'lookup', name, contentBytes }, TYPICAL_LISTING_BYTES, (answer) =>
         take(racingPages, answer),
       );
-    const lookup = this.#lookups.get(ref) ?? this.#sparing(folder, ask).finally(() => this.#lookups.delete(ref));
+    const lookup = this.#lookups.get(ref) ?? this.#fetchNames(folder, ask).finally(() => this.#lookups.delete(ref));
     this.#lookups.set(ref, lookup);
     await lookup;
   }
@@ -80,7 +80,9 @@ export class Fetcher {
     return this.#listings.has(folder);
   }
 
-  /** Resolves to about the number of bytes that it brought. */
+  /**
+   * Fetches a whole listing, with small files up to `contentBytes`. Resolves to roughly the number of bytes fetched.
+   */
   async list(folder: number, contentBytes = 0): Promise<number> {
     const partial = this.#listings.get(folder)?.maxPages === 1;
     const bytes = await this.#list(folder, contentBytes, Infinity);
@@ -92,7 +94,7 @@ export class Fetcher {
     return this.#list(folder, contentBytes, 1);
   }
 
-  /** The first part of the range that is neither held nor on its way. */
+  /** The first run within the range that is neither cached nor being fetched. */
   firstWanted(ino: number, range: Range, maxBytes: number): Range | undefined {
     let wanted: Range | undefined;
     for (const gap of this.#context.store.extents.gaps(ino, range)) {
@@ -133,7 +135,7 @@ export class Fetcher {
 
   async #fetchRun(ino: number, { start, end }: Range): Promise<void> {
     const { nodes, extents, oplog } = this.#context.store;
-    // Until its copy is made, the server's file lacks what it is to be filled with.
+    // Until the `copy` operation has been applied, the server's file lacks the bytes that are to be copied into it.
     while (oplog.index.awaitsCopy(ino)) await this.#queries.nextProgress(nodes.get(ino));
     const expectedBytes = Math.max(0, Math.min(end, sizeOf(nodes.get(ino))) - start);
     const stored = await this.#queries.ask(
@@ -141,7 +143,7 @@ export class Fetcher {
       { kind: 'read', offset: start, length: end - start },
       expectedBytes,
       (answer) =>
-        this.#storing(answer, answer.data.length, () => {
+        this.#storeAnswer(answer, answer.data.length, () => {
           if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
           const node = this.#merger.object(answer.record);
           if (!node || node.dataVersion !== answer.record.state?.dataVersion || oplog.index.awaitsCopy(ino))
@@ -157,7 +159,7 @@ export class Fetcher {
     if (!stored && (node.liveness !== 'alive' || oplog.index.onNode(ino))) await this.#queries.nextProgress(node);
   }
 
-  /** Storing is slower than a fast link, so it waits for a pause for as long as memory allows. */
+  /** SQLite is slower than a fast link, so bytes stay staged until fetching pauses or they take too much memory. */
   #storeSoon(): void {
     const { store, clock } = this.#context;
     if (store.extents.stagedBytes === 0) return;
@@ -170,7 +172,7 @@ export class Fetcher {
       }
     };
     this.#cancelStoring?.();
-    this.#cancelStoring = clock.after(PAUSE_MS, storeSome);
+    this.#cancelStoring = clock.after(STORE_AFTER_IDLE_MS, storeSome);
     store.storeStaged(MAX_STAGED_BYTES);
   }
 
@@ -183,7 +185,7 @@ export class Fetcher {
         markBegun();
         return ++pages < maxPages;
       };
-      const done = this.#sparing(folder, (racingPages) =>
+      const done = this.#fetchNames(folder, (racingPages) =>
         this.#listPages(folder, contentBytes, racingPages, wantsMore),
       ).finally(() => {
         this.#listings.delete(folder);
@@ -201,15 +203,16 @@ export class Fetcher {
     wantsMore: () => boolean,
   ): Promise<number> {
     const { entries, nodes, oplog } = this.#context.store;
-    // The journal keeps the names of any other folder right.
+    // A stale folder's cached names are removed unless the listing confirms them. In any other folder, the journal
+    // keeps the names up to date.
     const unconfirmed = new Map(
       nodes.get(folder).stale ? entries.list(folder).map(({ name, ino }) => [name, ino]) : [],
     );
     const finish = (): void => {
-      const spokenOf = racingPages.namesIn(nodes.get(folder).id);
+      const updatedNames = racingPages.namesIn(nodes.get(folder).id);
       for (const [name, ino] of unconfirmed) {
         const entry = { folder, name };
-        if (!spokenOf.has(name) && !oplog.index.onEntry(entry) && entries.get(entry) === ino)
+        if (!updatedNames.has(name) && !oplog.index.onEntry(entry) && entries.get(entry) === ino)
           this.#merger.setEntry(entry, MISSING);
       }
       this.#markListed(folder);
@@ -228,7 +231,7 @@ export class Fetcher {
           throw new FsError('EIO', 'a listing does not advance');
         bytes += bytesOf(answer);
         for (const { name } of answer.record.entries ?? []) unconfirmed.delete(name);
-        this.#storing(answer, bytesOf(answer), () => {
+        this.#storeAnswer(answer, bytesOf(answer), () => {
           this.#storeEntries(folder, racingPages, answer);
           if (!answer.more) finish();
         });
@@ -244,11 +247,11 @@ export class Fetcher {
     for (const { name, object } of record.entries ?? []) this.#merger.entry({ folder, name }, object);
   }
 
-  /** Only a listing that was asked for can put a stale folder right. */
-  #storeUnasked(racingPages: RacingPages, listing: Answer): void {
+  /** Stores the listing of a subfolder that came with a lookup. A stale folder needs a listing of its own. */
+  #storeExtraListing(racingPages: RacingPages, listing: Answer): void {
     const node = this.#context.store.nodes.withId(idOf(listing.record));
     if (node?.liveness !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;
-    // News of its names that came first may have found no node to store them under.
+    // Journal records of the folder's names that overtook the answer may have been dropped for lack of a node.
     if (racingPages.namesIn(node.id, listing.head).size > 0) return;
     this.#storeEntries(node.ino, racingPages, listing);
     this.#markListed(node.ino);
@@ -260,12 +263,15 @@ export class Fetcher {
     entries.forgetMissing(folder);
   }
 
-  /** Names that were evicted before the listing was complete would pass for missing. */
-  #sparing<T>(folder: number, work: (racingPages: RacingPages) => Promise<T>): Promise<T> {
-    return this.#queries.watching(work).finally(this.#evictor.spareNames(folder));
+  /**
+   * Runs a query of a folder's names, while collecting racing pages and protecting the names from eviction. A name that
+   * was evicted before the listing was complete would be taken for missing.
+   */
+  #fetchNames<T>(folder: number, work: (racingPages: RacingPages) => Promise<T>): Promise<T> {
+    return this.#queries.withRacingPages(work).finally(this.#evictor.spareNames(folder));
   }
 
-  #storing<T>({ head }: Answer, bytes: number, work: () => T): T {
+  #storeAnswer<T>({ head }: Answer, bytes: number, work: () => T): T {
     const { store } = this.#context;
     return this.#evictor.withRoomFor(bytes, () => {
       if (head > store.header.fields.maxSeenHead) store.header.update({ maxSeenHead: head });

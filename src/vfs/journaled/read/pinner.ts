@@ -16,7 +16,7 @@ import type { Reader } from './reader.js';
 
 const REFRESH_DELAY_MS = 50;
 const PROGRESS_MS = 200;
-/** What the server would not give is asked for again once its attributes change, and otherwise now and then. */
+/** A fetch that the server denied is retried soon after the node's version changes, and otherwise now and then. */
 const RETRY_MS = { changed: 1000, unchanged: 60_000 };
 
 export interface Unfetched {
@@ -32,20 +32,20 @@ export interface PinState {
   bytes: number;
   missingBytes: number;
   unlistedFolders: number;
-  /** What the server would not give. It counts among what is missing. A mount of an older release leaves it out. */
+  /** The objects that the server denied. They also count as missing. A mount of an older release omits this field. */
   unfetched?: Unfetched[];
 }
 
 interface Denial {
   reason: string;
-  /** Of the node, when it was asked for. */
+  /** The node's version when the fetch was made. */
   version: number;
   timeMs: number;
 }
 
-/** `isPending` says that something is missing which the server has not denied. */
 interface Survey {
   state: PinState;
+  /** Something is missing that the server has not denied. */
   isPending: boolean;
 }
 
@@ -61,7 +61,7 @@ interface Dependencies {
   scheduler: FetchScheduler;
 }
 
-/** Keeps all that is below a pin marked, so that eviction spares it, and whole. */
+/** Keeps everything below each pin fully cached, and marked as pinned so that it is not evicted. */
 export class Pinner implements FetchSource {
   readonly #context: Context;
   readonly #parts: Dependencies;
@@ -69,7 +69,7 @@ export class Pinner implements FetchSource {
   readonly #retrying: Debouncer;
   readonly #denials = new Map<number, Denial>();
   readonly #mutex = new Mutex();
-  /** Nodes that may lack something, and for a file, how far it has been asked for. */
+  /** Pinned nodes that may be incomplete, each with the offset up to which its bytes have been requested. */
   readonly #wanted = new Map<number, number>();
   /** A change to any name on a pinned path may put another object under the pin. */
   #namesOnPaths = new Set<Name>();
@@ -117,7 +117,10 @@ export class Pinner implements FetchSource {
     if (pinned) this.#mark([ino]);
   }
 
-  /** Resolves once everything below the path is cached, or denied by the server. A pin that does not fit is taken back. */
+  /**
+   * Resolves once everything below the path is cached, or denied by the server. A new pin that does not fit in the
+   * cache is removed again.
+   */
   async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
     const { store, link, clock } = this.#context;
     const isNew = !store.pins.all().some((pin) => pin.path === path);
@@ -152,7 +155,10 @@ export class Pinner implements FetchSource {
     return this.#context.store.pins.all().map(({ path }) => this.#survey(path).state);
   }
 
-  /** Finds what each pin stands for now, and marks exactly what is below them. */
+  /**
+   * Resolves each pin's path again, and marks exactly the nodes below the pins. If the path leads nowhere and the
+   * object has moved, the pin follows the object.
+   */
   refresh(): Promise<void> {
     const { store } = this.#context;
     this.#refreshing.cancel();
@@ -176,7 +182,7 @@ export class Pinner implements FetchSource {
     });
   }
 
-  /** Resolves once no refresh is due and nothing is being fetched, or the connection has ended. */
+  /** Resolves once no refresh is due and nothing is being fetched, or the session has ended. */
   async settled(): Promise<void> {
     const { link } = this.#context;
     await (this.#refreshing.isPending ? this.refresh() : this.#mutex.run(() => undefined));

@@ -1,3 +1,12 @@
+/**
+ * Sends queries to the controller, and orders their answers against the journal, which travels separately.
+ *
+ * - An answer is handed over only once the cache has acknowledged every operation that the answer reflects, and has
+ *   caught up with the journal.
+ * - An answer is never handed over after its session has ended, or after its node has been given another id.
+ * - The journal can overtake an answer. `RacingPages` collects such pages, so that the answer's older entries do not
+ *   undo them.
+ */
 import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import type { Answer, Query } from '../../../journal/queries.js';
@@ -6,11 +15,11 @@ import type { Page } from '../../../journal/messages.js';
 import type { CachedNode } from '../../../store/nodes.js';
 import { type Context, Offline } from '../../cache/context.js';
 
-/** An object can be missed while a folder above it is being moved, so the journal gets time to tell. */
+/** The controller can miss an object while a folder above it is being moved, so "gone" is retried after a pause. */
 const TRIES_WHEN_GONE = 3;
 const WAIT_WHEN_GONE_MS = 50;
 
-/** The object no longer exists, which an ESTALE from the server's own filesystem does not prove. */
+/** The object no longer exists. It has a class of its own, as an ESTALE from the server's filesystem proves less. */
 export class Gone extends FsError {
   constructor() {
     super('ESTALE');
@@ -20,9 +29,10 @@ export class Gone extends FsError {
 type WithoutId<Q> = Q extends unknown ? Omit<Q, 'id'> : never;
 export type NodeQuery = WithoutId<Query>;
 
+/** What queries need to know about the journal and writeback. */
 export interface Progress {
   isCaughtUp(): boolean;
-  /** Its operations wait behind one that the server refused. */
+  /** Whether the node's operations are parked or blocked. */
   isBlocked(ino: number): boolean;
 }
 
@@ -30,21 +40,24 @@ export interface Progress {
 export class RacingPages {
   readonly pages: Page[] = [];
 
-  /** The names in a folder that the journal spoke of after `head`. */
+  /** The names in folder `id` for which the journal has records later than `head`. */
   namesIn(id: number, head = -1): Set<Name> {
     const entries = this.#recordsAfter(head).flatMap((record) => (idOf(record) === id ? (record.entries ?? []) : []));
     return new Set(entries.map(({ name }) => name));
   }
 
-  /** The answer, with the journal's word in place of its own wherever that is the later one. */
+  /**
+   * The answer's record, without the entries that the journal has updated since, and with the journal's later records
+   * of the other entries' objects.
+   */
   correct({ record, head }: Answer): ObjectRecord {
     const later = this.#recordsAfter(head);
     if (later.length === 0) return record;
     const objects = later.flatMap((outer) => [outer, ...(outer.entries ?? []).flatMap(({ object }) => object ?? [])]);
     const latest = new Map(objects.map((object) => [idOf(object), object]));
-    const spokenOf = this.namesIn(idOf(record), head);
+    const updatedNames = this.namesIn(idOf(record), head);
     const entries = record.entries?.flatMap(({ name, object }) => {
-      if (spokenOf.has(name)) return [];
+      if (updatedNames.has(name)) return [];
       const newer = object && latest.get(idOf(object));
       return { name, object: newer ? (newer.gone ? undefined : newer) : object };
     });
@@ -56,7 +69,6 @@ export class RacingPages {
   }
 }
 
-/** Puts queries to the controller, and hands each answer over at a moment when it can be stored. */
 export class Queries {
   readonly #context: Context;
   readonly #progress: Progress;
@@ -71,7 +83,8 @@ export class Queries {
     if (page.records.length > 0) for (const racingPages of this.#inFlight) racingPages.pages.push(page);
   }
 
-  async watching<T>(work: (racingPages: RacingPages) => Promise<T>): Promise<T> {
+  /** Runs `work` with a collection of the journal pages that are stored while it runs. */
+  async withRacingPages<T>(work: (racingPages: RacingPages) => Promise<T>): Promise<T> {
     const racingPages = new RacingPages();
     this.#inFlight.add(racingPages);
     try {
@@ -81,7 +94,10 @@ export class Queries {
     }
   }
 
-  /** The query leaves before this first yields, if it can. `take` runs in the same turn as the last check. */
+  /**
+   * Asks about a node, and passes the answer to `take`, with no await between the last check and that call. If there is
+   * a session and the node has an id, the query is sent before the first await.
+   */
   async ask<T>(ino: number, query: NodeQuery, expectedBytes: number, take: (answer: Answer) => T): Promise<T> {
     const { store, link, clock } = this.#context;
     for (let misses = 0; ;) {
@@ -95,7 +111,7 @@ export class Queries {
       const answer = await session.query({ ...query, id: node.id }, expectedBytes).catch((error: unknown) => {
         throw session.isOpen ? error : new Offline(link);
       });
-      // It may reflect operations whose outcomes, and the ids that come with them, are still on their way.
+      // The answer may reflect operations whose outcomes, and the ids that come with them, are still on their way.
       const isBehind = (): boolean => store.header.fields.acknowledged < answer.applied || !this.#progress.isCaughtUp();
       while (link.session === session && isBehind()) await link.changed.next();
       if (link.session !== session) throw new Offline(link);
@@ -106,7 +122,10 @@ export class Queries {
     }
   }
 
-  /** Waits for the next step toward the server having the node as it is here, and throws if there will be none. */
+  /**
+   * Waits for the next event that may bring the server's object in line with the node: a session, a resync or an
+   * applied operation. Throws if no such event is coming.
+   */
   async nextProgress({ ino }: CachedNode): Promise<void> {
     const { store, link } = this.#context;
     if (!link.session && !link.isStarting) throw new Offline(link);

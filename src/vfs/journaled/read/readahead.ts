@@ -9,30 +9,30 @@ import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 
-/** Fetched along with the start of a file. It also gives the first measure of the link. */
+/** How far to read ahead at the start of a file. This also gives the first measurement of the link. */
 const OPENING_BYTES = 512 * KiB;
 /** A program that has read this much in a row is taken to want the rest. */
 const STREAMING_BYTES = 256 * KiB;
 const AHEAD_FACTOR = 128;
-/** Less than what may be staged, so that a stream is served from memory and not read back from the disk. */
+/** Below the limit on staged bytes, so that a stream is served from memory and not read back from the disk. */
 const MAX_AHEAD_BYTES = 36 * MiB;
 /** The kernel sends the reads of one stream a little out of order. */
 const REORDERING_BYTES = MiB;
 
-/** Requests small enough that several fit the window, so that the link never runs dry. */
+/** The size of a background request: small enough that several fit the window, so that the link is never idle. */
 export function requestBytes({ downloads }: Session): number {
   return Math.max(BLOCK_BYTES, Math.min(MAX_PAYLOAD_BYTES, downloads.bytes / 4));
 }
 
 interface Stream {
-  /** The run that the program has read. */
+  /** The range that the program has read sequentially. */
   read: Range;
-  /** All before this has been asked for. */
+  /** Everything before this offset has been requested. */
   askedTo: number;
   wantedTo: number;
 }
 
-/** Runs ahead of a program that reads a file from front to back. */
+/** Fetches ahead of a program that reads a file sequentially. */
 export class Readahead implements FetchSource {
   readonly #context: Context;
   readonly #fetcher: Fetcher;

@@ -13,9 +13,9 @@ import type { ListedEntry, Entry } from '../../filesystem.js';
 import type { Readahead } from './readahead.js';
 import type { Found, TreePrefetch } from './tree-prefetch.js';
 
-/** A file this small comes with the lookup of its name. */
+/** The bytes of a file this small come with the lookup of its name. */
 const INLINE_BYTES = 32 * KiB;
-/** A file can be shorter than it claims, as those in /sys are. */
+/** Bounds the fetches of one read, since a file can be shorter than its size says, as those in /sys are. */
 const MAX_FRUITLESS_FETCHES = 4;
 
 export interface Prefetch {
@@ -23,7 +23,7 @@ export interface Prefetch {
   tree: TreePrefetch;
 }
 
-/** Answers from the cache, and fetches what it lacks. */
+/** Serves lookups, listings and reads from the cache, and fetches whatever is not cached. */
 export class Reader {
   readonly #context: Context;
   readonly #fetcher: Fetcher;
@@ -57,7 +57,7 @@ export class Reader {
     return ino;
   }
 
-  /** Follows no symlink. */
+  /** Resolves a path from the root, without following symlinks. */
   async resolve(path: Name): Promise<number> {
     let ino = ROOT_INO;
     for (const name of splitPath(path)) {
@@ -105,7 +105,7 @@ export class Reader {
         await fetching;
         const now = nodes.get(ino);
         if (now.version === node.version && !this.#context.store.oplog.index.onNode(ino)) fruitless++;
-        // Waiting for the unsent work of the file may be all that it takes, and that has no bound.
+        // The read may only be waiting for the file's unsent work, which can take many rounds, so these count less.
         else if (now.dataVersion === node.dataVersion && now.id === node.id) fruitless += 1 / 64;
       }
       throw new FsError('EIO', 'the server does not give the bytes that the size of the file promises');

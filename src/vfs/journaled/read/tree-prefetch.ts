@@ -9,13 +9,16 @@ import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 import { requestBytes } from './readahead.js';
 
-/** Steps further apart than this, plus a few round trips, come from a person and not from a program. */
+/**
+ * A step is a program's listing of a folder, entry into a folder, or first read of a file. Steps further apart than
+ * this, plus a few round trips, come from a person and not from a program.
+ */
 const PACE_MS = 500;
-/** A step adds much to the budget if the program had to wait, and otherwise a multiple of what it used. */
+/** A step adds this to the budget if the program had to wait, and otherwise a multiple of the bytes that it used. */
 const BYTES_EARNED_BY_WAITING = 512 * KiB;
 const EARNINGS_FACTOR = 2;
 const MAX_BUDGET_BYTES = 64 * MiB;
-/** What a step uses besides the bytes of a file. */
+/** The bytes that a step is taken to use, besides those of a file's content. */
 const FILE_STEP_BYTES = 2 * KiB;
 const FOLDER_STEP_BYTES = 16 * KiB;
 /** Larger files are left to readahead. */
@@ -34,9 +37,10 @@ class Queue extends Set<number> {
   }
 }
 
-/** How a program found what it asked for. What is coming had been guessed, but not in time. */
+/** Whether what a program asked for was cached, already being prefetched, or neither. */
 export type Found = 'held' | 'coming' | 'missing';
 
+/** What programs have recently done in one folder. */
 interface Activity {
   listed?: boolean;
   /** The first subfolder and the first file that were visited. A second of either kind shows a pattern. */
@@ -45,8 +49,8 @@ interface Activity {
 }
 
 /**
- * Notices a program going through a tree, and fetches ahead of it: listings when it moves from folder to folder,
- * and small files once it reads them. Its budget grows only with the program's steps, and lapses when they stop.
+ * Detects a program that walks a tree, and fetches ahead of it: listings when it moves from folder to folder, and small
+ * files once it reads them. The budget for this grows only with the program's steps, and lapses when they stop.
  */
 export class TreePrefetch implements FetchSource {
   readonly #context: Context;
@@ -54,17 +58,17 @@ export class TreePrefetch implements FetchSource {
   readonly #evictor: Evictor;
   readonly #scheduler: FetchScheduler;
   readonly #activity = new LRUCache<number, Activity>({ max: 4096 });
-  /** Folders that are being walked, with all below them. */
+  /** Folders whose whole subtrees are being prefetched. */
   readonly #walked = new Set<number>();
   /** Folders whose small files have been queued. */
-  readonly #gathered = new Set<number>();
-  /** Folders with more children than have been looked at, and the offset to go on from. */
+  readonly #withFilesQueued = new Set<number>();
+  /** Folders whose children have only partly been queued, each with the offset to continue from. */
   readonly #unfinished = new Map<number, number>();
   readonly #folders = new Queue();
   readonly #files = new Queue();
   #readsFiles = false;
   #budgetBytes = 0;
-  /** Fetched on a guess, less what the program has come to. Past a share of the cache, more would only be evicted. */
+  /** Prefetched bytes that the program has not used yet. Beyond a share of the cache, more would only be evicted. */
   #unusedBytes = 0;
   #lastStepMs = 0;
 
@@ -89,7 +93,7 @@ export class TreePrefetch implements FetchSource {
     this.#scheduler.wake();
   }
 
-  /** One path, however deep, is no walk: it has to fork. */
+  /** A single path, however deep, is not a walk. A walk begins when a second subfolder of one folder is entered. */
   noteEntering(parent: number, folder: number, found: Found): void {
     if (!this.#step(0, found)) return;
     const activity = this.#activityIn(parent);
@@ -99,15 +103,15 @@ export class TreePrefetch implements FetchSource {
   }
 
   noteOpening(node: CachedNode, found: Found): void {
-    // A cache that has it all has nothing to gain, and must not pay for finding that out.
+    // When everything is cached there is nothing to prefetch, so a hit must not pay for the tracking below.
     if (found === 'held' && this.#walked.size === 0 && !this.#context.link.session?.hasJustFetched) return;
     if (!this.#step(FILE_STEP_BYTES + Math.min(sizeOf(node), SMALL_FILE_BYTES), found)) return;
-    // Its home may be out of date, which costs only a guess, and saves a query for each file.
+    // The last entry may be out of date. That costs only a wrong guess, and using it saves an SQL query per file.
     const { folder } = node.lastEntry;
     const activity = this.#activityIn(folder);
     activity.file ??= node.ino;
     if (activity.file === node.ino && !activity.listed) return this.#scheduler.wake();
-    this.#gather(folder);
+    this.#queueSmallFiles(folder);
     if (!this.#readsFiles && this.#walked.has(folder)) {
       this.#readsFiles = true;
       for (const other of this.#walked) this.#folders.add(other);
@@ -119,7 +123,7 @@ export class TreePrefetch implements FetchSource {
     const { nodes } = this.#context.store;
     while (this.#budgetBytes > 0 && this.#unusedBytes < this.#evictor.limitBytes / 4 && this.#isUnderWay()) {
       const ino = this.#folders.take() ?? this.#files.take();
-      if (ino === undefined && !this.#turnPage()) break;
+      if (ino === undefined && !this.#queueNextPage()) break;
       const node = ino === undefined ? undefined : nodes.find(ino);
       const job =
         node?.id &&
@@ -168,17 +172,17 @@ export class TreePrefetch implements FetchSource {
   }
 
   #descend(folder: number): void {
-    if (this.#readsFiles) this.#gathered.add(folder);
+    if (this.#readsFiles) this.#withFilesQueued.add(folder);
     this.#queueChildren(folder, 0);
   }
 
-  #gather(folder: number): void {
-    if (this.#gathered.has(folder)) return;
-    this.#gathered.add(folder);
+  #queueSmallFiles(folder: number): void {
+    if (this.#withFilesQueued.has(folder)) return;
+    this.#withFilesQueued.add(folder);
     this.#queueChildren(folder, 0);
   }
 
-  #turnPage(): boolean {
+  #queueNextPage(): boolean {
     const [first] = this.#unfinished;
     if (first) this.#queueChildren(...first);
     return first !== undefined;
@@ -190,7 +194,7 @@ export class TreePrefetch implements FetchSource {
     for (const child of page.map(({ ino }) => nodes.get(ino))) {
       if (isFolder(modeOf(child)) && this.#walked.has(folder)) this.#walk(child.ino);
       const isSmall = isFile(modeOf(child)) && sizeOf(child) > 0 && sizeOf(child) <= SMALL_FILE_BYTES;
-      if (isSmall && this.#gathered.has(folder) && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
+      if (isSmall && this.#withFilesQueued.has(folder) && this.#files.size < MAX_QUEUED) this.#files.add(child.ino);
     }
     const last = page[CHILDREN_PER_PAGE - 1];
     if (last) this.#unfinished.set(folder, last.hash);
@@ -208,11 +212,21 @@ export class TreePrefetch implements FetchSource {
     return clock.now() - this.#lastStepMs < PACE_MS + 4 * (link.session?.roundTripMs ?? 0);
   }
 
-  /** False if there is nothing to fetch from, or no sign that anything is missing. */
+  /**
+   * Counts a step of the program and adds to the budget. Returns false if there is no session, or no sign that anything
+   * is missing from the cache.
+   */
   #step(usedBytes: number, found: Found): boolean {
     const { clock, link } = this.#context;
     if (!this.#isUnderWay()) {
-      for (const set of [this.#activity, this.#walked, this.#gathered, this.#unfinished, this.#folders, this.#files])
+      for (const set of [
+        this.#activity,
+        this.#walked,
+        this.#withFilesQueued,
+        this.#unfinished,
+        this.#folders,
+        this.#files,
+      ])
         set.clear();
       this.#readsFiles = false;
       this.#budgetBytes = this.#unusedBytes = 0;

@@ -6,12 +6,12 @@ import { type Caller, checkStillWanted } from '../../filesystem.js';
 import type { GarbageCollector } from '../../cache/gc.js';
 import type { Writeback } from './writeback.js';
 
-/** Online, writes can stream through this much beyond a limit that pins have filled. */
+/** While online, writes may exceed the limit by this much, so that they can stream through a cache full of pins. */
 const OVERDRAFT_BYTES = 4 * MiB;
-/** Online, a longer log only costs memory: the server is the slower side. */
+/** While online, writers wait at this length of the oplog. The server is the bottleneck, so more only costs memory. */
 const MAX_CHANGES_ONLINE = 100_000;
 
-/** The one door through which changes enter the cache and its log. */
+/** Admits changes to the cache and the oplog, and makes writers wait when there is no room for more. */
 export class Backpressure {
   readonly #context: Context;
   readonly #evictor: Evictor;
@@ -33,7 +33,7 @@ export class Backpressure {
     this.#checkWritable = checkWritable;
   }
 
-  /** Waits while unsent work fills the cache and is draining, and fails if it is not. */
+  /** Waits for room while shipping or flushing can still free some. Throws ENOSPC once nothing can. */
   async waitForRoom(bytes: number, caller: Caller): Promise<void> {
     const { store, link } = this.#context;
     const evictor = this.#evictor;
@@ -51,7 +51,7 @@ export class Backpressure {
     }
   }
 
-  /** Changes the cache and the log in one transaction. The work may run twice, if the first try finds the disk full. */
+  /** Changes the cache and the oplog in one transaction. `work` runs twice if the first try finds the disk full. */
   commit<T>(caller: Caller, work: () => T): T {
     checkStillWanted(caller);
     this.#checkWritable();

@@ -2,16 +2,22 @@ import { entryRef } from '../../../base/names.js';
 import { type Operation, entriesOf, subjectsOf } from '../../../journal/operations.js';
 import type { Nodes } from '../../../store/nodes.js';
 
+/** The write and search bits that a folder's owner needs to add entries. */
 const OWNER_MAY_ADD = 0o300;
 
-/** The operations that must wait because the server refused one that they depend on. Each is known by its errno. */
+/**
+ * Works out which operations must wait behind a parked operation. It remembers what the parked and blocked operations
+ * so far have touched, each with the errno of the refusal behind it.
+ */
 export class BlockedOperations {
   readonly #nodes = new Map<number, number>();
   readonly #entries = new Map<string, number>();
+  /** Nodes whose creation is waiting. */
   readonly #uncreated = new Map<number, number>();
+  /** Folders in which an operation is waiting. */
   readonly #folders = new Map<number, number>();
 
-  /** By id: what a copy is still to be filled from. */
+  /** The ids of the objects that a waiting `copy` operation has yet to read. */
   readonly #sources = new Map<number, number>();
   readonly #cached: Nodes;
   #isEmpty = true;
@@ -28,11 +34,11 @@ export class BlockedOperations {
     return this.#nodes.get(ino);
   }
 
-  /** Ask in the order of the log. */
+  /** The errno that blocks the operation, or undefined if it may be shipped. Call in oplog order. */
   errnoFor(operation: Operation): number | undefined {
     if (this.#isEmpty) return undefined;
     const subjects = subjectsOf(operation);
-    // A folder with work waiting in it may move, but must neither go nor be closed to writing.
+    // A folder in which operations are waiting may be renamed, but neither removed nor made unwritable.
     const staysOpen =
       operation.kind === 'change' && ((operation.changes.mode ?? OWNER_MAY_ADD) & OWNER_MAY_ADD) === OWNER_MAY_ADD;
     const closed = staysOpen ? [] : operation.kind === 'rename' ? subjects.slice(1) : subjects;

@@ -1,4 +1,12 @@
-/** Keeps out of the log what later work has made pointless. Only operations that were never shipped are touched. */
+/**
+ * Keeps the oplog short, by merging operations and cancelling those that later work has made pointless.
+ *
+ * - Replaying the shortened oplog leaves the server in the same final state as replaying every change would.
+ * - An operation that has a sequence number may have taken effect, so it is never merged or cancelled.
+ * - A write is never moved ahead of an operation of another kind on the same file.
+ *
+ * Call these functions within a transaction.
+ */
 import type { AttributeChanges } from '../../../base/attributes.js';
 import { KiB, type Range } from '../../../base/bytes.js';
 import { type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
@@ -6,7 +14,7 @@ import type { Extent } from '../../../store/extents.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 
-/** A write operation lies within one window of this size, which bounds it and makes its neighbours easy to find. */
+/** A write operation lies within one aligned window of this size, which bounds it and makes neighbours easy to find. */
 export const WRITE_WINDOW_BYTES = 256 * KiB;
 
 const windowOf = (offset: number): number => Math.floor(offset / WRITE_WINDOW_BYTES);
@@ -20,7 +28,10 @@ function unshippedWriters({ oplog }: Store, ino: number, extents: Extent[]): Opl
   );
 }
 
-/** Returns the operation that will ship the range: one that is waiting and touches it, or else a new one. */
+/**
+ * Puts a write in the oplog: extends an unshipped write that touches the range, or else appends a new operation.
+ * Returns the id of the operation that will ship the range.
+ */
 export function appendWrite(store: Store, ino: number, { start, end }: Range, time: bigint): number {
   const { oplog, extents } = store;
   const last = oplog.lastOfNode(ino);
@@ -36,7 +47,8 @@ export function appendWrite(store: Store, ino: number, { start, end }: Range, ti
       return true;
     };
     if (absorb(last)) return last.id;
-    // Bytes must stay until the last operation that covers them has run, and zeros do not say which that is.
+    // Bytes must stay cached until the last write that covers them has been applied, so a write older than that one
+    // cannot take them over. An extent of zeros does not record its last write, so it rules out every neighbour.
     const overwritten = extents.overlapping(ino, { start, end });
     const newest = overwritten.reduce(
       (most, { block, operation }) => Math.max(most, block === null ? Infinity : (operation ?? most)),
@@ -49,7 +61,7 @@ export function appendWrite(store: Store, ino: number, { start, end }: Range, ti
     );
     const earlier = neighbours.find((row) => row.id >= newest && absorb(row));
     if (earlier) {
-      // The last write decides the time that the file ends up with.
+      // The last write in the oplog decides the file's final mtime.
       oplog.rewrite(last, { ...last.operation, time });
       return earlier.id;
     }
@@ -57,14 +69,17 @@ export function appendWrite(store: Store, ino: number, { start, end }: Range, ti
   return oplog.append({ kind: 'write', node: ino, offset: start, length: end - start, time });
 }
 
-/** Call it with the extents that a truncation to `size` has cut. */
+/** Cancels the unshipped writes that lie wholly beyond `size`. `cut` is the extents that the truncation removed. */
 export function cancelWritesBeyond(store: Store, ino: number, size: number, cut: Extent[]): void {
   for (const row of unshippedWriters(store, ino, cut)) {
     if (row.operation.kind === 'write' && row.operation.offset >= size) store.oplog.cancel(row);
   }
 }
 
-/** For files only: the mode of a folder decides what the operations between two changes may do. */
+/**
+ * Appends a change of attributes, merged with the file's last operation if that is an unshipped change too. Not for
+ * folders, whose mode decides what the operations between two changes may do.
+ */
 export function appendFileChange(store: Store, ino: number, changes: AttributeChanges): number {
   const { oplog } = store;
   const last = oplog.lastOfNode(ino);
@@ -72,19 +87,22 @@ export function appendFileChange(store: Store, ino: number, changes: AttributeCh
     return oplog.append({ kind: 'change', node: ino, changes });
   const earlier = last.operation.changes;
   const changesOwner = (some: AttributeChanges): boolean => (some.uid ?? some.gid) !== undefined;
-  // Shrinking and then growing leaves zeros, and a change of owner clears bits of the mode, so there the order counts.
-  const orderCounts =
+  // Order matters if the file shrinks and then grows, which leaves zeros, or if its owner changes, which clears bits of
+  // the mode.
+  const orderMatters =
     (changes.size ?? 0) > (earlier.size ?? Infinity) || changesOwner(changes) || changesOwner(earlier);
-  if (orderCounts) return oplog.append({ kind: 'change', node: ino, changes });
+  if (orderMatters) return oplog.append({ kind: 'change', node: ino, changes });
   oplog.cancel(last);
   const given = Object.entries(changes).filter(([, value]) => value !== undefined);
-  // With the writes between them cancelled, a run of earlier truncations would show zeros on the server for a moment.
+  // Merge further back too. With the writes between them cancelled, a run of earlier truncations would briefly show
+  // zeros on the server.
   return appendFileChange(store, ino, { ...earlier, ...Object.fromEntries(given) });
 }
 
 /**
- * Takes operations out of the log. Where one would have replaced another object, that object is still removed.
- * With `recheckAll` or where news was passed over for their sake, the server is asked how their names stand.
+ * Takes operations out of the oplog. A rename that would have replaced an object becomes a removal of that object. The
+ * operations' entries are rechecked with the server if records may have been skipped for their sake, and always with
+ * `recheckAll`.
  */
 export function withdraw(store: Store, operations: OplogRow[], recheckAll: boolean): void {
   const { oplog, nodes, header } = store;
@@ -99,16 +117,17 @@ export function withdraw(store: Store, operations: OplogRow[], recheckAll: boole
         name: operation.toName,
       });
   }
-  const doubtful = operations.filter(({ id }) => recheckAll || id <= header.fields.skippedThrough);
-  for (const entry of doubtful.flatMap(({ operation }) => entriesOf(operation))) {
+  const toRecheck = operations.filter(({ id }) => recheckAll || id <= header.fields.skippedThrough);
+  for (const entry of toRecheck.flatMap(({ operation }) => entriesOf(operation))) {
     const folder = nodes.get(entry.folder);
     if (folder.backingId !== '' && !oplog.index.onEntry(entry)) oplog.append({ kind: 'recheckEntry', ...entry });
   }
 }
 
 /**
- * Call it when a node is about to lose its last name, at `entry`. If the server has never heard of the node, it never
- * will. Returns the node that the server must be told to remove from there instead, if any.
+ * Call when a node is about to lose its last name, at `entry`. If the node's creation was never shipped, all its
+ * operations are withdrawn. Returns the node that the server must remove from `entry`: this node, the node that its
+ * withdrawn rename would have replaced there, or none.
  */
 export function nodeToRemove(store: Store, ino: number, entry: Entry): number | undefined {
   const { oplog } = store;
@@ -117,17 +136,17 @@ export function nodeToRemove(store: Store, ino: number, entry: Entry): number | 
   const isNotOnServer =
     operations[0]?.operation.kind === 'create' && operations.every(({ sequence }) => sequence === null);
   if (!isNotOnServer || oplog.index.onNode(ino) !== operations.length) return ino;
-  // An editor that saves twice still replaces the original in one step.
-  const arrival = operations.findLast(({ operation }) => entriesOf(operation).length > 0);
-  const rename = arrival?.operation.kind === 'rename' ? arrival.operation : undefined;
+  // The caller takes over the replacement, so that an editor that saves twice still replaces the original atomically.
+  const lastNaming = operations.findLast(({ operation }) => entriesOf(operation).length > 0);
+  const rename = lastNaming?.operation.kind === 'rename' ? lastNaming.operation : undefined;
   const inherited =
     rename && sameEntry({ folder: rename.toFolder, name: rename.toName }, entry) ? rename.replaced : undefined;
-  const plain = (row: OplogRow): OplogRow => {
-    if (row !== arrival || !rename || !inherited) return row;
+  const withoutReplacement = (row: OplogRow): OplogRow => {
+    if (row !== lastNaming || !rename || !inherited) return row;
     const operation = { ...rename, replaced: undefined };
     oplog.rewrite(row, operation);
     return { ...row, operation };
   };
-  withdraw(store, operations.map(plain), false);
+  withdraw(store, operations.map(withoutReplacement), false);
   return inherited;
 }

@@ -20,12 +20,12 @@ import type { Context } from '../../cache/context.js';
 import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from '../../filesystem.js';
 import type { IdMap } from '../../cache/id-map.js';
 
-/** Leaves room for a read or write to end within what a number can count. */
+/** Low enough that the end of any read or write is still an exact JavaScript number. */
 const MAX_FILE_BYTES = 2 ** 52;
 
 const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
 
-/** Changes the contents and attributes of objects. */
+/** Changes the bytes and attributes of objects. Each call changes the cache and the oplog in one transaction. */
 export class FileWriter {
   readonly #context: Context;
   readonly #backpressure: Backpressure;
@@ -48,7 +48,7 @@ export class FileWriter {
       const end = start + data.length;
       this.#checkContentChange(node, end);
       if (options.dropPrivileges && privilegeBits(mode)) this.#change(node, { dropPrivileges: true });
-      // Someone else had appended, and the kernel had not heard yet.
+      // The kernel had an old size for the file, so it has cached the appended bytes at the wrong offset.
       if (start !== offset) kernel.nodeChanged(ino, WHOLE_FILE);
 
       const time = clock.stamp();
@@ -64,7 +64,7 @@ export class FileWriter {
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    // Truncating is how room is made, so it never waits for any.
+    // Truncation is a way to free room, so it never waits for room.
     if (request.size === undefined) await this.#backpressure.waitForRoom(0, caller);
     this.#backpressure.commit(caller, () => this.#change(this.#context.store.nodes.get(ino), request));
   }
@@ -135,7 +135,7 @@ export class FileWriter {
     const dropped =
       dropPrivileges && this.#idMap.mayActAsOwner(current) ? privilegeBits(typeOf(current.mode) | wanted) : 0;
     const timeOf = (time: bigint | 'now' | undefined): bigint | undefined => (time === 'now' ? now : time);
-    // The server clears these bits with any change of owner, so those that are to stay must be named.
+    // The server clears setuid and setgid on any change of owner, so the mode must be given if they are to stay.
     const namesMode =
       rest.mode !== undefined || dropped !== 0 || ((rest.uid ?? rest.gid) !== undefined && privilegeBits(wanted) !== 0);
     return {

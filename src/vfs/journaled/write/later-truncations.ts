@@ -1,12 +1,12 @@
 import type { OplogRow, Oplog } from '../../../store/oplog.js';
 
 /**
- * Tells how much of a file outlives the truncations that follow an operation in the log. Sending more would leave
- * zeros on the server for a moment, since the cache no longer has the bytes that were cut off.
+ * Finds how much of a file survives the truncations that follow an operation in the oplog. Shipping more than that
+ * would briefly leave zeros on the server, since the cache no longer has the bytes that were cut off.
  */
 export class LaterTruncations {
   readonly #oplog: Oplog;
-  /** The truncations of the file that was last asked about, since its writes come in long runs. */
+  /** The truncations of the file that was last asked about. They are kept because a file's writes come in long runs. */
   #last = { ino: 0, barrier: 0, revision: -1, truncations: [] as { id: number; size: number }[] };
 
   constructor(oplog: Oplog) {

@@ -18,7 +18,7 @@ export interface NamespaceListener {
   nodeDied(): void;
 }
 
-/** Makes, removes and moves names. */
+/** Creates, links, removes and renames entries. Each call changes the cache and the oplog in one transaction. */
 export class Namespace {
   readonly #context: Context;
   readonly #reader: Reader;
@@ -39,7 +39,7 @@ export class Namespace {
     if (!isKnownType(what.mode)) throw new FsError('EINVAL');
     await this.#backpressure.waitForRoom(what.target?.length ?? 0, caller);
     return this.#commit([entry], undefined, caller, (time) => {
-      const parent = this.#vacant(entry);
+      const parent = this.#folderForNewEntry(entry);
       const { asked, uid, gid } = this.#idMap.newObject(what, parent.metadata.attributes, caller);
       const { mode, target, rdev = 0 } = asked;
       const folder = isFolder(mode);
@@ -70,7 +70,7 @@ export class Namespace {
     await this.#backpressure.waitForRoom(0, caller);
     await this.#commit([entry], undefined, caller, (time) => {
       const node = nodes.get(ino);
-      const parent = this.#vacant(entry);
+      const parent = this.#folderForNewEntry(entry);
       this.#idMap.checkCanDo('links');
       if (node.liveness !== 'alive') throw new FsError('ENOENT');
       if (isFolder(modeOf(node))) throw new FsError('EPERM');
@@ -85,7 +85,7 @@ export class Namespace {
     return this.#commit([entry], expectFolder ? entry : undefined, caller, (time) => {
       const node = this.#occupant(entry);
       this.#checkRemovable(node, expectFolder);
-      const toRemove = this.#takeName(node, entry, time);
+      const toRemove = this.#dropLink(node, entry, time);
       this.#setEntry(entry, MISSING, time, expectFolder ? -1 : 0);
       if (toRemove) this.#context.store.oplog.append({ kind: 'remove', node: toRemove, ...entry });
     });
@@ -104,8 +104,9 @@ export class Namespace {
       if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
       if (victim) this.#checkRemovable(victim, folder);
 
-      let replaced = victim && this.#takeName(victim, to, time);
-      // On the server the node may still have the new name too, and to rename one link onto another does nothing.
+      let replaced = victim && this.#dropLink(victim, to, time);
+      // On the server, the node may still have the new name too. Renaming one hard link onto another does nothing, so
+      // remove that name first.
       if (replaced === node.ino) {
         store.oplog.append({ kind: 'remove', node: replaced, ...to });
         replaced = undefined;
@@ -117,10 +118,13 @@ export class Namespace {
     });
   }
 
-  /** Runs the work once the cache knows the places, and whether a folder at `emptied` is empty. */
+  /**
+   * Fetches until the cache knows all of `entries`, and whether a folder at `mustBeEmpty` is empty. Then runs `work` in
+   * a transaction.
+   */
   async #commit<T>(
     entries: Entry[],
-    emptied: Entry | undefined,
+    mustBeEmpty: Entry | undefined,
     caller: Caller,
     work: (time: bigint) => T,
   ): Promise<T> {
@@ -128,7 +132,7 @@ export class Namespace {
     for (const entry of entries) await this.#reader.lookup(entry);
     for (;;) {
       const unknown = entries.find((entry) => store.lookup(entry) === undefined);
-      const victim = emptied && store.nodes.find(store.lookup(emptied) ?? MISSING);
+      const victim = mustBeEmpty && store.nodes.find(store.lookup(mustBeEmpty) ?? MISSING);
       const mayBeEmpty =
         victim && isFolder(modeOf(victim)) && !this.#reader.isListed(victim.ino) && !store.entries.hasAny(victim.ino);
       if (unknown) await this.#reader.lookup(unknown);
@@ -137,8 +141,8 @@ export class Namespace {
     }
   }
 
-  /** Returns the node that the server is to remove from the place, if any. */
-  #takeName(node: CachedNode, entry: Entry, time: bigint): number | undefined {
+  /** Takes one link from the node. Returns the node that the server must remove from the entry, if any. */
+  #dropLink(node: CachedNode, entry: Entry, time: bigint): number | undefined {
     const { store } = this.#context;
     const nlink = isFolder(modeOf(node))
       ? 0
@@ -159,12 +163,13 @@ export class Namespace {
     this.#listener.entrySet(entry, ino);
   }
 
-  /** Returns the folder. */
-  #vacant(entry: Entry): CachedNode {
+  /** Throws unless a new name may be made at the entry. Returns the entry's folder. */
+  #folderForNewEntry(entry: Entry): CachedNode {
     if (this.#context.store.lookup(entry) !== MISSING) throw new FsError('EEXIST');
     return this.#writableFolder(entry.folder);
   }
 
+  /** Returns the node at the entry. Throws if there is none, or if its name may not be removed. */
   #occupant(entry: Entry): CachedNode {
     const { store } = this.#context;
     const node = store.nodes.find(store.lookup(entry) ?? MISSING);

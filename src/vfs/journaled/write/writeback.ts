@@ -1,3 +1,16 @@
+/**
+ * Ships the oplog to the controller in batches, and acts on the outcomes.
+ *
+ * - Operations are shipped in oplog order. The exception is a parked operation and those blocked behind it, which
+ *   unrelated operations overtake.
+ * - An operation's sequence number is stored before it is sent, and it is sent again under the same number after a
+ *   reconnection, so the controller applies it once.
+ * - An applied operation leaves the oplog in the transaction that acknowledges it. It is then kept as unflushed until
+ *   the server reports it durable.
+ * - After a refusal the controller ignores all that was shipped, so those operations lose their sequence numbers and
+ *   are shipped again once the policy has dealt with the refusal.
+ * - Damaged bytes are never shipped.
+ */
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:os';
 import { KiB, NO_BYTES } from '../../../base/bytes.js';
@@ -20,9 +33,9 @@ import type { Context } from '../../cache/context.js';
 import { LaterTruncations } from './later-truncations.js';
 import { supersededIno } from './superseded.js';
 
-/** Long enough for a creation and its first writes to travel together, or to cancel out. */
+/** The delay before shipping: long enough for a creation and its first writes to share a batch, or to cancel out. */
 const GATHER_MS = 2;
-/** While a program keeps writing, fewer and larger batches cost both sides less. */
+/** The delay while a program keeps writing, when fewer and larger batches cost both sides less. */
 const BUSY_GATHER_MS = { least: 15, most: 60 };
 const RETRY_MS = 30_000;
 /** A batch is closed once it has passed this size. */
@@ -49,7 +62,6 @@ function bytesOf({ operation, data }: Shipment): number {
   return SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0);
 }
 
-/** Ships the log in order. What the controller has applied moves to the retained operations, until it is durable. */
 export class Writeback {
   readonly #context: Context;
   readonly #policy: OutcomePolicy;
@@ -57,21 +69,21 @@ export class Writeback {
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Debouncer;
   readonly #retrying: Debouncer;
-  /** Parked operations that get one more try. */
+  /** The ids of parked operations that get one more try. */
   readonly #retries = new Set<number>();
-  /** Those who wait for a sync operation, and the errno if it failed. */
+  /** For each caller of `barrier`, the id of its sync operation, and the errno if that was refused. */
   readonly #barriers = new Set<{ id: number; errno: number }>();
   #blockedOperations: BlockedOperations;
-  /** Every operation up to this one has been shipped or is in the blockage, as of `#revision` of the log. */
+  /** Every operation up to this id has been shipped, or is parked or blocked. Valid for `#revision` of the oplog. */
   #cursor = BEFORE_ALL;
   #revision = -1;
-  /** The last sequence number that this connection has carried. */
+  /** The last sequence number that this session has carried. */
   #sentThrough = 0;
-  /** All that follows a refusal is sent in vain, so after one this starts small again. */
+  /** Operations in flight behind a refusal are sent in vain, so this limit drops after a refusal and then regrows. */
   #allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
-  /** Sequence numbers up to this one were given to operations that the controller ignored. */
+  /** Sequence numbers up to this value went to operations that the controller ignored, and are not in flight. */
   #unshippedThrough = 0;
-  /** A controller of the first release does not say what is durable, so nothing is retained for it. */
+  /** A controller of the first release does not report what is durable, so no unflushed operations are kept for it. */
   #getsDurableMarks = false;
   #hasFlushFailed = false;
   #lastShippedMs = -Infinity;
@@ -91,7 +103,10 @@ export class Writeback {
     this.#retrying = new Debouncer(context.clock, () => this.#probe());
   }
 
-  /** Work is on its way to the server, or about to be. Whoever asks is waiting, so none is held back to gather more. */
+  /**
+   * Whether operations are in flight or about to be shipped. The caller is waiting for them, so reading this also cuts
+   * short the delay that gathers a batch.
+   */
   get isDraining(): boolean {
     const { store, link } = this.#context;
     if (!link.session) return link.isStarting;
@@ -102,6 +117,7 @@ export class Writeback {
     return draining;
   }
 
+  /** Whether every change made through this cache is durable on the server. */
   get isSynced(): boolean {
     const { header, oplog } = this.#context.store;
     return header.fields.durable >= header.fields.acknowledged && oplog.index.changes === 0;
@@ -125,7 +141,7 @@ export class Writeback {
     this.#onDenial = listener;
   }
 
-  /** Why the server does not have the node as it is here, if it refuses to. */
+  /** The errno that keeps the node's operations parked or blocked, if they are. */
   errnoOfNode(ino: number): number | undefined {
     return this.#blockedOperations.errnoOfNode(ino);
   }
@@ -139,6 +155,7 @@ export class Writeback {
     this.#gathering.request(0);
   }
 
+  /** Schedules shipping, after a short delay that lets a batch gather. */
   wake(): void {
     const { link, clock } = this.#context;
     if (!link.session) return;
@@ -151,7 +168,7 @@ export class Writeback {
     this.#retrying.cancel();
   }
 
-  /** Has the server flush now, to free the bytes that are retained. Returns false if there is no hope of that. */
+  /** Asks the server to flush, so that unflushed bytes become evictable. Returns false if that cannot help. */
   hurryFlush(): boolean {
     const { store, link } = this.#context;
     const mayHelp = link.session !== undefined && store.unflushed.count > 0 && !this.#hasFlushFailed;
@@ -165,7 +182,9 @@ export class Writeback {
     this.wake();
   }
 
-  /** Call it within the transaction that stores the page. */
+  /**
+   * Acts on the outcomes of the operations that a page acknowledges. Call within the transaction that stores the page.
+   */
   acknowledge({ applied, outcomes }: Page): void {
     const { oplog, header, unflushed } = this.#context.store;
     // During a resync, sequence numbers only mark the operations that are in doubt.
@@ -189,16 +208,16 @@ export class Writeback {
   }
 
   /**
-   * Resolves to true once all earlier work is on the server's disk, or parked, and all of the server's earlier changes
-   * are in the cache; to false if the connection ends first.
+   * Resolves to true once every earlier operation is durable, parked or blocked, and the cache has all of the server's
+   * earlier changes. Resolves to false if the session ends first.
    */
   async barrier(): Promise<boolean> {
     const { store, link } = this.#context;
-    for (let policy = -1; policy !== this.#refusalCount;) {
+    for (let refusalsSeen = -1; refusalsSeen !== this.#refusalCount;) {
       const { session } = link;
       if (!session) return false;
-      // Dealing with a refusal adds work behind the sync, so another must follow.
-      policy = this.#refusalCount;
+      // Dealing with a refusal can append operations behind the sync, so another sync must follow.
+      refusalsSeen = this.#refusalCount;
       const last = store.oplog.get(store.oplog.lastId);
       const barrier = {
         id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.oplog.append({ kind: 'sync' }),
@@ -214,7 +233,7 @@ export class Writeback {
     return true;
   }
 
-  /** Resolves once all that can be shipped has been dealt with, or the connection has ended. */
+  /** Resolves once every operation that can be shipped has been acknowledged, or the session has ended. */
   async drained(): Promise<void> {
     const { link } = this.#context;
     const { session } = link;
@@ -228,7 +247,7 @@ export class Writeback {
     if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
     const fail = (error: unknown): void => {
       if (session.isOpen) this.#context.report(error);
-      // What was lost with this batch is shipped again on the next connection.
+      // The operations of the failed batch are shipped again in the next session.
       session.close(toFsError(error));
     };
     try {
@@ -268,7 +287,7 @@ export class Writeback {
     return shipments;
   }
 
-  /** First what an earlier connection may not have delivered, then what is new. */
+  /** The operations to ship: first those that an earlier session may not have delivered, and then new ones. */
   *#due(): Generator<OplogRow> {
     const { oplog, header } = this.#context.store;
     const { acknowledged, lastSent } = header.fields;
@@ -298,13 +317,14 @@ export class Writeback {
     }
   }
 
+  /** Adds an operation's bytes and bindings. Returns undefined if the operation was parked instead. */
   #pack(row: OplogRow, sequence: number): Shipment | undefined {
     const { store, kernel } = this.#context;
     let { operation } = row;
     let data = NO_BYTES;
     if (operation.kind === 'write') {
-      const read = this.#bytesOf(operation, this.#truncations.leastSizeAfter(operation.node, row));
-      if (!read) this.#setAsideDamaged(row, operation);
+      const read = this.#readData(operation, this.#truncations.leastSizeAfter(operation.node, row));
+      if (!read) this.#parkDamaged(row, operation);
       if (!read && row.sequence === null) return undefined;
       data = read ?? NO_BYTES;
       operation = { ...operation, length: data.length };
@@ -328,8 +348,11 @@ export class Writeback {
     return { sequence, operation, bindings, data };
   }
 
-  /** Undefined if they are damaged, or missing, which would pass for zeros. */
-  #bytesOf({ node, offset, length }: OperationOf<'write'>, limit: number): Buffer | undefined {
+  /**
+   * Reads a write's bytes, up to the offset `limit`. Returns undefined if any are damaged, or missing from the cache,
+   * in which case they would read as zeros.
+   */
+  #readData({ node, offset, length }: OperationOf<'write'>, limit: number): Buffer | undefined {
     const { nodes, extents } = this.#context.store;
     const range = { start: offset, end: Math.min(offset + length, limit, sizeOf(nodes.get(node))) };
     if (range.end <= range.start) return NO_BYTES;
@@ -338,8 +361,11 @@ export class Writeback {
     return isSound ? extents.read(node, range, held) : undefined;
   }
 
-  /** One that has a sequence number goes out empty to keep the count, and a twin of it waits in its place. */
-  #setAsideDamaged(row: OplogRow, write: OperationOf<'write'>): void {
+  /**
+   * Parks a damaged write with EIO. A write that already has a sequence number is sent with zero length, so that the
+   * numbers stay contiguous, and a copy of it is parked instead.
+   */
+  #parkDamaged(row: OplogRow, write: OperationOf<'write'>): void {
     const { oplog, extents } = this.#context.store;
     const id = row.sequence === null ? row.id : oplog.append(write);
     if (id !== row.id) {
@@ -365,7 +391,7 @@ export class Writeback {
     this.#retrying.request(RETRY_MS);
   }
 
-  /** Tries one parked operation, in turn. If it goes through, all get their try. */
+  /** Retries one parked operation, a different one each time. If it succeeds, `acknowledge` retries all the others. */
   #probe(): void {
     const parked = this.#context.store.oplog.parked();
     const next = parked.find(({ id }) => id > this.#lastProbed) ?? parked[0];
