@@ -1,3 +1,4 @@
+/** The diagnostic log. */
 import { appendFileSync, renameSync, statSync, writeSync } from 'node:fs';
 import { MiB } from './bytes.js';
 
@@ -7,13 +8,18 @@ export type LogLevel = (typeof LOG_LEVELS)[number];
 /** The part of pino's interface that the project uses. */
 export type Log = Record<LogLevel, (details: object, message: string) => void>;
 
-/** A log file may be in the cache folder, which has a cap. One older file is kept. */
+/** A log file is rotated at this size, since it may be in the cache folder, whose size is capped. */
 const MAX_FILE_BYTES = MiB;
 
 const ignore = (): void => undefined;
 
 export const silentLog: Log = { error: ignore, warn: ignore, info: ignore, debug: ignore };
 
+/**
+ * Appends a line, first renaming a full FILE to FILE.1. The write is synchronous, so that the last line before a crash
+ * is kept. The rotation packages do not fit: rotating-file-stream writes asynchronously, and pino-roll numbers the
+ * current file too, so the log would have no fixed name.
+ */
 function append(file: string, line: string): void {
   const stat = statSync(file, { throwIfNoEntry: false });
   if (stat?.isFile() && stat.size > MAX_FILE_BYTES) renameSync(file, `${file}.1`);
@@ -29,7 +35,7 @@ export async function openLog(level: LogLevel, file?: string): Promise<Log> {
       if (file === undefined) writeSync(2, line);
       else append(file, line);
     } catch {
-      // A full disk must cost the log its lines, not the user their mount.
+      // A line that cannot be written, as on a full disk, is dropped. Logging must never end a mount.
     }
   };
   const formatters = { level: (label: string): object => ({ level: label }) };

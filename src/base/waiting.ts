@@ -1,6 +1,6 @@
 import type { Clock } from './clock.js';
 
-/** Wakes whoever waits for some state to change. */
+/** A condition variable: `notify` wakes everything that is waiting for some state to change. */
 export class Signal {
   #waiters = new Set<() => void>();
 
@@ -15,7 +15,7 @@ export class Signal {
     return new Promise((resolve) => this.#waiters.add(resolve));
   }
 
-  /** Resolves to false if the time ran out first. */
+  /** Waits for the next `notify`. Resolves to false if the time runs out first. */
   nextWithin(clock: Clock, limitMs: number): Promise<boolean> {
     return new Promise((resolve) => {
       const wake = (): void => {
@@ -35,7 +35,10 @@ export class Signal {
   }
 }
 
-/** Runs jobs one at a time, in the order they were given. */
+/**
+ * Runs jobs one at a time, first in, first out. It is not the async-mutex package because every job of the controller
+ * passes through here, and that package takes several times the CPU for each.
+ */
 export class Mutex {
   #tail: Promise<unknown> = Promise.resolve();
 
@@ -50,23 +53,26 @@ export class Mutex {
   }
 }
 
-/** Any number of shared jobs run together, and an exclusive one runs alone. Each waits for those that came before it. */
+/**
+ * A readers-writer lock: shared jobs run together, and an exclusive job runs alone. Jobs start in the order in which
+ * they were submitted, so neither kind can starve the other.
+ */
 export class SharedMutex {
-  readonly #line = new Mutex();
-  readonly #left = new Signal();
-  #sharing = 0;
+  readonly #queue = new Mutex();
+  readonly #sharedJobEnded = new Signal();
+  #sharedJobs = 0;
 
   async shared<T>(job: () => Promise<T>): Promise<T> {
-    await this.#line.run(() => this.#sharing++);
+    await this.#queue.run(() => this.#sharedJobs++);
     try {
       return await job();
     } finally {
-      this.#sharing--;
-      this.#left.notify();
+      this.#sharedJobs--;
+      this.#sharedJobEnded.notify();
     }
   }
 
   exclusive<T>(job: () => Promise<T>): Promise<T> {
-    return this.#line.run(() => this.#left.until(() => this.#sharing === 0).then(job));
+    return this.#queue.run(() => this.#sharedJobEnded.until(() => this.#sharedJobs === 0).then(job));
   }
 }
