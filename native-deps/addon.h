@@ -1,4 +1,4 @@
-// The system calls that Node lacks. src/base/native.ts is the typed face of this addon.
+// The system calls that Node lacks. src/base/native.ts declares this addon's functions for TypeScript.
 #pragma once
 
 #include <node_api.h>
@@ -19,7 +19,7 @@ typedef struct {
   int64_t (*run)(const Argument *);
 } Call;
 
-// Ends with an entry that has no name.
+// Every exported call. The last element has a NULL name.
 extern const Call calls[];
 
 napi_value watch_readable(napi_env env, napi_callback_info info);

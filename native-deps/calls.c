@@ -1,3 +1,5 @@
+// The addon's system calls, and the table that exports them. N, S and B give an argument as a number, a string, or a
+// buffer with its length.
 #include "addon.h"
 
 #include <errno.h>
@@ -52,8 +54,8 @@ WRAP(unmount, umount2(S(0), N(1) | UMOUNT_NOFOLLOW))
 #define LARGEST_FROM_HEAP (4 << 20)
 #define HUGE_PAGE_BYTES ((uintptr_t)2 << 20)
 
-// Faulting in new pages costs a stream more than copying its bytes does. So freed memory is kept, and the heap is
-// grown once by a stretch of huge pages, which takes no memory until it is used.
+// When streaming, page faults on fresh memory cost more than copying the bytes. So malloc is told to keep freed memory,
+// and the heap is grown once by a region of huge pages, which takes no memory until it is used.
 static int64_t keep_freed_memory(const Argument *a) {
   (void)a;
   mallopt(M_MMAP_THRESHOLD, LARGEST_FROM_HEAP);
@@ -72,7 +74,8 @@ static struct timespec time_or_omit(int64_t seconds, int64_t nanoseconds) {
 
 WRAP(set_times, utimensat(AT_FDCWD, S(0), (struct timespec[]){time_or_omit(N(1), N(2)), time_or_omit(N(3), N(4))}, 0))
 
-// A file handle holds the inode's generation, which tells a reused inode number from its last owner.
+// Hashes the file handle, or returns 0 if there is none. The handle holds the inode's generation, which tells apart two
+// files that have had the same inode number.
 static int64_t hash_of_handle(int fd) {
   struct {
     struct file_handle head;
@@ -85,7 +88,7 @@ static int64_t hash_of_handle(int fd) {
   return (int64_t)fnv;
 }
 
-// The order of the fields is the one that src/tree/local-stat.ts reads.
+// src/tree/local-stat.ts reads the fields in this order.
 static int64_t describe(const Argument *a) {
   struct statx s;
   if (statx(N(0), "", AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_BTIME, &s) != 0) return -1;
@@ -102,12 +105,12 @@ static int64_t describe(const Argument *a) {
   return 0;
 }
 
-// From Linux 6.8. Older kernels ignore the request, and give a mount id that the next mount may get again.
+// STATX_MNT_ID_UNIQUE, from Linux 6.8. Older kernels ignore it, and give a mount id that a later mount may reuse.
 #define UNIQUE_MOUNT_ID 0x4000u
-// Headers older than Linux 5.8 have no name for the field.
+// The offset of stx_mnt_id in struct statx. Headers older than Linux 5.8 do not declare that field.
 #define MOUNT_ID_OFFSET 0x90
 
-// The order of the fields is the one that src/tree/local-root.ts reads.
+// src/tree/local-root.ts reads the fields in this order.
 static int64_t describe_mount(const Argument *a) {
   struct statx s = {0};
   struct statfs volume;
@@ -145,7 +148,7 @@ static int64_t socket_pair(const Argument *a) {
   return 0;
 }
 
-// fusermount3 hands over the descriptor of the mount that it made.
+// Receives the /dev/fuse descriptor that fusermount3 sends over a socket after mounting.
 static int64_t receive_descriptor(const Argument *a) {
   char byte;
   union {
@@ -153,7 +156,8 @@ static int64_t receive_descriptor(const Argument *a) {
     char space[CMSG_SPACE(sizeof(int))];
   } control;
   struct iovec part = {&byte, 1};
-  struct msghdr message = {.msg_iov = &part, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+  struct msghdr message = {
+      .msg_iov = &part, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
   if (recvmsg(N(0), &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) < 0) return -1;
   struct cmsghdr *header = CMSG_FIRSTHDR(&message);
   if (!header || header->cmsg_type != SCM_RIGHTS) return errno = EPROTO, -1;

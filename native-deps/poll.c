@@ -1,5 +1,5 @@
-// watchReadable(fd, callback): calls back from the event loop while fd is readable or broken.
-// Returns the function that stops it, which must be called before fd is closed.
+// watchReadable(fd, callback): calls back from the event loop while fd is readable or broken. Returns a function that
+// stops the watch, which must be called before fd is closed.
 #include "addon.h"
 
 #include <stdlib.h>
@@ -9,7 +9,7 @@ typedef struct {
   uv_poll_t poll;
   napi_env env;
   napi_ref callback;
-  // libuv and the stop function each hold the watch; the last to let go frees it.
+  // A reference count. libuv and the stop function each hold one reference.
   int holders;
 } Watch;
 

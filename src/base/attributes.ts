@@ -1,3 +1,4 @@
+/** File attributes as every layer passes them, with helpers for modes, times and device numbers. */
 import { constants } from 'node:fs';
 import type { Name } from './names.js';
 
@@ -7,9 +8,9 @@ export const S_ISGID = 0o2000;
 export const S_ISVTX = 0o1000;
 export const PERMISSION_BITS = 0o7777;
 
-/** Only these extended attributes cross the wire: the others grant rights on the machine that holds them. */
+/** Only extended attributes with this prefix cross the wire. Others grant rights on the machine that holds them. */
 export const XATTR_PREFIX = 'user.';
-/** Names and values of one object together. They travel with its attributes, so they must fit a message. */
+/** The limit on one object's xattr names and values together. They travel with its attributes, in one message. */
 export const MAX_XATTR_BYTES = 128 * 1024;
 
 /** Times are nanoseconds since 1970. */
@@ -50,7 +51,7 @@ export interface DiskSpace {
   freeFiles: bigint;
 }
 
-/** What to make. An owner left out is the server's choice. */
+/** Describes an object to create. If `uid` or `gid` is left out, the server chooses it. */
 export interface NewObject {
   mode: number;
   uid?: number;
@@ -72,7 +73,7 @@ export const isKnownType = (mode: number): boolean =>
 /** The d_type of a directory entry. */
 export const direntType = (mode: number): number => typeOf(mode) >> 12;
 
-/** The bits of a mode that let a program run as someone else. On a folder they only steer inheritance. */
+/** The setuid and setgid bits of a mode that let a program run as someone else. On a folder they grant nothing. */
 export function privilegeBits(mode: number): number {
   if (isFolder(mode)) return 0;
   return mode & (mode & constants.S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
@@ -81,7 +82,7 @@ export function privilegeBits(mode: number): number {
 const NS_PER_SECOND = 1_000_000_000n;
 const LATEST_TIME = 2n ** 63n - 1n;
 
-/** Clamps to what 64 bits hold: the years 1677 to 2262. */
+/** Converts to nanoseconds, clamped to what 64 bits hold: the years 1677 to 2262. */
 export function joinTime(seconds: bigint, nanoseconds: bigint | number): bigint {
   const time = seconds * NS_PER_SECOND + BigInt(nanoseconds);
   if (time > LATEST_TIME) return LATEST_TIME;

@@ -1,3 +1,4 @@
+/** Byte ranges, and the reading and writing of little-endian binary data. */
 import { FsError } from './errors.js';
 import { type Name, nameFromBytes } from './names.js';
 
@@ -55,7 +56,7 @@ export class Reader {
     return this.#buffer.readUInt32LE(this.#take(4));
   }
 
-  /** Eight bytes that must fit a JavaScript number. */
+  /** Reads eight bytes as a number. Throws EFBIG if the value is too large for a number to hold exactly. */
   u53(): number {
     const value = this.u32() + this.u32() * TWO_TO_32;
     if (value > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG', 'a size or offset is beyond 2^53');
@@ -70,7 +71,7 @@ export class Reader {
     return this.#buffer.readBigInt64LE(this.#take(8));
   }
 
-  /** A view, not a copy. */
+  /** Returns a view of the buffer, not a copy. */
   bytes(count: number): Buffer {
     return this.#buffer.subarray(this.#take(count), this.#at);
   }
@@ -79,7 +80,7 @@ export class Reader {
     return nameFromBytes(this.#buffer, this.#take(length), this.#at);
   }
 
-  /** A name that ends with NUL. */
+  /** Reads a NUL-terminated name. */
   cString(): Name {
     const end = this.#buffer.indexOf(0, this.#at);
     if (end < 0) throw malformed('a name has no end');
@@ -109,17 +110,17 @@ export class Writer {
   }
 
   u8(value: number): this {
-    this.#length = this.#room(1).writeUInt8(value, this.#length);
+    this.#length = this.#reserve(1).writeUInt8(value, this.#length);
     return this;
   }
 
   u16(value: number): this {
-    this.#length = this.#room(2).writeUInt16LE(value, this.#length);
+    this.#length = this.#reserve(2).writeUInt16LE(value, this.#length);
     return this;
   }
 
   u32(value: number): this {
-    this.#length = this.#room(4).writeUInt32LE(value, this.#length);
+    this.#length = this.#reserve(4).writeUInt32LE(value, this.#length);
     return this;
   }
 
@@ -128,32 +129,32 @@ export class Writer {
   }
 
   u64(value: bigint): this {
-    this.#length = this.#room(8).writeBigUInt64LE(value, this.#length);
+    this.#length = this.#reserve(8).writeBigUInt64LE(value, this.#length);
     return this;
   }
 
   i64(value: bigint): this {
-    this.#length = this.#room(8).writeBigInt64LE(value, this.#length);
+    this.#length = this.#reserve(8).writeBigInt64LE(value, this.#length);
     return this;
   }
 
   bytes(bytes: Buffer): this {
-    this.#length += bytes.copy(this.#room(bytes.length), this.#length);
+    this.#length += bytes.copy(this.#reserve(bytes.length), this.#length);
     return this;
   }
 
   name(name: Name): this {
-    this.#length += this.#room(name.length).write(name, this.#length, 'latin1');
+    this.#length += this.#reserve(name.length).write(name, this.#length, 'latin1');
     return this;
   }
 
   zeros(count: number): this {
-    this.#room(count).fill(0, this.#length, this.#length + count);
+    this.#reserve(count).fill(0, this.#length, this.#length + count);
     this.#length += count;
     return this;
   }
 
-  /** Writes what `fill` adds, behind its length in four bytes. */
+  /** Writes a four-byte length, followed by the bytes that `fill` writes. */
   sized(fill: () => void): this {
     const at = this.#length;
     this.u32(0);
@@ -166,7 +167,7 @@ export class Writer {
     return this.#buffer.subarray(0, this.#length);
   }
 
-  #room(count: number): Buffer {
+  #reserve(count: number): Buffer {
     if (this.#length + count > this.#buffer.length) {
       const larger = Buffer.allocUnsafe(Math.max(this.#length + count + 256, this.#buffer.length * 2));
       this.#buffer.copy(larger, 0, 0, this.#length);

@@ -1,6 +1,6 @@
 export type Cancel = () => void;
 
-/** Handed to everything that tells time or waits, so that a simulation can take its place. */
+/** The source of time and timers. It is passed to all code that needs either, so that a simulation can replace it. */
 export interface Clock {
   /** Milliseconds since 1970. */
   now(): number;
@@ -45,7 +45,7 @@ export function every(clock: Clock, periodMs: number, run: () => void): Cancel {
   return () => cancel();
 }
 
-/** Runs a job once, some time after the first of any number of requests. */
+/** Merges any number of requests into one run of a callback. Later requests do not postpone the run. */
 export class Debouncer {
   readonly #clock: Clock;
   readonly #run: () => void;

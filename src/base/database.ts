@@ -8,21 +8,21 @@ import { codeOf, FsError } from './errors.js';
 export type Statement<Row = unknown> = Sqlite.Statement<unknown[], Row>;
 
 export interface DatabaseFormat {
-  /** What to call it in messages. */
+  /** What error messages call this kind of database. */
   title: string;
   applicationId: number;
-  /** For a new file. One that exists keeps its own. */
+  /** The page size of a new file. An existing file keeps its own. */
   pageBytes: number;
-  /** SQL scripts. The format's version is the number of them that have run. */
+  /** SQL scripts, in order. A file's format version is the number of scripts that have run on it. */
   migrations: readonly string[];
 }
 
-/** The log is checkpointed at this size, so it outgrows it by one transaction at most. */
+/** The WAL is checkpointed at this size, so it exceeds the size by one transaction at most. */
 const WAL_BYTES = 8 * MiB;
 
 /**
- * An SQLite file that one process holds at a time. A commit survives the death of the process;
- * after `makeDurable` it survives that of the machine.
+ * An SQLite file, locked by one process at a time. A commit survives a crash of the process at once, and a power cut
+ * after `makeDurable`.
  */
 export class Database {
   readonly path: string;
@@ -31,7 +31,7 @@ export class Database {
   readonly #begin: Statement;
   readonly #commit: Statement;
   readonly #rollbackListeners: (() => void)[] = [];
-  /** For the open transaction. */
+  /** What `undoOnRollback` has registered during the open transaction. */
   #undos: (() => void)[] = [];
   #syncingAhead: Promise<void> | undefined;
 
@@ -56,12 +56,12 @@ export class Database {
     return this.#sqlite.prepare<unknown[], Row>(sql);
   }
 
-  /** A statement that yields its first column in place of each row. */
+  /** Prepares a statement that yields the first column of each row. */
   prepareColumn<Value>(sql: string): Statement<Value> {
     return this.prepare<Value>(sql).pluck();
   }
 
-  /** A statement that yields arrays, which cost less than objects. */
+  /** Prepares a statement that yields rows as arrays, which cost less than objects. */
   prepareRows<Row extends unknown[]>(sql: string): Statement<Row> {
     return this.prepare<Row>(sql).raw();
   }
@@ -70,12 +70,12 @@ export class Database {
     return this.#sqlite.pragma(command, { simple: true });
   }
 
-  /** For whoever keeps copies of rows in memory. */
+  /** Adds a listener for every rollback, so that code that keeps copies of rows in memory can drop them. */
   onRollback(listener: () => void): void {
     this.#rollbackListeners.push(listener);
   }
 
-  /** For a change in memory that must go if the open transaction does. */
+  /** Registers how to undo a change in memory if the open transaction is rolled back. Outside one, does nothing. */
   undoOnRollback(undo: () => void): void {
     if (this.inTransaction) this.#undos.push(undo);
   }
@@ -93,7 +93,10 @@ export class Database {
     this.#undos = [];
   }
 
-  /** With a savepoint, only what followed it is undone, unless SQLite has ended the transaction by itself. */
+  /**
+   * Rolls back the transaction, or only what followed `savepoint`, unless SQLite has already rolled all of it back.
+   * Either way, every registered undo and rollback listener runs.
+   */
   rollback(savepoint?: string): void {
     if (this.inTransaction)
       this.#sqlite.exec(savepoint ? `ROLLBACK TO ${savepoint}; RELEASE ${savepoint}` : 'ROLLBACK');
@@ -101,7 +104,7 @@ export class Database {
     for (const listener of this.#rollbackListeners) listener();
   }
 
-  /** Inside another transaction, the work becomes part of that one. */
+  /** Runs the work in a transaction. If a transaction is already open, the work becomes part of it. */
   transaction<T>(work: () => T): T {
     if (this.inTransaction) return work();
     this.begin();
@@ -115,22 +118,22 @@ export class Database {
     }
   }
 
-  /** SQLite syncs both files around each checkpoint, so only the log can hold commits that are not on disk. */
+  /** Puts every commit on disk. Syncing the WAL is enough, since SQLite syncs both files around each checkpoint. */
   async makeDurable(): Promise<void> {
-    const log = await open(`${this.path}-wal`, 'r');
+    const wal = await open(`${this.path}-wal`, 'r');
     try {
-      await log.datasync();
+      await wal.datasync();
     } finally {
-      await log.close();
+      await wal.close();
     }
   }
 
-  /** The size of the file, less the pages that wait to be used again. */
+  /** The size of the database file, less its free pages. */
   get usedBytes(): number {
     return ((this.pragma('page_count') as number) - (this.pragma('freelist_count') as number)) * this.#pageBytes;
   }
 
-  /** How large it can grow before its disk has no room left for the log, without which nothing can even be deleted. */
+  /** How large the database can grow and still leave room on its disk for the WAL, which even a delete needs. */
   get capacityBytes(): number {
     const { bavail, bsize } = statfsSync(this.path);
     const taken = statSync(this.path).size + (statSync(`${this.path}-wal`, { throwIfNoEntry: false })?.size ?? 0);
@@ -141,7 +144,7 @@ export class Database {
     return (this.pragma('freelist_count') as number) * this.#pageBytes;
   }
 
-  /** Gives some free pages back to the filesystem. Returns false once none are left and the log is empty. */
+  /** Returns some free pages to the filesystem. The result is false once none are left and the WAL is empty. */
   shrink(): boolean {
     this.#sqlite.exec(`PRAGMA incremental_vacuum(${WAL_BYTES / 2 / this.#pageBytes})`);
     if (this.freeBytes > 0) return true;
@@ -149,14 +152,17 @@ export class Database {
     return false;
   }
 
-  /** Makes the next commit start at the front of the log, in space that the file has already. */
+  /** Makes the next commit start at the front of the WAL, in disk space that is already allocated. */
   restartWal(): void {
     this.pragma('wal_checkpoint(RESTART)');
   }
 
-  /** A checkpoint syncs the log on the event loop, which takes no time for what this has sent to the disk before. */
+  /**
+   * Starts syncing the WAL in the background. A checkpoint syncs the WAL on the event loop, and stalls it less if most
+   * of the bytes are already on disk.
+   */
   syncAhead(): void {
-    // An error shows again at the checkpoint, since SQLite has a descriptor of its own.
+    // An error can be ignored here: SQLite has its own descriptor, so the checkpoint gets the error too.
     if (this.#syncingAhead) return;
     this.#syncingAhead = this.makeDurable()
       .catch(() => undefined)
@@ -181,7 +187,7 @@ export class Database {
     this.pragma('temp_store = MEMORY');
     // Takes the lock even when there is nothing to migrate.
     this.#sqlite.exec('BEGIN EXCLUSIVE');
-    // Otherwise nothing is written, so that a file opens on a full disk.
+    // A file that is up to date is not written to, so that it can be opened on a full disk.
     if (version < format.migrations.length) {
       for (const script of format.migrations.slice(version)) this.#sqlite.exec(script);
       this.pragma(`application_id = ${format.applicationId}`);
@@ -203,7 +209,7 @@ export class Database {
   }
 }
 
-/** SQLite gives its log the mode of the database. */
+/** Creates a missing database file with mode 0600. SQLite gives the WAL the same mode. */
 export function createPrivately(path: string): void {
   if (!existsSync(path)) closeSync(openSync(path, 'a', 0o600));
 }

@@ -1,3 +1,4 @@
+/** Errors that carry an errno, and the classification of whatever is thrown. */
 import { constants } from 'node:os';
 
 const NUMBERS = constants.errno;
@@ -9,7 +10,7 @@ for (const [code, errno] of Object.entries(NUMBERS)) {
   if (code !== 'EWOULDBLOCK' && code !== 'ENOTSUP') CODES.set(errno, code as ErrorCode);
 }
 
-/** glibc's wording, which the Linux 9P client matches letter for letter. */
+/** glibc's text for each errno. The Linux 9P client recognizes an error string only by an exact match. */
 export const ERROR_TEXTS: Partial<Record<ErrorCode, string>> = {
   EPERM: 'Operation not permitted',
   ENOENT: 'No such file or directory',
@@ -67,7 +68,7 @@ export class FsError extends Error {
   readonly code: ErrorCode;
 
   constructor(code: ErrorCode, message: string = errorText(code), options?: ErrorOptions) {
-    // Missing names and attributes are everyday answers, and a stack would be most of their cost.
+    // Errors such as ENOENT are routine, and capturing a stack trace would be most of their cost.
     const { stackTraceLimit } = Error;
     Error.stackTraceLimit = 0;
     super(message, options);
@@ -87,13 +88,16 @@ export class FsError extends Error {
 /** libuv's own errors, such as those of getaddrinfo, have numbers from here on. */
 const FIRST_LIBUV_ERRNO = 3000;
 
-/** The errno of a failed system call. zlib's errors have negative numbers too, but name no call. */
+/** The errno of a failed system call. zlib's errors have a negative `errno` too, but no `syscall`. */
 function systemErrnoOf({ errno, syscall }: NodeJS.ErrnoException): number | undefined {
   const isSystem = typeof syscall === 'string' && typeof errno === 'number' && errno < 0 && -errno < FIRST_LIBUV_ERRNO;
   return isSystem ? -errno : undefined;
 }
 
-/** A system error goes by its number, since libuv has no name for some, such as EDQUOT. One that Node cannot name is EIO. */
+/**
+ * The code of an error. A system error is looked up by its errno, since libuv has no name for some, such as EDQUOT. An
+ * errno that Node has no name for either becomes EIO.
+ */
 export function codeOf(error: unknown): string | undefined {
   if (!(error instanceof Error)) return undefined;
   const errno = systemErrnoOf(error);
@@ -109,7 +113,7 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** True for a failure that has an errno of its own, from us or from Node. */
+/** True for an error whose code is an errno, whether jcfs or Node threw it. */
 export function isExpected(error: unknown): boolean {
   return (codeOf(error) ?? '') in NUMBERS;
 }
@@ -121,7 +125,7 @@ export function toFsError(error: unknown): FsError {
   return new FsError(code === 'SQLITE_FULL' ? 'ENOSPC' : 'EIO', messageOf(error), { cause: error });
 }
 
-/** Resolves to undefined where the work fails with one of the codes. */
+/** Resolves to the result of the work, or to undefined if the work fails with one of the codes. */
 export async function unless<T>(codes: ErrorCode[], work: Promise<T>): Promise<T | undefined> {
   try {
     return await work;
@@ -131,12 +135,12 @@ export async function unless<T>(codes: ErrorCode[], work: Promise<T>): Promise<T
   }
 }
 
-/** The server is there, and says no. Working offline would only hide that. */
+/** True if a connection failed because the server rejects this client. Working offline would only hide that. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof FsError && hasCode(error, 'EACCES', 'EPROTONOSUPPORT', 'ENXIO');
 }
 
-/** Nothing is known of what was asked: the server may or may not have done it. */
+/** A request got no answer because there is no connection. The server may or may not have carried it out. */
 export class Unreachable extends FsError {
   constructor(failure: unknown) {
     const cause = failure instanceof Unreachable ? failure.cause : failure;
@@ -148,7 +152,7 @@ export class Unreachable extends FsError {
   }
 }
 
-/** True for a failure that tells how things are, unlike a bug or a broken connection. */
+/** True for an error that is a real answer about the files, as opposed to a bug or a lost connection. */
 export function isDefinitive(error: unknown): boolean {
   return isExpected(error) && !(error instanceof Unreachable);
 }

@@ -10,10 +10,10 @@ export interface Layout<T> {
 export type ValueOf<L> = L extends Layout<infer T> ? T : never;
 
 type Fields = Record<string, Layout<unknown>>;
-type OptionalKeys<F extends Fields> = { [K in keyof F]: undefined extends ValueOf<F[K]> ? K : never }[keyof F];
+type OptionalFields<F extends Fields> = { [K in keyof F]: undefined extends ValueOf<F[K]> ? K : never }[keyof F];
 type Flatten<T> = { [K in keyof T]: T[K] };
 export type StructOf<F extends Fields> = Flatten<
-  { [K in Exclude<keyof F, OptionalKeys<F>>]: ValueOf<F[K]> } & { [K in OptionalKeys<F>]?: ValueOf<F[K]> }
+  { [K in Exclude<keyof F, OptionalFields<F>>]: ValueOf<F[K]> } & { [K in OptionalFields<F>]?: ValueOf<F[K]> }
 >;
 
 export const u8: Layout<number> = { read: (r) => r.u8(), write: (w, value) => w.u8(value) };
@@ -24,19 +24,19 @@ export const u64: Layout<bigint> = { read: (r) => r.u64(), write: (w, value) => 
 export const i64: Layout<bigint> = { read: (r) => r.i64(), write: (w, value) => w.i64(value) };
 export const flag: Layout<boolean> = { read: (r) => r.u8() !== 0, write: (w, value) => w.u8(value ? 1 : 0) };
 
-/** Bytes behind a two-byte length. */
+/** A two-byte length, followed by that many bytes. */
 export const string: Layout<Name> = {
   read: (r) => r.name(r.u16()),
   write: (w, value) => w.u16(value.length).name(value),
 };
 
-/** A string that is checked to be one element of a path. */
+/** A `string` that is checked, when read, to be a valid file name. */
 export const fileName: Layout<Name> = { ...string, read: (r) => checkName(string.read(r)) };
 
-/** ASCII text behind a two-byte length. */
+/** A `string` that holds ASCII text. */
 export const text = string as Layout<string>;
 
-/** Bytes behind a four-byte length. */
+/** A four-byte length, followed by that many bytes. */
 export const blob: Layout<Buffer> = {
   read: (r) => r.bytes(r.u32()),
   write: (w, value) => w.u32(value.length).bytes(value),
@@ -50,7 +50,7 @@ export function optional<T>(layout: Layout<T>): Layout<T | undefined> {
   };
 }
 
-/** For a last field that older formats lack. */
+/** A last field that may be absent, because older versions of the format lack it. */
 export function trailing<T>(layout: Layout<T>): Layout<T | undefined> {
   return {
     read: (r) => (r.left > 0 ? layout.read(r) : undefined),
@@ -78,16 +78,16 @@ export function struct<F extends Fields>(fields: F): Layout<StructOf<F>> {
   return {
     read(r) {
       const value: Record<string, unknown> = {};
-      for (const [key, layout] of entries) value[key] = layout.read(r);
+      for (const [field, layout] of entries) value[field] = layout.read(r);
       return value as StructOf<F>;
     },
     write(w, value) {
-      for (const [key, layout] of entries) layout.write(w, (value as Record<string, unknown>)[key]);
+      for (const [field, layout] of entries) layout.write(w, (value as Record<string, unknown>)[field]);
     },
   };
 }
 
-/** One byte: the word's place in the list, which may therefore only grow at its end. */
+/** One byte: the word's index in the list. New words must therefore be added at the end. */
 export function oneOf<const T extends string>(words: readonly T[]): Layout<T> {
   return {
     read(r) {
@@ -101,7 +101,7 @@ export function oneOf<const T extends string>(words: readonly T[]): Layout<T> {
 
 type UnionOf<V extends Record<string, Fields>> = { [K in keyof V]: Flatten<{ kind: K } & StructOf<V[K]>> }[keyof V];
 
-/** The variant's place in the list as one byte, then its fields. New variants go at the end. */
+/** The variant's index as one byte, followed by its fields. New variants must be added at the end. */
 export function union<V extends Record<string, Fields>>(variants: V): Layout<UnionOf<V>> {
   const kinds = oneOf(Object.keys(variants));
   const bodies = new Map(Object.entries(variants).map(([kind, fields]) => [kind, struct(fields)]));

@@ -1,3 +1,4 @@
+/** Reads the kernel's table of mounts. */
 import { readFileSync } from 'node:fs';
 
 export const MOUNT_INFO = '/proc/self/mountinfo';
@@ -8,11 +9,11 @@ export interface MountEntry {
   source: string;
   /** MAJOR:MINOR, which no other mount has at the same time. */
   device: string;
-  /** Who made it, if it is a FUSE mount. */
+  /** For a FUSE mount, the user who mounted it. Otherwise 0. */
   uid: number;
 }
 
-/** In the order of mounting. Reading it touches no filesystem, so it works when one hangs. */
+/** Every mount, in the order of mounting. This touches no mounted filesystem, so it works even when one hangs. */
 export function mountTable(): MountEntry[] {
   return mountInfoLines().map(parseMountInfo);
 }

@@ -1,8 +1,8 @@
 import { FsError } from './errors.js';
 
 /**
- * Bytes, held as a string with one character for each byte (Latin-1).
- * Unlike decoded text it loses nothing, and unlike a Buffer it compares and serves as a key.
+ * A file name or other byte string, held with one character for each byte (Latin-1). Unlike decoded text it loses
+ * nothing, and unlike a Buffer it can be compared with === and can index a Map.
  */
 export type Name = string & { readonly bytes: unique symbol };
 
@@ -21,7 +21,7 @@ export function nameFromText(text: string): Name {
   return nameFromBytes(Buffer.from(text));
 }
 
-/** For people: invalid UTF-8 and control characters are escaped, so a name cannot drive a terminal. */
+/** Formats a name for display. Invalid UTF-8 and control characters are escaped, so it cannot control a terminal. */
 export function showName(name: Name): string {
   const text = nameToBytes(name).toString();
   const escape = (character: string): string => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`;
@@ -39,7 +39,7 @@ export function isFileName(name: Name): boolean {
   );
 }
 
-/** Throws unless the name can stand in a folder. */
+/** Returns the name if it is valid for an entry of a folder, and otherwise throws. */
 export function checkName(name: Name): Name {
   if (name.length > MAX_NAME_BYTES) throw new FsError('ENAMETOOLONG');
   if (!isFileName(name)) throw new FsError('EINVAL', `"${showName(name)}" is not a file name`);
@@ -54,7 +54,7 @@ export function joinPath(names: readonly Name[]): Name {
   return names.join('/') as Name;
 }
 
-/** Names an entry of a folder, for use in maps and sets. */
+/** A string that stands for an entry of a folder in a Map or a Set. */
 export function entryRef(folder: number, name: Name): string {
   return `${folder}/${name}`;
 }

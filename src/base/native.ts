@@ -2,9 +2,9 @@ import { createRequire } from 'node:module';
 import { FsError } from './errors.js';
 import type { Name } from './names.js';
 
-/** The addon in native-deps. Strings are bytes, and a negative result is -errno. */
+/** The functions of the addon in native-deps. Strings are bytes (Latin-1), and a negative result is -errno. */
 export interface Native {
-  /** An O_PATH descriptor of the entry itself, even if it is a symlink. */
+  /** Opens an entry with O_PATH. A symlink is not followed. */
   openPath(folder: number, name: Name): number;
   createAt(folder: number, name: Name, mode: number): number;
   mkdirAt(folder: number, name: Name, mode: number): number;
@@ -14,18 +14,20 @@ export interface Native {
   unlinkAt(folder: number, name: Name, isFolder: 0 | 1): number;
   renameAt(folder: number, name: Name, toFolder: number, toName: Name, mayReplace: 0 | 1): number;
   readLink(fd: number, into: Buffer): number;
-  /** An id of -1 is left as it is. */
+  /** An id of -1 leaves that id unchanged. */
   changeOwner(fd: number, uid: number, gid: number): number;
-  /** A time whose nanoseconds are negative is left as it is. */
+  /** Negative nanoseconds leave that time unchanged. */
   setTimes(path: Name, atime: number, atimeNs: number, mtime: number, mtimeNs: number): number;
+  /** statx(2) and a hash of the file handle, as the 64-bit fields that tree/local-stat.ts reads. */
   describe(fd: number, into: Buffer): number;
+  /** Identifies the mount that holds the descriptor, as the 64-bit fields that tree/local-root.ts reads. */
   describeMount(fd: number, into: Buffer): number;
   /** Given an open /proc/self/mountinfo: 1 if anything was mounted or unmounted since the last call. */
   mountsChanged(fd: number): number;
   /** F_OFD_SETLK and F_OFD_GETLK. The lock is three 64-bit numbers: type, start and length. */
   setRangeLock(fd: number, lock: Buffer): number;
   findRangeLock(fd: number, lock: Buffer): number;
-  /** flock(2), which never waits. */
+  /** flock(2) with LOCK_NB, so it never waits. */
   setFlock(fd: number, operation: number): number;
   listXattrs(path: Name, into: Buffer): number;
   getXattr(path: Name, name: Name, into: Buffer): number;
@@ -36,14 +38,17 @@ export interface Native {
   inotifyRemove(fd: number, watch: number): number;
   /** read(2), without the cost of an exception for each EAGAIN. */
   readSome(fd: number, into: Buffer): number;
+  /** writev(2) of two buffers. */
   writePair(fd: number, head: Buffer, body: Buffer): number;
   mount(source: Name, target: Name, type: string, flags: number, options: string): number;
   unmount(target: Name, flags: number): number;
+  /** setsid(2). */
   newSession(): number;
   /** Tunes malloc for streams of large buffers. A failure only costs speed. */
   keepFreedMemory(): number;
   socketPair(into: Buffer): number;
   receiveDescriptor(socket: number): number;
+  /** Calls back while the descriptor is readable or broken. Call the returned function to stop, before closing it. */
   watchReadable(fd: number, onReadable: () => void): () => void;
 }
 
@@ -67,7 +72,7 @@ export function hasNative(): boolean {
   }
 }
 
-/** Passes on a result of the addon, or throws the error that it stands for. */
+/** Returns a result of the addon, or throws an `FsError` if the result is a negative errno. */
 export function checked(result: number): number {
   if (result < 0) throw FsError.fromErrno(-result);
   return result;

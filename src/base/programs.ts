@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { type ErrorCode, FsError, hasCode } from './errors.js';
 
-/** fstab and systemd may give a process no PATH. */
+/** PATH with the system's folders added, since a process started from fstab or by systemd may have no PATH. */
 export const SYSTEM_PATH = [process.env['PATH'], '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin']
   .filter(Boolean)
   .join(':');

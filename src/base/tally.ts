@@ -1,6 +1,6 @@
-/** Adds to a count, which leaves the map when it reaches zero. */
-export function tally<Key>(counts: Map<Key, number>, key: Key, step: number): void {
-  const count = (counts.get(key) ?? 0) + step;
-  if (count > 0) counts.set(key, count);
-  else counts.delete(key);
+/** Adds `step` to the count of an item. An item whose count falls to zero is removed from the map. */
+export function tally<Item>(counts: Map<Item, number>, item: Item, step: number): void {
+  const count = (counts.get(item) ?? 0) + step;
+  if (count > 0) counts.set(item, count);
+  else counts.delete(item);
 }

@@ -1,3 +1,4 @@
+/** What the two FUSE drivers, in direct/ and native/, have in common. */
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import type { Filesystem } from '../vfs/filesystem.js';
@@ -21,9 +22,9 @@ export interface MountRequest {
 }
 
 export interface Driver {
-  /** Resolves once the kernel has let go of the mount, whoever unmounted it. */
+  /** Resolves once the kernel has released the mount, whoever unmounted it. */
   readonly ended: Promise<void>;
-  /** Call it after unmounting. */
+  /** Frees the driver's resources. Call it after unmounting. */
   close(): Promise<void>;
 }
 

@@ -1,3 +1,4 @@
+/** Finds jcfs mounts in the kernel's table, and unmounts them. */
 import { writeFileSync } from 'node:fs';
 import { hasCode } from '../base/errors.js';
 import { type MountEntry, mountTable } from '../base/mount-info.js';
@@ -24,19 +25,22 @@ export function runMountProgram(
   return runProgram(program, args, { ...options, errorCodeOf: (stderr) => (/busy/.test(stderr) ? 'EBUSY' : 'EIO') });
 }
 
-/** By another process, since the kernel may first need this one to take what is unwritten. */
+/** Unmounts from a child process, since the kernel may first need this process to serve the writes of dirty pages. */
 export function unmount(mountpoint: string, how: 'plain' | 'lazy' | 'dead' = 'plain'): Promise<void> {
   if (process.geteuid?.() !== 0)
     return runMountProgram('fusermount3', [how === 'plain' ? '-u' : '-uz', '--', mountpoint]);
   return unmountAsRoot(mountpoint, { plain: [], lazy: ['--lazy'], dead: ['--lazy', '--force'] }[how]);
 }
 
-/** With flags of umount(8), which is kept from calling our helper. */
+/** Runs umount(8) with the given flags. --internal-only keeps it from calling jcfs's own umount helper. */
 export function unmountAsRoot(mountpoint: string, flags: string[]): Promise<void> {
   return runMountProgram('umount', ['--no-canonicalize', '--internal-only', ...flags, '--', mountpoint]);
 }
 
-/** A killed process can be left waiting for a lock that one of its own callers holds. Aborting frees them both. */
+/**
+ * Removes a mount whose process was killed. That process can be stuck on a kernel lock held by one of the mount's own
+ * callers, so the FUSE connection is aborted first, which frees both.
+ */
 export async function clearDeadMount({ mountpoint, device }: MountEntry): Promise<void> {
   try {
     writeFileSync(`/sys/fs/fuse/connections/${device.split(':')[1]}/abort`, '1', { flag: 'r+' });

@@ -3,6 +3,7 @@ import type { OpenRequest } from '../vfs/filesystem.js';
 
 const { O_RDONLY, O_WRONLY, O_TRUNC, O_EXCL } = constants;
 
+/** Decodes the flags of open(2). */
 export function openRequestOf(flags: number): OpenRequest {
   return {
     read: (flags & 3) !== O_WRONLY,

@@ -1,3 +1,4 @@
+/** Parses and formats the addresses of servers. */
 import { isIP } from 'node:net';
 import { resolve } from 'node:path';
 import { FsError } from '../base/errors.js';
@@ -15,7 +16,7 @@ export interface SshAddress {
   user: string | undefined;
   host: string;
   port: number | undefined;
-  /** From the home folder, unless it starts with a slash. */
+  /** The folder to serve. Relative to the user's home folder, unless it starts with a slash. */
   folder: string;
   aname: '';
 }
@@ -24,7 +25,7 @@ export type Address = NetworkAddress | SshAddress | { transport: 'unix'; path: s
 
 type Parts = Partial<Record<'scheme' | 'user' | 'ipv6' | 'host' | 'port' | 'rest', string>>;
 
-// ssh puts users and hosts into the shell commands of its configuration, so they may hold nothing that a shell reads.
+// ssh substitutes users and hosts into shell commands in its configuration, so neither may hold shell metacharacters.
 const USER = String.raw`(?:(?<user>\w[\w.@-]*)@)?`;
 const HOST = String.raw`(?:\[(?<ipv6>[^\]]+)\]|(?<host>\w[\w.-]*))`;
 const FORMS = [
@@ -35,7 +36,7 @@ const FORMS = [
 ];
 const ADVICE = 'use USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT or unix:///PATH';
 
-/** sun_path, less its closing NUL. libuv cuts a longer path short without a word. */
+/** The size of sun_path, less its closing NUL. libuv silently truncates a longer path. */
 const MAX_SOCKET_PATH_BYTES = 107;
 
 /** Tells an address, even a mistyped one, from the path of a folder. As for scp, "./a:b" is a path. */
@@ -83,7 +84,7 @@ export function formatAddress(address: Address): string {
     : `ssh://${login}:${port}${folder.startsWith('/') ? '' : '/~/'}${folder}`;
 }
 
-/** Whether anyone on a network could reach it, and need no key. */
+/** Whether a listener at this address could be reached from the network without a key. */
 export function isExposed(address: Address): boolean {
   if (address.transport !== 'tcp') return false;
   const { host } = address;

@@ -1,4 +1,4 @@
-/** Between Unix attributes and the stat records of 9P2000 and 9P2000.u. */
+/** Converts between Unix attributes and the stat records of 9P2000 and 9P2000.u. */
 import {
   type Attributes,
   isDevice,
@@ -62,11 +62,11 @@ export function fromClassicMode(classic: number, dialect: Dialect, extension: Na
 }
 
 export function toSeconds(time: bigint): number {
-  // All ones would mean "leave alone".
+  // In a Twstat, 0xffffffff means "leave unchanged".
   return Math.min(Math.max(Number(splitTime(time)[0]), 0), 0xfffffffe);
 }
 
-/** In 9P2000.u, what describes a device or a symlink. */
+/** The extension field of 9P2000.u: a device's type and numbers, or a symlink's target. */
 export function extensionOf({ mode, rdev = 0, target }: NewObject): Name | undefined {
   return isDevice(mode)
     ? nameFromText(`${typeOf(mode) === S_IFBLK ? 'b' : 'c'} ${splitDevice(rdev).join(' ')}`)
@@ -76,7 +76,7 @@ export function extensionOf({ mode, rdev = 0, target }: NewObject): Name | undef
 export const UNCHANGED_32 = 0xffffffff;
 export const UNCHANGED_64 = 2n ** 64n - 1n;
 
-/** A Twstat of this changes nothing, and asks for a sync. */
+/** A stat in which every field means "leave unchanged". A Twstat of exactly this asks for a sync. */
 export const UNCHANGED_STAT: Stat = {
   type: 0xffff,
   dev: UNCHANGED_32,

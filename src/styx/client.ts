@@ -11,13 +11,13 @@ import { connectionFailure } from './transport.js';
 interface Outstanding {
   kind: Kind;
   settle(outcome: unknown): void;
-  /** While a flush is out, the tag stays reserved even if its reply has come. */
+  /** While a Tflush for the request is in flight, its tag stays reserved even if its reply has arrived. */
   flushing: boolean;
 }
 
-/** Hands out the lowest numbers it can, since some servers refuse high fids. */
+/** Allocates tags or fids. Freed numbers are reused first, since some servers refuse high fids. */
 class NumberPool {
-  readonly #free: number[] = [];
+  readonly #freed: number[] = [];
   readonly #limit: number;
   #next = 0;
 
@@ -26,12 +26,12 @@ class NumberPool {
   }
 
   take(): number {
-    if (this.#free.length === 0 && this.#next === this.#limit) throw new FsError('EAGAIN', 'too many 9P requests');
-    return this.#free.pop() ?? this.#next++;
+    if (this.#freed.length === 0 && this.#next === this.#limit) throw new FsError('EAGAIN', 'too many 9P requests');
+    return this.#freed.pop() ?? this.#next++;
   }
 
-  give(value: number): void {
-    this.#free.push(value);
+  free(value: number): void {
+    this.#freed.push(value);
   }
 }
 
@@ -48,11 +48,11 @@ export class StyxClient {
   #codec = new Codec('9P2000.L');
   #bytesReceived = 0;
   #failure: FsError | undefined;
-  #announceClose: (reason: FsError) => void = () => undefined;
+  #resolveClosed: (reason: FsError) => void = () => undefined;
 
   constructor(stream: Duplex) {
     this.#stream = stream;
-    this.closed = new Promise((resolve) => (this.#announceClose = resolve));
+    this.closed = new Promise((resolve) => (this.#resolveClosed = resolve));
     stream.on('data', (chunk: Buffer) => this.#receive(chunk));
     stream.on('error', (cause) => this.close(connectionFailure(cause)));
     stream.on('close', () => this.close(new FsError('ENOTCONN', 'the server closed the connection')));
@@ -62,7 +62,7 @@ export class StyxClient {
     return this.#codec.dialect;
   }
 
-  /** The most that one read or write may carry. */
+  /** The most bytes that one read or write may carry. */
   get ioLimit(): number {
     return this.#deframer.limit - IOHDRSZ;
   }
@@ -75,7 +75,9 @@ export class StyxClient {
     return this.#failure === undefined;
   }
 
-  /** Must come first, and alone. The server may answer with an older dialect or a smaller size. */
+  /**
+   * Sends Tversion, which must finish before any other request. The server may choose an older dialect or less msize.
+   */
   async negotiate(dialect: Dialect = '9P2000.L', msize = MAX_MSIZE): Promise<void> {
     const reply = await this.#send('version', NOTAG, { msize, version: nameFromText(dialect) });
     const agreed = DIALECTS.find((known) => known === reply.version);
@@ -85,7 +87,7 @@ export class StyxClient {
     this.#deframer.setLimit(reply.msize);
   }
 
-  /** Aborting flushes the request: it then either completes as usual, or fails with EINTR and had no effect. */
+  /** Aborting `signal` sends a Tflush. The request then completes as usual, or fails with EINTR and has no effect. */
   async request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
     if (signal?.aborted) throw new FsError('EINTR');
     const tag = this.#tags.take();
@@ -101,9 +103,9 @@ export class StyxClient {
     return this.#fids.take();
   }
 
-  /** For a fid that the server does not have, or no longer has. */
+  /** Frees the number of a fid that the server never had, or no longer has. Nothing is sent. */
   returnFid(fid: number): void {
-    this.#fids.give(fid);
+    this.#fids.free(fid);
   }
 
   async attach(fid: number, aname: Name, user: { uname?: Name; uid?: number } = {}): Promise<Qid> {
@@ -130,9 +132,9 @@ export class StyxClient {
     return count;
   }
 
-  /** Gives a fid up without waiting. It is gone whatever the server answers, so the answer is not read. */
+  /** Clunks a fid without waiting. The reply is ignored, since a Tclunk ends the fid even if it fails. */
   release(fid: number): void {
-    const free = (): void => this.#fids.give(fid);
+    const free = (): void => this.#fids.free(fid);
     this.request('clunk', { fid }).then(free, free);
   }
 
@@ -140,7 +142,7 @@ export class StyxClient {
     if (this.#failure) return;
     this.#failure = reason;
     this.#stream.destroy();
-    this.#announceClose(reason);
+    this.#resolveClosed(reason);
     for (const outstanding of this.#outstanding.values()) outstanding.settle(reason);
     this.#outstanding.clear();
   }
@@ -153,7 +155,7 @@ export class StyxClient {
         if (frame.length > this.#deframer.limit) throw new FsError('EMSGSIZE');
         sendFrame(this.#stream, frame);
       } catch (error) {
-        this.#free(tag);
+        this.#freeTag(tag);
         throw error;
       }
       const settle = (outcome: unknown): void => {
@@ -170,15 +172,15 @@ export class StyxClient {
     try {
       await this.request('flush', { oldtag: tag });
       outstanding.settle(new FsError('EINTR'));
-      this.#free(tag);
+      this.#freeTag(tag);
     } catch (cause) {
       this.close(new FsError('EPROTO', `a flush failed: ${messageOf(cause)}`));
     }
   }
 
-  #free(tag: number): void {
+  #freeTag(tag: number): void {
     this.#outstanding.delete(tag);
-    if (tag !== NOTAG) this.#tags.give(tag);
+    if (tag !== NOTAG) this.#tags.free(tag);
   }
 
   #receive(chunk: Buffer): void {
@@ -190,7 +192,7 @@ export class StyxClient {
         const outstanding = this.#outstanding.get(tag);
         if (!outstanding) throw malformed(`nothing was asked with tag ${tag}`);
         outstanding.settle(this.#codec.decodeReply(outstanding.kind, frame));
-        if (!outstanding.flushing) this.#free(tag);
+        if (!outstanding.flushing) this.#freeTag(tag);
       }
     } catch (cause) {
       this.close(new FsError('EPROTO', `the server does not speak 9P: ${messageOf(cause)}`, { cause }));

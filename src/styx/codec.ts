@@ -70,7 +70,7 @@ export class Codec {
     return buildFrame(type + 1, tag, (writer) => reply.write(writer, body));
   }
 
-  /** The frame of an Rread up to its bytes, which can then follow without being copied. */
+  /** Encodes an Rread up to its data, so that the data can be sent after it without a copy. */
   encodeReadHead(tag: number, count: number): Buffer {
     const head = this.encodeReply('read', tag, { data: NO_BYTES });
     head.writeUInt32LE(head.length + count, 0);
@@ -84,11 +84,11 @@ export class Codec {
     return buildFrame(RERROR, tag, (writer) => rerrorLayout(this.dialect).write(writer, body));
   }
 
-  /** Returns the server's refusal as an error, and throws if the frame is no reply to such a request. */
+  /** Returns an Rerror or Rlerror as an `FsError`. Throws if the frame is not a reply to a request of this kind. */
   decodeReply<K extends Kind>(kind: K, frame: Buffer): Reply<K> | FsError {
     const reader = new Reader(frame, HEADER_BYTES);
     const type = typeOfFrame(frame);
-    // Either error can answer Tversion, before the two sides agree on a dialect.
+    // Both kinds of error are always accepted, since either can answer Tversion, before a dialect is agreed.
     if (type === RLERROR) return FsError.fromErrno(reader.u32());
     if (type === RERROR) {
       const { message, errno } = rerrorLayout(kind === 'version' ? '9P2000' : this.dialect).read(reader);

@@ -1,3 +1,4 @@
+/** The numbers of the 9P protocol, and the limits that jcfs sets on it. */
 import { isFolder, isSymlink } from '../base/attributes.js';
 import { KiB, MiB } from '../base/bytes.js';
 
@@ -10,10 +11,10 @@ export const MAXWELEM = 16;
 export const IOHDRSZ = 24;
 export const HEADER_BYTES = 7;
 export const DEFAULT_PORT = 564;
-/** 9P's own port needs root. */
+/** The default for a listener, since binding 9P's standard port needs root. */
 export const DEFAULT_LISTEN_PORT = 5640;
 
-/** A mebibyte of data, and room for what describes it. */
+/** Room for a mebibyte of data and the fields that describe it. */
 export const MAX_MSIZE = MiB + 256 * KiB;
 export const MIN_MSIZE = 512;
 

@@ -22,7 +22,7 @@ export class Deframer {
     this.#buffered += chunk.length;
   }
 
-  /** Throws on an impossible size, after which the stream cannot be followed any further. */
+  /** Returns the next whole frame, if any. Throws on an invalid size, after which no frame boundary can be found. */
   next(): Buffer | undefined {
     if (this.#buffered < 4) return undefined;
     const size = this.#front(4).readUInt32LE(0);
@@ -37,7 +37,7 @@ export class Deframer {
     return front.subarray(0, size);
   }
 
-  /** The first chunk, joined with those behind it until it holds the count. */
+  /** Returns the first chunk, after joining it with later chunks until it holds at least `count` bytes. */
   #front(count: number): Buffer {
     const first = this.#chunks[0] as Buffer;
     if (first.length >= count) return first;
@@ -49,7 +49,7 @@ export class Deframer {
   }
 }
 
-/** Frames written in one turn of the event loop leave in one packet. */
+/** Writes a frame. The stream is corked until the next tick, so that frames sent together share a packet. */
 export function sendFrame(stream: Duplex, frame: Buffer): void {
   if (!stream.writable) return;
   if (stream.writableCorked === 0) {

@@ -23,7 +23,7 @@ export type Qid = ValueOf<typeof qidLayout>;
 /** One entry of Rreaddir. */
 export const direntLayout = struct({ qid: qidLayout, offset: u64, type: u8, name: string });
 
-/** A field that only some dialects have. */
+/** A field that only some dialects have. Where it is present, `absent` is written in place of undefined. */
 function onlyIf<T>(present: boolean, layout: Layout<T>, absent: T): Layout<T | undefined> {
   return present
     ? { read: (r) => layout.read(r), write: (w, value) => layout.write(w, value ?? absent) }
@@ -39,7 +39,7 @@ const EMPTY = '' as ValueOf<typeof string>;
 // The return types below are the tables themselves, so they are left to inference.
 /* eslint-disable @typescript-eslint/explicit-function-return-type */
 
-/** A stat record with its own length in front, as folder reads hold them. */
+/** A stat record preceded by its length, which is the form that a read of a folder returns. */
 export function statLayout(dialect: Dialect) {
   const unix = dialect === '9P2000.u';
   const body = struct({
@@ -70,7 +70,7 @@ export function statLayout(dialect: Dialect) {
 }
 export type Stat = ValueOf<ReturnType<typeof statLayout>>;
 
-/** Rstat and Twstat put a second length in front. qemu writes 0 there, so it is not read. */
+/** Rstat and Twstat put a second length before the stat record. It is ignored when read, since qemu writes 0 there. */
 function wrappedStat(dialect: Dialect): Layout<Stat> {
   const record = statLayout(dialect);
   return {

@@ -1,4 +1,4 @@
-/** A stream to a controller by way of the user's own ssh. */
+/** The ssh transport: runs `jcfs ssh-server` through the user's own ssh, and speaks 9P over its standard streams. */
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { Duplex } from 'node:stream';
@@ -6,25 +6,25 @@ import { KiB } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
 import type { SshAddress } from './address.js';
 
-/** The far end prints this before its first byte of 9P. Whatever a login script prints before it is passed over. */
+/** `jcfs ssh-server` prints this before its first byte of 9P. Anything earlier, as from a login script, is skipped. */
 export const SSH_READY = '\0jcfs ready\n';
 
-const MAX_CHATTER_BYTES = 64 * KiB;
+const MAX_PREAMBLE_BYTES = 64 * KiB;
 const NOT_FOUND = 127;
 const SSH_FAILED = 255;
 const LOGIN_REFUSED = /Permission denied|Host key verification failed|Too many authentication/;
 const BAD_CONFIGURATION = /Bad configuration option|Bad port|Can't open user config/;
 
 export interface SshOptions {
-  /** Read by a shell, so that it can hold options. */
+  /** The ssh command. A shell interprets it, so it may include options. */
   command?: string;
-  /** For ssh's -o. */
+  /** Settings to pass to ssh with -o. */
   options?: readonly string[];
   remoteCommand?: string;
   /** Whether ssh may ask for a password on the terminal. */
   mayPrompt: boolean;
   env: NodeJS.ProcessEnv;
-  /** Where the paths in the command and the options start from. */
+  /** The folder that relative paths in `command` and `options` start from. */
   cwd: string;
 }
 
@@ -49,12 +49,12 @@ function start(
     host,
     `${remoteCommand} ssh-server`,
   ];
-  // Without a terminal, not even the ssh of a jump host can ask anything.
-  const quiet = mayPrompt ? env : { ...env, SSH_ASKPASS_REQUIRE: 'never' };
-  // One that had the terminal stays in its session, and must outlive a Ctrl-C or a hang-up there.
+  // With no terminal and no askpass program, nothing can prompt: not even the ssh that connects to a jump host.
+  const sshEnv = mayPrompt ? env : { ...env, SSH_ASKPASS_REQUIRE: 'never' };
+  // An ssh that may prompt stays in the terminal's session, so it must ignore a Ctrl-C or a hang-up there.
   return spawn('/bin/sh', ['-c', `trap '' HUP INT QUIT; exec ${command} "$@"`, 'ssh', ...args], {
     detached: !mayPrompt,
-    env: quiet,
+    env: sshEnv,
     cwd: existsSync(cwd) ? cwd : '/',
   });
 }
@@ -64,21 +64,22 @@ function start(
  * that the server may come back. ssh exits with 255 for every failure of its own, and a shell with 127 for a missing
  * command on either machine, so only the text on standard error can tell the cases apart. It is parsed here alone.
  */
-function explainEnd({ host }: SshAddress, status: number | null, said: string): FsError {
-  const last = said.trim().split(/\r?\n/).at(-1) || `ssh ended with status ${status}`;
+function exitError({ host }: SshAddress, status: number | null, stderr: string): FsError {
+  const last = stderr.trim().split(/\r?\n/).at(-1) || `ssh ended with status ${status}`;
   if (status === NOT_FOUND && last.startsWith('ssh: ')) return new FsError('ENXIO', `ssh cannot be run here (${last})`);
   if (status === NOT_FOUND) {
     return new FsError(
       'ENXIO',
-      `jcfs is not installed on ${host}, or not on the PATH that ssh gives it (${last}): install it, or give --remote-command`,
+      `jcfs is not installed on ${host}, or not on the PATH that ssh gives it (${last}): ` +
+        'install it, or give --remote-command',
     );
   }
-  if (status === SSH_FAILED && LOGIN_REFUSED.test(said))
+  if (status === SSH_FAILED && LOGIN_REFUSED.test(stderr))
     return new FsError(
       'EACCES',
       `ssh: ${last} In the background it can ask nothing: use a key in an agent, or mount from a terminal`,
     );
-  if (status === SSH_FAILED && BAD_CONFIGURATION.test(said)) return new FsError('ENXIO', `ssh: ${last}`);
+  if (status === SSH_FAILED && BAD_CONFIGURATION.test(stderr)) return new FsError('ENXIO', `ssh: ${last}`);
   return last.startsWith('jcfs: ')
     ? new FsError('ENXIO', `on ${host}, ${last.slice('jcfs: '.length)}`)
     : new FsError('ENOTCONN', last);
@@ -86,11 +87,11 @@ function explainEnd({ host }: SshAddress, status: number | null, said: string): 
 
 export function dialSsh(address: SshAddress, options: SshOptions): Duplex {
   const child = start(address, options);
-  let said = '';
-  let chatter: Buffer | undefined = Buffer.alloc(0);
+  let stderr = '';
+  let preamble: Buffer | undefined = Buffer.alloc(0);
   const stream = new Duplex({
     read: () => child.stdout.resume(),
-    // A failed write means that ssh is ending, and its status will say why.
+    // A write error is ignored: it means that ssh is exiting, and the exit status gives the reason.
     writev: (chunks, done) =>
       child.stdin.write(Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)), () => done()),
     destroy(error, done) {
@@ -99,17 +100,17 @@ export function dialSsh(address: SshAddress, options: SshOptions): Duplex {
       done(error);
     },
   });
-  const pass = (bytes: Buffer): unknown => bytes.length === 0 || stream.push(bytes) || child.stdout.pause();
+  const forward = (bytes: Buffer): unknown => bytes.length === 0 || stream.push(bytes) || child.stdout.pause();
   child.stdout.on('data', (chunk: Buffer) => {
-    if (!chatter) return void pass(chunk);
-    const seen = Buffer.concat([chatter.subarray(-MAX_CHATTER_BYTES), chunk]);
+    if (!preamble) return void forward(chunk);
+    const seen = Buffer.concat([preamble.subarray(-MAX_PREAMBLE_BYTES), chunk]);
     const at = seen.indexOf(SSH_READY);
-    chatter = at < 0 ? seen : undefined;
-    if (at >= 0) pass(seen.subarray(at + SSH_READY.length));
+    preamble = at < 0 ? seen : undefined;
+    if (at >= 0) forward(seen.subarray(at + SSH_READY.length));
   });
-  child.stderr.on('data', (chunk: Buffer) => (said = (said + chunk.toString()).slice(-4 * KiB)));
+  child.stderr.on('data', (chunk: Buffer) => (stderr = (stderr + chunk.toString()).slice(-4 * KiB)));
   child.stdin.on('error', () => undefined).write(`${JSON.stringify({ folder: address.folder })}\n`);
   child.on('error', (error) => stream.destroy(error));
-  child.on('close', (status) => stream.destroy(explainEnd(address, status, said)));
+  child.on('close', (status) => stream.destroy(exitError(address, status, stderr)));
   return stream;
 }

@@ -6,14 +6,15 @@ import { connect, createServer, type TLSSocket } from 'node:tls';
 import type { NetworkAddress } from './address.js';
 
 export interface SharedKey {
-  /** It is sent in the clear. */
+  /** Names the key to the server. It is sent unencrypted. */
   id: string;
   secret: Buffer;
 }
 
 /**
- * One suite, with forward secrecy and no certificate. Under TLS 1.3 a server could pass over the key and show a
- * certificate instead. A resumed session would skip the look at the key, which may have been revoked.
+ * The only cipher suite allowed: it has forward secrecy and needs no certificate. TLS 1.3 is excluded because a server
+ * could then ignore the key and present a certificate. Session tickets are off because a resumed session would skip the
+ * lookup of the key, which may have been revoked.
  */
 const SUITE = {
   ciphers: 'ECDHE-PSK-CHACHA20-POLY1305',

@@ -1,3 +1,4 @@
+/** Dials and listens on TCP and Unix sockets, and turns the failures of every transport into errors for the user. */
 import { once } from 'node:events';
 import { existsSync, lstatSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
@@ -10,12 +11,12 @@ import { type Address, formatAddress } from './address.js';
 export type Dial = () => Duplex;
 
 export interface Listener {
-  /** With the port that was taken, if 0 was asked for. */
+  /** The address that was bound. If port 0 was asked for, it holds the port that the kernel chose. */
   address: Address;
   close(): void;
 }
 
-const onlyPlain = (address: Address): FsError =>
+const notPlainError = (address: Address): FsError =>
   new FsError('EINVAL', `${formatAddress(address)} cannot be used here: give a tcp:// or unix:// address`);
 
 const KEEPALIVE = { keepAlive: true, keepAliveInitialDelay: 60_000 };
@@ -23,14 +24,14 @@ const KEEPALIVE = { keepAlive: true, keepAliveInitialDelay: 60_000 };
 /** Node's error codes for the TLS alerts that a server sends for an unknown key id or a wrong secret. */
 const KEY_REFUSED_CODES = /^ERR_SSL_.*ALERT_(UNKNOWN_PSK|BAD_RECORD_MAC|DECRYPT)/;
 
-/** For the transports that need nothing but the address. */
+/** Connects over TCP or a Unix socket. TLS and ssh need more than an address: see `dialTls` and `dialSsh`. */
 export function dial(address: Address): Duplex {
-  if (address.transport === 'ssh' || address.transport === 'tls') throw onlyPlain(address);
+  if (address.transport === 'ssh' || address.transport === 'tls') throw notPlainError(address);
   if (address.transport === 'unix') return connect(address.path);
   return connect({ host: address.host, port: address.port, noDelay: true, ...KEEPALIVE });
 }
 
-/** A transport that knows better than Node what went wrong says so with an `FsError`. */
+/** Converts the error of a stream. An `FsError` is kept as it is, since its transport has already explained it. */
 export function connectionFailure(cause: unknown): FsError {
   if (KEY_REFUSED_CODES.test(codeOf(cause) ?? '')) {
     return new FsError('EACCES', 'the server refused the key: it may have been revoked, or be for another export', {
@@ -49,7 +50,7 @@ function describeNetworkError(error: unknown): string {
 }
 
 export async function listen(address: Address, accept: (stream: Duplex) => void): Promise<Listener> {
-  if (address.transport === 'tls') throw onlyPlain(address);
+  if (address.transport === 'tls') throw notPlainError(address);
   return listenWith(createServer({ noDelay: true, ...KEEPALIVE }, accept), address);
 }
 
@@ -66,7 +67,7 @@ export async function listenWith(server: Server, address: Address): Promise<List
     const message = `cannot listen on ${formatAddress(address)}: ${describeNetworkError(cause)}`;
     throw new FsError(toFsError(cause).code, message, { cause });
   }
-  // A failed accept (no descriptors left) costs only the client that was knocking.
+  // A failed accept, as when no descriptors are left, loses that one client and must not end the process.
   server.on('error', () => undefined);
   const bound = address.transport !== 'unix' ? { ...address, port: (server.address() as AddressInfo).port } : address;
   return { address: bound, close: () => server.close() };
@@ -97,7 +98,7 @@ async function isAbandonedSocket(path: string): Promise<boolean> {
   }
 }
 
-/** Two ends of a connection within this process. Bytes arrive on a later turn, as they would from a socket. */
+/** Two ends of a connection within this process. Bytes arrive asynchronously, as they would from a socket. */
 export function streamPair(): [Duplex, Duplex] {
   const end = (other: () => Duplex): Duplex =>
     new Duplex({

@@ -18,13 +18,16 @@ const IN_UNMOUNT = 0x2000;
 const IN_Q_OVERFLOW = 0x4000;
 const IN_IGNORED = 0x8000;
 const IN_ONLYDIR = 0x01000000;
-/** Without it, writes to an unlinked file are reported under the name that it once had. */
+/** Without this flag, writes to an unlinked file are reported under the name that the file once had. */
 const IN_EXCL_UNLINK = 0x04000000;
 const WATCH_MASK = KINDS.reduce((all, [mask]) => all | mask, IN_ONLYDIR | IN_EXCL_UNLINK);
 
 const MAX_WAITING_EVENTS = 100_000;
 
-/** Node's own watcher hides overflows, and cannot be asked for the events that have happened so far. */
+/**
+ * Watches the folders of a local tree. Node's `fs.watch` will not do: it hides queue overflows, and it cannot be asked
+ * for all the events that have happened so far.
+ */
 export class Inotify implements TreeWatcher {
   readonly #fd = checked(native().inotifyOpen());
   readonly #buffer = Buffer.allocUnsafeSlow(64 * KiB);
@@ -36,7 +39,7 @@ export class Inotify implements TreeWatcher {
   #lost = false;
   #listener: () => void = () => undefined;
 
-  /** `hasMissedAny` tells of changes for which inotify has no events. */
+  /** `hasMissedAny` reports changes that inotify has no events for, such as a new mount. They count as lost events. */
   constructor(hasMissedAny: () => boolean) {
     this.#hasMissedAny = hasMissedAny;
     this.#stopPolling = native().watchReadable(this.#fd, () => {
@@ -95,13 +98,13 @@ export class Inotify implements TreeWatcher {
       const length = native().readSome(this.#fd, this.#buffer);
       if (length === -constants.errno.EAGAIN) return;
       const reader = new Reader(this.#buffer.subarray(0, checked(length)));
-      while (reader.left > 0) this.#note(reader.u32(), reader.u32(), reader.bytes(reader.skip(4).u32()));
+      while (reader.left > 0) this.#recordEvent(reader.u32(), reader.u32(), reader.bytes(reader.skip(4).u32()));
     }
     this.#events = [];
     this.#lost = true;
   }
 
-  #note(watch: number, mask: number, paddedName: Buffer): void {
+  #recordEvent(watch: number, mask: number, paddedName: Buffer): void {
     if (mask & (IN_Q_OVERFLOW | IN_UNMOUNT)) this.#lost = true;
     if (mask & IN_IGNORED) this.#forget(watch);
     const folder = this.#tokenOfWatch.get(watch);

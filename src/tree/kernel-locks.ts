@@ -1,4 +1,7 @@
-/** Open file description locks: byte ranges that belong to a descriptor, and exclude ordinary fcntl locks too. */
+/**
+ * The kernel's locks: flocks, and open file description locks. The latter are byte-range locks that belong to a
+ * descriptor and not to a process, and that conflict with ordinary fcntl locks too.
+ */
 import { constants } from 'node:os';
 import { checked, native } from '../base/native.js';
 import type { FileLock } from './tree.js';
@@ -7,7 +10,7 @@ import type { FileLock } from './tree.js';
 const TYPES = ['read', 'write', 'unlock'] as const;
 const FLOCK_OPERATIONS = { read: 1, write: 2, unlock: 8 } as const;
 
-/** A length of 0 has no end. */
+/** A length of 0 means that the range has no end. */
 export interface RangeLock {
   type: FileLock['type'];
   start: bigint;
@@ -28,17 +31,17 @@ function isGranted(result: number): boolean {
   return true;
 }
 
-/** False if another lock is in the way. */
+/** Never waits. Returns false if another lock conflicts. */
 export function setRangeLock(fd: number, lock: RangeLock): boolean {
   return isGranted(native().setRangeLock(fd, pack(lock)));
 }
 
-/** False if another lock is in the way. */
+/** Never waits. Returns false if another lock conflicts. */
 export function setFlock(fd: number, type: FileLock['type']): boolean {
   return isGranted(native().setFlock(fd, FLOCK_OPERATIONS[type]));
 }
 
-/** Any one of the locks that are in the way of `lock`. */
+/** Returns any one lock that conflicts with `lock`. */
 export function findRangeLock(fd: number, lock: RangeLock): RangeLock | undefined {
   checked(native().findRangeLock(fd, pack(lock)));
   const [number = 0n, start = 0n, length = 0n] = fields;

@@ -5,23 +5,23 @@ import { findRangeLock, setRangeLock } from './kernel-locks.js';
 import { pathOfDescriptor } from './local-stat.js';
 import type { Board } from './tree.js';
 
-// Controllers of different releases meet here, so this layout is a protocol.
+// Controllers of different releases read each other's boards, so this layout is a protocol and must not change.
 const CELL_BYTES = 1n << 42n;
 const FIELDS = 8;
 const LANES = 2 ** 16;
 const AREA_BYTES = CELL_BYTES * BigInt(FIELDS * LANES);
-/** Where a process posts on its own folder, and where on each folder above that. */
+/** A process posts in OWN_AREA of its own folder, and in DESCENDANT_AREA of each ancestor of that folder. */
 const OWN_AREA = AREA_BYTES;
 const DESCENDANT_AREA = 2n * AREA_BYTES;
 
-const OUR_LANE = randomInt(LANES);
+const OWN_LANE = randomInt(LANES);
 
 interface Folder {
   fd: number;
   isOwn: boolean;
 }
 
-/** The folder and those above it, but for any that this user may not read. */
+/** Opens the folder and its ancestors, skipping any that this user may not read. */
 function openFolders(fd: number): Folder[] {
   const names = readlinkSync(pathOfDescriptor(fd), 'latin1').split('/').filter(Boolean);
   const folders: Folder[] = [];
@@ -40,9 +40,9 @@ function openFolders(fd: number): Folder[] {
 }
 
 /**
- * A board made of read locks on folders, which need no right to write, leave nothing behind, and reach across users
- * and namespaces. Each process has a lane of offsets, with a cell for each field. A value is the length of a lock that
- * starts at its cell, so it changes in one step.
+ * A board made of read locks on folders. Such locks need no write permission, leave nothing behind, and are visible
+ * across users and namespaces. Each process picks a random lane of offsets, which has a cell for each field. A field's
+ * value is the length of a lock that starts at its cell, so a value changes atomically.
  */
 export class LocalBoard implements Board {
   readonly #folders: Folder[];
@@ -56,9 +56,9 @@ export class LocalBoard implements Board {
     const before = this.#values[field] ?? 0;
     if (value === before) return;
     const type = value > before ? 'read' : 'unlock';
-    const offset = BigInt(OUR_LANE * FIELDS + field) * CELL_BYTES + BigInt(Math.min(before, value));
+    const offset = BigInt(OWN_LANE * FIELDS + field) * CELL_BYTES + BigInt(Math.min(before, value));
     const length = BigInt(Math.abs(value - before));
-    // No folder can be opened for writing, so no write lock is ever in the way.
+    // The lock cannot be refused: a conflicting write lock would need the folder to be open for writing.
     for (const { fd, isOwn } of this.#folders)
       setRangeLock(fd, { type, start: (isOwn ? OWN_AREA : DESCENDANT_AREA) + offset, length });
     this.#values[field] = value;
@@ -67,11 +67,11 @@ export class LocalBoard implements Board {
   async read(): Promise<Map<number, number[]>> {
     const lanes = new Map<number, number[]>();
     for (const { fd, isOwn } of this.#folders) {
-      // Two folders that only have an ancestor in common share no files.
+      // An ancestor's DESCENDANT_AREA is skipped: two folders that merely have an ancestor in common share no files.
       const unsearched = [{ from: OWN_AREA, to: (isOwn ? DESCENDANT_AREA : OWN_AREA) + AREA_BYTES }];
       for (const { from, to } of unsearched) {
         const found = from < to ? findRangeLock(fd, { type: 'write', start: from, length: to - from }) : undefined;
-        // A lock that is not a cell's is some other program's.
+        // A lock that does not start at a cell belongs to some other program.
         if (!found || found.start < from || found.start % CELL_BYTES !== 0n) continue;
         const cell = Number((found.start % AREA_BYTES) / CELL_BYTES);
         const lane = Math.floor(cell / FIELDS);

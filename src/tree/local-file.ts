@@ -4,6 +4,7 @@ import type { TreeFile } from './tree.js';
 
 const fsyncAsync = promisify(fsync);
 
+/** An open file of a local tree. It owns the descriptor. Only `sync` leaves the event loop. */
 export class LocalFile implements TreeFile {
   readonly #fd: number;
 

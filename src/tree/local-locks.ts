@@ -8,7 +8,7 @@ function rangeLockOf({ type, start, end }: FileLock): RangeLock {
   return { type, start: BigInt(start), length: end === NO_END ? 0n : BigInt(end - start) };
 }
 
-/** The locks of one descriptor, which it takes over. */
+/** One owner's locks on a local file, held through a descriptor that this object owns. */
 export class LocalLocks implements LockHandle {
   readonly #fd: number;
 

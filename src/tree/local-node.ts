@@ -32,7 +32,7 @@ const scratch = Buffer.allocUnsafeSlow(64 * KiB);
 export interface LocalContext {
   stats: LocalStat;
   inotify: Inotify;
-  /** Keys of folders that are left out of the tree. */
+  /** The backing ids of the folders that are left out of the tree. */
   hiddenBackingIds: Set<string>;
 }
 
@@ -43,8 +43,9 @@ function timeArguments(time: bigint | undefined): [number, number] {
 }
 
 /**
- * An O_PATH descriptor. Every call goes through it, by one name at most, so no rename or symlink that
- * races with a walk can lead out of the export. Calls that take only a path get its link in /proc.
+ * An object of a local tree, held by an O_PATH descriptor. Every call starts from that descriptor and resolves one name
+ * at most, so no rename or symlink that races with a walk can lead out of the export. A system call that takes only a
+ * path is given the descriptor's link in /proc.
  */
 export class LocalNode implements TreeNode {
   readonly #fd: number;
@@ -135,7 +136,7 @@ export class LocalNode implements TreeNode {
       native().renameAt(this.#fd, name, (toFolder as LocalNode).#fd, toName, replace);
     const result = rename(mayReplace ? 1 : 0);
     if (result !== -EINVAL || mayReplace) return void checked(result);
-    // Some filesystems know no RENAME_NOREPLACE.
+    // Some filesystems lack RENAME_NOREPLACE, so the check is made here, which is not atomic.
     const inTheWay = await toFolder.child(toName);
     inTheWay?.close();
     if (inTheWay) throw new FsError('EEXIST');

@@ -6,7 +6,7 @@ import type { MountWatcher } from './mount-watcher.js';
 import type { Attachment } from './tree.js';
 
 const [EXT4_MAGIC, BTRFS_MAGIC, TMPFS_MAGIC] = [0xef53n, 0x9123683en, 0x01021994n];
-/** Their f_fsid comes from a UUID on the disk. That of most others is a device number, which a reboot may change. */
+/** Filesystems whose f_fsid comes from a UUID on disk. Most others use a device number, which a reboot may change. */
 const HAVE_LASTING_IDS = [EXT4_MAGIC, BTRFS_MAGIC];
 
 export const openFolder = (path: string): number => openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
@@ -15,7 +15,7 @@ function bootId(): string {
   try {
     return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
   } catch {
-    // A sandbox may hide it. A power cut then shows by an export that is older than the state.
+    // A sandbox may hide the boot id. A power cut is then detected by the export being older than the state.
     return '';
   }
 }
@@ -32,8 +32,9 @@ function describeMount(fd: number): Attachment & { isTmpfs: boolean } {
 }
 
 /**
- * The root of a local tree. It is opened by its path for each use and checked against the folder that was attached, so
- * nothing is served from a folder that has taken its place, and no descriptor keeps its disk from being unmounted.
+ * The root folder of a local tree. It is opened by its path for each use, and checked against the folder that was
+ * attached. So nothing is served from a folder that has replaced it, and no descriptor keeps its disk from being
+ * unmounted.
  */
 export class LocalRoot {
   readonly #location: string;
@@ -72,7 +73,7 @@ export class LocalRoot {
     }
   }
 
-  /** The caller closes the descriptor. */
+  /** Opens the root, or throws `Unreachable` if it is not the attached folder. The caller closes the descriptor. */
   open(): number {
     const { changes } = this.#mounts;
     const fd = this.#openPath();

@@ -26,7 +26,7 @@ function describe(fd: number): Fields {
 
 export const pathOfDescriptor = (fd: number): string => `/proc/self/fd/${fd}`;
 
-/** Describes the objects below one folder. */
+/** Gives the attributes, backing id and volume of the objects below one root folder. */
 export class LocalStat {
   readonly #rootDevice: bigint;
   readonly #isOverlay = new Map<bigint, boolean>();
@@ -43,9 +43,10 @@ export class LocalStat {
     const found = describe(fd);
     const mode = Number(found.mode);
     const overlay = this.#onOverlay(fd, found.device);
-    // The root's device number may differ after a reboot, so it is left out of keys.
+    // The root's device number may differ after a reboot, so it is left out of backing ids.
     const device = found.device === this.#rootDevice ? 0n : found.device;
-    // overlayfs gives a file a new birth time and handle when it is first written.
+    // The file handle and birth time tell apart the objects that have had one inode number. They are left out on
+    // overlayfs, which gives a file a new birth time and handle when it is first written.
     const incarnation = overlay ? 0n : BigInt.asUintN(64, found.handle ^ joinTime(found.btime, found.btimeNs));
     return {
       backingId: [device, found.inode, typeOf(mode) >> 12, incarnation].map((part) => part.toString(36)).join('.'),

@@ -18,8 +18,8 @@ function using<T>(fd: number, work: (fd: number) => T): T {
 }
 
 /**
- * A folder on this machine. Calls that the page cache answers are made on the event loop, where they cost
- * a tenth of a trip through the thread pool; those that wait for the disk are not.
+ * A folder on this machine, as a `Tree`. Calls that the page cache can answer are made on the event loop, where they
+ * cost a tenth of a trip through the thread pool. Syncs, which wait for the disk, are asynchronous.
  */
 export class LocalTree implements Tree {
   readonly location: string;
@@ -29,7 +29,7 @@ export class LocalTree implements Tree {
   readonly #hiddenFolders: string[] = [];
   #context: LocalContext | undefined;
 
-  /** A folder that is missing must be given by its full path. */
+  /** The folder need not exist yet, but must then be given by its full path. */
   constructor(folder: string) {
     native();
     this.location = existsSync(folder) ? realpathSync(folder) : folder;
@@ -73,7 +73,7 @@ export class LocalTree implements Tree {
     return { blockSize: Number(bsize), blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree };
   }
 
-  /** Node has no syncfs, and in the addon it would stall the event loop. */
+  /** Runs sync(1), because Node has no syncfs, and a call in the addon would stall the event loop. */
   async sync(): Promise<void> {
     const fd = this.#openRoot();
     try {

@@ -14,7 +14,7 @@ export class MountWatcher {
     this.#below = { changes: 0, mounts: this.#mountsBelow() };
   }
 
-  /** Goes up when anything is mounted or unmounted, anywhere. Asking costs one poll(2). */
+  /** A count that rises when anything is mounted or unmounted, anywhere. Reading it costs one poll(2). */
   get changes(): number {
     this.#changes += checked(native().mountsChanged(this.#fd));
     return this.#changes;

@@ -1,28 +1,33 @@
-/** The files behind a controller. No method follows a symlink, and names have passed `checkName`. */
+/**
+ * The interface between a controller and the files that it serves. `LocalTree` implements it for a folder on this
+ * machine, and `ForeignTree` for another 9P server. No method follows a symlink, and every name passed in has passed
+ * `checkName`.
+ */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
 import type { Range } from '../base/bytes.js';
 import type { Name } from '../base/names.js';
 
-/** What some servers cannot do. `moves` are renames from one folder to another, and `specialFiles` include symlinks. */
+/** A feature that a tree may lack. `moves` are renames between folders, and `specialFiles` include symlinks. */
 export type Feature = 'moves' | 'links' | 'specialFiles' | 'xattrs';
 
 export interface TreeStat {
-  /** The same for an object under any name, and never that of another living one. See `reusesBackingIds`. */
+  /** The same under each of an object's names, and unique among existing objects. See `Tree.reusesBackingIds`. */
   backingId: string;
+  /** Tells apart the filesystems within a tree. That of the root is 0. */
   volume: number;
   attributes: Attributes;
 }
 
 export interface TreeEvent {
-  /** The token that the folder is watched under. */
+  /** The token that was passed to `TreeNode.watch` for the folder. */
   folder: number;
-  /** Empty for the folder itself. */
+  /** The entry that the event is about. Empty if it is about the folder itself. */
   name: Name;
   kind: 'written' | 'closedAfterWriting' | 'attributes' | 'added' | 'movedIn' | 'movedOut' | 'removed';
 }
 
 export interface TreeFile {
-  /** Short only at the end of the file. */
+  /** Returns fewer than `length` bytes only at the end of the file. */
   read(offset: number, length: number): Promise<Buffer>;
   write(offset: number, data: Buffer): Promise<void>;
   truncate(size: number): Promise<void>;
@@ -30,45 +35,48 @@ export interface TreeFile {
   close(): void;
 }
 
-/** A range that ends at `Number.MAX_SAFE_INTEGER` has no end. A flock covers the whole file. */
+/** An fcntl lock or a flock. An `end` of `Number.MAX_SAFE_INTEGER` means no end. A flock covers the whole file. */
 export interface FileLock extends Range {
   type: 'read' | 'write' | 'unlock';
   isFlock: boolean;
 }
 
-/** One owner's locks on a file, which exclude those of every program on the server. They end at `close`. */
+/** One owner's locks on a file. They conflict with the locks of any program on the server. `close` releases them. */
 export interface LockHandle {
-  /** False if another owner's lock is in the way. A flock that cannot be converted is then lost. */
+  /** Resolves to false if another owner's lock conflicts. A flock that fails to convert is then lost. */
   set(lock: FileLock): Promise<boolean>;
-  /** Another owner's fcntl lock that is in the way. */
+  /** Finds another owner's fcntl lock that conflicts with `lock`. */
   blocker(lock: FileLock): Promise<FileLock | undefined>;
   close(): void;
 }
 
 /**
- * A few numbers that a process shows to those with a board on the same folder, on one above it or on one below it.
- * They vanish when the board is closed or the process dies. Calls take effect in the order they are made.
+ * A few numbers that a process publishes to every process with a board on the same folder, on an ancestor or on a
+ * descendant. The numbers vanish when the board is closed or the process dies. Calls take effect in the order in which
+ * they are made.
  */
 export interface Board {
-  /** There are 8 fields, each 0 at first. A value is a whole number below 2 ** 42 - 1. */
+  /** Sets one of the 8 fields, which all start at 0. A value is a whole number below 2 ** 42 - 1. */
   post(field: number, value: number): Promise<void>;
-  /** The fields of the other boards, by a number that stands for the process. Those that are 0 are left out. */
+  /**
+   * The fields of the other boards, indexed by a number that identifies the process. Fields that are 0 are left out.
+   */
   read(): Promise<Map<number, number[]>>;
   close(): void;
 }
 
-/** A hold on one object, which follows it through renames and outlives its last name. */
+/** An open reference to one object. It follows the object through renames, and stays valid after the last unlink. */
 export interface TreeNode {
   stat(): Promise<TreeStat>;
   target(): Promise<Name>;
   xattrs(): Promise<Xattr[]>;
   child(name: Name): Promise<TreeNode | undefined>;
   names(): Promise<Name[]>;
-  /** With `asOwner`, the owner's own mode bits do not stand in the way: they were checked when a program opened it. */
+  /** `asOwner` bypasses the owner's permission bits, which were checked when a program opened the file in a mount. */
   open(access: { read?: boolean; write?: boolean; asOwner?: boolean; keepAtime?: boolean }): Promise<TreeFile>;
-  /** Absent where files cannot be locked. A write lock by fcntl needs `write`. */
+  /** Absent if the tree cannot lock files. An fcntl write lock needs `write`. */
   openLocks?(access: { write: boolean; asOwner: boolean }): Promise<LockHandle>;
-  /** For a folder. Absent where processes cannot find each other by it. */
+  /** Opens the board of a folder. Absent if processes cannot find each other through the tree. */
   openBoard?(): Promise<Board>;
   /** Fails if the name exists. The mode is subject to the umask, and no owner is set. */
   create(name: Name, what: NewObject): Promise<void>;
@@ -77,25 +85,26 @@ export interface TreeNode {
   rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void>;
   change(changes: Omit<AttributeChanges, 'size'>): Promise<void>;
   setXattr(name: Name, value: Buffer | undefined): Promise<void>;
-  /** Called before it loses its last name, if it is to be read afterwards. */
+  /** Called before the object's last name is removed, if the object must still be read afterwards. */
   keepReadable?(): Promise<void>;
-  /** Asks for events about a folder and its entries. Throws if they cannot be had. */
+  /** Starts to watch a folder and its entries, whose events will carry `token`. Throws if the watch cannot be set. */
   watch(token: number): void;
   close(): void;
 }
 
+/** Collects the events of the folders that `TreeNode.watch` was called on. */
 export interface TreeWatcher {
   isWatching(token: number): boolean;
   tokens(): number[];
   unwatch(token: number): void;
-  /** Every event up to now. `lost` means that some were dropped. */
+  /** Removes and returns every event so far. `lost` means that some events were dropped. */
   take(): { events: TreeEvent[]; lost: boolean };
   onEvents(listener: () => void): void;
 }
 
-/** The filesystem that holds a tree's root. */
+/** Identifies the filesystem that holds a tree's root, and its current mount. */
 export interface Attachment {
-  /** Tells apart filesystems whose roots have the same key. Empty where the filesystem has no lasting id. */
+  /** Tells apart filesystems whose roots have the same backing id. Empty if the filesystem has no lasting id. */
   volumeId: string;
   /** Changes whenever unflushed writes may have been dropped: at a reboot, or when the filesystem is mounted again. */
   mountId: string;
@@ -106,17 +115,20 @@ export interface Tree {
   readonly location: string;
   readonly watcher: TreeWatcher;
   readonly lacks?: readonly Feature[];
-  /** A new object may get the key of one that is gone. */
+  /** Whether a new object may get the backing id of a deleted object. */
   readonly reusesBackingIds?: boolean;
-  /** Until it is back, calls fail with `Unreachable`, and it may change unseen. */
+  /**
+   * Sets the listener for the tree becoming unreachable. Until the tree is back, calls fail with `Unreachable`, and
+   * changes to it produce no events.
+   */
   onUnreachable?(listener: (reason: string) => void): void;
-  /** Goes on with whatever is at the location now. The caller decides whether that is the export. */
+  /** Makes whatever folder is at `location` the tree's root. The caller decides whether that folder is the export. */
   attach?(): Attachment;
   /** Whether writes through a shared mapping leave no trace even after a flush, as on tmpfs. */
   readonly hidesMappedWrites?: boolean;
   root(): Promise<TreeNode>;
   diskSpace(): Promise<DiskSpace>;
-  /** Puts every change to the tree on disk. Without it, each object is synced by itself. */
+  /** Puts every change to the tree on disk. If this is absent, the caller syncs each object separately. */
   sync?(): Promise<void>;
   close(): void;
 }

@@ -1,4 +1,4 @@
-/** What /proc says of the thread that made a request. */
+/** Reads from /proc the state of the thread that made a request. */
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 
@@ -9,7 +9,10 @@ const HARMLESS_SIGNALS = [SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, 
   0n,
 );
 
-/** Every field is missing for a thread that is out of sight, as in another PID namespace. */
+/**
+ * Returns a reader of the thread's status fields. All are undefined if the thread is not visible, as in another PID
+ * namespace.
+ */
 function statusOf(pid: number): (field: string) => string | undefined {
   try {
     const status = readFileSync(`/proc/${pid}/status`, 'latin1');
@@ -20,8 +23,8 @@ function statusOf(pid: number): (field: string) => string | undefined {
 }
 
 /**
- * The kernel reports every signal, but programs do not expect EINTR from a disk, and SA_RESTART does not help them.
- * So a request is given up only for a signal that will kill its caller.
+ * Whether the thread has a pending signal that will kill it. Only such a signal ends a request with EINTR. The kernel
+ * sends INTERRUPT for every signal, but programs do not expect EINTR from a disk, and SA_RESTART does not apply.
  */
 export function isBeingKilled(pid: number): boolean {
   const status = statusOf(pid);
@@ -30,16 +33,19 @@ export function isBeingKilled(pid: number): boolean {
   return ((mask('SigPnd') | mask('ShdPnd')) & ~survived) !== 0n;
 }
 
-/** Call it before a reply wakes the thread. The result then tells whether the thread may still be waiting for a CPU. */
+/**
+ * Call this before a reply wakes the thread. The returned function tells whether the woken thread may still be waiting
+ * for a CPU: it is runnable, and has had no context switch since.
+ */
 export function watchWakeup(pid: number): () => boolean {
-  const look = (): { isRunnable: boolean; switches: string } => {
+  const sample = (): { isRunnable: boolean; switches: string } => {
     const status = statusOf(pid);
     const switches = `${status('voluntary_ctxt_switches')} ${status('nonvoluntary_ctxt_switches')}`;
     return { isRunnable: status('State') === 'R', switches };
   };
-  const before = look();
+  const before = sample();
   return () => {
-    const { isRunnable, switches } = look();
+    const { isRunnable, switches } = sample();
     return isRunnable && switches === before.switches;
   };
 }

@@ -1,3 +1,4 @@
+/** Makes the mount for the direct driver: with mount(2) as root, and otherwise through fusermount3. */
 import { closeSync, openSync } from 'node:fs';
 import { S_IFDIR } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
@@ -26,7 +27,8 @@ function mountAsRoot(request: MountRequest): number {
   }
   const flags = commonOptions(request).reduce((all, option) => all | (MOUNT_FLAGS[option] ?? 0), 0);
   const owner = `user_id=0,group_id=${process.getegid?.() ?? 0}`;
-  const data = `fd=${fd},rootmode=${S_IFDIR.toString(8)},${owner},default_permissions${request.allowOther ? ',allow_other' : ''}`;
+  const access = `default_permissions${request.allowOther ? ',allow_other' : ''}`;
+  const data = `fd=${fd},rootmode=${S_IFDIR.toString(8)},${owner},${access}`;
   const result = native().mount(
     nameFromText(request.source),
     nameFromText(request.mountpoint),
@@ -43,13 +45,13 @@ function mountAsRoot(request: MountRequest): number {
 async function mountThroughHelper(request: MountRequest): Promise<number> {
   const ends = Buffer.alloc(8);
   checked(native().socketPair(ends));
-  const [ours, theirs] = [ends.readInt32LE(0), ends.readInt32LE(4)];
+  const [ownEnd, helperEnd] = [ends.readInt32LE(0), ends.readInt32LE(4)];
   try {
     const args = ['-o', commonOptions(request).join(','), '--', request.mountpoint];
-    await runMountProgram('fusermount3', args, { fd: theirs, env: { _FUSE_COMMFD: '3' } });
-    return checked(native().receiveDescriptor(ours));
+    await runMountProgram('fusermount3', args, { fd: helperEnd, env: { _FUSE_COMMFD: '3' } });
+    return checked(native().receiveDescriptor(ownEnd));
   } finally {
-    closeSync(ours);
-    closeSync(theirs);
+    closeSync(ownEnd);
+    closeSync(helperEnd);
   }
 }

@@ -27,11 +27,11 @@ const { EAGAIN, EINTR, EIO, ENOENT, ENOSYS } = constants.errno;
 const BUFFER_BYTES = MAX_WRITE_BYTES + 8 * KiB;
 /** A request up to this size is copied out of the buffer. A larger one keeps the buffer until it is answered. */
 const COPIED_BYTES = 32 * KiB;
-/** Then timers and sockets get their turn. */
-const REQUESTS_PER_TURN = 32;
+/** After this many requests in a row, the driver yields to the event loop, so that timers and sockets are served. */
+const REQUESTS_PER_POLL = 32;
 const INTERRUPT_POLL_MS = 50;
 
-/** Serves the kernel's requests on /dev/fuse. */
+/** The direct driver: reads the kernel's requests from /dev/fuse, dispatches them to the handlers, and replies. */
 class DirectDriver implements Driver {
   readonly ended: Promise<void>;
   readonly ready: Promise<void>;
@@ -44,7 +44,7 @@ class DirectDriver implements Driver {
   readonly #unanswered = new Map<bigint, KernelRequest>();
   readonly #replies: Replies;
   readonly #spareBuffers: Buffer[] = [];
-  /** Both are made at INIT, which precedes every other request and says what the kernel can do. */
+  /** The notifier and the page guard are made at INIT, which precedes all other requests and lists kernel features. */
   #notifier: Notifier | undefined;
   #pages: PageGuard | undefined;
   #state: 'starting' | 'serving' | 'ended' = 'starting';
@@ -80,7 +80,7 @@ class DirectDriver implements Driver {
   }
 
   #readRequests(): void {
-    for (let count = 0; count < REQUESTS_PER_TURN && this.#state !== 'ended'; count++) {
+    for (let count = 0; count < REQUESTS_PER_POLL && this.#state !== 'ended'; count++) {
       const buffer = this.#spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES);
       const length = native().readSome(this.#fd, buffer);
       if (length > COPIED_BYTES) {
@@ -113,7 +113,7 @@ class DirectDriver implements Driver {
     }
   }
 
-  /** Returns nothing for a request that takes no reply, or has had it. */
+  /** Returns the body of the reply, or undefined if the request takes no reply or has already been answered. */
   #handle(request: KernelRequest): Buffer | Promise<Buffer> | undefined {
     const { filesystem } = this.#mount;
     const { opcode, ino, body } = request;
@@ -141,26 +141,26 @@ class DirectDriver implements Driver {
     this.#enter('serving');
   }
 
-  /** The kernel reports only the first signal, so the caller is watched for as long as the request lasts. */
+  /** Handles INTERRUPT. The kernel sends it only for the first signal, so the caller is polled until the reply. */
   #interrupt(unique: bigint): void {
     const request = this.#unanswered.get(unique);
     if (!request) return;
-    // On a turn of its own, no request is between its effect and its answer.
-    const look = (): void => {
+    // The check runs from a timer, so it never falls between a request's effect and its reply.
+    const checkCaller = (): void => {
       if (!this.#unanswered.has(unique)) return;
       if (isBeingKilled(request.pid)) {
         this.#answer(request, EINTR, NO_BYTES);
         request.markInterrupted();
-      } else this.#mount.clock.after(INTERRUPT_POLL_MS, look);
+      } else this.#mount.clock.after(INTERRUPT_POLL_MS, checkCaller);
       request.abortBlockingCall();
     };
-    this.#mount.clock.after(0, look);
+    this.#mount.clock.after(0, checkCaller);
   }
 
   #errnoOf(error: unknown): number {
     this.#mount.filesystem.noteFailure(error);
     const { errno } = toFsError(error);
-    // ENOSYS would switch the request off for good.
+    // After an ENOSYS, the kernel would never send this kind of request again.
     return errno === ENOSYS ? EIO : errno;
   }
 

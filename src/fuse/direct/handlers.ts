@@ -1,4 +1,4 @@
-/** One function for each request that every filesystem is sent. */
+/** The handlers of the FUSE requests that every filesystem serves. open-handlers.ts has the optional ones. */
 import { constants } from 'node:fs';
 import { type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import { NO_BYTES, Writer } from '../../base/bytes.js';
@@ -24,16 +24,21 @@ import {
 export type Handler = (filesystem: Filesystem, request: KernelRequest, pages: PageGuard) => Buffer | Promise<Buffer>;
 
 /**
- * The kernel applies the attributes in a reply to a change even if an invalidation has overtaken it. So it may keep
- * those of an existing object for no time, and those of a new one, which others hardly know of yet, for this long.
+ * How long the kernel may cache the attributes in the reply to a creation. The kernel applies the attributes in the
+ * reply to a change even if an invalidation has overtaken that reply. So those of an existing object may not be cached
+ * at all. A new object, which others are unlikely to have changed yet, gets this short time.
  */
 export const NEW_ATTRIBUTES_MS = 1000;
 
 export const entryOf = ({ ino, body }: KernelRequest): Entry => ({ folder: ino, name: body.cString() });
-export const nothing = (): Buffer => NO_BYTES;
+export const emptyReply = (): Buffer => NO_BYTES;
 
-/** The kernel counts each entry that it is given, so none may be held for a request that was answered with EINTR. */
-export function held(
+/**
+ * Builds an entry reply and holds the inode until the kernel's FORGET. An `ino` of 0 gives a negative entry. A request
+ * that was already answered with EINTR must hold nothing, since the kernel never gets the entry and would never forget
+ * it.
+ */
+export function holdAndReply(
   filesystem: Filesystem,
   request: KernelRequest,
   pages: PageGuard,
@@ -53,7 +58,7 @@ async function create(
   entry: Entry,
   what: NewObject,
 ): Promise<Buffer> {
-  return held(filesystem, request, pages, await filesystem.create(entry, what, request), NEW_ATTRIBUTES_MS);
+  return holdAndReply(filesystem, request, pages, await filesystem.create(entry, what, request), NEW_ATTRIBUTES_MS);
 }
 
 async function rename(
@@ -67,18 +72,18 @@ async function rename(
   return NO_BYTES;
 }
 
-/** A size of 0 asks how large the answer is. */
-function sized(bytes: Buffer, size: number): Buffer {
+/** The reply to GETXATTR or LISTXATTR. A size of 0 asks only for the length. */
+function xattrReply(bytes: Buffer, size: number): Buffer {
   if (size === 0) return new Writer(8).u53(bytes.length).finish();
   if (bytes.length > size) throw new FsError('ERANGE');
   return bytes;
 }
 
-const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(nothing);
+const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(emptyReply);
 
 export const HANDLERS: Partial<Record<number, Handler>> = {
   [Opcode.LOOKUP]: async (filesystem, request, pages) =>
-    held(filesystem, request, pages, await filesystem.lookup(entryOf(request))),
+    holdAndReply(filesystem, request, pages, await filesystem.lookup(entryOf(request))),
   [Opcode.GETATTR](filesystem, { ino }, pages) {
     const reply = (): Buffer => attributesReply(pages.show(filesystem.view(ino)));
     const replyWhenSafe = (): Buffer | Promise<Buffer> => pages.untilSizeCanShow(ino)?.then(reply) ?? reply();
@@ -94,7 +99,7 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   },
   [Opcode.FSYNC]: fsync,
   [Opcode.FSYNCDIR]: fsync,
-  [Opcode.DESTROY]: nothing,
+  [Opcode.DESTROY]: emptyReply,
 
   async [Opcode.READDIRPLUS](filesystem, request, pages) {
     const [offset, size] = [request.body.skip(8).u53(), request.body.u32()];
@@ -121,11 +126,13 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     const data = body.skip(4).bytes(size);
     const write = (): Promise<number> => filesystem.write(ino, offset, data, { append, dropPrivileges }, request);
     const isDirect = (writeFlags & HAS_LOCK_OWNER) !== 0;
-    // An invalidation waits for the writeback of mapped pages, which therefore must not wait for one.
+    // The page guard may wait for an invalidation, and an invalidation waits for dirty mapped pages to be written. So
+    // the WRITEs of those pages bypass the guard.
     const isBuffered = !isDirect && !(writeFlags & WriteFlag.FROM_CACHE);
     const count = await (isBuffered ? pages.write(ino, { start: offset, end: offset + size }, write) : write());
     if (isDirect) pages.noteExtended(ino, offset + count);
-    // The kernel sends no FSYNC for a direct_io handle. O_SYNC includes this bit, and a device may have nothing to sync.
+    // The kernel sends no FSYNC after a write to a direct_io handle, so O_DSYNC, which O_SYNC includes, is honored
+    // here. A device file may not support syncing.
     if (isDirect && filesystem.handles && openFlags & constants.O_DSYNC)
       await unless(['EINVAL', 'EOPNOTSUPP'], filesystem.fsync(ino));
     return new Writer(8).u53(count).finish();
@@ -168,28 +175,28 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   async [Opcode.LINK](filesystem, request, pages) {
     const ino = request.body.u53();
     await filesystem.link(entryOf(request), ino, request);
-    return held(filesystem, request, pages, ino, 0);
+    return holdAndReply(filesystem, request, pages, ino, 0);
   },
 
-  [Opcode.UNLINK]: (filesystem, request) => filesystem.remove(entryOf(request), false, request).then(nothing),
-  [Opcode.RMDIR]: (filesystem, request) => filesystem.remove(entryOf(request), true, request).then(nothing),
+  [Opcode.UNLINK]: (filesystem, request) => filesystem.remove(entryOf(request), false, request).then(emptyReply),
+  [Opcode.RMDIR]: (filesystem, request) => filesystem.remove(entryOf(request), true, request).then(emptyReply),
   [Opcode.RENAME]: (filesystem, request) => rename(filesystem, request, request.body.u53(), 0),
   [Opcode.RENAME2]: (filesystem, request) =>
     rename(filesystem, request, request.body.u53(), request.body.bytes(8).readUInt32LE()),
 
   async [Opcode.GETXATTR](filesystem, { ino, body }) {
     const size = body.u32();
-    return sized(await xattrValue(filesystem, ino, body.skip(4).cString()), size);
+    return xattrReply(await xattrValue(filesystem, ino, body.skip(4).cString()), size);
   },
 
-  [Opcode.LISTXATTR]: async (filesystem, { ino, body }) => sized(await xattrNames(filesystem, ino), body.u32()),
+  [Opcode.LISTXATTR]: async (filesystem, { ino, body }) => xattrReply(await xattrNames(filesystem, ino), body.u32()),
 
   [Opcode.SETXATTR](filesystem, request) {
     const { ino, body } = request;
     const [size, flags] = [body.u32(), body.u32()];
-    return filesystem.setXattr(ino, body.cString(), body.bytes(size), xattrCondition(flags), request).then(nothing);
+    return filesystem.setXattr(ino, body.cString(), body.bytes(size), xattrCondition(flags), request).then(emptyReply);
   },
 
   [Opcode.REMOVEXATTR]: (filesystem, request) =>
-    filesystem.setXattr(request.ino, request.body.cString(), undefined, 'exist', request).then(nothing),
+    filesystem.setXattr(request.ino, request.body.cString(), undefined, 'exist', request).then(emptyReply),
 };

@@ -15,8 +15,8 @@ import {
 const writeAsync = promisify(write);
 
 /**
- * Tells the kernel what to forget. A notification can wait for a lock that is held by a request which we have yet
- * to answer, so it is written from the thread pool and never from the event loop.
+ * Sends invalidations to the kernel. An invalidation can block on a kernel lock held by a request that this process has
+ * yet to answer, so it is written from the thread pool and never from the event loop.
  */
 export class Notifier implements Invalidator {
   readonly repliesUndoInvalidations: boolean;
@@ -54,13 +54,13 @@ export class Notifier implements Invalidator {
     );
   }
 
-  /** Afterwards the descriptor may be closed. */
+  /** Stops sending, and waits for the writes in flight. Afterwards the descriptor may be closed. */
   async stop(): Promise<void> {
     this.#fd = undefined;
     await Promise.allSettled(this.#writes);
   }
 
-  /** Once the mount has gone, everything counts as invalidated. */
+  /** Resolves to false if the kernel had nothing cached. After the unmount, every invalidation counts as done. */
   async #send(code: number, body: Writer): Promise<boolean> {
     if (this.#fd === undefined) return true;
     const message = new Writer()

@@ -1,13 +1,14 @@
 /**
- * The requests that only some filesystems want. The others answer ENOSYS, after which the kernel never asks again:
- * opening a cached file then costs nothing, and locks stay on this machine.
+ * The handlers for opens and locks, which only a filesystem with `handles` or `locks` gets. For any other filesystem
+ * the driver answers ENOSYS, after which the kernel never asks again: opening a cached file then costs no request, and
+ * locks stay on this machine.
  */
 import { PERMISSION_BITS } from '../../base/attributes.js';
 import { type Reader, Writer } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
 import { openRequestOf } from '../open-flags.js';
-import { type Handler, HANDLERS, held, NEW_ATTRIBUTES_MS, nothing, entryOf } from './handlers.js';
+import { type Handler, HANDLERS, holdAndReply, NEW_ATTRIBUTES_MS, emptyReply, entryOf } from './handlers.js';
 import { type KernelRequest, Opcode } from './protocol.js';
 
 const OpenFlag = { DIRECT_IO: 1, KEEP_CACHE: 2 } as const;
@@ -25,8 +26,12 @@ function openReply({ handle, caching }: OpenedFile): Buffer {
 }
 
 function fileHandlers(handles: Handles): Handlers {
-  /** The kernel releases only what it was given. */
-  const giving = async (request: KernelRequest, { handle }: OpenedFile, reply: () => Buffer): Promise<Buffer> => {
+  /** Builds the reply to an open, or releases the handle: the kernel sends no RELEASE for a handle it never got. */
+  const replyOrRelease = async (
+    request: KernelRequest,
+    { handle }: OpenedFile,
+    reply: () => Buffer,
+  ): Promise<Buffer> => {
     try {
       if (request.interrupted) throw new FsError('EINTR');
       return reply();
@@ -40,20 +45,20 @@ function fileHandlers(handles: Handles): Handlers {
       const wanted = openRequestOf(request.body.u32());
       const opened = await handles.open(request.ino, wanted, request);
       if (wanted.truncate) pages.noteTruncated(request.ino, 0);
-      return giving(request, opened, () => openReply(opened));
+      return replyOrRelease(request, opened, () => openReply(opened));
     },
     async [Opcode.CREATE](filesystem, request, pages) {
       const [flags, mode] = [request.body.u32(), request.body.u32()];
       request.body.skip(8);
       const opened = await handles.create(entryOf(request), mode & PERMISSION_BITS, openRequestOf(flags), request);
-      return giving(request, opened, () =>
-        Buffer.concat([held(filesystem, request, pages, opened.ino, NEW_ATTRIBUTES_MS), openReply(opened)]),
+      return replyOrRelease(request, opened, () =>
+        Buffer.concat([holdAndReply(filesystem, request, pages, opened.ino, NEW_ATTRIBUTES_MS), openReply(opened)]),
       );
     },
-    [Opcode.RELEASE]: (_, { body }) => handles.release(body.u53()).then(nothing),
-    // Answering at all is what keeps the kernel from caching the listing.
+    [Opcode.RELEASE]: (_, { body }) => handles.release(body.u53()).then(emptyReply),
+    // The kernel caches listings if OPENDIR gets ENOSYS. A reply with no flags keeps it from doing so.
     [Opcode.OPENDIR]: () => Buffer.alloc(16),
-    [Opcode.RELEASEDIR]: nothing,
+    [Opcode.RELEASEDIR]: emptyReply,
   };
 }
 
@@ -73,14 +78,14 @@ function readLock(body: Reader): Lock {
 }
 
 function lockHandlers(locks: Locks): Handlers {
-  const setting =
+  const setLock =
     (mayWait: boolean): Handler =>
     (_, request) =>
-      locks.set(request.ino, readLock(request.readHandle()), mayWait, request).then(nothing);
+      locks.set(request.ino, readLock(request.readHandle()), mayWait, request).then(emptyReply);
   return {
-    [Opcode.SETLK]: setting(false),
-    [Opcode.SETLKW]: setting(true),
-    [Opcode.FLUSH]: (_, { ino, body }) => locks.releaseOwner(ino, body.skip(16).u64()).then(nothing),
+    [Opcode.SETLK]: setLock(false),
+    [Opcode.SETLKW]: setLock(true),
+    [Opcode.FLUSH]: (_, { ino, body }) => locks.releaseOwner(ino, body.skip(16).u64()).then(emptyReply),
     async [Opcode.GETLK](_, request) {
       const {
         type = 'unlock',

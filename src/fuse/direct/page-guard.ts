@@ -1,7 +1,10 @@
 /**
- * Keeps the kernel's idea of a file's size in step with the pages that it caches. The kernel fills whatever a READ
- * leaves out with zeros, and serves any cached page up to the size that it believes. So programs read zeros that
- * nobody wrote if that size rises while an old last page is cached, or stays high after the file has shrunk.
+ * Keeps the size that the kernel has for a file consistent with the pages that it caches. The kernel pads a short READ
+ * with zeros, and serves any cached page up to the size that it has. So programs would read zeros that nobody wrote if
+ * that size rose while an old last page was cached, or stayed high after the file had shrunk.
+ *
+ * To prevent that, a larger size is withheld until the stale pages are invalidated, and a short READ fails if the
+ * kernel might not lower the size for it.
  */
 import { isFile } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
@@ -14,24 +17,28 @@ import { FilePages } from './file-pages.js';
 import { pageBytes } from './page-size.js';
 import type { KernelRequest, ShownNode } from './protocol.js';
 
-/** After this long, a GETATTR is answered with the old size, which the kernel is told not to keep. */
+/** After waiting this long for an invalidation, a GETATTR gets the old size, marked as not to be cached. */
 const GETATTR_WAIT_MS = 1000;
 /** How long a request waits for an invalidation that may itself be waiting for a page that the request has locked. */
 const LOCKED_WAIT_MS = 50;
-/** The same, for the writes to a file that nobody is reading. */
+/** The same limit, for a WRITE of a page or more whose range no READ has cached. */
 const UNREAD_WAIT_MS = 2;
 /** How long an invalidation waits for the caller of a READ to apply the reply. */
 const WAKEUP_WAIT_MS = 500;
-/** The kernel ignores attributes that race with an invalidation, so a smaller size counts only when shown this often. */
-const SHOWINGS_TO_SHRINK = 3;
+/**
+ * The kernel ignores attributes that race with an invalidation, so it is assumed to have a smaller size only after this
+ * many replies have carried one.
+ */
+const REPLIES_TO_SHRINK = 3;
 
-/** What the kernel has been told of a file's size. */
+/** What is known of the size that the kernel has for a file. */
 interface Sizes {
-  /** No cached page has made-up zeros below this. */
+  /** No cached page has padding zeros below this offset. */
   safe: number;
-  /** The kernel may believe any size up to this. */
+  /** The kernel may have any size up to this. */
   highest: number;
-  smallerShowings: number;
+  /** How many replies have carried a size below `highest` since it was last reset. */
+  smallerReplies: number;
 }
 
 export class PageGuard {
@@ -58,7 +65,7 @@ export class PageGuard {
     this.#pages.delete(ino);
   }
 
-  /** All attributes for the kernel pass through here. A larger size is held back until the old pages are gone. */
+  /** Prepares attributes for a reply; all replies use this. A larger size is withheld until stale pages are gone. */
   show(view: NodeView, longestValidMs = Infinity): ShownNode {
     const { ino, attributes } = view;
     const attributesValidMs = Math.min(view.validMs, longestValidMs);
@@ -66,13 +73,16 @@ export class PageGuard {
     const sizes = this.#sizesOf(ino);
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
-    if (size >= sizes.highest || ++sizes.smallerShowings >= SHOWINGS_TO_SHRINK) this.#believe(sizes, size);
+    if (size >= sizes.highest || ++sizes.smallerReplies >= REPLIES_TO_SHRINK) this.#assumeKernelSize(sizes, size);
     this.#pages.get(ino)?.noteAttributesTouched();
     if (size === attributes.size) return { ...view, attributesValidMs };
     return { ...view, attributes: { ...attributes, size }, attributesValidMs: 0 };
   }
 
-  /** If there is a promise, `show` gives the file's present size once that has resolved. */
+  /**
+   * Returns a promise if `show` would withhold the file's size. It resolves once the queued invalidations have ended
+   * and that size can be shown, or after GETATTR_WAIT_MS.
+   */
   untilSizeCanShow(ino: number): Promise<void> | undefined {
     if (!this.#hasStalePages(ino)) return undefined;
     const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
@@ -86,14 +96,14 @@ export class PageGuard {
     });
   }
 
-  /** The kernel has set the size by itself, after a truncation. */
+  /** Records that the kernel has set the size by itself, after a truncation. */
   noteTruncated(ino: number, size: number): void {
     const sizes = this.#sizesOf(ino);
     sizes.safe = size;
-    this.#believe(sizes, size);
+    this.#assumeKernelSize(sizes, size);
   }
 
-  /** The kernel has raised the size by itself, if it was below `end`. */
+  /** Records that the kernel has raised the size to `end` by itself, if it was lower. */
   noteExtended(ino: number, end: number): void {
     const sizes = this.#sizesOf(ino);
     sizes.safe = Math.max(sizes.safe, end);
@@ -106,11 +116,12 @@ export class PageGuard {
     pages.noteRead(range);
     if (range.end - range.start > this.#pageBytes) return this.#read(request, range, pages);
 
-    // Failing a single page fails the program's call, so invalidations wait until the kernel has applied the reply.
-    let isCallerAsleep: (() => boolean) | undefined;
-    const reading = this.#read(request, range, pages, () => (isCallerAsleep = watchWakeup(request.pid)));
+    // A failed single-page READ fails the program's call. To avoid that, invalidations wait until the kernel has
+    // applied the reply.
+    let isCallerWaitingToRun: (() => boolean) | undefined;
+    const reading = this.#read(request, range, pages, () => (isCallerWaitingToRun = watchWakeup(request.pid)));
     const applied = reading.then(
-      () => isCallerAsleep && this.#whileTrue(isCallerAsleep),
+      () => isCallerWaitingToRun && this.#whileTrue(isCallerWaitingToRun),
       () => undefined,
     );
     pages.trackUntilApplied(applied);
@@ -118,9 +129,9 @@ export class PageGuard {
   }
 
   /**
-   * Serves a WRITE through the page cache. The kernel has already copied the bytes to `range` of its pages, and raises
-   * the size when it has the reply. If those pages are wrong, as after an append to a file that had grown elsewhere,
-   * they must be gone by then.
+   * Serves a WRITE through the page cache. The kernel has already copied the bytes into its pages at `range`, and
+   * raises the size when it gets the reply. If those pages are wrong, as after an append to a file that had grown
+   * elsewhere, they must be invalidated before the reply.
    */
   async write(ino: number, range: Range, write: () => Promise<number>): Promise<number> {
     const pages = this.#pagesOf(ino);
@@ -142,29 +153,30 @@ export class PageGuard {
   }
 
   /**
-   * A short READ lowers the kernel's size only if nothing else has touched the inode's attributes since the request.
-   * Otherwise the READ must fail. The kernel repeats a failed readahead page by page, unseen by the program.
+   * A short READ lowers the kernel's size only if nothing else has touched the inode's attributes since the request was
+   * sent. Otherwise the READ must fail. The kernel retries a failed readahead page by page, unseen by the program.
+   * `onPageShrinks` is given only for a single-page READ, and is called if its reply will lower the size.
    */
   async #read(request: KernelRequest, range: Range, pages: FilePages, onPageShrinks?: () => unknown): Promise<Buffer> {
     const { ino } = request;
     const [{ attributeVersion }, sizes] = [pages, this.#sizesOf(ino)];
-    const mayBePassed = !onPageShrinks && this.#clock.now() - pages.partialInvalidationEndedMs < LOCKED_WAIT_MS;
+    const mayBeOvertaken = !onPageShrinks && this.#clock.now() - pages.partialInvalidationEndedMs < LOCKED_WAIT_MS;
     const read = (): Promise<Buffer> => this.#filesystem.read(ino, range.start, range.end - range.start, request);
-    // The kernel asks for no page that lies wholly beyond the size that it believes.
-    const believed = (): number => Math.max(sizes.highest, range.end - this.#pageBytes + 1);
-    const showsShrinking = (data: Buffer): boolean => range.start + data.length < Math.min(range.end, believed());
+    // The kernel requests no page that lies wholly beyond its size, so the range itself gives a lower bound.
+    const kernelSize = (): number => Math.max(sizes.highest, range.end - this.#pageBytes + 1);
+    const showsShrinking = (data: Buffer): boolean => range.start + data.length < Math.min(range.end, kernelSize());
 
     let data = await read();
-    // An invalidation that ends while this page is locked began before the request.
+    // An invalidation that can end while this page is locked began before the request, so it is safe to read again.
     if (onPageShrinks && pages.invalidation && showsShrinking(data)) {
       if (await this.#within(LOCKED_WAIT_MS, pages.invalidation)) data = await read();
     }
     const end = range.start + data.length;
     if (showsShrinking(data)) {
-      // EINTR is the one error after which programs try again.
-      if (pages.isTouchedSince(attributeVersion) || mayBePassed)
+      // EINTR is the only error that programs retry.
+      if (pages.isTouchedSince(attributeVersion) || mayBeOvertaken)
         throw new FsError('EINTR', 'the file shrank during the read');
-      this.#believe(sizes, end);
+      this.#assumeKernelSize(sizes, end);
       pages.noteAttributesTouched();
       request.requireInlineReply();
       onPageShrinks?.();
@@ -186,14 +198,14 @@ export class PageGuard {
     return this.#pages.get(ino)?.mayHoldAny === true && this.#invalidations.hasStaleBytes(ino);
   }
 
-  #believe(sizes: Sizes, size: number): void {
+  #assumeKernelSize(sizes: Sizes, size: number): void {
     sizes.highest = size;
-    sizes.smallerShowings = 0;
+    sizes.smallerReplies = 0;
   }
 
   #sizesOf(ino: number): Sizes {
     let sizes = this.#sizes.get(ino);
-    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, smallerShowings: 0 }));
+    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, smallerReplies: 0 }));
     return sizes;
   }
 

@@ -1,4 +1,4 @@
-/** The kernel's side of FUSE. linux/fuse.h is the reference for every number and layout here. */
+/** Encodes and decodes the kernel's FUSE messages. linux/fuse.h is the reference for every number and layout here. */
 import { direntType, type DiskSpace, joinTime, splitTime } from '../../base/attributes.js';
 import { MiB, type Reader, Writer } from '../../base/bytes.js';
 import { MAX_NAME_BYTES } from '../../base/names.js';
@@ -6,7 +6,7 @@ import type { Caller, ChangeRequest, Filesystem, ListedEntry, NodeView } from '.
 
 export const MAJOR_VERSION = 7;
 const MINOR_VERSION = 38;
-/** The first that lets a filesystem do without OPENDIR: Linux 5.1. */
+/** The first minor version that lets a filesystem do without OPENDIR: Linux 5.1. */
 export const OLDEST_MINOR_VERSION = 29;
 export const MAX_WRITE_BYTES = MiB;
 export const OUT_HEADER_BYTES = 16;
@@ -64,13 +64,16 @@ const InitFlag = {
   HANDLE_KILLPRIV_V2: 1 << 28,
   INIT_EXT: 1 << 30,
 } as const;
-/** In the second word of flags. */
+/** The flags in INIT's `flags2` field. */
 const InitFlag2 = { HAS_EXPIRE_ONLY: 1 << 3, DIRECT_IO_ALLOW_MMAP: 1 << 4 } as const;
 const MAX_BACKGROUND_REQUESTS = 64;
-/** Linux 5.10. Since 5.8, which has no version of its own, an invalidation outdates the replies that are in flight. */
+/**
+ * From Linux 5.8, an invalidation makes the kernel discard the attributes in replies that are in flight. That release
+ * has no minor version of its own, so this is the version of Linux 5.10.
+ */
 const VERSIONED_INVALIDATION_MINOR = 32;
 
-/** What the kernel says of itself in INIT. */
+/** The version and features that the kernel offers in INIT. */
 export interface KernelOffer {
   major: number;
   minor: number;
@@ -88,9 +91,9 @@ export const canExpireOnly = ({ flags2 }: KernelOffer): boolean => (flags2 & Ini
 export const versionsInvalidations = ({ minor }: KernelOffer): boolean => minor >= VERSIONED_INVALIDATION_MINOR;
 
 /**
- * EXPLICIT_INVAL_DATA is left out: at each change of size the kernel zeroes the rest of the last page, even if that
- * holds newer bytes, and only without the flag does it then drop the page. AUTO_INVAL_DATA would drop all of a file's
- * pages after each write through the mount.
+ * Chooses the features to use. EXPLICIT_INVAL_DATA is left out: at each change of size the kernel zeroes the rest of
+ * the last page, even if that holds newer bytes, and only without the flag does it then drop the page. AUTO_INVAL_DATA
+ * is left out because it would drop all of a file's pages after each write through the mount.
  */
 export function initReply({ handles, locks }: Pick<Filesystem, 'handles' | 'locks'>, offer: KernelOffer): Buffer {
   const { ASYNC_READ, BIG_WRITES, DO_READDIRPLUS, PARALLEL_DIROPS, MAX_PAGES, INIT_EXT } = InitFlag;
@@ -118,7 +121,7 @@ export function initReply({ handles, locks }: Pick<Filesystem, 'handles' | 'lock
 export const Notify = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
 export const EXPIRE_ONLY = 1;
 export const WriteFlag = { FROM_CACHE: 1, KILL_SUIDGID: 4 } as const;
-/** In the flags of READ and WRITE. Only a transfer that bypasses the page cache names a lock owner. */
+/** A flag of READ and WRITE. Only a transfer that bypasses the page cache has a lock owner, so it marks direct I/O. */
 export const HAS_LOCK_OWNER = 2;
 export const RENAME_NOREPLACE = 1;
 export const FALLOC_KEEP_SIZE = 1;
@@ -136,16 +139,17 @@ const Valid = {
 } as const;
 
 const LONGEST_VALID_MS = 365 * 24 * 3600_000;
-/** Programs size their buffers by it, and each write is a request. */
+/** Reported as st_blksize. Programs size their buffers by it, and each write costs a request. */
 const PREFERRED_IO_BYTES = 128 * 1024;
 const ENTRY_BYTES = 128;
 const DIRENT_BYTES = 24;
 
-/** A node as the kernel is told of it. `validMs` is then for its name alone. */
+/** A node as a reply describes it. `validMs` applies to its name, and `attributesValidMs` to its attributes. */
 export interface ShownNode extends NodeView {
   attributesValidMs: number;
 }
 
+/** One request from the kernel: its decoded header, and a reader that is positioned at its body. */
 export class KernelRequest implements Caller {
   readonly opcode: number;
   readonly unique: bigint;
@@ -200,7 +204,7 @@ export class KernelRequest implements Caller {
     return (this.#abort ??= new AbortController()).signal;
   }
 
-  /** For the requests whose body begins with one. */
+  /** Reads the file handle that comes next in the body, and returns the reader for the rest. */
   readHandle(): Reader {
     this.#handle = this.body.u53();
     return this.body;
@@ -241,7 +245,7 @@ function validity(validMs: number): [seconds: number, nanoseconds: number] {
   return [Math.floor(wholeMs / 1000), (wholeMs % 1000) * 1_000_000];
 }
 
-/** With no node, the kernel remembers that the name is missing. */
+/** Writes a fuse_entry_out. Without a view it is a negative entry: the kernel caches that the name is missing. */
 function writeEntry(writer: Writer, view: ShownNode | undefined, validMs = view?.validMs ?? 0): Writer {
   const [seconds, nanoseconds] = validity(validMs);
   const [attributesSeconds, attributesNanoseconds] = validity(view?.attributesValidMs ?? 0);

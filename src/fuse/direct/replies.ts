@@ -5,7 +5,10 @@ import { native } from '../../base/native.js';
 import { Signal } from '../../base/waiting.js';
 import { type KernelRequest, Opcode, OUT_HEADER_BYTES } from './protocol.js';
 
-/** Two threads may be held by invalidations that wait for this very reply. */
+/**
+ * A READ reply of this size or more is written from the thread pool. That needs more than two threads, since two may be
+ * blocked in invalidations that are waiting for this very reply.
+ */
 const LARGE_BYTES = Number(process.env.UV_THREADPOOL_SIZE ?? 4) > 2 ? 64 * KiB : Infinity;
 
 function writeHeader(header: Buffer, { unique }: KernelRequest, errno: number, body: Buffer): Buffer {
@@ -35,12 +38,12 @@ export class Replies {
     if (result < 0) this.#noteRejected(request, -result);
   }
 
-  /** Afterwards the descriptor may be closed. */
+  /** Waits for the replies that the thread pool is writing. Afterwards the descriptor may be closed. */
   finished(): Promise<void> {
     return this.#written.until(() => this.#writing === 0);
   }
 
-  /** No invalidation can overtake it, since the kernel keeps the pages locked until it has their bytes. */
+  /** No invalidation can overtake the reply, since the kernel keeps the pages locked until it has their bytes. */
   #sendFromPool(request: KernelRequest, body: Buffer): void {
     this.#writing++;
     writev(this.#fd, [writeHeader(Buffer.allocUnsafe(OUT_HEADER_BYTES), request, 0, body), body], (error) => {

@@ -1,12 +1,12 @@
-/** The typed face of fuse-native 2.2.6, with what it takes to get around its faults. */
+/** Types for fuse-native 2.2.6, and workarounds for its bugs. */
 import { createRequire } from 'node:module';
 import { endianness } from 'node:os';
 import { FsError, messageOf } from '../../base/errors.js';
 
-export type Signal = (result: number, ...values: unknown[]) => void;
+export type Respond = (result: number, ...values: unknown[]) => void;
 
-/** A method of the library that stands between its C code and a filesystem: `signal` answers the call. */
-export type RawOperation = (signal: Signal, ...args: never[]) => void;
+/** A method that the library's C code calls for a FUSE operation. `respond` answers the call. */
+export type RawOperation = (respond: Respond, ...args: never[]) => void;
 
 interface Library {
   _handlers: ((call: Buffer, ...args: unknown[]) => void)[];
@@ -18,14 +18,17 @@ const UTIMENS = 12;
 /** Where `atime` and `mtime` lie in the C struct of a call, on a 64-bit machine. */
 const [ATIME_OFFSET, MTIME_OFFSET] = [104, 112];
 
-/** The library passes the access time twice. The modification time is still in its struct, beside the other. */
+/**
+ * Reads both times of a utimens from the call's C struct, since the library passes the access time twice and omits the
+ * modification time. Returns neither if the struct does not have the expected layout.
+ */
 function timesOf(call: Buffer, atimeLow: unknown): [atimeMs: bigint, mtimeMs: bigint] | [] {
   const isAsExpected =
     endianness() === 'LE' && process.arch.endsWith('64') && call.readUInt32LE(ATIME_OFFSET) === atimeLow;
   return isAsExpected ? [call.readBigInt64LE(ATIME_OFFSET), call.readBigInt64LE(MTIME_OFFSET)] : [];
 }
 
-/** The operations take the place of the library's own wrappers, several of which mangle their arguments. */
+/** Mounts with the library. `operations` replace its own wrappers, several of which mangle their arguments. */
 export async function mountLibrary(
   mountpoint: string,
   options: string[],

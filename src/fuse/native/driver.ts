@@ -1,3 +1,4 @@
+/** The fuse-native driver, which mounts through libfuse 2 and works without the addon. limits.ts lists its limits. */
 import { every } from '../../base/clock.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import { SYSTEM_PATH } from '../../base/programs.js';
@@ -6,17 +7,18 @@ import { mountAt, mountTable } from '../mount-table.js';
 import { mountLibrary } from './binding.js';
 import { nativeOperations } from './operations.js';
 
-/** The library does not say when the mount ends. */
+/** How often the mount table is polled, since the library does not report the end of a mount. */
 const WATCH_MS = 250;
 
 const OPTIONS = [
   'big_writes',
   'use_ino',
   'nonempty',
-  // It cannot invalidate, so the kernel must keep nothing.
+  // The library cannot send invalidations, so the kernel must cache no names or attributes.
   'entry_timeout=0',
   'attr_timeout=0',
-  // It decodes paths as UTF-8. Made from Latin-1 they are always valid, and each byte survives as one character.
+  // The library decodes paths as UTF-8. Converted from Latin-1 they are always valid, and each byte becomes one
+  // character.
   'modules=iconv',
   'from_code=UTF-8',
   'to_code=ISO-8859-1',
@@ -25,7 +27,7 @@ const OPTIONS = [
 export async function mountFuseNative(request: MountRequest): Promise<Driver> {
   const { filesystem, mountpoint, clock } = request;
   const user = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0 };
-  // libfuse looks for fusermount by PATH. That of fuse3 knows no "nonempty", and needs none.
+  // libfuse finds fusermount through PATH. The fusermount of fuse3 rejects "nonempty", and does not need it.
   process.env['PATH'] = SYSTEM_PATH;
   const options = [...commonOptions(request), ...OPTIONS.filter((option) => option !== 'nonempty' || user.uid === 0)];
   await mountLibrary(mountpoint, options, nativeOperations(filesystem, user)).catch((error: unknown) => {

@@ -3,14 +3,14 @@ import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
-import type { RawOperation, Signal } from './binding.js';
+import type { RawOperation, Respond } from './binding.js';
 import { Paths } from './paths.js';
 
 const TWO_TO_32 = 2 ** 32;
 const NS_PER_MS = 1_000_000n;
 const UNCHANGED_ID = 0xffffffff;
 
-type Result = Parameters<Signal>;
+type Result = Parameters<Respond>;
 
 const join = (low: number, high: number): number => low + high * TWO_TO_32;
 const split = (value: number): number[] => [value % TWO_TO_32, Math.floor(value / TWO_TO_32)];
@@ -33,7 +33,7 @@ function statArray({ ino, attributes }: NodeView): Uint32Array {
   ]);
 }
 
-/** Counts have 32 bits, so a large disk is told of in larger blocks. */
+/** The library's counts have 32 bits, so a large disk is reported in larger blocks. */
 function statfsArray({ blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles }: DiskSpace): Uint32Array {
   let scale = 1n;
   while (blocks / scale >= TWO_TO_32) scale *= 2n;
@@ -49,7 +49,7 @@ function statfsArray({ blockSize, blocks, freeBlocks, availableBlocks, files, fr
   ]);
 }
 
-/** An empty buffer asks how large the answer is. */
+/** The result of getxattr or listxattr. An empty buffer asks only for the length. */
 function copyOut(bytes: Buffer, into: Buffer): Result {
   if (into.length > 0 && bytes.length > into.length) throw new FsError('ERANGE');
   bytes.copy(into);
@@ -61,22 +61,25 @@ function xattrName(text: string): Name {
   return nameFromText(text);
 }
 
-/** Paths arrive with one character for each byte, by way of libfuse's iconv module. */
+/**
+ * Implements the library's operations on a `Filesystem`. Paths arrive with one character for each byte, by way of
+ * libfuse's iconv module.
+ */
 export function nativeOperations(filesystem: Filesystem, user: Caller): Record<string, RawOperation> {
   const paths = new Paths(filesystem);
 
-  /** The library needs a call's buffer back even when it fails. */
+  /** Wraps an async operation. `onFailure` supplies the call's buffer, which the library needs back even on error. */
   const operation =
     <Args extends unknown[]>(
       run: (...args: Args) => Promise<Result | void>,
       onFailure?: (...args: Args) => unknown[],
     ) =>
-    (signal: Signal, ...args: Args): void => {
+    (respond: Respond, ...args: Args): void => {
       const fail = (error: unknown): void => {
         filesystem.noteFailure(error);
-        signal(-toFsError(error).errno, ...(onFailure?.(...args) ?? []));
+        respond(-toFsError(error).errno, ...(onFailure?.(...args) ?? []));
       };
-      run(...args).then((result) => signal(...(result ?? [0])), fail);
+      run(...args).then((result) => respond(...(result ?? [0])), fail);
     };
   const create = async (path: Name, what: NewObject): Promise<void> =>
     void (await filesystem.create(await paths.entry(path), what, user));

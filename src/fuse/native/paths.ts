@@ -6,17 +6,17 @@ import { openRequestOf } from '../open-flags.js';
 
 const HIDDEN_NAME = /\/(\.fuse_hidden[0-9a-f]{16})$/;
 
-/** It is also the caller of whatever is done through it. */
+/** An open file. It also serves as the `Caller` of the calls that are made through it. */
 interface OpenFile extends Caller {
   ino: number;
   append: boolean;
 }
 
-/** libfuse speaks in paths and handles, and the filesystem in inodes. */
+/** Translates libfuse's paths and handles into the filesystem's inode numbers. */
 export class Paths {
   readonly #filesystem: Filesystem;
   readonly #open = new Map<number, OpenFile>();
-  /** libfuse renames an open file to hide it instead of unlinking it. Those names exist only here. */
+  /** libfuse renames an open file to .fuse_hiddenN instead of unlinking it. Those names exist only in this map. */
   readonly #hidden = new Map<string, number>();
   #lastHandle = 0;
 
@@ -74,7 +74,7 @@ export class Paths {
     this.#hidden.set(hiddenNameOf(path), ino);
   }
 
-  /** False if the path is not that of a hidden file. */
+  /** Releases a hidden file. Returns false if the path is not that of a hidden file. */
   unhide(path: Name): boolean {
     const ino = this.#hidden.get(hiddenNameOf(path));
     if (ino !== undefined) this.#filesystem.forget(ino, 1);

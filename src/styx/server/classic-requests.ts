@@ -1,4 +1,4 @@
-/** The requests of 9P2000 and 9P2000.u. */
+/** Handlers for the requests that only 9P2000 and 9P2000.u have. */
 import {
   type AttributeChanges,
   isDevice,
@@ -73,7 +73,7 @@ export const classicHandlers: Handlers<ClassicKind> = {
     const access = accessOf(request.mode);
     const folder = editorOf(fid.node);
     let mode = fromClassicMode(perm, dialect, extension);
-    // The folder's permissions mask the new object's.
+    // As Tcreate specifies, the new object gets no permission that its folder lacks, but for a file's execute bits.
     mode &= ~(isFolder(mode) ? 0o777 : 0o666) | (await fid.node.describe()).attributes.mode;
 
     let made: [ServedNode, OpenFile];
@@ -96,7 +96,7 @@ export const classicHandlers: Handlers<ClassicKind> = {
     const { node, opened } = fids.get(fid);
     const changes = changesOf(stat, dialect, isFolderNode(node));
     const changesAttributes = Object.values(changes).some((value) => value !== undefined);
-    // The rename is the likeliest part to fail, so it goes first and leaves the rest undone.
+    // The rename is the likeliest part to fail, so it goes first: if it fails, nothing has changed.
     if (stat.name !== '' && stat.name !== (await node.describe()).name) {
       const { folder, name } = await entryOf(node);
       await editorOf(folder).rename(name, folder, checkName(stat.name), false);

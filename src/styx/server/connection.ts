@@ -15,7 +15,7 @@ import type { Service } from './service.js';
 import { sharedHandlers } from './shared-requests.js';
 
 export const MAX_REQUESTS_IN_FLIGHT = 4096;
-/** Past this many bytes of unanswered requests, or of unread replies, the client is made to wait. */
+/** The server stops reading from a client that has this many bytes of unanswered requests, or of unread replies. */
 const MAX_BACKLOG_BYTES = 16 * MiB;
 
 const HANDLERS = { ...sharedHandlers, ...classicHandlers, ...linuxHandlers };
@@ -24,7 +24,7 @@ type Handler = (conversation: Conversation, body: unknown, signal: AbortSignal) 
 interface Task {
   abort: AbortController;
   started: boolean;
-  /** Tags of the flushes to answer, in order, once this request is settled. */
+  /** The tags of the Tflush requests to answer, in order, once this request is settled. */
   flushes: number[];
 }
 
@@ -33,7 +33,10 @@ function fidsOf(body: object): number[] {
   return [fid, newfid, otherFid].filter((number) => number !== undefined);
 }
 
-/** A read that may block for good would keep its share from all others, so it gets none. */
+/**
+ * The buffer space to reserve for a request's reply. A read that may block indefinitely reserves none, since it would
+ * withhold that space from all other reads.
+ */
 function replyBytesFor({ fids, msize }: Conversation, { kind, body }: AnyRequest): number {
   return (kind === 'read' || kind === 'readdir') && !fids.mayBlock(body.fid) ? Math.min(body.count, msize) : 0;
 }
@@ -44,8 +47,8 @@ function chooseDialect(version: string): Dialect | undefined {
 }
 
 /**
- * Serves one client. Requests that share a fid run in the order they came; all others run at once.
- * A flushed request is either answered before its Rflush or never, and in that case had no effect.
+ * Serves 9P to one client. Requests that share a fid run in the order in which they arrived, and all others run
+ * concurrently. A flushed request is either answered before its Rflush, or is never answered and has no effect.
  */
 export class ServerConnection {
   /** Resolves once the client has gone and its fids are closed. */
@@ -56,16 +59,16 @@ export class ServerConnection {
   readonly #log: Log;
   readonly #deframer = new Deframer();
   readonly #tasks = new Map<number, Task>();
-  /** The last request in line for each fid. */
+  /** For each fid, the completion of the last request that is queued on it. */
   readonly #queues = new Map<number, Promise<void>>();
   #codec = new Codec('9P2000');
   #conversation: Conversation | undefined;
   #backlogBytes = 0;
-  /** For the replies of the reads that are running. */
+  /** Buffer space reserved for the replies of the reads that are running. */
   #reservedBytes = 0;
-  readonly #room = new Signal();
-  /** Reads wait for room in a line, or each that ends would wake all the others. */
-  readonly #readers = new Mutex();
+  readonly #spaceFreed = new Signal();
+  /** Reads queue here for buffer space. Otherwise each read that ends would wake all that are waiting. */
+  readonly #readQueue = new Mutex();
 
   constructor(stream: Duplex, service: Service, log: Log) {
     this.#stream = stream;
@@ -95,7 +98,7 @@ export class ServerConnection {
 
   #accept(frame: Buffer): void {
     const tag = tagOfFrame(frame);
-    // No reply could say which of the two requests it answers.
+    // A duplicate tag ends the connection, since no reply could show which of the two requests it answers.
     if (this.#tasks.has(tag)) throw new FsError('EPROTO', `tag ${tag} is already in use`);
     try {
       const request = this.#codec.decodeRequest(frame);
@@ -126,7 +129,7 @@ export class ServerConnection {
       return;
     }
     if (task.flushes.length >= MAX_REQUESTS_IN_FLIGHT) throw new FsError('EAGAIN', 'too many flushes');
-    // The flush's own tag stands for the same task, so that a flush of the flush waits its turn too.
+    // The Tflush's own tag maps to the same task, so that a Tflush of this Tflush is also answered in order.
     task.flushes.push(tag);
     this.#tasks.set(tag, task);
     task.abort.abort();
@@ -140,10 +143,10 @@ export class ServerConnection {
     this.#backlogBytes += bytes;
 
     const fids = fidsOf(request.body);
-    const turn = Promise.all(fids.map((fid) => this.#queues.get(fid) ?? Promise.resolve()));
-    const done = turn.then(async () => {
+    const earlierRequests = Promise.all(fids.map((fid) => this.#queues.get(fid) ?? Promise.resolve()));
+    const done = earlierRequests.then(async () => {
       const reserved = replyBytesFor(conversation, request);
-      if (reserved > 0) await this.#readers.run(() => this.#reserve(reserved));
+      if (reserved > 0) await this.#readQueue.run(() => this.#reserve(reserved));
       else if (this.#isBackedUp(0)) await this.#reserve(0);
       if (!task.abort.signal.aborted) {
         task.started = true;
@@ -158,7 +161,7 @@ export class ServerConnection {
   }
 
   async #reserve(bytes: number): Promise<void> {
-    while (this.#isBackedUp(bytes)) await this.#room.next();
+    while (this.#isBackedUp(bytes)) await this.#spaceFreed.next();
     this.#reservedBytes += bytes;
   }
 
@@ -199,7 +202,7 @@ export class ServerConnection {
 
   async #endConversation(): Promise<void> {
     const fids = this.#conversation?.fids;
-    this.#room.notify();
+    this.#spaceFreed.notify();
     const running = [...this.#queues.values()];
     for (const task of this.#tasks.values()) task.abort.abort();
     this.#conversation = undefined;
@@ -221,7 +224,7 @@ export class ServerConnection {
     const backlog = Math.max(this.#backlogBytes, this.#stream.writableLength);
     if (backlog > MAX_BACKLOG_BYTES) this.#stream.pause();
     else this.#stream.resume();
-    if (!this.#isBackedUp(1)) this.#room.notify();
+    if (!this.#isBackedUp(1)) this.#spaceFreed.notify();
   }
 
   #isBackedUp(wantedBytes: number): boolean {

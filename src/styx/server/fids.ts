@@ -1,3 +1,4 @@
+/** The server's table of fids, and the helpers that the request handlers of all dialects share. */
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { IOHDRSZ, type Dialect, NOFID, QidType } from '../constants.js';
@@ -6,11 +7,12 @@ import type { Access, Description, NodeEditor, OpenFile, ServedNode, Service } f
 
 export const MAX_FIDS = 65536;
 
+/** The state of one fid. The handlers update it, and the connection runs only one request on a fid at a time. */
 export interface Fid {
   readonly node: ServedNode;
   release?: () => void;
   opened?: { access: Access; file: OpenFile };
-  /** A folder as it was when reading began, and where a 9P2000 read must go on. */
+  /** A folder's entries as they were when reading began, and the position at which a 9P2000 read must continue. */
   listing?: { entries: Description[]; nextIndex: number; nextOffset: number };
   removeOnClunk?: boolean;
 }
@@ -45,7 +47,7 @@ export class FidTable {
     replaced?.release?.();
   }
 
-  /** The fid is gone even if this fails. */
+  /** Closes the fid, and removes its object if asked to. The fid is freed even if either step fails. */
   async clunk(number: number, remove = false): Promise<void> {
     const fid = this.get(number);
     this.#fids.delete(number);
@@ -64,7 +66,7 @@ export class FidTable {
   }
 }
 
-/** What holds between one Tversion and the next. */
+/** The state of a connection from one Tversion to the next. */
 export interface Conversation {
   dialect: Dialect;
   msize: number;
@@ -86,7 +88,7 @@ export function editorOf(node: ServedNode): NodeEditor {
   return node.edit;
 }
 
-/** Fails for an object that has lost its name, which may be another's by now. */
+/** The folder and name of a node. Fails if that name has been removed, or has passed to another object. */
 export async function entryOf(node: ServedNode): Promise<{ folder: ServedNode; name: Name }> {
   const [{ name }, folder] = [await node.describe(), await node.parent()];
   if (folder.qid.path === node.qid.path) throw new FsError('EBUSY', 'the root has no name to change');

@@ -1,4 +1,4 @@
-/** The requests of 9P2000.L. */
+/** Handlers for the requests that only 9P2000.L has. */
 import {
   type AttributeChanges,
   joinDevice,
@@ -75,7 +75,7 @@ async function xattrBytes(node: ServedNode, name: Name): Promise<Buffer | undefi
   return xattrs.find((xattr) => xattr.name === name)?.value;
 }
 
-/** Collects a value, which takes effect when its fid is clunked. */
+/** A file that collects the value of an xattr from writes, and sets the xattr when its fid is clunked. */
 function xattrWriter(node: ServedNode, { name, size, flags }: Request<'xattrcreate'>): OpenFile {
   const editor = editorOf(node);
   if (size > MAX_XATTR_VALUE_BYTES) throw new FsError('E2BIG');

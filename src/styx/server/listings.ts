@@ -1,4 +1,4 @@
-/** Reading a folder, in whole entries, from a listing taken when the read began. */
+/** Serves reads of a folder. Each reply holds whole entries, from a listing that was taken when reading began. */
 import { direntType } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import { encode } from '../../base/layout.js';
@@ -20,7 +20,7 @@ function pack(
   for (let index = first; index < entries.length; index++) {
     const bytes = encodeEntry(entries[index] as Description, index);
     room -= bytes.length;
-    // An empty reply would pass for the end of the folder.
+    // The client would take an empty reply for the end of the folder.
     if (room < 0 && packed.length === 0) throw new FsError('EINVAL', 'the count is too small for one entry');
     if (room < 0) break;
     packed.push(bytes);

@@ -1,4 +1,4 @@
-/** What a tree must offer to be served. The server core deals with fids, tags, flushes, names and dialects. */
+/** The interfaces that a tree implements to be served over 9P. The server handles fids, tags, flushes and dialects. */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import type { Name } from '../../base/names.js';
 import type { Qid } from '../messages.js';
@@ -18,16 +18,16 @@ export interface Access {
 }
 
 export interface OpenFile {
-  /** Its reads may wait for an event. */
+  /** Whether a read may wait indefinitely for an event. */
   mayBlock?: boolean;
-  /** One that blocks must fail with EINTR once the signal aborts, and have had no effect. */
+  /** A read that blocks must fail with EINTR, and have no effect, once the signal aborts. */
   read?(offset: number, count: number, signal: AbortSignal): Promise<Buffer>;
   write?(offset: number, data: Buffer): Promise<number>;
   sync?(): Promise<void>;
   close?(): Promise<void>;
 }
 
-/** Names have passed `checkName`. A node with no `edit` is read-only. */
+/** One object of a served tree. Names passed in have passed `checkName`. A node with no `edit` is read-only. */
 export interface ServedNode {
   readonly qid: Qid;
   describe(): Promise<Description>;
@@ -39,13 +39,13 @@ export interface ServedNode {
   /** Not called for folders. */
   open(access: Access): Promise<OpenFile>;
   readonly edit?: NodeEditor;
-  /** Called when a fid comes to stand for it. What it returns is called when that ends. */
+  /** Called when a fid starts to refer to this node. The returned function is called when the fid no longer does. */
   retain?(): () => void;
 }
 
 export interface NodeEditor {
   create(name: Name, what: NewObject): Promise<ServedNode>;
-  /** The new file can be written whatever its mode says. */
+  /** Creates and opens a file. The returned file can be written even if `mode` forbids writing. */
   createAndOpen(name: Name, mode: number, access: Access): Promise<[ServedNode, OpenFile]>;
   link(name: Name, existing: ServedNode): Promise<void>;
   unlink(name: Name, expectFolder?: boolean): Promise<void>;
@@ -54,12 +54,12 @@ export interface NodeEditor {
   setXattr(name: Name, value: Buffer | undefined): Promise<void>;
 }
 
-/** The server's side of one connection. */
+/** The tree that one connection is served. */
 export interface Service {
   attach(aname: Name): Promise<ServedNode>;
   diskSpace(): Promise<DiskSpace>;
   /** Nanoseconds since 1970. */
   now(): bigint;
-  /** Hears of whatever a request fails with. */
+  /** Called with the error of each request whose handler fails. */
   noteFailure?(error: unknown): void;
 }

@@ -1,4 +1,4 @@
-/** The requests that all three dialects have, but for version and flush, which belong to the connection. */
+/** Handlers for the requests that all three dialects have. `ServerConnection` handles Tversion and Tflush itself. */
 import { FsError } from '../../base/errors.js';
 import { checkName, type Name } from '../../base/names.js';
 import { MAXWELEM, NOFID } from '../constants.js';
@@ -9,13 +9,13 @@ import type { ServedNode } from './service.js';
 
 function step(node: ServedNode, name: Name): Promise<ServedNode> {
   if (!isFolderNode(node)) throw new FsError('ENOTDIR');
-  // 9P has no such name, but diod's clients send it.
+  // 9P does not allow "." in a walk, but diod's clients send it.
   if (name === '.') return Promise.resolve(node);
   return name === '..' ? node.parent() : node.child(checkName(name));
 }
 
 export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> = {
-  // An error is how 9P says that no authentication is needed. diod's clients go on only after this one.
+  // In 9P, an error in reply to Tauth means that no authentication is needed. diod's clients accept only ENOENT.
   auth: () => Promise.reject(new FsError('ENOENT')),
 
   async attach({ fids, service }, { fid, afid, aname }) {
@@ -27,7 +27,7 @@ export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> 
   },
 
   async walk({ fids, dialect }, { fid, newfid, names }) {
-    // Linux walks from open fids.
+    // 9P forbids a walk from an open fid, but the Linux client does that, so 9P2000.L allows it.
     let { node } = dialect === '9P2000.L' && newfid !== fid ? fids.get(fid) : fids.unopened(fid);
     if (newfid !== fid) fids.checkUnused(newfid);
     if (names.length > MAXWELEM) throw new FsError('E2BIG', `a walk has at most ${MAXWELEM} names`);

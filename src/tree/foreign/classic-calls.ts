@@ -45,7 +45,7 @@ function modeOf({ read, write, truncate }: OpenAccess): number {
   return (write ? (read ? OpenMode.RDWR : OpenMode.WRITE) : OpenMode.READ) | (truncate ? OpenMode.TRUNC : 0);
 }
 
-/** 9P2000 and 9P2000.u. What they cannot do fails with the errno after which mv and cp find another way. */
+/** The calls in 9P2000 and 9P2000.u. An unsupported call fails with the errno that makes mv and cp fall back. */
 export class ClassicCalls implements DialectCalls {
   readonly lacks: readonly Feature[];
   readonly #connection: Connection;
@@ -78,7 +78,7 @@ export class ClassicCalls implements DialectCalls {
           found.set(stat.name, this.#describe(stat, askedAt));
         }
       }
-      throw connection.nonsense('a listing without an end');
+      throw connection.protocolError('a listing without an end');
     });
   }
 
@@ -91,7 +91,7 @@ export class ClassicCalls implements DialectCalls {
   }
 
   async createFile(fid: number, name: Name, mode: number, access: OpenAccess): Promise<Opened> {
-    // exportfs would truncate a file that is there.
+    // The name is checked first, since a Tcreate on exportfs truncates an existing file.
     const existing = await unless(['ENOENT'], this.#connection.walk([name], fid));
     if (existing === undefined) return this.#create(fid, name, { mode: S_IFREG | mode }, modeOf(access));
     this.#connection.client.release(existing);
@@ -130,7 +130,8 @@ export class ClassicCalls implements DialectCalls {
     } catch (error) {
       if (!hasCode(error, 'EEXIST')) throw error;
     }
-    // The protocol cannot replace. What is in the way steps aside, and is removed only once its successor is in place.
+    // A Twstat cannot replace an existing name. So the old target is renamed aside, and removed only once the source
+    // has its name. If a step fails, the earlier renames are undone.
     const aside = nameFromText(`.jcfs-replaced-${process.pid}-${Date.now()}`);
     await rename(toName, aside);
     await rename(name, toName).catch((error: unknown) =>
@@ -145,7 +146,7 @@ export class ClassicCalls implements DialectCalls {
       });
   }
 
-  /** An access time cannot be set, and is left out. */
+  /** Ignores `atime`, which a Twstat cannot set. */
   async change(fid: number, { mode, uid, gid, size, mtime }: AttributeChanges): Promise<void> {
     const { dialect } = this.#connection;
     const changes: Partial<Stat> = { numericUid: uid, numericGid: gid };
@@ -195,14 +196,15 @@ export class ClassicCalls implements DialectCalls {
     const { qid, extension = NO_NAME } = stat;
     const mode = fromClassicMode(stat.mode, dialect, extension);
     const size = Number(stat.length);
-    if (!Number.isSafeInteger(size)) throw this.#connection.nonsense('an impossible size');
+    if (!Number.isSafeInteger(size)) throw this.#connection.protocolError('an impossible size');
     const idOf = (numeric: number | undefined, name: Name, own: number): number => {
       if (numeric !== undefined && numeric !== NO_ID) return numeric;
       return name === nameFromText(account.uname) ? own : /^\d{1,9}$/.test(name) ? Number(name) : NOBODY;
     };
     const [, major = 0, minor = 0] = isDevice(mode) ? extension.split(' ').map(Number) : [];
     const [atime, mtime] = [joinTime(BigInt(stat.atime), 0), joinTime(BigInt(stat.mtime), 0)];
-    // There is no ctime, so the version goes into its fraction. u9fs gives a folder two versions, so there it is left out.
+    // These dialects have no ctime, so it is made of the mtime, with qid.version as the nanoseconds. Folders leave the
+    // version out, since u9fs reports two different versions for one folder.
     const ctime = mtime + BigInt(isFolder(mode) ? 0 : qid.version % 999_999_937);
     const owners = {
       uid: idOf(stat.numericUid, stat.uid, account.uid),

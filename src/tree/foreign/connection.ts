@@ -7,10 +7,11 @@ import type { Kind, Qid, Reply, Request } from '../../styx/messages.js';
 import type { Dial } from '../../styx/transport.js';
 
 const TICK_MS = 1000;
-/** After this much silence with a request out, the server is asked something that it can answer at once. */
+/** After this many silent ticks with a request in flight, the server is pinged with a walk of no names. */
 const PING_TICKS = 3;
+/** After this many silent ticks with a request in flight, the connection is closed. */
 const SILENT_TICKS = 8;
-/** For one request that the server sits on while it answers others. */
+/** The limit for a single request, which applies even while the server answers others. */
 const REQUEST_TICKS = 30;
 
 export type Path = readonly Name[];
@@ -26,12 +27,15 @@ export interface ConnectionOptions {
   aname: string;
   account: Account;
   clock: Clock;
-  /** How many seconds the first answer may take. */
+  /** How many seconds the server may stay silent before the attach is complete. */
   patience?: number;
   onRequest(dataBytes: number): void;
 }
 
-/** One attached connection to a 9P server of any make. It never sends a request that depends on an unanswered one. */
+/**
+ * One attached connection to any 9P server. It closes itself if the server stops answering. It never sends a request
+ * that depends on an unanswered request.
+ */
 export class Connection {
   readonly client: StyxClient;
   readonly account: Account;
@@ -52,7 +56,10 @@ export class Connection {
     void this.client.closed.then(this.#stopWatching);
   }
 
-  /** A server that does not know a dialect may say so in any way, so each try has a connection of its own. */
+  /**
+   * Connects and attaches, trying the newest dialect first. Each try has a connection of its own, since servers differ
+   * in how they reject a dialect.
+   */
   static async open(options: ConnectionOptions): Promise<Connection> {
     for (const dialect of DIALECTS.toReversed()) {
       const connection = new Connection(options);
@@ -78,7 +85,7 @@ export class Connection {
     return this.client.dialect;
   }
 
-  /** With a signal, it may block for as long as the server lives, and is flushed when that aborts. */
+  /** With a signal, the request has no time limit while the server answers pings, and is flushed on abort. */
   async request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
     const deadline = { ticksLeft: signal || kind === 'fsync' ? Infinity : REQUEST_TICKS };
     this.#outstanding.add(deadline);
@@ -92,8 +99,8 @@ export class Connection {
     }
   }
 
-  /** Ends the connection, since nothing more that it says can be trusted. */
-  nonsense(what: string): Unreachable {
+  /** Closes the connection after an invalid reply, since no later reply can be trusted. Returns the error to throw. */
+  protocolError(what: string): Unreachable {
     const error = new FsError('EPROTO', `the server answered nonsense: ${what}`);
     this.client.close(error);
     return new Unreachable(error);
@@ -104,7 +111,7 @@ export class Connection {
     return (await this.walkToQid(path, from)).fid;
   }
 
-  /** An empty path gives no qid. */
+  /** Like `walk`, and also returns the last qid, unless the path is empty. A path through a symlink gives ENOENT. */
   async walkToQid(path: Path, from = this.#root): Promise<{ fid: number; qid: Qid | undefined }> {
     const fid = this.client.newFid();
     const names = path.slice(0, MAXWELEM);
@@ -117,11 +124,12 @@ export class Connection {
     }
     const rest = path.slice(MAXWELEM);
     const isLink = ({ type }: Qid): boolean => (type & QidType.SYMLINK) !== 0;
-    // diod walks through symlinks, and so out of its export. ganesha gives the last qid for every name.
-    const passed = qids.filter(({ path: id }) => rest.length > 0 || id !== qids.at(-1)?.path);
-    if (qids.length === names.length && !passed.some(isLink) && rest.length === 0) return { fid, qid: qids.at(-1) };
+    // diod walks through symlinks, and so out of its export, so the qids on the way are checked for symlinks. Those
+    // equal to the final qid are exempt, since ganesha returns the final qid for every name.
+    const onTheWay = qids.filter(({ path: id }) => rest.length > 0 || id !== qids.at(-1)?.path);
+    if (qids.length === names.length && !onTheWay.some(isLink) && rest.length === 0) return { fid, qid: qids.at(-1) };
     try {
-      if (qids.length !== names.length || passed.some(isLink)) throw new FsError('ENOENT');
+      if (qids.length !== names.length || onTheWay.some(isLink)) throw new FsError('ENOENT');
       return await this.walkToQid(rest, fid);
     } finally {
       // diod leaves a fid behind even after a partial walk.
@@ -134,7 +142,7 @@ export class Connection {
     return work(fid).finally(() => this.client.release(fid));
   }
 
-  /** For the two requests that end a fid and whose answers count. */
+  /** Sends a Tclunk or Tremove whose result matters. The fid is freed whether or not the request succeeds. */
   end(kind: 'clunk' | 'remove', fid: number): Promise<unknown> {
     return this.request(kind, { fid }).finally(() => this.client.returnFid(fid));
   }
@@ -151,12 +159,13 @@ export class Connection {
       const isRefusal = this.client.isOpen;
       this.client.close();
       if (!isRefusal) throw error;
-      // A controller says this while its export is missing. It is no refusal, so a mount waits offline.
+      // A controller answers ENOTCONN while its export is missing. ENODEV makes the mount wait offline, not give up.
       if (hasCode(error, 'ENOTCONN'))
         throw new FsError('ENODEV', 'the export is unavailable: the log of its server says why');
+      const hint = aname.startsWith('/') ? '' : '. A path takes two slashes, as in tcp://HOST:PORT//srv';
       throw new FsError(
         hasCode(error, 'ENOENT') ? 'ENXIO' : 'EACCES',
-        `it will not attach the export "${aname}": ${messageOf(error)}${aname.startsWith('/') ? '' : '. A path takes two slashes, as in tcp://HOST:PORT//srv'}`,
+        `it will not attach the export "${aname}": ${messageOf(error)}${hint}`,
       );
     }
     this.#roundTripMs = clock.now() - startMs;
@@ -164,11 +173,11 @@ export class Connection {
   }
 
   #watchForSilence(): Cancel {
-    let [heard, silentTicks] = [0, 0];
+    let [lastBytesReceived, silentTicks] = [0, 0];
     return every(this.#options.clock, TICK_MS, () => {
       const isWaiting = !this.#isAttached || this.#outstanding.size > 0;
-      silentTicks = isWaiting && this.client.bytesReceived === heard ? silentTicks + 1 : 0;
-      heard = this.client.bytesReceived;
+      silentTicks = isWaiting && this.client.bytesReceived === lastBytesReceived ? silentTicks + 1 : 0;
+      lastBytesReceived = this.client.bytesReceived;
       const limit = this.#isAttached ? SILENT_TICKS : (this.#options.patience ?? SILENT_TICKS);
       const isOverdue = [...this.#outstanding].filter((deadline) => --deadline.ticksLeft <= 0).length > 0;
       if (silentTicks >= limit || isOverdue) this.client.close(new FsError('ETIMEDOUT', 'the server does not answer'));

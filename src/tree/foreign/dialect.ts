@@ -1,3 +1,4 @@
+/** The interface that hides a foreign server's dialect, and what its two implementations share. */
 import {
   type AttributeChanges,
   type Attributes,
@@ -13,15 +14,15 @@ import type { Feature } from '../tree.js';
 import type { Connection, Path } from './connection.js';
 
 export interface ForeignStat {
-  /** A server may give it to another object once this one is gone. */
+  /** Made of qid.path and the file type. A server may reuse it for a new object once this object is deleted. */
   backingId: string;
-  /** Any change that the server shows in any way moves the ctime. */
+  /** The ctime changes with every change that the server reveals, even in a dialect that has no ctime. */
   attributes: Attributes;
-  /** Its bytes may differ at each read, or go on beyond its size. */
+  /** Whether the file may be generated, like those in /proc: its bytes may differ at each read, or exceed its size. */
   mayBeSynthetic: boolean;
   /** How far apart two changes must be for the ctime to tell them apart. */
   grainMs: number;
-  /** When it was asked for, by `performance.now`. A change that ended later may not show in it. */
+  /** When the stat was requested, by `performance.now`. It may not reflect a change that finished later. */
   askedAt: number;
 }
 
@@ -37,21 +38,21 @@ export interface Opened {
   iounit: number;
 }
 
-/** What differs between 9P2000.L and the older two. A fid that is passed in stays the caller's. */
+/** The calls that differ between 9P2000.L and the two older dialects. A fid that is passed in stays the caller's. */
 export interface DialectCalls {
   readonly lacks: readonly Feature[];
   stat(fid: number): Promise<ForeignStat>;
-  /** With attributes where they come at no cost. */
+  /** Lists a folder. A stat is included if the dialect's listing has it anyway. */
   list(path: Path): Promise<{ name: Name; stat?: ForeignStat }[]>;
   readLink(fid: number): Promise<Name>;
   open(fid: number, access: OpenAccess, signal?: AbortSignal): Promise<Opened>;
-  /** The folder's fid becomes that of the open file. Fails if the name exists. */
+  /** Creates and opens a file, after which the folder's fid refers to that file. Fails if the name exists. */
   createFile(fid: number, name: Name, mode: number, access: OpenAccess): Promise<Opened>;
-  /** For all but regular files. */
+  /** Creates any object other than a regular file. */
   create(folder: Path, name: Name, what: NewObject): Promise<void>;
   link(folder: Path, name: Name, existing: Path): Promise<void>;
   remove(folder: Path, name: Name, isFolder: boolean): Promise<void>;
-  /** Replaces what has the new name. */
+  /** Replaces any object that already has the new name. */
   rename(folder: Path, name: Name, toFolder: Path, toName: Name): Promise<void>;
   change(fid: number, changes: AttributeChanges): Promise<void>;
   sync(fid: number): Promise<void>;
@@ -60,10 +61,10 @@ export interface DialectCalls {
   diskSpace(): Promise<DiskSpace>;
 }
 
-/** More names than this in one folder are taken for a listing without an end. */
+/** A listing with this many names is assumed to be endless. */
 export const MAX_LISTED_NAMES = 2_000_000;
 
-/** Programs that check for room before they copy must not be stopped by a server that does not say. */
+/** Reported for a server that gives no disk space. It is large, so that programs that check for room go ahead. */
 export const UNKNOWN_SPACE: DiskSpace = {
   blockSize: 4096,
   blocks: 2n ** 28n,
@@ -75,7 +76,7 @@ export const UNKNOWN_SPACE: DiskSpace = {
 
 export const backingIdOf = (qid: Qid, mode: number): string => `${qid.path.toString(36)}.${(mode >> 12) & 15}`;
 
-/** Tremove takes whatever has the name, so its type is looked at first. */
+/** Removes an object with Tremove. That request removes files and folders alike, so the type is checked first. */
 export async function removeByFid(
   connection: Connection,
   calls: DialectCalls,

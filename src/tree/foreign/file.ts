@@ -5,15 +5,15 @@ import type { TreeFile } from '../tree.js';
 import type { Connection } from './connection.js';
 import type { DialectCalls, ForeignStat, Opened } from './dialect.js';
 
-/** An open fid. It does not outlive its connection. */
+/** An open file on a foreign server. It is one fid, so it is unusable once its connection has ended. */
 export class ForeignFile implements TreeFile {
   readonly ioLimit: number;
 
   readonly #connection: Connection;
   readonly #calls: DialectCalls;
   readonly #fid: number;
-  /** A fid may not be clunked while it has requests out. */
-  #users = 1;
+  /** Counts owners and requests in flight. The fid is clunked at zero, since it must have no request in flight. */
+  #references = 1;
   #changeListener: () => void = () => undefined;
 
   constructor(connection: Connection, calls: DialectCalls, fid: number, { iounit }: Opened) {
@@ -32,23 +32,23 @@ export class ForeignFile implements TreeFile {
     this.#changeListener = listener;
   }
 
-  /** One request, which may block and may come back short. */
+  /** Sends one Tread, which may block and may return fewer bytes than were asked for. */
   async readOnce(offset: number, length: number, signal?: AbortSignal): Promise<Buffer> {
     const count = Math.min(length, this.ioLimit);
-    const { data } = await this.#using(
+    const { data } = await this.#holdingFid(
       this.#connection.request('read', { fid: this.#fid, offset: BigInt(offset), count }, signal),
     );
-    if (data.length > count) throw this.#connection.nonsense('more bytes than were asked for');
+    if (data.length > count) throw this.#connection.protocolError('more bytes than were asked for');
     return data;
   }
 
-  /** One request. Resolves to how much the server took. */
+  /** Sends one Twrite. Resolves to the number of bytes that the server accepted. */
   async writeOnce(offset: number, bytes: Buffer, signal?: AbortSignal): Promise<number> {
     const data = bytes.subarray(0, this.ioLimit);
-    const { count } = await this.#using(
+    const { count } = await this.#holdingFid(
       this.#connection.request('write', { fid: this.#fid, offset: BigInt(offset), data }, signal),
     ).finally(this.#changeListener);
-    if (count > data.length) throw this.#connection.nonsense('more bytes written than were sent');
+    if (count > data.length) throw this.#connection.protocolError('more bytes written than were sent');
     return count;
   }
 
@@ -65,7 +65,7 @@ export class ForeignFile implements TreeFile {
     return Buffer.concat(short < 0 ? parts : parts.slice(0, short + 1));
   }
 
-  /** In order, so that a failure leaves a prefix and never a hole. */
+  /** Writes one piece at a time, in order, so that a failure leaves a prefix and never a hole. */
   async write(offset: number, data: Buffer): Promise<void> {
     for (let done = 0; done < data.length;) {
       const count = await this.writeOnce(offset + done, data.subarray(done));
@@ -75,7 +75,7 @@ export class ForeignFile implements TreeFile {
   }
 
   stat(): Promise<ForeignStat> {
-    return this.#using(this.#calls.stat(this.#fid));
+    return this.#holdingFid(this.#calls.stat(this.#fid));
   }
 
   truncate(size: number): Promise<void> {
@@ -83,25 +83,25 @@ export class ForeignFile implements TreeFile {
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#using(this.#calls.change(this.#fid, changes)).finally(this.#changeListener);
+    return this.#holdingFid(this.#calls.change(this.#fid, changes)).finally(this.#changeListener);
   }
 
   sync(): Promise<void> {
-    return this.#using(this.#calls.sync(this.#fid));
+    return this.#holdingFid(this.#calls.sync(this.#fid));
   }
 
-  /** For a second owner, who closes it too. */
+  /** Adds an owner, who must also call `close`. */
   share(): this {
-    this.#users++;
+    this.#references++;
     return this;
   }
 
   close(): void {
-    if (--this.#users === 0) this.#connection.client.release(this.#fid);
+    if (--this.#references === 0) this.#connection.client.release(this.#fid);
   }
 
-  #using<T>(request: Promise<T>): Promise<T> {
-    this.#users++;
+  #holdingFid<T>(request: Promise<T>): Promise<T> {
+    this.#references++;
     return request.finally(() => this.close());
   }
 }

@@ -16,8 +16,8 @@ import type { ForeignStat, OpenAccess } from './dialect.js';
 import type { ForeignFile } from './file.js';
 import type { ForeignServer } from './server.js';
 
-/** 9P has no way to tell of a change. */
-const DEAF: TreeWatcher = {
+/** A watcher that never has events, since 9P cannot report changes. */
+const SILENT_WATCHER: TreeWatcher = {
   isWatching: () => true,
   tokens: () => [],
   unwatch: () => undefined,
@@ -25,15 +25,15 @@ const DEAF: TreeWatcher = {
   onEvents: () => undefined,
 };
 
-/** The controller looks at an object several times in one job, and one look serves for all. */
+/** How long a stat is reused. The controller stats an object several times in one job, and one request is enough. */
 const STAT_REUSE_MS = 20;
 
 const startsWith = (path: Path, prefix: Path): boolean =>
   prefix.length <= path.length && prefix.every((name, index) => name === path[index]);
 
-/** A foreign 9P server behind the interface that the controller knows. */
+/** A foreign 9P server as a `Tree`, so that a controller can serve it. */
 export class ForeignTree implements Tree {
-  readonly watcher = DEAF;
+  readonly watcher = SILENT_WATCHER;
   readonly reusesBackingIds = true;
   readonly #openNodes = new OpenNodes();
 
@@ -94,87 +94,89 @@ class ForeignNode implements TreeNode {
   readonly #server: ForeignServer;
   readonly #openNodes: OpenNodes;
   #path: Path;
-  #last: ForeignStat;
-  #seen: { changeCount: number; atMs: number };
-  #kept: ForeignFile | undefined;
-  #isNameless = false;
+  #lastStat: ForeignStat;
+  #lastStatTaken: { changeCount: number; atMs: number };
+  #readableFile: ForeignFile | undefined;
+  #hasLostPath = false;
 
   constructor(server: ForeignServer, openNodes: OpenNodes, path: Path, stat: ForeignStat) {
     this.#server = server;
     this.#openNodes = openNodes;
     this.#path = path;
-    this.#last = stat;
-    this.#seen = { changeCount: openNodes.changeCount, atMs: performance.now() };
+    this.#lastStat = stat;
+    this.#lastStatTaken = { changeCount: openNodes.changeCount, atMs: performance.now() };
     openNodes.add(this);
   }
 
-  /** Once its path leads elsewhere, all that can be said of it is how it was last seen. */
+  /** Once the path no longer leads to this object, returns its last known attributes with the link count lowered. */
   async stat(): Promise<TreeStat> {
     const { changeCount } = this.#openNodes;
     if (
-      !this.#isNameless &&
-      (this.#seen.changeCount !== changeCount || performance.now() - this.#seen.atMs > STAT_REUSE_MS)
+      !this.#hasLostPath &&
+      (this.#lastStatTaken.changeCount !== changeCount || performance.now() - this.#lastStatTaken.atMs > STAT_REUSE_MS)
     ) {
       const stat = await this.#server.stat(this.#path);
-      const { attributes } = this.#last;
-      this.#isNameless = stat?.backingId !== this.#last.backingId;
+      const { attributes } = this.#lastStat;
+      this.#hasLostPath = stat?.backingId !== this.#lastStat.backingId;
       const nlink = isFolder(attributes.mode) ? 0 : attributes.nlink - 1;
-      this.#last = stat && !this.#isNameless ? stat : { ...this.#last, attributes: { ...attributes, nlink } };
-      this.#seen = { changeCount, atMs: performance.now() };
+      this.#lastStat = stat && !this.#hasLostPath ? stat : { ...this.#lastStat, attributes: { ...attributes, nlink } };
+      this.#lastStatTaken = { changeCount, atMs: performance.now() };
     }
-    return { backingId: this.#last.backingId, volume: 0, attributes: this.#last.attributes };
+    return { backingId: this.#lastStat.backingId, volume: 0, attributes: this.#lastStat.attributes };
   }
 
   async target(): Promise<Name> {
-    return this.#isNameless ? ('' as Name) : this.#server.readLink(this.#path);
+    return this.#hasLostPath ? ('' as Name) : this.#server.readLink(this.#path);
   }
 
   async xattrs(): Promise<Xattr[]> {
-    return this.#isNameless ? [] : ((await unless(['ENOENT'], (await this.#server.calls()).xattrs(this.#path))) ?? []);
+    return this.#hasLostPath ? [] : ((await unless(['ENOENT'], (await this.#server.calls()).xattrs(this.#path))) ?? []);
   }
 
   async child(name: Name): Promise<TreeNode | undefined> {
-    const path = [...this.#folder(), name];
+    const path = [...this.#folderPath(), name];
     const stat = await this.#server.stat(path);
     return stat && new ForeignNode(this.#server, this.#openNodes, path, stat);
   }
 
   async names(): Promise<Name[]> {
-    return (await (await this.#server.calls()).list(this.#folder())).map(({ name }) => name);
+    return (await (await this.#server.calls()).list(this.#folderPath())).map(({ name }) => name);
   }
 
   async keepReadable(): Promise<void> {
-    if (isFile(this.#last.attributes.mode))
-      this.#kept ??= await unless(['EACCES'], this.#open({ read: true, write: false }));
+    if (isFile(this.#lastStat.attributes.mode))
+      this.#readableFile ??= await unless(['EACCES'], this.#open({ read: true, write: false }));
   }
 
   async open({ read = false, write = false, asOwner = false }): Promise<TreeFile> {
-    if (this.#isNameless && this.#kept?.isConnected && !write) return this.#kept.share();
+    if (this.#hasLostPath && this.#readableFile?.isConnected && !write) return this.#readableFile.share();
     try {
       return await this.#open({ read, write });
     } catch (error) {
       if (!asOwner || !hasCode(error, 'EACCES')) throw error;
-      const mode = this.#last.attributes.mode & PERMISSION_BITS;
+      const mode = this.#lastStat.attributes.mode & PERMISSION_BITS;
       await this.change({ mode: mode | 0o600 }).catch(() => Promise.reject(error as Error));
       return this.#open({ read, write }).finally(() => this.change({ mode }));
     }
   }
 
   create(name: Name, what: NewObject): Promise<void> {
-    return this.#changing(this.#server.create(this.#folder(), name, { ...what, mode: what.mode & ~0o7000 }));
+    return this.#countAsChange(this.#server.create(this.#folderPath(), name, { ...what, mode: what.mode & ~0o7000 }));
   }
 
   async link(name: Name, existing: TreeNode): Promise<void> {
-    await this.#changing((await this.#server.calls()).link(this.#folder(), name, (existing as ForeignNode).#path));
+    await this.#countAsChange(
+      (await this.#server.calls()).link(this.#folderPath(), name, (existing as ForeignNode).#path),
+    );
   }
 
   async unlink(name: Name, folder: boolean): Promise<void> {
-    await this.#changing((await this.#server.calls()).remove(this.#folder(), name, folder));
+    await this.#countAsChange((await this.#server.calls()).remove(this.#folderPath(), name, folder));
   }
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
-    const [from, destination] = [[...this.#folder(), name], (toFolder as ForeignNode).#folder()];
-    await this.#changing(this.#server.rename(this.#path, name, destination, toName, mayReplace));
+    const [from, destination] = [[...this.#folderPath(), name], (toFolder as ForeignNode).#folderPath()];
+    await this.#countAsChange(this.#server.rename(this.#path, name, destination, toName, mayReplace));
     this.#openNodes.noteRename(from, [...destination, toName]);
   }
 
@@ -183,49 +185,49 @@ class ForeignNode implements TreeNode {
     if (startsWith(this.#path, from)) this.#path = [...to, ...this.#path.slice(from.length)];
   }
 
-  /** Servers follow symlinks when they change attributes, so those of a symlink are left alone. */
+  /** Does nothing for a symlink, since servers would follow it and change its target. */
   async change(changes: AttributeChanges): Promise<void> {
     if (
-      this.#isNameless ||
-      isSymlink(this.#last.attributes.mode) ||
+      this.#hasLostPath ||
+      isSymlink(this.#lastStat.attributes.mode) ||
       Object.values(changes).every((value) => value === undefined)
     )
       return;
-    await this.#changing(this.#server.change(this.#path, this.#last.backingId, changes));
+    await this.#countAsChange(this.#server.change(this.#path, this.#lastStat.backingId, changes));
   }
 
   async setXattr(name: Name, value: Buffer | undefined): Promise<void> {
-    if (this.#isNameless || isSymlink(this.#last.attributes.mode)) throw new FsError('EPERM');
-    await unless(['ENODATA'], this.#changing((await this.#server.calls()).setXattr(this.#path, name, value)));
+    if (this.#hasLostPath || isSymlink(this.#lastStat.attributes.mode)) throw new FsError('EPERM');
+    await unless(['ENODATA'], this.#countAsChange((await this.#server.calls()).setXattr(this.#path, name, value)));
   }
 
   watch(): void {
-    // There are no events to ask for.
+    // 9P has no change events.
   }
 
   close(): void {
-    this.#kept?.close();
+    this.#readableFile?.close();
     this.#openNodes.delete(this);
   }
 
-  #folder(): Path {
-    if (this.#isNameless) throw new FsError('ENOENT');
-    if (!isFolder(this.#last.attributes.mode)) throw new FsError('ENOTDIR');
+  #folderPath(): Path {
+    if (this.#hasLostPath) throw new FsError('ENOENT');
+    if (!isFolder(this.#lastStat.attributes.mode)) throw new FsError('ENOTDIR');
     return this.#path;
   }
 
   async #open(access: OpenAccess): Promise<ForeignFile> {
-    const vet = ({ backingId, attributes: { mode } }: ForeignStat): boolean => {
-      if (backingId !== this.#last.backingId || this.#isNameless) throw new FsError('ESTALE');
+    const shouldOpen = ({ backingId, attributes: { mode } }: ForeignStat): boolean => {
+      if (backingId !== this.#lastStat.backingId || this.#hasLostPath) throw new FsError('ESTALE');
       if (!isFile(mode) && !isFolder(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
       return true;
     };
-    const file = (await this.#server.open(this.#path, access, vet)) as ForeignFile;
+    const file = (await this.#server.open(this.#path, access, shouldOpen)) as ForeignFile;
     file.onChange(() => this.#openNodes.noteChange());
     return file;
   }
 
-  #changing(work: Promise<void>): Promise<void> {
+  #countAsChange(work: Promise<void>): Promise<void> {
     return work.finally(() => this.#openNodes.noteChange());
   }
 }

@@ -6,8 +6,9 @@ import { type DialectCalls, type ForeignStat, backingIdOf } from './dialect.js';
 const MAX_KEPT = 512;
 
 /**
- * A stat must wait for the walk that gives it a fid. With an unopened fid left from the last look, the two can travel
- * together, and the walk's qid tells whether that fid still stands for what has the name.
+ * Saves a round trip for each repeated stat. A stat normally waits for the walk that gives it a fid. With an unopened
+ * fid kept from the last stat of the path, both requests are sent together, and the walk's qid shows whether the kept
+ * fid still refers to the object at that path.
  */
 export class KeptFids {
   readonly #connection: Connection;
@@ -23,7 +24,7 @@ export class KeptFids {
     });
   }
 
-  /** The fid is new, and the caller must keep or release it. */
+  /** Returns a new fid, which the caller must `keep` or release. */
   async walkAndStat(path: Path): Promise<{ fid: number; stat: ForeignStat }> {
     const early = this.#statKept(path);
     const { fid, qid } = await this.#connection.walkToQid(path);
@@ -41,12 +42,12 @@ export class KeptFids {
     this.#kept.set(path.join('/'), fid);
   }
 
-  /** It leaves the cache meanwhile, since a fid may not be clunked while it has a request out. */
+  /** The fid is out of the LRU during the request, since an eviction must not clunk a fid that is in use. */
   async #statKept(path: Path): Promise<ForeignStat | undefined> {
     const fid = this.#kept.get(path.join('/'));
     if (fid === undefined) return undefined;
     this.#kept.delete(path.join('/'));
-    // Whatever is wrong with the path or the server, the new fid meets it too.
+    // An error can be ignored: if the path or the server is at fault, the new fid gets the error too.
     const stat = await this.#calls.stat(fid).catch(() => undefined);
     if (stat) this.keep(path, fid);
     else this.#connection.client.release(fid);

@@ -32,7 +32,7 @@ import {
 } from './dialect.js';
 
 const XATTR_REPLACE = 2;
-/** File times move with the kernel's tick. */
+/** Linux file times advance once per kernel tick. */
 const GRAIN_MS = 20;
 
 type WireTime = Reply<'getattr'>['mtime'];
@@ -49,11 +49,11 @@ function flagsOf({ read, write, truncate, append }: OpenAccess): number {
   return use | (truncate ? LinuxOpen.TRUNC : 0) | (append ? LinuxOpen.APPEND : 0);
 }
 
-/** 9P2000.L. */
+/** The calls in 9P2000.L. */
 export class LinuxCalls implements DialectCalls {
   readonly lacks = [];
   readonly #connection: Connection;
-  /** diod 1.0 knows only the older forms of removing and renaming. */
+  /** False once the server has rejected Tunlinkat or Trenameat. diod 1.0 has only Tremove and Trename. */
   #hasAtForms = true;
 
   constructor(connection: Connection) {
@@ -66,7 +66,7 @@ export class LinuxCalls implements DialectCalls {
     const { qid, mode, uid, gid } = found;
     const [size, blocks] = [Number(found.size), Number(BigInt.asUintN(48, found.blocks))];
     if (!Number.isSafeInteger(size) || !isKnownType(mode))
-      throw this.#connection.nonsense('an impossible size or mode');
+      throw this.#connection.protocolError('an impossible size or mode');
     const [nlink, rdev] = [
       Math.max(1, Number(BigInt.asUintN(32, found.nlink))),
       Number(BigInt.asUintN(32, found.rdev)),
@@ -74,7 +74,7 @@ export class LinuxCalls implements DialectCalls {
     const times = { atime: fromWire(found.atime), mtime: fromWire(found.mtime), ctime: fromWire(found.ctime) };
     const attributes = { mode, nlink, uid, gid, rdev, size, blocks, ...times };
     const grainMs = found.ctime.nanoseconds === 0n ? 2000 : GRAIN_MS;
-    // Files in /sys claim a page, and use no block.
+    // Files in /proc report a size of 0. Those in /sys report one page, and use no blocks.
     return {
       backingId: backingIdOf(qid, mode),
       attributes,
@@ -102,7 +102,7 @@ export class LinuxCalls implements DialectCalls {
         }
         idle = names.size === before ? idle + 1 : 0;
       }
-      throw connection.nonsense('a listing without an end');
+      throw connection.protocolError('a listing without an end');
     });
   }
 
@@ -138,14 +138,14 @@ export class LinuxCalls implements DialectCalls {
   }
 
   async link(folder: Path, name: Name, existing: Path): Promise<void> {
-    await this.#withBoth(folder, existing, (fid, otherFid) =>
+    await this.#withTwoFids(folder, existing, (fid, otherFid) =>
       this.#connection.request('link', { fid, otherFid, name }),
     );
   }
 
   async remove(folder: Path, name: Name, folderExpected: boolean): Promise<void> {
     const connection = this.#connection;
-    await this.#eitherForm(
+    await this.#withFallback(
       () =>
         connection.withFid(folder, (fid) =>
           connection.request('unlinkat', { fid, name, flags: folderExpected ? AT_REMOVEDIR : 0 }),
@@ -156,13 +156,13 @@ export class LinuxCalls implements DialectCalls {
 
   async rename(folder: Path, name: Name, toFolder: Path, newName: Name): Promise<void> {
     const connection = this.#connection;
-    await this.#eitherForm(
+    await this.#withFallback(
       () =>
-        this.#withBoth(folder, toFolder, (fid, otherFid) =>
+        this.#withTwoFids(folder, toFolder, (fid, otherFid) =>
           connection.request('renameat', { fid, name, otherFid, newName }),
         ),
       () =>
-        this.#withBoth([...folder, name], toFolder, (fid, otherFid) =>
+        this.#withTwoFids([...folder, name], toFolder, (fid, otherFid) =>
           connection.request('rename', { fid, otherFid, name: newName }),
         ),
     );
@@ -271,16 +271,16 @@ export class LinuxCalls implements DialectCalls {
     }
   }
 
-  /** For what a server need not offer. Each has its own way to say that it does not. */
+  /** Resolves to undefined if the server rejects a request, since servers use various errors for "not supported". */
   #optional<T>(request: Promise<T>): Promise<T | undefined> {
     return request.catch((error: unknown) => (error instanceof Unreachable ? Promise.reject(error) : undefined));
   }
 
-  #withBoth(one: Path, other: Path, work: (fid: number, otherFid: number) => Promise<unknown>): Promise<unknown> {
+  #withTwoFids(one: Path, other: Path, work: (fid: number, otherFid: number) => Promise<unknown>): Promise<unknown> {
     return this.#connection.withFid(one, (fid) => this.#connection.withFid(other, (otherFid) => work(fid, otherFid)));
   }
 
-  async #eitherForm(atForm: () => Promise<unknown>, olderForm: () => Promise<unknown>): Promise<void> {
+  async #withFallback(atForm: () => Promise<unknown>, olderForm: () => Promise<unknown>): Promise<void> {
     if (this.#hasAtForms && (await unless(['EOPNOTSUPP', 'ENOSYS'], atForm()))) return;
     this.#hasAtForms = false;
     await olderForm();

@@ -8,7 +8,7 @@ import { ForeignFile } from './file.js';
 import { KeptFids } from './kept-fids.js';
 import { LinuxCalls } from './linux-calls.js';
 
-/** Each takes a fid, beside those that are kept. */
+/** Each stat in flight uses a fid, in addition to those in `KeptFids`. */
 const STATS_AT_ONCE = 64;
 
 interface Attached {
@@ -27,8 +27,8 @@ async function releasedOnFailure<T>({ connection }: Attached, fid: number, work:
 }
 
 /**
- * A 9P server that is not ours, reached by paths: its fids need not follow a rename, and none outlives a connection.
- * It connects again when it is needed.
+ * A client for any 9P server, which uses no journal. Objects are addressed by path, because the server's fids need not
+ * follow a rename and do not outlive a connection. It reconnects on demand.
  */
 export class ForeignServer {
   readonly traffic = { requests: 0, bytesSent: 0, bytesReceived: 0 };
@@ -42,16 +42,16 @@ export class ForeignServer {
   #connectedListener: (root: ForeignStat) => void = () => undefined;
 
   constructor({ dial, ...options }: Omit<ConnectionOptions, 'onRequest'>) {
-    const counting: typeof dial = () =>
+    const countingDial: typeof dial = () =>
       dial().on('data', (chunk: Buffer) => (this.traffic.bytesReceived += chunk.length));
     const onRequest = (dataBytes: number): void => {
       this.traffic.requests++;
       this.traffic.bytesSent += dataBytes;
     };
-    this.#options = { ...options, dial: counting, onRequest };
+    this.#options = { ...options, dial: countingDial, onRequest };
   }
 
-  /** Undefined while it is not connected. */
+  /** Undefined while there is no connection. */
   get roundTripMs(): number | undefined {
     return this.#attached?.connection.roundTripMs;
   }
@@ -71,7 +71,7 @@ export class ForeignServer {
     this.#failureListener = listener;
   }
 
-  /** Rejects with the reason itself. */
+  /** Connects, unless already connected. Unlike the other methods, it does not wrap a failure in `Unreachable`. */
   connect(): Promise<Attached> {
     if (this.#attached?.connection.client.isOpen) return Promise.resolve(this.#attached);
     this.#connecting ??= this.#attach().finally(() => (this.#connecting = undefined));
@@ -83,14 +83,14 @@ export class ForeignServer {
     this.#attached?.connection.client.close();
   }
 
-  /** For the calls that need nothing more than the dialect gives. */
+  /** The dialect's calls on the current connection, for requests that this class has nothing to add to. */
   async calls(): Promise<DialectCalls> {
-    return (await this.#reach()).calls;
+    return (await this.#ensureConnected()).calls;
   }
 
-  /** Resolves to nothing if there is no such object. */
+  /** Resolves to undefined if there is no object at the path. */
   async stat(path: Path): Promise<ForeignStat | undefined> {
-    const { fids } = await this.#reach();
+    const { fids } = await this.#ensureConnected();
     const found = await unless(['ENOENT', 'ENOTDIR'], fids.walkAndStat(path));
     if (found) fids.keep(path, found.fid);
     return found?.stat;
@@ -100,7 +100,7 @@ export class ForeignServer {
     return this.#withFid(path, (calls, fid) => calls.readLink(fid));
   }
 
-  /** Fails if the path has come to lead to another object than the one with that key. */
+  /** Fails with ESTALE if the object at the path no longer has that backing id. */
   change(path: Path, backingId: string, changes: AttributeChanges): Promise<void> {
     return this.#withFid(path, async (calls, fid) => {
       if ((await calls.stat(fid)).backingId !== backingId) throw new FsError('ESTALE');
@@ -121,24 +121,31 @@ export class ForeignServer {
     return found;
   }
 
-  /** `vet` sees what is about to be opened, and may throw. It returns false if it need not be opened after all. */
+  /**
+   * Opens the file at a path. `shouldOpen` first gets the file's stat, and may throw. If it returns false, nothing is
+   * opened and the result is undefined.
+   */
   async open(
     path: Path,
     access: OpenAccess,
-    vet: (stat: ForeignStat) => boolean,
+    shouldOpen: (stat: ForeignStat) => boolean,
     signal?: AbortSignal,
   ): Promise<ForeignFile | undefined> {
-    const attached = await this.#reach();
+    const attached = await this.#ensureConnected();
     const { connection, calls, fids } = attached;
     const { fid, stat } = await fids.walkAndStat(path);
-    const opened = await releasedOnFailure(attached, fid, async () => vet(stat) && calls.open(fid, access, signal));
+    const opened = await releasedOnFailure(
+      attached,
+      fid,
+      async () => shouldOpen(stat) && calls.open(fid, access, signal),
+    );
     if (opened) return new ForeignFile(connection, calls, fid, opened);
     fids.keep(path, fid);
     return undefined;
   }
 
   async createFile(folder: Path, name: Name, mode: number, access: OpenAccess): Promise<ForeignFile> {
-    const attached = await this.#reach();
+    const attached = await this.#ensureConnected();
     const { connection, calls } = attached;
     const fid = await connection.walk(folder);
     const opened = await releasedOnFailure(attached, fid, () => calls.createFile(fid, name, mode, access));
@@ -150,19 +157,19 @@ export class ForeignServer {
     else await (await this.calls()).create(folder, name, what);
   }
 
-  /** 9P cannot refuse to replace, so without `mayReplace` there is a moment between the look and the rename. */
+  /** 9P has no RENAME_NOREPLACE. Without `mayReplace` the target is checked first, which is not atomic. */
   async rename(folder: Path, name: Name, toFolder: Path, toName: Name, mayReplace: boolean): Promise<void> {
     if (!mayReplace && (await this.stat([...toFolder, toName]))) throw new FsError('EEXIST');
     await (await this.calls()).rename(folder, name, toFolder, toName);
   }
 
   async #withFid<T>(path: Path, work: (calls: DialectCalls, fid: number) => Promise<T>): Promise<T> {
-    const { connection, calls } = await this.#reach();
+    const { connection, calls } = await this.#ensureConnected();
     return connection.withFid(path, (fid) => work(calls, fid));
   }
 
-  /** After a silence, callers fail at once while tries go on behind them. */
-  #reach(): Promise<Attached> {
+  /** Connects on demand. After a timeout, callers fail at once while the reconnection goes on in the background. */
+  #ensureConnected(): Promise<Attached> {
     const connecting = this.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
     if (!hasCode(this.#failure, 'ETIMEDOUT')) return connecting;
     connecting.catch(() => undefined);
