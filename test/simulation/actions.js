@@ -6,6 +6,8 @@ import { VfsClient } from '../support/vfs-client.js';
 const FILE_NAMES = ['a', 'b', 'c.txt'];
 const FOLDER_NAMES = ['p', 'q'];
 const MAX_DEPTH = 2;
+/** The one time that an archive gives to all its files. */
+const ARCHIVE_TIME = 499_162_500_000_000_000n;
 
 export const WEIGHTS = {
   read: 5,
@@ -22,6 +24,7 @@ export const WEIGHTS = {
   chmod: 1,
   saveAside: 2,
   fsync: 1,
+  unpack: 1,
 };
 
 /** `knownPaths` are those that the user believes in. There are few names, so that users get in each other's way. */
@@ -61,6 +64,10 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   if (kind === 'saveAside') {
     await perform(user, { kind: 'rename', path, other }, seen, ledger);
     return perform(user, { kind: 'append', path, content }, '', ledger);
+  }
+  if (kind === 'unpack') {
+    await perform(user, { kind: 'append', path, content }, '', ledger);
+    return user.change(path, { mtime: ARCHIVE_TIME });
   }
   if (kind === 'read') await user.read(path);
   else if (kind === 'list') await user.list(path.replace(/\/?[^/]*$/, ''));
@@ -154,8 +161,11 @@ export function outsider(root) {
     append: (path, content) => fs.appendFileSync(at(path), content),
     writeAt: (path, _, content) =>
       fs.writeFileSync(at(path), content, { flag: fs.constants.O_WRONLY | fs.constants.O_CREAT }),
-    change: (path, { size, mode }) =>
-      size === undefined ? fs.chmodSync(at(path), mode) : fs.truncateSync(at(path), size),
+    change(path, { size, mode, mtime }) {
+      if (size !== undefined) fs.truncateSync(at(path), size);
+      if (mode !== undefined) fs.chmodSync(at(path), mode);
+      if (mtime !== undefined) fs.utimesSync(at(path), new Date(), Number(mtime / 1_000_000_000n));
+    },
     remove: (path) => (fs.statSync(at(path)).isDirectory() ? fs.rmdirSync(at(path)) : fs.unlinkSync(at(path))),
     rename: (from, to) => fs.renameSync(at(from), at(to)),
     link: (from, to) => fs.linkSync(at(from), at(to)),

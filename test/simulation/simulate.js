@@ -24,6 +24,9 @@ import { Random } from './random.js';
 import { World } from './world.js';
 
 const STEPS = 250;
+const HANDOVER_RATE = 0.02;
+/** Enough for the record of an edit to reach a cache over the slowest link. */
+const HANDOVER_MS = 1000;
 const READING = { read: 3, list: 1 };
 /** Bursts keep many operations in doubt at once. */
 const PAUSES_MS = [
@@ -70,6 +73,7 @@ class Simulation {
       world.trace(`${kind} ${cache.name}`);
       await faults[kind](cache);
     } else if (random.chance(this.outsideRate) && !faults.isExportAway) await this.actOutside();
+    else if (this.model && random.chance(HANDOVER_RATE)) await this.handOver(world.caches[0]);
     else if (!cache.life.isOver && !cache.life.isBusy) this.act(cache);
     await world.pause(random.pick(this.pausesMs));
   }
@@ -83,6 +87,29 @@ class Simulation {
     await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
     if (world.disk && random.chance(0.3)) world.disk.record();
     world.time.after(random.below(20), () => world.tree.announceEvents());
+  }
+
+  /**
+   * In a quiet moment, a program on the server edits a file and the lone writer builds on that. The edit is not flushed,
+   * and must outlive any later power cut all the same.
+   */
+  async handOver(cache) {
+    const { world, random, ledger } = this;
+    await this.faults.healForGood();
+    while (cache.life.isBusy) await world.pause(100);
+    await cache.vfs.sync();
+    const files = pathsInFolder(world.export).filter((path) => !path.endsWith('/'));
+    const path = random.pick(files);
+    if (path === undefined) return;
+    const edit = { kind: random.pick(['overwrite', 'append', 'save', 'remove']), path, content: ledger.newContent(1) };
+    world.trace(`outside ${edit.kind} ${path} ${edit.content}, handed over`);
+    for (const user of [outsider(world.export), outsider(this.model)])
+      await perform(user, edit, await look(user, victimOf(edit)), ledger);
+    world.tree.announceEvents();
+    await world.pause(HANDOVER_MS);
+    const user = new CacheUser(cache.vfs, USER, this.model);
+    await perform(user, { kind: 'append', path, content: ledger.newContent(1) }, '', ledger.noting(cache.writes));
+    while (cache.vfs.status().pendingOps > 0) await world.pause(10);
   }
 
   /** Runs beside the later steps. */

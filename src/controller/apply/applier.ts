@@ -54,16 +54,30 @@ export class Applier {
     this.#creations = creations;
   }
 
-  /** Whether the operation would build on another cache's change that a power cut could still take back. */
-  get buildsOnUnflushed(): boolean {
+  /**
+   * Flushes what others have changed of the objects and entries that the operation names. If a power cut could take
+   * that back, the cache would have nothing to repeat the operation on. Resolves to false if there was no need.
+   */
+  async flushBase(): Promise<boolean> {
     const { operation } = this.#shipment;
-    const isOthers = (node: number, name = NO_NAME): boolean =>
-      this.#context.durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
-    return (
-      !changesNothing(operation) &&
-      (nodesOf(operation).some((node) => isOthers(node)) ||
-        entriesOf(operation).some(({ folder, name }) => isOthers(folder, name)))
-    );
+    const { durability, state, locator } = this.#context;
+    if (changesNothing(operation)) return false;
+    const isOtherCaches = (node: number, name = NO_NAME): boolean =>
+      durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
+    // An object that is about to be removed can be removed again, whatever the cut leaves in it.
+    const doomed = operation.kind === 'remove' ? operation.node : operation.kind === 'rename' && operation.replaced;
+    const editedOutside = nodesOf(operation)
+      .flatMap((node) => (node === doomed ? [] : (state.catalog.get(this.#idOf(node)) ?? [])))
+      .filter((object) => durability.mayHoldOutsideEdit(object));
+    const isNeeded =
+      editedOutside.length > 0 ||
+      nodesOf(operation).some((node) => isOtherCaches(node)) ||
+      entriesOf(operation).some(({ folder, name }) => isOtherCaches(folder, name));
+    if (!isNeeded) return false;
+    for (const { id } of editedOutside) durability.unflushed.noteObject(id);
+    await durability.flushWithinJob();
+    locator.closeAll();
+    return true;
   }
 
   async apply(): Promise<Creation | undefined> {
@@ -236,7 +250,7 @@ export class Applier {
     if (!subject) throw new Refused('gone');
     await this.#context.reconciler.reconcile(subject);
     if (changesContent(operation) && !this.#isCurrent(operation.node)) {
-      if (!this.#isUnderRecordLock(operation)) throw new Refused('changed');
+      if (!this.#isUnderRecordLock(operation) && !this.#emptiesEmptyFile(operation)) throw new Refused('changed');
       // The cache is about to hear of the other change, and to drop the bytes of this write with the rest.
       this.#context.durability.flushBeforeReply();
     }
@@ -248,6 +262,12 @@ export class Applier {
     if (operation.kind !== 'write') return false;
     const { node, offset, length } = operation;
     return this.#context.outside.isReserved(this.#idOf(node), this.#cache, { start: offset, end: offset + length });
+  }
+
+  /** Such a truncation destroys nothing. Programs make one each time that they open a lock file with O_TRUNC. */
+  #emptiesEmptyFile(operation: Operation): boolean {
+    if (operation.kind !== 'change' || operation.changes.size !== 0) return false;
+    return this.#known(operation.node)?.metadata.attributes.size === 0;
   }
 
   #recordIntent(): void {

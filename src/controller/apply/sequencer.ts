@@ -98,12 +98,12 @@ export class Sequencer {
     if (shipment.sequence <= this.#progress().applied) return true;
     const { outside, locator, durability } = this.#context;
     const applier = this.#applierFor(shipment);
-    if (applier.buildsOnUnflushed) {
-      await durability.flushWithinJob();
-      locator.closeAll();
-      this.#progress();
-    }
     await outside.settle();
+    if (await applier.flushBase()) {
+      // A flush takes time, in which the session may have ended and programs may have made edits.
+      this.#progress();
+      await outside.settle();
+    }
     const outcome = await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence));
     locator.closeAll();
     // The cache rewrites its log after these, or could not repeat them, so nothing before them may stay in doubt.

@@ -1,9 +1,10 @@
 /**
  * Applied is not durable. This flushes the tree in groups, and moves each cache's durable mark; until then the cache
- * keeps its operations. It guarantees two things, on which a cache's recovery from a power cut relies:
+ * keeps its operations. It guarantees three things, on which a cache's recovery from a power cut relies:
  * - A mark never passes an operation that was applied under another write verifier, or before a flush that failed.
  * - While a cache's change to a file or a name is unflushed, no other cache changes it, and no cache hears of a
  *   change that anyone else made to it.
+ * - A cache's change is applied only on top of flushed changes, or of its own.
  */
 import { isFile, isFolder } from '../../base/attributes.js';
 import { type Cancel, Debouncer } from '../../base/clock.js';
@@ -13,6 +14,8 @@ import type { TreeFile } from '../../tree/tree.js';
 import type { Tracking } from '../tracking/tracking.js';
 import type { JobRunner } from '../jobs/job-runner.js';
 import type { KnownCache } from '../state/caches.js';
+import type { KnownObject } from '../state/catalog.js';
+import { NO_CACHE } from '../tracking/versions.js';
 import { UnflushedChanges } from './unflushed.js';
 
 const GROUP_MS = 1000;
@@ -71,6 +74,11 @@ export class Durability {
   /** The listener is called when unflushed writes may have been lost. Caches must reconnect, to get the new verifier. */
   onLoss(listener: () => void): void {
     this.#onLoss = listener;
+  }
+
+  /** Whether the object's last change was an outside edit, too recent for a flush of the whole tree to have covered. */
+  mayHoldOutsideEdit({ changes, metadata }: KnownObject): boolean {
+    return changes.cache === NO_CACHE && metadata.attributes.ctime >= this.#flushedAt;
   }
 
   start(): void {

@@ -1,8 +1,8 @@
 /**
- * Tells whether a file on the server is one that only this cache's operations have changed, whichever of them a power
- * cut has left. Only such a file may be written over. When in doubt the answer is no, which keeps both versions.
+ * Tells whether a file on the server has been changed only by this cache's operations, whichever of them a power cut
+ * has left. Only such a file may be written over. When the evidence is weak the answer is no, which keeps both versions.
  */
-import type { Attributes } from '../../../base/attributes.js';
+import { type Attributes, splitTime } from '../../../base/attributes.js';
 import type { Range } from '../../../base/bytes.js';
 import { changesContent, type Operation, timeOf } from '../../../journal/operations.js';
 import { isMarkedBy } from '../../../journal/progress-mark.js';
@@ -17,6 +17,17 @@ function endOf(operation: Operation): number {
   return operation.kind === 'write' ? operation.offset + operation.length : 0;
 }
 
+const isTruncation = (operation: Operation): boolean => operation.kind === 'change' && changesContent(operation);
+
+/**
+ * Whether the cache's clock gave the operation its mtime, which is then as good as unique. A time that a program has
+ * set proves little, since archives give one time to many files.
+ */
+function hasOwnTime(operation: Operation): boolean {
+  if (operation.kind !== 'change') return true;
+  return isTruncation(operation) && splitTime(operation.changes.mtime ?? 0n)[1] !== 0;
+}
+
 const rangesOf = (operations: OplogRow[]): Range[] =>
   operations.flatMap(({ operation }) =>
     operation.kind === 'write' ? { start: operation.offset, end: endOf(operation) } : [],
@@ -26,8 +37,8 @@ export class Authorship {
   readonly #store: Store;
   readonly #view: ServerView;
   readonly #node: CachedNode;
-  /** The node's operations that are in doubt, and those of them that were never reported as applied. */
   readonly #inDoubt: OplogRow[];
+  /** The operations in doubt that the controller never reported as applied. */
   readonly #unacknowledged: OplogRow[];
 
   constructor(store: Store, view: ServerView, ino: number) {
@@ -40,11 +51,19 @@ export class Authorship {
     );
   }
 
-  /** Each operation gives its object a time of the cache's choosing, in nanoseconds. */
+  /** Whether the object has the mtime, or the progress mark, of an operation in doubt. */
   bearsOurTime(attributes: Attributes): boolean {
     return (
       this.#inDoubt.some(({ operation }) => timeOf(operation) === attributes.mtime) || this.#bearsOurMark(attributes)
     );
+  }
+
+  /**
+   * Whether the cut took back a change by someone else on which the operations were based. The controller flushes
+   * such a change before it applies an operation to the file, so this can only be so if none was acknowledged.
+   */
+  predatesBase({ state }: Found): boolean {
+    return state.attributes.ctime < this.#node.serverCtime && this.#unacknowledged.length === this.#inDoubt.length;
   }
 
   async isOurs(found: Found): Promise<boolean> {
@@ -53,17 +72,19 @@ export class Authorship {
     if (attributes.ctime <= this.#node.serverCtime) return true;
     const operations = this.#inDoubt.map(({ operation }) => operation);
     const isOurCreation = operations[0]?.kind === 'create';
-    // A change of times alone is applied even to a file that someone else has edited.
-    if (operations.some((each) => timeOf(each) === mtime && (isOurCreation || changesContent(each)))) return true;
-    if (this.#unacknowledged.length === 0) return false;
+    const isTooLong = size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node));
+    if (operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
+      return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
+    if (this.#unacknowledged.length === 0 && !(isOurCreation && this.bearsOurTime(attributes))) return false;
     const onlyCtimeMoved = this.#unacknowledged.some(({ operation }) => !changesContent(operation));
     if (onlyCtimeMoved && mtime === this.#node.serverMtime) return true;
     if (isOurCreation && size === 0) return true;
-    if (size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node))) return false;
-    // The cache's bytes of a removed file tell nothing, since its last writes were never sent.
+    if (isTooLong) return false;
+    // The cached bytes of an unlinked file prove nothing, since its last writes were never shipped.
     if (this.#bearsOurMark(attributes))
       return this.#node.liveness === 'unlinked' || this.#matchesCache(found, () => true);
-    if (this.bearsOurTime(attributes)) return this.#matchesCache(found, (byte) => byte === 0);
+    if (this.bearsOurTime(attributes))
+      return this.#node.liveness === 'unlinked' || this.#matchesCache(found, (byte) => byte === 0);
     // A server that does not own the file cannot set its times, so only the bytes can tell.
     const [firstWrite] = rangesOf(this.#unacknowledged);
     if (size > sizeOf(this.#node) || !firstWrite || firstWrite.start >= size) return false;
@@ -71,11 +92,22 @@ export class Authorship {
     return (await this.#holds(found, begun)) && this.#matchesCache(found, (byte) => byte === 0);
   }
 
-  /** For a file that someone else has changed: whether they did so after all our writes had arrived. */
+  /** For a file that someone else has changed: whether all our changes to its bytes had arrived before theirs. */
   async holdsOurWrites(found: Found): Promise<boolean> {
-    const ranges = rangesOf(this.#inDoubt).map(({ start, end }) => ({ start, end: Math.min(end, sizeOf(this.#node)) }));
+    const size = sizeOf(this.#node);
+    // Bytes beyond our end may be theirs, or the ones that a lost truncation was to cut off.
+    if (this.#inDoubt.some(({ operation }) => isTruncation(operation)))
+      return found.state.attributes.size === size && this.#holds(found, { start: 0, end: size });
+    const ranges = rangesOf(this.#inDoubt).map(({ start, end }) => ({ start, end: Math.min(end, size) }));
     for (const range of ranges) if (!(await this.#holds(found, range))) return false;
     return ranges.some(({ start, end }) => start < end);
+  }
+
+  /** Whether the file was cut short here after the operation with that time, and so may be longer on the server. */
+  #mayPrecedeTruncation(time: bigint): boolean {
+    const operations = this.#store.oplog.ofNode(this.#node.ino).map(({ operation }) => operation);
+    const later = operations.slice(operations.findIndex((each) => timeOf(each) === time) + 1);
+    return this.#node.liveness === 'unlinked' || later.some(isTruncation);
   }
 
   #bearsOurMark(attributes: Attributes): boolean {
@@ -89,7 +121,7 @@ export class Authorship {
     return this.#view.everyPiece(idOf(found), range, (piece, data) => this.#cached(piece)?.equals(data) === true);
   }
 
-  /** Compares all that is cached. Within the writes in doubt, a byte that differs passes if it `mayBeLost`. */
+  /** Compares the server's file with every cached byte. Within the writes in doubt, `mayBeLost` can excuse a byte. */
   async #matchesCache(found: Found, mayBeLost: (serversByte: number) => boolean): Promise<boolean> {
     const written = rangesOf(this.#inDoubt);
     const matches = (piece: Range, data: Buffer): boolean => {
@@ -109,7 +141,7 @@ export class Authorship {
     return true;
   }
 
-  /** The parts that are not cached, or are newer than anything that the server was sent. */
+  /** The parts of the range that are not cached, or that were written after the last shipped operation. */
   #notComparable(range: Range): Range[] {
     const { extents, oplog } = this.#store;
     const held = extents.overlapping(this.#node.ino, range);

@@ -1,13 +1,13 @@
 /**
- * Works out which of the namespace operations in doubt have had their effect, from the names that each object has on
- * the server now. A filesystem keeps the changes of one name in order, so an operation that is missing tells that the
- * later ones on its names are missing too. Nothing here touches the cache.
+ * Works out which of the namespace operations in doubt have taken effect, from the entries that each object has on the
+ * server. A filesystem puts the changes of one entry on disk in order, so if an operation is missing, the later ones
+ * on its entries are missing too. Nothing here changes the cache.
  */
 import { entryRef } from '../../../base/names.js';
 import { type Entry, entriesOf } from '../../../journal/operations.js';
 import type { OplogRow } from '../../../store/oplog.js';
 
-/** What one operation does to the names of one object. */
+/** What one operation does to one object: the refs of the entry that it adds, and of the one that it drops. */
 interface Step {
   row: OplogRow;
   adds?: string;
@@ -16,7 +16,7 @@ interface Step {
 
 export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
 
-function append<Key, Value>(lists: Map<Key, Value[]>, ref: Key, value: Value): void {
+function append<Ref, Value>(lists: Map<Ref, Value[]>, ref: Ref, value: Value): void {
   const list = lists.get(ref);
   if (list) list.push(value);
   else lists.set(ref, [value]);
@@ -32,7 +32,7 @@ function stepsOf(row: OplogRow): [ino: number, Step][] {
   return operation.replaced ? [moved, [operation.replaced, { row, drops: second }]] : [moved];
 }
 
-/** Each number of steps after which the object has just those names, in ascending order. */
+/** Returns, in ascending order, each number of steps after which the object has exactly the given entries. */
 function countsThatFit(steps: Step[], names: ReadonlySet<string>): number[] {
   const hadAtFirst = new Map<string, boolean>();
   for (const { adds, drops } of steps) {
@@ -53,17 +53,17 @@ function countsThatFit(steps: Step[], names: ReadonlySet<string>): number[] {
 
 export interface Observed {
   exists: boolean;
-  /** Those of its names in the operations that lead to it now. */
+  /** The refs of the entries, among those that the operations name, that lead to the object on the server. */
   names: ReadonlySet<string>;
 }
 
 export class Histories {
-  /** Each place that the operations name, and the objects that pass through it. */
+  /** By ref: each entry that the operations name, and the objects that it leads to at some point. */
   readonly entries = new Map<string, { entry: Entry; inos: Set<number> }>();
 
   readonly #steps = new Map<number, Step[]>();
 
-  /** In the order of the log. */
+  /** `operations` are in the order of the oplog. */
   constructor(operations: OplogRow[]) {
     for (const [ino, step] of operations.flatMap(stepsOf)) {
       append(this.#steps, ino, step);
@@ -80,7 +80,7 @@ export class Histories {
     return first?.operation.kind === 'create' ? first : undefined;
   }
 
-  /** The result says whether an operation has had its effect on an object. */
+  /** Returns the function that says whether an operation has taken effect on an object. */
   decide(
     observe: (ino: number) => Observed,
     isAcknowledged: (row: OplogRow) => boolean,
@@ -91,15 +91,18 @@ export class Histories {
       const { exists, names } = observe(ino);
       const least = exists && this.creationOf(ino) ? 1 : 0;
       const counts = countsThatFit(steps, names).filter((count) => count >= least);
-      // With no fit, someone else has moved or removed it since.
-      const heard = steps.filter(({ row }) => isAcknowledged(row)).length;
-      choices.set(ino, counts.length > 0 ? counts : [Math.max(least, heard)]);
+      // If no count fits, someone else has moved or removed the object since, and the acknowledged steps count as done.
+      const acknowledged = steps.filter(({ row }) => isAcknowledged(row)).length;
+      choices.set(ino, counts.length > 0 ? counts : [Math.max(least, acknowledged)]);
     }
     while (this.#lowerGuesses(choices));
     return (ino, { id }) => id <= (this.#steps.get(ino)?.[(choices.get(ino)?.at(-1) ?? 0) - 1]?.row.id ?? -Infinity);
   }
 
-  /** An object's names can be the same at several points. Returns false once no guess contradicts a missing step. */
+  /**
+   * An object can have the same entries after several counts. This lowers each guess that has a step done after a
+   * missing one on the same entry. Returns false if no guess had to be lowered.
+   */
   #lowerGuesses(choices: Map<number, number[]>): boolean {
     const firstMissingAt = new Map<string, number>();
     const foldersInUse = new Set<number>();

@@ -7,10 +7,10 @@ import { Authorship } from './authorship.js';
 import { type Histories, refOf } from './histories.js';
 import type { Found, ServerView } from './server-view.js';
 
-/** One sign that an object is ours outweighs any number of names that merely agree. */
+/** The score of a matching backing id or mtime, which outweighs any number of names that merely agree. */
 const PROOF = 1_000_000;
 
-/** The cache never heard the key of an object whose creation was under way, or that it removed again at once. */
+/** The cache has no backing id for an object whose creation was under way, or that it removed again at once. */
 const lacksBackingId = ({ backingId }: CachedNode): boolean => backingId === '' || backingId === '?';
 
 /** Finds the objects on the server that operations in doubt have made or moved, and gives their nodes the ids. */
@@ -22,7 +22,7 @@ export class Matcher {
     private readonly histories: Histories,
   ) {}
 
-  /** What each place in doubt holds on the server. */
+  /** By ref: the object that each entry in doubt leads to on the server. */
   async occupants(): Promise<Map<string, Found>> {
     const occupants = new Map<string, Found>();
     for (const [backingId, { entry }] of this.histories.entries) {
@@ -33,7 +33,7 @@ export class Matcher {
     return occupants;
   }
 
-  /** Resolves to true if it matched a folder, whose names must be looked at before anything is guessed. */
+  /** Resolves to true if a folder was matched. Its entries must then be listed before any more is guessed. */
   async matchSome(): Promise<boolean> {
     const occupants = await this.occupants();
     for (const leastScore of [PROOF, 0]) {
@@ -52,7 +52,7 @@ export class Matcher {
   async #choose(backingId: string, found: Found, leastScore: number): Promise<CachedNode | undefined> {
     const { nodes } = this.store;
     const holder = nodes.withId(idOf(found));
-    // Some filesystems give the key of a removed object to the next.
+    // Some filesystems give the backing id of a removed object to the next.
     if (holder && (holder.liveness !== 'unlinked' || leastScore < PROOF || isFolder(modeOf(holder)))) return undefined;
     const inos = this.histories.entries.get(backingId)?.inos ?? new Set<number>();
     const { attributes } = found.state;
@@ -69,7 +69,7 @@ export class Matcher {
     return best.nodes.length > 1 ? this.#nextToBeMade(best.nodes) : best.nodes[0];
   }
 
-  /** Negative if the object is not the node. */
+  /** How likely the server's object is to be the node. Negative if it is not. */
   async #score(node: CachedNode, found: Found, leastScore: number, mayTrustBackingId: boolean): Promise<number> {
     const { attributes, backingId, target } = found.state;
     const authorship = this.#authorshipOf(node);
@@ -92,7 +92,7 @@ export class Matcher {
     return score;
   }
 
-  /** Of several that took the same name in turn: the first that was made after all that are known to exist. */
+  /** Of several nodes that had one name in turn, picks the first that was created after all that are known to exist. */
   #nextToBeMade(candidates: CachedNode[]): CachedNode | undefined {
     const madeAt = (ino: number): number => this.histories.creationOf(ino)?.id ?? -Infinity;
     let lastMade = -Infinity;

@@ -1,12 +1,21 @@
 /**
- * Ends a resync for the operations in doubt: those that were shipped, and of which the server may have all, some or
- * none, as after a power cut there or in a copy of the cache. It compares them with what the server holds and rewrites
- * the log, so that sending it leads to what they would have led to. Names that are right are left alone, bytes are
- * written again, and a file that someone else has changed meets the usual check for conflicts.
+ * Settles the operations in doubt at the end of a resync. They were shipped, and the server may have all, some or none
+ * of them, as after a power cut there or in a copy of the cache. Recovery compares them with what the server holds,
+ * and rewrites the oplog so that shipping it gives the result that they would have had. It guarantees:
+ * - A change of names that the server has is not repeated, and one that it lacks is shipped again.
+ * - Bytes are written again only over a file that nobody else has changed. Any other meets the check for conflicts.
+ * - An operation is dropped only if the server shows its effect, or its object has been unlinked here.
  */
 import { type AttributeChanges, isFile, isFolder, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';
-import { alignedPieces } from '../../../base/bytes.js';
-import { changesNothing, nodesOf, type OperationOf, entriesOf, subjectsOf } from '../../../journal/operations.js';
+import { alignedPieces, type Range } from '../../../base/bytes.js';
+import {
+  changesContent,
+  changesNothing,
+  nodesOf,
+  type OperationOf,
+  entriesOf,
+  subjectsOf,
+} from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import { type CachedNode, modeOf, NOT_ON_SERVER } from '../../../store/nodes.js';
@@ -24,8 +33,13 @@ const OBJECTS_AT_ONCE = 32;
 
 interface Verdict {
   found: Found;
-  /** `builtOn` means that someone else has changed the file, and all our writes are in it. */
-  author: 'ours' | 'theirs' | 'builtOn';
+  /**
+   * - `ours`: nobody else has changed the object.
+   * - `older`: the same, but the cut also took back the version on which our operations were based.
+   * - `builtOn`: someone else has changed the file, after all our changes to its bytes had arrived.
+   * - `theirs`: someone else has changed the file, and it may lack some of ours.
+   */
+  author: 'ours' | 'older' | 'builtOn' | 'theirs';
 }
 
 export class Recovery {
@@ -43,7 +57,7 @@ export class Recovery {
     return header.fields.resyncing === 1 && oplog.shipped(0, Infinity, 1).length > 0;
   }
 
-  /** Call it whenever the resync has no more folders to list, for as long as it `isNeeded`. */
+  /** Call it whenever the resync has no more folders to list, until `isNeeded` is false. */
   async step(session: Session): Promise<void> {
     const { store, link } = this.#context;
     const view = (this.#view = this.#view?.session === session ? this.#view : new ServerView(session));
@@ -60,7 +74,7 @@ export class Recovery {
     return this.#context.store.oplog.shipped(0, Infinity).sort((one, other) => one.id - other.id);
   }
 
-  /** For each object in doubt that the server has. */
+  /** Resolves to a verdict, by ino, for each object of an operation in doubt that the server has. */
   async #judgeAll(view: ServerView): Promise<Map<number, Verdict>> {
     const { store } = this.#context;
     const changing = this.#inDoubt().filter(({ operation }) => !changesNothing(operation));
@@ -79,7 +93,7 @@ export class Recovery {
   }
 
   #rewriteOplog(histories: Histories, occupants: Map<string, Found>, verdicts: Map<number, Verdict>): void {
-    const { store, log: logger } = this.#context;
+    const { store, log } = this.#context;
     const { nodes, oplog, header } = store;
     const inDoubt = this.#inDoubt();
     const namesOf = new Map<number, Set<string>>();
@@ -94,10 +108,10 @@ export class Recovery {
     for (const row of dropped) oplog.cancel(row);
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
     this.#recheckSkipped(inDoubt);
-    logger.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
+    log.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
   }
 
-  /** Returns false if nothing is left to do of the operation. */
+  /** Rewrites the operation to the part of it that the server lacks. Returns false if no part is left. */
   #keepWhatIsLeft(
     row: OplogRow,
     isDone: (ino: number, row: OplogRow) => boolean,
@@ -108,15 +122,18 @@ export class Recovery {
     if (!('node' in operation) || operation.kind === 'recheckNode') return true;
     const node = nodes.get(operation.node);
     const verdict = verdicts.get(node.ino);
-    if (entriesOf(operation).length === 0) return node.liveness !== 'unlinked' && verdict?.author !== 'builtOn';
+    if (entriesOf(operation).length === 0)
+      return node.liveness !== 'unlinked' && (verdict?.author !== 'builtOn' || this.#keepOnlyAttributes(row));
     if (!isDone(node.ino, row)) {
-      // A folder may still hold names that others had put into the one that was lost.
+      // The cache may still hold entries that others had put into a folder that the cut took back.
       if (operation.kind === 'create') nodes.update(node.ino, { ...NOT_ON_SERVER, stale: isFolder(modeOf(node)) });
       return true;
     }
     if (operation.kind === 'rename' && operation.replaced && !isDone(operation.replaced, row)) {
       const { replaced, toFolder, toName } = operation;
-      oplog.rewrite(row, { kind: 'remove', node: replaced, folder: toFolder, name: toName });
+      // The target is removed outright only if what was to replace it has been removed here as well.
+      if (node.liveness === 'unlinked')
+        oplog.rewrite(row, { kind: 'remove', node: replaced, folder: toFolder, name: toName });
       return true;
     }
     const changes =
@@ -125,10 +142,21 @@ export class Recovery {
     return Boolean(changes);
   }
 
-  /** With the server's epoch, the node's operations pass the check for conflicts. Without, they fail it. */
+  /** Takes the change of content out of an operation. Returns false if nothing else is in it. */
+  #keepOnlyAttributes(row: OplogRow): boolean {
+    const { operation } = row;
+    if (operation.kind !== 'change') return !changesContent(operation);
+    // The times stay as the later change has left them.
+    const { mode, uid, gid } = operation.changes;
+    this.#context.store.oplog.rewrite(row, { ...operation, changes: { mode, uid, gid } });
+    return (mode ?? uid ?? gid) !== undefined;
+  }
+
+  /** With the server's data version, the node's operations pass the check for conflicts. Without it, they fail. */
   #adoptVersion(node: CachedNode, { found: { state }, author }: Verdict): void {
     if (!isFile(modeOf(node)) || node.id === 0) return;
-    const isOurs = author === 'ours' && this.#mendBase(node, state.attributes.size);
+    const lostBase = { start: state.attributes.size, end: baseBytesOf(this.#context.store, node) };
+    const isOurs = author === 'older' ? this.#resendWhole(node) : author === 'ours' && this.#resend(node, lostBase);
     const changes = isOurs
       ? {
           dataVersion: state.dataVersion,
@@ -140,22 +168,30 @@ export class Recovery {
     this.#context.store.nodes.update(node.ino, changes);
   }
 
-  /** The cut may have taken back what others wrote before us. Returns false if that would leave a hole in the file. */
-  #mendBase(node: CachedNode, serversBytes: number): boolean {
-    const { store } = this.#context;
-    const missing = { start: serversBytes, end: baseBytesOf(store, node) };
-    if (missing.start >= missing.end) return true;
-    if (store.extents.gaps(node.ino, missing).length > 0) return false;
-    const time = node.metadata.attributes.mtime;
-    for (const { start, end } of alignedPieces(missing, WRITE_WINDOW_BYTES)) {
-      const id = store.oplog.append({ kind: 'write', node: node.ino, offset: start, length: end - start, time });
-      for (const extent of store.extents.overlapping(node.ino, { start, end }))
-        store.extents.assign(node.ino, extent, id);
+  /** Appends writes for cached bytes that the server has lost. Returns false, and appends none, unless all are cached. */
+  #resend({ ino, metadata }: CachedNode, range: Range): boolean {
+    const { extents, oplog } = this.#context.store;
+    if (range.start >= range.end) return true;
+    if (extents.gaps(ino, range).length > 0) return false;
+    const time = metadata.attributes.mtime;
+    for (const { start, end } of alignedPieces(range, WRITE_WINDOW_BYTES)) {
+      const id = oplog.append({ kind: 'write', node: ino, offset: start, length: end - start, time });
+      for (const extent of extents.overlapping(ino, { start, end })) extents.assign(ino, extent, id);
     }
     return true;
   }
 
-  /** News of what the operations name was passed over, and only those that are sent again will bring it back. */
+  #resendWhole(node: CachedNode): boolean {
+    const { oplog } = this.#context.store;
+    const { size, mtime } = node.metadata.attributes;
+    const isEdited = node.liveness === 'alive' && oplog.ofNode(node.ino).some((row) => changesContent(row.operation));
+    if (!isEdited) return true;
+    if (!this.#resend(node, { start: 0, end: size })) return false;
+    oplog.append({ kind: 'change', node: node.ino, changes: { size, mtime } });
+    return true;
+  }
+
+  /** Records of what the operations name were skipped, and the controller repeats them only for those shipped again. */
   #recheckSkipped(inDoubt: OplogRow[]): void {
     const { nodes, oplog } = this.#context.store;
     for (const entry of inDoubt.flatMap(({ operation }) => entriesOf(operation))) {
@@ -169,7 +205,9 @@ export class Recovery {
 }
 
 async function authorOf(found: Found, authorship: Authorship): Promise<Verdict['author']> {
-  if (!isFile(found.state.attributes.mode) || (await authorship.isOurs(found))) return 'ours';
+  if (!isFile(found.state.attributes.mode)) return 'ours';
+  if (authorship.predatesBase(found)) return 'older';
+  if (await authorship.isOurs(found)) return 'ours';
   return (await authorship.holdsOurWrites(found)) ? 'builtOn' : 'theirs';
 }
 
@@ -179,7 +217,7 @@ function unfinishedParts(
   { found, author }: Verdict,
 ): AttributeChanges | undefined {
   const { mode, uid, gid, size, atime, mtime, ctime } = found.state.attributes;
-  // The time is set last. Until then the kernel's own stands, and nothing has been written.
+  // The time is set last. Until then the file has the kernel's time, and nothing has been written.
   if (author !== 'ours' || isSymlink(mode) || mtime !== ctime || (isFile(mode) && size > 0)) return undefined;
   const ifOther = (wanted: number | undefined, actual: number): number | undefined =>
     wanted === actual ? undefined : wanted;

@@ -12,7 +12,7 @@ export type Found = ObjectRecord & Required<Pick<ObjectRecord, 'state'>>;
 
 const isFound = (record: ObjectRecord | undefined): record is Found => record?.state !== undefined;
 
-/** What the server holds, by its own ids, past the cache. What the server will not show counts as missing. */
+/** Reads objects by id from the server, bypassing the cache. An object that the server will not show counts as missing. */
 export class ServerView {
   readonly #listings = new Map<number, Map<Name, Found>>();
   readonly #objects = new Map<number, Found>();

@@ -2,22 +2,11 @@ import * as fs from 'node:fs';
 import t from 'tap';
 import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
+import { CUTS, KEEPS_ALL, LOSES_ALL, LOSES_BYTES, reboot } from './cuts.js';
 
 const MiB = 1 << 20;
 
-/** In place of a random source: cuts that keep nothing that was not flushed, or all of it, or only its names. */
-const LOSES_ALL = { pick: (choices) => choices[0], chance: () => true };
-const KEEPS_ALL = { pick: (choices) => choices.at(-1), chance: () => true };
-const LOSES_BYTES = { ...KEEPS_ALL, pick: (choices) => (choices[0].bytes ? choices[0] : choices.at(-1)) };
-const CUTS = { 'loses everything': LOSES_ALL, 'loses nothing': KEEPS_ALL, 'keeps names and loses bytes': LOSES_BYTES };
-
 const run = (options, body) => World.run({ mayLosePower: true, ...options }, body);
-
-async function reboot(world, cut, meanwhile = () => {}) {
-  world.cutPower(cut);
-  meanwhile((path) => `${world.export}/${path}`);
-  await world.startController();
-}
 
 const BEFORE = { log: 'base', patched: 'aaaaaaaa', a: 'A', b: 'B', 'old/f': 'f', doomed: 'x' };
 const AFTER = {

@@ -1,0 +1,159 @@
+/** Recovery where someone else has had a hand in the same files: a program on the server, or a copy of the cache. */
+import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../../simulation/world.js';
+import { CUTS, LOSES_ALL, reboot } from './cuts.js';
+
+const run = (files, body) => World.run({ mayLosePower: true, files }, body);
+const kindsOf = (conflicts) => conflicts.map(({ path, kind }) => `${path} ${kind}`);
+const contentsOf = (world) => Object.values(world.snapshot()).sort();
+
+/** Each has the files at first, a server program's edit, what the mount builds on that, and the result. */
+const HANDOVERS = {
+  'a new file is moved over an old one': [
+    { f: 'old' },
+    (at) => fs.writeFileSync(at('g'), 'new'),
+    (cache) => cache.rename('g', 'f'),
+    { f: 'new' },
+  ],
+  'a new folder takes the place of an old one': [
+    { 'site/': '' },
+    (at) => fs.mkdirSync(at('next')),
+    (cache) => cache.rename('next', 'site').then(() => cache.write('site/f', 'x')),
+    { 'site/': '', 'site/f': 'x' },
+  ],
+  'a truncated file is appended to': [
+    { f: 'old old old' },
+    (at) => fs.truncateSync(at('f')),
+    (cache) => cache.append('f', 'fresh'),
+    { f: 'fresh' },
+  ],
+  'a rewritten file is patched': [
+    { f: 'AAAA' },
+    (at) => fs.writeFileSync(at('f'), 'BBBB', { flag: 'r+' }),
+    (cache) => cache.writeAt('f', 0, 'x'),
+    { f: 'xBBB' },
+  ],
+  'a removed name is used again': [
+    { f: 'old' },
+    (at) => fs.rmSync(at('f')),
+    (cache) => cache.write('f', 'fresh'),
+    { f: 'fresh' },
+  ],
+  'a moved file is moved on': [
+    { a: 'data' },
+    (at) => fs.renameSync(at('a'), at('b')),
+    (cache) => cache.rename('b', 'c'),
+    { c: 'data' },
+  ],
+};
+
+for (const [name, [before, edit, build, after]] of Object.entries(HANDOVERS)) {
+  for (const [loss, cut] of Object.entries(CUTS)) {
+    t.test(`${name} after a server program's unflushed edit, and a cut ${loss}`, (t) =>
+      run(before, async (world, cache) => {
+        await cache.snapshot();
+        world.outside(edit);
+        await world.pause(50);
+        await build(cache);
+        await world.pause(50);
+        t.same(world.snapshot(), after);
+        await reboot(world, cut);
+        t.same([await cache.vfs.sync(), world.snapshot(), await cache.snapshot()], [[], after, after]);
+      }),
+    );
+  }
+}
+
+t.test('a write that never arrived is not laid over a version that the cut brought back', (t) =>
+  run({ f: 'old old old' }, async (world, cache) => {
+    world.outside((at) => fs.truncateSync(at('f')));
+    await world.pause(50);
+    t.equal(await cache.read('f'), '');
+    cache.wire.losing.add('up');
+    await cache.append('f', 'fresh');
+    await world.pause(50);
+    await reboot(world, LOSES_ALL);
+    t.same([await cache.comeOnline(), world.snapshot(), await cache.snapshot()], [[], { f: 'fresh' }, { f: 'fresh' }]);
+  }),
+);
+
+t.test('a rename that the cut took back does not remove its target once its source has moved', (t) =>
+  run({ f: 'old', g: 'new' }, async (world, cache) => {
+    await cache.rename('g', 'f');
+    await world.pause(50);
+    await reboot(world, LOSES_ALL, (at) => fs.renameSync(at('g'), at('elsewhere')));
+    t.same(kindsOf(await cache.vfs.sync()), ['f undone']);
+    const after = { elsewhere: 'new', f: 'old' };
+    t.same([world.snapshot(), await cache.snapshot()], [after, after]);
+  }),
+);
+
+t.test('a save that only shortens a file is not taken for done because the server has its bytes', (t) =>
+  run({ f: 'keep drop' }, async (world, cache) => {
+    await cache.write('f', 'keep');
+    await world.pause(50);
+    await reboot(world, LOSES_ALL, (at) => fs.appendFileSync(at('f'), ' more'));
+    t.same([kindsOf(await cache.vfs.sync()), contentsOf(world)], [['f both'], ['keep', 'keep drop more']]);
+  }),
+);
+
+/** The two have `common` unsent. The original sends that and its own work, and then the copy connects. */
+async function diverge(world, original, { common, inOriginal, inCopy }) {
+  await original.snapshot();
+  await original.goOffline();
+  await common?.(original);
+  const copy = world.addCache();
+  original.copy()(copy.path);
+  await original.comeOnline();
+  await inOriginal(original);
+  await original.vfs.sync();
+  copy.wire.cut();
+  await copy.start();
+  await inCopy?.(copy);
+  return { copy, conflicts: kindsOf(await copy.comeOnline()) };
+}
+
+t.test("a copy's mode and attributes arrive although its writes were there already", (t) =>
+  run({ f: 'old' }, async (world, cache) => {
+    const { copy, conflicts } = await diverge(world, cache, {
+      common: (both) => both.append('f', ' new'),
+      inOriginal: (original) => original.append('f', ' more'),
+      async inCopy(copy) {
+        await copy.change('f', { mode: 0o600 });
+        await copy.vfs.setXattr(await copy.ino('f'), 'user.x', Buffer.from('1'), undefined, copy.caller);
+      },
+    });
+    await cache.vfs.sync();
+    t.same([conflicts, world.snapshot(), await copy.read('f')], [[], { f: 'old new more' }, 'old new more']);
+    t.equal(fs.statSync(`${world.export}/f`).mode & 0o777, 0o600);
+    t.same(await cache.vfs.xattrs(await cache.ino('f')), [{ name: 'user.x', value: Buffer.from('1') }]);
+  }),
+);
+
+for (const theirs of ['version A, which is longer', 'version A', 'A']) {
+  t.test(`a time that a program chose does not pass "${theirs}" off as the copy's own file`, (t) =>
+    run({}, async (world, cache) => {
+      const unpack = (text) => async (user) => {
+        await user.write('pkg', text);
+        await user.change('pkg', { mtime: 499_162_500_000_000_000n });
+      };
+      const { conflicts } = await diverge(world, cache, { inOriginal: unpack(theirs), inCopy: unpack('version B') });
+      t.same([conflicts, contentsOf(world)], [['pkg both'], [theirs, 'version B'].sort()]);
+    }),
+  );
+}
+
+t.test('a file that has grown is not cut back because its time was restored', (t) =>
+  run({ f: 'old' }, async (world, cache) => {
+    const { conflicts } = await diverge(world, cache, {
+      common: (both) => both.write('f', 'photo'),
+      async inOriginal(original) {
+        const { mtime } = await original.stat('f');
+        await original.append('f', ' tags');
+        await original.change('f', { mtime });
+      },
+    });
+    t.same([conflicts, contentsOf(world)], [['f both'], ['photo', 'photo tags']]);
+  }),
+);
