@@ -50,8 +50,10 @@ export class LockDescriptor {
     await context.jobs.run(async () => {
       const located = isReady() ? undefined : await context.locator.find(this.#id, this.#session.cache);
       if (!located) return;
-      // A read lock is often upgraded, so it gets a writable descriptor too where the server allows one.
-      const writable = mayWrite ? await openForWriting(located.node, mustWrite) : undefined;
+      // A read lock is often upgraded, so it gets a writable descriptor too, unless that would make exec give ETXTBSY.
+      const isProgram = ((context.state.catalog.get(this.#id)?.metadata.attributes.mode ?? 0) & 0o111) !== 0;
+      const writable =
+        mustWrite || (mayWrite && !isProgram) ? await openForWriting(located.node, mustWrite) : undefined;
       const handle = writable ?? (await located.node.openLocks?.({ write: false, asOwner: mayWrite }));
       if (!handle) return;
       const earlier = this.#handle;

@@ -1,6 +1,7 @@
 import { isFile, type NewObject, S_IFREG, type Xattr } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
+import type { RefusalReason } from '../../journal/operations.js';
 import type { Remote } from '../../remote/link.js';
 import { type OplogRow, subjectOf } from '../../store/oplog.js';
 import type {
@@ -14,10 +15,14 @@ import type {
   WriteOptions,
   XattrCondition,
 } from '../filesystem.js';
+import { Offline } from '../cache/context.js';
 import { JournaledVfs } from '../journaled/journaled-vfs.js';
 import type { JournaledOptions } from '../journaled/wiring.js';
 import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
+
+/** After this many races lost to a program on the server, a change is kept as a conflict. */
+const MAX_TRIES = 16;
 
 /**
  * The `strict` coherence mode: sequential consistency among strict mounts. It wraps every read of the journaled mode in
@@ -38,6 +43,8 @@ export class StrictVfs extends JournaledVfs {
 
   readonly #lease: Lease;
   #lastHandle = 0;
+  /** The try at a change that is under way, unless it is the last. */
+  #repeatable: { firstId: number; wasRolledBack: boolean } | undefined;
   /** The errno with which the server last denied an operation, since the current change began. */
   #lastDenial: number | undefined;
   /** The oplog ids of the last change whose session ended before its caller could be told of success. */
@@ -47,7 +54,9 @@ export class StrictVfs extends JournaledVfs {
     super(options);
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
-    this.parts.policy.interceptRefusals((row) => this.#rollBackIfInDoubt(row));
+    this.parts.policy.interceptRefusals(
+      (row, reason) => this.#rollBackIfInDoubt(row) || this.#rollBackToRepeat(row, reason),
+    );
     this.parts.writeback.onDenial((errno) => (this.#lastDenial = errno));
   }
 
@@ -145,15 +154,12 @@ export class StrictVfs extends JournaledVfs {
    * and the caller gets the errno.
    */
   async #changing<T>(change: () => Promise<T>): Promise<T> {
-    const { store, link } = this.context;
+    const { store } = this.context;
     if (this.readOnly) throw new FsError('EROFS');
     return this.#lease.withWriteLease(async () => {
-      const [{ lastId }, { session }] = [store.oplog, link];
       const parkedBefore = new Set(store.oplog.index.isAhead ? store.oplog.parked().map(({ id }) => id) : []);
       this.#lastDenial = undefined;
-      const result = await change();
-      if (link.session === session) await this.parts.writeback.drained();
-      if (link.session !== session) this.#inDoubt = { after: lastId, through: store.oplog.lastId };
+      const result = await this.#applyOnServer(change);
       const denial = this.#lastDenial as number | undefined;
       if (denial === undefined) return result;
       for (const { operation } of store.oplog.parked().filter(({ id }) => !parkedBefore.has(id)))
@@ -162,6 +168,37 @@ export class StrictVfs extends JournaledVfs {
         if (kind === 'undone' || kind === 'kept') store.conflicts.remove(number);
       throw FsError.fromErrno(denial);
     });
+  }
+
+  /**
+   * Makes the change and ships it. A program on the server takes no write lease, and may get in between. The change is
+   * then made again on what that program left, since a conflict copy would part the caller from the file and its locks.
+   */
+  async #applyOnServer<T>(change: () => Promise<T>): Promise<T> {
+    const { store, link } = this.context;
+    const { session } = link;
+    for (let tries = 1; ; tries++) {
+      const { lastId } = store.oplog;
+      const attempt = { firstId: lastId + 1, wasRolledBack: false };
+      this.#repeatable = tries < MAX_TRIES ? attempt : undefined;
+      try {
+        const result = await change();
+        if (link.session === session) await this.parts.writeback.drained();
+        if (link.session !== session) this.#inDoubt = { after: lastId, through: store.oplog.lastId };
+        if (!attempt.wasRolledBack) return result;
+        if (link.session !== session) throw new Offline(link);
+      } finally {
+        this.#repeatable = undefined;
+      }
+    }
+  }
+
+  /** A change can be made again only if none of it has been applied, so only if its first operation was refused. */
+  #rollBackToRepeat({ id, operation }: OplogRow, reason: RefusalReason): boolean {
+    const attempt = this.#repeatable;
+    if (attempt?.firstId !== id || reason === 'denied') return false;
+    this.parts.rollback.discard(subjectOf(operation));
+    return (attempt.wasRolledBack = true);
   }
 
   /** Like `#changing`, for a change that reaches its object by inode number, and so maybe through an open file. */

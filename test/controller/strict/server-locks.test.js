@@ -84,3 +84,16 @@ t.test('locks on the server end with the lease of a mount that is cut off', asyn
   t.equal(await rig.sh('flock -n $S/l echo free || echo held; flock $S/l echo free; touch $T/go'), 'held\nfree');
   await holder;
 });
+
+t.test('flock(1) on a file that is opened with O_TRUNC excludes the server', async (t) => {
+  const step = '( flock 9; n=$(cat $d/count); echo $((n + 1)) >$d/count ) 9>$d/lock';
+  await rig.sh(`echo 0 >$S/count; jcfs sync $M
+for d in $M $S; do for i in $(seq 40); do ${step}; sleep 0.005; done & done; wait; jcfs sync $M`);
+  t.equal(await rig.sh('cat $S/count $M/count; ls $S | grep -c conflict || true'), '80\n80\n0');
+});
+
+t.test('a read lock on a program does not keep the server from running it', async (t) => {
+  await rig.sh('cp /bin/true $S/program; jcfs sync $M');
+  const script = "lockf(os.open(M + '/program', os.O_RDONLY), SH); print(os.system(S + '/program'))";
+  t.equal(await rig.python(PRELUDE + script), '0');
+});

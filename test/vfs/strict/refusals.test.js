@@ -25,12 +25,14 @@ strictly('a read never shows a write that is then refused', { f: 'theirs' }, asy
   await failing;
 });
 
-for (const [keep, text] of Object.entries({ mine: 'ours', theirs: 'outside' })) {
+for (const [keep, text] of Object.entries({ mine: 'ours', theirs: 'them' })) {
   strictly(`a conflict with an outside writer is resolved, keeping ${keep}`, { f: 'base' }, async (t, world, cache) => {
     const writing = cache.writeAt('f', 0, 'ours');
     await cache.untilLogged();
-    world.outside((at) => writeFileSync(at('f'), 'outside'));
+    // The writer wins every race, so that the change ends as a conflict.
+    world.hooks.beforeRead = () => world.outside((at) => writeFileSync(at('f'), 'them'));
     await writing;
+    world.hooks.beforeRead = () => {};
     await cache.vfs.resolveConflict(cache.vfs.parts.conflicts.list()[0].number, keep);
     t.same([world.snapshot(), await cache.snapshot()], [{ f: text }, { f: text }]);
   });

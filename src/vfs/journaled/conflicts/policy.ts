@@ -66,7 +66,7 @@ function lacksRoomPermanently(operation: Operation, error: FsError): boolean {
 export class ConflictPolicy implements OutcomePolicy {
   readonly #context: Context;
   readonly #rewriter: OplogRewriter;
-  #intercept: ((row: OplogRow) => boolean) | undefined;
+  #intercept: ((row: OplogRow, reason: Refusal['reason']) => boolean) | undefined;
 
   constructor(context: Context, rewriter: OplogRewriter) {
     this.#context = context;
@@ -74,7 +74,7 @@ export class ConflictPolicy implements OutcomePolicy {
   }
 
   /** `intercept` sees each refused change before the policy does, and returns true if it has dealt with the change. */
-  interceptRefusals(intercept: (row: OplogRow) => boolean): void {
+  interceptRefusals(intercept: (row: OplogRow, reason: Refusal['reason']) => boolean): void {
     this.#intercept = intercept;
   }
 
@@ -95,7 +95,7 @@ export class ConflictPolicy implements OutcomePolicy {
     log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
     const destination = entriesOf(operation).at(-1);
     if (!('node' in operation) || operation.kind === 'recheckNode') store.oplog.cancel(row);
-    else if (this.#intercept?.(row)) return;
+    else if (this.#intercept?.(row, reason)) return;
     else if (reason === 'denied') this.#denied(row, FsError.fromErrno(errno));
     else if (reason === 'taken' && destination) this.#taken(row, destination);
     else if (reason === 'folderGone' && destination) this.#folderGone(row, destination.folder);

@@ -1,0 +1,71 @@
+/** A program on the server takes no write lease, so it can change a file between a strict cache's look and its change. */
+import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../simulation/world.js';
+
+const OPEN = { read: false, write: true, truncate: false, exclusive: false };
+
+/** Makes the edit each time that a change has entered the oplog, before it is shipped. */
+function race(name, { files, edit, times = 1 }, body) {
+  t.test(name, (t) =>
+    World.run({ files, settings: { strict: true } }, async (world, cache) => {
+      await cache.snapshot();
+      const { oplog } = cache.store;
+      const append = oplog.append.bind(oplog);
+      let races = 0;
+      oplog.append = (operation) => {
+        if (!/^(sync|recheck)/.test(operation.kind) && races++ < times) world.outside(edit);
+        return append(operation);
+      };
+      await body(t, cache, world);
+      t.ok(races > 0, 'the program got in between');
+      t.same([await cache.vfs.sync(), await cache.snapshot()], [[], world.snapshot()]);
+    }),
+  );
+}
+
+const createLock = { files: {}, edit: (at) => fs.writeFileSync(at('lock'), 'theirs') };
+
+race('O_CREAT opens the file that was made meanwhile', createLock, async (t, cache, world) => {
+  const { ino } = await cache.vfs.handles.create({ folder: 1, name: 'lock' }, 0o644, OPEN, cache.caller);
+  t.same([ino, world.snapshot()], [await cache.ino('lock'), { lock: 'theirs' }]);
+});
+
+race('O_EXCL fails if the file was made meanwhile', createLock, async (t, cache, world) => {
+  const exclusive = { ...OPEN, exclusive: true };
+  await t.rejects(cache.vfs.handles.create({ folder: 1, name: 'lock' }, 0o644, exclusive, cache.caller), {
+    code: 'EEXIST',
+  });
+  t.same(world.snapshot(), { lock: 'theirs' });
+});
+
+const appendLine = { files: { f: 'base' }, edit: (at) => fs.appendFileSync(at('f'), ' theirs'), times: 2 };
+
+race('O_TRUNC truncates the file itself, and not a conflict copy', appendLine, async (t, cache, world) => {
+  await cache.change('f', { size: 0 });
+  t.same(world.snapshot(), { f: '' });
+});
+
+race("an append follows the program's", appendLine, async (t, cache, world) => {
+  await cache.append('f', ' mine');
+  t.same(world.snapshot(), { f: 'base theirs theirs mine' });
+});
+
+race(
+  'an empty lock file is truncated however often a program does the same',
+  { files: { lock: '' }, edit: (at) => fs.writeFileSync(at('lock'), ''), times: Infinity },
+  async (t, cache, world) => {
+    await cache.change('lock', { size: 0 });
+    t.same(world.snapshot(), { lock: '' });
+  },
+);
+
+t.test('a change that loses every race is kept as a conflict copy', (t) =>
+  World.run({ files: { f: '' }, settings: { strict: true } }, async (world, cache) => {
+    world.hooks.beforeRead = () => world.outside((at) => fs.appendFileSync(at('f'), '.'));
+    await cache.append('f', 'mine');
+    world.hooks.beforeRead = () => {};
+    t.match(await cache.vfs.sync(), [{ path: 'f', kind: 'both' }]);
+    t.equal(Object.values(world.snapshot()).filter((text) => text.endsWith('mine')).length, 1);
+  }),
+);
