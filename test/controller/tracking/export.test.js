@@ -232,3 +232,21 @@ for (const coherence of ['journal', 'strict']) {
     t.equal(await rig.sh('ls -A $M/a'), '');
   });
 }
+
+t.test('offline work for a disk that is missing below the export is not hidden under its mount point', async (t) => {
+  const rig = await Rig.start(t, { files: { 'disk/': '' } });
+  const disk = await (await Disks.of(rig)).make();
+  await disk.mount(`${rig.export}/disk`);
+  await rig.sh('mkdir $S/disk/d; echo base >$S/disk/d/f; jcfs sync $M; jcfs pin $M');
+  await rig.first.goOffline();
+  await rig.sh('echo mine >>$M/disk/d/f; echo new >$M/disk/new');
+  await disk.unmount();
+  rig.first.link.up();
+  await t.rejects(rig.first.sync(), { message: /conflict/ });
+  t.equal(await rig.sh('ls -A $S/disk; ls -A $M/disk'), '', 'the mount point stays empty');
+  await disk.mount(`${rig.export}/disk`);
+  await rig.first.sync();
+  const read = (root) => rig.sh(`cd ${root}; cat disk/d/f disk.conflict-*/d/f disk.conflict-*/new`);
+  t.same([await read('$S'), await read('$M')], Array(2).fill('base\nbase\nmine\nnew'));
+  t.match(await rig.sh('jcfs conflicts $M'), /disk: .*\n +mine is .*disk\.conflict-/);
+});

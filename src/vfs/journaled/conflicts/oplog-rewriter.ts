@@ -149,9 +149,13 @@ export class OplogRewriter {
     if (!departure && node.liveness !== 'unlinked') {
       const occupant = store.nodes.find(store.lookup(entry) ?? MISSING);
       const isTaken = occupant !== undefined && occupant.ino !== ino;
-      // If another folder has the name, the two are merged when the controller reports the creation as merged.
-      if (isTaken && !isFolder(modeOf(occupant))) entry = this.#freeConflictEntry(entry);
-      if (!isTaken || !isFolder(modeOf(occupant))) this.#setEntry(entry, ino);
+      // Work that went into a bare mount point would be hidden as soon as its filesystem was back.
+      const isUnmounted = this.#isMountPoint(node, entry) && !(isTaken && this.#isMountPoint(occupant, entry));
+      // If another folder has the name, the two are merged when the controller reports that.
+      const merges = isTaken && isFolder(modeOf(occupant)) && !isUnmounted;
+      if (isUnmounted && occupant?.ino === ino) this.#setEntry(entry, MISSING);
+      if (isUnmounted || (isTaken && !merges)) entry = this.#freeConflictEntry(entry);
+      if (!merges) this.#setEntry(entry, ino);
     }
     const liveness = node.liveness === 'unlinked' ? 'unlinked' : 'alive';
     store.nodes.updateAttributes(
@@ -196,6 +200,10 @@ export class OplogRewriter {
     entries.forgetAll(duplicate);
     for (const entry of entries.entriesOf(duplicate)) this.#setEntry(entry, ino);
     this.#merger.lose(store.nodes.update(duplicate, NOT_ON_SERVER));
+  }
+
+  #isMountPoint({ metadata }: CachedNode, { folder }: Entry): boolean {
+    return metadata.volume !== this.#context.store.nodes.get(folder).metadata.volume;
   }
 
   #fillWithZeros(node: CachedNode): void {
