@@ -89,7 +89,7 @@ export class JournaledParts {
       },
       pageStored: (page) => {
         queries.notePage(page);
-        this.writeback.wake();
+        this.writeback.pageStored();
         this.#scheduler.wake();
         if (page.records.some(({ gone }) => gone)) gc.request();
       },

@@ -88,7 +88,9 @@ export class Writeback {
   #hasFlushFailed = false;
   #lastShippedMs = -Infinity;
   #isWindowFull = false;
-  #refusalCount = 0;
+  /** Counts the pages that left work behind: those with a refusal, and those whose records called for a recheck. */
+  #followUps = 0;
+  #lastIdBeforePage = 0;
   #lastProbed = BEFORE_ALL;
   #isHeldBack = false;
   #onDenial: ((errno: number) => void) | undefined;
@@ -187,6 +189,7 @@ export class Writeback {
    */
   acknowledge({ applied, outcomes }: Page): void {
     const { oplog, header, unflushed } = this.#context.store;
+    this.#lastIdBeforePage = oplog.lastId;
     // During a resync, sequence numbers only mark the operations that are in doubt.
     if (header.fields.resyncing) return;
     const bySequence = new Map(outcomes.map((outcome) => [outcome.sequence, outcome]));
@@ -207,17 +210,22 @@ export class Writeback {
     }
   }
 
+  pageStored(): void {
+    if (this.#context.store.oplog.lastId !== this.#lastIdBeforePage) this.#followUps++;
+    this.wake();
+  }
+
   /**
    * Resolves to true once every earlier operation is durable, parked or blocked, and the cache has all of the server's
    * earlier changes. Resolves to false if the session ends first.
    */
   async barrier(): Promise<boolean> {
     const { store, link } = this.#context;
-    for (let refusalsSeen = -1; refusalsSeen !== this.#refusalCount;) {
+    for (let followUps = -1; followUps !== this.#followUps;) {
       const { session } = link;
       if (!session) return false;
-      // Dealing with a refusal can append operations behind the sync, so another sync must follow.
-      refusalsSeen = this.#refusalCount;
+      // A page can add work behind the sync, and another sync must then follow that work.
+      followUps = this.#followUps;
       const last = store.oplog.get(store.oplog.lastId);
       const barrier = {
         id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.oplog.append({ kind: 'sync' }),
@@ -383,7 +391,7 @@ export class Writeback {
     oplog.unshipAll();
     this.#unshippedThrough = header.fields.lastSent;
     this.#allowedInFlight = 2;
-    this.#refusalCount++;
+    this.#followUps++;
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);
     for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;
