@@ -3,7 +3,7 @@ import { accessSync, constants, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../base/errors.js';
 import { runProgram } from '../base/programs.js';
-import { canonical } from './locations.js';
+import { canonical } from './paths.js';
 import { warn } from '../cli/output.js';
 
 const UNIT_STATE_HOME = '/var/lib/jcfs';

@@ -7,7 +7,7 @@ import { isDamage } from '../store/damage.js';
 import { Store } from '../store/store.js';
 import { isRunning, liveMountOf } from '../host/control-socket.js';
 import { LAST_MOUNT_FILE, type LastMount, readLastMount } from '../host/last-mount.js';
-import { cacheHome } from '../host/locations.js';
+import { cacheHome } from '../host/paths.js';
 
 const DATABASE = 'cache.db';
 const DAMAGE_MARK = 'damaged';

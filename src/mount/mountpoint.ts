@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { FsError } from '../base/errors.js';
 import { clearDeadMount, isOurs, mountAt } from '../fuse/mount-table.js';
 import { isDead } from '../host/control-socket.js';
-import { canonical, isWithin } from '../host/locations.js';
+import { canonical, isWithin } from '../host/paths.js';
 import type { Source } from './source.js';
 
 /** Returns its full path once it is fit to mount on. A mount that a killed process left there is cleared away. */

@@ -16,7 +16,7 @@ import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import { currentUser } from '../host/account.js';
 import { CacheFolder } from './cache-folder.js';
 import { liveMountOf } from '../host/control-socket.js';
-import { canonical, defaultCacheDir } from '../host/locations.js';
+import { canonical, defaultCacheDir } from '../host/paths.js';
 import { openSource, type OpenSource, parseSource, type Source, type SourceOptions } from './source.js';
 import { counted } from '../base/units.js';
 

@@ -9,7 +9,7 @@ import { dialSsh } from '../styx/ssh.js';
 import { dial, streamPair } from '../styx/transport.js';
 import type { CacheFolder } from './cache-folder.js';
 import { readKeyFile } from '../serve/keys.js';
-import { canonical } from '../host/locations.js';
+import { canonical } from '../host/paths.js';
 
 /** In seconds. ssh has a handshake of its own, and may have to start the controller; a person has to type. */
 const SSH_PATIENCE = 30;

@@ -11,7 +11,7 @@ import { ForeignServer } from '../tree/foreign/server.js';
 import { LocalTree } from '../tree/local-tree.js';
 import type { Tree } from '../tree/tree.js';
 import { currentUser } from '../host/account.js';
-import { canonical, defaultStateDir, isWithin } from '../host/locations.js';
+import { canonical, defaultStateDir, isWithin } from '../host/paths.js';
 
 export interface ExportOptions {
   /** Give this or `upstream`. */

@@ -12,7 +12,7 @@ import { serveCalls } from '../host/calls.js';
 import { type ExportOptions, startController } from './export.js';
 import { keyFileText, Keyring, type StoredKey } from './keys.js';
 import { controllerMetrics, serveMetrics } from '../host/metrics.js';
-import { type ControllerCalls, openSockets, unclaimedStateDir } from './state-folder.js';
+import { type ControllerCalls, openSockets, unclaimedStateDir } from '../admin/find-state-dir.js';
 
 /** For a key whose file is removed by hand. */
 const KEY_CHECK_MS = 2000;

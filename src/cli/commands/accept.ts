@@ -6,10 +6,10 @@ import { formatAddress, parseAddress } from '../../styx/address.js';
 import { CacheFolder } from '../../mount/cache-folder.js';
 import { call } from '../../host/control-socket.js';
 import { startController } from '../../serve/export.js';
-import { canonical, findInMounts } from '../../host/locations.js';
+import { canonical, findInMounts } from '../../host/paths.js';
 import { say, showText } from '../output.js';
 import { locateServed } from '../../admin/find-served.js';
-import { callController, findStateDir } from '../../serve/state-folder.js';
+import { callController, findStateDir } from '../../admin/find-state-dir.js';
 
 async function acceptOnServer(exported: string, givenStateDir: string | undefined): Promise<void> {
   const stateDir = findStateDir({ stateDir: givenStateDir, export: exported });

@@ -6,7 +6,7 @@ import { type CacheSummary, summarize } from '../../controller/session/sessions.
 import { ControllerState } from '../../controller/state/state.js';
 import { Keyring } from '../../serve/keys.js';
 import { say } from '../output.js';
-import { callController, findStateDir, type StateFlags } from '../../serve/state-folder.js';
+import { callController, findStateDir, type StateFlags } from '../../admin/find-state-dir.js';
 import { showDuration } from '../../base/units.js';
 
 /** For when no controller is running. */

@@ -1,5 +1,5 @@
 import { FsError } from '../../base/errors.js';
-import { type CacheTarget, callCache, DamagedCache, findCaches } from '../../admin/caches.js';
+import { type CacheTarget, callCache, DamagedCache, findCaches } from '../../admin/find-caches.js';
 import { say, showPath, showText } from '../output.js';
 import { counted } from '../../base/units.js';
 

@@ -3,10 +3,10 @@ import { closeSync, lstatSync, openSync, readlinkSync } from 'node:fs';
 import { FsError, hasCode } from '../../base/errors.js';
 import { type Name, nameToBytes, showName } from '../../base/names.js';
 import type { MountEntry } from '../../fuse/mount-table.js';
-import type { OpenConflict } from '../../vfs/cache/open-conflict.js';
-import { type CacheTarget, callCache, findCaches } from '../../admin/caches.js';
+import type { OpenConflict } from '../../vfs/journaled/conflicts/resolver.js';
+import { type CacheTarget, callCache, findCaches } from '../../admin/find-caches.js';
 import { call } from '../../host/control-socket.js';
-import { isWithin } from '../../host/locations.js';
+import { isWithin } from '../../host/paths.js';
 import { say, showPath, showText } from '../output.js';
 
 interface ConflictFlags {

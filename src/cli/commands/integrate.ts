@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import type { Command } from 'commander';
 import { FsError, toFsError } from '../../base/errors.js';
 import { examplesOf } from '../flags.js';
-import { MAIN_SCRIPT } from '../../host/locations.js';
+import { MAIN_SCRIPT } from '../../host/paths.js';
 import { quote, say } from '../output.js';
 import { completionScript, manualPage } from '../reference.js';
 

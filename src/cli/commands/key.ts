@@ -1,7 +1,7 @@
 import { existsSync, fstatSync, lstatSync } from 'node:fs';
 import { keyFileText, Keyring } from '../../serve/keys.js';
 import { say, warn } from '../output.js';
-import { callController, findStateDir, type StateFlags } from '../../serve/state-folder.js';
+import { callController, findStateDir, type StateFlags } from '../../admin/find-state-dir.js';
 
 /** A key that root made as itself could not be read by a controller that runs as someone else. */
 function actAsOwnerOf(folder: string): void {

@@ -1,8 +1,8 @@
 import { FsError, messageOf } from '../../base/errors.js';
 import { isComplete, type PinState } from '../../vfs/journaled/read/pinner.js';
-import { callCache, findCaches } from '../../admin/caches.js';
+import { callCache, findCaches } from '../../admin/find-caches.js';
 import { call } from '../../host/control-socket.js';
-import { isWithin, locateInMounts, type PathInMount } from '../../host/locations.js';
+import { isWithin, locateInMounts, type PathInMount } from '../../host/paths.js';
 import { say, showPath, showText, withProgress } from '../output.js';
 import { counted, showSize } from '../../base/units.js';
 

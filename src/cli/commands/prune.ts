@@ -1,5 +1,5 @@
 import { FsError } from '../../base/errors.js';
-import { callCache, findCaches } from '../../admin/caches.js';
+import { callCache, findCaches } from '../../admin/find-caches.js';
 import type { PruneReport } from '../../mount/control-calls.js';
 import { say, showText, withProgress } from '../output.js';
 import { counted, showSize } from '../../base/units.js';

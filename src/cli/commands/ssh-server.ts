@@ -9,8 +9,8 @@ import { sleep, systemClock } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { STATE_FILE } from '../../controller/state/schema.js';
 import { SSH_READY } from '../../styx/ssh.js';
-import { canonical, defaultStateDir, MAIN_SCRIPT } from '../../host/locations.js';
-import { openSockets } from '../../serve/state-folder.js';
+import { canonical, defaultStateDir, MAIN_SCRIPT } from '../../host/paths.js';
+import { openSockets } from '../../admin/find-state-dir.js';
 
 const START_LIMIT_MS = 20_000;
 const MAX_REQUEST_BYTES = 32_768;

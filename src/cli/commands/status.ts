@@ -2,7 +2,7 @@ import { messageOf } from '../../base/errors.js';
 import type { MountStatus } from '../../mount/control-calls.js';
 import { call } from '../../host/control-socket.js';
 import { locateServed } from '../../admin/find-served.js';
-import { ourMounts } from '../../host/locations.js';
+import { ourMounts } from '../../host/paths.js';
 import { say, showText, warn } from '../output.js';
 import { counted, showSize } from '../../base/units.js';
 

@@ -3,7 +3,7 @@ import { FsError, messageOf } from '../../base/errors.js';
 import { clearDeadMount, isOurs, mountAt } from '../../fuse/mount-table.js';
 import type { UnsentSummary } from '../../mount/control-calls.js';
 import { call, isDead, isRunning } from '../../host/control-socket.js';
-import { canonical } from '../../host/locations.js';
+import { canonical } from '../../host/paths.js';
 import { say, warn, withProgress } from '../output.js';
 import { counted, showSize } from '../../base/units.js';
 import { flushKernelPages } from './sync.js';

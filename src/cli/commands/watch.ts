@@ -4,7 +4,7 @@ import { FsError } from '../../base/errors.js';
 import type { Changes, Position } from '../../journal/watch.js';
 import { call } from '../../host/control-socket.js';
 import { untilStopSignal } from '../daemon.js';
-import { locateInMounts } from '../../host/locations.js';
+import { locateInMounts } from '../../host/paths.js';
 import { showPath, warn } from '../output.js';
 
 interface WatchFlags {

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { FsError } from '../base/errors.js';
 import type { CacheSummary } from '../controller/session/sessions.js';
 import { type Call, callSocket, type ResultOf } from '../host/calls.js';
-import { canonical, defaultStateDir, stateHome } from '../host/locations.js';
+import { canonical, defaultStateDir, stateHome } from '../host/paths.js';
 import { quote, warn } from '../cli/output.js';
 import { unitStateDirs } from '../host/systemd.js';
 

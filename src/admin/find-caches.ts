@@ -11,7 +11,7 @@ import { currentUser } from '../host/account.js';
 import { CacheFolder } from '../mount/cache-folder.js';
 import { type CacheCalls, cacheCalls } from '../mount/control-calls.js';
 import { call, isDead, liveMountOf } from '../host/control-socket.js';
-import { canonical, findInMounts, isWithin, ourMounts } from '../host/locations.js';
+import { canonical, findInMounts, isWithin, ourMounts } from '../host/paths.js';
 import type { Progress } from '../cli/output.js';
 
 export type CacheTarget = ({ mount: MountEntry } | { folder: CacheFolder }) & {
