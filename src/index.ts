@@ -1,4 +1,4 @@
-/** The library. Nothing else in the package is exported. */
+/** The public interface of the library. The package exports nothing else. */
 export { mount, type Mount, type MountOptions } from './mount/mount.js';
 export { serve, type ServeOptions, type Server } from './serve/serve.js';
 export { StyxClient } from './styx/client.js';

@@ -1,9 +1,7 @@
-import { readLastMount } from '../host/last-mount.js';
-import type { MountEntry } from '../fuse/mount-table.js';
-import { liveMountOf } from '../host/control-socket.js';
-import { findInMounts, locateInMounts } from '../host/paths.js';
+import { liveMountOf } from '../host/last-mount.js';
+import { findInMounts, locateInMounts, type MountEntry } from '../host/mounts.js';
 
-/** The mount that a path is in, or else the relay or mount whose cache folder it is. */
+/** The mount that holds `path`, or else the mount or relay whose cache folder is `path`. Throws if there is none. */
 export function locateServed(path: string): MountEntry {
-  return findInMounts(path)?.mount ?? liveMountOf({ lastMount: readLastMount(path) }) ?? locateInMounts(path).mount;
+  return findInMounts(path)?.mount ?? liveMountOf(path) ?? locateInMounts(path).mount;
 }

@@ -1,56 +1,47 @@
-import { closeSync, constants, existsSync, openSync, readdirSync } from 'node:fs';
+/** Finds the state folder of the controller that a command on the server is about. */
+import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
+import { quote } from 'shlex';
 import { FsError } from '../base/errors.js';
-import type { CacheSummary } from '../controller/session/sessions.js';
-import { type Call, callSocket, type ResultOf } from '../host/calls.js';
-import { canonical, defaultStateDir, stateHome } from '../host/paths.js';
-import { quote, warn } from '../cli/output.js';
+import { defaultStateDir, stateHome, unclaimedStateDir } from '../host/default-folders.js';
+import { canonical } from '../host/paths.js';
 import { unitStateDirs } from '../host/systemd.js';
+import { hasControlSocket } from '../serve/state-sockets.js';
 
-const CONTROL_SOCKET = 'control.sock';
+type NoticeListener = (notice: string) => void;
 
-/** What can be asked of a running controller. */
-export interface ControllerCalls {
-  caches: Call<null, CacheSummary[]>;
-  forget: Call<string, number>;
-  /** The request is the export's location, so that a wrong state folder does not accept another export. */
-  accept: Call<string, true>;
-  keysChanged: Call<null, void>;
-}
-
-export interface StateFlags {
+/** How the user named the controller, if at all. */
+export interface StateSelector {
   stateDir?: string;
   export?: string;
 }
 
-/** Keys that are made before anything has been served wait here for the first export. */
-export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');
-
-/** The user's own, unless there are none, or it is a unit that is serving. */
-function likeliest(own: string[], ofUnits: string[]): string[] {
-  const isServing = (stateDir: string): boolean => existsSync(join(stateDir, CONTROL_SOCKET));
-  const serving = ofUnits.find(isServing);
-  if (own.length === 0 || (serving && !own.some(isServing))) return ofUnits;
+/** Prefers the user's own state folders to those of systemd units, unless there are none or only a unit is serving. */
+function likeliest(own: string[], ofUnits: string[], onNotice: NoticeListener): string[] {
+  const serving = ofUnits.find(hasControlSocket);
+  if (own.length === 0 || (serving && !own.some(hasControlSocket))) return ofUnits;
   if (serving && own.length === 1)
-    warn(`this is about ${own[0]}: for systemd's export, give --state-dir ${quote(serving)}`);
+    onNotice(`this is about ${own[0]}: for systemd's export, give --state-dir ${quote(serving)}`);
   return own;
 }
 
-function stateDirOf(exported: string): string {
+function stateDirOf(exported: string, onNotice: NoticeListener): string {
   const location = exported.includes('://') ? exported : canonical(exported);
   const own = defaultStateDir(location);
-  const [found] = likeliest([own].filter(existsSync), unitStateDirs(location));
+  const [found] = likeliest([own].filter(existsSync), unitStateDirs(location), onNotice);
   if (found === undefined && !existsSync(exported)) throw new FsError('ENOENT', `there is no export ${exported}`);
   return found ?? own;
 }
 
-export function findStateDir({ stateDir, export: exported }: StateFlags): string {
+/** The folder may not exist yet. `onNotice` is told if a systemd unit may have been meant instead. */
+export function findStateDir({ stateDir, export: exported }: StateSelector, onNotice: NoticeListener): string {
   if (stateDir !== undefined) return canonical(stateDir);
-  if (exported !== undefined) return stateDirOf(exported);
+  if (exported !== undefined) return stateDirOf(exported, onNotice);
   const all = (existsSync(stateHome()) ? readdirSync(stateHome()) : []).map((name) => join(stateHome(), name));
   const used = likeliest(
     all.filter((path) => path !== unclaimedStateDir()),
     unitStateDirs(),
+    onNotice,
   );
   if (used.length > 1)
     throw new FsError(
@@ -58,32 +49,4 @@ export function findStateDir({ stateDir, export: exported }: StateFlags): string
       `there are several exports: give --export DIR, or --state-dir with one of ${used.join(', ')}`,
     );
   return used[0] ?? unclaimedStateDir();
-}
-
-/** The two sockets of a running controller. They are named through a descriptor, since a socket's path must be short. */
-export function openSockets(stateDir: string): { control: string; styx: string; close(): void } {
-  const fd = openSync(stateDir, constants.O_RDONLY | constants.O_DIRECTORY);
-  return {
-    control: `/proc/self/fd/${fd}/${CONTROL_SOCKET}`,
-    styx: `/proc/self/fd/${fd}/9p.sock`,
-    close: () => closeSync(fd),
-  };
-}
-
-/** Resolves to nothing if no controller is running. */
-export async function callController<Name extends keyof ControllerCalls>(
-  stateDir: string,
-  name: Name,
-  request: Parameters<ControllerCalls[Name]>[0],
-): Promise<ResultOf<ControllerCalls[Name]> | undefined> {
-  const sockets = openSockets(stateDir);
-  const gone = new FsError('ENOTCONN');
-  try {
-    return (await callSocket(sockets.control, name, request, gone)) as ResultOf<ControllerCalls[Name]>;
-  } catch (error) {
-    if (error === gone) return undefined;
-    throw error;
-  } finally {
-    sockets.close();
-  }
 }

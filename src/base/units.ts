@@ -1,8 +1,9 @@
+/** Parses and formats sizes, durations and counts, as people write them. */
 import ms, { type StringValue } from 'ms';
 import prettyBytes from 'pretty-bytes';
 import { FsError } from './errors.js';
 
-/** Every unit is binary, however it is spelled, which no library for sizes agrees to. */
+/** Every unit is binary: 1k, 1KB and 1KiB are all 1024 bytes. The libraries for sizes read some of them as decimal. */
 export function parseSize(text: string): number {
   const [, number, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmgtp])i?)?b?$/i.exec(text.trim()) ?? [];
   const bytes = Math.floor(Number(number) * 1024 ** (unit === '' ? 0 : 1 + 'kmgtp'.indexOf(unit.toLowerCase())));

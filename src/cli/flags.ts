@@ -1,8 +1,11 @@
-/** The pieces that several commands are declared with. */
+/** The flags, argument parsers and help examples that several commands share. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { messageOf } from '../base/errors.js';
-import { LOG_LEVELS } from '../base/log.js';
+import { LOG_LEVELS, type LogLevel } from '../base/log.js';
 import { parseDuration, parseSize } from '../base/units.js';
+import { COHERENCE_MODES } from '../mount/coherence.js';
+import type { CachingOptions } from '../mount/options.js';
+import { hasTerminal } from './daemon.js';
 
 function argument<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {
@@ -29,11 +32,23 @@ export function withExamples(command: Command, ...lines: string[]): Command {
   return command.addHelpText('after', `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`);
 }
 
+export interface LogFlags {
+  logLevel: LogLevel;
+  logFile?: string;
+}
+
 export function withLogging(command: Command): Command {
   return command
     .addOption(choice('--log-level <level>', 'how much to log', LOG_LEVELS).default('warn'))
     .option('--log-file <file>', 'where to log (default: standard error, or for a background mount its cache folder)')
     .option('--metrics <[host:]port>', 'serve Prometheus metrics at /metrics');
+}
+
+export interface CachingFlags extends Omit<CachingOptions, 'source' | 'prefetch' | 'log' | 'onNotice'>, LogFlags {
+  prefetch: 'on' | 'off';
+  window?: number;
+  sshOption?: string[];
+  metrics?: string;
 }
 
 export function withCaching(command: Command): Command {
@@ -42,12 +57,11 @@ export function withCaching(command: Command): Command {
     .option('--cache-size <size>', 'the most that the cache may take (default: 10G)', size)
     .option('--read-only', 'refuse all changes')
     .addOption(
-      choice('--coherence <mode>', 'how the cache is kept right (default: by the server)', [
-        'journal',
-        'strict',
-        'close-to-open',
-        'none',
-      ]),
+      choice(
+        '--coherence <mode>',
+        'how the cache is kept right (default: by the server)',
+        Object.keys(COHERENCE_MODES),
+      ),
     )
     .option('--window <time>', 'for close-to-open: believe what was checked for this long', duration)
     .addOption(choice('--prefetch <on|off>', 'fetch ahead of programs', ['on', 'off']).default('on'))
@@ -58,6 +72,17 @@ export function withCaching(command: Command): Command {
     .option('--trust-ids', 'when the source is a folder: as for serve');
 }
 
+export function cachingOptionsOf(source: string, flags: CachingFlags): CachingOptions {
+  return {
+    ...flags,
+    source,
+    prefetch: flags.prefetch === 'on',
+    windowMs: flags.window,
+    sshOptions: flags.sshOption,
+    mayPrompt: hasTerminal,
+  };
+}
+
 export function withStateDir(command: Command): Command {
   return command
     .option('--state-dir <dir>', 'the state folder of the controller')
@@ -66,20 +91,4 @@ export function withStateDir(command: Command): Command {
 
 export function withCacheDir(command: Command): Command {
   return command.option('--cache-dir <dir>', 'the cache, if it is not mounted or not in the default place');
-}
-
-/** For the habits of those who come from sshfs. */
-const HINTS: [RegExp, string][] = [
-  [/^unknown option '-p'/, 'for the port of ssh, give -o port=NUMBER'],
-  [/^unknown command '.*:/, 'to mount it, run "jcfs mount SOURCE MOUNTPOINT"'],
-];
-
-/** Makes one line of what commander says of a wrong command line. */
-export function explainMisuse(text: string): string {
-  const line = text
-    .replace(/^error: /, '')
-    .trim()
-    .replaceAll('\n', ' ');
-  const hint = HINTS.find(([pattern]) => pattern.test(line))?.[1];
-  return hint ? `${line}: ${hint}` : line;
 }

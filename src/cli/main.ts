@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+/** The entry point of the jcfs command. */
 import { expandMountArguments, fromHelperArguments } from './mount-arguments.js';
 import { runCommand } from './run.js';
 

@@ -6,11 +6,15 @@ const WITH_VALUES =
   'cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command log-level log-file metrics'.split(
     ' ',
   );
-/** For mount(8) or systemd, or so in any case. A mount is nosuid and nodev whatever is asked: mount.fuse asks for neither. */
+/**
+ * Options that are meant for mount(8) or systemd, or that ask for what jcfs does anyway. "suid" and "dev" are ignored
+ * rather than refused, because mount.fuse adds them unasked. A mount is always nosuid and nodev.
+ */
 const IGNORED =
   /^(defaults|rw|exec|async|(no)?(auto|user|suid|dev)|users|owner|nofail|_netdev|(no|rel|nodir)atime|reconnect|default-permissions|(x-|comment=).*)$/;
 
 const OWNERS_MAPPED = "leave it out, since the serving user's files are shown as yours";
+/** Advice for the options of mount(8) and sshfs that jcfs does not have. */
 const REMEDIES: Partial<Record<string, string>> = {
   remount: 'to change the options, unmount it and mount it again',
   idmap: OWNERS_MAPPED,
@@ -26,7 +30,7 @@ function flagsFor(option: string): string[] {
   if (option === '' || IGNORED.test(value === undefined ? name : option)) return [];
   if (value === undefined && SWITCHES.includes(name)) return [`--${name}`];
   if (value !== undefined && WITH_VALUES.includes(name)) return [`--${name}=${value}`];
-  // As with sshfs, these are for ssh.
+  // As with sshfs, capitalized options and the port are passed to ssh.
   if (value !== undefined && /^([A-Z]\w+|port)$/.test(given)) return [`--ssh-option=${option}`];
   throw new FsError(
     'EINVAL',
@@ -38,7 +42,7 @@ export function expandOptions(options: string): string[] {
   return options.split(/(?<!\\),/).flatMap((option) => flagsFor(option.replaceAll('\\,', ',')));
 }
 
-/** `args` are those of "jcfs mount". */
+/** Replaces each -o among the arguments of "jcfs mount" with the flags that it stands for. */
 export function expandMountArguments(args: string[]): string[] {
   const expanded: string[] = [];
   for (const rest = [...args]; rest.length > 0;) {
@@ -51,7 +55,10 @@ export function expandMountArguments(args: string[]): string[] {
   return expanded;
 }
 
-/** A mount helper is run as: SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS] [-t TYPE]. Returns nothing for -f, which only pretends. */
+/**
+ * Turns a mount helper's arguments, SOURCE MOUNTPOINT [-sfnv] [-o OPTIONS] [-t TYPE], into those of jcfs. Returns
+ * undefined for -f, which asks for a dry run.
+ */
 export function fromHelperArguments([source = '', mountpoint = '', ...rest]: string[]): string[] | undefined {
   if (rest.some((arg) => /^-[snv]*f[sfnv]*$/.test(arg))) return undefined;
   const kept = rest.filter((arg, index) => !/^-([snv]+|t)$/.test(arg) && rest[index - 1] !== '-t');

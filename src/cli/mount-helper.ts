@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+/** The entry point of mount.jcfs, which mount(8) runs for the type jcfs. */
 import { fromHelperArguments } from './mount-arguments.js';
 import { runCommand } from './run.js';
 

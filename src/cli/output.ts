@@ -1,35 +1,36 @@
-import { join } from 'node:path';
-import { type Name, nameFromText, showName } from '../base/names.js';
-import { showSize } from '../base/units.js';
+/** What the commands share for writing to the terminal. */
+import { showText } from '../base/text.js';
+import { counted, showSize } from '../base/units.js';
+import type { ProgressListener } from '../host/calls.js';
+import type { UnsentSummary } from '../mount/unsent.js';
 
 export function say(line: string): void {
   process.stdout.write(`${line}\n`);
 }
 
-/** One line, whatever the message holds. */
+/** Writes exactly one line to standard error: line breaks in the message are escaped. */
 export function warn(message: string): void {
   process.stderr.write(`jcfs: ${showText(message)}\n`);
 }
 
-export const showText = (text: string): string => showName(nameFromText(text));
-
-/** For a shell. */
-export const quote = (text: string): string => (/^[\w./@-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`);
-
-export const showPath = (mountpoint: string, path: Name): string => join(showText(mountpoint), showName(path));
-
-export interface Progress {
-  doneBytes: number;
-  totalBytes: number;
+/** The lines that tell the user what an unmount left behind, if anything. */
+export function describeUnsent({
+  pendingOps,
+  pendingBytes,
+  conflicts,
+  reason = 'the server refused them',
+}: UnsentSummary): string[] {
+  const unsent = `${counted(pendingOps, 'change')} (${showSize(pendingBytes)}) left pending: ${reason}. The next mount sends them`;
+  return [
+    ...(pendingOps > 0 ? [unsent] : []),
+    ...(conflicts > 0 ? [`${counted(conflicts, 'conflict')} left to resolve`] : []),
+  ];
 }
 
 const BAR_DELAY_MS = 300;
 
-/** Shows a bar on a terminal, if the work takes long enough to need one. */
-export async function withProgress<T>(
-  title: string,
-  work: (show: (progress: Progress) => void) => Promise<T>,
-): Promise<T> {
+/** Shows a progress bar, if standard error is a terminal and the work takes longer than BAR_DELAY_MS. */
+export async function withProgress<T>(title: string, work: (show: ProgressListener) => Promise<T>): Promise<T> {
   if (!process.stderr.isTTY) return work(() => undefined);
   const { SingleBar } = await import('cli-progress');
   const bar = new SingleBar({ format: `${title} [{bar}] {percentage}%  {sizes}`, clearOnComplete: true, barsize: 30 });

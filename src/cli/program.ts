@@ -1,13 +1,12 @@
-/** The command line. Each command's code is loaded only when it runs, so that all of them start fast. */
+/** Declares the commands and their flags. A command's code is loaded only when it runs, to keep start-up fast. */
 import { readFileSync } from 'node:fs';
-import { Argument, Command } from 'commander';
-import { DRIVERS } from '../fuse/driver.js';
+import { Argument, type Command } from 'commander';
+import { DRIVERS } from '../mount/drivers.js';
 import { isDaemon, startDaemon } from './daemon.js';
 import {
   choice,
   duration,
   examplesOf,
-  explainMisuse,
   repeated,
   size,
   withCacheDir,
@@ -16,11 +15,13 @@ import {
   withLogging,
   withStateDir,
 } from './flags.js';
-import { say, showText } from './output.js';
+import { say } from './output.js';
 import { completionScript, manualPage, type Shell, SHELLS } from './reference.js';
+import { JcfsCommand } from './usage-errors.js';
 
 type Action = (...args: never[]) => Promise<void>;
 
+/** An action that imports a module, and calls its export `name`. */
 function lazily<Name extends string = 'run'>(
   load: () => Promise<Record<NoInfer<Name>, Action>>,
   name = 'run' as Name,
@@ -148,7 +149,7 @@ function addMounting(program: Command): void {
     .action(lazily(() => import('./commands/watch.js')));
 }
 
-function addCacheCare(program: Command): void {
+function addCacheMaintenance(program: Command): void {
   const anyCache = 'a mount point or a path below it (default: all caches)';
   withExamples(
     withCacheDir(program.command('prune')),
@@ -217,8 +218,7 @@ export function buildProgram(): Command {
   const { version, description } = JSON.parse(
     readFileSync(new URL('../../package.json', import.meta.url), 'utf8'),
   ) as Record<string, string>;
-  const program = new Command('jcfs').description(description as string).version(version as string);
-  program.configureOutput({ outputError: (text, write) => write(`jcfs: ${showText(explainMisuse(text))}\n`) });
-  for (const add of [addMounting, addCacheCare, addServing, addSetUp]) add(program);
+  const program = new JcfsCommand('jcfs').description(description as string).version(version as string);
+  for (const add of [addMounting, addCacheMaintenance, addServing, addSetUp]) add(program);
   return withExamples(program, 'jcfs mount me@host:projects ./mnt', 'jcfs status ./mnt', 'jcfs umount ./mnt');
 }

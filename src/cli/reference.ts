@@ -1,4 +1,4 @@
-/** The manual page and the shell completions, made from the commands themselves so that they cannot fall behind. */
+/** The manual page and the shell completions, generated from the commands so that they are always current. */
 import type { Command } from 'commander';
 
 export const SHELLS = ['bash', 'zsh', 'fish'] as const;

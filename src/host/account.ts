@@ -1,7 +1,7 @@
 import { userInfo } from 'node:os';
-import type { Account } from '../tree/foreign/connection.js';
 
-export function currentUser(): Account {
+/** The effective user and group of this process. */
+export function currentUser(): { uid: number; gid: number; uname: string } {
   const [uid, gid] = [process.geteuid?.() ?? 0, process.getegid?.() ?? 0];
   try {
     return { uid, gid, uname: userInfo().username };

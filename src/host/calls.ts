@@ -1,13 +1,21 @@
-/** How commands reach a running process: one call for each connection to a private socket, in lines of JSON. */
+/**
+ * The protocol of the control sockets, by which commands reach a running mount, relay or controller. A connection
+ * carries one call, in lines of JSON: the request, any number of progress reports, and then a result or an error.
+ */
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { createInterface } from 'node:readline';
 import type { Duplex } from 'node:stream';
 import { type ErrorCode, FsError, toFsError } from '../base/errors.js';
 import { listen } from '../styx/transport.js';
-import type { Progress } from '../cli/output.js';
 
-export type Call<Request, Result> = (request: Request, onProgress: (progress: Progress) => void) => Promise<Result>;
+export interface Progress {
+  doneBytes: number;
+  totalBytes: number;
+}
+
+export type ProgressListener = (progress: Progress) => void;
+export type Call<Request, Result> = (request: Request, onProgress: ProgressListener) => Promise<Result>;
 export type ResultOf<C extends Call<never, unknown>> = Awaited<ReturnType<C>>;
 
 type Message = { progress: Progress } | { result?: unknown } | { error: { code: ErrorCode; message: string } };
@@ -20,7 +28,7 @@ export interface CallServer {
 
 async function answer(stream: Duplex, calls: object): Promise<void> {
   const send = (message: Message): unknown => stream.writable && stream.write(`${JSON.stringify(message)}\n`);
-  // A command may be interrupted at any time. What it began goes on.
+  // The calling command may be interrupted at any time. Its call still runs to the end.
   const lines = createInterface(stream).on('error', () => undefined);
   stream.on('error', () => undefined);
   try {
@@ -36,6 +44,7 @@ async function answer(stream: Duplex, calls: object): Promise<void> {
   await new Promise((resolve) => stream.end(resolve));
 }
 
+/** Listens on the Unix socket `path`. Each own property of `calls` is a `Call` that a command may make by name. */
 export async function serveCalls(path: string, calls: object): Promise<CallServer> {
   const answering = new Set<Promise<void>>();
   const listener = await listen({ transport: 'unix', path, aname: '' }, (stream) => {
@@ -45,17 +54,17 @@ export async function serveCalls(path: string, calls: object): Promise<CallServe
   return { stopListening: () => listener.close(), drained: () => Promise.all(answering) };
 }
 
-/** Rejects with `gone` if nobody answers. */
+/** Makes one call. Rejects with `noAnswer` if nothing listens on `path`, or the connection ends without a result. */
 export async function callSocket(
   path: string,
   name: string,
   request: unknown,
-  gone: FsError,
-  onProgress?: (progress: Progress) => void,
+  noAnswer: FsError,
+  onProgress?: ProgressListener,
 ): Promise<unknown> {
   const socket = connect(path);
   try {
-    await once(socket, 'connect').catch(() => Promise.reject(gone));
+    await once(socket, 'connect').catch(() => Promise.reject(noAnswer));
     socket.write(`${JSON.stringify({ name, request })}\n`);
     for await (const line of createInterface(socket)) {
       const message = JSON.parse(line) as Message;
@@ -63,7 +72,7 @@ export async function callSocket(
       if (!('progress' in message)) return message.result;
       onProgress?.(message.progress);
     }
-    throw gone;
+    throw noAnswer;
   } finally {
     socket.destroy();
   }

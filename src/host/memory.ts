@@ -1,3 +1,4 @@
+/** Tunes the allocator and V8's garbage collector for a process that streams many bytes. */
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { MiB } from '../base/bytes.js';
@@ -7,7 +8,7 @@ const HEADROOM_BYTES = 48 * MiB;
 
 /**
  * V8 lets the heap grow by a share of its size before the next full collection, and counts buffers as growth. With
- * our small heap that is a collection for every few frames of a stream, so the share is kept at a fixed amount.
+ * a small heap that means a collection every few frames of a stream, so the share is adjusted to be HEADROOM_BYTES.
  */
 function keepHeadroom(): void {
   let percent = 0;
@@ -18,7 +19,7 @@ function keepHeadroom(): void {
   new PerformanceObserver(adjust).observe({ entryTypes: ['gc'] });
 }
 
-/** For a process that is ours alone, and will move many bytes. */
+/** The settings affect the whole process, so the commands call this and the library does not. */
 export function tuneMemory(): void {
   if (hasNative()) native().keepFreedMemory();
   keepHeadroom();

@@ -1,10 +1,8 @@
-/** What jcfs knows of the units in docs/systemd. */
+/** Support for the units in docs/systemd: finding their state folders, and reporting readiness. */
 import { accessSync, constants, readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { messageOf } from '../base/errors.js';
 import { runProgram } from '../base/programs.js';
 import { canonical } from './paths.js';
-import { warn } from '../cli/output.js';
 
 const UNIT_STATE_HOME = '/var/lib/jcfs';
 
@@ -25,7 +23,7 @@ function pathOfInstance(instance: string): string {
   return `/${Buffer.from(bytes, 'latin1').toString()}`;
 }
 
-/** The state folders of jcfs-serve@ units that this user may enter: those of one export, or of all. */
+/** The state folders of jcfs-serve@ units that this user may enter: for one export, or for all. */
 export function unitStateDirs(exported?: string): string[] {
   return (mayEnter(UNIT_STATE_HOME) ? readdirSync(UNIT_STATE_HOME) : [])
     .filter((instance) => exported === undefined || canonical(pathOfInstance(instance)) === exported)
@@ -33,12 +31,13 @@ export function unitStateDirs(exported?: string): string[] {
     .filter(mayEnter);
 }
 
-/** Lets the units that are ordered after this one start. Node cannot write to that kind of socket itself. */
+/**
+ * Tells systemd that this service has started, so that the units ordered after it can start. It runs systemd-notify,
+ * since Node cannot write to a Unix datagram socket.
+ */
 export async function tellSystemdReady(): Promise<void> {
   const { NOTIFY_SOCKET, SYSTEMD_EXEC_PID = String(process.pid) } = process.env;
-  // A process that only inherited the socket does not speak for the unit.
+  // Only the unit's main process reports, and not a child that inherited the variable.
   if (NOTIFY_SOCKET === undefined || SYSTEMD_EXEC_PID !== String(process.pid)) return;
-  await runProgram('systemd-notify', ['--ready'], { env: { NOTIFY_SOCKET } }).catch((error: unknown) =>
-    warn(`cannot tell systemd that this has started: ${messageOf(error)}`),
-  );
+  await runProgram('systemd-notify', ['--ready'], { env: { NOTIFY_SOCKET } });
 }

@@ -1,13 +1,15 @@
+import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { createPrivately } from '../base/database.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
+import { cacheHome } from '../host/default-folders.js';
+import { LAST_MOUNT_FILE, type LastMount, liveMountOf, readLastMount } from '../host/last-mount.js';
+import type { MountEntry } from '../host/mounts.js';
+import { isRunning } from '../host/processes.js';
 import { isDamage } from '../store/damage.js';
 import { Store } from '../store/store.js';
-import { isRunning, liveMountOf } from '../host/control-socket.js';
-import { LAST_MOUNT_FILE, type LastMount, readLastMount } from '../host/last-mount.js';
-import { cacheHome } from '../host/paths.js';
 
 const DATABASE = 'cache.db';
 const DAMAGE_MARK = 'damaged';
@@ -22,10 +24,11 @@ function bytesBelow(path: string): number {
   );
 }
 
-/** The folder that holds one cache. */
+/** The folder that holds one cache: its database, its log, and the notes that commands read without opening it. */
 export class CacheFolder {
   constructor(readonly path: string) {}
 
+  /** Every cache in the default place. */
   static allDefault(): CacheFolder[] {
     const names = existsSync(cacheHome()) ? readdirSync(cacheHome()) : [];
     return names.map((name) => new CacheFolder(join(cacheHome(), name))).filter((folder) => folder.exists);
@@ -39,11 +42,12 @@ export class CacheFolder {
     return join(this.path, 'jcfs.log');
   }
 
-  /** The state of the controller that runs within the mount of a local folder. */
+  /** When the source is a local folder: the state folder of the controller that runs in the same process. */
   get controllerState(): string {
     return join(this.path, 'controller');
   }
 
+  /** The size of the folder, without the databases that have been set aside. */
   get bytes(): number {
     return bytesBelow(this.path);
   }
@@ -54,6 +58,11 @@ export class CacheFolder {
 
   get lastMount(): LastMount | undefined {
     return readLastMount(this.path);
+  }
+
+  /** The mount or relay that is using this cache, if any. */
+  get liveMount(): MountEntry | undefined {
+    return liveMountOf(this.path);
   }
 
   noteMount(mount: LastMount): void {
@@ -76,7 +85,7 @@ export class CacheFolder {
     }
   }
 
-  /** Returns what is wrong in place of a cache that is damaged. */
+  /** Opens the database. If it is damaged, returns the reason instead. */
   open(): Store | { damage: string } {
     if (!this.exists) throw new FsError('ENOENT', `${this.path} holds no jcfs cache`);
     const mark = join(this.path, DAMAGE_MARK);
@@ -85,26 +94,40 @@ export class CacheFolder {
       store = new Store(join(this.path, DATABASE), systemClock);
     } catch (error) {
       if (isDamage(error)) return { damage: messageOf(error) };
-      const user = hasCode(error, 'EBUSY') ? this.lastMount : undefined;
-      if (!user || !isRunning(user.pid)) throw error;
-      const use = liveMountOf(this)
-        ? `for ${user.mountpoint ?? 'a relay'}: give another --cache-dir`
+      const holder = hasCode(error, 'EBUSY') ? this.lastMount : undefined;
+      if (!holder || !isRunning(holder.pid)) throw error;
+      const use = this.liveMount
+        ? `for ${holder.mountpoint ?? 'a relay'}: give another --cache-dir`
         : 'which has no mount here but may still be sending: try again once it has ended, or end it with kill';
-      throw new FsError('EBUSY', `the cache ${this.path} is in use by process ${user.pid}, ${use}`);
+      throw new FsError('EBUSY', `the cache ${this.path} is in use by process ${holder.pid}, ${use}`);
     }
     if (!existsSync(mark)) return store;
     store.close();
     return { damage: readFileSync(mark, 'utf8') };
   }
 
-  /** Makes way for an empty cache, if this one is closed and holds no unsent work. The result says whether that is to last. */
-  exchangeForEmpty(): (isFinal: boolean) => void {
+  /**
+   * Moves the database away, so that an empty one can be made. It must be closed, and hold no unsent work. `commit`
+   * then deletes it, and `undo` puts it back.
+   */
+  replaceWithEmpty(): { commit(): void; undo(): void } {
     const [current, former] = [join(this.path, DATABASE), join(this.path, `${DATABASE}.former`)];
     renameSync(current, former);
-    return (isFinal) => (isFinal ? rmSync(former) : renameSync(former, current));
+    return { commit: () => rmSync(former), undo: () => renameSync(former, current) };
   }
 
-  /** Nothing is deleted, since it may hold unsent work. Returns where it went. */
+  /**
+   * Renames this folder after the export that it holds, and brings back the folder of the export that is served now,
+   * if an earlier switch kept one. Returns the new path of the folder that was moved away.
+   */
+  switchExport(cached: string, served: string): string {
+    const pathFor = (id: string): string => `${this.path}-${createHash('sha256').update(id).digest('hex').slice(0, 8)}`;
+    renameSync(this.path, pathFor(cached));
+    if (existsSync(pathFor(served))) renameSync(pathFor(served), this.path);
+    return pathFor(cached);
+  }
+
+  /** Moves a damaged database into a subfolder, and returns that. It is not deleted: it may hold unsent work. */
   setAside(): string {
     const aside = join(this.path, SET_ASIDE_PREFIX + new Date().toISOString().replace(/[-:.]/g, ''));
     mkdirSync(aside, { mode: 0o700 });
@@ -114,7 +137,7 @@ export class CacheFolder {
     return aside;
   }
 
-  /** A full disk must not keep a cache from being mounted, and so from being emptied. */
+  /** Ignores a full disk, which must not prevent mounting: only a mount can send the work and free the space. */
   #writeHint(name: string, text: string): void {
     try {
       writeFileSync(join(this.path, name), text, { mode: 0o600 });

@@ -1,19 +1,18 @@
-import { every, systemClock } from '../base/clock.js';
-import { FsError, messageOf } from '../base/errors.js';
+/** The calls that a mount or relay answers on its control socket. Their names and JSON are shared between versions. */
+import { FsError } from '../base/errors.js';
 import type { Name } from '../base/names.js';
-import type { OpenConflict } from '../vfs/cache/open-conflict.js';
-import type { PinState } from '../vfs/journaled/read/pinner.js';
-import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
+import type { Call } from '../host/calls.js';
 import type { Changes, Position } from '../journal/watch.js';
 import type { BaseVfs, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
+import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
+import type { OpenConflict } from '../vfs/cache/open-conflict.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
+import type { PinState } from '../vfs/journaled/read/pinner.js';
 import type { CacheFolder } from './cache-folder.js';
-import type { Call } from '../host/calls.js';
 import type { ConnectedCache } from './open-cache.js';
-import type { Progress } from '../cli/output.js';
+import { tryToSend, type UnsentSummary, unsentSummaryOf, whileDraining } from './unsent.js';
 
-const PROGRESS_MS = 200;
-
+/** The part of the status that never changes while the mount lasts. */
 export interface MountFacts {
   source: string;
   mountpoint: string;
@@ -35,16 +34,7 @@ export interface PruneReport extends Pruned {
   pins: number;
 }
 
-/** What could not be sent before an unmount. It stays in the cache. */
-export interface UnsentSummary {
-  pendingOps: number;
-  pendingBytes: number;
-  conflicts: number;
-  reason: string | undefined;
-  pid: number;
-}
-
-/** What can be asked of a cache, whether or not it is mounted. */
+/** The calls that also work on a cache that is not mounted. */
 export interface CacheCalls {
   prune: Call<PruneRequest, PruneReport>;
   conflicts: Call<null, OpenConflict[]>;
@@ -59,39 +49,14 @@ export interface ControlCalls extends CacheCalls {
   pin: Call<Name, PinState>;
   unpin: Call<Name, void>;
   changes: Call<{ path: Name; position?: Position }, Changes>;
-  /** Resolves to false if the export had not been replaced. */
+  /** Accepts a replaced export. Resolves to false if the export had not been replaced. */
   accept: Call<null, boolean>;
-  /** Unlike `sync`, it is no failure if work is left, and conflicts do not count as told. */
+  /** Sends what it can. Unlike `sync`, it succeeds even if work is left, and does not mark conflicts as reported. */
   send: Call<null, UnsentSummary>;
   unmount: Call<{ lazy: boolean }, UnsentSummary>;
 }
 
 export type CheckReport = CheckFindings & { cacheDir: string; pendingOps: number };
-
-/** Reports the unsent bytes as they drain. */
-export async function whileDraining<T>(
-  cache: BaseVfs,
-  onProgress: (progress: Progress) => void,
-  work: Promise<T>,
-): Promise<T> {
-  let totalBytes = 0;
-  const report = (): void => {
-    const { pendingBytes } = cache.status();
-    totalBytes = Math.max(totalBytes, pendingBytes);
-    onProgress({ doneBytes: totalBytes - pendingBytes, totalBytes });
-  };
-  report();
-  return work.finally(every(systemClock, PROGRESS_MS, report));
-}
-
-export function unsentSummaryOf(cache: BaseVfs, reason: string | undefined): UnsentSummary {
-  const { pendingOps, pendingBytes, conflicts } = cache.status();
-  return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
-}
-
-/** Resolves to why not all could be sent. */
-export const tryToSend = (cache: BaseVfs): Promise<string | undefined> =>
-  cache.flush().then(() => undefined, messageOf);
 
 export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
   return {
@@ -111,7 +76,7 @@ export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
 }
 
 export function controlCalls(
-  { cache, acceptSource }: Pick<ConnectedCache, 'acceptSource'> & { cache: BaseVfs },
+  { cache, acceptSource }: ConnectedCache,
   folder: CacheFolder,
   facts: MountFacts,
   unmount: ControlCalls['unmount'],

@@ -1,31 +1,31 @@
+/** The library's `mount`: joins a cache to a FUSE driver, and sees the mount through to its end. */
 import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
-import { hasNative } from '../base/native.js';
-import { mountDirect } from '../fuse/direct/driver.js';
-import type { Driver, DriverName, MountRequest } from '../fuse/driver.js';
+import type { Driver, DriverName } from '../fuse/driver.js';
 import { mountAt, type MountEntry, unmount } from '../fuse/mount-table.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
+import type { CallServer, ProgressListener } from '../host/calls.js';
+import { serveControl } from '../host/control-socket.js';
 import type { CacheFolder } from './cache-folder.js';
+import { COHERENCE_MODES } from './coherence.js';
+import { controlCalls, type ControlCalls, type MountStatus } from './control-calls.js';
+import { defaultDriver, startDriver } from './drivers.js';
+import { mountMetrics } from './metrics.js';
+import { prepareMountpoint } from './mountpoint.js';
+import { cacheFolderFor, connectCache, type ConnectedCache } from './open-cache.js';
+import type { CachingOptions } from './options.js';
+import { parseSource } from './source.js';
 import {
-  controlCalls,
-  type ControlCalls,
+  STOP_GRACE_MS,
+  STOPPED_REASON,
+  tryToSend,
   type UnsentSummary,
   unsentSummaryOf,
-  type MountStatus,
-  tryToSend,
   whileDraining,
-} from './control-calls.js';
-import type { CallServer } from '../host/calls.js';
-import { serveControl } from '../host/control-socket.js';
-import { prepareMountpoint } from './mountpoint.js';
-import { cacheFolderFor, type CachingOptions, connectCache, type ConnectedCache } from './open-cache.js';
-import type { Progress } from '../cli/output.js';
-import { parseSource } from './source.js';
+} from './unsent.js';
 
-/** How long a mount that is told to stop goes on sending. */
-export const STOP_GRACE_MS = 10_000;
-/** The kernel can take a moment to let go of a file that has been closed. */
+/** Unmounting is tried this many times, since the kernel can take a moment to release a file that was just closed. */
 const BUSY_TRIES = 5;
 
 export interface MountOptions extends CachingOptions {
@@ -43,14 +43,9 @@ export function mount(options: MountOptions): Promise<Mount> {
   return Mount.start(options);
 }
 
-async function startDriver(name: DriverName, request: MountRequest): Promise<Driver> {
-  if (name === 'direct') return mountDirect(request);
-  return (await import('../fuse/native/driver.js')).mountFuseNative(request);
-}
-
-/** A mount that this process serves. The process must not touch it with a blocking call. */
+/** A mount that this process serves. A blocking call on the mount from this process would deadlock. */
 export class Mount {
-  /** Resolves once it is unmounted, by whatever means, and the cache is closed. */
+  /** Resolves once the mount is unmounted, by whatever means, and the cache is closed. */
   readonly ended: Promise<UnsentSummary>;
 
   readonly #connected: ConnectedCache;
@@ -85,9 +80,9 @@ export class Mount {
   /** @internal */
   static async start(options: MountOptions): Promise<Mount> {
     const { log = silentLog, onNotice, readOnly = false, allowOther = false, noexec: noExec = false } = options;
-    const driverName = options.driver ?? (hasNative() ? 'direct' : 'fuse-native');
-    if (options.coherence === 'strict' && driverName !== 'direct')
-      throw new FsError('EINVAL', 'strict needs the direct driver, for its locks');
+    const driverName = options.driver ?? defaultDriver();
+    if (options.coherence && COHERENCE_MODES[options.coherence].sharesLocks && driverName !== 'direct')
+      throw new FsError('EINVAL', `${options.coherence} needs the direct driver, for its locks`);
     const source = parseSource(options.source);
     const folder = cacheFolderFor(options);
     const mountpoint = await prepareMountpoint(options.mountpoint, source, folder.path);
@@ -123,39 +118,39 @@ export class Mount {
     return this.#calls.status(null, () => undefined);
   }
 
-  /** Resolves once our changes are on the server and all of its earlier ones show here. */
+  /** Resolves once this mount's changes are on the server, and all of the server's earlier changes show here. */
   async sync(): Promise<void> {
     const conflicts = await this.#connected.cache.sync();
     if (conflicts.length > 0) throw new FsError('EIO', 'there are conflicts: "jcfs conflicts" lists them');
   }
 
-  /** Sends what it can first. Fails if the mount is in use. */
+  /** Sends as much unsent work as it can, and unmounts. Fails if the mount is in use. */
   unmount(): Promise<UnsentSummary> {
     return this.#unmount(false, () => undefined);
   }
 
-  /** Unmounts even if it is in use, and sends for a limited time. */
+  /** Sends unsent work for a limited time, and unmounts even if the mount is in use. */
   async stop(): Promise<UnsentSummary> {
     const cancel = systemClock.after(STOP_GRACE_MS, this.#giveUpSending);
     return this.#unmount(true, () => undefined).finally(cancel);
   }
 
-  /** @internal Resolves once the commands that were talking to this process have had their answers. */
-  async answered(): Promise<void> {
+  /** @internal Resolves once the calls under way on the control socket have been answered. */
+  async callsAnswered(): Promise<void> {
     await this.#control?.drained();
   }
 
   async #listen(metrics: string | undefined): Promise<void> {
     this.#control = await serveControl(this.#entry, this.#calls);
     if (metrics === undefined) return;
-    const { mountMetrics, serveMetrics } = await import('../host/metrics.js');
+    const { serveMetrics } = await import('../host/metrics.js');
     const listener = await serveMetrics(metrics, { mountpoint: this.#entry.mountpoint }, () =>
       this.status().then(mountMetrics),
     );
     void this.ended.finally(() => listener.close()).catch(() => undefined);
   }
 
-  async #unmount(lazy: boolean, onProgress: (progress: Progress) => void): Promise<UnsentSummary> {
+  async #unmount(lazy: boolean, onProgress: ProgressListener): Promise<UnsentSummary> {
     const { mountpoint, device } = this.#entry;
     await whileDraining(this.#connected.cache, onProgress, this.#send());
     for (let tries = 1; mountAt(mountpoint)?.device === device; tries++) {
@@ -170,9 +165,9 @@ export class Mount {
     return this.ended;
   }
 
-  /** Resolves to why not all could be sent. */
+  /** Like `tryToSend`, but gives up when the grace period of `stop` is over. */
   #send(): Promise<string | undefined> {
-    return Promise.race([tryToSend(this.#connected.cache), this.#graceOver.then(() => 'it was told to stop')]);
+    return Promise.race([tryToSend(this.#connected.cache), this.#graceOver.then(() => STOPPED_REASON)]);
   }
 
   async #finish(driver: Driver): Promise<UnsentSummary> {

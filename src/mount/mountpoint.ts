@@ -5,24 +5,24 @@ import { isDead } from '../host/control-socket.js';
 import { canonical, isWithin } from '../host/paths.js';
 import type { Source } from './source.js';
 
-/** Returns its full path once it is fit to mount on. A mount that a killed process left there is cleared away. */
+/** Checks that a folder can be mounted on, and returns its canonical path. Dead jcfs mounts there are unmounted. */
 export async function prepareMountpoint(given: string, source: Source, cacheDir: string): Promise<string> {
   const mountpoint = canonical(given);
   const refuse = (why: string): FsError => new FsError('EINVAL', `cannot mount on ${given}: ${why}`);
   for (let left = mountAt(mountpoint); left && isOurs(left) && isDead(left); left = mountAt(mountpoint))
     await clearDeadMount(left);
-  const there = mountAt(mountpoint);
-  // An automounter holds the place with a mount of its own.
-  if (there && there.type !== 'autofs') {
+  const existing = mountAt(mountpoint);
+  // An automounter keeps an autofs mount on the folder, and expects the real mount on top of it.
+  if (existing && existing.type !== 'autofs') {
     throw new FsError(
       'EBUSY',
-      `${given} is busy: ${there.source} is already mounted there. Unmount it, or choose another folder`,
+      `${given} is busy: ${existing.source} is already mounted there. Unmount it, or choose another folder`,
     );
   }
-  const stat = there ? undefined : statSync(mountpoint, { throwIfNoEntry: false });
-  if (!there && !stat?.isDirectory())
+  const stat = existing ? undefined : statSync(mountpoint, { throwIfNoEntry: false });
+  if (!existing && !stat?.isDirectory())
     throw refuse(stat ? 'it is not a folder' : 'there is no such folder. Make it first');
-  // The process would wait for itself to answer.
+  // With the cache or the source overlapping the mount, the process could deadlock on a call to its own mount.
   if (isWithin(cacheDir, mountpoint)) throw refuse('the cache would be inside the mount. Give another --cache-dir');
   if (isWithin(mountpoint, cacheDir)) throw refuse('it is inside the cache folder');
   if ('folder' in source && isWithin(mountpoint, source.folder))

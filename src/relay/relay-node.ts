@@ -21,30 +21,31 @@ import {
   ROOT_INO,
 } from '../vfs/filesystem.js';
 
-/** Clients that cache go by the version, so it moves with anything that shows a change. */
+/** Caching 9P clients compare the qid's version, so it is a hash of the attributes that reveal a change. */
 function qidOf({ ino, attributes: { mode, size, mtime, ctime } }: NodeView): Qid {
   return { type: qidTypeOf(mode), version: crc32(`${size} ${mtime} ${ctime}`) || 1, path: BigInt(ino) };
 }
 
-/** An inode of a cached filesystem, as a 9P client sees it. */
+/** Presents one node of a cache to the 9P server, by translating each request into `Filesystem` calls. */
 export class RelayNode implements ServedNode, NodeEditor {
   readonly edit: NodeEditor | undefined;
 
   readonly #filesystem: Filesystem;
   readonly #user: Caller;
   readonly #ino: number;
-  /** The name it was reached by, which tells hard links apart. */
-  readonly #via: Entry | undefined;
+  /** For a file with several hard links: the entry that the client walked to. */
+  readonly #walkedEntry: Entry | undefined;
   #view: NodeView;
   #isUncached = false;
   #opener: Caller | undefined;
 
-  constructor(filesystem: Filesystem, user: Caller, ino = ROOT_INO, via?: Entry) {
+  constructor(filesystem: Filesystem, user: Caller, ino = ROOT_INO, walkedEntry?: Entry) {
     this.#filesystem = filesystem;
     this.#user = user;
     this.#ino = ino;
     this.#view = filesystem.view(ino);
-    this.#via = this.#view.attributes.nlink > 1 && !isFolder(this.#view.attributes.mode) ? via : undefined;
+    this.#walkedEntry =
+      this.#view.attributes.nlink > 1 && !isFolder(this.#view.attributes.mode) ? walkedEntry : undefined;
     this.edit = filesystem.readOnly ? undefined : this;
   }
 
@@ -72,7 +73,7 @@ export class RelayNode implements ServedNode, NodeEditor {
   }
 
   async child(name: Name): Promise<RelayNode> {
-    const ino = await this.#filesystem.lookup(this.#at(name));
+    const ino = await this.#filesystem.lookup(this.#entryNamed(name));
     if (ino === 0) throw new FsError('ENOENT');
     return this.#node(ino, name);
   }
@@ -93,39 +94,44 @@ export class RelayNode implements ServedNode, NodeEditor {
     const write = access.write || access.truncate;
     if (!isFile(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
     if (write && readOnly) throw new FsError('EROFS');
-    // Under FUSE the kernel does this.
+    // Under FUSE the kernel checks permissions. A relay has no kernel in front of it, and must check them itself.
     const granted = this.#user.uid === 0 ? 6 : mode >> (uid === this.#user.uid ? 6 : gid === this.#user.gid ? 3 : 0);
     if (((access.read ? 4 : 0) | (write ? 2 : 0)) & ~granted) throw new FsError('EACCES');
     if (!handles && access.truncate) await this.change({ size: 0 });
-    return this.#serve(access, await handles?.open(this.#ino, { ...access, exclusive: false }, this.#user));
+    return this.#asOpenFile(access, await handles?.open(this.#ino, { ...access, exclusive: false }, this.#user));
   }
 
   async create(name: Name, what: NewObject): Promise<RelayNode> {
-    return this.#node(await this.#filesystem.create(this.#at(name), what, this.#user), name);
+    return this.#node(await this.#filesystem.create(this.#entryNamed(name), what, this.#user), name);
   }
 
   async createAndOpen(name: Name, mode: number, access: Access): Promise<[ServedNode, OpenFile]> {
     const opened = await this.#filesystem.handles?.create(
-      this.#at(name),
+      this.#entryNamed(name),
       mode & PERMISSION_BITS,
       { ...access, exclusive: true },
       this.#user,
     );
     const node = opened ? this.#node(opened.ino, name) : await this.create(name, { mode });
-    return [node, node.#serve(access, opened)];
+    return [node, node.#asOpenFile(access, opened)];
   }
 
   link(name: Name, existing: ServedNode): Promise<void> {
-    return this.#filesystem.link(this.#at(name), (existing as RelayNode).#ino, this.#user);
+    return this.#filesystem.link(this.#entryNamed(name), (existing as RelayNode).#ino, this.#user);
   }
 
   async unlink(name: Name, expectFolder?: boolean): Promise<void> {
     const folder = expectFolder ?? isFolder((await this.child(name)).#view.attributes.mode);
-    await this.#filesystem.remove(this.#at(name), folder, this.#user);
+    await this.#filesystem.remove(this.#entryNamed(name), folder, this.#user);
   }
 
   rename(name: Name, toFolder: ServedNode, toName: Name, mayReplace: boolean): Promise<void> {
-    return this.#filesystem.rename(this.#at(name), (toFolder as RelayNode).#at(toName), mayReplace, this.#user);
+    return this.#filesystem.rename(
+      this.#entryNamed(name),
+      (toFolder as RelayNode).#entryNamed(toName),
+      mayReplace,
+      this.#user,
+    );
   }
 
   change(changes: AttributeChanges): Promise<void> {
@@ -136,7 +142,7 @@ export class RelayNode implements ServedNode, NodeEditor {
     return this.#filesystem.setXattr(this.#ino, name, value, undefined, this.#user);
   }
 
-  #serve({ append }: Access, opened: OpenedFile | undefined): OpenFile {
+  #asOpenFile({ append }: Access, opened: OpenedFile | undefined): OpenFile {
     const [filesystem, ino] = [this.#filesystem, this.#ino];
     const caller = (this.#opener = { ...this.#user, handle: opened?.handle });
     this.#isUncached = opened?.caching === 'never';
@@ -157,16 +163,16 @@ export class RelayNode implements ServedNode, NodeEditor {
     return { qid: qidOf(view), name, attributes: view.attributes, target };
   }
 
-  /** Of several names it keeps the one that it was reached by, even once that is gone, so that no other is removed for it. */
+  /** A hard link keeps the entry that was walked to even after its removal, so that no other link is removed instead. */
   #entry(): Entry {
-    return this.#via ?? this.#filesystem.entryOf(this.#ino);
+    return this.#walkedEntry ?? this.#filesystem.entryOf(this.#ino);
   }
 
-  #at(name: Name): Entry {
+  #entryNamed(name: Name): Entry {
     return { folder: this.#ino, name };
   }
 
   #node(ino: number, name?: Name): RelayNode {
-    return new RelayNode(this.#filesystem, this.#user, ino, name && this.#at(name));
+    return new RelayNode(this.#filesystem, this.#user, ino, name && this.#entryNamed(name));
   }
 }

@@ -1,3 +1,4 @@
+/** Opens the tree that is to be exported, a local folder or an upstream server, and starts its controller. */
 import { existsSync, mkdirSync, opendirSync } from 'node:fs';
 import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
@@ -11,21 +12,22 @@ import { ForeignServer } from '../tree/foreign/server.js';
 import { LocalTree } from '../tree/local-tree.js';
 import type { Tree } from '../tree/tree.js';
 import { currentUser } from '../host/account.js';
-import { canonical, defaultStateDir, isWithin } from '../host/paths.js';
+import { defaultStateDir } from '../host/default-folders.js';
+import { canonical, isWithin } from '../host/paths.js';
 
 export interface ExportOptions {
-  /** Give this or `upstream`. */
+  /** The folder to export. Give either this or `upstream`. */
   folder?: string;
-  /** The address of a 9P server to stand in front of. */
+  /** The address of a 9P server whose tree is exported in place of a folder. */
   upstream?: string;
   stateDir?: string;
   readOnly?: boolean;
   trustIds?: boolean;
-  /** How often to look for changes that nothing reports. For an upstream server, the default is never. */
+  /** How often to scan for changes that inotify does not report. For an upstream server, the default is never. */
   scanIntervalMs?: number;
   /** A cache that stays away longer is forgotten, and revalidates when it returns. */
   maxAbsenceMs?: number;
-  /** While the journal is larger, absent caches are forgotten too. */
+  /** While the journal is larger than this, caches that are not connected are forgotten too. */
   maxJournalBytes?: number;
   log?: Log;
 }
@@ -56,7 +58,10 @@ function openLocal(folder: string, stateDir: string | undefined): Tree {
   return new LocalTree(location);
 }
 
-/** `privateFolder`, or else the state folder, is kept out of the export should it lie within. */
+/**
+ * `privateFolder`, by default the state folder, is hidden from clients if it lies within the export. Rejects with
+ * EBUSY if another controller is using the state folder.
+ */
 export async function startController(
   options: ExportOptions & { acceptRoot?: boolean },
   privateFolder?: string,

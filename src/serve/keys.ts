@@ -1,7 +1,9 @@
+/** The pre-shared TLS keys: the key file that a client holds, and the keyring of a controller. */
 import { randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { FsError, messageOf, toFsError } from '../base/errors.js';
+import { writeAtomically } from '../host/atomic-write.js';
 import type { SharedKey } from '../styx/tls.js';
 
 const FORMAT = 1;
@@ -17,7 +19,7 @@ export interface StoredKey extends SharedKey {
 export const keyFileText = ({ name, id, secret }: StoredKey): string =>
   `# The jcfs key "${name}". Whoever has it can mount the export.\njcfs-key-${FORMAT}:${id}:${secret.toString('hex')}\n`;
 
-/** The key is ASCII, so without NULs and white space it reads the same in any encoding and with any line ends. */
+/** A key is ASCII, so dropping NULs and white space makes the file read the same in any encoding or line ending. */
 export function readKeyFile(path: string): SharedKey {
   let text: string;
   try {
@@ -37,7 +39,7 @@ export function readKeyFile(path: string): SharedKey {
   return { id: first[0], secret: first[1] };
 }
 
-/** The keys that a controller accepts: one file for each, in its state folder, read anew at each use. */
+/** The keys that a controller accepts. Each is a file in the state folder, which is read again at every use. */
 export class Keyring {
   readonly folder: string;
 
@@ -57,7 +59,7 @@ export class Keyring {
       .sort((one, other) => one.name.localeCompare(other.name));
   }
 
-  /** The id comes from whoever connects. */
+  /** `id` comes from an unauthenticated client, so it is validated before it is used in a path. */
   find(id: string): StoredKey | undefined {
     if (!STORED_NAME.test(`${id}.json`) || !existsSync(this.#pathOf(id))) return undefined;
     try {
@@ -92,13 +94,9 @@ export class Keyring {
       readOnly,
       created: new Date().toISOString(),
     };
-    const path = this.#pathOf(key.id);
     mkdirSync(this.folder, { recursive: true, mode: 0o700 });
-    writeFileSync(`${path}.new`, JSON.stringify({ format: FORMAT, ...key, secret: key.secret.toString('hex') }), {
-      mode: 0o600,
-      flush: true,
-    });
-    renameSync(`${path}.new`, path);
+    const text = JSON.stringify({ format: FORMAT, ...key, secret: key.secret.toString('hex') });
+    writeAtomically(this.#pathOf(key.id), text, { mode: 0o600, fsync: true });
     return key;
   }
 

@@ -1,24 +1,28 @@
-import { existsSync, renameSync, writeFileSync } from 'node:fs';
+/** The library's `serve`: starts a controller, with its listeners, its control socket and its metrics. */
+import { existsSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { every, systemClock } from '../base/clock.js';
-import { FsError, messageOf } from '../base/errors.js';
-import { type Log, silentLog } from '../base/log.js';
-import { type Controller, MAX_CONNECTIONS } from '../controller/controller.js';
-import { type Address, formatAddress, isExposed, parseAddress } from '../styx/address.js';
-import { DEFAULT_LISTEN_PORT } from '../styx/constants.js';
-import { createTlsServer } from '../styx/tls.js';
-import { listen, type Listener, listenWith } from '../styx/transport.js';
+import { messageOf } from '../base/errors.js';
+import { silentLog } from '../base/log.js';
+import { writeAtomically } from '../host/atomic-write.js';
 import { serveCalls } from '../host/calls.js';
+import { unclaimedStateDir } from '../host/default-folders.js';
+import { serveMetrics } from '../host/metrics.js';
+import { type Address, formatAddress } from '../styx/address.js';
+import { DEFAULT_LISTEN_PORT } from '../styx/constants.js';
+import type { Listener } from '../styx/transport.js';
+import { controllerCalls } from './controller-calls.js';
 import { type ExportOptions, startController } from './export.js';
-import { keyFileText, Keyring, type StoredKey } from './keys.js';
-import { controllerMetrics, serveMetrics } from '../host/metrics.js';
-import { type ControllerCalls, openSockets, unclaimedStateDir } from '../admin/find-state-dir.js';
+import { keyFileText, Keyring } from './keys.js';
+import { listenForClients, parseListenAddresses } from './listen.js';
+import { controllerMetrics } from './metrics.js';
+import { openSockets } from './state-sockets.js';
 
-/** For a key whose file is removed by hand. */
+/** How often to look for keys that were revoked by removing their files by hand. */
 const KEY_CHECK_MS = 2000;
 
 export interface ServeOptions extends ExportOptions {
-  /** The default is TLS on loopback. With none at all, it is reached only through ssh. */
+  /** The addresses to listen on. The default is TLS on loopback. With an empty list, only ssh reaches the export. */
   listen?: string[];
   /** Allows plain TCP beyond loopback. */
   insecure?: boolean;
@@ -27,75 +31,26 @@ export interface ServeOptions extends ExportOptions {
 }
 
 export interface Server {
-  /** With the ports that were taken, where 0 was asked for. */
+  /** The addresses that the server listens on, with the actual port wherever port 0 was asked for. */
   addresses: string[];
-  /** The file of the key that was made because TLS had none, for as long as that key and its file exist. */
+  /** The key file that was made when TLS was first served with no keys, for as long as it and its key exist. */
   firstKeyFile: string | undefined;
   close(): Promise<void>;
 }
 
-export function parseListenAddresses(texts: string[], insecure: boolean | undefined): Address[] {
-  const addresses = texts.map(parseAddress);
-  const exposed = insecure ? undefined : addresses.find(isExposed);
-  if (exposed)
-    throw new FsError(
-      'EACCES',
-      `${formatAddress(exposed)} would let anyone on the network in: listen on loopback, use tls://, or add --insecure`,
-    );
-  return addresses;
-}
-
+/** Gives a new export a key, so that TLS works at once. Returns the value of `Server.firstKeyFile`. */
 function provideFirstKey(keyring: Keyring, stateDir: string, isDefaultState: boolean): string | undefined {
   const unclaimed = new Keyring(unclaimedStateDir());
   if (isDefaultState && !existsSync(keyring.folder) && unclaimed.ids().length > 0)
     renameSync(unclaimed.folder, keyring.folder);
   const path = join(stateDir, 'first.key');
-  // Once there has been a key, having none is the administrator's choice.
+  // A keyring that exists and is empty was emptied by the administrator, and gets no new key.
   if (!existsSync(keyring.folder))
-    writeFileSync(path, keyFileText(keyring.add('first', false)), { mode: 0o600, flush: true });
+    writeAtomically(path, keyFileText(keyring.add('first', false)), { mode: 0o600, fsync: true });
   return existsSync(path) && keyring.all().some(({ name }) => name === 'first') ? path : undefined;
 }
 
-function listenForKeys(address: Address, controller: Controller, keyring: Keyring, log: Log): Promise<Listener> {
-  const findKey = (id: string): StoredKey | undefined => {
-    try {
-      return keyring.find(id);
-    } catch (error) {
-      return void log.error({ reason: messageOf(error) }, 'a key cannot be used');
-    }
-  };
-  const server = createTlsServer(findKey, (stream, { id, readOnly }) =>
-    controller.accept(stream, { keyId: id, readOnly }),
-  );
-  // Handshakes that never end count too.
-  server.maxConnections = 2 * MAX_CONNECTIONS;
-  return listenWith(server, address);
-}
-
-function controllerCalls(controller: Controller, keyring: Keyring): ControllerCalls {
-  return {
-    caches: async () => controller.caches(),
-    forget: (uuid) => controller.forgetCaches((cache) => cache.uuid === uuid),
-    async accept(location) {
-      if (location !== controller.location)
-        throw new FsError(
-          'EINVAL',
-          `that state belongs to the export ${controller.location}: give another --state-dir`,
-        );
-      await controller.acceptRoot();
-      return true;
-    },
-    async keysChanged() {
-      const ids = new Set(['', ...keyring.ids()]);
-      const isRevoked = ({ keyId }: { keyId: string }): boolean => !ids.has(keyId);
-      controller.disconnect(isRevoked);
-      // So that the same cache can come back with a new key.
-      await controller.forgetCaches(isRevoked);
-    },
-  };
-}
-
-/** Exports a folder, or stands in front of another 9P server. Resolves once it is listening. */
+/** Exports a folder, or the tree of another 9P server. Resolves once the server is listening. */
 export async function serve(options: ServeOptions): Promise<Server> {
   const { log = silentLog } = options;
   const addresses = parseListenAddresses(
@@ -110,29 +65,25 @@ export async function serve(options: ServeOptions): Promise<Server> {
     for (const stop of stops.splice(0).reverse()) stop();
     await controller.close();
   };
-  const keeping = <T extends { close(): unknown }>(listener: T): T => (stops.push(() => listener.close()), listener);
+  const closeWithServer = (listener: Listener): Listener => (stops.push(() => listener.close()), listener);
+  const listenOn = async (address: Address): Promise<Listener> =>
+    closeWithServer(await listenForClients(address, controller, keyring, log));
   try {
     const bound: string[] = [];
     const usesKeys = addresses.some(({ transport }) => transport === 'tls');
     const firstKeyFile = usesKeys ? provideFirstKey(keyring, stateDir, options.stateDir === undefined) : undefined;
-    for (const address of addresses) {
-      const listening =
-        address.transport === 'tls'
-          ? listenForKeys(address, controller, keyring, log)
-          : listen(address, (stream) => controller.accept(stream));
-      bound.push(formatAddress(keeping(await listening).address));
-    }
+    for (const address of addresses) bound.push(formatAddress((await listenOn(address)).address));
     const calls = controllerCalls(controller, keyring);
     const control = await serveCalls(sockets.control, calls);
     stops.push(() => control.stopListening());
-    keeping(await listen({ transport: 'unix', path: sockets.styx, aname: '' }, (stream) => controller.accept(stream)));
+    await listenOn({ transport: 'unix', path: sockets.styx, aname: '' });
     const checkKeys = (): void =>
       void calls
         .keysChanged(null, () => undefined)
         .catch((error: unknown) => log.warn({ reason: messageOf(error) }, 'cannot check the keys'));
     if (usesKeys) stops.push(every(systemClock, KEY_CHECK_MS, checkKeys));
     if (options.metrics !== undefined)
-      keeping(
+      closeWithServer(
         await serveMetrics(options.metrics, { export: options.folder ?? options.upstream ?? '' }, () =>
           controllerMetrics(controller),
         ),

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { call } from '../../dist/host/control-socket.js';
+import { callMount } from '../../dist/admin/call-mount.js';
 import { mountAt } from '../../dist/fuse/mount-table.js';
 import { ROOT } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
@@ -25,7 +25,7 @@ for (const driver of ['direct', 'fuse-native']) {
 t.test('on direct, a repeated read does not even reach the mount process', async (t) => {
   const rig = await Rig.start(t, { files: manyFiles(200) });
   await rig.sh(`${READ_ALL}; ${READ_ALL}`);
-  const { hits, misses } = await call(mountAt(rig.first.path), 'status', null);
+  const { hits, misses } = await callMount(mountAt(rig.first.path), 'status', null);
   await rig.sh(READ_ALL);
   const after = await rig.first.status();
   t.same([after.hits, after.misses], [hits, misses]);

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { call } from '../../dist/host/control-socket.js';
+import { callMount } from '../../dist/admin/call-mount.js';
 import { mountAt } from '../../dist/fuse/mount-table.js';
 import { Random } from '../simulation/random.js';
 import { differences, disagreements, listing } from '../support/listing.js';
@@ -44,7 +44,7 @@ async function findFaults(rig) {
   const conflicts = [];
   for (const client of rig.clients) {
     await client.sync();
-    conflicts.push(...(await call(mountAt(client.path), 'conflicts', null)));
+    conflicts.push(...(await callMount(mountAt(client.path), 'conflicts', null)));
   }
   const { pendingOps, unflushedOps } = await rig.first.status();
   const exported = (await listing(rig.export)).filter((line) => !line.startsWith('programs/'));

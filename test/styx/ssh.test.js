@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import t from 'tap';
-import { isRunning } from '../../dist/host/control-socket.js';
+import { isRunning } from '../../dist/host/processes.js';
 import { eventually, PATH, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { freePort } from '../support/styx.js';

@@ -1,6 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { call, isRunning } from '../../dist/host/control-socket.js';
+import { callMount } from '../../dist/admin/call-mount.js';
+import { isRunning } from '../../dist/host/processes.js';
 import { clearDeadMount, mountAt, mountTable } from '../../dist/fuse/mount-table.js';
 import { eventually, MAIN, ROOT, run, startUntil, succeed } from './processes.js';
 import { LinkProxy } from './proxy.js';
@@ -37,12 +38,12 @@ class Client {
   }
 
   status() {
-    return call(mountAt(this.path), 'status', null);
+    return callMount(mountAt(this.path), 'status', null);
   }
 
   /** Resolves to the new conflicts. Quicker than the command, and without its flush of mapped pages. */
   sync() {
-    return call(mountAt(this.path), 'sync', null);
+    return callMount(mountAt(this.path), 'sync', null);
   }
 
   async requestsDuring(work) {

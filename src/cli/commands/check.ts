@@ -1,9 +1,12 @@
+/** jcfs check */
+import { callCache, DamagedCache } from '../../admin/call-cache.js';
+import { type CacheTarget, findCaches } from '../../admin/find-caches.js';
 import { FsError } from '../../base/errors.js';
-import { type CacheTarget, callCache, DamagedCache, findCaches } from '../../admin/find-caches.js';
-import { say, showPath, showText } from '../output.js';
+import { showPath, showText } from '../../base/text.js';
 import { counted } from '../../base/units.js';
+import { say } from '../output.js';
 
-/** Resolves to true if the cache is sound. */
+/** Resolves to true if the cache is sound. A damaged database that is not in use is set aside. */
 async function checkOne(target: CacheTarget): Promise<boolean> {
   let faults: string[];
   try {

@@ -1,13 +1,12 @@
+/** jcfs conflicts */
 import { spawnSync } from 'node:child_process';
 import { closeSync, lstatSync, openSync, readlinkSync } from 'node:fs';
-import { FsError, hasCode } from '../../base/errors.js';
+import { conflictsOf, type OpenConflict, resolveConflict } from '../../admin/conflicts.js';
+import { type CacheTarget, findCaches } from '../../admin/find-caches.js';
+import { FsError } from '../../base/errors.js';
 import { type Name, nameToBytes, showName } from '../../base/names.js';
-import type { MountEntry } from '../../fuse/mount-table.js';
-import type { OpenConflict } from '../../vfs/journaled/conflicts/resolver.js';
-import { type CacheTarget, callCache, findCaches } from '../../admin/find-caches.js';
-import { call } from '../../host/control-socket.js';
-import { isWithin } from '../../host/paths.js';
-import { say, showPath, showText } from '../output.js';
+import { showPath, showText } from '../../base/text.js';
+import { say } from '../output.js';
 
 interface ConflictFlags {
   cacheDir?: string;
@@ -20,11 +19,11 @@ interface ConflictFlags {
 
 function describe({ mountpoint }: CacheTarget, { number, path, copyPath, detail, timeMs }: OpenConflict): string {
   const when = new Date(timeMs).toISOString().slice(0, 16).replace('T', ' ');
-  const ours = copyPath === undefined ? '' : `\n    mine is ${showPath(mountpoint, copyPath)}`;
-  return `${number}  ${showPath(mountpoint, path)}: ${showText(detail)} (${when} UTC)${ours}`;
+  const copy = copyPath === undefined ? '' : `\n    mine is ${showPath(mountpoint, copyPath)}`;
+  return `${number}  ${showPath(mountpoint, path)}: ${showText(detail)} (${when} UTC)${copy}`;
 }
 
-/** The files are handed over open, since an argument cannot hold a name that is not UTF-8. */
+/** diff gets the files as descriptors, since Node cannot pass an argument that is not UTF-8. */
 function showDifference({ mountpoint }: CacheTarget, { path, copyPath }: OpenConflict): void {
   if (copyPath === undefined) return say('    there is only one version to show');
   const full = (name: Name): Buffer => Buffer.concat([Buffer.from(`${mountpoint}/`), nameToBytes(name)]);
@@ -51,32 +50,12 @@ function showDifference({ mountpoint }: CacheTarget, { path, copyPath }: OpenCon
   if (status !== 0 && status !== 1) throw new FsError('EIO', 'diff could not compare the two versions');
 }
 
-async function conflictsOf(target: CacheTarget, { number }: ConflictFlags): Promise<OpenConflict[]> {
-  const concerns = (path: Name | undefined): boolean => path !== undefined && isWithin(`/${path}`, `/${target.path}`);
-  const all = await callCache(target, 'conflicts', null);
-  return all.filter(
-    (conflict) =>
-      (concerns(conflict.path) || concerns(conflict.copyPath)) && (number ?? conflict.number) === conflict.number,
-  );
-}
-
-/** Resolving one of many can settle others along with it. */
-async function resolve(mount: MountEntry, number: number, keep: 'mine' | 'theirs', isOfMany: boolean): Promise<void> {
-  const isOpen = async (): Promise<boolean> =>
-    (await call(mount, 'conflicts', null)).some((conflict) => conflict.number === number);
-  try {
-    await call(mount, 'resolve', { number, keep });
-  } catch (error) {
-    if (!isOfMany || !hasCode(error, 'ENOENT') || (await isOpen())) throw error;
-  }
-}
-
 export async function run(path: string | undefined, flags: ConflictFlags): Promise<void> {
   const { keep } = flags;
   const found: [CacheTarget, OpenConflict][] = [];
   for (const target of findCaches(path, flags.cacheDir))
-    for (const conflict of await conflictsOf(target, flags)) found.push([target, conflict]);
-  // Resolving throws a version away, so it is never done to more than was named.
+    for (const conflict of await conflictsOf(target, flags.number)) found.push([target, conflict]);
+  // Resolving discards a version, so it must apply only to the conflicts that the user named.
   if (flags.all && path === undefined) throw new FsError('EINVAL', '--all needs a path');
   if ((keep || flags.number !== undefined) && (found.length === 0 || (found.length > 1 && !flags.all))) {
     const problem = found.length === 0 ? 'no conflict matches' : `${found.length} conflicts match`;
@@ -97,7 +76,7 @@ export async function run(path: string | undefined, flags: ConflictFlags): Promi
   for (const [target, conflict] of found) {
     if ((keep || flags.diff) && !('mount' in target))
       throw new FsError('EINVAL', 'that cache is not mounted: mount it first');
-    if (keep && 'mount' in target) await resolve(target.mount, conflict.number, keep, flags.all === true);
+    if (keep && 'mount' in target) await resolveConflict(target.mount, conflict.number, keep, flags.all === true);
     say(keep ? `${showPath(target.mountpoint, conflict.path)}: kept ${keep}` : describe(target, conflict));
     if (flags.diff && !keep) showDifference(target, conflict);
   }

@@ -1,27 +1,34 @@
+/** jcfs integrate */
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { Command } from 'commander';
+import { quote } from 'shlex';
 import { FsError, toFsError } from '../../base/errors.js';
 import { examplesOf } from '../flags.js';
-import { MAIN_SCRIPT } from '../../host/paths.js';
-import { quote, say } from '../output.js';
+import { say } from '../output.js';
 import { completionScript, manualPage } from '../reference.js';
+import { scriptPath } from '../scripts.js';
 
 const UNITS = new URL('../../../docs/systemd/', import.meta.url);
 
-/** With full paths, since mount(8) and systemd give no PATH that leads to Node. */
+/** The installed files name Node and jcfs by full paths, since the PATH of mount(8) and systemd may lack them. */
 export async function run(program: Command, root: string): Promise<void> {
   const node = quote(process.execPath);
-  const script = (name: string): string => quote(join(dirname(MAIN_SCRIPT), name));
-  const helper = `#!/bin/sh\nexec ${node} ${script('mount-helper.js')} "$@"\n`;
+  const umountScript = quote(scriptPath('umount-helper'));
+  const helper = `#!/bin/sh\nexec ${node} ${quote(scriptPath('mount-helper'))} "$@"\n`;
   // Unmounting must go on working after Node or jcfs has been moved.
   const umountHelper = `#!/bin/sh
-[ -x ${node} ] && [ -f ${script('umount-helper.js')} ] || exec /bin/umount --internal-only "$@"
-exec ${node} ${script('umount-helper.js')} "$@"
+[ -x ${node} ] && [ -f ${umountScript} ] || exec /bin/umount --internal-only "$@"
+exec ${node} ${umountScript} "$@"
 `;
-  const command = [process.execPath, MAIN_SCRIPT].map((path) => JSON.stringify(path).replaceAll('%', '%%')).join(' ');
+  const command = [process.execPath, scriptPath('main')]
+    .map((path) => JSON.stringify(path).replaceAll('%', '%%'))
+    .join(' ');
   const unit = (name: string): string =>
-    readFileSync(new URL(name, UNITS), 'utf8').replace(/^(Exec\w+=-?)jcfs /gm, (_, key: string) => `${key}${command} `);
+    readFileSync(new URL(name, UNITS), 'utf8').replace(
+      /^(Exec\w+=-?)jcfs /gm,
+      (_, setting: string) => `${setting}${command} `,
+    );
   const files = {
     'sbin/mount.jcfs': helper,
     'sbin/mount.fuse.jcfs': helper,
@@ -36,7 +43,7 @@ exec ${node} ${script('umount-helper.js')} "$@"
     const path = join(root, name);
     try {
       mkdirSync(dirname(path), { recursive: true });
-      // It may be a link to the script itself, made by npm.
+      // The path may be a symlink that npm made, and writing through it would overwrite the script itself.
       rmSync(path, { force: true });
       writeFileSync(path, text, { mode: name.startsWith('sbin/') ? 0o755 : 0o644 });
     } catch (error) {

@@ -1,9 +1,11 @@
+/** jcfs key add, list and revoke */
 import { existsSync, fstatSync, lstatSync } from 'node:fs';
+import { callController } from '../../admin/call-controller.js';
+import { findStateDir, type StateSelector } from '../../admin/find-state-dir.js';
 import { keyFileText, Keyring } from '../../serve/keys.js';
 import { say, warn } from '../output.js';
-import { callController, findStateDir, type StateFlags } from '../../admin/find-state-dir.js';
 
-/** A key that root made as itself could not be read by a controller that runs as someone else. */
+/** Switches root to the folder's owner, since a controller that runs as that user could not read a key owned by root. */
 function actAsOwnerOf(folder: string): void {
   const owner = lstatSync(folder, { throwIfNoEntry: false });
   if (!owner || process.geteuid?.() !== 0) return;
@@ -11,11 +13,11 @@ function actAsOwnerOf(folder: string): void {
   process.seteuid?.(owner.uid);
 }
 
-const isNamedButNew = (stateDir: string, flags: StateFlags): boolean =>
+const isNamedButNew = (stateDir: string, flags: StateSelector): boolean =>
   (flags.stateDir ?? flags.export) !== undefined && !existsSync(stateDir);
 
-export async function add(name: string, flags: StateFlags & { readOnly?: boolean }): Promise<void> {
-  const stateDir = findStateDir(flags);
+export async function add(name: string, flags: StateSelector & { readOnly?: boolean }): Promise<void> {
+  const stateDir = findStateDir(flags, warn);
   const isNew = isNamedButNew(stateDir, flags);
   const keyring = new Keyring(stateDir);
   actAsOwnerOf(existsSync(keyring.folder) ? keyring.folder : stateDir);
@@ -26,8 +28,8 @@ export async function add(name: string, flags: StateFlags & { readOnly?: boolean
     warn('others can read the file that this key went to: run "chmod 600" on it');
 }
 
-export async function list(flags: StateFlags): Promise<void> {
-  const stateDir = findStateDir(flags);
+export async function list(flags: StateSelector): Promise<void> {
+  const stateDir = findStateDir(flags, warn);
   if (isNamedButNew(stateDir, flags)) warn(`${stateDir} does not exist: check --state-dir or --export`);
   const keys = new Keyring(stateDir).all();
   const lines = keys.map(
@@ -36,8 +38,8 @@ export async function list(flags: StateFlags): Promise<void> {
   say(lines.join('\n') || 'there are no keys');
 }
 
-export async function revoke(name: string, flags: StateFlags): Promise<void> {
-  const stateDir = findStateDir(flags);
+export async function revoke(name: string, flags: StateSelector): Promise<void> {
+  const stateDir = findStateDir(flags, warn);
   new Keyring(stateDir).revoke(name);
   await callController(stateDir, 'keysChanged', null);
 }

@@ -1,36 +1,18 @@
+/** jcfs mount */
 import { resolve } from 'node:path';
 import { messageOf } from '../../base/errors.js';
 import { openLog } from '../../base/log.js';
 import { tuneMemory } from '../../host/memory.js';
-import { becomeDaemon, hasTerminal, isDaemon, tellStarter, untilStopSignal } from '../daemon.js';
 import { mount, type MountOptions } from '../../mount/mount.js';
-import { cacheFolderFor, type CachingOptions } from '../../mount/open-cache.js';
-import { warn } from '../output.js';
-import { tellSystemdReady } from '../../host/systemd.js';
-import type { LogFlags } from './serve.js';
-import { describeUnsent } from './umount.js';
-
-export interface CachingFlags extends Omit<CachingOptions, 'source' | 'prefetch' | 'log' | 'onNotice'>, LogFlags {
-  prefetch: 'on' | 'off';
-  window?: number;
-  sshOption?: string[];
-  metrics?: string;
-}
+import { cacheFolderFor } from '../../mount/open-cache.js';
+import { becomeDaemon, isDaemon, tellStarter } from '../daemon.js';
+import { type CachingFlags, cachingOptionsOf } from '../flags.js';
+import { announceReady, untilStopSignal } from '../lifecycle.js';
+import { describeUnsent, warn } from '../output.js';
 
 type MountFlags = CachingFlags & Pick<MountOptions, 'driver' | 'allowOther' | 'noexec'>;
 
-export function cachingOptionsOf(source: string, flags: CachingFlags): CachingOptions {
-  return {
-    ...flags,
-    source,
-    prefetch: flags.prefetch === 'on',
-    windowMs: flags.window,
-    sshOptions: flags.sshOption,
-    mayPrompt: hasTerminal,
-  };
-}
-
-/** Serves the mount in this process, until it ends. */
+/** Serves the mount in this process, until the mount ends. */
 export async function run(source: string, mountpoint: string, flags: MountFlags): Promise<void> {
   tuneMemory();
   const options = { ...flags, ...cachingOptionsOf(source, flags), mountpoint } as MountOptions;
@@ -43,9 +25,10 @@ export async function run(source: string, mountpoint: string, flags: MountFlags)
   const mounted = await mount({ ...options, log, onNotice });
   const stopped = untilStopSignal();
   log.info({ source, mountpoint }, 'mounted');
-  // It must not keep the folder that it was started in from being unmounted.
+  // The working folder of this process would keep its filesystem from being unmounted.
   process.chdir('/');
-  if (!isDaemon) await tellSystemdReady();
+  if (!isDaemon) await announceReady();
+  // If the starter was interrupted before the mount was ready, nobody expects a mount, so it is undone.
   const abandoned = isDaemon && !(await becomeDaemon());
   const stopping = (abandoned ? Promise.resolve() : stopped).then(() => mounted.stop());
   const summary = await Promise.race([mounted.ended, stopping]).catch((error: unknown) => {
@@ -53,5 +36,5 @@ export async function run(source: string, mountpoint: string, flags: MountFlags)
     throw error;
   });
   for (const line of describeUnsent(summary)) log.warn({}, line);
-  await mounted.answered();
+  await mounted.callsAnswered();
 }

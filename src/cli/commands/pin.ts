@@ -1,10 +1,12 @@
+/** jcfs pin and jcfs unpin */
+import { callMount } from '../../admin/call-mount.js';
+import { findCaches } from '../../admin/find-caches.js';
+import { isComplete, locatePinTarget, pinsOf, type PinState } from '../../admin/pins.js';
 import { FsError, messageOf } from '../../base/errors.js';
-import { isComplete, type PinState } from '../../vfs/journaled/read/pinner.js';
-import { callCache, findCaches } from '../../admin/find-caches.js';
-import { call } from '../../host/control-socket.js';
-import { isWithin, locateInMounts, type PathInMount } from '../../host/paths.js';
-import { say, showPath, showText, withProgress } from '../output.js';
+import { showPath, showText } from '../../base/text.js';
 import { counted, showSize } from '../../base/units.js';
+import type { PathInMount } from '../../host/mounts.js';
+import { say, withProgress } from '../output.js';
 
 interface PinFlags {
   list?: boolean;
@@ -35,9 +37,7 @@ function checkAllReadable(pins: PinState[]): void {
 async function report(paths: string[], { check, cacheDir }: PinFlags): Promise<void> {
   const pins: PinState[] = [];
   for (const target of (paths.length > 0 ? paths : [undefined]).flatMap((path) => findCaches(path, cacheDir))) {
-    const concerns = ({ path }: PinState): boolean =>
-      isWithin(`/${path}`, `/${target.path}`) || isWithin(`/${target.path}`, `/${path}`);
-    const found = (await callCache(target, 'pins', null)).filter(concerns);
+    const found = await pinsOf(target);
     if (check && target.path && found.length === 0)
       throw new FsError('ENOENT', `${showPath(target.mountpoint, target.path)} is not pinned`);
     for (const pin of found) say(describe(target.mountpoint, pin));
@@ -56,8 +56,8 @@ export async function run(paths: string[], flags: PinFlags): Promise<void> {
   if (flags.list || flags.check) return report(paths, flags);
   if (paths.length === 0) throw new FsError('EINVAL', 'name what to pin, or give --list or --check');
   const pins: PinState[] = [];
-  await forEach('pin', paths, flags, async ({ mount, path }) => {
-    const pin = await withProgress('fetching', (show) => call(mount, 'pin', path, show));
+  await forEachPath('pin', paths, flags, async ({ mount, path }) => {
+    const pin = await withProgress('fetching', (show) => callMount(mount, 'pin', path, show));
     say(describe(mount.mountpoint, pin));
     pins.push(pin);
   });
@@ -65,25 +65,17 @@ export async function run(paths: string[], flags: PinFlags): Promise<void> {
 }
 
 export function unpin(paths: string[], flags: PinFlags): Promise<void> {
-  return forEach('unpin', paths, flags, ({ mount, path }) => call(mount, 'unpin', path));
+  return forEachPath('unpin', paths, flags, ({ mount, path }) => callMount(mount, 'unpin', path));
 }
 
-/** A relay has no mount point, so it is named by its cache. */
-function locate(path: string, cacheDir: string | undefined): PathInMount {
-  if (cacheDir === undefined) return locateInMounts(path);
-  const [target] = findCaches(path, cacheDir);
-  if (!target || !('mount' in target)) throw new FsError('EINVAL', 'that cache is not in use: mount it first');
-  return target;
-}
-
-async function forEach(
+async function forEachPath(
   verb: string,
   paths: string[],
   { cacheDir }: PinFlags,
   work: (found: PathInMount) => Promise<void>,
 ): Promise<void> {
   for (const path of paths) {
-    await work(locate(path, cacheDir)).catch((error: unknown) => {
+    await work(locatePinTarget(path, cacheDir)).catch((error: unknown) => {
       throw new FsError('EIO', `cannot ${verb} ${path}: ${messageOf(error)}`);
     });
   }

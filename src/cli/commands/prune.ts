@@ -1,8 +1,11 @@
+/** jcfs prune */
+import { callCache } from '../../admin/call-cache.js';
+import { findCaches } from '../../admin/find-caches.js';
 import { FsError } from '../../base/errors.js';
-import { callCache, findCaches } from '../../admin/find-caches.js';
-import type { PruneReport } from '../../mount/control-calls.js';
-import { say, showText, withProgress } from '../output.js';
+import { showText } from '../../base/text.js';
 import { counted, showSize } from '../../base/units.js';
+import type { PruneReport } from '../../mount/control-calls.js';
+import { say, withProgress } from '../output.js';
 
 interface PruneFlags {
   cacheDir?: string;

@@ -1,14 +1,12 @@
-import { type LogLevel, openLog } from '../../base/log.js';
+/** jcfs serve */
+import { quote } from 'shlex';
+import { openLog } from '../../base/log.js';
+import { showText } from '../../base/text.js';
 import { tuneMemory } from '../../host/memory.js';
-import { untilStopSignal } from '../daemon.js';
-import { quote, say, showText } from '../output.js';
 import { serve, type ServeOptions } from '../../serve/serve.js';
-import { tellSystemdReady } from '../../host/systemd.js';
-
-export interface LogFlags {
-  logLevel: LogLevel;
-  logFile?: string;
-}
+import type { LogFlags } from '../flags.js';
+import { announceReady, untilStopSignal } from '../lifecycle.js';
+import { say } from '../output.js';
 
 interface ServeFlags extends Omit<ServeOptions, 'folder' | 'log' | 'listen'>, LogFlags {
   listen?: string[] | false;
@@ -24,13 +22,15 @@ export async function run(folder: string | undefined, flags: ServeFlags): Promis
   const limits = { scanIntervalMs: flags.poll, maxAbsenceMs: flags.expireAfter, maxJournalBytes: flags.maxJournal };
   const server = await serve({ ...flags, ...limits, listen: flags.listen === false ? [] : flags.listen, folder, log });
   const lines = server.addresses.map((address) => `serving ${showText(folder ?? flags.upstream ?? '')} on ${address}`);
-  const keyed = server.addresses.find((address) => address.startsWith('tls:'))?.replace(/0\.0\.0\.0|\[::\]/, 'HOST');
-  if (keyed)
+  const tlsAddress = server.addresses
+    .find((address) => address.startsWith('tls:'))
+    ?.replace(/0\.0\.0\.0|\[::\]/, 'HOST');
+  if (tlsAddress)
     lines.push(
-      `mount it with: jcfs mount ${keyed} MOUNTPOINT --key-file ${showText(quote(server.firstKeyFile ?? 'KEYFILE'))}`,
+      `mount it with: jcfs mount ${tlsAddress} MOUNTPOINT --key-file ${showText(quote(server.firstKeyFile ?? 'KEYFILE'))}`,
     );
   if (lines.length > 0) say(lines.join('\n'));
-  await tellSystemdReady();
+  await announceReady();
   await stopped;
   await server.close();
 }

@@ -1,10 +1,13 @@
-import { messageOf } from '../../base/errors.js';
-import type { MountStatus } from '../../mount/control-calls.js';
-import { call } from '../../host/control-socket.js';
+/** jcfs status */
+import { callMount } from '../../admin/call-mount.js';
 import { locateServed } from '../../admin/find-served.js';
-import { ourMounts } from '../../host/paths.js';
-import { say, showText, warn } from '../output.js';
+import { messageOf } from '../../base/errors.js';
+import { showText } from '../../base/text.js';
 import { counted, showSize } from '../../base/units.js';
+import { ourMounts } from '../../host/mounts.js';
+import { followsJournal } from '../../mount/coherence.js';
+import type { MountStatus } from '../../mount/control-calls.js';
+import { say, warn } from '../output.js';
 
 function describe(status: MountStatus): string {
   const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit } = status;
@@ -15,7 +18,7 @@ function describe(status: MountStatus): string {
     ],
     [
       'journal',
-      !['journal', 'strict'].includes(status.coherence)
+      !followsJournal(status.coherence)
         ? null
         : state === 'offline'
           ? 'not being followed'
@@ -53,11 +56,11 @@ function describe(status: MountStatus): string {
 
 export async function run(path: string | undefined, flags: { json?: boolean }): Promise<void> {
   if (path !== undefined) {
-    const status = await call(locateServed(path), 'status', null);
+    const status = await callMount(locateServed(path), 'status', null);
     return say(flags.json ? JSON.stringify(status) : describe(status));
   }
   const asked = ourMounts().map((mount) =>
-    call(mount, 'status', null).catch((error: unknown) => warn(messageOf(error))),
+    callMount(mount, 'status', null).catch((error: unknown) => warn(messageOf(error))),
   );
   const all = (await Promise.all(asked)).filter((status) => status !== undefined);
   say(flags.json ? JSON.stringify(all) : all.map(describe).join('\n\n') || 'nothing is mounted');

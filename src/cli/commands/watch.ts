@@ -1,11 +1,12 @@
-import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { dirname } from 'node:path';
+/** jcfs watch */
+import { existsSync } from 'node:fs';
+import { callMount } from '../../admin/call-mount.js';
+import { parsePosition, readPositionFile, showPosition, writePositionFile } from '../../admin/watch-position.js';
 import { FsError } from '../../base/errors.js';
-import type { Changes, Position } from '../../journal/watch.js';
-import { call } from '../../host/control-socket.js';
-import { untilStopSignal } from '../daemon.js';
-import { locateInMounts } from '../../host/paths.js';
-import { showPath, warn } from '../output.js';
+import { showPath } from '../../base/text.js';
+import { locateInMounts } from '../../host/mounts.js';
+import { untilStopSignal } from '../lifecycle.js';
+import { warn } from '../output.js';
 
 interface WatchFlags {
   json?: boolean;
@@ -13,15 +14,7 @@ interface WatchFlags {
   positionFile?: string;
 }
 
-const showPosition = ({ journal, offset }: Position): string => `${journal}:${offset}`;
-
-function parsePosition(text: string): Position {
-  const [, journal, offset] = /^([0-9a-f-]{36}):(\d{1,15})$/.exec(text.trim()) ?? [];
-  if (!journal) throw new FsError('EINVAL', `"${text.trim()}" is not a position: use one that "jcfs watch" gave`);
-  return { journal, offset: Number(offset) };
-}
-
-/** Waits for the reader, so that a position is never stored ahead of what was delivered. */
+/** Resolves once the lines are written, so that the position file never gets ahead of what the reader was sent. */
 const print = (lines: string[]): Promise<unknown> =>
   new Promise((resolve) => process.stdout.write(lines.map((line) => `${line}\n`).join(''), resolve));
 
@@ -29,22 +22,16 @@ export async function run(given: string, { json, since, positionFile }: WatchFla
   const { mount, path } = locateInMounts(given);
   if (since === undefined && positionFile === undefined && !existsSync(given))
     throw new FsError('ENOENT', `there is nothing at ${given} to watch`);
-  if (positionFile !== undefined && !existsSync(dirname(positionFile)))
-    throw new FsError('ENOENT', `there is no folder ${dirname(positionFile)} for the position file: make it first`);
-  const stored =
-    positionFile !== undefined && existsSync(positionFile) ? readFileSync(positionFile, 'utf8') : undefined;
+  const stored = positionFile === undefined ? undefined : readPositionFile(positionFile);
   const start = since ?? stored;
-  let position = start === undefined ? (await call(mount, 'changes', { path })).position : parsePosition(start);
+  let position = start === undefined ? (await callMount(mount, 'changes', { path })).position : parsePosition(start);
   if (json) await print([JSON.stringify({ kind: 'watching', position: showPosition(position) })]);
   else warn(`watching from ${showPosition(position)}`);
 
   const stopped = untilStopSignal().then(() => undefined);
   for (;;) {
-    if (positionFile !== undefined) {
-      writeFileSync(`${positionFile}.new`, `${showPosition(position)}\n`);
-      renameSync(`${positionFile}.new`, positionFile);
-    }
-    const answer: Changes | undefined = await Promise.race([stopped, call(mount, 'changes', { path, position })]);
+    if (positionFile !== undefined) writePositionFile(positionFile, position);
+    const answer = await Promise.race([stopped, callMount(mount, 'changes', { path, position })]);
     if (!answer) break;
     const { journal } = answer.position;
     const lines = answer.changes.map(({ kind, path: changed, isFolder, offset }) => {

@@ -1,0 +1,26 @@
+/** Where caches and controller state are kept by default: below the XDG base folders. */
+import { createHash } from 'node:crypto';
+import { userInfo } from 'node:os';
+import { isAbsolute, join } from 'node:path';
+
+function xdgFolder(variable: string, fallback: string): string {
+  const given = process.env[variable] ?? '';
+  return join(isAbsolute(given) ? given : join(process.env['HOME'] || userInfo().homedir, fallback), 'jcfs');
+}
+
+/** The end of the source, for people to recognize, and a hash of all of it, to keep sources apart. */
+function folderNameFor(source: string): string {
+  const readable = source
+    .replace(/[^\w.]+/g, '-')
+    .slice(-48)
+    .replace(/^[-.]+|-$/g, '');
+  return `${readable || 'root'}-${createHash('sha256').update(source).digest('hex').slice(0, 8)}`;
+}
+
+export const cacheHome = (): string => xdgFolder('XDG_CACHE_HOME', '.cache');
+export const stateHome = (): string => xdgFolder('XDG_STATE_HOME', '.local/state');
+export const defaultCacheDir = (source: string): string => join(cacheHome(), folderNameFor(source));
+export const defaultStateDir = (exported: string): string => join(stateHome(), folderNameFor(exported));
+
+/** Holds the keys that are made before anything has been served. The first export takes them over. */
+export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');

@@ -1,0 +1,70 @@
+/** How a cache dials each transport. serve/listen.ts is the server's side, and styx/address.ts the syntax. */
+import { resolve } from 'node:path';
+import { FsError } from '../base/errors.js';
+import { SYSTEM_PATH } from '../base/programs.js';
+import type { Remote } from '../remote/link.js';
+import type { Address, NetworkAddress, SshAddress } from '../styx/address.js';
+import { dialSsh } from '../styx/ssh.js';
+import { dial } from '../styx/transport.js';
+
+/** The first answer over ssh waits for ssh's own handshake, and perhaps for the controller to start. */
+const SSH_FIRST_ANSWER_SECONDS = 30;
+/** The first answer may also wait for a person to type a password. */
+const PROMPT_SECONDS = 120;
+const SSH_START_WAIT_MS = 10_000;
+
+export interface DialOptions {
+  /** For tls://: the file that holds the key. */
+  keyFile?: string;
+  /** For ssh: the command to run in its place. */
+  sshCommand?: string;
+  /** For ssh: values for its -o. */
+  sshOptions?: string[];
+  /** For ssh: the command that starts jcfs on the server. */
+  remoteCommand?: string;
+  /** For ssh: whether the first connection may ask for a password on the terminal. */
+  mayPrompt?: boolean;
+}
+
+function overSsh(
+  address: SshAddress,
+  { sshCommand: command, sshOptions: options, remoteCommand, mayPrompt = false }: DialOptions,
+): Remote {
+  const settings = { command, options, remoteCommand, env: { ...process.env, PATH: SYSTEM_PATH }, cwd: resolve() };
+  let nextMayPrompt = mayPrompt;
+  return {
+    aname: '',
+    get patience() {
+      return nextMayPrompt ? PROMPT_SECONDS : SSH_FIRST_ANSWER_SECONDS;
+    },
+    startWaitMs: mayPrompt ? PROMPT_SECONDS * 1000 : SSH_START_WAIT_MS,
+    dial() {
+      const stream = dialSsh(address, { ...settings, mayPrompt: nextMayPrompt });
+      nextMayPrompt = false;
+      return stream;
+    },
+  };
+}
+
+async function overTls(address: NetworkAddress, { keyFile }: DialOptions): Promise<Remote> {
+  if (keyFile === undefined)
+    throw new FsError('EINVAL', 'tls:// needs --key-file: "jcfs key add" on the server makes one');
+  const [{ readKeyFile }, { dialTls }] = await Promise.all([import('../serve/keys.js'), import('../styx/tls.js')]);
+  const key = readKeyFile(keyFile);
+  return { dial: () => dialTls(address, key), aname: address.aname };
+}
+
+/** Returns the means to connect to the address, as often as needed. Nothing is dialled yet. */
+export async function remoteAt(address: Address, options: DialOptions): Promise<Remote> {
+  if (address.transport !== 'tls' && options.keyFile !== undefined)
+    throw new FsError('EINVAL', '--key-file is for tls:// addresses');
+  switch (address.transport) {
+    case 'ssh':
+      return overSsh(address, options);
+    case 'tls':
+      return overTls(address, options);
+    case 'tcp':
+    case 'unix':
+      return { dial: () => dial(address), aname: address.aname };
+  }
+}

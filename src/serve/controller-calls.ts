@@ -1,0 +1,40 @@
+/** The calls that a running controller answers on its control socket. */
+import { FsError } from '../base/errors.js';
+import type { Controller } from '../controller/controller.js';
+import type { CacheSummary } from '../controller/session/sessions.js';
+import type { Call } from '../host/calls.js';
+import type { Keyring } from './keys.js';
+
+export interface ControllerCalls {
+  caches: Call<null, CacheSummary[]>;
+  /** Forgets the cache with this UUID. Resolves to the number of caches that were forgotten. */
+  forget: Call<string, number>;
+  /** Accepts a replaced export. The request is its location, so that a wrong state folder cannot accept another. */
+  accept: Call<string, true>;
+  /** Disconnects and forgets the caches whose keys have been revoked. */
+  keysChanged: Call<null, void>;
+}
+
+export function controllerCalls(controller: Controller, keyring: Keyring): ControllerCalls {
+  return {
+    caches: async () => controller.caches(),
+    forget: (uuid) => controller.forgetCaches((cache) => cache.uuid === uuid),
+    async accept(location) {
+      if (location !== controller.location)
+        throw new FsError(
+          'EINVAL',
+          `that state belongs to the export ${controller.location}: give another --state-dir`,
+        );
+      await controller.acceptRoot();
+      return true;
+    },
+    async keysChanged() {
+      // A client that connected without TLS has the empty key id.
+      const ids = new Set(['', ...keyring.ids()]);
+      const isRevoked = ({ keyId }: { keyId: string }): boolean => !ids.has(keyId);
+      controller.disconnect(isRevoked);
+      // Forgetting a cache lets it come back with a new key.
+      await controller.forgetCaches(isRevoked);
+    },
+  };
+}
