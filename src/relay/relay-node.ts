@@ -163,7 +163,7 @@ export class RelayNode implements ServedNode, NodeEditor {
     return { qid: qidOf(view), name, attributes: view.attributes, target };
   }
 
-  /** A hard link keeps the entry that was walked to even after its removal, so that no other link is removed instead. */
+  /** A hard link keeps the entry that was walked to, even once removed, so that no other link is removed instead. */
   #entry(): Entry {
     return this.#walkedEntry ?? this.#filesystem.entryOf(this.#ino);
   }

@@ -5,7 +5,7 @@ import { findStateDir, type StateSelector } from '../../admin/find-state-dir.js'
 import { keyFileText, Keyring } from '../../serve/keys.js';
 import { say, warn } from '../output.js';
 
-/** Switches root to the folder's owner, since a controller that runs as that user could not read a key owned by root. */
+/** Switches root to the folder's owner: a controller that runs as that user could not read a key owned by root. */
 function actAsOwnerOf(folder: string): void {
   const owner = lstatSync(folder, { throwIfNoEntry: false });
   if (!owner || process.geteuid?.() !== 0) return;
