@@ -22,7 +22,10 @@ export function runMountProgram(
   args: string[],
   options?: ProgramOptions,
 ): Promise<void> {
-  return runProgram(program, args, { ...options, errorCodeOf: (stderr) => (/busy/.test(stderr) ? 'EBUSY' : 'EIO') });
+  return runProgram(program, args, {
+    ...options,
+    errorCodeOf: (stderr) => (/busy\.?$/m.test(stderr) ? 'EBUSY' : 'EIO'),
+  });
 }
 
 /** Unmounts from a child process, since the kernel may first need this process to serve the writes of dirty pages. */

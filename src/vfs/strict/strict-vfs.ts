@@ -22,7 +22,7 @@ import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
 
 /** After this many races lost to a program on the server, a change is kept as a conflict. */
-const MAX_TRIES = 16;
+export const MAX_TRIES = 16;
 
 /**
  * The `strict` coherence mode: sequential consistency among strict mounts. It wraps every read of the journaled mode in

@@ -242,7 +242,10 @@ t.test('offline work for a disk that is missing below the export is not hidden u
   await rig.sh('echo mine >>$M/disk/d/f; echo new >$M/disk/new');
   await disk.unmount();
   rig.first.link.up();
-  await t.rejects(rig.first.sync(), { message: /conflict/ });
+  t.same(
+    (await rig.first.sync()).map(({ kind }) => kind),
+    ['restored', 'both', 'restored'],
+  );
   t.equal(await rig.sh('ls -A $S/disk; ls -A $M/disk'), '', 'the mount point stays empty');
   await disk.mount(`${rig.export}/disk`);
   await rig.first.sync();

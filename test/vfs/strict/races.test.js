@@ -1,24 +1,19 @@
 /** A program on the server takes no write lease, so it can change a file between a strict cache's look and its change. */
 import * as fs from 'node:fs';
 import t from 'tap';
+import { MAX_TRIES } from '../../../dist/vfs/strict/strict-vfs.js';
 import { World } from '../../simulation/world.js';
+import { raceWithChanges } from './racing.js';
 
 const OPEN = { read: false, write: true, truncate: false, exclusive: false };
 
-/** Makes the edit each time that a change has entered the oplog, before it is shipped. */
 function race(name, { files, edit, times = 1 }, body) {
   t.test(name, (t) =>
     World.run({ files, settings: { strict: true } }, async (world, cache) => {
       await cache.snapshot();
-      const { oplog } = cache.store;
-      const append = oplog.append.bind(oplog);
-      let races = 0;
-      oplog.append = (operation) => {
-        if (!/^(sync|recheck)/.test(operation.kind) && races++ < times) world.outside(edit);
-        return append(operation);
-      };
+      const races = raceWithChanges(cache, edit, times);
       await body(t, cache, world);
-      t.ok(races > 0, 'the program got in between');
+      t.ok(races() > 0, 'the program got in between');
       t.same([await cache.vfs.sync(), await cache.snapshot()], [[], world.snapshot()]);
     }),
   );
@@ -62,9 +57,8 @@ race(
 
 t.test('a change that loses every race is kept as a conflict copy', (t) =>
   World.run({ files: { f: '' }, settings: { strict: true } }, async (world, cache) => {
-    world.hooks.beforeRead = () => world.outside((at) => fs.appendFileSync(at('f'), '.'));
+    raceWithChanges(cache, (at) => fs.appendFileSync(at('f'), '.'), MAX_TRIES);
     await cache.append('f', 'mine');
-    world.hooks.beforeRead = () => {};
     t.match(await cache.vfs.sync(), [{ path: 'f', kind: 'both' }]);
     t.equal(Object.values(world.snapshot()).filter((text) => text.endsWith('mine')).length, 1);
   }),

@@ -1,7 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import t from 'tap';
 import { FsError } from '../../../dist/base/errors.js';
+import { MAX_TRIES } from '../../../dist/vfs/strict/strict-vfs.js';
 import { World } from '../../simulation/world.js';
+import { raceWithChanges } from './racing.js';
 
 function strictly(name, files, body) {
   t.test(name, (t) =>
@@ -27,12 +29,8 @@ strictly('a read never shows a write that is then refused', { f: 'theirs' }, asy
 
 for (const [keep, text] of Object.entries({ mine: 'ours', theirs: 'them' })) {
   strictly(`a conflict with an outside writer is resolved, keeping ${keep}`, { f: 'base' }, async (t, world, cache) => {
-    const writing = cache.writeAt('f', 0, 'ours');
-    await cache.untilLogged();
-    // The writer wins every race, so that the change ends as a conflict.
-    world.hooks.beforeRead = () => world.outside((at) => writeFileSync(at('f'), 'them'));
-    await writing;
-    world.hooks.beforeRead = () => {};
+    raceWithChanges(cache, (at) => writeFileSync(at('f'), 'them'), MAX_TRIES);
+    await cache.writeAt('f', 0, 'ours');
     await cache.vfs.resolveConflict(cache.vfs.parts.conflicts.list()[0].number, keep);
     t.same([world.snapshot(), await cache.snapshot()], [{ f: text }, { f: text }]);
   });

@@ -150,10 +150,11 @@ export class OplogRewriter {
       const occupant = store.nodes.find(store.lookup(entry) ?? MISSING);
       const isTaken = occupant !== undefined && occupant.ino !== ino;
       // Work that went into a bare mount point would be hidden as soon as its filesystem was back.
-      const isUnmounted = this.#isMountPoint(node, entry) && !(isTaken && this.#isMountPoint(occupant, entry));
+      const isUnmounted =
+        occupant !== undefined && this.#isMountPoint(node, entry) && !(isTaken && this.#isMountPoint(occupant, entry));
       // If another folder has the name, the two are merged when the controller reports that.
       const merges = isTaken && isFolder(modeOf(occupant)) && !isUnmounted;
-      if (isUnmounted && occupant?.ino === ino) this.#setEntry(entry, MISSING);
+      if (isUnmounted && !isTaken) this.#setEntry(entry, MISSING);
       if (isUnmounted || (isTaken && !merges)) entry = this.#freeConflictEntry(entry);
       if (!merges) this.#setEntry(entry, ino);
     }
