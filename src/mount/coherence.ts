@@ -46,7 +46,9 @@ async function createThrough(
   ]);
   const [account, { clock }] = [currentUser(), options];
   const controller = await askIdentity(remote, account, clock);
-  const server = new ForeignServer({ ...remote, account, clock });
+  const whyUnavailable = async (): Promise<string | undefined> =>
+    (await askIdentity(remote, account, clock))?.unavailable;
+  const server = new ForeignServer({ ...remote, account, clock, whyUnavailable });
   const vfs = new ThroughVfs({ ...options, server, controller, aname: remote.aname });
   return { vfs, start: () => vfs.start() };
 }

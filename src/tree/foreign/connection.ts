@@ -29,6 +29,8 @@ export interface ConnectionOptions {
   clock: Clock;
   /** How many seconds the server may stay silent before the attach is complete. */
   patience?: number;
+  /** Asks a controller why its export is away, since the refusal of an attach carries only an errno. */
+  whyUnavailable?: () => Promise<string | undefined>;
   onRequest(dataBytes: number): void;
 }
 
@@ -160,8 +162,10 @@ export class Connection {
       this.client.close();
       if (!isRefusal) throw error;
       // A controller answers ENOTCONN while its export is missing. ENODEV makes the mount wait offline, not give up.
-      if (hasCode(error, 'ENOTCONN'))
-        throw new FsError('ENODEV', 'the export is unavailable: the log of its server says why');
+      if (hasCode(error, 'ENOTCONN')) {
+        const why = (await this.#options.whyUnavailable?.()) ?? 'the log of its server says why';
+        throw new FsError('ENODEV', `the export is unavailable: ${why}`);
+      }
       const hint = aname.startsWith('/') ? '' : '. A path takes two slashes, as in tcp://HOST:PORT//srv';
       throw new FsError(
         hasCode(error, 'ENOENT') ? 'ENXIO' : 'EACCES',

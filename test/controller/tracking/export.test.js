@@ -10,7 +10,10 @@ import { plant, snapshot } from '../../support/scratch.js';
 const FILES = { 'd/': '', 'd/f': 'pinned\n', log: 'one\n' };
 const WORK = 'echo two >>$M/log; echo new >$M/d/new; echo top >$M/top';
 const AFTER_WORK = { ...FILES, log: 'one\ntwo\n', 'd/new': 'new\n', top: 'top\n' };
-const HELD_BACK = { state: 'offline', lastError: /export/ };
+const HELD_BACK = {
+  state: 'offline',
+  lastError: /export is unavailable: .*(cannot be opened|is not the folder|another folder|been replaced)/,
+};
 
 const byScripts = (leave, comeBack) => async (rig) => ({
   leave: () => rig.sh(leave),
@@ -73,7 +76,9 @@ async function whileStopped(rig, change) {
 async function isHeldBack(t, { first }) {
   await t.rejects(first.sync(), 'sync fails');
   // The connection that was cut short may be the last error, until the next try.
-  await eventually(async () => /export/.test((await first.status()).lastError), 15_000).catch(() => undefined);
+  await eventually(async () => HELD_BACK.lastError.test((await first.status()).lastError), 15_000).catch(
+    () => undefined,
+  );
   t.match(await first.status(), HELD_BACK);
 }
 
