@@ -1,13 +1,21 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate } from 'node:timers/promises';
 import { systemClock } from '../../dist/base/clock.js';
+
+/**
+ * A run is bounded by its events and not by the wall clock, so a busy machine cannot fail it. A step is all that happens
+ * until the test's next `pause` ends.
+ */
+const MAX_EVENTS_PER_STEP = 10_000;
+const MAX_EVENTS = 100_000;
 
 /** Simulated time, which moves only from one event to the next. */
 export class Time {
   now = Date.UTC(2030, 0, 1);
   events = 0;
+  #eventsAtLastStep = 0;
   #queue = [];
 
-  /** A clock for one life of one process. Once that is over, nothing that it has scheduled runs. */
+  /** A clock for one life of one process. Once the life is over, nothing that the process has scheduled runs. */
   clock(life = { isOver: false }) {
     return {
       now: () => this.now,
@@ -17,36 +25,42 @@ export class Time {
     };
   }
 
+  /** Schedules an event, and returns the function that cancels it. */
   after(delayMs, run) {
     const event = { at: this.now + Math.max(0, delayMs), run };
     this.#queue.splice(this.#queue.findLastIndex(({ at }) => at <= event.at) + 1, 0, event);
     return () => (event.run = undefined);
   }
 
-  async advance(durationMs) {
-    let isDue = false;
-    this.after(durationMs, () => (isDue = true));
-    await this.#runUntil(() => isDue, Infinity);
+  /** Lets time pass for the test. The end of a pause completes a step. */
+  pause(durationMs) {
+    return new Promise((resolve) => {
+      this.after(durationMs, () => {
+        this.#eventsAtLastStep = this.events;
+        resolve();
+      });
+    });
   }
 
-  /** Runs events until the promise settles, and throws if that takes too long. */
-  async finish(promise, limitMs = 300_000) {
+  /** Runs events until the promise settles. Throws if the events run out, or exceed a bound. */
+  async finish(promise) {
     let isSettled = false;
     promise.finally(() => (isSettled = true)).catch(() => {});
-    await this.#runUntil(() => isSettled, this.now + limitMs);
+    for (await setImmediate(); !isSettled;) {
+      const event = this.#queue.shift();
+      if (!event) throw new Error('no progress: nothing is scheduled');
+      if (!event.run) continue;
+      this.#countEvent();
+      this.now = event.at;
+      event.run();
+      await setImmediate();
+    }
     return promise;
   }
 
-  async #runUntil(isDone, deadline) {
-    const limit = this.events + 500_000;
-    for (await nextTurn(); !isDone();) {
-      const event = this.#queue.shift();
-      if (!event || event.at > deadline || this.events > limit) throw new Error('no progress');
-      if (!event.run) continue;
-      this.now = event.at;
-      this.events++;
-      event.run();
-      await nextTurn();
-    }
+  #countEvent() {
+    if (++this.events > MAX_EVENTS) throw new Error(`no progress: the run took over ${MAX_EVENTS} events`);
+    if (this.events - this.#eventsAtLastStep > MAX_EVENTS_PER_STEP)
+      throw new Error(`no progress: one step took over ${MAX_EVENTS_PER_STEP} events`);
   }
 }

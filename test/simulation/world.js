@@ -125,7 +125,7 @@ export class World {
       await body(world, ...world.caches);
     };
     try {
-      await world.time.finish(whole(), 30 * 24 * 3600_000);
+      await world.time.finish(whole());
       if (world.bugs.length > 0) throw world.bugs[0];
     } finally {
       world.close();
@@ -203,7 +203,7 @@ export class World {
   }
 
   pause(durationMs) {
-    return new Promise((resolve) => this.time.after(durationMs, resolve));
+    return this.time.pause(durationMs);
   }
 
   snapshot() {

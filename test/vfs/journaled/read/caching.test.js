@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import t from 'tap';
 import { World } from '../../../simulation/world.js';
+import { between } from '../../../support/assertions.js';
 import { manyFiles, plant } from '../../../support/scratch.js';
 
 const MiB = 1 << 20;
@@ -13,7 +14,7 @@ t.test('a complete listing answers misses, and a changed entry patches it', (t) 
     world.outside((at) => fs.renameSync(at('d0/f1'), at('d0/renamed')));
     await world.pause(100);
     const look = async () =>
-      t.same([await cache.find('d0/f1'), (await cache.list('d0')).includes('renamed')], [0, true]);
+      t.strictSame([await cache.find('d0/f1'), (await cache.list('d0')).includes('renamed')], [0, true]);
     t.equal(await cache.requestsDuring(look), 0);
   }),
 );
@@ -22,7 +23,7 @@ t.test('one name of a huge folder is fetched alone, and a missing one is remembe
   World.run({ files: manyFiles(3000, 3000) }, async (world, cache) => {
     await cache.stat('d0/f7');
     await cache.find('d0/later');
-    t.ok(cache.wire.bytes < 8 << 10);
+    between(t, cache.wire.bytes, 1, 8 << 10, 'bytes on the wire');
     t.equal(await cache.requestsDuring(() => cache.find('d0/later')), 0);
     world.outside((at) => fs.writeFileSync(at('d0/later'), 'here'));
     await world.pause(100);
@@ -40,7 +41,7 @@ t.test("a cache's own writes invalidate nothing, and another's drop only the ran
     t.equal(await writer.requestsDuring(() => writer.read('f')), 0);
     const before = reader.wire.bytes;
     t.equal(await reader.read('f'), world.snapshot().f);
-    t.ok(reader.wire.bytes - before < 150 << 10);
+    between(t, reader.wire.bytes - before, 1, 150 << 10, 'bytes fetched again');
   }),
 );
 
@@ -51,7 +52,7 @@ t.test('a change by another cache is readable within 2.5 round trips', (t) =>
     await writer.writeAt('f', 0, 'new');
     const startMs = world.time.now;
     while ((await reader.read('f')) !== 'new') await world.pause(1);
-    t.ok(world.time.now - startMs <= 250);
+    between(t, world.time.now - startMs, 100, 250, 'simulated ms');
   }),
 );
 
@@ -65,7 +66,7 @@ t.test('a fetch that crosses a change is not stored as fresh', async (t) => {
         world.time.after(changeAtMs, () => world.outside(() => plant(world.export, { 'd/f': 'new', 'd/g': '' })));
         await cache.read('d/f');
         await world.pause(1000);
-        t.same(await cache.snapshot(), world.snapshot());
+        t.strictSame(await cache.snapshot(), { 'd/': '', 'd/f': 'new', 'd/g': '' });
       },
     );
   }
@@ -86,8 +87,10 @@ t.test('the least recently used goes first', (t) => {
 t.test('names and attributes are held to the limit too', (t) =>
   World.run({ files: manyFiles(8000, 200), settings: { limit: { bytes: MiB } } }, async (world, cache) => {
     const ino = await cache.ino('d0/f0');
-    for (const folder of await cache.list('')) t.equal((await cache.list(folder)).length, 200);
-    t.ok(cache.store.database.usedBytes < 1.2 * MiB);
+    const counts = [];
+    for (const folder of await cache.list('')) counts.push((await cache.list(folder)).length);
+    t.strictSame(counts, Array(40).fill(200));
+    between(t, cache.store.database.usedBytes, 0.2 * MiB, 1.2 * MiB, 'size of the cache');
     t.equal(await cache.ino('d0/f0'), ino, 'an inode number outlives eviction');
   }),
 );
@@ -112,12 +115,12 @@ t.test('prune goes by path, age and size', (t) => {
   return World.run({ files }, async (world, cache) => {
     for (const name of Object.keys(files)) {
       await cache.read(name);
-      await world.pause(3600_000);
+      await world.pause(600_000);
     }
-    t.match(await prune(cache, { path: 'd', dryRun: true }), { bytes: 2 * MiB, files: 2 });
-    t.match(await prune(cache, { path: 'd' }), { bytes: 2 * MiB, files: 2 });
-    t.match(await prune(cache, { olderThanMs: 3 * 3600_000 }), { bytes: MiB, files: 1 });
-    t.match(await prune(cache, { maxBytes: 1.2 * MiB }), { files: 1 });
+    t.hasStrict(await prune(cache, { path: 'd', dryRun: true }), { bytes: 2 * MiB, files: 2 });
+    t.hasStrict(await prune(cache, { path: 'd' }), { bytes: 2 * MiB, files: 2 });
+    t.hasStrict(await prune(cache, { olderThanMs: 3 * 600_000 }), { bytes: MiB, files: 1 });
+    t.hasStrict(await prune(cache, { maxBytes: 1.2 * MiB }), { files: 1 });
     t.equal(await cache.requestsDuring(() => cache.read('new')), 0);
     await t.rejects(prune(cache, { path: 'd/none' }), { code: 'ENOENT' });
   });
@@ -126,7 +129,7 @@ t.test('prune goes by path, age and size', (t) => {
 t.test('a pin covers later files, follows changes, and outlasts eviction and prune', (t) => {
   const files = { 'p/a/x': Buffer.alloc(MiB, 'x'), 'p/y': 'y', 'elsewhere/z': 'z', large: Buffer.alloc(8 * MiB, 'l') };
   return World.run({ files, settings: { limit: { bytes: 3 * MiB } } }, async (world, cache) => {
-    t.match(await pin(cache, 'p'), { files: 2, missingBytes: 0 });
+    t.hasStrict(await pin(cache, 'p'), { files: 2, missingBytes: 0 });
     world.outside((at) => {
       plant(at('p'), { y: 'changed', 'later/deep/n': 'n' });
       fs.renameSync(at('elsewhere'), at('p/moved'));
@@ -137,7 +140,8 @@ t.test('a pin covers later files, follows changes, and outlasts eviction and pru
     await prune(cache, { all: true });
     await cache.goOffline();
     const pinned = Object.entries(world.snapshot()).filter(([path]) => /^p\/./.test(path));
-    t.same(await cache.snapshot('p'), Object.fromEntries(pinned));
+    t.equal(pinned.length, 9);
+    t.strictSame(await cache.snapshot('p'), Object.fromEntries(pinned));
     await t.rejects(cache.read('large'), { code: 'EIO' });
 
     await cache.comeOnline();
@@ -158,7 +162,7 @@ t.test('a pin follows a file that is replaced, and a folder that is moved', (t) 
     await cache.vfs.sync();
     await cache.goOffline();
     t.equal(await cache.read('f'), 'new');
-    t.same(
+    t.strictSame(
       cache.vfs.parts.pinner.states().map(({ path }) => path),
       ['e', 'f'],
     );
@@ -170,7 +174,7 @@ t.test('a pin that does not fit fails, and is taken back', (t) =>
     { files: { large: Buffer.alloc(8 * MiB, 'l') }, settings: { limit: { bytes: 2 * MiB } } },
     async (world, cache) => {
       await t.rejects(pin(cache, 'large'), { code: 'ENOSPC', message: /--cache-size/ });
-      t.same(cache.vfs.parts.pinner.states(), []);
+      t.strictSame(cache.vfs.parts.pinner.states(), []);
     },
   ),
 );
