@@ -9,11 +9,16 @@ import { PROGRAM_CASES } from './program-cases.js';
 
 export const CASES = [...POSIX_CASES, ...PROGRAM_CASES, ...COHERENCE_CASES];
 
+/** The POSIX and program cases that rely on none of the given features. */
+export const casesWithout = (...features) =>
+  [...POSIX_CASES, ...PROGRAM_CASES].filter(({ relies }) => !features.includes(relies));
+
 /**
  * A case is a script and what it must print. It runs in a fresh folder of the first mount, with $M, $M2 and $S
  * pointing at that folder. In it, `settle` waits until both mounts and the export agree.
  */
 export async function acceptance(t, rig, cases) {
+  if (cases.length === 0) throw new Error('there are no cases');
   const { driver } = await rig.first.status();
   const prelude = `
     settle() { jcfs sync "$ROOT"; jcfs sync "$ROOT2"; }
@@ -45,8 +50,8 @@ $1" "\${@:2}"; }
       rig.sh(
         `cd ${folder}; find . -mindepth 1 \\( -type d -printf '%p %m\\n' -o -printf '%p %m %y %s %n %l\\n' \\) | sort | md5sum`,
       );
-    t.same([await listing('$M'), await listing('$M2')], Array(2).fill(await listing('$S')));
-    t.match(await rig.first.status(), { conflicts: 0, pendingOps: 0 });
+    t.strictSame([await listing('$M'), await listing('$M2')], Array(2).fill(await listing('$S')));
+    t.hasStrict(await rig.first.status(), { conflicts: 0, pendingOps: 0 });
     t.equal((await rig.first.status()).lastError, null);
   });
 }
