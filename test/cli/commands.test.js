@@ -1,5 +1,6 @@
 import t from 'tap';
 import { mountAt } from '../../dist/fuse/mount-table.js';
+import { exactly } from '../support/assertions.js';
 import { eventually, MAIN, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
@@ -50,10 +51,12 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
 
 t.test('a cache whose process is still sending after an unmount is not to be given up for another', async (t) => {
   const rig = await Rig.start(t);
-  await rig.sh('ls $M; head -c 1M /dev/urandom >$T/f');
+  await rig.sh('ls $M; head -c 8M /dev/urandom >$T/f');
+  // At this rate the file would take a minute, so the process is still sending however slowly the next command starts.
   rig.first.link.bitsPerSecond = 1e6;
   await rig.sh('cp $T/f $M/; fusermount3 -u $M');
   t.match(await rig.attempt('jcfs prune --all --cache-dir $C'), { status: 1, stderr: /may still be sending/ });
+  rig.first.link.bitsPerSecond = Infinity;
   await rig.sh('until cmp -s $T/f $S/f; do sleep 0.2; done');
 });
 
@@ -65,15 +68,18 @@ t.test('a background mount returns once it is usable, and lets go of its output'
     'f\n[]\n1',
   );
   const status = JSON.parse(await rig.jcfs('status', 'mnt', '--json'));
-  t.match(status, {
-    state: 'online',
-    pendingOps: 0,
-    pendingBytes: 0,
-    conflicts: 0,
-    cacheBytes: Number,
-    cacheLimit: 10 * 2 ** 30,
-    requests: Number,
-  });
+  t.match(
+    status,
+    exactly({
+      state: 'online',
+      pendingOps: 0,
+      pendingBytes: 0,
+      conflicts: 0,
+      cacheBytes: Number,
+      cacheLimit: 10 * 2 ** 30,
+      requests: Number,
+    }),
+  );
   t.match(await rig.jcfs('status'), /link +online/);
 });
 
@@ -86,8 +92,8 @@ t.test('a cache knows its export', async (t) => {
   await rig.serve([], { what: [rig.env.T] });
   await t.rejects(rig.first.mount(), /belongs to another export/);
   t.match(
-    await rig.attempt('jcfs mount $A $M; ls $M'),
-    { stdout: 'second\n', stderr: /serves another export now/ },
+    await rig.attempt('jcfs mount $A $M && ls $M'),
+    exactly({ status: 0, stdout: 'second\n', stderr: /serves another export now/ }),
     'a default one makes way',
   );
 });
@@ -110,7 +116,8 @@ t.test('read-only, at either end, fails the call itself', async (t) => {
 
 t.test('a busy mount is not unmounted, unless lazily', async (t) => {
   const rig = await Rig.start(t);
-  t.match(await rig.attempt('cd $M; jcfs umount $M; ls $M && mountpoint $M'), { status: 0, stderr: /is busy/ });
+  t.match(await rig.attempt('cd $M; jcfs umount $M'), { status: 1, stderr: /is busy/ });
+  await rig.sh('ls $M; mountpoint $M');
   t.equal(await rig.sh('exec 3>$M/f; echo data >&3; jcfs umount --lazy $M; cat $S/f'), 'data');
   t.notOk(mountAt(rig.first.path));
 });
@@ -139,7 +146,7 @@ for (const driver of ['direct', 'fuse-native']) {
       if (how === 'SIGTERM') mount.child.kill();
       else await rig.sh('fusermount3 -u $M');
       await eventually(() => mount.child.exitCode !== null);
-      t.same([mount.child.exitCode, mountAt(path), await rig.sh('cat $S/f')], [0, undefined, 'data']);
+      t.strictSame([mount.child.exitCode, mountAt(path), await rig.sh('cat $S/f')], [0, undefined, 'data']);
     });
   }
 }
@@ -156,5 +163,9 @@ t.test('a server that is not root takes a file that is created read-only', async
   );
   t.equal(await rig.sh('cat $S/ro; stat -c " %a %u" $M/ro'), `a 444 ${process.getuid()}`);
   if (asRoot)
-    t.match(await rig.attempt('touch $M/roots/f'), { stderr: /Permission denied/ }, 'what it may not do fails at once');
+    t.match(
+      await rig.attempt('touch $M/roots/f'),
+      { status: 1, stderr: /Permission denied/ },
+      'what it may not do fails at once',
+    );
 });

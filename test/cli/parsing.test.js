@@ -54,7 +54,7 @@ t.test('addresses', async (t) => {
 t.test('conflict names', async (t) => {
   const name = (text, attempt = 1) => conflictName(text, 'lap top.example.org', Date.UTC(2030, 0, 2, 3, 4, 5), attempt);
   const mark = '.conflict-lap_top-20300102-030405';
-  t.same(
+  t.strictSame(
     [name('a.tar.gz'), name('.profile'), name(name('a.txt'), 2)],
     [`a.tar${mark}.gz`, `.profile${mark}`, `a${mark}-2.txt`],
   );
@@ -63,5 +63,10 @@ t.test('conflict names', async (t) => {
 });
 
 t.test('names are shown without what could drive a terminal', async (t) => {
-  t.same(['\xc3\xa9', 'a\x1b[2J\n', 'x\xb9', '\xc2\x9b'].map(showName), ['é', 'a\\x1b[2J\\x0a', 'x\\xb9', '\\x9b']);
+  t.strictSame(['\xc3\xa9', 'a\x1b[2J\n', 'x\xb9', '\xc2\x9b'].map(showName), [
+    'é',
+    'a\\x1b[2J\\x0a',
+    'x\\xb9',
+    '\\x9b',
+  ]);
 });

@@ -46,7 +46,7 @@ t.test('a watch resumes from a position, and says so when it cannot', async (t) 
   await rig.sh('mkdir $S/w/before');
   await first.shows('before');
   const line = JSON.parse(first.output.trim().split('\n').at(-1));
-  t.match(line, { kind: 'added', path: `${rig.first.path}/w/before`, isFolder: true });
+  t.hasStrict(line, { kind: 'added', path: `${rig.first.path}/w/before`, isFolder: true });
   await first.stop();
   await rig.sh('rm $S/w/f');
   await rig.first.remount();

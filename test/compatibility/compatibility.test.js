@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
+import { between } from '../support/assertions.js';
 import { disagreements } from '../support/listing.js';
 import { eventually, MAIN, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
@@ -19,7 +20,7 @@ async function startRig(t, controller, mounts, coherence = 'journal') {
 }
 
 async function readsAndWrites(t, rig) {
-  t.same(await disagreements(rig), [], 'reads');
+  t.strictSame(await disagreements(rig), [], 'reads');
   await rig.sh(`cd $M; head -c 3M /dev/urandom >$T/random; cp $T/random random; echo one >>log; sync log
     mkdir e; mv d/f e/; ln e/f link; ln -s log symlink; rmdir d; truncate -s 3 big; chmod 600 big; setfattr -n user.a -v 1 big`);
   await rig.settle();
@@ -31,7 +32,7 @@ async function readsAndWrites(t, rig) {
   );
   await rig.sh('echo two >>$M2/log; echo server >$S/e/f; until grep -q two $M/log; do sleep 0.01; done');
   await rig.settle();
-  t.same(await disagreements(rig), [], 'changes from elsewhere');
+  t.strictSame(await disagreements(rig), [], 'changes from elsewhere');
 }
 
 async function watches(t, rig) {
@@ -60,7 +61,7 @@ async function worksOffline(t, rig) {
     t.equal(await rig.sh('cat $S/log*'), `mine ${index}`);
     await rig.settle();
   }
-  t.same(await disagreements(rig), []);
+  t.strictSame(await disagreements(rig), []);
 }
 
 async function isStrict(t, rig) {
@@ -122,15 +123,15 @@ for (const release of RELEASES) {
         await upgrade[part]();
         const bytesBefore = first.link.totalBytes;
         first.link.up();
-        t.same(await first.sync(), [], 'no conflict');
+        t.strictSame(await first.sync(), [], 'no conflict');
         log += `${part}\nunsent\n`;
-        t.same(snapshot(rig.export), { ...FILES, log, 'd/f': `${part}\n` });
-        t.same(await disagreements(rig), []);
-        t.ok(first.link.totalBytes - bytesBefore < FILES.big.length / 10, 'what was cached is not fetched again');
+        t.strictSame(snapshot(rig.export), { ...FILES, log, 'd/f': `${part}\n` });
+        t.strictSame(await disagreements(rig), []);
+        between(t, first.link.totalBytes - bytesBefore, 1, FILES.big.length / 10, 'bytes, without the cached file');
         const connections = readFileSync(`${first.cache}/jcfs.log`, 'utf8').match(/"replaying":\w+/g);
         t.equal(connections.at(-1), '"replaying":true', 'the journal goes on');
       }
-      t.same(await uuids(MAIN), before);
+      t.strictSame(await uuids(MAIN), before);
       t.match(await first.jcfs('pin', '--check', first.path), /ready to go offline/);
     });
   }

@@ -9,6 +9,7 @@ import { parseIdentity } from '../../dist/journal/identity.js';
 import { fullDetail } from '../../dist/store/conflicts.js';
 import { Store } from '../../dist/store/store.js';
 import { World } from '../simulation/world.js';
+import { exactly } from '../support/assertions.js';
 import { ROOT } from '../support/processes.js';
 import { scratchFor } from '../support/scratch.js';
 
@@ -33,9 +34,9 @@ t.test('a cache and controller state of version 1 open, and the unsent work arri
 
   const check = async () => {
     await cache.start();
-    t.same(await cache.snapshot(), { ...SERVED, ...MADE_OFFLINE, edited: 'base\nunsent\n' });
-    t.match(cache.vfs.parts.pinner.states(), [{ path: 'pinned', missingBytes: 0 }]);
-    t.same(cache.vfs.check(), { faults: [], damagedFiles: [] });
+    t.strictSame(await cache.snapshot(), { ...SERVED, ...MADE_OFFLINE, edited: 'base\nunsent\n' });
+    t.match(cache.vfs.parts.pinner.states(), exactly([{ path: 'pinned', missingBytes: 0 }]));
+    t.strictSame(cache.vfs.check(), { faults: [], damagedFiles: [] });
 
     await world.startController();
     await cache.vfs.sync();
@@ -45,18 +46,19 @@ t.test('a cache and controller state of version 1 open, and the unsent work arri
     );
     // These files are copies of the ones that the fixture knew, so the edit cannot be laid over its file.
     const files = Object.entries(world.snapshot()).map(([path, text]) => [path.replace(/conflict.*/, 'MINE'), text]);
-    t.same(Object.fromEntries(files), { ...SERVED, ...MADE_OFFLINE, 'edited.MINE': 'base\nunsent\n' });
-    t.match(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });
-    t.same(await cache.vfs.xattrs(await cache.ino('new/f')), [{ name: 'user.a', value: Buffer.from('1') }]);
+    t.strictSame(Object.fromEntries(files), { ...SERVED, ...MADE_OFFLINE, 'edited.MINE': 'base\nunsent\n' });
+    t.hasStrict(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });
+    t.strictSame(await cache.vfs.xattrs(await cache.ino('new/f')), [{ name: 'user.a', value: Buffer.from('1') }]);
   };
   await world.time.finish(check());
+  t.strictSame(world.bugs, []);
 });
 
 t.test('a watch of version 1 resumes under any name in its folder', async (t) => {
   const path = unpack('state.db', `${scratchFor(t)}/state.db`);
   new Sqlite(path).exec('INSERT INTO watches VALUES (1, 5, 0)').close();
   const state = new ControllerState(path, '/export');
-  t.same([state.watches.since(1), state.watches.since(1, 'pinned'), state.watches.since(2)], [5, 5, undefined]);
+  t.strictSame([state.watches.since(1), state.watches.since(1, 'pinned'), state.watches.since(2)], [5, 5, undefined]);
   state.close();
 });
 
@@ -91,7 +93,7 @@ t.test('the remark on filled-in parts is split from the details of version 1, an
 
 t.test('a key of version 1 opens, at both ends', async (t) => {
   const { id, secret } = readKeyFile(`${FIXTURE}/sample.key`);
-  t.match(new Keyring(FIXTURE).find(id), { name: 'sample', readOnly: true, secret });
+  t.hasStrict(new Keyring(FIXTURE).find(id), { name: 'sample', readOnly: true, secret });
 });
 
 t.test('a newer format is refused, and left untouched', async (t) => {
@@ -104,7 +106,7 @@ t.test('a newer format is refused, and left untouched', async (t) => {
     new Sqlite(path).exec('PRAGMA user_version = 99').close();
     const before = fs.readFileSync(path);
     t.throws(() => open(path), { message: /newer jcfs \(format 99\): upgrade/ });
-    t.same(fs.readFileSync(path), before);
+    t.strictSame(fs.readFileSync(path), before);
   }
   t.throws(() => parseIdentity('{"jcfs":99}'), { message: /protocol 99.*upgrade/ });
   t.throws(() => openers['cache.db'](unpack('state.db', `${scratchFor(t)}/other.db`)), { message: /not a jcfs cache/ });

@@ -52,12 +52,12 @@ for (const exportName of JOURNALLESS_EXPORTS) {
       t.strictSame(flagsOf(node), { ...row, dataVersion: 0, foreignVersion: 0 }, 'a stored row gives its flags');
 
       store.nodes.add({ ...node, ...BLANK_NODE, ino: copy });
-      t.same(bodyOf(store, copy), storedBody(STORED_FLAGS[0]));
+      t.strictSame(bodyOf(store, copy), storedBody(STORED_FLAGS[0]));
       store.nodes.update(copy, { validity: row.validity, mayBeSynthetic: row.mayBeSynthetic });
-      t.same(bodyOf(store, copy), storedBody(row), 'the flags give the same bytes');
+      t.strictSame(bodyOf(store, copy), storedBody(row), 'the flags give the same bytes');
     }
     store.eviction.noteDropped(10);
-    t.same(store.eviction.dropped(-1), [], 'there is no controller to report evictions to');
+    t.strictSame(store.eviction.dropped(-1), [], 'there is no controller to report evictions to');
     store.close();
   });
 }
@@ -68,8 +68,8 @@ t.test('with a journal, the version slots of a row hold versions', async (t) => 
   insertRow(store, 10, versions);
   t.strictSame(flagsOf(store.nodes.get(10)), { ...versions, validity: 'sound', mayBeSynthetic: false });
   store.nodes.update(10, { pinned: true });
-  t.same(bodyOf(store, 10), storedBody(versions));
+  t.strictSame(bodyOf(store, 10), storedBody(versions));
   store.eviction.noteDropped(10);
-  t.same(store.eviction.dropped(-1), [10]);
+  t.strictSame(store.eviction.dropped(-1), [10]);
   store.close();
 });

@@ -4,6 +4,7 @@ import t from 'tap';
 import { Keyring, readKeyFile } from '../../dist/serve/keys.js';
 import { RELEASES } from '../compatibility/releases.js';
 import { World } from '../simulation/world.js';
+import { exactly } from '../support/assertions.js';
 import { ROOT } from '../support/processes.js';
 
 /** What make-fixture.js left in the cache, and the server does not have. */
@@ -26,10 +27,10 @@ for (const { name } of RELEASES) {
   async function opensOffline(t, cache) {
     await cache.start();
     const { pinner, conflicts } = cache.vfs.parts;
-    t.same(await cache.snapshot(), { ...files, ...UNDELIVERED, edited: EDITED });
-    t.match(pinner.states(), [{ path: 'pinned', missingBytes: 0 }]);
-    t.same(kindsAndPaths(conflicts.list()), ['both both', 'refused parked']);
-    t.same(cache.vfs.check(), { faults: [], damagedFiles: [] });
+    t.strictSame(await cache.snapshot(), { ...files, ...UNDELIVERED, edited: EDITED });
+    t.match(pinner.states(), exactly([{ path: 'pinned', missingBytes: 0 }]));
+    t.strictSame(kindsAndPaths(conflicts.list()), ['both both', 'refused parked']);
+    t.strictSame(cache.vfs.check(), { faults: [], damagedFiles: [] });
   }
 
   async function deliversAll(t, world, cache) {
@@ -37,14 +38,14 @@ for (const { name } of RELEASES) {
     world.trace = (line) => lines.push(line);
     await world.startController();
     // These files are copies of the ones that the fixture knew, so the edit cannot be laid over its file.
-    t.same(kindsAndPaths(await cache.vfs.sync()), ['both edited']);
-    t.match(lines.join('\n'), '"replaying":true', 'the journal goes on');
+    t.strictSame(kindsAndPaths(await cache.vfs.sync()), ['both edited']);
+    t.match(lines.join('\n'), /"replaying":true/, 'the journal goes on');
     const found = Object.entries(world.snapshot()).map(([path, text]) => [path.replace(/^edited\..*/, 'MINE'), text]);
-    t.same(Object.fromEntries(found), { ...files, ...UNDELIVERED, MINE: EDITED });
-    t.same(await cache.snapshot(), world.snapshot());
-    t.match(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });
-    t.same(await cache.vfs.xattrs(await cache.ino('new/f')), [{ name: 'user.a', value: Buffer.from('1') }]);
-    t.match(cache.vfs.status(), { pendingOps: 0, pins: 1 });
+    t.strictSame(Object.fromEntries(found), { ...files, ...UNDELIVERED, MINE: EDITED });
+    t.strictSame(await cache.snapshot(), world.snapshot());
+    t.hasStrict(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });
+    t.strictSame(await cache.vfs.xattrs(await cache.ino('new/f')), [{ name: 'user.a', value: Buffer.from('1') }]);
+    t.hasStrict(cache.vfs.status(), { pendingOps: 0, pins: 1 });
     t.equal(world.controller.caches().length, 1, 'it is still the same cache');
   }
 
@@ -67,11 +68,11 @@ for (const { name } of RELEASES) {
       await t.rejects(cache.vfs.changesBelow('pinned', position), /cannot resume/, 'under its own name only');
     };
     await world.time.finish(check());
-    t.same(world.bugs, []);
+    t.strictSame(world.bugs, []);
   });
 
   t.test(`a key of ${name} opens, at both ends`, async (t) => {
     const { id, secret } = readKeyFile(`${fixture}/sample.key`);
-    t.match(new Keyring(fixture).find(id), { name: 'sample', readOnly: true, secret });
+    t.hasStrict(new Keyring(fixture).find(id), { name: 'sample', readOnly: true, secret });
   });
 }

@@ -26,14 +26,14 @@ t.test('an inode that the kernel has yet to take in is invalidated once it has, 
   const { kernel, sent } = kernelWith(t, { [FILE]: (count) => count > 3 });
   for (const ino of [FILE, OTHER]) kernel.nodeChanged(ino, BYTES);
   await kernel.settled();
-  t.same(sent, [FILE, OTHER, FILE, FILE]);
+  t.strictSame(sent, [FILE, OTHER, FILE, FILE]);
 });
 
 t.test('the tries end when the kernel forgets the inode', async (t) => {
   const { kernel, sent } = kernelWith(t, { [FILE]: (count) => count === 2 && !kernel.forget(FILE, 1) });
   kernel.nodeChanged(FILE);
   await kernel.settled();
-  t.same(sent, [FILE, FILE]);
+  t.strictSame(sent, [FILE, FILE]);
 });
 
 t.test('a failed invalidation is tried again, and one that keeps failing fails the wait', async (t) => {
@@ -41,7 +41,7 @@ t.test('a failed invalidation is tried again, and one that keeps failing fails t
   const { kernel, sent, reported } = kernelWith(t, { [FILE]: (count) => count > 2 || fail(), [OTHER]: fail });
   kernel.nodeChanged(FILE);
   await kernel.settled();
-  t.same([sent, reported], [[FILE, FILE, FILE], []]);
+  t.strictSame([sent, reported], [[FILE, FILE, FILE], []]);
   kernel.nodeChanged(OTHER);
   await t.rejects(kernel.settled(), { code: 'EIO' });
   t.equal(reported.length, 1);
@@ -53,22 +53,22 @@ t.test("a file's invalidation passes a blocked name, and a folder's does not", a
   kernel.entryChanged({ folder: ROOT, name: 'name' }, true);
   kernel.nodeChanged(FILE, BYTES);
   await nextTurn();
-  t.same(sent, ['name', FILE]);
+  t.strictSame(sent, ['name', FILE]);
   unblock(true);
   await kernel.settled();
-  t.same(sent, ['name', FILE, ROOT]);
+  t.strictSame(sent, ['name', FILE, ROOT]);
 });
 
 t.test('a cached name that was only expired is expired again before the wait ends', async (t) => {
   const { kernel, sent } = kernelWith(t, { uncached: () => false });
   for (const name of ['expired', 'uncached', 'dropped']) kernel.dropEntry({ folder: ROOT, name }, name === 'dropped');
   await kernel.settled();
-  t.same(sent, ['expired', 'uncached', 'dropped', 'expired']);
+  t.strictSame(sent, ['expired', 'uncached', 'dropped', 'expired']);
 });
 
 t.test('so is an inode, on a kernel where replies can undo an invalidation', async (t) => {
   const { kernel, sent } = kernelWith(t, { repliesUndoInvalidations: true });
   kernel.nodeChanged(FILE);
   await kernel.settled();
-  t.same(sent, [FILE, FILE]);
+  t.strictSame(sent, [FILE, FILE]);
 });

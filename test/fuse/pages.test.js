@@ -15,7 +15,9 @@ for (const mount of SETUPS) {
 for n in range(1500): print('line', n, flush=True); time.sleep(0.002)`;
     await rig.sh(`
       (python3 -c "${append}" >>$S/log; jcfs sync $M) & writer=$!
-      for n in 1 2; do tail -c +1 -s 0.001 --pid $writer -f $M/log >$T/seen$n & done; wait`);
+      for n in 1 2; do tail -c +1 -s 0.001 --pid $writer -f $M/log >$T/seen$n & tails+=($!); done
+      for pid in $writer \${tails[*]}; do wait $pid; done`);
+    t.equal(await rig.sh('wc -l <$S/log'), '1501');
     t.match(await rig.attempt('cmp $T/seen1 $S/log && cmp $T/seen2 $S/log'), { status: 0, stdout: /^$/ });
   });
 }
@@ -57,7 +59,8 @@ for round in range(20):
         os.close(os.open(M + name, os.O_RDONLY))
     thread = threading.Thread(target=meddle); thread.start()
     time.sleep(round / 1000)
-    wrong += 0 in os.pread(fd, 100_000, 0)
+    data = os.pread(fd, 100_000, 0)
+    wrong += 0 in data or len(data) < 1000
     thread.join(); os.close(fd)
 print(wrong)`);
     t.equal(wrong, '0');

@@ -47,8 +47,10 @@ report()`);
 t.test('a handled signal does not fail a call on an empty file while the link is silent', async (t) => {
   const rig = await Rig.start(t, { files: { empty: '' }, mount: ['--coherence', 'close-to-open'] });
   const { link } = rig.first;
+  let stalls = 0;
   link.filter = (chunk) => {
     if (chunk.includes('the bytes')) {
+      stalls++;
       link.stall();
       setTimeout(() => link.up(), 2500);
     }
@@ -58,7 +60,7 @@ t.test('a handled signal does not fail a call on an empty file while the link is
 tick(signal.SIGALRM)
 call('write', os.open(M + '/empty', os.O_WRONLY), b'the bytes', 9)
 report()`);
-  t.equal(failures, '[]');
+  t.strictSame([failures, stalls, await rig.sh('cat $S/empty')], ['[]', 1, 'the bytes']);
 });
 
 t.test('git checks out a branch while it shows progress', async (t) => {
@@ -76,14 +78,14 @@ t.test('any signal that kills ends a wait', async (t) => {
   const rig = await Rig.start(t, { files: { 'a/f': '', 'b/f': '' }, mount: ['--prefetch', 'off'] });
   await rig.sh('ls $M');
   rig.first.link.stall();
-  t.match(await rig.attempt('timeout -s USR1 0.5 ls $M/a'), { status: 124 });
-  t.match(await rig.attempt('ulimit -c 0; timeout -s ABRT 0.5 ls $M/b'), { status: 124 });
+  t.hasStrict(await rig.attempt('timeout -s USR1 0.5 ls $M/a'), { status: 124 });
+  t.hasStrict(await rig.attempt('ulimit -c 0; timeout -s ABRT 0.5 ls $M/b'), { status: 124 });
   t.equal((await rig.first.status()).state, 'online', 'they did not wait for the link to be given up');
 });
 
 t.test('a handled signal ends a wait for a lock', async (t) => {
   const rig = await Rig.start(t, { files: { l: '' }, mount: ['--coherence', 'strict'], mounts: 2 });
-  t.match(await rig.attempt('exec 3<$M/l; flock 3; flock -E 7 -w 0.3 $M2/l true'), { status: 7 });
+  t.hasStrict(await rig.attempt('set -e; exec 3<$M/l; flock 3; flock -E 7 -w 0.3 $M2/l true'), { status: 7 });
 });
 
 t.test('a handled signal ends a wait for a device', async (t) => {

@@ -18,7 +18,7 @@ const OFFERS = [LINUX_5_4, LINUX_6_1, LINUX_6_6];
 
 t.test('the second word of flags has only what was offered', async (t) => {
   const flags2 = (offer) => initReply({ handles: { allowsSharedMaps: true } }, offer).readUInt32LE(32);
-  t.same(OFFERS.map(flags2), [0, 0, 0b10000]);
+  t.strictSame(OFFERS.map(flags2), [0, 0, 0b10000]);
 });
 
 t.test('a name is expired without being dropped only where the kernel offers that', async (t) => {
@@ -30,7 +30,7 @@ t.test('a name is expired without being dropped only where the kernel offers tha
     closeSync(fd);
     flags.push(readFileSync(path).readUInt32LE(28));
   }
-  t.same(flags, [0, 0, 1]);
+  t.strictSame(flags, [0, 0, 1]);
 });
 
 t.test('the package admits only versions of Node that have zlib.crc32', async (t) => {

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { exactly } from '../support/assertions.js';
 import { ROOT } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
@@ -24,7 +25,7 @@ t.test('the tarball installs outside the checkout, and serves and mounts', async
 
   await rig.sh('cd $T/node_modules/jcfs; CC=false npm run --silent install', npm);
   const withoutAddon = await rig.attempt(`${installed}; jcfs mount $A $M; cat $M/f; jcfs umount $M; jcfs serve $S`);
-  t.match(withoutAddon, { stdout: 'served', stderr: /with the fuse-native driver.*\n.*addon is not built/ });
+  t.match(withoutAddon, exactly({ stdout: 'served', stderr: /with the fuse-native driver.*\n.*addon is not built/ }));
 
   await rig.sh('cd $T/node_modules/jcfs; npm run --silent install', npm);
   t.match(await rig.sh(`${installed}; jcfs mount $S $M; cat $M/f; jcfs status $M; jcfs umount $M`), /^served.*direct/);

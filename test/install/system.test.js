@@ -14,7 +14,7 @@ t.test('fstab options become flags', async (t) => {
     '--ssh-option=IdentityFile=/k',
     '--ssh-option=port=22',
   ];
-  t.same(expandOptions(options), flags);
+  t.strictSame(expandOptions(options), flags);
   t.throws(() => expandOptions('cache_sise=2G'), { message: /not a mount option/ });
   t.throws(() => expandOptions('remount,ro'), { message: /unmount it and mount it again/ });
 });
@@ -79,7 +79,8 @@ t.test('a user who is not root serves, mounts, recovers from a kill and unmounts
   const script = `jcfs() { node ${main} "$@"; }; mkdir m; echo one >$S/f
     for driver in direct fuse-native; do
       jcfs mount $S m --driver $driver 2>/dev/null; echo $driver >>m/f
-      kill -9 $(jcfs status m --json | grep -o '"pid":[0-9]*' | cut -d: -f2); sleep 0.2
+      pid=$(jcfs status m --json | grep -o '"pid":[0-9]*' | cut -d: -f2); kill -9 $pid
+      while grep -qs '^State:.[^Z]' /proc/$pid/task/*/status; do sleep 0.02; done
       jcfs mount $S m --driver $driver 2>/dev/null; stat -c %u m/f; jcfs umount m
     done; cat $S/f`;
   // The user gets a /dev/fuse with the mode that Debian gives it, in a namespace that ends with the test.
@@ -99,7 +100,7 @@ t.test('the manual page, the completion and the units', async (t) => {
     rig.sh(
       `source <(jcfs completion bash); COMP_WORDS=(jcfs ${words.join(' ')}); COMP_CWORD=${words.length}; _jcfs; echo \${COMPREPLY[*]}`,
     );
-  t.same(
+  t.strictSame(
     [await complete('pr'), await complete('mount', '--cache'), await complete('mount', '--coherence', 'st')],
     ['prune', '--cache-dir --cache-size', 'strict'],
   );
@@ -115,5 +116,5 @@ t.test('a long sync shows a bar on a terminal, and only there', async (t) => {
   rig.first.link.bitsPerSecond = 16e6;
   const slowly = 'head -c 3M /dev/urandom >$M/f; jcfs sync $M';
   t.match(await rig.sh(`script -qec '${slowly}' /dev/null`), /sending \[.*\] \d+% .* of /);
-  t.same(await rig.attempt(slowly), { status: 0, stdout: '', stderr: '' });
+  t.strictSame(await rig.attempt(slowly), { status: 0, stdout: '', stderr: '' });
 });

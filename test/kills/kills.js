@@ -38,7 +38,9 @@ export async function killUnderLoad(rounds, t) {
       lost: acknowledged.filter((number) => !logged.has(number) || stored(number) !== contentOf(number)),
       repeatedOrOutOfOrder: log.filter((number, index) => !(number > (log[index - 1] ?? 0))),
       differences: (
-        await rig.attempt('diff -r $M $S 2>&1; jcfs check $M >/dev/null || echo damage', { timeoutMs: 600_000 })
+        await rig.attempt('diff -r $M $S 2>&1 || echo differs; jcfs check $M >/dev/null || echo damage', {
+          timeoutMs: 600_000,
+        })
       ).stdout,
     };
     return { acknowledged: acknowledged.length, faults };

@@ -4,5 +4,5 @@ import { killUnderLoad, NO_FAULTS } from './kills.js';
 t.test('SIGKILLs of either side under load lose nothing and repeat nothing', async (t) => {
   const { acknowledged, faults } = await killUnderLoad(10, t);
   t.ok(acknowledged >= 10);
-  t.same(faults, NO_FAULTS);
+  t.strictSame(faults, NO_FAULTS);
 });

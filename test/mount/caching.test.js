@@ -12,12 +12,14 @@ for (const driver of ['direct', 'fuse-native']) {
   t.test(`reading cached files sends no request, also after a remount (${driver})`, async (t) => {
     const rig = await Rig.start(t, { files: manyFiles(200), mount: ['--driver', driver] });
     const cold = await rig.sh(READ_ALL);
+    t.equal(cold, await rig.sh(`M=$S; ${READ_ALL}`));
+    t.ok((await rig.first.status()).requests > 0, 'the cold reads were counted');
     const inodes = await rig.sh('ls -iR $M');
     const again = async () => t.equal(await rig.sh(READ_ALL), cold);
     t.equal(await rig.first.requestsDuring(again), 0);
     await rig.first.remount();
     await again();
-    t.match(await rig.first.status(), { requests: 0, state: 'online' });
+    t.hasStrict(await rig.first.status(), { requests: 0, state: 'online' });
     t.equal(await rig.sh('ls -iR $M'), inodes, 'inode numbers stay');
   });
 }
@@ -28,7 +30,8 @@ t.test('on direct, a repeated read does not even reach the mount process', async
   const { hits, misses } = await callMount(mountAt(rig.first.path), 'status', null);
   await rig.sh(READ_ALL);
   const after = await rig.first.status();
-  t.same([after.hits, after.misses], [hits, misses]);
+  t.ok(hits + misses > 0, 'the first reads were counted');
+  t.strictSame([after.hits, after.misses], [hits, misses]);
 });
 
 t.test('git status after a remount asks nothing and finds nothing', async (t) => {
@@ -53,9 +56,9 @@ t.test('two filesystems in one export, with the same inode numbers', async (t) =
   const rig = await Rig.start(t, { files: { 'a/': '', 'b/': '' } });
   // Two more jcfs mounts serve as the filesystems, since any user can make those.
   await rig.sh(`for n in a b; do mkdir $T/$n; jcfs mount $T/$n $S/$n; echo $n >$S/$n/f; done
-    [ $(stat -c %i $S/a/f) = $(stat -c %i $S/b/f) ]`);
+    [ "$(stat -c %i $S/a/f)" = "$(stat -c %i $S/b/f)" ]`);
   t.equal(await rig.sh('cat $M/a/f $M/b/f; stat -c %i $M/a/f $M/b/f | uniq | wc -l'), 'a\nb\n2');
-  t.match(await rig.attempt('ln $M/a/f $M/b/g'), { stderr: /cross-device/ });
+  t.match(await rig.attempt('ln $M/a/f $M/b/g'), { status: 1, stderr: /cross-device/ });
   t.equal(await rig.sh('mv $M/a/f $M/b/g; jcfs sync $M; cat $S/b/g'), 'a');
 });
 

@@ -45,8 +45,8 @@ export const COHERENCE_CASES = [
   },
   {
     name: 'inotify hears of changes made here, but not of others',
-    script: `for W in . $O; do inotifywait -t 2 -e create . >/dev/null 2>$T/ready & p=$!
-      until grep -qs established $T/ready; do sleep 0.01; done; rm $T/ready; echo x >$W/f$RANDOM; wait $p && echo 0 || echo $?; done`,
-    prints: ['0', '2'],
+    script: `inotifywait -e create --format %f . 2>$T/ready & p=$!
+      until grep -qs established $T/ready; do sleep 0.01; done; echo x >$O/theirs; back; cat theirs; echo x >mine; wait $p`,
+    prints: ['x', 'mine'],
   },
 ].flatMap(fromBothSides);

@@ -1,26 +1,34 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
+import { exactly } from '../support/assertions.js';
+import { disagreements } from '../support/listing.js';
 import { Rig } from '../support/rig.js';
+import { snapshot } from '../support/scratch.js';
 
 const MARKED = 'a text that is easy to find in the database\n';
 
+const soundReport = (rig) => `${rig.first.cache}: ok, 0 unsent changes`;
+
+/** Flips the byte of cache.db at the offset that `find` returns. */
 function spoil(rig, find) {
   const path = `${rig.first.cache}/cache.db`;
   const bytes = readFileSync(path);
-  bytes[find(bytes)] ^= 0xff;
+  const at = find(bytes);
+  if (at < 0) throw new Error('the bytes to damage are not in the database file');
+  bytes[at] ^= 0xff;
   writeFileSync(path, bytes);
 }
 
 t.test('a flipped byte of a cached file is never served', async (t) => {
   const rig = await Rig.start(t, { files: { f: MARKED } });
-  t.match(await rig.sh('cat $M/f; jcfs check $M'), /: ok/);
+  t.equal(await rig.sh('cat $M/f; jcfs check $M'), `${MARKED}${soundReport(rig)}`);
   await rig.first.umount();
   spoil(rig, (bytes) => bytes.indexOf(MARKED));
   await rig.first.mount();
   await rig.sh('cmp $M/f $S/f; jcfs umount $M');
   spoil(rig, (bytes) => bytes.indexOf(MARKED));
   t.match(await rig.attempt('jcfs check --cache-dir $C'), { status: 1, stdout: /f: damaged bytes were dropped/ });
-  t.match(await rig.sh('jcfs check --cache-dir $C'), /: ok/);
+  t.equal(await rig.sh('jcfs check --cache-dir $C'), soundReport(rig));
 });
 
 t.test('damaged unsent bytes are not sent, and hold up nothing else', async (t) => {
@@ -32,7 +40,8 @@ t.test('damaged unsent bytes are not sent, and hold up nothing else', async (t) 
   rig.first.link.up();
   await rig.first.mount();
   t.match(await rig.attempt('jcfs sync $M'), { status: 1, stderr: /f: its bytes in the cache are damaged/ });
-  t.match(await rig.attempt('cat $S/f $S/g $M/f'), { stdout: 'sound\n', stderr: /Input\/output error/ });
+  t.strictSame(snapshot(rig.export), { f: '', g: 'sound\n' });
+  t.match(await rig.attempt('cat $M/f'), exactly({ status: 1, stdout: '', stderr: /Input\/output error/ }));
 });
 
 for (const finder of ['jcfs check --cache-dir $C', 'jcfs mount $A $M --cache-dir $C; jcfs umount $M']) {
@@ -60,10 +69,11 @@ t.test('damage that shows while mounted ends all service, until the next mount s
   spoil(rig, (bytes) => bytes.indexOf('easy-to-find-target'));
   await rig.first.mount();
   t.match(await rig.attempt('readlink -v $M/l; cat $M/f'), {
-    stdout: '',
+    status: 1,
+    stdout: /^$/,
     stderr: /Input\/output error.*\n.*Input\/output error/,
   });
-  t.match(await rig.first.status(), { state: 'offline', lastError: /damaged/ });
+  t.match(await rig.first.status(), exactly({ state: 'offline', lastError: /damaged/ }));
   await rig.first.remount();
   t.equal(await rig.sh('readlink $M/l; ls -d $C/set-aside-* | wc -l'), 'easy-to-find-target\n1');
 });
@@ -77,16 +87,15 @@ t.test('a full cache disk is an error to the writer, and loses nothing', async (
   await rig.sh('head -c 4M /dev/urandom >$T/f; head -c 60M /dev/urandom >$S/large; cmp $M/large $S/large');
   await client.goOffline();
   const { stdout, stderr } = await rig.attempt('for i in $(seq 9); do cp $T/f $M/f$i && echo $i; done');
-  t.match([stdout, stderr], [/^1\n2\n/, /No space left/]);
+  t.match([stdout, stderr], exactly([/^1\n2\n/, /No space left/]));
   client.link.up();
   await rig.sh(
     `jcfs sync $M; for i in ${stdout.replaceAll('\n', ' ')}; do cmp $T/f $S/f$i; done; cp $T/f $M/again; jcfs sync $M; jcfs check $M`,
   );
 
-  await rig.attempt('cat /dev/zero >$C/filler');
-  t.match(
-    await rig.attempt('cp $S/large $M/last; rm $C/filler; jcfs sync $M; cmp $S/last $M/last'),
-    { status: 0 },
-    'nor when another program fills it',
-  );
+  const FULL = { status: 1, stderr: /No space left/ };
+  t.match(await rig.attempt('cat /dev/zero >$C/filler'), FULL, 'another program fills the disk');
+  t.match(await rig.attempt('cp $S/large $M/last'), FULL);
+  await rig.sh('rm $C/filler; cp $T/f $M/afterwards; jcfs sync $M; cmp $T/f $S/afterwards; jcfs check $M');
+  t.strictSame(await disagreements(rig), [], 'the server has whatever part of the copy was accepted');
 });

@@ -6,6 +6,7 @@ import t from 'tap';
 import { codeOf, hasCode, isDefinitive, toFsError } from '../../dist/base/errors.js';
 import { LocalNode } from '../../dist/tree/local-node.js';
 import { World } from '../simulation/world.js';
+import { exactly } from '../support/assertions.js';
 import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
@@ -25,11 +26,11 @@ const failWith = (errno) => () => {
 t.test('every errno is an answer', async (t) => {
   const all = Array.from({ length: LAST_ERRNO }, (_, index) => index + 1);
   const named = new Set(Object.values(constants.errno));
-  t.same(
+  t.strictSame(
     all.filter((errno) => !isDefinitive(systemError(errno))),
     [],
   );
-  t.same(
+  t.strictSame(
     all.map((errno) => toFsError(systemError(errno)).errno),
     all.map((errno) => (named.has(errno) ? errno : EIO)),
   );
@@ -42,9 +43,9 @@ t.test('a write beyond the quota waits, and is sent once there is room', (t) =>
   World.run({ files: { f: 'base' } }, async (world, cache) => {
     world.hooks.beforeChange = failWith(EDQUOT);
     await cache.append('f', ' more');
-    t.match(await cache.vfs.sync(), [{ kind: 'refused', detail: /Disk quota exceeded/ }]);
+    t.match(await cache.vfs.sync(), exactly([{ kind: 'refused', detail: /Disk quota exceeded/ }]));
     world.hooks.beforeChange = () => {};
-    t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'base more' }]);
+    t.strictSame([await cache.vfs.sync(), world.snapshot()], [[], { f: 'base more' }]);
   }),
 );
 
@@ -75,8 +76,8 @@ for (const [code, errno] of Object.entries({ ENOSPC, E2BIG, ERANGE })) {
       reject(t, 'setXattr', () => errno);
       await setAttribute(cache, 'f');
       await cache.append('f', ' more');
-      t.match(await cache.comeOnline(), { length: 1, 0: { kind: 'undone', path: 'f' } });
-      t.same([world.snapshot(), await cache.vfs.xattrs(await cache.ino('f'))], [{ f: 'base more' }, []]);
+      t.match(await cache.comeOnline(), exactly([{ kind: 'undone', path: 'f' }]));
+      t.strictSame([world.snapshot(), await cache.vfs.xattrs(await cache.ino('f'))], [{ f: 'base more' }, []]);
     }),
   );
 }
@@ -91,7 +92,7 @@ for (const [name, remedy] of Object.entries(REMEDIES)) {
       await cache.append('f', ' more');
       await remedy(cache);
       await cache.comeOnline();
-      t.same([world.snapshot(), await cache.vfs.xattrs(await cache.ino('f'))], [{ f: 'base more' }, []]);
+      t.strictSame([world.snapshot(), await cache.vfs.xattrs(await cache.ino('f'))], [{ f: 'base more' }, []]);
     }),
   );
 }
@@ -101,8 +102,8 @@ t.test('a refused mode that was merged with a truncation is undone alone', (t) =
     reject(t, 'change', ({ mode }) => mode !== undefined && EPERM);
     await cache.change('f', { mode: 0o600 });
     await cache.write('f', 'new');
-    t.match(await cache.comeOnline(), { length: 1, 0: { kind: 'undone', path: 'f' } });
-    t.same([world.snapshot(), (await cache.stat('f')).mode], [{ f: 'new' }, statSync(`${world.export}/f`).mode]);
+    t.match(await cache.comeOnline(), exactly([{ kind: 'undone', path: 'f' }]));
+    t.strictSame([world.snapshot(), (await cache.stat('f')).mode], [{ f: 'new' }, statSync(`${world.export}/f`).mode]);
   }),
 );
 
@@ -110,7 +111,7 @@ t.test('under strict, a refused truncation with a mode leaves nothing waiting', 
   World.run({ files: { f: 'base' }, settings: { strict: true } }, async (world, cache) => {
     world.hooks.beforeChange = (call) => call === 'truncate' && failWith(EFBIG)();
     await t.rejects(cache.change('f', { size: 9, mode: 0o600 }), { code: 'EFBIG' });
-    t.same([await cache.read('f'), await cache.vfs.sync()], ['base', []]);
+    t.strictSame([await cache.read('f'), await cache.vfs.sync()], ['base', []]);
   }),
 );
 
@@ -126,9 +127,9 @@ for (const [name, [names, expected]] of Object.entries(RENAMES)) {
       reject(t, 'create', (made) => made.includes(':') && EINVAL);
       if (name === 'a folder') await cache.mkdir('a:b');
       await cache.write(name === 'a folder' ? 'a:b/f' : 'a:b', 'ours');
-      t.match(await cache.vfs.sync(), [{ kind: 'refused', path: 'a:b' }]);
+      t.match(await cache.vfs.sync(), exactly([{ kind: 'refused', path: 'a:b' }]));
       for (let step = 1; step < names.length; step++) await cache.rename(names[step - 1], names[step]);
-      t.same([await cache.vfs.sync(), world.snapshot(), await cache.snapshot()], [[], expected, expected]);
+      t.strictSame([await cache.vfs.sync(), world.snapshot(), await cache.snapshot()], [[], expected, expected]);
     }),
   );
 }
@@ -160,9 +161,9 @@ t.test('a pin keeps all that can be read, and tells of the rest', needsRoot, asy
 
   for (const [command, status] of Object.entries({ 'pin $M/p': 1, 'pin --check $M/p': 1, 'pin --list $M/p': 0 })) {
     const result = await rig.attempt(`jcfs ${command}`);
-    t.same([result.status, lines(result.stdout)], [status, unfetched], command);
+    t.strictSame([result.status, lines(result.stdout)], [status, unfetched], command);
   }
-  t.same(await rig.first.sync(), []);
+  t.strictSame(await rig.first.sync(), []);
   await rig.first.goOffline();
   t.equal(await rig.sh('cd $M/p; echo * blind/*; cat good'), 'blind closed dead good secret blind/f\ngood');
 

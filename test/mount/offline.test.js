@@ -1,16 +1,17 @@
 import t from 'tap';
+import { exactly } from '../support/assertions.js';
 import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
 const HOT_AND_COLD = { files: { hot: 'hot\n', cold: 'cold\n', 'unlisted/f': '' }, mount: ['--prefetch', 'off'] };
-const IO_ERROR = { status: 1, stdout: '', stderr: /Input\/output error/ };
+const IO_ERROR = { status: 1, stdout: /^$/, stderr: /Input\/output error/ };
 
 t.test('when the server goes quiet, a miss fails, a hit is served, and all works again afterwards', async (t) => {
   const rig = await Rig.start(t, HOT_AND_COLD);
   await rig.sh('cat $M/hot');
   rig.first.link.stall();
   t.match(await rig.attempt('cat $M/cold'), IO_ERROR);
-  t.match(await rig.first.status(), { state: 'offline', lastError: /silent/ });
+  t.match(await rig.first.status(), exactly({ state: 'offline', lastError: /silent/ }));
   t.match(await rig.attempt('cat $M/cold'), IO_ERROR);
   t.equal(await rig.sh('cat $M/hot'), 'hot');
   rig.first.link.up();
@@ -23,7 +24,7 @@ t.test('Ctrl-C ends a blocked call, which then has no effect', async (t) => {
   rig.first.link.stall();
   const mkdir = `python3 -c 'import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_DFL); os.mkdir(sys.argv[1])' $M/unlisted/d`;
   for (const command of ['cat $M/cold', 'ls $M/unlisted', mkdir]) {
-    t.match(await rig.attempt(`timeout -s INT 0.7 ${command}`), { status: 124 }, command);
+    t.hasStrict(await rig.attempt(`timeout -s INT 0.7 ${command}`), { status: 124 }, command);
   }
   t.equal((await rig.first.status()).state, 'online', 'they did not wait for the link to be given up');
   rig.first.link.up();
@@ -150,5 +151,5 @@ t.test('all conflicts below a path are resolved at once, and no others', async (
   t.match(await rig.attempt('jcfs conflicts $M/d --keep mine'), { status: 1, stderr: /2 conflicts match/ });
   await rig.sh('jcfs conflicts $M/d --keep mine --all; jcfs sync $M');
   t.equal(await rig.sh('cat $S/d/* $S/c'), 'mine\nmine\ntheirs');
-  t.match(await rig.first.status(), { conflicts: 1 });
+  t.hasStrict(await rig.first.status(), { conflicts: 1 });
 });

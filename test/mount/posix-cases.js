@@ -116,7 +116,7 @@ print(error(os.getxattr,"f","user.b"), error(os.setxattr,"f","user.a",b"",os.XAT
     name: 'a shared mapping reaches the server with jcfs sync, while it is still mapped',
     relies: 'sharedMaps',
     script: `head -c 8192 /dev/zero >f
-      py 'm=mmap.mmap(os.open("f",os.O_RDWR),0); m[5000:5002]=b"hi"; os.system("jcfs sync ."); print(open(sys.argv[1],"rb").read()[5000:5002])' $S/f`,
+      py 'm=mmap.mmap(os.open("f",os.O_RDWR),0); m[5000:5002]=b"hi"; assert os.system("jcfs sync .") == 0; print(open(sys.argv[1],"rb").read()[5000:5002])' $S/f`,
     prints: ["b'hi'"],
   },
   {

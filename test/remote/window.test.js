@@ -32,7 +32,7 @@ t.test('the window fills a link, and queues no more on it than that takes', asyn
       if (share < 0.9 || longestQueueMs > allowedMs) faults.push({ roundTripMs, bitsPerSecond, share, longestQueueMs });
     }
   }
-  t.same(faults, []);
+  t.strictSame(faults, []);
 });
 
 t.test('where a round trip is as nothing to a piece, one is sent at a time', async (t) => {

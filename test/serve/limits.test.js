@@ -18,7 +18,7 @@ import { World } from '../simulation/world.js';
 import { Rig } from '../support/rig.js';
 import { attach, freePort, openFile, readFile, ROOT_FID, startController } from '../support/styx.js';
 
-const HELLO = { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0 };
+const HELLO = { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0, token: '', durable: 0 };
 
 t.test('past the limit on fids, a walk is refused', async (t) => {
   const client = await attach(t, (await startController(t)).port);
@@ -74,22 +74,27 @@ t.test('for a client that stops reading, only so much is read, and nobody else i
   for (let count = 0; count < 20; count++) await readFile(bystander, 'file');
   t.ok(reads - 20 > 0 && reads - 20 < 60, `${reads - 20} MiB of 300`);
   socket.resume();
-  t.same(new Set(await Promise.all(asked)), new Set([1 << 20]));
+  t.strictSame(new Set(await Promise.all(asked)), new Set([1 << 20]));
 });
 
 t.test('a mount distrusts its controller', async (t) => {
   const lies = {
-    'a name with a slash': (bytes) => bytes.includes('victim') && bytes.write('../../', bytes.indexOf('victim')),
-    'a size beyond 2^53': (bytes, at = bytes.indexOf(Buffer.from('3930000000000000', 'hex'))) =>
-      at > 0 && bytes.fill(0xff, at, at + 8),
+    'a name with a slash': [
+      'EINVAL',
+      (bytes) => bytes.includes('victim') && bytes.write('../../', bytes.indexOf('victim')),
+    ],
+    'a size beyond 2^53': [
+      'EFBIG',
+      (bytes, at = bytes.indexOf(Buffer.from('3930000000000000', 'hex'))) => at > 0 && bytes.fill(0xff, at, at + 8),
+    ],
   };
-  for (const [name, lie] of Object.entries(lies)) {
+  for (const [name, [code, lie]] of Object.entries(lies)) {
     await World.run({ files: { 'd/victim': Buffer.alloc(12_345) } }, async (world, cache) => {
       await cache.list('');
       cache.wire.tamper = lie;
-      await t.rejects(cache.list('d'), { code: /EINVAL|EFBIG/ }, name);
+      await t.rejects(cache.list('d'), { code }, name);
       cache.wire.tamper = () => {};
-      t.same(await cache.snapshot(), world.snapshot());
+      t.strictSame(await cache.snapshot(), world.snapshot());
     });
   }
 });

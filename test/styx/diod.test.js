@@ -1,5 +1,7 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { Reader } from '../../dist/base/bytes.js';
+import { direntLayout } from '../../dist/styx/messages.js';
 import { run, succeed } from '../support/processes.js';
 import { plant, scratchFor } from '../support/scratch.js';
 import { attach, freePort, openFile, readFile, ROOT_FID, startController, startDiod, walkTo } from '../support/styx.js';
@@ -13,17 +15,17 @@ async function converse(t, client, folder) {
   await Promise.all([client.write(fid, 0, Buffer.from('pipe')), client.write(fid, 4, Buffer.from('lined'))]);
   const mtime = { seconds: 1234n, nanoseconds: 5n };
   await client.request('setattr', { fid, valid: 0x120, mode: 0, uid: 0, gid: 0, size: 0n, atime: mtime, mtime });
-  t.match(await client.request('getattr', { fid, mask: 0x7ffn }), { mode: 0o100640, size: 9n, nlink: 1n, mtime });
+  t.hasStrict(await client.request('getattr', { fid, mask: 0x7ffn }), { mode: 0o100640, size: 9n, nlink: 1n, mtime });
   await client.request('symlink', { fid: d, name: 'l', target: 'f', gid });
   await client.request('link', { fid: d, otherFid: fid, name: 'g' });
   await client.request('rename', { fid: await walkTo(client, 'd/g'), otherFid: ROOT_FID, name: 'h' });
-  t.same(await client.request('readlink', { fid: await walkTo(client, 'd/l') }), { target: 'f' });
+  t.strictSame(await client.request('readlink', { fid: await walkTo(client, 'd/l') }), { target: 'f' });
   t.equal(await readFile(client, 'h'), 'pipelined');
   t.equal(fs.readFileSync(`${folder}/d/l`, 'utf8'), 'pipelined');
-  t.match(
-    String((await client.request('readdir', { fid: await openFile(client, 'd'), offset: 0n, count: 999 })).data),
-    /f/,
-  );
+  const { data } = await client.request('readdir', { fid: await openFile(client, 'd'), offset: 0n, count: 999 });
+  const names = [];
+  for (const reader = new Reader(data); reader.left > 0;) names.push(direntLayout.read(reader).name);
+  t.strictSame(names.filter((name) => name !== '.' && name !== '..').sort(), ['f', 'l']);
   t.equal((await client.request('statfs', { fid: d })).blocks, fs.statfsSync(folder, { bigint: true }).blocks);
   await client.request('remove', { fid: await walkTo(client, 'h') });
   await t.rejects(walkTo(client, 'h'), { code: 'ENOENT' });
@@ -49,5 +51,5 @@ t.test('diodcat and diodls talk to the controller', async (t) => {
   t.equal(`${await succeed('diodcat', [...at(folder), 'd/small', 'd/large'])}\n`, `small\n${large}`);
   t.match(await succeed('diodls', [...at('/'), '-l', 'd']), / 500000 .*large/);
   t.match(await run('diodcat', [...at('/'), 'none']), { stderr: /No such file/ });
-  t.match(JSON.parse(await succeed('diodcat', [...at('#jcfs'), 'identity'])), { jcfs: 1, readOnly: false });
+  t.hasStrict(JSON.parse(await succeed('diodcat', [...at('#jcfs'), 'identity'])), { jcfs: 1, readOnly: false });
 });

@@ -61,7 +61,7 @@ t.test('a mount over ssh starts one lasting controller, and reconnects by itself
   await rig.sh('echo offline >>$M/f');
   client.link.up();
   await rig.sh('until grep -q offline "$F/f"; do sleep 0.05; done');
-  t.same(rig.controllers(), controllers);
+  t.strictSame(rig.controllers(), controllers);
 
   process.kill(Number(controllers[0]), 'SIGKILL');
   await t.resolves(

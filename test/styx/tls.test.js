@@ -4,6 +4,7 @@ import t from 'tap';
 import { readKeyFile } from '../../dist/serve/keys.js';
 import { StyxClient } from '../../dist/styx/client.js';
 import { dialTls } from '../../dist/styx/tls.js';
+import { exactly } from '../support/assertions.js';
 import { eventually, MAIN, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { scratchFor } from '../support/scratch.js';
@@ -50,6 +51,7 @@ t.test('the link is encrypted with forward secrecy, and a wrong key is an error'
   client.link.filter = (chunk) => (wire += chunk.toString('latin1'));
   await client.mount();
   t.equal(await rig.sh('cat $M/f; jcfs umount $M'), 'a secret text');
+  t.ok(wire.length > 500, 'the traffic was recorded');
   t.notMatch(wire, /secret text|9P2000/);
 
   const key = readKeyFile(client.flags[1]);
@@ -81,7 +83,10 @@ t.test('revoking ends live connections, and the cache comes back with a new key 
 t.test('a read-only key changes nothing, and says so at the call', async (t) => {
   const rig = await keyedRig(t);
   const client = await (await rig.keyedClient('guest', '--read-only')).mount();
-  t.match(await rig.attempt('cat $M/f; touch $M/g'), { stdout: 'a secret text', stderr: /Read-only file system/ });
+  t.match(
+    await rig.attempt('cat $M/f; touch $M/g'),
+    exactly({ stdout: 'a secret text', stderr: /Read-only file system/ }),
+  );
   const raw = new StyxClient(dialTls({ host: '127.0.0.1', port: rig.port }, readKeyFile(client.flags[1])));
   t.teardown(() => raw.close());
   await raw.negotiate();
@@ -94,7 +99,7 @@ t.test('a journal belongs to its key, until the controller forgets it', async (t
   const rig = await keyedRig(t);
   const client = await (await rig.keyedClient('one')).mount();
   const [{ uuid, ...listed }] = JSON.parse(await rig.sh('jcfs caches --json $KEYS'));
-  t.match(listed, { key: 'one', isConnected: true });
+  t.hasStrict(listed, { key: 'one', isConnected: true });
   await client.umount();
   client.flags[1] = await rig.keyFile('two');
   await t.rejects(client.mount(), new RegExp(`belongs to another key: run "jcfs caches --forget ${uuid}"`));
@@ -126,7 +131,7 @@ t.test('a key file works however an editor saved it', async (t) => {
     text.toUpperCase(),
   ]) {
     writeFileSync(path, bytes);
-    t.same(readKeyFile(path), { id, secret: Buffer.from(secret, 'hex') });
+    t.strictSame(readKeyFile(path), { id, secret: Buffer.from(secret, 'hex') });
   }
   for (const [bytes, message] of [
     ['', /one whole key/],
@@ -143,7 +148,7 @@ t.test('a key for a state folder that does not exist yet comes with a warning', 
   const rig = new Rig(t);
   const add = (name) => rig.attempt(`jcfs key add ${name} --state-dir $T/mistyped`);
   t.match(await add('first'), { status: 0, stdout: /jcfs-key-1:/, stderr: /mistyped is new/ });
-  t.equal((await add('second')).stderr, '');
+  t.match(await add('second'), { status: 0, stdout: /jcfs-key-1:/, stderr: /^$/ });
   t.match(await rig.attempt('jcfs key add third --export $S'), { status: 0, stderr: /is new/ });
   t.match(await rig.attempt('jcfs key list --state-dir $T/none'), { status: 0, stderr: /does not exist/ });
   const addWith = (umask) => rig.sh(`umask ${umask}; jcfs key add k${umask} --state-dir $T/mistyped 2>&1 >$T/${umask}`);

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { exactly } from '../support/assertions.js';
 import { serveWithDiod, speakOnly, upstreamRig } from '../support/foreign.js';
 import { eventually } from '../support/processes.js';
 import { LinkProxy } from '../support/proxy.js';
@@ -14,7 +15,7 @@ async function journalsWork(t, rig) {
   await rig.first.goOffline();
   await rig.sh('echo mine >>$M/d/f; echo theirs >>$M2/d/f; jcfs sync $M2');
   rig.first.link.up();
-  t.match(await rig.first.sync(), [{ kind: 'both' }]);
+  t.match(await rig.first.sync(), exactly([{ kind: 'both' }]));
   t.equal(await rig.sh('cat $S/d/f* | xargs'), 'base theirs base mine');
 }
 
@@ -50,7 +51,7 @@ t.test('while the upstream is away the mounts are offline, and afterwards all is
   });
   await rig.sh('cat $M/hot $M/changed');
   await rig.diod.stop('SIGKILL');
-  t.match(await rig.attempt('cat $M/cold'), { stderr: /Input\/output error/ });
+  t.match(await rig.attempt('cat $M/cold'), { status: 1, stdout: /^$/, stderr: /Input\/output error/ });
   await rig.sh('echo more >>$M/hot; echo new >$S/changed');
   await serveWithDiod(rig);
   await eventually(async () => (await rig.attempt('jcfs sync $M')).status === 0);
@@ -67,5 +68,7 @@ t.test("changes behind the controller's back are found by polling", async (t) =>
 t.test('a symlink upstream leads nowhere outside', async (t) => {
   const rig = await upstreamRig(t, { files: { 'd/cold': 'inside' }, mount: ['--prefetch', 'off'] });
   await rig.sh('ls $M/d; mkdir $T/d; echo secret >$T/d/cold; mv $S/d $S/e; ln -s $T/d $S/d');
-  t.notMatch((await rig.attempt('cat $M/d/cold')).stdout, /secret/);
+  // The mount has yet to learn of the swap. It may read the moved file or fail, and must not follow the link.
+  const { status, stdout, stderr } = await rig.attempt('cat $M/d/cold');
+  t.match(`${status} ${stdout}${stderr}`, /^(0 inside|1 cat: .*(No such file or directory|Stale file handle)\n)$/);
 });

@@ -30,18 +30,20 @@ t.test('no request follows a symlink', async (t) => {
   await t.rejects(openFile(client, 'file-link', 2), { code: 'ELOOP' });
   await t.rejects(
     client.request('lcreate', { fid: await walkTo(client, ''), name: 'file-link', flags: 0o1002, mode: 0o644, gid: 0 }),
+    { code: 'ELOOP' },
   );
   await t.rejects(
     client.request('mkdir', { fid: await walkTo(client, 'folder-link'), name: 'made', mode: 0o755, gid: 0 }),
+    { code: 'ENOTDIR' },
   );
   const [fid, time] = [await walkTo(client, 'file-link'), { seconds: 1n, nanoseconds: 0n }];
   const change = (valid) =>
     client.request('setattr', { fid, valid, mode: 0o777, uid: 0, gid: 0, size: 0n, atime: time, mtime: time });
-  await t.rejects(change(0x8));
+  await t.rejects(change(0x8), { code: 'EINVAL' });
   await change(0x121);
   await client.request('link', { fid: ROOT_FID, otherFid: fid, name: 'second' });
-  t.same(fs.statSync(`${root}/secret/f`), before);
-  t.same(fs.readdirSync(`${root}/secret`), ['f']);
+  t.strictSame(fs.statSync(`${root}/secret/f`), before);
+  t.strictSame(fs.readdirSync(`${root}/secret`), ['f']);
 });
 
 t.test('a folder that is swapped for a symlink during walks leads nowhere else', async (t) => {
@@ -51,12 +53,13 @@ t.test('a folder that is swapped for a symlink during walks leads nowhere else',
   const swapper = await startUntil('python3', ['-c', swap], /swapping/, { cwd: folder });
   const seen = new Set();
   try {
-    for (let count = 0; count < 300; count++) seen.add(await readFile(client, 'd/f').catch(() => 'refused'));
+    // On a busy machine the swapper can be off its core for many reads, so they go on until both outcomes are seen.
+    for (let count = 0; count < 300 || (seen.size < 2 && count < 30_000); count++)
+      seen.add(await readFile(client, 'd/f').catch(() => 'refused'));
   } finally {
     await swapper.stop('SIGKILL');
   }
-  t.ok(seen.has('refused'), 'the swaps did cross the walks');
-  t.notOk(seen.has('secret'));
+  t.strictSame([...seen].sort(), ['inside', 'refused']);
 });
 
 t.test('an id follows its object within the export, and no further', async (t) => {
@@ -76,7 +79,7 @@ t.test('an id is never given out twice, and a version moves with each change', a
   const first = await qidOf(client, 'd/f');
   fs.writeFileSync(`${folder}/d/f`, 'INSIDE');
   const second = await qidOf(client, 'd/f');
-  t.same([first.version, second.path, second.version > first.version], [1, first.path, true]);
+  t.strictSame([first.version, second.path, second.version > first.version], [1, first.path, true]);
   fs.unlinkSync(`${folder}/d/f`);
   fs.writeFileSync(`${folder}/d/f`, 'INSIDE');
   t.not((await qidOf(client, 'd/f')).path, first.path);

@@ -28,10 +28,10 @@ async function fullRig(t, mount = []) {
 }
 
 async function readsAndRemoves(t, rig) {
-  t.match(await rig.attempt('diff -r $M $S 2>&1 | head -5'), { stdout: /^$/ }, 'uncached files are read');
+  t.strictSame(await rig.attempt('diff -rq $M $S'), { status: 0, stdout: '', stderr: '' }, 'uncached files are read');
   // Whatever filled the disk takes any room that comes free.
   await rig.sh(FILL);
-  t.match(await rig.attempt('rm $M/junk/small $M/junk/big && jcfs sync $M'), { status: 0 }, 'files are removed');
+  t.hasStrict(await rig.attempt('rm $M/junk/small $M/junk/big && jcfs sync $M'), { status: 0 }, 'files are removed');
   t.notOk(existsSync(`${rig.export}/junk/big`));
 }
 
@@ -41,9 +41,9 @@ async function isWellAgain(t, rig) {
   await rig.server.stop('SIGKILL');
   await rig.sh('echo later >>$S/d1/f50');
   await rig.serve();
-  t.same(await rig.first.sync(), []);
-  t.same(await disagreements(rig), []);
-  t.match(await rig.first.status(), { state: 'online', pendingOps: 0, conflicts: 0 });
+  t.strictSame(await rig.first.sync(), []);
+  t.strictSame(await disagreements(rig), []);
+  t.hasStrict(await rig.first.status(), { state: 'online', pendingOps: 0, conflicts: 0 });
 }
 
 for (const coherence of ['journal', 'strict', 'close-to-open']) {
@@ -57,7 +57,7 @@ for (const coherence of ['journal', 'strict', 'close-to-open']) {
 for (const signal of ['SIGTERM', 'SIGKILL']) {
   t.test(`so they do after a restart of the controller on the full disk (${signal})`, async (t) => {
     const rig = await fullRig(t);
-    await rig.attempt('cat $M/d0/* $M/d1/*');
+    await rig.sh('cat $M/d0/* $M/d1/*');
     await rig.server.stop(signal);
     await rig.sh(`printf FILE 1<>$S/d1/f51; ${FILL}`);
     await rig.serve();

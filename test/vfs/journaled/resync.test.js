@@ -1,6 +1,8 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { HEARTBEAT_MS } from '../../../dist/journal/control-tree.js';
 import { World } from '../../simulation/world.js';
+import { between, exactly } from '../../support/assertions.js';
 import { manyFiles, plant } from '../../support/scratch.js';
 
 const BIG = 'b'.repeat(1 << 20);
@@ -17,7 +19,7 @@ async function costOfGap(files) {
     }
     const before = cache.wire.bytes;
     await cache.start();
-    t.same(await cache.snapshot(), world.snapshot());
+    t.strictSame(await cache.snapshot(), world.snapshot());
     bytes = cache.wire.bytes - before;
   });
   return bytes;
@@ -27,7 +29,7 @@ t.test('a gap costs what changed, not what is cached, nor each step', async (t) 
   const [few, many] = [await costOfGap(50), await costOfGap(2000)];
   // The server's keys differ in length by a byte or two.
   t.ok(many < 1.02 * few, `${many} against ${few} bytes`);
-  t.ok(few < 16 << 10, `${few} bytes`);
+  between(t, few, 1, 16 << 10, 'bytes on the wire');
 });
 
 t.test('the controller finds what changed while it was down', (t) =>
@@ -44,8 +46,8 @@ t.test('the controller finds what changed while it was down', (t) =>
     await world.startController();
     const before = cache.wire.bytes;
     await cache.vfs.sync();
-    t.same(await cache.snapshot(), world.snapshot());
-    t.ok(cache.wire.bytes - before < 32 << 10);
+    t.strictSame(await cache.snapshot(), world.snapshot());
+    between(t, cache.wire.bytes - before, 1, 32 << 10, 'bytes on the wire');
   }),
 );
 
@@ -92,11 +94,11 @@ for (const [name, { controller, forget }] of Object.entries(FORGETTINGS)) {
       const lines = [];
       world.trace = (line) => lines.push(line);
       const before = cache.wire.bytes;
-      t.match(await cache.comeOnline(), [{ path: 'both' }]);
-      t.match(lines, [/connected.*"replaying":false/]);
-      t.same(await cache.snapshot(), world.snapshot());
-      t.same(Object.values(world.snapshot()), ['base theirs', 'base mine', '', BIG, 'new', 'base mine', 'new']);
-      t.ok(cache.wire.bytes - before < 32 << 10, 'the large file was not fetched again');
+      t.match(await cache.comeOnline(), exactly([{ kind: 'both', path: 'both' }]));
+      t.match(lines[0], /connected.*"replaying":false/);
+      t.strictSame(await cache.snapshot(), world.snapshot());
+      t.strictSame(Object.values(world.snapshot()), ['base theirs', 'base mine', '', BIG, 'new', 'base mine', 'new']);
+      between(t, cache.wire.bytes - before, 1, 32 << 10, 'bytes on the wire, without the large file');
       t.equal(await cache.ino('d/big'), ino);
 
       world.outside((at) => fs.writeFileSync(at('d/big'), 'followed again'));
@@ -114,7 +116,7 @@ t.test('a silent link is noticed within 10 s, and tries are at most 5 s apart', 
     cache.wire.silence();
     let startMs = world.time.now;
     await t.rejects(cache.read('cold'), { code: 'EIO' });
-    t.ok(world.time.now - startMs <= 10_000);
+    between(t, world.time.now - startMs, HEARTBEAT_MS, 10_000, 'simulated ms until the read fails');
     startMs = world.time.now;
     await t.rejects(cache.read('cold'), { code: 'EIO' });
     t.equal(world.time.now, startMs, 'the next miss fails at once');
@@ -138,7 +140,7 @@ t.test('a call that fails takes no fetched bytes with it', (t) =>
     await cache.snapshot();
     await cache.goOffline();
     await t.rejects(cache.remove('d'), { code: 'ENOTEMPTY' });
-    t.equal((await cache.read('f')).length, 512 << 10);
+    t.ok((await cache.read('f')) === 'b'.repeat(512 << 10));
   }),
 );
 
@@ -151,6 +153,6 @@ t.test('an edit deep in a folder that is then moved loses neither the edit nor t
       fs.renameSync(at('p'), at('top'));
     });
     await cache.vfs.sync();
-    t.same(await cache.snapshot(), world.snapshot());
+    t.strictSame(await cache.snapshot(), world.snapshot());
   }),
 );

@@ -7,14 +7,19 @@ import { simulateStrict } from './simulate.js';
 
 const FILES = { x: '00000000', y: '00000000', z: '00000000' };
 
-/** Reads and writes through descriptors that stay open, until a file appears. */
+const countSucceeded = (calls, wanted) => calls.filter(({ kind, failed }) => kind === wanted && !failed).length;
+
+/**
+ * Reads and writes through descriptors that stay open, until $T/stop appears. Once ten of its writes have succeeded, it
+ * creates $T/worked-NUMBER.
+ */
 const WORKER = `import json, random, time
 mount, number, stop = sys.argv[1], int(sys.argv[2]), os.environ['T'] + '/stop'
 random.seed(number)
 files = {name: os.open(mount + '/' + name, os.O_RDWR) for name in 'xyz'}
 for fd in files.values(): os.pread(fd, 8, 0)
 open(os.environ['T'] + '/ready' + str(number), 'w').close()
-calls = []
+calls, writes = [], 0
 while not os.path.exists(stop):
     call = {'kind': random.choice(['read', 'read', 'write']), 'file': random.choice('xyz'), 'value': number * 1000000 + len(calls), 'start': time.monotonic()}
     try:
@@ -22,14 +27,16 @@ while not os.path.exists(stop):
         else: call['value'] = int(os.pread(files[call['file']], 8, 0))
     except OSError: call['failed'] = True
     calls.append({**call, 'end': time.monotonic()})
+    writes += call['kind'] == 'write' and 'failed' not in call
+    if writes == 10: open(os.environ['T'] + '/worked-' + str(number), 'w').close()
     time.sleep(0.1 if 'failed' in call else random.random() / 100)
 print(json.dumps(calls))`;
 
 async function record(rig, faults) {
   const workers = rig.clients.map(({ path }, index) => rig.python(WORKER, path, String(index + 1)));
-  await rig.sh('until [ $(ls $T | wc -l) = 3 ]; do sleep 0.02; done');
+  await rig.sh('until [ $(ls $T | grep -c ready) = 3 ]; do sleep 0.02; done');
   await faults();
-  await rig.sh('touch $T/stop');
+  await rig.sh('until [ $(ls $T | grep -c worked) = 3 ]; do sleep 0.02; done; touch $T/stop');
   return (await Promise.all(workers)).map((output) => JSON.parse(output));
 }
 
@@ -49,19 +56,31 @@ t.test('three strict mounts stay sequentially consistent through delays, cuts, s
     for (const [fault, durationMs] of steps) await Promise.resolve(fault()).then(() => sleep(durationMs));
   });
   for (const calls of history)
-    t.ok(calls.filter(({ kind, failed }) => kind === 'write' && !failed).length >= 10, 'each got its work done');
+    t.ok(countSucceeded(calls, 'write') >= 10 && countSucceeded(calls, 'read') > 0, 'each mount got its work done');
   t.ok(
     history.flat().some(({ failed }) => failed),
     'the faults were felt',
   );
   t.ok(isSequentiallyConsistent(history));
-  t.same(staleReads(history), []);
+  t.strictSame(staleReads(history), []);
 });
 
 t.test('so do seeded histories in simulated time', async (t) => {
   for (let seed = 1; seed <= 15; seed++) {
     const { history, names } = await simulateStrict(seed);
-    t.same([isSequentiallyConsistent(history), staleReads(history), names], [true, [], ['x', 'y']], `seed ${seed}`);
+    t.strictSame(
+      [isSequentiallyConsistent(history), staleReads(history), names],
+      [true, [], ['x', 'y']],
+      `seed ${seed}`,
+    );
+    for (const kind of ['read', 'write']) {
+      const fewest = Math.min(...history.map((calls) => countSucceeded(calls, kind)));
+      t.ok(fewest >= 10, `each cache completed at least ${fewest} ${kind}s`);
+    }
+    t.ok(
+      history.flat().some(({ failed }) => failed),
+      'the faults were felt',
+    );
   }
 });
 
@@ -77,14 +96,14 @@ for (const [name, [change, contested]] of Object.entries(LOST_ON_THE_WAY)) {
       await a.snapshot();
       const ino = await a.ino('f');
       a.wire.delayMs = () => 50;
-      const failing = t.rejects(change(a, ino));
+      const failing = t.rejects(change(a, ino), { code: 'EIO' });
       await a.untilLogged();
       a.wire.cut();
       await failing;
       await b.write(contested, 'theirs');
-      t.same(await a.comeOnline(), []);
+      t.strictSame(await a.comeOnline(), []);
       const expected = { f: 'base', [contested]: 'theirs' };
-      t.same([await a.snapshot(), world.snapshot()], [expected, expected]);
+      t.strictSame([await a.snapshot(), world.snapshot()], [expected, expected]);
     }),
   );
 }

@@ -32,7 +32,7 @@ for (const [keep, text] of Object.entries({ mine: 'ours', theirs: 'them' })) {
     raceWithChanges(cache, (at) => writeFileSync(at('f'), 'them'), MAX_TRIES);
     await cache.writeAt('f', 0, 'ours');
     await cache.vfs.resolveConflict(cache.vfs.parts.conflicts.list()[0].number, keep);
-    t.same([world.snapshot(), await cache.snapshot()], [{ f: text }, { f: text }]);
+    t.strictSame([world.snapshot(), await cache.snapshot()], [{ f: text }, { f: text }]);
   });
 }
 
@@ -48,8 +48,9 @@ for (const [name, remedy] of Object.entries(REMEDIES)) {
     world.hooks.beforeChange = fillDisk;
     await cache.start();
     await world.pause(2000);
+    t.strictSame([world.snapshot().f, cache.vfs.status().conflicts], ['base', 1], 'the write is parked');
     world.hooks.beforeChange = () => {};
     await remedy(world, cache);
-    t.same([world.snapshot().f, await cache.read('f')], ['ours', 'ours']);
+    t.strictSame([world.snapshot().f, await cache.read('f')], ['ours', 'ours']);
   });
 }

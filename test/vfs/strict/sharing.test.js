@@ -1,6 +1,7 @@
 import t from 'tap';
 import { acceptance } from '../../mount/acceptance.js';
 import { POSIX_CASES } from '../../mount/posix-cases.js';
+import { exactly } from '../../support/assertions.js';
 import { Rig } from '../../support/rig.js';
 
 const strictRig = (t, files) => Rig.start(t, { files, mounts: 2, mount: ['--coherence', 'strict'] });
@@ -15,7 +16,7 @@ t.test('a write shows at once, and hot reads ask nothing', async (t) => {
   const rig = await strictRig(t, { f: '00' });
   rig.second.link.roundTripMs = 30;
   await t.resolves(
-    rig.sh('for i in $(seq 10 40); do printf $i 1<>$M/f; [ $(cat $M2/f) = $i ]; touch $M/n$i; test -e $M2/n$i; done'),
+    rig.sh('for i in $(seq 10 40); do printf $i 1<>$M/f; [ "$(cat $M2/f)" = $i ]; touch $M/n$i; test -e $M2/n$i; done'),
   );
   t.equal(
     await rig.second.requestsDuring(() => rig.sh('for i in $(seq 30); do cat $M2/f; ls $M2; sleep 0.1; done')),
@@ -28,7 +29,7 @@ t.test('O_APPEND, O_EXCL, O_CREAT, mkdir and rename are atomic across mounts', a
   const race = `for i in $(seq 20); do echo $2 $i >>log; echo $2 >>shared$i
     (set -C; : >excl$i) 2>/dev/null && echo excl; mkdir dir$i 2>/dev/null && echo dir; mv job$i taken$2-$i 2>/dev/null && echo job; done; true`;
   const wins = (await rig.sh(onBoth(race))).split('\n').sort();
-  t.same(
+  t.strictSame(
     wins,
     ['dir', 'excl', 'job'].flatMap((kind) => Array(20).fill(kind)),
   );
@@ -49,8 +50,10 @@ t.test('locks hold across mounts, and end with their holder', async (t) => {
   const rig = await strictRig(t, { l: '' });
   const tries = 'for m in $M $M2; do flock -n $m/l echo free || echo held; done';
   t.equal(
-    await rig.sh(`exec 3<$M/l; flock 3; ${tries}; (exec 3<&-; flock $M2/l echo waited) & sleep 0.3; exec 3<&-; wait`),
-    'held\nheld\nwaited',
+    await rig.sh(
+      `exec 3<$M/l; flock 3; ${tries}; (exec 3<&-; flock $M2/l echo waited) & sleep 0.3; echo released; exec 3<&-; wait $!`,
+    ),
+    'held\nheld\nreleased\nwaited',
   );
   const ranges = `import fcntl, signal, time
 a, b = os.open(M + '/l', os.O_RDWR), os.open(os.environ['M2'] + '/l', os.O_RDWR)
@@ -66,8 +69,8 @@ print(gets(fcntl.LOCK_EX, 0, 10), gets(fcntl.LOCK_SH, 19, 5), gets(fcntl.LOCK_SH
 os.kill(child, signal.SIGKILL); os.wait()
 print(gets(fcntl.LOCK_EX, 0, 0))`;
   t.equal(await rig.python(ranges), 'True False True False\nTrue');
-  t.match(
-    await rig.attempt('exec 3<$M/l; flock 3; timeout 0.5 flock $M2/l true'),
+  t.hasStrict(
+    await rig.attempt('set -e; exec 3<$M/l; flock 3; timeout 0.5 flock $M2/l true'),
     { status: 124 },
     'a wait can be interrupted',
   );
@@ -81,11 +84,11 @@ t.test('a mount that is cut off stops answering before others go on, and loses i
   await rig.sh('until [ -e $T/ready ]; do sleep 0.02; done');
   rig.second.link.stall();
   await rig.sh('printf new 1<>$M/f; flock $M/l true');
-  t.match(await rig.attempt('cat $M2/f'), { stdout: '', stderr: /Input\/output error/ });
+  t.match(await rig.attempt('cat $M2/f'), exactly({ stdout: '', stderr: /Input\/output error/ }));
   rig.second.link.up();
   await rig.second.sync();
   t.equal(await rig.sh('cat $M2/f; touch $T/go'), 'new');
-  t.match(await holder, { stdout: 'old', stderr: /Input\/output error/ });
+  t.match(await holder, exactly({ stdout: 'old', stderr: /Input\/output error/ }));
   t.equal(await rig.sh('cat $M2/l'), 'data');
 });
 

@@ -1,3 +1,4 @@
+import { constants } from 'node:os';
 import t from 'tap';
 import { FsError } from '../../../dist/base/errors.js';
 import { silentLog } from '../../../dist/base/log.js';
@@ -61,16 +62,18 @@ for (const dialect of ['9P2000.L', '9P2000']) {
     seen.length = 0;
     t.match(await rig.attempt('/bin/echo bad >$M/ctl'), { status: 1, stderr: /write error: Invalid argument/ });
     await rig.sh('{ echo one; echo two; } >$M/ctl');
-    t.same(
+    t.strictSame(
       seen.filter((event) => event !== 'closed'),
       ['one\n', 'two\n'],
     );
 
-    // Longer than the silence after which a server is given up.
-    const waiting = rig.attempt(`timeout -s INT ${dialect === '9P2000' ? 1 : 10} cat $M/event`);
+    // Ten seconds are longer than the silence after which a mount gives up on its server.
+    const waiting = rig.attempt(`cat $M/event & until [ -e $T/go ]; do sleep 0.02; done
+      sleep ${dialect === '9P2000' ? 0 : 10}; kill $!; wait $!`);
     await eventually(() => seen.includes('waiting'));
     t.equal(await rig.sh('cat $M/clone'), '3', 'a blocked read holds up nothing else');
-    t.match(await waiting, { status: 124 });
+    await rig.sh('touch $T/go');
+    t.strictSame(await waiting, { status: 128 + constants.signals.SIGTERM, stdout: '', stderr: '' });
     await eventually(() => seen.includes('flushed'));
   });
 }

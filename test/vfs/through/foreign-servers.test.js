@@ -1,10 +1,11 @@
 import t from 'tap';
+import { between } from '../../support/assertions.js';
 import { diodRig, serveWithDiod, speakOnly } from '../../support/foreign.js';
 import { eventually } from '../../support/processes.js';
 import { Rig } from '../../support/rig.js';
 
 const LARGE = 'x'.repeat(1 << 20);
-const IO_ERROR = { status: 1, stdout: '', stderr: /Input\/output error/ };
+const IO_ERROR = { status: 1, stdout: /^$/, stderr: /Input\/output error/ };
 
 async function bytesDuring({ link }, work) {
   const before = link.totalBytes;
@@ -14,7 +15,7 @@ async function bytesDuring({ link }, work) {
 
 t.test('a foreign server is detected, and its files are cached on disk and checked at each open', async (t) => {
   const rig = await diodRig(t, { files: { large: LARGE, f: '' } });
-  t.match(await rig.first.status(), { coherence: 'close-to-open', state: 'online' });
+  t.hasStrict(await rig.first.status(), { coherence: 'close-to-open', state: 'online' });
   await rig.sh('cmp $M/large $S/large');
   await rig.first.umount();
   await t.rejects(
@@ -23,7 +24,7 @@ t.test('a foreign server is detected, and its files are cached on disk and check
     'and that costs the cache nothing',
   );
   await rig.first.mount();
-  t.ok((await bytesDuring(rig.first, () => rig.sh('cmp $M/large $S/large'))) < 2000);
+  between(t, await bytesDuring(rig.first, () => rig.sh('cmp $M/large $S/large')), 1, 2000, 'bytes for the check');
   const rewrites = 'for i in $(seq -w 30); do echo v$i >$S/f; touch -d @1000000000 $S/f; [ $(cat $M/f) = v$i ]; done';
   await t.resolves(rig.sh(rewrites), "a rewrite with the same size and time shows, although diod's version stays 0");
   t.equal(
@@ -102,8 +103,10 @@ t.test('a server that stalls, or answers nonsense, gives an error and poisons no
     'an impossible size': (chunk) => chunk[4] === 25 && chunk[29] === 0x81 && chunk.fill(0xff, 56, 64),
   };
   for (const [name, spoil] of Object.entries(spoilers)) {
-    link.filter = (chunk, direction) => (direction === 'down' && spoil(chunk), true);
+    let spoiled = 0;
+    link.filter = (chunk, direction) => (direction === 'down' && spoil(chunk) && spoiled++, true);
     t.match(await rig.attempt('cat $M/a >/dev/null'), IO_ERROR, name);
+    t.ok(spoiled > 0, 'a reply was spoiled');
   }
   link.filter = () => true;
   await rig.sh('cmp $M/a $S/a');

@@ -11,7 +11,7 @@ t.test(
   async (t) => {
     const rig = await diodRig(t, { files: { a: 'old', new: 'precious', b: '0123456789' } });
     const script = `${TRY}a, b = os.open(M + '/a', os.O_RDWR), os.open(M + '/b', os.O_RDWR)
-os.rename(S + '/new', S + '/a'); os.rename(S + '/b', S + '/c'); os.system('jcfs sync $M; ls $M >/dev/null')
+os.rename(S + '/new', S + '/a'); os.rename(S + '/b', S + '/c'); assert os.system('jcfs sync $M && ls $M >/dev/null') == 0
 print(error(os.ftruncate, a, 0), error(os.ftruncate, b, 3))`;
     t.equal(await rig.python(script), 'ESTALE ESTALE');
     t.equal(await rig.sh('cat $S/a $S/c'), 'precious0123456789');
@@ -45,6 +45,6 @@ t.test('after a restart of the server, a descriptor does not write into a new fi
   await rig.sh('rm $S/f; echo precious >$S/f');
   await serveWithDiod(rig);
   await rig.sh('touch $T/go');
-  t.match(await working, { stderr: /Stale file handle[^]*Stale file handle/ });
+  t.match(await working, { status: 1, stderr: /Stale file handle[^]*Stale file handle/ });
   t.equal(await rig.sh('cat $S/f'), 'precious');
 });

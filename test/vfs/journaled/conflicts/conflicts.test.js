@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import t from 'tap';
 import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
+import { exactly } from '../../../support/assertions.js';
 import { plant } from '../../../support/scratch.js';
 
 const shorten = (files) =>
@@ -17,18 +18,18 @@ function conflict(name, { files = { f: 'base' }, cached = true, mine, theirs, re
       await cache.goOffline();
       await mine(cache);
       world.outside(theirs);
-      t.same(
+      t.strictSame(
         (await cache.comeOnline()).map(({ kind }) => kind),
         kinds,
       );
-      t.same(shorten(world.snapshot()), result);
-      t.same(await cache.snapshot(), world.snapshot(), 'the cache shows the same');
-      t.same(await cache.vfs.sync(), [], 'each is reported once');
+      t.strictSame(shorten(world.snapshot()), result);
+      t.strictSame(await cache.snapshot(), world.snapshot(), 'the cache shows the same');
+      t.strictSame(await cache.vfs.sync(), [], 'each is reported once');
       if (!then) return;
       await cache.vfs.parts.conflicts.resolve(cache.vfs.parts.conflicts.list()[0].number, then.keep);
-      t.same(await cache.vfs.sync(), []);
-      t.same(shorten(world.snapshot()), then.result);
-      t.match(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
+      t.strictSame(await cache.vfs.sync(), []);
+      t.strictSame(shorten(world.snapshot()), then.result);
+      t.hasStrict(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
     }),
   );
 }
@@ -237,10 +238,10 @@ t.test('a program that writes on after someone removed its file loses nothing', 
     const { ino } = cache.vfs.hold(await cache.ino('f'));
     world.outside((at) => fs.unlinkSync(at('f')));
     await cache.vfs.sync();
-    t.same(await cache.list(''), []);
+    t.strictSame(await cache.list(''), []);
     await cache.vfs.write(ino, 4, Buffer.from(' more'), {}, cache.caller);
     await cache.vfs.sync();
-    t.same(world.snapshot(), { f: 'base more' });
+    t.strictSame(world.snapshot(), { f: 'base more' });
   }),
 );
 
@@ -256,16 +257,16 @@ t.test('a refused write waits in the cache, holds up nothing else, and goes thro
     await cache.append('f', ' mine');
     await cache.rename('f', 'g');
     await cache.mkdir('unrelated');
-    t.match(await cache.vfs.sync(), [{ kind: 'refused', detail: /No space/ }]);
+    t.match(await cache.vfs.sync(), exactly([{ kind: 'refused', detail: /No space/ }]));
     await t.rejects(cache.vfs.fsync(await cache.ino('g')), { code: 'ENOSPC' });
-    t.same(world.snapshot(), { f: 'base', 'unrelated/': '' });
+    t.strictSame(world.snapshot(), { f: 'base', 'unrelated/': '' });
     t.equal(await cache.read('g'), 'base mine');
-    t.match(await cache.vfs.sync(), [{ kind: 'refused' }], 'it is reported for as long as it lasts');
+    t.match(await cache.vfs.sync(), exactly([{ kind: 'refused' }]), 'it is reported for as long as it lasts');
 
     refusing(world, 'nothing');
     await world.pause(61_000);
-    t.same(world.snapshot(), { g: 'base mine', 'unrelated/': '' }, 'it is tried again unasked');
-    t.match(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
+    t.strictSame(world.snapshot(), { g: 'base mine', 'unrelated/': '' }, 'it is tried again unasked');
+    t.hasStrict(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
   }),
 );
 
@@ -278,10 +279,18 @@ t.test('keeping theirs discards refused work', (t) =>
     await cache.writeAt('f', 0, 'mine');
     await cache.mkdir('d');
     await cache.write('d/x', 'mine');
-    for (const { number } of await cache.vfs.sync()) await cache.vfs.parts.conflicts.resolve(number, 'theirs');
-    t.same(await cache.vfs.sync(), []);
-    t.same(await cache.snapshot(), { f: 'base' });
-    t.match(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
+    const refused = await cache.vfs.sync();
+    t.match(
+      refused,
+      exactly([
+        { kind: 'refused', path: 'f' },
+        { kind: 'refused', path: 'd' },
+      ]),
+    );
+    for (const { number } of refused) await cache.vfs.parts.conflicts.resolve(number, 'theirs');
+    t.strictSame(await cache.vfs.sync(), []);
+    t.strictSame(await cache.snapshot(), { f: 'base' });
+    t.hasStrict(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
   }),
 );
 
@@ -295,8 +304,8 @@ t.test('a file that was removed here and moved there takes no writes that would 
     await world.pause(80);
     await cache.append('g', 'mine');
     await cache.vfs.sync();
-    t.same(shorten(world.snapshot()), { g: 'base', 'g.MINE': 'mine' });
-    t.same(await cache.snapshot(), world.snapshot());
+    t.strictSame(shorten(world.snapshot()), { g: 'base', 'g.MINE': 'mine' });
+    t.strictSame(await cache.snapshot(), world.snapshot());
   }),
 );
 
@@ -307,7 +316,7 @@ t.test('a new name of a file shows, although it was told of while the file was b
     await cache.remove('f');
     world.outside((at) => fs.linkSync(at('f'), at('g')));
     await cache.comeOnline();
-    t.same([await cache.snapshot(), world.snapshot()], [{ g: 'base' }, { g: 'base' }]);
+    t.strictSame([await cache.snapshot(), world.snapshot()], [{ g: 'base' }, { g: 'base' }]);
   }),
 );
 
@@ -321,13 +330,14 @@ t.test('a conflict copy that was cut short, and then lost its source, is the sam
       if (Object.entries(world.snapshot()).some(([name, text]) => name !== 'f' && text.startsWith('ab')))
         world.killController();
     };
-    await t.rejects(cache.comeOnline());
+    await t.rejects(cache.comeOnline(), { code: 'EIO' });
+    t.notOk(world.isServing, 'the controller was killed during the copy');
     world.hooks.afterChange = () => {};
     fs.rmSync(`${world.export}/f`);
     await world.startController();
     await cache.vfs.sync();
-    t.same(await cache.snapshot(), world.snapshot());
-    t.match(Object.values(world.snapshot()), [/mine$/]);
+    t.strictSame(await cache.snapshot(), world.snapshot());
+    t.match(Object.values(world.snapshot()), exactly([/mine$/]));
   }),
 );
 

@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import t from 'tap';
 import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
+import { between } from '../../../support/assertions.js';
 
 function refusing(world, change, code, times = Infinity) {
   world.hooks.beforeChange = (name) => {
@@ -16,12 +17,13 @@ t.test('opening the folder, or moving the file elsewhere, does not wait behind t
     refusing(world, 'create', 'EACCES', 1);
     await cache.write('d/x', 'mine');
     await world.pause(100);
+    t.equal(cache.vfs.status().conflicts, 1, 'the creation was refused');
     await cache.change('d', { mode: 0o775 });
     await cache.rename('d/x', 'ok/x');
     await world.pause(100);
     t.equal(fs.statSync(`${world.export}/d`).mode & 0o777, 0o775);
-    t.same(world.snapshot(), { 'd/': '', 'ok/': '', 'ok/x': 'mine' });
-    t.match(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
+    t.strictSame(world.snapshot(), { 'd/': '', 'ok/': '', 'ok/x': 'mine' });
+    t.hasStrict(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
   }),
 );
 
@@ -30,9 +32,10 @@ t.test('a smaller truncation takes the place of one that was refused', (t) =>
     refusing(world, 'truncate', 'EFBIG', 1);
     await cache.change('f', { size: 2 ** 50 });
     await world.pause(100);
+    t.equal(cache.vfs.status().conflicts, 1, 'the truncation was refused');
     await cache.write('f', 'small');
     await world.pause(100);
-    t.same(world.snapshot(), { f: 'small' });
+    t.strictSame(world.snapshot(), { f: 'small' });
   }),
 );
 
@@ -46,11 +49,11 @@ t.test('discarding a refused folder spares a file that was moved out of it', (t)
     await cache.rename('d/x', 'saved');
     refusing(world, 'create', 'EACCES');
     await cache.comeOnline();
-    t.same(world.snapshot(), { saved: 'old' }, 'what is to be replaced stays until then');
+    t.strictSame(world.snapshot(), { saved: 'old' }, 'what is to be replaced stays until then');
     refusing(world, 'nothing');
     await resolveFirst(cache, 'theirs');
     await cache.vfs.sync();
-    t.same([world.snapshot(), await cache.snapshot()], Array(2).fill({ saved: 'mine' }));
+    t.strictSame([world.snapshot(), await cache.snapshot()], Array(2).fill({ saved: 'mine' }));
   }),
 );
 
@@ -79,8 +82,8 @@ t.test('a conflict copy keeps the links made here, and does not send its holes',
     await cache.link('f', 'g');
     world.outside((at) => fs.appendFileSync(at('f'), ' theirs'));
     await cache.comeOnline();
-    t.match(fs.statSync(`${world.export}/g`), { size: 2 ** 33, nlink: 2 });
-    t.ok(cache.wire.bytes < 64 << 10);
+    t.hasStrict(fs.statSync(`${world.export}/g`), { size: 2 ** 33, nlink: 2 });
+    between(t, cache.wire.bytes, 1, 64 << 10, 'bytes on the wire');
   }),
 );
 
@@ -91,12 +94,15 @@ t.test('what a waiting copy is to be filled from is not removed before it', (t) 
     await cache.append('f', ' mine');
     world.outside((at) => fs.appendFileSync(at('f'), ' theirs'));
     refusing(world, 'write', 'ENOSPC');
-    await cache.comeOnline();
+    t.ok(
+      (await cache.comeOnline()).some(({ kind }) => kind === 'refused'),
+      'the copy is parked',
+    );
     await cache.remove('f');
     await world.pause(100);
     refusing(world, 'nothing');
     await cache.vfs.sync();
-    t.same(Object.values(world.snapshot()), ['base mine']);
+    t.strictSame(Object.values(world.snapshot()), ['base mine']);
   }),
 );
 
@@ -109,7 +115,7 @@ t.test('an unlinked file keeps what was written to it, even if the removal is re
     await cache.vfs.write(ino, 0, Buffer.from('scratch'), {}, cache.caller);
     world.outside((at) => fs.appendFileSync(at('f'), '!'));
     await cache.comeOnline();
-    t.same([String(await cache.vfs.read(ino, 0, 99)), await cache.read('f')], ['scratch', 'base!']);
+    t.strictSame([String(await cache.vfs.read(ino, 0, 99)), await cache.read('f')], ['scratch', 'base!']);
   }),
 );
 
@@ -147,7 +153,7 @@ for (const [name, [mine, theirs, keep, later]] of Object.entries(LATER_WORK)) {
       const before = world.snapshot();
       await t.rejects(resolveFirst(cache, keep), { message: /by hand/ });
       await cache.vfs.sync();
-      t.same(world.snapshot(), before);
+      t.strictSame(world.snapshot(), before);
     }),
   );
 }

@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { appendFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import t from 'tap';
 import { World } from '../../../simulation/world.js';
+import { between } from '../../../support/assertions.js';
 import { manyFiles } from '../../../support/scratch.js';
 
 const MiB = 1 << 20;
@@ -49,26 +51,30 @@ acrossLink('a path is walked two names at a time', { files: tree() }, async (t, 
 });
 
 acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTrips) => {
-  const waits = await roundTrips(() => cache.snapshot('tree'));
-  t.ok(waits <= 15, `${waits} round trips`);
+  const found = {};
+  between(t, await roundTrips(() => cache.snapshot('tree', found)), 1, 15, 'round trips');
+  t.hasStrict(found, tree());
 });
 
 acrossLink(
   'so is a program that reads a large folder',
   { files: manyFiles(6000, 6000) },
   async (t, cache, roundTrips) => {
-    const waits = await roundTrips(() => cache.snapshot('d0'));
-    t.ok(waits <= 100, `${waits} round trips`);
+    const found = {};
+    between(t, await roundTrips(() => cache.snapshot('d0', found)), 1, 100, 'round trips');
+    t.ok(isDeepStrictEqual(found, manyFiles(6000, 6000)), 'every file was read');
   },
 );
 
 acrossLink('a walk that reads nothing fetches no contents', { files: tree() }, async (t, cache, roundTrips) => {
+  let folders = 0;
   const find = async (path) => {
+    folders++;
     for (const name of await cache.list(path)) if ('xyz'.includes(name)) await find(`${path}/${name}`);
   };
-  const waits = await roundTrips(() => find('tree'));
-  t.ok(waits <= 10, `${waits} round trips`);
-  t.ok(cache.wire.bytes < 250 << 10, `${cache.wire.bytes} bytes`);
+  between(t, await roundTrips(() => find('tree')), 1, 10, 'round trips');
+  between(t, cache.wire.bytes, 1, 250 << 10, 'bytes on the wire');
+  t.equal(folders, 121);
 });
 
 acrossLink(
@@ -98,8 +104,9 @@ acrossLink(
   async (t, cache, roundTrips, world) => {
     await cache.vfs.read(await cache.ino('f'), 0, 4096);
     await world.pause(5000);
-    t.ok(cache.wire.bytes < MiB);
-    t.ok((await roundTrips(() => cache.readBytes('f'))) <= 3);
+    between(t, cache.wire.bytes, 4096, MiB, 'bytes on the wire');
+    const readAll = async () => t.ok((await cache.readBytes('f')).equals(readFileSync(`${world.export}/f`)));
+    between(t, await roundTrips(readAll), 1, 3, 'round trips');
   },
 );
 
@@ -112,14 +119,14 @@ acrossLink(
   async (t, cache, _, world) => {
     for (const folder of ['d0', 'd1']) await cache.snapshot(folder);
     await world.pause(5000);
-    t.ok(cache.wire.bytes < 16 * MiB, `${cache.wire.bytes / MiB} MiB for 3 of 50`);
+    between(t, cache.wire.bytes / MiB, 3, 16, 'MiB fetched to read 3 of 50');
   },
 );
 
 const SMALL_CACHE = { files: randomFiles(1000, 1000, 20 << 10), settings: { ...PREFETCH, limit: { bytes: 4 * MiB } } };
 acrossLink('a small cache does not fetch the same bytes over and over', SMALL_CACHE, async (t, cache) => {
   await cache.snapshot('d0');
-  t.ok(cache.wire.bytes < 23 * MiB, `${cache.wire.bytes / MiB} MiB for 20`);
+  between(t, cache.wire.bytes / MiB, 19.5, 23, 'MiB fetched to read 19.5');
 });
 
 const CROWDED = {
@@ -142,7 +149,7 @@ acrossLink(
     await cache.write('g', await cache.readBytes('f'));
     await cache.vfs.sync();
     t.equal(world.snapshot().g, world.snapshot().f);
-    t.ok(cache.wire.bytes < 4 * MiB, 'of 20 MiB');
+    between(t, cache.wire.bytes, 1, 4 * MiB, 'bytes on the wire for 20 MiB');
   },
 );
 
@@ -166,7 +173,7 @@ t.test('a listing that came unasked hides no name that the journal told of first
       await world.pause(4);
       await Promise.all([scribbling, a.ino('x/y'), world.pause(105).then(() => b.write('x/y/new', ''))]);
       for (const cache of [b, a]) await cache.vfs.sync();
-      t.same(await a.list('x/y'), ['new', 'old']);
+      t.strictSame(await a.list('x/y'), ['new', 'old']);
     });
   }
 });
@@ -182,7 +189,7 @@ acrossLink(
     const inos = await Promise.all(Object.keys(LARGE_FILES).map((name) => reader.resolve(name)));
     const reads = inos.map((ino) => reader.read(ino, 0, 128 << 10));
     const startMs = world.time.now;
-    t.match(await pinner.pin('pinned', () => {}), { files: 1, missingBytes: 0 });
+    t.hasStrict(await pinner.pin('pinned', () => {}), { files: 1, missingBytes: 0 });
     t.equal((world.time.now - startMs) / ROUND_TRIP_MS, 2);
     await Promise.all(reads);
   },

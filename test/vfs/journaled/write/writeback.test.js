@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import t from 'tap';
 import { S_IFIFO, S_IFLNK } from '../../../../dist/base/attributes.js';
 import { World } from '../../../simulation/world.js';
+import { between, exactly } from '../../../support/assertions.js';
 
 const MiB = 1 << 20;
 
@@ -39,10 +40,10 @@ t.test('offline work of every kind outlives a kill, and arrives', (t) =>
     await workOfEveryKind(cache);
     cache.kill();
     await cache.start();
-    t.same(await cache.snapshot(), AFTER);
-    t.same(await cache.comeOnline(), []);
-    t.same(world.snapshot(), AFTER);
-    t.match(fs.statSync(`${world.export}/short`), { mode: 0o100600, mtimeMs: 5000 });
+    t.strictSame(await cache.snapshot(), AFTER);
+    t.strictSame(await cache.comeOnline(), []);
+    t.strictSame(world.snapshot(), AFTER);
+    t.hasStrict(fs.statSync(`${world.export}/short`), { mode: 0o100600, mtimeMs: 5000 });
   }),
 );
 
@@ -60,7 +61,11 @@ t.test('a controller killed before or after any change neither repeats one nor i
       await world.pause(6000);
       wasKilled = !world.isServing;
       if (wasKilled) await world.startController();
-      t.same([await cache.vfs.sync(), world.snapshot(), await cache.snapshot()], [[], AFTER, AFTER], `step ${step}`);
+      t.strictSame(
+        [await cache.vfs.sync(), world.snapshot(), await cache.snapshot()],
+        [[], AFTER, AFTER],
+        `step ${step}`,
+      );
     });
   }
   t.ok(step > 40, 'the work has that many steps');
@@ -72,11 +77,12 @@ t.test("an outsider's append just after a crash is not taken for the operation t
     world.hooks.beforeChange = () => world.killController();
     await cache.append('f', 'mine');
     await world.pause(100);
+    t.notOk(world.isServing, 'the controller was killed');
     world.hooks.beforeChange = () => {};
     fs.appendFileSync(`${world.export}/f`, 'them');
     await world.startController();
     await cache.vfs.sync();
-    t.same(Object.values(world.snapshot()), ['basethem', 'basemine']);
+    t.strictSame(Object.values(world.snapshot()), ['basethem', 'basemine']);
   }),
 );
 
@@ -86,11 +92,12 @@ t.test('a lost reply repeats nothing', (t) =>
     cache.wire.losing.add('down');
     await workOfEveryKind(cache);
     await world.pause(100);
-    t.same(world.snapshot(), AFTER);
+    t.strictSame(world.snapshot(), AFTER);
+    t.ok(cache.vfs.status().pendingOps > 0, 'the work is applied, and not acknowledged');
     world.hooks.beforeChange = (name) => t.fail(`${name} was repeated`);
     await cache.goOffline();
-    t.same(await cache.comeOnline(), []);
-    t.same(await cache.snapshot(), AFTER);
+    t.strictSame(await cache.comeOnline(), []);
+    t.strictSame(await cache.snapshot(), AFTER);
   }),
 );
 
@@ -110,12 +117,12 @@ t.test('work that cancels out is not sent', (t) =>
     t.equal(cache.vfs.status().pendingBytes, MiB, 'a range written three times');
     for (let round = 0; round < 50; round++) await cache.write('g', `rewrite ${round}`);
     for (let round = 0; round < 50; round++) await cache.save('h', `save ${round}`);
-    t.ok(cache.vfs.status().pendingOps <= 10, 'files rewritten and saved many times');
+    between(t, cache.vfs.status().pendingOps, 5, 10, 'operations for files rewritten and saved many times');
 
     const before = cache.wire.bytes;
     await cache.comeOnline();
-    t.ok(cache.wire.bytes - before < 1.05 * MiB);
-    t.same(world.snapshot(), { f: 'c'.repeat(MiB), g: 'rewrite 49', h: 'save 49' });
+    between(t, cache.wire.bytes - before, 1, 1.05 * MiB, 'bytes sent');
+    t.strictSame(world.snapshot(), { f: 'c'.repeat(MiB), g: 'rewrite 49', h: 'save 49' });
   }),
 );
 
@@ -128,7 +135,7 @@ t.test('a write after a truncation is not moved to before it', (t) =>
     await cache.writeAt('f', 20, 'c');
     await cache.writeAt('f', 5, 'bbb');
     await cache.comeOnline();
-    t.same(world.snapshot(), { f: `aaaaabbb${'\0'.repeat(12)}c` });
+    t.strictSame(world.snapshot(), { f: `aaaaabbb${'\0'.repeat(12)}c` });
   }),
 );
 
@@ -140,7 +147,7 @@ t.test('a full cache holds writers back online, and refuses them offline', (t) =
       await cache.append('online', chunk);
       mostBytes = Math.max(mostBytes, cache.store.database.usedBytes);
     }
-    t.ok(mostBytes <= 2.25 * MiB);
+    between(t, mostBytes, MiB, 2.25 * MiB, 'peak size of the cache');
     await cache.vfs.sync();
     await cache.goOffline();
 
@@ -152,7 +159,7 @@ t.test('a full cache holds writers back online, and refuses them offline', (t) =
     t.ok(accepted >= 12, 'what the server has made way');
     await cache.vfs.shared.pruner.prune({ all: true }, () => {});
     await cache.comeOnline();
-    t.same(
+    t.strictSame(
       Object.values(world.snapshot()).map(({ length }) => length / chunk.length),
       [accepted, 80],
     );
@@ -167,7 +174,7 @@ t.test('removing unsent files makes room offline', (t) =>
       await cache.write('f', Buffer.alloc(MiB, 'x'));
       await cache.remove('f');
     }
-    t.equal(cache.vfs.status().pendingOps, 0);
+    t.hasStrict(cache.vfs.status(), { pendingOps: 0, pendingBytes: 0 });
   }),
 );
 
@@ -181,16 +188,19 @@ t.test('bytes stay in the cache until the last write that covers them has been s
     await cache.writeAt('f', 5, 'DDDDDDDDDD');
     await cache.writeAt('f', 2 * MiB, 'C');
     await cache.writeAt('f', 3, 'EEEE');
-    const { log, extents } = cache.store;
-    for (const { id, operation } of log.all()) {
-      const held = extents.overlapping(operation.node, {
-        start: operation.offset,
-        end: operation.offset + operation.length,
-      });
-      t.ok(held.every((extent) => extent.operation >= id));
+    const { oplog, extents } = cache.store;
+    const writes = [...oplog.all()];
+    t.ok(writes.length >= 5, 'the overlapping writes were not merged into one');
+    for (const { id, operation } of writes) {
+      const range = { start: operation.offset, end: operation.offset + operation.length };
+      const owners = extents.overlapping(operation.node, range).map((extent) => extent.operation);
+      t.strictSame(extents.gaps(operation.node, range), [], `all bytes of write ${id} are cached`);
+      t.ok(owners.length > 0 && owners.every((owner) => owner >= id), 'and belong to that write or a later one');
     }
-    await cache.comeOnline();
-    t.equal(world.snapshot().f.slice(0, 20), 'AAAEEEEDDDDDDDDBBBBB');
+    const expected = `${'AAAEEEEDDDDDDDDBBBBB'.padEnd(MiB, '\0')}${'C'.padEnd(MiB, '\0')}C`;
+    await cache.vfs.shared.pruner.prune({ all: true }, () => {});
+    t.strictSame(await cache.comeOnline(), []);
+    t.ok(world.snapshot().f === expected, 'the server has every byte');
   }),
 );
 
@@ -205,8 +215,8 @@ t.test('a block that is damaged after its write was shipped holds up nothing els
     cache.kill();
     await cache.start();
     await cache.write('g', 'sound');
-    t.match(await cache.comeOnline(), [{ kind: 'refused', path: 'f', detail: /damaged/ }]);
-    t.same(world.snapshot(), { f: '', g: 'sound' });
+    t.match(await cache.comeOnline(), exactly([{ kind: 'refused', path: 'f', detail: /damaged/ }]));
+    t.strictSame(world.snapshot(), { f: '', g: 'sound' });
   }),
 );
 
@@ -217,8 +227,8 @@ t.test('a file that is renamed onto a name which the server still has for it los
     await cache.goOffline();
     await cache.save('b', 'new');
     await cache.rename('a', 'b');
-    t.same(await cache.comeOnline(), []);
-    t.same(world.snapshot(), { b: 'old' });
+    t.strictSame(await cache.comeOnline(), []);
+    t.strictSame(world.snapshot(), { b: 'old' });
   }),
 );
 
@@ -240,8 +250,9 @@ for (const [when, interrupt] of Object.entries({
       await cache.change('f', { size: 50 });
       await cache.goOffline();
       await cache.comeOnline();
-      t.same(world.snapshot(), { f: 'x'.repeat(50) });
-      t.same(
+      t.strictSame(world.snapshot(), { f: 'x'.repeat(50) });
+      t.ok(seen.length > 0, 'the changes on the server were observed');
+      t.strictSame(
         seen.filter((content) => content.includes('\0')),
         [],
       );
