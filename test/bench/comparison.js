@@ -3,7 +3,7 @@ import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { fill } from './fixture.js';
 import { expectSame, figure, MiB, peakMiB, table, timed } from './measure.js';
-import { withWriteLease } from './turns.js';
+import { withWriteLease } from './run-alone.js';
 
 const READ = 'find . -type f -exec cksum {} + | sort | cksum';
 const GIT_STATUS = 'git -c safe.directory="*" --no-optional-locks status --porcelain';

@@ -10,7 +10,7 @@ import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.
 import { USER, VfsClient } from '../support/vfs-client.js';
 import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurable } from './databases.js';
 import { Disk } from './disk.js';
-import { mortalTree } from './mortal-tree.js';
+import { mortalTree } from './killable-tree.js';
 import { Time } from './time.js';
 import { Wire } from './wire.js';
 
