@@ -11,7 +11,7 @@ import { expectSame, fromCold, medians, MiB, peakMiB, timed } from './measure.js
 
 const READ_ALL = (folder) => `find $M/${folder} -type f -exec cat {} + | wc -l`;
 
-/** Without the proxy, which would take a processor. */
+/** Mounts without the proxy, which would occupy a processor. */
 async function mountDirectly(rig, ...flags) {
   const client = await rig.addClient(flags);
   client.source = `tcp://127.0.0.1:${rig.port}`;
@@ -23,7 +23,7 @@ function reportMemory(rig, report, when) {
   report(`memory of the controller ${when}`, peakMiB(rig.server.child.pid), 300, 'MiB');
 }
 
-/** With the settings of the cache, and one blob of 128 KiB in each transaction. */
+/** Times bare SQLite with the cache's settings, inserting one blob of 128 KiB in each transaction. */
 function secondsToInsert(path, bytes) {
   const database = new Sqlite(path);
   database.exec(
@@ -120,7 +120,7 @@ export const SCALE_TARGETS = {
     );
   },
 
-  /** The caches are bare sessions, since a hundred mounts would measure this machine's two processors. */
+  /** The caches are bare sessions, since a hundred mounts would only measure the processors. */
   async fanOut(rig, report) {
     plant(rig.export, { f: '' });
     const follow = async () => {
@@ -130,20 +130,28 @@ export const SCALE_TARGETS = {
         systemClock,
         new TrafficMeter(),
       );
-      await session.greet('', { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0 });
+      await session.greet('', {
+        journal: '',
+        offset: 0,
+        maxSeenHead: 0,
+        acknowledged: 0,
+        lastSent: 0,
+        token: '',
+        durable: 0,
+      });
       await session.query({ kind: 'list', id: 1, after: '', contentBytes: 0 }, 0);
       rig.cleanups.push(() => session.close());
       return session;
     };
     const sessions = await Promise.all(Array.from({ length: 100 }, follow));
     let size = 0;
-    const hear = async (session) => {
+    const receive = async (session) => {
       while (!(await session.nextMessage(0)).records?.some(({ state }) => state?.attributes.size === size));
     };
     const [waitMs] = await medians(9, async () => {
       const began = performance.now();
       writeFileSync(`${rig.export}/f`, 'x'.repeat(++size));
-      await Promise.all(sessions.map(hear));
+      await Promise.all(sessions.map(receive));
       return performance.now() - began;
     });
     report('100 connected caches hear of one change', waitMs, 100, 'ms');

@@ -93,9 +93,11 @@ t.test('a full cache disk is an error to the writer, and loses nothing', async (
     `jcfs sync $M; for i in ${stdout.replaceAll('\n', ' ')}; do cmp $T/f $S/f$i; done; cp $T/f $M/again; jcfs sync $M; jcfs check $M`,
   );
 
-  const FULL = { status: 1, stderr: /No space left/ };
-  t.match(await rig.attempt('cat /dev/zero >$C/filler'), FULL, 'another program fills the disk');
-  t.match(await rig.attempt('cp $S/large $M/last'), FULL);
+  t.match(await rig.attempt('cat /dev/zero >$C/filler'), { stderr: /No space left/ }, 'another program fills the disk');
+  // The copy can succeed, because the database reuses its own pages as the server acknowledges the writes.
+  const copy = await rig.attempt('cp $S/large $M/last');
+  t.match(copy.stderr, copy.status === 0 ? /^$/ : /No space left/);
   await rig.sh('rm $C/filler; cp $T/f $M/afterwards; jcfs sync $M; cmp $T/f $S/afterwards; jcfs check $M');
   t.strictSame(await disagreements(rig), [], 'the server has whatever part of the copy was accepted');
+  await rig.sh(`cmp ${copy.status === 0 ? '' : '-n $(stat -c %s $S/last)'} $S/large $S/last`);
 });

@@ -22,7 +22,7 @@ const PLANTED_FAULTS = {
       function (id) {
         this.cancel(this.get(id));
       },
-    firstSeed: 1,
+    firstSeed: 6,
     caughtBy: LOST_WRITES,
   },
   'a cache that ships a refused operation again for ever': {

@@ -2,8 +2,9 @@ import { setImmediate } from 'node:timers/promises';
 import { systemClock } from '../../dist/base/clock.js';
 
 /**
- * A run is bounded by its events and not by the wall clock, so a busy machine cannot fail it. A step is all that happens
- * until the test's next `pause` ends.
+ * A run is bounded by its events and not by the wall clock, so a busy machine cannot fail it. A step is everything up
+ * to the end of the test's next `pause`. A sound seed takes under 1,000 events for a step and under 5,000 in all. An
+ * idle cache takes about 160 for each simulated minute, so a single pause must be shorter than an hour.
  */
 const MAX_EVENTS_PER_STEP = 10_000;
 const MAX_EVENTS = 100_000;
