@@ -3,14 +3,14 @@ import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { fill } from './fixture.js';
 import { expectSame, figure, MiB, peakMiB, table, timed } from './measure.js';
-import { withWriteLease } from './run-alone.js';
+import { runAlone } from './run-alone.js';
 
 const READ = 'find . -type f -exec cksum {} + | sort | cksum';
 const GIT_STATUS = 'git -c safe.directory="*" --no-optional-locks status --porcelain';
 const PAUSE_MS = 2000;
 const OUTPUTS = 'cksum ? ?.o | cksum';
 
-/** In order. What a script prints, and then its `check`, must be the same as on the local disk. */
+/** The workloads, in order. The output of each script and its `check` must be the same as on the local disk. */
 export const WORK = [
   { name: 'read tree, cold', folder: 'tree', script: READ },
   { name: 'build, cold', folder: 'build', script: 'make -s', check: OUTPUTS },
@@ -55,7 +55,7 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
   const rig = new Rig();
   const results = { rows: [], peakMiB: 0 };
   try {
-    const mounted = await withWriteLease(async () => {
+    const mounted = await runAlone(async () => {
       await fill(rig);
       const started = await subject.start(rig);
       Object.assign(started.link ?? {}, { roundTripMs, bitsPerSecond });
@@ -66,15 +66,15 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
     for (const [index, work] of WORK.slice(0, subject.onlyFirst).entries()) {
       if (work.remounts) {
         notePeak();
-        await withWriteLease(async () => {
+        await runAlone(async () => {
           await mounted.umount();
           await rig.sh('for file in $(find $S/tree -type f | sort | sed -n 1,5p); do echo changed >>$file; done');
           await mounted.mount();
         });
       }
-      // Prefetch would take two kinds of work in a row for one walk, and fetch what is to start cold later.
+      // Without a pause, prefetch would take two workloads for one walk, and fetch files that must start cold.
       await sleep(PAUSE_MS);
-      const row = await withWriteLease(() => measureWork(rig, mounted, work));
+      const row = await runAlone(() => measureWork(rig, mounted, work));
       if (work.check) row.output += await rig.sh(`cd $M/${work.folder}; ${work.check}`, { timeoutMs: 600_000 });
       row.isWrong = expected !== undefined && row.output !== expected.rows[index].output;
       if (row.isWrong && subject.name.startsWith('jcfs'))
@@ -89,12 +89,12 @@ async function measureSubject(subject, { roundTripMs, bitsPerSecond = Infinity }
   }
 }
 
-/** A failure waits for the others, so that they get to unmount. */
+/** Like Promise.all, but rejects only once all have ended, so that each gets to unmount. */
 const allEnded = (promises) => Promise.allSettled(promises).then(() => Promise.all(promises));
 
 /**
  * Resolves to a list for each link, with the results of each subject. The first subject is the local disk.
- * Whatever the processors may bound runs alone. The rest mostly waits for its link, and runs side by side.
+ * Subjects that may be bound by the processors run alone. The others mostly wait for the link, and run side by side.
  */
 export async function compare([local, ...others], links) {
   await measureSubject(local, {});

@@ -24,7 +24,7 @@ clean:\n\trm -f $(PROGRAMS) $(PROGRAMS:=.o)
 `,
 };
 
-/** Fills the export, and leaves an archive of the tree in $T. Each kind of work has a folder, so that each starts cold. */
+/** Fills the export, and leaves an archive of the tree in $T. Each workload has its own folder, to start cold. */
 export async function fill(rig) {
   plant(rig.export, { ...PROJECT, 'large/file': LARGE });
   await rig.sh(`cd $S; cp -r ${NPM}/lib tree; cp -r tree repo; mkdir unpacked; tar -C tree -cf $T/tree.tar .

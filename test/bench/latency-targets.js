@@ -68,7 +68,7 @@ export const LATENCY_TARGETS = {
     })) {
       const loading = rig.sh(load);
       const waits = [];
-      // Far enough apart that they do not look like a walk, and get prefetched.
+      // The reads are far enough apart that prefetch does not take them for a walk.
       for (const path of wanted.splice(0, 8))
         waits.push(await sleep(950).then(() => seconds(rig, `cat $M/${path} >/dev/null`)));
       await loading;

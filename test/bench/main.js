@@ -27,7 +27,7 @@ const LINKS = [
   { name: '90 ms at 20 Mbit/s', roundTripMs: 90, bitsPerSecond: 20e6 },
 ];
 
-/** A negative limit is a floor. */
+/** Prints one row of results. A negative limit -N means at least N. */
 function report(what, value, limit, unit) {
   const goal =
     limit === undefined

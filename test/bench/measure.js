@@ -4,7 +4,7 @@ import { succeed } from '../support/processes.js';
 export const MiB = 1 << 20;
 export const NPM = `${await succeed('npm', ['root', '-g'])}/npm`;
 
-/** The shell holds the clock, so that its own start is not counted. */
+/** Times a script from inside the shell, so that the shell's start is not counted. */
 export async function timed(rig, script, options) {
   const lines = (
     await rig.sh(`began=$EPOCHREALTIME\n${script}\necho "$began $EPOCHREALTIME"`, { timeoutMs: 1_800_000, ...options })
@@ -15,7 +15,7 @@ export async function timed(rig, script, options) {
 
 export const median = (values) => values.toSorted((one, other) => one - other)[values.length >> 1];
 
-/** Runs the measures in turn, so that a change in the machine's mood hits them alike. */
+/** Interleaves the measures, so that a change in the machine's load affects them alike. */
 export async function medians(rounds, ...measures) {
   const samples = measures.map(() => []);
   for (let round = 0; round < rounds; round++)

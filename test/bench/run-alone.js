@@ -8,10 +8,10 @@ const mutex = new Mutex();
 const busyMs = () => cpus().reduce((sum, { times }) => sum + times.user + times.sys, 0);
 
 /**
- * Work takes turns, so that it has the processors to itself. Work that leaves them idle is waiting for its link, and
- * gives up its turn and runs on: one after another, the slow links would take over an hour.
+ * Runs one measurement at a time, so that each has the processors to itself. A measurement that leaves them idle is
+ * waiting for its link, and lets the next one start: in sequence, the slow links would take over an hour.
  */
-export function withWriteLease(work) {
+export function runAlone(work) {
   return new Promise((resolve) => {
     mutex.run(async () => {
       const running = work();

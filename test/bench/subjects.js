@@ -1,4 +1,4 @@
-/** What is compared. Each `start` serves the export of a rig and returns how to mount it through the rig's link. */
+/** The filesystems compared. Each `start` serves a rig's export and returns how to mount it through the rig's link. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
@@ -31,7 +31,7 @@ const jcfs = (name, ...flags) => ({
   },
 });
 
-/** A program that stays in the foreground for as long as it is mounted. */
+/** Mounts with another program, which stays in the foreground for as long as it is mounted. */
 async function peer(rig, program, argsFor, requests) {
   const { link, path, cache } = await rig.addClient();
   let process;
@@ -111,7 +111,7 @@ export const SUBJECTS = [
   { ...jcfs('jcfs'), isQuick: true },
   { ...jcfs('jcfs fuse-native', '--driver', 'fuse-native'), isQuick: true },
   { ...jcfs('jcfs close-to-open', '--coherence', 'close-to-open'), isBaseline: true },
-  // With no cache, to repeat work is to take as long again.
+  // With no cache, a repeated workload takes as long as the first run, so only the first few are measured.
   { ...jcfs('jcfs none', '--coherence', 'none'), isBaseline: true, onlyFirst: 4 },
   sshfs('sshfs'),
   sshfs(

@@ -1,4 +1,4 @@
-/** Which programs run where. Each file has one writer, so that no conflict is in order. */
+/** Which programs run where. Each file has one writer, so any conflict is a bug. */
 
 /** Files of records, with the role that writes each and where: S is the export, M and M2 are the mounts. */
 export const FILES = {

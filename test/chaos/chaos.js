@@ -91,7 +91,7 @@ class Run {
     this.counts.rounds++;
   }
 
-  /** With its process stopped, so that the copy is of one instant. It has no unsent work between rounds. */
+  /** Copies the first cache while its process is stopped, for a consistent copy. Between rounds nothing is unsent. */
   async #backUpCache() {
     const { pid } = this.rig.first;
     process.kill(pid, 'SIGSTOP');
@@ -121,7 +121,7 @@ class Run {
     for (const { link } of rig.clients) link.roundTripMs = 0;
     // The first tries may meet a connection that a fault has left dead.
     await eventually(() => Promise.all(rig.clients.map((client) => client.sync())).catch(() => sleep(200)));
-    // The kernel reports once that mapped pages could not be written while the link was down, as msync has done.
+    // The kernel reports once that mapped pages could not be written while the link was down. Clear that error.
     await rig.attempt('sync --file-system $M $M2');
     await this.#expect('sync', 'jcfs sync $M; jcfs sync $M2; jcfs sync $M');
     for (const [index, where] of ['$M', '$M2'].entries()) {

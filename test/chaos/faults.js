@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 /**
  * What can go wrong while the programs run. One fault strikes at a time, picked by weight, and has healed when its
- * `strike` resolves. It is given the run of chaos.js. One with `appliesTo` is used only for the settings that it
- * accepts.
+ * `strike` resolves. `strike` is given the Run of chaos.js. A fault with `appliesTo` is used only for the settings
+ * that the function accepts.
  */
 export const FAULTS = {
   cut: {
@@ -59,7 +59,7 @@ export const FAULTS = {
     },
   },
 
-  /** Whichever of the two is the later to connect must become a cache of its own. */
+  /** Mounts an old copy of a cache. Of the copy and the original, the later to connect must take a new UUID. */
   copiedCache: {
     weight: 1,
     appliesTo: ({ coherence }) => coherence === 'journal',

@@ -46,10 +46,10 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
   }
   t.notOk(mountAt(path));
   t.equal(await rig.sh('cat $M/f'), 'kept');
-  t.equal(await rig.sh('jcfs caches --state-dir $S/../state | wc -l'), '1', 'nor a journal on the server');
+  t.equal(await rig.sh('jcfs caches --state-dir $S/../state | wc -l'), '1', 'no journal is left on the server');
 });
 
-t.test('a cache whose process is still sending after an unmount is not to be given up for another', async (t) => {
+t.test('a cache that is still sending after an unmount is reported as such', async (t) => {
   const rig = await Rig.start(t);
   await rig.sh('ls $M; head -c 8M /dev/urandom >$T/f');
   // At this rate the file would take a minute, so the process is still sending however slowly the next command starts.
@@ -60,7 +60,7 @@ t.test('a cache whose process is still sending after an unmount is not to be giv
   await rig.sh('until cmp -s $T/f $S/f; do sleep 0.2; done');
 });
 
-t.test('a background mount returns once it is usable, and lets go of its output', async (t) => {
+t.test('a background mount returns once it is usable, and closes its output', async (t) => {
   const rig = await Rig.start(t, { files: { f: '' }, mounts: 0 });
   await rig.addClient();
   t.equal(
@@ -83,7 +83,7 @@ t.test('a background mount returns once it is usable, and lets go of its output'
   t.match(await rig.jcfs('status'), /link +online/);
 });
 
-t.test('a cache knows its export', async (t) => {
+t.test('a cache is not used for another export', async (t) => {
   const rig = await Rig.start(t, { files: { first: '' } });
   await rig.first.umount();
   await rig.sh('jcfs mount $A $M; ls $M; jcfs umount $M; touch $T/second');
@@ -94,7 +94,7 @@ t.test('a cache knows its export', async (t) => {
   t.match(
     await rig.attempt('jcfs mount $A $M && ls $M'),
     exactly({ status: 0, stdout: 'second\n', stderr: /serves another export now/ }),
-    'a default one makes way',
+    'a default cache folder is replaced',
   );
 });
 
@@ -166,6 +166,6 @@ t.test('a server that is not root takes a file that is created read-only', async
     t.match(
       await rig.attempt('touch $M/roots/f'),
       { status: 1, stderr: /Permission denied/ },
-      'what it may not do fails at once',
+      'a change that the server may not make fails at once',
     );
 });

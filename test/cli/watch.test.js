@@ -13,7 +13,7 @@ async function watch(rig, path, ...flags) {
   return watcher;
 }
 
-t.test('changes below a path are told, wherever they are made and whether or not they are cached', async (t) => {
+t.test('changes below a path are reported, wherever they are made and whether or not they are cached', async (t) => {
   const rig = await Rig.start(t, { files: { 'w/deep/er/f': '', 'w/doomed': '', 'other/f': '' }, mounts: 2 });
   const watcher = await watch(rig, 'w');
   const steps = {
@@ -68,10 +68,10 @@ t.test('a watch resumes from a position, and says so when it cannot', async (t) 
   });
 });
 
-t.test('a position from before a path was watched is refused, although its neighbour was watched', async (t) => {
+t.test('a position from before a path was watched is refused, although its neighbor was watched', async (t) => {
   const rig = await Rig.start(t, { files: { 'w/f': '', 'other/deep/f': '' } });
   const watcher = await watch(rig, 'w', '--json');
-  await rig.sh('echo unheard >$S/other/deep/f');
+  await rig.sh('echo missed >$S/other/deep/f');
   t.match(await rig.attempt(`timeout 20 jcfs watch $M/other --since ${JSON.parse(watcher.output).position}`), {
     status: 1,
     stderr: /cannot resume/,
@@ -86,7 +86,7 @@ t.test('a file is watched by its name', async (t) => {
   t.notMatch(watcher.output, /\/g/);
 });
 
-t.test('so is a folder', async (t) => {
+t.test('a folder is watched by its name', async (t) => {
   const rig = await Rig.start(t, { files: { 'w/f': '', 'w2/f': '' } });
   const watcher = await watch(rig, 'w');
   const steps = {

@@ -114,7 +114,7 @@ for (const release of RELEASES) {
       const before = await uuids(old);
       let log = FILES.log;
       for (const part of order) {
-        // One line is applied and not answered, and one is not sent.
+        // One line is applied and not acknowledged, and one is not sent.
         first.link.filter = (_, direction) => direction === 'up';
         await rig.sh(`echo ${part} >>$M/log; until grep -q ${part} $S/log; do sleep 0.01; done`);
         await first.goOffline();
@@ -129,7 +129,7 @@ for (const release of RELEASES) {
         t.strictSame(await disagreements(rig), []);
         between(t, first.link.totalBytes - bytesBefore, 1, FILES.big.length / 10, 'bytes, without the cached file');
         const connections = readFileSync(`${first.cache}/jcfs.log`, 'utf8').match(/"replaying":\w+/g);
-        t.equal(connections.at(-1), '"replaying":true', 'the journal goes on');
+        t.equal(connections.at(-1), '"replaying":true', 'the journal resumes');
       }
       t.strictSame(await uuids(MAIN), before);
       t.match(await first.jcfs('pin', '--check', first.path), /ready to go offline/);

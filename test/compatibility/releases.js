@@ -5,7 +5,7 @@ import { ROOT, succeed } from '../support/processes.js';
 /** The releases that today's build must work with, oldest first. */
 export const RELEASES = [{ name: '0.1.0', commit: 'fd42dbb96f2f1bb6c3ffe96cc445d3e37550426c' }];
 
-/** Below the checkout, so that a release finds today's node_modules. */
+/** Releases are built below the checkout, so that a release finds today's node_modules. */
 const BUILDS = join(ROOT, '.tap/releases');
 
 const BUILD = `git -C "$CHECKOUT" archive "$COMMIT" | tar -x

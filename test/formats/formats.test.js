@@ -42,9 +42,9 @@ t.test('a cache and controller state of version 1 open, and the unsent work arri
     await cache.vfs.sync();
     t.ok(
       lines.some((line) => line.includes('"replaying":true')),
-      'the journal goes on',
+      'the journal resumes',
     );
-    // These files are copies of the ones that the fixture knew, so the edit cannot be laid over its file.
+    // The export holds copies of the fixture's files, with other backing ids, so the unsent edit is a conflict.
     const files = Object.entries(world.snapshot()).map(([path, text]) => [path.replace(/conflict.*/, 'MINE'), text]);
     t.strictSame(Object.fromEntries(files), { ...SERVED, ...MADE_OFFLINE, 'edited.MINE': 'base\nunsent\n' });
     t.hasStrict(fs.statSync(`${world.export}/new/f`), { mode: 0o100600, nlink: 2 });

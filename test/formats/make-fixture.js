@@ -46,7 +46,7 @@ async function makeParkedWork(cache) {
   world.hooks.beforeChange = () => {};
 }
 
-async function makeUnansweredWork(cache) {
+async function makeUnacknowledgedWork(cache) {
   cache.wire.losing.add('down');
   await cache.mkdir('applied');
   await world.pause(100);
@@ -79,7 +79,7 @@ async function make() {
   const { position } = await cache.vfs.changesBelow('watched');
   world.outside((at) => fs.writeFileSync(at('watched/added'), ''));
   await cache.vfs.sync();
-  for (const step of [makeConflict, makeParkedWork, makeUnansweredWork, makeUnsentWork]) await step(cache);
+  for (const step of [makeConflict, makeParkedWork, makeUnacknowledgedWork, makeUnsentWork]) await step(cache);
   cache.kill();
   world.killController();
 

@@ -37,9 +37,9 @@ for (const { name } of RELEASES) {
     const lines = [];
     world.trace = (line) => lines.push(line);
     await world.startController();
-    // These files are copies of the ones that the fixture knew, so the edit cannot be laid over its file.
+    // The export holds copies of the fixture's files, with other backing ids, so the unsent edit is a conflict.
     t.strictSame(kindsAndPaths(await cache.vfs.sync()), ['both edited']);
-    t.match(lines.join('\n'), /"replaying":true/, 'the journal goes on');
+    t.match(lines.join('\n'), /"replaying":true/, 'the journal resumes');
     const found = Object.entries(world.snapshot()).map(([path, text]) => [path.replace(/^edited\..*/, 'MINE'), text]);
     t.strictSame(Object.fromEntries(found), { ...files, ...UNDELIVERED, MINE: EDITED });
     t.strictSame(await cache.snapshot(), world.snapshot());

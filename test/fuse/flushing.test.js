@@ -4,7 +4,7 @@ import t from 'tap';
 import { eventually, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
-/** Resolves to a function that tells how often the server has flushed anything but its own state. */
+/** Resolves to a function that returns how often the server has flushed anything but its own state. */
 async function watchFlushes(rig) {
   const log = join(rig.env.T, 'flushes');
   const args = ['-f', '-y', '-e', 'trace=fsync,fdatasync,syncfs', '-o', log, '-p', String(rig.server.child.pid)];
@@ -46,16 +46,16 @@ for (const coherence of ['close-to-open', 'none']) {
 t.test('after a reconnection, bytes that a power cut could have taken back are fetched again', async (t) => {
   const rig = await Rig.start(t, { files: { f: 'bytes in memory' }, mount: ['--coherence', 'close-to-open'] });
   const { link } = rig.first;
-  // The second look comes long enough after the change for the ctime to be trusted.
+  // The second read comes long enough after the change for the ctime to be trusted.
   await rig.sh('cat $M/f; sleep 2.1; cat $M/f');
-  // No call can change a file and keep its ctime, so the link plays the server that has lost the bytes.
+  // No call can change a file and keep its ctime, so the link fakes a server that has lost the bytes.
   link.filter = (chunk) => {
     if (chunk.includes('bytes in memory')) chunk.write('bytes from disk', chunk.indexOf('bytes in memory'));
     return true;
   };
   t.equal(await rig.sh('cat $M/f'), 'bytes in memory');
   await rig.first.goOffline();
-  t.equal(await rig.sh('cat $M/f'), 'bytes in memory', 'they still serve offline');
+  t.equal(await rig.sh('cat $M/f'), 'bytes in memory', 'the cached bytes are still served offline');
   link.up();
   await eventually(async () => (await rig.first.status()).state === 'online');
   t.equal(await rig.sh('cat $M/f'), 'bytes from disk');

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate } from 'node:timers/promises';
 import t from 'tap';
 import { systemClock } from '../../dist/base/clock.js';
 import { FsError } from '../../dist/base/errors.js';
@@ -7,7 +7,7 @@ import { KernelCache } from '../../dist/vfs/cache/kernel-cache.js';
 const [ROOT, FILE, OTHER] = [1, 2, 3];
 const BYTES = { start: 0, end: 10 };
 
-/** `answers` stands in for the kernel. */
+/** A KernelCache on a fake kernel, whose answer for an inode number or a name comes from `answers`. */
 function kernelWith(t, answers = {}) {
   const [sent, reported] = [[], []];
   const kernel = new KernelCache(systemClock, (error) => reported.push(error));
@@ -29,7 +29,7 @@ t.test('an inode that the kernel has yet to take in is invalidated once it has, 
   t.strictSame(sent, [FILE, OTHER, FILE, FILE]);
 });
 
-t.test('the tries end when the kernel forgets the inode', async (t) => {
+t.test('the retries end when the kernel forgets the inode', async (t) => {
   const { kernel, sent } = kernelWith(t, { [FILE]: (count) => count === 2 && !kernel.forget(FILE, 1) });
   kernel.nodeChanged(FILE);
   await kernel.settled();
@@ -52,7 +52,7 @@ t.test("a file's invalidation passes a blocked name, and a folder's does not", a
   const { kernel, sent } = kernelWith(t, { name: () => new Promise((resolve) => (unblock = resolve)) });
   kernel.entryChanged({ folder: ROOT, name: 'name' }, true);
   kernel.nodeChanged(FILE, BYTES);
-  await nextTurn();
+  await setImmediate();
   t.strictSame(sent, ['name', FILE]);
   unblock(true);
   await kernel.settled();
@@ -66,9 +66,12 @@ t.test('a cached name that was only expired is expired again before the wait end
   t.strictSame(sent, ['expired', 'uncached', 'dropped', 'expired']);
 });
 
-t.test('so is an inode, on a kernel where replies can undo an invalidation', async (t) => {
-  const { kernel, sent } = kernelWith(t, { repliesUndoInvalidations: true });
-  kernel.nodeChanged(FILE);
-  await kernel.settled();
-  t.strictSame(sent, [FILE, FILE]);
-});
+t.test(
+  'an inode is invalidated again before the wait ends, on a kernel where replies can undo an invalidation',
+  async (t) => {
+    const { kernel, sent } = kernelWith(t, { repliesUndoInvalidations: true });
+    kernel.nodeChanged(FILE);
+    await kernel.settled();
+    t.strictSame(sent, [FILE, FILE]);
+  },
+);

@@ -55,7 +55,7 @@ for round in range(20):
     fd = os.open(M + name, os.O_RDONLY)
     def meddle():
         os.truncate(S + name, 1000)
-        # Without a journal, this is how the mount learns of it.
+        # Without a journal, an open is how the mount learns of the truncation.
         os.close(os.open(M + name, os.O_RDONLY))
     thread = threading.Thread(target=meddle); thread.start()
     time.sleep(round / 1000)

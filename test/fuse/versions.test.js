@@ -1,4 +1,4 @@
-/** What older kernels and versions of Node lack. */
+/** jcfs must not use features that older kernels and versions of Node lack. */
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';

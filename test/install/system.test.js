@@ -25,7 +25,7 @@ t.test('mount(8) mounts from an fstab, and umount(8) ends it', async (t) => {
   await rig.sh(
     'echo "$A $M fuse.jcfs _netdev,noauto,cache_dir=$C,cache_size=5M 0 0" >$T/fstab; jcfs integrate --root $T/root',
   );
-  // With no helper of ours in /sbin, mount.fuse runs the jcfs on the PATH.
+  // With no mount.jcfs in /sbin, mount.fuse runs the jcfs on the PATH.
   const ways = {
     'mount.fuse': 'mount.fuse3 "$A" $M -t jcfs -o rw,_netdev,cache_dir=$C,cache_size=5M',
     'the helper, with no environment':
@@ -56,7 +56,7 @@ t.test(
     (cd $M; umount -c $M 2>&1; echo $?); cp $T/f $M/g; umount -c $M; cmp $T/f $S/g; findmnt $M || findmnt $T/bound`;
     t.match(await withHelpers(script), { stdout: /^.*target is busy.*\n32\n$/, stderr: /^$/ });
     const { pid } = rig.server.child;
-    // An odd mask has SIGHUP in it, which is caught only once the helper is under way.
+    // An odd SigCgt mask includes SIGHUP, which the helper catches only once it has started its work.
     const timedOut = `cat $M/g >/dev/null; kill -STOP ${pid}; cp $T/f $M/g; $T/root/sbin/umount.fuse.jcfs $M &
       until grep -q "^SigCgt.*[13579bdf]$" /proc/$!/status; do sleep 0.05; done
       kill $!; wait $!; echo $?; findmnt $M; kill -CONT ${pid}`;

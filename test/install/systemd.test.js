@@ -3,11 +3,11 @@ import t from 'tap';
 import { eventually, MAIN, PATH, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
-t.test('systemd is told of a start once the export or the mount is usable, and only by the main process', async (t) => {
+t.test('systemd is notified once the export or the mount is usable, and only by the main process', async (t) => {
   const rig = await Rig.start(t, { files: { f: 'served' }, mounts: 0 });
   const { source, path, cache } = await rig.addClient();
   const { T } = rig.env;
-  const toldBy = async (args, probe, extra) => {
+  const notifiedBy = async (args, probe, extra) => {
     await rig.sh(`printf '#!/bin/sh\\necho "$NOTIFY_SOCKET $* $(timeout 20 ${probe})" >${T}/told' >$T/systemd-notify
       chmod +x $T/systemd-notify; : >$T/told`);
     const env = { ...rig.env, PATH: `${T}:${PATH}`, NOTIFY_SOCKET: '@unit', ...extra };
@@ -18,10 +18,10 @@ t.test('systemd is told of a start once the export or the mount is usable, and o
     return told();
   };
   const serve = ['serve', rig.export, '--listen', `unix://${T}/socket`];
-  t.equal(await toldBy(serve, `stat -c %%F ${T}/socket`), '@unit --ready socket\n');
-  t.equal(await toldBy(serve, 'true', { SYSTEMD_EXEC_PID: '1' }), '');
+  t.equal(await notifiedBy(serve, `stat -c %%F ${T}/socket`), '@unit --ready socket\n');
+  t.equal(await notifiedBy(serve, 'true', { SYSTEMD_EXEC_PID: '1' }), '');
   const mount = ['mount', source, path, '--cache-dir', cache, '--foreground'];
-  t.equal(await toldBy(mount, `cat ${path}/f`), '@unit --ready served\n');
+  t.equal(await notifiedBy(mount, `cat ${path}/f`), '@unit --ready served\n');
 });
 
 t.test('keys go to the state of the unit that serves the export, and belong to its user', async (t) => {
@@ -46,7 +46,7 @@ t.test('keys go to the state of the unit that serves the export, and belong to i
       env: rig.env,
     });
   await (await serveByHand()).stop();
-  t.match(await jcfs('key list'), /^first /, 'one that was served by hand comes first');
+  t.match(await jcfs('key list'), /^first /, 'an export that was served by hand comes first');
   rig.stateDir = env.UNIT;
   await rig.serve([], { what: [folder] });
   for (const flags of ['', '--export "$FOLDER"'])

@@ -23,7 +23,7 @@ export async function killUnderLoad(rounds, t) {
       await sleep(random.below(400));
       const killsMount = round % 2 === 0;
       await (killsMount ? rig.first.crash() : rig.server.stop('SIGKILL'));
-      // The mount comes back first: a call of the writer may be waiting for the dead one.
+      // The mount comes back first: a call of the writer may be waiting for the dead mount.
       await (killsMount ? rig.first.mount() : rig.serve());
       await writer.stop('SIGKILL');
       acknowledged.push(...writer.output.match(/^\d+$/gm).map(Number));

@@ -1,4 +1,4 @@
-/** The other side is the second mount, and then the export itself. */
+/** Makes two cases of one. $O, the other side, is the second mount in the first and the export in the second. */
 const fromBothSides = ({ name, script, ...rest }) => [
   {
     name: `${name}, by another mount`,
@@ -44,7 +44,7 @@ export const COHERENCE_CASES = [
     prints: ["b'old'", "b'new'"],
   },
   {
-    name: 'inotify hears of changes made here, but not of others',
+    name: 'inotify reports changes made through this mount, and no others',
     script: `inotifywait -e create --format %f . 2>$T/ready & p=$!
       until grep -qs established $T/ready; do sleep 0.01; done; echo x >$O/theirs; back; cat theirs; echo x >mine; wait $p`,
     prints: ['x', 'mine'],

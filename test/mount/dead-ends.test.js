@@ -13,7 +13,7 @@ import { Rig } from '../support/rig.js';
 const { E2BIG, EDQUOT, EFBIG, EINVAL, EIO, ENOSPC, EPERM, ERANGE } = constants.errno;
 const LAST_ERRNO = 133;
 
-/** As Node's fs module throws it. */
+/** An error such as Node's fs module throws. */
 function systemError(errno, syscall = 'write') {
   const code = getSystemErrorName(-errno);
   return Object.assign(new Error(`${code}: ${syscall}`), { errno: -errno, code, syscall });
@@ -23,7 +23,7 @@ const failWith = (errno) => () => {
   throw systemError(errno);
 };
 
-t.test('every errno is an answer', async (t) => {
+t.test('every errno counts as a definitive result', async (t) => {
   const all = Array.from({ length: LAST_ERRNO }, (_, index) => index + 1);
   const named = new Set(Object.values(constants.errno));
   t.strictSame(
@@ -122,7 +122,7 @@ const RENAMES = {
   'a folder': [['a:b', 'ab'], { 'ab/': '', 'ab/f': 'ours', old: 'theirs' }],
 };
 for (const [name, [names, expected]] of Object.entries(RENAMES)) {
-  t.test(`what has a name that the server rejects gets through once renamed: ${name}`, (t) =>
+  t.test(`an object whose name the server rejects gets through once renamed: ${name}`, (t) =>
     World.run({ files: { old: 'theirs' } }, async (world, cache) => {
       reject(t, 'create', (made) => made.includes(':') && EINVAL);
       if (name === 'a folder') await cache.mkdir('a:b');
@@ -136,7 +136,7 @@ for (const [name, [names, expected]] of Object.entries(RENAMES)) {
 
 const needsRoot = { skip: process.getuid() !== 0 && 'needs root' };
 
-t.test('a pin keeps all that can be read, and tells of the rest', needsRoot, async (t) => {
+t.test('a pin keeps all that can be read, and reports the rest', needsRoot, async (t) => {
   const files = {
     'p/good': 'good',
     'p/secret': 'secret',

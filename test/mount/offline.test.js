@@ -115,7 +115,7 @@ t.test('umount sends what it can, and says what is left', async (t) => {
   await rig.sh('jcfs sync $M; cmp $T/f $S/g');
 });
 
-t.test('eviction and prune spare unsent data, and a writer hears when there is no more room', async (t) => {
+t.test('eviction and prune spare unsent data, and a writer gets ENOSPC when there is no more room', async (t) => {
   const rig = await Rig.start(t, { mount: ['--cache-size', '10M'] });
   await rig.sh('head -c 4M /dev/urandom >$T/f; ls $M');
   await rig.first.goOffline();

@@ -108,7 +108,7 @@ print(error(os.getxattr,"f","user.b"), error(os.setxattr,"f","user.a",b"",os.XAT
     prints: ["['user.a'] b'\\x00\\xff' b'\\x00\\xff'", 'ENODATA EEXIST ENODATA'],
   },
   {
-    name: "statfs tells of the export's disk",
+    name: "statfs describes the export's disk",
     script: `settle; stat -f -c '%b %S %l' . $S | uniq | wc -l`,
     prints: ['1'],
   },

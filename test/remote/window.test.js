@@ -35,7 +35,7 @@ t.test('the window fills a link, and queues no more on it than that takes', asyn
   t.strictSame(faults, []);
 });
 
-t.test('where a round trip is as nothing to a piece, one is sent at a time', async (t) => {
+t.test('where a piece takes far longer than a round trip, one piece is sent at a time', async (t) => {
   const { pieceMs, longestQueueMs } = upload(30, 1e6);
   t.equal(Math.round(longestQueueMs), Math.round(pieceMs));
 });

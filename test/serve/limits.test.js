@@ -30,7 +30,7 @@ t.test('past the limit on fids, a walk is refused', async (t) => {
   await t.rejects(client.walk(ROOT_FID, client.newFid(), []), { code: 'EMFILE' });
 });
 
-t.test('past the limit on requests in flight, one is refused', async (t) => {
+t.test('past the limit on requests in flight, a request is refused', async (t) => {
   const session = new Session(
     connect((await startController(t)).port, '127.0.0.1'),
     randomUuid(),
@@ -43,7 +43,7 @@ t.test('past the limit on requests in flight, one is refused', async (t) => {
   await t.rejects(Promise.all(waiting), { code: 'EAGAIN' });
 });
 
-t.test('past the limit on connections, one is closed at once', async (t) => {
+t.test('past the limit on connections, a connection is closed at once', async (t) => {
   const rig = await Rig.start(t, { files: { f: 'served' }, mounts: 0 });
   const first = await attach(t, rig.port);
   for (let count = 1; count < MAX_CONNECTIONS; count++) await attach(t, rig.port);
@@ -77,7 +77,7 @@ t.test('for a client that stops reading, only so much is read, and nobody else i
   t.strictSame(new Set(await Promise.all(asked)), new Set([1 << 20]));
 });
 
-t.test('a mount distrusts its controller', async (t) => {
+t.test('a mount rejects invalid records from its controller', async (t) => {
   const lies = {
     'a name with a slash': [
       'EINVAL',

@@ -2,32 +2,32 @@
 import * as fs from 'node:fs';
 import { Database } from '../../dist/base/database.js';
 
-const [LOG_HEADER_BYTES, FRAME_HEADER_BYTES, PAGE_BYTES] = [32, 24, 4096];
+const [WAL_HEADER_BYTES, FRAME_HEADER_BYTES, PAGE_BYTES] = [32, 24, 4096];
 const FRAME_BYTES = FRAME_HEADER_BYTES + PAGE_BYTES;
-/** SQLite syncs and checkpoints a log of this length by itself. */
+/** SQLite syncs and checkpoints a WAL of this length by itself. */
 const CHECKPOINT_FRAMES = 2048;
 
-/** By path. A kill is a database closed in the middle of whatever it was doing, so each must be within reach. */
+/** The open databases by path, so that a simulated kill can close one in the middle of its work. */
 const databases = new Map();
 
 const { onRollback } = Database.prototype;
 Database.prototype.onRollback = function (listener) {
   if (databases.get(this.path)?.database !== this)
-    databases.set(this.path, { database: this, synced: endOfLog(this.path) });
+    databases.set(this.path, { database: this, synced: endOfWal(this.path) });
   onRollback.call(this, listener);
 };
 
 Database.prototype.makeDurable = async function () {
   const entry = databases.get(this.path);
   if (entry?.database !== this) return;
-  entry.synced = endOfLog(this.path);
+  entry.synced = endOfWal(this.path);
   entry.onDurable?.();
 };
-// It only saves time at a checkpoint, and nothing may rely on it.
+// Syncing ahead only saves time at a checkpoint, so no guarantee may rely on it.
 Database.prototype.syncAhead = () => {};
 
-/** The frames of a log carry its salt, which changes each time that it starts again from the front. */
-function endOfLog(path) {
+/** Counts the WAL's current frames. Each carries the WAL's salt, which changes whenever the WAL restarts. */
+function endOfWal(path) {
   if (!fs.existsSync(`${path}-wal`)) return { salt: '', frames: 0 };
   const fd = fs.openSync(`${path}-wal`, 'r');
   const saltAt = (offset) => {
@@ -38,7 +38,7 @@ function endOfLog(path) {
   let [low, high] = [0, Math.floor(fs.fstatSync(fd).size / FRAME_BYTES)];
   while (low < high) {
     const middle = (low + high) >>> 1;
-    if (saltAt(LOG_HEADER_BYTES + middle * FRAME_BYTES + 8) === salt) low = middle + 1;
+    if (saltAt(WAL_HEADER_BYTES + middle * FRAME_BYTES + 8) === salt) low = middle + 1;
     else high = middle;
   }
   fs.closeSync(fd);
@@ -57,20 +57,20 @@ export function forgetDatabasesBelow(folder) {
   for (const path of databases.keys()) if (path.startsWith(folder)) databases.delete(path);
 }
 
-/** Returns the function that writes the copy to a path. The database may be open. */
+/** Copies a database, which may be open, and returns the function that writes the copy to a path. */
 export function copyDatabase(path, mostFrames = Infinity) {
-  const log = fs.existsSync(`${path}-wal`) ? fs.readFileSync(`${path}-wal`) : Buffer.alloc(0);
+  const wal = fs.existsSync(`${path}-wal`) ? fs.readFileSync(`${path}-wal`) : Buffer.alloc(0);
   const file = fs.readFileSync(path);
   return (to) => {
     fs.writeFileSync(to, file);
-    fs.writeFileSync(`${to}-wal`, log.subarray(0, Math.min(log.length, LOG_HEADER_BYTES + mostFrames * FRAME_BYTES)));
-    if (databases.has(to)) databases.get(to).synced = endOfLog(to);
+    fs.writeFileSync(`${to}-wal`, wal.subarray(0, Math.min(wal.length, WAL_HEADER_BYTES + mostFrames * FRAME_BYTES)));
+    if (databases.has(to)) databases.get(to).synced = endOfWal(to);
   };
 }
 
 /** Runs `kill`, and leaves the database with some of the commits since it was last made durable. */
 export function cutDatabase(path, random, kill) {
-  const [{ synced }, { salt, frames }] = [databases.get(path) ?? {}, endOfLog(path)];
+  const [{ synced }, { salt, frames }] = [databases.get(path) ?? {}, endOfWal(path)];
   const safe = frames >= CHECKPOINT_FRAMES ? frames : synced?.salt === salt ? synced.frames : 0;
   const restore = copyDatabase(
     path,

@@ -6,10 +6,10 @@ const FOREVER = new Promise(() => {});
 
 /**
  * A real folder, for a controller that can be killed before or after any change that it makes. `beforeChange`,
- * `afterChange` and `beforeRead` are called with the name of each call, and may end the life or throw. `flush` stands
+ * `afterChange` and `beforeRead` get the name of each call, and may kill the controller or throw. `flush` stands
  * in for fsync, since waiting for the real disk would make the order of events depend on it.
  */
-export function mortalTree(folder, life, hooks, disk) {
+export function killableTree(folder, life, hooks, disk) {
   const tree = new LocalTree(folder);
   const open = new Set();
   const targets = new WeakMap();
@@ -69,7 +69,7 @@ export function mortalTree(folder, life, hooks, disk) {
       open.clear();
       tree.close();
     },
-    /** In place of the event loop, which would do so at a moment of its own choosing. */
+    /** Tells the controller that inotify has events. The real event loop would do so at an unrepeatable moment. */
     announceEvents: () => listener(),
   };
 }

@@ -25,9 +25,9 @@ export class Random {
     return items[this.below(items.length)];
   }
 
-  /** A key of the object, whose values are weights. */
+  /** Picks one of the object's property names, with its values as the weights. */
   weighted(weights) {
     let left = this.fraction() * Object.values(weights).reduce((sum, weight) => sum + weight, 0);
-    return Object.keys(weights).find((key) => (left -= weights[key]) < 0);
+    return Object.keys(weights).find((name) => (left -= weights[name]) < 0);
   }
 }

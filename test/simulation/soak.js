@@ -1,4 +1,4 @@
-// Usage: soak.js COUNT [FIRST]. With a count of 1 it prints every step of that seed. More are shared among the cores.
+// Usage: soak.js COUNT [FIRST]. Runs COUNT seeds on all cores. With a count of 1, it prints every step.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';

@@ -1,16 +1,16 @@
 import { Duplex } from 'node:stream';
 
-/** One cache's way to the server, in simulated time. */
+/** One cache's network link to the server, in simulated time. */
 export class Wire {
   state = 'up';
   bytes = 0;
-  /** One way. It may be random: order is kept all the same. */
+  /** The one-way delay. It may be random, and bytes still arrive in order. */
   delayMs = () => 1;
   bytesPerMs = Infinity;
-  /** Directions in which everything is lost without a sign. */
+  /** The directions ('up' to the server, 'down' from it) in which all bytes are silently lost. */
   losing = new Set();
 
-  /** May change the bytes. */
+  /** Called with each buffer that is sent, which it may change in place. */
   tamper = () => {};
 
   #time;
@@ -30,7 +30,7 @@ export class Wire {
     return client;
   }
 
-  /** What is on its way is lost. */
+  /** Closes every connection. Bytes in flight are lost. */
   breakConnections() {
     for (const end of this.#ends) end.destroy();
   }

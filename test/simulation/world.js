@@ -10,7 +10,7 @@ import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.
 import { USER, VfsClient } from '../support/vfs-client.js';
 import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurable } from './databases.js';
 import { Disk } from './disk.js';
-import { mortalTree } from './killable-tree.js';
+import { killableTree } from './killable-tree.js';
 import { Time } from './time.js';
 import { Wire } from './wire.js';
 
@@ -20,6 +20,7 @@ StateTransactions.prototype.hasRoom = function () {
   return !isStateDiskFull && hasRoom.call(this);
 };
 
+/** One journaled or strict cache, driven by paths, with its own wire to the controller. */
 class Cache extends VfsClient {
   constructor(world, name, settings) {
     super();
@@ -60,7 +61,7 @@ class Cache extends VfsClient {
     cutDatabase(this.path, random, () => this.kill());
   }
 
-  /** Returns the function that writes a copy of the cache, as it is now, to a path. */
+  /** Takes a copy of the cache's database, and returns the function that writes the copy to a path. */
   copy() {
     return copyDatabase(this.path);
   }
@@ -70,13 +71,14 @@ class Cache extends VfsClient {
     await this.world.pause(10);
   }
 
-  /** Resolves to the new conflicts. */
+  /** Restores the wire and syncs. Resolves to the new conflicts. */
   comeOnline() {
     this.wire.up();
     return this.vfs.sync();
   }
 
-  async untilLogged() {
+  /** Waits until the oplog holds an operation. */
+  async untilPending() {
     while (this.vfs.status().pendingOps === 0) await this.world.pause(1);
   }
 
@@ -91,17 +93,18 @@ class Cache extends VfsClient {
 export class World {
   time = new Time();
   caches = [];
-  /** What was logged as an error, and is not an errno: each is a bug. */
+  /** The logged errors that are not ordinary errnos. Each is a bug, and fails the run. */
   bugs = [];
+  /** Called around the controller's calls on the export, for a test to inject faults. See killable-tree.js. */
   hooks = {
     beforeChange() {},
     afterChange() {},
     beforeRead() {},
     flush: async (backingId) => this.disk?.beginFlush(backingId)(),
   };
-  /** Present if the server's power can be cut. */
+  /** The model of the export's disk. Present only if the server's power can be cut. */
   disk;
-  /** Where the export's files are, even while they are not at its path. */
+  /** The folder that holds the export's files. It differs from `export` while a fault has moved them away. */
   files;
   trace = () => {};
   #connections = new Set();
@@ -145,7 +148,7 @@ export class World {
   async startController(options) {
     const life = (this.life = { isOver: false });
     this.controller = undefined;
-    this.tree = mortalTree(this.export, life, this.hooks, this.disk);
+    this.tree = killableTree(this.export, life, this.hooks, this.disk);
     this.tree.location = this.controllerOptions.location ?? this.tree.location;
     const parts = {
       tree: this.tree,
@@ -165,7 +168,7 @@ export class World {
     this.#connections.clear();
   }
 
-  /** The export and the state each lose some of what was not flushed. */
+  /** Cuts the server's power: the export and the controller's state each lose some of what was not flushed. */
   cutPower(random) {
     cutDatabase(join(this.stateDir, 'state.db'), random, () => this.killController());
     this.disk.cut(random);
@@ -175,7 +178,7 @@ export class World {
     isStateDiskFull = isFull;
   }
 
-  /** Returns the function that puts the copy back. Call both while the controller is down. */
+  /** Copies the controller's state, and returns the function that restores it. Call both while it is down. */
   backUpState() {
     const copy = `${this.stateDir}-${this.time.events}`;
     cpSync(this.stateDir, copy, { recursive: true });
@@ -196,7 +199,7 @@ export class World {
     return true;
   }
 
-  /** For an edit made straight in the folder. */
+  /** Makes an outside edit, and delivers its inotify events. `edit` is given a function that resolves export paths. */
   outside(edit) {
     edit((path) => join(this.export, path));
     this.tree.announceEvents();

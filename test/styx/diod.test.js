@@ -31,7 +31,7 @@ async function converse(t, client, folder) {
   await t.rejects(walkTo(client, 'h'), { code: 'ENOENT' });
 }
 
-t.test('our client talks to diod', async (t) => {
+t.test("jcfs's client talks to diod", async (t) => {
   const [folder, port] = [scratchFor(t), await freePort()];
   const diod = await startDiod(folder, port);
   t.teardown(() => diod.stop('SIGKILL'));

@@ -28,7 +28,7 @@ async function blockingFile(t, { heedsFlush }) {
   return { client, reads, fid: await openFile(client, 'file') };
 }
 
-t.test('a flush ends a blocked read, and one that waits behind it never starts', async (t) => {
+t.test('a flush ends a blocked read, and a flushed read that waits behind it never starts', async (t) => {
   const { client, reads, fid } = await blockingFile(t, { heedsFlush: true });
   const [first, second] = [new AbortController(), new AbortController()];
   const results = [first, second].map(({ signal }) => client.read(fid, 0, 9, signal).catch(({ code }) => code));

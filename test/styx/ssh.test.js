@@ -26,7 +26,7 @@ async function sshRig(t) {
   );
   rig.server = await startUntil('/usr/sbin/sshd', ['-D', '-e', '-f', `${T}/sshd_config`], /Server listening/);
 
-  // The controllers that the mounts start are known by this rig's home in their arguments.
+  // The controllers that the mounts start are recognized by this rig's home folder in their arguments.
   rig.controllers = () =>
     readdirSync('/proc').filter((pid) => {
       try {
@@ -70,7 +70,7 @@ t.test('a mount over ssh starts one lasting controller, and reconnects by itself
   );
 });
 
-t.test('what is wrong is named, and nothing waits for a prompt', async (t) => {
+t.test('each failure names its cause, and nothing waits for a prompt', async (t) => {
   const rig = await sshRig(t);
   const cases = [
     ['far:none', [], /on far, there is no folder .*none/],

@@ -9,7 +9,7 @@ const WRITTEN_SECTORS = 6;
 const IN_FLIGHT = 8;
 const DISCARDS = 11;
 
-/** Waits for a call that is under way, or for the children of a killed process. It fails if the use goes on. */
+/** Retries while a call under way, or a child of a killed process, keeps the filesystem busy. */
 async function unmountWhenIdle(path) {
   let last;
   const isUnmounted = async () => (last = await run('umount', [path])).status === 0;
@@ -33,7 +33,7 @@ class Disk {
     return unmountWhenIdle(this.path);
   }
 
-  /** Changes with each write that reaches the image. Undefined while a request is under way. */
+  /** A number that changes with each write that reaches the image. Undefined while a request is under way. */
   get writeCount() {
     const text = readFileSync(`/sys/dev/block/${mountAt(this.path).device}/stat`, 'latin1');
     const stat = text.trim().split(/\s+/).map(Number);
@@ -54,8 +54,8 @@ export class Disks {
   static async of(rig) {
     const disks = new Disks(join(rig.root, 'images'));
     rig.cleanups.push(async () => {
-      const ours = mountTable().filter(({ mountpoint }) => mountpoint.startsWith(`${rig.root}/`));
-      for (const { mountpoint } of ours.reverse()) await succeed('umount', ['--lazy', mountpoint]);
+      const mounts = mountTable().filter(({ mountpoint }) => mountpoint.startsWith(`${rig.root}/`));
+      for (const { mountpoint } of mounts.reverse()) await succeed('umount', ['--lazy', mountpoint]);
     });
     mkdirSync(disks.folder);
     // In memory, a flush or a copy of an image waits for no real disk.
@@ -63,7 +63,7 @@ export class Disks {
     return disks;
   }
 
-  /** An empty disk. All are made in the same second, as far as they can tell, so their roots are alike. */
+  /** Makes an empty disk. All disks get the same creation time, so that their roots look alike. */
   async make(size = '128M') {
     const disk = new Disk(join(this.folder, `${++this.#count}.img`));
     const env = { E2FSPROGS_FAKE_TIME: '1700000000' };
@@ -75,8 +75,8 @@ export class Disks {
 }
 
 /**
- * Copies the images of mounted disks as they stand, without a flush. Resolves to a function that puts the copies in
- * the place of the disks, which so lose all that only the page cache had.
+ * Copies the images of mounted disks as they stand, without a flush. Resolves to a function that replaces the disks
+ * with the copies, which lack whatever was only in the page cache.
  */
 export async function captureDisks(disks) {
   const copyOf = ({ image }) => `${image}.copy`;

@@ -18,7 +18,7 @@ async function mountAll(rig, { mount = [], mounts = 1 }, prepare) {
   return rig;
 }
 
-/** Mounts straight on diod. */
+/** A rig whose mounts connect straight to diod. */
 export async function diodRig(t, options = {}) {
   const rig = new Rig(t);
   plant(rig.export, options.files ?? {});
@@ -27,7 +27,7 @@ export async function diodRig(t, options = {}) {
   return mountAll(rig, options, (client) => (client.source += `/${rig.export}`));
 }
 
-/** Mounts on a controller that stands in front of diod. */
+/** A rig whose controller serves diod as its upstream. */
 export async function upstreamRig(t, options = {}) {
   const rig = new Rig(t);
   plant(rig.export, options.files ?? {});
@@ -36,7 +36,7 @@ export async function upstreamRig(t, options = {}) {
   return mountAll(rig, options, () => {});
 }
 
-/** Makes our own server pass for one that speaks only an older dialect. It takes an unknown suffix for plain 9P2000. */
+/** Rewrites Tversion, so that jcfs's server answers in an older dialect. An unknown suffix gets plain 9P2000. */
 export function speakOnly(link, dialect) {
   link.filter = (chunk, direction) => {
     if (direction === 'up' && chunk.toString('latin1', 13) === '9P2000.L')

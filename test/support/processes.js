@@ -7,13 +7,13 @@ export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const MAIN = `${ROOT}dist/cli/main.js`;
 export const PATH = `${ROOT}test/support/bin:${process.env.PATH}:/usr/sbin:/sbin`;
 
-/** tap adds its loader to whatever is spawned, which slows the start of Node and changes how it takes signals. */
+/** Spawns without tap's loader, which slows the start of Node and changes how it handles signals. */
 function spawnClean(program, args, env, options) {
   const clean = { PATH, HOME: process.env.HOME, LC_ALL: 'C', ...env };
   return spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', program, ...args], { env: clean, ...options });
 }
 
-/** Resolves whatever the exit status. At the time limit the whole process group is killed. */
+/** Resolves to the status and the output, even on failure. At the time limit, kills the process group and rejects. */
 export async function run(program, args, { env, timeoutMs = 90_000, input, ...options } = {}) {
   const child = spawnClean(program, args, env, { detached: true, ...options });
   const output = { stdout: '', stderr: '' };
@@ -37,7 +37,7 @@ export async function succeed(program, args, options) {
   return stdout.replace(/\n$/, '');
 }
 
-/** Starts a server, and resolves once it has printed a match. */
+/** Starts a server, and resolves once its output matches the pattern. */
 export async function startUntil(program, args, pattern, { env, ...options } = {}) {
   const child = spawnClean(program, args, env, { stdio: ['ignore', 'pipe', 'pipe'], ...options });
   const server = { child, output: '', exited: once(child, 'close') };
@@ -52,7 +52,7 @@ export async function startUntil(program, args, pattern, { env, ...options } = {
   return server;
 }
 
-/** Polls until the check gives something true. The limit is there to end a hang, not to measure. */
+/** Polls until the check returns a truthy value. The limit is there to end a hang, not to measure. */
 export async function eventually(check, limitMs = 60_000) {
   for (const deadline = Date.now() + limitMs; Date.now() < deadline; await sleep(10)) {
     const result = await check();

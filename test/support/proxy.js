@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
-/** How much a direction holds before it stops reading, as a router's queue and TCP's window would. */
+/** How much the proxy buffers in one direction before it stops reading, as routers and TCP's window would. */
 const MAX_HELD_BYTES = 64 << 20;
 
 /** A link on loopback that can be slow, silent or cut. */
@@ -16,7 +16,7 @@ export class LinkProxy {
   #state = 'up';
   #sockets = new Set();
   #lanes = new Set();
-  /** All connections share the link, so they queue behind each other. */
+  /** When each direction is next free. All connections share the link, so they queue behind each other. */
   #freeAt = { up: 0, down: 0 };
   #server = createServer({ noDelay: true, allowHalfOpen: true }, (client) => this.#accept(client));
 

@@ -9,7 +9,7 @@ import { makeScratch, plant, removeScratch } from './scratch.js';
 
 /** A mount point with its own cache, and its own link to the server. */
 class Client {
-  /** The build of jcfs that mounts it. */
+  /** The main script of the jcfs build that this client runs. */
   main = MAIN;
 
   constructor(rig, name, link, flags) {
@@ -41,7 +41,7 @@ class Client {
     return callMount(mountAt(this.path), 'status', null);
   }
 
-  /** Resolves to the new conflicts. Quicker than the command, and without its flush of mapped pages. */
+  /** Resolves to the new conflicts. This is quicker than `jcfs sync`, and does not flush mapped pages. */
   sync() {
     return callMount(mountAt(this.path), 'sync', null);
   }
@@ -65,11 +65,11 @@ class Client {
 
 /**
  * A real server and real mounts, each a process of its own. In scripts, $S is the export, $M and $M2 are the mounts,
- * $C is the first one's cache, and $T is local scratch.
+ * $C is the first mount's cache, and $T is local scratch.
  */
 export class Rig {
   clients = [];
-  /** Run before the scratch folder is removed. */
+  /** Functions that run, last first, before the scratch folder is removed. */
   cleanups = [];
 
   constructor(t) {
@@ -97,7 +97,7 @@ export class Rig {
     return this.clients[1];
   }
 
-  /** A server that is started again keeps its address, as far as the mounts can tell. */
+  /** Starts the server. After a restart the proxies lead to its new port, so the mounts keep their address. */
   async serve(flags = this.serveFlags, { what = [this.export], main = MAIN, ...options } = {}) {
     this.serveFlags = flags;
     const args = [main, 'serve', ...what, '--listen', 'tcp://127.0.0.1:0', '--state-dir', this.stateDir, ...flags];
@@ -131,12 +131,12 @@ export class Rig {
     return client;
   }
 
-  /** Rejects at the first command that fails. */
+  /** Runs a script, and resolves to its output. Rejects at the first command that fails. */
   sh(script, options) {
     return succeed('bash', ['--norc', '-euo', 'pipefail', '-c', script], this.#options(options));
   }
 
-  /** Resolves to the status and the output. */
+  /** Runs a script to its end, and resolves to its output and the status of its last command. */
   attempt(script, options) {
     return run('bash', ['--norc', '-uc', script], this.#options(options));
   }
@@ -157,7 +157,7 @@ export class Rig {
     return succeed(process.execPath, [main, ...args], this.#options());
   }
 
-  /** Afterwards every mount shows what any had done. */
+  /** Syncs the mounts until each shows the changes of all the others. */
   async settle() {
     const mounted = this.clients.filter(({ path }) => mountAt(path));
     for (const client of [...mounted, ...mounted.slice(0, -1)]) await client.sync();
@@ -165,10 +165,10 @@ export class Rig {
 
   async close() {
     for (const { link } of this.clients) link.close();
-    const ours = () =>
+    const ownMounts = () =>
       mountTable().filter(({ mountpoint, type }) => mountpoint.startsWith(`${this.root}/`) && type.startsWith('fuse'));
     try {
-      for (const mount of ours().reverse()) {
+      for (const mount of ownMounts().reverse()) {
         await this.jcfs('umount', '--lazy', mount.mountpoint).catch(() => clearDeadMount(mount));
       }
     } finally {

@@ -31,7 +31,7 @@ export function scratchFor(t) {
   return path;
 }
 
-/** `files` maps paths to contents. A path that ends with a slash is a folder. */
+/** Creates files. `files` maps paths to contents. A path that ends with a slash is a folder. */
 export function plant(folder, files) {
   for (const [path, content] of Object.entries(files)) {
     mkdirSync(path.endsWith('/') ? join(folder, path) : dirname(join(folder, path)), { recursive: true });
@@ -45,7 +45,7 @@ export function manyFiles(count, perFolder = 50) {
   return Object.fromEntries(Array.from({ length: count }, entry));
 }
 
-/** The opposite of `plant`. */
+/** Reads everything below a folder, into the form that `plant` takes. */
 export function snapshot(folder) {
   const entries = readdirSync(folder, { recursive: true })
     .sort()

@@ -30,7 +30,7 @@ export async function untilListening(port) {
 export async function startDiod(folder, port, ...flags) {
   const diod = await startUntil(
     'sh',
-    // As under systemd. Otherwise it dies when a client goes before its reply.
+    // diod must ignore SIGPIPE, as under systemd, or it dies when a client disconnects before a reply.
     [
       '-c',
       'trap "" PIPE; exec diod "$@"',
@@ -48,7 +48,7 @@ export async function startDiod(folder, port, ...flags) {
       ...flags,
     ],
     /^/,
-    // It can dump core when its client goes, and does so where it stands.
+    // diod can dump core into its working directory when a client disconnects.
     { cwd: dirname(folder) },
   );
   await untilListening(port);

@@ -10,15 +10,15 @@ export class VfsClient {
     this.caller = caller;
   }
 
-  async place(path) {
+  async entry(path) {
     const names = path.split('/');
     const name = names.pop();
     return { folder: await this.ino(names.join('/')), name };
   }
 
-  /** 0 if the last name is missing. */
+  /** Resolves to the path's inode number, or to 0 if its last name is missing. */
   async find(path) {
-    return path === '' ? 1 : this.vfs.lookup(await this.place(path));
+    return path === '' ? 1 : this.vfs.lookup(await this.entry(path));
   }
 
   async ino(path) {
@@ -49,7 +49,7 @@ export class VfsClient {
   }
 
   async create(path, mode = S_IFREG | 0o644) {
-    return this.vfs.create(await this.place(path), { mode }, this.caller);
+    return this.vfs.create(await this.entry(path), { mode }, this.caller);
   }
 
   mkdir(path) {
@@ -74,25 +74,25 @@ export class VfsClient {
     await this.writeAt(path, 0, data);
   }
 
-  /** As an editor does. */
+  /** Writes a temporary file and renames it over the path, as an editor does. */
   async save(path, data) {
     await this.write(`${path}.tmp`, data);
     await this.rename(`${path}.tmp`, path);
   }
 
   async remove(path) {
-    await this.vfs.remove(await this.place(path), isFolder((await this.stat(path)).mode), this.caller);
+    await this.vfs.remove(await this.entry(path), isFolder((await this.stat(path)).mode), this.caller);
   }
 
   async rename(from, to) {
-    await this.vfs.rename(await this.place(from), await this.place(to), true, this.caller);
+    await this.vfs.rename(await this.entry(from), await this.entry(to), true, this.caller);
   }
 
   async link(from, to) {
-    await this.vfs.link(await this.place(to), await this.ino(from), this.caller);
+    await this.vfs.link(await this.entry(to), await this.ino(from), this.caller);
   }
 
-  /** In the form that `plant` takes. */
+  /** Reads everything below the folder, into the form that `plant` takes. */
   async snapshot(folder = '', found = {}) {
     for (const name of await this.list(folder)) {
       const path = folder ? `${folder}/${name}` : name;

@@ -19,12 +19,12 @@ async function journalsWork(t, rig) {
   t.equal(await rig.sh('cat $S/d/f* | xargs'), 'base theirs base mine');
 }
 
-t.test('journals, write-back and conflicts in front of diod', async (t) =>
+t.test('journals, writeback and conflicts in front of diod', async (t) =>
   journalsWork(t, await upstreamRig(t, { mounts: 2 })),
 );
 
 for (const dialect of ['9P2000', '9P2000.u']) {
-  t.test(`the same in front of a ${dialect} server`, async (t) => {
+  t.test(`journals, writeback and conflicts in front of a ${dialect} server`, async (t) => {
     const rig = await Rig.start(t, { mounts: 0 });
     const [behind, link] = [rig.server, await LinkProxy.start(rig.port)];
     rig.cleanups.push(

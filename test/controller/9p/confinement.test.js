@@ -71,7 +71,7 @@ t.test('an id follows its object within the export, and no further', async (t) =
   await t.rejects(readFile(control, 'objects/1/../secret/f'), { code: 'ENOENT' });
   fs.renameSync(`${folder}/e`, `${root}/secret/e`);
   await t.rejects(readFile(control, `objects/${id}`), { code: 'ENOENT' });
-  await t.rejects(client.walk(fid, client.newFid(), ['..']), { code: 'ENOENT' }, 'nor does a fid');
+  await t.rejects(client.walk(fid, client.newFid(), ['..']), { code: 'ENOENT' }, 'a fid does not follow it either');
 });
 
 t.test('an id is never given out twice, and a version moves with each change', async (t) => {

@@ -55,7 +55,7 @@ for (const coherence of ['journal', 'strict', 'close-to-open']) {
 }
 
 for (const signal of ['SIGTERM', 'SIGKILL']) {
-  t.test(`so they do after a restart of the controller on the full disk (${signal})`, async (t) => {
+  t.test(`reads and removals go on after a restart of the controller on the full disk (${signal})`, async (t) => {
     const rig = await fullRig(t);
     await rig.sh('cat $M/d0/* $M/d1/*');
     await rig.server.stop(signal);
@@ -67,7 +67,7 @@ for (const signal of ['SIGTERM', 'SIGKILL']) {
   });
 }
 
-t.test('a new cache can mount, and hears of changes', async (t) => {
+t.test('a new cache can mount, and receives changes', async (t) => {
   const rig = await fullRig(t);
   await (await rig.addClient()).mount();
   t.equal(await rig.sh('cat $M2/d0/f0; printf FILE 1<>$S/d0/f0; jcfs sync $M2; cat $M2/d0/f0'), 'file 0\nFILE 0');

@@ -25,9 +25,9 @@ async function costOfGap(files) {
   return bytes;
 }
 
-t.test('a gap costs what changed, not what is cached, nor each step', async (t) => {
+t.test('catching up costs bytes for each changed file, not for each cached file or each change', async (t) => {
   const [few, many] = [await costOfGap(50), await costOfGap(2000)];
-  // The server's keys differ in length by a byte or two.
+  // The backing ids differ in length by a byte or two.
   t.ok(many < 1.02 * few, `${many} against ${few} bytes`);
   between(t, few, 1, 16 << 10, 'bytes on the wire');
 });
@@ -108,11 +108,11 @@ for (const [name, { controller, forget }] of Object.entries(FORGETTINGS)) {
   );
 }
 
-t.test('a silent link is noticed within 10 s, and tries are at most 5 s apart', (t) =>
+t.test('a silent link is noticed within 10 s, and reconnection attempts are at most 5 s apart', (t) =>
   World.run({ files: { cold: 'cold' } }, async (world, cache) => {
     await cache.list('');
     await world.pause(60_000);
-    t.equal(cache.vfs.status().state, 'online', 'quiet is not silent');
+    t.equal(cache.vfs.status().state, 'online', 'an idle link is not taken for a silent one');
     cache.wire.silence();
     let startMs = world.time.now;
     await t.rejects(cache.read('cold'), { code: 'EIO' });
@@ -135,7 +135,7 @@ t.test('a silent link is noticed within 10 s, and tries are at most 5 s apart', 
   }),
 );
 
-t.test('a call that fails takes no fetched bytes with it', (t) =>
+t.test('a call that fails discards no staged bytes', (t) =>
   World.run({ files: { f: 'b'.repeat(512 << 10), 'd/x': '' } }, async (_, cache) => {
     await cache.snapshot();
     await cache.goOffline();

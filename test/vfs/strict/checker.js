@@ -16,16 +16,16 @@ export function isSequentiallyConsistent(history) {
   const tried = new Set();
 
   const search = (positions, values) => {
-    // A read that fits now can never be in the way.
+    // Take every read that matches the current value at once: doing so never rules out a valid order.
     const at = positions.map((position, line) => {
       const fits = (call) => call?.kind === 'read' && call.value === (values[call.file] ?? 0);
       while (fits(lines[line][position])) position++;
       return position;
     });
     if (at.every((position, line) => position === lines[line].length)) return true;
-    const key = JSON.stringify([at, Object.entries(values).sort()]);
-    if (tried.has(key)) return false;
-    tried.add(key);
+    const ref = JSON.stringify([at, Object.entries(values).sort()]);
+    if (tried.has(ref)) return false;
+    tried.add(ref);
     const isStillRead = (file) =>
       lines.some((calls, line) =>
         calls

@@ -65,7 +65,7 @@ t.test('three strict mounts stay sequentially consistent through delays, cuts, s
   t.strictSame(staleReads(history), []);
 });
 
-t.test('so do seeded histories in simulated time', async (t) => {
+t.test('seeded histories in simulated time are sequentially consistent', async (t) => {
   for (let seed = 1; seed <= 15; seed++) {
     const { history, names } = await simulateStrict(seed);
     t.strictSame(
@@ -97,7 +97,7 @@ for (const [name, [change, contested]] of Object.entries(LOST_ON_THE_WAY)) {
       const ino = await a.ino('f');
       a.wire.delayMs = () => 50;
       const failing = t.rejects(change(a, ino), { code: 'EIO' });
-      await a.untilLogged();
+      await a.untilPending();
       a.wire.cut();
       await failing;
       await b.write(contested, 'theirs');

@@ -43,7 +43,7 @@ const REMEDIES = {
 for (const [name, remedy] of Object.entries(REMEDIES)) {
   strictly(`refused work of an earlier mount is tried again ${name}`, { f: 'base' }, async (t, world, cache) => {
     Promise.allSettled([cache.writeAt('f', 0, 'ours')]);
-    await cache.untilLogged();
+    await cache.untilPending();
     cache.kill();
     world.hooks.beforeChange = fillDisk;
     await cache.start();

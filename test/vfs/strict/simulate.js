@@ -5,7 +5,7 @@ import { World } from '../../simulation/world.js';
 const FILES = { x: '00000000', y: '00000000' };
 const FAULTS = 12;
 
-/** Goes by inode, as a program with open files does. */
+/** Resolves to a worker that reads and writes by inode number, as a program with open files does. */
 async function work(world, cache, random, isOver) {
   const inos = { x: await cache.ino('x'), y: await cache.ino('y') };
   for (const ino of Object.values(inos)) cache.vfs.hold(ino);

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 
 export const STRICT = ['--coherence', 'strict'];
 
-/** Opens the file anew each time, and closes it only after unlocking, when the next holder may be writing. */
+/** Increments a counter under a lock. It closes the file only after unlocking, when the next holder may be writing. */
 const COUNTER = `import fcntl, time
 kind, folder = sys.argv[1:]
 lock = fcntl.lockf if kind == 'fcntl' else fcntl.flock

@@ -9,7 +9,7 @@ import { diodRig, speakOnly } from '../../support/foreign.js';
 import { eventually } from '../../support/processes.js';
 import { Rig } from '../../support/rig.js';
 
-/** A tree in the manner of Plan 9's /net. */
+/** A synthetic tree in the manner of Plan 9's /net. */
 function deviceTree(seen) {
   const text = (make) => () => {
     const bytes = Buffer.from(make());

@@ -21,7 +21,7 @@ t.test('a foreign server is detected, and its files are cached on disk and check
   await t.rejects(
     rig.first.mount('--coherence', 'journal'),
     /not a jcfs controller/,
-    'and that costs the cache nothing',
+    'journal mode is refused, and the cache is kept',
   );
   await rig.first.mount();
   between(t, await bytesDuring(rig.first, () => rig.sh('cmp $M/large $S/large')), 1, 2000, 'bytes for the check');

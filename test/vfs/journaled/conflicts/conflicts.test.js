@@ -10,7 +10,10 @@ const shorten = (files) =>
     Object.entries(files).map(([path, content]) => [path.replace(/\.conflict-a-\d{8}-\d{6}/, '.MINE'), content]),
   );
 
-/** `mine` runs on a cache that is offline, and `theirs` straight in the export. */
+/**
+ * Defines a test in which `mine` runs on an offline cache and `theirs` straight in the export. `result` is the export
+ * after reconnecting, `kinds` are the conflicts, and `then` resolves the first conflict and gives the new result.
+ */
 function conflict(name, { files = { f: 'base' }, cached = true, mine, theirs, result, kinds, then }) {
   t.test(name, (t) =>
     World.run({ files }, async (world, cache) => {
@@ -179,7 +182,7 @@ conflict('a file moved out of a folder that is removed there', {
   kinds: ['restored'],
 });
 
-conflict('a parent that is gone comes back, with only our work in it', {
+conflict('a parent that is gone comes back, with only the unsent work in it', {
   files: { 'a/b/old': '1', 'a/b/edited': '2' },
   mine: async (cache) => {
     await cache.write('a/b/new', 'mine');
@@ -265,7 +268,7 @@ t.test('a refused write waits in the cache, holds up nothing else, and goes thro
 
     refusing(world, 'nothing');
     await world.pause(61_000);
-    t.strictSame(world.snapshot(), { g: 'base mine', 'unrelated/': '' }, 'it is tried again unasked');
+    t.strictSame(world.snapshot(), { g: 'base mine', 'unrelated/': '' }, 'it is retried automatically');
     t.hasStrict(cache.vfs.status(), { conflicts: 0, pendingOps: 0 });
   }),
 );

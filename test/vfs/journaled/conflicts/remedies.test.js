@@ -12,7 +12,7 @@ function refusing(world, change, code, times = Infinity) {
 
 const resolveFirst = ({ vfs }, keep) => vfs.parts.conflicts.resolve(vfs.parts.conflicts.list()[0].number, keep);
 
-t.test('opening the folder, or moving the file elsewhere, does not wait behind the refusal', (t) =>
+t.test('making the folder writable, or moving the file elsewhere, does not wait behind the refusal', (t) =>
   World.run({ files: { 'd/': '', 'ok/': '' } }, async (world, cache) => {
     refusing(world, 'create', 'EACCES', 1);
     await cache.write('d/x', 'mine');
@@ -27,7 +27,7 @@ t.test('opening the folder, or moving the file elsewhere, does not wait behind t
   }),
 );
 
-t.test('a smaller truncation takes the place of one that was refused', (t) =>
+t.test('a smaller truncation replaces one that was refused', (t) =>
   World.run({ files: { f: 'base' } }, async (world, cache) => {
     refusing(world, 'truncate', 'EFBIG', 1);
     await cache.change('f', { size: 2 ** 50 });
@@ -49,7 +49,11 @@ t.test('discarding a refused folder spares a file that was moved out of it', (t)
     await cache.rename('d/x', 'saved');
     refusing(world, 'create', 'EACCES');
     await cache.comeOnline();
-    t.strictSame(world.snapshot(), { saved: 'old' }, 'what is to be replaced stays until then');
+    t.strictSame(
+      world.snapshot(),
+      { saved: 'old' },
+      'the file that is to be replaced stays while the creation is parked',
+    );
     refusing(world, 'nothing');
     await resolveFirst(cache, 'theirs');
     await cache.vfs.sync();
@@ -87,7 +91,7 @@ t.test('a conflict copy keeps the links made here, and does not send its holes',
   }),
 );
 
-t.test('what a waiting copy is to be filled from is not removed before it', (t) =>
+t.test('the source of a parked conflict copy is not removed before the copy is made', (t) =>
   World.run({ files: { f: 'base' } }, async (world, cache) => {
     await cache.list('');
     await cache.goOffline();

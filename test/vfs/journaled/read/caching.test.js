@@ -72,7 +72,7 @@ t.test('a fetch that crosses a change is not stored as fresh', async (t) => {
   }
 });
 
-t.test('the least recently used goes first', (t) => {
+t.test('the least recently used file is evicted first', (t) => {
   const files = Object.fromEntries([...'abcde'].map((name) => [name, Buffer.alloc(MiB, name)]));
   return World.run({ files, settings: { limit: { bytes: 4 * MiB } } }, async (world, cache) => {
     for (const name of 'abcade') {
@@ -95,18 +95,18 @@ t.test('names and attributes are held to the limit too', (t) =>
   }),
 );
 
-t.test('the controller stops telling of what was dropped, and starts again when it is fetched', (t) =>
+t.test('the controller sends no records for an evicted object, until it is fetched again', (t) =>
   World.run({ files: { 'd/f': 'old' } }, async (world, cache) => {
     await cache.snapshot();
     await prune(cache, { all: true });
     const before = cache.wire.bytes;
-    world.outside((at) => fs.writeFileSync(at('d/f'), 'unheard'));
+    world.outside((at) => fs.writeFileSync(at('d/f'), 'first edit'));
     await world.pause(100);
     t.equal(cache.wire.bytes, before);
-    t.equal(await cache.read('d/f'), 'unheard');
-    world.outside((at) => fs.writeFileSync(at('d/f'), 'heard'));
+    t.equal(await cache.read('d/f'), 'first edit');
+    world.outside((at) => fs.writeFileSync(at('d/f'), 'second edit'));
     await world.pause(100);
-    t.equal(await cache.read('d/f'), 'heard');
+    t.equal(await cache.read('d/f'), 'second edit');
   }),
 );
 

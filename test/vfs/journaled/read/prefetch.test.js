@@ -50,14 +50,14 @@ acrossLink('a path is walked two names at a time', { files: tree() }, async (t, 
   t.equal(await cache.requestsDuring(async () => t.ok(await cache.find('tree/new'))), 0, 'and the journal covers both');
 });
 
-acrossLink('a walk is run ahead of', { files: tree() }, async (t, cache, roundTrips) => {
+acrossLink('prefetch runs ahead of a tree walk', { files: tree() }, async (t, cache, roundTrips) => {
   const found = {};
   between(t, await roundTrips(() => cache.snapshot('tree', found)), 1, 15, 'round trips');
   t.hasStrict(found, tree());
 });
 
 acrossLink(
-  'so is a program that reads a large folder',
+  'prefetch runs ahead of a program that reads a large folder',
   { files: manyFiles(6000, 6000) },
   async (t, cache, roundTrips) => {
     const found = {};
@@ -91,7 +91,7 @@ acrossLink(
 );
 
 acrossLink(
-  'one deep file does not bring the export',
+  'reading one deep file prefetches nothing else',
   { files: { ...tree(), ...manyFiles(2000) } },
   async (t, cache, _, world) => {
     t.equal(await cache.requestsDuring(() => cache.read('tree/x/y/z/a').then(() => world.pause(5000))), 3);
@@ -99,7 +99,7 @@ acrossLink(
 );
 
 acrossLink(
-  'a large file streams, and its first bytes do not bring it',
+  'a large file streams, and reading its first bytes does not fetch the rest',
   { files: { f: randomBytes(32 * MiB) } },
   async (t, cache, roundTrips, world) => {
     await cache.vfs.read(await cache.ino('f'), 0, 4096);
@@ -114,7 +114,7 @@ const randomFiles = (count, perFolder, bytes) =>
   Object.fromEntries(Object.keys(manyFiles(count, perFolder)).map((path) => [path, randomBytes(bytes)]));
 
 acrossLink(
-  'two folders do not bring their thirty siblings',
+  'reading two folders does not prefetch their thirty siblings',
   { files: randomFiles(3200, 100, 16 << 10) },
   async (t, cache, _, world) => {
     for (const folder of ['d0', 'd1']) await cache.snapshot(folder);
@@ -133,7 +133,7 @@ const CROWDED = {
   files: { ...tree(), inUse: randomBytes(700 << 10) },
   settings: { ...PREFETCH, limit: { bytes: MiB } },
 };
-acrossLink('prefetch pushes out nothing that is in use', CROWDED, async (t, cache, _, world) => {
+acrossLink('prefetch evicts nothing that is in use', CROWDED, async (t, cache, _, world) => {
   await cache.read('inUse');
   for (const folder of ['tree', 'tree/x', 'tree/y'])
     for (const name of (await cache.list(folder)).slice(0, 3)) await cache.read(`${folder}/${name}`);
@@ -153,7 +153,7 @@ acrossLink(
   },
 );
 
-t.test('a listing that came unasked hides no name that the journal told of first', async (t) => {
+t.test('a prefetched listing hides no name that the journal reported first', async (t) => {
   const files = { 'w/f': '', 'w/log': '', 'x/y/old': '' };
   for (let busyMs = 0; busyMs < 200; busyMs += 30) {
     await World.run({ files, caches: 2, settings: PREFETCH }, async (world, a, b) => {

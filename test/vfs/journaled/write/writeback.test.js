@@ -18,7 +18,7 @@ async function workOfEveryKind(cache) {
   await cache.change('short', { size: 2, mode: 0o600, mtime: 5_000_000_000n });
   await cache.vfs.setXattr(await cache.ino('log'), 'user.a', Buffer.from('1'), undefined, cache.caller);
   await cache.create('fifo', S_IFIFO | 0o644);
-  await cache.vfs.create(await cache.place('symlink'), { mode: S_IFLNK | 0o777, target: 'log' }, cache.caller);
+  await cache.vfs.create(await cache.entry('symlink'), { mode: S_IFLNK | 0o777, target: 'log' }, cache.caller);
 }
 const BEFORE = { log: '0', old: 'old', saved: 'unsaved', doomed: '', short: 'shorten' };
 const AFTER = {
@@ -71,7 +71,7 @@ t.test('a controller killed before or after any change neither repeats one nor i
   t.ok(step > 40, 'the work has that many steps');
 });
 
-t.test("an outsider's append just after a crash is not taken for the operation that was cut short", (t) =>
+t.test('an outside append just after a crash is not taken for the operation that was cut short', (t) =>
   World.run({ files: { f: 'base' } }, async (world, cache) => {
     await cache.read('f');
     world.hooks.beforeChange = () => world.killController();
@@ -156,7 +156,7 @@ t.test('a full cache holds writers back online, and refuses them offline', (t) =
       for (; accepted < 80; accepted++) await cache.append('offline', chunk);
     };
     await t.rejects(fill, { code: 'ENOSPC' });
-    t.ok(accepted >= 12, 'what the server has made way');
+    t.ok(accepted >= 12, 'bytes that the server has were evicted to make room');
     await cache.vfs.shared.pruner.prune({ all: true }, () => {});
     await cache.comeOnline();
     t.strictSame(
