@@ -114,7 +114,7 @@ export class Rig {
     const copy = join(this.root, 'program');
     const needed = `package.json dist cache-schema native-deps/build/Release/jcfs.node`;
     await this.sh(
-      `mkdir ${copy}; cd ${ROOT}; cp -r --parents ${needed} $(npm ls --omit=dev --all --parseable | tail -n+2 | xargs realpath --relative-to=.) ${copy}; chmod -R a+rX ${copy}`,
+      `mkdir ${copy}; cd ${ROOT}; cp -r --parents ${needed} $(npm ls --omit=dev --all --parseable | tail -n+2 | xargs realpath --no-symlinks --relative-to=.) ${copy}; chmod -R a+rX ${copy}`,
     );
     return { uid, gid: uid, main: join(copy, 'dist/cli/main.js') };
   }
