@@ -33,7 +33,7 @@ t.test('every production dependency admits every version of Node that jcfs admit
   const { engines, dependencies } = readJson('package.json');
   const production = Object.entries(readJson('package-lock.json').packages).filter(([path, { dev }]) => path && !dev);
   const paths = production.map(([path]) => path);
-  t.same(
+  t.strictSame(
     Object.keys(dependencies).filter((name) => !paths.includes(`node_modules/${name}`)),
     [],
     'the lock file has every dependency',

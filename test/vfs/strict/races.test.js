@@ -14,7 +14,7 @@ function race(name, { files, edit, times = 1 }, body) {
       const races = raceWithChanges(cache, edit, times);
       await body(t, cache, world);
       t.ok(races() > 0, 'the program got in between');
-      t.same([await cache.vfs.sync(), await cache.snapshot()], [[], world.snapshot()]);
+      t.strictSame([await cache.vfs.sync(), await cache.snapshot()], [[], world.snapshot()]);
     }),
   );
 }
@@ -23,7 +23,7 @@ const createLock = { files: {}, edit: (at) => fs.writeFileSync(at('lock'), 'thei
 
 race('O_CREAT opens the file that was made meanwhile', createLock, async (t, cache, world) => {
   const { ino } = await cache.vfs.handles.create({ folder: 1, name: 'lock' }, 0o644, OPEN, cache.caller);
-  t.same([ino, world.snapshot()], [await cache.ino('lock'), { lock: 'theirs' }]);
+  t.strictSame([ino, world.snapshot()], [await cache.ino('lock'), { lock: 'theirs' }]);
 });
 
 race('O_EXCL fails if the file was made meanwhile', createLock, async (t, cache, world) => {
@@ -31,19 +31,19 @@ race('O_EXCL fails if the file was made meanwhile', createLock, async (t, cache,
   await t.rejects(cache.vfs.handles.create({ folder: 1, name: 'lock' }, 0o644, exclusive, cache.caller), {
     code: 'EEXIST',
   });
-  t.same(world.snapshot(), { lock: 'theirs' });
+  t.strictSame(world.snapshot(), { lock: 'theirs' });
 });
 
 const appendLine = { files: { f: 'base' }, edit: (at) => fs.appendFileSync(at('f'), ' theirs'), times: 2 };
 
 race('O_TRUNC truncates the file itself, and not a conflict copy', appendLine, async (t, cache, world) => {
   await cache.change('f', { size: 0 });
-  t.same(world.snapshot(), { f: '' });
+  t.strictSame(world.snapshot(), { f: '' });
 });
 
 race("an append follows the program's", appendLine, async (t, cache, world) => {
   await cache.append('f', ' mine');
-  t.same(world.snapshot(), { f: 'base theirs theirs mine' });
+  t.strictSame(world.snapshot(), { f: 'base theirs theirs mine' });
 });
 
 race(
@@ -51,7 +51,7 @@ race(
   { files: { lock: '' }, edit: (at) => fs.writeFileSync(at('lock'), ''), times: Infinity },
   async (t, cache, world) => {
     await cache.change('lock', { size: 0 });
-    t.same(world.snapshot(), { lock: '' });
+    t.strictSame(world.snapshot(), { lock: '' });
   },
 );
 
