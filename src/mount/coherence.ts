@@ -3,6 +3,7 @@
  * row to COHERENCE_MODES. The command line loads this file for the names, so each VFS is imported only when it is used.
  */
 import { hostname } from 'node:os';
+import { FsError } from '../base/errors.js';
 import { currentUser } from '../host/account.js';
 import type { Remote } from '../remote/link.js';
 import type { BaseVfs, CacheOptions } from '../vfs/cache/base-vfs.js';
@@ -71,6 +72,12 @@ export const COHERENCE_MODES = {
 } satisfies Record<string, CoherenceMode>;
 
 export type Coherence = keyof typeof COHERENCE_MODES;
+
+/** Throws for an unknown name, which a caller of the library can pass. */
+export function coherenceMode(name: Coherence): CoherenceMode {
+  if (Object.hasOwn(COHERENCE_MODES, name)) return COHERENCE_MODES[name];
+  throw new FsError('EINVAL', `"${name}" is not a coherence mode: use ${Object.keys(COHERENCE_MODES).join(', ')}`);
+}
 
 /** The mode for each kind of server, unless the user chooses one. */
 export const DEFAULT_COHERENCE = { controller: 'journal', otherServer: 'close-to-open' } as const;

@@ -8,7 +8,7 @@ import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
 import type { CallServer, ProgressListener } from '../host/calls.js';
 import { serveControl } from '../host/control-socket.js';
 import type { CacheFolder } from './cache-folder.js';
-import { COHERENCE_MODES } from './coherence.js';
+import { coherenceMode } from './coherence.js';
 import { controlCalls, type ControlCalls, type MountStatus } from './control-calls.js';
 import { defaultDriver, startDriver } from './drivers.js';
 import { mountMetrics } from './metrics.js';
@@ -81,7 +81,7 @@ export class Mount {
   static async start(options: MountOptions): Promise<Mount> {
     const { log = silentLog, onNotice, readOnly = false, allowOther = false, noexec: noExec = false } = options;
     const driverName = options.driver ?? defaultDriver();
-    if (options.coherence && COHERENCE_MODES[options.coherence].sharesLocks && driverName !== 'direct')
+    if (options.coherence && coherenceMode(options.coherence).sharesLocks && driverName !== 'direct')
       throw new FsError('EINVAL', `${options.coherence} needs the direct driver, for its locks`);
     const source = parseSource(options.source);
     const folder = cacheFolderFor(options);

@@ -18,7 +18,7 @@ import type { BaseVfs } from '../vfs/cache/base-vfs.js';
 import { WrongExport } from '../vfs/cache/wrong-export.js';
 import type { Filesystem } from '../vfs/filesystem.js';
 import { CacheFolder } from './cache-folder.js';
-import { type Coherence, COHERENCE_MODES, DEFAULT_COHERENCE, followsJournal } from './coherence.js';
+import { type Coherence, coherenceMode, DEFAULT_COHERENCE, followsJournal } from './coherence.js';
 import type { CachingOptions } from './options.js';
 import { openSource, type OpenSource, parseSource, type Source } from './source.js';
 
@@ -70,7 +70,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
   const close = (): Promise<void> => (cache?.close() ?? Promise.resolve(store.close())).finally(() => opened?.close());
   try {
     opened = await openSource(source, folder, { ...options, log });
-    const mode = COHERENCE_MODES[coherence];
+    const mode = coherenceMode(coherence);
     const { vfs, start } = await mode.create(
       { store, clock: systemClock, log, limit, user: currentUser(), readOnly, prefetch, onDamage },
       opened.remote,
