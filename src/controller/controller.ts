@@ -72,7 +72,7 @@ export class Controller {
   readonly #context: Context;
   readonly #sessions: Sessions;
   readonly #connections = new Map<ServerConnection, Peer>();
-  readonly #scanning: Promise<void>;
+  readonly #scannerDone: Promise<void>;
   readonly #stopCompacting: Cancel;
   readonly #stopCheckingRoot: Cancel;
   #isClosing = false;
@@ -83,13 +83,13 @@ export class Controller {
     const { jobs, durability, state } = context;
     jobs.onUnreachable(() => this.#endAllSessions());
     durability.onLoss(() => this.#endAllSessions());
-    state.onWentBack(() => this.#endAllSessions());
+    state.onJobsUndone(() => this.#endAllSessions());
     context.durability.start();
     const recover = async (): Promise<void> => {
       await jobs.runUntrusted(() => Sequencer.recover(context));
       await jobs.runUntrusted(() => durability.recover());
     };
-    this.#scanning = new Scanner(context, jobs, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();
+    this.#scannerDone = new Scanner(context, jobs, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();
     // The next job meets whatever went wrong here. An upstream server says by itself when it is away.
     this.#stopCheckingRoot = every(context.clock, ROOT_CHECK_MS, () => {
       if (context.jobs.isTrusted && context.tree.attach) context.jobs.checkRoot().catch(() => undefined);
@@ -132,7 +132,7 @@ export class Controller {
 
   accept(stream: Duplex, peer = KEYLESS): void {
     stream.on('error', () => undefined);
-    void this.#context.jobs.lookForExport().then(() => this.#serve(stream, peer));
+    void this.#context.jobs.probeExport().then(() => this.#serve(stream, peer));
   }
 
   disconnect(matches: (peer: Peer) => boolean): void {
@@ -185,7 +185,7 @@ export class Controller {
       await context.durability.sync().catch(() => undefined);
     context.durability.stop();
     await context.jobs.close();
-    await Promise.all([finished, this.#scanning]);
+    await Promise.all([finished, this.#scannerDone]);
     this.#sessions.leases.close();
     context.state.close();
     context.tree.close();

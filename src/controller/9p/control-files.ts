@@ -40,7 +40,7 @@ import { type Synthetic, SyntheticNode } from './synthetic-node.js';
 const MAX_REASON_LENGTH = 800;
 
 /** Messages are never split across reads, and one that has been built cannot be put back. */
-function checkRoom(count: number): void {
+function checkReadSize(count: number): void {
   if (count < MAX_MSIZE - IOHDRSZ) throw new FsError('EMSGSIZE', `this file is read with an msize of ${MAX_MSIZE}`);
 }
 
@@ -119,7 +119,7 @@ class CacheFiles {
         return data.length;
       },
       read: async (offset, count, signal) => {
-        checkRoom(count);
+        checkReadSize(count);
         if (!session && diverged) return encode(journalMessageLayout, { kind: 'diverged', durable: diverged.durable });
         if (!session) throw sessionEnded();
         return encode(journalMessageLayout, await session.feed.next(offset, signal));
@@ -138,20 +138,20 @@ class CacheFiles {
     answer: (session: Session, request: Request, signal: AbortSignal) => Promise<Buffer>,
   ): Synthetic {
     const open = (): OpenFile => {
-      let asked: Request | undefined;
+      let pending: Request | undefined;
       return {
         mayBlock: (layout as unknown) !== queryLayout,
         write: async (_, data) => {
           // A question that fails to decode must not leave an earlier one to be answered in its place.
-          asked = undefined;
-          asked = decode(layout, data);
+          pending = undefined;
+          pending = decode(layout, data);
           return data.length;
         },
         read: async (_, count, signal) => {
-          const request = asked;
-          asked = undefined;
-          checkRoom(count);
-          if (!request) throw new FsError('EINVAL', 'write a question first');
+          const request = pending;
+          pending = undefined;
+          checkReadSize(count);
+          if (!request) throw new FsError('EINVAL', 'write a request first');
           return answer(this.#session(), request, signal);
         },
       };

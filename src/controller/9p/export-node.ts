@@ -8,6 +8,7 @@ import type { TreeFile } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 import type { Editor, LocatedEntry } from '../apply/editor.js';
 import type { Peer } from '../peer.js';
+import type { Holder } from '../tracking/open-objects.js';
 import type { Located } from '../tracking/reconciler.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
@@ -18,7 +19,8 @@ export interface Client {
   peer: Peer;
 }
 
-const qidOf = ({ id, metadata, changes }: KnownObject): Qid => makeQid(id, metadata.attributes.mode, changes.version);
+const qidOf = ({ id, metadata, changeCounter }: KnownObject): Qid =>
+  makeQid(id, metadata.attributes.mode, changeCounter.version);
 
 const descriptionOf = (object: KnownObject, name: Name): Description => ({
   qid: qidOf(object),
@@ -34,16 +36,16 @@ export class ExportNode implements ServedNode, NodeEditor {
   readonly #context: Context;
   readonly #id: number;
   /** The name it was reached by, which tells hard links apart. */
-  readonly #via: { folder: number; name: Name } | undefined;
+  readonly #reachedBy: { folder: number; name: Name } | undefined;
   readonly #hadOtherNames: boolean;
   #qid: Qid;
-  #opened: { holder: number; writable: TreeFile | undefined } | undefined;
+  #opened: { holder: Holder; writable: TreeFile | undefined } | undefined;
 
-  constructor(client: Client, object: KnownObject, via?: { folder: number; name: Name }) {
+  constructor(client: Client, object: KnownObject, reachedBy?: { folder: number; name: Name }) {
     this.#client = client;
     this.#context = client.context;
     this.#id = object.id;
-    this.#via = via;
+    this.#reachedBy = reachedBy;
     this.#hadOtherNames = object.metadata.attributes.nlink > 1 && !isFolder(object.metadata.attributes.mode);
     this.#qid = qidOf(object);
     this.edit = client.editor.isReadOnly ? undefined : this;
@@ -63,26 +65,26 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   describe(): Promise<Description> {
-    return this.#with((_, object) => descriptionOf(object, this.#entry()?.name ?? ('/' as Name)));
+    return this.#inJob((_, object) => descriptionOf(object, this.#entry()?.name ?? ('/' as Name)));
   }
 
   xattrs(): Promise<Xattr[]> {
-    return this.#with((_, { metadata }) => metadata.xattrs);
+    return this.#inJob((_, { metadata }) => metadata.xattrs);
   }
 
   async parent(): Promise<ServedNode> {
-    return ExportNode.withId(this.#client, await this.#with(() => this.#entry()?.folder ?? ROOT_ID));
+    return ExportNode.withId(this.#client, await this.#inJob(() => this.#entry()?.folder ?? ROOT_ID));
   }
 
   child(name: Name): Promise<ServedNode> {
-    return this.#with(
+    return this.#inJob(
       async (folder) =>
         new ExportNode(this.#client, await this.#existing({ folder, name }), { folder: this.#id, name }),
     );
   }
 
   list(): Promise<Description[]> {
-    return this.#with(async (folder) => {
+    return this.#inJob(async (folder) => {
       const entries: Description[] = [];
       for (const name of await folder.node.names()) {
         const object = await this.#context.reconciler.reconcileEntry(folder, name, { firstLook: true });
@@ -94,7 +96,7 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   open(access: Access, asOwner = false): Promise<OpenFile> {
     const { editor } = this.#client;
-    return this.#with(async (located) => {
+    return this.#inJob(async (located) => {
       const write = access.write || access.truncate;
       if (write) editor.checkWritable();
       const file = await located.node.open({ read: access.read, write, asOwner });
@@ -104,16 +106,16 @@ export class ExportNode implements ServedNode, NodeEditor {
         file.close();
         throw error;
       }
-      const holder = this.#context.openObjects.newGuest();
+      const holder = Symbol('open fid');
       await located.node.keepReadable?.();
       this.#context.locator.hold(located, holder);
       this.#opened = { holder, writable: write ? file : undefined };
-      return this.#serve(file, holder, access.append);
+      return this.#openFileFor(file, holder, access.append);
     });
   }
 
   create(name: Name, what: NewObject): Promise<ExportNode> {
-    return this.#with(async (folder) => {
+    return this.#inJob(async (folder) => {
       const created = await this.#client.editor.create({ folder, name }, what);
       return new ExportNode(this.#client, created, { folder: this.#id, name });
     });
@@ -125,11 +127,11 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   link(name: Name, existing: ServedNode): Promise<void> {
-    return this.#with(async (folder) => this.#client.editor.link({ folder, name }, await this.#locateOther(existing)));
+    return this.#inJob(async (folder) => this.#client.editor.link({ folder, name }, await this.#locateOther(existing)));
   }
 
   unlink(name: Name, expectFolder?: boolean): Promise<void> {
-    return this.#with(async (folder) => {
+    return this.#inJob(async (folder) => {
       const { id, metadata } = await this.#existing({ folder, name });
       if (expectFolder === !isFolder(metadata.attributes.mode)) throw new FsError(expectFolder ? 'ENOTDIR' : 'EISDIR');
       await this.#client.editor.unlink({ folder, name }, await this.#context.locator.get(id));
@@ -137,34 +139,34 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   rename(name: Name, toFolder: ServedNode, toName: Name, mayReplace: boolean): Promise<void> {
-    return this.#with(async (folder) => {
+    return this.#inJob(async (folder) => {
       await this.#existing({ folder, name });
       const to = { folder: await this.#locateOther(toFolder), name: toName };
-      const inTheWay = mayReplace ? await this.#context.reconciler.reconcileEntry(to.folder, toName) : undefined;
+      const existingTarget = mayReplace ? await this.#context.reconciler.reconcileEntry(to.folder, toName) : undefined;
       await this.#client.editor.rename(
         { folder, name },
         to,
-        inTheWay && (await this.#context.locator.get(inTheWay.id)),
+        existingTarget && (await this.#context.locator.get(existingTarget.id)),
       );
     });
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#with((located) => this.#client.editor.change(located, changes, this.#opened?.writable));
+    return this.#inJob((located) => this.#client.editor.change(located, changes, this.#opened?.writable));
   }
 
   setXattr(name: Name, value: Buffer | undefined): Promise<void> {
-    return this.#with((located) => this.#client.editor.setXattr(located, name, value));
+    return this.#inJob((located) => this.#client.editor.setXattr(located, name, value));
   }
 
-  #serve(file: TreeFile, holder: number, append: boolean): OpenFile {
+  #openFileFor(file: TreeFile, holder: Holder, append: boolean): OpenFile {
     const { editor } = this.#client;
     return {
       read: (offset, count) => file.read(offset, count),
       write: async (offset, data) => {
         const write = (located: Located, { metadata }: KnownObject): Promise<void> =>
           editor.write(located, append ? metadata.attributes.size : offset, data, { file });
-        if (data.length > 0) await this.#with(write, holder);
+        if (data.length > 0) await this.#inJob(write, holder);
         return data.length;
       },
       sync: () => this.#context.durability.sync(),
@@ -177,9 +179,9 @@ export class ExportNode implements ServedNode, NodeEditor {
     };
   }
 
-  #with<T>(
+  #inJob<T>(
     job: (located: Located, object: KnownObject) => T | Promise<T>,
-    holder = this.#opened?.holder ?? NO_CACHE,
+    holder: Holder = this.#opened?.holder ?? NO_CACHE,
   ): Promise<T> {
     return this.#context.jobs.run(async () => {
       const located = await this.#context.locator.find(this.#id, holder);
@@ -192,11 +194,11 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   #entry(): { folder: number; name: Name } | undefined {
     const { catalog } = this.#context.state;
-    const via = this.#via;
+    const reachedBy = this.#reachedBy;
     // Of several names, no other may be removed in place of the one that it was reached by.
-    return via && (this.#hadOtherNames || catalog.entry(via.folder, via.name) === this.#id)
-      ? via
-      : (catalog.entryOf(this.#id) ?? via);
+    return reachedBy && (this.#hadOtherNames || catalog.entry(reachedBy.folder, reachedBy.name) === this.#id)
+      ? reachedBy
+      : (catalog.entryOf(this.#id) ?? reachedBy);
   }
 
   async #existing({ folder, name }: LocatedEntry): Promise<KnownObject> {

@@ -62,17 +62,17 @@ export class Applier {
     const { operation } = this.#shipment;
     const { durability, state, locator } = this.#context;
     if (changesNothing(operation)) return false;
-    const isOtherCaches = (node: number, name = NO_NAME): boolean =>
+    const hasOtherAuthor = (node: number, name = NO_NAME): boolean =>
       durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
     // An object that is about to be removed can be removed again, whatever the cut leaves in it.
-    const doomed = operation.kind === 'remove' ? operation.node : operation.kind === 'rename' && operation.replaced;
+    const removed = operation.kind === 'remove' ? operation.node : operation.kind === 'rename' && operation.replaced;
     const editedOutside = nodesOf(operation)
-      .flatMap((node) => (node === doomed ? [] : (state.catalog.get(this.#idOf(node)) ?? [])))
+      .flatMap((node) => (node === removed ? [] : (state.catalog.get(this.#idOf(node)) ?? [])))
       .filter((object) => durability.mayHoldOutsideEdit(object));
     const isNeeded =
       editedOutside.length > 0 ||
-      nodesOf(operation).some((node) => isOtherCaches(node)) ||
-      entriesOf(operation).some(({ folder, name }) => isOtherCaches(folder, name));
+      nodesOf(operation).some((node) => hasOtherAuthor(node)) ||
+      entriesOf(operation).some(({ folder, name }) => hasOtherAuthor(folder, name));
     if (!isNeeded) return false;
     for (const { id } of editedOutside) durability.unflushed.noteObject(id);
     await durability.flushWithinJob();
@@ -89,7 +89,7 @@ export class Applier {
     else if (operation.kind === 'rename') await this.#rename(operation);
     else if (operation.kind === 'recheckEntry') await this.#recheck(operation);
     else if (operation.kind !== 'recheckNode' && operation.kind !== 'sync') {
-      const subject = await this.#subject(operation);
+      const subject = await this.#prepareSubject(operation);
       if (operation.kind === 'change') await editor.change(subject, operation.changes);
       else if (operation.kind === 'setXattr') await editor.setXattr(subject, operation.name, operation.value);
       else if (operation.kind === 'copy') await this.#copy(subject, operation);
@@ -127,7 +127,7 @@ export class Applier {
     const causeFor = async (node: Located['node'] | undefined): Promise<Cause | undefined> => {
       const backingId = (await node?.stat())?.backingId;
       const subject = subjectsOf(operation)
-        .map((named) => this.#known(named))
+        .map((named) => this.#catalogObject(named))
         .find((known) => known?.backingId === backingId);
       return node && subject && (await explains(intent, subject.metadata.attributes, node)) ? own : undefined;
     };
@@ -161,34 +161,34 @@ export class Applier {
     const created = await this.#context.reconciler.reconcileEntry(folder, operation.name, {
       cause: { cache: this.#cache, content: 'untouched' },
     });
-    return created && this.#creation(operation, created, isFolder(attributes.mode));
+    return created && this.#creationOutcome(operation, created, isFolder(attributes.mode));
   }
 
   async #create(operation: OperationOf<'create'>): Promise<Creation> {
-    const { entry, found } = await this.#destination(operation.folder, operation.name);
+    const { entry, found } = await this.#findDestination(operation.folder, operation.name);
     if (found && isFolder(found.metadata.attributes.mode) && isFolder(operation.what.mode))
-      return this.#creation(operation, found, true);
+      return this.#creationOutcome(operation, found, true);
     if (found) throw new Refused('taken');
     this.#recordIntent();
-    return this.#creation(
+    return this.#creationOutcome(
       operation,
-      await refusingTaken(this.#editor.create(entry, operation.what, operation.time)),
+      await refuseIfTaken(this.#editor.create(entry, operation.what, operation.time)),
       false,
     );
   }
 
-  #creation({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
+  #creationOutcome({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
     const folder = isFolder(metadata.attributes.mode);
-    if (folder && !merged) this.#context.reconciler.markKnown(id, 'all');
+    if (folder && !merged) this.#context.reconciler.raiseCoverage(id, 'all');
     this.#context.state.caches.addInterest(this.#cache, id, folder);
     return { kind: 'created', sequence: this.#shipment.sequence, node, id, merged };
   }
 
   async #link(operation: OperationOf<'link'>): Promise<void> {
-    const { entry, found } = await this.#destination(operation.folder, operation.name);
+    const { entry, found } = await this.#findDestination(operation.folder, operation.name);
     if (found?.id === this.#idOf(operation.node)) return;
     if (found) throw new Refused('taken');
-    await refusingTaken(this.#editor.link(entry, await this.#subject(operation)));
+    await refuseIfTaken(this.#editor.link(entry, await this.#prepareSubject(operation)));
   }
 
   async #remove(operation: OperationOf<'remove'>): Promise<void> {
@@ -197,7 +197,7 @@ export class Applier {
     if (!folder || !found) return;
     if (found.id !== this.#idOf(operation.node)) throw new Refused('moved');
     if (!this.#isCurrent(operation.node)) throw new Refused('changed');
-    const subject = await this.#subject(operation);
+    const subject = await this.#prepareSubject(operation);
     if (this.#isInUse(operation.node)) await subject.node.keepReadable?.();
     await this.#editor.unlink({ folder, name: operation.name }, subject);
     this.#holdIfInUse(operation.node, subject);
@@ -206,21 +206,22 @@ export class Applier {
   async #rename(operation: OperationOf<'rename'>): Promise<void> {
     const { locator, reconciler } = this.#context;
     const id = this.#idOf(operation.node);
-    const { entry: to, found: inTheWay } = await this.#destination(operation.toFolder, operation.toName);
+    const { entry: to, found: existingTarget } = await this.#findDestination(operation.toFolder, operation.toName);
     const folder = await locator.find(this.#idOf(operation.folder));
     const source = folder && (await reconciler.reconcileEntry(folder, operation.name));
     if (!folder || source?.id !== id) {
-      if (inTheWay?.id === id) return;
+      if (existingTarget?.id === id) return;
       throw new Refused((await locator.find(id)) ? 'moved' : 'gone');
     }
     if (this.#bindingOf(operation.node)?.isSuperseded && !this.#isCurrent(operation.node)) throw new Refused('changed');
     const { replaced = 0 } = operation;
-    if (inTheWay && (inTheWay.id !== this.#idOf(replaced) || !this.#isCurrent(replaced))) throw new Refused('taken');
-    const victim = inTheWay && (await locator.find(inTheWay.id));
-    if (this.#isInUse(replaced)) await victim?.node.keepReadable?.();
+    if (existingTarget && (existingTarget.id !== this.#idOf(replaced) || !this.#isCurrent(replaced)))
+      throw new Refused('taken');
+    const overwritten = existingTarget && (await locator.find(existingTarget.id));
+    if (this.#isInUse(replaced)) await overwritten?.node.keepReadable?.();
     this.#recordIntent();
-    await refusingTaken(this.#editor.rename({ folder, name: operation.name }, to, victim));
-    if (victim) this.#holdIfInUse(replaced, victim);
+    await refuseIfTaken(this.#editor.rename({ folder, name: operation.name }, to, overwritten));
+    if (overwritten) this.#holdIfInUse(replaced, overwritten);
   }
 
   async #copy(subject: Located, { sourceId, length }: OperationOf<'copy'>): Promise<void> {
@@ -234,7 +235,7 @@ export class Applier {
     if (located) await this.#context.reconciler.reconcileEntry(located, name);
   }
 
-  async #destination(
+  async #findDestination(
     folderNode: number,
     name: LocatedEntry['name'],
   ): Promise<{ entry: LocatedEntry; found: KnownObject | undefined }> {
@@ -245,7 +246,7 @@ export class Applier {
   }
 
   /** Finds the object, checks that the operation may go ahead, and records that it is about to. */
-  async #subject(operation: Extract<Operation, { node: number }>): Promise<Located> {
+  async #prepareSubject(operation: Extract<Operation, { node: number }>): Promise<Located> {
     const subject = await this.#context.locator.find(this.#idOf(operation.node), this.#cache);
     if (!subject) throw new Refused('gone');
     await this.#context.reconciler.reconcile(subject);
@@ -267,7 +268,7 @@ export class Applier {
   /** Such a truncation destroys nothing. Programs make one each time that they open a lock file with O_TRUNC. */
   #emptiesEmptyFile(operation: Operation): boolean {
     if (operation.kind !== 'change' || operation.changes.size !== 0) return false;
-    return this.#known(operation.node)?.metadata.attributes.size === 0;
+    return this.#catalogObject(operation.node)?.metadata.attributes.size === 0;
   }
 
   #recordIntent(): void {
@@ -293,20 +294,20 @@ export class Applier {
     return this.#bindingOf(node)?.id || (this.#creations.get(node)?.id ?? 0);
   }
 
-  #known(node: number): KnownObject | undefined {
+  #catalogObject(node: number): KnownObject | undefined {
     return this.#context.state.catalog.get(this.#idOf(node));
   }
 
   /** Whether nobody else has changed the content since the version that the cache holds. */
   #isCurrent(node: number): boolean {
-    const object = this.#known(node);
+    const object = this.#catalogObject(node);
     if (!object || !isFile(object.metadata.attributes.mode)) return true;
-    return lastForeignVersion(this.#cache, object.content) === this.#bindingOf(node)?.dataVersion;
+    return lastForeignVersion(this.#cache, object.dataCounter) === this.#bindingOf(node)?.dataVersion;
   }
 }
 
 /** The name can still be taken between the look and the call. */
-async function refusingTaken<T>(work: Promise<T>): Promise<T> {
+async function refuseIfTaken<T>(work: Promise<T>): Promise<T> {
   try {
     return await work;
   } catch (error) {

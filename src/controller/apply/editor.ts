@@ -93,7 +93,7 @@ export class Editor {
   }
 
   unlink(entry: LocatedEntry, object: Located): Promise<void> {
-    const folder = isFolder(this.#known(object).metadata.attributes.mode);
+    const folder = isFolder(this.#catalogObject(object).metadata.attributes.mode);
     return this.#edit({ entries: [entry], objects: [object] }, () => entry.folder.node.unlink(entry.name, folder));
   }
 
@@ -106,11 +106,11 @@ export class Editor {
 
   /** Through `file` if the writer has one open. */
   write(object: Located, offset: number, data: Buffer, options: { mtime?: bigint; file?: TreeFile }): Promise<void> {
-    const { size } = this.#known(object).metadata.attributes;
+    const { size } = this.#catalogObject(object).metadata.attributes;
     const end = offset + data.length;
     const content = { start: Math.min(offset, size), end };
     return this.#editContent(object, content, Math.max(size, end), options.file, async (file) => {
-      await this.#dating(object, { mtime: options.mtime }, () => file.write(offset, data));
+      await this.#withTimes(object, { mtime: options.mtime }, () => file.write(offset, data));
     });
   }
 
@@ -132,13 +132,13 @@ export class Editor {
   }
 
   async change(object: Located, { size, ...changes }: AttributeChanges, file?: TreeFile): Promise<void> {
-    const current = this.#known(object).metadata.attributes;
+    const current = this.#catalogObject(object).metadata.attributes;
     checkChanges(this.#context.identity, current, changes);
     const { mode, uid, gid, atime, mtime } = changes;
     if (size === undefined) return this.#edit({ objects: [object] }, () => object.node.change(changes));
     const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
     return this.#editContent(object, content, size, file, async (opened) => {
-      await this.#dating(object, { atime, mtime }, () => opened.truncate(size));
+      await this.#withTimes(object, { atime, mtime }, () => opened.truncate(size));
       await object.node.change({ mode, uid, gid });
     });
   }
@@ -151,14 +151,14 @@ export class Editor {
     if (this.isReadOnly) throw new FsError('EROFS');
   }
 
-  #known({ id }: Located): KnownObject {
+  #catalogObject({ id }: Located): KnownObject {
     const object = this.#context.state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
     return object;
   }
 
   /** Changes the content, and gives the file its times. Only an owner may choose those: for others the server's stand. */
-  async #dating(
+  async #withTimes(
     object: Located,
     times: { atime?: bigint; mtime?: bigint },
     change: () => Promise<void>,
@@ -166,7 +166,7 @@ export class Editor {
     const { node } = object;
     let { atime } = times;
     if (times.mtime !== undefined && this.#cache !== NO_CACHE && this.#context.tree.sync) {
-      atime ??= this.#known(object).metadata.attributes.atime;
+      atime ??= this.#catalogObject(object).metadata.attributes.atime;
       await unless(['EPERM'], node.change({ atime: progressMark(times.mtime, this.#context.clock.stamp()) }));
     }
     await change().catch(async (error: unknown) => {
@@ -188,7 +188,7 @@ export class Editor {
     given: TreeFile | undefined,
     work: (file: TreeFile) => Promise<void>,
   ): Promise<void> {
-    const { mode } = this.#known(object).metadata.attributes;
+    const { mode } = this.#catalogObject(object).metadata.attributes;
     if (!isFile(mode)) throw new FsError(isFolder(mode) ? 'EISDIR' : 'EINVAL');
     const edited = await this.#edit({ objects: [object], content }, async () => {
       const file = given ?? (await object.node.open({ write: true, asOwner: this.#cache !== NO_CACHE }));
@@ -201,7 +201,7 @@ export class Editor {
       } finally {
         if (!given) file.close();
       }
-    }).then(() => this.#known(object));
+    }).then(() => this.#catalogObject(object));
     if (edited.metadata.attributes.size !== expectedSize)
       await this.#context.reconciler.reconcile(object, { cache: NO_CACHE, content: 'changed' });
   }

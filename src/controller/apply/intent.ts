@@ -16,26 +16,26 @@ const PAGE_BYTES = 4096;
 /** A change that is later than this is someone else's, whatever it looks like. */
 const LONGEST_OPERATION_NS = 5_000_000_000n;
 
-const intentLayout = struct({ cache: u53, startedAt: i64, shipment: shipmentLayout, pageSums: list(u16, u32) });
+const intentLayout = struct({ cache: u53, startedAt: i64, shipment: shipmentLayout, pageCrcs: list(u16, u32) });
 export type Intent = ValueOf<typeof intentLayout>;
 
 const pagesOf = ({ offset, length }: OperationOf<'write'>): Range[] => [
   ...alignedPieces({ start: offset, end: offset + length }, PAGE_BYTES),
 ];
 
-const sumOf = (data: Buffer, dataOffset: number, { start, end }: Range): number =>
+const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number =>
   crc32(data.subarray(start - dataOffset, end - dataOffset));
 
 export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment): void {
   const { operation, data } = shipment;
   const pages = operation.kind === 'write' ? pagesOf({ ...operation, length: data.length }) : [];
-  const pageSums = pages.map((page) => sumOf(data, pages[0]?.start ?? 0, page));
+  const pageCrcs = pages.map((page) => crcOf(data, pages[0]?.start ?? 0, page));
   state.setIntent(
     encode(intentLayout, {
       cache,
       startedAt: clock.stamp(),
       shipment: { ...shipment, data: NO_BYTES },
-      pageSums,
+      pageCrcs,
     }),
   );
   state.commit();
@@ -56,7 +56,7 @@ export async function explains(intent: Intent, before: Attributes, node: TreeNod
   const time = timeOf(operation);
   if (time !== undefined && isMarkedBy(time, attributes) && mtime === before.mtime && size === before.size) return true;
   if (operation.kind === 'write')
-    return explainsWrite(operation, intent.pageSums, { before: before.size, now: size }, node);
+    return explainsWrite(operation, intent.pageCrcs, { before: before.size, now: size }, node);
   const changes = operation.kind === 'change' ? operation.changes : {};
   const isTimeExpected = mtime === before.mtime || mtime === changes.mtime;
   if (changes.size === undefined) return size === before.size && isTimeExpected;
@@ -67,7 +67,7 @@ export async function explains(intent: Intent, before: Attributes, node: TreeNod
 /** The first page must be ours, and so must all by which the file has grown. */
 async function explainsWrite(
   write: OperationOf<'write'>,
-  sums: number[],
+  crcs: number[],
   size: { before: number; now: number },
   node: TreeNode,
 ): Promise<boolean> {
@@ -78,5 +78,5 @@ async function explainsWrite(
   const data = await file.read(write.offset, write.length).finally(() => file.close());
   const mustMatch = (page: Range, index: number): boolean =>
     index === 0 || (page.end > size.before && page.end <= size.now);
-  return pages.every((page, index) => !mustMatch(page, index) || sumOf(data, write.offset, page) === sums[index]);
+  return pages.every((page, index) => !mustMatch(page, index) || crcOf(data, write.offset, page) === crcs[index]);
 }

@@ -20,7 +20,7 @@ export class Sequencer {
   readonly #editor: Editor;
   readonly #cache: number;
   readonly #creations = new Map<number, Creation>();
-  #stopped = false;
+  #isStopped = false;
   /** That of the batch being applied. An intent does not record it. */
   #stamp = UNKNOWN_STAMP;
 
@@ -29,7 +29,7 @@ export class Sequencer {
     this.#context = context;
     this.#editor = new Editor(context, cache, peer);
     this.#cache = cache;
-    for (const outcome of context.state.caches.outcomes(cache, 0)) this.#remember(outcome);
+    for (const outcome of context.state.caches.outcomes(cache, 0)) this.#rememberCreation(outcome);
   }
 
   /** Settles the operation that was running when the last controller died, if one was. */
@@ -43,16 +43,16 @@ export class Sequencer {
       const applier = sequencer.#applierFor(intent.shipment);
       const creation = await applier.recover(intent).catch((error: unknown) => {
         if (!isDefinitive(error)) throw error;
-        context.log.warn({ err: error }, 'could not look into the operation that was cut short');
+        context.log.warn({ err: error }, 'could not recover the operation that a crash interrupted');
       });
-      if (creation) sequencer.#conclude(applier, intent.shipment, creation);
+      if (creation) sequencer.#recordOutcome(applier, intent.shipment, creation);
     }
     context.state.setIntent(undefined);
   }
 
   /** No further operation is applied, even of a batch that has begun. */
   stop(): void {
-    this.#stopped = true;
+    this.#isStopped = true;
   }
 
   /** With `flush`, nobody hears of the batch before it is on the disk. */
@@ -85,7 +85,7 @@ export class Sequencer {
 
   /** Returns true if the cache had not heard of a refusal when it sent the batch. */
   #acknowledge(acknowledged: number): boolean {
-    const cache = confirm(this.#context, this.#progress());
+    const cache = confirm(this.#context, this.#requireCache());
     if (acknowledged > cache.acknowledged) {
       this.#context.state.caches.save({ ...cache, acknowledged });
       this.#context.state.caches.discardOutcomes(this.#cache, acknowledged);
@@ -95,13 +95,13 @@ export class Sequencer {
   }
 
   async #apply(shipment: Shipment): Promise<boolean> {
-    if (shipment.sequence <= this.#progress().applied) return true;
+    if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
     const applier = this.#applierFor(shipment);
     await outside.settle();
     if (await applier.flushBase()) {
       // A flush takes time, in which the session may have ended and programs may have made edits.
-      this.#progress();
+      this.#requireCache();
       await outside.settle();
     }
     const outcome = await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence));
@@ -109,7 +109,7 @@ export class Sequencer {
     // The cache rewrites its log after these, or could not repeat them, so nothing before them may stay in doubt.
     if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)
       durability.flushBeforeReply();
-    return this.#conclude(applier, shipment, outcome);
+    return this.#recordOutcome(applier, shipment, outcome);
   }
 
   async #sync(shipment: Shipment): Promise<boolean> {
@@ -119,18 +119,18 @@ export class Sequencer {
       .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
     return this.#context.jobs.run(
       () =>
-        shipment.sequence <= this.#progress().applied ||
-        this.#conclude(this.#applierFor(shipment), shipment, outcome ?? undefined),
+        shipment.sequence <= this.#requireCache().applied ||
+        this.#recordOutcome(this.#applierFor(shipment), shipment, outcome ?? undefined),
     );
   }
 
   /** Returns false after a refusal. */
-  #conclude(applier: Applier, { sequence, operation }: Shipment, outcome: Outcome | undefined): boolean {
+  #recordOutcome(applier: Applier, { sequence, operation }: Shipment, outcome: Outcome | undefined): boolean {
     const { state, durability } = this.#context;
     const cache = state.caches.get(this.#cache) as KnownCache;
     const refused = outcome?.kind === 'refused';
     if (outcome) state.caches.addOutcome(this.#cache, outcome);
-    if (outcome) this.#remember(outcome);
+    if (outcome) this.#rememberCreation(outcome);
     applier.echo();
     const isDurable = changesNothing(operation) && cache.durable === cache.applied;
     state.caches.save({
@@ -145,13 +145,13 @@ export class Sequencer {
     return !refused;
   }
 
-  #remember(outcome: Outcome): void {
+  #rememberCreation(outcome: Outcome): void {
     if (outcome.kind === 'created') this.#creations.set(outcome.node, outcome);
   }
 
-  #progress(): KnownCache {
+  #requireCache(): KnownCache {
     const cache = this.#context.state.caches.get(this.#cache);
-    if (!cache || this.#stopped) throw sessionEnded();
+    if (!cache || this.#isStopped) throw sessionEnded();
     return cache;
   }
 

@@ -9,7 +9,7 @@ interface Dependencies {
 }
 
 /** In place of a verifier, until a cache that starts afresh has heard so. It keeps the durable mark from moving. */
-export const UNCONFIRMED = '?';
+export const UNCONFIRMED_VERIFIER = '?';
 
 export function resume({ durability }: Dependencies, known: KnownCache): KnownCache {
   const { verifier } = durability;
@@ -21,7 +21,7 @@ export function resume({ durability }: Dependencies, known: KnownCache): KnownCa
 export function confirm(context: Dependencies, known: KnownCache): KnownCache {
   if (known.nextToken === '') return known;
   const confirmed = {
-    ...(known.verifier === UNCONFIRMED ? resume(context, known) : known),
+    ...(known.verifier === UNCONFIRMED_VERIFIER ? resume(context, known) : known),
     token: known.nextToken,
     nextToken: '',
   };

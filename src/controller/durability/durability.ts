@@ -40,10 +40,11 @@ export class Durability {
   readonly #tracking: Tracking;
   readonly #jobs: JobRunner;
   readonly #mutex = new Mutex();
-  readonly #grouping: Debouncer;
+  readonly #groupTimer: Debouncer;
+  #isRunning = false;
   #cancelWholeFlush: Cancel | undefined;
   /** Whether the running job must end with a flush. */
-  #isOwed = false;
+  #mustFlushInJob = false;
   #flushedAt = 0n;
   #onLoss: () => void = () => undefined;
   /** After a failed fsync the kernel drops the bytes and the next one succeeds, so the failure is kept. */
@@ -52,14 +53,14 @@ export class Durability {
   constructor(tracking: Tracking, jobs: JobRunner) {
     this.#tracking = tracking;
     this.#jobs = jobs;
-    this.#grouping = new Debouncer(
+    this.#groupTimer = new Debouncer(
       this.#tracking.clock,
-      () => void this.sync().catch((error: unknown) => this.#log(error)),
+      () => void this.sync().catch((error: unknown) => this.#logFailure(error)),
     );
     tracking.reconciler.onChange(
-      (id, name, cache) => (this.#isOwed ||= this.unflushed.hasOtherAuthor(id, name, cache)),
+      (id, name, cache) => (this.#mustFlushInJob ||= this.unflushed.hasOtherAuthor(id, name, cache)),
     );
-    jobs.beforeCommit(() => (this.#isOwed ? this.flushWithinJob() : undefined));
+    jobs.beforeCommit(() => (this.#mustFlushInJob ? this.flushWithinJob() : undefined));
   }
 
   get verifier(): string {
@@ -77,8 +78,8 @@ export class Durability {
   }
 
   /** Whether the object's last change was an outside edit, too recent for a flush of the whole tree to have covered. */
-  mayHoldOutsideEdit({ changes, metadata }: KnownObject): boolean {
-    return changes.cache === NO_CACHE && metadata.attributes.ctime >= this.#flushedAt;
+  mayHoldOutsideEdit({ changeCounter, metadata }: KnownObject): boolean {
+    return changeCounter.author === NO_CACHE && metadata.attributes.ctime >= this.#flushedAt;
   }
 
   start(): void {
@@ -90,29 +91,27 @@ export class Durability {
     };
     const repeat = (): void => {
       void run()
-        .catch((error: unknown) => this.#log(error))
-        .then(
-          () => this.#cancelWholeFlush && (this.#cancelWholeFlush = this.#tracking.clock.after(WHOLE_FLUSH_MS, repeat)),
-        );
+        .catch((error: unknown) => this.#logFailure(error))
+        .then(() => this.#isRunning && (this.#cancelWholeFlush = this.#tracking.clock.after(WHOLE_FLUSH_MS, repeat)));
     };
-    this.#cancelWholeFlush = () => undefined;
+    this.#isRunning = true;
     repeat();
   }
 
   stop(): void {
+    this.#isRunning = false;
     this.#cancelWholeFlush?.();
-    this.#cancelWholeFlush = undefined;
-    this.#grouping.cancel();
+    this.#groupTimer.cancel();
     this.#failure?.cancel();
   }
 
   flushSoon(): void {
-    if (this.#cancelWholeFlush) this.#grouping.request(GROUP_MS);
+    if (this.#isRunning) this.#groupTimer.request(GROUP_MS);
   }
 
   /** Has the running job flush before anyone hears of it. */
   flushBeforeReply(): void {
-    this.#isOwed = true;
+    this.#mustFlushInJob = true;
   }
 
   /** Takes the controller's lock only to open files, so other clients go on while the disk works. */
@@ -131,7 +130,7 @@ export class Durability {
       if (!this.#failure) throw error;
       this.#declareLoss();
     } finally {
-      this.#isOwed = false;
+      this.#mustFlushInJob = false;
     }
   }
 
@@ -180,7 +179,7 @@ export class Durability {
         // 9P servers disagree on whether a folder can be synced.
         if (!tree.sync && !isFile(mode)) continue;
         // One that cannot be found may have been moved to where the controller does not look.
-        const file = isFile(mode) || isFolder(mode) ? await open(id).catch(unlessDefinitive) : undefined;
+        const file = isFile(mode) || isFolder(mode) ? await open(id).catch(ignoreDefinitive) : undefined;
         if (file) files.push(file);
         else if (tree.sync) return false;
       }
@@ -212,13 +211,13 @@ export class Durability {
 
   /** A tree that is out of reach gets a new verifier when it is back, if it may have lost anything. */
   #fail(cause: unknown): never {
-    if (cause instanceof Unreachable || !this.#cancelWholeFlush) throw cause;
+    if (cause instanceof Unreachable || !this.#isRunning) throw cause;
     const declare = (): void =>
-      void this.#jobs.runUntrusted(() => this.#declareLoss()).catch((error) => this.#log(error));
+      void this.#jobs.runUntrusted(() => this.#declareLoss()).catch((error) => this.#logFailure(error));
     this.#failure ??= { error: toFsError(cause), cancel: this.#tracking.clock.after(RESEND_AFTER_FAILURE_MS, declare) };
     this.#tracking.log.error(
       { err: this.#failure.error },
-      'the export could not be flushed, so caches will send their work again',
+      'the export could not be flushed, so caches will ship their unflushed operations again',
     );
     throw this.#failure.error;
   }
@@ -238,7 +237,7 @@ export class Durability {
     const changes = tree.sync ? state.changesAfter(state.head - CHECKED_OFFSETS, CHECKED_OFFSETS) : [];
     for (const { id } of changes.filter(({ name }) => name === '')) {
       const known = state.catalog.get(id)?.metadata.attributes;
-      const found = known && (await locator.find(id).catch(unlessDefinitive));
+      const found = known && (await locator.find(id).catch(ignoreDefinitive));
       const now = (await found?.node.stat())?.attributes;
       locator.closeAll();
       if (known && now && (now.ctime < known.ctime || (now.ctime === known.ctime && now.size < known.size)))
@@ -247,12 +246,12 @@ export class Durability {
     return false;
   }
 
-  #log(error: unknown): void {
+  #logFailure(error: unknown): void {
     const { isClosed, unreachable } = this.#jobs;
     if (!isClosed && !unreachable) this.#tracking.log.warn({ reason: messageOf(error) }, 'could not flush the export');
   }
 }
 
-function unlessDefinitive(error: unknown): undefined {
+function ignoreDefinitive(error: unknown): undefined {
   if (!isDefinitive(error)) throw error;
 }

@@ -23,7 +23,7 @@ export class JobRunner {
   readonly #tracking: Tracking;
   readonly #mutex = new Mutex();
   readonly #trustChanged = new Signal();
-  readonly #settling: Debouncer;
+  readonly #settleTimer: Debouncer;
   #unreachable: string | undefined;
   #isTrusted = false;
   #distrustCount = 0;
@@ -37,8 +37,8 @@ export class JobRunner {
   constructor(tracking: Tracking) {
     const { tree, clock } = (this.#tracking = tracking);
     tree.onUnreachable?.((reason) => this.#markUnreachable(reason));
-    this.#settling = new Debouncer(clock, () => this.settleSoon());
-    tree.watcher.onEvents(() => this.#isTrusted && this.#settling.request(0));
+    this.#settleTimer = new Debouncer(clock, () => this.settleSoon());
+    tree.watcher.onEvents(() => this.#isTrusted && this.#settleTimer.request(0));
   }
 
   get isClosed(): boolean {
@@ -89,7 +89,7 @@ export class JobRunner {
   }
 
   /** Checks a local export at once, so that a client that has just connected learns how it is now. */
-  async lookForExport(): Promise<void> {
+  async probeExport(): Promise<void> {
     const { tree } = this.#tracking;
     if (!tree.attach || this.#isClosed) return;
     // A failure of either step shows as `unreachable`, or else to the client's first request.
@@ -113,7 +113,7 @@ export class JobRunner {
 
   markTrusted(): void {
     this.#isTrusted = true;
-    this.#settling.request(0);
+    this.#settleTimer.request(0);
     this.#trustChanged.notify();
   }
 
@@ -151,7 +151,7 @@ export class JobRunner {
       } finally {
         locator.closeAll();
         if (outside.hasLostEvents) this.#distrust();
-        if (this.#isTrusted && outside.hasWaiting) this.#settling.request(0);
+        if (this.#isTrusted && outside.hasPendingEvents) this.#settleTimer.request(0);
         this.#isBusy = false;
         this.#busyMs += clock.now() - startMs;
         this.#onIdle();

@@ -69,7 +69,9 @@ export class Scanner {
     for (const id of folders) {
       const names = (await this.#step(urgent, () => this.#namesToCheck(id, urgent))) ?? [];
       for (let first = 0; first < names.length; first += NAMES_PER_JOB) {
-        const found = await this.#step(urgent, () => this.#check(id, names.slice(first, first + NAMES_PER_JOB)));
+        const found = await this.#step(urgent, () =>
+          this.#reconcileNames(id, names.slice(first, first + NAMES_PER_JOB)),
+        );
         for (const subfolder of found ?? []) if (wanted.delete(subfolder)) folders.push(subfolder);
       }
       if (!urgent && !this.#jobs.isTrusted) return;
@@ -100,15 +102,15 @@ export class Scanner {
     const { locator, reconciler, state } = this.#tracking;
     const folder = await locator.find(id);
     if (!folder) return [];
-    const { known } = await reconciler.reconcile(folder);
+    const { coverage } = await reconciler.reconcile(folder);
     const names = state.catalog.entries(id).map(({ name }) => name);
     // A kernel may remember that a name was missing even from a folder that was never listed in full.
-    if (known === 'none' || (known === 'some' && !urgent)) return names;
+    if (coverage === 'none' || (coverage === 'some' && !urgent)) return names;
     return [...new Set([...names, ...((await unless(['EACCES'], folder.node.names())) ?? [])])];
   }
 
   /** Resolves to the folders among the names. */
-  async #check(id: number, names: Name[]): Promise<number[]> {
+  async #reconcileNames(id: number, names: Name[]): Promise<number[]> {
     const folder = await this.#tracking.locator.find(id);
     if (!folder) return [];
     const subfolders: number[] = [];

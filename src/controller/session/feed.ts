@@ -16,8 +16,8 @@ export class Feed {
   readonly #context: Context;
   readonly #cache: number;
   readonly #recordBuilder: RecordBuilder;
-  #waiting: { deliver(message: Page | DurableMark): void; fail(error: FsError): void } | undefined;
-  readonly #opening: JournalMessage[];
+  #blockedRead: { deliver(message: Page | DurableMark): void; fail(error: FsError): void } | undefined;
+  readonly #handshakeMessages: JournalMessage[];
   /** Absent for a cache that takes none. */
   #sentMark: DurableMark | undefined;
   #position: number;
@@ -25,7 +25,7 @@ export class Feed {
   #sentOffset = -1;
   #sentApplied: number;
   #owesPage = true;
-  #stopped = false;
+  #isStopped = false;
 
   constructor(
     context: Context,
@@ -36,7 +36,7 @@ export class Feed {
     this.#context = context;
     this.#cache = cache;
     this.#recordBuilder = new RecordBuilder(context, cache);
-    this.#opening = terms ? [terms, welcome] : [welcome];
+    this.#handshakeMessages = terms ? [terms, welcome] : [welcome];
     this.#sentMark = terms && { kind: 'durable', sequence: terms.durable, flushedAt: 0n };
     this.#position = this.#cursor = welcome.offset;
     this.#sentApplied = acknowledged;
@@ -48,8 +48,8 @@ export class Feed {
   }
 
   stop(): void {
-    this.#stopped = true;
-    this.#waiting?.fail(sessionEnded());
+    this.#isStopped = true;
+    this.#blockedRead?.fail(sessionEnded());
   }
 
   /** The next page goes out even if it has nothing but its offset to tell. */
@@ -60,9 +60,9 @@ export class Feed {
 
   /** Blocks until there is something to say. */
   async next(storedOffset: number, signal: AbortSignal): Promise<JournalMessage> {
-    if (this.#stopped) throw sessionEnded();
+    if (this.#isStopped) throw sessionEnded();
     if (storedOffset <= this.#sentOffset) this.#position = Math.max(this.#position, storedOffset);
-    const message = this.#opening.shift() ?? (await this.#nextPage(signal));
+    const message = this.#handshakeMessages.shift() ?? (await this.#nextPage(signal));
     if (message) return message;
     // Telling an idle cache how far the journal has come lets it be compacted.
     this.#owesPage ||= this.#cursor !== this.#sentOffset;
@@ -71,13 +71,13 @@ export class Feed {
 
   /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
   offerPage(): void {
-    const waiting = this.#waiting;
+    const read = this.#blockedRead;
     // A cache must let go of flushed operations before a page tells it of later changes to the same things.
-    const mark = waiting && this.#newMark();
-    if (mark) return waiting.deliver((this.#sentMark = mark));
+    const mark = read && this.#newMark();
+    if (mark) return read.deliver((this.#sentMark = mark));
     const { head, caches } = this.#context.state;
     const isQuiet = !this.#owesPage && this.#cursor === head && caches.get(this.#cache)?.applied === this.#sentApplied;
-    if (!waiting || isQuiet) return;
+    if (!read || isQuiet) return;
     try {
       const page = this.#context.jobs.runIfIdle(() => this.#buildPage());
       if (!page) return;
@@ -86,9 +86,9 @@ export class Feed {
       this.#owesPage = page.more;
       this.#sentOffset = page.offset;
       this.#sentApplied = page.applied;
-      waiting.deliver(page);
+      read.deliver(page);
     } catch (error) {
-      waiting.fail(toFsError(error));
+      read.fail(toFsError(error));
     }
   }
 
@@ -102,19 +102,22 @@ export class Feed {
   /** Resolves to nothing when it is time for a pulse. */
   #nextPage(signal: AbortSignal): Promise<Page | DurableMark | undefined> {
     return new Promise((resolve, reject) => {
-      const ending =
+      const withCleanup =
         <T>(settle: (outcome: T) => void) =>
         (outcome: T): void => {
-          this.#waiting = undefined;
+          this.#blockedRead = undefined;
           cancelHeartbeat();
           signal.removeEventListener('abort', interrupt);
           settle(outcome);
         };
-      const waiting = { deliver: ending<Page | DurableMark | undefined>(resolve), fail: ending<FsError>(reject) };
-      const interrupt = (): void => waiting.fail(new FsError('EINTR'));
-      const cancelHeartbeat = this.#context.clock.after(HEARTBEAT_MS, () => waiting.deliver(undefined));
+      const read = {
+        deliver: withCleanup<Page | DurableMark | undefined>(resolve),
+        fail: withCleanup<FsError>(reject),
+      };
+      const interrupt = (): void => read.fail(new FsError('EINTR'));
+      const cancelHeartbeat = this.#context.clock.after(HEARTBEAT_MS, () => read.deliver(undefined));
       signal.addEventListener('abort', interrupt);
-      this.#waiting = waiting;
+      this.#blockedRead = read;
       this.offerPage();
     });
   }
@@ -136,7 +139,7 @@ export class Feed {
       };
 
     const changes = state.changesFor(this.#cache, this.#cursor, MAX_CHANGES_PER_PAGE);
-    const { records, through } = this.#describe(
+    const { records, through } = this.#recordsOf(
       changes,
       MAX_PAYLOAD_BYTES - MAX_XATTR_BYTES - outcomes.length * OUTCOME_BYTES,
     );
@@ -153,7 +156,7 @@ export class Feed {
     };
   }
 
-  #describe(changes: Change[], roomBytes: number): { records: ObjectRecord[]; through: number | undefined } {
+  #recordsOf(changes: Change[], roomBytes: number): { records: ObjectRecord[]; through: number | undefined } {
     const { catalog } = this.#context.state;
     const records = new Map<number, ObjectRecord>();
     const inEntries = new Set<number>();

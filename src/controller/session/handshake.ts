@@ -2,7 +2,7 @@
 import { v4 as randomUuid } from 'uuid';
 import { FsError } from '../../base/errors.js';
 import type { Hello, Preamble, Terms } from '../../journal/messages.js';
-import { resume, UNCONFIRMED } from '../durability/confirmation.js';
+import { resume, UNCONFIRMED_VERIFIER } from '../durability/confirmation.js';
 import type { Context } from '../context.js';
 import type { KnownCache } from '../state/caches.js';
 
@@ -57,7 +57,7 @@ export function startAfresh(context: Context, former: KnownCache | undefined, gr
   if (all.length >= MAX_CACHES || ofKey.length >= MAX_CACHES_PER_KEY) throw new FsError('EDQUOT', 'too many caches');
   const cache = context.state.caches.add(uuid, keyId, hello.lastSent, context.clock.now());
   if (!preamble) return resume(context, cache);
-  return { ...cache, verifier: UNCONFIRMED, durable: Math.min(former?.durable ?? 0, hello.lastSent) };
+  return { ...cache, verifier: UNCONFIRMED_VERIFIER, durable: Math.min(former?.durable ?? 0, hello.lastSent) };
 }
 
 /** The old token stays good until the cache shows that it has the new one, since the terms may be lost on the way. */
@@ -73,7 +73,7 @@ export function offerTerms(
     token: randomUuid(),
     verifier: durability.verifier,
     durable: cache.durable,
-    wentBack: former !== undefined && (former.applied < hello.acknowledged || former.verifier === UNCONFIRMED),
+    wentBack: former !== undefined && (former.applied < hello.acknowledged || former.verifier === UNCONFIRMED_VERIFIER),
     stamp: cache.stamp,
     volumeId: state.exportRecord.volumeId ?? '',
     isRootAccepted: state.exportRecord.rootAccepted === 1,

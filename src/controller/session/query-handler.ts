@@ -16,7 +16,7 @@ import { isUnreadable, reconcileUnreadable } from '../tracking/unreadable.js';
 const SMALL_FOLDER_NAMES = 512;
 const SMALL_FOLDER_BYTES = 64 * KiB;
 /** Nobody has asked for the listing of a folder that is only looked up, so it must cost little. */
-const GUESSED_FOLDER_NAMES = 64;
+const PREFETCHED_FOLDER_NAMES = 64;
 const SMALL_FILE_BYTES = 32 * KiB;
 /** Keeps one job short, since others wait for it. */
 const MAX_NAMES_PER_ANSWER = 2048;
@@ -60,12 +60,12 @@ export class QueryHandler {
       const cache = state.caches.get(this.#cache);
       if (!cache) throw sessionEnded();
       const located = await locator.find(query.id, this.#cache);
-      const findings = located ? await this.#look(located, query) : { record: goneRecord(query.id) };
+      const findings = located ? await this.#answerAbout(located, query) : { record: goneRecord(query.id) };
       return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
     });
   }
 
-  async #look(located: Located, query: Query): Promise<Findings> {
+  async #answerAbout(located: Located, query: Query): Promise<Findings> {
     const object = await this.#context.reconciler.reconcile(located);
     const { mode, size } = object.metadata.attributes;
     if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
@@ -76,14 +76,17 @@ export class QueryHandler {
       return { record: this.#recordBuilder.report(object), data: await this.#read(located, query.offset, length) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
-    this.#context.reconciler.markKnown(located.id, 'some');
+    this.#context.reconciler.raiseCoverage(located.id, 'some');
     if (query.kind === 'list') return this.#list(located, object, query);
     const findings = await this.#lookup(located, object, query);
-    return { ...findings, below: query.contentBytes > 0 ? await this.#below(findings.record, query.name) : undefined };
+    return {
+      ...findings,
+      below: query.contentBytes > 0 ? await this.#prefetchSubfolder(findings.record, query.name) : undefined,
+    };
   }
 
   /** The kernel asks for a path one name at a time, so this halves the waits on the way down. */
-  async #below(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
+  async #prefetchSubfolder(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
     const { locator, reconciler } = this.#context;
     const child = parent.entries?.find((entry) => entry.name === name)?.object;
     const { mode = 0, size = 0 } = child?.state?.attributes ?? {};
@@ -92,9 +95,9 @@ export class QueryHandler {
       const folder = await locator.find(idOf(child));
       if (!folder) return undefined;
       const object = await reconciler.reconcile(folder);
-      reconciler.markKnown(folder.id, 'some');
+      reconciler.raiseCoverage(folder.id, 'some');
       const names = await folder.node.names();
-      if (names.length > GUESSED_FOLDER_NAMES) return undefined;
+      if (names.length > PREFETCHED_FOLDER_NAMES) return undefined;
       const { record, more } = await this.#list(folder, object, { after: NO_NAME, contentBytes: 0 }, names);
       return more || boundOnEntries(parent) + boundOnEntries(record) > MAX_PAYLOAD_BYTES / 2 ? undefined : record;
     };
@@ -137,7 +140,7 @@ export class QueryHandler {
     }
     const more = next < names.length;
     this.#listings.set(folder.id, more ? names : undefined);
-    if (!more) this.#context.reconciler.markKnown(folder.id, 'all');
+    if (!more) this.#context.reconciler.raiseCoverage(folder.id, 'all');
     return { record: { ...record, entries }, more };
   }
 

@@ -14,20 +14,20 @@ export class RecordBuilder {
   }
 
   report(object: KnownObject, withEntries = false): ObjectRecord {
-    const { id, backingId, metadata, changes, content, history } = object;
+    const { id, backingId, metadata, changeCounter, dataCounter, history } = object;
     const { caches } = this.#context.state;
     caches.addInterest(this.#cache, id, withEntries);
     return {
-      qid: makeQid(id, metadata.attributes.mode, changes.version),
+      qid: makeQid(id, metadata.attributes.mode, changeCounter.version),
       state: {
         ...metadata,
         backingId,
-        version: changes.version,
-        foreignVersion: lastForeignVersion(this.#cache, changes),
-        dataVersion: lastForeignVersion(this.#cache, content),
+        version: changeCounter.version,
+        foreignVersion: lastForeignVersion(this.#cache, changeCounter),
+        dataVersion: lastForeignVersion(this.#cache, dataCounter),
       },
       history: history.ranges.length > 0 ? history : undefined,
-      origin: changes.cache === NO_CACHE ? undefined : caches.get(changes.cache)?.uuid,
+      origin: changeCounter.author === NO_CACHE ? undefined : caches.get(changeCounter.author)?.uuid,
     };
   }
 

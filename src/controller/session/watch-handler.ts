@@ -6,7 +6,7 @@ import type { Change, Changes, WatchRequest } from '../../journal/watch.js';
 import type { Context } from '../context.js';
 
 const WAIT_MS = 20_000;
-const CHANGES_PER_LOOK = 1024;
+const CHANGES_PER_JOB = 1024;
 /** A folder that arrives with more than this in it stands for the rest. */
 const MAX_BYTES_BELOW_NEW_FOLDER = MAX_PAYLOAD_BYTES / 4;
 
@@ -34,7 +34,7 @@ export class WatchHandler {
       isLost,
       changes,
     });
-    if (!position) await this.#follow(id, only);
+    if (!position) await this.#startTracking(id, only);
     const isLost = await context.jobs.run(() => {
       const since = state.watches.since(id, only) ?? Infinity;
       if (position && (position.offset < since || !state.canReplay(position.journal, position.offset, 0))) return true;
@@ -45,9 +45,9 @@ export class WatchHandler {
 
     let { offset } = position;
     for (const deadlineMs = clock.now() + WAIT_MS; !signal.aborted && clock.now() < deadlineMs;) {
-      const look = await context.jobs.run(() => this.#look(id, offset, only));
-      ({ offset } = look);
-      if (look.found.length > 0) return at(offset, await this.#withContents(look.found));
+      const batch = await context.jobs.run(() => this.#readJournal(id, offset, only));
+      ({ offset } = batch);
+      if (batch.found.length > 0) return at(offset, await this.#withContents(batch.found));
       if (offset < state.head) continue;
       const wake = (): void => context.jobs.journalAdvanced.notify();
       signal.addEventListener('abort', wake);
@@ -57,17 +57,17 @@ export class WatchHandler {
     return at(offset);
   }
 
-  async #follow(folder: number, only: Name | undefined): Promise<void> {
+  async #startTracking(folder: number, only: Name | undefined): Promise<void> {
     const { catalog } = this.#context.state;
-    await this.#explore(folder, only === undefined);
+    await this.#addToCatalog(folder, only === undefined);
     const named = only && (await this.#context.jobs.run(() => catalog.get(catalog.entry(folder, only) ?? 0)));
-    if (named && isFolder(named.metadata.attributes.mode)) await this.#explore(named.id, true);
+    if (named && isFolder(named.metadata.attributes.mode)) await this.#addToCatalog(named.id, true);
   }
 
-  #look(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } {
+  #readJournal(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } {
     const { state } = this.#context;
     const { catalog } = state;
-    const rows = state.changesAfter(after, CHANGES_PER_LOOK);
+    const rows = state.changesAfter(after, CHANGES_PER_JOB);
     const found = new Map<Name, Found>();
     let room = MAX_PAYLOAD_BYTES / 2;
     for (const { id, name, offset } of rows) {
@@ -92,7 +92,7 @@ export class WatchHandler {
     }
     return {
       found: [...found.values()],
-      offset: rows.length < CHANGES_PER_LOOK ? state.head : (rows.at(-1)?.offset ?? after),
+      offset: rows.length < CHANGES_PER_JOB ? state.head : (rows.at(-1)?.offset ?? after),
     };
   }
 
@@ -109,37 +109,37 @@ export class WatchHandler {
 
   /** What was put into a new folder before the controller knew of it is in no record. */
   async #withContents(found: Found[]): Promise<Change[]> {
-    const told = new Set(found.map(({ path }) => path));
+    const reported = new Set(found.map(({ path }) => path));
     const changes: Change[] = [];
     let room = MAX_BYTES_BELOW_NEW_FOLDER;
     for (const change of found) {
-      const below = change.kind === 'added' && change.isFolder ? await this.#explore(change.id, true) : [];
+      const below = change.kind === 'added' && change.isFolder ? await this.#addToCatalog(change.id, true) : [];
       const added = below
         .map((inner) => ({ ...inner, path: joinPath([change.path, inner.path]) }))
-        .filter(({ path }) => !told.has(path));
+        .filter(({ path }) => !reported.has(path));
       room -= bytesOf(added);
       // Only the last of the lines of one record may carry its offset.
       const lines = [change, ...(room >= 0 ? added : [])];
       for (const [index, line] of lines.entries())
         changes.push({ ...line, offset: change.offset - (index < lines.length - 1 ? 1 : 0) });
-      for (const { path } of added) told.add(path);
+      for (const { path } of added) reported.add(path);
     }
     return changes;
   }
 
   /** Makes the controller follow a folder, and resolves to what is in it. Each folder is a job of its own. */
-  async #explore(top: number, deep: boolean): Promise<Found[]> {
+  async #addToCatalog(top: number, deep: boolean): Promise<Found[]> {
     const { locator, reconciler, state } = this.#context;
     const found: Found[] = [];
     const folders = [{ id: top, names: [] as Name[] }];
     for (const { id, names } of folders) {
       const visit = async (): Promise<void> => {
         const folder = await locator.find(id);
-        if (!folder || (await reconciler.reconcile(folder)).known === 'all') return;
-        reconciler.markKnown(id, 'some');
+        if (!folder || (await reconciler.reconcile(folder)).coverage === 'all') return;
+        reconciler.raiseCoverage(id, 'some');
         for (const name of await folder.node.names())
           await reconciler.reconcileEntry(folder, name, { firstLook: true });
-        reconciler.markKnown(id, 'all');
+        reconciler.raiseCoverage(id, 'all');
       };
       await this.#context.jobs.run(async () => {
         await unless(['EACCES'], visit());

@@ -8,16 +8,16 @@ import { historyLayout, metadataLayout } from '../../journal/records.js';
 export const ROOT_ID = 1;
 
 /** A counter of changes, and the unbroken run of them that one cache made last: all those after `base`. */
-const versionCounterLayout = struct({ version: u53, cache: u53, base: u53 });
+const versionCounterLayout = struct({ version: u53, author: u53, base: u53 });
 export type VersionCounter = ValueOf<typeof versionCounterLayout>;
 
 const bodyLayout = struct({
   metadata: metadataLayout,
-  changes: versionCounterLayout,
-  content: versionCounterLayout,
+  changeCounter: versionCounterLayout,
+  dataCounter: versionCounterLayout,
   history: historyLayout,
   /** For a folder, how many of its names the catalog holds. */
-  known: oneOf(['none', 'some', 'all']),
+  coverage: oneOf(['none', 'some', 'all']),
 });
 
 export type KnownObject = Readonly<{ id: number; backingId: string } & ValueOf<typeof bodyLayout>>;

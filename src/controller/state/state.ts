@@ -68,7 +68,7 @@ export class ControllerState {
   readonly #lastChangeFor: Statement<number>;
   #header: Header;
   #headerChanged = false;
-  #onWentBack: () => void = () => undefined;
+  #onJobsUndone: () => void = () => undefined;
   #journal = '';
   /** Ids stay used up even if the job that gave them out is undone. */
   #lastId = 0;
@@ -90,7 +90,7 @@ export class ControllerState {
     database.onRollback(() => (this.#header = loadHeader.get() as Header));
     this.#transactions = new StateTransactions(database, () => {
       this.#openJournal();
-      this.#onWentBack();
+      this.#onJobsUndone();
     });
     this.#saveHeader = database.prepare(`
       UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent,
@@ -109,9 +109,9 @@ export class ControllerState {
     this.checksums = new ChecksumTable(database);
     this.catalog = new Catalog(
       database,
-      () => (this.#edit().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),
+      () => (this.#editHeader().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),
     );
-    this.caches = new CacheTable(database, () => ++this.#edit().head);
+    this.caches = new CacheTable(database, () => ++this.#editHeader().head);
     // A commit that finds the disk full shows that the next must be deferred.
     try {
       this.#openJournal();
@@ -121,8 +121,8 @@ export class ControllerState {
   }
 
   /** The listener is called when finished jobs are undone, because the disk could not take them. No session can go on. */
-  onWentBack(listener: () => void): void {
-    this.#onWentBack = listener;
+  onJobsUndone(listener: () => void): void {
+    this.#onJobsUndone = listener;
   }
 
   get journal(): string {
@@ -138,7 +138,7 @@ export class ControllerState {
   }
 
   updateExportRecord(changes: Partial<ExportRecord>): void {
-    Object.assign(this.#edit(), changes);
+    Object.assign(this.#editHeader(), changes);
   }
 
   /** The disk is full, so the latest jobs are only in memory. */
@@ -155,11 +155,11 @@ export class ControllerState {
   }
 
   setIntent(intent: Buffer | undefined): void {
-    this.#edit().intent = intent ?? null;
+    this.#editHeader().intent = intent ?? null;
   }
 
   journalChange(id: number, name: Name = NO_NAME): void {
-    this.#journalChange.run(++this.#edit().head, id, nameToBytes(name));
+    this.#journalChange.run(++this.#editHeader().head, id, nameToBytes(name));
   }
 
   changesFor(cache: number, after: number, limit: number): Change[] {
@@ -206,7 +206,7 @@ export class ControllerState {
     );
     run('DELETE FROM changes WHERE offset <= @floor');
     run('DELETE FROM journals WHERE last_offset < @floor');
-    this.#edit().floor = floor;
+    this.#editHeader().floor = floor;
   }
 
   begin(): void {
@@ -245,7 +245,7 @@ export class ControllerState {
     this.commit();
   }
 
-  #edit(): Header {
+  #editHeader(): Header {
     this.#headerChanged = true;
     return this.#header;
   }

@@ -7,7 +7,7 @@ import { codeOf } from '../../base/errors.js';
 const MIN_FREE_BYTES = 2 * MiB;
 /** With this much free, the disk is looked at only now and then. */
 const PLENTY_BYTES = 512 * MiB;
-const COMMITS_PER_LOOK = 64;
+const COMMITS_PER_CHECK = 64;
 const PROBE_MS = 1000;
 const BYTES_PER_JOB = 64 * 1024;
 const SAVEPOINT = 'job';
@@ -17,18 +17,18 @@ const SAVEPOINT = 'job';
  * transaction, so that reads and removals go on. To caches, a crash in that time looks like a restored backup.
  */
 export class StateTransactions {
-  readonly #onWentBack: () => void;
+  readonly #onJobsUndone: () => void;
   readonly #database: Database;
   readonly #savepoint: Statement;
   readonly #release: Statement;
   #deferredJobs = 0;
   #isShortOfRoom = false;
-  #commitsUntilLook = 0;
+  #commitsUntilCheck = 0;
   #lastProbe = { atMs: -Infinity, hadRoom: false };
 
-  /** `onWentBack` is called when finished jobs are undone after all. */
-  constructor(database: Database, onWentBack: () => void) {
-    this.#onWentBack = onWentBack;
+  /** `onJobsUndone` is called when finished jobs are undone after all. */
+  constructor(database: Database, onJobsUndone: () => void) {
+    this.#onJobsUndone = onJobsUndone;
     this.#database = database;
     database.pragma('cache_spill = OFF');
     this.#savepoint = database.prepare(`SAVEPOINT ${SAVEPOINT}`);
@@ -66,11 +66,11 @@ export class StateTransactions {
 
   hasRoom(): boolean {
     if (this.#isShortOfRoom) this.#isShortOfRoom = !this.#probe();
-    else if (this.#commitsUntilLook-- <= 0) {
+    else if (this.#commitsUntilCheck-- <= 0) {
       const { bavail, bsize, blocks } = statfsSync(this.#database.path);
       // Some filesystems report no size at all.
       const freeBytes = blocks === 0 ? Infinity : bavail * bsize;
-      this.#commitsUntilLook = freeBytes > PLENTY_BYTES ? COMMITS_PER_LOOK : 0;
+      this.#commitsUntilCheck = freeBytes > PLENTY_BYTES ? COMMITS_PER_CHECK : 0;
       // Root may write to blocks that do not count as available.
       this.#isShortOfRoom = freeBytes < MIN_FREE_BYTES && !this.#probe();
     }
@@ -81,7 +81,7 @@ export class StateTransactions {
     const { isDeferring } = this;
     this.#deferredJobs = 0;
     this.#database.rollback();
-    if (isDeferring) this.#onWentBack();
+    if (isDeferring) this.#onJobsUndone();
   }
 
   /** A commit that fails undoes all the deferred jobs, and statfs shows no quota, so the room is tried first. */

@@ -58,7 +58,7 @@ export class FileLocks {
   async blocker(id: number, session: StrictSession, lock: Lock): Promise<Lock | undefined> {
     const inTable = this.#table.blocker(id, session, lock);
     if (inTable || lock.type === 'unlock' || lock.isFlock) return inTable;
-    return this.#using(id, session, lock, async (descriptor) => {
+    return this.#withDescriptor(id, session, lock, async (descriptor) => {
       await descriptor.prepare(lock, true, () => this.#table.ofOwner(id, session, lock));
       const found = await descriptor.handle?.blocker(lock);
       return found && { ...found, owner: 0n, pid: 0 };
@@ -67,7 +67,7 @@ export class FileLocks {
 
   /** Resolves to the lock that is in the way, if any. */
   set(id: number, session: StrictSession, lock: Lock, attempt: Attempt): Promise<Lock | undefined> {
-    return this.#using(id, session, lock, async (descriptor) => {
+    return this.#withDescriptor(id, session, lock, async (descriptor) => {
       const trySet = (wanted: Lock): Promise<Lock | undefined> =>
         this.#mutex.run(() => this.#trySet(id, session, wanted, descriptor));
       if (lock.type === 'unlock') return trySet(lock);
@@ -103,7 +103,7 @@ export class FileLocks {
   async distrustSharedFiles(session: StrictSession): Promise<void> {
     for (const id of this.#table.idsOf(session)) {
       const file = this.#context.state.catalog.get(id);
-      const written = file?.content.cache === session.cache ? file.history.ranges.at(-1) : undefined;
+      const written = file?.dataCounter.author === session.cache ? file.history.ranges.at(-1) : undefined;
       const isShared = (held: Lock): boolean =>
         written !== undefined && held.type === 'write' && !coversAll(held) && overlap(held, written);
       const isReal = (held: Lock): boolean =>
@@ -143,7 +143,7 @@ export class FileLocks {
   }
 
   /** A descriptor stays open for as long as its owner holds a lock or waits for one. */
-  async #using<T>(
+  async #withDescriptor<T>(
     id: number,
     session: StrictSession,
     lock: Lock,

@@ -28,7 +28,7 @@ export class Leases {
   readonly #locks: FileLocks;
   readonly #neighbors: Neighbors;
   /** The first has its turn. */
-  #line: Lease[] = [];
+  #writeQueue: Lease[] = [];
   readonly #changed = new Signal();
   readonly #cancelRestartWait: Cancel;
   #isAfterRestart: boolean;
@@ -72,7 +72,7 @@ export class Leases {
 
   /** Its operations have stopped, so the next in line need not wait. */
   sessionClosed(session: StrictSession): void {
-    this.#leaveLine(session);
+    this.#leaveWriteQueue(session);
   }
 
   close(): void {
@@ -113,32 +113,32 @@ export class Leases {
     lease.cancelExpiry();
     this.#leases.delete(lease.session.uuid);
     this.#locks.releaseAll(lease.session);
-    this.#leaveLine(lease.session);
+    this.#leaveWriteQueue(lease.session);
     if (this.#leases.size === 0) this.#neighbors.leave();
   }
 
   async #acquireWriteLease(lease: Lease, signal: AbortSignal): Promise<void> {
     // A cache that can change nothing must not be able to hold up those that can.
     if (lease.session.peer.readOnly) return;
-    if (!this.#line.includes(lease)) this.#line.push(lease);
-    await this.#wait(lease, signal, () => this.#line[0] === lease && !this.#isAfterRestart);
-    await this.#neighbors.acquireWriteLease(() => this.#line[0] === lease && !signal.aborted);
+    if (!this.#writeQueue.includes(lease)) this.#writeQueue.push(lease);
+    await this.#waitUntil(lease, signal, () => this.#writeQueue[0] === lease && !this.#isAfterRestart);
+    await this.#neighbors.acquireWriteLease(() => this.#writeQueue[0] === lease && !signal.aborted);
     this.#checkWanted(lease, signal);
   }
 
   async #releaseWriteLease(lease: Lease): Promise<void> {
-    if (this.#line[0] !== lease) return;
+    if (this.#writeQueue[0] !== lease) return;
     try {
       await this.#locks.distrustSharedFiles(lease.session);
       await Promise.all([this.#untilAllAcknowledged(lease), this.#neighbors.untilAcknowledged()]);
     } finally {
-      this.#leaveLine(lease.session);
+      this.#leaveWriteQueue(lease.session);
     }
   }
 
-  #leaveLine(session: StrictSession): void {
-    if (this.#line[0]?.session === session) this.#neighbors.releaseWriteLease();
-    this.#line = this.#line.filter((lease) => lease.session !== session);
+  #leaveWriteQueue(session: StrictSession): void {
+    if (this.#writeQueue[0]?.session === session) this.#neighbors.releaseWriteLease();
+    this.#writeQueue = this.#writeQueue.filter((lease) => lease.session !== session);
     this.#changed.notify();
   }
 
@@ -172,7 +172,7 @@ export class Leases {
   ): Promise<LeaseReply> {
     if (lock.type === 'write' && how !== 'test' && lease.session.peer.readOnly) throw new FsError('EROFS');
     // Whoever held a lock before a restart may still believe in it.
-    await this.#wait(lease, signal, () => !this.#isAfterRestart);
+    await this.#waitUntil(lease, signal, () => !this.#isAfterRestart);
     const { session } = lease;
     if (how === 'test') return { offset: 0, blocker: await this.#locks.blocker(id, session, lock) };
     const onGranted = (): Promise<void> => this.#untilAcknowledged(lease);
@@ -184,18 +184,18 @@ export class Leases {
 
   /** Locks keep writers apart, and so do turns. A neighbor closes its locked files without waiting for a turn. */
   #isCoordinated(id: number, writer: number): boolean {
-    const [first] = this.#line;
-    if (this.#locks.isLocked(id) || (first && this.#neighbors.exist)) return true;
+    const [writeLease] = this.#writeQueue;
+    if (this.#locks.isLocked(id) || (writeLease && this.#neighbors.exist)) return true;
     return [...this.#leases.values()].some(
-      (lease) => (lease === first || lease.session.cache === writer) && this.#locks.holdsAny(lease.session),
+      (lease) => (lease === writeLease || lease.session.cache === writer) && this.#locks.holdsAny(lease.session),
     );
   }
 
-  async #wait(lease: Lease, signal: AbortSignal, holds: () => boolean): Promise<void> {
+  async #waitUntil(lease: Lease, signal: AbortSignal, isReady: () => boolean): Promise<void> {
     const wake = (): void => this.#changed.notify();
     signal.addEventListener('abort', wake);
     await this.#changed
-      .until(() => holds() || signal.aborted || lease.session.isOver)
+      .until(() => isReady() || signal.aborted || lease.session.isOver)
       .finally(() => signal.removeEventListener('abort', wake));
     this.#checkWanted(lease, signal);
   }

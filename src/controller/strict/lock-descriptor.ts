@@ -76,7 +76,7 @@ export class LockDescriptor {
     if (!handle || !this.#isWritable || context.jobs.isClosed) return handle?.close();
     context.outside.discardClose(this.#id, () => handle.close());
     // That took other events from the watcher too, and only a job looks at them.
-    if (context.outside.hasWaiting || context.outside.hasLostEvents) context.jobs.settleSoon();
+    if (context.outside.hasPendingEvents || context.outside.hasLostEvents) context.jobs.settleSoon();
   }
 }
 

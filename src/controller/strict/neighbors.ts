@@ -38,8 +38,8 @@ const valueOf = (posted: Posted, field: number): number => posted[field] ?? 0;
 export class Neighbors {
   readonly #context: Context;
   readonly #untilOwnCachesAcknowledged: () => Promise<void>;
-  readonly #polling: Debouncer;
-  readonly #lingering: Debouncer;
+  readonly #pollTimer: Debouncer;
+  readonly #lingerTimer: Debouncer;
   readonly #writeLeaseMutex = new Mutex();
   readonly #posted: number[] = [];
   #board: Board | undefined;
@@ -47,7 +47,7 @@ export class Neighbors {
   /** Those whose leases were running at the last look. */
   #live = new Map<number, Posted>();
   /** Until then, the caches of a neighbor that died may go on reading. */
-  #orphansEndMs = 0;
+  #deadLeasesEndMs = 0;
   #busyUntilMs = 0;
   #isAcknowledging = false;
   #isClosed = false;
@@ -55,8 +55,8 @@ export class Neighbors {
   constructor(context: Context, untilOwnCachesAcknowledged: () => Promise<void>) {
     this.#context = context;
     this.#untilOwnCachesAcknowledged = untilOwnCachesAcknowledged;
-    this.#polling = new Debouncer(context.clock, () => this.#inBackground(this.#look()));
-    this.#lingering = new Debouncer(context.clock, () => this.#closeBoard());
+    this.#pollTimer = new Debouncer(context.clock, () => this.#inBackground(this.#readBoards()));
+    this.#lingerTimer = new Debouncer(context.clock, () => this.#closeBoard());
   }
 
   get exist(): boolean {
@@ -70,18 +70,18 @@ export class Neighbors {
 
   /** Makes neighbors' writes wait for our caches until that time. */
   async announce(leaseEndsMs: number): Promise<void> {
-    this.#lingering.cancel();
+    this.#lingerTimer.cancel();
     const isLater = leaseEndsMs > valueOf(this.#posted, Field.LEASES_END);
     if (isLater) await this.#post(Field.LEASES_END, leaseEndsMs);
     await (this.#opening ??= this.#openBoard());
-    if (isLater) await this.#look();
+    if (isLater) await this.#readBoards();
   }
 
   /** For when the last lease has ended. */
   leave(): void {
     // A time long past, since a board with nothing on it looks like that of a dead process.
     this.#inBackground(this.#post(Field.LEASES_END, 1));
-    if (this.exist) this.#lingering.request(LINGER_MS);
+    if (this.exist) this.#lingerTimer.request(LINGER_MS);
     else this.#closeBoard();
   }
 
@@ -94,17 +94,17 @@ export class Neighbors {
         valueOf(other, Field.WRITING) > 0 || (valueOf(other, Field.WAITING) || Infinity) < sinceMs;
       try {
         while (isWanted()) {
-          if (!this.#some(isAhead)) {
+          if (!this.#anyNeighbor(isAhead)) {
             // Each posts before it looks, so of two that try at once, at least one sees the other.
             await this.#post(Field.WRITING, sinceMs);
-            await this.#look();
-            if (!this.#some(isAhead) && isWanted()) return;
+            await this.#readBoards();
+            if (!this.#anyNeighbor(isAhead) && isWanted()) return;
             await this.#post(Field.WRITING, 0);
           }
           await this.#post(Field.WAITING, sinceMs);
           // At random, so that two that withdrew for each other do not meet again.
           await sleep(clock, BUSY_POLL_MS * (1 + Math.round(Math.random())));
-          await this.#look();
+          await this.#readBoards();
         }
       } finally {
         await this.#post(Field.WAITING, 0);
@@ -121,15 +121,15 @@ export class Neighbors {
     const { clock } = this.#context;
     const askedMs = clock.now();
     const isWaiting = (): boolean =>
-      clock.now() < this.#orphansEndMs || this.#some((other) => !this.#hasAcknowledged(other, askedMs));
-    await this.#look();
+      clock.now() < this.#deadLeasesEndMs || this.#anyNeighbor((other) => !this.#hasAcknowledged(other, askedMs));
+    await this.#readBoards();
     if (!isWaiting()) return;
     await this.#post(Field.ASKED, askedMs);
     try {
       // A lease that is granted from now on counts only once its cache has the news.
       while (isWaiting() && clock.now() < askedMs + LEASE_MS) {
         await sleep(clock, BUSY_POLL_MS);
-        await this.#look();
+        await this.#readBoards();
       }
     } finally {
       if (valueOf(this.#posted, Field.ASKED) === askedMs) await this.#post(Field.ASKED, 0);
@@ -164,8 +164,8 @@ export class Neighbors {
   }
 
   #closeBoard(): void {
-    this.#polling.cancel();
-    this.#lingering.cancel();
+    this.#pollTimer.cancel();
+    this.#lingerTimer.cancel();
     this.#board?.close();
     this.#board = this.#opening = undefined;
     this.#live = new Map();
@@ -176,18 +176,18 @@ export class Neighbors {
     await this.#board?.post(field, Math.floor(timeMs));
   }
 
-  async #look(): Promise<void> {
+  async #readBoards(): Promise<void> {
     const all = await this.#board?.read();
     if (!all || !this.#board) return;
     const nowMs = this.#context.clock.now();
-    if ([...this.#live.keys()].some((lane) => !all.has(lane))) this.#orphansEndMs = nowMs + LEASE_MS;
+    if ([...this.#live.keys()].some((neighbor) => !all.has(neighbor))) this.#deadLeasesEndMs = nowMs + LEASE_MS;
     this.#live = new Map([...all].filter(([, other]) => valueOf(other, Field.LEASES_END) > nowMs));
     if (!this.exist) return;
-    if (this.#some((other) => valueOf(other, Field.WRITING) > 0)) this.#busyUntilMs = nowMs + BUSY_MS;
-    const asksUs = (other: Posted): boolean =>
+    if (this.#anyNeighbor((other) => valueOf(other, Field.WRITING) > 0)) this.#busyUntilMs = nowMs + BUSY_MS;
+    const awaitsAcknowledgement = (other: Posted): boolean =>
       valueOf(other, Field.ASKED) > 0 && !this.#hasAcknowledged(this.#posted, valueOf(other, Field.ASKED));
-    if (!this.#isAcknowledging && this.#some(asksUs)) this.#inBackground(this.#acknowledge());
-    this.#polling.request(nowMs < this.#busyUntilMs ? BUSY_POLL_MS : IDLE_POLL_MS);
+    if (!this.#isAcknowledging && this.#anyNeighbor(awaitsAcknowledgement)) this.#inBackground(this.#acknowledge());
+    this.#pollTimer.request(nowMs < this.#busyUntilMs ? BUSY_POLL_MS : IDLE_POLL_MS);
   }
 
   async #acknowledge(): Promise<void> {
@@ -207,7 +207,7 @@ export class Neighbors {
     return acknowledgedMs > askedMs && acknowledgedMs <= this.#context.clock.now();
   }
 
-  #some(matches: (other: Posted) => boolean): boolean {
+  #anyNeighbor(matches: (other: Posted) => boolean): boolean {
     return [...this.#live.values()].some(matches);
   }
 

@@ -1,7 +1,7 @@
 import { FsError } from '../../base/errors.js';
 import { type Entry, sameEntry } from '../../journal/operations.js';
 import type { Tree, TreeNode } from '../../tree/tree.js';
-import type { OpenObjects } from './open-objects.js';
+import type { Holder, OpenObjects } from './open-objects.js';
 import type { Located, Reconciler } from './reconciler.js';
 import { type Catalog, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from './versions.js';
@@ -25,20 +25,20 @@ export class Locator {
   }
 
   /** The node is good until `closeAll`. Only its holders can find an object that has no name. */
-  async find(id: number, holder: number = NO_CACHE): Promise<Located | undefined> {
+  async find(id: number, holder: Holder = NO_CACHE): Promise<Located | undefined> {
     const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#openObjects.nodeFor(id, holder);
     return node && { id, node };
   }
 
   /** Like `find`, for when a missing object is an error. */
-  async get(id: number, holder?: number): Promise<Located> {
+  async get(id: number, holder?: Holder): Promise<Located> {
     const located = await this.find(id, holder);
     if (!located) throw new FsError('ESTALE');
     return located;
   }
 
   /** Keeps a found object reachable for the holder. */
-  hold({ id, node }: Located, holder: number): void {
+  hold({ id, node }: Located, holder: Holder): void {
     if (this.#open.get(id) === node) this.#open.delete(id);
     this.#openObjects.hold(id, holder, node);
   }

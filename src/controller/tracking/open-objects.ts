@@ -1,17 +1,14 @@
 import type { TreeNode } from '../../tree/tree.js';
 
+/** Who keeps an object open: a cache, by its number, or an open fid of a stock 9P client, by a symbol of its own. */
+export type Holder = number | symbol;
+
 /** Descriptors of files that someone has open, so that they outlive their last name. They last as long as the process. */
 export class OpenObjects {
-  readonly #held = new Map<number, { node: TreeNode; holders: Set<number> }>();
-  #lastGuest = 0;
-
-  /** A holder is the number of a cache, or one of these for an open fid. */
-  newGuest(): number {
-    return --this.#lastGuest;
-  }
+  readonly #held = new Map<number, { node: TreeNode; holders: Set<Holder> }>();
 
   /** Takes over the node. */
-  hold(id: number, holder: number, node: TreeNode): void {
+  hold(id: number, holder: Holder, node: TreeNode): void {
     const held = this.#held.get(id);
     if (!held) this.#held.set(id, { node, holders: new Set([holder]) });
     else if (held.node !== node) node.close();
@@ -22,17 +19,17 @@ export class OpenObjects {
     return this.#held.has(id);
   }
 
-  nodeFor(id: number, holder: number): TreeNode | undefined {
+  nodeFor(id: number, holder: Holder): TreeNode | undefined {
     const held = this.#held.get(id);
     return held?.holders.has(holder) ? held.node : undefined;
   }
 
-  idsOf(holder: number): number[] {
+  idsOf(holder: Holder): number[] {
     return [...this.#held].filter(([, { holders }]) => holders.has(holder)).map(([id]) => id);
   }
 
   /** True if that was the last holder. */
-  release(id: number, holder: number): boolean {
+  release(id: number, holder: Holder): boolean {
     const held = this.#held.get(id);
     if (!held?.holders.delete(holder) || held.holders.size > 0) return false;
     held.node.close();

@@ -34,7 +34,7 @@ export class OutsideEdits {
   readonly #locator: Locator;
   readonly #mappedWrites: MappedWrites;
   readonly #clock: Clock;
-  #waiting: TreeEvent[] = [];
+  #pending: TreeEvent[] = [];
   #hasLostEvents = false;
   #isReserved: (id: number, cache: number, range: Range) => boolean = () => false;
   #isCoordinated: (id: number, writer: number) => boolean = () => false;
@@ -69,16 +69,16 @@ export class OutsideEdits {
     this.#hasLostEvents = false;
   }
 
-  get hasWaiting(): boolean {
-    return this.#waiting.length > 0;
+  get hasPendingEvents(): boolean {
+    return this.#pending.length > 0;
   }
 
   /** Afterwards the catalog reflects every edit that had been reported when this was called. */
   async settle(): Promise<void> {
     try {
-      const unplaced = await this.#reconcileWaiting([]);
+      const unresolved = await this.#reconcilePending([]);
       // The news of a move may have been a moment behind its first half, or behind an edit of what it moved.
-      if (this.#reconciler.displaced.size > 0) await this.#reconcileWaiting(unplaced);
+      if (this.#reconciler.displaced.size > 0) await this.#reconcilePending(unresolved);
     } catch (error) {
       this.#hasLostEvents = true;
       throw error;
@@ -91,7 +91,7 @@ export class OutsideEdits {
    */
   discardOwn(ids: number[], entryRefs: string[]): void {
     this.#collect();
-    this.#waiting = this.#waiting.filter(({ folder, name, kind }) => {
+    this.#pending = this.#pending.filter(({ folder, name, kind }) => {
       if (entryRefs.includes(entryRef(folder, name))) return false;
       if (kind !== 'written' && kind !== 'closedAfterWriting' && kind !== 'attributes') return true;
       return !ids.includes(name === '' ? folder : (this.#catalog.entry(folder, name) ?? 0));
@@ -101,10 +101,10 @@ export class OutsideEdits {
   /** Runs `close`, and drops the event that it raises: a descriptor that only held locks has written nothing. */
   discardClose(id: number, close: () => void): void {
     this.#collect();
-    const earlier = this.#waiting.length;
+    const earlier = this.#pending.length;
     close();
     this.#collect();
-    this.#waiting = this.#waiting.filter(
+    this.#pending = this.#pending.filter(
       ({ folder, name, kind }, index) =>
         index < earlier || kind !== 'closedAfterWriting' || this.#catalog.entry(folder, name) !== id,
     );
@@ -130,17 +130,17 @@ export class OutsideEdits {
 
   #collect(): void {
     const { events, lost } = this.#watcher.take();
-    this.#waiting = this.#waiting.concat(events);
+    this.#pending = this.#pending.concat(events);
     this.#hasLostEvents ||= lost;
   }
 
   /** Resolves to the events whose folders cannot be found. */
-  async #reconcileWaiting(earlier: TreeEvent[]): Promise<TreeEvent[]> {
+  async #reconcilePending(earlier: TreeEvent[]): Promise<TreeEvent[]> {
     this.#collect();
-    if (this.#waiting.length === 0) return [];
-    const events = earlier.concat(this.#waiting);
+    if (this.#pending.length === 0) return [];
+    const events = earlier.concat(this.#pending);
     const folders = groupEvents(events);
-    this.#waiting = [];
+    this.#pending = [];
     // A file that was written and then renamed shows under its new name as merely moved.
     const writesMoved = [...folders.values()].some((names) =>
       [...names.values()].some((kinds) => kinds.has('movedOut') && hasWrite(kinds)),
@@ -169,11 +169,14 @@ export class OutsideEdits {
   async #reconcileFolder(id: number, names: Map<Name, Kinds>, writesMoved: boolean): Promise<boolean> {
     const folder = await this.#locator.find(id);
     if (!folder) return false;
-    const { known } = await this.#reconciler.reconcile(folder);
+    const { coverage } = await this.#reconciler.reconcile(folder);
     for (const [name, kinds] of names) {
       const before = name === '' ? undefined : this.#catalog.entry(id, name);
-      if (name === '' || (known === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
-      await this.#reconcileName(folder, name, { cache: NO_CACHE, content: this.#verdict(kinds, before, writesMoved) });
+      if (name === '' || (coverage === 'none' && before === undefined && !kinds.has('movedIn'))) continue;
+      await this.#reconcileName(folder, name, {
+        cache: NO_CACHE,
+        content: this.#contentHint(kinds, before, writesMoved),
+      });
       // The end of a shared mapping is reported as a close, and nothing else may show what was written through it.
       if (kinds.has('closedAfterWriting') && before !== undefined) await this.#mappedWrites.verify(before);
     }
@@ -203,13 +206,13 @@ export class OutsideEdits {
     }
   }
 
-  #verdict(kinds: Kinds, id: number | undefined, writesMoved: boolean): Cause['content'] {
+  #contentHint(kinds: Kinds, id: number | undefined, writesMoved: boolean): Cause['content'] {
     if (kinds.has('written')) return 'changed';
     if (!kinds.has('closedAfterWriting')) return writesMoved ? 'unsure' : 'same';
     // inotify merges a write of ours with one that an outsider made at the same moment. Only the close gives it away.
     const file = id === undefined ? undefined : this.#catalog.get(id);
     const overlapped =
-      file && file.content.cache !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;
-    return overlapped && !this.#isCoordinated(file.id, file.content.cache) ? 'changed' : 'unsure';
+      file && file.dataCounter.author !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;
+    return overlapped && !this.#isCoordinated(file.id, file.dataCounter.author) ? 'changed' : 'unsure';
   }
 }

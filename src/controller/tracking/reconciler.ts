@@ -4,7 +4,7 @@ import type { Log } from '../../base/log.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Metadata } from '../../journal/records.js';
 import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
-import type { OpenObjects } from './open-objects.js';
+import type { Holder, OpenObjects } from './open-objects.js';
 import type { ControllerState } from '../state/state.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
@@ -58,7 +58,7 @@ export class Reconciler {
   }
 
   /** Ends a holder's use of an open object, which may be all that kept it in the catalog. */
-  release(id: number, holder: number): void {
+  release(id: number, holder: Holder): void {
     if (this.#openObjects.release(id, holder)) this.#displaced.add(id);
   }
 
@@ -74,8 +74,8 @@ export class Reconciler {
     const root = known
       ? { ...known, backingId: stat.backingId }
       : firstVersion(catalog.newId(), stat.backingId, await metadataOf(node, stat), NO_CACHE);
-    const twin = catalog.withBackingId(stat.backingId)?.id ?? ROOT_ID;
-    for (const id of [ROOT_ID, twin]) catalog.remove(id);
+    const duplicate = catalog.withBackingId(stat.backingId)?.id ?? ROOT_ID;
+    for (const id of [ROOT_ID, duplicate]) catalog.remove(id);
     // The old watches are on the folder that was replaced.
     for (const token of this.#tree.watcher.tokens()) this.#tree.watcher.unwatch(token);
     catalog.add(root);
@@ -91,10 +91,10 @@ export class Reconciler {
     const next = nextVersion(object, await metadataOf(node, fresh), cause);
     if (!next) return object;
     this.#state.catalog.update(next);
-    if (next.content !== object.content)
+    if (next.dataCounter !== object.dataCounter)
       this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);
     this.#state.journalChange(id);
-    if (!isFolder(fresh.attributes.mode)) this.#onChange(id, NO_NAME, next.changes.cache);
+    if (!isFolder(fresh.attributes.mode)) this.#onChange(id, NO_NAME, next.changeCounter.author);
     return next;
   }
 
@@ -125,15 +125,16 @@ export class Reconciler {
       const old = catalog.entryOf(object.id);
       if (old) this.#setEntry(old.folder, old.name, undefined, cause.cache);
     }
-    if (before === undefined && options.firstLook && catalog.get(folder)?.known !== 'all')
+    if (before === undefined && options.firstLook && catalog.get(folder)?.coverage !== 'all')
       catalog.setEntry(folder, name, object?.id);
     else this.#setEntry(folder, name, object?.id, cause.cache);
     return object;
   }
 
-  markKnown(id: number, known: 'some' | 'all'): void {
+  raiseCoverage(id: number, coverage: 'some' | 'all'): void {
     const folder = this.#state.catalog.get(id);
-    if (folder && folder.known !== 'all' && folder.known !== known) this.#state.catalog.update({ ...folder, known });
+    if (folder && folder.coverage !== 'all' && folder.coverage !== coverage)
+      this.#state.catalog.update({ ...folder, coverage });
   }
 
   /** Declares gone what has no name left. It waits until here so that both halves of a rename are seen first. */
@@ -188,7 +189,7 @@ export class Reconciler {
       if (!this.#warnedOfWatches && !hasCode(error, 'EACCES')) {
         this.#warnedOfWatches = true;
         const message =
-          'cannot watch every folder, so some direct edits show only after a scan: raise fs.inotify.max_user_watches';
+          'cannot watch every folder, so some outside edits show only after a scan: raise fs.inotify.max_user_watches';
         this.#log.warn({ reason: messageOf(error) }, message);
       }
       return false;

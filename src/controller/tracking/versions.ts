@@ -21,11 +21,15 @@ export const UNEXPLAINED: Cause = { cache: NO_CACHE, content: 'unsure' };
 
 /** The last version in a lineage that someone other than this cache made. */
 export function lastForeignVersion(cache: number, counter: VersionCounter): number {
-  return counter.cache === cache ? counter.base : counter.version;
+  return counter.author === cache ? counter.base : counter.version;
 }
 
 function advance(counter: VersionCounter, cache: number): VersionCounter {
-  return { version: counter.version + 1, cache, base: counter.cache === cache ? counter.base : counter.version };
+  return {
+    version: counter.version + 1,
+    author: cache,
+    base: counter.author === cache ? counter.base : counter.version,
+  };
 }
 
 function extend({ since, ranges }: History, version: number, range: Range): History {
@@ -63,15 +67,15 @@ function contentChanged(before: Attributes, after: Attributes, { content }: Caus
 }
 
 export function firstVersion(id: number, backingId: string, metadata: Metadata, cache: number): KnownObject {
-  const counter = { version: 1, cache, base: 0 };
+  const counter = { version: 1, author: cache, base: 0 };
   return {
     id,
     backingId,
     metadata,
-    changes: counter,
-    content: counter,
+    changeCounter: counter,
+    dataCounter: counter,
     history: { since: 1, ranges: [] },
-    known: 'none',
+    coverage: 'none',
   };
 }
 
@@ -81,14 +85,14 @@ export function nextVersion(object: KnownObject, metadata: Metadata, cause: Caus
   if (!contentChanged(before, metadata.attributes, cause)) {
     const same =
       looksTheSame(before, metadata.attributes) && isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
-    return same ? undefined : { ...object, metadata, changes: advance(object.changes, cause.cache) };
+    return same ? undefined : { ...object, metadata, changeCounter: advance(object.changeCounter, cause.cache) };
   }
   // Content that moved although the cache did not touch it was changed by someone else.
   const cache = cause.content === 'untouched' ? NO_CACHE : cause.cache;
-  const content = advance(object.content, cache);
+  const dataCounter = advance(object.dataCounter, cache);
   const history =
     typeof cause.content === 'object'
-      ? extend(object.history, content.version, cause.content)
-      : { since: content.version, ranges: [] };
-  return { ...object, metadata, changes: advance(object.changes, cache), content, history };
+      ? extend(object.history, dataCounter.version, cause.content)
+      : { since: dataCounter.version, ranges: [] };
+  return { ...object, metadata, changeCounter: advance(object.changeCounter, cache), dataCounter, history };
 }
