@@ -17,6 +17,7 @@ export function createContext(resources: Resources, identity: Identity): Context
   return { ...tracking, identity, jobs, durability: new Durability(tracking, jobs) };
 }
 
+/** The error for a request of a cache whose session has ended, or has not begun. */
 export function sessionEnded(): FsError {
   return new FsError('ESTALE', 'the cache has no session on this connection');
 }

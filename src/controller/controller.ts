@@ -34,19 +34,19 @@ const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
 const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
 
 export interface ControllerOptions {
-  /** The controller closes it. */
+  /** The files to serve. The controller closes the tree, even if it fails to start. */
   tree: Tree;
   stateDir: string;
   clock: Clock;
   log: Log;
-  /** Takes the tree for the export, whatever folder it is. */
+  /** Accepts the tree's root as the export, even if it is not the folder that the state describes. */
   acceptRoot?: boolean;
   readOnly?: boolean;
   trustIds?: boolean;
   scanIntervalMs?: number;
-  /** A cache that stays away longer is forgotten, and revalidates when it returns. */
+  /** A cache that stays away for longer than this is forgotten, and resyncs when it returns. */
   maxAbsenceMs?: number;
-  /** While the journal is larger, the absent cache that holds most of it back is forgotten too. */
+  /** While the journal is larger than this, the absent cache that is furthest behind is forgotten too. */
   maxJournalBytes?: number;
 }
 
@@ -67,7 +67,7 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
   };
 }
 
-/** Serves one tree to caches and to stock 9P clients. */
+/** Serves one tree to caches and to stock 9P clients. It owns the connections and the periodic background work. */
 export class Controller {
   readonly #context: Context;
   readonly #sessions: Sessions;
@@ -90,7 +90,8 @@ export class Controller {
       await jobs.runUntrusted(() => durability.recover());
     };
     this.#scannerDone = new Scanner(context, jobs, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();
-    // The next job meets whatever went wrong here. An upstream server says by itself when it is away.
+    // A failure can be ignored here, since the next job meets it again. A tree without `attach` is an upstream 9P
+    // server, which reports by itself when it is unreachable.
     this.#stopCheckingRoot = every(context.clock, ROOT_CHECK_MS, () => {
       if (context.jobs.isTrusted && context.tree.attach) context.jobs.checkRoot().catch(() => undefined);
     });
@@ -115,12 +116,13 @@ export class Controller {
       const { location } = state.exportRecord;
       if (options.acceptRoot && location !== tree.location)
         throw new FsError('EINVAL', `that state belongs to the export ${location}: give another --state-dir`);
+      // A controller that has served this location before starts without its export, and waits for it to return.
       const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
       await context.jobs.attach(options.acceptRoot).catch((error: unknown) => {
         if (!(error instanceof Unreachable)) throw error;
         if (!mayWait) throw error.cause;
       });
-      // Caches are about to hear of this journal, and a power cut must not take it back.
+      // Caches are about to receive the new journal's UUID, so it must survive a power cut.
       await state.makeDurable();
       return new Controller(context, options);
     } catch (error) {
@@ -143,18 +145,18 @@ export class Controller {
     return this.#context.tree.location;
   }
 
-  /** Why it serves nothing at present. */
+  /** Why the export cannot be served at present. Undefined while it can. */
   get unavailable(): string | undefined {
     return this.#context.jobs.unreachable;
   }
 
-  /** Takes the folder that is now at the export's location for the export. */
+  /** Accepts the folder that is at the export's location as the export. */
   async acceptRoot(): Promise<void> {
     await this.#context.jobs.attach(true).catch((error: unknown) => {
       throw error instanceof Unreachable ? error.cause : error;
     });
     await this.#context.state.makeDurable();
-    // The write verifier may have changed with the folder.
+    // The write verifier may have changed with the folder, and caches learn it only in a handshake.
     this.#endAllSessions();
   }
 
@@ -178,9 +180,10 @@ export class Controller {
     const connections = [...this.#connections.keys()];
     for (const connection of connections) connection.close();
     const finished = Promise.all(connections.map((connection) => connection.finished));
-    // Requests that wait for the first scan end only when the core does.
+    // While the catalog is untrusted, requests wait for the scan, and end only when the job runner is closed.
     if (context.jobs.isTrusted) await finished;
-    // Caches can then go on with their journals after a reboot. If this fails, they send their work again.
+    // This flush lets caches continue their journals after a reboot. If it fails, they ship their unflushed operations
+    // again.
     if (context.jobs.isTrusted && !context.durability.unflushed.isEmpty)
       await context.durability.sync().catch(() => undefined);
     context.durability.stop();

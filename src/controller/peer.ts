@@ -1,6 +1,6 @@
 /** Who is at the other end of a connection, as far as its transport can tell. */
 export interface Peer {
-  /** Empty where no key is needed. */
+  /** The id of the key that the client presented. Empty on a transport that needs no key. */
   keyId: string;
   readOnly: boolean;
 }

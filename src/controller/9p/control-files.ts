@@ -1,3 +1,7 @@
+/**
+ * The control tree: the synthetic files through which caches talk to the controller. This module decodes their messages
+ * and passes them to the sessions. docs/protocol.md describes the files.
+ */
 import { validate as isUuid } from 'uuid';
 import { Reader } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
@@ -36,10 +40,13 @@ import type { Session } from '../session/session.js';
 import type { Sessions } from '../session/sessions.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
 
-/** Caches read the identity file in one piece of 4 KiB. */
+/** Caches read the identity file in a single read of 4 KiB, so the reason for being unavailable must be short. */
 const MAX_REASON_LENGTH = 800;
 
-/** Messages are never split across reads, and one that has been built cannot be put back. */
+/**
+ * A read must have room for the largest message, since a message is never split and cannot be put back once it is
+ * built.
+ */
 function checkReadSize(count: number): void {
   if (count < MAX_MSIZE - IOHDRSZ) throw new FsError('EMSGSIZE', `this file is read with an msize of ${MAX_MSIZE}`);
 }
@@ -57,7 +64,10 @@ function identityFile({ context, editor }: Client): Synthetic {
   return { mode: 0o444, open };
 }
 
-/** The files of one cache on one connection. The others work only after a hello on the journal. */
+/**
+ * The files of one cache on one connection. The other files work only after a hello has been written to the journal
+ * file.
+ */
 class CacheFiles {
   readonly #sessions: Sessions;
   readonly #uuid: string;
@@ -132,7 +142,7 @@ class CacheFiles {
     };
   }
 
-  /** A file that takes a question with each write, and answers it at the next read. */
+  /** A file that takes a request with each write, and answers it at the next read. */
   #exchange<Request>(
     layout: Layout<Request>,
     answer: (session: Session, request: Request, signal: AbortSignal) => Promise<Buffer>,
@@ -142,7 +152,7 @@ class CacheFiles {
       return {
         mayBlock: (layout as unknown) !== queryLayout,
         write: async (_, data) => {
-          // A question that fails to decode must not leave an earlier one to be answered in its place.
+          // A request that fails to decode must not leave an earlier one to be answered instead.
           pending = undefined;
           pending = decode(layout, data);
           return data.length;

@@ -13,6 +13,7 @@ import type { Located } from '../tracking/reconciler.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
 
+/** What the nodes of one connection share. */
 export interface Client {
   context: Context;
   editor: Editor;
@@ -28,14 +29,14 @@ const descriptionOf = (object: KnownObject, name: Name): Description => ({
   ...object.metadata,
 });
 
-/** An object of the export, as stock 9P clients see it. It goes by id, so it follows renames. */
+/** An object of the export, as stock 9P clients see it. The node refers to the object by id, so it follows renames. */
 export class ExportNode implements ServedNode, NodeEditor {
   readonly edit: NodeEditor | undefined;
 
   readonly #client: Client;
   readonly #context: Context;
   readonly #id: number;
-  /** The name it was reached by, which tells hard links apart. */
+  /** The entry through which the client walked to the object, which tells hard links apart. */
   readonly #reachedBy: { folder: number; name: Name } | undefined;
   readonly #hadOtherNames: boolean;
   #qid: Qid;
@@ -179,6 +180,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     };
   }
 
+  /** Finds and reconciles the object, and runs `job` on it, all in one job. */
   #inJob<T>(
     job: (located: Located, object: KnownObject) => T | Promise<T>,
     holder: Holder = this.#opened?.holder ?? NO_CACHE,
@@ -195,7 +197,8 @@ export class ExportNode implements ServedNode, NodeEditor {
   #entry(): { folder: number; name: Name } | undefined {
     const { catalog } = this.#context.state;
     const reachedBy = this.#reachedBy;
-    // Of several names, no other may be removed in place of the one that it was reached by.
+    // A file with hard links keeps the entry that it was reached by, so that a remove never takes one of its other
+    // names.
     return reachedBy && (this.#hadOtherNames || catalog.entry(reachedBy.folder, reachedBy.name) === this.#id)
       ? reachedBy
       : (catalog.entryOf(this.#id) ?? reachedBy);

@@ -6,7 +6,9 @@ import { QidType } from '../../styx/constants.js';
 import type { Qid } from '../../styx/messages.js';
 import type { Access, Description, OpenFile, ServedNode } from '../../styx/server/service.js';
 
-/** A folder finds its children by name, and need not list them all. */
+/**
+ * Defines a synthetic file or folder. A folder lists its `children`, and `find` resolves names that it does not list.
+ */
 export type Synthetic =
   | { open: () => OpenFile; mode: number }
   | {
@@ -25,7 +27,7 @@ export class SyntheticNode implements ServedNode {
     this.#what = what;
     this.#name = name;
     this.#parent = parent;
-    // The top bit keeps these apart from the ids of the export.
+    // The top bit keeps synthetic qid paths apart from the ids of the export's objects.
     const path = createHash('sha256').update(`${parent?.qid.path}/${name}`).digest().readBigUInt64LE() | (1n << 63n);
     this.qid = { type: 'open' in what ? QidType.FILE : QidType.DIR, version: 0, path };
   }

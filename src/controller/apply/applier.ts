@@ -1,3 +1,14 @@
+/**
+ * Applies one operation of a cache to the tree, or refuses it.
+ *
+ * - The operation is checked against the tree as it is at that moment. If it would destroy another writer's content or
+ *   take another object's name, it throws `Refused` and changes nothing.
+ * - An intent is committed before the tree is changed (intent.ts). After a crash, `recover` credits the cache with
+ *   whatever part of the operation took effect, so that the operation does not conflict with itself.
+ * - Every operation but a creation is safe to repeat. For a creation, `recover` supplies the outcome instead.
+ *
+ * A `node` in an operation is the cache's inode number. The shipment's bindings map it to the object's id.
+ */
 import { isFile, isFolder, typeOf } from '../../base/attributes.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import { NO_NAME } from '../../base/names.js';
@@ -28,10 +39,6 @@ export class Refused extends Error {
 
 export type Creation = Extract<Outcome, { kind: 'created' }>;
 
-/**
- * Carries out one operation of a cache, if what it was based on still holds, and throws `Refused` if not.
- * Each is safe to repeat after a crash, but for a creation, which `recover` settles.
- */
 export class Applier {
   readonly #context: Context;
   readonly #editor: Editor;
@@ -39,7 +46,7 @@ export class Applier {
   readonly #shipment: Shipment;
   readonly #creations: ReadonlyMap<number, Creation>;
 
-  /** `creations` are those whose ids the cache may not have heard yet, by its inode number. */
+  /** `creations` holds the outcomes of the cache's unacknowledged creations, whose ids it may lack, by inode number. */
   constructor(
     context: Context,
     editor: Editor,
@@ -55,8 +62,8 @@ export class Applier {
   }
 
   /**
-   * Flushes what others have changed of the objects and entries that the operation names. If a power cut could take
-   * that back, the cache would have nothing to repeat the operation on. Resolves to false if there was no need.
+   * Flushes other writers' changes to the objects and entries that the operation names. If a power cut undid those
+   * changes, the cache would have nothing to repeat the operation on. Resolves to false if no flush was needed.
    */
   async flushBase(): Promise<boolean> {
     const { operation } = this.#shipment;
@@ -64,7 +71,7 @@ export class Applier {
     if (changesNothing(operation)) return false;
     const hasOtherAuthor = (node: number, name = NO_NAME): boolean =>
       durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
-    // An object that is about to be removed can be removed again, whatever the cut leaves in it.
+    // An object that is about to be removed needs no flush: it can be removed again, whatever a power cut leaves in it.
     const removed = operation.kind === 'remove' ? operation.node : operation.kind === 'rename' && operation.replaced;
     const editedOutside = nodesOf(operation)
       .flatMap((node) => (node === removed ? [] : (state.catalog.get(this.#idOf(node)) ?? [])))
@@ -80,6 +87,7 @@ export class Applier {
     return true;
   }
 
+  /** Resolves to an outcome only for a creation. Throws `Refused` at a conflict. */
   async apply(): Promise<Creation | undefined> {
     const { operation, data } = this.#shipment;
     const editor = this.#editor;
@@ -99,8 +107,8 @@ export class Applier {
   }
 
   /**
-   * The cache ignores news of whatever it has unsent work for, so each operation, whatever came of it,
-   * puts all that it names into the journal again.
+   * Journals every object and entry that the operation names, whether it was applied or refused. The cache skips the
+   * records of whatever its unsent operations name, so it needs those records again afterwards.
    */
   echo(): void {
     const { state } = this.#context;
@@ -118,7 +126,10 @@ export class Applier {
     }
   }
 
-  /** Credits the cache with whatever its operation did before the controller died, so that no conflict is invented. */
+  /**
+   * Reconciles what an interrupted operation names, and credits the cache with the changes that the operation explains.
+   * Resolves to the outcome if the operation is a creation that took effect.
+   */
   async recover(intent: Intent): Promise<Creation | undefined> {
     const { operation } = this.#shipment;
     const { locator, reconciler } = this.#context;
@@ -142,12 +153,16 @@ export class Applier {
     }
     for (const node of subjectsOf(operation)) {
       const subject = await locator.find(this.#idOf(node));
-      // If someone else got there first, the operation was about to be refused, and must be again.
+      // If another writer changed the file first, the operation would have been refused, and its repeat must be too.
       if (subject && this.#isCurrent(node)) await reconciler.reconcile(subject, await causeFor(subject.node));
     }
     return undefined;
   }
 
+  /**
+   * Takes the object at the name for the operation's own if it has the right type, is new to the catalog and, as a
+   * file, is empty.
+   */
   async #recoverCreation(operation: OperationOf<'create'>): Promise<Creation | undefined> {
     const folder = await this.#context.locator.find(this.#idOf(operation.folder));
     const node = await folder?.node.child(operation.name);
@@ -177,6 +192,7 @@ export class Applier {
     );
   }
 
+  /** `merged` means that the folder existed already, and the cache's new folder becomes that one. */
   #creationOutcome({ node }: OperationOf<'create'>, { id, metadata }: KnownObject, merged: boolean): Creation {
     const folder = isFolder(metadata.attributes.mode);
     if (folder && !merged) this.#context.reconciler.raiseCoverage(id, 'all');
@@ -245,27 +261,29 @@ export class Applier {
     return { entry: { folder, name }, found: await this.#context.reconciler.reconcileEntry(folder, name) };
   }
 
-  /** Finds the object, checks that the operation may go ahead, and records that it is about to. */
+  /** Finds the object that the operation acts on, checks for a conflict, and records the intent. */
   async #prepareSubject(operation: Extract<Operation, { node: number }>): Promise<Located> {
     const subject = await this.#context.locator.find(this.#idOf(operation.node), this.#cache);
     if (!subject) throw new Refused('gone');
     await this.#context.reconciler.reconcile(subject);
     if (changesContent(operation) && !this.#isCurrent(operation.node)) {
       if (!this.#isUnderRecordLock(operation) && !this.#emptiesEmptyFile(operation)) throw new Refused('changed');
-      // The cache is about to hear of the other change, and to drop the bytes of this write with the rest.
+      // The record of the other writer's change makes the cache drop its bytes of the file, those of this write
+      // included, so it could not ship this write again.
       this.#context.durability.flushBeforeReply();
     }
     this.#recordIntent();
     return subject;
   }
 
+  /** Whether the operation is a write within a byte range that its cache has locked. */
   #isUnderRecordLock(operation: Operation): boolean {
     if (operation.kind !== 'write') return false;
     const { node, offset, length } = operation;
     return this.#context.outside.isReserved(this.#idOf(node), this.#cache, { start: offset, end: offset + length });
   }
 
-  /** Such a truncation destroys nothing. Programs make one each time that they open a lock file with O_TRUNC. */
+  /** Truncating an empty file destroys nothing. Programs do it each time they open a lock file with O_TRUNC. */
   #emptiesEmptyFile(operation: Operation): boolean {
     if (operation.kind !== 'change' || operation.changes.size !== 0) return false;
     return this.#catalogObject(operation.node)?.metadata.attributes.size === 0;
@@ -276,6 +294,7 @@ export class Applier {
     recordIntent(this.#context, this.#cache, this.#shipment);
   }
 
+  /** Keeps an object that has lost its last name readable for the cache, where a program may have it open. */
   #holdIfInUse(node: number, object: Located): void {
     if (this.#isInUse(node) && !this.#context.state.catalog.isNamed(object.id))
       this.#context.locator.hold(object, this.#cache);
@@ -289,7 +308,7 @@ export class Applier {
     return this.#shipment.bindings.find((binding) => binding.node === node);
   }
 
-  /** 0 if the object has none. */
+  /** The id of the object that the cache's inode number stands for, or 0 if it has none. */
   #idOf(node: number): number {
     return this.#bindingOf(node)?.id || (this.#creations.get(node)?.id ?? 0);
   }
@@ -298,7 +317,9 @@ export class Applier {
     return this.#context.state.catalog.get(this.#idOf(node));
   }
 
-  /** Whether nobody else has changed the content since the version that the cache holds. */
+  /**
+   * Whether the file's content is free of other writers' changes since the data version that the operation builds on.
+   */
   #isCurrent(node: number): boolean {
     const object = this.#catalogObject(node);
     if (!object || !isFile(object.metadata.attributes.mode)) return true;
@@ -306,7 +327,7 @@ export class Applier {
   }
 }
 
-/** The name can still be taken between the look and the call. */
+/** A program on the server can still take the name between the check and the system call. */
 async function refuseIfTaken<T>(work: Promise<T>): Promise<T> {
   try {
     return await work;

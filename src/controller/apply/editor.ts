@@ -26,6 +26,7 @@ export interface LocatedEntry {
   name: Name;
 }
 
+/** What an edit may change, and so what must be reconciled after it. */
 interface Touched {
   entries?: LocatedEntry[];
   objects?: (Located | undefined)[];
@@ -34,7 +35,10 @@ interface Touched {
 
 const ZEROS = Buffer.alloc(MiB);
 
-/** Changes the tree for one cache, or for stock clients, and journals the result. Call it within a job. */
+/**
+ * Changes the tree on behalf of one cache, or of stock 9P clients (`NO_CACHE`). Each change is journaled with its
+ * author, and noted as unflushed. Call its methods within a job.
+ */
 export class Editor {
   readonly isReadOnly: boolean;
 
@@ -67,7 +71,7 @@ export class Editor {
     return created;
   }
 
-  /** Gives a new object its owner, its time, and the mode that the umask may have cut. */
+  /** Gives a new object its owner, its times, and the permission bits that the umask may have removed. */
   async finishCreating({ folder, name }: LocatedEntry, what: NewObject, time?: bigint): Promise<void> {
     const { mode, uid, gid } = permittedObject(this.#context.identity, what);
     const node = await folder.node.child(name);
@@ -75,7 +79,8 @@ export class Editor {
     try {
       const made = (await node.stat()).attributes;
       const wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
-      // A server that is not root, or a filesystem without Unix modes, refuses these. The file is of use all the same.
+      // A server that is not root, or a filesystem without Unix modes, refuses these changes. The object is usable
+      // anyway.
       if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid)
         await unless(['EPERM'], node.change({ uid, gid }));
       if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS))
@@ -97,14 +102,14 @@ export class Editor {
     return this.#edit({ entries: [entry], objects: [object] }, () => entry.folder.node.unlink(entry.name, folder));
   }
 
-  /** Without `replaced`, it fails if the new name exists. */
+  /** Without `replaced`, the rename fails if the new name exists. */
   rename(from: LocatedEntry, to: LocatedEntry, replaced: Located | undefined): Promise<void> {
     return this.#edit({ entries: [to, from], objects: [replaced] }, () =>
       from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
     );
   }
 
-  /** Through `file` if the writer has one open. */
+  /** Writes through `options.file` if the caller has the file open, and otherwise opens it for this write. */
   write(object: Located, offset: number, data: Buffer, options: { mtime?: bigint; file?: TreeFile }): Promise<void> {
     const { size } = this.#catalogObject(object).metadata.attributes;
     const end = offset + data.length;
@@ -157,7 +162,10 @@ export class Editor {
     return object;
   }
 
-  /** Changes the content, and gives the file its times. Only an owner may choose those: for others the server's stand. */
+  /**
+   * Runs a change of content and then sets the file's times. For a cache, the atime holds a progress mark meanwhile
+   * (journal/progress-mark.ts). Only a file's owner may set its times, so on other files the server's own times remain.
+   */
   async #withTimes(
     object: Located,
     times: { atime?: bigint; mtime?: bigint },
@@ -170,7 +178,7 @@ export class Editor {
       await unless(['EPERM'], node.change({ atime: progressMark(times.mtime, this.#context.clock.stamp()) }));
     }
     await change().catch(async (error: unknown) => {
-      // The failed change has the error to tell. This only takes the mark off again.
+      // This only removes the progress mark. The error to report is that of the failed change.
       await node.change({ atime }).catch(() => undefined);
       throw error;
     });
@@ -193,7 +201,7 @@ export class Editor {
     const edited = await this.#edit({ objects: [object], content }, async () => {
       const file = given ?? (await object.node.open({ write: true, asOwner: this.#cache !== NO_CACHE }));
       try {
-        // The kernel leaves these bits alone when root writes.
+        // The kernel does not clear the setuid and setgid bits when root writes.
         if (privilegeBits(mode) && !this.#context.identity.trustIds) {
           await unless(['EPERM'], object.node.change({ mode: mode & ~privilegeBits(mode) }));
         }
@@ -202,11 +210,12 @@ export class Editor {
         if (!given) file.close();
       }
     }).then(() => this.#catalogObject(object));
+    // An unexpected size means that a program on the server changed the file at the same moment.
     if (edited.metadata.attributes.size !== expectedSize)
       await this.#context.reconciler.reconcile(object, { cache: NO_CACHE, content: 'changed' });
   }
 
-  /** A failed edit may have had part of its effect, so it is observed like any other. */
+  /** Runs the edit and reconciles what it touched, even if it fails: a failed edit may have had part of its effect. */
   async #edit({ entries = [], objects = [], content }: Touched, work: () => Promise<void>): Promise<void> {
     this.checkWritable();
     try {

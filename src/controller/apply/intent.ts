@@ -1,6 +1,10 @@
 /**
- * The tree and the state cannot commit together. So the state commits before each change to the tree, naming the
- * operation that is about to run: after a crash, that one alone is in doubt.
+ * The intent: a stored note of the operation that is about to change the tree.
+ *
+ * The tree and the controller's state cannot commit together. So the state commits before each change to the tree, with
+ * an intent that names the operation. After a crash of the controller, that operation alone may or may not have taken
+ * effect, and `explains` tells its changes from an outside edit. An intent holds checksums of a write's bytes, not the
+ * bytes.
  */
 import { crc32 } from 'node:zlib';
 import type { Attributes } from '../../base/attributes.js';
@@ -11,9 +15,9 @@ import { isMarkedBy } from '../../journal/progress-mark.js';
 import type { TreeNode } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 
-/** A write that is killed stops at the end of a page. */
+/** A write that is interrupted by a kill stops at a page boundary. */
 const PAGE_BYTES = 4096;
-/** A change that is later than this is someone else's, whatever it looks like. */
+/** A change made more than this long after the intent is another writer's, whatever it looks like. */
 const LONGEST_OPERATION_NS = 5_000_000_000n;
 
 const intentLayout = struct({ cache: u53, startedAt: i64, shipment: shipmentLayout, pageCrcs: list(u16, u32) });
@@ -26,6 +30,7 @@ const pagesOf = ({ offset, length }: OperationOf<'write'>): Range[] => [
 const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number =>
   crc32(data.subarray(start - dataOffset, end - dataOffset));
 
+/** Call it within a job. It commits the job's transaction so far, and begins a new one. */
 export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment): void {
   const { operation, data } = shipment;
   const pages = operation.kind === 'write' ? pagesOf({ ...operation, length: data.length }) : [];
@@ -46,7 +51,9 @@ export function unfinishedIntent({ state }: Context): Intent | undefined {
   return state.intent && decode(intentLayout, state.intent);
 }
 
-/** Whether the operation, whole or cut short, accounts for how an object that it acts on has changed. */
+/**
+ * Whether the operation, complete or partial, accounts for the difference between `before` and the object in the tree.
+ */
 export async function explains(intent: Intent, before: Attributes, node: TreeNode): Promise<boolean> {
   const { operation } = intent.shipment;
   const { attributes } = await node.stat();
@@ -60,11 +67,11 @@ export async function explains(intent: Intent, before: Attributes, node: TreeNod
   const changes = operation.kind === 'change' ? operation.changes : {};
   const isTimeExpected = mtime === before.mtime || mtime === changes.mtime;
   if (changes.size === undefined) return size === before.size && isTimeExpected;
-  // Between the truncation and the setting of the time, only the size tells.
+  // After a crash between the truncation and the setting of the mtime, the size is the only evidence.
   return size === changes.size && (isTimeExpected || size !== before.size || size === 0);
 }
 
-/** The first page must be ours, and so must all by which the file has grown. */
+/** The write's first page must match its checksum, and so must every page by which the file has grown. */
 async function explainsWrite(
   write: OperationOf<'write'>,
   crcs: number[],
@@ -73,7 +80,7 @@ async function explainsWrite(
 ): Promise<boolean> {
   const pages = pagesOf(write);
   if (size.now !== size.before && (size.now < size.before || !pages.some(({ end }) => end === size.now))) return false;
-  // If the power fails before the write is repeated, the cache will need the mark in the access time.
+  // The atime is kept: if the power fails before the write is repeated, the cache's recovery needs the progress mark.
   const file = await node.open({ read: true, asOwner: true, keepAtime: true });
   const data = await file.read(write.offset, write.length).finally(() => file.close());
   const mustMatch = (page: Range, index: number): boolean =>

@@ -1,3 +1,11 @@
+/**
+ * Applies the batches of one cache's session, so that each operation takes effect once, and in order.
+ *
+ * - An operation whose sequence number has been dealt with is skipped, so a cache may ship it again.
+ * - An operation's outcome, its journal records and the cache's `applied` number commit together.
+ * - After a refusal, the rest of the batch is ignored, and so is every batch until one acknowledges the refusal.
+ * - After an unexpected error, no further operation of the session is applied.
+ */
 import { isDefinitive, toFsError } from '../../base/errors.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
@@ -14,14 +22,13 @@ function refusalOf(error: unknown, sequence: number): Outcome {
   return { kind: 'refused', sequence, reason: 'denied', errno: toFsError(error).errno };
 }
 
-/** Takes in one cache's batches, so that each operation has its effect once, and in order. */
 export class Sequencer {
   readonly #context: Context;
   readonly #editor: Editor;
   readonly #cache: number;
   readonly #creations = new Map<number, Creation>();
   #isStopped = false;
-  /** That of the batch being applied. An intent does not record it. */
+  /** The stamp of the batch being applied. It is unknown during recovery, since an intent does not record it. */
   #stamp = UNKNOWN_STAMP;
 
   /** Call it within a job. */
@@ -32,11 +39,12 @@ export class Sequencer {
     for (const outcome of context.state.caches.outcomes(cache, 0)) this.#rememberCreation(outcome);
   }
 
-  /** Settles the operation that was running when the last controller died, if one was. */
+  /** Recovers the operation that a crash or an unreachable tree interrupted, if there is one. Call it within a job. */
   static async recover(context: Context): Promise<void> {
     const intent = unfinishedIntent(context);
     const cache = intent && context.state.caches.get(intent.cache);
-    // After a power cut the intent may be long outdated, and a cache that holds a token recovers by itself.
+    // A changed verifier may mean a power cut, after which the intent can be long outdated. A cache that holds a token
+    // then runs its own recovery.
     const isLeftToCache = cache && cache.token !== '' && cache.verifier !== context.durability.verifier;
     if (intent && cache && !isLeftToCache) {
       const sequencer = new Sequencer(context, intent.cache, KEYLESS);
@@ -55,12 +63,13 @@ export class Sequencer {
     this.#isStopped = true;
   }
 
-  /** With `flush`, nobody hears of the batch before it is on the disk. */
+  /** With `flush`, the batch's changes are on disk before any cache receives their records. */
   async accept({ acknowledged, shipments }: Batch, stamp: number, flush: boolean): Promise<void> {
     this.#stamp = stamp;
     try {
       let next = 0;
       do {
+        // The operations up to the next sync share a job. The sync runs outside it, so that other jobs go on meanwhile.
         const halted = await this.#context.jobs.run(async () => {
           if (this.#acknowledge(acknowledged)) return true;
           if (flush) this.#context.durability.flushBeforeReply();
@@ -77,13 +86,16 @@ export class Sequencer {
         if (halted || (sync && !(await this.#sync(sync)))) return;
       } while (next < shipments.length);
     } catch (error) {
-      // Later batches are already on their way, and must not be applied without this one.
+      // Later batches are already in flight, and must not be applied after a gap.
       this.stop();
       throw error;
     }
   }
 
-  /** Returns true if the cache had not heard of a refusal when it sent the batch. */
+  /**
+   * Discards the outcomes that the cache has stored. Returns true if the batch must be ignored, because the cache
+   * shipped it before it had received a refusal.
+   */
   #acknowledge(acknowledged: number): boolean {
     const cache = confirm(this.#context, this.#requireCache());
     if (acknowledged > cache.acknowledged) {
@@ -94,6 +106,7 @@ export class Sequencer {
     return cache.refused > acknowledged;
   }
 
+  /** Resolves to false after a refusal. */
   async #apply(shipment: Shipment): Promise<boolean> {
     if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
@@ -106,7 +119,8 @@ export class Sequencer {
     }
     const outcome = await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence));
     locator.closeAll();
-    // The cache rewrites its log after these, or could not repeat them, so nothing before them may stay in doubt.
+    // The cache rewrites its oplog after a refusal or a merged folder, and cannot repeat a copy. So these operations,
+    // and all before them, must be durable before the cache learns the outcome.
     if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)
       durability.flushBeforeReply();
     return this.#recordOutcome(applier, shipment, outcome);
@@ -124,7 +138,7 @@ export class Sequencer {
     );
   }
 
-  /** Returns false after a refusal. */
+  /** Stores the outcome and the cache's progress, and clears the intent. Returns false after a refusal. */
   #recordOutcome(applier: Applier, { sequence, operation }: Shipment, outcome: Outcome | undefined): boolean {
     const { state, durability } = this.#context;
     const cache = state.caches.get(this.#cache) as KnownCache;
@@ -149,6 +163,7 @@ export class Sequencer {
     if (outcome.kind === 'created') this.#creations.set(outcome.node, outcome);
   }
 
+  /** The cache's row. Throws if the session has ended or the cache has been forgotten. */
   #requireCache(): KnownCache {
     const cache = this.#context.state.caches.get(this.#cache);
     if (!cache || this.#isStopped) throw sessionEnded();

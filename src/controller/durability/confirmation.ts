@@ -1,4 +1,7 @@
-/** Ties a cache's row to the present write verifier, once the cache is known to have stored its welcome. */
+/**
+ * Moves a cache's row to the current write verifier and to its new token. A cache that starts afresh gets the verifier
+ * only once it has shown that it stored its welcome.
+ */
 import type { KnownCache } from '../state/caches.js';
 import type { ControllerState } from '../state/state.js';
 import type { Durability } from './durability.js';
@@ -8,16 +11,23 @@ interface Dependencies {
   durability: Durability;
 }
 
-/** In place of a verifier, until a cache that starts afresh has heard so. It keeps the durable mark from moving. */
+/**
+ * Stored as the verifier of a cache that starts afresh, until `confirm`. It equals no real verifier, so the cache's
+ * durable mark does not move, and a cache that missed its welcome is still told to recover at its next handshake.
+ */
 export const UNCONFIRMED_VERIFIER = '?';
 
+/** Returns the cache's row under the current verifier. The caller saves it. */
 export function resume({ durability }: Dependencies, known: KnownCache): KnownCache {
   const { verifier } = durability;
-  // Under another verifier, a cache goes on only if it has nothing to send again.
+  // If the verifier has changed, a cache gets here only with no operation in doubt, so all that was applied is durable.
   return { ...known, verifier, durable: known.verifier === verifier ? known.durable : known.applied };
 }
 
-/** For a request that shows that the cache has stored its welcome, and that no other copy of it could go on from. */
+/**
+ * Makes the token that was last offered the cache's only valid one. Call it for a request that shows that the cache has
+ * stored its welcome, and after which no other copy of the cache could continue the journal.
+ */
 export function confirm(context: Dependencies, known: KnownCache): KnownCache {
   if (known.nextToken === '') return known;
   const confirmed = {

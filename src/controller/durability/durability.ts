@@ -1,10 +1,13 @@
 /**
- * Applied is not durable. This flushes the tree in groups, and moves each cache's durable mark; until then the cache
- * keeps its operations. It guarantees three things, on which a cache's recovery from a power cut relies:
- * - A mark never passes an operation that was applied under another write verifier, or before a flush that failed.
- * - While a cache's change to a file or a name is unflushed, no other cache changes it, and no cache hears of a
- *   change that anyone else made to it.
- * - A cache's change is applied only on top of flushed changes, or of its own.
+ * Flushes the tree to disk, and tracks which operations are durable.
+ *
+ * An applied operation can still be lost in a power cut, so its cache keeps it until the cache's durable mark has
+ * passed it. Changes are flushed in groups, and each flush advances the marks. A cache's recovery relies on three
+ * guarantees:
+ * - A durable mark never passes an operation that was applied under another write verifier, or before a failed flush.
+ * - While a cache's change to a file or an entry is unflushed, no other cache changes that file or entry, and no cache
+ *   receives a record of another writer's change to it.
+ * - A cache's operation is applied only on top of flushed changes, or of that cache's own.
  */
 import { isFile, isFolder } from '../../base/attributes.js';
 import { type Cancel, Debouncer } from '../../base/clock.js';
@@ -18,21 +21,27 @@ import type { KnownObject } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
 import { UnflushedChanges } from './unflushed.js';
 
+/** How long changes are gathered before they are flushed together. */
 const GROUP_MS = 1000;
-/** Past this many objects, one sync of the whole tree is quicker than one of each. */
+/** With more objects than this, one sync of the whole tree is quicker than a sync of each. */
 const MAX_SEPARATE_SYNCS = 64;
-/** The kernel writes back about as often by itself, so these flushes only find out when. */
+/**
+ * The interval of whole-tree flushes. The kernel writes back about as often by itself, so they mainly serve to advance
+ * `flushedAt`.
+ */
 const WHOLE_FLUSH_MS = 30_000;
-/** File times come from a clock that can be a tick behind. */
+/** File times come from a coarse clock, which can be this far behind. */
 const CLOCK_GRAIN_NS = 20_000_000n;
-/** What a server that cannot be told to flush everything is taken to need. */
+/** An upstream server cannot be told to flush everything. It is assumed to write changes back within this time. */
 const UPSTREAM_WRITEBACK_NS = 120_000_000_000n;
-/** After a failed flush, `fsync` reports the error for this long before the caches send their work again. */
+/**
+ * After a failed flush, `fsync` reports the error for this long. Then the caches ship their unflushed operations again.
+ */
 const RESEND_AFTER_FAILURE_MS = 10_000;
-/** How far back in the journal the tree is checked for changes that were taken back. */
+/** How many of the latest journal offsets are compared with the tree, to detect changes that the disk has lost. */
 const CHECKED_OFFSETS = 10_000;
 
-/** Runs a step of a flush as a job, or at once if the flush is part of one. */
+/** Runs a step of a flush as a job of its own, or directly if the flush is already within a job. */
 type InJob = <T>(step: () => T | Promise<T>) => Promise<T>;
 
 export class Durability {
@@ -43,11 +52,13 @@ export class Durability {
   readonly #groupTimer: Debouncer;
   #isRunning = false;
   #cancelWholeFlush: Cancel | undefined;
-  /** Whether the running job must end with a flush. */
+  /** Whether the running job must flush before it commits. */
   #mustFlushInJob = false;
   #flushedAt = 0n;
   #onLoss: () => void = () => undefined;
-  /** After a failed fsync the kernel drops the bytes and the next one succeeds, so the failure is kept. */
+  /**
+   * After a failed fsync the kernel drops the dirty pages and the next fsync succeeds, so the failure is remembered.
+   */
   #failure: { error: FsError; cancel: Cancel } | undefined;
 
   constructor(tracking: Tracking, jobs: JobRunner) {
@@ -57,17 +68,19 @@ export class Durability {
       this.#tracking.clock,
       () => void this.sync().catch((error: unknown) => this.#logFailure(error)),
     );
+    // A change on top of another cache's unflushed change is flushed before any cache receives its record.
     tracking.reconciler.onChange(
       (id, name, cache) => (this.#mustFlushInJob ||= this.unflushed.hasOtherAuthor(id, name, cache)),
     );
     jobs.beforeCommit(() => (this.#mustFlushInJob ? this.flushWithinJob() : undefined));
   }
 
+  /** The write verifier, as in NFS: it changes whenever unflushed writes may have been lost. */
   get verifier(): string {
     return `${this.#tracking.root.mountId}.${this.#tracking.state.exportRecord.losses}`;
   }
 
-  /** Every change with an earlier ctime is on the disk, whoever made it. 0 until that is known of any. */
+  /** Every change with an earlier ctime is on disk, whoever made it. 0 until the first flush of the whole tree. */
   get flushedAt(): bigint {
     return this.#flushedAt;
   }
@@ -82,6 +95,7 @@ export class Durability {
     return changeCounter.author === NO_CACHE && metadata.attributes.ctime >= this.#flushedAt;
   }
 
+  /** Flushes the whole tree at once, and then at intervals if the journal has grown. */
   start(): void {
     let flushedHead = -1;
     const run = async (): Promise<void> => {
@@ -109,12 +123,15 @@ export class Durability {
     if (this.#isRunning) this.#groupTimer.request(GROUP_MS);
   }
 
-  /** Has the running job flush before anyone hears of it. */
+  /** Makes the running job flush before it commits, and so before any client learns what it did. */
   flushBeforeReply(): void {
     this.#mustFlushInJob = true;
   }
 
-  /** Takes the controller's lock only to open files, so other clients go on while the disk works. */
+  /**
+   * Flushes the unflushed changes, and then the state. The waits for the disk are outside any job, so other clients are
+   * served meanwhile.
+   */
   sync(): Promise<void> {
     return this.#mutex.run(async () => {
       await this.#flush((step) => this.#jobs.run(step));
@@ -122,7 +139,7 @@ export class Durability {
     });
   }
 
-  /** A failure ends all sessions, so none hears of what the job did. */
+  /** If the disk reports an error, all sessions end, so that no cache learns what the job did. */
   async flushWithinJob(): Promise<void> {
     try {
       await this.#flush(async (step) => step());
@@ -134,7 +151,10 @@ export class Durability {
     }
   }
 
-  /** Call it within a job before the catalog is trusted: who wrote what is unflushed is no longer known by then. */
+  /**
+   * Flushes the whole tree if any cache has unflushed operations, since after a restart it is not known what they
+   * changed. Call it within a job, before the catalog is trusted.
+   */
   async recover(): Promise<void> {
     if (this.#tracking.state.caches.unflushed(this.verifier).length === 0) return;
     if (await this.#isTreeOlderThanState()) this.#declareLoss();
@@ -153,7 +173,7 @@ export class Durability {
       isWhole = !(await this.#syncEach(ids.slice(first, first + MAX_SEPARATE_SYNCS), inJob));
     if (isWhole) await this.#syncTree();
     await inJob(() => {
-      // Another flush that ran beside this one may have been given the error.
+      // The kernel may have reported the error to a concurrent flush instead of this one.
       if (this.#failure) throw this.#failure.error;
       if (this.verifier !== verifier) return;
       this.unflushed.forgetThrough(group);
@@ -178,7 +198,7 @@ export class Durability {
         const mode = state.catalog.get(id)?.metadata.attributes.mode ?? 0;
         // 9P servers disagree on whether a folder can be synced.
         if (!tree.sync && !isFile(mode)) continue;
-        // One that cannot be found may have been moved to where the controller does not look.
+        // An object that cannot be found may have been moved to a folder that the controller does not track.
         const file = isFile(mode) || isFolder(mode) ? await open(id).catch(ignoreDefinitive) : undefined;
         if (file) files.push(file);
         else if (tree.sync) return false;
@@ -209,7 +229,10 @@ export class Durability {
     await this.#tracking.mappedWrites.verifyAll((job) => this.#jobs.run(job));
   }
 
-  /** A tree that is out of reach gets a new verifier when it is back, if it may have lost anything. */
+  /**
+   * Remembers a failed flush, and schedules the change of verifier. An unreachable tree needs neither: when it is back,
+   * it gets a new verifier if it may have lost anything.
+   */
   #fail(cause: unknown): never {
     if (cause instanceof Unreachable || !this.#isRunning) throw cause;
     const declare = (): void =>
@@ -222,6 +245,7 @@ export class Durability {
     throw this.#failure.error;
   }
 
+  /** Changes the write verifier and ends all sessions, so that every cache recovers its unflushed operations. */
   #declareLoss(): void {
     const { state } = this.#tracking;
     this.#failure?.cancel();
@@ -231,7 +255,10 @@ export class Durability {
     this.#onLoss();
   }
 
-  /** Before Linux 6.8, a disk that was pulled out and mounted again can have the mount id that it had before. */
+  /**
+   * Whether a recently changed object is older in the tree than in the catalog. The mount id does not show every loss:
+   * before Linux 6.8, a disk that was pulled out and mounted again can get the same id as before.
+   */
   async #isTreeOlderThanState(): Promise<boolean> {
     const { state, locator, tree } = this.#tracking;
     const changes = tree.sync ? state.changesAfter(state.head - CHECKED_OFFSETS, CHECKED_OFFSETS) : [];

@@ -1,11 +1,14 @@
 import { entryRef, type Name } from '../../base/names.js';
 
-/** What the controller has changed in the tree that may not be on disk yet, in groups that are flushed together. */
+/**
+ * The changes that the controller has made to the tree and that may not be on disk yet. They are kept in numbered
+ * groups, so that a flush clears only the changes made before it began.
+ */
 export class UnflushedChanges {
   #group = 0;
   /** The last group in which each object was changed. */
   readonly #objects = new Map<number, number>();
-  /** The cache that changed each object or entry. An object's key has an empty name. */
+  /** The cache that last changed each object or entry, by `entryRef`. The ref of an object has an empty name. */
   readonly #authors = new Map<string, { cache: number; group: number }>();
   /** The last group with a change that only a flush of the whole tree covers. */
   #wholeTree: number | undefined;
@@ -18,7 +21,7 @@ export class UnflushedChanges {
     this.#objects.set(id, this.#group);
   }
 
-  /** For an object that has lost its last name, whose bytes no longer matter. */
+  /** Call it for an object that has lost its last name, whose bytes need no flush. */
   forgetObject(id: number): void {
     this.#objects.delete(id);
   }
@@ -31,12 +34,12 @@ export class UnflushedChanges {
     this.#authors.set(entryRef(id, name), { cache, group: this.#group });
   }
 
-  /** Whether a cache other than this one has changed the object or entry. */
+  /** Whether a cache other than `cache` has an unflushed change to the entry or, with an empty name, to the object. */
   hasOtherAuthor(id: number, name: Name, cache: number): boolean {
     return this.#authors.size > 0 && (this.#authors.get(entryRef(id, name))?.cache ?? cache) !== cache;
   }
 
-  /** Closes the open group. What it returns also covers the groups before it that are still being flushed. */
+  /** Closes the open group, and returns what to flush. That includes earlier groups whose flush has not finished. */
   closeGroup(): { group: number; ids: number[]; wholeTree: boolean } {
     return { group: this.#group++, ids: [...this.#objects.keys()], wholeTree: this.#wholeTree !== undefined };
   }

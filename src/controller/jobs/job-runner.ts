@@ -5,6 +5,7 @@ import { ROOT_ID } from '../state/catalog.js';
 import { WrongFolder } from '../tracking/export-root.js';
 import type { Tracking } from '../tracking/tracking.js';
 
+/** After jobs have run for this long, the runner yields to the event loop. */
 const MAX_BUSY_MS = 4;
 
 const isStateFailure = (error: unknown): boolean => codeOf(error)?.startsWith('SQLITE') === true;
@@ -15,7 +16,7 @@ const isStateFailure = (error: unknown): boolean => codeOf(error)?.startsWith('S
  * is trusted, that is, known to reflect the tree.
  */
 export class JobRunner {
-  /** Fires when the catalog stops being trusted, or the export is back. Both call for a scan. */
+  /** Fires when the catalog stops being trusted, or the export is reachable again. Both call for a scan. */
   readonly distrusted = new Signal();
   /** Fires after a job that added to the journal. */
   readonly journalAdvanced = new Signal();
@@ -50,12 +51,12 @@ export class JobRunner {
     return this.#isTrusted;
   }
 
-  /** How often trust has been lost. A scan restores it only if this has not moved since the scan began. */
+  /** How often trust has been lost. A scan restores trust only if this count has not changed since the scan began. */
   get distrustCount(): number {
     return this.#distrustCount;
   }
 
-  /** Why the tree cannot be reached, or is not the export. Jobs then fail instead of waiting. */
+  /** Why the tree cannot be reached, or is not the export. While this is set, `run` fails instead of waiting. */
   get unreachable(): string | undefined {
     return this.#unreachable;
   }
@@ -65,7 +66,7 @@ export class JobRunner {
     this.#onIdle = listener;
   }
 
-  /** The listener is called each time that the tree becomes unreachable. */
+  /** The listener is called each time the tree becomes unreachable. */
   onUnreachable(listener: () => void): void {
     this.#onUnreachable = listener;
   }
@@ -75,7 +76,7 @@ export class JobRunner {
     this.#beforeCommit = step;
   }
 
-  /** Attaches the tree, and throws `Unreachable` unless it is the export or `accept` makes it so. */
+  /** Attaches the tree. Throws `Unreachable` if its root is not the export, unless `accept` makes it the export. */
   async attach(accept = false): Promise<void> {
     await this.runUntrusted(async () => {
       await this.#tracking.root.attach(accept).catch((error: unknown) => {
@@ -88,11 +89,13 @@ export class JobRunner {
     });
   }
 
-  /** Checks a local export at once, so that a client that has just connected learns how it is now. */
+  /**
+   * Checks whether a local export has gone or returned, so that a client that has just connected sees its real state.
+   */
   async probeExport(): Promise<void> {
     const { tree } = this.#tracking;
     if (!tree.attach || this.#isClosed) return;
-    // A failure of either step shows as `unreachable`, or else to the client's first request.
+    // Errors are ignored in both steps: they show as `unreachable`, or else in the client's first request.
     if (!this.#unreachable) (await tree.root().catch(() => undefined))?.close();
     if (!this.#unreachable) return;
     await this.attach().then(
@@ -101,12 +104,17 @@ export class JobRunner {
     );
   }
 
-  /** Throws ENOTCONN while the export is away, since caches of every release take that for being offline. */
+  /**
+   * Throws ENOTCONN while the export is unreachable, since caches of every release treat that error as being offline.
+   */
   checkAvailable(): void {
     if (this.#unreachable) throw new FsError('ENOTCONN', `the export is unavailable: ${this.#unreachable}`);
   }
 
-  /** Opens the root, because no event reports that it was moved or mounted over, or a mount below it. */
+  /**
+   * Opens the root to check that it is still the export. No event reports that the root was moved or mounted over, or
+   * that something was mounted below it.
+   */
   checkRoot(): Promise<unknown> {
     return this.run(() => this.#tracking.locator.find(ROOT_ID));
   }
@@ -117,7 +125,7 @@ export class JobRunner {
     this.#trustChanged.notify();
   }
 
-  /** Runs a job on a catalog that reflects every edit reported so far. */
+  /** Waits until the catalog is trusted and reflects every outside edit reported so far, and then runs the job. */
   async run<T>(job: () => T | Promise<T>): Promise<T> {
     const { outside } = this.#tracking;
     for (;;) {
@@ -135,7 +143,8 @@ export class JobRunner {
   runUntrusted<T>(job: () => T | Promise<T>): Promise<T> {
     const { state, clock, locator, outside } = this.#tracking;
     return this.#mutex.run(async () => {
-      // Jobs that follow each other never reach the event loop, and their replies would all leave after the last.
+      // Back-to-back jobs never reach the event loop, so without this pause no reply would leave until after the last
+      // job.
       if (this.#busyMs > MAX_BUSY_MS) await sleep(clock, (this.#busyMs = 0));
       const startMs = clock.now();
       if (this.#isClosed) throw new FsError('ENOTCONN', 'the controller is stopping');
@@ -145,7 +154,8 @@ export class JobRunner {
       try {
         return await this.#commitAfter(job);
       } catch (error) {
-        // The rollback has undone the reconciling of events that are no longer queued.
+        // The rollback has undone the reconciling of events that are no longer queued, so only a scan can find those
+        // edits.
         if (isStateFailure(error)) outside.noteLostEvents();
         throw error;
       } finally {
@@ -160,7 +170,10 @@ export class JobRunner {
     });
   }
 
-  /** Runs a job that does not touch the tree: at once if no other is running, and otherwise not at all. */
+  /**
+   * Runs a job that does not touch the tree, at once. Returns undefined without running it if another job is running or
+   * the catalog is untrusted.
+   */
   runIfIdle<T>(job: () => T): T | undefined {
     const { state } = this.#tracking;
     if (this.#isBusy || !this.#isTrusted || this.#isClosed) return undefined;
@@ -189,7 +202,10 @@ export class JobRunner {
     this.#tracking.openObjects.close();
   }
 
-  /** What a failed job saw of the tree is still true, so it commits too, unless it was the state that failed. */
+  /**
+   * Runs the job and commits. A failed job commits too, since what it saw of the tree is still true. Only a failure of
+   * the state's database rolls back.
+   */
   async #commitAfter<T>(job: () => T | Promise<T>): Promise<T> {
     const { state, outside, reconciler } = this.#tracking;
     const finish = async (): Promise<void> => {
@@ -218,7 +234,9 @@ export class JobRunner {
     return result;
   }
 
-  /** Once the tree is back, a scan finds what changed, and the interrupted operation is settled as after a restart. */
+  /**
+   * Once the tree is back, the interrupted operation is recovered as after a restart, and a scan finds what changed.
+   */
   #markUnreachable(reason: string): void {
     const before = this.#unreachable;
     this.#unreachable = reason;

@@ -8,17 +8,23 @@ import { ROOT_ID } from '../state/catalog.js';
 const NAMES_PER_JOB = 500;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const RETRY_MS = 1000;
-/** A routine scan rests this many times as long as it works. */
+/** After each step, a routine scan pauses for this many times as long as the step took. */
 const REST_FACTOR = 19;
 
-/** Compares all that caches hold with the tree: at start, after lost events, and slowly for what inotify misses. */
+/**
+ * Reconciles everything that caches hold or watch with the tree. An urgent scan runs at full speed whenever the catalog
+ * is untrusted, such as at the start and after lost events. A routine scan runs slowly at intervals, to find what
+ * inotify does not report.
+ */
 export class Scanner {
   readonly #tracking: Tracking;
   readonly #jobs: JobRunner;
   readonly #intervalMs: number;
   readonly #recover: () => Promise<void>;
 
-  /** `recover` settles an operation that was cut short, before the scan can take it for an outsider's. */
+  /**
+   * `recover` runs before each urgent scan, which would otherwise take an interrupted operation for an outside edit.
+   */
   constructor(tracking: Tracking, jobs: JobRunner, intervalMs: number, recover: () => Promise<void>) {
     this.#tracking = tracking;
     this.#jobs = jobs;
@@ -44,7 +50,7 @@ export class Scanner {
   }
 
   async #restoreTrust(): Promise<void> {
-    // After events were only lost, the tree is still attached.
+    // If trust was lost only because events were dropped, the tree is still attached.
     if (this.#jobs.unreachable) await this.#jobs.attach();
     const { distrustCount } = this.#jobs;
     await this.#recover();
@@ -79,7 +85,9 @@ export class Scanner {
     if (!urgent) await this.#tracking.mappedWrites.verifyAll((job) => this.#jobs.run(job));
   }
 
-  /** One folder that cannot be read must not keep the rest from being scanned. */
+  /**
+   * Runs one job of a scan. A filesystem error is only logged, so that one unreadable folder does not stop the scan.
+   */
   async #step<T>(urgent: boolean, job: () => Promise<T>): Promise<T | undefined> {
     const startMs = this.#tracking.clock.now();
     const result = await this.#jobs.runUntrusted(async () => {
@@ -104,12 +112,13 @@ export class Scanner {
     if (!folder) return [];
     const { coverage } = await reconciler.reconcile(folder);
     const names = state.catalog.entries(id).map(({ name }) => name);
-    // A kernel may remember that a name was missing even from a folder that was never listed in full.
+    // An urgent scan also looks for new names in a partly known folder, since a mount's kernel may have cached a lookup
+    // that found nothing.
     if (coverage === 'none' || (coverage === 'some' && !urgent)) return names;
     return [...new Set([...names, ...((await unless(['EACCES'], folder.node.names())) ?? [])])];
   }
 
-  /** Resolves to the folders among the names. */
+  /** Resolves to the ids of the subfolders among the names. */
   async #reconcileNames(id: number, names: Name[]): Promise<number[]> {
     const folder = await this.#tracking.locator.find(id);
     if (!folder) return [];

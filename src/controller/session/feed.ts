@@ -1,3 +1,13 @@
+/**
+ * The journal as one cache reads it: the terms and the welcome, then pages, durable marks and heartbeats.
+ *
+ * - Each read continues from the last message sent, not from its own offset, so a cache can keep several in flight.
+ * - A page is built between jobs, from a trusted catalog. It has the records in which the cache has an interest, and
+ *   describes each object as it is at that moment.
+ * - An operation's outcome is sent no later than the records that reflect it.
+ * - A new durable mark is sent ahead of the next page.
+ * - A read that has waited for `HEARTBEAT_MS` gets a heartbeat, even while a long job is running.
+ */
 import { MAX_XATTR_BYTES } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES, HEARTBEAT_MS } from '../../journal/control-tree.js';
@@ -11,19 +21,20 @@ const MAX_CHANGES_PER_PAGE = 2048;
 const MAX_OUTCOMES_PER_PAGE = 4096;
 const OUTCOME_BYTES = 26;
 
-/** The journal as one cache reads it. Each read goes on from the last, so that several can wait at once. */
 export class Feed {
   readonly #context: Context;
   readonly #cache: number;
   readonly #recordBuilder: RecordBuilder;
   #blockedRead: { deliver(message: Page | DurableMark): void; fail(error: FsError): void } | undefined;
   readonly #handshakeMessages: JournalMessage[];
-  /** Absent for a cache that takes none. */
+  /** The last durable mark sent. Undefined for a cache that sent no preamble, and so gets no marks. */
   #sentMark: DurableMark | undefined;
   #position: number;
+  /** The offset up to which the journal has been searched for this cache's records. */
   #cursor: number;
   #sentOffset = -1;
   #sentApplied: number;
+  /** Whether the next page must be sent even if it is empty. */
   #owesPage = true;
   #isStopped = false;
 
@@ -42,7 +53,7 @@ export class Feed {
     this.#sentApplied = acknowledged;
   }
 
-  /** The offset that the cache says it has stored. */
+  /** The journal offset that the cache has reported as stored. */
   get position(): number {
     return this.#position;
   }
@@ -52,27 +63,31 @@ export class Feed {
     this.#blockedRead?.fail(sessionEnded());
   }
 
-  /** The next page goes out even if it has nothing but its offset to tell. */
+  /** Sends the next page even if it carries only an offset. */
   sendPosition(): void {
     this.#owesPage = true;
     this.offerPage();
   }
 
-  /** Blocks until there is something to say. */
+  /** Answers one read, and blocks until there is a message. `storedOffset` is the cache's position. */
   async next(storedOffset: number, signal: AbortSignal): Promise<JournalMessage> {
     if (this.#isStopped) throw sessionEnded();
     if (storedOffset <= this.#sentOffset) this.#position = Math.max(this.#position, storedOffset);
     const message = this.#handshakeMessages.shift() ?? (await this.#nextPage(signal));
     if (message) return message;
-    // Telling an idle cache how far the journal has come lets it be compacted.
+    // An idle cache is sent the journal's latest offset too, so that its position advances and the journal can be
+    // compacted.
     this.#owesPage ||= this.#cursor !== this.#sentOffset;
     return { kind: 'heartbeat', space: await this.#context.tree.diskSpace() };
   }
 
-  /** Pages are built between jobs and never wait in line, so that pulses go out however long a job takes. */
+  /**
+   * Answers the blocked read if there is something to send and no job is running. It never queues a job, so that
+   * heartbeats go out however long a job takes.
+   */
   offerPage(): void {
     const read = this.#blockedRead;
-    // A cache must let go of flushed operations before a page tells it of later changes to the same things.
+    // The cache must discard its flushed operations before a page reports later changes to the same objects.
     const mark = read && this.#newMark();
     if (mark) return read.deliver((this.#sentMark = mark));
     const { head, caches } = this.#context.state;
@@ -99,7 +114,7 @@ export class Feed {
     return isNew ? { kind: 'durable', sequence, flushedAt } : undefined;
   }
 
-  /** Resolves to nothing when it is time for a pulse. */
+  /** Resolves to undefined when a heartbeat is due. */
   #nextPage(signal: AbortSignal): Promise<Page | DurableMark | undefined> {
     return new Promise((resolve, reject) => {
       const withCleanup =
@@ -126,7 +141,7 @@ export class Feed {
     const { state } = this.#context;
     const outcomes = state.caches.outcomes(this.#cache, this.#sentApplied, MAX_OUTCOMES_PER_PAGE);
     const last = outcomes[MAX_OUTCOMES_PER_PAGE - 1];
-    // Records may mention what these operations created, so they wait until all outcomes are out.
+    // Records may name objects that later operations created, so they are held back until all outcomes have been sent.
     if (last)
       return {
         kind: 'page',
@@ -156,6 +171,7 @@ export class Feed {
     };
   }
 
+  /** Builds records until `roomBytes` is used up. `through` is the offset of the last change that they cover. */
   #recordsOf(changes: Change[], roomBytes: number): { records: ObjectRecord[]; through: number | undefined } {
     const { catalog } = this.#context.state;
     const records = new Map<number, ObjectRecord>();

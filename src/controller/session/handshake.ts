@@ -1,4 +1,14 @@
-/** Decides, from a cache's hello, whether its journal goes on. Call these within a job. */
+/**
+ * The decisions of the handshake. From a cache's hello and preamble, there are three results:
+ *
+ * - The cache continues its journal, if the journal has every change since its position, both sides agree on its
+ *   sequence numbers, and none of its operations is in doubt.
+ * - The cache starts afresh and resyncs, if any of that fails or the controller does not know it.
+ * - The cache has diverged, if another copy of it has used its UUID. Each handshake offers a new token, which the next
+ *   must present, so that only one copy can continue.
+ *
+ * Call these functions within a job.
+ */
 import { v4 as randomUuid } from 'uuid';
 import { FsError } from '../../base/errors.js';
 import type { Hello, Preamble, Terms } from '../../journal/messages.js';
@@ -9,7 +19,7 @@ import type { KnownCache } from '../state/caches.js';
 const MAX_CACHES = 10_000;
 const MAX_CACHES_PER_KEY = 256;
 
-/** Another copy of the cache has used its UUID, so this one must take a new one. */
+/** Another copy of the cache has used its UUID, so the copy that is connecting must take a new one. */
 export class Diverged extends FsError {
   constructor(readonly durable: number) {
     super('ESTALE', 'another copy of this cache has used its journal');
@@ -20,23 +30,24 @@ export interface Greeting {
   uuid: string;
   keyId: string;
   hello: Hello;
-  /** Absent if the cache knows of neither tokens nor durable marks. */
+  /** Absent for a cache of an older release, which knows neither tokens nor durable marks. */
   preamble: Preamble | undefined;
 }
 
 export function checkNotDiverged({ state }: Context, known: KnownCache, { hello, preamble }: Greeting): void {
   if (!preamble) return;
   const holdsToken = preamble.token === known.token || (preamble.token === known.nextToken && known.nextToken !== '');
-  // A state that has gone back in time holds an old token through no fault of the cache.
+  // If the controller's state has gone back in time, the tokens differ although the cache was not copied.
   const lacksToken = !holdsToken && state.hasReached(hello.journal, hello.maxSeenHead);
   if (lacksToken || hello.acknowledged < known.acknowledged || hello.lastSent < known.applied)
     throw new Diverged(known.durable);
 }
 
-/** False if either side has gone back in time, or a power cut may have taken back some of the cache's operations. */
+/** False if either side has gone back in time, or a power cut may have undone some of the cache's operations. */
 export function canContinue({ state, durability }: Context, known: KnownCache, { hello, preamble }: Greeting): boolean {
   const inStep =
     known.acknowledged <= hello.acknowledged && hello.acknowledged <= known.applied && known.applied <= hello.lastSent;
+  // An empty verifier is from a state format that had none, whose operations all count as durable.
   const isInDoubt =
     preamble !== undefined &&
     ![durability.verifier, ''].includes(known.verifier) &&
@@ -49,7 +60,7 @@ export function canContinue({ state, durability }: Context, known: KnownCache, {
   );
 }
 
-/** `former` is the cache's last record, which the caller has forgotten. */
+/** Adds the cache as a new one. `former` is its previous row, if any, which the caller has already deleted. */
 export function startAfresh(context: Context, former: KnownCache | undefined, greeting: Greeting): KnownCache {
   const { uuid, keyId, hello, preamble } = greeting;
   const all = context.state.caches.all();
@@ -60,7 +71,10 @@ export function startAfresh(context: Context, former: KnownCache | undefined, gr
   return { ...cache, verifier: UNCONFIRMED_VERIFIER, durable: Math.min(former?.durable ?? 0, hello.lastSent) };
 }
 
-/** The old token stays good until the cache shows that it has the new one, since the terms may be lost on the way. */
+/**
+ * Returns the terms, with a new token, and the cache's row to save. The terms may be lost in transit, so the old token
+ * stays valid until the cache shows that it has the new one.
+ */
 export function offerTerms(
   { state, durability }: Context,
   former: KnownCache | undefined,

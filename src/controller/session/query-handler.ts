@@ -12,21 +12,22 @@ import { goneRecord, RecordBuilder } from './record-builder.js';
 import type { KnownObject } from '../state/catalog.js';
 import { isUnreadable, reconcileUnreadable } from '../tracking/unreadable.js';
 
-/** A lookup in a folder up to this size is answered with all of it, which also settles every later miss. */
+/** A lookup in a folder up to this size is answered with the whole listing, which also answers later lookups there. */
 const SMALL_FOLDER_NAMES = 512;
 const SMALL_FOLDER_BYTES = 64 * KiB;
-/** Nobody has asked for the listing of a folder that is only looked up, so it must cost little. */
+/** The limit for listing a folder that was only looked up. The listing may never be used, so it must be cheap. */
 const PREFETCHED_FOLDER_NAMES = 64;
 const SMALL_FILE_BYTES = 32 * KiB;
-/** Keeps one job short, since others wait for it. */
+/** Keeps the job short, since all other clients wait for it. */
 const MAX_NAMES_PER_ANSWER = 2048;
 
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
 interface Listing {
   after: Name;
+  /** How many bytes of small files' content the answer may include. */
   contentBytes: number;
-  /** Limits the content to that of one name. */
+  /** If set, only this entry's content is included. */
   contentOf?: Name;
 }
 
@@ -40,12 +41,14 @@ function indexAfter(sorted: Name[], name: Name): number {
   return low;
 }
 
-/** Answers one cache's queries. */
+/** Answers one cache's queries: stat, read, lookup and list. Each reconciles what it reports with the tree first. */
 export class QueryHandler {
   readonly #context: Context;
   readonly #cache: number;
   readonly #recordBuilder: RecordBuilder;
-  /** The names of folders whose listing has further pages. Names added meanwhile reach the cache by its journal. */
+  /**
+   * The sorted names of folders whose listing is under way. Names added meanwhile reach the cache through the journal.
+   */
   readonly #listings = new LRUCache<number, Name[]>({ max: 4 });
 
   constructor(context: Context, cache: number) {
@@ -72,7 +75,7 @@ export class QueryHandler {
     if (query.kind === 'read') {
       if (!isFile(mode)) throw new FsError('EINVAL');
       const length = Math.max(0, Math.min(query.length, MAX_PAYLOAD_BYTES, size - query.offset));
-      // The version is taken first: if the bytes are newer, the journal is about to say so.
+      // The version is taken before the bytes are read. If the bytes are newer, a journal record will invalidate them.
       return { record: this.#recordBuilder.report(object), data: await this.#read(located, query.offset, length) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
@@ -85,7 +88,10 @@ export class QueryHandler {
     };
   }
 
-  /** The kernel asks for a path one name at a time, so this halves the waits on the way down. */
+  /**
+   * Lists the small folder that a lookup has found. The kernel resolves a path one name at a time, so this halves the
+   * round trips.
+   */
   async #prefetchSubfolder(parent: ObjectRecord, name: Name): Promise<ObjectRecord | undefined> {
     const { locator, reconciler } = this.#context;
     const child = parent.entries?.find((entry) => entry.name === name)?.object;
@@ -101,7 +107,7 @@ export class QueryHandler {
       const { record, more } = await this.#list(folder, object, { after: NO_NAME, contentBytes: 0 }, names);
       return more || boundOnEntries(parent) + boundOnEntries(record) > MAX_PAYLOAD_BYTES / 2 ? undefined : record;
     };
-    // A folder that cannot be listed is found all the same, and fails when a program lists it.
+    // The lookup succeeds even if the folder cannot be listed. The error shows when a program lists it.
     return listWhole().catch((error: unknown) => {
       if (!isDefinitive(error)) throw error;
       return undefined;
@@ -144,13 +150,13 @@ export class QueryHandler {
     return { record: { ...record, entries }, more };
   }
 
-  /** With those that the catalog holds, so that it learns which of them are gone. */
+  /** Includes the names that the catalog holds, so that the listing also reconciles those that are gone. */
   async #sortedNames(folder: Located, given: Name[] | undefined): Promise<Name[]> {
     const known = this.#context.state.catalog.entries(folder.id).map(({ name }) => name);
     return [...new Set([...known, ...(given ?? (await folder.node.names()))])].sort();
   }
 
-  /** A name that cannot be examined must neither fail the listing nor pass for missing. */
+  /** A name that cannot be examined must neither fail the listing nor appear to be missing. */
   async #listedEntry(folder: Located, name: Name, contentRoom: number): Promise<EntryRecord> {
     const { reconciler, state } = this.#context;
     try {
@@ -176,7 +182,7 @@ export class QueryHandler {
       const object = this.#recordBuilder.report(found);
       const { mode, size } = found.metadata.attributes;
       if (isFile(mode) && size > 0 && size <= Math.min(contentRoom, SMALL_FILE_BYTES)) {
-        // A file that cannot be read is listed all the same, and fails when a program reads it.
+        // A file that cannot be read is listed without content. The error shows when a program reads it.
         const content = await this.#read({ id: found.id, node }, 0, size).catch(() => undefined);
         if (content?.length === size) object.content = content;
       }

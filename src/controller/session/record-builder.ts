@@ -3,7 +3,7 @@ import type { Context } from '../context.js';
 import type { KnownObject } from '../state/catalog.js';
 import { NO_CACHE, lastForeignVersion } from '../tracking/versions.js';
 
-/** Describes objects to one cache. To be told of an object is to be interested in it. */
+/** Builds the records of objects for one cache. Reporting an object gives the cache an interest in it. */
 export class RecordBuilder {
   readonly #context: Context;
   readonly #cache: number;
@@ -31,6 +31,7 @@ export class RecordBuilder {
     };
   }
 
+  /** An object with no name is reported as gone, unless it is held open for this cache. */
   reportId(id: number): ObjectRecord {
     const { state, openObjects } = this.#context;
     const object = state.catalog.get(id);

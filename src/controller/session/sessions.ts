@@ -21,7 +21,7 @@ export interface CacheSummary {
   keyId: string;
   lastSeenMs: number;
   isConnected: boolean;
-  /** It is away, and the journal holds news for it. */
+  /** The cache is not connected, and the journal has records for it. */
   isBehind: boolean;
 }
 
@@ -39,7 +39,7 @@ export function summarize(
   };
 }
 
-/** The caches that are connected. A cache has one session at a time: a new one ends the old. */
+/** The sessions of the connected caches. A cache has one session at a time: a new one ends the old. */
 export class Sessions {
   readonly leases: Leases;
   readonly watchHandler: WatchHandler;
@@ -63,7 +63,7 @@ export class Sessions {
     const context = this.#context;
     context.jobs.checkAvailable();
     const space = await context.tree.diskSpace();
-    // Even while the first scan runs, so that the cache hears pulses and does not give up.
+    // The session opens even during the first scan, so that the cache gets heartbeats and does not time out.
     return context.jobs.runUntrusted(() => {
       const { state } = context;
       context.jobs.checkAvailable();
@@ -76,7 +76,7 @@ export class Sessions {
       if (known && !continues) this.#forget(known);
       const followed = continues ? resume(context, known) : startAfresh(context, known, greeting);
       const [cache, terms] = offerTerms(context, known, followed, greeting);
-      // Were a power cut to take the token back, the cache would pass for a copy.
+      // If a power cut undid the new token, the cache would be mistaken for a copy.
       context.durability.flushSoon();
       state.caches.save({ ...cache, lastSeenMs: context.clock.now() });
       const welcome: Welcome = {
@@ -101,16 +101,19 @@ export class Sessions {
     if (!this.#context.jobs.isClosed) await this.#context.jobs.runUntrusted(() => this.#saveProgress(session));
   }
 
-  /** Other strict caches must never read a write that a power cut could take back. */
+  /**
+   * A strict cache's batch is flushed if there are others, which must never read a write that a power cut could undo.
+   */
   accept(session: Session, batch: Batch, stamp: number): Promise<void> {
     return session.sequencer.accept(batch, stamp, this.leases.isSharing(session));
   }
 
-  /** At once, even in the middle of a job. */
+  /** Ends every session at once, even in the middle of a job. */
   stopAll(): void {
     for (const uuid of this.#open.keys()) this.#stop(uuid);
   }
 
+  /** Ends the cache's interest in objects that it no longer holds. */
   drop(session: Session, ids: number[]): Promise<void> {
     return this.#context.jobs.run(() => {
       if (this.#open.get(session.uuid) !== session) throw sessionEnded();
@@ -127,7 +130,10 @@ export class Sessions {
     return state.caches.all().map((cache) => summarize(state, cache, this.#open.has(cache.uuid)));
   }
 
-  /** Resolves to how many there were. One that comes back revalidates, and keeps its unsent work. */
+  /**
+   * Resolves to the number of caches forgotten. A forgotten cache resyncs when it returns, and keeps its unsent
+   * operations.
+   */
   forget(matches: (cache: KnownCache) => boolean): Promise<number> {
     return this.#context.jobs.runUntrusted(() => {
       const caches = this.#context.state.caches.all().filter(matches);
@@ -139,7 +145,10 @@ export class Sessions {
     });
   }
 
-  /** Forgets caches that have been away too long, and discards what the others have stored. */
+  /**
+   * Discards the part of the journal that every cache has stored, and forgets the absent caches that have been away too
+   * long or are too far behind.
+   */
   compact(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
     const { state, clock, log } = this.#context;
     return this.#context.jobs.run(() => {

@@ -7,7 +7,7 @@ import type { Context } from '../context.js';
 
 const WAIT_MS = 20_000;
 const CHANGES_PER_JOB = 1024;
-/** A folder that arrives with more than this in it stands for the rest. */
+/** If the paths below new folders take more than this, only the folders themselves are reported. */
 const MAX_BYTES_BELOW_NEW_FOLDER = MAX_PAYLOAD_BYTES / 4;
 
 type Found = Change & { id: number };
@@ -17,7 +17,7 @@ const bytesOf = (changes: Change[]): number => changes.reduce((sum, { path }) =>
 const isAtOrBelow = (path: Name, top: Name | undefined): boolean =>
   top === undefined || path === top || path.startsWith(`${top}/`);
 
-/** Tells of the changes below a folder, from the journal. */
+/** Answers watch requests: it reads the journal, and reports the changes below a folder as paths. */
 export class WatchHandler {
   readonly #context: Context;
 
@@ -25,7 +25,7 @@ export class WatchHandler {
     this.#context = context;
   }
 
-  /** Resolves once there is something to tell, or after a while with a later position. */
+  /** Resolves once there are changes to report, or after `WAIT_MS` with no changes and the latest position. */
   async next({ id, position, only }: WatchRequest, signal: AbortSignal): Promise<Changes> {
     const context = this.#context;
     const { state, clock } = context;
@@ -73,7 +73,7 @@ export class WatchHandler {
     for (const { id, name, offset } of rows) {
       const subject = catalog.get(name === '' ? id : (catalog.entry(id, name) ?? 0));
       const folder = isFolder(subject?.metadata.attributes.mode ?? 0);
-      // A folder's times change with its names, which are told of themselves.
+      // A change of a folder itself is skipped: its times change with its entries, which are reported separately.
       const entries = name !== '' ? [{ folder: id, name }] : subject && !folder ? catalog.entriesOf(id) : [];
       for (const entry of entries) {
         const path = this.#pathBelow(top, entry.folder, entry.name);
@@ -107,7 +107,10 @@ export class WatchHandler {
     return joinPath(names);
   }
 
-  /** What was put into a new folder before the controller knew of it is in no record. */
+  /**
+   * Adds the contents of each new folder. Whatever was put there before the controller watched it is not in the
+   * journal.
+   */
   async #withContents(found: Found[]): Promise<Change[]> {
     const reported = new Set(found.map(({ path }) => path));
     const changes: Change[] = [];
@@ -118,7 +121,8 @@ export class WatchHandler {
         .map((inner) => ({ ...inner, path: joinPath([change.path, inner.path]) }))
         .filter(({ path }) => !reported.has(path));
       room -= bytesOf(added);
-      // Only the last of the lines of one record may carry its offset.
+      // Only the last change from one journal row carries the row's offset, so that a client that resumes midway misses
+      // none.
       const lines = [change, ...(room >= 0 ? added : [])];
       for (const [index, line] of lines.entries())
         changes.push({ ...line, offset: change.offset - (index < lines.length - 1 ? 1 : 0) });
@@ -127,7 +131,10 @@ export class WatchHandler {
     return changes;
   }
 
-  /** Makes the controller follow a folder, and resolves to what is in it. Each folder is a job of its own. */
+  /**
+   * Adds a folder's entries to the catalog, so that their changes are journaled. With `deep`, it does so for the whole
+   * subtree, one job for each folder, and resolves to everything in it.
+   */
   async #addToCatalog(top: number, deep: boolean): Promise<Found[]> {
     const { locator, reconciler, state } = this.#context;
     const found: Found[] = [];

@@ -2,7 +2,7 @@ import type { Database, Statement } from '../../base/database.js';
 import { decode, encode } from '../../base/layout.js';
 import { type Outcome, outcomeLayout } from '../../journal/operations.js';
 
-/** A row of the table `caches`, where each field is explained. */
+/** A row of the table `caches`. schema.ts explains each field. */
 export interface KnownCache {
   number: number;
   uuid: string;
@@ -23,7 +23,7 @@ export interface KnownCache {
 const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
   key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp`;
 
-/** The caches that the controller follows: how far each has come, what it holds, and how its operations went. */
+/** The caches that the controller knows: each one's progress, its interest, and the outcomes of its operations. */
 export class CacheTable {
   readonly #recent = new Map<number, KnownCache>();
   readonly #database: Database;
@@ -72,12 +72,12 @@ export class CacheTable {
     return this.#database.prepare<KnownCache>(`SELECT ${COLUMNS} FROM caches`).all();
   }
 
-  /** Those with operations that were applied under this verifier, and are not on the disk yet. */
+  /** The caches with operations that were applied under this verifier and are not durable yet. */
   unflushed(verifier: string): KnownCache[] {
     return this.#unflushed.all(verifier);
   }
 
-  /** Starts following a cache from now, with no interest. Its operations count on from `sequence`. */
+  /** Adds a cache at the end of the journal, with no interest. Its next operation is the one after `sequence`. */
   add(uuid: string, keyId: string, sequence: number, nowMs: number): KnownCache {
     const since = this.#advanceHead();
     const columns = 'uuid, since, position, applied, acknowledged, refused, last_seen_ms, key_id';
@@ -99,6 +99,7 @@ export class CacheTable {
     }
   }
 
+  /** Subscribes the cache to the object's records and, with `inEntries`, to those of the folder's entries. */
   addInterest(cache: number, id: number, inEntries: boolean): void {
     if (this.#addInterest.run(id, cache, inEntries ? 1 : 0).changes > 0) this.#advanceHead();
   }
@@ -107,7 +108,7 @@ export class CacheTable {
     this.#dropInterest.run(id, cache);
   }
 
-  /** The objects that some cache holds, and the folders that lead to them. */
+  /** The objects in which some cache has an interest, and their ancestors. */
   wantedIds(): Set<number> {
     const sql = `
       WITH RECURSIVE wanted (id) AS (SELECT id FROM interest UNION SELECT folder FROM entries JOIN wanted USING (id))

@@ -7,22 +7,32 @@ import { historyLayout, metadataLayout } from '../../journal/records.js';
 
 export const ROOT_ID = 1;
 
-/** A counter of changes, and the unbroken run of them that one cache made last: all those after `base`. */
+/**
+ * A version number that remembers its latest author. `author` is the number of the cache that made the last change, or
+ * `NO_CACHE`. That author made every change after version `base`, which is therefore its foreign version.
+ */
 const versionCounterLayout = struct({ version: u53, author: u53, base: u53 });
 export type VersionCounter = ValueOf<typeof versionCounterLayout>;
 
 const bodyLayout = struct({
   metadata: metadataLayout,
+  /** Counts all changes to the object. It gives the version. */
   changeCounter: versionCounterLayout,
+  /** Counts the changes to a file's bytes. It gives the data version. */
   dataCounter: versionCounterLayout,
+  /** The byte ranges of the latest changes to a file's bytes. */
   history: historyLayout,
-  /** For a folder, how many of its names the catalog holds. */
+  /**
+   * For a folder, how completely the catalog tracks its entries: `none` until a client looks inside, `some` after a
+   * lookup or part of a listing, and `all` after a complete listing.
+   */
   coverage: oneOf(['none', 'some', 'all']),
 });
 
+/** An object of the catalog, as it was last seen in the tree. */
 export type KnownObject = Readonly<{ id: number; backingId: string } & ValueOf<typeof bodyLayout>>;
 
-/** The objects and names that the controller has seen. */
+/** The objects and entries that the controller has seen. */
 export class Catalog {
   readonly #recent = new LRUCache<number, KnownObject>({ max: 8192 });
   readonly #nextId: () => number;
@@ -83,13 +93,13 @@ export class Catalog {
     this.#recent.set(object.id, object);
   }
 
-  /** The key stays as it was. */
+  /** Stores everything but the backing id, which does not change. */
   update(object: KnownObject): void {
     this.#update.run(encode(bodyLayout, object), object.id);
     this.#recent.set(object.id, object);
   }
 
-  /** Frees the key of an object that is gone, for the next that the tree gives it to. */
+  /** Frees the backing id of a deleted object, since the tree may give it to a new one. */
   retireBackingId(id: number): void {
     this.#retireBackingId.run(id);
     this.#recent.delete(id);
@@ -108,7 +118,7 @@ export class Catalog {
     return this.#entries.all(folder).map(({ name, id }) => ({ name: nameFromBytes(name), id }));
   }
 
-  /** One of the object's names. */
+  /** Any one of the entries that lead to the object. */
   entryOf(id: number): Entry | undefined {
     const row = this.#entryOfId.get(id);
     return row && { folder: row.folder, name: nameFromBytes(row.name) };

@@ -1,12 +1,14 @@
 import type { Range } from '../../base/bytes.js';
 import type { Database, Statement } from '../../base/database.js';
 
-/** Equal to no CRC-32: caches were sent different bytes for one version. */
+/**
+ * Stored if caches were sent different bytes for the same range and version. It equals no CRC-32, so the check fails.
+ */
 const MISMATCH = -1;
 
 export type Checksum = Range & { crc: number };
 
-/** Checksums of bytes that were sent to caches: see mapped-writes.ts. */
+/** Checksums of bytes that were sent to caches: see tracking/mapped-writes.ts. */
 export class ChecksumTable {
   readonly #add: Statement;
   readonly #ids: Statement<number>;
@@ -34,7 +36,7 @@ export class ChecksumTable {
     return this.#of.all(id, start, end);
   }
 
-  /** Those that overlap the range, or all of the file's. */
+  /** Deletes the checksums that overlap the range, or by default all those of the file. */
   forget(id: number, { start, end }: Range = { start: 0, end: Infinity }): void {
     this.#forget.run(id, end, start);
   }

@@ -1,27 +1,36 @@
+/**
+ * The schema of the controller's state, as one script for each format. To change it, add a script: the statements of a
+ * released script must stay as they are.
+ */
 import type { DatabaseFormat } from '../../base/database.js';
 
 export const STATE_FILE = 'state.db';
 
 const FORMAT_1 = `
--- One row. head is the last journal offset given out; it also moves when interest is added,
--- so that a cache can tell a controller that has been set back to an older copy of this file.
+-- The state's header. It has one row.
 CREATE TABLE controller (
+  -- The export's UUID.
   export TEXT NOT NULL,
   location TEXT NOT NULL,
+  -- The last journal offset given out. It also advances when a cache or an interest is added, so that a state that was
+  -- restored from an older copy is recognized by its lower head.
   head INTEGER NOT NULL,
+  -- The last object id given out.
   last_id INTEGER NOT NULL,
-  -- Records of removals up to this offset have been discarded.
+  -- The journal has been discarded up to this offset.
   floor INTEGER NOT NULL,
-  -- The one operation that may or may not have reached the tree.
+  -- The one operation that may or may not have reached the tree: see apply/intent.ts.
   intent BLOB
 );
 
--- Each start opens a journal that continues the last. last_offset is where a closed one ended.
+-- Each start of the controller opens a journal that continues the previous one. last_offset is where a closed journal
+-- ended, and NULL for the current one.
 CREATE TABLE journals (uuid TEXT PRIMARY KEY, last_offset INTEGER) WITHOUT ROWID;
 
--- Every object that has been reported, as it was last seen.
+-- The catalog's objects, as they were last seen. key is the backing id, and catalog.ts has the layout of body.
 CREATE TABLE objects (id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, body BLOB NOT NULL);
 
+-- The catalog's entries: the name in the folder leads to the object id.
 CREATE TABLE entries (
   folder INTEGER NOT NULL,
   name BLOB NOT NULL,
@@ -30,30 +39,31 @@ CREATE TABLE entries (
 ) WITHOUT ROWID;
 CREATE INDEX entries_by_object ON entries (id);
 
--- The journal. A row says only that an object (empty name) or an entry changed, and a later change
--- replaces it, so the journal is never longer than the list of things that changed.
+-- The journal. A row says only that an object (empty name) or an entry has changed. A later change replaces the row, so
+-- the journal has at most one row for each object and entry.
 CREATE TABLE changes (offset INTEGER PRIMARY KEY, id INTEGER NOT NULL, name BLOB NOT NULL, UNIQUE (id, name));
 
 CREATE TABLE caches (
   number INTEGER PRIMARY KEY AUTOINCREMENT,
   uuid TEXT NOT NULL UNIQUE,
-  -- The offset at which this controller began to follow the cache.
+  -- The journal offset at which the cache was added.
   since INTEGER NOT NULL,
-  -- The offset that the cache is known to have stored.
+  -- The journal offset that the cache is known to have stored.
   position INTEGER NOT NULL,
-  -- Sequence numbers: the last operation dealt with, the last whose outcome the cache has, the last refused.
+  -- Sequence numbers: the last operation that was applied or refused, the last whose outcome the cache has stored, and
+  -- the last that was refused.
   applied INTEGER NOT NULL,
   acknowledged INTEGER NOT NULL,
   refused INTEGER NOT NULL,
   last_seen_ms INTEGER NOT NULL,
-  -- The id of the key that made it, or empty.
+  -- The id of the key with which the cache first connected, or empty.
   key_id TEXT NOT NULL
 );
 
--- Every change below the folder after the offset since is in the journal.
+-- Watched folders. The journal has every change below the folder id after the offset since.
 CREATE TABLE watches (id INTEGER PRIMARY KEY, since INTEGER NOT NULL, last_seen_ms INTEGER NOT NULL);
 
--- entries is 1 if the cache wants to hear of a folder's names as well as its attributes.
+-- The objects whose records each cache gets. entries is 1 if it also gets the records of the folder's entries.
 CREATE TABLE interest (
   id INTEGER NOT NULL,
   cache INTEGER NOT NULL,
@@ -61,6 +71,7 @@ CREATE TABLE interest (
   PRIMARY KEY (id, cache)
 ) WITHOUT ROWID;
 
+-- The outcomes of creations and of refused operations, kept until the cache acknowledges them.
 CREATE TABLE outcomes (
   cache INTEGER NOT NULL,
   sequence INTEGER NOT NULL,
@@ -70,7 +81,8 @@ CREATE TABLE outcomes (
 `;
 
 const FORMAT_2 = `
--- Every change below the name in the folder, after the offset since, is in the journal. An empty name stands for all.
+-- The journal has every change at or below the name in the folder id, after the offset since. An empty name stands for
+-- the whole folder.
 CREATE TABLE named_watches (
   id INTEGER NOT NULL,
   name BLOB NOT NULL,
@@ -84,18 +96,20 @@ ALTER TABLE named_watches RENAME TO watches;
 `;
 
 const FORMAT_3 = `
--- With the key of the root, this identifies the exported folder. NULL until this format has first seen the folder.
+-- With the root's backing id, this identifies the exported folder. NULL in an upgraded state, until the first attach.
 ALTER TABLE controller ADD COLUMN volume_id TEXT;
--- 1 if the root is one that an administrator has accepted.
+-- 1 if an administrator has accepted the root, with "jcfs accept".
 ALTER TABLE controller ADD COLUMN root_accepted INTEGER NOT NULL DEFAULT 0;
 -- How often unflushed writes were lost while the export stayed mounted. It is part of the write verifier.
 ALTER TABLE controller ADD COLUMN losses INTEGER NOT NULL DEFAULT 0;
 
--- The last operation that is on the export's disk, and the write verifier under which the later ones were applied.
+-- durable is the sequence number of the last operation that is on the export's disk. verifier is the write verifier
+-- under which the later operations were applied. It is empty for a cache that has not connected since the upgrade to
+-- this format, and '?' for an unconfirmed cache: see durability/confirmation.ts.
 ALTER TABLE caches ADD COLUMN durable INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE caches ADD COLUMN verifier TEXT NOT NULL DEFAULT '';
 UPDATE caches SET durable = applied;
--- The token that the cache is known to hold, and the one that it was last offered.
+-- The token that the cache is known to hold, and the one that it was last offered: see session/handshake.ts.
 ALTER TABLE caches ADD COLUMN token TEXT NOT NULL DEFAULT '';
 ALTER TABLE caches ADD COLUMN next_token TEXT NOT NULL DEFAULT '';
 -- The stamp of the batch that brought the last applied operation.

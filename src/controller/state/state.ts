@@ -1,4 +1,7 @@
-/** All that the controller stores. Nothing outside this module and its parts knows that it is SQLite. */
+/**
+ * Everything that the controller stores: the catalog, the journal, and its caches and watches. All of its SQL is in
+ * this folder.
+ */
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
@@ -11,9 +14,10 @@ import { STATE_FORMAT } from './schema.js';
 import { StateTransactions } from './transactions.js';
 import { WatchTable } from './watches.js';
 
-/** A change of the journal with its index entry, leaving out the name that both hold. */
+/** The size on disk of a journal row and its index entry, without the name, which both of them hold. */
 const ROW_BYTES = 32;
 
+/** The one row of the table `controller`. schema.ts explains each field. */
 interface Header {
   export: string;
   location: string;
@@ -26,9 +30,10 @@ interface Header {
   losses: number;
 }
 
-/** What the state holds of the exported folder, beside the catalog's root. */
+/** What the state records about the exported folder, apart from the root object in the catalog. */
 export type ExportRecord = Pick<Header, 'location' | 'volumeId' | 'rootAccepted' | 'losses'>;
 
+/** A row of the journal. */
 export interface Change {
   offset: number;
   id: number;
@@ -48,7 +53,9 @@ function machineName(): string {
   }
 }
 
-/** Derived, not random, so that a controller that lost its state still serves the same export. */
+/**
+ * The UUID is derived from the machine and the location, so that it stays the same if the controller loses its state.
+ */
 function exportUuid(location: string): string {
   return namedUuid(`jcfs://${machineName()}/${location}`, namedUuid.URL);
 }
@@ -70,7 +77,7 @@ export class ControllerState {
   #headerChanged = false;
   #onJobsUndone: () => void = () => undefined;
   #journal = '';
-  /** Ids stay used up even if the job that gave them out is undone. */
+  /** The highest id given out by this process. It survives a rollback, so that no id is given out twice. */
   #lastId = 0;
 
   constructor(path: string, location: string) {
@@ -112,7 +119,7 @@ export class ControllerState {
       () => (this.#editHeader().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),
     );
     this.caches = new CacheTable(database, () => ++this.#editHeader().head);
-    // A commit that finds the disk full shows that the next must be deferred.
+    // If the first attempt fails on a full disk, the second one's commit is deferred, and the controller can start.
     try {
       this.#openJournal();
     } catch {
@@ -120,7 +127,7 @@ export class ControllerState {
     }
   }
 
-  /** The listener is called when finished jobs are undone, because the disk could not take them. No session can go on. */
+  /** The listener is called when deferred jobs are rolled back after they had finished. All sessions must then end. */
   onJobsUndone(listener: () => void): void {
     this.#onJobsUndone = listener;
   }
@@ -141,7 +148,7 @@ export class ControllerState {
     Object.assign(this.#editHeader(), changes);
   }
 
-  /** The disk is full, so the latest jobs are only in memory. */
+  /** Whether the latest jobs are only in memory, because the disk is full. */
   get isDeferring(): boolean {
     return this.#transactions.isDeferring;
   }
@@ -170,17 +177,22 @@ export class ControllerState {
     return this.#changesAfter.all(after, limit).map(changeOf);
   }
 
-  /** `after` itself if there is none. */
+  /** The offset of the last change in which the cache has an interest, or `after` if there is no later one. */
   lastChangeFor(cache: number, after: number): number {
     return this.#lastChangeFor.get(cache, after) ?? after;
   }
 
-  /** Whether every change after that position can still be told, to a cache that has seen up to `maxSeenHead`. */
+  /**
+   * Whether the journal still has every change after the position, and has reached the highest head that the cache has
+   * seen.
+   */
   canReplay(journal: string, offset: number, maxSeenHead: number): boolean {
     return this.hasReached(journal, Math.max(offset, maxSeenHead)) && offset >= this.#header.floor;
   }
 
-  /** False if the journal is unknown, or has lost its end. */
+  /**
+   * False if the journal is unknown or ends before the offset, as it does after the state was restored from a backup.
+   */
   hasReached(journal: string, offset: number): boolean {
     const end = this.#database
       .prepareColumn<number | null>('SELECT last_offset FROM journals WHERE uuid = ?')
@@ -188,14 +200,14 @@ export class ControllerState {
     return end !== undefined && offset <= (end ?? this.head);
   }
 
-  /** Whether the part of the journal after the offset takes more than that on disk. */
+  /** Whether the journal after `offset` takes more than `bytes` on disk. */
   journalExceeds(bytes: number, offset: number): boolean {
     if ((this.head - offset) * (ROW_BYTES + 2 * MAX_NAME_BYTES) <= bytes) return false;
     const sql = `SELECT total(${ROW_BYTES} + 2 * length(name)) FROM changes WHERE offset > ?`;
     return (this.#database.prepareColumn<number>(sql).get(offset) as number) > bytes;
   }
 
-  /** Discards what every cache has stored. */
+  /** Discards the part of the journal that every cache has stored and no watch needs. */
   compact(): void {
     const run = (sql: string): unknown => this.#database.prepare(sql).run({ floor });
     const stored = this.#database.prepareColumn<number | null>('SELECT min(position) FROM caches').get() ?? this.head;
@@ -236,7 +248,10 @@ export class ControllerState {
     this.#database.close();
   }
 
-  /** A cache that has seen more of the last journal than is stored can then tell that the state went back. */
+  /**
+   * Closes the last journal at the stored head, and opens a new one. A cache whose position is beyond that end then
+   * shows that the state has gone back in time.
+   */
   #openJournal(): void {
     this.#journal = randomUuid();
     this.begin();

@@ -3,9 +3,9 @@ import { MiB } from '../../base/bytes.js';
 import type { Database, Statement } from '../../base/database.js';
 import { codeOf } from '../../base/errors.js';
 
-/** More than one job writes. */
+/** The free space that a commit needs: more than any one job writes. */
 const MIN_FREE_BYTES = 2 * MiB;
-/** With this much free, the disk is looked at only now and then. */
+/** With this much free, the free space is checked only once in `COMMITS_PER_CHECK` commits. */
 const PLENTY_BYTES = 512 * MiB;
 const COMMITS_PER_CHECK = 64;
 const PROBE_MS = 1000;
@@ -13,8 +13,9 @@ const BYTES_PER_JOB = 64 * 1024;
 const SAVEPOINT = 'job';
 
 /**
- * The transactions of the controller's jobs. While the state's disk is full they pile up in memory, in one open
- * transaction, so that reads and removals go on. To caches, a crash in that time looks like a restored backup.
+ * The transactions of the controller's jobs. While the state's disk is full, commits are deferred: the jobs accumulate
+ * in memory, in one open transaction, so that clients can still read and remove files. To caches, a crash during that
+ * time looks like a state restored from a backup.
  */
 export class StateTransactions {
   readonly #onJobsUndone: () => void;
@@ -26,7 +27,7 @@ export class StateTransactions {
   #commitsUntilCheck = 0;
   #lastProbe = { atMs: -Infinity, hadRoom: false };
 
-  /** `onJobsUndone` is called when finished jobs are undone after all. */
+  /** `onJobsUndone` is called when deferred jobs are rolled back after they had finished. */
   constructor(database: Database, onJobsUndone: () => void) {
     this.#onJobsUndone = onJobsUndone;
     this.#database = database;
@@ -84,7 +85,10 @@ export class StateTransactions {
     if (isDeferring) this.#onJobsUndone();
   }
 
-  /** A commit that fails undoes all the deferred jobs, and statfs shows no quota, so the room is tried first. */
+  /**
+   * Tests for room by writing a scratch file. statfs does not show quotas, and trying the commit itself would undo all
+   * the deferred jobs if it failed.
+   */
   #probe(): boolean {
     if (performance.now() < this.#lastProbe.atMs + PROBE_MS) return this.#lastProbe.hadRoom;
     this.#lastProbe = { atMs: performance.now(), hadRoom: false };

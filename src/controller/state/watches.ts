@@ -1,7 +1,7 @@
 import type { Database } from '../../base/database.js';
 import { type Name, nameToBytes, NO_NAME } from '../../base/names.js';
 
-/** The paths that someone watches, below which the controller follows everything. */
+/** The paths that clients watch. The controller tracks everything below them, whether or not a cache holds it. */
 export class WatchTable {
   readonly #database: Database;
 
@@ -9,13 +9,16 @@ export class WatchTable {
     this.#database = database;
   }
 
-  /** The offset from which all changes below the name are in the journal. No name stands for the whole folder. */
+  /**
+   * The offset after which the journal has every change below the name, or below the whole folder if no name is given.
+   * Undefined if no watch covers the path.
+   */
   since(id: number, name = NO_NAME): number | undefined {
     const sql = `SELECT min(since) FROM watches WHERE id = ? AND name IN (?, x'')`;
     return this.#database.prepareColumn<number | null>(sql).get(id, nameToBytes(name)) ?? undefined;
   }
 
-  /** `since` counts only for a watch that is new. */
+  /** Adds a watch, or notes that it is still in use. An existing watch keeps its `since`. */
   touch(id: number, name: Name | undefined, since: number, nowMs: number): void {
     this.#database
       .prepare('INSERT INTO watches VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET last_seen_ms = excluded.last_seen_ms')
@@ -30,11 +33,12 @@ export class WatchTable {
     this.#database.prepare('DELETE FROM watches WHERE last_seen_ms < ?').run(seenBeforeMs);
   }
 
-  /** Lets the journal before the offset go. */
+  /** Moves every watch up to the offset, so that the journal before it can be discarded. */
   advance(offset: number): void {
     this.#database.prepare('UPDATE watches SET since = max(since, ?)').run(offset);
   }
 
+  /** The watched folders, and every object of the catalog below them. */
   idsBelow(): number[] {
     const sql = `
       WITH RECURSIVE below (id) AS (SELECT id FROM watches UNION SELECT entries.id FROM entries JOIN below ON folder = below.id)

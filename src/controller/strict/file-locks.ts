@@ -8,14 +8,17 @@ import { LockDescriptor } from './lock-descriptor.js';
 import type { StrictSession } from './strict-session.js';
 import { type Cause, NO_CACHE, UNEXPLAINED } from '../tracking/versions.js';
 
-/** A wait in the kernel would take a thread and could not be cancelled, so a lock that a program holds is polled. */
+/**
+ * A lock that a program on the server holds is polled, since a blocking wait would occupy a thread and could not be
+ * cancelled.
+ */
 const POLL_MS = { first: 1, longest: 32 };
 const MAX_DESCRIPTORS_PER_CACHE = 4096;
 
 interface Attempt {
   mayWait: boolean;
   signal: AbortSignal;
-  /** Runs once the lock is held and the journal tells of what the last holder wrote. */
+  /** Runs once the lock is held and the previous holder's writes are in the journal. */
   onGranted(): Promise<void>;
 }
 
@@ -24,13 +27,13 @@ const refOf = (id: number, { owner, isFlock }: Lock): string => `${id} ${owner} 
 const coversAll = ({ start, end }: Range): boolean => start === 0 && end === Number.MAX_SAFE_INTEGER;
 
 /**
- * The fcntl and flock locks of strict caches. Each is in a table, and where the tree has locks it is also a real lock
- * on the file, which excludes programs on the server and other controllers.
+ * The fcntl and flock locks of strict caches. Each lock is kept in a table. If the tree supports locks, it is also
+ * taken as a real lock on the file, which excludes programs on the server and other controllers.
  */
 export class FileLocks {
   readonly #context: Context;
   readonly #table = new LockTable<StrictSession>();
-  /** By file, owner and kind of lock. */
+  /** Each session's descriptors, by `refOf`: one for each file, owner and kind of lock. */
   readonly #descriptors = new Map<StrictSession, Map<string, LockDescriptor>>();
   /** Keeps the table and the real locks in step. */
   readonly #mutex = new Mutex();
@@ -65,7 +68,7 @@ export class FileLocks {
     });
   }
 
-  /** Resolves to the lock that is in the way, if any. */
+  /** Sets or releases a lock. Resolves to the conflicting lock if there is one and the attempt may not wait. */
   set(id: number, session: StrictSession, lock: Lock, attempt: Attempt): Promise<Lock | undefined> {
     return this.#withDescriptor(id, session, lock, async (descriptor) => {
       const trySet = (wanted: Lock): Promise<Lock | undefined> =>
@@ -78,7 +81,7 @@ export class FileLocks {
         if (attempt.signal.aborted) throw new FsError('EINTR');
         const blocker = await trySet(lock);
         if (!blocker) break;
-        // A flock that cannot be converted is given up, so that two that convert do not wait for each other.
+        // A flock that cannot be converted is released, so that two owners that both convert do not deadlock.
         if (lock.isFlock && this.#table.holdsAny(id, session, lock)) await trySet({ ...lock, type: 'unlock' });
         if (!attempt.mayWait) return blocker;
         await this.#changed.nextWithin(this.#context.clock, delayMs);
@@ -88,7 +91,8 @@ export class FileLocks {
         if (descriptor.handle) await this.#reconcile(id, session, UNEXPLAINED);
         await attempt.onGranted();
       } catch (error) {
-        // The cache releases, at the close, only the locks of an owner that it knows to hold one.
+        // At a close, the cache releases locks only for owners that it knows to hold some, so this first lock would
+        // leak.
         if (isFirst) await trySet({ ...lock, type: 'unlock' });
         throw error;
       }
@@ -97,8 +101,9 @@ export class FileLocks {
   }
 
   /**
-   * Call it at the end of a cache's turn. While the cache wrote a range that it had locked, a program may have written
-   * another, and inotify merges the two events. So caches must fetch such a file again.
+   * Call it when a cache releases the write lease. While the cache wrote a range that it had locked, a program on the
+   * server may have written another range, and inotify merges the two events. So each such file is journaled as
+   * changed, and caches fetch it again.
    */
   async distrustSharedFiles(session: StrictSession): Promise<void> {
     for (const id of this.#table.idsOf(session)) {
@@ -126,7 +131,7 @@ export class FileLocks {
     this.#table.checkRoom(id, lock);
     const isGranted = (await descriptor.handle?.set(lock)) ?? true;
     if (descriptor.isClosed) throw sessionEnded();
-    // The kernel does not say which lock is in the way, and only a test asks.
+    // The kernel does not say which lock conflicts. Only a test (F_GETLK) needs that, so the request stands in for it.
     if (!isGranted) return { ...lock, owner: 0n, pid: 0 };
     this.#table.set(id, session, lock);
     this.#changed.notify();

@@ -1,3 +1,15 @@
+/**
+ * Grants the leases of strict caches, and orders their writes.
+ *
+ * - A lease lets a cache answer reads for `LEASE_MS`, once it has stored the journal up to the offset in the reply.
+ * - One cache at a time holds the write lease. Its release completes only when every other strict cache has stored the
+ *   records of the changes, or its lease has run out. So no strict cache reads old data after a write has returned.
+ * - A cache whose lease expires loses its session, its locks and the write lease.
+ * - Leases are not stored. After a restart, the write lease and locks are withheld for `LEASE_MS`, until the earlier
+ *   leases have run out.
+ *
+ * neighbors.ts extends this to the strict caches of other controllers that serve the same files.
+ */
 import type { Cancel } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
@@ -15,11 +27,6 @@ interface Lease {
   cancelExpiry: Cancel;
 }
 
-/**
- * Orders the writes of strict caches: they take turns, and a turn ends only when every other strict cache has stored
- * the news or has lost its lease. None of it is on disk, so after a restart the first turn waits out one lease.
- * The turn and the news extend to the strict caches of other controllers that serve the same files.
- */
 export class Leases {
   readonly #context: Context;
   readonly #endSession: (session: StrictSession) => void;
@@ -27,7 +34,7 @@ export class Leases {
   readonly #leases = new Map<string, Lease>();
   readonly #locks: FileLocks;
   readonly #neighbors: Neighbors;
-  /** The first has its turn. */
+  /** The caches that want the write lease, in order of arrival. The first holds it, or is the next to get it. */
   #writeQueue: Lease[] = [];
   readonly #changed = new Signal();
   readonly #cancelRestartWait: Cancel;
@@ -61,7 +68,8 @@ export class Leases {
     if (request.kind === 'renew' || request.kind === 'acquireWriteLease')
       lease.stored = Math.max(lease.stored, request.stored);
     if (request.kind === 'renew') this.#extend(lease);
-    // Before the news is gathered, so that a neighbor's write is either in the news or waits for this cache.
+    // The lease is announced before the reply's offset is chosen. A neighbor's write is then either covered by that
+    // offset, or waits for this cache.
     await this.#neighbors.announce(lease.endsMs);
     this.#checkWanted(lease, signal);
     if (request.kind === 'lock') return this.#lock(lease, request, signal);
@@ -70,7 +78,10 @@ export class Leases {
     return { offset: await this.#lastOffsetFor(lease) };
   }
 
-  /** Its operations have stopped, so the next in line need not wait. */
+  /**
+   * The session can apply no more operations, so the write lease passes on at once. The read lease runs until it
+   * expires.
+   */
   sessionClosed(session: StrictSession): void {
     this.#leaveWriteQueue(session);
   }
@@ -85,12 +96,13 @@ export class Leases {
     let lease = this.#leases.get(session.uuid);
     if (lease?.session === session) return lease;
     if (session.isOver) throw sessionEnded();
-    // A cache that has a new connection knows that what it held on the last is gone.
+    // A cache with a new session knows that the lease and the locks of its previous session are gone.
     this.#end(lease);
     this.#leases.set(session.uuid, (lease = { session, stored: 0, endsMs: 0, cancelExpiry: () => undefined }));
     this.#extend(lease);
     this.#neighbors.reopen();
-    // The newcomer must not read what the others wrote unflushed. A failure of the flush ends the sessions.
+    // The new lease's cache must not read the others' unflushed writes. The error is ignored: a failed flush ends the
+    // sessions.
     if (this.#leases.size > 1)
       this.#context.jobs.run(() => this.#context.durability.flushBeforeReply()).catch(() => undefined);
     return lease;
@@ -101,7 +113,7 @@ export class Leases {
     lease.cancelExpiry();
     lease.endsMs = clock.now() + LEASE_MS;
     lease.cancelExpiry = clock.after(LEASE_MS, () => {
-      // Its turn and its locks go to others, so it must do nothing more in the belief that it has them.
+      // The write lease and the locks pass to other caches, so the session must not go on as if it still held them.
       this.#endSession(lease.session);
       this.#end(lease);
     });
@@ -118,7 +130,7 @@ export class Leases {
   }
 
   async #acquireWriteLease(lease: Lease, signal: AbortSignal): Promise<void> {
-    // A cache that can change nothing must not be able to hold up those that can.
+    // A read-only cache must not be able to delay the caches that can write.
     if (lease.session.peer.readOnly) return;
     if (!this.#writeQueue.includes(lease)) this.#writeQueue.push(lease);
     await this.#waitUntil(lease, signal, () => this.#writeQueue[0] === lease && !this.#isAfterRestart);
@@ -147,18 +159,20 @@ export class Leases {
     await Promise.all(others.map((lease) => this.#untilAcknowledged(lease)));
   }
 
-  /** Resolves once the cache has stored the news of every change so far, or its present lease is over. */
+  /** Resolves once the cache has stored the records of every change so far, or its current lease has ended. */
   async #untilAcknowledged(lease: Lease): Promise<void> {
     const { clock } = this.#context;
     const offset = await this.#lastOffsetFor(lease);
-    // Any later lease counts only once its cache has come this far.
+    // A renewal does not extend the wait, since it is valid only once the cache has stored this offset.
     const { endsMs } = lease;
     const isWaiting = (): boolean =>
       lease.stored < offset && this.#leases.get(lease.session.uuid) === lease && clock.now() < endsMs;
     while (isWaiting()) await this.#changed.nextWithin(clock, endsMs - clock.now());
   }
 
-  /** The offset of the last change that the cache has to hear of. */
+  /**
+   * The offset of the last change in which the cache has an interest. If the cache is behind that, it is sent a page.
+   */
   async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
     const offset = await this.#context.jobs.run(() => this.#context.state.lastChangeFor(session.cache, stored));
     if (offset > stored) session.sendPosition();
@@ -171,7 +185,7 @@ export class Leases {
     signal: AbortSignal,
   ): Promise<LeaseReply> {
     if (lock.type === 'write' && how !== 'test' && lease.session.peer.readOnly) throw new FsError('EROFS');
-    // Whoever held a lock before a restart may still believe in it.
+    // A cache that held a lock before a restart may rely on it until its lease runs out.
     await this.#waitUntil(lease, signal, () => !this.#isAfterRestart);
     const { session } = lease;
     if (how === 'test') return { offset: 0, blocker: await this.#locks.blocker(id, session, lock) };
@@ -182,7 +196,10 @@ export class Leases {
     };
   }
 
-  /** Locks keep writers apart, and so do turns. A neighbor closes its locked files without waiting for a turn. */
+  /**
+   * Whether locks or the write lease keep the file's writers apart, so that a close is no sign of an overlapping write.
+   * A neighbor closes its lock descriptors without waiting for the write lease.
+   */
   #isCoordinated(id: number, writer: number): boolean {
     const [writeLease] = this.#writeQueue;
     if (this.#locks.isLocked(id) || (writeLease && this.#neighbors.exist)) return true;
@@ -200,7 +217,9 @@ export class Leases {
     this.#checkWanted(lease, signal);
   }
 
-  /** Nothing would ever release a turn or a lock that was given to a lease after its end. */
+  /**
+   * Throws if the lease or the request has ended. A write lease or a lock granted after that would never be released.
+   */
   #checkWanted(lease: Lease, signal: AbortSignal): void {
     if (lease.session.isOver || this.#leases.get(lease.session.uuid) !== lease) throw sessionEnded();
     if (signal.aborted) throw new FsError('EINTR');

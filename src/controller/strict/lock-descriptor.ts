@@ -5,7 +5,7 @@ import type { Context } from '../context.js';
 import type { StrictSession } from './strict-session.js';
 import { NO_CACHE } from '../tracking/versions.js';
 
-/** The open file in the tree through which one owner, on one cache, holds its locks. */
+/** The descriptor on the server through which one lock owner of one cache holds its real locks on a file. */
 export class LockDescriptor {
   readonly #context: Context;
   readonly #id: number;
@@ -40,7 +40,7 @@ export class LockDescriptor {
     return request().finally(() => this.#requests--);
   }
 
-  /** Opens the file as `lock` needs it. If it has to be opened again, the locks that are `held` move over. */
+  /** Opens the file with the access that `lock` needs. If that takes a new descriptor, the `held` locks move to it. */
   async prepare(lock: Lock, isTest: boolean, held: () => Lock[]): Promise<void> {
     const context = this.#context;
     const mayWrite = !isTest && !lock.isFlock && !this.#session.peer.readOnly && !context.identity.readOnly;
@@ -57,7 +57,7 @@ export class LockDescriptor {
       const handle = writable ?? (await located.node.openLocks?.({ write: false, asOwner: mayWrite }));
       if (!handle) return;
       const earlier = this.#handle;
-      // These can only be read locks, which the two descriptors can hold at once.
+      // The held locks can only be read locks, which both descriptors can hold at once.
       const moving = Promise.all(held().map((kept) => handle.set(kept)));
       [this.#handle, this.#isWritable] = [handle, writable !== undefined];
       earlier?.close();
@@ -75,7 +75,7 @@ export class LockDescriptor {
     this.#handle = undefined;
     if (!handle || !this.#isWritable || context.jobs.isClosed) return handle?.close();
     context.outside.discardClose(this.#id, () => handle.close());
-    // That took other events from the watcher too, and only a job looks at them.
+    // `discardClose` also collected other events from the watcher, and those need a job to reconcile them.
     if (context.outside.hasPendingEvents || context.outside.hasLostEvents) context.jobs.settleSoon();
   }
 }

@@ -1,3 +1,15 @@
+/**
+ * Extends the write lease and its acknowledgements to neighbors: the other controllers on this machine that have strict
+ * caches and serve the same folder, an ancestor or a descendant. Each controller posts its state on a board that the
+ * others read. A neighbor's changes arrive as outside edits.
+ *
+ * - Among all neighbors, at most one controller has the write lease.
+ * - `untilAcknowledged` resolves only when the neighbors' caches have stored the records of the changes, or their
+ *   leases have run out. If a neighbor dies, its caches' leases are waited out.
+ *
+ * The boards are polled only while there are neighbors. A controller that is alone reads them at each renewal, and when
+ * the write lease is acquired or released.
+ */
 import { Debouncer, sleep } from '../../base/clock.js';
 import { Mutex } from '../../base/waiting.js';
 import { LEASE_MS } from '../../journal/leases.js';
@@ -7,34 +19,29 @@ import { ROOT_ID } from '../state/catalog.js';
 
 /** The fields of a controller's board. Each is a time in milliseconds, or 0. */
 const Field = {
-  /** When its last lease ends. From then on, the other fields do not count. */
+  /** When the last lease of the controller's caches ends. After that time, the other fields are ignored. */
   LEASES_END: 0,
-  /** Since when it has waited for the turn. */
+  /** Since when the controller has waited for the write lease. */
   WAITING: 1,
-  /** Since when it has had the turn, or is about to check that it has. */
+  /** Set while the controller has the write lease, or is about to check whether it may take it. */
   WRITING: 2,
-  /** When it had made the changes that it wants all caches to hear of. */
+  /** The controller asks its neighbors to acknowledge the changes made before this time. */
   ASKED: 3,
-  /** Its caches have heard of every change made before this. */
+  /** The controller's caches have stored the records of every change made before this time. */
   ACKNOWLEDGED: 4,
 } as const;
 
 const BUSY_POLL_MS = 1;
 const IDLE_POLL_MS = 25;
-/** Polling stays fast for this long after a neighbor's turn, since writes come in runs. */
+/** Polling stays fast for this long after a neighbor had the write lease, since writes come in bursts. */
 const BUSY_MS = 500;
-/** Long enough for neighbors to see that the leases were given up, and that this controller did not die. */
+/** How long the board stays open after the last lease, so that neighbors see a release and do not assume a crash. */
 const LINGER_MS = 10 * IDLE_POLL_MS;
 
 type Posted = readonly number[];
 
 const valueOf = (posted: Posted, field: number): number => posted[field] ?? 0;
 
-/**
- * Extends turns and acknowledgements to the other controllers on this machine that have strict caches and serve the
- * same folder, one above it or one below it. Their changes arrive as outside edits. The board is polled only while
- * there are such neighbors; a controller that is alone reads it at each renewal and turn.
- */
 export class Neighbors {
   readonly #context: Context;
   readonly #untilOwnCachesAcknowledged: () => Promise<void>;
@@ -44,9 +51,9 @@ export class Neighbors {
   readonly #posted: number[] = [];
   #board: Board | undefined;
   #opening: Promise<void> | undefined;
-  /** Those whose leases were running at the last look. */
+  /** The boards of the neighbors that had running leases when the boards were last read. */
   #live = new Map<number, Posted>();
-  /** Until then, the caches of a neighbor that died may go on reading. */
+  /** Until this time, the caches of a neighbor that died may still answer reads. */
   #deadLeasesEndMs = 0;
   #busyUntilMs = 0;
   #isAcknowledging = false;
@@ -63,12 +70,12 @@ export class Neighbors {
     return this.#live.size > 0;
   }
 
-  /** Has the next `announce` find the export's folder anew, since it may have been replaced. */
+  /** Makes the next `announce` open the board again, since the export's folder may have been replaced. */
   reopen(): void {
     this.#opening = undefined;
   }
 
-  /** Makes neighbors' writes wait for our caches until that time. */
+  /** Makes the neighbors' writes wait for this controller's caches, until `leaseEndsMs`. */
   async announce(leaseEndsMs: number): Promise<void> {
     this.#lingerTimer.cancel();
     const isLater = leaseEndsMs > valueOf(this.#posted, Field.LEASES_END);
@@ -77,15 +84,18 @@ export class Neighbors {
     if (isLater) await this.#readBoards();
   }
 
-  /** For when the last lease has ended. */
+  /** Call it when the last lease of this controller has ended. */
   leave(): void {
-    // A time long past, since a board with nothing on it looks like that of a dead process.
+    // The time is 1 rather than 0, since an empty board looks like that of a dead process.
     this.#inBackground(this.#post(Field.LEASES_END, 1));
     if (this.exist) this.#lingerTimer.request(LINGER_MS);
     else this.#closeBoard();
   }
 
-  /** Resolves once no neighbor can have the turn until `releaseWriteLease`, or the turn is no longer wanted. */
+  /**
+   * Resolves once this controller has the write lease, which it keeps until `releaseWriteLease`, or once `isWanted`
+   * returns false.
+   */
   acquireWriteLease(isWanted: () => boolean): Promise<void> {
     const { clock } = this.#context;
     return this.#writeLeaseMutex.run(async () => {
@@ -95,14 +105,14 @@ export class Neighbors {
       try {
         while (isWanted()) {
           if (!this.#anyNeighbor(isAhead)) {
-            // Each posts before it looks, so of two that try at once, at least one sees the other.
+            // Each controller posts before it reads, so of two that try at once, at least one sees the other.
             await this.#post(Field.WRITING, sinceMs);
             await this.#readBoards();
             if (!this.#anyNeighbor(isAhead) && isWanted()) return;
             await this.#post(Field.WRITING, 0);
           }
           await this.#post(Field.WAITING, sinceMs);
-          // At random, so that two that withdrew for each other do not meet again.
+          // The delay is random, so that two controllers that both backed off do not collide again.
           await sleep(clock, BUSY_POLL_MS * (1 + Math.round(Math.random())));
           await this.#readBoards();
         }
@@ -116,7 +126,10 @@ export class Neighbors {
     this.#inBackground(this.#post(Field.WRITING, 0));
   }
 
-  /** Resolves once the caches of all neighbors have stored the news of every change so far, or have lost their leases. */
+  /**
+   * Resolves once the caches of all neighbors have stored the records of every change so far, or have lost their
+   * leases.
+   */
   async untilAcknowledged(): Promise<void> {
     const { clock } = this.#context;
     const askedMs = clock.now();
@@ -126,7 +139,8 @@ export class Neighbors {
     if (!isWaiting()) return;
     await this.#post(Field.ASKED, askedMs);
     try {
-      // A lease that is granted from now on counts only once its cache has the news.
+      // The wait is at most `LEASE_MS`, since a lease granted later is valid only once its cache has stored the
+      // records.
       while (isWaiting() && clock.now() < askedMs + LEASE_MS) {
         await sleep(clock, BUSY_POLL_MS);
         await this.#readBoards();
@@ -136,7 +150,10 @@ export class Neighbors {
     }
   }
 
-  /** Our caches may not notice at once, so to neighbors this looks like a crash. */
+  /**
+   * Leaves no sign of a release. This controller's caches may still answer reads, so neighbors must wait as after a
+   * crash.
+   */
   close(): void {
     this.#isClosed = true;
     this.#closeBoard();
@@ -156,7 +173,7 @@ export class Neighbors {
       this.#opening = undefined;
       return board?.close();
     }
-    // The new board shows everything before the old one goes.
+    // The fields are posted on the new board before the old one is closed, so that neighbors see no gap.
     const posting = Object.values(Field).map(async (field) => board?.post(field, valueOf(this.#posted, field)));
     this.#board?.close();
     this.#board = board;
@@ -211,7 +228,7 @@ export class Neighbors {
     return [...this.#live.values()].some(matches);
   }
 
-  /** After a failure, neighbors wait for our leases to run out. */
+  /** A failure is only logged: neighbors then wait for this controller's leases to run out. */
   #inBackground(work: Promise<void>): void {
     const context = this.#context;
     work.catch((error: unknown) => {

@@ -5,7 +5,7 @@ import type { Reconciler } from './reconciler.js';
 import type { ControllerState } from '../state/state.js';
 import { ROOT_ID } from '../state/catalog.js';
 
-/** What stands at the export's location is not the folder that the state describes. */
+/** The folder at the export's location is not the one that the state describes. */
 export class WrongFolder extends FsError {
   constructor(location: string) {
     super(
@@ -33,7 +33,9 @@ export class ExportRoot {
     return this.#mountId;
   }
 
-  /** Call it within a job. It throws `WrongFolder` unless the root is the known one, or `accept` makes it so. */
+  /**
+   * Throws `WrongFolder` if the root is not the known one, unless `accept` makes it the export. Call it within a job.
+   */
   async attach(accept = false): Promise<void> {
     const { location } = this.#tree;
     const state = this.#state;
@@ -65,7 +67,10 @@ export class ExportRoot {
     return this.#tree.attach?.() ?? { volumeId: '', mountId: this.#tree.sync ? '' : randomUuid() };
   }
 
-  /** Formats 1 and 2 took any folder at the location for the export, so a copy that stands there at the upgrade is it. */
+  /**
+   * State formats 1 and 2 took any folder at the location for the export. So at the upgrade, a folder is accepted if it
+   * looks like a copy of the known root.
+   */
   async #holdsMostKnownNames(root: TreeNode): Promise<boolean> {
     const names = new Set(await root.names());
     const known = this.#state.catalog.entries(ROOT_ID);

@@ -7,8 +7,8 @@ import { type Catalog, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from './versions.js';
 
 /**
- * Finds an object by id: it walks from the root along the names in the catalog, and checks each step by key.
- * Nothing stays open from one job to the next, since a folder could be moved out of the export meanwhile.
+ * Finds an object in the tree by its id. It walks from the root along the catalog's entries, and checks the backing id
+ * at each step. Nothing stays open from one job to the next, since a folder could be moved out of the export meanwhile.
  */
 export class Locator {
   readonly #tree: Tree;
@@ -24,20 +24,20 @@ export class Locator {
     this.#openObjects = openObjects;
   }
 
-  /** The node is good until `closeAll`. Only its holders can find an object that has no name. */
+  /** The node is valid until `closeAll`. An object that has no name left is found only for one of its holders. */
   async find(id: number, holder: Holder = NO_CACHE): Promise<Located | undefined> {
     const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#openObjects.nodeFor(id, holder);
     return node && { id, node };
   }
 
-  /** Like `find`, for when a missing object is an error. */
+  /** Like `find`, but throws ESTALE if the object is missing. */
   async get(id: number, holder?: Holder): Promise<Located> {
     const located = await this.find(id, holder);
     if (!located) throw new FsError('ESTALE');
     return located;
   }
 
-  /** Keeps a found object reachable for the holder. */
+  /** Keeps the object open for the holder beyond this job, even after it loses its last name. */
   hold({ id, node }: Located, holder: Holder): void {
     if (this.#open.get(id) === node) this.#open.delete(id);
     this.#openObjects.hold(id, holder, node);
@@ -59,7 +59,7 @@ export class Locator {
 
   async #walkBy(id: number, entry: Entry): Promise<TreeNode | undefined> {
     const folder = await this.find(entry.folder);
-    // It may only have moved, with all that is in it, so nothing is known of the name.
+    // The folder may only have moved, with its contents, so the entry must not be recorded as removed.
     if (!folder) return undefined;
     const node = await folder.node.child(entry.name);
     try {

@@ -1,7 +1,7 @@
 /**
- * Finds writes through a shared mapping that nothing else shows. The kernel moves a file's times when a clean page is
- * first written, and not for later writes to that page, so bytes that are sent to a cache before the page has been
- * flushed can change without a trace. Their checksums are kept until a flush, and compared with the file.
+ * Detects writes through a shared mapping, which raise no event. The kernel updates a file's times when a clean page is
+ * first written, but not at later writes to that page. So bytes that are sent to a cache before their page has been
+ * flushed can change without a trace. Their checksums are kept until after a flush, and compared with the file.
  */
 import { crc32 } from 'node:zlib';
 import { MiB, type Range } from '../../base/bytes.js';
@@ -36,7 +36,7 @@ export class MappedWrites {
     private readonly locator: Locator,
   ) {}
 
-  /** Every change with an earlier ctime is on the disk, so its pages are clean. */
+  /** Every change with a ctime before `flushedAt` is on disk, so its pages are clean. */
   noteFlushed(flushedAt: bigint): void {
     this.#flushedAt = flushedAt;
   }
@@ -46,7 +46,7 @@ export class MappedWrites {
       this.state.checksums.add(id, { start, end: start + data.length, crc: crc32(data) });
   }
 
-  /** Journals a change of content if the file differs from what was sent of it. Call it within a job. */
+  /** Journals a change of content if the file differs from the bytes that caches were sent. Call it within a job. */
   async verify(id: number, range: Range = { start: 0, end: Infinity }): Promise<void> {
     const { state, locator, reconciler } = this;
     const checksums = state.checksums.startingIn(id, range);
@@ -60,7 +60,10 @@ export class MappedWrites {
     }
   }
 
-  /** In short jobs. A checksum that was compared after its page was flushed is not needed again. */
+  /**
+   * Verifies every file that has checksums, in short jobs. A file's checksums are deleted once they have been compared
+   * after its pages were flushed.
+   */
   async verifyAll(runJob: <T>(job: () => T | Promise<T>) => Promise<T>): Promise<void> {
     const sizeOf = (id: number): number => this.state.catalog.get(id)?.metadata.attributes.size ?? 0;
     const ids = await runJob(() => this.state.checksums.ids());
@@ -85,7 +88,7 @@ export class MappedWrites {
   #mayHaveDirtyPages(id: number): boolean {
     const { tree, state } = this;
     const ctime = state.catalog.get(id)?.metadata.attributes.ctime;
-    // Nothing can be said of an upstream server's pages.
+    // The controller cannot tell when an upstream server's pages are clean, so it keeps no checksums for them.
     if (ctime === undefined || !tree.sync) return false;
     return tree.hidesMappedWrites === true || ctime >= this.#flushedAt;
   }

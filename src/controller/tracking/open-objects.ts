@@ -3,11 +3,14 @@ import type { TreeNode } from '../../tree/tree.js';
 /** Who keeps an object open: a cache, by its number, or an open fid of a stock 9P client, by a symbol of its own. */
 export type Holder = number | symbol;
 
-/** Descriptors of files that someone has open, so that they outlive their last name. They last as long as the process. */
+/**
+ * Keeps descriptors of the objects that clients have open, so that those stay usable after their last name is removed.
+ * The descriptors do not survive a restart of the controller.
+ */
 export class OpenObjects {
   readonly #held = new Map<number, { node: TreeNode; holders: Set<Holder> }>();
 
-  /** Takes over the node. */
+  /** Takes ownership of the node, and closes it if the object is already held through another. */
   hold(id: number, holder: Holder, node: TreeNode): void {
     const held = this.#held.get(id);
     if (!held) this.#held.set(id, { node, holders: new Set([holder]) });
@@ -28,7 +31,7 @@ export class OpenObjects {
     return [...this.#held].filter(([, { holders }]) => holders.has(holder)).map(([id]) => id);
   }
 
-  /** True if that was the last holder. */
+  /** Returns true if that was the object's last holder. */
   release(id: number, holder: Holder): boolean {
     const held = this.#held.get(id);
     if (!held?.holders.delete(holder) || held.holders.size > 0) return false;

@@ -1,3 +1,12 @@
+/**
+ * Turns the tree's events (inotify) into journal records, for the edits that programs on the server make.
+ *
+ * - An event is only a hint of where to look and of whether bytes were written. The reconciler records what is really
+ *   in the tree.
+ * - After `settle`, the catalog reflects every edit that had been reported before the call. If that cannot be ensured,
+ *   `hasLostEvents` is set, and a scan follows.
+ * - The events of the controller's own edits are discarded, so that a cache's write is not taken for another writer's.
+ */
 import type { Range } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
@@ -12,7 +21,7 @@ import { type Cause, NO_CACHE, UNEXPLAINED } from './versions.js';
 
 type Kinds = Set<TreeEvent['kind']>;
 
-/** How long after a cache's write an outsider who closes the file is taken to have written at the same moment. */
+/** A program that closes a file within this time of a cache's write is assumed to have written at the same moment. */
 const OVERLAP_NS = 2_000_000_000n;
 
 const hasWrite = (kinds: Kinds): boolean => kinds.has('written') || kinds.has('closedAfterWriting');
@@ -26,7 +35,6 @@ function groupEvents(events: TreeEvent[]): Map<number, Map<Name, Kinds>> {
   return folders;
 }
 
-/** Brings edits made straight in the tree into the journal. */
 export class OutsideEdits {
   readonly #watcher: TreeWatcher;
   readonly #catalog: Catalog;
@@ -55,7 +63,7 @@ export class OutsideEdits {
     this.#clock = clock;
   }
 
-  /** Events were dropped, so only a scan can tell what changed. */
+  /** Whether events were dropped, so that only a scan can tell what changed. */
   get hasLostEvents(): boolean {
     return this.#hasLostEvents;
   }
@@ -64,7 +72,7 @@ export class OutsideEdits {
     this.#hasLostEvents = true;
   }
 
-  /** Call it once a scan has been ordered. */
+  /** Call it once a scan has been requested. */
   clearLostEvents(): void {
     this.#hasLostEvents = false;
   }
@@ -73,11 +81,12 @@ export class OutsideEdits {
     return this.#pending.length > 0;
   }
 
-  /** Afterwards the catalog reflects every edit that had been reported when this was called. */
+  /** Reconciles every edit that has been reported so far. Call it within a job. */
   async settle(): Promise<void> {
     try {
       const unresolved = await this.#reconcilePending([]);
-      // The news of a move may have been a moment behind its first half, or behind an edit of what it moved.
+      // An object that has lost a name may have been moved. The event of its arrival can come a moment after that of
+      // its departure, or after that of an edit inside it, so the events are collected once more.
       if (this.#reconciler.displaced.size > 0) await this.#reconcilePending(unresolved);
     } catch (error) {
       this.#hasLostEvents = true;
@@ -86,8 +95,8 @@ export class OutsideEdits {
   }
 
   /**
-   * Drops the events that the controller's own edit has just caused.
-   * The caller then looks at those objects and entries itself, so a change by someone else is still seen.
+   * Drops the events that the controller's own edit has just caused. The caller must then reconcile those objects and
+   * entries, so that another writer's change to them is still seen.
    */
   discardOwn(ids: number[], entryRefs: string[]): void {
     this.#collect();
@@ -111,19 +120,23 @@ export class OutsideEdits {
   }
 
   /**
-   * The predicate tells of a file, and the cache that wrote it last, whether its writers keep out of each other's way.
-   * A close is then no sign of an overlapping write, and to assume one would make a conflict of the next write.
+   * Sets the predicate that tells, given a file and the cache that wrote it last, whether the file's writers exclude
+   * each other. A close is then no sign of an overlapping write, and assuming one would make the next write a false
+   * conflict.
    */
   exemptFromOverlap(isCoordinated: (id: number, writer: number) => boolean): void {
     this.#isCoordinated = isCoordinated;
   }
 
-  /** The predicate tells whether a cache has locked that range of a file, leaving the rest to other writers. */
+  /** Sets the predicate behind `isReserved`. */
   respectReservations(isReserved: (id: number, cache: number, range: Range) => boolean): void {
     this.#isReserved = isReserved;
   }
 
-  /** Edits by others are then taken to lie elsewhere in the file, and do not conflict with a write of the range. */
+  /**
+   * Whether the cache has locked that range of the file, and left the rest to other writers. Their edits are then
+   * assumed to lie elsewhere in the file, and do not conflict with the cache's write to the range.
+   */
   isReserved(id: number, cache: number, range: Range): boolean {
     return this.#isReserved(id, cache, range);
   }
@@ -134,19 +147,22 @@ export class OutsideEdits {
     this.#hasLostEvents ||= lost;
   }
 
-  /** Resolves to the events whose folders cannot be found. */
+  /**
+   * Reconciles the pending events, together with `earlier` ones. Resolves to the events whose folders cannot be found.
+   */
   async #reconcilePending(earlier: TreeEvent[]): Promise<TreeEvent[]> {
     this.#collect();
     if (this.#pending.length === 0) return [];
     const events = earlier.concat(this.#pending);
     const folders = groupEvents(events);
     this.#pending = [];
-    // A file that was written and then renamed shows under its new name as merely moved.
+    // If a file was written and then renamed, the event at its new name shows only the move.
     const writesMoved = [...folders.values()].some((names) =>
       [...names.values()].some((kinds) => kinds.has('movedOut') && hasWrite(kinds)),
     );
 
-    // Events keep the folder's id, and a folder that moved can be found only after the move is seen.
+    // An event names its folder by id, and a folder that has moved can be found only after the move is reconciled. So
+    // moves go first, and the loop repeats while it makes progress.
     const moves = [...folders].filter(([, names]) => [...names.values()].some((kinds) => kinds.has('movedIn')));
     for (let before = Infinity; folders.size > 0 && folders.size < before;) {
       before = folders.size;
@@ -165,7 +181,7 @@ export class OutsideEdits {
     return events.filter(({ folder }) => folders.has(folder));
   }
 
-  /** False if the folder cannot be found. */
+  /** Resolves to false if the folder cannot be found. */
   async #reconcileFolder(id: number, names: Map<Name, Kinds>, writesMoved: boolean): Promise<boolean> {
     const folder = await this.#locator.find(id);
     if (!folder) return false;
@@ -177,7 +193,7 @@ export class OutsideEdits {
         cache: NO_CACHE,
         content: this.#contentHint(kinds, before, writesMoved),
       });
-      // The end of a shared mapping is reported as a close, and nothing else may show what was written through it.
+      // The end of a shared mapping is reported as a close, which may be the only sign of writes through the mapping.
       if (kinds.has('closedAfterWriting') && before !== undefined) await this.#mappedWrites.verify(before);
     }
     // A new mode or owner of the folder may have made its names readable.
@@ -194,22 +210,24 @@ export class OutsideEdits {
     if (!isSeen) await reconcileUnreadable(this.#reconciler, this.#catalog, { folder: folder.id, name }, { cause });
   }
 
-  /** One unreadable name must not fail the job that happens to settle its event. */
+  /** Resolves to undefined if a name is unreadable, which must not fail the unrelated job that settles its event. */
   async #unlessUnreadable<T>(work: Promise<T>): Promise<T | undefined> {
     try {
       return await work;
     } catch (error) {
       if (!isUnreadable(error)) throw error;
-      // Any other error may pass, and the edit is then found by a scan.
+      // An error other than EACCES may be temporary, so a scan must look for the edit again.
       this.#hasLostEvents ||= !hasCode(error, 'EACCES');
       return undefined;
     }
   }
 
+  /** What the events of one entry imply about the file's bytes. */
   #contentHint(kinds: Kinds, id: number | undefined, writesMoved: boolean): Cause['content'] {
     if (kinds.has('written')) return 'changed';
     if (!kinds.has('closedAfterWriting')) return writesMoved ? 'unsure' : 'same';
-    // inotify merges a write of ours with one that an outsider made at the same moment. Only the close gives it away.
+    // inotify merges the event of the controller's own write with that of a program's write at the same moment. The
+    // program's close is then the only sign of its write.
     const file = id === undefined ? undefined : this.#catalog.get(id);
     const overlapped =
       file && file.dataCounter.author !== NO_CACHE && this.#clock.stamp() - file.metadata.attributes.ctime < OVERLAP_NS;

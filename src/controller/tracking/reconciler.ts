@@ -1,3 +1,13 @@
+/**
+ * Compares objects and entries of the tree with the catalog, updates the catalog, and journals each difference. The
+ * controller's own edits and outside edits both reach the journal this way.
+ *
+ * - An object is recognized by its backing id, so it keeps its id through renames and under each of its hard links.
+ * - A folder is watched before its attributes are read, so no change falls between the two.
+ * - An object is declared gone only at the end of a job, when both halves of a rename have been seen.
+ *
+ * Call its methods within a job, so that the catalog and the journal commit together.
+ */
 import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
@@ -9,7 +19,7 @@ import type { ControllerState } from '../state/state.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
 
-/** An object of the catalog, with a hold on it in the tree. */
+/** An object of the catalog, with its open node in the tree. */
 export interface Located {
   id: number;
   node: TreeNode;
@@ -17,11 +27,14 @@ export interface Located {
 
 export interface ReconcileOptions {
   cause?: Cause;
-  /** The name may have been there all along, so finding it is news only if all the folder's names were known. */
+  /**
+   * The caller is only reading, so a name that the catalog lacks may have been there all along. It is then journaled as
+   * added only if the catalog had all of the folder's entries.
+   */
   firstLook?: boolean;
 }
 
-/** The name is empty for a change of the object itself. Changes of a folder's own attributes are left out. */
+/** Called for a journaled change of an entry or, with an empty name, of an object that is not a folder. */
 type ChangeListener = (id: number, name: Name, author: number) => void;
 
 async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Promise<Metadata> {
@@ -30,7 +43,6 @@ async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Pro
   return { attributes, volume, xattrs, target: isSymlink(mode) ? await node.target() : undefined };
 }
 
-/** Compares the tree with the catalog, and writes each difference to the journal. */
 export class Reconciler {
   readonly #displaced = new Set<number>();
   readonly #tree: Tree;
@@ -52,7 +64,7 @@ export class Reconciler {
     return this.#displaced;
   }
 
-  /** Has `removeNameless` look at the object. */
+  /** Makes `removeNameless` check the object at the end of this job. */
   noteDisplaced(id: number): void {
     this.#displaced.add(id);
   }
@@ -66,7 +78,7 @@ export class Reconciler {
     this.#onChange = listener;
   }
 
-  /** The folder becomes the root, and keeps the root's id. */
+  /** Makes the folder the catalog's root, under `ROOT_ID`. */
   async replaceRoot(node: TreeNode): Promise<void> {
     const { catalog } = this.#state;
     const stat = await node.stat();
@@ -81,11 +93,12 @@ export class Reconciler {
     catalog.add(root);
   }
 
+  /** Resolves to the object as it is in the tree. `stat` saves a system call if the caller has just made it. */
   async reconcile({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
     const object = this.#state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
     const newlyWatched = isFolder(object.metadata.attributes.mode) && this.#watch(id, node);
-    // A change between the caller's look and the start of the watch would be lost.
+    // A change between the caller's stat and the start of the watch raised no event, so the stat is repeated.
     const fresh = stat && !newlyWatched ? stat : await node.stat();
     if (cause.content === 'unsure' && looksTheSame(object.metadata.attributes, fresh.attributes)) return object;
     const next = nextVersion(object, await metadataOf(node, fresh), cause);
@@ -98,7 +111,7 @@ export class Reconciler {
     return next;
   }
 
-  /** Resolves to what the name leads to now. */
+  /** Resolves to the object that the name leads to in the tree, if any. */
   async reconcileEntry(folder: Located, name: Name, options: ReconcileOptions = {}): Promise<KnownObject | undefined> {
     const node = await folder.node.child(name);
     try {
@@ -108,6 +121,10 @@ export class Reconciler {
     }
   }
 
+  /**
+   * Like `reconcileEntry`, for a caller that has already looked the name up. `node` is undefined if the name is
+   * missing.
+   */
   async reconcileChild(
     folder: number,
     name: Name,
@@ -131,13 +148,17 @@ export class Reconciler {
     return object;
   }
 
+  /** Records how completely the catalog tracks a folder's entries. The coverage never goes down. */
   raiseCoverage(id: number, coverage: 'some' | 'all'): void {
     const folder = this.#state.catalog.get(id);
     if (folder && folder.coverage !== 'all' && folder.coverage !== coverage)
       this.#state.catalog.update({ ...folder, coverage });
   }
 
-  /** Declares gone what has no name left. It waits until here so that both halves of a rename are seen first. */
+  /**
+   * Journals the displaced objects that have no name left, and removes them from the catalog unless they are held open.
+   * It runs at the end of a job, so that both halves of a rename are seen first.
+   */
   removeNameless(): void {
     const { catalog } = this.#state;
     for (const id of this.#displaced) {
@@ -159,7 +180,7 @@ export class Reconciler {
     this.#onChange(folder, name, cache);
   }
 
-  /** Only a bind mount can show a folder inside itself. */
+  /** Whether `inner` is `outer` or lies below it in the catalog. A bind mount can show a folder inside itself. */
   #contains(outer: number, inner: number): boolean {
     for (let id: number | undefined = inner; id !== undefined; id = this.#state.catalog.entryOf(id)?.folder) {
       if (id === outer) return true;
@@ -167,6 +188,7 @@ export class Reconciler {
     return false;
   }
 
+  /** Reconciles the object that has the node's backing id, or adds a new object to the catalog. */
   async #identify(node: TreeNode, cause: Cause): Promise<KnownObject> {
     const { catalog } = this.#state;
     let stat = await node.stat();
@@ -179,7 +201,7 @@ export class Reconciler {
     return object;
   }
 
-  /** True if the watch is new. */
+  /** Watches the folder. Returns true if the watch is new. */
   #watch(id: number, node: TreeNode): boolean {
     if (this.#tree.watcher.isWatching(id)) return false;
     try {

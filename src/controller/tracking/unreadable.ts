@@ -1,4 +1,4 @@
-/** Names that a folder lists but that cannot be examined, such as a dead mount point. */
+/** Handles names that a folder lists but that cannot be examined, such as a dead mount point. */
 import { S_IFDIR } from '../../base/attributes.js';
 import { FsError, hasCode, isDefinitive } from '../../base/errors.js';
 import { nameToBytes } from '../../base/names.js';
@@ -9,7 +9,7 @@ import type { Catalog, KnownObject } from '../state/catalog.js';
 
 const BACKING_ID_PREFIX = 'unreadable.';
 
-/** True for a failure that concerns the name, and not the controller's own resources. */
+/** Whether the error concerns the name, rather than a shortage of the controller's own resources. */
 export function isUnreadable(error: unknown): boolean {
   return isDefinitive(error) && !hasCode(error, 'EMFILE', 'ENFILE', 'ENOMEM', 'ENOSPC');
 }
@@ -19,8 +19,9 @@ export function isStandIn(object: KnownObject | undefined): boolean {
 }
 
 /**
- * A folder without permissions, since a file of no size could be read as empty. Any use of it walks to the real name,
- * and so either meets the real error or finds another key, upon which the real object takes its place.
+ * The stand-in for an unreadable name is a folder without permissions, since a file of size 0 could be read as empty.
+ * Any use of the stand-in walks to the real name. That either fails with the real error, or finds another backing id,
+ * and the real object then replaces the stand-in.
  */
 function standIn({ folder, name }: Entry, { metadata }: KnownObject): TreeNode {
   const { uid, gid } = metadata.attributes;
@@ -41,7 +42,7 @@ function standIn({ folder, name }: Entry, { metadata }: KnownObject): TreeNode {
   }; // prettier-ignore
 }
 
-/** Resolves to what the name last led to, so that caches keep what they hold of it, or else to a stand-in. */
+/** Resolves to the object that the name last led to, so that caches keep their copy, or else to a stand-in. */
 export async function reconcileUnreadable(
   reconciler: Reconciler,
   catalog: Catalog,

@@ -1,25 +1,32 @@
-/** When an object's versions move, and how they look to each cache. */
+/** Decides when an object's version and data version advance, and what its foreign versions are for each cache. */
 import { isDeepStrictEqual } from 'node:util';
 import { type Attributes, isFile } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
 import type { History, Metadata } from '../../journal/records.js';
 import type { KnownObject, VersionCounter } from '../state/catalog.js';
 
-/** Stands for anyone who is not a cache: a program on the server, or a stock 9P client. */
+/** The cache number of any writer that is not a cache: a program on the server, or a stock 9P client. */
 export const NO_CACHE = 0;
 
 const MAX_RANGES = 8;
 
-/** What is known about a change before looking at the object. */
+/** What the caller knows about a change before the object is examined. */
 export interface Cause {
+  /** The author of the change. */
   cache: number;
-  /** `unsure` takes any sign of a change for a change of content; `same` needs the size or mtime to show it. */
+  /**
+   * What is known about a file's bytes. A new size always counts as a change of content. Otherwise:
+   * - `unsure`: any difference in the attributes counts as one.
+   * - `same`: no write was reported, so only a new mtime counts as one.
+   * - `untouched`: the author did not write, so nothing else counts as one.
+   * - `changed`, or the range that was written: the content has changed, whatever the attributes show.
+   */
   content: 'unsure' | 'same' | 'untouched' | 'changed' | Range;
 }
 
 export const UNEXPLAINED: Cause = { cache: NO_CACHE, content: 'unsure' };
 
-/** The last version in a lineage that someone other than this cache made. */
+/** The last version that was made by anyone other than this cache. */
 export function lastForeignVersion(cache: number, counter: VersionCounter): number {
   return counter.author === cache ? counter.base : counter.version;
 }
@@ -32,6 +39,7 @@ function advance(counter: VersionCounter, cache: number): VersionCounter {
   };
 }
 
+/** Adds a range to the history. Beyond `MAX_RANGES`, the two oldest are replaced by one that spans both. */
 function extend({ since, ranges }: History, version: number, range: Range): History {
   const all = [...ranges, { version, ...range }];
   const [oldest, next] = all;
@@ -45,7 +53,7 @@ function extend({ since, ranges }: History, version: number, range: Range): Hist
   return { since, ranges: all };
 }
 
-/** Reading moves the access time, and writeback the block count. Neither is a change. */
+/** Ignores the atime and the block count, which reads and the kernel's writeback alter without changing the object. */
 export function looksTheSame(before: Attributes, after: Attributes): boolean {
   return (
     before.ctime === after.ctime &&
@@ -79,7 +87,7 @@ export function firstVersion(id: number, backingId: string, metadata: Metadata, 
   };
 }
 
-/** Undefined if nothing changed. */
+/** The object with the new metadata and its counters advanced, or undefined if nothing has changed. */
 export function nextVersion(object: KnownObject, metadata: Metadata, cause: Cause): KnownObject | undefined {
   const before = object.metadata.attributes;
   if (!contentChanged(before, metadata.attributes, cause)) {
@@ -87,7 +95,7 @@ export function nextVersion(object: KnownObject, metadata: Metadata, cause: Caus
       looksTheSame(before, metadata.attributes) && isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
     return same ? undefined : { ...object, metadata, changeCounter: advance(object.changeCounter, cause.cache) };
   }
-  // Content that moved although the cache did not touch it was changed by someone else.
+  // If the content has changed although the cache did not write it, another writer did.
   const cache = cause.content === 'untouched' ? NO_CACHE : cause.cache;
   const dataCounter = advance(object.dataCounter, cache);
   const history =
