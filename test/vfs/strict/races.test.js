@@ -1,8 +1,9 @@
-/** A program on the server takes no write lease, so it can change a file between a strict cache's look and its change. */
+/** A program on the server takes no write lease, so it can change a file between a strict cache's read and its write. */
 import * as fs from 'node:fs';
 import t from 'tap';
 import { MAX_TRIES } from '../../../dist/vfs/strict/strict-vfs.js';
 import { World } from '../../simulation/world.js';
+import { exactly } from '../../support/assertions.js';
 import { raceWithChanges } from './racing.js';
 
 const OPEN = { read: false, write: true, truncate: false, exclusive: false };
@@ -59,7 +60,7 @@ t.test('a change that loses every race is kept as a conflict copy', (t) =>
   World.run({ files: { f: '' }, settings: { strict: true } }, async (world, cache) => {
     raceWithChanges(cache, (at) => fs.appendFileSync(at('f'), '.'), MAX_TRIES);
     await cache.append('f', 'mine');
-    t.match(await cache.vfs.sync(), [{ path: 'f', kind: 'both' }]);
+    t.match(await cache.vfs.sync(), exactly([{ path: 'f', kind: 'both' }]));
     t.equal(Object.values(world.snapshot()).filter((text) => text.endsWith('mine')).length, 1);
   }),
 );
