@@ -1,12 +1,12 @@
 import { FsError } from '../base/errors.js';
 import { callSocket, type ProgressListener, type ResultOf } from '../host/calls.js';
 import { isDead, socketOf } from '../host/control-socket.js';
-import type { MountEntry } from '../host/mounts.js';
+import type { MountInfo } from '../host/mounts.js';
 import type { ControlCalls } from '../mount/control-calls.js';
 
 /** Makes a call on the control socket of a mount or relay. */
 export async function callMount<Name extends keyof ControlCalls>(
-  mount: MountEntry,
+  mount: MountInfo,
   name: Name,
   request: Parameters<ControlCalls[Name]>[0],
   onProgress?: ProgressListener,

@@ -1,7 +1,7 @@
 /** Lists and resolves the conflicts of a cache. */
 import { hasCode } from '../base/errors.js';
 import type { Name } from '../base/names.js';
-import type { MountEntry } from '../host/mounts.js';
+import type { MountInfo } from '../host/mounts.js';
 import { isWithin } from '../host/paths.js';
 import type { OpenConflict } from '../vfs/cache/open-conflict.js';
 import { callCache } from './call-cache.js';
@@ -22,7 +22,7 @@ export async function conflictsOf(target: CacheTarget, number: number | undefine
 
 /** With `isOneOfMany`, a conflict that has gone is no error, since resolving an earlier one can resolve it too. */
 export async function resolveConflict(
-  mount: MountEntry,
+  mount: MountInfo,
   number: number,
   keep: 'mine' | 'theirs',
   isOneOfMany: boolean,

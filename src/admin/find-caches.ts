@@ -4,12 +4,12 @@ import { FsError } from '../base/errors.js';
 import { joinPath, type Name, nameFromText, NO_NAME, splitPath } from '../base/names.js';
 import { currentUser } from '../host/account.js';
 import { isDead } from '../host/control-socket.js';
-import { findInMounts, type MountEntry, ourMounts } from '../host/mounts.js';
+import { findInMounts, type MountInfo, ourMounts } from '../host/mounts.js';
 import { canonical, isWithin } from '../host/paths.js';
 import { CacheFolder } from '../mount/cache-folder.js';
 
 /** A cache, with `mount` if a mount or relay is using it and with `folder` if not. */
-export type CacheTarget = ({ mount: MountEntry } | { folder: CacheFolder }) & {
+export type CacheTarget = ({ mount: MountInfo } | { folder: CacheFolder }) & {
   /** The path that the command is about, relative to the root of the export. */
   path: Name;
   /** Where the cache is mounted, or last was. */

@@ -3,22 +3,22 @@ import { FsError, messageOf } from '../base/errors.js';
 import { runProgram } from '../base/programs.js';
 import { showPath } from '../base/text.js';
 import { counted } from '../base/units.js';
-import { isOurs, type MountEntry } from '../fuse/mount-table.js';
+import { isJcfsMount, type MountInfo } from '../fuse/mount-table.js';
 import type { ProgressListener } from '../host/calls.js';
 import { isDead } from '../host/control-socket.js';
 import { callMount } from './call-mount.js';
 
 /** Bytes that programs wrote through mmap stay in the page cache until the kernel is asked to write them back. */
-export async function flushKernelPages(mount: MountEntry): Promise<void> {
+export async function flushKernelPages(mount: MountInfo): Promise<void> {
   // FUSE may keep even root out of another user's mount. A sync of all filesystems still reaches it.
   await runProgram('sync', mount.uid === process.geteuid?.() ? ['--file-system', mount.mountpoint] : []);
 }
 
 /** Resolves once the mount and the server each have the other's changes. Rejects if there are conflicts. */
-export async function syncMount(mount: MountEntry, onProgress: ProgressListener): Promise<void> {
+export async function syncMount(mount: MountInfo, onProgress: ProgressListener): Promise<void> {
   // A failure to flush is reported last, since the mount's own error usually explains the cause better.
   const flushFailure =
-    isDead(mount) || !isOurs(mount) ? undefined : await flushKernelPages(mount).then(() => undefined, messageOf);
+    isDead(mount) || !isJcfsMount(mount) ? undefined : await flushKernelPages(mount).then(() => undefined, messageOf);
   const conflicts = await callMount(mount, 'sync', null, onProgress);
   const [first] = conflicts;
   if (first) {

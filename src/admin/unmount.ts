@@ -2,9 +2,9 @@
 import { FsError, messageOf } from '../base/errors.js';
 import {
   clearDeadMount,
-  isOurs,
+  isJcfsMount,
   mountAt,
-  type MountEntry,
+  type MountInfo,
   mountTable,
   unmount,
   unmountAsRoot,
@@ -32,7 +32,7 @@ export async function requestUnmount(
   { lazy, onProgress, onNotice }: UnmountOptions,
 ): Promise<UnsentSummary | undefined> {
   const mount = mountAt(canonical(mountpoint));
-  if (!mount || !isOurs(mount))
+  if (!mount || !isJcfsMount(mount))
     throw new FsError('EINVAL', `${mountpoint} is not a jcfs mount point: "jcfs status" lists them`);
   if (isDead(mount)) {
     await clearDeadMount(mount);
@@ -55,11 +55,11 @@ export async function requestUnmount(
 export async function unmountAsHelper(
   mountpoint: string,
   flags: string[],
-  send: (mount: MountEntry) => Promise<UnsentSummary | undefined>,
+  send: (mount: MountInfo) => Promise<UnsentSummary | undefined>,
 ): Promise<UnsentSummary | undefined> {
   const mount = mountAt(mountpoint);
   const mayWait = !flags.some((flag) => ['-l', '-f', '-N'].includes(flag));
-  const summary = mayWait && mount && isOurs(mount) && !isDead(mount) ? await send(mount) : undefined;
+  const summary = mayWait && mount && isJcfsMount(mount) && !isDead(mount) ? await send(mount) : undefined;
   if (process.geteuid?.() !== 0) await unmount(mountpoint, flags.includes('-l') ? 'lazy' : 'plain');
   else await unmountAsRoot(mountpoint, flags);
   if (!summary || mountTable().some(({ device }) => device === mount?.device)) return undefined;

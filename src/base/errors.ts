@@ -136,7 +136,7 @@ export async function unless<T>(codes: ErrorCode[], work: Promise<T>): Promise<T
 }
 
 /** True if a connection failed because the server rejects this client. Working offline would only hide that. */
-export function isRefusal(error: unknown): boolean {
+export function isConnectionRejected(error: unknown): boolean {
   return error instanceof FsError && hasCode(error, 'EACCES', 'EPROTONOSUPPORT', 'ENXIO');
 }
 
@@ -145,10 +145,10 @@ export class Unreachable extends FsError {
   constructor(failure: unknown) {
     const cause = failure instanceof Unreachable ? failure.cause : failure;
     const why = cause === undefined ? 'not connected' : messageOf(cause);
-    const message = isRefusal(cause)
+    const message = isConnectionRejected(cause)
       ? `the server refuses this mount (${why})`
       : `offline: the server is out of reach (${why})`;
-    super(isRefusal(cause) ? 'EACCES' : 'EIO', message, { cause });
+    super(isConnectionRejected(cause) ? 'EACCES' : 'EIO', message, { cause });
   }
 }
 

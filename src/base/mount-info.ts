@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 
 export const MOUNT_INFO = '/proc/self/mountinfo';
 
-export interface MountEntry {
+export interface MountInfo {
   mountpoint: string;
   type: string;
   source: string;
@@ -14,13 +14,13 @@ export interface MountEntry {
 }
 
 /** Every mount, in the order of mounting. This touches no mounted filesystem, so it works even when one hangs. */
-export function mountTable(): MountEntry[] {
+export function mountTable(): MountInfo[] {
   return mountInfoLines().map(parseMountInfo);
 }
 
 export const mountInfoLines = (): string[] => readFileSync(MOUNT_INFO, 'utf8').trimEnd().split('\n');
 
-export function parseMountInfo(line: string): MountEntry {
+export function parseMountInfo(line: string): MountInfo {
   const unescape = (field = ''): string =>
     field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
   const [head = [], tail = []] = line.split(' - ').map((half) => half.split(' '));

@@ -6,7 +6,7 @@
 import { callMount } from '../admin/call-mount.js';
 import { unmountAsHelper } from '../admin/unmount.js';
 import { messageOf } from '../base/errors.js';
-import type { MountEntry } from '../host/mounts.js';
+import type { MountInfo } from '../host/mounts.js';
 import type { UnsentSummary } from '../mount/unsent.js';
 import { untilStopSignal } from './lifecycle.js';
 import { describeUnsent, warn, withProgress } from './output.js';
@@ -17,7 +17,7 @@ const [mountpoint = '', ...flags] = process.argv.slice(2);
 const stopped = untilStopSignal().then(() => void warn('told to stop sending: the next mount sends what is left'));
 
 /** Never rejects: a failure to send must not prevent the unmount, and unsent work stays in the cache. */
-async function send(mount: MountEntry): Promise<UnsentSummary | undefined> {
+async function send(mount: MountInfo): Promise<UnsentSummary | undefined> {
   try {
     return await withProgress('sending', (show) => Promise.race([callMount(mount, 'send', null, show), stopped]));
   } catch (error) {

@@ -1,15 +1,15 @@
 /** Finds jcfs mounts in the kernel's table, and unmounts them. */
 import { writeFileSync } from 'node:fs';
 import { hasCode } from '../base/errors.js';
-import { type MountEntry, mountTable } from '../base/mount-info.js';
+import { type MountInfo, mountTable } from '../base/mount-info.js';
 import { type ProgramOptions, runProgram } from '../base/programs.js';
 import { SUBTYPE } from './driver.js';
 
-export { type MountEntry, mountTable };
+export { type MountInfo, mountTable };
 
-export const isOurs = ({ type }: MountEntry): boolean => type === `fuse.${SUBTYPE}`;
+export const isJcfsMount = ({ type }: MountInfo): boolean => type === `fuse.${SUBTYPE}`;
 
-export function mountAt(mountpoint: string): MountEntry | undefined {
+export function mountAt(mountpoint: string): MountInfo | undefined {
   return mountTable().findLast((entry) => entry.mountpoint === mountpoint);
 }
 
@@ -44,7 +44,7 @@ export function unmountAsRoot(mountpoint: string, flags: string[]): Promise<void
  * Removes a mount whose process was killed. That process can be stuck on a kernel lock held by one of the mount's own
  * callers, so the FUSE connection is aborted first, which frees both.
  */
-export async function clearDeadMount({ mountpoint, device }: MountEntry): Promise<void> {
+export async function clearDeadMount({ mountpoint, device }: MountInfo): Promise<void> {
   try {
     writeFileSync(`/sys/fs/fuse/connections/${device.split(':')[1]}/abort`, '1', { flag: 'r+' });
   } catch (error) {

@@ -1,7 +1,7 @@
 /** The note in a cache folder that says which process last used the cache, and where it was mounted. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { isOurs, mountAt, type MountEntry } from '../fuse/mount-table.js';
+import { isJcfsMount, mountAt, type MountInfo } from '../fuse/mount-table.js';
 import { isDead, relayEntry } from './control-socket.js';
 import { isRunning } from './processes.js';
 
@@ -25,9 +25,9 @@ export function readLastMount(cacheDir: string): LastMount | undefined {
 }
 
 /** The mount or relay that is using the cache in `cacheDir`, if any. */
-export function liveMountOf(cacheDir: string): MountEntry | undefined {
+export function liveMountOf(cacheDir: string): MountInfo | undefined {
   const lastMount = readLastMount(cacheDir);
   if (!lastMount || !isRunning(lastMount.pid)) return undefined;
   const mount = lastMount.mountpoint === undefined ? relayEntry(lastMount.pid) : mountAt(lastMount.mountpoint);
-  return mount && (isOurs(mount) || mount.type === 'relay') && !isDead(mount) ? mount : undefined;
+  return mount && (isJcfsMount(mount) || mount.type === 'relay') && !isDead(mount) ? mount : undefined;
 }

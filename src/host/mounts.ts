@@ -2,13 +2,13 @@
 import { relative } from 'node:path';
 import { FsError } from '../base/errors.js';
 import { type Name, nameFromText } from '../base/names.js';
-import { isOurs, type MountEntry, mountTable } from '../fuse/mount-table.js';
+import { isJcfsMount, type MountInfo, mountTable } from '../fuse/mount-table.js';
 import { canonical, isWithin } from './paths.js';
 
-export type { MountEntry };
+export type { MountInfo };
 
 export interface PathInMount {
-  mount: MountEntry;
+  mount: MountInfo;
   /** Relative to the root of the export. */
   path: Name;
 }
@@ -18,7 +18,7 @@ export function findInMounts(path: string): PathInMount | undefined {
   const full = canonical(path);
   const above = mountTable().filter(({ mountpoint }) => isWithin(full, mountpoint));
   const mount = above.sort((one, other) => one.mountpoint.length - other.mountpoint.length).at(-1);
-  return mount && isOurs(mount) ? { mount, path: nameFromText(relative(mount.mountpoint, full)) } : undefined;
+  return mount && isJcfsMount(mount) ? { mount, path: nameFromText(relative(mount.mountpoint, full)) } : undefined;
 }
 
 /** Like `findInMounts`, but throws if the path is in no jcfs mount. */
@@ -28,4 +28,4 @@ export function locateInMounts(path: string): PathInMount {
   return found;
 }
 
-export const ourMounts = (): MountEntry[] => mountTable().filter(isOurs);
+export const ourMounts = (): MountInfo[] => mountTable().filter(isJcfsMount);

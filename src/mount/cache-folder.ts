@@ -6,7 +6,7 @@ import { createPrivately } from '../base/database.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { cacheHome } from '../host/default-folders.js';
 import { LAST_MOUNT_FILE, type LastMount, liveMountOf, readLastMount } from '../host/last-mount.js';
-import type { MountEntry } from '../host/mounts.js';
+import type { MountInfo } from '../host/mounts.js';
 import { isRunning } from '../host/processes.js';
 import { isDamage } from '../store/damage.js';
 import { Store } from '../store/store.js';
@@ -61,7 +61,7 @@ export class CacheFolder {
   }
 
   /** The mount or relay that is using this cache, if any. */
-  get liveMount(): MountEntry | undefined {
+  get liveMount(): MountInfo | undefined {
     return liveMountOf(this.path);
   }
 

@@ -61,7 +61,7 @@ export type CheckReport = CheckFindings & { cacheDir: string; pendingOps: number
 export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
   return {
     async prune(request, onProgress) {
-      cache.storeAll();
+      cache.storeStaged();
       const bytesBefore = folder.bytes;
       const pruned = await cache.shared.pruner.prune(request, (doneBytes, totalBytes) =>
         onProgress({ doneBytes, totalBytes }),

@@ -34,7 +34,7 @@ function overSsh(
   let nextMayPrompt = mayPrompt;
   return {
     aname: '',
-    get patience() {
+    get handshakeTimeoutSeconds() {
       return nextMayPrompt ? PROMPT_SECONDS : SSH_FIRST_ANSWER_SECONDS;
     },
     startWaitMs: mayPrompt ? PROMPT_SECONDS * 1000 : SSH_START_WAIT_MS,

@@ -3,7 +3,7 @@ import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
 import type { Driver, DriverName } from '../fuse/driver.js';
-import { mountAt, type MountEntry, unmount } from '../fuse/mount-table.js';
+import { mountAt, type MountInfo, unmount } from '../fuse/mount-table.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
 import type { CallServer, ProgressListener } from '../host/calls.js';
 import { serveControl } from '../host/control-socket.js';
@@ -49,7 +49,7 @@ export class Mount {
   readonly ended: Promise<UnsentSummary>;
 
   readonly #connected: ConnectedCache;
-  readonly #entry: MountEntry;
+  readonly #entry: MountInfo;
   readonly #calls: ControlCalls;
   #control: CallServer | undefined;
   #markUnmounted = (): void => undefined;
@@ -61,7 +61,7 @@ export class Mount {
     folder: CacheFolder,
     driver: Driver,
     driverName: DriverName,
-    entry: MountEntry,
+    entry: MountInfo,
   ) {
     this.#connected = connected;
     this.#entry = entry;
@@ -105,7 +105,7 @@ export class Mount {
       await connected.close();
       throw new FsError('EIO', `cannot mount on ${options.mountpoint}: ${messageOf(error)}`, { cause: error });
     }
-    const mounted = new Mount(connected, folder, driver, driverName, mountAt(mountpoint) as MountEntry);
+    const mounted = new Mount(connected, folder, driver, driverName, mountAt(mountpoint) as MountInfo);
     await mounted
       .#listen(options.metrics)
       .catch((error: unknown) => mounted.stop().then(() => Promise.reject(error as Error)));

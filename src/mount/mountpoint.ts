@@ -1,6 +1,6 @@
 import { statSync } from 'node:fs';
 import { FsError } from '../base/errors.js';
-import { clearDeadMount, isOurs, mountAt } from '../fuse/mount-table.js';
+import { clearDeadMount, isJcfsMount, mountAt } from '../fuse/mount-table.js';
 import { isDead } from '../host/control-socket.js';
 import { canonical, isWithin } from '../host/paths.js';
 import type { Source } from './source.js';
@@ -9,7 +9,7 @@ import type { Source } from './source.js';
 export async function prepareMountpoint(given: string, source: Source, cacheDir: string): Promise<string> {
   const mountpoint = canonical(given);
   const refuse = (why: string): FsError => new FsError('EINVAL', `cannot mount on ${given}: ${why}`);
-  for (let left = mountAt(mountpoint); left && isOurs(left) && isDead(left); left = mountAt(mountpoint))
+  for (let left = mountAt(mountpoint); left && isJcfsMount(left) && isDead(left); left = mountAt(mountpoint))
     await clearDeadMount(left);
   const existing = mountAt(mountpoint);
   // An automounter keeps an autofs mount on the folder, and expects the real mount on top of it.

@@ -14,7 +14,13 @@ export { ForeignServer };
 
 /** Reads the server's identity file. Resolves to undefined if the server is no controller, or is slow to answer. */
 export async function askIdentity(remote: Remote, account: Account, clock: Clock): Promise<Identity | undefined> {
-  const server = new ForeignServer({ ...remote, aname: CONTROL_ANAME, account, clock, patience: remote.patience ?? 2 });
+  const server = new ForeignServer({
+    ...remote,
+    aname: CONTROL_ANAME,
+    account,
+    clock,
+    handshakeTimeoutSeconds: remote.handshakeTimeoutSeconds ?? 2,
+  });
   try {
     const file = await server.open([IDENTITY_FILE], { read: true, write: false }, () => true);
     return parseIdentity(String(await file?.readOnce(0, 4 * KiB)));

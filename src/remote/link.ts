@@ -1,7 +1,7 @@
 import type { DiskSpace } from '../base/attributes.js';
 import { malformed } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
-import { FsError, isRefusal, toFsError } from '../base/errors.js';
+import { FsError, isConnectionRejected, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
@@ -17,14 +17,14 @@ const MAX_RETRY_MS = 5000;
  */
 const TICK_MS = 1000;
 const SILENT_TICKS = 8;
-const SILENT_TICKS_WHILE_GREETING = 5;
+const SILENT_TICKS_IN_HANDSHAKE = 5;
 
 /** How to reach an export. */
 export interface Remote {
   dial: Dial;
   aname: string;
   /** How many seconds the server may be silent before its welcome. For transports that are slow to start, like ssh. */
-  patience?: number;
+  handshakeTimeoutSeconds?: number;
   /** How long a mount waits for the server at startup, if its cache could serve offline. */
   startWaitMs?: number;
 }
@@ -90,7 +90,7 @@ export class Link {
   }
 
   get isRefused(): boolean {
-    return isRefusal(this.#failure);
+    return isConnectionRejected(this.#failure);
   }
 
   start(remote: Remote, follower: Follower): void {
@@ -144,14 +144,14 @@ export class Link {
    * a copy and has taken a new UUID.
    */
   async #runSession(
-    { dial, aname, patience = SILENT_TICKS_WHILE_GREETING }: Remote,
+    { dial, aname, handshakeTimeoutSeconds = SILENT_TICKS_IN_HANDSHAKE }: Remote,
     follower: Follower,
   ): Promise<void> {
     if (this.#stopped) return;
     const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.#traffic));
-    const stopWatching = this.#watchForSilence(session, patience);
+    const stopWatching = this.#watchForSilence(session, handshakeTimeoutSeconds);
     try {
-      const identity = await session.greet(aname, follower.hello());
+      const identity = await session.handshake(aname, follower.hello());
       const first = await session.nextMessage(follower.storedOffset);
       if (first.kind === 'diverged') return follower.takeNewUuid(first.durable);
       const terms = first.kind === 'terms' ? first : undefined;
@@ -176,12 +176,12 @@ export class Link {
     }
   }
 
-  #watchForSilence(session: Session, patience: number): Cancel {
+  #watchForSilence(session: Session, handshakeTimeoutSeconds: number): Cancel {
     let [lastBytesReceived, silentTicks] = [0, 0];
     return every(this.#clock, TICK_MS, () => {
       silentTicks = session.bytesReceived === lastBytesReceived ? silentTicks + 1 : 0;
       lastBytesReceived = session.bytesReceived;
-      const limit = this.#session === session ? SILENT_TICKS : patience;
+      const limit = this.#session === session ? SILENT_TICKS : handshakeTimeoutSeconds;
       if (silentTicks >= limit) session.close(new FsError('ETIMEDOUT', `the server has been silent for ${limit} s`));
     });
   }

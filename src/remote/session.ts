@@ -110,7 +110,7 @@ export class Session {
    * The handshake. For a cache that has connected before, it takes two round trips, the second of which also brings the
    * welcome and the first page.
    */
-  async greet(aname: string, hello: Hello & Omit<Preamble, 'guard'>): Promise<Identity> {
+  async handshake(aname: string, hello: Hello & Omit<Preamble, 'guard'>): Promise<Identity> {
     const client = this.#client;
     await this.#explainRefusal(this.#timed(client.negotiate()), new NotAController());
     // Pipelined requests that depend on each other can crash a foreign server, so rule one out before sending any.

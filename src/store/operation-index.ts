@@ -39,11 +39,11 @@ export class OperationIndex {
   }
 
   /** How many operations name the node, as their subject or as a folder. */
-  onNode(ino: number): number {
+  countOnNode(ino: number): number {
     return this.#nodes.get(ino)?.count ?? 0;
   }
 
-  onEntry({ folder, name }: Entry): boolean {
+  namesEntry({ folder, name }: Entry): boolean {
     return this.#entries.size > 0 && this.#entries.has(entryRef(folder, name));
   }
 

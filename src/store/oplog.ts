@@ -25,19 +25,19 @@ export interface OplogRow {
   /** Null until the operation is shipped. */
   sequence: number | null;
   /** The errno with which the operation is parked, or null. */
-  refusal: number | null;
+  parkedErrno: number | null;
   operation: Operation;
 }
 
-type Columns = [id: number, sequence: number | null, refusal: number | null, body: Buffer];
+type Columns = [id: number, sequence: number | null, parkedErrno: number | null, body: Buffer];
 
 /** Lower than the id of any operation. */
 export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
 
-const fromColumns = ([id, sequence, refusal, body]: Columns): OplogRow => ({
+const fromColumns = ([id, sequence, parkedErrno, body]: Columns): OplogRow => ({
   id,
   sequence,
-  refusal,
+  parkedErrno,
   operation: unseal(operationLayout, body),
 });
 export const subjectOf = (operation: Operation): number => ('node' in operation ? operation.node : 0);
@@ -132,11 +132,11 @@ export class Oplog {
 
   /** The operations whose `node` is this inode, oldest first. */
   ofNode(ino: number): OplogRow[] {
-    return this.#index.onNode(ino) ? this.#ofNode.all(ino, -1).map(fromColumns).reverse() : [];
+    return this.#index.countOnNode(ino) ? this.#ofNode.all(ino, -1).map(fromColumns).reverse() : [];
   }
 
   lastOfNode(ino: number): OplogRow | undefined {
-    const columns = this.#index.onNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
+    const columns = this.#index.countOnNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
     return columns && fromColumns(columns);
   }
 

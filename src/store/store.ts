@@ -73,7 +73,7 @@ export class Store {
     const ino = this.entries.get(entry);
     if (ino !== undefined) return ino;
     const folder = this.nodes.get(entry.folder);
-    return folder.listed || folder.liveness !== 'alive' || this.oplog.index.onEntry(entry) ? MISSING : undefined;
+    return folder.listed || folder.liveness !== 'alive' || this.oplog.index.namesEntry(entry) ? MISSING : undefined;
   }
 
   /** Records that the server's disk has the operations up to that sequence number, and lets go of them. */
@@ -84,7 +84,7 @@ export class Store {
 
   /** Whether an unsent or unflushed operation names the node, which must then stay in the cache. */
   isNeeded(ino: number): boolean {
-    return this.oplog.index.onNode(ino) + this.unflushed.index.onNode(ino) > 0;
+    return this.oplog.index.countOnNode(ino) + this.unflushed.index.countOnNode(ino) > 0;
   }
 
   /** Points an entry at a node, or at `MISSING`. The node that loses the entry remembers it as its `lastEntry`. */

@@ -60,7 +60,7 @@ function start(
 }
 
 /**
- * Turns the end of ssh into an error. EACCES and ENXIO mean that retrying is useless (see `isRefusal`), and ENOTCONN
+ * Turns the end of ssh into an error. EACCES and ENXIO mean that retrying is useless (see `isConnectionRejected`), and ENOTCONN
  * that the server may come back. ssh exits with 255 for every failure of its own, and a shell with 127 for a missing
  * command on either machine, so only the text on standard error can tell the cases apart. It is parsed here alone.
  */

@@ -130,7 +130,7 @@ export const SCALE_TARGETS = {
         systemClock,
         new TrafficMeter(),
       );
-      await session.greet('', {
+      await session.handshake('', {
         journal: '',
         offset: 0,
         maxSeenHead: 0,

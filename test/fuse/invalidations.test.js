@@ -61,7 +61,8 @@ t.test("a file's invalidation passes a blocked name, and a folder's does not", a
 
 t.test('a cached name that was only expired is expired again before the wait ends', async (t) => {
   const { kernel, sent } = kernelWith(t, { uncached: () => false });
-  for (const name of ['expired', 'uncached', 'dropped']) kernel.dropEntry({ folder: ROOT, name }, name === 'dropped');
+  for (const name of ['expired', 'uncached', 'dropped'])
+    kernel.invalidateName({ folder: ROOT, name }, name === 'dropped');
   await kernel.settled();
   t.strictSame(sent, ['expired', 'uncached', 'dropped', 'expired']);
 });

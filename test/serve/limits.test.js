@@ -38,7 +38,7 @@ t.test('past the limit on requests in flight, a request is refused', async (t) =
     new TrafficMeter(),
   );
   t.teardown(() => session.close());
-  await session.greet('', HELLO);
+  await session.handshake('', HELLO);
   const waiting = Array.from({ length: MAX_REQUESTS_IN_FLIGHT + 100 }, () => session.nextMessage(0));
   await t.rejects(Promise.all(waiting), { code: 'EAGAIN' });
 });

@@ -28,7 +28,7 @@ export interface ConnectionOptions {
   account: Account;
   clock: Clock;
   /** How many seconds the server may stay silent before the attach is complete. */
-  patience?: number;
+  handshakeTimeoutSeconds?: number;
   /** Asks a controller why its export is away, since the refusal of an attach carries only an errno. */
   whyUnavailable?: () => Promise<string | undefined>;
   onRequest(dataBytes: number): void;
@@ -158,9 +158,9 @@ export class Connection {
         uid: account.uid,
       });
     } catch (error) {
-      const isRefusal = this.client.isOpen;
+      const wasAnswered = this.client.isOpen;
       this.client.close();
-      if (!isRefusal) throw error;
+      if (!wasAnswered) throw error;
       // A controller answers ENOTCONN while its export is missing. ENODEV makes the mount wait offline, not give up.
       if (hasCode(error, 'ENOTCONN')) {
         const why = (await this.#options.whyUnavailable?.()) ?? 'the log of its server says why';
@@ -182,7 +182,7 @@ export class Connection {
       const isWaiting = !this.#isAttached || this.#outstanding.size > 0;
       silentTicks = isWaiting && this.client.bytesReceived === lastBytesReceived ? silentTicks + 1 : 0;
       lastBytesReceived = this.client.bytesReceived;
-      const limit = this.#isAttached ? SILENT_TICKS : (this.#options.patience ?? SILENT_TICKS);
+      const limit = this.#isAttached ? SILENT_TICKS : (this.#options.handshakeTimeoutSeconds ?? SILENT_TICKS);
       const isOverdue = [...this.#outstanding].filter((deadline) => --deadline.ticksLeft <= 0).length > 0;
       if (silentTicks >= limit || isOverdue) this.client.close(new FsError('ETIMEDOUT', 'the server does not answer'));
       else if (silentTicks === PING_TICKS && this.#isAttached)

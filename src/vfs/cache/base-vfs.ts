@@ -176,12 +176,12 @@ export abstract class BaseVfs {
   }
 
   /** Writes all staged bytes to SQLite. */
-  storeAll(): void {
+  storeStaged(): void {
     this.context.store.storeStaged();
   }
 
   /** Resolves once every invalidation that has been queued so far has taken effect in the kernel. */
-  invalidated(): Promise<void> {
+  invalidationsSettled(): Promise<void> {
     return this.context.kernel.settled();
   }
 

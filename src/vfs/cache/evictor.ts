@@ -172,7 +172,7 @@ export class Evictor {
     for (const ino of kernel.heldInos()) {
       const node = store.nodes.find(ino);
       if (!node || node.pinned || isFolder(modeOf(node)) || !accept(ino)) continue;
-      for (const entry of store.entries.entriesOf(ino)) kernel.dropEntry(entry);
+      for (const entry of store.entries.entriesOf(ino)) kernel.invalidateName(entry);
       if (--limit === 0) return;
     }
   }
@@ -190,7 +190,7 @@ export class Evictor {
     const enough = this.#limitBytes - needed;
     const target = enough - Math.min(this.#limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
     // Files with unsent changes go last: after a conflict, their other bytes complete the local version.
-    this.evictBytes(target, usedBeforeMs, ({ ino }) => !index.onNode(ino));
+    this.evictBytes(target, usedBeforeMs, ({ ino }) => !index.countOnNode(ino));
     if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
     if (index.changes > 0) this.evictBytes(target, usedBeforeMs, () => true);
     // Keep the nodes while offline, when they could not be fetched again, and while much of the cache is unsent or
@@ -217,7 +217,7 @@ export class Evictor {
     if (
       entries.some(
         (entry) =>
-          index.onEntry(entry) || store.unflushed.index.onEntry(entry) || this.#sparedFolders.has(entry.folder),
+          index.namesEntry(entry) || store.unflushed.index.namesEntry(entry) || this.#sparedFolders.has(entry.folder),
       )
     )
       return false;

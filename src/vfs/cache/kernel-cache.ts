@@ -185,12 +185,12 @@ export class KernelCache implements Invalidations {
 
   /** Queues an invalidation of the name and of its folder's listing. Without `drop`, the name is only expired. */
   entryChanged(entry: Entry, drop: boolean): void {
-    this.dropEntry(entry, drop);
+    this.invalidateName(entry, drop);
     if (this.holds(entry.folder)) this.#folderJob(entry.folder).work.hasNewListing = true;
   }
 
   /** Like `entryChanged`, but leaves the listing cached. For a name that has not changed. */
-  dropEntry({ folder, name }: Entry, drop = true): void {
+  invalidateName({ folder, name }: Entry, drop = true): void {
     if (!this.holds(folder)) return;
     const { names } = this.#folderJob(folder).work;
     names.set(name, drop || names.get(name) === 'drop' ? 'drop' : 'expire');

@@ -131,7 +131,7 @@ export class Merger {
       return unmatched && this.match(unmatched, record);
     }
     if (state && typeOf(state.attributes.mode) !== typeOf(modeOf(node))) throw malformed('an object changed its type');
-    if (oplog.index.onNode(node.ino)) {
+    if (oplog.index.countOnNode(node.ino)) {
       this.#noteSkipped();
       // The server's bytes are still those that the unsent work builds on, so track the times that vouch for them.
       const isBaseUnchanged = state?.dataVersion === node.dataVersion && state.attributes.ctime !== node.serverCtime;
@@ -140,7 +140,7 @@ export class Merger {
     if (record.gone && node.liveness !== 'unlinked') return this.lose(node);
     // While the removal is unflushed, keep the backing id: it identifies the object if a power cut brings it back.
     if (record.gone)
-      return nodes.update(node.ino, { id: 0, backingId: unflushed.index.onNode(node.ino) ? node.backingId : '' });
+      return nodes.update(node.ino, { id: 0, backingId: unflushed.index.countOnNode(node.ino) ? node.backingId : '' });
     if (!state || state.version < node.version || (node.liveness !== 'alive' && state.attributes.nlink === 0))
       return node;
     if (!this.#isScratchFile(node)) return this.#update(node, record, state);
@@ -154,8 +154,8 @@ export class Merger {
   entry(entry: Entry, object: ObjectRecord | undefined): void {
     const { store } = this.#context;
     let node = object && (this.object(object) ?? this.#matchByName(entry, object));
-    if (store.oplog.index.onEntry(entry)) return this.#noteSkipped();
-    if (node?.liveness === 'unlinked' && store.oplog.index.onNode(node.ino)) {
+    if (store.oplog.index.namesEntry(entry)) return this.#noteSkipped();
+    if (node?.liveness === 'unlinked' && store.oplog.index.countOnNode(node.ino)) {
       // The node is unlinked here, so writes through this name would be lost. Hide the name for now: it is rechecked if
       // the removal fails.
       this.setEntry(entry, MISSING);
@@ -171,7 +171,7 @@ export class Merger {
       node &&
       object?.content?.length === sizeOf(node) &&
       node.version === state?.version &&
-      !store.oplog.index.onNode(node.ino)
+      !store.oplog.index.countOnNode(node.ino)
     ) {
       store.extents.fill(node.ino, 0, object.content);
     }
@@ -211,13 +211,13 @@ export class Merger {
     const { store, kernel } = this.#context;
     if (node.ino === ROOT_INO) return node;
     for (const entry of store.entries.entriesOf(node.ino)) {
-      if (store.oplog.index.onEntry(entry)) continue;
+      if (store.oplog.index.namesEntry(entry)) continue;
       this.setEntry(entry, MISSING);
       kernel.entryChanged(entry, true);
     }
     // An earlier record may have removed the last entry, and only expired it in the kernel.
     if (store.nodes.find(node.lastEntry.folder) && store.lookup(node.lastEntry) === MISSING)
-      kernel.dropEntry(node.lastEntry);
+      kernel.invalidateName(node.lastEntry);
     kernel.nodeChanged(node.ino);
     this.#onNodeDied();
     return store.nodes.updateAttributes(node.ino, { nlink: 0 }, { liveness: 'lost', stale: false });
@@ -260,7 +260,7 @@ export class Merger {
   /** If a revived node has no name in the cache, asks the controller about its last entry. */
   #recheckLastEntry({ ino, lastEntry }: CachedNode): void {
     const { nodes, entries, oplog } = this.#context.store;
-    if (entries.entriesOf(ino).length === 0 && nodes.find(lastEntry.folder)?.id && !oplog.index.onEntry(lastEntry))
+    if (entries.entriesOf(ino).length === 0 && nodes.find(lastEntry.folder)?.id && !oplog.index.namesEntry(lastEntry))
       oplog.append({ kind: 'recheckEntry', ...lastEntry });
   }
 
@@ -321,14 +321,14 @@ export class Merger {
     const { state } = record;
     if (!state || typeOf(state.attributes.mode) !== typeOf(modeOf(node))) return undefined;
     // A power cut can keep a file's ctime and lose its growth, on which unsent work may build.
-    const isCutShort = store.oplog.index.onNode(ino) > 0 && state.attributes.size < baseBytesOf(store, node);
+    const isCutShort = store.oplog.index.countOnNode(ino) > 0 && state.attributes.size < baseBytesOf(store, node);
     const same = state.attributes.ctime === node.serverCtime && !isCutShort;
     const { foreignVersion, dataVersion } = same
       ? state
       : { foreignVersion: UNKNOWN_VERSION, dataVersion: UNKNOWN_VERSION };
     store.nodes.update(ino, { id: idOf(record), backingId: state.backingId, version: 0, foreignVersion, dataVersion });
     const holdsNames =
-      node.listed || store.entries.hasAny(ino) || kernel.holds(ino) || store.oplog.index.onNode(ino) > 0;
+      node.listed || store.entries.hasAny(ino) || kernel.holds(ino) || store.oplog.index.countOnNode(ino) > 0;
     if (isFolder(modeOf(node)) && holdsNames) this.markStale(ino);
     else if (isFolder(modeOf(node))) store.entries.forgetMissing(ino);
     return this.object(record);

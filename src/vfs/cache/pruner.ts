@@ -46,7 +46,7 @@ export class Pruner {
     const { store, kernel, clock } = this.#context;
     const scope = request.path ? this.#cachedBelow(request.path) : undefined;
     // A file with unsent changes is kept whole: after a conflict, its other bytes complete the local version.
-    const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.oplog.index.onNode(ino);
+    const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.oplog.index.countOnNode(ino);
     if (!request.dryRun) this.#gc.sweep();
     const planned = this.#plan(request, accept);
     if (request.dryRun) return { bytes: planned.bytes, files: planned.files.size, nodes: 0 };

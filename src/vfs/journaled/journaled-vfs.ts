@@ -1,5 +1,5 @@
 import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
-import { FsError, isRefusal } from '../../base/errors.js';
+import { FsError, isConnectionRejected } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
 import type { Changes, Position } from '../../journal/watch.js';
@@ -42,7 +42,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     while (isWaiting() && clock.now() < deadlineMs)
       await link.changed.nextWithin(clock, Math.min(deadlineMs - clock.now(), START_WAIT_MS));
     const { failure } = link;
-    if (failure && (!follower.identity || isRefusal(failure))) throw failure;
+    if (failure && (!follower.identity || isConnectionRejected(failure))) throw failure;
     this.checkUndamaged();
     this.shared.gc.start();
   }
@@ -70,7 +70,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async resolveConflict(number: number, keep: 'mine' | 'theirs'): Promise<void> {
     await this.shipping(() => this.#undamagedParts.conflicts.resolve(number, keep));
-    await this.invalidated();
+    await this.invalidationsSettled();
   }
 
   /** Accepts the folder that has replaced the export on the server. Resolves to false if it has not been replaced. */

@@ -110,7 +110,7 @@ export class Revalidator implements FetchSource {
     kernel.nodeChanged(ino, WHOLE_FILE);
     for (const { name } of store.entries.list(ino)) {
       const entry = { folder: ino, name };
-      if (store.oplog.index.onEntry(entry)) continue;
+      if (store.oplog.index.namesEntry(entry)) continue;
       store.entries.forget(entry);
       kernel.entryChanged(entry, true);
     }

@@ -1,6 +1,6 @@
 import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import { type Cancel, every } from '../../base/clock.js';
-import { FsError, isRefusal, Unreachable } from '../../base/errors.js';
+import { FsError, isConnectionRejected, Unreachable } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { SharedMutex } from '../../base/waiting.js';
 import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
@@ -121,7 +121,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     const { clock } = this.context;
     const mayStartOffline = this.#identity !== undefined && this.#timeouts.caches;
     const connecting = this.#server.connect().catch((error: unknown) => {
-      if (!mayStartOffline || isRefusal(error)) throw error;
+      if (!mayStartOffline || isConnectionRejected(error)) throw error;
     });
     await new Promise((resolve, reject) => {
       const cancel = mayStartOffline ? clock.after(START_WAIT_MS, () => resolve(undefined)) : undefined;
@@ -142,7 +142,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     await Promise.all(this.#files.openInos().map((ino) => this.refresh(ino)));
     for (const ino of [ROOT_INO, ...kernel.heldInos()]) {
       kernel.nodeChanged(ino);
-      for (const entry of store.entries.entriesOf(ino)) kernel.dropEntry(entry, false);
+      for (const entry of store.entries.entriesOf(ino)) kernel.invalidateName(entry, false);
     }
     await kernel.settled();
     return [];
@@ -251,7 +251,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     const state = this.isOnline ? 'online' : 'offline';
     return {
       state,
-      refused: isRefusal(failure),
+      refused: isConnectionRejected(failure),
       roundTripMs,
       journalLag: 0,
       conflicts: 0,

@@ -60,7 +60,7 @@ export class OplogRewriter {
     const { operation: first } = refused;
     if (first.kind === 'rename') oplog.rewrite(refused, { ...first, replaced: undefined });
     for (const row of oplog.all()) {
-      if (!oplog.index.onEntry(taken)) break;
+      if (!oplog.index.namesEntry(taken)) break;
       const { operation } = row;
       if (operation.kind === 'recheckEntry' || !entriesOf(operation).some((entry) => sameEntry(entry, taken))) continue;
       oplog.rewrite(
@@ -165,7 +165,7 @@ export class OplogRewriter {
       { ...NOT_ON_SERVER, liveness, listed: true },
     );
     for (const { name, ino: child } of entries.list(ino)) {
-      if (!oplog.index.onEntry({ folder: ino, name }) && !oplog.index.onNode(child))
+      if (!oplog.index.namesEntry({ folder: ino, name }) && !oplog.index.countOnNode(child))
         this.#merger.setEntry({ folder: ino, name }, MISSING);
     }
     kernel.nodeChanged(ino);
@@ -187,7 +187,7 @@ export class OplogRewriter {
     const { store } = this.#context;
     const { oplog, entries } = store;
     const swap = (node: number): number => (node === duplicate ? ino : node);
-    for (const row of oplog.index.onNode(duplicate) ? oplog.all() : []) {
+    for (const row of oplog.index.countOnNode(duplicate) ? oplog.all() : []) {
       const moved = withEntries(row.operation, ({ folder, name }) => ({ folder: swap(folder), name }));
       const acting = 'node' in moved ? { ...moved, node: swap(moved.node) } : moved;
       oplog.rewrite(
@@ -243,7 +243,7 @@ export class OplogRewriter {
     const { store, clock } = this.#context;
     for (let attempt = 1; ; attempt++) {
       const copy = { folder, name: conflictName(name, this.#host, clock.now(), attempt) };
-      if (copy.name !== name && !store.entries.get(copy) && !store.oplog.index.onEntry(copy)) return copy;
+      if (copy.name !== name && !store.entries.get(copy) && !store.oplog.index.namesEntry(copy)) return copy;
     }
   }
 

@@ -130,7 +130,7 @@ export class ConflictPolicy implements OutcomePolicy {
     if (this.#createInNewFolder(operation)) return true;
     const parked = store.oplog
       .ofNode(operation.node)
-      .find((row) => row.refusal !== null && !hasCode(FsError.fromErrno(row.refusal), ...TRANSIENT));
+      .find((row) => row.parkedErrno !== null && !hasCode(FsError.fromErrno(row.parkedErrno), ...TRANSIENT));
     return parked !== undefined && renameRejected(store, parked, blocked, clock.now());
   }
 

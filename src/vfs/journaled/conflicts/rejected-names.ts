@@ -29,7 +29,7 @@ export function renameRejected(store: Store, parked: OplogRow, renaming: OplogRo
 
   const to = { folder: rename.toFolder, name: rename.toName };
   const isFree = to.folder === made.folder && !rename.replaced && !isNamedBetween(store, to, parked, renaming);
-  const isNameAtFault = hasCode(FsError.fromErrno(parked.refusal ?? 0), 'EINVAL', 'EILSEQ', 'ENAMETOOLONG');
+  const isNameAtFault = hasCode(FsError.fromErrno(parked.parkedErrno ?? 0), 'EINVAL', 'EILSEQ', 'ENAMETOOLONG');
   if (!isFree && (!isNameAtFault || made.name.startsWith(INTERIM_PREFIX))) return false;
 
   const name = isFree ? to.name : (`${INTERIM_PREFIX}${nowMs.toString(36)}-${parked.id}` as Name);
@@ -38,7 +38,7 @@ export function renameRejected(store: Store, parked: OplogRow, renaming: OplogRo
   if (isFree) oplog.cancel(renaming);
   else oplog.rewrite(renaming, { ...rename, name });
   // Records for the rejected name were skipped while the oplog named it.
-  if (nodes.get(made.folder).backingId !== '' && !oplog.index.onEntry(made))
+  if (nodes.get(made.folder).backingId !== '' && !oplog.index.namesEntry(made))
     oplog.append({ kind: 'recheckEntry', folder: made.folder, name: made.name });
   for (const { kind, number } of conflicts.ofNode(made.node)) if (kind === 'refused') conflicts.remove(number);
   return true;

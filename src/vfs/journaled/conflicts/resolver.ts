@@ -85,7 +85,9 @@ export class ConflictResolver {
       if (kind === 'restored') return store.nodes.find(ino)?.liveness === 'alive';
       if (kind === 'both') return store.lookup({ folder, name: copyName }) !== MISSING;
       return (
-        kind === 'undone' || store.lookup({ folder, name }) !== MISSING || store.oplog.index.onEntry({ folder, name })
+        kind === 'undone' ||
+        store.lookup({ folder, name }) !== MISSING ||
+        store.oplog.index.namesEntry({ folder, name })
       );
     };
     const open = new Set(conflicts.filter(isOpen));

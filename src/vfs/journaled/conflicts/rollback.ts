@@ -27,7 +27,7 @@ export class Rollback {
     if (own.some(({ sequence }) => sequence !== null))
       throw new FsError('EBUSY', 'it is being tried again: repeat this in a moment');
     store.transaction(() => {
-      const refused = own.filter(({ refusal }) => refusal !== null);
+      const refused = own.filter(({ parkedErrno }) => parkedErrno !== null);
       const parked = refused[0]?.operation;
       // If only changes of attributes were refused, keep the writes that wait behind them.
       if (parked && refused.every(changesOnlyAttributes)) return this.#drop(refused);

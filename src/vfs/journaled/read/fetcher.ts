@@ -156,7 +156,7 @@ export class Fetcher {
     );
     this.#storeSoon();
     const node = nodes.get(ino);
-    if (!stored && (node.liveness !== 'alive' || oplog.index.onNode(ino))) await this.#queries.nextProgress(node);
+    if (!stored && (node.liveness !== 'alive' || oplog.index.countOnNode(ino))) await this.#queries.nextProgress(node);
   }
 
   /** SQLite is slower than a fast link, so bytes stay staged until fetching pauses or they take too much memory. */
@@ -212,7 +212,7 @@ export class Fetcher {
       const updatedNames = racingPages.namesIn(nodes.get(folder).id);
       for (const [name, ino] of unconfirmed) {
         const entry = { folder, name };
-        if (!updatedNames.has(name) && !oplog.index.onEntry(entry) && entries.get(entry) === ino)
+        if (!updatedNames.has(name) && !oplog.index.namesEntry(entry) && entries.get(entry) === ino)
           this.#merger.setEntry(entry, MISSING);
       }
       this.#markListed(folder);

@@ -129,7 +129,7 @@ export class Queries {
   async nextProgress({ ino }: CachedNode): Promise<void> {
     const { store, link } = this.#context;
     if (!link.session && !link.isStarting) throw new Offline(link);
-    const isComing = !link.session || store.header.fields.resyncing || store.oplog.index.onNode(ino) > 0;
+    const isComing = !link.session || store.header.fields.resyncing || store.oplog.index.countOnNode(ino) > 0;
     if (!isComing || this.#progress.isBlocked(ino))
       throw new FsError('EIO', 'the server no longer has this version of the file');
     await link.changed.next();

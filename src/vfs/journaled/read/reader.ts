@@ -104,7 +104,7 @@ export class Reader {
         if (data) return data;
         await fetching;
         const now = nodes.get(ino);
-        if (now.version === node.version && !this.#context.store.oplog.index.onNode(ino)) fruitless++;
+        if (now.version === node.version && !this.#context.store.oplog.index.countOnNode(ino)) fruitless++;
         // The read may only be waiting for the file's unsent work, which can take many rounds, so these count less.
         else if (now.dataVersion === node.dataVersion && now.id === node.id) fruitless += 1 / 64;
       }

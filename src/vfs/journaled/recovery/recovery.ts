@@ -195,11 +195,11 @@ export class Recovery {
   #recheckSkipped(inDoubt: OplogRow[]): void {
     const { nodes, oplog } = this.#context.store;
     for (const entry of inDoubt.flatMap(({ operation }) => entriesOf(operation))) {
-      if (nodes.get(entry.folder).id !== 0 && !oplog.index.onEntry(entry))
+      if (nodes.get(entry.folder).id !== 0 && !oplog.index.namesEntry(entry))
         oplog.append({ kind: 'recheckEntry', ...entry });
     }
     for (const ino of new Set(inDoubt.flatMap(({ operation }) => nodesOf(operation)))) {
-      if (nodes.get(ino).id !== 0 && !oplog.index.onNode(ino)) oplog.append({ kind: 'recheckNode', node: ino });
+      if (nodes.get(ino).id !== 0 && !oplog.index.countOnNode(ino)) oplog.append({ kind: 'recheckNode', node: ino });
     }
   }
 }

@@ -120,7 +120,7 @@ export function withdraw(store: Store, operations: OplogRow[], recheckAll: boole
   const toRecheck = operations.filter(({ id }) => recheckAll || id <= header.fields.skippedThrough);
   for (const entry of toRecheck.flatMap(({ operation }) => entriesOf(operation))) {
     const folder = nodes.get(entry.folder);
-    if (folder.backingId !== '' && !oplog.index.onEntry(entry)) oplog.append({ kind: 'recheckEntry', ...entry });
+    if (folder.backingId !== '' && !oplog.index.namesEntry(entry)) oplog.append({ kind: 'recheckEntry', ...entry });
   }
 }
 
@@ -135,7 +135,7 @@ export function nodeToRemove(store: Store, ino: number, entry: Entry): number | 
   const operations = oplog.ofNode(ino);
   const isNotOnServer =
     operations[0]?.operation.kind === 'create' && operations.every(({ sequence }) => sequence === null);
-  if (!isNotOnServer || oplog.index.onNode(ino) !== operations.length) return ino;
+  if (!isNotOnServer || oplog.index.countOnNode(ino) !== operations.length) return ino;
   // The caller takes over the replacement, so that an editor that saves twice still replaces the original atomically.
   const lastNaming = operations.findLast(({ operation }) => entriesOf(operation).length > 0);
   const rename = lastNaming?.operation.kind === 'rename' ? lastNaming.operation : undefined;

@@ -205,7 +205,7 @@ export class Writeback {
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
         unflushed.add({ id, sequence: sequence as number, operation });
       if (outcome) this.#policy.created(row, outcome);
-      if (row.refusal !== null) this.retryParked();
+      if (row.parkedErrno !== null) this.retryParked();
       this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
     }
   }
@@ -314,7 +314,7 @@ export class Writeback {
       page = oplog.unshippedAfter(this.#cursor, 32)
     ) {
       for (const row of page) {
-        const parked = this.#retries.has(row.id) ? null : row.refusal;
+        const parked = this.#retries.has(row.id) ? null : row.parkedErrno;
         const errno = parked ?? this.#blockedOperations.errnoFor(row.operation);
         if (errno === undefined && allowed-- <= 0) return;
         if (errno !== undefined && this.#policy.reroute(row)) return this.wake();
