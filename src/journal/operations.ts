@@ -95,7 +95,7 @@ const bindingLayout = struct({
   inUse: flag,
   /** The file is being renamed aside for a new version, as editors do, so another writer's edit of it is a conflict. */
   isSuperseded: flag,
-  /** The node is unlinked in the cache, which has skipped any new names of it. The controller journals them again. */
+  /** The cache has unlinked the node and ignored any new names for it, so the controller must report them again. */
   isUnlinked: flag,
 });
 
@@ -118,6 +118,7 @@ export type Batch = ValueOf<typeof batchLayout>;
  */
 export const UNKNOWN_STAMP = 0;
 
+/** A reason is encoded as its position. An older cache cannot decode a new one, so it must never be sent one. */
 const reasonLayout = oneOf([
   /** Someone else changed the content since the version this was based on. */
   'changed',

@@ -86,7 +86,7 @@ export function formatAddress(address: Address): string {
 
 /** Whether a listener at this address could be reached from the network without a key. */
 export function isExposed(address: Address): boolean {
-  if (address.transport !== 'tcp') return false;
+  if (address.transport === 'unix' || address.transport === 'ssh' || address.transport === 'tls') return false;
   const { host } = address;
   return !(host === 'localhost' || host === '::1' || (isIP(host) === 4 && host.startsWith('127.')));
 }

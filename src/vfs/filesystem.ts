@@ -53,6 +53,8 @@ export interface WriteOptions {
 export interface ChangeRequest extends Omit<AttributeChanges, 'atime' | 'mtime'> {
   atime?: bigint | 'now';
   mtime?: bigint | 'now';
+  /** For fallocate: if the file has `size` bytes or more, nothing changes. The caller's idea of its size may be old. */
+  growOnly?: boolean;
   dropPrivileges?: boolean;
 }
 

@@ -101,7 +101,11 @@ export class Applier {
       if (operation.kind === 'change') await editor.change(subject, operation.changes);
       else if (operation.kind === 'setXattr') await editor.setXattr(subject, operation.name, operation.value);
       else if (operation.kind === 'copy') await this.#copy(subject, operation);
-      else if (data.length > 0) await editor.write(subject, operation.offset, data, { mtime: operation.time });
+      else {
+        // A new kind of operation must not pass for a write.
+        const { offset, time } = operation satisfies OperationOf<'write'>;
+        if (data.length > 0) await editor.write(subject, offset, data, { mtime: time });
+      }
     }
     return undefined;
   }

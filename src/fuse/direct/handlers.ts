@@ -149,8 +149,8 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     const { ino, body } = request;
     const [end, mode] = [body.skip(8).u53() + body.u53(), body.u32()];
     if (mode & ~FALLOC_KEEP_SIZE) throw new FsError('EOPNOTSUPP');
-    if (mode === 0 && end > filesystem.view(ino).attributes.size) await filesystem.change(ino, { size: end }, request);
     if (mode === 0) {
+      await filesystem.change(ino, { size: end, growOnly: true }, request);
       await pages.untilSizeCanShow(ino);
       pages.noteExtended(ino, end);
     }

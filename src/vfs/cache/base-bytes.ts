@@ -3,7 +3,7 @@ import type { Range } from '../../base/bytes.js';
 import { type CachedNode, modeOf, sizeOf } from '../../store/nodes.js';
 import type { Store } from '../../store/store.js';
 
-/** How long the server's file must be for the node's operations to complete it without leaving a hole. */
+/** The size that the server's file must have already, because the unsent writes do not supply all bytes below it. */
 export function baseBytesOf({ oplog, extents }: Store, node: CachedNode): number {
   if (!isFile(modeOf(node)) || node.liveness === 'unlinked') return 0;
   const whole = { start: 0, end: sizeOf(node) };

@@ -43,7 +43,7 @@ export class StrictVfs extends JournaledVfs {
 
   readonly #lease: Lease;
   #lastHandle = 0;
-  /** The try at a change that is under way, unless it is the last. */
+  /** The current attempt at a change, if it may be rolled back and repeated. Undefined during the last attempt. */
   #repeatable: { firstId: number; wasRolledBack: boolean } | undefined;
   /** The errno with which the server last denied an operation, since the current change began. */
   #lastDenial: number | undefined;

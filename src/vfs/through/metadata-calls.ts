@@ -117,7 +117,9 @@ export class MetadataCalls {
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
     const { server, metadataCache, lookups, files, idMap } = this.parts;
+    if (request.growOnly) await lookups.refresh(ino, 0);
     const node = this.context.store.nodes.get(ino);
+    if (request.growOnly && (request.size ?? 0) <= sizeOf(node)) return;
     const timeOf = (time: bigint | 'now' | undefined): bigint | undefined =>
       time === 'now' ? this.context.clock.stamp() : time;
     const { mode, uid, gid, size } = request;

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { diodRig, serveWithDiod } from '../../support/foreign.js';
+import { Rig } from '../../support/rig.js';
 
 const TRY = `def error(call, *args):
     try: call(*args)
@@ -48,3 +49,15 @@ t.test('after a restart of the server, a descriptor does not write into a new fi
   t.match(await working, { status: 1, stderr: /Stale file handle[^]*Stale file handle/ });
   t.equal(await rig.sh('cat $S/f'), 'precious');
 });
+
+for (const coherence of ['close-to-open', 'none', 'strict']) {
+  t.test(`fallocate never shrinks a file that has grown on the server: ${coherence}`, async (t) => {
+    const rig = await Rig.start(t, { files: { grown: 'small', shrunk: 'x'.repeat(9000) }, mount: ['--coherence', coherence] });
+    const script = `grown, shrunk = (os.open(M + name, os.O_RDWR) for name in ['/grown', '/shrunk'])
+with open(S + '/grown', 'a') as file: file.write('x' * 99995)
+os.truncate(S + '/shrunk', 1)
+for file in grown, shrunk: os.posix_fallocate(file, 0, 4096); os.close(file)`;
+    await rig.python(script);
+    t.equal(await rig.sh('jcfs sync $M; stat -c %s $S/* $M/* | xargs'), '100000 4096 100000 4096');
+  });
+}

@@ -2,7 +2,7 @@
  * Decides what becomes of an operation that the controller refuses, and records the conflict for the user.
  *
  * Bytes written here to a file that still has a name are never dropped: they reach the server under some name, or stay
- * parked in the oplog. The server's version is never overwritten.
+ * parked in the oplog. The server's bytes are never overwritten. Of two changes to an attribute, the last to arrive wins.
  *
  * | Reason              | Operation                          | Outcome                           | Conflict kind    |
  * |---------------------|------------------------------------|-----------------------------------|------------------|

@@ -65,7 +65,7 @@ export class ConflictResolver {
       );
     }
     if (kind === 'both') await (keep === 'mine' ? this.#replace(entry, copy) : this.#removeLocalVersion(copy));
-    if (kind === 'kept' && keep === 'mine') await this.#remove(entry);
+    if (kind === 'kept' && keep === 'mine') await this.#removeServerVersion(entry);
     if (kind === 'restored' && keep === 'theirs')
       for (const own of this.#context.store.entries.entriesOf(ino)) await this.#removeLocalVersion(own);
     this.#context.store.conflicts.remove(number);
@@ -107,6 +107,16 @@ export class ConflictResolver {
     await namespace.rename(copy, entry, true, user);
     for (const changed of [copy, entry]) kernel.entryChanged(changed, true);
     for (const node of nodes) if (node) kernel.nodeChanged(node.ino);
+  }
+
+  /** Removes what the server kept. Refuses if the last change to the file there is this cache's own, later work. */
+  async #removeServerVersion(entry: Entry): Promise<void> {
+    const { store } = this.#context;
+    const node = store.nodes.find(await this.#parts.reader.lookup(entry));
+    const isOwnWork = node && (node.version > node.foreignVersion || store.oplog.index.countOnNode(node.ino) > 0);
+    if (isOwnWork && !isFolder(modeOf(node)))
+      throw new FsError('EBUSY', `${showName(entry.name)} has been changed here since: remove it by hand if it is to go`);
+    await this.#remove(entry);
   }
 
   /** Removes the local version and all below it. Refuses if anyone else may have changed one of its files. */

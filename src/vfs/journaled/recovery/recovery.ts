@@ -3,7 +3,7 @@
  * of them, as after a power cut there or in a copy of the cache. Recovery compares them with what the server holds,
  * and rewrites the oplog so that shipping it gives the result that they would have had. It guarantees:
  * - A change of names that the server has is not repeated, and one that it lacks is shipped again.
- * - Bytes are written again only over a file that nobody else has changed. Any other meets the check for conflicts.
+ * - Bytes are written again only over a file that nobody else has changed. Otherwise the write is a conflict.
  * - An operation is dropped only if the server shows its effect, or its object has been unlinked here.
  */
 import { type AttributeChanges, isFile, isFolder, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';

@@ -47,8 +47,8 @@ export function appendWrite(store: Store, ino: number, { start, end }: Range, ti
       return true;
     };
     if (absorb(last)) return last.id;
-    // Bytes must stay cached until the last write that covers them has been applied, so a write older than that one
-    // cannot take them over. An extent of zeros does not record its last write, so it rules out every neighbour.
+    // Do not merge into a write that is older than the last write to these bytes: they could be evicted too early. For
+    // an extent of zeros the last write is unknown, so nothing is merged.
     const overwritten = extents.overlapping(ino, { start, end });
     const newest = overwritten.reduce(
       (most, { block, operation }) => Math.max(most, block === null ? Infinity : (operation ?? most)),
@@ -136,7 +136,8 @@ export function nodeToRemove(store: Store, ino: number, entry: Entry): number | 
   const isNotOnServer =
     operations[0]?.operation.kind === 'create' && operations.every(({ sequence }) => sequence === null);
   if (!isNotOnServer || oplog.index.countOnNode(ino) !== operations.length) return ino;
-  // The caller takes over the replacement, so that an editor that saves twice still replaces the original atomically.
+  // If a withdrawn rename replaced a file, return that file for the caller to replace or remove. An editor that saves
+  // twice then still replaces the original atomically.
   const lastNaming = operations.findLast(({ operation }) => entriesOf(operation).length > 0);
   const rename = lastNaming?.operation.kind === 'rename' ? lastNaming.operation : undefined;
   const inherited =

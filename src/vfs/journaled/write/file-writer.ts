@@ -13,7 +13,7 @@ import { alignedPieces } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../../store/extents.js';
-import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
@@ -63,10 +63,13 @@ export class FileWriter {
     });
   }
 
-  async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
+  async change(ino: number, { growOnly, ...request }: ChangeRequest, caller: Caller): Promise<void> {
     // Truncation is a way to free room, so it never waits for room.
     if (request.size === undefined) await this.#backpressure.waitForRoom(0, caller);
-    this.#backpressure.commit(caller, () => this.#change(this.#context.store.nodes.get(ino), request));
+    this.#backpressure.commit(caller, () => {
+      const node = this.#context.store.nodes.get(ino);
+      if (!growOnly || (request.size ?? 0) > sizeOf(node)) this.#change(node, request);
+    });
   }
 
   async setXattr(

@@ -116,6 +116,30 @@ conflict('removal here, edit there', {
   then: { keep: 'mine', result: {} },
 });
 
+const LATER_WORK = {
+  'an edit': (cache) => cache.write('f', 'later'),
+  'a save': (cache) => cache.write('new', 'later').then(() => cache.rename('new', 'f')),
+};
+for (const [name, work] of Object.entries(LATER_WORK)) {
+  for (const isSent of [false, true]) {
+    t.test(`keeping a removal spares what was put there since: ${name}, sent: ${isSent}`, (t) =>
+      World.run({ files: { f: 'base' } }, async (world, cache) => {
+        await cache.snapshot();
+        await cache.goOffline();
+        await cache.remove('f');
+        world.outside((at) => fs.appendFileSync(at('f'), ' theirs'));
+        const [{ number }] = await cache.comeOnline();
+        await cache.goOffline();
+        await work(cache);
+        if (isSent) await cache.comeOnline();
+        await t.rejects(cache.vfs.parts.conflicts.resolve(number, 'mine'), /f has been changed here since/);
+        await cache.comeOnline();
+        t.strictSame(world.snapshot(), { f: 'later' });
+      }),
+    );
+  }
+}
+
 conflict('removal on both sides', {
   mine: (cache) => cache.remove('f'),
   theirs: (at) => fs.unlinkSync(at('f')),
