@@ -16,7 +16,7 @@ import type { Caller, Invalidations, Invalidator, NodeView } from '../filesystem
 import { GarbageCollector } from './gc.js';
 import { KernelCache } from './kernel-cache.js';
 import { Merger } from './merger.js';
-import { IdMap } from './id-map.js';
+import { Permissions } from './permissions.js';
 import { Pruner } from './pruner.js';
 
 /** At the start, a cache that can work offline waits no longer than this for its server. */
@@ -69,7 +69,7 @@ export interface SharedParts {
   evictor: Evictor;
   gc: GarbageCollector;
   pruner: Pruner;
-  idMap: IdMap;
+  permissions: Permissions;
 }
 
 /**
@@ -101,8 +101,8 @@ export abstract class BaseVfs {
     const merger = new Merger(context, () => gc.request());
     const evictor: Evictor = new Evictor(context, limit, () => gc.request());
     const gc: GarbageCollector = new GarbageCollector(context, merger, evictor);
-    const idMap = new IdMap(user, () => this.identity);
-    this.shared = { merger, evictor, gc, idMap, pruner: new Pruner(context, evictor, gc) };
+    const permissions = new Permissions(user, () => this.identity);
+    this.shared = { merger, evictor, gc, permissions, pruner: new Pruner(context, evictor, gc) };
   }
 
   /**
@@ -211,7 +211,7 @@ export abstract class BaseVfs {
   view(ino: number): NodeView {
     this.checkUndamaged();
     const { generation, metadata } = this.context.store.nodes.get(ino);
-    const attributes = this.shared.idMap.toLocal(metadata.attributes);
+    const attributes = this.shared.permissions.toLocal(metadata.attributes);
     // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
     const looksLikeHole = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
     return {

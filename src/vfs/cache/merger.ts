@@ -19,7 +19,7 @@ import { MISSING } from '../../store/entries.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
-import { baseBytesOf } from './base-bytes.js';
+import { requiredServerSize } from './required-size.js';
 
 type State = NonNullable<ObjectRecord['state']>;
 
@@ -321,7 +321,8 @@ export class Merger {
     const { state } = record;
     if (!state || typeOf(state.attributes.mode) !== typeOf(modeOf(node))) return undefined;
     // A power cut can keep a file's ctime and lose its growth, on which unsent work may build.
-    const isCutShort = store.oplog.index.countOnNode(ino) > 0 && state.attributes.size < baseBytesOf(store, node);
+    const isCutShort =
+      store.oplog.index.countOnNode(ino) > 0 && state.attributes.size < requiredServerSize(store, node);
     const same = state.attributes.ctime === node.serverCtime && !isCutShort;
     const { foreignVersion, dataVersion } = same
       ? state

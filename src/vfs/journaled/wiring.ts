@@ -40,7 +40,7 @@ export class JournaledParts {
   readonly #scheduler: FetchScheduler;
 
   constructor(context: Context, shared: SharedParts, options: JournaledOptions, checkWritable: () => void) {
-    const { merger, evictor, gc, idMap } = shared;
+    const { merger, evictor, gc, permissions } = shared;
     const isCaughtUp = (): boolean => this.follower.isCaughtUp;
     const scheduler = (this.#scheduler = new FetchScheduler(context));
     const rewriter = new OplogRewriter(context, merger, options.host);
@@ -57,11 +57,11 @@ export class JournaledParts {
     this.revalidator = new Revalidator(context, fetcher, merger, () => writeback.ship());
 
     const backpressure = new Backpressure(context, evictor, gc, writeback, checkWritable);
-    const namespace = (this.namespace = new Namespace(context, reader, backpressure, idMap, {
+    const namespace = (this.namespace = new Namespace(context, reader, backpressure, permissions, {
       entrySet: (entry, ino) => pinner.entrySet(entry, ino),
       nodeDied: () => gc.request(),
     }));
-    this.writer = new FileWriter(context, backpressure, idMap);
+    this.writer = new FileWriter(context, backpressure, permissions);
     const pinner = (this.pinner = new Pinner(context, { reader, fetcher, evictor, scheduler }));
     const rollback = (this.rollback = new Rollback(context, merger, rewriter, writeback));
     this.conflicts = new ConflictResolver(context, { reader, namespace, rollback, writeback, user: options.user });

@@ -48,14 +48,14 @@ export class StrictVfs extends JournaledVfs {
   /** The errno with which the server last denied an operation, since the current change began. */
   #lastDenial: number | undefined;
   /** The oplog ids of the last change whose session ended before its caller could be told of success. */
-  #inDoubt = { after: 0, through: 0 };
+  #reportedAsFailed = { after: 0, through: 0 };
 
   constructor(options: JournaledOptions) {
     super(options);
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
     this.parts.policy.interceptRefusals(
-      (row, reason) => this.#rollBackIfInDoubt(row) || this.#rollBackToRepeat(row, reason),
+      (row, reason) => this.#rollBackIfReportedAsFailed(row) || this.#rollBackToRepeat(row, reason),
     );
     this.parts.writeback.onDenial((errno) => (this.#lastDenial = errno));
   }
@@ -184,7 +184,7 @@ export class StrictVfs extends JournaledVfs {
       try {
         const result = await change();
         if (link.session === session) await this.parts.writeback.drained();
-        if (link.session !== session) this.#inDoubt = { after: lastId, through: store.oplog.lastId };
+        if (link.session !== session) this.#reportedAsFailed = { after: lastId, through: store.oplog.lastId };
         if (!attempt.wasRolledBack) return result;
         if (link.session !== session) throw new Offline(link);
       } finally {
@@ -216,10 +216,10 @@ export class StrictVfs extends JournaledVfs {
    * Rolls back a refused operation whose caller has already been given an error. Other mounts have moved on since, and
    * a conflict copy would leave local programs with a file that nobody else has open.
    */
-  #rollBackIfInDoubt({ id, operation }: OplogRow): boolean {
-    const isInDoubt = id > this.#inDoubt.after && id <= this.#inDoubt.through;
-    if (isInDoubt) this.parts.rollback.discard(subjectOf(operation));
-    return isInDoubt;
+  #rollBackIfReportedAsFailed({ id, operation }: OplogRow): boolean {
+    const wasReported = id > this.#reportedAsFailed.after && id <= this.#reportedAsFailed.through;
+    if (wasReported) this.parts.rollback.discard(subjectOf(operation));
+    return wasReported;
   }
 
   /**

@@ -23,7 +23,7 @@ import {
   type Entry,
   type XattrCondition,
 } from '../filesystem.js';
-import type { IdMap } from '../cache/id-map.js';
+import type { Permissions } from '../cache/permissions.js';
 import type { Lookups } from './lookups.js';
 import type { MetadataCache } from './metadata-cache.js';
 import type { OpenFiles } from './open-files.js';
@@ -33,7 +33,7 @@ interface Dependencies {
   metadataCache: MetadataCache;
   lookups: Lookups;
   files: OpenFiles;
-  idMap: IdMap;
+  permissions: Permissions;
 }
 
 /**
@@ -116,7 +116,7 @@ export class MetadataCalls {
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    const { server, metadataCache, lookups, files, idMap } = this.parts;
+    const { server, metadataCache, lookups, files, permissions } = this.parts;
     if (request.growOnly) await lookups.refresh(ino, 0);
     const node = this.context.store.nodes.get(ino);
     if (request.growOnly && (request.size ?? 0) <= sizeOf(node)) return;
@@ -132,7 +132,7 @@ export class MetadataCalls {
       atime: timeOf(request.atime),
       mtime,
     };
-    const changes = idMap.toServer(node.metadata.attributes, wanted);
+    const changes = permissions.toServer(node.metadata.attributes, wanted);
     // Servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);

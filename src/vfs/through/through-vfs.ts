@@ -87,7 +87,13 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
       timeouts,
       options.prefetch === true,
     );
-    this.#metadataCalls = new MetadataCalls(context, { server, metadataCache, lookups, files, idMap: shared.idMap });
+    this.#metadataCalls = new MetadataCalls(context, {
+      server,
+      metadataCache,
+      lookups,
+      files,
+      permissions: shared.permissions,
+    });
     this.#flusher = new Flusher(context, server, metadataCache, files, this.#paths);
     this.handles = {
       allowsSharedMaps: true,

@@ -52,7 +52,10 @@ t.test('after a restart of the server, a descriptor does not write into a new fi
 
 for (const coherence of ['close-to-open', 'none', 'strict']) {
   t.test(`fallocate never shrinks a file that has grown on the server: ${coherence}`, async (t) => {
-    const rig = await Rig.start(t, { files: { grown: 'small', shrunk: 'x'.repeat(9000) }, mount: ['--coherence', coherence] });
+    const rig = await Rig.start(t, {
+      files: { grown: 'small', shrunk: 'x'.repeat(9000) },
+      mount: ['--coherence', coherence],
+    });
     const script = `grown, shrunk = (os.open(M + name, os.O_RDWR) for name in ['/grown', '/shrunk'])
 with open(S + '/grown', 'a') as file: file.write('x' * 99995)
 os.truncate(S + '/shrunk', 1)

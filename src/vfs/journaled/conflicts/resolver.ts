@@ -115,7 +115,10 @@ export class ConflictResolver {
     const node = store.nodes.find(await this.#parts.reader.lookup(entry));
     const isOwnWork = node && (node.version > node.foreignVersion || store.oplog.index.countOnNode(node.ino) > 0);
     if (isOwnWork && !isFolder(modeOf(node)))
-      throw new FsError('EBUSY', `${showName(entry.name)} has been changed here since: remove it by hand if it is to go`);
+      throw new FsError(
+        'EBUSY',
+        `${showName(entry.name)} has been changed here since: remove it by hand if it is to go`,
+      );
     await this.#remove(entry);
   }
 

@@ -24,7 +24,7 @@ import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { type Context, Offline } from '../../cache/context.js';
 import { type Merger, serverTimesOf, UNKNOWN_VERSION } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
-import { baseBytesOf } from '../../cache/base-bytes.js';
+import { requiredServerSize } from '../../cache/required-size.js';
 import { Histories } from './histories.js';
 import { Matcher } from './matcher.js';
 import { type Found, ServerView } from './server-view.js';
@@ -155,7 +155,7 @@ export class Recovery {
   /** With the server's data version, the node's operations pass the check for conflicts. Without it, they fail. */
   #adoptVersion(node: CachedNode, { found: { state }, author }: Verdict): void {
     if (!isFile(modeOf(node)) || node.id === 0) return;
-    const lostBase = { start: state.attributes.size, end: baseBytesOf(this.#context.store, node) };
+    const lostBase = { start: state.attributes.size, end: requiredServerSize(this.#context.store, node) };
     const isOurs = author === 'older' ? this.#resendWhole(node) : author === 'ours' && this.#resend(node, lostBase);
     const changes = isOurs
       ? {

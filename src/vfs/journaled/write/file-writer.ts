@@ -18,7 +18,7 @@ import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
 import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from '../../filesystem.js';
-import type { IdMap } from '../../cache/id-map.js';
+import type { Permissions } from '../../cache/permissions.js';
 
 /** Low enough that the end of any read or write is still an exact JavaScript number. */
 const MAX_FILE_BYTES = 2 ** 52;
@@ -29,12 +29,12 @@ const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
 export class FileWriter {
   readonly #context: Context;
   readonly #backpressure: Backpressure;
-  readonly #idMap: IdMap;
+  readonly #permissions: Permissions;
 
-  constructor(context: Context, backpressure: Backpressure, idMap: IdMap) {
+  constructor(context: Context, backpressure: Backpressure, permissions: Permissions) {
     this.#context = context;
     this.#backpressure = backpressure;
-    this.#idMap = idMap;
+    this.#permissions = permissions;
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void> {
@@ -81,7 +81,7 @@ export class FileWriter {
   ): Promise<void> {
     const { store, clock } = this.#context;
     if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
-    this.#idMap.checkCanDo('xattrs');
+    this.#permissions.checkCanDo('xattrs');
     if (name === XATTR_PREFIX) throw new FsError('EINVAL');
     await this.#backpressure.waitForRoom(value?.length ?? 0, caller);
     this.#backpressure.commit(caller, () => {
@@ -108,7 +108,7 @@ export class FileWriter {
     const { ino } = node;
     const current = node.metadata.attributes;
     const now = clock.stamp();
-    const changes = this.#idMap.toServer(current, this.#changesOf(current, request, now));
+    const changes = this.#permissions.toServer(current, this.#changesOf(current, request, now));
     const { size } = changes;
     const local: Partial<Attributes> = Object.fromEntries(
       Object.entries(changes).filter(([, value]) => value !== undefined),
@@ -133,10 +133,10 @@ export class FileWriter {
     now: bigint,
   ): AttributeChanges {
     const setsTimes = typeof atime === 'bigint' || typeof mtime === 'bigint';
-    if (setsTimes && !this.#idMap.mayActAsOwner(current)) throw new FsError('EPERM');
+    if (setsTimes && !this.#permissions.mayActAsOwner(current)) throw new FsError('EPERM');
     const wanted = rest.mode ?? current.mode;
     const dropped =
-      dropPrivileges && this.#idMap.mayActAsOwner(current) ? privilegeBits(typeOf(current.mode) | wanted) : 0;
+      dropPrivileges && this.#permissions.mayActAsOwner(current) ? privilegeBits(typeOf(current.mode) | wanted) : 0;
     const timeOf = (time: bigint | 'now' | undefined): bigint | undefined => (time === 'now' ? now : time);
     // The server clears setuid and setgid on any change of owner, so the mode must be given if they are to stay.
     const namesMode =
@@ -152,6 +152,6 @@ export class FileWriter {
   #checkContentChange(node: CachedNode, end: number): void {
     if (!isFile(modeOf(node))) throw new FsError(isFolder(modeOf(node)) ? 'EISDIR' : 'EINVAL');
     if (end > MAX_FILE_BYTES) throw new FsError('EFBIG');
-    this.#idMap.checkMayWrite(node.metadata.attributes);
+    this.#permissions.checkMayWrite(node.metadata.attributes);
   }
 }

@@ -6,7 +6,7 @@ import type { Backpressure } from './backpressure.js';
 import { nodeToRemove } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
 import type { Caller, Entry } from '../../filesystem.js';
-import type { IdMap } from '../../cache/id-map.js';
+import type { Permissions } from '../../cache/permissions.js';
 import type { Reader } from '../read/reader.js';
 
 const FOLDER_BYTES = 4096;
@@ -23,14 +23,20 @@ export class Namespace {
   readonly #context: Context;
   readonly #reader: Reader;
   readonly #backpressure: Backpressure;
-  readonly #idMap: IdMap;
+  readonly #permissions: Permissions;
   readonly #listener: NamespaceListener;
 
-  constructor(context: Context, reader: Reader, backpressure: Backpressure, idMap: IdMap, listener: NamespaceListener) {
+  constructor(
+    context: Context,
+    reader: Reader,
+    backpressure: Backpressure,
+    permissions: Permissions,
+    listener: NamespaceListener,
+  ) {
     this.#context = context;
     this.#reader = reader;
     this.#backpressure = backpressure;
-    this.#idMap = idMap;
+    this.#permissions = permissions;
     this.#listener = listener;
   }
 
@@ -40,10 +46,10 @@ export class Namespace {
     await this.#backpressure.waitForRoom(what.target?.length ?? 0, caller);
     return this.#commit([entry], undefined, caller, (time) => {
       const parent = this.#folderForNewEntry(entry);
-      const { asked, uid, gid } = this.#idMap.newObject(what, parent.metadata.attributes, caller);
+      const { asked, uid, gid } = this.#permissions.newObject(what, parent.metadata.attributes, caller);
       const { mode, target, rdev = 0 } = asked;
       const folder = isFolder(mode);
-      if (!folder && !isFile(mode)) this.#idMap.checkCanDo('specialFiles');
+      if (!folder && !isFile(mode)) this.#permissions.checkCanDo('specialFiles');
       const size = folder ? FOLDER_BYTES : (target?.length ?? 0);
       const attributes = {
         mode,
@@ -71,7 +77,7 @@ export class Namespace {
     await this.#commit([entry], undefined, caller, (time) => {
       const node = nodes.get(ino);
       const parent = this.#folderForNewEntry(entry);
-      this.#idMap.checkCanDo('links');
+      this.#permissions.checkCanDo('links');
       if (node.liveness !== 'alive') throw new FsError('ENOENT');
       if (isFolder(modeOf(node))) throw new FsError('EPERM');
       if (node.metadata.volume !== parent.metadata.volume) throw new FsError('EXDEV');
@@ -100,7 +106,7 @@ export class Namespace {
       if (victim && !mayReplace) throw new FsError('EEXIST');
       if (victim?.ino === node.ino) return;
       if (this.#writableFolder(to.folder).metadata.volume !== node.metadata.volume) throw new FsError('EXDEV');
-      if (from.folder !== to.folder) this.#idMap.checkCanDo('moves');
+      if (from.folder !== to.folder) this.#permissions.checkCanDo('moves');
       if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
       if (victim) this.#checkRemovable(victim, folder);
 
@@ -181,7 +187,7 @@ export class Namespace {
   #writableFolder(ino: number): CachedNode {
     const folder = this.#context.store.nodes.get(ino);
     if (folder.liveness !== 'alive') throw new FsError('ENOENT');
-    this.#idMap.checkMayWrite(folder.metadata.attributes);
+    this.#permissions.checkMayWrite(folder.metadata.attributes);
     return folder;
   }
 

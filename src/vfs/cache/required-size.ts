@@ -4,7 +4,7 @@ import { type CachedNode, modeOf, sizeOf } from '../../store/nodes.js';
 import type { Store } from '../../store/store.js';
 
 /** The size that the server's file must have already, because the unsent writes do not supply all bytes below it. */
-export function baseBytesOf({ oplog, extents }: Store, node: CachedNode): number {
+export function requiredServerSize({ oplog, extents }: Store, node: CachedNode): number {
   if (!isFile(modeOf(node)) || node.liveness === 'unlinked') return 0;
   const whole = { start: 0, end: sizeOf(node) };
   const written = oplog.ofNode(node.ino).flatMap(({ operation }): Range | [] => {

@@ -10,7 +10,7 @@ const MISSING_FEATURE_ERRORS = { moves: 'EXDEV', links: 'EPERM', specialFiles: '
  * Translates user and group ids between the server and this machine. It also checks the server's permissions and
  * features, so that a change which the server would refuse later fails at once.
  */
-export class IdMap {
+export class Permissions {
   readonly #user: Caller;
   readonly #identity: () => Identity;
 
