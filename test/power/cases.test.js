@@ -20,12 +20,12 @@ async function pinnedRig(t, options) {
 }
 
 /** Does the work and cuts the power. On a busy machine the controller's flush can come first, and then it starts over. */
-async function afterLosing(t, { writeback, ...options }, work) {
+async function afterLosing(t, { writeback, mustLose = () => true, ...options }, work) {
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const rig = await pinnedRig(t, options);
     await work(rig);
     await untilApplied(rig.first);
-    if ((await rig.cutPower(writeback)).length > 0) return rig;
+    if ((await rig.cutPower(writeback)).length > 0 && mustLose(snapshot(rig.export))) return rig;
   }
   throw new Error('no power cut took anything back');
 }
@@ -126,7 +126,8 @@ for (const isServing of [false, true]) {
     `an edit on the server after the cut is kept (${isServing ? 'after' : 'before'} the controller starts)`,
     async (t) => {
       const files = { f: BASE };
-      const rig = await afterLosing(t, { files, layout: 'state outside' }, (rig) =>
+      const mustLose = (left) => left.f === BASE && !('new' in left);
+      const rig = await afterLosing(t, { files, layout: 'state outside', mustLose }, (rig) =>
         rig.sh(`${patch('$M/f')}; echo mine >$M/new`),
       );
       if (isServing) await rig.serve();

@@ -30,7 +30,7 @@ export async function mountFuseNative(request: MountRequest): Promise<Driver> {
   // libfuse finds fusermount through PATH. The fusermount of fuse3 rejects "nonempty", and does not need it.
   process.env['PATH'] = SYSTEM_PATH;
   const options = [...commonOptions(request), ...OPTIONS.filter((option) => option !== 'nonempty' || user.uid === 0)];
-  await mountLibrary(mountpoint, options, nativeOperations(filesystem, user)).catch((error: unknown) => {
+  await mountLibrary(mountpoint, options, nativeOperations(filesystem, user, clock)).catch((error: unknown) => {
     throw hasCode(error, 'ENOSYS')
       ? error
       : new FsError('EIO', `libfuse could not mount (${messageOf(error)}): check that /dev/fuse can be opened`);

@@ -1,9 +1,11 @@
 import { type DiskSpace, type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
+import type { Clock } from '../../base/clock.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { RawOperation, Respond } from './binding.js';
+import { GrowthGate } from './growth-gate.js';
 import { Paths } from './paths.js';
 
 const TWO_TO_32 = 2 ** 32;
@@ -65,8 +67,9 @@ function xattrName(text: string): Name {
  * Implements the library's operations on a `Filesystem`. Paths arrive with one character for each byte, by way of
  * libfuse's iconv module.
  */
-export function nativeOperations(filesystem: Filesystem, user: Caller): Record<string, RawOperation> {
+export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Clock): Record<string, RawOperation> {
   const paths = new Paths(filesystem);
+  const gate = new GrowthGate(clock);
 
   /** Wraps an async operation. `onFailure` supplies the call's buffer, which the library needs back even on error. */
   const operation =
@@ -87,7 +90,7 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
     filesystem.change(await paths.ino(path), request, user);
   const stat = async (ino: number): Promise<Uint32Array> => {
     await filesystem.refresh?.(ino);
-    return statArray(filesystem.view(ino));
+    return statArray(await gate.pass(ino, () => filesystem.view(ino)));
   };
   const idOf = (id: number): number | undefined => (id === UNCHANGED_ID ? undefined : id);
 
@@ -107,12 +110,20 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
       return [0, names, stats];
     }),
 
-    open: operation(async (path: Name, flags: number) => [0, await paths.open(await paths.ino(path), flags, user)]),
-    release: operation((_: Name, handle: number) => paths.release(handle)),
+    open: operation(async (path: Name, flags: number) => {
+      const handle = await paths.open(await paths.ino(path), flags, user);
+      gate.noteOpened(paths.opened(handle).ino);
+      return [0, handle];
+    }),
+    release: operation(async (_: Name, handle: number) => {
+      gate.noteReleased(paths.opened(handle).ino);
+      await paths.release(handle);
+    }),
     read: operation(
       async (_: Name, handle: number, into: Buffer, length: number, low: number, high: number) => {
         const file = paths.opened(handle);
         const count = (await filesystem.read(file.ino, join(low, high), length, file)).copy(into);
+        gate.noteRead(file.ino, join(low, high), length, count);
         return [count, count, into.buffer];
       },
       (...args) => [0, args[2].buffer],
@@ -121,6 +132,8 @@ export function nativeOperations(filesystem: Filesystem, user: Caller): Record<s
       async (_: Name, handle: number, data: Buffer, length: number, low: number, high: number) => {
         const file = paths.opened(handle);
         const count = await filesystem.write(file.ino, join(low, high), data.subarray(0, length), file, file);
+        if (join(low, high) + count >= filesystem.view(file.ino).attributes.size)
+          gate.noteOwnSize(file.ino, join(low, high) + count);
         return [count, count, data.buffer];
       },
       (...args) => [0, args[2].buffer],
