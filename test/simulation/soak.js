@@ -1,19 +1,24 @@
 // Usage: soak.js COUNT [FIRST]. Runs COUNT seeds on all cores. With a count of 1, it prints every step.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { availableParallelism } from 'node:os';
+import { writeFileSync } from 'node:fs';
+import { availableParallelism, tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { simulate } from './simulate.js';
 
 const [count, first = 1] = process.argv.slice(2).map(Number);
 
-/** Resolves to whether the seed passed. */
+/** Resolves to whether the seed passed. File times are real, so a failure may not recur, and its steps are saved. */
 function trySeed(seed, trace) {
-  return simulate(seed, trace).then(
+  const steps = [];
+  return simulate(seed, trace ?? ((line) => steps.push(line))).then(
     () => true,
     (error) => {
       const actual = error.actual === undefined ? '' : JSON.stringify(error.actual);
-      console.log(`seed ${seed}: ${trace ? error.stack : error.message.split('\n')[0]}`, actual);
+      const saved = join(tmpdir(), `jcfs-seed-${seed}.txt`);
+      if (!trace) writeFileSync(saved, [...steps, error.stack].join('\n'));
+      console.log(`seed ${seed}: ${trace ? error.stack : `${error.message.split('\n')[0]} (${saved})`}`, actual);
       return false;
     },
   );
