@@ -13,6 +13,8 @@ ALTER TABLE cache ADD COLUMN volume_id TEXT NOT NULL DEFAULT '';
 -- acknowledgedBeforeResync: during a resync, every operation with a sequence number is in doubt. The operations up to
 -- this number had been acknowledged before the resync began.
 ALTER TABLE cache ADD COLUMN heard_through INTEGER NOT NULL DEFAULT 0;
+-- During a resync: 1 unless the write verifier shows that the server has lost no writes.
+ALTER TABLE cache ADD COLUMN may_have_lost_writes INTEGER NOT NULL DEFAULT 1;
 
 -- The stamp of the last batch that carried the operation, or 0.
 ALTER TABLE operations ADD COLUMN stamp INTEGER NOT NULL DEFAULT 0;

@@ -46,6 +46,8 @@ function oddError(errno) {
 export class Faults {
   /** The outside writer's acknowledged writes since the export was last flushed whole. */
   unflushedOutside = [];
+  /** Whether the controller last ended with a power cut. */
+  wasCutLast = false;
 
   #world;
   #random;
@@ -127,6 +129,7 @@ export class Faults {
   killController() {
     this.#world.trace('the controller dies');
     this.#doom = undefined;
+    if (this.#world.isServing) this.wasCutLast = false;
     this.#world.killController();
     this.#diedAtMs = Date.now();
   }
@@ -140,6 +143,7 @@ export class Faults {
     this.#world.trace('the server loses power');
     this.#doom = undefined;
     this.#world.cutPower(this.#random);
+    this.wasCutLast = true;
     this.#diedAtMs = Date.now();
     this.#ledger.excuse(this.unflushedOutside.splice(0));
   }

@@ -82,7 +82,8 @@ class Simulation {
     const { world, random } = this;
     const user = outsider(world.export);
     const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export));
-    if (['patch', 'overwrite'].includes(action.kind)) this.faults.waitOutRestart();
+    if (['patch', 'overwrite'].includes(action.kind) || (action.kind === 'append' && this.faults.wasCutLast))
+      this.faults.waitOutRestart();
     const ledger = this.ledger.noting(this.faults.unflushedOutside);
     await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
     if (world.disk && random.chance(0.3)) world.disk.record();

@@ -147,6 +147,8 @@ export class JournalFollower implements Follower {
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
       if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
+      const isLossRuledOut = terms?.verifier === before.verifier && !(before.resyncing && before.mayHaveLostWrites);
+      store.header.update({ mayHaveLostWrites: isLossRuledOut ? 0 : 1 });
       store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
     });
     // The identity decides how owners are mapped, so any inode's owner may have changed.

@@ -3,7 +3,7 @@
  * has left. Only such a file may be written over. When the evidence is weak the answer is no, which keeps both versions.
  */
 import { type Attributes, splitTime } from '../../../base/attributes.js';
-import type { Range } from '../../../base/bytes.js';
+import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { changesContent, type Operation, timeOf } from '../../../journal/operations.js';
 import { isMarkedBy } from '../../../journal/progress-mark.js';
 import { idOf } from '../../../journal/records.js';
@@ -11,6 +11,9 @@ import { type CachedNode, sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import type { Found, ServerView } from './server-view.js';
+
+/** A write that is interrupted by a kill stops at a page boundary. */
+const PAGE_BYTES = 4096;
 
 function endOf(operation: Operation): number {
   if (operation.kind === 'change') return operation.changes.size ?? 0;
@@ -82,7 +85,10 @@ export class Authorship {
     if (isTooLong) return false;
     // The cached bytes of an unlinked file prove nothing, since its last writes were never shipped.
     if (this.#bearsOurMark(attributes))
-      return this.#node.liveness === 'unlinked' || this.#matchesCache(found, () => true);
+      return (
+        this.#node.liveness === 'unlinked' ||
+        ((await this.#holdsMarkedWrite(found)) && this.#matchesCache(found, () => true))
+      );
     if (this.bearsOurTime(attributes))
       return this.#node.liveness === 'unlinked' || this.#matchesCache(found, (byte) => byte === 0);
     // A server that does not own the file cannot set its times, so only the bytes can tell.
@@ -115,6 +121,24 @@ export class Authorship {
     const times = this.#inDoubt.flatMap(({ operation }) => timeOf(operation) ?? []);
     const isUnfinished = [ctime, this.#node.serverMtime, ...times].includes(mtime);
     return isUnfinished && times.some((time) => isMarkedBy(time, attributes));
+  }
+
+  /**
+   * The controller may have died between the mark and its write, and a program on the server may have written instead.
+   * Unless a power cut can have undone it, a write under the mark has left at least its first page.
+   */
+  async #holdsMarkedWrite(found: Found): Promise<boolean> {
+    const { attributes } = found.state;
+    const operations = this.#store.oplog.ofNode(this.#node.ino).map(({ operation }) => operation);
+    const isUnwritten = [this.#node.serverMtime, ...operations.map(timeOf)].includes(attributes.mtime);
+    const index = operations.findIndex((each) => each.kind === 'write' && isMarkedBy(each.time, attributes));
+    const [marked, ...later] = index < 0 ? [] : operations.slice(index);
+    if (this.#store.header.fields.mayHaveLostWrites || isUnwritten || marked?.kind !== 'write') return true;
+    const [page] = alignedPieces({ start: marked.offset, end: endOf(marked) }, PAGE_BYTES);
+    const overwrites = (each: Operation, { start, end }: Range): boolean =>
+      each.kind === 'write' ? each.offset < end && endOf(each) > start : isTruncation(each) && endOf(each) < end;
+    // Once the cache has other bytes there, nothing tells whose the server's are, and both versions are kept.
+    return !page || (!later.some((each) => overwrites(each, page)) && this.#holds(found, page));
   }
 
   #holds(found: Found, range: Range): Promise<boolean> {

@@ -157,3 +157,26 @@ t.test('a file that has grown is not cut back because its time was restored', (t
     t.same([conflicts, contentsOf(world)], [['f both'], ['photo', 'photo tags']]);
   }),
 );
+
+for (const [moment, hook, result] of [
+  ['before', 'beforeChange', ['base mine', 'base them']],
+  ['after', 'afterChange', ['base mine them']],
+]) {
+  t.test(`a server program appends just as the controller dies ${moment} an append, and its state is lost`, (t) =>
+    run({ f: 'base' }, async (world, cache) => {
+      await cache.snapshot();
+      world.hooks[hook] = (name) => {
+        if (name !== 'write' || !world.isServing) return;
+        world.killController();
+        fs.appendFileSync(`${world.export}/f`, ' them');
+      };
+      await cache.append('f', ' mine');
+      await world.pause(100);
+      world.hooks[hook] = () => {};
+      world.loseState();
+      await world.startController();
+      await cache.vfs.sync();
+      t.same(contentsOf(world), result);
+    }),
+  );
+}
