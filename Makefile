@@ -6,7 +6,7 @@ KILLS ?= 100
 CUTS ?= 100
 MINUTES ?= 30
 
-.PHONY: build setup install test lint typecheck format demo soak bench bench-short clean
+.PHONY: build setup install test test-packages lint typecheck format demo soak bench bench-short clean
 
 build: dist/.built $(ADDON)
 
@@ -18,7 +18,7 @@ install: setup
 	npm link --ignore-scripts
 
 node_modules/.installed: package-lock.json
-	npm ci
+	JOBS=max npm ci
 	touch $@
 
 dist/.built: node_modules/.installed tsconfig.json $(SOURCES)
@@ -30,9 +30,12 @@ $(ADDON): native-deps/binding.gyp $(wildcard native-deps/*.[ch])
 	cd native-deps && npm exec --no -c 'node-gyp rebuild --loglevel=error'
 
 test:
-	native-deps/install-system-packages run test
-	$(MAKE) build
+	native-deps/install-system-packages run
+	$(MAKE) --jobs=3 test-packages build
 	$(BIN)/tap
+
+test-packages:
+	native-deps/install-system-packages test
 
 lint: build
 	$(BIN)/eslint .

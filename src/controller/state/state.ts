@@ -255,6 +255,8 @@ export class ControllerState {
   #openJournal(): void {
     this.#journal = randomUuid();
     this.begin();
+    // A new write verifier makes each cache find out for itself what became of its operations.
+    if (this.#transactions.hasLostJobs) this.#editHeader().losses++;
     this.#database.prepare('UPDATE journals SET last_offset = ? WHERE last_offset IS NULL').run(this.head);
     this.#database.prepare('INSERT INTO journals VALUES (?, NULL)').run(this.#journal);
     this.commit();

@@ -1,4 +1,4 @@
-import { rmSync, statfsSync, writeFileSync } from 'node:fs';
+import { existsSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { MiB } from '../../base/bytes.js';
 import type { Database, Statement } from '../../base/database.js';
 import { codeOf } from '../../base/errors.js';
@@ -15,13 +15,15 @@ const SAVEPOINT = 'job';
 /**
  * The transactions of the controller's jobs. While the state's disk is full, commits are deferred: the jobs accumulate
  * in memory, in one open transaction, so that clients can still read and remove files. To caches, a crash during that
- * time looks like a state restored from a backup.
+ * time looks like a state restored from a backup. An empty file, which needs no room, tells the next controller of it.
  */
 export class StateTransactions {
   readonly #onJobsUndone: () => void;
   readonly #database: Database;
   readonly #savepoint: Statement;
   readonly #release: Statement;
+  readonly #markPath: string;
+  #isMarked: boolean;
   #deferredJobs = 0;
   #isShortOfRoom = false;
   #commitsUntilCheck = 0;
@@ -31,6 +33,8 @@ export class StateTransactions {
   constructor(database: Database, onJobsUndone: () => void) {
     this.#onJobsUndone = onJobsUndone;
     this.#database = database;
+    this.#markPath = `${database.path}-deferring`;
+    this.#isMarked = existsSync(this.#markPath);
     database.pragma('cache_spill = OFF');
     this.#savepoint = database.prepare(`SAVEPOINT ${SAVEPOINT}`);
     this.#release = database.prepare(`RELEASE ${SAVEPOINT}`);
@@ -40,6 +44,11 @@ export class StateTransactions {
     return this.#deferredJobs > 0;
   }
 
+  /** Whether jobs may have changed the export and then been lost, together with their intents. */
+  get hasLostJobs(): boolean {
+    return this.#isMarked && !this.isDeferring;
+  }
+
   begin(): void {
     if (this.isDeferring) this.#savepoint.run();
     else this.#database.begin();
@@ -47,7 +56,7 @@ export class StateTransactions {
 
   commit(): void {
     if (this.isDeferring) this.#release.run();
-    if (!this.hasRoom()) return void this.#deferredJobs++;
+    if (!this.hasRoom()) return this.#defer();
     try {
       this.#database.commit();
       this.#deferredJobs = 0;
@@ -58,6 +67,8 @@ export class StateTransactions {
       this.#rollBackAll();
       throw error;
     }
+    if (this.#isMarked) rmSync(this.#markPath, { force: true });
+    this.#isMarked = false;
   }
 
   rollback(): void {
@@ -76,6 +87,16 @@ export class StateTransactions {
       this.#isShortOfRoom = freeBytes < MIN_FREE_BYTES && !this.#probe();
     }
     return !this.#isShortOfRoom;
+  }
+
+  #defer(): void {
+    if (this.#deferredJobs++ > 0) return;
+    this.#isMarked = true;
+    try {
+      writeFileSync(this.#markPath, '', { mode: 0o600 });
+    } catch {
+      // Without the mark, an operation that a crash interrupts ends as a conflict, with both versions kept.
+    }
   }
 
   #rollBackAll(): void {

@@ -82,6 +82,14 @@ export class Authorship {
     const onlyCtimeMoved = this.#unacknowledged.some(({ operation }) => !changesContent(operation));
     if (onlyCtimeMoved && mtime === this.#node.serverMtime) return true;
     if (isOurCreation && size === 0) return true;
+    // Only the mark has been set, so the file still has the length that our truncation was to change.
+    if (
+      this.#bearsOurMark(attributes) &&
+      isTooLong &&
+      this.#mayPrecedeTruncation(mtime) &&
+      mtime === this.#node.serverMtime
+    )
+      return true;
     if (isTooLong) return false;
     // The cached bytes of an unlinked file prove nothing, since its last writes were never shipped.
     if (this.#bearsOurMark(attributes))

@@ -71,6 +71,27 @@ t.test('a cut before or after any change makes no conflict, and leaves nothing b
   t.ok(step > 40, 'the work has that many steps');
 });
 
+t.test('the controller dies at every step while the disk of its state is full', async (t) => {
+  let step = 0;
+  for (let wasKilled = true; wasKilled; step++) {
+    await run({ files: { f: 'base' } }, async (world, cache) => {
+      await cache.snapshot();
+      await cache.goOffline();
+      await cache.write('f', 'new');
+      let left = step + 1;
+      world.hooks.afterChange = () => --left === 0 && world.killController();
+      world.isStateDiskFull = true;
+      cache.wire.up();
+      await world.pause(6000);
+      wasKilled = !world.isServing;
+      world.isStateDiskFull = false;
+      if (wasKilled) await world.startController();
+      t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'new' }], `step ${step}`);
+    });
+  }
+  t.ok(step > 5, 'the work has that many steps');
+});
+
 t.test('work is retained for about a second, and costs no request', (t) =>
   run({}, async (world, cache) => {
     await cache.write('f', 'x');
