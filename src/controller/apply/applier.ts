@@ -144,7 +144,9 @@ export class Applier {
       const subject = subjectsOf(operation)
         .map((named) => this.#catalogObject(named))
         .find((known) => known?.backingId === backingId);
-      return node && subject && (await explains(intent, subject.metadata.attributes, node)) ? own : undefined;
+      return node && subject && (await explains(this.#context, intent, subject.metadata.attributes, node))
+        ? own
+        : undefined;
     };
     for (const entry of entriesOf(operation).reverse()) {
       const folder = await locator.find(this.#idOf(entry.folder));

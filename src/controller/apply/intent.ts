@@ -10,7 +10,7 @@ import { crc32 } from 'node:zlib';
 import type { Attributes } from '../../base/attributes.js';
 import { alignedPieces, NO_BYTES, type Range } from '../../base/bytes.js';
 import { decode, encode, i64, list, struct, u16, u32, u53, type ValueOf } from '../../base/layout.js';
-import { type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
+import { changesContent, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
 import { isMarkedBy } from '../../journal/progress-mark.js';
 import type { TreeNode } from '../../tree/tree.js';
 import type { Context } from '../context.js';
@@ -54,7 +54,7 @@ export function unfinishedIntent({ state }: Context): Intent | undefined {
 /**
  * Whether the operation, complete or partial, accounts for the difference between `before` and the object in the tree.
  */
-export async function explains(intent: Intent, before: Attributes, node: TreeNode): Promise<boolean> {
+export async function explains(context: Context, intent: Intent, before: Attributes, node: TreeNode): Promise<boolean> {
   const { operation } = intent.shipment;
   const { attributes } = await node.stat();
   const { size, mtime, ctime } = attributes;
@@ -62,6 +62,9 @@ export async function explains(intent: Intent, before: Attributes, node: TreeNod
   if (ctime > intent.startedAt + LONGEST_OPERATION_NS) return false;
   const time = timeOf(operation);
   if (time !== undefined && isMarkedBy(time, attributes) && mtime === before.mtime && size === before.size) return true;
+  // At every step of a change to its content, a file has either the mark or the operation's own time.
+  const isTimed = time === undefined || mtime === time || isMarkedBy(time, attributes);
+  if (changesContent(operation) && !isTimed && keepsTimes(context, before, attributes)) return false;
   if (operation.kind === 'write')
     return explainsWrite(operation, intent.pageCrcs, { before: before.size, now: size }, node);
   const changes = operation.kind === 'change' ? operation.changes : {};
@@ -69,6 +72,12 @@ export async function explains(intent: Intent, before: Attributes, node: TreeNod
   if (changes.size === undefined) return size === before.size && isTimeExpected;
   // After a crash between the truncation and the setting of the mtime, the size is the only evidence.
   return size === changes.size && (isTimeExpected || size !== before.size || size === 0);
+}
+
+/** Whether the controller may set the file's times, and its filesystem stores them to the nanosecond. */
+function keepsTimes({ tree, identity }: Context, before: Attributes, now: Attributes): boolean {
+  const isPrecise = [before.ctime, now.ctime].some((time) => time % 100n !== 0n);
+  return tree.sync !== undefined && isPrecise && [0, now.uid].includes(identity.uid);
 }
 
 /** The write's first page must match its checksum, and so must every page by which the file has grown. */

@@ -180,3 +180,18 @@ for (const [moment, hook, result] of [
     }),
   );
 }
+
+t.test('a server program patches a file whose append was applied just before the controller died', (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await cache.snapshot();
+    // The mark, the write, and then the times.
+    let left = 3;
+    world.hooks.afterChange = () => --left === 0 && world.killController();
+    await cache.append('f', ' mine');
+    await world.pause(100);
+    fs.writeFileSync(`${world.export}/f`, 'B', { flag: 'r+' });
+    await world.startController();
+    await cache.vfs.sync();
+    t.same([world.snapshot().f, await cache.snapshot()], ['Base mine', world.snapshot()]);
+  }),
+);
