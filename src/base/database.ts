@@ -20,6 +20,12 @@ export interface DatabaseFormat {
 /** The WAL is checkpointed at this size, so it exceeds the size by one transaction at most. */
 const WAL_BYTES = 8 * MiB;
 
+/** The paths of the databases that this process has open. */
+const openPaths = new Set<string>();
+
+/** Closing any descriptor of a file drops the process's locks on it, so only SQLite may open a file that it has open. */
+export const isOpenHere = (path: string): boolean => openPaths.has(path);
+
 /**
  * An SQLite file, locked by one process at a time. A commit survives a crash of the process at once, and a power cut
  * after `makeDurable`.
@@ -46,6 +52,7 @@ export class Database {
       if (codeOf(error) === 'SQLITE_BUSY') throw new FsError('EBUSY', `${path} is in use by another jcfs process`);
       throw error;
     }
+    openPaths.add(path);
     this.#pageBytes = this.pragma('page_size') as number;
     this.#begin = this.prepare('BEGIN');
     this.#commit = this.prepare('COMMIT');
@@ -170,6 +177,7 @@ export class Database {
   }
 
   close(): void {
+    if (this.#sqlite.open) openPaths.delete(this.path);
     this.#sqlite.close();
   }
 
@@ -206,6 +214,18 @@ export class Database {
       throw new FsError('EINVAL', `${this.path} was written by a newer jcfs (format ${version}): upgrade to use it`);
     }
     return version;
+  }
+}
+
+/** The page at which each table and index begins in a file of this format, unless VACUUM has rearranged it. */
+export function rootPagesOf({ migrations }: DatabaseFormat): Map<string, number> {
+  const empty = new Sqlite(':memory:');
+  try {
+    empty.pragma('auto_vacuum = INCREMENTAL');
+    for (const script of migrations) empty.exec(script);
+    return new Map(empty.prepare<[], [string, number]>('SELECT name, rootpage FROM sqlite_schema').raw().all());
+  } finally {
+    empty.close();
   }
 }
 

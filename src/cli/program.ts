@@ -198,6 +198,13 @@ function addCacheMaintenance(program: Command): void {
     .description('verify a cache, and set it aside if it is damaged')
     .argument('[path]', 'a mount point or a cache folder (default: all caches)')
     .action(lazily(() => import('./commands/check.js')));
+
+  withExamples(program.command('salvage'), 'jcfs salvage --cache-dir ./old-cache --to ./rescued')
+    .description('copy the unsent work out of a cache, even a damaged one, as plain files')
+    .requiredOption('--cache-dir <dir>', 'the cache folder, which must not be mounted')
+    .requiredOption('--to <dir>', 'a new or empty folder')
+    .option('--json', 'print JSON')
+    .action(lazily(() => import('./commands/salvage.js')));
 }
 
 function addSetUp(program: Command): void {

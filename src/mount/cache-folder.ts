@@ -1,19 +1,29 @@
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
+import { GiB } from '../base/bytes.js';
 import { systemClock } from '../base/clock.js';
-import { createPrivately } from '../base/database.js';
+import { createPrivately, isOpenHere } from '../base/database.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
+import { hasNative } from '../base/native.js';
 import { cacheHome } from '../host/default-folders.js';
 import { LAST_MOUNT_FILE, type LastMount, liveMountOf, readLastMount } from '../host/last-mount.js';
 import type { MountInfo } from '../host/mounts.js';
+import { canonical } from '../host/paths.js';
 import { isRunning } from '../host/processes.js';
 import { isDamage } from '../store/damage.js';
+import { RawCache } from '../store/raw/raw-cache.js';
 import { Store } from '../store/store.js';
+import { findRangeLock, type RangeLock, setRangeLock } from '../tree/kernel-locks.js';
 
 const DATABASE = 'cache.db';
 const DAMAGE_MARK = 'damaged';
 const SET_ASIDE_PREFIX = 'set-aside-';
+const LOG = 'jcfs.log';
+/** The sources by which the cache was mounted before it moved to this folder, one on each line. */
+const FORMER_SOURCES = 'former-sources';
+/** The lock that an SQLite reader takes. A process that has the cache open holds these bytes for writing. */
+const READER_LOCK: RangeLock = { type: 'read', start: BigInt(GiB + 2), length: 510n };
 
 function bytesBelow(path: string): number {
   const stat = statSync(path, { throwIfNoEntry: false });
@@ -34,12 +44,16 @@ export class CacheFolder {
     return names.map((name) => new CacheFolder(join(cacheHome(), name))).filter((folder) => folder.exists);
   }
 
+  get isInDefaultPlace(): boolean {
+    return dirname(this.path) === canonical(cacheHome());
+  }
+
   get exists(): boolean {
     return existsSync(join(this.path, DATABASE));
   }
 
   get logFile(): string {
-    return join(this.path, 'jcfs.log');
+    return join(this.path, LOG);
   }
 
   /** When the source is a local folder: the state folder of the controller that runs in the same process. */
@@ -58,6 +72,30 @@ export class CacheFolder {
 
   get lastMount(): LastMount | undefined {
     return readLastMount(this.path);
+  }
+
+  get lastMountedMs(): number {
+    return statSync(join(this.path, LAST_MOUNT_FILE), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  }
+
+  get formerSources(): string[] {
+    const path = join(this.path, FORMER_SOURCES);
+    return existsSync(path) ? readFileSync(path, 'utf8').split('\n') : [];
+  }
+
+  get isMarkedDamaged(): boolean {
+    return existsSync(join(this.path, DAMAGE_MARK));
+  }
+
+  /** The subfolders that hold damaged databases, newest first. */
+  get setAsideFolders(): CacheFolder[] {
+    const names = existsSync(this.path)
+      ? readdirSync(this.path).filter((name) => name.startsWith(SET_ASIDE_PREFIX))
+      : [];
+    return names
+      .sort()
+      .reverse()
+      .map((name) => new CacheFolder(join(this.path, name)));
   }
 
   /** The mount or relay that is using this cache, if any. */
@@ -106,6 +144,36 @@ export class CacheFolder {
     return { damage: readFileSync(mark, 'utf8') };
   }
 
+  /** Reads the database without SQLite, and keeps mounts away meanwhile. Throws EBUSY if it is in use. */
+  readRaw<T>(read: (cache: RawCache) => T): T {
+    return this.#withRawCache((fd) => setRangeLock(fd, READER_LOCK), read);
+  }
+
+  /** Like `readRaw`, but takes no lock, so that it cannot get in the way of a mount or a command. */
+  peek<T>(read: (cache: RawCache) => T): T {
+    return this.#withRawCache((fd) => findRangeLock(fd, READER_LOCK) === undefined, read);
+  }
+
+  /**
+   * Moves another cache to this path. If there is a database here, it must be unused and never have been connected. All
+   * else here stays: the log is open, and what was set aside may hold work.
+   */
+  replaceWith(other: CacheFolder): void {
+    const move = (): void => {
+      other.#writeHint(FORMER_SOURCES, [...new Set([...other.formerSources, other.lastMount?.source])].join('\n'));
+      for (const name of [DATABASE, `${DATABASE}-wal`, FORMER_SOURCES]) rmSync(join(this.path, name), { force: true });
+      const staying = existsSync(this.path) ? readdirSync(this.path) : [];
+      if (staying.includes(LOG) && existsSync(other.logFile)) renameSync(other.logFile, `${other.logFile}.1`);
+      for (const name of staying) renameSync(join(this.path, name), join(other.path, name));
+      renameSync(other.path, this.path);
+    };
+    const moveIfBlank = ({ identity }: RawCache): void => {
+      if (identity) throw new FsError('EBUSY', `another mount has just taken the cache ${this.path}`);
+      move();
+    };
+    other.readRaw(() => (this.exists ? this.readRaw(moveIfBlank) : move()));
+  }
+
   /**
    * Moves the database away, so that an empty one can be made. It must be closed, and hold no unsent work. `commit`
    * then deletes it, and `undo` puts it back.
@@ -122,9 +190,10 @@ export class CacheFolder {
    */
   switchExport(cached: string, served: string): string {
     const pathFor = (id: string): string => `${this.path}-${createHash('sha256').update(id).digest('hex').slice(0, 8)}`;
-    renameSync(this.path, pathFor(cached));
+    const keptIn = existsSync(pathFor(cached)) ? pathFor(`${cached} ${Date.now()}`) : pathFor(cached);
+    renameSync(this.path, keptIn);
     if (existsSync(pathFor(served))) renameSync(pathFor(served), this.path);
-    return pathFor(cached);
+    return keptIn;
   }
 
   /** Moves a damaged database into a subfolder, and returns that. It is not deleted: it may hold unsent work. */
@@ -135,6 +204,20 @@ export class CacheFolder {
       renameSync(join(this.path, name), join(aside, name));
     }
     return aside;
+  }
+
+  #withRawCache<T>(isFree: (fd: number) => boolean, read: (cache: RawCache) => T): T {
+    const path = join(this.path, DATABASE);
+    const busy = new FsError('EBUSY', `the cache ${this.path} is in use: unmount it first`);
+    if (this.liveMount || isOpenHere(path)) throw busy;
+    const cache = new RawCache(path, (fd) => {
+      if (hasNative() && !isFree(fd)) throw busy;
+    });
+    try {
+      return read(cache);
+    } finally {
+      cache.close();
+    }
   }
 
   /** Ignores a full disk, which must not prevent mounting: only a mount can send the work and free the space. */

@@ -70,7 +70,7 @@ function encodeBody(body: Body, isJournalless: boolean): Buffer {
   return seal(bodyLayout, { ...body, ...slots });
 }
 
-function decodeBody(bytes: Buffer, isJournalless: boolean): Body {
+export function decodeBody(bytes: Buffer, isJournalless: boolean): Body {
   const stored = unseal(bodyLayout, bytes);
   const validity = isJournalless ? (VALIDITIES[stored.dataVersion] ?? 'suspect') : 'sound';
   const mayBeSynthetic = isJournalless && stored.foreignVersion === 1;

@@ -1,7 +1,6 @@
-import { readdirSync, readFileSync } from 'node:fs';
 import { MiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
-import { Database, type DatabaseFormat } from '../base/database.js';
+import { Database } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
 import type { Entry } from '../journal/operations.js';
@@ -11,20 +10,13 @@ import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
 import { Extents, WHOLE_FILE } from './extents.js';
+import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { Nodes, ROOT_INO } from './nodes.js';
 import { Oplog } from './oplog.js';
 import { Pins } from './pins.js';
 import { UnflushedOperations } from './unflushed.js';
 import { type Findings, verify } from './verification.js';
-
-const SCHEMA_FOLDER = new URL('../../cache-schema/', import.meta.url);
-
-function cacheFormat(): DatabaseFormat {
-  const scripts = readdirSync(SCHEMA_FOLDER).filter((name) => name.endsWith('.sql'));
-  const migrations = scripts.sort().map((name) => readFileSync(new URL(name, SCHEMA_FOLDER), 'utf8'));
-  return { title: 'cache', applicationId: 0x6a636663, pageBytes: 4096, migrations };
-}
 
 /**
  * The cache of one export: a SQLite database, with one object for each of its tables. The methods here are those that

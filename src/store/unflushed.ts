@@ -43,6 +43,10 @@ export class UnflushedOperations {
     return this.#lowestId;
   }
 
+  all(): readonly Applied[] {
+    return this.#operations;
+  }
+
   add(applied: Applied): void {
     this.#reloadOnRollback();
     this.#insert.run(applied.sequence, applied.id, seal(operationLayout, applied.operation));

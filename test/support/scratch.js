@@ -25,8 +25,8 @@ export function removeScratch(path) {
   rmSync(path, { recursive: true, force: true });
 }
 
-export function scratchFor(t) {
-  const path = makeScratch();
+export function scratchFor(t, parent) {
+  const path = makeScratch(parent);
   t.teardown(() => removeScratch(path));
   return path;
 }

@@ -28,7 +28,7 @@ async function checkOne(target: CacheTarget): Promise<boolean> {
   for (const fault of faults) say(`damaged: ${showText(fault)}`);
   if ('folder' in target)
     say(
-      `the cache is set aside in ${showText(target.folder.setAside())}, with any unsent work. The next mount starts a new one`,
+      `the cache is set aside in ${showText(target.folder.setAside())}, with any unsent work, which "jcfs salvage" can copy out. The next mount starts a new one`,
     );
   else say(`${showText(target.mountpoint)} serves nothing more. Unmount it: the next mount sets the cache aside`);
   return false;

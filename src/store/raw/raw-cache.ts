@@ -1,0 +1,166 @@
+/** Reads the rows of a cache from raw pages: of any released format, damaged or not, and without changing a byte. */
+import { crc32 } from 'node:zlib';
+import { rootPagesOf } from '../../base/database.js';
+import { FsError } from '../../base/errors.js';
+import { isFileName, nameFromBytes } from '../../base/names.js';
+import { type Identity, parseIdentity } from '../../journal/identity.js';
+import { changesNothing, type Entry, type Operation, operationLayout } from '../../journal/operations.js';
+import { unseal } from '../damage.js';
+import { hashOfName } from '../entries.js';
+import type { Extent } from '../extents.js';
+import { cacheFormat } from '../format.js';
+import { type CachedNode, decodeBody } from '../nodes.js';
+import { Btree, type Cell, type Value } from './btree.js';
+import { Pages } from './pages.js';
+
+const SCHEMA_ROOT_PAGE = 1;
+const USER_VERSION_OFFSET = 60;
+
+export type RawNode = Pick<CachedNode, 'metadata' | 'lastEntry' | 'backingId'> & { isUnlinked: boolean };
+
+export interface RawOperation {
+  id: number;
+  /** The inode that the operation acts on, or 0. */
+  node: number;
+  /** Undefined if the row is damaged, and only the index tells of it. */
+  operation: Operation | undefined;
+}
+
+const isCount = (value: Value | undefined): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
+
+function unlessInvalid<T>(decode: () => T): T | undefined {
+  try {
+    return decode();
+  } catch (error) {
+    if (error instanceof FsError) return undefined;
+    throw error;
+  }
+}
+
+const operationIn = (body: Value | undefined): Operation | undefined =>
+  unlessInvalid(() => unseal(operationLayout, body as Buffer));
+
+export class RawCache {
+  readonly #pages: Pages;
+  readonly #trees = new Map<string, Btree>();
+  #nodeCells: Map<number, Cell> | undefined;
+
+  /** `lock` gets the file's descriptor before anything is read. Without a lock, a running mount can tear the reads. */
+  constructor(path: string, lock?: (fd: number) => void) {
+    const format = cacheFormat();
+    this.#pages = new Pages(path, format.pageBytes, lock);
+    const schema = new Btree(this.#pages, SCHEMA_ROOT_PAGE);
+    const roots = new Map<string, number>();
+    for (const cell of schema.cells()) {
+      const [, name, , root] = cell.values() ?? [];
+      if (typeof name === 'string' && isCount(root) && root > 0 && root <= this.#pages.count) roots.set(name, root);
+    }
+    // SQLite gives out root pages in order, so the scripts tell where the tables of a damaged schema begin.
+    const expected = rootPagesOf(format);
+    const isVacuumed = [...expected].filter(([name, root]) => (roots.get(name) ?? root) !== root).length > 1;
+    for (const [name, root] of isVacuumed ? roots : expected) this.#trees.set(name, new Btree(this.#pages, root));
+  }
+
+  /** The version in the file's header, if it is one that this jcfs does not know. */
+  get newerFormat(): number | undefined {
+    const version = this.#pages.get(1)?.readUInt32BE(USER_VERSION_OFFSET) ?? 0;
+    return version > cacheFormat().migrations.length ? version : undefined;
+  }
+
+  /** How many of the latest transactions are lost to damage in the WAL. */
+  get lostCommits(): number {
+    return this.#pages.lostCommits;
+  }
+
+  /** Undefined if the cache has never been connected. */
+  get identity(): Identity | undefined {
+    const [row] = this.#cells('cache');
+    return unlessInvalid(() => parseIdentity(String(row?.values()?.[1])));
+  }
+
+  /** Whether reading the table or index has met damage so far. */
+  isDamaged(name: 'operations' | 'operations_by_node' | 'extents'): boolean {
+    return this.#trees.get(name)?.isDamaged ?? true;
+  }
+
+  /** The changes in the oplog, in order. Its index names the node of each one whose row is damaged. */
+  unsent(): RawOperation[] {
+    const found = new Map<number, RawOperation>();
+    for (const cell of this.#cells('operations_by_node')) {
+      const [node, id] = cell.values() ?? [];
+      if (isCount(node) && typeof id === 'number') found.set(id, { id, node, operation: undefined });
+    }
+    for (const { rowid: id, values } of this.#cells('operations')) {
+      const [, column, , , body] = values() ?? [];
+      const operation = operationIn(body);
+      const node = operation && 'node' in operation ? operation.node : (found.get(id)?.node ?? Number(column ?? 0));
+      found.set(id, { id, node, operation });
+    }
+    return [...found.values()]
+      .filter(({ operation }) => !operation || !changesNothing(operation))
+      .sort((one, other) => one.id - other.id);
+  }
+
+  /** The changes that the server has applied, and may not have on its disk. */
+  unflushed(): RawOperation[] {
+    return [...this.#cells('retained')].flatMap(({ values }) => {
+      const [, id, body] = values() ?? [];
+      const operation = operationIn(body);
+      const isChange = operation && 'node' in operation && !changesNothing(operation);
+      return isChange && typeof id === 'number' ? { id, node: operation.node, operation } : [];
+    });
+  }
+
+  /** The inode numbers of all nodes whose rows can be found. */
+  inos(): Iterable<number> {
+    return this.#cellsOfNodes().keys();
+  }
+
+  node(ino: number): RawNode | undefined {
+    const [, , backingId, liveness, , , , body] = this.#cellsOfNodes().get(ino)?.values() ?? [];
+    const decoded = unlessInvalid(() => decodeBody(body as Buffer, false));
+    return decoded && { ...decoded, backingId: String(backingId), isUnlinked: liveness === 'unlinked' };
+  }
+
+  *entries(): Generator<Entry & { ino: number }> {
+    for (const cell of this.#cells('entries')) {
+      const [folder, hash, bytes, ino] = cell.values() ?? [];
+      const name = Buffer.isBuffer(bytes) ? nameFromBytes(bytes) : undefined;
+      if (name && isFileName(name) && hashOfName(name) === hash && isCount(folder) && isCount(ino))
+        yield { folder, name, ino };
+    }
+  }
+
+  *extents(): Generator<Extent> {
+    for (const cell of this.#cells('extents')) {
+      const [ino, start, end, block, operation] = cell.values() ?? [];
+      if (isCount(ino) && isCount(start) && isCount(end) && start < end && (block === null || isCount(block)))
+        yield { ino, start, end, block, operation: typeof operation === 'number' ? operation : null };
+    }
+  }
+
+  /** Finds the blocks, and returns a function that reads one. That gives undefined for a missing or damaged block. */
+  blockReader(ids: ReadonlySet<number>): (id: number) => Buffer | undefined {
+    const cells = new Map<number, Cell[]>();
+    // A damaged rowid can give one block the id of another, and nothing tells which of the two is the right one.
+    for (const cell of this.#cells('blocks'))
+      if (ids.has(cell.rowid)) cells.set(cell.rowid, [...(cells.get(cell.rowid) ?? []), cell]);
+    return (id) => {
+      const [cell, rival] = cells.get(id) ?? [];
+      const [, crc, data] = cell?.values() ?? [];
+      return !rival && Buffer.isBuffer(data) && crc32(data) === crc ? data : undefined;
+    };
+  }
+
+  close(): void {
+    this.#pages.close();
+  }
+
+  #cells(name: string): Iterable<Cell> {
+    return this.#trees.get(name)?.cells() ?? [];
+  }
+
+  #cellsOfNodes(): Map<number, Cell> {
+    return (this.#nodeCells ??= new Map(Array.from(this.#cells('nodes'), (cell) => [cell.rowid, cell])));
+  }
+}
