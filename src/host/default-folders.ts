@@ -24,3 +24,7 @@ export const defaultStateDir = (exported: string): string => join(stateHome(), f
 
 /** Holds the keys that are made before anything has been served. The first export takes them over. */
 export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');
+
+/** Holds a symlink to each cache that is outside the default place. */
+export const cacheLinksFolder = (): string => join(cacheHome(), 'elsewhere');
+export const cacheLinkFor = (cacheDir: string): string => join(cacheLinksFolder(), folderNameFor(cacheDir));

@@ -16,6 +16,8 @@ export interface Identity {
   jcfs: number;
   /** The export's UUID. A cache that follows no journal stores another name here: see store/export-name.ts. */
   export: string;
+  /** The backing id of the export's root. Machines that were cloned can give one UUID to different folders. */
+  root?: string;
   readOnly: boolean;
   /** The controller runs with --trust-ids, so any owner, privilege bit or device node may be asked for. */
   trustIds: boolean;
@@ -69,6 +71,7 @@ export function parseIdentity(text: string): Identity {
   return {
     jcfs: found.jcfs,
     export: found.export,
+    root: typeof found.root === 'string' ? found.root : undefined,
     readOnly: !!found.readOnly,
     trustIds: !!found.trustIds,
     uid,

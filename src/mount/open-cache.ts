@@ -18,8 +18,10 @@ import type { BaseVfs } from '../vfs/cache/base-vfs.js';
 import { WrongExport } from '../vfs/cache/wrong-export.js';
 import type { Filesystem } from '../vfs/filesystem.js';
 import { CacheFolder } from './cache-folder.js';
+import { adoptByFormerSource, CachedElsewhere, checkForOtherCache, adopt } from './adoption.js';
 import { type Coherence, coherenceMode, DEFAULT_COHERENCE, followsJournal } from './coherence.js';
 import type { CachingOptions } from './options.js';
+import { rememberCache, unsentElsewhere } from './other-caches.js';
 import { openSource, type OpenSource, parseSource, type Source } from './source.js';
 
 const DEFAULT_CACHE_BYTES = 10 * GiB;
@@ -47,7 +49,9 @@ async function openStore(folder: CacheFolder, { onNotice }: CachingOptions): Pro
       const store = folder.open();
       if ('damage' in store) {
         const aside = folder.setAside();
-        onNotice?.(`the cache was damaged (${store.damage}). It is kept in ${aside}, with any unsent work`);
+        onNotice?.(
+          `the cache was damaged (${store.damage}). It is kept in ${aside}, with any unsent work, which "jcfs salvage" can copy out`,
+        );
         continue;
       }
       return store;
@@ -73,7 +77,10 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     const mode = coherenceMode(coherence);
     const { vfs, start } = await mode.create(
       { store, clock: systemClock, log, limit, user: currentUser(), readOnly, prefetch, onDamage },
-      opened.remote,
+      // Not a spread, since a remote may have getters.
+      Object.assign(opened.remote, {
+        checkFirstIdentity: isNew ? checkForOtherCache(folder, source, options) : undefined,
+      }),
       windowMs,
     );
     cache = vfs;
@@ -86,6 +93,10 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     await close();
     if (error instanceof NotAController && isNew && !options.coherence)
       return connect(source, folder, { ...options, coherence: DEFAULT_COHERENCE.otherServer });
+    if (error instanceof CachedElsewhere) {
+      adopt(folder, error.folder, options);
+      return connect(source, folder, options);
+    }
     if (error instanceof WrongExport && !options.cacheDir) switchExport(folder, error, unsent, options);
     throw error;
   }
@@ -108,7 +119,8 @@ async function connectEmptied(
   if (holdsWork)
     throw new FsError('EINVAL', 'the cache holds unsent work or pins, which need a journal: give another --cache-dir');
   const replacement = folder.replaceWithEmpty();
-  const connected = await connect(source, folder, options).catch((error: unknown) => {
+  // With the folder named, no other cache is adopted, which `undo` would overwrite.
+  const connected = await connect(source, folder, { ...options, cacheDir: folder.path }).catch((error: unknown) => {
     replacement.undo();
     throw error;
   });
@@ -134,6 +146,7 @@ export async function connectCache(folder: CacheFolder, options: CachingOptions)
   if ((options.cacheSize ?? MIN_CACHE_BYTES) < MIN_CACHE_BYTES)
     throw new FsError('EINVAL', 'the cache size must be at least 1M');
   const source = parseSource(options.source);
+  adoptByFormerSource(folder, source, options);
   const mayTryAgain = (error: unknown): boolean =>
     isDamage(error) || (error instanceof WrongExport && !options.cacheDir);
   const connected = await connect(source, folder, options)
@@ -153,5 +166,7 @@ export async function connectCache(folder: CacheFolder, options: CachingOptions)
     options.onNotice?.(
       `${source.label} is out of reach (${lastError ?? 'no answer yet'}): working offline from the cache`,
     );
+  rememberCache(folder);
+  if (options.onNotice) for (const notice of unsentElsewhere(folder)) options.onNotice(notice);
   return connected;
 }

@@ -7,7 +7,7 @@ import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
 import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/messages.js';
 import type { Dial } from '../styx/transport.js';
-import { Session } from './session.js';
+import { OtherKeysJournal, Session } from './session.js';
 import { type Traffic, TrafficMeter } from './traffic.js';
 
 const FIRST_RETRY_MS = 100;
@@ -27,6 +27,8 @@ export interface Remote {
   handshakeTimeoutSeconds?: number;
   /** How long a mount waits for the server at startup, if its cache could serve offline. */
   startWaitMs?: number;
+  /** Called before a new cache introduces itself. If it throws, the controller never learns of the cache. */
+  checkFirstIdentity?: (identity: Identity) => void;
 }
 
 /** The cache, as the link sees it: the receiver of journal messages. An exception from a method ends the session. */
@@ -36,6 +38,7 @@ export interface Follower {
   hello(): Hello & Omit<Preamble, 'guard'>;
   hasDiverged(welcome: Welcome, terms: Terms): boolean;
   takeNewUuid(durable: number): void;
+  leaveJournal(): void;
   welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void;
   durable(mark: DurableMark): void;
   page(page: Page): void;
@@ -62,6 +65,8 @@ export class Link {
   #stopped = false;
   /** `connectNow` cut the current attempt short, so its failure is not reported and the next attempt starts at once. */
   #isRetryForced = false;
+  /** A key cannot change twice while a mount runs, so a second refusal has another cause. */
+  #hasChangedKey = false;
   #attempts = 0;
   #endedAttempts = 0;
 
@@ -140,18 +145,22 @@ export class Link {
   }
 
   /**
-   * Runs one session, and rejects when it ends. Resolves only if the link has stopped, or if the cache turns out to be
-   * a copy and has taken a new UUID.
+   * Runs one session, and rejects when it ends. Resolves only if the link has stopped, or if the cache has taken a new UUID,
+   * because it is a copy or has another key now.
    */
   async #runSession(
-    { dial, aname, handshakeTimeoutSeconds = SILENT_TICKS_IN_HANDSHAKE }: Remote,
+    { dial, aname, checkFirstIdentity, handshakeTimeoutSeconds = SILENT_TICKS_IN_HANDSHAKE }: Remote,
     follower: Follower,
   ): Promise<void> {
     if (this.#stopped) return;
     const session = (this.#current = new Session(dial(), follower.uuid, this.#clock, this.#traffic));
     const stopWatching = this.#watchForSilence(session, handshakeTimeoutSeconds);
     try {
-      const identity = await session.handshake(aname, follower.hello());
+      const identity = await session.handshake(aname, follower.hello(), checkFirstIdentity).catch((error: unknown) => {
+        if (!(error instanceof OtherKeysJournal) || this.#hasChangedKey) throw error;
+        this.#hasChangedKey = true;
+      });
+      if (!identity) return follower.leaveJournal();
       const first = await session.nextMessage(follower.storedOffset);
       if (first.kind === 'diverged') return follower.takeNewUuid(first.durable);
       const terms = first.kind === 'terms' ? first : undefined;

@@ -59,6 +59,16 @@ function markHandled<T>(request: Promise<T>): Promise<T> {
   return request;
 }
 
+/** The controller knows this cache by another key, or by none. */
+export class OtherKeysJournal extends FsError {
+  constructor(uuid: string) {
+    super(
+      'EACCES',
+      `the journal of this cache belongs to another key: run "jcfs caches --forget ${uuid}" on the server`,
+    );
+  }
+}
+
 /** One connection of a cache to its controller. It turns the cache's calls into 9P requests on the control tree. */
 export class Session {
   readonly downloads: Window;
@@ -110,7 +120,11 @@ export class Session {
    * The handshake. For a cache that has connected before, it takes two round trips, the second of which also brings the
    * welcome and the first page.
    */
-  async handshake(aname: string, hello: Hello & Omit<Preamble, 'guard'>): Promise<Identity> {
+  async handshake(
+    aname: string,
+    hello: Hello & Omit<Preamble, 'guard'>,
+    checkFirstIdentity?: (identity: Identity) => void,
+  ): Promise<Identity> {
     const client = this.#client;
     await this.#explainRefusal(this.#timed(client.negotiate()), new NotAController());
     // Pipelined requests that depend on each other can crash a foreign server, so rule one out before sending any.
@@ -124,8 +138,8 @@ export class Session {
     );
     // A mistyped export name must not leave a new journal behind on the controller.
     if (isFirst && aname !== '') await exported;
-    const identityFile = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
-    const identity = markHandled(client.read(identityFile.fid, 0, 4 * KiB));
+    const identity = markHandled(this.#readIdentity(attached));
+    if (isFirst && checkFirstIdentity) checkFirstIdentity(await identity);
     this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
     // The reply is not awaited, to save a round trip. If the controller took the preamble, the first message shows it.
     void markHandled(
@@ -134,18 +148,12 @@ export class Session {
     const greeted = markHandled(this.#write(this.#journal, encode(helloLayout, hello)));
     while (this.#journalReads.length < WAITING_JOURNAL_READS) this.#readJournal(hello.offset);
 
-    const [, , text] = await this.#explainRefusal(
-      Promise.all([attached, identityFile.ready, identity]),
-      new NotAController(),
-    );
-    const parsed = parseIdentity(text.toString());
-    if (parsed.unavailable !== undefined) throw new ExportUnavailable(parsed.unavailable);
+    const parsed = await identity;
     await exported;
     await greeted.catch((error: unknown) => {
-      const why = hasCode(error, 'EACCES')
-        ? `the journal of this cache belongs to another key: run "jcfs caches --forget ${this.#cachePath[1]}"`
-        : 'it follows too many caches: see "jcfs caches"';
-      throw this.isOpen && hasCode(error, 'EACCES', 'EDQUOT') ? new FsError('EACCES', `${why} on the server`) : error;
+      if (!this.isOpen || !hasCode(error, 'EACCES', 'EDQUOT')) throw error;
+      if (hasCode(error, 'EACCES')) throw new OtherKeysJournal(this.#cachePath[1] as Name);
+      throw new FsError('EACCES', 'it follows too many caches: see "jcfs caches" on the server');
     });
     return parsed;
   }
@@ -230,6 +238,15 @@ export class Session {
   async #write(file: ControlFile, bytes: Buffer, offset = 0): Promise<void> {
     this.#traffic.countSent(bytes.length);
     await Promise.all([file.ready, this.#client.write(file.fid, offset, bytes)]);
+  }
+
+  async #readIdentity(attached: Promise<unknown>): Promise<Identity> {
+    const file = this.#open([IDENTITY_FILE], LinuxOpen.RDONLY);
+    const read = Promise.all([attached, file.ready, this.#client.read(file.fid, 0, 4 * KiB)]);
+    const [, , text] = await this.#explainRefusal(read, new NotAController());
+    const identity = parseIdentity(text.toString());
+    if (identity.unavailable !== undefined) throw new ExportUnavailable(identity.unavailable);
+    return identity;
   }
 
   #readJournal(storedOffset: number): void {

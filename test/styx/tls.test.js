@@ -95,16 +95,25 @@ t.test('a read-only key changes nothing, and says so at the call', async (t) => 
   t.match(await rig.sh('jcfs key list $KEYS'), /guest +read-only/);
 });
 
-t.test('a journal belongs to its key, until the controller forgets it', async (t) => {
+t.test('a journal belongs to its key, and a cache with another key gets a new one', async (t) => {
   const rig = await keyedRig(t);
   const client = await (await rig.keyedClient('one')).mount();
-  const [{ uuid, ...listed }] = JSON.parse(await rig.sh('jcfs caches --json $KEYS'));
-  t.hasStrict(listed, { key: 'one', isConnected: true });
-  await client.umount();
+  const listed = async () => JSON.parse(await rig.sh('jcfs caches --json $KEYS'));
+  const [first] = await listed();
+  t.hasStrict(first, { key: 'one', isConnected: true });
+  await rig.sh('cat $M/f');
+  await client.goOffline();
+  await rig.sh('echo " and more" >>$M/f; jcfs umount $M');
+  client.link.up();
   client.flags[1] = await rig.keyFile('two');
-  await t.rejects(client.mount(), new RegExp(`belongs to another key: run "jcfs caches --forget ${uuid}"`));
-  await rig.sh(`jcfs caches --forget ${uuid} $KEYS`);
   await client.mount();
+  t.equal(await rig.sh('jcfs sync $M; cat $S/*'), 'a secret text and more');
+  t.hasStrict(
+    (await listed()).find(({ uuid }) => uuid === first.uuid),
+    { key: 'one', isConnected: false },
+  );
+  await rig.sh(`jcfs caches --forget ${first.uuid} $KEYS`);
+  const [{ uuid }] = await listed();
   await client.umount();
   await eventually(async () => /key two +away/.test(await rig.sh('jcfs caches $KEYS')));
   await rig.server.stop();

@@ -7,6 +7,7 @@ import { counted, showSize } from '../../base/units.js';
 import { ourMounts } from '../../host/mounts.js';
 import { followsJournal } from '../../mount/coherence.js';
 import type { MountStatus } from '../../mount/control-calls.js';
+import { unsentElsewhere } from '../../mount/other-caches.js';
 import { say, warn } from '../output.js';
 
 function describe(status: MountStatus): string {
@@ -55,6 +56,7 @@ function describe(status: MountStatus): string {
 }
 
 export async function run(path: string | undefined, flags: { json?: boolean }): Promise<void> {
+  for (const notice of unsentElsewhere()) warn(notice);
   if (path !== undefined) {
     const status = await callMount(locateServed(path), 'status', null);
     return say(flags.json ? JSON.stringify(status) : describe(status));

@@ -33,6 +33,7 @@ import {
 import { IOHDRSZ, MAX_MSIZE } from '../../styx/constants.js';
 import type { OpenFile, ServedNode } from '../../styx/server/service.js';
 import { sessionEnded } from '../context.js';
+import { ROOT_ID } from '../state/catalog.js';
 import { type Client, ExportNode } from './export-node.js';
 import { Diverged } from '../session/handshake.js';
 import type { Peer } from '../peer.js';
@@ -55,6 +56,7 @@ function identityFile({ context, editor }: Client): Synthetic {
   const open = (): OpenFile => {
     const identity = {
       ...context.identity,
+      root: context.state.catalog.get(ROOT_ID)?.backingId,
       readOnly: editor.isReadOnly,
       unavailable: context.jobs.unreachable?.slice(0, MAX_REASON_LENGTH),
     };

@@ -126,6 +126,12 @@ export class JournalFollower implements Follower {
     log.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
   }
 
+  /** Continues as a new cache, because its journal belongs to another key. The next welcome starts a resync. */
+  leaveJournal(): void {
+    this.#commit(() => this.#context.store.header.update({ uuid: randomUuid(), token: '' }));
+    this.#context.log.info({ uuid: this.uuid }, 'this cache connects with another key now, and gets a new journal');
+  }
+
   /** Accepts the root that the server last offered in place of the cached root. Returns false if there is none. */
   acceptRoot(): boolean {
     const root = this.#unacceptedRoot;

@@ -1,0 +1,56 @@
+/**
+ * Finds a cache by its export, so that a new host name, port or transport goes on with the same cache and its unsent
+ * work. A default cache folder is named after a source, so the cache moves to the folder of the source that is mounted.
+ * A cache that is in use never moves: the second mount gets a cache of its own.
+ */
+import { FsError } from '../base/errors.js';
+import type { Identity } from '../journal/identity.js';
+import type { CacheFolder } from './cache-folder.js';
+import { followsJournal } from './coherence.js';
+import type { CachingOptions } from './options.js';
+import { bestOf, idleCaches } from './other-caches.js';
+import type { Source } from './source.js';
+
+/** Ends the first connection of a new cache, because another cache has the export already. */
+export class CachedElsewhere extends FsError {
+  constructor(readonly folder: CacheFolder) {
+    super('EEXIST', `${folder.path} is a cache of this export`);
+  }
+}
+
+/** A local folder is left out: its controller, and so its export's UUID, lives in the cache folder. */
+const mayAdopt = (folder: CacheFolder, source: Source, { cacheDir, coherence }: CachingOptions): boolean =>
+  cacheDir === undefined &&
+  folder.isInDefaultPlace &&
+  'address' in source &&
+  (coherence === undefined || followsJournal(coherence));
+
+const isSameExport = (one: Identity, other: Identity): boolean =>
+  one.export === other.export && (one.root ?? other.root) === (other.root ?? one.root);
+
+export function adopt(folder: CacheFolder, found: CacheFolder, { onNotice }: CachingOptions): void {
+  const source = found.lastMount?.source ?? found.path;
+  folder.replaceWith(found);
+  onNotice?.(`going on with the cache of this export that was last mounted as ${source}`);
+}
+
+/** Takes back a cache that this source has had before. That needs no server, so the mount can start offline. */
+export function adoptByFormerSource(folder: CacheFolder, source: Source, options: CachingOptions): void {
+  if (!mayAdopt(folder, source, options) || folder.exists) return;
+  const found = bestOf(idleCaches().filter((cache) => cache.folder.formerSources.includes(source.label)));
+  if (found) adopt(folder, found, options);
+}
+
+/** The check for a new cache's first connection. Undefined if nothing could be found, since it costs a round trip. */
+export function checkForOtherCache(
+  folder: CacheFolder,
+  source: Source,
+  options: CachingOptions,
+): ((identity: Identity) => void) | undefined {
+  const candidates = mayAdopt(folder, source, options) ? idleCaches() : [];
+  if (candidates.length === 0) return undefined;
+  return (identity) => {
+    const found = bestOf(idleCaches().filter((cache) => isSameExport(cache.identity, identity)));
+    if (found) throw new CachedElsewhere(found);
+  };
+}

@@ -1,0 +1,84 @@
+/** Looks through the user's caches that are not in use: for unsent work, and for the cache of an export. */
+import { existsSync, mkdirSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { quote } from 'shlex';
+import { codeOf } from '../base/errors.js';
+import { counted } from '../base/units.js';
+import { cacheLinkFor, cacheLinksFolder } from '../host/default-folders.js';
+import { canonical } from '../host/paths.js';
+import type { Identity } from '../journal/identity.js';
+import { isJournallessExportName } from '../store/export-name.js';
+import { CacheFolder } from './cache-folder.js';
+
+/** Runs a look at something that is not this mount's. If it is in use or out of reach, the mount goes on without it. */
+function ifPossible<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch (error) {
+    if (codeOf(error) === undefined) throw error;
+    return undefined;
+  }
+}
+
+/** Leaves a symlink to a cache that is outside the default place, so that `unsentElsewhere` finds it. */
+export function rememberCache({ path, isInDefaultPlace }: CacheFolder): void {
+  if (isInDefaultPlace) return;
+  ifPossible(() => {
+    mkdirSync(cacheLinksFolder(), { recursive: true, mode: 0o700 });
+    symlinkSync(path, cacheLinkFor(path));
+  });
+}
+
+/** Also removes the links to caches that are gone. */
+function rememberedCaches(): CacheFolder[] {
+  return readdirSync(cacheLinksFolder()).flatMap((name) => {
+    const link = join(cacheLinksFolder(), name);
+    const path = ifPossible(() => readlinkSync(link));
+    if (path !== undefined && existsSync(path)) return new CacheFolder(path);
+    ifPossible(() => rmSync(link));
+    return [];
+  });
+}
+
+/** Leaves out a folder that is only a symlink there. Its cache is among the remembered, and cannot be moved. */
+function defaultCaches(): CacheFolder[] {
+  const all = ifPossible(() => CacheFolder.allDefault()) ?? [];
+  return all.map(({ path }) => new CacheFolder(canonical(path))).filter((folder) => folder.isInDefaultPlace);
+}
+
+const unsentIn = (folder: CacheFolder): number => ifPossible(() => folder.peek((cache) => cache.unsent().length)) ?? 0;
+
+/** One line for each cache of this user that holds unsent work which no mount is sending. */
+export function unsentElsewhere(own?: CacheFolder): string[] {
+  return [...defaultCaches(), ...(ifPossible(rememberedCaches) ?? [])].flatMap((folder) =>
+    [folder, ...(ifPossible(() => folder.setAsideFolders) ?? [])].flatMap((database) => {
+      const count = database.path === own?.path ? 0 : unsentIn(database);
+      if (count === 0) return [];
+      const [changes, flag] = [counted(count, 'unsent change'), `--cache-dir ${quote(database.path)}`];
+      const salvage = `copy them out with "jcfs salvage ${flag} --to FOLDER"`;
+      if (database !== folder) return `a damaged cache holds ${changes}: ${salvage}, and then delete it`;
+      const source = folder.lastMount?.source ?? 'its export';
+      return `a cache that is not mounted holds ${changes} for ${source}: mount that with ${flag}, or ${salvage}`;
+    }),
+  );
+}
+
+/** A cache in the default place that could go on under another address. */
+export interface IdleCache {
+  folder: CacheFolder;
+  identity: Identity;
+}
+
+/** Only caches that follow a journal: the others hold no work, and may not know their export by a UUID. */
+export function idleCaches(): IdleCache[] {
+  return defaultCaches().flatMap((folder) => {
+    const identity = ifPossible(() => folder.peek((cache) => cache.identity));
+    return identity && !folder.isMarkedDamaged && !isJournallessExportName(identity.export) ? { folder, identity } : [];
+  });
+}
+
+/** Prefers the cache with the most unsent work, and then the one that was used last. */
+export function bestOf(caches: IdleCache[]): CacheFolder | undefined {
+  const ranked = caches.map(({ folder }) => ({ folder, unsent: unsentIn(folder), usedMs: folder.lastMountedMs }));
+  return ranked.sort((one, other) => other.unsent - one.unsent || other.usedMs - one.usedMs)[0]?.folder;
+}
