@@ -5,6 +5,7 @@ import { constants } from 'node:os';
 import { FsError } from '../../dist/base/errors.js';
 import { MARK_WINDOW_MS } from '../../dist/journal/progress-mark.js';
 import { plant, snapshot } from '../support/scratch.js';
+import { salvagedFiles, unsentFiles } from './salvaging.js';
 
 const MAX_CACHES = 4;
 const { EDQUOT, ESTALE, EIO, ENOTCONN, ETIMEDOUT } = constants.errno;
@@ -32,6 +33,7 @@ export const FAULTS = {
   loseState: 1,
   cutCachePower: 1,
   copyCache: 0.5,
+  changeKey: 0.5,
   restoreCache: 1,
   replaceExport: 0.3,
   returnOddErrnos: 1,
@@ -123,7 +125,15 @@ export class Faults {
   }
 
   killCache(cache) {
+    if (cache.life.isOver) return;
+    const unsent = unsentFiles(cache.store);
     cache.kill();
+    deepStrictEqual(salvagedFiles(cache.path), unsent, 'salvage does not give the unsent files');
+  }
+
+  changeKey(cache) {
+    cache.kill();
+    cache.peer = { keyId: this.#random.pick(['', 'one', 'two']), readOnly: false };
   }
 
   killController() {

@@ -1,10 +1,11 @@
 import t from 'tap';
+import { runScript } from './run-script.js';
 import { simulate } from './simulate.js';
 
 const QUICK_SEEDS = 25;
 
 t.test('quick seeds', async (t) => {
-  for (let seed = 1; seed <= QUICK_SEEDS; seed++) await t.resolves(simulate(seed), `seed ${seed}`);
+  t.equal(await runScript('soak.js', String(QUICK_SEEDS)), `${QUICK_SEEDS} seeds, 0 failed`);
 });
 
 t.test('a seed replays the same steps', async (t) => {

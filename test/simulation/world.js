@@ -25,7 +25,7 @@ class Cache extends VfsClient {
   constructor(world, name, settings) {
     super();
     Object.assign(this, { world, name, settings, path: join(world.root, `${name}.db`) });
-    this.wire = new Wire(world.time, (stream) => world.accept(stream));
+    this.wire = new Wire(world.time, (stream) => world.accept(stream, this.peer));
   }
 
   async start() {
@@ -192,10 +192,10 @@ export class World {
     rmSync(this.stateDir, { recursive: true });
   }
 
-  accept(stream) {
+  accept(stream, peer) {
     if (!this.isServing || !this.controller) return false;
     this.#connections.add(stream);
-    this.controller.accept(stream);
+    this.controller.accept(stream, peer);
     return true;
   }
 

@@ -1,0 +1,89 @@
+// Usage: planted-faults.js NAME. Plants that bug in the product, and prints which seed catches it with the check meant for it.
+import { fileURLToPath } from 'node:url';
+import { Applier } from '../../dist/controller/apply/applier.js';
+import { Durability } from '../../dist/controller/durability/durability.js';
+import { ExportRoot } from '../../dist/controller/tracking/export-root.js';
+import { Oplog } from '../../dist/store/oplog.js';
+import { UnflushedOperations } from '../../dist/store/unflushed.js';
+import { Merger } from '../../dist/vfs/cache/merger.js';
+import { ConflictPolicy } from '../../dist/vfs/journaled/conflicts/policy.js';
+import { simulate } from './simulate.js';
+
+/** Any change to the simulation or the product can change what a seed does, so the search goes on past `firstSeed`. */
+const SEEDS_TO_TRY = 40;
+const LOST_WRITES = /^acknowledged writes were lost/;
+const STALE_CACHE = /^\w differs from the server/;
+
+/** `replace` is given the real member, and returns the faulty one. `firstSeed` is a seed that is known to catch it. */
+export const PLANTED_FAULTS = {
+  'a cache that drops a refused operation instead of parking it': {
+    member: [Oplog, 'park'],
+    replace: () =>
+      function (id) {
+        this.cancel(this.get(id));
+      },
+    firstSeed: 6,
+    caughtBy: LOST_WRITES,
+  },
+  'a cache that ships a refused operation again for ever': {
+    member: [ConflictPolicy, 'refused'],
+    replace: () => () => {},
+    firstSeed: 7,
+    caughtBy: /^no progress: one step/,
+  },
+  'a controller that does not journal the outcome of an operation': {
+    member: [Applier, 'echo'],
+    replace: () => () => {},
+    firstSeed: 6,
+    caughtBy: STALE_CACHE,
+  },
+  'a cache that forgets operations before they are durable': {
+    member: [UnflushedOperations, 'add'],
+    replace: () => () => {},
+    firstSeed: 14,
+    caughtBy: LOST_WRITES,
+  },
+  'a controller whose write verifier does not change with a reboot': {
+    member: [Durability, 'verifier'],
+    replace: () => 'always the same',
+    firstSeed: 26,
+    caughtBy: LOST_WRITES,
+  },
+  'a controller that takes any folder for its export': {
+    member: [ExportRoot, 'attach'],
+    replace: (attach) =>
+      function () {
+        return attach.call(this, true);
+      },
+    firstSeed: 5,
+    caughtBy: /^a folder in the export's place was written to/,
+  },
+  'a cache that ignores removed entries': {
+    member: [Merger, 'entry'],
+    replace: (merge) =>
+      function (entry, object) {
+        if (object) merge.call(this, entry, object);
+      },
+    firstSeed: 1,
+    caughtBy: STALE_CACHE,
+  },
+};
+
+/** Resolves to the first seed that fails in the wanted way, if any does, and to how the seeds before it failed. */
+async function search(firstSeed, caughtBy) {
+  const otherFailures = [];
+  for (let seed = firstSeed; seed < firstSeed + SEEDS_TO_TRY; seed++) {
+    const error = await simulate(seed).catch((thrown) => thrown);
+    if (error && caughtBy.test(error.message)) return { seed, otherFailures };
+    if (error) otherFailures.push(`seed ${seed}: ${error.message}`);
+  }
+  return { otherFailures };
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) {
+  const { member, replace, firstSeed, caughtBy } = PLANTED_FAULTS[process.argv[2]];
+  const [{ prototype }, property] = member;
+  const { value } = Object.getOwnPropertyDescriptor(prototype, property);
+  Object.defineProperty(prototype, property, { value: replace(value) });
+  console.log(JSON.stringify(await search(firstSeed, caughtBy)));
+}
