@@ -35,3 +35,4 @@ SET filled_in = substr(detail, instr(detail, '; ') + 2), detail = substr(detail,
 WHERE kind IN ('both', 'restored') AND instr(detail, '; parts that were never cached here') > 0;
 
 -- From this format on, the body of a node may end with the server's mtime: see src/store/nodes.ts.
+-- Extents with a negative inode number are the basis of a file: see src/store/bases.ts.

@@ -33,8 +33,11 @@ export interface Identity {
   unavailable?: string;
 }
 
-/** What this controller lists in `capabilities`. With `preamble`, it accepts the preamble of messages.ts. */
-export const CAPABILITIES = ['preamble'];
+/**
+ * What this controller lists in `capabilities`. With `preamble`, it accepts the preamble of messages.ts, and with `deltas`
+ * the reads of deltas.ts.
+ */
+export const CAPABILITIES = ['preamble', 'deltas'];
 
 /** The controller answers, but its export is away. A cache treats that as being offline. */
 export class ExportUnavailable extends FsError {

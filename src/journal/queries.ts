@@ -1,5 +1,6 @@
 /** The messages of a cache's fetch file. A query is written, and the next read on that fid gets the answer. */
 import { blob, fileName, flag, optional, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
+import { guessesLayout } from './deltas.js';
 import { recordLayout } from './records.js';
 
 const queryBodyLayout = union({
@@ -12,6 +13,8 @@ const queryBodyLayout = union({
   /** The entries whose names sort after `after`, with the bytes of small files up to a total of `contentBytes`. */
   list: { id: u53, after: string, contentBytes: u32 },
   read: { id: u53, offset: u53, length: u32 },
+  /** A read with guesses, for a controller with the `deltas` capability. The answer's `data` is a `Delta`. */
+  delta: { id: u53, offset: u53, guesses: guessesLayout, mayDescribe: flag },
 });
 export type Query = ValueOf<typeof queryBodyLayout>;
 

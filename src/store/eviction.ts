@@ -24,11 +24,12 @@ export class Eviction {
     this.#header = header;
     this.#unflushed = unflushed;
     // The server has no copy of a lost file, nor of bytes written to an unlinked file, so those are never candidates.
+    // A basis always is one.
     this.#extents = database.prepare(`
       SELECT extents.ino, start, end, block, operation, extents.used_ms AS usedMs
-      FROM extents INDEXED BY extents_by_use CROSS JOIN nodes USING (ino)
+      FROM extents INDEXED BY extents_by_use CROSS JOIN nodes ON nodes.ino = abs(extents.ino)
       WHERE block IS NOT NULL AND (extents.used_ms, extents.ino, start) > (?, ?, ?) AND extents.used_ms < ?
-        AND nodes.id IS NOT NULL AND NOT pinned AND fate != 'lost'
+        AND (extents.ino < 0 OR nodes.id IS NOT NULL AND NOT pinned AND fate != 'lost')
         AND (operation IS NULL OR fate = 'alive' AND operation < ? AND operation NOT IN (SELECT id FROM operations))
       ORDER BY extents.used_ms, extents.ino, start LIMIT 256`);
     this.#noteDropped = database.prepare('INSERT OR IGNORE INTO dropped VALUES (?)');
@@ -41,7 +42,7 @@ export class Eviction {
     for (let last: Candidate | undefined; ;) {
       const page: Candidate[] = this.#extents.all(
         last?.usedMs ?? -1,
-        last?.ino ?? 0,
+        last?.ino ?? -Infinity,
         last?.start ?? 0,
         usedBeforeMs,
         this.#unflushed.lowestId,

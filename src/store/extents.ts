@@ -51,6 +51,8 @@ export class Extents {
   readonly #delete: Statement;
   readonly #saveUse: Statement;
   readonly #setOperation: Statement;
+  readonly #move: Statement;
+  readonly #lastEnd: Statement<number>;
   readonly #isInOplog: Statement<number>;
 
   constructor(database: Database, blocks: Blocks, clock: Clock) {
@@ -67,6 +69,8 @@ export class Extents {
     this.#setOperation = database.prepare(
       'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
     );
+    this.#move = database.prepare('UPDATE extents SET ino = ?, operation = NULL WHERE ino = ? AND start = ?');
+    this.#lastEnd = database.prepareColumn('SELECT end FROM extents WHERE ino = ? ORDER BY start DESC LIMIT 1');
     this.#isInOplog = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
   }
 
@@ -84,6 +88,12 @@ export class Extents {
     if (first && first.start <= start && first.end >= end) return [first];
     const stored = this.#overlapping.all({ ino, start, end });
     return first ? [...stored, ...staged].sort((one, other) => one.start - other.start) : stored;
+  }
+
+  /** Where the last extent ends, or 0 if there is none. */
+  endOf(ino: number): number {
+    const staged = this.#staging.overlapping(ino, WHOLE_FILE);
+    return staged.reduce((most, { end }) => Math.max(most, end), this.#lastEnd.get(ino) ?? 0);
   }
 
   /** The parts of the range that are not cached. */
@@ -176,6 +186,19 @@ export class Extents {
       }
     }
     return held;
+  }
+
+  /** Hands the extents that lie wholly within the range to another inode, in place of what that has there. */
+  move(ino: number, range: Range, toIno: number): void {
+    const isEmpty = this.endOf(toIno) === 0;
+    for (const extent of this.overlapping(ino, range)) {
+      if (extent.start < range.start || extent.end > range.end) continue;
+      if (!isEmpty) this.cut(toIno, extent);
+      if (extent.staged) {
+        this.#staging.remove(extent.staged);
+        this.#staging.add({ ...extent.staged, ino: toIno });
+      } else this.#move.run(toIno, ino, extent.start);
+    }
   }
 
   remove({ ino, start, block, staged }: Extent): void {

@@ -31,8 +31,8 @@ export interface HeaderFields {
 export class Header {
   readonly #save: Statement;
   #fields: HeaderFields;
-  /** The answer of `isJournalless` for one identity, since it is asked whenever a node is loaded or saved. */
-  #parsed = { identity: '', isJournalless: false };
+  /** What follows from one identity, since that is asked whenever a node is loaded or saved. */
+  #parsed = { identity: '', isJournalless: false, hasDeltas: false };
 
   constructor(database: Database) {
     const load = database.prepare<HeaderFields>(`
@@ -57,17 +57,31 @@ export class Header {
 
   /** Whether the cache was filled without a journal (`close-to-open` or `none`). False until it first connects. */
   get isJournalless(): boolean {
-    const { identity } = this.#fields;
-    if (identity !== this.#parsed.identity) {
-      const isJournalless = identity !== '' && isJournallessExportName(parseIdentity(identity).export);
-      this.#parsed = { identity, isJournalless };
-    }
-    return this.#parsed.isJournalless;
+    return this.#facts().isJournalless;
+  }
+
+  /** Whether the controller that the cache was last connected to answers delta reads. */
+  get hasDeltas(): boolean {
+    return this.#facts().hasDeltas;
   }
 
   update(changes: Partial<HeaderFields>): void {
     const fields = { ...this.#fields, ...changes };
     this.#save.run(fields);
     this.#fields = fields;
+  }
+
+  #facts(): { isJournalless: boolean; hasDeltas: boolean } {
+    const { identity } = this.#fields;
+    if (identity !== this.#parsed.identity) {
+      const parsed = identity === '' ? undefined : parseIdentity(identity);
+      const isJournalless = parsed !== undefined && isJournallessExportName(parsed.export);
+      this.#parsed = {
+        identity,
+        isJournalless,
+        hasDeltas: !isJournalless && !!parsed?.capabilities?.includes('deltas'),
+      };
+    }
+    return this.#parsed;
   }
 }

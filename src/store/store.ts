@@ -4,6 +4,7 @@ import { Database } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
 import type { Entry } from '../journal/operations.js';
+import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
 import { Conflicts } from './conflicts.js';
 import { Suspects } from './suspects.js';
@@ -28,6 +29,7 @@ export class Store {
   readonly nodes: Nodes;
   readonly entries: Entries;
   readonly extents: Extents;
+  readonly bases: Bases;
   readonly oplog: Oplog;
   readonly unflushed: UnflushedOperations;
   readonly suspects: Suspects;
@@ -44,6 +46,7 @@ export class Store {
       this.entries = new Entries(database);
       this.#blocks = new Blocks(database);
       this.extents = new Extents(database, this.#blocks, clock);
+      this.bases = new Bases(this.header, this.nodes, this.entries, this.extents);
       this.oplog = new Oplog(database, this.header);
       this.unflushed = new UnflushedOperations(database);
       this.suspects = new Suspects(database);
@@ -82,6 +85,7 @@ export class Store {
   /** Points an entry at a node, or at `MISSING`. The node that loses the entry remembers it as its `lastEntry`. */
   replaceEntry(entry: Entry, ino: number): void {
     const loser = this.nodes.find(this.entries.get(entry) ?? MISSING);
+    if (loser) this.bases.noteReplaced(entry, loser);
     if (loser && (loser.lastEntry.folder !== entry.folder || loser.lastEntry.name !== entry.name)) {
       this.nodes.update(loser.ino, { lastEntry: { folder: entry.folder, name: entry.name } });
     }
@@ -120,6 +124,7 @@ export class Store {
     const { id, liveness } = this.nodes.get(ino);
     if (id !== 0 && liveness !== 'lost') this.eviction.noteDropped(id);
     this.extents.cut(ino, WHOLE_FILE);
+    this.bases.drop(ino);
     this.entries.forgetAll(ino);
     this.nodes.remove(ino);
   }

@@ -16,7 +16,7 @@ export class Suspects {
 
   /** The files that could become suspect: all that have a stored extent. */
   candidates(): number[] {
-    return this.#database.prepareColumn<number>('SELECT DISTINCT ino FROM extents').all();
+    return this.#database.prepareColumn<number>('SELECT DISTINCT ino FROM extents WHERE ino > 0').all();
   }
 
   all(): number[] {

@@ -1,4 +1,5 @@
 /** Valid values for each layout of the journal protocol. Neighboring fields differ, so that a swap of two shows. */
+import { deltaLayout } from '../../dist/journal/deltas.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../dist/journal/leases.js';
 import { batchLayout } from '../../dist/journal/operations.js';
 import { answerLayout, queryLayout } from '../../dist/journal/queries.js';
@@ -94,6 +95,13 @@ const QUERIES = [
   { kind: 'lookup', id: 1, name: 'a', contentBytes: 2 },
   { kind: 'list', id: 1, after: 'a', contentBytes: 2 },
   { kind: 'read', id: 1, offset: 2, length: 3 },
+  {
+    kind: 'delta',
+    id: 1,
+    offset: 2,
+    guesses: [{ length: 3, hash: Buffer.alloc(32, 4) }, { length: 5 }],
+    mayDescribe: true,
+  },
 ];
 
 const LEASE_REQUESTS = [
@@ -112,6 +120,13 @@ export const SAMPLES = {
   batch: [batchLayout, BATCHES],
   query: [queryLayout, QUERIES.map((query) => ({ query, mayDeflate: true }))],
   answer: [answerLayout, [{ head: 1, applied: 2, record: file, more: true, data: Buffer.of(3), below: folder }]],
+  delta: [
+    deltaLayout,
+    [
+      { kind: 'bytes', isAsGuessed: [true, false], data: Buffer.of(1) },
+      { kind: 'descriptions', pieces: [undefined, { length: 1, anchor: Buffer.of(2), hash: Buffer.alloc(32, 3) }] },
+    ],
+  ],
   'lease request': [leaseRequestLayout, LEASE_REQUESTS],
   'lease reply': [leaseReplyLayout, [{ offset: 5, blocker: lock }, { offset: 6 }]],
   'watch request': [watchRequestLayout, [{ id: 2, position, only: 'a' }, { id: 3 }]],

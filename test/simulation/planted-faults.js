@@ -1,5 +1,8 @@
 // Usage: planted-faults.js NAME. Plants that bug in the product, and prints which seed catches it with the check meant for it.
 import { fileURLToPath } from 'node:url';
+import { encode } from '../../dist/base/layout.js';
+import { QueryHandler } from '../../dist/controller/session/query-handler.js';
+import { deltaLayout } from '../../dist/journal/deltas.js';
 import { Applier } from '../../dist/controller/apply/applier.js';
 import { Durability } from '../../dist/controller/durability/durability.js';
 import { ExportRoot } from '../../dist/controller/tracking/export-root.js';
@@ -57,6 +60,18 @@ export const PLANTED_FAULTS = {
       },
     firstSeed: 5,
     caughtBy: /^a folder in the export's place was written to/,
+  },
+  'a controller that confirms every guess of a delta read': {
+    member: [QueryHandler, 'answer'],
+    replace: (answer) =>
+      async function (query) {
+        const real = await answer.call(this, query);
+        if (query.kind !== 'delta' || real.record.gone) return real;
+        const isAsGuessed = query.guesses.map(({ hash }) => hash !== undefined);
+        return { ...real, data: encode(deltaLayout, { kind: 'bytes', isAsGuessed, data: Buffer.alloc(0) }) };
+      },
+    firstSeed: 1,
+    caughtBy: STALE_CACHE,
   },
   'a cache that ignores removed entries': {
     member: [Merger, 'entry'],

@@ -2,8 +2,10 @@ import { LRUCache } from 'lru-cache';
 import { isFile, isFolder } from '../../base/attributes.js';
 import { KiB, NO_BYTES } from '../../base/bytes.js';
 import { FsError, isDefinitive, unless } from '../../base/errors.js';
+import { encode } from '../../base/layout.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
+import { deltaLayout, type Guess, makeDelta } from '../../journal/deltas.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
 import { type Context, sessionEnded } from '../context.js';
@@ -20,6 +22,8 @@ const PREFETCHED_FOLDER_NAMES = 64;
 const SMALL_FILE_BYTES = 32 * KiB;
 /** Keeps the job short, since all other clients wait for it. */
 const MAX_NAMES_PER_ANSWER = 2048;
+/** Keeps the descriptions of a delta small. */
+const MAX_GUESSES = 1024;
 
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
@@ -29,6 +33,11 @@ interface Listing {
   contentBytes: number;
   /** If set, only this entry's content is included. */
   contentOf?: Name;
+}
+
+function lengthOf(guesses: Guess[]): number {
+  if (guesses.length > MAX_GUESSES) throw new FsError('EINVAL');
+  return guesses.reduce((sum, { length }) => sum + length, 0);
 }
 
 function indexAfter(sorted: Name[], name: Name): number {
@@ -41,7 +50,7 @@ function indexAfter(sorted: Name[], name: Name): number {
   return low;
 }
 
-/** Answers one cache's queries: stat, read, lookup and list. Each reconciles what it reports with the tree first. */
+/** Answers one cache's queries: stat, read, delta, lookup and list. Each reconciles what it reports with the tree first. */
 export class QueryHandler {
   readonly #context: Context;
   readonly #cache: number;
@@ -72,11 +81,15 @@ export class QueryHandler {
     const object = await this.#context.reconciler.reconcile(located);
     const { mode, size } = object.metadata.attributes;
     if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
-    if (query.kind === 'read') {
+    if (query.kind === 'read' || query.kind === 'delta') {
       if (!isFile(mode)) throw new FsError('EINVAL');
-      const length = Math.max(0, Math.min(query.length, MAX_PAYLOAD_BYTES, size - query.offset));
+      const wanted = query.kind === 'read' ? query.length : lengthOf(query.guesses);
+      const length = Math.max(0, Math.min(wanted, MAX_PAYLOAD_BYTES, size - query.offset));
       // The version is taken before the bytes are read. If the bytes are newer, a journal record will invalidate them.
-      return { record: this.#recordBuilder.report(object), data: await this.#read(located, query.offset, length) };
+      const record = this.#recordBuilder.report(object);
+      const data = await this.#read(located, query.offset, length);
+      if (query.kind === 'read') return { record, data };
+      return { record, data: encode(deltaLayout, makeDelta(data, query.guesses, query.mayDescribe)) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
     this.#context.reconciler.raiseCoverage(located.id, 'some');

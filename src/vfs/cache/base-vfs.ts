@@ -6,6 +6,7 @@ import type { Name } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
 import { Link } from '../../remote/link.js';
 import type { Traffic } from '../../remote/traffic.js';
+import { fileOf } from '../../store/bases.js';
 import { Damage, isDamage } from '../../store/damage.js';
 import { BlockDamage } from '../../store/extents.js';
 import type { Store } from '../../store/store.js';
@@ -170,7 +171,8 @@ export abstract class BaseVfs {
     const damagedFiles = (faults.length > 0 ? [] : badExtents).map((extent) => {
       const isUnsent = store.extents.isUnsent(extent);
       if (!isUnsent) store.transaction(() => store.extents.remove(extent));
-      return { path: store.pathOf(extent.ino) ?? store.entryOf(extent.ino).name, isUnsent };
+      const ino = fileOf(extent.ino);
+      return { path: store.pathOf(ino) ?? store.entryOf(ino).name, isUnsent };
     });
     return { faults, damagedFiles };
   }

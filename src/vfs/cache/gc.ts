@@ -83,6 +83,7 @@ export class GarbageCollector {
     const hasWork = oplog.index.changes + store.unflushed.count > 0;
     if (store.isNeeded(ino) || (node.liveness === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
     for (const entry of store.entries.entriesOf(ino)) this.#merger.setEntry(entry, MISSING);
+    store.bases.bequeath(store.nodes.get(ino));
     store.removeNode(ino);
   }
 

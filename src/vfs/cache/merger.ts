@@ -5,6 +5,7 @@
  *   controller sends a fresh record after each operation.
  * - A record that is older than its node is ignored, so records may be repeated or arrive late.
  * - Cached bytes are kept only if the data version, or the record's history of changed ranges, vouches for them.
+ *   Others become the file's basis.
  * - A node keeps its inode number when a resync gives its object a new id.
  *
  * Call every method within a transaction.
@@ -244,7 +245,7 @@ export class Merger {
       store.suspects.remove(ino);
       const node = store.nodes.find(ino);
       if (node?.liveness !== 'alive') continue;
-      store.extents.cut(ino, WHOLE_FILE);
+      store.bases.retire(node, WHOLE_FILE);
       kernel.nodeChanged(ino, WHOLE_FILE);
       this.#listener?.contentDropped(node);
     }
@@ -288,7 +289,7 @@ export class Merger {
     });
     if (isVisible) kernel.nodeChanged(node.ino);
     for (const range of dropped) {
-      store.extents.cut(node.ino, range);
+      store.bases.retire(node, range);
       kernel.nodeChanged(node.ino, range);
     }
     if (dropped.length > 0) this.#listener?.contentDropped(updated);

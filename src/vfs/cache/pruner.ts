@@ -1,6 +1,7 @@
 import { sleep } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { type Name, showName, splitPath } from '../../base/names.js';
+import { fileOf } from '../../store/bases.js';
 import { MISSING } from '../../store/entries.js';
 import { type Extent, WHOLE_FILE } from '../../store/extents.js';
 import { ROOT_INO } from '../../store/nodes.js';
@@ -52,7 +53,7 @@ export class Pruner {
     if (request.dryRun) return { bytes: planned.bytes, files: planned.files.size, nodes: 0 };
 
     const files = new Set<number>();
-    const note = ({ ino }: Extent): boolean => accept(ino) && Boolean(files.add(ino));
+    const note = ({ ino }: Extent): boolean => accept(fileOf(ino)) && Boolean(files.add(fileOf(ino)));
     let bytes = 0;
     for (const [targetBytes, usedBeforeMs] of this.#passes(request)) {
       for (let freed = 1; freed > 0; await sleep(clock, 0)) {
@@ -83,10 +84,12 @@ export class Pruner {
     const plans = this.#passes(request).map(([targetBytes, usedBeforeMs]) => {
       const plan = { bytes: 0, files: new Set<number>() };
       const excess = this.#evictor.usedBytes - targetBytes;
-      for (const { ino, start, end } of this.#evictor.candidates(usedBeforeMs, (extent) => accept(extent.ino))) {
+      for (const { ino, start, end } of this.#evictor.candidates(usedBeforeMs, (extent) =>
+        accept(fileOf(extent.ino)),
+      )) {
         if (plan.bytes >= excess) break;
         plan.bytes += end - start;
-        plan.files.add(ino);
+        plan.files.add(fileOf(ino));
       }
       return plan;
     });

@@ -13,6 +13,7 @@ import { modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Merger } from '../../cache/merger.js';
+import { DeltaReads } from './delta-reads.js';
 import type { RacingPages, NodeQuery, Queries } from './queries.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
@@ -34,6 +35,7 @@ export class Fetcher {
   readonly #queries: Queries;
   readonly #merger: Merger;
   readonly #evictor: Evictor;
+  readonly #deltaReads: DeltaReads;
   readonly #lookups = new Map<string, Promise<void>>();
   readonly #listings = new Map<number, Listing>();
   readonly #blocks = new Map<string, Promise<void>>();
@@ -44,6 +46,7 @@ export class Fetcher {
     this.#queries = queries;
     this.#merger = merger;
     this.#evictor = evictor;
+    this.#deltaReads = new DeltaReads(context, queries, evictor);
   }
 
   async stat(ino: number): Promise<void> {
@@ -138,22 +141,18 @@ export class Fetcher {
     // Until the `copy` operation has been applied, the server's file lacks the bytes that are to be copied into it.
     while (oplog.index.awaitsCopy(ino)) await this.#queries.nextProgress(nodes.get(ino));
     const expectedBytes = Math.max(0, Math.min(end, sizeOf(nodes.get(ino))) - start);
-    const stored = await this.#queries.ask(
-      ino,
-      { kind: 'read', offset: start, length: end - start },
-      expectedBytes,
-      (answer) =>
-        this.#storeAnswer(answer, answer.data.length, () => {
-          if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
-          const node = this.#merger.object(answer.record);
-          if (!node || node.dataVersion !== answer.record.state?.dataVersion || oplog.index.awaitsCopy(ino))
-            return false;
-          const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
-          if (node.pinned || data.length < BLOCK_BYTES) extents.fill(ino, start, data);
-          else extents.stage(ino, start, data);
-          return true;
-        }),
-    );
+    const take = (answer: Answer): boolean =>
+      this.#storeAnswer(answer, answer.data.length, () => {
+        if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
+        const node = this.#merger.object(answer.record);
+        if (!node || node.dataVersion !== answer.record.state?.dataVersion || oplog.index.awaitsCopy(ino)) return false;
+        const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
+        if (node.pinned || data.length < BLOCK_BYTES) extents.fill(ino, start, data);
+        else extents.stage(ino, start, data);
+        return true;
+      });
+    const stored = await (this.#deltaReads.tryRead(ino, { start, end }, expectedBytes, take) ??
+      this.#queries.ask(ino, { kind: 'read', offset: start, length: end - start }, expectedBytes, take));
     this.#storeSoon();
     const node = nodes.get(ino);
     if (!stored && (node.liveness !== 'alive' || oplog.index.countOnNode(ino))) await this.#queries.nextProgress(node);
