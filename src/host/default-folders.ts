@@ -17,6 +17,9 @@ function folderNameFor(source: string): string {
   return `${readable || 'root'}-${createHash('sha256').update(source).digest('hex').slice(0, 8)}`;
 }
 
+/** Tells the folders that jcfs has named from those that a user has put beside them. */
+export const hasGeneratedName = (path: string): boolean => /-[0-9a-f]{8}$/.test(path);
+
 export const cacheHome = (): string => xdgFolder('XDG_CACHE_HOME', '.cache');
 export const stateHome = (): string => xdgFolder('XDG_STATE_HOME', '.local/state');
 export const defaultCacheDir = (source: string): string => join(cacheHome(), folderNameFor(source));

@@ -3,12 +3,16 @@
  * work. A default cache folder is named after a source, so the cache moves to the folder of the source that is mounted.
  * A cache that is in use never moves: the second mount gets a cache of its own.
  */
+import { closeSync, openSync } from 'node:fs';
 import { FsError } from '../base/errors.js';
+import { hasNative } from '../base/native.js';
+import { cacheHome } from '../host/default-folders.js';
 import type { Identity } from '../journal/identity.js';
+import { setFlock } from '../tree/kernel-locks.js';
 import type { CacheFolder } from './cache-folder.js';
 import { followsJournal } from './coherence.js';
 import type { CachingOptions } from './options.js';
-import { bestOf, idleCaches } from './other-caches.js';
+import { bestOf, idleCaches, isBlank } from './other-caches.js';
 import type { Source } from './source.js';
 
 /** Ends the first connection of a new cache, because another cache has the export already. */
@@ -18,8 +22,9 @@ export class CachedElsewhere extends FsError {
   }
 }
 
-/** A local folder is left out: its controller, and so its export's UUID, lives in the cache folder. */
+/** A move needs the addon's locks. A local folder is left out, since its controller lives in the cache folder. */
 const mayAdopt = (folder: CacheFolder, source: Source, { cacheDir, coherence }: CachingOptions): boolean =>
+  hasNative() &&
   cacheDir === undefined &&
   folder.isInDefaultPlace &&
   'address' in source &&
@@ -30,13 +35,19 @@ const isSameExport = (one: Identity, other: Identity): boolean =>
 
 export function adopt(folder: CacheFolder, found: CacheFolder, { onNotice }: CachingOptions): void {
   const source = found.lastMount?.source ?? found.path;
-  folder.replaceWith(found);
+  const lock = openSync(cacheHome(), 'r');
+  try {
+    if (!setFlock(lock, 'write')) throw new FsError('EBUSY', 'another mount is moving a cache: try again');
+    folder.replaceWith(found);
+  } finally {
+    closeSync(lock);
+  }
   onNotice?.(`going on with the cache of this export that was last mounted as ${source}`);
 }
 
 /** Takes back a cache that this source has had before. That needs no server, so the mount can start offline. */
 export function adoptByFormerSource(folder: CacheFolder, source: Source, options: CachingOptions): void {
-  if (!mayAdopt(folder, source, options) || folder.exists) return;
+  if (!mayAdopt(folder, source, options) || !isBlank(folder)) return;
   const found = bestOf(idleCaches().filter((cache) => cache.folder.formerSources.includes(source.label)));
   if (found) adopt(folder, found, options);
 }

@@ -156,22 +156,23 @@ export class CacheFolder {
 
   /**
    * Moves another cache to this path. If there is a database here, it must be unused and never have been connected. All
-   * else here stays: the log is open, and what was set aside may hold work.
+   * else here stays: the log is open, and what was set aside may hold work. The caller keeps other moves out meanwhile.
    */
   replaceWith(other: CacheFolder): void {
-    const move = (): void => {
-      other.#writeHint(FORMER_SOURCES, [...new Set([...other.formerSources, other.lastMount?.source])].join('\n'));
-      for (const name of [DATABASE, `${DATABASE}-wal`, FORMER_SOURCES]) rmSync(join(this.path, name), { force: true });
+    const taken = new FsError('EBUSY', `another mount has just taken the cache ${this.path}`);
+    const removeIfBlank = ({ isBlank }: RawCache): void => {
+      if (!isBlank) throw taken;
+      for (const name of [`${DATABASE}-wal`, DATABASE, FORMER_SOURCES]) rmSync(join(this.path, name), { force: true });
+    };
+    other.readRaw(() => {
+      if (this.exists) this.readRaw(removeIfBlank);
       const staying = existsSync(this.path) ? readdirSync(this.path) : [];
+      if (staying.some((name) => [DATABASE, `${DATABASE}-wal`].includes(name))) throw taken;
+      other.#writeHint(FORMER_SOURCES, [...new Set([...other.formerSources, other.lastMount?.source])].join('\n'));
       if (staying.includes(LOG) && existsSync(other.logFile)) renameSync(other.logFile, `${other.logFile}.1`);
       for (const name of staying) renameSync(join(this.path, name), join(other.path, name));
       renameSync(other.path, this.path);
-    };
-    const moveIfBlank = ({ identity }: RawCache): void => {
-      if (identity) throw new FsError('EBUSY', `another mount has just taken the cache ${this.path}`);
-      move();
-    };
-    other.readRaw(() => (this.exists ? this.readRaw(moveIfBlank) : move()));
+    });
   }
 
   /**

@@ -1,14 +1,17 @@
 /** Looks through the user's caches that are not in use: for unsent work, and for the cache of an export. */
-import { existsSync, mkdirSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { existsSync, lstatSync, mkdirSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { quote } from 'shlex';
 import { codeOf } from '../base/errors.js';
 import { counted } from '../base/units.js';
-import { cacheLinkFor, cacheLinksFolder } from '../host/default-folders.js';
+import { cacheLinkFor, cacheLinksFolder, hasGeneratedName } from '../host/default-folders.js';
 import { canonical } from '../host/paths.js';
 import type { Identity } from '../journal/identity.js';
 import { isJournallessExportName } from '../store/export-name.js';
 import { CacheFolder } from './cache-folder.js';
+
+/** A cache that is missing may be on a disk that is only unplugged. */
+const KEEP_LINK_MS = 90 * 24 * 3_600_000;
 
 /** Runs a look at something that is not this mount's. If it is in use or out of reach, the mount goes on without it. */
 function ifPossible<T>(look: () => T): T | undefined {
@@ -25,17 +28,18 @@ export function rememberCache({ path, isInDefaultPlace }: CacheFolder): void {
   if (isInDefaultPlace) return;
   ifPossible(() => {
     mkdirSync(cacheLinksFolder(), { recursive: true, mode: 0o700 });
+    rmSync(cacheLinkFor(path), { force: true });
     symlinkSync(path, cacheLinkFor(path));
   });
 }
 
-/** Also removes the links to caches that are gone. */
+/** Also removes the links to caches that have long been gone. */
 function rememberedCaches(): CacheFolder[] {
   return readdirSync(cacheLinksFolder()).flatMap((name) => {
     const link = join(cacheLinksFolder(), name);
     const path = ifPossible(() => readlinkSync(link));
     if (path !== undefined && existsSync(path)) return new CacheFolder(path);
-    ifPossible(() => rmSync(link));
+    ifPossible(() => lstatSync(link).mtimeMs < Date.now() - KEEP_LINK_MS && rmSync(link));
     return [];
   });
 }
@@ -63,6 +67,10 @@ export function unsentElsewhere(own?: CacheFolder): string[] {
   );
 }
 
+/** Whether the folder has no database, or an unused one that was never connected. */
+export const isBlank = (folder: CacheFolder): boolean =>
+  !folder.exists || (!folder.isMarkedDamaged && (ifPossible(() => folder.peek((cache) => cache.isBlank)) ?? false));
+
 /** A cache in the default place that could go on under another address. */
 export interface IdleCache {
   folder: CacheFolder;
@@ -73,7 +81,12 @@ export interface IdleCache {
 export function idleCaches(): IdleCache[] {
   return defaultCaches().flatMap((folder) => {
     const identity = ifPossible(() => folder.peek((cache) => cache.identity));
-    return identity && !folder.isMarkedDamaged && !isJournallessExportName(identity.export) ? { folder, identity } : [];
+    return identity &&
+      hasGeneratedName(folder.path) &&
+      !folder.isMarkedDamaged &&
+      !isJournallessExportName(identity.export)
+      ? { folder, identity }
+      : [];
   });
 }
 

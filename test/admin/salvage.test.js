@@ -39,6 +39,12 @@ t.test('all unsent work comes out of a killed mount, which can still send it', a
   const before = await rig.sh('md5sum $C/cache.db*');
 
   t.strictSame((await rig.sh('jcfs salvage --cache-dir $C --to $T/out')).split('\n'), [
+    'Make these changes to the export first. Each path on the left is as the server has it now.',
+    'fifo: is a new device, fifo or socket',
+    'gone: was removed',
+    'moved: was renamed to d/there',
+    'private: has new attributes: mode 600',
+    'Then copy these back.',
     'big: copied as big.jcfs-partial; bytes 0-3145727 are only on the server, and were not changed here',
     ...[
       'd/edited',
@@ -51,16 +57,12 @@ t.test('all unsent work comes out of a killed mount, which can still send it', a
       'new/twin',
       'new/\\xff\\x0a',
     ].map((path) => `${path}: copied`),
-    'fifo: is a new device, fifo or socket',
-    'gone: was removed',
-    'd/there: was renamed from moved',
-    'private: has changed attributes',
     `${rig.first.cache}: 10 names copied to ${rig.env.T}/out, and 4 other changes`,
   ]);
   t.equal(await rig.sh('rsync -aHXni --omit-link-times --delete $T/new/ $T/out/new/; cmp $T/{,out/}new/random'), '');
   t.equal(
-    await rig.sh('cd $T/out; ls | xargs; cat d/edited; tail -c 5 big*; stat -c %b new/sparse; stat -c %a .'),
-    'big.jcfs-partial d new\nbase\nmore\ntail\n0\n700',
+    await rig.sh('cd $T/out; ls | xargs; cat d/edited; tail -c 5 big*; stat -c %b new/sparse; stat -c %a . d'),
+    'big.jcfs-partial d new\nbase\nmore\ntail\n0\n700\n755',
   );
   t.equal(await rig.sh('md5sum $C/cache.db*'), before, 'the cache is untouched');
   t.match(await rig.attempt('jcfs salvage --cache-dir $C --to $T/out'), { status: 1, stderr: /not an empty folder/ });
@@ -95,6 +97,28 @@ t.test('a damaged cache that was set aside is found, and its lost bytes are name
   );
   t.equal(await rig.sh('cat $T/out/sound'), 'sound');
 });
+
+t.test('the report gives the net effect on the paths that the server has', (t) =>
+  World.run({ files: { a: '', b: '', f: '', h: '', 'd/x': '', 'd/z': '' } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.remove('h');
+    await cache.write('h', 'new');
+    await cache.write('t', 'new');
+    const swap = ['a s', 'b a', 's b'];
+    for (const move of ['t f', 'f g', ...swap, ...swap, 'd/x y', 'd e']) await cache.rename(...move.split(' '));
+    await cache.remove('e/z');
+    cache.kill();
+    const { report, files } = salvageBytes(scratchFor(t), fs.readFileSync(cache.path));
+    t.strictSame(files, { g: 'new', h: 'new' });
+    t.strictSame(report.changes.map((change) => Object.values(change).join(' ')).sort(), [
+      'removed d/z',
+      'removed f',
+      'renamed d e',
+      'renamed d/x y',
+    ]);
+  }),
+);
 
 t.test('a cache of the first release gives up its work', async (t) => {
   const database = gunzipSync(fs.readFileSync(`${ROOT}test/formats/release-0.1.0/cache.db.gz`));
@@ -181,6 +205,17 @@ t.test('flipped bits and a shortened file give no wrong byte and no silent loss'
     );
   }
   t.strictSame(broken, []);
+});
+
+t.test('an entry with a damaged inode number does not get the bytes of another file', async (t) => {
+  const name = '7'.padEnd(60, '-');
+  let tried = 0;
+  for (let at = closed.indexOf(name); at >= 0; at = closed.indexOf(name, at + 1), tried++) {
+    const bytes = Buffer.from(closed);
+    bytes[at + name.length] ^= 2;
+    t.strictSame(judge(salvageBytes(scratch, bytes)).broken, []);
+  }
+  t.ok(tried >= 2, 'the table and its index');
 });
 
 t.test('the WAL is read up to any damage in it, and what lies beyond is reported', async (t) => {

@@ -42,6 +42,15 @@ t.test('a cache that is in use stays where it is, and both addresses can be moun
   t.equal(await rig.sh(`${script}; ${DEFAULT_CACHES}`), 'base\nmore\n2');
 });
 
+t.test('a failed mount does not keep an address from its cache, and a folder that the user named stays', async (t) => {
+  const rig = await rigWithUnsentWork(t);
+  const named = '$HOME/.cache/jcfs/work';
+  await rig.sh('jcfs mount $A2 $M2; ! jcfs mount $A $M; jcfs umount $M2');
+  t.equal(await rig.sh('jcfs mount $A $M; cat $M/f'), 'base\nmore');
+  await rig.sh(`jcfs mount $A2 $M2 --cache-dir ${named}; jcfs umount $M2; jcfs mount $A2 $M2`);
+  t.equal(await rig.sh(`ls ${named}/cache.db | wc -l; ${DEFAULT_CACHES}`), '1\n3');
+});
+
 t.test('another folder in the same place on the server does not get the cache', async (t) => {
   const rig = await rigWithUnsentWork(t);
   await rig.server.stop();
@@ -61,6 +70,7 @@ t.test('another folder in the same place on the server does not get the cache', 
 t.test('mount and status mention unsent work in a cache that was given by its folder', async (t) => {
   const rig = await rigWithUnsentWork(t, '--cache-dir $C');
   const mention = `holds 1 unsent change for ${rig.env.A}: mount that with --cache-dir ${rig.first.cache}, or`;
+  await rig.sh('mv $C $T/unplugged; jcfs status; mv $T/unplugged $C');
   for (const command of ['status', 'mount $A2 $M2', 'status $M2 --json'])
     t.match(await rig.attempt(`jcfs ${command}`), { status: 0, stderr: mention }, command);
   t.match(

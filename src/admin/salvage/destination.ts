@@ -13,7 +13,7 @@ export function checkIsEmpty(folder: string): void {
 }
 
 /** The path with a suffix on its last name, which is shortened if need be. */
-export function withSuffix(path: Name[], suffix: string): Name[] {
+function withSuffix(path: Name[], suffix: string): Name[] {
   return [...path.slice(0, -1), `${path.at(-1)?.slice(0, MAX_NAME_BYTES - suffix.length)}${suffix}` as Name];
 }
 
@@ -44,14 +44,18 @@ export class Destination {
   }
 
   folder(path: Name[]): Name[] {
-    const made = this.#folders.get(joinPath(path)) ?? this.#claim(path, (full) => fs.mkdirSync(full, 0o700));
+    const made = this.#folders.get(joinPath(path)) ?? this.#claim(path, '', (full) => fs.mkdirSync(full, 0o700));
     this.#folders.set(joinPath(path), made);
     return made;
   }
 
+  madeFolder(path: Name[]): Name[] | undefined {
+    return this.#folders.get(joinPath(path));
+  }
+
   /** `fill` gets a function that writes, and returns the file's size. The file is removed again if that fails. */
-  file(path: Name[], fill: (write: (data: Buffer, offset: number) => void) => number): Name[] {
-    return this.#claim(path, (full) => {
+  file(path: Name[], suffix: string, fill: (write: (data: Buffer, offset: number) => void) => number): Name[] {
+    return this.#claim(path, suffix, (full) => {
       const fd = fs.openSync(full, 'wx', 0o600);
       try {
         const write = (data: Buffer, offset: number): void => {
@@ -70,12 +74,12 @@ export class Destination {
   }
 
   symlink(path: Name[], target: Name): Name[] {
-    return this.#claim(path, (full) => fs.symlinkSync(nameToBytes(target), full));
+    return this.#claim(path, '', (full) => fs.symlinkSync(nameToBytes(target), full));
   }
 
   /** Gives a file that was made here another name. Where the filesystem has no hard links, it is copied. */
-  link(made: Name[], path: Name[]): Name[] {
-    return this.#claim(path, (full) => {
+  link(made: Name[], path: Name[], suffix: string): Name[] {
+    return this.#claim(path, suffix, (full) => {
       try {
         fs.linkSync(this.#full(made), full);
       } catch (error) {
@@ -115,10 +119,10 @@ export class Destination {
   }
 
   /** Damage, or a filesystem that ignores case, can give two objects one path. The later one gets a number. */
-  #claim(path: Name[], make: (full: Buffer) => void): Name[] {
+  #claim(path: Name[], suffix: string, make: (full: Buffer) => void): Name[] {
     const wanted = [...this.folder(path.slice(0, -1)), ...path.slice(-1)];
     for (let count = 1; ; count++) {
-      const made = count === 1 ? wanted : withSuffix(wanted, `.${count}`);
+      const made = withSuffix(wanted, count === 1 ? suffix : `.${count}${suffix}`);
       try {
         make(this.#full(made));
         return made;

@@ -1,14 +1,18 @@
 /** Works out from a cache's rows what its unsent work is: the objects to copy out, and the changes that are not files. */
 import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
-import { joinPath, type Name } from '../../base/names.js';
-import { changesContent, type Entry, entriesOf, type Operation } from '../../journal/operations.js';
+import { entryRef, joinPath, type Name } from '../../base/names.js';
+import { changesContent, type Entry, type Operation } from '../../journal/operations.js';
 import { type Extent, NEVER_SHIPPED } from '../../store/extents.js';
 import { ROOT_INO } from '../../store/nodes.js';
-import type { RawCache, RawNode, RawOperation } from '../../store/raw/raw-cache.js';
+import type { RawCache, RawNode } from '../../store/raw/raw-cache.js';
+import { type OtherChange, otherChanges } from './changes.js';
+import { groupBy } from './group-by.js';
+import { Paths } from './paths.js';
 
 /** An object that was created or written here. */
 export interface UnsentObject {
+  ino: number;
   /** From the root of the export. A file with hard links has several. */
   paths: Name[][];
   /** Undefined if its row is damaged. */
@@ -18,79 +22,13 @@ export interface UnsentObject {
   written: Range[];
 }
 
-/** A change that no copied file stands for. `damaged` is a change that cannot be read. */
-export interface OtherChange {
-  kind: 'removed' | 'renamed' | 'linked' | 'attributes' | 'special' | 'damaged';
-  path: Name;
-  from?: Name;
-}
-
 export interface Plan {
   objects: UnsentObject[];
+  /** The unchanged folders above the objects. */
+  parents: Pick<UnsentObject, 'paths' | 'node'>[];
   changes: OtherChange[];
   /** The oplog and its index are both damaged, so `objects` has every file that was ever written here. */
   isOplogLost: boolean;
-}
-
-/** The stand-in for a path that cannot be traced beyond this inode. */
-const orphanPath = (ino: number): Name[] => ['lost+found', String(ino)] as Name[];
-
-function groupBy<T>(items: Iterable<T>, groupOf: (item: T) => number | undefined): Map<number, T[]> {
-  const groups = new Map<number, T[]>();
-  for (const item of items) {
-    const group = groupOf(item);
-    if (group === undefined) continue;
-    if (!groups.has(group)) groups.set(group, []);
-    groups.get(group)?.push(item);
-  }
-  return groups;
-}
-
-/** Finds paths by the cached entries. Where those are damaged, an operation or the node itself may know the name. */
-class Paths {
-  readonly #cache: RawCache;
-  readonly #operations: Map<number, RawOperation[]>;
-  readonly #entries: Map<number, Entry[]>;
-
-  constructor(cache: RawCache, operations: Map<number, RawOperation[]>) {
-    this.#cache = cache;
-    this.#operations = operations;
-    this.#entries = groupBy(cache.entries(), ({ ino }) => ino || undefined);
-  }
-
-  hasEntry(ino: number): boolean {
-    return this.#entries.has(ino);
-  }
-
-  allOf(ino: number): Name[][] {
-    if (ino === ROOT_INO) return [[]];
-    const entries = this.#entriesOf(ino);
-    return entries.length > 0 ? entries.map((entry) => this.ofEntry(entry)) : [orphanPath(ino)];
-  }
-
-  anyOf(ino: number): Name {
-    return joinPath(this.allOf(ino)[0] ?? []);
-  }
-
-  ofEntry({ folder, name }: Entry): Name[] {
-    const names = [name];
-    for (const seen = new Set<number>(); folder !== ROOT_INO;) {
-      const [entry] = this.#entriesOf(folder);
-      if (!entry || seen.has(folder)) return [...orphanPath(folder), ...names];
-      seen.add(folder);
-      names.unshift(entry.name);
-      folder = entry.folder;
-    }
-    return names;
-  }
-
-  #entriesOf(ino: number): Entry[] {
-    const known = this.#entries.get(ino);
-    if (known) return known;
-    const named = this.#operations.get(ino)?.flatMap(({ operation }) => (operation ? entriesOf(operation) : []));
-    const last = named?.at(-1) ?? this.#cache.node(ino)?.lastEntry;
-    return last?.name ? [last] : [];
-  }
 }
 
 function writtenRanges(operations: (Operation | undefined)[], node: RawNode | undefined, isExact: boolean): Range[] {
@@ -99,22 +37,6 @@ function writtenRanges(operations: (Operation | undefined)[], node: RawNode | un
   return operations.flatMap((operation) =>
     operation?.kind === 'write' ? { start: operation.offset, end: operation.offset + operation.length } : [],
   );
-}
-
-function changeFor({ node, operation }: RawOperation, paths: Paths): OtherChange | undefined {
-  if (!operation) return { kind: 'damaged', path: paths.anyOf(node) };
-  const [path, to] = entriesOf(operation).map((entry) => joinPath(paths.ofEntry(entry)));
-  if (operation.kind === 'remove' && path) return { kind: 'removed', path };
-  if (operation.kind === 'rename' && to) return { kind: 'renamed', path: to, from: path };
-  if (operation.kind === 'link' && path) {
-    const from = paths
-      .allOf(node)
-      .map(joinPath)
-      .find((other) => other !== path);
-    return { kind: 'linked', path, from };
-  }
-  const isAttribute = operation.kind === 'change' || operation.kind === 'setXattr';
-  return isAttribute ? { kind: 'attributes', path: paths.anyOf(node) } : undefined;
 }
 
 /** Without an oplog, only the nodes and extents tell what may be unsent. */
@@ -130,7 +52,7 @@ export function planSalvage(cache: RawCache): Plan {
   const all = [...cache.unflushed(), ...cache.unsent()];
   const isOplogLost = cache.isDamaged('operations') && cache.isDamaged('operations_by_node');
   const byNode = groupBy(all, ({ node }) => node);
-  const paths = new Paths(cache, byNode);
+  const paths = new Paths(cache, all);
   const created = new Set(all.flatMap(({ node, operation }) => (operation?.kind === 'create' ? node : [])));
   const touched = new Set([...created, ...(isOplogLost ? touchedHere(cache) : [])]);
   for (const { node, operation } of all)
@@ -147,18 +69,21 @@ export function planSalvage(cache: RawCache): Plan {
     const mode = node?.metadata.attributes.mode ?? creation?.what.mode;
     const written = writtenRanges(operations, node, isExact);
     if (mode !== undefined && !isFile(mode) && !(node && (isFolder(mode) || isSymlink(mode))))
-      changes.push({ kind: node ? 'special' : 'damaged', path: paths.anyOf(ino) });
-    else objects.push({ paths: paths.allOf(ino), node, extents: extents.get(ino) ?? [], written });
+      changes.push({ kind: node ? 'special' : 'damaged', path: joinPath(paths.allOf(ino)[0] ?? []) });
+    else objects.push({ ino, paths: paths.allOf(ino), node, extents: extents.get(ino) ?? [], written });
   }
 
-  for (const row of all) {
-    // A copied object already has its last names and attributes. Only the loss of an old name is left to say.
-    const { kind } = row.operation ?? {};
-    const isShown =
-      kind && (created.has(row.node) || (touched.has(row.node) && kind !== 'remove' && kind !== 'rename'));
-    const change = isShown ? undefined : changeFor(row, paths);
-    if (change) changes.push(change);
-  }
-  const distinct = new Map(changes.map((change) => [JSON.stringify(change), change]));
-  return { objects, changes: [...distinct.values()], isOplogLost };
+  const isFileNode = (ino: number): boolean => isFile(cache.node(ino)?.metadata.attributes.mode ?? 0);
+  const copiedFiles = new Set(
+    objects
+      .flatMap(({ ino }) => (isFileNode(ino) ? paths.entriesOf(ino) : []))
+      .map(({ folder, name }) => entryRef(folder, name)),
+  );
+  const overwrites = ({ folder, name }: Entry, ino: number): boolean =>
+    copiedFiles.has(entryRef(folder, name)) && isFileNode(ino);
+  changes.push(...otherChanges(all, paths, { created, touched, overwrites }));
+  const parents = [...paths.foldersAbove(objects.map(({ ino }) => ino))]
+    .filter((ino) => !touched.has(ino))
+    .map((ino) => ({ paths: paths.allOf(ino), node: cache.node(ino) }));
+  return { objects, parents, changes, isOplogLost };
 }

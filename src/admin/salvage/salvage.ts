@@ -12,9 +12,10 @@ import { joinPath, type Name } from '../../base/names.js';
 import { counted } from '../../base/units.js';
 import type { CacheFolder } from '../../mount/cache-folder.js';
 import type { RawCache } from '../../store/raw/raw-cache.js';
+import type { OtherChange } from './changes.js';
 import { type Contents, copyContents } from './contents.js';
-import { checkIsEmpty, Destination, withSuffix } from './destination.js';
-import { type OtherChange, type Plan, planSalvage, type UnsentObject } from './plan.js';
+import { checkIsEmpty, Destination } from './destination.js';
+import { type Plan, planSalvage, type UnsentObject } from './plan.js';
 
 const PARTIAL_SUFFIX = '.jcfs-partial';
 
@@ -66,9 +67,9 @@ function copyObject(object: UnsentObject, destination: Destination, readBlock: B
   const make = (path: Name[]): Name[] => {
     const target = node?.metadata.target;
     if (!isRegular) return target === undefined ? destination.folder(path) : destination.symlink(path, target);
-    const named = isWhole ? path : withSuffix(path, PARTIAL_SUFFIX);
-    if (first) return destination.link(first, named);
-    return (first = destination.file(named, (write) => {
+    const suffix = isWhole ? '' : PARTIAL_SUFFIX;
+    if (first) return destination.link(first, path, suffix);
+    return (first = destination.file(path, suffix, (write) => {
       const copied = copyContents(object, readBlock, write);
       if (JSON.stringify(copied) !== JSON.stringify(contents)) throw new FsError('EIO', 'its disk reads unreliably');
       return copied.size;
@@ -96,10 +97,13 @@ function copyAll(cache: RawCache, plan: Plan, to: string): SalvagedObject[] {
   });
   destination.sync();
   // Folders get their modes last and from the inside out, since a mode may forbid what is still to be done there.
-  for (const { node, path, results } of copied.sort((one, other) => other.path.length - one.path.length)) {
-    const [result] = results;
-    if (node && result?.savedAs && isFolder(node.metadata.attributes.mode))
-      result.problem = destination.setMetadata(destination.folder(path), node.metadata);
+  const parents = plan.parents.map(({ node, paths: [path = []] }) => ({ node, path, results: [] }));
+  for (const { node, path, results } of [...copied, ...parents].sort(
+    (one, other) => other.path.length - one.path.length,
+  )) {
+    const made = node && isFolder(node.metadata.attributes.mode) ? destination.madeFolder(path) : undefined;
+    const problem = node && made && destination.setMetadata(made, node.metadata);
+    if (problem && results[0]) results[0].problem = problem;
   }
   return copied.flatMap(({ results }) => results).sort((one, other) => (one.path < other.path ? -1 : 1));
 }

@@ -1,5 +1,5 @@
 /** jcfs salvage */
-import type { OtherChange } from '../../admin/salvage/plan.js';
+import type { OtherChange } from '../../admin/salvage/changes.js';
 import { isComplete, salvage, type Salvage, type SalvagedObject } from '../../admin/salvage/salvage.js';
 import type { Range } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
@@ -12,9 +12,9 @@ import { say, warn } from '../output.js';
 
 const CHANGE_TEXTS: Record<OtherChange['kind'], string> = {
   removed: 'was removed',
-  renamed: 'was renamed from',
-  linked: 'is a new link to',
-  attributes: 'has changed attributes',
+  renamed: 'was renamed to',
+  linked: 'has the new link',
+  attributes: 'has new attributes:',
   special: 'is a new device, fifo or socket',
   damaged: 'LOST: a change to it is damaged',
 };
@@ -31,8 +31,13 @@ function describeObject({ path, savedAs, lost, uncached, problem }: SalvagedObje
   return `${showName(path)}: ${remarks.filter(Boolean).join('; ')}`;
 }
 
-function describeChange({ kind, path, from }: OtherChange): string {
-  return `${showName(path) || '.'}: ${CHANGE_TEXTS[kind]}${from ? ` ${showName(from)}` : ''}`;
+function describeChange({ kind, path, newPath, values = {} }: OtherChange): string {
+  const detail = newPath
+    ? showName(newPath)
+    : Object.entries(values)
+        .map((pair) => pair.join(' '))
+        .join(', ');
+  return `${showName(path) || '.'}: ${CHANGE_TEXTS[kind]} ${detail}`.trimEnd();
 }
 
 function describe({ cacheDir, to, objects, changes, faults }: Salvage): string[] {
@@ -40,13 +45,17 @@ function describe({ cacheDir, to, objects, changes, faults }: Salvage): string[]
   const isEmpty = objects.length + changes.length + faults.length === 0;
   const outcome = `${counted(saved, 'name')} copied to ${to}, and ${counted(changes.length, 'other change')}`;
   return [
-    ...objects.map(describeObject),
+    ...(changes.length > 0
+      ? ['Make these changes to the export first. Each path on the left is as the server has it now.']
+      : []),
     ...changes.map(describeChange),
+    ...(changes.length > 0 && objects.length > 0 ? ['Then copy these back.'] : []),
+    ...objects.map(describeObject),
     ...[...faults, isEmpty ? 'no unsent work' : outcome].map((line) => showText(`${cacheDir}: ${line}`)),
   ];
 }
 
-const NAME_FIELDS = ['path', 'savedAs', 'from'];
+const NAME_FIELDS = ['path', 'savedAs', 'newPath'];
 
 export async function run(flags: { cacheDir: string; to: string; json?: boolean }): Promise<void> {
   const salvaged = salvage(new CacheFolder(canonical(flags.cacheDir)), canonical(flags.to), warn);

@@ -2,7 +2,7 @@
 import { crc32 } from 'node:zlib';
 import { rootPagesOf } from '../../base/database.js';
 import { FsError } from '../../base/errors.js';
-import { isFileName, nameFromBytes } from '../../base/names.js';
+import { entryRef, isFileName, nameFromBytes } from '../../base/names.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { changesNothing, type Entry, type Operation, operationLayout } from '../../journal/operations.js';
 import { unseal } from '../damage.js';
@@ -40,10 +40,20 @@ function unlessInvalid<T>(decode: () => T): T | undefined {
 const operationIn = (body: Value | undefined): Operation | undefined =>
   unlessInvalid(() => unseal(operationLayout, body as Buffer));
 
+type RawEntry = Entry & { ino: number };
+
+/** `order` gives the positions of the folder, the hash, the name and the inode number. */
+function entryIn(values: Value[], order: number[]): RawEntry | undefined {
+  const [folder, hash, bytes, ino] = order.map((position) => values[position]);
+  const name = Buffer.isBuffer(bytes) ? nameFromBytes(bytes) : undefined;
+  const isSound = name && isFileName(name) && hashOfName(name) === hash && isCount(folder) && isCount(ino);
+  return isSound ? { folder, name, ino } : undefined;
+}
+
 export class RawCache {
   readonly #pages: Pages;
   readonly #trees = new Map<string, Btree>();
-  #nodeCells: Map<number, Cell> | undefined;
+  #nodeCells: Map<number, Cell | undefined> | undefined;
 
   /** `lock` gets the file's descriptor before anything is read. Without a lock, a running mount can tear the reads. */
   constructor(path: string, lock?: (fd: number) => void) {
@@ -78,8 +88,14 @@ export class RawCache {
     return unlessInvalid(() => parseIdentity(String(row?.values()?.[1])));
   }
 
+  /** Whether the cache has surely never been connected. A damaged one may lack its identity too. */
+  get isBlank(): boolean {
+    const [row] = this.#cells('cache');
+    return row?.values()?.[1] === '' && this.lostCommits === 0;
+  }
+
   /** Whether reading the table or index has met damage so far. */
-  isDamaged(name: 'operations' | 'operations_by_node' | 'extents'): boolean {
+  isDamaged(name: string): boolean {
     return this.#trees.get(name)?.isDamaged ?? true;
   }
 
@@ -122,13 +138,18 @@ export class RawCache {
     return decoded && { ...decoded, backingId: String(backingId), isUnlinked: liveness === 'unlinked' };
   }
 
-  *entries(): Generator<Entry & { ino: number }> {
-    for (const cell of this.#cells('entries')) {
-      const [folder, hash, bytes, ino] = cell.values() ?? [];
-      const name = Buffer.isBuffer(bytes) ? nameFromBytes(bytes) : undefined;
-      if (name && isFileName(name) && hashOfName(name) === hash && isCount(folder) && isCount(ino))
-        yield { folder, name, ino };
-    }
+  /** The table and its index each hold every entry, and no checksum covers an entry's numbers. So the two are compared. */
+  entries(): RawEntry[] {
+    const read = (tree: string, order: number[]): Map<string, RawEntry> => {
+      const entries = Array.from(this.#cells(tree), (cell) => entryIn(cell.values() ?? [], order) ?? []).flat();
+      return new Map(entries.map((entry) => [entryRef(entry.folder, entry.name), entry]));
+    };
+    const [table, index] = [read('entries', [0, 1, 2, 3]), read('entries_by_node', [1, 2, 3, 0])];
+    const hasGaps = this.isDamaged('entries') || this.isDamaged('entries_by_node');
+    return [...new Map([...table, ...index])].flatMap(([ref, entry]) => {
+      const [one, other] = [table.get(ref), index.get(ref)];
+      return (one && other ? one.ino === other.ino : hasGaps) ? entry : [];
+    });
   }
 
   *extents(): Generator<Extent> {
@@ -160,7 +181,11 @@ export class RawCache {
     return this.#trees.get(name)?.cells() ?? [];
   }
 
-  #cellsOfNodes(): Map<number, Cell> {
-    return (this.#nodeCells ??= new Map(Array.from(this.#cells('nodes'), (cell) => [cell.rowid, cell])));
+  /** A damaged rowid can give one node the number of another. Neither row is used then. */
+  #cellsOfNodes(): Map<number, Cell | undefined> {
+    if (this.#nodeCells) return this.#nodeCells;
+    const cells = (this.#nodeCells = new Map<number, Cell | undefined>());
+    for (const cell of this.#cells('nodes')) cells.set(cell.rowid, cells.has(cell.rowid) ? undefined : cell);
+    return cells;
   }
 }

@@ -110,25 +110,15 @@ export class JournalFollower implements Follower {
     return own !== UNKNOWN_STAMP && stamp !== UNKNOWN_STAMP && own !== stamp;
   }
 
-  /**
-   * Continues as a new cache, because this one is a copy. The other copy may have shipped any of the operations that
-   * the two had in common, so all of them get a sequence number, which marks them as in doubt.
-   */
+  /** Continues as a new cache, because this one is a copy. */
   takeNewUuid(durable: number): void {
-    const { store, log } = this.#context;
-    const { header, oplog } = store;
-    const sequence = header.fields.lastSent + 1;
-    this.#commit(() => {
-      store.markDurable(Math.min(durable, header.fields.acknowledged));
-      for (const row of oplog.all()) if (row.sequence === null) oplog.setSequence(row.id, sequence);
-      header.update({ uuid: randomUuid(), token: '', lastSent: sequence });
-    });
-    log.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
+    this.#becomeNewCache(durable);
+    this.#context.log.warn({ uuid: this.uuid }, 'this cache was copied or restored, and goes on as a cache of its own');
   }
 
-  /** Continues as a new cache, because its journal belongs to another key. The next welcome starts a resync. */
+  /** Continues as a new cache, because its journal belongs to another key. It may be a copy too: nothing tells. */
   leaveJournal(): void {
-    this.#commit(() => this.#context.store.header.update({ uuid: randomUuid(), token: '' }));
+    this.#becomeNewCache(0);
     this.#context.log.info({ uuid: this.uuid }, 'this cache connects with another key now, and gets a new journal');
   }
 
@@ -243,6 +233,21 @@ export class JournalFollower implements Follower {
     });
     this.#listener.resyncStarted();
     this.#merger.root(root);
+  }
+
+  /**
+   * Another copy may have shipped any of the operations that the two had in common, so all of them get a sequence number,
+   * which marks them as in doubt.
+   */
+  #becomeNewCache(durable: number): void {
+    const { store } = this.#context;
+    const { header, oplog } = store;
+    const sequence = header.fields.lastSent + 1;
+    this.#commit(() => {
+      store.markDurable(Math.min(durable, header.fields.acknowledged));
+      for (const row of oplog.all()) if (row.sequence === null) oplog.setSequence(row.id, sequence);
+      header.update({ uuid: randomUuid(), token: '', lastSent: sequence });
+    });
   }
 
   #commit(work: () => void): void {
