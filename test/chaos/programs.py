@@ -58,6 +58,11 @@ def size_in_records(fd):
     return os.fstat(fd).st_size // RECORD_BYTES
 
 
+def size_to_map(fd):
+    """Left to find the size itself, Python hides a failed fstat, and mmap then gives EINVAL."""
+    return os.fstat(fd).st_size
+
+
 def share_core():
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
@@ -95,7 +100,7 @@ def rewrite():
 
 def rewrite_mapped():
     for version in steps(4):
-        with excusing(), opened(path, os.O_RDWR) as fd, mmap.mmap(fd, 0) as mapped:
+        with excusing(), opened(path, os.O_RDWR) as fd, mmap.mmap(fd, size_to_map(fd)) as mapped:
             first = choose.randrange(len(mapped) // RECORD_BYTES - 20)
             data = records(name, first, 20, version)
             start = first * RECORD_BYTES
@@ -201,7 +206,7 @@ def copy_safely(source, target):
 def read_mapped():
     for _ in steps():
         with excusing(), opened(path, os.O_RDONLY) as fd:
-            with mmap.mmap(fd, 0, flags=mmap.MAP_PRIVATE, prot=mmap.PROT_READ) as mapped:
+            with mmap.mmap(fd, size_to_map(fd), flags=mmap.MAP_PRIVATE, prot=mmap.PROT_READ) as mapped:
                 for _ in range(3):
                     copy = bytearray(len(mapped))
                     count = copy_safely(mapped, copy)

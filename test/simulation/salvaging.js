@@ -26,7 +26,8 @@ export function salvagedFiles(path) {
     const contentOf = (file) => {
       const bytes = Buffer.alloc(sizeOf(file.node));
       const { lost } = copyContents(file, readBlock, (data, offset) => data.copy(bytes, offset));
-      return lost.length > 0 ? `lost: ${JSON.stringify(lost)}` : bytes.toString('latin1');
+      // What was never cached of a file that the server no longer has is really lost.
+      return lost.length > 0 && file.node.backingId !== '' ? `lost: ${JSON.stringify(lost)}` : bytes.toString('latin1');
     };
     return files.map(contentOf).sort();
   } finally {

@@ -49,7 +49,9 @@ function touchedHere(cache: RawCache): Set<number> {
 
 /** Unflushed operations count as unsent, since the server may be gone with them. */
 export function planSalvage(cache: RawCache): Plan {
-  const all = [...cache.unflushed(), ...cache.unsent()];
+  const unsent = cache.unsent();
+  const all = [...cache.unflushed(), ...unsent];
+  const unsentByNode = groupBy(unsent, ({ node }) => node);
   const isOplogLost = cache.isDamaged('operations') && cache.isDamaged('operations_by_node');
   const byNode = groupBy(all, ({ node }) => node);
   const paths = new Paths(cache, all);
@@ -67,7 +69,8 @@ export function planSalvage(cache: RawCache): Plan {
     if (!paths.hasEntry(ino) && (node?.isUnlinked ?? operations.at(-1)?.kind === 'remove')) continue;
     const creation = operations.find((operation) => operation?.kind === 'create');
     const mode = node?.metadata.attributes.mode ?? creation?.what.mode;
-    const written = writtenRanges(operations, node, isExact);
+    // The cache may have dropped the bytes of an applied write, since the server has them.
+    const written = writtenRanges(unsentByNode.get(ino)?.map(({ operation }) => operation) ?? [], node, isExact);
     if (mode !== undefined && !isFile(mode) && !(node && (isFolder(mode) || isSymlink(mode))))
       changes.push({ kind: node ? 'special' : 'damaged', path: joinPath(paths.allOf(ino)[0] ?? []) });
     else objects.push({ ino, paths: paths.allOf(ino), node, extents: extents.get(ino) ?? [], written });

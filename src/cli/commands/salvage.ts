@@ -24,7 +24,7 @@ const showRanges = (ranges: Range[]): string => ranges.map(({ start, end }) => `
 function describeObject({ path, savedAs, lost, uncached, problem }: SalvagedObject): string {
   const remarks = [
     savedAs && (savedAs === path ? 'copied' : `copied as ${showName(savedAs)}`),
-    lost.length > 0 && `LOST: bytes ${showRanges(lost)} are damaged`,
+    lost.length > 0 && `LOST: bytes ${showRanges(lost)} are damaged or gone`,
     uncached.length > 0 && `bytes ${showRanges(uncached)} are only on the server, and were not changed here`,
     problem && showText(problem),
   ];

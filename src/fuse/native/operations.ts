@@ -1,6 +1,6 @@
 import { type DiskSpace, type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import type { Clock } from '../../base/clock.js';
-import { FsError, toFsError } from '../../base/errors.js';
+import { FsError, hasCode, toFsError } from '../../base/errors.js';
 import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
@@ -152,7 +152,12 @@ export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Cl
       await change(path, { atime: atimeMs * NS_PER_MS, mtime: mtimeMs * NS_PER_MS });
     }),
 
-    mknod: operation((path: Name, mode: number, rdev: number) => create(path, { mode, rdev })),
+    mknod: operation((path: Name, mode: number, rdev: number) =>
+      // The kernel also calls this for O_CREAT, having just found the name missing. On ESTALE it looks again.
+      create(path, { mode, rdev }).catch((error: unknown) => {
+        throw hasCode(error, 'EEXIST') ? new FsError('ESTALE') : error;
+      }),
+    ),
     mkdir: operation((path: Name, mode: number) => create(path, { mode: S_IFDIR | (mode & PERMISSION_BITS) })),
     symlink: operation((target: Name, path: Name) => create(path, { mode: S_IFLNK | 0o777, target })),
     link: operation(async (from: Name, to: Name) =>

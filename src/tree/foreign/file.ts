@@ -35,7 +35,7 @@ export class ForeignFile implements TreeFile {
   /** Sends one Tread, which may block and may return fewer bytes than were asked for. */
   async readOnce(offset: number, length: number, signal?: AbortSignal): Promise<Buffer> {
     const count = Math.min(length, this.ioLimit);
-    const { data } = await this.#holdingFid(
+    const { data } = await this.#holdingFid(() =>
       this.#connection.request('read', { fid: this.#fid, offset: BigInt(offset), count }, signal),
     );
     if (data.length > count) throw this.#connection.protocolError('more bytes than were asked for');
@@ -45,7 +45,7 @@ export class ForeignFile implements TreeFile {
   /** Sends one Twrite. Resolves to the number of bytes that the server accepted. */
   async writeOnce(offset: number, bytes: Buffer, signal?: AbortSignal): Promise<number> {
     const data = bytes.subarray(0, this.ioLimit);
-    const { count } = await this.#holdingFid(
+    const { count } = await this.#holdingFid(() =>
       this.#connection.request('write', { fid: this.#fid, offset: BigInt(offset), data }, signal),
     ).finally(this.#changeListener);
     if (count > data.length) throw this.#connection.protocolError('more bytes written than were sent');
@@ -75,7 +75,7 @@ export class ForeignFile implements TreeFile {
   }
 
   stat(): Promise<ForeignStat> {
-    return this.#holdingFid(this.#calls.stat(this.#fid));
+    return this.#holdingFid(() => this.#calls.stat(this.#fid));
   }
 
   truncate(size: number): Promise<void> {
@@ -83,11 +83,11 @@ export class ForeignFile implements TreeFile {
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#holdingFid(this.#calls.change(this.#fid, changes)).finally(this.#changeListener);
+    return this.#holdingFid(() => this.#calls.change(this.#fid, changes)).finally(this.#changeListener);
   }
 
   sync(): Promise<void> {
-    return this.#holdingFid(this.#calls.sync(this.#fid));
+    return this.#holdingFid(() => this.#calls.sync(this.#fid));
   }
 
   /** Adds an owner, who must also call `close`. */
@@ -100,8 +100,10 @@ export class ForeignFile implements TreeFile {
     if (--this.#references === 0) this.#connection.client.release(this.#fid);
   }
 
-  #holdingFid<T>(request: Promise<T>): Promise<T> {
+  /** Once the fid has been clunked, its number may stand for another file. */
+  #holdingFid<T>(request: () => Promise<T>): Promise<T> {
+    if (this.#references <= 0) return Promise.reject(new FsError('EBADF', 'the file has been closed'));
     this.#references++;
-    return request.finally(() => this.close());
+    return request().finally(() => this.close());
   }
 }

@@ -51,7 +51,10 @@ export class Flusher {
 
   async #send(ino: number): Promise<void> {
     const writer = this.files.ofNode(ino).find(({ request }) => request.write);
-    if (writer) return (await this.paths.shared(() => this.files.fidOf(writer))).sync();
+    if (writer)
+      return this.files.keepingOpen(writer, async () =>
+        (await this.paths.shared(() => this.files.fidOf(writer))).sync(),
+      );
     const node = this.context.store.nodes.find(ino);
     if (node?.liveness !== 'alive') return;
     const flushing = this.#openAndSync(ino, node.backingId);

@@ -136,14 +136,16 @@ export class MetadataCalls {
     // Servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
-    const fid = writer && (node.liveness !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
-    // diod 1.0 resolves a fid by the path that it was opened with, which may lead to another file by now.
-    if (fid && (await unless(['ENOENT'], fid.stat()))?.backingId === node.backingId)
-      await fid.change({ ...changes, size });
-    else if (node.liveness === 'alive')
-      await server.change(metadataCache.pathOf(ino), node.backingId, { ...changes, size });
-    else if (node.liveness === 'lost') throw new FsError('ESTALE');
-    else if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
+    await files.keepingOpen(writer, async () => {
+      const fid = writer && (node.liveness !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
+      // diod 1.0 resolves a fid by the path that it was opened with, which may lead to another file by now.
+      if (fid && (await unless(['ENOENT'], fid.stat()))?.backingId === node.backingId)
+        await fid.change({ ...changes, size });
+      else if (node.liveness === 'alive')
+        await server.change(metadataCache.pathOf(ino), node.backingId, { ...changes, size });
+      else if (node.liveness === 'lost') throw new FsError('ESTALE');
+      else if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
+    });
     if (node.liveness !== 'alive') {
       const given = Object.entries({ ...changes, size, mode: mode && typeOf(modeOf(node)) | mode }).filter(
         ([, value]) => value !== undefined,
@@ -196,6 +198,13 @@ export class MetadataCalls {
     const { files } = this.parts;
     const node = this.context.store.nodes.find(this.context.store.entries.get(entry) ?? MISSING);
     if (node && isFile(modeOf(node)))
-      await Promise.all(files.ofNode(node.ino).map((file) => unless(['ESTALE', 'EACCES'], files.fidOf(file))));
+      await Promise.all(
+        files.ofNode(node.ino).map((file) =>
+          unless(
+            ['ESTALE', 'EACCES'],
+            files.keepingOpen(file, () => files.fidOf(file)),
+          ),
+        ),
+      );
   }
 }

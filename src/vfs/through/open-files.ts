@@ -21,6 +21,8 @@ interface FidState {
   fid: Promise<ForeignFile> | undefined;
   /** Reopening by path found another file or none, so the open file fails with ESTALE from then on. */
   isStale: boolean;
+  /** The handle, and each call that `keepingOpen` runs. The fid is closed when none is left. */
+  users: number;
 }
 
 /** The files that programs have open, and the fids behind them. A read-only open of a cached file needs no fid. */
@@ -64,15 +66,21 @@ export class OpenFiles {
   adopt(ino: number, request: OpenRequest, fid: ForeignFile | undefined, isDevice: boolean): OpenedFile {
     const file = { ino, request, isDevice };
     this.#open.set(++this.#lastHandle, file);
-    this.#fids.set(file, { fid: fid && Promise.resolve(fid), isStale: false });
+    this.#fids.set(file, { fid: fid && Promise.resolve(fid), isStale: false, users: 1 });
     return { handle: this.#lastHandle, caching: isDevice || !this.timeouts.caches ? 'never' : 'keep' };
   }
 
   async release(handle: number): Promise<void> {
     const file = this.#open.get(handle);
     this.#open.delete(handle);
-    const fid = file && this.#fids.get(file)?.fid;
-    (await fid?.catch(() => undefined))?.close();
+    if (file) await this.#letGo(file);
+  }
+
+  /** Runs work that uses another program's open file, which that program may close at any moment. */
+  async keepingOpen<T>(file: OpenFile | undefined, work: () => Promise<T>): Promise<T> {
+    if (!file) return work();
+    (this.#fids.get(file) as FidState).users++;
+    return work().finally(() => this.#letGo(file));
   }
 
   get(ino: number, { handle = 0 }: Caller): OpenFile | undefined {
@@ -109,6 +117,11 @@ export class OpenFiles {
       state.fid.catch((error: unknown) => (state.isStale = hasCode(error, 'ESTALE')));
     }
     return state.fid as Promise<ForeignFile>;
+  }
+
+  async #letGo(file: OpenFile): Promise<void> {
+    const state = this.#fids.get(file) as FidState;
+    if (--state.users === 0) (await state.fid?.catch(() => undefined))?.close();
   }
 
   async #openOnServer(

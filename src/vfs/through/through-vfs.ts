@@ -1,6 +1,6 @@
 import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import { type Cancel, every } from '../../base/clock.js';
-import { FsError, isConnectionRejected, Unreachable } from '../../base/errors.js';
+import { FsError, hasCode, isConnectionRejected, isDefinitive, Unreachable } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { SharedMutex } from '../../base/waiting.js';
 import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
@@ -307,7 +307,11 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   ): Promise<T> {
     return this.#paths[how](async () => {
       this.#checkWritable(caller);
-      return edit(this.#metadataCalls);
+      return edit(this.#metadataCalls).catch((error: unknown) => {
+        // The edit may have taken effect, or have failed because the cached names are out of date.
+        if (!isDefinitive(error) || hasCode(error, 'EEXIST')) this.#metadataCache.expireAll();
+        throw error;
+      });
     });
   }
 

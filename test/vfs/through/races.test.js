@@ -64,3 +64,30 @@ for file in grown, shrunk: os.posix_fallocate(file, 0, 4096); os.close(file)`;
     t.equal(await rig.sh('jcfs sync $M; stat -c %s $S/* $M/* | xargs'), '100000 4096 100000 4096');
   });
 }
+
+t.test('O_CREAT opens a file that has appeared on the server, with fuse-native', async (t) => {
+  const rig = await diodRig(t, { mount: ['--driver', 'fuse-native', '--window', '1h'] });
+  const script = `${TRY}for name, flags in ('/shared', 0), ('/own', os.O_EXCL):
+    assert not os.path.exists(M + name); open(S + name, 'w').close()
+    print(error(os.open, M + name, os.O_CREAT | os.O_WRONLY | flags))`;
+  t.equal(await rig.python(script), 'None\nEEXIST');
+});
+
+t.test("a flush that uses another program's descriptor outlives its close", async (t) => {
+  const rig = await diodRig(t, { files: { f: '', other: 'x' }, mount: ['--coherence', 'none'] });
+  rig.first.link.roundTripMs = 2;
+  const script = `import threading, time
+reader, end = os.open(M + '/f', os.O_RDONLY), time.time() + 3
+def repeat(work):
+    while time.time() < end: work()
+def open_briefly(): fd = os.open(M + '/f', os.O_WRONLY); time.sleep(0.001); os.close(fd)
+# A rename makes the flush wait between finding the descriptor and using it.
+def move(): os.rename(M + '/other', M + '/moved'); os.rename(M + '/moved', M + '/other')
+failures = []
+threading.excepthook = lambda failure: failures.append(failure.exc_value)
+threads = [threading.Thread(target=repeat, args=[work]) for work in [move] + 2 * [open_briefly, lambda: os.fsync(reader)]]
+for thread in threads: thread.start()
+for thread in threads: thread.join()
+print(failures, sorted(os.listdir(M)))`;
+  t.equal(await rig.python(script), "[] ['f', 'other']");
+});
