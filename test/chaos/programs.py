@@ -70,7 +70,7 @@ def share_core():
 def plant():
     for file in name.split(','):
         with open(f'{folder}/{file}', 'wb') as output:
-            output.write(records(file, 0, 1000))
+            output.write(records(file, 0, 10_000 if file.endswith('.large') else 1000))
 
 
 def append():

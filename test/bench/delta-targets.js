@@ -1,0 +1,61 @@
+/** What a small change on the server costs a mount that has the file cached, beside what it costs rsync. */
+import { expectSame, medians, timed } from './measure.js';
+
+const ROUND_TRIP_MS = 40;
+const WITH_LINE_INSERTED = '{ head -c 9000000 $S/f; echo inserted; tail -c +9000001 $S/f; }';
+
+const CHANGES = {
+  'an append': 'echo line >>$S/f',
+  'a patch': 'printf $RANDOM | dd of=$S/f bs=1 seek=5000000 conv=notrunc status=none',
+  'a touch': 'touch $S/f',
+  'an insertion, saved by rename': `${WITH_LINE_INSERTED} >$S/new; mv $S/new $S/f`,
+  'an insertion, rewritten in place': `${WITH_LINE_INSERTED} >$T/new; cat $T/new >$S/f`,
+};
+
+async function cacheFile(rig, size) {
+  await rig.sh(`head -c ${size} /dev/urandom >$S/f; cp -p $S/f $T/copy`);
+  const client = await (await rig.addClient()).mount();
+  await timed(rig, 'cmp $M/f $S/f; jcfs sync $M');
+  client.link.roundTripMs = ROUND_TRIP_MS;
+  return client;
+}
+
+async function kibDuring({ link }, work) {
+  const before = link.totalBytes;
+  await work();
+  return (link.totalBytes - before) / 1024;
+}
+
+async function rsyncKiB(rig) {
+  const { output } = await timed(rig, 'rsync --no-whole-file --times --ignore-times --stats --no-h $S/f $T/copy');
+  return [...output.matchAll(/Total bytes \w+: (\d+)/g)].reduce((sum, [, bytes]) => sum + Number(bytes), 0) / 1024;
+}
+
+async function reportChanges(rig, report, size, limitKiB) {
+  const client = await cacheFile(rig, size);
+  for (const [name, change] of Object.entries(CHANGES)) {
+    const kib = await kibDuring(client, () => timed(rig, `${change}; jcfs sync $M; cmp $M/f $S/f`));
+    const what = `${name}, in ${size.replace(/(\D)$/, ' $1iB')} (rsync: ${(await rsyncKiB(rig)).toFixed(0)} KiB)`;
+    report(what, kib, limitKiB, 'KiB on the wire');
+  }
+  return client;
+}
+
+export const DELTA_TARGETS = {
+  deltas: (rig, report) => reportChanges(rig, report, '24M', 256),
+
+  async largeDeltas(rig, report) {
+    const client = await reportChanges(rig, report, '1G', 2048);
+    const [lines, costs] = [[], []];
+    const addLine = async () => {
+      const line = `line ${lines.length}`;
+      const script = `echo ${line} >>$S/f; until seen=$(tail -c 7 $M/f); [ "$seen" = '${line}' ]; do sleep 0.002; done`;
+      costs.push(await kibDuring(client, async () => lines.push(await timed(rig, `${script}; echo $seen`))));
+      expectSame(lines.at(-1).output, line, 'tail');
+      return lines.at(-1).seconds;
+    };
+    const [seconds] = await medians(7, addLine);
+    report('a new line of that file, until `tail` shows it', (1000 * seconds) / ROUND_TRIP_MS, 3, 'round trips');
+    report('the same, at worst', Math.max(...costs), 16, 'KiB on the wire');
+  },
+};
