@@ -30,7 +30,8 @@ async function readsAndWrites(t, rig) {
     'big e link lock log random symlink base one f big 600 1 644 2\n1',
     'writes',
   );
-  await rig.sh('echo two >>$M2/log; echo server >$S/e/f; until grep -q two $M/log; do sleep 0.01; done');
+  await rig.sh(`cmp $M2/random $T/random; echo more >>$S/random; echo two >>$M2/log; echo server >$S/e/f
+    until grep -q two $M/log; do sleep 0.01; done`);
   await rig.settle();
   t.strictSame(await disagreements(rig), [], 'changes from elsewhere');
 }

@@ -70,7 +70,7 @@ export const PLANTED_FAULTS = {
         const isAsGuessed = query.guesses.map(({ hash }) => hash !== undefined);
         return { ...real, data: encode(deltaLayout, { kind: 'bytes', isAsGuessed, data: Buffer.alloc(0) }) };
       },
-    firstSeed: 1,
+    firstSeed: 4,
     caughtBy: STALE_CACHE,
   },
   'a cache that ignores removed entries': {
