@@ -167,7 +167,10 @@ export class Session {
   async query(query: Query, expectedBytes: number): Promise<Answer> {
     this.#traffic.countRequest();
     this.#lastQueryMs = this.#clock.now();
-    const end = this.downloads.begin(expectedBytes, query.kind === 'read');
+    // The first round of a delta read mostly brings nothing, and would make any link look fast.
+    const isGuess = query.kind === 'delta' && query.mayDescribe;
+    const isStream = query.kind === 'read' || query.kind === 'delta';
+    const end = isGuess ? this.downloads.reserve(expectedBytes) : this.downloads.begin(expectedBytes, isStream);
     let moved = { bytes: 0, wireBytes: 0 };
     try {
       const packed = await this.#exchange(

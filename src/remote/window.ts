@@ -36,6 +36,7 @@ export class Window {
   readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
   #bytes = 2 * MIN_BYTES;
   #inFlight = 0;
+  #reserved = 0;
   #isSlow = false;
   #onTransferEnd: (() => void) | undefined;
   #hasBeenFast = false;
@@ -69,14 +70,24 @@ export class Window {
   }
 
   get hasRoom(): boolean {
-    if (this.#inFlight <= this.#lastPieceBytes) return this.#needsSecondPiece || this.#inFlight < this.#bytes;
+    const taken = this.#inFlight + this.#reserved;
+    if (taken <= this.#lastPieceBytes) return this.#needsSecondPiece || taken < this.#bytes;
     // A piece that barely fits would lengthen the queue by nearly its whole size.
-    return this.#inFlight + this.#lastPieceBytes / 4 < this.#bytes;
+    return taken + this.#lastPieceBytes / 4 < this.#bytes;
   }
 
   /** If the window is full, `listener` is called at the end of each transfer. Each call cancels the one before. */
   notifyIfFull(listener: () => void): void {
     this.#onTransferEnd = this.hasRoom ? undefined : listener;
+  }
+
+  /** Takes room for bytes that may never move, and whose timing so says nothing of the link. Returns how to free it. */
+  reserve(bytes: number): () => void {
+    this.#reserved += bytes;
+    return () => {
+      this.#reserved -= bytes;
+      this.#onTransferEnd?.();
+    };
   }
 
   /**

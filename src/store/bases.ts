@@ -2,7 +2,8 @@
  * The basis of a file: bytes of an earlier version, kept so that a delta read need fetch only what differs. A basis is
  * only a guess. It is never served, and its bytes enter the file only once the controller has confirmed their hash.
  *
- * A basis is stored as the extents of the negated inode number, so it is evicted, pruned and checked like other bytes.
+ * A basis is stored as the extents of the negated inode number, so it is pruned and checked like other bytes. It is
+ * evicted before them, since it cannot be read offline.
  */
 import { LRUCache } from 'lru-cache';
 import { isFile } from '../base/attributes.js';

@@ -69,7 +69,9 @@ export class Extents {
     this.#setOperation = database.prepare(
       'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
     );
-    this.#move = database.prepare('UPDATE extents SET ino = ?, operation = NULL WHERE ino = ? AND start = ?');
+    this.#move = database.prepare(
+      'UPDATE extents SET ino = ?, operation = NULL, used_ms = 0 WHERE ino = ? AND start = ?',
+    );
     this.#lastEnd = database.prepareColumn('SELECT end FROM extents WHERE ino = ? ORDER BY start DESC LIMIT 1');
     this.#isInOplog = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
   }
@@ -182,13 +184,23 @@ export class Extents {
       const kept = remains.map((rest) => ({ ...rest, data: extent.block === null ? null : this.#slice(extent, rest) }));
       this.remove(extent);
       for (const { start, end, data } of kept) {
-        this.#insert.run(ino, start, end, data && this.#blocks.add(data), extent.operation, this.#clock.now());
+        this.#insert.run(
+          ino,
+          start,
+          end,
+          data && this.#blocks.add(data),
+          extent.operation,
+          ino < 0 ? 0 : this.#clock.now(),
+        );
       }
     }
     return held;
   }
 
-  /** Hands the extents that lie wholly within the range to another inode, in place of what that has there. */
+  /**
+   * Hands the extents that lie wholly within the range to another inode, in place of what that has there.
+   * They count as never used, so that they are evicted first.
+   */
   move(ino: number, range: Range, toIno: number): void {
     const isEmpty = this.endOf(toIno) === 0;
     for (const extent of this.overlapping(ino, range)) {
@@ -196,7 +208,7 @@ export class Extents {
       if (!isEmpty) this.cut(toIno, extent);
       if (extent.staged) {
         this.#staging.remove(extent.staged);
-        this.#staging.add({ ...extent.staged, ino: toIno });
+        this.#staging.add({ ...extent.staged, ino: toIno, usedMs: 0 });
       } else this.#move.run(toIno, ino, extent.start);
     }
   }

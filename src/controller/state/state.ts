@@ -2,6 +2,7 @@
  * Everything that the controller stores: the catalog, the journal, and its caches and watches. All of its SQL is in
  * this folder.
  */
+import { randomInt } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
@@ -256,7 +257,8 @@ export class ControllerState {
     this.#journal = randomUuid();
     this.begin();
     // A new write verifier makes each cache find out for itself what became of its operations.
-    if (this.#transactions.hasLostJobs) this.#editHeader().losses++;
+    // The step is random, since this change may be lost too, and the next must not give the same verifier.
+    if (this.#transactions.hasLostJobs) this.#editHeader().losses += randomInt(1, 2 ** 24);
     this.#database.prepare('UPDATE journals SET last_offset = ? WHERE last_offset IS NULL').run(this.head);
     this.#database.prepare('INSERT INTO journals VALUES (?, NULL)').run(this.#journal);
     this.commit();

@@ -49,7 +49,7 @@ export class GrowthGate {
     if (count < length) file.paddedFrom = Math.min(offset + count, file.paddedFrom ?? Infinity);
   }
 
-  /** After a write at the end of a file, the kernel may have a padded page too. It already knows the new size. */
+  /** After a truncation, or a write at the end of a file, the kernel may have a padded page too. It already knows the new size. */
   noteOwnSize(ino: number, size: number): void {
     const file = this.#files.get(ino);
     if (file) file.paddedFrom = size;

@@ -88,6 +88,10 @@ export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Cl
     void (await filesystem.create(await paths.entry(path), what, user));
   const change = async (path: Name, request: ChangeRequest): Promise<void> =>
     filesystem.change(await paths.ino(path), request, user);
+  const truncate = async (ino: number, size: number, caller: Caller): Promise<void> => {
+    await filesystem.change(ino, { size }, caller);
+    gate.noteOwnSize(ino, size);
+  };
   const stat = async (ino: number): Promise<Uint32Array> => {
     await filesystem.refresh?.(ino);
     return statArray(await gate.pass(ino, () => filesystem.view(ino)));
@@ -141,9 +145,11 @@ export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Cl
     fsync: operation((_: Name, __: number, handle: number) => filesystem.fsync(paths.opened(handle).ino)),
     fsyncdir: operation(async (path: Name) => filesystem.fsync(await paths.ino(path))),
 
-    truncate: operation((path: Name, low: number, high: number) => change(path, { size: join(low, high) })),
+    truncate: operation(async (path: Name, low: number, high: number) =>
+      truncate(await paths.ino(path), join(low, high), user),
+    ),
     ftruncate: operation(async (_: Name, handle: number, low: number, high: number) =>
-      filesystem.change(paths.opened(handle).ino, { size: join(low, high) }, paths.opened(handle)),
+      truncate(paths.opened(handle).ino, join(low, high), paths.opened(handle)),
     ),
     chmod: operation((path: Name, mode: number) => change(path, { mode })),
     chown: operation((path: Name, uid: number, gid: number) => change(path, { uid: idOf(uid), gid: idOf(gid) })),

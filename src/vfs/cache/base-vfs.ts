@@ -168,10 +168,11 @@ export abstract class BaseVfs {
     const { store } = this.context;
     const { faults, badExtents } = this.#damage ? { faults: [this.#damage.message], badExtents: [] } : store.verify();
     if (faults.length > 0) this.#report(new Damage(faults.join('; ')));
-    const damagedFiles = (faults.length > 0 ? [] : badExtents).map((extent) => {
+    const damagedFiles = (faults.length > 0 ? [] : badExtents).flatMap((extent) => {
       const isUnsent = store.extents.isUnsent(extent);
       if (!isUnsent) store.transaction(() => store.extents.remove(extent));
-      const ino = fileOf(extent.ino);
+      const { ino } = extent;
+      if (ino !== fileOf(ino)) return [];
       return { path: store.pathOf(ino) ?? store.entryOf(ino).name, isUnsent };
     });
     return { faults, damagedFiles };

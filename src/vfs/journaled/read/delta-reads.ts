@@ -8,6 +8,7 @@
 import { LRUCache } from 'lru-cache';
 import { alignedPieces, malformed, MiB, type Range } from '../../../base/bytes.js';
 import { decode } from '../../../base/layout.js';
+import { Signal } from '../../../base/waiting.js';
 import { type Delta, deltaLayout, type Description, hashOf, PIECE_BYTES } from '../../../journal/deltas.js';
 import type { Answer } from '../../../journal/queries.js';
 import { sizeOf } from '../../../store/nodes.js';
@@ -42,6 +43,8 @@ export class DeltaReads {
   readonly #queries: Queries;
   readonly #evictor: Evictor;
   readonly #alignments = new LRUCache<number, Alignment>({ max: 64 });
+  readonly #secondRoundEnded = new Signal();
+  #secondRoundBytes = 0;
 
   constructor(context: Context, queries: Queries, evictor: Evictor) {
     this.#context = context;
@@ -49,47 +52,67 @@ export class DeltaReads {
     this.#evictor = evictor;
   }
 
+  /** Whether reads of the file go through here, and so are mostly cheap whatever their size. */
+  hasBasis(ino: number): boolean {
+    return this.#sourceFor(ino) !== undefined;
+  }
+
   /**
    * Like a `read` query through `Queries.ask`. Returns undefined, and asks nothing, if there is nothing to guess from or
    * the controller takes no guesses. `take` says whether it has stored the bytes.
    */
-  tryRead(
-    ino: number,
-    range: Range,
-    expectedBytes: number,
-    take: (answer: Answer) => boolean,
-  ): Promise<boolean> | undefined {
-    const { store, link } = this.#context;
-    const source = link.session && store.header.hasDeltas ? store.bases.sourceFor(ino) : undefined;
+  tryRead(ino: number, range: Range, take: (answer: Answer) => boolean): Promise<boolean> | undefined {
+    const source = this.#sourceFor(ino);
     if (source === undefined) return undefined;
     const alignment = this.#alignmentOf(ino, source);
     const pieces = this.#divide(ino, range, alignment).map((piece) => ({
       ...piece,
       guess: this.#guessAt(source, piece, this.#shiftsFor(ino, alignment), () => true),
     }));
-    if (alignment.missedBytes > MAX_MISSED_BYTES || pieces.every(({ guess }) => !guess)) return undefined;
+    if (pieces.every(({ guess }) => !guess)) return undefined;
 
     const ask = (asked: Piece[], mayDescribe: boolean): Promise<boolean | Piece[]> => {
       const guesses = asked.map(({ start, end, guess }) => ({
         length: end - start,
         hash: guess && hashOf(guess.bytes),
       }));
-      return this.#queries.ask(
-        ino,
-        { kind: 'delta', offset: range.start, guesses, mayDescribe },
-        expectedBytes,
-        (answer) => {
-          const delta = decode(deltaLayout, answer.data);
-          if (delta.kind === 'descriptions' && !mayDescribe)
-            throw malformed('an answer lacks the bytes that were asked for');
-          if (delta.kind === 'descriptions') return this.#guessAgain(ino, asked, delta.pieces, alignment);
-          const isStored = take({ ...answer, data: assemble(asked, delta) });
-          if (isStored) this.#noteUsed(ino, asked, delta.isAsGuessed, alignment);
-          return isStored;
-        },
-      );
+      const query = { kind: 'delta', offset: range.start, guesses, mayDescribe } as const;
+      // The first round may also bring one piece that was guessed wrongly.
+      return this.#queries.ask(ino, query, unguessedBytes(asked) + (mayDescribe ? PIECE_BYTES : 0), (answer) => {
+        const delta = decode(deltaLayout, answer.data);
+        if (delta.kind === 'descriptions' && !mayDescribe)
+          throw malformed('an answer lacks the bytes that were asked for');
+        if (delta.kind === 'descriptions') return this.#guessAgain(ino, asked, delta.pieces, alignment);
+        const isStored = take({ ...answer, data: assemble(asked, delta) });
+        if (isStored) this.#noteUsed(ino, asked, delta.isAsGuessed, alignment);
+        return isStored;
+      });
     };
-    return ask(pieces, true).then(async (first) => (Array.isArray(first) ? (await ask(first, false)) === true : first));
+    return ask(pieces, true).then(async (first) =>
+      Array.isArray(first) ? (await this.#inTurn(unguessedBytes(first), () => ask(first, false))) === true : first,
+    );
+  }
+
+  #sourceFor(ino: number): number | undefined {
+    const { store, link } = this.#context;
+    const source = link.session && store.header.hasDeltas ? store.bases.sourceFor(ino) : undefined;
+    return source !== undefined && this.#alignmentOf(ino, source).missedBytes <= MAX_MISSED_BYTES ? source : undefined;
+  }
+
+  /** Many first rounds fit the window at once. If their second rounds bring much, those must go a few at a time. */
+  async #inTurn<T>(bytes: number, secondRound: () => Promise<T>): Promise<T> {
+    const downloads = this.#context.link.session?.downloads;
+    const free = downloads?.reserve(bytes);
+    const mustWait = (): boolean =>
+      this.#secondRoundBytes > 0 && this.#secondRoundBytes + bytes > (downloads?.bytes ?? 0);
+    while (bytes > 2 * PIECE_BYTES && mustWait()) await this.#secondRoundEnded.next();
+    this.#secondRoundBytes += bytes;
+    const asking = secondRound();
+    free?.();
+    return asking.finally(() => {
+      this.#secondRoundBytes -= bytes;
+      this.#secondRoundEnded.notify();
+    });
   }
 
   #alignmentOf(ino: number, source: number): Alignment {
@@ -197,6 +220,9 @@ export class DeltaReads {
     });
   }
 }
+
+const unguessedBytes = (pieces: Piece[]): number =>
+  pieces.reduce((sum, { start, end, guess }) => sum + (guess ? 0 : end - start), 0);
 
 /** The bytes of the range, from the confirmed guesses and from what was sent. */
 function assemble(pieces: Piece[], { isAsGuessed, data }: Extract<Delta, { kind: 'bytes' }>): Buffer {

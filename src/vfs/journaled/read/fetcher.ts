@@ -97,6 +97,11 @@ export class Fetcher {
     return this.#list(folder, contentBytes, 1);
   }
 
+  /** The size of a background request for the file, given that for any other. */
+  requestBytesFor(ino: number, usualBytes: number): number {
+    return this.#deltaReads.hasBasis(ino) ? MAX_PAYLOAD_BYTES : usualBytes;
+  }
+
   /** The first run within the range that is neither cached nor being fetched. */
   firstWanted(ino: number, range: Range, maxBytes: number): Range | undefined {
     let wanted: Range | undefined;
@@ -151,7 +156,7 @@ export class Fetcher {
         else extents.stage(ino, start, data);
         return true;
       });
-    const stored = await (this.#deltaReads.tryRead(ino, { start, end }, expectedBytes, take) ??
+    const stored = await (this.#deltaReads.tryRead(ino, { start, end }, take) ??
       this.#queries.ask(ino, { kind: 'read', offset: start, length: end - start }, expectedBytes, take));
     this.#storeSoon();
     const node = nodes.get(ino);

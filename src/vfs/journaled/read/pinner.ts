@@ -205,7 +205,7 @@ export class Pinner implements FetchSource {
 
   #fetchSome(node: CachedNode, askedTo: number, session: Session): Promise<unknown> | undefined {
     const { fetcher, evictor } = this.#parts;
-    const bytes = requestBytes(session);
+    const bytes = fetcher.requestBytesFor(node.ino, requestBytes(session));
     if (isFolder(modeOf(node)))
       return node.listed || !this.#hasRoom(evictor, bytes / 8) ? undefined : fetcher.list(node.ino, bytes);
     for (let start = askedTo; isFile(modeOf(node)) && start < sizeOf(node); start += 16 * MiB) {

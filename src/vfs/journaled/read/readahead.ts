@@ -66,10 +66,11 @@ export class Readahead implements FetchSource {
   }
 
   next(session: Session): Promise<void> | undefined {
-    const bytes = requestBytes(session);
     for (const [ino, stream] of this.#streams.entries()) {
       const node = this.#context.store.nodes.find(ino);
       const end = Math.min(stream.wantedTo, node ? sizeOf(node) : 0);
+      if (end <= stream.askedTo) continue;
+      const bytes = this.#fetcher.requestBytesFor(ino, requestBytes(session));
       // Waiting until a whole request is due keeps requests large.
       const isDue = (): boolean =>
         end - stream.askedTo >= (node && end === sizeOf(node) ? 1 : Math.min(bytes, OPENING_BYTES / 2));

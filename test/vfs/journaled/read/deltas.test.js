@@ -120,6 +120,42 @@ t.test('old bytes are never served offline, and prune frees them', (t) =>
   }),
 );
 
+t.test('a basis is evicted before bytes that can be read', (t) =>
+  World.run(
+    {
+      files: { old: randomBytes(2 * MiB), f: BASE, new: randomBytes(3 * MiB) },
+      settings: { limit: { bytes: 8 * MiB } },
+    },
+    async (world, cache) => {
+      for (const path of ['old', 'f']) await cache.readBytes(path);
+      world.outside((at) => fs.truncateSync(at('f')));
+      await cache.vfs.sync();
+      await cache.readBytes('new');
+      t.equal(await cache.requestsDuring(() => cache.readBytes('old')), 0);
+    },
+  ),
+);
+
+t.test('a file that begins as before and then differs does not flood a slow link', (t) =>
+  World.run(
+    { files: { f: Buffer.concat([BASE, randomBytes(8 * MiB)]) }, settings: { prefetch: true } },
+    async (world, cache) => {
+      await cache.readBytes('f');
+      await cache.vfs.sync();
+      cache.kill();
+      world.outside((at) => fs.writeFileSync(at('f'), Buffer.concat([BASE, randomBytes(8 * MiB)])));
+      Object.assign(cache.wire, { delayMs: () => 20, bytesPerMs: 500 });
+      await cache.start();
+      const { downloads } = cache.vfs.context.link.session;
+      let [mostInFlight, isDone] = [0, false];
+      const reading = showsServers(t, world, cache).finally(() => (isDone = true));
+      for (; !isDone; await world.pause(100)) mostInFlight = Math.max(mostInFlight, downloads.inFlight);
+      await reading;
+      between(t, mostInFlight, 1, 2 * MiB, 'bytes in flight');
+    },
+  ),
+);
+
 t.test('a damaged basis is fetched again', (t) =>
   withBase({}, async (world, cache) => {
     world.outside((at) => EDITS['a touch'](at('f')));
