@@ -97,8 +97,15 @@ export class Authorship {
         this.#node.liveness === 'unlinked' ||
         ((await this.#holdsMarkedWrite(found)) && this.#matchesCache(found, () => true))
       );
-    if (this.bearsOurTime(attributes))
-      return this.#node.liveness === 'unlinked' || this.#matchesCache(found, (byte) => byte === 0);
+    if (
+      isOurCreation &&
+      (await this.#view.everyPiece(idOf(found), { start: 0, end: size }, (_, data) => data.every((byte) => byte === 0)))
+    )
+      return true;
+    if (this.bearsOurTime(attributes) && this.#node.liveness === 'unlinked') return true;
+    // Only the bytes are left to tell, and another writer's may lie where later writes have replaced the cached ones.
+    if (this.#unshipped({ start: 0, end: size }).length > 0) return false;
+    if (this.bearsOurTime(attributes)) return this.#matchesCache(found, (byte) => byte === 0);
     // A server that does not own the file cannot set its times, so only the bytes can tell.
     const [firstWrite] = rangesOf(this.#unacknowledged);
     if (size > sizeOf(this.#node) || !firstWrite || firstWrite.start >= size) return false;
@@ -175,10 +182,14 @@ export class Authorship {
 
   /** The parts of the range that are not cached, or that were written after the last shipped operation. */
   #notComparable(range: Range): Range[] {
+    const gaps = this.#store.extents.gaps(this.#node.ino, range);
+    return [...gaps, ...this.#unshipped(range)].sort((one, other) => one.start - other.start);
+  }
+
+  #unshipped(range: Range): Range[] {
     const { extents, oplog } = this.#store;
     const held = extents.overlapping(this.#node.ino, range);
-    const unsent = held.filter(({ operation }) => operation !== null && oplog.get(operation)?.sequence === null);
-    return [...extents.gaps(this.#node.ino, range, held), ...unsent].sort((one, other) => one.start - other.start);
+    return held.filter(({ operation }) => operation !== null && oplog.get(operation)?.sequence === null);
   }
 
   #cached(range: Range): Buffer | undefined {

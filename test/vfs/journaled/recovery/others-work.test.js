@@ -2,7 +2,7 @@
 import * as fs from 'node:fs';
 import t from 'tap';
 import { World } from '../../../simulation/world.js';
-import { CUTS, LOSES_ALL, reboot } from './cuts.js';
+import { CUTS, KEEPS_ALL, LOSES_ALL, LOSES_BYTES, reboot } from './cuts.js';
 
 const run = (files, body) => World.run({ mayLosePower: true, files }, body);
 const kindsOf = (conflicts) => conflicts.map(({ path, kind }) => `${path} ${kind}`);
@@ -193,5 +193,39 @@ t.test('a server program patches a file whose append was applied just before the
     await world.startController();
     await cache.vfs.sync();
     t.same([world.snapshot().f, await cache.snapshot()], ['Base mine', world.snapshot()]);
+  }),
+);
+
+/** Cuts the power once the controller has made that many changes to the export. */
+async function cutAfterChanges(world, count, cut, work) {
+  world.hooks.afterChange = () => --count === 0 && world.cutPower(cut);
+  await work();
+  await world.pause(100);
+}
+
+t.test("a later, unsent write does not hide a server program's edit of the same bytes", (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await cache.snapshot();
+    await cutAfterChanges(world, 2, KEEPS_ALL, () => cache.append('f', ' mine'));
+    fs.appendFileSync(`${world.export}/f`, ' them');
+    fs.utimesSync(`${world.export}/f`, 1, new Date());
+    await cache.append('f', ' more');
+    await world.startController();
+    await cache.vfs.sync();
+    t.same(contentsOf(world), ['base mine more', 'base mine them']);
+  }),
+);
+
+t.test('a new file whose bytes the cut took is ours, even if a read has wiped its mark', (t) =>
+  run({}, async (world, cache) => {
+    await cache.snapshot();
+    world.hooks.afterChange = (name) => name === 'write' && world.cutPower(LOSES_BYTES);
+    await cache.write('f', 'mine');
+    await world.pause(100);
+    t.same(world.snapshot(), { f: '\0\0\0\0' });
+    fs.utimesSync(`${world.export}/f`, 1, new Date());
+    world.hooks.afterChange = () => {};
+    await world.startController();
+    t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'mine' }]);
   }),
 );
