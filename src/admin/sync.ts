@@ -1,5 +1,6 @@
 /** Syncs a mount from another process, which can also make the kernel write back the mount's dirty pages. */
-import { FsError, messageOf } from '../base/errors.js';
+import { access, constants } from 'node:fs/promises';
+import { FsError, hasCode, messageOf } from '../base/errors.js';
 import { runProgram } from '../base/programs.js';
 import { showPath } from '../base/text.js';
 import { counted } from '../base/units.js';
@@ -14,12 +15,23 @@ export async function flushKernelPages(mount: MountInfo): Promise<void> {
   await runProgram('sync', mount.uid === process.geteuid?.() ? ['--file-system', mount.mountpoint] : []);
 }
 
+function isRootUnreachable({ mountpoint }: MountInfo): Promise<boolean> {
+  return access(mountpoint, constants.R_OK).then(
+    () => false,
+    (error: unknown) => hasCode(error, 'EIO'),
+  );
+}
+
 /** Resolves once the mount and the server each have the other's changes. Rejects if there are conflicts. */
 export async function syncMount(mount: MountInfo, onProgress: ProgressListener): Promise<void> {
+  const hasPages = !isDead(mount) && isJcfsMount(mount);
+  // The flush opens the root, which a strict mount refuses while offline. A first sync makes it reconnect.
+  const mustReconnect = hasPages && (await isRootUnreachable(mount));
+  const earlier = mustReconnect ? await callMount(mount, 'sync', null, onProgress) : [];
   // A failure to flush is reported last, since the mount's own error usually explains the cause better.
-  const flushFailure =
-    isDead(mount) || !isJcfsMount(mount) ? undefined : await flushKernelPages(mount).then(() => undefined, messageOf);
-  const conflicts = await callMount(mount, 'sync', null, onProgress);
+  const flushFailure = hasPages ? await flushKernelPages(mount).then(() => undefined, messageOf) : undefined;
+  const later = await callMount(mount, 'sync', null, onProgress);
+  const conflicts = [...new Map([...earlier, ...later].map((conflict) => [conflict.number, conflict])).values()];
   const [first] = conflicts;
   if (first) {
     const example = `${showPath(mount.mountpoint, first.path)}: ${first.detail}`;

@@ -84,6 +84,7 @@ t.test('locks on the server end with the lease of a mount that is cut off', asyn
   t.equal(await rig.sh('flock -n $S/l echo free || echo held; flock $S/l echo free; touch $T/go'), 'held\nfree');
   await holder;
   rig.first.link.up();
+  await t.resolves(rig.sh('jcfs sync $M'), 'one sync brings it back');
 });
 
 t.test('flock(1) on a file that is opened with O_TRUNC excludes the server', async (t) => {
