@@ -72,7 +72,10 @@ export class Durability {
     tracking.reconciler.onChange(
       (id, name, cache) => (this.#mustFlushInJob ||= this.unflushed.hasOtherAuthor(id, name, cache)),
     );
-    jobs.beforeCommit(() => (this.#mustFlushInJob ? this.flushWithinJob() : undefined));
+    // Only this flush meets the demand: an earlier one in the same job does not cover the changes that follow it.
+    jobs.beforeCommit(() =>
+      this.#mustFlushInJob ? this.flushWithinJob().finally(() => (this.#mustFlushInJob = false)) : undefined,
+    );
   }
 
   /** The write verifier, as in NFS: it changes whenever unflushed writes may have been lost. */
@@ -146,8 +149,6 @@ export class Durability {
     } catch (error) {
       if (!this.#failure) throw error;
       this.#declareLoss();
-    } finally {
-      this.#mustFlushInJob = false;
     }
   }
 

@@ -188,6 +188,9 @@ t.test('an append to bytes that the cut took back leaves no hole', (t) =>
 
 t.test('a flush that fails is reported, and the work is sent again', (t) =>
   run({}, async (world, cache) => {
+    // A new file would need a flush of its folder first, if that has only just been made.
+    await cache.write('f', '');
+    await cache.vfs.sync();
     const { flush } = world.hooks;
     world.hooks.flush = async () => {
       world.hooks.flush = flush;
@@ -218,6 +221,9 @@ t.test('a disk that lost writes is noticed even if its mount id is the same', (t
 
 t.test('no strict cache reads a write that a cut can take back', (t) =>
   run({ files: { f: 'old' }, caches: 2, settings: { strict: true } }, async (world, one) => {
+    await one.read('f');
+    // The controller flushes this edit before it applies the write, which must not count as the write's own flush.
+    world.outside((at) => fs.writeFileSync(at('f'), 'mid'));
     await world.pause(100);
     await one.writeAt('f', 0, 'new');
     world.cutPower(LOSES_ALL);
