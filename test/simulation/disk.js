@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { realTimesOf } from './file-times.js';
 
 const PAGE_BYTES = 4096;
 const { O_RDONLY, O_NOATIME } = fs.constants;
@@ -22,28 +23,25 @@ export class Disk {
   boots = 0;
 
   #folder;
+  #fileTimes;
   /** The states of the folder, from the last that is surely on the disk. */
   #moments = [];
   /** For each file, its contents from the last that is surely on the disk. */
   #versions = new Map();
-  /** A cut makes the folder anew. These give each new inode the number and the times that it stands for. */
+  /** A cut makes the folder anew. These give each new inode the number that it stands for. */
   #aliases = new Map();
   #lastTick = 0;
 
-  constructor(folder) {
+  constructor(folder, fileTimes) {
     this.#folder = folder;
+    this.#fileTimes = fileTimes;
     this.beginFlush()();
   }
 
-  /** Turns what the real filesystem says of an object into what the simulated one does. */
-  disguise({ backingId, volume, attributes }) {
-    const real = parseInt(backingId.split('.')[1], 36);
-    const { ino, times } = this.#identify(real, attributes);
-    return {
-      backingId: `0.${ino.toString(36)}.${backingId.split('.')[2]}`,
-      volume,
-      attributes: { ...attributes, ...times },
-    };
+  /** The backing id that the simulated disk gives to an object of the real one. */
+  backingIdOf(realBackingId) {
+    const [, realIno, type] = realBackingId.split('.');
+    return `0.${this.#inoOf(parseInt(realIno, 36)).toString(36)}.${type}`;
   }
 
   /** Notes the present state as one that a cut may leave. */
@@ -52,10 +50,10 @@ export class Disk {
     const visit = (path) => {
       const full = join(this.#folder(), path);
       const stat = fs.lstatSync(full, { bigint: true });
-      const real = { atime: stat.atimeNs, mtime: stat.mtimeNs, ctime: stat.ctimeNs };
-      const { ino, times } = this.#identify(Number(stat.ino), real);
+      const ino = this.#inoOf(Number(stat.ino));
+      const times = this.#fileTimes.of(Number(stat.ino), realTimesOf(stat));
       const size = stat.isFile() ? Number(stat.size) : undefined;
-      moment.entries.push({ path, ino, size, mode: Number(stat.mode), times: { ...real, ...times } });
+      moment.entries.push({ path, ino, size, mode: Number(stat.mode), times });
       if (stat.isFile()) this.#recordContent(ino, full, `${stat.ctimeNs} ${stat.mtimeNs} ${size}`);
       else for (const name of fs.readdirSync(full).sort()) visit(join(path, name));
     };
@@ -95,17 +93,16 @@ export class Disk {
     }
     for (const { path, ino, times } of moment.entries) {
       const stat = fs.lstatSync(join(folder, path), { bigint: true });
-      const real = { atime: stat.atimeNs, mtime: stat.mtimeNs, ctime: stat.ctimeNs };
-      this.#aliases.set(Number(stat.ino), { ino, times, real });
+      this.#aliases.set(Number(stat.ino), ino);
+      this.#fileTimes.assign(Number(stat.ino), realTimesOf(stat), times);
     }
     this.boots++;
     this.#versions.clear();
     this.beginFlush()();
   }
 
-  #identify(realIno, now) {
-    const { ino = realIno, times = {}, real } = this.#aliases.get(realIno) ?? {};
-    return { ino, times: Object.fromEntries(Object.entries(times).filter(([name]) => now[name] === real[name])) };
+  #inoOf(realIno) {
+    return this.#aliases.get(realIno) ?? realIno;
   }
 
   #recordContent(ino, path, signature) {

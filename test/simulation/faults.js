@@ -110,10 +110,9 @@ export class Faults {
     return cache;
   }
 
-  /** File times are real, so a program on the server must wait in real time for what a restart would take. */
-  waitOutRestart() {
-    const waitMs = this.#diedAtMs + MARK_WINDOW_MS + 10 - Date.now();
-    if (this.#world.disk && waitMs > 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, waitMs);
+  /** Just after the controller has died, a program's edit cannot be told from the controller's unfinished one. */
+  get isInMarkWindow() {
+    return this.#world.disk !== undefined && this.#world.time.now <= this.#diedAtMs + MARK_WINDOW_MS + 10;
   }
 
   cut({ wire }) {
@@ -141,7 +140,7 @@ export class Faults {
     this.#doom = undefined;
     if (this.#world.isServing) this.wasCutLast = false;
     this.#world.killController();
-    this.#diedAtMs = Date.now();
+    this.#diedAtMs = this.#world.time.now;
   }
 
   killMidChange() {
@@ -154,7 +153,7 @@ export class Faults {
     this.#doom = undefined;
     this.#world.cutPower(this.#random);
     this.wasCutLast = true;
-    this.#diedAtMs = Date.now();
+    this.#diedAtMs = this.#world.time.now;
     this.#ledger.excuse(this.unflushedOutside.splice(0));
   }
 

@@ -9,7 +9,7 @@ const FOREVER = new Promise(() => {});
  * `afterChange` and `beforeRead` get the name of each call, and may kill the controller or throw. `flush` stands
  * in for fsync, since waiting for the real disk would make the order of events depend on it.
  */
-export function killableTree(folder, life, hooks, disk) {
+export function killableTree(folder, life, { hooks, disk, fileTimes }) {
   const tree = new LocalTree(folder);
   const open = new Set();
   const targets = new WeakMap();
@@ -19,6 +19,13 @@ export function killableTree(folder, life, hooks, disk) {
     if (life.isOver) await FOREVER;
   };
 
+  /** Turns what the real filesystem says of an object into what the simulated one does. */
+  const disguise = ({ backingId, volume, attributes }) => ({
+    backingId: disk?.backingIdOf(backingId) ?? backingId,
+    volume,
+    attributes: { ...attributes, ...fileTimes.of(parseInt(backingId.split('.')[1], 36), attributes) },
+  });
+
   const wrap = (target, backingId) => {
     if (!target?.close) return target;
     open.add(target);
@@ -26,11 +33,11 @@ export function killableTree(folder, life, hooks, disk) {
       if (CHANGES.has(name) && !life.isOver) hooks.beforeChange(name);
       if (READS.has(name) && !life.isOver) hooks.beforeRead(name);
       if (life.isOver) return FOREVER;
-      const openedBackingId = name === 'open' && disk ? disk.disguise(await target.stat()).backingId : undefined;
+      const openedBackingId = name === 'open' && disk ? disguise(await target.stat()).backingId : undefined;
       const result = await target[name](...args.map((arg) => targets.get(arg) ?? arg));
       if (CHANGES.has(name)) hooks.afterChange(name);
       if (life.isOver) return FOREVER;
-      return name === 'stat' && disk ? disk.disguise(result) : wrap(result, openedBackingId);
+      return name === 'stat' ? disguise(result) : wrap(result, openedBackingId);
     };
     const direct = {
       close: () => open.delete(target) && target.close(),

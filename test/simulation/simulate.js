@@ -82,10 +82,12 @@ class Simulation {
     const { world, random } = this;
     const user = outsider(world.export);
     const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export));
-    if (['patch', 'overwrite'].includes(action.kind) || (action.kind === 'append' && this.faults.wasCutLast))
-      this.faults.waitOutRestart();
+    const mayPassForOurs = () =>
+      ['patch', 'overwrite'].includes(action.kind) || (action.kind === 'append' && this.faults.wasCutLast);
+    while (mayPassForOurs() && this.faults.isInMarkWindow) await world.pause(50);
     const ledger = this.ledger.noting(this.faults.unflushedOutside);
     await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
+    world.dateChanges();
     if (world.disk && random.chance(0.3)) world.disk.record();
     world.time.after(random.below(20), () => world.tree.announceEvents());
   }

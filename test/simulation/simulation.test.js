@@ -4,13 +4,16 @@ import { simulate } from './simulate.js';
 
 const QUICK_SEEDS = 25;
 
+const stall = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+
 t.test('quick seeds', async (t) => {
   t.equal(await runScript('soak.js', String(QUICK_SEEDS)), `${QUICK_SEEDS} seeds, 0 failed`);
 });
 
-t.test('a seed replays the same steps', async (t) => {
-  const traces = [[], []];
-  for (const trace of traces) await simulate(3, (line) => trace.push(line));
-  t.ok(traces[0].length > 100);
-  t.strictSame(traces[0], traces[1]);
+t.test('a seed replays the same steps, however slow the machine is', async (t) => {
+  const [fast, slow] = [[], []];
+  await simulate(3, (line) => fast.push(line));
+  await simulate(3, (line) => slow.push(line) % 4 === 0 && stall(25));
+  t.ok(fast.length > 100 && fast.some((line) => line.includes('loses power')));
+  t.strictSame(slow, fast);
 });

@@ -9,7 +9,7 @@ import { simulate } from './simulate.js';
 
 const [count, first = 1] = process.argv.slice(2).map(Number);
 
-/** Resolves to whether the seed passed. File times are real, so a failure may not recur, and its steps are saved. */
+/** Resolves to whether the seed passed. The steps of a failure are saved. */
 function trySeed(seed, trace) {
   const steps = [];
   return simulate(seed, trace ?? ((line) => steps.push(line))).then(

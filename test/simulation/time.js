@@ -1,5 +1,4 @@
 import { setImmediate } from 'node:timers/promises';
-import { systemClock } from '../../dist/base/clock.js';
 
 /**
  * A run is bounded by its events and not by the wall clock, so a busy machine cannot fail it. A step is everything up
@@ -8,6 +7,8 @@ import { systemClock } from '../../dist/base/clock.js';
  */
 const MAX_EVENTS_PER_STEP = 10_000;
 const MAX_EVENTS = 100_000;
+/** File times run this far behind `now`. They then lie in the real past, where the kernel treats atimes as usual. */
+const FILE_TIME_LAG_MS = Date.UTC(2030, 0, 1) - Date.UTC(2020, 0, 1);
 
 /** Simulated time, which moves only from one event to the next. */
 export class Time {
@@ -15,15 +16,21 @@ export class Time {
   events = 0;
   #eventsAtLastStep = 0;
   #queue = [];
+  #lastStamp = 0n;
 
   /** A clock for one life of one process. Once the life is over, nothing that the process has scheduled runs. */
   clock(life = { isOver: false }) {
     return {
       now: () => this.now,
-      // File times are compared with the real ctimes of the export.
-      stamp: () => systemClock.stamp(),
+      stamp: () => this.stamp(),
       after: (delayMs, run) => this.after(delayMs, () => life.isOver || run()),
     };
+  }
+
+  /** A file time, in nanoseconds, that is later than all before it. The odd step marks a clock as precise. */
+  stamp() {
+    const now = BigInt(Math.floor(this.now - FILE_TIME_LAG_MS)) * 1_000_000n;
+    return (this.#lastStamp = (now > this.#lastStamp ? now : this.#lastStamp) + 1009n);
   }
 
   /** Schedules an event, and returns the function that cancels it. */

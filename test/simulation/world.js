@@ -10,6 +10,7 @@ import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.
 import { USER, VfsClient } from '../support/vfs-client.js';
 import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurable } from './databases.js';
 import { Disk } from './disk.js';
+import { FileTimes } from './file-times.js';
 import { killableTree } from './killable-tree.js';
 import { Time } from './time.js';
 import { Wire } from './wire.js';
@@ -114,9 +115,10 @@ export class World {
     this.files = this.export = join(this.root, 'export');
     this.stateDir = join(this.root, 'state');
     this.controllerOptions = controllerOptions;
+    this.fileTimes = new FileTimes(this.time, this.root);
     mkdirSync(this.export);
     plant(this.export, files);
-    if (mayLosePower) this.disk = new Disk(() => this.files);
+    if (mayLosePower) this.disk = new Disk(() => this.files, this.fileTimes);
   }
 
   /** Runs the body in simulated time, with a controller and caches that have been started. */
@@ -148,7 +150,7 @@ export class World {
   async startController(options) {
     const life = (this.life = { isOver: false });
     this.controller = undefined;
-    this.tree = killableTree(this.export, life, this.hooks, this.disk);
+    this.tree = killableTree(this.export, life, this);
     this.tree.location = this.controllerOptions.location ?? this.tree.location;
     const parts = {
       tree: this.tree,
@@ -162,6 +164,7 @@ export class World {
   killController() {
     if (!this.isServing) return;
     this.life.isOver = true;
+    this.dateChanges();
     closeDatabase(join(this.stateDir, 'state.db'));
     this.tree.close();
     for (const stream of this.#connections) stream.destroy();
@@ -202,7 +205,13 @@ export class World {
   /** Makes an outside edit, and delivers its inotify events. `edit` is given a function that resolves export paths. */
   outside(edit) {
     edit((path) => join(this.export, path));
+    this.dateChanges();
     this.tree.announceEvents();
+  }
+
+  /** Gives the present time to the export's changes that nobody has looked at yet. */
+  dateChanges() {
+    this.fileTimes.observe(this.files);
   }
 
   pause(durationMs) {
