@@ -113,8 +113,13 @@ t.test('the manual page, the completion and the units', async (t) => {
 
 t.test('a long sync shows a bar on a terminal, and only there', async (t) => {
   const rig = await Rig.start(t);
-  rig.first.link.bitsPerSecond = 16e6;
-  const slowly = 'head -c 3M /dev/urandom >$M/f; jcfs sync $M';
-  t.match(await rig.sh(`script -qec '${slowly}' /dev/null`), /sending \[.*\] \d+% .* of /);
-  t.strictSame(await rig.attempt(slowly), { status: 0, stdout: '', stderr: '' });
+  const { link } = rig.first;
+  // The link stays this slow until the bar shows, however long the command takes to start.
+  link.bitsPerSecond = 1e6;
+  const onTerminal = rig.sh(`head -c 8M /dev/urandom >$M/f; script -qfec 'jcfs sync $M' $T/screen`);
+  await Promise.race([onTerminal, rig.sh('until grep -qs sending $T/screen; do sleep 0.05; done')]);
+  link.bitsPerSecond = 16e6;
+  t.match(await onTerminal, /sending \[.*\] \d+% .* of /);
+  const onPipe = await rig.attempt('head -c 3M /dev/urandom >$M/f; jcfs sync $M');
+  t.strictSame(onPipe, { status: 0, stdout: '', stderr: '' });
 });
