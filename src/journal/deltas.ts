@@ -14,14 +14,14 @@ export const PIECE_BYTES = 64 * KiB;
 const HASH_BYTES = 32;
 const ANCHOR_BYTES = 48;
 
-const hash: Layout<Buffer> = { read: (r) => r.bytes(HASH_BYTES), write: (w, value) => w.bytes(value) };
+export const hashLayout: Layout<Buffer> = { read: (r) => r.bytes(HASH_BYTES), write: (w, value) => w.bytes(value) };
 
 /** The pieces follow each other without gaps. */
-export const guessesLayout = list(u16, struct({ length: u32, hash: optional(hash) }));
+export const guessesLayout = list(u16, struct({ length: u32, hash: optional(hashLayout) }));
 export type Guess = ValueOf<typeof guessesLayout>[number];
 
 /** `anchor` is the first bytes of the piece, by which the cache can search for it. */
-const descriptionLayout = struct({ length: u32, anchor: blob, hash });
+const descriptionLayout = struct({ length: u32, anchor: blob, hash: hashLayout });
 export type Description = ValueOf<typeof descriptionLayout>;
 
 /** The `data` of the answer. Each list has an item for every piece. Pieces end where the file does. */

@@ -35,7 +35,7 @@ export interface Identity {
 
 /**
  * What this controller lists in `capabilities`. With `preamble`, it accepts the preamble of messages.ts, and with `deltas`
- * the reads of deltas.ts.
+ * the reads of deltas.ts and the writes of delta-writes.ts.
  */
 export const CAPABILITIES = ['preamble', 'deltas'];
 

@@ -21,6 +21,7 @@ import {
   optional,
   string,
   struct,
+  trailing,
   u16,
   u32,
   u53,
@@ -29,6 +30,7 @@ import {
   type ValueOf,
 } from '../base/layout.js';
 import type { Name } from '../base/names.js';
+import { writeDeltaLayout } from './delta-writes.js';
 
 const node = u53;
 const entry = { folder: u53, name: fileName };
@@ -107,8 +109,13 @@ export const shipmentLayout = struct({
 });
 export type Shipment = ValueOf<typeof shipmentLayout>;
 
-/** `acknowledged` is the last sequence number whose outcome the cache had stored when it built the batch. */
-export const batchLayout = struct({ acknowledged: u53, shipments: list(u16, shipmentLayout) });
+export const batchLayout = struct({
+  /** The last sequence number whose outcome the cache had stored when it built the batch. */
+  acknowledged: u53,
+  shipments: list(u16, shipmentLayout),
+  /** One for each shipment, and only for a controller with the `deltas` capability. */
+  deltas: trailing(list(u16, writeDeltaLayout)),
+});
 export type Batch = ValueOf<typeof batchLayout>;
 
 /**
@@ -132,6 +139,8 @@ const reasonLayout = oneOf([
   'taken',
   /** The server's filesystem or the controller's rules returned an error, which is the refusal's errno. */
   'denied',
+  /** A delta write could not be rebuilt. This is no conflict: the cache ships the write again, whole. */
+  'mismatch',
 ]);
 export type RefusalReason = ValueOf<typeof reasonLayout>;
 

@@ -1,5 +1,5 @@
 /**
- * The basis of a file: bytes of an earlier version, kept so that a delta read need fetch only what differs. A basis is
+ * The basis of a file: bytes of an earlier version, kept so that only what differs need cross the link. A basis is
  * only a guess. It is never served, and its bytes enter the file only once the controller has confirmed their hash.
  *
  * A basis is stored as the extents of the negated inode number, so it is pruned and checked like other bytes. It is
@@ -11,7 +11,7 @@ import type { Range } from '../base/bytes.js';
 import { entryRef } from '../base/names.js';
 import type { Entry } from '../journal/operations.js';
 import { type Entries, MISSING } from './entries.js';
-import { BLOCK_BYTES, type Extents, WHOLE_FILE } from './extents.js';
+import { BLOCK_BYTES, type Extents, NEVER_SHIPPED, WHOLE_FILE } from './extents.js';
 import type { Header } from './header.js';
 import { type CachedNode, modeOf, type Nodes, sizeOf } from './nodes.js';
 
@@ -45,6 +45,21 @@ export class Bases {
     this.#extents.cut(node.ino, range);
   }
 
+  /**
+   * For a file that is emptied or removed here: makes the bytes that the server has too its basis, for delta writes.
+   * If those are under half of the file, the basis stays as it is.
+   */
+  retireForRewrite(node: CachedNode): void {
+    const extents = this.#extents;
+    if (!this.#header.hasDeltas || !isWorthKeeping(node)) return;
+    const held = extents
+      .overlapping(node.ino, WHOLE_FILE)
+      .filter((extent) => extent.operation !== NEVER_SHIPPED && !extents.isUnsent(extent));
+    if (held.reduce((sum, { start, end }) => sum + end - start, 0) < sizeOf(node) / 2) return;
+    this.drop(node.ino);
+    extents.move(node.ino, WHOLE_FILE, basisOf(node.ino), held);
+  }
+
   noteReplaced({ folder, name }: Entry, former: CachedNode): void {
     if (!isWorthKeeping(former)) return;
     const ref = entryRef(folder, name);
@@ -65,18 +80,21 @@ export class Bases {
   sourceFor(ino: number): number | undefined {
     const hasExtents = (owner: number): boolean => this.#extents.endOf(owner) > 0;
     if (hasExtents(basisOf(ino))) return basisOf(ino);
-    if (this.#formerFiles.size === 0) return undefined;
+    return this.formerFilesOf(ino)
+      .flatMap((former) => [basisOf(former), former])
+      .find(hasExtents);
+  }
+
+  /** The files that had the file's name before it, newest first. Some may no longer be cached. */
+  formerFilesOf(ino: number): number[] {
+    if (this.#formerFiles.size === 0) return [];
     const { folder, name } = this.#nodes.get(ino).lastEntry;
-    const formerFiles = this.#formerFiles.get(entryRef(folder, name))?.filter((former) => former !== ino) ?? [];
-    return formerFiles.flatMap((former) => [basisOf(former), former]).find(hasExtents);
+    return this.#formerFiles.get(entryRef(folder, name))?.filter((former) => former !== ino) ?? [];
   }
 
   /** The bytes of a source, or undefined unless it has all of them undamaged. */
   read(source: number, range: Range): Buffer | undefined {
-    const extents = this.#extents;
-    const held = range.start < 0 ? [] : extents.overlapping(source, range);
-    const isWhole = extents.gaps(source, range, held).length === 0 && held.every((extent) => extents.isIntact(extent));
-    return isWhole ? extents.read(source, range, held) : undefined;
+    return range.start < 0 ? undefined : this.#extents.readWhole(source, range);
   }
 
   drop(ino: number, range = WHOLE_FILE): void {

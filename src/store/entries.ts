@@ -14,6 +14,7 @@ export interface CachedEntry {
 
 /** Readdir offsets below this are reserved for "." and "..". */
 const LOWEST_HASH = 3;
+const MAX_SEARCHED_ENTRIES = 2048;
 
 /** 52 bits from two multiplicative hashes. The function is part of the stored format, so it must not change. */
 export function hashOfName(name: Name): number {
@@ -34,6 +35,7 @@ export class Entries {
   readonly #forget: Statement;
   readonly #after: Statement<[name: Buffer, ino: number, hash: number]>;
   readonly #entriesOf: Statement<[folder: number, name: Buffer]>;
+  readonly #largeFiles: Statement<[name: Buffer, ino: number]>;
   readonly #forgetMissing: Statement;
   readonly #forgetAll: Statement;
 
@@ -45,6 +47,11 @@ export class Entries {
       'SELECT name, ino, hash FROM entries WHERE folder = ? AND hash > ? AND ino != 0 ORDER BY hash LIMIT +?',
     );
     this.#entriesOf = database.prepareRows('SELECT folder, name FROM entries WHERE ino = ?');
+    this.#largeFiles = database.prepareRows(`
+      SELECT name, ino FROM (
+        SELECT name, ino, (SELECT used_ms FROM extents WHERE extents.ino = some.ino AND start >= ? LIMIT 1) AS used_ms
+        FROM (SELECT name, ino FROM entries WHERE folder = ? AND ino != 0 LIMIT ${MAX_SEARCHED_ENTRIES}) AS some
+      ) WHERE used_ms IS NOT NULL ORDER BY used_ms DESC, name`);
     this.#forgetMissing = database.prepare('DELETE FROM entries WHERE ino = 0 AND folder = ?');
     this.#forgetAll = database.prepare('DELETE FROM entries WHERE folder = ?');
   }
@@ -67,6 +74,11 @@ export class Entries {
     return this.#after
       .all(folder, afterHash, limit)
       .map(([name, ino, hash]) => ({ name: nameFromBytes(name), ino, hash }));
+  }
+
+  /** Files with cached bytes from `offset` on, most recently used first. Of a huge folder, only a part is searched. */
+  largeFilesIn(folder: number, offset: number): { name: Name; ino: number }[] {
+    return this.#largeFiles.all(offset, folder).map(([name, ino]) => ({ name: nameFromBytes(name), ino }));
   }
 
   hasAny(folder: number): boolean {

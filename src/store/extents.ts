@@ -120,6 +120,13 @@ export class Extents {
     return data;
   }
 
+  /** Undefined unless the whole range is cached and undamaged. */
+  readWhole(ino: number, range: Range): Buffer | undefined {
+    const held = this.overlapping(ino, range);
+    const isWhole = this.gaps(ino, range, held).length === 0 && held.every((extent) => this.isIntact(extent));
+    return isWhole ? this.read(ino, range, held) : undefined;
+  }
+
   /** Copies the bytes, so the caller may reuse them. */
   write(ino: number, offset: number, data: Buffer, operation: number): void {
     const range = { start: offset, end: offset + data.length };
@@ -198,12 +205,12 @@ export class Extents {
   }
 
   /**
-   * Hands the extents that lie wholly within the range to another inode, in place of what that has there.
+   * Hands those of `held` that lie wholly within the range to another inode, in place of what that has there.
    * They count as never used, so that they are evicted first.
    */
-  move(ino: number, range: Range, toIno: number): void {
+  move(ino: number, range: Range, toIno: number, held = this.overlapping(ino, range)): void {
     const isEmpty = this.endOf(toIno) === 0;
-    for (const extent of this.overlapping(ino, range)) {
+    for (const extent of held) {
       if (extent.start < range.start || extent.end > range.end) continue;
       if (!isEmpty) this.cut(toIno, extent);
       if (extent.staged) {

@@ -60,7 +60,7 @@ export class Header {
     return this.#facts().isJournalless;
   }
 
-  /** Whether the controller that the cache was last connected to answers delta reads. */
+  /** Whether the controller that the cache was last connected to takes delta reads and writes. */
   get hasDeltas(): boolean {
     return this.#facts().hasDeltas;
   }

@@ -43,6 +43,11 @@ export interface ListedEntry {
   offset: number;
 }
 
+export interface FilePosition {
+  ino: number;
+  offset: number;
+}
+
 export interface WriteOptions {
   append?: boolean;
   /** The writer has no right to keep the setuid and setgid bits. */
@@ -152,6 +157,8 @@ export interface Filesystem {
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void>;
   /** Resolves to the number of bytes written, which is short only for a device. `data` may then be reused. */
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number>;
+  /** A hint that the writes to come are a copy of another file's bytes. */
+  noteCopy?(from: FilePosition, to: FilePosition): void;
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void>;
   /** An undefined `value` removes the attribute. */
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void>;

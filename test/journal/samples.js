@@ -1,6 +1,7 @@
 /** Valid values for each layout of the journal protocol. Neighboring fields differ, so that a swap of two shows. */
 import { deltaLayout } from '../../dist/journal/deltas.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../dist/journal/leases.js';
+import { writeDeltaLayout } from '../../dist/journal/delta-writes.js';
 import { batchLayout } from '../../dist/journal/operations.js';
 import { answerLayout, queryLayout } from '../../dist/journal/queries.js';
 import { helloLayout, journalMessageLayout, preambleLayout } from '../../dist/journal/messages.js';
@@ -72,6 +73,14 @@ export const BATCHES = OPERATIONS.map((operation) => ({
   shipments: [{ sequence: 2, operation, bindings, data: Buffer.of(3) }],
 }));
 
+const recipe = { copies: [{ at: 1, offset: 2, length: 3 }], hash: Buffer.alloc(32, 4) };
+const WRITE_DELTAS = [
+  { kind: 'none' },
+  { kind: 'keepBasis', length: 1 },
+  { kind: 'fromBasis', ...recipe },
+  { kind: 'fromFile', node: 1, id: 2, ...recipe },
+];
+
 const JOURNAL_MESSAGES = [
   { kind: 'welcome', ...position, continues: true, applied: 2, root: folder, space },
   { kind: 'page', offset: 1, head: 2, applied: 3, more: true, outcomes, records: [folder, file, gone] },
@@ -118,6 +127,7 @@ export const SAMPLES = {
   preamble: [preambleLayout, [{ guard: 0xffff, token: 'token', durable: 1 }]],
   'journal message': [journalMessageLayout, JOURNAL_MESSAGES],
   batch: [batchLayout, BATCHES],
+  'write delta': [writeDeltaLayout, WRITE_DELTAS],
   query: [queryLayout, QUERIES.map((query) => ({ query, mayDeflate: true }))],
   answer: [answerLayout, [{ head: 1, applied: 2, record: file, more: true, data: Buffer.of(3), below: folder }]],
   delta: [

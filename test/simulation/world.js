@@ -122,11 +122,15 @@ export class World {
   }
 
   /** Runs the body in simulated time, with a controller and caches that have been started. */
-  static async run({ files, caches = 1, settings, controller, mayLosePower }, body) {
+  static async run({ files, caches = 1, settings, controller, mayLosePower, delayMs = 1 }, body) {
     const world = new World(files, controller, mayLosePower);
     const whole = async () => {
       await world.startController();
-      for (let count = 0; count < caches; count++) await world.addCache(settings).start();
+      for (let count = 0; count < caches; count++) {
+        const cache = world.addCache(settings);
+        cache.wire.delayMs = () => delayMs;
+        await cache.start();
+      }
       await body(world, ...world.caches);
     };
     try {

@@ -7,14 +7,21 @@
  * - After an unexpected error, no further operation of the session is applied.
  */
 import { isDefinitive, toFsError } from '../../base/errors.js';
+import { NO_DELTA, type WriteDelta } from '../../journal/delta-writes.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
 import { confirm } from '../durability/confirmation.js';
 import { type Context, sessionEnded } from '../context.js';
 import { Editor } from './editor.js';
 import { unfinishedIntent } from './intent.js';
+import { Rebuilder } from './rebuilder.js';
 import { KEYLESS, type Peer } from '../peer.js';
 import type { KnownCache } from '../state/caches.js';
+
+interface Step {
+  shipment: Shipment;
+  delta: WriteDelta;
+}
 
 function refusalOf(error: unknown, sequence: number): Outcome {
   if (error instanceof Refused) return { kind: 'refused', sequence, reason: error.reason, errno: 0 };
@@ -25,6 +32,7 @@ function refusalOf(error: unknown, sequence: number): Outcome {
 export class Sequencer {
   readonly #context: Context;
   readonly #editor: Editor;
+  readonly #rebuilder: Rebuilder;
   readonly #cache: number;
   readonly #creations = new Map<number, Creation>();
   #isStopped = false;
@@ -35,6 +43,7 @@ export class Sequencer {
   constructor(context: Context, cache: number, peer: Peer) {
     this.#context = context;
     this.#editor = new Editor(context, cache, peer);
+    this.#rebuilder = new Rebuilder(context, cache, ({ node, id }) => id || (this.#creations.get(node)?.id ?? 0));
     this.#cache = cache;
     for (const outcome of context.state.caches.outcomes(cache, 0)) this.#rememberCreation(outcome);
   }
@@ -61,35 +70,42 @@ export class Sequencer {
   /** No further operation is applied, even of a batch that has begun. */
   stop(): void {
     this.#isStopped = true;
+    this.#rebuilder.close();
   }
 
   /** With `flush`, the batch's changes are on disk before any cache receives their records. */
-  async accept({ acknowledged, shipments }: Batch, stamp: number, flush: boolean): Promise<void> {
+  async accept({ acknowledged, shipments, deltas = [] }: Batch, stamp: number, flush: boolean): Promise<void> {
     this.#stamp = stamp;
+    const steps = shipments.map((shipment, index) => ({ shipment, delta: deltas[index] ?? NO_DELTA }));
     try {
       let next = 0;
       do {
-        // The operations up to the next sync share a job. The sync runs outside it, so that other jobs go on meanwhile.
+        // The steps up to the next slow one share a job. That one runs outside it, so that other jobs go on meanwhile.
         const halted = await this.#context.jobs.run(async () => {
           if (this.#acknowledge(acknowledged)) return true;
           if (flush) this.#context.durability.flushBeforeReply();
-          for (
-            let shipment = shipments[next];
-            shipment && shipment.operation.kind !== 'sync';
-            shipment = shipments[++next]
-          ) {
-            if (!(await this.#apply(shipment))) return true;
-          }
+          for (let step = steps[next]; step && !this.#isSlow(step); step = steps[++next])
+            if (!(await this.#apply(step))) return true;
           return false;
         });
-        const sync = shipments[next++];
-        if (halted || (sync && !(await this.#sync(sync)))) return;
-      } while (next < shipments.length);
+        const slow = steps[next];
+        if (halted || !slow) return;
+        if (slow.delta.kind === 'keepBasis') {
+          await this.#rebuilder.keepBasis(slow.shipment, slow.delta.length);
+          slow.delta = NO_DELTA;
+        } else if (await this.#sync(slow.shipment)) next++;
+        else return;
+      } while (next < steps.length);
     } catch (error) {
       // Later batches are already in flight, and must not be applied after a gap.
       this.stop();
       throw error;
     }
+  }
+
+  #isSlow({ shipment, delta }: Step): boolean {
+    if (shipment.operation.kind === 'sync') return true;
+    return delta.kind === 'keepBasis' && !this.#editor.isReadOnly && shipment.sequence > this.#requireCache().applied;
   }
 
   /**
@@ -107,18 +123,23 @@ export class Sequencer {
   }
 
   /** Resolves to false after a refusal. */
-  async #apply(shipment: Shipment): Promise<boolean> {
+  async #apply({ shipment, delta }: Step): Promise<boolean> {
     if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
-    const applier = this.#applierFor(shipment);
     await outside.settle();
+    const plain = 'copies' in delta ? await this.#rebuilder.plainShipment(shipment, delta) : shipment;
+    const applier = this.#applierFor(plain ?? shipment);
     if (await applier.flushBase()) {
       // A flush takes time, in which the session may have ended and programs may have made edits.
       this.#requireCache();
       await outside.settle();
     }
-    const outcome = await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence));
+    const outcome = plain
+      ? await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence))
+      : refusalOf(new Refused('mismatch'), shipment.sequence);
     locator.closeAll();
+    // The bases may be what has filled the disk.
+    if (outcome?.kind === 'refused' && outcome.reason === 'denied') this.#rebuilder.dropBases();
     // The cache rewrites its oplog after a refusal or a merged folder, and cannot repeat a copy. So these operations,
     // and all before them, must be durable before the cache learns the outcome.
     if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)

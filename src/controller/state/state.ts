@@ -5,6 +5,7 @@
 import { randomInt } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { dirname } from 'node:path';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
 import { Database, type Statement } from '../../base/database.js';
 import { MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '../../base/names.js';
@@ -67,6 +68,8 @@ export class ControllerState {
   readonly watches: WatchTable;
   readonly checksums: ChecksumTable;
   readonly isNew: boolean;
+  /** The folder that holds the database, where scratch files may go too. */
+  readonly folder: string;
   readonly #database: Database;
   readonly #transactions: StateTransactions;
   readonly #saveHeader: Statement;
@@ -82,6 +85,7 @@ export class ControllerState {
   #lastId = 0;
 
   constructor(path: string, location: string) {
+    this.folder = dirname(path);
     const database = (this.#database = new Database(path, STATE_FORMAT));
     const loadHeader = database.prepare<Header>(`
       SELECT export, location, head, last_id AS lastId, floor, intent, volume_id AS volumeId,

@@ -157,6 +157,13 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     return NO_BYTES;
   },
 
+  // After EOPNOTSUPP the kernel makes the copy itself, with reads and writes, and asks again the next time.
+  [Opcode.COPY_FILE_RANGE](filesystem, { ino, body }) {
+    const from = { ino, offset: body.skip(8).u53() };
+    filesystem.noteCopy?.(from, { ino: body.u53(), offset: body.skip(8).u53() });
+    throw new FsError('EOPNOTSUPP');
+  },
+
   [Opcode.MKNOD](filesystem, request, pages) {
     const what = { mode: request.body.u32(), rdev: request.body.u32() };
     request.body.skip(8);

@@ -49,6 +49,7 @@ export const Opcode = {
   FALLOCATE: 43,
   READDIRPLUS: 44,
   RENAME2: 45,
+  COPY_FILE_RANGE: 47,
 } as const;
 
 const InitFlag = {

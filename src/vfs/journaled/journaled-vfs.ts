@@ -10,6 +10,7 @@ import { Offline } from '../cache/context.js';
 import type {
   Caller,
   ChangeRequest,
+  FilePosition,
   Filesystem,
   ListedEntry,
   Entry,
@@ -95,6 +96,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   read(ino: number, offset: number, length: number): Promise<Buffer> {
+    this.parts.deltaSources.noteRead(ino, { start: offset, end: offset + length });
     return this.#undamagedParts.reader.read(ino, offset, length);
   }
 
@@ -129,7 +131,12 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
+    this.parts.deltaSources.noteWrite(ino, { start: offset, end: offset + data.length });
     return this.#undamagedParts.writer.write(ino, offset, data, options, caller).then(() => data.length);
+  }
+
+  noteCopy(from: FilePosition, to: FilePosition): void {
+    this.parts.deltaSources.noteCopy(to.ino, { ino: from.ino, shift: to.offset - from.offset });
   }
 
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {

@@ -5,6 +5,8 @@ import { ConflictResolver } from './conflicts/resolver.js';
 import type { Context } from '../cache/context.js';
 import { Rollback } from './conflicts/rollback.js';
 import { Fetcher } from './read/fetcher.js';
+import { DeltaSources } from './write/delta-sources.js';
+import { DeltaWrites } from './write/delta-writes.js';
 import { FileWriter } from './write/file-writer.js';
 import { JournalFollower, type JournalListener } from './follower.js';
 import type { GarbageCollector } from '../cache/gc.js';
@@ -30,6 +32,7 @@ export class JournaledParts {
   readonly revalidator: Revalidator;
   readonly reader: Reader;
   readonly writeback: Writeback;
+  readonly deltaSources: DeltaSources;
   readonly policy: ConflictPolicy;
   readonly namespace: Namespace;
   readonly writer: FileWriter;
@@ -45,7 +48,9 @@ export class JournaledParts {
     const scheduler = (this.#scheduler = new FetchScheduler(context));
     const rewriter = new OplogRewriter(context, merger, options.host);
     const policy = (this.policy = new ConflictPolicy(context, rewriter));
-    const writeback = (this.writeback = new Writeback(context, policy, isCaughtUp));
+    this.deltaSources = new DeltaSources(context.store);
+    const deltaWrites = new DeltaWrites(context, this.deltaSources);
+    const writeback = (this.writeback = new Writeback(context, policy, deltaWrites, isCaughtUp));
     const queries = new Queries(context, { isCaughtUp, isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined });
     const fetcher = new Fetcher(context, queries, merger, evictor);
     const prefetch: Prefetch = {

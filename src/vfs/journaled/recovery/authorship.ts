@@ -193,10 +193,6 @@ export class Authorship {
   }
 
   #cached(range: Range): Buffer | undefined {
-    const { extents } = this.#store;
-    const { ino } = this.#node;
-    const held = extents.overlapping(ino, range);
-    const isSound = extents.gaps(ino, range, held).length === 0 && held.every((extent) => extents.isIntact(extent));
-    return isSound ? extents.read(ino, range, held) : undefined;
+    return this.#store.extents.readWhole(this.#node.ino, range);
   }
 }

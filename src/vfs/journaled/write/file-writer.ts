@@ -115,6 +115,7 @@ export class FileWriter {
     );
     if (size !== undefined) {
       this.#checkContentChange(node, size);
+      if (size === 0 && node.liveness === 'alive') store.bases.retireForRewrite(node);
       cancelWritesBeyond(store, ino, size, store.extents.cut(ino, { ...WHOLE_FILE, start: size }));
       store.extents.addZeros(ino, { start: current.size, end: size }, null);
       local.blocks = Math.min(current.blocks, sectorsFor(size));

@@ -13,36 +13,27 @@
  */
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:os';
-import { KiB, NO_BYTES } from '../../../base/bytes.js';
+import { MiB } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
 import { FsError, toFsError } from '../../../base/errors.js';
-import {
-  changesNothing,
-  nodesOf,
-  type OperationOf,
-  type Outcome,
-  type Refusal,
-  type Shipment,
-} from '../../../journal/operations.js';
+import { changesNothing, type OperationOf, type Outcome, type Refusal } from '../../../journal/operations.js';
 import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
-import { sizeOf } from '../../../store/nodes.js';
-import { BEFORE_ALL, type OplogRow } from '../../../store/oplog.js';
+import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import { BlockedOperations } from './blocked-operations.js';
 import type { Context } from '../../cache/context.js';
-import { LaterTruncations } from './later-truncations.js';
-import { supersededIno } from './superseded.js';
+import type { DeltaWrites } from './delta-writes.js';
+import { MAX_BATCH_OPERATIONS, OutgoingBatch } from './outgoing-batch.js';
+import { Packer } from './packer.js';
 
 /** The delay before shipping: long enough for a creation and its first writes to share a batch, or to cancel out. */
 const GATHER_MS = 2;
 /** The delay while a program keeps writing, when fewer and larger batches cost both sides less. */
 const BUSY_GATHER_MS = { least: 15, most: 60 };
 const RETRY_MS = 30_000;
-/** A batch is closed once it has passed this size. */
-const BATCH_BYTES = 512 * KiB;
-const MAX_BATCH_OPERATIONS = 256;
 const MAX_OPERATIONS_IN_FLIGHT = 8192;
-const SHIPMENT_OVERHEAD_BYTES = 128;
+/** The window does not count the bytes that delta writes copy, and each takes the cache some time to compare. */
+const MAX_COPIED_BYTES_IN_FLIGHT = 8 * MiB;
 
 /** Decides about the operations that did not simply succeed. Every call is made within a transaction. */
 export interface OutcomePolicy {
@@ -56,16 +47,11 @@ export interface OutcomePolicy {
   reroute(row: OplogRow): boolean;
 }
 
-function bytesOf({ operation, data }: Shipment): number {
-  const extra =
-    operation.kind === 'setXattr' ? operation.value : operation.kind === 'create' ? operation.what.target : undefined;
-  return SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0);
-}
-
 export class Writeback {
   readonly #context: Context;
   readonly #policy: OutcomePolicy;
-  readonly #truncations: LaterTruncations;
+  readonly #packer: Packer;
+  readonly #deltaWrites: DeltaWrites;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Debouncer;
   readonly #retrying: Debouncer;
@@ -88,6 +74,7 @@ export class Writeback {
   #hasFlushFailed = false;
   #lastShippedMs = -Infinity;
   #isWindowFull = false;
+  #copiedInFlight = 0;
   /** Counts the pages that left work behind: those with a refusal, and those whose records called for a recheck. */
   #followUps = 0;
   #lastIdBeforePage = 0;
@@ -95,11 +82,12 @@ export class Writeback {
   #isHeldBack = false;
   #onDenial: ((errno: number) => void) | undefined;
 
-  constructor(context: Context, policy: OutcomePolicy, isCaughtUp: () => boolean) {
+  constructor(context: Context, policy: OutcomePolicy, deltaWrites: DeltaWrites, isCaughtUp: () => boolean) {
     this.#context = context;
     this.#policy = policy;
     this.#blockedOperations = new BlockedOperations(context.store.nodes);
-    this.#truncations = new LaterTruncations(context.store.oplog);
+    this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
+    this.#deltaWrites = deltaWrites;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Debouncer(context.clock, () => this.ship());
     this.#retrying = new Debouncer(context.clock, () => this.#probe());
@@ -152,6 +140,7 @@ export class Writeback {
     this.#getsDurableMarks = getsDurableMarks;
     this.#hasFlushFailed = false;
     this.#sentThrough = applied;
+    this.#deltaWrites.connected();
     this.#revision = -1;
     this.#probe();
     this.#gathering.request(0);
@@ -168,6 +157,7 @@ export class Writeback {
   stop(): void {
     this.#gathering.cancel();
     this.#retrying.cancel();
+    this.#deltaWrites.stop();
   }
 
   /** Asks the server to flush, so that unflushed bytes become evictable. Returns false if that cannot help. */
@@ -259,17 +249,20 @@ export class Writeback {
       session.close(toFsError(error));
     };
     try {
-      while (session.uploads.hasRoom) {
+      const hasRoom = (): boolean => session.uploads.hasRoom && this.#copiedInFlight < MAX_COPIED_BYTES_IN_FLIGHT;
+      while (hasRoom()) {
         const stamp = randomInt(1, 2 ** 48);
-        const shipments = store.transaction(() => this.#nextBatch(session, stamp));
-        if (shipments.length === 0) break;
+        const batch = store.transaction(() => this.#nextBatch(session, stamp));
+        if (batch.isEmpty) break;
+        const { bytes, copiedBytes } = batch;
         this.#lastShippedMs = this.#context.clock.now();
-        const bytes = shipments.reduce((sum, shipment) => sum + bytesOf(shipment), 0);
+        this.#copiedInFlight += copiedBytes;
         session
-          .ship({ acknowledged: store.header.fields.acknowledged, shipments }, bytes, stamp)
+          .ship(batch.toBatch(store.header.fields.acknowledged), bytes, stamp)
+          .finally(() => (this.#copiedInFlight -= copiedBytes))
           .then(() => this.#isWindowFull && this.ship(), fail);
       }
-      this.#isWindowFull = !session.uploads.hasRoom;
+      this.#isWindowFull = !hasRoom();
       // Writers that wait for room must learn that nothing more will drain.
       if (!this.#blockedOperations.isEmpty) link.changed.notify();
     } catch (error) {
@@ -277,22 +270,20 @@ export class Writeback {
     }
   }
 
-  #nextBatch({ uploads }: Session, stamp: number): Shipment[] {
+  #nextBatch(session: Session, stamp: number): OutgoingBatch {
     const { oplog, header } = this.#context.store;
-    const shipments: Shipment[] = [];
-    let room = Math.min(BATCH_BYTES, uploads.bytes / 4);
+    const batch = new OutgoingBatch(session.uploads.bytes);
     let { lastSent } = header.fields;
     for (const row of this.#due()) {
-      const shipment = this.#pack(row, row.sequence ?? lastSent + 1);
+      const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
       if (!shipment) break;
       oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
       this.#sentThrough = shipment.sequence;
-      shipments.push(shipment);
-      room -= bytesOf(shipment);
-      if (room <= 0 || shipments.length === MAX_BATCH_OPERATIONS) break;
+      batch.add(shipment, this.#deltaWrites.deltaFor(row, shipment.data, session));
+      if (batch.isFull) break;
     }
     if (lastSent !== header.fields.lastSent) header.update({ lastSent });
-    return shipments;
+    return batch;
   }
 
   /** The operations to ship: first those that an earlier session may not have delivered, and then new ones. */
@@ -325,50 +316,6 @@ export class Writeback {
     }
   }
 
-  /** Adds an operation's bytes and bindings. Returns undefined if the operation was parked instead. */
-  #pack(row: OplogRow, sequence: number): Shipment | undefined {
-    const { store, kernel } = this.#context;
-    let { operation } = row;
-    let data = NO_BYTES;
-    if (operation.kind === 'write') {
-      const read = this.#readData(operation, this.#truncations.leastSizeAfter(operation.node, row));
-      if (!read) this.#parkDamaged(row, operation);
-      if (!read && row.sequence === null) return undefined;
-      data = read ?? NO_BYTES;
-      operation = { ...operation, length: data.length };
-    } else if (operation.kind === 'change' && operation.changes.size !== undefined) {
-      const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, row));
-      operation = { ...operation, changes: { ...operation.changes, size } };
-    }
-    const superseded = supersededIno(store, operation);
-    const bindings = nodesOf(operation).map((ino) => {
-      const { id, dataVersion, liveness } = store.nodes.get(ino);
-      const isSuperseded = superseded === ino;
-      return {
-        node: ino,
-        id,
-        dataVersion,
-        inUse: kernel.holds(ino),
-        isSuperseded,
-        isUnlinked: liveness === 'unlinked',
-      };
-    });
-    return { sequence, operation, bindings, data };
-  }
-
-  /**
-   * Reads a write's bytes, up to the offset `limit`. Returns undefined if any are damaged, or missing from the cache,
-   * in which case they would read as zeros.
-   */
-  #readData({ node, offset, length }: OperationOf<'write'>, limit: number): Buffer | undefined {
-    const { nodes, extents } = this.#context.store;
-    const range = { start: offset, end: Math.min(offset + length, limit, sizeOf(nodes.get(node))) };
-    if (range.end <= range.start) return NO_BYTES;
-    const held = extents.overlapping(node, range);
-    const isSound = extents.gaps(node, range, held).length === 0 && held.every((extent) => extents.isIntact(extent));
-    return isSound ? extents.read(node, range, held) : undefined;
-  }
-
   /**
    * Parks a damaged write with EIO. A write that already has a sequence number is sent with zero length, so that the
    * numbers stay contiguous, and a copy of it is parked instead.
@@ -392,6 +339,7 @@ export class Writeback {
     this.#unshippedThrough = header.fields.lastSent;
     this.#allowedInFlight = 2;
     this.#followUps++;
+    if (refusal.reason === 'mismatch') return this.#deltaWrites.noteMismatch(subjectOf(row.operation));
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);
     for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;

@@ -4,30 +4,11 @@ import t from 'tap';
 import { Random } from '../../../simulation/random.js';
 import { World } from '../../../simulation/world.js';
 import { between } from '../../../support/assertions.js';
-
-const [KiB, MiB] = [1 << 10, 1 << 20];
-const BASE = randomBytes(4 * MiB + 777);
-const LINE = Buffer.from('one more line\n');
-
-const spliced = (bytes, at, removed, added = LINE) =>
-  Buffer.concat([bytes.subarray(0, at), added, bytes.subarray(at + removed)]);
+import { BASE, bytesDuring, KiB, LINE, MiB, spliced, withBase } from '../../../support/deltas.js';
 
 function save(path, bytes) {
   fs.writeFileSync(`${path}.new`, bytes);
   fs.renameSync(`${path}.new`, path);
-}
-
-const withBase = (settings, body, caches = 1) =>
-  World.run({ files: { f: BASE }, settings, caches }, async (world, cache, other) => {
-    cache.wire.delayMs = () => 20;
-    await cache.readBytes('f');
-    await body(world, cache, other);
-  });
-
-async function bytesDuring({ wire }, work) {
-  const before = wire.bytes;
-  await work();
-  return wire.bytes - before;
 }
 
 async function showsServers(t, world, cache) {

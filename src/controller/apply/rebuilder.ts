@@ -1,0 +1,78 @@
+/** The controller's side of delta writes (journal/delta-writes.ts), for one session. It changes nothing in the tree. */
+import { isFile } from '../../base/attributes.js';
+import { NO_BYTES } from '../../base/bytes.js';
+import { isDefinitive, messageOf } from '../../base/errors.js';
+import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
+import { rebuild, type Recipe } from '../../journal/delta-writes.js';
+import { hashOf } from '../../journal/deltas.js';
+import type { Shipment } from '../../journal/operations.js';
+import type { TreeFile } from '../../tree/tree.js';
+import type { Context } from '../context.js';
+import { KeptBases } from './kept-bases.js';
+
+type IdOf = (binding: { node: number; id: number }) => number;
+
+export class Rebuilder {
+  readonly #context: Context;
+  readonly #cache: number;
+  readonly #idOf: IdOf;
+  readonly #bases: KeptBases;
+
+  constructor(context: Context, cache: number, idOf: IdOf) {
+    this.#context = context;
+    this.#cache = cache;
+    this.#idOf = idOf;
+    this.#bases = new KeptBases(context.state.folder, context.clock);
+  }
+
+  /** Call it outside any job, before the shipment's truncation is applied. */
+  async keepBasis({ bindings: [subject] }: Shipment, length: number): Promise<void> {
+    if (!subject) return;
+    // A shorter file is a version in between, and the basis that was kept of the one before it may still be of use.
+    const file = await this.#context.jobs.run(() => this.#open(this.#idOf(subject), length));
+    try {
+      if (file) await this.#bases.keep(subject.node, file, length);
+    } catch (error) {
+      this.#context.log.info({ reason: messageOf(error) }, 'could not keep a basis, so a file will arrive whole');
+    } finally {
+      file?.close();
+    }
+  }
+
+  /** Resolves to the plain shipment, or to undefined unless its bytes have the recipe's hash. Call it within a job. */
+  async plainShipment(shipment: Shipment, recipe: Recipe): Promise<Shipment | undefined> {
+    const { operation, data: literals } = shipment;
+    if (operation.kind !== 'write' || operation.length > MAX_PAYLOAD_BYTES) return undefined;
+    const opened = recipe.kind === 'fromFile' ? await this.#open(this.#idOf(recipe), 0) : undefined;
+    const read = async (offset: number, length: number): Promise<Buffer> => {
+      const source = recipe.kind === 'fromFile' ? opened : this.#bases.get(operation.node);
+      return (await source?.read(offset, length).catch(unlessDefinitive)) ?? NO_BYTES;
+    };
+    const data = await rebuild(literals, recipe.copies, operation.length, read).finally(() => opened?.close());
+    return data && hashOf(data).equals(recipe.hash) ? { ...shipment, data } : undefined;
+  }
+
+  /** Frees the disk that the bases take. */
+  dropBases(): void {
+    this.#bases.dropAll();
+  }
+
+  close(): void {
+    this.#bases.close();
+  }
+
+  /** Opens a file with the rights of a read query. */
+  async #open(id: number, leastSize: number): Promise<TreeFile | undefined> {
+    const { state, locator } = this.#context;
+    const attributes = state.catalog.get(id)?.metadata.attributes;
+    if (!attributes || !isFile(attributes.mode) || attributes.size < leastSize) return undefined;
+    return locator
+      .find(id, this.#cache)
+      .then((located) => located?.node.open({ read: true, keepAtime: true }))
+      .catch(unlessDefinitive);
+  }
+}
+
+function unlessDefinitive(error: unknown): undefined {
+  if (!isDefinitive(error)) throw error;
+}
