@@ -1,9 +1,9 @@
-import { statSync } from 'node:fs';
+import { statSync, writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import { inflateRawSync } from 'node:zlib';
 import t from 'tap';
-import { codeOf, hasCode, isDefinitive, toFsError } from '../../dist/base/errors.js';
+import { codeOf, FsError, hasCode, isDefinitive, toFsError } from '../../dist/base/errors.js';
 import { LocalNode } from '../../dist/tree/local-node.js';
 import { World } from '../simulation/world.js';
 import { exactly } from '../support/assertions.js';
@@ -173,3 +173,21 @@ t.test('a pin keeps all that can be read, and reports the rest', needsRoot, asyn
   await rig.first.goOffline();
   t.equal(await rig.sh('cd $M/p; cat secret closed/f blind/f dead/f'), 'secretclosedblindbelow');
 });
+
+t.test('an edit shows soon although an error kept the first scan from finding it', (t) =>
+  World.run({ files: { 'd/e/f': 'old' } }, async (world, cache) => {
+    await cache.snapshot();
+    world.killController();
+    writeFileSync(`${world.export}/d/e/f`, 'newer');
+    let listings = 0;
+    world.hooks.beforeRead = (name) => {
+      if (name === 'names' && ++listings > 1) throw new FsError('EIO');
+    };
+    await world.startController();
+    await world.pause(60_000);
+    t.ok(listings > 3 && listings < 12, 'it is retried at growing intervals');
+    world.hooks.beforeRead = () => {};
+    await world.pause(16_000);
+    t.equal(await cache.read('d/e/f'), 'newer');
+  }),
+);

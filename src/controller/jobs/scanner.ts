@@ -1,5 +1,5 @@
 import { isFolder } from '../../base/attributes.js';
-import { isDefinitive, messageOf, Unreachable, unless } from '../../base/errors.js';
+import { hasCode, isDefinitive, messageOf, Unreachable, unless } from '../../base/errors.js';
 import { type Name, showName } from '../../base/names.js';
 import type { Tracking } from '../tracking/tracking.js';
 import type { JobRunner } from './job-runner.js';
@@ -7,9 +7,17 @@ import { ROOT_ID } from '../state/catalog.js';
 
 const NAMES_PER_JOB = 500;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-const RETRY_MS = 1000;
+const RETRY_MS = { first: 1000, most: 15_000 };
 /** After each step, a routine scan pauses for this many times as long as the step took. */
 const REST_FACTOR = 19;
+
+type Kind = 'urgent' | 'routine' | 'retry';
+
+/** A folder to scan, or some of its names. */
+interface Part {
+  id: number;
+  names?: Name[];
+}
 
 /**
  * Reconciles everything that caches hold or watch with the tree. An urgent scan runs at full speed whenever the catalog
@@ -21,6 +29,9 @@ export class Scanner {
   readonly #jobs: JobRunner;
   readonly #intervalMs: number;
   readonly #recover: () => Promise<void>;
+  #failed: Part[] = [];
+  #retryMs = RETRY_MS.first;
+  #lastScanMs = 0;
 
   /**
    * `recover` runs before each urgent scan, which would otherwise take an interrupted operation for an outside edit.
@@ -34,19 +45,31 @@ export class Scanner {
 
   /** Resolves once the controller is closed. */
   async run(): Promise<void> {
+    const { clock, log } = this.#tracking;
     while (!this.#jobs.isClosed) {
       try {
         if (!this.#jobs.isTrusted) await this.#restoreTrust();
-        else if (
-          !(await this.#jobs.distrusted.nextWithin(this.#tracking.clock, Math.min(this.#intervalMs, LONGEST_TIMER_MS)))
-        )
-          await this.#scan(false);
+        else await this.#scanWhenDue();
       } catch (error) {
         if (this.#jobs.isClosed) return;
-        if (!(error instanceof Unreachable)) this.#tracking.log.error({ err: error }, 'a scan of the export failed');
-        await this.#jobs.distrusted.nextWithin(this.#tracking.clock, RETRY_MS);
+        if (!(error instanceof Unreachable)) log.error({ err: error }, 'a scan of the export failed');
+        await this.#jobs.distrusted.nextWithin(clock, RETRY_MS.first);
       }
     }
+  }
+
+  async #scanWhenDue(): Promise<void> {
+    const { clock } = this.#tracking;
+    const untilRoutineMs = Math.min(
+      this.#lastScanMs + this.#intervalMs - clock.now(),
+      this.#intervalMs,
+      LONGEST_TIMER_MS,
+    );
+    const isRetry = this.#failed.length > 0 && this.#retryMs < untilRoutineMs;
+    if (await this.#jobs.distrusted.nextWithin(clock, isRetry ? this.#retryMs : untilRoutineMs)) return;
+    if (!isRetry) return this.#scan('routine');
+    this.#retryMs = Math.min(2 * this.#retryMs, RETRY_MS.most);
+    await this.#walk('retry', this.#failed.splice(0));
   }
 
   async #restoreTrust(): Promise<void> {
@@ -54,59 +77,75 @@ export class Scanner {
     if (this.#jobs.unreachable) await this.#jobs.attach();
     const { distrustCount } = this.#jobs;
     await this.#recover();
-    await this.#scan(true);
+    await this.#scan('urgent');
     await this.#jobs.runUntrusted(() => {
       for (const id of this.#tracking.state.catalog.namelessIds()) this.#tracking.reconciler.noteDisplaced(id);
       if (this.#jobs.distrustCount === distrustCount) this.#jobs.markTrusted();
     });
   }
 
-  async #scan(urgent: boolean): Promise<void> {
+  async #scan(kind: 'urgent' | 'routine'): Promise<void> {
+    const { tree, clock, mappedWrites } = this.#tracking;
     const wanted = await this.#jobs.runUntrusted(() => {
-      const ids = new Set([
-        ROOT_ID,
-        ...this.#tracking.state.caches.wantedIds(),
-        ...this.#tracking.state.watches.idsBelow(),
-      ]);
-      for (const id of this.#tracking.tree.watcher.tokens()) if (!ids.has(id)) this.#tracking.tree.watcher.unwatch(id);
+      const ids = this.#wantedIds();
+      for (const id of tree.watcher.tokens()) if (!ids.has(id)) tree.watcher.unwatch(id);
       return ids;
     });
-    const folders = [ROOT_ID];
-    for (const id of folders) {
-      const names = (await this.#step(urgent, () => this.#namesToCheck(id, urgent))) ?? [];
-      for (let first = 0; first < names.length; first += NAMES_PER_JOB) {
-        const found = await this.#step(urgent, () =>
-          this.#reconcileNames(id, names.slice(first, first + NAMES_PER_JOB)),
-        );
-        for (const subfolder of found ?? []) if (wanted.delete(subfolder)) folders.push(subfolder);
-      }
-      if (!urgent && !this.#jobs.isTrusted) return;
-    }
-    if (!urgent) await this.#tracking.mappedWrites.verifyAll((job) => this.#jobs.run(job));
+    if (kind === 'urgent') this.#failed = [];
+    this.#retryMs = RETRY_MS.first;
+    await this.#walk(kind, [{ id: ROOT_ID }], wanted);
+    if (kind === 'routine' && this.#jobs.isTrusted) await mappedWrites.verifyAll((job) => this.#jobs.run(job));
+    this.#lastScanMs = clock.now();
   }
 
-  /**
-   * Runs one job of a scan. A filesystem error is only logged, so that one unreadable folder does not stop the scan.
-   */
-  async #step<T>(urgent: boolean, job: () => Promise<T>): Promise<T | undefined> {
+  /** Reconciles the parts, and the wanted folders below them. */
+  async #walk(kind: Kind, parts: Part[], wanted?: Set<number>): Promise<void> {
+    for (const part of parts) {
+      const { id } = part;
+      const names = part.names ?? (await this.#step(kind, part, () => this.#namesToCheck(id, kind))) ?? [];
+      for (let first = 0; first < names.length; first += NAMES_PER_JOB) {
+        const some = names.slice(first, first + NAMES_PER_JOB);
+        for (const subfolder of (await this.#step(kind, { id, names: some }, () =>
+          this.#reconcileNames(kind, id, some),
+        )) ?? []) {
+          wanted ??= await this.#jobs.runUntrusted(() => this.#wantedIds());
+          if (wanted.delete(subfolder)) parts.push({ id: subfolder });
+        }
+      }
+      if (kind !== 'urgent' && !this.#jobs.isTrusted) return;
+    }
+  }
+
+  #wantedIds(): Set<number> {
+    const { caches, watches } = this.#tracking.state;
+    return new Set([ROOT_ID, ...caches.wantedIds(), ...watches.idsBelow()]);
+  }
+
+  /** Runs one job of a scan. Resolves to undefined after a filesystem error, which must not stop the scan. */
+  async #step<T>(kind: Kind, part: Part, job: () => Promise<T>): Promise<T | undefined> {
     const startMs = this.#tracking.clock.now();
     const result = await this.#jobs.runUntrusted(async () => {
       if (this.#jobs.unreachable) throw new Unreachable(undefined);
       if (this.#jobs.isTrusted) await this.#tracking.outside.settle();
-      return job().catch((error: unknown) => {
-        if (!isDefinitive(error)) throw error;
-        this.#tracking.log.warn({ reason: messageOf(error) }, 'a folder could not be scanned');
-        return undefined;
-      });
+      return job().catch((error: unknown) => this.#noteFailure(kind, part, error));
     });
     await this.#jobs.distrusted.nextWithin(
       this.#tracking.clock,
-      urgent ? 0 : (this.#tracking.clock.now() - startMs) * REST_FACTOR,
+      kind === 'routine' ? (this.#tracking.clock.now() - startMs) * REST_FACTOR : 0,
     );
     return result;
   }
 
-  async #namesToCheck(id: number, urgent: boolean): Promise<Name[]> {
+  /** What an urgent scan skips may hide an edit that no event will report, so it is retried, unless access is denied. */
+  #noteFailure(kind: Kind, part: Part, error: unknown): undefined {
+    if (!isDefinitive(error)) throw error;
+    if (kind !== 'routine' && !hasCode(error, 'EACCES')) this.#failed.push(part);
+    if (kind === 'retry') return;
+    const name = part.names?.length === 1 ? showName(part.names[0] as Name) : undefined;
+    this.#tracking.log.warn({ reason: messageOf(error), name }, `a ${name ? 'name' : 'folder'} could not be scanned`);
+  }
+
+  async #namesToCheck(id: number, kind: Kind): Promise<Name[]> {
     const { locator, reconciler, state } = this.#tracking;
     const folder = await locator.find(id);
     if (!folder) return [];
@@ -114,20 +153,19 @@ export class Scanner {
     const names = state.catalog.entries(id).map(({ name }) => name);
     // An urgent scan also looks for new names in a partly known folder, since a mount's kernel may have cached a lookup
     // that found nothing.
-    if (coverage === 'none' || (coverage === 'some' && !urgent)) return names;
+    if (coverage === 'none' || (coverage === 'some' && kind === 'routine')) return names;
     return [...new Set([...names, ...((await unless(['EACCES'], folder.node.names())) ?? [])])];
   }
 
   /** Resolves to the ids of the subfolders among the names. */
-  async #reconcileNames(id: number, names: Name[]): Promise<number[]> {
+  async #reconcileNames(kind: Kind, id: number, names: Name[]): Promise<number[]> {
     const folder = await this.#tracking.locator.find(id);
     if (!folder) return [];
     const subfolders: number[] = [];
     for (const name of names) {
-      const object = await this.#tracking.reconciler.reconcileEntry(folder, name).catch((error: unknown) => {
-        if (!isDefinitive(error)) throw error;
-        this.#tracking.log.warn({ reason: messageOf(error), name: showName(name) }, 'a name could not be scanned');
-      });
+      const object = await this.#tracking.reconciler
+        .reconcileEntry(folder, name)
+        .catch((error: unknown) => this.#noteFailure(kind, { id, names: [name] }, error));
       if (object && isFolder(object.metadata.attributes.mode)) subfolders.push(object.id);
     }
     return subfolders;
