@@ -165,8 +165,11 @@ export class OplogRewriter {
       { ...NOT_ON_SERVER, liveness, listed: true },
     );
     for (const { name, ino: child } of entries.list(ino)) {
-      if (!oplog.index.namesEntry({ folder: ino, name }) && !oplog.index.countOnNode(child))
-        this.#merger.setEntry({ folder: ino, name }, MISSING);
+      const inside = { folder: ino, name };
+      if (oplog.index.namesEntry(inside)) continue;
+      // A child with unsent work is recreated here if it is gone too. It may also have been moved out in time.
+      if (oplog.index.countOnNode(child)) oplog.append({ kind: 'recheckEntry', ...inside });
+      else this.#merger.setEntry(inside, MISSING);
     }
     kernel.nodeChanged(ino);
     oplog.prepend({ kind: 'create', node: ino, ...entry, what: newObjectFor(node), time: clock.stamp() });

@@ -90,13 +90,12 @@ export class DeltaWrites {
 
   /** Call it for each operation as it is shipped, within the transaction. `data` is all the bytes of a write. */
   deltaFor(row: OplogRow, data: Buffer, session: Session): WriteDelta {
-    const { id, operation, parkedErrno } = row;
+    const { id, operation } = row;
     const { header, nodes } = this.#context.store;
     if (!header.hasDeltas) return NO_DELTA;
     this.#sources.noteShipped(row);
     if (operation.kind === 'change' && operation.changes.size === 0) return this.#beginRewrite(operation.node, session);
-    // A parked write gets one try, which a mismatch must not use up.
-    if (operation.kind !== 'write' || parkedErrno !== null || data.length < MIN_WRITE_BYTES) return NO_DELTA;
+    if (operation.kind !== 'write' || data.length < MIN_WRITE_BYTES) return NO_DELTA;
     const match = sizeOf(nodes.get(operation.node)) < MIN_FILE_BYTES ? undefined : this.#match({ id, operation, data });
     if (!match) return NO_DELTA;
     const recipe = { copies: match.copies, hash: hashOf(data) };

@@ -382,3 +382,31 @@ t.test('the remark on filled-in parts is kept when the name then turns out to be
     );
   }),
 );
+
+t.test('one sync sends a refused creation whose name has been taken meanwhile', (t) =>
+  World.run({}, async (world, cache) => {
+    refusing(world, 'create', 'ENOSPC');
+    await cache.write('f', 'mine');
+    await cache.vfs.sync();
+    refusing(world, 'nothing');
+    world.outside((at) => fs.writeFileSync(at('f'), 'theirs'));
+    t.match(await cache.vfs.sync(), exactly([{ kind: 'both' }]));
+    t.strictSame(shorten(world.snapshot()), { f: 'theirs', 'f.MINE': 'mine' });
+  }),
+);
+
+t.test('a folder that is restored after a resync does not show a subfolder that was moved out of it', (t) =>
+  World.run({ files: { 'd/sub/f': 'f' } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    for (const path of ['d/new', 'd/sub/new']) await cache.write(path, 'mine');
+    world.killController();
+    world.loseState();
+    fs.renameSync(`${world.export}/d/sub`, `${world.export}/sub`);
+    fs.rmdirSync(`${world.export}/d`);
+    await world.startController();
+    await cache.comeOnline();
+    const expected = { 'd/': '', 'd/new': 'mine', 'sub/': '', 'sub/f': 'f', 'sub/new': 'mine' };
+    t.strictSame([world.snapshot(), await cache.snapshot()], [expected, expected]);
+  }),
+);
