@@ -38,9 +38,11 @@ export function checkNotDiverged({ state }: Context, known: KnownCache, { hello,
   if (!preamble) return;
   const holdsToken = preamble.token === known.token || (preamble.token === known.nextToken && known.nextToken !== '');
   // If the controller's state has gone back in time, the tokens differ although the cache was not copied.
-  const lacksToken = !holdsToken && state.hasReached(hello.journal, hello.maxSeenHead);
-  if (lacksToken || hello.acknowledged < known.acknowledged || hello.lastSent < known.applied)
-    throw new Diverged(known.durable);
+  const hasReached = state.hasReached(hello.journal, hello.maxSeenHead);
+  const isBehind = hello.acknowledged < known.acknowledged || hello.lastSent < known.applied;
+  if (!isBehind && (holdsToken || !hasReached)) return;
+  // Once the state has gone back or the other copy has resynced, the mark may count other operations than this copy's.
+  throw new Diverged(hasReached && hello.offset >= known.since ? known.durable : 0);
 }
 
 /** False if either side has gone back in time, or a power cut may have undone some of the cache's operations. */

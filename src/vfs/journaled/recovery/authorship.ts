@@ -78,18 +78,12 @@ export class Authorship {
     const isTooLong = size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node));
     if (operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
+    const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
+    if (looksUnwritten && this.#mayHaveMovedCtime()) return true;
     if (this.#unacknowledged.length === 0 && !(isOurCreation && this.bearsOurTime(attributes))) return false;
-    const onlyCtimeMoved = this.#unacknowledged.some(({ operation }) => !changesContent(operation));
-    if (onlyCtimeMoved && mtime === this.#node.serverMtime) return true;
     if (isOurCreation && size === 0) return true;
     // Only the mark has been set, so the file still has the length that our truncation was to change.
-    if (
-      this.#bearsOurMark(attributes) &&
-      isTooLong &&
-      this.#mayPrecedeTruncation(mtime) &&
-      mtime === this.#node.serverMtime
-    )
-      return true;
+    if (isTooLong && looksUnwritten && this.#bearsOurMark(attributes)) return true;
     if (isTooLong) return false;
     // The cached bytes of an unlinked file prove nothing, since its last writes were never shipped.
     if (this.#bearsOurMark(attributes))
@@ -102,7 +96,6 @@ export class Authorship {
       (await this.#view.everyPiece(idOf(found), { start: 0, end: size }, (_, data) => data.every((byte) => byte === 0)))
     )
       return true;
-    if (this.bearsOurTime(attributes) && this.#node.liveness === 'unlinked') return true;
     // Only the bytes are left to tell, and another writer's may lie where later writes have replaced the cached ones.
     if (this.#unshipped({ start: 0, end: size }).length > 0) return false;
     if (this.bearsOurTime(attributes)) return this.#matchesCache(found, (byte) => byte === 0);
@@ -122,6 +115,15 @@ export class Authorship {
     const ranges = rangesOf(this.#inDoubt).map(({ start, end }) => ({ start, end: Math.min(end, size) }));
     for (const range of ranges) if (!(await this.#holds(found, range))) return false;
     return ranges.some(({ start, end }) => start < end);
+  }
+
+  /** Whether an operation whose outcome never came would change the ctime alone. A rename over one hard link does. */
+  #mayHaveMovedCtime(): boolean {
+    const { oplog, header } = this.#store;
+    if (this.#unacknowledged.some(({ operation }) => !changesContent(operation))) return true;
+    return oplog
+      .shipped(header.fields.acknowledgedBeforeResync, Infinity)
+      .some(({ operation }) => operation.kind === 'rename' && operation.replaced === this.#node.ino);
   }
 
   /** Whether the file was cut short here after the operation with that time, and so may be longer on the server. */

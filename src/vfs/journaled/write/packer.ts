@@ -1,6 +1,6 @@
 /** Turns an operation into its shipment: reads a write's bytes from the cache, and adds the bindings. */
 import { NO_BYTES } from '../../../base/bytes.js';
-import { nodesOf, type Operation, type OperationOf, type Shipment } from '../../../journal/operations.js';
+import { nodesOf, type Operation, type OperationOf, type Shipment, timeOf } from '../../../journal/operations.js';
 import { sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -31,8 +31,19 @@ export class Packer {
     } else if (operation.kind === 'change' && operation.changes.size !== undefined) {
       const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, row));
       operation = { ...operation, changes: { ...operation.changes, size } };
+    } else if (operation.kind === 'change' && this.#isTimeOutdated(row.id, operation.node)) {
+      operation = { ...operation, changes: { ...operation.changes, mtime: undefined } };
     }
     return { sequence, operation, bindings: this.#bindingsOf(operation), data };
+  }
+
+  /**
+   * Whether a later operation replaces the file's mtime. A time that a program chose is then left out, since after a
+   * power cut it would not show whose file it is (recovery/authorship.ts).
+   */
+  #isTimeOutdated(id: number, ino: number): boolean {
+    const last = this.#context.store.oplog.lastOfNode(ino);
+    return last !== undefined && last.id > id && timeOf(last.operation) !== undefined;
   }
 
   #bindingsOf(operation: Operation): Shipment['bindings'] {

@@ -251,3 +251,36 @@ t.test('a running cache that is set back to a snapshot does not take its write f
     t.equal(world.controller.caches().length, 2);
   }),
 );
+
+/** Lets the cache ship, and cuts the power just after the controller has made `count` changes of that name. */
+async function cutAfter(world, cache, change, cut, count = 1) {
+  world.hooks.afterChange = (name) => name === change && --count === 0 && world.cutPower(cut);
+  cache.wire.up();
+  while (world.isServing) await world.pause(100);
+  await world.startController();
+}
+
+t.test('saves over two names of one file make no conflict if the cut falls between them', (t) =>
+  run({ files: { a: 'old' } }, async (world, cache) => {
+    await cache.link('a', 'b');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    for (const path of 'ab') await cache.save(path, path);
+    await cutAfter(world, cache, 'rename', KEEPS_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { a: 'a', b: 'b' }]);
+  }),
+);
+
+t.test('a time that a program chose, and that later work replaces, makes no conflict after a cut', async (t) => {
+  for (let count = 1; count <= 3; count++) {
+    await run({ files: { f: 'base' } }, async (world, cache) => {
+      await cache.read('f');
+      await cache.goOffline();
+      await cache.change('f', { mtime: 499_162_500_000_000_000n });
+      await cache.rename('f', 'g');
+      await cache.write('g', 'newer');
+      await cutAfter(world, cache, 'change', KEEPS_ALL, count);
+      t.same([await cache.comeOnline(), world.snapshot()], [[], { g: 'newer' }], `at change ${count}`);
+    });
+  }
+});

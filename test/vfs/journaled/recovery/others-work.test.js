@@ -229,3 +229,59 @@ t.test('a new file whose bytes the cut took is ours, even if a read has wiped it
     t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'mine' }]);
   }),
 );
+
+const ARCHIVE_TIME = 499_162_500;
+const setArchiveTime = (cache, path) => cache.change(path, { mtime: BigInt(ARCHIVE_TIME) * 1_000_000_000n });
+
+/** Ships the work, and lets no acknowledgement come back. */
+async function unanswered(world, cache, work) {
+  await cache.snapshot();
+  cache.wire.losing.add('down');
+  await work();
+  await world.pause(100);
+}
+
+t.test("a file that is removed here does not take along a server program's version with the same chosen time", (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await unanswered(world, cache, () => cache.append('f', ' mine').then(() => setArchiveTime(cache, 'f')));
+    await reboot(world, LOSES_ALL, (at) => {
+      fs.appendFileSync(at('f'), ' your');
+      fs.utimesSync(at('f'), ARCHIVE_TIME, ARCHIVE_TIME);
+    });
+    await cache.remove('f');
+    t.same([kindsOf(await cache.comeOnline()), world.snapshot()], [['f kept'], { f: 'base your' }]);
+  }),
+);
+
+t.test('a change of mode in doubt does not pass a longer file with the old time off as unwritten', (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await setArchiveTime(cache, 'f');
+    await cache.vfs.sync();
+    await unanswered(world, cache, () => cache.change('f', { mode: 0o600 }).then(() => cache.append('f', '1')));
+    await reboot(world, LOSES_ALL, (at) => {
+      fs.appendFileSync(at('f'), ' theirs');
+      fs.utimesSync(at('f'), ARCHIVE_TIME, ARCHIVE_TIME);
+    });
+    t.same([kindsOf(await cache.comeOnline()), contentsOf(world)], [['f both'], ['base theirs', 'base1']]);
+  }),
+);
+
+t.test('the copy that connects second does not take the durable mark of the first for its own', (t) =>
+  run({}, async (world, cache) => {
+    const copy = world.addCache();
+    cache.copy()(copy.path);
+    await cache.write('f', 'mine');
+    await world.pause(100);
+    await cache.goOffline();
+    await reboot(world, LOSES_BYTES);
+    world.killController();
+    world.loseState();
+    await world.startController();
+    await copy.start();
+    for (const name of 'abc') await copy.write(name, name);
+    await copy.vfs.sync();
+    await copy.remove('a');
+    await copy.vfs.sync();
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine', b: 'b', c: 'c' }]);
+  }),
+);
