@@ -6,8 +6,9 @@ export const FILES = {
   'other.log': { role: 'append', where: 'M2' },
   'own.log': { role: 'append', where: 'M' },
   'server.table': { role: 'rewrite', where: 'S' },
-  // Large enough to be read by deltas.
+  // Large enough to be read and written by deltas.
   'server.large': { role: 'rewrite', where: 'S' },
+  'other.large': { role: 'save', where: 'M2' },
   'other.table': { role: 'rewrite_mapped', where: 'M2' },
   'server.regrown': { role: 'regrow', where: 'S' },
   'other.regrown': { role: 'regrow', where: 'M2' },

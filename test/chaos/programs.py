@@ -126,6 +126,21 @@ def replace():
             os.rename(f'{path}.new', path)
 
 
+def save():
+    """Saves a large file with few changes, in place or by a rename, so that it is shipped as a delta."""
+    for version in steps(30):
+        content = bytearray(records(name, 0, 10_000))
+        first = choose.randrange(9_000)
+        changed = records(name, first, choose.randrange(1, 1000), version)
+        content[first * RECORD_BYTES:first * RECORD_BYTES + len(changed)] = changed
+        written = choose.choice([path, f'{path}.new'])
+        with excusing():
+            with open(written, 'wb') as file:
+                file.write(content)
+            if written != path:
+                os.rename(written, path)
+
+
 def grow_folders():
     """Makes folders of files that each grow just once, so that no later change mends a lost invalidation."""
     waiting = []

@@ -25,7 +25,12 @@ export const WEIGHTS = {
   saveAside: 2,
   fsync: 1,
   unpack: 1,
+  editInPlace: 2,
+  editByRename: 1,
 };
+
+/** An edit saves what the file held, with something inserted before it. Each is named with the way in which it saves. */
+const EDITS = { editInPlace: 'overwrite', editByRename: 'save' };
 
 /** `knownPaths` are those that the user believes in. There are few names, so that users get in each other's way. */
 export function randomAction(random, ledger, weights, knownPaths) {
@@ -41,9 +46,10 @@ export function randomAction(random, ledger, weights, knownPaths) {
 
 /** The path whose bytes the action would destroy, which its user looks at first. */
 export function victimOf({ kind, path, other }) {
-  return { removeTree: path, overwrite: path, patch: path, save: path, remove: path, rename: other, saveAside: other }[
-    kind
-  ];
+  if (['rename', 'saveAside'].includes(kind)) return other;
+  return ['removeTree', 'overwrite', 'patch', 'save', 'remove', ...Object.keys(EDITS)].includes(kind)
+    ? path
+    : undefined;
 }
 
 async function removeTree(user, path, ledger) {
@@ -55,6 +61,11 @@ async function removeTree(user, path, ledger) {
 }
 
 export async function perform(user, { kind, path, other, content }, seen, ledger) {
+  if (kind in EDITS) {
+    // The old tokens count as destroyed, so they must not live on to hide the loss of another copy.
+    const kept = seen.replaceAll('<', '(');
+    return perform(user, { kind: EDITS[kind], path, content: content.slice(0, 8) + kept }, seen, ledger);
+  }
   const destroyed = kind === 'patch' ? seen.slice(0, content.length) : seen;
   // Overwriting takes two calls, and the first alone destroys.
   if (kind === 'overwrite' && seen !== '') {

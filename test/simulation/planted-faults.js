@@ -4,6 +4,7 @@ import { encode } from '../../dist/base/layout.js';
 import { QueryHandler } from '../../dist/controller/session/query-handler.js';
 import { deltaLayout } from '../../dist/journal/deltas.js';
 import { Applier } from '../../dist/controller/apply/applier.js';
+import { Rebuilder } from '../../dist/controller/apply/rebuilder.js';
 import { Durability } from '../../dist/controller/durability/durability.js';
 import { ExportRoot } from '../../dist/controller/tracking/export-root.js';
 import { Oplog } from '../../dist/store/oplog.js';
@@ -25,7 +26,7 @@ export const PLANTED_FAULTS = {
       function (id) {
         this.cancel(this.get(id));
       },
-    firstSeed: 6,
+    firstSeed: 23,
     caughtBy: LOST_WRITES,
   },
   'a cache that ships a refused operation again for ever': {
@@ -49,7 +50,7 @@ export const PLANTED_FAULTS = {
   'a controller whose write verifier does not change with a reboot': {
     member: [Durability, 'verifier'],
     replace: () => 'always the same',
-    firstSeed: 26,
+    firstSeed: 35,
     caughtBy: LOST_WRITES,
   },
   'a controller that takes any folder for its export': {
@@ -72,6 +73,16 @@ export const PLANTED_FAULTS = {
       },
     firstSeed: 4,
     caughtBy: STALE_CACHE,
+  },
+  'a controller that does not check the bytes of a delta write': {
+    member: [Rebuilder, 'plainShipment'],
+    replace: (rebuild) =>
+      async function (shipment, recipe) {
+        const unchecked = { ...shipment, data: Buffer.alloc(shipment.operation.length) };
+        return (await rebuild.call(this, shipment, recipe)) ?? unchecked;
+      },
+    firstSeed: 41,
+    caughtBy: LOST_WRITES,
   },
   'a cache that ignores removed entries': {
     member: [Merger, 'entry'],
