@@ -1,16 +1,16 @@
-/** What a small change on the server costs a mount that has the file cached, beside what it costs rsync. */
+/** What a small change, on the server or in the mount, costs a mount that has the file cached, beside what it costs rsync. */
 import { expectSame, medians, timed } from './measure.js';
 
 const ROUND_TRIP_MS = 40;
-const WITH_LINE_INSERTED = '{ head -c 9000000 $S/f; echo inserted; tail -c +9000001 $S/f; }';
+const withLineInserted = (folder) => `{ head -c 9000000 ${folder}/f; echo inserted; tail -c +9000001 ${folder}/f; }`;
 
-const CHANGES = {
-  'an append': 'echo line >>$S/f',
-  'a patch': 'printf $RANDOM | dd of=$S/f bs=1 seek=5000000 conv=notrunc status=none',
-  'a touch': 'touch $S/f',
-  'an insertion, saved by rename': `${WITH_LINE_INSERTED} >$S/new; mv $S/new $S/f`,
-  'an insertion, rewritten in place': `${WITH_LINE_INSERTED} >$T/new; cat $T/new >$S/f`,
-};
+const changesIn = (folder) => ({
+  'an append': `echo line >>${folder}/f`,
+  'a patch': `printf $RANDOM | dd of=${folder}/f bs=1 seek=5000000 conv=notrunc status=none`,
+  'a touch': `touch ${folder}/f`,
+  'an insertion, saved by rename': `${withLineInserted(folder)} >${folder}/new; mv ${folder}/new ${folder}/f`,
+  'an insertion, rewritten in place': `${withLineInserted(folder)} >$T/new; cat $T/new >${folder}/f`,
+});
 
 async function cacheFile(rig, size) {
   await rig.sh(`head -c ${size} /dev/urandom >$S/f; cp -p $S/f $T/copy`);
@@ -31,21 +31,27 @@ async function rsyncKiB(rig) {
   return [...output.matchAll(/Total bytes \w+: (\d+)/g)].reduce((sum, [, bytes]) => sum + Number(bytes), 0) / 1024;
 }
 
-async function reportChanges(rig, report, size, limitKiB) {
+async function reportChanges(rig, report, folder, size, limitKiB) {
   const client = await cacheFile(rig, size);
-  for (const [name, change] of Object.entries(CHANGES)) {
+  const where = `${folder === '$S' ? 'on the server' : 'in the mount'}, in ${size.replace(/(\D)$/, ' $1iB')}`;
+  for (const [name, change] of Object.entries(changesIn(folder))) {
     const kib = await kibDuring(client, () => timed(rig, `${change}; jcfs sync $M; cmp $M/f $S/f`));
-    const what = `${name}, in ${size.replace(/(\D)$/, ' $1iB')} (rsync: ${(await rsyncKiB(rig)).toFixed(0)} KiB)`;
-    report(what, kib, limitKiB, 'KiB on the wire');
+    report(`${name}, ${where} (rsync: ${(await rsyncKiB(rig)).toFixed(0)} KiB)`, kib, limitKiB, 'KiB on the wire');
+  }
+  if (folder === '$M') {
+    const kib = await kibDuring(client, () => timed(rig, 'cp $M/f $M/copy; jcfs sync $M; cmp $S/f $S/copy'));
+    report(`a copy, ${where}`, kib, limitKiB, 'KiB on the wire');
   }
   return client;
 }
 
 export const DELTA_TARGETS = {
-  deltas: (rig, report) => reportChanges(rig, report, '24M', 256),
+  deltas: (rig, report) => reportChanges(rig, report, '$S', '24M', 256),
+  deltaWrites: (rig, report) => reportChanges(rig, report, '$M', '24M', 256),
+  largeDeltaWrites: (rig, report) => reportChanges(rig, report, '$M', '1G', 2048),
 
   async largeDeltas(rig, report) {
-    const client = await reportChanges(rig, report, '1G', 2048);
+    const client = await reportChanges(rig, report, '$S', '1G', 2048);
     const [lines, costs] = [[], []];
     const addLine = async () => {
       const line = `line ${lines.length}`;

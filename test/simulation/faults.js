@@ -4,6 +4,7 @@ import * as fs from 'node:fs';
 import { constants } from 'node:os';
 import { FsError } from '../../dist/base/errors.js';
 import { MARK_WINDOW_MS } from '../../dist/journal/progress-mark.js';
+import { OutgoingBatch } from '../../dist/vfs/journaled/write/outgoing-batch.js';
 import { plant, snapshot } from '../support/scratch.js';
 import { salvagedFiles, unsentFiles } from './salvaging.js';
 
@@ -45,6 +46,12 @@ function oddError(errno) {
   return Object.assign(new Error(code), { code, errno: -errno, syscall: 'write' });
 }
 
+const { add } = OutgoingBatch.prototype;
+let spoilsHash = () => false;
+OutgoingBatch.prototype.add = function (shipment, delta) {
+  add.call(this, shipment, delta.hash && spoilsHash() ? { ...delta, hash: Buffer.alloc(32) } : delta);
+};
+
 export class Faults {
   /** The outside writer's acknowledged writes since the export was last flushed whole. */
   unflushedOutside = [];
@@ -66,6 +73,7 @@ export class Faults {
 
   constructor(world, random, ledger) {
     [this.#world, this.#random, this.#ledger] = [world, random, ledger];
+    spoilsHash = () => random.chance(0.3);
     const mostFlushMs = random.pick([0, 10, 300]);
     const failOddly = () => {
       if (this.#oddErrnoRate > 0 && random.chance(this.#oddErrnoRate)) throw oddError(random.pick(ODD_ERRNOS));

@@ -74,14 +74,14 @@ export const PLANTED_FAULTS = {
     firstSeed: 4,
     caughtBy: STALE_CACHE,
   },
-  'a controller that does not check the bytes of a delta write': {
+  'a controller that applies a delta write that it could not rebuild': {
     member: [Rebuilder, 'plainShipment'],
     replace: (rebuild) =>
       async function (shipment, recipe) {
         const unchecked = { ...shipment, data: Buffer.alloc(shipment.operation.length) };
         return (await rebuild.call(this, shipment, recipe)) ?? unchecked;
       },
-    firstSeed: 41,
+    firstSeed: 4,
     caughtBy: LOST_WRITES,
   },
   'a cache that ignores removed entries': {

@@ -12,7 +12,6 @@ import { Debouncer } from '../../../base/clock.js';
 import { type Copy, copiedBytes, NO_DELTA, type WriteDelta } from '../../../journal/delta-writes.js';
 import { hashOf } from '../../../journal/deltas.js';
 import type { OperationOf } from '../../../journal/operations.js';
-import type { Session } from '../../../remote/session.js';
 import { basisOf } from '../../../store/bases.js';
 import { sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
@@ -33,8 +32,6 @@ const RESUMING = { skippedBytes: 4 * KiB, sampleBytes: 256 };
 const SEARCH_BYTES_PER_SECOND = 16 * MiB;
 /** Listing a folder's large files is charged like reading this much. */
 const LISTING_BYTES = 256 * KiB;
-/** On a shorter link, the controller may take longer to keep a basis than the file takes to send. */
-const MIN_ROUND_TRIP_MS = 5;
 const KEEP_UNUSED_MS = 30_000;
 
 /** What is known of a file that is being shipped. */
@@ -89,12 +86,12 @@ export class DeltaWrites {
   }
 
   /** Call it for each operation as it is shipped, within the transaction. `data` is all the bytes of a write. */
-  deltaFor(row: OplogRow, data: Buffer, session: Session): WriteDelta {
+  deltaFor(row: OplogRow, data: Buffer): WriteDelta {
     const { id, operation } = row;
     const { header, nodes } = this.#context.store;
     if (!header.hasDeltas) return NO_DELTA;
     this.#sources.noteShipped(row);
-    if (operation.kind === 'change' && operation.changes.size === 0) return this.#beginRewrite(operation.node, session);
+    if (operation.kind === 'change' && operation.changes.size === 0) return this.#beginRewrite(operation.node);
     if (operation.kind !== 'write' || data.length < MIN_WRITE_BYTES) return NO_DELTA;
     const match = sizeOf(nodes.get(operation.node)) < MIN_FILE_BYTES ? undefined : this.#match({ id, operation, data });
     if (!match) return NO_DELTA;
@@ -105,15 +102,10 @@ export class DeltaWrites {
     return { kind: 'fromBasis', ...recipe };
   }
 
-  #beginRewrite(ino: number, { roundTripMs }: Session): WriteDelta {
-    const { extents, bases } = this.#context.store;
-    const length = extents.endOf(basisOf(ino));
+  #beginRewrite(ino: number): WriteDelta {
+    const length = this.#context.store.extents.endOf(basisOf(ino));
     this.#targets.delete(ino);
     if (length === 0) return NO_DELTA;
-    if (roundTripMs < MIN_ROUND_TRIP_MS) {
-      bases.drop(ino);
-      return NO_DELTA;
-    }
     this.#kept.add(ino);
     this.#postponeExpiry();
     return { kind: 'keepBasis', length };

@@ -270,16 +270,16 @@ export class Writeback {
     }
   }
 
-  #nextBatch(session: Session, stamp: number): OutgoingBatch {
+  #nextBatch({ uploads }: Session, stamp: number): OutgoingBatch {
     const { oplog, header } = this.#context.store;
-    const batch = new OutgoingBatch(session.uploads.bytes);
+    const batch = new OutgoingBatch(uploads.bytes);
     let { lastSent } = header.fields;
     for (const row of this.#due()) {
       const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
       if (!shipment) break;
       oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
       this.#sentThrough = shipment.sequence;
-      batch.add(shipment, this.#deltaWrites.deltaFor(row, shipment.data, session));
+      batch.add(shipment, this.#deltaWrites.deltaFor(row, shipment.data));
       if (batch.isFull) break;
     }
     if (lastSent !== header.fields.lastSent) header.update({ lastSent });
