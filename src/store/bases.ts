@@ -47,7 +47,7 @@ export class Bases {
 
   /**
    * For a file that is emptied or removed here: makes the bytes that the server has too its basis, for delta writes.
-   * If those are under half of the file, the basis stays as it is.
+   * If those, without the holes, are under half of the file, the basis stays as it is.
    */
   retireForRewrite(node: CachedNode): void {
     const extents = this.#extents;
@@ -55,7 +55,8 @@ export class Bases {
     const held = extents
       .overlapping(node.ino, WHOLE_FILE)
       .filter((extent) => extent.operation !== NEVER_SHIPPED && !extents.isUnsent(extent));
-    if (held.reduce((sum, { start, end }) => sum + end - start, 0) < sizeOf(node) / 2) return;
+    const dataBytes = held.reduce((sum, { start, end, block }) => sum + (block === null ? 0 : end - start), 0);
+    if (dataBytes < sizeOf(node) / 2) return;
     this.drop(node.ino);
     extents.move(node.ino, WHOLE_FILE, basisOf(node.ino), held);
   }

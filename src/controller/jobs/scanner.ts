@@ -67,9 +67,13 @@ export class Scanner {
     );
     const isRetry = this.#failed.length > 0 && this.#retryMs < untilRoutineMs;
     if (await this.#jobs.distrusted.nextWithin(clock, isRetry ? this.#retryMs : untilRoutineMs)) return;
-    if (!isRetry) return this.#scan('routine');
+    if (!isRetry) return this.#scan('routine').finally(() => (this.#lastScanMs = clock.now()));
     this.#retryMs = Math.min(2 * this.#retryMs, RETRY_MS.most);
-    await this.#walk('retry', this.#failed.splice(0));
+    const parts = this.#failed.splice(0);
+    await this.#walk('retry', [...parts]).catch((error: unknown) => {
+      this.#failed = parts;
+      throw error;
+    });
   }
 
   async #restoreTrust(): Promise<void> {
@@ -78,6 +82,7 @@ export class Scanner {
     const { distrustCount } = this.#jobs;
     await this.#recover();
     await this.#scan('urgent');
+    this.#lastScanMs = this.#tracking.clock.now();
     await this.#jobs.runUntrusted(() => {
       for (const id of this.#tracking.state.catalog.namelessIds()) this.#tracking.reconciler.noteDisplaced(id);
       if (this.#jobs.distrustCount === distrustCount) this.#jobs.markTrusted();
@@ -85,7 +90,7 @@ export class Scanner {
   }
 
   async #scan(kind: 'urgent' | 'routine'): Promise<void> {
-    const { tree, clock, mappedWrites } = this.#tracking;
+    const { tree, mappedWrites } = this.#tracking;
     const wanted = await this.#jobs.runUntrusted(() => {
       const ids = this.#wantedIds();
       for (const id of tree.watcher.tokens()) if (!ids.has(id)) tree.watcher.unwatch(id);
@@ -95,7 +100,6 @@ export class Scanner {
     this.#retryMs = RETRY_MS.first;
     await this.#walk(kind, [{ id: ROOT_ID }], wanted);
     if (kind === 'routine' && this.#jobs.isTrusted) await mappedWrites.verifyAll((job) => this.#jobs.run(job));
-    this.#lastScanMs = clock.now();
   }
 
   /** Reconciles the parts, and the wanted folders below them. */

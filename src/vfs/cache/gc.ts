@@ -89,11 +89,12 @@ export class GarbageCollector {
 
   #dropUnsentContent(ino: number): void {
     const { oplog, extents, bases, nodes } = this.#context.store;
-    // The file that replaces this one may be waiting to be shipped, as a delta against it.
-    if (oplog.index.countOnNode(ino) > 0) bases.retireForRewrite(nodes.get(ino));
     const edits = oplog.ofNode(ino).filter(({ operation }) => changesContent(operation));
+    const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);
+    // The file that replaces this one may be waiting to be shipped, as a delta against it.
+    if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) bases.retireForRewrite(nodes.get(ino));
     for (const row of edits) if (row.sequence === null) oplog.cancel(row);
-    if (edits.every(({ sequence }) => sequence === null)) extents.cut(ino, WHOLE_FILE);
+    if (!hasShippedEdits) extents.cut(ino, WHOLE_FILE);
   }
 
   async #reportDropped(): Promise<void> {

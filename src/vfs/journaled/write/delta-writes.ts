@@ -32,6 +32,8 @@ const RESUMING = { skippedBytes: 4 * KiB, sampleBytes: 256 };
 const SEARCH_BYTES_PER_SECOND = 16 * MiB;
 /** Listing a folder's large files is charged like reading this much. */
 const LISTING_BYTES = 256 * KiB;
+/** The cache's later operations wait while the controller copies a basis, and no write may ever use it. */
+const MAX_BASIS_BYTES = 2048 * MiB;
 const KEEP_UNUSED_MS = 30_000;
 
 /** What is known of a file that is being shipped. */
@@ -105,7 +107,7 @@ export class DeltaWrites {
   #beginRewrite(ino: number): WriteDelta {
     const length = this.#context.store.extents.endOf(basisOf(ino));
     this.#targets.delete(ino);
-    if (length === 0) return NO_DELTA;
+    if (length === 0 || length > MAX_BASIS_BYTES) return NO_DELTA;
     this.#kept.add(ino);
     this.#postponeExpiry();
     return { kind: 'keepBasis', length };

@@ -339,8 +339,11 @@ export class Writeback {
     this.#unshippedThrough = header.fields.lastSent;
     this.#allowedInFlight = 2;
     this.#followUps++;
-    // What had parked the operation is over, so it goes on once this refusal has been dealt with.
-    if (row.parkedErrno !== null && refusal.reason !== 'denied') oplog.park(row.id, null);
+    if (row.parkedErrno !== null && refusal.reason !== 'denied') {
+      // What had parked the operation may be over, so it goes on once this refusal has been dealt with.
+      oplog.park(row.id, null);
+      if (refusal.reason === 'mismatch') this.retryParked();
+    }
     if (refusal.reason === 'mismatch') return this.#deltaWrites.noteMismatch(subjectOf(row.operation));
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);

@@ -242,3 +242,20 @@ for (const driver of ['direct', 'fuse-native']) {
     }
   });
 }
+
+t.test('a file that is removed keeps the bytes of a write that must be sent again', (t) =>
+  withBase({}, async (world, cache) => {
+    const logged = [];
+    world.trace = (line) => logged.push(line);
+    await cache.write('other', 'flushed');
+    await cache.vfs.sync();
+    cache.wire.losing.add('up');
+    await cache.writeAt('f', 0, 'first');
+    await world.pause(100);
+    await cache.goOffline();
+    await cache.writeAt('f', 0, NEW);
+    await cache.remove('f');
+    for (let count = 0; count < 2; count++) cache.vfs.shared.gc.sweep();
+    t.strictSame([await cache.comeOnline(), logged.filter((line) => line.includes('conflict'))], [[], []]);
+  }),
+);
