@@ -98,8 +98,8 @@ export class Evictor {
   }
 
   /**
-   * Runs a transaction. If other programs have filled the disk, evicts to free some database pages, and runs it once
-   * more.
+   * Runs a transaction. If other programs have filled the disk, empties the WAL, evicts to free some database pages,
+   * and runs it once more.
    */
   despiteFullDisk<T>(work: () => T): T {
     const { store } = this.#context;
@@ -108,7 +108,7 @@ export class Evictor {
     } catch (error) {
       if (codeOf(error) !== 'SQLITE_FULL') throw error;
       store.database.restartWal();
-      if (this.evictBytes(this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4, Infinity, () => true) === 0) throw error;
+      this.evictBytes(this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4, Infinity, () => true);
       return store.transaction(work);
     }
   }

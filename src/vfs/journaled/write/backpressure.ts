@@ -1,5 +1,5 @@
 import { MiB } from '../../../base/bytes.js';
-import { FsError } from '../../../base/errors.js';
+import { FsError, hasCode } from '../../../base/errors.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import { type Caller, checkStillWanted } from '../../filesystem.js';
@@ -38,9 +38,14 @@ export class Backpressure {
     const { store, link } = this.#context;
     const evictor = this.#evictor;
     this.#checkWritable();
-    for (let swept = false; ; checkStillWanted(caller)) {
+    for (let swept = false, mayReconnect = true; ; checkStillWanted(caller)) {
       const isFarAhead = store.oplog.index.changes > MAX_CHANGES_ONLINE && this.#writeback.isDraining;
       if (!isFarAhead && evictor.makeRoom(evictor.shareOf(bytes))) return;
+      // A full disk here ends the session too. That is no reason to fail the writer once the disk has room again.
+      if (!link.session && mayReconnect && hasCode(link.failure, 'ENOSPC')) {
+        mayReconnect = false;
+        await link.connectNow();
+      }
       const draining = this.#writeback.isDraining || this.#writeback.hurryFlush();
       if (draining) this.#writeback.ship();
       if (draining) await link.changed.next();

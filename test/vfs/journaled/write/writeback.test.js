@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { FsError } from '../../../../dist/base/errors.js';
 import { S_IFIFO, S_IFLNK } from '../../../../dist/base/attributes.js';
 import { World } from '../../../simulation/world.js';
 import { between, exactly } from '../../../support/assertions.js';
@@ -258,3 +259,15 @@ for (const [when, interrupt] of Object.entries({
       );
     }),
   );
+
+t.test('a writer that finds the cache full waits for the session that a full disk has ended', (t) =>
+  World.run({ settings: { limit: { bytes: 4 << 20 } }, delayMs: 20 }, async (world, cache) => {
+    const piece = Buffer.alloc(1 << 20, 'x');
+    for (let count = 0; count < 3; count++) await cache.append('f', piece);
+    cache.vfs.context.link.session.close(new FsError('ENOSPC'));
+    await world.pause(1);
+    for (let count = 0; count < 3; count++) await cache.append('f', piece);
+    await cache.vfs.sync();
+    t.equal(world.snapshot().f.length, 6 << 20);
+  }),
+);
