@@ -96,12 +96,14 @@ export class Authorship {
       (await this.#view.everyPiece(idOf(found), { start: 0, end: size }, (_, data) => data.every((byte) => byte === 0)))
     )
       return true;
-    // Only the bytes are left to tell, and another writer's may lie where later writes have replaced the cached ones.
-    if (this.#unshipped({ start: 0, end: size }).length > 0) return false;
+    // Only the bytes are left to tell, and another writer's may lie where later work has replaced or cut the cached ones.
+    const whole = { start: 0, end: size };
+    const unknown = this.#node.liveness === 'unlinked' ? this.#notComparable(whole) : this.#unshipped(whole);
+    if (size > sizeOf(this.#node) || unknown.length > 0) return false;
     if (this.bearsOurTime(attributes)) return this.#matchesCache(found, (byte) => byte === 0);
     // A server that does not own the file cannot set its times, so only the bytes can tell.
     const [firstWrite] = rangesOf(this.#unacknowledged);
-    if (size > sizeOf(this.#node) || !firstWrite || firstWrite.start >= size) return false;
+    if (!firstWrite || firstWrite.start >= size) return false;
     const begun = { start: firstWrite.start, end: Math.min(firstWrite.end, size) };
     return (await this.#holds(found, begun)) && this.#matchesCache(found, (byte) => byte === 0);
   }

@@ -285,3 +285,30 @@ t.test('the copy that connects second does not take the durable mark of the firs
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine', b: 'b', c: 'c' }]);
   }),
 );
+
+t.test('a chosen time does not vouch for bytes beyond the end that the file has here', (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await unanswered(world, cache, () => cache.append('f', ' mine').then(() => setArchiveTime(cache, 'f')));
+    await reboot(world, LOSES_ALL, (at) => {
+      fs.appendFileSync(at('f'), ' your');
+      fs.utimesSync(at('f'), ARCHIVE_TIME, ARCHIVE_TIME);
+    });
+    await cache.change('f', { size: 4 });
+    t.same([kindsOf(await cache.comeOnline()), contentsOf(world)], [['f both'], ['base', 'base your']]);
+  }),
+);
+
+t.test('a chosen time does not vouch for a removed file whose bytes the cache has let go', (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await cache.append('f', ' mine');
+    await world.pause(50);
+    await unanswered(world, cache, () => setArchiveTime(cache, 'f'));
+    await reboot(world, LOSES_ALL, (at) => {
+      fs.appendFileSync(at('f'), ' your');
+      fs.utimesSync(at('f'), ARCHIVE_TIME, ARCHIVE_TIME);
+    });
+    await cache.remove('f');
+    cache.vfs.shared.gc.sweep();
+    t.same([kindsOf(await cache.comeOnline()), world.snapshot()], [['f kept'], { f: 'base your' }]);
+  }),
+);
