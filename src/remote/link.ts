@@ -65,7 +65,7 @@ export class Link {
   #stopped = false;
   /** `connectNow` cut the current attempt short, so its failure is not reported and the next attempt starts at once. */
   #isRetryForced = false;
-  /** A key cannot change twice while a mount runs, so a second refusal has another cause. */
+  /** No other key can have claimed a UUID that has yet to connect, so a second refusal in a row has another cause. */
   #hasChangedKey = false;
   #attempts = 0;
   #endedAttempts = 0;
@@ -170,6 +170,7 @@ export class Link {
       follower.welcome(identity, welcome, terms);
       this.#log.info({ replaying: welcome.continues }, 'connected');
       this.#session = session;
+      this.#hasChangedKey = false;
       this.#failure = undefined;
       for (;;) {
         this.changed.notify();

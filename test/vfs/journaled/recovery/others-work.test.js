@@ -312,3 +312,22 @@ t.test('a chosen time does not vouch for a removed file whose bytes the cache ha
     t.same([kindsOf(await cache.comeOnline()), world.snapshot()], [['f kept'], { f: 'base your' }]);
   }),
 );
+
+t.test('a cache that has changed its key goes on when a copy with another key claims its journal', (t) =>
+  run({}, async (world, cache) => {
+    cache.kill();
+    cache.peer = { keyId: 'new', readOnly: false };
+    await cache.start();
+    await cache.vfs.sync();
+    await cache.snapshot();
+    await cache.goOffline();
+    world.killController();
+    world.loseState();
+    await world.startController();
+    const copy = world.addCache();
+    cache.copy()(copy.path);
+    await copy.start();
+    await cache.write('f', 'mine');
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine' }]);
+  }),
+);
