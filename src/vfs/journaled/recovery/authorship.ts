@@ -80,7 +80,9 @@ export class Authorship {
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
     if (looksUnwritten && this.#mayHaveMovedCtime()) return true;
-    if (this.#unacknowledged.length === 0 && !(isOurCreation && this.bearsOurTime(attributes))) return false;
+    // A cut can go back to the middle of an acknowledged operation, and no record tells the ctime of a removed file.
+    const mayBeUnfinished = isOurCreation ? this.bearsOurTime(attributes) : this.#bearsOurMark(attributes);
+    if (this.#unacknowledged.length === 0 && !mayBeUnfinished) return false;
     if (isOurCreation && size === 0) return true;
     // Only the mark has been set, so the file still has the length that our truncation was to change.
     if (isTooLong && looksUnwritten && this.#bearsOurMark(attributes)) return true;

@@ -284,3 +284,19 @@ t.test('a time that a program chose, and that later work replaces, makes no conf
     });
   }
 });
+
+t.test('a cut back to the middle of an answered write makes no conflict for the save that replaced the file', (t) =>
+  run({ files: { f: 'old' } }, async (world, cache) => {
+    await cache.write('other', '');
+    await cache.snapshot();
+    // Once the whole tree has been flushed, no operation needs a flush of its base.
+    await world.pause(31_000);
+    world.hooks.beforeChange = (name) => name === 'write' && world.disk.record();
+    await cache.append('f', ' more');
+    await cache.save('f', 'new');
+    await world.pause(100);
+    const isMarked = ({ entries }) => entries?.some(({ times }) => times.atime > times.ctime);
+    await reboot(world, { ...LOSES_ALL, pick: (choices) => choices.find(isMarked) ?? choices[0] });
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new', other: '' }]);
+  }),
+);
