@@ -156,3 +156,8 @@ export class Unreachable extends FsError {
 export function isDefinitive(error: unknown): boolean {
   return isExpected(error) && !(error instanceof Unreachable);
 }
+
+/** For `catch`: a definitive error gives undefined, and any other is thrown again. */
+export function ignoreDefinitive(error: unknown): undefined {
+  if (!isDefinitive(error)) throw error;
+}

@@ -26,6 +26,9 @@ export const writeDeltaLayout = union({
 export type WriteDelta = ValueOf<typeof writeDeltaLayout>;
 export type Recipe = Extract<WriteDelta, { copies: unknown }>;
 
+/** Both sides drop the basis of a rewrite once it has gone unused for this long. */
+export const KEEP_UNUSED_BASIS_MS = 30_000;
+
 export const NO_DELTA: WriteDelta = { kind: 'none' };
 
 export const copiedBytes = (copies: Copy[]): number => copies.reduce((sum, { length }) => sum + length, 0);

@@ -8,14 +8,14 @@ import {
   privilegeBits,
   S_ISGID,
 } from '../../base/attributes.js';
-import { MiB, type Range } from '../../base/bytes.js';
-import { sleep } from '../../base/clock.js';
+import type { Range } from '../../base/bytes.js';
 import { FsError, unless } from '../../base/errors.js';
 import { entryRef, type Name, NO_NAME } from '../../base/names.js';
 import { checkChanges, permittedObject } from '../../journal/identity.js';
 import { progressMark } from '../../journal/progress-mark.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Context } from '../context.js';
+import { copyFile } from './copy-file.js';
 import type { Peer } from '../peer.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -32,8 +32,6 @@ interface Touched {
   objects?: (Located | undefined)[];
   content?: Range;
 }
-
-const ZEROS = Buffer.alloc(MiB);
 
 /**
  * Changes the tree on behalf of one cache, or of stock 9P clients (`NO_CACHE`). Each change is journaled with its
@@ -122,15 +120,9 @@ export class Editor {
   async copy(object: Located, source: Located, length: number): Promise<void> {
     const from = await source.node.open({ read: true, asOwner: true });
     try {
-      await this.#editContent(object, { start: 0, end: length }, length, undefined, async (file) => {
-        await file.truncate(length);
-        for (let offset = 0; offset < length; offset += MiB) {
-          const data = await from.read(offset, Math.min(MiB, length - offset));
-          if (data.length === 0) break;
-          if (!data.equals(ZEROS.subarray(0, data.length))) await file.write(offset, data);
-          await sleep(this.#context.clock, 0);
-        }
-      });
+      await this.#editContent(object, { start: 0, end: length }, length, undefined, (file) =>
+        copyFile(from, file, length, this.#context.clock),
+      );
     } finally {
       from.close();
     }

@@ -5,17 +5,16 @@
  * cannot be kept, or is wrong, the cache ships its writes whole.
  */
 import { constants, openSync, statfsSync } from 'node:fs';
-import { MiB } from '../../base/bytes.js';
-import { type Cancel, type Clock, sleep } from '../../base/clock.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { KEEP_UNUSED_BASIS_MS } from '../../journal/delta-writes.js';
 import { LocalFile } from '../../tree/local-file.js';
 import type { TreeFile } from '../../tree/tree.js';
+import { copyFile } from './copy-file.js';
 
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 const MAX_BASES = 4;
-const KEEP_UNUSED_MS = 30_000;
 /** The export may be on the same disk, and the file's new version needs room too. */
 const FREE_BYTES_PER_BYTE = 4;
-const ZEROS = Buffer.alloc(MiB);
 
 export class KeptBases {
   readonly #folder: string;
@@ -36,12 +35,7 @@ export class KeptBases {
     if (bavail * bsize < FREE_BYTES_PER_BYTE * length) return;
     const file = new LocalFile(openSync(this.#folder, O_TMPFILE | constants.O_RDWR, 0o600));
     try {
-      await file.truncate(length);
-      for (let offset = 0; offset < length && !this.#isClosed; offset += MiB) {
-        const data = await from.read(offset, Math.min(MiB, length - offset));
-        if (!data.equals(ZEROS.subarray(0, data.length))) await file.write(offset, data);
-        await sleep(this.#clock, 0);
-      }
+      await copyFile(from, file, length, this.#clock, () => !this.#isClosed);
     } catch (error) {
       file.close();
       throw error;
@@ -70,7 +64,7 @@ export class KeptBases {
   #renew(node: number, file: TreeFile): void {
     this.#kept.get(node)?.cancelExpiry();
     this.#kept.delete(node);
-    this.#kept.set(node, { file, cancelExpiry: this.#clock.after(KEEP_UNUSED_MS, () => this.#drop(node)) });
+    this.#kept.set(node, { file, cancelExpiry: this.#clock.after(KEEP_UNUSED_BASIS_MS, () => this.#drop(node)) });
   }
 
   #drop(node: number): void {

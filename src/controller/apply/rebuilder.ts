@@ -1,7 +1,7 @@
 /** The controller's side of delta writes (journal/delta-writes.ts), for one session. It changes nothing in the tree. */
 import { isFile } from '../../base/attributes.js';
 import { NO_BYTES } from '../../base/bytes.js';
-import { isDefinitive, messageOf } from '../../base/errors.js';
+import { ignoreDefinitive, messageOf } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import { rebuild, type Recipe } from '../../journal/delta-writes.js';
 import { hashOf } from '../../journal/deltas.js';
@@ -46,7 +46,7 @@ export class Rebuilder {
     const opened = recipe.kind === 'fromFile' ? await this.#open(this.#idOf(recipe), 0) : undefined;
     const read = async (offset: number, length: number): Promise<Buffer> => {
       const source = recipe.kind === 'fromFile' ? opened : this.#bases.get(operation.node);
-      return (await source?.read(offset, length).catch(unlessDefinitive)) ?? NO_BYTES;
+      return (await source?.read(offset, length).catch(ignoreDefinitive)) ?? NO_BYTES;
     };
     const data = await rebuild(literals, recipe.copies, operation.length, read).finally(() => opened?.close());
     return data && hashOf(data).equals(recipe.hash) ? { ...shipment, data } : undefined;
@@ -69,10 +69,6 @@ export class Rebuilder {
     return locator
       .find(id, this.#cache)
       .then((located) => located?.node.open({ read: true, keepAtime: true }))
-      .catch(unlessDefinitive);
+      .catch(ignoreDefinitive);
   }
-}
-
-function unlessDefinitive(error: unknown): undefined {
-  if (!isDefinitive(error)) throw error;
 }

@@ -11,7 +11,7 @@
  */
 import { isFile, isFolder } from '../../base/attributes.js';
 import { type Cancel, Debouncer } from '../../base/clock.js';
-import { type FsError, isDefinitive, messageOf, toFsError, Unreachable } from '../../base/errors.js';
+import { type FsError, ignoreDefinitive, messageOf, toFsError, Unreachable } from '../../base/errors.js';
 import { Mutex } from '../../base/waiting.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Tracking } from '../tracking/tracking.js';
@@ -278,8 +278,4 @@ export class Durability {
     const { isClosed, unreachable } = this.#jobs;
     if (!isClosed && !unreachable) this.#tracking.log.warn({ reason: messageOf(error) }, 'could not flush the export');
   }
-}
-
-function ignoreDefinitive(error: unknown): undefined {
-  if (!isDefinitive(error)) throw error;
 }

@@ -109,9 +109,8 @@ export class Scanner {
       const names = part.names ?? (await this.#step(kind, part, () => this.#namesToCheck(id, kind))) ?? [];
       for (let first = 0; first < names.length; first += NAMES_PER_JOB) {
         const some = names.slice(first, first + NAMES_PER_JOB);
-        for (const subfolder of (await this.#step(kind, { id, names: some }, () =>
-          this.#reconcileNames(kind, id, some),
-        )) ?? []) {
+        const found = await this.#step(kind, { id, names: some }, () => this.#reconcileNames(kind, id, some));
+        for (const subfolder of found ?? []) {
           wanted ??= await this.#jobs.runUntrusted(() => this.#wantedIds());
           if (wanted.delete(subfolder)) parts.push({ id: subfolder });
         }

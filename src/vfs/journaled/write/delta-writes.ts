@@ -9,7 +9,13 @@
 import { LRUCache } from 'lru-cache';
 import { KiB, MiB, type Range } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
-import { type Copy, copiedBytes, NO_DELTA, type WriteDelta } from '../../../journal/delta-writes.js';
+import {
+  type Copy,
+  copiedBytes,
+  KEEP_UNUSED_BASIS_MS,
+  NO_DELTA,
+  type WriteDelta,
+} from '../../../journal/delta-writes.js';
 import { hashOf } from '../../../journal/deltas.js';
 import type { OperationOf } from '../../../journal/operations.js';
 import { basisOf } from '../../../store/bases.js';
@@ -34,7 +40,6 @@ const SEARCH_BYTES_PER_SECOND = 16 * MiB;
 const LISTING_BYTES = 256 * KiB;
 /** The cache's later operations wait while the controller copies a basis, and no write may ever use it. */
 const MAX_BASIS_BYTES = 2048 * MiB;
-const KEEP_UNUSED_MS = 30_000;
 
 /** What is known of a file that is being shipped. */
 interface Target {
@@ -201,7 +206,7 @@ export class DeltaWrites {
 
   #postponeExpiry(): void {
     this.#expiring.cancel();
-    this.#expiring.request(KEEP_UNUSED_MS);
+    this.#expiring.request(KEEP_UNUSED_BASIS_MS);
   }
 
   /** The controller has dropped its side of these by now. A file with unsent work may have a newer basis. */
