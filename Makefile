@@ -6,7 +6,7 @@ KILLS ?= 100
 CUTS ?= 100
 MINUTES ?= 30
 
-.PHONY: build setup install test test-packages lint typecheck format demo soak bench bench-short clean
+.PHONY: build setup install test test-setup test-packages lint typecheck format demo soak bench bench-short clean
 
 build: dist/.built $(ADDON)
 
@@ -29,10 +29,12 @@ dist/.built: node_modules/.installed tsconfig.json $(SOURCES)
 $(ADDON): native-deps/binding.gyp $(wildcard native-deps/*.[ch])
 	cd native-deps && npm exec --no -c 'node-gyp rebuild --loglevel=error'
 
-test:
+test: test-setup
+	$(BIN)/tap
+
+test-setup:
 	native-deps/install-system-packages run
 	$(MAKE) --jobs=3 test-packages build
-	$(BIN)/tap
 
 test-packages:
 	native-deps/install-system-packages test

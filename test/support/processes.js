@@ -7,6 +7,9 @@ export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const MAIN = `${ROOT}dist/cli/main.js`;
 export const PATH = `${ROOT}test/support/bin:${process.env.PATH}:/usr/sbin:/sbin`;
 
+/** Ends a hang, and measures nothing: the longest script takes half a minute alone, and far longer on a busy machine. */
+const HANG_MS = 300_000;
+
 /** Spawns without tap's loader, which slows the start of Node and changes how it handles signals. */
 function spawnClean(program, args, env, options) {
   const clean = { PATH, HOME: process.env.HOME, LC_ALL: 'C', ...env };
@@ -14,7 +17,7 @@ function spawnClean(program, args, env, options) {
 }
 
 /** Resolves to the status and the output, even on failure. At the time limit, kills the process group and rejects. */
-export async function run(program, args, { env, timeoutMs = 90_000, input, ...options } = {}) {
+export async function run(program, args, { env, timeoutMs = HANG_MS, input, ...options } = {}) {
   const child = spawnClean(program, args, env, { detached: true, ...options });
   const output = { stdout: '', stderr: '' };
   for (const name of Object.keys(output)) child[name].on('data', (chunk) => (output[name] += chunk));
@@ -53,7 +56,7 @@ export async function startUntil(program, args, pattern, { env, ...options } = {
 }
 
 /** Polls until the check returns a truthy value. The limit is there to end a hang, not to measure. */
-export async function eventually(check, limitMs = 60_000) {
+export async function eventually(check, limitMs = HANG_MS / 2) {
   for (const deadline = Date.now() + limitMs; Date.now() < deadline; await sleep(10)) {
     const result = await check();
     if (result) return result;

@@ -134,7 +134,7 @@ for (const coherence of ['journal', 'strict']) {
     const rig = await startRig(t, ['--coherence', coherence]);
     await copyMounted(rig);
     await rig.second.mount();
-    await eventually(async () => (await cacheCount(rig)) === 2, 30_000);
+    await eventually(async () => (await cacheCount(rig)) === 2);
     await rig.settle();
     const connections = () => rig.clients.map(({ link }) => link.connections);
     const before = connections();

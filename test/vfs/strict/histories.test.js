@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
+import { runScript } from '../../simulation/run-script.js';
 import { World } from '../../simulation/world.js';
 import { Rig } from '../../support/rig.js';
 import { isSequentiallyConsistent, staleReads } from './checker.js';
-import { simulateStrict } from './simulate.js';
 
 const FILES = { x: '00000000', y: '00000000', z: '00000000' };
 
@@ -66,12 +66,13 @@ t.test('three strict mounts stay sequentially consistent through delays, cuts, s
 });
 
 t.test('seeded histories in simulated time are sequentially consistent', async (t) => {
-  for (let seed = 1; seed <= 15; seed++) {
-    const { history, names } = await simulateStrict(seed);
+  const results = JSON.parse(await runScript('../vfs/strict/simulate.js', '15'));
+  t.equal(results.length, 15);
+  for (const [index, { history, names }] of results.entries()) {
     t.strictSame(
       [isSequentiallyConsistent(history), staleReads(history), names],
       [true, [], ['x', 'y']],
-      `seed ${seed}`,
+      `seed ${index + 1}`,
     );
     for (const kind of ['read', 'write']) {
       const fewest = Math.min(...history.map((calls) => countSucceeded(calls, kind)));

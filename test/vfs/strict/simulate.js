@@ -1,3 +1,4 @@
+import { fileURLToPath } from 'node:url';
 import { isExpected } from '../../../dist/base/errors.js';
 import { Random } from '../../simulation/random.js';
 import { World } from '../../simulation/world.js';
@@ -57,4 +58,11 @@ export async function simulateStrict(seed) {
     result = { history: await history, names: Object.keys(world.snapshot()) };
   });
   return result;
+}
+
+// Usage: simulate.js COUNT. Prints the results of the first seeds as JSON.
+if (process.argv[1] === fileURLToPath(import.meta.url)) {
+  const results = [];
+  for (let seed = 1; seed <= Number(process.argv[2]); seed++) results.push(await simulateStrict(seed));
+  console.log(JSON.stringify(results));
 }
