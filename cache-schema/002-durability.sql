@@ -4,6 +4,8 @@
 -- export may have lost what was not flushed.
 ALTER TABLE cache ADD COLUMN token TEXT NOT NULL DEFAULT '';
 ALTER TABLE cache ADD COLUMN verifier TEXT NOT NULL DEFAULT '';
+-- How often the server had crashed, by the same terms.
+ALTER TABLE cache ADD COLUMN crashes INTEGER NOT NULL DEFAULT 0;
 -- The sequence number of the last durable operation, and a server time before which every change is on its disk.
 ALTER TABLE cache ADD COLUMN durable INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE cache ADD COLUMN flushed_ms INTEGER NOT NULL DEFAULT 0;
@@ -26,6 +28,9 @@ CREATE TABLE retained (sequence INTEGER PRIMARY KEY, id INTEGER NOT NULL, body B
 -- Suspect files, whose cached bytes a power cut may have taken back. The bytes are dropped once no operation needs
 -- them.
 CREATE TABLE doubted (ino INTEGER PRIMARY KEY);
+
+-- The files whose cached bytes have not been compared with the server's since it crashed.
+CREATE TABLE unscrubbed (ino INTEGER PRIMARY KEY);
 
 -- The remark on what stands in for the parts of a file that were never cached, or empty. It is shown after the detail.
 -- Format 1 keeps it at the end of the detail.

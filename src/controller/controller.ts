@@ -76,6 +76,7 @@ export class Controller {
   readonly #stopCompacting: Cancel;
   readonly #stopCheckingRoot: Cancel;
   #isClosing = false;
+  #lastConnection = 0;
 
   private constructor(context: Context, options: ControllerOptions) {
     this.#context = context;
@@ -186,6 +187,8 @@ export class Controller {
     // again.
     if (context.jobs.isTrusted && !context.durability.unflushed.isEmpty)
       await context.durability.sync().catch(() => undefined);
+    // If this cannot be stored, a reboot only costs the caches a scrub.
+    if (context.jobs.isTrusted) await context.jobs.runUntrusted(() => context.root.detach()).catch(() => undefined);
     context.durability.stop();
     await context.jobs.close();
     await Promise.all([finished, this.#scannerDone]);
@@ -215,7 +218,7 @@ export class Controller {
     const context = this.#context;
     const { tree, clock } = context;
     const client: Client = { context, peer, editor: new Editor(context, NO_CACHE, peer) };
-    const control = controlTree(client, this.#sessions);
+    const control = controlTree(client, this.#sessions, { peer, number: ++this.#lastConnection });
     const location = nameFromText(tree.location);
     return {
       attach: async (aname) => {

@@ -5,4 +5,10 @@ export interface Peer {
   readOnly: boolean;
 }
 
+export interface Connection {
+  peer: Peer;
+  /** A later connection has a higher number. */
+  number: number;
+}
+
 export const KEYLESS: Peer = { keyId: '', readOnly: false };

@@ -78,6 +78,8 @@ export const journalMessageLayout = union({
     token: text,
     /** A write verifier, as in NFS: it changes when the export may have lost what was not flushed. */
     verifier: text,
+    /** How often the export has come back from a crash, as opposed to an orderly stop. */
+    crashes: u53,
     /** The cache's operations up to this sequence number are on the server's disk. */
     durable: u53,
     /** The controller's state lacks operations that it had reported as applied. */

@@ -19,6 +19,7 @@ export interface HeaderFields {
   space: Buffer | null;
   token: string;
   verifier: string;
+  crashes: number;
   durable: number;
   flushedMs: number;
   rootBackingId: string;
@@ -38,7 +39,7 @@ export class Header {
     const load = database.prepare<HeaderFields>(`
       SELECT uuid, identity, journal, offset, horizon AS maxSeenHead, acknowledged, last_sent AS lastSent,
         last_ino AS lastIno, last_operation AS lastOperation, missed_through AS skippedThrough, resyncing, space,
-        token, verifier, durable, flushed_ms AS flushedMs, root_key AS rootBackingId, volume_id AS volumeId,
+        token, verifier, crashes, durable, flushed_ms AS flushedMs, root_key AS rootBackingId, volume_id AS volumeId,
         heard_through AS acknowledgedBeforeResync, may_have_lost_writes AS mayHaveLostWrites FROM cache`);
     if (!load.get()) database.prepare('INSERT INTO cache (uuid) VALUES (?)').run(randomUuid());
     this.#fields = load.get() as HeaderFields;
@@ -47,7 +48,7 @@ export class Header {
       UPDATE cache SET uuid = @uuid, identity = @identity, journal = @journal, offset = @offset, horizon = @maxSeenHead,
         acknowledged = @acknowledged, last_sent = @lastSent, last_ino = @lastIno, last_operation = @lastOperation,
         missed_through = @skippedThrough, resyncing = @resyncing, space = @space, token = @token, verifier = @verifier,
-        durable = @durable, flushed_ms = @flushedMs, root_key = @rootBackingId, volume_id = @volumeId,
+        crashes = @crashes, durable = @durable, flushed_ms = @flushedMs, root_key = @rootBackingId, volume_id = @volumeId,
         heard_through = @acknowledgedBeforeResync, may_have_lost_writes = @mayHaveLostWrites`);
   }
 

@@ -33,6 +33,9 @@ const bodyLayout = struct({
   serverMtime: trailing(i64),
 });
 
+/** The `serverCtime` of a node for which no record has given one. */
+export const UNKNOWN_CTIME = 0n;
+
 export type Liveness = 'alive' | 'unlinked' | 'lost';
 
 /**
@@ -89,7 +92,7 @@ export const BLANK_NODE = {
   version: 0,
   foreignVersion: 0,
   dataVersion: 0,
-  serverCtime: 0n,
+  serverCtime: UNKNOWN_CTIME,
   generation: 0,
   validity: 'sound',
   mayBeSynthetic: false,
@@ -103,7 +106,7 @@ export const NOT_ON_SERVER = {
   version: 0,
   foreignVersion: 0,
   dataVersion: 0,
-  serverCtime: 0n,
+  serverCtime: UNKNOWN_CTIME,
   serverMtime: 0n,
 } as const;
 

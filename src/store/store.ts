@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.js';
 import { Database } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
-import type { Entry } from '../journal/operations.js';
+import type { Entry, Operation } from '../journal/operations.js';
 import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
 import { Conflicts } from './conflicts.js';
@@ -13,10 +13,11 @@ import { Eviction } from './eviction.js';
 import { Extents, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
-import { Nodes, ROOT_INO } from './nodes.js';
+import { Nodes, ROOT_INO, UNKNOWN_CTIME } from './nodes.js';
 import { Oplog } from './oplog.js';
 import { Pins } from './pins.js';
 import { UnflushedOperations } from './unflushed.js';
+import { Unscrubbed } from './unscrubbed.js';
 import { type Findings, verify } from './verification.js';
 
 /**
@@ -33,6 +34,7 @@ export class Store {
   readonly oplog: Oplog;
   readonly unflushed: UnflushedOperations;
   readonly suspects: Suspects;
+  readonly unscrubbed: Unscrubbed;
   readonly conflicts: Conflicts;
   readonly pins: Pins;
   readonly eviction: Eviction;
@@ -50,6 +52,7 @@ export class Store {
       this.oplog = new Oplog(database, this.header);
       this.unflushed = new UnflushedOperations(database);
       this.suspects = new Suspects(database);
+      this.unscrubbed = new Unscrubbed(database);
       this.conflicts = new Conflicts(database);
       this.pins = new Pins(database);
       this.eviction = new Eviction(database, this.header, this.unflushed);
@@ -74,7 +77,18 @@ export class Store {
   /** Records that the server's disk has the operations up to that sequence number, and lets go of them. */
   markDurable(sequence: number): void {
     if (sequence > this.header.fields.durable) this.header.update({ durable: sequence });
-    this.unflushed.takeThrough(sequence);
+    for (const { operation } of this.unflushed.takeThrough(sequence)) this.noteDurable(operation);
+  }
+
+  /**
+   * Call it for each operation that the cache lets go of. No record tells the times of a file that was written and
+   * removed in one go, so if a power cut brings it back, recovery must know it by the mtime of its last durable write.
+   */
+  noteDurable(operation: Operation): void {
+    if (operation.kind !== 'write') return;
+    const node = this.nodes.find(operation.node);
+    if (node?.liveness === 'unlinked' && (node.serverMtime ?? 0n) < operation.time)
+      this.nodes.update(node.ino, { serverCtime: UNKNOWN_CTIME, serverMtime: operation.time });
   }
 
   /** Whether an unsent or unflushed operation names the node, which must then stay in the cache. */

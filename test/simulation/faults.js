@@ -67,6 +67,9 @@ export class Faults {
   #oddErrnoRate = 0;
   #restoreState;
   #wasReplaced = false;
+  /** Whether a controller has started without its state, on a disk that had no room for a new one. */
+  #isStateUnstored = false;
+  #hasAdoptedStandIn = false;
   #diedAtMs = 0;
   /** Present while the export is away. */
   #bringExportBack;
@@ -218,6 +221,7 @@ export class Faults {
     this.#restoreState = world.backUpState();
     if (restore && this.#random.chance(0.5)) restore();
     else world.loseState();
+    this.#isStateUnstored ||= world.isStateDiskFull;
     await world.startController();
   }
 
@@ -239,7 +243,10 @@ export class Faults {
       fs.rmSync(world.export, { recursive: true, force: true });
       fs.renameSync(world.files, (world.files = world.export));
     };
-    if (!world.isServing) await world.startController();
+    if (world.isServing) return;
+    await world.startController();
+    this.#hasAdoptedStandIn ||=
+      Boolean(standIn) && !takesState && this.#isStateUnstored && !world.controller.unavailable;
   }
 
   /** With a copy of itself, which the administrator accepts. */
@@ -274,6 +281,8 @@ export class Faults {
     this.#doom = undefined;
     await this.heal(...caches);
     await this.#world.pause(30_000);
+    // A controller that has never stored a state takes whatever folder it finds. Only its administrator can correct that.
+    if (this.#hasAdoptedStandIn && this.#world.controller.unavailable) await this.#world.controller.acceptRoot();
     // A controller that has lost its record of the acceptance leaves that to each cache.
     for (const { vfs } of this.#wasReplaced ? caches : []) await vfs.acceptRoot();
   }

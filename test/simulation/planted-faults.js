@@ -50,7 +50,7 @@ export const PLANTED_FAULTS = {
   'a controller whose write verifier does not change with a reboot': {
     member: [Durability, 'verifier'],
     replace: () => 'always the same',
-    firstSeed: 35,
+    firstSeed: 47,
     caughtBy: LOST_WRITES,
   },
   'a controller that takes any folder for its export': {
@@ -71,7 +71,7 @@ export const PLANTED_FAULTS = {
         const isAsGuessed = query.guesses.map(({ hash }) => hash !== undefined);
         return { ...real, data: encode(deltaLayout, { kind: 'bytes', isAsGuessed, data: Buffer.alloc(0) }) };
       },
-    firstSeed: 4,
+    firstSeed: 6,
     caughtBy: STALE_CACHE,
   },
   'a controller that applies a delta write that it could not rebuild': {

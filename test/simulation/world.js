@@ -165,6 +165,12 @@ export class World {
     this.controller = await Controller.start({ ...this.controllerOptions, ...options, ...parts });
   }
 
+  /** An orderly stop, as before a reboot. */
+  async stopController() {
+    await this.controller.close();
+    this.life.isOver = true;
+  }
+
   killController() {
     if (!this.isServing) return;
     this.life.isOver = true;
@@ -179,6 +185,10 @@ export class World {
   cutPower(random) {
     cutDatabase(join(this.stateDir, 'state.db'), random, () => this.killController());
     this.disk.cut(random);
+  }
+
+  get isStateDiskFull() {
+    return isStateDiskFull;
   }
 
   set isStateDiskFull(isFull) {

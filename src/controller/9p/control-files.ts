@@ -36,7 +36,7 @@ import { sessionEnded } from '../context.js';
 import { ROOT_ID } from '../state/catalog.js';
 import { type Client, ExportNode } from './export-node.js';
 import { Diverged } from '../session/handshake.js';
-import type { Peer } from '../peer.js';
+import type { Connection } from '../peer.js';
 import type { Session } from '../session/session.js';
 import type { Sessions } from '../session/sessions.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
@@ -73,11 +73,11 @@ function identityFile({ context, editor }: Client): Synthetic {
 class CacheFiles {
   readonly #sessions: Sessions;
   readonly #uuid: string;
-  readonly #peer: Peer;
+  readonly #connection: Connection;
   readonly #onThisConnection: Map<string, Session>;
 
-  constructor(sessions: Sessions, uuid: string, peer: Peer, onThisConnection: Map<string, Session>) {
-    this.#peer = peer;
+  constructor(sessions: Sessions, uuid: string, connection: Connection, onThisConnection: Map<string, Session>) {
+    this.#connection = connection;
     this.#sessions = sessions;
     this.#uuid = uuid;
     this.#onThisConnection = onThisConnection;
@@ -122,7 +122,7 @@ class CacheFiles {
           return data.length;
         }
         try {
-          session = await this.#sessions.open(this.#uuid, this.#peer, decode(helloLayout, data), preamble);
+          session = await this.#sessions.open(this.#uuid, this.#connection, decode(helloLayout, data), preamble);
           this.#onThisConnection.set(this.#uuid, session);
         } catch (error) {
           if (!(error instanceof Diverged)) throw error;
@@ -179,7 +179,7 @@ class CacheFiles {
 }
 
 /** The control tree for one connection. */
-export function controlTree(client: Client, sessions: Sessions): ServedNode {
+export function controlTree(client: Client, sessions: Sessions, connection: Connection): ServedNode {
   const onThisConnection = new Map<string, Session>();
   return new SyntheticNode({
     children: {
@@ -191,7 +191,7 @@ export function controlTree(client: Client, sessions: Sessions): ServedNode {
       [CACHES_FOLDER]: {
         children: {},
         find: (name) =>
-          isUuid(name) ? new CacheFiles(sessions, name, client.peer, onThisConnection).folder() : undefined,
+          isUuid(name) ? new CacheFiles(sessions, name, connection, onThisConnection).folder() : undefined,
       },
     },
   });

@@ -39,7 +39,9 @@ export function checkNotDiverged({ state }: Context, known: KnownCache, { hello,
   const holdsToken = preamble.token === known.token || (preamble.token === known.nextToken && known.nextToken !== '');
   // If the controller's state has gone back in time, the tokens differ although the cache was not copied.
   const hasReached = state.hasReached(hello.journal, hello.maxSeenHead);
-  const isBehind = hello.acknowledged < known.acknowledged || hello.lastSent < known.applied;
+  // A cache that starts afresh moves its count of acknowledged operations only with the welcome, which may be lost.
+  const lacksOutcomes = known.verifier !== UNCONFIRMED_VERIFIER && hello.acknowledged < known.acknowledged;
+  const isBehind = lacksOutcomes || hello.lastSent < known.applied;
   if (!isBehind && (holdsToken || !hasReached)) return;
   // Once the state has gone back or the other copy has resynced, the mark may count other operations than this copy's.
   throw new Diverged(hasReached && hello.offset >= known.since ? known.durable : 0);
@@ -88,6 +90,7 @@ export function offerTerms(
     kind: 'terms',
     token: randomUuid(),
     verifier: durability.verifier,
+    crashes: state.exportRecord.crashes,
     durable: cache.durable,
     wentBack: former !== undefined && (former.applied < hello.acknowledged || former.verifier === UNCONFIRMED_VERIFIER),
     stamp: cache.stamp,

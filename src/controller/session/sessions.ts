@@ -7,7 +7,7 @@ import { Feed } from './feed.js';
 import { confirm, resume } from '../durability/confirmation.js';
 import { canContinue, checkNotDiverged, offerTerms, startAfresh } from './handshake.js';
 import { Leases } from '../strict/leases.js';
-import type { Peer } from '../peer.js';
+import type { Connection } from '../peer.js';
 import { WatchHandler } from './watch-handler.js';
 import { RecordBuilder } from './record-builder.js';
 import type { ControllerState } from '../state/state.js';
@@ -46,6 +46,8 @@ export class Sessions {
 
   readonly #context: Context;
   readonly #open = new Map<string, Session>();
+  /** By UUID: the number of the connection that last opened a session. */
+  readonly #lastConnections = new Map<string, number>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -59,7 +61,7 @@ export class Sessions {
     });
   }
 
-  async open(uuid: string, peer: Peer, hello: Hello, preamble?: Preamble): Promise<Session> {
+  async open(uuid: string, { peer, number }: Connection, hello: Hello, preamble?: Preamble): Promise<Session> {
     const context = this.#context;
     context.jobs.checkAvailable();
     const space = await context.tree.diskSpace();
@@ -70,6 +72,8 @@ export class Sessions {
       const known = state.caches.withUuid(uuid);
       const greeting = { uuid, keyId: peer.keyId, hello, preamble };
       if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');
+      // The hello of an attempt that the cache has given up can be overtaken. It would void the newer session's token.
+      if (known && number < (this.#lastConnections.get(uuid) ?? 0)) throw sessionEnded();
       if (known) checkNotDiverged(context, known, greeting);
       this.#stop(uuid);
       const continues = known !== undefined && canContinue(context, known, greeting);
@@ -91,6 +95,7 @@ export class Sessions {
       const feed = new Feed(context, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied);
       const session = new Session(context, uuid, cache.number, peer, feed);
       this.#open.set(uuid, session);
+      this.#lastConnections.set(uuid, number);
       return session;
     });
   }
@@ -171,7 +176,8 @@ export class Sessions {
     });
   }
 
-  #forget({ number }: KnownCache): void {
+  #forget({ number, uuid }: KnownCache): void {
+    this.#lastConnections.delete(uuid);
     for (const id of this.#context.openObjects.idsOf(number)) this.#context.reconciler.release(id, number);
     this.#context.state.caches.forget(number);
   }

@@ -102,6 +102,10 @@ ALTER TABLE controller ADD COLUMN volume_id TEXT;
 ALTER TABLE controller ADD COLUMN root_accepted INTEGER NOT NULL DEFAULT 0;
 -- How often unflushed writes were lost while the export stayed mounted. It is part of the write verifier.
 ALTER TABLE controller ADD COLUMN losses INTEGER NOT NULL DEFAULT 0;
+-- The mount id under which a local export is being served, which an orderly stop clears. Finding another one at the
+-- next attach counts as a crash.
+ALTER TABLE controller ADD COLUMN serving_mount_id TEXT NOT NULL DEFAULT '';
+ALTER TABLE controller ADD COLUMN crashes INTEGER NOT NULL DEFAULT 0;
 
 -- durable is the sequence number of the last operation that is on the export's disk. verifier is the write verifier
 -- under which the later operations were applied. It is empty for a cache that has not connected since the upgrade to

@@ -30,10 +30,15 @@ interface Header {
   volumeId: string | null;
   rootAccepted: number;
   losses: number;
+  servingMountId: string;
+  crashes: number;
 }
 
 /** What the state records about the exported folder, apart from the root object in the catalog. */
-export type ExportRecord = Pick<Header, 'location' | 'volumeId' | 'rootAccepted' | 'losses'>;
+export type ExportRecord = Pick<
+  Header,
+  'location' | 'volumeId' | 'rootAccepted' | 'losses' | 'servingMountId' | 'crashes'
+>;
 
 /** A row of the journal. */
 export interface Change {
@@ -89,7 +94,7 @@ export class ControllerState {
     const database = (this.#database = new Database(path, STATE_FORMAT));
     const loadHeader = database.prepare<Header>(`
       SELECT export, location, head, last_id AS lastId, floor, intent, volume_id AS volumeId,
-        root_accepted AS rootAccepted, losses FROM controller`);
+        root_accepted AS rootAccepted, losses, serving_mount_id AS servingMountId, crashes FROM controller`);
     this.isNew = loadHeader.get() === undefined;
     if (this.isNew) {
       database
@@ -106,7 +111,8 @@ export class ControllerState {
     });
     this.#saveHeader = database.prepare(`
       UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent,
-        volume_id = @volumeId, root_accepted = @rootAccepted, losses = @losses`);
+        volume_id = @volumeId, root_accepted = @rootAccepted, losses = @losses,
+        serving_mount_id = @servingMountId, crashes = @crashes`);
     this.#journalChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?

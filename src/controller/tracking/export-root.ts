@@ -57,9 +57,21 @@ export class ExportRoot {
       state.updateExportRecord({ location, volumeId, rootAccepted: accept ? 1 : recorded.rootAccepted });
       await this.#reconciler.reconcile({ id: ROOT_ID, node });
       this.#mountId = mountId;
+      if (this.#tree.sync) this.#countCrash();
     } finally {
       node.close();
     }
+  }
+
+  /** Notes an orderly stop, so that a reboot before the next start does not count as a crash. Call it within a job. */
+  detach(): void {
+    this.#state.updateExportRecord({ servingMountId: '' });
+  }
+
+  #countCrash(): void {
+    const { servingMountId, crashes } = this.#state.exportRecord;
+    const hasCrashed = servingMountId !== '' && servingMountId !== this.#mountId;
+    this.#state.updateExportRecord({ servingMountId: this.#mountId, crashes: crashes + Number(hasCrashed) });
   }
 
   /** Nothing tells whether an upstream server has rebooted, so each new connection to one counts as a new mount. */

@@ -238,10 +238,16 @@ export class Merger {
     this.dropSuspectContent();
   }
 
+  /** Marks one file as suspect. */
+  suspectContent(ino: number): void {
+    this.#context.store.suspects.add(ino);
+    this.dropSuspectContent([ino]);
+  }
+
   /** Drops the cached bytes of each suspect file that no unsent or unflushed operation needs. */
-  dropSuspectContent(): void {
+  dropSuspectContent(suspects = this.#context.store.suspects.all()): void {
     const { store, kernel } = this.#context;
-    for (const ino of store.suspects.all().filter((suspect) => !store.isNeeded(suspect))) {
+    for (const ino of suspects.filter((suspect) => !store.isNeeded(suspect))) {
       store.suspects.remove(ino);
       const node = store.nodes.find(ino);
       if (node?.liveness !== 'alive') continue;

@@ -8,7 +8,7 @@
  * - A cache that turns out to be a copy takes a new UUID before it stores or ships anything more.
  */
 import { v4 as randomUuid } from 'uuid';
-import type { DiskSpace } from '../../base/attributes.js';
+import { type DiskSpace, isFile } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
 import { decode, encode } from '../../base/layout.js';
 import { ExportUnavailable, type Identity, parseIdentity } from '../../journal/identity.js';
@@ -23,7 +23,8 @@ import {
   type Welcome,
 } from '../../journal/messages.js';
 import type { Follower } from '../../remote/link.js';
-import { ROOT_INO } from '../../store/nodes.js';
+import { WHOLE_FILE } from '../../store/extents.js';
+import { modeOf, ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
 import { WrongExport } from '../cache/wrong-export.js';
@@ -138,13 +139,15 @@ export class JournalFollower implements Follower {
     const root = this.#checkedRoot(welcome, terms);
     this.#commit(() => {
       const before = store.header.fields;
-      const { token = '', verifier = before.verifier } = terms ?? {};
+      const { token = '', verifier = before.verifier, crashes = before.crashes } = terms ?? {};
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
       if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
+      // A controller that has lost its state, or has forgotten this cache, may not know of a crash.
+      if (mayHaveLostWrites && (crashes !== before.crashes || !welcome.continues)) this.#startScrub();
       const isLossRuledOut = terms?.verifier === before.verifier && !(before.resyncing && before.mayHaveLostWrites);
-      store.header.update({ mayHaveLostWrites: isLossRuledOut ? 0 : 1 });
+      store.header.update({ crashes, mayHaveLostWrites: isLossRuledOut ? 0 : 1 });
       store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
     });
     // The identity decides how owners are mapped, so any inode's owner may have changed.
@@ -233,6 +236,17 @@ export class JournalFollower implements Follower {
     });
     this.#listener.resyncStarted();
     this.#merger.root(root);
+  }
+
+  /** The kernel's pages are dropped outright, since it may hold bytes that the store has evicted. */
+  #startScrub(): void {
+    const { store, kernel } = this.#context;
+    store.storeStaged();
+    store.unscrubbed.addAll();
+    for (const ino of kernel.heldInos()) {
+      const node = store.nodes.find(ino);
+      if (node && isFile(modeOf(node))) kernel.nodeChanged(ino, WHOLE_FILE);
+    }
   }
 
   /**

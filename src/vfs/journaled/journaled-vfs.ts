@@ -50,8 +50,9 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async sync(): Promise<OpenConflict[]> {
     const { link, kernel, store } = this.context;
-    const { revalidator, pinner, conflicts } = this.#undamagedParts;
+    const { revalidator, scrubber, pinner, conflicts } = this.#undamagedParts;
     await this.#shipAll();
+    await link.changed.until(() => scrubber.isIdle || !link.session);
     store.storeStaged();
     await this.shared.gc.collect();
     await link.changed.until(() => revalidator.isIdle || !link.session);
@@ -180,8 +181,9 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   protected linkStatus(): LinkStatus {
     const { link, store } = this.context;
-    const { follower, revalidator, reader, conflicts } = this.parts;
-    const isBusy = (): boolean => store.oplog.index.changes > 0 || !follower.isCaughtUp || !revalidator.isIdle;
+    const { follower, revalidator, scrubber, reader, conflicts } = this.parts;
+    const isBusy = (): boolean =>
+      store.oplog.index.changes > 0 || !follower.isCaughtUp || !revalidator.isIdle || !scrubber.isIdle;
     return {
       state: this.isOnline ? (isBusy() ? 'syncing' : 'online') : 'offline',
       refused: link.isRefused,

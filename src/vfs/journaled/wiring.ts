@@ -18,6 +18,7 @@ import { Readahead } from './read/readahead.js';
 import { type Prefetch, Reader } from './read/reader.js';
 import { ConflictPolicy } from './conflicts/policy.js';
 import { OplogRewriter } from './conflicts/oplog-rewriter.js';
+import { Scrubber } from './recovery/scrubber.js';
 import { Revalidator } from './revalidator.js';
 import { TreePrefetch } from './read/tree-prefetch.js';
 
@@ -30,6 +31,7 @@ export interface JournaledOptions extends CacheOptions {
 export class JournaledParts {
   readonly follower: JournalFollower;
   readonly revalidator: Revalidator;
+  readonly scrubber: Scrubber;
   readonly reader: Reader;
   readonly writeback: Writeback;
   readonly deltaSources: DeltaSources;
@@ -60,6 +62,7 @@ export class JournaledParts {
     const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined));
     this.follower = new JournalFollower(context, merger, this.#journalListener(policy, queries, gc));
     this.revalidator = new Revalidator(context, fetcher, merger, () => writeback.ship());
+    this.scrubber = new Scrubber(context, merger);
 
     const backpressure = new Backpressure(context, evictor, gc, writeback, checkWritable);
     const namespace = (this.namespace = new Namespace(context, reader, backpressure, permissions, {
@@ -79,7 +82,7 @@ export class JournaledParts {
         scheduler.wake();
       },
     });
-    scheduler.addSources(this.revalidator, prefetch.readahead, prefetch.tree, pinner);
+    scheduler.addSources(this.revalidator, prefetch.readahead, prefetch.tree, this.scrubber, pinner);
   }
 
   #journalListener(policy: ConflictPolicy, queries: Queries, gc: GarbageCollector): JournalListener {

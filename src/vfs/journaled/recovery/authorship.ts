@@ -7,7 +7,7 @@ import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { changesContent, type Operation, timeOf } from '../../../journal/operations.js';
 import { isMarkedBy } from '../../../journal/progress-mark.js';
 import { idOf } from '../../../journal/records.js';
-import { type CachedNode, sizeOf } from '../../../store/nodes.js';
+import { type CachedNode, sizeOf, UNKNOWN_CTIME } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import type { Found, ServerView } from './server-view.js';
@@ -79,7 +79,8 @@ export class Authorship {
     if (operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
-    if (looksUnwritten && this.#mayHaveMovedCtime()) return true;
+    const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n;
+    if (looksUnwritten && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;
     // A cut can go back to the middle of an acknowledged operation, and no record tells the ctime of a removed file.
     const mayBeUnfinished = isOurCreation ? this.bearsOurTime(attributes) : this.#bearsOurMark(attributes);
     if (this.#unacknowledged.length === 0 && !mayBeUnfinished) return false;

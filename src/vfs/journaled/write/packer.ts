@@ -31,18 +31,21 @@ export class Packer {
     } else if (operation.kind === 'change' && operation.changes.size !== undefined) {
       const size = Math.min(operation.changes.size, this.#truncations.leastSizeAfter(operation.node, row));
       operation = { ...operation, changes: { ...operation.changes, size } };
-    } else if (operation.kind === 'change' && this.#isTimeOutdated(row.id, operation.node)) {
+    } else if (operation.kind === 'change' && this.#isTimeOutdated(row.id, operation)) {
       operation = { ...operation, changes: { ...operation.changes, mtime: undefined } };
     }
     return { sequence, operation, bindings: this.#bindingsOf(operation), data };
   }
 
   /**
-   * Whether a later operation replaces the file's mtime. A time that a program chose is then left out, since after a
-   * power cut it would not show whose file it is (recovery/authorship.ts).
+   * Whether a later operation removes the file, or replaces its mtime. A time that a program chose is then left out,
+   * since after a power cut it would not show whose file it is (recovery/authorship.ts).
    */
-  #isTimeOutdated(id: number, ino: number): boolean {
-    const last = this.#context.store.oplog.lastOfNode(ino);
+  #isTimeOutdated(id: number, { node: ino, changes }: OperationOf<'change'>): boolean {
+    if (changes.mtime === undefined) return false;
+    const { nodes, oplog } = this.#context.store;
+    if (nodes.get(ino).liveness === 'unlinked') return true;
+    const last = oplog.lastOfNode(ino);
     return last !== undefined && last.id > id && timeOf(last.operation) !== undefined;
   }
 

@@ -194,6 +194,7 @@ export class Writeback {
       if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
         unflushed.add({ id, sequence: sequence as number, operation });
+      else this.#context.store.noteDurable(operation);
       if (outcome) this.#policy.created(row, outcome);
       if (row.parkedErrno !== null) this.retryParked();
       this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);

@@ -300,3 +300,30 @@ t.test('a cut back to the middle of an answered write makes no conflict for the 
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new', other: '' }]);
   }),
 );
+
+t.test('a time that a program chose for a file that is then replaced makes no conflict after a cut', (t) =>
+  run({ files: { f: 'x'.repeat(100_000) } }, async (world, cache) => {
+    await cache.list('');
+    await cache.goOffline();
+    await cache.change('f', { mtime: 499_162_500_000_000_000n });
+    await cache.save('f', 'new');
+    await cutAfter(world, cache, 'create', KEEPS_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new' }]);
+  }),
+);
+
+t.test('a save that a cut takes back makes no conflict with the flushed append before it', (t) =>
+  run({ files: { f: 'old' } }, async (world, cache) => {
+    await cache.snapshot();
+    await world.pause(31_000);
+    // With the folder changed by a program, the controller flushes within the batch, before it adds a name.
+    world.outside((at) => fs.mkdirSync(at('other')));
+    await cache.vfs.sync();
+    await cache.append('f', ' more');
+    await cache.save('f', 'new');
+    await world.pause(100);
+    await reboot(world, LOSES_ALL);
+    t.same(world.snapshot(), { f: 'old more', 'other/': '' });
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new', 'other/': '' }]);
+  }),
+);
