@@ -65,8 +65,8 @@ class Run {
     await this.serve();
     const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
     for (let count = 0; count < 2; count++) await (await rig.addClient(flags)).mount();
-    // git and SQLite must be able to work on while the link is down.
-    if (settings.coherence === 'journal') await rig.sh(`jcfs pin $M/${REPOSITORY}; jcfs pin $M/${DATABASE}`);
+    // git and SQLite must be able to work on while the link is down. The log is a pinned file that keeps changing.
+    if (settings.coherence === 'journal') await rig.sh(`jcfs pin $M/${REPOSITORY} $M/${DATABASE} $M/server.log`);
   }
 
   async round(lengthMs) {

@@ -25,6 +25,8 @@ counts = collections.Counter()
 
 
 def steps(pace=1):
+    """Faults strike once all programs have got here, so what comes before may rely on the link."""
+    print('started', flush=True)
     while not select.select([0], [], [], choose.random() * pace * float(pause_ms) / 1000)[0]:
         counts['steps'] += 1
         yield counts['steps']
@@ -171,6 +173,7 @@ def list_folders():
 
 def spin():
     share_core()
+    print('started', flush=True)
     while not select.select([0], [], [], 0)[0]:
         sum(range(100_000))
 
@@ -293,7 +296,6 @@ def sqlite():
                 checked(0, body, 'a row')
 
 
-print('started', flush=True)
 globals()[role]()
 for what, count in counts.items():
     print('count', what, count)

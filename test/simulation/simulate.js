@@ -6,6 +6,7 @@
 import { deepStrictEqual } from 'node:assert';
 import { mkdirSync } from 'node:fs';
 import { isExpected } from '../../dist/base/errors.js';
+import { isComplete } from '../../dist/vfs/journaled/read/pinner.js';
 import { snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
 import {
@@ -24,6 +25,8 @@ import { Random } from './random.js';
 import { World } from './world.js';
 
 const STEPS = 250;
+/** A cache of this size can pin the whole export. */
+const ROOMY = 1 << 30;
 const HANDOVER_RATE = 0.02;
 /** Enough for the record of an edit to reach a cache over the slowest link. */
 const HANDOVER_MS = 1000;
@@ -166,6 +169,8 @@ class Simulation {
     for (const cache of world.caches) {
       deepStrictEqual(cache.life.isBusy ?? false, false, `a call on ${cache.name} never returned`);
       deepStrictEqual(cache.vfs.status().pendingOps, 0, `${cache.name} has work left`);
+      const incomplete = cache.vfs.parts.pinner.states().filter((pin) => !isComplete(pin));
+      deepStrictEqual(incomplete, [], `a pin of ${cache.name} is incomplete after sync`);
       deepStrictEqual(differences(await cache.snapshot(), files), [], `${cache.name} differs from the server`);
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);
     }
@@ -179,13 +184,14 @@ function differences(one, other) {
 /** Rejects if the seed finds a fault. */
 export function simulate(seed, trace = () => {}) {
   const random = new Random(seed);
-  const settings = { prefetch: random.chance(0.5), limit: { bytes: random.pick([1 << 20, 1 << 30]) } };
+  const settings = { prefetch: random.chance(0.5), limit: { bytes: random.pick([1 << 20, ROOMY]) } };
   const controller = { maxAbsenceMs: random.pick([20_000, 1e9, 1e9]) };
   const [hasOneWriter, mayLosePower] = [random.chance(0.3), random.chance(0.7)];
   const caches = 1 + random.below(hasOneWriter ? 2 : 3);
   return World.run({ caches, settings, controller, mayLosePower }, async (world) => {
     const startMs = world.time.now;
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
+    if (seed % 3 === 0 && settings.limit.bytes === ROOMY) await world.caches[0].vfs.parts.pinner.pin('', () => {});
     const simulation = new Simulation(world, random, hasOneWriter);
     for (let step = 0; step < STEPS; step++) await simulation.step();
     await simulation.converge();

@@ -30,7 +30,7 @@ function describe(mountpoint: string, pin: PinState): string {
 function checkAllReadable(pins: PinState[]): void {
   const count = pins.reduce((sum, { unfetched = [] }) => sum + unfetched.length, 0);
   if (count === 0) return;
-  const message = `${counted(count, 'name')} could not be fetched, and will be once readable on the server; the rest stays pinned`;
+  const message = `${counted(count, 'name')} could not be fetched, and will be tried again; the rest stays pinned`;
   throw new FsError('EIO', message);
 }
 

@@ -11,6 +11,7 @@ import { type Context, Offline } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 import type { Entry } from '../../filesystem.js';
+import { FIRST_TURN, PinQueue } from './pin-queue.js';
 import { requestBytes } from './readahead.js';
 import type { Reader } from './reader.js';
 
@@ -32,21 +33,24 @@ export interface PinState {
   bytes: number;
   missingBytes: number;
   unlistedFolders: number;
-  /** The objects that the server denied. They also count as missing. A mount of an older release omits this field. */
+  /**
+   * The objects that the server denied, or that keep changing. They also count as missing. A mount of an older release
+   * omits this field.
+   */
   unfetched?: Unfetched[];
 }
 
 interface Denial {
   reason: string;
-  /** The node's version when the fetch was made. */
-  version: number;
+  /** The node's version when the server denied the fetch. Undefined for a file that keeps changing. */
+  version: number | undefined;
   timeMs: number;
 }
 
 interface Survey {
   state: PinState;
-  /** Something is missing that the server has not denied. */
-  isPending: boolean;
+  /** The incomplete nodes that have not been denied. */
+  pending: number[];
 }
 
 export const isComplete = (pin: PinState): boolean => pin.missingBytes === 0 && pin.unlistedFolders === 0;
@@ -69,16 +73,15 @@ export class Pinner implements FetchSource {
   readonly #retrying: Debouncer;
   readonly #denials = new Map<number, Denial>();
   readonly #mutex = new Mutex();
-  /** Pinned nodes that may be incomplete, each with the offset up to which its bytes have been requested. */
-  readonly #wanted = new Map<number, number>();
+  readonly #queue: PinQueue;
   /** A change to any name on a pinned path may put another object under the pin. */
   #namesOnPaths = new Set<Name>();
-  #jobs = 0;
   #failure: Error | undefined;
 
   constructor(context: Context, parts: Dependencies) {
     this.#context = context;
     this.#parts = parts;
+    this.#queue = new PinQueue(context.clock);
     this.#refreshing = new Debouncer(
       context.clock,
       () => void this.refresh().catch((error: unknown) => context.report(error)),
@@ -91,10 +94,6 @@ export class Pinner implements FetchSource {
       }
     });
     this.#noteNames();
-  }
-
-  get isIdle(): boolean {
-    return this.#wanted.size === 0 && this.#jobs === 0;
   }
 
   connected(): void {
@@ -110,16 +109,22 @@ export class Pinner implements FetchSource {
     const { store } = this.#context;
     if (this.#namesOnPaths.has(name)) this.#refreshing.request(REFRESH_DELAY_MS);
     const node = store.nodes.get(folder).pinned ? store.nodes.find(ino) : undefined;
-    if (node && !node.pinned) this.#mark(isFolder(modeOf(node)) ? store.subtree(ino) : [ino]);
+    // The entries of a folder that is being listed are part of that folder's work.
+    const turn = this.#queue.turnOf(folder) ?? this.#queue.turn;
+    if (node && !node.pinned) this.#mark(isFolder(modeOf(node)) ? store.subtree(ino) : [ino], turn);
   }
 
   contentDropped({ ino, pinned }: CachedNode): void {
-    if (pinned) this.#mark([ino]);
+    const denial = this.#denials.get(ino);
+    const awaitsRetry = denial && denial.version === undefined && !this.#queue.wanted.has(ino);
+    if (!pinned || awaitsRetry) return;
+    if (this.#queue.keepsChanging(ino)) this.#noteDenied(ino, undefined, 'it keeps changing');
+    else this.#mark([ino], this.#queue.turn);
   }
 
   /**
-   * Resolves once everything below the path is cached, or denied by the server. A new pin that does not fit in the
-   * cache is removed again.
+   * Resolves once everything below the path is cached, is denied by the server, or has changed since the call. A new pin
+   * that does not fit in the cache is removed again.
    */
   async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
     const { store, link, clock } = this.#context;
@@ -127,15 +132,17 @@ export class Pinner implements FetchSource {
     store.pins.set({ path, ino: await this.#parts.reader.resolve(path) });
     for (;;) {
       await this.refresh();
-      for (let dueMs = 0; !this.isIdle && link.session; await link.changed.nextWithin(clock, PROGRESS_MS)) {
+      const turn = this.#queue.endTurn();
+      const isWaiting = (): boolean => !this.#queue.isDoneThrough(turn) && link.session !== undefined;
+      for (let dueMs = 0; isWaiting(); await link.changed.nextWithin(clock, PROGRESS_MS)) {
         const startMs = clock.now();
         if (startMs < dueMs) continue;
         onProgress(this.#survey(path).state);
         dueMs = clock.now() + Math.max(PROGRESS_MS, 10 * (clock.now() - startMs));
       }
-      const { state, isPending } = this.#survey(path);
+      const { state, pending } = this.#survey(path);
       store.storeStaged();
-      if (!isPending) return state;
+      if (pending.every((ino) => (this.#queue.turnOf(ino) ?? turn) > turn)) return state;
       const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
       if (!link.session && !failure)
         throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
@@ -182,24 +189,26 @@ export class Pinner implements FetchSource {
     });
   }
 
-  /** Resolves once no refresh is due and nothing is being fetched, or the session has ended. */
+  /** Resolves once all that was due at the call has been fetched or denied, or the session has ended. */
   async settled(): Promise<void> {
     const { link } = this.#context;
     await (this.#refreshing.isPending ? this.refresh() : this.#mutex.run(() => undefined));
     this.#retryDenied(true);
-    await link.changed.until(() => this.isIdle || !link.session);
+    const turn = this.#queue.endTurn();
+    await link.changed.until(() => this.#queue.isDoneThrough(turn) || !link.session);
   }
 
   next(session: Session): Promise<void> | undefined {
     const { store, link } = this.#context;
-    if (this.#wanted.size === 0 || store.header.fields.resyncing) return undefined;
-    for (const [ino, askedTo] of this.#wanted) {
+    if (this.#queue.wanted.size === 0 || store.header.fields.resyncing) return undefined;
+    for (const [ino, askedTo] of this.#queue.wanted) {
       const node = store.nodes.find(ino);
       const job = node?.pinned && node.liveness === 'alive' ? this.#fetchSome(node, askedTo, session) : undefined;
-      if (!job || isFolder(modeOf(node as CachedNode))) this.#wanted.delete(ino);
-      if (job) return this.#track(node as CachedNode, job);
+      const tracked = job && this.#track(node as CachedNode, job);
+      if (!job || isFolder(modeOf(node as CachedNode))) this.#queue.remove(ino);
+      if (tracked) return tracked;
+      link.changed.notify();
     }
-    link.changed.notify();
     return undefined;
   }
 
@@ -211,7 +220,7 @@ export class Pinner implements FetchSource {
     for (let start = askedTo; isFile(modeOf(node)) && start < sizeOf(node); start += 16 * MiB) {
       const range = fetcher.firstWanted(node.ino, { start, end: Math.min(sizeOf(node), start + 16 * MiB) }, bytes);
       if (!range) continue;
-      this.#wanted.set(node.ino, range.end);
+      this.#queue.advance(node.ino, range.end);
       return this.#hasRoom(evictor, range.end - range.start) ? fetcher.fill(node.ino, [range]) : undefined;
     }
     return undefined;
@@ -224,20 +233,21 @@ export class Pinner implements FetchSource {
   }
 
   async #track(node: CachedNode, job: Promise<unknown>): Promise<void> {
-    this.#jobs++;
+    const endFetch = this.#queue.beginFetch(node.ino);
     await job.catch((error: unknown) => {
-      if (isDefinitive(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node, messageOf(error));
+      if (isDefinitive(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node.ino, node.version, messageOf(error));
       else if (!(error instanceof Offline)) this.#fail(error as Error);
     });
-    this.#jobs--;
+    endFetch();
     this.#context.link.changed.notify();
   }
 
-  #noteDenied({ ino, version }: CachedNode, reason: string): void {
+  #noteDenied(ino: number, version: number | undefined, reason: string): void {
     const { clock, log } = this.#context;
     if (this.#denials.size === 0) log.warn({ reason }, 'part of a pin cannot be fetched: see "jcfs pin --list"');
     this.#denials.set(ino, { reason, version, timeMs: clock.now() });
-    this.#wanted.delete(ino);
+    this.#queue.remove(ino);
+    this.#context.link.changed.notify();
     this.#retrying.request(RETRY_MS.changed);
   }
 
@@ -247,7 +257,9 @@ export class Pinner implements FetchSource {
       const node = store.nodes.find(ino);
       const isDue = all || node?.version !== version || clock.now() - timeMs > RETRY_MS.unchanged;
       if (!node?.pinned || node.liveness !== 'alive' || (isDue && this.#isWhole(node))) this.#denials.delete(ino);
-      else if (isDue && link.session && !this.#wanted.has(ino)) this.#mark([ino]);
+      // A timed retry waits for the last try to end, or it would keep that try's turn from ever ending.
+      else if (isDue && link.session && (all || this.#queue.turnOf(ino) === undefined))
+        this.#mark([ino], this.#queue.turn);
     }
     if (this.#denials.size > 0) this.#retrying.request(RETRY_MS.changed);
   }
@@ -266,11 +278,11 @@ export class Pinner implements FetchSource {
     this.#failure ??= failure;
   }
 
-  #mark(inos: Iterable<number>): void {
+  #mark(inos: Iterable<number>, turn = FIRST_TURN): void {
     const { nodes } = this.#context.store;
     for (const ino of inos) {
       if (!nodes.get(ino).pinned) nodes.update(ino, { pinned: true });
-      this.#wanted.set(ino, 0);
+      this.#queue.add(ino, turn);
     }
     this.#parts.scheduler.wake();
   }
@@ -284,7 +296,7 @@ export class Pinner implements FetchSource {
     const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
     const state = { path, exists: top?.liveness === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
     const unfetched: Unfetched[] = [];
-    let isPending = false;
+    const pending: number[] = [];
     for (const ino of top && state.exists ? store.subtree(top.ino) : []) {
       const node = store.nodes.get(ino);
       const isUnlisted = isFolder(modeOf(node)) && !node.listed;
@@ -298,8 +310,8 @@ export class Pinner implements FetchSource {
       if (!isUnlisted && missingBytes === 0) continue;
       const denial = this.#denials.get(ino);
       if (denial) unfetched.push({ path: store.pathOf(ino) ?? path, reason: denial.reason });
-      else isPending = true;
+      else pending.push(ino);
     }
-    return { state: { ...state, unfetched }, isPending };
+    return { state: { ...state, unfetched }, pending };
   }
 }

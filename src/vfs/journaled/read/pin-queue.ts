@@ -1,0 +1,91 @@
+/**
+ * The pinned nodes that have yet to be fetched. Work that changes on the server keep adding must not starve a caller
+ * who waits for the queue, so:
+ * - Each node has a *turn*, and a caller waits only for the nodes whose turn began before its call.
+ * - A file that changes faster than it can be fetched is reported, so that it can be given up for now.
+ */
+import type { Clock } from '../../../base/clock.js';
+
+/** The turn of work that every caller waits for. */
+export const FIRST_TURN = 0;
+/** A burst of changes to one file that is shorter than this is waited out. */
+const PATIENCE_MS = 5000;
+const MAX_RESTARTS = 4;
+
+interface Work {
+  turn: number;
+  fetchesInFlight: number;
+  restarts: number;
+  sinceMs: number;
+}
+
+export class PinQueue {
+  readonly #clock: Clock;
+  /** The nodes that may be incomplete, each with the offset up to which its bytes have been requested. */
+  readonly #wanted = new Map<number, number>();
+  /** The nodes that are wanted, or have fetches in flight. */
+  readonly #work = new Map<number, Work>();
+  #turn = FIRST_TURN;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  get wanted(): ReadonlyMap<number, number> {
+    return this.#wanted;
+  }
+
+  /** The turn for work that a change has only just caused. */
+  get turn(): number {
+    return this.#turn;
+  }
+
+  /** Returns the turn that has ended. */
+  endTurn(): number {
+    return this.#turn++;
+  }
+
+  /** Undefined if the node is not in the queue. */
+  turnOf(ino: number): number | undefined {
+    return this.#work.get(ino)?.turn;
+  }
+
+  isDoneThrough(turn: number): boolean {
+    for (const work of this.#work.values()) if (work.turn <= turn) return false;
+    return true;
+  }
+
+  /** Has the node fetched from its start. One that is in the queue already keeps its turn, if that is earlier. */
+  add(ino: number, turn: number): void {
+    const work = this.#work.get(ino) ?? { turn, fetchesInFlight: 0, restarts: 0, sinceMs: this.#clock.now() };
+    work.turn = Math.min(work.turn, turn);
+    this.#work.set(ino, work);
+    this.#wanted.set(ino, 0);
+  }
+
+  advance(ino: number, askedTo: number): void {
+    this.#wanted.set(ino, askedTo);
+  }
+
+  /** Nothing more is to be requested of the node. */
+  remove(ino: number): void {
+    this.#wanted.delete(ino);
+    if (this.#work.get(ino)?.fetchesInFlight === 0) this.#work.delete(ino);
+  }
+
+  /** Keeps a wanted node in the queue until the returned function is called. */
+  beginFetch(ino: number): () => void {
+    const work = this.#work.get(ino) as Work;
+    work.fetchesInFlight++;
+    return () => {
+      work.fetchesInFlight--;
+      if (!this.#wanted.has(ino)) this.remove(ino);
+    };
+  }
+
+  /** Notes that the file has changed. Returns true if that has long kept its fetch from ending. */
+  keepsChanging(ino: number): boolean {
+    const work = this.#work.get(ino);
+    return work !== undefined && ++work.restarts >= MAX_RESTARTS && this.#clock.now() - work.sinceMs >= PATIENCE_MS;
+  }
+}

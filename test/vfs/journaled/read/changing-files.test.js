@@ -1,0 +1,62 @@
+import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../../simulation/world.js';
+
+const MiB = 1 << 20;
+const FILES = { 'd/log': 'l'.repeat(2 * MiB), 'd/quiet': 'q'.repeat(MiB) };
+const run = (body) => World.run({ files: FILES, delayMs: 250 }, body);
+
+/** Appends a line whenever the controller reads, so that no two parts of the log are of one version. */
+function keepAppending(world) {
+  world.hooks.beforeRead = () => world.outside((at) => fs.appendFileSync(at('d/log'), 'line\n'));
+  return () => (world.hooks.beforeRead = () => {});
+}
+
+const pin = (cache) => cache.vfs.parts.pinner.pin('d', () => {});
+
+t.test('a pinned file that keeps changing does not starve sync, and is whole soon after it has stopped', (t) =>
+  run(async (world, cache) => {
+    await pin(cache);
+    const stop = keepAppending(world);
+    world.hooks.beforeRead();
+    t.same(await cache.vfs.sync(), []);
+    t.same(cache.vfs.parts.pinner.states()[0].unfetched, [{ path: 'd/log', reason: 'it keeps changing' }]);
+    stop();
+    await world.pause(10_000);
+    await cache.goOffline();
+    t.ok((await cache.read('d/log')) === world.snapshot()['d/log']);
+    t.same(cache.vfs.parts.pinner.states()[0].unfetched, []);
+  }),
+);
+
+t.test('a new pin keeps the rest, and names the file that keeps changing', (t) =>
+  run(async (world, cache) => {
+    keepAppending(world);
+    t.same((await pin(cache)).unfetched, [{ path: 'd/log', reason: 'it keeps changing' }]);
+    await cache.goOffline();
+    t.ok((await cache.read('d/quiet')) === FILES['d/quiet']);
+  }),
+);
+
+t.test('a pin waits for a short burst of changes to end', (t) =>
+  run(async (world, cache) => {
+    world.time.after(3000, keepAppending(world));
+    t.hasStrict(await pin(cache), { missingBytes: 0 });
+  }),
+);
+
+t.test('a pinned folder that keeps getting new files starves neither sync nor pin', (t) =>
+  run(async (world, cache) => {
+    let [count, isOver] = [0, false];
+    const adding = (async () => {
+      for (; !isOver; await world.pause(200)) world.outside((at) => fs.writeFileSync(at(`d/${count++}`), 'new'));
+    })();
+    await pin(cache);
+    const due = count;
+    await cache.vfs.sync();
+    await cache.goOffline();
+    isOver = true;
+    await adding;
+    for (let name = 0; name < due; name++) t.equal(await cache.read(`d/${name}`), 'new');
+  }),
+);
