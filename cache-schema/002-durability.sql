@@ -29,8 +29,8 @@ CREATE TABLE retained (sequence INTEGER PRIMARY KEY, id INTEGER NOT NULL, body B
 -- them.
 CREATE TABLE doubted (ino INTEGER PRIMARY KEY);
 
--- The files whose cached bytes have not been compared with the server's since it crashed.
-CREATE TABLE unscrubbed (ino INTEGER PRIMARY KEY);
+-- The files whose cached bytes, from the offset start on, have not been compared with the server's since it crashed.
+CREATE TABLE unscrubbed (ino INTEGER PRIMARY KEY, start INTEGER NOT NULL);
 
 -- The remark on what stands in for the parts of a file that were never cached, or empty. It is shown after the detail.
 -- Format 1 keeps it at the end of the detail.

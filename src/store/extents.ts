@@ -47,6 +47,7 @@ export class Extents {
   readonly #blocks: Blocks;
   readonly #clock: Clock;
   readonly #overlapping: Statement<Extent>;
+  readonly #firstAfter: Statement<Extent>;
   readonly #insert: Statement;
   readonly #delete: Statement;
   readonly #saveUse: Statement;
@@ -59,10 +60,12 @@ export class Extents {
     this.#staging = new Staging(database);
     this.#blocks = blocks;
     this.#clock = clock;
-    this.#overlapping = database.prepare(`
+    const overlapping = `
       SELECT ino, start, end, block, operation FROM extents WHERE ino = @ino AND start < @end AND end > @start
         AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0)
-      ORDER BY start`);
+      ORDER BY start`;
+    this.#overlapping = database.prepare(overlapping);
+    this.#firstAfter = database.prepare(`${overlapping} LIMIT 1`);
     this.#insert = database.prepare('INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?)');
     this.#delete = database.prepare('DELETE FROM extents WHERE ino = ? AND start = ?');
     this.#saveUse = database.prepare('UPDATE extents SET used_ms = max(used_ms, ?) WHERE ino = ? AND start = ?');
@@ -90,6 +93,11 @@ export class Extents {
     if (first && first.start <= start && first.end >= end) return [first];
     const stored = this.#overlapping.all({ ino, start, end });
     return first ? [...stored, ...staged].sort((one, other) => one.start - other.start) : stored;
+  }
+
+  /** The first stored extent that ends after the offset. */
+  firstStoredAfter(ino: number, offset: number): Extent | undefined {
+    return this.#firstAfter.get({ ino, start: offset, end: WHOLE_FILE.end });
   }
 
   /** Where the last extent ends, or 0 if there is none. */

@@ -12,6 +12,7 @@
 import { isFile, isFolder } from '../../base/attributes.js';
 import { type Cancel, Debouncer } from '../../base/clock.js';
 import { type FsError, ignoreDefinitive, messageOf, toFsError, Unreachable } from '../../base/errors.js';
+import { NO_NAME } from '../../base/names.js';
 import { Mutex } from '../../base/waiting.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Tracking } from '../tracking/tracking.js';
@@ -23,6 +24,8 @@ import { UnflushedChanges } from './unflushed.js';
 
 /** How long changes are gathered before they are flushed together. */
 const GROUP_MS = 1000;
+/** How long the records of outside edits are gathered before the state is flushed. */
+const OUTSIDE_GROUP_MS = 50;
 /** With more objects than this, one sync of the whole tree is quicker than a sync of each. */
 const MAX_SEPARATE_SYNCS = 64;
 /**
@@ -50,6 +53,8 @@ export class Durability {
   readonly #jobs: JobRunner;
   readonly #mutex = new Mutex();
   readonly #groupTimer: Debouncer;
+  readonly #outsideTimer: Debouncer;
+  #isFlushingState = false;
   #isRunning = false;
   #cancelWholeFlush: Cancel | undefined;
   /** Whether the running job must flush before it commits. */
@@ -68,10 +73,12 @@ export class Durability {
       this.#tracking.clock,
       () => void this.sync().catch((error: unknown) => this.#logFailure(error)),
     );
-    // A change on top of another cache's unflushed change is flushed before any cache receives its record.
-    tracking.reconciler.onChange(
-      (id, name, cache) => (this.#mustFlushInJob ||= this.unflushed.hasOtherAuthor(id, name, cache)),
-    );
+    this.#outsideTimer = new Debouncer(tracking.clock, () => void this.#flushState());
+    tracking.reconciler.onChange((id, name, cache) => {
+      // A change on top of another cache's unflushed change is flushed before any cache receives its record.
+      this.#mustFlushInJob ||= this.unflushed.hasOtherAuthor(id, name, cache);
+      if (cache === NO_CACHE && name === NO_NAME && this.#isRunning) this.#outsideTimer.request(OUTSIDE_GROUP_MS);
+    });
     // Only this flush meets the demand: an earlier one in the same job does not cover the changes that follow it.
     jobs.beforeCommit(() =>
       this.#mustFlushInJob ? this.flushWithinJob().finally(() => (this.#mustFlushInJob = false)) : undefined,
@@ -119,6 +126,7 @@ export class Durability {
     this.#isRunning = false;
     this.#cancelWholeFlush?.();
     this.#groupTimer.cancel();
+    this.#outsideTimer.cancel();
     this.#failure?.cancel();
   }
 
@@ -180,6 +188,24 @@ export class Durability {
       this.unflushed.forgetThrough(group);
       for (const cache of caches) this.#markDurable(cache);
     });
+  }
+
+  /**
+   * A program can put overwritten bytes on disk without the file's new times, as fdatasync does. After a power cut only
+   * the state then shows that a cache's offline change to that file is a conflict.
+   */
+  async #flushState(): Promise<void> {
+    if (this.#isFlushingState) return this.#outsideTimer.request(OUTSIDE_GROUP_MS);
+    this.#isFlushingState = true;
+    try {
+      // The job that saw the edit must have committed.
+      await this.#jobs.runUntrusted(() => undefined);
+      await this.#tracking.state.makeDurable();
+    } catch (error) {
+      this.#logFailure(error);
+    } finally {
+      this.#isFlushingState = false;
+    }
   }
 
   #markDurable({ number, applied }: KnownCache): void {

@@ -17,7 +17,7 @@ import { NO_NAME } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
 import { idOf, type Metadata, type ObjectRecord } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
-import { NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
+import { type Extent, NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
 import { requiredServerSize } from './required-size.js';
@@ -238,22 +238,35 @@ export class Merger {
     this.dropSuspectContent();
   }
 
-  /** Marks one file as suspect. */
   suspectContent(ino: number): void {
     this.#context.store.suspects.add(ino);
     this.dropSuspectContent([ino]);
   }
 
+  /**
+   * Drops the bytes of a file that no unsent or unflushed write needs. Only for a file whose unsent work meets no
+   * conflict, since a conflict copy is made of all the cached bytes.
+   */
+  dropSentContent(node: CachedNode): void {
+    const { store } = this.#context;
+    const keptFrom = store.unflushed.index.countOnNode(node.ino) > 0 ? store.unflushed.lowestId : Infinity;
+    // Zeros may stand for an unsent truncation.
+    const isSpare = (extent: Extent): boolean =>
+      extent.block !== null && (extent.operation ?? -1) < keptFrom && store.extents.isIntact(extent);
+    const spare = store.extents.overlapping(node.ino, WHOLE_FILE).filter(isSpare);
+    this.#dropContent(
+      node,
+      spare.map((extent) => store.sentPartOf(extent)).filter(({ start, end }) => start < end),
+    );
+  }
+
   /** Drops the cached bytes of each suspect file that no unsent or unflushed operation needs. */
   dropSuspectContent(suspects = this.#context.store.suspects.all()): void {
-    const { store, kernel } = this.#context;
+    const { store } = this.#context;
     for (const ino of suspects.filter((suspect) => !store.isNeeded(suspect))) {
       store.suspects.remove(ino);
       const node = store.nodes.find(ino);
-      if (node?.liveness !== 'alive') continue;
-      store.bases.retire(node, WHOLE_FILE);
-      kernel.nodeChanged(ino, WHOLE_FILE);
-      this.#listener?.contentDropped(node);
+      if (node) this.#dropContent(node, [WHOLE_FILE]);
     }
   }
 
@@ -262,6 +275,14 @@ export class Merger {
     const node = this.#context.store.nodes.update(ino, { stale: true });
     if (isFolder(modeOf(node))) this.#context.kernel.noteNamesDropped(ino);
     this.#listener?.becameStale(ino);
+  }
+
+  #dropContent(node: CachedNode, ranges: Range[]): void {
+    const { store, kernel } = this.#context;
+    if (node.liveness !== 'alive') return;
+    for (const range of ranges) store.bases.retire(node, range);
+    kernel.nodeChanged(node.ino, WHOLE_FILE);
+    this.#listener?.contentDropped(node);
   }
 
   /** If a revived node has no name in the cache, asks the controller about its last entry. */

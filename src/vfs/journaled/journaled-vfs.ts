@@ -52,7 +52,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     const { link, kernel, store } = this.context;
     const { revalidator, scrubber, pinner, conflicts } = this.#undamagedParts;
     await this.#shipAll();
-    await link.changed.until(() => scrubber.isIdle || !link.session);
+    await scrubber.settled();
     store.storeStaged();
     await this.shared.gc.collect();
     await link.changed.until(() => revalidator.isIdle || !link.session);

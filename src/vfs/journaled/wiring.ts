@@ -25,6 +25,8 @@ import { TreePrefetch } from './read/tree-prefetch.js';
 export interface JournaledOptions extends CacheOptions {
   /** This machine's name, which goes into the names of conflict copies. */
   host: string;
+  /** Set by the strict mode, which cannot wait for a scrub to find stale bytes. */
+  distrustsUnscrubbed?: boolean;
 }
 
 /** Builds the parts of the journaled mode, and connects them to each other. */
@@ -60,9 +62,17 @@ export class JournaledParts {
       tree: new TreePrefetch(context, fetcher, evictor, scheduler),
     };
     const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined));
-    this.follower = new JournalFollower(context, merger, this.#journalListener(policy, queries, gc));
-    this.revalidator = new Revalidator(context, fetcher, merger, () => writeback.ship());
-    this.scrubber = new Scrubber(context, merger);
+    const distrustUnscrubbed = (): void => (options.distrustsUnscrubbed ? this.scrubber.suspectAll() : undefined);
+    this.follower = new JournalFollower(
+      context,
+      merger,
+      this.#journalListener(policy, queries, gc, distrustUnscrubbed),
+    );
+    this.revalidator = new Revalidator(context, fetcher, merger, () => {
+      distrustUnscrubbed();
+      writeback.ship();
+    });
+    this.scrubber = new Scrubber(context, merger, scheduler);
 
     const backpressure = new Backpressure(context, evictor, gc, writeback, checkWritable);
     const namespace = (this.namespace = new Namespace(context, reader, backpressure, permissions, {
@@ -85,13 +95,19 @@ export class JournaledParts {
     scheduler.addSources(this.revalidator, prefetch.readahead, prefetch.tree, this.scrubber, pinner);
   }
 
-  #journalListener(policy: ConflictPolicy, queries: Queries, gc: GarbageCollector): JournalListener {
+  #journalListener(
+    policy: ConflictPolicy,
+    queries: Queries,
+    gc: GarbageCollector,
+    distrustUnscrubbed: () => void,
+  ): JournalListener {
     return {
       resyncStarted: () => policy.abandonCopies(),
       acknowledge: (page) => this.writeback.acknowledge(page),
       flushed: () => gc.request(),
       welcomed: ({ applied }, terms) => {
         this.writeback.connected(applied, terms !== undefined);
+        distrustUnscrubbed();
         this.pinner.connected();
         gc.request();
       },

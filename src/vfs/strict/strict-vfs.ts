@@ -51,7 +51,7 @@ export class StrictVfs extends JournaledVfs {
   #reportedAsFailed = { after: 0, through: 0 };
 
   constructor(options: JournaledOptions) {
-    super(options);
+    super({ ...options, distrustsUnscrubbed: true });
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
     this.parts.policy.interceptRefusals(

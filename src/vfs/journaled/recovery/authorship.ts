@@ -79,7 +79,7 @@ export class Authorship {
     if (operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
-    const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n;
+    const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n && !isTooLong;
     if (looksUnwritten && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;
     // A cut can go back to the middle of an acknowledged operation, and no record tells the ctime of a removed file.
     const mayBeUnfinished = isOurCreation ? this.bearsOurTime(attributes) : this.#bearsOurMark(attributes);

@@ -3,131 +3,186 @@
  * bytes that reach the disk while the file's new times do not, and then nothing else shows that the file has changed.
  *
  * - A file stays readable while it waits, and costs only its hashes if it is unchanged.
- * - A file that differs, or cannot be compared, becomes suspect, so that its bytes are confirmed or fetched before use.
- * - The list of waiting files is stored, so a scrub goes on after a lost link or a remount.
+ * - A file that differs becomes suspect, so that its bytes are confirmed or fetched before they are used again.
+ * - A file that the server cannot read keeps its bytes, which may be the last good copy, and waits for the next pass.
+ * - Progress is stored, so a scrub goes on after a lost link or a remount.
  */
-import { alignedPieces, MiB, type Range } from '../../../base/bytes.js';
-import { isDefinitive } from '../../../base/errors.js';
+import { alignedPieces, GiB, MiB, type Range } from '../../../base/bytes.js';
+import { messageOf } from '../../../base/errors.js';
 import { decode } from '../../../base/layout.js';
 import { deltaLayout, hashOf, PIECE_BYTES } from '../../../journal/deltas.js';
 import type { Session } from '../../../remote/session.js';
-import { sizeOf } from '../../../store/nodes.js';
-import type { Context } from '../../cache/context.js';
+import type { UnscrubbedFile } from '../../../store/unscrubbed.js';
+import { type Context, Offline } from '../../cache/context.js';
 import type { Merger } from '../../cache/merger.js';
-import type { FetchSource } from '../read/fetch-scheduler.js';
+import type { FetchScheduler, FetchSource } from '../read/fetch-scheduler.js';
 
 const QUERY_BYTES = MiB;
 /** The hashes are small, so the download window does not limit how much the controller is asked to read. */
 const MAX_BYTES_IN_FLIGHT = 8 * MiB;
+/** A longer run of zeros is taken for a hole. Filling a hole allocates blocks, which reach the disk with the times. */
+const HOLE_BYTES = GiB;
 
 interface Scrub {
   ino: number;
   /** The ranges that have yet to be asked about. */
-  ranges: Iterator<Range, void>;
-  /** The queries in flight, and one more until the ranges have run out. */
-  unfinished: number;
-  differs: boolean;
+  ranges: Iterator<Range, undefined>;
+  /** Resolves, once the ranges asked about so far are dealt with, to whether they were all the same. */
+  isSame: Promise<boolean>;
+  hasEnded: boolean;
 }
 
-/** What is known within one session. A new session starts the unfinished files again. */
+/** One round over the waiting files, within one session. */
 interface Pass {
   session: Session;
+  /** The file that was begun last, or Infinity once there is none left to begin. */
   lastIno: number;
   current: Scrub | undefined;
+  unfinishedFiles: number;
   bytesInFlight: number;
+  hasWarned: boolean;
 }
 
 export class Scrubber implements FetchSource {
   readonly #context: Context;
   readonly #merger: Merger;
+  readonly #scheduler: FetchScheduler;
   #pass: Pass | undefined;
 
-  constructor(context: Context, merger: Merger) {
+  constructor(context: Context, merger: Merger, scheduler: FetchScheduler) {
     this.#context = context;
     this.#merger = merger;
+    this.#scheduler = scheduler;
   }
 
   get isIdle(): boolean {
-    return this.#context.store.unscrubbed.isEmpty;
+    const { store, link } = this.#context;
+    const pass = this.#pass;
+    const hasPassEnded = pass && pass.session === link.session && pass.lastIno === Infinity && !pass.unfinishedFiles;
+    return hasPassEnded || store.unscrubbed.isEmpty;
   }
 
-  next(session: Session): Promise<void> | undefined {
-    const { header, unscrubbed } = this.#context.store;
+  /** Resolves once every waiting file has had a try. Rejects if the session ends first. */
+  async settled(): Promise<void> {
+    const { store, link } = this.#context;
+    const { session } = link;
+    if (store.unscrubbed.isEmpty) return;
+    if (this.isIdle) this.#pass = undefined;
+    this.#scheduler.wake();
+    await link.changed.until(() => this.isIdle || !session || link.session !== session);
+    if (!this.isIdle) throw new Offline(link);
+  }
+
+  /** Makes all waiting files suspect instead, for a mode that may not serve a byte that could be stale. */
+  suspectAll(): void {
+    const { store } = this.#context;
+    // Recovery needs the cached bytes.
+    if (store.header.fields.resyncing) return;
+    for (let file = store.unscrubbed.after(0); file; file = store.unscrubbed.after(file.ino)) this.#suspect(file.ino);
+  }
+
+  next(session: Session): Promise<unknown> | undefined {
+    const { store, link } = this.#context;
     // Until a resync has ended, files may lack their ids.
-    if (header.fields.resyncing) return undefined;
-    if (this.#pass?.session !== session) this.#pass = { session, lastIno: 0, current: undefined, bytesInFlight: 0 };
+    if (store.header.fields.resyncing) return undefined;
+    if (this.#pass?.session !== session)
+      this.#pass = { session, lastIno: 0, current: undefined, unfinishedFiles: 0, bytesInFlight: 0, hasWarned: false };
     const pass = this.#pass;
     if (pass.bytesInFlight >= MAX_BYTES_IN_FLIGHT || pass.lastIno === Infinity) return undefined;
-    if (!pass.current) {
-      const ino = (pass.lastIno = unscrubbed.after(pass.lastIno) ?? Infinity);
-      if (ino === Infinity) return undefined;
-      pass.current = { ino, ranges: this.#cachedRanges(ino), unfinished: 1, differs: false };
-    }
-    const scrub = pass.current;
-    const range = scrub.differs ? undefined : scrub.ranges.next().value;
-    if (range) scrub.unfinished++;
-    else pass.current = undefined;
-    return this.#step(pass, scrub, range || undefined);
+    const scrub = (pass.current ??= this.#begin(pass));
+    if (!scrub) return void link.changed.notify();
+    const range = scrub.hasEnded ? undefined : scrub.ranges.next().value;
+    if (range) return (scrub.isSame = this.#compare(pass, scrub, range));
+    pass.current = undefined;
+    return this.#finish(pass, scrub);
   }
 
-  async #step(pass: Pass, scrub: Scrub, range: Range | undefined): Promise<void> {
+  #begin(pass: Pass): Scrub | undefined {
+    const file = this.#context.store.unscrubbed.after(pass.lastIno);
+    pass.lastIno = file?.ino ?? Infinity;
+    if (!file) return undefined;
+    pass.unfinishedFiles++;
+    return { ino: file.ino, ranges: this.#cachedRanges(file), isSame: Promise.resolve(true), hasEnded: false };
+  }
+
+  async #finish(pass: Pass, { ino, isSame }: Scrub): Promise<void> {
     const { store, link } = this.#context;
-    const bytes = range ? range.end - range.start : 0;
-    pass.bytesInFlight += bytes;
     try {
-      if (range && !(await this.#isSameOnServer(pass.session, scrub.ino, range))) scrub.differs = true;
-      if (--scrub.unfinished > 0 || !pass.session.isOpen) return;
-      store.transaction(() => {
-        store.unscrubbed.remove(scrub.ino);
-        if (scrub.differs) this.#merger.suspectContent(scrub.ino);
-      });
-    } catch (error) {
-      // The file is still on the list, and only a new session would come back to it.
-      pass.session.close();
-      throw error;
+      // A later session may have started the scrub afresh.
+      if ((await isSame) && pass.session.isOpen) store.unscrubbed.remove(ino);
     } finally {
-      pass.bytesInFlight -= bytes;
+      pass.unfinishedFiles--;
+      link.changed.notify();
     }
-    link.changed.notify();
+  }
+
+  /** Asks at once, and acts on the answer after those for the file's earlier ranges. */
+  async #compare(pass: Pass, scrub: Scrub, range: Range): Promise<boolean> {
+    const { store, log } = this.#context;
+    const { ino } = scrub;
+    pass.bytesInFlight += range.end - range.start;
+    try {
+      const [wasSame, { isSame, dataVersion }] = await Promise.all([scrub.isSame, this.#ask(pass.session, ino, range)]);
+      scrub.hasEnded ||= !isSame;
+      if (!pass.session.isOpen) return false;
+      if (!isSame) this.#suspect(ino, dataVersion);
+      else if (wasSame) store.unscrubbed.advance({ ino, start: range.end });
+      return wasSame && isSame;
+    } catch (error) {
+      scrub.hasEnded = true;
+      if (pass.session.isOpen && !pass.hasWarned)
+        log.warn({ reason: messageOf(error), path: store.pathOf(ino) }, 'a file could not be scrubbed');
+      pass.hasWarned = true;
+      return false;
+    } finally {
+      pass.bytesInFlight -= range.end - range.start;
+    }
+  }
+
+  /** A suspect file keeps its bytes while operations need it, unless `dataVersion` shows that they meet no conflict. */
+  #suspect(ino: number, dataVersion?: number): void {
+    const { store } = this.#context;
+    store.transaction(() => {
+      store.unscrubbed.remove(ino);
+      this.#merger.suspectContent(ino);
+      const node = store.nodes.find(ino);
+      if (node && store.isNeeded(ino) && node.dataVersion === dataVersion) this.#merger.dropSentContent(node);
+    });
   }
 
   /** The runs of cached bytes that the server should have too. Each is looked up only when its turn comes. */
-  *#cachedRanges(ino: number): Generator<Range, void> {
-    const { nodes, extents } = this.#context.store;
-    for (let start = 0; ; start += QUERY_BYTES) {
+  *#cachedRanges({ ino, start }: UnscrubbedFile): Generator<Range, undefined> {
+    const { store } = this.#context;
+    const { nodes, extents } = store;
+    for (let at = start; ;) {
       const node = nodes.find(ino);
-      if (node?.liveness !== 'alive' || node.id === 0 || start >= Math.min(sizeOf(node), extents.endOf(ino))) return;
-      const window = { start, end: start + QUERY_BYTES };
-      const runs: Range[] = [];
-      for (const extent of extents.overlapping(ino, window)) {
-        if (extents.isUnsent(extent) || !extents.isIntact(extent)) continue;
-        const [last, end] = [runs.at(-1), Math.min(extent.end, window.end)];
-        if (last?.end === extent.start) last.end = end;
-        else runs.push({ start: Math.max(extent.start, start), end });
+      const first = node?.liveness === 'alive' && node.id !== 0 ? extents.firstStoredAfter(ino, at) : undefined;
+      if (!first) return;
+      const run = { start: Math.max(at, first.start), end: Math.max(at, first.start) };
+      const limit = run.start + QUERY_BYTES;
+      for (const extent of extents.overlapping(ino, { start: run.start, end: limit })) {
+        const isHole = extent.block === null && extent.end - extent.start > HOLE_BYTES;
+        if (extent.start > run.end || isHole || !extents.isIntact(extent)) break;
+        run.end = Math.max(run.end, Math.min(store.sentPartOf(extent).end, limit));
       }
-      yield* runs;
+      at = run.end > run.start ? run.end : first.end;
+      if (run.end > run.start) yield run;
     }
   }
 
   /** A change on either side while the query is under way can give a false no, which costs only a second look. */
-  async #isSameOnServer(session: Session, ino: number, range: Range): Promise<boolean> {
+  async #ask(session: Session, ino: number, range: Range): Promise<{ isSame: boolean; dataVersion?: number }> {
     const { nodes, extents, header } = this.#context.store;
-    const [id, bytes] = [nodes.find(ino)?.id, extents.readWhole(ino, range)];
-    if (!id || !bytes || !header.hasDeltas) return false;
+    const bytes = extents.readWhole(ino, range);
+    if (!bytes || !header.hasDeltas) return { isSame: false };
     const guesses = [...alignedPieces(range, PIECE_BYTES)].map(({ start, end }) => ({
       length: end - start,
       hash: hashOf(bytes.subarray(start - range.start, end - range.start)),
     }));
-    try {
-      const { record, data } = await session.query(
-        { kind: 'delta', id, offset: range.start, guesses, mayDescribe: true },
-        0,
-      );
-      const delta = record.gone ? undefined : decode(deltaLayout, data);
-      return delta?.kind === 'bytes' && delta.isAsGuessed.every(Boolean);
-    } catch (error) {
-      if (session.isOpen && !isDefinitive(error)) throw error;
-      return false;
-    }
+    const query = { kind: 'delta', id: nodes.get(ino).id, offset: range.start, guesses, mayDescribe: true } as const;
+    const { record, data } = await session.query(query, 0);
+    const delta = record.gone ? undefined : decode(deltaLayout, data);
+    const isSame = delta?.kind === 'bytes' && delta.isAsGuessed.every(Boolean);
+    return { isSame, dataVersion: record.state?.dataVersion };
   }
 }

@@ -312,18 +312,35 @@ t.test('a time that a program chose for a file that is then replaced makes no co
   }),
 );
 
+async function loseSaveAfterFlushedAppend(t, world, cache) {
+  await cache.snapshot();
+  await world.pause(31_000);
+  // With the folder changed by a program, the controller flushes within the batch, before it adds a name.
+  world.outside((at) => fs.mkdirSync(at('other')));
+  await cache.vfs.sync();
+  await cache.append('f', ' more');
+  await cache.save('f', 'new');
+  await world.pause(100);
+  await reboot(world, LOSES_ALL);
+  t.same(world.snapshot(), { f: 'old more', 'other/': '' });
+}
+
 t.test('a save that a cut takes back makes no conflict with the flushed append before it', (t) =>
   run({ files: { f: 'old' } }, async (world, cache) => {
-    await cache.snapshot();
-    await world.pause(31_000);
-    // With the folder changed by a program, the controller flushes within the batch, before it adds a name.
-    world.outside((at) => fs.mkdirSync(at('other')));
-    await cache.vfs.sync();
-    await cache.append('f', ' more');
-    await cache.save('f', 'new');
-    await world.pause(100);
-    await reboot(world, LOSES_ALL);
-    t.same(world.snapshot(), { f: 'old more', 'other/': '' });
+    await loseSaveAfterFlushedAppend(t, world, cache);
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new', 'other/': '' }]);
+  }),
+);
+
+t.test("it does with a program's append after the cut, even one that restores the mtime", (t) =>
+  run({ files: { f: 'old' } }, async (world, cache) => {
+    await loseSaveAfterFlushedAppend(t, world, cache);
+    const node = await (await world.tree.root()).child('f');
+    const { mtime } = (await node.stat()).attributes;
+    world.outside((at) => fs.appendFileSync(at('f'), ' theirs'));
+    await node.change({ mtime });
+    t.equal((await node.stat()).attributes.mtime, mtime);
+    t.hasStrict(await cache.comeOnline(), [{ kind: 'both' }]);
+    t.equal(world.snapshot().f, 'old more theirs');
   }),
 );

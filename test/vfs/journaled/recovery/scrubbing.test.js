@@ -1,10 +1,15 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
 import { KEEPS_ALL, KEEPS_ONLY_BYTES, reboot } from './cuts.js';
 
 const MiB = 1 << 20;
 const FILES = { small: 'old!', large: 'l'.repeat(3 * MiB), untouched: 'u'.repeat(MiB) };
+
+const failing = (code) => () => {
+  throw new FsError(code);
+};
 
 function patch(path, position, text) {
   const fd = fs.openSync(path, 'r+');
@@ -23,45 +28,132 @@ const run = (body, settings) =>
     await body(world, cache);
   });
 
-async function patchAndCut(world) {
+async function patchAndCut(world, pauseMs = 0) {
   world.outside((at) => {
     patch(at('small'), 0, 'new!');
     patch(at('large'), 2.5 * MiB, 'new!');
   });
+  await world.pause(pauseMs);
   await reboot(world, KEEPS_ONLY_BYTES);
 }
 
 async function agrees(t, world, cache) {
   const [ours, theirs] = [await cache.snapshot(), world.snapshot()];
-  t.same([theirs.small, theirs.large.indexOf('new!')], ['new!', 2.5 * MiB], 'the bytes outlived the cut');
+  t.same([theirs.small.slice(0, 4), theirs.large.indexOf('new!')], ['new!', 2.5 * MiB], 'the bytes outlived the cut');
   t.same(
     Object.keys(theirs).filter((path) => ours[path] !== theirs[path]),
     [],
   );
 }
 
-for (const strict of [false, true]) {
-  t.test(`bytes that outlived a cut without their times show after sync${strict ? ', under strict' : ''}`, (t) =>
-    run(
-      async (world, cache) => {
-        await patchAndCut(world);
-        const { bytes } = cache.wire;
-        await cache.comeOnline();
-        await agrees(t, world, cache);
-        t.ok(cache.wire.bytes - bytes < MiB / 4, 'equal bytes are not fetched');
-      },
-      { strict },
-    ),
-  );
-}
+t.test('bytes that outlived a cut without their times show after sync', (t) =>
+  run(async (world, cache) => {
+    await patchAndCut(world);
+    const { bytes } = cache.wire;
+    await cache.comeOnline();
+    await agrees(t, world, cache);
+    t.ok(cache.wire.bytes - bytes < MiB / 4, 'equal bytes are not fetched');
+  }),
+);
+
+t.test('under strict they show at once', (t) =>
+  run(
+    async (world, cache) => {
+      await patchAndCut(world);
+      cache.wire.delayMs = () => 50;
+      cache.wire.up();
+      await cache.vfs.context.link.connectNow();
+      t.equal(await cache.read('small'), 'new!');
+      await agrees(t, world, cache);
+    },
+    { strict: true },
+  ),
+);
+
+t.test('an offline change is a conflict with such bytes, if the controller had a moment to store what it saw', (t) =>
+  run(async (world, cache) => {
+    await cache.write('small', 'ours');
+    await cache.remove('large');
+    await patchAndCut(world, 100);
+    t.same((await cache.comeOnline()).map(({ kind }) => kind).sort(), ['both', 'kept']);
+    await agrees(t, world, cache);
+  }),
+);
+
+t.test('a scrub leaves a conflict copy all of its base', (t) =>
+  run(async (world, cache) => {
+    await cache.append('small', ' ours');
+    await reboot(world, KEEPS_ALL, (at) => patch(at('small'), 0, 'new!'));
+    // The write is held back, as behind a long upload.
+    const { writeback } = cache.vfs.parts;
+    writeback.ship = () => {};
+    cache.wire.up();
+    await world.pause(10_000);
+    delete writeback.ship;
+    t.ok(cache.store.unscrubbed.isEmpty && cache.vfs.status().pendingOps > 0, 'the scrub came first');
+    const [{ copyPath }] = await cache.vfs.sync();
+    t.hasStrict(world.snapshot(), { small: 'new!', [copyPath]: 'old! ours' });
+  }),
+);
+
+t.test('they show in a file whose write the server refuses', (t) =>
+  run(async (world, cache) => {
+    await cache.append('small', ' ours');
+    await patchAndCut(world);
+    world.hooks.beforeChange = failing('ENOSPC');
+    t.hasStrict(await cache.comeOnline(), [{ kind: 'refused' }]);
+    t.equal(await cache.read('small'), 'new! ours');
+  }),
+);
+
+t.test('a file that the server cannot read keeps its bytes, and the next sync tries again', (t) =>
+  run(async (world, cache) => {
+    await patchAndCut(world);
+    await world.pause(1000);
+    world.hooks.beforeRead = failing('EIO');
+    await cache.comeOnline();
+    t.equal(await cache.read('small'), 'old!');
+    world.hooks.beforeRead = () => {};
+    await cache.vfs.sync();
+    await agrees(t, world, cache);
+  }),
+);
+
+t.test('a scrub passes over holes and uncached parts', (t) =>
+  World.run({}, async (world, cache) => {
+    await cache.write('sparse', 'start');
+    await cache.writeAt('sparse', 2 ** 40, 'end');
+    await cache.vfs.sync();
+    cache.store.extents.cut(await cache.ino('sparse'), { start: 2 ** 39, end: 2 ** 40 });
+    const usual = await cache.requestsDuring(() => cache.vfs.sync());
+    cache.store.unscrubbed.addAll();
+    t.equal((await cache.requestsDuring(() => cache.vfs.sync())) - usual, 2);
+  }),
+);
+
+t.test('a scrub of a large file advances over a link that keeps breaking', (t) =>
+  World.run({ files: { f: 'f'.repeat(20 * MiB) } }, async (world, cache) => {
+    await cache.read('f');
+    await cache.vfs.sync();
+    cache.store.unscrubbed.addAll();
+    cache.wire.delayMs = () => 50;
+    for (let sessions = 0; sessions < 3; sessions++) {
+      await cache.goOffline();
+      cache.wire.up();
+      await cache.vfs.context.link.connectNow();
+      await world.pause(150);
+    }
+    t.ok(cache.store.unscrubbed.isEmpty);
+  }),
+);
 
 t.test('they show in a file that was edited offline, too', (t) =>
   run(async (world, cache) => {
-    await cache.append('large', 'ours');
+    for (const path of ['small', 'large']) await cache.append(path, ' ours');
     await patchAndCut(world);
     t.same(await cache.comeOnline(), []);
     await agrees(t, world, cache);
-    t.ok(world.snapshot().large.endsWith('ours'));
+    t.equal(await cache.read('small'), 'new! ours');
   }),
 );
 
