@@ -158,11 +158,11 @@ export class Faults {
     this.#doom = { changes: 1 + this.#random.below(12), run: () => this.killController() };
   }
 
-  cutPower() {
+  cutPower(_, choices = this.#random) {
     if (!this.#world.disk) return;
     this.#world.trace('the server loses power');
     this.#doom = undefined;
-    this.#world.cutPower(this.#random);
+    this.#world.cutPower(choices);
     this.wasCutLast = true;
     this.#diedAtMs = this.#world.time.now;
     this.#ledger.excuse(this.unflushedOutside.splice(0));

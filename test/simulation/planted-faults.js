@@ -9,6 +9,7 @@ import { Durability } from '../../dist/controller/durability/durability.js';
 import { ExportRoot } from '../../dist/controller/tracking/export-root.js';
 import { Oplog } from '../../dist/store/oplog.js';
 import { UnflushedOperations } from '../../dist/store/unflushed.js';
+import { Unscrubbed } from '../../dist/store/unscrubbed.js';
 import { Merger } from '../../dist/vfs/cache/merger.js';
 import { ConflictPolicy } from '../../dist/vfs/journaled/conflicts/policy.js';
 import { simulate } from './simulate.js';
@@ -52,6 +53,12 @@ export const PLANTED_FAULTS = {
     replace: () => 'always the same',
     firstSeed: 47,
     caughtBy: LOST_WRITES,
+  },
+  'a cache that does not scrub after a crash': {
+    member: [Unscrubbed, 'addAll'],
+    replace: () => () => {},
+    firstSeed: 43,
+    caughtBy: STALE_CACHE,
   },
   'a controller that takes any folder for its export': {
     member: [ExportRoot, 'attach'],

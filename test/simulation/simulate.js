@@ -19,6 +19,7 @@ import {
   victimOf,
   WEIGHTS,
 } from './actions.js';
+import { KEEPS_ONLY_BYTES } from './cuts.js';
 import { Faults, FAULTS, HARMLESS_FAULTS } from './faults.js';
 import { Ledger } from './ledger.js';
 import { Random } from './random.js';
@@ -93,6 +94,9 @@ class Simulation {
     await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
     world.dateChanges();
     if (world.disk && random.chance(0.3)) world.disk.record();
+    // As when the power fails just after an fdatasync, which leaves out the file's times.
+    if (['patch', 'overwrite'].includes(action.kind) && world.isServing && random.chance(0.3))
+      this.faults.cutPower(undefined, KEEPS_ONLY_BYTES);
     world.time.after(random.below(20), () => world.tree.announceEvents());
   }
 

@@ -2,7 +2,7 @@
 import * as fs from 'node:fs';
 import t from 'tap';
 import { World } from '../../../simulation/world.js';
-import { CUTS, KEEPS_ALL, LOSES_ALL, LOSES_BYTES, reboot } from './cuts.js';
+import { CUTS, KEEPS_ALL, LOSES_ALL, LOSES_BYTES, reboot } from '../../../simulation/cuts.js';
 
 const run = (files, body) => World.run({ mayLosePower: true, files }, body);
 const kindsOf = (conflicts) => conflicts.map(({ path, kind }) => `${path} ${kind}`);

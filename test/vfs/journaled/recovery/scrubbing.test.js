@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import t from 'tap';
 import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
-import { KEEPS_ALL, KEEPS_ONLY_BYTES, reboot } from './cuts.js';
+import { KEEPS_ALL, KEEPS_ONLY_BYTES, reboot } from '../../../simulation/cuts.js';
 
 const MiB = 1 << 20;
 const FILES = { small: 'old!', large: 'l'.repeat(3 * MiB), untouched: 'u'.repeat(MiB) };
