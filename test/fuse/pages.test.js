@@ -67,6 +67,22 @@ print(wrong)`);
   });
 }
 
+for (const driver of ['direct', 'fuse-native']) {
+  t.test(`nor is it padded if a stat is answered during the read (${driver})`, async (t) => {
+    const rig = await Rig.start(t, { files: { f: 'x'.repeat(100_000) }, mount: ['--driver', driver] });
+    await rig.sh('stat $M/f');
+    rig.first.link.roundTripMs = 600;
+    const read = await rig.python(`
+import threading
+fd = os.open(M + '/f', os.O_RDONLY)
+os.truncate(S + '/f', 1000)
+stat = threading.Timer(0.1, os.stat, [M + '/f']); stat.start()
+data = os.pread(fd, 50_000, 0)
+print(len(data), 0 in data)`);
+    t.equal(read, '1000 False');
+  });
+}
+
 t.test('in close-to-open, sync refreshes a file that is open or mapped', async (t) => {
   const rig = await Rig.start(t, { files: { f: 'old' }, mount: ['--coherence', 'close-to-open'] });
   const seen = await rig.python(`

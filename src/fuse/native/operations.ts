@@ -5,8 +5,8 @@ import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { RawOperation, Respond } from './binding.js';
-import { GrowthGate } from './growth-gate.js';
 import { Paths } from './paths.js';
+import { SizeGate } from './size-gate.js';
 
 const TWO_TO_32 = 2 ** 32;
 const NS_PER_MS = 1_000_000n;
@@ -69,7 +69,7 @@ function xattrName(text: string): Name {
  */
 export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Clock): Record<string, RawOperation> {
   const paths = new Paths(filesystem);
-  const gate = new GrowthGate(clock);
+  const gate = new SizeGate(clock);
 
   /** Wraps an async operation. `onFailure` supplies the call's buffer, which the library needs back even on error. */
   const operation =
@@ -126,8 +126,9 @@ export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Cl
     read: operation(
       async (_: Name, handle: number, into: Buffer, length: number, low: number, high: number) => {
         const file = paths.opened(handle);
-        const count = (await filesystem.read(file.ino, join(low, high), length, file)).copy(into);
-        gate.noteRead(file.ino, join(low, high), length, count);
+        const start = join(low, high);
+        const read = async (): Promise<number> => (await filesystem.read(file.ino, start, length, file)).copy(into);
+        const count = await gate.read(file.ino, { start, end: start + length }, read);
         return [count, count, into.buffer];
       },
       (...args) => [0, args[2].buffer],
