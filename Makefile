@@ -55,6 +55,7 @@ demo: setup
 
 soak: build
 	native-deps/install-system-packages run test
+	ALL_FAULTS=1 $(BIN)/tap test/simulation/planted-faults.test.js
 	node test/simulation/soak.js $(SEEDS)
 	node test/kills/soak.js $(KILLS)
 	node test/power/soak.js $(CUTS)

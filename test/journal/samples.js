@@ -89,6 +89,7 @@ const JOURNAL_MESSAGES = [
     kind: 'terms',
     token: 't',
     verifier: 'v',
+    crashes: 3,
     durable: 1,
     wentBack: true,
     stamp: 2,

@@ -2,7 +2,10 @@ import t from 'tap';
 import { PLANTED_FAULTS } from './planted-faults.js';
 import { runScript } from './run-script.js';
 
-for (const name of Object.keys(PLANTED_FAULTS)) {
+/** The first three prove one of the simulation's checks each. `make soak` plants the others too. */
+const names = Object.keys(PLANTED_FAULTS).slice(0, process.env.ALL_FAULTS ? undefined : 3);
+
+for (const name of names) {
   t.test(`the simulation catches ${name}`, async (t) => {
     const { seed, otherFailures } = JSON.parse(await runScript('planted-faults.js', name));
     if (!t.ok(seed, `seed ${seed} fails`, { otherFailures })) return;
