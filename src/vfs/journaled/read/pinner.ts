@@ -1,5 +1,5 @@
 import { isFile, isFolder } from '../../../base/attributes.js';
-import { MiB } from '../../../base/bytes.js';
+import { MiB, type Range } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
 import { FsError, hasCode, isDefinitive, messageOf, toFsError, unless } from '../../../base/errors.js';
 import { type Name, splitPath } from '../../../base/names.js';
@@ -221,9 +221,19 @@ export class Pinner implements FetchSource {
       const range = fetcher.firstWanted(node.ino, { start, end: Math.min(sizeOf(node), start + 16 * MiB) }, bytes);
       if (!range) continue;
       this.#queue.advance(node.ino, range.end);
-      return this.#hasRoom(evictor, range.end - range.start) ? fetcher.fill(node.ino, [range]) : undefined;
+      return this.#hasRoom(evictor, range.end - range.start) ? this.#fill(node.ino, range) : undefined;
     }
     return undefined;
+  }
+
+  /** Bytes that come while the file's unsent work is in conflict are not stored, and must be asked for again. */
+  async #fill(ino: number, range: Range): Promise<void> {
+    const { nodes, extents, oplog } = this.#context.store;
+    const hadUnsentWork = oplog.index.countOnNode(ino) > 0;
+    await this.#parts.fetcher.fill(ino, [range]);
+    const node = nodes.find(ino);
+    if (!node || (!hadUnsentWork && oplog.index.countOnNode(ino) === 0)) return;
+    if (extents.gaps(ino, { ...range, end: Math.min(range.end, sizeOf(node)) }).length > 0) this.contentDropped(node);
   }
 
   #hasRoom(evictor: Evictor, bytes: number): boolean {

@@ -60,3 +60,21 @@ t.test('a pinned folder that keeps getting new files starves neither sync nor pi
     for (let name = 0; name < due; name++) t.equal(await cache.read(`d/${name}`), 'new');
   }),
 );
+
+t.test('a pinned file whose fetch meets a conflicting edit is completed afterwards', (t) =>
+  run(async (world, cache) => {
+    await cache.list('d');
+    await cache.goOffline();
+    await cache.append('d/log', 'ours');
+    world.outside((at) => fs.appendFileSync(at('d/log'), 'theirs'));
+    await t.rejects(pin(cache), /the rest is fetched when it is back/);
+    // The write is held back, as behind a long upload, so that the fetch comes first.
+    const { writeback } = cache.vfs.parts;
+    writeback.ship = () => {};
+    cache.wire.up();
+    await world.pause(4000);
+    delete writeback.ship;
+    t.hasStrict(await cache.vfs.sync(), [{ kind: 'both' }]);
+    t.hasStrict(cache.vfs.parts.pinner.states(), [{ files: 3, missingBytes: 0 }]);
+  }),
+);
