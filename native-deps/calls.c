@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/ioctl.h>
 #include <malloc.h>
 #include <poll.h>
 #include <stdio.h>
@@ -11,6 +12,7 @@
 #include <string.h>
 #include <sys/file.h>
 #include <sys/inotify.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/socket.h>
@@ -49,6 +51,16 @@ WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
 WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
 WRAP(new_session, ((void)a, setsid()))
 WRAP(unmount, umount2(S(0), N(1) | UMOUNT_NOFOLLOW))
+WRAP(seek_data, lseek(N(0), N(1), SEEK_DATA))
+WRAP(seek_hole, lseek(N(0), N(1), SEEK_HOLE))
+WRAP(punch_hole, fallocate(N(0), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, N(1), N(2)))
+WRAP(copy_range, copy_file_range(N(0), &(off64_t){N(1)}, N(2), &(off64_t){N(3)}, N(4), 0))
+
+// FICLONERANGE and its argument. <linux/fs.h> declares them, but clashes with <sys/mount.h>.
+typedef struct {
+  int64_t source, source_offset, length, offset;
+} CloneRange;
+WRAP(clone_range, ioctl(N(2), _IOW(0x94, 13, CloneRange), &(CloneRange){N(0), N(1), N(4), N(3)}))
 
 #define KEPT_BYTES (48 << 20)
 #define LARGEST_FROM_HEAP (4 << 20)
@@ -191,6 +203,11 @@ const Call calls[] = {
     {"inotifyOpen", "", inotify_open},
     {"inotifyAdd", "nsn", inotify_add},
     {"inotifyRemove", "nn", inotify_remove},
+    {"seekData", "nn", seek_data},
+    {"seekHole", "nn", seek_hole},
+    {"punchHole", "nnn", punch_hole},
+    {"copyRange", "nnnnn", copy_range},
+    {"cloneRange", "nnnnn", clone_range},
     {"readSome", "nb", read_some},
     {"writePair", "nbb", write_pair},
     {"mount", "sssns", mount_fuse},

@@ -19,6 +19,16 @@ export function* alignedPieces({ start, end }: Range, step: number): Generator<R
     yield { start: at, end: Math.min(end, at + step - (at % step)) };
 }
 
+const ZEROS = Buffer.alloc(128 * KiB);
+
+export function isAllZeros(data: Buffer): boolean {
+  for (let at = 0; at < data.length; at += ZEROS.length) {
+    const length = Math.min(ZEROS.length, data.length - at);
+    if (data.compare(ZEROS, 0, length, at, at + length) !== 0) return false;
+  }
+  return true;
+}
+
 const TWO_TO_32 = 2 ** 32;
 
 export function malformed(why: string): FsError {

@@ -36,6 +36,12 @@ export interface Native {
   inotifyOpen(): number;
   inotifyAdd(fd: number, path: Name, mask: number): number;
   inotifyRemove(fd: number, watch: number): number;
+  seekData(fd: number, offset: number): number;
+  seekHole(fd: number, offset: number): number;
+  punchHole(fd: number, offset: number, length: number): number;
+  /** copy_file_range(2), and FICLONERANGE, which fails where the files cannot share their blocks. */
+  copyRange(from: number, fromOffset: number, to: number, toOffset: number, length: number): number;
+  cloneRange(from: number, fromOffset: number, to: number, toOffset: number, length: number): number;
   /** read(2), without the cost of an exception for each EAGAIN. */
   readSome(fd: number, into: Buffer): number;
   /** writev(2) of two buffers. */

@@ -55,6 +55,7 @@ export function withCaching(command: Command): Command {
   return command
     .option('--cache-dir <dir>', 'where to keep the cache (default: below $XDG_CACHE_HOME/jcfs)')
     .option('--cache-size <size>', 'the most that the cache may take (default: 10G)', size)
+    .option('--accept', 'go on with this cache, although its export has been moved or replaced')
     .option('--read-only', 'refuse all changes')
     .addOption(
       choice(

@@ -115,8 +115,6 @@ export class Controller {
       state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
       const context = createContext({ tree, state, clock, log }, identityOf(state, options));
       const { location } = state.exportRecord;
-      if (options.acceptRoot && location !== tree.location)
-        throw new FsError('EINVAL', `that state belongs to the export ${location}: give another --state-dir`);
       // A controller that has served this location before starts without its export, and waits for it to return.
       const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
       await context.jobs.attach(options.acceptRoot).catch((error: unknown) => {

@@ -4,7 +4,7 @@
  * A delta changes how one shipment is encoded, and nothing else: the oplog holds the plain write. The controller rebuilds
  * the write's bytes and checks their hash. If that fails, it refuses the write as `mismatch`, and the cache ships it whole.
  */
-import { list, struct, u16, u32, u53, union, type ValueOf } from '../base/layout.js';
+import { flag, list, struct, u16, u32, u53, union, type ValueOf } from '../base/layout.js';
 import { hashLayout } from './deltas.js';
 
 /** The write has the source's bytes from `offset` at its position `at`. Copies are in order, and do not overlap. */
@@ -22,9 +22,10 @@ export const writeDeltaLayout = union({
   fromBasis: recipe,
   /** The source is another file, named as in a binding. */
   fromFile: { node: u53, id: u53, ...recipe },
+  /** For a controller with the `holes` capability: the write is all zeros, and its shipment holds none. */
+  zeros: { isHole: flag },
 });
 export type WriteDelta = ValueOf<typeof writeDeltaLayout>;
-export type Recipe = Extract<WriteDelta, { copies: unknown }>;
 
 /** Both sides drop the basis of a rewrite once it has gone unused for this long. */
 export const KEEP_UNUSED_BASIS_MS = 30_000;

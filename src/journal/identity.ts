@@ -33,11 +33,9 @@ export interface Identity {
   unavailable?: string;
 }
 
-/**
- * What this controller lists in `capabilities`. With `preamble`, it accepts the preamble of messages.ts, and with `deltas`
- * the reads of deltas.ts and the writes of delta-writes.ts.
- */
-export const CAPABILITIES = ['preamble', 'deltas'];
+/** What this controller lists in `capabilities`. docs/protocol.md says what each stands for. */
+export const CAPABILITIES = ['preamble', 'deltas', 'holes', 'copies'] as const;
+export type Capability = (typeof CAPABILITIES)[number];
 
 /** The controller answers, but its export is away. A cache treats that as being offline. */
 export class ExportUnavailable extends FsError {

@@ -1,7 +1,11 @@
 /** The messages of a cache's fetch file. A query is written, and the next read on that fid gets the answer. */
+import { MiB } from '../base/bytes.js';
 import { blob, fileName, flag, optional, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
 import { guessesLayout } from './deltas.js';
 import { recordLayout } from './records.js';
+
+/** One `copy` query copies no more, so that its caller can be interrupted. */
+export const MAX_COPY_BYTES = 256 * MiB;
 
 const queryBodyLayout = union({
   stat: { id: u53 },
@@ -15,6 +19,13 @@ const queryBodyLayout = union({
   read: { id: u53, offset: u53, length: u32 },
   /** A read with guesses, for a controller with the `deltas` capability. The answer's `data` is a `Delta`. */
   delta: { id: u53, offset: u53, guesses: guessesLayout, mayDescribe: flag },
+  /** For a controller with the `holes` capability. The answer's `data` is a `HoleMap`. */
+  holes: { id: u53, offset: u53 },
+  /**
+   * For a controller with the `copies` capability: copies bytes into the file `id`, which must have that data version.
+   * The answer's `data` is the number of bytes copied.
+   */
+  copy: { id: u53, dataVersion: u53, offset: u53, sourceId: u53, sourceOffset: u53, length: u32 },
 });
 export type Query = ValueOf<typeof queryBodyLayout>;
 

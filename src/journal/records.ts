@@ -3,7 +3,7 @@
  * object's current state, never the steps that led there, so records can be combined, repeated, or skipped in favour of
  * a later one.
  */
-import { type Attributes, isKnownType, type Xattr } from '../base/attributes.js';
+import { type Attributes, isFolder, isKnownType, type Xattr } from '../base/attributes.js';
 import { malformed, Reader, type Writer } from '../base/bytes.js';
 import {
   blob,
@@ -66,6 +66,19 @@ export type Versions = ValueOf<typeof versionsLayout>;
 export const historyLayout = struct({ since: u53, ranges: list(u8, struct({ version: u53, start: u53, end: u53 })) });
 export type History = ValueOf<typeof historyLayout>;
 
+export type ObjectState = Metadata & Versions;
+
+type Likeness = Pick<Attributes, 'mode' | 'size' | 'mtime'>;
+
+/** The steps to which archives and filesystems round a time down, in nanoseconds. */
+const TIME_GRAINS = [1n, 100n, 1000n, 10_000_000n, 1_000_000_000n];
+
+/** rsync's quick check: whether the second object has the size and mtime that a copy of the first would have. */
+export function looksLikeCopy(original: Likeness, { mode, size, mtime }: Likeness): boolean {
+  const hasItsTime = TIME_GRAINS.some((grain) => mtime === original.mtime - (original.mtime % grain));
+  return hasItsTime && (isFolder(mode) || size === original.size);
+}
+
 export interface EntryRecord {
   name: Name;
   /** Absent if the folder has no such name. */
@@ -74,7 +87,7 @@ export interface EntryRecord {
 
 export interface ObjectRecord {
   qid: Qid;
-  state?: Metadata & Versions;
+  state?: ObjectState;
   history?: History;
   /** The UUID of the cache that caused the last change, if one did. */
   origin?: string | undefined;

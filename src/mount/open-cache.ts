@@ -3,6 +3,7 @@
  * for another, without losing unsent work: if it is damaged, was filled in a mode of the other kind, or holds another
  * export.
  */
+import { quote } from 'shlex';
 import { GiB, MiB } from '../base/bytes.js';
 import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, toFsError } from '../base/errors.js';
@@ -62,7 +63,7 @@ async function openStore(folder: CacheFolder, { onNotice }: CachingOptions): Pro
 }
 
 async function connect(source: Source, folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
-  const { cacheSize = DEFAULT_CACHE_BYTES, readOnly, prefetch = true, log = silentLog, windowMs } = options;
+  const { cacheSize = DEFAULT_CACHE_BYTES, readOnly, accept, prefetch = true, log = silentLog, windowMs } = options;
   const store = await openStore(folder, options);
   const isNew = store.header.fields.identity === '';
   if (isIncompatible(store, options)) return connectEmptied(store, source, folder, options);
@@ -76,7 +77,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     opened = await openSource(source, folder, { ...options, log });
     const mode = coherenceMode(coherence);
     const { vfs, start } = await mode.create(
-      { store, clock: systemClock, log, limit, user: currentUser(), readOnly, prefetch, onDamage },
+      { store, clock: systemClock, log, limit, user: currentUser(), readOnly, accept, prefetch, onDamage },
       // Not a spread, since a remote may have getters.
       Object.assign(opened.remote, {
         checkFirstIdentity: isNew ? checkForOtherCache(folder, source, options) : undefined,
@@ -138,7 +139,9 @@ function switchExport(
 ): void {
   const keptIn = folder.switchExport(cached, served);
   const work = unsent > 0 ? `, with ${counted(unsent, 'unsent change')} that wait for it to be served here again` : '';
-  onNotice?.(`${source} serves another export now. The cache of the last one is kept in ${keptIn}${work}`);
+  onNotice?.(
+    `${source} serves another export now. The cache of the last one is kept in ${keptIn}${work}. If that export has only moved, mount it with --cache-dir ${quote(keptIn)} --accept`,
+  );
 }
 
 /** Resolves once the cache can answer calls, which may be offline. */

@@ -15,6 +15,8 @@ export type Source = { label: string } & ({ address: Address } | { folder: strin
 export interface SourceOptions extends DialOptions {
   /** For a folder: the same as the option of `serve`. */
   trustIds?: boolean;
+  /** The source is the cache's export, although it has been moved or replaced. */
+  accept?: boolean;
 }
 
 export interface OpenSource {
@@ -44,9 +46,9 @@ export async function openSource(
   if ('address' in source)
     return { remote: await remoteAt(source.address, options), accept: async () => false, close: async () => undefined };
   const { startController } = await import('../serve/export.js');
-  const { trustIds, log } = options;
+  const { trustIds, log, accept } = options;
   const { controller } = await startController(
-    { folder: source.folder, stateDir: cache.controllerState, trustIds, log },
+    { folder: source.folder, stateDir: cache.controllerState, trustIds, log, acceptRoot: accept },
     cache.path,
   );
   const dial: Remote['dial'] = () => {

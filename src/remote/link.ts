@@ -43,6 +43,8 @@ export interface Follower {
   durable(mark: DurableMark): void;
   page(page: Page): void;
   heartbeat(space: DiskSpace): void;
+  /** A session has ended, or an attempt has failed. This one method must not throw. */
+  offline?(): void;
 }
 
 /**
@@ -139,6 +141,7 @@ export class Link {
       const waitMs = this.#session ? delayMs : delayMs - lastedMs;
       this.#session = this.#current = undefined;
       this.#endedAttempts = this.#attempts;
+      if (!this.#stopped) follower.offline?.();
       this.changed.notify();
       if (!this.#isRetryForced && !this.#stopped) await this.#retry.nextWithin(this.#clock, waitMs);
     }

@@ -1,7 +1,7 @@
 /** The calls that a running controller answers on its control socket. */
-import { FsError } from '../base/errors.js';
 import type { Controller } from '../controller/controller.js';
 import type { CacheSummary } from '../controller/session/sessions.js';
+import { otherExportsState } from '../controller/tracking/export-root.js';
 import type { Call } from '../host/calls.js';
 import type { Keyring } from './keys.js';
 
@@ -20,11 +20,7 @@ export function controllerCalls(controller: Controller, keyring: Keyring): Contr
     caches: async () => controller.caches(),
     forget: (uuid) => controller.forgetCaches((cache) => cache.uuid === uuid),
     async accept(location) {
-      if (location !== controller.location)
-        throw new FsError(
-          'EINVAL',
-          `that state belongs to the export ${controller.location}: give another --state-dir`,
-        );
+      if (location !== controller.location) throw otherExportsState(controller.location);
       await controller.acceptRoot();
       return true;
     },

@@ -2,7 +2,7 @@
  * The basis of a file: bytes of an earlier version, kept so that only what differs need cross the link. A basis is
  * only a guess. It is never served, and its bytes enter the file only once the controller has confirmed their hash.
  *
- * A basis is stored as the extents of the negated inode number, so it is pruned and checked like other bytes. It is
+ * A basis is stored as extents of an owner of its own (owners.ts), so it is pruned and checked like other bytes. It is
  * evicted before them, since it cannot be read offline.
  */
 import { LRUCache } from 'lru-cache';
@@ -14,12 +14,7 @@ import { type Entries, MISSING } from './entries.js';
 import { BLOCK_BYTES, type Extents, NEVER_SHIPPED, WHOLE_FILE } from './extents.js';
 import type { Header } from './header.js';
 import { type CachedNode, modeOf, type Nodes, sizeOf } from './nodes.js';
-
-/** The owner of the extents that hold a file's basis. */
-export const basisOf = (ino: number): number => -ino;
-
-/** The file that an extent's owner is, or is the basis of. */
-export const fileOf = (owner: number): number => Math.abs(owner);
+import { basisOf, fileOf, snapshotOf } from './owners.js';
 
 /** A smaller file takes one request either way. */
 const isWorthKeeping = (node: CachedNode): boolean => isFile(modeOf(node)) && sizeOf(node) >= BLOCK_BYTES;
@@ -39,9 +34,13 @@ export class Bases {
     this.#extents = extents;
   }
 
-  /** Takes outdated bytes out of a file, and into its basis. `node` is the file as it was when they were current. */
-  retire(node: CachedNode, range: Range): void {
-    if (this.#header.hasDeltas && isWorthKeeping(node)) this.#extents.move(node.ino, range, basisOf(node.ino));
+  /**
+   * Takes outdated bytes out of a file, and into its basis. `node` is the file as it was when they were current.
+   * A small file is worth keeping too if it `mayBeSame`, as all are after the export has been restored.
+   */
+  retire(node: CachedNode, range: Range, mayBeSame = false): void {
+    if (this.#header.can('deltas') && (mayBeSame || isWorthKeeping(node)))
+      this.#extents.move(node.ino, range, basisOf(node.ino));
     this.#extents.cut(node.ino, range);
   }
 
@@ -51,7 +50,7 @@ export class Bases {
    */
   retireForRewrite(node: CachedNode): void {
     const extents = this.#extents;
-    if (!this.#header.hasDeltas || !isWorthKeeping(node)) return;
+    if (!this.#header.can('deltas') || !isWorthKeeping(node)) return;
     const held = extents
       .overlapping(node.ino, WHOLE_FILE)
       .filter((extent) => extent.operation !== NEVER_SHIPPED && !extents.isUnsent(extent));
@@ -59,6 +58,7 @@ export class Bases {
     if (dataBytes < sizeOf(node) / 2) return;
     this.drop(node.ino);
     extents.move(node.ino, WHOLE_FILE, basisOf(node.ino), held);
+    this.#nodes.update(node.ino, { isBasisOriginal: true });
   }
 
   noteReplaced({ folder, name }: Entry, former: CachedNode): void {
@@ -69,21 +69,20 @@ export class Bases {
 
   /** For a file that is being removed: its bytes become the basis of the file that has its name now, if that lacks any. */
   bequeath(node: CachedNode): void {
-    if (!this.#header.hasDeltas || !isWorthKeeping(node)) return;
+    if (!this.#header.can('deltas') || !isWorthKeeping(node)) return;
     const heir = this.#nodes.find(this.#entries.get(node.lastEntry) ?? MISSING);
-    if (!heir || heir.ino === node.ino || !isFile(modeOf(heir))) return;
+    if (!heir || heir.ino === node.ino || !isFile(modeOf(heir)) || heir.isBasisOriginal) return;
     // An empty file may be one that a program has only just created.
     if (sizeOf(heir) > 0 && this.#extents.gaps(heir.ino, { start: 0, end: sizeOf(heir) }).length === 0) return;
     for (const owner of [basisOf(node.ino), node.ino]) this.#extents.move(owner, WHOLE_FILE, basisOf(heir.ino));
   }
 
-  /** The owner of the extents that are the best guess for a file: its basis, or a file that had its name before. */
+  /** The owner of the extents that are the best guess for a file: its snapshot or basis, or a file that had its name. */
   sourceFor(ino: number): number | undefined {
     const hasExtents = (owner: number): boolean => this.#extents.endOf(owner) > 0;
-    if (hasExtents(basisOf(ino))) return basisOf(ino);
-    return this.formerFilesOf(ino)
-      .flatMap((former) => [basisOf(former), former])
-      .find(hasExtents);
+    const own = [...(this.#nodes.get(ino).pinned ? [snapshotOf(ino)] : []), basisOf(ino)];
+    const former = this.formerFilesOf(ino).flatMap((each) => [snapshotOf(each), basisOf(each), each]);
+    return [...own, ...former].find(hasExtents);
   }
 
   /** The files that had the file's name before it, newest first. Some may no longer be cached. */
@@ -95,7 +94,11 @@ export class Bases {
 
   /** The bytes of a source, or undefined unless it has all of them undamaged. */
   read(source: number, range: Range): Buffer | undefined {
-    return range.start < 0 ? undefined : this.#extents.readWhole(source, range);
+    if (range.start < 0) return undefined;
+    // Where a file has both, its basis is newer than its snapshot.
+    const ino = fileOf(source);
+    const newer = source === snapshotOf(ino) ? this.#extents.readWhole(basisOf(ino), range) : undefined;
+    return newer ?? this.#extents.readWhole(source, range);
   }
 
   drop(ino: number, range = WHOLE_FILE): void {

@@ -2,6 +2,7 @@ import type { Database, Statement } from '../base/database.js';
 import type { Extent } from './extents.js';
 import type { Header } from './header.js';
 import { ROOT_INO } from './nodes.js';
+import { FILE_OF_EXTENT, snapshotOf } from './owners.js';
 import type { UnflushedOperations } from './unflushed.js';
 
 type Candidate = Extent & { usedMs: number };
@@ -24,11 +25,12 @@ export class Eviction {
     this.#header = header;
     this.#unflushed = unflushed;
     // The server has no copy of a lost file, nor of bytes written to an unlinked file, so those are never candidates.
-    // A basis always is one.
+    // What is kept beside a file's own bytes always is one, but for a snapshot.
     this.#extents = database.prepare(`
       SELECT extents.ino, start, end, block, operation, extents.used_ms AS usedMs
-      FROM extents INDEXED BY extents_by_use CROSS JOIN nodes ON nodes.ino = abs(extents.ino)
+      FROM extents INDEXED BY extents_by_use CROSS JOIN nodes ON nodes.ino = ${FILE_OF_EXTENT}
       WHERE block IS NOT NULL AND (extents.used_ms, extents.ino, start) > (?, ?, ?) AND extents.used_ms < ?
+        AND +extents.ino > ${snapshotOf(0)}
         AND (extents.ino < 0 OR nodes.id IS NOT NULL AND NOT pinned AND fate != 'lost')
         AND (operation IS NULL OR fate = 'alive' AND operation < ? AND operation NOT IN (SELECT id FROM operations))
       ORDER BY extents.used_ms, extents.ino, start LIMIT 256`);

@@ -1,8 +1,9 @@
-import { alignedPieces, KiB, type Range } from '../base/bytes.js';
+import { alignedPieces, isAllZeros, KiB, type Range } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import { FsError } from '../base/errors.js';
 import type { Blocks } from './blocks.js';
+import { BAND, fileOf } from './owners.js';
 import { type Staged, Staging } from './staging.js';
 
 export const BLOCK_BYTES = 128 * KiB;
@@ -15,7 +16,6 @@ export const NEVER_SHIPPED = 0;
 const JOIN_BYTES = 16 * KiB;
 /** Fetched bytes count as this old until they are read, so that unused prefetches are evicted before bytes in use. */
 const UNREAD_AGE_MS = 5 * 60_000;
-const ZEROS = Buffer.alloc(BLOCK_BYTES);
 
 /** A cached byte range of a file: a row of the table `extents`, or staged bytes. */
 export interface Extent extends Range {
@@ -48,6 +48,8 @@ export class Extents {
   readonly #clock: Clock;
   readonly #overlapping: Statement<Extent>;
   readonly #firstAfter: Statement<Extent>;
+  readonly #firstZerosAfter: Statement<Extent>;
+  readonly #ownersBetween: Statement<number>;
   readonly #insert: Statement;
   readonly #delete: Statement;
   readonly #saveUse: Statement;
@@ -62,10 +64,11 @@ export class Extents {
     this.#clock = clock;
     const overlapping = `
       SELECT ino, start, end, block, operation FROM extents WHERE ino = @ino AND start < @end AND end > @start
-        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0)
-      ORDER BY start`;
-    this.#overlapping = database.prepare(overlapping);
-    this.#firstAfter = database.prepare(`${overlapping} LIMIT 1`);
+        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0)`;
+    this.#overlapping = database.prepare(`${overlapping} ORDER BY start`);
+    this.#firstAfter = database.prepare(`${overlapping} ORDER BY start LIMIT 1`);
+    this.#firstZerosAfter = database.prepare(`${overlapping} AND block IS NULL ORDER BY start LIMIT 1`);
+    this.#ownersBetween = database.prepareColumn('SELECT DISTINCT ino FROM extents WHERE ino > ? AND ino < ?');
     this.#insert = database.prepare('INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?)');
     this.#delete = database.prepare('DELETE FROM extents WHERE ino = ? AND start = ?');
     this.#saveUse = database.prepare('UPDATE extents SET used_ms = max(used_ms, ?) WHERE ino = ? AND start = ?');
@@ -73,7 +76,7 @@ export class Extents {
       'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
     );
     this.#move = database.prepare(
-      'UPDATE extents SET ino = ?, operation = NULL, used_ms = 0 WHERE ino = ? AND start = ?',
+      'UPDATE extents SET ino = ?, operation = NULL, used_ms = ? WHERE ino = ? AND start = ?',
     );
     this.#lastEnd = database.prepareColumn('SELECT end FROM extents WHERE ino = ? ORDER BY start DESC LIMIT 1');
     this.#isInOplog = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
@@ -100,6 +103,15 @@ export class Extents {
     return this.#firstAfter.get({ ino, start: offset, end: WHOLE_FILE.end });
   }
 
+  firstZerosAfter(ino: number, offset: number): Extent | undefined {
+    return this.#firstZerosAfter.get({ ino, start: offset, end: WHOLE_FILE.end });
+  }
+
+  /** The files that have stored extents in one band of owners. */
+  filesIn(ownerOf: (ino: number) => number): number[] {
+    return this.#ownersBetween.all(ownerOf(BAND), ownerOf(0)).map(fileOf);
+  }
+
   /** Where the last extent ends, or 0 if there is none. */
   endOf(ino: number): number {
     const staged = this.#staging.overlapping(ino, WHOLE_FILE);
@@ -107,7 +119,7 @@ export class Extents {
   }
 
   /** The parts of the range that are not cached. */
-  gaps(ino: number, range: Range, held = this.overlapping(ino, range)): Range[] {
+  gaps(ino: number, range: Range, held: Range[] = this.overlapping(ino, range)): Range[] {
     const gaps: Range[] = [];
     let at = range.start;
     for (const { start, end } of [...held, { start: range.end, end: range.end }]) {
@@ -115,6 +127,10 @@ export class Extents {
       at = end;
     }
     return gaps;
+  }
+
+  holdsAll(ino: number, range: Range): boolean {
+    return range.start >= range.end || this.gaps(ino, range).length === 0;
   }
 
   /** Gaps read as zeros. The caller must not change the bytes. */
@@ -224,7 +240,25 @@ export class Extents {
       if (extent.staged) {
         this.#staging.remove(extent.staged);
         this.#staging.add({ ...extent.staged, ino: toIno, usedMs: 0 });
-      } else this.#move.run(toIno, ino, extent.start);
+      } else this.#move.run(toIno, 0, ino, extent.start);
+    }
+  }
+
+  /**
+   * Stores the undamaged bytes of the range under another owner, which must have none there. Extents that lie wholly
+   * within the range are moved, unless `mustCopy`.
+   */
+  transfer(ino: number, range: Range, toIno: number, mustCopy = false): void {
+    for (const piece of this.#staging.overlapping(ino, range)) this.#store(piece);
+    for (const extent of this.overlapping(ino, range)) {
+      const part = { start: Math.max(range.start, extent.start), end: Math.min(range.end, extent.end) };
+      const usedMs = this.#clock.now();
+      if (!mustCopy && part.start === extent.start && part.end === extent.end)
+        this.#move.run(toIno, usedMs, ino, extent.start);
+      else if (this.isIntact(extent)) {
+        const block = extent.block === null ? null : this.#blocks.add(this.#slice(extent, part));
+        this.#insert.run(toIno, part.start, part.end, block, null, usedMs);
+      }
     }
   }
 
@@ -276,7 +310,7 @@ export class Extents {
   ): void {
     for (const piece of alignedPieces(range, BLOCK_BYTES)) {
       let bytes = data.subarray(piece.start - dataOffset, piece.end - dataOffset);
-      if (bytes.length >= JOIN_BYTES && bytes.equals(ZEROS.subarray(0, bytes.length))) {
+      if (bytes.length >= JOIN_BYTES && isAllZeros(bytes)) {
         this.addZeros(ino, piece, operation);
         continue;
       }

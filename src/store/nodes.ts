@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Attributes } from '../base/attributes.js';
+import { KiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import { FsError } from '../base/errors.js';
@@ -8,6 +9,7 @@ import { entryLayout } from '../journal/operations.js';
 import { metadataLayout } from '../journal/records.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
+import { BAND } from './owners.js';
 
 export const ROOT_INO = 1;
 
@@ -31,6 +33,10 @@ const bodyLayout = struct({
   listed: flag,
   /** The server's mtime at `serverCtime`. */
   serverMtime: trailing(i64),
+  /** The server's size at `serverCtime`. */
+  serverSize: trailing(u53),
+  /** The file's basis holds originals and nothing else: see originals.ts. */
+  isBasisOriginal: trailing(flag),
 });
 
 /** The `serverCtime` of a node for which no record has given one. */
@@ -77,6 +83,9 @@ export function decodeBody(bytes: Buffer, isJournalless: boolean): Body {
   const stored = unseal(bodyLayout, bytes);
   const validity = isJournalless ? (VALIDITIES[stored.dataVersion] ?? 'suspect') : 'sound';
   const mayBeSynthetic = isJournalless && stored.foreignVersion === 1;
+  // A row of an older format lacks these, and a trailing field can be stored only after all those before it.
+  stored.serverMtime ??= 0n;
+  stored.serverSize ??= stored.metadata.attributes.size;
   if (isJournalless) stored.dataVersion = stored.foreignVersion = 0;
   return Object.assign(stored, { validity, mayBeSynthetic });
 }
@@ -108,10 +117,28 @@ export const NOT_ON_SERVER = {
   dataVersion: 0,
   serverCtime: UNKNOWN_CTIME,
   serverMtime: 0n,
+  serverSize: 0,
 } as const;
+
+/** A placeholder, until the journal brings the real backing id of an object that was created here. */
+export const UNKNOWN_BACKING_ID = '?';
+
+/** True for an object whose creation is under way, or that was removed again at once. */
+export const lacksBackingId = ({ backingId }: CachedNode): boolean => ['', UNKNOWN_BACKING_ID].includes(backingId);
 
 export const modeOf = (node: CachedNode): number => node.metadata.attributes.mode;
 export const sizeOf = (node: CachedNode): number => node.metadata.attributes.size;
+
+/** Whether the file has far fewer blocks than its size needs. */
+export const looksSparse = ({ metadata: { attributes } }: CachedNode): boolean =>
+  attributes.blocks * 512 + 128 * KiB <= attributes.size;
+
+export const serverSizeOf = (node: CachedNode): number => node.serverSize ?? sizeOf(node);
+
+export function serverAttributesOf(node: CachedNode): Pick<Attributes, 'mode' | 'size' | 'mtime'> {
+  const { mode, mtime } = node.metadata.attributes;
+  return { mode, size: serverSizeOf(node), mtime: node.serverMtime || mtime };
+}
 
 type Row = [id: number | null, backingId: string, liveness: Liveness, stale: number, pinned: number, body: Buffer];
 
@@ -201,7 +228,7 @@ export class Nodes {
    * eviction. Any other node gets the next odd number.
    */
   newIno(id = 0): number {
-    if (id !== 0 && !this.find(2 * id)) return 2 * id;
+    if (id !== 0 && (2 * id < BAND || this.#header.isJournalless) && !this.find(2 * id)) return 2 * id;
     this.#header.update({ lastIno: this.#header.fields.lastIno + 2 });
     return this.#header.fields.lastIno;
   }

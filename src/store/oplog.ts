@@ -13,7 +13,7 @@
  * journal/operations.ts defines the operations, and vfs/journaled/write/writeback.ts drives steps 2 to 4.
  */
 import type { Database, Statement } from '../base/database.js';
-import { type Operation, operationLayout, UNKNOWN_STAMP } from '../journal/operations.js';
+import { type Operation, operationLayout, type OperationOf, UNKNOWN_STAMP } from '../journal/operations.js';
 import { OperationIndex, type ReadonlyOperationIndex } from './operation-index.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
@@ -27,18 +27,21 @@ export interface OplogRow {
   /** The errno with which the operation is parked, or null. */
   parkedErrno: number | null;
   operation: Operation;
+  /** The operation is a write of zeros that stands for a punched hole. */
+  isHole?: boolean;
 }
 
-type Columns = [id: number, sequence: number | null, parkedErrno: number | null, body: Buffer];
+type Columns = [id: number, sequence: number | null, parkedErrno: number | null, body: Buffer, isHole: number];
 
 /** Lower than the id of any operation. */
 export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
 
-const fromColumns = ([id, sequence, parkedErrno, body]: Columns): OplogRow => ({
+const fromColumns = ([id, sequence, parkedErrno, body, isHole]: Columns): OplogRow => ({
   id,
   sequence,
   parkedErrno,
   operation: unseal(operationLayout, body),
+  isHole: isHole === 1,
 });
 export const subjectOf = (operation: Operation): number => ('node' in operation ? operation.node : 0);
 
@@ -55,6 +58,7 @@ export class Oplog {
   readonly #setSequence: Statement;
   readonly #stamp: Statement<number>;
   readonly #setRefusal: Statement;
+  readonly #markHole: Statement;
   readonly #unship: Statement;
   readonly #unshipped: Statement<Columns>;
   readonly #parked: Statement<Columns>;
@@ -65,7 +69,7 @@ export class Oplog {
   constructor(database: Database, header: Header) {
     this.#header = header;
     const select = (rest: string): Statement<Columns> =>
-      database.prepareRows(`SELECT id, sequence, refusal, body FROM operations ${rest}`);
+      database.prepareRows(`SELECT id, sequence, refusal, body, is_hole FROM operations ${rest}`);
     this.#get = select('WHERE id = ?');
     this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
     this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
@@ -76,6 +80,7 @@ export class Oplog {
     this.#setSequence = database.prepare('UPDATE operations SET sequence = ?, stamp = ? WHERE id = ?');
     this.#stamp = database.prepareColumn('SELECT stamp FROM operations WHERE sequence = ?');
     this.#setRefusal = database.prepare('UPDATE operations SET refusal = ? WHERE id = ?');
+    this.#markHole = database.prepare('UPDATE operations SET is_hole = 1 WHERE id = ?');
     this.#unship = database.prepare('UPDATE operations SET sequence = NULL WHERE sequence IS NOT NULL');
     this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT +?');
     this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
@@ -113,8 +118,8 @@ export class Oplog {
   /**
    * Every operation, in order. Rows are read a page at a time, so the caller may change the oplog while it iterates.
    */
-  *all(): Generator<OplogRow> {
-    for (let page = this.after(BEFORE_ALL, 512); page.length > 0; page = this.after((page.at(-1) as OplogRow).id, 512))
+  *all(afterId = BEFORE_ALL): Generator<OplogRow> {
+    for (let page = this.after(afterId, 512); page.length > 0; page = this.after((page.at(-1) as OplogRow).id, 512))
       yield* page;
   }
 
@@ -142,6 +147,12 @@ export class Oplog {
 
   append(operation: Operation): number {
     return this.#add(++this.#lastId, operation);
+  }
+
+  appendHole(write: OperationOf<'write'>): number {
+    const id = this.append(write);
+    this.#markHole.run(id);
+    return id;
   }
 
   prepend(operation: Operation): number {

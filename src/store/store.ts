@@ -13,9 +13,11 @@ import { Eviction } from './eviction.js';
 import { type Extent, Extents, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
-import { Nodes, ROOT_INO, UNKNOWN_CTIME } from './nodes.js';
+import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes.js';
 import { Oplog } from './oplog.js';
+import { Originals } from './originals.js';
 import { Pins } from './pins.js';
+import { Snapshots } from './snapshots.js';
 import { UnflushedOperations } from './unflushed.js';
 import { Unscrubbed } from './unscrubbed.js';
 import { type Findings, verify } from './verification.js';
@@ -31,7 +33,9 @@ export class Store {
   readonly entries: Entries;
   readonly extents: Extents;
   readonly bases: Bases;
+  readonly snapshots: Snapshots;
   readonly oplog: Oplog;
+  readonly originals: Originals;
   readonly unflushed: UnflushedOperations;
   readonly suspects: Suspects;
   readonly unscrubbed: Unscrubbed;
@@ -49,7 +53,9 @@ export class Store {
       this.#blocks = new Blocks(database);
       this.extents = new Extents(database, this.#blocks, clock);
       this.bases = new Bases(this.header, this.nodes, this.entries, this.extents);
+      this.snapshots = new Snapshots(database, this.extents);
       this.oplog = new Oplog(database, this.header);
+      this.originals = new Originals(database, this.nodes, this.extents, this.oplog);
       this.unflushed = new UnflushedOperations(database);
       this.suspects = new Suspects(database);
       this.unscrubbed = new Unscrubbed(database);
@@ -87,7 +93,9 @@ export class Store {
   noteDurable(operation: Operation): void {
     if (operation.kind !== 'write') return;
     const node = this.nodes.find(operation.node);
-    if (node?.liveness === 'unlinked' && (node.serverMtime ?? 0n) < operation.time)
+    // The ctime shows that a record has told of the write, even if a program has since set an earlier mtime.
+    const isUntold = node && (node.serverMtime ?? 0n) < operation.time && node.serverCtime < operation.time;
+    if (isUntold && node.liveness === 'unlinked')
       this.nodes.update(node.ino, { serverCtime: UNKNOWN_CTIME, serverMtime: operation.time });
   }
 
@@ -102,6 +110,20 @@ export class Store {
       end,
     );
     return { start, end: Math.max(start, firstNeeded) };
+  }
+
+  /** Whether all of a file's bytes are cached. */
+  isWhole(node: CachedNode): boolean {
+    return this.extents.holdsAll(node.ino, { start: 0, end: sizeOf(node) });
+  }
+
+  /** Takes outdated bytes out of a file. `node` is the file as it was when they were current. */
+  retire(node: CachedNode, ranges: Range[], mayBeSame: boolean): void {
+    const { ino, pinned, liveness } = node;
+    if (ranges.length === 0) return;
+    if (pinned && liveness === 'alive' && !this.oplog.index.countOnNode(ino)) this.snapshots.preserve(node, ranges);
+    else this.snapshots.release(ino);
+    for (const range of ranges) this.bases.retire(node, range, mayBeSame);
   }
 
   /** Whether an unsent or unflushed operation names the node, which must then stay in the cache. */
@@ -151,7 +173,9 @@ export class Store {
     const { id, liveness } = this.nodes.get(ino);
     if (id !== 0 && liveness !== 'lost') this.eviction.noteDropped(id);
     this.extents.cut(ino, WHOLE_FILE);
+    this.snapshots.release(ino);
     this.bases.drop(ino);
+    this.originals.drop(ino);
     this.entries.forgetAll(ino);
     this.nodes.remove(ino);
   }

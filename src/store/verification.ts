@@ -7,6 +7,7 @@ import { isDamage } from './damage.js';
 import { hashOfName } from './entries.js';
 import type { Extent } from './extents.js';
 import type { Nodes } from './nodes.js';
+import { FILE_OF_EXTENT } from './owners.js';
 
 export interface Findings {
   /** Faults after which nothing in the cache can be trusted. */
@@ -18,7 +19,7 @@ export interface Findings {
 const RULES: [fault: string, query: string][] = [
   ['a name leads nowhere', 'SELECT 1 FROM entries WHERE ino != 0 AND ino NOT IN (SELECT ino FROM nodes)'],
   ['a name is in no folder', 'SELECT 1 FROM entries WHERE folder NOT IN (SELECT ino FROM nodes)'],
-  ['bytes belong to no file', 'SELECT 1 FROM extents WHERE abs(ino) NOT IN (SELECT ino FROM nodes)'],
+  ['bytes belong to no file', `SELECT 1 FROM extents WHERE ${FILE_OF_EXTENT} NOT IN (SELECT ino FROM nodes)`],
   [
     'unsent work belongs to no file',
     'SELECT 1 FROM operations WHERE node != 0 AND node NOT IN (SELECT ino FROM nodes)',

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { chmodSync, closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
 import { constants as os } from 'node:os';
 import {
@@ -17,6 +18,7 @@ import { KiB } from '../base/bytes.js';
 import { FsError, hasCode } from '../base/errors.js';
 import { type Name, nameFromBytes, NO_NAME } from '../base/names.js';
 import { checked, native } from '../base/native.js';
+import { type CaseVerdicts, differOnlyInCase, ExactNames } from './exact-names.js';
 import type { Inotify } from './inotify.js';
 import { LocalBoard } from './local-board.js';
 import { LocalFile } from './local-file.js';
@@ -24,7 +26,7 @@ import { LocalLocks } from './local-locks.js';
 import { type LocalStat, pathOfDescriptor } from './local-stat.js';
 import type { Board, LockHandle, TreeFile, TreeNode, TreeStat } from './tree.js';
 
-const { ENOENT, ENODATA, EINVAL, EACCES, EOPNOTSUPP } = os.errno;
+const { ENOENT, ENODATA, EEXIST, EINVAL, EACCES, EOPNOTSUPP, ESTALE } = os.errno;
 
 /** Large enough for any symlink, attribute value or list of attribute names. */
 const scratch = Buffer.allocUnsafeSlow(64 * KiB);
@@ -34,6 +36,7 @@ export interface LocalContext {
   inotify: Inotify;
   /** The backing ids of the folders that are left out of the tree. */
   hiddenBackingIds: Set<string>;
+  caseVerdicts: CaseVerdicts;
 }
 
 function timeArguments(time: bigint | undefined): [number, number] {
@@ -51,6 +54,8 @@ export class LocalNode implements TreeNode {
   readonly #fd: number;
   readonly #path: Name;
   readonly #context: LocalContext;
+  #lastStat: TreeStat | undefined;
+  #exactNames: ExactNames | undefined;
 
   constructor(fd: number, context: LocalContext) {
     this.#fd = fd;
@@ -59,7 +64,13 @@ export class LocalNode implements TreeNode {
   }
 
   async stat(): Promise<TreeStat> {
-    return this.#context.stats.of(this.#fd);
+    try {
+      return (this.#lastStat = this.#context.stats.of(this.#fd));
+    } catch (error) {
+      // FUSE and NFS may know nothing of an object that has lost its last name.
+      if (!this.#lastStat || !hasCode(error, 'ENOENT', 'ESTALE')) throw error;
+      return { ...this.#lastStat, attributes: { ...this.#lastStat.attributes, nlink: 0 } };
+    }
   }
 
   async target(): Promise<Name> {
@@ -68,7 +79,7 @@ export class LocalNode implements TreeNode {
 
   async xattrs(): Promise<Xattr[]> {
     const listed = native().listXattrs(this.#path, scratch);
-    if (listed === 0 || listed === -EOPNOTSUPP || listed === -EACCES) return [];
+    if (listed === 0 || [EOPNOTSUPP, EACCES, ENOENT, ESTALE].some((errno) => listed === -errno)) return [];
     const names = nameFromBytes(scratch, 0, checked(listed)).split('\0') as Name[];
     const xattrs: Xattr[] = [];
     let room = MAX_XATTR_BYTES;
@@ -89,7 +100,8 @@ export class LocalNode implements TreeNode {
     const child = new LocalNode(checked(fd), this.#context);
     let isShown = false;
     try {
-      isShown = hiddenBackingIds.size === 0 || !hiddenBackingIds.has(stats.of(fd).backingId);
+      const isHidden = hiddenBackingIds.size > 0 && hiddenBackingIds.has(stats.of(fd).backingId);
+      isShown = !isHidden && this.#isExact(name);
       return isShown ? child : undefined;
     } finally {
       if (!isShown) child.close();
@@ -128,19 +140,25 @@ export class LocalNode implements TreeNode {
   }
 
   async unlink(name: Name, folder: boolean): Promise<void> {
+    this.#exactNames?.forget();
     checked(native().unlinkAt(this.#fd, name, folder ? 1 : 0));
   }
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
-    const rename = (replace: 0 | 1): number =>
-      native().renameAt(this.#fd, name, (toFolder as LocalNode).#fd, toName, replace);
-    const result = rename(mayReplace ? 1 : 0);
-    if (result !== -EINVAL || mayReplace) return void checked(result);
-    // Some filesystems lack RENAME_NOREPLACE, so the check is made here, which is not atomic.
-    const inTheWay = await toFolder.child(toName);
-    inTheWay?.close();
-    if (inTheWay) throw new FsError('EEXIST');
-    checked(rename(1));
+    const to = toFolder as LocalNode;
+    for (const folder of [this, to]) folder.#exactNames?.forget();
+    const result = mayReplace ? native().renameAt(this.#fd, name, to.#fd, toName, 1) : this.#move(name, to, toName);
+    const isRespelling = result === -EEXIST && to === this && differOnlyInCase(name, toName) && !this.#isExact(toName);
+    if (!isRespelling) return void checked(result);
+    // A folder that ignores case takes both spellings for one name, and would leave that as it is.
+    const detour = `.jcfs-${randomBytes(6).toString('hex')}` as Name;
+    this.#exactNames?.forget();
+    checked(this.#move(name, this, detour));
+    // On FUSE the kernel may still have the new name cached, so the listing must tell that it is free.
+    const isFree = !(await this.names()).some((listed) => differOnlyInCase(listed, toName));
+    const second = isFree ? native().renameAt(this.#fd, detour, this.#fd, toName, 1) : -EEXIST;
+    if (second < 0) checked(this.#move(detour, this, name));
+    checked(second);
   }
 
   async change({ mode, uid, gid, atime, mtime }: AttributeChanges): Promise<void> {
@@ -164,6 +182,23 @@ export class LocalNode implements TreeNode {
 
   close(): void {
     closeSync(this.#fd);
+  }
+
+  #isExact(name: Name): boolean {
+    const { stats, caseVerdicts } = this.#context;
+    this.#exactNames ??= new ExactNames(this.#fd, (this.#lastStat ?? stats.of(this.#fd)).backingId, caseVerdicts);
+    return this.#exactNames.isExact(name);
+  }
+
+  /** Renames without replacing. Returns the result of the system call. */
+  #move(name: Name, to: LocalNode, toName: Name): number {
+    const result = native().renameAt(this.#fd, name, to.#fd, toName, 0);
+    if (result !== -EINVAL) return result;
+    // Some filesystems lack RENAME_NOREPLACE, so the check is made here, which is not atomic.
+    const inTheWay = native().openPath(to.#fd, toName);
+    if (inTheWay === -ENOENT) return native().renameAt(this.#fd, name, to.#fd, toName, 1);
+    closeSync(checked(inTheWay));
+    return -EEXIST;
   }
 
   #reopen(flags: number, asOwner: boolean): number {

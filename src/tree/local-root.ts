@@ -1,33 +1,21 @@
-import { closeSync, constants, openSync, readFileSync } from 'node:fs';
+import { closeSync, constants, openSync } from 'node:fs';
 import { FsError, hasCode, toFsError, Unreachable } from '../base/errors.js';
-import { checked, native } from '../base/native.js';
+import { FilesystemType, mountOf } from './local-mount.js';
 import { LocalStat } from './local-stat.js';
 import type { MountWatcher } from './mount-watcher.js';
 import type { Attachment } from './tree.js';
 
-const [EXT4_MAGIC, BTRFS_MAGIC, TMPFS_MAGIC] = [0xef53n, 0x9123683en, 0x01021994n];
 /** Filesystems whose f_fsid comes from a UUID on disk. Most others use a device number, which a reboot may change. */
-const HAVE_LASTING_IDS = [EXT4_MAGIC, BTRFS_MAGIC];
+const HAVE_LASTING_IDS: bigint[] = [FilesystemType.EXT4, FilesystemType.BTRFS];
 
 export const openFolder = (path: string): number => openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
 
-function bootId(): string {
-  try {
-    return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
-  } catch {
-    // A sandbox may hide the boot id. A power cut is then detected by the export being older than the state.
-    return '';
-  }
-}
-
 function describeMount(fd: number): Attachment & { isTmpfs: boolean } {
-  const fields = new BigUint64Array(5);
-  checked(native().describeMount(fd, Buffer.from(fields.buffer)));
-  const [device = 0n, , mount = 0n, type = 0n, fsid = 0n] = fields;
+  const { bootId, device, number, type, fsid } = mountOf(fd);
   return {
     volumeId: HAVE_LASTING_IDS.includes(type) ? fsid.toString(36) : '',
-    mountId: `${bootId()}.${device.toString(36)}.${mount.toString(36)}`,
-    isTmpfs: type === TMPFS_MAGIC,
+    mountId: `${bootId}.${device.toString(36)}.${number.toString(36)}`,
+    isTmpfs: type === FilesystemType.TMPFS,
   };
 }
 
@@ -83,6 +71,7 @@ export class LocalRoot {
         changes === this.#checkedMountChanges || describeMount(fd).mountId === attached?.mount.mountId;
       if (!isSameMount || attached?.stats.of(fd).backingId !== attached?.backingId)
         throw this.#unreachable(`${this.#location} has been replaced or mounted again`);
+      if (changes !== this.#checkedMountChanges) attached?.stats.forgetVolumes();
       this.#checkedMountChanges = changes;
       return fd;
     } catch (error) {

@@ -1,9 +1,18 @@
-import { statfsSync } from 'node:fs';
+import { crc32 } from 'node:zlib';
 import { joinTime, typeOf } from '../base/attributes.js';
+import { formatBackingId } from '../base/backing-ids.js';
 import { checked, native } from '../base/native.js';
+import { FilesystemType, mountOf } from './local-mount.js';
 import type { TreeStat } from './tree.js';
 
-const OVERLAYFS_MAGIC = 0x794c7630;
+const { EXFAT, FAT, FUSE, OVERLAYFS } = FilesystemType;
+/** The filesystems that may number their inodes afresh each time that they are mounted. */
+const RENUMBERING: bigint[] = [EXFAT, FAT, FUSE, OVERLAYFS];
+
+interface Volume {
+  isOverlay: boolean;
+  numbering: string | undefined;
+}
 
 type Fields = Record<
   | 'device' | 'inode' | 'handle' | 'mode' | 'nlink' | 'uid' | 'gid' | 'rdev' | 'size' | 'blocks'
@@ -28,29 +37,40 @@ export const pathOfDescriptor = (fd: number): string => `/proc/self/fd/${fd}`;
 
 /** Gives the attributes, backing id and volume of the objects below one root folder. */
 export class LocalStat {
-  readonly #rootDevice: bigint;
-  readonly #isOverlay = new Map<bigint, boolean>();
+  readonly #root: Fields;
+  readonly #volumes = new Map<bigint, Volume>();
+  #hasSeenOtherVolumes = false;
 
   constructor(rootFd: number) {
-    this.#rootDevice = describe(rootFd).device;
+    this.#root = describe(rootFd);
   }
 
   get hasSeenOtherVolumes(): boolean {
-    return [...this.#isOverlay.keys()].some((device) => device !== this.#rootDevice);
+    return this.#hasSeenOtherVolumes;
+  }
+
+  /** Call it when something has been mounted, since another filesystem may have a known device number now. */
+  forgetVolumes(): void {
+    this.#volumes.clear();
   }
 
   of(fd: number): TreeStat {
     const found = describe(fd);
     const mode = Number(found.mode);
-    const overlay = this.#onOverlay(fd, found.device);
+    const { isOverlay, numbering } = this.#volumeOf(fd, found.device);
     // The root's device number may differ after a reboot, so it is left out of backing ids.
-    const device = found.device === this.#rootDevice ? 0n : found.device;
-    // The file handle and birth time tell apart the objects that have had one inode number. They are left out on
-    // overlayfs, which gives a file a new birth time and handle when it is first written.
-    const incarnation = overlay ? 0n : BigInt.asUintN(64, found.handle ^ joinTime(found.btime, found.btimeNs));
+    const device = found.device === this.#root.device ? 0n : found.device;
     return {
-      backingId: [device, found.inode, typeOf(mode) >> 12, incarnation].map((part) => part.toString(36)).join('.'),
-      volume: overlay ? 0 : Number(BigInt.asUintN(32, device)),
+      backingId: formatBackingId({
+        device,
+        inode: found.inode,
+        type: typeOf(mode) >> 12,
+        // overlayfs gives a file a new birth time and handle when it is first written.
+        incarnation: isOverlay ? 0n : BigInt.asUintN(64, found.handle ^ joinTime(found.btime, found.btimeNs)),
+        // The root's id must outlast a mount, since the export is known by it.
+        numbering: device === 0n && found.inode === this.#root.inode ? undefined : numbering,
+      }),
+      volume: isOverlay ? 0 : Number(BigInt.asUintN(32, device)),
       attributes: {
         mode,
         nlink: Number(found.nlink),
@@ -66,12 +86,13 @@ export class LocalStat {
     };
   }
 
-  #onOverlay(fd: number, device: bigint): boolean {
-    let overlay = this.#isOverlay.get(device);
-    if (overlay === undefined) {
-      overlay = statfsSync(pathOfDescriptor(fd)).type === OVERLAYFS_MAGIC;
-      this.#isOverlay.set(device, overlay);
-    }
-    return overlay;
+  #volumeOf(fd: number, device: bigint): Volume {
+    let volume = this.#volumes.get(device);
+    if (volume) return volume;
+    const { type, bootId, number } = mountOf(fd);
+    const numbering = RENUMBERING.includes(type) ? crc32(`${bootId}.${number}`).toString(36) : undefined;
+    this.#volumes.set(device, (volume = { isOverlay: type === OVERLAYFS, numbering }));
+    this.#hasSeenOtherVolumes ||= device !== this.#root.device;
+    return volume;
   }
 }

@@ -2,6 +2,7 @@ import { closeSync, existsSync, realpathSync, statfsSync } from 'node:fs';
 import type { DiskSpace } from '../base/attributes.js';
 import { native } from '../base/native.js';
 import { runProgram } from '../base/programs.js';
+import { newCaseVerdicts } from './exact-names.js';
 import { Inotify } from './inotify.js';
 import { type LocalContext, LocalNode } from './local-node.js';
 import { LocalRoot, openFolder } from './local-root.js';
@@ -58,7 +59,7 @@ export class LocalTree implements Tree {
       .filter(existsSync)
       .map((path) => using(openFolder(path), (fd) => stats.of(fd).backingId));
     const hiddenBackingIds = new Set([...(this.#context?.hiddenBackingIds ?? []), ...hidden]);
-    this.#context = { stats, inotify: this.watcher, hiddenBackingIds };
+    this.#context = { stats, inotify: this.watcher, hiddenBackingIds, caseVerdicts: newCaseVerdicts() };
     return attachment;
   }
 

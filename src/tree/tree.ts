@@ -31,6 +31,14 @@ export interface TreeFile {
   read(offset: number, length: number): Promise<Buffer>;
   write(offset: number, data: Buffer): Promise<void>;
   truncate(size: number): Promise<void>;
+  /** The first hole that ends after the offset, from there on. */
+  nextHole?(offset: number): Promise<Range | undefined>;
+  /** Zeros a range within the file, and frees its blocks. Resolves to false if it cannot. */
+  punchHole?(range: Range): Promise<boolean>;
+  /** Copies within the kernel, with a reflink where it can. Resolves to the number of bytes, or to 0 if it cannot. */
+  copyFrom?(source: TreeFile, range: Range, offset: number): Promise<number>;
+  /** Shares the source's blocks. Resolves to false if it cannot. */
+  cloneFrom?(source: TreeFile, range: Range, offset: number): Promise<boolean>;
   sync(): Promise<void>;
   close(): void;
 }

@@ -159,6 +159,11 @@ export interface Filesystem {
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number>;
   /** A hint that the writes to come are a copy of another file's bytes. */
   noteCopy?(from: FilePosition, to: FilePosition): void;
+  /** Resolves to the number of bytes copied. After 0, the caller copies by reading and writing. */
+  copyRange?(from: FilePosition, to: FilePosition, length: number, caller: Caller): Promise<number>;
+  punchHole?(ino: number, range: Range, caller: Caller): Promise<void>;
+  /** As lseek(2) with SEEK_DATA or SEEK_HOLE. Without it, a file is all data. */
+  seek?(ino: number, offset: number, target: 'data' | 'hole'): Promise<number>;
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void>;
   /** An undefined `value` removes the attribute. */
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void>;

@@ -1,5 +1,6 @@
 /** Valid values for each layout of the journal protocol. Neighboring fields differ, so that a swap of two shows. */
 import { deltaLayout } from '../../dist/journal/deltas.js';
+import { holeMapLayout } from '../../dist/journal/holes.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../dist/journal/leases.js';
 import { writeDeltaLayout } from '../../dist/journal/delta-writes.js';
 import { batchLayout } from '../../dist/journal/operations.js';
@@ -79,6 +80,7 @@ const WRITE_DELTAS = [
   { kind: 'keepBasis', length: 1 },
   { kind: 'fromBasis', ...recipe },
   { kind: 'fromFile', node: 1, id: 2, ...recipe },
+  { kind: 'zeros', isHole: true },
 ];
 
 const JOURNAL_MESSAGES = [
@@ -112,6 +114,8 @@ const QUERIES = [
     guesses: [{ length: 3, hash: Buffer.alloc(32, 4) }, { length: 5 }],
     mayDescribe: true,
   },
+  { kind: 'holes', id: 1, offset: 2 },
+  { kind: 'copy', id: 1, dataVersion: 2, offset: 3, sourceId: 4, sourceOffset: 5, length: 6 },
 ];
 
 const LEASE_REQUESTS = [
@@ -138,6 +142,7 @@ export const SAMPLES = {
       { kind: 'descriptions', pieces: [undefined, { length: 1, anchor: Buffer.of(2), hash: Buffer.alloc(32, 3) }] },
     ],
   ],
+  'hole map': [holeMapLayout, [{ holes: [{ start: 1, end: 2 }], end: 3 }]],
   'lease request': [leaseRequestLayout, LEASE_REQUESTS],
   'lease reply': [leaseReplyLayout, [{ offset: 5, blocker: lock }, { offset: 6 }]],
   'watch request': [watchRequestLayout, [{ id: 2, position, only: 'a' }, { id: 3 }]],

@@ -8,6 +8,9 @@ const FOLDER_NAMES = ['p', 'q'];
 const MAX_DEPTH = 2;
 /** The one time that an archive gives to all its files. */
 const ARCHIVE_TIME = 499_162_500_000_000_000n;
+/** A time of the real clock would make the course of a seed depend on the machine. */
+const TOUCHED_AT = new Date('2019-01-01');
+const HOLE_BYTES = 160 << 10;
 
 export const WEIGHTS = {
   read: 5,
@@ -27,6 +30,10 @@ export const WEIGHTS = {
   unpack: 1,
   editInPlace: 2,
   editByRename: 1,
+  touch: 2,
+  punch: 1,
+  appendAfterHole: 0.5,
+  copy: 1,
 };
 
 /** An edit saves what the file held, with something inserted before it. Each is named with the way in which it saves. */
@@ -47,7 +54,7 @@ export function randomAction(random, ledger, weights, knownPaths) {
 /** The path whose bytes the action would destroy, which its user looks at first. */
 export function victimOf({ kind, path, other }) {
   if (['rename', 'saveAside'].includes(kind)) return other;
-  return ['removeTree', 'overwrite', 'patch', 'save', 'remove', ...Object.keys(EDITS)].includes(kind)
+  return ['removeTree', 'overwrite', 'patch', 'punch', 'save', 'remove', ...Object.keys(EDITS)].includes(kind)
     ? path
     : undefined;
 }
@@ -66,7 +73,7 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
     const kept = seen.replaceAll('<', '(');
     return perform(user, { kind: EDITS[kind], path, content: content.slice(0, 8) + kept }, seen, ledger);
   }
-  const destroyed = kind === 'patch' ? seen.slice(0, content.length) : seen;
+  const destroyed = kind === 'patch' || kind === 'punch' ? seen.slice(0, content.length) : seen;
   // Overwriting takes two calls, and the first alone destroys.
   if (kind === 'overwrite' && seen !== '') {
     await user.change(path, { size: 0 });
@@ -80,7 +87,14 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
     await perform(user, { kind: 'append', path, content }, '', ledger);
     return user.change(path, { mtime: ARCHIVE_TIME });
   }
-  if (kind === 'read') await user.read(path);
+  if (kind === 'appendAfterHole') {
+    await user.grow(path, HOLE_BYTES);
+    return perform(user, { kind: 'append', path, content }, '', ledger);
+  }
+  if (kind === 'touch') await user.touch(path);
+  else if (kind === 'punch') await user.punch(path, content.length);
+  else if (kind === 'copy') await user.copy?.(path, `${path}.${content.slice(1, 7)}`);
+  else if (kind === 'read') await user.read(path);
   else if (kind === 'list') await user.list(path.replace(/\/?[^/]*$/, ''));
   else if (kind === 'append') await user.append(path, content);
   else if (kind === 'overwrite' || kind === 'patch') await user.writeAt(path, 0, content);
@@ -126,6 +140,29 @@ export class CacheUser extends VfsClient {
 
   async fsync(path) {
     await this.vfs.fsync(await this.ino(path));
+  }
+
+  async touch(path) {
+    await super.change(path, { atime: 'now', mtime: 'now' });
+  }
+
+  async grow(path, bytes) {
+    await this.change(path, { size: (await this.stat(path)).size + bytes, growOnly: true });
+  }
+
+  async punch(path, end) {
+    await this.vfs.punchHole(await this.ino(path), { start: 0, end }, this.caller);
+    this.model?.punch(path, end);
+  }
+
+  /**
+   * Copies all but the first token, which would hide the loss of the original. A model is left out, since
+   * it cannot know how far a failed copy got.
+   */
+  async copy(path, copy) {
+    if (this.model) return;
+    const [from, to] = [await this.ino(path), await this.create(copy)];
+    await this.vfs.copyRange({ ino: from, offset: 8 }, { ino: to, offset: 0 }, 1 << 30, this.caller);
   }
 
   async create(path, mode) {
@@ -177,6 +214,13 @@ export function outsider(root) {
       if (mode !== undefined) fs.chmodSync(at(path), mode);
       if (mtime !== undefined) fs.utimesSync(at(path), new Date(), Number(mtime / 1_000_000_000n));
     },
+    touch(path) {
+      fs.closeSync(fs.openSync(at(path), 'r+'));
+      fs.utimesSync(at(path), TOUCHED_AT, TOUCHED_AT);
+    },
+    grow: (path, bytes) => fs.truncateSync(at(path), fs.statSync(at(path)).size + bytes),
+    punch: (path, end) =>
+      fs.writeFileSync(at(path), Buffer.alloc(Math.min(end, fs.statSync(at(path)).size)), { flag: 'r+' }),
     remove: (path) => (fs.statSync(at(path)).isDirectory() ? fs.rmdirSync(at(path)) : fs.unlinkSync(at(path))),
     rename: (from, to) => fs.renameSync(at(from), at(to)),
     link: (from, to) => fs.linkSync(at(from), at(to)),

@@ -36,7 +36,7 @@ export const FAULTS = {
   copyCache: 0.5,
   changeKey: 0.5,
   restoreCache: 1,
-  replaceExport: 0.3,
+  replaceExport: 0.7,
   returnOddErrnos: 1,
 };
 
@@ -85,7 +85,7 @@ export class Faults {
     Object.assign(world.hooks, {
       beforeRead: failOddly,
       beforeChange: (name) => {
-        if (this.#isDiskFull && ['create', 'write', 'link'].includes(name)) throw new FsError('ENOSPC');
+        if (this.#isDiskFull && ['create', 'write', 'copyFrom', 'link'].includes(name)) throw new FsError('ENOSPC');
         failOddly();
         countDown();
       },
@@ -249,13 +249,14 @@ export class Faults {
       Boolean(standIn) && !takesState && this.#isStateUnstored && !world.controller.unavailable;
   }
 
-  /** With a copy of itself, which the administrator accepts. */
+  /** With a copy of itself, which the administrator accepts. Most copies keep the files' times. */
   async replaceExport() {
     const world = this.#world;
     if (this.isExportAway) return;
     this.killController();
     fs.renameSync(world.export, `${world.export}-old`);
     fs.cpSync(`${world.export}-old`, world.export, { recursive: true });
+    if (this.#random.chance(0.7)) world.fileTimes.copy(`${world.export}-old`, world.export);
     fs.rmSync(`${world.export}-old`, { recursive: true });
     world.disk?.beginFlush()();
     this.#restoreState = undefined;

@@ -57,6 +57,14 @@ export class FileTimes {
     this.#waitOutTick(real.ctime);
   }
 
+  /** Gives a copy of a folder the mtimes of the original, as `cp -a` does. */
+  copy(from, to) {
+    const [original, copy] = [from, to].map((path) => fs.lstatSync(path, { bigint: true }));
+    const times = this.of(Number(original.ino), realTimesOf(original));
+    this.assign(Number(copy.ino), realTimesOf(copy), { ...times, ctime: this.#time.stamp() });
+    if (copy.isDirectory()) for (const name of fs.readdirSync(to).sort()) this.copy(join(from, name), join(to, name));
+  }
+
   /** Dates the changes below the path that have not been seen yet. */
   observe(path) {
     const stat = fs.lstatSync(path, { bigint: true, throwIfNoEntry: false });

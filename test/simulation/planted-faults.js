@@ -85,6 +85,7 @@ export const PLANTED_FAULTS = {
     member: [Rebuilder, 'plainShipment'],
     replace: (rebuild) =>
       async function (shipment, recipe) {
+        if (!('copies' in recipe)) return rebuild.call(this, shipment, recipe);
         const unchecked = { ...shipment, data: Buffer.alloc(shipment.operation.length) };
         return (await rebuild.call(this, shipment, recipe)) ?? unchecked;
       },

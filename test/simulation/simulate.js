@@ -87,7 +87,7 @@ class Simulation {
     const user = outsider(world.export);
     const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export));
     const mayPassForOurs = () =>
-      ['patch', 'overwrite', 'editInPlace'].includes(action.kind) ||
+      ['patch', 'punch', 'overwrite', 'editInPlace'].includes(action.kind) ||
       (action.kind === 'append' && this.faults.wasCutLast);
     while (mayPassForOurs() && this.faults.isInMarkWindow) await world.pause(50);
     const ledger = this.ledger.noting(this.faults.unflushedOutside);

@@ -12,6 +12,7 @@ import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurab
 import { Disk } from './disk.js';
 import { FileTimes } from './file-times.js';
 import { killableTree } from './killable-tree.js';
+import { checkRewinds } from './rewinds.js';
 import { Time } from './time.js';
 import { Wire } from './wire.js';
 
@@ -34,6 +35,7 @@ class Cache extends VfsClient {
     this.life = { isOver: false };
     const clock = world.time.clock(this.life);
     this.store = new Store(this.path, clock);
+    checkRewinds(this.store);
     onDurable(this.path, () => this.onDurable?.());
     const defaults = { limit: { bytes: 1 << 30 }, user: USER, host: this.name };
     this.vfs = new (this.settings?.strict ? StrictVfs : JournaledVfs)({

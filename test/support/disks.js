@@ -47,6 +47,9 @@ class Disk {
 export class Disks {
   #count = 0;
 
+  /** The loop devices that no mount owns. */
+  devices = [];
+
   constructor(folder) {
     this.folder = folder;
   }
@@ -56,6 +59,7 @@ export class Disks {
     rig.cleanups.push(async () => {
       const mounts = mountTable().filter(({ mountpoint }) => mountpoint.startsWith(`${rig.root}/`));
       for (const { mountpoint } of mounts.reverse()) await succeed('umount', ['--lazy', mountpoint]);
+      for (const device of disks.devices) await succeed('losetup', ['--detach', device]);
     });
     mkdirSync(disks.folder);
     // In memory, a flush or a copy of an image waits for no real disk.
@@ -71,6 +75,15 @@ export class Disks {
     await succeed('mkfs.ext4', ['-q', ...layout, disk.image, size], { env });
     await succeed('debugfs', ['-w', '-R', 'rmdir lost+found', disk.image], { env });
     return disk;
+  }
+
+  /** Makes an empty image with that `mkfs` command, and resolves to its loop device. */
+  async makeDevice(size, mkfs, ...flags) {
+    const image = join(this.folder, `${++this.#count}.img`);
+    await succeed('truncate', ['--size', size, image]);
+    await succeed(mkfs, [...flags, image]);
+    this.devices.push((await succeed('losetup', ['--find', '--show', image])).trim());
+    return this.devices.at(-1);
   }
 }
 

@@ -24,7 +24,10 @@ function describe(mountpoint: string, pin: PinState): string {
   const unfetched = (pin.unfetched ?? []).map(
     ({ path, reason }) => `  cannot fetch ${showPath(mountpoint, path)}: ${showText(reason)}`,
   );
-  return [`${showPath(mountpoint, pin.path)}: ${state}`, ...unfetched.sort()].join('\n');
+  const outdated = (pin.outdated ?? []).map(
+    (path) => `  ${showPath(mountpoint, path)} keeps changing: offline it is as it was a while ago`,
+  );
+  return [`${showPath(mountpoint, pin.path)}: ${state}`, ...unfetched.sort(), ...outdated.sort()].join('\n');
 }
 
 function checkAllReadable(pins: PinState[]): void {

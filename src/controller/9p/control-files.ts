@@ -91,8 +91,8 @@ class CacheFiles {
     return {
       children: {
         [JOURNAL_FILE]: { mode: 0o600, open: () => this.#journal() },
-        [FETCH_FILE]: this.#exchange(queryLayout, async ({ queryHandler }, { query, mayDeflate }) => {
-          const answer = await queryHandler.answer(query);
+        [FETCH_FILE]: this.#exchange(queryLayout, async (session, { query, mayDeflate }) => {
+          const answer = await session.answer(query);
           return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
         }),
         [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>

@@ -25,7 +25,7 @@ import {
   subjectsOf,
 } from '../../journal/operations.js';
 import type { Context } from '../context.js';
-import type { Editor, LocatedEntry } from './editor.js';
+import type { Editor, LocatedEntry, Shortcut } from './editor.js';
 import { explains, type Intent, recordIntent } from './intent.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -88,7 +88,7 @@ export class Applier {
   }
 
   /** Resolves to an outcome only for a creation. Throws `Refused` at a conflict. */
-  async apply(): Promise<Creation | undefined> {
+  async apply(shortcut?: Shortcut): Promise<Creation | undefined> {
     const { operation, data } = this.#shipment;
     const editor = this.#editor;
     if (operation.kind === 'create') return this.#create(operation);
@@ -104,7 +104,7 @@ export class Applier {
       else {
         // A new kind of operation must not pass for a write.
         const { offset, time } = operation satisfies OperationOf<'write'>;
-        if (data.length > 0) await editor.write(subject, offset, data, { mtime: time });
+        if (data.length > 0) await editor.write(subject, offset, data, { mtime: time, shortcut });
       }
     }
     return undefined;
@@ -148,6 +148,8 @@ export class Applier {
         ? own
         : undefined;
     };
+    if (operation.kind === 'rename')
+      reconciler.identities.noteMovedFrom({ folder: this.#idOf(operation.folder), name: operation.name });
     for (const entry of entriesOf(operation).reverse()) {
       const folder = await locator.find(this.#idOf(entry.folder));
       const node = await folder?.node.child(entry.name);

@@ -1,8 +1,6 @@
-import { MiB } from '../../base/bytes.js';
+import { isAllZeros, MiB } from '../../base/bytes.js';
 import { type Clock, sleep } from '../../base/clock.js';
 import type { TreeFile } from '../../tree/tree.js';
-
-const ZEROS = Buffer.alloc(MiB);
 
 /** Fills an empty file with the first `length` bytes of another, and leaves holes for zeros. It yields between steps. */
 export async function copyFile(
@@ -16,7 +14,7 @@ export async function copyFile(
   for (let offset = 0; offset < length && isWanted(); offset += MiB) {
     const data = await from.read(offset, Math.min(MiB, length - offset));
     if (data.length === 0) break;
-    if (!data.equals(ZEROS.subarray(0, data.length))) await to.write(offset, data);
+    if (!isAllZeros(data)) await to.write(offset, data);
     await sleep(clock, 0);
   }
 }

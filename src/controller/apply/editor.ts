@@ -26,6 +26,16 @@ export interface LocatedEntry {
   name: Name;
 }
 
+/** Puts a write's bytes in place without writing them, as a hole or a reflink. Resolves to false if it could not. */
+export type Shortcut = (file: TreeFile) => Promise<boolean>;
+
+interface WriteOptions {
+  mtime?: bigint;
+  /** The file, if the caller has it open. */
+  file?: TreeFile;
+  shortcut?: Shortcut;
+}
+
 /** What an edit may change, and so what must be reconciled after it. */
 interface Touched {
   entries?: LocatedEntry[];
@@ -102,18 +112,20 @@ export class Editor {
 
   /** Without `replaced`, the rename fails if the new name exists. */
   rename(from: LocatedEntry, to: LocatedEntry, replaced: Located | undefined): Promise<void> {
+    this.#context.reconciler.identities.noteMovedFrom({ folder: from.folder.id, name: from.name });
     return this.#edit({ entries: [to, from], objects: [replaced] }, () =>
       from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
     );
   }
 
-  /** Writes through `options.file` if the caller has the file open, and otherwise opens it for this write. */
-  write(object: Located, offset: number, data: Buffer, options: { mtime?: bigint; file?: TreeFile }): Promise<void> {
+  write(object: Located, offset: number, data: Buffer, options: WriteOptions): Promise<void> {
     const { size } = this.#catalogObject(object).metadata.attributes;
     const end = offset + data.length;
     const content = { start: Math.min(offset, size), end };
     return this.#editContent(object, content, Math.max(size, end), options.file, async (file) => {
-      await this.#withTimes(object, { mtime: options.mtime }, () => file.write(offset, data));
+      await this.#withTimes(object, { mtime: options.mtime }, async () => {
+        if (!(await options.shortcut?.(file))) await file.write(offset, data);
+      });
     });
   }
 
@@ -123,6 +135,26 @@ export class Editor {
       await this.#editContent(object, { start: 0, end: length }, length, undefined, (file) =>
         copyFile(from, file, length, this.#context.clock),
       );
+    } finally {
+      from.close();
+    }
+  }
+
+  /** Resolves to the number of bytes copied, which is short if the source is. */
+  async copyRange(object: Located, offset: number, source: Located, start: number, length: number): Promise<number> {
+    const { size } = this.#catalogObject(object).metadata.attributes;
+    const content = { start: Math.min(offset, size), end: offset + length };
+    let count = 0;
+    const from = await source.node.open({ read: true });
+    try {
+      const to = await object.node.open({ write: true, asOwner: true });
+      await this.#editContent(object, content, Math.max(size, content.end), to, async () => {
+        count = (await to.copyFrom?.(from, { start, end: start + length }, offset)) ?? 0;
+        const rest = await from.read(start + count, length - count);
+        await to.write(offset + count, rest);
+        count += rest.length;
+      }).finally(() => to.close());
+      return count;
     } finally {
       from.close();
     }

@@ -1,13 +1,14 @@
-/** The controller's side of delta writes (journal/delta-writes.ts), for one session. It changes nothing in the tree. */
+/** The controller's side of delta writes (journal/delta-writes.ts), for one session. */
 import { isFile } from '../../base/attributes.js';
 import { NO_BYTES } from '../../base/bytes.js';
 import { ignoreDefinitive, messageOf } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
-import { rebuild, type Recipe } from '../../journal/delta-writes.js';
+import { rebuild, type WriteDelta } from '../../journal/delta-writes.js';
 import { hashOf } from '../../journal/deltas.js';
 import type { Shipment } from '../../journal/operations.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Context } from '../context.js';
+import type { Shortcut } from './editor.js';
 import { KeptBases } from './kept-bases.js';
 
 type IdOf = (binding: { node: number; id: number }) => number;
@@ -40,9 +41,11 @@ export class Rebuilder {
   }
 
   /** Resolves to the plain shipment, or to undefined unless its bytes have the recipe's hash. Call it within a job. */
-  async plainShipment(shipment: Shipment, recipe: Recipe): Promise<Shipment | undefined> {
+  async plainShipment(shipment: Shipment, recipe: WriteDelta): Promise<Shipment | undefined> {
+    if (recipe.kind === 'none' || recipe.kind === 'keepBasis') return shipment;
     const { operation, data: literals } = shipment;
     if (operation.kind !== 'write' || operation.length > MAX_PAYLOAD_BYTES) return undefined;
+    if (recipe.kind === 'zeros') return { ...shipment, data: Buffer.alloc(operation.length) };
     const opened = recipe.kind === 'fromFile' ? await this.#open(this.#idOf(recipe), 0) : undefined;
     const read = async (offset: number, length: number): Promise<Buffer> => {
       const source = recipe.kind === 'fromFile' ? opened : this.#bases.get(operation.node);
@@ -50,6 +53,27 @@ export class Rebuilder {
     };
     const data = await rebuild(literals, recipe.copies, operation.length, read).finally(() => opened?.close());
     return data && hashOf(data).equals(recipe.hash) ? { ...shipment, data } : undefined;
+  }
+
+  /** For a plain shipment and the delta that it came as. */
+  shortcutFor({ operation, data }: Shipment, delta: WriteDelta): Shortcut | undefined {
+    if (operation.kind !== 'write') return undefined;
+    const { offset } = operation;
+    if (delta.kind === 'zeros' && delta.isHole)
+      return async (file) => (await file.punchHole?.({ start: offset, end: offset + data.length })) ?? false;
+    const [copy] = delta.kind === 'fromFile' ? delta.copies : [];
+    if (delta.kind !== 'fromFile' || copy?.length !== data.length) return undefined;
+    return async (file) => {
+      const source = await this.#open(this.#idOf(delta), 0);
+      try {
+        const isCloned =
+          source && (await file.cloneFrom?.(source, { start: copy.offset, end: copy.offset + copy.length }, offset));
+        // A program may have changed the source since its bytes were checked.
+        return isCloned === true && (await source?.read(copy.offset, copy.length))?.equals(data) === true;
+      } finally {
+        source?.close();
+      }
+    };
   }
 
   /** Frees the disk that the bases take. */

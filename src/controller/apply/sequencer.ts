@@ -127,7 +127,7 @@ export class Sequencer {
     if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
     await outside.settle();
-    const plain = 'copies' in delta ? await this.#rebuilder.plainShipment(shipment, delta) : shipment;
+    const plain = await this.#rebuilder.plainShipment(shipment, delta);
     const applier = this.#applierFor(plain ?? shipment);
     if (await applier.flushBase()) {
       // A flush takes time, in which the session may have ended and programs may have made edits.
@@ -135,7 +135,9 @@ export class Sequencer {
       await outside.settle();
     }
     const outcome = plain
-      ? await applier.apply().catch((error: unknown) => refusalOf(error, shipment.sequence))
+      ? await applier
+          .apply(this.#rebuilder.shortcutFor(plain, delta))
+          .catch((error: unknown) => refusalOf(error, shipment.sequence))
       : refusalOf(new Refused('mismatch'), shipment.sequence);
     locator.closeAll();
     // The bases may be what has filled the disk.

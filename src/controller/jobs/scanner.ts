@@ -167,7 +167,7 @@ export class Scanner {
     const subfolders: number[] = [];
     for (const name of names) {
       const object = await this.#tracking.reconciler
-        .reconcileEntry(folder, name)
+        .reconcileEntry(folder, name, { followsGap: kind !== 'routine' })
         .catch((error: unknown) => this.#noteFailure(kind, { id, names: [name] }, error));
       if (object && isFolder(object.metadata.attributes.mode)) subfolders.push(object.id);
     }

@@ -6,10 +6,12 @@ import { encode } from '../../base/layout.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import { deltaLayout, type Guess, makeDelta } from '../../journal/deltas.js';
+import { holeMapLayout } from '../../journal/holes.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
 import { type Context, sessionEnded } from '../context.js';
 import type { Located } from '../tracking/reconciler.js';
+import { mapHoles } from './hole-map.js';
 import { goneRecord, RecordBuilder } from './record-builder.js';
 import type { KnownObject } from '../state/catalog.js';
 import { isUnreadable, reconcileUnreadable } from '../tracking/unreadable.js';
@@ -25,6 +27,7 @@ const MAX_NAMES_PER_ANSWER = 2048;
 /** Keeps the descriptions of a delta small. */
 const MAX_GUESSES = 1024;
 
+type ReadOnlyQuery = Exclude<Query, { kind: 'copy' }>;
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
 interface Listing {
@@ -50,7 +53,7 @@ function indexAfter(sorted: Name[], name: Name): number {
   return low;
 }
 
-/** Answers one cache's queries: stat, read, delta, lookup and list. Each reconciles what it reports with the tree first. */
+/** Answers one cache's queries: all but a copy. Each reconciles what it reports with the tree first. */
 export class QueryHandler {
   readonly #context: Context;
   readonly #cache: number;
@@ -66,7 +69,7 @@ export class QueryHandler {
     this.#recordBuilder = new RecordBuilder(context, cache);
   }
 
-  answer(query: Query): Promise<Answer> {
+  answer(query: ReadOnlyQuery): Promise<Answer> {
     const { state, locator } = this.#context;
     return this.#context.jobs.run(async () => {
       const cache = state.caches.get(this.#cache);
@@ -77,10 +80,16 @@ export class QueryHandler {
     });
   }
 
-  async #answerAbout(located: Located, query: Query): Promise<Findings> {
+  async #answerAbout(located: Located, query: ReadOnlyQuery): Promise<Findings> {
     const object = await this.#context.reconciler.reconcile(located);
     const { mode, size } = object.metadata.attributes;
     if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
+    if (query.kind === 'holes') {
+      if (!isFile(mode)) throw new FsError('EINVAL');
+      const file = await located.node.open({ read: true });
+      const map = await mapHoles(file, query.offset, size).finally(() => file.close());
+      return { record: this.#recordBuilder.report(object), data: encode(holeMapLayout, map) };
+    }
     if (query.kind === 'read' || query.kind === 'delta') {
       if (!isFile(mode)) throw new FsError('EINVAL');
       const wanted = query.kind === 'read' ? query.length : lengthOf(query.guesses);

@@ -1,3 +1,6 @@
+import { encode, u53 } from '../../base/layout.js';
+import type { Answer, Query } from '../../journal/queries.js';
+import { RangeCopier } from '../apply/range-copier.js';
 import { Sequencer } from '../apply/sequencer.js';
 import type { Context } from '../context.js';
 import type { Peer } from '../peer.js';
@@ -7,8 +10,9 @@ import { QueryHandler } from './query-handler.js';
 
 /** One connection of a cache: its journal feed, its queries and its operations. */
 export class Session implements StrictSession {
-  readonly queryHandler: QueryHandler;
   readonly sequencer: Sequencer;
+  readonly #queryHandler: QueryHandler;
+  readonly #copier: RangeCopier;
   #isOver = false;
 
   /** Call it within a job. */
@@ -19,12 +23,19 @@ export class Session implements StrictSession {
     readonly peer: Peer,
     readonly feed: Feed,
   ) {
-    this.queryHandler = new QueryHandler(context, cache);
+    this.#queryHandler = new QueryHandler(context, cache);
+    this.#copier = new RangeCopier(context, cache, peer);
     this.sequencer = new Sequencer(context, cache, peer);
   }
 
   get isOver(): boolean {
     return this.#isOver;
+  }
+
+  async answer(query: Query): Promise<Answer> {
+    if (query.kind !== 'copy') return this.#queryHandler.answer(query);
+    const count = await this.#copier.copy(query);
+    return { ...(await this.#queryHandler.answer({ kind: 'stat', id: query.id })), data: encode(u53, count) };
   }
 
   sendPosition(): void {
@@ -35,5 +46,6 @@ export class Session implements StrictSession {
     this.#isOver = true;
     this.feed.stop();
     this.sequencer.stop();
+    this.#copier.stop();
   }
 }

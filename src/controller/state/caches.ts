@@ -92,6 +92,12 @@ export class CacheTable {
     this.#recent.set(cache.number, cache);
   }
 
+  /** Makes every cache start afresh at its next handshake, as one that is behind its own beginning. */
+  requireResync(): void {
+    this.#database.prepare('UPDATE caches SET since = ?').run(this.#advanceHead());
+    this.#recent.clear();
+  }
+
   forget(number: number): void {
     this.#recent.delete(number);
     for (const sql of ['caches WHERE number = ?', 'interest WHERE cache = ?', 'outcomes WHERE cache = ?']) {

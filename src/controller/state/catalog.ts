@@ -41,7 +41,7 @@ export class Catalog {
   readonly #insert: Statement;
   readonly #update: Statement;
   readonly #remove: Statement;
-  readonly #retireBackingId: Statement;
+  readonly #setBackingId: Statement;
   readonly #entry: Statement<number>;
   readonly #entries: Statement<{ name: Buffer; id: number }>;
   readonly #entryOfId: Statement<{ folder: number; name: Buffer }>;
@@ -57,7 +57,7 @@ export class Catalog {
     this.#insert = database.prepare('INSERT INTO objects VALUES (?, ?, ?)');
     this.#update = database.prepare('UPDATE objects SET body = ? WHERE id = ?');
     this.#remove = database.prepare('DELETE FROM objects WHERE id = ?');
-    this.#retireBackingId = database.prepare(`UPDATE objects SET key = 'gone.' || id WHERE id = ?`);
+    this.#setBackingId = database.prepare('UPDATE objects SET key = ? WHERE id = ?');
     this.#entry = database.prepareColumn('SELECT id FROM entries WHERE folder = ? AND name = ?');
     this.#entries = database.prepare('SELECT name, id FROM entries WHERE folder = ?');
     this.#entryOfId = database.prepare('SELECT folder, name FROM entries WHERE id = ?');
@@ -93,15 +93,21 @@ export class Catalog {
     this.#recent.set(object.id, object);
   }
 
-  /** Stores everything but the backing id, which does not change. */
+  /** Stores everything but the backing id. */
   update(object: KnownObject): void {
     this.#update.run(encode(bodyLayout, object), object.id);
     this.#recent.set(object.id, object);
   }
 
+  setBackingId(object: KnownObject, backingId: string): KnownObject {
+    this.#setBackingId.run(backingId, object.id);
+    this.#recent.delete(object.id);
+    return { ...object, backingId };
+  }
+
   /** Frees the backing id of a deleted object, since the tree may give it to a new one. */
   retireBackingId(id: number): void {
-    this.#retireBackingId.run(id);
+    this.#setBackingId.run(`gone.${id}`, id);
     this.#recent.delete(id);
   }
 

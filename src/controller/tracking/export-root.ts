@@ -15,6 +15,11 @@ export class WrongFolder extends FsError {
   }
 }
 
+export function otherExportsState(location: string, mayHaveMoved = false): FsError {
+  const ifMoved = mayHaveMoved ? ', or if the export has moved, run "jcfs accept" on its new folder with this one' : '';
+  return new FsError('EINVAL', `that state belongs to the export ${location}: give another --state-dir${ifMoved}`);
+}
+
 /** Makes sure that the tree's root is the export, and never a bare mount point or another disk in its place. */
 export class ExportRoot {
   readonly #tree: Tree;
@@ -44,17 +49,19 @@ export class ExportRoot {
     try {
       const [known, recorded] = [state.catalog.get(ROOT_ID), state.exportRecord];
       const isSame = known?.backingId === (await node.stat()).backingId && (recorded.volumeId ?? volumeId) === volumeId;
+      let isAccepted = accept;
       if (known && !isSame) {
-        if (recorded.location !== location)
-          throw new FsError(
-            'EINVAL',
-            `that state belongs to the export ${recorded.location}: give another --state-dir`,
-          );
-        accept ||= recorded.volumeId === null && (await this.#holdsMostKnownNames(node));
-        if (!accept) throw new WrongFolder(location);
+        const hasMoved = recorded.location !== location;
+        // State formats 1 and 2 took any folder at the location for the export, so their upgrade accepts a copy.
+        const mayBeCopy = (hasMoved || recorded.volumeId === null) && (await this.#holdsMostKnownNames(node));
+        if (hasMoved && !(accept && mayBeCopy)) throw otherExportsState(recorded.location, mayBeCopy);
+        isAccepted ||= mayBeCopy;
+        if (!isAccepted) throw new WrongFolder(location);
       }
+      // Only a resync finds a cache's files by their names, and the folder may have been restored in place.
+      if (accept) state.caches.requireResync();
       if (!isSame) await this.#reconciler.replaceRoot(node);
-      state.updateExportRecord({ location, volumeId, rootAccepted: accept ? 1 : recorded.rootAccepted });
+      state.updateExportRecord({ location, volumeId, rootAccepted: isAccepted ? 1 : recorded.rootAccepted });
       await this.#reconciler.reconcile({ id: ROOT_ID, node });
       this.#mountId = mountId;
       if (this.#tree.sync) this.#countCrash();
@@ -79,10 +86,6 @@ export class ExportRoot {
     return this.#tree.attach?.() ?? { volumeId: '', mountId: this.#tree.sync ? '' : randomUuid() };
   }
 
-  /**
-   * State formats 1 and 2 took any folder at the location for the export. So at the upgrade, a folder is accepted if it
-   * looks like a copy of the known root.
-   */
   async #holdsMostKnownNames(root: TreeNode): Promise<boolean> {
     const names = new Set(await root.names());
     const known = this.#state.catalog.entries(ROOT_ID);

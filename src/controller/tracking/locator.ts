@@ -64,8 +64,8 @@ export class Locator {
     const node = await folder.node.child(entry.name);
     try {
       if (node && (await node.stat()).backingId === this.#catalog.get(id)?.backingId) return this.#keep(id, node);
-      await this.#reconciler.reconcileChild(entry.folder, entry.name, node, {});
-      return undefined;
+      const found = await this.#reconciler.reconcileChild(entry.folder, entry.name, node, {});
+      return node && found?.id === id ? this.#keep(id, node) : undefined;
     } finally {
       if (node !== this.#open.get(id)) node?.close();
     }

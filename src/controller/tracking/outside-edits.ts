@@ -156,6 +156,7 @@ export class OutsideEdits {
     const events = earlier.concat(this.#pending);
     const folders = groupEvents(events);
     this.#pending = [];
+    for (const event of events) if (event.kind === 'movedOut') this.#reconciler.identities.noteMovedFrom(event);
     // If a file was written and then renamed, the event at its new name shows only the move.
     const writesMoved = [...folders.values()].some((names) =>
       [...names.values()].some((kinds) => kinds.has('movedOut') && hasWrite(kinds)),

@@ -2,22 +2,27 @@
  * Compares objects and entries of the tree with the catalog, updates the catalog, and journals each difference. The
  * controller's own edits and outside edits both reach the journal this way.
  *
- * - An object is recognized by its backing id, so it keeps its id through renames and under each of its hard links.
+ * - An object keeps its id through renames and under each of its hard links: see identities.ts.
  * - A folder is watched before its attributes are read, so no change falls between the two.
  * - An object is declared gone only at the end of a job, when both halves of a rename have been seen.
  *
  * Call its methods within a job, so that the catalog and the journal commit together.
  */
 import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
+import type { Clock } from '../../base/clock.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Metadata } from '../../journal/records.js';
 import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
+import { Identities, type Sighting } from './identities.js';
 import type { Holder, OpenObjects } from './open-objects.js';
 import type { ControllerState } from '../state/state.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
+
+/** File times come from a coarse clock, so a file that is younger than this may look just like the one it replaced. */
+const RACY_NS = 3_000_000_000n;
 
 /** An object of the catalog, with its open node in the tree. */
 export interface Located {
@@ -32,6 +37,8 @@ export interface ReconcileOptions {
    * added only if the catalog had all of the folder's entries.
    */
   firstLook?: boolean;
+  /** Events may have been missed, so a copy that has taken an object's place counts as that object. */
+  followsGap?: boolean;
 }
 
 /** Called for a journaled change of an entry or, with an empty name, of an object that is not a folder. */
@@ -44,15 +51,20 @@ async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Pro
 }
 
 export class Reconciler {
+  readonly identities: Identities;
+
   readonly #displaced = new Set<number>();
   readonly #tree: Tree;
   readonly #state: ControllerState;
   readonly #openObjects: OpenObjects;
+  readonly #clock: Clock;
   readonly #log: Log;
   #warnedOfWatches = false;
   #onChange: ChangeListener = () => undefined;
 
-  constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, log: Log) {
+  constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, clock: Clock, log: Log) {
+    this.identities = new Identities(state.catalog, tree.watcher);
+    this.#clock = clock;
     this.#tree = tree;
     this.#state = state;
     this.#openObjects = openObjects;
@@ -133,8 +145,9 @@ export class Reconciler {
   ): Promise<KnownObject | undefined> {
     const { catalog } = this.#state;
     const before = catalog.entry(folder, name);
-    const { cause = UNEXPLAINED } = options;
-    const object = node && (await this.#identify(node, cause));
+    const { cause = UNEXPLAINED, followsGap = false } = options;
+    const object =
+      node && (await this.#identify({ entry: { folder, name }, node, stat: await node.stat(), followsGap }, cause));
     if (object?.id === before) return object;
     if (object && isFolder(object.metadata.attributes.mode)) {
       if (this.#contains(object.id, folder)) return undefined;
@@ -170,6 +183,7 @@ export class Reconciler {
       this.#tree.watcher.unwatch(id);
     }
     this.#displaced.clear();
+    this.identities.forgetMoves();
   }
 
   #setEntry(folder: number, name: Name, id: number | undefined, cache: number): void {
@@ -188,12 +202,19 @@ export class Reconciler {
     return false;
   }
 
-  /** Reconciles the object that has the node's backing id, or adds a new object to the catalog. */
-  async #identify(node: TreeNode, cause: Cause): Promise<KnownObject> {
+  /** Reconciles the object that the node is, or adds a new object to the catalog. */
+  async #identify(sighting: Sighting, cause: Cause): Promise<KnownObject> {
     const { catalog } = this.#state;
-    let stat = await node.stat();
-    const known = catalog.withBackingId(stat.backingId);
+    const { node } = sighting;
+    let { stat } = sighting;
+    const known = this.identities.holderOf(sighting);
     if (known) return this.reconcile({ id: known.id, node }, cause, stat);
+    const rebound = cause.cache === NO_CACHE ? await this.identities.rebind(sighting) : undefined;
+    if (rebound) {
+      const isRacy = this.#clock.stamp() - stat.attributes.ctime < RACY_NS;
+      const content = isRacy || cause.content === 'changed' ? 'changed' : 'unsure';
+      return this.reconcile({ id: rebound.id, node }, { cache: NO_CACHE, content }, stat);
+    }
     const id = catalog.newId();
     if (isFolder(stat.attributes.mode) && this.#watch(id, node)) stat = await node.stat();
     const object = firstVersion(id, stat.backingId, await metadataOf(node, stat), cause.cache);

@@ -29,7 +29,7 @@ export interface Tracking extends Resources {
 export function createTracking(resources: Resources): Tracking {
   const { tree, state, clock, log } = resources;
   const openObjects = new OpenObjects();
-  const reconciler = new Reconciler(tree, state, openObjects, log);
+  const reconciler = new Reconciler(tree, state, openObjects, clock, log);
   const locator = new Locator(tree, state.catalog, reconciler, openObjects);
   const mappedWrites = new MappedWrites(tree, state, reconciler, locator);
   const outside = new OutsideEdits(tree.watcher, state.catalog, reconciler, locator, mappedWrites, clock);

@@ -1,7 +1,7 @@
 /** The handlers of the FUSE requests that every filesystem serves. open-handlers.ts has the optional ones. */
 import { constants } from 'node:fs';
 import { type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
-import { NO_BYTES, Writer } from '../../base/bytes.js';
+import { NO_BYTES, type Reader, Writer } from '../../base/bytes.js';
 import { FsError, unless } from '../../base/errors.js';
 import { checkStillWanted, type Filesystem, type Entry } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
@@ -11,11 +11,13 @@ import {
   direntPlusBytes,
   entryReply,
   FALLOC_KEEP_SIZE,
+  FALLOC_PUNCH_HOLE,
   HAS_LOCK_OWNER,
   type KernelRequest,
   Opcode,
   readChange,
   RENAME_NOREPLACE,
+  SEEK_DATA,
   statfsReply,
   writeDirentPlus,
   WriteFlag,
@@ -78,6 +80,9 @@ function xattrReply(bytes: Buffer, size: number): Buffer {
   if (bytes.length > size) throw new FsError('ERANGE');
   return bytes;
 }
+
+/** A program may give a huge length for "to the end". */
+const readLength = (body: Reader): number => Math.min(Number(body.u64()), Number.MAX_SAFE_INTEGER);
 
 const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(emptyReply);
 
@@ -147,9 +152,12 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
 
   async [Opcode.FALLOCATE](filesystem, request, pages) {
     const { ino, body } = request;
-    const [end, mode] = [body.skip(8).u53() + body.u53(), body.u32()];
-    if (mode & ~FALLOC_KEEP_SIZE) throw new FsError('EOPNOTSUPP');
-    if (mode === 0) {
+    const [start, length, mode] = [body.skip(8).u53(), readLength(body), body.u32()];
+    const end = start + length;
+    if (mode === (FALLOC_PUNCH_HOLE | FALLOC_KEEP_SIZE) && filesystem.punchHole)
+      await filesystem.punchHole(ino, { start, end }, request);
+    else if (mode & ~FALLOC_KEEP_SIZE) throw new FsError('EOPNOTSUPP');
+    else if (mode === 0) {
       await filesystem.change(ino, { size: end, growOnly: true }, request);
       await pages.untilSizeCanShow(ino);
       pages.noteExtended(ino, end);
@@ -158,10 +166,24 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   },
 
   // After EOPNOTSUPP the kernel makes the copy itself, with reads and writes, and asks again the next time.
-  [Opcode.COPY_FILE_RANGE](filesystem, { ino, body }) {
+  async [Opcode.COPY_FILE_RANGE](filesystem, request, pages) {
+    const { ino, body } = request;
     const from = { ino, offset: body.skip(8).u53() };
-    filesystem.noteCopy?.(from, { ino: body.u53(), offset: body.skip(8).u53() });
-    throw new FsError('EOPNOTSUPP');
+    const to = { ino: body.u53(), offset: body.skip(8).u53() };
+    const count = await filesystem.copyRange?.(from, to, readLength(body), request);
+    if (!count) {
+      filesystem.noteCopy?.(from, to);
+      throw new FsError('EOPNOTSUPP');
+    }
+    await pages.untilSizeCanShow(to.ino);
+    pages.noteExtended(to.ino, to.offset + count);
+    return new Writer(8).u53(count).finish();
+  },
+
+  async [Opcode.LSEEK](filesystem, { ino, body }) {
+    if (!filesystem.seek) throw new FsError('ENOSYS');
+    const [offset, whence] = [readLength(body.skip(8)), body.u32()];
+    return new Writer(8).u53(await filesystem.seek(ino, offset, whence === SEEK_DATA ? 'data' : 'hole')).finish();
   },
 
   [Opcode.MKNOD](filesystem, request, pages) {

@@ -49,6 +49,7 @@ export const Opcode = {
   FALLOCATE: 43,
   READDIRPLUS: 44,
   RENAME2: 45,
+  LSEEK: 46,
   COPY_FILE_RANGE: 47,
 } as const;
 
@@ -125,6 +126,8 @@ export const WriteFlag = { FROM_CACHE: 1, KILL_SUIDGID: 4 } as const;
 /** A flag of READ and WRITE. Only a transfer that bypasses the page cache has a lock owner, so it marks direct I/O. */
 export const HAS_LOCK_OWNER = 2;
 export const RENAME_NOREPLACE = 1;
+export const SEEK_DATA = 3;
+export const FALLOC_PUNCH_HOLE = 2;
 export const FALLOC_KEEP_SIZE = 1;
 
 const Valid = {

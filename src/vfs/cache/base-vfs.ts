@@ -6,7 +6,7 @@ import type { Name } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
 import { Link } from '../../remote/link.js';
 import type { Traffic } from '../../remote/traffic.js';
-import { fileOf } from '../../store/bases.js';
+import { fileOf } from '../../store/owners.js';
 import { Damage, isDamage } from '../../store/damage.js';
 import { BlockDamage } from '../../store/extents.js';
 import type { Store } from '../../store/store.js';
@@ -33,6 +33,8 @@ export interface CacheOptions {
   user: Caller;
   readOnly?: boolean;
   prefetch?: boolean;
+  /** For a mode with a journal: takes what the server offers for the cached export, even if that cannot be told. */
+  accept?: boolean;
   /** Called once, when the cache turns out to be damaged. From then on every call fails. */
   onDamage?: (reason: string) => void;
 }

@@ -9,6 +9,7 @@ import { modeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
 import type { Merger } from './merger.js';
+import { bequeathSnapshot } from './rewind.js';
 
 const COLLECT_DELAY_MS = 200;
 const PERIOD_MS = 30_000;
@@ -83,16 +84,20 @@ export class GarbageCollector {
     const hasWork = oplog.index.changes + store.unflushed.count > 0;
     if (store.isNeeded(ino) || (node.liveness === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
     for (const entry of store.entries.entriesOf(ino)) this.#merger.setEntry(entry, MISSING);
+    bequeathSnapshot(this.#context, store.nodes.get(ino));
     store.bases.bequeath(store.nodes.get(ino));
     store.removeNode(ino);
   }
 
   #dropUnsentContent(ino: number): void {
-    const { oplog, extents, bases, nodes } = this.#context.store;
+    const { oplog, extents, bases, originals, nodes } = this.#context.store;
     const edits = oplog.ofNode(ino).filter(({ operation }) => changesContent(operation));
     const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);
-    // The file that replaces this one may be waiting to be shipped, as a delta against it.
-    if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) bases.retireForRewrite(nodes.get(ino));
+    if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) {
+      // The file that replaces this one may be waiting to be shipped, as a delta against it.
+      bases.retireForRewrite(nodes.get(ino));
+      originals.keep(nodes.get(ino), WHOLE_FILE);
+    }
     for (const row of edits) if (row.sequence === null) oplog.cancel(row);
     if (!hasShippedEdits) extents.cut(ino, WHOLE_FILE);
   }

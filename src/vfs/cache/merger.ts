@@ -12,17 +12,17 @@
  */
 import { isDeepStrictEqual } from 'node:util';
 import { type Attributes, isFile, isFolder, typeOf } from '../../base/attributes.js';
+import { isSameInode } from '../../base/backing-ids.js';
 import { malformed, type Range } from '../../base/bytes.js';
 import { NO_NAME } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
-import { idOf, type Metadata, type ObjectRecord } from '../../journal/records.js';
+import { idOf, looksLikeCopy, type Metadata, type ObjectRecord, type ObjectState } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
 import { type Extent, NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
-import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../../store/nodes.js';
+import { type CachedNode, lacksBackingId, modeOf, ROOT_INO, serverAttributesOf, sizeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
 import { requiredServerSize } from './required-size.js';
-
-type State = NonNullable<ObjectRecord['state']>;
+import { ResyncMatcher } from './resync-matcher.js';
 
 /** A version that the controller never gives out, so that the next record is taken for a change. */
 export const UNKNOWN_VERSION = Number.MAX_SAFE_INTEGER;
@@ -33,6 +33,8 @@ export interface MergeListener {
   /** Some of the node's cached bytes have been dropped. */
   contentDropped(node: CachedNode): void;
   becameStale(ino: number): void;
+  /** The file's unsent work is based on another data version than the server has. */
+  baseOutdated(ino: number): void;
 }
 
 function fieldsOf({
@@ -44,7 +46,7 @@ function fieldsOf({
   version,
   foreignVersion,
   dataVersion,
-}: State): Omit<CachedNode, 'ino' | 'lastEntry'> {
+}: ObjectState): Omit<CachedNode, 'ino' | 'lastEntry'> {
   return {
     id: 0,
     liveness: 'alive',
@@ -61,11 +63,13 @@ function fieldsOf({
     dataVersion,
     serverCtime: attributes.ctime,
     serverMtime: attributes.mtime,
+    serverSize: attributes.size,
   };
 }
 
-export function serverTimesOf({ attributes }: State): Pick<CachedNode, 'serverCtime' | 'serverMtime'> {
-  return { serverCtime: attributes.ctime, serverMtime: attributes.mtime };
+/** What a node keeps of the server's object, to know it again in a resync. */
+export function serverFieldsOf({ attributes, backingId }: ObjectState): Partial<CachedNode> {
+  return { backingId, serverCtime: attributes.ctime, serverMtime: attributes.mtime, serverSize: attributes.size };
 }
 
 /**
@@ -83,7 +87,7 @@ function looksDifferent(before: Metadata, after: Metadata): boolean {
 }
 
 /** The ranges of a file whose cached bytes the record makes out of date. */
-function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord, state: State): Range[] {
+function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord, state: ObjectState): Range[] {
   if (!isFile(modeOf(node))) return [];
   if (unknownField) return [WHOLE_FILE];
   const { size } = state.attributes;
@@ -96,11 +100,13 @@ function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord
 export class Merger {
   readonly #context: Context;
   readonly #onNodeDied: () => void;
+  readonly #resyncMatcher: ResyncMatcher;
   #listener: MergeListener | undefined;
 
   constructor(context: Context, onNodeDied: () => void) {
     this.#context = context;
     this.#onNodeDied = onNodeDied;
+    this.#resyncMatcher = new ResyncMatcher(context.store);
   }
 
   /** For the coherence mode, whose parts are built after the merger. There is one listener at most. */
@@ -124,19 +130,20 @@ export class Merger {
 
   /** Merges an object's state, without its entries. Returns the node, or undefined if the object is not cached. */
   object(record: ObjectRecord): CachedNode | undefined {
-    const { nodes, oplog, unflushed, header } = this.#context.store;
+    const { nodes, oplog, unflushed } = this.#context.store;
     const { state } = record;
     const node = nodes.withId(idOf(record));
     if (!node) {
-      const unmatched = state && header.fields.resyncing ? nodes.unmatchedWithBackingId(state.backingId) : undefined;
+      const unmatched = state && this.#resyncMatcher.byBackingId(state);
       return unmatched && this.match(unmatched, record);
     }
     if (state && typeOf(state.attributes.mode) !== typeOf(modeOf(node))) throw malformed('an object changed its type');
     if (oplog.index.countOnNode(node.ino)) {
       this.#noteSkipped();
+      if (state && state.dataVersion !== node.dataVersion) this.#listener?.baseOutdated(node.ino);
       // The server's bytes are still those that the unsent work builds on, so track the times that vouch for them.
-      const isBaseUnchanged = state?.dataVersion === node.dataVersion && state.attributes.ctime !== node.serverCtime;
-      return isBaseUnchanged ? nodes.update(node.ino, { backingId: state.backingId, ...serverTimesOf(state) }) : node;
+      const isNews = state?.attributes.ctime !== node.serverCtime || state.attributes.size !== node.serverSize;
+      return state?.dataVersion === node.dataVersion && isNews ? nodes.update(node.ino, serverFieldsOf(state)) : node;
     }
     if (record.gone && node.liveness !== 'unlinked') return this.lose(node);
     // While the removal is unflushed, keep the backing id: it identifies the object if a power cut brings it back.
@@ -197,6 +204,7 @@ export class Merger {
     const { state } = record;
     if (!state || !isFolder(state.attributes.mode)) throw malformed('the root is not a folder');
     const root = nodes.find(ROOT_INO);
+    this.#resyncMatcher.reset();
     if (root) this.match(root, record);
     else
       nodes.add({
@@ -280,7 +288,7 @@ export class Merger {
   #dropContent(node: CachedNode, ranges: Range[]): void {
     const { store, kernel } = this.#context;
     if (node.liveness !== 'alive') return;
-    for (const range of ranges) store.bases.retire(node, range);
+    store.retire(node, ranges, true);
     kernel.nodeChanged(node.ino, WHOLE_FILE);
     this.#listener?.contentDropped(node);
   }
@@ -292,7 +300,7 @@ export class Merger {
       oplog.append({ kind: 'recheckEntry', ...lastEntry });
   }
 
-  #update(node: CachedNode, record: ObjectRecord, state: State): CachedNode {
+  #update(node: CachedNode, record: ObjectRecord, state: ObjectState): CachedNode {
     const { store, kernel } = this.#context;
     const { metadata, backingId, version, foreignVersion, dataVersion } = fieldsOf(state);
     const revived = node.liveness !== 'alive';
@@ -300,25 +308,23 @@ export class Merger {
       metadata.attributes = withOwnTimes(state.attributes, node.metadata.attributes);
     const dropped = revived && isFile(modeOf(node)) ? [WHOLE_FILE] : changedRanges(node, record, state);
     const isVisible = revived || dropped.length > 0 || looksDifferent(node.metadata, metadata);
+    store.originals.drop(node.ino);
     if (!isVisible && version === node.version && backingId === node.backingId) return node;
 
     const liveness = state.attributes.nlink === 0 ? 'unlinked' : 'alive';
     const generation = node.generation + (node.liveness === 'unlinked' && isFolder(modeOf(node)) ? 1 : 0);
     const updated = store.nodes.update(node.ino, {
       metadata,
-      backingId,
       version,
       foreignVersion,
       dataVersion,
-      ...serverTimesOf(state),
+      ...serverFieldsOf(state),
       liveness,
       generation,
     });
     if (isVisible) kernel.nodeChanged(node.ino);
-    for (const range of dropped) {
-      store.bases.retire(node, range);
-      kernel.nodeChanged(node.ino, range);
-    }
+    store.retire(node, dropped, sizeOf(updated) === sizeOf(node));
+    for (const range of dropped) kernel.nodeChanged(node.ino, range);
     if (dropped.length > 0) this.#listener?.contentDropped(updated);
     if (revived && isFolder(modeOf(node))) this.markStale(node.ino);
     if (liveness !== 'alive') this.#onNodeDied();
@@ -326,17 +332,9 @@ export class Merger {
     return updated;
   }
 
-  /**
-   * Matches a folder by its name during a resync. A folder that was restored from a backup has a new backing id, but is
-   * the same folder to its users.
-   */
   #matchByName(entry: Entry, record: ObjectRecord): CachedNode | undefined {
-    const { nodes, entries, header, oplog } = this.#context.store;
-    if (!header.fields.resyncing || !isFolder(record.state?.attributes.mode ?? 0)) return undefined;
-    const node = nodes.find(entries.get(entry) ?? MISSING);
-    // If the folder's creation is in doubt, recovery decides which of the server's folders it is.
-    if (node && oplog.ofNode(node.ino)[0]?.operation.kind === 'create') return undefined;
-    return node?.id === 0 && node.backingId !== '' && isFolder(modeOf(node)) ? this.match(node, record) : undefined;
+    const node = record.state && this.#resyncMatcher.byName(entry, record.state);
+    return node && this.match(node, record);
   }
 
   /**
@@ -351,11 +349,19 @@ export class Merger {
     // A power cut can keep a file's ctime and lose its growth, on which unsent work may build.
     const isCutShort =
       store.oplog.index.countOnNode(ino) > 0 && state.attributes.size < requiredServerSize(store, node);
-    const same = state.attributes.ctime === node.serverCtime && !isCutShort;
+    const mayBeSame =
+      isSameInode(node.backingId, state.backingId) || looksLikeCopy(serverAttributesOf(node), state.attributes);
+    const same = state.attributes.ctime === node.serverCtime && mayBeSame && !isCutShort;
+    // A check of the base of unsent work needs to know that the file is a copy.
+    const keepsBackingId = !same && isFile(modeOf(node)) && store.oplog.index.countOnNode(ino) > 0;
+    const backingId = keepsBackingId && !lacksBackingId(node) ? node.backingId : state.backingId;
     const { foreignVersion, dataVersion } = same
       ? state
       : { foreignVersion: UNKNOWN_VERSION, dataVersion: UNKNOWN_VERSION };
-    store.nodes.update(ino, { id: idOf(record), backingId: state.backingId, version: 0, foreignVersion, dataVersion });
+    store.nodes.update(ino, { id: idOf(record), backingId, version: 0, foreignVersion, dataVersion });
+    // A power cut can take a removal back. The record would revive the node, were it not skipped for the oplog's sake.
+    if (node.liveness === 'lost' && store.oplog.index.countOnNode(ino) > 0)
+      store.nodes.updateAttributes(ino, { nlink: state.attributes.nlink }, { liveness: 'alive' });
     const holdsNames =
       node.listed || store.entries.hasAny(ino) || kernel.holds(ino) || store.oplog.index.countOnNode(ino) > 0;
     if (isFolder(modeOf(node)) && holdsNames) this.markStale(ino);

@@ -1,7 +1,7 @@
 import { sleep } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { type Name, showName, splitPath } from '../../base/names.js';
-import { fileOf } from '../../store/bases.js';
+import { fileOf } from '../../store/owners.js';
 import { MISSING } from '../../store/entries.js';
 import { type Extent, WHOLE_FILE } from '../../store/extents.js';
 import { ROOT_INO } from '../../store/nodes.js';

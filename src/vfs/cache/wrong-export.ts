@@ -6,6 +6,10 @@ export class WrongExport extends FsError {
     readonly cached: string,
     readonly served: string,
   ) {
-    super('ENXIO', 'this cache belongs to another export: give another --cache-dir');
+    super(
+      'ENXIO',
+      'this cache belongs to another export: give another --cache-dir. If it is that export, moved without its state, ' +
+        'mount with --accept, or run "jcfs accept" on the mount point',
+    );
   }
 }

@@ -3,10 +3,11 @@
  *
  * - A page's outcomes, records and position commit in one transaction, so after a crash the journal resumes exactly
  *   where the cache is.
- * - Nothing is stored from another export, nor from another folder in the export's place until that is accepted.
+ * - Nothing is stored from another export, nor from another folder in the export's place, until that is accepted.
  * - If the controller cannot continue from the cache's position, a resync starts, and all unsent work is kept.
  * - A cache that turns out to be a copy takes a new UUID before it stores or ships anything more.
  */
+import { isDeepStrictEqual } from 'node:util';
 import { v4 as randomUuid } from 'uuid';
 import { type DiskSpace, isFile } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
@@ -35,6 +36,11 @@ interface Root {
   volumeId: string;
 }
 
+/** Identifies a folder, and the export that it is served as. */
+interface Served extends Root {
+  export: string;
+}
+
 export interface JournalListener {
   /** A resync starts: the controller does not know what became of shipped operations. Called within the transaction. */
   resyncStarted(): void;
@@ -44,6 +50,7 @@ export interface JournalListener {
   /** The server has reported more operations as durable. */
   flushed(): void;
   pageStored(page: Page): void;
+  offline(): void;
 }
 
 export class JournalFollower implements Follower {
@@ -55,8 +62,10 @@ export class JournalFollower implements Follower {
   #identity: Identity | undefined;
   #space: DiskSpace | undefined;
   #journal = '';
-  /** The root that the server last offered, if it is not the cached root and has not been accepted. */
-  #unacceptedRoot: Root | undefined;
+  /** What the server last offered, if it is not what the cache holds and has not been accepted. */
+  #unaccepted: Served | undefined;
+  /** What the user has said that the server may offer at the next welcome. */
+  #accepted: Served | 'anything' | undefined;
 
   constructor(context: Context, merger: Merger, listener: JournalListener) {
     this.#context = context;
@@ -123,25 +132,30 @@ export class JournalFollower implements Follower {
     this.#context.log.info({ uuid: this.uuid }, 'this cache connects with another key now, and gets a new journal');
   }
 
-  /** Accepts the root that the server last offered in place of the cached root. Returns false if there is none. */
+  /** Accepts what the server last offered in place of the cached export. Returns false if there is no such offer. */
   acceptRoot(): boolean {
-    const root = this.#unacceptedRoot;
-    if (root) this.#commit(() => this.#context.store.header.update(root));
-    this.#unacceptedRoot = undefined;
-    return root !== undefined;
+    this.#accepted = this.#unaccepted;
+    this.#unaccepted = undefined;
+    return this.#accepted !== undefined;
+  }
+
+  /** Accepts whatever the server offers first. */
+  acceptAnyRoot(): void {
+    this.#accepted = 'anything';
   }
 
   welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void {
     const { store, kernel } = this.#context;
-    if (this.#identity && this.#identity.export !== identity.export)
-      throw new WrongExport(this.#identity.export, identity.export);
     const text = JSON.stringify(identity);
-    const root = this.#checkedRoot(welcome, terms);
+    const root = { rootBackingId: welcome.root.state?.backingId ?? '', volumeId: terms?.volumeId ?? '' };
+    const isAnotherFolder = this.#isAnotherFolder(root);
+    this.#checkAccepted({ ...root, export: identity.export }, isAnotherFolder && !terms?.isRootAccepted);
     this.#commit(() => {
       const before = store.header.fields;
       const { token = '', verifier = before.verifier, crashes = before.crashes } = terms ?? {};
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
+      if (!welcome.continues && isAnotherFolder) store.header.update({ matchesByName: 1 });
       if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
       // A controller that has lost its state, or has forgotten this cache, may not know of a crash.
@@ -153,6 +167,7 @@ export class JournalFollower implements Follower {
     // The identity decides how owners are mapped, so any inode's owner may have changed.
     if (JSON.stringify(this.#identity ?? identity) !== text)
       for (const ino of [ROOT_INO, ...kernel.heldInos()]) kernel.nodeChanged(ino);
+    this.#accepted = undefined;
     this.#identity = identity;
     this.#space = welcome.space;
     this.#journal = welcome.journal;
@@ -183,6 +198,14 @@ export class JournalFollower implements Follower {
     this.#space = space;
   }
 
+  offline(): void {
+    try {
+      this.#listener.offline();
+    } catch (error) {
+      this.#context.report(error);
+    }
+  }
+
   durable({ sequence, flushedAt }: DurableMark): void {
     const { store } = this.#context;
     if (sequence > store.header.fields.lastSent) throw malformed('an operation is durable that was never sent');
@@ -193,19 +216,25 @@ export class JournalFollower implements Follower {
     this.#listener.flushed();
   }
 
-  /**
-   * Returns the served root, or throws if it is not the cached root. The controller's own check is not enough: if its
-   * state went missing with the export's disk, it takes the bare mount point for the export.
-   */
-  #checkedRoot({ root }: Welcome, terms: Terms | undefined): Root {
+  #isAnotherFolder({ rootBackingId, volumeId }: Root): boolean {
     const { header, nodes } = this.#context.store;
-    const served = { rootBackingId: root.state?.backingId ?? '', volumeId: terms?.volumeId ?? '' };
     const differs = (known: string | undefined, now: string): boolean => Boolean(known && now && known !== now);
-    const isAnotherFolder =
-      differs(header.fields.rootBackingId || nodes.find(ROOT_INO)?.backingId, served.rootBackingId) ||
-      differs(header.fields.volumeId, served.volumeId);
-    this.#unacceptedRoot = isAnotherFolder && !terms?.isRootAccepted ? served : undefined;
-    if (!this.#unacceptedRoot) return served;
+    return (
+      differs(header.fields.rootBackingId || nodes.find(ROOT_INO)?.backingId, rootBackingId) ||
+      differs(header.fields.volumeId, volumeId)
+    );
+  }
+
+  /**
+   * Throws for another export or folder that the user has not accepted. The controller's own check is not enough: if
+   * its state went missing with the export's disk, it takes the bare mount point for the export.
+   */
+  #checkAccepted(served: Served, isUnvouchedFolder: boolean): void {
+    const cached = this.#identity?.export ?? served.export;
+    const isAccepted = this.#accepted === 'anything' || isDeepStrictEqual(this.#accepted, served);
+    this.#unaccepted = !isAccepted && (cached !== served.export || isUnvouchedFolder) ? served : undefined;
+    if (!this.#unaccepted) return;
+    if (cached !== served.export) throw new WrongExport(cached, served.export);
     throw new ExportUnavailable(
       'the server has another folder in its place: put it back, ' +
         'or run "jcfs accept" on the mount point if it has been replaced',

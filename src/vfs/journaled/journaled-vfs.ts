@@ -1,4 +1,5 @@
 import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
+import type { Range } from '../../base/bytes.js';
 import { FsError, isConnectionRejected } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
@@ -138,6 +139,19 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   noteCopy(from: FilePosition, to: FilePosition): void {
     this.parts.deltaSources.noteCopy(to.ino, { ino: from.ino, shift: to.offset - from.offset });
+  }
+
+  async copyRange(from: FilePosition, to: FilePosition, length: number, caller: Caller): Promise<number> {
+    this.#checkWritable();
+    return this.#undamagedParts.serverCopies.copy(from, to, length, caller);
+  }
+
+  punchHole(ino: number, range: Range, caller: Caller): Promise<void> {
+    return this.#undamagedParts.writer.punchHole(ino, range, caller);
+  }
+
+  seek(ino: number, offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.#undamagedParts.holes.seek(ino, offset, target);
   }
 
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {

@@ -123,7 +123,7 @@ export class Revalidator implements FetchSource {
         const node = store.nodes.update(ino, { backingId: '' });
         if (node.liveness === 'alive') this.#merger.lose(node);
       }
-      store.header.update({ resyncing: 0 });
+      store.header.update({ resyncing: 0, matchesByName: 0 });
     });
     this.#onResynced();
     link.changed.notify();

@@ -3,6 +3,9 @@ import { FetchScheduler } from './read/fetch-scheduler.js';
 import type { CacheOptions, SharedParts } from '../cache/base-vfs.js';
 import { ConflictResolver } from './conflicts/resolver.js';
 import type { Context } from '../cache/context.js';
+import { rewindPinnedFiles } from '../cache/rewind.js';
+import { Holes } from './read/holes.js';
+import { ServerCopies } from './write/server-copies.js';
 import { Rollback } from './conflicts/rollback.js';
 import { Fetcher } from './read/fetcher.js';
 import { DeltaSources } from './write/delta-sources.js';
@@ -25,8 +28,8 @@ import { TreePrefetch } from './read/tree-prefetch.js';
 export interface JournaledOptions extends CacheOptions {
   /** This machine's name, which goes into the names of conflict copies. */
   host: string;
-  /** Set by the strict mode, which cannot wait for a scrub to find stale bytes. */
-  distrustsUnscrubbed?: boolean;
+  /** Set by the strict mode, which can neither wait for a scrub to find stale bytes, nor serve a snapshot. */
+  servesNothingStale?: boolean;
 }
 
 /** Builds the parts of the journaled mode, and connects them to each other. */
@@ -35,6 +38,8 @@ export class JournaledParts {
   readonly revalidator: Revalidator;
   readonly scrubber: Scrubber;
   readonly reader: Reader;
+  readonly holes: Holes;
+  readonly serverCopies: ServerCopies;
   readonly writeback: Writeback;
   readonly deltaSources: DeltaSources;
   readonly policy: ConflictPolicy;
@@ -56,18 +61,20 @@ export class JournaledParts {
     const deltaWrites = new DeltaWrites(context, this.deltaSources);
     const writeback = (this.writeback = new Writeback(context, policy, deltaWrites, isCaughtUp));
     const queries = new Queries(context, { isCaughtUp, isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined });
-    const fetcher = new Fetcher(context, queries, merger, evictor);
+    this.holes = new Holes(context, queries, merger, evictor);
+    this.serverCopies = new ServerCopies(context, { queries, merger, permissions, writeback });
+    const fetcher = new Fetcher(context, queries, merger, evictor, this.holes);
     const prefetch: Prefetch = {
       readahead: new Readahead(context, fetcher, evictor, scheduler),
       tree: new TreePrefetch(context, fetcher, evictor, scheduler),
     };
     const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined));
-    const distrustUnscrubbed = (): void => (options.distrustsUnscrubbed ? this.scrubber.suspectAll() : undefined);
-    this.follower = new JournalFollower(
-      context,
-      merger,
-      this.#journalListener(policy, queries, gc, distrustUnscrubbed),
-    );
+    const distrustUnscrubbed = (): void => (options.servesNothingStale ? this.scrubber.suspectAll() : undefined);
+    this.follower = new JournalFollower(context, merger, {
+      ...this.#journalListener(policy, queries, gc, distrustUnscrubbed),
+      offline: () => options.servesNothingStale || rewindPinnedFiles(context, merger),
+    });
+    if (options.accept) this.follower.acceptAnyRoot();
     this.revalidator = new Revalidator(context, fetcher, merger, () => {
       distrustUnscrubbed();
       writeback.ship();
@@ -87,6 +94,7 @@ export class JournaledParts {
     merger.setListener({
       entrySet: (entry, ino) => pinner.entrySet(entry, ino),
       contentDropped: (node) => pinner.contentDropped(node),
+      baseOutdated: (ino) => writeback.rebaser.noteOutdated(ino),
       becameStale: (ino) => {
         this.revalidator.noteStale(ino);
         scheduler.wake();
@@ -100,7 +108,7 @@ export class JournaledParts {
     queries: Queries,
     gc: GarbageCollector,
     distrustUnscrubbed: () => void,
-  ): JournalListener {
+  ): Omit<JournalListener, 'offline'> {
     return {
       resyncStarted: () => policy.abandonCopies(),
       acknowledge: (page) => this.writeback.acknowledge(page),

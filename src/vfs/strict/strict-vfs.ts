@@ -1,4 +1,5 @@
 import { isFile, type NewObject, S_IFREG, type Xattr } from '../../base/attributes.js';
+import type { Range } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { RefusalReason } from '../../journal/operations.js';
@@ -51,7 +52,7 @@ export class StrictVfs extends JournaledVfs {
   #reportedAsFailed = { after: 0, through: 0 };
 
   constructor(options: JournaledOptions) {
-    super({ ...options, distrustsUnscrubbed: true });
+    super({ ...options, servesNothingStale: true });
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
     this.parts.policy.interceptRefusals(
@@ -115,6 +116,19 @@ export class StrictVfs extends JournaledVfs {
 
   override write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
     return this.#changingNode(ino, () => super.write(ino, offset, data, options, caller));
+  }
+
+  /** Other strict mounts learn of a change through the write lease, which a copy by the server would bypass. */
+  override async copyRange(): Promise<number> {
+    return 0;
+  }
+
+  override punchHole(ino: number, range: Range, caller: Caller): Promise<void> {
+    return this.#changingNode(ino, () => super.punchHole(ino, range, caller));
+  }
+
+  override seek(ino: number, offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.#reading(() => super.seek(ino, offset, target));
   }
 
   override change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {

@@ -124,6 +124,8 @@ export class OplogRewriter {
     else this.#fillWithZeros(node);
     this.#appendContent(node, sourceId === 0 ? 0 : copiedBytes);
     for (const link of links) oplog.append({ kind: 'link', node: ino, ...link });
+    // The server's version may still have the name, which must show again if the local one is removed in time.
+    store.header.update({ skippedThrough: oplog.lastId });
     return { lastEntry, name: entry.name, isWhole };
   }
 

@@ -35,7 +35,7 @@ import {
   sameEntry,
 } from '../../../journal/operations.js';
 import { type Conflict, type ConflictKind, fullDetail } from '../../../store/conflicts.js';
-import { modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
+import { modeOf, ROOT_INO, sizeOf, UNKNOWN_BACKING_ID } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { supersededIno } from '../write/superseded.js';
@@ -43,8 +43,6 @@ import type { OutcomePolicy } from '../write/writeback.js';
 import { renameRejected } from './rejected-names.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
-/** A placeholder, until the journal brings the object's real backing id. */
-const UNKNOWN_BACKING_ID = '?';
 const FILLED_IN = 'parts that were never cached here';
 /** Errors that describe the server's state and not the operation, so that a retry may succeed. */
 const TRANSIENT: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM'];

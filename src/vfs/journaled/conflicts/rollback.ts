@@ -36,6 +36,7 @@ export class Rollback {
           own.filter(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, parked))),
         );
       this.#keepWhatMovedOut(ino);
+      store.originals.drop(ino);
       // Keep the cached blocks for now. With its versions unknown, the node is replaced by the next record from the
       // controller.
       store.nodes.update(ino, { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION, serverCtime: 0n });

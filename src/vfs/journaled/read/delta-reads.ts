@@ -95,7 +95,7 @@ export class DeltaReads {
 
   #sourceFor(ino: number): number | undefined {
     const { store, link } = this.#context;
-    const source = link.session && store.header.hasDeltas ? store.bases.sourceFor(ino) : undefined;
+    const source = link.session && store.header.can('deltas') ? store.bases.sourceFor(ino) : undefined;
     return source !== undefined && this.#alignmentOf(ino, source).missedBytes <= MAX_MISSED_BYTES ? source : undefined;
   }
 

@@ -14,6 +14,7 @@ import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Merger } from '../../cache/merger.js';
 import { DeltaReads } from './delta-reads.js';
+import type { Holes } from './holes.js';
 import type { RacingPages, NodeQuery, Queries } from './queries.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
@@ -35,13 +36,15 @@ export class Fetcher {
   readonly #queries: Queries;
   readonly #merger: Merger;
   readonly #evictor: Evictor;
+  readonly #holes: Holes;
   readonly #deltaReads: DeltaReads;
   readonly #lookups = new Map<string, Promise<void>>();
   readonly #listings = new Map<number, Listing>();
   readonly #blocks = new Map<string, Promise<void>>();
   #cancelStoring: Cancel | undefined;
 
-  constructor(context: Context, queries: Queries, merger: Merger, evictor: Evictor) {
+  constructor(context: Context, queries: Queries, merger: Merger, evictor: Evictor, holes: Holes) {
+    this.#holes = holes;
     this.#context = context;
     this.#queries = queries;
     this.#merger = merger;
@@ -131,7 +134,9 @@ export class Fetcher {
     for (const run of runs) {
       const refs = [...alignedPieces(run, BLOCK_BYTES)].map(({ start }) => blockRef(ino, start));
       const release = this.#evictor.spareBytes(ino, run);
-      const fetching = this.#fetchRun(ino, run).finally(() => {
+      const fetching = (
+        this.#holes.mayHaveHoles(ino) ? this.#fetchAroundHoles(ino, run) : this.#fetchRun(ino, run)
+      ).finally(() => {
         for (const ref of refs) this.#blocks.delete(ref);
         release();
       });
@@ -139,6 +144,13 @@ export class Fetcher {
       waits.add(fetching);
     }
     await Promise.all(waits);
+  }
+
+  async #fetchAroundHoles(ino: number, run: Range): Promise<void> {
+    // Without its share of the window, every run of the file would be started while the holes are asked for.
+    const free = this.#context.link.session?.downloads.reserve(run.end - run.start);
+    const parts = await this.#holes.dataIn(ino, run).finally(() => free?.());
+    await Promise.all(parts.map((part) => this.#fetchRun(ino, part)));
   }
 
   async #fetchRun(ino: number, { start, end }: Range): Promise<void> {

@@ -3,7 +3,10 @@
  * who waits for the queue, so:
  * - Each node has a *turn*, and a caller waits only for the nodes whose turn began before its call.
  * - A file that changes faster than it can be fetched is reported, so that it can be given up for now.
+ * - A file that has just been fetched again rests for a time in proportion, which bounds what its changes cost.
  */
+import { LRUCache } from 'lru-cache';
+import { MiB } from '../../../base/bytes.js';
 import type { Clock } from '../../../base/clock.js';
 
 /** The turn of work that every caller waits for. */
@@ -11,6 +14,8 @@ export const FIRST_TURN = 0;
 /** A burst of changes to one file that is shorter than this is waited out. */
 const PATIENCE_MS = 5000;
 const MAX_RESTARTS = 4;
+const REFRESH_BYTES_PER_MS = (4 * MiB) / 1000;
+const LEAST_REST_MS = 1000;
 
 interface Work {
   turn: number;
@@ -25,6 +30,8 @@ export class PinQueue {
   readonly #wanted = new Map<number, number>();
   /** The nodes that are wanted, or have fetches in flight. */
   readonly #work = new Map<number, Work>();
+  readonly #restsUntilMs = new LRUCache<number, number>({ max: 4096 });
+  readonly #resting = new Set<number>();
   #turn = FIRST_TURN;
 
   constructor(clock: Clock) {
@@ -61,6 +68,7 @@ export class PinQueue {
     work.turn = Math.min(work.turn, turn);
     this.#work.set(ino, work);
     this.#wanted.set(ino, 0);
+    this.#resting.delete(ino);
   }
 
   advance(ino: number, askedTo: number): void {
@@ -81,6 +89,33 @@ export class PinQueue {
       work.fetchesInFlight--;
       if (!this.#wanted.has(ino)) this.remove(ino);
     };
+  }
+
+  /** The files that have changed, and are added again once they have rested. */
+  get resting(): ReadonlySet<number> {
+    return this.#resting;
+  }
+
+  /** Lengthens the file's next rest, for bytes that are being fetched again. */
+  charge(ino: number, bytes: number): void {
+    const fromMs = Math.max(this.#restsUntilMs.get(ino) ?? 0, this.#clock.now());
+    this.#restsUntilMs.set(ino, fromMs + bytes / REFRESH_BYTES_PER_MS);
+  }
+
+  needsRest(ino: number): boolean {
+    return !this.#work.has(ino) && (this.#restsUntilMs.get(ino) ?? 0) > this.#clock.now() + LEAST_REST_MS;
+  }
+
+  rest(ino: number): void {
+    this.remove(ino);
+    this.#resting.add(ino);
+  }
+
+  /** Ends the rest of the files that have had enough, or of `all`, and returns them. */
+  wake(all: boolean): number[] {
+    const woken = [...this.#resting].filter((ino) => all || (!this.#work.has(ino) && !this.needsRest(ino)));
+    for (const ino of woken) this.#resting.delete(ino);
+    return woken;
   }
 
   /** Notes that the file has changed. Returns true if that has long kept its fetch from ending. */

@@ -1,6 +1,6 @@
 import { isFile, isFolder } from '../../../base/attributes.js';
 import { MiB, type Range } from '../../../base/bytes.js';
-import { Debouncer } from '../../../base/clock.js';
+import { Debouncer, sleep } from '../../../base/clock.js';
 import { FsError, hasCode, isDefinitive, messageOf, toFsError, unless } from '../../../base/errors.js';
 import { type Name, splitPath } from '../../../base/names.js';
 import { Mutex } from '../../../base/waiting.js';
@@ -14,6 +14,7 @@ import type { Entry } from '../../filesystem.js';
 import { FIRST_TURN, PinQueue } from './pin-queue.js';
 import { requestBytes } from './readahead.js';
 import type { Reader } from './reader.js';
+import { SnapshotCapture } from './snapshot-capture.js';
 
 const REFRESH_DELAY_MS = 50;
 const PROGRESS_MS = 200;
@@ -34,16 +35,18 @@ export interface PinState {
   missingBytes: number;
   unlistedFolders: number;
   /**
-   * The objects that the server denied, or that keep changing. They also count as missing. A mount of an older release
-   * omits this field.
+   * The objects that the server denied, or that keep changing and have no snapshot. They also count as missing. A mount
+   * of an older release omits this field, and the next.
    */
   unfetched?: Unfetched[];
+  /** The files that keep changing, and are held as they were at some moment. They do not count as missing. */
+  outdated?: Name[];
 }
 
 interface Denial {
   reason: string;
-  /** The node's version when the server denied the fetch. Undefined for a file that keeps changing. */
-  version: number | undefined;
+  /** The node's version when the server denied the fetch. */
+  version: number;
   timeMs: number;
 }
 
@@ -72,6 +75,8 @@ export class Pinner implements FetchSource {
   readonly #refreshing: Debouncer;
   readonly #retrying: Debouncer;
   readonly #denials = new Map<number, Denial>();
+  /** The files that have been given up for changing too fast, and have not been whole since. */
+  readonly #changing = new Set<number>();
   readonly #mutex = new Mutex();
   readonly #queue: PinQueue;
   /** A change to any name on a pinned path may put another object under the pin. */
@@ -115,11 +120,13 @@ export class Pinner implements FetchSource {
   }
 
   contentDropped({ ino, pinned }: CachedNode): void {
-    const denial = this.#denials.get(ino);
-    const awaitsRetry = denial && denial.version === undefined && !this.#queue.wanted.has(ino);
-    if (!pinned || awaitsRetry) return;
-    if (this.#queue.keepsChanging(ino)) this.#noteDenied(ino, undefined, 'it keeps changing');
-    else this.#mark([ino], this.#queue.turn);
+    const queue = this.#queue;
+    if (!pinned || queue.resting.has(ino)) return;
+    if (queue.keepsChanging(ino)) void this.#track(this.#context.store.nodes.get(ino), this.#capture(ino));
+    else if (!queue.needsRest(ino) || !this.#context.store.snapshots.inos.has(ino))
+      return this.#mark([ino], queue.turn);
+    queue.rest(ino);
+    this.#retrying.request(RETRY_MS.changed);
   }
 
   /**
@@ -142,7 +149,8 @@ export class Pinner implements FetchSource {
       }
       const { state, pending } = this.#survey(path);
       store.storeStaged();
-      if (pending.every((ino) => (this.#queue.turnOf(ino) ?? turn) > turn)) return state;
+      if (pending.every((ino) => this.#queue.resting.has(ino) || (this.#queue.turnOf(ino) ?? turn) > turn))
+        return state;
       const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
       if (!link.session && !failure)
         throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
@@ -184,6 +192,7 @@ export class Pinner implements FetchSource {
       this.#noteNames();
       store.transaction(() => {
         for (const ino of store.nodes.pinnedInos()) if (!below.has(ino)) store.nodes.update(ino, { pinned: false });
+        for (const ino of [...store.snapshots.inos]) this.#releaseUnneeded(ino);
         this.#mark(below);
       });
     });
@@ -207,6 +216,7 @@ export class Pinner implements FetchSource {
       const tracked = job && this.#track(node as CachedNode, job);
       if (!job || isFolder(modeOf(node as CachedNode))) this.#queue.remove(ino);
       if (tracked) return tracked;
+      this.#noteFetched(ino);
       link.changed.notify();
     }
     return undefined;
@@ -221,6 +231,7 @@ export class Pinner implements FetchSource {
       const range = fetcher.firstWanted(node.ino, { start, end: Math.min(sizeOf(node), start + 16 * MiB) }, bytes);
       if (!range) continue;
       this.#queue.advance(node.ino, range.end);
+      if (this.#context.store.snapshots.inos.has(node.ino)) this.#queue.charge(node.ino, range.end - range.start);
       return this.#hasRoom(evictor, range.end - range.start) ? this.#fill(node.ino, range) : undefined;
     }
     return undefined;
@@ -236,8 +247,46 @@ export class Pinner implements FetchSource {
     if (extents.gaps(ino, { ...range, end: Math.min(range.end, sizeOf(node)) }).length > 0) this.contentDropped(node);
   }
 
+  async #capture(ino: number): Promise<void> {
+    const { store, link, clock } = this.#context;
+    const { fetcher, evictor } = this.#parts;
+    this.#changing.add(ino);
+    // The change that calls for this is still being stored.
+    await sleep(clock, 0);
+    const [node, { session }] = [store.nodes.find(ino), link];
+    if (!node?.pinned || !session || !store.header.can('deltas') || store.oplog.index.countOnNode(ino)) return;
+    const capturing = new SnapshotCapture(this.#context, evictor, session, node);
+    await capturing.run(fetcher.requestBytesFor(ino, requestBytes(session))).catch((error: unknown) => {
+      throw session.isOpen ? error : new Offline(link);
+    });
+    this.#queue.charge(ino, 2 * sizeOf(node));
+  }
+
+  #noteFetched(ino: number): void {
+    const { store } = this.#context;
+    if (this.#queue.turnOf(ino) === undefined && (this.#changing.has(ino) || store.snapshots.inos.has(ino)))
+      store.transaction(() => this.#releaseUnneeded(ino));
+  }
+
+  #releaseUnneeded(ino: number): void {
+    const { store } = this.#context;
+    const node = store.nodes.find(ino);
+    const isWhole = node !== undefined && store.isWhole(node);
+    // The snapshot of a file that has been replaced may yet pass to the new one.
+    if (node && !isWhole && (node.pinned || node.liveness === 'lost')) return;
+    store.snapshots.release(ino, isWhole ? sizeOf(node) : 0);
+    this.#changing.delete(ino);
+  }
+
   #hasRoom(evictor: Evictor, bytes: number): boolean {
-    if (evictor.makeRoom(bytes + (this.#context.link.session?.downloads.inFlight ?? 0))) return true;
+    const { store, link } = this.#context;
+    const fits = (): boolean => evictor.makeRoom(bytes + (link.session?.downloads.inFlight ?? 0));
+    if (fits()) return true;
+    // A cache that cannot hold two versions of a file must let go of the older.
+    for (const ino of [...store.snapshots.inos]) {
+      store.transaction(() => store.snapshots.release(ino));
+      if (fits()) return true;
+    }
     this.#fail(tooLarge());
     return false;
   }
@@ -249,10 +298,15 @@ export class Pinner implements FetchSource {
       else if (!(error instanceof Offline)) this.#fail(error as Error);
     });
     endFetch();
+    try {
+      this.#noteFetched(node.ino);
+    } catch (error) {
+      this.#context.report(error);
+    }
     this.#context.link.changed.notify();
   }
 
-  #noteDenied(ino: number, version: number | undefined, reason: string): void {
+  #noteDenied(ino: number, version: number, reason: string): void {
     const { clock, log } = this.#context;
     if (this.#denials.size === 0) log.warn({ reason }, 'part of a pin cannot be fetched: see "jcfs pin --list"');
     this.#denials.set(ino, { reason, version, timeMs: clock.now() });
@@ -271,11 +325,16 @@ export class Pinner implements FetchSource {
       else if (isDue && link.session && (all || this.#queue.turnOf(ino) === undefined))
         this.#mark([ino], this.#queue.turn);
     }
-    if (this.#denials.size > 0) this.#retrying.request(RETRY_MS.changed);
+    if (link.session)
+      this.#mark(
+        this.#queue.wake(all).filter((ino) => store.nodes.find(ino)?.pinned),
+        this.#queue.turn,
+      );
+    if (this.#denials.size + this.#queue.resting.size > 0) this.#retrying.request(RETRY_MS.changed);
   }
 
   #isWhole(node: CachedNode): boolean {
-    return isFolder(modeOf(node)) ? node.listed : this.#missingBytes(node) === 0;
+    return isFolder(modeOf(node)) ? node.listed : this.#context.store.isWhole(node);
   }
 
   #missingBytes(node: CachedNode): number {
@@ -306,22 +365,26 @@ export class Pinner implements FetchSource {
     const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
     const state = { path, exists: top?.liveness === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
     const unfetched: Unfetched[] = [];
+    const outdated: Name[] = [];
     const pending: number[] = [];
     for (const ino of top && state.exists ? store.subtree(top.ino) : []) {
       const node = store.nodes.get(ino);
       const isUnlisted = isFolder(modeOf(node)) && !node.listed;
       const missingBytes = isFile(modeOf(node)) ? this.#missingBytes(node) : 0;
+      const isChanging = missingBytes > 0 && this.#changing.has(ino);
+      const isOutdated = isChanging && store.snapshots.inos.has(ino);
       if (isUnlisted) state.unlistedFolders++;
       if (isFile(modeOf(node))) {
         state.files++;
         state.bytes += sizeOf(node);
-        state.missingBytes += missingBytes;
+        state.missingBytes += isOutdated ? 0 : missingBytes;
       }
       if (!isUnlisted && missingBytes === 0) continue;
-      const denial = this.#denials.get(ino);
-      if (denial) unfetched.push({ path: store.pathOf(ino) ?? path, reason: denial.reason });
+      const reason = this.#denials.get(ino)?.reason ?? (isChanging ? 'it keeps changing' : undefined);
+      if (isOutdated) outdated.push(store.pathOf(ino) ?? path);
+      else if (reason !== undefined) unfetched.push({ path: store.pathOf(ino) ?? path, reason });
       else pending.push(ino);
     }
-    return { state: { ...state, unfetched }, pending };
+    return { state: { ...state, unfetched, outdated }, pending };
   }
 }

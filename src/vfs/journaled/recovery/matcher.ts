@@ -1,6 +1,7 @@
 import { isFile, isFolder, typeOf } from '../../../base/attributes.js';
+import { isSameInode } from '../../../base/backing-ids.js';
 import { idOf } from '../../../journal/records.js';
-import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import { type CachedNode, lacksBackingId, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import type { Merger } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
@@ -9,9 +10,6 @@ import type { Found, ServerView } from './server-view.js';
 
 /** The score of a matching backing id or mtime, which outweighs any number of names that merely agree. */
 const PROOF = 1_000_000;
-
-/** The cache has no backing id for an object whose creation was under way, or that it removed again at once. */
-const lacksBackingId = ({ backingId }: CachedNode): boolean => backingId === '' || backingId === '?';
 
 /** Finds the objects on the server that operations in doubt have made or moved, and gives their nodes the ids. */
 export class Matcher {
@@ -60,7 +58,10 @@ export class Matcher {
     let best: { score: number; nodes: CachedNode[] } = { score: leastScore, nodes: [] };
     for (const node of [...inos].map((ino) => nodes.get(ino))) {
       if (node.id !== 0 || typeOf(modeOf(node)) !== typeOf(attributes.mode)) continue;
-      if (node.backingId !== found.state.backingId && !(lacksBackingId(node) && this.histories.creationOf(node.ino)))
+      if (
+        !isSameInode(node.backingId, found.state.backingId) &&
+        !(lacksBackingId(node) && this.histories.creationOf(node.ino))
+      )
         continue;
       const score = await this.#score(node, found, leastScore, holder === undefined);
       if (score > best.score) best = { score, nodes: [] };
@@ -74,7 +75,7 @@ export class Matcher {
     const { attributes, backingId, target } = found.state;
     const authorship = this.#authorshipOf(node);
     const proofs =
-      Number(mayTrustBackingId && node.backingId === backingId) + Number(authorship.bearsOurTime(attributes));
+      Number(mayTrustBackingId && isSameInode(node.backingId, backingId)) + Number(authorship.bearsOurTime(attributes));
     if (isFolder(attributes.mode)) return PROOF * proofs + (await this.#scoreOfNames(node, found));
     if (proofs > 0 || leastScore > 0) return PROOF * proofs;
     return (isFile(attributes.mode) ? await authorship.isOurs(found) : target === node.metadata.target) ? 0 : -1;
@@ -86,7 +87,7 @@ export class Matcher {
       const inos = this.histories.entries.get(refOf({ folder: folder.ino, name }))?.inos ?? [];
       const children = [...inos].map((ino) => this.store.nodes.get(ino));
       const isProven = (child: CachedNode): boolean =>
-        child.backingId === state.backingId || this.#authorshipOf(child).bearsOurTime(state.attributes);
+        isSameInode(child.backingId, state.backingId) || this.#authorshipOf(child).bearsOurTime(state.attributes);
       score += children.some(isProven) ? PROOF : Math.min(1, children.length);
     }
     return score;

@@ -22,7 +22,7 @@ import { type CachedNode, modeOf, NOT_ON_SERVER } from '../../../store/nodes.js'
 import type { OplogRow } from '../../../store/oplog.js';
 import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { type Context, Offline } from '../../cache/context.js';
-import { type Merger, serverTimesOf, UNKNOWN_VERSION } from '../../cache/merger.js';
+import { type Merger, serverFieldsOf, UNKNOWN_VERSION } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
 import { requiredServerSize } from '../../cache/required-size.js';
 import { Histories } from './histories.js';
@@ -161,8 +161,7 @@ export class Recovery {
       ? {
           dataVersion: state.dataVersion,
           foreignVersion: state.foreignVersion,
-          backingId: state.backingId,
-          ...serverTimesOf(state),
+          ...serverFieldsOf(state),
         }
       : { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION };
     this.#context.store.nodes.update(node.ino, changes);

@@ -7,14 +7,13 @@
  * - A file that the server cannot read keeps its bytes, which may be the last good copy, and waits for the next pass.
  * - Progress is stored, so a scrub goes on after a lost link or a remount.
  */
-import { alignedPieces, GiB, MiB, type Range } from '../../../base/bytes.js';
+import { GiB, MiB, type Range } from '../../../base/bytes.js';
 import { messageOf } from '../../../base/errors.js';
-import { decode } from '../../../base/layout.js';
-import { deltaLayout, hashOf, PIECE_BYTES } from '../../../journal/deltas.js';
 import type { Session } from '../../../remote/session.js';
 import type { UnscrubbedFile } from '../../../store/unscrubbed.js';
 import { type Context, Offline } from '../../cache/context.js';
 import type { Merger } from '../../cache/merger.js';
+import { type Comparison, compareWithServer } from '../read/comparison.js';
 import type { FetchScheduler, FetchSource } from '../read/fetch-scheduler.js';
 
 const QUERY_BYTES = MiB;
@@ -171,18 +170,10 @@ export class Scrubber implements FetchSource {
   }
 
   /** A change on either side while the query is under way can give a false no, which costs only a second look. */
-  async #ask(session: Session, ino: number, range: Range): Promise<{ isSame: boolean; dataVersion?: number }> {
+  async #ask(session: Session, ino: number, range: Range): Promise<Comparison> {
     const { nodes, extents, header } = this.#context.store;
     const bytes = extents.readWhole(ino, range);
-    if (!bytes || !header.hasDeltas) return { isSame: false };
-    const guesses = [...alignedPieces(range, PIECE_BYTES)].map(({ start, end }) => ({
-      length: end - start,
-      hash: hashOf(bytes.subarray(start - range.start, end - range.start)),
-    }));
-    const query = { kind: 'delta', id: nodes.get(ino).id, offset: range.start, guesses, mayDescribe: true } as const;
-    const { record, data } = await session.query(query, 0);
-    const delta = record.gone ? undefined : decode(deltaLayout, data);
-    const isSame = delta?.kind === 'bytes' && delta.isAsGuessed.every(Boolean);
-    return { isSame, dataVersion: record.state?.dataVersion };
+    if (!bytes || !header.can('deltas')) return { isSame: false };
+    return compareWithServer(session, nodes.get(ino).id, range.start, bytes);
   }
 }

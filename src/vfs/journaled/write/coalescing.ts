@@ -38,7 +38,7 @@ export function appendWrite(store: Store, ino: number, { start, end }: Range, ti
   if (last?.sequence === null && last.operation.kind === 'write') {
     const absorb = (row: OplogRow): boolean => {
       const { operation } = row;
-      if (operation.kind !== 'write' || row.id <= oplog.index.barrierOf(ino)) return false;
+      if (operation.kind !== 'write' || row.isHole || row.id <= oplog.index.barrierOf(ino)) return false;
       const operationEnd = operation.offset + operation.length;
       if (windowOf(operation.offset) !== windowOf(start) || operation.offset > end || operationEnd < start)
         return false;

@@ -5,7 +5,7 @@
 import { LRUCache } from 'lru-cache';
 import { isFile } from '../../../base/attributes.js';
 import { KiB, type Range } from '../../../base/bytes.js';
-import { basisOf } from '../../../store/bases.js';
+import { basisOf } from '../../../store/owners.js';
 import { type Extent, NEVER_SHIPPED } from '../../../store/extents.js';
 import { modeOf, sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';

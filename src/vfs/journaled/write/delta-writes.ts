@@ -7,7 +7,7 @@
  * - Searches that find nothing take a bounded share of the time.
  */
 import { LRUCache } from 'lru-cache';
-import { KiB, MiB, type Range } from '../../../base/bytes.js';
+import { isAllZeros, KiB, MiB, type Range } from '../../../base/bytes.js';
 import { Debouncer } from '../../../base/clock.js';
 import {
   type Copy,
@@ -18,7 +18,7 @@ import {
 } from '../../../journal/delta-writes.js';
 import { hashOf } from '../../../journal/deltas.js';
 import type { OperationOf } from '../../../journal/operations.js';
-import { basisOf } from '../../../store/bases.js';
+import { basisOf } from '../../../store/owners.js';
 import { sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -96,10 +96,11 @@ export class DeltaWrites {
   deltaFor(row: OplogRow, data: Buffer): WriteDelta {
     const { id, operation } = row;
     const { header, nodes } = this.#context.store;
-    if (!header.hasDeltas) return NO_DELTA;
+    if (!header.can('deltas')) return NO_DELTA;
     this.#sources.noteShipped(row);
     if (operation.kind === 'change' && operation.changes.size === 0) return this.#beginRewrite(operation.node);
     if (operation.kind !== 'write' || data.length < MIN_WRITE_BYTES) return NO_DELTA;
+    if (header.can('holes') && isAllZeros(data)) return { kind: 'zeros', isHole: row.isHole === true };
     const match = sizeOf(nodes.get(operation.node)) < MIN_FILE_BYTES ? undefined : this.#match({ id, operation, data });
     if (!match) return NO_DELTA;
     const recipe = { copies: match.copies, hash: hashOf(data) };

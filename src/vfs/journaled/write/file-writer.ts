@@ -9,11 +9,11 @@ import {
   typeOf,
   XATTR_PREFIX,
 } from '../../../base/attributes.js';
-import { alignedPieces } from '../../../base/bytes.js';
+import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../../store/extents.js';
-import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
+import { type CachedNode, looksSparse, modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
@@ -22,6 +22,9 @@ import type { Permissions } from '../../cache/permissions.js';
 
 /** Low enough that the end of any read or write is still an exact JavaScript number. */
 const MAX_FILE_BYTES = 2 ** 52;
+
+/** A longer hole is punched in several transactions. */
+const PUNCH_STEP_BYTES = 256 * WRITE_WINDOW_BYTES;
 
 const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
 
@@ -52,6 +55,7 @@ export class FileWriter {
       if (start !== offset) kernel.nodeChanged(ino, WHOLE_FILE);
 
       const time = clock.stamp();
+      this.#prepareToReplace(node, { start, end });
       store.extents.addZeros(ino, { start: size, end: start }, null);
       for (const piece of alignedPieces({ start, end }, WRITE_WINDOW_BYTES)) {
         const operation = node.liveness === 'unlinked' ? NEVER_SHIPPED : appendWrite(store, ino, piece, time);
@@ -61,6 +65,23 @@ export class FileWriter {
       const newBlocks = Math.min(blocks + sectorsFor(data.length), sectorsFor(newSize));
       store.nodes.updateAttributes(ino, { size: newSize, blocks: newBlocks, mtime: time, ctime: time });
     });
+  }
+
+  /** A hole is a write of zeros to everything but the controller, which frees the blocks. */
+  async punchHole(ino: number, range: Range, caller: Caller): Promise<void> {
+    const { store } = this.#context;
+    const node = store.nodes.get(ino);
+    this.#checkContentChange(node, 0);
+    const inFile = { start: range.start, end: Math.min(range.end, sizeOf(node)) };
+    // mkfs punches all of a new image, which may be far too large to go through piece by piece.
+    const held = looksSparse(node) ? store.extents.overlapping(ino, inFile) : [];
+    const holes = held.filter(({ block, operation }) => block === null && operation === null);
+    for (const part of store.extents.gaps(ino, inFile, holes)) {
+      for (const step of alignedPieces(part, PUNCH_STEP_BYTES)) {
+        await this.#backpressure.waitForRoom(0, caller);
+        this.#backpressure.commit(caller, () => this.#punch(store.nodes.get(ino), step));
+      }
+    }
   }
 
   async change(ino: number, { growOnly, ...request }: ChangeRequest, caller: Caller): Promise<void> {
@@ -103,6 +124,27 @@ export class FileWriter {
     });
   }
 
+  #punch(node: CachedNode, { start, end }: Range): void {
+    const { store, clock } = this.#context;
+    const { ino } = node;
+    const range = { start, end: Math.min(end, sizeOf(node)) };
+    const time = clock.stamp();
+    if (privilegeBits(modeOf(node))) this.#change(node, { dropPrivileges: true });
+    this.#prepareToReplace(node, range);
+    store.extents.cut(ino, range);
+    for (const piece of alignedPieces(range, WRITE_WINDOW_BYTES)) {
+      const write = { kind: 'write', node: ino, offset: piece.start, length: piece.end - piece.start, time } as const;
+      store.extents.addZeros(ino, piece, node.liveness === 'unlinked' ? NEVER_SHIPPED : store.oplog.appendHole(write));
+    }
+    const blocks = Math.max(0, node.metadata.attributes.blocks - Math.floor((range.end - start) / 4096) * 8);
+    store.nodes.updateAttributes(ino, { blocks, mtime: time, ctime: time });
+  }
+
+  #prepareToReplace(node: CachedNode, range: Range): void {
+    this.#context.store.snapshots.release(node.ino);
+    this.#context.store.originals.keep(node, range);
+  }
+
   #change(node: CachedNode, request: ChangeRequest): void {
     const { store, clock } = this.#context;
     const { ino } = node;
@@ -115,7 +157,9 @@ export class FileWriter {
     );
     if (size !== undefined) {
       this.#checkContentChange(node, size);
+      store.snapshots.release(ino);
       if (size === 0 && node.liveness === 'alive') store.bases.retireForRewrite(node);
+      store.originals.keep(node, { ...WHOLE_FILE, start: size });
       cancelWritesBeyond(store, ino, size, store.extents.cut(ino, { ...WHOLE_FILE, start: size }));
       store.extents.addZeros(ino, { start: current.size, end: size }, null);
       local.blocks = Math.min(current.blocks, sectorsFor(size));

@@ -1,7 +1,7 @@
 import { isFile, isFolder, isKnownType, type NewObject } from '../../../base/attributes.js';
 import { FsError } from '../../../base/errors.js';
 import { MISSING } from '../../../store/entries.js';
-import { BLANK_NODE, type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
+import { BLANK_NODE, type CachedNode, modeOf, NOT_ON_SERVER, ROOT_INO } from '../../../store/nodes.js';
 import type { Backpressure } from './backpressure.js';
 import { nodeToRemove } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
@@ -64,7 +64,14 @@ export class Namespace {
         ctime: time,
       };
       const metadata = { attributes, volume: parent.metadata.volume, target, xattrs: [] };
-      const { ino } = nodes.add({ ...BLANK_NODE, ino: nodes.newIno(), metadata, lastEntry: entry, listed: folder });
+      const { ino } = nodes.add({
+        ...BLANK_NODE,
+        ...NOT_ON_SERVER,
+        ino: nodes.newIno(),
+        metadata,
+        lastEntry: entry,
+        listed: folder,
+      });
       this.#setEntry(entry, ino, time, folder ? 1 : 0);
       oplog.append({ kind: 'create', node: ino, ...entry, what: asked, time });
       return ino;

@@ -46,7 +46,8 @@ export class OutgoingBatch {
 
   add(shipment: Shipment, delta: WriteDelta): void {
     const { operation } = shipment;
-    const copies = 'copies' in delta ? delta.copies : [];
+    const zeros = delta.kind === 'zeros' ? [{ at: 0, offset: 0, length: shipment.data.length }] : [];
+    const copies = 'copies' in delta ? delta.copies : zeros;
     const data = copies.length > 0 ? literalsOf(shipment.data, copies) : shipment.data;
     const extra =
       operation.kind === 'setXattr' ? operation.value : operation.kind === 'create' ? operation.what.target : undefined;

@@ -25,6 +25,7 @@ import type { Context } from '../../cache/context.js';
 import type { DeltaWrites } from './delta-writes.js';
 import { MAX_BATCH_OPERATIONS, OutgoingBatch } from './outgoing-batch.js';
 import { Packer } from './packer.js';
+import { Rebaser } from './rebaser.js';
 
 /** The delay before shipping: long enough for a creation and its first writes to share a batch, or to cancel out. */
 const GATHER_MS = 2;
@@ -48,6 +49,8 @@ export interface OutcomePolicy {
 }
 
 export class Writeback {
+  readonly rebaser: Rebaser;
+
   readonly #context: Context;
   readonly #policy: OutcomePolicy;
   readonly #packer: Packer;
@@ -85,6 +88,7 @@ export class Writeback {
   constructor(context: Context, policy: OutcomePolicy, deltaWrites: DeltaWrites, isCaughtUp: () => boolean) {
     this.#context = context;
     this.#policy = policy;
+    this.rebaser = new Rebaser(context);
     this.#blockedOperations = new BlockedOperations(context.store.nodes);
     this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
     this.#deltaWrites = deltaWrites;
@@ -177,8 +181,8 @@ export class Writeback {
   /**
    * Acts on the outcomes of the operations that a page acknowledges. Call within the transaction that stores the page.
    */
-  acknowledge({ applied, outcomes }: Page): void {
-    const { oplog, header, unflushed } = this.#context.store;
+  acknowledge({ applied, outcomes, records }: Page): void {
+    const { oplog, header, unflushed, originals } = this.#context.store;
     this.#lastIdBeforePage = oplog.lastId;
     // During a resync, sequence numbers only mark the operations that are in doubt.
     if (header.fields.resyncing) return;
@@ -188,9 +192,10 @@ export class Writeback {
       const row = oplog.get(id) as OplogRow;
       const outcome = bySequence.get(sequence as number);
       this.#retries.delete(id);
-      if (outcome?.kind === 'refused') return this.#refused(row, outcome);
+      if (outcome?.kind === 'refused') return this.#refused(row, outcome, records);
       oplog.finish(row);
       const { operation } = row;
+      originals.noteApplied(operation);
       if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
         unflushed.add({ id, sequence: sequence as number, operation });
@@ -202,6 +207,7 @@ export class Writeback {
   }
 
   pageStored(): void {
+    if (this.#context.store.oplog.index.changes === 0) this.rebaser.forget();
     if (this.#context.store.oplog.lastId !== this.#lastIdBeforePage) this.#followUps++;
     this.wake();
   }
@@ -243,12 +249,8 @@ export class Writeback {
   ship(): void {
     const { store, link } = this.#context;
     const { session } = link;
-    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
-    const fail = (error: unknown): void => {
-      if (session.isOpen) this.#context.report(error);
-      // The operations of the failed batch are shipped again in the next session.
-      session.close(toFsError(error));
-    };
+    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack || this.rebaser.isBusy) return;
+    const fail = (error: unknown): void => this.#fail(session, error);
     try {
       const hasRoom = (): boolean => session.uploads.hasRoom && this.#copiedInFlight < MAX_COPIED_BYTES_IN_FLIGHT;
       while (hasRoom()) {
@@ -269,6 +271,12 @@ export class Writeback {
     } catch (error) {
       fail(error);
     }
+  }
+
+  /** The operations that were under way are shipped again in the next session. */
+  #fail(session: Session, error: unknown): void {
+    if (session.isOpen) this.#context.report(error);
+    session.close(toFsError(error));
   }
 
   #nextBatch({ uploads }: Session, stamp: number): OutgoingBatch {
@@ -334,7 +342,7 @@ export class Writeback {
     this.wake();
   }
 
-  #refused(row: OplogRow, refusal: Refusal): void {
+  #refused(row: OplogRow, refusal: Refusal, records: Page['records']): void {
     const { oplog, header } = this.#context.store;
     oplog.unshipAll();
     this.#unshippedThrough = header.fields.lastSent;
@@ -346,11 +354,21 @@ export class Writeback {
       if (refusal.reason === 'mismatch') this.retryParked();
     }
     if (refusal.reason === 'mismatch') return this.#deltaWrites.noteMismatch(subjectOf(row.operation));
+    const rebasing = this.rebaser.tryRebase(row.operation, refusal.reason, records);
+    if (rebasing) return this.#shipAfter(rebasing);
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);
     for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;
     this.#policy.refused({ ...row, sequence: null }, refusal);
     this.#retrying.request(RETRY_MS);
+  }
+
+  #shipAfter(work: Promise<void>): void {
+    const session = this.#context.link.session as Session;
+    work.then(
+      () => this.ship(),
+      (error: unknown) => this.#fail(session, error),
+    );
   }
 
   /** Retries one parked operation, a different one each time. If it succeeds, `acknowledge` retries all the others. */

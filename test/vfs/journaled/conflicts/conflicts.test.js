@@ -410,3 +410,20 @@ t.test('a folder that is restored after a resync does not show a subfolder that 
     t.strictSame([world.snapshot(), await cache.snapshot()], [expected, expected]);
   }),
 );
+
+t.test('their version shows if ours is removed between the refusal of its edit and its new creation', (t) =>
+  World.run({ files: { f: 'base' }, delayMs: 20 }, async (world, cache) => {
+    await cache.read('f');
+    await cache.goOffline();
+    await cache.append('f', ' mine');
+    world.outside((at) => fs.writeFileSync(at('f'), 'their version'));
+    const { policy, writeback } = cache.vfs.parts;
+    policy.interceptRefusals(() => writeback.holdBack());
+    cache.wire.up();
+    while (!writeback.isHeldBack) await world.pause(10);
+    await cache.remove('f');
+    writeback.allowShipping();
+    await cache.vfs.sync();
+    t.same(await cache.snapshot(), { f: 'their version' });
+  }),
+);

@@ -20,18 +20,28 @@ t.test('a pinned file that keeps changing does not starve sync, and is whole soo
     const stop = keepAppending(world);
     world.hooks.beforeRead();
     t.same(await cache.vfs.sync(), []);
-    t.same(cache.vfs.parts.pinner.states()[0].unfetched, [{ path: 'd/log', reason: 'it keeps changing' }]);
+    t.hasStrict(cache.vfs.parts.pinner.states()[0], { outdated: ['d/log'], missingBytes: 0 });
     stop();
     await world.pause(10_000);
     await cache.goOffline();
     t.ok((await cache.read('d/log')) === world.snapshot()['d/log']);
-    t.same(cache.vfs.parts.pinner.states()[0].unfetched, []);
+    t.same(cache.vfs.parts.pinner.states()[0].outdated, []);
   }),
 );
 
-t.test('a new pin keeps the rest, and names the file that keeps changing', (t) =>
+t.test('a new pin of a log that never rests holds it as it was at some moment', (t) =>
   run(async (world, cache) => {
     keepAppending(world);
+    t.hasStrict(await pin(cache), { outdated: ['d/log'], missingBytes: 0 });
+    await cache.goOffline();
+    t.ok(/^(line\n)+$/.test((await cache.read('d/log')).replace(FILES['d/log'], '')));
+  }),
+);
+
+t.test('a new pin keeps the rest, and names a file that is never the same twice', (t) =>
+  run(async (world, cache) => {
+    let count = 0;
+    world.hooks.beforeRead = () => world.outside((at) => fs.writeFileSync(at('d/log'), `${count++}`, { flag: 'r+' }));
     t.same((await pin(cache)).unfetched, [{ path: 'd/log', reason: 'it keeps changing' }]);
     await cache.goOffline();
     t.ok((await cache.read('d/quiet')) === FILES['d/quiet']);

@@ -344,3 +344,34 @@ t.test("it does with a program's append after the cut, even one that restores th
     t.equal(world.snapshot().f, 'old more theirs');
   }),
 );
+
+t.test('the offline removal of a file with a time from an archive is no conflict after a cut', (t) =>
+  run({}, async (world, cache) => {
+    await cache.write('f', 'unpacked');
+    await cache.change('f', { mtime: 499_162_500_000_000_000n });
+    await world.pause(100);
+    cache.wire.losing.add('down');
+    await world.pause(3000);
+    await cache.remove('f');
+    cache.wire.losing.add('up');
+    await cache.mkdir('in doubt');
+    await world.pause(100);
+    await reboot(world, KEEPS_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { 'in doubt/': '' }]);
+  }),
+);
+
+t.test('a folder whose removal a cut took back shows again, also if an operation in doubt names it', (t) =>
+  run({ files: { 'd/mine': '', 'd/other': 'other' }, delayMs: 20 }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.vfs.sync();
+    await cache.remove('d/mine');
+    await world.pause(100);
+    world.outside((at) => fs.rmSync(at('d'), { recursive: true }));
+    await world.pause(40);
+    t.same(await cache.list(''), []);
+    await reboot(world, LOSES_ALL);
+    await cache.comeOnline();
+    t.same(await cache.snapshot(), { 'd/': '', 'd/other': 'other' });
+  }),
+);
