@@ -30,21 +30,28 @@ export class Originals {
   /** Call it just before the range is cut from the file, since it may take those bytes away. */
   keep(node: CachedNode, { start, end }: Range): void {
     const { ino } = node;
-    const range = { start, end: Math.min(end, serverSizeOf(node)) };
-    for (const extent of this.#extents.overlapping(ino, range)) {
-      const sent = { start: Math.max(start, extent.start), end: Math.min(range.end, this.endOfSent(extent)) };
-      if (sent.start >= sent.end) continue;
-      this.#inos.add(ino);
-      for (const gap of this.#extents.gaps(originalsOf(ino), sent)) this.#extents.transfer(ino, gap, originalsOf(ino));
+    for (const gap of this.#extents.gaps(originalsOf(ino), { start, end: Math.min(end, serverSizeOf(node)) })) {
+      for (const extent of this.#extents.overlapping(ino, gap)) {
+        const sent = { start: Math.max(gap.start, extent.start), end: Math.min(gap.end, this.sentPartOf(extent).end) };
+        if (sent.start >= sent.end) continue;
+        this.#inos.add(ino);
+        this.#extents.transfer(ino, sent, originalsOf(ino));
+      }
     }
   }
 
-  /** Where the part of an extent ends that is older than its last unsent write. A small append shares its extent. */
-  endOfSent({ start, end, operation: id }: Extent): number {
-    if (id === NEVER_SHIPPED) return start;
+  /** The part of an extent that no unsent write needs. A small append shares its extent with the bytes before it. */
+  sentPartOf({ ino, start, end, operation: id }: Extent): Range {
+    if (id === NEVER_SHIPPED) return { start, end: start };
     const unsent = id === null ? undefined : this.#oplog.get(id)?.operation;
-    if (!unsent) return end;
-    return unsent.kind === 'write' ? Math.max(start, Math.min(end, unsent.offset)) : start;
+    if (!unsent) return { start, end };
+    if (unsent.kind !== 'write' || unsent.offset <= start) return { start, end: start };
+    const writes = this.#oplog.ofNode(ino).flatMap(({ operation }) => (operation.kind === 'write' ? operation : []));
+    const firstNeeded = writes.reduce(
+      (least, { offset, length }) => (offset + length > start ? Math.min(least, offset) : least),
+      end,
+    );
+    return { start, end: Math.max(start, firstNeeded) };
   }
 
   /** The server has applied the operation, so what that replaced is no longer part of the base. */

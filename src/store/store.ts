@@ -10,7 +10,7 @@ import { Conflicts } from './conflicts.js';
 import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
-import { type Extent, Extents, WHOLE_FILE } from './extents.js';
+import { Extents, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes.js';
@@ -97,19 +97,6 @@ export class Store {
     const isUntold = node && (node.serverMtime ?? 0n) < operation.time && node.serverCtime < operation.time;
     if (isUntold && node.liveness === 'unlinked')
       this.nodes.update(node.ino, { serverCtime: UNKNOWN_CTIME, serverMtime: operation.time });
-  }
-
-  /** The part of an extent that no unsent write needs. A small append shares its extent with the bytes before it. */
-  sentPartOf({ ino, start, end, operation: id }: Extent): Range {
-    const unsent = id === null ? undefined : this.oplog.get(id)?.operation;
-    if (!unsent) return { start, end };
-    if (unsent.kind !== 'write' || unsent.offset <= start) return { start, end: start };
-    const writes = this.oplog.ofNode(ino).flatMap(({ operation }) => (operation.kind === 'write' ? operation : []));
-    const firstNeeded = writes.reduce(
-      (least, { offset, length }) => (offset + length > start ? Math.min(least, offset) : least),
-      end,
-    );
-    return { start, end: Math.max(start, firstNeeded) };
   }
 
   /** Whether all of a file's bytes are cached. */

@@ -1,5 +1,5 @@
 /** What a small change, on the server or in the mount, costs a mount that has the file cached, beside what it costs rsync. */
-import { expectSame, medians, timed } from './measure.js';
+import { expectSame, median, medians, peakMiB, timed } from './measure.js';
 
 const ROUND_TRIP_MS = 40;
 const withLineInserted = (folder) => `{ head -c 9000000 ${folder}/f; echo inserted; tail -c +9000001 ${folder}/f; }`;
@@ -26,9 +26,11 @@ async function kibDuring({ link }, work) {
   return (link.totalBytes - before) / 1024;
 }
 
+const kibIn = (rsyncStats) =>
+  [...rsyncStats.matchAll(/Total bytes \w+: (\d+)/g)].reduce((sum, [, bytes]) => sum + Number(bytes), 0) / 1024;
+
 async function rsyncKiB(rig) {
-  const { output } = await timed(rig, 'rsync --no-whole-file --times --ignore-times --stats --no-h $S/f $T/copy');
-  return [...output.matchAll(/Total bytes \w+: (\d+)/g)].reduce((sum, [, bytes]) => sum + Number(bytes), 0) / 1024;
+  return kibIn((await timed(rig, 'rsync --no-whole-file --times --ignore-times --stats --no-h $S/f $T/copy')).output);
 }
 
 async function reportChanges(rig, report, folder, size, limitKiB) {
@@ -41,14 +43,72 @@ async function reportChanges(rig, report, folder, size, limitKiB) {
   if (folder === '$M') {
     const kib = await kibDuring(client, () => timed(rig, 'cp $M/f $M/copy; jcfs sync $M; cmp $S/f $S/copy'));
     report(`a copy, ${where}`, kib, limitKiB, 'KiB on the wire');
+    await timed(rig, 'rm $S/copy; cp $S/f $S/uncached; jcfs sync $M');
+    const uncached = await kibDuring(client, () =>
+      timed(rig, 'cp $M/uncached $M/copy; jcfs sync $M; cmp $S/f $S/copy'),
+    );
+    report('the same, of a file that is not cached', uncached, limitKiB, 'KiB on the wire');
   }
   return client;
 }
 
+/** A mount that caches nothing asks the controller at each call, while the first has the whole file confirmed. */
+async function reportOthersWait(rig, report) {
+  await rig.sh('echo small >$S/small');
+  await (await rig.addClient(['--coherence', 'none'])).mount();
+  let isConfirming = true;
+  const confirming = timed(rig, 'touch $S/f; jcfs sync $M; cat $M/f >/dev/null').finally(() => (isConfirming = false));
+  const waits = [];
+  while (isConfirming) waits.push((await timed(rig, 'stat $M2/small')).seconds);
+  await confirming;
+  report("another client's `stat` while 1 GiB is hashed, median", 1000 * median(waits), undefined, 'ms');
+  report('the same, at worst', 1000 * Math.max(...waits), undefined, 'ms');
+}
+
+function reportMemory(rig, report, client) {
+  report('memory of the mount during those changes', peakMiB(client.pid), 300, 'MiB');
+  report('memory of the controller during those changes', peakMiB(rig.server.child.pid), 300, 'MiB');
+}
+
+const RESTORED = { folders: 100, filesPerFolder: 100, fileBytes: 107_375 };
+
 export const DELTA_TARGETS = {
   deltas: (rig, report) => reportChanges(rig, report, '$S', '24M', 256),
   deltaWrites: (rig, report) => reportChanges(rig, report, '$M', '24M', 256),
-  largeDeltaWrites: (rig, report) => reportChanges(rig, report, '$M', '1G', 2048),
+  largeDeltaWrites: async (rig, report) =>
+    reportMemory(rig, report, await reportChanges(rig, report, '$M', '1G', 2048)),
+
+  async restore(rig, report) {
+    const { folders, filesPerFolder, fileBytes } = RESTORED;
+    await timed(
+      rig,
+      `for d in $(seq ${folders}); do mkdir $S/$d; head -c ${filesPerFolder * fileBytes} /dev/urandom | split -b ${fileBytes} - $S/$d/; done`,
+    );
+    const client = await (await rig.addClient()).mount();
+    await timed(rig, 'jcfs pin $M');
+    await client.goOffline();
+    await rig.server.stop();
+    const { output } = await timed(
+      rig,
+      `for f in $M/1/a[a-j]; do echo line >>$f; done; rm -r $M/2
+      mv $S $T/old; rsync -aHX $T/old/ $S/; jcfs accept $S --state-dir ${rig.stateDir} >/dev/null
+      rsync -a --no-whole-file --ignore-times --stats --no-h $S/ $T/old/`,
+    );
+    await rig.serve();
+    client.link.roundTripMs = ROUND_TRIP_MS;
+    const kib = await kibDuring(client, () => {
+      client.link.up();
+      return timed(rig, 'jcfs sync $M; jcfs pin --check $M; diff -r $M $S');
+    });
+    const percentOf = (some) => (100 * 1024 * some) / (folders * filesPerFolder * fileBytes);
+    const rsync = percentOf(kibIn(output)).toFixed(2);
+    report(
+      `a restored export of 10,000 files and 1 GiB (rsync: ${rsync}%)`,
+      percentOf(kib),
+      1,
+      '% of its size on the wire',
+    );
+  },
 
   async largeDeltas(rig, report) {
     const client = await reportChanges(rig, report, '$S', '1G', 2048);
@@ -63,5 +123,7 @@ export const DELTA_TARGETS = {
     const [seconds] = await medians(7, addLine);
     report('a new line of that file, until `tail` shows it', (1000 * seconds) / ROUND_TRIP_MS, 3, 'round trips');
     report('the same, at worst', Math.max(...costs), 16, 'KiB on the wire');
+    await reportOthersWait(rig, report);
+    reportMemory(rig, report, client);
   },
 };

@@ -22,7 +22,7 @@ export const REPOSITORY = 'repository';
 export const DATABASE = 'rows.db';
 
 /** One round's programs, as [role, where, name]. Only some of the files are busy in a round. */
-export function castFor({ coherence }, random) {
+export function castFor({ coherence, driver }, random) {
   const cast = [
     ['grow_folders', 'S', FOLDERS],
     ['list_folders', 'M', FOLDERS],
@@ -39,5 +39,7 @@ export function castFor({ coherence }, random) {
   }
   // In the other modes a write fails while the link is down, and neither program promises anything after that.
   if (coherence === 'journal') cast.push(['git', 'M', REPOSITORY], ['sqlite', 'M', DATABASE]);
+  if (coherence === 'journal' && driver === 'direct')
+    cast.push(['copy', 'M', 'other.large'], ['punch', 'M', 'own.sparse']);
   return cast;
 }

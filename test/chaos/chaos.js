@@ -55,7 +55,7 @@ class Run {
     // A version manager's wrapper can take longer to start than Python does.
     this.python = await succeed('python3', ['-c', 'import sys; print(sys.executable)']);
     await this.#start('plant', 'S', Object.keys(FILES).join()).stop();
-    await rig.sh(`cd $S; mkdir ${FOLDERS}; git init -q ${REPOSITORY}
+    await rig.sh(`cd $S; mkdir ${FOLDERS} copies; git init -q ${REPOSITORY}
       git config --global user.name test; git config --global user.email test@example.org; git config --global gc.auto 0
       sqlite3 ${DATABASE} 'create table rows (key integer primary key, body blob)'`);
     // The controller sees the export through a bind mount, which a fault can take away from it alone.
@@ -65,8 +65,9 @@ class Run {
     await this.serve();
     const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
     for (let count = 0; count < 2; count++) await (await rig.addClient(flags)).mount();
-    // git and SQLite must be able to work on while the link is down. The log is a pinned file that keeps changing.
-    if (settings.coherence === 'journal') await rig.sh(`jcfs pin $M/${REPOSITORY} $M/${DATABASE} $M/server.log`);
+    // git and SQLite must be able to work on while the link is down. The server's files keep changing under their pins.
+    if (settings.coherence === 'journal')
+      await rig.sh(`jcfs pin $M/${REPOSITORY} $M/${DATABASE} $M/server.{log,large,replaced}`);
   }
 
   async round(lengthMs) {
@@ -138,7 +139,7 @@ class Run {
     }
     await this.#start('verify', 'S', Object.keys(FILES).join()).stop();
     await this.#checkAcknowledged();
-    await rig.sh(`rm -rf $S/${FOLDERS}/*`);
+    await rig.sh(`rm -rf $S/${FOLDERS}/* $S/copies/*`);
   }
 
   async #checkAcknowledged() {

@@ -22,6 +22,8 @@ role, folder, name, seed, pause_ms = sys.argv[1:]
 path = f'{folder}/{name}'
 choose = random.Random(seed)
 counts = collections.Counter()
+# FALLOC_FL_PUNCH_HOLE, with the FALLOC_FL_KEEP_SIZE that it needs.
+PUNCH_HOLE = 3
 
 
 def steps(pace=1):
@@ -141,6 +143,42 @@ def save():
                 file.write(content)
             if written != path:
                 os.rename(written, path)
+
+
+def copy():
+    """Copies as cp does, so that the server makes the copy if the mount lacks the bytes. A failed copy is left."""
+    for number in steps(20):
+        place = f'{folder}/copies/{seed}-{number}'
+        with excusing():
+            os.mkdir(place)
+            with opened(path, os.O_RDONLY) as source, opened(f'{place}/{name}', os.O_RDWR | os.O_CREAT) as target:
+                while os.copy_file_range(source, target, 1 << 30):
+                    pass
+                checked(0, os.pread(target, 1 << 20, 0), 'a copy')
+            os.remove(f'{place}/{name}')
+            os.rmdir(place)
+
+
+def punch():
+    """The only user of a file, which must read as its model does, and have no data in what SEEK_DATA skips."""
+    model = bytearray(400_000)
+    with opened(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC) as fd:
+        os.ftruncate(fd, len(model))
+        libc = ctypes.CDLL(None, use_errno=True)
+        for _ in steps(10):
+            start = choose.randrange(len(model) - 1)
+            length = min(choose.randrange(1, 100_000), len(model) - 1 - start)
+            data = choose.choice([bytes(length), choose.randbytes(length)])
+            model[start:start + length] = data
+            if any(data):
+                os.pwrite(fd, data, start)
+            elif libc.fallocate(fd, PUNCH_HOLE, ctypes.c_long(start), ctypes.c_long(length)) != 0:
+                fault(f'fallocate of {path}: {os.strerror(ctypes.get_errno())}')
+            model[-1] = 1
+            os.pwrite(fd, b'\1', len(model) - 1)
+            with excusing():
+                if any(model[start:os.lseek(fd, start, os.SEEK_DATA)]) or os.pread(fd, len(model), 0) != model:
+                    fault(f'wrong bytes: {path} differs from its model')
 
 
 def grow_folders():

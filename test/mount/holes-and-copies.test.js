@@ -68,6 +68,12 @@ t.test('a hole that is punched offline outlives a remount, and a write beside it
   t.equal(await kibOnDisk(rig, '$S/f'), 384);
 });
 
+t.test('holes that touch are one hole', async (t) => {
+  const rig = await Rig.start(t);
+  await rig.sh('head -c 1M /dev/urandom >$M/f; fallocate -p -o 512K -l 512K $M/f; fallocate -p -o 256K -l 256K $M/f');
+  t.match(await dataIn(rig, `${rig.env.M}/f`), /^0 262144 \d+\nENXIO$/);
+});
+
 t.test('SEEK_DATA finds what a mapping has written into a hole', async (t) => {
   const rig = await Rig.start(t);
   const found = await rig.python(`

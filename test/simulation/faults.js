@@ -4,6 +4,7 @@ import * as fs from 'node:fs';
 import { constants } from 'node:os';
 import { FsError } from '../../dist/base/errors.js';
 import { MARK_WINDOW_MS } from '../../dist/journal/progress-mark.js';
+import { basisOf } from '../../dist/store/owners.js';
 import { OutgoingBatch } from '../../dist/vfs/journaled/write/outgoing-batch.js';
 import { plant, snapshot } from '../support/scratch.js';
 import { salvagedFiles, unsentFiles } from './salvaging.js';
@@ -38,6 +39,7 @@ export const FAULTS = {
   restoreCache: 1,
   replaceExport: 0.7,
   returnOddErrnos: 1,
+  spoilBases: 1,
 };
 
 /** As Node throws one that libuv has no name for. */
@@ -204,6 +206,17 @@ export class Faults {
 
   returnOddErrnos() {
     this.#oddErrnoRate = this.#random.pick([0.05, 0.3]);
+  }
+
+  /** Their checksums are right, so only the controller's hashes can tell. */
+  spoilBases({ store, life }) {
+    if (life.isOver) return;
+    const spoil = (owner) => {
+      const first = store.extents.firstStoredAfter(owner, 0);
+      store.extents.cut(owner, { start: first.start, end: first.start + 1 });
+      store.extents.fill(owner, first.start, Buffer.from('?'));
+    };
+    store.transaction(() => store.extents.filesIn(basisOf).map(basisOf).forEach(spoil));
   }
 
   prune({ vfs, life }) {

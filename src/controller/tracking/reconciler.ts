@@ -112,7 +112,9 @@ export class Reconciler {
     const newlyWatched = isFolder(object.metadata.attributes.mode) && this.#watch(id, node);
     // A change between the caller's stat and the start of the watch raised no event, so the stat is repeated.
     const fresh = stat && !newlyWatched ? stat : await node.stat();
-    if (cause.content === 'unsure' && looksTheSame(object.metadata.attributes, fresh.attributes)) return object;
+    const { attributes, volume } = object.metadata;
+    if (cause.content === 'unsure' && volume === fresh.volume && looksTheSame(attributes, fresh.attributes))
+      return object;
     const next = nextVersion(object, await metadataOf(node, fresh), cause);
     if (!next) return object;
     this.#state.catalog.update(next);

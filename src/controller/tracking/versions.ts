@@ -92,7 +92,9 @@ export function nextVersion(object: KnownObject, metadata: Metadata, cause: Caus
   const before = object.metadata.attributes;
   if (!contentChanged(before, metadata.attributes, cause)) {
     const same =
-      looksTheSame(before, metadata.attributes) && isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
+      looksTheSame(before, metadata.attributes) &&
+      object.metadata.volume === metadata.volume &&
+      isDeepStrictEqual(object.metadata.xattrs, metadata.xattrs);
     return same ? undefined : { ...object, metadata, changeCounter: advance(object.changeCounter, cause.cache) };
   }
   // If the content has changed although the cache did not write it, another writer did.

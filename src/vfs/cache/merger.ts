@@ -264,7 +264,7 @@ export class Merger {
     const spare = store.extents.overlapping(node.ino, WHOLE_FILE).filter(isSpare);
     this.#dropContent(
       node,
-      spare.map((extent) => store.sentPartOf(extent)).filter(({ start, end }) => start < end),
+      spare.map((extent) => store.originals.sentPartOf(extent)).filter(({ start, end }) => start < end),
     );
   }
 
@@ -351,7 +351,8 @@ export class Merger {
       store.oplog.index.countOnNode(ino) > 0 && state.attributes.size < requiredServerSize(store, node);
     const mayBeSame =
       isSameInode(node.backingId, state.backingId) || looksLikeCopy(serverAttributesOf(node), state.attributes);
-    const same = state.attributes.ctime === node.serverCtime && mayBeSame && !isCutShort;
+    const awaitsCheck = node.dataVersion === UNKNOWN_VERSION && isFile(modeOf(node));
+    const same = state.attributes.ctime === node.serverCtime && mayBeSame && !isCutShort && !awaitsCheck;
     // A check of the base of unsent work needs to know that the file is a copy.
     const keepsBackingId = !same && isFile(modeOf(node)) && store.oplog.index.countOnNode(ino) > 0;
     const backingId = keepsBackingId && !lacksBackingId(node) ? node.backingId : state.backingId;

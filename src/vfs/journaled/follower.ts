@@ -9,7 +9,7 @@
  */
 import { isDeepStrictEqual } from 'node:util';
 import { v4 as randomUuid } from 'uuid';
-import { type DiskSpace, isFile } from '../../base/attributes.js';
+import type { DiskSpace } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
 import { decode, encode } from '../../base/layout.js';
 import { ExportUnavailable, type Identity, parseIdentity } from '../../journal/identity.js';
@@ -24,8 +24,7 @@ import {
   type Welcome,
 } from '../../journal/messages.js';
 import type { Follower } from '../../remote/link.js';
-import { WHOLE_FILE } from '../../store/extents.js';
-import { modeOf, ROOT_INO } from '../../store/nodes.js';
+import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
 import { WrongExport } from '../cache/wrong-export.js';
@@ -44,6 +43,8 @@ interface Served extends Root {
 export interface JournalListener {
   /** A resync starts: the controller does not know what became of shipped operations. Called within the transaction. */
   resyncStarted(): void;
+  /** The server has crashed since the last session, or may have. Called within the transaction. */
+  serverCrashed(): void;
   /** Takes a page's outcomes. Called within the transaction, before the page's records are merged. */
   acknowledge(page: Page): void;
   welcomed(welcome: Welcome, terms: Terms | undefined): void;
@@ -159,7 +160,7 @@ export class JournalFollower implements Follower {
       if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
       // A controller that has lost its state, or has forgotten this cache, may not know of a crash.
-      if (mayHaveLostWrites && (crashes !== before.crashes || !welcome.continues)) this.#startScrub();
+      if (mayHaveLostWrites && (crashes !== before.crashes || !welcome.continues)) this.#listener.serverCrashed();
       const isLossRuledOut = terms?.verifier === before.verifier && !(before.resyncing && before.mayHaveLostWrites);
       store.header.update({ crashes, mayHaveLostWrites: isLossRuledOut ? 0 : 1 });
       store.header.update({ ...root, token, verifier, identity: text, space: encode(diskSpaceLayout, welcome.space) });
@@ -265,17 +266,6 @@ export class JournalFollower implements Follower {
     });
     this.#listener.resyncStarted();
     this.#merger.root(root);
-  }
-
-  /** The kernel's pages are dropped outright, since it may hold bytes that the store has evicted. */
-  #startScrub(): void {
-    const { store, kernel } = this.#context;
-    store.storeStaged();
-    store.unscrubbed.addAll();
-    for (const ino of kernel.heldInos()) {
-      const node = store.nodes.find(ino);
-      if (node && isFile(modeOf(node))) kernel.nodeChanged(ino, WHOLE_FILE);
-    }
   }
 
   /**

@@ -111,6 +111,7 @@ export class JournaledParts {
   ): Omit<JournalListener, 'offline'> {
     return {
       resyncStarted: () => policy.abandonCopies(),
+      serverCrashed: () => this.scrubber.start().forEach((ino) => this.writeback.rebaser.noteOutdated(ino)),
       acknowledge: (page) => this.writeback.acknowledge(page),
       flushed: () => gc.request(),
       welcomed: ({ applied }, terms) => {

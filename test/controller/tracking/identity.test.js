@@ -18,7 +18,7 @@ async function workOffline(rig) {
   await rig.sh(`cd $S; ${FILL}; cp -r $S $T/model`);
   await rig.serve([]);
   const client = await (await rig.addClient()).mount();
-  await rig.sh('cat $M/edited/* >/dev/null; ls -R $M; jcfs pin $M/pinned; jcfs sync $M');
+  await rig.sh('cat $M/edited/[0-9] >/dev/null; ls -R $M; jcfs pin $M/pinned; jcfs sync $M');
   await client.goOffline();
   await rig.sh(`for root in $M $T/model; do cd $root; ${OFFLINE_WORK}; done`);
   await rig.server.stop();
@@ -133,6 +133,17 @@ const FILESYSTEMS = {
     await rig.sh(`mkdir layers/{l,u,w}; ${mount}`);
     return { script: `umount $S; mv layers/u layers/old; cp -a layers/old layers/u; ${mount}`, isNew: true };
   },
+  async 'btrfs, with a subvolume'(rig, disks) {
+    const device = await disks.makeDevice('128M', 'mkfs.btrfs', '-q');
+    await rig.sh(
+      `mount ${device} $S; btrfs -q subvolume create $S/edited; mkdir -p $S/edited/idle; echo >$S/edited/idle/f`,
+    );
+    // The other mounts take the device number that the subvolume had.
+    const others = 'for i in $(seq 16); do mkdir other$i; mount -t tmpfs other other$i; done';
+    return {
+      script: `was=$(stat -c %d $S/edited); umount $S; ${others}; mount ${device} $S; [ $(stat -c %d $S/edited) != $was ]`,
+    };
+  },
   async 'exFAT on FUSE'(rig, disks) {
     const device = await disks.makeDevice('32M', 'mkfs.exfat');
     const mount = `mount.exfat-fuse ${device} $S 2>&1`;
@@ -151,6 +162,7 @@ for (const [name, mount] of Object.entries(FILESYSTEMS)) {
     if (isNew) await accept(rig);
     await rig.serve();
     await isTakenUp(t, rig);
+    await t.resolves(rig.sh('rm -r $M/edited/*; jcfs sync $M'), 'and old and new files are on one volume');
   });
 }
 

@@ -51,16 +51,19 @@ export class Holes {
   /** As lseek(2) with SEEK_DATA or SEEK_HOLE. What cannot be asked about counts as data. */
   async seek(ino: number, offset: number, target: 'data' | 'hole'): Promise<number> {
     const { store, kernel } = this.#context;
-    let hole = await this.#nextHole(ino, offset);
-    if (target === 'data' && hole.start === offset) {
-      // A mapping may have dirty pages there, which the kernel writes when they are invalidated.
-      kernel.nodeChanged(ino, hole);
-      await kernel.nodeSettled(ino);
-      hole = await this.#nextHole(ino, offset);
+    for (let [at, flushedTo] = [offset, offset]; ;) {
+      const hole = await this.#nextHole(ino, at);
+      if (at >= sizeOf(store.nodes.get(ino))) throw new FsError('ENXIO');
+      if (target === 'hole') return hole.start;
+      if (hole.start > at) return at;
+      if (hole.end <= flushedTo) at = hole.end;
+      else {
+        // A mapping may have dirty pages there, which the kernel writes when they are invalidated.
+        kernel.nodeChanged(ino, hole);
+        await kernel.nodeSettled(ino);
+        flushedTo = hole.end;
+      }
     }
-    const found = target === 'hole' ? hole.start : hole.start === offset ? hole.end : offset;
-    if ((target === 'hole' ? offset : found) >= sizeOf(store.nodes.get(ino))) throw new FsError('ENXIO');
-    return found;
   }
 
   /** The end of the file counts as an empty hole. */

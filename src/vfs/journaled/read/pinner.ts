@@ -77,6 +77,8 @@ export class Pinner implements FetchSource {
   readonly #denials = new Map<number, Denial>();
   /** The files that have been given up for changing too fast, and have not been whole since. */
   readonly #changing = new Set<number>();
+  /** A file has one draft, so it gets one capture at a time. */
+  readonly #capturing = new Set<number>();
   readonly #mutex = new Mutex();
   readonly #queue: PinQueue;
   /** A change to any name on a pinned path may put another object under the pin. */
@@ -122,7 +124,7 @@ export class Pinner implements FetchSource {
   contentDropped({ ino, pinned }: CachedNode): void {
     const queue = this.#queue;
     if (!pinned || queue.resting.has(ino)) return;
-    if (queue.keepsChanging(ino)) void this.#track(this.#context.store.nodes.get(ino), this.#capture(ino));
+    if (queue.keepsChanging(ino)) this.#startCapture(ino);
     else if (!queue.needsRest(ino) || !this.#context.store.snapshots.inos.has(ino))
       return this.#mark([ino], queue.turn);
     queue.rest(ino);
@@ -245,6 +247,13 @@ export class Pinner implements FetchSource {
     const node = nodes.find(ino);
     if (!node || (!hadUnsentWork && oplog.index.countOnNode(ino) === 0)) return;
     if (extents.gaps(ino, { ...range, end: Math.min(range.end, sizeOf(node)) }).length > 0) this.contentDropped(node);
+  }
+
+  #startCapture(ino: number): void {
+    if (this.#capturing.has(ino)) return;
+    this.#capturing.add(ino);
+    const capturing = this.#capture(ino).finally(() => this.#capturing.delete(ino));
+    void this.#track(this.#context.store.nodes.get(ino), capturing);
   }
 
   async #capture(ino: number): Promise<void> {

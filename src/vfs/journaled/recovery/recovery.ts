@@ -165,6 +165,8 @@ export class Recovery {
         }
       : { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION };
     this.#context.store.nodes.update(node.ino, changes);
+    // The server may have any mix of the originals and of what replaced them.
+    this.#context.store.originals.drop(node.ino);
   }
 
   /** Appends writes for cached bytes that the server has lost. Returns false, and appends none, unless all are cached. */

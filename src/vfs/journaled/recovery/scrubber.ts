@@ -5,14 +5,19 @@
  * - A file stays readable while it waits, and costs only its hashes if it is unchanged.
  * - A file that differs becomes suspect, so that its bytes are confirmed or fetched before they are used again.
  * - A file that the server cannot read keeps its bytes, which may be the last good copy, and waits for the next pass.
+ * - Unsent work must have the base of its file checked before it is applied (write/rebaser.ts).
  * - Progress is stored, so a scrub goes on after a lost link or a remount.
  */
+import { isFile } from '../../../base/attributes.js';
 import { GiB, MiB, type Range } from '../../../base/bytes.js';
 import { messageOf } from '../../../base/errors.js';
+import { changesContent, type Operation, subjectsOf } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
+import { WHOLE_FILE } from '../../../store/extents.js';
+import { lacksBackingId, modeOf } from '../../../store/nodes.js';
 import type { UnscrubbedFile } from '../../../store/unscrubbed.js';
 import { type Context, Offline } from '../../cache/context.js';
-import type { Merger } from '../../cache/merger.js';
+import { type Merger, UNKNOWN_VERSION } from '../../cache/merger.js';
 import { type Comparison, compareWithServer } from '../read/comparison.js';
 import type { FetchScheduler, FetchSource } from '../read/fetch-scheduler.js';
 
@@ -42,6 +47,11 @@ interface Pass {
   hasWarned: boolean;
 }
 
+function fileDestroyedBy(operation: Operation): number | undefined {
+  if (operation.kind === 'rename') return operation.replaced;
+  return 'node' in operation && (operation.kind === 'remove' || changesContent(operation)) ? operation.node : undefined;
+}
+
 export class Scrubber implements FetchSource {
   readonly #context: Context;
   readonly #merger: Merger;
@@ -59,6 +69,27 @@ export class Scrubber implements FetchSource {
     const pass = this.#pass;
     const hasPassEnded = pass && pass.session === link.session && pass.lastIno === Infinity && !pass.unfinishedFiles;
     return hasPassEnded || store.unscrubbed.isEmpty;
+  }
+
+  /** Returns the files whose unsent work now needs its base checked. Call it within a transaction. */
+  start(): number[] {
+    const { store, kernel } = this.#context;
+    store.storeStaged();
+    store.unscrubbed.addAll();
+    // The kernel's pages are dropped outright, since it may hold bytes that the store has evicted.
+    for (const ino of kernel.heldInos()) {
+      const node = store.nodes.find(ino);
+      if (node && isFile(modeOf(node))) kernel.nodeChanged(ino, WHOLE_FILE);
+    }
+    const rows = [...store.oplog.all()];
+    // Recovery decides about the files of operations in doubt.
+    const inDoubt = new Set(
+      rows.flatMap(({ sequence, operation }) => (sequence === null ? [] : subjectsOf(operation))),
+    );
+    const changed = [...new Set(rows.flatMap(({ operation }) => fileDestroyedBy(operation) ?? []))]
+      .map((ino) => store.nodes.get(ino))
+      .filter((node) => isFile(modeOf(node)) && !lacksBackingId(node) && !inDoubt.has(node.ino));
+    return changed.map(({ ino }) => store.nodes.update(ino, { dataVersion: UNKNOWN_VERSION }).ino);
   }
 
   /** Resolves once every waiting file has had a try. Rejects if the session ends first. */
@@ -162,7 +193,7 @@ export class Scrubber implements FetchSource {
       for (const extent of extents.overlapping(ino, { start: run.start, end: limit })) {
         const isHole = extent.block === null && extent.end - extent.start > HOLE_BYTES;
         if (extent.start > run.end || isHole || !extents.isIntact(extent)) break;
-        run.end = Math.max(run.end, Math.min(store.sentPartOf(extent).end, limit));
+        run.end = Math.max(run.end, Math.min(store.originals.sentPartOf(extent).end, limit));
       }
       at = run.end > run.start ? run.end : first.end;
       if (run.end > run.start) yield run;

@@ -15,6 +15,7 @@ import type { Extent } from '../../../store/extents.js';
 import { type CachedNode, serverAttributesOf, serverSizeOf } from '../../../store/nodes.js';
 import { basisOf, originalsOf } from '../../../store/owners.js';
 import type { Store } from '../../../store/store.js';
+import { UNKNOWN_VERSION } from '../../cache/merger.js';
 import { requiredServerSize } from '../../cache/required-size.js';
 import { compareWithServer } from '../read/comparison.js';
 
@@ -60,6 +61,8 @@ export class BaseCheck {
   #mayTrustTimes({ attributes, backingId }: ObjectState): boolean {
     const node = this.#node;
     if (!looksLikeCopy(serverAttributesOf(node), attributes)) return false;
+    // After a crash of the server, a file is checked although nothing shows a change.
+    if (node.dataVersion === UNKNOWN_VERSION && attributes.ctime === node.serverCtime) return true;
     if (backingId !== node.backingId || attributes.nlink > Math.max(1, node.metadata.attributes.nlink)) return true;
     const edits = this.#store.oplog.ofNode(node.ino).filter(({ operation }) => changesContent(operation));
     const onlyAppends = edits.every(({ operation }) => operation.kind === 'write' && operation.offset >= this.#size);
@@ -104,7 +107,7 @@ export class BaseCheck {
     const limit = owner === this.#node.ino ? Math.min(piece.end, this.#leastTruncation()) : piece.end;
     const runs: Run[] = [];
     for (const extent of extents.overlapping(owner, { start: piece.start, end: limit })) {
-      const [start, end] = [Math.max(piece.start, extent.start), Math.min(limit, originals.endOfSent(extent))];
+      const [start, end] = [Math.max(piece.start, extent.start), Math.min(limit, originals.sentPartOf(extent).end)];
       if (start >= end || isHuge(extent)) continue;
       const last = runs.at(-1);
       if (last?.end === start) last.end = end;

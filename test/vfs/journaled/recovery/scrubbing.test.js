@@ -37,6 +37,13 @@ async function patchAndCut(world, pauseMs = 0) {
   await reboot(world, KEEPS_ONLY_BYTES);
 }
 
+async function comeOnlineUnscrubbed(world, cache) {
+  await world.pause(1000);
+  world.hooks.beforeRead = failing('EIO');
+  await cache.comeOnline();
+  world.hooks.beforeRead = () => {};
+}
+
 async function agrees(t, world, cache) {
   const [ours, theirs] = [await cache.snapshot(), world.snapshot()];
   t.same([theirs.small.slice(0, 4), theirs.large.indexOf('new!')], ['new!', 2.5 * MiB], 'the bytes outlived the cut');
@@ -70,15 +77,18 @@ t.test('under strict they show at once', (t) =>
   ),
 );
 
-t.test('an offline change is a conflict with such bytes, if the controller had a moment to store what it saw', (t) =>
-  run(async (world, cache) => {
-    await cache.write('small', 'ours');
-    await cache.remove('large');
-    await patchAndCut(world, 100);
-    t.same((await cache.comeOnline()).map(({ kind }) => kind).sort(), ['both', 'kept']);
-    await agrees(t, world, cache);
-  }),
-);
+for (const pauseMs of [0, 100]) {
+  t.test(`an offline change is a conflict with such bytes, written ${pauseMs} ms before the cut`, (t) =>
+    run(async (world, cache) => {
+      await cache.write('small', 'ours');
+      await cache.remove('large');
+      await cache.append('untouched', ' ours');
+      await patchAndCut(world, pauseMs);
+      t.same((await cache.comeOnline()).map(({ kind }) => kind).sort(), ['both', 'kept']);
+      await agrees(t, world, cache);
+    }),
+  );
+}
 
 t.test('a scrub leaves a conflict copy all of its base', (t) =>
   run(async (world, cache) => {
@@ -98,10 +108,11 @@ t.test('a scrub leaves a conflict copy all of its base', (t) =>
 
 t.test('they show in a file whose write the server refuses', (t) =>
   run(async (world, cache) => {
-    await cache.append('small', ' ours');
     await patchAndCut(world);
+    await comeOnlineUnscrubbed(world, cache);
     world.hooks.beforeChange = failing('ENOSPC');
-    t.hasStrict(await cache.comeOnline(), [{ kind: 'refused' }]);
+    await cache.append('small', ' ours');
+    t.hasStrict(await cache.vfs.sync(), [{ kind: 'refused' }]);
     t.equal(await cache.read('small'), 'new! ours');
   }),
 );
@@ -109,11 +120,8 @@ t.test('they show in a file whose write the server refuses', (t) =>
 t.test('a file that the server cannot read keeps its bytes, and the next sync tries again', (t) =>
   run(async (world, cache) => {
     await patchAndCut(world);
-    await world.pause(1000);
-    world.hooks.beforeRead = failing('EIO');
-    await cache.comeOnline();
+    await comeOnlineUnscrubbed(world, cache);
     t.equal(await cache.read('small'), 'old!');
-    world.hooks.beforeRead = () => {};
     await cache.vfs.sync();
     await agrees(t, world, cache);
   }),
@@ -147,11 +155,12 @@ t.test('a scrub of a large file advances over a link that keeps breaking', (t) =
   }),
 );
 
-t.test('they show in a file that was edited offline, too', (t) =>
+t.test('they show in a file that was edited before the scrub reached it, too', (t) =>
   run(async (world, cache) => {
-    for (const path of ['small', 'large']) await cache.append(path, ' ours');
     await patchAndCut(world);
-    t.same(await cache.comeOnline(), []);
+    await comeOnlineUnscrubbed(world, cache);
+    for (const path of ['small', 'large']) await cache.append(path, ' ours');
+    t.same(await cache.vfs.sync(), []);
     await agrees(t, world, cache);
     t.equal(await cache.read('small'), 'new! ours');
   }),
