@@ -13,5 +13,12 @@ CREATE TABLE snapshots (
   body BLOB NOT NULL
 );
 
+-- The files that have taken the place of a pinned one, and are not whole.
+CREATE TABLE predecessors (
+  ino INTEGER PRIMARY KEY,
+  -- src/store/predecessors.ts
+  body BLOB NOT NULL
+);
+
 -- From this format on, the body of a node may end with the server's size and a flag: see src/store/nodes.ts.
 -- Extents with a negative inode number have more kinds of owner: see src/store/owners.ts.

@@ -35,3 +35,11 @@ export function isRenumbered(before: string, now: string): boolean {
   if (isTransient(now)) return part(before, 4, 5) !== part(now, 4, 5);
   return before !== now && !mayBeReused(now) && part(now, 3, 4) !== '' && part(before, 1, 5) === part(now, 1, 5);
 }
+
+/**
+ * Whether an unchanged ctime vouches for a file that has a new id. exFAT and many FUSE filesystems have no ctime, and
+ * repeat the mtime, which a rename leaves as it is.
+ */
+export function hasTellingCtime(before: string, now: string, times: { ctime: bigint; mtime: bigint }): boolean {
+  return !isTransient(now) || times.ctime !== times.mtime || (mayBeReused(now) && isSameInode(before, now));
+}

@@ -18,6 +18,8 @@ export interface Identity {
   export: string;
   /** The backing id of the export's root. Machines that were cloned can give one UUID to different folders. */
   root?: string;
+  /** How often "jcfs accept" has been run on the server, if at all. Each time, all files may have been replaced. */
+  acceptances?: number;
   readOnly: boolean;
   /** The controller runs with --trust-ids, so any owner, privilege bit or device node may be asked for. */
   trustIds: boolean;
@@ -73,6 +75,7 @@ export function parseIdentity(text: string): Identity {
     jcfs: found.jcfs,
     export: found.export,
     root: typeof found.root === 'string' ? found.root : undefined,
+    acceptances: isId(found.acceptances) ? found.acceptances : undefined,
     readOnly: !!found.readOnly,
     trustIds: !!found.trustIds,
     uid,

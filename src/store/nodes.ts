@@ -42,6 +42,9 @@ const bodyLayout = struct({
 /** The `serverCtime` of a node for which no record has given one. */
 export const UNKNOWN_CTIME = 0n;
 
+/** A version that the controller never gives out, so that the next record is taken for a change. */
+export const UNKNOWN_VERSION = Number.MAX_SAFE_INTEGER;
+
 export type Liveness = 'alive' | 'unlinked' | 'lost';
 
 /**
@@ -83,9 +86,6 @@ export function decodeBody(bytes: Buffer, isJournalless: boolean): Body {
   const stored = unseal(bodyLayout, bytes);
   const validity = isJournalless ? (VALIDITIES[stored.dataVersion] ?? 'suspect') : 'sound';
   const mayBeSynthetic = isJournalless && stored.foreignVersion === 1;
-  // A row of an older format lacks these, and a trailing field can be stored only after all those before it.
-  stored.serverMtime ??= 0n;
-  stored.serverSize ??= stored.metadata.attributes.size;
   if (isJournalless) stored.dataVersion = stored.foreignVersion = 0;
   return Object.assign(stored, { validity, mayBeSynthetic });
 }
@@ -242,6 +242,13 @@ export class Nodes {
   update(ino: number, changes: Partial<CachedNode>): CachedNode {
     const old = this.get(ino);
     const node = { ...old, ...changes };
+    // A row of an older format gets the server's size before its own changes. Trailing fields cannot be skipped.
+    if (
+      node.serverSize === undefined &&
+      !this.#header.isJournalless &&
+      (sizeOf(node) !== sizeOf(old) || node.isBasisOriginal)
+    )
+      Object.assign(node, { serverMtime: node.serverMtime ?? 0n, serverSize: sizeOf(old) });
     const [before, columns] = [columnsOf(old), columnsOf(node)];
     const body = encodeBody(node, this.#header.isJournalless);
     // SQLite rewrites the index page of every column that an UPDATE sets, even if the value stays the same.

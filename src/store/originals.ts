@@ -30,6 +30,8 @@ export class Originals {
   /** Call it just before the range is cut from the file, since it may take those bytes away. */
   keep(node: CachedNode, { start, end }: Range): void {
     const { ino } = node;
+    // Such a file has been emptied, so all that it holds is newer.
+    if (node.isBasisOriginal) return;
     for (const gap of this.#extents.gaps(originalsOf(ino), { start, end: Math.min(end, serverSizeOf(node)) })) {
       for (const extent of this.#extents.overlapping(ino, gap)) {
         const sent = { start: Math.max(gap.start, extent.start), end: Math.min(gap.end, this.sentPartOf(extent).end) };

@@ -49,7 +49,9 @@ export class Snapshots {
   /** Call it before outdated ranges are cut from the file. `node` is the file as it was when they were current. */
   preserve(node: CachedNode, ranges: Range[]): void {
     const { ino } = node;
-    if (this.#extents.holdsAll(ino, upTo(node.metadata.attributes))) {
+    // A file that has been emptied is whole, but most likely in the middle of being rewritten.
+    const keepsOlder = sizeOf(node) === 0 && this.#inos.has(ino);
+    if (!keepsOlder && this.#extents.holdsAll(ino, upTo(node.metadata.attributes))) {
       this.release(ino, sizeOf(node));
       this.#save(ino, node.metadata.attributes);
     }
@@ -61,10 +63,14 @@ export class Snapshots {
     }
   }
 
+  lastWholeOf({ ino, metadata: { attributes } }: CachedNode): Snapshot | undefined {
+    return this.#extents.holdsAll(ino, upTo(attributes)) ? attributes : this.#findWhole(ino);
+  }
+
   /** Makes the last whole version of a file that has been replaced, if any, the snapshot of the one in its place. */
   inherit(heir: number, former: CachedNode, mustCopy: boolean): void {
-    const isWhole = this.#extents.holdsAll(former.ino, upTo(former.metadata.attributes));
-    const snapshot = isWhole ? former.metadata.attributes : this.#findWhole(former.ino);
+    const snapshot = this.lastWholeOf(former);
+    const isWhole = snapshot === former.metadata.attributes;
     if (!snapshot) return;
     this.#fill(
       snapshotOf(heir),

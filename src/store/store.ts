@@ -17,6 +17,7 @@ import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes
 import { Oplog } from './oplog.js';
 import { Originals } from './originals.js';
 import { Pins } from './pins.js';
+import { Predecessors } from './predecessors.js';
 import { Snapshots } from './snapshots.js';
 import { UnflushedOperations } from './unflushed.js';
 import { Unscrubbed } from './unscrubbed.js';
@@ -34,6 +35,7 @@ export class Store {
   readonly extents: Extents;
   readonly bases: Bases;
   readonly snapshots: Snapshots;
+  readonly predecessors: Predecessors;
   readonly oplog: Oplog;
   readonly originals: Originals;
   readonly unflushed: UnflushedOperations;
@@ -54,6 +56,7 @@ export class Store {
       this.extents = new Extents(database, this.#blocks, clock);
       this.bases = new Bases(this.header, this.nodes, this.entries, this.extents);
       this.snapshots = new Snapshots(database, this.extents);
+      this.predecessors = new Predecessors(database);
       this.oplog = new Oplog(database, this.header);
       this.originals = new Originals(database, this.nodes, this.extents, this.oplog);
       this.unflushed = new UnflushedOperations(database);
@@ -104,11 +107,20 @@ export class Store {
     return this.extents.holdsAll(node.ino, { start: 0, end: sizeOf(node) });
   }
 
+  /** From now on the file cannot be rewound. See `Snapshots.release` for `wholeSize`. */
+  releaseSnapshot(ino: number, wholeSize?: number): void {
+    this.snapshots.release(ino, wholeSize);
+    this.predecessors.remove(ino);
+  }
+
   /** Takes outdated bytes out of a file. `node` is the file as it was when they were current. */
   retire(node: CachedNode, ranges: Range[], mayBeSame: boolean): void {
     const { ino, pinned, liveness } = node;
     if (ranges.length === 0) return;
-    if (pinned && liveness === 'alive' && !this.oplog.index.countOnNode(ino)) this.snapshots.preserve(node, ranges);
+    // The predecessor's version is older, but says more than an empty file that has only just been created.
+    if (sizeOf(node) === 0 && this.predecessors.byHeir.has(ino)) return;
+    if ((pinned || this.snapshots.inos.has(ino)) && liveness === 'alive' && !this.oplog.index.countOnNode(ino))
+      this.snapshots.preserve(node, ranges);
     else this.snapshots.release(ino);
     for (const range of ranges) this.bases.retire(node, range, mayBeSame);
   }
@@ -160,7 +172,7 @@ export class Store {
     const { id, liveness } = this.nodes.get(ino);
     if (id !== 0 && liveness !== 'lost') this.eviction.noteDropped(id);
     this.extents.cut(ino, WHOLE_FILE);
-    this.snapshots.release(ino);
+    this.releaseSnapshot(ino);
     this.bases.drop(ino);
     this.originals.drop(ino);
     this.entries.forgetAll(ino);

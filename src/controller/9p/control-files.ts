@@ -57,6 +57,7 @@ function identityFile({ context, editor }: Client): Synthetic {
     const identity = {
       ...context.identity,
       root: context.state.catalog.get(ROOT_ID)?.backingId,
+      acceptances: context.state.exportRecord.rootAccepted || undefined,
       readOnly: editor.isReadOnly,
       unavailable: context.jobs.unreachable?.slice(0, MAX_REASON_LENGTH),
     };

@@ -95,7 +95,7 @@ export function offerTerms(
     wentBack: former !== undefined && (former.applied < hello.acknowledged || former.verifier === UNCONFIRMED_VERIFIER),
     stamp: cache.stamp,
     volumeId: state.exportRecord.volumeId ?? '',
-    isRootAccepted: state.exportRecord.rootAccepted === 1,
+    isRootAccepted: state.exportRecord.rootAccepted > 0,
   };
   return [{ ...cache, token: preamble.token, nextToken: terms.token }, terms];
 }

@@ -99,16 +99,14 @@ export class Catalog {
     this.#recent.set(object.id, object);
   }
 
-  setBackingId(object: KnownObject, backingId: string): KnownObject {
-    this.#setBackingId.run(backingId, object.id);
-    this.#recent.delete(object.id);
-    return { ...object, backingId };
+  setBackingId(id: number, backingId: string): void {
+    this.#setBackingId.run(backingId, id);
+    this.#recent.delete(id);
   }
 
   /** Frees the backing id of a deleted object, since the tree may give it to a new one. */
   retireBackingId(id: number): void {
-    this.#setBackingId.run(`gone.${id}`, id);
-    this.#recent.delete(id);
+    this.setBackingId(id, `gone.${id}`);
   }
 
   remove(id: number): void {

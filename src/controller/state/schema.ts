@@ -98,7 +98,7 @@ ALTER TABLE named_watches RENAME TO watches;
 const FORMAT_3 = `
 -- With the root's backing id, this identifies the exported folder. NULL in an upgraded state, until the first attach.
 ALTER TABLE controller ADD COLUMN volume_id TEXT;
--- 1 if an administrator has accepted the root, with "jcfs accept".
+-- How often an administrator has accepted the root, with "jcfs accept".
 ALTER TABLE controller ADD COLUMN root_accepted INTEGER NOT NULL DEFAULT 0;
 -- How often unflushed writes were lost while the export stayed mounted. It is part of the write verifier.
 ALTER TABLE controller ADD COLUMN losses INTEGER NOT NULL DEFAULT 0;

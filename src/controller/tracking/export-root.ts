@@ -61,7 +61,7 @@ export class ExportRoot {
       // Only a resync finds a cache's files by their names, and the folder may have been restored in place.
       if (accept) state.caches.requireResync();
       if (!isSame) await this.#reconciler.replaceRoot(node);
-      state.updateExportRecord({ location, volumeId, rootAccepted: isAccepted ? 1 : recorded.rootAccepted });
+      state.updateExportRecord({ location, volumeId, rootAccepted: recorded.rootAccepted + Number(isAccepted) });
       await this.#reconciler.reconcile({ id: ROOT_ID, node });
       this.#mountId = mountId;
       if (this.#tree.sync) this.#countCrash();

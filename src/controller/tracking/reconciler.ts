@@ -9,6 +9,7 @@
  * Call its methods within a job, so that the catalog and the journal commit together.
  */
 import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
+import { hasTellingCtime, isRenumbered } from '../../base/backing-ids.js';
 import type { Clock } from '../../base/clock.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
@@ -63,7 +64,7 @@ export class Reconciler {
   #onChange: ChangeListener = () => undefined;
 
   constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, clock: Clock, log: Log) {
-    this.identities = new Identities(state.catalog, tree.watcher);
+    this.identities = new Identities(state.catalog, tree);
     this.#clock = clock;
     this.#tree = tree;
     this.#state = state;
@@ -209,12 +210,15 @@ export class Reconciler {
     const { catalog } = this.#state;
     const { node } = sighting;
     let { stat } = sighting;
-    const known = this.identities.holderOf(sighting);
+    const known = await this.identities.holderOf(sighting);
     if (known) return this.reconcile({ id: known.id, node }, cause, stat);
     const rebound = cause.cache === NO_CACHE ? await this.identities.rebind(sighting) : undefined;
     if (rebound) {
       const isRacy = this.#clock.stamp() - stat.attributes.ctime < RACY_NS;
-      const content = isRacy || cause.content === 'changed' ? 'changed' : 'unsure';
+      // While the controller watches, events would have told of another file under this name.
+      const isUnseen = sighting.followsGap || isRenumbered(rebound.backingId, stat.backingId);
+      const isDoubtful = isRacy || (isUnseen && !hasTellingCtime(rebound.backingId, stat.backingId, stat.attributes));
+      const content = isDoubtful || cause.content === 'changed' ? 'changed' : 'unsure';
       return this.reconcile({ id: rebound.id, node }, { cache: NO_CACHE, content }, stat);
     }
     const id = catalog.newId();

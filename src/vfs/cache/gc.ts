@@ -84,7 +84,7 @@ export class GarbageCollector {
     const hasWork = oplog.index.changes + store.unflushed.count > 0;
     if (store.isNeeded(ino) || (node.liveness === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
     for (const entry of store.entries.entriesOf(ino)) this.#merger.setEntry(entry, MISSING);
-    bequeathSnapshot(this.#context, store.nodes.get(ino));
+    bequeathSnapshot(store, ino);
     store.bases.bequeath(store.nodes.get(ino));
     store.removeNode(ino);
   }
@@ -95,8 +95,9 @@ export class GarbageCollector {
     const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);
     if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) {
       // The file that replaces this one may be waiting to be shipped, as a delta against it.
-      bases.retireForRewrite(nodes.get(ino));
-      originals.keep(nodes.get(ino), WHOLE_FILE);
+      const node = nodes.get(ino);
+      bases.retireForRewrite(node);
+      originals.keep(node, WHOLE_FILE);
     }
     for (const row of edits) if (row.sequence === null) oplog.cancel(row);
     if (!hasShippedEdits) extents.cut(ino, WHOLE_FILE);

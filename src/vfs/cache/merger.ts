@@ -12,20 +12,26 @@
  */
 import { isDeepStrictEqual } from 'node:util';
 import { type Attributes, isFile, isFolder, typeOf } from '../../base/attributes.js';
-import { isSameInode } from '../../base/backing-ids.js';
+import { hasTellingCtime, isRenumbered } from '../../base/backing-ids.js';
 import { malformed, type Range } from '../../base/bytes.js';
 import { NO_NAME } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
 import { idOf, looksLikeCopy, type Metadata, type ObjectRecord, type ObjectState } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
 import { type Extent, NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
-import { type CachedNode, lacksBackingId, modeOf, ROOT_INO, serverAttributesOf, sizeOf } from '../../store/nodes.js';
+import {
+  type CachedNode,
+  lacksBackingId,
+  modeOf,
+  ROOT_INO,
+  serverAttributesOf,
+  sizeOf,
+  UNKNOWN_VERSION,
+} from '../../store/nodes.js';
 import type { Context } from './context.js';
 import { requiredServerSize } from './required-size.js';
 import { ResyncMatcher } from './resync-matcher.js';
-
-/** A version that the controller never gives out, so that the next record is taken for a change. */
-export const UNKNOWN_VERSION = Number.MAX_SAFE_INTEGER;
+import { noteSuccession } from './rewind.js';
 
 export interface MergeListener {
   /** The entry has come to lead to the node, or to `MISSING`. */
@@ -190,11 +196,12 @@ export class Merger {
     const { store, kernel } = this.#context;
     const before = store.lookup(entry);
     if (before === ino) return;
+    const old = store.nodes.find(before ?? MISSING);
+    noteSuccession(store, entry, old, ino);
     store.replaceEntry(entry, ino);
     this.#listener?.entrySet(entry, ino);
     if (before === undefined && !kernel.mayHoldDroppedNames(entry.folder)) return;
     // A folder's name is only expired: the folder may just have moved, and a drop would break getcwd inside it.
-    const old = store.nodes.find(before ?? MISSING);
     kernel.entryChanged(entry, old !== undefined && !isFolder(modeOf(old)));
   }
 
@@ -349,13 +356,16 @@ export class Merger {
     // A power cut can keep a file's ctime and lose its growth, on which unsent work may build.
     const isCutShort =
       store.oplog.index.countOnNode(ino) > 0 && state.attributes.size < requiredServerSize(store, node);
+    const isCopy = looksLikeCopy(serverAttributesOf(node), state.attributes);
     const mayBeSame =
-      isSameInode(node.backingId, state.backingId) || looksLikeCopy(serverAttributesOf(node), state.attributes);
-    const awaitsCheck = node.dataVersion === UNKNOWN_VERSION && isFile(modeOf(node));
-    const same = state.attributes.ctime === node.serverCtime && mayBeSame && !isCutShort && !awaitsCheck;
-    // A check of the base of unsent work needs to know that the file is a copy.
-    const keepsBackingId = !same && isFile(modeOf(node)) && store.oplog.index.countOnNode(ino) > 0;
-    const backingId = keepsBackingId && !lacksBackingId(node) ? node.backingId : state.backingId;
+      node.backingId === state.backingId ||
+      (isCopy && hasTellingCtime(node.backingId, state.backingId, state.attributes));
+    const isDistrusted = node.dataVersion === UNKNOWN_VERSION && isFile(modeOf(node));
+    const same = state.attributes.ctime === node.serverCtime && mayBeSame && !isCutShort && !isDistrusted;
+    // The old backing id tells a check of the base of unsent work that the whole export has new ones.
+    const isAllNew = store.header.fields.matchesByName === 1 || isRenumbered(node.backingId, state.backingId);
+    const awaitsCheck = !same && isFile(modeOf(node)) && store.oplog.index.countOnNode(ino) > 0;
+    const backingId = isAllNew && awaitsCheck && !lacksBackingId(node) ? node.backingId : state.backingId;
     const { foreignVersion, dataVersion } = same
       ? state
       : { foreignVersion: UNKNOWN_VERSION, dataVersion: UNKNOWN_VERSION };

@@ -5,7 +5,7 @@
 import { isFolder, typeOf } from '../../base/attributes.js';
 import { isRenumbered, isSameInode, mayBeReused } from '../../base/backing-ids.js';
 import { entryRef } from '../../base/names.js';
-import { entriesOf, type Entry, type Operation } from '../../journal/operations.js';
+import { changesContent, entriesOf, type Entry, type Operation } from '../../journal/operations.js';
 import { looksLikeCopy, type ObjectState } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
 import { type CachedNode, modeOf, serverAttributesOf } from '../../store/nodes.js';
@@ -54,12 +54,15 @@ export class ResyncMatcher {
 
   /** Recovery writes over a file that it takes for the cache's own, so a node in doubt needs more evidence. */
   #isSuccessor(state: ObjectState, node: CachedNode): boolean {
-    const { header, oplog } = this.#store;
-    const isReplaced = header.fields.matchesByName === 1;
-    const isInDoubt = oplog.ofNode(node.ino).some(({ sequence }) => sequence !== null);
-    if (isReplaced) return !isInDoubt || isCopy(node, state);
+    const rows = this.#store.oplog.ofNode(node.ino);
+    const isInDoubt = rows.some(({ sequence }) => sequence !== null);
+    const isReplaced = this.#store.header.fields.matchesByName === 1;
     const isSame = isSameInode(node.backingId, state.backingId) || isRenumbered(node.backingId, state.backingId);
-    return isSame || (!isInDoubt && isCopy(node, state));
+    if (isSame && !isReplaced) return true;
+    // A copy may have split hard links, and nothing tells through which of the names the file was edited.
+    const links = node.metadata.attributes.nlink - rows.filter(({ operation }) => operation.kind === 'link').length;
+    if (links > state.attributes.nlink && rows.some(({ operation }) => changesContent(operation))) return false;
+    return isReplaced ? !isInDoubt || isCopy(node, state) : !isInDoubt && isCopy(node, state);
   }
 
   #unmatched(ino: number | undefined, { attributes, target }: ObjectState): CachedNode | undefined {

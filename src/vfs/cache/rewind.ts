@@ -1,30 +1,54 @@
 /** Takes the pinned files that are not whole back to their snapshots (store/snapshots.ts), so that they read offline. */
 import { isFile } from '../../base/attributes.js';
-import { MISSING } from '../../store/entries.js';
+import { changesContent, type Entry } from '../../journal/operations.js';
 import { WHOLE_FILE } from '../../store/extents.js';
-import { type CachedNode, modeOf, UNKNOWN_CTIME } from '../../store/nodes.js';
+import { type CachedNode, modeOf, UNKNOWN_CTIME, UNKNOWN_VERSION } from '../../store/nodes.js';
 import type { Store } from '../../store/store.js';
 import type { Context } from './context.js';
-import { type Merger, UNKNOWN_VERSION } from './merger.js';
+
+const isEdited = ({ oplog }: Store, ino: number): boolean =>
+  oplog.ofNode(ino).some(({ operation }) => changesContent(operation));
 
 const isRewindable = (store: Store, node: CachedNode): boolean =>
-  node.pinned && node.liveness === 'alive' && !store.oplog.index.countOnNode(node.ino) && !store.isWhole(node);
+  node.liveness === 'alive' && !store.isWhole(node) && !isEdited(store, node.ino);
 
-/** For a dead node: if the server has replaced the file, as editors do, its bytes become the new file's snapshot. */
-export function bequeathSnapshot({ store, kernel }: Context, former: CachedNode): void {
-  if (former.liveness !== 'lost' || !isFile(modeOf(former)) || store.isNeeded(former.ino)) return;
-  const heir = store.nodes.find(store.entries.get(former.lastEntry) ?? MISSING);
-  if (heir && isFile(modeOf(heir)) && !store.snapshots.inos.has(heir.ino) && isRewindable(store, heir))
-    store.snapshots.inherit(heir.ino, former, kernel.holds(former.ino));
+/** Call it when the server has changed what an entry leads to. */
+export function noteSuccession(store: Store, entry: Entry, before: CachedNode | undefined, ino: number): void {
+  const { predecessors, snapshots, nodes } = store;
+  if (before && isFile(modeOf(before)) && (before.pinned || predecessors.byHeir.has(before.ino))) {
+    const whole = snapshots.lastWholeOf(before);
+    const predecessor = whole ? { ino: before.ino, mtime: whole.mtime } : predecessors.byHeir.get(before.ino);
+    if (predecessor) predecessors.noteDeparture(entry, predecessor);
+  }
+  const heir = nodes.find(ino);
+  if (heir && isFile(modeOf(heir))) predecessors.noteArrival(entry, ino);
+}
+
+/** Makes the predecessor's bytes the file's snapshot, if it needs one. They are copied unless `mayMove`. */
+function inherit(store: Store, ino: number, mayMove: boolean): void {
+  const { predecessors, snapshots, nodes } = store;
+  const predecessor = predecessors.byHeir.get(ino);
+  const [heir, former] = [nodes.get(ino), predecessor && nodes.find(predecessor.ino)];
+  predecessors.remove(ino);
+  const isUnchanged = former && snapshots.lastWholeOf(former)?.mtime === predecessor?.mtime;
+  // An empty file is whole, but one that has just been created is about to be written.
+  const isWanting = isRewindable(store, heir) || heir.metadata.attributes.size === 0;
+  if (isUnchanged && isWanting && !snapshots.inos.has(ino)) snapshots.inherit(ino, former, !mayMove);
+}
+
+/** For a node that is about to be removed. */
+export function bequeathSnapshot(store: Store, former: number): void {
+  for (const [heir, { ino }] of [...store.predecessors.byHeir]) if (ino === former) inherit(store, heir, true);
 }
 
 /**
  * A rewound file has no version that the server knows. So its bytes are confirmed by hash once the link is back, and an
- * edit of it is a conflict unless the server's file has the same content.
+ * edit of it is a conflict unless the server's file has the same content. `onRewound` is called within the transaction.
  */
-export function rewindPinnedFiles(context: Context, merger: Merger): void {
-  const { store, kernel } = context;
-  for (const ino of store.nodes.deadInos()) store.transaction(() => bequeathSnapshot(context, store.nodes.get(ino)));
+export function rewindPinnedFiles({ store, kernel }: Context, onRewound: (ino: number) => void): void {
+  const isWanting = (ino: number): boolean => isRewindable(store, store.nodes.get(ino));
+  for (const heir of [...store.predecessors.byHeir.keys()].filter(isWanting))
+    store.transaction(() => inherit(store, heir, false));
   const rewind = (ino: number): void => {
     const snapshot = store.snapshots.restore(ino);
     if (!snapshot) return;
@@ -32,12 +56,11 @@ export function rewindPinnedFiles(context: Context, merger: Merger): void {
       dataVersion: UNKNOWN_VERSION,
       foreignVersion: UNKNOWN_VERSION,
       serverCtime: UNKNOWN_CTIME,
-      serverMtime: snapshot.mtime,
+      serverMtime: 0n,
       serverSize: snapshot.size,
     });
-    merger.markStale(ino);
     kernel.nodeChanged(ino, WHOLE_FILE);
+    onRewound(ino);
   };
-  for (const ino of [...store.snapshots.inos])
-    if (isRewindable(store, store.nodes.get(ino))) store.transaction(() => rewind(ino));
+  for (const ino of [...store.snapshots.inos].filter(isWanting)) store.transaction(() => rewind(ino));
 }

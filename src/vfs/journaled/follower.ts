@@ -151,12 +151,13 @@ export class JournalFollower implements Follower {
     const root = { rootBackingId: welcome.root.state?.backingId ?? '', volumeId: terms?.volumeId ?? '' };
     const isAnotherFolder = this.#isAnotherFolder(root);
     this.#checkAccepted({ ...root, export: identity.export }, isAnotherFolder && !terms?.isRootAccepted);
+    const isReplaced = isAnotherFolder || (identity.acceptances ?? 0) > ((this.#identity ?? identity).acceptances ?? 0);
     this.#commit(() => {
       const before = store.header.fields;
       const { token = '', verifier = before.verifier, crashes = before.crashes } = terms ?? {};
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
-      if (!welcome.continues && isAnotherFolder) store.header.update({ matchesByName: 1 });
+      if (!welcome.continues && isReplaced) store.header.update({ matchesByName: 1 });
       if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
       // A controller that has lost its state, or has forgotten this cache, may not know of a crash.

@@ -72,7 +72,7 @@ export class JournaledParts {
     const distrustUnscrubbed = (): void => (options.servesNothingStale ? this.scrubber.suspectAll() : undefined);
     this.follower = new JournalFollower(context, merger, {
       ...this.#journalListener(policy, queries, gc, distrustUnscrubbed),
-      offline: () => options.servesNothingStale || rewindPinnedFiles(context, merger),
+      offline: () => options.servesNothingStale || rewindPinnedFiles(context, (ino) => merger.markStale(ino)),
     });
     if (options.accept) this.follower.acceptAnyRoot();
     this.revalidator = new Revalidator(context, fetcher, merger, () => {

@@ -1,6 +1,6 @@
 import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import { type Cancel, every } from '../../base/clock.js';
-import { FsError, hasCode, isConnectionRejected, isDefinitive, Unreachable } from '../../base/errors.js';
+import { FsError, hasCode, isConnectionRejected, isDefinitive, Unreachable, unless } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { SharedMutex } from '../../base/waiting.js';
 import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
@@ -140,7 +140,10 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   /** No change is ever unsent, so a sync only has to flush the server and expire what is cached. */
   async sync(): Promise<OpenConflict[]> {
     const { kernel, store } = this.context;
-    await this.#server.connect().catch((error: unknown) => Promise.reject(new Unreachable(error)));
+    // The first try may join one in the background, which began before the export was back.
+    await unless(['ENODEV'], this.#server.connect())
+      .then((attached) => attached ?? this.#server.connect())
+      .catch((error: unknown) => Promise.reject(new Unreachable(error)));
     await this.#server.stat([]);
     await this.flush();
     this.#metadataCache.expireAll();

@@ -14,11 +14,12 @@ const OFFLINE_WORK = `for i in 0 1 2; do echo more >>edited/$i; done; sed -i s/7
   printf patch 1<>edited/7; mv edited/8 edited/eight; rm -r edited/9 removed; mv pinned renamed`;
 
 /** Leaves the mount offline with unsent work, and $T/model as the export should end. */
-async function workOffline(rig) {
+async function workOffline(rig, alsoRead = 'true') {
   await rig.sh(`cd $S; ${FILL}; cp -r $S $T/model`);
   await rig.serve([]);
   const client = await (await rig.addClient()).mount();
   await rig.sh('cat $M/edited/[0-9] >/dev/null; ls -R $M; jcfs pin $M/pinned; jcfs sync $M');
+  await rig.sh(alsoRead);
   await client.goOffline();
   await rig.sh(`for root in $M $T/model; do cd $root; ${OFFLINE_WORK}; done`);
   await rig.server.stop();
@@ -60,19 +61,19 @@ t.test('so is one that has lost its state, and whose times were rounded by tar',
   await isTakenUp(t, rig, 'jcfs accept $M');
 });
 
-t.test('one that is restored in place needs no command', async (t) => {
+t.test('one that is restored in place needs no command, if all that was changed offline was cached', async (t) => {
   const rig = new Rig(t);
-  await workOffline(rig);
+  await workOffline(rig, 'cat $M/removed/deep/*');
   await rig.sh('mkdir $T/old; mv $S/* $T/old; rsync -aHX $T/old/ $S/');
   await rig.serve();
   await isTakenUp(t, rig);
 });
 
-t.test('one that is restored in place under a running controller needs one', async (t) => {
+t.test('one that is restored in place under a running controller, and without its times, needs one', async (t) => {
   const rig = new Rig(t);
-  await workOffline(rig);
+  await workOffline(rig, 'cat $M/removed/deep/*');
   await rig.serve();
-  await rig.sh('cp -a $S $T/old; rm -r $S/*; rsync -aHX $T/old/ $S/');
+  await rig.sh('cp -a $S $T/old; rm -r $S/*; cp -r $T/old/* $S/');
   await accept(rig);
   await isTakenUp(t, rig);
 });
@@ -191,6 +192,25 @@ for (const isControllerDown of [false, true]) {
     t.equal(await rig.sh('stat -c %a $S/new; cat $S/mov*; diff -r $M $S'), '644\n2\nmore');
   });
 }
+
+t.test('a new hard link on overlayfs is the same file, also if it is written at once', async (t) => {
+  const rig = await rigOn(t, 'overlayfs', 'echo 1 >f');
+  await rig.python(`os.link(S + '/f', S + '/g'); open(S + '/g', 'a').write('2')`);
+  t.equal(await rig.sh('jcfs sync $M >/dev/null; cat $M/f; [ $M/f -ef $M/g ]'), '1\n2');
+});
+
+t.test('files that are swapped on exFAT between two mounts are told apart by their content', async (t) => {
+  const rig = new Rig(t);
+  const { script } = await FILESYSTEMS['exFAT on FUSE'](rig, await Disks.of(rig));
+  await rig.sh(`cd $S; ${FILL}; echo a >a; echo b >b; touch -d 2020-01-01 a b`);
+  await rig.serve([]);
+  await (await rig.addClient()).mount();
+  await rig.sh('cat $M/a $M/b');
+  await rig.server.stop();
+  await rig.sh(`mv $S/a $S/t; mv $S/b $S/a; mv $S/t $S/b; ${script}`);
+  await rig.serve();
+  t.equal(await rig.sh('jcfs sync $M >/dev/null; cat $M/a $M/b'), 'b\na');
+});
 
 t.test('an export that ignores case shows each file once, and can change the case of a name', async (t) => {
   const rig = await rigOn(t, 'exFAT on FUSE', 'echo text >readme; mkdir docs; echo other >other; echo a >docs/a');

@@ -13,12 +13,12 @@ import { alignedPieces, type Range } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
 import { type Operation, type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
-import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER } from '../../../store/nodes.js';
+import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { withdraw, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { conflictName } from './conflict-name.js';
 import type { Context } from '../../cache/context.js';
-import { type Merger, UNKNOWN_VERSION } from '../../cache/merger.js';
+import type { Merger } from '../../cache/merger.js';
 
 function newObjectFor({ metadata: { attributes } }: CachedNode): NewObject {
   return { mode: attributes.mode, uid: attributes.uid, gid: attributes.gid };

@@ -4,10 +4,10 @@ import { showName } from '../../../base/names.js';
 import { changesContent, nodesOf, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
-import { modeOf } from '../../../store/nodes.js';
+import { modeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
-import { type Merger, UNKNOWN_VERSION } from '../../cache/merger.js';
+import type { Merger } from '../../cache/merger.js';
 import type { Writeback } from '../write/writeback.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 

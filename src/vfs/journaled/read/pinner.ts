@@ -194,8 +194,8 @@ export class Pinner implements FetchSource {
       this.#noteNames();
       store.transaction(() => {
         for (const ino of store.nodes.pinnedInos()) if (!below.has(ino)) store.nodes.update(ino, { pinned: false });
-        for (const ino of [...store.snapshots.inos]) this.#releaseUnneeded(ino);
         this.#mark(below);
+        this.#releaseAllUnneeded();
       });
     });
   }
@@ -207,6 +207,7 @@ export class Pinner implements FetchSource {
     this.#retryDenied(true);
     const turn = this.#queue.endTurn();
     await link.changed.until(() => this.#queue.isDoneThrough(turn) || !link.session);
+    this.#context.store.transaction(() => this.#releaseAllUnneeded());
   }
 
   next(session: Session): Promise<void> | undefined {
@@ -273,18 +274,24 @@ export class Pinner implements FetchSource {
 
   #noteFetched(ino: number): void {
     const { store } = this.#context;
-    if (this.#queue.turnOf(ino) === undefined && (this.#changing.has(ino) || store.snapshots.inos.has(ino)))
-      store.transaction(() => this.#releaseUnneeded(ino));
+    const hasOlder = store.snapshots.inos.has(ino) || store.predecessors.byHeir.has(ino) || this.#changing.has(ino);
+    const node = hasOlder && this.#queue.turnOf(ino) === undefined ? store.nodes.find(ino) : undefined;
+    // An empty file may be in the middle of being written.
+    if (node && sizeOf(node) > 0) store.transaction(() => this.#releaseUnneeded(node));
   }
 
-  #releaseUnneeded(ino: number): void {
+  #releaseAllUnneeded(): void {
+    const { snapshots, predecessors, nodes } = this.#context.store;
+    for (const ino of [...snapshots.inos, ...predecessors.byHeir.keys()]) this.#releaseUnneeded(nodes.get(ino));
+  }
+
+  #releaseUnneeded(node: CachedNode): void {
     const { store } = this.#context;
-    const node = store.nodes.find(ino);
-    const isWhole = node !== undefined && store.isWhole(node);
+    const isWhole = store.isWhole(node);
     // The snapshot of a file that has been replaced may yet pass to the new one.
-    if (node && !isWhole && (node.pinned || node.liveness === 'lost')) return;
-    store.snapshots.release(ino, isWhole ? sizeOf(node) : 0);
-    this.#changing.delete(ino);
+    if (!isWhole && (node.pinned || node.liveness === 'lost')) return;
+    store.releaseSnapshot(node.ino, isWhole ? sizeOf(node) : 0);
+    this.#changing.delete(node.ino);
   }
 
   #hasRoom(evictor: Evictor, bytes: number): boolean {
@@ -293,7 +300,7 @@ export class Pinner implements FetchSource {
     if (fits()) return true;
     // A cache that cannot hold two versions of a file must let go of the older.
     for (const ino of [...store.snapshots.inos]) {
-      store.transaction(() => store.snapshots.release(ino));
+      store.transaction(() => store.releaseSnapshot(ino));
       if (fits()) return true;
     }
     this.#fail(tooLarge());

@@ -4,7 +4,7 @@
  * Pieces are fetched whatever their version. The last request returns the end of the file, and so marks a moment. A
  * further pass then compares every piece by hash. If none has changed, the file held exactly those bytes at that moment.
  */
-import { alignedPieces, malformed, type Range } from '../../../base/bytes.js';
+import { alignedPieces, malformed, MiB, type Range } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import { decode } from '../../../base/layout.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
@@ -15,9 +15,12 @@ import type { Snapshot } from '../../../store/snapshots.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 
-const MAX_PASSES = 4;
+const MAX_PASSES = 3;
 const MAX_TAIL_REQUESTS = 16;
 const REQUESTS_AT_ONCE = 4;
+
+/** Holes would be compared like other bytes, which for a large disk image would never end. */
+const isMostlyHoles = ({ size, blocks }: Snapshot): boolean => size > 16 * MiB + 10 * 512 * blocks;
 
 const alignDown = (offset: number): number => offset - (offset % PIECE_BYTES);
 
@@ -41,6 +44,7 @@ export class SnapshotCapture {
   async run(requestBytes: number): Promise<void> {
     const { store } = this.#context;
     const { ino, id } = this.#node;
+    if (isMostlyHoles(this.#node.metadata.attributes)) return;
     try {
       await this.#fetchAll(sizeOf(this.#node), alignDown(requestBytes));
       for (let [pass, size] = [1, sizeOf(this.#node)]; pass < MAX_PASSES; pass++) {

@@ -18,11 +18,11 @@ import {
 } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
-import { type CachedNode, modeOf, NOT_ON_SERVER } from '../../../store/nodes.js';
+import { type CachedNode, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { type Context, Offline } from '../../cache/context.js';
-import { type Merger, serverFieldsOf, UNKNOWN_VERSION } from '../../cache/merger.js';
+import { type Merger, serverFieldsOf } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
 import { requiredServerSize } from '../../cache/required-size.js';
 import { Histories } from './histories.js';

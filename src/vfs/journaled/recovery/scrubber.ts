@@ -14,10 +14,10 @@ import { messageOf } from '../../../base/errors.js';
 import { changesContent, type Operation, subjectsOf } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
-import { lacksBackingId, modeOf } from '../../../store/nodes.js';
+import { lacksBackingId, modeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { UnscrubbedFile } from '../../../store/unscrubbed.js';
 import { type Context, Offline } from '../../cache/context.js';
-import { type Merger, UNKNOWN_VERSION } from '../../cache/merger.js';
+import type { Merger } from '../../cache/merger.js';
 import { type Comparison, compareWithServer } from '../read/comparison.js';
 import type { FetchScheduler, FetchSource } from '../read/fetch-scheduler.js';
 

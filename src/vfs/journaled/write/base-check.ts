@@ -3,19 +3,19 @@
  * version has moved on, as after a `touch`, a new hard link or a restore from a backup.
  *
  * The sizes must be equal, and so must every byte of the base that the cache knows (store/originals.ts). If it knows
- * them all, that is proof. If not, the mtime must be the same too, and either something must explain the new ctime, or
- * the work must only append.
+ * them all, that is proof. If not, the mtime must be the same too, and either the whole export must have been replaced
+ * or renumbered, or the work must only append.
  */
+import { isRenumbered } from '../../../base/backing-ids.js';
 import { alignedPieces, MiB, type Range } from '../../../base/bytes.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
 import { changesContent } from '../../../journal/operations.js';
 import { looksLikeCopy, type ObjectState } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import type { Extent } from '../../../store/extents.js';
-import { type CachedNode, serverAttributesOf, serverSizeOf } from '../../../store/nodes.js';
+import { type CachedNode, serverAttributesOf, serverSizeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import { basisOf, originalsOf } from '../../../store/owners.js';
 import type { Store } from '../../../store/store.js';
-import { UNKNOWN_VERSION } from '../../cache/merger.js';
 import { requiredServerSize } from '../../cache/required-size.js';
 import { compareWithServer } from '../read/comparison.js';
 
@@ -61,9 +61,9 @@ export class BaseCheck {
   #mayTrustTimes({ attributes, backingId }: ObjectState): boolean {
     const node = this.#node;
     if (!looksLikeCopy(serverAttributesOf(node), attributes)) return false;
-    // After a crash of the server, a file is checked although nothing shows a change.
-    if (node.dataVersion === UNKNOWN_VERSION && attributes.ctime === node.serverCtime) return true;
-    if (backingId !== node.backingId || attributes.nlink > Math.max(1, node.metadata.attributes.nlink)) return true;
+    // A version is unknown after a crash of the server, with the old ctime, or after an acceptance, with a new backing id.
+    const isExplained = attributes.ctime === node.serverCtime || backingId !== node.backingId;
+    if ((node.dataVersion === UNKNOWN_VERSION && isExplained) || isRenumbered(node.backingId, backingId)) return true;
     const edits = this.#store.oplog.ofNode(node.ino).filter(({ operation }) => changesContent(operation));
     const onlyAppends = edits.every(({ operation }) => operation.kind === 'write' && operation.offset >= this.#size);
     return onlyAppends && this.#store.nodes.get(node.ino).liveness === 'alive';

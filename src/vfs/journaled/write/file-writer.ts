@@ -141,7 +141,7 @@ export class FileWriter {
   }
 
   #prepareToReplace(node: CachedNode, range: Range): void {
-    this.#context.store.snapshots.release(node.ino);
+    this.#context.store.releaseSnapshot(node.ino);
     this.#context.store.originals.keep(node, range);
   }
 
@@ -157,7 +157,7 @@ export class FileWriter {
     );
     if (size !== undefined) {
       this.#checkContentChange(node, size);
-      store.snapshots.release(ino);
+      store.releaseSnapshot(ino);
       if (size === 0 && node.liveness === 'alive') store.bases.retireForRewrite(node);
       store.originals.keep(node, { ...WHOLE_FILE, start: size });
       cancelWritesBeyond(store, ino, size, store.extents.cut(ino, { ...WHOLE_FILE, start: size }));

@@ -39,7 +39,9 @@ export class ServerCopies {
   async copy(from: FilePosition, to: FilePosition, length: number, caller: Caller): Promise<number> {
     const { store, link } = this.#context;
     const { session } = link;
-    if (!session || !store.header.can('copies') || from.ino === to.ino || !this.#isWorthIt(from, length)) return 0;
+    if (!session || !store.header.can('copies') || from.ino === to.ino) return 0;
+    // A pinned copy would have to be fetched anyway, and could not be read offline until then.
+    if (store.nodes.get(to.ino).pinned || !this.#isWorthIt(from, length)) return 0;
     for (const { ino } of [from, to]) await this.#untilShipped(session, ino);
     const [source, target] = [store.nodes.get(from.ino), store.nodes.get(to.ino)];
     const isSettled = [source, target].every(({ ino, id }) => id !== 0 && !store.oplog.index.countOnNode(ino));
@@ -58,11 +60,7 @@ export class ServerCopies {
     const copying = this.#parts.queries.ask(to.ino, query, 0, ({ record, data }) => {
       const count = decode(u53, data);
       if (count > query.length) throw malformed('more was copied than was asked for');
-      store.transaction(() => {
-        this.#parts.merger.object(record);
-        // Offline, a rewind must not take the copy back.
-        store.snapshots.release(to.ino);
-      });
+      store.transaction(() => this.#parts.merger.object(record));
       return count;
     });
     return copying.catch((error: unknown) => (hasCode(error, 'ESTALE') ? 0 : Promise.reject(error as Error)));

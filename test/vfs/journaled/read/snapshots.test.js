@@ -27,6 +27,14 @@ const CHANGES = {
   shortened: (world) => world.outside((at) => fs.truncateSync(at('d/f'), 1000)),
   'saved by a rename': (world) =>
     world.outside((at) => (fs.writeFileSync(at('new'), NEW), fs.renameSync(at('new'), at('d/f')))),
+  'moved aside for a new one': (world) =>
+    world.outside((at) => (fs.renameSync(at('d/f'), at('d/f~')), fs.writeFileSync(at('d/f'), NEW))),
+  async 'emptied and then written'(world) {
+    world.outside((at) => fs.truncateSync(at('d/f')));
+    await world.pause(1000);
+    CHANGES.rewritten(world);
+    await world.pause(110);
+  },
   'patched through another mount': (_, other) => other.writeAt('d/f', 200_000, NEW.subarray(0, 9)),
 };
 
@@ -49,6 +57,29 @@ for (const [name, change] of Object.entries(CHANGES)) {
     );
   }
 }
+
+t.test('a pin of one file survives a save and a kill', (t) =>
+  World.run({ files: { 'd/f': OLD }, delayMs: 100 }, async (world, cache) => {
+    await cache.vfs.parts.pinner.pin('d/f', () => {});
+    await starve(world, cache, () => CHANGES['saved by a rename'](world));
+    cache.wire.cut();
+    cache.kill();
+    await cache.start();
+    await world.pause(500);
+    t.ok((await cache.readBytes('d/f')).equals(OLD));
+  }),
+);
+
+t.test('a rename here does not keep a file from being rewound', (t) =>
+  withPin(async (world, cache) => {
+    await starve(world, cache, () => CHANGES.rewritten(world));
+    await cache.rename('d/f', 'd/g');
+    await cache.goOffline();
+    t.ok((await cache.readBytes('d/g')).equals(OLD));
+    t.same(await cache.comeOnline(), []);
+    t.ok((await cache.readBytes('d/g')).equals(NEW));
+  }),
+);
 
 t.test('a half fetched version, and a further change, leave the snapshot whole', (t) =>
   withPin(async (world, cache) => {

@@ -12,6 +12,17 @@ const EDITS = {
   'a patch': [(cache) => cache.writeAt('f', 2, 'XY'), (base) => `${base.slice(0, 2)}XY${base.slice(4)}`],
   'a rewrite': [(cache) => cache.write('f', 'new'), () => 'new'],
   'a truncation': [(cache) => cache.change('f', { size: 5 }), (base) => base.slice(0, 5)],
+  'a punch': [
+    async (cache) => cache.vfs.punchHole(await cache.ino('f'), { start: 0, end: 1 << 30 }, cache.caller),
+    (base) => '\0'.repeat(base.length),
+  ],
+  'a rewrite after a preallocation': [
+    async (cache) => {
+      for (const size of [0, 8]) await cache.change('f', { size });
+      await cache.writeAt('f', 0, 'new');
+    },
+    () => 'new\0\0\0\0\0',
+  ],
   'a save': [(cache) => cache.save('f', 'new'), () => 'new'],
   'a removal': [(cache) => cache.remove('f'), () => undefined],
 };
@@ -61,11 +72,19 @@ for (const base of [text(20), text(700 * KiB)]) {
   }
 }
 
-t.test('where the base is not cached, the times decide only if something explains the new ctime', async (t) => {
+t.test('where the base is not cached, the times decide only for an append', async (t) => {
   const base = text(300 * KiB);
   const conflictsOf = async (name, onServer) =>
     (await offlineEdit(base, EDITS[name][0], onServer, { isCached: false, isControllerDown: true })).conflicts;
-  t.equal(await conflictsOf('a removal', (at) => fs.linkSync(at('f'), at('link'))), 0, 'a new hard link does');
+  const replaceWithLookalike = (at) => {
+    fs.writeFileSync(at('new'), text(base.length));
+    fs.utimesSync(at('new'), 1e9, 1e9);
+    fs.renameSync(at('new'), at('f'));
+  };
+  for (const name of ['a removal', 'a rewrite', 'a patch'])
+    t.equal(await conflictsOf(name, replaceWithLookalike), 1, name);
+  t.equal(await conflictsOf('a removal', (at) => (patchUnseen(at, 9), fs.linkSync(at('f'), at('link')))), 1);
+  t.equal(await conflictsOf('an append', (at) => fs.linkSync(at('f'), at('link'))), 0, 'which follows a link');
   t.equal(await conflictsOf('a removal', (at) => patchUnseen(at, 9)), 1);
   t.equal(await conflictsOf('a rewrite', (at) => patchUnseen(at, 9)), 1);
   t.equal(await conflictsOf('a patch', touch), 1);
@@ -81,6 +100,22 @@ t.test('a write that the server has applied is part of the base of the next', (t
     await cache.writeAt('f', 0, 'c');
     world.outside((at) => fs.writeFileSync(at('f'), 'aaaa'));
     t.equal((await cache.comeOnline()).length, 1, 'so going back to the bytes before it is a change');
+  }),
+);
+
+t.test('an edit of a file whose hard links a restore has split is a conflict', (t) =>
+  World.run({ files: { c: 'base' } }, async (world, cache) => {
+    await cache.link('c', 'd');
+    await cache.snapshot();
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.append('d', ' mine');
+    await world.stopController();
+    world.outside((at) => (fs.rmSync(at('d')), fs.copyFileSync(at('c'), at('d'))));
+    world.outside((at) => (fs.rmSync(at('c')), fs.copyFileSync(at('d'), at('c'))));
+    await world.startController({ acceptRoot: true });
+    const [{ copyPath }] = await cache.comeOnline();
+    t.same(world.snapshot(), { c: 'base', d: 'base', [copyPath]: 'base mine' });
   }),
 );
 
