@@ -27,7 +27,7 @@ const STACKS = {
   'vfs/journaled': [
     ['read'],
     ['write'],
-    ['conflicts', 'recovery'],
+    ['conflicts', 'recovery', 'export-guard.ts'],
     ['follower.ts', 'revalidator.ts', 'watch.ts'],
     ['wiring.ts'],
     ['journaled-vfs.ts'],

@@ -2,7 +2,7 @@
 import { FsError } from '../base/errors.js';
 import { locateInMounts, type PathInMount } from '../host/mounts.js';
 import { isWithin } from '../host/paths.js';
-import { isComplete, type PinState } from '../vfs/journaled/read/pinner.js';
+import { isComplete, type PinState } from '../vfs/journaled/read/pin-survey.js';
 import { callCache } from './call-cache.js';
 import { type CacheTarget, findCaches } from './find-caches.js';
 

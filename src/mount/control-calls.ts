@@ -7,7 +7,7 @@ import type { BaseVfs, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.
 import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
 import type { OpenConflict } from '../vfs/cache/open-conflict.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
-import type { PinState } from '../vfs/journaled/read/pinner.js';
+import type { PinState } from '../vfs/journaled/read/pin-survey.js';
 import type { CacheFolder } from './cache-folder.js';
 import type { ConnectedCache } from './open-cache.js';
 import { tryToSend, type UnsentSummary, unsentSummaryOf, whileDraining } from './unsent.js';

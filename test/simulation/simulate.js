@@ -6,7 +6,7 @@
 import { deepStrictEqual } from 'node:assert';
 import { mkdirSync } from 'node:fs';
 import { isExpected } from '../../dist/base/errors.js';
-import { isComplete } from '../../dist/vfs/journaled/read/pinner.js';
+import { isComplete } from '../../dist/vfs/journaled/read/pin-survey.js';
 import { snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
 import {

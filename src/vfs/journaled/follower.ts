@@ -3,16 +3,15 @@
  *
  * - A page's outcomes, records and position commit in one transaction, so after a crash the journal resumes exactly
  *   where the cache is.
- * - Nothing is stored from another export, nor from another folder in the export's place, until that is accepted.
+ * - Nothing is stored from a session that export-guard.ts refuses.
  * - If the controller cannot continue from the cache's position, a resync starts, and all unsent work is kept.
  * - A cache that turns out to be a copy takes a new UUID before it stores or ships anything more.
  */
-import { isDeepStrictEqual } from 'node:util';
 import { v4 as randomUuid } from 'uuid';
 import type { DiskSpace } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
 import { decode, encode } from '../../base/layout.js';
-import { ExportUnavailable, type Identity, parseIdentity } from '../../journal/identity.js';
+import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { changesNothing, UNKNOWN_STAMP } from '../../journal/operations.js';
 import {
   diskSpaceLayout,
@@ -27,18 +26,7 @@ import type { Follower } from '../../remote/link.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
-import { WrongExport } from '../cache/wrong-export.js';
-
-/** Identifies the folder on the server that is the export's root. */
-interface Root {
-  rootBackingId: string;
-  volumeId: string;
-}
-
-/** Identifies a folder, and the export that it is served as. */
-interface Served extends Root {
-  export: string;
-}
+import { ExportGuard } from './export-guard.js';
 
 export interface JournalListener {
   /** A resync starts: the controller does not know what became of shipped operations. Called within the transaction. */
@@ -55,6 +43,8 @@ export interface JournalListener {
 }
 
 export class JournalFollower implements Follower {
+  readonly guard: ExportGuard;
+
   readonly #context: Context;
   readonly #merger: Merger;
   readonly #listener: JournalListener;
@@ -63,14 +53,11 @@ export class JournalFollower implements Follower {
   #identity: Identity | undefined;
   #space: DiskSpace | undefined;
   #journal = '';
-  /** What the server last offered, if it is not what the cache holds and has not been accepted. */
-  #unaccepted: Served | undefined;
-  /** What the user has said that the server may offer at the next welcome. */
-  #accepted: Served | 'anything' | undefined;
 
   constructor(context: Context, merger: Merger, listener: JournalListener) {
     this.#context = context;
     this.#merger = merger;
+    this.guard = new ExportGuard(context.store);
     this.#listener = listener;
     const { identity, space } = context.store.header.fields;
     this.#identity = identity ? parseIdentity(identity) : undefined;
@@ -133,25 +120,10 @@ export class JournalFollower implements Follower {
     this.#context.log.info({ uuid: this.uuid }, 'this cache connects with another key now, and gets a new journal');
   }
 
-  /** Accepts what the server last offered in place of the cached export. Returns false if there is no such offer. */
-  acceptRoot(): boolean {
-    this.#accepted = this.#unaccepted;
-    this.#unaccepted = undefined;
-    return this.#accepted !== undefined;
-  }
-
-  /** Accepts whatever the server offers first. */
-  acceptAnyRoot(): void {
-    this.#accepted = 'anything';
-  }
-
   welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void {
     const { store, kernel } = this.#context;
     const text = JSON.stringify(identity);
-    const root = { rootBackingId: welcome.root.state?.backingId ?? '', volumeId: terms?.volumeId ?? '' };
-    const isAnotherFolder = this.#isAnotherFolder(root);
-    this.#checkAccepted({ ...root, export: identity.export }, isAnotherFolder && !terms?.isRootAccepted);
-    const isReplaced = isAnotherFolder || (identity.acceptances ?? 0) > ((this.#identity ?? identity).acceptances ?? 0);
+    const { root, isReplaced } = this.guard.check(this.#identity ?? identity, identity, welcome, terms);
     this.#commit(() => {
       const before = store.header.fields;
       const { token = '', verifier = before.verifier, crashes = before.crashes } = terms ?? {};
@@ -169,7 +141,6 @@ export class JournalFollower implements Follower {
     // The identity decides how owners are mapped, so any inode's owner may have changed.
     if (JSON.stringify(this.#identity ?? identity) !== text)
       for (const ino of [ROOT_INO, ...kernel.heldInos()]) kernel.nodeChanged(ino);
-    this.#accepted = undefined;
     this.#identity = identity;
     this.#space = welcome.space;
     this.#journal = welcome.journal;
@@ -216,31 +187,6 @@ export class JournalFollower implements Follower {
       if (flushedAt > 0n) store.header.update({ flushedMs: Number(flushedAt / 1_000_000n) });
     });
     this.#listener.flushed();
-  }
-
-  #isAnotherFolder({ rootBackingId, volumeId }: Root): boolean {
-    const { header, nodes } = this.#context.store;
-    const differs = (known: string | undefined, now: string): boolean => Boolean(known && now && known !== now);
-    return (
-      differs(header.fields.rootBackingId || nodes.find(ROOT_INO)?.backingId, rootBackingId) ||
-      differs(header.fields.volumeId, volumeId)
-    );
-  }
-
-  /**
-   * Throws for another export or folder that the user has not accepted. The controller's own check is not enough: if
-   * its state went missing with the export's disk, it takes the bare mount point for the export.
-   */
-  #checkAccepted(served: Served, isUnvouchedFolder: boolean): void {
-    const cached = this.#identity?.export ?? served.export;
-    const isAccepted = this.#accepted === 'anything' || isDeepStrictEqual(this.#accepted, served);
-    this.#unaccepted = !isAccepted && (cached !== served.export || isUnvouchedFolder) ? served : undefined;
-    if (!this.#unaccepted) return;
-    if (cached !== served.export) throw new WrongExport(cached, served.export);
-    throw new ExportUnavailable(
-      'the server has another folder in its place: put it back, ' +
-        'or run "jcfs accept" on the mount point if it has been replaced',
-    );
   }
 
   /**

@@ -80,7 +80,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   async acceptRoot(): Promise<boolean> {
     const { link } = this.context;
     if (await link.connectNow()) return false;
-    if (!this.parts.follower.acceptRoot() || !(await link.connectNow())) throw new Offline(link);
+    if (!this.parts.follower.guard.acceptLastOffer() || !(await link.connectNow())) throw new Offline(link);
     return true;
   }
 

@@ -74,7 +74,7 @@ export class JournaledParts {
       ...this.#journalListener(policy, queries, gc, distrustUnscrubbed),
       offline: () => options.servesNothingStale || rewindPinnedFiles(context, (ino) => merger.markStale(ino)),
     });
-    if (options.accept) this.follower.acceptAnyRoot();
+    if (options.accept) this.follower.guard.acceptNextOffer();
     this.revalidator = new Revalidator(context, fetcher, merger, () => {
       distrustUnscrubbed();
       writeback.ship();

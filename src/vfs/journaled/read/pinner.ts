@@ -1,6 +1,6 @@
 import { isFile, isFolder } from '../../../base/attributes.js';
 import { MiB, type Range } from '../../../base/bytes.js';
-import { Debouncer, sleep } from '../../../base/clock.js';
+import { Debouncer } from '../../../base/clock.js';
 import { FsError, hasCode, isDefinitive, messageOf, toFsError, unless } from '../../../base/errors.js';
 import { type Name, splitPath } from '../../../base/names.js';
 import { Mutex } from '../../../base/waiting.js';
@@ -12,36 +12,15 @@ import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 import type { Entry } from '../../filesystem.js';
 import { FIRST_TURN, PinQueue } from './pin-queue.js';
+import { type PinState, type Survey, surveyPin } from './pin-survey.js';
 import { requestBytes } from './readahead.js';
 import type { Reader } from './reader.js';
-import { SnapshotCapture } from './snapshot-capture.js';
+import { SnapshotKeeper } from './snapshot-keeper.js';
 
 const REFRESH_DELAY_MS = 50;
 const PROGRESS_MS = 200;
 /** A fetch that the server denied is retried soon after the node's version changes, and otherwise now and then. */
 const RETRY_MS = { changed: 1000, unchanged: 60_000 };
-
-export interface Unfetched {
-  path: Name;
-  reason: string;
-}
-
-export interface PinState {
-  path: Name;
-  /** False if nothing is at the path. */
-  exists: boolean;
-  files: number;
-  bytes: number;
-  missingBytes: number;
-  unlistedFolders: number;
-  /**
-   * The objects that the server denied, or that keep changing and have no snapshot. They also count as missing. A mount
-   * of an older release omits this field, and the next.
-   */
-  unfetched?: Unfetched[];
-  /** The files that keep changing, and are held as they were at some moment. They do not count as missing. */
-  outdated?: Name[];
-}
 
 interface Denial {
   reason: string;
@@ -49,14 +28,6 @@ interface Denial {
   version: number;
   timeMs: number;
 }
-
-interface Survey {
-  state: PinState;
-  /** The incomplete nodes that have not been denied. */
-  pending: number[];
-}
-
-export const isComplete = (pin: PinState): boolean => pin.missingBytes === 0 && pin.unlistedFolders === 0;
 
 const tooLarge = (): FsError =>
   new FsError('ENOSPC', 'what is pinned does not fit in the cache: mount with a larger --cache-size');
@@ -75,10 +46,7 @@ export class Pinner implements FetchSource {
   readonly #refreshing: Debouncer;
   readonly #retrying: Debouncer;
   readonly #denials = new Map<number, Denial>();
-  /** The files that have been given up for changing too fast, and have not been whole since. */
-  readonly #changing = new Set<number>();
-  /** A file has one draft, so it gets one capture at a time. */
-  readonly #capturing = new Set<number>();
+  readonly #snapshots: SnapshotKeeper;
   readonly #mutex = new Mutex();
   readonly #queue: PinQueue;
   /** A change to any name on a pinned path may put another object under the pin. */
@@ -89,6 +57,7 @@ export class Pinner implements FetchSource {
     this.#context = context;
     this.#parts = parts;
     this.#queue = new PinQueue(context.clock);
+    this.#snapshots = new SnapshotKeeper(context, parts.fetcher, parts.evictor);
     this.#refreshing = new Debouncer(
       context.clock,
       () => void this.refresh().catch((error: unknown) => context.report(error)),
@@ -195,8 +164,8 @@ export class Pinner implements FetchSource {
       store.transaction(() => {
         for (const ino of store.nodes.pinnedInos()) if (!below.has(ino)) store.nodes.update(ino, { pinned: false });
         this.#mark(below);
-        this.#releaseAllUnneeded();
       });
+      this.#snapshots.releaseUnneeded();
     });
   }
 
@@ -207,7 +176,7 @@ export class Pinner implements FetchSource {
     this.#retryDenied(true);
     const turn = this.#queue.endTurn();
     await link.changed.until(() => this.#queue.isDoneThrough(turn) || !link.session);
-    this.#context.store.transaction(() => this.#releaseAllUnneeded());
+    this.#snapshots.releaseUnneeded();
   }
 
   next(session: Session): Promise<void> | undefined {
@@ -251,58 +220,23 @@ export class Pinner implements FetchSource {
   }
 
   #startCapture(ino: number): void {
-    if (this.#capturing.has(ino)) return;
-    this.#capturing.add(ino);
-    const capturing = this.#capture(ino).finally(() => this.#capturing.delete(ino));
-    void this.#track(this.#context.store.nodes.get(ino), capturing);
-  }
-
-  async #capture(ino: number): Promise<void> {
-    const { store, link, clock } = this.#context;
-    const { fetcher, evictor } = this.#parts;
-    this.#changing.add(ino);
-    // The change that calls for this is still being stored.
-    await sleep(clock, 0);
-    const [node, { session }] = [store.nodes.find(ino), link];
-    if (!node?.pinned || !session || !store.header.can('deltas') || store.oplog.index.countOnNode(ino)) return;
-    const capturing = new SnapshotCapture(this.#context, evictor, session, node);
-    await capturing.run(fetcher.requestBytesFor(ino, requestBytes(session))).catch((error: unknown) => {
-      throw session.isOpen ? error : new Offline(link);
-    });
-    this.#queue.charge(ino, 2 * sizeOf(node));
+    const node = this.#context.store.nodes.get(ino);
+    const capturing = this.#snapshots.capture(ino)?.then(() => this.#queue.charge(ino, 2 * sizeOf(node)));
+    if (capturing) void this.#track(node, capturing);
   }
 
   #noteFetched(ino: number): void {
-    const { store } = this.#context;
-    const hasOlder = store.snapshots.inos.has(ino) || store.predecessors.byHeir.has(ino) || this.#changing.has(ino);
-    const node = hasOlder && this.#queue.turnOf(ino) === undefined ? store.nodes.find(ino) : undefined;
-    // An empty file may be in the middle of being written.
-    if (node && sizeOf(node) > 0) store.transaction(() => this.#releaseUnneeded(node));
-  }
-
-  #releaseAllUnneeded(): void {
-    const { snapshots, predecessors, nodes } = this.#context.store;
-    for (const ino of [...snapshots.inos, ...predecessors.byHeir.keys()]) this.#releaseUnneeded(nodes.get(ino));
-  }
-
-  #releaseUnneeded(node: CachedNode): void {
-    const { store } = this.#context;
-    const isWhole = store.isWhole(node);
-    // The snapshot of a file that has been replaced may yet pass to the new one.
-    if (!isWhole && (node.pinned || node.liveness === 'lost')) return;
-    store.releaseSnapshot(node.ino, isWhole ? sizeOf(node) : 0);
-    this.#changing.delete(node.ino);
+    try {
+      if (this.#queue.turnOf(ino) === undefined) this.#snapshots.noteFetched(ino);
+    } catch (error) {
+      this.#context.report(error);
+    }
   }
 
   #hasRoom(evictor: Evictor, bytes: number): boolean {
-    const { store, link } = this.#context;
-    const fits = (): boolean => evictor.makeRoom(bytes + (link.session?.downloads.inFlight ?? 0));
-    if (fits()) return true;
-    // A cache that cannot hold two versions of a file must let go of the older.
-    for (const ino of [...store.snapshots.inos]) {
-      store.transaction(() => store.releaseSnapshot(ino));
-      if (fits()) return true;
-    }
+    const inFlight = this.#context.link.session?.downloads.inFlight ?? 0;
+    do if (evictor.makeRoom(bytes + inFlight)) return true;
+    while (this.#snapshots.releaseOne());
     this.#fail(tooLarge());
     return false;
   }
@@ -314,11 +248,7 @@ export class Pinner implements FetchSource {
       else if (!(error instanceof Offline)) this.#fail(error as Error);
     });
     endFetch();
-    try {
-      this.#noteFetched(node.ino);
-    } catch (error) {
-      this.#context.report(error);
-    }
+    this.#noteFetched(node.ino);
     this.#context.link.changed.notify();
   }
 
@@ -341,21 +271,13 @@ export class Pinner implements FetchSource {
       else if (isDue && link.session && (all || this.#queue.turnOf(ino) === undefined))
         this.#mark([ino], this.#queue.turn);
     }
-    if (link.session)
-      this.#mark(
-        this.#queue.wake(all).filter((ino) => store.nodes.find(ino)?.pinned),
-        this.#queue.turn,
-      );
+    const rested = link.session ? this.#queue.wake(all).filter((ino) => store.nodes.find(ino)?.pinned) : [];
+    if (rested.length > 0) this.#mark(rested, this.#queue.turn);
     if (this.#denials.size + this.#queue.resting.size > 0) this.#retrying.request(RETRY_MS.changed);
   }
 
   #isWhole(node: CachedNode): boolean {
     return isFolder(modeOf(node)) ? node.listed : this.#context.store.isWhole(node);
-  }
-
-  #missingBytes(node: CachedNode): number {
-    const gaps = this.#context.store.extents.gaps(node.ino, { start: 0, end: sizeOf(node) });
-    return gaps.reduce((sum, { start, end }) => sum + end - start, 0);
   }
 
   #fail(failure: Error): void {
@@ -377,30 +299,6 @@ export class Pinner implements FetchSource {
   }
 
   #survey(path: Name): Survey {
-    const { store } = this.#context;
-    const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
-    const state = { path, exists: top?.liveness === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
-    const unfetched: Unfetched[] = [];
-    const outdated: Name[] = [];
-    const pending: number[] = [];
-    for (const ino of top && state.exists ? store.subtree(top.ino) : []) {
-      const node = store.nodes.get(ino);
-      const isUnlisted = isFolder(modeOf(node)) && !node.listed;
-      const missingBytes = isFile(modeOf(node)) ? this.#missingBytes(node) : 0;
-      const isChanging = missingBytes > 0 && this.#changing.has(ino);
-      const isOutdated = isChanging && store.snapshots.inos.has(ino);
-      if (isUnlisted) state.unlistedFolders++;
-      if (isFile(modeOf(node))) {
-        state.files++;
-        state.bytes += sizeOf(node);
-        state.missingBytes += isOutdated ? 0 : missingBytes;
-      }
-      if (!isUnlisted && missingBytes === 0) continue;
-      const reason = this.#denials.get(ino)?.reason ?? (isChanging ? 'it keeps changing' : undefined);
-      if (isOutdated) outdated.push(store.pathOf(ino) ?? path);
-      else if (reason !== undefined) unfetched.push({ path: store.pathOf(ino) ?? path, reason });
-      else pending.push(ino);
-    }
-    return { state: { ...state, unfetched, outdated }, pending };
+    return surveyPin(this.#context.store, path, this.#denials, this.#snapshots.changing);
   }
 }
