@@ -27,13 +27,13 @@ export const PLANTED_FAULTS = {
       function (id) {
         this.cancel(this.get(id));
       },
-    firstSeed: 23,
+    firstSeed: 37,
     caughtBy: LOST_WRITES,
   },
   'a cache that ships a refused operation again for ever': {
     member: [ConflictPolicy, 'refused'],
     replace: () => () => {},
-    firstSeed: 7,
+    firstSeed: 11,
     caughtBy: /^no progress: one step/,
   },
   'a controller that does not journal the outcome of an operation': {

@@ -12,8 +12,8 @@ t.test('quick seeds', async (t) => {
 
 t.test('a seed replays the same steps, however slow the machine is', async (t) => {
   const [fast, slow] = [[], []];
-  await simulate(3, (line) => fast.push(line));
-  await simulate(3, (line) => slow.push(line) % 4 === 0 && stall(25));
+  await simulate(6, (line) => fast.push(line));
+  await simulate(6, (line) => slow.push(line) % 4 === 0 && stall(25));
   t.ok(fast.length > 100 && fast.some((line) => line.includes('loses power')));
   t.strictSame(slow, fast);
 });
