@@ -31,6 +31,16 @@ function hasOwnTime(operation: Operation): boolean {
   return isTruncation(operation) && splitTime(operation.changes.mtime ?? 0n)[1] !== 0;
 }
 
+/**
+ * Whether the file still has the atime of our creation, which is as good as unique, with the size and the chosen mtime
+ * that our operations ended with. Whoever else unpacked or wrote it would have changed one of these.
+ */
+function isAsWeUnpackedIt([first, ...later]: Operation[], { atime, mtime, size }: Attributes): boolean {
+  const timed = later.findLast((each) => timeOf(each) !== undefined);
+  if (first?.kind !== 'create' || first.time !== atime || !timed || timeOf(timed) !== mtime) return false;
+  return !later.some(isTruncation) && size === later.reduce((most, each) => Math.max(most, endOf(each)), 0);
+}
+
 const rangesOf = (operations: OplogRow[]): Range[] =>
   operations.flatMap(({ operation }) =>
     operation.kind === 'write' ? { start: operation.offset, end: endOf(operation) } : [],
@@ -78,6 +88,7 @@ export class Authorship {
     const isTooLong = size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node));
     if (operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
+    if (isAsWeUnpackedIt(operations, attributes)) return true;
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
     const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n && !isTooLong;
     if (looksUnwritten && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;

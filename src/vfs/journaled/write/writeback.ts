@@ -31,6 +31,8 @@ import { Rebaser } from './rebaser.js';
 const GATHER_MS = 2;
 /** The delay while a program keeps writing, when fewer and larger batches cost both sides less. */
 const BUSY_GATHER_MS = { least: 15, most: 60 };
+/** The delay while a large file is shipped as a delta, when the answer to each batch costs more than the batch. */
+const DELTA_GATHER_MS = 300;
 const RETRY_MS = 30_000;
 const MAX_OPERATIONS_IN_FLIGHT = 8192;
 /** The window does not count the bytes that delta writes copy, and each takes the cache some time to compare. */
@@ -76,6 +78,7 @@ export class Writeback {
   #getsDurableMarks = false;
   #hasFlushFailed = false;
   #lastShippedMs = -Infinity;
+  #wasDelta = false;
   #isWindowFull = false;
   #copiedInFlight = 0;
   /** Counts the pages that left work behind: those with a refusal, and those whose records called for a recheck. */
@@ -154,7 +157,8 @@ export class Writeback {
   wake(): void {
     const { link, clock } = this.#context;
     if (!link.session) return;
-    const busyMs = Math.min(Math.max(link.session.roundTripMs / 3, BUSY_GATHER_MS.least), BUSY_GATHER_MS.most);
+    const usualMs = Math.min(Math.max(link.session.roundTripMs / 3, BUSY_GATHER_MS.least), BUSY_GATHER_MS.most);
+    const busyMs = this.#wasDelta ? DELTA_GATHER_MS : usualMs;
     this.#gathering.request(clock.now() - this.#lastShippedMs < busyMs ? busyMs : GATHER_MS);
   }
 
@@ -259,6 +263,7 @@ export class Writeback {
         if (batch.isEmpty) break;
         const { bytes, copiedBytes } = batch;
         this.#lastShippedMs = this.#context.clock.now();
+        this.#wasDelta = copiedBytes > 8 * bytes;
         this.#copiedInFlight += copiedBytes;
         session
           .ship(batch.toBatch(store.header.fields.acknowledged), bytes, stamp)

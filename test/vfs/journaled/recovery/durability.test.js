@@ -375,3 +375,17 @@ t.test('a folder whose removal a cut took back shows again, also if an operation
     t.same(await cache.snapshot(), { 'd/': '', 'd/other': 'other' });
   }),
 );
+
+t.test('a file that was unpacked, unanswered, and then overwritten offline is no conflict after a cut', (t) =>
+  run({}, async (world, cache) => {
+    await cache.list('');
+    cache.wire.losing.add('down');
+    await cache.write('f', 'unpacked');
+    await cache.change('f', { mtime: 499_162_500_000_000_000n });
+    await world.pause(100);
+    await cache.goOffline();
+    await cache.write('f', 'mine');
+    await reboot(world, KEEPS_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine' }]);
+  }),
+);
