@@ -15,6 +15,7 @@ import { castFor, DATABASE, FILES, FOLDERS, REPOSITORY } from './cast.js';
 import { FAULTS } from './faults.js';
 
 const PROGRAMS = fileURLToPath(new URL('programs.py', import.meta.url));
+const UNRELIABLE_MAIN = fileURLToPath(new URL('unreliable-main.js', import.meta.url));
 /** A program that has not stopped this long after it was told to is hung. */
 const STOP_LIMIT_MS = 90_000;
 const SETUPS = [
@@ -64,7 +65,8 @@ class Run {
     rig.cleanups.push(() => rig.attempt('umount --lazy $SERVED'));
     await this.serve();
     const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
-    for (let count = 0; count < 2; count++) await (await rig.addClient(flags)).mount();
+    for (let count = 0; count < 2; count++)
+      await Object.assign(await rig.addClient(flags), { main: UNRELIABLE_MAIN }).mount();
     // git and SQLite must be able to work on while the link is down. The server's files keep changing under their pins.
     if (settings.coherence === 'journal')
       await rig.sh(`jcfs pin $M/${REPOSITORY} $M/${DATABASE} $M/server.{log,large,replaced}`);

@@ -36,6 +36,15 @@ async function readsAndWrites(t, rig) {
   t.strictSame(await disagreements(rig), [], 'changes from elsewhere');
 }
 
+async function copiesAndPunches(t, rig) {
+  const { path } = rig.clients.find(({ main }) => main === MAIN);
+  await rig.sh('head -c 300K /dev/urandom >$S/sparse; truncate -s 2M $S/sparse; echo end >>$S/sparse; cp $S/sparse $T');
+  await rig.settle();
+  await rig.sh(`cp ${path}/sparse ${path}/copy; for f in ${path}/copy $T/sparse; do fallocate -p -o 9 -l 99K $f; done`);
+  await rig.settle();
+  await t.resolves(rig.sh('for root in $S $M $M2; do cmp $root/copy $T/sparse; done'), 'copies and holes');
+}
+
 async function watches(t, rig) {
   for (const [index, { main, path }] of rig.clients.entries()) {
     const watcher = await startUntil(process.execPath, [main, 'watch', path], /watching/);
@@ -89,7 +98,7 @@ for (const release of RELEASES) {
 
     t.test(`${title} (journal)`, async (t) => {
       const rig = await startRig(t, controller, mounts);
-      for (const check of [readsAndWrites, watches, worksOffline]) await check(t, rig);
+      for (const check of [readsAndWrites, copiesAndPunches, watches, worksOffline]) await check(t, rig);
     });
 
     t.test(`${title} (strict)`, async (t) => {

@@ -1,0 +1,18 @@
+// The jcfs command, for a mount that now and then sends a wrong hash, or guesses from a damaged basis.
+import { Bases } from '../../dist/store/bases.js';
+import { OutgoingBatch } from '../../dist/vfs/journaled/write/outgoing-batch.js';
+
+const strikes = () => Math.random() < 0.05;
+
+const { add } = OutgoingBatch.prototype;
+OutgoingBatch.prototype.add = function (shipment, delta) {
+  add.call(this, shipment, delta.hash && strikes() ? { ...delta, hash: Buffer.alloc(32) } : delta);
+};
+
+const { read } = Bases.prototype;
+Bases.prototype.read = function (source, range) {
+  const bytes = read.call(this, source, range);
+  return bytes && strikes() ? Buffer.from(bytes).fill('?', 0, 1) : bytes;
+};
+
+await import('../../dist/cli/main.js');
