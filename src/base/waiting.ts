@@ -76,3 +76,21 @@ export class SharedMutex {
     return this.#queue.run(() => this.#sharedJobEnded.until(() => this.#sharedJobs === 0).then(job));
   }
 }
+
+/** Does the work for each item, for at most `limit` at a time. After a failure it starts no more, and lets the rest end. */
+export async function forEachAtOnce<T>(
+  items: Iterable<T>,
+  limit: number,
+  work: (item: T) => Promise<unknown>,
+): Promise<void> {
+  const rest = items[Symbol.iterator]();
+  const failures: unknown[] = [];
+  const workOn = async (next: IteratorResult<T>): Promise<void> => {
+    for (; !next.done && failures.length === 0; next = rest.next())
+      await work(next.value).catch((error: unknown) => failures.push(error));
+  };
+  const workers: Promise<void>[] = [];
+  for (let next; workers.length < limit && !(next = rest.next()).done;) workers.push(workOn(next));
+  await Promise.all(workers);
+  if (failures.length > 0) throw failures[0];
+}

@@ -1,5 +1,6 @@
 import type { Database } from '../base/database.js';
 import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
+import type { Entry } from '../journal/operations.js';
 
 /** How a conflict was settled. These strings are stored in the cache and printed by "jcfs conflicts". */
 export type ConflictKind =
@@ -14,6 +15,33 @@ export type ConflictKind =
   /** The server refuses the local change, which stays parked in the cache. */
   | 'refused';
 
+/** One side's version, when the conflict arose. */
+export interface VersionFacts {
+  size: number;
+  /** When it was last changed. */
+  timeMs: number;
+}
+
+/** One name of a set of files that is in conflict as a whole. */
+export interface SetMember extends Entry {
+  /** The conflict copy, in the same folder. Empty if the local version of the set has no file of this name. */
+  copyName: Name;
+}
+
+/** What is known of a conflict beyond its names. Stored as JSON, so every field stays optional. */
+export interface ConflictFacts {
+  /** Absent if that side has no version, or it is not known. */
+  mine?: VersionFacts;
+  /** `cache` is the UUID of the cache that made the change. Without it, a program on the server did. */
+  theirs?: VersionFacts & { cache?: string };
+  /** The local version is an object that the server had already, under this entry. Only its rename is in conflict. */
+  cameFrom?: Entry;
+  /** For a folder: the inodes below it that the server did not have yet. Anything else in it is not in conflict. */
+  made?: number[];
+  /** For a set of files: all its names, with the conflict's own. */
+  members?: SetMember[];
+}
+
 /** A row of the table `conflicts`. cache-schema explains the columns. */
 export interface Conflict {
   number: number;
@@ -23,16 +51,22 @@ export interface Conflict {
   name: Name;
   copyName: Name;
   detail: string;
-  /** What stands in for the parts of the local version that were never cached. Empty if there were none. */
+  /** If the local version is partial: what stands in for the parts that were never cached. Otherwise empty. */
   filledIn: string;
   timeMs: number;
   reported: number;
+  facts: ConflictFacts;
 }
 
 /** The description of a conflict that the user sees. */
 export const fullDetail = (detail: string, filledIn: string): string => (filledIn ? `${detail}; ${filledIn}` : detail);
 
-type Row = Omit<Conflict, 'name' | 'copyName'> & { name: Buffer; copyName: Buffer };
+type Row = Omit<Conflict, 'name' | 'copyName' | 'facts'> & { name: Buffer; copyName: Buffer; facts: string };
+
+function toRow(conflict: Pick<Conflict, 'name' | 'copyName' | 'facts'>): object {
+  const { name, copyName, facts } = conflict;
+  return { ...conflict, name: nameToBytes(name), copyName: nameToBytes(copyName), facts: JSON.stringify(facts) };
+}
 
 /** The table `conflicts`: the conflicts that the user has yet to resolve. */
 export class Conflicts {
@@ -54,12 +88,22 @@ export class Conflicts {
     return this.#where('ino = ?', ino);
   }
 
-  add(conflict: Omit<Conflict, 'number' | 'reported'>): void {
-    this.#database
-      .prepare(
-        'INSERT INTO conflicts VALUES (NULL, @kind, @ino, @folder, @name, @copyName, @detail, @timeMs, 0, @filledIn)',
-      )
-      .run({ ...conflict, name: nameToBytes(conflict.name), copyName: nameToBytes(conflict.copyName) });
+  at({ folder, name }: Entry): Conflict[] {
+    return this.#where('folder = ? AND name = ?', folder, nameToBytes(name));
+  }
+
+  /** `base` is the content that both versions began with, if it is known. Returns the conflict's number. */
+  add(conflict: Omit<Conflict, 'number' | 'reported'>, _base?: Buffer): number {
+    const sql = `INSERT INTO conflicts
+      VALUES (NULL, @kind, @ino, @folder, @name, @copyName, @detail, @timeMs, 0, @filledIn, @facts)`;
+    return Number(this.#database.prepare(sql).run(toRow(conflict)).lastInsertRowid);
+  }
+
+  /** Stores a conflict's changed fields. It keeps its number and its base. */
+  save(conflict: Conflict): void {
+    const sql = `UPDATE conflicts SET kind = @kind, folder = @folder, name = @name, copy_name = @copyName,
+      detail = @detail, filled_in = @filledIn, reported = @reported, facts = @facts WHERE number = @number`;
+    this.#database.prepare(sql).run(toRow(conflict));
   }
 
   remove(number: number): void {
@@ -72,10 +116,15 @@ export class Conflicts {
 
   #where(condition: string, ...values: unknown[]): Conflict[] {
     const columns = `number, kind, ino, folder, name, copy_name AS copyName, detail, filled_in AS filledIn,
-      time_ms AS timeMs, reported`;
+      time_ms AS timeMs, reported, facts`;
     const rows = this.#database
       .prepare<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`)
       .all(...values);
-    return rows.map((row) => ({ ...row, name: nameFromBytes(row.name), copyName: nameFromBytes(row.copyName) }));
+    return rows.map((row) => ({
+      ...row,
+      name: nameFromBytes(row.name),
+      copyName: nameFromBytes(row.copyName),
+      facts: JSON.parse(row.facts) as ConflictFacts,
+    }));
   }
 }

@@ -37,6 +37,10 @@ const bodyLayout = struct({
   serverSize: trailing(u53),
   /** The file's basis holds originals and nothing else: see originals.ts. */
   isBasisOriginal: trailing(flag),
+  /** The mode that the server had when unsent work changed it. 0 if no such work is known. */
+  baseMode: trailing(u32),
+  /** The entry that the server took from the node while it had unsent work. */
+  baseEntry: trailing(entryLayout),
 });
 
 /** The `serverCtime` of a node for which no record has given one. */
@@ -118,6 +122,8 @@ export const NOT_ON_SERVER = {
   serverCtime: UNKNOWN_CTIME,
   serverMtime: 0n,
   serverSize: 0,
+  baseMode: undefined,
+  baseEntry: undefined,
 } as const;
 
 /** A placeholder, until the journal brings the real backing id of an object that was created here. */
@@ -242,11 +248,14 @@ export class Nodes {
   update(ino: number, changes: Partial<CachedNode>): CachedNode {
     const old = this.get(ino);
     const node = { ...old, ...changes };
-    // A row of an older format gets the server's size before its own changes. Trailing fields cannot be skipped.
+    // Trailing fields cannot be skipped.
+    if (node.baseEntry) node.baseMode ??= 0;
+    if (node.baseMode !== undefined) node.isBasisOriginal ??= false;
+    // A row of an older format gets the server's size before its own changes.
     if (
       node.serverSize === undefined &&
       !this.#header.isJournalless &&
-      (sizeOf(node) !== sizeOf(old) || node.isBasisOriginal)
+      (sizeOf(node) !== sizeOf(old) || node.isBasisOriginal !== undefined)
     )
       Object.assign(node, { serverMtime: node.serverMtime ?? 0n, serverSize: sizeOf(old) });
     const [before, columns] = [columnsOf(old), columnsOf(node)];

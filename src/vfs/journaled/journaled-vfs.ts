@@ -71,9 +71,15 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     if (isWanted) await this.#shipAll();
   }
 
-  async resolveConflict(number: number, keep: 'mine' | 'theirs'): Promise<void> {
-    await this.shipping(() => this.#undamagedParts.conflicts.resolve(number, keep));
+  resolveConflict(number: number, keep: 'mine' | 'theirs'): Promise<void> {
+    return this.resolving(async (conflicts) => void (await conflicts.resolve(number, keep)));
+  }
+
+  /** Runs a change that the resolver makes behind the kernel's back. Resolves once programs see it. */
+  async resolving<T>(work: (conflicts: JournaledParts['conflicts']) => Promise<T>): Promise<T> {
+    const result = await this.shipping(() => work(this.#undamagedParts.conflicts));
     await this.invalidationsSettled();
+    return result;
   }
 
   /** Accepts the folder that has replaced the export on the server. Resolves to false if it has not been replaced. */

@@ -14,6 +14,7 @@ import { FileWriter } from './write/file-writer.js';
 import { JournalFollower, type JournalListener } from './follower.js';
 import type { GarbageCollector } from '../cache/gc.js';
 import { Namespace } from './write/namespace.js';
+import { Rebaser } from './write/rebaser.js';
 import { Writeback } from './write/writeback.js';
 import { Pinner } from './read/pinner.js';
 import { Queries } from './read/queries.js';
@@ -50,6 +51,7 @@ export class JournaledParts {
   readonly conflicts: ConflictResolver;
 
   readonly #scheduler: FetchScheduler;
+  readonly #settler: Rebaser;
 
   constructor(context: Context, shared: SharedParts, options: JournaledOptions, checkWritable: () => void) {
     const { merger, evictor, gc, permissions } = shared;
@@ -57,9 +59,10 @@ export class JournaledParts {
     const scheduler = (this.#scheduler = new FetchScheduler(context));
     const rewriter = new OplogRewriter(context, merger, options.host);
     const policy = (this.policy = new ConflictPolicy(context, rewriter));
+    this.#settler = new Rebaser(context);
     this.deltaSources = new DeltaSources(context.store);
     const deltaWrites = new DeltaWrites(context, this.deltaSources);
-    const writeback = (this.writeback = new Writeback(context, policy, deltaWrites, isCaughtUp));
+    const writeback = (this.writeback = new Writeback(context, policy, this.#settler, deltaWrites, isCaughtUp));
     const queries = new Queries(context, { isCaughtUp, isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined });
     this.holes = new Holes(context, queries, merger, evictor);
     this.serverCopies = new ServerCopies(context, { queries, merger, permissions, writeback });
@@ -89,12 +92,20 @@ export class JournaledParts {
     this.writer = new FileWriter(context, backpressure, permissions);
     const pinner = (this.pinner = new Pinner(context, { reader, fetcher, evictor, scheduler }));
     const rollback = (this.rollback = new Rollback(context, merger, rewriter, writeback));
-    this.conflicts = new ConflictResolver(context, { reader, namespace, rollback, writeback, user: options.user });
+    this.conflicts = new ConflictResolver(context, {
+      reader,
+      namespace,
+      writer: this.writer,
+      evictor,
+      rollback,
+      writeback,
+      user: options.user,
+    });
 
     merger.setListener({
       entrySet: (entry, ino) => pinner.entrySet(entry, ino),
       contentDropped: (node) => pinner.contentDropped(node),
-      baseOutdated: (ino) => writeback.rebaser.noteOutdated(ino),
+      baseOutdated: (ino) => this.#settler.noteOutdated(ino),
       becameStale: (ino) => {
         this.revalidator.noteStale(ino);
         scheduler.wake();
@@ -111,7 +122,7 @@ export class JournaledParts {
   ): Omit<JournalListener, 'offline'> {
     return {
       resyncStarted: () => policy.abandonCopies(),
-      serverCrashed: () => this.scrubber.start().forEach((ino) => this.writeback.rebaser.noteOutdated(ino)),
+      serverCrashed: () => this.scrubber.start().forEach((ino) => this.#settler.noteOutdated(ino)),
       acknowledge: (page) => this.writeback.acknowledge(page),
       flushed: () => gc.request(),
       welcomed: ({ applied }, terms) => {

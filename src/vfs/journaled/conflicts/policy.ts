@@ -286,7 +286,7 @@ export class ConflictPolicy implements OutcomePolicy {
     { copyName = NO_NAME, filledIn = '' }: Partial<Pick<Conflict, 'copyName' | 'filledIn'>> = {},
   ): void {
     const { store, clock, log } = this.#context;
-    store.conflicts.add({ kind, ino, folder, name, copyName, detail, filledIn, timeMs: clock.now() });
+    store.conflicts.add({ kind, ino, folder, name, copyName, detail, filledIn, timeMs: clock.now(), facts: {} });
     log.warn({ kind, name: showName(name), detail: fullDetail(detail, filledIn) }, 'conflict');
   }
 }

@@ -9,6 +9,8 @@ import type { Context } from '../../cache/context.js';
 import type { OpenConflict } from '../../cache/open-conflict.js';
 import type { Caller, Entry } from '../../filesystem.js';
 import type { Rollback } from './rollback.js';
+import type { Evictor } from '../../cache/evictor.js';
+import type { FileWriter } from '../write/file-writer.js';
 import type { Namespace } from '../write/namespace.js';
 import type { Writeback } from '../write/writeback.js';
 import type { Reader } from '../read/reader.js';
@@ -16,6 +18,8 @@ import type { Reader } from '../read/reader.js';
 interface Dependencies {
   reader: Reader;
   namespace: Namespace;
+  writer: FileWriter;
+  evictor: Evictor;
   rollback: Rollback;
   writeback: Writeback;
   user: Caller;

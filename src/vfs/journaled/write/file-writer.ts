@@ -169,7 +169,8 @@ export class FileWriter {
       else store.oplog.append({ kind: 'change', node: ino, changes });
     }
     if (local.mode !== undefined) local.mode |= typeOf(current.mode);
-    store.nodes.updateAttributes(ino, { ...local, ctime: now });
+    const isFirstModeChange = local.mode !== undefined && !node.baseMode && node.id !== 0;
+    store.nodes.updateAttributes(ino, { ...local, ctime: now }, isFirstModeChange ? { baseMode: current.mode } : {});
   }
 
   #changesOf(

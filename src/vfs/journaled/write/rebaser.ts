@@ -5,13 +5,15 @@
  */
 import { isFile } from '../../../base/attributes.js';
 import { isExpected } from '../../../base/errors.js';
-import type { Operation, RefusalReason } from '../../../journal/operations.js';
-import { idOf, type ObjectRecord } from '../../../journal/records.js';
+import { forEachAtOnce } from '../../../base/waiting.js';
+import type { Operation, Refusal, RefusalReason } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
-import { modeOf, serverSizeOf } from '../../../store/nodes.js';
+import { modeOf } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
 import { serverFieldsOf } from '../../cache/merger.js';
 import { BaseCheck } from './base-check.js';
+import type { OplogRow } from '../../../store/oplog.js';
+import type { Settler } from './writeback.js';
 
 const FILES_AT_ONCE = 32;
 /** A file that is touched again and again while it is checked ends as a conflict. */
@@ -22,21 +24,20 @@ function outdatedFileOf(operation: Operation, reason: RefusalReason): number | u
   return reason === 'taken' && operation.kind === 'rename' ? operation.replaced : undefined;
 }
 
-export class Rebaser {
+export class Rebaser implements Settler {
   readonly #context: Context;
   /** Files whose operations will be refused too. They are checked together, since each refusal costs round trips. */
   readonly #outdated = new Set<number>();
   /** By file: how many more checks it gets. */
   readonly #checksLeft = new Map<number, number>();
-  #busySession: Session | undefined;
+  #isDue = false;
 
   constructor(context: Context) {
     this.#context = context;
   }
 
-  /** Nothing may be shipped meanwhile. */
-  get isBusy(): boolean {
-    return this.#busySession?.isOpen === true;
+  get isDue(): boolean {
+    return this.#isDue;
   }
 
   /** A record has shown another data version than the file's unsent work is based on. */
@@ -44,26 +45,13 @@ export class Rebaser {
     this.#outdated.add(ino);
   }
 
-  /** Call it once the oplog holds no changes. */
-  forget(): void {
-    this.#outdated.clear();
-    this.#checksLeft.clear();
-  }
-
-  /**
-   * Starts a check if one could avert the conflict, and then returns a promise of its end. `records` came with the
-   * refusal.
-   */
-  tryRebase(operation: Operation, reason: RefusalReason, records: ObjectRecord[]): Promise<void> | undefined {
-    const { store, link } = this.#context;
+  takeRefusal({ operation }: OplogRow, { reason }: Refusal): boolean {
     const ino = outdatedFileOf(operation, reason);
-    if (ino === undefined || !link.session || !store.header.can('deltas')) return undefined;
-    const node = store.nodes.get(ino);
-    const record = records.find((each) => idOf(each) === node.id);
-    const isOther = record !== undefined && record.state?.attributes.size !== serverSizeOf(node);
-    if (!isOther && this.#mayCheck(ino)) return this.#checkAll(link.session, ino);
-    this.#checksLeft.delete(ino);
-    return undefined;
+    if (ino === undefined || !this.#context.store.header.can('deltas')) return false;
+    this.#isDue = this.#mayCheck(ino);
+    if (this.#isDue) this.#outdated.add(ino);
+    else this.#checksLeft.delete(ino);
+    return this.#isDue;
   }
 
   #mayCheck(ino: number): boolean {
@@ -73,23 +61,15 @@ export class Rebaser {
     return isOnServer && oplog.index.countOnNode(ino) > 0 && this.#checksLeft.get(ino) !== 0;
   }
 
-  async #checkAll(session: Session, refused: number): Promise<void> {
-    const { store } = this.#context;
-    this.#busySession = session;
-    try {
-      // The page that brought the refusal is still being stored.
-      await Promise.resolve();
-      store.storeStaged();
-      const inos = [...this.#outdated.add(refused)];
-      this.#outdated.clear();
-      const checkRest = async (): Promise<void> => {
-        for (let ino = inos.pop(); ino !== undefined && session.isOpen; ino = inos.pop())
-          if (this.#mayCheck(ino)) await this.#check(session, ino);
-      };
-      await Promise.all(Array.from({ length: FILES_AT_ONCE }, checkRest));
-    } finally {
-      if (this.#busySession === session) this.#busySession = undefined;
-    }
+  async settle(session: Session): Promise<number[]> {
+    this.#isDue = false;
+    this.#context.store.storeStaged();
+    const inos = [...this.#outdated];
+    this.#outdated.clear();
+    await forEachAtOnce(inos, FILES_AT_ONCE, async (ino) => {
+      if (session.isOpen && this.#mayCheck(ino)) await this.#check(session, ino);
+    });
+    return [];
   }
 
   async #check(session: Session, ino: number): Promise<void> {

@@ -25,7 +25,6 @@ import type { Context } from '../../cache/context.js';
 import type { DeltaWrites } from './delta-writes.js';
 import { MAX_BATCH_OPERATIONS, OutgoingBatch } from './outgoing-batch.js';
 import { Packer } from './packer.js';
-import { Rebaser } from './rebaser.js';
 
 /** The delay before shipping: long enough for a creation and its first writes to share a batch, or to cancel out. */
 const GATHER_MS = 2;
@@ -50,11 +49,24 @@ export interface OutcomePolicy {
   reroute(row: OplogRow): boolean;
 }
 
-export class Writeback {
-  readonly rebaser: Rebaser;
+/** Settles the conflicts of the whole oplog at once, ahead of shipping. */
+export interface Settler {
+  /** The server has changed something that unsent work touches, so that work must wait for `settle`. */
+  readonly isDue: boolean;
+  /** Returns true if the refusal makes settling due. The operation is then left as it is. Within a transaction. */
+  takeRefusal(row: OplogRow, refusal: Refusal): boolean;
+  /**
+   * Compares the oplog with the server, and rewrites it. No operation of this session may be in flight. `unship` is
+   * called in the transaction of the rewriting, before it. Resolves to the ids of the operations that make conflict
+   * copies or only recheck, which no other work is waiting for.
+   */
+  settle(session: Session, unship: () => void): Promise<number[]>;
+}
 
+export class Writeback {
   readonly #context: Context;
   readonly #policy: OutcomePolicy;
+  readonly #settler: Settler;
   readonly #packer: Packer;
   readonly #deltaWrites: DeltaWrites;
   readonly #isCaughtUp: () => boolean;
@@ -86,12 +98,19 @@ export class Writeback {
   #lastIdBeforePage = 0;
   #lastProbed = BEFORE_ALL;
   #isHeldBack = false;
+  #settlingIn: Session | undefined;
   #onDenial: ((errno: number) => void) | undefined;
 
-  constructor(context: Context, policy: OutcomePolicy, deltaWrites: DeltaWrites, isCaughtUp: () => boolean) {
+  constructor(
+    context: Context,
+    policy: OutcomePolicy,
+    settler: Settler,
+    deltaWrites: DeltaWrites,
+    isCaughtUp: () => boolean,
+  ) {
     this.#context = context;
     this.#policy = policy;
-    this.rebaser = new Rebaser(context);
+    this.#settler = settler;
     this.#blockedOperations = new BlockedOperations(context.store.nodes);
     this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
     this.#deltaWrites = deltaWrites;
@@ -185,7 +204,7 @@ export class Writeback {
   /**
    * Acts on the outcomes of the operations that a page acknowledges. Call within the transaction that stores the page.
    */
-  acknowledge({ applied, outcomes, records }: Page): void {
+  acknowledge({ applied, outcomes }: Page): void {
     const { oplog, header, unflushed, originals } = this.#context.store;
     this.#lastIdBeforePage = oplog.lastId;
     // During a resync, sequence numbers only mark the operations that are in doubt.
@@ -196,7 +215,7 @@ export class Writeback {
       const row = oplog.get(id) as OplogRow;
       const outcome = bySequence.get(sequence as number);
       this.#retries.delete(id);
-      if (outcome?.kind === 'refused') return this.#refused(row, outcome, records);
+      if (outcome?.kind === 'refused') return this.#refused(row, outcome);
       oplog.finish(row);
       const { operation } = row;
       originals.noteApplied(operation);
@@ -211,7 +230,6 @@ export class Writeback {
   }
 
   pageStored(): void {
-    if (this.#context.store.oplog.index.changes === 0) this.rebaser.forget();
     if (this.#context.store.oplog.lastId !== this.#lastIdBeforePage) this.#followUps++;
     this.wake();
   }
@@ -253,7 +271,8 @@ export class Writeback {
   ship(): void {
     const { store, link } = this.#context;
     const { session } = link;
-    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack || this.rebaser.isBusy) return;
+    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack || this.#settlingIn === session) return;
+    if (this.#settler.isDue) return this.#settleWhenQuiet(session);
     const fail = (error: unknown): void => this.#fail(session, error);
     try {
       const hasRoom = (): boolean => session.uploads.hasRoom && this.#copiedInFlight < MAX_COPIED_BYTES_IN_FLIGHT;
@@ -347,10 +366,9 @@ export class Writeback {
     this.wake();
   }
 
-  #refused(row: OplogRow, refusal: Refusal, records: Page['records']): void {
-    const { oplog, header } = this.#context.store;
-    oplog.unshipAll();
-    this.#unshippedThrough = header.fields.lastSent;
+  #refused(row: OplogRow, refusal: Refusal): void {
+    const { oplog } = this.#context.store;
+    this.#unshipAll();
     this.#allowedInFlight = 2;
     this.#followUps++;
     if (row.parkedErrno !== null && refusal.reason !== 'denied') {
@@ -359,8 +377,7 @@ export class Writeback {
       if (refusal.reason === 'mismatch') this.retryParked();
     }
     if (refusal.reason === 'mismatch') return this.#deltaWrites.noteMismatch(subjectOf(row.operation));
-    const rebasing = this.rebaser.tryRebase(row.operation, refusal.reason, records);
-    if (rebasing) return this.#shipAfter(rebasing);
+    if (this.#settler.takeRefusal(row, refusal)) return;
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);
     for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;
@@ -368,12 +385,28 @@ export class Writeback {
     this.#retrying.request(RETRY_MS);
   }
 
-  #shipAfter(work: Promise<void>): void {
-    const session = this.#context.link.session as Session;
-    work.then(
-      () => this.ship(),
-      (error: unknown) => this.#fail(session, error),
-    );
+  #unshipAll(): void {
+    const { oplog, header } = this.#context.store;
+    oplog.unshipAll();
+    this.#unshippedThrough = header.fields.lastSent;
+  }
+
+  /** Each page that is stored calls `ship` again, so this need not wait for the operations in flight. */
+  #settleWhenQuiet(session: Session): void {
+    if (!this.#isCaughtUp() || this.#context.store.oplog.shipped(0, this.#sentThrough, 1).length > 0) return;
+    this.#settlingIn = session;
+    this.#settler
+      .settle(session, () => this.#unshipAll())
+      .then(
+        () => {
+          if (this.#settlingIn === session) this.#settlingIn = undefined;
+          this.#followUps++;
+          this.#allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
+          this.ship();
+          this.#context.link.changed.notify();
+        },
+        (error: unknown) => this.#fail(session, error),
+      );
   }
 
   /** Retries one parked operation, a different one each time. If it succeeds, `acknowledge` retries all the others. */
