@@ -1,11 +1,27 @@
 /** The messages of a cache's fetch file. A query is written, and the next read on that fid gets the answer. */
 import { MiB } from '../base/bytes.js';
-import { blob, fileName, flag, optional, string, struct, u32, u53, union, type ValueOf } from '../base/layout.js';
+import {
+  blob,
+  fileName,
+  flag,
+  list,
+  optional,
+  string,
+  struct,
+  text,
+  u16,
+  u32,
+  u53,
+  union,
+  type ValueOf,
+} from '../base/layout.js';
 import { guessesLayout } from './deltas.js';
 import { recordLayout } from './records.js';
 
 /** One `copy` query copies no more, so that its caller can be interrupted. */
 export const MAX_COPY_BYTES = 256 * MiB;
+/** A cache names no more backing ids in one `search` query, so that it fits a message. */
+export const MAX_SEARCHED_IDS = 8192;
 
 const queryBodyLayout = union({
   stat: { id: u53 },
@@ -26,6 +42,11 @@ const queryBodyLayout = union({
    * The answer's `data` is the number of bytes copied.
    */
   copy: { id: u53, dataVersion: u53, offset: u53, sourceId: u53, sourceOffset: u53, length: u32 },
+  /**
+   * For a controller with the `search` capability: finds objects anywhere in the export, by examining at most
+   * `maxEntries` names. The answer's `data` has the `foundLayout`, and its `record` is the root's.
+   */
+  search: { backingIds: list(u16, text), maxEntries: u32 },
 });
 export type Query = ValueOf<typeof queryBodyLayout>;
 
@@ -34,13 +55,16 @@ export const queryLayout = struct({ query: queryBodyLayout, mayDeflate: flag });
 
 export type QueryOf<K extends Query['kind']> = Extract<Query, { kind: K }>;
 
+/** The records of the objects that a search found. */
+export const foundLayout = list(u16, recordLayout);
+
 export const answerLayout = struct({
   /** The end of the journal when the answer was built. A page with a higher `head` is newer than the answer. */
   head: u53,
   /** The sequence number of the last of the cache's operations that the answer reflects. */
   applied: u53,
   record: recordLayout,
-  /** The folder has entries beyond those in the record. */
+  /** The folder has entries beyond those in the record, or a search found more objects than fit the answer. */
   more: flag,
   data: blob,
   /** If a lookup found a small folder: that folder's record, with all its entries. */

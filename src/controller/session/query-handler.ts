@@ -27,7 +27,7 @@ const MAX_NAMES_PER_ANSWER = 2048;
 /** Keeps the descriptions of a delta small. */
 const MAX_GUESSES = 1024;
 
-type ReadOnlyQuery = Exclude<Query, { kind: 'copy' }>;
+type ReadOnlyQuery = Exclude<Query, { kind: 'copy' | 'search' }>;
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
 interface Listing {
@@ -53,7 +53,7 @@ function indexAfter(sorted: Name[], name: Name): number {
   return low;
 }
 
-/** Answers one cache's queries: all but a copy. Each reconciles what it reports with the tree first. */
+/** Answers one cache's queries: all but a copy and a search. Each reconciles what it reports with the tree first. */
 export class QueryHandler {
   readonly #context: Context;
   readonly #cache: number;

@@ -7,11 +7,13 @@ import type { Peer } from '../peer.js';
 import type { StrictSession } from '../strict/strict-session.js';
 import type { Feed } from './feed.js';
 import { QueryHandler } from './query-handler.js';
+import { SearchHandler } from './search-handler.js';
 
 /** One connection of a cache: its journal feed, its queries and its operations. */
 export class Session implements StrictSession {
   readonly sequencer: Sequencer;
   readonly #queryHandler: QueryHandler;
+  readonly #searchHandler: SearchHandler;
   readonly #copier: RangeCopier;
   #isOver = false;
 
@@ -24,6 +26,7 @@ export class Session implements StrictSession {
     readonly feed: Feed,
   ) {
     this.#queryHandler = new QueryHandler(context, cache);
+    this.#searchHandler = new SearchHandler(context, cache);
     this.#copier = new RangeCopier(context, cache, peer);
     this.sequencer = new Sequencer(context, cache, peer);
   }
@@ -33,6 +36,7 @@ export class Session implements StrictSession {
   }
 
   async answer(query: Query): Promise<Answer> {
+    if (query.kind === 'search') return this.#searchHandler.answer(query);
     if (query.kind !== 'copy') return this.#queryHandler.answer(query);
     const count = await this.#copier.copy(query);
     return { ...(await this.#queryHandler.answer({ kind: 'stat', id: query.id })), data: encode(u53, count) };
@@ -46,6 +50,7 @@ export class Session implements StrictSession {
     this.#isOver = true;
     this.feed.stop();
     this.sequencer.stop();
+    this.#searchHandler.stop();
     this.#copier.stop();
   }
 }

@@ -33,6 +33,10 @@ export class Identities {
     this.#moved.add(this.#catalog.entry(folder, name) ?? 0);
   }
 
+  hasMoved(id: number): boolean {
+    return this.#moved.has(id);
+  }
+
   forgetMoves(): void {
     this.#moved.clear();
   }

@@ -7,15 +7,17 @@
  *   `hasLostEvents` is set, and a scan follows.
  * - The events of the controller's own edits are discarded, so that a cache's write is not taken for another writer's.
  */
+import { isFolder } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
 import { entryRef, type Name, NO_NAME } from '../../base/names.js';
-import type { TreeEvent, TreeWatcher } from '../../tree/tree.js';
+import type { Tree, TreeEvent } from '../../tree/tree.js';
 import type { Locator } from './locator.js';
 import type { MappedWrites } from './mapped-writes.js';
 import type { Located, Reconciler } from './reconciler.js';
 import type { Catalog } from '../state/catalog.js';
+import { pathInCatalog, TreeSearch } from './tree-search.js';
 import { isStandIn, isUnreadable, reconcileUnreadable } from './unreadable.js';
 import { type Cause, NO_CACHE, UNEXPLAINED } from './versions.js';
 
@@ -23,6 +25,9 @@ type Kinds = Set<TreeEvent['kind']>;
 
 /** A program that closes a file within this time of a cache's write is assumed to have written at the same moment. */
 const OVERLAP_NS = 2_000_000_000n;
+
+/** How many names in new folders are examined for an object that was moved away. All clients wait meanwhile. */
+const MAX_ENTRIES_FOR_MOVES = 1000;
 
 const hasWrite = (kinds: Kinds): boolean => kinds.has('written') || kinds.has('closedAfterWriting');
 
@@ -36,7 +41,7 @@ function groupEvents(events: TreeEvent[]): Map<number, Map<Name, Kinds>> {
 }
 
 export class OutsideEdits {
-  readonly #watcher: TreeWatcher;
+  readonly #tree: Tree;
   readonly #catalog: Catalog;
   readonly #reconciler: Reconciler;
   readonly #locator: Locator;
@@ -48,7 +53,7 @@ export class OutsideEdits {
   #isCoordinated: (id: number, writer: number) => boolean = () => false;
 
   constructor(
-    watcher: TreeWatcher,
+    tree: Tree,
     catalog: Catalog,
     reconciler: Reconciler,
     locator: Locator,
@@ -56,7 +61,7 @@ export class OutsideEdits {
     clock: Clock,
   ) {
     this.#mappedWrites = mappedWrites;
-    this.#watcher = watcher;
+    this.#tree = tree;
     this.#catalog = catalog;
     this.#reconciler = reconciler;
     this.#locator = locator;
@@ -142,7 +147,7 @@ export class OutsideEdits {
   }
 
   #collect(): void {
-    const { events, lost } = this.#watcher.take();
+    const { events, lost } = this.#tree.watcher.take();
     this.#pending = this.#pending.concat(events);
     this.#hasLostEvents ||= lost;
   }
@@ -173,6 +178,7 @@ export class OutsideEdits {
         this.#locator.closeAll();
       }
     }
+    await this.#followMoves(events);
     for (const id of [...this.#reconciler.displaced]) {
       const survivor = await this.#unlessUnreadable(this.#locator.find(id));
       if (survivor)
@@ -180,6 +186,28 @@ export class OutsideEdits {
       this.#locator.closeAll();
     }
     return events.filter(({ folder }) => folders.has(folder));
+  }
+
+  /**
+   * A move into a new folder raises no event there if it comes before the watch, as in `mkdir new && mv d new`. Looks in
+   * the new folders for the objects that moved away and have not arrived, so that they keep their ids.
+   */
+  async #followMoves(events: TreeEvent[]): Promise<void> {
+    const [catalog, reconciler] = [this.#catalog, this.#reconciler];
+    const missing = [...reconciler.displaced]
+      .filter((id) => reconciler.identities.hasMoved(id) && !catalog.isNamed(id))
+      .flatMap((id) => catalog.get(id)?.backingId ?? []);
+    if (missing.length === 0) return;
+    const newPaths = events
+      .filter(({ kind }) => kind === 'added' || kind === 'movedIn')
+      .slice(-MAX_ENTRIES_FOR_MOVES)
+      .flatMap(({ folder, name }) => {
+        const path = pathInCatalog(catalog, folder);
+        const known = catalog.get(catalog.entry(folder, name) ?? 0);
+        return path && (!known || isFolder(known.metadata.attributes.mode)) ? [[...path, name]] : [];
+      });
+    const search = new TreeSearch({ tree: this.#tree, catalog, reconciler }, missing, MAX_ENTRIES_FOR_MOVES, newPaths);
+    while (!search.isOver) await search.step(MAX_ENTRIES_FOR_MOVES);
   }
 
   /** Resolves to false if the folder cannot be found. */

@@ -32,7 +32,7 @@ export function createTracking(resources: Resources): Tracking {
   const reconciler = new Reconciler(tree, state, openObjects, clock, log);
   const locator = new Locator(tree, state.catalog, reconciler, openObjects);
   const mappedWrites = new MappedWrites(tree, state, reconciler, locator);
-  const outside = new OutsideEdits(tree.watcher, state.catalog, reconciler, locator, mappedWrites, clock);
+  const outside = new OutsideEdits(tree, state.catalog, reconciler, locator, mappedWrites, clock);
   const root = new ExportRoot(tree, state, reconciler);
   return { ...resources, openObjects, reconciler, locator, mappedWrites, outside, root };
 }

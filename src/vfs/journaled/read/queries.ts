@@ -27,7 +27,7 @@ export class Gone extends FsError {
 }
 
 type WithoutId<Q> = Q extends unknown ? Omit<Q, 'id'> : never;
-export type NodeQuery = WithoutId<Query>;
+export type NodeQuery = WithoutId<Extract<Query, { id: number }>>;
 
 /** What queries need to know about the journal and writeback. */
 export interface Progress {
