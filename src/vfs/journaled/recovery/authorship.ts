@@ -2,7 +2,7 @@
  * Tells whether a file on the server has been changed only by this cache's operations, whichever of them a power cut
  * has left. Only such a file may be written over. When the evidence is weak the answer is no, which keeps both versions.
  */
-import { type Attributes, splitTime } from '../../../base/attributes.js';
+import { type Attributes, isFile, splitTime } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { changesContent, type Operation, timeOf } from '../../../journal/operations.js';
 import { isMarkedBy } from '../../../journal/progress-mark.js';
@@ -72,6 +72,15 @@ export class Authorship {
   }
 
   /**
+   * Whether the file has bytes, and the time of our creation. A new file has that time only while it is empty. A file
+   * that is created anew after a conflict keeps its earlier mtime throughout, which the server's version may have too.
+   */
+  mayHaveBorrowedTime({ mode, mtime, size }: Attributes): boolean {
+    const first = this.#inDoubt[0]?.operation;
+    return first?.kind === 'create' && first.time === mtime && isFile(mode) && size > 0;
+  }
+
+  /**
    * Whether the cut took back a change by someone else on which the operations were based. The controller flushes
    * such a change before it applies an operation to the file, so this can only be so if none was acknowledged.
    */
@@ -86,7 +95,7 @@ export class Authorship {
     const operations = this.#inDoubt.map(({ operation }) => operation);
     const isOurCreation = operations[0]?.kind === 'create';
     const isTooLong = size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node));
-    if (operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
+    if (!this.mayHaveBorrowedTime(attributes) && operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
     if (isAsWeUnpackedIt(operations, attributes)) return true;
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));

@@ -74,8 +74,8 @@ export class Matcher {
   async #score(node: CachedNode, found: Found, leastScore: number, mayTrustBackingId: boolean): Promise<number> {
     const { attributes, backingId, target } = found.state;
     const authorship = this.#authorshipOf(node);
-    const proofs =
-      Number(mayTrustBackingId && isSameInode(node.backingId, backingId)) + Number(authorship.bearsOurTime(attributes));
+    const hasOurTime = authorship.bearsOurTime(attributes) && !authorship.mayHaveBorrowedTime(attributes);
+    const proofs = Number(mayTrustBackingId && isSameInode(node.backingId, backingId)) + Number(hasOurTime);
     if (isFolder(attributes.mode)) return PROOF * proofs + (await this.#scoreOfNames(node, found));
     if (proofs > 0 || leastScore > 0) return PROOF * proofs;
     return (isFile(attributes.mode) ? await authorship.isOurs(found) : target === node.metadata.target) ? 0 : -1;

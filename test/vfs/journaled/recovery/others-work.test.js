@@ -331,3 +331,20 @@ t.test('a cache that has changed its key goes on when a copy with another key cl
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine' }]);
   }),
 );
+
+t.test("a conflict copy in doubt is not taken for the server's file that has the same mtime", (t) =>
+  World.run({ mayLosePower: true, files: { f: 'base' }, delayMs: 100 }, async (world, cache) => {
+    await cache.read('f');
+    await cache.goOffline();
+    await cache.write('f', 'mine, longer');
+    await cache.change('f', { mtime: 499_162_500_000_000_000n });
+    world.outside((at) => (fs.writeFileSync(at('f'), 'theirs'), fs.utimesSync(at('f'), 499_162_500, 499_162_500)));
+    cache.wire.up();
+    while (!cache.store.oplog.shipped(0, Infinity).some(({ operation }) => operation.kind === 'create'))
+      await world.pause(10);
+    await reboot(world, KEEPS_ALL);
+    await cache.vfs.sync();
+    t.same(contentsOf(world), ['mine, longer', 'theirs']);
+    t.equal(world.snapshot().f, 'theirs');
+  }),
+);
