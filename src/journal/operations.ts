@@ -30,6 +30,7 @@ import {
   type ValueOf,
 } from '../base/layout.js';
 import type { Name } from '../base/names.js';
+import { conditionLayout } from './conditions.js';
 import { writeDeltaLayout } from './delta-writes.js';
 
 const node = u53;
@@ -115,6 +116,8 @@ export const batchLayout = struct({
   shipments: list(u16, shipmentLayout),
   /** One for each shipment, and only for a controller with the `deltas` capability. */
   deltas: trailing(list(u16, writeDeltaLayout)),
+  /** One for each shipment, and only for a controller with the `conditions` capability. `deltas` may then be empty. */
+  conditions: trailing(list(u16, conditionLayout)),
 });
 export type Batch = ValueOf<typeof batchLayout>;
 
@@ -135,7 +138,7 @@ const reasonLayout = oneOf([
   'folderGone',
   /** The name no longer leads to the object. */
   'moved',
-  /** The new name leads to something that the cache did not mean to replace. */
+  /** The new name leads to something that the cache did not mean to replace, or a `replaces` condition has failed. */
   'taken',
   /** The server's filesystem or the controller's rules returned an error, which is the refusal's errno. */
   'denied',

@@ -13,10 +13,17 @@
  * journal/operations.ts defines the operations, and vfs/journaled/write/writeback.ts drives steps 2 to 4.
  */
 import type { Database, Statement } from '../base/database.js';
-import { type Operation, operationLayout, type OperationOf, UNKNOWN_STAMP } from '../journal/operations.js';
+import {
+  changesContent,
+  type Operation,
+  operationLayout,
+  type OperationOf,
+  UNKNOWN_STAMP,
+} from '../journal/operations.js';
 import { OperationIndex, type ReadonlyOperationIndex } from './operation-index.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
+import { LiveAppends } from './live-appends.js';
 
 /** A row of the table `operations`. */
 export interface OplogRow {
@@ -47,6 +54,8 @@ export const subjectOf = (operation: Operation): number => ('node' in operation 
 
 /** The table `operations`, and its index in memory. Both follow rollbacks. */
 export class Oplog {
+  readonly appends = new LiveAppends();
+
   readonly #header: Header;
   readonly #get: Statement<Columns>;
   readonly #after: Statement<Columns>;
@@ -145,6 +154,12 @@ export class Oplog {
     return columns && fromColumns(columns);
   }
 
+  /** Whether the file has unsent changes to its bytes, and all of them are live appends. */
+  onlyAppendsLive(ino: number): boolean {
+    const edits = this.ofNode(ino).filter(({ operation }) => changesContent(operation));
+    return edits.length > 0 && edits.every(({ id }) => this.appends.has(ino, id));
+  }
+
   append(operation: Operation): number {
     return this.#add(++this.#lastId, operation);
   }
@@ -172,6 +187,7 @@ export class Oplog {
   /** Removes an operation that the controller has dealt with. */
   finish({ id, operation }: OplogRow): void {
     this.#remove.run(id);
+    this.appends.remove(subjectOf(operation), id);
     this.#index.remove(operation);
     // Extents refer to operations by id, so an id must not be reused, even after a restart.
     if (id > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });

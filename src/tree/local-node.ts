@@ -112,11 +112,12 @@ export class LocalNode implements TreeNode {
     return readdirSync(this.#path, 'latin1') as Name[];
   }
 
-  async open({ read = false, write = false, asOwner = false, keepAtime = false }): Promise<TreeFile> {
+  async open({ read = false, write = false, append = false, asOwner = false, keepAtime = false }): Promise<TreeFile> {
     const flags = write ? (read ? constants.O_RDWR : constants.O_WRONLY) : constants.O_RDONLY;
     // Only the owner and root may ask for O_NOATIME.
     const mayKeepAtime = keepAtime && [0, fstatSync(this.#fd).uid].includes(process.geteuid?.() ?? -1);
-    return new LocalFile(this.#reopen(flags | (mayKeepAtime ? constants.O_NOATIME : 0), asOwner));
+    const extraFlags = (mayKeepAtime ? constants.O_NOATIME : 0) | (append ? constants.O_APPEND : 0);
+    return new LocalFile(this.#reopen(flags | extraFlags, asOwner));
   }
 
   async openLocks({ write = false, asOwner = false }): Promise<LockHandle> {

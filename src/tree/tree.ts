@@ -26,6 +26,16 @@ export interface TreeEvent {
   kind: 'written' | 'closedAfterWriting' | 'attributes' | 'added' | 'movedIn' | 'movedOut' | 'removed';
 }
 
+export interface FileAccess {
+  read?: boolean;
+  write?: boolean;
+  /** If the tree can, it puts every write at the end of the file, whatever its offset. */
+  append?: boolean;
+  /** Bypasses the owner's permission bits, which were checked when a program opened the file in a mount. */
+  asOwner?: boolean;
+  keepAtime?: boolean;
+}
+
 export interface TreeFile {
   /** Returns fewer than `length` bytes only at the end of the file. */
   read(offset: number, length: number): Promise<Buffer>;
@@ -80,8 +90,7 @@ export interface TreeNode {
   xattrs(): Promise<Xattr[]>;
   child(name: Name): Promise<TreeNode | undefined>;
   names(): Promise<Name[]>;
-  /** `asOwner` bypasses the owner's permission bits, which were checked when a program opened the file in a mount. */
-  open(access: { read?: boolean; write?: boolean; asOwner?: boolean; keepAtime?: boolean }): Promise<TreeFile>;
+  open(access: FileAccess): Promise<TreeFile>;
   /** Absent if the tree cannot lock files. An fcntl write lock needs `write`. */
   openLocks?(access: { write: boolean; asOwner: boolean }): Promise<LockHandle>;
   /** Opens the board of a folder. Absent if processes cannot find each other through the tree. */

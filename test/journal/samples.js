@@ -3,6 +3,7 @@ import { deltaLayout } from '../../dist/journal/deltas.js';
 import { holeMapLayout } from '../../dist/journal/holes.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../dist/journal/leases.js';
 import { writeDeltaLayout } from '../../dist/journal/delta-writes.js';
+import { conditionLayout } from '../../dist/journal/conditions.js';
 import { batchLayout } from '../../dist/journal/operations.js';
 import { answerLayout, queryLayout } from '../../dist/journal/queries.js';
 import { helloLayout, journalMessageLayout, preambleLayout } from '../../dist/journal/messages.js';
@@ -83,6 +84,8 @@ const WRITE_DELTAS = [
   { kind: 'zeros', isHole: true },
 ];
 
+const CONDITIONS = [{ kind: 'none' }, { kind: 'replaces', modes: [1, 2], foreignVersion: 3 }, { kind: 'append' }];
+
 const JOURNAL_MESSAGES = [
   { kind: 'welcome', ...position, continues: true, applied: 2, root: folder, space },
   { kind: 'page', offset: 1, head: 2, applied: 3, more: true, outcomes, records: [folder, file, gone] },
@@ -133,6 +136,7 @@ export const SAMPLES = {
   'journal message': [journalMessageLayout, JOURNAL_MESSAGES],
   batch: [batchLayout, BATCHES],
   'write delta': [writeDeltaLayout, WRITE_DELTAS],
+  condition: [conditionLayout, CONDITIONS],
   query: [queryLayout, QUERIES.map((query) => ({ query, mayDeflate: true }))],
   answer: [answerLayout, [{ head: 1, applied: 2, record: file, more: true, data: Buffer.of(3), below: folder }]],
   delta: [

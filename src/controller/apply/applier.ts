@@ -5,7 +5,8 @@
  *   take another object's name, it throws `Refused` and changes nothing.
  * - An intent is committed before the tree is changed (intent.ts). After a crash, `recover` credits the cache with
  *   whatever part of the operation took effect, so that the operation does not conflict with itself.
- * - Every operation but a creation is safe to repeat. For a creation, `recover` supplies the outcome instead.
+ * - Every operation but a creation is safe to repeat. For a creation, `recover` supplies the outcome instead. A cache
+ *   repeats an append without its condition, so one that was moved to the file's end is refused the second time.
  *
  * A `node` in an operation is the cache's inode number. The shipment's bindings map it to the object's id.
  */
@@ -24,6 +25,8 @@ import {
   type Shipment,
   subjectsOf,
 } from '../../journal/operations.js';
+import type { Condition } from '../../journal/conditions.js';
+import { undoTornAppend } from './torn-appends.js';
 import type { Context } from '../context.js';
 import type { Editor, LocatedEntry, Shortcut } from './editor.js';
 import { explains, type Intent, recordIntent } from './intent.js';
@@ -88,13 +91,14 @@ export class Applier {
   }
 
   /** Resolves to an outcome only for a creation. Throws `Refused` at a conflict. */
-  async apply(shortcut?: Shortcut): Promise<Creation | undefined> {
+  async apply(condition: Condition, shortcut?: Shortcut): Promise<Creation | undefined> {
     const { operation, data } = this.#shipment;
     const editor = this.#editor;
     if (operation.kind === 'create') return this.#create(operation);
     if (operation.kind === 'link') await this.#link(operation);
     else if (operation.kind === 'remove') await this.#remove(operation);
-    else if (operation.kind === 'rename') await this.#rename(operation);
+    else if (operation.kind === 'rename') await this.#rename(operation, condition);
+    else if (operation.kind === 'write' && condition.kind === 'append') await this.#append(operation, shortcut);
     else if (operation.kind === 'recheckEntry') await this.#recheck(operation);
     else if (operation.kind !== 'recheckNode' && operation.kind !== 'sync') {
       const subject = await this.#prepareSubject(operation);
@@ -161,6 +165,7 @@ export class Applier {
     }
     for (const node of subjectsOf(operation)) {
       const subject = await locator.find(this.#idOf(node));
+      if (subject && intent.isAppend) await undoTornAppend(this.#context, intent, subject);
       // If another writer changed the file first, the operation would have been refused, and its repeat must be too.
       if (subject && this.#isCurrent(node)) await reconciler.reconcile(subject, await causeFor(subject.node));
     }
@@ -227,7 +232,7 @@ export class Applier {
     this.#holdIfInUse(operation.node, subject);
   }
 
-  async #rename(operation: OperationOf<'rename'>): Promise<void> {
+  async #rename(operation: OperationOf<'rename'>, condition: Condition): Promise<void> {
     const { locator, reconciler } = this.#context;
     const id = this.#idOf(operation.node);
     const { entry: to, found: existingTarget } = await this.#findDestination(operation.toFolder, operation.toName);
@@ -241,11 +246,43 @@ export class Applier {
     const { replaced = 0 } = operation;
     if (existingTarget && (existingTarget.id !== this.#idOf(replaced) || !this.#isCurrent(replaced)))
       throw new Refused('taken');
+    if (condition.kind === 'replaces' && !(await this.#mayReplace(replaced, existingTarget, condition)))
+      throw new Refused('taken');
     const overwritten = existingTarget && (await locator.find(existingTarget.id));
     if (this.#isInUse(replaced)) await overwritten?.node.keepReadable?.();
     this.#recordIntent();
     await refuseIfTaken(this.#editor.rename({ folder, name: operation.name }, to, overwritten));
     if (overwritten) this.#holdIfInUse(replaced, overwritten);
+  }
+
+  /** Whether no other writer has removed or moved the file that a rename is to replace, or has changed its mode. */
+  async #mayReplace(
+    replaced: number,
+    atName: KnownObject | undefined,
+    { modes, foreignVersion }: Extract<Condition, { kind: 'replaces' }>,
+  ): Promise<boolean> {
+    const id = this.#idOf(replaced);
+    if (id === 0 || (atName && modes.includes(atName.metadata.attributes.mode))) return true;
+    const elsewhere = atName ? undefined : await this.#context.locator.find(id);
+    const object = elsewhere ? await this.#context.reconciler.reconcile(elsewhere) : atName;
+    return object !== undefined && lastForeignVersion(this.#cache, object.changeCounter) === foreignVersion;
+  }
+
+  async #append(write: OperationOf<'write'>, shortcut: Shortcut | undefined): Promise<void> {
+    const { data } = this.#shipment;
+    const subject = await this.#findSubject(write);
+    const size = this.#catalogObject(write.node)?.metadata.attributes.size ?? 0;
+    const isMoved = !this.#isCurrent(write.node);
+    const offset = isMoved ? size : write.offset;
+    // As for a write under a record lock, the cache is about to drop the bytes that it would need for a repeat.
+    if (isMoved) this.#context.durability.flushBeforeReply();
+    this.#editor.checkWritable();
+    recordIntent(this.#context, this.#cache, { ...this.#shipment, operation: { ...write, offset } }, offset === size);
+    if (data.length === 0) return;
+    // With the operation's mtime, a cache's recovery would take the file for its own, and write at the old offset.
+    if (isMoved) await this.#editor.append(subject, data, undefined);
+    else if (offset === size && !shortcut) await this.#editor.append(subject, data, write.time);
+    else await this.#editor.write(subject, offset, data, { mtime: write.time, shortcut });
   }
 
   async #copy(subject: Located, { sourceId, length }: OperationOf<'copy'>): Promise<void> {
@@ -269,11 +306,16 @@ export class Applier {
     return { entry: { folder, name }, found: await this.#context.reconciler.reconcileEntry(folder, name) };
   }
 
-  /** Finds the object that the operation acts on, checks for a conflict, and records the intent. */
-  async #prepareSubject(operation: Extract<Operation, { node: number }>): Promise<Located> {
-    const subject = await this.#context.locator.find(this.#idOf(operation.node), this.#cache);
+  async #findSubject({ node }: { node: number }): Promise<Located> {
+    const subject = await this.#context.locator.find(this.#idOf(node), this.#cache);
     if (!subject) throw new Refused('gone');
     await this.#context.reconciler.reconcile(subject);
+    return subject;
+  }
+
+  /** Finds the object that the operation acts on, checks for a conflict, and records the intent. */
+  async #prepareSubject(operation: Extract<Operation, { node: number }>): Promise<Located> {
+    const subject = await this.#findSubject(operation);
     if (changesContent(operation) && !this.#isCurrent(operation.node)) {
       if (!this.#isUnderRecordLock(operation) && !this.#emptiesEmptyFile(operation)) throw new Refused('changed');
       // The record of the other writer's change makes the cache drop its bytes of the file, those of this write

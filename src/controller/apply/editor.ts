@@ -16,6 +16,7 @@ import { progressMark } from '../../journal/progress-mark.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 import { copyFile } from './copy-file.js';
+import { appendWhole } from './torn-appends.js';
 import type { Peer } from '../peer.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -129,6 +130,15 @@ export class Editor {
     });
   }
 
+  /** Writes with O_APPEND, so that a line which a program on the server adds at the same moment is not overwritten. */
+  append(object: Located, data: Buffer, mtime: bigint | undefined): Promise<void> {
+    const { size } = this.#catalogObject(object).metadata.attributes;
+    const content = { start: size, end: size + data.length };
+    return this.#editContent(object, content, content.end, 'forAppending', (file) =>
+      this.#withTimes(object, { mtime }, () => appendWhole(object.node, file, size, data)),
+    );
+  }
+
   async copy(object: Located, source: Located, length: number): Promise<void> {
     const from = await source.node.open({ read: true, asOwner: true });
     try {
@@ -217,13 +227,15 @@ export class Editor {
     object: Located,
     content: Range,
     expectedSize: number,
-    given: TreeFile | undefined,
+    target: TreeFile | 'forAppending' | undefined,
     work: (file: TreeFile) => Promise<void>,
   ): Promise<void> {
     const { mode } = this.#catalogObject(object).metadata.attributes;
     if (!isFile(mode)) throw new FsError(isFolder(mode) ? 'EISDIR' : 'EINVAL');
+    const append = target === 'forAppending';
+    const given = append ? undefined : target;
     const edited = await this.#edit({ objects: [object], content }, async () => {
-      const file = given ?? (await object.node.open({ write: true, asOwner: this.#cache !== NO_CACHE }));
+      const file = given ?? (await object.node.open({ write: true, append, asOwner: this.#cache !== NO_CACHE }));
       try {
         // The kernel does not clear the setuid and setgid bits when root writes.
         if (privilegeBits(mode) && !this.#context.identity.trustIds) {

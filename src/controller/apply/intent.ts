@@ -9,7 +9,7 @@
 import { crc32 } from 'node:zlib';
 import type { Attributes } from '../../base/attributes.js';
 import { alignedPieces, NO_BYTES, type Range } from '../../base/bytes.js';
-import { decode, encode, i64, list, struct, u16, u32, u53, type ValueOf } from '../../base/layout.js';
+import { decode, encode, flag, i64, list, struct, trailing, u16, u32, u53, type ValueOf } from '../../base/layout.js';
 import { changesContent, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
 import { isMarkedBy } from '../../journal/progress-mark.js';
 import type { TreeNode } from '../../tree/tree.js';
@@ -20,7 +20,14 @@ const PAGE_BYTES = 4096;
 /** A change made more than this long after the intent is another writer's, whatever it looks like. */
 const LONGEST_OPERATION_NS = 5_000_000_000n;
 
-const intentLayout = struct({ cache: u53, startedAt: i64, shipment: shipmentLayout, pageCrcs: list(u16, u32) });
+const intentLayout = struct({
+  cache: u53,
+  startedAt: i64,
+  shipment: shipmentLayout,
+  pageCrcs: list(u16, u32),
+  /** The operation is a write with an `append` condition. Its offset here is where the file ended. */
+  isAppend: trailing(flag),
+});
 export type Intent = ValueOf<typeof intentLayout>;
 
 const pagesOf = ({ offset, length }: OperationOf<'write'>): Range[] => [
@@ -31,7 +38,7 @@ const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number 
   crc32(data.subarray(start - dataOffset, end - dataOffset));
 
 /** Call it within a job. It commits the job's transaction so far, and begins a new one. */
-export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment): void {
+export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment, isAppend = false): void {
   const { operation, data } = shipment;
   const pages = operation.kind === 'write' ? pagesOf({ ...operation, length: data.length }) : [];
   const pageCrcs = pages.map((page) => crcOf(data, pages[0]?.start ?? 0, page));
@@ -41,6 +48,7 @@ export function recordIntent({ state, clock }: Context, cache: number, shipment:
       startedAt: clock.stamp(),
       shipment: { ...shipment, data: NO_BYTES },
       pageCrcs,
+      isAppend: isAppend || undefined,
     }),
   );
   state.commit();
@@ -72,6 +80,15 @@ export async function explains(context: Context, intent: Intent, before: Attribu
   if (changes.size === undefined) return size === before.size && isTimeExpected;
   // After a crash between the truncation and the setting of the mtime, the size is the only evidence.
   return size === changes.size && (isTimeExpected || size !== before.size || size === 0);
+}
+
+/** Whether the file ends with some pages of the intent's write, but not with all of them. */
+export async function endsWithPartOf({ shipment: { operation }, ...intent }: Intent, node: TreeNode): Promise<boolean> {
+  if (operation.kind !== 'write') return false;
+  const { size, ctime } = (await node.stat()).attributes;
+  const isPartial = size > operation.offset && size < operation.offset + operation.length;
+  if (!isPartial || ctime > intent.startedAt + LONGEST_OPERATION_NS) return false;
+  return explainsWrite(operation, intent.pageCrcs, { before: operation.offset, now: size }, node);
 }
 
 /** Whether the controller may set the file's times, and its filesystem stores them to the nanosecond. */

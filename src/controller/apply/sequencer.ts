@@ -7,6 +7,7 @@
  * - After an unexpected error, no further operation of the session is applied.
  */
 import { isDefinitive, toFsError } from '../../base/errors.js';
+import { type Condition, NO_CONDITION } from '../../journal/conditions.js';
 import { NO_DELTA, type WriteDelta } from '../../journal/delta-writes.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
@@ -21,6 +22,7 @@ import type { KnownCache } from '../state/caches.js';
 interface Step {
   shipment: Shipment;
   delta: WriteDelta;
+  condition: Condition;
 }
 
 function refusalOf(error: unknown, sequence: number): Outcome {
@@ -74,9 +76,14 @@ export class Sequencer {
   }
 
   /** With `flush`, the batch's changes are on disk before any cache receives their records. */
-  async accept({ acknowledged, shipments, deltas = [] }: Batch, stamp: number, flush: boolean): Promise<void> {
+  async accept(batch: Batch, stamp: number, flush: boolean): Promise<void> {
+    const { acknowledged, shipments, deltas = [], conditions = [] } = batch;
     this.#stamp = stamp;
-    const steps = shipments.map((shipment, index) => ({ shipment, delta: deltas[index] ?? NO_DELTA }));
+    const steps = shipments.map((shipment, index) => ({
+      shipment,
+      delta: deltas[index] ?? NO_DELTA,
+      condition: conditions[index] ?? NO_CONDITION,
+    }));
     try {
       let next = 0;
       do {
@@ -123,7 +130,7 @@ export class Sequencer {
   }
 
   /** Resolves to false after a refusal. */
-  async #apply({ shipment, delta }: Step): Promise<boolean> {
+  async #apply({ shipment, delta, condition }: Step): Promise<boolean> {
     if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
     await outside.settle();
@@ -136,7 +143,7 @@ export class Sequencer {
     }
     const outcome = plain
       ? await applier
-          .apply(this.#rebuilder.shortcutFor(plain, delta))
+          .apply(condition, this.#rebuilder.shortcutFor(plain, delta))
           .catch((error: unknown) => refusalOf(error, shipment.sequence))
       : refusalOf(new Refused('mismatch'), shipment.sequence);
     locator.closeAll();

@@ -171,6 +171,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   /** Puts the oplog on this machine's disk and, while connected, waits for the server's disk too. */
   async fsync(ino: number): Promise<void> {
     const { writeback } = this.#undamagedParts;
+    this.context.store.oplog.appends.noteFinished(ino);
     const [, isOnServer] = await Promise.all([
       this.context.store.database.makeDurable(),
       writeback.isSynced || this.#barrier(),

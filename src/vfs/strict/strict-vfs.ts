@@ -53,6 +53,7 @@ export class StrictVfs extends JournaledVfs {
 
   constructor(options: JournaledOptions) {
     super({ ...options, servesNothingStale: true });
+    this.context.store.oplog.appends.disable();
     this.#lease = new Lease(this.context, this.parts);
     this.locks = new SharedLocks(this.context, this.#lease);
     this.parts.policy.interceptRefusals(

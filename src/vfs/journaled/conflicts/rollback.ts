@@ -45,6 +45,14 @@ export class Rollback {
     this.writeback.wake();
   }
 
+  /** The files whose unsent bytes `discard` would drop. */
+  filesDiscardedWith(ino: number): number[] {
+    const refused = this.context.store.oplog.ofNode(ino).filter(({ parkedErrno }) => parkedErrno !== null);
+    if (refused[0] && (refused.every(changesOnlyAttributes) || refused[0].operation.kind === 'link')) return [];
+    const edits = this.#dependingOn(ino).filter(({ operation }) => changesContent(operation));
+    return [...new Set(edits.map(({ operation }) => subjectOf(operation)))];
+  }
+
   #dependingOn(ino: number): OplogRow[] {
     const uncreated = new Set<number>();
     return [...this.context.store.oplog.all()].filter(({ operation }) => {

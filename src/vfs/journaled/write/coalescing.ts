@@ -14,7 +14,10 @@ import type { Extent } from '../../../store/extents.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 
-/** A write operation lies within one aligned window of this size, which bounds it and makes neighbours easy to find. */
+/**
+ * A write operation lies within one aligned window of this size, which bounds it and makes neighbours easy to find.
+ * Only those of appends.ts cross the edge of a window.
+ */
 export const WRITE_WINDOW_BYTES = 256 * KiB;
 
 const windowOf = (offset: number): number => Math.floor(offset / WRITE_WINDOW_BYTES);

@@ -14,6 +14,7 @@ import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../../store/extents.js';
 import { type CachedNode, looksSparse, modeOf, sizeOf } from '../../../store/nodes.js';
+import { appendLive, canAppendLive } from './appends.js';
 import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
 import type { Context } from '../../cache/context.js';
@@ -41,7 +42,7 @@ export class FileWriter {
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void> {
-    const { store, clock, kernel } = this.#context;
+    const { store, kernel } = this.#context;
     await this.#backpressure.waitForRoom(data.length, caller);
     if (data.length === 0) return;
     this.#backpressure.commit(caller, () => {
@@ -54,13 +55,9 @@ export class FileWriter {
       // The kernel had an old size for the file, so it has cached the appended bytes at the wrong offset.
       if (start !== offset) kernel.nodeChanged(ino, WHOLE_FILE);
 
-      const time = clock.stamp();
       this.#prepareToReplace(node, { start, end });
-      store.extents.addZeros(ino, { start: size, end: start }, null);
-      for (const piece of alignedPieces({ start, end }, WRITE_WINDOW_BYTES)) {
-        const operation = node.liveness === 'unlinked' ? NEVER_SHIPPED : appendWrite(store, ino, piece, time);
-        store.extents.write(ino, piece.start, data.subarray(piece.start - start, piece.end - start), operation);
-      }
+      const isLive = options.append && node.liveness === 'alive' && canAppendLive(this.#context);
+      const time = isLive ? appendLive(this.#context, ino, start, data, offset) : this.#writeAt(node, start, data);
       const newSize = Math.max(size, end);
       const newBlocks = Math.min(blocks + sectorsFor(data.length), sectorsFor(newSize));
       store.nodes.updateAttributes(ino, { size: newSize, blocks: newBlocks, mtime: time, ctime: time });
@@ -124,6 +121,20 @@ export class FileWriter {
     });
   }
 
+  /** Stores the bytes, and puts them in the oplog. Returns the time of the write. */
+  #writeAt(node: CachedNode, start: number, data: Buffer): bigint {
+    const { store, clock } = this.#context;
+    const { ino } = node;
+    const time = clock.stamp();
+    store.oplog.appends.forgetFile(ino);
+    store.extents.addZeros(ino, { start: sizeOf(node), end: start }, null);
+    for (const piece of alignedPieces({ start, end: start + data.length }, WRITE_WINDOW_BYTES)) {
+      const operation = node.liveness === 'unlinked' ? NEVER_SHIPPED : appendWrite(store, ino, piece, time);
+      store.extents.write(ino, piece.start, data.subarray(piece.start - start, piece.end - start), operation);
+    }
+    return time;
+  }
+
   #punch(node: CachedNode, { start, end }: Range): void {
     const { store, clock } = this.#context;
     const { ino } = node;
@@ -131,6 +142,7 @@ export class FileWriter {
     const time = clock.stamp();
     if (privilegeBits(modeOf(node))) this.#change(node, { dropPrivileges: true });
     this.#prepareToReplace(node, range);
+    store.oplog.appends.forgetFile(ino);
     store.extents.cut(ino, range);
     for (const piece of alignedPieces(range, WRITE_WINDOW_BYTES)) {
       const write = { kind: 'write', node: ino, offset: piece.start, length: piece.end - piece.start, time } as const;
@@ -157,6 +169,7 @@ export class FileWriter {
     );
     if (size !== undefined) {
       this.#checkContentChange(node, size);
+      store.oplog.appends.forgetFile(ino);
       store.releaseSnapshot(ino);
       if (size === 0 && node.liveness === 'alive') store.bases.retireForRewrite(node);
       store.originals.keep(node, { ...WHOLE_FILE, start: size });

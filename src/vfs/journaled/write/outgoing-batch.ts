@@ -1,4 +1,5 @@
 import { KiB, MiB } from '../../../base/bytes.js';
+import type { Condition } from '../../../journal/conditions.js';
 import { copiedBytes, literalsOf, type WriteDelta } from '../../../journal/delta-writes.js';
 import type { Batch, Shipment } from '../../../journal/operations.js';
 
@@ -14,6 +15,7 @@ const COPY_OVERHEAD_BYTES = 16;
 export class OutgoingBatch {
   readonly #shipments: Shipment[] = [];
   readonly #deltas: WriteDelta[] = [];
+  readonly #conditions: Condition[] = [];
   readonly #maxBytes: number;
   #bytes = 0;
   #copiedBytes = 0;
@@ -44,7 +46,7 @@ export class OutgoingBatch {
     );
   }
 
-  add(shipment: Shipment, delta: WriteDelta): void {
+  add({ condition, ...shipment }: Shipment & { condition: Condition }, delta: WriteDelta): void {
     const { operation } = shipment;
     const zeros = delta.kind === 'zeros' ? [{ at: 0, offset: 0, length: shipment.data.length }] : [];
     const copies = 'copies' in delta ? delta.copies : zeros;
@@ -53,12 +55,17 @@ export class OutgoingBatch {
       operation.kind === 'setXattr' ? operation.value : operation.kind === 'create' ? operation.what.target : undefined;
     this.#shipments.push({ ...shipment, data });
     this.#deltas.push(delta);
+    this.#conditions.push(condition);
     this.#bytes += SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0) + COPY_OVERHEAD_BYTES * copies.length;
     this.#copiedBytes += copiedBytes(copies);
   }
 
   toBatch(acknowledged: number): Batch {
-    const deltas = this.#deltas.some(({ kind }) => kind !== 'none') ? this.#deltas : undefined;
-    return { acknowledged, shipments: this.#shipments, deltas };
+    const ifUsed = <T extends { kind: string }>(all: T[]): T[] | undefined =>
+      all.some(({ kind }) => kind !== 'none') ? all : undefined;
+    const conditions = ifUsed(this.#conditions);
+    // A trailing field cannot be left out ahead of another.
+    const deltas = ifUsed(this.#deltas) ?? (conditions && []);
+    return { acknowledged, shipments: this.#shipments, deltas, conditions };
   }
 }

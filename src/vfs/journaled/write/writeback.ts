@@ -21,6 +21,7 @@ import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import { BlockedOperations } from './blocked-operations.js';
+import { Conditions } from './conditions.js';
 import type { Context } from '../../cache/context.js';
 import type { DeltaWrites } from './delta-writes.js';
 import { MAX_BATCH_OPERATIONS, OutgoingBatch } from './outgoing-batch.js';
@@ -68,6 +69,7 @@ export class Writeback {
   readonly #policy: OutcomePolicy;
   readonly #settler: Settler;
   readonly #packer: Packer;
+  readonly #conditions: Conditions;
   readonly #deltaWrites: DeltaWrites;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Debouncer;
@@ -113,6 +115,7 @@ export class Writeback {
     this.#settler = settler;
     this.#blockedOperations = new BlockedOperations(context.store.nodes);
     this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
+    this.#conditions = new Conditions(context.store);
     this.#deltaWrites = deltaWrites;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Debouncer(context.clock, () => this.ship());
@@ -166,6 +169,7 @@ export class Writeback {
     this.#getsDurableMarks = getsDurableMarks;
     this.#hasFlushFailed = false;
     this.#sentThrough = applied;
+    this.#conditions.connected();
     this.#deltaWrites.connected();
     this.#revision = -1;
     this.#probe();
@@ -195,6 +199,11 @@ export class Writeback {
     return mayHelp;
   }
 
+  /** Lets the operations go that are held back for the sake of the node's parked work. */
+  releaseHeld(_ino: number): void {
+    this.wake();
+  }
+
   retryParked(): void {
     for (const { id } of this.#context.store.oplog.parked()) this.#retries.add(id);
     if (this.#retries.size > 0) this.#revision = -1;
@@ -219,6 +228,7 @@ export class Writeback {
       oplog.finish(row);
       const { operation } = row;
       originals.noteApplied(operation);
+      this.#conditions.noteApplied(operation);
       if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
         unflushed.add({ id, sequence: sequence as number, operation });
@@ -312,7 +322,8 @@ export class Writeback {
       if (!shipment) break;
       oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
       this.#sentThrough = shipment.sequence;
-      batch.add(shipment, this.#deltaWrites.deltaFor(row, shipment.data));
+      const condition = this.#conditions.conditionFor(row);
+      batch.add({ ...shipment, condition }, this.#deltaWrites.deltaFor(row, shipment.data));
       if (batch.isFull) break;
     }
     if (lastSent !== header.fields.lastSent) header.update({ lastSent });
@@ -341,6 +352,11 @@ export class Writeback {
         const parked = this.#retries.has(row.id) ? null : row.parkedErrno;
         const errno = parked ?? this.#blockedOperations.errnoFor(row.operation);
         if (errno === undefined && allowed-- <= 0) return;
+        if (
+          errno === undefined &&
+          (oplog.appends.unfinishedUntilMs(subjectOf(row.operation), row.id) ?? 0) > this.#context.clock.now()
+        )
+          return this.wake();
         if (errno !== undefined && this.#policy.reroute(row)) return this.wake();
         this.#cursor = row.id;
         if (errno === undefined) yield row;
@@ -371,6 +387,7 @@ export class Writeback {
     this.#unshipAll();
     this.#allowedInFlight = 2;
     this.#followUps++;
+    this.#conditions.noteRefused(row.operation, refusal);
     if (row.parkedErrno !== null && refusal.reason !== 'denied') {
       // What had parked the operation may be over, so it goes on once this refusal has been dealt with.
       oplog.park(row.id, null);

@@ -1,0 +1,61 @@
+import { isFile, typeOf } from '../../../base/attributes.js';
+import { type Condition, NO_CONDITION } from '../../../journal/conditions.js';
+import { entriesOf, type Operation, type Refusal } from '../../../journal/operations.js';
+import { modeOf } from '../../../store/nodes.js';
+import { type OplogRow, subjectOf } from '../../../store/oplog.js';
+import type { Store } from '../../../store/store.js';
+
+const modeSetBy = (operation: Operation): number | undefined =>
+  operation.kind === 'change' ? operation.changes.mode : undefined;
+
+/** Gives shipments their conditions (journal/conditions.ts), and keeps up to date what those are made from. */
+export class Conditions {
+  readonly #store: Store;
+  /**
+   * For each node whose new name was refused, the oplog's last id at that time. The operations up to there expect the
+   * node under a name that it never had on the server.
+   */
+  readonly #misplacedThrough = new Map<number, number>();
+
+  constructor(store: Store) {
+    this.#store = store;
+  }
+
+  /** `row` is the operation as it was before this shipment. */
+  conditionFor({ id, operation, sequence, parkedErrno }: OplogRow): Condition {
+    const { header, nodes, oplog } = this.#store;
+    if (!header.can('conditions')) return NO_CONDITION;
+    if (operation.kind === 'write' && oplog.appends.has(operation.node, id)) return { kind: 'append' };
+    if (operation.kind !== 'rename' || !operation.replaced) return NO_CONDITION;
+    const replaced = nodes.get(operation.replaced);
+    // Some 9P servers replace a file in two steps, so an earlier try of the rename may itself have removed that file.
+    const wasTried = sequence !== null || parkedErrno !== null;
+    const isMisplaced = id <= (this.#misplacedThrough.get(replaced.ino) ?? -Infinity);
+    if (wasTried || isMisplaced || !isFile(modeOf(replaced))) return NO_CONDITION;
+    // The file has the second mode once this cache's own changes, which go ahead of the rename, have been applied.
+    const modes = new Set([replaced.baseMode || modeOf(replaced), modeOf(replaced)]);
+    return { kind: 'replaces', modes: [...modes], foreignVersion: replaced.foreignVersion };
+  }
+
+  connected(): void {
+    this.#store.oplog.appends.forgetAll();
+    if (!this.#store.oplog.index.isAhead) this.#misplacedThrough.clear();
+  }
+
+  /** Call it when an applied operation has left the oplog. A mode that it set is the base of later changes. */
+  noteApplied(operation: Operation): void {
+    const { nodes, oplog } = this.#store;
+    const mode = modeSetBy(operation);
+    const node = mode !== undefined && nodes.find(subjectOf(operation));
+    if (!node || !node.baseMode) return;
+    const isChangedAgain = oplog.ofNode(node.ino).some((row) => modeSetBy(row.operation) !== undefined);
+    nodes.update(node.ino, { baseMode: isChangedAgain ? typeOf(modeOf(node)) | mode : 0 });
+  }
+
+  noteRefused(operation: Operation, { reason }: Refusal): void {
+    const { oplog } = this.#store;
+    if (entriesOf(operation).length > 0) this.#misplacedThrough.set(subjectOf(operation), oplog.lastId);
+    // A write that failed may have taken effect all the same, and a repeat at another offset would double it.
+    else if (reason === 'denied') oplog.appends.forgetFile(subjectOf(operation));
+  }
+}
