@@ -14,6 +14,7 @@ import type { Answer } from '../../../journal/queries.js';
 import { sizeOf } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
+import { sentPieces } from './sent-pieces.js';
 import type { Queries } from './queries.js';
 
 /** How far to search on each side of where a piece was expected. */
@@ -225,14 +226,7 @@ const unguessedBytes = (pieces: Piece[]): number =>
   pieces.reduce((sum, { start, end, guess }) => sum + (guess ? 0 : end - start), 0);
 
 /** The bytes of the range, from the confirmed guesses and from what was sent. */
-function assemble(pieces: Piece[], { isAsGuessed, data }: Extract<Delta, { kind: 'bytes' }>): Buffer {
-  let [taken, hasEnded] = [0, false];
-  const parts = pieces.map(({ start, end, guess }, index) => {
-    const part = isAsGuessed[index] ? guess?.bytes : data.subarray(taken, (taken += end - start));
-    if (!part || (hasEnded && part.length > 0)) throw malformed('a delta does not fit its query');
-    hasEnded ||= part.length < end - start;
-    return part;
-  });
-  if (isAsGuessed.length !== pieces.length || taken < data.length) throw malformed('a delta does not fit its query');
-  return Buffer.concat(parts);
+function assemble(pieces: Piece[], delta: Extract<Delta, { kind: 'bytes' }>): Buffer {
+  const sent = sentPieces(pieces, delta, ({ guess }) => guess !== undefined);
+  return Buffer.concat(pieces.flatMap(({ guess }, index) => sent[index] ?? guess?.bytes ?? []));
 }

@@ -7,6 +7,7 @@
 import { alignedPieces, malformed, MiB, type Range } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import { decode } from '../../../base/layout.js';
+import { forEachAtOnce } from '../../../base/waiting.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
 import { deltaLayout, hashOf, PIECE_BYTES } from '../../../journal/deltas.js';
 import type { Session } from '../../../remote/session.js';
@@ -14,6 +15,7 @@ import { type CachedNode, sizeOf } from '../../../store/nodes.js';
 import type { Snapshot } from '../../../store/snapshots.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
+import { sentPieces } from './sent-pieces.js';
 
 const MAX_PASSES = 3;
 const MAX_TAIL_REQUESTS = 16;
@@ -65,11 +67,7 @@ export class SnapshotCapture {
 
   async #fetchAll(size: number, requestBytes: number): Promise<void> {
     const ranges = alignedPieces({ start: 0, end: size }, requestBytes);
-    const fetchRest = async (): Promise<void> => {
-      for (const range of ranges) await this.#fetch(range);
-    };
-    const ends = await Promise.allSettled(Array.from({ length: REQUESTS_AT_ONCE }, fetchRest));
-    for (const end of ends) if (end.status === 'rejected') throw end.reason;
+    await forEachAtOnce(ranges, REQUESTS_AT_ONCE, (range) => this.#fetch(range));
   }
 
   async #fetchTail(from: number): Promise<Snapshot | undefined> {
@@ -91,9 +89,9 @@ export class SnapshotCapture {
     if (!record.state || !store.nodes.find(ino)) throw new FsError('ESTALE');
     const delta = decode(deltaLayout, data);
     if (delta.kind !== 'bytes') throw malformed('an answer lacks the bytes that were asked for');
-    let taken = 0;
-    const fetched = pieces.flatMap(({ start, end, bytes: guessed }, index) => {
-      const bytes = delta.isAsGuessed[index] ? guessed : delta.data.subarray(taken, (taken += end - start));
+    const sent = sentPieces(pieces, delta, ({ hash }) => hash !== undefined);
+    const fetched = pieces.flatMap(({ start, bytes: guessed }, index) => {
+      const bytes = sent[index] ?? guessed;
       return bytes ? { start, bytes } : [];
     });
     this.#changedPieces += fetched.length;

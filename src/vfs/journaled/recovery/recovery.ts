@@ -8,6 +8,7 @@
  */
 import { type AttributeChanges, isFile, isFolder, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
+import { forEachAtOnce } from '../../../base/waiting.js';
 import {
   changesContent,
   changesNothing,
@@ -80,15 +81,11 @@ export class Recovery {
     const changing = this.#inDoubt().filter(({ operation }) => !changesNothing(operation));
     const inos = [...new Set(changing.flatMap(({ operation }) => subjectsOf(operation)))];
     const verdicts = new Map<number, Verdict>();
-    const judgeRest = async (): Promise<void> => {
-      for (let ino = inos.pop(); ino !== undefined; ino = inos.pop()) {
-        const { id } = store.nodes.get(ino);
-        const found = id === 0 ? undefined : await view.stat(id);
-        if (found) verdicts.set(ino, { found, author: await authorOf(found, new Authorship(store, view, ino)) });
-      }
-    };
-    const ends = await Promise.allSettled(Array.from({ length: OBJECTS_AT_ONCE }, judgeRest));
-    for (const end of ends) if (end.status === 'rejected') throw end.reason;
+    await forEachAtOnce(inos.reverse(), OBJECTS_AT_ONCE, async (ino) => {
+      const { id } = store.nodes.get(ino);
+      const found = id === 0 ? undefined : await view.stat(id);
+      if (found) verdicts.set(ino, { found, author: await authorOf(found, new Authorship(store, view, ino)) });
+    });
     return verdicts;
   }
 
