@@ -1,4 +1,4 @@
-/** Which programs run where. Each file has one writer, so any conflict is a bug. */
+/** Which programs run where. Each file but `SHARED_LOG` has one writer, so any other conflict is a bug. */
 
 /** Files of records, with the role that writes each and where: S is the export, M and M2 are the mounts. */
 export const FILES = {
@@ -17,6 +17,8 @@ export const FILES = {
   'own.ticked': { role: 'tick', where: 'M' },
 };
 
+/** Both mounts append to it. Appends on both sides of a cut link may conflict, but no line may be lost or torn. */
+export const SHARED_LOG = 'shared.lines';
 export const FOLDERS = 'folders';
 export const REPOSITORY = 'repository';
 export const DATABASE = 'rows.db';
@@ -41,5 +43,7 @@ export function castFor({ coherence, driver }, random) {
   if (coherence === 'journal') cast.push(['git', 'M', REPOSITORY], ['sqlite', 'M', DATABASE]);
   if (coherence === 'journal' && driver === 'direct')
     cast.push(['copy', 'M', 'other.large'], ['punch', 'M', 'own.sparse']);
+  if (coherence === 'journal' && driver === 'direct')
+    cast.push(['append_lines', 'M', SHARED_LOG], ['append_lines', 'M2', SHARED_LOG]);
   return cast;
 }

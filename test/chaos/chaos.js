@@ -8,10 +8,12 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import { callMount } from '../../dist/admin/call-mount.js';
+import { mountAt } from '../../dist/fuse/mount-table.js';
 import { Random } from '../simulation/random.js';
 import { eventually, PATH, succeed } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
-import { castFor, DATABASE, FILES, FOLDERS, REPOSITORY } from './cast.js';
+import { castFor, DATABASE, FILES, FOLDERS, REPOSITORY, SHARED_LOG } from './cast.js';
 import { FAULTS } from './faults.js';
 
 const PROGRAMS = fileURLToPath(new URL('programs.py', import.meta.url));
@@ -56,7 +58,7 @@ class Run {
     // A version manager's wrapper can take longer to start than Python does.
     this.python = await succeed('python3', ['-c', 'import sys; print(sys.executable)']);
     await this.#start('plant', 'S', Object.keys(FILES).join()).stop();
-    await rig.sh(`cd $S; mkdir ${FOLDERS} copies; git init -q ${REPOSITORY}
+    await rig.sh(`cd $S; mkdir ${FOLDERS} copies; touch ${SHARED_LOG}; git init -q ${REPOSITORY}
       git config --global user.name test; git config --global user.email test@example.org; git config --global gc.auto 0
       sqlite3 ${DATABASE} 'create table rows (key integer primary key, body blob)'`);
     // The controller sees the export through a bind mount, which a fault can take away from it alone.
@@ -69,7 +71,9 @@ class Run {
       await Object.assign(await rig.addClient(flags), { main: UNRELIABLE_MAIN }).mount();
     // git and SQLite must be able to work on while the link is down. The server's files keep changing under their pins.
     if (settings.coherence === 'journal')
-      await rig.sh(`jcfs pin $M/${REPOSITORY} $M/${DATABASE} $M/server.{log,large,replaced}`);
+      await rig.sh(
+        `jcfs pin $M/${REPOSITORY} $M/${DATABASE} $M/server.{log,large,replaced} $M/${SHARED_LOG}; jcfs pin $M2/${SHARED_LOG}`,
+      );
   }
 
   async round(lengthMs) {
@@ -136,11 +140,13 @@ class Run {
       await this.#expect(`stale sizes in ${where}`, `diff ${sizes('$S')} ${sizes(where)}`);
       await this.#expect(`stale names in ${where}`, `diff ${names('$S')} ${names(where)}`);
       await this.#expect(`stale bytes in ${where}`, `diff -rq -x ${FOLDERS} $S ${where}`);
-      const { conflicts } = await rig.clients[index].status();
-      if (conflicts > 0) this.faults.push(`conflicts: ${await rig.sh(`jcfs conflicts ${where} || true`)}`);
+      for (const { path, detail } of await callMount(mountAt(rig.clients[index].path), 'conflicts', null))
+        if (path !== SHARED_LOG) this.faults.push(`a conflict in ${where}, at ${path}: ${detail}`);
     }
     await this.#start('verify', 'S', Object.keys(FILES).join()).stop();
     await this.#checkAcknowledged();
+    if (existsSync(`${rig.env.T}/${SHARED_LOG}.acknowledged`))
+      await this.#start('verify_lines', 'S', SHARED_LOG).stop();
     await rig.sh(`rm -rf $S/${FOLDERS}/* $S/copies/*`);
   }
 

@@ -5,9 +5,11 @@ ends, and prints a line "fault ..." for anything wrong and a line "count ..." fo
 import collections
 import ctypes
 import errno
+import glob
 import mmap
 import os
 import random
+import re
 import select
 import signal
 import sqlite3
@@ -92,6 +94,37 @@ def append():
                 os.fsync(fd)
     with open(f"{os.environ['T']}/{name}.acknowledged", 'w') as note:
         note.write(str(acknowledged * RECORD_BYTES))
+
+
+def line(writer, number):
+    return b'%s %d %s\n' % (writer, number, b'.' * (number * 37 % 300))
+
+
+def append_lines():
+    """One of several writers of a log. It notes each line whose write succeeded."""
+    with open(f"{os.environ['T']}/{name}.acknowledged", 'ab', buffering=0) as note:
+        for number in steps(2):
+            with excusing(), opened(path, os.O_WRONLY | os.O_APPEND) as fd:
+                for text in [line(seed.encode(), 3 * number + index) for index in range(choose.randint(1, 3))]:
+                    if os.write(fd, text) == len(text):
+                        note.write(text)
+
+
+def verify_lines():
+    """Each acknowledged line must be in the log or in a conflict copy of it, whole, and at most once in each."""
+    with open(f"{os.environ['T']}/{name}.acknowledged", 'rb') as note:
+        missing = set(note)
+    for file in glob.glob(f"{folder}/{name.replace('.', '*.')}"):
+        with open(file, 'rb') as source:
+            lines = collections.Counter(source)
+        missing -= lines.keys()
+        for text, count in lines.items():
+            parts = re.match(rb'(\d+) (\d+) ', text)
+            if not parts or text != line(parts[1], int(parts[2])) or count > 1:
+                fault(f'a torn or repeated line: {count} in {file}: {text[:80]} ... {text[-40:]}')
+                break
+    if missing:
+        fault(f'lost writes: {len(missing)} lines of {name}, such as {min(missing)[:40]}')
 
 
 def rewrite():
