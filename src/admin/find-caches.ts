@@ -14,12 +14,15 @@ export type CacheTarget = ({ mount: MountInfo } | { folder: CacheFolder }) & {
   path: Name;
   /** Where the cache is mounted, or last was. */
   mountpoint: string;
+  /** The cache's folder if a relay is using it, or last was. No mount point then leads to the cache. */
+  relayCacheDir?: string;
 };
 
 function targetOf(folder: CacheFolder, path: Name): CacheTarget {
   const mount = folder.liveMount;
   const mountpoint = folder.lastMount?.mountpoint ?? '/';
-  return mount ? { mount, path, mountpoint } : { folder, path, mountpoint };
+  const relayCacheDir = folder.lastMount?.mountpoint === undefined ? folder.path : undefined;
+  return { ...(mount ? { mount } : { folder }), path, mountpoint, relayCacheDir };
 }
 
 /** `path` relative to where the cache was last mounted, or undefined if it is not below there. */

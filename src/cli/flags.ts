@@ -19,6 +19,11 @@ function argument<T>(parse: (text: string) => T): (text: string) => T {
 
 export const size = argument(parseSize);
 export const duration = argument(parseDuration);
+/** The number of an item in a listing. */
+export const listed = (text: string): number => {
+  if (!/^\d{1,15}$/.test(text)) throw new InvalidArgumentError('give the number that the listing shows');
+  return Number(text);
+};
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 export const choice = (flags: string, description: string, choices: readonly string[]): Option =>
   new Option(flags, description).choices(choices);

@@ -3,7 +3,7 @@ import { FsError } from '../base/errors.js';
 
 const SWITCHES = ['read-only', 'allow-other', 'foreground', 'trust-ids', 'noexec'];
 const WITH_VALUES =
-  'cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command log-level log-file metrics'.split(
+  'cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command log-level log-file metrics on-conflict'.split(
     ' ',
   );
 /**

@@ -1,12 +1,13 @@
 /** Declares the commands and their flags. A command's code is loaded only when it runs, to keep start-up fast. */
 import { readFileSync } from 'node:fs';
-import { Argument, type Command } from 'commander';
+import { Argument, type Command, Option } from 'commander';
 import { DRIVERS } from '../mount/drivers.js';
 import { isDaemon, startDaemon } from './daemon.js';
 import {
   choice,
   duration,
   examplesOf,
+  listed,
   repeated,
   size,
   withCacheDir,
@@ -94,6 +95,7 @@ function addMounting(program: Command): void {
     .addOption(choice('--driver <driver>', 'how to talk to the kernel (default: direct, if it is built)', DRIVERS))
     .option('--allow-other', 'let other users into the mount')
     .option('--noexec', 'let no program be run from the mount')
+    .option('--on-conflict <command>', 'run this for each new conflict, with its path as the last argument')
     .option(
       '-o <options>',
       'any of these as fstab has them: ro,allow_other,cache_size=2G. Those for ssh, such as port=22 or IdentityFile=FILE, go to it',
@@ -161,7 +163,7 @@ function addCacheMaintenance(program: Command): void {
     .argument('[path]', anyCache)
     .option('--max-size <size>', 'drop the least recently used until the cache is this small', size)
     .option('--older-than <time>', 'drop what has not been used for this long', duration)
-    .option('--all', 'drop all contents, and names and attributes too')
+    .option('--all', 'drop all contents, and names, attributes and discarded versions too')
     .option('--dry-run', 'only say what would be freed')
     .action(lazily(() => import('./commands/prune.js')));
 
@@ -177,20 +179,29 @@ function addCacheMaintenance(program: Command): void {
     .argument('<paths...>')
     .action(lazily(() => import('./commands/pin.js'), 'unpin'));
 
+  const aboutConflicts = ['diff', 'keep', 'merge', 'all', 'number'];
   withExamples(
     withCacheDir(program.command('conflicts')),
     'jcfs conflicts mnt',
     'jcfs conflicts mnt/notes.txt --diff',
     'jcfs conflicts mnt/notes.txt --keep mine',
+    'jcfs conflicts mnt/notes.txt --merge',
+    'jcfs conflicts mnt --discarded',
   )
-    .description('list conflicts, show the difference, or resolve one')
+    .description('list conflicts, resolve them, or get back what a resolution discarded')
     .argument('[path]', anyCache)
     .option('--diff', 'show how the two versions differ')
+    .addOption(choice('--keep <side>', 'resolve the conflict at the path', ['mine', 'theirs', 'both']))
+    .addOption(new Option('--merge', 'resolve it by merging the edits, unless they overlap').conflicts('keep'))
+    .option('--force', 'with --keep: even if mine is partial, or what goes cannot be fetched first')
+    .option('--all', 'with --keep or --merge: resolve every conflict below the path')
+    .option('--number <n>', 'only the conflict with this number', listed)
+    .addOption(new Option('--discarded', 'list the versions that resolutions have discarded').conflicts(aboutConflicts))
     .addOption(
-      choice('--keep <side>', 'resolve the conflict at the path; the other version is removed', ['mine', 'theirs']),
+      new Option('--restore <n>', 'write that discarded version back, without replacing anything')
+        .argParser(listed)
+        .conflicts([...aboutConflicts, 'discarded']),
     )
-    .option('--all', 'with --keep: resolve every conflict below the path')
-    .option('--number <n>', 'only the conflict with this number', Number)
     .option('--json', 'print JSON')
     .action(lazily(() => import('./commands/conflicts.js')));
 

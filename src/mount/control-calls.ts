@@ -6,9 +6,11 @@ import type { Changes, Position } from '../journal/watch.js';
 import type { BaseVfs, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
 import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
 import type { OpenConflict } from '../vfs/cache/open-conflict.js';
+import type { Restorable } from '../vfs/journaled/conflicts/resolving/restorer.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import type { PinState } from '../vfs/journaled/read/pin-survey.js';
 import type { CacheFolder } from './cache-folder.js';
+import { type ConflictCalls, conflictCalls } from './conflict-calls.js';
 import type { ConnectedCache } from './open-cache.js';
 import { tryToSend, type UnsentSummary, unsentSummaryOf, whileDraining } from './unsent.js';
 
@@ -38,14 +40,14 @@ export interface PruneReport extends Pruned {
 export interface CacheCalls {
   prune: Call<PruneRequest, PruneReport>;
   conflicts: Call<null, OpenConflict[]>;
+  discarded: Call<null, Restorable[]>;
   pins: Call<null, PinState[]>;
   check: Call<null, CheckReport>;
 }
 
-export interface ControlCalls extends CacheCalls {
+export interface ControlCalls extends CacheCalls, ConflictCalls {
   status: Call<null, MountStatus>;
   sync: Call<null, OpenConflict[]>;
-  resolve: Call<{ number: number; keep: 'mine' | 'theirs' }, void>;
   pin: Call<Name, PinState>;
   unpin: Call<Name, void>;
   changes: Call<{ path: Name; position?: Position }, Changes>;
@@ -56,7 +58,12 @@ export interface ControlCalls extends CacheCalls {
   unmount: Call<{ lazy: boolean }, UnsentSummary>;
 }
 
-export type CheckReport = CheckFindings & { cacheDir: string; pendingOps: number };
+export interface CheckReport extends CheckFindings {
+  cacheDir: string;
+  pendingOps: number;
+  /** How many discarded versions were damaged, and have been dropped. An earlier jcfs does not give it. */
+  damagedVersions?: number;
+}
 
 export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
   return {
@@ -70,9 +77,22 @@ export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
       return { ...pruned, cacheDir: folder.path, bytesBefore, bytesAfter: folder.bytes, pendingBytes, pins };
     },
     conflicts: async () => (cache instanceof JournaledVfs ? cache.parts.conflicts.list() : []),
+    discarded: async () => (cache instanceof JournaledVfs ? cache.parts.conflicts.discarded.list() : []),
     pins: async () => (cache instanceof JournaledVfs ? cache.parts.pinner.states() : []),
-    check: async () => ({ ...cache.check(), cacheDir: folder.path, pendingOps: cache.status().pendingOps }),
+    async check() {
+      const findings = cache.check();
+      const mayHaveVersions = cache instanceof JournaledVfs && findings.faults.length === 0;
+      const damagedVersions = mayHaveVersions ? cache.parts.conflicts.checkVersions() : 0;
+      return { ...findings, damagedVersions, cacheDir: folder.path, pendingOps: cache.status().pendingOps };
+    },
   };
+}
+
+export function needsJournal(what: string, coherence: string): FsError {
+  return new FsError(
+    'EOPNOTSUPP',
+    `${what} needs a journal, and this mount is ${coherence}: leave out --coherence, or put "jcfs serve --upstream" in front of a plain 9P server`,
+  );
 }
 
 export function controlCalls(
@@ -83,17 +103,14 @@ export function controlCalls(
 ): ControlCalls {
   const journaled = (): JournaledVfs => {
     if (cache instanceof JournaledVfs) return cache;
-    throw new FsError(
-      'EOPNOTSUPP',
-      `that needs a journal, and this mount is ${facts.coherence}: leave out --coherence, or put "jcfs serve --upstream" in front of a plain 9P server`,
-    );
+    throw needsJournal('that', facts.coherence);
   };
   return {
     ...cacheCalls(cache, folder),
+    ...conflictCalls(journaled),
     status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
     sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
     send: async (_, onProgress) => unsentSummaryOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
-    resolve: ({ number, keep }) => journaled().resolveConflict(number, keep),
     pin: (path, onProgress) =>
       journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>
         onProgress({ doneBytes: bytes - missingBytes, totalBytes: bytes }),

@@ -7,9 +7,12 @@ import { mountAt, type MountInfo, unmount } from '../fuse/mount-table.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
 import type { CallServer, ProgressListener } from '../host/calls.js';
 import { serveControl } from '../host/control-socket.js';
+import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import type { CacheFolder } from './cache-folder.js';
-import { coherenceMode } from './coherence.js';
-import { controlCalls, type ControlCalls, type MountStatus } from './control-calls.js';
+import { coherenceMode, followsJournal } from './coherence.js';
+import { ConflictCommand } from './conflict-command.js';
+import { ConflictWatcher } from './conflict-watcher.js';
+import { controlCalls, type ControlCalls, type MountStatus, needsJournal } from './control-calls.js';
 import { defaultDriver, startDriver } from './drivers.js';
 import { mountMetrics } from './metrics.js';
 import { prepareMountpoint } from './mountpoint.js';
@@ -36,6 +39,8 @@ export interface MountOptions extends CachingOptions {
   noexec?: boolean;
   /** HOST:PORT for Prometheus. */
   metrics?: string;
+  /** A command to run for each new conflict, with its path as the last argument. It is split into words like a shell's. */
+  onConflict?: string;
 }
 
 /** Resolves once the mount is usable. */
@@ -52,6 +57,7 @@ export class Mount {
   readonly #entry: MountInfo;
   readonly #calls: ControlCalls;
   #control: CallServer | undefined;
+  #conflictWatcher: ConflictWatcher | undefined;
   #markUnmounted = (): void => undefined;
   #giveUpSending = (): void => undefined;
   readonly #graceOver = new Promise<void>((resolve) => (this.#giveUpSending = resolve));
@@ -83,12 +89,20 @@ export class Mount {
     const driverName = options.driver ?? defaultDriver();
     if (options.coherence && coherenceMode(options.coherence).sharesLocks && driverName !== 'direct')
       throw new FsError('EINVAL', `${options.coherence} needs the direct driver, for its locks`);
+    const onConflict = options.onConflict === undefined ? undefined : new ConflictCommand(options.onConflict);
+    if (onConflict && options.coherence && !followsJournal(options.coherence))
+      throw needsJournal('--on-conflict', options.coherence);
     const source = parseSource(options.source);
     const folder = cacheFolderFor(options);
     const mountpoint = await prepareMountpoint(options.mountpoint, source, folder.path);
     const connected = await connectCache(folder, options);
+    const { cache } = connected;
+    if (onConflict && !(cache instanceof JournaledVfs)) {
+      await connected.close();
+      throw needsJournal('--on-conflict', connected.coherence);
+    }
     const request = {
-      filesystem: connected.cache,
+      filesystem: cache,
       mountpoint,
       source: source.label,
       readOnly,
@@ -109,6 +123,11 @@ export class Mount {
     await mounted
       .#listen(options.metrics)
       .catch((error: unknown) => mounted.stop().then(() => Promise.reject(error as Error)));
+    if (onConflict && cache instanceof JournaledVfs) {
+      mounted.#conflictWatcher = new ConflictWatcher(cache, systemClock, log, (conflict) =>
+        onConflict.run(mounted.#entry.mountpoint, conflict, log),
+      );
+    }
     if (driverName === 'fuse-native')
       onNotice?.(`with the fuse-native driver, ${Object.values(FUSE_NATIVE_LIMITS).join('; ')}`);
     return mounted;
@@ -172,6 +191,7 @@ export class Mount {
 
   async #finish(driver: Driver): Promise<UnsentSummary> {
     this.#control?.stopListening();
+    this.#conflictWatcher?.stop();
     const { cache } = this.#connected;
     const reason = cache.status().state === 'offline' ? `offline (${cache.status().lastError})` : await this.#send();
     const summary = unsentSummaryOf(cache, reason);

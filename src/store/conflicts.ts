@@ -1,6 +1,7 @@
-import type { Database } from '../base/database.js';
+import type { Database, Statement } from '../base/database.js';
 import { type Name, nameFromBytes, nameToBytes } from '../base/names.js';
 import type { Entry } from '../journal/operations.js';
+import type { KeptVersions } from './kept-versions.js';
 
 /** How a conflict was settled. These strings are stored in the cache and printed by "jcfs conflicts". */
 export type ConflictKind =
@@ -71,9 +72,38 @@ function toRow(conflict: Pick<Conflict, 'name' | 'copyName' | 'facts'>): object 
 /** The table `conflicts`: the conflicts that the user has yet to resolve. */
 export class Conflicts {
   readonly #database: Database;
+  readonly #versions: KeptVersions;
+  readonly #statements = new Map<string, Statement>();
+  #onAdded: (() => void) | undefined;
 
-  constructor(database: Database) {
+  constructor(database: Database, versions: KeptVersions) {
     this.#database = database;
+    this.#versions = versions;
+  }
+
+  /** There is one listener at most. It is called within the transaction that adds a conflict. */
+  onAdded(listener: (() => void) | undefined): void {
+    this.#onAdded = listener;
+  }
+
+  get count(): number {
+    return this.#prepared<{ count: number }>('SELECT count(*) AS count FROM conflicts').get()?.count ?? 0;
+  }
+
+  /** Leaves out the conflicts whose copy is in place, which are certainly still open. */
+  withoutCopyInPlace(): Conflict[] {
+    return this.#where(`kind != 'both' OR NOT EXISTS (SELECT 1 FROM entries INDEXED BY entries_by_node
+      WHERE entries.ino = conflicts.ino AND entries.folder = conflicts.folder AND entries.name = copy_name)`);
+  }
+
+  /** The numbers of the conflicts that the command of --on-conflict has yet to be run for. */
+  unannounced(): number[] {
+    const sql = 'SELECT number FROM conflicts WHERE NOT announced ORDER BY number';
+    return this.#database.prepareColumn<number>(sql).all();
+  }
+
+  markAnnounced(number: number): void {
+    this.#prepared('UPDATE conflicts SET announced = 1 WHERE number = ?').run(number);
   }
 
   all(): Conflict[] {
@@ -93,33 +123,47 @@ export class Conflicts {
   }
 
   /** `base` is the content that both versions began with, if it is known. Returns the conflict's number. */
-  add(conflict: Omit<Conflict, 'number' | 'reported'>, _base?: Buffer): number {
-    const sql = `INSERT INTO conflicts
-      VALUES (NULL, @kind, @ino, @folder, @name, @copyName, @detail, @timeMs, 0, @filledIn, @facts)`;
-    return Number(this.#database.prepare(sql).run(toRow(conflict)).lastInsertRowid);
+  add(conflict: Omit<Conflict, 'number' | 'reported'>, base?: Buffer): number {
+    const sql = `INSERT INTO conflicts (kind, ino, folder, name, copy_name, detail, time_ms, filled_in, facts, announced)
+      VALUES (@kind, @ino, @folder, @name, @copyName, @detail, @timeMs, @filledIn, @facts, 0)`;
+    return this.#database.transaction(() => {
+      const number = Number(this.#prepared(sql).run(toRow(conflict)).lastInsertRowid);
+      if (base) this.#versions.addBase(number, base, conflict.timeMs);
+      this.#onAdded?.();
+      return number;
+    });
   }
 
   /** Stores a conflict's changed fields. It keeps its number and its base. */
   save(conflict: Conflict): void {
     const sql = `UPDATE conflicts SET kind = @kind, folder = @folder, name = @name, copy_name = @copyName,
       detail = @detail, filled_in = @filledIn, reported = @reported, facts = @facts WHERE number = @number`;
-    this.#database.prepare(sql).run(toRow(conflict));
+    this.#prepared(sql).run(toRow(conflict));
   }
 
   remove(number: number): void {
-    this.#database.prepare('DELETE FROM conflicts WHERE number = ?').run(number);
+    this.#database.transaction(() => {
+      this.#versions.dropBase(number);
+      this.#prepared('DELETE FROM conflicts WHERE number = ?').run(number);
+    });
   }
 
   markReported(): void {
     this.#database.prepare('UPDATE conflicts SET reported = 1 WHERE NOT reported').run();
   }
 
+  #prepared<Result = unknown>(sql: string): Statement<Result> {
+    const statement = this.#statements.get(sql) ?? this.#database.prepare(sql);
+    this.#statements.set(sql, statement);
+    return statement as Statement<Result>;
+  }
+
   #where(condition: string, ...values: unknown[]): Conflict[] {
     const columns = `number, kind, ino, folder, name, copy_name AS copyName, detail, filled_in AS filledIn,
       time_ms AS timeMs, reported, facts`;
-    const rows = this.#database
-      .prepare<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`)
-      .all(...values);
+    const rows = this.#prepared<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`).all(
+      ...values,
+    );
     return rows.map((row) => ({
       ...row,
       name: nameFromBytes(row.name),

@@ -7,6 +7,11 @@ import type { UnflushedOperations } from './unflushed.js';
 
 type Candidate = Extent & { usedMs: number };
 
+/** A conflict names nodes by inode number, and a node that was created here would come back under another. */
+const NODES_OF_CONFLICTS = `
+  SELECT folder FROM conflicts UNION SELECT ino FROM conflicts
+  UNION SELECT atom FROM conflicts, json_tree(facts) WHERE key = 'folder' OR path = '$.made'`;
+
 /**
  * Finds what may be evicted, least recently used first, and keeps the ids of dropped nodes until they are reported to
  * the controller. vfs/cache/evictor.ts decides when and how much to evict.
@@ -61,7 +66,7 @@ export class Eviction {
       SELECT ino FROM nodes WHERE ino != ${ROOT_INO} AND id IS NOT NULL AND NOT pinned AND fate = 'alive'
         AND NOT EXISTS (SELECT 1 FROM entries WHERE folder = nodes.ino AND entries.ino != 0)
         AND NOT EXISTS (SELECT 1 FROM extents WHERE extents.ino = nodes.ino AND block IS NOT NULL)
-        AND ino NOT IN (SELECT folder FROM conflicts UNION SELECT ino FROM pins)
+        AND ino NOT IN (${NODES_OF_CONFLICTS} UNION SELECT ino FROM pins)
       ORDER BY used_ms`;
     return this.#database.prepareColumn<number>(sql).all();
   }

@@ -13,6 +13,7 @@ import { Eviction } from './eviction.js';
 import { Extents, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
+import { KeptVersions } from './kept-versions.js';
 import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes.js';
 import { Oplog } from './oplog.js';
 import { Originals } from './originals.js';
@@ -41,6 +42,7 @@ export class Store {
   readonly unflushed: UnflushedOperations;
   readonly suspects: Suspects;
   readonly unscrubbed: Unscrubbed;
+  readonly versions: KeptVersions;
   readonly conflicts: Conflicts;
   readonly pins: Pins;
   readonly eviction: Eviction;
@@ -62,7 +64,8 @@ export class Store {
       this.unflushed = new UnflushedOperations(database);
       this.suspects = new Suspects(database);
       this.unscrubbed = new Unscrubbed(database);
-      this.conflicts = new Conflicts(database);
+      this.versions = new KeptVersions(database);
+      this.conflicts = new Conflicts(database, this.versions);
       this.pins = new Pins(database);
       this.eviction = new Eviction(database, this.header, this.unflushed);
     } catch (error) {

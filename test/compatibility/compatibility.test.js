@@ -74,6 +74,24 @@ async function worksOffline(t, rig) {
   t.strictSame(await disagreements(rig), []);
 }
 
+/** The command of each build resolves on the mount of the other. */
+async function resolvesAcrossBuilds(t, rig) {
+  for (const [index, client] of rig.clients.entries()) {
+    const other = (...args) => rig.jcfsOf(rig.clients[1 - index].main, 'conflicts', `${client.path}/log`, ...args);
+    await client.goOffline();
+    await rig.sh(`echo across ${index} >${client.path}/log; echo theirs >$S/log`);
+    client.link.up();
+    await client.sync();
+    t.match(await other(), /log: .*\n +mine is /);
+    const isOldMount = client.main !== MAIN;
+    for (const flags of isOldMount ? [['--keep', 'both'], ['--merge']] : [])
+      await t.rejects(other(...flags), /another version of jcfs/);
+    t.match(await other('--keep', 'mine'), isOldMount ? /NOT KEPT: .*earlier jcfs/ : /kept mine/);
+    await rig.settle();
+    t.equal(await rig.sh('cat $S/log*'), `across ${index}`);
+  }
+}
+
 async function isStrict(t, rig) {
   const pairs = 'for pair in "$M $M2" "$M2 $M"; do set -- $pair';
   await t.resolves(
@@ -99,6 +117,7 @@ for (const release of RELEASES) {
     t.test(`${title} (journal)`, async (t) => {
       const rig = await startRig(t, controller, mounts);
       for (const check of [readsAndWrites, copiesAndPunches, watches, worksOffline]) await check(t, rig);
+      if (controller === MAIN) await resolvesAcrossBuilds(t, rig);
     });
 
     t.test(`${title} (strict)`, async (t) => {

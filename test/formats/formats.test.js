@@ -3,10 +3,12 @@ import { gunzipSync } from 'node:zlib';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { systemClock } from '../../dist/base/clock.js';
+import { Database } from '../../dist/base/database.js';
 import { Keyring, readKeyFile } from '../../dist/serve/keys.js';
 import { ControllerState } from '../../dist/controller/state/state.js';
 import { parseIdentity } from '../../dist/journal/identity.js';
 import { fullDetail } from '../../dist/store/conflicts.js';
+import { cacheFormat } from '../../dist/store/format.js';
 import { Store } from '../../dist/store/store.js';
 import { World } from '../simulation/world.js';
 import { exactly } from '../support/assertions.js';
@@ -89,6 +91,21 @@ t.test('the remark on filled-in parts is split from the details of version 1, an
     conflicts.map(({ detail, filledIn }) => fullDetail(detail, filledIn)),
     shown,
   );
+});
+
+t.test('a cache of format 3 is migrated, and its conflicts are not announced as new', async (t) => {
+  const path = unpack('cache.db', `${scratchFor(t)}/cache.db`);
+  const format = cacheFormat();
+  const old = new Database(path, { ...format, migrations: format.migrations.slice(0, 3) });
+  old.prepare(`INSERT INTO conflicts VALUES (NULL, 'both', 1, 1, x'66', x'67', 'why', 5, 0, 'zeros')`).run();
+  t.equal(old.pragma('user_version'), 3);
+  old.close();
+
+  const store = new Store(path, systemClock);
+  t.teardown(() => store.close());
+  t.hasStrict(store.conflicts.all().at(-1), { name: 'f', copyName: 'g', filledIn: 'zeros', timeMs: 5, facts: {} });
+  t.strictSame([store.conflicts.unannounced(), store.versions.discarded()], [[], []]);
+  t.strictSame(store.verify(), { faults: [], badExtents: [] });
 });
 
 t.test('a key of version 1 opens, at both ends', async (t) => {

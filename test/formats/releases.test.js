@@ -24,6 +24,16 @@ for (const { name } of RELEASES) {
   const { files, position } = JSON.parse(fs.readFileSync(`${fixture}/facts.json`, 'utf8'));
   const unpack = (file, path) => fs.writeFileSync(path, gunzipSync(fs.readFileSync(`${fixture}/${file}.gz`)));
 
+  function unpackWorld(t) {
+    const world = new World(files, { location: '/export' });
+    t.teardown(() => world.close());
+    const cache = world.addCache();
+    unpack('cache.db', cache.path);
+    fs.mkdirSync(world.stateDir);
+    unpack('state.db', `${world.stateDir}/state.db`);
+    return { world, cache };
+  }
+
   async function opensOffline(t, cache) {
     await cache.start();
     const { pinner, conflicts } = cache.vfs.parts;
@@ -50,13 +60,7 @@ for (const { name } of RELEASES) {
   }
 
   t.test(`a cache and controller state of ${name} open whole, and all the work arrives`, async (t) => {
-    const world = new World(files, { location: '/export' });
-    t.teardown(() => world.close());
-    const cache = world.addCache();
-    unpack('cache.db', cache.path);
-    fs.mkdirSync(world.stateDir);
-    unpack('state.db', `${world.stateDir}/state.db`);
-
+    const { world, cache } = unpackWorld(t);
     const check = async () => {
       await opensOffline(t, cache);
       await deliversAll(t, world, cache);
@@ -70,6 +74,37 @@ for (const { name } of RELEASES) {
     await world.time.finish(check());
     t.strictSame(world.bugs, []);
   });
+
+  const copy = Object.keys(files).find((path) => path.startsWith('both.'));
+  const RESOLVED = {
+    mine: { both: 'mine\n', [copy]: undefined, parked: 'parked\n', discarded: ['both'] },
+    theirs: { both: 'theirs\n', [copy]: undefined, parked: undefined, discarded: ['both', 'parked'] },
+    both: { both: 'theirs\n', [copy]: 'mine\n', parked: 'parked\n', discarded: [] },
+  };
+  for (const [keep, { discarded, ...result }] of Object.entries(RESOLVED)) {
+    t.test(`the conflicts of ${name} are resolved, keeping ${keep}`, async (t) => {
+      const { world, cache } = unpackWorld(t);
+      const check = async () => {
+        await cache.start();
+        const { conflicts } = cache.vfs.parts;
+        const [edited, refused] = conflicts.list();
+        t.match(edited, { copyPath: copy, partial: false, mergeable: false, mine: { size: 5 }, theirs: { size: 7 } });
+        await t.rejects(conflicts.mergeInputs(edited.number), /cannot merge/);
+        await conflicts.resolve(edited.number, keep);
+        if (keep === 'theirs') await conflicts.resolve(refused.number, keep);
+        else await t.rejects(conflicts.resolve(refused.number, keep), /out of reach|does not have/);
+        t.strictSame(
+          conflicts.discarded.list().map(({ path }) => path),
+          discarded,
+        );
+        const shown = await cache.snapshot();
+        t.strictSame(Object.fromEntries(Object.keys(result).map((path) => [path, shown[path]])), result);
+        t.strictSame(cache.vfs.check(), { faults: [], damagedFiles: [] });
+      };
+      await world.time.finish(check());
+      t.strictSame(world.bugs, []);
+    });
+  }
 
   t.test(`a key of ${name} opens, at both ends`, async (t) => {
     const { id, secret } = readKeyFile(`${fixture}/sample.key`);

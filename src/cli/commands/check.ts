@@ -18,7 +18,9 @@ async function checkOne(target: CacheTarget): Promise<boolean> {
         : 'damaged bytes were dropped, and will be fetched again';
       say(`${showPath(target.mountpoint, path)}: ${outcome}`);
     }
-    const isSound = faults.length + report.damagedFiles.length === 0;
+    const { damagedVersions = 0 } = report;
+    if (damagedVersions > 0) say(`dropped ${counted(damagedVersions, 'discarded version')} with damaged bytes`);
+    const isSound = faults.length + report.damagedFiles.length + damagedVersions === 0;
     if (isSound) say(`${showText(report.cacheDir)}: ok, ${counted(report.pendingOps, 'unsent change')}`);
     if (faults.length === 0) return isSound;
   } catch (error) {

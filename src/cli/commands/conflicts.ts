@@ -1,83 +1,122 @@
 /** jcfs conflicts */
-import { spawnSync } from 'node:child_process';
-import { closeSync, lstatSync, openSync, readlinkSync } from 'node:fs';
-import { conflictsOf, type OpenConflict, resolveConflict } from '../../admin/conflicts.js';
-import { type CacheTarget, findCaches } from '../../admin/find-caches.js';
+import {
+  conflictsOf,
+  discardedOf,
+  findConflictTargets,
+  type Keep,
+  mergeConflict,
+  type OpenConflict,
+  type Resolution,
+  resolveConflicts,
+  type Restorable,
+  restoreVersion,
+} from '../../admin/conflicts.js';
+import type { CacheTarget } from '../../admin/find-caches.js';
 import { FsError } from '../../base/errors.js';
-import { type Name, nameToBytes, showName } from '../../base/names.js';
 import { showPath, showText } from '../../base/text.js';
+import { counted } from '../../base/units.js';
+import type { MountInfo } from '../../host/mounts.js';
+import {
+  conflictToJson,
+  describeConflict,
+  describeDiscards,
+  describeRestorable,
+  restorableToJson,
+} from '../conflicts/describe.js';
+import { showDifference } from '../conflicts/difference.js';
 import { say } from '../output.js';
 
 interface ConflictFlags {
   cacheDir?: string;
   json?: boolean;
   diff?: boolean;
-  keep?: 'mine' | 'theirs';
+  keep?: Keep;
+  merge?: boolean;
+  force?: boolean;
   all?: boolean;
   number?: number;
+  discarded?: boolean;
+  restore?: number;
 }
 
-function describe({ mountpoint }: CacheTarget, { number, path, copyPath, detail, timeMs }: OpenConflict): string {
-  const when = new Date(timeMs).toISOString().slice(0, 16).replace('T', ' ');
-  const copy = copyPath === undefined ? '' : `\n    mine is ${showPath(mountpoint, copyPath)}`;
-  return `${number}  ${showPath(mountpoint, path)}: ${showText(detail)} (${when} UTC)${copy}`;
+type Found<Item> = [CacheTarget, Item][];
+
+function mountOf(target: CacheTarget): MountInfo {
+  if ('mount' in target) return target.mount;
+  throw new FsError('EINVAL', 'that cache is not mounted: mount it first');
 }
 
-/** diff gets the files as descriptors, since Node cannot pass an argument that is not UTF-8. */
-function showDifference({ mountpoint }: CacheTarget, { path, copyPath }: OpenConflict): void {
-  if (copyPath === undefined) return say('    there is only one version to show');
-  const full = (name: Name): Buffer => Buffer.concat([Buffer.from(`${mountpoint}/`), nameToBytes(name)]);
-  const files = [full(path), full(copyPath)];
-  const kinds = files.map((file) => {
-    const stat = lstatSync(file, { throwIfNoEntry: false });
-    if (stat?.isSymbolicLink()) return `a link to ${showName(readlinkSync(file, 'latin1') as Name)}`;
-    return stat ? (stat.isFile() ? 'a file' : stat.isDirectory() ? 'a folder' : 'a special file') : 'gone';
-  });
-  if (kinds.some((kind) => kind !== 'a file')) return say(`    theirs is ${kinds[0]}, and mine is ${kinds[1]}`);
-  const fds = files.map((file) => openSync(file, 'r'));
-  const args = [
-    '--unified',
-    '--report-identical-files',
-    '--label',
-    'theirs',
-    '--label',
-    'mine',
-    '/dev/fd/3',
-    '/dev/fd/4',
-  ];
-  const { status } = spawnSync('diff', args, { stdio: ['ignore', 'inherit', 'inherit', ...fds] });
-  fds.forEach((fd) => closeSync(fd));
-  if (status !== 0 && status !== 1) throw new FsError('EIO', 'diff could not compare the two versions');
+async function gather<Item>(
+  targets: CacheTarget[],
+  itemsOf: (of: CacheTarget) => Promise<Item[]>,
+): Promise<Found<Item>> {
+  const found: Found<Item> = [];
+  for (const target of targets) for (const item of await itemsOf(target)) found.push([target, item]);
+  return found;
+}
+
+function list(found: Found<OpenConflict>, { json, diff }: ConflictFlags): void {
+  if (json) return say(JSON.stringify(found.map((each) => conflictToJson(...each))));
+  if (found.length === 0) say('no conflicts');
+  for (const [target, conflict] of found) {
+    if (diff) mountOf(target);
+    say(describeConflict(target, conflict));
+    if (diff) showDifference(target, conflict);
+  }
+}
+
+async function resolveIn(mount: MountInfo, conflicts: OpenConflict[], flags: ConflictFlags): Promise<Resolution[]> {
+  if (flags.keep) return resolveConflicts(mount, conflicts, flags.keep, flags.force === true);
+  const resolutions: Resolution[] = [];
+  for (const { number } of conflicts) resolutions.push(await mergeConflict(mount, number));
+  return resolutions;
+}
+
+async function resolve(found: Found<OpenConflict>, flags: ConflictFlags): Promise<void> {
+  let failures = 0;
+  for (const target of new Set(found.map(([each]) => each))) {
+    const conflicts = found.flatMap(([each, conflict]) => (each === target ? conflict : []));
+    const resolutions = await resolveIn(mountOf(target), conflicts, flags);
+    resolutions.forEach(({ error }, index) => {
+      if (error && found.length === 1) throw new FsError(error.code, error.message);
+      const done = flags.keep ? `kept ${flags.keep}` : 'merged';
+      const path = showPath(target.mountpoint, (conflicts[index] as OpenConflict).path);
+      say(`${path}: ${error ? `not resolved: ${showText(error.message)}` : done}`);
+      if (error) failures++;
+    });
+    const discards = resolutions.flatMap((resolution) => resolution.discards);
+    for (const line of describeDiscards(target, discards)) say(line);
+  }
+  if (failures > 0)
+    throw new FsError('EIO', `${failures} of ${counted(found.length, 'conflict')} could not be resolved`);
+}
+
+function listDiscarded(found: Found<Restorable>, { json }: ConflictFlags): void {
+  if (json) say(JSON.stringify(found.map((each) => restorableToJson(...each))));
+  else say(found.map((each) => describeRestorable(...each)).join('\n') || 'no discarded versions');
+}
+
+async function restore(found: Found<Restorable>, number: number): Promise<void> {
+  const [match, other] = found.filter(([, version]) => version.number === number);
+  if (!match) throw new FsError('ENOENT', `there is no discarded version ${number} there: --discarded lists them`);
+  if (other) throw new FsError('EINVAL', `several caches have a discarded version ${number}: name the mount`);
+  const [target, { partial }] = match;
+  const path = showPath(target.mountpoint, await restoreVersion(mountOf(target), number));
+  say(`${path}: restored${partial ? ', but it is PARTIAL: some of its bytes are not the ones that it had' : ''}`);
 }
 
 export async function run(path: string | undefined, flags: ConflictFlags): Promise<void> {
-  const { keep } = flags;
-  const found: [CacheTarget, OpenConflict][] = [];
-  for (const target of findCaches(path, flags.cacheDir))
-    for (const conflict of await conflictsOf(target, flags.number)) found.push([target, conflict]);
+  if (flags.force && !flags.keep) throw new FsError('EINVAL', '--force is for --keep');
+  const targets = findConflictTargets(path, flags.cacheDir);
+  if (flags.discarded) return listDiscarded(await gather(targets, discardedOf), flags);
+  if (flags.restore !== undefined) return restore(await gather(targets, discardedOf), flags.restore);
+  const found = await gather(targets, (target) => conflictsOf(target, flags.number));
+  const isResolving = flags.keep !== undefined || flags.merge === true;
   // Resolving discards a version, so it must apply only to the conflicts that the user named.
   if (flags.all && path === undefined) throw new FsError('EINVAL', '--all needs a path');
-  if ((keep || flags.number !== undefined) && (found.length === 0 || (found.length > 1 && !flags.all))) {
+  if ((isResolving || flags.number !== undefined) && (found.length === 0 || (found.length > 1 && !flags.all))) {
     const problem = found.length === 0 ? 'no conflict matches' : `${found.length} conflicts match`;
     throw new FsError('EINVAL', `${problem}: name one by its path, or add --number or --all`);
   }
-  if (flags.json && !keep) {
-    const withFullPaths = ([{ mountpoint }, conflict]: [CacheTarget, OpenConflict]): object => {
-      const { path: own, copyPath } = conflict;
-      return {
-        ...conflict,
-        path: showPath(mountpoint, own),
-        copyPath: copyPath === undefined ? null : showPath(mountpoint, copyPath),
-      };
-    };
-    return say(JSON.stringify(found.map(withFullPaths)));
-  }
-  if (found.length === 0) say('no conflicts');
-  for (const [target, conflict] of found) {
-    if ((keep || flags.diff) && !('mount' in target))
-      throw new FsError('EINVAL', 'that cache is not mounted: mount it first');
-    if (keep && 'mount' in target) await resolveConflict(target.mount, conflict.number, keep, flags.all === true);
-    say(keep ? `${showPath(target.mountpoint, conflict.path)}: kept ${keep}` : describe(target, conflict));
-    if (flags.diff && !keep) showDifference(target, conflict);
-  }
+  return isResolving ? resolve(found, flags) : list(found, flags);
 }

@@ -17,10 +17,13 @@ interface PruneFlags {
 
 function describe(report: PruneReport, dryRun: boolean): string {
   const { bytes, files, bytesBefore, bytesAfter, pendingBytes, pins } = report;
-  const contents = `${showSize(bytes)} from ${counted(files, 'file')}`;
+  const { dropped = 0, spared: left = 0 } = report.discarded ?? {};
+  const versions = dropped > 0 ? ` and ${counted(dropped, 'discarded version')}` : '';
+  const contents = `${showSize(bytes)} from ${counted(files, 'file')}${versions}`;
   const spared = [
     ...(pendingBytes > 0 ? [`${showSize(pendingBytes)} unsent`] : []),
     ...(pins > 0 ? [counted(pins, 'pin')] : []),
+    ...(left > 0 ? [counted(left, 'discarded version')] : []),
   ];
   const outcome = dryRun
     ? `would free ${contents}`

@@ -9,7 +9,11 @@ import type { Context } from './context.js';
 
 /** An allowance for each row, since database pages are never full and rows have indexes. */
 const ROW_OVERHEAD_BYTES = 512;
+/** The space that a byte of a large file takes in the database. */
+const STORED_PER_BYTE = 1.03;
 const MAX_EXTRA_EVICTION_BYTES = 16 * MiB;
+/** Bases are added within a transaction that cannot evict, so they may pass the limit by this until the next check. */
+const MAX_BASE_OVERDRAFT_BYTES = 16 * MiB;
 const NODES_PER_CHECK = 256;
 /** A search for nodes to evict reads every node, so a search that freed too little is not repeated at once. */
 const NODE_SEARCH_PAUSE_MS = 1000;
@@ -22,7 +26,7 @@ export interface CacheLimit {
 
 /**
  * Keeps the cache within its size limit, by evicting what was least recently used. File bytes are evicted before names
- * and attributes, which are small and answer many calls.
+ * and attributes, which are small and answer many calls. Kept versions go last, since they cannot be fetched again.
  */
 export class Evictor {
   readonly #context: Context;
@@ -32,6 +36,8 @@ export class Evictor {
   readonly #sparedFolders = new Map<number, number>();
   /** How many bytes can safely be added before the size must be measured again. */
   #headroom = 0;
+  /** The room that the last `makeRoom` needed, if it failed. */
+  #lackedBytes = 0;
   #nextNodeSearchMs = 0;
   #limitBytes: number;
 
@@ -40,6 +46,10 @@ export class Evictor {
     this.#limit = limit;
     this.#limitBytes = limit.bytes;
     this.#onNodesEvicted = onNodesEvicted;
+    context.store.versions.admitsBase = (bytes) => {
+      this.#headroom = 0;
+      return this.usedBytes + bytes <= this.#limitBytes + Math.min(this.#limitBytes / 4, MAX_BASE_OVERDRAFT_BYTES);
+    };
   }
 
   /** The configured limit, or less if the disk has less room. */
@@ -72,15 +82,36 @@ export class Evictor {
    */
   makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
     const needed = bytes + ROW_OVERHEAD_BYTES;
+    this.#lackedBytes = 0;
     if (this.#headroom < 2 * needed) {
       this.#limitBytes = Math.min(this.#limit.bytes, this.#context.store.database.capacityBytes);
       if (this.usedBytes + needed > this.#limitBytes) this.#evict(needed, usedBeforeMs);
       const free = this.#limitBytes - this.usedBytes;
       this.#headroom = Math.min(free, 4 * MiB);
+      if (free < needed) this.#lackedBytes = needed;
       if (free < needed) return false;
     }
     this.#headroom -= 2 * needed;
     return true;
+  }
+
+  /** The last resort after `makeRoom` has failed, and waiting cannot help: kept versions give up the room it lacked. */
+  yieldVersions(): void {
+    if (this.#lackedBytes > 0) this.dropVersions(this.#limitBytes - this.#lackedBytes);
+  }
+
+  /** Drops kept versions, oldest first, until the cache is down to `targetBytes`. */
+  dropVersions(targetBytes: number): void {
+    while (this.usedBytes > targetBytes && this.#context.store.versions.dropSome());
+  }
+
+  /** Whether `bytes` more would fit, once all clean bytes and all kept versions had made room. Evicts nothing. */
+  couldHold(bytes: number): boolean {
+    const { database, versions } = this.#context.store;
+    let lacking = this.usedBytes + bytes * STORED_PER_BYTE - Math.min(this.#limit.bytes, database.capacityBytes);
+    if (lacking <= 0) return true;
+    for (const { start, end } of this.candidates(Infinity, () => true)) if ((lacking -= end - start) <= 0) return true;
+    return lacking <= versions.bytes;
   }
 
   /**
@@ -108,7 +139,8 @@ export class Evictor {
     } catch (error) {
       if (codeOf(error) !== 'SQLITE_FULL') throw error;
       store.database.restartWal();
-      this.evictBytes(this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4, Infinity, () => true);
+      const target = this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4;
+      if (this.evictBytes(target, Infinity, () => true) < MiB) this.dropVersions(target);
       return store.transaction(work);
     }
   }
@@ -185,6 +217,16 @@ export class Evictor {
   }
 
   #evict(needed: number, usedBeforeMs: number): void {
+    const { oplog, unflushed, versions } = this.#context.store;
+    const enough = this.#limitBytes - needed;
+    while (this.usedBytes > enough && versions.dropAbandoned());
+    this.#evictClean(needed, usedBeforeMs);
+    // While online, unsent and unflushed bytes will soon be evictable, so no version is dropped on their account.
+    const passing = this.#context.isOnline() ? oplog.index.bytes + unflushed.index.bytes : 0;
+    if (usedBeforeMs === Infinity) this.dropVersions(enough + passing * STORED_PER_BYTE);
+  }
+
+  #evictClean(needed: number, usedBeforeMs: number): void {
     const { store, clock } = this.#context;
     const { index } = store.oplog;
     const enough = this.#limitBytes - needed;

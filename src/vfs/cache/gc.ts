@@ -5,6 +5,7 @@ import { Mutex } from '../../base/waiting.js';
 import { changesContent } from '../../journal/operations.js';
 import { MISSING } from '../../store/entries.js';
 import { WHOLE_FILE } from '../../store/extents.js';
+import { KEEP_DISCARDED_MS } from '../../store/kept-versions.js';
 import { modeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
@@ -18,8 +19,8 @@ const IDS_PER_REPORT = 50_000;
 const SLACK_BYTES = 2 * MiB;
 
 /**
- * Maintains the cache in the background: removes the nodes of dead objects, enforces the size limit, and reports
- * evicted objects to the controller, so that it stops sending their records.
+ * Maintains the cache in the background: removes the nodes of dead objects and expired versions, enforces the size
+ * limit, and reports evicted objects to the controller, so that it stops sending their records.
  */
 export class GarbageCollector {
   readonly #context: Context;
@@ -57,10 +58,12 @@ export class GarbageCollector {
   async collect(): Promise<void> {
     const { store, clock } = this.#context;
     const { database } = store;
-    this.sweep();
+    this.removeDeadNodes();
+    store.versions.expire(clock.now() - KEEP_DISCARDED_MS);
     store.transaction(() => this.#merger.dropSuspectContent());
     store.saveUse();
     this.#evictor.makeRoom(0);
+    while (this.#stopTimer && store.versions.dropAbandoned()) await sleep(clock, 0);
     const isOversized = (): boolean =>
       database.freeBytes > SLACK_BYTES &&
       this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
@@ -68,8 +71,14 @@ export class GarbageCollector {
     await this.#reporting.run(() => this.#reportDropped());
   }
 
-  /** Removes the unlinked and lost nodes that neither the kernel nor any operation needs. */
+  /** Frees all that can still be freed for a writer who would otherwise get ENOSPC. */
   sweep(): void {
+    this.removeDeadNodes();
+    this.#evictor.yieldVersions();
+  }
+
+  /** Removes the unlinked and lost nodes that neither the kernel nor any operation needs. */
+  removeDeadNodes(): void {
     const { store, kernel } = this.#context;
     const dead = store.nodes.deadInos().filter((ino) => !kernel.holds(ino));
     while (dead.length > 0) store.transaction(() => dead.splice(-256).forEach((ino) => this.#removeIfUnused(ino)));

@@ -29,6 +29,8 @@ export interface Pruned {
   files: number;
   /** Objects whose names and attributes were evicted. */
   nodes: number;
+  /** How many discarded versions below the path were dropped, and how many are left. An earlier jcfs gives neither. */
+  discarded?: { dropped: number; spared: number };
 }
 
 /** Evicts at the user's request, and returns the freed space to the filesystem. */
@@ -48,9 +50,12 @@ export class Pruner {
     const scope = request.path ? this.#cachedBelow(request.path) : undefined;
     // A file with unsent changes is kept whole: after a conflict, its other bytes complete the local version.
     const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.oplog.index.countOnNode(ino);
-    if (!request.dryRun) this.#gc.sweep();
+    if (!request.dryRun) this.#gc.removeDeadNodes();
     const planned = this.#plan(request, accept);
-    if (request.dryRun) return { bytes: planned.bytes, files: planned.files.size, nodes: 0 };
+    if (request.dryRun) {
+      const discarded = this.#pruneDiscarded(request, this.#evictor.usedBytes - planned.bytes);
+      return { bytes: planned.bytes, files: planned.files.size, nodes: 0, discarded };
+    }
 
     const files = new Set<number>();
     const note = ({ ino }: Extent): boolean => accept(fileOf(ino)) && Boolean(files.add(fileOf(ino)));
@@ -67,10 +72,30 @@ export class Pruner {
     }
     for (const ino of files) kernel.nodeChanged(ino, WHOLE_FILE);
     const nodes = await this.#pruneNodes(request, accept);
+    const discarded = this.#pruneDiscarded(request, this.#evictor.usedBytes);
+    while (store.versions.dropAbandoned()) await sleep(clock, 0);
     await kernel.settled();
     await this.#gc.collect();
     while (store.database.shrink()) await sleep(clock, 0);
-    return { bytes, files: files.size, nodes };
+    return { bytes, files: files.size, nodes, discarded };
+  }
+
+  /**
+   * Discarded versions cannot be fetched again, so a path alone drops none. `usedBytes` is the size of the cache without
+   * what else is pruned.
+   */
+  #pruneDiscarded(request: PruneRequest, usedBytes: number): Pruned['discarded'] {
+    const { store, clock } = this.#context;
+    const { path, all, maxBytes = Infinity, olderThanMs = Infinity, dryRun } = request;
+    const below = store.versions.discarded().filter((version) => !path || `${version.path}/`.startsWith(`${path}/`));
+    let dropped = 0;
+    for (const { number, timeMs, metadata } of below) {
+      if (!all && usedBytes <= maxBytes && timeMs >= clock.now() - olderThanMs) continue;
+      if (!dryRun) store.versions.abandon(number);
+      usedBytes -= metadata.attributes.size;
+      dropped++;
+    }
+    return { dropped, spared: below.length - dropped };
   }
 
   #passes({ maxBytes, olderThanMs, all }: PruneRequest): [targetBytes: number, usedBeforeMs: number][] {

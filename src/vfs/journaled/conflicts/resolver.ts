@@ -1,170 +1,203 @@
-import { isFolder } from '../../../base/attributes.js';
-import { FsError, hasCode } from '../../../base/errors.js';
-import { joinPath, type Name, showName, splitPath } from '../../../base/names.js';
-import { type Conflict, fullDetail } from '../../../store/conflicts.js';
-import { MISSING } from '../../../store/entries.js';
-import { modeOf } from '../../../store/nodes.js';
-import { subjectOf } from '../../../store/oplog.js';
+/**
+ * Lists the open conflicts, and resolves each as the user chooses. A resolution is planned (resolving/planner.ts), what
+ * it discards is copied (resolving/keeper.ts), and only then is it carried out, with ordinary operations.
+ */
+import { KiB } from '../../../base/bytes.js';
+import { sleep } from '../../../base/clock.js';
+import { type ErrorCode, FsError, hasCode, isExpected, toFsError } from '../../../base/errors.js';
+import { forEachAtOnce, Mutex } from '../../../base/waiting.js';
+import type { Conflict } from '../../../store/conflicts.js';
 import type { Context } from '../../cache/context.js';
 import type { OpenConflict } from '../../cache/open-conflict.js';
-import type { Caller, Entry } from '../../filesystem.js';
-import type { Rollback } from './rollback.js';
-import type { Evictor } from '../../cache/evictor.js';
-import type { FileWriter } from '../write/file-writer.js';
-import type { Namespace } from '../write/namespace.js';
-import type { Writeback } from '../write/writeback.js';
-import type { Reader } from '../read/reader.js';
+import { Announcements } from './resolving/announcements.js';
+import { type Discard, Keeper } from './resolving/keeper.js';
+import { describe, pathFinder, stillOpen } from './resolving/listing.js';
+import { type MergeInputs, Merging } from './resolving/merging.js';
+import type { ResolvingParts } from './resolving/parts.js';
+import { Plan } from './resolving/plan.js';
+import { Planner } from './resolving/planner.js';
+import { Restorer } from './resolving/restorer.js';
 
-interface Dependencies {
-  reader: Reader;
-  namespace: Namespace;
-  writer: FileWriter;
-  evictor: Evictor;
-  rollback: Rollback;
-  writeback: Writeback;
-  user: Caller;
+export type Keep = 'mine' | 'theirs' | 'both';
+
+/** The outcome for one of many conflicts. */
+export interface Resolution {
+  number: number;
+  discards: Discard[];
+  error?: { code: ErrorCode; message: string };
 }
 
-/** Lists the open conflicts, and resolves each as the user chooses. */
-export class ConflictResolver {
-  readonly #context: Context;
-  readonly #parts: Dependencies;
+/** A plan is made again if one of its files changes before it is carried out. */
+const MAX_TRIES = 3;
+/** Of many conflicts, this many have the start of their version fetched at once, so that few round trips are spent. */
+const FETCHED_AT_ONCE = 64;
 
-  constructor(context: Context, parts: Dependencies) {
+export class ConflictResolver {
+  readonly discarded: Restorer;
+  readonly announcements: Announcements;
+
+  readonly #context: Context;
+  readonly #parts: ResolvingParts;
+  readonly #keeper: Keeper;
+  readonly #merging: Merging;
+  /** Two commands that resolve one conflict must not each carry out their plan. */
+  readonly #resolving = new Mutex();
+
+  constructor(context: Context, parts: ResolvingParts) {
     this.#context = context;
     this.#parts = parts;
+    this.#keeper = new Keeper(context, parts);
+    this.#merging = new Merging(context, parts, this.#keeper);
+    this.discarded = new Restorer(context, parts);
+    this.announcements = new Announcements(context, parts.writeback);
   }
 
   list(): OpenConflict[] {
-    return this.#stillOpen(this.#context.store.conflicts.all()).map(
-      ({ number, kind, folder, name, copyName, detail, filledIn, timeMs, reported }) => {
-        const below = (last: Name): Name =>
-          joinPath([...splitPath(this.#context.store.pathOf(folder) ?? ('?' as Name)), last]);
-        return {
-          number,
-          kind,
-          path: below(name),
-          copyPath: copyName ? below(copyName) : undefined,
-          detail: fullDetail(detail, filledIn),
-          timeMs,
-          isNew: !reported,
-        };
-      },
-    );
+    const { store } = this.#context;
+    return describe(store, stillOpen(store, store.conflicts.all()));
   }
 
-  async resolve(number: number, keep: 'mine' | 'theirs'): Promise<void> {
-    const [conflict] = this.#stillOpen(this.#context.store.conflicts.withNumber(number));
+  /** The length of `list`, at a small part of its cost. */
+  count(): number {
+    const { store } = this.#context;
+    stillOpen(store, store.conflicts.withoutCopyInPlace());
+    return store.conflicts.count;
+  }
+
+  /** Resolves to the versions that were discarded. */
+  resolve(number: number, keep: Keep, force = false): Promise<Discard[]> {
+    return this.#resolving.run(async () => {
+      const conflict = this.#get(number);
+      if (keep === 'mine') await this.#retryRefused([conflict], force);
+      return this.#resolve(conflict, keep, force);
+    });
+  }
+
+  /** One failure does not stop the rest. A conflict that has gone is no failure: an earlier one may have resolved it. */
+  resolveAll(numbers: number[], keep: Keep, force: boolean): Promise<Resolution[]> {
+    return this.#resolving.run(async () => {
+      const { clock } = this.#context;
+      const resolutions: Resolution[] = [];
+      const open = (some: number[]): Conflict[] => some.flatMap((number) => this.#find(number) ?? []);
+      if (keep === 'mine') await this.#retryRefused(open(numbers), force);
+      for (const [index, number] of numbers.entries()) {
+        if (index % FETCHED_AT_ONCE === 0 && keep !== 'both')
+          await this.#fetchAhead(open(numbers.slice(index, index + FETCHED_AT_ONCE)), keep);
+        try {
+          const conflict = this.#find(number);
+          resolutions.push({ number, discards: conflict ? await this.#resolve(conflict, keep, force) : [] });
+        } catch (error) {
+          if (!isExpected(error)) throw error;
+          const { code, message } = toFsError(error);
+          resolutions.push({ number, discards: [], error: { code, message } });
+        }
+        await sleep(clock, 0);
+      }
+      return resolutions;
+    });
+  }
+
+  async mergeInputs(number: number): Promise<MergeInputs> {
+    return this.#merging.inputs(this.#get(number));
+  }
+
+  /** `token` is that of the inputs that `merged` was made from. */
+  finishMerge(number: number, token: string, merged: Buffer): Promise<Discard[]> {
+    return this.#resolving.run(async () => {
+      const discards = await this.#merging.finish(this.#get(number), token, merged);
+      this.#context.store.conflicts.remove(number);
+      return discards;
+    });
+  }
+
+  /** Verifies the kept versions, and drops the damaged ones. Returns how many discarded versions that cost. */
+  checkVersions(): number {
+    return this.#context.store.versions.abandonDamaged();
+  }
+
+  #find(number: number): Conflict | undefined {
+    const { store } = this.#context;
+    return stillOpen(store, store.conflicts.withNumber(number))[0];
+  }
+
+  #get(number: number): Conflict {
+    const conflict = this.#find(number);
     if (!conflict) throw new FsError('ENOENT', `there is no conflict ${number}: "jcfs conflicts" lists them`);
-    const { kind, folder, name, copyName, ino } = conflict;
-    const [entry, copy] = [
-      { folder, name },
-      { folder, name: copyName },
-    ];
-    if (kind === 'refused') return keep === 'mine' ? this.#retry(ino) : this.#parts.rollback.discard(ino);
-    if (kind === 'undone' && keep === 'mine') {
-      throw new FsError(
-        'EINVAL',
-        'that change was undone, and cannot be kept: clear this with --keep theirs, and make it again',
-      );
-    }
-    if (kind === 'both') await (keep === 'mine' ? this.#replace(entry, copy) : this.#removeLocalVersion(copy));
-    if (kind === 'kept' && keep === 'mine') await this.#removeServerVersion(entry);
-    if (kind === 'restored' && keep === 'theirs')
-      for (const own of this.#context.store.entries.entriesOf(ino)) await this.#removeLocalVersion(own);
-    this.#context.store.conflicts.remove(number);
+    return conflict;
   }
 
-  /**
-   * Returns the conflicts that are still open, and deletes the others: for example, a conflict whose copy the user has
-   * removed or renamed by hand.
-   */
-  #stillOpen(conflicts: Conflict[]): Conflict[] {
-    const { store } = this.#context;
-    const anyRefused = conflicts.some(({ kind }) => kind === 'refused');
-    const parked = new Set(anyRefused ? store.oplog.parked().map(({ operation }) => subjectOf(operation)) : []);
-    const isOpen = ({ kind, ino, folder, name, copyName }: Conflict): boolean => {
-      if (kind === 'refused') return parked.has(ino);
-      if (!store.nodes.find(folder)) return false;
-      if (kind === 'restored') return store.nodes.find(ino)?.liveness === 'alive';
-      if (kind === 'both') return store.lookup({ folder, name: copyName }) !== MISSING;
-      return (
-        kind === 'undone' ||
-        store.lookup({ folder, name }) !== MISSING ||
-        store.oplog.index.namesEntry({ folder, name })
-      );
-    };
-    const open = new Set(conflicts.filter(isOpen));
-    for (const conflict of conflicts) if (!open.has(conflict)) store.conflicts.remove(conflict.number);
-    return [...open];
-  }
-
-  async #replace(entry: Entry, copy: Entry): Promise<void> {
-    const { reader, namespace, user } = this.#parts;
-    const { store, kernel } = this.#context;
-    const nodes = [store.nodes.find(await reader.lookup(entry)), store.nodes.find(await reader.lookup(copy))];
-    const [theirs] = nodes;
-    if (theirs && isFolder(modeOf(theirs))) {
-      throw new FsError('EISDIR', `${showName(entry.name)} is a folder on the server: move or remove it first`);
-    }
-    if (theirs && nodes[1] && isFolder(modeOf(nodes[1]))) await this.#remove(entry);
-    await namespace.rename(copy, entry, true, user);
-    for (const changed of [copy, entry]) kernel.entryChanged(changed, true);
-    for (const node of nodes) if (node) kernel.nodeChanged(node.ino);
-  }
-
-  /** Removes what the server kept. Refuses if the last change to the file there is this cache's own, later work. */
-  async #removeServerVersion(entry: Entry): Promise<void> {
-    const { store } = this.#context;
-    const node = store.nodes.find(await this.#parts.reader.lookup(entry));
-    const isOwnWork = node && (node.version > node.foreignVersion || store.oplog.index.countOnNode(node.ino) > 0);
-    if (isOwnWork && !isFolder(modeOf(node)))
-      throw new FsError(
-        'EBUSY',
-        `${showName(entry.name)} has been changed here since: remove it by hand if it is to go`,
-      );
-    await this.#remove(entry);
-  }
-
-  /** Removes the local version and all below it. Refuses if anyone else may have changed one of its files. */
-  async #removeLocalVersion(top: Entry): Promise<void> {
-    const { reader } = this.#parts;
-    const entries = [top];
-    for (const entry of entries) {
-      const node = this.#context.store.nodes.find(await reader.lookup(entry));
-      if (node && isFolder(modeOf(node)))
-        await reader.list(node.ino, 2, ({ name }) => entries.push({ folder: node.ino, name }) > 0);
-      else if (node && node.foreignVersion !== 0) {
-        throw new FsError(
-          'EBUSY',
-          `someone else may have changed ${showName(entry.name)} since: remove by hand what is to go`,
-        );
+  async #resolve(conflict: Conflict, keep: Keep, force: boolean): Promise<Discard[]> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await (conflict.kind === 'refused'
+          ? this.#resolveRefused(conflict, keep)
+          : this.#resolveSettled(conflict, keep, force));
+      } catch (error) {
+        if (!hasCode(error, 'EAGAIN') || tries === MAX_TRIES) throw error;
+        conflict = this.#get(conflict.number);
       }
     }
-    for (const entry of entries.reverse()) await this.#remove(entry);
   }
 
-  async #remove(entry: Entry): Promise<void> {
-    const { reader, namespace, user } = this.#parts;
-    const { store, kernel } = this.#context;
-    const node = store.nodes.find(await reader.lookup(entry));
-    if (!node) return;
-    await namespace.remove(entry, isFolder(modeOf(node)), user).catch((error: unknown) => {
-      throw hasCode(error, 'ENOTEMPTY')
-        ? new FsError('ENOTEMPTY', `${showName(entry.name)} holds the work of others: remove it by hand if it is to go`)
-        : error;
-    });
-    kernel.entryChanged(entry, true);
-    kernel.nodeChanged(node.ino);
+  async #resolveSettled(conflict: Conflict, keep: Keep, force: boolean): Promise<Discard[]> {
+    let discards: Discard[] = [];
+    if (keep !== 'both') {
+      const planner = new Planner(this.#context, this.#parts, conflict);
+      const plan = await (keep === 'mine' ? planner.keepMine(force) : planner.keepTheirs());
+      await plan.checkAllowed();
+      discards = await this.#keeper.keepBefore(plan.losses, force, () => plan.carryOut());
+    }
+    this.#context.store.conflicts.remove(conflict.number);
+    return discards;
   }
 
-  async #retry(ino: number): Promise<void> {
-    const { writeback } = this.#parts;
-    writeback.retryParked();
-    if (!(await writeback.barrier()))
-      throw new FsError('ENOTCONN', 'the server is out of reach; it is tried again when it is back');
-    const errno = writeback.errnoOfNode(ino);
-    if (errno !== undefined)
+  /** For `mine`, the work has just been tried again. */
+  async #resolveRefused({ ino, number }: Conflict, keep: Keep): Promise<Discard[]> {
+    const { store, link } = this.#context;
+    const { writeback, rollback } = this.#parts;
+    if (keep === 'both')
+      throw new FsError('EINVAL', 'the server does not have this work: --keep mine tries again, and theirs drops it');
+    if (keep === 'mine') {
+      if (!link.session) throw new FsError('ENOTCONN', 'the server is out of reach; it is tried again when it is back');
+      const errno = writeback.errnoOfNode(ino);
+      if (errno === undefined) return [];
       throw new FsError('EIO', `the server still refuses it: ${FsError.fromErrno(errno).message}`);
+    }
+    const plan = new Plan(this.#context, this.#parts);
+    const pathOf = pathFinder(store);
+    for (const file of filesDiscardedWith(this.#context, ino)) {
+      const [entry] = store.entries.entriesOf(file);
+      const found = entry && (await plan.look(entry));
+      if (found) plan.lose(found, { path: pathOf(found), side: 'mine', survives: true });
+    }
+    return this.#keeper.keepBefore(plan.losses, false, () => {
+      plan.checkCurrent();
+      // A retry may have got the work through while it was being copied.
+      rollback.discard(this.#get(number).ino);
+    });
   }
+
+  /** One retry serves all refused conflicts. */
+  async #retryRefused(conflicts: Conflict[], force: boolean): Promise<void> {
+    const { writeback } = this.#parts;
+    const refused = conflicts.filter(({ kind }) => kind === 'refused');
+    if (refused.length === 0) return;
+    void force;
+    writeback.retryParked();
+    await writeback.barrier();
+  }
+
+  /** A failure here is met again, and reported, when the conflict is resolved. */
+  async #fetchAhead(conflicts: Conflict[], keep: Keep): Promise<void> {
+    const { reader } = this.#parts;
+    const fetch = async ({ kind, folder, name, ino }: Conflict): Promise<void> => {
+      const loser = keep === 'mine' ? await reader.lookup({ folder, name }) : ino;
+      if (kind === 'both' || kind === (keep === 'mine' ? 'kept' : 'restored')) await reader.read(loser, 0, 128 * KiB);
+    };
+    if (conflicts.length > 1) await forEachAtOnce(conflicts, FETCHED_AT_ONCE, (each) => fetch(each).catch(() => null));
+  }
+}
+
+function filesDiscardedWith({ store }: Context, ino: number): number[] {
+  return [...store.subtree(ino)].filter((each) => store.oplog.index.countOnNode(each) > 0);
 }
