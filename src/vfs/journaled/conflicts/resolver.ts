@@ -130,7 +130,7 @@ export class ConflictResolver {
     for (let tries = 1; ; tries++) {
       try {
         return await (conflict.kind === 'refused'
-          ? this.#resolveRefused(conflict, keep)
+          ? this.#resolveRefused(conflict, keep, force)
           : this.#resolveSettled(conflict, keep, force));
       } catch (error) {
         if (!hasCode(error, 'EAGAIN') || tries === MAX_TRIES) throw error;
@@ -152,7 +152,7 @@ export class ConflictResolver {
   }
 
   /** For `mine`, the work has just been tried again. */
-  async #resolveRefused({ ino, number }: Conflict, keep: Keep): Promise<Discard[]> {
+  async #resolveRefused({ ino, number }: Conflict, keep: Keep, force: boolean): Promise<Discard[]> {
     const { store, link } = this.#context;
     const { writeback, rollback } = this.#parts;
     if (keep === 'both')
@@ -161,11 +161,12 @@ export class ConflictResolver {
       if (!link.session) throw new FsError('ENOTCONN', 'the server is out of reach; it is tried again when it is back');
       const errno = writeback.errnoOfNode(ino);
       if (errno === undefined) return [];
-      throw new FsError('EIO', `the server still refuses it: ${FsError.fromErrno(errno).message}`);
+      const released = force ? '; what it held back has been let go' : '';
+      throw new FsError('EIO', `the server still refuses it: ${FsError.fromErrno(errno).message}${released}`);
     }
     const plan = new Plan(this.#context, this.#parts);
     const pathOf = pathFinder(store);
-    for (const file of filesDiscardedWith(this.#context, ino)) {
+    for (const file of rollback.filesDiscardedWith(ino)) {
       const [entry] = store.entries.entriesOf(file);
       const found = entry && (await plan.look(entry));
       if (found) plan.lose(found, { path: pathOf(found), side: 'mine', survives: true });
@@ -182,7 +183,7 @@ export class ConflictResolver {
     const { writeback } = this.#parts;
     const refused = conflicts.filter(({ kind }) => kind === 'refused');
     if (refused.length === 0) return;
-    void force;
+    if (force) for (const { ino } of refused) writeback.releaseHeld(ino);
     writeback.retryParked();
     await writeback.barrier();
   }
@@ -196,8 +197,4 @@ export class ConflictResolver {
     };
     if (conflicts.length > 1) await forEachAtOnce(conflicts, FETCHED_AT_ONCE, (each) => fetch(each).catch(() => null));
   }
-}
-
-function filesDiscardedWith({ store }: Context, ino: number): number[] {
-  return [...store.subtree(ino)].filter((each) => store.oplog.index.countOnNode(each) > 0);
 }

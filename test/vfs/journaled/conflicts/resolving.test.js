@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
 import { exactly } from '../../../support/assertions.js';
 import { conflictOver, record, recordSet, resolverOf, settled } from '../../../support/conflicts.js';
@@ -27,6 +28,19 @@ test('a partial version replaces a whole one only by force', { f: 'theirs' }, as
   await isRefused(t, cache, number, 'mine', /mine is partial.*--force/);
   await resolver.resolve(number, 'mine', true);
   t.strictSame(await settled(cache), { f: '\0\0mine' });
+});
+
+test('only force lets go of what a refused write holds back', {}, async (t, cache, resolver, world) => {
+  world.hooks.beforeChange = () => {
+    throw new FsError('ENOSPC');
+  };
+  await cache.write('f', 'mine');
+  const [{ number }] = await cache.vfs.sync();
+  const released = t.capture(cache.vfs.parts.writeback, 'releaseHeld');
+  await t.rejects(resolver.resolve(number, 'mine'), /still refuses/);
+  t.strictSame(released.args(), []);
+  await t.rejects(resolver.resolve(number, 'mine', true), /still refuses.*let go/);
+  t.strictSame(released.args(), [[await cache.ino('f')]]);
 });
 
 test('the listing tells who, when and how large', { f: 'theirs', g: 'theirs' }, async (t, cache, resolver) => {
