@@ -28,6 +28,7 @@ const STACKS = {
     ['read'],
     ['write'],
     ['conflicts', 'recovery', 'export-guard.ts'],
+    ['settling'],
     ['follower.ts', 'revalidator.ts', 'watch.ts'],
     ['wiring.ts'],
     ['journaled-vfs.ts'],

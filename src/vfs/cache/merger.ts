@@ -39,8 +39,13 @@ export interface MergeListener {
   /** Some of the node's cached bytes have been dropped. */
   contentDropped(node: CachedNode): void;
   becameStale(ino: number): void;
-  /** The file's unsent work is based on another data version than the server has. */
-  baseOutdated(ino: number): void;
+  /** The server has taken a name from a file that has unsent work. */
+  nameTaken(): void;
+  /**
+   * The server has changed the entry, or its file. Returns true if the cache must keep the old state for now, because
+   * unsent work on other files builds on it. `change` is the same whenever the same change is reported.
+   */
+  mustHold(entry: Entry, change: { of: 'entry' | 'file'; to: number }): boolean;
 }
 
 function fieldsOf({
@@ -144,9 +149,8 @@ export class Merger {
       return unmatched && this.match(unmatched, record);
     }
     if (state && typeOf(state.attributes.mode) !== typeOf(modeOf(node))) throw malformed('an object changed its type');
-    if (oplog.index.countOnNode(node.ino)) {
+    if (oplog.index.countOnNode(node.ino) || this.#holdsFile(node, record)) {
       this.#noteSkipped();
-      if (state && state.dataVersion !== node.dataVersion) this.#listener?.baseOutdated(node.ino);
       // The server's bytes are still those that the unsent work builds on, so track the times that vouch for them.
       const isNews = state?.attributes.ctime !== node.serverCtime || state.attributes.size !== node.serverSize;
       return state?.dataVersion === node.dataVersion && isNews ? nodes.update(node.ino, serverFieldsOf(state)) : node;
@@ -168,7 +172,7 @@ export class Merger {
   entry(entry: Entry, object: ObjectRecord | undefined): void {
     const { store } = this.#context;
     let node = object && (this.object(object) ?? this.#matchByName(entry, object));
-    if (store.oplog.index.namesEntry(entry)) return this.#noteSkipped();
+    if (store.oplog.index.namesEntry(entry) || this.#holdsEntry(entry, object)) return this.#noteSkipped();
     if (node?.liveness === 'unlinked' && store.oplog.index.countOnNode(node.ino)) {
       // The node is unlinked here, so writes through this name would be lost. Hide the name for now: it is rechecked if
       // the removal fails.
@@ -180,6 +184,7 @@ export class Merger {
       const id = idOf(object);
       node = store.nodes.add({ ...fieldsOf(state), ino: store.nodes.newIno(id), id, lastEntry: entry });
     }
+    this.#noteBaseEntry(entry, node?.ino);
     this.setEntry(entry, node?.ino ?? MISSING);
     if (
       node &&
@@ -316,6 +321,7 @@ export class Merger {
     const dropped = revived && isFile(modeOf(node)) ? [WHOLE_FILE] : changedRanges(node, record, state);
     const isVisible = revived || dropped.length > 0 || looksDifferent(node.metadata, metadata);
     store.originals.drop(node.ino);
+    if (node.baseMode || node.baseEntry) store.nodes.update(node.ino, { baseMode: undefined, baseEntry: undefined });
     if (!isVisible && version === node.version && backingId === node.backingId) return node;
 
     const liveness = state.attributes.nlink === 0 ? 'unlinked' : 'alive';
@@ -378,6 +384,39 @@ export class Merger {
     if (isFolder(modeOf(node)) && holdsNames) this.markStale(ino);
     else if (isFolder(modeOf(node))) store.entries.forgetMissing(ino);
     return this.object(record);
+  }
+
+  /** A recheck makes the oplog name the file, and brings its record again once the work has been settled. */
+  #holdsFile(node: CachedNode, { state }: ObjectRecord): boolean {
+    const { store } = this.#context;
+    if (store.oplog.index.changes === 0 || !isFile(modeOf(node)) || node.liveness !== 'alive') return false;
+    const to = state?.dataVersion ?? -1;
+    if (to === node.dataVersion || !this.#listener?.mustHold(store.entryOf(node.ino), { of: 'file', to })) return false;
+    store.oplog.append({ kind: 'recheckNode', node: node.ino });
+    return true;
+  }
+
+  #holdsEntry(entry: Entry, object: ObjectRecord | undefined): boolean {
+    const { store } = this.#context;
+    const before = store.oplog.index.changes === 0 ? undefined : store.lookup(entry);
+    if (before === undefined) return false;
+    const to = object ? idOf(object) : -1;
+    if (to === (store.nodes.find(before)?.id ?? -1) || !this.#listener?.mustHold(entry, { of: 'entry', to }))
+      return false;
+    store.oplog.append({ kind: 'recheckEntry', ...entry });
+    return true;
+  }
+
+  /** Unsent work on a file is judged by the name that the file had, so that name is kept if the server takes it. */
+  #noteBaseEntry(entry: Entry, ino: number | undefined): void {
+    const { nodes, entries, oplog } = this.#context.store;
+    const old = oplog.index.changes === 0 ? undefined : nodes.find(entries.get(entry) ?? MISSING);
+    if (!old || old.ino === ino || old.baseEntry || !isFile(modeOf(old)) || !oplog.index.countOnNode(old.ino)) return;
+    // Nothing tells through which of several names a file was edited.
+ if (old.metadata.attributes.nlink > 1) return;
+    nodes.update(old.ino, { baseEntry: { folder: entry.folder, name: entry.name } });
+    this.#noteSkipped();
+    this.#listener?.nameTaken();
   }
 
   /** Whether the file is unlinked, still held by the kernel, and has been written to since the unlink. */

@@ -14,7 +14,8 @@ import { FileWriter } from './write/file-writer.js';
 import { JournalFollower, type JournalListener } from './follower.js';
 import type { GarbageCollector } from '../cache/gc.js';
 import { Namespace } from './write/namespace.js';
-import { Rebaser } from './write/rebaser.js';
+import { ConflictRecorder } from './conflicts/recorder.js';
+import { ConflictSettler } from './settling/settler.js';
 import { Writeback } from './write/writeback.js';
 import { Pinner } from './read/pinner.js';
 import { Queries } from './read/queries.js';
@@ -51,15 +52,16 @@ export class JournaledParts {
   readonly conflicts: ConflictResolver;
 
   readonly #scheduler: FetchScheduler;
-  readonly #settler: Rebaser;
+  readonly #settler: ConflictSettler;
 
   constructor(context: Context, shared: SharedParts, options: JournaledOptions, checkWritable: () => void) {
     const { merger, evictor, gc, permissions } = shared;
     const isCaughtUp = (): boolean => this.follower.isCaughtUp;
     const scheduler = (this.#scheduler = new FetchScheduler(context));
     const rewriter = new OplogRewriter(context, merger, options.host);
-    const policy = (this.policy = new ConflictPolicy(context, rewriter));
-    this.#settler = new Rebaser(context);
+    const recorder = new ConflictRecorder(context);
+    const policy = (this.policy = new ConflictPolicy(context, rewriter, recorder));
+    this.#settler = new ConflictSettler(context, { merger, rewriter, recorder }, options.servesNothingStale === true);
     this.deltaSources = new DeltaSources(context.store);
     const deltaWrites = new DeltaWrites(context, this.deltaSources);
     const writeback = (this.writeback = new Writeback(context, policy, this.#settler, deltaWrites, isCaughtUp));
@@ -105,7 +107,8 @@ export class JournaledParts {
     merger.setListener({
       entrySet: (entry, ino) => pinner.entrySet(entry, ino),
       contentDropped: (node) => pinner.contentDropped(node),
-      baseOutdated: (ino) => this.#settler.noteOutdated(ino),
+      nameTaken: () => this.#settler.request(),
+      mustHold: (entry, change) => this.#settler.mustHold(entry, change),
       becameStale: (ino) => {
         this.revalidator.noteStale(ino);
         scheduler.wake();
@@ -121,11 +124,18 @@ export class JournaledParts {
     distrustUnscrubbed: () => void,
   ): Omit<JournalListener, 'offline'> {
     return {
-      resyncStarted: () => policy.abandonCopies(),
-      serverCrashed: () => this.scrubber.start().forEach((ino) => this.#settler.noteOutdated(ino)),
+      resyncStarted: () => {
+        policy.abandonCopies();
+        this.#settler.distrustBases();
+      },
+      serverCrashed: () => {
+        this.scrubber.start();
+        this.#settler.distrustBases();
+      },
       acknowledge: (page) => this.writeback.acknowledge(page),
       flushed: () => gc.request(),
       welcomed: ({ applied }, terms) => {
+        this.#settler.connected();
         this.writeback.connected(applied, terms !== undefined);
         distrustUnscrubbed();
         this.pinner.connected();
@@ -133,6 +143,7 @@ export class JournaledParts {
       },
       pageStored: (page) => {
         queries.notePage(page);
+        this.#settler.pageStored(page);
         this.writeback.pageStored();
         this.#scheduler.wake();
         if (page.records.some(({ gone }) => gone)) gc.request();

@@ -3,25 +3,36 @@
  *
  * - The cache and the oplog change together, so the mount shows what replaying the oplog will produce.
  * - The local version keeps its inode number, so programs that have it open carry on with it.
- * - All of the local version's cached bytes are kept. Parts that were never cached come from the server's version, or
+ * - All of the local version's cached bytes are kept. Parts that were never cached come from a file on the server, or
  *   are zeros.
+ * - An object that is made anew is open to nobody who could not get at it before (exposure.ts).
  *
  * Call every method within a transaction.
  */
-import { isFolder, type NewObject } from '../../../base/attributes.js';
+import { isFile, isFolder } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
+import { parseIdentity } from '../../../journal/identity.js';
 import { type Operation, type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { withdraw, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
-import { conflictName } from './conflict-name.js';
+import { conflictName, isPartialName, PARTIAL_MARK } from './conflict-name.js';
+import { OWNER_ONLY, type Remake, remakeOf } from './exposure.js';
 import type { Context } from '../../cache/context.js';
 import type { Merger } from '../../cache/merger.js';
 
-function newObjectFor({ metadata: { attributes } }: CachedNode): NewObject {
-  return { mode: attributes.mode, uid: attributes.uid, gid: attributes.gid };
+/** Where a file is made anew, and from what. */
+export interface Recreation {
+  /** The name that the file has had here. */
+  place: Entry;
+  /** The name that it gets. */
+  entry: Entry;
+  /** The file on the server that supplies the parts which are not cached, or 0. */
+  sourceId: number;
+  /** The group and others get no rights beyond this mode. */
+  modeLimit?: number;
 }
 
 function withEntries(operation: Operation, move: (entry: Entry) => Entry): Operation {
@@ -52,21 +63,25 @@ export class OplogRewriter {
     this.#host = host;
   }
 
-  /** Makes every operation that uses the taken name use a conflict name instead. Returns the conflict name. */
-  divert(refused: OplogRow, taken: Entry): Name {
+  /**
+   * Makes every operation that uses the taken name use a conflict name instead. Returns the conflict name. `rows` saves
+   * a search of the oplog, for a caller that knows those operations.
+   */
+  divert(
+    refused: OplogRow,
+    taken: Entry,
+    rows: Iterable<OplogRow> = this.#context.store.oplog.all(refused.id - 1),
+  ): Name {
     const { store } = this.#context;
     const { oplog } = store;
-    const copy = this.#freeConflictEntry(taken);
-    const { operation: first } = refused;
-    if (first.kind === 'rename') oplog.rewrite(refused, { ...first, replaced: undefined });
-    for (const row of oplog.all()) {
+    const copy = this.freeConflictEntry(taken);
+    for (const { id } of rows) {
+      const row = oplog.get(id);
       if (!oplog.index.namesEntry(taken)) break;
-      const { operation } = row;
-      if (operation.kind === 'recheckEntry' || !entriesOf(operation).some((entry) => sameEntry(entry, taken))) continue;
-      oplog.rewrite(
-        row,
-        withEntries(operation, (entry) => (sameEntry(entry, taken) ? copy : entry)),
-      );
+      if (!row || row.operation.kind === 'recheckEntry') continue;
+      if (!entriesOf(row.operation).some((entry) => sameEntry(entry, taken))) continue;
+      const moved = withEntries(row.operation, (entry) => (sameEntry(entry, taken) ? copy : entry));
+      oplog.rewrite(row, id === refused.id && moved.kind === 'rename' ? { ...moved, replaced: undefined } : moved);
     }
     const ino = store.entries.get(taken) ?? MISSING;
     this.#setEntry(copy, ino);
@@ -75,58 +90,110 @@ export class OplogRewriter {
   }
 
   /**
-   * Replaces a file's operations with those that create the local version as a new object. Parts that are not cached
-   * are copied from the server's version if that exists, and are zeros if not. Returns the file's former entry, its new
-   * name, and whether the file was wholly cached.
+   * Makes a file anew, under its name if that is free and the file is whole. Parts that are not cached are copied from
+   * the server's version if that exists. Returns the file's former entry, its new name, and whether it is whole.
    */
   recreateFile(ino: number, sourceExists: boolean): { lastEntry: Entry; name: Name; isWhole: boolean } {
-    const { store, kernel } = this.#context;
-    const { oplog, extents, entries } = store;
+    const { store } = this.#context;
     const node = store.nodes.get(ino);
-    const earlier = oplog.ofNode(ino);
+    const earlier = store.oplog.ofNode(ino);
     const isLinkedHere = (name: Entry): boolean =>
       earlier.some(({ operation }) => operation.kind === 'link' && sameEntry(operation, name));
-    const lastEntry = this.#entryOrRootFallback(
-      entries.entriesOf(ino).find((name) => !isLinkedHere(name)) ?? store.entryOf(ino),
-    );
+    const place = store.entries.entriesOf(ino).find((name) => !isLinkedHere(name)) ?? store.entryOf(ino);
+    const lastEntry = this.reachable(place);
+    const isWhole = store.isWhole(node) || store.oplog.index.awaitsCopy(ino);
+    const isFree = [ino, MISSING].includes(store.lookup(lastEntry) ?? MISSING);
+    const entry = isFree && isWhole ? lastEntry : this.freeConflictEntry(lastEntry, !isWhole);
+    this.recreateAt(ino, { place, entry, sourceId: sourceExists ? node.id : 0 });
+    return { lastEntry, name: entry.name, isWhole };
+  }
+
+  /** Replaces the operations of a file or symlink with those that create the local version as a new object. */
+  recreateAt(ino: number, { place, entry, sourceId: given, modeLimit }: Recreation): void {
+    const { store, kernel } = this.#context;
+    const { oplog, extents } = store;
+    const node = store.nodes.get(ino);
+    const earlier = oplog.ofNode(ino);
     // After a second conflict, the parts that were never cached are still those of the first source.
     const [copy] = earlier.flatMap(({ operation }) => (operation.kind === 'copy' ? operation : []));
-    const sourceId = copy?.sourceId ?? (sourceExists ? node.id : 0);
-    withdraw(store, earlier, true);
-    const copiedBytes = extents.gaps(ino, { start: 0, end: sizeOf(node) }).at(-1)?.end ?? 0;
-    const isWhole = copiedBytes === 0;
-
-    const occupant = store.lookup(lastEntry) ?? MISSING;
-    const mayKeepName = (occupant === ino || occupant === MISSING) && (isWhole || sourceId !== 0);
-    const entry = mayKeepName ? lastEntry : this.#freeConflictEntry(lastEntry);
-    // Hard links that the server knows stay with the server's version. Links made here go with the local version.
-    const madeHere = earlier.flatMap(({ operation }) => entriesOf(operation).slice(-1));
-    const others = entries.entriesOf(ino).filter((name) => !sameEntry(name, entry));
-    const links = others.filter(
-      (name) => !sameEntry(name, lastEntry) && madeHere.some((made) => sameEntry(made, name)),
+    const sourceId = copy?.sourceId ?? given;
+    const replaced = this.#withdrawAll(earlier, place);
+    const links = this.#sortOutNames(ino, earlier, place, entry);
+    const { what, changes, mode, gid } = this.#remake(
+      node,
+      entry,
+      entry.folder === place.folder ? modeLimit : OWNER_ONLY,
     );
-    for (const other of others.filter((name) => !links.includes(name))) {
-      this.#setEntry(other, MISSING);
-      oplog.append({ kind: 'recheckEntry', ...other });
-    }
     if (node.id !== 0) store.eviction.noteDropped(node.id);
-    store.nodes.updateAttributes(ino, { nlink: 1 + links.length }, { ...NOT_ON_SERVER, liveness: 'alive' });
+    store.nodes.updateAttributes(ino, { nlink: 1 + links.length, mode, gid }, { ...NOT_ON_SERVER, liveness: 'alive' });
     this.#setEntry(entry, ino);
     kernel.nodeChanged(ino);
-    oplog.append({
-      kind: 'create',
-      node: ino,
-      ...entry,
-      what: newObjectFor(node),
-      time: node.metadata.attributes.mtime,
-    });
-    if (!isWhole && sourceId !== 0) oplog.append({ kind: 'copy', node: ino, sourceId, length: copiedBytes });
-    else this.#fillWithZeros(node);
-    this.#appendContent(node, sourceId === 0 ? 0 : copiedBytes);
+
+    // A file that is to be replaced stays until its replacement has arrived.
+    const first = replaced && sameEntry(entry, place) ? this.freeConflictEntry(entry) : entry;
+    oplog.append({ kind: 'create', node: ino, ...first, what, time: node.metadata.attributes.mtime });
+    if (isFile(mode)) {
+      const length = extents.gaps(ino, { start: 0, end: sizeOf(node) }).at(-1)?.end ?? 0;
+      if (length > 0 && sourceId !== 0) oplog.append({ kind: 'copy', node: ino, sourceId, length });
+      else this.#fillWithZeros(node);
+      this.appendContent(node, sourceId === 0 ? 0 : length);
+    }
+    if (changes) oplog.append({ kind: 'change', node: ino, changes });
+    if (first !== entry)
+      oplog.append({ kind: 'rename', node: ino, ...first, toFolder: entry.folder, toName: entry.name, replaced });
+    else if (replaced) oplog.append({ kind: 'recheckNode', node: replaced });
     for (const link of links) oplog.append({ kind: 'link', node: ino, ...link });
     // The server's version may still have the name, which must show again if the local one is removed in time.
     store.header.update({ skippedThrough: oplog.lastId });
-    return { lastEntry, name: entry.name, isWhole };
+  }
+
+  /** Renames a file that has turned out to be partial. Returns its new entry. */
+  markPartial(ino: number, from: Entry): Entry {
+    if (isPartialName(from.name)) return from;
+    const to = this.freeConflictEntry(from, true);
+    this.#context.store.oplog.append({ kind: 'rename', node: ino, ...from, toFolder: to.folder, toName: to.name });
+    this.#setEntry(from, MISSING);
+    this.#setEntry(to, ino);
+    return to;
+  }
+
+  /** Withdraws a file's operations. Returns the node that its last rename would have replaced at `place`, if any. */
+  #withdrawAll(rows: OplogRow[], place: Entry): number | undefined {
+    const { store } = this.#context;
+    const last = rows.findLast(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, place)));
+    const rename = last?.operation.kind === 'rename' && !sameEntry(last.operation, place) ? last.operation : undefined;
+    const plain = rename && { ...rename, replaced: undefined };
+    if (last && plain) store.oplog.rewrite(last, plain);
+    withdraw(
+      store,
+      rows.map((row) => (row === last && plain ? { ...row, operation: plain } : row)),
+      true,
+    );
+    return rename?.replaced;
+  }
+
+  /** Hard links that the server knows stay with the server's version. Returns those made here, which go with ours. */
+  #sortOutNames(ino: number, earlier: OplogRow[], place: Entry, entry: Entry): Entry[] {
+    const { entries, oplog } = this.#context.store;
+    const madeHere = earlier.flatMap(({ operation }) => entriesOf(operation).slice(-1));
+    const others = entries.entriesOf(ino).filter((name) => !sameEntry(name, entry));
+    const links = others.filter((name) => !sameEntry(name, place) && madeHere.some((made) => sameEntry(made, name)));
+    for (const other of others.filter((name) => !links.includes(name))) {
+      this.#setEntry(other, MISSING);
+      if (!oplog.index.namesEntry(other) || !madeHere.some((made) => sameEntry(made, other)))
+        oplog.append({ kind: 'recheckEntry', ...other });
+    }
+    return links;
+  }
+
+  #remake(node: CachedNode, { folder }: Entry, modeLimit: number | undefined): Remake {
+    const { nodes, header } = this.#context.store;
+    return remakeOf(
+      node.metadata,
+      nodes.get(folder).metadata.attributes,
+      parseIdentity(header.fields.identity),
+      modeLimit,
+    );
   }
 
   /** Gives up a `copy` operation whose source is unavailable. The parts that it would have filled become zeros. */
@@ -146,7 +213,8 @@ export class OplogRewriter {
     const node = store.nodes.get(ino);
     // If the oplog moves or removes the folder, it must be created at the entry where that operation expects it.
     const [departure] = oplog.ofNode(ino).flatMap(({ operation }) => entriesOf(operation));
-    const lastEntry = departure ?? this.#entryOrRootFallback(store.entryOf(ino));
+    const place = departure ?? store.entryOf(ino);
+    const lastEntry = departure ?? this.reachable(place);
     let entry = lastEntry;
     if (!departure && node.liveness !== 'unlinked') {
       const occupant = store.nodes.find(store.lookup(entry) ?? MISSING);
@@ -157,13 +225,18 @@ export class OplogRewriter {
       // If another folder has the name, the two are merged when the controller reports that.
       const merges = isTaken && isFolder(modeOf(occupant)) && !isUnmounted;
       if (isUnmounted && !isTaken) this.#setEntry(entry, MISSING);
-      if (isUnmounted || (isTaken && !merges)) entry = this.#freeConflictEntry(entry);
+      if (isUnmounted || (isTaken && !merges)) entry = this.freeConflictEntry(entry);
       if (!merges) this.#setEntry(entry, ino);
     }
     const liveness = node.liveness === 'unlinked' ? 'unlinked' : 'alive';
+    const { what, changes, mode, gid } = this.#remake(
+      node,
+      entry,
+      entry.folder === place.folder ? undefined : OWNER_ONLY,
+    );
     store.nodes.updateAttributes(
       ino,
-      { nlink: liveness === 'alive' ? 2 : 0 },
+      { nlink: liveness === 'alive' ? 2 : 0, mode, gid },
       { ...NOT_ON_SERVER, liveness, listed: true },
     );
     for (const { name, ino: child } of entries.list(ino)) {
@@ -174,7 +247,8 @@ export class OplogRewriter {
       else this.#merger.setEntry(inside, MISSING);
     }
     kernel.nodeChanged(ino);
-    oplog.prepend({ kind: 'create', node: ino, ...entry, what: newObjectFor(node), time: clock.stamp() });
+    if (changes) oplog.prepend({ kind: 'change', node: ino, changes });
+    oplog.prepend({ kind: 'create', node: ino, ...entry, what, time: clock.stamp() });
     return { lastEntry, name: entry.name };
   }
 
@@ -221,7 +295,7 @@ export class OplogRewriter {
    * Appends the operations that write the file's cached bytes and its attributes. Zeros need writing only below
    * `copiedBytes`, where they must overwrite the copy.
    */
-  #appendContent({ ino, metadata }: CachedNode, copiedBytes: number): void {
+  appendContent({ ino, metadata }: CachedNode, copiedBytes: number): void {
     const { oplog, extents } = this.#context.store;
     const { size, atime, mtime } = metadata.attributes;
     const held = extents
@@ -239,16 +313,25 @@ export class OplogRewriter {
   }
 
   /** The entry itself, or the same name in the root if the entry's folder was removed here or is no longer cached. */
-  #entryOrRootFallback(entry: Entry): Entry {
+  reachable(entry: Entry): Entry {
     const liveness = this.#context.store.nodes.find(entry.folder)?.liveness;
     return liveness === 'alive' || liveness === 'lost' ? entry : { folder: ROOT_INO, name: entry.name };
   }
 
-  #freeConflictEntry({ folder, name }: Entry): Entry {
+  /** The name stays free with each of the suffixes too. */
+  freeConflictEntry(
+    { folder, name }: Entry,
+    isPartial = isPartialName(name),
+    suffixes: readonly string[] = [''],
+  ): Entry {
     const { store, clock } = this.#context;
+    const host = `${isPartial ? PARTIAL_MARK : ''}${this.#host}`;
+    const reservedBytes = Math.max(...suffixes.map(({ length }) => length));
+    const isFree = (entry: Entry): boolean => !store.entries.get(entry) && !store.oplog.index.namesEntry(entry);
     for (let attempt = 1; ; attempt++) {
-      const copy = { folder, name: conflictName(name, this.#host, clock.now(), attempt) };
-      if (copy.name !== name && !store.entries.get(copy) && !store.oplog.index.namesEntry(copy)) return copy;
+      const copy = conflictName(name, host, clock.now(), attempt, reservedBytes);
+      if (copy !== name && suffixes.every((suffix) => isFree({ folder, name: `${copy}${suffix}` as Name })))
+        return { folder, name: copy };
     }
   }
 

@@ -1,8 +1,9 @@
 /**
- * Decides what becomes of an operation that the controller refuses, and records the conflict for the user.
+ * Decides what becomes of an operation that the controller refuses, if settling (../settling) has not dealt with it:
+ * denials, and what concerns folders, several hard links or a file that keeps changing.
  *
  * Bytes written here to a file that still has a name are never dropped: they reach the server under some name, or stay
- * parked in the oplog. The server's bytes are never overwritten. Of two changes to an attribute, the last to arrive wins.
+ * parked in the oplog. The server's bytes are never overwritten.
  *
  * | Reason              | Operation                          | Outcome                           | Conflict kind    |
  * |---------------------|------------------------------------|-----------------------------------|------------------|
@@ -23,7 +24,7 @@
  */
 import { type AttributeChanges, isFile } from '../../../base/attributes.js';
 import { type ErrorCode, FsError, hasCode } from '../../../base/errors.js';
-import { NO_NAME, showName } from '../../../base/names.js';
+import { showName } from '../../../base/names.js';
 import {
   changesContent,
   type Operation,
@@ -32,18 +33,17 @@ import {
   type Entry,
   entriesOf,
   type Refusal,
-  sameEntry,
 } from '../../../journal/operations.js';
-import { type Conflict, type ConflictKind, fullDetail } from '../../../store/conflicts.js';
-import { modeOf, ROOT_INO, sizeOf, UNKNOWN_BACKING_ID } from '../../../store/nodes.js';
+import type { ConflictKind } from '../../../store/conflicts.js';
+import { modeOf, ROOT_INO, UNKNOWN_BACKING_ID } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { supersededIno } from '../write/superseded.js';
 import type { OutcomePolicy } from '../write/writeback.js';
+import { FILLED_IN, type ConflictRecorder } from './recorder.js';
 import { renameRejected } from './rejected-names.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
-const FILLED_IN = 'parts that were never cached here';
 /** Errors that describe the server's state and not the operation, so that a retry may succeed. */
 const TRANSIENT: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EIO', 'EROFS', 'EMFILE', 'ENFILE', 'ENOMEM'];
 
@@ -64,9 +64,11 @@ function lacksRoomPermanently(operation: Operation, error: FsError): boolean {
 export class ConflictPolicy implements OutcomePolicy {
   readonly #context: Context;
   readonly #rewriter: OplogRewriter;
+  readonly #recorder: ConflictRecorder;
   #intercept: ((row: OplogRow, reason: Refusal['reason']) => boolean) | undefined;
 
-  constructor(context: Context, rewriter: OplogRewriter) {
+  constructor(context: Context, rewriter: OplogRewriter, recorder: ConflictRecorder) {
+    this.#recorder = recorder;
     this.#context = context;
     this.#rewriter = rewriter;
   }
@@ -114,7 +116,7 @@ export class ConflictPolicy implements OutcomePolicy {
     const ino = subjectOf(row.operation);
     store.oplog.park(row.id, errno);
     if (!store.conflicts.ofNode(ino).some(({ kind }) => kind === 'refused'))
-      this.#record('refused', ino, store.entryOf(ino), why);
+      this.#recorder.record('refused', ino, store.entryOf(ino), why);
   }
 
   /**
@@ -200,34 +202,19 @@ export class ConflictPolicy implements OutcomePolicy {
   }
 
   #taken(row: OplogRow, taken: Entry): void {
-    const { conflicts, entries } = this.#context.store;
-    const ino = entries.get(taken);
+    const ino = this.#context.store.entries.get(taken);
     const copyName = this.#rewriter.divert(row, taken);
-    // The local object has since been unlinked or moved away, so there is no conflict copy to record.
-    if (!ino) return;
-    const earlier = conflicts
-      .all()
-      .filter((conflict) => conflict.kind !== 'refused' && (sameEntry(conflict, taken) || conflict.ino === ino));
-    const superseded = earlier.filter(
-      (conflict) => conflict.kind !== 'both' || (conflict.folder === taken.folder && conflict.copyName === taken.name),
-    );
-    for (const { number } of superseded) conflicts.remove(number);
-    const name = superseded.find(({ kind }) => kind === 'both')?.name ?? taken.name;
-    const filledIn = superseded.find((conflict) => conflict.filledIn !== '')?.filledIn;
-    this.#record('both', ino, { ...taken, name }, 'changed on both sides', { copyName, filledIn });
+    // If the local object has since been unlinked or moved away, there is no conflict copy to record.
+    if (ino) this.#recorder.recordCopy(ino, taken, copyName);
+    else if (row.operation.kind === 'rename' && row.operation.replaced)
+      this.#recorder.record('kept', row.operation.replaced, taken, 'replaced here, but changed on the server');
   }
 
   #folderGone(row: OplogRow, folder: number): void {
-    const { oplog, nodes } = this.#context.store;
-    if (folder === ROOT_INO || oplog.ofNode(folder).some(({ operation }) => operation.kind === 'create')) {
+    const { oplog } = this.#context.store;
+    if (folder === ROOT_INO || oplog.ofNode(folder).some(({ operation }) => operation.kind === 'create'))
       this.park(row, new FsError('ENOENT').errno, 'its folder is gone from the server');
-      return;
-    }
-    const { lastEntry, name } = this.#rewriter.recreateFolder(folder);
-    if (nodes.get(folder).liveness !== 'alive') return;
-    if (name === lastEntry.name)
-      this.#record('restored', folder, lastEntry, 'removed on the server, but added to here');
-    else this.#record('both', folder, lastEntry, 'replaced on the server, but added to here', { copyName: name });
+    else this.#recorder.recordFolder(folder, this.#rewriter.recreateFolder(folder));
   }
 
   /**
@@ -235,38 +222,30 @@ export class ConflictPolicy implements OutcomePolicy {
    * also edited or is wholly cached.
    */
   #mustRecreate({ operation }: OplogRow, isGone: boolean): boolean {
-    const { nodes, extents, oplog } = this.#context.store;
+    const { nodes, oplog } = this.#context.store;
     const node = nodes.get(subjectOf(operation));
     if (node.liveness === 'unlinked' || !isFile(modeOf(node))) return false;
     if (changesContent(operation)) return true;
     if (!isGone || entriesOf(operation).length === 0) return false;
     const isEdited = oplog.ofNode(node.ino).some((other) => changesContent(other.operation));
-    return isEdited || extents.gaps(node.ino, { start: 0, end: sizeOf(node) }).length === 0;
+    return isEdited || this.#context.store.isWhole(node);
   }
 
   #recreate(ino: number, sourceExists: boolean): void {
     const { lastEntry, name, isWhole } = this.#rewriter.recreateFile(ino, sourceExists);
-    const filledIn = isWhole
-      ? ''
-      : `${FILLED_IN} ${sourceExists ? "are from the server's version, or zeros beyond its end" : 'are zeros'}`;
-    if (name === lastEntry.name)
-      this.#record('restored', ino, lastEntry, 'removed or moved on the server, but changed here', { filledIn });
-    else
-      this.#record('both', ino, lastEntry, 'replaced or removed on the server, but changed here', {
-        copyName: name,
-        filledIn,
-      });
+    const filledIn = isWhole ? '' : FILLED_IN[sourceExists ? 'fromTheirs' : 'withZeros'];
+    this.#recorder.recordRecreation(ino, lastEntry, name, { filledIn });
   }
 
   #abandonCopy(row: OplogRow): void {
+    const { entries, conflicts } = this.#context.store;
     const ino = subjectOf(row.operation);
     this.#rewriter.abandonCopy(row);
-    this.#record(
-      'undone',
-      ino,
-      this.#context.store.entryOf(ino),
-      `the server's version is gone, so ${FILLED_IN} are zeros`,
-    );
+    const [entry] = entries.entriesOf(ino);
+    if (!entry) return;
+    const { name } = this.#rewriter.markPartial(ino, entry);
+    const earlier = conflicts.ofNode(ino).find(({ kind }) => kind === 'both' || kind === 'restored');
+    this.#recorder.recordPartial(ino, entry, name, earlier);
   }
 
   /** Cancels the operation and records the conflict. The journal then brings the server's state into the cache. */
@@ -275,18 +254,6 @@ export class ConflictPolicy implements OutcomePolicy {
     const ino = subjectOf(row.operation);
     store.oplog.cancel(row);
     const entry = entriesOf(row.operation).at(-1) ?? store.entryOf(ino);
-    if (kind === 'kept' || store.nodes.get(ino).liveness !== 'unlinked') this.#record(kind, ino, entry, why);
-  }
-
-  #record(
-    kind: ConflictKind,
-    ino: number,
-    { folder, name }: Entry,
-    detail: string,
-    { copyName = NO_NAME, filledIn = '' }: Partial<Pick<Conflict, 'copyName' | 'filledIn'>> = {},
-  ): void {
-    const { store, clock, log } = this.#context;
-    store.conflicts.add({ kind, ino, folder, name, copyName, detail, filledIn, timeMs: clock.now(), facts: {} });
-    log.warn({ kind, name: showName(name), detail: fullDetail(detail, filledIn) }, 'conflict');
+    if (kind === 'kept' || store.nodes.get(ino).liveness !== 'unlinked') this.#recorder.record(kind, ino, entry, why);
   }
 }

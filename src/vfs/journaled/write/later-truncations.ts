@@ -13,7 +13,7 @@ export class LaterTruncations {
     this.#oplog = oplog;
   }
 
-  leastSizeAfter(ino: number, { id }: OplogRow): number {
+  leastSizeAfter(ino: number, { id }: Pick<OplogRow, 'id'>): number {
     const [barrier, { revision }] = [this.#oplog.index.barrierOf(ino), this.#oplog];
     if (barrier <= id) return Infinity;
     if (this.#last.ino !== ino || this.#last.barrier !== barrier || this.#last.revision !== revision) {

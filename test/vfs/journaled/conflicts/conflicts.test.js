@@ -7,7 +7,7 @@ import { plant } from '../../../support/scratch.js';
 
 const shorten = (files) =>
   Object.fromEntries(
-    Object.entries(files).map(([path, content]) => [path.replace(/\.conflict-a-\d{8}-\d{6}/, '.MINE'), content]),
+    Object.entries(files).map(([path, content]) => [path.replace(/\.conflict-a-\d{8}-\d{6}/, '.MINE').replace(/\.conflict-partial-a-\d{8}-\d{6}/, '.PARTIAL'), content]),
   );
 
 /**
@@ -49,7 +49,7 @@ conflict('edit and edit, keeping theirs', {
   ...editBoth,
   then: { keep: 'theirs', result: { 'f.txt': 'base theirs' } },
 });
-conflict('edit and edit, of a file that was never read here', { ...editBoth, cached: false });
+conflict('edit and edit, of a file that was never read here', { ...editBoth, cached: false, result: { 'f.txt': 'base theirs', 'f.PARTIAL.txt': 'base mine' } });
 
 async function saveBesideBackup(cache, text, keepsBackup) {
   await cache.rename('f', 'f~');
@@ -104,7 +104,7 @@ conflict('a file that is put back with a hole does not get its old name', {
   cached: false,
   mine: (cache) => cache.append('f', ' mine'),
   theirs: (at) => fs.unlinkSync(at('f')),
-  result: { 'f.MINE': '\0\0\0\0 mine' },
+  result: { 'f.PARTIAL': '\0\0\0\0 mine' },
   kinds: ['both'],
 });
 
@@ -411,18 +411,18 @@ t.test('a folder that is restored after a resync does not show a subfolder that 
   }),
 );
 
-t.test('their version shows if ours is removed between the refusal of its edit and its new creation', (t) =>
+t.test('their version shows if ours is removed before its conflict copy has been made', (t) =>
   World.run({ files: { f: 'base' }, delayMs: 20 }, async (world, cache) => {
     await cache.read('f');
     await cache.goOffline();
     await cache.append('f', ' mine');
     world.outside((at) => fs.writeFileSync(at('f'), 'their version'));
-    const { policy, writeback } = cache.vfs.parts;
-    policy.interceptRefusals(() => writeback.holdBack());
+    const { writeback } = cache.vfs.parts;
+    world.trace = (line) => line.includes('warn: conflict') && writeback.holdBack();
     cache.wire.up();
     while (!writeback.isHeldBack) await world.pause(10);
-    await cache.remove('f');
-    writeback.allowShipping();
+    await cache.remove(cache.vfs.parts.conflicts.list()[0].copyPath);
+ writeback.allowShipping();
     await cache.vfs.sync();
     t.same(await cache.snapshot(), { f: 'their version' });
   }),

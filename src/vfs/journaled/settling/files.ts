@@ -1,0 +1,210 @@
+/** Carries out rules.ts for one file of the base. */
+import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
+import { showName } from '../../../base/names.js';
+import { entriesOf, sameEntry } from '../../../journal/operations.js';
+import { idOf } from '../../../journal/records.js';
+import { MISSING } from '../../../store/entries.js';
+import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import { limitMode } from '../conflicts/exposure.js';
+import { Base } from './base.js';
+import type { FileChange } from './local-changes.js';
+import type { TheirSide } from './remote-changes.js';
+import { decide, type Side } from './rules.js';
+import type { Found } from './survey.js';
+import {
+  adoptNew,
+  carryAttributes,
+  mergedMode,
+  mergeMode,
+  recreate,
+  releaseOriginal,
+  sourceFor,
+  type Tools,
+} from './versions.js';
+
+/** With `isDerived`, the file's content follows from its name or from other files, so their version is as good as ours. */
+export function settleFile(tools: Tools, change: FileChange, isDerived: boolean): void {
+  const { remote } = tools;
+  const [ours, theirs] = [remote.ours(change), remote.theirs(change)];
+  const { current, isTangled } = change;
+  const found = theirs?.current;
+  // The rename of a save has been applied just before a crash, or only hard links have been made and removed.
+  if (
+    !theirs ||
+    (found && current !== change.original && idOf(found) === current?.id) ||
+    (isTangled && ours.content === 'same' && !found)
+  )
+    return;
+  // The controller puts the appends of a connected mount after whatever the file holds.
+  if (
+    found &&
+    current === change.original &&
+    idOf(found) === current.id &&
+    tools.store.oplog.onlyAppendsLive(current.ino)
+  )
+    return;
+  const areBothEdited = ours.content === 'edited' && theirs.content === 'edited';
+  const isEqual = areBothEdited && remote.comparer.isEqual(current as CachedNode, found as Found);
+  const mayAdopt =
+    areBothEdited && canTakeOver(change, found as Found) && (isEqual || isDerived || remote.isRewrittenAsItWas(change));
+  const settlement = new FileSettlement(tools, change, ours, theirs, isDerived);
+  const outcome = decide(ours, theirs, mayAdopt);
+  if (outcome === 'adopt') settlement.adopt(found as Found, isEqual);
+  else if (outcome === 'apply') settlement.apply(found as Found);
+  else settlement[outcome]();
+}
+
+/** Whether our version's node can come to stand for their file. The names of other hard links would be lost track of. */
+function canTakeOver({ original, current, links }: FileChange, found: Found): boolean {
+  const isOriginal = idOf(found) === original.id;
+  return current === original ? isOriginal || links === 1 : !isOriginal || found.state.attributes.nlink === 1;
+}
+
+class FileSettlement {
+  constructor(
+    private readonly tools: Tools,
+    private readonly change: FileChange,
+    private readonly ours: Side,
+    private readonly theirs: TheirSide,
+    private readonly isSilent: boolean,
+  ) {}
+
+  forget(): void {
+    const { revision, recorder } = this.tools;
+    const { entry, original } = this.change;
+    const replacement = this.#replacement();
+    revision.revert(original.ino);
+    if (replacement && !this.isSilent)
+      recorder.record('restored', replacement.ino, entry, 'removed on the server, but replaced here');
+  }
+
+  keepTheirs(): void {
+    const { revision, recorder } = this.tools;
+    const { entry, original } = this.change;
+    const { current: theirs, isMoved } = this.theirs;
+    revision.revert(original.ino);
+    if (this.isSilent) return;
+    if (isMoved) recorder.record('undone', original.ino, entry, 'removed here, but moved on the server', { theirs });
+    else recorder.record('kept', original.ino, entry, 'removed here, but changed on the server', { theirs });
+  }
+
+  recreate(): void {
+    const { store, remote, revision, rewriter, recorder } = this.tools;
+    const { entry: from, original, place } = this.change;
+    const current = this.change.current as CachedNode;
+    if (this.ours.content === 'same' && !store.isWhole(current)) return this.#undoMove('removed');
+    const occupant = remote.survey.occupant(place);
+    const isTaken = occupant && (sameEntry(place, from) || idOf(occupant) === original.id);
+    const theirs = isTaken ? occupant : this.theirs.current;
+    const base = isTaken ? new Base(store, original.ino).read() : undefined;
+    const source = sourceFor(this.tools, current, theirs);
+    if (current !== original) {
+      releaseOriginal(this.tools, original, !isTaken);
+      revision.detachTemporary(current.ino);
+    }
+    const reachable = rewriter.reachable(place);
+    const isFree = !isTaken && (reachable === place || !store.lookup(reachable));
+    const entry =
+      isFree && !source.filledIn
+        ? reachable
+        : rewriter.freeConflictEntry(reachable, source.filledIn !== '' || undefined);
+    recreate(this.tools, current.ino, place, entry, source, theirs);
+    const particulars = { filledIn: source.filledIn, theirs, base };
+    if (isTaken) recorder.recordCopy(current.ino, reachable, entry.name, particulars);
+    else if (!this.isSilent || source.filledIn)
+      recorder.recordRecreation(current.ino, reachable, entry.name, particulars);
+  }
+
+  adopt(found: Found, isEqual: boolean): void {
+    const { revision } = this.tools;
+    const { entry, original } = this.change;
+    const current = this.change.current as CachedNode;
+    revision.touch(entry);
+    if (current !== original) {
+      releaseOriginal(this.tools, original, true);
+      return adoptNew(this.tools, current, found, mergedMode(this.tools, original, current, found), isEqual);
+    }
+    revision.cancelContent(original.ino);
+    revision.bind(original.ino, found, isEqual);
+    if (isEqual) revision.keepUntilDurable(original.ino, found);
+    if (this.theirs.isMoved) this.#undoMove('moved');
+    mergeMode(this.tools, original, current, found, this.change.place);
+  }
+
+  apply(found: Found): void {
+    const { store, revision } = this.tools;
+    const { entry, original, current, place, links } = this.change;
+    const isSame = this.theirs.content === 'same';
+    const isSuccessor = idOf(found) !== original.id;
+    if (isSuccessor && links > 1) return this.#undoMove('replaced');
+    if (isSuccessor) revision.touch(entry);
+    if (isSuccessor || (isSame && found.state.dataVersion !== original.dataVersion))
+      revision.bind(original.ino, found, isSame);
+    if (!current) return this.#keepReplacementPrivate(found);
+    if (this.theirs.isMoved && current !== original && original.liveness === 'unlinked')
+      return canTakeOver(this.change, found) && store.isWhole(current)
+        ? this.#overwrite(current, found)
+        : this.recreate();
+    if (this.theirs.isMoved) this.#undoMove('moved');
+    mergeMode(this.tools, original, current, found, place);
+    if (current !== original) carryAttributes(this.tools, original, current, found);
+  }
+
+  /** Our save follows their rename. The new name may be anywhere, so the save becomes an edit in place. */
+  #overwrite(current: CachedNode, found: Found): void {
+    const { store, revision, rewriter } = this.tools;
+    const { ino } = current;
+    const mode = mergedMode(this.tools, this.change.original, current, found);
+    revision.revert(this.change.original.ino);
+    revision.withdraw(ino);
+    revision.bind(ino, found, true);
+    const isNewMode = mode !== found.state.attributes.mode;
+    store.oplog.append({
+      kind: 'change',
+      node: ino,
+      changes: { size: 0, mode: isNewMode ? mode & PERMISSION_BITS : undefined },
+    });
+    rewriter.appendContent(store.nodes.updateAttributes(ino, { mode }), 0);
+  }
+
+  #undoMove(how: string): void {
+    const { store, remote, revision, recorder } = this.tools;
+    const { entry, original } = this.change;
+    const last = store.oplog
+      .ofNode(original.ino)
+      .flatMap(({ operation }) => entriesOf(operation))
+      .at(-1);
+    if (!last) return;
+    revision.cancel(original.ino, ({ operation }) => entriesOf(operation).length > 0);
+    const there = remote.survey.occupant(last);
+    if (!sameEntry(last, entry) && !(there && idOf(there) === original.id))
+      recorder.record(
+        'undone',
+        original.ino,
+        last,
+        `${showName(entry.name)} did not get this name: it was ${how} on the server first`,
+        { theirs: this.theirs.current },
+      );
+  }
+
+  /** A file of the base that has been renamed over the original loses the rights that the server has taken from that. */
+  #keepReplacementPrivate({ state }: Found): void {
+    const { store, revision } = this.tools;
+    const { original } = this.change;
+    const replacement = this.#replacement();
+    const taken = (original.baseMode || modeOf(original)) & ~state.attributes.mode;
+    store.nodes.update(original.ino, { baseMode: state.attributes.mode });
+    if (!replacement) return;
+    const mode = limitMode(modeOf(replacement), ~taken);
+if (mode !== modeOf(replacement)) revision.setMode(replacement.ino, mode);
+  }
+
+  #replacement(): CachedNode | undefined {
+    const { store, local } = this.tools;
+    const { entry, original } = this.change;
+    const node = store.nodes.find(store.entries.get(entry) ?? MISSING);
+    const isMovedHere =
+      node && isFile(modeOf(node)) && !local.creationOf(node.ino) && store.oplog.index.countOnNode(node.ino) > 0;
+    return isMovedHere && node.ino !== original.ino && original.liveness === 'unlinked' ? node : undefined;
+  }
+}

@@ -1,0 +1,127 @@
+/** Settles what the oplog does to folders. Run it last, since what becomes of a folder depends on what is left in it. */
+import { isFolder, isSymlink } from '../../../base/attributes.js';
+
+import { type Entry, entriesOf, type Operation } from '../../../journal/operations.js';
+import { idOf } from '../../../journal/records.js';
+import { type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
+import { repositoryOf } from '../../cache/file-sets.js';
+import { limitMode } from '../conflicts/exposure.js';
+import { refOf } from './local-changes.js';
+import { mergeMode, type Tools } from './versions.js';
+
+const gives = ({ kind }: Operation): boolean => kind === 'create' || kind === 'link' || kind === 'rename';
+
+export class FolderSettlement {
+  readonly #tools: Tools;
+  /** The folders that have been dealt with as gone. */
+  readonly #restored = new Set<number>();
+  /** By folder: the rights that its merging would give to the group and others. */
+  readonly #exposures = new Map<number, number>();
+
+  constructor(tools: Tools) {
+    this.#tools = tools;
+  }
+
+  run(): void {
+    const { store, local, remote } = this.#tools;
+    const folders = [...local.inos].map((ino) => store.nodes.get(ino)).filter((node) => isFolder(modeOf(node)));
+    const removals = folders.flatMap(({ ino }) =>
+      local.rowsOf(ino).filter(({ operation }) => operation.kind === 'remove'),
+    );
+    for (const row of removals.sort((one, other) => one.id - other.id)) this.#keepUnlessEmpty(row);
+    for (const folder of folders) {
+      const theirs = folder.baseMode ? remote.survey.object(folder) : undefined;
+      if (theirs) mergeMode(this.#tools, folder, folder, theirs, store.entryOf(folder.ino));
+    }
+    const used = new Set<number>();
+    for (const { entry, rows } of local.names.values()) {
+      const operations = rows.flatMap(({ id }) => store.oplog.get(id)?.operation ?? []);
+      const isGiven = operations.some((each) => gives(each) && refOf(entriesOf(each).at(-1) as Entry) === refOf(entry));
+      // A folder that the server has replaced is merged with its replacement, so that any operation finds its names.
+      if (isGiven || (operations.length > 0 && remote.survey.counterpart(entry.folder))) used.add(entry.folder);
+    }
+    for (const folder of used) this.#restoreIfGone(folder);
+    for (const folder of new Set([...used, ...this.#restored, ...folders.map(({ ino }) => ino)]))
+      this.#keepPrivate(store.nodes.get(folder));
+  }
+
+  #keepUnlessEmpty(row: OplogRow): void {
+    const { store, local, remote, revision, recorder } = this.#tools;
+    const { operation } = row;
+    if (operation.kind !== 'remove') return;
+    const folder = operation.node;
+    const isEmptied = (name: Entry['name']): boolean =>
+      local.names.get(refOf({ folder, name }))?.rows.some(({ id }) => store.oplog.get(id)) === true;
+    const theirs = remote.survey.object(store.nodes.get(folder));
+    const occupant = remote.survey.occupant(operation);
+    if (!theirs || occupant === undefined) return;
+    const isMoved = !(occupant && idOf(occupant) === idOf(theirs)) && local.baseOf(operation) === folder;
+    if (!isMoved && remote.survey.namesIn(folder).every(isEmptied)) return;
+    revision.cancel(folder, ({ id }) => id === row.id);
+    if (repositoryOf(store, operation.folder)) return;
+    if (isMoved) recorder.record('undone', folder, operation, 'removed here, but moved on the server', { theirs });
+    else recorder.record('kept', folder, operation, 'removed here, but added to on the server', { theirs });
+  }
+
+  /** Creations go to the front of the oplog, so each folder is restored before the one above it. */
+  #restoreIfGone(ino: number): void {
+    const { store, local, remote, revision, rewriter, recorder } = this.#tools;
+    for (let folder = ino; folder !== ROOT_INO && !this.#restored.has(folder);) {
+      if (local.creationOf(folder) || remote.survey.object(store.nodes.get(folder)) !== null) break;
+      revision.begin();
+      const isReplaced = Boolean(remote.survey.counterpart(folder));
+      const restored = rewriter.recreateFolder(folder);
+      this.#restored.add(folder);
+      if (restored.name !== restored.lastEntry.name || (!isReplaced && !repositoryOf(store, folder)))
+        recorder.recordFolder(folder, restored);
+      folder = restored.lastEntry.folder;
+      if (this.#restored.has(folder)) this.#moveToFront(folder);
+    }
+  }
+
+  /** For a restored folder in which another has just been restored. */
+  #moveToFront(ino: number): void {
+    const { oplog } = this.#tools.store;
+    const [creation] = oplog.ofNode(ino);
+    if (creation?.operation.kind !== 'create') return;
+    oplog.cancel(creation);
+    oplog.prepend(creation.operation);
+    if (this.#restored.has(creation.operation.folder)) this.#moveToFront(creation.operation.folder);
+  }
+
+  /** A merged folder keeps the server's mode, so what we have put in it gives up the rights that our mode had withheld. */
+  #keepPrivate(folder: CachedNode): void {
+    const { store, remote, revision } = this.#tools;
+    const theirs = remote.survey.counterpart(folder.ino);
+    if (!theirs || folder.id !== 0) return;
+    const exposed = this.#exposureOf(folder);
+    for (const { ino } of exposed ? store.entries.list(folder.ino) : []) {
+      const child = store.nodes.get(ino);
+      const isOurs =
+        store.oplog.ofNode(ino).some(({ operation }) => gives(operation)) && !remote.survey.counterpart(ino);
+      if (isOurs && !isSymlink(modeOf(child)) && modeOf(child) & exposed)
+        revision.setMode(ino, modeOf(child) & ~exposed);
+    }
+    const mode = limitMode(modeOf(folder), theirs.state.attributes.mode);
+    const setsMode = store.oplog
+      .ofNode(folder.ino)
+      .some(({ operation }) => operation.kind === 'change' && operation.changes.mode !== undefined);
+    if (setsMode && mode !== modeOf(folder)) revision.setMode(folder.ino, mode);
+  }
+
+  #exposureOf(folder: CachedNode): number {
+    const { store, remote } = this.#tools;
+    const theirs = folder.id === 0 ? remote.survey.counterpart(folder.ino) : undefined;
+    const known = this.#exposures.get(folder.ino);
+    if (!theirs || known !== undefined) return known ?? 0;
+    this.#exposures.set(folder.ino, 0);
+    const rightsBehind = (mode: number): number => (mode & 0o010 ? 0o070 : 0) | (mode & 0o001 ? 0o007 : 0);
+    const above = store.nodes.find(store.entryOf(folder.ino).folder);
+    const exposed =
+      rightsBehind(theirs.state.attributes.mode) &
+      (~rightsBehind(modeOf(folder)) | (above ? this.#exposureOf(above) : 0));
+    this.#exposures.set(folder.ino, exposed);
+    return exposed;
+  }
+}

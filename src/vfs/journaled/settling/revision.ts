@@ -1,0 +1,229 @@
+/**
+ * The steps by which settling revises the oplog and the cache. It keeps track of the names and nodes that the oplog stops
+ * naming, since their records were skipped. One revision is one transaction, and ends with `finish`.
+ */
+import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
+import { changesContent, type Entry, entriesOf, subjectsOf } from '../../../journal/operations.js';
+import { idOf } from '../../../journal/records.js';
+import { MISSING } from '../../../store/entries.js';
+import { WHOLE_FILE } from '../../../store/extents.js';
+import { type CachedNode, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
+import type { Context } from '../../cache/context.js';
+import { type Merger, serverFieldsOf } from '../../cache/merger.js';
+import { withdraw } from '../write/coalescing.js';
+import { type LocalChanges, refOf } from './local-changes.js';
+import type { Found, Survey } from './survey.js';
+
+export class Revision {
+  readonly #context: Context;
+  readonly #merger: Merger;
+  readonly #local: LocalChanges;
+  readonly #entries = new Map<string, Entry>();
+  readonly #inos = new Set<number>();
+  readonly #firstNewId: number;
+  #unship: (() => void) | undefined;
+
+  constructor(context: Context, merger: Merger, local: LocalChanges, unship: () => void) {
+    this.#context = context;
+    this.#merger = merger;
+    this.#local = local;
+    this.#unship = unship;
+    this.#firstNewId = context.store.oplog.lastId + 1;
+  }
+
+  get hasBegun(): boolean {
+    return this.#unship === undefined;
+  }
+
+  /** Call it before any change to the oplog. An operation that an earlier session has shipped may then be changed. */
+  begin(): void {
+    this.#unship?.();
+    this.#unship = undefined;
+  }
+
+  /** Has the entry show what the server has, unless the oplog still names it in the end. */
+  touch({ folder, name }: Entry): void {
+    this.#entries.set(refOf({ folder, name }), { folder, name });
+  }
+
+  /** Cancels those of the node's operations that pass the test. Whatever its renames would have replaced stays. */
+  cancel(ino: number, test: (row: OplogRow) => boolean = () => true): void {
+    const { oplog } = this.#context.store;
+    this.begin();
+    for (const row of oplog.ofNode(ino).filter(test)) oplog.cancel(row);
+  }
+
+  /** Cancels all that the oplog does to the node, also its replacement by a rename. */
+  revert(ino: number): void {
+    const { oplog } = this.#context.store;
+    this.cancel(ino);
+    for (const { id } of this.#local.rowsOf(ino)) {
+      const row = oplog.get(id);
+      if (row?.operation.kind === 'rename' && row.operation.replaced === ino)
+        oplog.rewrite(row, { ...row.operation, replaced: undefined });
+    }
+  }
+
+  /** Cancels the changes to a file's bytes, and keeps those to its names, mode and owner. */
+  cancelContent(ino: number): void {
+    const { oplog } = this.#context.store;
+    this.begin();
+    for (const row of oplog.ofNode(ino).filter(({ operation }) => changesContent(operation))) {
+      const { mode, uid, gid } = row.operation.kind === 'change' ? row.operation.changes : {};
+      if ((mode ?? uid ?? gid) === undefined) oplog.cancel(row);
+      else oplog.rewrite(row, { kind: 'change', node: ino, changes: { mode, uid, gid } });
+    }
+  }
+
+  /** If the new file of a save has reached the server under its temporary name, removes it there. Its node stays here. */
+  detachTemporary(ino: number): void {
+    const { nodes, oplog } = this.#context.store;
+    const node = nodes.get(ino);
+    const [temporary] = oplog.ofNode(ino).flatMap(({ operation }) => entriesOf(operation));
+    if (node.id === 0 || !temporary) return;
+    this.begin();
+    nodes.update(ino, NOT_ON_SERVER);
+    const ghost = nodes.add({
+      ...node,
+      ino: nodes.newIno(),
+      liveness: 'unlinked',
+      pinned: false,
+      lastEntry: temporary,
+    });
+    oplog.prepend({ kind: 'remove', node: ghost.ino, ...temporary });
+  }
+
+  /** Keeps a new file from being created. What its renames would have replaced is still removed. */
+  withdraw(ino: number): void {
+    const { store } = this.#context;
+    this.detachTemporary(ino);
+    this.begin();
+    withdraw(store, store.oplog.ofNode(ino), false);
+  }
+
+  /** Makes the node stand for the server's file. Unless `isSame`, that has other bytes than the node builds on. */
+  bind(ino: number, found: Found, isSame: boolean): void {
+    const { store, kernel } = this.#context;
+    const { nodes, entries, oplog } = store;
+    const { state } = found;
+    const other = nodes.withId(idOf(found));
+    const isOtherObject = other?.ino !== ino;
+    if (other && isOtherObject) this.#detach(other);
+    const node = nodes.get(ino);
+    if (isOtherObject) {
+      for (const entry of entries.entriesOf(ino).filter((each) => !oplog.index.namesEntry(each))) {
+        this.#merger.setEntry(entry, MISSING);
+        this.touch(entry);
+      }
+      nodes.update(ino, { id: idOf(found), backingId: state.backingId, version: 0, foreignVersion: UNKNOWN_VERSION });
+    }
+    if (node.liveness === 'lost') nodes.updateAttributes(ino, { nlink: state.attributes.nlink }, { liveness: 'alive' });
+    nodes.update(
+      ino,
+      isSame ? { dataVersion: state.dataVersion, ...serverFieldsOf(state) } : { dataVersion: UNKNOWN_VERSION },
+    );
+    if (!isSame) kernel.nodeChanged(ino, WHOLE_FILE);
+    this.#inos.add(ino);
+  }
+
+  /**
+   * For a file whose writes have been cancelled because the server has the same bytes. Those may not be on its disk yet. An
+   * empty write makes the controller flush them, and keeps ours until it has: if they are lost first, it is refused.
+   */
+  keepUntilDurable(ino: number, { state }: Found): void {
+    const { oplog, extents, header, nodes } = this.#context.store;
+    if (!isFile(state.attributes.mode) || state.attributes.ctime / 1_000_000n < header.fields.flushedMs) return;
+    const time = nodes.get(ino).metadata.attributes.mtime;
+    extents.assign(ino, WHOLE_FILE, oplog.append({ kind: 'write', node: ino, offset: 0, length: 0, time }));
+  }
+
+  /** Gives the node these permission bits, in place of all that its operations set. It never has any others meanwhile. */
+  setMode(ino: number, mode: number): void {
+    const { store, kernel } = this.#context;
+    const { nodes, oplog } = store;
+    const type = modeOf(nodes.get(ino)) & ~PERMISSION_BITS;
+    const bits = mode & PERMISSION_BITS;
+    this.begin();
+    const rows = oplog.ofNode(ino);
+    const last = rows.findLast(({ operation }) => operation.kind === 'change' && operation.changes.mode !== undefined);
+    // Until the last change, a folder's owner may need rights that it then gives up.
+    const bitsAt = (row: OplogRow, before: number): number =>
+      last && row !== last ? (before & 0o700) | (bits & before & ~0o700) : bits;
+    for (const row of rows) {
+      const { operation } = row;
+      if (operation.kind === 'create')
+        oplog.rewrite(row, {
+          ...operation,
+          what: { ...operation.what, mode: type | bitsAt(row, operation.what.mode) },
+        });
+      else if (operation.kind === 'change' && operation.changes.mode !== undefined)
+        oplog.rewrite(row, {
+          ...operation,
+          changes: { ...operation.changes, mode: bitsAt(row, operation.changes.mode) },
+        });
+    }
+    if (!last && rows[0]?.operation.kind !== 'create')
+      oplog.prepend({ kind: 'change', node: ino, changes: { mode: bits } });
+    nodes.updateAttributes(ino, { mode: type | bits });
+    kernel.nodeChanged(ino);
+  }
+
+  /**
+   * Stores what the server has for every name and node that the oplog no longer changes. The survey may be out of date, so
+   * each is rechecked too. Returns the ids of the operations that this revision has appended.
+   */
+  finish(survey: Survey): number[] {
+    const { nodes, oplog } = this.#context.store;
+    for (const ino of this.#local.inos) {
+      this.#inos.add(ino);
+      if (nodes.get(ino).baseEntry) nodes.update(ino, { baseEntry: undefined });
+    }
+    if (!this.hasBegun && this.#local.rechecks.length === 0 && this.#entries.size === 0) return [];
+    this.begin();
+    for (const { entry } of this.#local.names.values()) this.touch(entry);
+    for (const { id } of [...this.#local.rechecks, ...oplog.all(this.#firstNewId - 1)])
+      this.#takeBackRecheck(oplog.get(id));
+    const inos = [...this.#inos].filter((ino) => nodes.get(ino).id !== 0 && !oplog.index.countOnNode(ino));
+    const entries = [...this.#entries.values()].filter(
+      (entry) => nodes.find(entry.folder) && !oplog.index.namesEntry(entry),
+    );
+    for (const ino of inos) this.#showNode(nodes.get(ino), survey);
+    for (const entry of entries) this.#showEntry(entry, survey);
+    for (const ino of inos) if (!oplog.index.countOnNode(ino)) oplog.append({ kind: 'recheckNode', node: ino });
+    for (const entry of entries) if (!oplog.index.namesEntry(entry)) oplog.append({ kind: 'recheckEntry', ...entry });
+    return Array.from({ length: oplog.lastId + 1 - this.#firstNewId }, (_, index) => this.#firstNewId + index).filter(
+      (id) => oplog.get(id),
+    );
+  }
+
+  #takeBackRecheck(row: OplogRow | undefined): void {
+    if (row?.operation.kind !== 'recheckEntry' && row?.operation.kind !== 'recheckNode') return;
+    for (const entry of entriesOf(row.operation)) this.touch(entry);
+    for (const ino of subjectsOf(row.operation)) this.#inos.add(ino);
+    this.#context.store.oplog.cancel(row);
+  }
+
+  #showNode(node: CachedNode, survey: Survey): void {
+    const found = survey.object(node);
+    // The cache has hidden any new names of an unlinked node, and only a recheck in that state brings them all again.
+    if (node.liveness === 'unlinked' && found && isFile(modeOf(node)) && found.state.attributes.nlink > 1)
+      this.#context.store.oplog.append({ kind: 'recheckNode', node: node.ino });
+    else if (found) this.#merger.object(found);
+    if (node.liveness === 'unlinked' && found) this.touch(node.lastEntry);
+  }
+
+  #showEntry(entry: Entry, survey: Survey): void {
+    const found = survey.occupant(entry);
+    if (found !== undefined && this.#context.store.nodes.get(entry.folder).liveness === 'alive')
+      this.#merger.entry(entry, found ?? undefined);
+  }
+
+  #detach(node: CachedNode): void {
+    const { nodes, entries } = this.#context.store;
+    for (const entry of [...entries.entriesOf(node.ino), node.lastEntry]) this.touch(entry);
+    this.cancel(node.ino);
+    const detached = nodes.update(node.ino, NOT_ON_SERVER);
+    if (node.liveness === 'alive') this.#merger.lose(detached);
+  }
+}

@@ -1,0 +1,152 @@
+/** One round of settling: learns what the server has, and then revises the oplog in one go. */
+import { isFolder } from '../../../base/attributes.js';
+import { ignoreDefinitive } from '../../../base/errors.js';
+import { forEachAtOnce } from '../../../base/waiting.js';
+import { entriesOf, subjectsOf } from '../../../journal/operations.js';
+import type { Session } from '../../../remote/session.js';
+import { modeOf } from '../../../store/nodes.js';
+import type { Context } from '../../cache/context.js';
+import { databaseMembers } from '../../cache/file-sets.js';
+import type { Merger } from '../../cache/merger.js';
+import type { OplogRewriter } from '../conflicts/oplog-rewriter.js';
+import type { ConflictRecorder } from '../conflicts/recorder.js';
+import { Comparer } from './comparer.js';
+import { databasesAmong, settleDatabase } from './databases.js';
+import { settleFile } from './files.js';
+import { FolderSettlement } from './folders.js';
+import { type FileChange, LocalChanges } from './local-changes.js';
+import { newFileAt, settleName } from './names.js';
+import { RemoteChanges } from './remote-changes.js';
+import { Repositories } from './repositories.js';
+import { Revision } from './revision.js';
+import { SetMembers } from './set-members.js';
+import { Survey } from './survey.js';
+import type { Tools } from './versions.js';
+
+/** Each takes up to four of the 4,096 requests that a connection may have in flight. */
+const QUERIES_AT_ONCE = 384;
+
+export interface SettlingParts {
+  merger: Merger;
+  rewriter: OplogRewriter;
+  recorder: ConflictRecorder;
+}
+
+/** A program may remove a file while it is being asked about, and it is then passed over. */
+const learnEach = <T>(items: Iterable<T>, learn: (item: T) => Promise<unknown>): Promise<void> =>
+  forEachAtOnce(items, QUERIES_AT_ONCE, (item) => learn(item).catch(ignoreDefinitive));
+
+export class Settlement {
+  readonly local: LocalChanges;
+  readonly remote: RemoteChanges;
+  readonly files: FileChange[];
+
+  readonly #context: Context;
+  readonly #parts: SettlingParts;
+  readonly #lastSent: number;
+
+  /** `lastSent` is the last sequence number of an earlier session. */
+  constructor(context: Context, parts: SettlingParts, session: Session, lastSent: number) {
+    const { store } = (this.#context = context);
+    this.#parts = parts;
+    this.#lastSent = lastSent;
+    this.local = new LocalChanges(store, lastSent);
+    this.files = this.local.files();
+    this.remote = new RemoteChanges(
+      store,
+      this.local,
+      new Survey(store, session, this.local),
+      new Comparer(store, session),
+    );
+  }
+
+  /** Asks what the names lead to, and where the objects are. */
+  async learnObjects(): Promise<void> {
+    const { store } = this.#context;
+    const { local, remote, files } = this;
+    const { survey } = remote;
+    const sets = new SetMembers(store, local, remote, files);
+    const named = sets.entries();
+    const inSets = [
+      ...databasesAmong(store, named).flatMap(databaseMembers),
+      ...new Repositories(store, named).entries,
+    ];
+    const folders = [...local.inos]
+      .map((ino) => store.nodes.get(ino))
+      .filter((node) => isFolder(modeOf(node)) && node.id !== 0);
+    // Any name will do, to learn whether a folder that is to be removed is empty.
+    const emptied = folders
+      .filter(({ liveness }) => liveness === 'unlinked')
+      .map(({ ino, lastEntry }) => ({ folder: ino, name: lastEntry.name }));
+    const entries = [
+      ...named,
+      ...files.map(({ place }) => place).filter(({ folder }) => store.nodes.find(folder)),
+      ...emptied,
+    ];
+    for (const entry of named) survey.expect(entry);
+    await learnEach(entries, (entry) => survey.learnEntry(entry));
+    await Promise.all([
+      learnEach([...files.map(({ original }) => original), ...folders], (node) => survey.learnObject(node)),
+      learnEach(inSets, (entry) => sets.learn(entry)),
+    ]);
+  }
+
+  /** Compares the files that the server may have changed. */
+  async learnContent(): Promise<void> {
+    const { store } = this.#context;
+    const { local, remote } = this;
+    const created = [...local.names.values()].flatMap((history) => {
+      const [node, theirs] = [newFileAt(store, local, history), remote.survey.occupant(history.entry)];
+      return node && theirs && history.base === 0 ? { node, theirs } : [];
+    });
+    await Promise.all([
+      learnEach(this.files, (change) => remote.learnContent(change)),
+      learnEach(created, ({ node, theirs }) => remote.comparer.learnEqual(node, theirs)),
+    ]);
+  }
+
+  /**
+   * Call it within a transaction. Programs have worked on meanwhile, so it reads the oplog again, and leaves alone what the
+   * survey has not covered. Returns the ids of the new operations, and whether any work has been changed.
+   */
+  revise(unship: () => void): { appended: number[]; hasChanged: boolean } {
+    const { store } = this.#context;
+    const { survey, comparer } = this.remote;
+    const local = new LocalChanges(store, this.#lastSent);
+    const remote = new RemoteChanges(store, local, survey, comparer);
+    const revision = new Revision(this.#context, this.#parts.merger, local, unship);
+    const tools: Tools = { ...this.#parts, store, local, remote, revision };
+    const files = local.files();
+    const sets = new SetMembers(store, local, remote, files);
+    const entries = sets.entries();
+    const repositories = new Repositories(store, entries);
+    const settled = new Set(this.#inDoubt());
+    for (const ino of repositories.settle(tools, sets)) settled.add(ino);
+    for (const database of databasesAmong(store, entries))
+      for (const ino of settleDatabase(tools, sets, database)) settled.add(ino);
+    for (const change of files)
+      if (!settled.has(change.original.ino) && !settled.has(change.current?.ino ?? -1))
+        settleFile(tools, change, repositories.isDerived(change.entry));
+
+    const reread = (): Tools =>
+      revision.hasBegun ? { ...tools, local: new LocalChanges(store, this.#lastSent) } : tools;
+    const forNames = reread();
+    for (const history of forNames.local.names.values())
+      settleName(forNames, history, () => repositories.isDerived(history.entry));
+    new FolderSettlement(reread()).run();
+    const hasChanged = revision.hasBegun;
+    return { appended: revision.finish(survey), hasChanged };
+  }
+
+  /**
+   * After a crash of the controller, the first operation that was shipped may have taken effect without an outcome. If it
+   * takes away a name that the server no longer has, that is not taken for their change.
+   */
+  #inDoubt(): number[] {
+    const { store } = this.#context;
+    const [row] = store.oplog.shipped(0, this.#lastSent, 1);
+    const [from] = row ? entriesOf(row.operation) : [];
+    if (!row || !from || (row.operation.kind !== 'remove' && row.operation.kind !== 'rename')) return [];
+    return this.remote.survey.occupant(from) === null ? subjectsOf(row.operation) : [];
+  }
+}

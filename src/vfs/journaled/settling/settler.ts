@@ -1,0 +1,152 @@
+/**
+ * Decides when the oplog is settled: compared as a whole with the server, by name and by content, and revised by rules.ts.
+ * That happens before anything is shipped after a gap in which the server changed what the work touches, and after a
+ * refusal. Settling never has the last word, since the controller still checks each operation.
+ */
+import { isFolder } from '../../../base/attributes.js';
+import type { Page } from '../../../journal/messages.js';
+import { changesNothing, type Entry, nodesOf, type Refusal } from '../../../journal/operations.js';
+import type { Session } from '../../../remote/session.js';
+import { modeOf } from '../../../store/nodes.js';
+import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
+import type { Context } from '../../cache/context.js';
+import type { Settler } from '../write/writeback.js';
+import { relocate } from './relocation.js';
+import { type ServerChange, SetGuard } from './set-guard.js';
+import { Settlement, type SettlingParts } from './settlement.js';
+
+/** A file that is touched again and again while it is compared ends as a conflict. */
+const MAX_ROUNDS_PER_OPERATION = 3;
+/** Each round reads the whole oplog. Where they keep foreseeing nothing, as on an export that ignores case, they stop. */
+const MAX_FRUITLESS_ROUNDS = 8;
+const MAX_SURVEYS = 3;
+
+export class ConflictSettler implements Settler {
+  readonly #context: Context;
+  readonly #parts: SettlingParts;
+  readonly #guard: SetGuard;
+  /** The strict mode repeats its own changes instead, so only the work that an earlier mount has left is settled. */
+  readonly #lastSettledId: number;
+  /** By operation: how many rounds its refusals have started. */
+  readonly #rounds = new Map<number, number>();
+  #fruitlessRounds = 0;
+  #isDue = false;
+  #awaitsJournal = false;
+  #isRevising = false;
+
+  constructor(context: Context, parts: SettlingParts, isStrict: boolean) {
+    this.#context = context;
+    this.#parts = parts;
+    this.#guard = new SetGuard(context.store);
+    this.#lastSettledId = isStrict ? context.store.oplog.lastId : Infinity;
+  }
+
+  get isDue(): boolean {
+    return this.#isDue || this.#awaitsJournal;
+  }
+
+  /** Only the journal of the gap tells whether settling is due. */
+  connected(): void {
+    this.#awaitsJournal = this.#hasWork();
+    this.#fruitlessRounds = 0;
+  }
+
+  pageStored({ more }: Page): void {
+    const { oplog, header } = this.#context.store;
+    this.#guard.forget();
+    if (oplog.index.changes === 0) {
+      this.#rounds.clear();
+      this.#fruitlessRounds = 0;
+    }
+    if (more || !this.#awaitsJournal) return;
+    this.#awaitsJournal = false;
+    if (header.fields.skippedThrough >= this.#firstId()) this.request();
+  }
+
+  /** No record will tell what the server has changed, as after a resync or its crash. Call it within a transaction. */
+  distrustBases(): void {
+    const { header, oplog } = this.#context.store;
+    header.update({ skippedThrough: oplog.lastId });
+  }
+
+  request(): void {
+    this.#isDue ||= !this.#isRevising && this.#hasWork();
+  }
+
+  mustHold(entry: Entry, change: ServerChange): boolean {
+    const isHeld = !this.#isRevising && this.#hasWork() && this.#guard.mustHold(entry, change);
+    this.#isDue ||= isHeld;
+    return isHeld;
+  }
+
+  takeRefusal({ id, operation }: OplogRow, { reason }: Refusal): boolean {
+    const rounds = this.#rounds.get(id) ?? 0;
+    if (reason === 'denied' || changesNothing(operation) || id > this.#lastSettledId) return false;
+    // The rename of a folder is refused for reasons that only the policy knows.
+    const isOfFolder = isFolder(modeOf(this.#context.store.nodes.get(subjectOf(operation))));
+    if ((isOfFolder && reason !== 'taken' && reason !== 'folderGone') || this.#fruitlessRounds >= MAX_FRUITLESS_ROUNDS)
+      return false;
+    if (rounds >= MAX_ROUNDS_PER_OPERATION || (rounds > 0 && this.#fruitlessRounds > 0)) return false;
+    this.#rounds.set(id, rounds + 1);
+    return (this.#isDue = true);
+  }
+
+  async settle(session: Session, unship: () => void): Promise<number[]> {
+    const { store } = this.#context;
+    const { lastSent, acknowledged } = store.header.fields;
+    const settlement = await this.#learn(session, lastSent);
+    await this.#untilDurable(session, settlement, acknowledged);
+    if (!session.isOpen) return [];
+    this.#isRevising = true;
+    try {
+      const { appended, hasChanged } = store.transaction(() => settlement.revise(unship));
+      this.#fruitlessRounds = hasChanged ? 0 : this.#fruitlessRounds + 1;
+      return appended;
+    } finally {
+      this.#isRevising = false;
+    }
+  }
+
+  /** The survey is made again if the server changes a set meanwhile, or a moved file is found. */
+  async #learn(session: Session, lastSent: number): Promise<Settlement> {
+    for (let surveys = 1, hasSearched = false; ; surveys++) {
+      this.#isDue = false;
+      this.#context.store.storeStaged();
+      const settlement = new Settlement(this.#context, this.#parts, session, lastSent);
+      await settlement.learnObjects();
+      const hasFound = !hasSearched && (await relocate(this.#context, this.#parts.merger, session, settlement));
+      hasSearched = true;
+      if (hasFound) continue;
+      await settlement.learnContent();
+      if (!this.#isDue || surveys >= MAX_SURVEYS) return settlement;
+    }
+  }
+
+  /** After a power cut on the server, unflushed operations are repeated on their nodes, which must be as they were. */
+  async #untilDurable(session: Session, { local }: Settlement, acknowledged: number): Promise<void> {
+    const { store, link } = this.#context;
+    const folders = new Set([...local.names.values()].map(({ entry }) => entry.folder));
+    const isInTheWay = (): boolean =>
+      store.unflushed
+        .all()
+        .some(
+          ({ sequence, operation }) =>
+            sequence <= acknowledged &&
+            nodesOf(operation).some(
+              (ino) => folders.has(ino) || local.rowsOf(ino).length > 0 || store.oplog.index.countOnNode(ino) > 0,
+            ),
+        );
+    await link.changed.until(() => link.session !== session || !isInTheWay());
+  }
+
+  #hasWork(): boolean {
+    return (
+      this.#context.store.oplog.index.changes > 0 &&
+      (this.#lastSettledId === Infinity || this.#firstId() <= this.#lastSettledId)
+    );
+  }
+
+  #firstId(): number {
+    return this.#context.store.oplog.after(BEFORE_ALL, 1)[0]?.id ?? Infinity;
+  }
+}
