@@ -1,5 +1,6 @@
 /** node test/chaos/soak.js MINUTES [FIRST_SEED] */
 import { runChaos, settingsOf } from './chaos.js';
+import { runGaps } from './gaps/gaps.js';
 
 const [minutes, firstSeed = 0] = process.argv.slice(2).map(Number);
 if (!(minutes > 0) || !Number.isInteger(firstSeed)) throw new Error('usage: soak.js MINUTES [FIRST_SEED]');
@@ -8,15 +9,18 @@ const totals = { seeds: 0, faults: 0 };
 
 for (let seed = firstSeed; Date.now() < end; seed++) {
   const { faults, counts } = await runChaos(seed, { rounds: 3, roundMs: 8000 });
+  const gaps = await runGaps(seed, { rounds: 6, isRough: true });
+  faults.push(...gaps.faults.map((fault) => `across a gap: ${fault}`));
+  Object.assign(counts, { gaps: gaps.counts.rounds, conflicts: gaps.counts.conflicts });
   console.log(`seed ${seed} ${JSON.stringify(settingsOf(seed))}: ${faults.length} faults`);
   for (const fault of faults.slice(0, 10)) console.log(`  ${fault}`);
   for (const [what, count] of Object.entries({ seeds: 1, faults: faults.length, ...counts }))
     totals[what] = (totals[what] ?? 0) + count;
 }
 
-const { seeds, rounds, strikes, steps, bytes, commits, excused, faults } = totals;
+const { seeds, rounds, strikes, steps, bytes, commits, excused, gaps, conflicts, faults } = totals;
 console.log(
   `${seeds} seeds, ${rounds} check points, ${strikes} disruptions, ${steps} steps, ${bytes} bytes checked, ` +
-    `${commits} commits, ${excused} excused errors, ${faults} faults`,
+    `${commits} commits, ${excused} excused errors, ${gaps} gaps with ${conflicts} conflicts, ${faults} faults`,
 );
 process.exitCode = faults > 0 ? 1 : 0;
