@@ -8,7 +8,8 @@ type Sides<T> = [mine: T, base: T, theirs: T];
 const MAX_STEPS = 5e9;
 
 const cannotMerge = (why: string): FsError => new FsError('EINVAL', `cannot merge, since ${why}: use --keep`);
-const linesOf = (content: Buffer): string[] => content.toString('latin1').match(/[^\n]*\n|[^\n]+/g) ?? [];
+const splitLines = (text: string): string[] => text.match(/[^\r\n]*(?:\r\n?|\n)|[^\r\n]+/g) ?? [];
+const linesOf = (content: Buffer): string[] => splitLines(content.toString('latin1'));
 
 /** The index of each line, or -1 for a line that occurs more than once. */
 function indexesOf(lines: string[]): Map<string, number> {
@@ -66,7 +67,7 @@ export function mergeText(mine: Buffer, base: Buffer, theirs: Buffer): Buffer {
   const merged = diff3MergeRegions(...sides).map((region) => {
     if (region.stable) return region.bufferContent.join('');
     if (region.aContent.join('') === region.bContent.join('')) return region.aContent.join('');
-    const line = sides[2].slice(0, region.bStart).join('').split('\n').length;
+    const line = splitLines(sides[2].slice(0, region.bStart).join('')).length + 1;
     throw cannotMerge(`the edits overlap at line ${line} of theirs`);
   });
   return Buffer.from(merged.join(''), 'latin1');

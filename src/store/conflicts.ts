@@ -62,7 +62,47 @@ export interface Conflict {
 /** The description of a conflict that the user sees. */
 export const fullDetail = (detail: string, filledIn: string): string => (filledIn ? `${detail}; ${filledIn}` : detail);
 
-type Row = Omit<Conflict, 'name' | 'copyName' | 'facts'> & { name: Buffer; copyName: Buffer; facts: string };
+type Row = [
+  number: number,
+  kind: ConflictKind,
+  ino: number,
+  folder: number,
+  name: Buffer,
+  copyName: Buffer,
+  detail: string,
+  filledIn: string,
+  timeMs: number,
+  reported: number,
+  facts: string,
+];
+
+function fromRow([
+  number,
+  kind,
+  ino,
+  folder,
+  name,
+  copyName,
+  detail,
+  filledIn,
+  timeMs,
+  reported,
+  facts,
+]: Row): Conflict {
+  return {
+    number,
+    kind,
+    ino,
+    folder,
+    name: nameFromBytes(name),
+    copyName: nameFromBytes(copyName),
+    detail,
+    filledIn,
+    timeMs,
+    reported,
+    facts: JSON.parse(facts) as ConflictFacts,
+  };
+}
 
 function toRow(conflict: Pick<Conflict, 'name' | 'copyName' | 'facts'>): object {
   const { name, copyName, facts } = conflict;
@@ -159,16 +199,9 @@ export class Conflicts {
   }
 
   #where(condition: string, ...values: unknown[]): Conflict[] {
-    const columns = `number, kind, ino, folder, name, copy_name AS copyName, detail, filled_in AS filledIn,
-      time_ms AS timeMs, reported, facts`;
-    const rows = this.#prepared<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`).all(
-      ...values,
-    );
-    return rows.map((row) => ({
-      ...row,
-      name: nameFromBytes(row.name),
-      copyName: nameFromBytes(row.copyName),
-      facts: JSON.parse(row.facts) as ConflictFacts,
-    }));
+    const columns = 'number, kind, ino, folder, name, copy_name, detail, filled_in, time_ms, reported, facts';
+    // Rows are read as arrays, which cost much less than objects when there are thousands.
+    const rows = this.#prepared<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`).raw();
+    return rows.all(...values).map(fromRow);
   }
 }

@@ -57,9 +57,6 @@ export const piecesOf = (size: number): Generator<Range> => alignedPieces({ star
  * have discarded, and the bases of open conflicts. vfs/cache/evictor.ts decides when they must make room.
  */
 export class KeptVersions {
-  /** Decides whether a base may be added. The evictor sets it, since the store does not know the cache's limit. */
-  admitsBase: (bytes: number) => boolean = () => true;
-
   readonly #database: Database;
   readonly #add: Statement;
   readonly #addPiece: Statement;
@@ -73,6 +70,7 @@ export class KeptVersions {
   /** The versions that this process is filling. Any other that is not `kept` is garbage. */
   readonly #filling = new Set<number>();
   readonly #spared = new Map<number, number>();
+  #admitsBase: (bytes: number) => boolean = () => true;
 
   constructor(database: Database) {
     this.#database = database;
@@ -88,8 +86,13 @@ export class KeptVersions {
     this.#drop = database.prepare('DELETE FROM versions WHERE number = ?');
   }
 
+  /** `admits` decides whether a base may be added. The evictor gives it, since the store does not know the limit. */
+  limitBases(admits: (bytes: number) => boolean): void {
+    this.#admitsBase = admits;
+  }
+
   addBase(conflict: number, content: Buffer, timeMs: number): void {
-    if (!this.admitsBase(content.length)) return;
+    if (!this.#admitsBase(content.length)) return;
     this.#add.run(-conflict, 1, timeMs, content.length, NO_BYTES);
     for (const { start, end } of piecesOf(content.length)) this.#store(-conflict, start, content.subarray(start, end));
   }

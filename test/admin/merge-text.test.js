@@ -8,6 +8,7 @@ const merge = (mine, base, theirs) =>
 t.test('every byte is preserved', async (t) => {
   const cases = {
     CRLF: ['A\r\nb\r\nc\r\n', 'a\r\nb\r\nc\r\n', 'a\r\nb\r\nC\r\n', 'A\r\nb\r\nC\r\n'],
+    CR: ['A\rb\rc\r', 'a\rb\rc\r', 'a\rb\rC\r', 'A\rb\rC\r'],
     'no final newline': ['A\nb\nc', 'a\nb\nc', 'a\nb\nC', 'A\nb\nC'],
     'a final newline that one side adds': ['A\nb\nc', 'a\nb\nc', 'a\nb\nc\n', 'A\nb\nc\n'],
     'not UTF-8': ['\xe9\n\xff\nc\n', 'a\n\xff\nc\n', 'a\n\xff\n\x85\n', '\xe9\n\xff\n\x85\n'],

@@ -1,8 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
-import { systemClock } from '../../dist/base/clock.js';
 import { ConflictCommand } from '../../dist/mount/conflict-command.js';
-import { Store } from '../../dist/store/store.js';
 import { exactly } from '../support/assertions.js';
 import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
@@ -39,12 +37,15 @@ t.test('conflicts are announced, listed with commands that work, merged, and got
   const listed = JSON.parse(await client.jcfs('conflicts', client.path, '--json'));
   t.equal(listed.length, 3, 'the command has resolved one');
   const quoted = listed.find(({ path }) => path.endsWith('(x)'));
-  t.match(quoted, { partial: false, mine: { size: 7 }, theirs: { size: 8 } });
+  t.match(quoted, { partial: false, mine: { size: 7 }, theirs: { size: 8, by: 'program' }, mergeable: true });
   const [, command] = /to remove mine: +(.*)/.exec(await client.jcfs('conflicts', quoted.path));
   t.ok(quoted.commands.some((each) => each.command === command));
   const [, undo] = /to get mine back: (.*)/.exec(await rig.sh(command));
   t.match(await rig.sh(`${undo}; cat $M/-it*restored*`), /: restored\nA\r\nb\r\nc$/);
-  t.match(await rig.attempt('jcfs conflicts $M/both --merge'), { status: 1, stderr: /^jcfs: cannot merge, .*\n$/ });
+  t.match(await rig.attempt('jcfs conflicts $M/both --merge'), {
+    status: 1,
+    stderr: /^jcfs: cannot merge, since the edits overlap.*\n$/,
+  });
   t.match(await rig.sh('jcfs conflicts $M/both --keep both; ls $M/both*'), /kept both\n.*both\n.*both\.conflict-/);
 
   await client.umount();
@@ -52,12 +53,8 @@ t.test('conflicts are announced, listed with commands that work, merged, and got
     JSON.parse(await client.jcfs('conflicts', '--cache-dir', client.cache, '--discarded', '--json')),
     exactly([{ side: 'theirs', path: /odd\\xff$/ }, { side: 'mine' }]),
   );
-  const store = new Store(`${client.cache}/cache.db`, systemClock);
-  const [{ number }] = store.conflicts.all();
-  if (!store.versions.hasBase(number)) store.versions.addBase(number, Buffer.from('a\r\nb\r\nc'), 0);
-  store.close();
   await client.mount();
-  await rig.sh('cat $M/merged; jcfs conflicts $M/merged --merge; jcfs sync $M');
+  await rig.sh('jcfs conflicts $M/merged --merge; jcfs sync $M');
   t.equal(await rig.sh('cat $M/merged* $S/merged* $S/odd*'), 'A\r\nb\r\nCCA\r\nb\r\nCCA\r\nb\r\nc');
 
   await client.umount();

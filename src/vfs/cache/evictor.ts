@@ -46,10 +46,10 @@ export class Evictor {
     this.#limit = limit;
     this.#limitBytes = limit.bytes;
     this.#onNodesEvicted = onNodesEvicted;
-    context.store.versions.admitsBase = (bytes) => {
+    context.store.versions.limitBases((bytes) => {
       this.#headroom = 0;
       return this.usedBytes + bytes <= this.#limitBytes + Math.min(this.#limitBytes / 4, MAX_BASE_OVERDRAFT_BYTES);
-    };
+    });
   }
 
   /** The configured limit, or less if the disk has less room. */

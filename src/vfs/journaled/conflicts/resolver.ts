@@ -54,10 +54,10 @@ export class ConflictResolver {
 
   list(): OpenConflict[] {
     const { store } = this.#context;
-    return describe(store, stillOpen(store, store.conflicts.all()));
+    return this.count() === 0 ? [] : describe(store, store.conflicts.all());
   }
 
-  /** The length of `list`, at a small part of its cost. */
+  /** The number of open conflicts, at a small part of the cost of `list`. It deletes those that are no longer open. */
   count(): number {
     const { store } = this.#context;
     stillOpen(store, store.conflicts.withoutCopyInPlace());
