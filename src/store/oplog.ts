@@ -58,6 +58,7 @@ export class Oplog {
 
   readonly #header: Header;
   readonly #get: Statement<Columns>;
+  readonly #has: Statement<number>;
   readonly #after: Statement<Columns>;
   readonly #shipped: Statement<Columns>;
   readonly #ofNode: Statement<Columns>;
@@ -80,6 +81,7 @@ export class Oplog {
     const select = (rest: string): Statement<Columns> =>
       database.prepareRows(`SELECT id, sequence, refusal, body, is_hole FROM operations ${rest}`);
     this.#get = select('WHERE id = ?');
+    this.#has = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
     this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
     this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
     this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT +?');
@@ -118,6 +120,10 @@ export class Oplog {
   get(id: number): OplogRow | undefined {
     const columns = this.#get.get(id);
     return columns && fromColumns(columns);
+  }
+
+  has(id: number): boolean {
+    return this.#has.get(id) !== undefined;
   }
 
   after(id: number, limit: number): OplogRow[] {

@@ -62,6 +62,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     await kernel.settled();
     const toReport = conflicts.list().filter(({ isNew, kind }) => isNew || kind === 'refused');
     if (toReport.length > 0) store.conflicts.markReported();
+    if (toReport.length > 0) this.parts.writeback.noteReported();
     return toReport;
   }
 
@@ -174,10 +175,12 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     this.context.store.oplog.appends.noteFinished(ino);
     const [, isOnServer] = await Promise.all([
       this.context.store.database.makeDurable(),
-      writeback.isSynced || this.#barrier(),
+      writeback.isSynced || this.#barrier(ino),
     ]);
     const errno = isOnServer ? writeback.errnoOfNode(ino) : undefined;
-    if (errno !== undefined) throw FsError.fromErrno(errno);
+    if (errno === undefined) return;
+    writeback.noteReported(ino);
+    throw FsError.fromErrno(errno);
   }
 
   /** Wraps all work that needs the oplog to be shipped, so that the strict mode can take the write lease for it. */
@@ -223,8 +226,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     this.parts.pinner.stop();
   }
 
-  #barrier(): Promise<boolean> {
-    return this.shipping(() => this.parts.writeback.barrier());
+  #barrier(ino?: number): Promise<boolean> {
+    return this.shipping(() => this.parts.writeback.barrier(ino));
   }
 
   async #shipAll(): Promise<void> {

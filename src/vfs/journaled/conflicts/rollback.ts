@@ -1,4 +1,4 @@
-import { isFile } from '../../../base/attributes.js';
+import { isFile, isFolder } from '../../../base/attributes.js';
 import { FsError } from '../../../base/errors.js';
 import { showName } from '../../../base/names.js';
 import { changesContent, nodesOf, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
@@ -9,6 +9,7 @@ import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import type { Merger } from '../../cache/merger.js';
 import type { Writeback } from '../write/writeback.js';
+import { leftoverRemovals } from './leftovers.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
 /** Discards work that the server refuses, when the user or the strict mode asks for that. */
@@ -20,62 +21,90 @@ export class Rollback {
     private readonly writeback: Writeback,
   ) {}
 
-  /** Discards the node's unsent work. For a folder that was never created on the server, that includes its contents. */
+  /**
+   * Discards the node's unsent work, and undoes the operations that are held for it (write/holds.ts). For a folder that
+   * was never created on the server, that includes its contents.
+   */
   discard(ino: number): void {
     const { store } = this.context;
-    const own = store.oplog.ofNode(ino);
-    if (own.some(({ sequence }) => sequence !== null))
+    if (store.oplog.ofNode(ino).some(({ sequence }) => sequence !== null))
       throw new FsError('EBUSY', 'it is being tried again: repeat this in a moment');
     store.transaction(() => {
-      const refused = own.filter(({ parkedErrno }) => parkedErrno !== null);
-      const parked = refused[0]?.operation;
-      // If only changes of attributes were refused, keep the writes that wait behind them.
-      if (parked && refused.every(changesOnlyAttributes)) return this.#drop(refused);
-      if (parked?.kind === 'link')
-        return this.#drop(
-          own.filter(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, parked))),
-        );
-      this.#keepWhatMovedOut(ino);
-      store.originals.drop(ino);
-      // Keep the cached blocks for now. With its versions unknown, the node is replaced by the next record from the
-      // controller.
-      store.nodes.update(ino, { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION, serverCtime: 0n });
-      this.#drop(this.#dependingOn(ino));
+      const isWhole = this.#refusedPartOf(ino) === undefined;
+      const spared = this.#movedOutOf(ino);
+      const dropped = this.#discardedWith(ino);
+      for (const moved of spared) this.#recreate(moved);
+      const leftovers = leftoverRemovals(store, dropped);
+      const removed = new Set(leftovers.map(({ node }) => node));
+      for (const edited of new Set([...(isWhole ? [ino] : []), ...editedBy(dropped)])) {
+        store.originals.drop(edited);
+        // Keep the cached blocks for now. With its versions unknown, the node is replaced by the next record from the
+        // controller. A removal needs the data version, so that node's blocks are dropped afterwards instead.
+        if (removed.has(edited)) store.suspects.add(edited);
+        else
+          store.nodes.update(edited, {
+            dataVersion: UNKNOWN_VERSION,
+            foreignVersion: UNKNOWN_VERSION,
+            serverCtime: 0n,
+          });
+      }
+      for (const removal of leftovers) store.oplog.append(removal);
+      // Recreating a file adds rechecks, which may name the folder that is being discarded.
+      this.#drop(spared.length > 0 ? this.#withDependents(dropped) : dropped);
     });
     this.writeback.wake();
   }
 
   /** The files whose unsent bytes `discard` would drop. */
   filesDiscardedWith(ino: number): number[] {
-    const refused = this.context.store.oplog.ofNode(ino).filter(({ parkedErrno }) => parkedErrno !== null);
-    if (refused[0] && (refused.every(changesOnlyAttributes) || refused[0].operation.kind === 'link')) return [];
-    const edits = this.#dependingOn(ino).filter(({ operation }) => changesContent(operation));
-    return [...new Set(edits.map(({ operation }) => subjectOf(operation)))];
+    return [...editedBy(this.#discardedWith(ino))];
   }
 
-  #dependingOn(ino: number): OplogRow[] {
+  /** If only a link or changes of attributes were refused, the node's other work is kept. Returns what is not. */
+  #refusedPartOf(ino: number): OplogRow[] | undefined {
+    const own = this.context.store.oplog.ofNode(ino);
+    const refused = own.filter(({ parkedErrno }) => parkedErrno !== null);
+    const parked = refused[0]?.operation;
+    if (parked && refused.every(changesOnlyAttributes)) return refused;
+    if (parked?.kind !== 'link') return undefined;
+    return own.filter(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, parked)));
+  }
+
+  #discardedWith(ino: number): OplogRow[] {
+    const own = this.#refusedPartOf(ino) ?? this.context.store.oplog.ofNode(ino);
+    const spared = new Set(this.#movedOutOf(ino));
+    const all = this.#withDependents([...own, ...this.writeback.holds.heldBehind(ino)]);
+    return all.filter(({ operation }) => !spared.has(subjectOf(operation)));
+  }
+
+  /** The operations, and those that name a node which they create, in oplog order. */
+  #withDependents(rows: OplogRow[]): OplogRow[] {
+    const ids = new Set(rows.map(({ id }) => id));
     const uncreated = new Set<number>();
-    return [...this.context.store.oplog.all()].filter(({ operation }) => {
-      const depends = subjectOf(operation) === ino || nodesOf(operation).some((named) => uncreated.has(named));
+    return [...this.context.store.oplog.all()].filter(({ id, operation }) => {
+      const depends = ids.has(id) || nodesOf(operation).some((named) => uncreated.has(named));
       if (depends && operation.kind === 'create') uncreated.add(operation.node);
       return depends;
     });
   }
 
-  /** Files that were created in the discarded folder and then moved out of it are recreated where they are now. */
-  #keepWhatMovedOut(ino: number): void {
+  /** What was created in a discarded folder and then moved out of it. It is recreated where it is now. */
+  #movedOutOf(ino: number): number[] {
     const { store } = this.context;
+    if (this.#refusedPartOf(ino) || !isFolder(modeOf(store.nodes.get(ino)))) return [];
     const inside = store.subtree(ino);
-    for (const made of createdBy(this.#dependingOn(ino))) {
-      const node = store.nodes.get(made);
-      if (inside.has(made) || node.liveness !== 'alive') continue;
-      if (!isFile(modeOf(node)))
-        throw new FsError(
-          'EBUSY',
-          `${showName(store.entryOf(made).name)} was moved out of it, and would go too: copy that first, and remove it`,
-        );
-      this.rewriter.recreateFile(made, false);
-    }
+    const made = [...createdBy(this.#withDependents(store.oplog.ofNode(ino)))];
+    return made.filter((each) => !inside.has(each) && store.nodes.get(each).liveness === 'alive');
+  }
+
+  #recreate(ino: number): void {
+    const { store } = this.context;
+    if (!isFile(modeOf(store.nodes.get(ino))))
+      throw new FsError(
+        'EBUSY',
+        `${showName(store.entryOf(ino).name)} was moved out of it, and would go too: copy that first, and remove it`,
+      );
+    this.rewriter.recreateFile(ino, false);
   }
 
   #drop(dropped: OplogRow[]): void {
@@ -98,6 +127,10 @@ export class Rollback {
 
 function changesOnlyAttributes({ operation }: OplogRow): boolean {
   return operation.kind === 'setXattr' || (operation.kind === 'change' && !changesContent(operation));
+}
+
+function editedBy(operations: OplogRow[]): Set<number> {
+  return new Set(operations.flatMap(({ operation }) => (changesContent(operation) ? subjectOf(operation) : [])));
 }
 
 function createdBy(operations: OplogRow[]): Set<number> {

@@ -60,7 +60,10 @@ export class Backpressure {
   commit<T>(caller: Caller, work: () => T): T {
     checkStillWanted(caller);
     this.#checkWritable();
-    const result = this.#evictor.despiteFullDisk(work);
+    const result = this.#evictor.despiteFullDisk(() => {
+      this.#writeback.holds.closeExpired();
+      return work();
+    });
     this.#writeback.wake();
     return result;
   }

@@ -1,65 +1,76 @@
 import { entryRef } from '../../../base/names.js';
 import { type Operation, entriesOf, subjectsOf } from '../../../journal/operations.js';
 import type { Nodes } from '../../../store/nodes.js';
+import type { OperationSets } from './operation-sets.js';
 
 /** The write and search bits that a folder's owner needs to add entries. */
 const OWNER_MAY_ADD = 0o300;
 
 /**
- * Works out which operations must wait behind a parked operation. It remembers what the parked and blocked operations
- * so far have touched, each with the errno of the refusal behind it.
+ * Works out which operations must not overtake those that are waiting. It remembers what the waiting operations so far
+ * have touched, each with the cause of the wait. Call its methods in oplog order.
  */
-export class BlockedOperations {
-  readonly #nodes = new Map<number, number>();
-  readonly #entries = new Map<string, number>();
+export class BlockedOperations<Cause> {
+  readonly #nodes = new Map<number, Cause>();
+  readonly #entries = new Map<string, Cause>();
   /** Nodes whose creation is waiting. */
-  readonly #uncreated = new Map<number, number>();
+  readonly #uncreated = new Map<number, Cause>();
   /** Folders in which an operation is waiting. */
-  readonly #folders = new Map<number, number>();
-
+  readonly #folders = new Map<number, Cause>();
   /** The ids of the objects that a waiting `copy` operation has yet to read. */
-  readonly #sources = new Map<number, number>();
+  readonly #sources = new Map<number, Cause>();
+  readonly #setLabels = new Map<string, Cause>();
   readonly #cached: Nodes;
+  readonly #sets: OperationSets;
   #isEmpty = true;
 
-  constructor(cached: Nodes) {
+  constructor(cached: Nodes, sets: OperationSets) {
     this.#cached = cached;
+    this.#sets = sets;
   }
 
   get isEmpty(): boolean {
     return this.#isEmpty;
   }
 
-  errnoOfNode(ino: number): number | undefined {
+  causeOfNode(ino: number): Cause | undefined {
     return this.#nodes.get(ino);
   }
 
-  /** The errno that blocks the operation, or undefined if it may be shipped. Call in oplog order. */
-  errnoFor(operation: Operation): number | undefined {
+  /** Why the operation must wait for one that has a node or an entry in common with it, if it must. */
+  directCauseFor(operation: Operation): Cause | undefined {
     if (this.#isEmpty) return undefined;
     const subjects = subjectsOf(operation);
     // A folder in which operations are waiting may be renamed, but neither removed nor made unwritable.
     const staysOpen =
       operation.kind === 'change' && ((operation.changes.mode ?? OWNER_MAY_ADD) & OWNER_MAY_ADD) === OWNER_MAY_ADD;
     const closed = staysOpen ? [] : operation.kind === 'rename' ? subjects.slice(1) : subjects;
-    const reasons = [
+    const causes = [
       ...subjects.map((ino) => this.#nodes.get(ino) ?? this.#sources.get(this.#cached.get(ino).id)),
       ...closed.map((ino) => this.#folders.get(ino)),
       ...entriesOf(operation).map(
         ({ folder, name }) => this.#entries.get(entryRef(folder, name)) ?? this.#uncreated.get(folder),
       ),
     ];
-    return reasons.find((errno) => errno !== undefined);
+    return causes.find((cause) => cause !== undefined);
   }
 
-  add(operation: Operation, errno: number): void {
+  /** Why the operation must wait for one in the same repository or database, if it must. */
+  causeInSetFor(operation: Operation): Cause | undefined {
+    if (this.#setLabels.size === 0) return undefined;
+    const causes = this.#sets.labelsAwaitedBy(operation).map((label) => this.#setLabels.get(label));
+    return causes.find((cause) => cause !== undefined);
+  }
+
+  add(operation: Operation, cause: Cause, holdsItsSet = true): void {
     this.#isEmpty = false;
-    for (const ino of subjectsOf(operation)) this.#nodes.set(ino, errno);
+    for (const ino of subjectsOf(operation)) this.#nodes.set(ino, cause);
     for (const { folder, name } of entriesOf(operation)) {
-      this.#entries.set(entryRef(folder, name), errno);
-      this.#folders.set(folder, errno);
+      this.#entries.set(entryRef(folder, name), cause);
+      this.#folders.set(folder, cause);
     }
-    if (operation.kind === 'copy') this.#sources.set(operation.sourceId, errno);
-    if (operation.kind === 'create') this.#uncreated.set(operation.node, errno);
+    if (operation.kind === 'copy') this.#sources.set(operation.sourceId, cause);
+    if (operation.kind === 'create') this.#uncreated.set(operation.node, cause);
+    if (holdsItsSet) for (const label of this.#sets.labelsOf(operation)) this.#setLabels.set(label, cause);
   }
 }

@@ -1,8 +1,7 @@
 /**
  * Ships the oplog to the controller in batches, and acts on the outcomes.
  *
- * - Operations are shipped in oplog order. The exception is a parked operation and those blocked behind it, which
- *   unrelated operations overtake.
+ * - shipping-order.ts decides which operation goes next.
  * - An operation's sequence number is stored before it is sent, and it is sent again under the same number after a
  *   reconnection, so the controller applies it once.
  * - An applied operation leaves the oplog in the transaction that acknowledges it. It is then kept as unflushed until
@@ -14,57 +13,33 @@
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:os';
 import { MiB } from '../../../base/bytes.js';
-import { Debouncer } from '../../../base/clock.js';
-import { FsError, toFsError } from '../../../base/errors.js';
-import { changesNothing, type OperationOf, type Outcome, type Refusal } from '../../../journal/operations.js';
+import { toFsError } from '../../../base/errors.js';
+import { changesNothing, type OperationOf, type Refusal } from '../../../journal/operations.js';
 import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
-import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
-import { BlockedOperations } from './blocked-operations.js';
+import { type OplogRow, subjectOf } from '../../../store/oplog.js';
+import { Barriers } from './barriers.js';
 import { Conditions } from './conditions.js';
 import type { Context } from '../../cache/context.js';
 import type { DeltaWrites } from './delta-writes.js';
+import { Gathering } from './gathering.js';
+import { Holds } from './holds.js';
+import type { OutcomePolicy } from './outcome-policy.js';
 import { MAX_BATCH_OPERATIONS, OutgoingBatch } from './outgoing-batch.js';
 import { Packer } from './packer.js';
+import { Retries } from './retries.js';
+import { type Settler, Settling } from './settling.js';
+import { ShippingOrder } from './shipping-order.js';
 
-/** The delay before shipping: long enough for a creation and its first writes to share a batch, or to cancel out. */
-const GATHER_MS = 2;
-/** The delay while a program keeps writing, when fewer and larger batches cost both sides less. */
-const BUSY_GATHER_MS = { least: 15, most: 60 };
-/** The delay while a large file is shipped as a delta, when the answer to each batch costs more than the batch. */
-const DELTA_GATHER_MS = 300;
-const RETRY_MS = 30_000;
+export type { OutcomePolicy, Settler };
+
 const MAX_OPERATIONS_IN_FLIGHT = 8192;
 /** The window does not count the bytes that delta writes copy, and each takes the cache some time to compare. */
 const MAX_COPIED_BYTES_IN_FLIGHT = 8 * MiB;
 
-/** Decides about the operations that did not simply succeed. Every call is made within a transaction. */
-export interface OutcomePolicy {
-  /** The controller has applied a creation, and given the object an id. */
-  created(row: OplogRow, outcome: Extract<Outcome, { kind: 'created' }>): void;
-  /** The controller has refused the operation. No operation has a sequence number during this call. */
-  refused(row: OplogRow, refusal: Refusal): void;
-  /** The operation cannot be shipped, and must wait for a retry. */
-  park(row: OplogRow, errno: number, detail: string): void;
-  /** The operation is parked or blocked. Returns true if the oplog was rewritten to get it past the obstacle. */
-  reroute(row: OplogRow): boolean;
-}
-
-/** Settles the conflicts of the whole oplog at once, ahead of shipping. */
-export interface Settler {
-  /** The server has changed something that unsent work touches, so that work must wait for `settle`. */
-  readonly isDue: boolean;
-  /** Returns true if the refusal makes settling due. The operation is then left as it is. Within a transaction. */
-  takeRefusal(row: OplogRow, refusal: Refusal): boolean;
-  /**
-   * Compares the oplog with the server, and rewrites it. No operation of this session may be in flight. `unship` is
-   * called in the transaction of the rewriting, before it. Resolves to the ids of the operations that make conflict
-   * copies or only recheck, which no other work is waiting for.
-   */
-  settle(session: Session, unship: () => void): Promise<number[]>;
-}
-
 export class Writeback {
+  readonly holds: Holds;
+
   readonly #context: Context;
   readonly #policy: OutcomePolicy;
   readonly #settler: Settler;
@@ -72,16 +47,10 @@ export class Writeback {
   readonly #conditions: Conditions;
   readonly #deltaWrites: DeltaWrites;
   readonly #isCaughtUp: () => boolean;
-  readonly #gathering: Debouncer;
-  readonly #retrying: Debouncer;
-  /** The ids of parked operations that get one more try. */
-  readonly #retries = new Set<number>();
-  /** For each caller of `barrier`, the id of its sync operation, and the errno if that was refused. */
-  readonly #barriers = new Set<{ id: number; errno: number }>();
-  #blockedOperations: BlockedOperations;
-  /** Every operation up to this id has been shipped, or is parked or blocked. Valid for `#revision` of the oplog. */
-  #cursor = BEFORE_ALL;
-  #revision = -1;
+  readonly #gathering: Gathering;
+  readonly #retries: Retries;
+  readonly #barriers: Barriers;
+  readonly #order: ShippingOrder;
   /** The last sequence number that this session has carried. */
   #sentThrough = 0;
   /** Operations in flight behind a refusal are sent in vain, so this limit drops after a refusal and then regrows. */
@@ -91,16 +60,13 @@ export class Writeback {
   /** A controller of the first release does not report what is durable, so no unflushed operations are kept for it. */
   #getsDurableMarks = false;
   #hasFlushFailed = false;
-  #lastShippedMs = -Infinity;
-  #wasDelta = false;
   #isWindowFull = false;
   #copiedInFlight = 0;
-  /** Counts the pages that left work behind: those with a refusal, and those whose records called for a recheck. */
-  #followUps = 0;
   #lastIdBeforePage = 0;
-  #lastProbed = BEFORE_ALL;
+  /** The id of the sync operation that follows released removals. Parked work is retried once they have freed room. */
+  #syncAfterRelease: number | undefined;
   #isHeldBack = false;
-  #settlingIn: Session | undefined;
+  #settling: Settling | undefined;
   #onDenial: ((errno: number) => void) | undefined;
 
   constructor(
@@ -113,13 +79,28 @@ export class Writeback {
     this.#context = context;
     this.#policy = policy;
     this.#settler = settler;
-    this.#blockedOperations = new BlockedOperations(context.store.nodes);
     this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
     this.#conditions = new Conditions(context.store);
     this.#deltaWrites = deltaWrites;
     this.#isCaughtUp = isCaughtUp;
-    this.#gathering = new Debouncer(context.clock, () => this.ship());
-    this.#retrying = new Debouncer(context.clock, () => this.#probe());
+    this.#gathering = new Gathering(context.clock, () => this.ship());
+    this.holds = new Holds(context, () => this.#order.restart());
+    this.#retries = new Retries(context, () => {
+      this.#order.restart();
+      this.wake();
+    });
+    this.#barriers = new Barriers(context, {
+      ship: () => this.ship(),
+      isCaughtUp,
+      hasBacklog: () => this.#order.hasBacklog,
+    });
+    this.#order = new ShippingOrder(context, {
+      holds: this.holds,
+      isRetried: (id) => this.#retries.has(id),
+      filesOfSync: (id) => this.#barriers.filesOf(id),
+      reroute: (row) => policy.reroute(row),
+      wake: () => this.wake(),
+    });
   }
 
   /**
@@ -129,10 +110,8 @@ export class Writeback {
   get isDraining(): boolean {
     const { store, link } = this.#context;
     if (!link.session) return link.isStarting;
-    const unexamined = this.#revision !== store.oplog.revision ? BEFORE_ALL : this.#cursor;
-    const draining =
-      store.oplog.shipped(0, Infinity, 1).length > 0 || store.oplog.unshippedAfter(unexamined, 1).length > 0;
-    if (draining) this.#gathering.request(0);
+    const draining = store.oplog.shipped(0, Infinity, 1).length > 0 || this.#order.hasUnshipped;
+    if (draining) this.#gathering.requestAtOnce();
     return draining;
   }
 
@@ -162,7 +141,7 @@ export class Writeback {
 
   /** The errno that keeps the node's operations parked or blocked, if they are. */
   errnoOfNode(ino: number): number | undefined {
-    return this.#blockedOperations.errnoOfNode(ino);
+    return this.#order.obstacleOf(ino)?.errno;
   }
 
   connected(applied: number, getsDurableMarks: boolean): void {
@@ -171,23 +150,22 @@ export class Writeback {
     this.#sentThrough = applied;
     this.#conditions.connected();
     this.#deltaWrites.connected();
-    this.#revision = -1;
-    this.#probe();
-    this.#gathering.request(0);
+    this.#settling = undefined;
+    this.#order.endSettling([]);
+    this.#order.noteNoneInFlight();
+    this.#retries.probe();
+    this.#gathering.requestAtOnce();
   }
 
   /** Schedules shipping, after a short delay that lets a batch gather. */
   wake(): void {
-    const { link, clock } = this.#context;
-    if (!link.session) return;
-    const usualMs = Math.min(Math.max(link.session.roundTripMs / 3, BUSY_GATHER_MS.least), BUSY_GATHER_MS.most);
-    const busyMs = this.#wasDelta ? DELTA_GATHER_MS : usualMs;
-    this.#gathering.request(clock.now() - this.#lastShippedMs < busyMs ? busyMs : GATHER_MS);
+    const { session } = this.#context.link;
+    if (session) this.#gathering.request(session.roundTripMs);
   }
 
   stop(): void {
     this.#gathering.cancel();
-    this.#retrying.cancel();
+    this.#retries.stop();
     this.#deltaWrites.stop();
   }
 
@@ -199,14 +177,24 @@ export class Writeback {
     return mayHelp;
   }
 
-  /** Lets the operations go that are held back for the sake of the node's parked work. */
-  releaseHeld(_ino: number): void {
+  /** A program has been told why the node's operations wait. Without a node, the user has been told of all refusals. */
+  noteReported(ino?: number): void {
+    if (ino === undefined) this.holds.closeAll();
+    else this.holds.close(this.#order.obstacleOf(ino)?.ino ?? ino);
+  }
+
+  /** Lets the operations go that are held for the node's parked work, and retries that work after them. */
+  releaseHeld(ino: number): void {
+    const { store } = this.#context;
+    store.transaction(() => {
+      this.holds.release(ino);
+      this.#syncAfterRelease = store.oplog.append({ kind: 'sync' });
+    });
     this.wake();
   }
 
   retryParked(): void {
-    for (const { id } of this.#context.store.oplog.parked()) this.#retries.add(id);
-    if (this.#retries.size > 0) this.#revision = -1;
+    this.#retries.retryAll();
     this.wake();
   }
 
@@ -223,8 +211,9 @@ export class Writeback {
       // Dealing with one outcome can rewrite the operations after it.
       const row = oplog.get(id) as OplogRow;
       const outcome = bySequence.get(sequence as number);
-      this.#retries.delete(id);
+      this.#retries.noteTried(id);
       if (outcome?.kind === 'refused') return this.#refused(row, outcome);
+      this.#order.noteAcknowledged(id);
       oplog.finish(row);
       const { operation } = row;
       originals.noteApplied(operation);
@@ -234,40 +223,24 @@ export class Writeback {
         unflushed.add({ id, sequence: sequence as number, operation });
       else this.#context.store.noteDurable(operation);
       if (outcome) this.#policy.created(row, outcome);
-      if (row.parkedErrno !== null) this.retryParked();
+      if (id === this.#syncAfterRelease) this.#barriers.noteFollowUp();
+      if (row.parkedErrno !== null || id === this.#syncAfterRelease) this.retryParked();
       this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
     }
   }
 
   pageStored(): void {
-    if (this.#context.store.oplog.lastId !== this.#lastIdBeforePage) this.#followUps++;
+    if (this.#context.store.oplog.lastId !== this.#lastIdBeforePage) this.#barriers.noteFollowUp();
     this.wake();
   }
 
   /**
    * Resolves to true once every earlier operation is durable, parked or blocked, and the cache has all of the server's
-   * earlier changes. Resolves to false if the session ends first.
+   * earlier changes. Resolves to false if the session ends first. With `ino`, for an fsync, it waits for the backlog only
+   * if that holds work on the node.
    */
-  async barrier(): Promise<boolean> {
-    const { store, link } = this.#context;
-    for (let followUps = -1; followUps !== this.#followUps;) {
-      const { session } = link;
-      if (!session) return false;
-      // A page can add work behind the sync, and another sync must then follow that work.
-      followUps = this.#followUps;
-      const last = store.oplog.get(store.oplog.lastId);
-      const barrier = {
-        id: last?.operation.kind === 'sync' && last.sequence === null ? last.id : store.oplog.append({ kind: 'sync' }),
-        errno: 0,
-      };
-      this.#barriers.add(barrier);
-      this.ship();
-      await link.changed.until(() => link.session !== session || (this.#isCaughtUp() && !store.oplog.get(barrier.id)));
-      this.#barriers.delete(barrier);
-      if (barrier.errno !== 0) throw FsError.fromErrno(barrier.errno);
-      if (link.session !== session) return false;
-    }
-    return true;
+  barrier(ino?: number): Promise<boolean> {
+    return this.#barriers.wait(ino);
   }
 
   /** Resolves once every operation that can be shipped has been acknowledged, or the session has ended. */
@@ -281,8 +254,9 @@ export class Writeback {
   ship(): void {
     const { store, link } = this.#context;
     const { session } = link;
-    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack || this.#settlingIn === session) return;
-    if (this.#settler.isDue) return this.#settleWhenQuiet(session);
+    if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
+    if (this.#settling?.allowsShipping(this.#barriers.isFsyncWaiting) === false) return;
+    if (!this.#settling && this.#settler.isDue) return this.#settleWhenQuiet(session);
     const fail = (error: unknown): void => this.#fail(session, error);
     try {
       const hasRoom = (): boolean => session.uploads.hasRoom && this.#copiedInFlight < MAX_COPIED_BYTES_IN_FLIGHT;
@@ -291,8 +265,7 @@ export class Writeback {
         const batch = store.transaction(() => this.#nextBatch(session, stamp));
         if (batch.isEmpty) break;
         const { bytes, copiedBytes } = batch;
-        this.#lastShippedMs = this.#context.clock.now();
-        this.#wasDelta = copiedBytes > 8 * bytes;
+        this.#gathering.noteShipped(batch);
         this.#copiedInFlight += copiedBytes;
         session
           .ship(batch.toBatch(store.header.fields.acknowledged), bytes, stamp)
@@ -301,7 +274,7 @@ export class Writeback {
       }
       this.#isWindowFull = !hasRoom();
       // Writers that wait for room must learn that nothing more will drain.
-      if (!this.#blockedOperations.isEmpty) link.changed.notify();
+      if (this.#order.hasBlocked) link.changed.notify();
     } catch (error) {
       fail(error);
     }
@@ -335,34 +308,8 @@ export class Writeback {
     const { oplog, header } = this.#context.store;
     const { acknowledged, lastSent } = header.fields;
     if (this.#sentThrough < lastSent) yield* oplog.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
-    if (this.#revision !== oplog.revision) {
-      this.#revision = oplog.revision;
-      this.#cursor = BEFORE_ALL;
-      this.#blockedOperations = new BlockedOperations(this.#context.store.nodes);
-    }
-    let allowed =
-      this.#allowedInFlight -
-      (oplog.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0);
-    for (
-      let page = oplog.unshippedAfter(this.#cursor, 32);
-      page.length > 0;
-      page = oplog.unshippedAfter(this.#cursor, 32)
-    ) {
-      for (const row of page) {
-        const parked = this.#retries.has(row.id) ? null : row.parkedErrno;
-        const errno = parked ?? this.#blockedOperations.errnoFor(row.operation);
-        if (errno === undefined && allowed-- <= 0) return;
-        if (
-          errno === undefined &&
-          (oplog.appends.unfinishedUntilMs(subjectOf(row.operation), row.id) ?? 0) > this.#context.clock.now()
-        )
-          return this.wake();
-        if (errno !== undefined && this.#policy.reroute(row)) return this.wake();
-        this.#cursor = row.id;
-        if (errno === undefined) yield row;
-        else this.#blockedOperations.add(row.operation, errno);
-      }
-    }
+    const inFlight = oplog.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0;
+    yield* this.#order.due(this.#allowedInFlight - inFlight);
   }
 
   /**
@@ -377,8 +324,10 @@ export class Writeback {
       for (const extent of extents.overlapping(write.node, { start: write.offset, end: write.offset + write.length }))
         extents.assign(write.node, extent, id);
     }
-    this.#retries.delete(id);
+    this.#retries.noteTried(id);
     this.#policy.park({ ...row, id }, constants.errno.EIO, 'its bytes in the cache are damaged');
+    this.holds.noteParked({ ...row, id });
+    this.#order.endBackground();
     this.wake();
   }
 
@@ -386,7 +335,8 @@ export class Writeback {
     const { oplog } = this.#context.store;
     this.#unshipAll();
     this.#allowedInFlight = 2;
-    this.#followUps++;
+    this.#barriers.noteFollowUp();
+    this.#settling?.stopOvertaking();
     this.#conditions.noteRefused(row.operation, refusal);
     if (row.parkedErrno !== null && refusal.reason !== 'denied') {
       // What had parked the operation may be over, so it goes on once this refusal has been dealt with.
@@ -397,44 +347,41 @@ export class Writeback {
     if (this.#settler.takeRefusal(row, refusal)) return;
     this.#hasFlushFailed ||= row.operation.kind === 'sync';
     if (refusal.reason === 'denied') this.#onDenial?.(refusal.errno);
-    for (const barrier of this.#barriers) if (barrier.id === row.id) barrier.errno = refusal.errno;
+    this.#barriers.noteRefused(row.id, refusal.errno);
     this.#policy.refused({ ...row, sequence: null }, refusal);
-    this.#retrying.request(RETRY_MS);
+    this.#retries.probeLater();
+    if (!oplog.get(row.id)?.parkedErrno) return;
+    this.holds.noteParked(row);
+    // The operations that are held for this one must not overtake the rest of its file when it is retried.
+    this.#order.endBackground();
   }
 
   #unshipAll(): void {
     const { oplog, header } = this.#context.store;
     oplog.unshipAll();
+    this.#order.noteNoneInFlight();
     this.#unshippedThrough = header.fields.lastSent;
   }
 
   /** Each page that is stored calls `ship` again, so this need not wait for the operations in flight. */
   #settleWhenQuiet(session: Session): void {
-    if (!this.#isCaughtUp() || this.#context.store.oplog.shipped(0, this.#sentThrough, 1).length > 0) return;
-    this.#settlingIn = session;
-    this.#settler
-      .settle(session, () => this.#unshipAll())
-      .then(
-        () => {
-          if (this.#settlingIn === session) this.#settlingIn = undefined;
-          this.#followUps++;
-          this.#allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
-          this.ship();
-          this.#context.link.changed.notify();
-        },
-        (error: unknown) => this.#fail(session, error),
-      );
-  }
-
-  /** Retries one parked operation, a different one each time. If it succeeds, `acknowledge` retries all the others. */
-  #probe(): void {
-    const parked = this.#context.store.oplog.parked();
-    const next = parked.find(({ id }) => id > this.#lastProbed) ?? parked[0];
-    if (!next) return;
-    this.#lastProbed = next.id;
-    this.#retries.add(next.id);
-    this.#revision = -1;
-    this.#retrying.request(RETRY_MS);
-    this.wake();
+    const { store, link } = this.#context;
+    if (!this.#isCaughtUp() || store.oplog.shipped(0, this.#sentThrough, 1).length > 0) return;
+    this.#order.beginSettling();
+    this.#allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
+    const settling = (this.#settling = new Settling(store.oplog, this.#settler, session, () => this.#unshipAll()));
+    settling.done.then(
+      (background) => {
+        if (this.#settling !== settling) return;
+        this.#settling = undefined;
+        this.#order.endSettling(background);
+        this.#barriers.noteFollowUp();
+        this.ship();
+        link.changed.notify();
+      },
+      (error: unknown) => this.#fail(session, error),
+    );
+    // An fsync may be waiting already.
+    this.#gathering.requestAtOnce();
   }
 }

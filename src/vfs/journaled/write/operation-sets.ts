@@ -1,0 +1,68 @@
+/** Finds the set of files (cache/file-sets.ts) that an operation works on. The operations of one set keep their order. */
+import { entryRef } from '../../../base/names.js';
+import { changesContent, changesNothing, type Entry, entriesOf, type Operation } from '../../../journal/operations.js';
+import { subjectOf } from '../../../store/oplog.js';
+import type { Store } from '../../../store/store.js';
+import { databaseMembers, databaseOf, repositoryOf } from '../../cache/file-sets.js';
+
+const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
+
+/** Whether the operation makes bytes or names, on which later work may rely. */
+export function builds(operation: Operation): boolean {
+  return changesContent(operation) || ['create', 'link', 'rename'].includes(operation.kind);
+}
+
+/** The node from which the operation takes a name for good, if any. */
+export function victimOf(operation: Operation): number | undefined {
+  return operation.kind === 'remove' ? operation.node : operation.kind === 'rename' ? operation.replaced : undefined;
+}
+
+/** It remembers where files and folders are, so use it for one pass over the oplog. */
+export class OperationSets {
+  readonly #store: Store;
+  readonly #repositories = new Map<number, string | undefined>();
+  readonly #entries = new Map<number, Entry>();
+
+  constructor(store: Store) {
+    this.#store = store;
+  }
+
+  /** The labels that a waiting operation leaves: that of its repository, or else those of its own entries. */
+  labelsOf(operation: Operation): string[] {
+    return this.#entriesOf(operation).map((entry) => this.#repositoryLabel(entry) ?? refOf(entry));
+  }
+
+  /** The labels that make the operation wait: that of its repository, or those of the other files of its database. */
+  labelsAwaitedBy(operation: Operation): string[] {
+    const others = (entry: Entry): Entry[] =>
+      databaseMembers(databaseOf(entry)).filter(({ name }) => name !== entry.name);
+    return this.#entriesOf(operation).flatMap((entry) => this.#repositoryLabel(entry) ?? others(entry).map(refOf));
+  }
+
+  /**
+   * Whether the operation destroys something, which any earlier write may have been meant to stand in for. What git
+   * removes from a repository, and SQLite beside a database, relies only on the writes of that set.
+   */
+  mayRelyOnAnyWrite(operation: Operation): boolean {
+    const entry = entriesOf(operation).at(-1);
+    if (!entry || victimOf(operation) === undefined || this.#repositoryLabel(entry)) return false;
+    const database = databaseOf(entry);
+    return database.name === entry.name || !this.#store.entries.get(database);
+  }
+
+  #entriesOf(operation: Operation): Entry[] {
+    if (!changesContent(operation)) return changesNothing(operation) ? [] : entriesOf(operation);
+    const ino = subjectOf(operation);
+    const entry = this.#entries.get(ino) ?? this.#store.entryOf(ino);
+    this.#entries.set(ino, entry);
+    return [entry];
+  }
+
+  #repositoryLabel({ folder }: Entry): string | undefined {
+    if (!this.#repositories.has(folder)) {
+      const place = repositoryOf(this.#store, folder);
+      this.#repositories.set(folder, place && `repository ${place.repository}`);
+    }
+    return this.#repositories.get(folder);
+  }
+}

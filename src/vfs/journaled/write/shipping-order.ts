@@ -1,0 +1,213 @@
+/**
+ * Decides which operation is shipped next. That is oplog order, but for two kinds of operation that others overtake:
+ * - A parked operation, and those that are blocked behind it or held for it (holds.ts). They wait for a retry.
+ * - The backlog (backlog.ts). It is shipped when nothing else is due, a limited number at a time.
+ *
+ * An operation never overtakes one with which it has a node, an entry or a set of files in common. So the order of the
+ * sequence numbers and that of the ids give the same result, which recovery relies on.
+ */
+import { FsError, hasCode } from '../../../base/errors.js';
+import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
+import type { Context } from '../../cache/context.js';
+import { Backlog } from './backlog.js';
+import { BlockedOperations } from './blocked-operations.js';
+import type { Holds } from './holds.js';
+import { builds, OperationSets, victimOf } from './operation-sets.js';
+import { dropRemovedWork } from './removed-work.js';
+
+/** The controller gets through this many small operations in about a round trip, and an fsync queues behind them. */
+const MAX_BACKLOG_IN_FLIGHT = 256;
+
+/** The parked work that makes an operation wait. */
+export interface Obstacle {
+  ino: number;
+  errno: number;
+  holdsItsSet: boolean;
+}
+
+interface Dependencies {
+  holds: Holds;
+  isRetried(id: number): boolean;
+  /** For a sync operation: the files that it is for, or undefined if someone needs it to follow everything. */
+  filesOfSync(id: number): number[] | undefined;
+  /** See `OutcomePolicy.reroute`. */
+  reroute(row: OplogRow): boolean;
+  /** Asks for another call of `due` soon. */
+  wake(): void;
+}
+
+/** What one pass over the oplog has found. Every operation up to `cursor` has been shipped, or is in it. */
+interface Pass {
+  revision: number;
+  cursor: number;
+  sets: OperationSets;
+  blocked: BlockedOperations<Obstacle>;
+  backlog: Backlog;
+  /** Of the holds so far, the one that reaches furthest. */
+  hold?: { throughId: number; obstacle: Obstacle };
+}
+
+export class ShippingOrder {
+  readonly #context: Context;
+  readonly #parts: Dependencies;
+  /** The ids of the operations that nobody waits for. */
+  readonly #background = new Set<number>();
+  readonly #backlogInFlight = new Set<number>();
+  /** The removals of files whose parked work was dropped. They may be what frees the room for the rest of their set. */
+  readonly #freeRemovals = new Set<number>();
+  /** While the oplog is being settled: the id of the last operation that this began with. */
+  #settlingThrough: number | undefined;
+  #pass: Pass;
+
+  constructor(context: Context, parts: Dependencies) {
+    this.#context = context;
+    this.#parts = parts;
+    this.#pass = this.#newPass(-1);
+  }
+
+  get hasBlocked(): boolean {
+    return !this.#pass.blocked.isEmpty;
+  }
+
+  get hasBacklog(): boolean {
+    return this.#settlingThrough !== undefined || this.#background.size + this.#backlogInFlight.size > 0;
+  }
+
+  /** Whether any operation may be waiting only for its turn. */
+  get hasUnshipped(): boolean {
+    const { oplog } = this.#context.store;
+    const { revision, cursor, backlog } = this.#pass;
+    if (revision !== oplog.revision) return oplog.unshippedAfter(BEFORE_ALL, 1).length > 0;
+    return backlog.first !== undefined || oplog.unshippedAfter(cursor, 1).length > 0;
+  }
+
+  obstacleOf(ino: number): Obstacle | undefined {
+    return this.#pass.blocked.causeOfNode(ino);
+  }
+
+  /** Has the oplog examined again from its start. */
+  restart(): void {
+    this.#pass.revision = -1;
+  }
+
+  /** All that the oplog holds now stays unshipped until `endSettling`, and so does whatever depends on it. */
+  beginSettling(): void {
+    this.#settlingThrough = this.#context.store.oplog.lastId;
+    this.restart();
+  }
+
+  endSettling(background: number[]): void {
+    this.#settlingThrough = undefined;
+    for (const id of background) this.#background.add(id);
+    this.restart();
+  }
+
+  /** From now on, the operations that nobody was waiting for are shipped in their turn. */
+  endBackground(): void {
+    this.#background.clear();
+    this.restart();
+  }
+
+  noteAcknowledged(id: number): void {
+    for (const ids of [this.#background, this.#backlogInFlight, this.#freeRemovals]) ids.delete(id);
+  }
+
+  noteNoneInFlight(): void {
+    this.#backlogInFlight.clear();
+  }
+
+  /** Up to `limit` unshipped operations. The caller must ship each one that it takes. Call within a transaction. */
+  *due(limit: number): Generator<OplogRow> {
+    const { oplog } = this.#context.store;
+    if (this.#pass.revision !== oplog.revision) {
+      for (const id of this.#background) if (!oplog.has(id)) this.#background.delete(id);
+      this.#pass = this.#newPass(oplog.revision);
+    }
+    const pass = this.#pass;
+    const nextPage = (): OplogRow[] => oplog.unshippedAfter(pass.cursor, 32);
+    for (let page = nextPage(); page.length > 0; page = nextPage()) {
+      for (const row of page) {
+        const obstacle = this.#obstacleFor(row);
+        if (obstacle && this.#getAround(row, obstacle)) return this.#parts.wake();
+        const isDue = !obstacle && !this.#belongsInBacklog(row);
+        if (isDue && (limit-- <= 0 || this.#mustAwaitRest(row))) return;
+        pass.cursor = row.id;
+        if (isDue) yield row;
+        else if (obstacle) pass.blocked.add(row.operation, obstacle, obstacle.holdsItsSet);
+        else pass.backlog.add(row, this.#background.has(row.id));
+      }
+    }
+    if (this.#settlingThrough === undefined) yield* this.#dueInBacklog(limit);
+  }
+
+  *#dueInBacklog(limit: number): Generator<OplogRow> {
+    const { store } = this.#context;
+    const { backlog, sets } = this.#pass;
+    for (let id = backlog.first; id !== undefined; id = backlog.first) {
+      const row = store.oplog.get(id) as OplogRow;
+      if (limit-- <= 0 || this.#backlogInFlight.size >= MAX_BACKLOG_IN_FLIGHT || this.#mustAwaitRest(row)) return;
+      backlog.removeFirst();
+      if (backlog.first === undefined) this.#pass.backlog = new Backlog(store.nodes, sets);
+      this.#backlogInFlight.add(id);
+      yield row;
+    }
+  }
+
+  #obstacleFor({ id, operation, parkedErrno }: OplogRow): Obstacle | undefined {
+    const pass = this.#pass;
+    if (parkedErrno !== null && !this.#parts.isRetried(id)) {
+      const ino = subjectOf(operation);
+      const { throughId, holdsItsSet } = this.#parts.holds.of(ino);
+      const obstacle = { ino, errno: parkedErrno, holdsItsSet };
+      if (builds(operation) && throughId > (pass.hold?.throughId ?? BEFORE_ALL)) pass.hold = { throughId, obstacle };
+      return obstacle;
+    }
+    const isHeld = id <= (pass.hold?.throughId ?? BEFORE_ALL) && pass.sets.mayRelyOnAnyWrite(operation);
+    return (
+      pass.blocked.directCauseFor(operation) ??
+      (this.#freeRemovals.has(id) ? undefined : pass.blocked.causeInSetFor(operation)) ??
+      (isHeld ? pass.hold?.obstacle : undefined)
+    );
+  }
+
+  /** Returns true if the oplog was rewritten, because the operation is a remedy for the obstacle. */
+  #getAround(row: OplogRow, { errno }: Obstacle): boolean {
+    const { blocked } = this.#pass;
+    if (this.#settlingThrough !== undefined) return false;
+    const victim = victimOf(row.operation);
+    if (victim && blocked.causeOfNode(victim) && dropRemovedWork(this.#context.store, victim, row)) {
+      this.#freeRemovals.add(row.id);
+      return true;
+    }
+    // Rerouting moves a file behind the operations that are held for it, so it is done only where it can help.
+    const ino = subjectOf(row.operation);
+    const isRefused = row.parkedErrno !== null || blocked.causeOfNode(ino)?.ino === ino;
+    const mayHelp = isRefused || (blocked.directCauseFor(row.operation) && !blocked.causeInSetFor(row.operation));
+    if (!mayHelp || hasCode(FsError.fromErrno(errno), 'ENOSPC', 'EDQUOT', 'EROFS', 'EIO')) return false;
+    return this.#parts.reroute(row);
+  }
+
+  #belongsInBacklog({ id, operation }: OplogRow): boolean {
+    const { backlog } = this.#pass;
+    if (operation.kind !== 'sync')
+      return id <= (this.#settlingThrough ?? BEFORE_ALL) || this.#background.has(id) || backlog.blocks(operation);
+    const files = this.#parts.filesOfSync(id);
+    if (files) return files.some((ino) => backlog.concerns(ino));
+    return backlog.first !== undefined || this.#settlingThrough !== undefined;
+  }
+
+  /** Whether the operation is an append whose last write(2) may not have arrived in full (appends.ts). */
+  #mustAwaitRest({ id, operation }: OplogRow): boolean {
+    const { store, clock } = this.#context;
+    const isUnfinished = (store.oplog.appends.unfinishedUntilMs(subjectOf(operation), id) ?? 0) > clock.now();
+    if (isUnfinished) this.#parts.wake();
+    return isUnfinished;
+  }
+
+  #newPass(revision: number): Pass {
+    const { store } = this.#context;
+    const sets = new OperationSets(store);
+    const blocked = new BlockedOperations<Obstacle>(store.nodes, sets);
+    return { revision, cursor: BEFORE_ALL, sets, blocked, backlog: new Backlog(store.nodes, sets) };
+  }
+}
