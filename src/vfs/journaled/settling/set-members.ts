@@ -137,6 +137,8 @@ export function setAside(
       members: placed,
     });
   else
-    for (const { entry, ours: node } of members) if (node) recorder.recordRecreation(node.ino, entry, entry.name, {});
+    recorder.record('restored', ino, first.entry, `the ${what} was removed or moved on the server, but changed here`, {
+      members: placed,
+    });
   return members.flatMap(({ base, ours: node }) => [base?.ino ?? MISSING, node?.ino ?? MISSING]);
 }

@@ -71,17 +71,15 @@ export class Settlement {
       ...databasesAmong(store, named).flatMap(databaseMembers),
       ...new Repositories(store, named).entries,
     ];
-    const folders = [...local.inos]
-      .map((ino) => store.nodes.get(ino))
-      .filter((node) => isFolder(modeOf(node)) && node.id !== 0);
-    // Any name will do, to learn whether a folder that is to be removed is empty.
-    const emptied = folders
-      .filter(({ liveness }) => liveness === 'unlinked')
+    const folders = [...local.inos].map((ino) => store.nodes.get(ino)).filter((node) => isFolder(modeOf(node)));
+    // Any name will do, to learn whether a folder that is to be removed is empty, or a new one merges.
+    const probes = folders
+      .filter(({ id, liveness }) => id === 0 || liveness === 'unlinked')
       .map(({ ino, lastEntry }) => ({ folder: ino, name: lastEntry.name }));
     const entries = [
       ...named,
       ...files.map(({ place }) => place).filter(({ folder }) => store.nodes.find(folder)),
-      ...emptied,
+      ...probes,
     ];
     for (const entry of named) survey.expect(entry);
     await learnEach(entries, (entry) => survey.learnEntry(entry));

@@ -1,0 +1,43 @@
+import * as fs from 'node:fs';
+import { acrossGap, saveAt } from './gap.js';
+
+const BASE = 'base'.repeat(20_000);
+const uncached = {
+  files: { 'd/f': BASE, 'far/away/': '' },
+  look: (cache) => cache.list('d'),
+  mine: (cache) => cache.append('d/f', ' mine'),
+};
+const FAR = { 'far/': '', 'far/away/': '' };
+const isPartial = (t, _, cache) => t.match(cache.store.conflicts.all(), [{ filledIn: /never cached/ }]);
+
+for (const isDown of [false, true]) {
+  acrossGap(`an append follows its folder to where the controller does not look, down: ${isDown}`, {
+    ...uncached,
+    isDown,
+    theirs: (at) => fs.renameSync(at('d'), at('far/away/d')),
+    result: { ...FAR, 'far/away/d/': '', 'far/away/d/f': `${BASE} mine` },
+  });
+
+  acrossGap(`a patch follows its file there, down: ${isDown}`, {
+    ...uncached,
+    isDown,
+    mine: (cache) => cache.writeAt('d/f', 0, 'mine'),
+    theirs: (at) => fs.renameSync(at('d/f'), at('far/away/g')),
+    result: { ...FAR, 'd/': '', 'far/away/g': `mine${BASE.slice(4)}` },
+  });
+}
+
+acrossGap('our version is completed from the backup that their editor has kept', {
+  ...uncached,
+  theirs: (at) => fs.renameSync(at('d/f'), at('d/f~')) ?? fs.writeFileSync(at('d/f'), 'theirs'),
+  result: { ...FAR, 'd/': '', 'd/f': 'theirs', 'd/f~': BASE, 'd/f.MINE': `${BASE} mine` },
+  kinds: ['both'],
+});
+
+acrossGap('without its base, our version is marked as partial', {
+  ...uncached,
+  theirs: (at) => saveAt(at('d/f'), BASE.toUpperCase()),
+  result: { ...FAR, 'd/': '', 'd/f': BASE.toUpperCase(), 'd/f.PARTIAL': `${BASE.toUpperCase()} mine` },
+  kinds: ['both'],
+  then: isPartial,
+});

@@ -1,0 +1,145 @@
+import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../../simulation/world.js';
+import { acrossGap, filesOf, saveAt } from './gap.js';
+
+const EDITS = {
+  'an edit in place': (cache) => cache.write('f', 'mine'),
+  'a save by rename': (cache) => cache.save('f', 'mine'),
+  'a removal and a new file': (cache) => cache.remove('f').then(() => cache.write('f', 'mine')),
+  async 'a backup and a new file'(cache) {
+    await cache.rename('f', 'f~');
+    await cache.write('f', 'mine');
+    await cache.remove('f~');
+  },
+};
+
+const THEIRS = {
+  chmod: { theirs: (at) => fs.chmodSync(at('f'), 0o600), result: { f: 'mine' }, modes: { f: 0o600 } },
+  removal: { theirs: (at) => fs.rmSync(at('f')), result: { f: 'mine' }, kinds: ['restored'] },
+  rename: { theirs: (at) => fs.renameSync(at('f'), at('g')), result: { g: 'mine' } },
+  touch: { theirs: (at) => fs.utimesSync(at('f'), 1, 1), result: { f: 'mine' } },
+  'save of the old bytes': { theirs: (at) => saveAt(at('f'), 'base'), result: { f: 'mine' } },
+  'save of the same edit': { theirs: (at) => saveAt(at('f'), 'mine'), result: { f: 'mine' } },
+  'same edit in place': { theirs: (at) => fs.writeFileSync(at('f'), 'mine'), result: { f: 'mine' } },
+  'save with a backup': {
+    theirs: (at) => fs.renameSync(at('f'), at('f~')) ?? fs.writeFileSync(at('f'), 'theirs'),
+    result: { f: 'theirs', 'f~': 'base', 'f.MINE': 'mine' },
+    kinds: ['both'],
+  },
+};
+
+for (const [edit, mine] of Object.entries(EDITS))
+  for (const [change, expected] of Object.entries(THEIRS))
+    acrossGap(`${edit} meets their ${change}`, { mine, ...expected });
+
+const theirSave = (at) => saveAt(at('f'), 'theirs');
+
+acrossGap('their save takes our chmod', {
+  mine: (cache) => cache.change('f', { mode: 0o600 }),
+  theirs: theirSave,
+  result: { f: 'theirs' },
+  modes: { f: 0o600 },
+});
+acrossGap('their save takes our rename', {
+  mine: (cache) => cache.rename('f', 'g'),
+  theirs: theirSave,
+  result: { g: 'theirs' },
+});
+acrossGap('their save outlives our removal', {
+  mine: (cache) => cache.remove('f'),
+  theirs: theirSave,
+  result: { f: 'theirs' },
+  kinds: ['kept'],
+});
+
+acrossGap('a file that is moved out of a folder that they keep in use', {
+  files: { 'd/a': 'base' },
+  mine: (cache) => cache.rename('d/a', 'a').then(() => cache.remove('d')),
+  theirs: (at) => saveAt(at('d/a'), 'theirs') ?? fs.writeFileSync(at('d/new'), 'new'),
+  result: { a: 'theirs', 'd/': '', 'd/new': 'new' },
+  kinds: ['kept'],
+});
+
+acrossGap('a rename over a file that they have removed is reported', {
+  files: { a: '1', b: '2' },
+  mine: (cache) => cache.rename('a', 'b'),
+  theirs: (at) => fs.rmSync(at('b')),
+  result: { b: '1' },
+  kinds: ['restored'],
+});
+
+acrossGap('both sides change a mode', {
+  mine: (cache) => cache.change('f', { mode: 0o755 }),
+  theirs: (at) => fs.chmodSync(at('f'), 0o600),
+  result: { f: 'base' },
+  modes: { f: 0o700 },
+  kinds: ['undone'],
+});
+
+acrossGap('a save whose new file had been sent follows their rename', {
+  look: (cache) =>
+    cache
+      .snapshot()
+      .then(() => cache.write('f.tmp', 'mine'))
+      .then(() => cache.vfs.sync()),
+  mine: (cache) => cache.rename('f.tmp', 'f'),
+  theirs: (at) => fs.renameSync(at('f'), at('g')),
+  result: { g: 'mine' },
+});
+
+acrossGap('a folder that has been copied over itself takes our edit and our removal', {
+  files: { 'd/a': '1', 'd/b': '2' },
+  mine: (cache) => cache.append('d/a', '+').then(() => cache.remove('d/b')),
+  theirs(at) {
+    fs.cpSync(at('d'), at('e'), { recursive: true });
+    fs.rmSync(at('d'), { recursive: true });
+    fs.renameSync(at('e'), at('d'));
+  },
+  result: { 'd/': '', 'd/a': '1+' },
+});
+
+t.test('a file that ours is renamed over stays until ours has arrived', (t) =>
+  World.run({ files: { a: 'a', b: 'b' } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.append('a', ' mine');
+    await cache.rename('a', 'b');
+    world.outside((at) => fs.appendFileSync(at('a'), ' theirs'));
+    const seen = new Set();
+    world.hooks.afterChange = () => seen.add(world.snapshot().b);
+    await cache.comeOnline();
+    t.strictSame([...seen], ['b', 'a mine']);
+    t.strictSame(filesOf(world), { a: 'a theirs', b: 'a mine' });
+  }),
+);
+
+t.test('a save that was shipped into a silent link is settled too', (t) =>
+  World.run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.snapshot();
+    cache.wire.silence();
+    await cache.save('f', 'mine');
+    await world.pause(20_000);
+    world.outside((at) => fs.renameSync(at('f'), at('g')));
+    t.strictSame([await cache.comeOnline(), filesOf(world)], [[], { g: 'mine' }]);
+  }),
+);
+
+t.test('a save that races with their chmod while connected takes it', (t) =>
+  World.run({ files: { f: 'base' }, delayMs: 200 }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.save('f', 'mine');
+    world.outside((at) => fs.chmodSync(at('f'), 0o600));
+    t.strictSame([await cache.vfs.sync(), filesOf(world)], [[], { f: 'mine' }]);
+    t.equal(fs.statSync(`${world.export}/f`).mode & 0o777, 0o600);
+  }),
+);
+
+t.test('two connected mounts begin the same log', (t) =>
+  World.run({ caches: 2, delayMs: 50 }, async (world, a, b) => {
+    await Promise.all([a.list(''), b.list('')]);
+    await Promise.all([a.append('log', 'a\n'), b.append('log', 'b\n')]);
+    t.strictSame([await a.vfs.sync(), await b.vfs.sync(), await a.vfs.sync()], [[], [], []]);
+    t.strictSame([world.snapshot(), await a.snapshot(), await b.snapshot()], Array(3).fill({ log: 'a\nb\n' }));
+  }),
+);

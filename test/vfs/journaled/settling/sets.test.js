@@ -1,0 +1,103 @@
+import * as fs from 'node:fs';
+import { plant } from '../../../support/scratch.js';
+import { acrossGap, saveAt } from './gap.js';
+
+const HEADER = 'SQLite format 3\0'.padEnd(512);
+const database = { files: { 'app.db': HEADER }, kinds: ['both'] };
+
+acrossGap('our WAL does not land beside their database', {
+  ...database,
+  mine: (cache) => cache.write('app.db-wal', 'mine').then(() => cache.write('app.db-shm', 'index')),
+  theirs: (at) => fs.appendFileSync(at('app.db'), 'theirs'),
+  result: { 'app.db': `${HEADER}theirs`, 'app.MINE.db': HEADER, 'app.MINE.db-wal': 'mine', 'app.MINE.db-shm': 'index' },
+});
+
+acrossGap('our database does not land beside their WAL', {
+  ...database,
+  mine: (cache) => cache.append('app.db', 'mine'),
+  theirs: (at) => fs.writeFileSync(at('app.db-wal'), 'theirs'),
+  result: { 'app.db': HEADER, 'app.db-wal': 'theirs', 'app.MINE.db': `${HEADER}mine` },
+});
+
+acrossGap('our hot journal stays with our database', {
+  ...database,
+  mine: (cache) => cache.write('app.db-journal', 'mine'),
+  theirs: (at) => saveAt(at('app.db'), `${HEADER}theirs`),
+  result: { 'app.db': `${HEADER}theirs`, 'app.MINE.db': HEADER, 'app.MINE.db-journal': 'mine' },
+});
+
+acrossGap('a database that they have removed comes back with its WAL', {
+  ...database,
+  mine: (cache) => cache.write('app.db-wal', 'mine'),
+  theirs: (at) => fs.rmSync(at('app.db')),
+  result: { 'app.db': HEADER, 'app.db-wal': 'mine' },
+  kinds: ['restored'],
+});
+
+acrossGap('a touch of the database is no conflict for its WAL', {
+  files: database.files,
+  mine: (cache) => cache.write('app.db-wal', 'mine'),
+  theirs: (at) => fs.utimesSync(at('app.db'), 1, 1),
+  result: { 'app.db': HEADER, 'app.db-wal': 'mine' },
+});
+
+acrossGap('text files are no database, whatever their names', {
+  files: { travel: 'plans', 'travel-journal': 'day 1' },
+  mine: (cache) => cache.append('travel-journal', ', day 2'),
+  theirs: (at) => fs.appendFileSync(at('travel'), '!'),
+  result: { travel: 'plans!', 'travel-journal': 'day 1, day 2' },
+});
+
+const REPOSITORY = {
+  HEAD: 'main',
+  'objects/': '',
+  'objects/aa/': '',
+  'objects/aa/1': 'old',
+  'refs/': '',
+  'refs/heads/': '',
+  'refs/heads/main': '1',
+};
+
+acrossGap('commits on different branches are no conflict', {
+  files: REPOSITORY,
+  mine: (cache) => cache.write('objects/aa/2', 'mine').then(() => cache.write('refs/heads/mine', '2')),
+  theirs: (at) => plant(at(''), { 'objects/aa/3': 'theirs' }) ?? saveAt(at('refs/heads/main'), '3'),
+  result: {
+    ...REPOSITORY,
+    'objects/aa/2': 'mine',
+    'objects/aa/3': 'theirs',
+    'refs/heads/mine': '2',
+    'refs/heads/main': '3',
+  },
+});
+
+acrossGap('our gc does not remove objects while they have worked', {
+  files: REPOSITORY,
+  mine: (cache) => cache.remove('objects/aa/1').then(() => cache.remove('objects/aa')),
+  theirs: (at) => fs.writeFileSync(at('refs/heads/theirs'), '1'),
+  result: { ...REPOSITORY, 'refs/heads/theirs': '1' },
+});
+
+acrossGap('objects that their gc has removed come back while we have worked', {
+  files: REPOSITORY,
+  mine: (cache) => cache.write('refs/heads/mine', '1'),
+  theirs: (at) => fs.rmSync(at('objects/aa'), { recursive: true }),
+  result: { ...REPOSITORY, 'refs/heads/mine': '1' },
+});
+
+acrossGap('our branch does not hide the commit that they have packed', {
+  files: REPOSITORY,
+  mine: (cache) => cache.save('refs/heads/main', '2'),
+  theirs: (at) => fs.writeFileSync(at('packed-refs'), '3 main') ?? fs.rmSync(at('refs/heads/main')),
+  result: {
+    HEAD: 'main',
+    'objects/': '',
+    'objects/aa/': '',
+    'objects/aa/1': 'old',
+    'refs/': '',
+    'refs/heads/': '',
+    'packed-refs': '3 main',
+    'refs/heads/main.MINE': '2',
+  },
+  kinds: ['both'],
+});
