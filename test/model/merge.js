@@ -1,6 +1,7 @@
 /**
  * The model of conflicts: a pure three-way merge of trees. A tree maps ids to objects `{ id, folder, name, mode }`, of which
- * files have a `content` too. An id stands for an inode, so it stays through a rename, and a save has a new one.
+ * files have a `content` too. An id stands for an inode, so it stays through a rename, and a save has a new one. Our
+ * tree also has `replacedBy`, which maps each file that a rename has replaced to the id of the renamed one.
  */
 export const ROOT = 'root';
 /** Ends the name of a conflict copy. */
@@ -9,6 +10,7 @@ export const MINE = '.MINE';
 const isFile = (object) => object?.content !== undefined;
 const isAt = (object, { folder, name }) => object.folder === folder && object.name === name;
 const occupant = (tree, place) => [...tree.values()].find((object) => isAt(object, place));
+const placeKey = ({ folder, name }) => `${folder}/${name}`;
 const placeOf = ({ folder, name }) => ({ folder, name });
 const isSame = (one, other) =>
   one && other && isAt(one, other) && one.content === other.content && one.mode === other.mode;
@@ -26,6 +28,8 @@ class Merge {
   arrivals = [];
   /** The ids of ours that have been dealt with. */
   done = new Set();
+  /** By place: the rights that a file which is renamed to it keeps. */
+  limits = new Map();
 
   constructor(base, ours, theirs) {
     Object.assign(this, { base, ours, theirs, tree: new Map(theirs) });
@@ -74,7 +78,7 @@ class Merge {
     this.done.add(ours?.id);
     if (!ours) {
       if (isEditedThere || isMovedThere) this.report(isMovedThere ? 'undone' : 'kept', theirs);
-      else this.tree.delete(theirs?.id);
+      else this.remove(original, theirs);
     } else if (!theirs || (isEdited && isEditedThere && ![theirs.content, original.content].includes(ours.content))) {
       if (!isEdited && !isMoved) return;
       const isTaken = !isMoved && occupant(this.theirs, this.there(original));
@@ -83,6 +87,26 @@ class Merge {
       this.arrivals.push({ ...ours, id: `${ours.id}'`, mode, isNew: true, isRestored: true, mayMerge: !isTaken });
       keepBackup(!isTaken);
     } else this.combine(original, ours, theirs, backup, { isEdited, isEditedThere, isMoved, isMovedThere, keepBackup });
+  }
+
+  /** A file stays if the rename that was to replace it is undone. A file that takes its name takes its privacy too. */
+  remove(original, theirs) {
+    const mover = this.base.get(this.ours.replacedBy.get(original.id));
+    const [heir, moverThere] = [occupant(this.ours, original), mover && this.versionsOf(mover)];
+    const isUndone = mover && !this.outcomeKeepsMove(mover, moverThere);
+    if (!isUndone) this.tree.delete(theirs?.id);
+    if (!isFile(heir) || !this.base.has(heir.id)) return;
+    if (theirs) this.limits.set(placeKey(original), ~(original.mode & ~theirs.mode));
+    else if (!isUndone) this.report('restored', heir);
+  }
+
+  /** Whether the renames of a file of the base take effect, or it is made anew under its last name. */
+  outcomeKeepsMove(original, { ours, theirs, backup }) {
+    const isEditedThere = theirs && theirs.content !== original.content;
+    if (!ours || backup || ours.id !== original.id)
+      return theirs && !isEditedThere && isAt(theirs, this.there(original));
+    const isRecreated = !theirs || (isEditedThere && ![theirs.content, original.content].includes(ours.content));
+    return isRecreated || isAt(theirs, this.there(original));
   }
 
   /** Both sides have a version, and their contents do not disagree. */
@@ -140,6 +164,7 @@ class Merge {
   /** The server's object keeps its name. A new file with the same content is no conflict. */
   arrive({ isNew, isRestored, mayMerge = true, ...object }) {
     const place = this.there(object);
+    object.mode = limit(object.mode, this.limits.get(placeKey(object)) ?? 0o777);
     const taken = occupant(this.tree, place);
     const isTwin =
       isNew && mayMerge && isFile(object) && taken?.content === object.content && !this.isChangedHere(taken);
@@ -164,6 +189,7 @@ class Merge {
       else if (!before && !isFile(object)) this.needFolder(object.id);
       else if (before && !isFile(object) && there && !isAt(object, before))
         this.move(there, object, !isAt(there, before));
+      else if (before && !isFile(object) && !isAt(object, before)) this.report('undone', object);
     }
     for (const { folder } of [...this.arrivals]) this.needFolder(folder);
     const isEmpty = (id) => ![...tree.values()].some(({ folder }) => folder === id);

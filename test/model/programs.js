@@ -19,6 +19,7 @@ export class User {
 
   constructor(side, real, tree, random, written) {
     Object.assign(this, { side, real, tree: new Map(tree), random, written });
+    this.tree.replacedBy = new Map();
   }
 
   at({ folder, name }) {
@@ -70,7 +71,9 @@ export class User {
 
   async rename(object, { folder, name }) {
     await this.real.rename(this.path(object), this.path({ folder, name }));
-    this.tree.delete(this.at({ folder, name })?.id);
+    const replaced = this.at({ folder, name })?.id;
+    this.tree.delete(replaced);
+    this.tree.replacedBy.set(replaced, object.id);
     return this.put({ ...object, folder, name });
   }
 

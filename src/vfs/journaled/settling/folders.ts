@@ -54,14 +54,16 @@ export class FolderSettlement {
     const isEmptied = (name: Entry['name']): boolean =>
       local.names.get(refOf({ folder, name }))?.rows.some(({ id }) => store.oplog.get(id)) === true;
     const theirs = remote.survey.object(store.nodes.get(folder));
-    const occupant = remote.survey.occupant(operation);
+    const [entry = operation] = local.rowsOf(folder).flatMap((each) => entriesOf(each.operation));
+    const occupant = remote.survey.occupant(entry);
     if (!theirs || occupant === undefined) return;
-    const isMoved = !(occupant && idOf(occupant) === idOf(theirs)) && local.baseOf(operation) === folder;
-    if (!isMoved && remote.survey.namesIn(folder).every(isEmptied)) return;
-    revision.cancel(folder, ({ id }) => id === row.id);
-    if (repositoryOf(store, operation.folder)) return;
-    if (isMoved) recorder.record('undone', folder, operation, 'removed here, but moved on the server', { theirs });
-    else recorder.record('kept', folder, operation, 'removed here, but added to on the server', { theirs });
+    const isMoved = !occupant || idOf(occupant) !== idOf(theirs);
+    // After a crash of the controller, a rename of ours may have taken effect without an outcome.
+    if (isMoved ? local.rowsOf(folder)[0]?.sequence !== null : remote.survey.namesIn(folder).every(isEmptied)) return;
+    revision.revert(folder);
+    if (repositoryOf(store, entry.folder)) return;
+    if (isMoved) recorder.record('undone', folder, entry, 'removed here, but moved on the server', { theirs });
+    else recorder.record('kept', folder, entry, 'removed here, but added to on the server', { theirs });
   }
 
   /** Creations go to the front of the oplog, so each folder is restored before the one above it. */

@@ -74,7 +74,10 @@ export class RemoteChanges {
     if (!theirs) return;
     const appends = current?.ino === original.ino && this.local.onlyAppends(original);
     const mayBeEqual = current && this.ours(change).content === 'edited' && !this.comparer.hasBase(original, theirs);
+    // An original that has been moved aside can still complete our version.
+    const aside = idOf(theirs) !== original.id && !this.store.isWhole(original) && this.survey.object(original);
     await Promise.all([
+      aside && this.comparer.learnBase(original, aside, true),
       this.comparer.learnBase(original, theirs, appends || (isMoved && current !== undefined)),
       mayBeEqual && this.comparer.learnEqual(current, theirs),
     ]);
