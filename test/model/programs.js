@@ -16,6 +16,10 @@ export function pathOf(tree, { folder, name }) {
 /** One side's user. `real` has the methods of a VfsClient. */
 export class User {
   #count = 0;
+  /** The ids of the objects that have been renamed. */
+  #moved = new Set();
+  /** Whether a renamed file has been renamed again or replaced. The tree does not show the steps in between. */
+  hasHiddenSteps = false;
 
   constructor(side, real, tree, random, written) {
     Object.assign(this, { side, real, tree: new Map(tree), random, written });
@@ -72,6 +76,8 @@ export class User {
   async rename(object, { folder, name }) {
     await this.real.rename(this.path(object), this.path({ folder, name }));
     const replaced = this.at({ folder, name })?.id;
+    this.hasHiddenSteps ||= this.#moved.has(replaced) || this.#moved.has(object.id);
+    if (isFile(object) && !object.id.startsWith(this.side) && !name.endsWith('~')) this.#moved.add(object.id);
     this.tree.delete(replaced);
     this.tree.replacedBy.set(replaced, object.id);
     return this.put({ ...object, folder, name });

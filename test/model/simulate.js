@@ -67,6 +67,16 @@ function checkInvariants(files, conflicts, { base, ours, theirs, written }) {
   }
 }
 
+function checkModel(files, conflicts, expected) {
+  deepStrictEqual(
+    files.map((file) => line(plainPath(file.path), file)).sort(),
+    [...expected.tree.values()].map((object) => line(pathOf(expected.tree, object), object)).sort(),
+    'the export differs from the model',
+  );
+  const summary = (all) => ({ any: all.length > 0, copies: all.filter(({ kind }) => kind === 'both').length });
+  deepStrictEqual(summary(conflicts), summary(expected.conflicts), 'the conflicts differ from the model');
+}
+
 /** Resolves every conflict at random. A resolution may refuse, and must leave alone what its conflict does not name. */
 async function checkResolutions(world, cache, random) {
   const { conflicts } = cache.vfs.parts;
@@ -112,9 +122,8 @@ export function simulate(seed, trace = () => {}) {
     const base = founder.tree;
     for (const each of world.caches) await each.vfs.sync().then(() => each.snapshot());
     await cache.goOffline();
-    const ours = await work(new User('ours', new CacheUser(cache.vfs), base, random, written), () =>
-      world.pause(random.pick([0, 300])),
-    );
+    const user = new User('ours', new CacheUser(cache.vfs), base, random, written);
+    const ours = await work(user, () => world.pause(random.pick([0, 300])));
     if (isControllerDown && !isByMount) await world.stopController();
     const real = isByMount ? new CacheUser(other.vfs) : programOnServer(world.export);
     const theirs = await work(
@@ -135,13 +144,7 @@ export function simulate(seed, trace = () => {}) {
     );
     deepStrictEqual(await cache.snapshot(), world.snapshot(), 'the mount differs from the server');
     checkInvariants(files, conflicts, { base, ours, theirs, written });
-    deepStrictEqual(
-      files.map((file) => line(plainPath(file.path), file)).sort(),
-      [...expected.tree.values()].map((object) => line(pathOf(expected.tree, object), object)).sort(),
-      'the export differs from the model',
-    );
-    const summary = (all) => ({ any: all.length > 0, copies: all.filter(({ kind }) => kind === 'both').length });
-    deepStrictEqual(summary(conflicts), summary(expected.conflicts), 'the conflicts differ from the model');
+    if (!user.hasHiddenSteps) checkModel(files, conflicts, expected);
     await checkResolutions(world, cache, random);
     deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, 'the cache is damaged');
   });

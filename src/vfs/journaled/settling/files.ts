@@ -74,7 +74,7 @@ class FileSettlement {
     const { entry, original } = this.change;
     const replacement = this.#replacement();
     revision.revert(original.ino);
-    if (replacement && !this.isSilent)
+    if (replacement && !this.isSilent && !this.tools.remote.survey.occupant(entry))
       recorder.record('restored', replacement.ino, entry, 'removed on the server, but replaced here');
   }
 
@@ -196,7 +196,7 @@ class FileSettlement {
     store.nodes.update(original.ino, { baseMode: state.attributes.mode });
     if (!replacement) return;
     const mode = limitMode(modeOf(replacement), ~taken);
-if (mode !== modeOf(replacement)) revision.setMode(replacement.ino, mode);
+    if (mode !== modeOf(replacement)) revision.setMode(replacement.ino, mode);
   }
 
   #replacement(): CachedNode | undefined {

@@ -57,11 +57,15 @@ export class Revision {
   /** Cancels all that the oplog does to the node, also its replacement by a rename. */
   revert(ino: number): void {
     const { oplog } = this.#context.store;
+    const own = oplog.ofNode(ino).flatMap(({ operation }) => (operation.kind === 'rename' ? operation : []));
     this.cancel(ino);
     for (const { id } of this.#local.rowsOf(ino)) {
       const row = oplog.get(id);
-      if (row?.operation.kind === 'rename' && row.operation.replaced === ino)
-        oplog.rewrite(row, { ...row.operation, replaced: undefined });
+      if (row?.operation.kind !== 'rename' || row.operation.replaced !== ino) continue;
+      // If the node had itself been renamed over a file there, that file is the one to replace.
+      const { toFolder, toName } = row.operation;
+      const arrival = own.findLast((rename) => rename.toFolder === toFolder && rename.toName === toName);
+      oplog.rewrite(row, { ...row.operation, replaced: arrival?.replaced });
     }
   }
 
