@@ -35,8 +35,8 @@ async function start(t) {
     );
     return conflicts[0];
   };
-  const keepTheirs = ({ path }) => client.jcfs('conflicts', `${client.path}/${path}`, '--keep', 'theirs');
-  return { sh, reconnect, keepTheirs, checkSound, checkSettled };
+  const keep = ({ path }, ...flags) => client.jcfs('conflicts', `${client.path}/${path}`, '--keep', ...flags);
+  return { sh, reconnect, keep, checkSound, checkSettled };
 }
 
 t.test('an offline git gc whose pack does not fit, until there is room', async (t) => {
@@ -44,28 +44,38 @@ t.test('an offline git gc whose pack does not fit, until there is room', async (
   await sh(`cd $M/r; git gc -q`);
   await reconnect();
   await checkSound('two one');
-  await sh(`rm $M/filler; while test -e $S/filler; do sleep 0.05; done`);
+  // The controller keeps a removed file open until the mount has let go of it.
+  await sh(`rm $M/filler; until test $(df -k --output=avail $S | tail -1) -gt 4096; do sleep 0.05; done`);
   await checkSettled('two one');
   t.match(await sh(`git -C $S/r count-objects`), /^0 objects/);
 });
 
 t.test('an offline git gc whose pack does not fit, and is discarded', async (t) => {
-  const { sh, reconnect, keepTheirs, checkSound, checkSettled } = await start(t);
+  const { sh, reconnect, keep, checkSound, checkSettled } = await start(t);
   await sh(`cd $M/r; git gc -q`);
   const conflict = await reconnect();
   await checkSound('two one');
-  await keepTheirs(conflict);
+  await keep(conflict, 'theirs');
   await checkSettled('two one');
   await sh(`cd $M/r; git fsck --full`);
 });
 
+t.test('an offline git gc whose pack fits only once the removals are released', async (t) => {
+  const { sh, reconnect, keep, checkSound, checkSettled } = await start(t);
+  await sh(`cd $M/r; git gc -q`);
+  const conflict = await reconnect();
+  await checkSound('two one');
+  await keep(conflict, 'mine', '--force');
+  await checkSettled('two one');
+});
+
 t.test('an offline commit whose object does not fit, and is discarded', async (t) => {
-  const { sh, reconnect, keepTheirs, checkSound, checkSettled } = await start(t);
+  const { sh, reconnect, keep, checkSound, checkSettled } = await start(t);
   await sh(`cd $M/r; cp one $T/three; echo >>$T/three; object=$(git hash-object -w $T/three)
     git update-index --add --cacheinfo 100644,$object,three; git commit -qm three`);
   const conflict = await reconnect();
   await checkSound('two one');
-  await keepTheirs(conflict);
+  await keep(conflict, 'theirs');
   await checkSettled('two one');
   await sh(`cd $M/r; echo small >small; git add small; git commit -qm small`);
   await checkSettled('small two one');
