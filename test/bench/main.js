@@ -6,6 +6,7 @@ import { ROOT } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { drawChart } from './chart.js';
 import { compare, describe } from './comparison.js';
+import { CONFLICT_TARGETS } from './conflict-targets.js';
 import { DELTA_TARGETS } from './delta-targets.js';
 import { LATENCY_TARGETS } from './latency-targets.js';
 import { figure, table } from './measure.js';
@@ -14,7 +15,10 @@ import { SUBJECTS } from './subjects.js';
 
 const options = { short: { type: 'boolean' }, chart: { type: 'boolean' } };
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
-const targets = { ...LATENCY_TARGETS, ...(values.short ? {} : { ...SCALE_TARGETS, ...DELTA_TARGETS }) };
+const targets = {
+  ...LATENCY_TARGETS,
+  ...(values.short ? {} : { ...SCALE_TARGETS, ...DELTA_TARGETS, ...CONFLICT_TARGETS }),
+};
 const names = positionals.length > 0 ? positionals : [...Object.keys(targets), 'compare'];
 const unknown = names.find((name) => name !== 'compare' && !targets[name]);
 if (unknown) throw new Error(`there is no target ${unknown}: choose from compare, ${Object.keys(targets).join(', ')}`);
