@@ -23,7 +23,8 @@ t.test('each conflict is announced once, alone, and as it was settled', (t) =>
   World.run({ files: FILES, delayMs: 200 }, async (world, cache) => {
     const events = [];
     watch(cache, async ({ number, kind, path, copyPath }) => {
-      events.push(`${kind} ${path}: ${await cache.read(path)}, ${world.snapshot()[copyPath]}`);
+      const copyOnServer = world.snapshot()[copyPath];
+      events.push(`${kind} ${path}: ${await cache.read(path)}, ${copyOnServer}`);
       await world.pause(5000);
       if (path === 'f') await cache.vfs.resolveConflict(number, 'mine');
       events.push('done');

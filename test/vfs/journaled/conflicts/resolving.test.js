@@ -49,12 +49,14 @@ test('the listing tells who, when and how large', { f: 'theirs', g: 'theirs' }, 
   await conflictOver(cache, 'g', 'mine', { facts: { theirs: { ...facts.theirs, cache: 'uuid' } } });
   await cache.write('h', 'no facts');
   await conflictOver(cache, 'h', 'mine');
-  const [byProgram, byMount, old] = resolver.list();
+  await conflictOver(cache, 'f.mine', 'x', { facts: { mine: facts.mine } });
+  const [byProgram, byMount, old, half] = resolver.list();
   t.hasStrict(byProgram, { mine: facts.mine, theirs: { ...facts.theirs, by: 'program' }, partial: false });
   t.hasStrict(byMount, { theirs: { by: 'mount', cache: 'uuid' } });
   t.strictSame([old.mine.size, old.theirs.size, old.theirs.by], [4, 8, undefined]);
+  t.equal(half.theirs.size, 4, 'a side without facts is shown as it is now');
   await cache.remove('g.mine');
-  t.strictSame([resolver.count(), resolver.list().length], [2, 2]);
+  t.strictSame([resolver.count(), resolver.list().length], [3, 3]);
 });
 
 /** The folder `from/d` is on the server, and was renamed onto `n`, which the server had taken. */

@@ -1,5 +1,5 @@
 /** Tells which conflicts are still open, and describes them for the user. */
-import { isFile } from '../../../../base/attributes.js';
+import { isFolder } from '../../../../base/attributes.js';
 import { joinPath, type Name, splitPath } from '../../../../base/names.js';
 import type { Entry } from '../../../../journal/operations.js';
 import { type Conflict, fullDetail, type SetMember, type VersionFacts } from '../../../../store/conflicts.js';
@@ -57,10 +57,10 @@ export function pathFinder(store: Store): (entry: Entry) => Name {
   };
 }
 
-/** For a conflict that was recorded without facts: the file as it is now. */
+/** For a side of which no facts were recorded: the file as it is now. */
 function factsOfFile(store: Store, ino: number | undefined): VersionFacts | undefined {
   const node = store.nodes.find(ino ?? MISSING);
-  if (node?.liveness !== 'alive' || !isFile(modeOf(node))) return undefined;
+  if (node?.liveness !== 'alive' || isFolder(modeOf(node))) return undefined;
   const { size, mtime } = node.metadata.attributes;
   return { size, timeMs: Number(mtime / 1_000_000n) };
 }
@@ -68,10 +68,11 @@ function factsOfFile(store: Store, ino: number | undefined): VersionFacts | unde
 function versionsOf(store: Store, conflict: Conflict): Pick<OpenConflict, 'mine' | 'theirs'> {
   const { kind, ino, facts } = conflict;
   const { mine, theirs } = facts;
-  if (mine ?? theirs) return { mine, theirs: theirs && { ...theirs, by: theirs.cache ? 'mount' : 'program' } };
+  const [hasMine, hasTheirs] = [kind !== 'kept' && kind !== 'undone', kind === 'both' || kind === 'kept'];
+  const theirsNow = !theirs && hasTheirs ? factsOfFile(store, store.entries.get(conflict)) : undefined;
   return {
-    mine: kind === 'kept' || kind === 'undone' ? undefined : factsOfFile(store, ino),
-    theirs: kind === 'both' || kind === 'kept' ? factsOfFile(store, store.entries.get(conflict)) : undefined,
+    mine: mine ?? (hasMine && !facts.members ? factsOfFile(store, ino) : undefined),
+    theirs: theirs ? { ...theirs, by: theirs.cache ? 'mount' : 'program' } : theirsNow,
   };
 }
 
