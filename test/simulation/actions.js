@@ -4,6 +4,11 @@ import { join } from 'node:path';
 import { VfsClient } from '../support/vfs-client.js';
 
 const FILE_NAMES = ['a', 'b', 'c.txt'];
+/** In some seeds, files belong together as those of a database, or of a repository whose own folder is the export. */
+export const SETS = {
+  database: { names: ['a', 'a-wal', 'b'], files: {} },
+  repository: { names: ['HEAD', 'index', 'packed-refs'], files: { HEAD: '', 'objects/': '', 'refs/': '' } },
+};
 const FOLDER_NAMES = ['p', 'q'];
 const MAX_DEPTH = 2;
 /** The one time that an archive gives to all its files. */
@@ -34,21 +39,27 @@ export const WEIGHTS = {
   punch: 1,
   appendAfterHole: 0.5,
   copy: 1,
+  repeat: 3,
 };
 
 /** An edit saves what the file held, with something inserted before it. Each is named with the way in which it saves. */
 const EDITS = { editInPlace: 'overwrite', editByRename: 'save' };
 
 /** `knownPaths` are those that the user believes in. There are few names, so that users get in each other's way. */
-export function randomAction(random, ledger, weights, knownPaths) {
+export function randomAction(random, ledger, weights, allPaths, fileNames = FILE_NAMES) {
+  // Two versions of one git object are the same, so one of them may be dropped.
+  const knownPaths = allPaths.filter((path) => !path.startsWith('objects/'));
   const folders = ['', ...knownPaths.filter((path) => path.endsWith('/') && path.split('/').length <= MAX_DEPTH + 1)];
   const fresh = (isFolder) =>
-    random.pick(folders) + random.pick(isFolder === random.chance(0.9) ? FOLDER_NAMES : FILE_NAMES);
+    random.pick(folders) + random.pick(isFolder === random.chance(0.9) ? FOLDER_NAMES : fileNames);
   const kind = random.weighted(weights);
   const content = ledger.newContent(random.chance(0.1) ? 1 + random.below(40_000) : 1);
   const known = kind !== 'mkdir' && random.chance(0.7) ? random.pick(knownPaths) : undefined;
   const isFolder = kind === 'mkdir' || known?.endsWith('/') === true;
-  return { kind, path: known?.replace(/\/$/, '') ?? fresh(isFolder), other: fresh(isFolder), content };
+  const action = { kind, path: known?.replace(/\/$/, '') ?? fresh(isFolder), other: fresh(isFolder), content };
+  if (kind === 'overwrite' || kind === 'save') ledger.lastVersion = action;
+  // Someone else may have made the same version, which is no conflict.
+  return kind === 'repeat' ? { ...(ledger.lastVersion ?? action), kind: random.pick(['overwrite', 'save']) } : action;
 }
 
 /** The path whose bytes the action would destroy, which its user looks at first. */

@@ -7,6 +7,8 @@ const TOKEN_BYTES = 8;
  * the server, unless someone removed or overwrote it who had it before their eyes.
  */
 export class Ledger {
+  /** The last action that wrote a whole file. */
+  lastVersion;
   #owed = new Set();
   #issued = 0;
 

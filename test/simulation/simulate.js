@@ -7,7 +7,7 @@ import { deepStrictEqual } from 'node:assert';
 import { mkdirSync } from 'node:fs';
 import { isExpected } from '../../dist/base/errors.js';
 import { isComplete } from '../../dist/vfs/journaled/read/pin-survey.js';
-import { snapshot } from '../support/scratch.js';
+import { plant, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
 import {
   CacheUser,
@@ -16,6 +16,7 @@ import {
   pathsInFolder,
   perform,
   randomAction,
+  SETS,
   victimOf,
   WEIGHTS,
 } from './actions.js';
@@ -56,8 +57,8 @@ async function look(user, path) {
 class Simulation {
   ledger = new Ledger();
 
-  constructor(world, random, hasOneWriter) {
-    Object.assign(this, { world, random });
+  constructor(world, random, hasOneWriter, set) {
+    Object.assign(this, { world, random, fileNames: set?.names });
     this.actions = someOf(random, WEIGHTS, ['append', 'mkdir']);
     this.faultWeights = someOf(random, hasOneWriter ? HARMLESS_FAULTS : FAULTS, ['heal']);
     this.faultRate = random.pick([0, 0.05, 0.1, 0.2, 0.4]);
@@ -65,6 +66,7 @@ class Simulation {
     this.pausesMs = random.pick(PAUSES_MS);
     this.faults = new Faults(world, random, this.ledger);
     if (hasOneWriter) mkdirSync((this.model = `${world.root}/model`));
+    if (hasOneWriter) plant(this.model, set?.files ?? {});
     // A cache that lost its first connection to a power cut would be a new one, and could not start offline.
     for (const cache of world.caches) void this.faults.follow(cache).store.database.makeDurable();
   }
@@ -85,7 +87,7 @@ class Simulation {
   async actOutside() {
     const { world, random } = this;
     const user = outsider(world.export);
-    const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export));
+    const action = randomAction(random, this.ledger, this.actions, pathsInFolder(world.export), this.fileNames);
     const mayPassForOurs = () =>
       ['patch', 'punch', 'overwrite', 'editInPlace'].includes(action.kind) ||
       (action.kind === 'append' && this.faults.wasCutLast);
@@ -127,7 +129,7 @@ class Simulation {
   act({ name, vfs, store, life, writes }) {
     const weights = this.model && name !== 'a' ? READING : this.actions;
     const { time } = this.world;
-    const action = randomAction(this.random, this.ledger, weights, pathsInCache(store));
+    const action = randomAction(this.random, this.ledger, weights, pathsInCache(store), this.fileNames);
     const victim = victimOf(action);
     const reader = new VfsClient(vfs);
     const work = async () => {
@@ -192,11 +194,12 @@ export function simulate(seed, trace = () => {}) {
   const controller = { maxAbsenceMs: random.pick([20_000, 1e9, 1e9]) };
   const [hasOneWriter, mayLosePower] = [random.chance(0.3), random.chance(0.7)];
   const caches = 1 + random.below(hasOneWriter ? 2 : 3);
-  return World.run({ caches, settings, controller, mayLosePower }, async (world) => {
+  const set = [SETS.database, SETS.repository][seed % 7];
+  return World.run({ files: set?.files, caches, settings, controller, mayLosePower }, async (world) => {
     const startMs = world.time.now;
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
     if (seed % 3 === 0 && settings.limit.bytes === ROOMY) await world.caches[0].vfs.parts.pinner.pin('', () => {});
-    const simulation = new Simulation(world, random, hasOneWriter);
+    const simulation = new Simulation(world, random, hasOneWriter, set);
     for (let step = 0; step < STEPS; step++) await simulation.step();
     await simulation.converge();
   });
