@@ -28,7 +28,10 @@ export function settleName(tools: Tools, history: NameHistory, isDerived: () => 
     first.kind === 'create' || first.kind === 'link' || (first.kind === 'rename' && !sameEntry(first, entry));
   const isExpected = [base, first.node].some((ino) => store.nodes.find(ino)?.id === idOf(theirs));
   const merges = first.kind === 'create' && isFolder(first.what.mode) && isFolder(theirs.state.attributes.mode);
-  if (!isArrival || isExpected || merges || base !== MISSING) return;
+  const replaced = store.nodes.find(base);
+  // A file that was to be replaced has been dealt with by its own rules.
+  if (!isArrival || isExpected || merges || (replaced && !isSymlink(modeOf(replaced)))) return;
+  if (replaced) revision.revert(base);
 
   const node = newFileAt(store, local, history);
   if (

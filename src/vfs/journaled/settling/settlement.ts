@@ -4,6 +4,7 @@ import { ignoreDefinitive } from '../../../base/errors.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
 import { entriesOf, subjectsOf } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
+import { MISSING } from '../../../store/entries.js';
 import { modeOf } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
 import { databaseMembers } from '../../cache/file-sets.js';
@@ -95,7 +96,7 @@ export class Settlement {
     const { local, remote } = this;
     const created = [...local.names.values()].flatMap((history) => {
       const [node, theirs] = [newFileAt(store, local, history), remote.survey.occupant(history.entry)];
-      return node && theirs && history.base === 0 ? { node, theirs } : [];
+      return node && theirs && history.base === MISSING ? { node, theirs } : [];
     });
     await Promise.all([
       learnEach(this.files, (change) => remote.learnContent(change)),

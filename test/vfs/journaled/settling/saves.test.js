@@ -143,3 +143,30 @@ t.test('two connected mounts begin the same log', (t) =>
     t.strictSame([world.snapshot(), await a.snapshot(), await b.snapshot()], Array(3).fill({ log: 'a\nb\n' }));
   }),
 );
+
+for (const [target, kinds] of [
+  ['theirs', ['both']],
+  ['mine', []],
+]) {
+  t.test(`both sides point a symlink elsewhere, theirs to ${target}`, (t) =>
+    World.run({}, async (world, cache) => {
+      world.outside((at) => fs.symlinkSync('base', at('link')));
+      await cache.snapshot();
+      await cache.goOffline();
+      await cache.vfs.create(await cache.entry('new'), { mode: 0o120777, target: 'mine' }, cache.caller);
+      await cache.rename('new', 'link');
+      world.outside((at) => fs.symlinkSync(target, at('other')) ?? fs.renameSync(at('other'), at('link')));
+      const conflicts = await cache.comeOnline();
+      t.strictSame(
+        conflicts.map(({ kind }) => kind),
+        kinds,
+      );
+      for (const { number } of conflicts) await cache.vfs.resolveConflict(number, 'theirs');
+      await cache.vfs.sync();
+      t.strictSame(
+        [fs.readdirSync(world.export), await cache.list(''), fs.readlinkSync(`${world.export}/link`)],
+        [['link'], ['link'], target],
+      );
+    }),
+  );
+}

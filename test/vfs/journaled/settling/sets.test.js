@@ -32,6 +32,11 @@ acrossGap('a database that they have removed comes back with its WAL', {
   theirs: (at) => fs.rmSync(at('app.db')),
   result: { 'app.db': HEADER, 'app.db-wal': 'mine' },
   kinds: ['restored'],
+  async then(t, world, cache, [{ number }]) {
+    await cache.vfs.resolveConflict(number, 'theirs');
+    await cache.vfs.sync();
+    t.strictSame(world.snapshot(), {}, 'keeping theirs removes both');
+  },
 });
 
 acrossGap('a touch of the database is no conflict for its WAL', {

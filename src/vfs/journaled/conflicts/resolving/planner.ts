@@ -176,7 +176,8 @@ export class Planner {
     const { ino, name } = this.#conflict;
     const mine = await this.#plan.look(this.#conflict);
     if (mine?.node.ino !== ino) throw busy(`${showName(name)} has been moved or replaced since: ${BY_HAND}`);
-    await this.#withdraw(mine, mine, false);
+    if (!this.#conflict.facts.members) return this.#withdraw(mine, mine, false);
+    for (const pair of await this.#pairs(false)) if (pair.mine) await this.#withdraw(pair.mine, pair, true);
   }
 
   /** Takes the local version away. `meant` is the entry that it was meant to have. */
