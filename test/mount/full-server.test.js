@@ -41,12 +41,12 @@ async function start(t) {
 
 t.test('an offline git gc whose pack does not fit, until there is room', async (t) => {
   const { sh, reconnect, checkSound, checkSettled } = await start(t);
-  await sh(`cd $M/r; git gc -q`);
+  await sh(`cd $M/r; echo small >small; git add small; git commit -qm small; git gc -q`);
   await reconnect();
-  await checkSound('two one');
+  await checkSound('small two one');
   // The controller keeps a removed file open until the mount has let go of it.
   await sh(`rm $M/filler; until test $(df -k --output=avail $S | tail -1) -gt 4096; do sleep 0.05; done`);
-  await checkSettled('two one');
+  await checkSettled('small two one');
   t.match(await sh(`git -C $S/r count-objects`), /^0 objects/);
 });
 

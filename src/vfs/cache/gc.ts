@@ -11,6 +11,7 @@ import type { Context } from './context.js';
 import type { Evictor } from './evictor.js';
 import type { Merger } from './merger.js';
 import { bequeathSnapshot } from './rewind.js';
+import { isRepacked } from './repacking.js';
 
 const COLLECT_DELAY_MS = 200;
 const PERIOD_MS = 30_000;
@@ -100,7 +101,11 @@ export class GarbageCollector {
 
   #dropUnsentContent(ino: number): void {
     const { oplog, extents, bases, originals, nodes } = this.#context.store;
-    const edits = oplog.ofNode(ino).filter(({ operation }) => changesContent(operation));
+    const own = oplog.ofNode(ino);
+    // Without its bytes the file would replace another as an empty one, and what follows it may be refused.
+    const replaces = own.some(({ operation }) => operation.kind === 'rename' && operation.replaced);
+    if (replaces || (own.length > 0 && isRepacked(this.#context.store, nodes.get(ino).lastEntry))) return;
+    const edits = own.filter(({ operation }) => changesContent(operation));
     const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);
     if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) {
       // The file that replaces this one may be waiting to be shipped, as a delta against it.

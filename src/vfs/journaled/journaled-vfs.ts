@@ -213,7 +213,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
       refused: link.isRefused,
       roundTripMs: link.session?.roundTripMs ?? null,
       journalLag: follower.lag,
-      conflicts: this.isDamaged ? 0 : conflicts.list().length,
+      conflicts: this.isDamaged ? 0 : conflicts.count(),
       ...link.traffic,
       ...reader.counts,
       lastError: link.failure?.message ?? null,

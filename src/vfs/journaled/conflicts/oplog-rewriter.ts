@@ -162,14 +162,18 @@ export class OplogRewriter {
     const { store } = this.#context;
     const last = rows.findLast(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, place)));
     const rename = last?.operation.kind === 'rename' && !sameEntry(last.operation, place) ? last.operation : undefined;
-    const plain = rename && { ...rename, replaced: undefined };
+    // A version of our own that was on its way to the name is still removed, wherever it arrives.
+    const isOwnVersion = store.oplog
+      .ofNode(rename?.replaced ?? MISSING)
+      .some(({ operation }) => operation.kind === 'rename');
+    const plain = rename && !isOwnVersion ? { ...rename, replaced: undefined } : undefined;
     if (last && plain) store.oplog.rewrite(last, plain);
     withdraw(
       store,
       rows.map((row) => (row === last && plain ? { ...row, operation: plain } : row)),
       true,
     );
-    return rename?.replaced;
+    return plain && rename?.replaced;
   }
 
   /** Hard links that the server knows stay with the server's version. Returns those made here, which go with ours. */

@@ -38,9 +38,11 @@ import type { ConflictKind } from '../../../store/conflicts.js';
 import { modeOf, ROOT_INO, UNKNOWN_BACKING_ID } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
+import { repositoryOf } from '../../cache/file-sets.js';
 import { supersededIno } from '../write/superseded.js';
 import type { OutcomePolicy } from '../write/writeback.js';
 import { FILLED_IN, type ConflictRecorder } from './recorder.js';
+import { hoistCreations } from './hoist-creations.js';
 import { renameRejected } from './rejected-names.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
@@ -163,6 +165,13 @@ export class ConflictPolicy implements OutcomePolicy {
     if (operation.kind === 'copy' && hasCode(error, 'ESTALE')) this.#abandonCopy(row);
     else if (operation.kind === 'change' && isMixedChange(operation.changes)) this.#split(row, operation);
     else if (holdsBytes || isTransient) this.park(row, error.errno, why);
+    // git removes the folders that it has emptied, and does not mind if one is in use again.
+    else if (
+      hasCode(error, 'ENOTEMPTY') &&
+      operation.kind === 'remove' &&
+      repositoryOf(this.#context.store, operation.folder)
+    )
+      this.#context.store.oplog.cancel(row);
     else if (operation.kind === 'remove') this.#undo(row, 'kept', `removed here, but ${why}`);
     else if (operation.kind === 'rename' && hasCode(error, 'EINVAL')) {
       this.#undo(
@@ -212,6 +221,7 @@ export class ConflictPolicy implements OutcomePolicy {
 
   #folderGone(row: OplogRow, folder: number): void {
     const { oplog } = this.#context.store;
+    if (hoistCreations(oplog, row, folder)) return;
     if (folder === ROOT_INO || oplog.ofNode(folder).some(({ operation }) => operation.kind === 'create'))
       this.park(row, new FsError('ENOENT').errno, 'its folder is gone from the server');
     else this.#recorder.recordFolder(folder, this.#rewriter.recreateFolder(folder));

@@ -28,13 +28,8 @@ export function settleFile(tools: Tools, change: FileChange, isDerived: boolean)
   const [ours, theirs] = [remote.ours(change), remote.theirs(change)];
   const { current, isTangled } = change;
   const found = theirs?.current;
-  // The rename of a save has been applied just before a crash, or only hard links have been made and removed.
-  if (
-    !theirs ||
-    (found && current !== change.original && idOf(found) === current?.id) ||
-    (isTangled && ours.content === 'same' && !found)
-  )
-    return;
+  // Links to a file that is gone are left to the policy.
+  if (!theirs || (isTangled && ours.content === 'same' && !found)) return;
   // The controller puts the appends of a connected mount after whatever the file holds.
   if (
     found &&

@@ -7,6 +7,7 @@ import { type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { repositoryOf } from '../../cache/file-sets.js';
 import { limitMode } from '../conflicts/exposure.js';
+import { hoistCreations } from '../conflicts/hoist-creations.js';
 import { refOf } from './local-changes.js';
 import { mergeMode, type Tools } from './versions.js';
 
@@ -58,8 +59,7 @@ export class FolderSettlement {
     const occupant = remote.survey.occupant(entry);
     if (!theirs || occupant === undefined) return;
     const isMoved = !occupant || idOf(occupant) !== idOf(theirs);
-    // After a crash of the controller, a rename of ours may have taken effect without an outcome.
-    if (isMoved ? local.rowsOf(folder)[0]?.sequence !== null : remote.survey.namesIn(folder).every(isEmptied)) return;
+    if (!isMoved && remote.survey.namesIn(folder).every(isEmptied)) return;
     revision.revert(folder);
     if (repositoryOf(store, entry.folder)) return;
     if (isMoved) recorder.record('undone', folder, entry, 'removed here, but moved on the server', { theirs });
@@ -77,19 +77,10 @@ export class FolderSettlement {
       this.#restored.add(folder);
       if (restored.name !== restored.lastEntry.name || (!isReplaced && !repositoryOf(store, folder)))
         recorder.recordFolder(folder, restored);
+      const restoredIno = folder;
       folder = restored.lastEntry.folder;
-      if (this.#restored.has(folder)) this.#moveToFront(folder);
+      hoistCreations(store.oplog, store.oplog.ofNode(restoredIno)[0] as OplogRow, folder);
     }
-  }
-
-  /** For a restored folder in which another has just been restored. */
-  #moveToFront(ino: number): void {
-    const { oplog } = this.#tools.store;
-    const [creation] = oplog.ofNode(ino);
-    if (creation?.operation.kind !== 'create') return;
-    oplog.cancel(creation);
-    oplog.prepend(creation.operation);
-    if (this.#restored.has(creation.operation.folder)) this.#moveToFront(creation.operation.folder);
   }
 
   /** A merged folder keeps the server's mode, so what we have put in it gives up the rights that our mode had withheld. */

@@ -16,6 +16,14 @@ import type { Store } from '../../../store/store.js';
 
 export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
 
+/** Which operations count as unsent work. */
+export interface Scope {
+  /** Operations with a higher sequence number are on their way. */
+  lastSent: number;
+  /** The id of an operation that has taken effect without an outcome, and is only to be repeated. */
+  appliedId?: number;
+}
+
 export interface NameHistory {
   entry: Entry;
   /** The node that the first operation expects there, or `MISSING`. */
@@ -61,12 +69,11 @@ export class LocalChanges {
   /** By node: the operations that act on it or replace it. */
   readonly #rows = new Map<number, OplogRow[]>();
 
-  /** Operations with a sequence number above `lastSent` are on their way, and are left out. */
-  constructor(store: Store, lastSent: number) {
+  constructor(store: Store, { lastSent, appliedId }: Scope) {
     this.#store = store;
     for (const row of store.oplog.all()) {
       const { operation, sequence } = row;
-      if (operation.kind === 'sync' || (sequence ?? 0) > lastSent) continue;
+      if (operation.kind === 'sync' || (sequence ?? 0) > lastSent || row.id === appliedId) continue;
       if (changesNothing(operation)) this.rechecks.push(row);
       else this.#add(row);
     }

@@ -2,6 +2,7 @@
 import { isFile } from '../../../base/attributes.js';
 import { NO_NAME } from '../../../base/names.js';
 import { type Entry, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
+import { idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
@@ -70,7 +71,7 @@ export class SetMembers {
       isChangedHere &&
       isChangedThere &&
       (ours && theirs
-        ? remote.comparer.isEqual(ours, theirs) || (Number(theirs.qid.path) === ours.id && ours.ino !== base?.ino)
+        ? remote.comparer.isEqual(ours, theirs) || (idOf(theirs) === ours.id && ours.ino !== base?.ino)
         : !ours && !theirs);
     return {
       entry,

@@ -2,7 +2,8 @@
 import { isFolder } from '../../../base/attributes.js';
 import { ignoreDefinitive } from '../../../base/errors.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
-import { entriesOf, subjectsOf } from '../../../journal/operations.js';
+import { entriesOf } from '../../../journal/operations.js';
+import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import { MISSING } from '../../../store/entries.js';
 import { modeOf } from '../../../store/nodes.js';
@@ -15,7 +16,7 @@ import { Comparer } from './comparer.js';
 import { databasesAmong, settleDatabase } from './databases.js';
 import { settleFile } from './files.js';
 import { FolderSettlement } from './folders.js';
-import { type FileChange, LocalChanges } from './local-changes.js';
+import { type FileChange, LocalChanges, type Scope } from './local-changes.js';
 import { newFileAt, settleName } from './names.js';
 import { RemoteChanges } from './remote-changes.js';
 import { Repositories } from './repositories.js';
@@ -44,14 +45,13 @@ export class Settlement {
 
   readonly #context: Context;
   readonly #parts: SettlingParts;
-  readonly #lastSent: number;
+  readonly #scope: Scope;
 
-  /** `lastSent` is the last sequence number of an earlier session. */
-  constructor(context: Context, parts: SettlingParts, session: Session, lastSent: number) {
+  constructor(context: Context, parts: SettlingParts, session: Session, scope: Scope) {
     const { store } = (this.#context = context);
     this.#parts = parts;
-    this.#lastSent = lastSent;
-    this.local = new LocalChanges(store, lastSent);
+    this.#scope = scope;
+    this.local = new LocalChanges(store, scope);
     this.files = this.local.files();
     this.remote = new RemoteChanges(
       store,
@@ -90,6 +90,23 @@ export class Settlement {
     ]);
   }
 
+  /**
+   * After a crash of the controller, the first operation that was shipped may have taken effect without an outcome. Returns
+   * its id if the names show that, so that it is not taken for their change.
+   */
+  findApplied(): number | undefined {
+    const { oplog, nodes } = this.#context.store;
+    const [row] = oplog.shipped(0, this.#scope.lastSent, 1);
+    const operation = row?.operation;
+    if (operation?.kind !== 'remove' && operation?.kind !== 'rename' && operation?.kind !== 'link') return undefined;
+    const [occupant] = entriesOf(operation)
+      .slice(-1)
+      .map((entry) => this.remote.survey.occupant(entry));
+    const isApplied =
+      operation.kind === 'remove' ? occupant === null : occupant && idOf(occupant) === nodes.get(operation.node).id;
+    return isApplied ? row?.id : undefined;
+  }
+
   /** Compares the files that the server may have changed. */
   async learnContent(): Promise<void> {
     const { store } = this.#context;
@@ -111,7 +128,7 @@ export class Settlement {
   revise(unship: () => void): { appended: number[]; hasChanged: boolean } {
     const { store } = this.#context;
     const { survey, comparer } = this.remote;
-    const local = new LocalChanges(store, this.#lastSent);
+    const local = new LocalChanges(store, this.#scope);
     const remote = new RemoteChanges(store, local, survey, comparer);
     const revision = new Revision(this.#context, this.#parts.merger, local, unship);
     const tools: Tools = { ...this.#parts, store, local, remote, revision };
@@ -119,7 +136,7 @@ export class Settlement {
     const sets = new SetMembers(store, local, remote, files);
     const entries = sets.entries();
     const repositories = new Repositories(store, entries);
-    const settled = new Set(this.#inDoubt());
+    const settled = new Set<number>();
     for (const ino of repositories.settle(tools, sets)) settled.add(ino);
     for (const database of databasesAmong(store, entries))
       for (const ino of settleDatabase(tools, sets, database)) settled.add(ino);
@@ -127,25 +144,12 @@ export class Settlement {
       if (!settled.has(change.original.ino) && !settled.has(change.current?.ino ?? -1))
         settleFile(tools, change, repositories.isDerived(change.entry));
 
-    const reread = (): Tools =>
-      revision.hasBegun ? { ...tools, local: new LocalChanges(store, this.#lastSent) } : tools;
+    const reread = (): Tools => (revision.hasBegun ? { ...tools, local: new LocalChanges(store, this.#scope) } : tools);
     const forNames = reread();
     for (const history of forNames.local.names.values())
       settleName(forNames, history, () => repositories.isDerived(history.entry));
     new FolderSettlement(reread()).run();
     const hasChanged = revision.hasBegun;
     return { appended: revision.finish(survey), hasChanged };
-  }
-
-  /**
-   * After a crash of the controller, the first operation that was shipped may have taken effect without an outcome. If it
-   * takes away a name that the server no longer has, that is not taken for their change.
-   */
-  #inDoubt(): number[] {
-    const { store } = this.#context;
-    const [row] = store.oplog.shipped(0, this.#lastSent, 1);
-    const [from] = row ? entriesOf(row.operation) : [];
-    if (!row || !from || (row.operation.kind !== 'remove' && row.operation.kind !== 'rename')) return [];
-    return this.remote.survey.occupant(from) === null ? subjectsOf(row.operation) : [];
   }
 }

@@ -11,6 +11,7 @@ import { modeOf } from '../../../store/nodes.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import type { Settler } from '../write/writeback.js';
+import type { Scope } from './local-changes.js';
 import { relocate } from './relocation.js';
 import { type ServerChange, SetGuard } from './set-guard.js';
 import { Settlement, type SettlingParts } from './settlement.js';
@@ -107,18 +108,24 @@ export class ConflictSettler implements Settler {
     }
   }
 
-  /** The survey is made again if the server changes a set meanwhile, or a moved file is found. */
+  /** The survey is made again if it corrects what it started from, or if the server changes a set meanwhile. */
   async #learn(session: Session, lastSent: number): Promise<Settlement> {
-    for (let surveys = 1, hasSearched = false; ; surveys++) {
+    const scope: Scope = { lastSent };
+    const survey = async (): Promise<Settlement> => {
       this.#isDue = false;
       this.#context.store.storeStaged();
-      const settlement = new Settlement(this.#context, this.#parts, session, lastSent);
+      const settlement = new Settlement(this.#context, this.#parts, session, scope);
       await settlement.learnObjects();
-      const hasFound = !hasSearched && (await relocate(this.#context, this.#parts.merger, session, settlement));
-      hasSearched = true;
-      if (hasFound) continue;
+      return settlement;
+    };
+    let settlement = await survey();
+    scope.appliedId = settlement.findApplied();
+    if (scope.appliedId !== undefined) settlement = await survey();
+    if (await relocate(this.#context, this.#parts.merger, session, settlement)) settlement = await survey();
+    for (let surveys = 1; ; surveys++) {
       await settlement.learnContent();
-      if (!this.#isDue || surveys >= MAX_SURVEYS) return settlement;
+      if (!this.#isDue || surveys === MAX_SURVEYS) return settlement;
+      settlement = await survey();
     }
   }
 

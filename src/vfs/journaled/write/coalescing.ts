@@ -13,6 +13,7 @@ import { type Entry, entriesOf, sameEntry } from '../../../journal/operations.js
 import type { Extent } from '../../../store/extents.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
+import { isRepacked } from '../../cache/repacking.js';
 
 /**
  * A write operation lies within one aligned window of this size, which bounds it and makes neighbours easy to find.
@@ -138,7 +139,7 @@ export function nodeToRemove(store: Store, ino: number, entry: Entry): number | 
   const operations = oplog.ofNode(ino);
   const isNotOnServer =
     operations[0]?.operation.kind === 'create' && operations.every(({ sequence }) => sequence === null);
-  if (!isNotOnServer || oplog.index.countOnNode(ino) !== operations.length) return ino;
+  if (!isNotOnServer || oplog.index.countOnNode(ino) !== operations.length || isRepacked(store, entry)) return ino;
   // If a withdrawn rename replaced a file, return that file for the caller to replace or remove. An editor that saves
   // twice then still replaces the original atomically.
   const lastNaming = operations.findLast(({ operation }) => entriesOf(operation).length > 0);

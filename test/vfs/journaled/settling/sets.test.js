@@ -1,4 +1,6 @@
 import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../../simulation/world.js';
 import { plant } from '../../../support/scratch.js';
 import { acrossGap, saveAt } from './gap.js';
 
@@ -106,3 +108,21 @@ acrossGap('our branch does not hide the commit that they have packed', {
   },
   kinds: ['both'],
 });
+
+t.test('a rename that took effect as the controller died is not taken for their change', (t) =>
+  World.run({ files: { ...REPOSITORY, index: '1' } }, async (world, cache) => {
+    await cache.snapshot();
+    world.hooks.afterChange = () => world.snapshot().index === '2' && world.killController();
+    await cache.save('index', '2');
+    await world.pause(100);
+    t.notOk(world.isServing);
+    world.hooks.afterChange = () => {};
+    for (const [path, text] of [
+      ['HEAD', 'other'],
+      ['index', '3'],
+    ])
+      await cache.save(path, text);
+    await world.startController();
+    t.strictSame([await cache.vfs.sync(), world.snapshot()], [[], { ...REPOSITORY, HEAD: 'other', index: '3' }]);
+  }),
+);

@@ -3,6 +3,7 @@ import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
 
 const REPOSITORY = { 'r/HEAD': 'head', 'r/refs/main': 'old', 'r/objects/pack/': '' };
+const OBJECT = 'a'.repeat(38);
 
 /** Refuses each change of that name that `refuses` wants, by its number from 1. */
 function refusing(world, change, refuses = () => true, code = 'ENOSPC') {
@@ -186,5 +187,33 @@ t.test('discarding a refused object undoes the later work in its repository, and
     t.strictSame(cache.vfs.parts.rollback.filesDiscardedWith(inos[0]), inos);
     cache.vfs.parts.rollback.discard(inos[0]);
     await agrees(t, world, cache, { 'r/HEAD': 'head', 'r/refs/main': 'old', 'r/log': 'old', outside: 'goes' });
+  }),
+);
+
+t.test('an object that was packed before it was shipped goes ahead of the ref that needs it', (t) =>
+  run({ ...REPOSITORY, 'r/objects/aa/': '' }, async (world, cache) => {
+    await cache.goOffline();
+    await cache.write(`r/objects/aa/${OBJECT}`, 'object');
+    await cache.save('r/refs/main', 'new');
+    await cache.write('r/objects/pack/pack-1.pack', 'pack');
+    await cache.remove(`r/objects/aa/${OBJECT}`);
+    await world.pause(60_000);
+    refusing(world, 'write', () => 'r/objects/pack/pack-1.pack' in world.snapshot());
+    await cache.comeOnline();
+    t.hasStrict(filesOf(world), { 'r/refs/main': 'new', [`r/objects/aa/${OBJECT}`]: 'object' });
+  }),
+);
+
+t.test('a half-shipped save that was saved over does not replace the file with an empty one', (t) =>
+  run({ f: 'base' }, async (world, cache) => {
+    await cache.create('f.tmp');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.save('f', 'first');
+    await cache.save('f', 'second');
+    await world.pause(60_000);
+    refusing(world, 'write');
+    await cache.comeOnline();
+    t.equal(world.snapshot().f, 'base');
   }),
 );
