@@ -27,7 +27,7 @@ import { LiveAppends } from './live-appends.js';
 
 /** A row of the table `operations`. */
 export interface OplogRow {
-  /** The position in the oplog. It can be zero or negative after `prepend`. */
+  /** The position in the oplog. It is negative after `prepend`. */
   id: number;
   /** Null until the operation is shipped. */
   sequence: number | null;
@@ -176,9 +176,10 @@ export class Oplog {
     return id;
   }
 
+  /** The new id is the negative of an unused one, since unflushed operations and cancelled ones are still known by theirs. */
   prepend(operation: Operation): number {
     this.#revision++;
-    return this.#add((this.after(BEFORE_ALL, 1)[0]?.id ?? ++this.#lastId + 1) - 1, operation);
+    return this.#add(-++this.#lastId, operation);
   }
 
   /** Replaces an operation, and keeps its position in the oplog. */
@@ -196,7 +197,7 @@ export class Oplog {
     this.appends.remove(subjectOf(operation), id);
     this.#index.remove(operation);
     // Extents refer to operations by id, so an id must not be reused, even after a restart.
-    if (id > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });
+    if (Math.abs(id) > this.#header.fields.lastOperation) this.#header.update({ lastOperation: this.#lastId });
   }
 
   /** Removes an operation that was never shipped. */
@@ -246,7 +247,7 @@ export class Oplog {
     this.#lastId = Math.max(this.#lastId, this.#header.fields.lastOperation);
     for (const { id, operation } of this.all()) {
       this.#index.add(id, operation);
-      this.#lastId = Math.max(this.#lastId, id);
+      this.#lastId = Math.max(this.#lastId, Math.abs(id));
     }
   }
 }

@@ -84,8 +84,7 @@ export class Applier {
       nodesOf(operation).some((node) => hasOtherAuthor(node)) ||
       entriesOf(operation).some(({ folder, name }) => hasOtherAuthor(folder, name));
     if (!isNeeded) return false;
-    for (const { id } of editedOutside) durability.unflushed.noteObject(id);
-    await durability.flushWithinJob();
+    await durability.flushOutsideEdits(editedOutside.map(({ id }) => id));
     locator.closeAll();
     return true;
   }

@@ -28,6 +28,7 @@ const GROUP_MS = 1000;
 const OUTSIDE_GROUP_MS = 50;
 /** With more objects than this, one sync of the whole tree is quicker than a sync of each. */
 const MAX_SEPARATE_SYNCS = 64;
+const MAX_OUTSIDE_FLUSHES_IN_ROW = 32;
 /**
  * The interval of whole-tree flushes. The kernel writes back about as often by itself, so they mainly serve to advance
  * `flushedAt`.
@@ -60,6 +61,7 @@ export class Durability {
   /** Whether the running job must flush before it commits. */
   #mustFlushInJob = false;
   #flushedAt = 0n;
+  #outsideFlushes = { count: 0, lastMs: -Infinity };
   #onLoss: () => void = () => undefined;
   /**
    * After a failed fsync the kernel drops the dirty pages and the next fsync succeeds, so the failure is remembered.
@@ -148,6 +150,18 @@ export class Durability {
       await this.#flush((step) => this.#jobs.run(step));
       await this.#tracking.state.makeDurable();
     });
+  }
+
+  /** Flushes outside edits on which a cache is about to build. After many in a row, one flush of the whole tree is quicker. */
+  flushOutsideEdits(ids: number[]): Promise<void> {
+    const nowMs = this.#tracking.clock.now();
+    const isInRow = nowMs - this.#outsideFlushes.lastMs < GROUP_MS;
+    const count = ids.length === 0 ? 0 : 1 + (isInRow ? this.#outsideFlushes.count : 0);
+    const isWhole = count > MAX_OUTSIDE_FLUSHES_IN_ROW;
+    if (ids.length > 0) this.#outsideFlushes = { count: isWhole ? 0 : count, lastMs: nowMs };
+    for (const id of ids) this.unflushed.noteObject(id);
+    if (isWhole) this.unflushed.noteWholeTree();
+    return this.flushWithinJob();
   }
 
   /** If the disk reports an error, all sessions end, so that no cache learns what the job did. */

@@ -17,7 +17,7 @@ import { type Operation, type Entry, entriesOf, sameEntry } from '../../../journ
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
-import { withdraw, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
+import { takeOut, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { conflictName, isPartialName, PARTIAL_MARK } from './conflict-name.js';
 import { OWNER_ONLY, type Remake, remakeOf } from './exposure.js';
 import type { Context } from '../../cache/context.js';
@@ -104,12 +104,19 @@ export class OplogRewriter {
     const isWhole = store.isWhole(node) || store.oplog.index.awaitsCopy(ino);
     const isFree = [ino, MISSING].includes(store.lookup(lastEntry) ?? MISSING);
     const entry = isFree && isWhole ? lastEntry : this.freeConflictEntry(lastEntry, !isWhole);
-    this.recreateAt(ino, { place, entry, sourceId: sourceExists ? node.id : 0 });
+    for (const left of this.recreateAt(ino, { place, entry, sourceId: sourceExists ? node.id : 0 }))
+      if (!store.oplog.index.namesEntry(left) && store.nodes.find(left.folder)?.backingId)
+        store.oplog.append({ kind: 'recheckEntry', ...left });
+    // The server's version may still have the name, which must show again if the local one is removed in time.
+    store.header.update({ skippedThrough: store.oplog.lastId });
     return { lastEntry, name: entry.name, isWhole };
   }
 
-  /** Replaces the operations of a file or symlink with those that create the local version as a new object. */
-  recreateAt(ino: number, { place, entry, sourceId: given, modeLimit }: Recreation): void {
+  /**
+   * Replaces the operations of a file or symlink with those that create the local version as a new object. Returns the
+   * entries that the node or its operations had, which the caller must bring up to date.
+   */
+  recreateAt(ino: number, { place, entry, sourceId: given, modeLimit }: Recreation): Entry[] {
     const { store, kernel } = this.#context;
     const { oplog, extents } = store;
     const node = store.nodes.get(ino);
@@ -117,6 +124,7 @@ export class OplogRewriter {
     // After a second conflict, the parts that were never cached are still those of the first source.
     const [copy] = earlier.flatMap(({ operation }) => (operation.kind === 'copy' ? operation : []));
     const sourceId = copy?.sourceId ?? given;
+    const left = [...store.entries.entriesOf(ino), ...earlier.flatMap(({ operation }) => entriesOf(operation))];
     const replaced = this.#withdrawAll(earlier, place);
     const links = this.#sortOutNames(ino, earlier, place, entry);
     const { what, changes, mode, gid } = this.#remake(
@@ -143,8 +151,7 @@ export class OplogRewriter {
       oplog.append({ kind: 'rename', node: ino, ...first, toFolder: entry.folder, toName: entry.name, replaced });
     else if (replaced) oplog.append({ kind: 'recheckNode', node: replaced });
     for (const link of links) oplog.append({ kind: 'link', node: ino, ...link });
-    // The server's version may still have the name, which must show again if the local one is removed in time.
-    store.header.update({ skippedThrough: oplog.lastId });
+    return left;
   }
 
   /** Renames a file that has turned out to be partial. Returns its new entry. */
@@ -168,25 +175,20 @@ export class OplogRewriter {
       .some(({ operation }) => operation.kind === 'rename');
     const plain = rename && !isOwnVersion ? { ...rename, replaced: undefined } : undefined;
     if (last && plain) store.oplog.rewrite(last, plain);
-    withdraw(
+    takeOut(
       store,
       rows.map((row) => (row === last && plain ? { ...row, operation: plain } : row)),
-      true,
     );
     return plain && rename?.replaced;
   }
 
   /** Hard links that the server knows stay with the server's version. Returns those made here, which go with ours. */
   #sortOutNames(ino: number, earlier: OplogRow[], place: Entry, entry: Entry): Entry[] {
-    const { entries, oplog } = this.#context.store;
+    const { entries } = this.#context.store;
     const madeHere = earlier.flatMap(({ operation }) => entriesOf(operation).slice(-1));
     const others = entries.entriesOf(ino).filter((name) => !sameEntry(name, entry));
     const links = others.filter((name) => !sameEntry(name, place) && madeHere.some((made) => sameEntry(made, name)));
-    for (const other of others.filter((name) => !links.includes(name))) {
-      this.#setEntry(other, MISSING);
-      if (!oplog.index.namesEntry(other) || !madeHere.some((made) => sameEntry(made, other)))
-        oplog.append({ kind: 'recheckEntry', ...other });
-    }
+    for (const other of others.filter((name) => !links.includes(name))) this.#setEntry(other, MISSING);
     return links;
   }
 
@@ -313,7 +315,9 @@ export class OplogRewriter {
       );
     }
     for (const { name, value } of metadata.xattrs) oplog.append({ kind: 'setXattr', node: ino, name, value });
-    oplog.append({ kind: 'change', node: ino, changes: { size, atime, mtime } });
+    // The writes set the mtime, and the size too unless the file ends in a hole.
+    if (copiedBytes > 0 || (held.at(-1)?.end ?? 0) < size)
+      oplog.append({ kind: 'change', node: ino, changes: { size, atime, mtime } });
   }
 
   /** The entry itself, or the same name in the root if the entry's folder was removed here or is no longer cached. */

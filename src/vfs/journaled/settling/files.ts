@@ -157,7 +157,11 @@ class FileSettlement {
     store.oplog.append({
       kind: 'change',
       node: ino,
-      changes: { size: 0, mode: isNewMode ? mode & PERMISSION_BITS : undefined },
+      changes: {
+        size: 0,
+        mtime: current.metadata.attributes.mtime,
+        mode: isNewMode ? mode & PERMISSION_BITS : undefined,
+      },
     });
     rewriter.appendContent(store.nodes.updateAttributes(ino, { mode }), 0);
   }

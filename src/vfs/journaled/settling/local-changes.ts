@@ -1,4 +1,4 @@
-/** Reads the oplog as a whole: what each name held in the base, and what has become of each file. It changes nothing. */
+/** Reads the oplog, or a slice of it, as a whole: what each name held in the base, and what has become of each file. It changes nothing. */
 import { isFile } from '../../../base/attributes.js';
 import { entryRef } from '../../../base/names.js';
 import {
@@ -15,14 +15,6 @@ import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 
 export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
-
-/** Which operations count as unsent work. */
-export interface Scope {
-  /** Operations with a higher sequence number are on their way. */
-  lastSent: number;
-  /** The id of an operation that has taken effect without an outcome, and is only to be repeated. */
-  appliedId?: number;
-}
 
 export interface NameHistory {
   entry: Entry;
@@ -63,17 +55,20 @@ function stepOf({ operation }: OplogRow, ino: number): { drops?: Entry; adds?: E
 export class LocalChanges {
   /** By ref. */
   readonly names = new Map<string, NameHistory>();
+  readonly rows: OplogRow[] = [];
   readonly rechecks: OplogRow[] = [];
 
   readonly #store: Store;
   /** By node: the operations that act on it or replace it. */
   readonly #rows = new Map<number, OplogRow[]>();
 
-  constructor(store: Store, { lastSent, appliedId }: Scope) {
+  /** `rows` are in oplog order, and have all operations of any node or name of which they have one. */
+  constructor(store: Store, rows: Iterable<OplogRow>) {
     this.#store = store;
-    for (const row of store.oplog.all()) {
-      const { operation, sequence } = row;
-      if (operation.kind === 'sync' || (sequence ?? 0) > lastSent || row.id === appliedId) continue;
+    for (const row of rows) {
+      const { operation } = row;
+      if (operation.kind === 'sync') continue;
+      this.rows.push(row);
       if (changesNothing(operation)) this.rechecks.push(row);
       else this.#add(row);
     }

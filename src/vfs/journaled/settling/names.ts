@@ -51,19 +51,14 @@ export function settleName(tools: Tools, history: NameHistory, isDerived: () => 
 }
 
 function tryToAdopt(tools: Tools, node: CachedNode, theirs: Found, isDerived: () => boolean): boolean {
-  const { store, local, remote } = tools;
+  const { store, remote } = tools;
   const { mode } = theirs.state.attributes;
-  const known = store.nodes.withId(idOf(theirs));
+
   const hasAllNames = store.entries.entriesOf(node.ino).every((entry) => {
     const there = remote.survey.occupant(entry);
     return there && idOf(there) === idOf(theirs);
   });
-  if (
-    typeOf(mode) !== typeOf(modeOf(node)) ||
-    !hasAllNames ||
-    (known && (local.rowsOf(known.ino).length > 0 || store.oplog.index.countOnNode(known.ino) > 0))
-  )
-    return false;
+  if (typeOf(mode) !== typeOf(modeOf(node)) || !hasAllNames || remote.isChangedHere(theirs)) return false;
   const isEqual = remote.comparer.isEqual(node, theirs);
   if (!isEqual && !isDerived()) return tryToAppend(tools, node, theirs);
   adoptNew(tools, node, theirs, combineModes(modeOf(node), mode), isEqual);

@@ -1,6 +1,6 @@
 /** Works out what has become, on the server, of each file of the base, in the terms of rules.ts. */
 import { isFile } from '../../../base/attributes.js';
-import { sameEntry } from '../../../journal/operations.js';
+import { changesNothing, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, sizeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
@@ -21,7 +21,19 @@ export class RemoteChanges {
     private readonly local: LocalChanges,
     readonly survey: Survey,
     readonly comparer: Comparer,
+    /** All the work, of which `local` may be a slice. */
+    private readonly whole = local,
   ) {}
+
+  /** Whether the server's file is one that the work changes, under whatever name. */
+  isChangedHere(found: Found): boolean {
+    const known = this.store.nodes.withId(idOf(found));
+    if (!known) return false;
+    return (
+      this.whole.rowsOf(known.ino).length > 0 ||
+      this.store.oplog.ofNode(known.ino).some(({ operation }) => !changesNothing(operation))
+    );
+  }
 
   /** Undefined if the survey has not covered the file. */
   theirs(change: FileChange): TheirSide | undefined {
@@ -102,10 +114,10 @@ export class RemoteChanges {
 
   /** Whether the file that has the original's name is a new version of it. */
   #isSave(change: FileChange, occupant: Found, object: Found | null): boolean {
-    const { entries, nodes } = this.store;
+    const { entries } = this.store;
     const { original } = change;
-    const known = nodes.withId(idOf(occupant));
-    if (!isFile(occupant.state.attributes.mode) || (known && this.local.rowsOf(known.ino).length > 0)) return false;
+
+    if (!isFile(occupant.state.attributes.mode) || this.isChangedHere(occupant)) return false;
     // Lines that were added to a log belong with the older lines, wherever a rotation has put those.
     const isLog = this.#staysInPlace(change) && this.local.isEdited(original.ino) && this.local.onlyAppends(original);
     return !object || !isLog || entries.entriesOf(original.ino).some(({ name }) => isBackupName(name));

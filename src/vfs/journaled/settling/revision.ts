@@ -11,7 +11,7 @@ import { type CachedNode, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../.
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { type Merger, serverFieldsOf } from '../../cache/merger.js';
-import { withdraw } from '../write/coalescing.js';
+import { takeOut } from '../write/coalescing.js';
 import { type LocalChanges, refOf } from './local-changes.js';
 import type { Found, Survey } from './survey.js';
 
@@ -21,6 +21,7 @@ export class Revision {
   readonly #local: LocalChanges;
   readonly #entries = new Map<string, Entry>();
   readonly #inos = new Set<number>();
+
   readonly #firstNewId: number;
   #unship: (() => void) | undefined;
 
@@ -29,6 +30,7 @@ export class Revision {
     this.#merger = merger;
     this.#local = local;
     this.#unship = unship;
+
     this.#firstNewId = context.store.oplog.lastId + 1;
   }
 
@@ -103,7 +105,7 @@ export class Revision {
     const { store } = this.#context;
     this.detachTemporary(ino);
     this.begin();
-    withdraw(store, store.oplog.ofNode(ino), false);
+    takeOut(store, store.oplog.ofNode(ino));
   }
 
   /** Makes the node stand for the server's file. Unless `isSame`, that has other bytes than the node builds on. */
@@ -173,12 +175,22 @@ export class Revision {
     kernel.nodeChanged(ino);
   }
 
+  /** The operations of the slice as they are now, with those that this revision has added. */
+  rows(): OplogRow[] {
+    const { oplog } = this.#context.store;
+    const own = this.#local.rows.flatMap(({ id }) => oplog.get(id) ?? []);
+    const prepended = this.#newIds()
+      .reverse()
+      .flatMap((id) => oplog.get(-id) ?? []);
+    return [...prepended, ...own, ...oplog.all(this.#firstNewId - 1)];
+  }
+
   /**
-   * Stores what the server has for every name and node that the oplog no longer changes. The survey may be out of date, so
-   * each is rechecked too. Returns the ids of the operations that this revision has appended.
+   * Stores what the server has for every name and node that the oplog no longer changes, and has it rechecked where the
+   * survey may be out of date. Returns the ids of the operations that this revision has appended.
    */
   finish(survey: Survey): number[] {
-    const { nodes, oplog } = this.#context.store;
+    const { nodes, oplog, header } = this.#context.store;
     for (const ino of this.#local.inos) {
       this.#inos.add(ino);
       if (nodes.get(ino).baseEntry) nodes.update(ino, { baseEntry: undefined });
@@ -186,18 +198,20 @@ export class Revision {
     if (!this.hasBegun && this.#local.rechecks.length === 0 && this.#entries.size === 0) return [];
     this.begin();
     for (const { entry } of this.#local.names.values()) this.touch(entry);
-    for (const { id } of [...this.#local.rechecks, ...oplog.all(this.#firstNewId - 1)])
-      this.#takeBackRecheck(oplog.get(id));
+    for (const { id } of this.#local.rechecks) this.#takeBackRecheck(oplog.get(id));
     const inos = [...this.#inos].filter((ino) => nodes.get(ino).id !== 0 && !oplog.index.countOnNode(ino));
-    const entries = [...this.#entries.values()].filter(
-      (entry) => nodes.find(entry.folder) && !oplog.index.namesEntry(entry),
-    );
     for (const ino of inos) this.#showNode(nodes.get(ino), survey);
-    for (const entry of entries) this.#showEntry(entry, survey);
-    for (const ino of inos) if (!oplog.index.countOnNode(ino)) oplog.append({ kind: 'recheckNode', node: ino });
-    for (const entry of entries) if (!oplog.index.namesEntry(entry)) oplog.append({ kind: 'recheckEntry', ...entry });
-    return Array.from({ length: oplog.lastId + 1 - this.#firstNewId }, (_, index) => this.#firstNewId + index).filter(
-      (id) => oplog.get(id),
+    for (const entry of this.#entries.values())
+      if (nodes.find(entry.folder) && !oplog.index.namesEntry(entry)) this.#showEntry(entry, survey);
+    // The server may have the names of the new operations, which must show if those are cancelled in time.
+    header.update({ skippedThrough: oplog.lastId });
+    return this.#newIds().filter((id) => oplog.has(id));
+  }
+
+  #newIds(): number[] {
+    return Array.from(
+      { length: this.#context.store.oplog.lastId + 1 - this.#firstNewId },
+      (_, index) => this.#firstNewId + index,
     );
   }
 
@@ -210,17 +224,25 @@ export class Revision {
 
   #showNode(node: CachedNode, survey: Survey): void {
     const found = survey.object(node);
+    const isUnlinked = node.liveness === 'unlinked';
     // The cache has hidden any new names of an unlinked node, and only a recheck in that state brings them all again.
-    if (node.liveness === 'unlinked' && found && isFile(modeOf(node)) && found.state.attributes.nlink > 1)
+    const mayHaveHiddenNames = isUnlinked && found && isFile(modeOf(node)) && found.state.attributes.nlink > 1;
+    if (found && !mayHaveHiddenNames) this.#merger.object(found);
+    // An object that is not found may only be on its way to another folder, which a recheck shows.
+    if (found === null ? !isUnlinked : mayHaveHiddenNames || !survey.isCurrent(node))
       this.#context.store.oplog.append({ kind: 'recheckNode', node: node.ino });
-    else if (found) this.#merger.object(found);
-    if (node.liveness === 'unlinked' && found) this.touch(node.lastEntry);
+    if (isUnlinked && found) this.touch(node.lastEntry);
   }
 
   #showEntry(entry: Entry, survey: Survey): void {
+    const { nodes, oplog, eviction } = this.#context.store;
     const found = survey.occupant(entry);
-    if (found !== undefined && this.#context.store.nodes.get(entry.folder).liveness === 'alive')
-      this.#merger.entry(entry, found ?? undefined);
+    const isKnown = found !== undefined && nodes.get(entry.folder).liveness === 'alive';
+    if (isKnown) this.#merger.entry(entry, found ?? undefined);
+    if (isKnown && found) eviction.clearDropped([idOf(found)]);
+    const isRight =
+      isKnown && survey.isEntryCurrent(entry) && Boolean(found) === Boolean(this.#context.store.lookup(entry));
+    if (!isRight && !oplog.index.namesEntry(entry)) oplog.append({ kind: 'recheckEntry', ...entry });
   }
 
   #detach(node: CachedNode): void {

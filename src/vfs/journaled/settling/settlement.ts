@@ -1,4 +1,4 @@
-/** One round of settling: learns what the server has, and then revises the oplog in one go. */
+/** Learns what the server has for the work in the oplog, and revises that work by it. */
 import { isFolder } from '../../../base/attributes.js';
 import { ignoreDefinitive } from '../../../base/errors.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
@@ -6,7 +6,8 @@ import { entriesOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import { MISSING } from '../../../store/entries.js';
-import { modeOf } from '../../../store/nodes.js';
+import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { databaseMembers } from '../../cache/file-sets.js';
 import type { Merger } from '../../cache/merger.js';
@@ -16,7 +17,7 @@ import { Comparer } from './comparer.js';
 import { databasesAmong, settleDatabase } from './databases.js';
 import { settleFile } from './files.js';
 import { FolderSettlement } from './folders.js';
-import { type FileChange, LocalChanges, type Scope } from './local-changes.js';
+import { type FileChange, LocalChanges } from './local-changes.js';
 import { newFileAt, settleName } from './names.js';
 import { RemoteChanges } from './remote-changes.js';
 import { Repositories } from './repositories.js';
@@ -27,6 +28,11 @@ import type { Tools } from './versions.js';
 
 /** Each takes up to four of the 4,096 requests that a connection may have in flight. */
 const QUERIES_AT_ONCE = 384;
+
+export interface Steps {
+  files: boolean;
+  folders: boolean;
+}
 
 export interface SettlingParts {
   merger: Merger;
@@ -45,13 +51,11 @@ export class Settlement {
 
   readonly #context: Context;
   readonly #parts: SettlingParts;
-  readonly #scope: Scope;
 
-  constructor(context: Context, parts: SettlingParts, session: Session, scope: Scope) {
+  constructor(context: Context, parts: SettlingParts, session: Session, rows: Iterable<OplogRow>) {
     const { store } = (this.#context = context);
     this.#parts = parts;
-    this.#scope = scope;
-    this.local = new LocalChanges(store, scope);
+    this.local = new LocalChanges(store, rows);
     this.files = this.local.files();
     this.remote = new RemoteChanges(
       store,
@@ -94,9 +98,9 @@ export class Settlement {
    * After a crash of the controller, the first operation that was shipped may have taken effect without an outcome. Returns
    * its id if the names show that, so that it is not taken for their change.
    */
-  findApplied(): number | undefined {
+  findApplied(lastSent: number): number | undefined {
     const { oplog, nodes } = this.#context.store;
-    const [row] = oplog.shipped(0, this.#scope.lastSent, 1);
+    const [row] = oplog.shipped(0, lastSent, 1);
     const operation = row?.operation;
     if (operation?.kind !== 'remove' && operation?.kind !== 'rename' && operation?.kind !== 'link') return undefined;
     const [occupant] = entriesOf(operation)
@@ -121,35 +125,52 @@ export class Settlement {
     ]);
   }
 
+  /** Whether any folder is changed here, or may be gone there. */
+  get concernsFolders(): boolean {
+    const { nodes } = this.#context.store;
+    const { local, remote, files } = this;
+    const folders = new Set([...local.names.values(), ...files].map(({ entry }) => entry.folder));
+    const isGone = (node: CachedNode | undefined): boolean => !node || remote.survey.object(node) === null;
+    return (
+      [...local.inos].some((ino) => isFolder(nodes.find(ino)?.metadata.attributes.mode ?? 0)) ||
+      [...folders].some((ino) => isGone(nodes.find(ino)))
+    );
+  }
+
   /**
-   * Call it within a transaction. Programs have worked on meanwhile, so it reads the oplog again, and leaves alone what the
-   * survey has not covered. Returns the ids of the new operations, and whether any work has been changed.
+   * Settles the files and names of some operations as they are now, or the folders, or both. Call it within a
+   * transaction. Returns the ids of the new operations, and whether any work has been changed.
    */
-  revise(unship: () => void): { appended: number[]; hasChanged: boolean } {
+  revise(rows: Iterable<OplogRow>, steps: Steps, unship: () => void): { appended: number[]; hasChanged: boolean } {
     const { store } = this.#context;
     const { survey, comparer } = this.remote;
-    const local = new LocalChanges(store, this.#scope);
-    const remote = new RemoteChanges(store, local, survey, comparer);
+    const local = new LocalChanges(store, rows);
+    const remote = new RemoteChanges(store, local, survey, comparer, this.local);
     const revision = new Revision(this.#context, this.#parts.merger, local, unship);
     const tools: Tools = { ...this.#parts, store, local, remote, revision };
-    const files = local.files();
+    const reread = (): Tools =>
+      revision.hasBegun ? { ...tools, local: new LocalChanges(store, revision.rows()) } : tools;
+    if (steps.files) this.#reviseFiles(tools, reread);
+    if (steps.folders) new FolderSettlement(reread()).run();
+    const hasChanged = revision.hasBegun;
+    return { appended: revision.finish(survey), hasChanged };
+  }
+
+  #reviseFiles(tools: Tools, reread: () => Tools): void {
+    const { store, local, remote } = tools;
+    // The survey may be older than the base of work that began after it.
+    const files = local.files().filter(({ original }) => this.local.rowsOf(original.ino).length > 0);
     const sets = new SetMembers(store, local, remote, files);
     const entries = sets.entries();
     const repositories = new Repositories(store, entries);
-    const settled = new Set<number>();
-    for (const ino of repositories.settle(tools, sets)) settled.add(ino);
+    const settled = new Set(repositories.settle(tools, sets));
     for (const database of databasesAmong(store, entries))
       for (const ino of settleDatabase(tools, sets, database)) settled.add(ino);
     for (const change of files)
       if (!settled.has(change.original.ino) && !settled.has(change.current?.ino ?? -1))
         settleFile(tools, change, repositories.isDerived(change.entry));
-
-    const reread = (): Tools => (revision.hasBegun ? { ...tools, local: new LocalChanges(store, this.#scope) } : tools);
     const forNames = reread();
-    for (const history of forNames.local.names.values())
-      settleName(forNames, history, () => repositories.isDerived(history.entry));
-    new FolderSettlement(reread()).run();
-    const hasChanged = revision.hasBegun;
-    return { appended: revision.finish(survey), hasChanged };
+    for (const [ref, history] of forNames.local.names)
+      if (this.local.names.has(ref)) settleName(forNames, history, () => repositories.isDerived(history.entry));
   }
 }

@@ -5,22 +5,20 @@
  */
 import { isFolder } from '../../../base/attributes.js';
 import type { Page } from '../../../journal/messages.js';
-import { changesNothing, type Entry, nodesOf, type Refusal } from '../../../journal/operations.js';
+import { changesNothing, type Entry, type Refusal } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
 import { modeOf } from '../../../store/nodes.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
-import type { Settler } from '../write/writeback.js';
-import type { Scope } from './local-changes.js';
-import { relocate } from './relocation.js';
+import type { Settler, Shipping } from '../write/settling.js';
+import { Round } from './round.js';
 import { type ServerChange, SetGuard } from './set-guard.js';
-import { Settlement, type SettlingParts } from './settlement.js';
+import type { SettlingParts } from './settlement.js';
 
 /** A file that is touched again and again while it is compared ends as a conflict. */
 const MAX_ROUNDS_PER_OPERATION = 3;
 /** Each round reads the whole oplog. Where they keep foreseeing nothing, as on an export that ignores case, they stop. */
 const MAX_FRUITLESS_ROUNDS = 8;
-const MAX_SURVEYS = 3;
 
 export class ConflictSettler implements Settler {
   readonly #context: Context;
@@ -30,6 +28,7 @@ export class ConflictSettler implements Settler {
   readonly #lastSettledId: number;
   /** By operation: how many rounds its refusals have started. */
   readonly #rounds = new Map<number, number>();
+  #round: Round | undefined;
   #fruitlessRounds = 0;
   #isDue = false;
   #awaitsJournal = false;
@@ -52,14 +51,15 @@ export class ConflictSettler implements Settler {
     this.#fruitlessRounds = 0;
   }
 
-  pageStored({ more }: Page): void {
+  pageStored(page: Page): void {
     const { oplog, header } = this.#context.store;
+    this.#round?.notePage(page);
     this.#guard.forget();
     if (oplog.index.changes === 0) {
       this.#rounds.clear();
       this.#fruitlessRounds = 0;
     }
-    if (more || !this.#awaitsJournal) return;
+    if (page.more || !this.#awaitsJournal) return;
     this.#awaitsJournal = false;
     if (header.fields.skippedThrough >= this.#firstId()) this.request();
   }
@@ -92,58 +92,25 @@ export class ConflictSettler implements Settler {
     return (this.#isDue = true);
   }
 
-  async settle(session: Session, unship: () => void): Promise<number[]> {
-    const { store } = this.#context;
-    const { lastSent, acknowledged } = store.header.fields;
-    const settlement = await this.#learn(session, lastSent);
-    await this.#untilDurable(session, settlement, acknowledged);
-    if (!session.isOpen) return [];
-    this.#isRevising = true;
+  async settle(session: Session, shipping: Shipping): Promise<void> {
+    const round = new Round(this.#context, this.#parts, session, shipping, {
+      surveying: () => void (this.#isDue = false),
+      isOutdated: () => this.#isDue,
+      revising: (work) => {
+        this.#isRevising = true;
+        try {
+          work();
+        } finally {
+          this.#isRevising = false;
+        }
+      },
+    });
+    this.#round = round;
     try {
-      const { appended, hasChanged } = store.transaction(() => settlement.revise(unship));
-      this.#fruitlessRounds = hasChanged ? 0 : this.#fruitlessRounds + 1;
-      return appended;
+      this.#fruitlessRounds = (await round.run()) ? 0 : this.#fruitlessRounds + 1;
     } finally {
-      this.#isRevising = false;
+      if (this.#round === round) this.#round = undefined;
     }
-  }
-
-  /** The survey is made again if it corrects what it started from, or if the server changes a set meanwhile. */
-  async #learn(session: Session, lastSent: number): Promise<Settlement> {
-    const scope: Scope = { lastSent };
-    const survey = async (): Promise<Settlement> => {
-      this.#isDue = false;
-      this.#context.store.storeStaged();
-      const settlement = new Settlement(this.#context, this.#parts, session, scope);
-      await settlement.learnObjects();
-      return settlement;
-    };
-    let settlement = await survey();
-    scope.appliedId = settlement.findApplied();
-    if (scope.appliedId !== undefined) settlement = await survey();
-    if (await relocate(this.#context, this.#parts.merger, session, settlement)) settlement = await survey();
-    for (let surveys = 1; ; surveys++) {
-      await settlement.learnContent();
-      if (!this.#isDue || surveys === MAX_SURVEYS) return settlement;
-      settlement = await survey();
-    }
-  }
-
-  /** After a power cut on the server, unflushed operations are repeated on their nodes, which must be as they were. */
-  async #untilDurable(session: Session, { local }: Settlement, acknowledged: number): Promise<void> {
-    const { store, link } = this.#context;
-    const folders = new Set([...local.names.values()].map(({ entry }) => entry.folder));
-    const isInTheWay = (): boolean =>
-      store.unflushed
-        .all()
-        .some(
-          ({ sequence, operation }) =>
-            sequence <= acknowledged &&
-            nodesOf(operation).some(
-              (ino) => folders.has(ino) || local.rowsOf(ino).length > 0 || store.oplog.index.countOnNode(ino) > 0,
-            ),
-        );
-    await link.changed.until(() => link.session !== session || !isInTheWay());
   }
 
   #hasWork(): boolean {

@@ -4,8 +4,9 @@
  */
 import { isFolder } from '../../../base/attributes.js';
 import { isDefinitive } from '../../../base/errors.js';
-import { type Name, NO_NAME } from '../../../base/names.js';
+import { entryRef, type Name, NO_NAME } from '../../../base/names.js';
 import { tally } from '../../../base/tally.js';
+import type { Page } from '../../../journal/messages.js';
 import type { Entry } from '../../../journal/operations.js';
 import type { Answer, Query } from '../../../journal/queries.js';
 import { idOf, type ObjectRecord } from '../../../journal/records.js';
@@ -41,6 +42,9 @@ export class Survey {
   readonly #listings = new Map<number, Listing>();
   readonly #objects = new Map<number, Found | null>();
 
+  /** The ids, and the refs by folder id, that the journal has told of meanwhile. */
+  readonly #reported = new Set<string>();
+
   constructor(store: Store, session: Session, local: LocalChanges) {
     this.#store = store;
     this.#session = session;
@@ -65,6 +69,30 @@ export class Survey {
 
   namesIn(folder: number): Name[] {
     return [...(this.#listings.get(folder)?.names ?? [])].flatMap(([name, found]) => (found ? name : []));
+  }
+
+  /** Call it for each journal page that is stored from the start of the survey on. */
+  notePage({ records }: Page): void {
+    for (const record of records) {
+      this.#reported.add(String(idOf(record)));
+      for (const { name, object } of record.entries ?? []) {
+        this.#reported.add(entryRef(idOf(record), name));
+        if (object) this.#reported.add(String(idOf(object)));
+      }
+    }
+  }
+
+  /** Whether what is known of the object is still right, so that the journal will tell of any change from here on. */
+  isCurrent({ id }: CachedNode): boolean {
+    return this.#objects.has(id) && !this.#reported.has(String(id));
+  }
+
+  /** The same for an entry.  */
+  isEntryCurrent(entry: Entry): boolean {
+    const [id, found] = [this.#listings.get(entry.folder)?.id ?? 0, this.occupant(entry)];
+    const isOwnFolder = this.#store.nodes.get(entry.folder).id === id;
+    if (found === undefined || this.#reported.has(entryRef(id, entry.name))) return false;
+    return found === null || (isOwnFolder && !this.#reported.has(String(idOf(found))));
   }
 
   /** Call it for all entries before learning any, so that a folder with many of them is listed. */

@@ -58,7 +58,7 @@ export function recreate(
   const mode = theirs?.state.attributes.mode ?? 0;
   // Whoever may read their version may also run ours.
   const modeLimit = isFile(mode) ? mode | ((mode & 0o044) >> 2) : undefined;
-  rewriter.recreateAt(ino, { place, entry, sourceId, modeLimit });
+  for (const left of rewriter.recreateAt(ino, { place, entry, sourceId, modeLimit })) revision.touch(left);
 }
 
 /**

@@ -28,10 +28,6 @@ export class Barriers {
     this.#parts = parts;
   }
 
-  get isFsyncWaiting(): boolean {
-    return [...this.#waiters].some(({ ino }) => ino !== undefined);
-  }
-
   /** The files whose fsync waits for the sync operation, or undefined if a caller waits for everything with it. */
   filesOf(id: number): number[] | undefined {
     const inos = [...this.#waiters].filter((waiter) => waiter.id === id).map(({ ino }) => ino);

@@ -103,13 +103,8 @@ export function appendFileChange(store: Store, ino: number, changes: AttributeCh
   return appendFileChange(store, ino, { ...earlier, ...Object.fromEntries(given) });
 }
 
-/**
- * Takes operations out of the oplog. A rename that would have replaced an object becomes a removal of that object. The
- * operations' entries are rechecked with the server if records may have been skipped for their sake, and always with
- * `recheckAll`.
- */
-export function withdraw(store: Store, operations: OplogRow[], recheckAll: boolean): void {
-  const { oplog, nodes, header } = store;
+/** Takes operations out of the oplog. A rename that would have replaced an object becomes a removal of that object. */
+export function takeOut({ oplog }: Store, operations: OplogRow[]): void {
   for (const row of operations) {
     const { operation } = row;
     if (operation.kind !== 'rename' || !operation.replaced) oplog.cancel(row);
@@ -121,6 +116,12 @@ export function withdraw(store: Store, operations: OplogRow[], recheckAll: boole
         name: operation.toName,
       });
   }
+}
+
+/** Like `takeOut`, and has the operations' entries rechecked if records may have been skipped for their sake, or with `recheckAll`. */
+export function withdraw(store: Store, operations: OplogRow[], recheckAll = false): void {
+  const { oplog, nodes, header } = store;
+  takeOut(store, operations);
   const toRecheck = operations.filter(({ id }) => recheckAll || id <= header.fields.skippedThrough);
   for (const entry of toRecheck.flatMap(({ operation }) => entriesOf(operation))) {
     const folder = nodes.get(entry.folder);
@@ -152,6 +153,6 @@ export function nodeToRemove(store: Store, ino: number, entry: Entry): number | 
     oplog.rewrite(row, operation);
     return { ...row, operation };
   };
-  withdraw(store, operations.map(withoutReplacement), false);
+  withdraw(store, operations.map(withoutReplacement));
   return inherited;
 }

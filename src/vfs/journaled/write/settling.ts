@@ -1,6 +1,7 @@
 import type { Refusal } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
-import type { Oplog, OplogRow } from '../../../store/oplog.js';
+import type { OplogRow } from '../../../store/oplog.js';
+import type { Context } from '../../cache/context.js';
 
 /** Settles the conflicts of the whole oplog at once, ahead of shipping. */
 export interface Settler {
@@ -9,40 +10,53 @@ export interface Settler {
   /** Returns true if the refusal makes settling due. The operation is then left as it is. Within a transaction. */
   takeRefusal(row: OplogRow, refusal: Refusal): boolean;
   /**
-   * Compares the oplog with the server, and rewrites it. `unship` is called in the transaction of the rewriting, before
-   * it. Resolves to the ids of the operations that make conflict copies or only recheck, which no other work is waiting
-   * for.
-   *
-   * No operation of this session is in flight at the call. If some have a sequence number of an earlier session, nothing
-   * is shipped until the end, and `unship` clears those numbers. Otherwise, operations that are made after the call and
-   * depend on no waiting one are shipped until `unship` is called. They keep their numbers, and must be left alone.
+   * Compares the oplog with the server, and rewrites it. No operation of this session is in flight at the call. Those that
+   * the oplog holds then are not shipped until the end, nor are rechecks, nor whatever depends on either. Others are.
    */
-  settle(session: Session, unship: () => void): Promise<number[]>;
+  settle(session: Session, shipping: Shipping): Promise<void>;
+}
+
+/** What a settler may ask of writeback. */
+export interface Shipping {
+  /** Clears the sequence numbers of earlier sessions. Call it within a transaction, before rewriting any operation. */
+  unship(): void;
+  /** These new operations wait for the end too, and are then sent in the background, since nobody waits for them. */
+  defer(ids: number[]): void;
+  /** Ships nothing more until the end. Resolves once no operation is in flight, or the session has ended. */
+  pause(): Promise<void>;
 }
 
 /** One call of `Settler.settle`, from its start to its end. */
 export class Settling {
-  /** Resolves to the ids of the operations that nobody waits for. */
-  readonly done: Promise<number[]>;
-  readonly #oplog: Oplog;
-  readonly #lastIdAtStart: number;
+  readonly done: Promise<void>;
   #mayBeOvertaken: boolean;
 
-  constructor(oplog: Oplog, settler: Settler, session: Session, unshipAll: () => void) {
+  constructor(
+    { store: { oplog }, link }: Context,
+    settler: Settler,
+    session: Session,
+    writeback: Omit<Shipping, 'pause'>,
+  ) {
     // A page acknowledges all numbers up to its own, so no operation may go ahead of those of an earlier session.
-    const hasEarlierNumbers = oplog.shipped(0, Infinity, 1).length > 0;
-    this.#oplog = oplog;
-    this.#lastIdAtStart = oplog.lastId;
+    let hasEarlierNumbers = oplog.shipped(0, Infinity, 1).length > 0;
     this.#mayBeOvertaken = !hasEarlierNumbers;
-    this.done = settler.settle(session, () => {
-      this.stopOvertaking();
-      if (hasEarlierNumbers) unshipAll();
+    this.done = settler.settle(session, {
+      unship: () => {
+        if (hasEarlierNumbers) writeback.unship();
+        hasEarlierNumbers = false;
+      },
+      defer: (ids) => writeback.defer(ids),
+      pause: () => {
+        this.stopOvertaking();
+        return link.changed.until(
+          () => link.session !== session || hasEarlierNumbers || oplog.shipped(0, Infinity, 1).length === 0,
+        );
+      },
     });
   }
 
-  /** Whether it is allowed, and worth a pass over the oplog, to look for operations that can be shipped meanwhile. */
-  allowsShipping(isFsyncWaiting: boolean): boolean {
-    return this.#mayBeOvertaken && (isFsyncWaiting || this.#oplog.lastId > this.#lastIdAtStart);
+  get mayBeOvertaken(): boolean {
+    return this.#mayBeOvertaken;
   }
 
   stopOvertaking(): void {

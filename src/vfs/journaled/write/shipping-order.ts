@@ -7,6 +7,7 @@
  * sequence numbers and that of the ids give the same result, which recovery relies on.
  */
 import { FsError, hasCode } from '../../../base/errors.js';
+import { changesNothing } from '../../../journal/operations.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { Backlog } from './backlog.js';
@@ -96,9 +97,12 @@ export class ShippingOrder {
     this.restart();
   }
 
-  endSettling(background: number[]): void {
+  defer(ids: number[]): void {
+    for (const id of ids) this.#background.add(id);
+  }
+
+  endSettling(): void {
     this.#settlingThrough = undefined;
-    for (const id of background) this.#background.add(id);
     this.restart();
   }
 
@@ -119,7 +123,10 @@ export class ShippingOrder {
   /** Up to `limit` unshipped operations. The caller must ship each one that it takes. Call within a transaction. */
   *due(limit: number): Generator<OplogRow> {
     const { oplog } = this.#context.store;
-    if (this.#pass.revision !== oplog.revision) {
+    // Settling rewrites only what is in the backlog already, so one pass lasts for all of it.
+    const isCurrent =
+      this.#pass.revision === oplog.revision || (this.#settlingThrough !== undefined && this.#pass.revision >= 0);
+    if (!isCurrent) {
       for (const id of this.#background) if (!oplog.has(id)) this.#background.delete(id);
       this.#pass = this.#newPass(oplog.revision);
     }
@@ -189,6 +196,8 @@ export class ShippingOrder {
 
   #belongsInBacklog({ id, operation }: OplogRow): boolean {
     const { backlog } = this.#pass;
+    // A recheck may be holding back a record that settling has yet to see.
+    if (operation.kind !== 'sync' && changesNothing(operation) && this.#settlingThrough !== undefined) return true;
     if (operation.kind !== 'sync')
       return id <= (this.#settlingThrough ?? BEFORE_ALL) || this.#background.has(id) || backlog.blocks(operation);
     const files = this.#parts.filesOfSync(id);

@@ -151,7 +151,7 @@ export class Writeback {
     this.#conditions.connected();
     this.#deltaWrites.connected();
     this.#settling = undefined;
-    this.#order.endSettling([]);
+    this.#order.endSettling();
     this.#order.noteNoneInFlight();
     this.#retries.probe();
     this.#gathering.requestAtOnce();
@@ -255,7 +255,7 @@ export class Writeback {
     const { store, link } = this.#context;
     const { session } = link;
     if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
-    if (this.#settling?.allowsShipping(this.#barriers.isFsyncWaiting) === false) return;
+    if (this.#settling?.mayBeOvertaken === false) return;
     if (!this.#settling && this.#settler.isDue) return this.#settleWhenQuiet(session);
     const fail = (error: unknown): void => this.#fail(session, error);
     try {
@@ -369,12 +369,15 @@ export class Writeback {
     if (!this.#isCaughtUp() || store.oplog.shipped(0, this.#sentThrough, 1).length > 0) return;
     this.#order.beginSettling();
     this.#allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
-    const settling = (this.#settling = new Settling(store.oplog, this.#settler, session, () => this.#unshipAll()));
+    const settling = (this.#settling = new Settling(this.#context, this.#settler, session, {
+      unship: () => this.#unshipAll(),
+      defer: (ids) => this.#order.defer(ids),
+    }));
     settling.done.then(
-      (background) => {
+      () => {
         if (this.#settling !== settling) return;
         this.#settling = undefined;
-        this.#order.endSettling(background);
+        this.#order.endSettling();
         this.#barriers.noteFollowUp();
         this.ship();
         link.changed.notify();
