@@ -2,6 +2,7 @@ BIN := node_modules/.bin
 ADDON := native-deps/build/Release/jcfs.node
 SOURCES := $(shell find src -name '*.ts')
 SEEDS ?= 5000
+MERGES ?= 10000
 KILLS ?= 100
 CUTS ?= 100
 MINUTES ?= 30
@@ -57,6 +58,7 @@ soak: build
 	native-deps/install-system-packages run test
 	ALL_FAULTS=1 $(BIN)/tap test/simulation/planted-faults.test.js
 	node test/simulation/soak.js $(SEEDS)
+	node test/model/soak.js $(MERGES)
 	node test/kills/soak.js $(KILLS)
 	node test/power/soak.js $(CUTS)
 	node test/chaos/soak.js $(MINUTES)
