@@ -13,7 +13,7 @@ const occupant = (tree, place) => [...tree.values()].find((object) => isAt(objec
 const placeKey = ({ folder, name }) => `${folder}/${name}`;
 const placeOf = ({ folder, name }) => ({ folder, name });
 const isSame = (one, other) =>
-  one && other && isAt(one, other) && one.content === other.content && one.mode === other.mode;
+  one && other && isAt(one, other) && one.content === other.content && one.mode === other.mode && !other.isTouched;
 const limit = (mode, by) => mode & (by | 0o700);
 const runnable = (mode) => mode | ((mode & 0o044) >> 2);
 
@@ -72,7 +72,7 @@ class Merge {
     const isEditedThere = theirs && theirs.content !== original.content;
     const [isMoved, isMovedThere] = [ours && !isAt(ours, original), theirs && !isAt(theirs, this.there(original))];
     const keepBackup = (isWanted) => {
-      if (backup && (isWanted || backup.content !== original.content))
+      if (backup && (isWanted || !backup.name.endsWith('~') || backup.content !== original.content))
         this.arrivals.push({ ...backup, id: `${backup.id}'`, isNew: true });
     };
     this.done.add(ours?.id);

@@ -18,7 +18,8 @@ export class User {
   #count = 0;
   /** The ids of the objects that have been renamed. */
   #moved = new Set();
-  /** Whether a renamed file has been renamed again or replaced. The tree does not show the steps in between. */
+  #removedFolders = new Set();
+  /** Whether the tree hides a step that matters: a file has passed through a name or a folder, or a folder has been made again. */
   hasHiddenSteps = false;
 
   constructor(side, real, tree, random, written) {
@@ -54,6 +55,7 @@ export class User {
 
   async mkdir(place) {
     await this.real.mkdir(this.path(place));
+    this.hasHiddenSteps ||= this.#removedFolders.has(this.path(place));
     return this.put({ id: `${this.side}${++this.#count}`, ...place, mode: 0o755 });
   }
 
@@ -77,7 +79,8 @@ export class User {
     await this.real.rename(this.path(object), this.path({ folder, name }));
     const replaced = this.at({ folder, name })?.id;
     this.hasHiddenSteps ||= this.#moved.has(replaced) || this.#moved.has(object.id);
-    if (isFile(object) && !object.id.startsWith(this.side) && !name.endsWith('~')) this.#moved.add(object.id);
+    if (isFile(object) && !name.endsWith('~') && !object.name.endsWith('.tmp')) this.#moved.add(object.id);
+    this.hasHiddenSteps ||= isFile(object) && object.id.startsWith(this.side) && object.folder !== folder;
     this.tree.delete(replaced);
     this.tree.replacedBy.set(replaced, object.id);
     return this.put({ ...object, folder, name });
@@ -86,6 +89,8 @@ export class User {
   async remove(object) {
     for (const child of [...this.tree.values()].filter(({ folder }) => folder === object.id)) await this.remove(child);
     await this.real.remove(this.path(object));
+    this.hasHiddenSteps ||= this.#moved.has(object.id);
+    if (!isFile(object)) this.#removedFolders.add(this.path(object));
     this.tree.delete(object.id);
   }
 }
@@ -96,7 +101,10 @@ const beside = ({ folder, name }, suffix) => ({ folder, name: name + suffix });
 const PROGRAMS = {
   append: (user, file) => user.append(file, `${user.side} adds ${user.text()}`),
   overwrite: (user, file) => user.overwrite(file, user.text()),
-  touch: (user, file) => user.real.touch(user.path(file)),
+  async touch(user, file) {
+    await user.real.touch(user.path(file));
+    user.put({ ...file, isTouched: true });
+  },
   chmod: (user, file) => user.chmod(file, user.random.pick(MODES.filter((mode) => mode !== file.mode))),
   remove: (user, file) => user.remove(file),
   save: async (user, file) => user.rename(await user.create(beside(file, '.tmp'), user.text(), file.mode), file),

@@ -1,11 +1,13 @@
 /** Recognises the files that make sense only together: a SQLite database with its journals, and a git repository. */
 import type { Name } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
-import { ROOT_INO } from '../../store/nodes.js';
+import { type CachedNode, ROOT_INO, sizeOf } from '../../store/nodes.js';
 import type { Store } from '../../store/store.js';
 
 /** What SQLite adds to a database's name. The first is the database itself. */
 export const DATABASE_SUFFIXES = ['', '-wal', '-journal', '-shm'] as const;
+
+const DATABASE_HEADER = Buffer.from('SQLite format 3\0');
 
 /** Deeper than any path within a repository. It also ends the walk in a cycle of folders. */
 const MAX_DEPTH = 32;
@@ -18,6 +20,12 @@ export function databaseOf({ folder, name }: Entry): Entry {
 
 export function databaseMembers({ folder, name }: Entry): Entry[] {
   return DATABASE_SUFFIXES.map((suffix) => ({ folder, name: `${name}${suffix}` as Name }));
+}
+
+/** Whether the file begins as a SQLite database does. Undefined if those bytes are not cached. */
+export function hasDatabaseHeader({ extents }: Store, node: CachedNode): boolean | undefined {
+  if (sizeOf(node) < DATABASE_HEADER.length) return false;
+  return extents.readWhole(node.ino, { start: 0, end: DATABASE_HEADER.length })?.equals(DATABASE_HEADER);
 }
 
 export interface PlaceInRepository {

@@ -1,4 +1,4 @@
-/** Keeps an object that is made anew on the server from being open to anyone who could not get at it before. */
+/** Keeps the local version of an object from becoming open to anyone who could not get at it before a conflict. */
 import {
   type AttributeChanges,
   type Attributes,
@@ -8,6 +8,8 @@ import {
 } from '../../../base/attributes.js';
 import { type Identity, permittedObject } from '../../../journal/identity.js';
 import type { Metadata } from '../../../journal/records.js';
+import { modeOf } from '../../../store/nodes.js';
+import type { Store } from '../../../store/store.js';
 
 /** The limit for an object that leaves the folders which may have hidden it. */
 export const OWNER_ONLY = 0o700;
@@ -23,6 +25,28 @@ export interface Remake {
 
 /** Takes from the group and others the rights that `limit` does not give them. */
 export const limitMode = (mode: number, limit: number): number => mode & (limit | ~0o077);
+
+/** The rights of the group and others that count for nothing in a folder of this mode, since they cannot enter it. */
+export const rightsHiddenBy = (folderMode: number): number =>
+  (folderMode & 0o010 ? 0 : 0o070) | (folderMode & 0o001 ? 0 : 0o007);
+
+function rightsHiddenIn(store: Store, folder: number): number {
+  let hidden = 0;
+  const seen = new Set<number>();
+  for (
+    let node = store.nodes.find(folder);
+    node && !seen.has(node.ino);
+    node = store.nodes.find(store.entryOf(node.ino).folder)
+  ) {
+    seen.add(node.ino);
+    hidden |= rightsHiddenBy(modeOf(node));
+  }
+  return hidden;
+}
+
+/** The rights that a move between the folders had put out of reach. An object gives them up if that move is undone. */
+export const rightsHiddenByMove = (store: Store, from: number, to: number): number =>
+  from === to ? 0 : rightsHiddenIn(store, to) & ~rightsHiddenIn(store, from);
 
 /** Without `--trust-ids`, a new object gets the serving user's group or its folder's, whichever group it had. */
 export function remakeOf(

@@ -22,7 +22,7 @@
  *
  * Call every method within a transaction.
  */
-import { type AttributeChanges, isFile } from '../../../base/attributes.js';
+import { type AttributeChanges, isFile, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';
 import { type ErrorCode, FsError, hasCode } from '../../../base/errors.js';
 import { showName } from '../../../base/names.js';
 import {
@@ -42,6 +42,7 @@ import { repositoryOf } from '../../cache/file-sets.js';
 import { supersededIno } from '../write/superseded.js';
 import type { OutcomePolicy } from '../write/writeback.js';
 import { FILLED_IN, type ConflictRecorder } from './recorder.js';
+import { rightsHiddenByMove } from './exposure.js';
 import { hoistCreations } from './hoist-creations.js';
 import { renameRejected } from './rejected-names.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
@@ -258,11 +259,22 @@ export class ConflictPolicy implements OutcomePolicy {
     this.#recorder.recordPartial(ino, entry, name, earlier);
   }
 
+  /** Later work may have put secrets in the object, trusting the folder that it is not going to. */
+  #keepPrivate({ node: ino, folder, toFolder }: OperationOf<'rename'>): void {
+    const { store } = this.#context;
+    const node = store.nodes.get(ino);
+    const mode = modeOf(node) & ~rightsHiddenByMove(store, folder, toFolder);
+    if (mode === modeOf(node) || node.liveness !== 'alive' || isSymlink(mode) || !store.oplog.index.countOnNode(ino))
+      return;
+    store.oplog.prepend({ kind: 'change', node: ino, changes: { mode: mode & PERMISSION_BITS } });
+  }
+
   /** Cancels the operation and records the conflict. The journal then brings the server's state into the cache. */
   #undo(row: OplogRow, kind: ConflictKind, why: string): void {
     const { store } = this.#context;
     const ino = subjectOf(row.operation);
     store.oplog.cancel(row);
+    if (row.operation.kind === 'rename') this.#keepPrivate(row.operation);
     const entry = entriesOf(row.operation).at(-1) ?? store.entryOf(ino);
     if (kind === 'kept' || store.nodes.get(ino).liveness !== 'unlinked') this.#recorder.record(kind, ino, entry, why);
   }

@@ -1,11 +1,12 @@
 /** Carries out rules.ts for one file of the base. */
 import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
 import { showName } from '../../../base/names.js';
-import { entriesOf, sameEntry } from '../../../journal/operations.js';
+import { type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
-import { limitMode } from '../conflicts/exposure.js';
+import { hasDatabaseHeader } from '../../cache/file-sets.js';
+import { limitMode, rightsHiddenByMove } from '../conflicts/exposure.js';
 import { Base } from './base.js';
 import type { FileChange } from './local-changes.js';
 import type { TheirSide } from './remote-changes.js';
@@ -38,6 +39,9 @@ export function settleFile(tools: Tools, change: FileChange, isDerived: boolean)
     tools.store.oplog.onlyAppendsLive(current.ino)
   )
     return;
+  // Under its new name, their database may have a WAL that is not known here.
+  if (theirs.isMoved && ours.content === 'edited' && hasDatabaseHeader(tools.store, current as CachedNode))
+    return new FileSettlement(tools, change, ours, theirs, isDerived).recreate();
   const areBothEdited = ours.content === 'edited' && theirs.content === 'edited';
   const isEqual = areBothEdited && remote.comparer.isEqual(current as CachedNode, found as Found);
   const mayAdopt =
@@ -79,7 +83,14 @@ class FileSettlement {
     const { current: theirs, isMoved } = this.theirs;
     revision.revert(original.ino);
     if (this.isSilent) return;
-    if (isMoved) recorder.record('undone', original.ino, entry, 'removed here, but moved on the server', { theirs });
+    if (isMoved)
+      recorder.record(
+        'undone',
+        original.ino,
+        this.#lastingEntry(),
+        `${showName(entry.name)} was removed here, but moved on the server`,
+        { theirs },
+      );
     else recorder.record('kept', original.ino, entry, 'removed here, but changed on the server', { theirs });
   }
 
@@ -145,6 +156,19 @@ class FileSettlement {
     if (current !== original) carryAttributes(this.tools, original, current, found);
   }
 
+  /** The file's entry, or that of the outermost folder that has been removed with it, under which a conflict can be listed. */
+  #lastingEntry(): Entry {
+    const { nodes } = this.tools.store;
+    let { entry } = this.change;
+    for (
+      const seen = new Set<number>();
+      nodes.find(entry.folder)?.liveness === 'unlinked' && !seen.has(entry.folder);
+      entry = nodes.get(entry.folder).lastEntry
+    )
+      seen.add(entry.folder);
+    return entry;
+  }
+
   /** Our save follows their rename. The new name may be anywhere, so the save becomes an edit in place. */
   #overwrite(current: CachedNode, found: Found): void {
     const { store, revision, rewriter } = this.tools;
@@ -175,6 +199,9 @@ class FileSettlement {
       .at(-1);
     if (!last) return;
     revision.cancel(original.ino, ({ operation }) => entriesOf(operation).length > 0);
+    const node = store.nodes.get(original.ino);
+    const hidden = rightsHiddenByMove(store, entry.folder, last.folder);
+    if (node.liveness === 'alive' && modeOf(node) & hidden) revision.setMode(node.ino, modeOf(node) & ~hidden);
     const there = remote.survey.occupant(last);
     if (!sameEntry(last, entry) && !(there && idOf(there) === original.id))
       recorder.record(

@@ -6,7 +6,7 @@ import { idOf } from '../../../journal/records.js';
 import { type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { repositoryOf } from '../../cache/file-sets.js';
-import { limitMode } from '../conflicts/exposure.js';
+import { limitMode, rightsHiddenBy } from '../conflicts/exposure.js';
 import { hoistCreations } from '../conflicts/hoist-creations.js';
 import { refOf } from './local-changes.js';
 import { mergeMode, type Tools } from './versions.js';
@@ -15,13 +15,22 @@ const gives = ({ kind }: Operation): boolean => kind === 'create' || kind === 'l
 
 export class FolderSettlement {
   readonly #tools: Tools;
+  /** The folders that the operations need on the server. */
+  readonly #used = new Set<number>();
   /** The folders that have been dealt with as gone. */
   readonly #restored = new Set<number>();
   /** By folder: the rights that its merging would give to the group and others. */
   readonly #exposures = new Map<number, number>();
 
   constructor(tools: Tools) {
-    this.#tools = tools;
+    const { local, remote } = (this.#tools = tools);
+    for (const { entry, rows } of local.names.values()) {
+      const isGiven = rows.some(
+        ({ operation }) => gives(operation) && refOf(entriesOf(operation).at(-1) as Entry) === refOf(entry),
+      );
+      // A folder that the server has replaced is merged with its replacement, so that any operation finds its names.
+      if (isGiven || remote.survey.counterpart(entry.folder)) this.#used.add(entry.folder);
+    }
   }
 
   run(): void {
@@ -35,15 +44,9 @@ export class FolderSettlement {
       const theirs = folder.baseMode ? remote.survey.object(folder) : undefined;
       if (theirs) mergeMode(this.#tools, folder, folder, theirs, store.entryOf(folder.ino));
     }
-    const used = new Set<number>();
-    for (const { entry, rows } of local.names.values()) {
-      const operations = rows.flatMap(({ id }) => store.oplog.get(id)?.operation ?? []);
-      const isGiven = operations.some((each) => gives(each) && refOf(entriesOf(each).at(-1) as Entry) === refOf(entry));
-      // A folder that the server has replaced is merged with its replacement, so that any operation finds its names.
-      if (isGiven || (operations.length > 0 && remote.survey.counterpart(entry.folder))) used.add(entry.folder);
-    }
-    for (const folder of used) this.#restoreIfGone(folder);
-    for (const folder of new Set([...used, ...this.#restored, ...folders.map(({ ino }) => ino)]))
+
+    for (const folder of this.#used) this.#restoreIfGone(folder);
+    for (const folder of new Set([...this.#used, ...this.#restored, ...folders.map(({ ino }) => ino)]))
       this.#keepPrivate(store.nodes.get(folder));
   }
 
@@ -54,9 +57,11 @@ export class FolderSettlement {
     const folder = operation.node;
     const isEmptied = (name: Entry['name']): boolean =>
       local.names.get(refOf({ folder, name }))?.rows.some(({ id }) => store.oplog.get(id)) === true;
-    const theirs = remote.survey.object(store.nodes.get(folder));
+    const theirs = local.creationOf(folder) ? undefined : remote.survey.object(store.nodes.get(folder));
     const [entry = operation] = local.rowsOf(folder).flatMap((each) => entriesOf(each.operation));
     const occupant = remote.survey.occupant(entry);
+    // Both sides have removed it, and the server may have made another.
+    if (theirs === null && !this.#used.has(folder)) return revision.revert(folder);
     if (!theirs || occupant === undefined) return;
     const isMoved = !occupant || idOf(occupant) !== idOf(theirs);
     if (!isMoved && remote.survey.namesIn(folder).every(isEmptied)) return;
@@ -109,11 +114,10 @@ export class FolderSettlement {
     const known = this.#exposures.get(folder.ino);
     if (!theirs || known !== undefined) return known ?? 0;
     this.#exposures.set(folder.ino, 0);
-    const rightsBehind = (mode: number): number => (mode & 0o010 ? 0o070 : 0) | (mode & 0o001 ? 0o007 : 0);
     const above = store.nodes.find(store.entryOf(folder.ino).folder);
     const exposed =
-      rightsBehind(theirs.state.attributes.mode) &
-      (~rightsBehind(modeOf(folder)) | (above ? this.#exposureOf(above) : 0));
+      ~rightsHiddenBy(theirs.state.attributes.mode) &
+      (rightsHiddenBy(modeOf(folder)) | (above ? this.#exposureOf(above) : 0));
     this.#exposures.set(folder.ino, exposed);
     return exposed;
   }

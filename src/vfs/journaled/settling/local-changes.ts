@@ -104,13 +104,14 @@ export class LocalChanges {
     );
   }
 
-  /** The files of the base that the oplog changes. */
+  /** The files of the base that the oplog changes. Removed ones come first, since the rename of another may replace them. */
   files(): FileChange[] {
     const changes = [...this.#rows.keys()].flatMap((ino) => this.changeOf(ino) ?? []);
     const saved = new Set(
       changes.flatMap(({ original, current }) => (current && current !== original ? current.ino : [])),
     );
-    return changes.filter(({ original }) => !saved.has(original.ino));
+    const rank = ({ current }: FileChange): number => (current ? 1 : 0);
+    return changes.filter(({ original }) => !saved.has(original.ino)).sort((one, other) => rank(one) - rank(other));
   }
 
   /** Undefined unless the node is a file of the base. */

@@ -56,19 +56,32 @@ export class Revision {
     for (const row of oplog.ofNode(ino).filter(test)) oplog.cancel(row);
   }
 
-  /** Cancels all that the oplog does to the node, also its replacement by a rename. */
+  /**
+   * Cancels all that the oplog does to the node, also its replacement by a rename. A file that the node has replaced stays,
+   * unless the node has been removed or replaced in its turn.
+   */
   revert(ino: number): void {
-    const { oplog } = this.#context.store;
-    const own = oplog.ofNode(ino).flatMap(({ operation }) => (operation.kind === 'rename' ? operation : []));
-    this.cancel(ino);
+    const { store } = this.#context;
+    const { oplog } = store;
+    this.begin();
     for (const { id } of this.#local.rowsOf(ino)) {
       const row = oplog.get(id);
       if (row?.operation.kind !== 'rename' || row.operation.replaced !== ino) continue;
-      // If the node had itself been renamed over a file there, that file is the one to replace.
       const { toFolder, toName } = row.operation;
-      const arrival = own.findLast((rename) => rename.toFolder === toFolder && rename.toName === toName);
-      oplog.rewrite(row, { ...row.operation, replaced: arrival?.replaced });
+      const arrival = oplog
+        .ofNode(ino)
+        .findLast(
+          ({ operation }) =>
+            operation.kind === 'rename' && operation.toFolder === toFolder && operation.toName === toName,
+        );
+      oplog.rewrite(row, {
+        ...row.operation,
+        replaced: arrival?.operation.kind === 'rename' ? arrival.operation.replaced : undefined,
+      });
+      if (arrival) oplog.cancel(arrival);
     }
+    if (store.nodes.get(ino).liveness === 'unlinked') takeOut(store, oplog.ofNode(ino));
+    else this.cancel(ino);
   }
 
   /** Cancels the changes to a file's bytes, and keeps those to its names, mode and owner. */

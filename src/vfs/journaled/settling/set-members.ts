@@ -46,6 +46,12 @@ export class SetMembers {
     );
   }
 
+  /** Where the work moves the file of the base that had this name, if it does. */
+  destinationOf(entry: Entry): Entry | undefined {
+    const { original, current, place = entry } = this.#changes.get(refOf(entry)) ?? {};
+    return current && current.ino === original?.ino && !sameEntry(place, entry) ? place : undefined;
+  }
+
   async learn(entry: Entry): Promise<void> {
     const { survey, comparer } = this.remote;
     const theirs = await survey.learnEntry(entry);

@@ -7,10 +7,10 @@ import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import type { OplogRewriter } from '../conflicts/oplog-rewriter.js';
 import { type ConflictRecorder, FILLED_IN } from '../conflicts/recorder.js';
-import type { LocalChanges } from './local-changes.js';
+import { type LocalChanges, refOf } from './local-changes.js';
 import type { RemoteChanges } from './remote-changes.js';
 import type { Revision } from './revision.js';
-import { mergeModes } from './rules.js';
+import { isBackupName, mergeModes } from './rules.js';
 import type { Found } from './survey.js';
 
 /** What every part of one settlement works with. */
@@ -63,14 +63,27 @@ export function recreate(
 
 /**
  * Cancels the replacement of an original by a save. If the save has kept the original under another name, that is made
- * anew if it holds unsent work, or with `keepsBackup` if it is whole.
+ * anew. An editor's backup is not worth that beside a conflict copy, unless `keepsBackup`.
  */
 export function releaseOriginal(tools: Tools, { ino }: CachedNode, keepsBackup: boolean): void {
   const { store, local, revision, rewriter, recorder } = tools;
   const node = store.nodes.get(ino);
   const [place] =
-    node.liveness === 'unlinked' ? [] : store.entries.entriesOf(ino).filter((entry) => local.baseOf(entry) !== ino);
-  if (!place || !(local.isEdited(ino) || (keepsBackup && store.isWhole(node)))) return revision.revert(ino);
+    node.liveness === 'unlinked'
+      ? []
+      : store.entries.entriesOf(ino).filter((entry) => local.names.has(refOf(entry)) && local.baseOf(entry) !== ino);
+  const isWanted = place && (keepsBackup || !isBackupName(place.name));
+  if (!place || !(local.isEdited(ino) || (isWanted && !sourceFor(tools, node, undefined).filledIn))) {
+    revision.revert(ino);
+    if (isWanted)
+      recorder.record(
+        'undone',
+        ino,
+        place,
+        'the old version was not moved here: the server has changed it, and it was not cached',
+      );
+    return;
+  }
   const source = sourceFor(tools, node, undefined);
   const entry = source.filledIn ? rewriter.freeConflictEntry(place, true) : place;
   recreate(tools, ino, place, entry, source);

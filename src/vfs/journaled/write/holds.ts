@@ -2,12 +2,13 @@
  * Holds: what a parked write keeps back beyond the operations on its own file. A program that has written a file may go
  * on to remove what that file stands in for, as `git gc` and `gzip` do, and the server must not lose both.
  *
- * - Removals, and renames that replace a file, are held if they were made before anyone could know of the refusal. Later
+ * - Removals, truncations, and renames that replace a file, are held if they were made before anyone could know of the refusal. Later
  *   ones go through, so that `rm` can free a full disk.
  * - All later operations in the same repository or database are held, whenever they were made.
  *
  * A hold is stored among the facts of the node's `refused` conflict.
  */
+import { changesContent } from '../../../journal/operations.js';
 import type { Conflict, ConflictFacts } from '../../../store/conflicts.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -63,10 +64,16 @@ export class Holds {
     const { throughId } = this.of(ino);
     const sets = new OperationSets(store);
     const labels = new Set(sets.labelsOf(first.operation));
+    const truncated = new Set<number>();
     return [...store.oplog.all(first.id)].filter(({ id, sequence, operation }) => {
       const isInSet = sets.labelsAwaitedBy(operation).some((label) => labels.has(label));
       if (isInSet) for (const label of sets.labelsOf(operation)) labels.add(label);
-      return sequence === null && (isInSet || (id <= throughId && sets.mayRelyOnAnyWrite(operation)));
+      const isHeld = id <= throughId && sets.isDestructive(operation);
+      if (isHeld && changesContent(operation)) truncated.add(subjectOf(operation));
+      // What was written after a truncation makes no sense without it.
+      return (
+        sequence === null && (isInSet || isHeld || (changesContent(operation) && truncated.has(subjectOf(operation))))
+      );
     });
   }
 

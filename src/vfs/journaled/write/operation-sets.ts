@@ -1,6 +1,7 @@
 /** Finds the set of files (cache/file-sets.ts) that an operation works on. The operations of one set keep their order. */
 import { entryRef } from '../../../base/names.js';
 import { changesContent, changesNothing, type Entry, entriesOf, type Operation } from '../../../journal/operations.js';
+import { serverSizeOf } from '../../../store/nodes.js';
 import { subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import { databaseMembers, databaseOf, repositoryOf } from '../../cache/file-sets.js';
@@ -45,9 +46,20 @@ export class OperationSets {
    */
   mayRelyOnAnyWrite(operation: Operation): boolean {
     const entry = entriesOf(operation).at(-1);
-    if (!entry || victimOf(operation) === undefined || this.#repositoryLabel(entry)) return false;
+    return entry !== undefined && victimOf(operation) !== undefined && this.#standsAlone(entry);
+  }
+
+  /** The same, or whether it cuts bytes off a file that the server has, as `copytruncate` does once it has made its copy. */
+  isDestructive(operation: Operation): boolean {
+    if (operation.kind !== 'change' || operation.changes.size === undefined) return this.mayRelyOnAnyWrite(operation);
+    const [entry] = this.#entriesOf(operation);
+    const isCut = operation.changes.size < serverSizeOf(this.#store.nodes.get(operation.node));
+    return isCut && entry !== undefined && this.#standsAlone(entry);
+  }
+
+  #standsAlone(entry: Entry): boolean {
     const database = databaseOf(entry);
-    return database.name === entry.name || !this.#store.entries.get(database);
+    return !this.#repositoryLabel(entry) && (database.name === entry.name || !this.#store.entries.get(database));
   }
 
   #entriesOf(operation: Operation): Entry[] {

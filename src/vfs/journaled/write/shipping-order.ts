@@ -12,6 +12,7 @@ import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { Backlog } from './backlog.js';
 import { BlockedOperations } from './blocked-operations.js';
+import { GrowthFirst } from './growth-first.js';
 import type { Holds } from './holds.js';
 import { builds, OperationSets, victimOf } from './operation-sets.js';
 import { dropRemovedWork } from './removed-work.js';
@@ -51,6 +52,7 @@ interface Pass {
 export class ShippingOrder {
   readonly #context: Context;
   readonly #parts: Dependencies;
+  readonly #growthFirst: GrowthFirst;
   /** The ids of the operations that nobody waits for. */
   readonly #background = new Set<number>();
   readonly #backlogInFlight = new Set<number>();
@@ -63,6 +65,7 @@ export class ShippingOrder {
   constructor(context: Context, parts: Dependencies) {
     this.#context = context;
     this.#parts = parts;
+    this.#growthFirst = new GrowthFirst(context.store);
     this.#pass = this.#newPass(-1);
   }
 
@@ -138,6 +141,7 @@ export class ShippingOrder {
         if (obstacle && this.#getAround(row, obstacle)) return this.#parts.wake();
         const isDue = !obstacle && !this.#belongsInBacklog(row);
         if (isDue && (limit-- <= 0 || this.#mustAwaitRest(row))) return;
+        if (isDue && this.#settlingThrough === undefined && this.#growthFirst.reorder(row)) return this.#parts.wake();
         pass.cursor = row.id;
         if (isDue) yield row;
         else if (obstacle) pass.blocked.add(row.operation, obstacle, obstacle.holdsItsSet);
@@ -169,7 +173,7 @@ export class ShippingOrder {
       if (builds(operation) && throughId > (pass.hold?.throughId ?? BEFORE_ALL)) pass.hold = { throughId, obstacle };
       return obstacle;
     }
-    const isHeld = id <= (pass.hold?.throughId ?? BEFORE_ALL) && pass.sets.mayRelyOnAnyWrite(operation);
+    const isHeld = id <= (pass.hold?.throughId ?? BEFORE_ALL) && pass.sets.isDestructive(operation);
     return (
       pass.blocked.directCauseFor(operation) ??
       (this.#freeRemovals.has(id) ? undefined : pass.blocked.causeInSetFor(operation)) ??

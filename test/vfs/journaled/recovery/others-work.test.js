@@ -293,8 +293,8 @@ t.test('a chosen time does not vouch for bytes beyond the end that the file has 
       fs.appendFileSync(at('f'), ' your');
       fs.utimesSync(at('f'), ARCHIVE_TIME, ARCHIVE_TIME);
     });
-    await cache.change('f', { size: 4 });
-    t.same([kindsOf(await cache.comeOnline()), contentsOf(world)], [['f both'], ['base', 'base your']]);
+    await cache.change('f', { size: 3 });
+    t.same([kindsOf(await cache.comeOnline()), contentsOf(world)], [['f both'], ['bas', 'base your']]);
   }),
 );
 

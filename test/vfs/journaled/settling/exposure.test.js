@@ -67,3 +67,25 @@ acrossGap('our folder does not open theirs by merging with it', {
   result: { 'd/': '' },
   modes: { 'd/': 0o700 },
 });
+
+const movedIntoPrivate = {
+  files: { 'd/f': 'base', 'private/': '', 'public/': '' },
+  before: (at) => fs.chmodSync(at('private'), 0o700),
+  kinds: ['undone'],
+};
+
+acrossGap('a file keeps its privacy if its move into a private folder is undone', {
+  ...movedIntoPrivate,
+  mine: (cache) => cache.rename('d/f', 'private/f').then(() => cache.append('private/f', ' secret')),
+  theirs: (at) => fs.renameSync(at('d/f'), at('public/f')),
+  result: { 'd/': '', 'private/': '', 'public/': '', 'public/f': 'base secret' },
+  modes: { 'public/f': 0o600 },
+});
+
+acrossGap('so does a folder', {
+  ...movedIntoPrivate,
+  mine: (cache) => cache.rename('d', 'private/d').then(() => cache.write('private/d/new', 'secret')),
+  theirs: (at) => fs.renameSync(at('d'), at('public/d')),
+  result: { 'private/': '', 'public/': '', 'public/d/': '', 'public/d/f': 'base', 'public/d/new': 'secret' },
+  modes: { 'public/d/': 0o700 },
+});

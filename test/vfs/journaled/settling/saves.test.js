@@ -170,3 +170,28 @@ for (const [target, kinds] of [
     }),
   );
 }
+
+const moveAside = (cache) => cache.rename('f', 'f-2025').then(() => cache.write('f', 'fresh'));
+const theirAppend = (at) => fs.appendFileSync(at('f'), ' theirs');
+
+acrossGap('a file that we have moved aside to start afresh is kept', {
+  mine: moveAside,
+  theirs: theirAppend,
+  result: { f: 'base theirs', 'f-2025': 'base', 'f.MINE': 'fresh' },
+  kinds: ['both'],
+});
+acrossGap('if it was not cached, that is reported', {
+  look: (cache) => cache.list(''),
+  mine: moveAside,
+  theirs: theirAppend,
+  result: { f: 'base theirs', 'f.MINE': 'fresh' },
+  kinds: ['undone', 'both'],
+});
+
+acrossGap('a rename over a file does not overwrite that where they have moved it', {
+  files: { a: '1', b: '2' },
+  mine: (cache) => cache.rename('a', 'b'),
+  theirs: (at) => fs.rmSync(at('a')) ?? fs.renameSync(at('b'), at('c')),
+  result: { b: '1', c: '2' },
+  kinds: ['undone', 'restored'],
+});

@@ -55,6 +55,33 @@ acrossGap('text files are no database, whatever their names', {
   result: { travel: 'plans!', 'travel-journal': 'day 1, day 2' },
 });
 
+acrossGap('a database that we have moved with its WAL does not take their pages along', {
+  ...database,
+  async mine(cache) {
+    await cache.write('app.db-wal', 'mine');
+    for (const suffix of ['', '-wal']) await cache.rename(`app.db${suffix}`, `new.db${suffix}`);
+  },
+  theirs: (at) => fs.appendFileSync(at('app.db'), 'theirs'),
+  result: { 'app.db': `${HEADER}theirs`, 'new.db': HEADER, 'new.db-wal': 'mine' },
+  kinds: ['restored'],
+});
+
+acrossGap('our move does not part their database from its WAL', {
+  ...database,
+  mine: (cache) => cache.rename('app.db', 'new.db'),
+  theirs: (at) => fs.writeFileSync(at('app.db-wal'), 'theirs'),
+  result: { 'app.db': HEADER, 'app.db-wal': 'theirs' },
+  kinds: ['undone'],
+});
+
+acrossGap('our pages do not follow their database to a name that has a WAL', {
+  ...database,
+  mine: (cache) => cache.append('app.db', 'mine'),
+  theirs: (at) => fs.renameSync(at('app.db'), at('new.db')) ?? fs.writeFileSync(at('new.db-wal'), 'theirs'),
+  result: { 'app.db': `${HEADER}mine`, 'new.db': HEADER, 'new.db-wal': 'theirs' },
+  kinds: ['restored'],
+});
+
 const REPOSITORY = {
   HEAD: 'main',
   'objects/': '',

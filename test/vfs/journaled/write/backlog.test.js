@@ -12,12 +12,12 @@ function lazySettler(world, { oplog }, settleMs) {
   return {
     isDue: true,
     takeRefusal: () => false,
-    async settle(_, unship) {
+    async settle(_, shipping) {
       this.isDue = false;
       const ids = [...oplog.all()].filter(({ operation }) => operation.kind !== 'sync').map(({ id }) => id);
       await world.pause(settleMs);
-      unship();
-      return ids;
+      shipping.unship();
+      shipping.defer(ids);
     },
   };
 }

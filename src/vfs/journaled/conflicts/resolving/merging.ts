@@ -7,6 +7,7 @@ import type { Conflict } from '../../../../store/conflicts.js';
 import { piecesOf } from '../../../../store/kept-versions.js';
 import { modeOf, sizeOf } from '../../../../store/nodes.js';
 import type { Context } from '../../../cache/context.js';
+import { limitMode } from '../exposure.js';
 import type { Discard, Keeper } from './keeper.js';
 import { copyOf, obstacleToMerging, pathFinder } from './listing.js';
 import { NewFiles } from './new-file.js';
@@ -57,7 +58,9 @@ export class Merging {
     const entry = await files.freeBeside(conflict, 'merged', clock.now());
     const pieces = [...piecesOf(merged.length)].map(({ start, end }) => merged.subarray(start, end));
     return this.#keeper.keepBefore(plan.losses, false, async () => {
-      const ino = await files.createFile(entry, sides.theirs.node.metadata, pieces);
+      const { metadata } = sides.theirs.node;
+      const mode = limitMode(metadata.attributes.mode, modeOf(sides.mine.node));
+      const ino = await files.createFile(entry, { ...metadata, attributes: { ...metadata.attributes, mode } }, pieces);
       plan.move({ ...entry, node: store.nodes.get(ino) }, conflict);
       plan.remove(sides.mine);
       await plan.carryOut().catch((error: unknown) => files.remove(entry).then(() => Promise.reject(error as Error)));
