@@ -26,6 +26,9 @@ export interface Remake {
 /** Takes from the group and others the rights that `limit` does not give them. */
 export const limitMode = (mode: number, limit: number): number => mode & (limit | ~0o077);
 
+/** The limit that one version's mode sets for another. Whoever may read the first may also run the second. */
+export const limitSetBy = (mode: number): number => mode | ((mode & 0o044) >> 2);
+
 /** The rights of the group and others that count for nothing in a folder of this mode, since they cannot enter it. */
 export const rightsHiddenBy = (folderMode: number): number =>
   (folderMode & 0o010 ? 0 : 0o070) | (folderMode & 0o001 ? 0 : 0o007);

@@ -44,6 +44,12 @@ export class Revision {
     this.#unship = undefined;
   }
 
+  /** A file that has been moved between two sets is dealt with by both, and the first may have made it anew. */
+  isRecreated(ino: number): boolean {
+    const [first] = this.#context.store.oplog.ofNode(ino);
+    return first !== undefined && first.operation.kind === 'create' && first.id >= this.#firstNewId;
+  }
+
   /** Has the entry show what the server has, unless the oplog still names it in the end. */
   touch({ folder, name }: Entry): void {
     this.#entries.set(refOf({ folder, name }), { folder, name });
@@ -58,11 +64,12 @@ export class Revision {
 
   /**
    * Cancels all that the oplog does to the node, also its replacement by a rename. A file that the node has replaced stays,
-   * unless the node has been removed or replaced in its turn.
+   * unless the node has been removed or replaced in its turn. Bytes written to a node that has a name are never dropped.
    */
   revert(ino: number): void {
     const { store } = this.#context;
     const { oplog } = store;
+    if (this.isRecreated(ino)) return;
     this.begin();
     for (const { id } of this.#local.rowsOf(ino)) {
       const row = oplog.get(id);
@@ -81,7 +88,7 @@ export class Revision {
       if (arrival) oplog.cancel(arrival);
     }
     if (store.nodes.get(ino).liveness === 'unlinked') takeOut(store, oplog.ofNode(ino));
-    else this.cancel(ino);
+    else this.cancel(ino, ({ operation }) => !changesContent(operation));
   }
 
   /** Cancels the changes to a file's bytes, and keeps those to its names, mode and owner. */

@@ -5,6 +5,7 @@ import type { Entry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
+import { limitSetBy } from '../conflicts/exposure.js';
 import type { OplogRewriter } from '../conflicts/oplog-rewriter.js';
 import { type ConflictRecorder, FILLED_IN } from '../conflicts/recorder.js';
 import { type LocalChanges, refOf } from './local-changes.js';
@@ -56,8 +57,8 @@ export function recreate(
   revision.begin();
   revision.touch(place);
   const mode = theirs?.state.attributes.mode ?? 0;
-  // Whoever may read their version may also run ours.
-  const modeLimit = isFile(mode) ? mode | ((mode & 0o044) >> 2) : undefined;
+
+  const modeLimit = isFile(mode) ? limitSetBy(mode) : undefined;
   for (const left of rewriter.recreateAt(ino, { place, entry, sourceId, modeLimit })) revision.touch(left);
 }
 
@@ -67,6 +68,7 @@ export function recreate(
  */
 export function releaseOriginal(tools: Tools, { ino }: CachedNode, keepsBackup: boolean): void {
   const { store, local, revision, rewriter, recorder } = tools;
+  if (revision.isRecreated(ino)) return;
   const node = store.nodes.get(ino);
   const [place] =
     node.liveness === 'unlinked'

@@ -89,3 +89,14 @@ acrossGap('so does a folder', {
   result: { 'private/': '', 'public/': '', 'public/d/': '', 'public/d/f': 'base', 'public/d/new': 'secret' },
   modes: { 'public/d/': 0o700 },
 });
+
+acrossGap('a merge keeps the privacy of our version', {
+  ...editBoth,
+  mine: (cache) => cache.change('f', { mode: 0o600 }).then(() => editBoth.mine(cache)),
+  async then(t, world, { vfs }, [{ number }]) {
+    const { token } = await vfs.parts.conflicts.mergeInputs(number);
+    await vfs.parts.conflicts.finishMerge(number, token, Buffer.from('merged'));
+    await vfs.sync();
+    t.equal(statOf(world, 'f').mode & 0o777, 0o600);
+  },
+});

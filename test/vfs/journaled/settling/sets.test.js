@@ -78,9 +78,32 @@ acrossGap('our pages do not follow their database to a name that has a WAL', {
   ...database,
   mine: (cache) => cache.append('app.db', 'mine'),
   theirs: (at) => fs.renameSync(at('app.db'), at('new.db')) ?? fs.writeFileSync(at('new.db-wal'), 'theirs'),
-  result: { 'app.db': `${HEADER}mine`, 'new.db': HEADER, 'new.db-wal': 'theirs' },
-  kinds: ['restored'],
+  result: { 'new.MINE.db': `${HEADER}mine`, 'new.db': HEADER, 'new.db-wal': 'theirs' },
 });
+
+for (const [from, to] of [
+  ['a', 'b'],
+  ['b', 'a'],
+]) {
+  acrossGap(`a WAL that we have moved between two databases in conflict keeps our bytes, from ${from}`, {
+    files: { a: HEADER, b: HEADER, [`${from}-wal`]: 'base' },
+    async mine(cache) {
+      await cache.append('a', 'mine');
+      await cache.rename(`${from}-wal`, `${to}-wal`);
+      await cache.append(`${to}-wal`, ' mine');
+    },
+    theirs: (at) => ['a', 'b'].forEach((name) => fs.appendFileSync(at(name), 'theirs')),
+    result: {
+      a: `${HEADER}theirs`,
+      b: `${HEADER}theirs`,
+      [`${from}-wal`]: 'base',
+      'a.MINE': `${HEADER}mine`,
+      'b.MINE': HEADER,
+      [`${to}.MINE-wal`]: 'base mine',
+    },
+    kinds: ['both', 'both'],
+  });
+}
 
 const REPOSITORY = {
   HEAD: 'main',

@@ -7,7 +7,7 @@ import type { Conflict } from '../../../../store/conflicts.js';
 import { piecesOf } from '../../../../store/kept-versions.js';
 import { modeOf, sizeOf } from '../../../../store/nodes.js';
 import type { Context } from '../../../cache/context.js';
-import { limitMode } from '../exposure.js';
+import { limitMode, limitSetBy } from '../exposure.js';
 import type { Discard, Keeper } from './keeper.js';
 import { copyOf, obstacleToMerging, pathFinder } from './listing.js';
 import { NewFiles } from './new-file.js';
@@ -59,7 +59,7 @@ export class Merging {
     const pieces = [...piecesOf(merged.length)].map(({ start, end }) => merged.subarray(start, end));
     return this.#keeper.keepBefore(plan.losses, false, async () => {
       const { metadata } = sides.theirs.node;
-      const mode = limitMode(metadata.attributes.mode, modeOf(sides.mine.node));
+      const mode = limitMode(metadata.attributes.mode, limitSetBy(modeOf(sides.mine.node)));
       const ino = await files.createFile(entry, { ...metadata, attributes: { ...metadata.attributes, mode } }, pieces);
       plan.move({ ...entry, node: store.nodes.get(ino) }, conflict);
       plan.remove(sides.mine);
