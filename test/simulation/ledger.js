@@ -10,6 +10,7 @@ export class Ledger {
   /** The last action that wrote a whole file. */
   lastVersion;
   #owed = new Set();
+  #destroyed = new Set();
   #issued = 0;
 
   newContent(tokenLengths) {
@@ -17,7 +18,8 @@ export class Ledger {
   }
 
   acknowledged(content) {
-    for (const token of content.match(TOKEN) ?? []) this.#owed.add(token);
+    // Whoever has destroyed a version has also seen any repeat of it.
+    for (const token of content.match(TOKEN) ?? []) if (!this.#destroyed.has(token)) this.#owed.add(token);
   }
 
   /** The same ledger, which also adds each acknowledged write to the list. */
@@ -34,7 +36,10 @@ export class Ledger {
   }
 
   destroyedKnowingly(content) {
-    for (const token of content.match(TOKEN) ?? []) this.#owed.delete(token);
+    for (const token of content.match(TOKEN) ?? []) {
+      this.#owed.delete(token);
+      this.#destroyed.add(token);
+    }
   }
 
   lostFrom(files) {

@@ -28,24 +28,18 @@ import {
   sizeOf,
   UNKNOWN_VERSION,
 } from '../../store/nodes.js';
+import { BaseKeeper, type BaseListener } from './base-keeper.js';
 import type { Context } from './context.js';
 import { requiredServerSize } from './required-size.js';
 import { ResyncMatcher } from './resync-matcher.js';
 import { noteSuccession } from './rewind.js';
 
-export interface MergeListener {
+export interface MergeListener extends BaseListener {
   /** The entry has come to lead to the node, or to `MISSING`. */
   entrySet(entry: Entry, ino: number): void;
   /** Some of the node's cached bytes have been dropped. */
   contentDropped(node: CachedNode): void;
   becameStale(ino: number): void;
-  /** The server has taken a name from a file that has unsent work. */
-  nameTaken(): void;
-  /**
-   * The server has changed the entry, or its file. Returns true if the cache must keep the old state for now, because
-   * unsent work on other files builds on it. `change` is the same whenever the same change is reported.
-   */
-  mustHold(entry: Entry, change: { of: 'entry' | 'file'; to: number }): boolean;
 }
 
 function fieldsOf({
@@ -112,12 +106,14 @@ export class Merger {
   readonly #context: Context;
   readonly #onNodeDied: () => void;
   readonly #resyncMatcher: ResyncMatcher;
+  readonly #baseKeeper: BaseKeeper;
   #listener: MergeListener | undefined;
 
   constructor(context: Context, onNodeDied: () => void) {
     this.#context = context;
     this.#onNodeDied = onNodeDied;
     this.#resyncMatcher = new ResyncMatcher(context.store);
+    this.#baseKeeper = new BaseKeeper(context.store, () => this.#listener);
   }
 
   /** For the coherence mode, whose parts are built after the merger. There is one listener at most. */
@@ -149,8 +145,8 @@ export class Merger {
       return unmatched && this.match(unmatched, record);
     }
     if (state && typeOf(state.attributes.mode) !== typeOf(modeOf(node))) throw malformed('an object changed its type');
-    if (oplog.index.countOnNode(node.ino) || this.#holdsFile(node, record)) {
-      this.#noteSkipped();
+    if (oplog.index.countOnNode(node.ino) || this.#baseKeeper.holdsFile(node, record)) {
+      this.#baseKeeper.noteSkipped();
       // The server's bytes are still those that the unsent work builds on, so track the times that vouch for them.
       const isNews = state?.attributes.ctime !== node.serverCtime || state.attributes.size !== node.serverSize;
       return state?.dataVersion === node.dataVersion && isNews ? nodes.update(node.ino, serverFieldsOf(state)) : node;
@@ -172,7 +168,8 @@ export class Merger {
   entry(entry: Entry, object: ObjectRecord | undefined): void {
     const { store } = this.#context;
     let node = object && (this.object(object) ?? this.#matchByName(entry, object));
-    if (store.oplog.index.namesEntry(entry) || this.#holdsEntry(entry, object)) return this.#noteSkipped();
+    if (store.oplog.index.namesEntry(entry) || this.#baseKeeper.holdsEntry(entry, object))
+      return this.#baseKeeper.noteSkipped();
     if (node?.liveness === 'unlinked' && store.oplog.index.countOnNode(node.ino)) {
       // The node is unlinked here, so writes through this name would be lost. Hide the name for now: it is rechecked if
       // the removal fails.
@@ -184,7 +181,7 @@ export class Merger {
       const id = idOf(object);
       node = store.nodes.add({ ...fieldsOf(state), ino: store.nodes.newIno(id), id, lastEntry: entry });
     }
-    this.#noteBaseEntry(entry, node?.ino);
+    this.#baseKeeper.noteBaseEntry(entry, node?.ino);
     this.setEntry(entry, node?.ino ?? MISSING);
     if (
       node &&
@@ -386,39 +383,6 @@ export class Merger {
     return this.object(record);
   }
 
-  /** A recheck makes the oplog name the file, and brings its record again once the work has been settled. */
-  #holdsFile(node: CachedNode, { state }: ObjectRecord): boolean {
-    const { store } = this.#context;
-    if (store.oplog.index.changes === 0 || !isFile(modeOf(node)) || node.liveness !== 'alive') return false;
-    const to = state?.dataVersion ?? -1;
-    if (to === node.dataVersion || !this.#listener?.mustHold(store.entryOf(node.ino), { of: 'file', to })) return false;
-    store.oplog.append({ kind: 'recheckNode', node: node.ino });
-    return true;
-  }
-
-  #holdsEntry(entry: Entry, object: ObjectRecord | undefined): boolean {
-    const { store } = this.#context;
-    const before = store.oplog.index.changes === 0 ? undefined : store.lookup(entry);
-    if (before === undefined) return false;
-    const to = object ? idOf(object) : -1;
-    if (to === (store.nodes.find(before)?.id ?? -1) || !this.#listener?.mustHold(entry, { of: 'entry', to }))
-      return false;
-    store.oplog.append({ kind: 'recheckEntry', ...entry });
-    return true;
-  }
-
-  /** Unsent work on a file is judged by the name that the file had, so that name is kept if the server takes it. */
-  #noteBaseEntry(entry: Entry, ino: number | undefined): void {
-    const { nodes, entries, oplog } = this.#context.store;
-    const old = oplog.index.changes === 0 ? undefined : nodes.find(entries.get(entry) ?? MISSING);
-    if (!old || old.ino === ino || old.baseEntry || !isFile(modeOf(old)) || !oplog.index.countOnNode(old.ino)) return;
-    // Nothing tells through which of several names a file was edited.
- if (old.metadata.attributes.nlink > 1) return;
-    nodes.update(old.ino, { baseEntry: { folder: entry.folder, name: entry.name } });
-    this.#noteSkipped();
-    this.#listener?.nameTaken();
-  }
-
   /** Whether the file is unlinked, still held by the kernel, and has been written to since the unlink. */
   #isScratchFile({ ino, liveness }: CachedNode): boolean {
     const { store, kernel } = this.#context;
@@ -427,11 +391,5 @@ export class Merger {
       kernel.holds(ino) &&
       store.extents.overlapping(ino, WHOLE_FILE).some(({ operation }) => operation === NEVER_SHIPPED)
     );
-  }
-
-  /** Notes that a record was skipped for the sake of the oplog, so that `withdraw` knows to recheck the entries. */
-  #noteSkipped(): void {
-    const { header, oplog } = this.#context.store;
-    if (header.fields.skippedThrough !== oplog.lastId) header.update({ skippedThrough: oplog.lastId });
   }
 }

@@ -146,11 +146,17 @@ export class Fetcher {
     await Promise.all(waits);
   }
 
-  async #fetchAroundHoles(ino: number, run: Range): Promise<void> {
+  async #fetchAroundHoles(ino: number, run: Range, mayRepeat = true): Promise<void> {
     // Without its share of the window, every run of the file would be started while the holes are asked for.
     const free = this.#context.link.session?.downloads.reserve(run.end - run.start);
     const parts = await this.#holes.dataIn(ino, run).finally(() => free?.());
     await Promise.all(parts.map((part) => this.#fetchRun(ino, part)));
+    // If the file's bytes were dropped meanwhile, so were its holes, and whoever wants them is waiting for this fetch.
+    const { nodes, extents } = this.#context.store;
+    const skipped = extents.gaps(ino, { ...run, end: Math.min(run.end, sizeOf(nodes.get(ino))) }, parts);
+    if (!mayRepeat || skipped.every((range) => extents.holdsAll(ino, range))) return;
+    this.#holes.forget(ino);
+    await this.#fetchAroundHoles(ino, run, false);
   }
 
   async #fetchRun(ino: number, { start, end }: Range): Promise<void> {

@@ -48,6 +48,11 @@ export class Holes {
     return extents.gaps(ino, inFile, zeros).filter((part) => extents.gaps(ino, part).length > 0);
   }
 
+  /** Has the file's holes asked for again. */
+  forget(ino: number): void {
+    this.#mapped.delete(ino);
+  }
+
   /** As lseek(2) with SEEK_DATA or SEEK_HOLE. What cannot be asked about counts as data. */
   async seek(ino: number, offset: number, target: 'data' | 'hole'): Promise<number> {
     const { store, kernel } = this.#context;

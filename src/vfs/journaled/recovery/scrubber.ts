@@ -5,7 +5,7 @@
  * - A file stays readable while it waits, and costs only its hashes if it is unchanged.
  * - A file that differs becomes suspect, so that its bytes are confirmed or fetched before they are used again.
  * - A file that the server cannot read keeps its bytes, which may be the last good copy, and waits for the next pass.
- * - Unsent work must have the base of its file checked before it is applied (write/rebaser.ts).
+ * - Unsent work must have the base of its file checked before it is applied (../settling).
  * - Progress is stored, so a scrub goes on after a lost link or a remount.
  */
 import { isFile } from '../../../base/attributes.js';
@@ -71,8 +71,8 @@ export class Scrubber implements FetchSource {
     return hasPassEnded || store.unscrubbed.isEmpty;
   }
 
-  /** Returns the files whose unsent work now needs its base checked. Call it within a transaction. */
-  start(): number[] {
+  /** Also has the base of all unsent work checked. Call it within a transaction. */
+  start(): void {
     const { store, kernel } = this.#context;
     store.storeStaged();
     store.unscrubbed.addAll();
@@ -89,7 +89,7 @@ export class Scrubber implements FetchSource {
     const changed = [...new Set(rows.flatMap(({ operation }) => fileDestroyedBy(operation) ?? []))]
       .map((ino) => store.nodes.get(ino))
       .filter((node) => isFile(modeOf(node)) && !lacksBackingId(node) && !inDoubt.has(node.ino));
-    return changed.map(({ ino }) => store.nodes.update(ino, { dataVersion: UNKNOWN_VERSION }).ino);
+    for (const { ino } of changed) store.nodes.update(ino, { dataVersion: UNKNOWN_VERSION });
   }
 
   /** Resolves once every waiting file has had a try. Rejects if the session ends first. */
