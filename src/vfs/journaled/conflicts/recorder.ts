@@ -13,6 +13,7 @@ import {
 import { MISSING } from '../../../store/entries.js';
 import { modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
+import { repositoryOf } from '../../cache/file-sets.js';
 
 /** What stands in for the missing parts of a partial version. */
 export const FILLED_IN = {
@@ -78,8 +79,11 @@ export class ConflictRecorder {
       });
   }
 
+  /** A folder that is put back within a repository is no conflict, since removing it again would break the repository. */
   recordFolder(ino: number, { lastEntry, name }: { lastEntry: Entry; name: Name }): void {
-    if (this.#context.store.nodes.get(ino).liveness !== 'alive') return;
+    const { store } = this.#context;
+    if (store.nodes.get(ino).liveness !== 'alive') return;
+    if (name === lastEntry.name && repositoryOf(store, lastEntry.folder)) return;
     if (name === lastEntry.name) this.record('restored', ino, lastEntry, 'removed on the server, but added to here');
     else this.record('both', ino, lastEntry, 'replaced on the server, but added to here', { copyName: name });
   }

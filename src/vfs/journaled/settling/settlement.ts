@@ -19,6 +19,7 @@ import { settleFile } from './files.js';
 import { FolderSettlement } from './folders.js';
 import { type FileChange, LocalChanges } from './local-changes.js';
 import { newFileAt, settleName } from './names.js';
+import type { TheirRefs } from './ref-values.js';
 import { RemoteChanges } from './remote-changes.js';
 import { Repositories } from './repositories.js';
 import { Revision } from './revision.js';
@@ -51,10 +52,16 @@ export class Settlement {
 
   readonly #context: Context;
   readonly #parts: SettlingParts;
+  readonly #session: Session;
+  /** By repository. */
+  #theirRefs = new Map<number, TheirRefs>();
+  /** The folders of the names that the oplog changes, or that are held for its sake. */
+  #namedFolders: number[] = [];
 
   constructor(context: Context, parts: SettlingParts, session: Session, rows: Iterable<OplogRow>) {
     const { store } = (this.#context = context);
     this.#parts = parts;
+    this.#session = session;
     this.local = new LocalChanges(store, rows);
     this.files = this.local.files();
     this.remote = new RemoteChanges(
@@ -72,6 +79,7 @@ export class Settlement {
     const { survey } = remote;
     const sets = new SetMembers(store, local, remote, files);
     const named = sets.entries();
+    this.#namedFolders = named.map(({ folder }) => folder);
     const inSets = [
       ...databasesAmong(store, named).flatMap(databaseMembers),
       ...new Repositories(store, named).entries,
@@ -123,13 +131,17 @@ export class Settlement {
       learnEach(this.files, (change) => remote.learnContent(change)),
       learnEach(created, ({ node, theirs }) => remote.comparer.learnEqual(node, theirs)),
     ]);
+    const sets = new SetMembers(store, local, remote, this.files);
+    this.#theirRefs = await new Repositories(store, sets.entries()).learnRefs(this.#session, remote.survey, sets);
   }
 
   /** Whether any folder is changed here, or may be gone there. */
   get concernsFolders(): boolean {
     const { nodes } = this.#context.store;
     const { local, remote, files } = this;
-    const folders = new Set([...local.names.values(), ...files].map(({ entry }) => entry.folder));
+    const folders = new Set(
+      [...local.names.values(), ...files].map(({ entry }) => entry.folder).concat(this.#namedFolders),
+    );
     const isGone = (node: CachedNode | undefined): boolean => !node || remote.survey.object(node) === null;
     return (
       [...local.inos].some((ino) => isFolder(nodes.find(ino)?.metadata.attributes.mode ?? 0)) ||
@@ -163,7 +175,8 @@ export class Settlement {
     const sets = new SetMembers(store, local, remote, files);
     const entries = sets.entries();
     const repositories = new Repositories(store, entries);
-    const settled = new Set(repositories.settle(tools, sets));
+    const refTools = { ...tools, context: this.#context, merger: this.#parts.merger };
+    const settled = new Set(repositories.settle(refTools, sets, this.#theirRefs));
     for (const database of databasesAmong(store, entries))
       for (const ino of settleDatabase(tools, sets, database)) settled.add(ino);
     for (const change of files)
