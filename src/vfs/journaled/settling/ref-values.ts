@@ -58,15 +58,32 @@ function parsePacked(text: string | undefined): Packed | undefined {
 
 export const isLooseRef = (path: string): boolean => path.startsWith('refs/') && !path.endsWith('.lock');
 
+const baseText = (store: Store, { ino }: CachedNode): string | undefined =>
+  new Base(store, ino).read()?.toString('latin1');
+
+/** The cached values in the base, of the refs whose files are among `files`. */
+export function baseRefs(store: Store, repository: number, files: RepositoryFile[]): Map<string, string> {
+  const packed = files.find(({ path }) => path === PACKED_REFS)?.base;
+  const refs = (packed && parsePacked(baseText(store, packed))) ?? new Map<string, string>();
+  for (const name of refs.keys()) if (isLooseHere(store, repository, name)) refs.delete(name);
+  for (const { path, base } of files) {
+    const text = base && isLooseRef(path) ? baseText(store, base) : undefined;
+    if (text) refs.set(path, text.trim());
+  }
+  return refs;
+}
+
 /** Undefined if a value is not cached. */
 export function ourRefs(store: Store, repository: number, state: RepositoryFile[]): OurRef[] | undefined {
-  const baseText = ({ ino }: CachedNode): string | undefined => new Base(store, ino).read()?.toString('latin1');
   const ourText = (node: CachedNode): string | undefined =>
     sizeOf(node) > MAX_FILE_BYTES
       ? undefined
       : store.extents.readWhole(node.ino, { start: 0, end: sizeOf(node) })?.toString('latin1');
   const { base, ours } = state.find(({ path }) => path === PACKED_REFS) ?? {};
-  const [basePacked, ourPacked] = [parsePacked(base ? baseText(base) : ''), parsePacked(ours ? ourText(ours) : '')];
+  const [basePacked, ourPacked] = [
+    parsePacked(base ? baseText(store, base) : ''),
+    parsePacked(ours ? ourText(ours) : ''),
+  ];
   if (!basePacked || !ourPacked) return undefined;
 
   const changed = new Map<string, RepositoryFile[]>();
@@ -80,7 +97,7 @@ export function ourRefs(store: Store, repository: number, state: RepositoryFile[
   const refs: OurRef[] = [];
   for (const [name, files] of changed) {
     const [baseFile, ourFile] = [files.find((file) => file.base)?.base, files.find((file) => file.ours)?.ours];
-    const baseValue = baseFile ? baseText(baseFile)?.trim() : (basePacked.get(name) ?? NO_VALUE);
+    const baseValue = baseFile ? baseText(store, baseFile)?.trim() : (basePacked.get(name) ?? NO_VALUE);
     const ourValue = ourFile ? ourText(ourFile)?.trim() : (ourPacked.get(name) ?? NO_VALUE);
     if (baseValue === undefined || ourValue === undefined) return undefined;
     refs.push({ name, files, base: baseValue, ours: ourValue });

@@ -13,7 +13,8 @@ import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import type { Store } from '../../../store/store.js';
 import { type PlaceInRepository, repositoryOf } from '../../cache/file-sets.js';
-import { isLooseRef, ourRefs, PACKED_REFS, type RepositoryFile, TheirRefs } from './ref-values.js';
+import { hasLostObjects, warnOfPruning } from './pruning.js';
+import { baseRefs, isLooseRef, ourRefs, PACKED_REFS, type RepositoryFile, TheirRefs } from './ref-values.js';
 import { type Ref, RefSettlement, type RefTools } from './refs.js';
 import { filledInOf, isInConflict, type Member, setAside, type SetMembers } from './set-members.js';
 import type { Survey } from './survey.js';
@@ -80,17 +81,18 @@ export class Repositories {
     return DERIVED.test(this.#placeOf(entry)?.path ?? '');
   }
 
-  /** Resolves to their refs, by repository, where those must be settled by value. */
+  /** Resolves to their refs, by repository, where their values are needed. */
   async learnRefs(session: Session, survey: Survey, sets: SetMembers): Promise<Map<number, TheirRefs>> {
     const learnt = new Map<number, TheirRefs>();
     const learn = async ([repository, placed]: [number, Placed[]]): Promise<void> => {
-      if (!placed.some(({ path }) => path === PACKED_REFS)) return;
+      const store = this.#store;
       const [folder, files] = [survey.counterpart(repository), filesOf(placed, sets)];
-      const refs = folder && needsValues(files) && ourRefs(this.#store, repository, files);
-      if (!refs) return;
+      const ours = needsValues(files) ? ourRefs(store, repository, files)?.map(({ name }) => name) : undefined;
+      const older = hasLostObjects(store, files) ? baseRefs(store, repository, files).keys() : undefined;
+      if (!folder || !(ours ?? older)) return;
       const theirs = new TheirRefs(session, folder);
       learnt.set(repository, theirs);
-      await theirs.learn(refs.map(({ name }) => name));
+      await theirs.learn([...new Set([...(ours ?? []), ...(older ?? [])])]);
     };
     await forEachAtOnce(this.#byRepository, REPOSITORIES_AT_ONCE, (each) => learn(each).catch(ignoreDefinitive));
     return learnt;
@@ -105,6 +107,7 @@ export class Repositories {
         members.filter(({ path }) => !DERIVED.test(path)),
       ];
       const refs = this.#refsOf(repository, state, theirRefs.get(repository));
+      warnOfPruning(tools, repository, members, theirRefs.get(repository));
       const kept = keepObjects(tools, objects, state);
       if (!refs) return [...kept, ...settleGroups(tools, state, [])];
       const byValue = new RefSettlement(tools, repository, state);

@@ -129,3 +129,26 @@ acrossGap('the folders of pruned objects are no conflict while HEAD is one', {
   result: { ...LOOSE, ...OBJECTS, index: 'theirs', 'HEAD.MINE': MINE },
   kinds: ['both'],
 });
+
+const UNCACHED = {
+  files: { ...LOOSE, 'refs/heads/old': THEIRS, 'objects/aa/': '', 'objects/aa/11': 'object'.repeat(100_000) },
+  async look(cache) {
+    for (const folder of ['', 'objects', 'objects/aa', 'refs', 'refs/heads']) await cache.list(folder);
+    for (const ref of [MAIN, 'refs/heads/old']) await cache.read(ref);
+  },
+  mine: (cache) => cache.save('refs/heads/keep', THEIRS),
+};
+
+for (const [what, branches, kinds] of [
+  ['is reported if they have deleted a branch', { main: BASE }, ['undone']],
+  ['is not reported after a plain gc', { main: BASE, old: THEIRS }, []],
+])
+  acrossGap(`the removal of an object that is not cached ${what}`, {
+    ...UNCACHED,
+    theirs(at) {
+      packThere(at, branches);
+      for (const path of ['refs/heads/old', 'objects/aa']) fs.rmSync(at(path), { recursive: true });
+    },
+    result: { ...EMPTY, 'packed-refs': packed(branches), 'refs/heads/keep': THEIRS },
+    kinds,
+  });
