@@ -9,7 +9,6 @@
 import { ignoreDefinitive } from '../../../base/errors.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
 import type { Entry } from '../../../journal/operations.js';
-import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import type { Store } from '../../../store/store.js';
 import { type PlaceInRepository, repositoryOf } from '../../cache/file-sets.js';
@@ -179,20 +178,10 @@ function settleGroups(tools: RefTools, state: RepositoryFile[], conflicting: Rep
   if (ours.length === 0) return [];
   const destinationOf = (member: Member): Entry =>
     tools.rewriter.freeConflictEntry(member.entry, filledInOf(tools, member) !== '');
-  const settled = setAside(
+  return setAside(
     tools,
     ours.sort((one, other) => rank(one) - rank(other)),
     destinationOf,
     'git repository',
   );
-  // Their file shows at once, since a folder without `HEAD` would not be known as a repository.
-  for (const { entry, base, theirs } of ours)
-    if (
-      base &&
-      theirs &&
-      tools.store.nodes.get(base.ino).id === idOf(theirs) &&
-      !tools.store.oplog.index.namesEntry(entry)
-    )
-      tools.merger.setEntry(entry, base.ino);
-  return settled;
 }

@@ -220,7 +220,11 @@ export class Revision {
     for (const { entry } of this.#local.names.values()) this.touch(entry);
     for (const { id } of this.#local.rechecks) this.#takeBackRecheck(oplog.get(id));
     const inos = [...this.#inos].filter((ino) => nodes.get(ino).id !== 0 && !oplog.index.countOnNode(ino));
+    const lastIdBefore = oplog.lastId;
     for (const ino of inos) this.#showNode(nodes.get(ino), survey);
+    // A revived node asks for a recheck of its last name, which would keep that name from showing at once.
+    for (const row of [...oplog.all(lastIdBefore)])
+      if (row.operation.kind === 'recheckEntry') this.#takeBackRecheck(row);
     for (const entry of this.#entries.values())
       if (nodes.find(entry.folder) && !oplog.index.namesEntry(entry)) this.#showEntry(entry, survey);
     // The server may have the names of the new operations, which must show if those are cancelled in time.

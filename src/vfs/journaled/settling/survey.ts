@@ -14,7 +14,7 @@ import type { Session } from '../../../remote/session.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, ROOT_INO } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
-import { type LocalChanges, refOf } from './local-changes.js';
+import type { LocalChanges } from './local-changes.js';
 
 /** One answer's worth of a listing costs about as much as this many lookups. */
 const LOOKUPS_PER_PAGE = 32;
@@ -136,20 +136,19 @@ export class Survey {
   }
 
   #mergePlaceOf({ ino, liveness }: CachedNode): Entry | undefined {
-    const store = this.#store;
-    const creation = this.#local.creationOf(ino);
-    const first = creation && this.#local.names.get(refOf(creation));
-    if (first) return first.base === MISSING ? creation : undefined;
-    const isMoved = this.#local.rowsOf(ino).some(({ operation }) => operation.kind === 'rename');
-    if (ino === ROOT_INO || liveness === 'unlinked' || isMoved) return undefined;
-    const entry = store.entryOf(ino);
+    const [store, local] = [this.#store, this.#local];
+    const creation = local.creationOf(ino);
+    const isMoved = local.rowsOf(ino).some(({ operation }) => operation.kind === 'rename');
+    if (creation ? local.baseOf(creation) !== MISSING : ino === ROOT_INO || liveness === 'unlinked' || isMoved)
+      return undefined;
+    const placeOf = (folder: number): Entry => local.creationOf(folder) ?? store.entryOf(folder);
     // Folders that have been moved into each other would wait for each other's listing.
     const path = new Set([ino]);
-    for (let above = entry.folder; above !== ROOT_INO; above = store.entryOf(above).folder) {
+    for (let above = placeOf(ino).folder; above !== ROOT_INO; above = placeOf(above).folder) {
       if (path.has(above) || !store.nodes.find(above)) return undefined;
       path.add(above);
     }
-    return entry;
+    return placeOf(ino);
   }
 
   /** Resolves to undefined if the folder is gone. */

@@ -195,3 +195,15 @@ acrossGap('a rename over a file does not overwrite that where they have moved it
   result: { b: '1', c: '2' },
   kinds: ['undone', 'restored'],
 });
+
+t.test('their version has the name from the moment that ours has left it', (t) =>
+  World.run({ files: { f: 'base' }, delayMs: 20 }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.save('f', 'mine');
+    world.outside((at) => fs.appendFileSync(at('f'), ' theirs'));
+    cache.wire.up();
+    while (cache.store.conflicts.count === 0) await world.pause(5);
+    t.equal(await cache.read('f'), 'base theirs');
+  }),
+);
