@@ -83,6 +83,9 @@ export class RemoteChanges {
   async learnContent(change: FileChange): Promise<void> {
     const { original, current } = change;
     const { current: theirs, isMoved = false } = this.#find(change) ?? {};
+    // If our version has to be made anew, the file that has its new name may be the same.
+    const rival = !theirs && current && this.survey.occupant(change.place);
+    if (rival) await this.comparer.learnEqual(current, rival);
     if (!theirs) return;
     const appends = current?.ino === original.ino && this.local.onlyAppends(original);
     const mayBeEqual = current && this.ours(change).content === 'edited' && !this.comparer.hasBase(original, theirs);
