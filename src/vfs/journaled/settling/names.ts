@@ -61,6 +61,9 @@ function tryToAdopt(tools: Tools, node: CachedNode, theirs: Found, isDerived: ()
   if (typeOf(mode) !== typeOf(modeOf(node)) || !hasAllNames || remote.isChangedHere(theirs)) return false;
   const isEqual = remote.comparer.isEqual(node, theirs);
   if (!isEqual && !isDerived()) return tryToAppend(tools, node, theirs);
+  // If the file has only just been made anew, there is nothing to put back after all.
+  for (const { kind, number } of store.conflicts.ofNode(node.ino))
+    if (kind === 'restored') store.conflicts.remove(number);
   adoptNew(tools, node, theirs, combineModes(modeOf(node), mode), isEqual);
   return true;
 }

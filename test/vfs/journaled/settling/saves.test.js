@@ -69,6 +69,12 @@ acrossGap('a rename over a file that they have removed is reported', {
   kinds: ['restored'],
 });
 
+acrossGap('both sides give a file the same name, they after a save of its bytes', {
+  mine: (cache) => cache.rename('f', 'g'),
+  theirs: (at) => saveAt(at('f'), 'base') ?? fs.renameSync(at('f'), at('g')),
+  result: { g: 'base' },
+});
+
 acrossGap('both sides change a mode', {
   mine: (cache) => cache.change('f', { mode: 0o755 }),
   theirs: (at) => fs.chmodSync(at('f'), 0o600),
