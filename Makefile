@@ -35,7 +35,12 @@ test: test-setup
 
 test-setup:
 	native-deps/install-system-packages run
-	$(MAKE) --jobs=3 test-packages build
+	$(MAKE) --jobs=3 test-packages build node_modules/.tap-built
+
+# Without this, tap's first run loads the plugins that .taprc turns off, which costs each file some seconds.
+node_modules/.tap-built: node_modules/.installed .taprc
+	$(BIN)/tap build
+	touch $@
 
 test-packages:
 	native-deps/install-system-packages test
