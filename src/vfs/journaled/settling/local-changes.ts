@@ -93,6 +93,11 @@ export class LocalChanges {
     return first?.kind === 'create' ? { folder: first.folder, name: first.name } : undefined;
   }
 
+  /** Whether the oplog renames or removes the node. A new folder that only passes through a name must not merge there. */
+  leavesItsName(ino: number): boolean {
+    return this.rowsOf(ino).some(({ operation }) => operation.kind === 'rename' || operation.kind === 'remove');
+  }
+
   isEdited(ino: number): boolean {
     return this.rowsOf(ino).some(({ operation }) => changesContent(operation));
   }

@@ -27,7 +27,11 @@ export function settleName(tools: Tools, history: NameHistory, isDerived: () => 
   const isArrival =
     first.kind === 'create' || first.kind === 'link' || (first.kind === 'rename' && !sameEntry(first, entry));
   const isExpected = [base, first.node].some((ino) => store.nodes.find(ino)?.id === idOf(theirs));
-  const merges = first.kind === 'create' && isFolder(first.what.mode) && isFolder(theirs.state.attributes.mode);
+  const merges =
+    first.kind === 'create' &&
+    isFolder(first.what.mode) &&
+    isFolder(theirs.state.attributes.mode) &&
+    !local.leavesItsName(first.node);
   const replaced = store.nodes.find(base);
   // A file that was to be replaced has been dealt with by its own rules.
   if (!isArrival || isExpected || merges || (replaced && !isSymlink(modeOf(replaced)))) return;

@@ -138,9 +138,8 @@ export class Survey {
   #mergePlaceOf({ ino, liveness }: CachedNode): Entry | undefined {
     const [store, local] = [this.#store, this.#local];
     const creation = local.creationOf(ino);
-    const isMoved = local.rowsOf(ino).some(({ operation }) => operation.kind === 'rename');
-    if (creation ? local.baseOf(creation) !== MISSING : ino === ROOT_INO || liveness === 'unlinked' || isMoved)
-      return undefined;
+    if (ino === ROOT_INO || liveness === 'unlinked' || local.leavesItsName(ino)) return undefined;
+    if (creation && local.baseOf(creation) !== MISSING) return undefined;
     const placeOf = (folder: number): Entry => local.creationOf(folder) ?? store.entryOf(folder);
     // Folders that have been moved into each other would wait for each other's listing.
     const path = new Set([ino]);

@@ -75,6 +75,17 @@ acrossGap('both sides give a file the same name, they after a save of its bytes'
   result: { g: 'base' },
 });
 
+acrossGap('a new folder that is renamed here does not take their folder of its first name along', {
+  files: {},
+  mine: (cache) =>
+    cache
+      .mkdir('new')
+      .then(() => cache.write('new/f', 'mine'))
+      .then(() => cache.rename('new', 'ours')),
+  theirs: (at) => fs.mkdirSync(at('new')) ?? fs.writeFileSync(at('new/f'), 'theirs'),
+  result: { 'new/': '', 'new/f': 'theirs', 'ours/': '', 'ours/f': 'mine' },
+});
+
 acrossGap('both sides change a mode', {
   mine: (cache) => cache.change('f', { mode: 0o755 }),
   theirs: (at) => fs.chmodSync(at('f'), 0o600),
