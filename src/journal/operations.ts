@@ -29,7 +29,7 @@ import {
   union,
   type ValueOf,
 } from '../base/layout.js';
-import type { Name } from '../base/names.js';
+import { entryRef, type Name } from '../base/names.js';
 import { conditionLayout } from './conditions.js';
 import { writeDeltaLayout } from './delta-writes.js';
 
@@ -170,6 +170,9 @@ export interface Entry {
 }
 
 export const sameEntry = (one: Entry, other: Entry): boolean => one.folder === other.folder && one.name === other.name;
+
+/** The entry as a key for maps. */
+export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
 
 /** The entries that an operation reads or changes. */
 export function entriesOf(operation: Operation): Entry[] {

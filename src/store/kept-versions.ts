@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import { alignedPieces, isAllZeros, KiB, NO_BYTES, type Range } from '../base/bytes.js';
 import type { Database, Statement } from '../base/database.js';
 import { flag, list, oneOf, string, struct, u16, u32, type ValueOf } from '../base/layout.js';
-import { tally } from '../base/tally.js';
+import { tally } from '../base/maps.js';
 import { metadataLayout } from '../journal/records.js';
 import { Damage, seal, unseal } from './damage.js';
 

@@ -133,6 +133,8 @@ export const UNKNOWN_BACKING_ID = '?';
 export const lacksBackingId = ({ backingId }: CachedNode): boolean => ['', UNKNOWN_BACKING_ID].includes(backingId);
 
 export const modeOf = (node: CachedNode): number => node.metadata.attributes.mode;
+/** The mode before any unsent change. */
+export const baseModeOf = (node: CachedNode): number => node.baseMode || modeOf(node);
 export const sizeOf = (node: CachedNode): number => node.metadata.attributes.size;
 
 /** Whether the file has far fewer blocks than its size needs. */

@@ -1,5 +1,5 @@
 import { entryRef } from '../base/names.js';
-import { tally } from '../base/tally.js';
+import { tally } from '../base/maps.js';
 import { nodesOf, type Operation, type Entry, entriesOf } from '../journal/operations.js';
 
 interface NodeCounts {

@@ -173,7 +173,9 @@ class Merge {
         ...taken,
         mode: ((taken.mode | object.mode) & 0o700) | (taken.mode & object.mode),
       });
-    const mode = isNew && isFile(object) && isFile(taken) ? limit(object.mode, runnable(taken.mode)) : object.mode;
+    // Their version limits the copy by the mode that they gave it, whatever our own chmod makes of that.
+    const theirMode = (this.theirs.get(taken?.id) ?? taken)?.mode;
+    const mode = isNew && isFile(object) && isFile(taken) ? limit(object.mode, runnable(theirMode)) : object.mode;
     this.tree.set(object.id, { ...object, ...place, mode, name: place.name + (taken ? MINE : '') });
     if (taken || isRestored) this.report(taken ? 'both' : 'restored', object);
   }

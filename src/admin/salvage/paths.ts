@@ -3,7 +3,7 @@ import { joinPath, type Name } from '../../base/names.js';
 import { type Entry, entriesOf } from '../../journal/operations.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { RawCache, RawOperation } from '../../store/raw/raw-cache.js';
-import { groupBy } from './group-by.js';
+import { groupBy } from '../../base/maps.js';
 
 /** The stand-in for a path that cannot be traced beyond this inode. */
 const orphanPath = (ino: number): Name[] => ['lost+found', String(ino)] as Name[];

@@ -7,7 +7,7 @@ import { type Extent, NEVER_SHIPPED } from '../../store/extents.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { RawCache, RawNode } from '../../store/raw/raw-cache.js';
 import { type OtherChange, otherChanges } from './changes.js';
-import { groupBy } from './group-by.js';
+import { groupBy } from '../../base/maps.js';
 import { Paths } from './paths.js';
 
 /** An object that was created or written here. */

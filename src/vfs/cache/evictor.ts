@@ -2,7 +2,7 @@ import { isFolder } from '../../base/attributes.js';
 import { MiB, type Range } from '../../base/bytes.js';
 import type { Cancel } from '../../base/clock.js';
 import { codeOf } from '../../base/errors.js';
-import { tally } from '../../base/tally.js';
+import { tally } from '../../base/maps.js';
 import type { Extent } from '../../store/extents.js';
 import { modeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';

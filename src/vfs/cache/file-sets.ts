@@ -7,7 +7,7 @@ import type { Store } from '../../store/store.js';
 /** What SQLite adds to a database's name. The first is the database itself. */
 export const DATABASE_SUFFIXES = ['', '-wal', '-journal', '-shm'] as const;
 
-const DATABASE_HEADER = Buffer.from('SQLite format 3\0');
+export const DATABASE_HEADER = Buffer.from('SQLite format 3\0');
 
 /** Deeper than any path within a repository. It also ends the walk in a cycle of folders. */
 const MAX_DEPTH = 32;

@@ -10,7 +10,7 @@ import type { Range } from '../../base/bytes.js';
 import { type Cancel, type Clock, Debouncer, sleep } from '../../base/clock.js';
 import { FsError, messageOf } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
-import { tally } from '../../base/tally.js';
+import { tally } from '../../base/maps.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { type Invalidations, type Invalidator, type Entry, ROOT_INO } from '../filesystem.js';
 

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { isFolder, isSymlink } from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import { type Name, NO_NAME, splitPath } from '../../base/names.js';
-import { tally } from '../../base/tally.js';
+import { tally } from '../../base/maps.js';
 import type { ForeignStat, Path } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { WHOLE_FILE } from '../../store/extents.js';

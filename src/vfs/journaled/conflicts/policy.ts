@@ -39,7 +39,7 @@ import { modeOf, ROOT_INO, UNKNOWN_BACKING_ID } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { repositoryOf } from '../../cache/file-sets.js';
-import { supersededIno } from '../write/superseded.js';
+import { supersededIno } from '../write/saves.js';
 import type { OutcomePolicy } from '../write/writeback.js';
 import { FILLED_IN, type ConflictRecorder } from './recorder.js';
 import { rightsHiddenByMove } from './exposure.js';

@@ -3,8 +3,8 @@
  * server. A filesystem puts the changes of one entry on disk in order, so if an operation is missing, the later ones
  * on its entries are missing too. Nothing here changes the cache.
  */
-import { entryRef } from '../../../base/names.js';
-import { type Entry, entriesOf } from '../../../journal/operations.js';
+import { pushTo } from '../../../base/maps.js';
+import { entriesOf, type Entry, refOf } from '../../../journal/operations.js';
 import type { OplogRow } from '../../../store/oplog.js';
 
 /** What one operation does to one object: the refs of the entry that it adds, and of the one that it drops. */
@@ -12,14 +12,6 @@ interface Step {
   row: OplogRow;
   adds?: string;
   drops?: string;
-}
-
-export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
-
-function append<Ref, Value>(lists: Map<Ref, Value[]>, ref: Ref, value: Value): void {
-  const list = lists.get(ref);
-  if (list) list.push(value);
-  else lists.set(ref, [value]);
 }
 
 function stepsOf(row: OplogRow): [ino: number, Step][] {
@@ -66,7 +58,7 @@ export class Histories {
   /** `operations` are in the order of the oplog. */
   constructor(operations: OplogRow[]) {
     for (const [ino, step] of operations.flatMap(stepsOf)) {
-      append(this.#steps, ino, step);
+      pushTo(this.#steps, ino, step);
       for (const entry of entriesOf(step.row.operation)) {
         const ref = refOf(entry);
         const known = this.entries.get(ref) ?? { entry, inos: new Set<number>() };

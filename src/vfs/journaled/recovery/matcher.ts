@@ -1,11 +1,12 @@
 import { isFile, isFolder, typeOf } from '../../../base/attributes.js';
 import { isSameInode } from '../../../base/backing-ids.js';
+import { refOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, lacksBackingId, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import type { Merger } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
-import { type Histories, refOf } from './histories.js';
+import type { Histories } from './histories.js';
 import type { Found, ServerView } from './server-view.js';
 
 /** The score of a matching backing id or mtime, which outweighs any number of names that merely agree. */

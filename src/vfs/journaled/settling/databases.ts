@@ -5,12 +5,11 @@
  */
 import { isFile } from '../../../base/attributes.js';
 import { type Name, showName } from '../../../base/names.js';
-import { type Entry, sameEntry } from '../../../journal/operations.js';
+import { type Entry, refOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import { DATABASE_SUFFIXES, databaseMembers, databaseOf, hasDatabaseHeader } from '../../cache/file-sets.js';
-import { refOf } from './local-changes.js';
 import { filledInOf, isInConflict, type Member, setAside, type SetMembers } from './set-members.js';
 import type { Tools } from './versions.js';
 

@@ -4,7 +4,7 @@ import { showName } from '../../../base/names.js';
 import { type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
-import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import { baseModeOf, type CachedNode, modeOf } from '../../../store/nodes.js';
 import { hasDatabaseHeader } from '../../cache/file-sets.js';
 import { limitMode, rightsHiddenByMove } from '../conflicts/exposure.js';
 import { Base } from './base.js';
@@ -218,7 +218,7 @@ class FileSettlement {
     const { store, revision } = this.tools;
     const { original } = this.change;
     const replacement = this.#replacement();
-    const taken = (original.baseMode || modeOf(original)) & ~state.attributes.mode;
+    const taken = baseModeOf(original) & ~state.attributes.mode;
     store.nodes.update(original.ino, { baseMode: state.attributes.mode });
     if (!replacement) return;
     const mode = limitMode(modeOf(replacement), ~taken);

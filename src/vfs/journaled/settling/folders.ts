@@ -1,14 +1,13 @@
 /** Settles what the oplog does to folders. Run it last, since what becomes of a folder depends on what is left in it. */
 import { isFolder, isSymlink } from '../../../base/attributes.js';
 
-import { type Entry, entriesOf, type Operation } from '../../../journal/operations.js';
+import { entriesOf, type Entry, type Operation, refOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { repositoryOf } from '../../cache/file-sets.js';
 import { limitMode, rightsHiddenBy } from '../conflicts/exposure.js';
 import { hoistCreations } from '../conflicts/hoist-creations.js';
-import { refOf } from './local-changes.js';
 import { mergeMode, type Tools } from './versions.js';
 
 const gives = ({ kind }: Operation): boolean => kind === 'create' || kind === 'link' || kind === 'rename';

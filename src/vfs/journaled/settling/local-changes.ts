@@ -1,11 +1,12 @@
 /** Reads the oplog, or a slice of it, as a whole: what each name held in the base, and what has become of each file. It changes nothing. */
 import { isFile } from '../../../base/attributes.js';
-import { entryRef } from '../../../base/names.js';
+import { pushTo } from '../../../base/maps.js';
 import {
   changesContent,
   changesNothing,
-  type Entry,
   entriesOf,
+  type Entry,
+  refOf,
   sameEntry,
   subjectsOf,
 } from '../../../journal/operations.js';
@@ -13,8 +14,7 @@ import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, serverSizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
-
-export const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
+import { isNewVersion } from '../write/saves.js';
 
 export interface NameHistory {
   entry: Entry;
@@ -37,12 +37,6 @@ export interface FileChange {
   links: number;
   /** The work changes several of the original's names, so the file is judged by its inode alone. */
   isTangled: boolean;
-}
-
-function push<Key, Value>(lists: Map<Key, Value[]>, key: Key, value: Value): void {
-  const list = lists.get(key);
-  if (list) list.push(value);
-  else lists.set(key, [value]);
 }
 
 /** The entries that the operation takes from the node and gives to it. */
@@ -142,7 +136,7 @@ export class LocalChanges {
 
   #add(row: OplogRow): void {
     const { operation } = row;
-    for (const ino of subjectsOf(operation)) push(this.#rows, ino, row);
+    for (const ino of subjectsOf(operation)) pushTo(this.#rows, ino, row);
     for (const [index, entry] of entriesOf(operation).entries()) {
       const isDeparture = operation.kind === 'remove' || operation.kind === 'rename';
       const base = (isDeparture ? subjectsOf(operation)[index] : undefined) ?? MISSING;
@@ -165,18 +159,10 @@ export class LocalChanges {
     return { dropped, added };
   }
 
-  /** The new file that has the original's name. The link may have broken after its bytes had been sent. */
+  /** The new file that has the original's name. */
   #savedAt(entry: Entry, original: number): CachedNode | undefined {
     const store = this.#store;
     const node = store.nodes.find(store.lookup(entry) ?? MISSING);
-    if (!node || node.ino === original || !isFile(modeOf(node)) || node.metadata.attributes.nlink > 1) return undefined;
-    if (this.creationOf(node.ino)) return node;
-    const source = this.#netNamesOf(node.ino).dropped[0];
-    return node.foreignVersion === 0 &&
-      source?.folder === entry.folder &&
-      store.isWhole(node) &&
-      this.rowsOf(node.ino).some(({ operation }) => operation.kind === 'rename' && operation.replaced === original)
-      ? node
-      : undefined;
+    return node && node.ino !== original && isNewVersion(store, node, entry, this.rowsOf(node.ino)) ? node : undefined;
   }
 }

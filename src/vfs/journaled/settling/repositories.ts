@@ -7,6 +7,7 @@
  * - Refs that either side has packed are settled by value (refs.ts).
  */
 import { ignoreDefinitive } from '../../../base/errors.js';
+import { groupBy, pushTo } from '../../../base/maps.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
 import type { Entry } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
@@ -66,9 +67,7 @@ export class Repositories {
     for (const entry of entries) {
       const { repository, path } = this.#placeOf(entry) ?? {};
       if (repository === undefined || path === undefined) continue;
-      const placed = this.#byRepository.get(repository) ?? [];
-      placed.push({ entry, path });
-      this.#byRepository.set(repository, placed);
+      pushTo(this.#byRepository, repository, { entry, path });
     }
   }
 
@@ -160,14 +159,7 @@ function settleGroups(tools: RefTools, state: RepositoryFile[], conflicting: Rep
   const areRefsPacked = state.some(
     (member) => member.path === PACKED_REFS && (member.isChangedHere || member.isChangedThere),
   );
-  const groups = new Map<string, RepositoryFile[]>();
-  for (const member of state) {
-    const group = groupOf(member.path, areRefsPacked);
-    groups
-      .set(group, groups.get(group) ?? [])
-      .get(group)
-      ?.push(member);
-  }
+  const groups = groupBy(state, ({ path }) => groupOf(path, areRefsPacked));
   const rank = ({ path, ours }: RepositoryFile): number =>
     (ours ? 0 : 3) + (path.startsWith('refs/') ? 0 : path === PACKED_REFS ? 1 : 2);
   const ours = [...groups.values()]

@@ -3,7 +3,7 @@
  * naming, since their records were skipped. One revision is one transaction, and ends with `finish`.
  */
 import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
-import { changesContent, type Entry, entriesOf, subjectsOf } from '../../../journal/operations.js';
+import { changesContent, entriesOf, type Entry, refOf, subjectsOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
@@ -12,7 +12,7 @@ import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { type Merger, serverFieldsOf } from '../../cache/merger.js';
 import { takeOut } from '../write/coalescing.js';
-import { type LocalChanges, refOf } from './local-changes.js';
+import { type LocalChanges } from './local-changes.js';
 import type { Found, Survey } from './survey.js';
 
 export class Revision {

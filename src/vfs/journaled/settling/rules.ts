@@ -27,7 +27,7 @@ export function decide(ours: Side, theirs: Side, areEqual: boolean): Outcome {
 }
 
 const OWNER_BITS = 0o700;
-const ACCESS_BITS = 0o777;
+export const ACCESS_BITS = 0o777;
 
 /**
  * Merges two changes of a mode. Where both sides changed it, the owner's bits take each side's changes, and the group and

@@ -4,12 +4,11 @@
  */
 import { isFolder } from '../../../base/attributes.js';
 import type { Name } from '../../../base/names.js';
-import { type Entry, sameEntry } from '../../../journal/operations.js';
+import { type Entry, refOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import { databaseMembers, databaseOf, repositoryOf } from '../../cache/file-sets.js';
-import { refOf } from './local-changes.js';
 
 export interface ServerChange {
   of: 'entry' | 'file';

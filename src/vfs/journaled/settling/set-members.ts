@@ -1,12 +1,14 @@
 /** The names of a set of files, as base, ours and theirs have them, and the setting aside of our version of a set. */
 import { isFile } from '../../../base/attributes.js';
 import { NO_NAME } from '../../../base/names.js';
-import { type Entry, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
+import { entriesOf, type Entry, refOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
-import { type FileChange, type LocalChanges, refOf } from './local-changes.js';
+import { databaseOf } from '../../cache/file-sets.js';
+import { isNewVersion } from '../write/saves.js';
+import { type FileChange, type LocalChanges } from './local-changes.js';
 import type { RemoteChanges } from './remote-changes.js';
 import type { Found } from './survey.js';
 import { recreate, releaseOriginal, sourceFor, type Tools } from './versions.js';
@@ -111,6 +113,13 @@ export const isInConflict = (members: Member[]): boolean =>
 export const filledInOf = (tools: Tools, { ours, theirs }: Member): string =>
   ours ? sourceFor(tools, ours, theirs).filledIn : '';
 
+/** Whether a save's new file is on the server already. A journal that has been moved here is still their database's. */
+function hasTemporaryName({ store }: Tools, node: CachedNode, entry: Entry): boolean {
+  const rows = store.oplog.ofNode(node.ino);
+  const [source] = rows.flatMap(({ operation }) => entriesOf(operation));
+  return source !== undefined && sameEntry(databaseOf(source), source) && isNewVersion(store, node, entry, rows);
+}
+
 /**
  * Leaves the server's files under the members' names as they are, and makes ours anew under the names that `destinationOf`
  * gives. Records that as one conflict, under the first member's name. Returns the nodes that have been dealt with.
@@ -130,6 +139,7 @@ export function setAside(
     revision.touch(entry);
     if (!node) return { ...entry, copyName: NO_NAME };
     const destination = destinationOf(member);
+    if (node.ino !== member.base?.ino && hasTemporaryName(tools, node, entry)) revision.detachTemporary(node.ino);
     recreate(tools, node.ino, entry, destination, sourceFor(tools, node, theirs), theirs);
     return { ...entry, copyName: destination.name };
   });

@@ -2,11 +2,11 @@
  * Cuts the oplog into slices that can be settled one after another, so that programs are served in between. Operations
  * that share a node, a name, a database or a repository stay in one slice.
  */
-import { entriesOf, subjectsOf } from '../../../journal/operations.js';
+import { pushTo } from '../../../base/maps.js';
+import { entriesOf, refOf, subjectsOf } from '../../../journal/operations.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import { databaseOf, repositoryOf } from '../../cache/file-sets.js';
-import { refOf } from './local-changes.js';
 
 /** Settling this many operations takes some tens of milliseconds. */
 const SLICE_OPERATIONS = 32;
@@ -28,13 +28,7 @@ export class Slices {
         if (this.#rootOf(key) !== this.#rootOf(first)) this.#parents.set(this.#rootOf(key), this.#rootOf(first));
       return first;
     });
-    for (const [index, { id }] of rows.entries()) {
-      const root = this.#rootOf(firstKeys[index] as string);
-      this.#groups
-        .set(root, this.#groups.get(root) ?? [])
-        .get(root)
-        ?.push(id);
-    }
+    for (const [index, { id }] of rows.entries()) pushTo(this.#groups, this.#rootOf(firstKeys[index] as string), id);
   }
 
   /** Whether any operations have been left out, because later ones have become part of their group. */

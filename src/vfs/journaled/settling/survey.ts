@@ -5,7 +5,7 @@
 import { isFolder } from '../../../base/attributes.js';
 import { isDefinitive } from '../../../base/errors.js';
 import { entryRef, type Name, NO_NAME } from '../../../base/names.js';
-import { tally } from '../../../base/tally.js';
+import { tally } from '../../../base/maps.js';
 import type { Page } from '../../../journal/messages.js';
 import type { Entry } from '../../../journal/operations.js';
 import type { Answer, Query } from '../../../journal/queries.js';

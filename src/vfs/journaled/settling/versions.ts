@@ -1,17 +1,17 @@
 /** What settling can do with a local version of a file: make it anew, give it up for the server's, or merge its mode. */
 import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
 import { parseIdentity } from '../../../journal/identity.js';
-import type { Entry } from '../../../journal/operations.js';
+import { type Entry, refOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
-import { type CachedNode, modeOf } from '../../../store/nodes.js';
+import { baseModeOf, type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import { limitSetBy } from '../conflicts/exposure.js';
 import type { OplogRewriter } from '../conflicts/oplog-rewriter.js';
 import { type ConflictRecorder, FILLED_IN } from '../conflicts/recorder.js';
-import { type LocalChanges, refOf } from './local-changes.js';
+import { type LocalChanges } from './local-changes.js';
 import type { RemoteChanges } from './remote-changes.js';
 import type { Revision } from './revision.js';
-import { isBackupName, mergeModes } from './rules.js';
+import { ACCESS_BITS, isBackupName, mergeModes } from './rules.js';
 import type { Found } from './survey.js';
 
 /** What every part of one settlement works with. */
@@ -30,8 +30,6 @@ export interface Source {
   /** Empty unless the version is partial. */
   filledIn: string;
 }
-
-const ACCESS_BITS = 0o777;
 
 /** The true base completes a version. Their version only stands in for it. */
 export function sourceFor({ store, remote }: Tools, node: CachedNode, theirs: Found | null | undefined): Source {
@@ -119,17 +117,13 @@ export function mergedMode({ local }: Tools, original: CachedNode, current: Cach
   const isOurs = local
     .rowsOf(original.ino)
     .some(({ operation }) => operation.kind === 'change' && operation.changes.mode === (theirs & PERMISSION_BITS));
-  return isOurs ? modeOf(current) : mergeModes(original.baseMode || modeOf(original), modeOf(current), theirs);
+  return isOurs ? modeOf(current) : mergeModes(baseModeOf(original), modeOf(current), theirs);
 }
 
 /** Rewrites our change of a mode, or the mode of our save, so that theirs is not undone. */
 export function mergeMode(tools: Tools, original: CachedNode, current: CachedNode, theirs: Found, entry: Entry): void {
   const { store, revision, recorder } = tools;
-  const [base, ours, mode] = [
-    original.baseMode || modeOf(original),
-    modeOf(current),
-    mergedMode(tools, original, current, theirs),
-  ];
+  const [base, ours, mode] = [baseModeOf(original), modeOf(current), mergedMode(tools, original, current, theirs)];
   if (!original.baseMode && current.ino === original.ino) return;
   store.nodes.update(original.ino, { baseMode: theirs.state.attributes.mode });
   if (mode === ours) return;

@@ -1,7 +1,7 @@
 import { isFile, typeOf } from '../../../base/attributes.js';
 import { type Condition, NO_CONDITION } from '../../../journal/conditions.js';
 import { entriesOf, type Operation, type Refusal } from '../../../journal/operations.js';
-import { modeOf } from '../../../store/nodes.js';
+import { baseModeOf, modeOf } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 
@@ -33,7 +33,7 @@ export class Conditions {
     const isMisplaced = id <= (this.#misplacedThrough.get(replaced.ino) ?? -Infinity);
     if (wasTried || isMisplaced || !isFile(modeOf(replaced))) return NO_CONDITION;
     // The file has the second mode once this cache's own changes, which go ahead of the rename, have been applied.
-    const modes = new Set([replaced.baseMode || modeOf(replaced), modeOf(replaced)]);
+    const modes = new Set([baseModeOf(replaced), modeOf(replaced)]);
     return { kind: 'replaces', modes: [...modes], foreignVersion: replaced.foreignVersion };
   }
 

@@ -1,12 +1,16 @@
 /** Finds the set of files (cache/file-sets.ts) that an operation works on. The operations of one set keep their order. */
-import { entryRef } from '../../../base/names.js';
-import { changesContent, changesNothing, type Entry, entriesOf, type Operation } from '../../../journal/operations.js';
+import {
+  changesContent,
+  changesNothing,
+  entriesOf,
+  type Entry,
+  type Operation,
+  refOf,
+} from '../../../journal/operations.js';
 import { serverSizeOf } from '../../../store/nodes.js';
 import { subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import { databaseMembers, databaseOf, repositoryOf } from '../../cache/file-sets.js';
-
-const refOf = ({ folder, name }: Entry): string => entryRef(folder, name);
 
 /** Whether the operation makes bytes or names, on which later work may rely. */
 export function builds(operation: Operation): boolean {

@@ -5,7 +5,7 @@ import { sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { LaterTruncations } from './later-truncations.js';
-import { supersededIno } from './superseded.js';
+import { supersededIno } from './saves.js';
 
 export class Packer {
   readonly #context: Context;

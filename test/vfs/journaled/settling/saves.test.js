@@ -224,3 +224,48 @@ t.test('their version has the name from the moment that ours has left it', (t) =
     t.equal(await cache.read('f'), 'base theirs');
   }),
 );
+
+const swapIn = (cache) => cache.rename('f', 'h').then(() => cache.rename('g', 'f'));
+
+acrossGap('their edit follows a file whose name we have given to an older one', {
+  files: { f: 'base', g: 'other' },
+  mine: swapIn,
+  theirs: theirAppend,
+  result: { f: 'other', h: 'base theirs' },
+});
+
+const writeAndSync = (pauseMs) => async (cache) => {
+  await cache.snapshot();
+  await cache.write('g', 'mine');
+  await cache.vfs.sync();
+  await cache.world.pause(pauseMs);
+};
+
+acrossGap('the same, if this mount wrote the older one', {
+  look: writeAndSync(120_000),
+  mine: swapIn,
+  theirs: theirAppend,
+  result: { f: 'mine', h: 'base theirs' },
+});
+
+acrossGap('a save that moves the file aside is one, though its new file was sent before the gap', {
+  look: writeAndSync(0),
+  mine: swapIn,
+  theirs: theirAppend,
+  result: { f: 'base theirs', 'f.MINE': 'mine', h: 'base' },
+  kinds: ['both'],
+});
+
+t.test('a half-sent save of a database leaves no temporary file when it is set aside', (t) =>
+  World.run({ files: { db: 'SQLite format 3\0' } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.write('db.tmp', 'SQLite format 3\0mine');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.rename('db.tmp', 'db');
+    world.outside((at) => fs.writeFileSync(at('db-wal'), 'theirs'));
+    await cache.comeOnline();
+    t.strictSame(filesOf(world), { db: 'SQLite format 3\0', 'db-wal': 'theirs', 'db.MINE': 'SQLite format 3\0mine' });
+    t.strictSame(await cache.snapshot(), world.snapshot());
+  }),
+);

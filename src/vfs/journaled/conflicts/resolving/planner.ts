@@ -17,13 +17,12 @@ import { sameEntry } from '../../../../journal/operations.js';
 import type { Conflict, SetMember } from '../../../../store/conflicts.js';
 import { modeOf } from '../../../../store/nodes.js';
 import type { Context } from '../../../cache/context.js';
-import { DATABASE_SUFFIXES, databaseOf } from '../../../cache/file-sets.js';
+import { DATABASE_HEADER, DATABASE_SUFFIXES, databaseOf } from '../../../cache/file-sets.js';
 import type { Entry } from '../../../filesystem.js';
 import { copyOf, membersOf, pathFinder } from './listing.js';
 import type { ResolvingParts } from './parts.js';
 import { type Found, Plan } from './plan.js';
 
-const DATABASE_HEADER = 'SQLite format 3\0';
 const BY_HAND = 'remove by hand what is to go, or use --keep both';
 
 /** A name in conflict, with what each side has there now. */
@@ -115,7 +114,7 @@ export class Planner {
     const { facts } = this.#conflict;
     if (!mine || !isFile(modeOf(mine.node)) || !(facts.mine ?? facts.members) || facts.cameFrom) return false;
     return this.#parts.reader.read(mine.node.ino, 0, DATABASE_HEADER.length).then(
-      (start) => start.toString('latin1') === DATABASE_HEADER,
+      (start) => start.equals(DATABASE_HEADER),
       (error: unknown) => (isExpected(error) ? false : Promise.reject(error as Error)),
     );
   }
