@@ -118,8 +118,16 @@ export const batchLayout = struct({
   deltas: trailing(list(u16, writeDeltaLayout)),
   /** One for each shipment, and only for a controller with the `conditions` capability. `deltas` may then be empty. */
   conditions: trailing(list(u16, conditionLayout)),
+  /**
+   * The batch's place in a chain, for a controller with the `chains` capability. A chain is applied only once its last
+   * batch has arrived. Any batch but a `middle` or a `last` abandons an unfinished chain, as the session's end does.
+   */
+  chain: trailing(oneOf(['first', 'middle', 'last'])),
 });
 export type Batch = ValueOf<typeof batchLayout>;
+
+/** The error for a batch of a chain that the controller has no room to hold. It ends the session. */
+export const CHAIN_TOO_LARGE = 'EFBIG';
 
 /**
  * A batch's stamp is the offset at which the cache writes it, picked at random. Two copies of a running cache give the

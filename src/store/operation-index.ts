@@ -1,6 +1,5 @@
-import { entryRef } from '../base/names.js';
 import { tally } from '../base/maps.js';
-import { nodesOf, type Operation, type Entry, entriesOf } from '../journal/operations.js';
+import { nodesOf, type Operation, type Entry, entriesOf, refOf } from '../journal/operations.js';
 
 interface NodeCounts {
   count: number;
@@ -21,7 +20,7 @@ export class OperationIndex {
   #rechecks = 0;
   readonly #nodes = new Map<number, NodeCounts>();
   readonly #copies = new Map<number, number>();
-  readonly #entries = new Map<string, number>();
+  readonly #entries = new Map<string, { count: number; lastId: number }>();
 
   /** The number of operations, not counting syncs and rechecks. */
   get changes(): number {
@@ -43,8 +42,13 @@ export class OperationIndex {
     return this.#nodes.get(ino)?.count ?? 0;
   }
 
-  namesEntry({ folder, name }: Entry): boolean {
-    return this.#entries.size > 0 && this.#entries.has(entryRef(folder, name));
+  namesEntry(entry: Entry): boolean {
+    return this.#entries.size > 0 && this.#entries.has(refOf(entry));
+  }
+
+  /** No operation with a higher id names the entry. */
+  lastIdOfEntry(entry: Entry): number {
+    return this.#entries.get(refOf(entry))?.lastId ?? -Infinity;
   }
 
   /** Whether a `copy` operation has yet to fill the file on the server. */
@@ -63,6 +67,10 @@ export class OperationIndex {
       if (operation.kind !== 'write') counts.barrier = Math.max(counts.barrier, id);
       this.#nodes.set(ino, counts);
     }
+    for (const ref of entriesOf(operation).map(refOf)) {
+      const { count = 0, lastId = id } = this.#entries.get(ref) ?? {};
+      this.#entries.set(ref, { count: count + 1, lastId: Math.max(lastId, id) });
+    }
     this.#count(operation, 1);
   }
 
@@ -70,11 +78,13 @@ export class OperationIndex {
     for (const ino of nodesOf(operation)) {
       if (--(this.#nodes.get(ino) as NodeCounts).count === 0) this.#nodes.delete(ino);
     }
+    for (const ref of entriesOf(operation).map(refOf)) {
+      if (--(this.#entries.get(ref) as { count: number }).count === 0) this.#entries.delete(ref);
+    }
     this.#count(operation, -1);
   }
 
   #count(operation: Operation, step: 1 | -1): void {
-    for (const { folder, name } of entriesOf(operation)) tally(this.#entries, entryRef(folder, name), step);
     const { kind } = operation;
     if (kind === 'recheckEntry' || kind === 'recheckNode') this.#rechecks += step;
     else if (kind !== 'sync') this.#changes += step;

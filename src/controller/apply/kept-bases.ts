@@ -4,17 +4,13 @@
  * Each basis is a nameless file in the state's folder, so a crash leaves nothing behind. A basis is only an aid: if it
  * cannot be kept, or is wrong, the cache ships its writes whole.
  */
-import { constants, openSync, statfsSync } from 'node:fs';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { KEEP_UNUSED_BASIS_MS } from '../../journal/delta-writes.js';
-import { LocalFile } from '../../tree/local-file.js';
 import type { TreeFile } from '../../tree/tree.js';
 import { copyFile } from './copy-file.js';
+import { canSpare, openNameless } from './nameless-file.js';
 
-const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 const MAX_BASES = 4;
-/** The export may be on the same disk, and the file's new version needs room too. */
-const FREE_BYTES_PER_BYTE = 4;
 
 export class KeptBases {
   readonly #folder: string;
@@ -31,9 +27,8 @@ export class KeptBases {
   /** Copies in steps, between which other clients are served. */
   async keep(node: number, from: TreeFile, length: number): Promise<void> {
     this.#drop(node);
-    const { bavail, bsize } = statfsSync(this.#folder);
-    if (bavail * bsize < FREE_BYTES_PER_BYTE * length) return;
-    const file = new LocalFile(openSync(this.#folder, O_TMPFILE | constants.O_RDWR, 0o600));
+    if (!canSpare(this.#folder, length)) return;
+    const file = openNameless(this.#folder);
     try {
       await copyFile(from, file, length, this.#clock, () => !this.#isClosed);
     } catch (error) {

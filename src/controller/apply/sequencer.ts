@@ -11,6 +11,7 @@ import { type Condition, NO_CONDITION } from '../../journal/conditions.js';
 import { NO_DELTA, type WriteDelta } from '../../journal/delta-writes.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
+import { ChainBuffer } from './chain-buffer.js';
 import { confirm } from '../durability/confirmation.js';
 import { type Context, sessionEnded } from '../context.js';
 import { Editor } from './editor.js';
@@ -35,6 +36,7 @@ export class Sequencer {
   readonly #context: Context;
   readonly #editor: Editor;
   readonly #rebuilder: Rebuilder;
+  readonly #chain: ChainBuffer;
   readonly #cache: number;
   readonly #creations = new Map<number, Creation>();
   #isStopped = false;
@@ -46,6 +48,7 @@ export class Sequencer {
     this.#context = context;
     this.#editor = new Editor(context, cache, peer);
     this.#rebuilder = new Rebuilder(context, cache, ({ node, id }) => id || (this.#creations.get(node)?.id ?? 0));
+    this.#chain = new ChainBuffer(context);
     this.#cache = cache;
     for (const outcome of context.state.caches.outcomes(cache, 0)) this.#rememberCreation(outcome);
   }
@@ -73,10 +76,26 @@ export class Sequencer {
   stop(): void {
     this.#isStopped = true;
     this.#rebuilder.close();
+    this.#chain.close();
+  }
+
+  /** Present while a chain is being applied, which `stop` would tear. */
+  get applyingChain(): Promise<unknown> | undefined {
+    return this.#chain.applying;
   }
 
   /** With `flush`, the batch's changes are on disk before any cache receives their records. */
   async accept(batch: Batch, stamp: number, flush: boolean): Promise<void> {
+    try {
+      await this.#chain.accept(batch, stamp, (each, itsStamp) => this.#applyBatch(each, itsStamp, flush));
+    } catch (error) {
+      // Later batches are already in flight, and must not be applied after a gap.
+      this.stop();
+      throw error;
+    }
+  }
+
+  async #applyBatch(batch: Batch, stamp: number, flush: boolean): Promise<void> {
     const { acknowledged, shipments, deltas = [], conditions = [] } = batch;
     this.#stamp = stamp;
     const steps = shipments.map((shipment, index) => ({
@@ -84,30 +103,24 @@ export class Sequencer {
       delta: deltas[index] ?? NO_DELTA,
       condition: conditions[index] ?? NO_CONDITION,
     }));
-    try {
-      let next = 0;
-      do {
-        // The steps up to the next slow one share a job. That one runs outside it, so that other jobs go on meanwhile.
-        const halted = await this.#context.jobs.run(async () => {
-          if (this.#acknowledge(acknowledged)) return true;
-          if (flush) this.#context.durability.flushBeforeReply();
-          for (let step = steps[next]; step && !this.#isSlow(step); step = steps[++next])
-            if (!(await this.#apply(step))) return true;
-          return false;
-        });
-        const slow = steps[next];
-        if (halted || !slow) return;
-        if (slow.delta.kind === 'keepBasis') {
-          await this.#rebuilder.keepBasis(slow.shipment, slow.delta.length);
-          slow.delta = NO_DELTA;
-        } else if (await this.#sync(slow.shipment)) next++;
-        else return;
-      } while (next < steps.length);
-    } catch (error) {
-      // Later batches are already in flight, and must not be applied after a gap.
-      this.stop();
-      throw error;
-    }
+    let next = 0;
+    do {
+      // The steps up to the next slow one share a job. That one runs outside it, so that other jobs go on meanwhile.
+      const halted = await this.#context.jobs.run(async () => {
+        if (this.#acknowledge(acknowledged)) return true;
+        if (flush) this.#context.durability.flushBeforeReply();
+        for (let step = steps[next]; step && !this.#isSlow(step); step = steps[++next])
+          if (!(await this.#apply(step))) return true;
+        return false;
+      });
+      const slow = steps[next];
+      if (halted || !slow) return;
+      if (slow.delta.kind === 'keepBasis') {
+        await this.#rebuilder.keepBasis(slow.shipment, slow.delta.length);
+        slow.delta = NO_DELTA;
+      } else if (await this.#sync(slow.shipment)) next++;
+      else return;
+    } while (next < steps.length);
   }
 
   #isSlow({ shipment, delta }: Step): boolean {

@@ -65,6 +65,7 @@ export class Sessions {
     const context = this.#context;
     context.jobs.checkAvailable();
     const space = await context.tree.diskSpace();
+    await this.#open.get(uuid)?.sequencer.applyingChain;
     // The session opens even during the first scan, so that the cache gets heartbeats and does not time out.
     return context.jobs.runUntrusted(() => {
       const { state } = context;

@@ -68,6 +68,10 @@ export class Database {
     await this.#expectVersions('after the gap', theirs ?? mine, mine && theirs ? [mine] : []);
   }
 
+  checkSound() {
+    return this.#expectOfCopy(`${this.name} while the mount is away`, this.name, 'pragma integrity_check', ['ok']);
+  }
+
   async close() {
     for (const connection of this.#connections.values()) await connection.close();
     this.#connections.clear();
@@ -118,13 +122,18 @@ export class Database {
     if (found[0] && copies[0]) await this.#expectVersion(when, found[0], copies[0]);
   }
 
-  /** Opens a copy of the files, since opening them in the export would recover and change them. */
   #expectVersion(when, name, version) {
+    const sql = 'pragma integrity_check; select batch, count(*) from rows group by batch order by batch';
+    const byBatch = (one, other) => (one.split('|')[0] < other.split('|')[0] ? -1 : 1);
+    return this.#expectOfCopy(`${name} ${when}`, name, sql, ['ok', ...version.toSorted(byBatch)]);
+  }
+
+  /** Opens a copy of the files, since opening them in the export would recover and change them. */
+  #expectOfCopy(what, name, sql, lines) {
     return this.#run.expect(
-      `${name} ${when}`,
+      what,
       `rm -rf $T/check; mkdir $T/check; cp $S/${name}* $T/check; cd $T/check
-      sqlite3 ${name} 'pragma integrity_check; select batch, count(*) from rows group by batch order by batch' 2>&1 |
-        diff - <(echo ok; printf '%s\\n' ${version.map((each) => `'${each}'`).join(' ')} | sort -t '|' -k 1,1)`,
+      sqlite3 ${name} '${sql}' 2>&1 | diff - <(printf '%s\\n' ${lines.map((each) => `'${each}'`).join(' ')})`,
     );
   }
 }

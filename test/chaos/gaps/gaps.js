@@ -5,6 +5,7 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { callMount } from '../../../dist/admin/call-mount.js';
+import { listKnownCaches } from '../../../dist/admin/known-caches.js';
 import { mountAt } from '../../../dist/fuse/mount-table.js';
 import { Random } from '../../simulation/random.js';
 import { eventually } from '../../support/processes.js';
@@ -86,8 +87,11 @@ class Run {
     const { rig, random } = this;
     const { first } = rig;
     first.link.roundTripMs = random.pick([0, 0, 10]);
+    const isInterrupted = this.isRough && random.chance(0.4);
+    // On a slow link, the fault can fall among the writes of one file.
+    if (isInterrupted) first.link.bitsPerSecond = random.pick([Infinity, 8e6]);
     first.link.up();
-    if (this.isRough && random.chance(0.4)) {
+    if (isInterrupted) {
       const [fault, afterMs] = [
         random.pick(['a cut', 'a kill of the controller']),
         random.below(random.pick([100, 300, 900])),
@@ -95,8 +99,9 @@ class Run {
       this.steps.push(`${fault}, ${afterMs} ms into the sync`);
       const interrupted = first.sync().catch(() => {});
       await sleep(afterMs);
-      if (fault === 'a cut') first.link.cut();
+      if (fault === 'a cut') await this.#cutAndCheck();
       else await rig.server.stop('SIGKILL').then(() => rig.serve());
+      first.link.bitsPerSecond = Infinity;
       first.link.up();
       await interrupted;
     }
@@ -107,6 +112,15 @@ class Run {
     await rig.attempt('jcfs sync $M2; jcfs sync $M');
     await rig.settle();
     first.link.roundTripMs = 0;
+  }
+
+  /** What has arrived before a cut must be sound by itself. */
+  async #cutAndCheck() {
+    const { rig } = this;
+    await rig.first.goOffline();
+    const isAway = ({ isConnected }) => !isConnected;
+    await eventually(async () => (await listKnownCaches(rig.stateDir)).some(isAway));
+    for (const subject of this.subjects) await subject.checkSound?.();
   }
 
   #conflicts(client = this.rig.first) {

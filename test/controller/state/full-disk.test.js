@@ -82,3 +82,20 @@ t.test('a write that has no room waits, and arrives once a removal has made some
   t.ok(readFileSync(`${rig.export}/f`).equals(readFileSync(`${rig.env.T}/f`)));
   await isWellAgain(t, rig);
 });
+
+t.test('a chain for which the disk has no room is shipped again in parts', async (t) => {
+  const rig = new Rig(t);
+  const disk = await (await (await Disks.of(rig)).make('16M')).mount(join(rig.root, 'disk'));
+  rig.stateDir = join(disk.path, 'state');
+  await rig.sh(
+    `sqlite3 $S/db 'create table t (b); insert into t select randomblob(3000) from generate_series(1, 3000)'`,
+  );
+  await rig.serve([]);
+  const client = await (await rig.addClient()).mount();
+  await rig.sh('jcfs pin $M');
+  await client.goOffline();
+  await rig.sh(`sqlite3 $M/db 'update t set b = randomblob(3000)'`);
+  client.link.up();
+  await rig.sh('jcfs sync $M; cmp $M/db $S/db');
+  t.match(rig.server.output, /could not hold a chain/);
+});

@@ -60,12 +60,12 @@ export class OutgoingBatch {
     this.#copiedBytes += copiedBytes(copies);
   }
 
-  toBatch(acknowledged: number): Batch {
+  toBatch(acknowledged: number, chain: Batch['chain']): Batch {
     const ifUsed = <T extends { kind: string }>(all: T[]): T[] | undefined =>
       all.some(({ kind }) => kind !== 'none') ? all : undefined;
-    const conditions = ifUsed(this.#conditions);
     // A trailing field cannot be left out ahead of another.
+    const conditions = ifUsed(this.#conditions) ?? (chain && []);
     const deltas = ifUsed(this.#deltas) ?? (conditions && []);
-    return { acknowledged, shipments: this.#shipments, deltas, conditions };
+    return { acknowledged, shipments: this.#shipments, deltas, conditions, chain };
   }
 }

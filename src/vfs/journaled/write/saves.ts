@@ -17,7 +17,9 @@ export function isNewVersion(store: Store, node: CachedNode, entry: Entry, rows:
   const { nlink, ctime, mtime } = node.metadata.attributes;
   if (!isFile(modeOf(node)) || nlink > 1) return false;
   const operations = rows.map(({ operation }) => operation);
-  if (operations[0]?.kind === 'create') return true;
+  // Settling makes a file anew that the server has removed, and that is no new version of another.
+  if (operations[0]?.kind === 'create')
+    return !store.conflicts.ofNode(node.ino).some(({ kind }) => kind === 'restored');
   const [source] = operations.flatMap(entriesOf);
   const replaces = operations.some((operation) => operation.kind === 'rename' && operation.replaced);
   const isOwn = node.foreignVersion === 0 && source?.folder === entry.folder && store.isWhole(node);

@@ -8,17 +8,19 @@
  *   the server reports it durable.
  * - After a refusal the controller ignores all that was shipped, so those operations lose their sequence numbers and
  *   are shipped again once the policy has dealt with the refusal.
+ * - The work on a database is applied as a whole: see chains.ts.
  * - Damaged bytes are never shipped.
  */
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:os';
 import { MiB } from '../../../base/bytes.js';
-import { toFsError } from '../../../base/errors.js';
-import { changesNothing, type OperationOf, type Refusal } from '../../../journal/operations.js';
+import { hasCode, toFsError } from '../../../base/errors.js';
+import { CHAIN_TOO_LARGE, changesNothing, type OperationOf, type Refusal } from '../../../journal/operations.js';
 import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import { Barriers } from './barriers.js';
+import { Chains } from './chains.js';
 import { Conditions } from './conditions.js';
 import type { Context } from '../../cache/context.js';
 import type { DeltaWrites } from './delta-writes.js';
@@ -45,6 +47,7 @@ export class Writeback {
   readonly #settler: Settler;
   readonly #packer: Packer;
   readonly #conditions: Conditions;
+  readonly #chains: Chains;
   readonly #deltaWrites: DeltaWrites;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Gathering;
@@ -81,6 +84,7 @@ export class Writeback {
     this.#settler = settler;
     this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
     this.#conditions = new Conditions(context.store);
+    this.#chains = new Chains(context.store);
     this.#deltaWrites = deltaWrites;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Gathering(context.clock, () => this.ship());
@@ -148,6 +152,7 @@ export class Writeback {
     this.#getsDurableMarks = getsDurableMarks;
     this.#hasFlushFailed = false;
     this.#sentThrough = applied;
+    this.#chains.abandon();
     this.#conditions.connected();
     this.#deltaWrites.connected();
     this.#settling = undefined;
@@ -255,20 +260,21 @@ export class Writeback {
     const { store, link } = this.#context;
     const { session } = link;
     if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
-    if (this.#settling?.mayBeOvertaken === false) return;
+    if (!this.#mayPackMore) return;
     if (!this.#settling && this.#settler.isDue) return this.#settleWhenQuiet(session);
     const fail = (error: unknown): void => this.#fail(session, error);
     try {
       const hasRoom = (): boolean => session.uploads.hasRoom && this.#copiedInFlight < MAX_COPIED_BYTES_IN_FLIGHT;
-      while (hasRoom()) {
-        const stamp = randomInt(1, 2 ** 48);
+      while (hasRoom() && this.#mayPackMore) {
+        const [stamp, sentBefore] = [randomInt(1, 2 ** 48), this.#sentThrough];
         const batch = store.transaction(() => this.#nextBatch(session, stamp));
-        if (batch.isEmpty) break;
+        const chain = this.#chains.placeBatch(sentBefore);
+        if (batch.isEmpty && !chain) break;
         const { bytes, copiedBytes } = batch;
         this.#gathering.noteShipped(batch);
         this.#copiedInFlight += copiedBytes;
         session
-          .ship(batch.toBatch(store.header.fields.acknowledged), bytes, stamp)
+          .ship(batch.toBatch(store.header.fields.acknowledged, chain), bytes, stamp)
           .finally(() => (this.#copiedInFlight -= copiedBytes))
           .then(() => this.#isWindowFull && this.ship(), fail);
       }
@@ -280,15 +286,22 @@ export class Writeback {
     }
   }
 
+  /** A settler that has paused shipping waits for all operations in flight, so a chain must be finished. */
+  get #mayPackMore(): boolean {
+    return this.#settling?.mayBeOvertaken !== false || this.#chains.isOpen;
+  }
+
   /** The operations that were under way are shipped again in the next session. */
   #fail(session: Session, error: unknown): void {
-    if (session.isOpen) this.#context.report(error);
+    if (hasCode(error, CHAIN_TOO_LARGE)) this.#chains.noteNoRoom();
+    else if (session.isOpen) this.#context.report(error);
     session.close(toFsError(error));
   }
 
   #nextBatch({ uploads }: Session, stamp: number): OutgoingBatch {
     const { oplog, header } = this.#context.store;
     const batch = new OutgoingBatch(uploads.bytes);
+    const { revision } = oplog;
     let { lastSent } = header.fields;
     for (const row of this.#due()) {
       const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
@@ -297,8 +310,11 @@ export class Writeback {
       this.#sentThrough = shipment.sequence;
       const condition = this.#conditions.conditionFor(row);
       batch.add({ ...shipment, condition }, this.#deltaWrites.deltaFor(row, shipment.data));
-      if (batch.isFull) break;
+      this.#chains.notePacked(row);
+      if (batch.isFull || !this.#mayPackMore) break;
     }
+    // After a change of order, the next pass finds more.
+    if (batch.isEmpty && oplog.revision === revision) this.#chains.end();
     if (lastSent !== header.fields.lastSent) header.update({ lastSent });
     return batch;
   }
@@ -309,7 +325,7 @@ export class Writeback {
     const { acknowledged, lastSent } = header.fields;
     if (this.#sentThrough < lastSent) yield* oplog.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
     const inFlight = oplog.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0;
-    yield* this.#order.due(this.#allowedInFlight - inFlight);
+    yield* this.#order.due(this.#chains.isOpen ? Infinity : this.#allowedInFlight - inFlight);
   }
 
   /**
@@ -359,6 +375,7 @@ export class Writeback {
   #unshipAll(): void {
     const { oplog, header } = this.#context.store;
     oplog.unshipAll();
+    this.#chains.abandon();
     this.#order.noteNoneInFlight();
     this.#unshippedThrough = header.fields.lastSent;
   }
@@ -366,6 +383,8 @@ export class Writeback {
   /** Each page that is stored calls `ship` again, so this need not wait for the operations in flight. */
   #settleWhenQuiet(session: Session): void {
     const { store, link } = this.#context;
+    // The server may have begun to use the database. The chain's operations then count as those of an earlier session.
+    this.#sentThrough = this.#chains.abandon() ?? this.#sentThrough;
     if (!this.#isCaughtUp() || store.oplog.shipped(0, this.#sentThrough, 1).length > 0) return;
     this.#order.beginSettling();
     this.#allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;

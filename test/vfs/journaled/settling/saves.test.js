@@ -269,3 +269,11 @@ t.test('a half-sent save of a database leaves no temporary file when it is set a
     t.strictSame(await cache.snapshot(), world.snapshot());
   }),
 );
+
+acrossGap('an older file is no save either if it has to be put back', {
+  files: { f: 'base', g: 'other' },
+  mine: swapIn,
+  theirs: (at) => theirAppend(at) ?? fs.rmSync(at('g')),
+  result: { f: 'other', h: 'base theirs' },
+  kinds: ['restored'],
+});
