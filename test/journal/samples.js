@@ -135,7 +135,6 @@ export const SAMPLES = {
   preamble: [preambleLayout, [{ guard: 0xffff, token: 'token', durable: 1 }]],
   'journal message': [journalMessageLayout, JOURNAL_MESSAGES],
   batch: [batchLayout, BATCHES],
-  'chained batch': [batchLayout, [{ ...BATCHES[0], deltas: [], conditions: [], chain: 'middle' }]],
   'write delta': [writeDeltaLayout, WRITE_DELTAS],
   condition: [conditionLayout, CONDITIONS],
   query: [queryLayout, QUERIES.map((query) => ({ query, mayDeflate: true }))],

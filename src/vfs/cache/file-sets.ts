@@ -35,9 +35,15 @@ export interface PlaceInRepository {
   path: Name[];
 }
 
-/** The innermost git repository that the folder is, or lies in. A working tree does not count. */
-export function repositoryOf({ entries, nodes }: Store, folder: number): PlaceInRepository | undefined {
-  const has = (name: string): boolean => Boolean(entries.get({ folder, name: name as Name }));
+/**
+ * The innermost git repository that the folder is, or lies in. A working tree does not count. A repository still counts
+ * while its removal is unsent.
+ */
+export function repositoryOf({ entries, nodes, oplog }: Store, folder: number): PlaceInRepository | undefined {
+  const has = (name: string): boolean => {
+    const entry = { folder, name: name as Name };
+    return Boolean(entries.get(entry)) || oplog.index.namesEntry(entry);
+  };
   for (const path: Name[] = []; path.length < MAX_DEPTH;) {
     if (has('HEAD') && has('objects') && has('refs')) return { repository: folder, path };
     const above = folder === ROOT_INO ? undefined : (entries.entriesOf(folder)[0] ?? nodes.find(folder)?.lastEntry);

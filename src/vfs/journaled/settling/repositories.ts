@@ -16,6 +16,7 @@ import { type PlaceInRepository, repositoryOf } from '../../cache/file-sets.js';
 import { hasLostObjects, warnOfPruning } from './pruning.js';
 import { baseRefs, isLooseRef, ourRefs, PACKED_REFS, type RepositoryFile, TheirRefs } from './ref-values.js';
 import { type Ref, RefSettlement, type RefTools } from './refs.js';
+import { settleRemoved } from './removed-repositories.js';
 import { filledInOf, isInConflict, type Member, setAside, type SetMembers } from './set-members.js';
 import type { Survey } from './survey.js';
 import { recreate, type Tools } from './versions.js';
@@ -100,6 +101,8 @@ export class Repositories {
   settle(tools: RefTools, sets: SetMembers, theirRefs: Map<number, TheirRefs>): number[] {
     return [...this.#byRepository].flatMap(([repository, placed]) => {
       const members = filesOf(placed, sets);
+      const ofRemoved = settleRemoved(tools, repository, members);
+      if (ofRemoved) return ofRemoved;
       const [objects, state] = [
         members.filter(({ path }) => DERIVED.test(path)),
         members.filter(({ path }) => !DERIVED.test(path)),

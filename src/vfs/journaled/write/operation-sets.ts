@@ -1,4 +1,5 @@
 /** Finds the set of files (cache/file-sets.ts) that an operation works on. The operations of one set keep their order. */
+import type { Name } from '../../../base/names.js';
 import {
   changesContent,
   changesNothing,
@@ -77,7 +78,9 @@ export class OperationSets {
   #repositoryLabel({ folder }: Entry): string | undefined {
     if (!this.#repositories.has(folder)) {
       const place = repositoryOf(this.#store, folder);
-      this.#repositories.set(folder, place && `repository ${place.repository}`);
+      // The removal of a whole repository is not git's own work, and may rely on a copy that was made elsewhere.
+      const isPresent = place && this.#store.entries.get({ folder: place.repository, name: 'HEAD' as Name });
+      this.#repositories.set(folder, isPresent ? `repository ${place.repository}` : undefined);
     }
     return this.#repositories.get(folder);
   }

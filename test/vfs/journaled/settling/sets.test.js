@@ -176,3 +176,74 @@ t.test('a rename that took effect as the controller died is not taken for their 
     t.strictSame([await cache.vfs.sync(), world.snapshot()], [[], { ...REPOSITORY, HEAD: 'other', index: '3' }]);
   }),
 );
+
+const within = (folder, files) => ({
+  [`${folder}/`]: '',
+  ...Object.fromEntries(Object.entries(files).map(([path, content]) => [`${folder}/${path}`, content])),
+});
+const GIT = within('.git', { ...REPOSITORY, config: 'settings' });
+const PROJECT = within('p', { ...GIT, source: 'text' });
+
+async function removeTree(cache, path) {
+  const isFolder = (await cache.stat(path)).mode & 0o040000;
+  for (const name of isFolder ? await cache.list(path) : []) await removeTree(cache, `${path}/${name}`);
+  await cache.remove(path);
+}
+
+for (const [what, changes] of Object.entries({
+  commit: { 'objects/aa/3': 'theirs', 'refs/heads/main': '3' },
+  'new branch': { 'refs/heads/theirs': '1' },
+}))
+  acrossGap(`a repository that we have removed stays whole for their ${what}`, {
+    files: PROJECT,
+    mine: (cache) => removeTree(cache, 'p'),
+    theirs: (at) => plant(at('p/.git'), changes),
+    result: within('p', { ...GIT, ...within('.git', changes) }),
+    kinds: ['kept', 'kept'],
+  });
+
+acrossGap('a repository that we have removed goes if they have not used it', {
+  files: PROJECT,
+  mine: (cache) => removeTree(cache, 'p/.git'),
+  theirs: (at) => fs.appendFileSync(at('p/source'), '!'),
+  result: { 'p/': '', 'p/source': 'text!' },
+});
+
+for (const isDown of [false, true])
+  acrossGap(`a repository that they have removed comes back whole for our commit, controller down: ${isDown}`, {
+    files: PROJECT,
+    isDown,
+    mine: (cache) => cache.write('p/.git/objects/aa/2', 'mine').then(() => cache.save('p/.git/refs/heads/main', '2')),
+    theirs: (at) => fs.rmSync(at('p/.git'), { recursive: true }),
+    result: { ...PROJECT, 'p/.git/objects/aa/2': 'mine', 'p/.git/refs/heads/main': '2' },
+    kinds: ['restored'],
+  });
+
+const PACKED = { HEAD: 'main', index: 'old', 'objects/': '', 'refs/': '', 'packed-refs': '1 main' };
+
+acrossGap('its empty folders come back too, and keeping theirs removes it again', {
+  files: within('p', within('.git', PACKED)),
+  mine: (cache) => cache.save('p/.git/index', 'new'),
+  theirs: (at) => fs.rmSync(at('p/.git'), { recursive: true }),
+  result: within('p', within('.git', { ...PACKED, index: 'new' })),
+  kinds: ['restored'],
+  async then(t, world, cache, [{ number }]) {
+    await cache.vfs.resolveConflict(number, 'theirs');
+    await cache.vfs.sync();
+    t.strictSame(world.snapshot(), { 'p/': '' });
+  },
+});
+
+t.test('the removal of a repository waits for its refused copy', (t) =>
+  World.run({ files: PROJECT }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.write('p.tar', 'archive');
+    await removeTree(cache, 'p');
+    world.hooks.beforeChange = (call) => {
+      if (call === 'write') throw Object.assign(new Error('full'), { code: 'ENOSPC' });
+    };
+    t.match(await cache.comeOnline(), [{ kind: 'refused' }]);
+    t.has(world.snapshot(), PROJECT);
+  }),
+);
