@@ -10,7 +10,7 @@ import { Conflicts } from './conflicts.js';
 import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
-import { Extents, WHOLE_FILE } from './extents.js';
+import { Extents, NEVER_SHIPPED, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { KeptVersions } from './kept-versions.js';
@@ -126,6 +126,14 @@ export class Store {
       this.snapshots.preserve(node, ranges);
     else this.snapshots.release(ino);
     for (const range of ranges) this.bases.retire(node, range, mayBeSame);
+  }
+
+  /**
+   * For an unlinked file whose writes are dropped unsent. Its bytes stay for the programs that have it open, and no longer
+   * pass for what the server has.
+   */
+  disownContent(ino: number): void {
+    this.extents.assign(ino, WHOLE_FILE, NEVER_SHIPPED);
   }
 
   /** Whether an unsent or unflushed operation names the node, which must then stay in the cache. */

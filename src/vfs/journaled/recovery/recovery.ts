@@ -103,6 +103,10 @@ export class Recovery {
     oplog.unshipAll();
     const dropped = inDoubt.filter((row) => !this.#keepWhatIsLeft(row, isDone, verdicts));
     for (const row of dropped) oplog.cancel(row);
+    for (const ino of new Set(
+      dropped.flatMap(({ operation }) => (changesContent(operation) ? subjectsOf(operation) : [])),
+    ))
+      if (nodes.get(ino).liveness === 'unlinked' && verdicts.get(ino)?.author === 'ours') store.disownContent(ino);
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
     this.#recheckSkipped(inDoubt);
     log.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');

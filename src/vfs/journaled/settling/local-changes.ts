@@ -119,7 +119,8 @@ export class LocalChanges {
     const original = nodes.get(ino);
     if (!isFile(modeOf(original)) || this.creationOf(ino)) return undefined;
     const { dropped, added } = this.#netNamesOf(ino);
-    const entry = dropped[0] ?? original.baseEntry ?? entries.entriesOf(ino)[0] ?? original.lastEntry;
+    const older = entries.entriesOf(ino).find((name) => !added.some((each) => sameEntry(each, name)));
+    const entry = dropped[0] ?? original.baseEntry ?? older ?? this.#store.entryOf(ino);
     // A lost node no longer knows its count, and has a base entry only if that was its only name.
     const least = original.liveness === 'lost' && !original.baseEntry && dropped.length === 0 ? 2 : 1;
     const links = Math.max(least, original.metadata.attributes.nlink + dropped.length - added.length);
@@ -127,9 +128,7 @@ export class LocalChanges {
       dropped.length > 1 || added.length > dropped.length || (links > 1 && dropped.length > 0 && this.isEdited(ino));
     const stays = isTangled || dropped.length === 0 ? original.liveness !== 'unlinked' : added.length > 0;
     const saved = isTangled || dropped.length === 0 ? undefined : this.#savedAt(entry, ino);
-    const kept = isTangled
-      ? entries.entriesOf(ino).find((name) => !added.some((each) => sameEntry(each, name)))
-      : undefined;
+    const kept = isTangled ? older : undefined;
     const place = saved ? entry : (kept ?? added[0] ?? entry);
     return { entry, original, current: saved ?? (stays ? original : undefined), place, links, isTangled };
   }

@@ -15,9 +15,12 @@ const NEEDED_FOLDERS = ['objects', 'refs'];
 /** Returns the nodes that have been dealt with, or undefined if this is no such repository. */
 export function settleRemoved(tools: Tools, repository: number, files: RepositoryFile[]): number[] | undefined {
   const { base, ours, theirs } = files.find(({ path }) => path === 'HEAD') ?? {};
-  if (base?.liveness === 'unlinked' && !ours && theirs) return keepTheirs(tools, repository, files);
-  const isUsedHere = files.some((file) => file.ours && file.isChangedHere);
-  return base && ours && theirs === null && isUsedHere ? restoreOurs(tools, repository, files) : undefined;
+  const folder = tools.store.nodes.get(repository);
+  if (folder.liveness === 'unlinked' && base && theirs) return keepTheirs(tools, repository, files);
+  const isGone = base && ours && tools.remote.survey.object(folder) === null && theirs === null;
+  return isGone && files.some((file) => file.ours && file.isChangedHere)
+    ? restoreOurs(tools, repository, files)
+    : undefined;
 }
 
 /** The repository's own folder is then not empty, so folders.ts keeps it and records the conflict. */

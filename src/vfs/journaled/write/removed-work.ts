@@ -25,6 +25,7 @@ export function dropRemovedWork(store: Store, ino: number, removal: OplogRow): b
   if (own.some(({ operation }) => operation.kind === 'create' || replacedBy(operation)))
     return takeOutFile(store, ino, own, removal);
   for (const row of own.filter(makesBytes)) oplog.cancel(row);
+  store.disownContent(ino);
   return true;
 }
 

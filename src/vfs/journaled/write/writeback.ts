@@ -112,9 +112,9 @@ export class Writeback {
    * short the delay that gathers a batch.
    */
   get isDraining(): boolean {
-    const { store, link } = this.#context;
+    const { link } = this.#context;
     if (!link.session) return link.isStarting;
-    const draining = store.oplog.shipped(0, Infinity, 1).length > 0 || this.#order.hasUnshipped;
+    const draining = this.#hasWorkUnderWay;
     if (draining) this.#gathering.requestAtOnce();
     return draining;
   }
@@ -280,10 +280,14 @@ export class Writeback {
       }
       this.#isWindowFull = !hasRoom();
       // Writers that wait for room must learn that nothing more will drain.
-      if (this.#order.hasBlocked) link.changed.notify();
+      if (this.#order.hasBlocked && !this.#hasWorkUnderWay) link.changed.notify();
     } catch (error) {
       fail(error);
     }
+  }
+
+  get #hasWorkUnderWay(): boolean {
+    return this.#context.store.oplog.shipped(0, Infinity, 1).length > 0 || this.#order.hasUnshipped;
   }
 
   /** A settler that has paused shipping waits for all operations in flight, so a chain must be finished. */

@@ -389,3 +389,26 @@ t.test('a file that was unpacked, unanswered, and then overwritten offline is no
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine' }]);
   }),
 );
+
+t.test('bytes that a cut has lost are no base for the removal of their file after a second cut', (t) =>
+  run({}, async (world, cache) => {
+    await cache.list('');
+    cache.wire.losing.add('down');
+    await cache.write('f', 'lost in the first cut');
+    await world.pause(50);
+    await cache.goOffline();
+    await cache.remove('f');
+    await reboot(world, LOSES_BYTES);
+    t.match(world.snapshot().f, /^\0+$/);
+    world.hooks.beforeChange = () => {
+      throw new FsError('EIO');
+    };
+    cache.wire.up();
+    await cache.vfs.context.link.connectNow();
+    while (cache.store.oplog.parked().length === 0) await world.pause(1);
+    await cache.goOffline();
+    world.hooks.beforeChange = () => {};
+    await reboot(world, KEEPS_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], {}]);
+  }),
+);

@@ -247,3 +247,22 @@ t.test('the removal of a repository waits for its refused copy', (t) =>
     t.has(world.snapshot(), PROJECT);
   }),
 );
+
+for (const [edited, linked] of ['ab', 'ba'])
+  acrossGap(`a new link to a file beside a WAL is no move of a database, from ${edited}`, {
+    files: { [edited]: 'text', [`${linked}-wal`]: 'other', f: 'base' },
+    async mine(cache) {
+      await cache.link(edited, linked);
+      await cache.append(linked, '!');
+      await cache.append('f', ' mine');
+    },
+    theirs: (at) => fs.utimesSync(at('f'), 1, 1),
+    result: { a: 'text!', b: 'text!', [`${linked}-wal`]: 'other', f: 'base mine' },
+  });
+
+acrossGap('the removal of some of its files is not that of the repository', {
+  files: REPOSITORY,
+  mine: (cache) => cache.remove('HEAD'),
+  theirs: (at) => fs.writeFileSync(at('refs/heads/theirs'), '1'),
+  result: { ...Object.fromEntries(Object.entries(REPOSITORY).slice(1)), 'refs/heads/theirs': '1' },
+});

@@ -181,3 +181,19 @@ t.test('cuts and crashes lose and tear no line, and repeat lines only in reporte
     });
   }
 });
+
+t.test('a writer that waits for room behind half an append and a refusal lets time pass', (t) =>
+  World.run({ files: { log: 'x' }, settings: { limit: { bytes: 1 << 20 } } }, async (world, cache) => {
+    await cache.snapshot();
+    world.hooks.beforeChange = (call) => {
+      if (call === 'create') throw Object.assign(new Error('denied'), { code: 'EACCES' });
+    };
+    await cache.write('refused', 'x');
+    await world.pause(100);
+    await cache.vfs.write(await cache.ino('log'), 1, Buffer.alloc(4095, 'a'), { append: true }, cache.caller);
+    for (let offset = 4096; offset < 2 << 20; offset += 1 << 18)
+      await cache.writeAt('log', offset, 'b'.repeat(1 << 18));
+    t.match(await cache.vfs.sync(), [{ kind: 'refused' }]);
+    t.ok(world.snapshot().log === (await cache.read('log')));
+  }),
+);
