@@ -39,3 +39,15 @@ export async function syncMount(mount: MountInfo, onProgress: ProgressListener):
   }
   if (flushFailure) throw new FsError('EIO', `some bytes written through mmap could not be stored (${flushFailure})`);
 }
+
+/** What a sync could not vouch for, because of errors on the server. Both are tried again by themselves. */
+export async function doubtsAfterSync(mount: MountInfo): Promise<string[]> {
+  const { unscanned, unscrubbed } = await callMount(mount, 'status', null);
+  const doubts = [
+    unscanned &&
+      `the server could not scan ${counted(unscanned, 'part')} of the export, where changes may not show yet`,
+    unscrubbed &&
+      `the server could not read ${counted(unscrubbed, 'file')} since its crash, whose cached bytes may be old`,
+  ];
+  return doubts.flatMap((doubt) => (doubt ? `${doubt}: see the logs` : []));
+}

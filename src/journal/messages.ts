@@ -3,7 +3,21 @@
  * first the terms and the welcome, then pages, durable marks and heartbeats.
  */
 import type { DiskSpace } from '../base/attributes.js';
-import { flag, i64, type Layout, list, struct, text, u16, u32, u53, u64, union, type ValueOf } from '../base/layout.js';
+import {
+  flag,
+  i64,
+  type Layout,
+  list,
+  struct,
+  text,
+  trailing,
+  u16,
+  u32,
+  u53,
+  u64,
+  union,
+  type ValueOf,
+} from '../base/layout.js';
 import { outcomeLayout } from './operations.js';
 import { recordLayout } from './records.js';
 
@@ -37,6 +51,8 @@ export const preambleLayout = struct({
   token: text,
   /** The cache holds no operation up to this sequence number that it could send again. */
   durable: u53,
+  /** The name of the cache's machine. Giving it also asks for the authors' hosts in records, and for `unscanned`. */
+  host: trailing(text),
 });
 export type Preamble = ValueOf<typeof preambleLayout>;
 
@@ -71,6 +87,8 @@ export const journalMessageLayout = union({
     more: flag,
     outcomes: list(u32, outcomeLayout),
     records: list(u32, recordLayout),
+    /** If errors have kept parts of the export from being scanned, how many. Changes there may be missing. */
+    unscanned: trailing(u32),
   },
   heartbeat: { space: diskSpaceLayout },
   /** Comes ahead of the welcome. */

@@ -91,6 +91,8 @@ export interface ObjectRecord {
   history?: History;
   /** The UUID of the cache that caused the last change, if one did. */
   origin?: string | undefined;
+  /** The name of that cache's machine. Only a cache that has given its own host knows this field. */
+  originHost?: string | undefined;
   gone?: boolean;
   entries?: EntryRecord[];
   /** All the bytes of a small file. */
@@ -108,6 +110,7 @@ const Field = {
   ENTRY_ADDED: 6,
   ENTRY_REMOVED: 7,
   CONTENT: 8,
+  ORIGIN_HOST: 9,
 } as const;
 
 /** In 9P a qid version of 0 marks a synthetic file, so the 32-bit version skips 0 when it wraps. */
@@ -127,6 +130,7 @@ function writeRecord(writer: Writer, record: ObjectRecord): void {
     field(Field.VERSIONS, versionsLayout, record.state);
     field(Field.HISTORY, historyLayout, record.history);
     field(Field.ORIGIN, text, record.origin);
+    field(Field.ORIGIN_HOST, text, record.originHost);
     if (record.gone) writer.u8(Field.GONE).u32(0);
     if (record.content) blob.write(writer.u8(Field.CONTENT), record.content);
     for (const { name, object } of record.entries ?? []) {
@@ -151,6 +155,7 @@ function readRecord(reader: Reader, nested: boolean): ObjectRecord {
     else if (type === Field.VERSIONS) versions = versionsLayout.read(value);
     else if (type === Field.HISTORY) record.history = historyLayout.read(value);
     else if (type === Field.ORIGIN) record.origin = text.read(value);
+    else if (type === Field.ORIGIN_HOST) record.originHost = text.read(value);
     else if (type === Field.GONE) record.gone = true;
     else if (type === Field.CONTENT) record.content = bytes;
     else if (type !== Field.ENTRY_ADDED && type !== Field.ENTRY_REMOVED) record.unknownField = true;
@@ -176,7 +181,7 @@ export function boundOnBytes(record: ObjectRecord | undefined, name = ''): numbe
   const ranges = record?.history?.ranges.length ?? 0;
   const variable =
     (record?.state?.target?.length ?? 0) + (record?.state?.backingId.length ?? 0) + (record?.content?.length ?? 0);
-  return 224 + name.length + (xattrs ?? 0) + 24 * ranges + variable;
+  return 232 + (record?.originHost?.length ?? 0) + name.length + (xattrs ?? 0) + 24 * ranges + variable;
 }
 
 export function boundOnEntries({ entries = [] }: ObjectRecord): number {

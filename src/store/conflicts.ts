@@ -33,8 +33,8 @@ export interface SetMember extends Entry {
 export interface ConflictFacts {
   /** Absent if that side has no version, or it is not known. */
   mine?: VersionFacts;
-  /** `cache` is the UUID of the cache that made the change. Without it, a program on the server did. */
-  theirs?: VersionFacts & { cache?: string };
+  /** `cache` is the UUID of the cache that made the change, on `host`. Without it, a program on the server did. */
+  theirs?: VersionFacts & { cache?: string; host?: string };
   /** The local version is an object that the server had already, under this entry. Only its rename is in conflict. */
   cameFrom?: Entry;
   /** For a folder: the inodes below it that the server did not have yet. Anything else in it is not in conflict. */

@@ -24,6 +24,10 @@ export class Unscrubbed {
     return this.after(0) === undefined;
   }
 
+  get count(): number {
+    return this.isEmpty ? 0 : (this.#database.prepareColumn<number>('SELECT count(*) FROM unscrubbed').get() ?? 0);
+  }
+
   /** The file with the next higher inode number. */
   after(ino: number): UnscrubbedFile | undefined {
     return this.#after.get(ino);

@@ -34,6 +34,7 @@ const file = {
   state,
   history: { since: 3, ranges: [{ version: 4, start: 5, end: 2 ** 40 }] },
   origin: 'a cache',
+  originHost: 'a host',
   content: Buffer.from('bytes'),
 };
 const folder = {

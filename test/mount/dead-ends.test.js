@@ -149,7 +149,8 @@ t.test('a pin keeps all that can be read, and reports the rest', needsRoot, asyn
   await rig.sh('chown -R 12345 $S/../state; cd $S/p; chmod 600 secret; chmod 700 closed; chmod 744 blind');
   // A FUSE mount whose device is closed at once, as after a crash.
   await rig.sh('mount -i -t fuse -o fd=3,rootmode=40000,user_id=0,group_id=0,allow_other dead $S/p/dead 3<>/dev/fuse');
-  await rig.serve([], await rig.asUser(12345));
+  const asUser = await rig.asUser(12345);
+  await rig.serve([], asUser);
   await (await rig.addClient()).mount();
   const lines = (output) => output.replaceAll(`${rig.first.path}/p/`, '').match(/cannot fetch .*/g);
   const unfetched = [
@@ -168,6 +169,9 @@ t.test('a pin keeps all that can be read, and reports the rest', needsRoot, asyn
   t.equal(await rig.sh('cd $M/p; echo * blind/*; cat good'), 'blind closed dead good secret blind/f\ngood');
 
   rig.first.link.up();
+  await rig.server.stop();
+  await rig.serve([], asUser);
+  t.match(await rig.attempt('jcfs sync $M'), { status: 0, stderr: /could not scan 1 part of the export/ });
   await rig.sh('umount $S/p/dead; jcfs sync $M; chmod -R a+rX $S/p');
   await eventually(async () => (await rig.attempt('jcfs pin --check $M/p')).status === 0);
   await rig.first.goOffline();
@@ -186,8 +190,12 @@ t.test('an edit shows soon although an error kept the first scan from finding it
     await world.startController();
     await world.pause(60_000);
     t.ok(listings > 3 && listings < 12, 'it is retried at growing intervals');
+    await cache.vfs.sync();
+    t.equal(cache.vfs.status().unscanned, 1, 'the mount knows of it');
     world.hooks.beforeRead = () => {};
     await world.pause(16_000);
     t.equal(await cache.read('d/e/f'), 'newer');
+    await cache.vfs.sync();
+    t.equal(cache.vfs.status().unscanned, 0);
   }),
 );

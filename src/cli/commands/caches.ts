@@ -8,11 +8,11 @@ export async function run(flags: StateSelector & { forget?: string; json?: boole
   const stateDir = findStateDir(flags, warn);
   if (flags.forget !== undefined) return forgetCache(stateDir, flags.forget);
   const caches = await listKnownCaches(stateDir);
-  const lines = caches.map(({ uuid, key, isConnected, isBehind, lastSeenMs }) => {
+  const lines = caches.map(({ uuid, key, host, isConnected, isBehind, lastSeenMs }) => {
     const state = isConnected
       ? 'connected'
       : `away for ${showDuration(Date.now() - lastSeenMs)}${isBehind ? ', with news waiting' : ''}`;
-    return `${uuid}  ${key === null ? 'no key' : `key ${key}`}  ${state}`;
+    return `${uuid}  ${key === null ? 'no key' : `key ${key}`}  ${state}${host ? `  on ${host}` : ''}`;
   });
   say(flags.json ? JSON.stringify(caches) : lines.join('\n') || 'there are no caches');
 }

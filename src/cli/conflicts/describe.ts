@@ -79,7 +79,8 @@ function describeVersions(conflict: OpenConflict): string[] {
   const { mine, theirs } = conflict;
   const sizeAndTime = ({ size, timeMs }: NonNullable<typeof mine>): string =>
     `${showSize(size)}, changed ${showTime(timeMs)}`;
-  const authors = { program: ' by a program on the server', mount: ` by the mount with cache ${theirs?.cache}` };
+  const mount = theirs?.host ? `a mount on ${theirs.host}` : `the mount with cache ${theirs?.cache}`;
+  const authors = { program: ' by a program on the server', mount: ` by ${mount}` };
   return [
     ...(mine ? [`mine:   ${sizeAndTime(mine)}`] : []),
     ...(theirs ? [`theirs: ${sizeAndTime(theirs)}${theirs.by ? showText(authors[theirs.by]) : ''}`] : []),

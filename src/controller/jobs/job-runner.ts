@@ -20,6 +20,8 @@ export class JobRunner {
   readonly distrusted = new Signal();
   /** Fires after a job that added to the journal. */
   readonly journalAdvanced = new Signal();
+  /** How many parts of the export the scanner has yet to try again, after errors. It sets this. */
+  unscanned = 0;
 
   readonly #tracking: Tracking;
   readonly #mutex = new Mutex();

@@ -159,7 +159,7 @@ export class Feed {
       MAX_PAYLOAD_BYTES - MAX_XATTR_BYTES - outcomes.length * OUTCOME_BYTES,
     );
     const more = changes.length === MAX_CHANGES_PER_PAGE || through !== changes.at(-1)?.offset;
-    const applied = state.caches.get(this.#cache)?.applied ?? this.#sentApplied;
+    const { applied = this.#sentApplied, host } = state.caches.get(this.#cache) ?? {};
     return {
       kind: 'page',
       offset: more && through ? through : state.head,
@@ -168,6 +168,7 @@ export class Feed {
       more,
       outcomes,
       records,
+      unscanned: (host && this.#context.jobs.unscanned) || undefined,
     };
   }
 

@@ -18,6 +18,7 @@ import type { KnownCache } from '../state/caches.js';
 
 const MAX_CACHES = 10_000;
 const MAX_CACHES_PER_KEY = 256;
+const MAX_HOST_LENGTH = 64;
 
 /** Another copy of the cache has used its UUID, so the copy that is connecting must take a new one. */
 export class Diverged extends FsError {
@@ -33,6 +34,10 @@ export interface Greeting {
   /** Absent for a cache of an older release, which knows neither tokens nor durable marks. */
   preamble: Preamble | undefined;
 }
+
+/** Other caches show the name to their users, so it is cut down to visible ASCII. */
+export const hostOf = ({ preamble }: Greeting): string =>
+  (preamble?.host ?? '').slice(0, MAX_HOST_LENGTH).replace(/[^!-~]/g, '?');
 
 export function checkNotDiverged({ state }: Context, known: KnownCache, { hello, preamble }: Greeting): void {
   if (!preamble) return;

@@ -17,6 +17,8 @@ export class RecordBuilder {
     const { id, backingId, metadata, changeCounter, dataCounter, history } = object;
     const { caches } = this.#context.state;
     caches.addInterest(this.#cache, id, withEntries);
+    const author = changeCounter.author === NO_CACHE ? undefined : caches.get(changeCounter.author);
+    const wantsHost = author && author.number !== this.#cache && caches.get(this.#cache)?.host;
     return {
       qid: makeQid(id, metadata.attributes.mode, changeCounter.version),
       state: {
@@ -27,7 +29,8 @@ export class RecordBuilder {
         dataVersion: lastForeignVersion(this.#cache, dataCounter),
       },
       history: history.ranges.length > 0 ? history : undefined,
-      origin: changeCounter.author === NO_CACHE ? undefined : caches.get(changeCounter.author)?.uuid,
+      origin: author?.uuid,
+      originHost: (wantsHost && author.host) || undefined,
     };
   }
 

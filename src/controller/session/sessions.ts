@@ -5,7 +5,7 @@ import { Session } from './session.js';
 import { type Context, sessionEnded } from '../context.js';
 import { Feed } from './feed.js';
 import { confirm, resume } from '../durability/confirmation.js';
-import { canContinue, checkNotDiverged, offerTerms, startAfresh } from './handshake.js';
+import { canContinue, checkNotDiverged, hostOf, offerTerms, startAfresh } from './handshake.js';
 import { Leases } from '../strict/leases.js';
 import type { Connection } from '../peer.js';
 import { WatchHandler } from './watch-handler.js';
@@ -19,6 +19,8 @@ const MAX_WATCH_ABSENCE_MS = 7 * 24 * 3600_000;
 export interface CacheSummary {
   uuid: string;
   keyId: string;
+  /** Empty if the cache has given none. A controller of an earlier jcfs leaves it out. */
+  host?: string;
   lastSeenMs: number;
   isConnected: boolean;
   /** The cache is not connected, and the journal has records for it. */
@@ -27,12 +29,13 @@ export interface CacheSummary {
 
 export function summarize(
   state: ControllerState,
-  { uuid, keyId, lastSeenMs, number, position }: KnownCache,
+  { uuid, keyId, host, lastSeenMs, number, position }: KnownCache,
   isConnected: boolean,
 ): CacheSummary {
   return {
     uuid,
     keyId,
+    host,
     lastSeenMs,
     isConnected,
     isBehind: !isConnected && state.lastChangeFor(number, position) > position,
@@ -83,7 +86,7 @@ export class Sessions {
       const [cache, terms] = offerTerms(context, known, followed, greeting);
       // If a power cut undid the new token, the cache would be mistaken for a copy.
       context.durability.flushSoon();
-      state.caches.save({ ...cache, lastSeenMs: context.clock.now() });
+      state.caches.save({ ...cache, lastSeenMs: context.clock.now(), host: hostOf(greeting) });
       const welcome: Welcome = {
         kind: 'welcome',
         journal: state.journal,

@@ -18,10 +18,11 @@ export interface KnownCache {
   token: string;
   nextToken: string;
   stamp: number;
+  host: string;
 }
 
 const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
-  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp`;
+  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host`;
 
 /** The caches that the controller knows: each one's progress, its interest, and the outcomes of its operations. */
 export class CacheTable {
@@ -45,7 +46,7 @@ export class CacheTable {
     this.#save = database.prepare(`
       UPDATE caches SET position = @position, applied = @applied, acknowledged = @acknowledged, refused = @refused,
         last_seen_ms = @lastSeenMs, durable = @durable, verifier = @verifier, token = @token, next_token = @nextToken,
-        stamp = @stamp WHERE number = @number`);
+        stamp = @stamp, host = @host WHERE number = @number`);
     this.#unflushed = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE durable < applied AND verifier = ?`);
     this.#addInterest = database.prepare(
       'INSERT INTO interest VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET entries = 1 WHERE excluded.entries > entries',

@@ -129,9 +129,14 @@ CREATE TABLE checksums (
 ) WITHOUT ROWID;
 `;
 
+const FORMAT_4 = `
+-- The name that the cache gave for its machine in its last handshake. Empty for a cache that gives none.
+ALTER TABLE caches ADD COLUMN host TEXT NOT NULL DEFAULT '';
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2, FORMAT_3],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4],
 };

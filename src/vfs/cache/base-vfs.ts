@@ -50,6 +50,9 @@ export interface LinkStatus extends Traffic {
   hits: number;
   misses: number;
   lastError: string | null;
+  /** With a journal: how many parts of the export the controller could not scan, and cached files it could not read. */
+  unscanned?: number;
+  unscrubbed?: number;
 }
 
 export interface CacheStatus extends LinkStatus {

@@ -5,6 +5,8 @@ export interface TheirVersion extends VersionFacts {
   /** Who made it: a program on the server, or the mount with the cache UUID `cache`. Absent if that is not known. */
   by?: 'program' | 'mount';
   cache?: string;
+  /** The name that the mount gives for its machine. */
+  host?: string;
 }
 
 /** An unresolved conflict, as it is shown to the user. A mount of an earlier jcfs gives none of the optional fields. */

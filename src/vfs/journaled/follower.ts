@@ -11,6 +11,7 @@ import { v4 as randomUuid } from 'uuid';
 import type { DiskSpace } from '../../base/attributes.js';
 import { malformed } from '../../base/bytes.js';
 import { decode, encode } from '../../base/layout.js';
+import { nameFromText } from '../../base/names.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { changesNothing, UNKNOWN_STAMP } from '../../journal/operations.js';
 import {
@@ -48,13 +49,16 @@ export class JournalFollower implements Follower {
   readonly #context: Context;
   readonly #merger: Merger;
   readonly #listener: JournalListener;
+  readonly #host: string;
   #isCaughtUp = false;
   #lag = 0;
+  #unscanned = 0;
   #identity: Identity | undefined;
   #space: DiskSpace | undefined;
   #journal = '';
 
-  constructor(context: Context, merger: Merger, listener: JournalListener) {
+  constructor(context: Context, merger: Merger, host: string, listener: JournalListener) {
+    this.#host = nameFromText(host);
     this.#context = context;
     this.#merger = merger;
     this.guard = new ExportGuard(context.store);
@@ -72,6 +76,11 @@ export class JournalFollower implements Follower {
   /** How far the journal's head was beyond the latest page, in journal offsets. */
   get lag(): number {
     return this.#lag;
+  }
+
+  /** How many parts of the export the controller had failed to scan, as of the latest page. */
+  get unscanned(): number {
+    return this.#unscanned;
   }
 
   /** Undefined if this cache has never been connected. */
@@ -98,7 +107,7 @@ export class JournalFollower implements Follower {
     const hasNothingInDoubt =
       unflushed.count === 0 && oplog.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
     this.#isCaughtUp = false;
-    return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable };
+    return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable, host: this.#host };
   }
 
   /** Whether the controller has applied another copy's operation under a sequence number that this cache has used. */
@@ -164,6 +173,7 @@ export class JournalFollower implements Follower {
     });
     this.#isCaughtUp = !page.more;
     this.#lag = page.head - page.offset;
+    this.#unscanned = page.unscanned ?? 0;
     this.#listener.pageStored(page);
   }
 

@@ -213,6 +213,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
       refused: link.isRefused,
       roundTripMs: link.session?.roundTripMs ?? null,
       journalLag: follower.lag,
+      unscanned: follower.unscanned,
+      unscrubbed: this.isOnline && scrubber.isIdle ? store.unscrubbed.count : 0,
       conflicts: this.isDamaged ? 0 : conflicts.count(),
       ...link.traffic,
       ...reader.counts,

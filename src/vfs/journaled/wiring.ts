@@ -28,7 +28,7 @@ import { Revalidator } from './revalidator.js';
 import { TreePrefetch } from './read/tree-prefetch.js';
 
 export interface JournaledOptions extends CacheOptions {
-  /** This machine's name, which goes into the names of conflict copies. */
+  /** This machine's name, which goes into the names of conflict copies, and to other mounts as the author's. */
   host: string;
   /** Set by the strict mode, which can neither wait for a scrub to find stale bytes, nor serve a snapshot. */
   servesNothingStale?: boolean;
@@ -75,7 +75,7 @@ export class JournaledParts {
     };
     const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined));
     const distrustUnscrubbed = (): void => (options.servesNothingStale ? this.scrubber.suspectAll() : undefined);
-    this.follower = new JournalFollower(context, merger, {
+    this.follower = new JournalFollower(context, merger, options.host, {
       ...this.#journalListener(policy, queries, gc, distrustUnscrubbed),
       offline: () => options.servesNothingStale || rewindPinnedFiles(context, (ino) => merger.markStale(ino)),
     });

@@ -112,6 +112,7 @@ export class ConflictRecorder {
         size: theirs.state.attributes.size,
         timeMs: msOf(theirs.state.attributes.mtime),
         cache: theirs.origin,
+        host: theirs.originHost,
       };
     if (!node || members || (kind !== 'both' && kind !== 'restored')) return facts;
     const first = this.#context.store.oplog

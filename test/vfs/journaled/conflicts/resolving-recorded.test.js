@@ -121,6 +121,9 @@ t.test('the mount that made their version is named by its cache', (t) =>
     await other.write('f', 'theirs');
     await other.vfs.sync();
     const [{ mine, theirs }] = await cache.comeOnline();
-    t.hasStrict([mine, theirs], [{ size: 4 }, { size: 6, by: 'mount', cache: other.store.header.fields.uuid }]);
+    t.hasStrict(
+      [mine, theirs],
+      [{ size: 4 }, { size: 6, by: 'mount', cache: other.store.header.fields.uuid, host: 'b' }],
+    );
   }),
 );

@@ -122,7 +122,9 @@ t.test('a file that the server cannot read keeps its bytes, and the next sync tr
     await patchAndCut(world);
     await comeOnlineUnscrubbed(world, cache);
     t.equal(await cache.read('small'), 'old!');
+    t.ok(cache.vfs.status().unscrubbed > 0, 'the status tells of it');
     await cache.vfs.sync();
+    t.equal(cache.vfs.status().unscrubbed, 0);
     await agrees(t, world, cache);
   }),
 );
