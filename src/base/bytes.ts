@@ -63,7 +63,11 @@ export class Reader {
   }
 
   u32(): number {
-    return this.#buffer.readUInt32LE(this.#take(4));
+    const buffer = this.#buffer;
+    const at = this.#take(4);
+    // `#take` has checked the bounds, and Buffer's own checks would take longer than the read.
+    const low = (buffer[at] as number) | ((buffer[at + 1] as number) << 8) | ((buffer[at + 2] as number) << 16);
+    return low + (buffer[at + 3] as number) * 2 ** 24;
   }
 
   /** Reads eight bytes as a number. Throws EFBIG if the value is too large for a number to hold exactly. */
@@ -100,7 +104,7 @@ export class Reader {
   }
 
   #take(count: number): number {
-    if (count > this.left) throw malformed('it ends too early');
+    if (count > this.#buffer.length - this.#at) throw malformed('it ends too early');
     this.#at += count;
     return this.#at - count;
   }
@@ -130,7 +134,15 @@ export class Writer {
   }
 
   u32(value: number): this {
-    this.#length = this.#reserve(4).writeUInt32LE(value, this.#length);
+    const buffer = this.#reserve(4);
+    const at = this.#length;
+    // Buffer's own method is slow for its checks, so it gets only the values that it may reject.
+    if (value >>> 0 !== value) buffer.writeUInt32LE(value, at);
+    buffer[at] = value;
+    buffer[at + 1] = value >>> 8;
+    buffer[at + 2] = value >>> 16;
+    buffer[at + 3] = value >>> 24;
+    this.#length = at + 4;
     return this;
   }
 

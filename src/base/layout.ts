@@ -1,4 +1,5 @@
 /** Binary layouts, each written once and used for both encoding and decoding. */
+import { compileFunction } from 'node:vm';
 import { malformed, Reader, Writer } from './bytes.js';
 import { checkName, type Name } from './names.js';
 
@@ -63,7 +64,9 @@ export function list<T>(count: Layout<number>, item: Layout<T>): Layout<T[]> {
     read(r) {
       const length = count.read(r);
       if (length > r.left) throw malformed('a count exceeds what follows it');
-      return Array.from({ length }, () => item.read(r));
+      const values: T[] = [];
+      while (values.length < length) values.push(item.read(r));
+      return values;
     },
     write(w, values) {
       count.write(w, values.length);
@@ -72,20 +75,25 @@ export function list<T>(count: Layout<number>, item: Layout<T>): Layout<T[]> {
   };
 }
 
-/** The fields in the order given, with no padding. */
+/**
+ * The fields in the order given, with no padding. The code is generated, from the field names alone: a loop that all
+ * structs share gives V8 no shape to optimise for, and is several times slower.
+ */
 export function struct<F extends Fields>(fields: F): Layout<StructOf<F>> {
-  const entries = Object.entries(fields);
-  return {
-    read(r) {
-      const value: Record<string, unknown> = {};
-      for (const [field, layout] of entries) value[field] = layout.read(r);
-      return value as StructOf<F>;
-    },
-    write(w, value) {
-      for (const [field, layout] of entries) layout.write(w, (value as Record<string, unknown>)[field]);
-    },
-  };
+  const names = Object.keys(fields).map((name) => JSON.stringify(name));
+  const source = `return {
+    read: (r) => ({ ${names.map((name, index) => `${name}: l${index}.read(r)`).join(', ')} }),
+    write(w, value) { ${names.map((name, index) => `l${index}.write(w, value[${name}]);`).join(' ')} },
+  };`;
+  const build = compileFunction(
+    source,
+    names.map((_, index) => `l${index}`),
+  ) as (...layouts: Layout<unknown>[]) => Layout<StructOf<F>>;
+  return build(...Object.values(fields));
 }
+
+/** A field that always has this value, and takes no bytes. */
+const constant = <T>(value: T): Layout<T> => ({ read: () => value, write: () => undefined });
 
 /** One byte: the word's index in the list. New words must therefore be added at the end. */
 export function oneOf<const T extends string>(words: readonly T[]): Layout<T> {
@@ -104,13 +112,12 @@ type UnionOf<V extends Record<string, Fields>> = { [K in keyof V]: Flatten<{ kin
 /** The variant's index as one byte, followed by its fields. New variants must be added at the end. */
 export function union<V extends Record<string, Fields>>(variants: V): Layout<UnionOf<V>> {
   const kinds = oneOf(Object.keys(variants));
-  const bodies = new Map(Object.entries(variants).map(([kind, fields]) => [kind, struct(fields)]));
+  const bodies = new Map(
+    Object.entries(variants).map(([kind, fields]) => [kind, struct({ kind: constant(kind), ...fields })]),
+  );
   const bodyOf = (kind: string): Layout<object> => bodies.get(kind) as Layout<object>;
   return {
-    read(r) {
-      const kind = kinds.read(r);
-      return { kind, ...bodyOf(kind).read(r) } as UnionOf<V>;
-    },
+    read: (r) => bodyOf(kinds.read(r)).read(r) as UnionOf<V>,
     write(w, value) {
       const { kind } = value as { kind: string };
       kinds.write(w, kind);

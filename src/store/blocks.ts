@@ -29,8 +29,8 @@ export class Blocks {
 
   /** Undefined if the block is missing or fails its checksum. The caller must not change the bytes. */
   get(id: number): Buffer | undefined {
-    const data = this.#recent.get(id) ?? this.readFromDisk(id);
-    this.#recent.set(id, data);
+    let data = this.#recent.get(id);
+    if (!data) this.#recent.set(id, (data = this.readFromDisk(id)));
     return data;
   }
 

@@ -37,6 +37,8 @@ export class BlockDamage extends FsError {
 
 const STAGED_BLOCK = -1;
 
+type Row = [start: number, end: number, block: number | null, operation: number | null];
+
 /**
  * The cached contents of files. An extent can have any offset and length, so a write never has to fetch the bytes
  * around it. The extents of a file never overlap, whether they are stored or staged.
@@ -46,9 +48,9 @@ export class Extents {
   readonly #used = new Map<number, [usedMs: number, ino: number, start: number]>();
   readonly #blocks: Blocks;
   readonly #clock: Clock;
-  readonly #overlapping: Statement<Extent>;
-  readonly #firstAfter: Statement<Extent>;
-  readonly #firstZerosAfter: Statement<Extent>;
+  readonly #overlapping: Statement<Row>;
+  readonly #firstAfter: Statement<Row>;
+  readonly #firstZerosAfter: Statement<Row>;
   readonly #ownersBetween: Statement<number>;
   readonly #insert: Statement;
   readonly #delete: Statement;
@@ -63,11 +65,11 @@ export class Extents {
     this.#blocks = blocks;
     this.#clock = clock;
     const overlapping = `
-      SELECT ino, start, end, block, operation FROM extents WHERE ino = @ino AND start < @end AND end > @start
-        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = @ino AND start <= @start), 0)`;
-    this.#overlapping = database.prepare(`${overlapping} ORDER BY start`);
-    this.#firstAfter = database.prepare(`${overlapping} ORDER BY start LIMIT 1`);
-    this.#firstZerosAfter = database.prepare(`${overlapping} AND block IS NULL ORDER BY start LIMIT 1`);
+      SELECT start, end, block, operation FROM extents WHERE ino = ? AND end > ? AND start < ?
+        AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = ? AND start <= ?), 0)`;
+    this.#overlapping = database.prepareRows(`${overlapping} ORDER BY start`);
+    this.#firstAfter = database.prepareRows(`${overlapping} ORDER BY start LIMIT 1`);
+    this.#firstZerosAfter = database.prepareRows(`${overlapping} AND block IS NULL ORDER BY start LIMIT 1`);
     this.#ownersBetween = database.prepareColumn('SELECT DISTINCT ino FROM extents WHERE ino > ? AND ino < ?');
     this.#insert = database.prepare('INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?)');
     this.#delete = database.prepare('DELETE FROM extents WHERE ino = ? AND start = ?');
@@ -89,22 +91,23 @@ export class Extents {
   overlapping(ino: number, range: Range): Extent[] {
     const { start, end } = range;
     if (start >= end) return [];
+    if (this.#staging.bytes === 0) return this.#select(this.#overlapping, ino, range);
     const staged = this.#staging
       .overlapping(ino, range)
       .map((piece) => ({ ...piece, block: STAGED_BLOCK, operation: null, staged: piece }));
     const [first] = staged;
     if (first && first.start <= start && first.end >= end) return [first];
-    const stored = this.#overlapping.all({ ino, start, end });
+    const stored = this.#select(this.#overlapping, ino, range);
     return first ? [...stored, ...staged].sort((one, other) => one.start - other.start) : stored;
   }
 
   /** The first stored extent that ends after the offset. */
   firstStoredAfter(ino: number, offset: number): Extent | undefined {
-    return this.#firstAfter.get({ ino, start: offset, end: WHOLE_FILE.end });
+    return this.#select(this.#firstAfter, ino, { ...WHOLE_FILE, start: offset })[0];
   }
 
   firstZerosAfter(ino: number, offset: number): Extent | undefined {
-    return this.#firstZerosAfter.get({ ino, start: offset, end: WHOLE_FILE.end });
+    return this.#select(this.#firstZerosAfter, ino, { ...WHOLE_FILE, start: offset })[0];
   }
 
   /** The files that have stored extents in one band of owners. */
@@ -122,10 +125,11 @@ export class Extents {
   gaps(ino: number, range: Range, held: Range[] = this.overlapping(ino, range)): Range[] {
     const gaps: Range[] = [];
     let at = range.start;
-    for (const { start, end } of [...held, { start: range.end, end: range.end }]) {
+    for (const { start, end } of held) {
       if (start > at) gaps.push({ start: at, end: start });
       at = end;
     }
+    if (range.end > at) gaps.push({ start: at, end: range.end });
     return gaps;
   }
 
@@ -293,6 +297,12 @@ export class Extents {
   saveUse(): void {
     for (const use of this.#used.values()) this.#saveUse.run(...use);
     this.#used.clear();
+  }
+
+  /** Named parameters, and rows as objects, would take longer than the query itself. */
+  #select(statement: Statement<Row>, ino: number, { start, end }: Range): Extent[] {
+    const rows = statement.all(ino, start, end, ino, start);
+    return rows.map((row) => ({ ino, start: row[0], end: row[1], block: row[2], operation: row[3] }));
   }
 
   #store(piece: Staged): void {

@@ -201,15 +201,8 @@ export class Nodes {
     const row = this.#get.get(ino);
     if (!row) return undefined;
     const [id, backingId, liveness, stale, pinned, body] = row;
-    node = {
-      ino,
-      id: id ?? 0,
-      backingId,
-      liveness,
-      stale: stale !== 0,
-      pinned: pinned !== 0,
-      ...decodeBody(body, this.#header.isJournalless),
-    };
+    const columns = { ino, id: id ?? 0, backingId, liveness, stale: stale !== 0, pinned: pinned !== 0 };
+    node = Object.assign(decodeBody(body, this.#header.isJournalless), columns);
     this.#recent.set(ino, node);
     return node;
   }

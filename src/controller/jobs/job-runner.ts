@@ -20,8 +20,6 @@ export class JobRunner {
   readonly distrusted = new Signal();
   /** Fires after a job that added to the journal. */
   readonly journalAdvanced = new Signal();
-  /** How many parts of the export the scanner has yet to try again, after errors. It sets this. */
-  unscanned = 0;
 
   readonly #tracking: Tracking;
   readonly #mutex = new Mutex();
@@ -30,6 +28,7 @@ export class JobRunner {
   #unreachable: string | undefined;
   #isTrusted = false;
   #distrustCount = 0;
+  #unscanned = 0;
   #isClosed = false;
   #isBusy = false;
   #busyMs = 0;
@@ -56,6 +55,15 @@ export class JobRunner {
   /** How often trust has been lost. A scan restores trust only if this count has not changed since the scan began. */
   get distrustCount(): number {
     return this.#distrustCount;
+  }
+
+  /** How many parts of the export errors have kept from being scanned. The catalog is trusted all the same. */
+  get unscanned(): number {
+    return this.#unscanned;
+  }
+
+  noteUnscanned(count: number): void {
+    this.#unscanned = count;
   }
 
   /** Why the tree cannot be reached, or is not the export. While this is set, `run` fails instead of waiting. */

@@ -74,7 +74,7 @@ export class Scanner {
       this.#failed = parts;
       throw error;
     });
-    this.#jobs.unscanned = this.#failed.length;
+    this.#jobs.noteUnscanned(this.#failed.length);
   }
 
   async #restoreTrust(): Promise<void> {
@@ -83,7 +83,7 @@ export class Scanner {
     const { distrustCount } = this.#jobs;
     await this.#recover();
     await this.#scan('urgent');
-    this.#jobs.unscanned = this.#failed.length;
+    this.#jobs.noteUnscanned(this.#failed.length);
     this.#lastScanMs = this.#tracking.clock.now();
     await this.#jobs.runUntrusted(() => {
       for (const id of this.#tracking.state.catalog.namelessIds()) this.#tracking.reconciler.noteDisplaced(id);

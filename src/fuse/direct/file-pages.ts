@@ -26,8 +26,9 @@ export class FilePages {
   #readCount = 0;
   #writesInFlight = 0;
   #attributeVersion = 0;
-  readonly #unappliedReads = new Set<Promise<unknown>>();
-  readonly #pendingSizes = new Set<PendingSize>();
+  /** Most files never need these two, so they are made at first use. */
+  #unappliedReads: Set<Promise<unknown>> | undefined;
+  #pendingSizes: Set<PendingSize> | undefined;
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -79,15 +80,16 @@ export class FilePages {
     if (this.#isInvalidatedSinceWrite) this.#refilled = union(this.#refilled, range);
   }
 
-  /** Records a single-page READ. `applied` resolves once the kernel has applied its reply. */
+  /** Records a single-page READ. `applied` resolves once the kernel has applied its reply, and never rejects. */
   trackUntilApplied(applied: Promise<unknown>): void {
-    const tracked: Promise<unknown> = applied.finally(() => this.#unappliedReads.delete(tracked));
-    this.#unappliedReads.add(tracked);
+    const reads = (this.#unappliedReads ??= new Set());
+    reads.add(applied);
+    void applied.then(() => reads.delete(applied) && reads.size === 0 && (this.#unappliedReads = undefined));
   }
 
   /** Resolves once the single-page READs recorded so far are applied. Undefined if there are none to wait for. */
   untilReadsApplied(): Promise<unknown> | undefined {
-    return this.#unappliedReads.size > 0 ? Promise.all(this.#unappliedReads) : undefined;
+    return this.#unappliedReads && Promise.all(this.#unappliedReads);
   }
 
   beginWrite(): void {
@@ -118,15 +120,15 @@ export class FilePages {
   /** Until it is removed, the pending size is lowered by each short READ that ends below it. */
   addPendingSize(size: number): Readonly<PendingSize> {
     const pending = { size };
-    this.#pendingSizes.add(pending);
+    (this.#pendingSizes ??= new Set()).add(pending);
     return pending;
   }
 
   removePendingSize(pending: Readonly<PendingSize>): void {
-    this.#pendingSizes.delete(pending);
+    this.#pendingSizes?.delete(pending);
   }
 
   noteShortRead(end: number): void {
-    for (const pending of this.#pendingSizes) pending.size = Math.min(pending.size, end);
+    for (const pending of this.#pendingSizes ?? []) pending.size = Math.min(pending.size, end);
   }
 }

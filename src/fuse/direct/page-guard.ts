@@ -69,14 +69,15 @@ export class PageGuard {
   show(view: NodeView, longestValidMs = Infinity): ShownNode {
     const { ino, attributes } = view;
     const attributesValidMs = Math.min(view.validMs, longestValidMs);
-    if (!isFile(attributes.mode)) return { ...view, attributesValidMs };
+    const shown = { ino, generation: view.generation, attributes, validMs: view.validMs, attributesValidMs };
+    if (!isFile(attributes.mode)) return shown;
     const sizes = this.#sizesOf(ino);
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
     if (size >= sizes.highest || ++sizes.smallerReplies >= REPLIES_TO_SHRINK) this.#assumeKernelSize(sizes, size);
     this.#pages.get(ino)?.noteAttributesTouched();
-    if (size === attributes.size) return { ...view, attributesValidMs };
-    return { ...view, attributes: { ...attributes, size }, attributesValidMs: 0 };
+    if (size === attributes.size) return shown;
+    return { ...shown, attributes: { ...attributes, size }, attributesValidMs: 0 };
   }
 
   /**

@@ -236,10 +236,11 @@ export function readChange(request: KernelRequest): ChangeRequest {
 }
 
 function writeAttributes(writer: Writer, { ino, attributes }: NodeView): Writer {
-  const times = [splitTime(attributes.atime), splitTime(attributes.mtime), splitTime(attributes.ctime)];
+  const atime = splitTime(attributes.atime);
+  const mtime = splitTime(attributes.mtime);
+  const ctime = splitTime(attributes.ctime);
   writer.u53(ino).u53(attributes.size).u53(attributes.blocks);
-  for (const [seconds] of times) writer.i64(seconds);
-  for (const [, nanoseconds] of times) writer.u32(nanoseconds);
+  writer.i64(atime[0]).i64(mtime[0]).i64(ctime[0]).u32(atime[1]).u32(mtime[1]).u32(ctime[1]);
   const { mode, nlink, uid, gid, rdev } = attributes;
   return writer.u32(mode).u32(nlink).u32(uid).u32(gid).u32(rdev).u32(PREFERRED_IO_BYTES).u32(0);
 }

@@ -227,7 +227,7 @@ export class TreePrefetch implements FetchSource {
         this.#folders,
         this.#files,
       ])
-        set.clear();
+        if (set.size > 0) set.clear();
       this.#readsFiles = false;
       this.#budgetBytes = this.#unusedBytes = 0;
       if (!link.session?.hasJustFetched) return false;
