@@ -44,7 +44,7 @@ export class Disk {
     return `0.${this.#inoOf(parseInt(realIno, 36)).toString(36)}.${type}`;
   }
 
-  /** Notes the present state as one that a cut may leave. */
+  /** Notes the present state as one that a cut may leave, and returns its tick. */
   record() {
     const moment = { tick: ++this.#lastTick, entries: [] };
     const visit = (path) => {
@@ -59,6 +59,7 @@ export class Disk {
     };
     visit('');
     this.#moments.push(moment);
+    return moment.tick;
   }
 
   /** Of the object with that key, or of everything. Returns the function to call when the flush is complete. */

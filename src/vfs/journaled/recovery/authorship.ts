@@ -71,6 +71,12 @@ export class Authorship {
     );
   }
 
+  /** The same, but a time that a program has chosen does not count. */
+  bearsUniqueTime(attributes: Attributes): boolean {
+    const isIts = ({ operation }: OplogRow): boolean => timeOf(operation) === attributes.mtime && hasOwnTime(operation);
+    return this.#inDoubt.some(isIts) || this.#bearsOurMark(attributes);
+  }
+
   /**
    * Whether the file has bytes, and the time of our creation. A new file has that time only while it is empty. A file
    * that is created anew after a conflict keeps its earlier mtime throughout, which the server's version may have too.

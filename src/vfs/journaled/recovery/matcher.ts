@@ -75,7 +75,9 @@ export class Matcher {
   async #score(node: CachedNode, found: Found, leastScore: number, mayTrustBackingId: boolean): Promise<number> {
     const { attributes, backingId, target } = found.state;
     const authorship = this.#authorshipOf(node);
-    const hasOurTime = authorship.bearsOurTime(attributes) && !authorship.mayHaveBorrowedTime(attributes);
+    // It takes more to claim an object from the node that has its backing id.
+    const bearsTime = mayTrustBackingId ? authorship.bearsOurTime(attributes) : authorship.bearsUniqueTime(attributes);
+    const hasOurTime = bearsTime && !authorship.mayHaveBorrowedTime(attributes);
     const proofs = Number(mayTrustBackingId && isSameInode(node.backingId, backingId)) + Number(hasOurTime);
     if (isFolder(attributes.mode)) return PROOF * proofs + (await this.#scoreOfNames(node, found));
     if (proofs > 0 || leastScore > 0) return PROOF * proofs;

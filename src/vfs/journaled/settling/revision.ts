@@ -21,7 +21,8 @@ export class Revision {
   readonly #local: LocalChanges;
   readonly #entries = new Map<string, Entry>();
   readonly #inos = new Set<number>();
-
+  /** Unlinked nodes as they were before they came to stand for another object. */
+  readonly #rebound: CachedNode[] = [];
   readonly #firstNewId: number;
   #unship: (() => void) | undefined;
 
@@ -138,6 +139,7 @@ export class Revision {
     if (other && isOtherObject) this.#detach(other);
     const node = nodes.get(ino);
     if (isOtherObject) {
+      if (node.liveness === 'unlinked') this.#rebound.push(node);
       for (const entry of entries.entriesOf(ino).filter((each) => !oplog.index.namesEntry(each))) {
         this.#merger.setEntry(entry, MISSING);
         this.touch(entry);
@@ -215,6 +217,7 @@ export class Revision {
       this.#inos.add(ino);
       if (nodes.get(ino).baseEntry) nodes.update(ino, { baseEntry: undefined });
     }
+    for (const node of this.#rebound) if (survey.object(node) && !nodes.withId(node.id)) this.#unhideNames(node);
     if (!this.hasBegun && this.#local.rechecks.length === 0 && this.#entries.size === 0) return [];
     this.begin();
     for (const { entry } of this.#local.names.values()) this.touch(entry);
@@ -230,6 +233,13 @@ export class Revision {
     // The server may have the names of the new operations, which must show if those are cancelled in time.
     header.update({ skippedThrough: oplog.lastId });
     return this.#newIds().filter((id) => oplog.has(id));
+  }
+
+  /** The cache has hidden any new names of the unlinked node's former object. A recheck of a stand-in brings them all. */
+  #unhideNames(node: CachedNode): void {
+    const { nodes, oplog } = this.#context.store;
+    this.begin();
+    oplog.append({ kind: 'recheckNode', node: nodes.add({ ...node, ino: nodes.newIno(), pinned: false }).ino });
   }
 
   #newIds(): number[] {

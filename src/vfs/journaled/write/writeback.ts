@@ -207,7 +207,7 @@ export class Writeback {
    * Acts on the outcomes of the operations that a page acknowledges. Call within the transaction that stores the page.
    */
   acknowledge({ applied, outcomes }: Page): void {
-    const { oplog, header, unflushed, originals } = this.#context.store;
+    const { oplog, header, unflushed } = this.#context.store;
     this.#lastIdBeforePage = oplog.lastId;
     // During a resync, sequence numbers only mark the operations that are in doubt.
     if (header.fields.resyncing) return;
@@ -221,7 +221,7 @@ export class Writeback {
       this.#order.noteAcknowledged(id);
       oplog.finish(row);
       const { operation } = row;
-      originals.noteApplied(operation);
+      this.#context.store.noteApplied(operation);
       this.#conditions.noteApplied(operation);
       if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)

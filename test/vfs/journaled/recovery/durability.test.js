@@ -412,3 +412,46 @@ t.test('bytes that a cut has lost are no base for the removal of their file afte
     t.same([await cache.comeOnline(), world.snapshot()], [[], {}]);
   }),
 );
+
+/** Keeps the changes up to the moment that `mark` is called, and loses all later ones. */
+function cutBackTo(world) {
+  let kept = 0;
+  const cut = {
+    chance: () => true,
+    pick: (choices) => (choices[0].bytes ? choices.at(-1) : choices.find(({ tick }) => tick >= kept)),
+  };
+  return { cut, mark: () => (kept = world.disk.record()) };
+}
+
+t.test('a file that was renamed and replaced in one go is ours if a cut keeps only the rename', (t) =>
+  run({ files: { a: 'not cached', other: 'other' }, settings: { prefetch: false } }, async (world, cache) => {
+    await cache.list('');
+    await cache.goOffline();
+    await cache.rename('a', 'b');
+    await cache.rename('other', 'b');
+    const { cut, mark } = cutBackTo(world);
+    let renames = 0;
+    world.hooks.afterChange = (call) => call === 'rename' && ++renames === 1 && mark();
+    cache.wire.up();
+    await cache.vfs.context.link.connectNow();
+    while (cache.vfs.status().pendingOps > 0) await world.pause(1);
+    await reboot(world, cut);
+    t.same(world.snapshot(), { b: 'not cached', other: 'other' });
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { b: 'other' }]);
+  }),
+);
+
+t.test("a lost save with an archive's time is not taken for the file that it was to replace", (t) =>
+  run({}, async (world, cache) => {
+    const mtime = 499_162_500_000_000_000n;
+    await cache.write('f', 'the old version');
+    await cache.change('f', { mtime });
+    await cache.vfs.sync();
+    cache.wire.losing.add('down');
+    await cache.save('f', 'new');
+    await cache.change('f', { mtime });
+    await world.pause(100);
+    await reboot(world, LOSES_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new' }]);
+  }),
+);

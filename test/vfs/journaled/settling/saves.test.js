@@ -277,3 +277,14 @@ acrossGap('an older file is no save either if it has to be put back', {
   result: { f: 'other', h: 'base theirs' },
   kinds: ['restored'],
 });
+
+acrossGap('a file that we have removed shows under the names that they gave it before they saved it unchanged', {
+  files: { f: 'base', 'd/': '' },
+  mine: (cache) => cache.remove('f'),
+  theirs(at) {
+    fs.renameSync(at('f'), at('g'));
+    fs.linkSync(at('g'), at('d/h'));
+    fs.writeFileSync(at('f'), 'base');
+  },
+  result: { g: 'base', 'd/': '', 'd/h': 'base' },
+});
