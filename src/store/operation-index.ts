@@ -20,7 +20,7 @@ export class OperationIndex {
   #rechecks = 0;
   readonly #nodes = new Map<number, NodeCounts>();
   readonly #copies = new Map<number, number>();
-  readonly #entries = new Map<string, { count: number; lastId: number }>();
+  readonly #entries = new Map<string, { count: number; removed: number | undefined }>();
 
   /** The number of operations, not counting syncs and rechecks. */
   get changes(): number {
@@ -46,9 +46,9 @@ export class OperationIndex {
     return this.#entries.size > 0 && this.#entries.has(refOf(entry));
   }
 
-  /** No operation with a higher id names the entry. */
-  lastIdOfEntry(entry: Entry): number {
-    return this.#entries.get(refOf(entry))?.lastId ?? -Infinity;
+  /** The node that the entry's latest `remove` operation named, while any operation names the entry. */
+  lastRemovedAt(entry: Entry): number | undefined {
+    return this.#entries.get(refOf(entry))?.removed;
   }
 
   /** Whether a `copy` operation has yet to fill the file on the server. */
@@ -68,8 +68,8 @@ export class OperationIndex {
       this.#nodes.set(ino, counts);
     }
     for (const ref of entriesOf(operation).map(refOf)) {
-      const { count = 0, lastId = id } = this.#entries.get(ref) ?? {};
-      this.#entries.set(ref, { count: count + 1, lastId: Math.max(lastId, id) });
+      const { count = 0, removed } = this.#entries.get(ref) ?? {};
+      this.#entries.set(ref, { count: count + 1, removed: operation.kind === 'remove' ? operation.node : removed });
     }
     this.#count(operation, 1);
   }

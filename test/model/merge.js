@@ -78,7 +78,7 @@ class Merge {
     this.done.add(ours?.id);
     if (!ours) {
       if (isEditedThere || isMovedThere) this.report(isMovedThere ? 'undone' : 'kept', theirs);
-      else this.remove(original, theirs);
+      else if (!this.isInMovedFolder(original)) this.remove(original, theirs);
     } else if (!theirs || (isEdited && isEditedThere && ![theirs.content, original.content].includes(ours.content))) {
       if (!isEdited && !isMoved) return;
       const isTaken = !isMoved && occupant(this.theirs, this.there(original));
@@ -87,6 +87,12 @@ class Merge {
       this.arrivals.push({ ...ours, id: `${ours.id}'`, mode, isNew: true, isRestored: true, mayMerge: !isTaken });
       keepBackup(!isTaken);
     } else this.combine(original, ours, theirs, backup, { isEdited, isEditedThere, isMoved, isMovedThere, keepBackup });
+  }
+
+  /** Whether a folder above the object has been removed here and moved there, and so keeps all that it holds. */
+  isInMovedFolder({ folder: id }) {
+    const [folder, there] = [this.base.get(id), this.theirs.get(id)];
+    return Boolean(there) && !this.ours.has(id) && (!isAt(there, folder) || this.isInMovedFolder(folder));
   }
 
   /** A file stays if the rename that was to replace it is undone. A file that takes its name takes its privacy too. */
@@ -197,6 +203,7 @@ class Merge {
     const isEmpty = (id) => ![...tree.values()].some(({ folder }) => folder === id);
     for (const object of [...base.values()].reverse()) {
       const there = !isFile(object) && !ours.has(object.id) && theirs.get(object.id);
+      if (there && this.isInMovedFolder(object)) continue;
       if (there && isEmpty(there.id) && isAt(there, object)) tree.delete(there.id);
       else if (there) this.report('kept', there);
     }

@@ -48,6 +48,9 @@ function checkInvariants(files, conflicts, { base, ours, theirs, written }) {
     (content) => !old.has(content) && !present.has(content),
   );
   deepStrictEqual(lost, [], 'a version has vanished');
+  const paths = new Set(files.map(({ path }) => path));
+  for (const { kind, path, members } of conflicts)
+    ok(kind !== 'both' || members || paths.has(path), `${path} has a conflict copy, and no version under its own name`);
   for (const { path, mode, content } of files.filter((file) => file.content !== undefined)) {
     ok(written.has(content), `nobody wrote the bytes of ${path}`);
     const versions = [...ours.values(), ...theirs.values()].filter((file) => file.content === content);

@@ -1,8 +1,9 @@
 /** Settles what the oplog does to folders. Run it last, since what becomes of a folder depends on what is left in it. */
 import { isFolder, isSymlink } from '../../../base/attributes.js';
-
-import { entriesOf, type Entry, type Operation, refOf } from '../../../journal/operations.js';
+import type { Name } from '../../../base/names.js';
+import { entriesOf, type Entry, type Operation, refOf, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
+import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { repositoryOf } from '../../cache/file-sets.js';
@@ -38,7 +39,9 @@ export class FolderSettlement {
     const removals = folders.flatMap(({ ino }) =>
       local.rowsOf(ino).filter(({ operation }) => operation.kind === 'remove'),
     );
-    for (const row of removals.sort((one, other) => one.id - other.id)) this.#keepUnlessEmpty(row);
+    removals.sort((one, other) => one.id - other.id);
+    this.#keepContentsOfMoved(removals);
+    for (const row of removals) if (store.oplog.has(row.id)) this.#keepUnlessEmpty(row);
     for (const folder of folders) {
       const theirs = folder.baseMode ? remote.survey.object(folder) : undefined;
       if (theirs) mergeMode(this.#tools, folder, folder, theirs, store.entryOf(folder.ino));
@@ -49,6 +52,33 @@ export class FolderSettlement {
       this.#keepPrivate(store.nodes.get(folder));
   }
 
+  /** The server's move of a folder undoes its removal here, and that of all that was removed with it. */
+  #keepContentsOfMoved(folderRemovals: OplogRow[]): void {
+    const { local, revision } = this.#tools;
+    const kept = new Set<number>();
+    // A folder is removed after its subfolders, so backwards it comes ahead of them.
+    for (const { operation } of folderRemovals.toReversed())
+      if (operation.kind === 'remove' && (kept.has(operation.folder) || this.#isMovedThere(operation.node)))
+        kept.add(operation.node);
+    for (const ino of kept.size > 0 ? local.inos : []) {
+      const first = local.rowsOf(ino).find(({ operation }) => entriesOf(operation).length > 0)?.operation;
+      if (first?.kind === 'remove' && kept.has(first.folder)) revision.revert(ino);
+    }
+  }
+
+  /** The entry that the folder had in the base, or at which it is created. */
+  #firstEntryOf(folder: number): Entry | undefined {
+    return this.#tools.local.rowsOf(folder).flatMap(({ operation }) => entriesOf(operation))[0];
+  }
+
+  #isMovedThere(folder: number): boolean {
+    const { store, local, remote } = this.#tools;
+    const entry = this.#firstEntryOf(folder);
+    const theirs = local.creationOf(folder) ? undefined : remote.survey.object(store.nodes.get(folder));
+    const occupant = entry && remote.survey.occupant(entry);
+    return Boolean(theirs) && occupant !== undefined && (!occupant || idOf(occupant) !== store.nodes.get(folder).id);
+  }
+
   #keepUnlessEmpty(row: OplogRow): void {
     const { store, local, remote, revision, recorder } = this.#tools;
     const { operation } = row;
@@ -57,17 +87,50 @@ export class FolderSettlement {
     const isEmptied = (name: Entry['name']): boolean =>
       local.names.get(refOf({ folder, name }))?.rows.some(({ id }) => store.oplog.get(id)) === true;
     const theirs = local.creationOf(folder) ? undefined : remote.survey.object(store.nodes.get(folder));
-    const [entry = operation] = local.rowsOf(folder).flatMap((each) => entriesOf(each.operation));
+    const entry = this.#firstEntryOf(folder) ?? operation;
     const occupant = remote.survey.occupant(entry);
     // Both sides have removed it, and the server may have made another.
     if (theirs === null && !this.#used.has(folder)) return revision.revert(folder);
     if (!theirs || occupant === undefined) return;
-    const isMoved = !occupant || idOf(occupant) !== idOf(theirs);
+    const isMoved = this.#isMovedThere(folder);
     if (!isMoved && remote.survey.namesIn(folder).every(isEmptied)) return;
     revision.revert(folder);
     if (repositoryOf(store, entry.folder)) return;
+    if (!isMoved && this.#divertNewRepository(folder)) return;
     if (isMoved) recorder.record('undone', folder, entry, 'removed here, but moved on the server', { theirs });
     else recorder.record('kept', folder, entry, 'removed here, but added to on the server', { theirs });
+  }
+
+  /**
+   * If a repository has been made in place of a folder that stays, gives it a conflict name, since two repositories must not
+   * merge. Returns whether there is one.
+   */
+  #divertNewRepository(folder: number): boolean {
+    const { store, remote, rewriter, recorder } = this.#tools;
+    const ino = this.#successorOf(folder);
+    const [creation] = store.oplog.ofNode(ino ?? MISSING);
+    if (!ino || creation?.operation.kind !== 'create' || repositoryOf(store, ino)?.repository !== ino) return false;
+    const entry = store.entryOf(ino);
+    if (!sameEntry(creation.operation, entry) || !remote.survey.occupant({ folder, name: 'HEAD' as Name }))
+      return false;
+    recorder.recordCopy(ino, entry, rewriter.divert(creation, entry), {
+      theirs: remote.survey.object(store.nodes.get(folder)),
+    });
+    return true;
+  }
+
+  /** What has the path of a folder that was removed here. */
+  #successorOf(folder: number): number | undefined {
+    const { nodes, entries } = this.#tools.store;
+    const names: Name[] = [];
+    let ino: number | undefined = folder;
+    for (const seen = new Set<number>(); nodes.find(ino)?.liveness === 'unlinked' && !seen.has(ino);) {
+      seen.add(ino);
+      names.unshift(nodes.get(ino).lastEntry.name);
+      ino = nodes.get(ino).lastEntry.folder;
+    }
+    for (const name of names) ino &&= entries.get({ folder: ino, name });
+    return ino;
   }
 
   /** Creations go to the front of the oplog, so each folder is restored before the one above it. */
@@ -79,7 +142,7 @@ export class FolderSettlement {
       const isReplaced = Boolean(remote.survey.counterpart(folder));
       const restored = rewriter.recreateFolder(folder);
       this.#restored.add(folder);
-      if (restored.name !== restored.lastEntry.name || (!isReplaced && !repositoryOf(store, folder)))
+      if (restored.name !== restored.lastEntry.name || (!isReplaced && !repositoryOf(store, restored.lastEntry.folder)))
         recorder.recordFolder(folder, restored);
       const restoredIno = folder;
       folder = restored.lastEntry.folder;

@@ -1,7 +1,7 @@
 /** Checks each name that the oplog would give against what the server has under it. Run it after the files are settled. */
 import { isFile, isFolder, isSymlink, typeOf } from '../../../base/attributes.js';
 import { idOf } from '../../../journal/records.js';
-import { sameEntry } from '../../../journal/operations.js';
+import { type Entry, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
@@ -35,6 +35,7 @@ export function settleName(tools: Tools, history: NameHistory, isDerived: () => 
   const replaced = store.nodes.find(base);
   // A file that was to be replaced has been dealt with by its own rules.
   if (!isArrival || isExpected || merges || (replaced && !isSymlink(modeOf(replaced)))) return;
+  if (isLeavingOldFolder(tools, entry, theirs)) return;
   if (replaced) revision.revert(base);
 
   const node = newFileAt(store, local, history);
@@ -52,6 +53,17 @@ export function settleName(tools: Tools, history: NameHistory, isDerived: () => 
   revision.begin();
   const copyName = rewriter.divert(firstRow() ?? (rows[0] as (typeof rows)[number]), entry, rows);
   if (ino) recorder.recordCopy(ino, entry, copyName, { theirs });
+}
+
+/**
+ * A folder that is made again merges with the old one if that has to stay. Until the two have merged, the old folder's
+ * operations use another node, and may be about to free the name. The controller's check then decides.
+ */
+function isLeavingOldFolder({ store }: Tools, { folder }: Entry, theirs: Found): boolean {
+  const { nodes, oplog } = store;
+  const node = nodes.withId(idOf(theirs));
+  if (!node || nodes.get(folder).id !== 0 || oplog.index.countOnNode(node.ino) === 0) return false;
+  return node.liveness === 'unlinked' || oplog.ofNode(node.ino).some(({ operation }) => operation.kind === 'rename');
 }
 
 function tryToAdopt(tools: Tools, node: CachedNode, theirs: Found, isDerived: () => boolean): boolean {

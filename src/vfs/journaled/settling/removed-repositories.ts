@@ -3,6 +3,7 @@
  * repository stays whole, with one conflict on its folder.
  */
 import { isFolder } from '../../../base/attributes.js';
+import type { Name } from '../../../base/names.js';
 import { refOf } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
@@ -11,6 +12,7 @@ import { recreate, type Tools } from './versions.js';
 
 /** git does not take a folder for a repository without these, even if they are empty. */
 const NEEDED_FOLDERS = ['objects', 'refs'];
+const LACK = 'the server has removed this repository, and what was not cached could not be put back: run git fsck';
 
 /** Returns the nodes that have been dealt with, or undefined if this is no such repository. */
 export function settleRemoved(tools: Tools, repository: number, files: RepositoryFile[]): number[] | undefined {
@@ -38,6 +40,7 @@ function keepTheirs(tools: Tools, repository: number, files: RepositoryFile[]): 
   return removed.map(({ ino }) => ino);
 }
 
+/** folders.ts then puts the repository's own folder back, and records the conflict. */
 function restoreOurs(tools: Tools, repository: number, files: RepositoryFile[]): number[] {
   const { store, local, remote, revision, rewriter, recorder } = tools;
   const gone = files.filter(({ base, ours, theirs }) => base && ours && theirs === null);
@@ -54,8 +57,7 @@ function restoreOurs(tools: Tools, repository: number, files: RepositoryFile[]):
       node && isFolder(modeOf(node)) && !local.creationOf(node.ino) && remote.survey.occupant(entry) === null;
     if (isGone) rewriter.recreateFolder(node.ino);
   }
-  const lack = whole.length < gone.length ? '; files that were not cached are missing: run git fsck' : '';
-  const detail = `the git repository was removed on the server, but used here${lack}`;
-  recorder.record('restored', repository, store.entryOf(repository), detail);
+  if (whole.length < gone.length)
+    recorder.record('undone', repository, { folder: repository, name: 'objects' as Name }, LACK);
   return settled;
 }

@@ -3,6 +3,8 @@
  * - A parked operation, and those that are blocked behind it or held for it (holds.ts). They wait for a retry.
  * - The backlog (backlog.ts). It is shipped when nothing else is due, a limited number at a time.
  *
+ * Once the first operation on a database is due, chains.ts takes the others out of turn.
+ *
  * An operation never overtakes one with which it has a node, an entry or a set of files in common. So the order of the
  * sequence numbers and that of the ids give the same result, which recovery relies on.
  */
@@ -155,7 +157,12 @@ export class ShippingOrder {
     const { store } = this.#context;
     const { backlog, sets } = this.#pass;
     for (let id = backlog.first; id !== undefined; id = backlog.first) {
-      const row = store.oplog.get(id) as OplogRow;
+      const row = store.oplog.get(id);
+      // A chain has taken it out of turn.
+      if (row?.sequence !== null) {
+        backlog.removeFirst();
+        continue;
+      }
       if (limit-- <= 0 || this.#backlogInFlight.size >= MAX_BACKLOG_IN_FLIGHT || this.#mustAwaitRest(row)) return;
       backlog.removeFirst();
       if (backlog.first === undefined) this.#pass.backlog = new Backlog(store.nodes, sets);

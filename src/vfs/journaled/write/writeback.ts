@@ -305,7 +305,6 @@ export class Writeback {
   #nextBatch({ uploads }: Session, stamp: number): OutgoingBatch {
     const { oplog, header } = this.#context.store;
     const batch = new OutgoingBatch(uploads.bytes);
-    const { revision } = oplog;
     let { lastSent } = header.fields;
     for (const row of this.#due()) {
       const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
@@ -314,22 +313,24 @@ export class Writeback {
       this.#sentThrough = shipment.sequence;
       const condition = this.#conditions.conditionFor(row);
       batch.add({ ...shipment, condition }, this.#deltaWrites.deltaFor(row, shipment.data));
-      this.#chains.notePacked(row);
+      this.#chains.notePacked(row, shipment.sequence);
       if (batch.isFull || !this.#mayPackMore) break;
     }
-    // After a change of order, the next pass finds more.
-    if (batch.isEmpty && oplog.revision === revision) this.#chains.end();
     if (lastSent !== header.fields.lastSent) header.update({ lastSent });
     return batch;
   }
 
-  /** The operations to ship: first those that an earlier session may not have delivered, and then new ones. */
+  /** The operations to ship: first those that an earlier session may not have delivered, then those of an open chain, or new ones. */
   *#due(): Generator<OplogRow> {
     const { oplog, header } = this.#context.store;
     const { acknowledged, lastSent } = header.fields;
     if (this.#sentThrough < lastSent) yield* oplog.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
     const inFlight = oplog.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0;
-    yield* this.#order.due(this.#chains.isOpen ? Infinity : this.#allowedInFlight - inFlight);
+    for (const row of this.#chains.isOpen ? [] : this.#order.due(this.#allowedInFlight - inFlight)) {
+      yield row;
+      if (this.#chains.isOpen) break;
+    }
+    for (let row; (row = this.#chains.next(this.#sentThrough));) yield row;
   }
 
   /**

@@ -20,6 +20,12 @@ export function saveAt(path, content) {
   fs.renameSync(`${path}.new`, path);
 }
 
+export async function removeTree(cache, path) {
+  const isFolder = (await cache.stat(path)).mode & fs.constants.S_IFDIR;
+  for (const name of isFolder ? await cache.list(path) : []) await removeTree(cache, `${path}/${name}`);
+  await cache.remove(path);
+}
+
 /**
  * Defines a test in which `mine` runs on an offline cache, and `theirs` in the export. `result` is the export afterwards,
  * `modes` are some of its modes, and `kinds` the conflicts. `look` fills the cache, and `before` prepares the export.

@@ -1,8 +1,9 @@
 import * as fs from 'node:fs';
 import t from 'tap';
 import { World } from '../../../simulation/world.js';
+import { exactly } from '../../../support/assertions.js';
 import { plant } from '../../../support/scratch.js';
-import { acrossGap, saveAt } from './gap.js';
+import { acrossGap, removeTree, saveAt } from './gap.js';
 
 const HEADER = 'SQLite format 3\0'.padEnd(512);
 const database = { files: { 'app.db': HEADER }, kinds: ['both'] };
@@ -184,12 +185,6 @@ const within = (folder, files) => ({
 const GIT = within('.git', { ...REPOSITORY, config: 'settings' });
 const PROJECT = within('p', { ...GIT, source: 'text' });
 
-async function removeTree(cache, path) {
-  const isFolder = (await cache.stat(path)).mode & 0o040000;
-  for (const name of isFolder ? await cache.list(path) : []) await removeTree(cache, `${path}/${name}`);
-  await cache.remove(path);
-}
-
 for (const [what, changes] of Object.entries({
   commit: { 'objects/aa/3': 'theirs', 'refs/heads/main': '3' },
   'new branch': { 'refs/heads/theirs': '1' },
@@ -266,3 +261,29 @@ acrossGap('the removal of some of its files is not that of the repository', {
   theirs: (at) => fs.writeFileSync(at('refs/heads/theirs'), '1'),
   result: { ...Object.fromEntries(Object.entries(REPOSITORY).slice(1)), 'refs/heads/theirs': '1' },
 });
+
+const FRESH = { HEAD: 'fresh', 'objects/': '', 'refs/': '', shallow: '2' };
+
+acrossGap('a repository that we have made again does not merge with the old one that they have used', {
+  files: PROJECT,
+  async mine(cache) {
+    await removeTree(cache, 'p');
+    for (const [path, text] of Object.entries(within('p', within('.git', FRESH))))
+      await (path.endsWith('/') ? cache.mkdir(path.slice(0, -1)) : cache.write(path, text));
+  },
+  theirs: (at) => saveAt(at('p/.git/refs/heads/main'), '3'),
+  result: within('p', { ...GIT, '.git/refs/heads/main': '3', ...within('.git.MINE', FRESH) }),
+  kinds: ['both', 'kept'],
+});
+
+t.test('a restored repository is reported, though the conflicts are listed while it is being settled', (t) =>
+  World.run({ files: PROJECT, delayMs: 5 }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.save('p/.git/refs/heads/main', '2');
+    world.outside((at) => fs.rmSync(at('p/.git'), { recursive: true }));
+    const { after } = world.time;
+    world.time.after = (delayMs, run) => after.call(world.time, delayMs, () => (cache.vfs.status(), run()));
+    t.match(await cache.comeOnline(), exactly([{ kind: 'restored', path: 'p/.git' }]));
+  }),
+);

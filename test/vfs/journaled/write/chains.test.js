@@ -47,6 +47,18 @@ const WORK = {
       await cache.remove('db-wal');
     },
   },
+  'commits on both sides of a change that is refused': {
+    files: { db: databaseOf(2 * MiB, 'o'), other: '' },
+    async work(cache, world) {
+      world.hooks.beforeChange = (call) => {
+        if (call === 'setXattr') throw Object.assign(new Error('too large'), { code: 'E2BIG' });
+      };
+      await cache.writeAt('db', PAGE_BYTES, 'first');
+      await cache.vfs.setXattr(await cache.ino('other'), 'user.a', Buffer.of(1), undefined, cache.caller);
+      await overwritePages(cache, 'db', 2 * MiB);
+    },
+    kinds: ['undone'],
+  },
   'a WAL that is written again after a checkpoint': {
     files: { db: databaseOf(MiB, 'o'), 'db-wal': 'o'.repeat(MiB / 2) },
     async work(cache) {
@@ -58,18 +70,22 @@ const WORK = {
 
 const setOf = (files) => JSON.stringify([files.db, files['db-wal']]);
 
-for (const [name, { files, work }] of Object.entries(WORK))
+for (const [name, { files, work, kinds = [] }] of Object.entries(WORK))
   t.test(`${name} arrives whole or not at all`, async (t) => {
     const outcomes = new Set();
-    for (const cutMs of [100, 200, 300, 400, 500, 2000])
+    for (const cutMs of [100, 200, 300, 400, 500, 700, 900, 2000])
       await World.run({ files }, async (world, cache) => {
         await cache.snapshot();
         await cache.goOffline();
-        await work(cache);
+        await work(cache, world);
         const ours = await cache.snapshot();
         const left = setOf(await cutWhileSending(world, cache, cutMs));
         outcomes.add(left === setOf(files) ? 'old' : left === setOf(ours) ? 'new' : 'torn');
-        t.strictSame(await cache.comeOnline(), []);
+        await cache.comeOnline();
+        t.strictSame(
+          cache.vfs.parts.conflicts.list().map(({ kind }) => kind),
+          kinds,
+        );
         t.ok(setOf(world.snapshot()) === setOf(ours), 'it arrives in the end');
       });
     t.strictSame([...outcomes], ['old', 'new']);
@@ -142,5 +158,30 @@ t.test('a refusal within a chain stops nothing else', (t) =>
     const conflicts = await cache.comeOnline();
     t.match(conflicts, [{ kind: 'refused', path: 'denied' }]);
     t.ok(world.snapshot().db === (await cache.read('db')));
+  }),
+);
+
+t.test('a program that does not wait for fsync has its later commits join the chain', (t) =>
+  World.run({ files: { db: databaseOf(2 * MiB, 'a') } }, async (world, cache) => {
+    const commit = async (letter) => {
+      for (let offset = MiB / 4; offset < 2 * MiB; offset += MiB / 4)
+        await cache.writeAt('db', offset, letter.repeat(MiB / 4));
+    };
+    await cache.snapshot();
+    cache.wire.bytesPerMs = 1000;
+    await commit('b');
+    await world.pause(400);
+    await commit('c');
+    const seen = new Set();
+    while (cache.vfs.status().pendingOps > 0) {
+      seen.add([...new Set(world.snapshot().db.slice(MiB / 4))].join(''));
+      await world.pause(100);
+    }
+    t.strictSame(
+      [...seen].filter((letters) => letters.length > 1),
+      [],
+      'no mix of two commits',
+    );
+    t.equal(world.snapshot().db.at(-1), 'c');
   }),
 );
