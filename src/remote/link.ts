@@ -1,7 +1,7 @@
 import type { DiskSpace } from '../base/attributes.js';
 import { malformed } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
-import { FsError, isConnectionRejected, toFsError } from '../base/errors.js';
+import { FsError, hasCode, isConnectionRejected, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
@@ -12,6 +12,7 @@ import { type Traffic, TrafficMeter } from './traffic.js';
 
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 5000;
+const HANDSHAKES_PER_ATTEMPT = 4;
 /**
  * Silence is counted in timer ticks, not by the clock, so that a stall of this process is not taken for a dead link.
  */
@@ -133,9 +134,7 @@ export class Link {
       const startMs = this.#clock.now();
       this.#attempts++;
       this.#isRetryForced = false;
-      // A cache that has taken a new UUID connects again as part of the same attempt.
-      const following = this.#runSession(remote, follower).then(() => this.#runSession(remote, follower));
-      await following.catch((error: unknown) => this.#noteFailure(toFsError(error)));
+      await this.#attempt(remote, follower).catch((error: unknown) => this.#noteFailure(toFsError(error)));
       const lastedMs = Math.max(0, this.#clock.now() - startMs);
       if (this.#session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
       const waitMs = this.#session ? delayMs : delayMs - lastedMs;
@@ -147,9 +146,13 @@ export class Link {
     }
   }
 
+  async #attempt(remote: Remote, follower: Follower): Promise<void> {
+    for (let count = 0; count < HANDSHAKES_PER_ATTEMPT; count++) await this.#runSession(remote, follower);
+  }
+
   /**
-   * Runs one session, and rejects when it ends. Resolves only if the link has stopped, or if the cache has taken a new UUID,
-   * because it is a copy or has another key now.
+   * Runs one session, and rejects when it ends. Resolves only if the link has stopped, or if another handshake will do
+   * better: a copy's hello has overtaken this one, or the cache has taken a new UUID, as a copy or for another key.
    */
   async #runSession(
     { dial, aname, checkFirstIdentity, handshakeTimeoutSeconds = SILENT_TICKS_IN_HANDSHAKE }: Remote,
@@ -160,10 +163,12 @@ export class Link {
     const stopWatching = this.#watchForSilence(session, handshakeTimeoutSeconds);
     try {
       const identity = await session.handshake(aname, follower.hello(), checkFirstIdentity).catch((error: unknown) => {
+        if (hasCode(error, 'ESTALE')) return undefined;
         if (!(error instanceof OtherKeysJournal) || this.#hasChangedKey) throw error;
         this.#hasChangedKey = true;
+        return void follower.leaveJournal();
       });
-      if (!identity) return follower.leaveJournal();
+      if (!identity) return;
       const first = await session.nextMessage(follower.storedOffset);
       if (first.kind === 'diverged') return follower.takeNewUuid(first.durable);
       const terms = first.kind === 'terms' ? first : undefined;

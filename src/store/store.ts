@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.js';
 import { Database } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
-import { changesContent, changesNothing, type Entry, type Operation } from '../journal/operations.js';
+import { changesContent, changesNothing, type Entry, type Operation, subjectsOf } from '../journal/operations.js';
 import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
 import { Conflicts } from './conflicts.js';
@@ -15,7 +15,7 @@ import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { KeptVersions } from './kept-versions.js';
 import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes.js';
-import { Oplog, subjectOf } from './oplog.js';
+import { Oplog } from './oplog.js';
 import { Originals } from './originals.js';
 import { Pins } from './pins.js';
 import { Predecessors } from './predecessors.js';
@@ -87,14 +87,15 @@ export class Store {
   }
 
   /**
-   * Call it for each operation that the server has applied. No record tells the ctime of a file that was renamed and
-   * removed in one go, so if a power cut brings it back, recovery must know it by its mtime.
+   * Call it for each applied operation, once that has left the oplog. No record tells the ctime of a file whose names were changed
+   * and removed in one go, so if a power cut brings it back, recovery must know it by its mtime.
    */
   noteApplied(operation: Operation): void {
     this.originals.noteApplied(operation);
-    if (changesContent(operation) || changesNothing(operation) || operation.kind === 'remove') return;
-    const node = this.nodes.find(subjectOf(operation));
-    if (node?.liveness === 'unlinked') this.nodes.update(node.ino, { serverCtime: UNKNOWN_CTIME });
+    if (changesContent(operation) || changesNothing(operation)) return;
+    for (const ino of subjectsOf(operation))
+      if (this.oplog.index.countOnNode(ino) > 0 && this.nodes.get(ino).liveness === 'unlinked')
+        this.nodes.update(ino, { serverCtime: UNKNOWN_CTIME });
   }
 
   /** Records that the server's disk has the operations up to that sequence number, and lets go of them. */

@@ -8,11 +8,11 @@
  */
 import { crc32 } from 'node:zlib';
 import type { Attributes } from '../../base/attributes.js';
-import { alignedPieces, NO_BYTES, type Range } from '../../base/bytes.js';
+import { alignedPieces, isAllZeros, MiB, NO_BYTES, type Range } from '../../base/bytes.js';
 import { decode, encode, flag, i64, list, struct, trailing, u16, u32, u53, type ValueOf } from '../../base/layout.js';
 import { changesContent, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
 import { isMarkedBy } from '../../journal/progress-mark.js';
-import type { TreeNode } from '../../tree/tree.js';
+import type { TreeFile, TreeNode } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 
 /** A write that is interrupted by a kill stops at a page boundary. */
@@ -66,7 +66,9 @@ export async function explains(context: Context, intent: Intent, before: Attribu
   const { operation } = intent.shipment;
   const { attributes } = await node.stat();
   const { size, mtime, ctime } = attributes;
-  if (operation.kind === 'copy') return size === operation.length;
+  // A copy can take any time, so only its bytes can tell.
+  if (operation.kind === 'copy')
+    return size === operation.length && isPartlyCopied(context, intent.cache, operation, node);
   if (ctime > intent.startedAt + LONGEST_OPERATION_NS) return false;
   const time = timeOf(operation);
   if (time !== undefined && isMarkedBy(time, attributes) && mtime === before.mtime && size === before.size) return true;
@@ -89,6 +91,33 @@ export async function endsWithPartOf({ shipment: { operation }, ...intent }: Int
   const isPartial = size > operation.offset && size < operation.offset + operation.length;
   if (!isPartial || ctime > intent.startedAt + LONGEST_OPERATION_NS) return false;
   return explainsWrite(operation, intent.pageCrcs, { before: operation.offset, now: size }, node);
+}
+
+/** Whether each page of the file is the source's, or still a hole. */
+async function isPartlyCopied(
+  { locator }: Context,
+  cache: number,
+  { sourceId, length }: OperationOf<'copy'>,
+  node: TreeNode,
+): Promise<boolean> {
+  const source = await (await locator.find(sourceId, cache))?.node.open({ read: true, asOwner: true, keepAtime: true });
+  let copy: TreeFile | undefined;
+  try {
+    copy = await node.open({ read: true, asOwner: true, keepAtime: true });
+    for (const { start, end } of alignedPieces({ start: 0, end: length }, MiB)) {
+      const [found, wanted] = [await copy.read(start, end - start), await source?.read(start, end - start)];
+      for (const page of alignedPieces({ start: 0, end: found.length }, PAGE_BYTES)) {
+        const bytes = found.subarray(page.start, page.end);
+        const known = wanted?.subarray(page.start, page.end) ?? NO_BYTES;
+        const isCopied = bytes.subarray(0, known.length).equals(known) && isAllZeros(bytes.subarray(known.length));
+        if (!isCopied && !isAllZeros(bytes)) return false;
+      }
+    }
+    return true;
+  } finally {
+    copy?.close();
+    source?.close();
+  }
 }
 
 /** Whether the controller may set the file's times, and its filesystem stores them to the nanosecond. */

@@ -53,3 +53,17 @@ t.test('the hello of an abandoned connection, which arrives late, does not end t
     t.equal(uuidOf(cache), uuid);
   }),
 );
+
+t.test("a hello that a copy's has overtaken is tried again at once", (t) =>
+  World.run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.goOffline();
+    const copy = world.addCache();
+    cache.copy()(copy.path);
+    cache.wire.delayMs = () => 50;
+    const syncing = cache.comeOnline();
+    await world.pause(5);
+    await copy.start();
+    t.strictSame(await syncing, []);
+    t.not(cache.store.header.fields.uuid, copy.store.header.fields.uuid);
+  }),
+);

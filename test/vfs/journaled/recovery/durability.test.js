@@ -441,6 +441,24 @@ t.test('a file that was renamed and replaced in one go is ours if a cut keeps on
   }),
 );
 
+t.test('so is a file whose two names were replaced in one go, if a cut keeps only the first', (t) =>
+  run({ files: { a: 'not cached' }, settings: { prefetch: false } }, async (world, cache) => {
+    await cache.link('a', 'b');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    for (const name of 'ab') await cache.save(name, 'new');
+    const { cut, mark } = cutBackTo(world);
+    let renames = 0;
+    world.hooks.afterChange = (call) => call === 'rename' && ++renames === 1 && mark();
+    cache.wire.up();
+    await cache.vfs.context.link.connectNow();
+    while (cache.vfs.status().pendingOps > 0) await world.pause(1);
+    await reboot(world, cut);
+    t.same(world.snapshot(), { a: 'new', b: 'not cached' });
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { a: 'new', b: 'new' }]);
+  }),
+);
+
 t.test("a lost save with an archive's time is not taken for the file that it was to replace", (t) =>
   run({}, async (world, cache) => {
     const mtime = 499_162_500_000_000_000n;

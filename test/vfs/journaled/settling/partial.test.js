@@ -1,4 +1,6 @@
 import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../../simulation/world.js';
 import { acrossGap, saveAt } from './gap.js';
 
 const BASE = 'base'.repeat(20_000);
@@ -41,3 +43,22 @@ acrossGap('without its base, our version is marked as partial', {
   kinds: ['both'],
   then: isPartial,
 });
+
+for (const theirs of [undefined, 'XXXX'])
+  t.test(`a copy that the controller's death cuts short is made again, unless someone wrote to it: ${theirs}`, (t) =>
+    World.run({ files: { f: 'base' }, settings: { prefetch: false } }, async (world, cache) => {
+      await cache.list('');
+      await cache.goOffline();
+      await cache.append('f', ' mine');
+      world.outside((at) => fs.writeFileSync(at('f'), 'BASE'));
+      world.hooks.afterChange = (call) => call === 'truncate' && world.killController();
+      await cache.comeOnline().catch(() => {});
+      world.hooks.afterChange = () => {};
+      const copy = Object.keys(world.snapshot()).find((name) => name !== 'f');
+      await world.pause(10_000);
+      if (theirs) fs.writeFileSync(`${world.export}/${copy}`, theirs);
+      await world.startController();
+      await cache.vfs.sync();
+      t.strictSame(Object.values(world.snapshot()).sort(), ['BASE', 'BASE mine', ...(theirs ? [theirs] : [])]);
+    }),
+  );
