@@ -36,6 +36,8 @@ export class Database {
   readonly #pageBytes: number;
   readonly #begin: Statement;
   readonly #commit: Statement;
+  readonly #pageCount: Statement<number>;
+  readonly #freePageCount: Statement<number>;
   readonly #rollbackListeners: (() => void)[] = [];
   /** What `undoOnRollback` has registered during the open transaction. */
   #undos: (() => void)[] = [];
@@ -56,6 +58,8 @@ export class Database {
     this.#pageBytes = this.pragma('page_size') as number;
     this.#begin = this.prepare('BEGIN');
     this.#commit = this.prepare('COMMIT');
+    this.#pageCount = this.prepareColumn('PRAGMA page_count');
+    this.#freePageCount = this.prepareColumn('PRAGMA freelist_count');
   }
 
   /** Write a limit as "LIMIT +?": with a bare parameter there, SQLite compiles the statement again at each use. */
@@ -137,7 +141,7 @@ export class Database {
 
   /** The size of the database file, less its free pages. */
   get usedBytes(): number {
-    return ((this.pragma('page_count') as number) - (this.pragma('freelist_count') as number)) * this.#pageBytes;
+    return (this.#pageCount.get() as number) * this.#pageBytes - this.freeBytes;
   }
 
   /** How large the database can grow and still leave room on its disk for the WAL, which even a delete needs. */
@@ -148,7 +152,7 @@ export class Database {
   }
 
   get freeBytes(): number {
-    return (this.pragma('freelist_count') as number) * this.#pageBytes;
+    return (this.#freePageCount.get() as number) * this.#pageBytes;
   }
 
   /** Returns some free pages to the filesystem. The result is false once none are left and the WAL is empty. */

@@ -1,4 +1,4 @@
-/** Tunes the allocator and V8's garbage collector for a process that streams many bytes. */
+/** Tunes the allocator and V8 for a process that streams many bytes, and is idle between bursts. */
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { MiB } from '../base/bytes.js';
@@ -19,8 +19,17 @@ function keepHeadroom(): void {
   new PerformanceObserver(adjust).observe({ entryTypes: ['gc'] });
 }
 
+/**
+ * In a burst of some thousand requests, V8's optimising compiler takes more processor time than it saves. Streams still
+ * reach it at once. Later versions of V8 have no such flag.
+ */
+function optimiseLater(): void {
+  if (process.versions.v8.startsWith('11.')) setFlagsFromString('--interrupt-budget=600000');
+}
+
 /** The settings affect the whole process, so the commands call this and the library does not. */
 export function tuneMemory(): void {
   if (hasNative()) native().keepFreedMemory();
   keepHeadroom();
+  optimiseLater();
 }

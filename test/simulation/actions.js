@@ -6,7 +6,7 @@ import { VfsClient } from '../support/vfs-client.js';
 const FILE_NAMES = ['a', 'b', 'c.txt'];
 /** In some seeds, files belong together as those of a database, or of a repository whose own folder is the export. */
 export const SETS = {
-  database: { names: ['a', 'a-wal', 'b'], files: {} },
+  database: { names: ['a', 'a-wal', 'b'], files: {}, weights: { commit: 6 } },
   repository: { names: ['HEAD', 'index', 'packed-refs'], files: { HEAD: '', 'objects/': '', 'refs/': '' } },
 };
 const FOLDER_NAMES = ['p', 'q'];
@@ -16,6 +16,9 @@ const ARCHIVE_TIME = 499_162_500_000_000_000n;
 /** A time of the real clock would make the course of a seed depend on the machine. */
 const TOUCHED_AT = new Date('2019-01-01');
 const HOLE_BYTES = 160 << 10;
+const DATABASE_HEADER = 'SQLite format 3\0';
+/** Enough for a chain of several batches. */
+const COMMIT_BYTES = 272 << 10;
 
 export const WEIGHTS = {
   read: 5,
@@ -57,6 +60,8 @@ export function randomAction(random, ledger, weights, allPaths, fileNames = FILE
   const known = kind !== 'mkdir' && random.chance(0.7) ? random.pick(knownPaths) : undefined;
   const isFolder = kind === 'mkdir' || known?.endsWith('/') === true;
   const action = { kind, path: known?.replace(/\/$/, '') ?? fresh(isFolder), other: fresh(isFolder), content };
+  if (kind === 'commit')
+    return { ...action, kind: 'patch', path: 'a', content: (DATABASE_HEADER + content).padEnd(COMMIT_BYTES, '.') };
   if (kind === 'overwrite' || kind === 'save') ledger.lastVersion = action;
   // Someone else may have made the same version, which is no conflict.
   return kind === 'repeat' ? { ...(ledger.lastVersion ?? action), kind: random.pick(['overwrite', 'save']) } : action;

@@ -25,7 +25,7 @@ export class Ledger {
   /** The same ledger, which also adds each acknowledged write to the list. */
   noting(writes) {
     return {
-      acknowledged: (content) => (writes.push(content.slice(0, TOKEN_BYTES)), this.acknowledged(content)),
+      acknowledged: (content) => (writes.push(content.match(TOKEN)?.[0]), this.acknowledged(content)),
       destroyedKnowingly: (content) => this.destroyedKnowingly(content),
     };
   }

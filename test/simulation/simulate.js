@@ -59,7 +59,7 @@ class Simulation {
 
   constructor(world, random, hasOneWriter, set) {
     Object.assign(this, { world, random, fileNames: set?.names });
-    this.actions = someOf(random, WEIGHTS, ['append', 'mkdir']);
+    this.actions = { ...someOf(random, WEIGHTS, ['append', 'mkdir']), ...set?.weights };
     this.faultWeights = someOf(random, hasOneWriter ? HARMLESS_FAULTS : FAULTS, ['heal']);
     this.faultRate = random.pick([0, 0.05, 0.1, 0.2, 0.4]);
     this.outsideRate = hasOneWriter ? 0 : random.pick([0, 0.1, 0.3]);

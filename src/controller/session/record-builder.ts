@@ -22,7 +22,10 @@ export class RecordBuilder {
     return {
       qid: makeQid(id, metadata.attributes.mode, changeCounter.version),
       state: {
-        ...metadata,
+        attributes: metadata.attributes,
+        volume: metadata.volume,
+        xattrs: metadata.xattrs,
+        target: metadata.target,
         backingId,
         version: changeCounter.version,
         foreignVersion: lastForeignVersion(this.#cache, changeCounter),

@@ -1,7 +1,7 @@
 /**
  * Ships the oplog to the controller in batches, and acts on the outcomes.
  *
- * - shipping-order.ts decides which operation goes next.
+ * - shipping-order.ts decides which operation goes next, and batcher.ts packs them.
  * - An operation's sequence number is stored before it is sent, and it is sent again under the same number after a
  *   reconnection, so the controller applies it once.
  * - An applied operation leaves the oplog in the transaction that acknowledges it. It is then kept as unflushed until
@@ -20,22 +20,19 @@ import type { Page } from '../../../journal/messages.js';
 import type { Session } from '../../../remote/session.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import { Barriers } from './barriers.js';
-import { Chains } from './chains.js';
+import { Batcher } from './batcher.js';
 import { Conditions } from './conditions.js';
 import type { Context } from '../../cache/context.js';
 import type { DeltaWrites } from './delta-writes.js';
 import { Gathering } from './gathering.js';
 import { Holds } from './holds.js';
 import type { OutcomePolicy } from './outcome-policy.js';
-import { MAX_BATCH_OPERATIONS, OutgoingBatch } from './outgoing-batch.js';
-import { Packer } from './packer.js';
 import { Retries } from './retries.js';
 import { type Settler, Settling } from './settling.js';
 import { ShippingOrder } from './shipping-order.js';
 
 export type { OutcomePolicy, Settler };
 
-const MAX_OPERATIONS_IN_FLIGHT = 8192;
 /** The window does not count the bytes that delta writes copy, and each takes the cache some time to compare. */
 const MAX_COPIED_BYTES_IN_FLIGHT = 8 * MiB;
 
@@ -45,21 +42,14 @@ export class Writeback {
   readonly #context: Context;
   readonly #policy: OutcomePolicy;
   readonly #settler: Settler;
-  readonly #packer: Packer;
   readonly #conditions: Conditions;
-  readonly #chains: Chains;
   readonly #deltaWrites: DeltaWrites;
   readonly #isCaughtUp: () => boolean;
   readonly #gathering: Gathering;
   readonly #retries: Retries;
   readonly #barriers: Barriers;
   readonly #order: ShippingOrder;
-  /** The last sequence number that this session has carried. */
-  #sentThrough = 0;
-  /** Operations in flight behind a refusal are sent in vain, so this limit drops after a refusal and then regrows. */
-  #allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
-  /** Sequence numbers up to this value went to operations that the controller ignored, and are not in flight. */
-  #unshippedThrough = 0;
+  readonly #batcher: Batcher;
   /** A controller of the first release does not report what is durable, so no unflushed operations are kept for it. */
   #getsDurableMarks = false;
   #hasFlushFailed = false;
@@ -82,9 +72,7 @@ export class Writeback {
     this.#context = context;
     this.#policy = policy;
     this.#settler = settler;
-    this.#packer = new Packer(context, (row, write) => this.#parkDamaged(row, write));
     this.#conditions = new Conditions(context.store);
-    this.#chains = new Chains(context.store);
     this.#deltaWrites = deltaWrites;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Gathering(context.clock, () => this.ship());
@@ -104,6 +92,13 @@ export class Writeback {
       filesOfSync: (id) => this.#barriers.filesOf(id),
       reroute: (row) => policy.reroute(row),
       wake: () => this.wake(),
+    });
+    this.#batcher = new Batcher(context, {
+      order: this.#order,
+      conditions: this.#conditions,
+      deltaWrites,
+      isPaused: () => this.#settling?.mayBeOvertaken === false,
+      parkDamaged: (row, write) => this.#parkDamaged(row, write),
     });
   }
 
@@ -151,8 +146,7 @@ export class Writeback {
   connected(applied: number, getsDurableMarks: boolean): void {
     this.#getsDurableMarks = getsDurableMarks;
     this.#hasFlushFailed = false;
-    this.#sentThrough = applied;
-    this.#chains.abandon();
+    this.#batcher.connected(applied);
     this.#conditions.connected();
     this.#deltaWrites.connected();
     this.#settling = undefined;
@@ -230,7 +224,7 @@ export class Writeback {
       if (outcome) this.#policy.created(row, outcome);
       if (id === this.#syncAfterRelease) this.#barriers.noteFollowUp();
       if (row.parkedErrno !== null || id === this.#syncAfterRelease) this.retryParked();
-      this.#allowedInFlight = Math.min(MAX_OPERATIONS_IN_FLIGHT, this.#allowedInFlight + 3);
+      this.#batcher.noteApplied();
     }
   }
 
@@ -260,16 +254,15 @@ export class Writeback {
     const { store, link } = this.#context;
     const { session } = link;
     if (!session?.isOpen || store.header.fields.resyncing || this.#isHeldBack) return;
-    if (!this.#mayPackMore) return;
+    if (!this.#batcher.mayPack) return;
     if (!this.#settling && this.#settler.isDue) return this.#settleWhenQuiet(session);
     const fail = (error: unknown): void => this.#fail(session, error);
     try {
       const hasRoom = (): boolean => session.uploads.hasRoom && this.#copiedInFlight < MAX_COPIED_BYTES_IN_FLIGHT;
-      while (hasRoom() && this.#mayPackMore) {
-        const [stamp, sentBefore] = [randomInt(1, 2 ** 48), this.#sentThrough];
-        const batch = store.transaction(() => this.#nextBatch(session, stamp));
-        const chain = this.#chains.placeBatch(sentBefore);
-        if (batch.isEmpty && !chain) break;
+      while (hasRoom() && this.#batcher.mayPack) {
+        const stamp = randomInt(1, 2 ** 48);
+        const { batch, chain } = this.#batcher.next(session.uploads.bytes, stamp) ?? {};
+        if (!batch) break;
         const { bytes, copiedBytes } = batch;
         this.#gathering.noteShipped(batch);
         this.#copiedInFlight += copiedBytes;
@@ -290,47 +283,11 @@ export class Writeback {
     return this.#context.store.oplog.shipped(0, Infinity, 1).length > 0 || this.#order.hasUnshipped;
   }
 
-  /** A settler that has paused shipping waits for all operations in flight, so a chain must be finished. */
-  get #mayPackMore(): boolean {
-    return this.#settling?.mayBeOvertaken !== false || this.#chains.isOpen;
-  }
-
   /** The operations that were under way are shipped again in the next session. */
   #fail(session: Session, error: unknown): void {
-    if (hasCode(error, CHAIN_TOO_LARGE)) this.#chains.noteNoRoom();
+    if (hasCode(error, CHAIN_TOO_LARGE)) this.#batcher.noteChainTooLarge();
     else if (session.isOpen) this.#context.report(error);
     session.close(toFsError(error));
-  }
-
-  #nextBatch({ uploads }: Session, stamp: number): OutgoingBatch {
-    const { oplog, header } = this.#context.store;
-    const batch = new OutgoingBatch(uploads.bytes);
-    let { lastSent } = header.fields;
-    for (const row of this.#due()) {
-      const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
-      if (!shipment) break;
-      oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
-      this.#sentThrough = shipment.sequence;
-      const condition = this.#conditions.conditionFor(row);
-      batch.add({ ...shipment, condition }, this.#deltaWrites.deltaFor(row, shipment.data));
-      this.#chains.notePacked(row, shipment.sequence);
-      if (batch.isFull || !this.#mayPackMore) break;
-    }
-    if (lastSent !== header.fields.lastSent) header.update({ lastSent });
-    return batch;
-  }
-
-  /** The operations to ship: first those that an earlier session may not have delivered, then those of an open chain, or new ones. */
-  *#due(): Generator<OplogRow> {
-    const { oplog, header } = this.#context.store;
-    const { acknowledged, lastSent } = header.fields;
-    if (this.#sentThrough < lastSent) yield* oplog.shipped(this.#sentThrough, lastSent, MAX_BATCH_OPERATIONS);
-    const inFlight = oplog.shipped(0, Infinity, 1)[0] ? lastSent - Math.max(acknowledged, this.#unshippedThrough) : 0;
-    for (const row of this.#chains.isOpen ? [] : this.#order.due(this.#allowedInFlight - inFlight)) {
-      yield row;
-      if (this.#chains.isOpen) break;
-    }
-    for (let row; (row = this.#chains.next(this.#sentThrough));) yield row;
   }
 
   /**
@@ -355,7 +312,7 @@ export class Writeback {
   #refused(row: OplogRow, refusal: Refusal): void {
     const { oplog } = this.#context.store;
     this.#unshipAll();
-    this.#allowedInFlight = 2;
+    this.#batcher.noteRefused();
     this.#barriers.noteFollowUp();
     this.#settling?.stopOvertaking();
     this.#conditions.noteRefused(row.operation, refusal);
@@ -378,21 +335,19 @@ export class Writeback {
   }
 
   #unshipAll(): void {
-    const { oplog, header } = this.#context.store;
-    oplog.unshipAll();
-    this.#chains.abandon();
+    this.#context.store.oplog.unshipAll();
     this.#order.noteNoneInFlight();
-    this.#unshippedThrough = header.fields.lastSent;
+    this.#batcher.noteUnshipped();
   }
 
   /** Each page that is stored calls `ship` again, so this need not wait for the operations in flight. */
   #settleWhenQuiet(session: Session): void {
-    const { store, link } = this.#context;
-    // The server may have begun to use the database. The chain's operations then count as those of an earlier session.
-    this.#sentThrough = this.#chains.abandon() ?? this.#sentThrough;
-    if (!this.#isCaughtUp() || store.oplog.shipped(0, this.#sentThrough, 1).length > 0) return;
+    const { link } = this.#context;
+    // The server may have begun to use the chain's database.
+    this.#batcher.abandonChain();
+    if (!this.#isCaughtUp() || this.#batcher.hasInFlight) return;
     this.#order.beginSettling();
-    this.#allowedInFlight = MAX_OPERATIONS_IN_FLIGHT;
+    this.#batcher.noteSettling();
     const settling = (this.#settling = new Settling(this.#context, this.#settler, session, {
       unship: () => this.#unshipAll(),
       defer: (ids) => this.#order.defer(ids),
