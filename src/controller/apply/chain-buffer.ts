@@ -18,7 +18,7 @@ type Apply = (batch: Batch, stamp: number) => Promise<void>;
 
 interface Held {
   stamp: number;
-  read(): Promise<Buffer>;
+  read: () => Promise<Buffer>;
 }
 
 export class ChainBuffer {
