@@ -141,6 +141,12 @@ export class Durability {
     this.#mustFlushInJob = true;
   }
 
+  /** The same, also for changes from before this start of the controller. */
+  flushAllBeforeReply(): void {
+    this.unflushed.noteWholeTree();
+    this.flushBeforeReply();
+  }
+
   /**
    * Flushes the unflushed changes, and then the state. The waits for the disk are outside any job, so other clients are
    * served meanwhile.

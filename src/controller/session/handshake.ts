@@ -69,6 +69,16 @@ export function canContinue({ state, durability }: Context, known: KnownCache, {
   );
 }
 
+/**
+ * For a cache that starts afresh: whether it has applied operations that are not durable, and not in doubt either. It lets
+ * go of those with the welcome, since their sequence numbers end there, so they must be flushed first.
+ */
+export function mayDropUnflushed({ durability }: Context, former: KnownCache | undefined, greeting: Greeting): boolean {
+  const { hello, preamble } = greeting;
+  const hasUnflushed = preamble !== undefined && preamble.durable < hello.acknowledged;
+  return hasUnflushed && (former?.verifier ?? durability.verifier) === durability.verifier;
+}
+
 /** Adds the cache as a new one. `former` is its previous row, if any, which the caller has already deleted. */
 export function startAfresh(context: Context, former: KnownCache | undefined, greeting: Greeting): KnownCache {
   const { uuid, keyId, hello, preamble } = greeting;

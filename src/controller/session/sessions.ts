@@ -5,7 +5,7 @@ import { Session } from './session.js';
 import { type Context, sessionEnded } from '../context.js';
 import { Feed } from './feed.js';
 import { confirm, resume } from '../durability/confirmation.js';
-import { canContinue, checkNotDiverged, hostOf, offerTerms, startAfresh } from './handshake.js';
+import { canContinue, checkNotDiverged, hostOf, mayDropUnflushed, offerTerms, startAfresh } from './handshake.js';
 import { Leases } from '../strict/leases.js';
 import type { Connection } from '../peer.js';
 import { WatchHandler } from './watch-handler.js';
@@ -81,6 +81,7 @@ export class Sessions {
       if (known) checkNotDiverged(context, known, greeting);
       this.#stop(uuid);
       const continues = known !== undefined && canContinue(context, known, greeting);
+      if (!continues && mayDropUnflushed(context, known, greeting)) context.durability.flushAllBeforeReply();
       if (known && !continues) this.#forget(known);
       const followed = continues ? resume(context, known) : startAfresh(context, known, greeting);
       const [cache, terms] = offerTerms(context, known, followed, greeting);

@@ -24,11 +24,14 @@ const isTruncation = (operation: Operation): boolean => operation.kind === 'chan
 
 /**
  * Whether the cache's clock gave the operation its mtime, which is then as good as unique. A time that a program has
- * set proves little, since archives give one time to many files.
+ * set proves little, since archives give one time to many files. A `touch` gives both times one value, later than the
+ * file's last change.
  */
-function hasOwnTime(operation: Operation): boolean {
+function hasOwnTime(operation: Operation, { serverCtime }: CachedNode): boolean {
   if (operation.kind !== 'change') return true;
-  return isTruncation(operation) && splitTime(operation.changes.mtime ?? 0n)[1] !== 0;
+  const { atime, mtime = 0n } = operation.changes;
+  const isTouch = atime === mtime && serverCtime !== UNKNOWN_CTIME && mtime > serverCtime;
+  return (isTruncation(operation) || isTouch) && splitTime(mtime)[1] !== 0;
 }
 
 /**
@@ -73,7 +76,8 @@ export class Authorship {
 
   /** The same, but a time that a program has chosen does not count. */
   bearsUniqueTime(attributes: Attributes): boolean {
-    const isIts = ({ operation }: OplogRow): boolean => timeOf(operation) === attributes.mtime && hasOwnTime(operation);
+    const isIts = ({ operation }: OplogRow): boolean =>
+      timeOf(operation) === attributes.mtime && hasOwnTime(operation, this.#node);
     return this.#inDoubt.some(isIts) || this.#bearsOurMark(attributes);
   }
 
@@ -101,7 +105,10 @@ export class Authorship {
     const operations = this.#inDoubt.map(({ operation }) => operation);
     const isOurCreation = operations[0]?.kind === 'create';
     const isTooLong = size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node));
-    if (!this.mayHaveBorrowedTime(attributes) && operations.some((each) => timeOf(each) === mtime && hasOwnTime(each)))
+    if (
+      !this.mayHaveBorrowedTime(attributes) &&
+      operations.some((each) => timeOf(each) === mtime && hasOwnTime(each, this.#node))
+    )
       return !isTooLong || (!isOurCreation && this.#mayPrecedeTruncation(mtime));
     if (isAsWeUnpackedIt(operations, attributes)) return true;
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));

@@ -257,6 +257,8 @@ export class Revision {
   }
 
   #showNode(node: CachedNode, survey: Survey): void {
+    if (survey.isOvertaken(node.ino))
+      return void this.#context.store.oplog.append({ kind: 'recheckNode', node: node.ino });
     const found = survey.object(node);
     const isUnlinked = node.liveness === 'unlinked';
     // The cache has hidden any new names of an unlinked node, and only a recheck in that state brings them all again.
@@ -271,7 +273,9 @@ export class Revision {
   #showEntry(entry: Entry, survey: Survey): void {
     const { nodes, oplog, eviction } = this.#context.store;
     const found = survey.occupant(entry);
-    const isKnown = found !== undefined && nodes.get(entry.folder).liveness === 'alive';
+    const isOvertaken =
+      survey.isOvertaken(entry) || survey.isOvertaken((found && nodes.withId(idOf(found))?.ino) ?? MISSING);
+    const isKnown = found !== undefined && !isOvertaken && nodes.get(entry.folder).liveness === 'alive';
     if (isKnown) this.#merger.entry(entry, found ?? undefined);
     if (isKnown && found) eviction.clearDropped([idOf(found)]);
     const isRight =

@@ -1,7 +1,7 @@
 /** One round of settling, step by step. Programs go on working between the steps. */
 import { sleep } from '../../../base/clock.js';
 import type { Page } from '../../../journal/messages.js';
-import { changesNothing, nodesOf } from '../../../journal/operations.js';
+import { changesNothing, nodesOf, type Operation } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -40,6 +40,10 @@ export class Round {
 
   notePage(page: Page): void {
     this.#settlement?.remote.survey.notePage(page);
+  }
+
+  noteApplied(operation: Operation): void {
+    this.#settlement?.remote.survey.noteApplied(operation);
   }
 
   /** Resolves to whether any work has been changed. */

@@ -53,6 +53,7 @@ export class Settlement {
   readonly #context: Context;
   readonly #parts: SettlingParts;
   readonly #session: Session;
+  readonly #compared: Set<number>;
   /** By repository. */
   #theirRefs = new Map<number, TheirRefs>();
   /** The folders of the names that the oplog changes, or that are held for its sake. */
@@ -64,6 +65,7 @@ export class Settlement {
     this.#session = session;
     this.local = new LocalChanges(store, rows);
     this.files = this.local.files();
+    this.#compared = new Set(this.files.map(({ original }) => original.ino));
     this.remote = new RemoteChanges(
       store,
       this.local,
@@ -170,8 +172,8 @@ export class Settlement {
 
   #reviseFiles(tools: Tools, reread: () => Tools): void {
     const { store, local, remote } = tools;
-    // The survey may be older than the base of work that began after it.
-    const files = local.files().filter(({ original }) => this.local.rowsOf(original.ino).length > 0);
+    // Work that began after the survey can bring in files that have not been compared.
+    const files = local.files().filter(({ original }) => this.#compared.has(original.ino));
     const sets = new SetMembers(store, local, remote, files);
     const entries = sets.entries();
     const repositories = new Repositories(store, entries);

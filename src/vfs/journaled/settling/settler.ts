@@ -5,7 +5,7 @@
  */
 import { isFolder } from '../../../base/attributes.js';
 import type { Page } from '../../../journal/messages.js';
-import { changesNothing, type Entry, type Refusal } from '../../../journal/operations.js';
+import { changesNothing, type Entry, type Operation, type Refusal } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
 import { modeOf } from '../../../store/nodes.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
@@ -62,6 +62,10 @@ export class ConflictSettler implements Settler {
     if (page.more || !this.#awaitsJournal) return;
     this.#awaitsJournal = false;
     if (header.fields.skippedThrough >= this.#firstId()) this.request();
+  }
+
+  noteApplied(operation: Operation): void {
+    this.#round?.noteApplied(operation);
   }
 
   /** No record will tell what the server has changed, as after a resync or its crash. Call it within a transaction. */

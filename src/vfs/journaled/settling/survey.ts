@@ -7,7 +7,7 @@ import { isDefinitive } from '../../../base/errors.js';
 import { entryRef, type Name, NO_NAME } from '../../../base/names.js';
 import { tally } from '../../../base/maps.js';
 import type { Page } from '../../../journal/messages.js';
-import type { Entry } from '../../../journal/operations.js';
+import { changesNothing, type Entry, entriesOf, nodesOf, type Operation, refOf } from '../../../journal/operations.js';
 import type { Answer, Query } from '../../../journal/queries.js';
 import { idOf, type ObjectRecord } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
@@ -44,6 +44,8 @@ export class Survey {
 
   /** The ids, and the refs by folder id, that the journal has told of meanwhile. */
   readonly #reported = new Set<string>();
+  /** The inodes and refs of this cache's operations that have been applied meanwhile. */
+  readonly #overtaken = new Set<number | string>();
 
   constructor(store: Store, session: Session, local: LocalChanges) {
     this.#store = store;
@@ -80,6 +82,17 @@ export class Survey {
         if (object) this.#reported.add(String(idOf(object)));
       }
     }
+  }
+
+  /** Call it for each operation that is applied from the start of the survey on. */
+  noteApplied(operation: Operation): void {
+    if (changesNothing(operation)) return;
+    for (const each of [...nodesOf(operation), ...entriesOf(operation).map(refOf)]) this.#overtaken.add(each);
+  }
+
+  /** Whether what is known of the inode or entry may be older than the cache's own work on it, which it must not undo. */
+  isOvertaken(what: number | Entry): boolean {
+    return this.#overtaken.has(typeof what === 'number' ? what : refOf(what));
   }
 
   /** Whether what is known of the object is still right, so that the journal will tell of any change from here on. */

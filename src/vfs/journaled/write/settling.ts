@@ -1,4 +1,4 @@
-import type { Refusal } from '../../../journal/operations.js';
+import type { Operation, Refusal } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -9,6 +9,8 @@ export interface Settler {
   readonly isDue: boolean;
   /** Returns true if the refusal makes settling due. The operation is then left as it is. Within a transaction. */
   takeRefusal(row: OplogRow, refusal: Refusal): boolean;
+  /** Call it for each operation that the controller has applied. */
+  noteApplied(operation: Operation): void;
   /**
    * Compares the oplog with the server, and rewrites it. No operation of this session is in flight at the call. Those that
    * the oplog holds then are not shipped until the end, nor are rechecks, nor whatever depends on either. Others are.

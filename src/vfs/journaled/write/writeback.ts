@@ -217,6 +217,7 @@ export class Writeback {
       const { operation } = row;
       this.#context.store.noteApplied(operation);
       this.#conditions.noteApplied(operation);
+      this.#settler.noteApplied(operation);
       if (operation.kind === 'sync') this.#context.store.markDurable(sequence as number);
       else if (this.#getsDurableMarks && !changesNothing(operation) && (sequence as number) > header.fields.durable)
         unflushed.add({ id, sequence: sequence as number, operation });

@@ -413,14 +413,15 @@ t.test('bytes that a cut has lost are no base for the removal of their file afte
   }),
 );
 
-/** Keeps the changes up to the moment that `mark` is called, and loses all later ones. */
-function cutBackTo(world) {
-  let kept = 0;
-  const cut = {
-    chance: () => true,
-    pick: (choices) => (choices[0].bytes ? choices.at(-1) : choices.find(({ tick }) => tick >= kept)),
-  };
-  return { cut, mark: () => (kept = world.disk.record()) };
+/** Brings the cache online until its work is applied, and then cuts the power back to just after the first rename. */
+async function cutAfterFirstRename(world, cache) {
+  let kept;
+  world.hooks.afterChange = (call) => call === 'rename' && (kept ??= world.disk.record());
+  cache.wire.up();
+  await cache.vfs.context.link.connectNow();
+  while (cache.vfs.status().pendingOps > 0) await world.pause(1);
+  const pick = (choices) => (choices[0].bytes ? choices.at(-1) : choices.find(({ tick }) => tick >= kept));
+  await reboot(world, { ...KEEPS_ALL, pick });
 }
 
 t.test('a file that was renamed and replaced in one go is ours if a cut keeps only the rename', (t) =>
@@ -429,13 +430,7 @@ t.test('a file that was renamed and replaced in one go is ours if a cut keeps on
     await cache.goOffline();
     await cache.rename('a', 'b');
     await cache.rename('other', 'b');
-    const { cut, mark } = cutBackTo(world);
-    let renames = 0;
-    world.hooks.afterChange = (call) => call === 'rename' && ++renames === 1 && mark();
-    cache.wire.up();
-    await cache.vfs.context.link.connectNow();
-    while (cache.vfs.status().pendingOps > 0) await world.pause(1);
-    await reboot(world, cut);
+    await cutAfterFirstRename(world, cache);
     t.same(world.snapshot(), { b: 'not cached', other: 'other' });
     t.same([await cache.comeOnline(), world.snapshot()], [[], { b: 'other' }]);
   }),
@@ -447,13 +442,7 @@ t.test('so is a file whose two names were replaced in one go, if a cut keeps onl
     await cache.vfs.sync();
     await cache.goOffline();
     for (const name of 'ab') await cache.save(name, 'new');
-    const { cut, mark } = cutBackTo(world);
-    let renames = 0;
-    world.hooks.afterChange = (call) => call === 'rename' && ++renames === 1 && mark();
-    cache.wire.up();
-    await cache.vfs.context.link.connectNow();
-    while (cache.vfs.status().pendingOps > 0) await world.pause(1);
-    await reboot(world, cut);
+    await cutAfterFirstRename(world, cache);
     t.same(world.snapshot(), { a: 'new', b: 'not cached' });
     t.same([await cache.comeOnline(), world.snapshot()], [[], { a: 'new', b: 'new' }]);
   }),
@@ -471,5 +460,51 @@ t.test("a lost save with an archive's time is not taken for the file that it was
     await world.pause(100);
     await reboot(world, LOSES_ALL);
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'new' }]);
+  }),
+);
+
+const FRESH_STARTS = {
+  'is forgotten': (world) => world.controller.forgetCaches(() => true),
+  'changes its key': (_, cache) => void (cache.peer = { keyId: 'other', readOnly: false }),
+  async "outlives the controller's state"(world) {
+    world.killController();
+    world.loseState();
+    await world.startController();
+  },
+};
+
+for (const [what, disturb] of Object.entries(FRESH_STARTS))
+  t.test(`an unflushed write outlives a cut just after its cache ${what}`, (t) =>
+    run({ files: { f: 'base' } }, async (world, cache) => {
+      await cache.snapshot();
+      await cache.vfs.sync();
+      await cache.append('f', ' mine');
+      await world.pause(50);
+      await cache.goOffline();
+      t.equal(cache.vfs.status().unflushedOps, 1);
+      const { flush } = world.hooks;
+      // A flush that the controller begins meanwhile, of its own accord, is slow.
+      world.hooks.flush = (id) => (cache.wire.state === 'cut' ? new Promise(() => {}) : flush(id));
+      await disturb(world, cache);
+      await world.pause(5);
+      cache.wire.up();
+      await cache.vfs.context.link.connectNow();
+      await world.pause(50);
+      await reboot(world, LOSES_ALL);
+      t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'base mine' }]);
+    }),
+  );
+
+t.test('a touch that was never answered is ours after a cut, whatever has been written since', (t) =>
+  run({ files: { f: 'base' } }, async (world, cache) => {
+    await cache.snapshot();
+    await world.pause(1000);
+    cache.wire.losing.add('down');
+    await cache.change('f', { atime: 'now', mtime: 'now' });
+    await world.pause(50);
+    await cache.goOffline();
+    await cache.writeAt('f', 0, 'mine, and longer');
+    await reboot(world, KEEPS_ALL);
+    t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine, and longer' }]);
   }),
 );

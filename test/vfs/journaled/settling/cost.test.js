@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import t from 'tap';
 import { Random } from '../../../simulation/random.js';
+import { Settlement } from '../../../../dist/vfs/journaled/settling/settlement.js';
 import { World } from '../../../simulation/world.js';
 import { between } from '../../../support/assertions.js';
 import { plant } from '../../../support/scratch.js';
@@ -65,3 +66,30 @@ t.test('a file that gives way to an equal one outlives a power cut that takes th
     });
   }
 });
+
+t.test('work that overtakes settling is not undone by what the survey had found', (t) =>
+  World.run({ files: { db: 'base', 'db-wal': 'base', other: 'base' }, delayMs: 20 }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.append('db', ' mine');
+    const { oplog } = cache.store;
+    oplog.append({ kind: 'recheckNode', node: await cache.ino('other') });
+    oplog.append({ kind: 'recheckEntry', folder: 1, name: 'new' });
+    world.outside((at) => fs.writeFileSync(at('db'), 'BASE'));
+    // A slow comparison keeps the round open.
+    let release;
+    const { learnContent } = Settlement.prototype;
+    t.capture(Settlement.prototype, 'learnContent', function () {
+      return new Promise((resolve) => (release = resolve)).then(() => learnContent.call(this));
+    });
+    cache.wire.up();
+    while (!release) await world.pause(5);
+    for (const name of ['other', 'new']) await cache.append(name, '!');
+    await world.pause(500);
+    t.equal(world.snapshot().other, 'base!');
+    release();
+    while (cache.store.conflicts.count === 0) await world.pause(1);
+    await cache.goOffline();
+    t.strictSame([await cache.read('other'), await cache.read('new')], ['base!', '!']);
+  }),
+);

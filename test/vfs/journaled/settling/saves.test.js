@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { KEEPS_ALL, reboot } from '../../../simulation/cuts.js';
 import { World } from '../../../simulation/world.js';
 import { acrossGap, filesOf, saveAt } from './gap.js';
 
@@ -288,3 +289,20 @@ acrossGap('a file that we have removed shows under the names that they gave it b
   },
   result: { g: 'base', 'd/': '', 'd/h': 'base' },
 });
+
+t.test('a save that is removed while it is being settled is not taken for changed on the server', (t) =>
+  World.run({ files: { f: 'base' }, mayLosePower: true, delayMs: 50 }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.write('g', 'one');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.append('g', ' two');
+    await cache.rename('g', 'f');
+    await reboot(world, KEEPS_ALL);
+    cache.wire.up();
+    await cache.vfs.context.link.connectNow();
+    await world.pause(20);
+    await cache.remove('f');
+    t.strictSame([await cache.vfs.sync(), world.snapshot()], [[], {}]);
+  }),
+);
