@@ -241,6 +241,14 @@ export class Merger {
     return store.nodes.updateAttributes(node.ino, { nlink: 0 }, { liveness: 'lost', stale: false });
   }
 
+  /** Undoes `lose`, if the node is lost. Nothing was fetched for it meanwhile, so a pin must look at it again. */
+  revive(ino: number, nlink: number): void {
+    const { store } = this.#context;
+    if (store.nodes.get(ino).liveness !== 'lost') return;
+    const node = store.nodes.updateAttributes(ino, { nlink }, { liveness: 'alive' });
+    if (isFile(modeOf(node)) && !store.isWhole(node)) this.#listener?.contentDropped(node);
+  }
+
   /**
    * Marks the files that changed since `timeMs` as suspect: a power cut on the server may have taken back their bytes
    * and kept their attributes.
@@ -374,8 +382,7 @@ export class Merger {
       : { foreignVersion: UNKNOWN_VERSION, dataVersion: UNKNOWN_VERSION };
     store.nodes.update(ino, { id: idOf(record), backingId, version: 0, foreignVersion, dataVersion });
     // A power cut can take a removal back. The record would revive the node, were it not skipped for the oplog's sake.
-    if (node.liveness === 'lost' && store.oplog.index.countOnNode(ino) > 0)
-      store.nodes.updateAttributes(ino, { nlink: state.attributes.nlink }, { liveness: 'alive' });
+    if (store.oplog.index.countOnNode(ino) > 0) this.revive(ino, state.attributes.nlink);
     const holdsNames =
       node.listed || store.entries.hasAny(ino) || kernel.holds(ino) || store.oplog.index.countOnNode(ino) > 0;
     if (isFolder(modeOf(node)) && holdsNames) this.markStale(ino);

@@ -133,6 +133,7 @@ export class OplogRewriter {
       entry.folder === place.folder ? modeLimit : OWNER_ONLY,
     );
     if (node.id !== 0) store.eviction.noteDropped(node.id);
+    this.#merger.revive(ino, 1);
     store.nodes.updateAttributes(ino, { nlink: 1 + links.length, mode, gid }, { ...NOT_ON_SERVER, liveness: 'alive' });
     this.#setEntry(entry, ino);
     kernel.nodeChanged(ino);

@@ -53,8 +53,7 @@ export async function relocate(
         foreignVersion: UNKNOWN_VERSION,
         dataVersion: isSame ? record.state.dataVersion : UNKNOWN_VERSION,
       });
-      if (node.liveness === 'lost')
-        store.nodes.updateAttributes(ino, { nlink: record.state.attributes.nlink }, { liveness: 'alive' });
+      merger.revive(ino, record.state.attributes.nlink);
       for (const entry of names) store.oplog.append({ kind: 'recheckEntry', ...entry });
       if (isFolder(modeOf(node))) merger.markStale(ino);
       return true;

@@ -146,7 +146,7 @@ export class Revision {
       }
       nodes.update(ino, { id: idOf(found), backingId: state.backingId, version: 0, foreignVersion: UNKNOWN_VERSION });
     }
-    if (node.liveness === 'lost') nodes.updateAttributes(ino, { nlink: state.attributes.nlink }, { liveness: 'alive' });
+    this.#merger.revive(ino, state.attributes.nlink);
     nodes.update(
       ino,
       isSame ? { dataVersion: state.dataVersion, ...serverFieldsOf(state) } : { dataVersion: UNKNOWN_VERSION },

@@ -62,3 +62,21 @@ for (const theirs of [undefined, 'XXXX'])
       t.strictSame(Object.values(world.snapshot()).sort(), ['BASE', 'BASE mine', ...(theirs ? [theirs] : [])]);
     }),
   );
+
+t.test('a pinned file that was lost before it was whole is completed once it has been made anew', (t) =>
+  World.run({ files: { f: 'base' }, settings: { prefetch: false } }, async (world, cache) => {
+    await cache.list('');
+    await cache.goOffline();
+    await cache.append('f', ' mine');
+    await cache.vfs.parts.pinner.pin('', () => {}).catch(() => {});
+    world.killController();
+    world.loseState();
+    saveAt(`${world.export}/f`, 'theirs');
+    await world.startController();
+    // The pin is then looked at while the file is still being settled.
+    cache.wire.delayMs = () => 100;
+    await cache.comeOnline();
+    await cache.goOffline();
+    t.strictSame(await cache.snapshot(), world.snapshot());
+  }),
+);
