@@ -56,6 +56,7 @@ export class Extents {
   readonly #delete: Statement;
   readonly #saveUse: Statement;
   readonly #setOperation: Statement;
+  readonly #changeOperation: Statement;
   readonly #move: Statement;
   readonly #lastEnd: Statement<number>;
   readonly #isInOplog: Statement<number>;
@@ -77,6 +78,7 @@ export class Extents {
     this.#setOperation = database.prepare(
       'UPDATE extents SET operation = ? WHERE ino = ? AND start >= ? AND start < ?',
     );
+    this.#changeOperation = database.prepare('UPDATE extents SET operation = ? WHERE ino = ? AND operation = ?');
     this.#move = database.prepare(
       'UPDATE extents SET ino = ?, operation = NULL, used_ms = ? WHERE ino = ? AND start = ?',
     );
@@ -276,6 +278,11 @@ export class Extents {
   assign(ino: number, { start, end }: Range, operation: number): void {
     for (const piece of this.#staging.overlapping(ino, { start, end })) this.#store(piece);
     this.#setOperation.run(operation, ino, start, end);
+  }
+
+  /** For an operation whose id has changed. */
+  reassign(ino: number, from: number, to: number): void {
+    this.#changeOperation.run(to, ino, from);
   }
 
   isIntact({ start, end, block, staged }: Extent): boolean {

@@ -59,6 +59,7 @@ export class Oplog {
   readonly #header: Header;
   readonly #get: Statement<Columns>;
   readonly #has: Statement<number>;
+  readonly #firstId: Statement<number | null>;
   readonly #after: Statement<Columns>;
   readonly #shipped: Statement<Columns>;
   readonly #ofNode: Statement<Columns>;
@@ -82,6 +83,7 @@ export class Oplog {
       database.prepareRows(`SELECT id, sequence, refusal, body, is_hole FROM operations ${rest}`);
     this.#get = select('WHERE id = ?');
     this.#has = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
+    this.#firstId = database.prepareColumn('SELECT min(id) FROM operations');
     this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
     this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
     this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT +?');
@@ -206,10 +208,16 @@ export class Oplog {
     this.#revision++;
   }
 
-  /** Puts an unflushed operation back at its old position, with its sequence number, which marks it as in doubt. */
-  restore(id: number, sequence: number, operation: Operation): void {
-    this.setSequence(this.#add(id, operation), sequence);
+  /**
+   * Puts an unflushed operation back, with its sequence number, which marks it as in doubt. Restore the latest first. An
+   * operation gets its old id, unless a later one has been prepended: it must then go ahead of that one. Returns the id.
+   */
+  restore(id: number, sequence: number, operation: Operation): number {
+    const isOvertaken = (this.#firstId.get() ?? 0) < Math.min(0, id);
+    const restored = isOvertaken ? this.prepend(operation) : this.#add(id, operation);
+    this.setSequence(restored, sequence);
     this.#revision++;
+    return restored;
   }
 
   setSequence(id: number, sequence: number, stamp = UNKNOWN_STAMP): void {

@@ -15,7 +15,7 @@ import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { KeptVersions } from './kept-versions.js';
 import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes.js';
-import { Oplog } from './oplog.js';
+import { Oplog, subjectOf } from './oplog.js';
 import { Originals } from './originals.js';
 import { Pins } from './pins.js';
 import { Predecessors } from './predecessors.js';
@@ -102,6 +102,14 @@ export class Store {
   markDurable(sequence: number): void {
     if (sequence > this.header.fields.durable) this.header.update({ durable: sequence });
     for (const { operation } of this.unflushed.takeThrough(sequence)) this.noteDurable(operation);
+  }
+
+  /** Puts the unflushed operations back into the oplog, in the order in which they were applied. */
+  restoreUnflushed(): void {
+    for (const { id, sequence, operation } of this.unflushed.takeAll().reverse()) {
+      const restored = this.oplog.restore(id, sequence, operation);
+      if (restored !== id) this.extents.reassign(subjectOf(operation), id, restored);
+    }
   }
 
   /**

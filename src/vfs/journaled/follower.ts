@@ -204,13 +204,13 @@ export class JournalFollower implements Follower {
    * the server.
    */
   #startResync({ journal, offset, applied, root }: Welcome, areUnflushedInDoubt: boolean): void {
-    const { header, nodes, oplog, unflushed, eviction } = this.#context.store;
+    const { store } = this.#context;
+    const { header, nodes, unflushed, eviction } = store;
     const resyncing = nodes.find(ROOT_INO) ? 1 : 0;
     nodes.forgetIds();
     eviction.clearDropped(eviction.dropped(-1));
-    const operations = unflushed.takeAll();
-    for (const { id, sequence, operation } of areUnflushedInDoubt ? operations : [])
-      oplog.restore(id, sequence, operation);
+    if (areUnflushedInDoubt) store.restoreUnflushed();
+    else unflushed.takeAll();
     if (!header.fields.resyncing) header.update({ acknowledgedBeforeResync: header.fields.acknowledged });
     header.update({
       journal,

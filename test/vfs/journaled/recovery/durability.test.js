@@ -508,3 +508,24 @@ t.test('a touch that was never answered is ours after a cut, whatever has been w
     t.same([await cache.comeOnline(), world.snapshot()], [[], { f: 'mine, and longer' }]);
   }),
 );
+
+const BEFORE_GROWTH = {
+  creation: (cache) => cache.write('new.db', 'first'),
+  truncation: (cache) => cache.write('old.db', 'first'),
+};
+
+for (const [what, prepare] of Object.entries(BEFORE_GROWTH))
+  t.test(`a database's growth, which is sent first, still follows the ${what} that a cut takes back`, (t) =>
+    run({ files: { 'old.db': 'old', 'new.db-wal': '' } }, async (world, cache) => {
+      await cache.snapshot();
+      await cache.vfs.sync();
+      await prepare(cache);
+      await world.pause(50);
+      await cache.writeAt(what === 'creation' ? 'new.db' : 'old.db', 0, 'SQLite format 3\0 and its pages');
+      await world.pause(50);
+      const expected = world.snapshot();
+      t.match(Object.values(expected).join(), /and its pages/);
+      await reboot(world, LOSES_ALL);
+      t.same([await cache.comeOnline(), world.snapshot()], [[], expected]);
+    }),
+  );
