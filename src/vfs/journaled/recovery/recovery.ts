@@ -100,6 +100,7 @@ export class Recovery {
       (ino) => ({ exists: nodes.get(ino).id !== 0, names: namesOf.get(nodes.get(ino).id) ?? new Set() }),
       ({ sequence }) => (sequence as number) <= header.fields.acknowledgedBeforeResync,
     );
+    this.#restoreBaseModes(inDoubt, verdicts);
     oplog.unshipAll();
     const dropped = inDoubt.filter((row) => !this.#keepWhatIsLeft(row, isDone, verdicts));
     for (const row of dropped) oplog.cancel(row);
@@ -110,6 +111,17 @@ export class Recovery {
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
     this.#recheckSkipped(inDoubt);
     log.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
+  }
+
+  /** A mode that the cut has brought back must not pass for another's change, when our own is merged with it. */
+  #restoreBaseModes(inDoubt: OplogRow[], verdicts: Map<number, Verdict>): void {
+    const { nodes } = this.#context.store;
+    for (const { operation } of inDoubt) {
+      if (operation.kind !== 'change' || operation.changes.mode === undefined) continue;
+      const attributes = verdicts.get(operation.node)?.found.state.attributes;
+      if (attributes && attributes.ctime <= nodes.get(operation.node).serverCtime)
+        nodes.update(operation.node, { baseMode: attributes.mode });
+    }
   }
 
   /** Rewrites the operation to the part of it that the server lacks. Returns false if no part is left. */

@@ -529,3 +529,18 @@ for (const [what, prepare] of Object.entries(BEFORE_GROWTH))
       t.same([await cache.comeOnline(), world.snapshot()], [[], expected]);
     }),
   );
+
+for (const path of ['f', 'd'])
+  t.test(`the mode of ${path} that a cut brings back is not another's change`, (t) =>
+    run({ files: { f: 'base', 'd/': '' } }, async (world, cache) => {
+      await cache.snapshot();
+      await cache.vfs.sync();
+      await cache.change(path, { mode: 0o700 });
+      await world.pause(50);
+      await cache.goOffline();
+      await cache.change(path, { mode: 0o777 });
+      await cache.append('f', ' mine');
+      await reboot(world, LOSES_ALL);
+      t.same([await cache.comeOnline(), fs.statSync(`${world.export}/${path}`).mode & 0o777], [[], 0o777]);
+    }),
+  );
