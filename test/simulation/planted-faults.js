@@ -33,7 +33,7 @@ export const PLANTED_FAULTS = {
   'a cache that ships a refused operation again for ever': {
     member: [ConflictPolicy, 'refused'],
     replace: () => () => {},
-    firstSeed: 11,
+    firstSeed: 12,
     caughtBy: /^no progress: one step/,
   },
   'a controller that does not journal the outcome of an operation': {
