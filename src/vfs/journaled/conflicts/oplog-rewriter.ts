@@ -218,8 +218,8 @@ export class OplogRewriter {
     const { store, kernel, clock } = this.#context;
     const { oplog, entries } = store;
     const node = store.nodes.get(ino);
-    // If the oplog moves or removes the folder, it must be created at the entry where that operation expects it.
-    const [departure] = oplog.ofNode(ino).flatMap(({ operation }) => entriesOf(operation));
+    const leaving = oplog.ofNode(ino).find(({ operation }) => entriesOf(operation).length > 0);
+    const [departure] = leaving ? entriesOf(leaving.operation) : [];
     const place = departure ?? store.entryOf(ino);
     const lastEntry = departure ?? this.reachable(place);
     let entry = lastEntry;
@@ -255,8 +255,21 @@ export class OplogRewriter {
     }
     kernel.nodeChanged(ino);
     if (changes) oplog.prepend({ kind: 'change', node: ino, changes });
-    oplog.prepend({ kind: 'create', node: ino, ...entry, what, time: clock.stamp() });
+    const first = leaving ? this.#leaveFromFreeName(leaving, entry) : entry;
+    oplog.prepend({ kind: 'create', node: ino, ...first, what, time: clock.stamp() });
     return { lastEntry, name: entry.name };
+  }
+
+  /**
+   * Has the rename or removal of a recreated folder start from a free name, and returns that entry. Under its old name the
+   * folder would merge with any that the server has made there since, and take that one along.
+   */
+  #leaveFromFreeName(row: OplogRow, old: Entry): Entry {
+    const { oplog, nodes } = this.#context.store;
+    const free = this.freeConflictEntry(old);
+    oplog.rewrite(row, { ...row.operation, ...free });
+    if (nodes.get(old.folder).id !== 0) oplog.append({ kind: 'recheckEntry', ...old });
+    return free;
   }
 
   /** A folder that was created here already existed on the server, as object `id`. The node becomes that object's. */

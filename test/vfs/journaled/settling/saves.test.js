@@ -87,6 +87,31 @@ acrossGap('a new folder that is renamed here does not take their folder of its f
   result: { 'new/': '', 'new/f': 'theirs', 'ours/': '', 'ours/f': 'mine' },
 });
 
+function replaceFolder(at) {
+  fs.renameSync(at('d'), at('old'));
+  fs.mkdirSync(at('d'));
+  fs.rmSync(at('old'), { recursive: true });
+}
+
+acrossGap('nor does a folder that is renamed here, and has to be put back', {
+  files: { 'd/': '' },
+  mine: (cache) => cache.rename('d', 'ours').then(() => cache.write('ours/f', 'mine')),
+  theirs: (at) => replaceFolder(at) ?? fs.writeFileSync(at('d/g'), 'theirs'),
+  result: { 'd/': '', 'd/g': 'theirs', 'ours/': '', 'ours/f': 'mine' },
+  kinds: ['restored'],
+});
+
+acrossGap('a folder that is used and then removed here leaves their new folder of that name', {
+  files: { 'd/': '', f: 'base' },
+  mine: (cache) =>
+    cache
+      .rename('f', 'd/f')
+      .then(() => cache.rename('d/f', 'g'))
+      .then(() => cache.remove('d')),
+  theirs: replaceFolder,
+  result: { 'd/': '', g: 'base' },
+});
+
 acrossGap('both sides change a mode', {
   mine: (cache) => cache.change('f', { mode: 0o755 }),
   theirs: (at) => fs.chmodSync(at('f'), 0o600),
