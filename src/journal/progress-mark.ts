@@ -11,14 +11,16 @@ import type { Attributes } from '../base/attributes.js';
 const MS = 1_000_000n;
 /** A ctime further than this from the making of the mark is that of another writer, who came after it was left behind. */
 export const MARK_WINDOW_MS = 200;
-const WINDOW_NS = BigInt(MARK_WINDOW_MS) * MS;
+export const MARK_WINDOW_NS = BigInt(MARK_WINDOW_MS) * MS;
 
 const hashOf = (time: bigint): bigint => BigInt.asUintN(64, time) % 999_983n;
 
 export const progressMark = (operationTime: bigint, now: bigint): bigint =>
-  now - (now % MS) + WINDOW_NS + hashOf(operationTime);
+  now - (now % MS) + MARK_WINDOW_NS + hashOf(operationTime);
 
 /** Whether the last change to the file was made under the operation's mark. */
 export function isMarkedBy(operationTime: bigint, { atime, ctime }: Attributes): boolean {
-  return atime % MS === hashOf(operationTime) && Math.abs(Number((ctime - atime + WINDOW_NS) / MS)) < MARK_WINDOW_MS;
+  return (
+    atime % MS === hashOf(operationTime) && Math.abs(Number((ctime - atime + MARK_WINDOW_NS) / MS)) < MARK_WINDOW_MS
+  );
 }

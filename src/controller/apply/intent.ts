@@ -11,7 +11,7 @@ import type { Attributes } from '../../base/attributes.js';
 import { alignedPieces, isAllZeros, MiB, NO_BYTES, type Range } from '../../base/bytes.js';
 import { decode, encode, flag, i64, list, struct, trailing, u16, u32, u53, type ValueOf } from '../../base/layout.js';
 import { changesContent, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
-import { isMarkedBy } from '../../journal/progress-mark.js';
+import { isMarkedBy, MARK_WINDOW_NS } from '../../journal/progress-mark.js';
 import type { TreeFile, TreeNode } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 
@@ -66,9 +66,12 @@ export async function explains(context: Context, intent: Intent, before: Attribu
   const { operation } = intent.shipment;
   const { attributes } = await node.stat();
   const { size, mtime, ctime } = attributes;
-  // A copy can take any time, so only its bytes can tell.
-  if (operation.kind === 'copy')
-    return size === operation.length && isPartlyCopied(context, intent.cache, operation, node);
+  if (operation.kind === 'copy') {
+    const source = await context.locator.find(operation.sourceId, intent.cache);
+    // A copy can take any time, so only its bytes can tell. Without the source, only a change at its very start is ours.
+    const isEarly = ctime <= intent.startedAt + MARK_WINDOW_NS;
+    return size === operation.length && ((!source && isEarly) || isPartlyCopied(source?.node, node, size));
+  }
   if (ctime > intent.startedAt + LONGEST_OPERATION_NS) return false;
   const time = timeOf(operation);
   if (time !== undefined && isMarkedBy(time, attributes) && mtime === before.mtime && size === before.size) return true;
@@ -94,13 +97,8 @@ export async function endsWithPartOf({ shipment: { operation }, ...intent }: Int
 }
 
 /** Whether each page of the file is the source's, or still a hole. */
-async function isPartlyCopied(
-  { locator }: Context,
-  cache: number,
-  { sourceId, length }: OperationOf<'copy'>,
-  node: TreeNode,
-): Promise<boolean> {
-  const source = await (await locator.find(sourceId, cache))?.node.open({ read: true, asOwner: true, keepAtime: true });
+async function isPartlyCopied(original: TreeNode | undefined, node: TreeNode, length: number): Promise<boolean> {
+  const source = await original?.open({ read: true, asOwner: true, keepAtime: true });
   let copy: TreeFile | undefined;
   try {
     copy = await node.open({ read: true, asOwner: true, keepAtime: true });

@@ -86,6 +86,11 @@ export class RemoteChanges {
     // If our version has to be made anew, the file that has its new name may be the same.
     const rival = !theirs && current && this.survey.occupant(change.place);
     if (rival) await this.comparer.learnEqual(current, rival);
+    // So may the file that has the name of an original which a save has moved aside.
+    for (const entry of current === original ? [] : this.store.entries.entriesOf(original.ino)) {
+      const other = this.survey.occupant(entry);
+      if (other && idOf(other) !== original.id) await this.comparer.learnEqual(original, other);
+    }
     if (!theirs) return;
     const appends = current?.ino === original.ino && this.local.onlyAppends(original);
     const mayBeEqual = current && this.ours(change).content === 'edited' && !this.comparer.hasBase(original, theirs);

@@ -112,6 +112,13 @@ acrossGap('a folder that is used and then removed here leaves their new folder o
   result: { 'd/': '', g: 'base' },
 });
 
+acrossGap('a log that both sides rotate is kept once, even if theirs is a copy by then', {
+  mine: (cache) => cache.rename('f', 'f.1').then(() => cache.write('f', 'mine')),
+  theirs: (at) => saveAt(at('f'), 'base') ?? fs.renameSync(at('f'), at('f.1')) ?? fs.writeFileSync(at('f'), 'theirs'),
+  result: { f: 'theirs', 'f.MINE': 'mine', 'f.1': 'base' },
+  kinds: ['both'],
+});
+
 acrossGap('both sides change a mode', {
   mine: (cache) => cache.change('f', { mode: 0o755 }),
   theirs: (at) => fs.chmodSync(at('f'), 0o600),
