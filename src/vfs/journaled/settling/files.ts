@@ -1,10 +1,11 @@
 /** Carries out rules.ts for one file of the base. */
 import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
 import { showName } from '../../../base/names.js';
-import { type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
+import { changesContent, type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
 import { baseModeOf, type CachedNode, modeOf } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
 import { hasDatabaseHeader } from '../../cache/file-sets.js';
 import { limitMode, rightsHiddenByMove } from '../conflicts/exposure.js';
 import { Base } from './base.js';
@@ -58,6 +59,9 @@ function canTakeOver({ original, current, links }: FileChange, found: Found): bo
   const isOriginal = idOf(found) === original.id;
   return current === original ? isOriginal || links === 1 : !isOriginal || found.state.attributes.nlink === 1;
 }
+
+const setsOnlyAttributes = ({ operation }: OplogRow): boolean =>
+  operation.kind === 'change' && !changesContent(operation);
 
 class FileSettlement {
   constructor(
@@ -146,7 +150,7 @@ class FileSettlement {
     if (isSuccessor) revision.touch(entry);
     if (isSuccessor || (isSame && found.state.dataVersion !== original.dataVersion))
       revision.bind(original.ino, found, isSame);
-    if (!current) return this.#keepReplacementPrivate(found);
+    if (!current) return this.#remove(found);
     if (this.theirs.isMoved && current !== original && original.liveness === 'unlinked')
       return canTakeOver(this.change, found) && store.isWhole(current)
         ? this.#overwrite(current, found)
@@ -213,6 +217,15 @@ class FileSettlement {
       );
   }
 
+  /** The file stays if the rename that was to replace it is undone, and must then be as the server has it. */
+  #remove(found: Found): void {
+    const { local, revision } = this.tools;
+    const { original, links } = this.change;
+    if (links === 1 && local.rowsOf(original.ino).some(setsOnlyAttributes))
+      revision.cancel(original.ino, setsOnlyAttributes);
+    this.#keepReplacementPrivate(found);
+  }
+
   /** A file of the base that has been renamed over the original loses the rights that the server has taken from that. */
   #keepReplacementPrivate({ state }: Found): void {
     const { store, revision } = this.tools;
@@ -220,9 +233,16 @@ class FileSettlement {
     const replacement = this.#replacement();
     const taken = baseModeOf(original) & ~state.attributes.mode;
     store.nodes.update(original.ino, { baseMode: state.attributes.mode });
-    if (!replacement) return;
+    if (!replacement || this.#losesItsMove(replacement)) return;
     const mode = limitMode(modeOf(replacement), ~taken);
     if (mode !== modeOf(replacement)) revision.setMode(replacement.ino, mode);
+  }
+
+  #losesItsMove({ ino }: CachedNode): boolean {
+    const { local, remote } = this.tools;
+    const change = local.changeOf(ino);
+    const theirs = change && remote.theirs(change);
+    return Boolean(theirs?.isMoved && decide(remote.ours(change as FileChange), theirs, false) === 'apply');
   }
 
   #replacement(): CachedNode | undefined {

@@ -119,6 +119,25 @@ acrossGap('a log that both sides rotate is kept once, even if theirs is a copy b
   kinds: ['both'],
 });
 
+acrossGap('a rename that is undone takes no rights from the file that was to be moved', {
+  files: { a: 'a', b: 'b' },
+  mine: (cache) => cache.rename('a', 'b'),
+  theirs: (at) => fs.chmodSync(at('b'), 0o600) ?? fs.renameSync(at('a'), at('c')),
+  result: { b: 'b', c: 'a' },
+  modes: { b: 0o600, c: 0o644 },
+  kinds: ['undone'],
+});
+
+acrossGap('nor does it give our last mode to the file that was to be replaced', {
+  files: { a: 'a', b: 'b' },
+  mine: (cache) => cache.change('b', { mode: 0o666 }).then(() => cache.rename('a', 'b')),
+  theirs: (at) => fs.chmodSync(at('b'), 0o600) ?? fs.renameSync(at('a'), at('c')),
+  result: { b: 'b', c: 'a' },
+  modes: { b: 0o600 },
+  kinds: ['undone'],
+  then: async (t, _, cache) => t.equal((await cache.stat('b')).mode & 0o777, 0o600),
+});
+
 acrossGap('both sides change a mode', {
   mine: (cache) => cache.change('f', { mode: 0o755 }),
   theirs: (at) => fs.chmodSync(at('f'), 0o600),
