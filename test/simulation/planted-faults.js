@@ -57,7 +57,7 @@ export const PLANTED_FAULTS = {
   'a cache that does not scrub after a crash': {
     member: [Unscrubbed, 'addAll'],
     replace: () => () => {},
-    firstSeed: 43,
+    firstSeed: 12,
     caughtBy: STALE_CACHE,
   },
   'a controller that takes any folder for its export': {

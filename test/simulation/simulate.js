@@ -4,7 +4,7 @@
  * lost. In some seeds only one cache writes: the export must then equal a model, and there must be no conflict.
  */
 import { deepStrictEqual } from 'node:assert';
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { isExpected } from '../../dist/base/errors.js';
 import { isComplete } from '../../dist/vfs/journaled/read/pin-survey.js';
 import { plant, snapshot } from '../support/scratch.js';
@@ -181,6 +181,25 @@ class Simulation {
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);
     }
   }
+
+  /** Every cache now holds every file. Among the steps, later work nearly always hides an overwrite that has lost its times. */
+  async overwriteAndCut() {
+    const { world, random, faults } = this;
+    const [path] = random.pick(Object.entries(world.snapshot()).filter(([, content]) => content !== '')) ?? [];
+    if (!world.disk || path === undefined) return;
+    world.trace(`outside overwrites the first byte of ${path}`);
+    world.outside((at) => writeFileSync(at(path), '!', { flag: 'r+' }));
+    faults.cutPower(undefined, KEEPS_ONLY_BYTES);
+    await faults.healForGood();
+    for (const cache of world.caches) {
+      await cache.vfs.sync();
+      deepStrictEqual(
+        differences(await cache.snapshot(), world.snapshot()),
+        [],
+        `${cache.name} differs from the server`,
+      );
+    }
+  }
 }
 
 function differences(one, other) {
@@ -202,5 +221,6 @@ export function simulate(seed, trace = () => {}) {
     const simulation = new Simulation(world, random, hasOneWriter, set);
     for (let step = 0; step < STEPS; step++) await simulation.step();
     await simulation.converge();
+    if (seed % 4 === 0) await simulation.overwriteAndCut();
   });
 }
