@@ -12,6 +12,7 @@ function lazySettler(world, { oplog }, settleMs) {
   return {
     isDue: true,
     takeRefusal: () => false,
+    noteApplied() {},
     async settle(_, shipping) {
       this.isDue = false;
       const ids = [...oplog.all()].filter(({ operation }) => operation.kind !== 'sync').map(({ id }) => id);
