@@ -544,3 +544,22 @@ for (const path of ['f', 'd'])
       t.same([await cache.comeOnline(), fs.statSync(`${world.export}/${path}`).mode & 0o777], [[], 0o777]);
     }),
   );
+
+t.test('a file that was moved, shortened and removed is removed again after each of two cuts', (t) =>
+  run({ files: { f: 'the longer version' } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.vfs.sync();
+    for (const step of [() => cache.rename('f', 'g'), () => cache.write('g', 'short'), () => cache.remove('g')]) {
+      await step();
+      await world.pause(50);
+    }
+    await reboot(world, LOSES_ALL);
+    await world.pause(10);
+    await cache.vfs.context.link.connectNow();
+    await world.pause(100);
+    t.same(world.snapshot(), {});
+    await reboot(world, LOSES_ALL);
+    t.same(world.snapshot(), { f: 'the longer version' });
+    t.same([await cache.comeOnline(), world.snapshot()], [[], {}]);
+  }),
+);
