@@ -22,6 +22,26 @@ for n in range(1500): print('line', n, flush=True); time.sleep(0.002)`;
   });
 }
 
+for (const mount of SETUPS) {
+  // Unlike read(2), splice(2) asks for no attributes, so it can spin on the last page while a stat raises the size.
+  t.test(`a reader that spins at the end of a growing file reads no padding (${mount.join(' ')})`, async (t) => {
+    const rig = await Rig.start(t, { files: { log: 'x' }, mount });
+    const seen = await rig.python(`
+import time
+fd, log = os.open(M + '/log', os.O_RDONLY), os.open(S + '/log', os.O_WRONLY | os.O_APPEND)
+if os.fork() == 0:
+    for size in range(2, 401):
+        os.write(log, b'x')
+        while os.fstat(fd).st_size < size: os.close(os.open(M + '/log', os.O_RDONLY)) if ${Number(mount.includes('close-to-open'))} else time.sleep(0.001)
+    os._exit(0)
+(out, into), seen = os.pipe(), b''
+while len(seen) < 400:
+    if os.splice(fd, into, 4096, offset_src=len(seen)): seen += os.read(out, 4096)
+print(seen.count(0), os.wait()[1])`);
+    t.equal(seen, '0 0');
+  });
+}
+
 t.test('an append that lands after the lines of the server is read back where it landed', async (t) => {
   const rig = await Rig.start(t, { files: { log: 'first\n' } });
   const wrong = await rig.python(`

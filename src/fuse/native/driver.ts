@@ -6,6 +6,7 @@ import { commonOptions, type Driver, type MountRequest } from '../driver.js';
 import { mountAt, mountTable } from '../mount-table.js';
 import { mountLibrary } from './binding.js';
 import { nativeOperations } from './operations.js';
+import { PageDropper } from './page-dropper.js';
 
 /** How often the mount table is polled, since the library does not report the end of a mount. */
 const WATCH_MS = 250;
@@ -30,11 +31,14 @@ export async function mountFuseNative(request: MountRequest): Promise<Driver> {
   // libfuse finds fusermount through PATH. The fusermount of fuse3 rejects "nonempty", and does not need it.
   process.env['PATH'] = SYSTEM_PATH;
   const options = [...commonOptions(request), ...OPTIONS.filter((option) => option !== 'nonempty' || user.uid === 0)];
-  await mountLibrary(mountpoint, options, nativeOperations(filesystem, user, clock)).catch((error: unknown) => {
-    throw hasCode(error, 'ENOSYS')
-      ? error
-      : new FsError('EIO', `libfuse could not mount (${messageOf(error)}): check that /dev/fuse can be opened`);
-  });
+  const dropper = new PageDropper(mountpoint);
+  await mountLibrary(mountpoint, options, nativeOperations(filesystem, user, dropper, clock)).catch(
+    (error: unknown) => {
+      throw hasCode(error, 'ENOSYS')
+        ? error
+        : new FsError('EIO', `libfuse could not mount (${messageOf(error)}): check that /dev/fuse can be opened`);
+    },
+  );
   const device = mountAt(mountpoint)?.device;
   let stopWatching = (): void => undefined;
   const ended = new Promise<void>((resolve) => {
@@ -42,5 +46,11 @@ export async function mountFuseNative(request: MountRequest): Promise<Driver> {
       if (!mountTable().some((entry) => entry.device === device && entry.source === request.source)) resolve();
     });
   });
-  return { ended, close: async () => stopWatching() };
+  return {
+    ended,
+    close: async () => {
+      stopWatching();
+      dropper.close();
+    },
+  };
 }

@@ -5,12 +5,15 @@ import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { RawOperation, Respond } from './binding.js';
+import { isDropperOpen, type PageDropper } from './page-dropper.js';
 import { Paths } from './paths.js';
 import { SizeGate } from './size-gate.js';
 
 const TWO_TO_32 = 2 ** 32;
 const NS_PER_MS = 1_000_000n;
 const UNCHANGED_ID = 0xffffffff;
+/** `Paths` never gives out this handle. */
+const DROPPER_HANDLE = 0;
 
 type Result = Parameters<Respond>;
 
@@ -67,9 +70,14 @@ function xattrName(text: string): Name {
  * Implements the library's operations on a `Filesystem`. Paths arrive with one character for each byte, by way of
  * libfuse's iconv module.
  */
-export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Clock): Record<string, RawOperation> {
+export function nativeOperations(
+  filesystem: Filesystem,
+  user: Caller,
+  dropper: PageDropper,
+  clock: Clock,
+): Record<string, RawOperation> {
   const paths = new Paths(filesystem);
-  const gate = new SizeGate(clock);
+  const gate = new SizeGate(filesystem, dropper, clock);
 
   /** Wraps an async operation. `onFailure` supplies the call's buffer, which the library needs back even on error. */
   const operation =
@@ -92,15 +100,15 @@ export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Cl
     await filesystem.change(ino, { size }, caller);
     gate.noteOwnSize(ino, size);
   };
-  const stat = async (ino: number): Promise<Uint32Array> => {
+  const stat = async (ino: number, path: Name, isByHandle: boolean): Promise<Uint32Array> => {
     await filesystem.refresh?.(ino);
-    return statArray(await gate.pass(ino, () => filesystem.view(ino)));
+    return statArray(await gate.pass(ino, path, isByHandle));
   };
   const idOf = (id: number): number | undefined => (id === UNCHANGED_ID ? undefined : id);
 
   return {
-    getattr: operation(async (path: Name) => [0, await stat(await paths.ino(path))]),
-    fgetattr: operation(async (_: Name, handle: number) => [0, await stat(paths.opened(handle).ino)]),
+    getattr: operation(async (path: Name) => [0, await stat(await paths.ino(path), path, false)]),
+    fgetattr: operation(async (path: Name, handle: number) => [0, await stat(paths.opened(handle).ino, path, true)]),
     statfs: operation(async () => [0, statfsArray(await filesystem.diskSpace())]),
     readlink: operation(async (path: Name) => [0, await filesystem.readLink(await paths.ino(path))]),
 
@@ -115,20 +123,22 @@ export function nativeOperations(filesystem: Filesystem, user: Caller, clock: Cl
     }),
 
     open: operation(async (path: Name, flags: number) => {
+      if (isDropperOpen(flags)) return [0, DROPPER_HANDLE];
       const handle = await paths.open(await paths.ino(path), flags, user);
-      gate.noteOpened(paths.opened(handle).ino);
+      await gate.open(paths.opened(handle).ino, handle, path);
       return [0, handle];
     }),
     release: operation(async (_: Name, handle: number) => {
-      gate.noteReleased(paths.opened(handle).ino);
+      if (handle === DROPPER_HANDLE) return;
+      gate.noteReleased(paths.opened(handle).ino, handle);
       await paths.release(handle);
     }),
     read: operation(
-      async (_: Name, handle: number, into: Buffer, length: number, low: number, high: number) => {
+      async (path: Name, handle: number, into: Buffer, length: number, low: number, high: number) => {
         const file = paths.opened(handle);
         const start = join(low, high);
         const read = async (): Promise<number> => (await filesystem.read(file.ino, start, length, file)).copy(into);
-        const count = await gate.read(file.ino, { start, end: start + length }, read);
+        const count = await gate.read(file.ino, handle, path, { start, end: start + length }, read);
         return [count, count, into.buffer];
       },
       (...args) => [0, args[2].buffer],

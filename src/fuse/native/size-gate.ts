@@ -2,131 +2,142 @@
  * Keeps programs from reading zeros when a file grows or shrinks on the server.
  *
  * The kernel pads a file's last page with zeros. Told of a larger size, it takes the size first and drops the page only
- * afterwards, so a second reader can copy the padding in between. The direct driver drops the page beforehand, which
- * the library cannot do. But every read at the end of a file begins with a getattr. So a reply that tells of growth is
- * sent alone: once earlier readers have had time to finish, and before later ones may begin. The kernel may
- * ignore such a reply as outdated, so this goes on until it has read the padded page again.
+ * afterwards, so a second reader can copy the padding in between. So the larger size of an open file is withheld until
+ * its pages have been dropped.
  *
- * A read that finds a file shorter than the kernel thinks is padded too. The kernel then lowers its size, unless a
- * getattr has been answered meanwhile. So such a read is answered alone as well, or else fails.
+ * A read that finds a file shorter than the kernel thinks is padded too. The kernel then lowers its size, unless it has
+ * taken in a getattr meanwhile. So such a read fails, unless the kernel has long had no reply with the larger size.
  */
 import { LRUCache } from 'lru-cache';
 import type { Range } from '../../base/bytes.js';
-import { type Clock, sleep } from '../../base/clock.js';
+import type { Clock } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
-import type { NodeView } from '../../vfs/filesystem.js';
+import type { Name } from '../../base/names.js';
+import { Signal } from '../../base/waiting.js';
+import type { Filesystem, NodeView } from '../../vfs/filesystem.js';
+import type { PageDropper } from './page-dropper.js';
 
-/** How long the kernel is given to finish with a reply. */
-const SETTLE_MS = 10;
+/** A drop can wait for a lock that a waiting request holds. After this long, that request gets the old size. */
+const DROP_WAIT_MS = 1000;
+/** How long a read that must fail gives the kernel to learn the smaller size. A retry then ends short instead. */
+const SHRINK_WAIT_MS = 150;
+/** How long a reply may take to reach the kernel's inode. */
+const REPLY_LIFE_MS = 5000;
 
 interface OpenFile {
-  handles: number;
-  /** The offset from which a page in the kernel may hold padding. */
-  paddedFrom?: number;
-  /** While a new size is being told: resolves once other replies may follow. */
-  closed?: Promise<void>;
-  readonly reads: Set<Read>;
+  /** The path that each handle was last used by. The library gives each name of a file pages of its own. */
+  readonly paths: Map<number, Name>;
+  /** No cached page has padding below this offset. Undefined until a page may be cached. */
+  safe?: number;
+  /** `reaches` is what `safe` will be once the drop has ended. */
+  drop?: { reaches: number; ended: Signal };
 }
 
-/** What the kernel has been told since just before it sent a read. */
-interface Read {
-  highestSize: number;
-  isOvertaken: boolean;
-}
-
+/** The largest size that the kernel may have for a file, and when it was last sent. */
 interface Told {
   size: number;
-  /** Also covers the reply before, if that was so recent that the kernel may take the two in either order. */
-  highestSize: number;
   timeMs: number;
 }
 
 export class SizeGate {
+  readonly #filesystem: Filesystem;
+  readonly #dropper: PageDropper;
   readonly #clock: Clock;
   /** Only open files matter, since the kernel drops a file's pages whenever it is opened. */
   readonly #files = new Map<number, OpenFile>();
-  /** The last size that the kernel got for each file. An open does not tell it one. */
   readonly #told = new LRUCache<number, Told>({ max: 4096 });
 
-  constructor(clock: Clock) {
+  constructor(filesystem: Filesystem, dropper: PageDropper, clock: Clock) {
+    this.#filesystem = filesystem;
+    this.#dropper = dropper;
     this.#clock = clock;
   }
 
-  noteOpened(ino: number): void {
-    const file = this.#files.get(ino) ?? { handles: 0, reads: new Set() };
-    file.handles++;
+  /** Resolves once the opener can be shown the size that the file has now. */
+  async open(ino: number, handle: number, path: Name): Promise<void> {
+    const file = this.#files.get(ino) ?? { paths: new Map<number, Name>() };
     this.#files.set(ino, file);
+    file.paths.set(handle, path);
+    await this.#untilSizeCanShow(ino, path);
   }
 
-  noteReleased(ino: number): void {
+  noteReleased(ino: number, handle: number): void {
     const file = this.#files.get(ino);
-    if (file && --file.handles === 0) this.#files.delete(ino);
+    if (file?.paths.delete(handle) && file.paths.size === 0) this.#files.delete(ino);
   }
 
   /** Serves a READ. `read` resolves to the number of bytes. */
-  async read(ino: number, range: Range, read: () => Promise<number>): Promise<number> {
+  async read(ino: number, handle: number, path: Name, range: Range, read: () => Promise<number>): Promise<number> {
     const file = this.#files.get(ino) as OpenFile;
-    const told = this.#told.get(ino);
-    const watched = { highestSize: told?.highestSize ?? 0, isOvertaken: this.#isRecent(told) };
-    file.reads.add(watched);
-    const count = await read().finally(() => file.reads.delete(watched));
+    file.paths.set(handle, path);
+    const startMs = this.#clock.now();
+    const count = await read();
     const end = range.start + count;
-    if (end < Math.min(range.end, watched.highestSize)) {
-      this.#close(file, watched.isOvertaken ? 4 * SETTLE_MS : SETTLE_MS);
-      if (watched.isOvertaken) {
-        // The kernel retries a failed readahead by itself, and programs retry EINTR. The retry finds the gate closed.
-        await sleep(this.#clock, 2 * SETTLE_MS);
-        throw new FsError('EINTR', 'the file shrank during the read');
-      }
-      this.#told.set(ino, { size: end, highestSize: end, timeMs: -Infinity });
-    }
-    const { paddedFrom = Infinity } = file;
-    if (range.start <= paddedFrom && paddedFrom < range.end) file.paddedFrom = undefined;
-    if (end < range.end) file.paddedFrom = Math.min(end, file.paddedFrom ?? Infinity);
-    return count;
+    const told = this.#told.get(ino);
+    file.safe ??= told?.size ?? 0;
+    if (end === range.end) return count;
+    this.#lower(file, end);
+    if (!told || end >= told.size || startMs - told.timeMs > REPLY_LIFE_MS) return count;
+    // The dropper's lookup tells the smaller size. The kernel retries a failed readahead, and programs retry EINTR.
+    await this.#drop(ino, file, path).nextWithin(this.#clock, SHRINK_WAIT_MS);
+    throw new FsError('EINTR', 'the file shrank during the read');
   }
 
-  /** After a truncation, or a write at the end of a file, the kernel may have a padded page too. It already knows the new size. */
+  /** After a truncation, or a write at the end of a file, the kernel has set the size by itself. */
   noteOwnSize(ino: number, size: number): void {
     const file = this.#files.get(ino);
-    if (file) file.paddedFrom = size;
-    this.#told.delete(ino);
-    this.#noteTold(ino, size);
+    if (file) file.safe = size;
+    if (file?.drop) file.drop.reaches = size;
+    this.#told.set(ino, { size, timeMs: this.#clock.now() });
   }
 
-  /** Resolves to the attributes for a getattr, once it is safe to reply with them. */
-  async pass(ino: number, look: () => NodeView): Promise<NodeView> {
+  /** Resolves to the attributes for a getattr. */
+  async pass(ino: number, path: Name, isByHandle: boolean): Promise<NodeView> {
     const file = this.#files.get(ino);
-    while (file?.closed) await file.closed;
-    const view = look();
-    const { size } = view.attributes;
-    this.#noteTold(ino, size);
-    if (!file || size <= (file.paddedFrom ?? Infinity)) return view;
-    this.#close(file, 2 * SETTLE_MS);
-    await sleep(this.#clock, SETTLE_MS);
-    this.#noteTold(ino, size);
-    return view;
+    // During a drop, a getattr by path may be the dropper's own, and so must not wait.
+    if (file && (isByHandle || !file.drop)) await this.#untilSizeCanShow(ino, path);
+    const view = this.#filesystem.view(ino);
+    const size = Math.min(view.attributes.size, this.#files.get(ino)?.safe ?? Infinity);
+    // The kernel clears the rest of the last page when it takes a size.
+    if (file?.safe !== undefined && size < file.safe) this.#lower(file, size);
+    const told = this.#told.get(ino);
+    // A smaller size counts only once a drop has shown that the kernel has it, or no larger one can be on its way.
+    if (!told || size >= told.size || !file) this.#told.set(ino, { size, timeMs: this.#clock.now() });
+    return size === view.attributes.size ? view : { ...view, attributes: { ...view.attributes, size } };
   }
 
-  #noteTold(ino: number, size: number): void {
-    const before = this.#told.get(ino);
-    const highestSize = before && this.#isRecent(before) ? Math.max(before.size, size) : size;
-    this.#told.set(ino, { size, highestSize, timeMs: this.#clock.now() });
-    for (const read of this.#files.get(ino)?.reads ?? []) {
-      read.highestSize = Math.max(read.highestSize, size);
-      read.isOvertaken = true;
-    }
+  async #untilSizeCanShow(ino: number, path: Name): Promise<void> {
+    const file = this.#files.get(ino) as OpenFile;
+    if (file.safe === undefined) return;
+    const { size } = this.#filesystem.view(ino).attributes;
+    // A drop that is under way may have begun at a smaller size, so a second one can be needed.
+    for (let drops = file.drop ? 2 : 1; drops > 0 && file.safe < size; drops--)
+      if (!(await this.#drop(ino, file, path).nextWithin(this.#clock, DROP_WAIT_MS))) return;
   }
 
-  #isRecent(told: Told | undefined): boolean {
-    return told !== undefined && this.#clock.now() - told.timeMs <= SETTLE_MS;
-  }
-
-  /** Holds back replies to getattr for that long, at least. */
-  #close(file: OpenFile, durationMs: number): void {
-    const closed: Promise<void> = Promise.all([file.closed, sleep(this.#clock, durationMs)]).then(() => {
-      if (file.closed === closed) file.closed = undefined;
+  /** Starts a drop, unless one is under way. Returns the signal of its end. */
+  #drop(ino: number, file: OpenFile, path: Name): Signal {
+    if (file.drop) return file.drop.ended;
+    const { size, nlink } = this.#filesystem.view(ino).attributes;
+    const drop = (file.drop = { reaches: size, ended: new Signal() });
+    const paths = new Set([path, ...(nlink > 1 ? file.paths.values() : [])]);
+    const dropAll = async (): Promise<boolean> =>
+      (await Promise.all([...paths].map((each) => this.#dropper.drop(each))))[0] === true;
+    void dropAll().then(async (wasDropped) => {
+      const told = this.#told.get(ino);
+      const hasGrown = wasDropped && drop.reaches > (file.safe ?? 0);
+      if (wasDropped) file.safe = drop.reaches;
+      if (wasDropped && told) told.size = Math.min(told.size, drop.reaches);
+      // The kernel ignores the waiting replies, which the dropper's lookups have overtaken. So more of those tell the size.
+      if (hasGrown) await dropAll();
+      file.drop = undefined;
+      drop.ended.notify();
     });
-    file.closed = closed;
+    return drop.ended;
+  }
+
+  #lower(file: OpenFile, paddedFrom: number): void {
+    file.safe = Math.min(file.safe ?? Infinity, paddedFrom);
+    if (file.drop) file.drop.reaches = Math.min(file.drop.reaches, paddedFrom);
   }
 }
