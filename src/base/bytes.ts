@@ -85,6 +85,10 @@ export class Reader {
     return this.#buffer.readBigInt64LE(this.#take(8));
   }
 
+  f64(): number {
+    return this.#buffer.readDoubleLE(this.#take(8));
+  }
+
   /** Returns a view of the buffer, not a copy. */
   bytes(count: number): Buffer {
     return this.#buffer.subarray(this.#take(count), this.#at);
@@ -160,6 +164,11 @@ export class Writer {
     return this;
   }
 
+  f64(value: number): this {
+    this.#length = this.#reserve(8).writeDoubleLE(value, this.#length);
+    return this;
+  }
+
   bytes(bytes: Buffer): this {
     this.#length += bytes.copy(this.#reserve(bytes.length), this.#length);
     return this;
@@ -183,6 +192,11 @@ export class Writer {
     fill();
     this.#buffer.writeUInt32LE(this.#length - at - 4, at);
     return this;
+  }
+
+  /** Takes back all but the first bytes, so that the buffer can be used again. */
+  cutTo(length: number): void {
+    this.#length = length;
   }
 
   finish(): Buffer {

@@ -1,24 +1,18 @@
-import { closeSync, existsSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
-import { open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { MiB } from './bytes.js';
 import { codeOf, FsError } from './errors.js';
+import type { Annex } from './sqlite/annex.js';
+import { claim, createPrivately, type DatabaseFormat, disk, fileBytes, migrate, pragma } from './sqlite/files.js';
+import { GroupCommit } from './sqlite/group-commit.js';
+import { Statement, type StatementHost } from './sqlite/statement.js';
 
-export type Statement<Row = unknown> = Sqlite.Statement<unknown[], Row>;
+export type { DatabaseFormat, Statement };
 
-export interface DatabaseFormat {
-  /** What error messages call this kind of database. */
-  title: string;
-  applicationId: number;
-  /** The page size of a new file. An existing file keeps its own. */
-  pageBytes: number;
-  /** SQL scripts, in order. A file's format version is the number of scripts that have run on it. */
-  migrations: readonly string[];
-}
-
-/** The WAL is checkpointed at this size, so it exceeds the size by one transaction at most. */
+/** The WAL is checkpointed at this size, so it exceeds the size by one commit at most. */
 const WAL_BYTES = 8 * MiB;
+const ANNEX_RESERVE_BYTES = 192 * MiB;
+const SAVEPOINT = 'part';
 
 /** The paths of the databases that this process has open. */
 const openPaths = new Set<string>();
@@ -28,96 +22,137 @@ export const isOpenHere = (path: string): boolean => openPaths.has(path);
 
 /**
  * An SQLite file, locked by one process at a time. A commit survives a crash of the process at once, and a power cut
- * after `makeDurable`.
+ * after `makeDurable`. sqlite/group-commit.ts says how.
  */
 export class Database {
   readonly path: string;
   readonly #sqlite: Sqlite.Database;
+  readonly #annex: Annex | undefined;
+  readonly #group: GroupCommit;
   readonly #pageBytes: number;
-  readonly #begin: Statement;
-  readonly #commit: Statement;
   readonly #pageCount: Statement<number>;
   readonly #freePageCount: Statement<number>;
   readonly #rollbackListeners: (() => void)[] = [];
+  readonly #host: StatementHost = {
+    beforeUse: () => this.#catchUp(),
+    afterFailure: () => this.#noteFailure(),
+    write: (sql, values, statement) =>
+      this.#inTransaction
+        ? this.#write(sql, values, statement)
+        : this.transaction(() => this.#write(sql, values, statement)),
+  };
   /** What `undoOnRollback` has registered during the open transaction. */
   #undos: (() => void)[] = [];
-  #syncingAhead: Promise<void> | undefined;
+  #inTransaction = false;
+  #hasWritten = false;
+  #hasFailed = false;
 
-  constructor(path: string, format: DatabaseFormat) {
+  constructor(path: string, format: DatabaseFormat, annex?: Annex) {
     this.path = path;
+    this.#annex = annex;
     createPrivately(path);
     this.#sqlite = new Sqlite(path, { timeout: 0 });
     try {
-      this.#prepareFile(format);
+      this.#group = this.#prepareFile(format);
     } catch (error) {
+      annex?.close();
       this.#sqlite.close();
       if (codeOf(error) === 'SQLITE_BUSY') throw new FsError('EBUSY', `${path} is in use by another jcfs process`);
       throw error;
     }
     openPaths.add(path);
     this.#pageBytes = this.pragma('page_size') as number;
-    this.#begin = this.prepare('BEGIN');
-    this.#commit = this.prepare('COMMIT');
     this.#pageCount = this.prepareColumn('PRAGMA page_count');
     this.#freePageCount = this.prepareColumn('PRAGMA freelist_count');
   }
 
   /** Write a limit as "LIMIT +?": with a bare parameter there, SQLite compiles the statement again at each use. */
   prepare<Row = unknown>(sql: string): Statement<Row> {
-    return this.#sqlite.prepare<unknown[], Row>(sql);
+    return new Statement(this.#sqlite, this.#host, sql);
   }
 
   /** Prepares a statement that yields the first column of each row. */
   prepareColumn<Value>(sql: string): Statement<Value> {
-    return this.prepare<Value>(sql).pluck();
+    return new Statement(this.#sqlite, this.#host, sql, 'pluck');
   }
 
   /** Prepares a statement that yields rows as arrays, which cost less than objects. */
   prepareRows<Row extends unknown[]>(sql: string): Statement<Row> {
-    return this.prepare<Row>(sql).raw();
+    return new Statement(this.#sqlite, this.#host, sql, 'raw');
   }
 
   pragma(command: string): unknown {
-    return this.#sqlite.pragma(command, { simple: true });
+    return pragma(this.#sqlite, command);
   }
 
-  /** Adds a listener for every rollback, so that code that keeps copies of rows in memory can drop them. */
+  /** Adds a listener for every rollback that undoes changes to rows, so that code that keeps copies of them can drop those. */
   onRollback(listener: () => void): void {
     this.#rollbackListeners.push(listener);
   }
 
   /** Registers how to undo a change in memory if the open transaction is rolled back. Outside one, does nothing. */
   undoOnRollback(undo: () => void): void {
-    if (this.inTransaction) this.#undos.push(undo);
+    if (this.#inTransaction) this.#undos.push(undo);
   }
 
+  /** False after a failure for which SQLite has rolled the transaction back by itself. */
   get inTransaction(): boolean {
-    return this.#sqlite.inTransaction;
+    return this.#inTransaction;
+  }
+
+  /** Whether transactions are committed in groups, and so may add blobs to the annex cheaply. */
+  get isGrouping(): boolean {
+    return this.#group.isLogging;
   }
 
   begin(): void {
-    this.#begin.run();
+    if (this.#inTransaction) throw new Sqlite.SqliteError('a transaction is open already', 'SQLITE_ERROR');
+    this.#catchUp();
+    this.#group.begin();
+    this.#inTransaction = true;
   }
 
   commit(): void {
-    this.#commit.run();
-    this.#undos = [];
+    if (!this.#inTransaction) throw new Sqlite.SqliteError('the transaction has been rolled back', 'SQLITE_ERROR');
+    this.#group.commit(this.#hasWritten);
+    this.#inTransaction = this.#hasWritten = false;
+    this.#hasFailed = this.#group.isBehind;
+    if (this.#undos.length > 0) this.#undos = [];
   }
 
-  /**
-   * Rolls back the transaction, or only what followed `savepoint`, unless SQLite has already rolled all of it back.
-   * Either way, every registered undo and rollback listener runs.
-   */
-  rollback(savepoint?: string): void {
-    if (this.inTransaction)
-      this.#sqlite.exec(savepoint ? `ROLLBACK TO ${savepoint}; RELEASE ${savepoint}` : 'ROLLBACK');
-    for (const undo of this.#undos.splice(0).reverse()) undo();
-    for (const listener of this.#rollbackListeners) listener();
+  rollback(): void {
+    const [wasOpen, hasWritten] = [this.#inTransaction, this.#hasWritten];
+    this.#inTransaction = this.#hasWritten = false;
+    try {
+      if (hasWritten) this.#rebuild();
+      else if (wasOpen) this.#group.commit(false);
+    } finally {
+      this.#undo(hasWritten);
+    }
+    // The next replay is then a short one.
+    if (hasWritten) this.#outsideTransaction(() => this.#group.tryToFold());
+  }
+
+  /** Begins a part of the open transaction that can be undone alone. */
+  beginPart(): void {
+    this.#sqlite.exec(`SAVEPOINT ${SAVEPOINT}`);
+    this.#group.noteUnlogged();
+    this.#hasWritten = true;
+  }
+
+  keepPart(): void {
+    this.#sqlite.exec(`RELEASE ${SAVEPOINT}`);
+  }
+
+  /** Every registered undo and rollback listener runs, also those of earlier parts. */
+  undoPart(): void {
+    this.#sqlite.exec(`ROLLBACK TO ${SAVEPOINT}; RELEASE ${SAVEPOINT}`);
+    this.#undo(true);
   }
 
   /** Runs the work in a transaction. If a transaction is already open, the work becomes part of it. */
   transaction<T>(work: () => T): T {
-    if (this.inTransaction) return work();
+    if (this.#inTransaction) return work();
     this.begin();
     try {
       const result = work();
@@ -129,120 +164,143 @@ export class Database {
     }
   }
 
-  /** Puts every commit on disk. Syncing the WAL is enough, since SQLite syncs both files around each checkpoint. */
-  async makeDurable(): Promise<void> {
-    const wal = await open(`${this.path}-wal`, 'r');
-    try {
-      await wal.datasync();
-    } finally {
-      await wal.close();
-    }
+  /** Makes a blob of the annex part of the open transaction. It must not change before that has ended. */
+  noteBlob(id: number, data: Buffer): void {
+    this.#group.noteBlob(id, data);
   }
 
-  /** The size of the database file, less its free pages. */
+  /** The blobs that the annex has not been told to commit, apart from those of the open transaction. */
+  loggedBlobs(): { id: number; data: Buffer }[] {
+    return this.#group.loggedBlobs();
+  }
+
+  makeDurable(): Promise<void> {
+    return this.#group.makeDurable();
+  }
+
+  /** Has SQLite and the annex commit the open group, and puts that on disk. Call it between transactions. */
+  fold(): void {
+    this.#outsideTransaction(() => this.#group.fold());
+  }
+
+  /** The size of the database's files, less their free pages. */
   get usedBytes(): number {
-    return (this.#pageCount.get() as number) * this.#pageBytes - this.freeBytes;
-  }
-
-  /** How large the database can grow and still leave room on its disk for the WAL, which even a delete needs. */
-  get capacityBytes(): number {
-    const { bavail, bsize } = statfsSync(this.path);
-    const taken = statSync(this.path).size + (statSync(`${this.path}-wal`, { throwIfNoEntry: false })?.size ?? 0);
-    return Math.max(MiB, taken + bavail * bsize - 1.5 * WAL_BYTES);
+    const pages = (this.#pageCount.get() as number) - (this.#freePageCount.get() as number);
+    return pages * this.#pageBytes + (this.#annex?.usedBytes ?? 0);
   }
 
   get freeBytes(): number {
-    return (this.#freePageCount.get() as number) * this.#pageBytes;
+    return (this.#freePageCount.get() as number) * this.#pageBytes + (this.#annex?.freeBytes ?? 0);
   }
 
-  /** Returns some free pages to the filesystem. The result is false once none are left and the WAL is empty. */
+  /**
+   * How large the database can grow and still leave room on its disk for the WAL, which even a delete needs. One with an annex
+   * also leaves enough to go on committing in groups.
+   */
+  get capacityBytes(): number {
+    const annexBytes = this.#annex ? this.#annex.usedBytes + this.#annex.freeBytes : 0;
+    const taken = fileBytes(this.path) + fileBytes(`${this.path}-wal`) + annexBytes;
+    const total = taken + disk.availableBytes(this.path);
+    return Math.max(
+      MiB,
+      total - Math.max(1.5 * WAL_BYTES, annexBytes > 0 ? Math.min(total / 8, ANNEX_RESERVE_BYTES) : 0),
+    );
+  }
+
+  /** Returns some free pages of the main file to the filesystem. The result is false once none are left and the logs are empty. */
   shrink(): boolean {
+    this.fold();
     this.#sqlite.exec(`PRAGMA incremental_vacuum(${WAL_BYTES / 2 / this.#pageBytes})`);
-    if (this.freeBytes > 0) return true;
+    if ((this.#freePageCount.get() as number) > 0) return true;
     this.pragma('wal_checkpoint(TRUNCATE)');
+    this.#group.emptyLog();
     return false;
   }
 
   /** Makes the next commit start at the front of the WAL, in disk space that is already allocated. */
   restartWal(): void {
-    this.pragma('wal_checkpoint(RESTART)');
-  }
-
-  /**
-   * Starts syncing the WAL in the background. A checkpoint syncs the WAL on the event loop, and stalls it less if most
-   * of the bytes are already on disk.
-   */
-  syncAhead(): void {
-    // An error can be ignored here: SQLite has its own descriptor, so the checkpoint gets the error too.
-    if (this.#syncingAhead) return;
-    this.#syncingAhead = this.makeDurable()
-      .catch(() => undefined)
-      .finally(() => (this.#syncingAhead = undefined));
+    this.#rebuild(() => this.pragma('wal_checkpoint(RESTART)'));
   }
 
   close(): void {
-    if (this.#sqlite.open) openPaths.delete(this.path);
-    this.#sqlite.close();
+    this.#close(!this.#inTransaction);
   }
 
-  #prepareFile(format: DatabaseFormat): void {
-    this.pragma('locking_mode = EXCLUSIVE');
-    const version = this.#checkedVersion(format);
-    if (version === 0) {
-      this.pragma(`page_size = ${format.pageBytes}`);
-      this.pragma('auto_vacuum = INCREMENTAL');
+  /** Closes the files as a kill would leave them: the redo log keeps its transactions. */
+  abandon(): void {
+    this.#close(false);
+  }
+
+  #close(mayFold: boolean): void {
+    if (!this.#sqlite.open) return;
+    try {
+      this.#group.close(mayFold);
+    } finally {
+      this.#annex?.close();
+      this.#sqlite.close();
+      openPaths.delete(this.path);
     }
+  }
+
+  #write(sql: string, values: unknown[], statement: Sqlite.Statement): Sqlite.RunResult {
+    const hadWritten = this.#hasWritten;
+    this.#hasWritten = true;
+    try {
+      const result = statement.run(...values);
+      if (result.changes > 0) this.#group.noteRun(sql, values, result.changes);
+      else this.#hasWritten = hadWritten;
+      return result;
+    } catch (error) {
+      this.#noteFailure();
+      throw error;
+    }
+  }
+
+  #noteFailure(): void {
+    if (this.#sqlite.inTransaction) return;
+    this.#inTransaction = false;
+    this.#hasFailed = true;
+  }
+
+  /** After SQLite has rolled a group back, no statement may run until the group has been replayed. */
+  #catchUp(): void {
+    if (this.#hasFailed) this.#rebuild();
+  }
+
+  #rebuild(meanwhile?: () => void): void {
+    this.#outsideTransaction(() => this.#group.rebuild(meanwhile));
+  }
+
+  #outsideTransaction(work: () => void): void {
+    if (this.#inTransaction) throw new Sqlite.SqliteError('a transaction is open', 'SQLITE_ERROR');
+    this.#hasFailed = false;
+    try {
+      work();
+    } finally {
+      this.#hasFailed = this.#group.isBehind;
+    }
+  }
+
+  #undo(hasWritten: boolean): void {
+    for (const undo of this.#undos.splice(0).reverse()) undo();
+    if (hasWritten) for (const listener of this.#rollbackListeners) listener();
+  }
+
+  #prepareFile(format: DatabaseFormat): GroupCommit {
+    const version = claim(this.#sqlite, format);
     this.pragma('journal_mode = WAL');
-    this.pragma('synchronous = NORMAL');
     this.pragma(`wal_autocheckpoint = ${WAL_BYTES / (this.pragma('page_size') as number)}`);
     this.pragma(`journal_size_limit = ${WAL_BYTES}`);
-    this.pragma('temp_store = MEMORY');
-    // Takes the lock even when there is nothing to migrate.
-    this.#sqlite.exec('BEGIN EXCLUSIVE');
-    // A file that is up to date is not written to, so that it can be opened on a full disk.
+    this.#sqlite.exec('BEGIN EXCLUSIVE; COMMIT');
+    const group = new GroupCommit(this.#sqlite, this.#annex);
+    group.recover();
     if (version < format.migrations.length) {
-      for (const script of format.migrations.slice(version)) this.#sqlite.exec(script);
-      this.pragma(`application_id = ${format.applicationId}`);
-      this.pragma(`user_version = ${format.migrations.length}`);
+      // The log's statements are those of the old format.
+      if (this.#sqlite.inTransaction) group.fold();
+      migrate(this.#sqlite, format, version);
+      group.recover();
     }
-    this.#sqlite.exec('COMMIT');
-    syncFolder(dirname(this.path));
-  }
-
-  #checkedVersion(format: DatabaseFormat): number {
-    const version = this.pragma('user_version') as number;
-    if (this.pragma('schema_version') !== 0 && this.pragma('application_id') !== format.applicationId) {
-      throw new FsError('EINVAL', `${this.path} is not a jcfs ${format.title}: choose another folder`);
-    }
-    if (version > format.migrations.length) {
-      throw new FsError('EINVAL', `${this.path} was written by a newer jcfs (format ${version}): upgrade to use it`);
-    }
-    return version;
-  }
-}
-
-/** The page at which each table and index begins in a file of this format, unless VACUUM has rearranged it. */
-export function rootPagesOf({ migrations }: DatabaseFormat): Map<string, number> {
-  const empty = new Sqlite(':memory:');
-  try {
-    empty.pragma('auto_vacuum = INCREMENTAL');
-    for (const script of migrations) empty.exec(script);
-    return new Map(empty.prepare<[], [string, number]>('SELECT name, rootpage FROM sqlite_schema').raw().all());
-  } finally {
-    empty.close();
-  }
-}
-
-/** Creates a missing database file with mode 0600. SQLite gives the WAL the same mode. */
-export function createPrivately(path: string): void {
-  if (!existsSync(path)) closeSync(openSync(path, 'a', 0o600));
-}
-
-function syncFolder(path: string): void {
-  const fd = openSync(path, 'r');
-  try {
-    fsyncSync(fd);
-  } finally {
-    closeSync(fd);
+    disk.syncFolder(dirname(this.path));
+    return group;
   }
 }

@@ -5,6 +5,11 @@ export function tally<Item>(counts: Map<Item, number>, item: Item, step: number)
   else counts.delete(item);
 }
 
+export function setOrDelete<Key, Value>(map: Map<Key, Value>, key: Key, value: Value | undefined): void {
+  if (value === undefined) map.delete(key);
+  else map.set(key, value);
+}
+
 export function pushTo<Key, Value>(lists: Map<Key, Value[]>, key: Key, value: Value): void {
   const list = lists.get(key);
   if (list) list.push(value);

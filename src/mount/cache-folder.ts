@@ -3,20 +3,27 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, s
 import { dirname, join } from 'node:path';
 import { GiB } from '../base/bytes.js';
 import { systemClock } from '../base/clock.js';
-import { createPrivately, isOpenHere } from '../base/database.js';
+import { isOpenHere } from '../base/database.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { hasNative } from '../base/native.js';
+import { createPrivately } from '../base/sqlite/files.js';
+import { REDO_SUFFIX } from '../base/sqlite/redo-log.js';
 import { cacheHome } from '../host/default-folders.js';
 import { LAST_MOUNT_FILE, type LastMount, liveMountOf, readLastMount } from '../host/last-mount.js';
 import type { MountInfo } from '../host/mounts.js';
 import { canonical } from '../host/paths.js';
 import { isRunning } from '../host/processes.js';
+import { BULK_SUFFIX } from '../store/bulk-file.js';
 import { isDamage } from '../store/damage.js';
 import { RawCache } from '../store/raw/raw-cache.js';
 import { Store } from '../store/store.js';
 import { findRangeLock, type RangeLock, setRangeLock } from '../tree/kernel-locks.js';
 
 const DATABASE = 'cache.db';
+/** The files of the database. The main one is last, so that it is still in place if a move is interrupted. */
+const DATABASE_FILES = ['-wal', REDO_SUFFIX, `${BULK_SUFFIX}-journal`, BULK_SUFFIX, ''].map(
+  (suffix) => DATABASE + suffix,
+);
 const DAMAGE_MARK = 'damaged';
 const SET_ASIDE_PREFIX = 'set-aside-';
 const LOG = 'jcfs.log';
@@ -162,12 +169,12 @@ export class CacheFolder {
     const taken = new FsError('EBUSY', `another mount has just taken the cache ${this.path}`);
     const removeIfBlank = ({ isBlank }: RawCache): void => {
       if (!isBlank) throw taken;
-      for (const name of [`${DATABASE}-wal`, DATABASE, FORMER_SOURCES]) rmSync(join(this.path, name), { force: true });
+      for (const name of [...DATABASE_FILES, FORMER_SOURCES]) rmSync(join(this.path, name), { force: true });
     };
     other.readRaw(() => {
       if (this.exists) this.readRaw(removeIfBlank);
       const staying = existsSync(this.path) ? readdirSync(this.path) : [];
-      if (staying.some((name) => [DATABASE, `${DATABASE}-wal`].includes(name))) throw taken;
+      if (staying.some((name) => DATABASE_FILES.includes(name))) throw taken;
       other.#writeHint(FORMER_SOURCES, [...new Set([...other.formerSources, other.lastMount?.source])].join('\n'));
       if (staying.includes(LOG) && existsSync(other.logFile)) renameSync(other.logFile, `${other.logFile}.1`);
       for (const name of staying) renameSync(join(this.path, name), join(other.path, name));
@@ -180,9 +187,14 @@ export class CacheFolder {
    * then deletes it, and `undo` puts it back.
    */
   replaceWithEmpty(): { commit(): void; undo(): void } {
-    const [current, former] = [join(this.path, DATABASE), join(this.path, `${DATABASE}.former`)];
-    renameSync(current, former);
-    return { commit: () => rmSync(former), undo: () => renameSync(former, current) };
+    const all = DATABASE_FILES.map((name) => join(this.path, name));
+    const moved = all.filter((path) => existsSync(path));
+    for (const path of moved) renameSync(path, `${path}.former`);
+    const undo = (): void => {
+      for (const path of all) rmSync(path, { force: true });
+      for (const path of moved) renameSync(`${path}.former`, path);
+    };
+    return { commit: () => moved.forEach((path) => rmSync(`${path}.former`)), undo };
   }
 
   /**
@@ -201,7 +213,7 @@ export class CacheFolder {
   setAside(): string {
     const aside = join(this.path, SET_ASIDE_PREFIX + new Date().toISOString().replace(/[-:.]/g, ''));
     mkdirSync(aside, { mode: 0o700 });
-    for (const name of [`${DATABASE}-wal`, DATABASE, DAMAGE_MARK].filter((file) => existsSync(join(this.path, file)))) {
+    for (const name of [...DATABASE_FILES, DAMAGE_MARK].filter((file) => existsSync(join(this.path, file)))) {
       renameSync(join(this.path, name), join(aside, name));
     }
     return aside;

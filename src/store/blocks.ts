@@ -1,7 +1,8 @@
 import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
-import { MiB } from '../base/bytes.js';
+import { KiB, MiB, NO_BYTES } from '../base/bytes.js';
 import type { Database, Statement } from '../base/database.js';
+import type { BulkBlocks } from './bulk-blocks.js';
 
 /** Allocates outside Node's buffer pool, where a few cached bytes would keep a whole slab alive. */
 function copyOf(data: Buffer): Buffer {
@@ -10,21 +11,36 @@ function copyOf(data: Buffer): Buffer {
   return copy;
 }
 
-/** The table `blocks`: the checksummed bytes behind extents. A block is added or removed, and never changed. */
+/** A block of this size or more goes to the bulk file, if that admits it. */
+const MIN_BULK_BYTES = 32 * KiB;
+
+/**
+ * The table `blocks`: the checksummed bytes behind extents. A block is added or removed, and never changed. A row with empty
+ * data stands for a block of the bulk file.
+ */
 export class Blocks {
   readonly #recent = new LRUCache<number, Buffer>({ maxSize: 8 * MiB, sizeCalculation: (data) => data.length + 256 });
+  readonly #bulk: BulkBlocks;
   readonly #get: Statement<[crc: number, data: Buffer]>;
   readonly #add: Statement;
+  readonly #removeIfInline: Statement;
   readonly #remove: Statement;
-  readonly #database: Database;
-  #unsyncedBytes = 0;
+  /** Ids only go up, since the bulk file keeps a block for a while after its removal. */
+  #lastId: number;
 
-  constructor(database: Database) {
-    this.#database = database;
+  constructor(database: Database, bulk: BulkBlocks) {
+    this.#bulk = bulk;
+    bulk.attach(database);
     database.onRollback(() => this.#recent.clear());
     this.#get = database.prepareRows('SELECT crc, data FROM blocks WHERE id = ?');
-    this.#add = database.prepare('INSERT INTO blocks VALUES (NULL, ?, ?)');
+    this.#add = database.prepare('INSERT INTO blocks VALUES (?, ?, ?)');
+    this.#removeIfInline = database.prepare('DELETE FROM blocks WHERE id = ? AND length(data) > 0');
     this.#remove = database.prepare('DELETE FROM blocks WHERE id = ?');
+    const lastOf = (table: string): number => database.prepareColumn<number>(`SELECT max(id) FROM ${table}`).get() ?? 0;
+    const lastKnown = Math.max(lastOf('blocks'), lastOf('freed_blocks'));
+    const orphans = bulk.idsAfter(lastKnown);
+    this.#lastId = orphans.at(-1) ?? lastKnown;
+    bulk.noteOrphans(orphans);
   }
 
   /** Undefined if the block is missing or fails its checksum. The caller must not change the bytes. */
@@ -35,26 +51,30 @@ export class Blocks {
   }
 
   readFromDisk(id: number): Buffer | undefined {
-    const [crc, data] = this.#get.get(id) ?? [];
+    const [crc, inline] = this.#get.get(id) ?? [];
+    const data = inline?.length === 0 ? this.#bulk.get(id) : inline;
     return Buffer.isBuffer(data) && crc32(data) === crc ? data : undefined;
   }
 
+  /** The data must not change afterwards. */
   add(data: Buffer): number {
-    this.#unsyncedBytes += data.length;
-    if (this.#unsyncedBytes >= MiB) this.#database.syncAhead();
-    this.#unsyncedBytes %= MiB;
-    return Number(this.#add.run(crc32(data), data).lastInsertRowid);
-  }
-
-  /** Like `add`, but also keeps a copy in memory. Writeback will soon read written bytes again, to ship them. */
-  addAndKeep(data: Buffer): number {
-    const id = this.add(data);
-    this.#recent.set(id, copyOf(data));
+    const id = ++this.#lastId;
+    const isBulk = data.length >= MIN_BULK_BYTES && this.#bulk.isAdmitting;
+    this.#add.run(id, crc32(data), isBulk ? NO_BYTES : data);
+    if (isBulk) this.#bulk.add(id, data);
     return id;
   }
 
-  remove(id: number): void {
-    this.#remove.run(id);
+  /** Like `add`, but copies the data and keeps it in memory. Writeback will soon read written bytes again, to ship them. */
+  addAndKeep(data: Buffer): number {
+    const copy = copyOf(data);
+    const id = this.add(copy);
+    this.#recent.set(id, copy);
+    return id;
+  }
+
+  remove(id: number, bytes: number): void {
     this.#recent.delete(id);
+    if (this.#removeIfInline.run(id).changes === 0 && this.#remove.run(id).changes > 0) this.#bulk.remove(id, bytes);
   }
 }

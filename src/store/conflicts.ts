@@ -192,8 +192,9 @@ export class Conflicts {
     this.#database.prepare('UPDATE conflicts SET reported = 1 WHERE NOT reported').run();
   }
 
-  #prepared<Result = unknown>(sql: string): Statement<Result> {
-    const statement = this.#statements.get(sql) ?? this.#database.prepare(sql);
+  #prepared<Result = unknown>(sql: string, asRows = false): Statement<Result> {
+    const statement =
+      this.#statements.get(sql) ?? (asRows ? this.#database.prepareRows(sql) : this.#database.prepare(sql));
     this.#statements.set(sql, statement);
     return statement as Statement<Result>;
   }
@@ -201,7 +202,7 @@ export class Conflicts {
   #where(condition: string, ...values: unknown[]): Conflict[] {
     const columns = 'number, kind, ino, folder, name, copy_name, detail, filled_in, time_ms, reported, facts';
     // Rows are read as arrays, which cost much less than objects when there are thousands.
-    const rows = this.#prepared<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`).raw();
+    const rows = this.#prepared<Row>(`SELECT ${columns} FROM conflicts WHERE ${condition} ORDER BY number`, true);
     return rows.all(...values).map(fromRow);
   }
 }

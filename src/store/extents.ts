@@ -164,7 +164,7 @@ export class Extents {
     this.#add(ino, range, data, offset, operation);
   }
 
-  /** Stores bytes from the server in the gaps only, so that they never replace a local write. */
+  /** Stores bytes from the server in the gaps only, so that they never replace a local write. The caller must not change them. */
   fill(ino: number, offset: number, data: Buffer): void {
     for (const gap of this.gaps(ino, { start: offset, end: offset + data.length }))
       this.#add(ino, gap, data, offset, null, this.#clock.now() - UNREAD_AGE_MS);
@@ -268,10 +268,10 @@ export class Extents {
     }
   }
 
-  remove({ ino, start, block, staged }: Extent): void {
+  remove({ ino, start, end, block, staged }: Extent): void {
     if (staged) return this.#staging.remove(staged);
     this.#delete.run(ino, start);
-    if (block !== null) this.#blocks.remove(block);
+    if (block !== null) this.#blocks.remove(block, end - start);
   }
 
   /** Ties the extents that start in the range to an operation, so that they stay until the operation is durable. */

@@ -1,13 +1,18 @@
-import { tally } from '../base/maps.js';
+import { setOrDelete, tally } from '../base/maps.js';
 import { nodesOf, type Operation, type Entry, entriesOf, refOf } from '../journal/operations.js';
 
 interface NodeCounts {
-  count: number;
+  readonly count: number;
   /** The id of the last operation, other than a write, that names the node. No write may be merged across it. */
-  barrier: number;
+  readonly barrier: number;
 }
 
-export type ReadonlyOperationIndex = Omit<OperationIndex, 'add' | 'remove'>;
+interface EntryCounts {
+  readonly count: number;
+  readonly removed: number | undefined;
+}
+
+export type ReadonlyOperationIndex = Omit<OperationIndex, 'add' | 'remove' | 'save'>;
 
 /**
  * An in-memory index of the nodes and entries that a set of operations names. The cache is ahead of the server on
@@ -20,7 +25,7 @@ export class OperationIndex {
   #rechecks = 0;
   readonly #nodes = new Map<number, NodeCounts>();
   readonly #copies = new Map<number, number>();
-  readonly #entries = new Map<string, { count: number; removed: number | undefined }>();
+  readonly #entries = new Map<string, EntryCounts>();
 
   /** The number of operations, not counting syncs and rechecks. */
   get changes(): number {
@@ -46,6 +51,10 @@ export class OperationIndex {
     return this.#entries.size > 0 && this.#entries.has(refOf(entry));
   }
 
+  countOnEntry(entry: Entry): number {
+    return this.#entries.get(refOf(entry))?.count ?? 0;
+  }
+
   /** The node that the entry's latest `remove` operation named, while any operation names the entry. */
   lastRemovedAt(entry: Entry): number | undefined {
     return this.#entries.get(refOf(entry))?.removed;
@@ -60,12 +69,25 @@ export class OperationIndex {
     return this.#nodes.get(ino)?.barrier ?? -Infinity;
   }
 
+  /** Returns a function that takes back whatever adding or removing the operation changes from now on. */
+  save(operation: Operation): () => void {
+    const totals = [this.#changes, this.#bytes, this.#rechecks] as const;
+    const nodes = nodesOf(operation).map((ino) => [ino, this.#nodes.get(ino), this.#copies.get(ino)] as const);
+    const entries = entriesOf(operation).map((entry) => [refOf(entry), this.#entries.get(refOf(entry))] as const);
+    return () => {
+      [this.#changes, this.#bytes, this.#rechecks] = totals;
+      for (const [ino, counts, copies] of nodes) {
+        setOrDelete(this.#nodes, ino, counts);
+        setOrDelete(this.#copies, ino, copies);
+      }
+      for (const [ref, counts] of entries) setOrDelete(this.#entries, ref, counts);
+    };
+  }
+
   add(id: number, operation: Operation): void {
     for (const ino of nodesOf(operation)) {
-      const counts = this.#nodes.get(ino) ?? { count: 0, barrier: -Infinity };
-      counts.count++;
-      if (operation.kind !== 'write') counts.barrier = Math.max(counts.barrier, id);
-      this.#nodes.set(ino, counts);
+      const { count = 0, barrier = -Infinity } = this.#nodes.get(ino) ?? {};
+      this.#nodes.set(ino, { count: count + 1, barrier: operation.kind === 'write' ? barrier : Math.max(barrier, id) });
     }
     for (const ref of entriesOf(operation).map(refOf)) {
       const { count = 0, removed } = this.#entries.get(ref) ?? {};
@@ -76,10 +98,12 @@ export class OperationIndex {
 
   remove(operation: Operation): void {
     for (const ino of nodesOf(operation)) {
-      if (--(this.#nodes.get(ino) as NodeCounts).count === 0) this.#nodes.delete(ino);
+      const { count, barrier } = this.#nodes.get(ino) as NodeCounts;
+      setOrDelete(this.#nodes, ino, count > 1 ? { count: count - 1, barrier } : undefined);
     }
     for (const ref of entriesOf(operation).map(refOf)) {
-      if (--(this.#entries.get(ref) as { count: number }).count === 0) this.#entries.delete(ref);
+      const { count, removed } = this.#entries.get(ref) as EntryCounts;
+      setOrDelete(this.#entries, ref, count > 1 ? { count: count - 1, removed } : undefined);
     }
     this.#count(operation, -1);
   }

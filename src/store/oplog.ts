@@ -56,6 +56,7 @@ export const subjectOf = (operation: Operation): number => ('node' in operation 
 export class Oplog {
   readonly appends = new LiveAppends();
 
+  readonly #database: Database;
   readonly #header: Header;
   readonly #get: Statement<Columns>;
   readonly #has: Statement<number>;
@@ -73,11 +74,12 @@ export class Oplog {
   readonly #unship: Statement;
   readonly #unshipped: Statement<Columns>;
   readonly #parked: Statement<Columns>;
-  #index = new OperationIndex();
+  readonly #index = new OperationIndex();
   #revision = 0;
   #lastId = 0;
 
   constructor(database: Database, header: Header) {
+    this.#database = database;
     this.#header = header;
     const select = (rest: string): Statement<Columns> =>
       database.prepareRows(`SELECT id, sequence, refusal, body, is_hole FROM operations ${rest}`);
@@ -98,10 +100,10 @@ export class Oplog {
     this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT +?');
     this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
     this.#load();
-    database.onRollback(() => this.#load());
+    database.onRollback(() => this.#revision++);
   }
 
-  /** The nodes and entries that the operations name. A rollback replaces the index. */
+  /** The nodes and entries that the operations name.  */
   get index(): ReadonlyOperationIndex {
     return this.#index;
   }
@@ -187,6 +189,8 @@ export class Oplog {
   /** Replaces an operation, and keeps its position in the oplog. */
   rewrite({ id, operation: old }: OplogRow, operation: Operation): void {
     this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
+    this.#prepareUndo(operation);
+    this.#prepareUndo(old);
     // Add before removing: if the node's count fell to zero, the index would forget the node's barrier.
     this.#index.add(id, operation);
     this.#index.remove(old);
@@ -196,6 +200,7 @@ export class Oplog {
   /** Removes an operation that the controller has dealt with. */
   finish({ id, operation }: OplogRow): void {
     this.#remove.run(id);
+    this.#prepareUndo(operation);
     this.appends.remove(subjectOf(operation), id);
     this.#index.remove(operation);
     // Extents refer to operations by id, so an id must not be reused, even after a restart.
@@ -245,14 +250,18 @@ export class Oplog {
 
   #add(id: number, operation: Operation): number {
     this.#insert.run(id, subjectOf(operation), seal(operationLayout, operation));
+    this.#prepareUndo(operation);
     this.#index.add(id, operation);
     return id;
   }
 
+  /** Call it before the operation enters or leaves the index. Reloading after a rollback would cost as much as the oplog is long. */
+  #prepareUndo(operation: Operation): void {
+    this.#database.undoOnRollback(this.#index.save(operation));
+  }
+
   #load(): void {
-    this.#index = new OperationIndex();
-    this.#revision++;
-    this.#lastId = Math.max(this.#lastId, this.#header.fields.lastOperation);
+    this.#lastId = this.#header.fields.lastOperation;
     for (const { id, operation } of this.all()) {
       this.#index.add(id, operation);
       this.#lastId = Math.max(this.#lastId, Math.abs(id));

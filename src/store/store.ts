@@ -3,9 +3,11 @@ import type { Clock } from '../base/clock.js';
 import { Database } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
+import { disk } from '../base/sqlite/files.js';
 import { changesContent, changesNothing, type Entry, type Operation, subjectsOf } from '../journal/operations.js';
 import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
+import { BulkBlocks } from './bulk-blocks.js';
 import { Conflicts } from './conflicts.js';
 import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
@@ -24,12 +26,16 @@ import { UnflushedOperations } from './unflushed.js';
 import { Unscrubbed } from './unscrubbed.js';
 import { type Findings, verify } from './verification.js';
 
+const LOW_DISK_BYTES = 16 * MiB;
+const MAX_YIELD_STEPS = 8;
+
 /**
  * The cache of one export: a SQLite database, with one object for each of its tables. The methods here are those that
  * span tables. cache-schema describes the tables.
  */
 export class Store {
   readonly database: Database;
+  readonly bulk: BulkBlocks;
   readonly header: Header;
   readonly nodes: Nodes;
   readonly entries: Entries;
@@ -49,12 +55,13 @@ export class Store {
   readonly #blocks: Blocks;
 
   constructor(path: string, clock: Clock) {
-    const database = (this.database = new Database(path, cacheFormat()));
+    this.bulk = new BulkBlocks(path, clock);
+    const database = (this.database = new Database(path, cacheFormat(), this.bulk));
     try {
       this.header = new Header(database);
       this.nodes = new Nodes(database, this.header, clock);
       this.entries = new Entries(database);
-      this.#blocks = new Blocks(database);
+      this.#blocks = new Blocks(database, this.bulk);
       this.extents = new Extents(database, this.#blocks, clock);
       this.bases = new Bases(this.header, this.nodes, this.entries, this.extents);
       this.snapshots = new Snapshots(database, this.extents);
@@ -69,7 +76,7 @@ export class Store {
       this.pins = new Pins(database);
       this.eviction = new Eviction(database, this.header, this.unflushed);
     } catch (error) {
-      database.close();
+      database.abandon();
       throw error;
     }
   }
@@ -231,8 +238,25 @@ export class Store {
     });
   }
 
+  /** Returns some free pages to the filesystem. The result is false once none are left. */
+  shrink(): boolean {
+    this.database.fold();
+    return this.bulk.hasFreed || this.bulk.shrink() || this.database.shrink();
+  }
+
+  /** While the disk is nearly full, returns free pages of the bulk file to it. */
+  yieldBulkSpace(): void {
+    const isWanted = (): boolean => this.bulk.freeBytes > 0 && disk.availableBytes(this.database.path) < LOW_DISK_BYTES;
+    try {
+      for (let steps = 0; steps < MAX_YIELD_STEPS && isWanted(); steps++) this.shrink();
+    } catch (error) {
+      // Whoever needs the room will meet the full disk too.
+      if (codeOf(error) !== 'SQLITE_FULL') throw error;
+    }
+  }
+
   verify(): Findings {
-    return verify(this.database, this.nodes, this.#blocks);
+    return verify(this.database, this.nodes, this.#blocks, this.bulk);
   }
 
   close(): void {

@@ -3,6 +3,7 @@ import type { Database } from '../base/database.js';
 import { messageOf } from '../base/errors.js';
 import { nameFromBytes } from '../base/names.js';
 import type { Blocks } from './blocks.js';
+import type { BulkBlocks } from './bulk-blocks.js';
 import { isDamage } from './damage.js';
 import { hashOfName } from './entries.js';
 import type { Extent } from './extents.js';
@@ -32,12 +33,13 @@ const RULES: [fault: string, query: string][] = [
 ];
 
 /** Reads the whole cache but for the oplog, whose checksums were checked when the store was opened. */
-export function verify(database: Database, nodes: Nodes, blocks: Blocks): Findings {
+export function verify(database: Database, nodes: Nodes, blocks: Blocks, bulk: BulkBlocks): Findings {
   try {
     // SQLite reports only in text: one row for each fault, or the single row "ok".
     const faults = database
       .prepareColumn<string>('PRAGMA integrity_check(5)')
       .all()
+      .concat(bulk.faults())
       .filter((line) => line !== 'ok');
     if (faults.length > 0) return { faults, badExtents: [] };
     for (const [fault, query] of RULES) if (database.prepare(query).get()) faults.push(fault);

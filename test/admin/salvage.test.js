@@ -1,4 +1,5 @@
 import * as fs from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import { gunzipSync } from 'node:zlib';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
@@ -13,13 +14,22 @@ import { scratchFor, snapshot } from '../support/scratch.js';
 
 const PAGE_BYTES = 4096;
 
+/** The database, and by suffix the files beside it. */
+function filesAt(path) {
+  const suffixes = ['-wal', '-redo', '-bulk', '-bulk-journal'].filter((suffix) => fs.existsSync(path + suffix));
+  return [
+    fs.readFileSync(path),
+    Object.fromEntries(suffixes.map((suffix) => [suffix, fs.readFileSync(path + suffix)])),
+  ];
+}
+
 /** Salvages a database that has these bytes. Returns the report, and the files that came out. */
-function salvageBytes(folder, database, wal) {
+function salvageBytes(folder, database, beside = {}) {
   const [cacheDir, to] = [`${folder}/cache`, `${folder}/out`];
   for (const path of [cacheDir, to]) fs.rmSync(path, { recursive: true, force: true });
   fs.mkdirSync(cacheDir);
   fs.writeFileSync(`${cacheDir}/cache.db`, database);
-  if (wal) fs.writeFileSync(`${cacheDir}/cache.db-wal`, wal);
+  for (const [suffix, bytes] of Object.entries(beside)) fs.writeFileSync(`${cacheDir}/cache.db${suffix}`, bytes);
   const [report] = salvage(new CacheFolder(cacheDir), to, () => {});
   return { report, files: fs.existsSync(to) ? snapshot(to) : {} };
 }
@@ -109,7 +119,7 @@ t.test('the report gives the net effect on the paths that the server has', (t) =
     for (const move of ['t f', 'f g', ...swap, ...swap, 'd/x y', 'd e']) await cache.rename(...move.split(' '));
     await cache.remove('e/z');
     cache.kill();
-    const { report, files } = salvageBytes(scratchFor(t), fs.readFileSync(cache.path));
+    const { report, files } = salvageBytes(scratchFor(t), ...filesAt(cache.path));
     t.strictSame(files, { g: 'new', h: 'new' });
     t.strictSame(report.changes.map((change) => Object.values(change).join(' ')).sort(), [
       'removed d/z',
@@ -146,10 +156,12 @@ async function busyCache() {
         const path = `d/${String(number).padEnd(60, '-')}`;
         made.unsent[path] = `${round} ${number};`.repeat(number % 20 === 0 ? 1500 : 20);
         await cache.write(path, made.unsent[path]);
+        if (number % 4 === 0 && number < 60) cache.store.database.fold();
       }
       if (round === 'old') cache.store.database.restartWal();
     }
-    made.killed = [cache.path, `${cache.path}-wal`].map((path) => fs.readFileSync(path));
+    made.killed = filesAt(cache.path);
+    cache.store.database.fold();
     cache.kill();
     made.closed = fs.readFileSync(cache.path);
   });
@@ -219,11 +231,42 @@ t.test('an entry with a damaged inode number does not get the bytes of another f
 });
 
 t.test('the WAL is read up to any damage in it, and what lies beyond is reported', async (t) => {
-  const [database, wal] = killed;
-  t.strictSame(judge(salvageBytes(scratch, database, wal)), { broken: [], count: 80 });
+  const [database, beside] = killed;
+  t.strictSame(judge(salvageBytes(scratch, database, beside)), { broken: [], count: 80 });
   for (const at of [17, 32 + 9, 32 + 24 + 100, 32 + 40 * (24 + PAGE_BYTES) + 500]) {
-    const damaged = Buffer.from(wal);
+    const damaged = Buffer.from(beside['-wal']);
     damaged[at] ^= 1;
-    t.match(salvageBytes(scratch, database, damaged).report.faults, exactly([/WAL is damaged/]), `at byte ${at}`);
+    t.match(
+      salvageBytes(scratch, database, { ...beside, '-wal': damaged }).report.faults,
+      exactly([/WAL or redo log is damaged/]),
+      `at byte ${at}`,
+    );
   }
 });
+
+t.test('so is the redo log', async (t) => {
+  const [database, beside] = killed;
+  for (const at of [0, 5, 9, 20, 3000]) {
+    const damaged = Buffer.from(beside['-redo']);
+    damaged[at] ^= 1;
+    const { report } = salvageBytes(scratch, database, { ...beside, '-redo': damaged });
+    t.match(report.faults, exactly([/WAL or redo log is damaged/]), `at byte ${at}`);
+  }
+});
+
+t.test('large blocks come out of the bulk file, even in the middle of its transaction', (t) =>
+  World.run({}, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    const files = {};
+    for (const name of ['committed', 'logged']) {
+      if (name === 'logged') cache.store.database.fold();
+      await cache.write(name, (files[name] = `${name} `.repeat(1 << 20)));
+      await world.pause(1);
+    }
+    const [database, beside] = filesAt(cache.path);
+    t.not(beside['-bulk-journal'][0], 0, 'the journal is hot');
+    t.ok(beside['-bulk'].length > 12 << 20);
+    t.ok(isDeepStrictEqual(salvageBytes(scratch, database, beside).files, files));
+  }),
+);

@@ -1,4 +1,4 @@
-/** The filesystems compared. Each `start` serves a rig's export and returns how to mount it through the rig's link. */
+/** The filesystems compared. Each `start` serves a rig's export and returns how to mount it: through the rig's link or, with `isDirect`, with no proxy in between. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
@@ -16,9 +16,10 @@ const local = {
 
 const jcfs = (name, ...flags) => ({
   name,
-  async start(rig) {
+  async start(rig, { isDirect } = {}) {
     await rig.serve([]);
     const client = await rig.addClient(flags);
+    if (isDirect) client.source = `tcp://127.0.0.1:${rig.port}`;
     const requests = async () => (await client.status()).requests;
     return {
       link: client.link,
@@ -27,16 +28,18 @@ const jcfs = (name, ...flags) => ({
       requests,
       pid: () => client.pid,
       flush: 'jcfs sync $M',
+      // Without the start of a command, which would take longer than some of the work.
+      drain: 'sync $M',
     };
   },
 });
 
 /** Mounts with another program, which stays in the foreground for as long as it is mounted. */
-async function peer(rig, program, argsFor, requests) {
+async function peer(rig, program, argsFor, requests, isDirect) {
   const { link, path, cache } = await rig.addClient();
   let process;
   const mount = async () => {
-    process = await startUntil(program, argsFor(link.port, path, cache), /^/, { env: rig.env });
+    process = await startUntil(program, argsFor(isDirect ? rig.port : link.port, path, cache), /^/, { env: rig.env });
     await eventually(() => mountAt(path));
   };
   const umount = () => rig.sh('until fusermount3 -u $M; do sleep 0.2; done').then(() => process.exited);
@@ -46,10 +49,13 @@ async function peer(rig, program, argsFor, requests) {
 
 const sshfs = (name, ...options) => ({
   name,
-  async start(rig) {
+  async start(rig, { isDirect } = {}) {
     let requests = 0;
-    const server = createServer({ noDelay: true }, (socket) => {
-      const sftp = spawn('/usr/lib/openssh/sftp-server', ['-d', rig.export], { stdio: ['pipe', 'pipe', 'ignore'] });
+    const server = createServer({ noDelay: true, pauseOnConnect: isDirect }, (socket) => {
+      const stdio = isDirect ? [socket, socket, 'ignore'] : ['pipe', 'pipe', 'ignore'];
+      const sftp = spawn('/usr/lib/openssh/sftp-server', ['-d', rig.export], { stdio });
+      // sftp-server then has the socket to itself, and ends when sshfs closes it.
+      if (isDirect) return socket.destroy();
       let unread = Buffer.alloc(0);
       socket.on('data', (chunk) => {
         for (
@@ -72,13 +78,15 @@ const sshfs = (name, ...options) => ({
       'sshfs',
       (port, path) => ['-f', '-o', [`directport=${port}`, ...options].join(','), `127.0.0.1:${rig.export}`, path],
       () => requests,
+      isDirect,
     );
   },
 });
 
 const rclone = (name, ...flags) => ({
   name,
-  async start(rig) {
+  writesBack: true,
+  async start(rig, { isDirect } = {}) {
     rig.port = await freePort();
     const serving = ['serve', 'webdav', rig.export, '--addr', `127.0.0.1:${rig.port}`, '--dir-cache-time', '0s'];
     rig.server = await startUntil('rclone', serving, /^/, { env: rig.env });
@@ -94,7 +102,7 @@ const rclone = (name, ...flags) => ({
       cache,
       ...flags,
     ];
-    const mounted = await peer(rig, 'rclone', args, () => requests);
+    const mounted = await peer(rig, 'rclone', args, () => requests, isDirect);
     mounted.link.filter = (chunk, direction) => {
       if (direction === 'up' && /^[A-Z]+ \//.test(chunk.toString('latin1', 0, 12))) requests++;
       return true;
@@ -105,6 +113,14 @@ const rclone = (name, ...flags) => ({
 
 const DAY = 86_400;
 const RCLONE_TUNING = `--vfs-cache-mode full --dir-cache-time ${DAY}s --attr-timeout ${DAY}s --vfs-write-back 100ms --transfers 16`;
+
+export const LAN_SUBJECTS = [
+  local,
+  jcfs('jcfs'),
+  jcfs('jcfs close-to-open', '--coherence', 'close-to-open'),
+  sshfs('sshfs', 'kernel_cache'),
+  rclone('rclone', ...RCLONE_TUNING.split(' ')),
+];
 
 export const SUBJECTS = [
   local,

@@ -219,7 +219,12 @@ export function simulate(seed, trace = () => {}) {
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
     if (seed % 3 === 0 && settings.limit.bytes === ROOMY) await world.caches[0].vfs.parts.pinner.pin('', () => {});
     const simulation = new Simulation(world, random, hasOneWriter, set);
-    for (let step = 0; step < STEPS; step++) await simulation.step();
+    for (let step = 0; step < STEPS; step++) {
+      await simulation.step();
+      // A seed writes too little to fill a group, and blocks leave the bulk file only as groups are committed.
+      const folding = seed % 5 < 2 && step % 9 === 0 ? world.caches.filter(({ life }) => !life.isOver) : [];
+      for (const { store } of folding) store.database.fold();
+    }
     await simulation.converge();
     if (seed % 4 === 0) await simulation.overwriteAndCut();
   });

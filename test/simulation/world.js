@@ -8,7 +8,7 @@ import { StrictVfs } from '../../dist/vfs/strict/strict-vfs.js';
 import { JournaledVfs } from '../../dist/vfs/journaled/journaled-vfs.js';
 import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
-import { closeDatabase, copyDatabase, cutDatabase, forgetDatabasesBelow, onDurable } from './databases.js';
+import { copyDatabase, cutDatabase, forgetDatabasesBelow, killDatabase, onDurable } from './databases.js';
 import { Disk } from './disk.js';
 import { FileTimes } from './file-times.js';
 import { killableTree } from './killable-tree.js';
@@ -56,7 +56,7 @@ class Cache extends VfsClient {
   kill() {
     if (this.life.isOver) return;
     this.life.isOver = true;
-    this.store.close();
+    this.store.database.abandon();
     this.wire.breakConnections();
   }
 
@@ -177,7 +177,7 @@ export class World {
     if (!this.isServing) return;
     this.life.isOver = true;
     this.dateChanges();
-    closeDatabase(join(this.stateDir, 'state.db'));
+    killDatabase(join(this.stateDir, 'state.db'));
     this.tree.close();
     for (const stream of this.#connections) stream.destroy();
     this.#connections.clear();

@@ -111,7 +111,8 @@ function copyAll(cache: RawCache, plan: Plan, to: string): SalvagedObject[] {
 function faultsOf({ newerFormat, lostCommits }: RawCache, { isOplogLost }: Plan): string[] {
   return [
     newerFormat && `its header says format ${newerFormat}: it is damaged, or needs a newer jcfs to be read in full`,
-    lostCommits && `its WAL is damaged or cut short, which lost the last ${counted(lostCommits, 'transaction')}`,
+    lostCommits &&
+      `its WAL or redo log is damaged or cut short, which lost the last ${counted(lostCommits, 'transaction')}`,
     isOplogLost &&
       'the list of unsent changes is damaged. Each file that was written here and can still be found was copied, ' +
         'sent or not. Other files, removals and renames may be missing',

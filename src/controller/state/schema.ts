@@ -134,9 +134,16 @@ const FORMAT_4 = `
 ALTER TABLE caches ADD COLUMN host TEXT NOT NULL DEFAULT '';
 `;
 
+const FORMAT_5 = `
+-- Exactly one row. The records of the redo log that carry this token have yet to be applied: see
+-- base/sqlite/group-commit.ts.
+CREATE TABLE redo (token INTEGER NOT NULL);
+INSERT INTO redo VALUES (0);
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5],
 };

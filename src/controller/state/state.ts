@@ -82,6 +82,7 @@ export class ControllerState {
   readonly #changesFor: Statement<ChangeRow>;
   readonly #changesAfter: Statement<ChangeRow>;
   readonly #lastChangeFor: Statement<number>;
+  readonly #reloadHeader: () => void;
   #header: Header;
   #headerChanged = false;
   #onJobsUndone: () => void = () => undefined;
@@ -104,7 +105,8 @@ export class ControllerState {
         .run(exportUuid(location), location);
     }
     this.#header = loadHeader.get() as Header;
-    database.onRollback(() => (this.#header = loadHeader.get() as Header));
+    this.#reloadHeader = () => (this.#header = loadHeader.get() as Header);
+    database.onRollback(this.#reloadHeader);
     this.#transactions = new StateTransactions(database, () => {
       this.#openJournal();
       this.#onJobsUndone();
@@ -249,6 +251,8 @@ export class ControllerState {
 
   rollback(): void {
     this.#transactions.rollback();
+    // The header may have been edited in memory only.
+    this.#reloadHeader();
   }
 
   makeDurable(): Promise<void> {

@@ -1,6 +1,6 @@
 import { existsSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { MiB } from '../../base/bytes.js';
-import type { Database, Statement } from '../../base/database.js';
+import type { Database } from '../../base/database.js';
 import { codeOf } from '../../base/errors.js';
 
 /** The free space that a commit needs: more than any one job writes. */
@@ -10,7 +10,6 @@ const PLENTY_BYTES = 512 * MiB;
 const COMMITS_PER_CHECK = 64;
 const PROBE_MS = 1000;
 const BYTES_PER_JOB = 64 * 1024;
-const SAVEPOINT = 'job';
 
 /**
  * The transactions of the controller's jobs. While the state's disk is full, commits are deferred: the jobs accumulate
@@ -20,8 +19,6 @@ const SAVEPOINT = 'job';
 export class StateTransactions {
   readonly #onJobsUndone: () => void;
   readonly #database: Database;
-  readonly #savepoint: Statement;
-  readonly #release: Statement;
   readonly #markPath: string;
   #isMarked: boolean;
   #deferredJobs = 0;
@@ -36,8 +33,6 @@ export class StateTransactions {
     this.#markPath = `${database.path}-deferring`;
     this.#isMarked = existsSync(this.#markPath);
     database.pragma('cache_spill = OFF');
-    this.#savepoint = database.prepare(`SAVEPOINT ${SAVEPOINT}`);
-    this.#release = database.prepare(`RELEASE ${SAVEPOINT}`);
   }
 
   get isDeferring(): boolean {
@@ -50,12 +45,12 @@ export class StateTransactions {
   }
 
   begin(): void {
-    if (this.isDeferring) this.#savepoint.run();
+    if (this.isDeferring) this.#database.beginPart();
     else this.#database.begin();
   }
 
   commit(): void {
-    if (this.isDeferring) this.#release.run();
+    if (this.isDeferring) this.#database.keepPart();
     if (!this.hasRoom()) return this.#defer();
     try {
       this.#database.commit();
@@ -72,7 +67,7 @@ export class StateTransactions {
   }
 
   rollback(): void {
-    if (this.isDeferring && this.#database.inTransaction) this.#database.rollback(SAVEPOINT);
+    if (this.isDeferring && this.#database.inTransaction) this.#database.undoPart();
     else this.#rollBackAll();
   }
 

@@ -7,6 +7,7 @@
 import { closeSync, existsSync, fstatSync, openSync, readFileSync, readSync } from 'node:fs';
 import { GiB } from '../../base/bytes.js';
 import { hasCode } from '../../base/errors.js';
+import { parseRollbackJournal } from './rollback-journal.js';
 
 const MAGIC = 'SQLite format 3\0';
 const WAL_HEADER_BYTES = 32;
@@ -65,7 +66,7 @@ function parseWal(bytes: Buffer, pageBytes: number): Wal {
   return wal;
 }
 
-/** The pages of a database file and its WAL, as of the last intact commit. Pages are numbered from 1. */
+/** The pages of a database file and its WAL or rollback journal, as of the last intact commit. Pages are numbered from 1. */
 export class Pages {
   readonly fd: number;
   readonly pageBytes: number;
@@ -81,7 +82,9 @@ export class Pages {
       const header = this.#read(0, 18);
       const stated = header?.toString('latin1', 0, MAGIC.length) === MAGIC ? header.readUInt16BE(16) : 0;
       this.pageBytes = stated >= 512 && Number.isInteger(Math.log2(stated)) ? stated : usualPageBytes;
-      this.#wal = parseWal(existsSync(`${path}-wal`) ? readFileSync(`${path}-wal`) : Buffer.alloc(0), this.pageBytes);
+      this.#wal = existsSync(`${path}-journal`)
+        ? { ...parseRollbackJournal(readFileSync(`${path}-journal`), this.pageBytes), lostCommits: 0 }
+        : parseWal(existsSync(`${path}-wal`) ? readFileSync(`${path}-wal`) : Buffer.alloc(0), this.pageBytes);
       this.count = this.#wal.pageCount || Math.floor(fstatSync(this.fd).size / this.pageBytes);
     } catch (error) {
       this.close();

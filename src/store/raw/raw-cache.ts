@@ -1,10 +1,13 @@
 /** Reads the rows of a cache from raw pages: of any released format, damaged or not, and without changing a byte. */
+import { existsSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
-import { rootPagesOf } from '../../base/database.js';
 import { FsError } from '../../base/errors.js';
 import { entryRef, isFileName, nameFromBytes } from '../../base/names.js';
+import { fileBytes, rootPagesOf } from '../../base/sqlite/files.js';
+import { readRedoLog, REDO_SUFFIX, type RedoContents } from '../../base/sqlite/redo-log.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { changesNothing, type Entry, type Operation, operationLayout } from '../../journal/operations.js';
+import { BULK_FORMAT, BULK_SUFFIX } from '../bulk-file.js';
 import { unseal } from '../damage.js';
 import { hashOfName } from '../entries.js';
 import type { Extent } from '../extents.js';
@@ -12,6 +15,7 @@ import { cacheFormat } from '../format.js';
 import { type CachedNode, decodeBody } from '../nodes.js';
 import { Btree, type Cell, type Value } from './btree.js';
 import { Pages } from './pages.js';
+import { RedoneTables } from './redone-tables.js';
 
 const SCHEMA_ROOT_PAGE = 1;
 const USER_VERSION_OFFSET = 60;
@@ -50,9 +54,20 @@ function entryIn(values: Value[], order: number[]): RawEntry | undefined {
   return isSound ? { folder, name, ino } : undefined;
 }
 
+/** A damaged rowid can give one row the id of another, and nothing tells which of the two is the right one. */
+function findRows(cells: Iterable<Cell>, ids: ReadonlySet<number>): (id: number) => Value[] | undefined {
+  const found = new Map<number, Cell | undefined>();
+  for (const cell of cells) if (ids.has(cell.rowid)) found.set(cell.rowid, found.has(cell.rowid) ? undefined : cell);
+  return (id) => found.get(id)?.values();
+}
+
 export class RawCache {
   readonly #pages: Pages;
   readonly #trees = new Map<string, Btree>();
+  readonly #bulkPath: string;
+  readonly #redo: RedoContents;
+  readonly #redone: RedoneTables;
+  #bulkPages: Pages | undefined;
   #nodeCells: Map<number, Cell | undefined> | undefined;
 
   /** `lock` gets the file's descriptor before anything is read. Without a lock, a running mount can tear the reads. */
@@ -69,6 +84,13 @@ export class RawCache {
     const expected = rootPagesOf(format);
     const isVacuumed = [...expected].filter(([name, root]) => (roots.get(name) ?? root) !== root).length > 1;
     for (const [name, root] of isVacuumed ? roots : expected) this.#trees.set(name, new Btree(this.#pages, root));
+    this.#bulkPath = path + BULK_SUFFIX;
+    const storedCells = (name: string): Iterable<Cell> => this.#trees.get(name)?.cells() ?? [];
+    const hasLog = fileBytes(path + REDO_SUFFIX) > 0;
+    const [tokenRow] = hasLog ? storedCells('redo') : [];
+    const token = tokenRow?.values()?.[0];
+    this.#redo = isCount(token) ? readRedoLog(path, token) : { entries: [], bytes: 0, lost: Number(hasLog) };
+    this.#redone = new RedoneTables(format, this.#redo.entries, storedCells);
   }
 
   /** The version in the file's header, if it is one that this jcfs does not know. */
@@ -77,9 +99,9 @@ export class RawCache {
     return version > cacheFormat().migrations.length ? version : undefined;
   }
 
-  /** How many of the latest transactions are lost to damage in the WAL. */
+  /** How many of the latest transactions are lost to damage in the WAL or the redo log. */
   get lostCommits(): number {
-    return this.#pages.lostCommits;
+    return this.#pages.lostCommits + this.#redo.lost;
   }
 
   /** Undefined if the cache has never been connected. */
@@ -96,7 +118,7 @@ export class RawCache {
 
   /** Whether reading the table or index has met damage so far. */
   isDamaged(name: string): boolean {
-    return this.#trees.get(name)?.isDamaged ?? true;
+    return (this.#trees.get(name)?.isDamaged ?? true) || this.#redone.isDamaged(name);
   }
 
   /** The changes in the oplog, in order. Its index names the node of each one whose row is damaged. */
@@ -162,23 +184,31 @@ export class RawCache {
 
   /** Finds the blocks, and returns a function that reads one. That gives undefined for a missing or damaged block. */
   blockReader(ids: ReadonlySet<number>): (id: number) => Buffer | undefined {
-    const cells = new Map<number, Cell[]>();
-    // A damaged rowid can give one block the id of another, and nothing tells which of the two is the right one.
-    for (const cell of this.#cells('blocks'))
-      if (ids.has(cell.rowid)) cells.set(cell.rowid, [...(cells.get(cell.rowid) ?? []), cell]);
+    const stored = findRows(this.#trees.get('blocks')?.cells() ?? [], ids);
+    const bulk = findRows(this.#bulkCells(), ids);
+    const loggedRows = new Map(this.#redone.addedRows('blocks').map((row) => [row[0], row]));
+    const loggedBulk = new Map(this.#redo.entries.flatMap((entry) => ('id' in entry ? [[entry.id, entry.data]] : [])));
     return (id) => {
-      const [cell, rival] = cells.get(id) ?? [];
-      const [, crc, data] = cell?.values() ?? [];
-      return !rival && Buffer.isBuffer(data) && crc32(data) === crc ? data : undefined;
+      const [, crc, inline] = loggedRows.get(id) ?? stored(id) ?? [];
+      const data = Buffer.isBuffer(inline) && inline.length === 0 ? (loggedBulk.get(id) ?? bulk(id)?.[1]) : inline;
+      return Buffer.isBuffer(data) && crc32(data) === crc ? data : undefined;
     };
   }
 
   close(): void {
     this.#pages.close();
+    this.#bulkPages?.close();
+    this.#redone.close();
   }
 
   #cells(name: string): Iterable<Cell> {
-    return this.#trees.get(name)?.cells() ?? [];
+    return this.#redone.cells(name);
+  }
+
+  #bulkCells(): Iterable<Cell> {
+    if (!existsSync(this.#bulkPath)) return [];
+    this.#bulkPages ??= new Pages(this.#bulkPath, BULK_FORMAT.pageBytes);
+    return new Btree(this.#bulkPages, rootPagesOf(BULK_FORMAT).get('bulk') as number).cells();
   }
 
   /** A damaged rowid can give one node the number of another. Neither row is used then. */

@@ -45,6 +45,7 @@ export class Evictor {
     this.#context = context;
     this.#limit = limit;
     this.#limitBytes = limit.bytes;
+    context.store.bulk.setCacheBytes(limit.bytes);
     this.#onNodesEvicted = onNodesEvicted;
     context.store.versions.limitBases((bytes) => {
       this.#headroom = 0;
@@ -84,7 +85,7 @@ export class Evictor {
     const needed = bytes + ROW_OVERHEAD_BYTES;
     this.#lackedBytes = 0;
     if (this.#headroom < 2 * needed) {
-      this.#limitBytes = Math.min(this.#limit.bytes, this.#context.store.database.capacityBytes);
+      this.#measureDisk();
       if (this.usedBytes + needed > this.#limitBytes) this.#evict(needed, usedBeforeMs);
       const free = this.#limitBytes - this.usedBytes;
       this.#headroom = Math.min(free, 4 * MiB);
@@ -141,6 +142,7 @@ export class Evictor {
       store.database.restartWal();
       const target = this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4;
       if (this.evictBytes(target, Infinity, () => true) < MiB) this.dropVersions(target);
+      store.yieldBulkSpace();
       return store.transaction(work);
     }
   }
@@ -207,6 +209,15 @@ export class Evictor {
       for (const entry of store.entries.entriesOf(ino)) kernel.invalidateName(entry);
       if (--limit === 0) return;
     }
+  }
+
+  /** Fits the limit to the disk. The free pages of the bulk file are of no use to the other files, which may need the room. */
+  #measureDisk(): void {
+    const { store } = this.#context;
+    const { database, bulk } = store;
+    this.#limitBytes = Math.min(this.#limit.bytes, database.capacityBytes);
+    bulk.setCacheBytes(this.#limitBytes);
+    if (!database.inTransaction) store.yieldBulkSpace();
   }
 
   *#unspared(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {

@@ -68,7 +68,7 @@ export class GarbageCollector {
     const isOversized = (): boolean =>
       database.freeBytes > SLACK_BYTES &&
       this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
-    while (this.#stopTimer && isOversized() && database.shrink()) await sleep(clock, 0);
+    while (this.#stopTimer && isOversized() && store.shrink()) await sleep(clock, 0);
     await this.#reporting.run(() => this.#reportDropped());
   }
 

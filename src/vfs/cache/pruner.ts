@@ -76,7 +76,7 @@ export class Pruner {
     while (store.versions.dropAbandoned()) await sleep(clock, 0);
     await kernel.settled();
     await this.#gc.collect();
-    while (store.database.shrink()) await sleep(clock, 0);
+    while (store.shrink()) await sleep(clock, 0);
     return { bytes, files: files.size, nodes, discarded };
   }
 

@@ -221,7 +221,8 @@ export class Revision {
     if (!this.hasBegun && this.#local.rechecks.length === 0 && this.#entries.size === 0) return [];
     this.begin();
     for (const { entry } of this.#local.names.values()) this.touch(entry);
-    for (const { id } of this.#local.rechecks) this.#takeBackRecheck(oplog.get(id));
+    // A recheck that has been cancelled with its node's other operations still stands for a skipped record.
+    for (const row of this.#local.rechecks) this.#takeBackRecheck(row);
     const inos = [...this.#inos].filter((ino) => nodes.get(ino).id !== 0 && !oplog.index.countOnNode(ino));
     const lastIdBefore = oplog.lastId;
     for (const ino of inos) this.#showNode(nodes.get(ino), survey);
@@ -249,11 +250,12 @@ export class Revision {
     );
   }
 
-  #takeBackRecheck(row: OplogRow | undefined): void {
-    if (row?.operation.kind !== 'recheckEntry' && row?.operation.kind !== 'recheckNode') return;
+  #takeBackRecheck(row: OplogRow): void {
+    if (row.operation.kind !== 'recheckEntry' && row.operation.kind !== 'recheckNode') return;
     for (const entry of entriesOf(row.operation)) this.touch(entry);
     for (const ino of subjectsOf(row.operation)) this.#inos.add(ino);
-    this.#context.store.oplog.cancel(row);
+    const { oplog } = this.#context.store;
+    if (oplog.has(row.id)) oplog.cancel(row);
   }
 
   #showNode(node: CachedNode, survey: Survey): void {

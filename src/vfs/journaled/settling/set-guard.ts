@@ -24,7 +24,6 @@ export class SetGuard {
 
   constructor(store: Store) {
     this.#store = store;
-    store.database.onRollback(() => this.#held.clear());
   }
 
   mustHold(entry: Entry, { of, to }: ServerChange): boolean {
@@ -32,6 +31,7 @@ export class SetGuard {
     if (this.#held.get(key) === to || !(this.#isInBusyDatabase(entry) || this.#isInBusyRepository(entry, to)))
       return false;
     this.#held.set(key, to);
+    this.#store.database.undoOnRollback(() => this.#held.delete(key));
     return true;
   }
 

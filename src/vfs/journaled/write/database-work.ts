@@ -1,5 +1,5 @@
 /** Finds the operations that must reach a SQLite database together: see chains.ts. */
-import { changesContent, entriesOf, type Operation } from '../../../journal/operations.js';
+import { changesContent, entriesOf, type Entry, type Operation, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, serverSizeOf } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
@@ -54,15 +54,28 @@ export class DatabaseWork {
       .map((file) => oplog.ofNode(file).filter(({ sequence }) => sequence === null || sequence > sentThrough))
       .filter((rows) => rows.every(({ sequence, parkedErrno }) => sequence !== null || parkedErrno === null));
     // If a file changes its name, the creations and removals of journals depend on that, and keep their turn.
-    const isMoved = files
-      .flat()
-      .some(({ operation }) => entriesOf(operation).length > 0 && !this.#isOwnNaming(operation, ino));
+    const naming = files.flat().filter(({ operation }) => entriesOf(operation).length > 0);
+    const isMoved =
+      naming.some(({ operation }) => !this.#isOwnNaming(operation, ino)) || this.#sharesNames(naming, sentThrough);
     const mayGo = ({ operation }: OplogRow): boolean =>
       changesContent(operation) ? !isMoved || nodes.get(subjectOf(operation)).id !== 0 : !isMoved;
     return files
       .flat()
       .filter(mayGo)
       .sort((one, other) => one.id - other.id);
+  }
+
+  /** Whether an operation on another file, which has yet to be sent, has an entry in common with these. */
+  #sharesNames(own: OplogRow[], sentThrough: number): boolean {
+    const { oplog } = this.#store;
+    const countAt = (entry: Entry, rows: OplogRow[]): number =>
+      rows.flatMap(({ operation }) => entriesOf(operation)).filter((each) => sameEntry(each, entry)).length;
+    return own
+      .flatMap(({ operation }) => entriesOf(operation))
+      .some((entry) => {
+        const others = oplog.index.countOnEntry(entry) - countAt(entry, own);
+        return others > 0 && others > countAt(entry, oplog.shipped(0, sentThrough));
+      });
   }
 
   /** Whether the operation creates or removes a journal of the database, under its present name. */

@@ -67,6 +67,14 @@ acrossGap('a database that we have moved with its WAL does not take their pages 
   kinds: ['restored'],
 });
 
+acrossGap('a WAL that they have written and moved shows their bytes after our move of its database is undone', {
+  files: { 'app.db': HEADER, 'app.db-wal': 'base', 'd/': '' },
+  mine: (cache) => cache.rename('app.db', 'new.db'),
+  theirs: (at) => fs.appendFileSync(at('app.db-wal'), ' theirs') ?? fs.renameSync(at('app.db-wal'), at('d/moved')),
+  result: { 'app.db': HEADER, 'd/': '', 'd/moved': 'base theirs' },
+  kinds: ['undone'],
+});
+
 acrossGap('our move does not part their database from its WAL', {
   ...database,
   mine: (cache) => cache.rename('app.db', 'new.db'),

@@ -185,3 +185,19 @@ t.test('a program that does not wait for fsync has its later commits join the ch
     t.equal(world.snapshot().db.at(-1), 'c');
   }),
 );
+
+t.test('a new journal does not overtake the rename that frees its name', (t) =>
+  World.run({ files: { db: databaseOf(2 * PAGE_BYTES, 'a') } }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.write('db-wal', 'old');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.writeAt('db', PAGE_BYTES, 'new');
+    await cache.rename('db-wal', 'kept');
+    await cache.write('db-wal', 'new');
+    const { lastSent } = cache.store.header.fields;
+    t.strictSame(await cache.comeOnline(), []);
+    t.equal(cache.store.header.fields.lastSent - lastSent, 5, 'four operations and a sync, none of them refused');
+    t.match(world.snapshot(), { kept: /^old$/, 'db-wal': /^new$/ });
+  }),
+);

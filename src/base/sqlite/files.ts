@@ -1,0 +1,98 @@
+/** The files of databases: opening and migrating them, and putting them on disk. */
+import { closeSync, existsSync, fdatasyncSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import Sqlite from 'better-sqlite3';
+import { FsError } from '../errors.js';
+
+export interface DatabaseFormat {
+  /** What error messages call this kind of database. */
+  title: string;
+  applicationId: number;
+  /** The page size of a new file. An existing file keeps its own. */
+  pageBytes: number;
+  /** SQL scripts, in order. A file's format version is the number of scripts that have run on it. */
+  migrations: readonly string[];
+}
+
+/** Creates a missing database file with mode 0600. SQLite gives its WAL or journal the same mode. */
+export function createPrivately(path: string): void {
+  if (!existsSync(path)) closeSync(openSync(path, 'a', 0o600));
+}
+
+function withFile(path: string, use: (fd: number) => void): void {
+  const fd = openSync(path, 'r');
+  try {
+    use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Neither kind of sync is for a file that SQLite has locked, since closing any descriptor of it drops the lock. */
+export const disk = {
+  syncFolder: (path: string): void => withFile(path, fsyncSync),
+  syncNow: (path: string): void => withFile(path, fdatasyncSync),
+
+  async sync(path: string): Promise<void> {
+    const file = await open(path, 'r');
+    try {
+      await file.datasync();
+    } finally {
+      await file.close();
+    }
+  },
+
+  availableBytes(path: string): number {
+    const { bavail, bsize } = statfsSync(path);
+    return bavail * bsize;
+  },
+};
+
+export const fileBytes = (path: string): number => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+
+export const pragma = (sqlite: Sqlite.Database, command: string): unknown => sqlite.pragma(command, { simple: true });
+
+/** Claims the file for this connection, and sets up a new one. Returns its format version. */
+export function claim(sqlite: Sqlite.Database, format: DatabaseFormat): number {
+  pragma(sqlite, 'locking_mode = EXCLUSIVE');
+  const version = pragma(sqlite, 'user_version') as number;
+  if (pragma(sqlite, 'schema_version') !== 0 && pragma(sqlite, 'application_id') !== format.applicationId)
+    throw new FsError('EINVAL', `${sqlite.name} is not a jcfs ${format.title}: choose another folder`);
+  if (version > format.migrations.length)
+    throw new FsError('EINVAL', `${sqlite.name} was written by a newer jcfs (format ${version}): upgrade to use it`);
+  if (version === 0) {
+    pragma(sqlite, `page_size = ${format.pageBytes}`);
+    pragma(sqlite, 'auto_vacuum = INCREMENTAL');
+  }
+  pragma(sqlite, 'synchronous = NORMAL');
+  pragma(sqlite, 'temp_store = MEMORY');
+  return version;
+}
+
+/** Runs the scripts that the file lacks. A file that is up to date is not written to, so it opens on a full disk. */
+export function migrate(sqlite: Sqlite.Database, format: DatabaseFormat, version: number): void {
+  if (version === format.migrations.length) return;
+  sqlite.exec('BEGIN');
+  for (const script of format.migrations.slice(version)) sqlite.exec(script);
+  pragma(sqlite, `application_id = ${format.applicationId}`);
+  pragma(sqlite, `user_version = ${format.migrations.length}`);
+  sqlite.exec('COMMIT');
+}
+
+/** A database of the format without rows. An empty path gives a temporary file. */
+export function blankDatabase({ migrations }: DatabaseFormat, path = ':memory:'): Sqlite.Database {
+  const blank = new Sqlite(path);
+  blank.pragma('auto_vacuum = INCREMENTAL');
+  for (const script of migrations) blank.exec(script);
+  return blank;
+}
+
+/** The page at which each table and index begins in a file of this format, unless VACUUM has rearranged it. */
+export function rootPagesOf(format: DatabaseFormat): Map<string, number> {
+  const blank = blankDatabase(format);
+  try {
+    return new Map(blank.prepare<[], [string, number]>('SELECT name, rootpage FROM sqlite_schema').raw().all());
+  } finally {
+    blank.close();
+  }
+}
