@@ -47,6 +47,9 @@ WRAP(inotify_open, inotify_init1(IN_NONBLOCK | IN_CLOEXEC))
 WRAP(inotify_add, inotify_add_watch(N(0), S(1), N(2)))
 WRAP(inotify_remove, inotify_rm_watch(N(0), N(1)))
 WRAP(read_some, read(N(0), B(1)))
+WRAP(read_at, pread(N(0), B(1), N(2)))
+WRAP(write_at, pwrite(N(0), B(1), N(2)))
+WRAP(truncate_file, ftruncate(N(0), N(1)))
 WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
 WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
 WRAP(new_session, ((void)a, setsid()))
@@ -208,7 +211,11 @@ const Call calls[] = {
     {"punchHole", "nnn", punch_hole},
     {"copyRange", "nnnnn", copy_range},
     {"cloneRange", "nnnnn", clone_range},
+    {"warmUp", "ssnn", warm_up},
     {"readSome", "nb", read_some},
+    {"readAt", "nbn", read_at},
+    {"writeAt", "nbn", write_at},
+    {"truncate", "nn", truncate_file},
     {"writePair", "nbb", write_pair},
     {"mount", "sssns", mount_fuse},
     {"unmount", "sn", unmount},

@@ -42,8 +42,13 @@ export interface Native {
   /** copy_file_range(2), and FICLONERANGE, which fails where the files cannot share their blocks. */
   copyRange(from: number, fromOffset: number, to: number, toOffset: number, length: number): number;
   cloneRange(from: number, fromOffset: number, to: number, toOffset: number, length: number): number;
+  /** Has the kernel cache what a look at the object will need: see native-deps/warm-up.c. */
+  warmUp(root: Name, path: Name, maxEntries: number, maxFileBytes: number): number;
   /** read(2), without the cost of an exception for each EAGAIN. */
   readSome(fd: number, into: Buffer): number;
+  readAt(fd: number, into: Buffer, offset: number): number;
+  writeAt(fd: number, data: Buffer, offset: number): number;
+  truncate(fd: number, size: number): number;
   /** writev(2) of two buffers. */
   writePair(fd: number, head: Buffer, body: Buffer): number;
   mount(source: Name, target: Name, type: string, flags: number, options: string): number;
@@ -58,11 +63,18 @@ export interface Native {
   watchReadable(fd: number, onReadable: () => void): () => void;
 }
 
-let loaded: Native | undefined;
+/** The same calls, run in another thread: see native-deps/pool.c. */
+export type PoolCalls = {
+  [Call in Exclude<keyof Native, 'watchReadable'>]: (...args: Parameters<Native[Call]>) => Promise<number>;
+};
 
-export function native(): Native {
+type Addon = Native & { pool: PoolCalls };
+
+let loaded: Addon | undefined;
+
+export function native(): Addon {
   try {
-    loaded ??= createRequire(import.meta.url)('../../native-deps/build/Release/jcfs.node') as Native;
+    loaded ??= createRequire(import.meta.url)('../../native-deps/build/Release/jcfs.node') as Addon;
   } catch (cause) {
     throw new FsError('ENOSYS', 'the native addon is not built: run make in the jcfs folder', { cause });
   }

@@ -9,12 +9,15 @@ export interface Context extends Tracking {
   readonly identity: Identity;
   readonly jobs: JobRunner;
   readonly durability: Durability;
+  /** Whether several clients are connected, so that a wait for the disk on the event loop would hold up another. */
+  readonly isShared: () => boolean;
 }
 
-export function createContext(resources: Resources, identity: Identity): Context {
+export function createContext(resources: Resources, identity: Identity, isShared: () => boolean): Context {
+  resources.tree.offloadWhile?.(isShared);
   const tracking = createTracking(resources);
   const jobs = new JobRunner(tracking);
-  return { ...tracking, identity, jobs, durability: new Durability(tracking, jobs) };
+  return { ...tracking, identity, isShared, jobs, durability: new Durability(tracking, jobs) };
 }
 
 /** The error for a request of a cache whose session has ended, or has not begun. */

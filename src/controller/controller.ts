@@ -71,14 +71,15 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
 export class Controller {
   readonly #context: Context;
   readonly #sessions: Sessions;
-  readonly #connections = new Map<ServerConnection, Peer>();
+  readonly #connections: Map<ServerConnection, Peer>;
   readonly #scannerDone: Promise<void>;
   readonly #stopCompacting: Cancel;
   readonly #stopCheckingRoot: Cancel;
   #isClosing = false;
   #lastConnection = 0;
 
-  private constructor(context: Context, options: ControllerOptions) {
+  private constructor(context: Context, connections: Map<ServerConnection, Peer>, options: ControllerOptions) {
+    this.#connections = connections;
     this.#context = context;
     this.#sessions = new Sessions(context);
     const { jobs, durability, state } = context;
@@ -113,7 +114,12 @@ export class Controller {
     try {
       mkdirSync(stateDir, { recursive: true, mode: 0o700 });
       state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
-      const context = createContext({ tree, state, clock, log }, identityOf(state, options));
+      const connections = new Map<ServerConnection, Peer>();
+      const context = createContext(
+        { tree, state, clock, log },
+        identityOf(state, options),
+        () => connections.size > 1,
+      );
       const { location } = state.exportRecord;
       // A controller that has served this location before starts without its export, and waits for it to return.
       const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
@@ -123,7 +129,7 @@ export class Controller {
       });
       // Caches are about to receive the new journal's UUID, so it must survive a power cut.
       await state.makeDurable();
-      return new Controller(context, options);
+      return new Controller(context, connections, options);
     } catch (error) {
       state?.close();
       tree.close();

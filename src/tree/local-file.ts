@@ -1,8 +1,9 @@
-import { closeSync, fstatSync, fsync, ftruncateSync, readSync, writeSync } from 'node:fs';
+import { closeSync, fstatSync, fsync } from 'node:fs';
 import { constants } from 'node:os';
 import { promisify } from 'node:util';
 import type { Range } from '../base/bytes.js';
-import { checked, native } from '../base/native.js';
+import { FsError } from '../base/errors.js';
+import { checked, type Native, native, type PoolCalls } from '../base/native.js';
 import type { TreeFile } from './tree.js';
 
 const fsyncAsync = promisify(fsync);
@@ -11,19 +12,26 @@ const { EINVAL, ENOSYS, ENXIO, EOPNOTSUPP, EXDEV } = constants.errno;
 const isUnsupported = (result: number): boolean =>
   [EINVAL, ENOSYS, EOPNOTSUPP, EXDEV].some((errno) => result === -errno);
 
-/** An open file of a local tree. It owns the descriptor. Only `sync` leaves the event loop. */
+/** An open file of a local tree. It owns the descriptor. */
 export class LocalFile implements TreeFile {
   readonly #fd: number;
+  readonly #isOffloading: () => boolean;
+  /** Calls in other threads. The descriptor must stay open for them, since its number could be given to another file. */
+  #running = 0;
+  #isClosed = false;
 
-  constructor(fd: number) {
+  constructor(fd: number, isOffloading = (): boolean => false) {
     this.#fd = fd;
+    this.#isOffloading = isOffloading;
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
     const data = Buffer.allocUnsafe(length);
     let filled = 0;
     while (filled < length) {
-      const count = readSync(this.#fd, data, filled, length - filled, offset + filled);
+      const count = checked(
+        await this.#track(this.#slowCalls.readAt(this.#fd, data.subarray(filled), offset + filled)),
+      );
       if (count === 0) break;
       filled += count;
     }
@@ -31,11 +39,12 @@ export class LocalFile implements TreeFile {
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
-    for (let done = 0; done < data.length;) done += writeSync(this.#fd, data, done, data.length - done, offset + done);
+    for (let done = 0; done < data.length;)
+      done += checked(await this.#track(this.#slowCalls.writeAt(this.#fd, data.subarray(done), offset + done)));
   }
 
   async truncate(size: number): Promise<void> {
-    ftruncateSync(this.#fd, size);
+    checked(await this.#track(this.#slowCalls.truncate(this.#fd, size)));
   }
 
   async nextHole(offset: number): Promise<Range | undefined> {
@@ -48,25 +57,46 @@ export class LocalFile implements TreeFile {
 
   async punchHole({ start, end }: Range): Promise<boolean> {
     if (end > fstatSync(this.#fd).size) return false;
-    const result = native().punchHole(this.#fd, start, end - start);
+    const result = await this.#track(this.#slowCalls.punchHole(this.#fd, start, end - start));
     return !isUnsupported(result) && checked(result) === 0;
   }
 
   async copyFrom(source: TreeFile, { start, end }: Range, offset: number): Promise<number> {
-    const result = native().copyRange((source as LocalFile).#fd, start, this.#fd, offset, end - start);
+    const result = await this.#track(
+      this.#slowCalls.copyRange((source as LocalFile).#fd, start, this.#fd, offset, end - start),
+    );
     return isUnsupported(result) ? 0 : checked(result);
   }
 
   async cloneFrom(source: TreeFile, { start, end }: Range, offset: number): Promise<boolean> {
     // Whatever the error, the caller writes the bytes instead, and so meets it again if it matters.
-    return native().cloneRange((source as LocalFile).#fd, start, this.#fd, offset, end - start) === 0;
+    return (
+      (await this.#track(
+        this.#slowCalls.cloneRange((source as LocalFile).#fd, start, this.#fd, offset, end - start),
+      )) === 0
+    );
   }
 
   sync(): Promise<void> {
-    return fsyncAsync(this.#fd);
+    return this.#track(fsyncAsync(this.#fd));
   }
 
   close(): void {
-    closeSync(this.#fd);
+    this.#isClosed = true;
+    if (this.#running === 0) closeSync(this.#fd);
+  }
+
+  get #slowCalls(): Native | PoolCalls {
+    if (this.#isClosed) throw new FsError('EBADF');
+    return this.#isOffloading() ? native().pool : native();
+  }
+
+  async #track<T>(call: T | Promise<T>): Promise<T> {
+    this.#running++;
+    try {
+      return await call;
+    } finally {
+      if (--this.#running === 0 && this.#isClosed) closeSync(this.#fd);
+    }
   }
 }

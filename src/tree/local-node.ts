@@ -17,7 +17,7 @@ import {
 import { KiB } from '../base/bytes.js';
 import { FsError, hasCode } from '../base/errors.js';
 import { type Name, nameFromBytes, NO_NAME } from '../base/names.js';
-import { checked, native } from '../base/native.js';
+import { checked, type Native, native, type PoolCalls } from '../base/native.js';
 import { type CaseVerdicts, differOnlyInCase, ExactNames } from './exact-names.js';
 import type { Inotify } from './inotify.js';
 import { LocalBoard } from './local-board.js';
@@ -37,6 +37,7 @@ export interface LocalContext {
   /** The backing ids of the folders that are left out of the tree. */
   hiddenBackingIds: Set<string>;
   caseVerdicts: CaseVerdicts;
+  isOffloading: () => boolean;
 }
 
 function timeArguments(time: bigint | undefined): [number, number] {
@@ -117,7 +118,7 @@ export class LocalNode implements TreeNode {
     // Only the owner and root may ask for O_NOATIME.
     const mayKeepAtime = keepAtime && [0, fstatSync(this.#fd).uid].includes(process.geteuid?.() ?? -1);
     const extraFlags = (mayKeepAtime ? constants.O_NOATIME : 0) | (append ? constants.O_APPEND : 0);
-    return new LocalFile(this.#reopen(flags | extraFlags, asOwner));
+    return new LocalFile(this.#reopen(flags | extraFlags, asOwner), this.#context.isOffloading);
   }
 
   async openLocks({ write = false, asOwner = false }): Promise<LockHandle> {
@@ -130,35 +131,38 @@ export class LocalNode implements TreeNode {
 
   async create(name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
     const permissions = mode & 0o777;
-    if (isFile(mode)) closeSync(checked(native().createAt(this.#fd, name, permissions)));
-    else if (isFolder(mode)) checked(native().mkdirAt(this.#fd, name, permissions));
-    else if (isSymlink(mode)) checked(native().symlinkAt(target, this.#fd, name));
-    else checked(native().mknodAt(this.#fd, name, typeOf(mode) | permissions, rdev));
+    const calls = this.#slowCalls;
+    if (isFile(mode)) closeSync(checked(await calls.createAt(this.#fd, name, permissions)));
+    else if (isFolder(mode)) checked(await calls.mkdirAt(this.#fd, name, permissions));
+    else if (isSymlink(mode)) checked(await calls.symlinkAt(target, this.#fd, name));
+    else checked(await calls.mknodAt(this.#fd, name, typeOf(mode) | permissions, rdev));
   }
 
   async link(name: Name, existing: TreeNode): Promise<void> {
-    checked(native().linkAt((existing as LocalNode).#path, this.#fd, name));
+    checked(await this.#slowCalls.linkAt((existing as LocalNode).#path, this.#fd, name));
   }
 
   async unlink(name: Name, folder: boolean): Promise<void> {
     this.#exactNames?.forget();
-    checked(native().unlinkAt(this.#fd, name, folder ? 1 : 0));
+    checked(await this.#slowCalls.unlinkAt(this.#fd, name, folder ? 1 : 0));
   }
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
     const to = toFolder as LocalNode;
     for (const folder of [this, to]) folder.#exactNames?.forget();
-    const result = mayReplace ? native().renameAt(this.#fd, name, to.#fd, toName, 1) : this.#move(name, to, toName);
+    const result = await (mayReplace
+      ? this.#slowCalls.renameAt(this.#fd, name, to.#fd, toName, 1)
+      : this.#move(name, to, toName));
     const isRespelling = result === -EEXIST && to === this && differOnlyInCase(name, toName) && !this.#isExact(toName);
     if (!isRespelling) return void checked(result);
     // A folder that ignores case takes both spellings for one name, and would leave that as it is.
     const detour = `.jcfs-${randomBytes(6).toString('hex')}` as Name;
     this.#exactNames?.forget();
-    checked(this.#move(name, this, detour));
+    checked(await this.#move(name, this, detour));
     // On FUSE the kernel may still have the new name cached, so the listing must tell that it is free.
     const isFree = !(await this.names()).some((listed) => differOnlyInCase(listed, toName));
     const second = isFree ? native().renameAt(this.#fd, detour, this.#fd, toName, 1) : -EEXIST;
-    if (second < 0) checked(this.#move(detour, this, name));
+    if (second < 0) checked(await this.#move(detour, this, name));
     checked(second);
   }
 
@@ -185,6 +189,10 @@ export class LocalNode implements TreeNode {
     closeSync(this.#fd);
   }
 
+  get #slowCalls(): Native | PoolCalls {
+    return this.#context.isOffloading() ? native().pool : native();
+  }
+
   #isExact(name: Name): boolean {
     const { stats, caseVerdicts } = this.#context;
     this.#exactNames ??= new ExactNames(this.#fd, (this.#lastStat ?? stats.of(this.#fd)).backingId, caseVerdicts);
@@ -192,8 +200,8 @@ export class LocalNode implements TreeNode {
   }
 
   /** Renames without replacing. Returns the result of the system call. */
-  #move(name: Name, to: LocalNode, toName: Name): number {
-    const result = native().renameAt(this.#fd, name, to.#fd, toName, 0);
+  async #move(name: Name, to: LocalNode, toName: Name): Promise<number> {
+    const result = await this.#slowCalls.renameAt(this.#fd, name, to.#fd, toName, 0);
     if (result !== -EINVAL) return result;
     // Some filesystems lack RENAME_NOREPLACE, so the check is made here, which is not atomic.
     const inTheWay = native().openPath(to.#fd, toName);

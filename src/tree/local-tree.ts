@@ -1,5 +1,6 @@
 import { closeSync, existsSync, realpathSync, statfsSync } from 'node:fs';
 import type { DiskSpace } from '../base/attributes.js';
+import { joinPath, type Name, nameFromText } from '../base/names.js';
 import { native } from '../base/native.js';
 import { runProgram } from '../base/programs.js';
 import { newCaseVerdicts } from './exact-names.js';
@@ -20,7 +21,8 @@ function using<T>(fd: number, work: (fd: number) => T): T {
 
 /**
  * A folder on this machine, as a `Tree`. Calls that the page cache can answer are made on the event loop, where they
- * cost a tenth of a trip through the thread pool. Syncs, which wait for the disk, are asynchronous.
+ * cost a tenth of a trip through the thread pool. Syncs are always made in a thread, and other calls that can wait for the
+ * disk are while `offloadWhile` says so.
  */
 export class LocalTree implements Tree {
   readonly location: string;
@@ -28,6 +30,7 @@ export class LocalTree implements Tree {
   readonly #mounts: MountWatcher;
   readonly #root: LocalRoot;
   readonly #hiddenFolders: string[] = [];
+  #isOffloading = (): boolean => false;
   #context: LocalContext | undefined;
 
   /** The folder need not exist yet, but must then be given by its full path. */
@@ -59,8 +62,22 @@ export class LocalTree implements Tree {
       .filter(existsSync)
       .map((path) => using(openFolder(path), (fd) => stats.of(fd).backingId));
     const hiddenBackingIds = new Set([...(this.#context?.hiddenBackingIds ?? []), ...hidden]);
-    this.#context = { stats, inotify: this.watcher, hiddenBackingIds, caseVerdicts: newCaseVerdicts() };
+    this.#context = {
+      stats,
+      inotify: this.watcher,
+      hiddenBackingIds,
+      caseVerdicts: newCaseVerdicts(),
+      isOffloading: () => this.#isOffloading(),
+    };
     return attachment;
+  }
+
+  offloadWhile(isWanted: () => boolean): void {
+    this.#isOffloading = isWanted;
+  }
+
+  async warmUp(path: Name[], maxEntries = 0, maxFileBytes = 0): Promise<void> {
+    await native().pool.warmUp(nameFromText(this.location), joinPath(path), maxEntries, maxFileBytes);
   }
 
   async root(): Promise<TreeNode> {

@@ -143,6 +143,13 @@ export interface Tree {
   attach?(): Attachment;
   /** Whether writes through a shared mapping leave no trace even after a flush, as on tmpfs. */
   readonly hidesMappedWrites?: boolean;
+  /** While the predicate holds, the calls that move data or change names wait for the disk in a thread. */
+  offloadWhile?(isWanted: () => boolean): void;
+  /**
+   * Waits in a thread until the kernel has cached the way to an object, up to `maxEntries` of a folder's entries, and their
+   * bytes up to `maxFileBytes` each. Looking at those then seldom blocks the event loop.
+   */
+  warmUp?(path: Name[], maxEntries?: number, maxFileBytes?: number): Promise<void>;
   root(): Promise<TreeNode>;
   diskSpace(): Promise<DiskSpace>;
   /** Puts every change to the tree on disk. If this is absent, the caller syncs each object separately. */

@@ -59,6 +59,8 @@ export class Faults {
   unflushedOutside = [];
   /** Whether the controller last ended with a power cut. */
   wasCutLast = false;
+  /** How many calls to the export are waiting. */
+  slowCalls = 0;
 
   #world;
   #random;
@@ -109,6 +111,15 @@ export class Faults {
 
   get isExportAway() {
     return this.#bringExportBack !== undefined;
+  }
+
+  /** From now on some calls to the export take a while, so that other jobs run as guests. */
+  slowDisk(random) {
+    this.#world.hooks.delay = () => {
+      if (!random.chance(0.1)) return undefined;
+      this.slowCalls++;
+      return this.#world.pause(random.pick([1, 5, 15])).finally(() => this.slowCalls--);
+    };
   }
 
   /** Keeps track of what a power cut or a restore may take from the cache. */

@@ -6,7 +6,7 @@ const FOREVER = new Promise(() => {});
 
 /**
  * A real folder, for a controller that can be killed before or after any change that it makes. `beforeChange`,
- * `afterChange` and `beforeRead` get the name of each call, and may kill the controller or throw. `flush` stands
+ * `afterChange` and `beforeRead` get the name of each call, and may kill the controller or throw. `delay` may return a promise for which the call waits. `flush` stands
  * in for fsync, since waiting for the real disk would make the order of events depend on it.
  */
 export function killableTree(folder, life, { hooks, disk, fileTimes }) {
@@ -30,6 +30,8 @@ export function killableTree(folder, life, { hooks, disk, fileTimes }) {
     if (!target?.close) return target;
     open.add(target);
     const invoke = async (name, args) => {
+      const delay = (CHANGES.has(name) || name === 'read') && !life.isOver && hooks.delay(name);
+      if (delay) await delay;
       if (CHANGES.has(name) && !life.isOver) hooks.beforeChange(name);
       if (READS.has(name) && !life.isOver) hooks.beforeRead(name);
       if (life.isOver) return FOREVER;

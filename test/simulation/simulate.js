@@ -91,7 +91,9 @@ class Simulation {
     const mayPassForOurs = () =>
       ['patch', 'punch', 'overwrite', 'editInPlace'].includes(action.kind) ||
       (action.kind === 'append' && this.faults.wasCutLast);
-    while (mayPassForOurs() && this.faults.isInMarkWindow) await world.pause(50);
+    // An edit in the same instant as a cache's may be overwritten, as between two local programs.
+    while ((mayPassForOurs() && this.faults.isInMarkWindow) || this.faults.slowCalls > 0)
+      await world.pause(this.faults.slowCalls > 0 ? 1 : 50);
     const ledger = this.ledger.noting(this.faults.unflushedOutside);
     await this.noting('outside', action, async () => perform(user, action, await look(user, victimOf(action)), ledger));
     world.dateChanges();
@@ -219,6 +221,7 @@ export function simulate(seed, trace = () => {}) {
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
     if (seed % 3 === 0 && settings.limit.bytes === ROOMY) await world.caches[0].vfs.parts.pinner.pin('', () => {});
     const simulation = new Simulation(world, random, hasOneWriter, set);
+    if (seed % 11 < 4) simulation.faults.slowDisk(new Random(seed + 1));
     for (let step = 0; step < STEPS; step++) {
       await simulation.step();
       // A seed writes too little to fill a group, and blocks leave the bulk file only as groups are committed.

@@ -100,6 +100,7 @@ export class World {
   bugs = [];
   /** Called around the controller's calls on the export, for a test to inject faults. See killable-tree.js. */
   hooks = {
+    delay() {},
     beforeChange() {},
     afterChange() {},
     beforeRead() {},

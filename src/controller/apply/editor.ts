@@ -18,6 +18,7 @@ import type { Context } from '../context.js';
 import { copyFile } from './copy-file.js';
 import { appendWhole } from './torn-appends.js';
 import type { Peer } from '../peer.js';
+import { PendingEdit } from '../tracking/pending-edit.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
 import { type Cause, NO_CACHE } from '../tracking/versions.js';
@@ -254,8 +255,18 @@ export class Editor {
   /** Runs the edit and reconciles what it touched, even if it fails: a failed edit may have had part of its effect. */
   async #edit({ entries = [], objects = [], content }: Touched, work: () => Promise<void>): Promise<void> {
     this.checkWritable();
+    const describeEdit = (): PendingEdit => {
+      const named = entries.flatMap(({ folder, name }) => [
+        folder.id,
+        this.#context.state.catalog.entry(folder.id, name) ?? 0,
+      ]);
+      return new PendingEdit(
+        [...named, ...objects.flatMap((object) => object?.id ?? [])],
+        entries.map(({ folder, name }) => entryRef(folder.id, name)),
+      );
+    };
     try {
-      await work();
+      await this.#context.jobs.whileWaiting(work(), describeEdit);
     } finally {
       const { reconciler, outside, durability } = this.#context;
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };

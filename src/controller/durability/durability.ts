@@ -47,6 +47,8 @@ const CHECKED_OFFSETS = 10_000;
 
 /** Runs a step of a flush as a job of its own, or directly if the flush is already within a job. */
 type InJob = <T>(step: () => T | Promise<T>) => Promise<T>;
+/** Waits for the disk. Within a job, guests may run meanwhile. */
+type Wait = <T>(syncing: Promise<T>) => Promise<T>;
 
 export class Durability {
   readonly unflushed = new UnflushedChanges();
@@ -81,6 +83,8 @@ export class Durability {
       this.#mustFlushInJob ||= this.unflushed.hasOtherAuthor(id, name, cache);
       if (cache === NO_CACHE && name === NO_NAME && this.#isRunning) this.#outsideTimer.request(OUTSIDE_GROUP_MS);
     });
+    // A guest's answer could tell of what must be flushed first.
+    jobs.admitGuestsIf(() => !this.#mustFlushInJob);
     // Only this flush meets the demand: an earlier one in the same job does not cover the changes that follow it.
     jobs.beforeCommit(() =>
       this.#mustFlushInJob ? this.flushWithinJob().finally(() => (this.#mustFlushInJob = false)) : undefined,
@@ -167,13 +171,13 @@ export class Durability {
     if (ids.length > 0) this.#outsideFlushes = { count: isWhole ? 0 : count, lastMs: nowMs };
     for (const id of ids) this.unflushed.noteObject(id);
     if (isWhole) this.unflushed.noteWholeTree();
-    return this.flushWithinJob();
+    return this.flushWithinJob((syncing) => this.#jobs.whileWaiting(syncing));
   }
 
   /** If the disk reports an error, all sessions end, so that no cache learns what the job did. */
-  async flushWithinJob(): Promise<void> {
+  async flushWithinJob(wait?: Wait): Promise<void> {
     try {
-      await this.#flush(async (step) => step());
+      await this.#flush(async (step) => step(), wait);
     } catch (error) {
       if (!this.#failure) throw error;
       this.#declareLoss();
@@ -191,7 +195,7 @@ export class Durability {
     await this.flushWithinJob();
   }
 
-  async #flush(inJob: InJob): Promise<void> {
+  async #flush(inJob: InJob, wait: Wait = (syncing) => syncing): Promise<void> {
     const { state, tree } = this.#tracking;
     const { group, ids, wholeTree, verifier, caches } = await inJob(() => {
       if (this.#failure) throw this.#failure.error;
@@ -199,8 +203,8 @@ export class Durability {
     });
     let isWhole = tree.sync !== undefined && (wholeTree || ids.length > MAX_SEPARATE_SYNCS);
     for (let first = 0; first < ids.length && !isWhole; first += MAX_SEPARATE_SYNCS)
-      isWhole = !(await this.#syncEach(ids.slice(first, first + MAX_SEPARATE_SYNCS), inJob));
-    if (isWhole) await this.#syncTree();
+      isWhole = !(await this.#syncEach(ids.slice(first, first + MAX_SEPARATE_SYNCS), inJob, wait));
+    if (isWhole) await wait(this.#syncTree());
     await inJob(() => {
       // The kernel may have reported the error to a concurrent flush instead of this one.
       if (this.#failure) throw this.#failure.error;
@@ -235,7 +239,7 @@ export class Durability {
   }
 
   /** Resolves to false if the whole tree must be synced instead. */
-  async #syncEach(ids: number[], inJob: InJob): Promise<boolean> {
+  async #syncEach(ids: number[], inJob: InJob, wait: Wait): Promise<boolean> {
     const { state, locator, tree } = this.#tracking;
     const files: TreeFile[] = [];
     const open = async (id: number): Promise<TreeFile | undefined> =>
@@ -254,7 +258,7 @@ export class Durability {
     };
     try {
       if (!(await inJob(openAll))) return false;
-      for (const result of await Promise.allSettled(files.map((file) => file.sync())))
+      for (const result of await wait(Promise.allSettled(files.map((file) => file.sync()))))
         if (result.status === 'rejected') this.#fail(result.reason);
       return true;
     } finally {

@@ -3,7 +3,9 @@ import { codeOf, FsError, Unreachable } from '../../base/errors.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import { ROOT_ID } from '../state/catalog.js';
 import { WrongFolder } from '../tracking/export-root.js';
+import { Busy, PendingEdit } from '../tracking/pending-edit.js';
 import type { Tracking } from '../tracking/tracking.js';
+import { Guests } from './guests.js';
 
 /** After jobs have run for this long, the runner yields to the event loop. */
 const MAX_BUSY_MS = 4;
@@ -14,6 +16,8 @@ const isStateFailure = (error: unknown): boolean => codeOf(error)?.startsWith('S
  * Runs the controller's jobs one at a time. Each job is a transaction that commits before its result is returned, so
  * no reply reports anything that is not stored. Ordinary jobs run only while the export is reachable and the catalog
  * is trusted, that is, known to reflect the tree.
+ *
+ * While a job waits for the disk, jobs that only read the tree run as its guests, each in a transaction of its own.
  */
 export class JobRunner {
   /** Fires when the catalog stops being trusted, or the export is reachable again. Both call for a scan. */
@@ -25,10 +29,14 @@ export class JobRunner {
   readonly #mutex = new Mutex();
   readonly #trustChanged = new Signal();
   readonly #settleTimer: Debouncer;
+  readonly #guests: Guests;
+  #mayHaveGuests: () => boolean = () => true;
+  #isHosting = false;
   #unreachable: string | undefined;
   #isTrusted = false;
   #distrustCount = 0;
   #unscanned = 0;
+  #earlyFolders: Set<number> | undefined;
   #isClosed = false;
   #isBusy = false;
   #busyMs = 0;
@@ -39,6 +47,7 @@ export class JobRunner {
   constructor(tracking: Tracking) {
     const { tree, clock } = (this.#tracking = tracking);
     tree.onUnreachable?.((reason) => this.#markUnreachable(reason));
+    this.#guests = new Guests(clock);
     this.#settleTimer = new Debouncer(clock, () => this.settleSoon());
     tree.watcher.onEvents(() => this.#isTrusted && this.#settleTimer.request(0));
   }
@@ -86,6 +95,11 @@ export class JobRunner {
     this.#beforeCommit = step;
   }
 
+  /** No guest runs unless the predicate holds. */
+  admitGuestsIf(predicate: () => boolean): void {
+    this.#mayHaveGuests = predicate;
+  }
+
   /** Attaches the tree. Throws `Unreachable` if its root is not the export, unless `accept` makes it the export. */
   async attach(accept = false): Promise<void> {
     await this.runUntrusted(async () => {
@@ -129,6 +143,30 @@ export class JobRunner {
     return this.run(() => this.#tracking.locator.find(ROOT_ID));
   }
 
+  /** From now until `endEarlyQueries`, `runEarly` runs jobs although the catalog is not trusted. */
+  beginEarlyQueries(): void {
+    this.#earlyFolders = new Set();
+  }
+
+  /** Returns the folders that those jobs came across. Call it within a job. */
+  endEarlyQueries(): Set<number> {
+    const folders = this.#earlyFolders ?? new Set<number>();
+    this.#earlyFolders = undefined;
+    return folders;
+  }
+
+  /**
+   * Runs a job that only reads the tree, between the steps of the first scan. Resolves to undefined at any other time. An
+   * object that the job does not find may only have moved.
+   */
+  async runEarly<T>(job: () => Promise<T>): Promise<T | undefined> {
+    if (this.#isTrusted) return undefined;
+    return this.runUntrusted(() => {
+      const folders = this.#earlyFolders;
+      return folders && !this.#unreachable ? this.#tracking.reconciler.asEarlyQuery(folders, job) : undefined;
+    });
+  }
+
   markTrusted(): void {
     this.#isTrusted = true;
     this.#settleTimer.request(0);
@@ -147,6 +185,58 @@ export class JobRunner {
       });
       if (done) return done.result;
     }
+  }
+
+  /**
+   * Like `run`, for a job that only reads the tree. As a guest it does not see the latest outside edits settled, and may be
+   * stopped by `Busy` and run again.
+   */
+  runReading<T>(job: () => T | Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      let isDone = false;
+      const withdraw = this.#guests.add(async () => {
+        try {
+          const result = await this.#commitAfter(job);
+          // What the job has found must be flushed first, which its host will do.
+          if (!this.#mayHaveGuests()) return;
+          resolve(result);
+        } catch (error) {
+          if (error instanceof Busy) return;
+          if (isStateFailure(error)) this.#tracking.outside.noteLostEvents();
+          reject(error as Error);
+        }
+        isDone = true;
+      });
+      const inTurn = async (): Promise<T | undefined> => (withdraw(), isDone ? undefined : job());
+      this.run(inTurn)
+        .then((result) => resolve(result as T), reject)
+        .finally(withdraw);
+    });
+  }
+
+  /**
+   * Within a job: waits for calls to the tree, and lets guests run meanwhile. The work must not touch the state, and
+   * `describeEdit` must cover all that it changes in the tree.
+   */
+  whileWaiting<T>(work: Promise<T>, describeEdit = (): PendingEdit => new PendingEdit()): Promise<T> {
+    const { state, locator, reconciler, outside } = this.#tracking;
+    if (this.#isHosting) return work;
+    return this.#guests.serveDuring(work, async (guest) => {
+      if (!this.#isTrusted || outside.hasLostEvents || !this.#mayHaveGuests()) return;
+      try {
+        state.commit();
+      } finally {
+        state.begin();
+      }
+      const takeBack = locator.setAside();
+      reconciler.setPendingEdit(describeEdit());
+      this.#isHosting = true;
+      await guest();
+      this.#isHosting = false;
+      reconciler.setPendingEdit(undefined);
+      takeBack();
+      state.begin();
+    });
   }
 
   /** Runs a job that does not rely on the catalog being trusted, such as a step of the scan that restores trust. */
@@ -220,13 +310,13 @@ export class JobRunner {
     const { state, outside, reconciler } = this.#tracking;
     const finish = async (): Promise<void> => {
       try {
-        if (this.#isTrusted && !outside.hasLostEvents) reconciler.removeNameless();
+        if (this.#isTrusted && !outside.hasLostEvents && !this.#isHosting) reconciler.removeNameless();
       } catch (error) {
         state.rollback();
         throw error;
       }
       try {
-        const step = this.#unreachable ? undefined : this.#beforeCommit();
+        const step = this.#unreachable || this.#isHosting ? undefined : this.#beforeCommit();
         if (step) await step;
       } finally {
         state.commit();

@@ -4,8 +4,12 @@ import { type Name, showName } from '../../base/names.js';
 import type { Tracking } from '../tracking/tracking.js';
 import type { JobRunner } from './job-runner.js';
 import { ROOT_ID } from '../state/catalog.js';
+import { pathInCatalog } from '../tracking/tree-search.js';
+import { WantedFolders } from './wanted-folders.js';
 
 const NAMES_PER_JOB = 500;
+const IDS_PER_JOB = 20_000;
+const WARMED_NAMES = 4096;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const RETRY_MS = { first: 1000, most: 15_000 };
 /** After each step, a routine scan pauses for this many times as long as the step took. */
@@ -32,6 +36,7 @@ export class Scanner {
   #failed: Part[] = [];
   #retryMs = RETRY_MS.first;
   #lastScanMs = 0;
+  #isFirstScan = true;
 
   /**
    * `recover` runs before each urgent scan, which would otherwise take an interrupted operation for an outside edit.
@@ -69,8 +74,9 @@ export class Scanner {
     if (await this.#jobs.distrusted.nextWithin(clock, isRetry ? this.#retryMs : untilRoutineMs)) return;
     if (!isRetry) return this.#scan('routine').finally(() => (this.#lastScanMs = clock.now()));
     this.#retryMs = Math.min(2 * this.#retryMs, RETRY_MS.most);
+    const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state));
     const parts = this.#failed.splice(0);
-    await this.#walk('retry', [...parts]).catch((error: unknown) => {
+    await this.#walk('retry', [...parts], wanted).catch((error: unknown) => {
       this.#failed = parts;
       throw error;
     });
@@ -85,45 +91,75 @@ export class Scanner {
     await this.#scan('urgent');
     this.#jobs.noteUnscanned(this.#failed.length);
     this.#lastScanMs = this.#tracking.clock.now();
-    await this.#jobs.runUntrusted(() => {
-      for (const id of this.#tracking.state.catalog.namelessIds()) this.#tracking.reconciler.noteDisplaced(id);
-      if (this.#jobs.distrustCount === distrustCount) this.#jobs.markTrusted();
-    });
+    await this.#displaceNameless();
+    await this.#jobs.runUntrusted(() => this.#jobs.distrustCount === distrustCount && this.#jobs.markTrusted());
+  }
+
+  /** A crash can leave objects that have lost their last name. */
+  async #displaceNameless(): Promise<void> {
+    const { state, reconciler } = this.#tracking;
+    const step = (afterId: number): number => {
+      const throughId = state.catalog.idAfter(afterId, IDS_PER_JOB) ?? Infinity;
+      for (const id of state.catalog.namelessIds(afterId, throughId)) reconciler.noteDisplaced(id);
+      return throughId;
+    };
+    for (let afterId = 0; afterId < Infinity;) afterId = await this.#jobs.runUntrusted(() => step(afterId));
   }
 
   async #scan(kind: 'urgent' | 'routine'): Promise<void> {
     const { tree, mappedWrites } = this.#tracking;
-    const wanted = await this.#jobs.runUntrusted(() => {
-      const ids = this.#wantedIds();
-      for (const id of tree.watcher.tokens()) if (!ids.has(id)) tree.watcher.unwatch(id);
-      return ids;
-    });
+    const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state));
+    for (const tokens = tree.watcher.tokens(); tokens.length > 0;) {
+      await this.#jobs.runUntrusted(() => {
+        for (const id of tokens.splice(-NAMES_PER_JOB)) if (!wanted.has(id)) tree.watcher.unwatch(id);
+      });
+    }
     if (kind === 'urgent') this.#failed = [];
     this.#retryMs = RETRY_MS.first;
-    await this.#walk(kind, [{ id: ROOT_ID }], wanted);
+    await (this.#isFirstScan ? this.#walkFirst(wanted) : this.#walk(kind, [{ id: ROOT_ID }], wanted));
     if (kind === 'routine' && this.#jobs.isTrusted) await mappedWrites.verifyAll((job) => this.#jobs.run(job));
   }
 
+  /** Queries are answered meanwhile. They may find a folder that has been moved to where the scan would not look. */
+  async #walkFirst(wanted: WantedFolders): Promise<void> {
+    this.#isFirstScan = false;
+    this.#jobs.beginEarlyQueries();
+    try {
+      await this.#walk('urgent', [{ id: ROOT_ID }], wanted);
+    } catch (error) {
+      this.#jobs.endEarlyQueries();
+      throw error;
+    }
+    const left = await this.#jobs.runUntrusted(() => [...this.#jobs.endEarlyQueries()].filter((id) => wanted.take(id)));
+    await this.#walk(
+      'urgent',
+      left.map((id) => ({ id })),
+      wanted,
+    );
+  }
+
   /** Reconciles the parts, and the wanted folders below them. */
-  async #walk(kind: Kind, parts: Part[], wanted?: Set<number>): Promise<void> {
+  async #walk(kind: Kind, parts: Part[], wanted: WantedFolders): Promise<void> {
     for (const part of parts) {
       const { id } = part;
+      if (kind === 'routine') await this.#warmUp(id);
       const names = part.names ?? (await this.#step(kind, part, () => this.#namesToCheck(id, kind))) ?? [];
       for (let first = 0; first < names.length; first += NAMES_PER_JOB) {
         const some = names.slice(first, first + NAMES_PER_JOB);
-        const found = await this.#step(kind, { id, names: some }, () => this.#reconcileNames(kind, id, some));
-        for (const subfolder of found ?? []) {
-          wanted ??= await this.#jobs.runUntrusted(() => this.#wantedIds());
-          if (wanted.delete(subfolder)) parts.push({ id: subfolder });
-        }
+        await this.#step(kind, { id, names: some }, async () => {
+          for (const subfolder of await this.#reconcileNames(kind, id, some))
+            if (wanted.take(subfolder)) parts.push({ id: subfolder });
+        });
       }
       if (kind !== 'urgent' && !this.#jobs.isTrusted) return;
     }
   }
 
-  #wantedIds(): Set<number> {
-    const { caches, watches } = this.#tracking.state;
-    return new Set([ROOT_ID, ...caches.wantedIds(), ...watches.idsBelow()]);
+  /** A routine scan meets folders that the kernel has long forgotten, and must not wait for the disk within a job. */
+  async #warmUp(id: number): Promise<void> {
+    const { tree, state } = this.#tracking;
+    const path = tree.warmUp && !this.#jobs.isClosed ? pathInCatalog(state.catalog, id) : undefined;
+    if (path) await tree.warmUp?.(path, WARMED_NAMES);
   }
 
   /** Runs one job of a scan. Resolves to undefined after a filesystem error, which must not stop the scan. */

@@ -5,16 +5,18 @@ import { FsError, isDefinitive, unless } from '../../base/errors.js';
 import { encode } from '../../base/layout.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
-import { deltaLayout, type Guess, makeDelta } from '../../journal/deltas.js';
+import { deltaLayout, makeDelta } from '../../journal/deltas.js';
 import { holeMapLayout } from '../../journal/holes.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
+import type { TreeFile } from '../../tree/tree.js';
 import { type Context, sessionEnded } from '../context.js';
 import type { Located } from '../tracking/reconciler.js';
 import { mapHoles } from './hole-map.js';
 import { goneRecord, RecordBuilder } from './record-builder.js';
 import type { KnownObject } from '../state/catalog.js';
 import { isUnreadable, reconcileUnreadable } from '../tracking/unreadable.js';
+import type { Warmer } from './warmer.js';
 
 /** A lookup in a folder up to this size is answered with the whole listing, which also answers later lookups there. */
 const SMALL_FOLDER_NAMES = 512;
@@ -28,6 +30,7 @@ const MAX_NAMES_PER_ANSWER = 2048;
 const MAX_GUESSES = 1024;
 
 type ReadOnlyQuery = Exclude<Query, { kind: 'copy' | 'search' }>;
+type ReadQuery = QueryOf<'read'> | QueryOf<'delta'>;
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
 interface Listing {
@@ -38,10 +41,14 @@ interface Listing {
   contentOf?: Name;
 }
 
-function lengthOf(guesses: Guess[]): number {
-  if (guesses.length > MAX_GUESSES) throw new FsError('EINVAL');
-  return guesses.reduce((sum, { length }) => sum + length, 0);
+function lengthToRead(query: ReadQuery, { metadata }: KnownObject): number {
+  if (query.kind === 'delta' && query.guesses.length > MAX_GUESSES) throw new FsError('EINVAL');
+  const wanted = query.kind === 'read' ? query.length : query.guesses.reduce((sum, { length }) => sum + length, 0);
+  return Math.max(0, Math.min(wanted, MAX_PAYLOAD_BYTES, metadata.attributes.size - query.offset));
 }
+
+const encodeBytes = (query: ReadQuery, data: Buffer): Buffer =>
+  query.kind === 'read' ? data : encode(deltaLayout, makeDelta(data, query.guesses, query.mayDescribe));
 
 function indexAfter(sorted: Name[], name: Name): number {
   let [low, high] = [0, sorted.length];
@@ -63,21 +70,88 @@ export class QueryHandler {
    */
   readonly #listings = new LRUCache<number, Name[]>({ max: 4 });
 
-  constructor(context: Context, cache: number) {
+  readonly #warmer: Warmer;
+  readonly #mayAnswerEarly: boolean;
+
+  /** A cache that starts afresh compares the answers with all that it holds, so it gets none ahead of the first scan. */
+  constructor(context: Context, cache: number, warmer: Warmer, mayAnswerEarly: boolean) {
     this.#context = context;
     this.#cache = cache;
+    this.#warmer = warmer;
+    this.#mayAnswerEarly = mayAnswerEarly;
     this.#recordBuilder = new RecordBuilder(context, cache);
   }
 
-  answer(query: ReadOnlyQuery): Promise<Answer> {
-    const { state, locator } = this.#context;
-    return this.#context.jobs.run(async () => {
-      const cache = state.caches.get(this.#cache);
-      if (!cache) throw sessionEnded();
-      const located = await locator.find(query.id, this.#cache);
-      const findings = located ? await this.#answerAbout(located, query) : { record: goneRecord(query.id) };
-      return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
+  async answer(query: ReadOnlyQuery): Promise<Answer> {
+    const { jobs, isShared } = this.#context;
+    if (this.#warmer.isWanted) await this.#warmUpFor(query);
+    const answerInJob = (): Promise<Answer> =>
+      this.#answerInJob(query.id, (located) => this.#answerAbout(located, query));
+    const early = this.#mayAnswerEarly && !jobs.isTrusted ? await jobs.runEarly(answerInJob) : undefined;
+    if (early && !early.record.gone) return early;
+    const isRead = query.kind === 'read' || query.kind === 'delta';
+    return (isRead && isShared() && (await this.#readBetweenJobs(query))) || jobs.runReading(answerInJob);
+  }
+
+  async #warmUpFor(query: ReadOnlyQuery): Promise<void> {
+    const { id } = query;
+    if (query.kind === 'list' && query.after === NO_NAME) {
+      const maxFileBytes = Math.min(query.contentBytes, SMALL_FILE_BYTES);
+      return this.#warmer.warmUp(id, { maxEntries: MAX_NAMES_PER_ANSWER, maxFileBytes });
+    }
+    if (query.kind !== 'lookup') return this.#warmer.warmUp(id);
+    await this.#warmer.warmUp(id, { maxEntries: SMALL_FOLDER_NAMES });
+    await this.#warmer.warmUp(id, {
+      name: query.name,
+      maxEntries: query.contentBytes > 0 ? PREFETCHED_FOLDER_NAMES : 0,
     });
+  }
+
+  async #answerInJob(id: number, find: (located: Located) => Promise<Findings>): Promise<Answer> {
+    const { state, locator } = this.#context;
+    const cache = state.caches.get(this.#cache);
+    if (!cache) throw sessionEnded();
+    const located = await locator.find(id, this.#cache);
+    const findings = located ? await find(located) : { record: goneRecord(id) };
+    return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
+  }
+
+  /**
+   * Opens the file in one job, reads while other jobs run, and checks in a second job that the file has not changed
+   * meanwhile. Resolves to undefined if it has.
+   */
+  async #readBetweenJobs(query: ReadQuery): Promise<Answer | undefined> {
+    const { jobs, reconciler, mappedWrites, state } = this.#context;
+    let opened: { file: TreeFile; object: KnownObject } | undefined;
+    const watch = mappedWrites.watchCloses(query.id);
+    try {
+      const answer = await jobs.runReading(() =>
+        this.#answerInJob(query.id, async (located) => {
+          const object = await reconciler.reconcile(located);
+          if (!isFile(object.metadata.attributes.mode)) throw new FsError('EINVAL');
+          reconciler.checkReadable(located.id);
+          const file = await located.node.open({ read: true });
+          // A guest may be run a second time.
+          opened?.file.close();
+          opened = { file, object };
+          return { record: this.#recordBuilder.report(object) };
+        }),
+      );
+      if (!opened || answer.record.gone) return answer;
+      const { file, object } = opened;
+      const data = await file.read(query.offset, lengthToRead(query, object));
+      const isCurrent = await jobs.runReading(() => {
+        reconciler.checkReadable(query.id);
+        if (watch.hasSeenClose() || state.catalog.get(query.id)?.changeCounter.version !== object.changeCounter.version)
+          return false;
+        mappedWrites.noteSent(query.id, query.offset, data);
+        return true;
+      });
+      return isCurrent ? { ...answer, data: encodeBytes(query, data) } : undefined;
+    } finally {
+      watch.stop();
+      opened?.file.close();
+    }
   }
 
   async #answerAbout(located: Located, query: ReadOnlyQuery): Promise<Findings> {
@@ -86,19 +160,16 @@ export class QueryHandler {
     if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
     if (query.kind === 'holes') {
       if (!isFile(mode)) throw new FsError('EINVAL');
+      this.#context.reconciler.checkReadable(located.id);
       const file = await located.node.open({ read: true });
       const map = await mapHoles(file, query.offset, size).finally(() => file.close());
       return { record: this.#recordBuilder.report(object), data: encode(holeMapLayout, map) };
     }
     if (query.kind === 'read' || query.kind === 'delta') {
       if (!isFile(mode)) throw new FsError('EINVAL');
-      const wanted = query.kind === 'read' ? query.length : lengthOf(query.guesses);
-      const length = Math.max(0, Math.min(wanted, MAX_PAYLOAD_BYTES, size - query.offset));
       // The version is taken before the bytes are read. If the bytes are newer, a journal record will invalidate them.
       const record = this.#recordBuilder.report(object);
-      const data = await this.#read(located, query.offset, length);
-      if (query.kind === 'read') return { record, data };
-      return { record, data: encode(deltaLayout, makeDelta(data, query.guesses, query.mayDescribe)) };
+      return { record, data: encodeBytes(query, await this.#read(located, query.offset, lengthToRead(query, object))) };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
     this.#context.reconciler.raiseCoverage(located.id, 'some');
@@ -215,6 +286,7 @@ export class QueryHandler {
   }
 
   async #read({ id, node }: Located, offset: number, length: number): Promise<Buffer> {
+    this.#context.reconciler.checkReadable(id);
     const file = await node.open({ read: true });
     try {
       const data = await file.read(offset, length);

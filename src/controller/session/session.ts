@@ -1,4 +1,5 @@
 import { encode, u53 } from '../../base/layout.js';
+import type { Batch } from '../../journal/operations.js';
 import type { Answer, Query } from '../../journal/queries.js';
 import { RangeCopier } from '../apply/range-copier.js';
 import { Sequencer } from '../apply/sequencer.js';
@@ -8,6 +9,7 @@ import type { StrictSession } from '../strict/strict-session.js';
 import type { Feed } from './feed.js';
 import { QueryHandler } from './query-handler.js';
 import { SearchHandler } from './search-handler.js';
+import { Warmer } from './warmer.js';
 
 /** One connection of a cache: its journal feed, its queries and its operations. */
 export class Session implements StrictSession {
@@ -15,6 +17,7 @@ export class Session implements StrictSession {
   readonly #queryHandler: QueryHandler;
   readonly #searchHandler: SearchHandler;
   readonly #copier: RangeCopier;
+  readonly #warmer: Warmer;
   #isOver = false;
 
   /** Call it within a job. */
@@ -24,8 +27,10 @@ export class Session implements StrictSession {
     readonly cache: number,
     readonly peer: Peer,
     readonly feed: Feed,
+    continues: boolean,
   ) {
-    this.#queryHandler = new QueryHandler(context, cache);
+    const warmer = (this.#warmer = new Warmer(context));
+    this.#queryHandler = new QueryHandler(context, cache, warmer, continues);
     this.#searchHandler = new SearchHandler(context, cache);
     this.#copier = new RangeCopier(context, cache, peer);
     this.sequencer = new Sequencer(context, cache, peer);
@@ -40,6 +45,12 @@ export class Session implements StrictSession {
     if (query.kind !== 'copy') return this.#queryHandler.answer(query);
     const count = await this.#copier.copy(query);
     return { ...(await this.#queryHandler.answer({ kind: 'stat', id: query.id })), data: encode(u53, count) };
+  }
+
+  async accept(batch: Batch, stamp: number, flush: () => boolean): Promise<void> {
+    const bindings = this.#warmer.isWanted ? batch.shipments.flatMap((shipment) => shipment.bindings) : [];
+    for (const id of new Set(bindings.map(({ id }) => id))) await this.#warmer.warmUp(id);
+    return this.sequencer.accept(batch, stamp, flush());
   }
 
   sendPosition(): void {

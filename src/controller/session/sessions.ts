@@ -98,7 +98,7 @@ export class Sessions {
         space,
       };
       const feed = new Feed(context, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied);
-      const session = new Session(context, uuid, cache.number, peer, feed);
+      const session = new Session(context, uuid, cache.number, peer, feed, continues);
       this.#open.set(uuid, session);
       this.#lastConnections.set(uuid, number);
       return session;
@@ -115,7 +115,7 @@ export class Sessions {
    * A strict cache's batch is flushed if there are others, which must never read a write that a power cut could undo.
    */
   accept(session: Session, batch: Batch, stamp: number): Promise<void> {
-    return session.sequencer.accept(batch, stamp, this.leases.isSharing(session));
+    return session.accept(batch, stamp, () => this.leases.isSharing(session));
   }
 
   /** Ends every session at once, even in the middle of a job. */

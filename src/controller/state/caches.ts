@@ -34,6 +34,8 @@ export class CacheTable {
   readonly #unflushed: Statement<KnownCache>;
   readonly #addInterest: Statement;
   readonly #dropInterest: Statement;
+  readonly #hasInterest: Statement;
+  readonly #hasInterestBelow: Statement;
   readonly #addOutcome: Statement;
   readonly #outcomes: Statement<Buffer>;
   readonly #discardOutcomes: Statement;
@@ -52,6 +54,10 @@ export class CacheTable {
       'INSERT INTO interest VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET entries = 1 WHERE excluded.entries > entries',
     );
     this.#dropInterest = database.prepare('DELETE FROM interest WHERE id = ? AND cache = ?');
+    this.#hasInterest = database.prepare('SELECT 1 FROM interest WHERE id = ? LIMIT 1');
+    this.#hasInterestBelow = database.prepare(`
+      WITH RECURSIVE below (id) AS (VALUES (?) UNION SELECT entries.id FROM entries JOIN below ON folder = below.id)
+      SELECT 1 FROM below WHERE EXISTS (SELECT 1 FROM interest WHERE interest.id = below.id) LIMIT 1`);
     this.#addOutcome = database.prepare('INSERT INTO outcomes VALUES (?, ?, ?)');
     this.#outcomes = database.prepareColumn(
       'SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT +?',
@@ -115,12 +121,9 @@ export class CacheTable {
     this.#dropInterest.run(id, cache);
   }
 
-  /** The objects in which some cache has an interest, and their ancestors. */
-  wantedIds(): Set<number> {
-    const sql = `
-      WITH RECURSIVE wanted (id) AS (SELECT id FROM interest UNION SELECT folder FROM entries JOIN wanted USING (id))
-      SELECT id FROM wanted`;
-    return new Set(this.#database.prepareColumn<number>(sql).all());
+  /** Whether some cache has an interest in the object, or in one below it. */
+  isWanted(id: number): boolean {
+    return this.#hasInterest.get(id) !== undefined || this.#hasInterestBelow.get(id) !== undefined;
   }
 
   addOutcome(cache: number, outcome: Outcome): void {

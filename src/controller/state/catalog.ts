@@ -48,6 +48,7 @@ export class Catalog {
   readonly #setEntry: Statement;
   readonly #removeEntry: Statement;
   readonly #nameless: Statement<number>;
+  readonly #idAfter: Statement<number>;
 
   constructor(database: Database, nextId: () => number) {
     this.#nextId = nextId;
@@ -63,8 +64,9 @@ export class Catalog {
     this.#entryOfId = database.prepare('SELECT folder, name FROM entries WHERE id = ?');
     this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
     this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
+    this.#idAfter = database.prepareColumn('SELECT id FROM objects WHERE id > ? ORDER BY id LIMIT 1 OFFSET +?');
     this.#nameless = database.prepareColumn(
-      `SELECT id FROM objects WHERE id != ${ROOT_ID} AND id NOT IN (SELECT id FROM entries)`,
+      'SELECT id FROM objects WHERE id > ? AND id <= ? AND id NOT IN (SELECT id FROM entries)',
     );
   }
 
@@ -141,7 +143,12 @@ export class Catalog {
     return id === ROOT_ID || this.entryOf(id) !== undefined;
   }
 
-  namelessIds(): number[] {
-    return this.#nameless.all();
+  /** The highest id among the next `count` objects after `id`, or undefined if there are fewer. */
+  idAfter(id: number, count: number): number | undefined {
+    return this.#idAfter.get(id, count - 1);
+  }
+
+  namelessIds(afterId: number, throughId: number): number[] {
+    return this.#nameless.all(Math.max(afterId, ROOT_ID), throughId);
   }
 }

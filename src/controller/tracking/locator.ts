@@ -15,7 +15,7 @@ export class Locator {
   readonly #catalog: Catalog;
   readonly #reconciler: Reconciler;
   readonly #openObjects: OpenObjects;
-  readonly #open = new Map<number, TreeNode>();
+  #open = new Map<number, TreeNode>();
 
   constructor(tree: Tree, catalog: Catalog, reconciler: Reconciler, openObjects: OpenObjects) {
     this.#tree = tree;
@@ -41,6 +41,16 @@ export class Locator {
   hold({ id, node }: Located, holder: Holder): void {
     if (this.#open.get(id) === node) this.#open.delete(id);
     this.#openObjects.hold(id, holder, node);
+  }
+
+  /** Keeps the open nodes from `closeAll`, until the returned function is called. */
+  setAside(): () => void {
+    const kept = this.#open;
+    this.#open = new Map();
+    return () => {
+      this.closeAll();
+      this.#open = kept;
+    };
   }
 
   closeAll(): void {

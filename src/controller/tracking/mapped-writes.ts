@@ -27,6 +27,7 @@ async function matches({ node }: Located, checksums: Checksum[]): Promise<boolea
 }
 
 export class MappedWrites {
+  readonly #watches = new Set<{ id: number; hasSeenClose: boolean }>();
   #flushedAt = 0n;
 
   constructor(
@@ -41,6 +42,13 @@ export class MappedWrites {
     this.#flushedAt = flushedAt;
   }
 
+  /** For a read between jobs. A mapping that ends during it is verified before the read's checksum is there. */
+  watchCloses(id: number): { hasSeenClose(): boolean; stop(): void } {
+    const watch = { id, hasSeenClose: false };
+    this.#watches.add(watch);
+    return { hasSeenClose: () => watch.hasSeenClose, stop: () => void this.#watches.delete(watch) };
+  }
+
   noteSent(id: number, start: number, data: Buffer): void {
     if (data.length > 0 && this.#mayHaveDirtyPages(id))
       this.state.checksums.add(id, { start, end: start + data.length, crc: crc32(data) });
@@ -49,6 +57,7 @@ export class MappedWrites {
   /** Journals a change of content if the file differs from the bytes that caches were sent. Call it within a job. */
   async verify(id: number, range: Range = { start: 0, end: Infinity }): Promise<void> {
     const { state, locator, reconciler } = this;
+    for (const watch of this.#watches) watch.hasSeenClose ||= watch.id === id;
     const checksums = state.checksums.startingIn(id, range);
     try {
       const file = checksums.length > 0 ? await locator.find(id) : undefined;

@@ -18,6 +18,7 @@ import type { Metadata } from '../../journal/records.js';
 import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
 import { Identities, type Sighting } from './identities.js';
 import type { Holder, OpenObjects } from './open-objects.js';
+import { Busy, type PendingEdit } from './pending-edit.js';
 import type { ControllerState } from '../state/state.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
@@ -60,6 +61,9 @@ export class Reconciler {
   readonly #openObjects: OpenObjects;
   readonly #clock: Clock;
   readonly #log: Log;
+  #pendingEdit: PendingEdit | undefined;
+  /** During an early query: receives the known folders that it comes across. */
+  #earlyFolders: Set<number> | undefined;
   #warnedOfWatches = false;
   #onChange: ChangeListener = () => undefined;
 
@@ -91,6 +95,22 @@ export class Reconciler {
     this.#onChange = listener;
   }
 
+  /** Until it is set to undefined again, what the edit changes is not reconciled, since that would pass for an outside edit. */
+  setPendingEdit(edit: PendingEdit | undefined): void {
+    this.#pendingEdit = edit;
+  }
+
+  /** Throws `Busy` if the file's bytes may not be those of its version in the catalog. */
+  checkReadable(id: number): void {
+    if (this.#pendingEdit?.changes(id)) throw new Busy();
+  }
+
+  /** Runs a query ahead of the first scan, as a step of that scan would. The scan must go on to the `folders` that it finds. */
+  async asEarlyQuery<T>(folders: Set<number>, query: () => Promise<T>): Promise<T> {
+    this.#earlyFolders = folders;
+    return query().finally(() => (this.#earlyFolders = undefined));
+  }
+
   /** Makes the folder the catalog's root, under `ROOT_ID`. */
   async replaceRoot(node: TreeNode): Promise<void> {
     const { catalog } = this.#state;
@@ -110,6 +130,8 @@ export class Reconciler {
   async reconcile({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
     const object = this.#state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
+    if (this.#pendingEdit?.changes(id)) return object;
+    if (isFolder(object.metadata.attributes.mode)) this.#earlyFolders?.add(id);
     const newlyWatched = isFolder(object.metadata.attributes.mode) && this.#watch(id, node);
     // A change between the caller's stat and the start of the watch raised no event, so the stat is repeated.
     const fresh = stat && !newlyWatched ? stat : await node.stat();
@@ -147,8 +169,10 @@ export class Reconciler {
     options: ReconcileOptions,
   ): Promise<KnownObject | undefined> {
     const { catalog } = this.#state;
+    this.#pendingEdit?.checkEntry(folder, name);
     const before = catalog.entry(folder, name);
-    const { cause = UNEXPLAINED, followsGap = false } = options;
+    const isEarly = this.#earlyFolders !== undefined;
+    const { cause = UNEXPLAINED, followsGap = isEarly } = options;
     const object =
       node && (await this.#identify({ entry: { folder, name }, node, stat: await node.stat(), followsGap }, cause));
     if (object?.id === before) return object;
@@ -158,7 +182,7 @@ export class Reconciler {
       const old = catalog.entryOf(object.id);
       if (old) this.#setEntry(old.folder, old.name, undefined, cause.cache);
     }
-    if (before === undefined && options.firstLook && catalog.get(folder)?.coverage !== 'all')
+    if (before === undefined && options.firstLook && !isEarly && catalog.get(folder)?.coverage !== 'all')
       catalog.setEntry(folder, name, object?.id);
     else this.#setEntry(folder, name, object?.id, cause.cache);
     return object;

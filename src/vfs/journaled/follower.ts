@@ -51,6 +51,7 @@ export class JournalFollower implements Follower {
   readonly #listener: JournalListener;
   readonly #host: string;
   #isCaughtUp = false;
+  #hasHadPage = false;
   #lag = 0;
   #unscanned = 0;
   #identity: Identity | undefined;
@@ -71,6 +72,15 @@ export class JournalFollower implements Follower {
   /** Whether the journal had nothing more to send when the latest page of this session was built. */
   get isCaughtUp(): boolean {
     return this.#isCaughtUp;
+  }
+
+  /**
+   * Whether the session has yet to bring a page, as while a restarted controller scans, and the cache has no work of its
+   * own that a page could bear on.
+   */
+  get mayReadAheadOfJournal(): boolean {
+    const { oplog, unflushed, header } = this.#context.store;
+    return !this.#hasHadPage && !oplog.index.isAhead && unflushed.count === 0 && !header.fields.resyncing;
   }
 
   /** How far the journal's head was beyond the latest page, in journal offsets. */
@@ -106,7 +116,7 @@ export class JournalFollower implements Follower {
     const { durable, lastSent } = header.fields;
     const hasNothingInDoubt =
       unflushed.count === 0 && oplog.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
-    this.#isCaughtUp = false;
+    this.#isCaughtUp = this.#hasHadPage = false;
     return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable, host: this.#host };
   }
 
@@ -172,6 +182,7 @@ export class JournalFollower implements Follower {
       });
     });
     this.#isCaughtUp = !page.more;
+    this.#hasHadPage = true;
     this.#lag = page.head - page.offset;
     this.#unscanned = page.unscanned ?? 0;
     this.#listener.pageStored(page);

@@ -65,7 +65,10 @@ export class JournaledParts {
     this.deltaSources = new DeltaSources(context.store);
     const deltaWrites = new DeltaWrites(context, this.deltaSources);
     const writeback = (this.writeback = new Writeback(context, policy, this.#settler, deltaWrites, isCaughtUp));
-    const queries = new Queries(context, { isCaughtUp, isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined });
+    const queries = new Queries(context, {
+      mayTakeAnswers: () => isCaughtUp() || this.follower.mayReadAheadOfJournal,
+      isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined,
+    });
     this.holes = new Holes(context, queries, merger, evictor);
     this.serverCopies = new ServerCopies(context, { queries, merger, permissions, writeback });
     const fetcher = new Fetcher(context, queries, merger, evictor, this.holes);

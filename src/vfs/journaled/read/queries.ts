@@ -2,7 +2,7 @@
  * Sends queries to the controller, and orders their answers against the journal, which travels separately.
  *
  * - An answer is handed over only once the cache has acknowledged every operation that the answer reflects, and has
- *   caught up with the journal.
+ *   caught up with the journal. A cache with no work of its own does not wait for a session's first page.
  * - An answer is never handed over after its session has ended, or after its node has been given another id.
  * - The journal can overtake an answer. `RacingPages` collects such pages, so that the answer's older entries do not
  *   undo them.
@@ -31,7 +31,7 @@ export type NodeQuery = WithoutId<Extract<Query, { id: number }>>;
 
 /** What queries need to know about the journal and writeback. */
 export interface Progress {
-  isCaughtUp(): boolean;
+  mayTakeAnswers(): boolean;
   /** Whether the node's operations are parked or blocked. */
   isBlocked(ino: number): boolean;
 }
@@ -112,7 +112,8 @@ export class Queries {
         throw session.isOpen ? error : new Offline(link);
       });
       // The answer may reflect operations whose outcomes, and the ids that come with them, are still on their way.
-      const isBehind = (): boolean => store.header.fields.acknowledged < answer.applied || !this.#progress.isCaughtUp();
+      const isBehind = (): boolean =>
+        store.header.fields.acknowledged < answer.applied || !this.#progress.mayTakeAnswers();
       while (link.session === session && isBehind()) await link.changed.next();
       if (link.session !== session) throw new Offline(link);
       if (store.nodes.get(ino).id !== node.id) continue;
