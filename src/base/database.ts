@@ -34,7 +34,7 @@ export class Database {
   readonly #freePageCount: Statement<number>;
   readonly #rollbackListeners: (() => void)[] = [];
   readonly #host: StatementHost = {
-    beforeUse: () => this.#catchUp(),
+    beforeUse: () => this.catchUp(),
     afterFailure: () => this.#noteFailure(),
     write: (sql, values, statement) =>
       this.#inTransaction
@@ -46,6 +46,7 @@ export class Database {
   #inTransaction = false;
   #hasWritten = false;
   #hasFailed = false;
+  #deferred: (() => void) | undefined;
 
   constructor(path: string, format: DatabaseFormat, annex?: Annex) {
     this.path = path;
@@ -107,7 +108,7 @@ export class Database {
 
   begin(): void {
     if (this.#inTransaction) throw new Sqlite.SqliteError('a transaction is open already', 'SQLITE_ERROR');
-    this.#catchUp();
+    this.catchUp();
     this.#group.begin();
     this.#inTransaction = true;
   }
@@ -164,9 +165,37 @@ export class Database {
     }
   }
 
+  /**
+   * Puts off work until the database is next used in any other way than by `withoutCatchingUp`. If the work fails, so does that
+   * use, and the work is still due. Call it between transactions.
+   */
+  defer(work: () => void): void {
+    this.#deferred = work;
+  }
+
+  withoutCatchingUp(use: () => void): void {
+    const deferred = this.#deferred;
+    this.#deferred = undefined;
+    try {
+      use();
+    } finally {
+      this.#deferred = deferred;
+    }
+  }
+
+  /** Statements and transactions call this themselves. So must code that answers from copies of rows. */
+  catchUp(): void {
+    // After SQLite has rolled a group back, no statement may run until the group has been replayed.
+    if (this.#hasFailed) this.#rebuild();
+    const work = this.#deferred;
+    if (!work) return;
+    this.withoutCatchingUp(work);
+    this.#deferred = undefined;
+  }
+
   /** Makes a blob of the annex part of the open transaction. It must not change before that has ended. */
-  noteBlob(id: number, data: Buffer): void {
-    this.#group.noteBlob(id, data);
+  noteBlob(id: number, data: Buffer, crc: number): void {
+    this.#group.noteBlob(id, data, crc);
   }
 
   /** The blobs that the annex has not been told to commit, apart from those of the open transaction. */
@@ -260,11 +289,6 @@ export class Database {
     if (this.#sqlite.inTransaction) return;
     this.#inTransaction = false;
     this.#hasFailed = true;
-  }
-
-  /** After SQLite has rolled a group back, no statement may run until the group has been replayed. */
-  #catchUp(): void {
-    if (this.#hasFailed) this.#rebuild();
   }
 
   #rebuild(meanwhile?: () => void): void {

@@ -60,8 +60,9 @@ export class Blocks {
   add(data: Buffer): number {
     const id = ++this.#lastId;
     const isBulk = data.length >= MIN_BULK_BYTES && this.#bulk.isAdmitting;
-    this.#add.run(id, crc32(data), isBulk ? NO_BYTES : data);
-    if (isBulk) this.#bulk.add(id, data);
+    const crc = crc32(data);
+    this.#add.run(id, crc, isBulk ? NO_BYTES : data);
+    if (isBulk) this.#bulk.add(id, data, crc);
     return id;
   }
 

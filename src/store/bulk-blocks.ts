@@ -100,9 +100,9 @@ export class BulkBlocks implements Annex {
   }
 
   /** Call it within a transaction. The data must not change afterwards. */
-  add(id: number, data: Buffer): void {
+  add(id: number, data: Buffer, crc: number): void {
     this.restore(id, data);
-    this.#owner?.database.noteBlob(id, data);
+    this.#owner?.database.noteBlob(id, data, crc);
     this.#owner?.database.undoOnRollback(() => {
       if (this.#unwritten.delete(id)) this.#unwrittenBytes -= data.length;
       else this.#doomed.push(id);

@@ -1,9 +1,10 @@
 import { v4 as randomUuid } from 'uuid';
-import type { Database, Statement } from '../base/database.js';
+import type { Database } from '../base/database.js';
+import { RowSaver } from '../base/sqlite/row-saver.js';
 import { type Capability, parseIdentity } from '../journal/identity.js';
 import { isJournallessExportName } from './export-name.js';
 
-/** The one row of the table `cache`. cache-schema explains each column, and the query below maps it to its field. */
+/** The one row of the table `cache`. cache-schema explains each column, and `COLUMNS` maps it to its field. */
 export interface HeaderFields {
   uuid: string;
   identity: string;
@@ -29,30 +30,45 @@ export interface HeaderFields {
   matchesByName: 0 | 1;
 }
 
+const COLUMNS: Record<keyof HeaderFields, string> = {
+  uuid: 'uuid',
+  identity: 'identity',
+  journal: 'journal',
+  offset: 'offset',
+  maxSeenHead: 'horizon',
+  acknowledged: 'acknowledged',
+  lastSent: 'last_sent',
+  lastIno: 'last_ino',
+  lastOperation: 'last_operation',
+  skippedThrough: 'missed_through',
+  resyncing: 'resyncing',
+  space: 'space',
+  token: 'token',
+  verifier: 'verifier',
+  crashes: 'crashes',
+  durable: 'durable',
+  flushedMs: 'flushed_ms',
+  rootBackingId: 'root_key',
+  volumeId: 'volume_id',
+  acknowledgedBeforeResync: 'heard_through',
+  mayHaveLostWrites: 'may_have_lost_writes',
+  matchesByName: 'matches_by_name',
+};
+
 /** The cache's identity, journal position and counters. Keeps a copy of the row in memory, which follows rollbacks. */
 export class Header {
-  readonly #save: Statement;
+  readonly #saver: RowSaver<HeaderFields>;
   #fields: HeaderFields;
   /** What follows from one identity, since that is asked whenever a node is loaded or saved. */
   #parsed = { identity: '', isJournalless: false, capabilities: [] as readonly string[] };
 
   constructor(database: Database) {
-    const load = database.prepare<HeaderFields>(`
-      SELECT uuid, identity, journal, offset, horizon AS maxSeenHead, acknowledged, last_sent AS lastSent,
-        last_ino AS lastIno, last_operation AS lastOperation, missed_through AS skippedThrough, resyncing, space,
-        token, verifier, crashes, durable, flushed_ms AS flushedMs, root_key AS rootBackingId, volume_id AS volumeId,
-        heard_through AS acknowledgedBeforeResync, may_have_lost_writes AS mayHaveLostWrites,
-        matches_by_name AS matchesByName FROM cache`);
+    const selected = Object.entries(COLUMNS).map(([field, column]) => `${column} AS ${field}`);
+    const load = database.prepare<HeaderFields>(`SELECT ${selected.join(', ')} FROM cache`);
     if (!load.get()) database.prepare('INSERT INTO cache (uuid) VALUES (?)').run(randomUuid());
     this.#fields = load.get() as HeaderFields;
     database.onRollback(() => (this.#fields = load.get() as HeaderFields));
-    this.#save = database.prepare(`
-      UPDATE cache SET uuid = @uuid, identity = @identity, journal = @journal, offset = @offset, horizon = @maxSeenHead,
-        acknowledged = @acknowledged, last_sent = @lastSent, last_ino = @lastIno, last_operation = @lastOperation,
-        missed_through = @skippedThrough, resyncing = @resyncing, space = @space, token = @token, verifier = @verifier,
-        crashes = @crashes, durable = @durable, flushed_ms = @flushedMs, root_key = @rootBackingId, volume_id = @volumeId,
-        heard_through = @acknowledgedBeforeResync, may_have_lost_writes = @mayHaveLostWrites,
-        matches_by_name = @matchesByName`);
+    this.#saver = new RowSaver(database, 'cache', COLUMNS);
   }
 
   get fields(): Readonly<HeaderFields> {
@@ -71,7 +87,7 @@ export class Header {
 
   update(changes: Partial<HeaderFields>): void {
     const fields = { ...this.#fields, ...changes };
-    this.#save.run(fields);
+    this.#saver.save(fields, this.#fields);
     this.#fields = fields;
   }
 

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Attributes } from '../base/attributes.js';
-import { KiB } from '../base/bytes.js';
+import { KiB, type Range } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import { FsError } from '../base/errors.js';
@@ -137,6 +137,23 @@ export const modeOf = (node: CachedNode): number => node.metadata.attributes.mod
 export const baseModeOf = (node: CachedNode): number => node.baseMode || modeOf(node);
 export const sizeOf = (node: CachedNode): number => node.metadata.attributes.size;
 
+export const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
+
+/** The attributes that a write changes. */
+export function attributesAfterWrite(
+  { size, blocks }: Attributes,
+  { start, end }: Range,
+  time: bigint,
+): Partial<Attributes> {
+  const newSize = Math.max(size, end);
+  return {
+    size: newSize,
+    blocks: Math.min(blocks + sectorsFor(end - start), sectorsFor(newSize)),
+    mtime: time,
+    ctime: time,
+  };
+}
+
 /** Whether the file has far fewer blocks than its size needs. */
 export const looksSparse = ({ metadata: { attributes } }: CachedNode): boolean =>
   attributes.blocks * 512 + 128 * KiB <= attributes.size;
@@ -196,6 +213,7 @@ export class Nodes {
   }
 
   find(ino: number): CachedNode | undefined {
+    this.#database.catchUp();
     let node = this.#recent.get(ino);
     if (node) return node;
     const row = this.#get.get(ino);

@@ -75,6 +75,8 @@ export class Oplog {
   readonly #unshipped: Statement<Columns>;
   readonly #parked: Statement<Columns>;
   readonly #index = new OperationIndex();
+  /** The last row of the oplog, if it is as it was appended or rewritten. A file's calls come in runs, and each asks for it. */
+  #newest: OplogRow | undefined;
   #revision = 0;
   #lastId = 0;
 
@@ -100,7 +102,10 @@ export class Oplog {
     this.#unshipped = select('WHERE id > ? AND sequence IS NULL ORDER BY id LIMIT +?');
     this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
     this.#load();
-    database.onRollback(() => this.#revision++);
+    database.onRollback(() => {
+      this.#revision++;
+      this.#newest = undefined;
+    });
   }
 
   /** The nodes and entries that the operations name.  */
@@ -160,6 +165,8 @@ export class Oplog {
   }
 
   lastOfNode(ino: number): OplogRow | undefined {
+    this.#database.catchUp();
+    if (this.#newest && subjectOf(this.#newest.operation) === ino) return this.#newest;
     const columns = this.#index.countOnNode(ino) ? this.#ofNode.get(ino, 1) : undefined;
     return columns && fromColumns(columns);
   }
@@ -171,12 +178,15 @@ export class Oplog {
   }
 
   append(operation: Operation): number {
-    return this.#add(++this.#lastId, operation);
+    const id = this.#add(++this.#lastId, operation);
+    this.#newest = { id, sequence: null, parkedErrno: null, operation, isHole: false };
+    return id;
   }
 
   appendHole(write: OperationOf<'write'>): number {
     const id = this.append(write);
     this.#markHole.run(id);
+    this.#newest = undefined;
     return id;
   }
 
@@ -189,6 +199,7 @@ export class Oplog {
   /** Replaces an operation, and keeps its position in the oplog. */
   rewrite({ id, operation: old }: OplogRow, operation: Operation): void {
     this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
+    this.#newest = this.#newest?.id === id ? { ...this.#newest, operation } : undefined;
     this.#prepareUndo(operation);
     this.#prepareUndo(old);
     // Add before removing: if the node's count fell to zero, the index would forget the node's barrier.
@@ -200,6 +211,7 @@ export class Oplog {
   /** Removes an operation that the controller has dealt with. */
   finish({ id, operation }: OplogRow): void {
     this.#remove.run(id);
+    this.#forgetIfNewest(id);
     this.#prepareUndo(operation);
     this.appends.remove(subjectOf(operation), id);
     this.#index.remove(operation);
@@ -227,6 +239,7 @@ export class Oplog {
 
   setSequence(id: number, sequence: number, stamp = UNKNOWN_STAMP): void {
     this.#setSequence.run(sequence, stamp, id);
+    this.#forgetIfNewest(id);
   }
 
   /** The stamp of the last batch that carried the operation with this sequence number. */
@@ -245,7 +258,12 @@ export class Oplog {
   /** Parks the operation with that errno, or unparks it if the errno is null. */
   park(id: number, errno: number | null): void {
     this.#setRefusal.run(errno, id);
+    this.#forgetIfNewest(id);
     this.#revision++;
+  }
+
+  #forgetIfNewest(id: number): void {
+    if (this.#newest?.id === id) this.#newest = undefined;
   }
 
   #add(id: number, operation: Operation): number {

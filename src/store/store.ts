@@ -22,6 +22,7 @@ import { Originals } from './originals.js';
 import { Pins } from './pins.js';
 import { Predecessors } from './predecessors.js';
 import { Snapshots } from './snapshots.js';
+import { Tail } from './tail.js';
 import { UnflushedOperations } from './unflushed.js';
 import { Unscrubbed } from './unscrubbed.js';
 import { type Findings, verify } from './verification.js';
@@ -52,6 +53,7 @@ export class Store {
   readonly conflicts: Conflicts;
   readonly pins: Pins;
   readonly eviction: Eviction;
+  readonly tail: Tail;
   readonly #blocks: Blocks;
 
   constructor(path: string, clock: Clock) {
@@ -75,6 +77,7 @@ export class Store {
       this.conflicts = new Conflicts(database, this.versions);
       this.pins = new Pins(database);
       this.eviction = new Eviction(database, this.header, this.unflushed);
+      this.tail = new Tail(database, this.nodes, this.extents, this.oplog);
     } catch (error) {
       database.abandon();
       throw error;

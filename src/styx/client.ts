@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { malformed } from '../base/bytes.js';
+import { KiB, malformed } from '../base/bytes.js';
 import { FsError, messageOf } from '../base/errors.js';
 import { type Name, nameFromText, NO_NAME, showName } from '../base/names.js';
 import { Codec, tagOfFrame } from './codec.js';
@@ -7,6 +7,8 @@ import { type Dialect, DIALECTS, IOHDRSZ, MAX_MSIZE, MIN_MSIZE, NOFID, NOTAG } f
 import { Deframer, sendFrame } from './framing.js';
 import type { Kind, Qid, Reply, Request } from './messages.js';
 import { connectionFailure } from './transport.js';
+
+const UNCOPIED_BYTES = 32 * KiB;
 
 interface Outstanding {
   kind: Kind;
@@ -151,9 +153,9 @@ export class StyxClient {
     return new Promise((resolve, reject) => {
       try {
         if (this.#failure) throw this.#failure;
-        const frame = this.#codec.encodeRequest(kind, tag, body);
-        if (frame.length > this.#deframer.limit) throw new FsError('EMSGSIZE');
-        sendFrame(this.#stream, frame);
+        const parts = this.#encode(kind, tag, body);
+        if (parts.reduce((bytes, part) => bytes + part.length, 0) > this.#deframer.limit) throw new FsError('EMSGSIZE');
+        for (const part of parts) sendFrame(this.#stream, part);
       } catch (error) {
         this.#freeTag(tag);
         throw error;
@@ -164,6 +166,13 @@ export class StyxClient {
       };
       this.#outstanding.set(tag, { kind, settle, flushing: false });
     });
+  }
+
+  /** The data of a large write is not copied. The caller must leave it alone until the request has ended. */
+  #encode<K extends Kind>(kind: K, tag: number, body: Request<K>): Buffer[] {
+    const write = kind === 'write' ? (body as Request<'write'>) : undefined;
+    if (write && write.data.length >= UNCOPIED_BYTES) return [this.#codec.encodeWriteHead(tag, write), write.data];
+    return [this.#codec.encodeRequest(kind, tag, body)];
   }
 
   async #flush(tag: number, outstanding: Outstanding | undefined): Promise<void> {

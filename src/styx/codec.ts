@@ -56,6 +56,14 @@ export class Codec {
     return buildFrame(type, tag, (writer) => request.write(writer, body));
   }
 
+  /** Encodes a Twrite up to its data, so that the data can be sent after it without a copy. */
+  encodeWriteHead(tag: number, body: Request<'write'>): Buffer {
+    const head = this.encodeRequest('write', tag, { ...body, data: NO_BYTES });
+    head.writeUInt32LE(head.length + body.data.length, 0);
+    head.writeUInt32LE(body.data.length, head.length - 4);
+    return head;
+  }
+
   decodeRequest(frame: Buffer): AnyRequest {
     const exchange = this.#byType.get(typeOfFrame(frame));
     if (!exchange) throw new FsError('EOPNOTSUPP', `${this.dialect} has no request of type ${typeOfFrame(frame)}`);

@@ -18,7 +18,11 @@ export class Deframer {
   }
 
   push(chunk: Buffer): void {
-    this.#chunks.push(chunk);
+    const last = this.#chunks.at(-1);
+    // Chunks that are neighbours in one buffer, as those of slab-socket.ts are, need no copying.
+    if (last?.buffer === chunk.buffer && last.byteOffset + last.length === chunk.byteOffset)
+      this.#chunks[this.#chunks.length - 1] = Buffer.from(last.buffer, last.byteOffset, last.length + chunk.length);
+    else this.#chunks.push(chunk);
     this.#buffered += chunk.length;
   }
 

@@ -6,6 +6,7 @@ import { type AddressInfo, connect, createServer, type Server } from 'node:net';
 import { Duplex } from 'node:stream';
 import { codeOf, FsError, hasCode, toFsError } from '../base/errors.js';
 import { type Address, formatAddress } from './address.js';
+import { connectWithSlabs } from './slab-socket.js';
 
 /** Opens a stream to a server. The stream may still be connecting; a failure arrives as its error. */
 export type Dial = () => Duplex;
@@ -27,8 +28,8 @@ const KEY_REFUSED_CODES = /^ERR_SSL_.*ALERT_(UNKNOWN_PSK|BAD_RECORD_MAC|DECRYPT)
 /** Connects over TCP or a Unix socket. TLS and ssh need more than an address: see `dialTls` and `dialSsh`. */
 export function dial(address: Address): Duplex {
   if (address.transport === 'ssh' || address.transport === 'tls') throw notPlainError(address);
-  if (address.transport === 'unix') return connect(address.path);
-  return connect({ host: address.host, port: address.port, noDelay: true, ...KEEPALIVE });
+  if (address.transport === 'unix') return connectWithSlabs({ path: address.path });
+  return connectWithSlabs({ host: address.host, port: address.port, noDelay: true, ...KEEPALIVE });
 }
 
 /** Converts the error of a stream. An `FsError` is kept as it is, since its transport has already explained it. */

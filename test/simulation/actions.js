@@ -15,6 +15,7 @@ const MAX_DEPTH = 2;
 const ARCHIVE_TIME = 499_162_500_000_000_000n;
 /** A time of the real clock would make the course of a seed depend on the machine. */
 const TOUCHED_AT = new Date('2019-01-01');
+const RUN_OF_WRITES = 4;
 const HOLE_BYTES = 160 << 10;
 const DATABASE_HEADER = 'SQLite format 3\0';
 /** Enough for a chain of several batches. */
@@ -186,6 +187,18 @@ export class CacheUser extends VfsClient {
     if (mode & fs.constants.S_IFDIR) this.model?.mkdir(path);
     else this.model?.append(path, '');
     return ino;
+  }
+
+  /** A long append ends with a run of small writes through the open file, as a log gets them. */
+  async append(path, data) {
+    if (data.length <= 8 * RUN_OF_WRITES) return super.append(path, data);
+    const [ino, piece] = [(await this.find(path)) || (await this.create(path)), data.slice(-8)];
+    await super.append(path, data.slice(0, -8 * RUN_OF_WRITES));
+    let { size } = this.vfs.view(ino).attributes;
+    for (let count = 0; count < RUN_OF_WRITES; count++) {
+      size += await this.vfs.write(ino, size, Buffer.from(piece), { append: true }, this.caller);
+      this.model?.append(path, piece);
+    }
   }
 
   async writeAt(path, offset, data, options) {

@@ -149,8 +149,12 @@ export class Faults {
 
   killCache(cache) {
     if (cache.life.isOver) return;
+    if (cache.store.extents.stagedBytes > 0) cache.store.storeStaged();
+    // Asking the store makes it join its tail, so its files are put back as they were before.
+    const restore = cache.copy();
     const unsent = unsentFiles(cache.store);
     cache.kill();
+    restore(cache.path);
     deepStrictEqual(salvagedFiles(cache.path), unsent, 'salvage does not give the unsent files');
   }
 

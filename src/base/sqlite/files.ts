@@ -1,8 +1,10 @@
 /** The files of databases: opening and migrating them, and putting them on disk. */
-import { closeSync, existsSync, fdatasyncSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { closeSync, existsSync, fdatasync, fdatasyncSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
+import { promisify } from 'node:util';
 import Sqlite from 'better-sqlite3';
 import { FsError } from '../errors.js';
+
+const fdatasyncAsync = promisify(fdatasync);
 
 export interface DatabaseFormat {
   /** What error messages call this kind of database. */
@@ -34,11 +36,11 @@ export const disk = {
   syncNow: (path: string): void => withFile(path, fdatasyncSync),
 
   async sync(path: string): Promise<void> {
-    const file = await open(path, 'r');
+    const fd = openSync(path, 'r');
     try {
-      await file.datasync();
+      await fdatasyncAsync(fd);
     } finally {
-      await file.close();
+      closeSync(fd);
     }
   },
 

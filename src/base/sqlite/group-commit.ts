@@ -82,8 +82,8 @@ export class GroupCommit {
     if (!this.#hasUnlogged) this.#log.noteRun(sql, values);
   }
 
-  noteBlob(id: number, data: Buffer): void {
-    if (this.#isLogging) this.#log.noteBlob(id, data);
+  noteBlob(id: number, data: Buffer, crc: number): void {
+    if (this.#isLogging) this.#log.noteBlob(id, data, crc);
   }
 
   noteUnlogged(): void {

@@ -2,7 +2,17 @@
  * The redo log: the transactions that a database has accepted since SQLite last committed, as the statements that made
  * them. docs/architecture.md describes the format.
  */
-import { closeSync, constants, existsSync, ftruncateSync, openSync, readFileSync, rmSync, writevSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  existsSync,
+  ftruncateSync,
+  openSync,
+  readFileSync,
+  rmSync,
+  writeSync,
+  writevSync,
+} from 'node:fs';
 import { crc32 } from 'node:zlib';
 import { KiB, NO_BYTES, Reader, Writer } from '../bytes.js';
 
@@ -47,12 +57,36 @@ function readValue(reader: Reader): unknown {
   return kind === ValueKind.text ? bytes.toString() : bytes;
 }
 
-/** The entries of the record at that offset, if it is sound and has the token. */
+/** The record at that offset, if its entries are sound and it has the token. Its blobs follow it. */
 function recordAt(file: Buffer, at: number, token: Buffer): Buffer | undefined {
   if (at < 0 || !token.equals(file.subarray(at + 8, at + HEADER_BYTES))) return undefined;
   const end = at + HEADER_BYTES + file.readUInt32LE(at + 4);
   const isSound = end <= file.length && crc32(file.subarray(at + 4, end)) === file.readUInt32LE(at);
-  return isSound ? file.subarray(at + HEADER_BYTES, end) : undefined;
+  return isSound ? file.subarray(at, end) : undefined;
+}
+
+/** Adds the texts of new statements to `statements`. Undefined if a blob is torn. */
+function parseRecord(
+  record: Buffer,
+  rest: Buffer,
+  statements: string[],
+): { entries: RedoEntry[]; bytes: number } | undefined {
+  const entries: RedoEntry[] = [];
+  let blobBytes = 0;
+  for (const reader = new Reader(record, HEADER_BYTES); reader.left > 0;) {
+    const kind = reader.u8();
+    if (kind === EntryKind.sql) statements.push(reader.bytes(reader.u32()).toString());
+    else if (kind === EntryKind.run) {
+      const sql = statements[reader.u32()] as string;
+      entries.push({ sql, values: Array.from({ length: reader.u16() }, () => readValue(reader)) });
+    } else {
+      const [id, length, crc] = [reader.u53(), reader.u32(), reader.u32()];
+      const data = rest.subarray(blobBytes, (blobBytes += length));
+      if (data.length < length || crc32(data) !== crc) return undefined;
+      entries.push({ id, data });
+    }
+  }
+  return { entries, bytes: record.length + blobBytes };
 }
 
 /** Reads the records that follow the commit with this token, up to `limit` bytes into the file. */
@@ -62,16 +96,11 @@ export function readRedoLog(databasePath: string, token: number, limit = Infinit
   const tokenBytes = new Writer(8).u53(token).finish();
   const [entries, statements]: [RedoEntry[], string[]] = [[], []];
   let bytes = 0;
-  for (let record; token !== 0 && (record = recordAt(file, bytes, tokenBytes)); bytes += HEADER_BYTES + record.length) {
-    for (const reader = new Reader(record); reader.left > 0;) {
-      const kind = reader.u8();
-      if (kind === EntryKind.sql) statements.push(reader.bytes(reader.u32()).toString());
-      else if (kind === EntryKind.blob) entries.push({ id: reader.u53(), data: reader.bytes(reader.u32()) });
-      else {
-        const sql = statements[reader.u32()] as string;
-        entries.push({ sql, values: Array.from({ length: reader.u16() }, () => readValue(reader)) });
-      }
-    }
+  for (let record; token !== 0 && (record = recordAt(file, bytes, tokenBytes));) {
+    const parsed = parseRecord(record, file.subarray(bytes + record.length), statements);
+    if (!parsed) break;
+    for (const entry of parsed.entries) entries.push(entry);
+    bytes += parsed.bytes;
   }
   let later = 0;
   for (let at = bytes + 8; token !== 0 && (at = file.indexOf(tokenBytes, at + 1)) >= 0;)
@@ -135,20 +164,23 @@ export class RedoLog {
   }
 
   /** The data is not copied, so it must not change before `append`. */
-  noteBlob(id: number, data: Buffer): void {
-    this.#blobs.push(new Writer(16).u8(EntryKind.blob).u53(id).u32(data.length).finish(), data);
+  noteBlob(id: number, data: Buffer, crc: number): void {
+    this.#writer.u8(EntryKind.blob).u53(id).u32(data.length).u32(crc);
+    this.#blobs.push(data);
   }
 
   append(): void {
     const head = this.#writer.finish();
     const length = this.#blobs.reduce((sum, blob) => sum + blob.length, head.length);
-    head.writeUInt32LE(length - HEADER_BYTES, 4);
+    head.writeUInt32LE(head.length - HEADER_BYTES, 4);
     head.writeUInt32LE(this.#token % 2 ** 32, 8);
     head.writeUInt32LE(Math.floor(this.#token / 2 ** 32), 12);
-    head.writeUInt32LE(this.#blobs.reduce((crc, blob) => crc32(blob, crc), crc32(head.subarray(4))));
+    head.writeUInt32LE(crc32(head.subarray(4)));
     const parts = [head, ...this.#blobs];
     if (this.#bytes + length > this.#fileBytes && length < PADDING.length) parts.push(PADDING);
-    const written = writevSync(this.#fd as number, parts, this.#bytes);
+    const fd = this.#fd as number;
+    const written =
+      parts.length === 1 ? writeSync(fd, head, 0, length, this.#bytes) : writevSync(fd, parts, this.#bytes);
     if (written < length) throw new Error('a record of the redo log was cut short');
     this.#fileBytes = Math.max(this.#fileBytes, this.#bytes + written);
     this.#bytes += length;

@@ -113,6 +113,13 @@ export class Applier {
     return undefined;
   }
 
+  /** The objects that the operation takes a name from. */
+  unnamedIds(): number[] {
+    const { operation } = this.#shipment;
+    const takesNames = operation.kind === 'remove' || operation.kind === 'rename';
+    return takesNames ? subjectsOf(operation).map((node) => this.#idOf(node)) : [];
+  }
+
   /**
    * Journals every object and entry that the operation names, whether it was applied or refused. The cache skips the
    * records of whatever its unsent operations name, so it needs those records again afterwards.

@@ -159,7 +159,8 @@ export class Sequencer {
           .apply(condition, this.#rebuilder.shortcutFor(plain, delta))
           .catch((error: unknown) => refusalOf(error, shipment.sequence))
       : refusalOf(new Refused('mismatch'), shipment.sequence);
-    locator.closeAll();
+    if (outcome?.kind === 'refused') locator.closeAll();
+    else locator.closeUnwatched(applier.unnamedIds());
     // The bases may be what has filled the disk.
     if (outcome?.kind === 'refused' && outcome.reason === 'denied') this.#rebuilder.dropBases();
     // The cache rewrites its oplog after a refusal or a merged folder, and cannot repeat a copy. So these operations,

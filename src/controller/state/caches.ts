@@ -1,5 +1,6 @@
 import type { Database, Statement } from '../../base/database.js';
 import { decode, encode } from '../../base/layout.js';
+import { RowSaver } from '../../base/sqlite/row-saver.js';
 import { type Outcome, outcomeLayout } from '../../journal/operations.js';
 
 /** A row of the table `caches`. schema.ts explains each field. */
@@ -21,16 +22,34 @@ export interface KnownCache {
   host: string;
 }
 
+const REMEMBERED_INTERESTS = 4096;
+
 const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
   key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host`;
+
+const SAVED_COLUMNS = {
+  position: 'position',
+  applied: 'applied',
+  acknowledged: 'acknowledged',
+  refused: 'refused',
+  lastSeenMs: 'last_seen_ms',
+  durable: 'durable',
+  verifier: 'verifier',
+  token: 'token',
+  nextToken: 'next_token',
+  stamp: 'stamp',
+  host: 'host',
+};
 
 /** The caches that the controller knows: each one's progress, its interest, and the outcomes of its operations. */
 export class CacheTable {
   readonly #recent = new Map<number, KnownCache>();
+  /** Some rows of the table `interest`, by id: the cache, negated unless it wants the entries too. Each operation asks again. */
+  readonly #interests = new Map<number, number>();
   readonly #database: Database;
   readonly #advanceHead: () => number;
   readonly #get: Statement<KnownCache>;
-  readonly #save: Statement;
+  readonly #saver: RowSaver<KnownCache>;
   readonly #unflushed: Statement<KnownCache>;
   readonly #addInterest: Statement;
   readonly #dropInterest: Statement;
@@ -43,12 +62,12 @@ export class CacheTable {
   constructor(database: Database, advanceHead: () => number) {
     this.#database = database;
     this.#advanceHead = advanceHead;
-    database.onRollback(() => this.#recent.clear());
+    database.onRollback(() => {
+      this.#recent.clear();
+      this.#interests.clear();
+    });
     this.#get = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE number = ?`);
-    this.#save = database.prepare(`
-      UPDATE caches SET position = @position, applied = @applied, acknowledged = @acknowledged, refused = @refused,
-        last_seen_ms = @lastSeenMs, durable = @durable, verifier = @verifier, token = @token, next_token = @nextToken,
-        stamp = @stamp, host = @host WHERE number = @number`);
+    this.#saver = new RowSaver(database, 'caches', SAVED_COLUMNS, 'number');
     this.#unflushed = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE durable < applied AND verifier = ?`);
     this.#addInterest = database.prepare(
       'INSERT INTO interest VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET entries = 1 WHERE excluded.entries > entries',
@@ -95,7 +114,7 @@ export class CacheTable {
   }
 
   save(cache: KnownCache): void {
-    this.#save.run(cache);
+    this.#saver.save(cache, this.#recent.get(cache.number), cache.number);
     this.#recent.set(cache.number, cache);
   }
 
@@ -107,6 +126,7 @@ export class CacheTable {
 
   forget(number: number): void {
     this.#recent.delete(number);
+    this.#interests.clear();
     for (const sql of ['caches WHERE number = ?', 'interest WHERE cache = ?', 'outcomes WHERE cache = ?']) {
       this.#database.prepare(`DELETE FROM ${sql}`).run(number);
     }
@@ -114,11 +134,23 @@ export class CacheTable {
 
   /** Subscribes the cache to the object's records and, with `inEntries`, to those of the folder's entries. */
   addInterest(cache: number, id: number, inEntries: boolean): void {
+    const known = this.#interests.get(id);
+    if (known === cache || (known === -cache && !inEntries)) return;
     if (this.#addInterest.run(id, cache, inEntries ? 1 : 0).changes > 0) this.#advanceHead();
+    if (this.#interests.size >= REMEMBERED_INTERESTS) this.#interests.clear();
+    this.#interests.set(id, inEntries ? cache : -cache);
   }
 
   dropInterest(cache: number, id: number): void {
+    this.#interests.delete(id);
     this.#dropInterest.run(id, cache);
+  }
+
+  /** Deletes the interest in objects that are gone, and whose last change every cache has stored. */
+  dropInterestInGone(throughOffset: number): void {
+    const gone = 'SELECT id FROM changes WHERE offset <= ? AND id NOT IN (SELECT id FROM objects)';
+    this.#interests.clear();
+    this.#database.prepare(`DELETE FROM interest WHERE id IN (${gone})`).run(throughOffset);
   }
 
   /** Whether some cache has an interest in the object, or in one below it. */

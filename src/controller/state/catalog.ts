@@ -35,6 +35,8 @@ export type KnownObject = Readonly<{ id: number; backingId: string } & ValueOf<t
 /** The objects and entries that the controller has seen. */
 export class Catalog {
   readonly #recent = new LRUCache<number, KnownObject>({ max: 8192 });
+  /** By id: an entry that leads to the object. Each job walks down from the root by these. */
+  readonly #recentEntries = new LRUCache<number, Entry>({ max: 4096 });
   readonly #nextId: () => number;
   readonly #get: Statement<{ backingId: string; body: Buffer }>;
   readonly #idOfBackingId: Statement<number>;
@@ -52,7 +54,10 @@ export class Catalog {
 
   constructor(database: Database, nextId: () => number) {
     this.#nextId = nextId;
-    database.onRollback(() => this.#recent.clear());
+    database.onRollback(() => {
+      this.#recent.clear();
+      this.#recentEntries.clear();
+    });
     this.#get = database.prepare('SELECT key AS backingId, body FROM objects WHERE id = ?');
     this.#idOfBackingId = database.prepareColumn('SELECT id FROM objects WHERE key = ?');
     this.#insert = database.prepare('INSERT INTO objects VALUES (?, ?, ?)');
@@ -126,15 +131,19 @@ export class Catalog {
 
   /** Any one of the entries that lead to the object. */
   entryOf(id: number): Entry | undefined {
-    const row = this.#entryOfId.get(id);
-    return row && { folder: row.folder, name: nameFromBytes(row.name) };
+    let entry = this.#recentEntries.get(id);
+    const row = entry ? undefined : this.#entryOfId.get(id);
+    if (row) this.#recentEntries.set(id, (entry = { folder: row.folder, name: nameFromBytes(row.name) }));
+    return entry;
   }
 
   entriesOf(id: number): Entry[] {
     return this.#entryOfId.all(id).map(({ folder, name }) => ({ folder, name: nameFromBytes(name) }));
   }
 
-  setEntry(folder: number, name: Name, id: number | undefined): void {
+  /** `before` is the object that the entry leads to now. */
+  setEntry(folder: number, name: Name, before: number | undefined, id: number | undefined): void {
+    for (const each of [before, id]) if (each !== undefined) this.#recentEntries.delete(each);
     if (id === undefined) this.#removeEntry.run(folder, nameToBytes(name));
     else this.#setEntry.run(folder, nameToBytes(name), id);
   }

@@ -8,7 +8,8 @@ import { hostname } from 'node:os';
 import { dirname } from 'node:path';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
 import { Database, type Statement } from '../../base/database.js';
-import { MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '../../base/names.js';
+import { entryRef, MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '../../base/names.js';
+import { RowSaver } from '../../base/sqlite/row-saver.js';
 import { CacheTable } from './caches.js';
 import { Catalog } from './catalog.js';
 import { ChecksumTable } from './checksums.js';
@@ -33,6 +34,19 @@ interface Header {
   servingMountId: string;
   crashes: number;
 }
+
+const SAVED_COLUMNS = {
+  location: 'location',
+  head: 'head',
+  lastId: 'last_id',
+  floor: 'floor',
+  intent: 'intent',
+  volumeId: 'volume_id',
+  rootAccepted: 'root_accepted',
+  losses: 'losses',
+  servingMountId: 'serving_mount_id',
+  crashes: 'crashes',
+};
 
 /** What the state records about the exported folder, apart from the root object in the catalog. */
 export type ExportRecord = Pick<
@@ -77,14 +91,17 @@ export class ControllerState {
   readonly folder: string;
   readonly #database: Database;
   readonly #transactions: StateTransactions;
-  readonly #saveHeader: Statement;
+  readonly #headerSaver: RowSaver<Header>;
   readonly #journalChange: Statement;
   readonly #changesFor: Statement<ChangeRow>;
   readonly #changesAfter: Statement<ChangeRow>;
   readonly #lastChangeFor: Statement<number>;
   readonly #reloadHeader: () => void;
   #header: Header;
-  #headerChanged = false;
+  /** The header as the table has it, if it has been edited since. */
+  #storedHeader: Header | undefined;
+  /** The journal rows of the open transaction, by `entryRef`. One operation journals the same object several times. */
+  readonly #newChanges = new Map<string, Change>();
   #onJobsUndone: () => void = () => undefined;
   #journal = '';
   /** The highest id given out by this process. It survives a rollback, so that no id is given out twice. */
@@ -105,16 +122,16 @@ export class ControllerState {
         .run(exportUuid(location), location);
     }
     this.#header = loadHeader.get() as Header;
-    this.#reloadHeader = () => (this.#header = loadHeader.get() as Header);
+    this.#reloadHeader = () => {
+      [this.#header, this.#storedHeader] = [loadHeader.get() as Header, undefined];
+      this.#newChanges.clear();
+    };
     database.onRollback(this.#reloadHeader);
     this.#transactions = new StateTransactions(database, () => {
       this.#openJournal();
       this.#onJobsUndone();
     });
-    this.#saveHeader = database.prepare(`
-      UPDATE controller SET location = @location, head = @head, last_id = @lastId, floor = @floor, intent = @intent,
-        volume_id = @volumeId, root_accepted = @rootAccepted, losses = @losses,
-        serving_mount_id = @servingMountId, crashes = @crashes`);
+    this.#headerSaver = new RowSaver(database, 'controller', SAVED_COLUMNS);
     this.#journalChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
@@ -179,19 +196,22 @@ export class ControllerState {
   }
 
   journalChange(id: number, name: Name = NO_NAME): void {
-    this.#journalChange.run(++this.#editHeader().head, id, nameToBytes(name));
+    this.#newChanges.set(entryRef(id, name), { offset: ++this.#editHeader().head, id, name });
   }
 
   changesFor(cache: number, after: number, limit: number): Change[] {
+    this.#storeNewChanges();
     return this.#changesFor.all(cache, after, limit).map(changeOf);
   }
 
   changesAfter(after: number, limit: number): Change[] {
+    this.#storeNewChanges();
     return this.#changesAfter.all(after, limit).map(changeOf);
   }
 
   /** The offset of the last change in which the cache has an interest, or `after` if there is no later one. */
   lastChangeFor(cache: number, after: number): number {
+    this.#storeNewChanges();
     return this.#lastChangeFor.get(cache, after) ?? after;
   }
 
@@ -216,6 +236,7 @@ export class ControllerState {
   /** Whether the journal after `offset` takes more than `bytes` on disk. */
   journalExceeds(bytes: number, offset: number): boolean {
     if ((this.head - offset) * (ROW_BYTES + 2 * MAX_NAME_BYTES) <= bytes) return false;
+    this.#storeNewChanges();
     const sql = `SELECT total(${ROW_BYTES} + 2 * length(name)) FROM changes WHERE offset > ?`;
     return (this.#database.prepareColumn<number>(sql).get(offset) as number) > bytes;
   }
@@ -226,9 +247,8 @@ export class ControllerState {
     const stored = this.#database.prepareColumn<number | null>('SELECT min(position) FROM caches').get() ?? this.head;
     const floor = Math.min(stored, this.watches.oldestOffset ?? stored);
     if (floor <= this.#header.floor) return;
-    run(
-      'DELETE FROM interest WHERE id IN (SELECT id FROM changes WHERE offset <= @floor AND id NOT IN (SELECT id FROM objects))',
-    );
+    this.#storeNewChanges();
+    this.caches.dropInterestInGone(floor);
     run('DELETE FROM changes WHERE offset <= @floor');
     run('DELETE FROM journals WHERE last_offset < @floor');
     this.#editHeader().floor = floor;
@@ -240,12 +260,13 @@ export class ControllerState {
 
   commit(): void {
     try {
-      if (this.#headerChanged) this.#saveHeader.run(this.#header);
+      this.#storeNewChanges();
+      if (this.#storedHeader) this.#headerSaver.save(this.#header, this.#storedHeader);
     } catch (error) {
       this.rollback();
       throw error;
     }
-    this.#headerChanged = false;
+    this.#storedHeader = undefined;
     this.#transactions.commit();
   }
 
@@ -278,8 +299,15 @@ export class ControllerState {
     this.commit();
   }
 
+  #storeNewChanges(): void {
+    if (this.#newChanges.size === 0) return;
+    for (const { offset, id, name } of this.#newChanges.values())
+      this.#journalChange.run(offset, id, nameToBytes(name));
+    this.#newChanges.clear();
+  }
+
   #editHeader(): Header {
-    this.#headerChanged = true;
+    this.#storedHeader ??= { ...this.#header };
     return this.#header;
   }
 }

@@ -6,6 +6,8 @@ import type { Located, Reconciler } from './reconciler.js';
 import { type Catalog, ROOT_ID } from '../state/catalog.js';
 import { NO_CACHE } from './versions.js';
 
+const MAX_KEPT_OPEN = 24;
+
 /**
  * Finds an object in the tree by its id. It walks from the root along the catalog's entries, and checks the backing id
  * at each step. Nothing stays open from one job to the next, since a folder could be moved out of the export meanwhile.
@@ -41,6 +43,21 @@ export class Locator {
   hold({ id, node }: Located, holder: Holder): void {
     if (this.#open.get(id) === node) this.#open.delete(id);
     this.#openObjects.hold(id, holder, node);
+  }
+
+  /**
+   * Between two operations of one job. Nodes stay open if their folders are watched, since a move then raises an event, and
+   * settling that closes them all. `moved` are the objects that the operation may have taken a name from.
+   */
+  closeUnwatched(moved: number[]): void {
+    const isWatched = (id: number): boolean =>
+      id === ROOT_ID || this.#tree.watcher.isWatching(this.#catalog.entryOf(id)?.folder ?? 0);
+    for (const id of moved) {
+      this.#open.get(id)?.close();
+      this.#open.delete(id);
+    }
+    const hasEvents = this.#tree.attach !== undefined;
+    if (!hasEvents || this.#open.size > MAX_KEPT_OPEN || ![...this.#open.keys()].every(isWatched)) this.closeAll();
   }
 
   /** Keeps the open nodes from `closeAll`, until the returned function is called. */

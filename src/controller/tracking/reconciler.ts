@@ -183,7 +183,7 @@ export class Reconciler {
       if (old) this.#setEntry(old.folder, old.name, undefined, cause.cache);
     }
     if (before === undefined && options.firstLook && !isEarly && catalog.get(folder)?.coverage !== 'all')
-      catalog.setEntry(folder, name, object?.id);
+      catalog.setEntry(folder, name, before, object?.id);
     else this.#setEntry(folder, name, object?.id, cause.cache);
     return object;
   }
@@ -216,7 +216,7 @@ export class Reconciler {
   #setEntry(folder: number, name: Name, id: number | undefined, cache: number): void {
     const before = this.#state.catalog.entry(folder, name);
     if (before !== undefined) this.#displaced.add(before);
-    this.#state.catalog.setEntry(folder, name, id);
+    this.#state.catalog.setEntry(folder, name, before, id);
     this.#state.journalChange(folder, name);
     this.#onChange(folder, name, cache);
   }

@@ -9,7 +9,7 @@ import { type KernelRequest, Opcode, OUT_HEADER_BYTES } from './protocol.js';
  * A READ reply of this size or more is written from the thread pool. That needs more than two threads, since two may be
  * blocked in invalidations that are waiting for this very reply.
  */
-const LARGE_BYTES = Number(process.env.UV_THREADPOOL_SIZE ?? 4) > 2 ? 64 * KiB : Infinity;
+const LARGE_BYTES = Number(process.env.UV_THREADPOOL_SIZE ?? 4) > 2 ? 512 * KiB : Infinity;
 
 function writeHeader(header: Buffer, { unique }: KernelRequest, errno: number, body: Buffer): Buffer {
   header.writeUInt32LE(OUT_HEADER_BYTES + body.length, 0);

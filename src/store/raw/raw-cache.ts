@@ -15,10 +15,12 @@ import { cacheFormat } from '../format.js';
 import { type CachedNode, decodeBody } from '../nodes.js';
 import { Btree, type Cell, type Value } from './btree.js';
 import { Pages } from './pages.js';
+import { RawTail, TAIL_BLOCK } from './raw-tail.js';
 import { RedoneTables } from './redone-tables.js';
 
 const SCHEMA_ROOT_PAGE = 1;
 const USER_VERSION_OFFSET = 60;
+const FIRST_FORMAT_WITH_TAIL = 5;
 
 export type RawNode = Pick<CachedNode, 'metadata' | 'lastEntry' | 'backingId'> & { isUnlinked: boolean };
 
@@ -67,7 +69,9 @@ export class RawCache {
   readonly #bulkPath: string;
   readonly #redo: RedoContents;
   readonly #redone: RedoneTables;
+  readonly #tail: RawTail;
   #bulkPages: Pages | undefined;
+  readonly #hasLostTail: boolean;
   #nodeCells: Map<number, Cell | undefined> | undefined;
 
   /** `lock` gets the file's descriptor before anything is read. Without a lock, a running mount can tear the reads. */
@@ -91,6 +95,11 @@ export class RawCache {
     const token = tokenRow?.values()?.[0];
     this.#redo = isCount(token) ? readRedoLog(path, token) : { entries: [], bytes: 0, lost: Number(hasLog) };
     this.#redone = new RedoneTables(format, this.#redo.entries, storedCells);
+    // An older format has another table, or none, where this one has the tail.
+    const hasTail =
+      roots.has('tail') || (this.#pages.get(1)?.readUInt32BE(USER_VERSION_OFFSET) ?? 0) >= FIRST_FORMAT_WITH_TAIL;
+    this.#tail = new RawTail(hasTail ? this.#cells('tail') : []);
+    this.#hasLostTail = this.#tail.isDamaged || (hasTail && this.isDamaged('tail'));
   }
 
   /** The version in the file's header, if it is one that this jcfs does not know. */
@@ -101,7 +110,7 @@ export class RawCache {
 
   /** How many of the latest transactions are lost to damage in the WAL or the redo log. */
   get lostCommits(): number {
-    return this.#pages.lostCommits + this.#redo.lost;
+    return this.#pages.lostCommits + this.#redo.lost + Number(this.#hasLostTail);
   }
 
   /** Undefined if the cache has never been connected. */
@@ -132,7 +141,7 @@ export class RawCache {
       const [, column, , , body] = values() ?? [];
       const operation = operationIn(body);
       const node = operation && 'node' in operation ? operation.node : (found.get(id)?.node ?? Number(column ?? 0));
-      found.set(id, { id, node, operation });
+      found.set(id, { id, node, operation: operation && this.#tail.extend(id, operation) });
     }
     return [...found.values()]
       .filter(({ operation }) => !operation || !changesNothing(operation))
@@ -157,7 +166,14 @@ export class RawCache {
   node(ino: number): RawNode | undefined {
     const [, , backingId, liveness, , , , body] = this.#cellsOfNodes().get(ino)?.values() ?? [];
     const decoded = unlessInvalid(() => decodeBody(body as Buffer, false));
-    return decoded && { ...decoded, backingId: String(backingId), isUnlinked: liveness === 'unlinked' };
+    return (
+      decoded && {
+        ...decoded,
+        metadata: this.#tail.metadataOf(ino, decoded.metadata),
+        backingId: String(backingId),
+        isUnlinked: liveness === 'unlinked',
+      }
+    );
   }
 
   /** The table and its index each hold every entry, and no checksum covers an entry's numbers. So the two are compared. */
@@ -180,6 +196,7 @@ export class RawCache {
       if (isCount(ino) && isCount(start) && isCount(end) && start < end && (block === null || isCount(block)))
         yield { ino, start, end, block, operation: typeof operation === 'number' ? operation : null };
     }
+    yield* this.#tail.extents();
   }
 
   /** Finds the blocks, and returns a function that reads one. That gives undefined for a missing or damaged block. */
@@ -189,6 +206,7 @@ export class RawCache {
     const loggedRows = new Map(this.#redone.addedRows('blocks').map((row) => [row[0], row]));
     const loggedBulk = new Map(this.#redo.entries.flatMap((entry) => ('id' in entry ? [[entry.id, entry.data]] : [])));
     return (id) => {
+      if (id === TAIL_BLOCK) return this.#tail.data;
       const [, crc, inline] = loggedRows.get(id) ?? stored(id) ?? [];
       const data = Buffer.isBuffer(inline) && inline.length === 0 ? (loggedBulk.get(id) ?? bulk(id)?.[1]) : inline;
       return Buffer.isBuffer(data) && crc32(data) === crc ? data : undefined;

@@ -29,6 +29,8 @@ export class GarbageCollector {
   readonly #evictor: Evictor;
   readonly #collecting: Debouncer;
   readonly #reporting = new Mutex();
+  /** Dead nodes that only wait for their operations. Offline they pile up, and must not be examined again and again. */
+  #waiting = new Set<number>();
   #stopTimer: Cancel | undefined;
 
   constructor(context: Context, merger: Merger, evictor: Evictor) {
@@ -81,7 +83,9 @@ export class GarbageCollector {
   /** Removes the unlinked and lost nodes that neither the kernel nor any operation needs. */
   removeDeadNodes(): void {
     const { store, kernel } = this.#context;
-    const dead = store.nodes.deadInos().filter((ino) => !kernel.holds(ino));
+    const all = store.nodes.deadInos();
+    this.#waiting = new Set(all.filter((ino) => this.#waiting.has(ino) && store.isNeeded(ino)));
+    const dead = all.filter((ino) => !kernel.holds(ino) && !this.#waiting.has(ino));
     while (dead.length > 0) store.transaction(() => dead.splice(-256).forEach((ino) => this.#removeIfUnused(ino)));
   }
 
@@ -89,7 +93,8 @@ export class GarbageCollector {
     const { store } = this.#context;
     const { oplog } = store;
     const node = store.nodes.get(ino);
-    if (node.liveness === 'unlinked') this.#dropUnsentContent(ino);
+    const isEmptied = node.liveness === 'unlinked' && this.#dropUnsentContent(ino);
+    if (isEmptied && store.isNeeded(ino)) this.#waiting.add(ino);
     // Unsent or unflushed work may yet have to recreate a lost folder, and the folders above it.
     const hasWork = oplog.index.changes + store.unflushed.count > 0;
     if (store.isNeeded(ino) || (node.liveness === 'lost' && isFolder(modeOf(node)) && hasWork)) return;
@@ -99,12 +104,13 @@ export class GarbageCollector {
     store.removeNode(ino);
   }
 
-  #dropUnsentContent(ino: number): void {
+  /** Returns false if some of it must stay for now. */
+  #dropUnsentContent(ino: number): boolean {
     const { oplog, extents, bases, originals, nodes } = this.#context.store;
     const own = oplog.ofNode(ino);
     // Without its bytes the file would replace another as an empty one, and what follows it may be refused.
     const replaces = own.some(({ operation }) => operation.kind === 'rename' && operation.replaced);
-    if (replaces || (own.length > 0 && isRepacked(this.#context.store, nodes.get(ino).lastEntry))) return;
+    if (replaces || (own.length > 0 && isRepacked(this.#context.store, nodes.get(ino).lastEntry))) return false;
     const edits = own.filter(({ operation }) => changesContent(operation));
     const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);
     if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) {
@@ -115,6 +121,7 @@ export class GarbageCollector {
     }
     for (const row of edits) if (row.sequence === null) oplog.cancel(row);
     if (!hasShippedEdits) extents.cut(ino, WHOLE_FILE);
+    return !hasShippedEdits;
   }
 
   async #reportDropped(): Promise<void> {

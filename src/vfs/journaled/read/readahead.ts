@@ -71,9 +71,10 @@ export class Readahead implements FetchSource {
       const end = Math.min(stream.wantedTo, node ? sizeOf(node) : 0);
       if (end <= stream.askedTo) continue;
       const bytes = this.#fetcher.requestBytesFor(ino, requestBytes(session));
-      // Waiting until a whole request is due keeps requests large.
-      const isDue = (): boolean =>
-        end - stream.askedTo >= (node && end === sizeOf(node) ? 1 : Math.min(bytes, OPENING_BYTES / 2));
+      // Waiting until a whole request is due keeps requests large. Near the program's position, sooner matters more.
+      const leastBytes = (): number =>
+        stream.askedTo - stream.read.end > 4 * bytes ? bytes : Math.min(bytes, OPENING_BYTES / 2);
+      const isDue = (): boolean => end - stream.askedTo >= (node && end === sizeOf(node) ? 1 : leastBytes());
       while (isDue()) {
         const span = { start: stream.askedTo, end: Math.min(end, stream.askedTo + 2 * bytes) };
         const wanted = this.#fetcher.firstWanted(ino, span, bytes);

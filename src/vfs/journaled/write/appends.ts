@@ -3,6 +3,7 @@
  * operations, so each write(2) is kept within one operation, even across a window's edge.
  */
 import { alignedPieces, KiB, type Range } from '../../../base/bytes.js';
+import type { Clock } from '../../../base/clock.js';
 import type { Context } from '../../cache/context.js';
 import { WRITE_WINDOW_BYTES } from './coalescing.js';
 
@@ -21,6 +22,11 @@ function mayBeFirstPart(offset: number, length: number): boolean {
   return !isAligned(offset) && isAligned(offset + length) && length < PAGE_BYTES.most;
 }
 
+/** The time until which the rest of an append's write(2) is awaited, if more of it may follow. */
+export function unfinishedUntilMsOf(clock: Clock, kernelOffset: number, length: number): number | undefined {
+  return mayBeFirstPart(kernelOffset, length) ? clock.now() + WAIT_FOR_REST_MS : undefined;
+}
+
 export function canAppendLive({ store, link }: Context): boolean {
   return store.oplog.appends.isEnabled && link.session !== undefined && store.header.can('conditions');
 }
@@ -33,7 +39,7 @@ export function appendLive(context: Context, ino: number, start: number, data: B
   const { store, clock } = context;
   const range = { start, end: start + data.length };
   const time = clock.stamp();
-  const unfinishedUntilMs = mayBeFirstPart(kernelOffset, data.length) ? clock.now() + WAIT_FOR_REST_MS : undefined;
+  const unfinishedUntilMs = unfinishedUntilMsOf(clock, kernelOffset, data.length);
   for (const piece of data.length <= MAX_WHOLE_BYTES ? [range] : alignedPieces(range, WRITE_WINDOW_BYTES)) {
     const id =
       extendLast(context, ino, piece, time) ??

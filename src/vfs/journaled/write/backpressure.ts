@@ -1,5 +1,5 @@
 import { MiB } from '../../../base/bytes.js';
-import { FsError, hasCode } from '../../../base/errors.js';
+import { codeOf, FsError, hasCode } from '../../../base/errors.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import { type Caller, checkStillWanted } from '../../filesystem.js';
@@ -54,6 +54,20 @@ export class Backpressure {
       else throw new FsError('ENOSPC', 'unsent and pinned data fill the cache');
       swept = !draining;
     }
+  }
+
+  /** For a change that commits by itself, and can neither evict nor destroy anything. Returns false if the disk is full. */
+  tryToCommit(caller: Caller, commit: () => void): boolean {
+    checkStillWanted(caller);
+    this.#checkWritable();
+    try {
+      commit();
+    } catch (error) {
+      if (codeOf(error) === 'SQLITE_FULL') return false;
+      throw error;
+    }
+    this.#writeback.wake();
+    return true;
   }
 
   /** Changes the cache and the oplog in one transaction. `work` runs twice if the first try finds the disk full. */

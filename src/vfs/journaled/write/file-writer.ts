@@ -13,10 +13,18 @@ import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../../store/extents.js';
-import { type CachedNode, looksSparse, modeOf, sizeOf } from '../../../store/nodes.js';
+import {
+  attributesAfterWrite,
+  type CachedNode,
+  looksSparse,
+  modeOf,
+  sectorsFor,
+  sizeOf,
+} from '../../../store/nodes.js';
 import { appendLive, canAppendLive } from './appends.js';
 import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
+import { TailWrites } from './tail-writes.js';
 import type { Context } from '../../cache/context.js';
 import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from '../../filesystem.js';
 import type { Permissions } from '../../cache/permissions.js';
@@ -27,27 +35,27 @@ const MAX_FILE_BYTES = 2 ** 52;
 /** A longer hole is punched in several transactions. */
 const PUNCH_STEP_BYTES = 256 * WRITE_WINDOW_BYTES;
 
-const sectorsFor = (bytes: number): number => Math.ceil(bytes / 4096) * 8;
-
 /** Changes the bytes and attributes of objects. Each call changes the cache and the oplog in one transaction. */
 export class FileWriter {
   readonly #context: Context;
   readonly #backpressure: Backpressure;
   readonly #permissions: Permissions;
+  readonly #tailWrites: TailWrites;
 
   constructor(context: Context, backpressure: Backpressure, permissions: Permissions) {
     this.#context = context;
     this.#backpressure = backpressure;
     this.#permissions = permissions;
+    this.#tailWrites = new TailWrites(context, backpressure);
   }
 
   async write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<void> {
     const { store, kernel } = this.#context;
     await this.#backpressure.waitForRoom(data.length, caller);
-    if (data.length === 0) return;
+    if (data.length === 0 || this.#tailWrites.tryToAdd(ino, offset, data, options, caller)) return;
     this.#backpressure.commit(caller, () => {
       const node = store.nodes.get(ino);
-      const { size, blocks, mode } = node.metadata.attributes;
+      const { size, mode } = node.metadata.attributes;
       const start = options.append ? size : offset;
       const end = start + data.length;
       this.#checkContentChange(node, end);
@@ -58,10 +66,9 @@ export class FileWriter {
       this.#prepareToReplace(node, { start, end });
       const isLive = options.append && node.liveness === 'alive' && canAppendLive(this.#context);
       const time = isLive ? appendLive(this.#context, ino, start, data, offset) : this.#writeAt(node, start, data);
-      const newSize = Math.max(size, end);
-      const newBlocks = Math.min(blocks + sectorsFor(data.length), sectorsFor(newSize));
-      store.nodes.updateAttributes(ino, { size: newSize, blocks: newBlocks, mtime: time, ctime: time });
+      store.nodes.updateAttributes(ino, attributesAfterWrite(node.metadata.attributes, { start, end }, time));
     });
+    this.#tailWrites.noteWritten(ino, { start: offset, end: offset + data.length }, options);
   }
 
   /** A hole is a write of zeros to everything but the controller, which frees the blocks. */
