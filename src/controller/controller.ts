@@ -20,7 +20,6 @@ import { Scanner } from './jobs/scanner.js';
 import { KEYLESS, type Peer } from './peer.js';
 import { type CacheSummary, Sessions } from './session/sessions.js';
 import { ControllerState } from './state/state.js';
-import { ROOT_ID } from './state/catalog.js';
 import { STATE_FILE } from './state/schema.js';
 import { NO_CACHE } from './tracking/versions.js';
 
@@ -230,7 +229,7 @@ export class Controller {
         context.jobs.checkAvailable();
         // diod's clients name an export by its path.
         if (!['', '/', location, location.slice(1)].includes(aname)) throw new FsError('ENOENT');
-        return ExportNode.withId(client, ROOT_ID);
+        return ExportNode.root(client);
       },
       diskSpace: () => tree.diskSpace(),
       now: () => clock.stamp(),

@@ -144,7 +144,8 @@ export class Extents {
     const [first] = held;
     if (first?.block && first.start <= range.start && first.end >= range.end) return this.#slice(first, range);
     const isAllStored = held.every(({ block }) => block !== null) && this.gaps(ino, range, held).length === 0;
-    const data = (isAllStored ? Buffer.allocUnsafe : Buffer.alloc)(range.end - range.start);
+    const length = range.end - range.start;
+    const data = isAllStored ? Buffer.allocUnsafe(length) : Buffer.alloc(length);
     for (const extent of held) {
       if (extent.block !== null) this.#slice(extent, range).copy(data, Math.max(0, extent.start - range.start));
     }

@@ -34,6 +34,8 @@ export interface NodeView {
   attributes: Attributes;
   /** How long the kernel may cache the attributes, and the name that led to the node. */
   validMs: number;
+  /** With `cachesUnderLease`: how long the attributes alone may be cached, if the reply is not that to a change. */
+  leasedMs?: number;
 }
 
 export interface ListedEntry {
@@ -74,6 +76,8 @@ export interface Invalidator {
   node(ino: number, range: Range | undefined): Promise<boolean>;
   /** Invalidates a name. Without `drop` it is enough to expire the name, so that its next use looks it up again. */
   entry(entry: Entry, drop: boolean): Promise<boolean>;
+  /** Invalidates the inode's attributes before it returns, also those of replies in flight. Not every kernel can. */
+  expireNow?: ((ino: number) => boolean) | undefined;
 }
 
 /** A driver's view of the queue of invalidations. */
@@ -124,6 +128,11 @@ export interface Filesystem {
   readonly readOnly: boolean;
   /** How long the kernel may remember that a name is missing. */
   readonly missingNameValidMs: number;
+  /**
+   * Whether the kernel must check a file's attributes before it serves cached bytes, and may get new attributes only once
+   * it has dropped the outdated bytes. To expire the attributes then hides all that it has of the file.
+   */
+  readonly cachesUnderLease?: boolean;
   readonly handles?: Handles;
   readonly locks?: Locks;
   attach(invalidator: Invalidator): Invalidations;

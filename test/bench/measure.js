@@ -49,3 +49,10 @@ export const fromCold =
     await rig.sh(check);
     return seconds;
   };
+
+/** Mounts without the proxy, which would occupy a processor. */
+export async function mountDirectly(rig, ...flags) {
+  const client = await rig.addClient(flags);
+  client.source = `tcp://127.0.0.1:${rig.port}`;
+  return client.mount();
+}

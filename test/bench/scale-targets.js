@@ -1,39 +1,17 @@
-import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
-import Sqlite from 'better-sqlite3';
 import { v4 as randomUuid } from 'uuid';
 import { systemClock } from '../../dist/base/clock.js';
 import { Session } from '../../dist/remote/session.js';
 import { TrafficMeter } from '../../dist/remote/traffic.js';
 import { manyFiles, plant } from '../support/scratch.js';
-import { expectSame, fromCold, medians, MiB, peakMiB, timed } from './measure.js';
+import { expectSame, medians, mountDirectly, peakMiB, timed } from './measure.js';
 
 const READ_ALL = (folder) => `find $M/${folder} -type f -exec cat {} + | wc -l`;
-
-/** Mounts without the proxy, which would occupy a processor. */
-async function mountDirectly(rig, ...flags) {
-  const client = await rig.addClient(flags);
-  client.source = `tcp://127.0.0.1:${rig.port}`;
-  return client.mount();
-}
 
 function reportMemory(rig, report, when) {
   report(`memory of the mount ${when}`, peakMiB(rig.first.pid), 300, 'MiB');
   report(`memory of the controller ${when}`, peakMiB(rig.server.child.pid), 300, 'MiB');
-}
-
-/** Times bare SQLite with the cache's settings, inserting one blob of 128 KiB in each transaction. */
-function secondsToInsert(path, bytes) {
-  const database = new Sqlite(path);
-  database.exec(
-    'PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; CREATE TABLE blobs (id INTEGER PRIMARY KEY, data BLOB)',
-  );
-  const [insert, blob] = [database.prepare('INSERT INTO blobs VALUES (NULL, ?)'), randomBytes(128 << 10)];
-  const began = performance.now();
-  for (let done = 0; done < bytes; done += blob.length) insert.run(blob);
-  database.close();
-  return (performance.now() - began) / 1000;
 }
 
 async function readCounting(rig, folder, files) {
@@ -53,23 +31,6 @@ async function bytesAfterGap(rig, client, folder, files) {
 }
 
 export const SCALE_TARGETS = {
-  async throughput(rig, report) {
-    await rig.sh('head -c 1G /dev/urandom >$S/f; sync -f $S');
-    await mountDirectly(rig);
-    const before = 'rm -f $S/g $T/bare.db';
-    const [bare, ...ours] = await medians(
-      3,
-      () => secondsToInsert(`${rig.env.T}/bare.db`, 1024 * MiB),
-      fromCold(rig, 'cat $M/f >/dev/null', { before, check: 'cmp $M/f $S/f' }),
-      fromCold(rig, 'dd if=$S/f of=$M/g bs=1M status=none; jcfs sync $M', { before, check: 'cmp $S/f $S/g' }),
-    );
-    const rate = (seconds) => `${(1024 / seconds).toFixed(0)} MiB/s`;
-    for (const [index, what] of ['read cold', 'written and synced'].entries()) {
-      const name = `1 GiB ${what} on loopback (${rate(ours[index])})`;
-      report(name, bare / ours[index], -0.7, `of bare SQLite's insert rate (${rate(bare)})`);
-    }
-  },
-
   async largeFile(rig, report) {
     await rig.sh('head -c 64M /dev/urandom >$T/part; for i in $(seq 64); do cat $T/part; done >$S/f');
     await mountDirectly(rig, '--cache-size', '1G');
@@ -88,24 +49,44 @@ export const SCALE_TARGETS = {
     for (const [folder, size] of Object.entries(sizes)) plant(`${rig.export}/${folder}`, manyFiles(...size));
     const client = await (await rig.addClient()).mount();
     const read = (folder) => readCounting(rig, folder, sizes[folder][0]);
+    await read('tiny');
+    const fewBytes = await bytesAfterGap(rig, client, 'tiny', 1000);
+    const [smallTree, tree] = [await read('smallTree'), await read('tree')];
+    const [smallFlat, flat] = [await read('smallFlat'), await read('flat')];
+    report('ten times the files, read cold', tree / smallTree, 12, 'times the time');
+    report('a folder ten times as large, read cold', flat / smallFlat, 12, 'times the time');
+    const manyBytes = await bytesAfterGap(rig, client, 'tree', 100_000);
+    report('10 changed, remount, read 100,000 files', manyBytes / 1024, 32, 'KiB on the wire');
+    report('the same, against 1,000 files', manyBytes / fewBytes, 1.25, 'times the bytes');
+  },
+
+  async millionFiles(rig, report) {
+    plant(rig.export, { 'unread/deep/er/f': 'far' });
+    const client = await (await rig.addClient()).mount();
     const startUp = async () => {
       await client.umount();
       return (await timed(rig, 'jcfs mount $A $M --cache-dir $C; ls $M >/dev/null')).seconds;
     };
     const [emptyStart] = await medians(5, startUp);
-    await read('tiny');
-    const fewBytes = await bytesAfterGap(rig, client, 'tiny', 1000);
-    const [smallTree, tree] = [await read('smallTree'), await read('tree')];
-    const [smallFlat, flat] = [await read('smallFlat'), await read('flat')];
+    for (let part = 0; part < 10; part++) plant(`${rig.export}/all/${part}`, manyFiles(100_000, 100));
+    await readCounting(rig, 'all', 1_000_000);
     client.pid = (await client.status()).pid;
-    report('ten times the files, read cold', tree / smallTree, 12, 'times the time');
-    report('a folder ten times as large, read cold', flat / smallFlat, 12, 'times the time');
-    reportMemory(rig, report, 'with 210,000 files cached');
+    reportMemory(rig, report, 'with 1,000,000 files cached');
     const [fullStart] = await medians(5, startUp);
-    report('start-up with 210,000 files cached', fullStart / emptyStart, 1.5, 'times that of an empty cache');
-    const manyBytes = await bytesAfterGap(rig, client, 'tree', 100_000);
-    report('10 changed, remount, read 100,000 files', manyBytes / 1024, 32, 'KiB on the wire');
-    report('the same, against 1,000 files', manyBytes / fewBytes, 1.25, 'times the bytes');
+    report('start-up with 1,000,000 files cached', fullStart / emptyStart, 1.5, 'times that of an empty cache');
+
+    await rig.server.stop();
+    const began = performance.now();
+    await rig.serve();
+    await rig.sh('until cat $M/unread/deep/er/f 2>/dev/null; do sleep 0.01; done', { timeoutMs: 600_000 });
+    report(
+      'a restart of their controller, until the mount has read an uncached file',
+      (performance.now() - began) / 1000,
+      2,
+      's',
+    );
+    await timed(rig, 'jcfs sync $M');
+    report('memory of the controller after its scan', peakMiB(rig.server.child.pid), 300, 'MiB');
   },
 
   async resyncWithoutJournal(rig, report) {

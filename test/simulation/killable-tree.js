@@ -30,7 +30,7 @@ export function killableTree(folder, life, { hooks, disk, fileTimes }) {
     if (!target?.close) return target;
     open.add(target);
     const invoke = async (name, args) => {
-      const delay = (CHANGES.has(name) || name === 'read') && !life.isOver && hooks.delay(name);
+      const delay = (CHANGES.has(name) || name === 'read' || name === 'names') && !life.isOver && hooks.delay(name);
       if (delay) await delay;
       if (CHANGES.has(name) && !life.isOver) hooks.beforeChange(name);
       if (READS.has(name) && !life.isOver) hooks.beforeRead(name);

@@ -20,6 +20,13 @@ export interface Client {
   peer: Peer;
 }
 
+type NodeJob<T> = (located: Located, object: KnownObject) => T | Promise<T>;
+
+function resultOf<T>(outcome: { result: T } | undefined): T {
+  if (!outcome) throw new FsError('ENOENT');
+  return outcome.result;
+}
+
 const qidOf = ({ id, metadata, changeCounter }: KnownObject): Qid =>
   makeQid(id, metadata.attributes.mode, changeCounter.version);
 
@@ -52,9 +59,16 @@ export class ExportNode implements ServedNode, NodeEditor {
     this.edit = client.editor.isReadOnly ? undefined : this;
   }
 
+  /** Does not wait for the first scan, since every cache attaches the export as it connects. */
+  static async root(client: Client): Promise<ExportNode> {
+    const { jobs, state } = client.context;
+    const known = jobs.isTrusted ? undefined : state.catalog.get(ROOT_ID);
+    return known ? new ExportNode(client, known) : ExportNode.withId(client, ROOT_ID);
+  }
+
   static withId(client: Client, id: number): Promise<ExportNode> {
     const { context } = client;
-    return context.jobs.run(async () => {
+    return context.jobs.runReading(async () => {
       const located = await context.locator.find(id);
       if (!located) throw new FsError('ENOENT');
       return new ExportNode(client, await context.reconciler.reconcile(located));
@@ -66,26 +80,26 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   describe(): Promise<Description> {
-    return this.#inJob((_, object) => descriptionOf(object, this.#entry()?.name ?? ('/' as Name)));
+    return this.#reading((_, object) => descriptionOf(object, this.#entry()?.name ?? ('/' as Name)));
   }
 
   xattrs(): Promise<Xattr[]> {
-    return this.#inJob((_, { metadata }) => metadata.xattrs);
+    return this.#reading((_, { metadata }) => metadata.xattrs);
   }
 
   async parent(): Promise<ServedNode> {
-    return ExportNode.withId(this.#client, await this.#inJob(() => this.#entry()?.folder ?? ROOT_ID));
+    return ExportNode.withId(this.#client, await this.#reading(() => this.#entry()?.folder ?? ROOT_ID));
   }
 
   child(name: Name): Promise<ServedNode> {
-    return this.#inJob(
+    return this.#reading(
       async (folder) =>
         new ExportNode(this.#client, await this.#existing({ folder, name }), { folder: this.#id, name }),
     );
   }
 
   list(): Promise<Description[]> {
-    return this.#inJob(async (folder) => {
+    return this.#reading(async (folder) => {
       const entries: Description[] = [];
       for (const name of await folder.node.names()) {
         const object = await this.#context.reconciler.reconcileEntry(folder, name, { firstLook: true });
@@ -97,8 +111,8 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   open(access: Access, asOwner = false): Promise<OpenFile> {
     const { editor } = this.#client;
-    return this.#inJob(async (located) => {
-      const write = access.write || access.truncate;
+    const write = access.write || access.truncate;
+    const open = async (located: Located): Promise<OpenFile> => {
       if (write) editor.checkWritable();
       const file = await located.node.open({ read: access.read, write, asOwner });
       try {
@@ -112,7 +126,8 @@ export class ExportNode implements ServedNode, NodeEditor {
       this.#context.locator.hold(located, holder);
       this.#opened = { holder, writable: write ? file : undefined };
       return this.#openFileFor(file, holder, access.append);
-    });
+    };
+    return write ? this.#inJob(open) : this.#reading(open, 'once');
   }
 
   create(name: Name, what: NewObject): Promise<ExportNode> {
@@ -181,17 +196,29 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   /** Finds and reconciles the object, and runs `job` on it, all in one job. */
-  #inJob<T>(
-    job: (located: Located, object: KnownObject) => T | Promise<T>,
+  async #inJob<T>(job: NodeJob<T>, holder?: Holder): Promise<T> {
+    return resultOf(await this.#context.jobs.run(() => this.#tryOnObject(job, holder)));
+  }
+
+  /** The same for a job that only reads the tree, which need not wait for the first scan or for another job's disk. */
+  async #reading<T>(job: NodeJob<T>, how?: 'once'): Promise<T> {
+    const { jobs } = this.#context;
+    const attempt = (): Promise<{ result: T } | undefined> => this.#tryOnObject(job);
+    const early = jobs.isTrusted ? undefined : await jobs.runEarly(attempt);
+    // A guest may be run a second time.
+    return resultOf(early ?? (await (how === 'once' ? jobs.run(attempt) : jobs.runReading(attempt))));
+  }
+
+  /** Resolves to undefined if the object is not found. */
+  async #tryOnObject<T>(
+    job: NodeJob<T>,
     holder: Holder = this.#opened?.holder ?? NO_CACHE,
-  ): Promise<T> {
-    return this.#context.jobs.run(async () => {
-      const located = await this.#context.locator.find(this.#id, holder);
-      if (!located) throw new FsError('ENOENT');
-      const object = await this.#context.reconciler.reconcile(located);
-      this.#qid = qidOf(object);
-      return job(located, object);
-    });
+  ): Promise<{ result: T } | undefined> {
+    const located = await this.#context.locator.find(this.#id, holder);
+    if (!located) return undefined;
+    const object = await this.#context.reconciler.reconcile(located);
+    this.#qid = qidOf(object);
+    return { result: await job(located, object) };
   }
 
   #entry(): { folder: number; name: Name } | undefined {

@@ -203,7 +203,7 @@ export class JobRunner {
         } catch (error) {
           if (error instanceof Busy) return;
           if (isStateFailure(error)) this.#tracking.outside.noteLostEvents();
-          reject(error as Error);
+          reject(error);
         }
         isDone = true;
       });

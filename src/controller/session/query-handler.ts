@@ -73,7 +73,7 @@ export class QueryHandler {
   readonly #warmer: Warmer;
   readonly #mayAnswerEarly: boolean;
 
-  /** A cache that starts afresh compares the answers with all that it holds, so it gets none ahead of the first scan. */
+  /** A cache that resyncs compares the answers with all that it holds, so it gets none ahead of the first scan. */
   constructor(context: Context, cache: number, warmer: Warmer, mayAnswerEarly: boolean) {
     this.#context = context;
     this.#cache = cache;

@@ -27,10 +27,10 @@ export class Session implements StrictSession {
     readonly cache: number,
     readonly peer: Peer,
     readonly feed: Feed,
-    continues: boolean,
+    mayAnswerEarly: boolean,
   ) {
     const warmer = (this.#warmer = new Warmer(context));
-    this.#queryHandler = new QueryHandler(context, cache, warmer, continues);
+    this.#queryHandler = new QueryHandler(context, cache, warmer, mayAnswerEarly);
     this.#searchHandler = new SearchHandler(context, cache);
     this.#copier = new RangeCopier(context, cache, peer);
     this.sequencer = new Sequencer(context, cache, peer);

@@ -98,7 +98,7 @@ export class Sessions {
         space,
       };
       const feed = new Feed(context, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied);
-      const session = new Session(context, uuid, cache.number, peer, feed, continues);
+      const session = new Session(context, uuid, cache.number, peer, feed, continues || hello.journal === '');
       this.#open.set(uuid, session);
       this.#lastConnections.set(uuid, number);
       return session;

@@ -38,13 +38,13 @@ class DirectDriver implements Driver {
 
   readonly #fd: number;
   readonly #mount: MountRequest;
-  readonly #handlers: ReturnType<typeof handlersFor>;
   readonly #stopPolling: () => void;
   readonly #changed = new Signal();
   readonly #unanswered = new Map<bigint, KernelRequest>();
   readonly #replies: Replies;
   readonly #spareBuffers: Buffer[] = [];
-  /** The notifier and the page guard are made at INIT, which precedes all other requests and lists kernel features. */
+  /** These three are made at INIT, which precedes all other requests and lists kernel features. */
+  #handlers: ReturnType<typeof handlersFor> = {};
   #notifier: Notifier | undefined;
   #pages: PageGuard | undefined;
   #state: 'starting' | 'serving' | 'ended' = 'starting';
@@ -52,7 +52,6 @@ class DirectDriver implements Driver {
   constructor(fd: number, mount: MountRequest) {
     this.#fd = fd;
     this.#mount = mount;
-    this.#handlers = handlersFor(mount.filesystem);
     this.#replies = new Replies(fd, mount.log);
     this.#stopPolling = native().watchReadable(fd, () => this.#readRequests());
     this.ready = this.#changed.until(() => this.#state !== 'starting');
@@ -138,6 +137,7 @@ class DirectDriver implements Driver {
     this.#answer(request, 0, initReply(filesystem, offer));
     this.#notifier = new Notifier(this.#fd, offer);
     this.#pages = new PageGuard(filesystem, this.#notifier, clock);
+    this.#handlers = handlersFor(filesystem, this.#notifier);
     this.#enter('serving');
   }
 

@@ -38,6 +38,10 @@ export class FilePages {
     return this.#cached !== undefined;
   }
 
+  get isWriting(): boolean {
+    return this.#writesInFlight > 0;
+  }
+
   /** The invalidation that the kernel is carrying out, if any. */
   get invalidation(): Promise<unknown> | undefined {
     return this.#invalidation;

@@ -9,6 +9,8 @@ import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
 import { openRequestOf } from '../open-flags.js';
 import { type Handler, HANDLERS, holdAndReply, NEW_ATTRIBUTES_MS, emptyReply, entryOf } from './handlers.js';
+import { LeasedPages } from './leased-pages.js';
+import type { Notifier } from './notifier.js';
 import { type KernelRequest, Opcode } from './protocol.js';
 
 const OpenFlag = { DIRECT_IO: 1, KEEP_CACHE: 2 } as const;
@@ -99,6 +101,13 @@ function lockHandlers(locks: Locks): Handlers {
   };
 }
 
-export function handlersFor({ handles, locks }: Filesystem): Handlers {
-  return { ...HANDLERS, ...(handles && fileHandlers(handles)), ...(locks && lockHandlers(locks)) };
+export function handlersFor(filesystem: Filesystem, notifier: Notifier): Handlers {
+  const { handles, locks, cachesUnderLease } = filesystem;
+  const leased = cachesUnderLease && handles ? new LeasedPages(filesystem, handles, notifier) : undefined;
+  return {
+    ...HANDLERS,
+    ...(handles && fileHandlers(leased?.handles ?? handles)),
+    ...(leased && { [Opcode.GETATTR]: leased.getAttributes }),
+    ...(locks && lockHandlers(locks)),
+  };
 }

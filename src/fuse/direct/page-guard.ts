@@ -13,7 +13,7 @@ import { FsError } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
 import type { Filesystem, Invalidations, Invalidator, NodeView } from '../../vfs/filesystem.js';
 import { watchWakeup } from './callers.js';
-import { FilePages } from './file-pages.js';
+import { FilePages, type PendingSize } from './file-pages.js';
 import { pageBytes } from './page-size.js';
 import type { KernelRequest, ShownNode } from './protocol.js';
 
@@ -37,6 +37,8 @@ interface Sizes {
   safe: number;
   /** The kernel may have any size up to this. */
   highest: number;
+  /** The kernel has at least this size. It ignores a reply's attributes if anything has touched them since the request. */
+  lowest: number;
   /** How many replies have carried a size below `highest` since it was last reset. */
   smallerReplies: number;
 }
@@ -54,6 +56,7 @@ export class PageGuard {
     this.#clock = clock;
     this.#invalidations = filesystem.attach({
       repliesUndoInvalidations: notifier.repliesUndoInvalidations,
+      expireNow: notifier.expireNow,
       entry: (entry, drop) => notifier.entry(entry, drop),
       node: (ino, range) => this.#invalidate(ino, range, () => notifier.node(ino, range)),
     });
@@ -66,14 +69,16 @@ export class PageGuard {
   }
 
   /** Prepares attributes for a reply; all replies use this. A larger size is withheld until stale pages are gone. */
-  show(view: NodeView, longestValidMs = Infinity): ShownNode {
+  show(view: NodeView, longestValidMs?: number): ShownNode {
     const { ino, attributes } = view;
-    const attributesValidMs = Math.min(view.validMs, longestValidMs);
+    const isLeased = view.leasedMs && longestValidMs === undefined && !this.#invalidations.hasStaleBytes(ino);
+    const attributesValidMs = isLeased ? (view.leasedMs as number) : Math.min(view.validMs, longestValidMs ?? Infinity);
     const shown = { ino, generation: view.generation, attributes, validMs: view.validMs, attributesValidMs };
     if (!isFile(attributes.mode)) return shown;
     const sizes = this.#sizesOf(ino);
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
+    sizes.lowest = Math.min(sizes.lowest, size);
     if (size >= sizes.highest || ++sizes.smallerReplies >= REPLIES_TO_SHRINK) this.#assumeKernelSize(sizes, size);
     this.#pages.get(ino)?.noteAttributesTouched();
     if (size === attributes.size) return shown;
@@ -97,10 +102,48 @@ export class PageGuard {
     });
   }
 
+  /** Like `untilSizeCanShow`, but waits for any stale pages, and for as long as it takes. */
+  untilPagesDropped(ino: number): Promise<unknown> | undefined {
+    return this.#hasStalePages(ino) ? this.#withCurrentSize(ino, () => undefined) : undefined;
+  }
+
+  /** Whether the kernel may have a smaller size than the file. */
+  mayLackSize(ino: number): boolean {
+    return this.#filesystem.view(ino).attributes.size > this.#sizesOf(ino).lowest;
+  }
+
+  /**
+   * Gives the kernel the size that the file has now, by storing its last byte. Resolves to false if the file has shrunk
+   * meanwhile. Only one call at a time may run for a file.
+   */
+  raiseSize(
+    ino: number,
+    readByte: (offset: number) => Promise<Buffer>,
+    store: (offset: number, byte: Buffer) => Promise<unknown>,
+  ): Promise<boolean> {
+    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
+    return this.#withCurrentSize(ino, async (pending) => {
+      const { size } = pending;
+      if (size <= sizes.lowest) return true;
+      const byte = await readByte(size - 1);
+      if (byte.length === 0 || pending.size < size) return false;
+      const range = { start: size - 1, end: size };
+      this.noteExtended(ino, size);
+      sizes.lowest = size;
+      pages.noteRead(range);
+      pages.beginWrite();
+      await store(range.start, byte).finally(() => pages.endWrite());
+      // The byte may be outdated by now, and the kernel may have padded it to a page.
+      this.#invalidations.nodeChanged(ino, range);
+      await this.#invalidations.nodeSettled(ino);
+      return true;
+    });
+  }
+
   /** Records that the kernel has set the size by itself, after a truncation. */
   noteTruncated(ino: number, size: number): void {
     const sizes = this.#sizesOf(ino);
-    sizes.safe = size;
+    sizes.safe = sizes.lowest = size;
     this.#assumeKernelSize(sizes, size);
   }
 
@@ -184,6 +227,7 @@ export class PageGuard {
     }
     if (end < range.end) {
       sizes.safe = Math.min(sizes.safe, end);
+      sizes.lowest = Math.min(sizes.lowest, end);
       pages.noteShortRead(end);
     }
     return data;
@@ -195,8 +239,23 @@ export class PageGuard {
     return this.#sizes.has(ino) ? this.#pagesOf(ino).invalidate(range, send) : send();
   }
 
+  /** Waits for the queued invalidations, and then runs the work with the size that is safe after them. */
+  async #withCurrentSize<T>(ino: number, work: (pending: Readonly<PendingSize>) => T | Promise<T>): Promise<T> {
+    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
+    const pending = pages.addPendingSize(this.#filesystem.view(ino).attributes.size);
+    try {
+      await this.#invalidations.nodeSettled(ino);
+      sizes.safe = Math.max(sizes.safe, pending.size);
+      return await work(pending);
+    } finally {
+      pages.removePendingSize(pending);
+    }
+  }
+
   #hasStalePages(ino: number): boolean {
-    return this.#pages.get(ino)?.mayHoldAny === true && this.#invalidations.hasStaleBytes(ino);
+    const pages = this.#pages.get(ino);
+    if (!pages?.mayHoldAny) return false;
+    return this.#invalidations.hasStaleBytes(ino) || (this.#filesystem.cachesUnderLease === true && pages.isWriting);
   }
 
   #assumeKernelSize(sizes: Sizes, size: number): void {
@@ -206,7 +265,7 @@ export class PageGuard {
 
   #sizesOf(ino: number): Sizes {
     let sizes = this.#sizes.get(ino);
-    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, smallerReplies: 0 }));
+    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, lowest: Infinity, smallerReplies: 0 }));
     return sizes;
   }
 

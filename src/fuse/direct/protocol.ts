@@ -59,6 +59,7 @@ const InitFlag = {
   ATOMIC_O_TRUNC: 1 << 3,
   BIG_WRITES: 1 << 5,
   FLOCK_LOCKS: 1 << 10,
+  AUTO_INVAL_DATA: 1 << 12,
   DO_READDIRPLUS: 1 << 13,
   PARALLEL_DIROPS: 1 << 18,
   MAX_PAGES: 1 << 22,
@@ -95,13 +96,17 @@ export const versionsInvalidations = ({ minor }: KernelOffer): boolean => minor 
 /**
  * Chooses the features to use. EXPLICIT_INVAL_DATA is left out: at each change of size the kernel zeroes the rest of
  * the last page, even if that holds newer bytes, and only without the flag does it then drop the page. AUTO_INVAL_DATA
- * is left out because it would drop all of a file's pages after each write through the mount.
+ * drops all of a file's pages after each write through the mount, so it is used only where each read must check the attributes.
  */
-export function initReply({ handles, locks }: Pick<Filesystem, 'handles' | 'locks'>, offer: KernelOffer): Buffer {
+export function initReply(
+  { handles, locks, cachesUnderLease }: Pick<Filesystem, 'handles' | 'locks' | 'cachesUnderLease'>,
+  offer: KernelOffer,
+): Buffer {
   const { ASYNC_READ, BIG_WRITES, DO_READDIRPLUS, PARALLEL_DIROPS, MAX_PAGES, INIT_EXT } = InitFlag;
   let flags = ASYNC_READ | BIG_WRITES | DO_READDIRPLUS | PARALLEL_DIROPS | MAX_PAGES | INIT_EXT;
   flags |= handles ? InitFlag.ATOMIC_O_TRUNC : InitFlag.CACHE_SYMLINKS | InitFlag.HANDLE_KILLPRIV_V2;
   if (locks) flags |= InitFlag.POSIX_LOCKS | InitFlag.FLOCK_LOCKS;
+  if (cachesUnderLease) flags |= InitFlag.AUTO_INVAL_DATA;
   const reply = new Writer()
     .u32(MAJOR_VERSION)
     .u32(MINOR_VERSION)
@@ -120,7 +125,7 @@ export function initReply({ handles, locks }: Pick<Filesystem, 'handles' | 'lock
     .finish();
 }
 
-export const Notify = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
+export const Notify = { INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
 export const EXPIRE_ONLY = 1;
 export const WriteFlag = { FROM_CACHE: 1, KILL_SUIDGID: 4 } as const;
 /** A flag of READ and WRITE. Only a transfer that bypasses the page cache has a lock owner, so it marks direct I/O. */

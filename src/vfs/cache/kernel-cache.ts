@@ -121,6 +121,7 @@ export class KernelCache implements Invalidations {
   readonly #clock: Clock;
   readonly #report: (error: unknown) => void;
   #invalidator: Invalidator | undefined;
+  #onNodeChange: (ino: number) => void = () => undefined;
 
   constructor(clock: Clock, report: (error: unknown) => void) {
     this.#folders = new Lane(clock, (folder, work) => this.#sendFolder(folder, work));
@@ -135,6 +136,11 @@ export class KernelCache implements Invalidations {
 
   attach(invalidator: Invalidator): void {
     this.#invalidator = invalidator;
+  }
+
+  /** The listener is called by `nodeChanged`, once the invalidation has been queued. */
+  onNodeChange(listener: (ino: number) => void): void {
+    this.#onNodeChange = listener;
   }
 
   hold(ino: number): void {
@@ -181,6 +187,7 @@ export class KernelCache implements Invalidations {
       range && { start: Math.min(queued.start, range.start), end: Math.max(queued.end, range.end) };
     work.range = both ?? range ?? queued;
     work.isRepeat = false;
+    this.#onNodeChange(ino);
   }
 
   /** Queues an invalidation of the name and of its folder's listing. Without `drop`, the name is only expired. */

@@ -21,6 +21,9 @@ import type {
 import { type JournaledOptions, JournaledParts } from './wiring.js';
 import { nextChanges } from './watch.js';
 
+/** A new cache holds nothing that could be stale, so it waits only briefly for a controller that is still scanning. */
+const NEW_CACHE_WAIT_MS = 250;
+
 /**
  * The `journal` coherence mode: a cache that follows the controller's journal, and writes its own changes back through
  * the oplog. It needs no mount to run. StrictVfs overrides each method that reads or changes the tree.
@@ -38,8 +41,10 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   async start(remote: Remote): Promise<void> {
     const { link, clock } = this.context;
     const { follower } = this.parts;
-    const deadlineMs = follower.identity ? clock.now() + (remote.startWaitMs ?? START_WAIT_MS) : Infinity;
+    const isNew = !follower.identity;
     link.start(remote, follower);
+    if (isNew) await link.changed.until(() => !link.isStarting);
+    const deadlineMs = clock.now() + (isNew ? NEW_CACHE_WAIT_MS : (remote.startWaitMs ?? START_WAIT_MS));
     const isWaiting = (): boolean => link.isStarting || (link.session !== undefined && !follower.isCaughtUp);
     while (isWaiting() && clock.now() < deadlineMs)
       await link.changed.nextWithin(clock, Math.min(deadlineMs - clock.now(), START_WAIT_MS));

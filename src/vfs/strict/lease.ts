@@ -5,6 +5,7 @@ import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leas
 import type { Session } from '../../remote/session.js';
 import { type Context, Offline } from '../cache/context.js';
 import type { JournaledParts } from '../journaled/wiring.js';
+import { GRANT_MS, type KernelGrants } from './kernel-grants.js';
 
 /** The cache ends its lease earlier than the controller does, in case their clocks run at different rates. */
 const SAFE_MS = 0.9 * LEASE_MS;
@@ -20,15 +21,17 @@ const RENEWAL_MS = LEASE_MS / 4;
 export class Lease {
   readonly #context: Context;
   readonly #parts: JournaledParts;
+  readonly #grants: KernelGrants;
   readonly #writeLeaseMutex = new Mutex();
   /** The lease is timed from when it was requested, which is before the controller granted it. */
   #granted: { session: Session; fromMs: number } | undefined;
   #stopRenewing: Cancel | undefined;
   #isShippingLeftovers = false;
 
-  constructor(context: Context, parts: JournaledParts) {
+  constructor(context: Context, parts: JournaledParts, grants: KernelGrants) {
     this.#context = context;
     this.#parts = parts;
+    this.#grants = grants;
     parts.writeback.holdBack();
   }
 
@@ -54,10 +57,12 @@ export class Lease {
 
   /** Whether the lease is valid, nothing is stale, and the cache holds no change that the server might yet refuse. */
   get mayRead(): boolean {
-    const { store, link, clock } = this.#context;
-    const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
-    const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs < SAFE_MS;
-    return isValid && !store.oplog.index.isAhead && this.#parts.revalidator.isIdle;
+    return this.#mayReadFor(0);
+  }
+
+  /** Whether the lease outlasts a grant to the kernel. */
+  get mayGrant(): boolean {
+    return this.#mayReadFor(GRANT_MS);
   }
 
   async untilReadable(): Promise<void> {
@@ -78,10 +83,7 @@ export class Lease {
     return this.#writeLeaseMutex.run(async () => {
       const { session } = link;
       if (!session) throw new Offline(link);
-      await this.#catchUp(
-        session,
-        await this.ask(session, { kind: 'acquireWriteLease', stored: this.#parts.follower.storedOffset }),
-      );
+      await this.#catchUp(session, await this.ask(session, { kind: 'acquireWriteLease', stored: this.#shownOffset }));
       writeback.allowShipping();
       try {
         await this.#until(session, () => revalidator.isIdle && !writeback.isDraining);
@@ -100,6 +102,18 @@ export class Lease {
     });
   }
 
+  /** The journal offset to acknowledge. The controller keeps the highest that it has been told. */
+  get #shownOffset(): number {
+    return this.#grants.areSettled ? this.#parts.follower.storedOffset : 0;
+  }
+
+  #mayReadFor(durationMs: number): boolean {
+    const { store, link, clock } = this.#context;
+    const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
+    const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs + durationMs < SAFE_MS;
+    return isValid && !store.oplog.index.isAhead && this.#parts.revalidator.isIdle && this.#grants.areExpired;
+  }
+
   /** Renews the lease whenever pages have been stored. A renewal carries the offset that other writers wait for. */
   async #acknowledgePages(): Promise<void> {
     const { link } = this.#context;
@@ -108,7 +122,8 @@ export class Lease {
       const { session } = link;
       if (!session || (reported[0] === session && reported[1] === follower.storedOffset)) continue;
       if (reported[0] !== session) this.#shipLeftovers();
-      reported = [session, follower.storedOffset];
+      else if (!this.#grants.areSettled) continue;
+      reported = [session, this.#shownOffset];
       this.#renew();
     }
   }
@@ -129,7 +144,7 @@ export class Lease {
     const { session } = link;
     const fromMs = clock.now();
     const renew = async (live: Session): Promise<void> => {
-      await this.#catchUp(live, await this.ask(live, { kind: 'renew', stored: this.#parts.follower.storedOffset }));
+      await this.#catchUp(live, await this.ask(live, { kind: 'renew', stored: this.#shownOffset }));
       if (this.#stopRenewing && (this.#granted?.session !== live || this.#granted.fromMs < fromMs))
         this.#granted = { session: live, fromMs };
       link.changed.notify();

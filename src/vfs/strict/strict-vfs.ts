@@ -10,7 +10,10 @@ import type {
   ChangeRequest,
   Entry,
   Handles,
+  Invalidations,
+  Invalidator,
   ListedEntry,
+  NodeView,
   OpenedFile,
   OpenRequest,
   WriteOptions,
@@ -19,6 +22,7 @@ import type {
 import { Offline } from '../cache/context.js';
 import { JournaledVfs } from '../journaled/journaled-vfs.js';
 import type { JournaledOptions } from '../journaled/wiring.js';
+import { KernelGrants } from './kernel-grants.js';
 import { Lease } from './lease.js';
 import { SharedLocks } from './shared-locks.js';
 
@@ -27,13 +31,11 @@ export const MAX_TRIES = 16;
 
 /**
  * The `strict` coherence mode: sequential consistency among strict mounts. It wraps every read of the journaled mode in
- * `#reading`, and every change in `#changing`.
- *
- * The kernel is allowed to cache nothing. An invalidation can wait for a call that is itself waiting for the write
- * lease, so a write could never safely wait for an invalidation.
+ * `#reading`, and every change in `#changing`. kernel-grants.ts says what the kernel may cache.
  */
 export class StrictVfs extends JournaledVfs {
   override readonly missingNameValidMs = 0;
+  readonly cachesUnderLease = true;
   readonly locks: SharedLocks;
   readonly handles: Handles = {
     allowsSharedMaps: false,
@@ -43,6 +45,7 @@ export class StrictVfs extends JournaledVfs {
   };
 
   readonly #lease: Lease;
+  readonly #grants: KernelGrants;
   #lastHandle = 0;
   /** The current attempt at a change, if it may be rolled back and repeated. Undefined during the last attempt. */
   #repeatable: { firstId: number; wasRolledBack: boolean } | undefined;
@@ -54,7 +57,8 @@ export class StrictVfs extends JournaledVfs {
   constructor(options: JournaledOptions) {
     super({ ...options, servesNothingStale: true });
     this.context.store.oplog.appends.disable();
-    this.#lease = new Lease(this.context, this.parts);
+    this.#grants = new KernelGrants(this.context);
+    this.#lease = new Lease(this.context, this.parts, this.#grants);
     this.locks = new SharedLocks(this.context, this.#lease);
     this.parts.policy.interceptRefusals(
       (row, reason) => this.#rollBackIfReportedAsFailed(row) || this.#rollBackToRepeat(row, reason),
@@ -68,6 +72,23 @@ export class StrictVfs extends JournaledVfs {
     const { link } = this.context;
     await link.changed.until(() => !link.isStarting);
     if (!link.session) throw link.failure ?? new FsError('ENOTCONN');
+  }
+
+  override attach(invalidator: Invalidator): Invalidations {
+    this.#grants.attach(invalidator);
+    return super.attach(invalidator);
+  }
+
+  override view(ino: number): NodeView {
+    const view = super.view(ino);
+    if (this.#lease.mayGrant) view.leasedMs = this.#grants.grant(ino);
+    return view;
+  }
+
+  override forget(ino: number, count: number): boolean {
+    const wasLast = super.forget(ino, count);
+    if (wasLast) this.#grants.forget(ino);
+    return wasLast;
   }
 
   refresh(): Promise<void> | undefined {
@@ -197,7 +218,7 @@ export class StrictVfs extends JournaledVfs {
       const attempt = { firstId: lastId + 1, wasRolledBack: false };
       this.#repeatable = tries < MAX_TRIES ? attempt : undefined;
       try {
-        const result = await change();
+        const result = await change().finally(() => this.#grants.noteOwnChange());
         if (link.session === session) await this.parts.writeback.drained();
         if (link.session !== session) this.#reportedAsFailed = { after: lastId, through: store.oplog.lastId };
         if (!attempt.wasRolledBack) return result;
@@ -223,8 +244,8 @@ export class StrictVfs extends JournaledVfs {
       this.locks.checkNotLost(ino);
       // Whoever removed the file had seen every write to it, so a later write must not bring it back.
       if (nodes.get(ino).liveness === 'lost') nodes.update(ino, { liveness: 'unlinked' });
-      return change();
-    });
+      return change().finally(() => this.#grants.noteOwnEdit(ino));
+    }).finally(() => this.#grants.untilDropped(ino));
   }
 
   /**
@@ -249,9 +270,9 @@ export class StrictVfs extends JournaledVfs {
     }
   }
 
-  async #open(ino: number, { truncate }: OpenRequest, caller: Caller): Promise<OpenedFile> {
-    if (truncate) await this.change(ino, { size: 0 }, caller);
-    return { handle: ++this.#lastHandle, caching: 'never' };
+  async #open(ino: number, request: OpenRequest, caller: Caller): Promise<OpenedFile> {
+    if (request.truncate) await this.change(ino, { size: 0 }, caller);
+    return { caching: await this.#grants.cachingFor(ino, request), handle: ++this.#lastHandle };
   }
 
   /** The kernel found the name missing, but another machine may have created the file since. */
@@ -269,7 +290,8 @@ export class StrictVfs extends JournaledVfs {
       const mayOpen = caller.uid === 0 || (caller.uid === attributes.uid && (attributes.mode & 0o600) === 0o600);
       // ESTALE makes the kernel start the open again, with its own checks of type and permission.
       if (!isFile(attributes.mode) || !mayOpen) throw new FsError('ESTALE');
-      if (request.truncate) await writer.change(existing, { size: 0 }, caller);
+      if (request.truncate)
+        await writer.change(existing, { size: 0 }, caller).finally(() => this.#grants.noteOwnEdit(existing));
       return existing;
     });
     return { ino, handle: ++this.#lastHandle, caching: 'never' };

@@ -1,5 +1,6 @@
 import { isFile, isFolder } from '../../../base/attributes.js';
 import { FsError } from '../../../base/errors.js';
+import { tally } from '../../../base/maps.js';
 import { showName } from '../../../base/names.js';
 import { changesContent, nodesOf, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
@@ -80,12 +81,21 @@ export class Rollback {
   /** The operations, and those that name a node which they create, in oplog order. */
   #withDependents(rows: OplogRow[]): OplogRow[] {
     const ids = new Set(rows.map(({ id }) => id));
+    const distinct = [...new Map(rows.map((row) => [row.id, row])).values()];
+    if (!this.#hasDependents(distinct)) return distinct.sort((one, other) => one.id - other.id);
     const uncreated = new Set<number>();
     return [...this.context.store.oplog.all()].filter(({ id, operation }) => {
       const depends = ids.has(id) || nodesOf(operation).some((named) => uncreated.has(named));
       if (depends && operation.kind === 'create') uncreated.add(operation.node);
       return depends;
     });
+  }
+
+  /** Answers from the index, so that discarding one file of many does not read the whole oplog. */
+  #hasDependents(rows: OplogRow[]): boolean {
+    const counts = new Map<number, number>();
+    for (const ino of rows.flatMap(({ operation }) => nodesOf(operation))) tally(counts, ino, 1);
+    return [...createdBy(rows)].some((ino) => counts.get(ino) !== this.context.store.oplog.index.countOnNode(ino));
   }
 
   /** What was created in a discarded folder and then moved out of it. It is recreated where it is now. */

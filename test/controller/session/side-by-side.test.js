@@ -1,0 +1,100 @@
+import { writeFileSync } from 'node:fs';
+import t from 'tap';
+import { World } from '../../simulation/world.js';
+import { addHangingDisk } from '../../support/hanging-disk.js';
+import { Rig } from '../../support/rig.js';
+import { manyFiles, plant } from '../../support/scratch.js';
+
+const files = { 'here/f': 'old', 'there/deep/er/g': 'elsewhere' };
+const settings = { prefetch: false };
+
+/** Makes the next call of that name to the export hang. Resolves, once it does, to the function that lets it go on. */
+function hangNext(world, call) {
+  return new Promise((onHang) => {
+    world.hooks.delay = (name) => {
+      if (name !== call) return undefined;
+      world.hooks.delay = () => {};
+      return new Promise(onHang);
+    };
+  });
+}
+
+const calls = {
+  write: (cache) => cache.write('here/f', 'new'),
+  create: (cache) => cache.write('here/new', 'new'),
+  unlink: (cache) => cache.remove('here/f'),
+  rename: (cache) => cache.rename('here/f', 'here/moved'),
+};
+
+for (const [call, change] of Object.entries(calls)) {
+  t.test(`another cache is answered while a ${call} hangs, and sees its outcome afterwards`, (t) =>
+    World.run({ files, caches: 2, settings }, async (world, a, b) => {
+      const hanging = hangNext(world, call);
+      await change(a);
+      const resume = await hanging;
+      t.equal(await b.read('there/deep/er/g'), 'elsewhere');
+      const reading = b.snapshot();
+      await world.pause(500);
+      resume();
+      await Promise.allSettled([reading]);
+      t.strictSame([await a.vfs.sync(), await b.vfs.sync()], [[], []]);
+      t.strictSame([await a.snapshot(), await b.snapshot()], [world.snapshot(), world.snapshot()]);
+    }),
+  );
+}
+
+t.test('a file that a hanging write is changing is not read meanwhile', (t) =>
+  World.run({ files: { f: 'o'.repeat(100_000) }, caches: 2, settings }, async (world, a, b) => {
+    await b.stat('f');
+    const hanging = hangNext(world, 'write');
+    await a.write('f', 'n'.repeat(100_000));
+    const resume = await hanging;
+    let isAnswered = false;
+    const reading = b.read('f').finally(() => (isAnswered = true));
+    await world.pause(500);
+    t.notOk(isAnswered);
+    resume();
+    await reading;
+    await a.vfs.sync();
+    await b.vfs.sync();
+    t.ok((await b.read('f')) === 'n'.repeat(100_000));
+  }),
+);
+
+t.test('a restarted controller answers before its scan has ended', (t) =>
+  World.run({ files: { ...files, ...manyFiles(600, 2) }, settings }, async (world, cache) => {
+    for (let index = 0; index < 300; index++) await cache.snapshot(`d${index}`);
+    cache.kill();
+    await world.stopController();
+    writeFileSync(`${world.export}/d150/f300`, 'changed');
+    let listings = 0;
+    world.hooks.delay = (name) => name === 'names' && (listings++, world.pause(100));
+    await world.startController();
+    await cache.start();
+    t.equal(await cache.read('there/deep/er/g'), 'elsewhere');
+    t.equal(
+      await (await world.addCache(settings).start()).read('d299/f599'),
+      'file 599\n',
+      'a new cache is answered too',
+    );
+    t.ok(listings < 200, 'the scan has yet to list most of the folders');
+    await cache.vfs.sync();
+    t.strictSame(await cache.snapshot(), world.snapshot());
+  }),
+);
+
+t.test('on real mounts, a disk that hangs holds up only the mount that uses it', async (t) => {
+  const rig = new Rig(t);
+  plant(rig.export, files);
+  const disk = await addHangingDisk(rig, { f: 'slow' });
+  await rig.serve([]);
+  for (let count = 0; count < 2; count++) await (await rig.addClient(['--prefetch', 'off'])).mount();
+  await rig.sh('stat $M/slow $M2/there');
+  disk.hang();
+  let isAnswered = false;
+  const reading = rig.sh('touch $T/began; cat $M/slow/f').finally(() => (isAnswered = true));
+  const read = await rig.sh('until [ -e $T/began ]; do sleep 0.02; done; sleep 0.3; cat $M2/there/deep/er/g');
+  t.strictSame([read, isAnswered], ['elsewhere', false]);
+  disk.resume();
+  t.equal(await reading, 'slow');
+});

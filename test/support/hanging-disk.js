@@ -1,0 +1,15 @@
+import { Rig } from './rig.js';
+
+/**
+ * Mounts a disk at `$S/slow` whose calls can be made to hang. It is a second export, which holds `files`, behind a link that
+ * stalls. Call it before the rig serves.
+ */
+export async function addHangingDisk(rig, files) {
+  const disk = await Rig.start(undefined, { files, mounts: 0 });
+  const client = await disk.addClient(['--coherence', 'none']);
+  await rig.sh('mkdir $S/slow');
+  client.path = `${rig.export}/slow`;
+  await client.mount();
+  rig.cleanups.push(() => disk.close());
+  return { folder: disk.export, hang: () => client.link.stall(), resume: () => client.link.up() };
+}
