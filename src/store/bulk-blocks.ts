@@ -15,7 +15,6 @@ import { BULK_FORMAT, BULK_SUFFIX, BulkFile } from './bulk-file.js';
 import { FreedBlocks } from './freed-blocks.js';
 
 const SYNC_AHEAD_BYTES = 4 * MiB;
-const SHRINK_STEP_BYTES = 2 * MiB;
 /** Below this, a cache keeps all blocks in `cache.db`, whose files stay closer to the limit. */
 const MIN_CACHE_BYTES = 128 * MiB;
 const GROUP_BYTES = { most: 32 * MiB, shareOfCache: 1 / 32 };
@@ -139,7 +138,7 @@ export class BulkBlocks implements Annex {
   /** Returns some free pages to the filesystem. False if there were none. Call it right after a commit. */
   shrink(): boolean {
     if (!this.#exists || this.#file.freePages.get() === 0) return false;
-    this.#file.sqlite.exec(`PRAGMA incremental_vacuum(${SHRINK_STEP_BYTES / BULK_FORMAT.pageBytes})`);
+    this.#file.shrink();
     return true;
   }
 

@@ -14,6 +14,7 @@ export const BULK_FORMAT: DatabaseFormat = {
 };
 
 const JOURNAL_BYTES = 4 * MiB;
+const SHRINK_STEP_BYTES = 2 * MiB;
 
 /** The connection to a bulk file, which it creates if that is missing. See bulk-blocks.ts. */
 export class BulkFile {
@@ -59,6 +60,16 @@ export class BulkFile {
       this.#isSyncing = false;
       if (!this.sqlite.open) closeSync(this.#fd);
     });
+  }
+
+  /** Returns some free pages to the filesystem, and the journal's space too. */
+  shrink(): void {
+    pragma(this.sqlite, 'journal_size_limit = 0');
+    try {
+      this.sqlite.exec(`PRAGMA incremental_vacuum(${SHRINK_STEP_BYTES / BULK_FORMAT.pageBytes})`);
+    } finally {
+      pragma(this.sqlite, `journal_size_limit = ${JOURNAL_BYTES}`);
+    }
   }
 
   close(): void {

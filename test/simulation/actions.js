@@ -192,10 +192,11 @@ export class CacheUser extends VfsClient {
   /** A long append ends with a run of small writes through the open file, as a log gets them. */
   async append(path, data) {
     if (data.length <= 8 * RUN_OF_WRITES) return super.append(path, data);
-    const [ino, piece] = [(await this.find(path)) || (await this.create(path)), data.slice(-8)];
+    const ino = (await this.find(path)) || (await this.create(path));
     await super.append(path, data.slice(0, -8 * RUN_OF_WRITES));
     let { size } = this.vfs.view(ino).attributes;
-    for (let count = 0; count < RUN_OF_WRITES; count++) {
+    for (let start = data.length - 8 * RUN_OF_WRITES; start < data.length; start += 8) {
+      const piece = data.slice(start, start + 8);
       size += await this.vfs.write(ino, size, Buffer.from(piece), { append: true }, this.caller);
       this.model?.append(path, piece);
     }
