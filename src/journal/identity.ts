@@ -36,7 +36,16 @@ export interface Identity {
 }
 
 /** What this controller lists in `capabilities`. docs/protocol.md says what each stands for. */
-export const CAPABILITIES = ['preamble', 'deltas', 'holes', 'copies', 'conditions', 'search', 'chains'] as const;
+export const CAPABILITIES = [
+  'preamble',
+  'deltas',
+  'holes',
+  'copies',
+  'conditions',
+  'search',
+  'chains',
+  'stats',
+] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 
 /** The controller answers, but its export is away. A cache treats that as being offline. */

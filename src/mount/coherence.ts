@@ -49,7 +49,8 @@ async function createThrough(
   const controller = await askIdentity(remote, account, clock);
   const whyUnavailable = async (): Promise<string | undefined> =>
     (await askIdentity(remote, account, clock))?.unavailable;
-  const server = new ForeignServer({ ...remote, account, clock, whyUnavailable });
+  const capabilities = controller && (controller.capabilities ?? []);
+  const server = new ForeignServer({ ...remote, account, clock, whyUnavailable, capabilities });
   const vfs = new ThroughVfs({ ...options, server, controller, aname: remote.aname });
   return { vfs, start: () => vfs.start() };
 }

@@ -14,6 +14,8 @@ import type { Annex } from '../base/sqlite/annex.js';
 import { BULK_FORMAT, BULK_SUFFIX, BulkFile } from './bulk-file.js';
 import { FreedBlocks } from './freed-blocks.js';
 
+/** The header, the pointer map and the root. No eviction could free them, so they do not count as used. */
+const FIXED_PAGES = 3;
 const SYNC_AHEAD_BYTES = 4 * MiB;
 /** Below this, a cache keeps all blocks in `cache.db`, whose files stay closer to the limit. */
 const MIN_CACHE_BYTES = 128 * MiB;
@@ -74,7 +76,7 @@ export class BulkBlocks implements Annex {
   }
 
   get usedBytes(): number {
-    const fileBytes = this.#exists ? (this.#file.pages.get() as number) * BULK_FORMAT.pageBytes : 0;
+    const fileBytes = this.#exists ? ((this.#file.pages.get() as number) - FIXED_PAGES) * BULK_FORMAT.pageBytes : 0;
     return Math.max(0, fileBytes + this.#unwrittenBytes - this.freeBytes);
   }
 

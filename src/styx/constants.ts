@@ -40,6 +40,8 @@ export const LinuxOpen = {
 } as const;
 export const ACCESS_MASK = 3;
 
+/** A Treaddir from this offset on gets entries of `statEntryLayout`. Only a server that announces it may be asked. */
+export const STAT_LISTING_OFFSET = 2 ** 48;
 export const GETATTR_BASIC = 0x7ffn;
 export const AT_REMOVEDIR = 0x200;
 export const V9FS_MAGIC = 0x01021997;

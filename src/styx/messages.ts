@@ -198,3 +198,6 @@ export type Kind = keyof Exchanges;
 export type Request<K extends Kind> = ValueOf<Exchanges[K]['request']>;
 export type Reply<K extends Kind> = ValueOf<Exchanges[K]['reply']>;
 export type AnyRequest = { [K in Kind]: { kind: K; body: Request<K> } }[Kind];
+
+/** An entry of an Rreaddir from `STAT_LISTING_OFFSET` on. Each advances the offset by one. */
+export const statEntryLayout = struct({ name: string, stat: linuxExchanges.getattr.reply, isLast: u8 });

@@ -47,8 +47,9 @@ RedoLog.prototype.restart = function (token) {
   logs.set(this.path, { ends: [0], synced: 0 });
 };
 RedoLog.prototype.append = function () {
+  if (!logs.has(this.path)) logs.set(this.path, { ends: [this.bytes], synced: 0 });
   append.call(this);
-  logs.get(this.path)?.ends.push(this.bytes);
+  logs.get(this.path).ends.push(this.bytes);
 };
 
 function noteSynced(path) {

@@ -8,14 +8,13 @@ import {
   S_IFDIR,
   S_IFLNK,
   S_IFREG,
-  splitTime,
   typeOf,
 } from '../../base/attributes.js';
 import { KiB } from '../../base/bytes.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import { checkName, MAX_NAME_BYTES, type Name, nameToBytes } from '../../base/names.js';
-import { ACCESS_MASK, AT_REMOVEDIR, GETATTR_BASIC, LinuxOpen, SetattrValid, V9FS_MAGIC } from '../constants.js';
-import type { LinuxKind, Qid, Reply, Request } from '../messages.js';
+import { ACCESS_MASK, AT_REMOVEDIR, LinuxOpen, SetattrValid, STAT_LISTING_OFFSET, V9FS_MAGIC } from '../constants.js';
+import type { LinuxKind, Qid, Request } from '../messages.js';
 import {
   type Conversation,
   editorOf,
@@ -27,7 +26,8 @@ import {
   openFid,
   toSafeNumber,
 } from './fids.js';
-import { readDirents } from './listings.js';
+import { getattrReply } from './getattr-reply.js';
+import { readDirents, readStatEntries } from './listings.js';
 import type { Access, OpenFile, ServedNode } from './service.js';
 
 const XATTR_CREATE = 1;
@@ -42,11 +42,6 @@ function accessOf(flags: number): Access {
     truncate: (flags & LinuxOpen.TRUNC) !== 0,
     append: (flags & LinuxOpen.APPEND) !== 0,
   };
-}
-
-function wireTime(time: bigint): Reply<'getattr'>['mtime'] {
-  const [seconds, nanoseconds] = splitTime(time);
-  return { seconds, nanoseconds: BigInt(nanoseconds) };
 }
 
 function changesOf(request: Request<'setattr'>, now: bigint): AttributeChanges {
@@ -162,23 +157,7 @@ export const linuxHandlers: Handlers<LinuxKind> = {
   },
 
   async getattr({ fids }, { fid }) {
-    const { qid, attributes } = await fids.get(fid).node.describe();
-    return {
-      ...attributes,
-      valid: GETATTR_BASIC,
-      qid,
-      nlink: BigInt(attributes.nlink),
-      rdev: BigInt(attributes.rdev),
-      size: BigInt(attributes.size),
-      blockSize: 4096n,
-      blocks: BigInt(attributes.blocks),
-      atime: wireTime(attributes.atime),
-      mtime: wireTime(attributes.mtime),
-      ctime: wireTime(attributes.ctime),
-      btime: wireTime(0n),
-      generation: 0n,
-      dataVersion: 0n,
-    };
+    return getattrReply(await fids.get(fid).node.describe());
   },
 
   async setattr({ fids, service }, request) {
@@ -206,7 +185,9 @@ export const linuxHandlers: Handlers<LinuxKind> = {
     const fid = conversation.fids.get(request.fid);
     openedFor(fid, 'read');
     if (!isFolderNode(fid.node)) throw new FsError('ENOTDIR');
-    return { data: await readDirents(fid, toSafeNumber(request.offset), ioLimit(conversation, request.count)) };
+    const [offset, count] = [toSafeNumber(request.offset), ioLimit(conversation, request.count)];
+    if (offset >= STAT_LISTING_OFFSET) return { data: await readStatEntries(fid, offset - STAT_LISTING_OFFSET, count) };
+    return { data: await readDirents(fid, offset, count) };
   },
 
   async fsync({ fids }, { fid }) {

@@ -5,8 +5,9 @@ import { encode } from '../../base/layout.js';
 import type { Name } from '../../base/names.js';
 import { toStat } from '../classic-stat.js';
 import type { Dialect } from '../constants.js';
-import { direntLayout, statLayout } from '../messages.js';
+import { direntLayout, statEntryLayout, statLayout } from '../messages.js';
 import type { Fid } from './fids.js';
+import { getattrReply } from './getattr-reply.js';
 import type { Description } from './service.js';
 
 function pack(
@@ -49,4 +50,16 @@ export async function readDirents(fid: Fid, offset: number, count: number): Prom
   const encodeDirent = ({ qid, name, attributes }: Description, index: number): Buffer =>
     encode(direntLayout, { qid, name, offset: BigInt(index + 1), type: direntType(attributes.mode) });
   return Buffer.concat(pack(fid.listing.entries, offset, count, encodeDirent));
+}
+
+export async function readStatEntries(fid: Fid, first: number, count: number): Promise<Buffer> {
+  if (first === 0 || !fid.listing) fid.listing = { entries: await fid.node.list(), nextIndex: 0, nextOffset: 0 };
+  const { entries } = fid.listing;
+  const encodeEntry = (entry: Description, index: number): Buffer =>
+    encode(statEntryLayout, {
+      name: entry.name,
+      stat: getattrReply(entry),
+      isLast: Number(index === entries.length - 1),
+    });
+  return Buffer.concat(pack(entries, first, count, encodeEntry));
 }

@@ -2,7 +2,7 @@ import { type Cancel, type Clock, every } from '../../base/clock.js';
 import { FsError, hasCode, messageOf, Unreachable } from '../../base/errors.js';
 import { type Name, nameFromText } from '../../base/names.js';
 import { StyxClient } from '../../styx/client.js';
-import { type Dialect, DIALECTS, MAXWELEM, QidType } from '../../styx/constants.js';
+import { type Dialect, DIALECTS, IOHDRSZ, MAX_MSIZE, MAXWELEM, QidType } from '../../styx/constants.js';
 import type { Kind, Qid, Reply, Request } from '../../styx/messages.js';
 import type { Dial } from '../../styx/transport.js';
 
@@ -31,12 +31,14 @@ export interface ConnectionOptions {
   handshakeTimeoutSeconds?: number;
   /** Asks a controller why its export is away, since the refusal of an attach carries only an errno. */
   whyUnavailable?: () => Promise<string | undefined>;
+  /** Given if the server is a controller: its capabilities. */
+  capabilities?: readonly string[] | undefined;
   onRequest(dataBytes: number): void;
 }
 
 /**
- * One attached connection to any 9P server. It closes itself if the server stops answering. It never sends a request
- * that depends on an unanswered request.
+ * One attached connection to any 9P server. It closes itself if the server stops answering. Only a controller is sent
+ * a request that depends on an unanswered one.
  */
 export class Connection {
   readonly client: StyxClient;
@@ -85,6 +87,24 @@ export class Connection {
 
   get dialect(): Dialect {
     return this.client.dialect;
+  }
+
+  /** Whether the server runs the requests on one fid in order, so that they can be sent in one flight. */
+  get isPipelining(): boolean {
+    return this.#options.capabilities !== undefined && this.client.ioLimit === MAX_MSIZE - IOHDRSZ;
+  }
+
+  get listsStats(): boolean {
+    return this.isPipelining && this.#options.capabilities?.includes('stats') === true;
+  }
+
+  /**
+   * Sends `extra` in the same flight as `main`, which has the same fid. The extra result is undefined if that fails, or would cost a
+   * round trip of its own.
+   */
+  async withExtra<T, U>(main: Promise<T>, extra: () => Promise<U>): Promise<[T, U | undefined]> {
+    const following = this.isPipelining ? extra().catch(() => undefined) : undefined;
+    return [await main.finally(() => following), await following];
   }
 
   /** With a signal, the request has no time limit while the server answers pings, and is flushed on abort. */
@@ -140,13 +160,34 @@ export class Connection {
   }
 
   async withFid<T>(path: Path, work: (fid: number) => Promise<T>): Promise<T> {
-    const fid = await this.walk(path);
-    return work(fid).finally(() => this.client.release(fid));
+    const [fid, result] = await this.walkThen(path, work);
+    this.client.release(fid);
+    return result;
+  }
+
+  /** Runs the work on a new fid for the path. Unless this rejects, the caller must release the fid. */
+  async walkThen<T>(path: Path, work: (fid: number) => Promise<T>): Promise<[fid: number, result: T]> {
+    const isOneFlight = this.isPipelining && path.length <= MAXWELEM;
+    const fid = isOneFlight ? this.client.newFid() : await this.walk(path);
+    const walking = isOneFlight ? this.#walkWhole(fid, path) : undefined;
+    const [walked, done] = await Promise.allSettled([walking, work(fid)]);
+    if (walked.status === 'rejected') {
+      this.client.returnFid(fid);
+      throw walked.reason;
+    }
+    if (done.status === 'fulfilled') return [fid, done.value];
+    this.client.release(fid);
+    throw done.reason;
   }
 
   /** Sends a Tclunk or Tremove whose result matters. The fid is freed whether or not the request succeeds. */
   end(kind: 'clunk' | 'remove', fid: number): Promise<unknown> {
     return this.request(kind, { fid }).finally(() => this.client.returnFid(fid));
+  }
+
+  async #walkWhole(newfid: number, path: Path): Promise<void> {
+    const { qids } = await this.request('walk', { fid: this.#root, newfid, names: [...path] });
+    if (qids.length !== path.length) throw new FsError('ENOENT');
   }
 
   async #attach(): Promise<void> {

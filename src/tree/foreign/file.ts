@@ -74,6 +74,16 @@ export class ForeignFile implements TreeFile {
     }
   }
 
+  /** Whether the fid stays with its file through renames and removals, as a controller's does. */
+  get followsFile(): boolean {
+    return this.#connection.isPipelining;
+  }
+
+  /** For a request on this file that has just been sent. Also resolves to the stat after it, if that costs no round trip. */
+  withStat<T>(request: Promise<T>): Promise<[T, ForeignStat | undefined]> {
+    return this.#connection.withExtra(request, () => this.stat());
+  }
+
   stat(): Promise<ForeignStat> {
     return this.#holdingFid(() => this.#calls.stat(this.#fid));
   }

@@ -227,7 +227,7 @@ class ForeignNode implements TreeNode {
     return file;
   }
 
-  #countAsChange(work: Promise<void>): Promise<void> {
-    return work.finally(() => this.#openNodes.noteChange());
+  async #countAsChange(work: Promise<unknown>): Promise<void> {
+    await work.finally(() => this.#openNodes.noteChange());
   }
 }

@@ -8,7 +8,7 @@ const MAX_KEPT = 512;
 /**
  * Saves a round trip for each repeated stat. A stat normally waits for the walk that gives it a fid. With an unopened
  * fid kept from the last stat of the path, both requests are sent together, and the walk's qid shows whether the kept
- * fid still refers to the object at that path.
+ * fid still refers to the object at that path. A controller needs none of this, since it takes both in one flight.
  */
 export class KeptFids {
   readonly #connection: Connection;
@@ -26,6 +26,10 @@ export class KeptFids {
 
   /** Returns a new fid, which the caller must `keep` or release. */
   async walkAndStat(path: Path): Promise<{ fid: number; stat: ForeignStat }> {
+    if (this.#connection.isPipelining) {
+      const [fid, stat] = await this.#connection.walkThen(path, (walked) => this.#calls.stat(walked));
+      return { fid, stat };
+    }
     const early = this.#statKept(path);
     const { fid, qid } = await this.#connection.walkToQid(path);
     try {
@@ -39,7 +43,8 @@ export class KeptFids {
   }
 
   keep(path: Path, fid: number): void {
-    this.#kept.set(path.join('/'), fid);
+    if (this.#connection.isPipelining) this.#connection.client.release(fid);
+    else this.#kept.set(path.join('/'), fid);
   }
 
   /** The fid is out of the LRU during the request, since an eviction must not clunk a fid that is in use. */

@@ -17,8 +17,8 @@ import {
 import { Reader } from '../../base/bytes.js';
 import { FsError, Unreachable, unless } from '../../base/errors.js';
 import { isFileName, type Name, nameFromBytes, NO_NAME } from '../../base/names.js';
-import { AT_REMOVEDIR, GETATTR_BASIC, LinuxOpen, SetattrValid } from '../../styx/constants.js';
-import { direntLayout, type Reply } from '../../styx/messages.js';
+import { AT_REMOVEDIR, GETATTR_BASIC, LinuxOpen, SetattrValid, STAT_LISTING_OFFSET } from '../../styx/constants.js';
+import { direntLayout, statEntryLayout, type Reply } from '../../styx/messages.js';
 import type { Connection, Path } from './connection.js';
 import {
   type DialectCalls,
@@ -63,29 +63,12 @@ export class LinuxCalls implements DialectCalls {
   async stat(fid: number): Promise<ForeignStat> {
     const askedAt = performance.now();
     const found = await this.#connection.request('getattr', { fid, mask: GETATTR_BASIC });
-    const { qid, mode, uid, gid } = found;
-    const [size, blocks] = [Number(found.size), Number(BigInt.asUintN(48, found.blocks))];
-    if (!Number.isSafeInteger(size) || !isKnownType(mode))
-      throw this.#connection.protocolError('an impossible size or mode');
-    const [nlink, rdev] = [
-      Math.max(1, Number(BigInt.asUintN(32, found.nlink))),
-      Number(BigInt.asUintN(32, found.rdev)),
-    ];
-    const times = { atime: fromWire(found.atime), mtime: fromWire(found.mtime), ctime: fromWire(found.ctime) };
-    const attributes = { mode, nlink, uid, gid, rdev, size, blocks, ...times };
-    const grainMs = found.ctime.nanoseconds === 0n ? 2000 : GRAIN_MS;
-    // Files in /proc report a size of 0. Those in /sys report one page, and use no blocks.
-    return {
-      backingId: backingIdOf(qid, mode),
-      attributes,
-      mayBeSynthetic: isFile(mode) && (size === 0 || (size === 4096 && blocks === 0)),
-      grainMs,
-      askedAt,
-    };
+    return this.#statOf(found, askedAt);
   }
 
-  list(path: Path): Promise<{ name: Name }[]> {
+  list(path: Path): Promise<{ name: Name; stat?: ForeignStat }[]> {
     const connection = this.#connection;
+    if (connection.listsStats) return connection.withFid(path, (fid) => this.#listWithStats(fid));
     return connection.withFid(path, async (fid) => {
       await this.open(fid, { read: true, write: false });
       const names = new Set<Name>();
@@ -240,6 +223,49 @@ export class LinuxCalls implements DialectCalls {
       this.#optional(this.#connection.request('statfs', { fid })),
     );
     return space?.blockSize ? space : UNKNOWN_SPACE;
+  }
+
+  async #listWithStats(fid: number): Promise<{ name: Name; stat: ForeignStat }[]> {
+    const connection = this.#connection;
+    const listed: { name: Name; stat: ForeignStat }[] = [];
+    const askedAt = performance.now();
+    let opening: Promise<unknown> | undefined = this.open(fid, { read: true, write: false });
+    for (let isLast = false; !isLast; opening = undefined) {
+      const offset = BigInt(STAT_LISTING_OFFSET + listed.length);
+      const reading = connection.request('readdir', { fid, offset, count: connection.client.ioLimit });
+      const [, { data }] = await Promise.all([opening, reading]);
+      isLast = data.length === 0;
+      for (const reader = new Reader(data); reader.left > 0;) {
+        const entry = statEntryLayout.read(reader);
+        if (!isFileName(entry.name) || listed.length >= MAX_LISTED_NAMES)
+          throw connection.protocolError('an impossible listing');
+        listed.push({ name: entry.name, stat: this.#statOf(entry.stat, askedAt) });
+        isLast = entry.isLast !== 0;
+      }
+    }
+    return listed;
+  }
+
+  #statOf(found: Reply<'getattr'>, askedAt: number): ForeignStat {
+    const { qid, mode, uid, gid } = found;
+    const [size, blocks] = [Number(found.size), Number(BigInt.asUintN(48, found.blocks))];
+    if (!Number.isSafeInteger(size) || !isKnownType(mode))
+      throw this.#connection.protocolError('an impossible size or mode');
+    const [nlink, rdev] = [
+      Math.max(1, Number(BigInt.asUintN(32, found.nlink))),
+      Number(BigInt.asUintN(32, found.rdev)),
+    ];
+    const times = { atime: fromWire(found.atime), mtime: fromWire(found.mtime), ctime: fromWire(found.ctime) };
+    const attributes = { mode, nlink, uid, gid, rdev, size, blocks, ...times };
+    const grainMs = found.ctime.nanoseconds === 0n ? 2000 : GRAIN_MS;
+    // Files in /proc report a size of 0. Those in /sys report one page, and use no blocks.
+    return {
+      backingId: backingIdOf(qid, mode),
+      attributes,
+      mayBeSynthetic: isFile(mode) && (size === 0 || (size === 4096 && blocks === 0)),
+      grainMs,
+      askedAt,
+    };
   }
 
   async #readXattr(fid: number, name: Name): Promise<Buffer | undefined> {

@@ -17,6 +17,11 @@ interface Attached {
   fids: KeptFids;
 }
 
+function valueOf<T>(result: PromiseSettledResult<T>): T {
+  if (result.status === 'rejected') throw result.reason;
+  return result.value;
+}
+
 async function releasedOnFailure<T>({ connection }: Attached, fid: number, work: () => Promise<T>): Promise<T> {
   try {
     return await work();
@@ -100,11 +105,15 @@ export class ForeignServer {
     return this.#withFid(path, (calls, fid) => calls.readLink(fid));
   }
 
-  /** Fails with ESTALE if the object at the path no longer has that backing id. */
-  change(path: Path, backingId: string, changes: AttributeChanges): Promise<void> {
-    return this.#withFid(path, async (calls, fid) => {
+  /**
+   * Fails with ESTALE if the object at the path no longer has that backing id. Resolves to the new stat, if that costs no
+   * round trip.
+   */
+  async change(path: Path, backingId: string, changes: AttributeChanges): Promise<ForeignStat | undefined> {
+    const { connection, calls } = await this.#ensureConnected();
+    return connection.withFid(path, async (fid) => {
       if ((await calls.stat(fid)).backingId !== backingId) throw new FsError('ESTALE');
-      await calls.change(fid, changes);
+      return (await connection.withExtra(calls.change(fid, changes), () => calls.stat(fid)))[1];
     });
   }
 
@@ -144,16 +153,46 @@ export class ForeignServer {
     return undefined;
   }
 
-  async createFile(folder: Path, name: Name, mode: number, access: OpenAccess): Promise<ForeignFile> {
-    const attached = await this.#ensureConnected();
-    const { connection, calls } = attached;
-    const fid = await connection.walk(folder);
-    const opened = await releasedOnFailure(attached, fid, () => calls.createFile(fid, name, mode, access));
-    return new ForeignFile(connection, calls, fid, opened);
+  /**
+   * Like `open`, for a controller and an open that changes nothing. It takes one round trip, and also brings the file's first
+   * bytes. Resolves to undefined, without calling `vet`, for any other server.
+   */
+  async openAtOnce(
+    path: Path,
+    access: OpenAccess,
+    headBytes: number,
+    vet: (stat: ForeignStat) => unknown,
+  ): Promise<{ file: ForeignFile; head: Buffer | undefined } | undefined> {
+    const { connection, calls } = await this.#ensureConnected();
+    if (!connection.isPipelining) return undefined;
+    const [fid, { opened, head }] = await connection.walkThen(path, async (walked) => {
+      const [stat, open, read] = await Promise.allSettled([
+        calls.stat(walked),
+        calls.open(walked, access),
+        headBytes > 0 ? connection.request('read', { fid: walked, offset: 0n, count: headBytes }) : undefined,
+      ]);
+      vet(valueOf(stat));
+      return { opened: valueOf(open), head: read.status === 'fulfilled' ? read.value?.data : undefined };
+    });
+    return { file: new ForeignFile(connection, calls, fid, opened), head };
+  }
+
+  /** Also resolves to the new file's stat, if that costs no round trip. */
+  async createFile(
+    folder: Path,
+    name: Name,
+    mode: number,
+    access: OpenAccess,
+  ): Promise<{ file: ForeignFile; stat: ForeignStat | undefined }> {
+    const { connection, calls } = await this.#ensureConnected();
+    const [fid, [opened, stat]] = await connection.walkThen(folder, (walked) =>
+      connection.withExtra(calls.createFile(walked, name, mode, access), () => calls.stat(walked)),
+    );
+    return { file: new ForeignFile(connection, calls, fid, opened), stat };
   }
 
   async create(folder: Path, name: Name, what: NewObject): Promise<void> {
-    if (isFile(what.mode)) (await this.createFile(folder, name, what.mode, { read: false, write: true })).close();
+    if (isFile(what.mode)) (await this.createFile(folder, name, what.mode, { read: false, write: true })).file.close();
     else await (await this.calls()).create(folder, name, what);
   }
 

@@ -130,8 +130,7 @@ export class MetadataCache {
   noteStat(ino: number, stat: ForeignStat): CachedNode {
     const { store, kernel } = this.#context;
     const node = store.nodes.get(ino);
-    // The stat may predate a write through this mount. Its old size would make the next append overwrite that write.
-    if (this.#writing.has(ino) || stat.askedAt < (this.#changedAt.get(ino) ?? 0)) return node;
+    if (!this.isLatest(ino, stat)) return node;
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
@@ -143,6 +142,11 @@ export class MetadataCache {
       const stale = isFolder(now.mode) && node.listed;
       return store.nodes.update(ino, { ...this.#fieldsOf(stat), version: node.version + 1, stale });
     });
+  }
+
+  /** False if the stat may predate a write through this mount. Its old size would make the next append overwrite that write. */
+  isLatest(ino: number, { askedAt }: ForeignStat): boolean {
+    return !this.#writing.has(ino) && askedAt >= (this.#changedAt.get(ino) ?? 0);
   }
 
   async whileWriting<T>(ino: number, write: () => Promise<T>): Promise<T> {
@@ -161,6 +165,28 @@ export class MetadataCache {
       extents.cut(ino, WHOLE_FILE);
       nodes.updateAttributes(ino, attributes, { validity: 'racy', version: node.version + 1 });
     });
+  }
+
+  /**
+   * The same, with the stat that followed the change. The node stays racy, so the next stat drops what the kernel has kept of
+   * the file, and with it any change by others that this stat has hidden.
+   */
+  noteOwnChangeWithStat(ino: number, { attributes }: ForeignStat): void {
+    this.noteOwnChange(ino, attributes);
+    this.confirm(ino);
+  }
+
+  /**
+   * Records that this mount has changed a folder's entries. The kernel asks for its attributes before the next call there, so
+   * they are estimated until they time out.
+   */
+  noteOwnEntryChange(ino: number, addedLinks: number): void {
+    const { store, clock } = this.#context;
+    const [{ nlink }, time] = [store.nodes.get(ino).metadata.attributes, clock.stamp()];
+    this.#unflushed.add(ino);
+    // Some filesystems do not count a folder's links, and always give 1.
+    const attributes = { mtime: time, ctime: time, nlink: nlink > 1 ? Math.max(2, nlink + addedLinks) : nlink };
+    store.nodes.updateAttributes(ino, attributes, { validity: 'racy' });
   }
 
   noteTarget(ino: number, target: Name): void {

@@ -1,6 +1,7 @@
 import {
   type AttributeChanges,
   isFile,
+  isFolder,
   isSymlink,
   type NewObject,
   PERMISSION_BITS,
@@ -10,7 +11,7 @@ import {
 import { FsError, hasCode, unless } from '../../base/errors.js';
 import { checkName, type Name } from '../../base/names.js';
 import { alignedPieces, MiB } from '../../base/bytes.js';
-import type { ForeignFile, ForeignServer } from '../../remote/foreign.js';
+import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { modeOf, sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
@@ -65,7 +66,7 @@ export class MetadataCalls {
   ): Promise<OpenedFile & { ino: number }> {
     const { server, metadataCache, files } = this.parts;
     const access = { read: request.read, write: true };
-    const fid = await server
+    const { file: fid, stat } = await server
       .createFile(metadataCache.pathOf(entry.folder), checkName(entry.name), mode, access)
       .catch((error: unknown) => {
         metadataCache.expireAll();
@@ -73,7 +74,7 @@ export class MetadataCalls {
         throw hasCode(error, 'EEXIST') && !request.exclusive ? new FsError('ESTALE') : error;
       });
     try {
-      const ino = await this.#noteCreated(entry);
+      const ino = await this.#noteCreated(entry, stat);
       checkStillWanted(caller);
       return { ino, ...files.adopt(ino, request, fid, false) };
     } catch (error) {
@@ -91,10 +92,10 @@ export class MetadataCalls {
     await lookups.refresh(ino, 0);
   }
 
-  async remove(entry: Entry, isFolder: boolean): Promise<void> {
+  async remove(entry: Entry, folderExpected: boolean): Promise<void> {
     const { server, metadataCache } = this.parts;
     await this.#keepOpenFilesAlive(entry);
-    await (await server.calls()).remove(metadataCache.pathOf(entry.folder), checkName(entry.name), isFolder);
+    await (await server.calls()).remove(metadataCache.pathOf(entry.folder), checkName(entry.name), folderExpected);
     this.#setEntry(entry, MISSING, true);
   }
 
@@ -136,15 +137,18 @@ export class MetadataCalls {
     // Servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
     if (isSymlink(modeOf(node))) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
-    await files.keepingOpen(writer, async () => {
-      const fid = writer && (node.liveness !== 'alive' || size !== undefined) ? await files.fidOf(writer) : undefined;
+    const stat = await files.keepingOpen(writer, async () => {
+      const mayUseFid =
+        node.liveness !== 'alive' || size !== undefined || (writer && (await files.fidFollowsFile(writer)));
+      const fid = writer && mayUseFid ? await files.fidOf(writer) : undefined;
       // diod 1.0 resolves a fid by the path that it was opened with, which may lead to another file by now.
-      if (fid && (await unless(['ENOENT'], fid.stat()))?.backingId === node.backingId)
-        await fid.change({ ...changes, size });
-      else if (node.liveness === 'alive')
-        await server.change(metadataCache.pathOf(ino), node.backingId, { ...changes, size });
-      else if (node.liveness === 'lost') throw new FsError('ESTALE');
-      else if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
+      if (fid && (fid.followsFile || (await unless(['ENOENT'], fid.stat()))?.backingId === node.backingId))
+        return (await fid.withStat(fid.change({ ...changes, size })))[1];
+      if (node.liveness === 'alive')
+        return server.change(metadataCache.pathOf(ino), node.backingId, { ...changes, size });
+      if (node.liveness === 'lost') throw new FsError('ESTALE');
+      if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
+      return undefined;
     });
     if (node.liveness !== 'alive') {
       const given = Object.entries({ ...changes, size, mode: mode && typeOf(modeOf(node)) | mode }).filter(
@@ -152,6 +156,8 @@ export class MetadataCalls {
       );
       return metadataCache.noteOwnChange(ino, Object.fromEntries(given));
     }
+    if (stat && size === undefined) return void metadataCache.noteStat(ino, stat);
+    if (stat && stat.attributes.size === size) return metadataCache.noteOwnChangeWithStat(ino, stat);
     if (size !== undefined) metadataCache.noteOwnChange(ino, { size });
     await lookups.refresh(ino, 0);
   }
@@ -168,12 +174,13 @@ export class MetadataCalls {
     metadataCache.expire(ino);
   }
 
-  async #noteCreated(entry: Entry): Promise<number> {
+  async #noteCreated(entry: Entry, given?: ForeignStat): Promise<number> {
     const { server, metadataCache } = this.parts;
-    const stat = await server.stat([...metadataCache.pathOf(entry.folder), entry.name]);
+    const stat = given ?? (await server.stat([...metadataCache.pathOf(entry.folder), entry.name]));
     if (!stat) throw new FsError('ENOENT');
     // A new object can reuse the qid of the last object with this name, so the old node must not be taken for it.
     this.#setEntry(entry, MISSING);
+    if (isFolder(stat.attributes.mode)) metadataCache.noteOwnEntryChange(entry.folder, 1);
     return metadataCache.noteEntry(entry, stat, 'own');
   }
 
@@ -183,14 +190,15 @@ export class MetadataCalls {
     const before = store.entries.get(entry) ?? MISSING;
     store.transaction(() => {
       const wasLastName = store.nodes.find(before)?.metadata.attributes.nlink === 1;
+      const linksOf = (child: number): number =>
+        Number(isFolder(store.nodes.find(child)?.metadata.attributes.mode ?? 0));
+      metadataCache.noteOwnEntryChange(entry.folder, linksOf(ino) - linksOf(before));
       store.replaceEntry(entry, ino);
       if (before === MISSING || before === ino) return;
       metadataCache.loseIfNameless(before);
       if (isRemoval && wasLastName && store.nodes.get(before).liveness === 'lost')
         store.nodes.update(before, { liveness: 'unlinked' });
     });
-    metadataCache.expire(entry.folder);
-    metadataCache.markUnflushed(entry.folder);
   }
 
   /** Opens a fid for each open of the file that has none, since that is impossible once the file has lost its name. */

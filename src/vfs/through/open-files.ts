@@ -1,8 +1,10 @@
 import { isFile } from '../../base/attributes.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
-import { sizeOf } from '../../store/nodes.js';
+import { BLOCK_BYTES } from '../../store/extents.js';
+import { type CachedNode, sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
+import type { Evictor } from '../cache/evictor.js';
 import type { Caller, OpenedFile, OpenRequest } from '../filesystem.js';
 import { interruptibly } from './interruption.js';
 import type { Lookups, Timeouts } from './lookups.js';
@@ -36,6 +38,7 @@ export class OpenFiles {
     private readonly server: ForeignServer,
     private readonly metadataCache: MetadataCache,
     private readonly lookups: Lookups,
+    private readonly evictor: Evictor,
     private readonly timeouts: Timeouts,
   ) {}
 
@@ -49,7 +52,13 @@ export class OpenFiles {
     };
     const mayBlock = store.nodes.get(ino).mayBeSynthetic;
     const open = (signal?: AbortSignal): Promise<ForeignFile | undefined> =>
-      this.#openOnServer(ino, request, () => !isServedHere(), signal);
+      this.#openOnServer(
+        ino,
+        request,
+        () => !isServedHere(),
+        signal,
+        !mayBlock && !request.truncate && !isServedHere(),
+      );
     const ask = async (): Promise<ForeignFile | null> =>
       (await (mayBlock ? interruptibly(this.context.clock, this.server, caller, open) : open())) ?? null;
     const isTrusted = metadataCache.ageMs(ino) < timeouts.opens && isServedHere();
@@ -96,6 +105,12 @@ export class OpenFiles {
     return [...new Set([...this.#open.values()].map(({ ino }) => ino))];
   }
 
+  /** Whether the file has a live fid, and that stays with the file whatever becomes of its name. */
+  async fidFollowsFile(file: OpenFile): Promise<boolean> {
+    const fid = await (this.#fids.get(file) as FidState).fid?.catch(() => undefined);
+    return fid?.isConnected === true && fid.followsFile;
+  }
+
   /** The file's fid. Opens the file on the server if it has no fid yet, or if the fid's connection has ended. */
   async fidOf(file: OpenFile): Promise<ForeignFile> {
     const state = this.#fids.get(file) as FidState;
@@ -129,6 +144,7 @@ export class OpenFiles {
     request: OpenRequest,
     isNeeded: (stat: ForeignStat) => boolean,
     signal?: AbortSignal,
+    isSurelyNeeded = false,
   ): Promise<ForeignFile | undefined> {
     const { store } = this.context;
     // On ESTALE the kernel looks the name up again, and opens what is there now.
@@ -142,10 +158,44 @@ export class OpenFiles {
       return isNeeded(stat);
     };
     // Appends are written at the cached size, since the older 9P dialects cannot open a file for appending.
-    return this.server
-      .open(this.metadataCache.pathOf(ino), { ...request, append: false }, vet, signal)
-      .catch((error: unknown) => {
-        throw hasCode(error, 'ENOENT') ? replaced(undefined) : error;
-      });
+    const access = { ...request, append: false };
+    try {
+      const opened = isSurelyNeeded ? await this.#openWithHead(ino, access, vet) : undefined;
+      return opened ?? (await this.server.open(this.metadataCache.pathOf(ino), access, vet, signal));
+    } catch (error) {
+      throw hasCode(error, 'ENOENT') ? replaced(undefined) : error;
+    }
+  }
+
+  /** Opens the file in one round trip, and caches it if it is small. Resolves to undefined if the server cannot do that. */
+  async #openWithHead(
+    ino: number,
+    access: OpenRequest,
+    vet: (stat: ForeignStat) => unknown,
+  ): Promise<ForeignFile | undefined> {
+    const { nodes, extents } = this.context.store;
+    const wantsHead = this.timeouts.caches && !access.write && sizeOf(nodes.get(ino)) <= BLOCK_BYTES;
+    let vetted: CachedNode | undefined;
+    const { file, head } =
+      (await this.server.openAtOnce(this.metadataCache.pathOf(ino), access, wantsHead ? BLOCK_BYTES : 0, (stat) => {
+        const isLatest = this.metadataCache.isLatest(ino, stat);
+        vet(stat);
+        if (isLatest) vetted = nodes.get(ino);
+      })) ?? {};
+    try {
+      if (
+        vetted &&
+        head?.length === sizeOf(vetted) &&
+        !vetted.mayBeSynthetic &&
+        nodes.find(ino)?.version === vetted.version
+      ) {
+        this.metadataCache.noteFetched(vetted);
+        this.evictor.withRoomFor(head.length, () => nodes.find(ino) && extents.fill(ino, 0, head));
+      }
+      return file;
+    } catch (error) {
+      file?.close();
+      throw error;
+    }
   }
 }

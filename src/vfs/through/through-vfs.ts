@@ -79,7 +79,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     });
     const metadataCache = (this.#metadataCache = new MetadataCache(context, shared));
     const lookups = (this.#lookups = new Lookups(context, server, metadataCache, shared.evictor, timeouts));
-    const files = (this.#files = new OpenFiles(context, server, metadataCache, lookups, timeouts));
+    const files = (this.#files = new OpenFiles(context, server, metadataCache, lookups, shared.evictor, timeouts));
     this.#server = server;
     this.#transfers = new Transfers(
       context,

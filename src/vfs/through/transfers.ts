@@ -1,6 +1,6 @@
 import { MiB, NO_BYTES, type Range } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
-import type { ForeignServer } from '../../remote/foreign.js';
+import type { ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { BLOCK_BYTES } from '../../store/extents.js';
 import { sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
@@ -13,6 +13,8 @@ import type { MetadataCache } from './metadata-cache.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
+/** From this round trip on, a stat goes with each write, since the kernel often asks for one right after it. */
+const SLOW_ROUND_TRIP_MS = 5;
 
 /** Moves file data: reads go through the cache, and writes go straight to the server. */
 export class Transfers {
@@ -65,12 +67,17 @@ export class Transfers {
     const fid = await this.parts.files.fidOf(file);
     const start = append ? sizeOf(store.nodes.get(ino)) : offset;
     let count = 0;
+    let stat: ForeignStat | undefined;
+    const wantsStat = !file.isDevice && (this.parts.server.roundTripMs ?? 0) >= SLOW_ROUND_TRIP_MS;
     const send = async (): Promise<number> => {
       try {
         for (let isDone = false; !isDone;) {
           const write = (signal?: AbortSignal): Promise<number> =>
             fid.writeOnce(start + count, data.subarray(count), signal);
-          const taken = await (file.isDevice ? this.#interruptibly(caller, write) : write());
+          const writing = file.isDevice ? this.#interruptibly(caller, write) : write();
+          let taken: number;
+          stat = undefined;
+          [taken, stat] = wantsStat ? await fid.withStat(writing) : [await writing, undefined];
           count += taken;
           // A short write to a device ends the call. An ordinary empty file also counts as a device, and must get every
           // byte, so a write that only hit the I/O limit goes on.
@@ -80,7 +87,8 @@ export class Transfers {
         return count;
       } finally {
         const size = Math.max(sizeOf(store.nodes.get(ino)), count > 0 ? start + count : 0);
-        this.parts.metadataCache.noteOwnChange(ino, { size, mtime: clock.stamp() });
+        if (stat?.attributes.size === size) this.parts.metadataCache.noteOwnChangeWithStat(ino, stat);
+        else this.parts.metadataCache.noteOwnChange(ino, { size, mtime: clock.stamp() });
         if (start !== offset) kernel.nodeChanged(ino, { start: Math.min(start, offset), end: Number.MAX_SAFE_INTEGER });
       }
     };

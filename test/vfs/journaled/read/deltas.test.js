@@ -141,7 +141,7 @@ t.test('a damaged basis is fetched again', (t) =>
   withBase({}, async (world, cache) => {
     world.outside((at) => EDITS['a touch'](at('f')));
     await cache.vfs.sync();
-    cache.store.database.prepare('UPDATE blocks SET data = zeroblob(length(data)) WHERE id % 4 = 0').run();
+    cache.store.database.prepare('UPDATE blocks SET crc = crc + 1 WHERE id % 4 = 0').run();
     cache.kill();
     await cache.start();
     between(t, await bytesDuring(cache, () => showsServers(t, world, cache)), MiB, 2 * MiB, 'bytes on the wire');
