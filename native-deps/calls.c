@@ -49,6 +49,7 @@ WRAP(inotify_remove, inotify_rm_watch(N(0), N(1)))
 WRAP(read_some, read(N(0), B(1)))
 WRAP(read_at, pread(N(0), B(1), N(2)))
 WRAP(write_at, pwrite(N(0), B(1), N(2)))
+WRAP(drop_pages, -!!(errno = posix_fadvise(N(0), 0, 0, POSIX_FADV_DONTNEED)))
 WRAP(truncate_file, ftruncate(N(0), N(1)))
 WRAP(write_pair, writev(N(0), (struct iovec[]){{B(1)}, {B(2)}}, 2))
 WRAP(mount_fuse, mount(S(0), S(1), S(2), N(3), S(4)))
@@ -215,6 +216,7 @@ const Call calls[] = {
     {"readSome", "nb", read_some},
     {"readAt", "nbn", read_at},
     {"writeAt", "nbn", write_at},
+    {"dropPages", "n", drop_pages},
     {"truncate", "nn", truncate_file},
     {"writePair", "nbb", write_pair},
     {"mount", "sssns", mount_fuse},

@@ -48,6 +48,8 @@ export interface Native {
   readSome(fd: number, into: Buffer): number;
   readAt(fd: number, into: Buffer, offset: number): number;
   writeAt(fd: number, data: Buffer, offset: number): number;
+  /** Frees the file's clean pages in the page cache. */
+  dropPages(fd: number): number;
   truncate(fd: number, size: number): number;
   /** writev(2) of two buffers. */
   writePair(fd: number, head: Buffer, body: Buffer): number;

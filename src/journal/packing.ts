@@ -1,10 +1,12 @@
 /** Optional compression of answers and batches. Each starts with a byte that says whether the rest is deflated. */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
-import { KiB, malformed, MiB, Writer } from '../base/bytes.js';
+import { KiB, malformed, MiB, NO_BYTES, Writer } from '../base/bytes.js';
 import { decode, type Layout } from '../base/layout.js';
+import { type Answer, answerLayout } from './queries.js';
 
 export const MAX_UNPACKED_BYTES = 2 * MiB;
 
+const UNCOPIED_BYTES = 64 * KiB;
 const SAMPLE_BYTES = 4 * KiB;
 const [PLAIN, DEFLATED] = [0, 1];
 
@@ -24,6 +26,17 @@ export function pack<T>(layout: Layout<T>, value: T, expectedBytes: number, mayD
   if (!mayDeflate || !isWorthDeflating(plain)) return plain;
   const deflated = Buffer.concat([Buffer.of(DEFLATED), deflate(plain.subarray(1))]);
   return deflated.length < plain.length ? deflated : plain;
+}
+
+/** Like `pack`, but a large answer's data is not copied: it is the middle one of three parts. */
+export function packAnswer(answer: Answer, mayDeflate: boolean): Buffer | Buffer[] {
+  const { data } = answer;
+  if (mayDeflate || answer.below || data.length < UNCOPIED_BYTES)
+    return pack(answerLayout, answer, data.length + KiB, mayDeflate);
+  // These bytes end with the length of the data, and the byte which says that `below` is absent.
+  const around = pack(answerLayout, { ...answer, data: NO_BYTES }, KiB, false);
+  around.writeUInt32LE(data.length, around.length - 5);
+  return [around.subarray(0, -1), data, around.subarray(-1)];
 }
 
 /** Returns the value, and its encoded size before compression. */

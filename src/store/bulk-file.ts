@@ -2,6 +2,7 @@ import { closeSync, fdatasync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { KiB, MiB } from '../base/bytes.js';
+import { hasNative, native } from '../base/native.js';
 import { claim, createPrivately, type DatabaseFormat, disk, migrate, pragma } from '../base/sqlite/files.js';
 
 export const BULK_SUFFIX = '-bulk';
@@ -56,10 +57,12 @@ export class BulkFile {
   syncAhead(): void {
     if (this.#isSyncing) return;
     this.#isSyncing = true;
-    fdatasync(this.#fd, () => {
+    const end = (): void => {
       this.#isSyncing = false;
       if (!this.sqlite.open) closeSync(this.#fd);
-    });
+    };
+    // The kernel has a stream's bytes as pages of the mount too, and reusing memory costs less than taking more.
+    fdatasync(this.#fd, () => (hasNative() ? void native().pool.dropPages(this.#fd).then(end) : end()));
   }
 
   /** Returns some free pages to the filesystem, and the journal's space too. */

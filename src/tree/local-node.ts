@@ -21,6 +21,7 @@ import { checked, type Native, native, type PoolCalls } from '../base/native.js'
 import { type CaseVerdicts, differOnlyInCase, ExactNames } from './exact-names.js';
 import type { Inotify } from './inotify.js';
 import { LocalBoard } from './local-board.js';
+import type { RemovedFiles } from './local-closing.js';
 import { LocalFile } from './local-file.js';
 import { LocalLocks } from './local-locks.js';
 import { type LocalStat, pathOfDescriptor } from './local-stat.js';
@@ -38,6 +39,7 @@ export interface LocalContext {
   hiddenBackingIds: Set<string>;
   caseVerdicts: CaseVerdicts;
   isOffloading: () => boolean;
+  removedFiles: RemovedFiles;
 }
 
 function timeArguments(time: bigint | undefined): [number, number] {
@@ -114,6 +116,7 @@ export class LocalNode implements TreeNode {
   }
 
   async open({ read = false, write = false, append = false, asOwner = false, keepAtime = false }): Promise<TreeFile> {
+    if (write) await this.#context.removedFiles.untilFreed();
     const flags = write ? (read ? constants.O_RDWR : constants.O_WRONLY) : constants.O_RDONLY;
     // Only the owner and root may ask for O_NOATIME.
     const mayKeepAtime = keepAtime && [0, fstatSync(this.#fd).uid].includes(process.geteuid?.() ?? -1);
@@ -131,6 +134,7 @@ export class LocalNode implements TreeNode {
 
   async create(name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
     const permissions = mode & 0o777;
+    await this.#context.removedFiles.untilFreed();
     const calls = this.#slowCalls;
     if (isFile(mode)) closeSync(checked(await calls.createAt(this.#fd, name, permissions)));
     else if (isFolder(mode)) checked(await calls.mkdirAt(this.#fd, name, permissions));
@@ -186,7 +190,9 @@ export class LocalNode implements TreeNode {
   }
 
   close(): void {
-    closeSync(this.#fd);
+    const { nlink, mode = 0, size = 0 } = this.#lastStat?.attributes ?? {};
+    if (nlink === 0 && isFile(mode) && size > 0) this.#context.removedFiles.close(this.#fd);
+    else closeSync(this.#fd);
   }
 
   get #slowCalls(): Native | PoolCalls {

@@ -5,6 +5,7 @@ import { native } from '../base/native.js';
 import { runProgram } from '../base/programs.js';
 import { newCaseVerdicts } from './exact-names.js';
 import { Inotify } from './inotify.js';
+import { RemovedFiles } from './local-closing.js';
 import { type LocalContext, LocalNode } from './local-node.js';
 import { LocalRoot, openFolder } from './local-root.js';
 import { type LocalStat, pathOfDescriptor } from './local-stat.js';
@@ -30,6 +31,7 @@ export class LocalTree implements Tree {
   readonly #mounts: MountWatcher;
   readonly #root: LocalRoot;
   readonly #hiddenFolders: string[] = [];
+  readonly #removedFiles = new RemovedFiles();
   #isOffloading = (): boolean => false;
   #context: LocalContext | undefined;
 
@@ -68,11 +70,13 @@ export class LocalTree implements Tree {
       hiddenBackingIds,
       caseVerdicts: newCaseVerdicts(),
       isOffloading: () => this.#isOffloading(),
+      removedFiles: this.#removedFiles,
     };
     return attachment;
   }
 
   offloadWhile(isWanted: () => boolean): void {
+    this.#removedFiles.allowThreads();
     this.#isOffloading = isWanted;
   }
 

@@ -18,9 +18,9 @@ import {
   WATCH_FILE,
 } from '../../journal/control-tree.js';
 import { batchLayout, droppedLayout } from '../../journal/operations.js';
-import { answerLayout, queryLayout } from '../../journal/queries.js';
+import { queryLayout } from '../../journal/queries.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../journal/leases.js';
-import { pack, unpack } from '../../journal/packing.js';
+import { packAnswer, unpack } from '../../journal/packing.js';
 import { changesLayout, watchRequestLayout } from '../../journal/watch.js';
 import {
   helloLayout,
@@ -92,10 +92,9 @@ class CacheFiles {
     return {
       children: {
         [JOURNAL_FILE]: { mode: 0o600, open: () => this.#journal() },
-        [FETCH_FILE]: this.#exchange(queryLayout, async (session, { query, mayDeflate }) => {
-          const answer = await session.answer(query);
-          return pack(answerLayout, answer, answer.data.length + 1024, mayDeflate);
-        }),
+        [FETCH_FILE]: this.#exchange(queryLayout, async (session, { query, mayDeflate }) =>
+          packAnswer(await session.answer(query), mayDeflate),
+        ),
         [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
           encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
         ),
@@ -148,7 +147,7 @@ class CacheFiles {
   /** A file that takes a request with each write, and answers it at the next read. */
   #exchange<Request>(
     layout: Layout<Request>,
-    answer: (session: Session, request: Request, signal: AbortSignal) => Promise<Buffer>,
+    answer: (session: Session, request: Request, signal: AbortSignal) => Promise<Buffer | Buffer[]>,
   ): Synthetic {
     const open = (): OpenFile => {
       let pending: Request | undefined;

@@ -8,6 +8,7 @@ import type { Driver, MountRequest } from '../driver.js';
 import { unmount } from '../mount-table.js';
 import { mountDevice } from './device.js';
 import { handlersFor } from './open-handlers.js';
+import { BusyPolling } from './busy-polling.js';
 import { isBeingKilled } from './callers.js';
 import { Notifier } from './notifier.js';
 import { PageGuard } from './page-guard.js';
@@ -42,6 +43,7 @@ class DirectDriver implements Driver {
   readonly #changed = new Signal();
   readonly #unanswered = new Map<bigint, KernelRequest>();
   readonly #replies: Replies;
+  readonly #polling = new BusyPolling();
   readonly #spareBuffers: Buffer[] = [];
   /** These three are made at INIT, which precedes all other requests and lists kernel features. */
   #handlers: ReturnType<typeof handlersFor> = {};
@@ -90,7 +92,7 @@ class DirectDriver implements Driver {
         continue;
       }
       this.#spareBuffers.push(buffer);
-      if (length === -EAGAIN) return;
+      if (length === -EAGAIN) return count > 0 ? this.#polling.extend() : undefined;
       if (length > 0) this.#dispatch(Buffer.from(buffer.subarray(0, length)));
       else if (length !== -EINTR && length !== -ENOENT) this.#enter('ended');
     }

@@ -28,6 +28,8 @@ interface Task {
   flushes: number[];
 }
 
+const bytesOf = (parts: Buffer[]): number => parts.reduce((bytes, part) => bytes + part.length, 0);
+
 function fidsOf(body: object): number[] {
   const { fid, newfid, otherFid } = body as { fid?: number; newfid?: number; otherFid?: number };
   return [fid, newfid, otherFid].filter((number) => number !== undefined);
@@ -175,12 +177,12 @@ export class ServerConnection {
     try {
       const handler = HANDLERS[request.kind as keyof typeof HANDLERS] as Handler;
       const reply = await handler(conversation, request.body, signal);
-      const { data } = reply as Reply<'read'>;
+      const { data, rest = [] } = reply as Reply<'read'> & { rest?: Buffer[] };
       const frame =
         request.kind === 'read'
-          ? [codec.encodeReadHead(tag, data.length), data]
+          ? [codec.encodeReadHead(tag, data.length + bytesOf(rest)), data, ...rest]
           : [codec.encodeReply(request.kind, tag, reply)];
-      if (frame.reduce((bytes, part) => bytes + part.length, 0) > conversation.msize) throw new FsError('EMSGSIZE');
+      if (bytesOf(frame) > conversation.msize) throw new FsError('EMSGSIZE');
       return frame;
     } catch (error) {
       this.#service.noteFailure?.(error);

@@ -20,8 +20,8 @@ export interface Access {
 export interface OpenFile {
   /** Whether a read may wait indefinitely for an event. */
   mayBlock?: boolean;
-  /** A read that blocks must fail with EINTR, and have no effect, once the signal aborts. */
-  read?(offset: number, count: number, signal: AbortSignal): Promise<Buffer>;
+  /** A read that blocks must fail with EINTR, and have no effect, once the signal aborts. Parts are sent without being joined. */
+  read?(offset: number, count: number, signal: AbortSignal): Promise<Buffer | Buffer[]>;
   write?(offset: number, data: Buffer): Promise<number>;
   sync?(): Promise<void>;
   close?(): Promise<void>;

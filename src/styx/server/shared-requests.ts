@@ -1,4 +1,5 @@
 /** Handlers for the requests that all three dialects have. `ServerConnection` handles Tversion and Tflush itself. */
+import { NO_BYTES } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import { checkName, type Name } from '../../base/names.js';
 import { MAXWELEM, NOFID } from '../constants.js';
@@ -50,7 +51,10 @@ export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> 
     const file = openedFor(fid, 'read');
     const offset = toSafeNumber(request.offset);
     const count = ioLimit(conversation, request.count);
-    if (file.read) return { data: await file.read(offset, count, signal) };
+    if (file.read) {
+      const [data = NO_BYTES, ...rest] = [await file.read(offset, count, signal)].flat();
+      return { data, rest };
+    }
     if (!isFolderNode(fid.node)) throw new FsError('EACCES');
     if (conversation.dialect === '9P2000.L') throw new FsError('EISDIR');
     return { data: await readStatRecords(fid, conversation.dialect, offset, count) };

@@ -61,6 +61,11 @@ export class ForeignServer {
     return this.#attached?.connection.roundTripMs;
   }
 
+  /** Whether a listing with stats takes one request. */
+  get listsStats(): boolean {
+    return this.#attached?.connection.listsStats === true;
+  }
+
   /** Why the last connection ended or could not be made. Undefined while connected. */
   get failure(): FsError | undefined {
     return this.#failure;

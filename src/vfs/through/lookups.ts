@@ -1,6 +1,8 @@
+import { LRUCache } from 'lru-cache';
+import { KiB } from '../../base/bytes.js';
 import { isFolder } from '../../base/attributes.js';
-import { FsError, Unreachable } from '../../base/errors.js';
-import { checkName, entryRef, type Name } from '../../base/names.js';
+import { FsError, ignoreDefinitive, Unreachable } from '../../base/errors.js';
+import { checkName, entryRef, NO_NAME } from '../../base/names.js';
 import type { ForeignServer } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { modeOf } from '../../store/nodes.js';
@@ -8,6 +10,8 @@ import type { Evictor } from '../cache/evictor.js';
 import type { Context } from '../cache/context.js';
 import type { Entry } from '../filesystem.js';
 import type { MetadataCache } from './metadata-cache.js';
+
+const SMALL_FOLDER_BYTES = 16 * KiB;
 
 /** How long, in milliseconds, cached information is trusted after the server confirmed it. */
 export interface Timeouts {
@@ -21,6 +25,8 @@ export interface Timeouts {
 
 /** Looks up names, attributes and listings: in the cache until they time out, and then on the server. */
 export class Lookups {
+  /** The folders in which a lookup has lately needed the server. */
+  readonly #lastMissed = new LRUCache<number, true>({ max: 8 });
   #hits = 0;
   #misses = 0;
 
@@ -50,7 +56,7 @@ export class Lookups {
     const { metadataCache, timeouts } = this;
     const ref = entryRef(entry.folder, checkName(entry.name));
     const known = store.lookup(entry);
-    const missingAgeMs = Math.min(metadataCache.ageMs(ref), metadataCache.ageMs(entryRef(entry.folder, '' as Name)));
+    const missingAgeMs = Math.min(metadataCache.ageMs(ref), metadataCache.ageMs(entryRef(entry.folder, NO_NAME)));
     if (
       known !== undefined &&
       (known === MISSING ? missingAgeMs < timeouts.opens : metadataCache.ageMs(known) < timeouts.names)
@@ -59,6 +65,9 @@ export class Lookups {
       return known;
     }
     const ask = async (): Promise<number> => {
+      const listed =
+        this.#isInDemand(entry.folder) && (await this.#tryToRelist(entry.folder)) ? store.lookup(entry) : undefined;
+      if (listed !== undefined) return listed;
       const ino = metadataCache.noteEntry(
         entry,
         await this.server.stat([...metadataCache.pathOf(entry.folder), entry.name]),
@@ -86,28 +95,27 @@ export class Lookups {
   async list(folder: number): Promise<void> {
     const { store } = this.context;
     const { metadataCache, timeouts } = this;
-    const ref = entryRef(folder, '' as Name);
+    const ref = entryRef(folder, NO_NAME);
     if (!isFolder(modeOf(store.nodes.get(folder)))) throw new FsError('ENOTDIR');
+    const isDue = metadataCache.ageMs(ref) >= timeouts.opens;
+    if (
+      isDue &&
+      this.#isCheapToList(folder) &&
+      (await this.askOrFallBack(
+        () => this.#tryToRelist(folder),
+        () => false,
+      ))
+    )
+      return;
     await this.refresh(folder, timeouts.opens);
     const { listed, stale, liveness, metadata } = store.nodes.get(folder);
     // A synthetic folder takes no blocks, and its times do not show whether its entries have changed.
     const isUnchanged = timeouts.caches && !stale && metadata.attributes.blocks > 0;
     if (liveness !== 'alive' || (listed && (isUnchanged || metadataCache.ageMs(ref) < timeouts.opens))) return;
-    const ask = async (): Promise<boolean> => {
-      const found = await this.server.listWithStats(metadataCache.pathOf(folder));
-      const release = this.evictor.spareNames(folder);
-      try {
-        for (const { name } of store.entries.list(folder))
-          if (!found.has(name)) metadataCache.noteEntry({ folder, name }, undefined);
-        for (const [name, stat] of found) metadataCache.noteEntry({ folder, name }, stat);
-        store.nodes.update(folder, { listed: true, stale: false });
-      } finally {
-        release();
-      }
-      metadataCache.confirm(ref);
-      return true;
-    };
-    await this.askOrFallBack(ask, () => store.nodes.get(folder).listed || undefined);
+    await this.askOrFallBack(
+      () => this.#relist(folder),
+      () => store.nodes.get(folder).listed || undefined,
+    );
   }
 
   /**
@@ -122,5 +130,46 @@ export class Lookups {
       if (known === undefined) throw error;
       return known;
     }
+  }
+
+  /** Whether one round trip brings the whole folder with its stats, for little more than a single stat costs. */
+  #isCheapToList(folder: number): boolean {
+    const { liveness, metadata } = this.context.store.nodes.get(folder);
+    const { size, blocks } = metadata.attributes;
+    const isSmall = size <= SMALL_FOLDER_BYTES && blocks > 0;
+    return this.timeouts.names > 0 && this.server.listsStats && liveness === 'alive' && isSmall;
+  }
+
+  /** Counts a miss in the folder. True if it follows another, and the folder's names have not been confirmed lately. */
+  #isInDemand(folder: number): boolean {
+    const { metadataCache, timeouts } = this;
+    const follows = this.#lastMissed.get(folder) === true;
+    this.#lastMissed.set(folder, true);
+    return follows && metadataCache.ageMs(entryRef(folder, NO_NAME)) >= timeouts.names && this.#isCheapToList(folder);
+  }
+
+  /** Resolves to false if the server refuses, since it may still answer about single names. */
+  async #tryToRelist(folder: number): Promise<boolean> {
+    this.#lastMissed.delete(folder);
+    return (await this.#relist(folder).catch(ignoreDefinitive)) ?? false;
+  }
+
+  /** A name that this mount has changed meanwhile is left as it is, since the listing may predate that. */
+  async #relist(folder: number): Promise<true> {
+    const { store } = this.context;
+    const { metadataCache } = this;
+    const changed = metadataCache.watchEntries(folder);
+    const found = await this.server.listWithStats(metadataCache.pathOf(folder)).finally(changed.stop);
+    const release = this.evictor.spareNames(folder);
+    try {
+      for (const { name } of store.entries.list(folder))
+        if (!found.has(name) && !changed.names.has(name)) metadataCache.noteEntry({ folder, name }, undefined);
+      for (const [name, stat] of found) if (!changed.names.has(name)) metadataCache.noteEntry({ folder, name }, stat);
+      store.nodes.update(folder, { listed: true, stale: false });
+    } finally {
+      release();
+    }
+    metadataCache.confirm(entryRef(folder, NO_NAME));
+    return true;
   }
 }

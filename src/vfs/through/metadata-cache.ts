@@ -27,6 +27,7 @@ export class MetadataCache {
   readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
   /** When this mount last changed each node, by `performance.now`, for comparison with a stat's `askedAt`. */
   readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
+  readonly #watches = new Set<{ folder: number; names: Set<Name> }>();
   /** The number of writes under way on each file. */
   readonly #writing = new Map<number, number>();
   /** Files whose bytes were fetched on this connection so soon after a change that the server's disk may lack them. */
@@ -171,8 +172,12 @@ export class MetadataCache {
    * The same, with the stat that followed the change. The node stays racy, so the next stat drops what the kernel has kept of
    * the file, and with it any change by others that this stat has hidden.
    */
-  noteOwnChangeWithStat(ino: number, { attributes }: ForeignStat): void {
-    this.noteOwnChange(ino, attributes);
+  noteOwnChangeWithStat(ino: number, { attributes, mayBeSynthetic }: ForeignStat): void {
+    const { store } = this.#context;
+    store.transaction(() => {
+      this.noteOwnChange(ino, attributes);
+      store.nodes.update(ino, { mayBeSynthetic });
+    });
     this.confirm(ino);
   }
 
@@ -180,13 +185,21 @@ export class MetadataCache {
    * Records that this mount has changed a folder's entries. The kernel asks for its attributes before the next call there, so
    * they are estimated until they time out.
    */
-  noteOwnEntryChange(ino: number, addedLinks: number): void {
+  noteOwnEntryChange({ folder: ino, name }: Entry, addedLinks: number): void {
+    for (const watch of this.#watches) if (watch.folder === ino) watch.names.add(name);
     const { store, clock } = this.#context;
     const [{ nlink }, time] = [store.nodes.get(ino).metadata.attributes, clock.stamp()];
     this.#unflushed.add(ino);
     // Some filesystems do not count a folder's links, and always give 1.
     const attributes = { mtime: time, ctime: time, nlink: nlink > 1 ? Math.max(2, nlink + addedLinks) : nlink };
     store.nodes.updateAttributes(ino, attributes, { validity: 'racy' });
+  }
+
+  /** Collects the names in the folder that this mount changes from now on. */
+  watchEntries(folder: number): { names: ReadonlySet<Name>; stop: () => void } {
+    const watch = { folder, names: new Set<Name>() };
+    this.#watches.add(watch);
+    return { names: watch.names, stop: () => void this.#watches.delete(watch) };
   }
 
   noteTarget(ino: number, target: Name): void {

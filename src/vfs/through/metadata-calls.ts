@@ -180,7 +180,7 @@ export class MetadataCalls {
     if (!stat) throw new FsError('ENOENT');
     // A new object can reuse the qid of the last object with this name, so the old node must not be taken for it.
     this.#setEntry(entry, MISSING);
-    if (isFolder(stat.attributes.mode)) metadataCache.noteOwnEntryChange(entry.folder, 1);
+    if (isFolder(stat.attributes.mode)) metadataCache.noteOwnEntryChange(entry, 1);
     return metadataCache.noteEntry(entry, stat, 'own');
   }
 
@@ -192,7 +192,7 @@ export class MetadataCalls {
       const wasLastName = store.nodes.find(before)?.metadata.attributes.nlink === 1;
       const linksOf = (child: number): number =>
         Number(isFolder(store.nodes.find(child)?.metadata.attributes.mode ?? 0));
-      metadataCache.noteOwnEntryChange(entry.folder, linksOf(ino) - linksOf(before));
+      metadataCache.noteOwnEntryChange(entry, linksOf(ino) - linksOf(before));
       store.replaceEntry(entry, ino);
       if (before === MISSING || before === ino) return;
       metadataCache.loseIfNameless(before);

@@ -39,6 +39,8 @@ export class Readahead implements FetchSource {
   readonly #evictor: Evictor;
   readonly #scheduler: FetchScheduler;
   readonly #streams = new LRUCache<number, Stream>({ max: 32 });
+  /** The file that last got a large opening, until some file has been streamed. */
+  #doubtedIno: number | undefined;
 
   constructor(context: Context, fetcher: Fetcher, evictor: Evictor, scheduler: FetchScheduler) {
     this.#context = context;
@@ -58,7 +60,13 @@ export class Readahead implements FetchSource {
     if (!follows) read.start = range.start;
     read.end = follows ? Math.max(read.end, range.end) : range.end;
     const runBytes = read.end - read.start;
-    const ahead = runBytes >= STREAMING_BYTES ? runBytes * AHEAD_FACTOR : read.start === 0 ? OPENING_BYTES : 0;
+    if (runBytes >= STREAMING_BYTES) this.#doubtedIno = undefined;
+    const ahead =
+      runBytes >= STREAMING_BYTES
+        ? runBytes * AHEAD_FACTOR
+        : read.start === 0
+          ? this.#openingBytes(node.ino, runBytes)
+          : 0;
     const share = this.#evictor.limitBytes / 4 / this.#activeStreams();
     stream.askedTo = Math.max(stream.askedTo, read.end);
     stream.wantedTo = Math.min(sizeOf(node), read.end + Math.floor(Math.min(ahead, MAX_AHEAD_BYTES, share)));
@@ -83,6 +91,16 @@ export class Readahead implements FetchSource {
       }
     }
     return undefined;
+  }
+
+  /**
+   * A program that asks for a whole block at once probably reads on, and gets all that the link carries in a round trip. After
+   * one that did not, no file gets that until a program has streamed again.
+   */
+  #openingBytes(ino: number, runBytes: number): number {
+    if (runBytes < BLOCK_BYTES || (this.#doubtedIno ?? ino) !== ino) return OPENING_BYTES;
+    this.#doubtedIno = ino;
+    return Math.max(OPENING_BYTES, this.#context.link.session?.downloads.bytes ?? 0);
   }
 
   #activeStreams(): number {
