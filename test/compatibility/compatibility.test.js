@@ -120,6 +120,10 @@ for (const release of RELEASES) {
       if (controller === MAIN) await resolvesAcrossBuilds(t, rig);
     });
 
+    t.test(`${title} (close-to-open)`, async (t) =>
+      readsAndWrites(t, await startRig(t, controller, mounts, 'close-to-open')),
+    );
+
     t.test(`${title} (strict)`, async (t) => {
       const rig = await startRig(t, controller, mounts, 'strict');
       for (const check of [readsAndWrites, watches, isStrict]) await check(t, rig);

@@ -44,3 +44,12 @@ export function speakOnly(link, dialect) {
     return true;
   };
 }
+
+/** Spoils the attach name of the control tree, so that a controller passes for any other server. */
+export function hideControlTree(link) {
+  link.filter = (chunk, direction) => {
+    const at = direction === 'up' ? chunk.indexOf('#jcfs') : -1;
+    if (at >= 0) chunk.write('#none', at);
+    return true;
+  };
+}

@@ -91,7 +91,8 @@ export class Connection {
 
   /** Whether the server runs the requests on one fid in order, so that they can be sent in one flight. */
   get isPipelining(): boolean {
-    return this.#options.capabilities !== undefined && this.client.ioLimit === MAX_MSIZE - IOHDRSZ;
+    const { dialect, ioLimit } = this.client;
+    return this.#options.capabilities !== undefined && dialect === '9P2000.L' && ioLimit === MAX_MSIZE - IOHDRSZ;
   }
 
   get listsStats(): boolean {

@@ -135,8 +135,7 @@ export class Lookups {
   /** Whether one round trip brings the whole folder with its stats, for little more than a single stat costs. */
   #isCheapToList(folder: number): boolean {
     const { liveness, metadata } = this.context.store.nodes.get(folder);
-    const { size, blocks } = metadata.attributes;
-    const isSmall = size <= SMALL_FOLDER_BYTES && blocks > 0;
+    const isSmall = metadata.attributes.size <= SMALL_FOLDER_BYTES;
     return this.timeouts.names > 0 && this.server.listsStats && liveness === 'alive' && isSmall;
   }
 

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { between } from '../../support/assertions.js';
-import { diodRig, serveWithDiod, speakOnly } from '../../support/foreign.js';
+import { diodRig, serveWithDiod, hideControlTree, speakOnly } from '../../support/foreign.js';
 import { eventually } from '../../support/processes.js';
 import { Rig } from '../../support/rig.js';
 
@@ -36,7 +36,9 @@ t.test('a foreign server is detected, and its files are cached on disk and check
 });
 
 t.test('a check takes one flight, and is not misled by a fid that has followed its file elsewhere', async (t) => {
-  const rig = await Rig.start(t, { files: { f: 'old' }, mount: ['--coherence', 'close-to-open'] });
+  const rig = await Rig.start(t, { files: { f: 'old' }, mounts: 0 });
+  hideControlTree((await rig.addClient()).link);
+  await rig.first.mount();
   const [TGETATTR, TWALK] = [24, 110];
   const flights = [];
   await rig.sh('sleep 0.1; cat $M/f');

@@ -194,3 +194,20 @@ acrossLink(
     await Promise.all(reads);
   },
 );
+
+acrossLink(
+  'once the link is known, a large file comes in the first round trip, unless the last such file was left unread',
+  { files: Object.fromEntries([...'abcd'].map((name) => [name, randomBytes(8 * MiB)])) },
+  async (t, cache, roundTrips, world) => {
+    const bytesOfFirstBlock = async (name) => {
+      const before = cache.wire.bytes;
+      await cache.vfs.read(await cache.ino(name), 0, 128 << 10);
+      await world.pause(5000);
+      return cache.wire.bytes - before;
+    };
+    await cache.readBytes('a');
+    t.equal(await roundTrips(() => cache.readBytes('b')), 1);
+    between(t, await bytesOfFirstBlock('c'), MiB, 9 * MiB, 'bytes for the first program that stops');
+    between(t, await bytesOfFirstBlock('d'), 1, MiB, 'bytes for the next');
+  },
+);

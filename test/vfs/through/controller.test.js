@@ -1,0 +1,116 @@
+import { appendFileSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import t from 'tap';
+import { coherenceMode } from '../../../dist/mount/coherence.js';
+import { Store } from '../../../dist/store/store.js';
+import { acceptance, casesWithout } from '../../mount/acceptance.js';
+import { Wire } from '../../simulation/wire.js';
+import { World } from '../../simulation/world.js';
+import { between } from '../../support/assertions.js';
+import { Rig } from '../../support/rig.js';
+import { manyFiles } from '../../support/scratch.js';
+import { USER, VfsClient } from '../../support/vfs-client.js';
+
+const ROUND_TRIP_MS = 20;
+const OPEN = { read: true, write: false, truncate: false, exclusive: false };
+
+t.test('close-to-open on a controller, across a link on which a stat goes with each write', async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  for (const roundTripMs of [6, 0]) {
+    const client = await rig.addClient(['--coherence', 'close-to-open']);
+    client.link.roundTripMs = roundTripMs;
+    await client.mount();
+    client.link.roundTripMs = 0;
+  }
+  await acceptance(t, rig, casesWithout('controller', 'caching'));
+});
+
+/** Time is simulated, so `roundTrips` counts the waits for the link and nothing else. */
+function acrossLink(name, files, body) {
+  t.test(name, (t) =>
+    World.run({ files, caches: 0 }, async (world) => {
+      const life = { isOver: false };
+      const [clock, wire] = [world.time.clock(life), new Wire(world.time, (stream) => world.accept(stream))];
+      wire.delayMs = () => ROUND_TRIP_MS / 2;
+      const store = new Store(`${world.root}/through.db`, clock);
+      const options = { store, clock, log: world.logFor('through', life), limit: { bytes: 1 << 30 }, user: USER };
+      const { vfs, start } = await coherenceMode('close-to-open').create(options, {
+        aname: '',
+        dial: () => wire.dial(),
+      });
+      await start();
+      const roundTrips = async (work) => {
+        const startMs = world.time.now;
+        await work();
+        return (world.time.now - startMs) / ROUND_TRIP_MS;
+      };
+      const client = new VfsClient(vfs);
+      client.read = async (path) => {
+        const ino = await client.ino(path);
+        const { handle } = await vfs.handles.open(ino, OPEN, USER);
+        return String(await vfs.read(ino, 0, 1 << 16, { ...USER, handle }).finally(() => vfs.handles.release(handle)));
+      };
+      await body(t, client, roundTrips, world).finally(() => vfs.close());
+    }),
+  );
+}
+
+acrossLink(
+  'a listing, an open with its read, a creation, a write and a removal take one round trip each',
+  { f: 'small' },
+  async (t, client, roundTrips) => {
+    const { vfs } = client;
+    let created;
+    const steps = [
+      () => client.list(''),
+      async () => t.equal(await client.read('f'), 'small'),
+      async () => (created = await vfs.handles.create({ folder: 1, name: 'g' }, 0o644, { ...OPEN, write: true }, USER)),
+      () =>
+        vfs
+          .write(created.ino, 0, Buffer.from('new'), {}, { ...USER, handle: created.handle })
+          .then(() => vfs.refresh(created.ino)),
+      () => vfs.change(created.ino, { mode: 0o600 }, USER),
+      () => client.remove('f').then(() => vfs.refresh(1)),
+    ];
+    const counts = [];
+    for (const step of steps) counts.push(await roundTrips(step));
+    t.strictSame(counts, [1, 1, 1, 1, 1, 1]);
+    t.hasStrict(await client.stat('g'), { size: 3, mode: 0o100600 });
+  },
+);
+
+acrossLink(
+  'many names of one folder are checked together, and each open still shows the latest bytes',
+  manyFiles(50),
+  async (t, client, roundTrips, world) => {
+    const statAll = async () => {
+      for (let index = 0; index < 50; index++) await client.stat(`d0/f${index}`);
+    };
+    between(t, await roundTrips(statAll), 1, 4, 'round trips');
+    t.equal(await client.read('d0/f1'), 'file 1\n');
+    world.outside((at) => {
+      appendFileSync(at('d0/f1'), 'more');
+      writeFileSync(at('d0/f2'), 'other');
+      rmSync(at('d0/f3'));
+      mkdirSync(at('d0/new'));
+    });
+    t.strictSame([await client.read('d0/f1'), await client.read('d0/f2')], ['file 1\nmore', 'other']);
+    t.ok(await client.find('d0/new'));
+    await world.pause(1100);
+    t.equal(await client.find('d0/f3'), 0);
+  },
+);
+
+acrossLink(
+  'a listing in flight does not undo a change through the mount',
+  { 'd/old': '' },
+  async (t, client, _, world) => {
+    const folder = await client.ino('d');
+    await client.ino('d/old');
+    for (const headStartMs of [0, 5, 15, 25, 35]) {
+      const name = `new${headStartMs}`;
+      const creating = client.vfs.handles.create({ folder, name }, 0o644, { ...OPEN, write: true }, USER);
+      await Promise.all([creating, world.pause(headStartMs).then(() => client.list('d'))]);
+      t.equal(await client.ino(`d/${name}`), (await creating).ino);
+    }
+  },
+);
