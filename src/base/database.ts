@@ -4,7 +4,7 @@ import { MiB } from './bytes.js';
 import { codeOf, FsError } from './errors.js';
 import type { Annex } from './sqlite/annex.js';
 import { claim, createPrivately, type DatabaseFormat, disk, fileBytes, migrate, pragma } from './sqlite/files.js';
-import { GroupCommit } from './sqlite/group-commit.js';
+import { GroupCommit, isDiskFailure } from './sqlite/group-commit.js';
 import { Statement, type StatementHost } from './sqlite/statement.js';
 
 export type { DatabaseFormat, Statement };
@@ -47,6 +47,8 @@ export class Database {
   #hasWritten = false;
   #hasFailed = false;
   #deferred: (() => void) | undefined;
+  /** Deferred work that the disk had no room for. It stays uncommitted in SQLite, until the next commit or rollback. */
+  #carried: { work: () => void; undos?: (() => void)[]; commits: number } | undefined;
 
   constructor(path: string, format: DatabaseFormat, annex?: Annex) {
     this.path = path;
@@ -115,7 +117,10 @@ export class Database {
 
   commit(): void {
     if (!this.#inTransaction) throw new Sqlite.SqliteError('the transaction has been rolled back', 'SQLITE_ERROR');
-    this.#group.commit(this.#hasWritten);
+    if (this.#carried && !this.#carried.undos) {
+      this.#carried.undos = this.#undos;
+      this.#group.noteUnlogged();
+    } else this.#group.commit(this.#hasWritten);
     this.#inTransaction = this.#hasWritten = false;
     this.#hasFailed = this.#group.isBehind;
     if (this.#undos.length > 0) this.#undos = [];
@@ -166,8 +171,9 @@ export class Database {
   }
 
   /**
-   * Puts off work until the database is next used in any other way than by `withoutCatchingUp`. If the work fails, so does that
-   * use, and the work is still due. Call it between transactions.
+   * Puts off one transaction until the database is next used in any other way than by `withoutCatchingUp`. If the work fails, so
+   * does that use, and the work is still due. On a full disk it may run again, so it must follow from what is committed. Call this
+   * between transactions.
    */
   defer(work: () => void): void {
     this.#deferred = work;
@@ -189,7 +195,12 @@ export class Database {
     if (this.#hasFailed) this.#rebuild();
     const work = this.#deferred;
     if (!work) return;
-    this.withoutCatchingUp(work);
+    try {
+      this.withoutCatchingUp(work);
+    } catch (error) {
+      if (!isDiskFailure(error)) throw error;
+      this.#carry(work);
+    }
     this.#deferred = undefined;
   }
 
@@ -263,7 +274,7 @@ export class Database {
   #close(mayFold: boolean): void {
     if (!this.#sqlite.open) return;
     try {
-      this.#group.close(mayFold);
+      this.withoutCatchingUp(() => this.#group.close(mayFold));
     } finally {
       this.#annex?.close();
       this.#sqlite.close();
@@ -299,10 +310,34 @@ export class Database {
     if (this.#inTransaction) throw new Sqlite.SqliteError('a transaction is open', 'SQLITE_ERROR');
     this.#hasFailed = false;
     try {
-      work();
+      // The annex reads rows while a group commits, and no transaction may begin in the middle of that.
+      this.withoutCatchingUp(work);
     } finally {
       this.#hasFailed = this.#group.isBehind;
+      this.#checkCarried();
     }
+  }
+
+  /** Runs deferred work without committing it, so that a full disk does not fail reads. */
+  #carry(work: () => void): void {
+    this.#carried = { work, commits: this.#group.commitCount };
+    try {
+      this.withoutCatchingUp(work);
+    } finally {
+      if (!this.#carried.undos) this.#carried = undefined;
+    }
+  }
+
+  /** Carried work that SQLite has rolled back is due again. */
+  #checkCarried(): void {
+    const carried = this.#carried;
+    const isCommitted = carried?.commits !== this.#group.commitCount;
+    if (!carried?.undos || (!isCommitted && this.#group.hasUnlogged)) return;
+    this.#carried = undefined;
+    if (isCommitted) return;
+    this.#undos.unshift(...carried.undos);
+    this.#undo(true);
+    this.#deferred = carried.work;
   }
 
   #undo(hasWritten: boolean): void {

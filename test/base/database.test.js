@@ -194,3 +194,30 @@ t.test('a rollback restores the index of the oplog without reading the oplog', a
   t.throws(() => store.transaction(() => store.nodes.get(99)), { code: 'ESTALE' });
   t.equal(oplog.revision, revision, 'a call that fails before it writes costs nothing');
 });
+
+t.test('deferred work that finds the disk full fails no read, and is done once whatever follows', async (t) => {
+  const folder = await smallDisk(t, '100m');
+  const { database, add, values } = open(t, folder);
+  add('first');
+  add('logged');
+  let runs = 0;
+  const large = 'x'.repeat(MiB);
+  database.defer(() =>
+    database.transaction(() => {
+      add(large);
+      runs++;
+      database.undoOnRollback(() => runs--);
+    }),
+  );
+  fill(folder);
+  const look = () => [values().map((value) => value.length), runs];
+  t.strictSame(look(), [[5, 6, MiB], 1]);
+  t.throws(() => add('refused'), { code: 'SQLITE_FULL' });
+  t.strictSame(look(), [[5, 6, MiB], 1]);
+  t.strictSame(open(t, await killedCopy(t, folder)).values(), ['first', 'logged']);
+  fs.rmSync(`${folder}/filler`);
+  add('last');
+  t.throws(() => database.transaction(() => (add('undone'), add({}))));
+  t.strictSame(look(), [[5, 6, MiB, 4], 1]);
+  t.equal(open(t, await killedCopy(t, folder)).values().length, 4);
+});

@@ -58,6 +58,14 @@ export class GroupCommit {
     return this.#isLogging;
   }
 
+  get hasUnlogged(): boolean {
+    return this.#hasUnlogged;
+  }
+
+  get commitCount(): number {
+    return this.#commits.made;
+  }
+
   /** Whether SQLite lacks transactions that the log holds: after a failure, until `rebuild` succeeds. */
   get isBehind(): boolean {
     return this.#loggedBytes > 0 && !this.#sqlite.inTransaction;
@@ -97,7 +105,8 @@ export class GroupCommit {
 
   /** Ends a transaction. If this throws, the caller must `rebuild`. */
   commit(hasChanges: boolean): void {
-    if (!hasChanges) return void (this.#loggedBytes === 0 && !this.#isLogging && this.#commit.run());
+    if (!hasChanges)
+      return void (this.#loggedBytes === 0 && !this.#isLogging && !this.#hasUnlogged && this.#commit.run());
     if (this.#hasUnlogged || !this.#tryToAppend()) return this.#commitGroup(false);
     const { rows, statementBytes } = this.#group;
     const blobBytes = this.#loggedBytes - statementBytes;
@@ -189,8 +198,9 @@ export class GroupCommit {
     [this.#token, this.#loggedBytes, this.#hasUnlogged] = [token, 0, false];
     this.#group = { rows: 0, statementBytes: 0 };
     this.#commits.made++;
-    this.#isLogging = (changesToken || mustSync) && this.#tryToSyncWal() && mayLog;
+    this.#isLogging = false;
     this.#log.restart(token ?? 0);
+    this.#isLogging = (changesToken || mustSync) && this.#tryToSyncWal() && mayLog;
   }
 
   /** The transaction has been committed, so an error is kept for `makeDurable`. A later sync would not report it. */

@@ -144,7 +144,7 @@ export class RedoLog {
     this.#fd ??= openSync(this.#path, constants.O_WRONLY | constants.O_CREAT, 0o600);
   }
 
-  /** Begins again at the front. The commit with this token must be on disk, since it replaces the old records. */
+  /** Begins again at the front. The commit with this token must be on disk before `append` overwrites the old records. */
   restart(token: number): void {
     [this.#token, this.#bytes] = [token, 0];
     this.#statements.clear();

@@ -171,6 +171,9 @@ export class Reconciler {
     const { catalog } = this.#state;
     this.#pendingEdit?.checkEntry(folder, name);
     const before = catalog.entry(folder, name);
+    // Only the events, which a guest does not settle, tell where an object has gone.
+    if (this.#pendingEdit && before !== undefined && (await node?.stat())?.backingId !== catalog.get(before)?.backingId)
+      throw new Busy();
     const isEarly = this.#earlyFolders !== undefined;
     const { cause = UNEXPLAINED, followsGap = isEarly } = options;
     const object =

@@ -81,6 +81,11 @@ export class KernelGrants {
     if (this.#paged.has(ino)) this.#context.kernel.nodeChanged(ino, WHOLE_FILE);
   }
 
+  /** For a lease that has ended. Mappings and splice(2) would go on reading the pages, and so would a holder of a lost lock. */
+  dropAllPages(): void {
+    for (const ino of this.#paged) this.#context.kernel.nodeChanged(ino, WHOLE_FILE);
+  }
+
   async untilDropped(ino: number): Promise<void> {
     if (this.#paged.has(ino)) await this.#context.kernel.nodeSettled(ino);
   }

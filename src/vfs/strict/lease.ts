@@ -26,6 +26,7 @@ export class Lease {
   /** The lease is timed from when it was requested, which is before the controller granted it. */
   #granted: { session: Session; fromMs: number } | undefined;
   #stopRenewing: Cancel | undefined;
+  #cancelExpiry: Cancel | undefined;
   #isShippingLeftovers = false;
 
   constructor(context: Context, parts: JournaledParts, grants: KernelGrants) {
@@ -47,6 +48,7 @@ export class Lease {
   async release(): Promise<void> {
     const { link, clock } = this.#context;
     this.#stopRenewing?.();
+    this.#cancelExpiry?.();
     this.#stopRenewing = this.#granted = undefined;
     const released = link.session?.lease({ kind: 'release' }).catch(() => undefined);
     await new Promise((resolve) => {
@@ -120,6 +122,10 @@ export class Lease {
     const { follower } = this.#parts;
     for (let reported: [Session | undefined, number] = [undefined, 0]; this.#stopRenewing; await link.changed.next()) {
       const { session } = link;
+      if (reported[0] && reported[0] !== session) {
+        this.#grants.dropAllPages();
+        reported = [undefined, 0];
+      }
       if (!session || (reported[0] === session && reported[1] === follower.storedOffset)) continue;
       if (reported[0] !== session) this.#shipLeftovers();
       else if (!this.#grants.areSettled) continue;
@@ -145,8 +151,11 @@ export class Lease {
     const fromMs = clock.now();
     const renew = async (live: Session): Promise<void> => {
       await this.#catchUp(live, await this.ask(live, { kind: 'renew', stored: this.#shownOffset }));
-      if (this.#stopRenewing && (this.#granted?.session !== live || this.#granted.fromMs < fromMs))
+      if (this.#stopRenewing && (this.#granted?.session !== live || this.#granted.fromMs < fromMs)) {
         this.#granted = { session: live, fromMs };
+        this.#cancelExpiry?.();
+        this.#cancelExpiry = clock.after(fromMs + SAFE_MS + 1 - clock.now(), () => this.#grants.dropAllPages());
+      }
       link.changed.notify();
     };
     if (session) renew(session).catch((error: unknown) => session.close(toFsError(error)));

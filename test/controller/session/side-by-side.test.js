@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { renameSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { World } from '../../simulation/world.js';
 import { addHangingDisk } from '../../support/hanging-disk.js';
@@ -58,6 +58,23 @@ t.test('a file that a hanging write is changing is not read meanwhile', (t) =>
     await a.vfs.sync();
     await b.vfs.sync();
     t.ok((await b.read('f')) === 'n'.repeat(100_000));
+  }),
+);
+
+t.test('a folder that is renamed on the server while a write hangs keeps its files', (t) =>
+  World.run({ files, caches: 2, settings }, async (world, a, b) => {
+    const ino = await b.ino('there/deep/er/g');
+    const hanging = hangNext(world, 'write');
+    await a.write('here/f', 'new');
+    const resume = await hanging;
+    world.outside((at) => renameSync(at('there/deep'), at('there/moved')));
+    const reading = b.vfs.read(ino, 0, 100);
+    reading.catch(() => {});
+    await world.pause(500);
+    resume();
+    t.equal(String(await reading), 'elsewhere');
+    await b.vfs.sync();
+    t.equal(await b.ino('there/moved/er/g'), ino);
   }),
 );
 

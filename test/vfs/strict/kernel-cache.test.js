@@ -97,3 +97,28 @@ print(seen[0])`;
   const [whileFrozen, afterwards] = (await rig.python(script)).split('\n');
   t.match({ whileFrozen, afterwards }, exactly({ whileFrozen: '[]', afterwards: /^(b'new'|EIO)$/ }));
 });
+
+t.test('a mount that is cut off serves no old page, not even to splice or to the holder of a lost lock', async (t) => {
+  const rig = await strictRig(t, { f: LARGE });
+  const script = `${PRELUDE}import fcntl
+def step(done, awaited):
+    open(os.environ['T'] + done, 'w').close()
+    while not os.path.exists(os.environ['T'] + awaited): time.sleep(0.02)
+def error(call, *args, **named):
+    try: call(*args, **named)
+    except OSError as failure: return errno.errorcode[failure.errno]
+fcntl.flock(reader, fcntl.LOCK_SH)
+step('/ready', '/stalled')
+os.pwrite(writer, b'new', 0)
+print(error(os.splice, reader, os.pipe()[1], 3, offset_src=0))
+step('/written', '/back')
+print(error(os.pread, reader, 3, 200_000))`;
+  const running = rig.python(script);
+  await rig.sh('until [ -e $T/ready ]; do sleep 0.02; done');
+  rig.first.link.stall();
+  await rig.sh('touch $T/stalled; until [ -e $T/written ]; do sleep 0.02; done');
+  rig.first.link.up();
+  await rig.first.sync();
+  await rig.sh('touch $T/back');
+  t.equal(await running, 'EIO\nEIO');
+});

@@ -45,6 +45,14 @@ for (const how of [
     await arrives(t, world, cache, WHOLE);
   });
 
+  afterRun('they outlive a commit of their group, a truncation and a kill', how, async (t, world, cache, ino) => {
+    cache.store.database.fold();
+    await cache.vfs.change(ino, { size: 100 }, USER);
+    cache.kill();
+    await cache.start();
+    await arrives(t, world, cache, WHOLE.slice(0, 100));
+  });
+
   afterRun('they outlive a power cut after fsync', how, async (t, world, cache, ino) => {
     await cache.vfs.fsync(ino);
     cache.cutPower(LOSES_ALL);
