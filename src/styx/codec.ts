@@ -35,6 +35,22 @@ function buildFrame(type: number, tag: number, fill: (writer: Writer) => unknown
   return frame;
 }
 
+const exchangesByDialect = new Map<Dialect, Exchange[]>();
+
+/** Each layout is compiled as it is made, so connections share them. */
+function exchangesOf(dialect: Dialect): Exchange[] {
+  let exchanges = exchangesByDialect.get(dialect);
+  if (!exchanges) {
+    const own = dialect === '9P2000.L' ? linuxExchanges : classicExchanges(dialect);
+    exchanges = Object.entries({ ...sharedExchanges(dialect), ...own }).map(([kind, layouts]) => ({
+      kind: kind as Kind,
+      ...layouts,
+    }));
+    exchangesByDialect.set(dialect, exchanges);
+  }
+  return exchanges;
+}
+
 /** Turns whole frames into messages and back, in one dialect. */
 export class Codec {
   readonly dialect: Dialect;
@@ -43,9 +59,7 @@ export class Codec {
 
   constructor(dialect: Dialect) {
     this.dialect = dialect;
-    const own = dialect === '9P2000.L' ? linuxExchanges : classicExchanges(dialect);
-    for (const [kind, layouts] of Object.entries({ ...sharedExchanges(dialect), ...own })) {
-      const exchange = { kind: kind as Kind, ...layouts };
+    for (const exchange of exchangesOf(dialect)) {
       this.#byKind.set(exchange.kind, exchange);
       this.#byType.set(exchange.type, exchange);
     }
