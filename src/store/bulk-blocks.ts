@@ -13,9 +13,12 @@ import type { Database } from '../base/database.js';
 import type { Annex } from '../base/sqlite/annex.js';
 import { BULK_FORMAT, BULK_SUFFIX, BulkFile } from './bulk-file.js';
 import { FreedBlocks } from './freed-blocks.js';
+import { Reserve } from './reserve.js';
 
 /** The header, the pointer map and the root. No eviction could free them, so they do not count as used. */
 const FIXED_PAGES = 3;
+/** A file that is pruned to less than this gives up its reserve too. */
+const RESERVE_FROM_BYTES = 16 * MiB;
 const SYNC_AHEAD_BYTES = 4 * MiB;
 /** Below this, a cache keeps all blocks in `cache.db`, whose files stay closer to the limit. */
 const MIN_CACHE_BYTES = 128 * MiB;
@@ -25,6 +28,7 @@ const MAX_UNWRITTEN_BYTES = 40 * MiB;
 
 export class BulkBlocks implements Annex {
   readonly #path: string;
+  readonly #reserve: Reserve;
   readonly #writing: Debouncer;
   /** Blocks that SQLite has yet to get. They are written after the reply to the call that brought them. */
   readonly #unwritten = new Map<number, Buffer>();
@@ -43,6 +47,7 @@ export class BulkBlocks implements Annex {
   constructor(databasePath: string, clock: Clock) {
     this.#path = databasePath + BULK_SUFFIX;
     this.#exists = existsSync(this.#path);
+    this.#reserve = new Reserve(databasePath);
     this.#writing = new Debouncer(clock, () => {
       try {
         this.#write();
@@ -133,12 +138,17 @@ export class BulkBlocks implements Annex {
     this.#owner?.freed.forget(this.#doomed.splice(0), run);
   }
 
+  releaseReserve(): void {
+    this.#reserve.release();
+  }
+
   noteDurable(): void {
     this.#doomed = [...new Set([...this.#doomed, ...(this.#owner?.freed.some() ?? [])])];
   }
 
   /** Returns some free pages to the filesystem. False if there were none. Call it right after a commit. */
   shrink(): boolean {
+    if (this.#exists && !this.#isLarge) this.#reserve.release();
     if (!this.#exists || this.#file.freePages.get() === 0) return false;
     this.#file.shrink();
     return true;
@@ -153,6 +163,10 @@ export class BulkBlocks implements Annex {
     this.#writing.cancel();
     this.#opened?.close();
     this.#opened = undefined;
+  }
+
+  get #isLarge(): boolean {
+    return (this.#file.pages.get() as number) * BULK_FORMAT.pageBytes >= RESERVE_FROM_BYTES;
   }
 
   get #file(): BulkFile {
@@ -173,6 +187,7 @@ export class BulkBlocks implements Annex {
       if (this.#unsyncedBytes >= SYNC_AHEAD_BYTES) file.syncAhead();
       this.#unsyncedBytes %= SYNC_AHEAD_BYTES;
     });
+    if (this.#owner?.database.isGrouping) this.#reserve.take();
     this.#unwritten.clear();
     this.#unwrittenBytes = 0;
   }

@@ -12,6 +12,8 @@ export const FILES = {
   'other.table': { role: 'rewrite_mapped', where: 'M2' },
   'server.regrown': { role: 'regrow', where: 'S' },
   'other.regrown': { role: 'regrow', where: 'M2' },
+  'other.long': { role: 'regrow', where: 'M2' },
+  'own.long': { role: 'regrow', where: 'M' },
   'server.replaced': { role: 'replace', where: 'S' },
   'other.replaced': { role: 'replace', where: 'M2' },
   'own.ticked': { role: 'tick', where: 'M' },

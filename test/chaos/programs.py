@@ -147,12 +147,14 @@ def rewrite_mapped():
 
 
 def regrow():
+    """A long file stays above the size from which a strict mount lets the kernel keep its pages."""
+    least = 4500 if name.endswith('.long') else 0
     for version in steps(2):
         with excusing(), opened(path, os.O_WRONLY) as fd:
-            size = choose.randrange(size_in_records(fd) + 1)
+            size = choose.randrange(min(least, size_in_records(fd)), size_in_records(fd) + 1)
             os.ftruncate(fd, size * RECORD_BYTES)
             time.sleep(choose.random() * float(pause_ms) / 1000)
-            os.pwrite(fd, records(name, size, choose.randrange(1000), version), size * RECORD_BYTES)
+            os.pwrite(fd, records(name, size, max(0, least - size) + choose.randrange(1000), version), size * RECORD_BYTES)
 
 
 def replace():

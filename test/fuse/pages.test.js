@@ -42,6 +42,31 @@ print(seen.count(0), os.wait()[1])`);
   });
 }
 
+for (const mount of SETUPS) {
+  t.test(
+    `a read that races with a truncation through the same mount gets no padding (${mount.join(' ')})`,
+    async (t) => {
+      const rig = await Rig.start(t, { files: { f: 'x'.repeat(206_000) }, mount });
+      const zeros = await rig.python(`
+import multiprocessing, time
+done, zeros = multiprocessing.Event(), multiprocessing.Value('i')
+def read():
+    fd = os.open(M + '/f', os.O_RDONLY)
+    while not done.wait(0.001): zeros.value += os.pread(fd, 1 << 20, 191_000).count(0)
+reader = multiprocessing.Process(target=read)
+reader.start()
+fd = os.open(M + '/f', os.O_WRONLY)
+for _ in range(500):
+    os.ftruncate(fd, 200_000)
+    os.pwrite(fd, b'x' * 6000, 200_000)
+done.set()
+reader.join()
+print(zeros.value, reader.exitcode)`);
+      t.equal(zeros, '0 0');
+    },
+  );
+}
+
 t.test('an append that lands after the lines of the server is read back where it landed', async (t) => {
   const rig = await Rig.start(t, { files: { log: 'first\n' } });
   const wrong = await rig.python(`

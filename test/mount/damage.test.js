@@ -78,6 +78,17 @@ t.test('damage that shows while mounted ends all service, until the next mount s
   t.equal(await rig.sh('readlink $M/l; ls -d $C/set-aside-* | wc -l'), 'easy-to-find-target\n1');
 });
 
+t.test('a cache whose disk another program has filled makes room in its bulk file, and goes on', async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  const client = await rig.addClient();
+  await rig.sh('mkdir $C; mount -t tmpfs -o size=280m small $C; head -c 61M /dev/urandom >$S/large');
+  rig.cleanups.push(() => rig.sh('umount $C'));
+  await client.mount();
+  await rig.sh('cmp $M/large $S/large; jcfs sync $M; head -c 5M /dev/urandom >$S/other');
+  t.match(await rig.attempt('cat /dev/zero >$C/filler'), { stderr: /No space left/ });
+  await t.resolves(rig.sh('cmp $M/other $S/other; echo new >$M/new; jcfs sync $M; cmp $M/new $S/new; jcfs check $M'));
+});
+
 t.test('a full cache disk is an error to the writer, and loses nothing', async (t) => {
   const rig = await Rig.start(t, { mounts: 0 });
   const client = await rig.addClient();

@@ -15,5 +15,7 @@ export interface Annex {
   commit(run: (sql: string, ...values: unknown[]) => void): void;
   /** The database's last commit is on disk. */
   noteDurable(): void;
+  /** Gives up the room that it has kept on the disk for a last commit. */
+  releaseReserve(): void;
   close(): void;
 }

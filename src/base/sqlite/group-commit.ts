@@ -154,7 +154,7 @@ export class GroupCommit {
 
   /** Frees the log's space. Call it after `fold`. */
   emptyLog(): void {
-    if (this.#isLogging && this.#loggedBytes === 0) this.#log.empty();
+    if (this.#loggedBytes === 0 && this.#commits.synced === this.#commits.made) this.#log.empty();
   }
 
   /** Puts every commit on disk. The WAL stands for the database, since SQLite syncs both around each checkpoint. */
@@ -201,14 +201,15 @@ export class GroupCommit {
     this.#isLogging = false;
     this.#log.restart(token ?? 0);
     this.#isLogging = (changesToken || mustSync) && this.#tryToSyncWal() && mayLog;
+    if (changesToken && !mayLog) this.emptyLog();
   }
 
-  /** The transaction has been committed, so an error is kept for `makeDurable`. A later sync would not report it. */
+  /** The transaction has been committed, so an error of the disk is kept for `makeDurable`. A later sync would not report it. */
   #tryToSyncWal(): boolean {
     try {
       disk.syncNow(`${this.#sqlite.name}-wal`);
     } catch (error) {
-      this.#syncFailure ??= error as Error;
+      if ((error as NodeJS.ErrnoException).syscall !== 'open') this.#syncFailure ??= error as Error;
       return false;
     }
     this.#commits.synced = this.#commits.made;
@@ -218,10 +219,12 @@ export class GroupCommit {
 
   #mayLog(): boolean {
     if (this.#token === undefined || this.#syncFailure) return false;
-    if (!this.#isLogging && this.#commitsUntilCheck-- > 0) return false;
+    if (!this.#isLogging && this.#loggedBytes === 0 && this.#commitsUntilCheck-- > 0) return false;
     this.#commitsUntilCheck = COMMITS_PER_CHECK;
     try {
-      if (disk.availableBytes(this.#sqlite.name) < MIN_AVAILABLE_BYTES) return false;
+      const availableBytes = disk.availableBytes(this.#sqlite.name);
+      if (availableBytes < MIN_AVAILABLE_BYTES / 8 && this.#loggedBytes > 0) this.#annex?.releaseReserve();
+      if (availableBytes < MIN_AVAILABLE_BYTES) return false;
       if (this.#isLogging) return true;
       this.#log.open();
       disk.syncFolder(dirname(this.#log.path));

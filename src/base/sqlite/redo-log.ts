@@ -6,10 +6,10 @@ import {
   closeSync,
   constants,
   existsSync,
-  ftruncateSync,
   openSync,
   readFileSync,
   rmSync,
+  truncateSync,
   writeSync,
   writevSync,
 } from 'node:fs';
@@ -198,7 +198,11 @@ export class RedoLog {
 
   /** Frees the file's space. SQLite must have all of its records on disk. */
   empty(): void {
-    if (this.#fd !== undefined) ftruncateSync(this.#fd, (this.#fileBytes = 0));
+    try {
+      truncateSync(this.#path, (this.#fileBytes = 0));
+    } catch {
+      // The file is missing, or only goes on taking room.
+    }
   }
 
   close(isObsolete: boolean): void {

@@ -22,6 +22,18 @@ function statusOf(pid: number): (field: string) => string | undefined {
   }
 }
 
+/** More processor time than a thread needs to apply a reply. */
+const WAKEUP_RUN_NS = 1_000_000;
+
+/** How long the thread has run, or 0 if the kernel does not tell. */
+function runNsOf(pid: number): number {
+  try {
+    return parseInt(readFileSync(`/proc/${pid}/schedstat`, 'latin1'), 10);
+  } catch {
+    return 0;
+  }
+}
+
 /**
  * Whether the thread has a pending signal that will kill it. Only such a signal ends a request with EINTR. The kernel
  * sends INTERRUPT for every signal, but programs do not expect EINTR from a disk, and SA_RESTART does not apply.
@@ -35,17 +47,17 @@ export function isBeingKilled(pid: number): boolean {
 
 /**
  * Call this before a reply wakes the thread. The returned function tells whether the woken thread may still be waiting
- * for a CPU: it is runnable, and has had no context switch since.
+ * for a CPU: it is runnable, has had no context switch since, and has hardly run.
  */
 export function watchWakeup(pid: number): () => boolean {
-  const sample = (): { isRunnable: boolean; switches: string } => {
+  const sample = (): { isRunnable: boolean; switches: string; runNs: number } => {
     const status = statusOf(pid);
     const switches = `${status('voluntary_ctxt_switches')} ${status('nonvoluntary_ctxt_switches')}`;
-    return { isRunnable: status('State') === 'R', switches };
+    return { isRunnable: status('State') === 'R', switches, runNs: runNsOf(pid) };
   };
   const before = sample();
   return () => {
-    const { isRunnable, switches } = sample();
-    return isRunnable && switches === before.switches;
+    const { isRunnable, switches, runNs } = sample();
+    return isRunnable && switches === before.switches && runNs - before.runNs < WAKEUP_RUN_NS;
   };
 }

@@ -26,7 +26,8 @@ export class FilePages {
   #readCount = 0;
   #writesInFlight = 0;
   #attributeVersion = 0;
-  /** Most files never need these two, so they are made at first use. */
+  /** Most files never need these three, so they are made at first use. */
+  #changes: Map<Promise<void>, number> | undefined;
   #unappliedReads: Set<Promise<unknown>> | undefined;
   #pendingSizes: Set<PendingSize> | undefined;
 
@@ -94,6 +95,30 @@ export class FilePages {
   /** Resolves once the single-page READs recorded so far are applied. Undefined if there are none to wait for. */
   untilReadsApplied(): Promise<unknown> | undefined {
     return this.#unappliedReads && Promise.all(this.#unappliedReads);
+  }
+
+  /** The largest size that the kernel may keep until the changes under way have ended. */
+  get sizeBeforeChanges(): number {
+    return Math.max(0, ...(this.#changes?.values() ?? []));
+  }
+
+  /** Counts like a WRITE until the returned function is called. */
+  beginChange(kernelSize: number): () => void {
+    let resolve = (): void => undefined;
+    const change = new Promise<void>((given) => (resolve = given));
+    const changes = (this.#changes ??= new Map<Promise<void>, number>()).set(change, kernelSize);
+    this.#writesInFlight++;
+    return () => {
+      this.#writesInFlight--;
+      this.#attributeVersion++;
+      if (changes.delete(change) && changes.size === 0) this.#changes = undefined;
+      resolve();
+    };
+  }
+
+  /** Resolves once the changes begun so far have ended. Undefined if there are none. */
+  untilChangesApplied(): Promise<unknown> | undefined {
+    return this.#changes && Promise.all(this.#changes.keys());
   }
 
   beginWrite(): void {

@@ -42,11 +42,13 @@ export class LeasedPages {
   readonly getAttributes: Handler = async (filesystem, request, pages) => {
     const { ino } = request;
     await filesystem.refresh?.(ino);
-    await pages.untilPagesDropped(ino);
+    const dropping = pages.untilPagesDropped(ino);
+    await dropping;
     const file = this.#openFiles.get(ino);
-    if (file) await file.raising.run(() => this.#raiseSize(request, pages));
+    const isRaising = file !== undefined && pages.mayLackSize(ino);
+    if (isRaising) await file.raising.run(() => this.#raiseSize(request, pages));
     for (let waiting; (waiting = filesystem.refresh?.(ino));) await waiting;
-    return attributesReply(pages.show(filesystem.view(ino)));
+    return attributesReply(pages.show(filesystem.view(ino), dropping || isRaising ? 0 : undefined));
   };
 
   async #raiseSize(request: KernelRequest, pages: PageGuard): Promise<void> {

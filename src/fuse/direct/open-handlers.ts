@@ -45,8 +45,12 @@ function fileHandlers(handles: Handles): Handlers {
   return {
     async [Opcode.OPEN](_, request, pages) {
       const wanted = openRequestOf(request.body.u32());
-      const opened = await handles.open(request.ino, wanted, request);
-      if (wanted.truncate) pages.noteTruncated(request.ino, 0);
+      const open = async (): Promise<OpenedFile> => {
+        const file = await handles.open(request.ino, wanted, request);
+        if (wanted.truncate) pages.noteTruncated(request.ino, 0);
+        return file;
+      };
+      const opened = await (wanted.truncate ? pages.change(request, open) : open());
       return replyOrRelease(request, opened, () => openReply(opened));
     },
     async [Opcode.CREATE](filesystem, request, pages) {
@@ -101,13 +105,16 @@ function lockHandlers(locks: Locks): Handlers {
   };
 }
 
+const allocate: Handler = (filesystem, request, pages) =>
+  pages.change(request, async () => (HANDLERS[Opcode.FALLOCATE] as Handler)(filesystem, request, pages));
+
 export function handlersFor(filesystem: Filesystem, notifier: Notifier): Handlers {
   const { handles, locks, cachesUnderLease } = filesystem;
   const leased = cachesUnderLease && handles ? new LeasedPages(filesystem, handles, notifier) : undefined;
   return {
     ...HANDLERS,
     ...(handles && fileHandlers(leased?.handles ?? handles)),
-    ...(leased && { [Opcode.GETATTR]: leased.getAttributes }),
+    ...(leased && { [Opcode.GETATTR]: leased.getAttributes, [Opcode.FALLOCATE]: allocate }),
     ...(locks && lockHandlers(locks)),
   };
 }

@@ -41,6 +41,8 @@ interface Sizes {
   lowest: number;
   /** How many replies have carried a size below `highest` since it was last reset. */
   smallerReplies: number;
+  /** Whether the attributes have been leased since they were last expired. */
+  isLeased: boolean;
 }
 
 export class PageGuard {
@@ -56,7 +58,7 @@ export class PageGuard {
     this.#clock = clock;
     this.#invalidations = filesystem.attach({
       repliesUndoInvalidations: notifier.repliesUndoInvalidations,
-      expireNow: notifier.expireNow,
+      expireNow: notifier.expireNow && ((ino) => this.#expire(ino, () => notifier.expireNow?.(ino) ?? true)),
       entry: (entry, drop) => notifier.entry(entry, drop),
       node: (ino, range) => this.#invalidate(ino, range, () => notifier.node(ino, range)),
     });
@@ -71,18 +73,23 @@ export class PageGuard {
   /** Prepares attributes for a reply; all replies use this. A larger size is withheld until stale pages are gone. */
   show(view: NodeView, longestValidMs?: number): ShownNode {
     const { ino, attributes } = view;
-    const isLeased = view.leasedMs && longestValidMs === undefined && !this.#invalidations.hasStaleBytes(ino);
-    const attributesValidMs = isLeased ? (view.leasedMs as number) : Math.min(view.validMs, longestValidMs ?? Infinity);
+    const attributesValidMs = Math.min(view.validMs, longestValidMs ?? Infinity);
     const shown = { ino, generation: view.generation, attributes, validMs: view.validMs, attributesValidMs };
-    if (!isFile(attributes.mode)) return shown;
-    const sizes = this.#sizesOf(ino);
+    const leasedMs = longestValidMs === undefined ? view.leasedMs : undefined;
+    if (!isFile(attributes.mode)) return leasedMs ? { ...shown, attributesValidMs: leasedMs } : shown;
+    const [sizes, pages] = [this.#sizesOf(ino), this.#pages.get(ino)];
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
     sizes.lowest = Math.min(sizes.lowest, size);
-    if (size >= sizes.highest || ++sizes.smallerReplies >= REPLIES_TO_SHRINK) this.#assumeKernelSize(sizes, size);
-    this.#pages.get(ino)?.noteAttributesTouched();
-    if (size === attributes.size) return shown;
-    return { ...shown, attributes: { ...attributes, size }, attributesValidMs: 0 };
+    // Under a lease many replies wait for an invalidation or a change, and the kernel ignores all of those.
+    const mayBeIgnored = this.#filesystem.cachesUnderLease && (longestValidMs !== undefined || this.#isUnsettled(ino));
+    if (size >= sizes.highest || (!mayBeIgnored && ++sizes.smallerReplies >= REPLIES_TO_SHRINK))
+      this.#assumeKernelSize(sizes, size);
+    pages?.noteAttributesTouched();
+    if (size < attributes.size) return { ...shown, attributes: { ...attributes, size }, attributesValidMs: 0 };
+    if (!leasedMs || mayBeIgnored || size < sizes.highest) return shown;
+    sizes.isLeased = true;
+    return { ...shown, attributesValidMs: leasedMs };
   }
 
   /**
@@ -102,9 +109,29 @@ export class PageGuard {
     });
   }
 
-  /** Like `untilSizeCanShow`, but waits for any stale pages, and for as long as it takes. */
+  /** Like `untilSizeCanShow`, but waits for any stale pages and for changes under way, and for as long as it takes. */
   untilPagesDropped(ino: number): Promise<unknown> | undefined {
-    return this.#hasStalePages(ino) ? this.#withCurrentSize(ino, () => undefined) : undefined;
+    const changes = this.#pages.get(ino)?.untilChangesApplied();
+    if (!changes && !this.#invalidations.hasStaleBytes(ino)) return undefined;
+    return Promise.resolve(changes).then(() => this.#withCurrentSize(ino, () => undefined));
+  }
+
+  /**
+   * Serves a request that may shorten the file, or that bypasses the page cache to change it. Until the caller has applied the
+   * reply, the kernel keeps the old size, whatever a short READ tells it.
+   */
+  async change<T>({ ino, pid }: KernelRequest, change: () => Promise<T>): Promise<T> {
+    if (!this.#sizes.has(ino)) return change();
+    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
+    const { highest } = sizes;
+    const end = pages.beginChange(highest);
+    try {
+      return await change();
+    } finally {
+      const mayHaveShrunk = sizes.highest < highest || sizes.smallerReplies > 0 || sizes.safe < highest;
+      if (mayHaveShrunk) void this.#whileTrue(watchWakeup(pid)).then(end);
+      else end();
+    }
   }
 
   /** Whether the kernel may have a smaller size than the file. */
@@ -207,10 +234,13 @@ export class PageGuard {
     const mayBeOvertaken = !onPageShrinks && this.#clock.now() - pages.partialInvalidationEndedMs < LOCKED_WAIT_MS;
     const read = (): Promise<Buffer> => this.#filesystem.read(ino, range.start, range.end - range.start, request);
     // The kernel requests no page that lies wholly beyond its size, so the range itself gives a lower bound.
-    const kernelSize = (): number => Math.max(sizes.highest, range.end - this.#pageBytes + 1);
+    const kernelSize = (): number => Math.max(sizes.highest, pages.sizeBeforeChanges, range.end - this.#pageBytes + 1);
     const showsShrinking = (data: Buffer): boolean => range.start + data.length < Math.min(range.end, kernelSize());
 
     let data = await read();
+    // A truncation through this mount lowers the kernel's size before it waits for this page.
+    const changes = showsShrinking(data) ? pages.untilChangesApplied() : undefined;
+    if (changes && (await this.#within(LOCKED_WAIT_MS, changes))) data = await read();
     // An invalidation that can end while this page is locked began before the request, so it is safe to read again.
     if (onPageShrinks && pages.invalidation && showsShrinking(data)) {
       if (await this.#within(LOCKED_WAIT_MS, pages.invalidation)) data = await read();
@@ -218,9 +248,10 @@ export class PageGuard {
     const end = range.start + data.length;
     if (showsShrinking(data)) {
       // EINTR is the only error that programs retry.
-      if (pages.isTouchedSince(attributeVersion) || mayBeOvertaken)
+      if (pages.isTouchedSince(attributeVersion) || mayBeOvertaken || this.#isUnsettled(ino))
         throw new FsError('EINTR', 'the file shrank during the read');
-      this.#assumeKernelSize(sizes, end);
+      // Under a lease, only replies with attributes count. A lease any sooner would allow an expiry ahead of this reply.
+      if (!this.#filesystem.cachesUnderLease) this.#assumeKernelSize(sizes, end);
       pages.noteAttributesTouched();
       request.requireInlineReply();
       onPageShrinks?.();
@@ -237,6 +268,25 @@ export class PageGuard {
     const earlierReads = this.#pages.get(ino)?.untilReadsApplied();
     if (earlierReads) await earlierReads;
     return this.#sizes.has(ino) ? this.#pagesOf(ino).invalidate(range, send) : send();
+  }
+
+  /** Under a lease, the attributes are expired as soon as an invalidation is queued. */
+  #isUnsettled(ino: number): boolean {
+    if (!this.#filesystem.cachesUnderLease) return false;
+    return this.#invalidations.hasStaleBytes(ino) || this.#pages.get(ino)?.isWriting === true;
+  }
+
+  /**
+   * An expiry makes the kernel ignore what the READs in flight tell of the size. A file that has shrunk is not leased again
+   * until the kernel has its size, so it needs no expiry but the first, and the invalidation that follows waits for those READs.
+   */
+  #expire(ino: number, send: () => boolean): boolean {
+    const [sizes, pages] = [this.#sizes.get(ino), this.#pages.get(ino)];
+    if (sizes && !sizes.isLeased) return true;
+    pages?.noteAttributesTouched();
+    const wasCached = send();
+    if (sizes && wasCached) sizes.isLeased = false;
+    return wasCached;
   }
 
   /** Waits for the queued invalidations, and then runs the work with the size that is safe after them. */
@@ -265,7 +315,8 @@ export class PageGuard {
 
   #sizesOf(ino: number): Sizes {
     let sizes = this.#sizes.get(ino);
-    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, lowest: Infinity, smallerReplies: 0 }));
+    if (!sizes)
+      this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, lowest: Infinity, isLeased: false, smallerReplies: 0 }));
     return sizes;
   }
 

@@ -96,10 +96,8 @@ export function nativeOperations(
     void (await filesystem.create(await paths.entry(path), what, user));
   const change = async (path: Name, request: ChangeRequest): Promise<void> =>
     filesystem.change(await paths.ino(path), request, user);
-  const truncate = async (ino: number, size: number, caller: Caller): Promise<void> => {
-    await filesystem.change(ino, { size }, caller);
-    gate.noteOwnSize(ino, size);
-  };
+  const truncate = (ino: number, size: number, caller: Caller): Promise<void> =>
+    gate.truncate(ino, size, () => filesystem.change(ino, { size }, caller));
   const stat = async (ino: number, path: Name, isByHandle: boolean): Promise<Uint32Array> => {
     await filesystem.refresh?.(ino);
     return statArray(await gate.pass(ino, path, isByHandle));
@@ -146,6 +144,7 @@ export function nativeOperations(
     write: operation(
       async (_: Name, handle: number, data: Buffer, length: number, low: number, high: number) => {
         const file = paths.opened(handle);
+        gate.noteLocked(file.ino);
         const count = await filesystem.write(file.ino, join(low, high), data.subarray(0, length), file, file);
         if (join(low, high) + count >= filesystem.view(file.ino).attributes.size)
           gate.noteOwnSize(file.ino, join(low, high) + count);

@@ -21,6 +21,8 @@ import type { PageDropper } from './page-dropper.js';
 const DROP_WAIT_MS = 1000;
 /** How long a read that must fail gives the kernel to learn the smaller size. A retry then ends short instead. */
 const SHRINK_WAIT_MS = 150;
+/** How long the caller of a truncation may take to get a processor, and lower the kernel's size. */
+const TRUNCATION_WAIT_MS = 100;
 /** How long a reply may take to reach the kernel's inode. */
 const REPLY_LIFE_MS = 5000;
 
@@ -29,6 +31,8 @@ interface OpenFile {
   readonly paths: Map<number, Name>;
   /** No cached page has padding below this offset. Undefined until a page may be cached. */
   safe?: number;
+  /** A truncation through this mount that the kernel may not have applied. Without `untilMs`, it is not yet answered. */
+  truncation?: { oldSize: number; untilMs?: number; ended: Signal };
   /** `reaches` is what `safe` will be once the drop has ended. */
   drop?: { reaches: number; ended: Signal };
 }
@@ -71,7 +75,18 @@ export class SizeGate {
     const file = this.#files.get(ino) as OpenFile;
     file.paths.set(handle, path);
     const startMs = this.#clock.now();
-    const count = await read();
+    let count = await read();
+    // The kernel keeps its old size until the caller of a truncation has run, and would show the padding up to there.
+    for (
+      let cut = file.truncation;
+      cut && range.start + count < Math.min(range.end, cut.oldSize);
+      cut = file.truncation
+    ) {
+      const waitMs = (cut.untilMs ?? Infinity) - this.#clock.now();
+      if (waitMs <= 0) break;
+      await cut.ended.nextWithin(this.#clock, Math.min(waitMs, TRUNCATION_WAIT_MS));
+      count = await read();
+    }
     const end = range.start + count;
     const told = this.#told.get(ino);
     file.safe ??= told?.size ?? 0;
@@ -81,6 +96,23 @@ export class SizeGate {
     // The dropper's lookup tells the smaller size. The kernel retries a failed readahead, and programs retry EINTR.
     await this.#drop(ino, file, path).nextWithin(this.#clock, SHRINK_WAIT_MS);
     throw new FsError('EINTR', 'the file shrank during the read');
+  }
+
+  async truncate(ino: number, size: number, truncate: () => Promise<void>): Promise<void> {
+    const file = this.#files.get(ino);
+    const oldSize = Math.max(this.#told.get(ino)?.size ?? 0, this.#filesystem.view(ino).attributes.size);
+    const truncation: OpenFile['truncation'] = { oldSize, ended: new Signal() };
+    this.noteLocked(ino);
+    if (file) file.truncation = truncation;
+    await truncate().finally(() => (truncation.untilMs = this.#clock.now() + TRUNCATION_WAIT_MS));
+    this.noteOwnSize(ino, size);
+  }
+
+  /** For a write or truncation, which holds the inode's lock. Any earlier truncation has been applied by then. */
+  noteLocked(ino: number): void {
+    const file = this.#files.get(ino);
+    file?.truncation?.ended.notify();
+    if (file) file.truncation = undefined;
   }
 
   /** After a truncation, or a write at the end of a file, the kernel has set the size by itself. */

@@ -42,8 +42,8 @@ export interface Opened {
 export interface DialectCalls {
   readonly lacks: readonly Feature[];
   stat(fid: number): Promise<ForeignStat>;
-  /** Lists a folder. A stat is included if the dialect's listing has it anyway. */
-  list(path: Path): Promise<{ name: Name; stat?: ForeignStat }[]>;
+  /** Lists a folder. A stat is included if the dialect's listing has it anyway. With `backingId`, it may fail with ESTALE for another folder. */
+  list(path: Path, backingId?: string): Promise<{ name: Name; stat?: ForeignStat }[]>;
   readLink(fid: number): Promise<Name>;
   open(fid: number, access: OpenAccess, signal?: AbortSignal): Promise<Opened>;
   /** Creates and opens a file, after which the folder's fid refers to that file. Fails if the name exists. */

@@ -9,6 +9,7 @@ import {
   MAX_XATTR_BYTES,
   type NewObject,
   PERMISSION_BITS,
+  S_IFDIR,
   splitDevice,
   splitTime,
   type Xattr,
@@ -66,9 +67,9 @@ export class LinuxCalls implements DialectCalls {
     return this.#statOf(found, askedAt);
   }
 
-  list(path: Path): Promise<{ name: Name; stat?: ForeignStat }[]> {
+  list(path: Path, backingId?: string): Promise<{ name: Name; stat?: ForeignStat }[]> {
     const connection = this.#connection;
-    if (connection.listsStats) return connection.withFid(path, (fid) => this.#listWithStats(fid));
+    if (connection.listsStats) return connection.withFid(path, (fid) => this.#listWithStats(fid, backingId));
     return connection.withFid(path, async (fid) => {
       await this.open(fid, { read: true, write: false });
       const names = new Set<Name>();
@@ -225,15 +226,16 @@ export class LinuxCalls implements DialectCalls {
     return space?.blockSize ? space : UNKNOWN_SPACE;
   }
 
-  async #listWithStats(fid: number): Promise<{ name: Name; stat: ForeignStat }[]> {
+  async #listWithStats(fid: number, backingId: string | undefined): Promise<{ name: Name; stat: ForeignStat }[]> {
     const connection = this.#connection;
     const listed: { name: Name; stat: ForeignStat }[] = [];
     const askedAt = performance.now();
-    let opening: Promise<unknown> | undefined = this.open(fid, { read: true, write: false });
+    let opening: Promise<Opened> | undefined = this.open(fid, { read: true, write: false });
     for (let isLast = false; !isLast; opening = undefined) {
       const offset = BigInt(STAT_LISTING_OFFSET + listed.length);
       const reading = connection.request('readdir', { fid, offset, count: connection.client.ioLimit });
-      const [, { data }] = await Promise.all([opening, reading]);
+      const [opened, { data }] = await Promise.all([opening, reading]);
+      if (opened && backingId && backingIdOf(opened.qid, S_IFDIR) !== backingId) throw new FsError('ESTALE');
       isLast = data.length === 0;
       for (const reader = new Reader(data); reader.left > 0;) {
         const entry = statEntryLayout.read(reader);

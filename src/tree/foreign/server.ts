@@ -122,8 +122,8 @@ export class ForeignServer {
     });
   }
 
-  async listWithStats(path: Path): Promise<Map<Name, ForeignStat>> {
-    const listed = await (await this.calls()).list(path);
+  async listWithStats(path: Path, backingId: string): Promise<Map<Name, ForeignStat>> {
+    const listed = await (await this.calls()).list(path, backingId);
     const found = new Map<Name, ForeignStat>();
     const statRest = async (): Promise<void> => {
       for (let entry = listed.pop(); entry; entry = listed.pop()) {

@@ -139,6 +139,7 @@ export class Evictor {
       return store.transaction(work);
     } catch (error) {
       if (codeOf(error) !== 'SQLITE_FULL') throw error;
+      store.bulk.releaseReserve();
       store.database.restartWal();
       const target = this.usedBytes - MAX_EXTRA_EVICTION_BYTES / 4;
       if (this.evictBytes(target, Infinity, () => true) < MiB) this.dropVersions(target);

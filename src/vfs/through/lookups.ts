@@ -157,8 +157,9 @@ export class Lookups {
   async #relist(folder: number): Promise<true> {
     const { store } = this.context;
     const { metadataCache } = this;
+    const path = metadataCache.pathOf(folder);
     const changed = metadataCache.watchEntries(folder);
-    const found = await this.server.listWithStats(metadataCache.pathOf(folder)).finally(changed.stop);
+    const found = await this.server.listWithStats(path, store.nodes.get(folder).backingId).finally(changed.stop);
     const release = this.evictor.spareNames(folder);
     try {
       for (const { name } of store.entries.list(folder))

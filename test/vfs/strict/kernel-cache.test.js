@@ -122,3 +122,26 @@ print(error(os.pread, reader, 3, 200_000))`;
   await rig.sh('touch $T/back');
   t.equal(await running, 'EIO\nEIO');
 });
+
+for (const [where, root] of Object.entries({ 'another mount': 'M2', 'this mount': 'M' })) {
+  t.test(`a file that ${where} keeps shortening never shows zeros, while other files change too`, async (t) => {
+    const rig = await strictRig(t, { f: LARGE });
+    rig.first.link.roundTripMs = root === 'M' ? 10 : 0;
+    const script = `${PRELUDE}import multiprocessing
+writer, done, zeros = os.open(${root} + '/f', os.O_WRONLY), multiprocessing.Event(), multiprocessing.Value('i')
+def read():
+    while not done.is_set(): zeros.value += os.pread(reader, 1 << 20, 285_000).count(0)
+def write_elsewhere():
+    other = os.open(M + '/other', os.O_WRONLY | os.O_CREAT)
+    while not done.is_set(): os.pwrite(other, b'y', 0)
+others = [multiprocessing.Process(target=work) for work in (read, read, write_elsewhere)]
+for other in others: other.start()
+for _ in range(60):
+    os.ftruncate(writer, 294_000)
+    os.pwrite(writer, b'a' * 6000, 294_000)
+done.set()
+for other in others: other.join()
+print(zeros.value, [other.exitcode for other in others])`;
+    t.equal(await rig.python(script), '0 [0, 0, 0]');
+  });
+}

@@ -1,4 +1,4 @@
-import { appendFileSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { coherenceMode } from '../../../dist/mount/coherence.js';
 import { Store } from '../../../dist/store/store.js';
@@ -112,5 +112,21 @@ acrossLink(
       await Promise.all([creating, world.pause(headStartMs).then(() => client.list('d'))]);
       t.equal(await client.ino(`d/${name}`), (await creating).ino);
     }
+  },
+);
+
+acrossLink(
+  'a folder that has been replaced does not list what its successor holds',
+  { 'd/old': '' },
+  async (t, client, _, world) => {
+    const folder = await client.ino('d');
+    world.outside((at) => {
+      renameSync(at('d'), at('moved'));
+      mkdirSync(at('d/new'), { recursive: true });
+    });
+    const names = [];
+    await client.vfs.list(folder, 0, ({ name }) => names.push(name));
+    t.notOk(names.includes('new'));
+    t.strictSame(await client.list('d'), ['new']);
   },
 );
