@@ -16,7 +16,7 @@ import { parseIdentity } from '../../../journal/identity.js';
 import { type Operation, type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
-import type { OplogRow } from '../../../store/oplog.js';
+import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import { takeOut, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { conflictName, isPartialName, PARTIAL_MARK } from './conflict-name.js';
 import { OWNER_ONLY, type Remake, remakeOf } from './exposure.js';
@@ -75,17 +75,21 @@ export class OplogRewriter {
     const { store } = this.#context;
     const { oplog } = store;
     const copy = this.freeConflictEntry(taken);
+    const diverted = new Set<number>();
     for (const { id } of rows) {
       const row = oplog.get(id);
       if (!oplog.index.namesEntry(taken)) break;
       if (!row || row.operation.kind === 'recheckEntry') continue;
       if (!entriesOf(row.operation).some((entry) => sameEntry(entry, taken))) continue;
+      diverted.add(subjectOf(row.operation));
       const moved = withEntries(row.operation, (entry) => (sameEntry(entry, taken) ? copy : entry));
       oplog.rewrite(row, id === refused.id && moved.kind === 'rename' ? { ...moved, replaced: undefined } : moved);
     }
     const ino = store.entries.get(taken) ?? MISSING;
-    this.#setEntry(copy, ino);
-    this.#setEntry(taken, MISSING);
+    // After recovery, the node that has the name now may have it on the server already.
+    const stays = ino !== MISSING && !diverted.has(ino);
+    this.#setEntry(copy, stays ? MISSING : ino);
+    if (!stays) this.#setEntry(taken, MISSING);
     return copy.name;
   }
 

@@ -215,7 +215,7 @@ export class ConflictPolicy implements OutcomePolicy {
     const ino = this.#context.store.entries.get(taken);
     const copyName = this.#rewriter.divert(row, taken);
     // If the local object has since been unlinked or moved away, there is no conflict copy to record.
-    if (ino) this.#recorder.recordCopy(ino, taken, copyName);
+    if (ino && this.#context.store.entries.get(taken) !== ino) this.#recorder.recordCopy(ino, taken, copyName);
     else if (row.operation.kind === 'rename' && row.operation.replaced)
       this.#recorder.record('kept', row.operation.replaced, taken, 'replaced here, but changed on the server');
   }

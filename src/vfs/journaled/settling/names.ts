@@ -52,7 +52,7 @@ export function settleName(tools: Tools, history: NameHistory, isDerived: () => 
   const ino = store.entries.get(entry);
   revision.begin();
   const copyName = rewriter.divert(firstRow() ?? (rows[0] as (typeof rows)[number]), entry, rows);
-  if (ino) recorder.recordCopy(ino, entry, copyName, { theirs });
+  if (ino && store.entries.get(entry) !== ino) recorder.recordCopy(ino, entry, copyName, { theirs });
 }
 
 /**

@@ -348,3 +348,26 @@ t.test("a conflict copy in doubt is not taken for the server's file that has the
     t.equal(world.snapshot().f, 'theirs');
   }),
 );
+
+t.test('a file that passed through a name does not take along the later one, which recovery found on the server', (t) =>
+  run({ b: 'later' }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.goOffline();
+    await cache.write('passing', 'earlier');
+    await cache.rename('passing', 'aside');
+    await cache.append('b', ' edited');
+    // The oplog as recovery leaves it once it has matched the creation of the later file, and not that of the earlier one.
+    const { oplog } = cache.store;
+    cache.store.transaction(() => {
+      for (const row of oplog.all())
+        if (row.operation.name === 'passing') oplog.rewrite(row, { ...row.operation, name: 'b' });
+    });
+    world.outside((at) => fs.utimesSync(at('b'), ARCHIVE_TIME, ARCHIVE_TIME));
+    const expected = { aside: 'earlier', b: 'later edited' };
+    world.hooks.delay = (call) => call === 'create' && world.pause(1000);
+    const syncing = cache.comeOnline();
+    await world.pause(500);
+    t.same(await cache.snapshot(), expected, 'while the settled work is on its way');
+    t.same([await syncing, world.snapshot(), await cache.snapshot()], [[], expected, expected]);
+  }),
+);
