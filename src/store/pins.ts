@@ -20,6 +20,10 @@ export class Pins {
     return rows.map(([path, ino]) => ({ path: nameFromBytes(path), ino }));
   }
 
+  has(path: Name): boolean {
+    return this.#database.prepareColumn('SELECT 1 FROM pins WHERE path = ?').get(nameToBytes(path)) !== undefined;
+  }
+
   set({ path, ino }: Pin): void {
     this.#database.prepare('REPLACE INTO pins VALUES (?, ?)').run(nameToBytes(path), ino);
   }

@@ -5,6 +5,8 @@ import { writeFileSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 
+/** What a seed has killed waits for ever, and so keeps its memory. */
+const SEEDS_PER_WORKER = 250;
 const [count, first = 1] = process.argv.slice(2).map(Number);
 
 /** Resolves to whether the seed passed. The steps of a failure are saved. */
@@ -25,15 +27,17 @@ function trySeed({ simulate, name }, seed, trace) {
 async function countFailures() {
   let [next, failures] = [first, 0];
   const work = async () => {
-    const worker = fork(process.argv[1]);
-    const died = once(worker, 'exit').then(() => Promise.reject(new Error('a worker died')));
     while (next < first + count) {
-      worker.send(next++);
-      const [passed] = await Promise.race([once(worker, 'message'), died]);
-      if (!passed) failures++;
+      const worker = fork(process.argv[1]);
+      const died = once(worker, 'exit').then(() => Promise.reject(new Error('a worker died')));
+      for (let done = 0; done < SEEDS_PER_WORKER && next < first + count; done++) {
+        worker.send(next++);
+        const [passed] = await Promise.race([once(worker, 'message'), died]);
+        if (!passed) failures++;
+      }
+      worker.disconnect();
+      await died.catch(() => {});
     }
-    worker.disconnect();
-    await died.catch(() => {});
   };
   await Promise.all(Array.from({ length: Number(process.env.WORKERS ?? availableParallelism()) }, work));
   return failures;

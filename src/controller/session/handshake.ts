@@ -39,15 +39,17 @@ export interface Greeting {
 export const hostOf = ({ preamble }: Greeting): string =>
   (preamble?.host ?? '').slice(0, MAX_HOST_LENGTH).replace(/[^!-~]/g, '?');
 
+const holdsToken = (known: KnownCache, { token }: Preamble): boolean =>
+  token === known.token || (token === known.nextToken && known.nextToken !== '');
+
 export function checkNotDiverged({ state }: Context, known: KnownCache, { hello, preamble }: Greeting): void {
   if (!preamble) return;
-  const holdsToken = preamble.token === known.token || (preamble.token === known.nextToken && known.nextToken !== '');
   // If the controller's state has gone back in time, the tokens differ although the cache was not copied.
   const hasReached = state.hasReached(hello.journal, hello.maxSeenHead);
   // A cache that starts afresh moves its count of acknowledged operations only with the welcome, which may be lost.
   const lacksOutcomes = known.verifier !== UNCONFIRMED_VERIFIER && hello.acknowledged < known.acknowledged;
   const isBehind = lacksOutcomes || hello.lastSent < known.applied;
-  if (!isBehind && (holdsToken || !hasReached)) return;
+  if (!isBehind && (holdsToken(known, preamble) || !hasReached)) return;
   // Once the state has gone back or the other copy has resynced, the mark may count other operations than this copy's.
   throw new Diverged(hasReached && hello.offset >= known.since ? known.durable : 0);
 }
@@ -87,7 +89,10 @@ export function startAfresh(context: Context, former: KnownCache | undefined, gr
   if (all.length >= MAX_CACHES || ofKey.length >= MAX_CACHES_PER_KEY) throw new FsError('EDQUOT', 'too many caches');
   const cache = context.state.caches.add(uuid, keyId, hello.lastSent, context.clock.now());
   if (!preamble) return resume(context, cache);
-  return { ...cache, verifier: UNCONFIRMED_VERIFIER, durable: Math.min(former?.durable ?? 0, hello.lastSent) };
+  // Without the token, either the state has gone back and its mark is no news, or this is a restored copy. The mark may then
+  // have passed over the numbers of operations that the other copy had in doubt.
+  const durable = former && holdsToken(former, preamble) ? Math.min(former.durable, hello.lastSent) : 0;
+  return { ...cache, verifier: UNCONFIRMED_VERIFIER, durable };
 }
 
 /**

@@ -106,10 +106,11 @@ export class Pinner implements FetchSource {
    */
   async pin(path: Name, onProgress: (state: PinState) => void): Promise<PinState> {
     const { store, link, clock } = this.#context;
-    const isNew = !store.pins.all().some((pin) => pin.path === path);
-    store.pins.set({ path, ino: await this.#parts.reader.resolve(path) });
-    for (;;) {
-      await this.refresh();
+    const isNew = !store.pins.has(path);
+    const ino = await this.#parts.reader.resolve(path);
+    store.pins.set({ path, ino });
+    for (let isFirst = isNew; ; isFirst = false) {
+      await (isFirst ? this.#markNewPin(path, ino) : this.refresh());
       const turn = this.#queue.endTurn();
       const isWaiting = (): boolean => !this.#queue.isDoneThrough(turn) && link.session !== undefined;
       for (let dueMs = 0; isWaiting(); await link.changed.nextWithin(clock, PROGRESS_MS)) {
@@ -192,6 +193,16 @@ export class Pinner implements FetchSource {
       link.changed.notify();
     }
     return undefined;
+  }
+
+  /** Like `refresh`, but leaves the other pins alone, so that pinning many paths costs no more than their number. */
+  #markNewPin(path: Name, ino: number): Promise<void> {
+    const { store } = this.#context;
+    return this.#mutex.run(() => {
+      this.#failure = undefined;
+      for (const name of splitPath(path)) this.#namesOnPaths.add(name);
+      if (store.nodes.find(ino)) store.transaction(() => this.#mark(store.subtree(ino)));
+    });
   }
 
   #fetchSome(node: CachedNode, askedTo: number, session: Session): Promise<unknown> | undefined {

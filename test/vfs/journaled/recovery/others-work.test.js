@@ -1,6 +1,7 @@
 /** Recovery where someone else has had a hand in the same files: a program on the server, or a copy of the cache. */
 import * as fs from 'node:fs';
 import t from 'tap';
+import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
 import { CUTS, KEEPS_ALL, LOSES_ALL, LOSES_BYTES, reboot } from '../../../simulation/cuts.js';
 
@@ -369,5 +370,27 @@ t.test('a file that passed through a name does not take along the later one, whi
     await world.pause(500);
     t.same(await cache.snapshot(), expected, 'while the settled work is on its way');
     t.same([await syncing, world.snapshot(), await cache.snapshot()], [[], expected, expected]);
+  }),
+);
+
+t.test('a restored cache does not take the durable mark of its lost recovery for that of its own writes', (t) =>
+  run({ f: 'old' }, async (world, cache) => {
+    await cache.snapshot();
+    await cache.write('f', 'mine');
+    await world.pause(50);
+    await cache.goOffline();
+    await reboot(world, LOSES_ALL);
+    const restore = cache.copy();
+    world.hooks.beforeChange = () => {
+      throw new FsError('EROFS');
+    };
+    await cache.comeOnline();
+    await world.pause(2000);
+    cache.kill();
+    world.hooks.beforeChange = () => {};
+    await reboot(world, KEEPS_ALL);
+    restore(cache.path);
+    await cache.start();
+    t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'mine' }]);
   }),
 );
