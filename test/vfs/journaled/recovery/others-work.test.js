@@ -1,7 +1,6 @@
 /** Recovery where someone else has had a hand in the same files: a program on the server, or a copy of the cache. */
 import * as fs from 'node:fs';
 import t from 'tap';
-import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
 import { CUTS, KEEPS_ALL, LOSES_ALL, LOSES_BYTES, reboot } from '../../../simulation/cuts.js';
 
@@ -381,14 +380,12 @@ t.test('a restored cache does not take the durable mark of its lost recovery for
     await cache.goOffline();
     await reboot(world, LOSES_ALL);
     const restore = cache.copy();
-    world.hooks.beforeChange = () => {
-      throw new FsError('EROFS');
-    };
-    await cache.comeOnline();
-    await world.pause(2000);
+    world.hooks.beforeChange = () => world.killController();
+    cache.wire.up();
+    while (world.isServing) await world.pause(100);
     cache.kill();
     world.hooks.beforeChange = () => {};
-    await reboot(world, KEEPS_ALL);
+    await world.startController();
     restore(cache.path);
     await cache.start();
     t.same([await cache.vfs.sync(), world.snapshot()], [[], { f: 'mine' }]);
