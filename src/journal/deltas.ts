@@ -5,7 +5,7 @@
  * the bytes of the pieces where that guess was wrong. If many were, the bytes may only have moved, so it describes the
  * pieces instead. The cache then looks for them in its old version, and asks again with better guesses.
  */
-import { createHash } from 'node:crypto';
+import { createHash, subtle } from 'node:crypto';
 import { KiB } from '../base/bytes.js';
 import { blob, flag, type Layout, list, optional, struct, u16, u32, union, type ValueOf } from '../base/layout.js';
 
@@ -36,23 +36,24 @@ export type Delta = ValueOf<typeof deltaLayout>;
 export const hashOf = (bytes: Buffer): Buffer => createHash('sha256').update(bytes).digest();
 
 /** The controller's side. `data` is what the file holds from the first piece on. */
-export function makeDelta(data: Buffer, guesses: Guess[], mayDescribe: boolean): Delta {
+export function makeDelta(data: Buffer, guesses: Guess[], mayDescribe: boolean, hashes: Buffer[] = []): Delta {
   let end = 0;
-  const pieces = guesses.map(({ length, hash: guessed }) => {
+  const pieces = guesses.map(({ length, hash: guessed }, index) => {
     const bytes = data.subarray(end, (end += length));
     const isGuessed = guessed !== undefined && bytes.length > 0;
-    return { bytes, isGuessed, isAsGuessed: isGuessed && hashOf(bytes).equals(guessed) };
+    const hash = hashes[index] ?? (isGuessed ? hashOf(bytes) : undefined);
+    return { bytes, hash, isGuessed, isAsGuessed: isGuessed && hash?.equals(guessed) === true };
   });
   const wrong = pieces.filter(({ isGuessed, isAsGuessed }) => isGuessed && !isAsGuessed);
   if (mayDescribe && wrong.length > 1) {
-    const describe = (bytes: Buffer): Description => ({
+    const describe = (bytes: Buffer, hash = hashOf(bytes)): Description => ({
       length: bytes.length,
       anchor: bytes.subarray(0, ANCHOR_BYTES),
-      hash: hashOf(bytes),
+      hash,
     });
     return {
       kind: 'descriptions',
-      pieces: pieces.map((piece) => (piece.isAsGuessed ? undefined : describe(piece.bytes))),
+      pieces: pieces.map((piece) => (piece.isAsGuessed ? undefined : describe(piece.bytes, piece.hash))),
     };
   }
   return {
@@ -60,4 +61,11 @@ export function makeDelta(data: Buffer, guesses: Guess[], mayDescribe: boolean):
     isAsGuessed: pieces.map(({ isAsGuessed }) => isAsGuessed),
     data: Buffer.concat(pieces.flatMap(({ bytes, isAsGuessed }) => (isAsGuessed ? [] : bytes))),
   };
+}
+
+/** The `hashes` of `makeDelta`, computed in other threads. */
+export function hashPieces(data: Buffer, guesses: Guess[]): Promise<Buffer[]> {
+  let end = 0;
+  const hash = async (bytes: Buffer): Promise<Buffer> => Buffer.from(await subtle.digest('SHA-256', bytes));
+  return Promise.all(guesses.map(({ length }) => hash(data.subarray(end, (end += length)))));
 }

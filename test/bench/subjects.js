@@ -117,7 +117,6 @@ const RCLONE_TUNING = `--vfs-cache-mode full --dir-cache-time ${DAY}s --attr-tim
 export const LAN_SUBJECTS = [
   local,
   jcfs('jcfs'),
-  jcfs('jcfs close-to-open', '--coherence', 'close-to-open'),
   sshfs('sshfs', 'kernel_cache'),
   rclone('rclone', ...RCLONE_TUNING.split(' ')),
 ];

@@ -5,7 +5,7 @@ import { FsError, isDefinitive, unless } from '../../base/errors.js';
 import { encode } from '../../base/layout.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
-import { deltaLayout, makeDelta } from '../../journal/deltas.js';
+import { deltaLayout, hashPieces, makeDelta } from '../../journal/deltas.js';
 import { holeMapLayout } from '../../journal/holes.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
@@ -47,8 +47,8 @@ function lengthToRead(query: ReadQuery, { metadata }: KnownObject): number {
   return Math.max(0, Math.min(wanted, MAX_PAYLOAD_BYTES, metadata.attributes.size - query.offset));
 }
 
-const encodeBytes = (query: ReadQuery, data: Buffer): Buffer =>
-  query.kind === 'read' ? data : encode(deltaLayout, makeDelta(data, query.guesses, query.mayDescribe));
+const encodeBytes = (query: ReadQuery, data: Buffer, hashes?: Buffer[]): Buffer =>
+  query.kind === 'read' ? data : encode(deltaLayout, makeDelta(data, query.guesses, query.mayDescribe, hashes));
 
 function indexAfter(sorted: Name[], name: Name): number {
   let [low, high] = [0, sorted.length];
@@ -140,6 +140,8 @@ export class QueryHandler {
       if (!opened || answer.record.gone) return answer;
       const { file, object } = opened;
       const data = await file.read(query.offset, lengthToRead(query, object));
+      const hashes =
+        query.kind === 'delta' && this.#warmer.isWanted ? await hashPieces(data, query.guesses) : undefined;
       const isCurrent = await jobs.runReading(() => {
         reconciler.checkReadable(query.id);
         if (watch.hasSeenClose() || state.catalog.get(query.id)?.changeCounter.version !== object.changeCounter.version)
@@ -147,7 +149,7 @@ export class QueryHandler {
         mappedWrites.noteSent(query.id, query.offset, data);
         return true;
       });
-      return isCurrent ? { ...answer, data: encodeBytes(query, data) } : undefined;
+      return isCurrent ? { ...answer, data: encodeBytes(query, data, hashes) } : undefined;
     } finally {
       watch.stop();
       opened?.file.close();
