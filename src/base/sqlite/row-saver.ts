@@ -15,7 +15,7 @@ export class RowSaver<Row extends object> {
     this.#database = database;
     this.#table = table;
     this.#fields = Object.keys(columns) as (keyof Row)[];
-    this.#columns = Object.values(columns);
+    this.#columns = Object.values<string | undefined>(columns) as string[];
     this.#key = key;
   }
 

@@ -1,5 +1,5 @@
 import { Debouncer, sleep } from '../../base/clock.js';
-import { codeOf, FsError, Unreachable } from '../../base/errors.js';
+import { codeOf, FsError, toFsError, Unreachable } from '../../base/errors.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import { ROOT_ID } from '../state/catalog.js';
 import { WrongFolder } from '../tracking/export-root.js';
@@ -203,7 +203,7 @@ export class JobRunner {
         } catch (error) {
           if (error instanceof Busy) return;
           if (isStateFailure(error)) this.#tracking.outside.noteLostEvents();
-          reject(error);
+          reject(error instanceof Error ? error : toFsError(error));
         }
         isDone = true;
       });
