@@ -144,6 +144,7 @@ export async function compareOnLan(subjects, works, rounds) {
       const runs = subjects.map(() => []);
       for (let round = 0; round < rounds; round++) {
         for (const [index, subject] of subjects.entries()) {
+          if (round >= (subject.rounds ?? rounds)) continue;
           runs[index].push(await runOnce(subject, work, fixture));
           expectSame(runs[index].at(-1).output, runs[0][0].output, `${subject.name}: ${work.name}`);
         }

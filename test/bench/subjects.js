@@ -118,14 +118,15 @@ export const LAN_SUBJECTS = [
   local,
   jcfs('jcfs'),
   sshfs('sshfs', 'kernel_cache'),
-  rclone('rclone', ...RCLONE_TUNING.split(' ')),
+  // It takes minutes for some of the work.
+  { ...rclone('rclone tuned', ...RCLONE_TUNING.split(' ')), rounds: 1 },
 ];
 
 export const SUBJECTS = [
   local,
   { ...jcfs('jcfs'), isQuick: true },
   { ...jcfs('jcfs fuse-native', '--driver', 'fuse-native'), isQuick: true },
-  { ...jcfs('jcfs close-to-open', '--coherence', 'close-to-open'), isBaseline: true },
+  jcfs('jcfs close-to-open', '--coherence', 'close-to-open'),
   // With no cache, a repeated workload takes as long as the first run, so only the first few are measured.
   { ...jcfs('jcfs none', '--coherence', 'none'), isBaseline: true, onlyFirst: 4 },
   sshfs('sshfs'),
