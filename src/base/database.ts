@@ -249,6 +249,8 @@ export class Database {
 
   /** Returns some free pages of the main file to the filesystem. The result is false once none are left and the logs are empty. */
   shrink(): boolean {
+    // Deferred work would begin a new group, and a checkpoint needs there to be none.
+    this.catchUp();
     this.fold();
     this.#sqlite.exec(`PRAGMA incremental_vacuum(${WAL_BYTES / 2 / this.#pageBytes})`);
     if ((this.#freePageCount.get() as number) > 0) return true;

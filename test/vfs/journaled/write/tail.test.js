@@ -65,6 +65,11 @@ for (const how of [
     await arrives(t, world, cache, WHOLE);
   });
 
+  afterRun('the cache can shrink meanwhile', how, async (t, world, cache) => {
+    t.notOk(cache.store.database.shrink());
+    await arrives(t, world, cache, WHOLE);
+  });
+
   afterRun('a truncation cuts them', how, async (t, world, cache, ino) => {
     await cache.vfs.change(ino, { size: 100 }, USER);
     await arrives(t, world, cache, WHOLE.slice(0, 100));
