@@ -25,6 +25,8 @@ async function probeDuring(report, what, prepare) {
     await rig.serve([]);
     await mountDirectly(rig);
     await mountDirectly(rig, '--prefetch', 'off');
+    // The first lookup in the root lists it, and so would itself ask the disk that hangs.
+    await rig.sh('stat $M2/elsewhere');
     const load = await prepare(rig, disk);
     const [waits] = await Promise.all([
       rig.python(PROBE, `${rig.env.T}/done`),
