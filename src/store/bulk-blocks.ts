@@ -17,8 +17,8 @@ import { Reserve } from './reserve.js';
 
 /** The header, the pointer map and the root. No eviction could free them, so they do not count as used. */
 const FIXED_PAGES = 3;
-/** A file that is pruned to less than this gives up its reserve too. */
-const RESERVE_FROM_BYTES = 16 * MiB;
+/** A smaller file has no reserve, which would be most of the cache. */
+const RESERVE_FROM_BYTES = 2 * MiB;
 const SYNC_AHEAD_BYTES = 4 * MiB;
 /** Below this, a cache keeps all blocks in `cache.db`, whose files stay closer to the limit. */
 const MIN_CACHE_BYTES = 128 * MiB;
@@ -148,7 +148,7 @@ export class BulkBlocks implements Annex {
 
   /** Returns some free pages to the filesystem. False if there were none. Call it right after a commit. */
   shrink(): boolean {
-    if (this.#exists && !this.#isLarge) this.#reserve.release();
+    this.#reserve.release();
     if (!this.#exists || this.#file.freePages.get() === 0) return false;
     this.#file.shrink();
     return true;
@@ -187,7 +187,7 @@ export class BulkBlocks implements Annex {
       if (this.#unsyncedBytes >= SYNC_AHEAD_BYTES) file.syncAhead();
       this.#unsyncedBytes %= SYNC_AHEAD_BYTES;
     });
-    if (this.#owner?.database.isGrouping) this.#reserve.take();
+    if (this.#owner?.database.isGrouping && this.#isLarge) this.#reserve.take();
     this.#unwritten.clear();
     this.#unwrittenBytes = 0;
   }
