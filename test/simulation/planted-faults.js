@@ -33,7 +33,7 @@ export const PLANTED_FAULTS = {
   'a cache that ships a refused operation again for ever': {
     member: [ConflictPolicy, 'refused'],
     replace: () => () => {},
-    firstSeed: 12,
+    firstSeed: 205,
     caughtBy: /^no progress: one step/,
   },
   'a controller that does not journal the outcome of an operation': {
