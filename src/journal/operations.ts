@@ -214,6 +214,13 @@ export function timeOf(operation: Operation): bigint | undefined {
   return 'time' in operation ? operation.time : undefined;
 }
 
+/** Whether the mtime may be one that a program chose. That of a truncation is the clock's, unless it is in whole seconds. */
+export function mayHaveChosenTime(operation: Operation): boolean {
+  if (operation.kind !== 'change') return false;
+  const { mtime, size } = operation.changes;
+  return mtime !== undefined && (size === undefined || mtime % 1_000_000_000n === 0n);
+}
+
 export function changesContent(operation: Operation): boolean {
   const { kind } = operation;
   return kind === 'write' || kind === 'copy' || (kind === 'change' && operation.changes.size !== undefined);

@@ -21,6 +21,7 @@ import { Oplog, subjectOf } from './oplog.js';
 import { Originals } from './originals.js';
 import { Pins } from './pins.js';
 import { Predecessors } from './predecessors.js';
+import { ReplacedBytes } from './replaced-bytes.js';
 import { Snapshots } from './snapshots.js';
 import { Tail } from './tail.js';
 import { UnflushedOperations } from './unflushed.js';
@@ -47,6 +48,7 @@ export class Store {
   readonly oplog: Oplog;
   readonly originals: Originals;
   readonly unflushed: UnflushedOperations;
+  readonly replaced: ReplacedBytes;
   readonly suspects: Suspects;
   readonly unscrubbed: Unscrubbed;
   readonly versions: KeptVersions;
@@ -71,6 +73,7 @@ export class Store {
       this.oplog = new Oplog(database, this.header);
       this.originals = new Originals(database, this.nodes, this.extents, this.oplog);
       this.unflushed = new UnflushedOperations(database);
+      this.replaced = new ReplacedBytes(database, this);
       this.suspects = new Suspects(database);
       this.unscrubbed = new Unscrubbed(database);
       this.versions = new KeptVersions(database);
@@ -112,6 +115,7 @@ export class Store {
   markDurable(sequence: number): void {
     if (sequence > this.header.fields.durable) this.header.update({ durable: sequence });
     for (const { operation } of this.unflushed.takeThrough(sequence)) this.noteDurable(operation);
+    this.replaced.noteDurable(sequence);
   }
 
   /** Puts the unflushed operations back into the oplog, in the order in which they were applied. */
@@ -216,6 +220,7 @@ export class Store {
     this.releaseSnapshot(ino);
     this.bases.drop(ino);
     this.originals.drop(ino);
+    this.replaced.drop(ino);
     this.entries.forgetAll(ino);
     this.nodes.remove(ino);
   }

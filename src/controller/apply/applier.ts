@@ -16,6 +16,7 @@ import { NO_NAME } from '../../base/names.js';
 import {
   changesContent,
   changesNothing,
+  mayHaveChosenTime,
   nodesOf,
   type Operation,
   type OperationOf,
@@ -81,6 +82,9 @@ export class Applier {
       .filter((object) => durability.mayHoldOutsideEdit(object));
     const isNeeded =
       editedOutside.length > 0 ||
+      // Under a chosen time a cache knows its file by the bytes, and it has let go of those that it has overwritten.
+      (mayHaveChosenTime(operation) &&
+        nodesOf(operation).some((node) => durability.unflushed.isOverwritten(this.#idOf(node)))) ||
       nodesOf(operation).some((node) => hasOtherAuthor(node)) ||
       entriesOf(operation).some(({ folder, name }) => hasOtherAuthor(folder, name));
     if (!isNeeded) return false;

@@ -231,7 +231,7 @@ export class Editor {
     target: TreeFile | 'forAppending' | undefined,
     work: (file: TreeFile) => Promise<void>,
   ): Promise<void> {
-    const { mode } = this.#catalogObject(object).metadata.attributes;
+    const { mode, size } = this.#catalogObject(object).metadata.attributes;
     if (!isFile(mode)) throw new FsError(isFolder(mode) ? 'EISDIR' : 'EINVAL');
     const append = target === 'forAppending';
     const given = append ? undefined : target;
@@ -247,6 +247,7 @@ export class Editor {
         if (!given) file.close();
       }
     }).then(() => this.#catalogObject(object));
+    if (content.start < size && expectedSize > 0) this.#context.durability.unflushed.noteOverwritten(object.id);
     // An unexpected size means that a program on the server changed the file at the same moment.
     if (edited.metadata.attributes.size !== expectedSize)
       await this.#context.reconciler.reconcile(object, { cache: NO_CACHE, content: 'changed' });

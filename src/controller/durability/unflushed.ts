@@ -8,6 +8,8 @@ export class UnflushedChanges {
   #group = 0;
   /** The last group in which each object was changed. */
   readonly #objects = new Map<number, number>();
+  /** The last group in which bytes of each file were overwritten in place. */
+  readonly #overwritten = new Map<number, number>();
   /** The cache that last changed each object or entry, by `entryRef`. The ref of an object has an empty name. */
   readonly #authors = new Map<string, { cache: number; group: number }>();
   /** The last group with a change that only a flush of the whole tree covers. */
@@ -24,6 +26,15 @@ export class UnflushedChanges {
   /** Call it for an object that has lost its last name, whose bytes need no flush. */
   forgetObject(id: number): void {
     this.#objects.delete(id);
+  }
+
+  noteOverwritten(id: number): void {
+    this.#overwritten.set(id, this.#group);
+  }
+
+  /** Whether a power cut could bring back bytes that the file has had before. */
+  isOverwritten(id: number): boolean {
+    return this.#overwritten.has(id);
   }
 
   noteWholeTree(): void {
@@ -46,6 +57,7 @@ export class UnflushedChanges {
 
   forgetThrough(flushedGroup: number): void {
     for (const [id, group] of this.#objects) if (group <= flushedGroup) this.#objects.delete(id);
+    for (const [id, group] of this.#overwritten) if (group <= flushedGroup) this.#overwritten.delete(id);
     for (const [ref, { group }] of this.#authors) if (group <= flushedGroup) this.#authors.delete(ref);
     if ((this.#wholeTree ?? 0) <= flushedGroup) this.#wholeTree = undefined;
   }

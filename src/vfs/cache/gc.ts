@@ -106,13 +106,14 @@ export class GarbageCollector {
 
   /** Returns false if some of it must stay for now. */
   #dropUnsentContent(ino: number): boolean {
-    const { oplog, extents, bases, originals, nodes } = this.#context.store;
+    const { oplog, extents, bases, originals, replaced, nodes } = this.#context.store;
     const own = oplog.ofNode(ino);
     // Without its bytes the file would replace another as an empty one, and what follows it may be refused.
     const replaces = own.some(({ operation }) => operation.kind === 'rename' && operation.replaced);
     if (replaces || (own.length > 0 && isRepacked(this.#context.store, nodes.get(ino).lastEntry))) return false;
     const edits = own.filter(({ operation }) => changesContent(operation));
     const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);
+    if (!hasShippedEdits && this.#context.store.isNeeded(ino)) replaced.keep(ino, WHOLE_FILE);
     if (!hasShippedEdits && oplog.index.countOnNode(ino) > 0) {
       // The file that replaces this one may be waiting to be shipped, as a delta against it.
       const node = nodes.get(ino);

@@ -4,12 +4,13 @@
  */
 import { type Attributes, isFile, splitTime } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
-import { changesContent, type Operation, timeOf } from '../../../journal/operations.js';
+import { changesContent, mayHaveChosenTime, type Operation, timeOf } from '../../../journal/operations.js';
 import { isMarkedBy } from '../../../journal/progress-mark.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, sizeOf, UNKNOWN_CTIME } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
+import { KnownBytes } from './known-bytes.js';
 import type { Found, ServerView } from './server-view.js';
 
 /** A write that is interrupted by a kill stops at a page boundary. */
@@ -99,6 +100,25 @@ export class Authorship {
   }
 
   async isOurs(found: Found): Promise<boolean> {
+    return (await this.#isOursAsCached(found)) || this.#hasOurTimeAndBytes(found);
+  }
+
+  /**
+   * For a file with a time that a program chose here. That time proves nothing, so the file must also hold nothing but
+   * bytes that this cache has had there. If the time was acknowledged, a record has told the ctime that goes with it,
+   * unless the file was removed in the same go.
+   */
+  async #hasOurTimeAndBytes(found: Found): Promise<boolean> {
+    const candidates = this.#node.liveness === 'unlinked' ? this.#inDoubt : this.#unacknowledged;
+    const isIts = ({ operation }: OplogRow): boolean =>
+      mayHaveChosenTime(operation) && timeOf(operation) === found.state.attributes.mtime;
+    if (!candidates.some(isIts)) return false;
+    const hasBase = this.#inDoubt[0]?.operation.kind !== 'create';
+    return new KnownBytes(this.#store, this.#node, rangesOf(this.#inDoubt), hasBase).makeUp(this.#view, found);
+  }
+
+  /** Decides by the file's times, and by the bytes that the file has in the cache now. */
+  async #isOursAsCached(found: Found): Promise<boolean> {
     const { attributes } = found.state;
     const { mtime, size } = attributes;
     if (attributes.ctime <= this.#node.serverCtime) return true;

@@ -109,6 +109,7 @@ export class Recovery {
     ))
       if (nodes.get(ino).liveness === 'unlinked' && verdicts.get(ino)?.author === 'ours') store.disownContent(ino);
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
+    store.replaced.dropAll();
     this.#recheckSkipped(inDoubt);
     log.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
   }

@@ -91,13 +91,14 @@ export class Batcher {
   }
 
   #fill(batch: OutgoingBatch, stamp: number): OutgoingBatch {
-    const { oplog, header } = this.#context.store;
+    const { oplog, header, replaced } = this.#context.store;
     const { conditions, deltaWrites } = this.#parts;
     let { lastSent } = header.fields;
     for (const row of this.#due()) {
       const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
       if (!shipment) break;
       oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
+      replaced.noteShipped(shipment.operation, shipment.sequence);
       this.#sentThrough = shipment.sequence;
       batch.add({ ...shipment, condition: conditions.conditionFor(row) }, deltaWrites.deltaFor(row, shipment.data));
       this.#chains.notePacked(row, shipment.sequence);

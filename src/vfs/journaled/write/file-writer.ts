@@ -161,6 +161,7 @@ export class FileWriter {
 
   #prepareToReplace(node: CachedNode, range: Range): void {
     this.#context.store.releaseSnapshot(node.ino);
+    this.#context.store.replaced.keep(node.ino, range);
     this.#context.store.originals.keep(node, range);
   }
 
@@ -178,6 +179,7 @@ export class FileWriter {
       this.#checkContentChange(node, size);
       store.oplog.appends.forgetFile(ino);
       store.releaseSnapshot(ino);
+      store.replaced.keep(ino, { ...WHOLE_FILE, start: size });
       if (size === 0 && node.liveness === 'alive') store.bases.retireForRewrite(node);
       store.originals.keep(node, { ...WHOLE_FILE, start: size });
       cancelWritesBeyond(store, ino, size, store.extents.cut(ino, { ...WHOLE_FILE, start: size }));
