@@ -7,7 +7,7 @@ import { idOf } from '../../../journal/records.js';
 import { type CachedNode, sizeOf } from '../../../store/nodes.js';
 import type { ReplacedRun } from '../../../store/replaced-bytes.js';
 import type { Store } from '../../../store/store.js';
-import { Base } from '../settling/base.js';
+import { Base } from '../write/base.js';
 import type { Found, ServerView } from './server-view.js';
 
 const PAGE_BYTES = 4096;

@@ -12,7 +12,7 @@ import { type CachedNode, modeOf, serverAttributesOf, sizeOf, UNKNOWN_VERSION } 
 import type { Store } from '../../../store/store.js';
 import { requiredServerSize } from '../../cache/required-size.js';
 import { compareWithServer } from '../read/comparison.js';
-import { Base, bytesCovered, isHugeHole, type Run } from './base.js';
+import { Base, bytesCovered, isHugeHole, type Run } from '../write/base.js';
 import type { Found } from './survey.js';
 
 const PIECES_AT_ONCE = 8;

@@ -8,7 +8,7 @@ import { baseModeOf, type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { hasDatabaseHeader } from '../../cache/file-sets.js';
 import { limitMode, rightsHiddenByMove } from '../conflicts/exposure.js';
-import { Base } from './base.js';
+import { Base } from '../write/base.js';
 import type { FileChange } from './local-changes.js';
 import type { TheirSide } from './remote-changes.js';
 import { decide, type Side } from './rules.js';

@@ -10,7 +10,7 @@ import type { Session } from '../../../remote/session.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
-import { Base } from './base.js';
+import { Base } from '../write/base.js';
 import type { Member } from './set-members.js';
 import type { Found } from './survey.js';
 

@@ -4,7 +4,7 @@ import { changesNothing, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import { type CachedNode, sizeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
-import { Base } from './base.js';
+import { Base } from '../write/base.js';
 import type { Comparer } from './comparer.js';
 import type { FileChange, LocalChanges } from './local-changes.js';
 import { isBackupName, type Side } from './rules.js';

@@ -9,7 +9,7 @@ import { serverSizeOf } from '../../../store/nodes.js';
 import { BEFORE_ALL } from '../../../store/oplog.js';
 import { basisOf, originalsOf } from '../../../store/owners.js';
 import type { Store } from '../../../store/store.js';
-import { LaterTruncations } from '../write/later-truncations.js';
+import { LaterTruncations } from './later-truncations.js';
 
 /** A longer run of zeros counts as unknown, since hashing a huge hole would hold up all unsent work. */
 const MAX_ZEROS_BYTES = 256 * MiB;
