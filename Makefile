@@ -27,7 +27,7 @@ dist/.built: node_modules/.installed tsconfig.json $(SOURCES)
 	npm run --silent build
 	touch $@
 
-$(ADDON): native-deps/binding.gyp $(wildcard native-deps/*.[ch])
+$(ADDON): node_modules/.installed native-deps/binding.gyp $(wildcard native-deps/*.[ch])
 	cd native-deps && npm exec --no -c 'node-gyp rebuild --loglevel=error'
 
 test: test-setup

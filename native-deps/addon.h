@@ -34,4 +34,12 @@ int64_t run_call(const Call *call, const Argument *arguments);
 
 napi_value call_in_pool(napi_env env, napi_callback_info info);
 int64_t warm_up(const Argument *a);
+int64_t fast_crc32(const Argument *a);
+int64_t crc32_of_pieces(const Argument *a);
+int64_t take_connection(const Argument *a);
+int64_t blob_job_bytes(const Argument *a);
+int64_t begin_blob_job(const Argument *a);
+int64_t add_blob(const Argument *a);
+int64_t run_blob_job(const Argument *a);
+int64_t blob_length(const Argument *a);
 napi_value watch_readable(napi_env env, napi_callback_info info);

@@ -225,5 +225,13 @@ const Call calls[] = {
     {"keepFreedMemory", "", keep_freed_memory},
     {"socketPair", "b", socket_pair},
     {"receiveDescriptor", "n", receive_descriptor},
+    {"crc32", "b", fast_crc32},
+    {"crc32OfPieces", "bnnb", crc32_of_pieces},
+    {"takeConnection", "b", take_connection},
+    {"blobJobBytes", "n", blob_job_bytes},
+    {"beginBlobJob", "bbnn", begin_blob_job},
+    {"addBlob", "bnb", add_blob},
+    {"runBlobJob", "b", run_blob_job},
+    {"blobLength", "bn", blob_length},
     {NULL, NULL, NULL},
 };

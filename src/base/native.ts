@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
 import { FsError } from './errors.js';
 import type { Name } from './names.js';
 
@@ -61,6 +62,16 @@ export interface Native {
   keepFreedMemory(): number;
   socketPair(into: Buffer): number;
   receiveDescriptor(socket: number): number;
+  /** ENOSYS if the processor lacks the instruction: see checksum.ts. */
+  crc32(data: Buffer): number;
+  crc32OfPieces(data: Buffer, lead: number, pieceBytes: number, into: Buffer): number;
+  /** These serve store/bulk/blob-job.ts. `runBlobJob` returns SQLite's status. */
+  takeConnection(into: Buffer): number;
+  blobJobBytes(blobCount: number): number;
+  beginBlobJob(job: Buffer, connection: Buffer, kind: number, fd: number): number;
+  addBlob(job: Buffer, id: number, data: Buffer): number;
+  runBlobJob(job: Buffer): number;
+  blobLength(job: Buffer, index: number): number;
   /** Calls back while the descriptor is readable or broken. Call the returned function to stop, before closing it. */
   watchReadable(fd: number, onReadable: () => void): () => void;
 }
@@ -72,11 +83,14 @@ export type PoolCalls = {
 
 type Addon = Native & { pool: PoolCalls };
 
+export const ADDON_PATH = fileURLToPath(new URL('../../native-deps/build/Release/jcfs.node', import.meta.url));
+
 let loaded: Addon | undefined;
+let isLoadable: boolean | undefined;
 
 export function native(): Addon {
   try {
-    loaded ??= createRequire(import.meta.url)('../../native-deps/build/Release/jcfs.node') as Addon;
+    loaded ??= createRequire(import.meta.url)(ADDON_PATH) as Addon;
   } catch (cause) {
     throw new FsError('ENOSYS', 'the native addon is not built: run make in the jcfs folder', { cause });
   }
@@ -85,10 +99,9 @@ export function native(): Addon {
 
 export function hasNative(): boolean {
   try {
-    native();
-    return true;
+    return (isLoadable ??= Boolean(native()));
   } catch {
-    return false;
+    return (isLoadable = false);
   }
 }
 

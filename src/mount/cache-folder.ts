@@ -13,7 +13,7 @@ import { LAST_MOUNT_FILE, type LastMount, liveMountOf, readLastMount } from '../
 import type { MountInfo } from '../host/mounts.js';
 import { canonical } from '../host/paths.js';
 import { isRunning } from '../host/processes.js';
-import { BULK_SUFFIX } from '../store/bulk-file.js';
+import { BULK_SUFFIX } from '../store/bulk/bulk-file.js';
 import { isDamage } from '../store/damage.js';
 import { RawCache } from '../store/raw/raw-cache.js';
 import { Store } from '../store/store.js';

@@ -1,8 +1,8 @@
-import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
 import { KiB, MiB, NO_BYTES } from '../base/bytes.js';
+import { crc32 } from '../base/checksum.js';
 import type { Database, Statement } from '../base/database.js';
-import type { BulkBlocks } from './bulk-blocks.js';
+import type { BulkBlocks } from './bulk/bulk-blocks.js';
 
 /** Allocates outside Node's buffer pool, where a few cached bytes would keep a whole slab alive. */
 function copyOf(data: Buffer): Buffer {
@@ -11,8 +11,16 @@ function copyOf(data: Buffer): Buffer {
   return copy;
 }
 
+/** No block is longer, or spans a multiple of this in its file. */
+export const BLOCK_BYTES = 128 * KiB;
 /** A block of this size or more goes to the bulk file, if that admits it. */
-const MIN_BULK_BYTES = 32 * KiB;
+export const MIN_BULK_BYTES = 32 * KiB;
+
+/** A block that is on its way to the bulk file, and has no row yet. */
+export interface EarlyBlock {
+  id: number;
+  crc: number;
+}
 
 /**
  * The table `blocks`: the checksummed bytes behind extents. A block is added or removed, and never changed. A row with empty
@@ -72,6 +80,28 @@ export class Blocks {
     const id = this.add(copy);
     this.#recent.set(id, copy);
     return id;
+  }
+
+  get canWriteEarly(): boolean {
+    return this.#bulk.canWriteEarly;
+  }
+
+  /** The data must not change afterwards. Each block must be kept or dropped in the end. */
+  writeEarly(datas: Buffer[]): EarlyBlock[] {
+    const blobs = datas.map((data) => ({ id: ++this.#lastId, data }));
+    this.#bulk.writeEarly(blobs);
+    return blobs.map(({ id, data }) => ({ id, crc: crc32(data) }));
+  }
+
+  /** Adds the block's row, unless it could not be written. */
+  keepEarly({ id, crc }: EarlyBlock): boolean {
+    const isKept = this.#bulk.keepEarly(id);
+    if (isKept) this.#add.run(id, crc, NO_BYTES);
+    return isKept;
+  }
+
+  dropEarly({ id }: EarlyBlock): void {
+    this.#bulk.dropEarly(id);
   }
 
   remove(id: number, bytes: number): void {

@@ -2,11 +2,12 @@ import { alignedPieces, isAllZeros, KiB, type Range } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import type { Database, Statement } from '../base/database.js';
 import { FsError } from '../base/errors.js';
-import type { Blocks } from './blocks.js';
+import { BLOCK_BYTES, type Blocks } from './blocks.js';
 import { BAND, fileOf } from './owners.js';
+import { StagedWriter } from './staged-writer.js';
 import { type Staged, Staging } from './staging.js';
 
-export const BLOCK_BYTES = 128 * KiB;
+export { BLOCK_BYTES };
 export const WHOLE_FILE: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
 
 /** The `operation` of bytes that were written to an unlinked file. No operation ever ships those bytes. */
@@ -44,6 +45,8 @@ type Row = [start: number, end: number, block: number | null, operation: number 
  * around it. The extents of a file never overlap, whether they are stored or staged.
  */
 export class Extents {
+  readonly stagedWriter: StagedWriter;
+
   readonly #staging: Staging;
   readonly #used = new Map<number, [usedMs: number, ino: number, start: number]>();
   readonly #blocks: Blocks;
@@ -63,6 +66,7 @@ export class Extents {
 
   constructor(database: Database, blocks: Blocks, clock: Clock) {
     this.#staging = new Staging(database);
+    this.stagedWriter = new StagedWriter(this.#staging, blocks);
     this.#blocks = blocks;
     this.#clock = clock;
     const overlapping = `
@@ -315,8 +319,16 @@ export class Extents {
   }
 
   #store(piece: Staged): void {
+    const { ino, data, start, usedMs } = piece;
+    const parts = Array.from(alignedPieces(piece, BLOCK_BYTES), (part) => ({
+      part,
+      block: this.stagedWriter.keep(piece, part.start),
+    }));
     this.#staging.remove(piece);
-    this.#add(piece.ino, piece, piece.data, piece.start, null, piece.usedMs);
+    for (const { part, block } of parts) {
+      if (block === undefined) this.#add(ino, part, data, start, null, usedMs);
+      else this.#insert.run(ino, part.start, part.end, block, null, usedMs);
+    }
   }
 
   #add(

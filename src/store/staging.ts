@@ -16,6 +16,7 @@ export class Staging {
   readonly #pieces = new Set<Staged>();
   readonly #byNode = new Map<number, Set<Staged>>();
   readonly #database: Database;
+  #onRemove: (piece: Staged) => void = () => undefined;
   #bytes = 0;
 
   constructor(database: Database) {
@@ -31,6 +32,15 @@ export class Staging {
     return first;
   }
 
+  [Symbol.iterator](): Iterator<Staged> {
+    return this.#pieces.values();
+  }
+
+  /** There is one listener at most. */
+  onRemove(listener: (piece: Staged) => void): void {
+    this.#onRemove = listener;
+  }
+
   add(piece: Staged): void {
     this.#pieces.add(piece);
     this.#byNode.set(piece.ino, (this.#byNode.get(piece.ino) ?? new Set<Staged>()).add(piece));
@@ -43,6 +53,7 @@ export class Staging {
     const own = this.#byNode.get(piece.ino);
     if (own?.delete(piece) && own.size === 0) this.#byNode.delete(piece.ino);
     this.#bytes -= piece.data.length;
+    this.#onRemove(piece);
     this.#database.undoOnRollback(() => this.add(piece));
   }
 

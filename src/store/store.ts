@@ -7,7 +7,7 @@ import { disk } from '../base/sqlite/files.js';
 import { changesContent, changesNothing, type Entry, type Operation, subjectsOf } from '../journal/operations.js';
 import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
-import { BulkBlocks } from './bulk-blocks.js';
+import { BulkBlocks } from './bulk/bulk-blocks.js';
 import { Conflicts } from './conflicts.js';
 import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
@@ -236,6 +236,15 @@ export class Store {
       if (isNested || codeOf(error) !== 'SQLITE_FULL') throw error;
       // The server has the staged bytes too, so a full disk is no reason to fail the caller.
       extents.dropStaged();
+    }
+  }
+
+  /** See `StagedWriter.start`. On a full disk the bytes only stay staged. */
+  writeStaged(leastBytes: number): void {
+    try {
+      this.extents.stagedWriter.start(leastBytes);
+    } catch (error) {
+      if (codeOf(error) !== 'SQLITE_FULL') throw error;
     }
   }
 

@@ -3,7 +3,7 @@ import type { Database } from '../base/database.js';
 import { messageOf } from '../base/errors.js';
 import { nameFromBytes } from '../base/names.js';
 import type { Blocks } from './blocks.js';
-import type { BulkBlocks } from './bulk-blocks.js';
+import type { BulkBlocks } from './bulk/bulk-blocks.js';
 import { isDamage } from './damage.js';
 import { hashOfName } from './entries.js';
 import type { Extent } from './extents.js';

@@ -262,7 +262,7 @@ t.test('large blocks come out of the bulk file, even in the middle of its transa
     for (const name of ['committed', 'logged']) {
       if (name === 'logged') cache.store.database.fold();
       await cache.write(name, (files[name] = `${name} `.repeat(1 << 20)));
-      await world.pause(1);
+      await world.pause(10);
     }
     const [database, beside] = filesAt(cache.path);
     t.not(beside['-bulk-journal'][0], 0, 'the journal is hot');

@@ -6,13 +6,15 @@ import * as fs from 'node:fs';
 import { Database } from '../../dist/base/database.js';
 import { disk } from '../../dist/base/sqlite/files.js';
 import { RedoLog } from '../../dist/base/sqlite/redo-log.js';
-import { BulkFile } from '../../dist/store/bulk-file.js';
+import { BlobJob } from '../../dist/store/bulk/blob-job.js';
+import { BulkFile } from '../../dist/store/bulk/bulk-file.js';
 
 const [WAL_HEADER_BYTES, FRAME_HEADER_BYTES, PAGE_BYTES] = [32, 24, 4096];
 const FRAME_BYTES = FRAME_HEADER_BYTES + PAGE_BYTES;
 /** SQLite syncs and checkpoints a WAL of this length by itself. */
 const CHECKPOINT_FRAMES = 2048;
 const SUFFIXES = ['', '-wal', '-redo', '-bulk', '-bulk-journal'];
+const BLOB_JOB_MS = 3;
 const SHARES = [0, 0.2, 0.5, 0.7, 0.9, 0.97, 1];
 
 /** By path: the open database, and its listener for `makeDurable`. */
@@ -63,6 +65,13 @@ disk.syncNow = noteSynced;
 disk.sync = async (path) => noteSynced(path);
 // Syncing ahead only saves time at a commit, so no guarantee may rely on it.
 BulkFile.prototype.syncAhead = () => {};
+
+/** The jobs of bulk files take simulated time, and run when they are waited for. Returns the function that ends this. */
+export function simulateBlobJobs(time) {
+  const { start } = BlobJob.prototype;
+  BlobJob.prototype.start = () => new Promise((resolve) => time.after(BLOB_JOB_MS, resolve));
+  return () => (BlobJob.prototype.start = start);
+}
 
 /** The WAL is reused after a checkpoint, and the salt tells its current frames from leftovers. */
 function endOfWal(path) {

@@ -227,6 +227,8 @@ export function simulate(seed, trace = () => {}) {
       // A seed writes too little to fill a group, and blocks leave the bulk file only as groups are committed.
       const folding = seed % 5 < 2 && step % 9 === 0 ? world.caches.filter(({ life }) => !life.isOver) : [];
       for (const { store } of folding) store.database.fold();
+      // Nor does it fetch enough for early blocks.
+      for (const { life, store } of seed % 2 ? world.caches : []) if (!life.isOver) store.writeStaged(1);
     }
     await simulation.converge();
     if (seed % 4 === 0) await simulation.overwriteAndCut();

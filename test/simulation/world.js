@@ -8,7 +8,14 @@ import { StrictVfs } from '../../dist/vfs/strict/strict-vfs.js';
 import { JournaledVfs } from '../../dist/vfs/journaled/journaled-vfs.js';
 import { makeScratch, plant, removeScratch, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
-import { copyDatabase, cutDatabase, forgetDatabasesBelow, killDatabase, onDurable } from './databases.js';
+import {
+  copyDatabase,
+  cutDatabase,
+  forgetDatabasesBelow,
+  killDatabase,
+  onDurable,
+  simulateBlobJobs,
+} from './databases.js';
 import { Disk } from './disk.js';
 import { FileTimes } from './file-times.js';
 import { killableTree } from './killable-tree.js';
@@ -136,11 +143,13 @@ export class World {
       }
       await body(world, ...world.caches);
     };
+    const useRealJobs = simulateBlobJobs(world.time);
     try {
       await world.time.finish(whole());
       if (world.bugs.length > 0) throw world.bugs[0];
     } finally {
       world.close();
+      useRealJobs();
     }
   }
 

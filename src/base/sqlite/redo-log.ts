@@ -13,8 +13,8 @@ import {
   writeSync,
   writevSync,
 } from 'node:fs';
-import { crc32 } from 'node:zlib';
 import { KiB, NO_BYTES, Reader, Writer } from '../bytes.js';
+import { crc32 } from '../checksum.js';
 
 export const REDO_SUFFIX = '-redo';
 

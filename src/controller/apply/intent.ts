@@ -9,6 +9,7 @@
 import { crc32 } from 'node:zlib';
 import type { Attributes } from '../../base/attributes.js';
 import { alignedPieces, isAllZeros, MiB, NO_BYTES, type Range } from '../../base/bytes.js';
+import { crc32OfPieces } from '../../base/checksum.js';
 import { decode, encode, flag, i64, list, struct, trailing, u16, u32, u53, type ValueOf } from '../../base/layout.js';
 import { changesContent, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
 import { isMarkedBy, MARK_WINDOW_NS } from '../../journal/progress-mark.js';
@@ -40,8 +41,7 @@ const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number 
 /** Call it within a job. It commits the job's transaction so far, and begins a new one. */
 export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment, isAppend = false): void {
   const { operation, data } = shipment;
-  const pages = operation.kind === 'write' ? pagesOf({ ...operation, length: data.length }) : [];
-  const pageCrcs = pages.map((page) => crcOf(data, pages[0]?.start ?? 0, page));
+  const pageCrcs = operation.kind === 'write' ? crc32OfPieces(data, operation.offset, PAGE_BYTES) : [];
   state.setIntent(
     encode(intentLayout, {
       cache,

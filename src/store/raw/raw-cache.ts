@@ -7,7 +7,7 @@ import { fileBytes, rootPagesOf } from '../../base/sqlite/files.js';
 import { readRedoLog, REDO_SUFFIX, type RedoContents } from '../../base/sqlite/redo-log.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { changesNothing, type Entry, type Operation, operationLayout } from '../../journal/operations.js';
-import { BULK_FORMAT, BULK_SUFFIX } from '../bulk-file.js';
+import { BULK_FORMAT, BULK_SUFFIX } from '../bulk/bulk-file.js';
 import { unseal } from '../damage.js';
 import { hashOfName } from '../entries.js';
 import type { Extent } from '../extents.js';

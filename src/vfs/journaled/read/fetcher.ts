@@ -1,6 +1,5 @@
 import { isFolder } from '../../../base/attributes.js';
-import { alignedPieces, KiB, malformed, MiB, type Range } from '../../../base/bytes.js';
-import type { Cancel } from '../../../base/clock.js';
+import { alignedPieces, KiB, malformed, type Range } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import { entryRef, type Name, NO_NAME } from '../../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
@@ -16,10 +15,9 @@ import type { Merger } from '../../cache/merger.js';
 import { DeltaReads } from './delta-reads.js';
 import type { Holes } from './holes.js';
 import type { RacingPages, NodeQuery, Queries } from './queries.js';
+import { StagedStoring } from './staged-storing.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
-const MAX_STAGED_BYTES = 40 * MiB;
-const STORE_AFTER_IDLE_MS = 300;
 
 interface Listing {
   done: Promise<number>;
@@ -38,10 +36,10 @@ export class Fetcher {
   readonly #evictor: Evictor;
   readonly #holes: Holes;
   readonly #deltaReads: DeltaReads;
+  readonly #storing: StagedStoring;
   readonly #lookups = new Map<string, Promise<void>>();
   readonly #listings = new Map<number, Listing>();
   readonly #blocks = new Map<string, Promise<void>>();
-  #cancelStoring: Cancel | undefined;
 
   constructor(context: Context, queries: Queries, merger: Merger, evictor: Evictor, holes: Holes) {
     this.#holes = holes;
@@ -50,6 +48,7 @@ export class Fetcher {
     this.#merger = merger;
     this.#evictor = evictor;
     this.#deltaReads = new DeltaReads(context, queries, evictor);
+    this.#storing = new StagedStoring(context);
   }
 
   async stat(ino: number): Promise<void> {
@@ -176,26 +175,9 @@ export class Fetcher {
       });
     const stored = await (this.#deltaReads.tryRead(ino, { start, end }, take) ??
       this.#queries.ask(ino, { kind: 'read', offset: start, length: end - start }, expectedBytes, take));
-    this.#storeSoon();
+    this.#storing.noteFetched();
     const node = nodes.get(ino);
     if (!stored && (node.liveness !== 'alive' || oplog.index.countOnNode(ino))) await this.#queries.nextProgress(node);
-  }
-
-  /** SQLite is slower than a fast link, so bytes stay staged until fetching pauses or they take too much memory. */
-  #storeSoon(): void {
-    const { store, clock } = this.#context;
-    if (store.extents.stagedBytes === 0) return;
-    const storeSome = (): void => {
-      try {
-        store.storeStaged(Math.max(0, store.extents.stagedBytes - MAX_PAYLOAD_BYTES));
-        if (store.extents.stagedBytes > 0) this.#cancelStoring = clock.after(0, storeSome);
-      } catch (error) {
-        this.#context.report(error);
-      }
-    };
-    this.#cancelStoring?.();
-    this.#cancelStoring = clock.after(STORE_AFTER_IDLE_MS, storeSome);
-    store.storeStaged(MAX_STAGED_BYTES);
   }
 
   #list(folder: number, contentBytes: number, maxPages: number): Promise<number> {

@@ -1,7 +1,7 @@
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { MiB } from '../base/bytes.js';
-import { disk } from '../base/sqlite/files.js';
+import { MiB } from '../../base/bytes.js';
+import { disk } from '../../base/sqlite/files.js';
 
 const RESERVE_SUFFIX = '-reserve';
 const RESERVE_BYTES = 8 * MiB;
