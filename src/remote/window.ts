@@ -25,6 +25,17 @@ interface Moved {
   wireBytes: number;
 }
 
+/** What one transfer has shown of the link. */
+interface Sample {
+  /** The bytes expected of all transfers in flight when it began, its own included. They were ahead of its end. */
+  queuedBytes: number;
+  /** How many of those really came. A listing, for one, may be far smaller than expected. */
+  crossedBytes: number;
+  ownBytes: number;
+  elapsedMs: number;
+  showsLink: boolean;
+}
+
 /**
  * Flow control: how many bytes of bulk transfer to keep in flight in one direction. The window aims at a queueing delay
  * of one round trip, which fills the link and does not hold up a small request for long. A "piece" is one transfer of a
@@ -105,7 +116,8 @@ export class Window {
       this.#delivered.bytes += bytes;
       this.#delivered.wireBytes += wireBytes;
       const showsLink = isStream && bytes >= MIN_SAMPLE_BYTES;
-      this.#adjust(queuedBytes, expectedBytes, elapsedMs, showsLink);
+      const crossedBytes = Math.min(queuedBytes, this.#delivered.bytes - before.bytes);
+      this.#adjust({ queuedBytes, crossedBytes, ownBytes: expectedBytes, elapsedMs, showsLink });
       if (showsLink) this.#classifySpeed(this.#delivered.wireBytes - before.wireBytes, elapsedMs);
       this.#onTransferEnd?.();
     };
@@ -120,11 +132,8 @@ export class Window {
       (this.#isSlow || (bytesPerMs < SLOW_BYTES_PER_MS && this.#roundTripMs() >= MIN_SLOW_ROUND_TRIP_MS));
   }
 
-  /**
-   * Resizes the window after a transfer. `queuedBytes` were in flight when the transfer began, its own included, and
-   * all of them had to cross the link before it ended.
-   */
-  #adjust(queuedBytes: number, ownBytes: number, elapsedMs: number, showsLink: boolean): void {
+  /** Resizes the window after a transfer. */
+  #adjust({ queuedBytes, crossedBytes, ownBytes, elapsedMs, showsLink }: Sample): void {
     if (queuedBytes < MIN_SAMPLE_BYTES) return;
     const roundTripMs = this.#roundTripMs();
     const queueMs = Math.max(elapsedMs - roundTripMs, 1);
@@ -135,7 +144,7 @@ export class Window {
     const isOpening = showsLink ? !this.#hasFilledByStream : !this.#hasFilled;
     // Early delays are mostly the two ends warming up, and understate the link, so the window overshoots on purpose.
     if (isOpening && headroom > OPENING_HEADROOM)
-      this.#bytes = Math.max(this.#bytes, queuedBytes * headroom * OPENING_GAIN);
+      this.#bytes = Math.max(this.#bytes, crossedBytes * headroom * OPENING_GAIN);
     // A sample is weighted by its share of the window, so that the window adjusts about once in each round trip.
     else if (this.#hasFilled || queuedBytes * headroom > this.#bytes)
       this.#bytes += (queuedBytes * headroom - this.#bytes) * Math.min(1, ownBytes / this.#bytes);

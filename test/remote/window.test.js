@@ -52,3 +52,13 @@ t.test('a stream opens the window at once, although small files have kept the se
   transfer(2, PIECE, 105);
   t.equal(window.bytes, 32 << 20);
 });
+
+t.test('answers that are smaller than expected do not make a slow link look fast', async (t) => {
+  let now = 0;
+  const window = new Window({ now: () => now }, () => 100);
+  const ends = Array.from({ length: 10 }, () => window.begin(12_000, false));
+  // Together they take 2 ms at 20 Mbit/s.
+  now += 102;
+  for (const end of ends) end({ bytes: 500, wireBytes: 500 });
+  t.ok(window.bytes < 2 << 20, `a window of ${window.bytes} bytes`);
+});
