@@ -65,7 +65,7 @@ export class Readahead implements FetchSource {
       runBytes >= STREAMING_BYTES
         ? runBytes * AHEAD_FACTOR
         : read.start === 0
-          ? this.#openingBytes(node.ino, runBytes)
+          ? this.#openingBytes(node, runBytes)
           : 0;
     const share = this.#evictor.limitBytes / 4 / this.#activeStreams();
     stream.askedTo = Math.max(stream.askedTo, read.end);
@@ -95,10 +95,13 @@ export class Readahead implements FetchSource {
 
   /**
    * A program that asks for a whole block at once probably reads on, and gets all that the link carries in a round trip. After
-   * one that did not, no file gets that until a program has streamed again.
+   * one that did not, no file gets that until a program has streamed again. A file that the usual opening covers
+   * wastes nothing more, and so casts no doubt.
    */
-  #openingBytes(ino: number, runBytes: number): number {
-    if (runBytes < BLOCK_BYTES || (this.#doubtedIno ?? ino) !== ino) return OPENING_BYTES;
+  #openingBytes(node: CachedNode, runBytes: number): number {
+    const { ino } = node;
+    const isLarge = sizeOf(node) > runBytes + OPENING_BYTES;
+    if (!isLarge || runBytes < BLOCK_BYTES || (this.#doubtedIno ?? ino) !== ino) return OPENING_BYTES;
     this.#doubtedIno = ino;
     return Math.max(OPENING_BYTES, this.#context.link.session?.downloads.bytes ?? 0);
   }

@@ -211,3 +211,12 @@ acrossLink(
     between(t, await bytesOfFirstBlock('d'), 1, MiB, 'bytes for the next');
   },
 );
+
+acrossLink(
+  'a file that the usual opening covers does not keep the next large one from coming at once',
+  { files: { a: randomBytes(8 * MiB), small: randomBytes(200 << 10), b: randomBytes(8 * MiB) } },
+  async (t, cache, roundTrips) => {
+    for (const name of ['a', 'small']) await cache.readBytes(name);
+    t.equal(await roundTrips(() => cache.readBytes('b')), 1);
+  },
+);
