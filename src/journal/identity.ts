@@ -45,6 +45,7 @@ export const CAPABILITIES = [
   'search',
   'chains',
   'stats',
+  'subtrees',
 ] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 

@@ -22,6 +22,8 @@ import { recordLayout } from './records.js';
 export const MAX_COPY_BYTES = 256 * MiB;
 /** A cache names no more backing ids in one `search` query, so that it fits a message. */
 export const MAX_SEARCHED_IDS = 8192;
+/** The controller begins no further listing for a `subtree` query once it has this many names from below. */
+export const MAX_NAMES_BELOW = 256;
 
 const queryBodyLayout = union({
   stat: { id: u53 },
@@ -47,6 +49,12 @@ const queryBodyLayout = union({
    * `maxEntries` names. The answer's `data` has the `foundLayout`, and its `record` is the root's.
    */
   search: { backingIds: list(u16, text), maxEntries: u32 },
+  /**
+   * For a controller with the `subtrees` capability: the first page of a listing. The answer's `data` has the
+   * `listingsLayout`, with whole listings of folders below that hold about `namesBelow` names together. All of them share
+   * `contentBytes`.
+   */
+  subtree: { id: u53, contentBytes: u32, namesBelow: u16 },
 });
 export type Query = ValueOf<typeof queryBodyLayout>;
 
@@ -71,3 +79,6 @@ export const answerLayout = struct({
   below: optional(recordLayout),
 });
 export type Answer = ValueOf<typeof answerLayout>;
+
+/** The listings below a `subtree` query's folder. Each follows the one that names its folder, and has its own `head`. */
+export const listingsLayout = list(u16, answerLayout);

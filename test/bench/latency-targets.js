@@ -28,6 +28,14 @@ export const LATENCY_TARGETS = {
     await rig.sh('diff -r $M/npm $S/npm');
   },
 
+  async tree(rig, report) {
+    await fill(rig);
+    await mountAcross(rig, 90);
+    const check = 'diff -r $M/tree $S/tree';
+    const [cold] = await medians(5, fromCold(rig, 'cd $M/tree; find . -type f -exec cksum {} + >/dev/null', { check }));
+    report("npm's lib/ read at 90 ms, cold", cold / 0.09, 5, 'round trips');
+  },
+
   async build(rig, report) {
     await fill(rig);
     await rig.sh('cp -a $S/build $T/; make -sC $T/build');

@@ -29,7 +29,7 @@ const MAX_NAMES_PER_ANSWER = 2048;
 /** Keeps the descriptions of a delta small. */
 const MAX_GUESSES = 1024;
 
-type ReadOnlyQuery = Exclude<Query, { kind: 'copy' | 'search' }>;
+type ReadOnlyQuery = Exclude<Query, { kind: 'copy' | 'search' | 'subtree' }>;
 type ReadQuery = QueryOf<'read'> | QueryOf<'delta'>;
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
@@ -60,7 +60,7 @@ function indexAfter(sorted: Name[], name: Name): number {
   return low;
 }
 
-/** Answers one cache's queries: all but a copy and a search. Each reconciles what it reports with the tree first. */
+/** Answers one cache's queries: all but a copy, a search and a subtree. Each reconciles what it reports with the tree first. */
 export class QueryHandler {
   readonly #context: Context;
   readonly #cache: number;

@@ -9,6 +9,7 @@ import type { StrictSession } from '../strict/strict-session.js';
 import type { Feed } from './feed.js';
 import { QueryHandler } from './query-handler.js';
 import { SearchHandler } from './search-handler.js';
+import { listSubtree } from './subtree-listing.js';
 import { Warmer } from './warmer.js';
 
 /** One connection of a cache: its journal feed, its queries and its operations. */
@@ -42,6 +43,7 @@ export class Session implements StrictSession {
 
   async answer(query: Query): Promise<Answer> {
     if (query.kind === 'search') return this.#searchHandler.answer(query);
+    if (query.kind === 'subtree') return listSubtree(query, (part) => this.#queryHandler.answer(part));
     if (query.kind !== 'copy') return this.#queryHandler.answer(query);
     const count = await this.#copier.copy(query);
     return { ...(await this.#queryHandler.answer({ kind: 'stat', id: query.id })), data: encode(u53, count) };

@@ -1,10 +1,11 @@
 import { isFolder } from '../../../base/attributes.js';
 import { alignedPieces, KiB, malformed, type Range } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
+import { decode } from '../../../base/layout.js';
 import { entryRef, type Name, NO_NAME } from '../../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../../journal/control-tree.js';
 import type { Entry } from '../../../journal/operations.js';
-import type { Answer } from '../../../journal/queries.js';
+import { type Answer, listingsLayout } from '../../../journal/queries.js';
 import { boundOnEntries, idOf } from '../../../journal/records.js';
 import { MISSING } from '../../../store/entries.js';
 import { BLOCK_BYTES } from '../../../store/extents.js';
@@ -18,6 +19,18 @@ import type { RacingPages, NodeQuery, Queries } from './queries.js';
 import { StagedStoring } from './staged-storing.js';
 
 const TYPICAL_LISTING_BYTES = 4 * KiB;
+/** Prefetch evicts nothing that was used more recently than this. */
+const IN_USE_MS = 10 * 60_000;
+
+/** What a listing should bring with it. */
+export interface Extras {
+  /** The bytes of small files. */
+  contentBytes: number;
+  /** The names in the folders below it. Must be 0 unless the controller has the `subtrees` capability. */
+  namesBelow: number;
+}
+
+export const NO_EXTRAS: Extras = { contentBytes: 0, namesBelow: 0 };
 
 interface Listing {
   done: Promise<number>;
@@ -85,18 +98,26 @@ export class Fetcher {
     return this.#listings.has(folder);
   }
 
-  /**
-   * Fetches a whole listing, with small files up to `contentBytes`. Resolves to roughly the number of bytes fetched.
-   */
-  async list(folder: number, contentBytes = 0): Promise<number> {
+  get listingsInFlight(): number {
+    return this.#listings.size;
+  }
+
+  /** Fetches a whole listing. Resolves to roughly the number of bytes fetched. */
+  async list(folder: number, extras = NO_EXTRAS): Promise<number> {
     const partial = this.#listings.get(folder)?.maxPages === 1;
-    const bytes = await this.#list(folder, contentBytes, Infinity);
-    return partial && !this.#context.store.nodes.get(folder).listed ? this.list(folder, contentBytes) : bytes;
+    const bytes = await this.#list(folder, extras, Infinity);
+    return partial && !this.#context.store.nodes.get(folder).listed ? this.list(folder, extras) : bytes;
   }
 
   /** Like `list`, but a folder too large for one answer is left incomplete. */
-  listIfSmall(folder: number, contentBytes: number): Promise<number> {
-    return this.#list(folder, contentBytes, 1);
+  listIfSmall(folder: number, extras: Extras): Promise<number> {
+    return this.#list(folder, extras, 1);
+  }
+
+  /** Returns false if the bytes, and those on their way, would evict something that is in use. */
+  makeRoomToPrefetch(bytes: number): boolean {
+    const { link, clock } = this.#context;
+    return this.#evictor.makeRoom(bytes + (link.session?.downloads.inFlight ?? 0), clock.now() - IN_USE_MS);
   }
 
   /** The size of a background request for the file, given that for any other. */
@@ -180,7 +201,7 @@ export class Fetcher {
     if (!stored && (node.liveness !== 'alive' || oplog.index.countOnNode(ino))) await this.#queries.nextProgress(node);
   }
 
-  #list(folder: number, contentBytes: number, maxPages: number): Promise<number> {
+  #list(folder: number, extras: Extras, maxPages: number): Promise<number> {
     let listing = this.#listings.get(folder);
     if (!listing) {
       let [pages, markBegun] = [0, (): void => undefined];
@@ -190,7 +211,7 @@ export class Fetcher {
         return ++pages < maxPages;
       };
       const done = this.#fetchNames(folder, (racingPages) =>
-        this.#listPages(folder, contentBytes, racingPages, wantsMore),
+        this.#listPages(folder, extras, racingPages, wantsMore),
       ).finally(() => {
         this.#listings.delete(folder);
         markBegun();
@@ -202,7 +223,7 @@ export class Fetcher {
 
   async #listPages(
     folder: number,
-    contentBytes: number,
+    extras: Extras,
     racingPages: RacingPages,
     wantsMore: () => boolean,
   ): Promise<number> {
@@ -224,21 +245,27 @@ export class Fetcher {
     let bytes = 0;
     let after: Name | undefined = NO_NAME;
     do {
-      const query: Extract<NodeQuery, { kind: 'list' }> = {
-        kind: 'list',
-        after,
-        contentBytes: Math.floor(Math.max(0, contentBytes - bytes)),
-      };
-      after = await this.#queries.ask(folder, query, TYPICAL_LISTING_BYTES + query.contentBytes / 16, (answer) => {
+      const from: Name = after;
+      const contentBytes = Math.floor(Math.max(0, extras.contentBytes - bytes));
+      const query: NodeQuery =
+        from === NO_NAME && extras.namesBelow > 0
+          ? { kind: 'subtree', contentBytes, namesBelow: extras.namesBelow }
+          : { kind: 'list', after: from, contentBytes };
+      after = await this.#queries.ask(folder, query, TYPICAL_LISTING_BYTES + contentBytes / 16, (answer) => {
         const last = answer.record.entries?.at(-1)?.name;
-        if (answer.more && (last === undefined || last <= query.after))
-          throw new FsError('EIO', 'a listing does not advance');
+        if (answer.more && (last === undefined || last <= from)) throw new FsError('EIO', 'a listing does not advance');
         bytes += bytesOf(answer);
         for (const { name } of answer.record.entries ?? []) unconfirmed.delete(name);
         this.#storeAnswer(answer, bytesOf(answer), () => {
           this.#storeEntries(folder, racingPages, answer);
           if (!answer.more) finish();
         });
+        for (const below of query.kind === 'subtree' ? decode(listingsLayout, answer.data) : []) {
+          if (below.more) throw malformed('a listing of a folder below is not whole');
+          bytes += bytesOf(below);
+          if (!this.makeRoomToPrefetch(bytesOf(below))) continue;
+          this.#storeAnswer(below, bytesOf(below), () => this.#storeExtraListing(racingPages, below));
+        }
         return answer.more ? last : undefined;
       });
     } while (after !== undefined && wantsMore());
@@ -251,7 +278,7 @@ export class Fetcher {
     for (const { name, object } of record.entries ?? []) this.#merger.entry({ folder, name }, object);
   }
 
-  /** Stores the listing of a subfolder that came with a lookup. A stale folder needs a listing of its own. */
+  /** Stores the listing of a folder that came unasked. A stale folder needs a listing of its own. */
   #storeExtraListing(racingPages: RacingPages, listing: Answer): void {
     const node = this.#context.store.nodes.withId(idOf(listing.record));
     if (node?.liveness !== 'alive' || !isFolder(modeOf(node)) || node.listed || node.stale) return;

@@ -209,7 +209,9 @@ export class Pinner implements FetchSource {
     const { fetcher, evictor } = this.#parts;
     const bytes = fetcher.requestBytesFor(node.ino, requestBytes(session));
     if (isFolder(modeOf(node)))
-      return node.listed || !this.#hasRoom(evictor, bytes / 8) ? undefined : fetcher.list(node.ino, bytes);
+      return node.listed || !this.#hasRoom(evictor, bytes / 8)
+        ? undefined
+        : fetcher.list(node.ino, { contentBytes: bytes, namesBelow: 0 });
     for (let start = askedTo; isFile(modeOf(node)) && start < sizeOf(node); start += 16 * MiB) {
       const range = fetcher.firstWanted(node.ino, { start, end: Math.min(sizeOf(node), start + 16 * MiB) }, bytes);
       if (!range) continue;

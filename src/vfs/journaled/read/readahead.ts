@@ -62,11 +62,7 @@ export class Readahead implements FetchSource {
     const runBytes = read.end - read.start;
     if (runBytes >= STREAMING_BYTES) this.#doubtedIno = undefined;
     const ahead =
-      runBytes >= STREAMING_BYTES
-        ? runBytes * AHEAD_FACTOR
-        : read.start === 0
-          ? this.#openingBytes(node, runBytes)
-          : 0;
+      runBytes >= STREAMING_BYTES ? runBytes * AHEAD_FACTOR : read.start === 0 ? this.#openingBytes(node, runBytes) : 0;
     const share = this.#evictor.limitBytes / 4 / this.#activeStreams();
     stream.askedTo = Math.max(stream.askedTo, read.end);
     stream.wantedTo = Math.min(sizeOf(node), read.end + Math.floor(Math.min(ahead, MAX_AHEAD_BYTES, share)));

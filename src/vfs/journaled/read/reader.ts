@@ -77,7 +77,7 @@ export class Reader {
     const { store } = this.#context;
     const fetching = this.isListed(folder)
       ? undefined
-      : this.#fetcher.list(folder, this.#prefetch?.tree.contentBytesFor(folder));
+      : this.#fetcher.list(folder, this.#prefetch?.tree.extrasFor(folder));
     this.#counts[fetching ? 'misses' : 'hits']++;
     if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching ? 'missing' : 'held');
     await fetching;

@@ -1,12 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import { isFile, isFolder } from '../../../base/attributes.js';
 import { KiB, MiB } from '../../../base/bytes.js';
+import { MAX_NAMES_BELOW } from '../../../journal/queries.js';
 import type { Session } from '../../../remote/session.js';
 import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
 import type { FetchScheduler, FetchSource } from './fetch-scheduler.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
-import type { Fetcher } from './fetcher.js';
+import { type Extras, type Fetcher, NO_EXTRAS } from './fetcher.js';
 import { requestBytes } from './readahead.js';
 
 /**
@@ -23,10 +24,11 @@ const FILE_STEP_BYTES = 2 * KiB;
 const FOLDER_STEP_BYTES = 16 * KiB;
 /** Larger files are left to readahead. */
 const SMALL_FILE_BYTES = 512 * KiB;
-/** Prefetch evicts nothing that was used more recently than this. */
-const IN_USE_MS = 10 * 60_000;
 const MAX_QUEUED = 50_000;
 const CHILDREN_PER_PAGE = 1000;
+/** A controller lists at least this fast. Listing ahead must not take it longer than the round trip that is saved. */
+const NAMES_LISTED_PER_MS = 4;
+const MIN_NAMES_BELOW = 16;
 
 /** Numbers in the order they were added, each once. */
 class Queue extends Set<number> {
@@ -79,10 +81,16 @@ export class TreePrefetch implements FetchSource {
     this.#scheduler = scheduler;
   }
 
-  /** The budget for small files that a listing should bring with it. */
-  contentBytesFor(folder: number): number {
+  /** What a listing of the folder should bring with it. */
+  extrasFor(folder: number): Extras {
     const { session } = this.#context.link;
-    return session && this.#readsFiles && this.#walked.has(folder) ? requestBytes(session) : 0;
+    if (!session || !this.#isUnderWay()) return NO_EXTRAS;
+    const above = this.#activity.peek(this.#context.store.entryOf(folder).folder);
+    // A listing within a folder that the program has just listed is about to start a walk.
+    if (!this.#walked.has(folder) && !above?.listed) return NO_EXTRAS;
+    if (this.#readsFiles) return { contentBytes: requestBytes(session), namesBelow: this.#namesBelow(session) };
+    // A program that has read beside the folder will soon read below it. Those folders are better listed with their files.
+    return { contentBytes: 0, namesBelow: above?.file === undefined ? this.#namesBelow(session) : 0 };
   }
 
   noteListing(folder: number, found: Found): void {
@@ -136,13 +144,25 @@ export class TreePrefetch implements FetchSource {
 
   #visit({ ino, listed }: CachedNode): Promise<void> | undefined {
     if (listed) return void this.#descend(ino);
-    const contentBytes = Math.min(this.contentBytesFor(ino), this.#budgetBytes);
+    const extras = this.extrasFor(ino);
+    const contentBytes = Math.min(extras.contentBytes, this.#budgetBytes);
     const expectedBytes = 4 * KiB + contentBytes / 16;
     if (!this.#spend(expectedBytes)) return undefined;
-    return this.#fetcher.listIfSmall(ino, contentBytes).then((bytes) => {
+    return this.#fetcher.listIfSmall(ino, { ...extras, contentBytes }).then((bytes) => {
       this.#charge(bytes - expectedBytes);
       if (this.#walked.has(ino)) this.#descend(ino);
     });
+  }
+
+  /**
+   * A walk would wait a round trip for each level of a narrow tree. In a wide one the listings in flight fill that time,
+   * so each further listing gets a smaller share. On a slow link the bytes take longer than the round trips.
+   */
+  #namesBelow({ roundTripMs, downloads }: Session): number {
+    if (downloads.isSlow) return 0;
+    const total = Math.min(MAX_NAMES_BELOW, roundTripMs * NAMES_LISTED_PER_MS);
+    const share = Math.floor(total / (1 + this.#fetcher.listingsInFlight));
+    return share >= MIN_NAMES_BELOW && this.#context.store.header.can('subtrees') ? share : 0;
   }
 
   #fetchFile(node: CachedNode, session: Session): Promise<void> | undefined {
@@ -153,8 +173,7 @@ export class TreePrefetch implements FetchSource {
   }
 
   #spend(bytes: number): boolean {
-    const inFlight = this.#context.link.session?.downloads.inFlight ?? 0;
-    const fits = this.#evictor.makeRoom(bytes + inFlight, this.#context.clock.now() - IN_USE_MS);
+    const fits = this.#fetcher.makeRoomToPrefetch(bytes);
     if (fits) this.#charge(bytes);
     else this.#budgetBytes = 0;
     return fits;
