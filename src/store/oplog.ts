@@ -40,6 +40,9 @@ export interface OplogRow {
 
 type Columns = [id: number, sequence: number | null, parkedErrno: number | null, body: Buffer, isHole: number];
 
+/** Told of the first operation that a revision affects, and whether that has been cancelled. */
+export type RevisionListener = (id: number, isCancelled: boolean) => void;
+
 /** Lower than the id of any operation. */
 export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
 
@@ -61,6 +64,7 @@ export class Oplog {
   readonly #get: Statement<Columns>;
   readonly #has: Statement<number>;
   readonly #firstId: Statement<number | null>;
+  readonly #firstShippedId: Statement<number | null>;
   readonly #after: Statement<Columns>;
   readonly #shipped: Statement<Columns>;
   readonly #ofNode: Statement<Columns>;
@@ -77,7 +81,9 @@ export class Oplog {
   readonly #index = new OperationIndex();
   /** The last row of the oplog, if it is as it was appended or rewritten. A file's calls come in runs, and each asks for it. */
   #newest: OplogRow | undefined;
+  #onRevised: RevisionListener | undefined;
   #revision = 0;
+  #rewrites = 0;
   #lastId = 0;
 
   constructor(database: Database, header: Header) {
@@ -88,6 +94,9 @@ export class Oplog {
     this.#get = select('WHERE id = ?');
     this.#has = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
     this.#firstId = database.prepareColumn('SELECT min(id) FROM operations');
+    this.#firstShippedId = database.prepareColumn(
+      'SELECT min(id) FROM operations INDEXED BY operations_shipped WHERE sequence IS NOT NULL',
+    );
     this.#after = select('WHERE id > ? ORDER BY id LIMIT +?');
     this.#shipped = select('WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT +?');
     this.#ofNode = select('WHERE node = ? ORDER BY id DESC LIMIT +?');
@@ -103,7 +112,7 @@ export class Oplog {
     this.#parked = select('WHERE refusal IS NOT NULL ORDER BY id');
     this.#load();
     database.onRollback(() => {
-      this.#revision++;
+      this.#noteRewritten(BEFORE_ALL);
       this.#newest = undefined;
     });
   }
@@ -121,9 +130,19 @@ export class Oplog {
     return this.#revision;
   }
 
+  /** Like `revision`, but stays as it is when operations are only cancelled, parked or unshipped. */
+  get rewrites(): number {
+    return this.#rewrites;
+  }
+
   /** The highest id given out so far. Every operation appended from here on gets a higher id. */
   get lastId(): number {
     return this.#lastId;
+  }
+
+  /** The listener is called whenever `revision` goes up. There is one listener at most. */
+  onRevised(listener: RevisionListener): void {
+    this.#onRevised = listener;
   }
 
   get(id: number): OplogRow | undefined {
@@ -192,7 +211,7 @@ export class Oplog {
 
   /** The new id is the negative of an unused one, since unflushed operations and cancelled ones are still known by theirs. */
   prepend(operation: Operation): number {
-    this.#revision++;
+    this.#noteRewritten(BEFORE_ALL);
     return this.#add(-++this.#lastId, operation);
   }
 
@@ -205,7 +224,7 @@ export class Oplog {
     // Add before removing: if the node's count fell to zero, the index would forget the node's barrier.
     this.#index.add(id, operation);
     this.#index.remove(old);
-    if (operation.kind !== 'write') this.#revision++;
+    if (operation.kind !== 'write') this.#noteRewritten(id);
   }
 
   /** Removes an operation that the controller has dealt with. */
@@ -222,7 +241,7 @@ export class Oplog {
   /** Removes an operation that was never shipped. */
   cancel(row: OplogRow): void {
     this.finish(row);
-    this.#revision++;
+    this.#noteRevised(row.id, true);
   }
 
   /**
@@ -233,7 +252,7 @@ export class Oplog {
     const isOvertaken = (this.#firstId.get() ?? 0) < Math.min(0, id);
     const restored = isOvertaken ? this.prepend(operation) : this.#add(id, operation);
     this.setSequence(restored, sequence);
-    this.#revision++;
+    this.#noteRewritten(BEFORE_ALL);
     return restored;
   }
 
@@ -251,15 +270,26 @@ export class Oplog {
    * Clears all sequence numbers. Safe only if the controller is known to ignore what was shipped, as after a refusal.
    */
   unshipAll(): void {
+    const firstId = this.#firstShippedId.get() ?? Infinity;
     this.#unship.run();
-    this.#revision++;
+    this.#noteRevised(firstId);
   }
 
   /** Parks the operation with that errno, or unparks it if the errno is null. */
   park(id: number, errno: number | null): void {
     this.#setRefusal.run(errno, id);
     this.#forgetIfNewest(id);
+    this.#noteRevised(id);
+  }
+
+  #noteRewritten(id: number): void {
+    this.#rewrites++;
+    this.#noteRevised(id);
+  }
+
+  #noteRevised(id: number, isCancelled = false): void {
     this.#revision++;
+    this.#onRevised?.(id, isCancelled);
   }
 
   #forgetIfNewest(id: number): void {

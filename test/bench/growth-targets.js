@@ -49,7 +49,7 @@ export const GROWTH_TARGETS = {
   },
 
   async refusals(_, report) {
-    const ratio = await growth(50, async (rig, count) => {
+    const ratio = await growth(200, async (rig, count) => {
       const client = await (await rig.addClient()).mount();
       await rig.sh('mkdir $M/closed; jcfs sync $M');
       await client.goOffline();
@@ -63,6 +63,6 @@ export const GROWTH_TARGETS = {
       expectSame(await rig.sh('ls $M/closed'), '', 'the refused files');
       return seconds;
     });
-    report('500 refused files, reported and discarded', ratio, 12, 'times as long as 50');
+    report('2,000 refused files, reported and discarded', ratio, 12, 'times as long as 200');
   },
 };

@@ -9,9 +9,12 @@ import type { Store } from '../../../store/store.js';
 const INTERIM_PREFIX = 'jcfs-renaming-';
 
 function isNamedBetween({ oplog }: Store, entry: Entry, after: OplogRow, before: OplogRow): boolean {
-  for (const { id, operation } of oplog.all()) {
+  const own = [after, before].flatMap(({ operation }) => entriesOf(operation)).filter((each) => sameEntry(each, entry));
+  // This is asked for each refused save, so the oplog is read only if some other operation names the entry.
+  if (oplog.index.countOnEntry(entry) === own.length) return false;
+  for (const { id, operation } of oplog.all(after.id)) {
     if (id >= before.id) break;
-    if (id > after.id && entriesOf(operation).some((named) => sameEntry(named, entry))) return true;
+    if (entriesOf(operation).some((named) => sameEntry(named, entry))) return true;
   }
   return false;
 }

@@ -9,6 +9,7 @@ import { forEachAtOnce, Mutex } from '../../../base/waiting.js';
 import type { Conflict } from '../../../store/conflicts.js';
 import type { Context } from '../../cache/context.js';
 import type { OpenConflict } from '../../cache/open-conflict.js';
+import type { Dependents } from './dependents.js';
 import { Announcements } from './resolving/announcements.js';
 import { type Discard, Keeper } from './resolving/keeper.js';
 import { describe, pathFinder, stillOpen } from './resolving/listing.js';
@@ -69,7 +70,7 @@ export class ConflictResolver {
     return this.#resolving.run(async () => {
       const conflict = this.#get(number);
       if (keep === 'mine') await this.#retryRefused([conflict], force);
-      return this.#resolve(conflict, keep, force);
+      return this.#resolve(conflict, keep, force, this.#parts.rollback.newDependents());
     });
   }
 
@@ -78,6 +79,7 @@ export class ConflictResolver {
     return this.#resolving.run(async () => {
       const { clock } = this.#context;
       const resolutions: Resolution[] = [];
+      const dependents = this.#parts.rollback.newDependents();
       const open = (some: number[]): Conflict[] => some.flatMap((number) => this.#find(number) ?? []);
       if (keep === 'mine') await this.#retryRefused(open(numbers), force);
       for (const [index, number] of numbers.entries()) {
@@ -85,7 +87,10 @@ export class ConflictResolver {
           await this.#fetchAhead(open(numbers.slice(index, index + FETCHED_AT_ONCE)), keep);
         try {
           const conflict = this.#find(number);
-          resolutions.push({ number, discards: conflict ? await this.#resolve(conflict, keep, force) : [] });
+          resolutions.push({
+            number,
+            discards: conflict ? await this.#resolve(conflict, keep, force, dependents) : [],
+          });
         } catch (error) {
           if (!isExpected(error)) throw error;
           const { code, message } = toFsError(error);
@@ -126,11 +131,11 @@ export class ConflictResolver {
     return conflict;
   }
 
-  async #resolve(conflict: Conflict, keep: Keep, force: boolean): Promise<Discard[]> {
+  async #resolve(conflict: Conflict, keep: Keep, force: boolean, dependents: Dependents): Promise<Discard[]> {
     for (let tries = 1; ; tries++) {
       try {
         return await (conflict.kind === 'refused'
-          ? this.#resolveRefused(conflict, keep, force)
+          ? this.#resolveRefused(conflict, keep, force, dependents)
           : this.#resolveSettled(conflict, keep, force));
       } catch (error) {
         if (!hasCode(error, 'EAGAIN') || tries === MAX_TRIES) throw error;
@@ -152,7 +157,12 @@ export class ConflictResolver {
   }
 
   /** For `mine`, the work has just been tried again. */
-  async #resolveRefused({ ino, number }: Conflict, keep: Keep, force: boolean): Promise<Discard[]> {
+  async #resolveRefused(
+    { ino, number }: Conflict,
+    keep: Keep,
+    force: boolean,
+    dependents: Dependents,
+  ): Promise<Discard[]> {
     const { store, link } = this.#context;
     const { writeback, rollback } = this.#parts;
     if (keep === 'both')
@@ -166,15 +176,17 @@ export class ConflictResolver {
     }
     const plan = new Plan(this.#context, this.#parts);
     const pathOf = pathFinder(store);
-    for (const file of rollback.filesDiscardedWith(ino)) {
+    for (const file of rollback.filesDiscardedWith(ino, dependents)) {
       const [entry] = store.entries.entriesOf(file);
       const found = entry && (await plan.look(entry));
       if (found) plan.lose(found, { path: pathOf(found), side: 'mine', survives: true });
     }
-    return this.#keeper.keepBefore(plan.losses, false, () => {
+    return this.#keeper.keepBefore(plan.losses, false, async () => {
+      // A retry can begin at any moment, so nothing may be awaited between the last check and the discard.
+      while (link.session && rollback.isInFlight(ino)) await link.changed.next();
       plan.checkCurrent();
       // A retry may have got the work through while it was being copied.
-      rollback.discard(this.#get(number).ino);
+      rollback.discard(this.#get(number).ino, dependents);
     });
   }
 

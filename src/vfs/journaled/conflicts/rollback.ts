@@ -1,8 +1,7 @@
 import { isFile, isFolder } from '../../../base/attributes.js';
 import { FsError } from '../../../base/errors.js';
-import { tally } from '../../../base/maps.js';
 import { showName } from '../../../base/names.js';
-import { changesContent, nodesOf, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
+import { changesContent, entriesOf, sameEntry, subjectsOf } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
 import { modeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
@@ -10,6 +9,7 @@ import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import type { Merger } from '../../cache/merger.js';
 import type { Writeback } from '../write/writeback.js';
+import { Dependents } from './dependents.js';
 import { leftoverRemovals } from './leftovers.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
@@ -22,18 +22,28 @@ export class Rollback {
     private readonly writeback: Writeback,
   ) {}
 
+  /** For a run of discards, which then read the oplog only once. */
+  newDependents(): Dependents {
+    return new Dependents(this.context.store, this.writeback.holds);
+  }
+
+  /** Whether some of the node's work is on its way to the server, and so cannot be discarded. */
+  isInFlight(ino: number): boolean {
+    return this.context.store.oplog.ofNode(ino).some(({ sequence }) => sequence !== null);
+  }
+
   /**
    * Discards the node's unsent work, and undoes the operations that are held for it (write/holds.ts). For a folder that
    * was never created on the server, that includes its contents.
    */
-  discard(ino: number): void {
+  discard(ino: number, dependents = this.newDependents()): void {
     const { store } = this.context;
-    if (store.oplog.ofNode(ino).some(({ sequence }) => sequence !== null))
-      throw new FsError('EBUSY', 'it is being tried again: repeat this in a moment');
+    if (this.isInFlight(ino))
+      throw new FsError('EBUSY', 'it was being tried again, and the server has yet to answer: repeat this when it has');
     store.transaction(() => {
       const isWhole = this.#refusedPartOf(ino) === undefined;
-      const spared = this.#movedOutOf(ino);
-      const dropped = this.#discardedWith(ino);
+      const spared = this.#movedOutOf(ino, dependents);
+      const dropped = this.#discardedWith(ino, dependents);
       for (const moved of spared) this.#recreate(moved);
       const leftovers = leftoverRemovals(store, dropped);
       const removed = new Set(leftovers.map(({ node }) => node));
@@ -51,14 +61,14 @@ export class Rollback {
       }
       for (const removal of leftovers) store.oplog.append(removal);
       // Recreating a file adds rechecks, which may name the folder that is being discarded.
-      this.#drop(spared.length > 0 ? this.#withDependents(dropped) : dropped);
+      this.#drop(spared.length > 0 ? dependents.including(dropped) : dropped);
     });
     this.writeback.wake();
   }
 
   /** The files whose unsent bytes `discard` would drop. */
-  filesDiscardedWith(ino: number): number[] {
-    return [...editedBy(this.#discardedWith(ino))];
+  filesDiscardedWith(ino: number, dependents = this.newDependents()): number[] {
+    return [...editedBy(this.#discardedWith(ino, dependents))];
   }
 
   /** If only a link or changes of attributes were refused, the node's other work is kept. Returns what is not. */
@@ -71,39 +81,19 @@ export class Rollback {
     return own.filter(({ operation }) => entriesOf(operation).some((entry) => sameEntry(entry, parked)));
   }
 
-  #discardedWith(ino: number): OplogRow[] {
+  #discardedWith(ino: number, dependents: Dependents): OplogRow[] {
     const own = this.#refusedPartOf(ino) ?? this.context.store.oplog.ofNode(ino);
-    const spared = new Set(this.#movedOutOf(ino));
-    const all = this.#withDependents([...own, ...this.writeback.holds.heldBehind(ino)]);
+    const spared = new Set(this.#movedOutOf(ino, dependents));
+    const all = dependents.including([...own, ...dependents.heldBehind(ino)]);
     return all.filter(({ operation }) => !spared.has(subjectOf(operation)));
   }
 
-  /** The operations, and those that name a node which they create, in oplog order. */
-  #withDependents(rows: OplogRow[]): OplogRow[] {
-    const ids = new Set(rows.map(({ id }) => id));
-    const distinct = [...new Map(rows.map((row) => [row.id, row])).values()];
-    if (!this.#hasDependents(distinct)) return distinct.sort((one, other) => one.id - other.id);
-    const uncreated = new Set<number>();
-    return [...this.context.store.oplog.all()].filter(({ id, operation }) => {
-      const depends = ids.has(id) || nodesOf(operation).some((named) => uncreated.has(named));
-      if (depends && operation.kind === 'create') uncreated.add(operation.node);
-      return depends;
-    });
-  }
-
-  /** Answers from the index, so that discarding one file of many does not read the whole oplog. */
-  #hasDependents(rows: OplogRow[]): boolean {
-    const counts = new Map<number, number>();
-    for (const ino of rows.flatMap(({ operation }) => nodesOf(operation))) tally(counts, ino, 1);
-    return [...createdBy(rows)].some((ino) => counts.get(ino) !== this.context.store.oplog.index.countOnNode(ino));
-  }
-
   /** What was created in a discarded folder and then moved out of it. It is recreated where it is now. */
-  #movedOutOf(ino: number): number[] {
+  #movedOutOf(ino: number, dependents: Dependents): number[] {
     const { store } = this.context;
     if (this.#refusedPartOf(ino) || !isFolder(modeOf(store.nodes.get(ino)))) return [];
     const inside = store.subtree(ino);
-    const made = [...createdBy(this.#withDependents(store.oplog.ofNode(ino)))];
+    const made = [...createdBy(dependents.including(store.oplog.ofNode(ino)))];
     return made.filter((each) => !inside.has(each) && store.nodes.get(each).liveness === 'alive');
   }
 

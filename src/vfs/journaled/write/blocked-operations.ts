@@ -1,3 +1,4 @@
+import { pushTo } from '../../../base/maps.js';
 import { entryRef } from '../../../base/names.js';
 import { type Operation, entriesOf, subjectsOf } from '../../../journal/operations.js';
 import type { Nodes } from '../../../store/nodes.js';
@@ -6,31 +7,58 @@ import type { OperationSets } from './operation-sets.js';
 /** The write and search bits that a folder's owner needs to add entries. */
 const OWNER_MAY_ADD = 0o300;
 
+/** For each key, the last cause that still holds. */
+class Causes<Key, Cause> {
+  readonly #lists = new Map<Key, Cause[]>();
+  readonly #holds: (cause: Cause) => boolean;
+
+  constructor(holds: (cause: Cause) => boolean) {
+    this.#holds = holds;
+  }
+
+  get isUnused(): boolean {
+    return this.#lists.size === 0;
+  }
+
+  get(key: Key): Cause | undefined {
+    const list = this.#lists.get(key);
+    while (list?.length && !this.#holds(list.at(-1) as Cause)) list.pop();
+    return list?.at(-1);
+  }
+
+  set(key: Key, cause: Cause): void {
+    if (this.get(key) !== cause) pushTo(this.#lists, key, cause);
+  }
+}
+
 /**
  * Works out which operations must not overtake those that are waiting. It remembers what the waiting operations so far
  * have touched, each with the cause of the wait. Call its methods in oplog order.
  */
 export class BlockedOperations<Cause> {
-  readonly #nodes = new Map<number, Cause>();
-  readonly #entries = new Map<string, Cause>();
+  readonly #nodes: Causes<number, Cause>;
+  readonly #entries: Causes<string, Cause>;
   /** Nodes whose creation is waiting. */
-  readonly #uncreated = new Map<number, Cause>();
+  readonly #uncreated: Causes<number, Cause>;
   /** Folders in which an operation is waiting. */
-  readonly #folders = new Map<number, Cause>();
+  readonly #folders: Causes<number, Cause>;
   /** The ids of the objects that a waiting `copy` operation has yet to read. */
-  readonly #sources = new Map<number, Cause>();
-  readonly #setLabels = new Map<string, Cause>();
+  readonly #sources: Causes<number, Cause>;
+  readonly #setLabels: Causes<string, Cause>;
   readonly #cached: Nodes;
   readonly #sets: OperationSets;
-  #isEmpty = true;
+  #isUnused = true;
 
-  constructor(cached: Nodes, sets: OperationSets) {
+  /** Once `holds` is false for a cause, it must stay so. The operation that was added with it then blocks nothing. */
+  constructor(cached: Nodes, sets: OperationSets, holds: (cause: Cause) => boolean = () => true) {
     this.#cached = cached;
     this.#sets = sets;
-  }
-
-  get isEmpty(): boolean {
-    return this.#isEmpty;
+    this.#nodes = new Causes(holds);
+    this.#entries = new Causes(holds);
+    this.#uncreated = new Causes(holds);
+    this.#folders = new Causes(holds);
+    this.#sources = new Causes(holds);
+    this.#setLabels = new Causes(holds);
   }
 
   causeOfNode(ino: number): Cause | undefined {
@@ -39,7 +67,7 @@ export class BlockedOperations<Cause> {
 
   /** Why the operation must wait for one that has a node or an entry in common with it, if it must. */
   directCauseFor(operation: Operation): Cause | undefined {
-    if (this.#isEmpty) return undefined;
+    if (this.#isUnused) return undefined;
     const subjects = subjectsOf(operation);
     // A folder in which operations are waiting may be renamed, but neither removed nor made unwritable.
     const staysOpen =
@@ -57,13 +85,13 @@ export class BlockedOperations<Cause> {
 
   /** Why the operation must wait for one in the same repository or database, if it must. */
   causeInSetFor(operation: Operation): Cause | undefined {
-    if (this.#setLabels.size === 0) return undefined;
+    if (this.#setLabels.isUnused) return undefined;
     const causes = this.#sets.labelsAwaitedBy(operation).map((label) => this.#setLabels.get(label));
     return causes.find((cause) => cause !== undefined);
   }
 
   add(operation: Operation, cause: Cause, holdsItsSet = true): void {
-    this.#isEmpty = false;
+    this.#isUnused = false;
     for (const ino of subjectsOf(operation)) this.#nodes.set(ino, cause);
     for (const { folder, name } of entriesOf(operation)) {
       this.#entries.set(entryRef(folder, name), cause);

@@ -8,11 +8,9 @@
  *
  * A hold is stored among the facts of the node's `refused` conflict.
  */
-import { changesContent } from '../../../journal/operations.js';
 import type { Conflict, ConflictFacts } from '../../../store/conflicts.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
-import { builds, OperationSets } from './operation-sets.js';
 
 /** If nobody is told of a refusal, the removals that are made within this time of it are held. */
 const UNREPORTED_MS = 60_000;
@@ -35,16 +33,18 @@ const storedIn = ({ facts }: Conflict): StoredHold | undefined => (facts as { ho
 
 export class Holds {
   readonly #context: Context;
-  readonly #onChange: () => void;
+  readonly #onChange: (ino: number) => void;
   /** By inode, the time at which each hold without a `throughId` gets one. Loaded on first use. */
   #deadlines: Map<number, number> | undefined;
+  /** No deadline is earlier than this. */
+  #firstDeadlineMs = -Infinity;
   /** A release covers the operations up to this id even if they are refused only afterwards. */
   #releasedThrough = BEFORE_ALL;
 
-  constructor(context: Context, onChange: () => void) {
+  /** `onChange` is called when a node's hold starts or is released. Closing one changes nothing for the operations so far. */
+  constructor(context: Context, onChange: (ino: number) => void) {
     this.#context = context;
     this.#onChange = onChange;
-    context.store.database.onRollback(() => (this.#deadlines = undefined));
   }
 
   /** The hold of a node that has parked work. */
@@ -54,43 +54,25 @@ export class Holds {
     return { throughId: hold ? (hold.throughId ?? Infinity) : BEFORE_ALL, holdsItsSet: true };
   }
 
-  /** The unshipped operations that wait for the node's parked work, although they need not name the node. */
-  heldBehind(ino: number): OplogRow[] {
-    const { store } = this.#context;
-    const first = store.oplog
-      .ofNode(ino)
-      .find(({ parkedErrno, operation }) => parkedErrno !== null && builds(operation));
-    if (!first) return [];
-    const { throughId } = this.of(ino);
-    const sets = new OperationSets(store);
-    const labels = new Set(sets.labelsOf(first.operation));
-    const truncated = new Set<number>();
-    return [...store.oplog.all(first.id)].filter(({ id, sequence, operation }) => {
-      const isInSet = sets.labelsAwaitedBy(operation).some((label) => labels.has(label));
-      if (isInSet) for (const label of sets.labelsOf(operation)) labels.add(label);
-      const isHeld = id <= throughId && sets.isDestructive(operation);
-      if (isHeld && changesContent(operation)) truncated.add(subjectOf(operation));
-      // What was written after a truncation makes no sense without it.
-      return (
-        sequence === null && (isInSet || isHeld || (changesContent(operation) && truncated.has(subjectOf(operation))))
-      );
-    });
-  }
-
   /** Starts a hold, unless the node has one that covers the operation, as after a retry. */
   noteParked({ id, operation }: OplogRow): void {
     const ino = subjectOf(operation);
     this.closeExpired();
     if (id <= (this.#stored(ino)?.throughId ?? BEFORE_ALL)) return;
     const sinceMs = this.#context.clock.now();
-    if (id <= this.#releasedThrough) this.#save(ino, { sinceMs, throughId: this.#releasedThrough, isReleased: true });
-    else if (!this.#openHolds().has(ino)) this.#save(ino, { sinceMs });
+    if (id <= this.#releasedThrough) this.#start(ino, { sinceMs, throughId: this.#releasedThrough, isReleased: true });
+    else if (!this.#openHolds().has(ino)) this.#start(ino, { sinceMs });
   }
 
   /** Call it before each change that a program makes, so that no hold covers a change made after its time. */
   closeExpired(): void {
     const nowMs = this.#context.clock.now();
-    for (const [ino, deadlineMs] of this.#openHolds()) if (deadlineMs <= nowMs) this.close(ino);
+    if (nowMs < this.#firstDeadlineMs) return;
+    this.#firstDeadlineMs = Infinity;
+    for (const [ino, deadlineMs] of this.#openHolds()) {
+      if (deadlineMs <= nowMs) this.close(ino);
+      else this.#firstDeadlineMs = Math.min(this.#firstDeadlineMs, deadlineMs);
+    }
   }
 
   closeAll(): void {
@@ -100,6 +82,7 @@ export class Holds {
   /** The node's hold covers no removal that is made from now on. */
   close(ino: number): void {
     if (!this.#openHolds().delete(ino)) return;
+    this.#reloadOnRollback();
     const hold = this.#stored(ino);
     if (hold) this.#save(ino, { ...hold, throughId: this.#context.store.oplog.lastId });
   }
@@ -108,17 +91,25 @@ export class Holds {
     const hold = this.#stored(ino);
     if (!hold) return;
     this.#releasedThrough = this.#context.store.oplog.lastId;
-    this.#save(ino, { ...hold, throughId: this.#releasedThrough, isReleased: true });
+    this.#start(ino, { ...hold, throughId: this.#releasedThrough, isReleased: true });
   }
 
   #openHolds(): Map<number, number> {
     if (this.#deadlines) return this.#deadlines;
+    this.#reloadOnRollback();
     const deadlines = new Map<number, number>();
     for (const { operation } of this.#context.store.oplog.parked()) {
       const hold = this.#stored(subjectOf(operation));
       if (hold && hold.throughId === undefined) deadlines.set(subjectOf(operation), hold.sinceMs + UNREPORTED_MS);
     }
     return (this.#deadlines = deadlines);
+  }
+
+  #reloadOnRollback(): void {
+    this.#context.store.database.undoOnRollback(() => {
+      this.#deadlines = undefined;
+      this.#firstDeadlineMs = -Infinity;
+    });
   }
 
   #conflictOf(ino: number): Conflict | undefined {
@@ -130,13 +121,19 @@ export class Holds {
     return conflict && (storedIn(conflict) ?? { sinceMs: conflict.timeMs });
   }
 
+  #start(ino: number, hold: StoredHold): void {
+    this.#save(ino, hold);
+    this.#onChange(ino);
+  }
+
   #save(ino: number, hold: StoredHold): void {
     const conflict = this.#conflictOf(ino);
     if (!conflict) return;
     const facts: ConflictFacts & { hold: StoredHold } = { ...conflict.facts, hold };
     this.#context.store.conflicts.save({ ...conflict, facts });
-    if (hold.throughId === undefined) this.#openHolds().set(ino, hold.sinceMs + UNREPORTED_MS);
-    else this.#openHolds().delete(ino);
-    this.#onChange();
+    this.#reloadOnRollback();
+    if (hold.throughId !== undefined) return void this.#openHolds().delete(ino);
+    this.#openHolds().set(ino, hold.sinceMs + UNREPORTED_MS);
+    this.#firstDeadlineMs = Math.min(this.#firstDeadlineMs, hold.sinceMs + UNREPORTED_MS);
   }
 }

@@ -33,6 +33,11 @@ export class OperationSets {
     this.#store = store;
   }
 
+  forgetPlaces(): void {
+    this.#repositories.clear();
+    this.#entries.clear();
+  }
+
   /** The labels that a waiting operation leaves: that of its repository, or else those of its own entries. */
   labelsOf(operation: Operation): string[] {
     return this.#entriesOf(operation).map((entry) => this.#repositoryLabel(entry) ?? refOf(entry));

@@ -11,6 +11,9 @@ export class Retries {
   readonly #timer: Debouncer;
   readonly #ids = new Set<number>();
   #lastProbed = BEFORE_ALL;
+  /** The operations of the last `retryAll` that have yet to be tried. */
+  readonly #round = new Set<number>();
+  #hasRoundFailed = false;
 
   constructor(context: Context, onRetry: () => void) {
     this.#context = context;
@@ -23,12 +26,31 @@ export class Retries {
     return this.#ids.has(id);
   }
 
-  noteTried(id: number): void {
+  noteFailed(id: number): void {
     this.#ids.delete(id);
+    this.#round.delete(id);
+    this.#hasRoundFailed = true;
+  }
+
+  /**
+   * A parked operation has been applied, so all others deserve a try. If it was one of a round, the rest of that round
+   * are about to get theirs. Returns true if some have failed in it already, and so need another round after it.
+   */
+  noteSucceeded(id: number): boolean {
+    this.#ids.delete(id);
+    if (this.#round.delete(id)) return this.#hasRoundFailed;
+    this.retryAll();
+    return false;
   }
 
   retryAll(): void {
-    for (const { id } of this.#context.store.oplog.parked()) this.#ids.add(id);
+    this.#ids.clear();
+    this.#round.clear();
+    this.#hasRoundFailed = false;
+    for (const { id } of this.#context.store.oplog.parked()) {
+      this.#ids.add(id);
+      this.#round.add(id);
+    }
     if (this.#ids.size > 0) this.#onRetry();
   }
 

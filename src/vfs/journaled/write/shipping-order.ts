@@ -13,21 +13,14 @@ import { changesNothing } from '../../../journal/operations.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { Backlog } from './backlog.js';
-import { BlockedOperations } from './blocked-operations.js';
 import { GrowthFirst } from './growth-first.js';
 import type { Holds } from './holds.js';
-import { builds, OperationSets, victimOf } from './operation-sets.js';
+import { OperationSets, victimOf } from './operation-sets.js';
 import { dropRemovedWork } from './removed-work.js';
+import { type Obstacle, type Waiter, WaitingOperations } from './waiting.js';
 
 /** The controller gets through this many small operations in about a round trip, and an fsync queues behind them. */
 const MAX_BACKLOG_IN_FLIGHT = 256;
-
-/** The parked work that makes an operation wait. */
-export interface Obstacle {
-  ino: number;
-  errno: number;
-  holdsItsSet: boolean;
-}
 
 interface Dependencies {
   holds: Holds;
@@ -42,13 +35,15 @@ interface Dependencies {
 
 /** What one pass over the oplog has found. Every operation up to `cursor` has been shipped, or is in it. */
 interface Pass {
-  revision: number;
   cursor: number;
   sets: OperationSets;
-  blocked: BlockedOperations<Obstacle>;
+  waiting: WaitingOperations;
   backlog: Backlog;
-  /** Of the holds so far, the one that reaches furthest. */
-  hold?: { throughId: number; obstacle: Obstacle };
+  /** A backlog cannot take back a part of what it has been given, so such a pass is never rewound. */
+  hasUsedBacklog: boolean;
+  /** What has happened to the oplog since the pass last went on. */
+  revised?: { fromId: number; cancelled: number[] };
+  isAbandoned: boolean;
 }
 
 export class ShippingOrder {
@@ -68,11 +63,12 @@ export class ShippingOrder {
     this.#context = context;
     this.#parts = parts;
     this.#growthFirst = new GrowthFirst(context.store);
-    this.#pass = this.#newPass(-1);
+    this.#pass = this.#newPass();
+    context.store.oplog.onRevised((id, isCancelled) => this.#noteRevised(id, isCancelled));
   }
 
   get hasBlocked(): boolean {
-    return !this.#pass.blocked.isEmpty;
+    return !this.#pass.waiting.isEmpty;
   }
 
   get hasBacklog(): boolean {
@@ -82,18 +78,25 @@ export class ShippingOrder {
   /** Whether any operation may be waiting only for its turn. */
   get hasUnshipped(): boolean {
     const { oplog } = this.#context.store;
-    const { revision, cursor, backlog } = this.#pass;
-    if (revision !== oplog.revision) return oplog.unshippedAfter(BEFORE_ALL, 1).length > 0;
+    const { revised, isAbandoned, cursor, backlog } = this.#pass;
+    if (revised || isAbandoned) return oplog.unshippedAfter(BEFORE_ALL, 1).length > 0;
     return backlog.first !== undefined || oplog.unshippedAfter(cursor, 1).length > 0;
   }
 
   obstacleOf(ino: number): Obstacle | undefined {
-    return this.#pass.blocked.causeOfNode(ino);
+    return this.#pass.waiting.blocked.causeOfNode(ino)?.obstacle;
   }
 
   /** Has the oplog examined again from its start. */
   restart(): void {
-    this.#pass.revision = -1;
+    this.#pass.isAbandoned = true;
+  }
+
+  /** The node's hold has started, or has been released. */
+  noteHoldChanged(ino: number): void {
+    const first = this.#context.store.oplog.ofNode(ino).find(({ parkedErrno }) => parkedErrno !== null);
+    if (this.#settlingThrough !== undefined) this.restart();
+    else if (first) this.#noteRevised(first.id, false);
   }
 
   /** All that the oplog holds now stays unshipped until `endSettling`, and so does whatever depends on it. */
@@ -113,8 +116,8 @@ export class ShippingOrder {
 
   /** From now on, the operations that nobody was waiting for are shipped in their turn. */
   endBackground(): void {
+    if (this.hasBacklog) this.restart();
     this.#background.clear();
-    this.restart();
   }
 
   noteAcknowledged(id: number): void {
@@ -128,26 +131,26 @@ export class ShippingOrder {
   /** Up to `limit` unshipped operations. The caller must ship each one that it takes. Call within a transaction. */
   *due(limit: number): Generator<OplogRow> {
     const { oplog } = this.#context.store;
-    // Settling rewrites only what is in the backlog already, so one pass lasts for all of it.
-    const isCurrent =
-      this.#pass.revision === oplog.revision || (this.#settlingThrough !== undefined && this.#pass.revision >= 0);
-    if (!isCurrent) {
-      for (const id of this.#background) if (!oplog.has(id)) this.#background.delete(id);
-      this.#pass = this.#newPass(oplog.revision);
-    }
-    const pass = this.#pass;
-    const nextPage = (): OplogRow[] => oplog.unshippedAfter(pass.cursor, 32);
+    const pass = this.#currentPass();
+    // After a refusal only a few operations may go, and the rest of a long page would be read in vain.
+    const nextPage = (): OplogRow[] => oplog.unshippedAfter(pass.cursor, limit < 8 ? 8 : 32);
     for (let page = nextPage(); page.length > 0; page = nextPage()) {
       for (const row of page) {
-        const obstacle = this.#obstacleFor(row);
+        const own = this.#ownObstacleOf(row);
+        const cause = own ? undefined : this.#causeFor(row);
+        const obstacle = own ?? cause?.obstacle;
         if (obstacle && this.#getAround(row, obstacle)) return this.#parts.wake();
         const isDue = !obstacle && !this.#belongsInBacklog(row);
         if (isDue && (limit-- <= 0 || this.#mustAwaitRest(row))) return;
         if (isDue && this.#settlingThrough === undefined && this.#growthFirst.reorder(row)) return this.#parts.wake();
         pass.cursor = row.id;
         if (isDue) yield row;
-        else if (obstacle) pass.blocked.add(row.operation, obstacle, obstacle.holdsItsSet);
-        else pass.backlog.add(row, this.#background.has(row.id));
+        else if (own) pass.waiting.addParked(row, own);
+        else if (cause) pass.waiting.addBehind(row, cause);
+        else {
+          pass.backlog.add(row, this.#background.has(row.id));
+          pass.hasUsedBacklog = true;
+        }
       }
     }
     if (this.#settlingThrough === undefined) yield* this.#dueInBacklog(limit);
@@ -171,26 +174,51 @@ export class ShippingOrder {
     }
   }
 
-  #obstacleFor({ id, operation, parkedErrno }: OplogRow): Obstacle | undefined {
+  /** After a revision of the oplog, the pass goes back to the first operation that this can have affected. */
+  #currentPass(): Pass {
     const pass = this.#pass;
-    if (parkedErrno !== null && !this.#parts.isRetried(id)) {
-      const ino = subjectOf(operation);
-      const { throughId, holdsItsSet } = this.#parts.holds.of(ino);
-      const obstacle = { ino, errno: parkedErrno, holdsItsSet };
-      if (builds(operation) && throughId > (pass.hold?.throughId ?? BEFORE_ALL)) pass.hold = { throughId, obstacle };
-      return obstacle;
+    // Settling rewrites only what is in the backlog already, so one pass lasts for all of it.
+    const revised = this.#settlingThrough === undefined ? pass.revised : undefined;
+    const mustRestart = revised && (revised.fromId === BEFORE_ALL || pass.hasUsedBacklog || this.#background.size > 0);
+    if (pass.isAbandoned || mustRestart) {
+      for (const id of this.#background) if (!this.#context.store.oplog.has(id)) this.#background.delete(id);
+      return (this.#pass = this.#newPass());
     }
-    const isHeld = id <= (pass.hold?.throughId ?? BEFORE_ALL) && pass.sets.isDestructive(operation);
+    if (!revised) return pass;
+    const fromId = Math.min(revised.fromId, pass.waiting.forgetCancelled(revised.cancelled));
+    pass.waiting.forgetFrom(fromId);
+    pass.sets.forgetPlaces();
+    pass.cursor = Math.min(pass.cursor, fromId - 1);
+    pass.revised = undefined;
+    return pass;
+  }
+
+  #noteRevised(id: number, isCancelled: boolean): void {
+    const revised = (this.#pass.revised ??= { fromId: Infinity, cancelled: [] });
+    if (!isCancelled) revised.fromId = Math.min(revised.fromId, id);
+    else if (this.#pass.waiting.has(id)) revised.cancelled.push(id);
+  }
+
+  #ownObstacleOf({ id, operation, parkedErrno }: OplogRow): Obstacle | undefined {
+    if (parkedErrno === null || this.#parts.isRetried(id)) return undefined;
+    const ino = subjectOf(operation);
+    return { ino, errno: parkedErrno, holdsItsSet: this.#parts.holds.of(ino).holdsItsSet };
+  }
+
+  /** The waiting operation that this one must not overtake, if any. */
+  #causeFor({ id, operation }: OplogRow): Waiter | undefined {
+    const { waiting, sets } = this.#pass;
+    if (waiting.isEmpty) return undefined;
     return (
-      pass.blocked.directCauseFor(operation) ??
-      (this.#freeRemovals.has(id) ? undefined : pass.blocked.causeInSetFor(operation)) ??
-      (isHeld ? pass.hold?.obstacle : undefined)
+      waiting.blocked.directCauseFor(operation) ??
+      (this.#freeRemovals.has(id) ? undefined : waiting.blocked.causeInSetFor(operation)) ??
+      (sets.isDestructive(operation) ? waiting.holderOf(id) : undefined)
     );
   }
 
   /** Returns true if the oplog was rewritten, because the operation is a remedy for the obstacle. */
   #getAround(row: OplogRow, { errno }: Obstacle): boolean {
-    const { blocked } = this.#pass;
+    const { blocked } = this.#pass.waiting;
     if (this.#settlingThrough !== undefined) return false;
     const victim = victimOf(row.operation);
     if (victim && blocked.causeOfNode(victim) && dropRemovedWork(this.#context.store, victim, row)) {
@@ -199,7 +227,7 @@ export class ShippingOrder {
     }
     // Rerouting moves a file behind the operations that are held for it, so it is done only where it can help.
     const ino = subjectOf(row.operation);
-    const isRefused = row.parkedErrno !== null || blocked.causeOfNode(ino)?.ino === ino;
+    const isRefused = row.parkedErrno !== null || this.obstacleOf(ino)?.ino === ino;
     const mayHelp = isRefused || (blocked.directCauseFor(row.operation) && !blocked.causeInSetFor(row.operation));
     if (!mayHelp || hasCode(FsError.fromErrno(errno), 'ENOSPC', 'EDQUOT', 'EROFS', 'EIO')) return false;
     return this.#parts.reroute(row);
@@ -224,10 +252,11 @@ export class ShippingOrder {
     return isUnfinished;
   }
 
-  #newPass(revision: number): Pass {
+  #newPass(): Pass {
     const { store } = this.#context;
     const sets = new OperationSets(store);
-    const blocked = new BlockedOperations<Obstacle>(store.nodes, sets);
-    return { revision, cursor: BEFORE_ALL, sets, blocked, backlog: new Backlog(store.nodes, sets) };
+    const waiting = new WaitingOperations(store.nodes, sets, this.#parts.holds);
+    const backlog = new Backlog(store.nodes, sets);
+    return { cursor: BEFORE_ALL, sets, waiting, backlog, hasUsedBacklog: false, isAbandoned: false };
   }
 }

@@ -56,8 +56,8 @@ export class Writeback {
   #isWindowFull = false;
   #copiedInFlight = 0;
   #lastIdBeforePage = 0;
-  /** The id of the sync operation that follows released removals. Parked work is retried once they have freed room. */
-  #syncAfterRelease: number | undefined;
+  /** The id of a sync operation after which parked work is retried, since the operations before it may have freed room. */
+  #syncBeforeRetry: number | undefined;
   #isHeldBack = false;
   #settling: Settling | undefined;
   #onDenial: ((errno: number) => void) | undefined;
@@ -76,7 +76,7 @@ export class Writeback {
     this.#deltaWrites = deltaWrites;
     this.#isCaughtUp = isCaughtUp;
     this.#gathering = new Gathering(context.clock, () => this.ship());
-    this.holds = new Holds(context, () => this.#order.restart());
+    this.holds = new Holds(context, (ino) => this.#order.noteHoldChanged(ino));
     this.#retries = new Retries(context, () => {
       this.#order.restart();
       this.wake();
@@ -187,7 +187,7 @@ export class Writeback {
     const { store } = this.#context;
     store.transaction(() => {
       this.holds.release(ino);
-      this.#syncAfterRelease = store.oplog.append({ kind: 'sync' });
+      this.#syncBeforeRetry = store.oplog.append({ kind: 'sync' });
     });
     this.wake();
   }
@@ -210,7 +210,6 @@ export class Writeback {
       // Dealing with one outcome can rewrite the operations after it.
       const row = oplog.get(id) as OplogRow;
       const outcome = bySequence.get(sequence as number);
-      this.#retries.noteTried(id);
       if (outcome?.kind === 'refused') return this.#refused(row, outcome);
       this.#order.noteAcknowledged(id);
       oplog.finish(row);
@@ -223,8 +222,10 @@ export class Writeback {
         unflushed.add({ id, sequence: sequence as number, operation });
       else this.#context.store.noteDurable(operation);
       if (outcome) this.#policy.created(row, outcome);
-      if (id === this.#syncAfterRelease) this.#barriers.noteFollowUp();
-      if (row.parkedErrno !== null || id === this.#syncAfterRelease) this.retryParked();
+      if (id === this.#syncBeforeRetry) {
+        this.#barriers.noteFollowUp();
+        this.retryParked();
+      } else if (row.parkedErrno !== null && this.#retries.noteSucceeded(id)) this.#retryAfterRound();
       this.#batcher.noteApplied();
     }
   }
@@ -303,7 +304,7 @@ export class Writeback {
       for (const extent of extents.overlapping(write.node, { start: write.offset, end: write.offset + write.length }))
         extents.assign(write.node, extent, id);
     }
-    this.#retries.noteTried(id);
+    this.#retries.noteFailed(id);
     this.#policy.park({ ...row, id }, constants.errno.EIO, 'its bytes in the cache are damaged');
     this.holds.noteParked({ ...row, id });
     this.#order.endBackground();
@@ -312,6 +313,7 @@ export class Writeback {
 
   #refused(row: OplogRow, refusal: Refusal): void {
     const { oplog } = this.#context.store;
+    this.#retries.noteFailed(row.id);
     this.#unshipAll();
     this.#batcher.noteRefused();
     this.#barriers.noteFollowUp();
@@ -333,6 +335,14 @@ export class Writeback {
     this.holds.noteParked(row);
     // The operations that are held for this one must not overtake the rest of its file when it is retried.
     this.#order.endBackground();
+    // The work behind a refusal has gathered already, and a run of refusals would pay the delay for each.
+    this.#gathering.requestAtOnce();
+  }
+
+  #retryAfterRound(): void {
+    const { oplog } = this.#context.store;
+    if (this.#syncBeforeRetry === undefined || !oplog.has(this.#syncBeforeRetry))
+      this.#syncBeforeRetry = oplog.append({ kind: 'sync' });
   }
 
   #unshipAll(): void {
