@@ -228,6 +228,9 @@ export class Writeback {
       } else if (row.parkedErrno !== null && this.#retries.noteSucceeded(id)) this.#retryAfterRound();
       this.#batcher.noteApplied();
     }
+    // The refused operation has left the oplog while it was in flight. The controller ignores those behind it all the
+    // same, and a later page would acknowledge them.
+    if (outcomes.some(({ kind }) => kind === 'refused')) this.#unshipAll();
   }
 
   pageStored(): void {

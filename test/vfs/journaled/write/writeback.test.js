@@ -271,3 +271,21 @@ t.test('a writer that finds the cache full waits for the session that a full dis
     t.equal(world.snapshot().f.length, 6 << 20);
   }),
 );
+
+t.test('work behind a refused operation is shipped again, even if that one was cancelled in flight', (t) =>
+  World.run({ files: { f: 'base', g: 'base' }, delayMs: 100 }, async (world, cache) => {
+    await cache.snapshot();
+    const { oplog } = cache.store;
+    await cache.change('f', { mode: 0o600 });
+    await cache.writeAt('g', 0, 'ours');
+    world.hooks.beforeChange = () => {
+      world.hooks.beforeChange = () => {};
+      throw new FsError('EPERM');
+    };
+    while (oplog.shipped(0, Infinity).length < 2) await world.pause(1);
+    cache.store.transaction(() => oplog.cancel(oplog.shipped(0, Infinity)[0]));
+    await world.pause(1000);
+    await cache.vfs.sync();
+    t.strictSame(world.snapshot(), { f: 'base', g: 'ours' });
+  }),
+);
