@@ -87,7 +87,7 @@ export class Controller {
     state.onJobsUndone(() => this.#endAllSessions());
     context.durability.start();
     const recover = async (): Promise<void> => {
-      await jobs.runUntrusted(() => Sequencer.recover(context));
+      await jobs.runAlone(() => Sequencer.recover(context));
       await jobs.runUntrusted(() => durability.recover());
     };
     this.#scannerDone = new Scanner(context, jobs, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();

@@ -64,6 +64,22 @@ t.test('a watch of version 1 resumes under any name in its folder', async (t) =>
   state.close();
 });
 
+t.test('an intent of version 1 passes to the cache that it names', async (t) => {
+  const path = unpack('state.db', `${scratchFor(t)}/state.db`);
+  const intent = Buffer.from('0201000000000000abcdef', 'hex');
+  const old = new Sqlite(path);
+  for (const number of [0x102, 0x201])
+    old.prepare(`INSERT INTO caches VALUES (?, ?, 0, 0, 0, 0, 0, 0, '')`).run(number, `${number}`);
+  old.prepare('UPDATE controller SET intent = ?').run(intent);
+  old.close();
+  const state = new ControllerState(path, '/export');
+  t.strictSame(
+    state.caches.withIntent().map((cache) => [cache.number, cache.intent]),
+    [[0x102, intent]],
+  );
+  state.close();
+});
+
 t.test('the remark on filled-in parts is split from the details of version 1, and reads the same', async (t) => {
   const zeros = 'parts that were never cached here are zeros';
   const rows = [

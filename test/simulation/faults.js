@@ -113,7 +113,7 @@ export class Faults {
     return this.#bringExportBack !== undefined;
   }
 
-  /** From now on some calls to the export take a while, so that other jobs run as guests. */
+  /** From now on some calls to the export take a while, so that other jobs run meanwhile. */
   slowDisk(random) {
     this.#world.hooks.delay = () => {
       if (!random.chance(0.1)) return undefined;

@@ -6,7 +6,8 @@ const FOREVER = new Promise(() => {});
 
 /**
  * A real folder, for a controller that can be killed before or after any change that it makes. `beforeChange`,
- * `afterChange` and `beforeRead` get the name of each call, and may kill the controller or throw. `delay` may return a promise for which the call waits. `flush` stands
+ * `afterChange` and `beforeRead` get the name of each call, and may kill the controller or throw. `delay` may return
+ * a promise for which the call waits: before it takes effect, or as `after NAME` before it returns. `flush` stands
  * in for fsync, since waiting for the real disk would make the order of events depend on it.
  */
 export function killableTree(folder, life, { hooks, disk, fileTimes }) {
@@ -38,6 +39,8 @@ export function killableTree(folder, life, { hooks, disk, fileTimes }) {
       const openedBackingId = name === 'open' && disk ? disguise(await target.stat()).backingId : undefined;
       const result = await target[name](...args.map((arg) => targets.get(arg) ?? arg));
       if (CHANGES.has(name)) hooks.afterChange(name);
+      const lateReturn = CHANGES.has(name) && !life.isOver && hooks.delay(`after ${name}`);
+      if (lateReturn) await lateReturn;
       if (life.isOver) return FOREVER;
       return name === 'stat' ? disguise(result) : wrap(result, openedBackingId);
     };

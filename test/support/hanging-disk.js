@@ -13,3 +13,17 @@ export async function addHangingDisk(rig, files) {
   rig.cleanups.push(() => disk.close());
   return { folder: disk.export, hang: () => client.link.stall(), resume: () => client.link.up() };
 }
+
+/**
+ * In a simulated world: makes the next call of that name to the export hang. Resolves, once it does, to the function that
+ * lets it go on.
+ */
+export function hangNext(world, call) {
+  return new Promise((onHang) => {
+    world.hooks.delay = (name) => {
+      if (name !== call) return undefined;
+      world.hooks.delay = () => {};
+      return new Promise(onHang);
+    };
+  });
+}

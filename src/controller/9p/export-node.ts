@@ -127,7 +127,7 @@ export class ExportNode implements ServedNode, NodeEditor {
       this.#opened = { holder, writable: write ? file : undefined };
       return this.#openFileFor(file, holder, access.append);
     };
-    return write ? this.#inJob(open) : this.#reading(open, 'once');
+    return write ? this.#inJob(open) : this.#reading(open, true);
   }
 
   create(name: Name, what: NewObject): Promise<ExportNode> {
@@ -197,16 +197,12 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   /** Finds and reconciles the object, and runs `job` on it, all in one job. */
   async #inJob<T>(job: NodeJob<T>, holder?: Holder): Promise<T> {
-    return resultOf(await this.#context.jobs.run(() => this.#tryOnObject(job, holder)));
+    return resultOf(await this.#context.jobs.runEditing(NO_CACHE, () => this.#tryOnObject(job, holder)));
   }
 
   /** The same for a job that only reads the tree, which need not wait for the first scan or for another job's disk. */
-  async #reading<T>(job: NodeJob<T>, how?: 'once'): Promise<T> {
-    const { jobs } = this.#context;
-    const attempt = (): Promise<{ result: T } | undefined> => this.#tryOnObject(job);
-    const early = jobs.isTrusted ? undefined : await jobs.runEarly(attempt);
-    // A guest may be run a second time.
-    return resultOf(early ?? (await (how === 'once' ? jobs.run(attempt) : jobs.runReading(attempt))));
+  async #reading<T>(job: NodeJob<T>, isOnce = false): Promise<T> {
+    return resultOf(await this.#context.jobs.runReading(() => this.#tryOnObject(job), { isFound: Boolean, isOnce }));
   }
 
   /** Resolves to undefined if the object is not found. */

@@ -31,6 +31,7 @@ import { undoTornAppend } from './torn-appends.js';
 import type { Context } from '../context.js';
 import type { Editor, LocatedEntry, Shortcut } from './editor.js';
 import { explains, type Intent, recordIntent } from './intent.js';
+import { claimOf } from '../tracking/claims.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
 import { type Cause, lastForeignVersion } from '../tracking/versions.js';
@@ -65,6 +66,11 @@ export class Applier {
     this.#creations = creations;
   }
 
+  /** Throws `Busy` if a suspended job is working on an object that the operation needs. */
+  checkUnclaimed(): void {
+    if (!changesNothing(this.#shipment.operation)) this.#context.claims.checkUnclaimed(this.#neededIds());
+  }
+
   /**
    * Flushes other writers' changes to the objects and entries that the operation names. If a power cut undid those
    * changes, the cache would have nothing to repeat the operation on. Resolves to false if no flush was needed.
@@ -88,7 +94,10 @@ export class Applier {
       nodesOf(operation).some((node) => hasOtherAuthor(node)) ||
       entriesOf(operation).some(({ folder, name }) => hasOtherAuthor(folder, name));
     if (!isNeeded) return false;
-    await durability.flushOutsideEdits(editedOutside.map(({ id }) => id));
+    await durability.flushOutsideEdits(
+      editedOutside.map(({ id }) => id),
+      claimOf({ needed: this.#neededIds() }),
+    );
     locator.closeAll();
     return true;
   }
@@ -371,6 +380,12 @@ export class Applier {
   /** The id of the object that the cache's inode number stands for, or 0 if it has none. */
   #idOf(node: number): number {
     return this.#bindingOf(node)?.id || (this.#creations.get(node)?.id ?? 0);
+  }
+
+  #neededIds(): number[] {
+    const { operation } = this.#shipment;
+    const ids = nodesOf(operation).map((node) => this.#idOf(node));
+    return [...ids, operation.kind === 'copy' ? operation.sourceId : 0].filter((id) => id !== 0);
   }
 
   #catalogObject(node: number): KnownObject | undefined {

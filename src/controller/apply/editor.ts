@@ -10,15 +10,16 @@ import {
 } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
 import { FsError, unless } from '../../base/errors.js';
-import { entryRef, type Name, NO_NAME } from '../../base/names.js';
+import { type Name, NO_NAME } from '../../base/names.js';
 import { checkChanges, permittedObject } from '../../journal/identity.js';
+import { refOf } from '../../journal/operations.js';
 import { progressMark } from '../../journal/progress-mark.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 import { copyFile } from './copy-file.js';
 import { appendWhole } from './torn-appends.js';
 import type { Peer } from '../peer.js';
-import { PendingEdit } from '../tracking/pending-edit.js';
+import { claimOf } from '../tracking/claims.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
 import { type Cause, NO_CACHE } from '../tracking/versions.js';
@@ -43,11 +44,26 @@ interface Touched {
   entries?: LocatedEntry[];
   objects?: (Located | undefined)[];
   content?: Range;
+  /** What the edit only reads. */
+  source?: Located;
+  /** The entry whose object the edit renames. */
+  movedFrom?: LocatedEntry;
+}
+
+interface ContentEdit {
+  object: Located;
+  content: Range;
+  expectedSize: number;
+  /** The file, if the caller has it open. */
+  target?: TreeFile | 'forAppending';
+  /** The file that the bytes are copied from. */
+  source?: Located;
 }
 
 /**
  * Changes the tree on behalf of one cache, or of stock 9P clients (`NO_CACHE`). Each change is journaled with its
- * author, and noted as unflushed. Call its methods within a job.
+ * author, and noted as unflushed. Call its methods within a job. They throw `Busy`, and change nothing, if a suspended
+ * job has claimed what they would change.
  */
 export class Editor {
   readonly isReadOnly: boolean;
@@ -114,8 +130,7 @@ export class Editor {
 
   /** Without `replaced`, the rename fails if the new name exists. */
   rename(from: LocatedEntry, to: LocatedEntry, replaced: Located | undefined): Promise<void> {
-    this.#context.reconciler.identities.noteMovedFrom({ folder: from.folder.id, name: from.name });
-    return this.#edit({ entries: [to, from], objects: [replaced] }, () =>
+    return this.#edit({ entries: [to, from], objects: [replaced], movedFrom: from }, () =>
       from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
     );
   }
@@ -124,18 +139,21 @@ export class Editor {
     const { size } = this.#catalogObject(object).metadata.attributes;
     const end = offset + data.length;
     const content = { start: Math.min(offset, size), end };
-    return this.#editContent(object, content, Math.max(size, end), options.file, async (file) => {
-      await this.#withTimes(object, { mtime: options.mtime }, async () => {
-        if (!(await options.shortcut?.(file))) await file.write(offset, data);
-      });
-    });
+    return this.#editContent(
+      { object, content, expectedSize: Math.max(size, end), target: options.file },
+      async (file) => {
+        await this.#withTimes(object, { mtime: options.mtime }, async () => {
+          if (!(await options.shortcut?.(file))) await file.write(offset, data);
+        });
+      },
+    );
   }
 
   /** Writes with O_APPEND, so that a line which a program on the server adds at the same moment is not overwritten. */
   append(object: Located, data: Buffer, mtime: bigint | undefined): Promise<void> {
     const { size } = this.#catalogObject(object).metadata.attributes;
     const content = { start: size, end: size + data.length };
-    return this.#editContent(object, content, content.end, 'forAppending', (file) =>
+    return this.#editContent({ object, content, expectedSize: content.end, target: 'forAppending' }, (file) =>
       this.#withTimes(object, { mtime }, () => appendWhole(object.node, file, size, data)),
     );
   }
@@ -143,7 +161,7 @@ export class Editor {
   async copy(object: Located, source: Located, length: number): Promise<void> {
     const from = await source.node.open({ read: true, asOwner: true });
     try {
-      await this.#editContent(object, { start: 0, end: length }, length, undefined, (file) =>
+      await this.#editContent({ object, content: { start: 0, end: length }, expectedSize: length, source }, (file) =>
         copyFile(from, file, length, this.#context.clock),
       );
     } finally {
@@ -159,12 +177,15 @@ export class Editor {
     const from = await source.node.open({ read: true });
     try {
       const to = await object.node.open({ write: true, asOwner: true });
-      await this.#editContent(object, content, Math.max(size, content.end), to, async () => {
-        count = (await to.copyFrom?.(from, { start, end: start + length }, offset)) ?? 0;
-        const rest = await from.read(start + count, length - count);
-        await to.write(offset + count, rest);
-        count += rest.length;
-      }).finally(() => to.close());
+      await this.#editContent(
+        { object, content, expectedSize: Math.max(size, content.end), target: to, source },
+        async () => {
+          count = (await to.copyFrom?.(from, { start, end: start + length }, offset)) ?? 0;
+          const rest = await from.read(start + count, length - count);
+          await to.write(offset + count, rest);
+          count += rest.length;
+        },
+      ).finally(() => to.close());
       return count;
     } finally {
       from.close();
@@ -177,7 +198,7 @@ export class Editor {
     const { mode, uid, gid, atime, mtime } = changes;
     if (size === undefined) return this.#edit({ objects: [object] }, () => object.node.change(changes));
     const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
-    return this.#editContent(object, content, size, file, async (opened) => {
+    return this.#editContent({ object, content, expectedSize: size, target: file }, async (opened) => {
       await this.#withTimes(object, { atime, mtime }, () => opened.truncate(size));
       await object.node.change({ mode, uid, gid });
     });
@@ -225,17 +246,14 @@ export class Editor {
   }
 
   async #editContent(
-    object: Located,
-    content: Range,
-    expectedSize: number,
-    target: TreeFile | 'forAppending' | undefined,
+    { object, content, expectedSize, target, source }: ContentEdit,
     work: (file: TreeFile) => Promise<void>,
   ): Promise<void> {
     const { mode, size } = this.#catalogObject(object).metadata.attributes;
     if (!isFile(mode)) throw new FsError(isFolder(mode) ? 'EISDIR' : 'EINVAL');
     const append = target === 'forAppending';
     const given = append ? undefined : target;
-    const edited = await this.#edit({ objects: [object], content }, async () => {
+    const edited = await this.#edit({ objects: [object], content, source }, async () => {
       const file = given ?? (await object.node.open({ write: true, append, asOwner: this.#cache !== NO_CACHE }));
       try {
         // The kernel does not clear the setuid and setgid bits when root writes.
@@ -254,29 +272,35 @@ export class Editor {
   }
 
   /** Runs the edit and reconciles what it touched, even if it fails: a failed edit may have had part of its effect. */
-  async #edit({ entries = [], objects = [], content }: Touched, work: () => Promise<void>): Promise<void> {
+  async #edit(
+    { entries = [], objects = [], content, source, movedFrom }: Touched,
+    work: () => Promise<void>,
+  ): Promise<void> {
+    const { jobs, claims, state, reconciler, outside, durability } = this.#context;
+    const idAt = ({ folder, name }: LocatedEntry): number | undefined => state.catalog.entry(folder.id, name);
+    const subjects = objects.filter((object) => object !== undefined);
+    const claim = claimOf({
+      changed: [
+        ...entries.flatMap((entry) => [entry.folder.id, idAt(entry) ?? []].flat()),
+        ...subjects.map(({ id }) => id),
+      ],
+      entries: entries.map(({ folder, name }) => ({ folder: folder.id, name })),
+      needed: source && [source.id],
+    });
+    // Other jobs could not find their way to anything below a folder that is being renamed.
+    const movesFolder = movedFrom && isFolder(state.catalog.get(idAt(movedFrom) ?? 0)?.metadata.attributes.mode ?? 0);
     this.checkWritable();
-    const describeEdit = (): PendingEdit => {
-      const named = entries.flatMap(({ folder, name }) => [
-        folder.id,
-        this.#context.state.catalog.entry(folder.id, name) ?? 0,
-      ]);
-      return new PendingEdit(
-        [...named, ...objects.flatMap((object) => object?.id ?? [])],
-        entries.map(({ folder, name }) => entryRef(folder.id, name)),
-      );
-    };
+    claims.checkUnclaimed(claim.changed);
     try {
-      await this.#context.jobs.whileWaiting(work(), describeEdit);
+      await jobs.whileWaiting(work(), claim, !movesFolder);
     } finally {
-      const { reconciler, outside, durability } = this.#context;
+      if (movedFrom) reconciler.identities.noteMovedFrom({ folder: movedFrom.folder.id, name: movedFrom.name });
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
-      const subjects = objects.filter((object) => object !== undefined);
       for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
       durability.flushSoon();
       outside.discardOwn(
         subjects.map(({ id }) => id),
-        entries.map(({ folder, name }) => entryRef(folder.id, name)),
+        claim.entries.map(refOf),
       );
       for (const { folder, name } of entries) {
         const named = await reconciler.reconcileEntry(folder, name, { cause });
@@ -289,6 +313,7 @@ export class Editor {
         this.#noteAuthor(object.id);
       }
       for (const { folder } of entries) await reconciler.reconcile(folder, cause);
+      for (const id of claim.missedWrites) outside.noteWritten(id);
       for (const { id } of this.#context.tree.reusesBackingIds && entries.length > 0 ? subjects : []) {
         if (this.#context.state.catalog.get(id)?.metadata.attributes.nlink === 0)
           this.#context.state.catalog.retireBackingId(id);

@@ -2,8 +2,8 @@
  * The intent: a stored note of the operation that is about to change the tree.
  *
  * The tree and the controller's state cannot commit together. So the state commits before each change to the tree, with
- * an intent that names the operation. After a crash of the controller, that operation alone may or may not have taken
- * effect, and `explains` tells its changes from an outside edit. An intent holds checksums of a write's bytes, not the
+ * an intent that names the operation. Each cache has one at most. After a crash of the controller, those operations alone
+ * may or may not have taken effect, and `explains` tells its changes from an outside edit. An intent holds checksums of a write's bytes, not the
  * bytes.
  */
 import { crc32 } from 'node:zlib';
@@ -42,7 +42,8 @@ const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number 
 export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment, isAppend = false): void {
   const { operation, data } = shipment;
   const pageCrcs = operation.kind === 'write' ? crc32OfPieces(data, operation.offset, PAGE_BYTES) : [];
-  state.setIntent(
+  state.caches.setIntent(
+    cache,
     encode(intentLayout, {
       cache,
       startedAt: clock.stamp(),
@@ -55,9 +56,7 @@ export function recordIntent({ state, clock }: Context, cache: number, shipment:
   state.begin();
 }
 
-export function unfinishedIntent({ state }: Context): Intent | undefined {
-  return state.intent && decode(intentLayout, state.intent);
-}
+export const decodeIntent = (stored: Buffer): Intent => decode(intentLayout, stored);
 
 /**
  * Whether the operation, complete or partial, accounts for the difference between `before` and the object in the tree.

@@ -13,7 +13,7 @@ import type { Peer } from '../peer.js';
 import { lastForeignVersion, NO_CACHE } from '../tracking/versions.js';
 import { Editor } from './editor.js';
 
-/** Other clients wait for as long as one step takes. */
+/** Clients that need either file wait for as long as one step takes. */
 const STEP_BYTES = 8 * MiB;
 
 export class RangeCopier {
@@ -36,7 +36,7 @@ export class RangeCopier {
   async copy(query: QueryOf<'copy'>): Promise<number> {
     const rest = { ...query, length: Math.min(query.length, MAX_COPY_BYTES) };
     try {
-      while (rest.length > 0) await this.#context.jobs.run(() => this.#step(rest));
+      while (rest.length > 0) await this.#context.jobs.runEditing(this.#cache, () => this.#step(rest));
     } catch (error) {
       // As with the system call, the error shows when the caller asks for the rest.
       if (rest.offset === query.offset || !isDefinitive(error)) throw error;
@@ -51,6 +51,7 @@ export class RangeCopier {
     if (this.#isStopped) throw sessionEnded();
     this.#editor.checkWritable();
     const [target, source] = [await locator.get(rest.id), await locator.get(rest.sourceId, this.#cache)];
+    for (const { id } of [target, source]) reconciler.checkReadable(id);
     const [known, { metadata }] = [await reconciler.reconcile(target), await reconciler.reconcile(source)];
     if (!isFile(known.metadata.attributes.mode) || !isFile(metadata.attributes.mode)) throw new FsError('EINVAL');
     if (lastForeignVersion(this.#cache, known.dataCounter) !== rest.dataVersion) throw new FsError('ESTALE');

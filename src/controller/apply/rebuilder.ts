@@ -55,25 +55,27 @@ export class Rebuilder {
     return data && hashOf(data).equals(recipe.hash) ? { ...shipment, data } : undefined;
   }
 
-  /** For a plain shipment and the delta that it came as. */
-  shortcutFor({ operation, data }: Shipment, delta: WriteDelta): Shortcut | undefined {
-    if (operation.kind !== 'write') return undefined;
+  /** Calls `write` with the shortcut, if any, for a plain shipment and the delta that it came as. Call it within a job. */
+  async withShortcut<T>(
+    { operation, data }: Shipment,
+    delta: WriteDelta,
+    write: (shortcut?: Shortcut) => Promise<T>,
+  ): Promise<T> {
+    if (operation.kind !== 'write') return write();
     const { offset } = operation;
     if (delta.kind === 'zeros' && delta.isHole)
-      return async (file) => (await file.punchHole?.({ start: offset, end: offset + data.length })) ?? false;
+      return write(async (file) => (await file.punchHole?.({ start: offset, end: offset + data.length })) ?? false);
     const [copy] = delta.kind === 'fromFile' ? delta.copies : [];
-    if (delta.kind !== 'fromFile' || copy?.length !== data.length) return undefined;
-    return async (file) => {
-      const source = await this.#open(this.#idOf(delta), 0);
-      try {
-        const isCloned =
-          source && (await file.cloneFrom?.(source, { start: copy.offset, end: copy.offset + copy.length }, offset));
-        // A program may have changed the source since its bytes were checked.
-        return isCloned === true && (await source?.read(copy.offset, copy.length))?.equals(data) === true;
-      } finally {
-        source?.close();
-      }
+    if (delta.kind !== 'fromFile' || copy?.length !== data.length) return write();
+    // The shortcut may run while its job is suspended, when it could not look for the source.
+    const source = await this.#open(this.#idOf(delta), 0);
+    if (!source) return write();
+    const clone: Shortcut = async (file) => {
+      const isCloned = await file.cloneFrom?.(source, { start: copy.offset, end: copy.offset + copy.length }, offset);
+      // Another writer may have changed the source since its bytes were checked.
+      return isCloned === true && (await source.read(copy.offset, copy.length)).equals(data);
     };
+    return write(clone).finally(() => source.close());
   }
 
   /** Frees the disk that the bases take. */

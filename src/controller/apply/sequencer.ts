@@ -15,7 +15,7 @@ import { ChainBuffer } from './chain-buffer.js';
 import { confirm } from '../durability/confirmation.js';
 import { type Context, sessionEnded } from '../context.js';
 import { Editor } from './editor.js';
-import { unfinishedIntent } from './intent.js';
+import { decodeIntent } from './intent.js';
 import { Rebuilder } from './rebuilder.js';
 import { KEYLESS, type Peer } from '../peer.js';
 import type { KnownCache } from '../state/caches.js';
@@ -24,6 +24,16 @@ interface Step {
   shipment: Shipment;
   delta: WriteDelta;
   condition: Condition;
+}
+
+export interface BatchTerms {
+  /**
+   * The changes are on disk before any cache receives their records. Strict caches must never read another's write that a
+   * power cut could undo.
+   */
+  mustFlush: boolean;
+  /** False for a strict cache. Its leases can pass on at any moment, and the next holder must find its writes finished. */
+  maySuspend: boolean;
 }
 
 function refusalOf(error: unknown, sequence: number): Outcome {
@@ -53,23 +63,25 @@ export class Sequencer {
     for (const outcome of context.state.caches.outcomes(cache, 0)) this.#rememberCreation(outcome);
   }
 
-  /** Recovers the operation that a crash or an unreachable tree interrupted, if there is one. Call it within a job. */
+  /** Recovers the operations that a crash or an unreachable tree interrupted. Call it in a job that runs alone. */
   static async recover(context: Context): Promise<void> {
-    const intent = unfinishedIntent(context);
-    const cache = intent && context.state.caches.get(intent.cache);
-    // A changed verifier may mean a power cut, after which the intent can be long outdated. A cache that holds a token
-    // then runs its own recovery.
-    const isLeftToCache = cache && cache.token !== '' && cache.verifier !== context.durability.verifier;
-    if (intent && cache && !isLeftToCache) {
-      const sequencer = new Sequencer(context, intent.cache, KEYLESS);
-      const applier = sequencer.#applierFor(intent.shipment);
-      const creation = await applier.recover(intent).catch((error: unknown) => {
-        if (!isDefinitive(error)) throw error;
-        context.log.warn({ err: error }, 'could not recover the operation that a crash interrupted');
-      });
-      if (creation) sequencer.#recordOutcome(applier, intent.shipment, creation);
+    const { state, durability, locator } = context;
+    for (const cache of state.caches.withIntent()) {
+      const intent = decodeIntent(cache.intent);
+      // A changed verifier may mean a power cut, after which the intent can be long outdated. A cache that holds a token
+      // then runs its own recovery.
+      if (cache.token === '' || cache.verifier === durability.verifier) {
+        const sequencer = new Sequencer(context, cache.number, KEYLESS);
+        const applier = sequencer.#applierFor(intent.shipment);
+        const creation = await applier.recover(intent).catch((error: unknown) => {
+          if (!isDefinitive(error)) throw error;
+          context.log.warn({ err: error }, 'could not recover the operation that a crash interrupted');
+        });
+        if (creation) sequencer.#recordOutcome(applier, intent.shipment, creation);
+        locator.closeAll();
+      }
+      state.caches.setIntent(cache.number, null);
     }
-    context.state.setIntent(undefined);
   }
 
   /** No further operation is applied, even of a batch that has begun. */
@@ -84,10 +96,9 @@ export class Sequencer {
     return this.#chain.applying;
   }
 
-  /** With `flush`, the batch's changes are on disk before any cache receives their records. */
-  async accept(batch: Batch, stamp: number, flush: boolean): Promise<void> {
+  async accept(batch: Batch, stamp: number, terms: BatchTerms): Promise<void> {
     try {
-      await this.#chain.accept(batch, stamp, (each, itsStamp) => this.#applyBatch(each, itsStamp, flush));
+      await this.#chain.accept(batch, stamp, (each, itsStamp) => this.#applyBatch(each, itsStamp, terms));
     } catch (error) {
       // Later batches are already in flight, and must not be applied after a gap.
       this.stop();
@@ -95,7 +106,8 @@ export class Sequencer {
     }
   }
 
-  async #applyBatch(batch: Batch, stamp: number, flush: boolean): Promise<void> {
+  async #applyBatch(batch: Batch, stamp: number, terms: BatchTerms): Promise<void> {
+    const { jobs, durability } = this.#context;
     const { acknowledged, shipments, deltas = [], conditions = [] } = batch;
     this.#stamp = stamp;
     const steps = shipments.map((shipment, index) => ({
@@ -104,17 +116,20 @@ export class Sequencer {
       condition: conditions[index] ?? NO_CONDITION,
     }));
     let next = 0;
+    // The steps up to the next slow one share a job. That one runs outside it, so that other jobs go on meanwhile.
+    const applySome = async (): Promise<Step | 'halted' | undefined> => {
+      if (this.#acknowledge(acknowledged)) return 'halted';
+      if (terms.mustFlush) durability.flushBeforeReply();
+      for (let step = steps[next]; step && !jobs.wasSuspended; step = steps[++next]) {
+        if (this.#isSlow(step)) return step;
+        if (!(await this.#apply(step))) return 'halted';
+      }
+      return undefined;
+    };
     do {
-      // The steps up to the next slow one share a job. That one runs outside it, so that other jobs go on meanwhile.
-      const halted = await this.#context.jobs.run(async () => {
-        if (this.#acknowledge(acknowledged)) return true;
-        if (flush) this.#context.durability.flushBeforeReply();
-        for (let step = steps[next]; step && !this.#isSlow(step); step = steps[++next])
-          if (!(await this.#apply(step))) return true;
-        return false;
-      });
-      const slow = steps[next];
-      if (halted || !slow) return;
+      const slow = await (terms.maySuspend ? jobs.runEditing(this.#cache, applySome) : jobs.run(applySome));
+      if (slow === 'halted') return;
+      if (!slow) continue;
       if (slow.delta.kind === 'keepBasis') {
         await this.#rebuilder.keepBasis(slow.shipment, slow.delta.length);
         slow.delta = NO_DELTA;
@@ -147,6 +162,7 @@ export class Sequencer {
     if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
     await outside.settle();
+    this.#applierFor(shipment).checkUnclaimed();
     const plain = await this.#rebuilder.plainShipment(shipment, delta);
     const applier = this.#applierFor(plain ?? shipment);
     if (await applier.flushBase()) {
@@ -155,8 +171,8 @@ export class Sequencer {
       await outside.settle();
     }
     const outcome = plain
-      ? await applier
-          .apply(condition, this.#rebuilder.shortcutFor(plain, delta))
+      ? await this.#rebuilder
+          .withShortcut(plain, delta, (shortcut) => applier.apply(condition, shortcut))
           .catch((error: unknown) => refusalOf(error, shipment.sequence))
       : refusalOf(new Refused('mismatch'), shipment.sequence);
     if (outcome?.kind === 'refused') locator.closeAll();
@@ -175,11 +191,11 @@ export class Sequencer {
     const outcome = await this.#context.durability
       .sync()
       .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
-    return this.#context.jobs.run(
-      () =>
-        shipment.sequence <= this.#requireCache().applied ||
-        this.#recordOutcome(this.#applierFor(shipment), shipment, outcome ?? undefined),
-    );
+    return this.#context.jobs.run(() => {
+      if (shipment.sequence <= this.#requireCache().applied) return true;
+      this.#context.outside.checkSettled();
+      return this.#recordOutcome(this.#applierFor(shipment), shipment, outcome ?? undefined);
+    });
   }
 
   /** Stores the outcome and the cache's progress, and clears the intent. Returns false after a refusal. */
@@ -197,9 +213,9 @@ export class Sequencer {
       durable: isDurable ? sequence : cache.durable,
       refused: refused ? sequence : cache.refused,
       stamp: this.#stamp,
+      intent: null,
     });
     if (!isDurable) durability.flushSoon();
-    state.setIntent(undefined);
     return !refused;
   }
 

@@ -15,6 +15,7 @@ import { type FsError, ignoreDefinitive, messageOf, toFsError, Unreachable } fro
 import { NO_NAME } from '../../base/names.js';
 import { Mutex } from '../../base/waiting.js';
 import type { TreeFile } from '../../tree/tree.js';
+import { Busy, type Claim } from '../tracking/claims.js';
 import type { Tracking } from '../tracking/tracking.js';
 import type { JobRunner } from '../jobs/job-runner.js';
 import type { KnownCache } from '../state/caches.js';
@@ -47,7 +48,7 @@ const CHECKED_OFFSETS = 10_000;
 
 /** Runs a step of a flush as a job of its own, or directly if the flush is already within a job. */
 type InJob = <T>(step: () => T | Promise<T>) => Promise<T>;
-/** Waits for the disk. Within a job, guests may run meanwhile. */
+/** Waits for the disk. Within a job, other jobs may run meanwhile. */
 type Wait = <T>(syncing: Promise<T>) => Promise<T>;
 
 export class Durability {
@@ -163,7 +164,7 @@ export class Durability {
   }
 
   /** Flushes outside edits on which a cache is about to build. After many in a row, one flush of the whole tree is quicker. */
-  flushOutsideEdits(ids: number[]): Promise<void> {
+  flushOutsideEdits(ids: number[], claim: Claim): Promise<void> {
     const nowMs = this.#tracking.clock.now();
     const isInRow = nowMs - this.#outsideFlushes.lastMs < GROUP_MS;
     const count = ids.length === 0 ? 0 : 1 + (isInRow ? this.#outsideFlushes.count : 0);
@@ -171,7 +172,7 @@ export class Durability {
     if (ids.length > 0) this.#outsideFlushes = { count: isWhole ? 0 : count, lastMs: nowMs };
     for (const id of ids) this.unflushed.noteObject(id);
     if (isWhole) this.unflushed.noteWholeTree();
-    return this.flushWithinJob((syncing) => this.#jobs.whileWaiting(syncing));
+    return this.flushWithinJob((syncing) => this.#jobs.whileWaiting(syncing, claim));
   }
 
   /** If the disk reports an error, all sessions end, so that no cache learns what the job did. */
@@ -244,13 +245,15 @@ export class Durability {
     const files: TreeFile[] = [];
     const open = async (id: number): Promise<TreeFile | undefined> =>
       (await locator.find(id))?.node.open({ read: true });
+    // A flush within a job cannot wait for the job that is renaming or removing an object.
+    const asMissing = (error: unknown): undefined => (error instanceof Busy ? undefined : ignoreDefinitive(error));
     const openAll = async (): Promise<boolean> => {
       for (const id of ids) {
         const mode = state.catalog.get(id)?.metadata.attributes.mode ?? 0;
         // 9P servers disagree on whether a folder can be synced.
         if (!tree.sync && !isFile(mode)) continue;
         // An object that cannot be found may have been moved to a folder that the controller does not track.
-        const file = isFile(mode) || isFolder(mode) ? await open(id).catch(ignoreDefinitive) : undefined;
+        const file = isFile(mode) || isFolder(mode) ? await open(id).catch(asMissing) : undefined;
         if (file) files.push(file);
         else if (tree.sync) return false;
       }

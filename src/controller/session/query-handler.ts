@@ -83,14 +83,10 @@ export class QueryHandler {
   }
 
   async answer(query: ReadOnlyQuery): Promise<Answer> {
-    const { jobs, isShared } = this.#context;
     if (this.#warmer.isWanted) await this.#warmUpFor(query);
-    const answerInJob = (): Promise<Answer> =>
-      this.#answerInJob(query.id, (located) => this.#answerAbout(located, query));
-    const early = this.#mayAnswerEarly && !jobs.isTrusted ? await jobs.runEarly(answerInJob) : undefined;
-    if (early && !early.record.gone) return early;
     const isRead = query.kind === 'read' || query.kind === 'delta';
-    return (isRead && isShared() && (await this.#readBetweenJobs(query))) || jobs.runReading(answerInJob);
+    const between = isRead && this.#context.isShared() ? await this.#readBetweenJobs(query) : undefined;
+    return between ?? this.#answerInJob(query.id, (located, object) => this.#answerAbout(located, object, query));
   }
 
   async #warmUpFor(query: ReadOnlyQuery): Promise<void> {
@@ -107,13 +103,21 @@ export class QueryHandler {
     });
   }
 
-  async #answerInJob(id: number, find: (located: Located) => Promise<Findings>): Promise<Answer> {
-    const { state, locator } = this.#context;
-    const cache = state.caches.get(this.#cache);
-    if (!cache) throw sessionEnded();
-    const located = await locator.find(id, this.#cache);
-    const findings = located ? await find(located) : { record: goneRecord(id) };
-    return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
+  #runReading<T>(job: () => T | Promise<T>, isFound: (result: T) => boolean): Promise<T> {
+    return this.#context.jobs.runReading(job, { isFound: this.#mayAnswerEarly ? isFound : undefined });
+  }
+
+  /** Finds and reconciles the object, and has `find` examine it, all in one job. */
+  #answerInJob(id: number, find: (located: Located, object: KnownObject) => Promise<Findings>): Promise<Answer> {
+    const { state, locator, reconciler } = this.#context;
+    const job = async (): Promise<Answer> => {
+      const cache = state.caches.get(this.#cache);
+      if (!cache) throw sessionEnded();
+      const located = await locator.find(id, this.#cache);
+      const findings = located ? await find(located, await reconciler.reconcile(located)) : { record: goneRecord(id) };
+      return { more: false, data: NO_BYTES, below: undefined, ...findings, head: state.head, applied: cache.applied };
+    };
+    return this.#runReading(job, ({ record }) => !record.gone);
   }
 
   /**
@@ -121,34 +125,30 @@ export class QueryHandler {
    * meanwhile. Resolves to undefined if it has.
    */
   async #readBetweenJobs(query: ReadQuery): Promise<Answer | undefined> {
-    const { jobs, reconciler, mappedWrites, state } = this.#context;
+    const { reconciler, mappedWrites, state } = this.#context;
     let opened: { file: TreeFile; object: KnownObject } | undefined;
     const watch = mappedWrites.watchCloses(query.id);
     try {
-      const answer = await jobs.runReading(() =>
-        this.#answerInJob(query.id, async (located) => {
-          const object = await reconciler.reconcile(located);
-          if (!isFile(object.metadata.attributes.mode)) throw new FsError('EINVAL');
-          reconciler.checkReadable(located.id);
-          const file = await located.node.open({ read: true });
-          // A guest may be run a second time.
-          opened?.file.close();
-          opened = { file, object };
-          return { record: this.#recordBuilder.report(object) };
-        }),
-      );
+      const answer = await this.#answerInJob(query.id, async (located, object) => {
+        const file = await this.#open(located, object);
+        // The job may be run a second time.
+        opened?.file.close();
+        opened = { file, object };
+        return { record: this.#recordBuilder.report(object) };
+      });
       if (!opened || answer.record.gone) return answer;
       const { file, object } = opened;
       const data = await file.read(query.offset, lengthToRead(query, object));
       const hashes =
         query.kind === 'delta' && this.#warmer.isWanted ? await hashPieces(data, query.guesses) : undefined;
-      const isCurrent = await jobs.runReading(() => {
+      const confirm = (): boolean => {
         reconciler.checkReadable(query.id);
         if (watch.hasSeenClose() || state.catalog.get(query.id)?.changeCounter.version !== object.changeCounter.version)
           return false;
         mappedWrites.noteSent(query.id, query.offset, data);
         return true;
-      });
+      };
+      const isCurrent = await this.#runReading(confirm, () => true);
       return isCurrent ? { ...answer, data: encodeBytes(query, data, hashes) } : undefined;
     } finally {
       watch.stop();
@@ -156,22 +156,21 @@ export class QueryHandler {
     }
   }
 
-  async #answerAbout(located: Located, query: ReadOnlyQuery): Promise<Findings> {
-    const object = await this.#context.reconciler.reconcile(located);
+  async #answerAbout(located: Located, object: KnownObject, query: ReadOnlyQuery): Promise<Findings> {
     const { mode, size } = object.metadata.attributes;
     if (query.kind === 'stat') return { record: this.#recordBuilder.report(object) };
     if (query.kind === 'holes') {
-      if (!isFile(mode)) throw new FsError('EINVAL');
-      this.#context.reconciler.checkReadable(located.id);
-      const file = await located.node.open({ read: true });
+      const file = await this.#open(located, object);
       const map = await mapHoles(file, query.offset, size).finally(() => file.close());
       return { record: this.#recordBuilder.report(object), data: encode(holeMapLayout, map) };
     }
     if (query.kind === 'read' || query.kind === 'delta') {
-      if (!isFile(mode)) throw new FsError('EINVAL');
       // The version is taken before the bytes are read. If the bytes are newer, a journal record will invalidate them.
       const record = this.#recordBuilder.report(object);
-      return { record, data: encodeBytes(query, await this.#read(located, query.offset, lengthToRead(query, object))) };
+      return {
+        record,
+        data: encodeBytes(query, await this.#read(located, object, query.offset, lengthToRead(query, object))),
+      };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');
     this.#context.reconciler.raiseCoverage(located.id, 'some');
@@ -278,7 +277,7 @@ export class QueryHandler {
       const { mode, size } = found.metadata.attributes;
       if (isFile(mode) && size > 0 && size <= Math.min(contentRoom, SMALL_FILE_BYTES)) {
         // A file that cannot be read is listed without content. The error shows when a program reads it.
-        const content = await this.#read({ id: found.id, node }, 0, size).catch(() => undefined);
+        const content = await this.#read({ id: found.id, node }, found, 0, size).catch(() => undefined);
         if (content?.length === size) object.content = content;
       }
       return { name, object };
@@ -287,12 +286,17 @@ export class QueryHandler {
     }
   }
 
-  async #read({ id, node }: Located, offset: number, length: number): Promise<Buffer> {
+  async #open({ id, node }: Located, { metadata }: KnownObject): Promise<TreeFile> {
+    if (!isFile(metadata.attributes.mode)) throw new FsError('EINVAL');
     this.#context.reconciler.checkReadable(id);
-    const file = await node.open({ read: true });
+    return node.open({ read: true });
+  }
+
+  async #read(located: Located, object: KnownObject, offset: number, length: number): Promise<Buffer> {
+    const file = await this.#open(located, object);
     try {
       const data = await file.read(offset, length);
-      this.#context.mappedWrites.noteSent(id, offset, data);
+      this.#context.mappedWrites.noteSent(located.id, offset, data);
       return data;
     } finally {
       file.close();

@@ -32,6 +32,7 @@ export class SearchHandler {
     const ids: number[] = [];
     while (!search.isOver) {
       await this.#run(async () => {
+        this.#context.claims.checkNoEntries();
         for (const { id } of await search.step(LOOKUPS_PER_JOB)) {
           // Without an interest, a scan could stop watching the object's folder before the search ends.
           state.caches.addInterest(this.#cache, id, false);

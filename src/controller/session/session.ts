@@ -2,7 +2,7 @@ import { encode, u53 } from '../../base/layout.js';
 import type { Batch } from '../../journal/operations.js';
 import type { Answer, Query } from '../../journal/queries.js';
 import { RangeCopier } from '../apply/range-copier.js';
-import { Sequencer } from '../apply/sequencer.js';
+import { type BatchTerms, Sequencer } from '../apply/sequencer.js';
 import type { Context } from '../context.js';
 import type { Peer } from '../peer.js';
 import type { StrictSession } from '../strict/strict-session.js';
@@ -49,10 +49,10 @@ export class Session implements StrictSession {
     return { ...(await this.#queryHandler.answer({ kind: 'stat', id: query.id })), data: encode(u53, count) };
   }
 
-  async accept(batch: Batch, stamp: number, flush: () => boolean): Promise<void> {
+  async accept(batch: Batch, stamp: number, terms: () => BatchTerms): Promise<void> {
     const bindings = this.#warmer.isWanted ? batch.shipments.flatMap((shipment) => shipment.bindings) : [];
     for (const id of new Set(bindings.map(({ id }) => id))) await this.#warmer.warmUp(id);
-    return this.sequencer.accept(batch, stamp, flush());
+    return this.sequencer.accept(batch, stamp, terms());
   }
 
   sendPosition(): void {

@@ -78,6 +78,8 @@ export class Sessions {
       if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');
       // The hello of an attempt that the cache has given up can be overtaken. It would void the newer session's token.
       if (known && number < (this.#lastConnections.get(uuid) ?? 0)) throw sessionEnded();
+      // The welcome must count the operation that the cache's last session is still applying.
+      if (known) context.claims.waitFor(context.claims.heldFor(known.number));
       if (known) checkNotDiverged(context, known, greeting);
       this.#stop(uuid);
       const continues = known !== undefined && canContinue(context, known, greeting);
@@ -111,11 +113,12 @@ export class Sessions {
     if (!this.#context.jobs.isClosed) await this.#context.jobs.runUntrusted(() => this.#saveProgress(session));
   }
 
-  /**
-   * A strict cache's batch is flushed if there are others, which must never read a write that a power cut could undo.
-   */
   accept(session: Session, batch: Batch, stamp: number): Promise<void> {
-    return session.accept(batch, stamp, () => this.leases.isSharing(session));
+    const { leases } = this;
+    return session.accept(batch, stamp, () => ({
+      mustFlush: leases.isSharing(session),
+      maySuspend: !leases.isStrict(session),
+    }));
   }
 
   /** Ends every session at once, even in the middle of a job. */
@@ -147,6 +150,8 @@ export class Sessions {
   forget(matches: (cache: KnownCache) => boolean): Promise<number> {
     return this.#context.jobs.runUntrusted(() => {
       const caches = this.#context.state.caches.all().filter(matches);
+      const { claims } = this.#context;
+      for (const { number } of caches) claims.waitFor(claims.heldFor(number));
       for (const cache of caches) {
         this.#stop(cache.uuid);
         this.#forget(cache);
@@ -160,14 +165,14 @@ export class Sessions {
    * long or are too far behind.
    */
   compact(maxAbsenceMs: number, maxJournalBytes: number): Promise<void> {
-    const { state, clock, log } = this.#context;
+    const { state, claims, clock, log } = this.#context;
     return this.#context.jobs.run(() => {
       for (const session of this.#open.values()) this.#saveProgress(session);
       state.watches.expire(clock.now() - Math.min(maxAbsenceMs, MAX_WATCH_ABSENCE_MS));
       if (state.journalExceeds(maxJournalBytes, state.watches.oldestOffset ?? state.head))
         state.watches.advance(state.head);
       state.compact();
-      const absent = state.caches.all().filter(({ uuid }) => !this.#open.has(uuid));
+      const absent = state.caches.all().filter(({ uuid, number }) => !this.#open.has(uuid) && !claims.heldFor(number));
       for (const cache of absent.sort((one, other) => one.position - other.position)) {
         const isExpired = clock.now() - cache.lastSeenMs > maxAbsenceMs;
         if (!isExpired && !state.journalExceeds(maxJournalBytes, cache.position)) continue;

@@ -20,12 +20,13 @@ export interface KnownCache {
   nextToken: string;
   stamp: number;
   host: string;
+  intent: Buffer | null;
 }
 
 const REMEMBERED_INTERESTS = 4096;
 
 const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
-  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host`;
+  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host, intent`;
 
 const SAVED_COLUMNS = {
   position: 'position',
@@ -39,6 +40,7 @@ const SAVED_COLUMNS = {
   nextToken: 'next_token',
   stamp: 'stamp',
   host: 'host',
+  intent: 'intent',
 };
 
 /** The caches that the controller knows: each one's progress, its interest, and the outcomes of its operations. */
@@ -101,6 +103,16 @@ export class CacheTable {
   /** The caches with operations that were applied under this verifier and are not durable yet. */
   unflushed(verifier: string): KnownCache[] {
     return this.#unflushed.all(verifier);
+  }
+
+  withIntent(): (KnownCache & { intent: Buffer })[] {
+    return this.#database
+      .prepare<KnownCache & { intent: Buffer }>(`SELECT ${COLUMNS} FROM caches WHERE intent NOTNULL`)
+      .all();
+  }
+
+  setIntent(number: number, intent: Buffer | null): void {
+    this.save({ ...(this.get(number) as KnownCache), intent });
   }
 
   /** Adds a cache at the end of the journal, with no interest. Its next operation is the one after `sequence`. */

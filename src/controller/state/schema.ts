@@ -141,9 +141,19 @@ CREATE TABLE redo (token INTEGER NOT NULL);
 INSERT INTO redo VALUES (0);
 `;
 
+const FORMAT_6 = `
+-- The cache's one operation that may or may not have reached the tree: see apply/intent.ts. It begins with the cache's
+-- number, least significant byte first.
+ALTER TABLE caches ADD COLUMN intent BLOB;
+UPDATE caches SET intent = (SELECT intent FROM controller)
+WHERE (SELECT hex(substr(intent, 1, 4)) FROM controller) =
+  printf('%02X%02X%02X%02X', number & 255, number >> 8 & 255, number >> 16 & 255, number >> 24 & 255);
+UPDATE controller SET intent = NULL;
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6],
 };

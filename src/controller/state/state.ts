@@ -27,7 +27,6 @@ interface Header {
   head: number;
   lastId: number;
   floor: number;
-  intent: Buffer | null;
   volumeId: string | null;
   rootAccepted: number;
   losses: number;
@@ -40,7 +39,6 @@ const SAVED_COLUMNS = {
   head: 'head',
   lastId: 'last_id',
   floor: 'floor',
-  intent: 'intent',
   volumeId: 'volume_id',
   rootAccepted: 'root_accepted',
   losses: 'losses',
@@ -111,7 +109,7 @@ export class ControllerState {
     this.folder = dirname(path);
     const database = (this.#database = new Database(path, STATE_FORMAT));
     const loadHeader = database.prepare<Header>(`
-      SELECT export, location, head, last_id AS lastId, floor, intent, volume_id AS volumeId,
+      SELECT export, location, head, last_id AS lastId, floor, volume_id AS volumeId,
         root_accepted AS rootAccepted, losses, serving_mount_id AS servingMountId, crashes FROM controller`);
     this.isNew = loadHeader.get() === undefined;
     if (this.isNew) {
@@ -185,14 +183,6 @@ export class ControllerState {
 
   get head(): number {
     return this.#header.head;
-  }
-
-  get intent(): Buffer | undefined {
-    return this.#header.intent ?? undefined;
-  }
-
-  setIntent(intent: Buffer | undefined): void {
-    this.#editHeader().intent = intent ?? null;
   }
 
   journalChange(id: number, name: Name = NO_NAME): void {

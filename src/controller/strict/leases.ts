@@ -54,9 +54,13 @@ export class Leases {
     });
   }
 
+  isStrict(session: StrictSession): boolean {
+    return this.#leases.get(session.uuid)?.session === session;
+  }
+
   /** Whether the session is strict, and so is another cache of this controller or of a neighbor. */
   isSharing(session: StrictSession): boolean {
-    return this.#leases.get(session.uuid)?.session === session && (this.#leases.size > 1 || this.#neighbors.exist);
+    return this.isStrict(session) && (this.#leases.size > 1 || this.#neighbors.exist);
   }
 
   async answer(session: StrictSession, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
@@ -174,7 +178,8 @@ export class Leases {
    * The offset of the last change in which the cache has an interest. If the cache is behind that, it is sent a page.
    */
   async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
-    const offset = await this.#context.jobs.run(() => this.#context.state.lastChangeFor(session.cache, stored));
+    const { jobs, outside, state } = this.#context;
+    const offset = await jobs.run(() => (outside.checkSettled(), state.lastChangeFor(session.cache, stored)));
     if (offset > stored) session.sendPosition();
     return offset;
   }

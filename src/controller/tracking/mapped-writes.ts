@@ -57,6 +57,7 @@ export class MappedWrites {
   /** Journals a change of content if the file differs from the bytes that caches were sent. Call it within a job. */
   async verify(id: number, range: Range = { start: 0, end: Infinity }): Promise<void> {
     const { state, locator, reconciler } = this;
+    reconciler.checkReadable(id);
     for (const watch of this.#watches) watch.hasSeenClose ||= watch.id === id;
     const checksums = state.checksums.startingIn(id, range);
     try {

@@ -18,6 +18,11 @@ export class OpenObjects {
     held?.holders.add(holder);
   }
 
+  /** Adds a holder to an object that is open already. Returns false if it is not. */
+  share(id: number, holder: Holder): boolean {
+    return this.#held.get(id)?.holders.add(holder) !== undefined;
+  }
+
   has(id: number): boolean {
     return this.#held.has(id);
   }

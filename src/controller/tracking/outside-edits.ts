@@ -6,6 +6,7 @@
  * - After `settle`, the catalog reflects every edit that had been reported before the call. If that cannot be ensured,
  *   `hasLostEvents` is set, and a scan follows.
  * - The events of the controller's own edits are discarded, so that a cache's write is not taken for another writer's.
+ * - The events of whatever a suspended job is changing are held back until it resumes, since they may be its own.
  */
 import { isFolder } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
@@ -13,6 +14,7 @@ import type { Clock } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
 import { entryRef, type Name, NO_NAME } from '../../base/names.js';
 import type { Tree, TreeEvent } from '../../tree/tree.js';
+import type { Claim, Claims } from './claims.js';
 import type { Locator } from './locator.js';
 import type { MappedWrites } from './mapped-writes.js';
 import type { Located, Reconciler } from './reconciler.js';
@@ -46,6 +48,7 @@ export class OutsideEdits {
   readonly #reconciler: Reconciler;
   readonly #locator: Locator;
   readonly #mappedWrites: MappedWrites;
+  readonly #claims: Claims;
   readonly #clock: Clock;
   #pending: TreeEvent[] = [];
   #hasLostEvents = false;
@@ -58,8 +61,10 @@ export class OutsideEdits {
     reconciler: Reconciler,
     locator: Locator,
     mappedWrites: MappedWrites,
+    claims: Claims,
     clock: Clock,
   ) {
+    this.#claims = claims;
     this.#mappedWrites = mappedWrites;
     this.#tree = tree;
     this.#catalog = catalog;
@@ -83,7 +88,12 @@ export class OutsideEdits {
   }
 
   get hasPendingEvents(): boolean {
-    return this.#pending.length > 0;
+    return this.#pending.some((event) => !this.#claimOn(event));
+  }
+
+  /** For a job that promises a client every earlier edit. Throws `Busy` if `settle` has had to hold an event back. */
+  checkSettled(): void {
+    for (const event of this.#pending) this.#claims.waitFor(this.#claimOn(event));
   }
 
   /** Reconciles every edit that has been reported so far. Call it within a job. */
@@ -105,11 +115,15 @@ export class OutsideEdits {
    */
   discardOwn(ids: number[], entryRefs: string[]): void {
     this.#collect();
-    this.#pending = this.#pending.filter(({ folder, name, kind }) => {
-      if (entryRefs.includes(entryRef(folder, name))) return false;
-      if (kind !== 'written' && kind !== 'closedAfterWriting' && kind !== 'attributes') return true;
-      return !ids.includes(name === '' ? folder : (this.#catalog.entry(folder, name) ?? 0));
-    });
+    this.#pending = this.#pending.filter(
+      (event) => !entryRefs.includes(entryRef(event.folder, event.name)) && !ids.includes(this.#subjectOf(event) ?? 0),
+    );
+  }
+
+  /** Has the next `settle` journal a write to the object by someone else. */
+  noteWritten(id: number): void {
+    const entry = this.#catalog.entryOf(id);
+    if (entry) this.#pending.push({ ...entry, kind: 'written' });
   }
 
   /** Runs `close`, and drops the event that it raises: a descriptor that only held locks has written nothing. */
@@ -146,6 +160,36 @@ export class OutsideEdits {
     return this.#isReserved(id, cache, range);
   }
 
+  /** The object whose bytes or attributes the event is about. Undefined for an event about a name. */
+  #subjectOf({ folder, name, kind }: TreeEvent): number | undefined {
+    if (kind !== 'written' && kind !== 'closedAfterWriting' && kind !== 'attributes') return undefined;
+    return name === '' ? folder : this.#catalog.entry(folder, name);
+  }
+
+  /** The claim for which the event must be held back. That of its folder's entry counts, since the way there is in doubt. */
+  #claimOn(event: TreeEvent): Claim | undefined {
+    const claims = this.#claims;
+    if (claims.isEmpty) return undefined;
+    return (
+      claims.changing(this.#subjectOf(event)) ??
+      claims.changingEntry(event) ??
+      claims.changingEntry(this.#catalog.entryOf(event.folder))
+    );
+  }
+
+  /** Leaves one of each event that is held back, and returns the rest. */
+  #takePending(): TreeEvent[] {
+    this.#collect();
+    if (this.#pending.length === 0) return [];
+    const [taken, held] = [[] as TreeEvent[], new Map<string, TreeEvent>()];
+    for (const event of this.#pending) {
+      if (this.#claimOn(event)) held.set(`${event.kind} ${entryRef(event.folder, event.name)}`, event);
+      else taken.push(event);
+    }
+    this.#pending = [...held.values()];
+    return taken;
+  }
+
   #collect(): void {
     const { events, lost } = this.#tree.watcher.take();
     this.#pending = this.#pending.concat(events);
@@ -156,11 +200,10 @@ export class OutsideEdits {
    * Reconciles the pending events, together with `earlier` ones. Resolves to the events whose folders cannot be found.
    */
   async #reconcilePending(earlier: TreeEvent[]): Promise<TreeEvent[]> {
-    this.#collect();
-    if (this.#pending.length === 0) return [];
-    const events = earlier.concat(this.#pending);
+    const taken = this.#takePending();
+    if (taken.length === 0) return [];
+    const events = earlier.concat(taken);
     const folders = groupEvents(events);
-    this.#pending = [];
     for (const event of events) if (event.kind === 'movedOut') this.#reconciler.identities.noteMovedFrom(event);
     // If a file was written and then renamed, the event at its new name shows only the move.
     const writesMoved = [...folders.values()].some((names) =>
@@ -180,6 +223,7 @@ export class OutsideEdits {
     }
     await this.#followMoves(events);
     for (const id of [...this.#reconciler.displaced]) {
+      if (this.#claims.changing(id)) continue;
       const survivor = await this.#unlessUnreadable(this.#locator.find(id));
       if (survivor)
         await this.#reconciler.reconcile(survivor, { cache: NO_CACHE, content: writesMoved ? 'unsure' : 'same' });
@@ -223,7 +267,8 @@ export class OutsideEdits {
         content: this.#contentHint(kinds, before, writesMoved),
       });
       // The end of a shared mapping is reported as a close, which may be the only sign of writes through the mapping.
-      if (kinds.has('closedAfterWriting') && before !== undefined) await this.#mappedWrites.verify(before);
+      if (kinds.has('closedAfterWriting') && before !== undefined && !this.#claims.changing(before))
+        await this.#mappedWrites.verify(before);
     }
     // A new mode or owner of the folder may have made its names readable.
     for (const { name, id: child } of names.get(NO_NAME)?.has('attributes') ? this.#catalog.entries(id) : []) {

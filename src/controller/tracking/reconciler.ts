@@ -16,9 +16,9 @@ import type { Log } from '../../base/log.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Metadata } from '../../journal/records.js';
 import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
+import { Busy, type Claims } from './claims.js';
 import { Identities, type Sighting } from './identities.js';
 import type { Holder, OpenObjects } from './open-objects.js';
-import { Busy, type PendingEdit } from './pending-edit.js';
 import type { ControllerState } from '../state/state.js';
 import { type KnownObject, ROOT_ID } from '../state/catalog.js';
 import { type Cause, firstVersion, looksTheSame, nextVersion, NO_CACHE, UNEXPLAINED } from './versions.js';
@@ -59,20 +59,22 @@ export class Reconciler {
   readonly #tree: Tree;
   readonly #state: ControllerState;
   readonly #openObjects: OpenObjects;
+  readonly #claims: Claims;
   readonly #clock: Clock;
   readonly #log: Log;
-  #pendingEdit: PendingEdit | undefined;
+  #isGuest = false;
   /** During an early query: receives the known folders that it comes across. */
   #earlyFolders: Set<number> | undefined;
   #warnedOfWatches = false;
   #onChange: ChangeListener = () => undefined;
 
-  constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, clock: Clock, log: Log) {
+  constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, claims: Claims, clock: Clock, log: Log) {
     this.identities = new Identities(state.catalog, tree);
     this.#clock = clock;
     this.#tree = tree;
     this.#state = state;
     this.#openObjects = openObjects;
+    this.#claims = claims;
     this.#log = log;
   }
 
@@ -95,14 +97,15 @@ export class Reconciler {
     this.#onChange = listener;
   }
 
-  /** Until it is set to undefined again, what the edit changes is not reconciled, since that would pass for an outside edit. */
-  setPendingEdit(edit: PendingEdit | undefined): void {
-    this.#pendingEdit = edit;
+  /** Runs a job before which the latest events have not been settled. */
+  async asGuest<T>(job: () => Promise<T>): Promise<T> {
+    this.#isGuest = true;
+    return job().finally(() => (this.#isGuest = false));
   }
 
   /** Throws `Busy` if the file's bytes may not be those of its version in the catalog. */
   checkReadable(id: number): void {
-    if (this.#pendingEdit?.changes(id)) throw new Busy();
+    this.#claims.waitFor(this.#claims.changing(id));
   }
 
   /** Runs a query ahead of the first scan, as a step of that scan would. The scan must go on to the `folders` that it finds. */
@@ -130,7 +133,10 @@ export class Reconciler {
   async reconcile({ id, node }: Located, cause: Cause = UNEXPLAINED, stat?: TreeStat): Promise<KnownObject> {
     const object = this.#state.catalog.get(id);
     if (!object) throw new FsError('ESTALE');
-    if (this.#pendingEdit?.changes(id)) return object;
+    // The edit that is in progress would pass for an outside edit. Its own job reconciles the object afterwards.
+    const claim = this.#claims.changing(id);
+    if (claim && cause.content === 'changed' && !claim.missedWrites.includes(id)) claim.missedWrites.push(id);
+    if (claim) return object;
     if (isFolder(object.metadata.attributes.mode)) this.#earlyFolders?.add(id);
     const newlyWatched = isFolder(object.metadata.attributes.mode) && this.#watch(id, node);
     // A change between the caller's stat and the start of the watch raised no event, so the stat is repeated.
@@ -169,10 +175,10 @@ export class Reconciler {
     options: ReconcileOptions,
   ): Promise<KnownObject | undefined> {
     const { catalog } = this.#state;
-    this.#pendingEdit?.checkEntry(folder, name);
+    this.#claims.waitFor(this.#claims.changingEntry({ folder, name }));
     const before = catalog.entry(folder, name);
     // Only the events, which a guest does not settle, tell where an object has gone.
-    if (this.#pendingEdit && before !== undefined && (await node?.stat())?.backingId !== catalog.get(before)?.backingId)
+    if (this.#isGuest && before !== undefined && (await node?.stat())?.backingId !== catalog.get(before)?.backingId)
       throw new Busy();
     const isEarly = this.#earlyFolders !== undefined;
     const { cause = UNEXPLAINED, followsGap = isEarly } = options;
@@ -199,15 +205,15 @@ export class Reconciler {
   }
 
   /**
-   * Journals the displaced objects that have no name left, and removes them from the catalog unless they are held open.
-   * It runs at the end of a job, so that both halves of a rename are seen first.
+   * Journals the displaced objects that have no name left, and removes them from the catalog unless they are held open
+   * or being changed. It runs at the end of a job, so that both halves of a rename are seen first.
    */
   removeNameless(): void {
     const { catalog } = this.#state;
     for (const id of this.#displaced) {
       if (!catalog.get(id) || catalog.isNamed(id)) continue;
       this.#state.journalChange(id);
-      if (this.#openObjects.has(id)) continue;
+      if (this.#openObjects.has(id) || this.#claims.changing(id)) continue;
       for (const { name } of catalog.entries(id)) this.#setEntry(id, name, undefined, NO_CACHE);
       catalog.remove(id);
       this.#tree.watcher.unwatch(id);
@@ -235,11 +241,13 @@ export class Reconciler {
   /** Reconciles the object that the node is, or adds a new object to the catalog. */
   async #identify(sighting: Sighting, cause: Cause): Promise<KnownObject> {
     const { catalog } = this.#state;
-    const { node } = sighting;
+    const { entry, node } = sighting;
     let { stat } = sighting;
     const known = await this.identities.holderOf(sighting);
     if (known) return this.reconcile({ id: known.id, node }, cause, stat);
-    const rebound = cause.cache === NO_CACHE ? await this.identities.rebind(sighting) : undefined;
+    // A suspended job has its file open, and must find that same file under the id when it resumes.
+    const isClaimed = !this.#claims.isEmpty && this.#claims.changing(catalog.entry(entry.folder, entry.name));
+    const rebound = cause.cache === NO_CACHE && !isClaimed ? await this.identities.rebind(sighting) : undefined;
     if (rebound) {
       const isRacy = this.#clock.stamp() - stat.attributes.ctime < RACY_NS;
       // While the controller watches, events would have told of another file under this name.

@@ -2,6 +2,7 @@ import type { Clock } from '../../base/clock.js';
 import type { Log } from '../../base/log.js';
 import type { Tree } from '../../tree/tree.js';
 import type { ControllerState } from '../state/state.js';
+import { Claims } from './claims.js';
 import { ExportRoot } from './export-root.js';
 import { Locator } from './locator.js';
 import { MappedWrites } from './mapped-writes.js';
@@ -19,6 +20,7 @@ export interface Resources {
 /** The parts that keep the catalog and the journal in step with the tree. Use them only within a job. */
 export interface Tracking extends Resources {
   readonly openObjects: OpenObjects;
+  readonly claims: Claims;
   readonly reconciler: Reconciler;
   readonly locator: Locator;
   readonly mappedWrites: MappedWrites;
@@ -29,10 +31,11 @@ export interface Tracking extends Resources {
 export function createTracking(resources: Resources): Tracking {
   const { tree, state, clock, log } = resources;
   const openObjects = new OpenObjects();
-  const reconciler = new Reconciler(tree, state, openObjects, clock, log);
+  const claims = new Claims();
+  const reconciler = new Reconciler(tree, state, openObjects, claims, clock, log);
   const locator = new Locator(tree, state.catalog, reconciler, openObjects);
   const mappedWrites = new MappedWrites(tree, state, reconciler, locator);
-  const outside = new OutsideEdits(tree, state.catalog, reconciler, locator, mappedWrites, clock);
+  const outside = new OutsideEdits(tree, state.catalog, reconciler, locator, mappedWrites, claims, clock);
   const root = new ExportRoot(tree, state, reconciler);
-  return { ...resources, openObjects, reconciler, locator, mappedWrites, outside, root };
+  return { ...resources, openObjects, claims, reconciler, locator, mappedWrites, outside, root };
 }

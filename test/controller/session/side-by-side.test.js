@@ -1,23 +1,12 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { World } from '../../simulation/world.js';
-import { addHangingDisk } from '../../support/hanging-disk.js';
+import { addHangingDisk, hangNext } from '../../support/hanging-disk.js';
 import { Rig } from '../../support/rig.js';
 import { manyFiles, plant } from '../../support/scratch.js';
 
 const files = { 'here/f': 'old', 'there/deep/er/g': 'elsewhere' };
 const settings = { prefetch: false };
-
-/** Makes the next call of that name to the export hang. Resolves, once it does, to the function that lets it go on. */
-function hangNext(world, call) {
-  return new Promise((onHang) => {
-    world.hooks.delay = (name) => {
-      if (name !== call) return undefined;
-      world.hooks.delay = () => {};
-      return new Promise(onHang);
-    };
-  });
-}
 
 const calls = {
   write: (cache) => cache.write('here/f', 'new'),
