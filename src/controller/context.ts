@@ -1,4 +1,5 @@
 import { FsError } from '../base/errors.js';
+import { type Hasher, hashInThread, hashOf } from '../journal/deltas.js';
 import type { Identity } from '../journal/identity.js';
 import { Durability } from './durability/durability.js';
 import { JobRunner } from './jobs/job-runner.js';
@@ -11,13 +12,16 @@ export interface Context extends Tracking {
   readonly durability: Durability;
   /** Whether several clients are connected, so that a wait for the disk on the event loop would hold up another. */
   readonly isShared: () => boolean;
+  /** Works in another thread whenever the tree's slow calls do. */
+  readonly hash: Hasher;
 }
 
 export function createContext(resources: Resources, identity: Identity, isShared: () => boolean): Context {
   resources.tree.offloadWhile?.(isShared);
   const tracking = createTracking(resources);
   const jobs = new JobRunner(tracking);
-  return { ...tracking, identity, isShared, jobs, durability: new Durability(tracking, jobs) };
+  const hash: Hasher = (bytes) => (resources.tree.offloadWhile && isShared() ? hashInThread(bytes) : hashOf(bytes));
+  return { ...tracking, identity, isShared, hash, jobs, durability: new Durability(tracking, jobs) };
 }
 
 /** The error for a request of a cache whose session has ended, or has not begun. */

@@ -35,37 +35,37 @@ export type Delta = ValueOf<typeof deltaLayout>;
 
 export const hashOf = (bytes: Buffer): Buffer => createHash('sha256').update(bytes).digest();
 
+export type Hasher = (bytes: Buffer) => Buffer | Promise<Buffer>;
+
+export const hashInThread: Hasher = async (bytes) => Buffer.from(await subtle.digest('SHA-256', bytes));
+
 /** The controller's side. `data` is what the file holds from the first piece on. */
-export function makeDelta(data: Buffer, guesses: Guess[], mayDescribe: boolean, hashes: Buffer[] = []): Delta {
+export async function makeDelta(
+  data: Buffer,
+  guesses: Guess[],
+  mayDescribe: boolean,
+  hasher: Hasher = hashOf,
+): Promise<Delta> {
   let end = 0;
-  const pieces = guesses.map(({ length, hash: guessed }, index) => {
-    const bytes = data.subarray(end, (end += length));
-    const isGuessed = guessed !== undefined && bytes.length > 0;
-    const hash = hashes[index] ?? (isGuessed ? hashOf(bytes) : undefined);
-    return { bytes, hash, isGuessed, isAsGuessed: isGuessed && hash?.equals(guessed) === true };
-  });
+  const pieces = await Promise.all(
+    guesses.map(async ({ length, hash: guessed }) => {
+      const bytes = data.subarray(end, (end += length));
+      const isGuessed = guessed !== undefined && bytes.length > 0;
+      const hash = isGuessed ? await hasher(bytes) : undefined;
+      return { bytes, hash, isGuessed, isAsGuessed: isGuessed && hash?.equals(guessed) === true };
+    }),
+  );
   const wrong = pieces.filter(({ isGuessed, isAsGuessed }) => isGuessed && !isAsGuessed);
   if (mayDescribe && wrong.length > 1) {
-    const describe = (bytes: Buffer, hash = hashOf(bytes)): Description => ({
-      length: bytes.length,
-      anchor: bytes.subarray(0, ANCHOR_BYTES),
-      hash,
-    });
-    return {
-      kind: 'descriptions',
-      pieces: pieces.map((piece) => (piece.isAsGuessed ? undefined : describe(piece.bytes, piece.hash))),
-    };
+    const describe = async ({ bytes, hash, isAsGuessed }: (typeof pieces)[number]): Promise<Description | undefined> =>
+      isAsGuessed
+        ? undefined
+        : { length: bytes.length, anchor: bytes.subarray(0, ANCHOR_BYTES), hash: hash ?? (await hasher(bytes)) };
+    return { kind: 'descriptions', pieces: await Promise.all(pieces.map(describe)) };
   }
   return {
     kind: 'bytes',
     isAsGuessed: pieces.map(({ isAsGuessed }) => isAsGuessed),
     data: Buffer.concat(pieces.flatMap(({ bytes, isAsGuessed }) => (isAsGuessed ? [] : bytes))),
   };
-}
-
-/** The `hashes` of `makeDelta`, computed in other threads. */
-export function hashPieces(data: Buffer, guesses: Guess[]): Promise<Buffer[]> {
-  let end = 0;
-  const hash = async (bytes: Buffer): Promise<Buffer> => Buffer.from(await subtle.digest('SHA-256', bytes));
-  return Promise.all(guesses.map(({ length }) => hash(data.subarray(end, (end += length)))));
 }

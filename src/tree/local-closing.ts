@@ -21,7 +21,7 @@ export class RemovedFiles {
     close(fd, () => --this.#closing === 0 && this.#closed.notify());
   }
 
-  /** For a call that takes room on the disk, and may need theirs. */
+  /** Undefined if no file is being closed. */
   untilFreed(): Promise<unknown> | undefined {
     return this.#closing > 0 ? this.#closed.next() : undefined;
   }

@@ -3,7 +3,8 @@ import { constants } from 'node:os';
 import { promisify } from 'node:util';
 import type { Range } from '../base/bytes.js';
 import { FsError } from '../base/errors.js';
-import { checked, type Native, native, type PoolCalls } from '../base/native.js';
+import { checked, native } from '../base/native.js';
+import { type SlowCall, SlowCalls } from './local-calls.js';
 import type { TreeFile } from './tree.js';
 
 const fsyncAsync = promisify(fsync);
@@ -15,14 +16,14 @@ const isUnsupported = (result: number): boolean =>
 /** An open file of a local tree. It owns the descriptor. */
 export class LocalFile implements TreeFile {
   readonly #fd: number;
-  readonly #isOffloading: () => boolean;
+  readonly #slowCalls: SlowCalls;
   /** Calls in other threads. The descriptor must stay open for them, since its number could be given to another file. */
   #running = 0;
   #isClosed = false;
 
-  constructor(fd: number, isOffloading = (): boolean => false) {
+  constructor(fd: number, slowCalls = new SlowCalls()) {
     this.#fd = fd;
-    this.#isOffloading = isOffloading;
+    this.#slowCalls = slowCalls;
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
@@ -30,7 +31,7 @@ export class LocalFile implements TreeFile {
     let filled = 0;
     while (filled < length) {
       const count = checked(
-        await this.#track(this.#slowCalls.readAt(this.#fd, data.subarray(filled), offset + filled)),
+        await this.#make((calls) => calls.readAt(this.#fd, data.subarray(filled), offset + filled)),
       );
       if (count === 0) break;
       filled += count;
@@ -40,11 +41,11 @@ export class LocalFile implements TreeFile {
 
   async write(offset: number, data: Buffer): Promise<void> {
     for (let done = 0; done < data.length;)
-      done += checked(await this.#track(this.#slowCalls.writeAt(this.#fd, data.subarray(done), offset + done)));
+      done += checked(await this.#make((calls) => calls.writeAt(this.#fd, data.subarray(done), offset + done)));
   }
 
   async truncate(size: number): Promise<void> {
-    checked(await this.#track(this.#slowCalls.truncate(this.#fd, size)));
+    checked(await this.#make((calls) => calls.truncate(this.#fd, size)));
   }
 
   async nextHole(offset: number): Promise<Range | undefined> {
@@ -57,13 +58,13 @@ export class LocalFile implements TreeFile {
 
   async punchHole({ start, end }: Range): Promise<boolean> {
     if (end > fstatSync(this.#fd).size) return false;
-    const result = await this.#track(this.#slowCalls.punchHole(this.#fd, start, end - start));
+    const result = await this.#make((calls) => calls.punchHole(this.#fd, start, end - start));
     return !isUnsupported(result) && checked(result) === 0;
   }
 
   async copyFrom(source: TreeFile, { start, end }: Range, offset: number): Promise<number> {
-    const result = await this.#track(
-      this.#slowCalls.copyRange((source as LocalFile).#fd, start, this.#fd, offset, end - start),
+    const result = await this.#make((calls) =>
+      calls.copyRange((source as LocalFile).#fd, start, this.#fd, offset, end - start),
     );
     return isUnsupported(result) ? 0 : checked(result);
   }
@@ -71,8 +72,8 @@ export class LocalFile implements TreeFile {
   async cloneFrom(source: TreeFile, { start, end }: Range, offset: number): Promise<boolean> {
     // Whatever the error, the caller writes the bytes instead, and so meets it again if it matters.
     return (
-      (await this.#track(
-        this.#slowCalls.cloneRange((source as LocalFile).#fd, start, this.#fd, offset, end - start),
+      (await this.#make((calls) =>
+        calls.cloneRange((source as LocalFile).#fd, start, this.#fd, offset, end - start),
       )) === 0
     );
   }
@@ -86,12 +87,12 @@ export class LocalFile implements TreeFile {
     if (this.#running === 0) closeSync(this.#fd);
   }
 
-  get #slowCalls(): Native | PoolCalls {
+  #make(call: SlowCall): Promise<number> {
     if (this.#isClosed) throw new FsError('EBADF');
-    return this.#isOffloading() ? native().pool : native();
+    return this.#track(this.#slowCalls.make(call));
   }
 
-  async #track<T>(call: T | Promise<T>): Promise<T> {
+  async #track<T>(call: Promise<T>): Promise<T> {
     this.#running++;
     try {
       return await call;

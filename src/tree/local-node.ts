@@ -17,10 +17,11 @@ import {
 import { KiB } from '../base/bytes.js';
 import { FsError, hasCode } from '../base/errors.js';
 import { type Name, nameFromBytes, NO_NAME } from '../base/names.js';
-import { checked, type Native, native, type PoolCalls } from '../base/native.js';
+import { checked, native } from '../base/native.js';
 import { type CaseVerdicts, differOnlyInCase, ExactNames } from './exact-names.js';
 import type { Inotify } from './inotify.js';
 import { LocalBoard } from './local-board.js';
+import type { SlowCall, SlowCalls } from './local-calls.js';
 import type { RemovedFiles } from './local-closing.js';
 import { LocalFile } from './local-file.js';
 import { LocalLocks } from './local-locks.js';
@@ -38,7 +39,7 @@ export interface LocalContext {
   /** The backing ids of the folders that are left out of the tree. */
   hiddenBackingIds: Set<string>;
   caseVerdicts: CaseVerdicts;
-  isOffloading: () => boolean;
+  slowCalls: SlowCalls;
   removedFiles: RemovedFiles;
 }
 
@@ -116,12 +117,11 @@ export class LocalNode implements TreeNode {
   }
 
   async open({ read = false, write = false, append = false, asOwner = false, keepAtime = false }): Promise<TreeFile> {
-    if (write) await this.#context.removedFiles.untilFreed();
     const flags = write ? (read ? constants.O_RDWR : constants.O_WRONLY) : constants.O_RDONLY;
     // Only the owner and root may ask for O_NOATIME.
     const mayKeepAtime = keepAtime && [0, fstatSync(this.#fd).uid].includes(process.geteuid?.() ?? -1);
     const extraFlags = (mayKeepAtime ? constants.O_NOATIME : 0) | (append ? constants.O_APPEND : 0);
-    return new LocalFile(this.#reopen(flags | extraFlags, asOwner), this.#context.isOffloading);
+    return new LocalFile(this.#reopen(flags | extraFlags, asOwner), this.#context.slowCalls);
   }
 
   async openLocks({ write = false, asOwner = false }): Promise<LockHandle> {
@@ -134,28 +134,26 @@ export class LocalNode implements TreeNode {
 
   async create(name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
     const permissions = mode & 0o777;
-    await this.#context.removedFiles.untilFreed();
-    const calls = this.#slowCalls;
-    if (isFile(mode)) closeSync(checked(await calls.createAt(this.#fd, name, permissions)));
-    else if (isFolder(mode)) checked(await calls.mkdirAt(this.#fd, name, permissions));
-    else if (isSymlink(mode)) checked(await calls.symlinkAt(target, this.#fd, name));
-    else checked(await calls.mknodAt(this.#fd, name, typeOf(mode) | permissions, rdev));
+    if (isFile(mode)) closeSync(checked(await this.#make((calls) => calls.createAt(this.#fd, name, permissions))));
+    else if (isFolder(mode)) checked(await this.#make((calls) => calls.mkdirAt(this.#fd, name, permissions)));
+    else if (isSymlink(mode)) checked(await this.#make((calls) => calls.symlinkAt(target, this.#fd, name)));
+    else checked(await this.#make((calls) => calls.mknodAt(this.#fd, name, typeOf(mode) | permissions, rdev)));
   }
 
   async link(name: Name, existing: TreeNode): Promise<void> {
-    checked(await this.#slowCalls.linkAt((existing as LocalNode).#path, this.#fd, name));
+    checked(await this.#make((calls) => calls.linkAt((existing as LocalNode).#path, this.#fd, name)));
   }
 
   async unlink(name: Name, folder: boolean): Promise<void> {
     this.#exactNames?.forget();
-    checked(await this.#slowCalls.unlinkAt(this.#fd, name, folder ? 1 : 0));
+    checked(await this.#make((calls) => calls.unlinkAt(this.#fd, name, folder ? 1 : 0)));
   }
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
     const to = toFolder as LocalNode;
     for (const folder of [this, to]) folder.#exactNames?.forget();
     const result = await (mayReplace
-      ? this.#slowCalls.renameAt(this.#fd, name, to.#fd, toName, 1)
+      ? this.#make((calls) => calls.renameAt(this.#fd, name, to.#fd, toName, 1))
       : this.#move(name, to, toName));
     const isRespelling = result === -EEXIST && to === this && differOnlyInCase(name, toName) && !this.#isExact(toName);
     if (!isRespelling) return void checked(result);
@@ -195,8 +193,8 @@ export class LocalNode implements TreeNode {
     else closeSync(this.#fd);
   }
 
-  get #slowCalls(): Native | PoolCalls {
-    return this.#context.isOffloading() ? native().pool : native();
+  #make(call: SlowCall): Promise<number> {
+    return this.#context.slowCalls.make(call);
   }
 
   #isExact(name: Name): boolean {
@@ -207,7 +205,7 @@ export class LocalNode implements TreeNode {
 
   /** Renames without replacing. Returns the result of the system call. */
   async #move(name: Name, to: LocalNode, toName: Name): Promise<number> {
-    const result = await this.#slowCalls.renameAt(this.#fd, name, to.#fd, toName, 0);
+    const result = await this.#make((calls) => calls.renameAt(this.#fd, name, to.#fd, toName, 0));
     if (result !== -EINVAL) return result;
     // Some filesystems lack RENAME_NOREPLACE, so the check is made here, which is not atomic.
     const inTheWay = native().openPath(to.#fd, toName);

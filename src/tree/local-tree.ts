@@ -5,6 +5,7 @@ import { native } from '../base/native.js';
 import { runProgram } from '../base/programs.js';
 import { newCaseVerdicts } from './exact-names.js';
 import { Inotify } from './inotify.js';
+import { SlowCalls } from './local-calls.js';
 import { RemovedFiles } from './local-closing.js';
 import { type LocalContext, LocalNode } from './local-node.js';
 import { LocalRoot, openFolder } from './local-root.js';
@@ -69,7 +70,7 @@ export class LocalTree implements Tree {
       inotify: this.watcher,
       hiddenBackingIds,
       caseVerdicts: newCaseVerdicts(),
-      isOffloading: () => this.#isOffloading(),
+      slowCalls: new SlowCalls(() => this.#isOffloading(), this.#removedFiles),
       removedFiles: this.#removedFiles,
     };
     return attachment;

@@ -4,10 +4,10 @@ import { NO_BYTES } from '../../base/bytes.js';
 import { ignoreDefinitive, messageOf } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import { rebuild, type WriteDelta } from '../../journal/delta-writes.js';
-import { hashOf } from '../../journal/deltas.js';
 import type { Shipment } from '../../journal/operations.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { Context } from '../context.js';
+import { claimOf } from '../tracking/claims.js';
 import type { Shortcut } from './editor.js';
 import { KeptBases } from './kept-bases.js';
 
@@ -40,7 +40,10 @@ export class Rebuilder {
     }
   }
 
-  /** Resolves to the plain shipment, or to undefined unless its bytes have the recipe's hash. Call it within a job. */
+  /**
+   * Resolves to the plain shipment, or to undefined unless its bytes have the recipe's hash. Call it within a job, which
+   * may be suspended meanwhile.
+   */
   async plainShipment(shipment: Shipment, recipe: WriteDelta): Promise<Shipment | undefined> {
     if (recipe.kind === 'none' || recipe.kind === 'keepBasis') return shipment;
     const { operation, data: literals } = shipment;
@@ -51,8 +54,11 @@ export class Rebuilder {
       const source = recipe.kind === 'fromFile' ? opened : this.#bases.get(operation.node);
       return (await source?.read(offset, length).catch(ignoreDefinitive)) ?? NO_BYTES;
     };
-    const data = await rebuild(literals, recipe.copies, operation.length, read).finally(() => opened?.close());
-    return data && hashOf(data).equals(recipe.hash) ? { ...shipment, data } : undefined;
+    const rebuildAndCheck = async (): Promise<Shipment | undefined> => {
+      const data = await rebuild(literals, recipe.copies, operation.length, read).finally(() => opened?.close());
+      return data && (await this.#context.hash(data)).equals(recipe.hash) ? { ...shipment, data } : undefined;
+    };
+    return this.#context.jobs.whileWaiting(rebuildAndCheck(), claimOf({ needed: shipment.bindings.map(this.#idOf) }));
   }
 
   /** Calls `write` with the shortcut, if any, for a plain shipment and the delta that it came as. Call it within a job. */

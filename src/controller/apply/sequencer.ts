@@ -165,11 +165,8 @@ export class Sequencer {
     this.#applierFor(shipment).checkUnclaimed();
     const plain = await this.#rebuilder.plainShipment(shipment, delta);
     const applier = this.#applierFor(plain ?? shipment);
-    if (await applier.flushBase()) {
-      // A flush takes time, in which the session may have ended and programs may have made edits.
-      this.#requireCache();
-      await outside.settle();
-    }
+    if ('copies' in delta) await this.#catchUp();
+    if (await applier.flushBase()) await this.#catchUp();
     const outcome = plain
       ? await this.#rebuilder
           .withShortcut(plain, delta, (shortcut) => applier.apply(condition, shortcut))
@@ -184,6 +181,15 @@ export class Sequencer {
     if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)
       durability.flushBeforeReply();
     return this.#recordOutcome(applier, shipment, outcome);
+  }
+
+  /** After a wait, in which the session may have ended and programs may have made edits. */
+  async #catchUp(): Promise<void> {
+    const { jobs, locator, outside } = this.#context;
+    this.#requireCache();
+    // Other jobs may have settled the events that would have closed a folder that has moved.
+    if (jobs.wasSuspended) locator.closeAll();
+    await outside.settle();
   }
 
   async #sync(shipment: Shipment): Promise<boolean> {

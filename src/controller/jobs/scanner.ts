@@ -4,8 +4,8 @@ import { type Name, showName } from '../../base/names.js';
 import type { Tracking } from '../tracking/tracking.js';
 import type { JobRunner } from './job-runner.js';
 import { ROOT_ID } from '../state/catalog.js';
-import { pathInCatalog } from '../tracking/tree-search.js';
 import { WantedFolders } from './wanted-folders.js';
+import { Warmer } from './warmer.js';
 
 const NAMES_PER_JOB = 500;
 const IDS_PER_JOB = 20_000;
@@ -31,6 +31,7 @@ interface Part {
 export class Scanner {
   readonly #tracking: Tracking;
   readonly #jobs: JobRunner;
+  readonly #warmer: Warmer;
   readonly #intervalMs: number;
   readonly #recover: () => Promise<void>;
   #failed: Part[] = [];
@@ -44,6 +45,7 @@ export class Scanner {
   constructor(tracking: Tracking, jobs: JobRunner, intervalMs: number, recover: () => Promise<void>) {
     this.#tracking = tracking;
     this.#jobs = jobs;
+    this.#warmer = new Warmer(tracking, jobs);
     this.#intervalMs = intervalMs;
     this.#recover = recover;
   }
@@ -142,7 +144,8 @@ export class Scanner {
   async #walk(kind: Kind, parts: Part[], wanted: WantedFolders): Promise<void> {
     for (const part of parts) {
       const { id } = part;
-      if (kind === 'routine') await this.#warmUp(id);
+      // A routine scan meets folders that the kernel has long forgotten, and must not wait for the disk within a job.
+      if (kind === 'routine') await this.#warmer.warmUp(id, { maxEntries: WARMED_NAMES });
       const names = part.names ?? (await this.#step(kind, part, () => this.#namesToCheck(id, kind))) ?? [];
       for (let first = 0; first < names.length; first += NAMES_PER_JOB) {
         const some = names.slice(first, first + NAMES_PER_JOB);
@@ -153,13 +156,6 @@ export class Scanner {
       }
       if (kind !== 'urgent' && !this.#jobs.isTrusted) return;
     }
-  }
-
-  /** A routine scan meets folders that the kernel has long forgotten, and must not wait for the disk within a job. */
-  async #warmUp(id: number): Promise<void> {
-    const { tree, state } = this.#tracking;
-    const path = tree.warmUp && !this.#jobs.isClosed ? pathInCatalog(state.catalog, id) : undefined;
-    if (path) await tree.warmUp?.(path, WARMED_NAMES);
   }
 
   /** Runs one job of a scan. Resolves to undefined after a filesystem error, which must not stop the scan. */

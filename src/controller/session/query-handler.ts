@@ -5,7 +5,7 @@ import { FsError, isDefinitive, unless } from '../../base/errors.js';
 import { encode } from '../../base/layout.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
-import { deltaLayout, hashPieces, makeDelta } from '../../journal/deltas.js';
+import { deltaLayout, type Hasher, makeDelta } from '../../journal/deltas.js';
 import { holeMapLayout } from '../../journal/holes.js';
 import type { Answer, Query, QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
@@ -16,7 +16,7 @@ import { mapHoles } from './hole-map.js';
 import { goneRecord, RecordBuilder } from './record-builder.js';
 import type { KnownObject } from '../state/catalog.js';
 import { isUnreadable, reconcileUnreadable } from '../tracking/unreadable.js';
-import type { Warmer } from './warmer.js';
+import type { Warmer } from '../jobs/warmer.js';
 
 /** A lookup in a folder up to this size is answered with the whole listing, which also answers later lookups there. */
 const SMALL_FOLDER_NAMES = 512;
@@ -47,8 +47,8 @@ function lengthToRead(query: ReadQuery, { metadata }: KnownObject): number {
   return Math.max(0, Math.min(wanted, MAX_PAYLOAD_BYTES, metadata.attributes.size - query.offset));
 }
 
-const encodeBytes = (query: ReadQuery, data: Buffer, hashes?: Buffer[]): Buffer =>
-  query.kind === 'read' ? data : encode(deltaLayout, makeDelta(data, query.guesses, query.mayDescribe, hashes));
+const encodeBytes = async (query: ReadQuery, data: Buffer, hasher?: Hasher): Promise<Buffer> =>
+  query.kind === 'read' ? data : encode(deltaLayout, await makeDelta(data, query.guesses, query.mayDescribe, hasher));
 
 function indexAfter(sorted: Name[], name: Name): number {
   let [low, high] = [0, sorted.length];
@@ -139,8 +139,7 @@ export class QueryHandler {
       if (!opened || answer.record.gone) return answer;
       const { file, object } = opened;
       const data = await file.read(query.offset, lengthToRead(query, object));
-      const hashes =
-        query.kind === 'delta' && this.#warmer.isWanted ? await hashPieces(data, query.guesses) : undefined;
+      const encoded = await encodeBytes(query, data, this.#context.hash);
       const confirm = (): boolean => {
         reconciler.checkReadable(query.id);
         if (watch.hasSeenClose() || state.catalog.get(query.id)?.changeCounter.version !== object.changeCounter.version)
@@ -149,7 +148,7 @@ export class QueryHandler {
         return true;
       };
       const isCurrent = await this.#runReading(confirm, () => true);
-      return isCurrent ? { ...answer, data: encodeBytes(query, data, hashes) } : undefined;
+      return isCurrent ? { ...answer, data: encoded } : undefined;
     } finally {
       watch.stop();
       opened?.file.close();
@@ -169,7 +168,7 @@ export class QueryHandler {
       const record = this.#recordBuilder.report(object);
       return {
         record,
-        data: encodeBytes(query, await this.#read(located, object, query.offset, lengthToRead(query, object))),
+        data: await encodeBytes(query, await this.#read(located, object, query.offset, lengthToRead(query, object))),
       };
     }
     if (!isFolder(mode)) throw new FsError('ENOTDIR');

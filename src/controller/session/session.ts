@@ -4,13 +4,13 @@ import type { Answer, Query } from '../../journal/queries.js';
 import { RangeCopier } from '../apply/range-copier.js';
 import { type BatchTerms, Sequencer } from '../apply/sequencer.js';
 import type { Context } from '../context.js';
+import { Warmer } from '../jobs/warmer.js';
 import type { Peer } from '../peer.js';
 import type { StrictSession } from '../strict/strict-session.js';
 import type { Feed } from './feed.js';
 import { QueryHandler } from './query-handler.js';
 import { SearchHandler } from './search-handler.js';
 import { listSubtree } from './subtree-listing.js';
-import { Warmer } from './warmer.js';
 
 /** One connection of a cache: its journal feed, its queries and its operations. */
 export class Session implements StrictSession {
@@ -30,7 +30,7 @@ export class Session implements StrictSession {
     readonly feed: Feed,
     mayAnswerEarly: boolean,
   ) {
-    const warmer = (this.#warmer = new Warmer(context));
+    const warmer = (this.#warmer = new Warmer(context, context.jobs, context.isShared));
     this.#queryHandler = new QueryHandler(context, cache, warmer, mayAnswerEarly);
     this.#searchHandler = new SearchHandler(context, cache);
     this.#copier = new RangeCopier(context, cache, peer);
