@@ -1,7 +1,6 @@
 /** Reads the rows of a cache from raw pages: of any released format, damaged or not, and without changing a byte. */
 import { existsSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
-import { FsError } from '../../base/errors.js';
 import { entryRef, isFileName, nameFromBytes } from '../../base/names.js';
 import { fileBytes, rootPagesOf } from '../../base/sqlite/files.js';
 import { readRedoLog, REDO_SUFFIX, type RedoContents } from '../../base/sqlite/redo-log.js';
@@ -17,6 +16,7 @@ import { Btree, type Cell, type Value } from './btree.js';
 import { Pages } from './pages.js';
 import { RawTail, TAIL_BLOCK } from './raw-tail.js';
 import { RedoneTables } from './redone-tables.js';
+import { unlessInvalid } from './unless-invalid.js';
 
 const SCHEMA_ROOT_PAGE = 1;
 const USER_VERSION_OFFSET = 60;
@@ -33,15 +33,6 @@ export interface RawOperation {
 }
 
 const isCount = (value: Value | undefined): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
-
-function unlessInvalid<T>(decode: () => T): T | undefined {
-  try {
-    return decode();
-  } catch (error) {
-    if (error instanceof FsError) return undefined;
-    throw error;
-  }
-}
 
 const operationIn = (body: Value | undefined): Operation | undefined =>
   unlessInvalid(() => unseal(operationLayout, body as Buffer));

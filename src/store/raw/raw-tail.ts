@@ -1,4 +1,3 @@
-import { FsError } from '../../base/errors.js';
 import type { Operation } from '../../journal/operations.js';
 import type { Metadata } from '../../journal/records.js';
 import { unseal } from '../damage.js';
@@ -6,18 +5,13 @@ import type { Extent } from '../extents.js';
 import { attributesAfterWrite } from '../nodes.js';
 import { type TailWrite, tailWriteLayout } from '../tail.js';
 import type { Cell } from './btree.js';
+import { unlessInvalid } from './unless-invalid.js';
 
 /** The id under which the tail's bytes pass for a block. */
 export const TAIL_BLOCK = Number.MAX_SAFE_INTEGER;
 
-function writeIn(cell: Cell): TailWrite | undefined {
-  try {
-    return unseal(tailWriteLayout, cell.values()?.[1] as Buffer);
-  } catch (error) {
-    if (error instanceof FsError) return undefined;
-    throw error;
-  }
-}
+const writeIn = (cell: Cell): TailWrite | undefined =>
+  unlessInvalid(() => unseal(tailWriteLayout, cell.values()?.[1] as Buffer));
 
 /** Shows the rows of a killed mount's tail as store/tail.ts would join them, up to the first that is damaged. */
 export class RawTail {
