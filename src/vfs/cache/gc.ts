@@ -63,7 +63,7 @@ export class GarbageCollector {
     const { database } = store;
     this.removeDeadNodes();
     store.versions.expire(clock.now() - KEEP_DISCARDED_MS);
-    store.transaction(() => this.#merger.dropSuspectContent());
+    store.transaction(() => this.#merger.suspects.dropUnneeded());
     store.saveUse();
     this.#evictor.makeRoom(0);
     while (this.#stopTimer && store.versions.dropAbandoned()) await sleep(clock, 0);

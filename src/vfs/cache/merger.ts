@@ -18,7 +18,7 @@ import { NO_NAME } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
 import { idOf, looksLikeCopy, type Metadata, type ObjectRecord, type ObjectState } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
-import { type Extent, NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
+import { NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
 import {
   type CachedNode,
   lacksBackingId,
@@ -33,6 +33,7 @@ import type { Context } from './context.js';
 import { requiredServerSize } from './required-size.js';
 import { ResyncMatcher } from './resync-matcher.js';
 import { noteSuccession } from './rewind.js';
+import { SuspectContent } from './suspect-content.js';
 
 export interface MergeListener extends BaseListener {
   /** The entry has come to lead to the node, or to `MISSING`. */
@@ -103,6 +104,8 @@ function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord
 }
 
 export class Merger {
+  readonly suspects: SuspectContent;
+
   readonly #context: Context;
   readonly #onNodeDied: () => void;
   readonly #resyncMatcher: ResyncMatcher;
@@ -112,6 +115,7 @@ export class Merger {
   constructor(context: Context, onNodeDied: () => void) {
     this.#context = context;
     this.#onNodeDied = onNodeDied;
+    this.suspects = new SuspectContent(context, (node) => this.#listener?.contentDropped(node));
     this.#resyncMatcher = new ResyncMatcher(context.store);
     this.#baseKeeper = new BaseKeeper(context.store, () => this.#listener);
   }
@@ -249,65 +253,11 @@ export class Merger {
     if (isFile(modeOf(node)) && !store.isWhole(node)) this.#listener?.contentDropped(node);
   }
 
-  /**
-   * Marks the files that changed since `timeMs` as suspect: a power cut on the server may have taken back their bytes
-   * and kept their attributes.
-   */
-  suspectContentSince(timeMs: number): void {
-    const { store, kernel } = this.#context;
-    store.storeStaged();
-    for (const ino of new Set([...store.suspects.candidates(), ...kernel.heldInos()])) {
-      const node = store.nodes.find(ino);
-      if (node && isFile(modeOf(node)) && node.serverCtime / 1_000_000n >= timeMs) store.suspects.add(ino);
-    }
-    this.dropSuspectContent();
-  }
-
-  suspectContent(ino: number): void {
-    this.#context.store.suspects.add(ino);
-    this.dropSuspectContent([ino]);
-  }
-
-  /**
-   * Drops the bytes of a file that no unsent or unflushed write needs. Only for a file whose unsent work meets no
-   * conflict, since a conflict copy is made of all the cached bytes.
-   */
-  dropSentContent(node: CachedNode): void {
-    const { store } = this.#context;
-    const keptFrom = store.unflushed.index.countOnNode(node.ino) > 0 ? store.unflushed.lowestId : Infinity;
-    // Zeros may stand for an unsent truncation.
-    const isSpare = (extent: Extent): boolean =>
-      extent.block !== null && (extent.operation ?? -1) < keptFrom && store.extents.isIntact(extent);
-    const spare = store.extents.overlapping(node.ino, WHOLE_FILE).filter(isSpare);
-    this.#dropContent(
-      node,
-      spare.map((extent) => store.originals.sentPartOf(extent)).filter(({ start, end }) => start < end),
-    );
-  }
-
-  /** Drops the cached bytes of each suspect file that no unsent or unflushed operation needs. */
-  dropSuspectContent(suspects = this.#context.store.suspects.all()): void {
-    const { store } = this.#context;
-    for (const ino of suspects.filter((suspect) => !store.isNeeded(suspect))) {
-      store.suspects.remove(ino);
-      const node = store.nodes.find(ino);
-      if (node) this.#dropContent(node, [WHOLE_FILE]);
-    }
-  }
-
   /** Has the node revalidated in the background. For a folder, that means a new listing. */
   markStale(ino: number): void {
     const node = this.#context.store.nodes.update(ino, { stale: true });
     if (isFolder(modeOf(node))) this.#context.kernel.noteNamesDropped(ino);
     this.#listener?.becameStale(ino);
-  }
-
-  #dropContent(node: CachedNode, ranges: Range[]): void {
-    const { store, kernel } = this.#context;
-    if (node.liveness !== 'alive') return;
-    store.retire(node, ranges, true);
-    kernel.nodeChanged(node.ino, WHOLE_FILE);
-    this.#listener?.contentDropped(node);
   }
 
   /** If a revived node has no name in the cache, asks the controller about its last entry. */

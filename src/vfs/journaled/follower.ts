@@ -150,7 +150,7 @@ export class JournalFollower implements Follower {
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
       if (!welcome.continues && isReplaced) store.header.update({ matchesByName: 1 });
       if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
-      if (mayHaveLostWrites) this.#merger.suspectContentSince(before.flushedMs);
+      if (mayHaveLostWrites) this.#merger.suspects.addChangedSince(before.flushedMs);
       // A controller that has lost its state, or has forgotten this cache, may not know of a crash.
       if (mayHaveLostWrites && (crashes !== before.crashes || !welcome.continues)) this.#listener.serverCrashed();
       const isLossRuledOut = terms?.verifier === before.verifier && !(before.resyncing && before.mayHaveLostWrites);

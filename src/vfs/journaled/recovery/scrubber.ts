@@ -174,9 +174,9 @@ export class Scrubber implements FetchSource {
     const { store } = this.#context;
     store.transaction(() => {
       store.unscrubbed.remove(ino);
-      this.#merger.suspectContent(ino);
+      this.#merger.suspects.add(ino);
       const node = store.nodes.find(ino);
-      if (node && store.isNeeded(ino) && node.dataVersion === dataVersion) this.#merger.dropSentContent(node);
+      if (node && store.isNeeded(ino) && node.dataVersion === dataVersion) this.#merger.suspects.dropSent(node);
     });
   }
 

@@ -9,7 +9,7 @@ t.test('a pinned file gets its holes again if they are dropped while its data is
     world.outside((at) => fs.writeFileSync(at('f'), 'data') ?? fs.truncateSync(at('f'), 200_000));
     const inoOf = () => store.entries.get({ folder: 1, name: 'f' });
     while (!inoOf() || !store.extents.firstZerosAfter(inoOf(), 0)) await world.pause(10);
-    store.transaction(() => vfs.shared.merger.suspectContent(inoOf()));
+    store.transaction(() => vfs.shared.merger.suspects.add(inoOf()));
     await vfs.sync();
     t.match(vfs.parts.pinner.states(), [{ missingBytes: 0 }]);
   }),
