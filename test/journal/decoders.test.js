@@ -152,8 +152,8 @@ t.test('FUSE requests, against a real cache', (t) =>
   World.run({ files: { f: 'data', 'd/': '' } }, async (world, cache) => {
     await cache.snapshot();
     await cache.goOffline();
-    const handlers = handlersFor(cache.vfs);
     const pages = new PageGuard(cache.vfs, { entry: async () => true, node: async () => true }, world.time.clock());
+    const handlers = handlersFor(cache.vfs, undefined, pages);
     const send = async (opcode, ino, body) => {
       const header = new Writer().u32(0).u32(opcode).u53(1).u53(ino).zeros(16).finish();
       return handlers[opcode](cache.vfs, new KernelRequest(new Reader(Buffer.concat([header, body]))), pages);

@@ -10,6 +10,7 @@ import { mountDevice } from './device.js';
 import { handlersFor } from './open-handlers.js';
 import { BusyPolling } from './busy-polling.js';
 import { isBeingKilled } from './callers.js';
+import { LeasedPageGuard } from './leased-page-guard.js';
 import { Notifier } from './notifier.js';
 import { PageGuard } from './page-guard.js';
 import {
@@ -138,8 +139,8 @@ class DirectDriver implements Driver {
     }
     this.#answer(request, 0, initReply(filesystem, offer));
     this.#notifier = new Notifier(this.#fd, offer);
-    this.#pages = new PageGuard(filesystem, this.#notifier, clock);
-    this.#handlers = handlersFor(filesystem, this.#notifier);
+    this.#pages = new (filesystem.cachesUnderLease ? LeasedPageGuard : PageGuard)(filesystem, this.#notifier, clock);
+    this.#handlers = handlersFor(filesystem, this.#notifier, this.#pages);
     this.#enter('serving');
   }
 

@@ -134,11 +134,9 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     // The page guard may wait for an invalidation, and an invalidation waits for dirty mapped pages to be written. So
     // the WRITEs of those pages bypass the guard.
     const isBuffered = !isDirect && !(writeFlags & WriteFlag.FROM_CACHE);
-    const writeUnbuffered = (): Promise<number> =>
-      filesystem.cachesUnderLease ? pages.change(request, write) : write();
     const count = await (isBuffered
       ? pages.write(ino, { start: offset, end: offset + size }, write)
-      : writeUnbuffered());
+      : pages.edit(request, write));
     if (isDirect) pages.noteExtended(ino, offset + count);
     // The kernel sends no FSYNC after a write to a direct_io handle, so O_DSYNC, which O_SYNC includes, is honored
     // here. A device file may not support syncing.
@@ -153,7 +151,7 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
       await filesystem.change(request.ino, change, request);
       if (change.size !== undefined) pages.noteTruncated(request.ino, change.size);
     };
-    await (change.size !== undefined || filesystem.cachesUnderLease ? pages.change(request, apply) : apply());
+    await (change.size === undefined ? pages.edit(request, apply) : pages.change(request, apply));
     return attributesReply(pages.show(filesystem.view(request.ino), 0));
   },
 

@@ -9,8 +9,8 @@ import { isExpected } from '../../base/errors.js';
 import { Mutex } from '../../base/waiting.js';
 import type { Filesystem, Handles } from '../../vfs/filesystem.js';
 import type { Handler } from './handlers.js';
+import type { LeasedPageGuard } from './leased-page-guard.js';
 import type { Notifier } from './notifier.js';
-import type { PageGuard } from './page-guard.js';
 import { attributesReply, type KernelRequest } from './protocol.js';
 
 export class LeasedPages {
@@ -19,12 +19,14 @@ export class LeasedPages {
 
   readonly #filesystem: Filesystem;
   readonly #notifier: Notifier;
+  readonly #pages: LeasedPageGuard;
   readonly #inoByHandle = new Map<number, number>();
   readonly #openFiles = new Map<number, { count: number; raising: Mutex }>();
 
-  constructor(filesystem: Filesystem, handles: Handles, notifier: Notifier) {
+  constructor(filesystem: Filesystem, handles: Handles, notifier: Notifier, pages: LeasedPageGuard) {
     this.#filesystem = filesystem;
     this.#notifier = notifier;
+    this.#pages = pages;
     this.handles = {
       ...handles,
       open: async (ino, request, caller) => {
@@ -39,20 +41,20 @@ export class LeasedPages {
     };
   }
 
-  readonly getAttributes: Handler = async (filesystem, request, pages) => {
-    const { ino } = request;
+  readonly getAttributes: Handler = async (filesystem, request) => {
+    const [{ ino }, pages] = [request, this.#pages];
     await filesystem.refresh?.(ino);
     const dropping = pages.untilPagesDropped(ino);
     await dropping;
     const file = this.#openFiles.get(ino);
     const isRaising = file !== undefined && pages.mayLackSize(ino);
-    if (isRaising) await file.raising.run(() => this.#raiseSize(request, pages));
+    if (isRaising) await file.raising.run(() => this.#raiseSize(request));
     for (let waiting; (waiting = filesystem.refresh?.(ino));) await waiting;
     return attributesReply(pages.show(filesystem.view(ino), dropping || isRaising ? 0 : undefined));
   };
 
-  async #raiseSize(request: KernelRequest, pages: PageGuard): Promise<void> {
-    const { ino } = request;
+  async #raiseSize(request: KernelRequest): Promise<void> {
+    const [{ ino }, pages] = [request, this.#pages];
     const readByte = (offset: number): Promise<Buffer> => this.#filesystem.read(ino, offset, 1, request);
     const store = (offset: number, byte: Buffer): Promise<unknown> => this.#notifier.store(ino, offset, byte);
     try {

@@ -9,8 +9,10 @@ import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
 import { openRequestOf } from '../open-flags.js';
 import { type Handler, HANDLERS, holdAndReply, NEW_ATTRIBUTES_MS, emptyReply, entryOf } from './handlers.js';
+import { LeasedPageGuard } from './leased-page-guard.js';
 import { LeasedPages } from './leased-pages.js';
 import type { Notifier } from './notifier.js';
+import type { PageGuard } from './page-guard.js';
 import { type KernelRequest, Opcode } from './protocol.js';
 
 const OpenFlag = { DIRECT_IO: 1, KEEP_CACHE: 2 } as const;
@@ -106,11 +108,11 @@ function lockHandlers(locks: Locks): Handlers {
 }
 
 const allocate: Handler = (filesystem, request, pages) =>
-  pages.change(request, async () => (HANDLERS[Opcode.FALLOCATE] as Handler)(filesystem, request, pages));
+  pages.edit(request, async () => (HANDLERS[Opcode.FALLOCATE] as Handler)(filesystem, request, pages));
 
-export function handlersFor(filesystem: Filesystem, notifier: Notifier): Handlers {
-  const { handles, locks, cachesUnderLease } = filesystem;
-  const leased = cachesUnderLease && handles ? new LeasedPages(filesystem, handles, notifier) : undefined;
+export function handlersFor(filesystem: Filesystem, notifier: Notifier, pages: PageGuard): Handlers {
+  const { handles, locks } = filesystem;
+  const leased = pages instanceof LeasedPageGuard && handles ? new LeasedPages(filesystem, handles, notifier, pages) : undefined;
   return {
     ...HANDLERS,
     ...(handles && fileHandlers(leased?.handles ?? handles)),

@@ -4,7 +4,7 @@
  * that size rose while an old last page was cached, or stayed high after the file had shrunk.
  *
  * To prevent that, a larger size is withheld until the stale pages are invalidated, and a short READ fails if the
- * kernel might not lower the size for it.
+ * kernel might not lower the size for it. leased-page-guard.ts refines this for attributes that are kept under a lease.
  */
 import { isFile } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
@@ -32,7 +32,7 @@ const WAKEUP_WAIT_MS = 500;
 const REPLIES_TO_SHRINK = 3;
 
 /** What is known of the size that the kernel has for a file. */
-interface Sizes {
+export interface Sizes {
   /** No cached page has padding zeros below this offset. */
   safe: number;
   /** The kernel may have any size up to this. */
@@ -41,31 +41,29 @@ interface Sizes {
   lowest: number;
   /** How many replies have carried a size below `highest` since it was last reset. */
   smallerReplies: number;
-  /** Whether the attributes have been leased since they were last expired. */
-  isLeased: boolean;
 }
 
 export class PageGuard {
-  readonly #filesystem: Filesystem;
+  protected readonly filesystem: Filesystem;
+  protected readonly invalidations: Invalidations;
   readonly #clock: Clock;
-  readonly #invalidations: Invalidations;
   readonly #sizes = new Map<number, Sizes>();
   readonly #pages = new Map<number, FilePages>();
   readonly #pageBytes = pageBytes();
 
   constructor(filesystem: Filesystem, notifier: Invalidator, clock: Clock) {
-    this.#filesystem = filesystem;
+    this.filesystem = filesystem;
     this.#clock = clock;
-    this.#invalidations = filesystem.attach({
+    this.invalidations = filesystem.attach({
       repliesUndoInvalidations: notifier.repliesUndoInvalidations,
-      expireNow: notifier.expireNow && ((ino) => this.#expire(ino, () => notifier.expireNow?.(ino) ?? true)),
+      expireNow: notifier.expireNow && ((ino) => this.expire(ino, () => notifier.expireNow?.(ino) ?? true)),
       entry: (entry, drop) => notifier.entry(entry, drop),
       node: (ino, range) => this.#invalidate(ino, range, () => notifier.node(ino, range)),
     });
   }
 
   forget(ino: number, count: number): void {
-    if (!this.#filesystem.forget(ino, count)) return;
+    if (!this.filesystem.forget(ino, count)) return;
     this.#sizes.delete(ino);
     this.#pages.delete(ino);
   }
@@ -75,21 +73,16 @@ export class PageGuard {
     const { ino, attributes } = view;
     const attributesValidMs = Math.min(view.validMs, longestValidMs ?? Infinity);
     const shown = { ino, generation: view.generation, attributes, validMs: view.validMs, attributesValidMs };
-    const leasedMs = longestValidMs === undefined ? view.leasedMs : undefined;
-    if (!isFile(attributes.mode)) return leasedMs ? { ...shown, attributesValidMs: leasedMs } : shown;
-    const [sizes, pages] = [this.#sizesOf(ino), this.#pages.get(ino)];
+    if (!isFile(attributes.mode)) return shown;
+    const [sizes, pages] = [this.sizesOf(ino), this.#pages.get(ino)];
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
     sizes.lowest = Math.min(sizes.lowest, size);
-    // Under a lease many replies wait for an invalidation or a change, and the kernel ignores all of those.
-    const mayBeIgnored = this.#filesystem.cachesUnderLease && (longestValidMs !== undefined || this.#isUnsettled(ino));
+    const mayBeIgnored = this.mayIgnoreReply(ino, longestValidMs !== undefined);
     if (size >= sizes.highest || (!mayBeIgnored && ++sizes.smallerReplies >= REPLIES_TO_SHRINK))
       this.#assumeKernelSize(sizes, size);
     pages?.noteAttributesTouched();
-    if (size < attributes.size) return { ...shown, attributes: { ...attributes, size }, attributesValidMs: 0 };
-    if (!leasedMs || mayBeIgnored || size < sizes.highest) return shown;
-    sizes.isLeased = true;
-    return { ...shown, attributesValidMs: leasedMs };
+    return size < attributes.size ? { ...shown, attributes: { ...attributes, size }, attributesValidMs: 0 } : shown;
   }
 
   /**
@@ -97,32 +90,17 @@ export class PageGuard {
    * and that size can be shown, or after GETATTR_WAIT_MS.
    */
   untilSizeCanShow(ino: number): Promise<void> | undefined {
-    if (!this.#hasStalePages(ino)) return undefined;
-    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
-    const { size } = this.#filesystem.view(ino).attributes;
-    if (size <= sizes.safe) return undefined;
-    const pending = pages.addPendingSize(size);
-    // A file that keeps growing always has another invalidation queued, so only those queued so far are awaited.
-    return this.#within(GETATTR_WAIT_MS, this.#invalidations.nodeSettled(ino)).then((isSettled) => {
-      pages.removePendingSize(pending);
-      if (isSettled) sizes.safe = Math.max(sizes.safe, pending.size);
-    });
-  }
-
-  /** Like `untilSizeCanShow`, but waits for any stale pages and for changes under way, and for as long as it takes. */
-  untilPagesDropped(ino: number): Promise<unknown> | undefined {
-    const changes = this.#pages.get(ino)?.untilChangesApplied();
-    if (!changes && !this.#invalidations.hasStaleBytes(ino)) return undefined;
-    return Promise.resolve(changes).then(() => this.#withCurrentSize(ino, () => undefined));
+    if (!this.#hasStalePages(ino) || this.filesystem.view(ino).attributes.size <= this.sizesOf(ino).safe) return undefined;
+    return this.withCurrentSize(ino, () => undefined, GETATTR_WAIT_MS);
   }
 
   /**
-   * Serves a request that may shorten the file, or that bypasses the page cache to change it. Until the caller has applied the
-   * reply, the kernel keeps the old size, whatever a short READ tells it.
+   * Serves a request that may shorten the file. Until the caller has applied the reply, the kernel
+   * keeps the old size, whatever a short READ tells it.
    */
   async change<T>({ ino, pid }: KernelRequest, change: () => Promise<T>): Promise<T> {
     if (!this.#sizes.has(ino)) return change();
-    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
+    const [sizes, pages] = [this.sizesOf(ino), this.pagesOf(ino)];
     const { highest } = sizes;
     const end = pages.beginChange(highest);
     try {
@@ -134,56 +112,28 @@ export class PageGuard {
     }
   }
 
-  /** Whether the kernel may have a smaller size than the file. */
-  mayLackSize(ino: number): boolean {
-    return this.#filesystem.view(ino).attributes.size > this.#sizesOf(ino).lowest;
-  }
-
-  /**
-   * Gives the kernel the size that the file has now, by storing its last byte. Resolves to false if the file has shrunk
-   * meanwhile. Only one call at a time may run for a file.
-   */
-  raiseSize(
-    ino: number,
-    readByte: (offset: number) => Promise<Buffer>,
-    store: (offset: number, byte: Buffer) => Promise<unknown>,
-  ): Promise<boolean> {
-    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
-    return this.#withCurrentSize(ino, async (pending) => {
-      const { size } = pending;
-      if (size <= sizes.lowest) return true;
-      const byte = await readByte(size - 1);
-      if (byte.length === 0 || pending.size < size) return false;
-      const range = { start: size - 1, end: size };
-      this.noteExtended(ino, size);
-      sizes.lowest = size;
-      pages.noteRead(range);
-      pages.beginWrite();
-      await store(range.start, byte).finally(() => pages.endWrite());
-      // The byte may be outdated by now, and the kernel may have padded it to a page.
-      this.#invalidations.nodeChanged(ino, range);
-      await this.#invalidations.nodeSettled(ino);
-      return true;
-    });
+  /** Serves a request that changes the file past the page cache, and cannot shorten it. */
+  edit<T>(_request: KernelRequest, edit: () => Promise<T>): Promise<T> {
+    return edit();
   }
 
   /** Records that the kernel has set the size by itself, after a truncation. */
   noteTruncated(ino: number, size: number): void {
-    const sizes = this.#sizesOf(ino);
+    const sizes = this.sizesOf(ino);
     sizes.safe = sizes.lowest = size;
     this.#assumeKernelSize(sizes, size);
   }
 
   /** Records that the kernel has raised the size to `end` by itself, if it was lower. */
   noteExtended(ino: number, end: number): void {
-    const sizes = this.#sizesOf(ino);
+    const sizes = this.sizesOf(ino);
     sizes.safe = Math.max(sizes.safe, end);
     sizes.highest = Math.max(sizes.highest, end);
   }
 
   /** Serves a READ that fills the page cache. */
   read(request: KernelRequest, range: Range): Promise<Buffer> {
-    const pages = this.#pagesOf(request.ino);
+    const pages = this.pagesOf(request.ino);
     pages.noteRead(range);
     if (range.end - range.start > this.#pageBytes) return this.#read(request, range, pages);
 
@@ -205,22 +155,83 @@ export class PageGuard {
    * elsewhere, they must be invalidated before the reply.
    */
   async write(ino: number, range: Range, write: () => Promise<number>): Promise<number> {
-    const pages = this.#pagesOf(ino);
+    const pages = this.pagesOf(ino);
     pages.beginWrite();
     try {
       const count = await write();
-      if (pages.mayHaveRefilled(range)) this.#invalidations.nodeChanged(ino, range);
-      if (this.#invalidations.hasStaleBytes(ino)) {
-        const exposed = { start: Math.min(range.start, this.#sizesOf(ino).safe), end: range.end };
+      if (pages.mayHaveRefilled(range)) this.invalidations.nodeChanged(ino, range);
+      if (this.invalidations.hasStaleBytes(ino)) {
+        const exposed = { start: Math.min(range.start, this.sizesOf(ino).safe), end: range.end };
         const unreadMs = range.end - range.start >= this.#pageBytes ? UNREAD_WAIT_MS : 0;
         const limitMs = pages.mayHold(exposed) ? LOCKED_WAIT_MS : unreadMs;
-        if (limitMs > 0) await this.#within(limitMs, this.#invalidations.nodeSettled(ino));
+        if (limitMs > 0) await this.#within(limitMs, this.invalidations.nodeSettled(ino));
       }
       this.noteExtended(ino, range.start + count);
       return count;
     } finally {
       pages.endWrite();
     }
+  }
+
+  /** Whether the attributes are expired for an invalidation or a change that has yet to end. */
+  protected isUnsettled(_ino: number): boolean {
+    return false;
+  }
+
+  /** Whether the kernel is so likely to ignore a reply's size that the reply must not count towards a shrinking. */
+  protected mayIgnoreReply(_ino: number, _hasWaited: boolean): boolean {
+    return false;
+  }
+
+  protected noteShrunkByRead(sizes: Sizes, size: number): void {
+    this.#assumeKernelSize(sizes, size);
+  }
+
+  protected expire(ino: number, send: () => boolean): boolean {
+    this.#pages.get(ino)?.noteAttributesTouched();
+    return send();
+  }
+
+  /**
+   * Waits for the queued invalidations, and then runs the work with the size that is safe after them. A file that keeps
+   * growing always has another invalidation queued, so only those queued so far are awaited. If `limitMs` runs out
+   * first, the safe size stays as it is.
+   */
+  protected async withCurrentSize<T>(
+    ino: number,
+    work: (pending: Readonly<PendingSize>) => T | Promise<T>,
+    limitMs?: number,
+  ): Promise<T> {
+    const [sizes, pages] = [this.sizesOf(ino), this.pagesOf(ino)];
+    const pending = pages.addPendingSize(this.filesystem.view(ino).attributes.size);
+    try {
+      const settling = this.invalidations.nodeSettled(ino);
+      const isSettled = await (limitMs === undefined ? settling.then(() => true) : this.#within(limitMs, settling));
+      if (isSettled) sizes.safe = Math.max(sizes.safe, pending.size);
+      return await work(pending);
+    } finally {
+      pages.removePendingSize(pending);
+    }
+  }
+
+  protected knowsSize(ino: number): boolean {
+    return this.#sizes.has(ino);
+  }
+
+  protected sizesOf(ino: number): Sizes {
+    let sizes = this.#sizes.get(ino);
+    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, lowest: Infinity, smallerReplies: 0 }));
+    return sizes;
+  }
+
+  protected findPages(ino: number): FilePages | undefined {
+    return this.#pages.get(ino);
+  }
+
+  protected pagesOf(ino: number): FilePages {
+    let pages = this.#pages.get(ino);
+    if (!pages) this.#pages.set(ino, (pages = new FilePages(this.#clock)));
+    return pages;
   }
 
   /**
@@ -230,9 +241,9 @@ export class PageGuard {
    */
   async #read(request: KernelRequest, range: Range, pages: FilePages, onPageShrinks?: () => unknown): Promise<Buffer> {
     const { ino } = request;
-    const [{ attributeVersion }, sizes] = [pages, this.#sizesOf(ino)];
+    const [{ attributeVersion }, sizes] = [pages, this.sizesOf(ino)];
     const mayBeOvertaken = !onPageShrinks && this.#clock.now() - pages.partialInvalidationEndedMs < LOCKED_WAIT_MS;
-    const read = (): Promise<Buffer> => this.#filesystem.read(ino, range.start, range.end - range.start, request);
+    const read = (): Promise<Buffer> => this.filesystem.read(ino, range.start, range.end - range.start, request);
     // The kernel requests no page that lies wholly beyond its size, so the range itself gives a lower bound.
     const kernelSize = (): number => Math.max(sizes.highest, pages.sizeBeforeChanges, range.end - this.#pageBytes + 1);
     const showsShrinking = (data: Buffer): boolean => range.start + data.length < Math.min(range.end, kernelSize());
@@ -248,10 +259,9 @@ export class PageGuard {
     const end = range.start + data.length;
     if (showsShrinking(data)) {
       // EINTR is the only error that programs retry.
-      if (pages.isTouchedSince(attributeVersion) || mayBeOvertaken || this.#isUnsettled(ino))
+      if (pages.isTouchedSince(attributeVersion) || mayBeOvertaken || this.isUnsettled(ino))
         throw new FsError('EINTR', 'the file shrank during the read');
-      // Under a lease, only replies with attributes count. A lease any sooner would allow an expiry ahead of this reply.
-      if (!this.#filesystem.cachesUnderLease) this.#assumeKernelSize(sizes, end);
+      this.noteShrunkByRead(sizes, end);
       pages.noteAttributesTouched();
       request.requireInlineReply();
       onPageShrinks?.();
@@ -267,63 +277,16 @@ export class PageGuard {
   async #invalidate(ino: number, range: Range | undefined, send: () => Promise<boolean>): Promise<boolean> {
     const earlierReads = this.#pages.get(ino)?.untilReadsApplied();
     if (earlierReads) await earlierReads;
-    return this.#sizes.has(ino) ? this.#pagesOf(ino).invalidate(range, send) : send();
-  }
-
-  /** Under a lease, the attributes are expired as soon as an invalidation is queued. */
-  #isUnsettled(ino: number): boolean {
-    if (!this.#filesystem.cachesUnderLease) return false;
-    return this.#invalidations.hasStaleBytes(ino) || this.#pages.get(ino)?.isWriting === true;
-  }
-
-  /**
-   * An expiry makes the kernel ignore what the READs in flight tell of the size. A file that has shrunk is not leased again
-   * until the kernel has its size, so it needs no expiry but the first, and the invalidation that follows waits for those READs.
-   */
-  #expire(ino: number, send: () => boolean): boolean {
-    const [sizes, pages] = [this.#sizes.get(ino), this.#pages.get(ino)];
-    if (sizes && !sizes.isLeased) return true;
-    pages?.noteAttributesTouched();
-    const wasCached = send();
-    if (sizes && wasCached) sizes.isLeased = false;
-    return wasCached;
-  }
-
-  /** Waits for the queued invalidations, and then runs the work with the size that is safe after them. */
-  async #withCurrentSize<T>(ino: number, work: (pending: Readonly<PendingSize>) => T | Promise<T>): Promise<T> {
-    const [sizes, pages] = [this.#sizesOf(ino), this.#pagesOf(ino)];
-    const pending = pages.addPendingSize(this.#filesystem.view(ino).attributes.size);
-    try {
-      await this.#invalidations.nodeSettled(ino);
-      sizes.safe = Math.max(sizes.safe, pending.size);
-      return await work(pending);
-    } finally {
-      pages.removePendingSize(pending);
-    }
+    return this.#sizes.has(ino) ? this.pagesOf(ino).invalidate(range, send) : send();
   }
 
   #hasStalePages(ino: number): boolean {
-    const pages = this.#pages.get(ino);
-    if (!pages?.mayHoldAny) return false;
-    return this.#invalidations.hasStaleBytes(ino) || (this.#filesystem.cachesUnderLease === true && pages.isWriting);
+    return this.#pages.get(ino)?.mayHoldAny === true && (this.invalidations.hasStaleBytes(ino) || this.isUnsettled(ino));
   }
 
   #assumeKernelSize(sizes: Sizes, size: number): void {
     sizes.highest = size;
     sizes.smallerReplies = 0;
-  }
-
-  #sizesOf(ino: number): Sizes {
-    let sizes = this.#sizes.get(ino);
-    if (!sizes)
-      this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, lowest: Infinity, isLeased: false, smallerReplies: 0 }));
-    return sizes;
-  }
-
-  #pagesOf(ino: number): FilePages {
-    let pages = this.#pages.get(ino);
-    if (!pages) this.#pages.set(ino, (pages = new FilePages(this.#clock)));
-    return pages;
   }
 
   /** Resolves to false if the work fails, or the time runs out first. */
