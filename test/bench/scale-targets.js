@@ -62,14 +62,15 @@ export const SCALE_TARGETS = {
 
   async millionFiles(rig, report) {
     plant(rig.export, { 'unread/deep/er/f': 'far' });
+    // This blocks the proxy for minutes, so it comes before the mount.
+    for (let part = 0; part < 10; part++) plant(`${rig.export}/all/${part}`, manyFiles(100_000, 100));
     const client = await (await rig.addClient()).mount();
     const startUp = async () => {
       await client.umount();
       return (await timed(rig, 'jcfs mount $A $M --cache-dir $C; ls $M >/dev/null')).seconds;
     };
     const [emptyStart] = await medians(5, startUp);
-    for (let part = 0; part < 10; part++) plant(`${rig.export}/all/${part}`, manyFiles(100_000, 100));
-    await readCounting(rig, 'all', 1_000_000);
+    for (let part = 0; part < 10; part++) await readCounting(rig, `all/${part}`, 100_000);
     client.pid = (await client.status()).pid;
     reportMemory(rig, report, 'with 1,000,000 files cached');
     const [fullStart] = await medians(5, startUp);

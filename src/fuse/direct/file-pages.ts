@@ -5,6 +5,13 @@ const overlaps = (a: Range | undefined, b: Range): boolean => a !== undefined &&
 const union = (a: Range | undefined, b: Range): Range =>
   a ? { start: Math.min(a.start, b.start), end: Math.max(a.end, b.end) } : b;
 
+/** How long after an invalidation of a part of a file a READ counts as possibly overtaken by it. */
+const OVERTAKING_MS = 50;
+const ALL_PAGES: Range = { start: 0, end: Number.MAX_SAFE_INTEGER };
+const Summary = { cached: 1, refilled: 2, invalidatedSinceWrite: 4 } as const;
+/** A summary is a whole number below this. */
+export const SUMMARIES = 8;
+
 /** The size that a waiting request means to report to the kernel. */
 export interface PendingSize {
   size: number;
@@ -24,6 +31,7 @@ export class FilePages {
   #invalidation: Promise<unknown> | undefined;
   #partialInvalidationEndedMs = -Infinity;
   #readCount = 0;
+  #readsInFlight = 0;
   #writesInFlight = 0;
   #attributeVersion = 0;
   /** Most files never need these three, so they are made at first use. */
@@ -31,8 +39,22 @@ export class FilePages {
   #unappliedReads: Set<Promise<unknown>> | undefined;
   #pendingSizes: Set<PendingSize> | undefined;
 
-  constructor(clock: Clock) {
+  constructor(clock: Clock, summary = 0) {
     this.#clock = clock;
+    this.#cached = summary & Summary.cached ? ALL_PAGES : undefined;
+    this.#refilled = summary & Summary.refilled ? ALL_PAGES : undefined;
+    this.#isInvalidatedSinceWrite = (summary & Summary.invalidatedSinceWrite) !== 0;
+  }
+
+  /** All that must be remembered of an idle file, without the ranges. Undefined while a request or invalidation is under way. */
+  get summary(): number | undefined {
+    const requests = this.#readsInFlight + this.#writesInFlight + (this.#pendingSizes?.size ?? 0);
+    if (requests > 0 || this.#invalidation || this.#unappliedReads || this.mayOvertakeReads) return undefined;
+    return (
+      (this.#cached ? Summary.cached : 0) |
+      (this.#refilled ? Summary.refilled : 0) |
+      (this.#isInvalidatedSinceWrite ? Summary.invalidatedSinceWrite : 0)
+    );
   }
 
   get mayHoldAny(): boolean {
@@ -49,11 +71,11 @@ export class FilePages {
   }
 
   /**
-   * When the last invalidation ended whose range stopped short of the end of the file. Such an invalidation need not
+   * Whether an invalidation has just ended whose range stopped short of the end of the file. Such an invalidation need not
    * wait for the lock of the last page, so it may have overtaken a READ of that page.
    */
-  get partialInvalidationEndedMs(): number {
-    return this.#partialInvalidationEndedMs;
+  get mayOvertakeReads(): boolean {
+    return this.#clock.now() - this.#partialInvalidationEndedMs < OVERTAKING_MS;
   }
 
   /** Counts the events after which the kernel no longer lowers the size for a short READ that it had already sent. */
@@ -83,6 +105,13 @@ export class FilePages {
     this.#readCount++;
     this.#cached = union(this.#cached, range);
     if (this.#isInvalidatedSinceWrite) this.#refilled = union(this.#refilled, range);
+  }
+
+  /** The record must stay the same object until the READ has been served. */
+  trackRead(reading: Promise<unknown>): void {
+    const end = (): number => this.#readsInFlight--;
+    this.#readsInFlight++;
+    reading.then(end, end);
   }
 
   /** Records a single-page READ. `applied` resolves once the kernel has applied its reply, and never rejects. */

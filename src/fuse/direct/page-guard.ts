@@ -14,6 +14,7 @@ import { Signal } from '../../base/waiting.js';
 import type { Filesystem, Invalidations, Invalidator, NodeView } from '../../vfs/filesystem.js';
 import { watchWakeup } from './callers.js';
 import { FilePages, type PendingSize } from './file-pages.js';
+import { FileRecords, type Sizes } from './file-records.js';
 import { pageBytes } from './page-size.js';
 import type { KernelRequest, ShownNode } from './protocol.js';
 
@@ -31,29 +32,17 @@ const WAKEUP_WAIT_MS = 500;
  */
 const REPLIES_TO_SHRINK = 3;
 
-/** What is known of the size that the kernel has for a file. */
-export interface Sizes {
-  /** No cached page has padding zeros below this offset. */
-  safe: number;
-  /** The kernel may have any size up to this. */
-  highest: number;
-  /** The kernel has at least this size. It ignores a reply's attributes if anything has touched them since the request. */
-  lowest: number;
-  /** How many replies have carried a size below `highest` since it was last reset. */
-  smallerReplies: number;
-}
-
 export class PageGuard {
   protected readonly filesystem: Filesystem;
   protected readonly invalidations: Invalidations;
   readonly #clock: Clock;
-  readonly #sizes = new Map<number, Sizes>();
-  readonly #pages = new Map<number, FilePages>();
+  readonly #files: FileRecords;
   readonly #pageBytes = pageBytes();
 
   constructor(filesystem: Filesystem, notifier: Invalidator, clock: Clock) {
     this.filesystem = filesystem;
     this.#clock = clock;
+    this.#files = new FileRecords(clock);
     this.invalidations = filesystem.attach({
       repliesUndoInvalidations: notifier.repliesUndoInvalidations,
       expireNow: notifier.expireNow && ((ino) => this.expire(ino, () => notifier.expireNow?.(ino) ?? true)),
@@ -63,9 +52,7 @@ export class PageGuard {
   }
 
   forget(ino: number, count: number): void {
-    if (!this.filesystem.forget(ino, count)) return;
-    this.#sizes.delete(ino);
-    this.#pages.delete(ino);
+    if (this.filesystem.forget(ino, count)) this.#files.delete(ino);
   }
 
   /** Prepares attributes for a reply; all replies use this. A larger size is withheld until stale pages are gone. */
@@ -74,7 +61,7 @@ export class PageGuard {
     const attributesValidMs = Math.min(view.validMs, longestValidMs ?? Infinity);
     const shown = { ino, generation: view.generation, attributes, validMs: view.validMs, attributesValidMs };
     if (!isFile(attributes.mode)) return shown;
-    const [sizes, pages] = [this.sizesOf(ino), this.#pages.get(ino)];
+    const [sizes, pages] = [this.sizesOf(ino), this.findPages(ino)];
     const size = this.#hasStalePages(ino) ? Math.min(attributes.size, sizes.safe) : attributes.size;
     sizes.safe = size;
     sizes.lowest = Math.min(sizes.lowest, size);
@@ -90,7 +77,8 @@ export class PageGuard {
    * and that size can be shown, or after GETATTR_WAIT_MS.
    */
   untilSizeCanShow(ino: number): Promise<void> | undefined {
-    if (!this.#hasStalePages(ino) || this.filesystem.view(ino).attributes.size <= this.sizesOf(ino).safe) return undefined;
+    if (!this.#hasStalePages(ino) || this.filesystem.view(ino).attributes.size <= this.sizesOf(ino).safe)
+      return undefined;
     return this.withCurrentSize(ino, () => undefined, GETATTR_WAIT_MS);
   }
 
@@ -99,7 +87,7 @@ export class PageGuard {
    * keeps the old size, whatever a short READ tells it.
    */
   async change<T>({ ino, pid }: KernelRequest, change: () => Promise<T>): Promise<T> {
-    if (!this.#sizes.has(ino)) return change();
+    if (!this.knowsSize(ino)) return change();
     const [sizes, pages] = [this.sizesOf(ino), this.pagesOf(ino)];
     const { highest } = sizes;
     const end = pages.beginChange(highest);
@@ -135,7 +123,11 @@ export class PageGuard {
   read(request: KernelRequest, range: Range): Promise<Buffer> {
     const pages = this.pagesOf(request.ino);
     pages.noteRead(range);
-    if (range.end - range.start > this.#pageBytes) return this.#read(request, range, pages);
+    if (range.end - range.start > this.#pageBytes) {
+      const reading = this.#read(request, range, pages);
+      pages.trackRead(reading);
+      return reading;
+    }
 
     // A failed single-page READ fails the program's call. To avoid that, invalidations wait until the kernel has
     // applied the reply.
@@ -188,7 +180,7 @@ export class PageGuard {
   }
 
   protected expire(ino: number, send: () => boolean): boolean {
-    this.#pages.get(ino)?.noteAttributesTouched();
+    this.findPages(ino)?.noteAttributesTouched();
     return send();
   }
 
@@ -215,23 +207,19 @@ export class PageGuard {
   }
 
   protected knowsSize(ino: number): boolean {
-    return this.#sizes.has(ino);
+    return this.#files.find(ino)?.sizes !== undefined;
   }
 
   protected sizesOf(ino: number): Sizes {
-    let sizes = this.#sizes.get(ino);
-    if (!sizes) this.#sizes.set(ino, (sizes = { safe: 0, highest: 0, lowest: Infinity, smallerReplies: 0 }));
-    return sizes;
+    return (this.#files.ensure(ino).sizes ??= { safe: 0, highest: 0, lowest: Infinity, smallerReplies: 0 });
   }
 
   protected findPages(ino: number): FilePages | undefined {
-    return this.#pages.get(ino);
+    return this.#files.find(ino)?.pages;
   }
 
   protected pagesOf(ino: number): FilePages {
-    let pages = this.#pages.get(ino);
-    if (!pages) this.#pages.set(ino, (pages = new FilePages(this.#clock)));
-    return pages;
+    return (this.#files.ensure(ino).pages ??= new FilePages(this.#clock));
   }
 
   /**
@@ -242,7 +230,7 @@ export class PageGuard {
   async #read(request: KernelRequest, range: Range, pages: FilePages, onPageShrinks?: () => unknown): Promise<Buffer> {
     const { ino } = request;
     const [{ attributeVersion }, sizes] = [pages, this.sizesOf(ino)];
-    const mayBeOvertaken = !onPageShrinks && this.#clock.now() - pages.partialInvalidationEndedMs < LOCKED_WAIT_MS;
+    const mayBeOvertaken = !onPageShrinks && pages.mayOvertakeReads;
     const read = (): Promise<Buffer> => this.filesystem.read(ino, range.start, range.end - range.start, request);
     // The kernel requests no page that lies wholly beyond its size, so the range itself gives a lower bound.
     const kernelSize = (): number => Math.max(sizes.highest, pages.sizeBeforeChanges, range.end - this.#pageBytes + 1);
@@ -275,13 +263,13 @@ export class PageGuard {
   }
 
   async #invalidate(ino: number, range: Range | undefined, send: () => Promise<boolean>): Promise<boolean> {
-    const earlierReads = this.#pages.get(ino)?.untilReadsApplied();
+    const earlierReads = this.findPages(ino)?.untilReadsApplied();
     if (earlierReads) await earlierReads;
-    return this.#sizes.has(ino) ? this.pagesOf(ino).invalidate(range, send) : send();
+    return this.knowsSize(ino) ? this.pagesOf(ino).invalidate(range, send) : send();
   }
 
   #hasStalePages(ino: number): boolean {
-    return this.#pages.get(ino)?.mayHoldAny === true && (this.invalidations.hasStaleBytes(ino) || this.isUnsettled(ino));
+    return this.findPages(ino)?.mayHoldAny === true && (this.invalidations.hasStaleBytes(ino) || this.isUnsettled(ino));
   }
 
   #assumeKernelSize(sizes: Sizes, size: number): void {

@@ -8,6 +8,7 @@
  */
 import type { Range } from '../../base/bytes.js';
 import { type Cancel, type Clock, Debouncer, sleep } from '../../base/clock.js';
+import { DenseMap } from '../../base/dense-map.js';
 import { FsError, messageOf } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { tally } from '../../base/maps.js';
@@ -105,7 +106,7 @@ interface FolderWork {
 }
 
 export class KernelCache implements Invalidations {
-  readonly #holds = new Map<number, number>();
+  readonly #holds = new DenseMap();
   /** Folders for which the kernel may have names cached, present or missing, that the store has dropped. */
   readonly #withDroppedNames = new Set<number>();
   /**
@@ -164,7 +165,7 @@ export class KernelCache implements Invalidations {
     return ino === ROOT_INO || this.#holds.has(ino);
   }
 
-  /** The inodes that the kernel holds, starting with the one held longest. */
+  /** The inodes that the kernel holds, roughly starting with those held longest. */
   heldInos(): Iterable<number> {
     return this.#holds.keys();
   }
