@@ -37,7 +37,7 @@ t.test('a cache and controller state of version 1 open, and the unsent work arri
   const check = async () => {
     await cache.start();
     t.strictSame(await cache.snapshot(), { ...SERVED, ...MADE_OFFLINE, edited: 'base\nunsent\n' });
-    t.match(cache.vfs.parts.pinner.states(), exactly([{ path: 'pinned', missingBytes: 0 }]));
+    t.match(await cache.vfs.parts.pinner.states(), exactly([{ path: 'pinned', missingBytes: 0 }]));
     t.strictSame(cache.vfs.check(), { faults: [], damagedFiles: [] });
 
     await world.startController();

@@ -38,7 +38,7 @@ for (const { name } of RELEASES) {
     await cache.start();
     const { pinner, conflicts } = cache.vfs.parts;
     t.strictSame(await cache.snapshot(), { ...files, ...UNDELIVERED, edited: EDITED });
-    t.match(pinner.states(), exactly([{ path: 'pinned', missingBytes: 0 }]));
+    t.match(await pinner.states(), exactly([{ path: 'pinned', missingBytes: 0 }]));
     t.strictSame(kindsAndPaths(conflicts.list()), ['both both', 'refused parked']);
     t.strictSame(cache.vfs.check(), { faults: [], damagedFiles: [] });
   }

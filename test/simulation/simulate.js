@@ -177,7 +177,7 @@ class Simulation {
     for (const cache of world.caches) {
       deepStrictEqual(cache.life.isBusy ?? false, false, `a call on ${cache.name} never returned`);
       deepStrictEqual(cache.vfs.status().pendingOps, 0, `${cache.name} has work left`);
-      const incomplete = cache.vfs.parts.pinner.states().filter((pin) => !isComplete(pin));
+      const incomplete = (await cache.vfs.parts.pinner.states()).filter((pin) => !isComplete(pin));
       deepStrictEqual(incomplete, [], `a pin of ${cache.name} is incomplete after sync`);
       deepStrictEqual(differences(await cache.snapshot(), files), [], `${cache.name} differs from the server`);
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);

@@ -3,6 +3,7 @@ import { isFile, isFolder } from '../../../base/attributes.js';
 import type { Name } from '../../../base/names.js';
 import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
+import { SLICE_NODES, TreeWalk } from './tree-walk.js';
 
 export interface Unfetched {
   path: Name;
@@ -38,19 +39,21 @@ function missingBytesOf({ extents }: Store, node: CachedNode): number {
   return extents.gaps(node.ino, { start: 0, end: sizeOf(node) }).reduce((sum, { start, end }) => sum + end - start, 0);
 }
 
-export function surveyPin(
+/** `pause` is awaited between the slices of a large pin. */
+export async function surveyPin(
   store: Store,
   path: Name,
   denials: ReadonlyMap<number, { reason: string }>,
   changing: ReadonlySet<number>,
-): Survey {
+  pause: () => Promise<void>,
+): Promise<Survey> {
   const top = store.nodes.find(store.pins.all().find((pin) => pin.path === path)?.ino ?? 0);
   const state = { path, exists: top?.liveness === 'alive', files: 0, bytes: 0, missingBytes: 0, unlistedFolders: 0 };
   const unfetched: Unfetched[] = [];
   const outdated: Name[] = [];
   const pending: number[] = [];
-  for (const ino of top && state.exists ? store.subtree(top.ino) : []) {
-    const node = store.nodes.get(ino);
+  const count = (node: CachedNode): void => {
+    const { ino } = node;
     const isUnlisted = isFolder(modeOf(node)) && !node.listed;
     const missingBytes = isFile(modeOf(node)) ? missingBytesOf(store, node) : 0;
     const isChanging = missingBytes > 0 && changing.has(ino);
@@ -61,11 +64,16 @@ export function surveyPin(
       state.bytes += sizeOf(node);
       state.missingBytes += isOutdated ? 0 : missingBytes;
     }
-    if (!isUnlisted && missingBytes === 0) continue;
+    if (!isUnlisted && missingBytes === 0) return;
     const reason = denials.get(ino)?.reason ?? (isChanging ? 'it keeps changing' : undefined);
     if (isOutdated) outdated.push(store.pathOf(ino) ?? path);
     else if (reason !== undefined) unfetched.push({ path: store.pathOf(ino) ?? path, reason });
     else pending.push(ino);
+  };
+  for (const walk = new TreeWalk(store, top && state.exists ? [top.ino] : []); ; await pause()) {
+    const slice = walk.nextSlice();
+    slice.forEach(count);
+    if (slice.length < SLICE_NODES) break;
   }
   return { state: { ...state, unfetched, outdated }, pending };
 }

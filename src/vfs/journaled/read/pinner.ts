@@ -6,11 +6,13 @@ import { type Name, splitPath } from '../../../base/names.js';
 import { Mutex } from '../../../base/waiting.js';
 import type { Session } from '../../../remote/session.js';
 import { type CachedNode, modeOf, sizeOf } from '../../../store/nodes.js';
+import type { Pin } from '../../../store/pins.js';
 import type { FetchScheduler, FetchSource } from './fetch-scheduler.js';
 import { type Context, Offline } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 import type { Entry } from '../../filesystem.js';
+import { PinMarker } from './pin-marker.js';
 import { FIRST_TURN, PinQueue } from './pin-queue.js';
 import { type PinState, type Survey, surveyPin } from './pin-survey.js';
 import { requestBytes } from './readahead.js';
@@ -49,6 +51,7 @@ export class Pinner implements FetchSource {
   readonly #snapshots: SnapshotKeeper;
   readonly #mutex = new Mutex();
   readonly #queue: PinQueue;
+  readonly #marker: PinMarker;
   /** A change to any name on a pinned path may put another object under the pin. */
   #namesOnPaths = new Set<Name>();
   #failure: Error | undefined;
@@ -57,6 +60,7 @@ export class Pinner implements FetchSource {
     this.#context = context;
     this.#parts = parts;
     this.#queue = new PinQueue(context.clock);
+    this.#marker = new PinMarker(context, (node) => this.#wantIfIncomplete(node));
     this.#snapshots = new SnapshotKeeper(context, parts.fetcher, parts.evictor);
     this.#refreshing = new Debouncer(
       context.clock,
@@ -79,11 +83,13 @@ export class Pinner implements FetchSource {
   stop(): void {
     this.#refreshing.cancel();
     this.#retrying.cancel();
+    this.#marker.stop();
   }
 
   entrySet({ folder, name }: Entry, ino: number): void {
     const { store } = this.#context;
     if (this.#namesOnPaths.has(name)) this.#refreshing.request(REFRESH_DELAY_MS);
+    this.#marker.entrySet(folder, ino);
     const node = store.nodes.get(folder).pinned ? store.nodes.find(ino) : undefined;
     // The entries of a folder that is being listed are part of that folder's work.
     const turn = this.#queue.turnOf(folder) ?? this.#queue.turn;
@@ -116,10 +122,10 @@ export class Pinner implements FetchSource {
       for (let dueMs = 0; isWaiting(); await link.changed.nextWithin(clock, PROGRESS_MS)) {
         const startMs = clock.now();
         if (startMs < dueMs) continue;
-        onProgress(this.#survey(path).state);
+        onProgress((await this.#survey(path)).state);
         dueMs = clock.now() + Math.max(PROGRESS_MS, 10 * (clock.now() - startMs));
       }
-      const { state, pending } = this.#survey(path);
+      const { state, pending } = await this.#survey(path);
       store.storeStaged();
       if (pending.every((ino) => this.#queue.resting.has(ino) || (this.#queue.turnOf(ino) ?? turn) > turn))
         return state;
@@ -132,14 +138,21 @@ export class Pinner implements FetchSource {
     }
   }
 
+  /** The pin is removed last, since without any pin nothing would clear the flags that a crash had left. */
   async unpin(path: Name): Promise<void> {
-    if (!this.#context.store.pins.remove(path))
-      throw new FsError('ENOENT', 'it is not a pin: "jcfs pin --list" shows them');
-    await this.refresh();
+    const { pins } = this.#context.store;
+    await this.#mutex.run(async () => {
+      if (!pins.has(path)) throw new FsError('ENOENT', 'it is not a pin: "jcfs pin --list" shows them');
+      await this.#markOnly(pins.all().filter((pin) => pin.path !== path));
+      pins.remove(path);
+      this.#noteNames();
+    });
   }
 
-  states(): PinState[] {
-    return this.#context.store.pins.all().map(({ path }) => this.#survey(path).state);
+  async states(): Promise<PinState[]> {
+    const states: PinState[] = [];
+    for (const { path } of this.#context.store.pins.all()) states.push((await this.#survey(path)).state);
+    return states;
   }
 
   /**
@@ -157,16 +170,8 @@ export class Pinner implements FetchSource {
           () => store.pins.remove(path) && store.pins.set({ path: movedTo ?? path, ino: found ?? ino }),
         );
       }
-      const below = new Set(
-        store.pins.all().flatMap(({ ino }) => (store.nodes.find(ino) ? [...store.subtree(ino)] : [])),
-      );
-      this.#failure = undefined;
       this.#noteNames();
-      store.transaction(() => {
-        for (const ino of store.nodes.pinnedInos()) if (!below.has(ino)) store.nodes.update(ino, { pinned: false });
-        this.#mark(below);
-      });
-      this.#snapshots.releaseUnneeded();
+      await this.#markOnly(store.pins.all());
     });
   }
 
@@ -195,13 +200,19 @@ export class Pinner implements FetchSource {
     return undefined;
   }
 
+  async #markOnly(pins: Pin[]): Promise<void> {
+    this.#failure = undefined;
+    const tops = pins.map(({ ino }) => ino);
+    await this.#marker.mark(tops, { only: true });
+    this.#snapshots.releaseUnneeded();
+  }
+
   /** Like `refresh`, but leaves the other pins alone, so that pinning many paths costs no more than their number. */
   #markNewPin(path: Name, ino: number): Promise<void> {
-    const { store } = this.#context;
     return this.#mutex.run(() => {
       this.#failure = undefined;
       for (const name of splitPath(path)) this.#namesOnPaths.add(name);
-      if (store.nodes.find(ino)) store.transaction(() => this.#mark(store.subtree(ino)));
+      return this.#marker.mark([ino], { only: false });
     });
   }
 
@@ -307,11 +318,17 @@ export class Pinner implements FetchSource {
     this.#parts.scheduler.wake();
   }
 
+  #wantIfIncomplete(node: CachedNode): void {
+    const hasContent = isFile(modeOf(node)) || isFolder(modeOf(node));
+    if (hasContent && !this.#isWhole(node)) this.#mark([node.ino]);
+    else if (this.#queue.turnOf(node.ino) === undefined) this.#snapshots.noteFetched(node.ino);
+  }
+
   #noteNames(): void {
     this.#namesOnPaths = new Set(this.#context.store.pins.all().flatMap(({ path }) => splitPath(path)));
   }
 
-  #survey(path: Name): Survey {
-    return surveyPin(this.#context.store, path, this.#denials, this.#snapshots.changing);
+  #survey(path: Name): Promise<Survey> {
+    return surveyPin(this.#context.store, path, this.#denials, this.#snapshots.changing, () => this.#marker.pause());
   }
 }

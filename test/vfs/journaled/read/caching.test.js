@@ -163,7 +163,7 @@ t.test('a pin follows a file that is replaced, and a folder that is moved', (t) 
     await cache.goOffline();
     t.equal(await cache.read('f'), 'new');
     t.strictSame(
-      cache.vfs.parts.pinner.states().map(({ path }) => path),
+      (await cache.vfs.parts.pinner.states()).map(({ path }) => path),
       ['e', 'f'],
     );
   }),
@@ -174,7 +174,7 @@ t.test('a pin that does not fit fails, and is taken back', (t) =>
     { files: { large: Buffer.alloc(8 * MiB, 'l') }, settings: { limit: { bytes: 2 * MiB } } },
     async (world, cache) => {
       await t.rejects(pin(cache, 'large'), { code: 'ENOSPC', message: /--cache-size/ });
-      t.strictSame(cache.vfs.parts.pinner.states(), []);
+      t.strictSame(await cache.vfs.parts.pinner.states(), []);
     },
   ),
 );

@@ -20,12 +20,12 @@ t.test('a pinned file that keeps changing does not starve sync, and is whole soo
     const stop = keepAppending(world);
     world.hooks.beforeRead();
     t.same(await cache.vfs.sync(), []);
-    t.hasStrict(cache.vfs.parts.pinner.states()[0], { outdated: ['d/log'], missingBytes: 0 });
+    t.hasStrict((await cache.vfs.parts.pinner.states())[0], { outdated: ['d/log'], missingBytes: 0 });
     stop();
     await world.pause(10_000);
     await cache.goOffline();
     t.ok((await cache.read('d/log')) === world.snapshot()['d/log']);
-    t.same(cache.vfs.parts.pinner.states()[0].outdated, []);
+    t.same((await cache.vfs.parts.pinner.states())[0].outdated, []);
   }),
 );
 
@@ -85,6 +85,6 @@ t.test('a pinned file whose fetch meets a conflicting edit is completed afterwar
     await world.pause(4000);
     delete writeback.ship;
     t.hasStrict(await cache.vfs.sync(), [{ kind: 'both' }]);
-    t.hasStrict(cache.vfs.parts.pinner.states(), [{ files: 3, missingBytes: 0 }]);
+    t.hasStrict(await cache.vfs.parts.pinner.states(), [{ files: 3, missingBytes: 0 }]);
   }),
 );

@@ -11,6 +11,6 @@ t.test('a pinned file gets its holes again if they are dropped while its data is
     while (!inoOf() || !store.extents.firstZerosAfter(inoOf(), 0)) await world.pause(10);
     store.transaction(() => vfs.shared.merger.suspects.add(inoOf()));
     await vfs.sync();
-    t.match(vfs.parts.pinner.states(), [{ missingBytes: 0 }]);
+    t.match(await vfs.parts.pinner.states(), [{ missingBytes: 0 }]);
   }),
 );
