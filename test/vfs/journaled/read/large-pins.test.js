@@ -7,7 +7,7 @@ import { manyFiles } from '../../../support/scratch.js';
 
 const COUNT = 3500;
 const below = (folder, files) => Object.entries(files).map(([path, content]) => [`${folder}/${path}`, content]);
-const files = Object.fromEntries([...below('p', manyFiles(COUNT, 1200)), ['p/d2/deep/f', 'deep'], ['q/f', 'other']]);
+const files = Object.fromEntries([...below('p', manyFiles(COUNT, 1200)), ['p/d2/deep/er/f', 'deep'], ['q/f', 'other']]);
 
 t.test('a large pin is walked in slices, misses nothing that moves meanwhile, and queues no file that is whole', (t) =>
   World.run({ files }, async (world, cache) => {
@@ -35,7 +35,7 @@ t.test('a large pin is walked in slices, misses nothing that moves meanwhile, an
     await cache.goOffline();
     const again = pinner.refresh();
     await world.pause(0);
-    await cache.rename('p/d2/deep', 'p/deep');
+    await cache.rename('p/d2/deep/er', 'p/er');
     await again;
     t.strictSame(nodes.pinnedInos(), pinned, 'a folder moved from ahead of the walk to behind it');
 
