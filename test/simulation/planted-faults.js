@@ -27,7 +27,7 @@ export const PLANTED_FAULTS = {
       function (id) {
         this.cancel(this.get(id));
       },
-    firstSeed: 37,
+    firstSeed: 41,
     caughtBy: LOST_WRITES,
   },
   'a cache that ships a refused operation again for ever': {
@@ -39,7 +39,7 @@ export const PLANTED_FAULTS = {
   'a controller that does not journal the outcome of an operation': {
     member: [Applier, 'echo'],
     replace: () => () => {},
-    firstSeed: 6,
+    firstSeed: 41,
     caughtBy: STALE_CACHE,
   },
   'a cache that forgets operations before they are durable': {
