@@ -11,7 +11,19 @@ export async function addHangingDisk(rig, files) {
   client.path = `${rig.export}/slow`;
   await client.mount();
   rig.cleanups.push(() => disk.close());
-  return { folder: disk.export, hang: () => client.link.stall(), resume: () => client.link.up() };
+  const { link } = client;
+  /** The disk hangs in the middle of the write that holds the text. Resolves once it does. */
+  const hangAt = (text) =>
+    new Promise((onHang) => {
+      link.filter = (chunk) => {
+        if (!chunk.includes(text)) return true;
+        link.filter = () => true;
+        link.stall();
+        onHang();
+        return true;
+      };
+    });
+  return { folder: disk.export, hang: () => link.stall(), hangAt, resume: () => link.up() };
 }
 
 /**

@@ -279,11 +279,10 @@ export class Editor {
     const { jobs, claims, state, reconciler, outside, durability } = this.#context;
     const idAt = ({ folder, name }: LocatedEntry): number | undefined => state.catalog.entry(folder.id, name);
     const subjects = objects.filter((object) => object !== undefined);
+    const changed = subjects.map(({ id }) => id);
+    for (const entry of entries) changed.push(entry.folder.id, idAt(entry) ?? entry.folder.id);
     const claim = claimOf({
-      changed: [
-        ...entries.flatMap((entry) => [entry.folder.id, idAt(entry) ?? []].flat()),
-        ...subjects.map(({ id }) => id),
-      ],
+      changed,
       entries: entries.map(({ folder, name }) => ({ folder: folder.id, name })),
       needed: source && [source.id],
     });

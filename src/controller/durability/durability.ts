@@ -18,6 +18,7 @@ import type { TreeFile } from '../../tree/tree.js';
 import { Busy, type Claim } from '../tracking/claims.js';
 import type { Tracking } from '../tracking/tracking.js';
 import type { JobRunner } from '../jobs/job-runner.js';
+import { Warmer } from '../jobs/warmer.js';
 import type { KnownCache } from '../state/caches.js';
 import type { KnownObject } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
@@ -259,6 +260,9 @@ export class Durability {
       }
       return true;
     };
+    // The disk for which a suspended job is waiting may hold these objects too, and they are opened on the event loop.
+    const warmer = new Warmer(this.#tracking, this.#jobs, () => !this.#tracking.claims.isEmpty);
+    if (warmer.isWanted) await wait(Promise.all(ids.map((id) => warmer.warmUp(id))));
     try {
       if (!(await inJob(openAll))) return false;
       for (const result of await wait(Promise.allSettled(files.map((file) => file.sync()))))

@@ -1,4 +1,4 @@
-import { renameSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { World } from '../../simulation/world.js';
 import { addHangingDisk, hangNext } from '../../support/hanging-disk.js';
@@ -89,13 +89,18 @@ t.test('a restarted controller answers before its scan has ended', (t) =>
   }),
 );
 
-t.test('on real mounts, a disk that hangs holds up only the mount that uses it', async (t) => {
+async function rigWithHangingDisk(t) {
   const rig = new Rig(t);
   plant(rig.export, files);
   const disk = await addHangingDisk(rig, { f: 'slow' });
   await rig.serve([]);
   for (let count = 0; count < 2; count++) await (await rig.addClient(['--prefetch', 'off'])).mount();
   await rig.sh('stat $M/slow $M2/there');
+  return { rig, disk };
+}
+
+t.test('on real mounts, a disk that hangs holds up only the mount that uses it', async (t) => {
+  const { rig, disk } = await rigWithHangingDisk(t);
   disk.hang();
   let isAnswered = false;
   const reading = rig.sh('touch $T/began; cat $M/slow/f').finally(() => (isAnswered = true));
@@ -103,4 +108,28 @@ t.test('on real mounts, a disk that hangs holds up only the mount that uses it',
   t.strictSame([read, isAnswered], ['elsewhere', false]);
   disk.resume();
   t.equal(await reading, 'slow');
+});
+
+t.test('on real mounts, one writes and syncs while the write of another hangs', async (t) => {
+  const { rig, disk } = await rigWithHangingDisk(t);
+  const hanging = disk.hangAt('-hangs');
+  await rig.sh('echo -hangs >>$M/slow/f');
+  await hanging;
+  t.equal(await rig.sh('echo new >$M2/here/f; sync $M2/here/f; cat $S/here/f'), 'new');
+  t.equal(readFileSync(`${disk.folder}/f`, 'utf8'), 'slow');
+  disk.resume();
+  t.strictSame([await rig.first.sync(), await rig.sh('cat $S/slow/f')], [[], 'slow-hangs']);
+});
+
+t.test('on real mounts, a flush that meets the hanging disk holds up no read or write', async (t) => {
+  const { rig, disk } = await rigWithHangingDisk(t);
+  const hanging = disk.hangAt('-hangs');
+  await rig.sh('echo -hangs >$M/slow/f');
+  await hanging;
+  // The truncation ahead of the write is flushed within a second.
+  await rig.sh('sleep 1.5; echo new >$M2/here/new; until [ -s $S/here/new ]; do sleep 0.02; done');
+  t.equal(await rig.sh('cat $M2/there/deep/er/g'), 'elsewhere');
+  t.equal(readFileSync(`${disk.folder}/f`, 'utf8'), '');
+  disk.resume();
+  t.strictSame([await rig.first.sync(), await rig.sh('cat $S/slow/f')], [[], '-hangs']);
 });
