@@ -46,6 +46,8 @@ const SAVED_COLUMNS = {
 /** The caches that the controller knows: each one's progress, its interest, and the outcomes of its operations. */
 export class CacheTable {
   readonly #recent = new Map<number, KnownCache>();
+  /** The rows that have been saved in memory only, as the table has them. An outcome and the next intent share an update. */
+  readonly #outdated = new Map<number, KnownCache | undefined>();
   /** Some rows of the table `interest`, by id: the cache, negated unless it wants the entries too. Each operation asks again. */
   readonly #interests = new Map<number, number>();
   readonly #database: Database;
@@ -64,10 +66,6 @@ export class CacheTable {
   constructor(database: Database, advanceHead: () => number) {
     this.#database = database;
     this.#advanceHead = advanceHead;
-    database.onRollback(() => {
-      this.#recent.clear();
-      this.#interests.clear();
-    });
     this.#get = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE number = ?`);
     this.#saver = new RowSaver(database, 'caches', SAVED_COLUMNS, 'number');
     this.#unflushed = database.prepare(`SELECT ${COLUMNS} FROM caches WHERE durable < applied AND verifier = ?`);
@@ -93,19 +91,23 @@ export class CacheTable {
   }
 
   withUuid(uuid: string): KnownCache | undefined {
+    this.store();
     return this.#database.prepare<KnownCache>(`SELECT ${COLUMNS} FROM caches WHERE uuid = ?`).get(uuid);
   }
 
   all(): KnownCache[] {
+    this.store();
     return this.#database.prepare<KnownCache>(`SELECT ${COLUMNS} FROM caches`).all();
   }
 
   /** The caches with operations that were applied under this verifier and are not durable yet. */
   unflushed(verifier: string): KnownCache[] {
+    this.store();
     return this.#unflushed.all(verifier);
   }
 
   withIntent(): (KnownCache & { intent: Buffer })[] {
+    this.store();
     return this.#database
       .prepare<KnownCache & { intent: Buffer }>(`SELECT ${COLUMNS} FROM caches WHERE intent NOTNULL`)
       .all();
@@ -126,18 +128,32 @@ export class CacheTable {
   }
 
   save(cache: KnownCache): void {
-    this.#saver.save(cache, this.#recent.get(cache.number), cache.number);
+    if (!this.#outdated.has(cache.number)) this.#outdated.set(cache.number, this.#recent.get(cache.number));
     this.#recent.set(cache.number, cache);
+  }
+
+  /** Writes the saved rows to the table. Call it before a commit, and before any other statement on the table. */
+  store(): void {
+    for (const [number, stored] of this.#outdated)
+      this.#saver.save(this.#recent.get(number) as KnownCache, stored, number);
+    this.#outdated.clear();
+  }
+
+  /** Call it after a rollback. */
+  reload(): void {
+    for (const remembered of [this.#recent, this.#outdated, this.#interests]) remembered.clear();
   }
 
   /** Makes every cache start afresh at its next handshake, as one that is behind its own beginning. */
   requireResync(): void {
+    this.store();
     this.#database.prepare('UPDATE caches SET since = ?').run(this.#advanceHead());
     this.#recent.clear();
   }
 
   forget(number: number): void {
     this.#recent.delete(number);
+    this.#outdated.delete(number);
     this.#interests.clear();
     for (const sql of ['caches WHERE number = ?', 'interest WHERE cache = ?', 'outcomes WHERE cache = ?']) {
       this.#database.prepare(`DELETE FROM ${sql}`).run(number);

@@ -1,11 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import type { Database, Statement } from '../../base/database.js';
 import { decode, encode, oneOf, struct, u53, type ValueOf } from '../../base/layout.js';
-import { type Name, nameFromBytes, nameToBytes } from '../../base/names.js';
+import { entryRef, type Name, nameFromBytes, nameToBytes } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
 import { historyLayout, metadataLayout } from '../../journal/records.js';
 
 export const ROOT_ID = 1;
+
+const REMEMBERED_NAMES = 1024;
 
 /**
  * A version number that remembers its latest author. `author` is the number of the cache that made the last change, or
@@ -37,6 +39,8 @@ export class Catalog {
   readonly #recent = new LRUCache<number, KnownObject>({ max: 8192 });
   /** By id: an entry that leads to the object. Each job walks down from the root by these. */
   readonly #recentEntries = new LRUCache<number, Entry>({ max: 4096 });
+  /** By `entryRef`: the id, or 0 for a missing entry. One change of names asks for its entry many times. */
+  readonly #recentNames = new Map<string, number>();
   readonly #nextId: () => number;
   readonly #get: Statement<{ backingId: string; body: Buffer }>;
   readonly #idOfBackingId: Statement<number>;
@@ -57,6 +61,7 @@ export class Catalog {
     database.onRollback(() => {
       this.#recent.clear();
       this.#recentEntries.clear();
+      this.#recentNames.clear();
     });
     this.#get = database.prepare('SELECT key AS backingId, body FROM objects WHERE id = ?');
     this.#idOfBackingId = database.prepareColumn('SELECT id FROM objects WHERE key = ?');
@@ -122,7 +127,9 @@ export class Catalog {
   }
 
   entry(folder: number, name: Name): number | undefined {
-    return this.#entry.get(folder, nameToBytes(name));
+    const ref = entryRef(folder, name);
+    const id = this.#recentNames.get(ref) ?? this.#rememberName(ref, this.#entry.get(folder, nameToBytes(name)));
+    return id || undefined;
   }
 
   entries(folder: number): { name: Name; id: number }[] {
@@ -146,6 +153,7 @@ export class Catalog {
     for (const each of [before, id]) if (each !== undefined) this.#recentEntries.delete(each);
     if (id === undefined) this.#removeEntry.run(folder, nameToBytes(name));
     else this.#setEntry.run(folder, nameToBytes(name), id);
+    this.#rememberName(entryRef(folder, name), id);
   }
 
   isNamed(id: number): boolean {
@@ -159,5 +167,11 @@ export class Catalog {
 
   namelessIds(afterId: number, throughId: number): number[] {
     return this.#nameless.all(Math.max(afterId, ROOT_ID), throughId);
+  }
+
+  #rememberName(ref: string, id = 0): number {
+    if (this.#recentNames.size >= REMEMBERED_NAMES) this.#recentNames.clear();
+    this.#recentNames.set(ref, id);
+    return id;
   }
 }

@@ -94,7 +94,7 @@ export class ControllerState {
   readonly #changesFor: Statement<ChangeRow>;
   readonly #changesAfter: Statement<ChangeRow>;
   readonly #lastChangeFor: Statement<number>;
-  readonly #reloadHeader: () => void;
+  readonly #reload: () => void;
   #header: Header;
   /** The header as the table has it, if it has been edited since. */
   #storedHeader: Header | undefined;
@@ -120,11 +120,12 @@ export class ControllerState {
         .run(exportUuid(location), location);
     }
     this.#header = loadHeader.get() as Header;
-    this.#reloadHeader = () => {
+    this.#reload = () => {
       [this.#header, this.#storedHeader] = [loadHeader.get() as Header, undefined];
       this.#newChanges.clear();
+      this.caches.reload();
     };
-    database.onRollback(this.#reloadHeader);
+    database.onRollback(this.#reload);
     this.#transactions = new StateTransactions(database, () => {
       this.#openJournal();
       this.#onJobsUndone();
@@ -233,6 +234,7 @@ export class ControllerState {
 
   /** Discards the part of the journal that every cache has stored and no watch needs. */
   compact(): void {
+    this.caches.store();
     const run = (sql: string): unknown => this.#database.prepare(sql).run({ floor });
     const stored = this.#database.prepareColumn<number | null>('SELECT min(position) FROM caches').get() ?? this.head;
     const floor = Math.min(stored, this.watches.oldestOffset ?? stored);
@@ -251,6 +253,7 @@ export class ControllerState {
   commit(): void {
     try {
       this.#storeNewChanges();
+      this.caches.store();
       if (this.#storedHeader) this.#headerSaver.save(this.#header, this.#storedHeader);
     } catch (error) {
       this.rollback();
@@ -262,8 +265,8 @@ export class ControllerState {
 
   rollback(): void {
     this.#transactions.rollback();
-    // The header may have been edited in memory only.
-    this.#reloadHeader();
+    // The header and the caches' rows may have been edited in memory only.
+    this.#reload();
   }
 
   makeDurable(): Promise<void> {
