@@ -21,6 +21,8 @@ export function* alignedPieces({ start, end }: Range, step: number): Generator<R
 
 const ZEROS = Buffer.alloc(128 * KiB);
 
+export const totalLength = (parts: Buffer[]): number => parts.reduce((bytes, part) => bytes + part.length, 0);
+
 export function isAllZeros(data: Buffer): boolean {
   for (let at = 0; at < data.length; at += ZEROS.length) {
     const length = Math.min(ZEROS.length, data.length - at);

@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { KiB, malformed } from '../base/bytes.js';
+import { KiB, malformed, totalLength } from '../base/bytes.js';
 import { FsError, messageOf } from '../base/errors.js';
 import { type Name, nameFromText, NO_NAME, showName } from '../base/names.js';
 import { Codec, tagOfFrame } from './codec.js';
@@ -154,7 +154,7 @@ export class StyxClient {
       try {
         if (this.#failure) throw this.#failure;
         const parts = this.#encode(kind, tag, body);
-        if (parts.reduce((bytes, part) => bytes + part.length, 0) > this.#deframer.limit) throw new FsError('EMSGSIZE');
+        if (totalLength(parts) > this.#deframer.limit) throw new FsError('EMSGSIZE');
         for (const part of parts) sendFrame(this.#stream, part);
       } catch (error) {
         this.#freeTag(tag);

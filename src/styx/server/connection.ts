@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { MiB } from '../../base/bytes.js';
+import { MiB, totalLength } from '../../base/bytes.js';
 import { FsError, isExpected, messageOf, toFsError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { nameFromText } from '../../base/names.js';
@@ -27,8 +27,6 @@ interface Task {
   /** The tags of the Tflush requests to answer, in order, once this request is settled. */
   flushes: number[];
 }
-
-const bytesOf = (parts: Buffer[]): number => parts.reduce((bytes, part) => bytes + part.length, 0);
 
 function fidsOf(body: object): number[] {
   const { fid, newfid, otherFid } = body as { fid?: number; newfid?: number; otherFid?: number };
@@ -180,9 +178,9 @@ export class ServerConnection {
       const { data, rest = [] } = reply as Reply<'read'> & { rest?: Buffer[] };
       const frame =
         request.kind === 'read'
-          ? [codec.encodeReadHead(tag, data.length + bytesOf(rest)), data, ...rest]
+          ? [codec.encodeReadHead(tag, data.length + totalLength(rest)), data, ...rest]
           : [codec.encodeReply(request.kind, tag, reply)];
-      if (bytesOf(frame) > conversation.msize) throw new FsError('EMSGSIZE');
+      if (totalLength(frame) > conversation.msize) throw new FsError('EMSGSIZE');
       return frame;
     } catch (error) {
       this.#service.noteFailure?.(error);
