@@ -31,6 +31,7 @@ import {
   type DialectCalls,
   type ForeignStat,
   backingIdOf,
+  type Listing,
   MAX_LISTED_NAMES,
   type OpenAccess,
   type Opened,
@@ -60,7 +61,7 @@ export class ClassicCalls implements DialectCalls {
     return this.#describe(await this.#stat(fid), askedAt);
   }
 
-  list(path: Path): Promise<{ name: Name; stat: ForeignStat }[]> {
+  list(path: Path): Promise<Listing> {
     const connection = this.#connection;
     const askedAt = performance.now();
     const layout = statLayout(connection.dialect);
@@ -70,7 +71,8 @@ export class ClassicCalls implements DialectCalls {
       const found = new Map<Name, ForeignStat>();
       for (let offset = 0n, before = -1; found.size > before && found.size < MAX_LISTED_NAMES;) {
         const reader = new Reader((await connection.request('read', { fid, offset, count })).data);
-        if (reader.left === 0) return [...found].flatMap(([name, stat]) => (isFileName(name) ? { name, stat } : []));
+        if (reader.left === 0)
+          return { entries: [...found].flatMap(([name, stat]) => (isFileName(name) ? { name, stat } : [])) };
         offset += BigInt(reader.left);
         before = found.size;
         while (reader.left > 0) {
@@ -98,7 +100,7 @@ export class ClassicCalls implements DialectCalls {
     throw new FsError('EEXIST');
   }
 
-  async create(folder: Path, name: Name, what: NewObject): Promise<void> {
+  async create(folder: Path, name: Name, what: NewObject): Promise<undefined> {
     if (!isFolder(what.mode) && this.lacks.includes('specialFiles')) throw new FsError('EPERM');
     await this.#connection.withFid(folder, (fid) => this.#create(fid, name, what, OpenMode.READ));
   }

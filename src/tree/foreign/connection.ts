@@ -109,17 +109,9 @@ export class Connection {
   }
 
   /** With a signal, the request has no time limit while the server answers pings, and is flushed on abort. */
-  async request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
-    const deadline = { ticksLeft: signal || kind === 'fsync' ? Infinity : REQUEST_TICKS };
-    this.#outstanding.add(deadline);
-    this.#options.onRequest('data' in body ? body.data.length : 0);
-    try {
-      return await this.client.request(kind, body, signal);
-    } catch (error) {
-      throw this.client.isOpen ? error : new Unreachable(error);
-    } finally {
-      this.#outstanding.delete(deadline);
-    }
+  request<K extends Kind>(kind: K, body: Request<K>, signal?: AbortSignal): Promise<Reply<K>> {
+    const limitTicks = signal || kind === 'fsync' ? Infinity : REQUEST_TICKS;
+    return this.#watch(this.client.request(kind, body, signal), limitTicks, 'data' in body ? body.data.length : 0);
   }
 
   /** Closes the connection after an invalid reply, since no later reply can be trusted. Returns the error to throw. */
@@ -150,9 +142,10 @@ export class Connection {
     // diod walks through symlinks, and so out of its export, so the qids on the way are checked for symlinks. Those
     // equal to the final qid are exempt, since ganesha returns the final qid for every name.
     const onTheWay = qids.filter(({ path: id }) => rest.length > 0 || id !== qids.at(-1)?.path);
-    if (qids.length === names.length && !onTheWay.some(isLink) && rest.length === 0) return { fid, qid: qids.at(-1) };
+    const isFound = qids.length === names.length && !onTheWay.some(isLink);
+    if (isFound && rest.length === 0) return { fid, qid: qids.at(-1) };
     try {
-      if (qids.length !== names.length || onTheWay.some(isLink)) throw new FsError('ENOENT');
+      if (!isFound) throw new FsError('ENOENT');
       return await this.walkToQid(rest, fid);
     } finally {
       // diod leaves a fid behind even after a partial walk.
@@ -160,17 +153,21 @@ export class Connection {
     }
   }
 
-  async withFid<T>(path: Path, work: (fid: number) => Promise<T>): Promise<T> {
-    const [fid, result] = await this.walkThen(path, work);
+  async withFid<T>(path: Path, work: (fid: number) => Promise<T>, from = this.#root): Promise<T> {
+    const [fid, result] = await this.walkThen(path, work, from);
     this.client.release(fid);
     return result;
   }
 
   /** Runs the work on a new fid for the path. Unless this rejects, the caller must release the fid. */
-  async walkThen<T>(path: Path, work: (fid: number) => Promise<T>): Promise<[fid: number, result: T]> {
+  async walkThen<T>(
+    path: Path,
+    work: (fid: number) => Promise<T>,
+    from = this.#root,
+  ): Promise<[fid: number, result: T]> {
     const isOneFlight = this.isPipelining && path.length <= MAXWELEM;
-    const fid = isOneFlight ? this.client.newFid() : await this.walk(path);
-    const walking = isOneFlight ? this.#walkWhole(fid, path) : undefined;
+    const fid = isOneFlight ? this.client.newFid() : await this.walk(path, from);
+    const walking = isOneFlight ? this.#watch(this.client.walk(from, fid, [...path]), REQUEST_TICKS) : undefined;
     const [walked, done] = await Promise.allSettled([walking, work(fid)]);
     if (walked.status === 'rejected') {
       this.client.returnFid(fid);
@@ -186,9 +183,18 @@ export class Connection {
     return this.request(kind, { fid }).finally(() => this.client.returnFid(fid));
   }
 
-  async #walkWhole(newfid: number, path: Path): Promise<void> {
-    const { qids } = await this.request('walk', { fid: this.#root, newfid, names: [...path] });
-    if (qids.length !== path.length) throw new FsError('ENOENT');
+  /** Counts a request that has just been sent, and closes the connection if its reply is overdue. */
+  async #watch<T>(reply: Promise<T>, limitTicks: number, dataBytes = 0): Promise<T> {
+    const deadline = { ticksLeft: limitTicks };
+    this.#outstanding.add(deadline);
+    this.#options.onRequest(dataBytes);
+    try {
+      return await reply;
+    } catch (error) {
+      throw this.client.isOpen ? error : new Unreachable(error);
+    } finally {
+      this.#outstanding.delete(deadline);
+    }
   }
 
   async #attach(): Promise<void> {

@@ -33,6 +33,13 @@ export interface OpenAccess {
   append?: boolean;
 }
 
+export interface Listing {
+  /** A stat is included if the dialect's listing has it anyway. */
+  entries: { name: Name; stat?: ForeignStat }[];
+  /** The folder's own stat, taken before the entries, if that cost no round trip. */
+  own?: ForeignStat;
+}
+
 export interface Opened {
   qid: Qid;
   iounit: number;
@@ -42,14 +49,14 @@ export interface Opened {
 export interface DialectCalls {
   readonly lacks: readonly Feature[];
   stat(fid: number): Promise<ForeignStat>;
-  /** Lists a folder. A stat is included if the dialect's listing has it anyway. With `backingId`, it may fail with ESTALE for another folder. */
-  list(path: Path, backingId?: string): Promise<{ name: Name; stat?: ForeignStat }[]>;
+  /** With `backingId`, it may fail with ESTALE for another folder. */
+  list(path: Path, backingId?: string): Promise<Listing>;
   readLink(fid: number): Promise<Name>;
   open(fid: number, access: OpenAccess, signal?: AbortSignal): Promise<Opened>;
   /** Creates and opens a file, after which the folder's fid refers to that file. Fails if the name exists. */
   createFile(fid: number, name: Name, mode: number, access: OpenAccess): Promise<Opened>;
-  /** Creates any object other than a regular file. */
-  create(folder: Path, name: Name, what: NewObject): Promise<void>;
+  /** Creates any object other than a regular file. Resolves to its stat, if that costs no round trip. */
+  create(folder: Path, name: Name, what: NewObject): Promise<ForeignStat | undefined>;
   link(folder: Path, name: Name, existing: Path): Promise<void>;
   remove(folder: Path, name: Name, isFolder: boolean): Promise<void>;
   /** Replaces any object that already has the new name. */

@@ -140,7 +140,7 @@ class ForeignNode implements TreeNode {
   }
 
   async names(): Promise<Name[]> {
-    return (await (await this.#server.calls()).list(this.#folderPath())).map(({ name }) => name);
+    return (await (await this.#server.calls()).list(this.#folderPath())).entries.map(({ name }) => name);
   }
 
   async keepReadable(): Promise<void> {
@@ -160,8 +160,8 @@ class ForeignNode implements TreeNode {
     }
   }
 
-  create(name: Name, what: NewObject): Promise<void> {
-    return this.#countAsChange(this.#server.create(this.#folderPath(), name, { ...what, mode: what.mode & ~0o7000 }));
+  async create(name: Name, what: NewObject): Promise<void> {
+    await this.#countAsChange(this.#server.create(this.#folderPath(), name, { ...what, mode: what.mode & ~0o7000 }));
   }
 
   async link(name: Name, existing: TreeNode): Promise<void> {

@@ -9,7 +9,6 @@ import {
   MAX_XATTR_BYTES,
   type NewObject,
   PERMISSION_BITS,
-  S_IFDIR,
   splitDevice,
   splitTime,
   type Xattr,
@@ -25,6 +24,7 @@ import {
   type DialectCalls,
   type ForeignStat,
   backingIdOf,
+  type Listing,
   MAX_LISTED_NAMES,
   type OpenAccess,
   type Opened,
@@ -67,7 +67,7 @@ export class LinuxCalls implements DialectCalls {
     return this.#statOf(found, askedAt);
   }
 
-  list(path: Path, backingId?: string): Promise<{ name: Name; stat?: ForeignStat }[]> {
+  list(path: Path, backingId?: string): Promise<Listing> {
     const connection = this.#connection;
     if (connection.listsStats) return connection.withFid(path, (fid) => this.#listWithStats(fid, backingId));
     return connection.withFid(path, async (fid) => {
@@ -77,7 +77,7 @@ export class LinuxCalls implements DialectCalls {
         const reader = new Reader(
           (await connection.request('readdir', { fid, offset, count: connection.client.ioLimit })).data,
         );
-        if (reader.left === 0) return [...names].filter(isFileName).map((name) => ({ name }));
+        if (reader.left === 0) return { entries: [...names].filter(isFileName).map((name) => ({ name })) };
         const before = names.size;
         while (reader.left > 0) {
           const entry = direntLayout.read(reader);
@@ -109,16 +109,24 @@ export class LinuxCalls implements DialectCalls {
     });
   }
 
-  async create(folder: Path, name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
+  async create(
+    folder: Path,
+    name: Name,
+    { mode, rdev = 0, target = NO_NAME }: NewObject,
+  ): Promise<ForeignStat | undefined> {
     const connection = this.#connection;
     const { gid } = connection.account;
     const [major, minor] = splitDevice(rdev);
-    await connection.withFid(folder, (fid) => {
+    const make = (fid: number): Promise<unknown> => {
       if (isFolder(mode)) return connection.request('mkdir', { fid, name, mode: mode & PERMISSION_BITS, gid });
       return isSymlink(mode)
         ? connection.request('symlink', { fid, name, target, gid })
         : connection.request('mknod', { fid, name, mode, major, minor, gid });
-    });
+    };
+    const [, stat] = await connection.withFid(folder, (fid) =>
+      connection.withExtra(make(fid), () => connection.withFid([name], (made) => this.stat(made), fid)),
+    );
+    return stat;
   }
 
   async link(folder: Path, name: Name, existing: Path): Promise<void> {
@@ -226,26 +234,30 @@ export class LinuxCalls implements DialectCalls {
     return space?.blockSize ? space : UNKNOWN_SPACE;
   }
 
-  async #listWithStats(fid: number, backingId: string | undefined): Promise<{ name: Name; stat: ForeignStat }[]> {
+  async #listWithStats(fid: number, backingId: string | undefined): Promise<Listing> {
     const connection = this.#connection;
-    const listed: { name: Name; stat: ForeignStat }[] = [];
+    const entries: Listing['entries'] = [];
     const askedAt = performance.now();
-    let opening: Promise<Opened> | undefined = this.open(fid, { read: true, write: false });
-    for (let isLast = false; !isLast; opening = undefined) {
-      const offset = BigInt(STAT_LISTING_OFFSET + listed.length);
-      const reading = connection.request('readdir', { fid, offset, count: connection.client.ioLimit });
-      const [opened, { data }] = await Promise.all([opening, reading]);
-      if (opened && backingId && backingIdOf(opened.qid, S_IFDIR) !== backingId) throw new FsError('ESTALE');
-      isLast = data.length === 0;
+    const readMore = (): Promise<Reply<'readdir'>> => {
+      const offset = BigInt(STAT_LISTING_OFFSET + entries.length);
+      return connection.request('readdir', { fid, offset, count: connection.client.ioLimit });
+    };
+    const [own, , first] = await Promise.all([
+      this.stat(fid),
+      this.open(fid, { read: true, write: false }),
+      readMore(),
+    ]);
+    if (backingId && own.backingId !== backingId) throw new FsError('ESTALE');
+    for (let { data } = first; data.length > 0; { data } = await readMore()) {
       for (const reader = new Reader(data); reader.left > 0;) {
         const entry = statEntryLayout.read(reader);
-        if (!isFileName(entry.name) || listed.length >= MAX_LISTED_NAMES)
+        if (!isFileName(entry.name) || entries.length >= MAX_LISTED_NAMES)
           throw connection.protocolError('an impossible listing');
-        listed.push({ name: entry.name, stat: this.#statOf(entry.stat, askedAt) });
-        isLast = entry.isLast !== 0;
+        entries.push({ name: entry.name, stat: this.#statOf(entry.stat, askedAt) });
+        if (entry.isLast) return { entries, own };
       }
     }
-    return listed;
+    return { entries, own };
   }
 
   #statOf(found: Reply<'getattr'>, askedAt: number): ForeignStat {

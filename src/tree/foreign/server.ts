@@ -10,6 +10,8 @@ import { LinuxCalls } from './linux-calls.js';
 
 /** Each stat in flight uses a fid, in addition to those in `KeptFids`. */
 const STATS_AT_ONCE = 64;
+/** From this round trip on, a wait for the link costs more than the work of a few extra requests. */
+const DISTANT_ROUND_TRIP_MS = 5;
 
 interface Attached {
   connection: Connection;
@@ -64,6 +66,12 @@ export class ForeignServer {
   /** Whether a listing with stats takes one request. */
   get listsStats(): boolean {
     return this.#attached?.connection.listsStats === true;
+  }
+
+  /** Whether it pays to add requests to a flight for what may be wanted next. */
+  get isDistantController(): boolean {
+    const connection = this.#attached?.connection;
+    return connection?.isPipelining === true && connection.roundTripMs >= DISTANT_ROUND_TRIP_MS;
   }
 
   /** Why the last connection ended or could not be made. Undefined while connected. */
@@ -122,8 +130,12 @@ export class ForeignServer {
     });
   }
 
-  async listWithStats(path: Path, backingId: string): Promise<Map<Name, ForeignStat>> {
-    const listed = await (await this.calls()).list(path, backingId);
+  /** Also resolves to the folder's own stat, if that costs no round trip. */
+  async listWithStats(
+    path: Path,
+    backingId: string,
+  ): Promise<{ found: Map<Name, ForeignStat>; own: ForeignStat | undefined }> {
+    const { entries: listed, own } = await (await this.calls()).list(path, backingId);
     const found = new Map<Name, ForeignStat>();
     const statRest = async (): Promise<void> => {
       for (let entry = listed.pop(); entry; entry = listed.pop()) {
@@ -132,7 +144,7 @@ export class ForeignServer {
       }
     };
     await Promise.all(Array.from({ length: Math.min(STATS_AT_ONCE, listed.length) }, statRest));
-    return found;
+    return { found, own };
   }
 
   /**
@@ -196,9 +208,12 @@ export class ForeignServer {
     return { file: new ForeignFile(connection, calls, fid, opened), stat };
   }
 
-  async create(folder: Path, name: Name, what: NewObject): Promise<void> {
-    if (isFile(what.mode)) (await this.createFile(folder, name, what.mode, { read: false, write: true })).file.close();
-    else await (await this.calls()).create(folder, name, what);
+  /** Resolves to the new object's stat, if that costs no round trip. */
+  async create(folder: Path, name: Name, what: NewObject): Promise<ForeignStat | undefined> {
+    if (!isFile(what.mode)) return (await this.calls()).create(folder, name, what);
+    const { file, stat } = await this.createFile(folder, name, what.mode, { read: false, write: true });
+    file.close();
+    return stat;
   }
 
   /** 9P has no RENAME_NOREPLACE. Without `mayReplace` the target is checked first, which is not atomic. */

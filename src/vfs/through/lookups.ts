@@ -1,17 +1,15 @@
 import { LRUCache } from 'lru-cache';
-import { KiB } from '../../base/bytes.js';
 import { isFolder } from '../../base/attributes.js';
 import { FsError, ignoreDefinitive, Unreachable } from '../../base/errors.js';
-import { checkName, entryRef, NO_NAME } from '../../base/names.js';
+import { checkName, entryRef } from '../../base/names.js';
 import type { ForeignServer } from '../../remote/foreign.js';
 import { MISSING } from '../../store/entries.js';
 import { modeOf } from '../../store/nodes.js';
-import type { Evictor } from '../cache/evictor.js';
 import type { Context } from '../cache/context.js';
 import type { Entry } from '../filesystem.js';
+import type { Listings } from './listings.js';
 import type { MetadataCache } from './metadata-cache.js';
-
-const SMALL_FOLDER_BYTES = 16 * KiB;
+import type { Renewals } from './renewals.js';
 
 /** How long, in milliseconds, cached information is trusted after the server confirmed it. */
 export interface Timeouts {
@@ -34,7 +32,8 @@ export class Lookups {
     private readonly context: Context,
     private readonly server: ForeignServer,
     private readonly metadataCache: MetadataCache,
-    private readonly evictor: Evictor,
+    private readonly listings: Listings,
+    private readonly renewals: Renewals,
     private readonly timeouts: Timeouts,
   ) {}
 
@@ -56,7 +55,9 @@ export class Lookups {
     const { metadataCache, timeouts } = this;
     const ref = entryRef(entry.folder, checkName(entry.name));
     const known = store.lookup(entry);
-    const missingAgeMs = Math.min(metadataCache.ageMs(ref), metadataCache.ageMs(entryRef(entry.folder, NO_NAME)));
+    if (known) this.renewals.noteNamesUsed(entry.folder);
+    if (known) this.renewals.noteAttributesUsed(known);
+    const missingAgeMs = Math.min(metadataCache.ageMs(ref), this.listings.ageMs(entry.folder));
     if (
       known !== undefined &&
       (known === MISSING ? missingAgeMs < timeouts.opens : metadataCache.ageMs(known) < timeouts.names)
@@ -81,8 +82,14 @@ export class Lookups {
   /** Fetches the node's attributes again, unless they were confirmed within the timeout. */
   async refresh(ino: number, timeoutMs = this.timeouts.names): Promise<void> {
     const { store } = this.context;
-    if (store.nodes.get(ino).liveness !== 'alive' || this.metadataCache.ageMs(ino) < timeoutMs) return;
+    const isFresh = (): boolean => this.metadataCache.ageMs(ino) < timeoutMs;
+    this.renewals.noteAttributesUsed(ino);
+    const node = store.nodes.get(ino);
+    if (node.liveness !== 'alive' || isFresh()) return;
     const ask = async (): Promise<boolean> => {
+      // The kernel mostly asks for a folder's attributes on its way to a name in it.
+      const wantsNames = timeoutMs > 0 && isFolder(modeOf(node)) && this.server.isDistantController;
+      if (wantsNames && this.#mayRelist(ino) && (await this.#tryToRelist(ino)) && isFresh()) return true;
       const stat = await this.server.stat(this.metadataCache.pathOf(ino));
       if (stat?.backingId === store.nodes.get(ino).backingId) return Boolean(this.metadataCache.noteStat(ino, stat));
       this.metadataCache.noteEntry(store.entryOf(ino), stat);
@@ -94,10 +101,9 @@ export class Lookups {
   /** Brings the folder's entries in the store up to date, so that the caller can list them from there. */
   async list(folder: number): Promise<void> {
     const { store } = this.context;
-    const { metadataCache, timeouts } = this;
-    const ref = entryRef(folder, NO_NAME);
+    const { listings, timeouts } = this;
     if (!isFolder(modeOf(store.nodes.get(folder)))) throw new FsError('ENOTDIR');
-    const isDue = metadataCache.ageMs(ref) >= timeouts.opens;
+    const isDue = listings.ageMs(folder) >= timeouts.opens;
     if (
       isDue &&
       this.#isCheapToList(folder) &&
@@ -111,9 +117,9 @@ export class Lookups {
     const { listed, stale, liveness, metadata } = store.nodes.get(folder);
     // A synthetic folder takes no blocks, and its times do not show whether its entries have changed.
     const isUnchanged = timeouts.caches && !stale && metadata.attributes.blocks > 0;
-    if (liveness !== 'alive' || (listed && (isUnchanged || metadataCache.ageMs(ref) < timeouts.opens))) return;
+    if (liveness !== 'alive' || (listed && (isUnchanged || listings.ageMs(folder) < timeouts.opens))) return;
     await this.askOrFallBack(
-      () => this.#relist(folder),
+      () => listings.fetch(folder),
       () => store.nodes.get(folder).listed || undefined,
     );
   }
@@ -124,7 +130,7 @@ export class Lookups {
   async askOrFallBack<T>(ask: () => Promise<T>, cached: () => T | undefined): Promise<T> {
     this.countMiss();
     try {
-      return await ask();
+      return await this.renewals.alongWith(ask);
     } catch (error) {
       const known = error instanceof Unreachable && this.timeouts.caches ? cached() : undefined;
       if (known === undefined) throw error;
@@ -132,44 +138,24 @@ export class Lookups {
     }
   }
 
-  /** Whether one round trip brings the whole folder with its stats, for little more than a single stat costs. */
   #isCheapToList(folder: number): boolean {
-    const { liveness, metadata } = this.context.store.nodes.get(folder);
-    const isSmall = metadata.attributes.size <= SMALL_FOLDER_BYTES;
-    return this.timeouts.names > 0 && this.server.listsStats && liveness === 'alive' && isSmall;
+    return this.timeouts.names > 0 && this.listings.isCheap(folder);
   }
 
-  /** Counts a miss in the folder. True if it follows another, and the folder's names have not been confirmed lately. */
+  #mayRelist(folder: number): boolean {
+    return this.listings.ageMs(folder) >= this.timeouts.names && this.#isCheapToList(folder);
+  }
+
+  /** Counts a miss in the folder. Nearby, a listing pays only for a miss that follows another. */
   #isInDemand(folder: number): boolean {
-    const { metadataCache, timeouts } = this;
     const follows = this.#lastMissed.get(folder) === true;
     this.#lastMissed.set(folder, true);
-    return follows && metadataCache.ageMs(entryRef(folder, NO_NAME)) >= timeouts.names && this.#isCheapToList(folder);
+    return (follows || this.server.isDistantController) && this.#mayRelist(folder);
   }
 
   /** Resolves to false if the server refuses, since it may still answer about single names. */
   async #tryToRelist(folder: number): Promise<boolean> {
     this.#lastMissed.delete(folder);
-    return (await this.#relist(folder).catch(ignoreDefinitive)) ?? false;
-  }
-
-  /** A name that this mount has changed meanwhile is left as it is, since the listing may predate that. */
-  async #relist(folder: number): Promise<true> {
-    const { store } = this.context;
-    const { metadataCache } = this;
-    const path = metadataCache.pathOf(folder);
-    const changed = metadataCache.watchEntries(folder);
-    const found = await this.server.listWithStats(path, store.nodes.get(folder).backingId).finally(changed.stop);
-    const release = this.evictor.spareNames(folder);
-    try {
-      for (const { name } of store.entries.list(folder))
-        if (!found.has(name) && !changed.names.has(name)) metadataCache.noteEntry({ folder, name }, undefined);
-      for (const [name, stat] of found) if (!changed.names.has(name)) metadataCache.noteEntry({ folder, name }, stat);
-      store.nodes.update(folder, { listed: true, stale: false });
-    } finally {
-      release();
-    }
-    metadataCache.confirm(entryRef(folder, NO_NAME));
-    return true;
+    return (await this.listings.fetch(folder).catch(ignoreDefinitive)) ?? false;
   }
 }

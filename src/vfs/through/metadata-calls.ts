@@ -54,8 +54,8 @@ export class MetadataCalls {
 
   async create(entry: Entry, what: NewObject): Promise<number> {
     const { server, metadataCache } = this.parts;
-    await server.create(metadataCache.pathOf(entry.folder), checkName(entry.name), what);
-    return this.#noteCreated(entry);
+    const stat = await server.create(metadataCache.pathOf(entry.folder), checkName(entry.name), what);
+    return this.#noteCreated(entry, stat);
   }
 
   async createAndOpen(

@@ -26,9 +26,11 @@ import { WrongExport } from '../cache/wrong-export.js';
 import { offerEntries } from '../cache/cached-reads.js';
 import { Flusher } from './flusher.js';
 import { MetadataCalls } from './metadata-calls.js';
+import { Listings } from './listings.js';
 import { Lookups, type Timeouts } from './lookups.js';
 import { MetadataCache } from './metadata-cache.js';
 import { OpenFiles } from './open-files.js';
+import { Renewals } from './renewals.js';
 import { Transfers } from './transfers.js';
 
 /** Without --window, every open is checked with the server, and names and attributes are trusted for this long. */
@@ -57,6 +59,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   readonly #server: ForeignServer;
   readonly #timeouts: Timeouts;
   readonly #metadataCache: MetadataCache;
+  readonly #renewals: Renewals;
   readonly #lookups: Lookups;
   readonly #files: OpenFiles;
   readonly #transfers: Transfers;
@@ -78,7 +81,9 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
       opens: caches ? (windowMs ?? 0) : 0,
     });
     const metadataCache = (this.#metadataCache = new MetadataCache(context, shared));
-    const lookups = (this.#lookups = new Lookups(context, server, metadataCache, shared.evictor, timeouts));
+    const listings = new Listings(context, server, metadataCache, shared.evictor);
+    const renewals = (this.#renewals = new Renewals(context, server, metadataCache, listings, timeouts.names));
+    const lookups = (this.#lookups = new Lookups(context, server, metadataCache, listings, renewals, timeouts));
     const files = (this.#files = new OpenFiles(context, server, metadataCache, lookups, shared.evictor, timeouts));
     this.#server = server;
     this.#transfers = new Transfers(
@@ -310,11 +315,13 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   ): Promise<T> {
     return this.#paths[how](async () => {
       this.#checkWritable(caller);
-      return edit(this.#metadataCalls).catch((error: unknown) => {
-        // The edit may have taken effect, or have failed because the cached names are out of date.
-        if (!isDefinitive(error) || hasCode(error, 'EEXIST')) this.#metadataCache.expireAll();
-        throw error;
-      });
+      return this.#renewals
+        .duringEdit(() => edit(this.#metadataCalls))
+        .catch((error: unknown) => {
+          // The edit may have taken effect, or have failed because the cached names are out of date.
+          if (!isDefinitive(error) || hasCode(error, 'EEXIST')) this.#metadataCache.expireAll();
+          throw error;
+        });
     });
   }
 

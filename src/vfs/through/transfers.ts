@@ -13,8 +13,6 @@ import type { MetadataCache } from './metadata-cache.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
-/** From this round trip on, a stat goes with each write, since the kernel often asks for one right after it. */
-const SLOW_ROUND_TRIP_MS = 5;
 
 /** Moves file data: reads go through the cache, and writes go straight to the server. */
 export class Transfers {
@@ -68,7 +66,8 @@ export class Transfers {
     const start = append ? sizeOf(store.nodes.get(ino)) : offset;
     let count = 0;
     let stat: ForeignStat | undefined;
-    const wantsStat = !file.isDevice && (this.parts.server.roundTripMs ?? 0) >= SLOW_ROUND_TRIP_MS;
+    // The kernel often asks for a stat right after a write.
+    const wantsStat = !file.isDevice && this.parts.server.isDistantController;
     const send = async (): Promise<number> => {
       try {
         for (let isDone = false; !isDone;) {

@@ -1,4 +1,4 @@
-import { appendFileSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, chmodSync, mkdirSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { coherenceMode } from '../../../dist/mount/coherence.js';
 import { Store } from '../../../dist/store/store.js';
@@ -130,3 +130,87 @@ acrossLink(
     t.strictSame(await client.list('d'), ['new']);
   },
 );
+
+acrossLink('a new folder takes one round trip', {}, async (t, client, roundTrips) => {
+  t.equal(await roundTrips(() => client.mkdir('d')), 1);
+  t.hasStrict(await client.stat('d'), { mode: 0o40755 });
+});
+
+/** Asks as the kernel does: for each folder's attributes, to check its mode, and then for the next name. */
+async function resolve({ vfs }, path) {
+  let ino = 1;
+  for (const name of path.split('/')) ino = await vfs.refresh(ino).then(() => vfs.lookup({ folder: ino, name }));
+  return ino;
+}
+
+acrossLink(
+  'a folder that has timed out is confirmed together with its names',
+  { 'd/a': '', 'd/b': '' },
+  async (t, client, roundTrips, world) => {
+    await resolve(client, 'd/a');
+    await world.pause(1100);
+    t.equal(await roundTrips(() => resolve(client, 'd/a').then(() => resolve(client, 'd/b'))), 2);
+  },
+);
+
+const DEEP = { 'a/b/c/d/f': '' };
+const MISSES = 200;
+
+async function missRepeatedly(client) {
+  for (let count = 0; count < MISSES; count++) await resolve(client, 'a/b/c/d/missing');
+}
+
+acrossLink(
+  'the folders that a busy program uses cost it no round trips, and an idle mount asks nothing',
+  DEEP,
+  async (t, client, roundTrips, world) => {
+    await resolve(client, 'a/b/c/d/f');
+    const before = client.vfs.status().requests;
+    t.equal(await roundTrips(() => missRepeatedly(client)), MISSES);
+    const { requests } = client.vfs.status();
+    // A miss takes two requests. Each of the five folders is renewed at most twice a second, by four.
+    const renewals = (5 * MISSES * ROUND_TRIP_MS) / 500;
+    between(t, requests - before, 2 * MISSES, 2 * MISSES + 4 * renewals, 'requests');
+    await world.pause(5000);
+    t.equal(client.vfs.status().requests, requests);
+  },
+);
+
+acrossLink('nor do the names that it looks up between other calls', DEEP, async (t, client, roundTrips) => {
+  await resolve(client, 'a/b/c/d/f');
+  const work = async () => {
+    for (let count = 0; count < MISSES; count++)
+      for (const path of ['a/b/c/d/f', 'a/missing']) await resolve(client, path);
+  };
+  t.equal(await roundTrips(work), MISSES);
+});
+
+acrossLink('a folder in use still shows a change within a second', DEEP, async (t, client, _, world) => {
+  const folder = await resolve(client, 'a/b');
+  const busy = missRepeatedly(client).catch((error) => error.code);
+  await world.pause(700);
+  world.outside((at) => chmodSync(at('a/b'), 0o700));
+  await world.pause(1000);
+  await client.vfs.refresh(folder);
+  t.equal(client.vfs.view(folder).attributes.mode, 0o40700);
+  world.outside((at) => mkdirSync(at('other/b/c/d'), { recursive: true }));
+  world.outside((at) => [renameSync(at('a'), at('moved')), renameSync(at('other'), at('a'))]);
+  await world.pause(1000);
+  t.not(await resolve(client, 'a/b'), folder, 'and so does its replacement');
+  await busy;
+});
+
+acrossLink('a renewal in flight does not undo a change through the mount', DEEP, async (t, client, _, world) => {
+  for (const [index, headStartMs] of [-15, -5, 0, 5, 15].entries()) {
+    const [folder, inner] = [await resolve(client, 'a'), await resolve(client, 'a/b/c/d')];
+    await world.pause(600);
+    await client.vfs.refresh(folder);
+    const after = (ms, call) => world.pause(Math.max(0, ms)).then(call);
+    const making = after(-headStartMs, () =>
+      client.vfs.create({ folder, name: `new${index}` }, { mode: 0o40755 }, USER),
+    );
+    const asking = after(headStartMs, () => client.vfs.lookup({ folder: inner, name: 'missing' }));
+    await Promise.all([making, asking]);
+    t.equal(client.vfs.view(folder).attributes.nlink, statSync(`${world.export}/a`).nlink);
+  }
+});
