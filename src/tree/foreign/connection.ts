@@ -47,6 +47,8 @@ export class Connection {
   readonly #options: ConnectionOptions;
   readonly #root: number;
   readonly #outstanding = new Set<{ ticksLeft: number }>();
+  /** Fids that are to be clunked with the next request. */
+  readonly #spentFids: number[] = [];
   readonly #stopWatching: Cancel;
   #isAttached = false;
   #roundTripMs = 0;
@@ -155,8 +157,17 @@ export class Connection {
 
   async withFid<T>(path: Path, work: (fid: number) => Promise<T>, from = this.#root): Promise<T> {
     const [fid, result] = await this.walkThen(path, work, from);
-    this.client.release(fid);
+    this.releaseUnopened(fid);
     return result;
+  }
+
+  /**
+   * Releases a fid that has no file open. On a controller such a fid holds nothing, so its Tclunk waits for the next
+   * flight. Sent alone, it would wake both ends once more for each call.
+   */
+  releaseUnopened(fid: number): void {
+    if (this.isPipelining) this.#spentFids.push(fid);
+    else this.client.release(fid);
   }
 
   /** Runs the work on a new fid for the path. Unless this rejects, the caller must release the fid. */
@@ -188,6 +199,7 @@ export class Connection {
     const deadline = { ticksLeft: limitTicks };
     this.#outstanding.add(deadline);
     this.#options.onRequest(dataBytes);
+    for (const fid of this.#spentFids.splice(0)) this.client.release(fid);
     try {
       return await reply;
     } catch (error) {

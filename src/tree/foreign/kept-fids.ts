@@ -43,7 +43,7 @@ export class KeptFids {
   }
 
   keep(path: Path, fid: number): void {
-    if (this.#connection.isPipelining) this.#connection.client.release(fid);
+    if (this.#connection.isPipelining) this.#connection.releaseUnopened(fid);
     else this.#kept.set(path.join('/'), fid);
   }
 

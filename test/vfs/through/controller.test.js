@@ -49,7 +49,7 @@ function acrossLink(name, files, body) {
         const { handle } = await vfs.handles.open(ino, OPEN, USER);
         return String(await vfs.read(ino, 0, 1 << 16, { ...USER, handle }).finally(() => vfs.handles.release(handle)));
       };
-      await body(t, client, roundTrips, world).finally(() => vfs.close());
+      await body(t, client, roundTrips, world, wire).finally(() => vfs.close());
     }),
   );
 }
@@ -134,6 +134,24 @@ acrossLink(
 acrossLink('a new folder takes one round trip', {}, async (t, client, roundTrips) => {
   t.equal(await roundTrips(() => client.mkdir('d')), 1);
   t.hasStrict(await client.stat('d'), { mode: 0o40755 });
+});
+
+acrossLink('a check is one flight, which also releases the fid before it', {}, async (t, client, _, world, wire) => {
+  const [TWALK, TCLUNK] = [110, 120];
+  await client.find('missing');
+  await client.mkdir('d');
+  const flights = [];
+  wire.tamper = (bytes) => {
+    const types = [];
+    for (let at = 0; at < bytes.length; at += bytes.readUInt32LE(at)) types.push(bytes[at + 4]);
+    // Replies have odd types.
+    if (types[0] % 2 === 0) flights.push(types);
+  };
+  for (let count = 0; count < 3; count++) await client.list('d').then(() => world.pause(30));
+  t.strictSame(
+    flights.map((types) => [types[0], types.includes(TCLUNK)]),
+    Array(3).fill([TWALK, true]),
+  );
 });
 
 /** Asks as the kernel does: for each folder's attributes, to check its mode, and then for the next name. */
