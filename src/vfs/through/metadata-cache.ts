@@ -27,6 +27,8 @@ export class MetadataCache {
   readonly #confirmedMs = new LRUCache<number | string, number>({ max: 100_000 });
   /** When this mount last changed each node, by `performance.now`, for comparison with a stat's `askedAt`. */
   readonly #changedAt = new LRUCache<number, number>({ max: 10_000 });
+  /** The `askedAt` of the stat that last changed each node. */
+  readonly #updatedAt = new LRUCache<number, number>({ max: 10_000 });
   readonly #watches = new Set<{ folder: number; names: Set<Name> }>();
   /** The number of writes under way on each file. */
   readonly #writing = new Map<number, number>();
@@ -136,6 +138,7 @@ export class MetadataCache {
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
     if (node.validity === 'sound' && fields.every((field) => before[field] === now[field])) return node;
+    this.#updatedAt.set(ino, stat.askedAt);
     kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
     return store.transaction(() => {
       store.extents.cut(ino, WHOLE_FILE);
@@ -145,9 +148,12 @@ export class MetadataCache {
     });
   }
 
-  /** False if the stat may predate a write through this mount. Its old size would make the next append overwrite that write. */
+  /**
+   * False if the stat may predate a write through this mount, or the stat that is stored. Its old size would make the next
+   * append overwrite that write, or cut short what a program reads after an open.
+   */
   isLatest(ino: number, { askedAt }: ForeignStat): boolean {
-    return !this.#writing.has(ino) && askedAt >= (this.#changedAt.get(ino) ?? 0);
+    return !this.#writing.has(ino) && askedAt >= Math.max(this.#changedAt.get(ino) ?? 0, this.#updatedAt.get(ino) ?? 0);
   }
 
   async whileWriting<T>(ino: number, write: () => Promise<T>): Promise<T> {

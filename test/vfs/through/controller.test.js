@@ -2,6 +2,7 @@ import { appendFileSync, chmodSync, mkdirSync, renameSync, rmSync, statSync, wri
 import t from 'tap';
 import { coherenceMode } from '../../../dist/mount/coherence.js';
 import { Store } from '../../../dist/store/store.js';
+import { MetadataCache } from '../../../dist/vfs/through/metadata-cache.js';
 import { acceptance, casesWithout } from '../../mount/acceptance.js';
 import { Wire } from '../../simulation/wire.js';
 import { World } from '../../simulation/world.js';
@@ -231,4 +232,14 @@ acrossLink('a renewal in flight does not undo a change through the mount', DEEP,
     await Promise.all([making, asking]);
     t.equal(client.vfs.view(folder).attributes.nlink, statSync(`${world.export}/a`).nlink);
   }
+});
+
+acrossLink('a stat that a later one has overtaken is not stored', { f: 'old' }, async (t, client) => {
+  const { context, shared } = client.vfs;
+  const [cache, ino] = [new MetadataCache(context, shared), await client.ino('f')];
+  const { backingId, metadata } = context.store.nodes.get(ino);
+  const note = (askedAt, size) =>
+    cache.noteStat(ino, { backingId, attributes: { ...metadata.attributes, size }, grainMs: 0, askedAt });
+  const sizes = [note(2, 20), note(1, 10), note(3, 30)].map((node) => node.metadata.attributes.size);
+  t.strictSame(sizes, [20, 20, 30]);
 });
