@@ -27,16 +27,20 @@ for (const mount of SETUPS) {
   t.test(`a reader that spins at the end of a growing file reads no padding (${mount.join(' ')})`, async (t) => {
     const rig = await Rig.start(t, { files: { log: 'x' }, mount });
     const seen = await rig.python(`
-import time
+import select, time
+finished, finish = os.pipe()
 fd, log = os.open(M + '/log', os.O_RDONLY), os.open(S + '/log', os.O_WRONLY | os.O_APPEND)
 if os.fork() == 0:
     for size in range(2, 401):
         os.write(log, b'x')
         while os.fstat(fd).st_size < size: os.close(os.open(M + '/log', os.O_RDONLY)) if ${Number(mount.includes('close-to-open'))} else time.sleep(0.001)
+    # The kernel reports a size that has crossed an invalidation, but does not keep it, so the last one takes another stat.
+    while not select.select([finished], [], [], 0.01)[0]: os.fstat(fd)
     os._exit(0)
 (out, into), seen = os.pipe(), b''
 while len(seen) < 400:
     if os.splice(fd, into, 4096, offset_src=len(seen)): seen += os.read(out, 4096)
+os.write(finish, b'.')
 print(seen.count(0), os.wait()[1])`);
     t.equal(seen, '0 0');
   });
