@@ -112,7 +112,8 @@ const allocate: Handler = (filesystem, request, pages) =>
 
 export function handlersFor(filesystem: Filesystem, notifier: Notifier, pages: PageGuard): Handlers {
   const { handles, locks } = filesystem;
-  const leased = pages instanceof LeasedPageGuard && handles ? new LeasedPages(filesystem, handles, notifier, pages) : undefined;
+  const leased =
+    pages instanceof LeasedPageGuard && handles ? new LeasedPages(filesystem, handles, notifier, pages) : undefined;
   return {
     ...HANDLERS,
     ...(handles && fileHandlers(leased?.handles ?? handles)),
