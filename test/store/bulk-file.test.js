@@ -132,6 +132,21 @@ t.test('fetched blocks are written once, and are not in the redo log', async (t)
   t.ok(holds(2, data));
 });
 
+t.test('fetched blocks outlive a group that is committed just as their job begins', async (t) => {
+  const folder = scratchFor(t);
+  const { store } = openStore(t, folder);
+  const data = randomBytes(4 * MiB);
+  stage(store, 2, data);
+  // The group is full from the next transaction on, which is the one that lists the blocks as free.
+  Object.defineProperty(store.bulk, 'groupBytes', { value: -Infinity, configurable: true });
+  store.writeStaged(MiB);
+  delete store.bulk.groupBytes;
+  await untilIdle(store);
+  store.storeStaged();
+  store.close();
+  t.ok(openStore(t, folder).holds(2, data));
+});
+
 t.test('a job that finds the disk full costs neither its own blocks nor the written ones before it', async (t) => {
   const folder = await smallDisk(t, '120m');
   const { store, write } = openStore(t, folder);

@@ -149,15 +149,21 @@ export class BulkBlocks implements Annex {
     const { database, freed } = this.#owner;
     // Only the commit of a group deletes free blocks, and early blocks do not fill the log that would bring one about.
     if (this.#earlyBytes.inGroup >= this.groupBytes && this.hasFreed) database.fold();
-    database.transaction(() => blobs.forEach(({ id, data }) => freed.add(id, data.length)));
+    database.transaction(() => {
+      for (const { id, data } of blobs) {
+        freed.add(id, data.length);
+        // Before this transaction ends, since that can commit a group, which dooms every free block that is not early.
+        this.#early.set(id, { bytes: data.length, isOnDisk: false });
+        database.undoOnRollback(() => this.dropEarly(id));
+      }
+    });
     this.#file.finishJob();
     this.#file.start('writeAndCommit', blobs, (written) => {
       this.#earlyBytes.inJob = 0;
       for (const { id, data } of written ?? [])
         if (this.#early.has(id)) this.#early.set(id, { bytes: data.length, isOnDisk: true });
     });
-    for (const { id, data } of blobs) {
-      this.#early.set(id, { bytes: data.length, isOnDisk: false });
+    for (const { data } of blobs) {
       this.#earlyBytes.inJob += data.length;
       this.#earlyBytes.inGroup += data.length;
     }
