@@ -99,6 +99,24 @@ t.test('large blocks that were accepted stay readable on a disk that then fills,
   t.ok(reopened.holds(2, data[0]) && reopened.holds(4, data[1]));
 });
 
+t.test('a read does not fail for written blocks that a full disk has no room for', async (t) => {
+  const folder = await smallDisk(t, '120m');
+  const { store, write, holds } = openStore(t, folder);
+  const [fetched, written] = [randomBytes(8 * MiB), randomBytes(3 * MiB)];
+  store.transaction(() => store.extents.fill(2, 0, fetched));
+  store.database.fold();
+  write(4, written);
+  await untilIdle(store);
+  const free = fill(t, folder);
+  // Backwards, so that nothing is read ahead.
+  const ranges = [...alignedPieces({ start: 0, end: fetched.length }, MiB / 8)].reverse();
+  t.ok(Buffer.concat(ranges.map((range) => store.extents.read(2, range)).reverse()).equals(fetched));
+  free();
+  t.ok(holds(4, written));
+  store.close();
+  t.ok(openStore(t, folder).holds(4, written));
+});
+
 t.test('the event loop writes no large block, and reads only the first few of a stream', async (t) => {
   const folder = scratchFor(t);
   const { store, write } = openStore(t, folder);

@@ -16,6 +16,7 @@ import { type Clock, Debouncer } from '../../base/clock.js';
 import type { Database } from '../../base/database.js';
 import { hasNative } from '../../base/native.js';
 import type { Annex } from '../../base/sqlite/annex.js';
+import { isDiskFailure } from '../../base/sqlite/group-commit.js';
 import type { Blob } from './blob-job.js';
 import { BlockReadahead } from './block-readahead.js';
 import { BULK_FORMAT, BULK_SUFFIX, BulkFile } from './bulk-file.js';
@@ -125,10 +126,7 @@ export class BulkBlocks implements Annex {
 
   get(id: number): Buffer | undefined {
     this.#readahead.noteRead(id);
-    const inMemory = (): Buffer | undefined => this.#unwritten.get(id) ?? this.#readahead.take(id);
-    let data = inMemory();
-    if (!data) this.#catchUp();
-    data ??= inMemory() ?? (this.#exists ? this.#file.get(id) : undefined);
+    const data = this.#inMemory(id) ?? this.#read(id);
     this.#readAhead();
     return data;
   }
@@ -245,6 +243,21 @@ export class BulkBlocks implements Annex {
 
   get #unwrittenBlobs(): Blob[] {
     return Array.from(this.#unwritten, ([id, data]) => ({ id, data }));
+  }
+
+  #inMemory(id: number): Buffer | undefined {
+    return this.#unwritten.get(id) ?? this.#readahead.take(id);
+  }
+
+  #read(id: number, mayRepeat = true): Buffer | undefined {
+    this.#catchUp();
+    try {
+      return this.#inMemory(id) ?? (this.#exists ? this.#file.get(id) : undefined);
+    } catch (error) {
+      // To read a page, SQLite may first write out another. The failure has rolled such pages back, and the redo log has them.
+      if (!mayRepeat || !isDiskFailure(error)) throw error;
+      return this.#read(id, false);
+    }
   }
 
   #noteIdle(): void {
