@@ -3,6 +3,8 @@ import type { Cancel } from '../../../base/clock.js';
 import type { Context } from '../../cache/context.js';
 
 const MAX_STAGED_BYTES = 40 * MiB;
+/** A shorter burst is left alone until it has ended, so that writing it takes no time from reading it. */
+const WRITE_FROM_BYTES = 0.85 * MAX_STAGED_BYTES;
 const STORE_AFTER_IDLE_MS = 300;
 const STORE_STEP_BYTES = MiB;
 /** A job of the bulk file ends with three syncs, so it is worth while only for this much. */
@@ -29,13 +31,19 @@ export class StagedStoring {
       this.#continue();
     });
     store.storeStaged(MAX_STAGED_BYTES);
-    store.writeStaged(MIN_JOB_BYTES.streaming);
+    this.#write();
+  }
+
+  #write(): void {
+    const { store } = this.#context;
+    if (this.#isIdle) store.writeStaged(MIN_JOB_BYTES.idle);
+    else if (store.extents.stagedBytes > WRITE_FROM_BYTES) store.writeStaged(MIN_JOB_BYTES.streaming);
   }
 
   #continue(): void {
     const { store, clock } = this.#context;
     try {
-      store.writeStaged(this.#isIdle ? MIN_JOB_BYTES.idle : MIN_JOB_BYTES.streaming);
+      this.#write();
       if (!this.#isIdle || store.bulk.isBusy) return;
       store.storeStaged(Math.max(0, store.extents.stagedBytes - STORE_STEP_BYTES));
       this.#cancel?.();
