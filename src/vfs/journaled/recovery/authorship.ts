@@ -133,8 +133,8 @@ export class Authorship {
     if (isAsWeUnpackedIt(operations, attributes)) return true;
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
     const hasKnownSize = !isTooLong || size === this.#node.serverSize;
-    const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n && hasKnownSize;
-    if (looksUnwritten && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;
+    const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n;
+    if (looksUnwritten && hasKnownSize && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;
     // A cut can go back to the middle of an acknowledged operation, and no record tells the ctime of a removed file.
     const mayBeUnfinished = isOurCreation ? this.bearsOurTime(attributes) : this.#bearsOurMark(attributes);
     if (this.#unacknowledged.length === 0 && !mayBeUnfinished) return false;

@@ -155,3 +155,19 @@ t.test('a file that is written from its start and given a time, as by tar or cp 
     t.same([world.snapshot(), cache.vfs.status().pendingOps, flushes().length], [{ f: 'unpacked' }, 0, 0]);
   }),
 );
+
+t.test('a removal in doubt spares a file that someone has since lengthened and given its old time', (t) =>
+  run({ f: 'the first version' }, async (world, cache) => {
+    await setArchiveTime(cache);
+    await cache.vfs.sync();
+    await unanswered(world, cache, () => cache.remove('f'));
+    await cache.goOffline();
+    await reboot(world, LOSES_ALL);
+    world.outside((at) => {
+      fs.appendFileSync(at('f'), ' and theirs');
+      fs.utimesSync(at('f'), ARCHIVE_TIME, ARCHIVE_TIME);
+    });
+    t.match(await cache.comeOnline(), [{ kind: 'kept' }]);
+    t.same(world.snapshot(), { f: 'the first version and theirs' });
+  }),
+);
