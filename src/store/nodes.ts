@@ -295,7 +295,8 @@ export class Nodes {
 
   /** Starts a resync: the stored ids mean nothing to a controller that does not know this cache. */
   forgetIds(): void {
-    this.#database.prepare('UPDATE nodes SET id = NULL, stale = 0').run();
+    // Without OR FAIL, SQLite would copy the whole table into memory, to be able to undo this one statement.
+    this.#database.prepare('UPDATE OR FAIL nodes SET id = NULL, stale = 0').run();
     this.#recent.clear();
   }
 

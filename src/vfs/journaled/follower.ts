@@ -56,7 +56,6 @@ export class JournalFollower implements Follower {
   #unscanned = 0;
   #identity: Identity | undefined;
   #space: DiskSpace | undefined;
-  #journal = '';
 
   constructor(context: Context, merger: Merger, host: string, listener: JournalListener) {
     this.#host = nameFromText(host);
@@ -149,7 +148,9 @@ export class JournalFollower implements Follower {
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;
       store.markDurable(Math.min(terms?.durable ?? 0, welcome.continues ? welcome.applied : before.acknowledged));
       if (!welcome.continues && isReplaced) store.header.update({ matchesByName: 1 });
-      if (!welcome.continues) this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
+      // Answers can come long before the first page, and the heads that they tell of belong to this journal.
+      if (welcome.continues) store.header.update({ journal: welcome.journal });
+      else this.#startResync(welcome, mayHaveLostWrites || terms?.wentBack !== false);
       if (mayHaveLostWrites) this.#merger.suspects.addChangedSince(before.flushedMs);
       // A controller that has lost its state, or has forgotten this cache, may not know of a crash.
       if (mayHaveLostWrites && (crashes !== before.crashes || !welcome.continues)) this.#listener.serverCrashed();
@@ -162,7 +163,6 @@ export class JournalFollower implements Follower {
       for (const ino of [ROOT_INO, ...kernel.heldInos()]) kernel.nodeChanged(ino);
     this.#identity = identity;
     this.#space = welcome.space;
-    this.#journal = welcome.journal;
     this.#listener.welcomed(welcome, terms);
   }
 
@@ -175,7 +175,6 @@ export class JournalFollower implements Follower {
       this.#listener.acknowledge(page);
       for (const record of page.records) this.#merger.journalRecord(record);
       header.update({
-        journal: this.#journal,
         offset: page.offset,
         maxSeenHead: Math.max(maxSeenHead, page.head),
         acknowledged: page.applied,

@@ -1,6 +1,7 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { World } from '../../simulation/world.js';
+import { between } from '../../support/assertions.js';
 import { addHangingDisk, hangNext } from '../../support/hanging-disk.js';
 import { Rig } from '../../support/rig.js';
 import { manyFiles, plant } from '../../support/scratch.js';
@@ -85,6 +86,28 @@ t.test('a restarted controller answers before its scan has ended', (t) =>
     );
     t.ok(listings < 200, 'the scan has yet to list most of the folders');
     await cache.vfs.sync();
+    t.strictSame(await cache.snapshot(), world.snapshot());
+  }),
+);
+
+t.test('a cache that was answered during a scan keeps its journal if the controller stops before the scan ends', (t) =>
+  World.run({ files: { ...files, ...manyFiles(100, 2) }, settings }, async (world, cache) => {
+    for (let index = 0; index < 50; index++) await cache.snapshot(`d${index}`);
+    await cache.vfs.sync();
+    await world.stopController();
+    await world.pause(10);
+    writeFileSync(`${world.export}/added`, 'new');
+    world.hooks.delay = (name) => name === 'names' && world.pause(1000);
+    await world.startController();
+    while (cache.vfs.status().state === 'offline') await world.pause(100);
+    t.equal(await cache.read('there/deep/er/g'), 'elsewhere');
+    const { offset, maxSeenHead } = cache.store.header.fields;
+    t.ok(maxSeenHead > offset, 'the answer came ahead of any page');
+    await world.stopController();
+    await world.pause(10);
+    world.hooks.delay = () => {};
+    await world.startController();
+    between(t, await cache.requestsDuring(() => cache.vfs.sync()), 1, 10, 'requests, for 50 cached folders');
     t.strictSame(await cache.snapshot(), world.snapshot());
   }),
 );
