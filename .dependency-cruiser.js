@@ -18,7 +18,7 @@ const LAYERS = {
   mount: [...LIBRARY, 'serve'],
   relay: [...LIBRARY, 'serve', 'mount'],
   admin: [...LIBRARY, 'serve', 'mount'],
-  cli: ['base', 'host', 'serve', 'mount', 'relay', 'admin'],
+  cli: ['base', 'styx/address.ts', 'host', 'serve', 'mount', 'relay', 'admin'],
 };
 
 /** The parts of a folder, lowest first. A part imports only from lower levels, and not from those beside it. */

@@ -24,13 +24,13 @@ delete process.env[DAEMON_VARIABLE];
  * fails. Until it is ready the daemon stays in this session, because ssh may need the terminal, and an automounter lets
  * only its own process group use the mount point. Leaving the session later takes the addon.
  */
-export function startDaemon(): Promise<void> {
+export function startDaemon({ readsInput }: { readsInput: boolean }): Promise<void> {
   const canLeaveLater = hasNative();
   const env = { ...process.env, [DAEMON_VARIABLE]: hasTerminal && canLeaveLater ? 'terminal' : 'alone' };
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
     env,
     detached: !canLeaveLater,
-    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    stdio: [readsInput ? 'inherit' : 'ignore', 'ignore', 'ignore', 'ipc'],
   });
   let failure: string | undefined;
   return new Promise((resolve, reject) => {

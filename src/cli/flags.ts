@@ -1,11 +1,16 @@
 /** The flags, argument parsers and help examples that several commands share. */
+import { readSync } from 'node:fs';
+import { isatty } from 'node:tty';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { messageOf } from '../base/errors.js';
+import { FsError, messageOf } from '../base/errors.js';
 import { LOG_LEVELS, type LogLevel } from '../base/log.js';
 import { parseDuration, parseSize } from '../base/units.js';
 import { COHERENCE_MODES } from '../mount/coherence.js';
 import type { CachingOptions } from '../mount/options.js';
+import { looksLikeAddress, parseAddress } from '../styx/address.js';
 import { hasTerminal } from './daemon.js';
+
+const MAX_PASSWORD_BYTES = 1024;
 
 function argument<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {
@@ -23,6 +28,15 @@ export const duration = argument(parseDuration);
 export const listed = (text: string): number => {
   if (!/^\d{1,15}$/.test(text)) throw new InvalidArgumentError('give the number that the listing shows');
   return Number(text);
+};
+export const accountId = (text: string): number => {
+  if (!/^\d{1,10}$/.test(text) || Number(text) >= 2 ** 32 - 1)
+    throw new InvalidArgumentError('give a number, as "id" prints');
+  return Number(text);
+};
+export const umask = (text: string): number => {
+  if (!/^0*[0-7]{1,3}$/.test(text)) throw new InvalidArgumentError('give an octal number, such as 022');
+  return parseInt(text, 8);
 };
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 export const choice = (flags: string, description: string, choices: readonly string[]): Option =>
@@ -53,6 +67,9 @@ export interface CachingFlags extends Omit<CachingOptions, 'source' | 'prefetch'
   prefetch: 'on' | 'off';
   window?: number;
   sshOption?: string[];
+  port?: string;
+  compress?: boolean;
+  passwordStdin?: boolean;
   metrics?: string;
 }
 
@@ -74,17 +91,45 @@ export function withCaching(command: Command): Command {
     .option('--key-file <file>', 'the key for a tls:// address')
     .option('--ssh-command <command>', 'what to run in place of ssh')
     .option('--ssh-option <option>', "for ssh's -o; may be repeated", repeated)
+    .option('-p, --port <port>', "ssh's port")
+    .option('-C, --compress', 'have ssh compress')
+    .option('-F, --ssh-config <file>', "ssh's configuration file")
+    .option('--password-command <command>', "a shell command that prints ssh's password, for each login")
+    .addOption(new Option('--password-stdin', "read ssh's password from standard input").conflicts('passwordCommand'))
     .option('--remote-command <command>', 'what starts jcfs at the far end of ssh')
     .option('--trust-ids', 'when the source is a folder: as for serve');
 }
 
+/** The first line of standard input. pam_mount ends it with a NUL. It is read by the byte, as the writer may not close. */
+function readPassword(): string {
+  if (isatty(0)) throw new FsError('EINVAL', '--password-stdin is for a pipe: on a terminal, ssh asks by itself');
+  const line = Buffer.alloc(MAX_PASSWORD_BYTES);
+  let length = 0;
+  while (
+    length < line.length &&
+    readSync(0, line, length, 1, null) === 1 &&
+    ![0, 0x0a].includes(line[length] as number)
+  )
+    length++;
+  if (length === 0) throw new FsError('EINVAL', '--password-stdin found no password on standard input');
+  return line.toString('utf8', 0, length);
+}
+
 export function cachingOptionsOf(source: string, flags: CachingFlags): CachingOptions {
+  // Ignored, the port would leave a mount of another server than the one that was meant.
+  if (flags.port !== undefined && !(looksLikeAddress(source) && parseAddress(source).transport === 'ssh'))
+    throw new FsError('EINVAL', '-p is for ssh: give the port in the address');
   return {
     ...flags,
     source,
     prefetch: flags.prefetch === 'on',
     windowMs: flags.window,
-    sshOptions: flags.sshOption,
+    sshOptions: [
+      ...(flags.port === undefined ? [] : [`Port=${flags.port}`]),
+      ...(flags.compress ? ['Compression=yes'] : []),
+      ...(flags.sshOption ?? []),
+    ],
+    password: flags.passwordStdin ? readPassword() : undefined,
     mayPrompt: hasTerminal,
   };
 }

@@ -1,12 +1,10 @@
 #!/usr/bin/env node
 /** The entry point of the jcfs command. */
-import { expandMountArguments, fromHelperArguments } from './mount-arguments.js';
+import { expandMountArguments, isBareMount } from './mount-arguments.js';
 import { runCommand } from './run.js';
 
 await runCommand((commands) => {
   const args = process.argv.slice(2);
-  const [first = '', , third] = args;
-  if (first === 'mount') return [first, ...expandMountArguments(args.slice(1))];
-  // For the type fuse.jcfs, mount.fuse runs "jcfs SOURCE MOUNTPOINT -o OPTIONS".
-  return third === '-o' && !commands.includes(first) ? fromHelperArguments(args) : args;
+  if (args[0] === 'mount') return ['mount', ...expandMountArguments(args.slice(1))];
+  return isBareMount(args, commands) ? ['mount', ...expandMountArguments(args)] : args;
 });

@@ -1,42 +1,9 @@
-/** Turns what mount(8) and fstab pass into the flags of "jcfs mount". */
-import { FsError } from '../base/errors.js';
+/** Turns the command lines of mount(8) and sshfs into those of "jcfs mount". */
+import { looksLikeAddress } from '../styx/address.js';
+import { flagsFor } from './mount-options.js';
 
-const SWITCHES = ['read-only', 'allow-other', 'foreground', 'trust-ids', 'noexec'];
-const WITH_VALUES =
-  'cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command log-level log-file metrics on-conflict'.split(
-    ' ',
-  );
-/**
- * Options that are meant for mount(8) or systemd, or that ask for what jcfs does anyway. "suid" and "dev" are ignored
- * rather than refused, because mount.fuse adds them unasked. A mount is always nosuid and nodev.
- */
-const IGNORED =
-  /^(defaults|rw|exec|async|(no)?(auto|user|suid|dev)|users|owner|nofail|_netdev|(no|rel|nodir)atime|reconnect|default-permissions|(x-|comment=).*)$/;
-
-const OWNERS_MAPPED = "leave it out, since the serving user's files are shown as yours";
-/** Advice for the options of mount(8) and sshfs that jcfs does not have. */
-const REMEDIES: Partial<Record<string, string>> = {
-  remount: 'to change the options, unmount it and mount it again',
-  idmap: OWNERS_MAPPED,
-  uid: OWNERS_MAPPED,
-  gid: OWNERS_MAPPED,
-  cache: 'leave it out, or give coherence=none to cache nothing',
-  compression: 'leave it out, since a slow link is compressed by itself',
-};
-
-function flagsFor(option: string): string[] {
-  const [, given = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(option) ?? [];
-  const name = given === 'ro' ? 'read-only' : given.replace(/(?<=.)_/g, '-');
-  if (option === '' || IGNORED.test(value === undefined ? name : option)) return [];
-  if (value === undefined && SWITCHES.includes(name)) return [`--${name}`];
-  if (value !== undefined && WITH_VALUES.includes(name)) return [`--${name}=${value}`];
-  // As with sshfs, capitalized options and the port are passed to ssh.
-  if (value !== undefined && /^([A-Z]\w+|port)$/.test(given)) return [`--ssh-option=${option}`];
-  throw new FsError(
-    'EINVAL',
-    `"${option}" is not a mount option: ${REMEDIES[name] ?? '"jcfs mount --help" lists them'}`,
-  );
-}
+/** The short flags of sshfs that take the next argument. */
+const WITH_VALUES = ['-o', '-p', '-F'];
 
 export function expandOptions(options: string): string[] {
   return options.split(/(?<!\\),/).flatMap((option) => flagsFor(option.replaceAll('\\,', ',')));
@@ -63,4 +30,13 @@ export function fromHelperArguments([source = '', mountpoint = '', ...rest]: str
   if (rest.some((arg) => /^-[snv]*f[sfnv]*$/.test(arg))) return undefined;
   const kept = rest.filter((arg, index) => !/^-([snv]+|t)$/.test(arg) && rest[index - 1] !== '-t');
   return ['mount', ...expandMountArguments(kept), '--', source, mountpoint];
+}
+
+/**
+ * Whether the arguments are SOURCE MOUNTPOINT and options, with no command. sshfs takes those in any order, and for the type
+ * fuse.jcfs, mount.fuse runs "jcfs SOURCE MOUNTPOINT -o OPTIONS".
+ */
+export function isBareMount(args: string[], commands: string[]): boolean {
+  const first = args.find((arg, index) => !arg.startsWith('-') && !WITH_VALUES.includes(args[index - 1] ?? ''));
+  return first !== undefined && !commands.includes(first) && (looksLikeAddress(first) || args[2] === '-o');
 }

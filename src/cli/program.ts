@@ -4,12 +4,14 @@ import { Argument, type Command, Option } from 'commander';
 import { DRIVERS } from '../mount/drivers.js';
 import { isDaemon, startDaemon } from './daemon.js';
 import {
+  accountId,
   choice,
   duration,
   examplesOf,
   listed,
   repeated,
   size,
+  umask,
   withCacheDir,
   withCaching,
   withExamples,
@@ -49,6 +51,7 @@ function addServing(program: Command): void {
     )
     .option('--expire-after <time>', 'forget a cache that stays away this long (default: 90d)', duration)
     .option('--max-journal <size>', 'forget absent caches while the journal is larger (default: 256M)', size)
+    .option('--exit-when-idle <time>', 'end after this long without a connection', duration)
     .action(lazily(() => import('./commands/serve.js')));
   withExamples(
     withLogging(serve),
@@ -56,6 +59,20 @@ function addServing(program: Command): void {
     'jcfs serve /srv/data --listen tls://0.0.0.0:5640',
     'jcfs serve --upstream tcp://127.0.0.1:564//srv --poll 30s',
   );
+
+  const servers = program
+    .command('servers')
+    .description('on the server: list the controllers that you run, or stop one');
+  const serverCommands = (): Promise<typeof import('./commands/servers.js')> => import('./commands/servers.js');
+  servers
+    .command('list', { isDefault: true })
+    .description('show the controllers that you run')
+    .option('--json', 'print JSON')
+    .action(lazily(serverCommands));
+  withExamples(servers.command('stop'), 'jcfs servers stop ~/projects')
+    .description('stop a controller. Its caches keep their journals')
+    .argument('<dir>', 'the exported folder, or the state folder')
+    .action(lazily(serverCommands, 'stop'));
 
   const key = program.command('key').description('manage the keys that tls:// clients need');
   const keys = (): Promise<typeof import('./commands/key.js')> => import('./commands/key.js');
@@ -94,14 +111,30 @@ function addMounting(program: Command): void {
     .option('-f, --foreground', 'stay in the foreground')
     .addOption(choice('--driver <driver>', 'how to talk to the kernel (default: direct, if it is built)', DRIVERS))
     .option('--allow-other', 'let other users into the mount')
+    .addOption(new Option('--allow-root', 'let root into the mount too').conflicts('allowOther'))
+    .option('--uid <n>', "show every file as this user's", accountId)
+    .option('--gid <n>', "show every file as this group's", accountId)
+    .option('--umask <mask>', 'show every file with all rights but these', umask)
+    .option('--sync', "let each write wait for the server's disk, as with O_SYNC")
+    .option('--auto-unmount', 'unmount if the process is killed')
+    .addOption(
+      new Option('-d, --debug', 'stay in the foreground, and log everything').implies({
+        foreground: true,
+        logLevel: 'debug',
+      }),
+    )
+    .addOption(new Option('-v, --verbose', 'log each connection').implies({ logLevel: 'info' }))
+    .addOption(new Option('-s', 'ignored, as jcfs has one thread for requests').hideHelp())
     .option('--noexec', 'let no program be run from the mount')
     .option('--on-conflict <command>', 'run this for each new conflict, with its path as the last argument')
     .option(
       '-o <options>',
-      'any of these as fstab has them: ro,allow_other,cache_size=2G. Those for ssh, such as port=22 or IdentityFile=FILE, go to it',
+      'any of these as fstab has them: ro,allow_other,cache_size=2G. Those of sshfs are understood, and those of ssh go to it',
     )
-    .action((source: string, mountpoint: string, flags: { foreground?: boolean }) =>
-      flags.foreground || isDaemon ? mountHere(source, mountpoint, flags) : startDaemon(),
+    .action((source: string, mountpoint: string, flags: { foreground?: boolean; passwordStdin?: boolean }) =>
+      flags.foreground || isDaemon
+        ? mountHere(source, mountpoint, flags)
+        : startDaemon({ readsInput: flags.passwordStdin === true }),
     );
   withExamples(
     withLogging(mount),
@@ -238,5 +271,11 @@ export function buildProgram(): Command {
   ) as Record<string, string>;
   const program = new JcfsCommand('jcfs').description(description as string).version(version as string);
   for (const add of [addMounting, addCacheMaintenance, addServing, addSetUp]) add(program);
-  return withExamples(program, 'jcfs mount me@host:projects ./mnt', 'jcfs status ./mnt', 'jcfs umount ./mnt');
+  return withExamples(
+    program,
+    'jcfs mount me@host:projects ./mnt',
+    'jcfs me@host:projects ./mnt -o reconnect',
+    'jcfs status ./mnt',
+    'jcfs umount ./mnt',
+  );
 }

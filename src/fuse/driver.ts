@@ -17,6 +17,8 @@ export interface MountRequest {
   readOnly: boolean;
   allowOther: boolean;
   noExec: boolean;
+  /** The kernel treats every write as one with O_DSYNC. */
+  sync: boolean;
   clock: Clock;
   log: Log;
 }
@@ -29,10 +31,10 @@ export interface Driver {
 }
 
 /** The options that libfuse and fusermount3 both take. */
-export function commonOptions({ source, readOnly, allowOther, noExec }: MountRequest): string[] {
+export function commonOptions({ source, readOnly, allowOther, noExec, sync }: MountRequest): string[] {
   const named = [`fsname=${source.replace(/[,\\]/g, '\\$&')}`, `subtype=${SUBTYPE}`];
-  const chosen = Object.entries({ ro: readOnly, allow_other: allowOther, noexec: noExec }).flatMap(([option, isSet]) =>
-    isSet ? option : [],
+  const chosen = Object.entries({ ro: readOnly, allow_other: allowOther, noexec: noExec, sync }).flatMap(
+    ([option, isSet]) => (isSet ? option : []),
   );
   return [...named, 'default_permissions', 'noatime', 'nosuid', 'nodev', ...chosen];
 }

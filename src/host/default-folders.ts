@@ -31,3 +31,7 @@ export const unclaimedStateDir = (): string => join(stateHome(), 'unclaimed');
 /** Holds a symlink to each cache that is outside the default place. */
 export const cacheLinksFolder = (): string => join(cacheHome(), 'elsewhere');
 export const cacheLinkFor = (cacheDir: string): string => join(cacheLinksFolder(), folderNameFor(cacheDir));
+
+/** Holds a symlink to the state folder of each running controller that has it outside the default place. */
+export const stateLinksFolder = (): string => `${stateHome()}-elsewhere`;
+export const stateLinkFor = (stateDir: string): string => join(stateLinksFolder(), folderNameFor(stateDir));

@@ -96,7 +96,7 @@ export function needsJournal(what: string, coherence: string): FsError {
 }
 
 export function controlCalls(
-  { cache, acceptSource }: ConnectedCache,
+  { cache, acceptSource, allowLogin }: ConnectedCache,
   folder: CacheFolder,
   facts: MountFacts,
   unmount: ControlCalls['unmount'],
@@ -109,7 +109,10 @@ export function controlCalls(
     ...cacheCalls(cache, folder),
     ...conflictCalls(journaled),
     status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
-    sync: (_, onProgress) => whileDraining(cache, onProgress, cache.sync()),
+    sync(_, onProgress) {
+      allowLogin?.();
+      return whileDraining(cache, onProgress, cache.sync());
+    },
     send: async (_, onProgress) => unsentSummaryOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
     pin: (path, onProgress) =>
       journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>

@@ -1,10 +1,11 @@
 /** How a cache dials each transport. serve/listen.ts is the server's side, and styx/address.ts the syntax. */
 import { resolve } from 'node:path';
+import { systemClock } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import { SYSTEM_PATH } from '../base/programs.js';
 import type { Remote } from '../remote/link.js';
 import type { Address, NetworkAddress, SshAddress } from '../styx/address.js';
-import { dialSsh } from '../styx/ssh.js';
+import { SshDialer } from '../styx/ssh-dialer.js';
 import { dial } from '../styx/transport.js';
 
 /** The first answer over ssh waits for ssh's own handshake, and perhaps for the controller to start. */
@@ -20,29 +21,30 @@ export interface DialOptions {
   sshCommand?: string;
   /** For ssh: values for its -o. */
   sshOptions?: string[];
+  /** For ssh: its configuration file. */
+  sshConfig?: string;
+  /** For ssh: the password, or a shell command that prints it. Either serves for every login. */
+  password?: string;
+  passwordCommand?: string;
   /** For ssh: the command that starts jcfs on the server. */
   remoteCommand?: string;
   /** For ssh: whether the first connection may ask for a password on the terminal. */
   mayPrompt?: boolean;
 }
 
-function overSsh(
-  address: SshAddress,
-  { sshCommand: command, sshOptions: options, remoteCommand, mayPrompt = false }: DialOptions,
-): Remote {
-  const settings = { command, options, remoteCommand, env: { ...process.env, PATH: SYSTEM_PATH }, cwd: resolve() };
-  let nextMayPrompt = mayPrompt;
+function overSsh(address: SshAddress, options: DialOptions): Remote {
+  const { sshCommand, sshConfig, sshOptions, remoteCommand, password, passwordCommand, mayPrompt = false } = options;
+  const ssh = { command: sshCommand, configFile: sshConfig, options: sshOptions, remoteCommand };
+  const surroundings = { env: { ...process.env, PATH: SYSTEM_PATH }, cwd: resolve(), hasTerminal: mayPrompt };
+  const dialer = new SshDialer(address, { ...ssh, ...surroundings, password, passwordCommand }, systemClock);
   return {
     aname: '',
     get handshakeTimeoutSeconds() {
-      return nextMayPrompt ? PROMPT_SECONDS : SSH_FIRST_ANSWER_SECONDS;
+      return dialer.mayAsk ? PROMPT_SECONDS : SSH_FIRST_ANSWER_SECONDS;
     },
     startWaitMs: mayPrompt ? PROMPT_SECONDS * 1000 : SSH_START_WAIT_MS,
-    dial() {
-      const stream = dialSsh(address, { ...settings, mayPrompt: nextMayPrompt });
-      nextMayPrompt = false;
-      return stream;
-    },
+    dial: () => dialer.dial(),
+    allowLogin: () => dialer.allowLogin(),
   };
 }
 

@@ -2,6 +2,7 @@
 import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
+import { unmountOnDeath } from '../fuse/auto-unmount.js';
 import type { Driver, DriverName } from '../fuse/driver.js';
 import { mountAt, type MountInfo, unmount } from '../fuse/mount-table.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
@@ -37,6 +38,10 @@ export interface MountOptions extends CachingOptions {
   driver?: DriverName;
   allowOther?: boolean;
   noexec?: boolean;
+  /** Each write returns once it is on the server's disk, as with O_SYNC. */
+  sync?: boolean;
+  /** The mount is removed if this process is killed. */
+  autoUnmount?: boolean;
   /** HOST:PORT for Prometheus. */
   metrics?: string;
   /** A command to run for each new conflict, with its path as the last argument. It is split into words like a shell's. */
@@ -106,8 +111,9 @@ export class Mount {
       mountpoint,
       source: source.label,
       readOnly,
-      allowOther,
+      allowOther: allowOther || options.allowRoot === true,
       noExec,
+      sync: options.sync === true,
       clock: systemClock,
       log,
     };
@@ -120,6 +126,10 @@ export class Mount {
       throw new FsError('EIO', `cannot mount on ${options.mountpoint}: ${messageOf(error)}`, { cause: error });
     }
     const mounted = new Mount(connected, folder, driver, driverName, mountAt(mountpoint) as MountInfo);
+    if (options.autoUnmount) {
+      const callOff = unmountOnDeath(mounted.#entry);
+      mounted.ended.then(callOff, callOff);
+    }
     await mounted
       .#listen(options.metrics)
       .catch((error: unknown) => mounted.stop().then(() => Promise.reject(error as Error)));
@@ -139,6 +149,7 @@ export class Mount {
 
   /** Resolves once this mount's changes are on the server, and all of the server's earlier changes show here. */
   async sync(): Promise<void> {
+    this.#connected.allowLogin?.();
     const conflicts = await this.#connected.cache.sync();
     if (conflicts.length > 0) throw new FsError('EIO', 'there are conflicts: "jcfs conflicts" lists them');
   }

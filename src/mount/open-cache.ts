@@ -35,6 +35,8 @@ export interface ConnectedCache {
   coherence: Coherence;
   /** See `OpenSource.accept`. */
   acceptSource: () => Promise<boolean>;
+  /** See `Remote.allowLogin`. */
+  allowLogin?: () => void;
   close(): Promise<void>;
 }
 
@@ -71,13 +73,14 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
   const coherence = options.coherence ?? DEFAULT_COHERENCE[store.header.isJournalless ? 'otherServer' : 'controller'];
   const limit = { bytes: cacheSize, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined };
   const onDamage = (reason: string): void => folder.markDamaged(reason);
+  const appearance = { uid: options.uid, gid: options.gid, umask: options.umask, hasPrivateRoot: options.allowRoot };
   let [opened, cache]: [OpenSource?, BaseVfs?] = [];
   const close = (): Promise<void> => (cache?.close() ?? Promise.resolve(store.close())).finally(() => opened?.close());
   try {
     opened = await openSource(source, folder, { ...options, log });
     const mode = coherenceMode(coherence);
     const { vfs, start } = await mode.create(
-      { store, clock: systemClock, log, limit, user: currentUser(), readOnly, accept, prefetch, onDamage },
+      { store, clock: systemClock, log, limit, user: currentUser(), appearance, readOnly, accept, prefetch, onDamage },
       // Not a spread, since a remote may have getters.
       Object.assign(opened.remote, {
         checkFirstIdentity: isNew ? checkForOtherCache(folder, source, options) : undefined,
@@ -88,7 +91,7 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     await start();
     if (windowMs !== undefined && !mode.hasWindow)
       throw new FsError('EINVAL', '--window is for --coherence close-to-open');
-    return { cache: vfs, coherence, close, acceptSource: opened.accept };
+    return { cache: vfs, coherence, close, acceptSource: opened.accept, allowLogin: opened.remote.allowLogin };
   } catch (error) {
     const unsent = store.oplog.index.changes;
     await close();

@@ -14,6 +14,12 @@ export interface CachingOptions extends SourceOptions {
   windowMs?: number;
   readOnly?: boolean;
   prefetch?: boolean;
+  /** Every file is shown with this owner, with this group, or with all rights but these. The server's are not changed. */
+  uid?: number;
+  gid?: number;
+  umask?: number;
+  /** For a mount: lets root in, and no other user. */
+  allowRoot?: boolean;
   log?: Log;
   /** Receives messages that the user should see, about events that are not failures. */
   onNotice?: (notice: string) => void;

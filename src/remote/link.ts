@@ -28,6 +28,8 @@ export interface Remote {
   handshakeTimeoutSeconds?: number;
   /** How long a mount waits for the server at startup, if its cache could serve offline. */
   startWaitMs?: number;
+  /** For a transport that pauses after a refused login: ends that pause. */
+  allowLogin?: () => void;
   /** Called before a new cache introduces itself. If it throws, the controller never learns of the cache. */
   checkFirstIdentity?: (identity: Identity) => void;
 }

@@ -1,11 +1,23 @@
 /** The calls that a running controller answers on its control socket. */
+import { FsError } from '../base/errors.js';
 import type { Controller } from '../controller/controller.js';
 import type { CacheSummary } from '../controller/session/sessions.js';
 import { otherExportsState } from '../controller/tracking/export-root.js';
 import type { Call } from '../host/calls.js';
 import type { Keyring } from './keys.js';
 
+export interface ServerStatus {
+  /** The folder, or the upstream address. */
+  export: string;
+  pid: number;
+  connections: number;
+  addresses: string[];
+}
+
 export interface ControllerCalls {
+  status: Call<null, ServerStatus>;
+  /** Resolves once the process has been told to end. */
+  stop: Call<null, true>;
   caches: Call<null, CacheSummary[]>;
   /** Forgets the cache with this UUID. Resolves to the number of caches that were forgotten. */
   forget: Call<string, number>;
@@ -15,8 +27,26 @@ export interface ControllerCalls {
   keysChanged: Call<null, void>;
 }
 
-export function controllerCalls(controller: Controller, keyring: Keyring): ControllerCalls {
+/** Without `stop`, the controller is part of another program. */
+export function controllerCalls(
+  controller: Controller,
+  keyring: Keyring,
+  addresses: string[],
+  stop: (() => void) | undefined,
+): ControllerCalls {
   return {
+    status: async () => ({
+      export: controller.location,
+      pid: process.pid,
+      connections: controller.counts.connections,
+      addresses,
+    }),
+    async stop() {
+      if (!stop) throw new FsError('EINVAL', `that controller is part of another program, process ${process.pid}`);
+      // The answer goes out first.
+      setImmediate(stop);
+      return true;
+    },
     caches: async () => controller.caches(),
     forget: (uuid) => controller.forgetCaches((cache) => cache.uuid === uuid),
     async accept(location) {

@@ -1,9 +1,10 @@
 /** The library's `serve`: starts a controller, with its listeners, its control socket and its metrics. */
 import { existsSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
-import { every, systemClock } from '../base/clock.js';
+import { type Cancel, every, systemClock } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
+import type { Controller } from '../controller/controller.js';
 import { writeAtomically } from '../host/atomic-write.js';
 import { serveCalls } from '../host/calls.js';
 import { unclaimedStateDir } from '../host/default-folders.js';
@@ -16,10 +17,12 @@ import { type ExportOptions, startController } from './export.js';
 import { keyFileText, Keyring } from './keys.js';
 import { listenForClients, parseListenAddresses } from './listen.js';
 import { controllerMetrics } from './metrics.js';
+import { linkStateDir } from './state-links.js';
 import { openSockets } from './state-sockets.js';
 
 /** How often to look for keys that were revoked by removing their files by hand. */
 const KEY_CHECK_MS = 2000;
+const IDLE_CHECK_MS = 5000;
 
 export interface ServeOptions extends ExportOptions {
   /** The addresses to listen on. The default is TLS on loopback. With an empty list, only ssh reaches the export. */
@@ -28,6 +31,10 @@ export interface ServeOptions extends ExportOptions {
   insecure?: boolean;
   /** HOST:PORT for Prometheus. */
   metrics?: string;
+  /** `Server.stopWanted` resolves after this long without a connection. */
+  exitWhenIdleMs?: number;
+  /** @internal The process does nothing but serve, so "jcfs servers" may list it and stop it. */
+  isOwnProcess?: boolean;
 }
 
 export interface Server {
@@ -35,6 +42,8 @@ export interface Server {
   addresses: string[];
   /** The key file that was made when TLS was first served with no keys, for as long as it and its key exist. */
   firstKeyFile: string | undefined;
+  /** Resolves when the server has been idle for `exitWhenIdleMs`. It goes on until it is closed. */
+  stopWanted: Promise<void>;
   close(): Promise<void>;
 }
 
@@ -48,6 +57,16 @@ function provideFirstKey(keyring: Keyring, stateDir: string, isDefaultState: boo
   if (!existsSync(keyring.folder))
     writeAtomically(path, keyFileText(keyring.add('first', false)), { mode: 0o600, fsync: true });
   return existsSync(path) && keyring.all().some(({ name }) => name === 'first') ? path : undefined;
+}
+
+/** The time is counted in checks, so a change of the clock or a sleep of the machine does not count. */
+function whenIdle(controller: Controller, idleMs: number, onIdle: () => void): Cancel {
+  const checkMs = Math.min(IDLE_CHECK_MS, Math.max(1, idleMs / 10));
+  let idleChecks = 0;
+  return every(systemClock, checkMs, () => {
+    idleChecks = controller.counts.connections > 0 ? 0 : idleChecks + 1;
+    if (idleChecks * checkMs >= idleMs) onIdle();
+  });
 }
 
 /** Exports a folder, or the tree of another 9P server. Resolves once the server is listening. */
@@ -73,7 +92,11 @@ export async function serve(options: ServeOptions): Promise<Server> {
     const usesKeys = addresses.some(({ transport }) => transport === 'tls');
     const firstKeyFile = usesKeys ? provideFirstKey(keyring, stateDir, options.stateDir === undefined) : undefined;
     for (const address of addresses) bound.push(formatAddress((await listenOn(address)).address));
-    const calls = controllerCalls(controller, keyring);
+    let wantStop = (): void => undefined;
+    const stopWanted = new Promise<void>((resolve) => (wantStop = resolve));
+    if (options.exitWhenIdleMs !== undefined) stops.push(whenIdle(controller, options.exitWhenIdleMs, wantStop));
+    if (options.isOwnProcess) stops.push(linkStateDir(stateDir, log));
+    const calls = controllerCalls(controller, keyring, bound, options.isOwnProcess ? wantStop : undefined);
     const control = await serveCalls(sockets.control, calls);
     stops.push(() => control.stopListening());
     await listenOn({ transport: 'unix', path: sockets.styx, aname: '' });
@@ -88,7 +111,7 @@ export async function serve(options: ServeOptions): Promise<Server> {
           controllerMetrics(controller),
         ),
       );
-    return { addresses: bound, firstKeyFile, close };
+    return { addresses: bound, firstKeyFile, stopWanted, close };
   } catch (error) {
     await close();
     throw error;

@@ -1,6 +1,6 @@
 /**
  * The server's side of a mount over ssh. Every ssh connection to a folder shares one controller, which the first
- * connection starts, and which outlives them all so that the caches keep their journals.
+ * connection starts, and which leaves once it has been idle. Its state keeps the caches' journals.
  */
 import { once } from 'node:events';
 import { existsSync, mkdirSync, readSync, statSync } from 'node:fs';
@@ -16,6 +16,7 @@ import { SSH_READY } from '../styx/ssh.js';
 import { openSockets } from './state-sockets.js';
 
 const START_LIMIT_MS = 20_000;
+const BUSY_PAUSE_MS = 500;
 const MAX_REQUEST_BYTES = 32_768;
 
 /** Starts a controller in another process. The result tells, whenever it is called, whether that process has failed. */
@@ -45,14 +46,18 @@ async function spawnAndConnect(
   socketPath: string,
   spawn: SpawnController,
 ): Promise<Socket> {
-  const failureOfStart = spawn(folder, stateDir);
+  let failureOfStart = spawn(folder, stateDir);
   for (const deadlineMs = Date.now() + START_LIMIT_MS; Date.now() < deadlineMs; await sleep(systemClock, 20)) {
     const socket = await tryToConnect(socketPath);
     if (socket) return socket;
     const failure = failureOfStart();
-    // When two connections each start a controller, one of those finds the state locked and ends with EBUSY.
-    // Both connections then use the other.
+    // EBUSY means that another controller has the state. That one is about to listen, or else is leaving.
     if (failure && !hasCode(failure, 'EBUSY')) throw failure;
+    if (!failure) continue;
+    await sleep(systemClock, BUSY_PAUSE_MS);
+    const other = await tryToConnect(socketPath);
+    if (other) return other;
+    failureOfStart = spawn(folder, stateDir);
   }
   throw new FsError('EIO', `the controller of ${folder} does not start: see ${stateDir}`);
 }

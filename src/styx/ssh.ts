@@ -3,6 +3,7 @@ import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { Duplex } from 'node:stream';
 import { KiB } from '../base/bytes.js';
+import type { Clock } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import type { SshAddress } from './address.js';
 
@@ -18,31 +19,53 @@ const BAD_CONFIGURATION = /Bad configuration option|Bad port|Can't open user con
 export interface SshOptions {
   /** The ssh command. A shell interprets it, so it may include options. */
   command?: string;
+  configFile?: string;
   /** Settings to pass to ssh with -o. */
   options?: readonly string[];
   remoteCommand?: string;
-  /** Whether ssh may ask for a password on the terminal. */
-  mayPrompt: boolean;
+  /** Whom ssh may ask for a password. */
+  asking: 'terminal' | 'askpass' | 'nobody';
+  /** Whether to use the shared connection of ssh's ControlMaster. */
+  sharing: 'asConfigured' | 'never' | 'only';
   env: NodeJS.ProcessEnv;
   /** The folder that relative paths in `command` and `options` start from. */
   cwd: string;
 }
 
+export interface SshEnding {
+  /** Why ssh ended. Undefined if the stream was closed first. */
+  error: FsError | undefined;
+  /** Whether the far end had started. */
+  wasReady: boolean;
+  silentMs: number;
+}
+
+/** ssh takes the first value of a setting, so these come before the user's. */
+const DEMANDS = {
+  terminal: [],
+  askpass: ['NumberOfPasswordPrompts=1'],
+  nobody: ['BatchMode=yes'],
+  asConfigured: [],
+  never: ['ControlPath=none'],
+  only: ['ControlMaster=no', 'ProxyCommand=false'],
+};
+/**
+ * These come after the user's. With ControlPersist, an ssh that becomes a master leaves that role to a process of its own, so
+ * ending this one ends no other login. The keep-alives end such a master once its link is dead.
+ */
+const DEFAULTS = ['ServerAliveInterval=15', 'ControlPersist=60', 'ClearAllForwardings=yes', 'RemoteCommand=none'];
+
 function start(
   { user, host, port }: SshAddress,
-  { command = 'ssh', options = [], remoteCommand = 'jcfs', mayPrompt, env, cwd }: SshOptions,
+  { command = 'ssh', configFile, options = [], remoteCommand = 'jcfs', asking, sharing, env, cwd }: SshOptions,
 ): ChildProcessWithoutNullStreams {
-  const settings = [
-    ...(mayPrompt ? [] : ['BatchMode=yes']),
-    ...options,
-    'ClearAllForwardings=yes',
-    'RemoteCommand=none',
-  ];
+  const settings = [...DEMANDS[asking], ...DEMANDS[sharing], ...options, ...DEFAULTS];
   const target = [...(user === undefined ? [] : ['-l', user]), ...(port === undefined ? [] : ['-p', String(port)])];
   // The folder is sent on the standard input, so no shell on either side ever sees it.
   const args = [
     '-T',
     '-x',
+    ...(configFile === undefined ? [] : ['-F', configFile]),
     ...settings.flatMap((setting) => ['-o', setting]),
     ...target,
     '--',
@@ -50,10 +73,11 @@ function start(
     `${remoteCommand} ssh-server`,
   ];
   // With no terminal and no askpass program, nothing can prompt: not even the ssh that connects to a jump host.
-  const sshEnv = mayPrompt ? env : { ...env, SSH_ASKPASS_REQUIRE: 'never' };
+  const sshEnv =
+    asking === 'terminal' ? env : { ...env, SSH_ASKPASS_REQUIRE: asking === 'askpass' ? 'force' : 'never' };
   // An ssh that may prompt stays in the terminal's session, so it must ignore a Ctrl-C or a hang-up there.
   return spawn('/bin/sh', ['-c', `trap '' HUP INT QUIT; exec ${command} "$@"`, 'ssh', ...args], {
-    detached: !mayPrompt,
+    detached: asking !== 'terminal',
     env: sshEnv,
     cwd: existsSync(cwd) ? cwd : '/',
   });
@@ -77,7 +101,7 @@ function exitError({ host }: SshAddress, status: number | null, stderr: string):
   if (status === SSH_FAILED && LOGIN_REFUSED.test(stderr))
     return new FsError(
       'EACCES',
-      `ssh: ${last} In the background it can ask nothing: use a key in an agent, or mount from a terminal`,
+      `ssh: ${last} Use a key in an agent, SSH_ASKPASS or --password-command. "jcfs sync" has a mount try again`,
     );
   if (status === SSH_FAILED && BAD_CONFIGURATION.test(stderr)) return new FsError('ENXIO', `ssh: ${last}`);
   return last.startsWith('jcfs: ')
@@ -85,9 +109,17 @@ function exitError({ host }: SshAddress, status: number | null, stderr: string):
     : new FsError('ENOTCONN', last);
 }
 
-export function dialSsh(address: SshAddress, options: SshOptions): Duplex {
+/** `onEnd` is called once, and returns the error that the stream ends with. */
+export function dialSsh(
+  address: SshAddress,
+  options: SshOptions,
+  clock: Clock,
+  onEnd: (ending: SshEnding) => FsError | undefined,
+): Duplex {
   const child = start(address, options);
   let stderr = '';
+  let heardMs = clock.now();
+  let exit: FsError | undefined;
   let preamble: Buffer | undefined = Buffer.alloc(0);
   const stream = new Duplex({
     read: () => child.stdout.resume(),
@@ -97,11 +129,12 @@ export function dialSsh(address: SshAddress, options: SshOptions): Duplex {
     destroy(error, done) {
       child.stdin.destroy();
       child.kill();
-      done(error);
+      done(onEnd({ error: exit, wasReady: !preamble, silentMs: clock.now() - heardMs }) ?? error);
     },
   });
   const forward = (bytes: Buffer): unknown => bytes.length === 0 || stream.push(bytes) || child.stdout.pause();
   child.stdout.on('data', (chunk: Buffer) => {
+    heardMs = clock.now();
     if (!preamble) return void forward(chunk);
     const seen = Buffer.concat([preamble.subarray(-MAX_PREAMBLE_BYTES), chunk]);
     const at = seen.indexOf(SSH_READY);
@@ -111,6 +144,6 @@ export function dialSsh(address: SshAddress, options: SshOptions): Duplex {
   child.stderr.on('data', (chunk: Buffer) => (stderr = (stderr + chunk.toString()).slice(-4 * KiB)));
   child.stdin.on('error', () => undefined).write(`${JSON.stringify({ folder: address.folder })}\n`);
   child.on('error', (error) => stream.destroy(error));
-  child.on('close', (status) => stream.destroy(exitError(address, status, stderr)));
+  child.on('close', (status) => stream.destroy((exit = exitError(address, status, stderr))));
   return stream;
 }

@@ -36,8 +36,12 @@ t.test('bad input gets one line that names the cause, and leaves nothing mounted
     'pin $M/none': /No such file/,
     'unpin $M/f': /cannot unpin .*not a pin/,
     'conflicts $M --keep mine': /no conflict matches/,
-    'mount -p 2222 host:dir $M2': /-o port=/,
-    'host:dir $M2': /run "jcfs mount/,
+    'mount -p 2222 $A $M2': /-p is for ssh/,
+    '$A $M2 -o follow_symlinks': /never follows one/,
+    '$A $M2 -o uid=me': /give a number/,
+    '$A $M2 -o umask=8': /octal/,
+    '$A $M2 -o allow_root,allow_other': /cannot be used with/,
+    '$A $M2 -o password_stdin': /found no password/,
     frobnicate: /unknown command/,
   };
   for (const [command, reason] of Object.entries(cases)) {

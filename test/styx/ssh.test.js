@@ -1,46 +1,6 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import t from 'tap';
-import { isRunning } from '../../dist/host/processes.js';
-import { eventually, PATH, startUntil } from '../support/processes.js';
-import { Rig } from '../support/rig.js';
-import { freePort } from '../support/styx.js';
-
-/** A real sshd on loopback, whose sessions have a scratch home. $SSH is the option that reaches it as "far". */
-async function sshRig(t) {
-  const rig = new Rig(t);
-  const { T } = rig.env;
-  rig.port = await freePort();
-  const client = await rig.addClient(['--ssh-command', `ssh -F ${T}/config`]);
-  await rig.sh(
-    'for key in host user stranger; do ssh-keygen -q -t ed25519 -N "" -f $T/$key; done; mkdir $T/home; mkdir -p /run/sshd || true',
-  );
-  const serverConfig = `ListenAddress 127.0.0.1:${rig.port}\nHostKey ${T}/host\nAuthorizedKeysFile ${T}/user.pub\nStrictModes no\nPidFile none
-    ForceCommand echo a login script talks; HOME=${T}/home PATH=${PATH} sh -c "$SSH_ORIGINAL_COMMAND"`;
-  writeFileSync(`${T}/sshd_config`, serverConfig);
-  const hostConfig = (name, key) =>
-    `Host ${name}\nHostName 127.0.0.1\nPort ${client.link.port}\nIdentityFile ${T}/${key}\nIdentitiesOnly yes\n`;
-  writeFileSync(
-    `${T}/config`,
-    `StrictHostKeyChecking no\nUserKnownHostsFile ${T}/known\n${hostConfig('far', 'user')}${hostConfig('locked', 'stranger')}`,
-  );
-  rig.server = await startUntil('/usr/sbin/sshd', ['-D', '-e', '-f', `${T}/sshd_config`], /Server listening/);
-
-  // The controllers that the mounts start are recognized by this rig's home folder in their arguments.
-  rig.controllers = () =>
-    readdirSync('/proc').filter((pid) => {
-      try {
-        return readFileSync(`/proc/${pid}/cmdline`, 'latin1').includes(`--no-listen\0--log-file\0${T}/home/`);
-      } catch {
-        return false;
-      }
-    });
-  rig.cleanups.push(async () => {
-    for (const pid of rig.controllers())
-      await eventually(() => !isRunning(pid) || !process.kill(Number(pid), 'SIGKILL'));
-  });
-  return rig;
-}
+import { sshRig } from '../support/ssh.js';
 
 t.test('a mount over ssh starts one lasting controller, and reconnects by itself', async (t) => {
   const rig = await sshRig(t);

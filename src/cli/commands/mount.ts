@@ -10,7 +10,8 @@ import { type CachingFlags, cachingOptionsOf } from '../flags.js';
 import { announceReady, untilStopSignal } from '../lifecycle.js';
 import { describeUnsent, warn } from '../output.js';
 
-type MountFlags = CachingFlags & Pick<MountOptions, 'driver' | 'allowOther' | 'noexec' | 'onConflict'>;
+type MountFlags = CachingFlags &
+  Pick<MountOptions, 'driver' | 'allowOther' | 'allowRoot' | 'noexec' | 'sync' | 'autoUnmount' | 'onConflict'>;
 
 /** Serves the mount in this process, until the mount ends. */
 export async function run(source: string, mountpoint: string, flags: MountFlags): Promise<void> {

@@ -13,6 +13,7 @@ interface ServeFlags extends Omit<ServeOptions, 'folder' | 'log' | 'listen'>, Lo
   poll?: number;
   expireAfter?: number;
   maxJournal?: number;
+  exitWhenIdle?: number;
 }
 
 export async function run(folder: string | undefined, flags: ServeFlags): Promise<void> {
@@ -20,7 +21,16 @@ export async function run(folder: string | undefined, flags: ServeFlags): Promis
   const stopped = untilStopSignal();
   const log = await openLog(flags.logLevel, flags.logFile);
   const limits = { scanIntervalMs: flags.poll, maxAbsenceMs: flags.expireAfter, maxJournalBytes: flags.maxJournal };
-  const server = await serve({ ...flags, ...limits, listen: flags.listen === false ? [] : flags.listen, folder, log });
+  const listen = flags.listen === false ? [] : flags.listen;
+  const server = await serve({
+    ...flags,
+    ...limits,
+    exitWhenIdleMs: flags.exitWhenIdle,
+    listen,
+    folder,
+    log,
+    isOwnProcess: true,
+  });
   const lines = server.addresses.map((address) => `serving ${showText(folder ?? flags.upstream ?? '')} on ${address}`);
   const tlsAddress = server.addresses
     .find((address) => address.startsWith('tls:'))
@@ -31,6 +41,6 @@ export async function run(folder: string | undefined, flags: ServeFlags): Promis
     );
   if (lines.length > 0) say(lines.join('\n'));
   await announceReady();
-  await stopped;
+  await Promise.race([stopped, server.stopWanted]);
   await server.close();
 }

@@ -7,7 +7,7 @@ import { checked, native } from '../../base/native.js';
 import { commonOptions, type MountRequest, SUBTYPE } from '../driver.js';
 import { runMountProgram } from '../mount-table.js';
 
-const MOUNT_FLAGS: Partial<Record<string, number>> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8, noatime: 1024 };
+const MOUNT_FLAGS: Partial<Record<string, number>> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8, sync: 16, noatime: 1024 };
 
 /** Mounts, and resolves to the descriptor on which the kernel sends its requests. */
 export async function mountDevice(request: MountRequest): Promise<number> {

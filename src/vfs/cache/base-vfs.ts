@@ -13,11 +13,11 @@ import type { Store } from '../../store/store.js';
 import type { OpenConflict } from './open-conflict.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
-import type { Caller, Invalidations, Invalidator, NodeView } from '../filesystem.js';
+import { type Caller, type Invalidations, type Invalidator, type NodeView, ROOT_INO } from '../filesystem.js';
 import { GarbageCollector } from './gc.js';
 import { KernelCache } from './kernel-cache.js';
 import { Merger } from './merger.js';
-import { Permissions } from './permissions.js';
+import { type Appearance, Permissions } from './permissions.js';
 import { Pruner } from './pruner.js';
 
 /** At the start, a cache that can work offline waits no longer than this for its server. */
@@ -31,6 +31,7 @@ export interface CacheOptions {
   limit: CacheLimit;
   /** The user who mounted the filesystem. */
   user: Caller;
+  appearance?: Appearance;
   readOnly?: boolean;
   prefetch?: boolean;
   /** For a mode with a journal: takes what the server offers for the cached export, even if that cannot be told. */
@@ -107,7 +108,7 @@ export abstract class BaseVfs {
     const merger = new Merger(context, () => gc.request());
     const evictor: Evictor = new Evictor(context, limit, () => gc.request());
     const gc: GarbageCollector = new GarbageCollector(context, merger, evictor);
-    const permissions = new Permissions(user, () => this.identity);
+    const permissions = new Permissions(user, () => this.identity, options.appearance);
     this.shared = { merger, evictor, gc, permissions, pruner: new Pruner(context, evictor, gc) };
   }
 
@@ -219,7 +220,7 @@ export abstract class BaseVfs {
   view(ino: number): NodeView {
     this.checkUndamaged();
     const { generation, metadata } = this.context.store.nodes.get(ino);
-    const attributes = this.shared.permissions.toLocal(metadata.attributes);
+    const attributes = this.shared.permissions.toLocal(metadata.attributes, ino === ROOT_INO);
     // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
     const looksLikeHole = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
     return {

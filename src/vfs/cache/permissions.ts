@@ -1,10 +1,26 @@
-import { type AttributeChanges, type Attributes, isFolder, type NewObject, S_ISGID } from '../../base/attributes.js';
+import {
+  type AttributeChanges,
+  type Attributes,
+  isFolder,
+  type NewObject,
+  S_ISGID,
+  typeOf,
+} from '../../base/attributes.js';
 import { FsError } from '../../base/errors.js';
 import { checkChanges, type Identity, permittedObject } from '../../journal/identity.js';
 import type { Caller } from '../filesystem.js';
 
 const NOBODY = 65534;
 const MISSING_FEATURE_ERRORS = { moves: 'EXDEV', links: 'EPERM', specialFiles: 'EPERM', xattrs: 'EOPNOTSUPP' } as const;
+
+/** Owners and modes to show in place of the server's. The kernel decides by them who may do what. */
+export interface Appearance {
+  uid?: number;
+  gid?: number;
+  umask?: number;
+  /** Shows the root as the mounting user's and closed to others, so that only they and root can enter. */
+  hasPrivateRoot?: boolean;
+}
 
 /**
  * Translates user and group ids between the server and this machine. It also checks the server's permissions and
@@ -13,28 +29,29 @@ const MISSING_FEATURE_ERRORS = { moves: 'EXDEV', links: 'EPERM', specialFiles: '
 export class Permissions {
   readonly #user: Caller;
   readonly #identity: () => Identity;
+  readonly #appearance: Appearance;
 
-  constructor(user: Caller, identity: () => Identity) {
+  constructor(user: Caller, identity: () => Identity, appearance: Appearance = {}) {
+    this.#appearance = appearance;
     this.#user = user;
     this.#identity = identity;
   }
 
-  /**
-   * Shows the serving user's files as the mounting user's. Another user of the server who happens to have the mounting
-   * user's number is shown as nobody. Groups are mapped likewise.
-   */
-  toLocal(attributes: Attributes): Attributes {
-    const server = this.#identity();
-    if (server.trustIds) return attributes;
-    const map = (id: number, isServers: boolean, own: number): number => (isServers ? own : id === own ? NOBODY : id);
-    const uid = map(attributes.uid, attributes.uid === server.uid, this.#user.uid);
-    const gid = map(attributes.gid, server.groups.includes(attributes.gid), this.#user.gid);
-    return uid === attributes.uid && gid === attributes.gid ? attributes : { ...attributes, uid, gid };
+  toLocal(attributes: Attributes, isRoot = false): Attributes {
+    const mapped = this.#mapIds(attributes);
+    const { uid = mapped.uid, gid = mapped.gid, umask, hasPrivateRoot } = this.#appearance;
+    const mode = umask === undefined ? mapped.mode : typeOf(mapped.mode) | (0o777 & ~umask);
+    if (isRoot && hasPrivateRoot) return { ...mapped, uid: this.#user.uid, gid, mode: mode & ~0o077 };
+    return uid === mapped.uid && gid === mapped.gid && mode === mapped.mode ? mapped : { ...mapped, uid, gid, mode };
   }
 
   /** Translates the owner and group in `changes`. Throws if the server would refuse the changes. */
-  toServer(current: Attributes, changes: AttributeChanges): AttributeChanges {
+  toServer(current: Attributes, asked: AttributeChanges): AttributeChanges {
     const server = this.#identity();
+    // To give a file the owner that it is shown with, as "cp -p" does, must not change the one that it has.
+    const changes = { ...asked };
+    for (const kind of ['uid', 'gid'] as const)
+      if (changes[kind] !== undefined && changes[kind] === this.#appearance[kind]) changes[kind] = undefined;
     if (server.trustIds) return changes;
     const shown = this.toLocal(current);
     const map = (id: number | undefined, kind: 'uid' | 'gid'): number | undefined => {
@@ -75,5 +92,18 @@ export class Permissions {
     if (server.uid === 0 || (uid === server.uid && !isFolder(mode))) return;
     const shift = uid === server.uid ? 6 : server.groups.includes(gid) ? 3 : 0;
     if (((mode >> shift) & 0o2) === 0) throw new FsError('EACCES');
+  }
+
+  /**
+   * Shows the serving user's files as the mounting user's. Another user of the server who happens to have the mounting
+   * user's number is shown as nobody. Groups are mapped likewise.
+   */
+  #mapIds(attributes: Attributes): Attributes {
+    const server = this.#identity();
+    if (server.trustIds) return attributes;
+    const map = (id: number, isServers: boolean, own: number): number => (isServers ? own : id === own ? NOBODY : id);
+    const uid = map(attributes.uid, attributes.uid === server.uid, this.#user.uid);
+    const gid = map(attributes.gid, server.groups.includes(attributes.gid), this.#user.gid);
+    return uid === attributes.uid && gid === attributes.gid ? attributes : { ...attributes, uid, gid };
   }
 }
