@@ -8,13 +8,14 @@ import {
   privilegeBits,
   S_ISGID,
 } from '../../base/attributes.js';
+import { isTransient } from '../../base/backing-ids.js';
 import type { Range } from '../../base/bytes.js';
 import { FsError, unless } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { checkChanges, permittedObject } from '../../journal/identity.js';
 import { refOf } from '../../journal/operations.js';
 import { progressMark } from '../../journal/progress-mark.js';
-import type { TreeFile } from '../../tree/tree.js';
+import type { TreeFile, TreeStat } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 import { copyFile } from './copy-file.js';
 import { appendWhole } from './torn-appends.js';
@@ -80,10 +81,11 @@ export class Editor {
   async create(entry: LocatedEntry, what: NewObject, time?: bigint): Promise<KnownObject> {
     const { folder, name } = entry;
     const permitted = permittedObject(this.#context.identity, what);
+    let backingId: string | undefined;
     await this.#edit({ entries: [entry] }, async () => {
       await folder.node.create(name, permitted);
       try {
-        await this.finishCreating(entry, what, time);
+        backingId = await this.finishCreating(entry, what, time);
       } catch (error) {
         await folder.node.unlink(name, isFolder(what.mode));
         throw error;
@@ -92,18 +94,21 @@ export class Editor {
     const { catalog } = this.#context.state;
     const created = catalog.get(catalog.entry(folder.id, name) ?? 0);
     if (!created) throw new FsError('ENOENT');
+    // While the job waited for its turn, a program on the server may have put another object there.
+    if (this.#context.jobs.wasSuspended && created.backingId !== backingId && !isTransient(created.backingId))
+      throw new FsError('EEXIST');
     // Other kinds of object cannot be opened, and reach the disk with their folder.
     if (isFile(what.mode) || isFolder(what.mode)) this.#context.durability.unflushed.noteObject(created.id);
     return created;
   }
 
-  /** Gives a new object its owner, its times, and the permission bits that the umask may have removed. */
-  async finishCreating({ folder, name }: LocatedEntry, what: NewObject, time?: bigint): Promise<void> {
+  /** Gives a new object its owner, its times, and the permission bits that the umask may have removed. Resolves to its backing id. */
+  async finishCreating({ folder, name }: LocatedEntry, what: NewObject, time?: bigint): Promise<string> {
     const { mode, uid, gid } = permittedObject(this.#context.identity, what);
     const node = await folder.node.child(name);
     if (!node) throw new FsError('ENOENT');
     try {
-      const made = (await node.stat()).attributes;
+      const { backingId, attributes: made } = await node.stat();
       const wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
       // A server that is not root, or a filesystem without Unix modes, refuses these changes. The object is usable
       // anyway.
@@ -112,6 +117,7 @@ export class Editor {
       if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS))
         await unless(['EPERM'], node.change({ mode: wanted }));
       await unless(['EPERM'], node.change({ atime: time, mtime: time }));
+      return backingId;
     } finally {
       node.close();
     }
@@ -288,28 +294,38 @@ export class Editor {
     });
     // Other jobs could not find their way to anything below a folder that is being renamed.
     const movesFolder = movedFrom && isFolder(state.catalog.get(idAt(movedFrom) ?? 0)?.metadata.attributes.mode ?? 0);
+    // The job may get its turn back long after the work has ended. What changes in between is another writer's doing.
+    let statAtEnd: TreeStat | undefined;
+    const workAndLook = async (): Promise<void> => {
+      try {
+        await work();
+      } finally {
+        outside.discardOwn(
+          subjects.map(({ id }) => id),
+          claim.entries.map(refOf),
+        );
+      }
+      if (entries.length === 0) statAtEnd = await subjects[0]?.node.stat();
+    };
     this.checkWritable();
     claims.checkUnclaimed(claim.changed);
     try {
-      await jobs.whileWaiting(work(), claim, !movesFolder);
+      await jobs.whileWaiting(workAndLook(), claim, !movesFolder);
     } finally {
       if (movedFrom) reconciler.identities.noteMovedFrom({ folder: movedFrom.folder.id, name: movedFrom.name });
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
       for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
       durability.flushSoon();
-      outside.discardOwn(
-        subjects.map(({ id }) => id),
-        claim.entries.map(refOf),
-      );
       for (const { folder, name } of entries) {
         const named = await reconciler.reconcileEntry(folder, name, { cause });
         this.#noteAuthor(folder.id, name);
         if (named) this.#noteAuthor(named.id);
       }
       for (const object of subjects) {
-        const { nlink } = (await reconciler.reconcile(object, cause)).metadata.attributes;
+        const { nlink } = (await reconciler.reconcile(object, cause, statAtEnd)).metadata.attributes;
         if (nlink === 0) durability.unflushed.forgetObject(object.id);
         this.#noteAuthor(object.id);
+        if (statAtEnd && jobs.wasSuspended) await reconciler.reconcile(object, { cache: NO_CACHE, content: 'same' });
       }
       for (const { folder } of entries) await reconciler.reconcile(folder, cause);
       for (const id of claim.missedWrites) outside.noteWritten(id);

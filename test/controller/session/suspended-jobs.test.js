@@ -198,6 +198,48 @@ t.test('an outside write under a new name is seen, though it leaves the size and
   }),
 );
 
+/** Makes the call end while another cache has the turn, and has a program on the server make its edit only then. */
+async function editAfter(world, b, call, change, edit) {
+  const resume = await hangIn(world, call, change);
+  const resumeOther = await hangIn(world, 'rename', () => b.rename('there', 'yonder'));
+  resume();
+  await world.pause(1000);
+  world.outside(edit);
+  await world.pause(1000);
+  resumeOther();
+}
+
+t.test('an outside write is seen that follows a write whose job has yet to get its turn back', (t) =>
+  run(async (world, a, b) => {
+    const overwrite = (at) => writeFileSync(at('here/f'), 'OLD', { flag: 'r+' });
+    await editAfter(world, b, 'write', () => a.writeAt('here/f', 0, 'n'), overwrite);
+    t.strictSame([await converge(t, world), await a.read('here/f')], [[], 'OLD']);
+  }),
+);
+
+t.test('so is one to a file that is then renamed', (t) =>
+  run(async (world, a, b) => {
+    const overwriteAndRename = (at) => {
+      writeFileSync(at('here/f'), 'OLD', { flag: 'r+' });
+      renameSync(at('here/f'), at('here/new'));
+    };
+    await editAfter(world, b, 'write', () => a.writeAt('here/f', 0, 'n'), overwriteAndRename);
+    t.strictSame([await converge(t, world), await a.read('here/new')], [[], 'OLD']);
+  }),
+);
+
+t.test('a file that has replaced a new one, whose job has yet to get its turn back, is not written over', (t) =>
+  run(async (world, a, b) => {
+    const replace = (at) => {
+      writeFileSync(at('here/temporary'), 'theirs');
+      renameSync(at('here/temporary'), at('here/new'));
+    };
+    await editAfter(world, b, 'create', () => a.write('here/new', 'ours'), replace);
+    await converge(t, world);
+    t.strictSame(texts(world), ['elsewhere', 'old', 'other', 'ours', 'theirs']);
+  }),
+);
+
 t.test('a file and its folder may be removed on the server while a write to it hangs', (t) =>
   run(async (world, a, b) => {
     const resume = await hangIn(world, 'write', () => a.writeAt('here/f', 0, 'new'));
