@@ -197,9 +197,10 @@ export class Sequencer {
     const outcome = await this.#context.durability
       .sync()
       .catch((error: unknown) => refusalOf(toFsError(error), shipment.sequence));
+    const checkSettled = this.#context.outside.newSettledCheck();
     return this.#context.jobs.run(() => {
       if (shipment.sequence <= this.#requireCache().applied) return true;
-      this.#context.outside.checkSettled();
+      checkSettled();
       return this.#recordOutcome(this.#applierFor(shipment), shipment, outcome ?? undefined);
     });
   }

@@ -195,7 +195,7 @@ export class JobRunner {
 
   /**
    * Waits until the catalog is trusted and reflects every outside edit reported so far, and then runs the job. Edits of
-   * what a suspended job is changing are the exception: see `OutsideEdits.checkSettled`.
+   * what a suspended job is changing are the exception: see `OutsideEdits.newSettledCheck`.
    */
   run<T>(job: Job<T>): Promise<T> {
     return this.#runTrusted(job, {});

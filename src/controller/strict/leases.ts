@@ -179,7 +179,8 @@ export class Leases {
    */
   async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
     const { jobs, outside, state } = this.#context;
-    const offset = await jobs.run(() => (outside.checkSettled(), state.lastChangeFor(session.cache, stored)));
+    const checkSettled = outside.newSettledCheck();
+    const offset = await jobs.run(() => (checkSettled(), state.lastChangeFor(session.cache, stored)));
     if (offset > stored) session.sendPosition();
     return offset;
   }

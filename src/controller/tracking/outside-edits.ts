@@ -91,9 +91,16 @@ export class OutsideEdits {
     return this.#pending.some((event) => !this.#claimOn(event));
   }
 
-  /** For a job that promises a client every earlier edit. Throws `Busy` if `settle` has had to hold an event back. */
-  checkSettled(): void {
-    for (const event of this.#pending) this.#claims.waitFor(this.#claimOn(event));
+  /**
+   * For a job that promises a client every earlier edit. The returned check throws `Busy` while `settle` holds back an event
+   * that it held at the first check. Later events do not count, since with two busy writers some are always held.
+   */
+  newSettledCheck(): () => void {
+    let earlier: Set<TreeEvent> | undefined;
+    return () => {
+      earlier ??= new Set(this.#pending);
+      for (const event of this.#pending) if (earlier.has(event)) this.#claims.waitFor(this.#claimOn(event));
+    };
   }
 
   /** Reconciles every edit that has been reported so far. Call it within a job. */
@@ -177,14 +184,15 @@ export class OutsideEdits {
     );
   }
 
-  /** Leaves one of each event that is held back, and returns the rest. */
+  /** Leaves the first of each event that is held back, and returns the rest. */
   #takePending(): TreeEvent[] {
     this.#collect();
     if (this.#pending.length === 0) return [];
     const [taken, held] = [[] as TreeEvent[], new Map<string, TreeEvent>()];
     for (const event of this.#pending) {
-      if (this.#claimOn(event)) held.set(`${event.kind} ${entryRef(event.folder, event.name)}`, event);
-      else taken.push(event);
+      const likeness = this.#claimOn(event) && `${event.kind} ${entryRef(event.folder, event.name)}`;
+      if (!likeness) taken.push(event);
+      else if (!held.has(likeness)) held.set(likeness, event);
     }
     this.#pending = [...held.values()];
     return taken;

@@ -240,6 +240,27 @@ t.test('a file that has replaced a new one, whose job has yet to get its turn ba
   }),
 );
 
+t.test('a sync does not wait for writes that begin after it', (t) =>
+  run(
+    async (world, a, b, c) => {
+      world.hooks.delay = (name) => (name === 'after write' ? world.pause(70) : undefined);
+      let isWriting = true;
+      const keepWriting = async (cache, path, delayMs) => {
+        await world.pause(delayMs);
+        for (let offset = 0; isWriting; offset += 2) await cache.writeAt(path, offset, 'x').then(() => world.pause(50));
+      };
+      const writers = [keepWriting(a, 'here/f', 0), keepWriting(b, 'here/other', 35)];
+      await world.pause(500);
+      await c.write('there/g', 'new');
+      t.ok(await hasEnded(world, c.vfs.sync()));
+      isWriting = false;
+      await Promise.all(writers);
+      t.strictSame(await converge(t, world), []);
+    },
+    { caches: 3 },
+  ),
+);
+
 t.test('a file and its folder may be removed on the server while a write to it hangs', (t) =>
   run(async (world, a, b) => {
     const resume = await hangIn(world, 'write', () => a.writeAt('here/f', 0, 'new'));
