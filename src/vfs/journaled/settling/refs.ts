@@ -116,8 +116,14 @@ export class RefSettlement {
     else if (base) releaseOriginal(this.#tools, base, false);
     this.settled.push(base?.ino ?? MISSING, ours?.ino ?? MISSING);
     if (!ours) return;
-    if (theirs && isInPlace) return revision.bind(ours.ino, theirs, false);
-    if (theirs) return adoptNew(this.#tools, ours, theirs, theirs.state.attributes.mode, false);
+    // Our node would take the place of any other that stands for their file, and cancel the work on that one.
+    const other = theirs ? store.nodes.withId(idOf(theirs)) : undefined;
+    const isSpokenFor =
+      other && other.ino !== ours.ino && other.ino !== base?.ino && store.oplog.index.countOnNode(other.ino) > 0;
+    if (theirs && !isSpokenFor) {
+      if (isInPlace) return revision.bind(ours.ino, theirs, false);
+      return adoptNew(this.#tools, ours, theirs, theirs.state.attributes.mode, false);
+    }
     if (!isInPlace) revision.withdraw(ours.ino);
     merger.setEntry(entry, MISSING);
     merger.lose(store.nodes.get(ours.ino));

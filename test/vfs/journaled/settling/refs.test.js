@@ -152,3 +152,11 @@ for (const [what, branches, kinds] of [
     result: { ...EMPTY, 'packed-refs': packed(branches), 'refs/heads/keep': THEIRS },
     kinds,
   });
+
+const RELEASED = packed({ release: THEIRS });
+acrossGap('our work on another file is not dropped because they have linked that file as packed-refs', {
+  files: { ...LOOSE, 'packed-refs': packed({}), spare: RELEASED },
+  mine: (cache) => packHere(cache, { main: MINE }).then(() => cache.link('spare', 'second')),
+  theirs: (at) => fs.rmSync(at('packed-refs')) ?? fs.linkSync(at('spare'), at('packed-refs')),
+  result: { ...EMPTY, 'packed-refs': RELEASED, [MAIN]: MINE, spare: RELEASED, second: RELEASED },
+});
