@@ -43,6 +43,9 @@ type Columns = [id: number, sequence: number | null, parkedErrno: number | null,
 /** Told of the first operation that a revision affects, and whether that has been cancelled. */
 export type RevisionListener = (id: number, isCancelled: boolean) => void;
 
+/** See `Oplog.sparingShipped`. */
+export class InFlight extends Error {}
+
 /** Lower than the id of any operation. */
 export const BEFORE_ALL = -Number.MAX_SAFE_INTEGER;
 
@@ -63,6 +66,7 @@ export class Oplog {
   readonly #header: Header;
   readonly #get: Statement<Columns>;
   readonly #has: Statement<number>;
+  readonly #isShipped: Statement<number>;
   readonly #firstId: Statement<number | null>;
   readonly #firstShippedId: Statement<number | null>;
   readonly #after: Statement<Columns>;
@@ -82,6 +86,7 @@ export class Oplog {
   /** The last row of the oplog, if it is as it was appended or rewritten. A file's calls come in runs, and each asks for it. */
   #newest: OplogRow | undefined;
   #onRevised: RevisionListener | undefined;
+  #sparesShipped = false;
   #revision = 0;
   #rewrites = 0;
   #lastId = 0;
@@ -93,6 +98,7 @@ export class Oplog {
       database.prepareRows(`SELECT id, sequence, refusal, body, is_hole FROM operations ${rest}`);
     this.#get = select('WHERE id = ?');
     this.#has = database.prepareColumn('SELECT 1 FROM operations WHERE id = ?');
+    this.#isShipped = database.prepareColumn('SELECT 1 FROM operations WHERE id = ? AND sequence IS NOT NULL');
     this.#firstId = database.prepareColumn('SELECT min(id) FROM operations');
     this.#firstShippedId = database.prepareColumn(
       'SELECT min(id) FROM operations INDEXED BY operations_shipped WHERE sequence IS NOT NULL',
@@ -215,8 +221,19 @@ export class Oplog {
     return this.#add(-++this.#lastId, operation);
   }
 
+  /** Runs work that may not foresee what it changes. Cancelling or rewriting a shipped operation throws `InFlight` in it. */
+  sparingShipped(work: () => void): void {
+    this.#sparesShipped = true;
+    try {
+      work();
+    } finally {
+      this.#sparesShipped = false;
+    }
+  }
+
   /** Replaces an operation, and keeps its position in the oplog. */
   rewrite({ id, operation: old }: OplogRow, operation: Operation): void {
+    this.#checkSpared(id);
     this.#rewrite.run(subjectOf(operation), seal(operationLayout, operation), id);
     this.#newest = this.#newest?.id === id ? { ...this.#newest, operation } : undefined;
     this.#prepareUndo(operation);
@@ -240,6 +257,7 @@ export class Oplog {
 
   /** Removes an operation that was never shipped. */
   cancel(row: OplogRow): void {
+    this.#checkSpared(row.id);
     this.finish(row);
     this.#noteRevised(row.id, true);
   }
@@ -280,6 +298,10 @@ export class Oplog {
     this.#setRefusal.run(errno, id);
     this.#forgetIfNewest(id);
     this.#noteRevised(id);
+  }
+
+  #checkSpared(id: number): void {
+    if (this.#sparesShipped && this.#isShipped.get(id)) throw new InFlight(`operation ${id} has been shipped`);
   }
 
   #noteRewritten(id: number): void {

@@ -18,6 +18,7 @@ import {
 } from './databases.js';
 import { Disk } from './disk.js';
 import { FileTimes } from './file-times.js';
+import { checkInFlight } from './in-flight.js';
 import { killableTree } from './killable-tree.js';
 import { checkRewinds } from './rewinds.js';
 import { Time } from './time.js';
@@ -43,6 +44,7 @@ class Cache extends VfsClient {
     const clock = world.time.clock(this.life);
     this.store = new Store(this.path, clock);
     checkRewinds(this.store);
+    checkInFlight(this.store, (error) => world.bugs.push(error));
     onDurable(this.path, () => this.onDurable?.());
     const defaults = { limit: { bytes: 1 << 30 }, user: USER, host: this.name };
     this.vfs = new (this.settings?.strict ? StrictVfs : JournaledVfs)({

@@ -13,7 +13,7 @@ import { isFile, isFolder } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
 import { parseIdentity } from '../../../journal/identity.js';
-import { type Operation, type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
+import { type Operation, type Entry, entriesOf, nodesOf, sameEntry } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
@@ -285,12 +285,16 @@ export class OplogRewriter {
     this.#merger.markStale(ino);
   }
 
-  /** Moves the operations and entries of a second node of the same folder to `ino`, and marks that node as lost. */
+  /**
+   * Moves the operations and entries of a second node of the same folder to `ino`, and marks that node as lost. Both stand
+   * for one object on the server, so an operation in flight still says what was shipped.
+   */
   #mergeDuplicate(ino: number, duplicate: number): void {
     const { store } = this.#context;
     const { oplog, entries } = store;
     const swap = (node: number): number => (node === duplicate ? ino : node);
     for (const row of oplog.index.countOnNode(duplicate) ? oplog.all() : []) {
+      if (!nodesOf(row.operation).includes(duplicate)) continue;
       const moved = withEntries(row.operation, ({ folder, name }) => ({ folder: swap(folder), name }));
       const acting = 'node' in moved ? { ...moved, node: swap(moved.node) } : moved;
       oplog.rewrite(

@@ -43,6 +43,7 @@ function keepTheirs(tools: Tools, repository: number, files: RepositoryFile[]): 
 /** folders.ts then puts the repository's own folder back, and records the conflict. */
 function restoreOurs(tools: Tools, repository: number, files: RepositoryFile[]): number[] {
   const { store, local, remote, revision, rewriter, recorder } = tools;
+  revision.begin();
   const gone = files.filter(({ base, ours, theirs }) => base && ours && theirs === null);
   const whole = gone.filter(({ ours }) => store.isWhole(ours as CachedNode));
   const settled = whole.flatMap(({ entry, base, ours }) => {

@@ -211,11 +211,13 @@ export class Revision {
    * Stores what the server has for every name and node that the oplog no longer changes, and has it rechecked where the
    * survey may be out of date. Returns the ids of the operations that this revision has appended.
    */
-  finish(survey: Survey): number[] {
+  finish(survey: Survey, surveyed: LocalChanges): number[] {
     const { nodes, oplog, header } = this.#context.store;
     for (const ino of this.#local.inos) {
       this.#inos.add(ino);
-      if (nodes.get(ino).baseEntry) nodes.update(ino, { baseEntry: undefined });
+      // Work that began during the round has not been compared, and the next round needs the name for that.
+      const isSettled = surveyed.rowsOf(ino).length > 0 || this.isRecreated(ino) || !oplog.index.countOnNode(ino);
+      if (nodes.get(ino).baseEntry && isSettled) nodes.update(ino, { baseEntry: undefined });
     }
     for (const node of this.#rebound) if (survey.object(node) && !nodes.withId(node.id)) this.#unhideNames(node);
     if (!this.hasBegun && this.#local.rechecks.length === 0 && this.#entries.size === 0) return [];

@@ -1,9 +1,9 @@
 /** One round of settling, step by step. Programs go on working between the steps. */
 import { sleep } from '../../../base/clock.js';
 import type { Page } from '../../../journal/messages.js';
-import { changesNothing, nodesOf, type Operation } from '../../../journal/operations.js';
+import { changesNothing, type Entry, nodesOf, type Operation } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
-import type { OplogRow } from '../../../store/oplog.js';
+import { InFlight, type OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import type { Shipping } from '../write/settling.js';
 import { relocate } from './relocation.js';
@@ -44,6 +44,10 @@ export class Round {
 
   noteApplied(operation: Operation): void {
     this.#settlement?.remote.survey.noteApplied(operation);
+  }
+
+  noteHeld(entry: Entry): void {
+    this.shipping.holdSet(entry);
   }
 
   /** Resolves to whether any work has been changed. */
@@ -109,13 +113,28 @@ export class Round {
       store,
       settlement.local.rows.filter(({ id }) => oplog.has(id)),
     );
+    let hasMetInFlight = false;
     for (let seenId = this.#lastId; ; seenId = oplog.lastId) {
       await sleep(clock, 0);
       if (!this.session.isOpen) return false;
       for (const row of oplog.all(seenId)) if (!known.has(row.id)) slices.noteLater(row);
       const ids = slices.next();
-      if (ids.length === 0) return slices.hasDeferred;
-      this.#revise(settlement, current(ids), { files: true, folders: false });
+      if (ids.length === 0) return slices.hasDeferred || hasMetInFlight;
+      if (!this.#tryToReviseSlice(settlement, current(ids))) hasMetInFlight = true;
+    }
+  }
+
+  /**
+   * Slices and shipping judge by names, which can change during the round. Returns false, with nothing changed, if the
+   * slice turns out to concern an operation in flight.
+   */
+  #tryToReviseSlice(settlement: Settlement, rows: OplogRow[]): boolean {
+    try {
+      this.context.store.oplog.sparingShipped(() => this.#revise(settlement, rows, { files: true, folders: false }));
+      return true;
+    } catch (error) {
+      if (error instanceof InFlight) return false;
+      throw error;
     }
   }
 

@@ -167,7 +167,7 @@ export class Settlement {
     if (steps.files) this.#reviseFiles(tools, reread);
     if (steps.folders) new FolderSettlement(reread()).run();
     const hasChanged = revision.hasBegun;
-    return { appended: revision.finish(survey), hasChanged };
+    return { appended: revision.finish(survey, this.local), hasChanged };
   }
 
   #reviseFiles(tools: Tools, reread: () => Tools): void {

@@ -31,6 +31,8 @@ export class ConflictSettler implements Settler {
   #round: Round | undefined;
   #fruitlessRounds = 0;
   #isDue = false;
+  /** A round surveys only the work that it began with, so what is requested during one takes another. */
+  #isDueAfterRound = false;
   #awaitsJournal = false;
   #isRevising = false;
 
@@ -42,7 +44,7 @@ export class ConflictSettler implements Settler {
   }
 
   get isDue(): boolean {
-    return this.#isDue || this.#awaitsJournal;
+    return this.#isDue || this.#isDueAfterRound || this.#awaitsJournal;
   }
 
   /** Only the journal of the gap tells whether settling is due. */
@@ -75,12 +77,15 @@ export class ConflictSettler implements Settler {
   }
 
   request(): void {
-    this.#isDue ||= !this.#isRevising && this.#hasWork();
+    if (this.#isRevising || !this.#hasWork()) return;
+    this.#isDue = true;
+    this.#isDueAfterRound = true;
   }
 
   mustHold(entry: Entry, change: ServerChange): boolean {
     const isHeld = !this.#isRevising && this.#hasWork() && this.#guard.mustHold(entry, change);
     this.#isDue ||= isHeld;
+    if (isHeld) this.#round?.noteHeld(entry);
     return isHeld;
   }
 
@@ -110,6 +115,7 @@ export class ConflictSettler implements Settler {
       },
     });
     this.#round = round;
+    this.#isDueAfterRound = false;
     try {
       this.#fruitlessRounds = (await round.run()) ? 0 : this.#fruitlessRounds + 1;
     } finally {

@@ -3,27 +3,25 @@
  * that share a node, a name, a database or a repository stay in one slice.
  */
 import { pushTo } from '../../../base/maps.js';
-import { entriesOf, refOf, subjectsOf } from '../../../journal/operations.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
-import { databaseOf, repositoryOf } from '../../cache/file-sets.js';
+import { GroupKeys } from '../write/group-keys.js';
 
 /** Settling this many operations takes some tens of milliseconds. */
 const SLICE_OPERATIONS = 32;
 
 export class Slices {
-  readonly #store: Store;
-  readonly #repositories = new Map<number, number | undefined>();
-  /** A union-find forest of keys, each of which stands for a node, a name or a set. */
+  readonly #keys: GroupKeys;
+  /** A union-find forest of keys. */
   readonly #parents = new Map<string, string>();
   /** By root key: the ids of the operations that are still to be settled. */
   readonly #groups = new Map<string, number[]>();
   #hasDeferred = false;
 
   constructor(store: Store, rows: OplogRow[]) {
-    this.#store = store;
+    this.#keys = new GroupKeys(store);
     const firstKeys = rows.map((row) => {
-      const [first = '', ...others] = this.#keysOf(row);
+      const [first = '', ...others] = this.#keys.of(row.operation);
       for (const key of others)
         if (this.#rootOf(key) !== this.#rootOf(first)) this.#parents.set(this.#rootOf(key), this.#rootOf(first));
       return first;
@@ -38,7 +36,8 @@ export class Slices {
 
   /** Call it for each operation that has been appended since the slices were cut. */
   noteLater(row: OplogRow): void {
-    for (const key of this.#keysOf(row)) if (this.#groups.delete(this.#rootOf(key))) this.#hasDeferred = true;
+    for (const key of this.#keys.of(row.operation))
+      if (this.#groups.delete(this.#rootOf(key))) this.#hasDeferred = true;
   }
 
   /** The ids of the next slice, in oplog order. Empty once there is none. */
@@ -50,23 +49,6 @@ export class Slices {
       this.#groups.delete(root);
     }
     return ids.sort((one, other) => one - other);
-  }
-
-  #keysOf({ operation }: OplogRow): string[] {
-    const store = this.#store;
-    const [inos, named] = [subjectsOf(operation), entriesOf(operation)];
-    const own =
-      named.length > 0 ? [] : inos.flatMap((ino) => [store.entryOf(ino), store.nodes.get(ino).baseEntry ?? []].flat());
-    return [
-      ...inos.map(String),
-      ...[...named, ...own].map((entry) => this.#repositoryKey(entry.folder) ?? refOf(databaseOf(entry))),
-    ];
-  }
-
-  #repositoryKey(folder: number): string | undefined {
-    if (!this.#repositories.has(folder)) this.#repositories.set(folder, repositoryOf(this.#store, folder)?.repository);
-    const repository = this.#repositories.get(folder);
-    return repository === undefined ? undefined : `repository ${repository}`;
   }
 
   #rootOf(key: string): string {

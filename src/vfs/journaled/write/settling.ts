@@ -1,4 +1,4 @@
-import type { Operation, Refusal } from '../../../journal/operations.js';
+import type { Entry, Operation, Refusal } from '../../../journal/operations.js';
 import type { Session } from '../../../remote/session.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -13,7 +13,8 @@ export interface Settler {
   noteApplied(operation: Operation): void;
   /**
    * Compares the oplog with the server, and rewrites it. No operation of this session is in flight at the call. Those that
-   * the oplog holds then are not shipped until the end, nor are rechecks, nor whatever depends on either. Others are.
+   * the oplog holds then are not shipped until the end, nor are rechecks, nor whatever depends on the former
+   * or may be settled with them (round-scope.ts). Others are, and must not be changed while they are in flight.
    */
   settle(session: Session, shipping: Shipping): Promise<void>;
 }
@@ -24,6 +25,8 @@ export interface Shipping {
   unship(): void;
   /** These new operations wait for the end too, and are then sent in the background, since nobody waits for them. */
   defer(ids: number[]): void;
+  /** The server has changed this member of a set, so the work on that set waits for the end too. */
+  holdSet(member: Entry): void;
   /** Ships nothing more until the end. Resolves once no operation is in flight, or the session has ended. */
   pause(): Promise<void>;
 }
@@ -48,6 +51,7 @@ export class Settling {
         hasEarlierNumbers = false;
       },
       defer: (ids) => writeback.defer(ids),
+      holdSet: (member) => writeback.holdSet(member),
       pause: () => {
         this.stopOvertaking();
         return link.changed.until(

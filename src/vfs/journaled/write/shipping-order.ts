@@ -9,7 +9,7 @@
  * sequence numbers and that of the ids give the same result, which recovery relies on.
  */
 import { FsError, hasCode } from '../../../base/errors.js';
-import { changesNothing } from '../../../journal/operations.js';
+import { changesNothing, type Entry } from '../../../journal/operations.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { Backlog } from './backlog.js';
@@ -17,6 +17,7 @@ import { GrowthFirst } from './growth-first.js';
 import type { Holds } from './holds.js';
 import { OperationSets, victimOf } from './operation-sets.js';
 import { dropRemovedWork } from './removed-work.js';
+import { RoundScope } from './round-scope.js';
 import { type Obstacle, type Waiter, WaitingOperations } from './waiting.js';
 
 /** The controller gets through this many small operations in about a round trip, and an fsync queues behind them. */
@@ -55,8 +56,8 @@ export class ShippingOrder {
   readonly #backlogInFlight = new Set<number>();
   /** The removals of files whose parked work was dropped. They may be what frees the room for the rest of their set. */
   readonly #freeRemovals = new Set<number>();
-  /** While the oplog is being settled: the id of the last operation that this began with. */
-  #settlingThrough: number | undefined;
+  /** Present while the oplog is being settled. */
+  #round: RoundScope | undefined;
   #pass: Pass;
 
   constructor(context: Context, parts: Dependencies) {
@@ -72,7 +73,7 @@ export class ShippingOrder {
   }
 
   get hasBacklog(): boolean {
-    return this.#settlingThrough !== undefined || this.#background.size + this.#backlogInFlight.size > 0;
+    return this.#round !== undefined || this.#background.size + this.#backlogInFlight.size > 0;
   }
 
   /** Whether any operation may be waiting only for its turn. */
@@ -95,14 +96,19 @@ export class ShippingOrder {
   /** The node's hold has started, or has been released. */
   noteHoldChanged(ino: number): void {
     const first = this.#context.store.oplog.ofNode(ino).find(({ parkedErrno }) => parkedErrno !== null);
-    if (this.#settlingThrough !== undefined) this.restart();
+    if (this.#round !== undefined) this.restart();
     else if (first) this.#noteRevised(first.id, false);
   }
 
-  /** All that the oplog holds now stays unshipped until `endSettling`, and so does whatever depends on it. */
+  /** All that the oplog holds now stays unshipped until `endSettling`, and so does whatever depends on it or may be settled with it. */
   beginSettling(): void {
-    this.#settlingThrough = this.#context.store.oplog.lastId;
+    this.#round = new RoundScope(this.#context.store);
     this.restart();
+  }
+
+  /** While the oplog is being settled, no more work on the entry's database or repository is shipped. */
+  holdSet(member: Entry): void {
+    this.#round?.addSet(member);
   }
 
   defer(ids: number[]): void {
@@ -110,7 +116,7 @@ export class ShippingOrder {
   }
 
   endSettling(): void {
-    this.#settlingThrough = undefined;
+    this.#round = undefined;
     this.restart();
   }
 
@@ -142,8 +148,9 @@ export class ShippingOrder {
         if (obstacle && this.#getAround(row, obstacle)) return this.#parts.wake();
         const isDue = !obstacle && !this.#belongsInBacklog(row);
         if (isDue && (limit-- <= 0 || this.#mustAwaitRest(row))) return;
-        if (isDue && this.#settlingThrough === undefined && this.#growthFirst.reorder(row)) return this.#parts.wake();
+        if (isDue && this.#round === undefined && this.#growthFirst.reorder(row)) return this.#parts.wake();
         pass.cursor = row.id;
+        if (!isDue) this.#round?.add(row.operation);
         if (isDue) yield row;
         else if (own) pass.waiting.addParked(row, own);
         else if (cause) pass.waiting.addBehind(row, cause);
@@ -153,7 +160,7 @@ export class ShippingOrder {
         }
       }
     }
-    if (this.#settlingThrough === undefined) yield* this.#dueInBacklog(limit);
+    if (this.#round === undefined) yield* this.#dueInBacklog(limit);
   }
 
   *#dueInBacklog(limit: number): Generator<OplogRow> {
@@ -178,7 +185,7 @@ export class ShippingOrder {
   #currentPass(): Pass {
     const pass = this.#pass;
     // Settling rewrites only what is in the backlog already, so one pass lasts for all of it.
-    const revised = this.#settlingThrough === undefined ? pass.revised : undefined;
+    const revised = this.#round === undefined ? pass.revised : undefined;
     const mustRestart = revised && (revised.fromId === BEFORE_ALL || pass.hasUsedBacklog || this.#background.size > 0);
     if (pass.isAbandoned || mustRestart) {
       for (const id of this.#background) if (!this.#context.store.oplog.has(id)) this.#background.delete(id);
@@ -219,7 +226,7 @@ export class ShippingOrder {
   /** Returns true if the oplog was rewritten, because the operation is a remedy for the obstacle. */
   #getAround(row: OplogRow, { errno }: Obstacle): boolean {
     const { blocked } = this.#pass.waiting;
-    if (this.#settlingThrough !== undefined) return false;
+    if (this.#round !== undefined) return false;
     const victim = victimOf(row.operation);
     if (victim && blocked.causeOfNode(victim) && dropRemovedWork(this.#context.store, victim, row)) {
       this.#freeRemovals.add(row.id);
@@ -236,12 +243,14 @@ export class ShippingOrder {
   #belongsInBacklog({ id, operation }: OplogRow): boolean {
     const { backlog } = this.#pass;
     // A recheck may be holding back a record that settling has yet to see.
-    if (operation.kind !== 'sync' && changesNothing(operation) && this.#settlingThrough !== undefined) return true;
-    if (operation.kind !== 'sync')
-      return id <= (this.#settlingThrough ?? BEFORE_ALL) || this.#background.has(id) || backlog.blocks(operation);
+    if (operation.kind !== 'sync' && changesNothing(operation) && this.#round !== undefined) return true;
+    if (operation.kind !== 'sync') {
+      if (id <= (this.#round?.lastId ?? BEFORE_ALL) || this.#background.has(id)) return true;
+      return backlog.blocks(operation) || this.#round?.covers(operation) === true;
+    }
     const files = this.#parts.filesOfSync(id);
     if (files) return files.some((ino) => backlog.concerns(ino));
-    return backlog.first !== undefined || this.#settlingThrough !== undefined;
+    return backlog.first !== undefined || this.#round !== undefined;
   }
 
   /** Whether the operation is an append whose last write(2) may not have arrived in full (appends.ts). */

@@ -365,6 +365,7 @@ export class Writeback {
     const settling = (this.#settling = new Settling(this.#context, this.#settler, session, {
       unship: () => this.#unshipAll(),
       defer: (ids) => this.#order.defer(ids),
+      holdSet: (member) => this.#order.holdSet(member),
     }));
     settling.done.then(
       () => {

@@ -283,7 +283,7 @@ t.test('work behind a refused operation is shipped again, even if that one was c
       throw new FsError('EPERM');
     };
     while (oplog.shipped(0, Infinity).length < 2) await world.pause(1);
-    cache.store.transaction(() => oplog.cancel(oplog.shipped(0, Infinity)[0]));
+    cache.store.transaction(() => oplog.finish(oplog.shipped(0, Infinity)[0]));
     await world.pause(1000);
     await cache.vfs.sync();
     t.strictSame(world.snapshot(), { f: 'base', g: 'ours' });
