@@ -15,6 +15,12 @@ import { takeOut } from '../write/coalescing.js';
 import { type LocalChanges } from './local-changes.js';
 import type { Found, Survey } from './survey.js';
 
+/** Whether the object may have a name other than the node's last entry. With one link left, that may be an earlier one. */
+function hasOtherNames(node: CachedNode, found: Found, survey: Survey): boolean {
+  const occupant = survey.occupant(node.lastEntry);
+  return found.state.attributes.nlink > 1 || !occupant || idOf(occupant) !== node.id;
+}
+
 export class Revision {
   readonly #context: Context;
   readonly #merger: Merger;
@@ -266,7 +272,7 @@ export class Revision {
     const found = survey.object(node);
     const isUnlinked = node.liveness === 'unlinked';
     // The cache has hidden any new names of an unlinked node, and only a recheck in that state brings them all again.
-    const mayHaveHiddenNames = isUnlinked && found && isFile(modeOf(node)) && found.state.attributes.nlink > 1;
+    const mayHaveHiddenNames = isUnlinked && found && isFile(modeOf(node)) && hasOtherNames(node, found, survey);
     if (found && !mayHaveHiddenNames) this.#merger.object(found);
     // An object that is not found may only be on its way to another folder, which a recheck shows.
     if (found === null ? !isUnlinked : mayHaveHiddenNames || !survey.isCurrent(node))
