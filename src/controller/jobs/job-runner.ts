@@ -221,10 +221,15 @@ export class JobRunner {
   }
 
   /** Like `runUntrusted`, at a moment when no job is suspended. */
-  async runAlone<T>(job: Job<T>): Promise<T> {
+  runAlone<T>(job: Job<T>): Promise<T> {
+    return this.withoutSuspending(() => this.runUntrusted(() => (this.#tracking.claims.checkEmpty(), job())));
+  }
+
+  /** Suspends no further job until the work ends. Work that waits for many claims could otherwise always meet a new one. */
+  async withoutSuspending<T>(work: () => Promise<T>): Promise<T> {
     this.#wantingQuiet++;
     try {
-      return await this.runUntrusted(() => (this.#tracking.claims.checkEmpty(), job()));
+      return await work();
     } finally {
       this.#wantingQuiet--;
     }

@@ -26,20 +26,19 @@ export class SearchHandler {
   }
 
   async answer({ backingIds, maxEntries }: QueryOf<'search'>): Promise<Answer> {
-    const { tree, state, reconciler } = this.#context;
+    const { tree, state, reconciler, claims, jobs } = this.#context;
     const parts = { tree, catalog: state.catalog, reconciler };
     const search = new TreeSearch(parts, backingIds, Math.min(maxEntries, MAX_ENTRIES));
     const ids: number[] = [];
-    while (!search.isOver) {
-      await this.#run(async () => {
-        this.#context.claims.checkNoEntries();
-        for (const { id } of await search.step(LOOKUPS_PER_JOB)) {
-          // Without an interest, a scan could stop watching the object's folder before the search ends.
-          state.caches.addInterest(this.#cache, id, false);
-          ids.push(id);
-        }
-      });
-    }
+    const step = async (): Promise<void> => {
+      claims.checkNoEntries();
+      for (const { id } of await search.step(LOOKUPS_PER_JOB)) {
+        // Without an interest, a scan could stop watching the object's folder before the search ends.
+        state.caches.addInterest(this.#cache, id, false);
+        ids.push(id);
+      }
+    };
+    while (!search.isOver) await jobs.withoutSuspending(() => this.#run(step));
     return this.#run((applied) => this.#report(ids, applied));
   }
 

@@ -1,5 +1,6 @@
 import { chmodSync, renameSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import t from 'tap';
+import { searchServer } from '../../../dist/vfs/journaled/read/search.js';
 import { World } from '../../simulation/world.js';
 import { hangNext } from '../../support/hanging-disk.js';
 
@@ -255,6 +256,27 @@ t.test('a sync does not wait for writes that begin after it', (t) =>
       t.ok(await hasEnded(world, c.vfs.sync()));
       isWriting = false;
       await Promise.all(writers);
+      t.strictSame(await converge(t, world), []);
+    },
+    { caches: 3 },
+  ),
+);
+
+t.test('a search does not wait for changes of names that begin after it', (t) =>
+  run(
+    async (world, a, b, c) => {
+      world.hooks.delay = (name) => (name === 'after create' ? world.pause(70) : undefined);
+      let isCreating = true;
+      const keepCreating = async (cache, folder, delayMs) => {
+        await world.pause(delayMs);
+        for (let n = 0; isCreating; n++) await cache.write(`${folder}/${n}`, '').then(() => world.pause(50));
+      };
+      const { backingId } = c.store.nodes.get(await c.ino('here/f'));
+      const creators = [keepCreating(a, 'here', 0), keepCreating(b, 'there', 35)];
+      await world.pause(500);
+      t.ok(await hasEnded(world, searchServer(c.vfs.context.link.session, [backingId], 1000)));
+      isCreating = false;
+      await Promise.all(creators);
       t.strictSame(await converge(t, world), []);
     },
     { caches: 3 },
