@@ -82,7 +82,7 @@ export class Controller {
     this.#context = context;
     this.#sessions = new Sessions(context);
     const { jobs, durability, state } = context;
-    jobs.onUnreachable(() => this.#endAllSessions());
+    jobs.trust.onUnreachable(() => this.#endAllSessions());
     durability.onLoss(() => this.#endAllSessions());
     state.onJobsUndone(() => this.#endAllSessions());
     context.durability.start();
@@ -94,14 +94,14 @@ export class Controller {
     // A failure can be ignored here, since the next job meets it again. A tree without `attach` is an upstream 9P
     // server, which reports by itself when it is unreachable.
     this.#stopCheckingRoot = every(context.clock, ROOT_CHECK_MS, () => {
-      if (context.jobs.isTrusted && context.tree.attach) context.jobs.checkRoot().catch(() => undefined);
+      if (context.jobs.trust.isTrusted && context.tree.attach) context.jobs.checkRoot().catch(() => undefined);
     });
     const maxAbsenceMs = options.maxAbsenceMs ?? DEFAULT_MAX_ABSENCE_MS;
     this.#stopCompacting = every(context.clock, Math.max(100, Math.min(COMPACT_MS, maxAbsenceMs)), () => {
       this.#sessions
         .compact(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
         .catch((error: unknown) => {
-          if (!context.jobs.isClosed && !context.jobs.unreachable)
+          if (!context.jobs.isClosed && !context.jobs.trust.unreachable)
             context.log.error({ err: error }, 'could not compact the journal');
         });
     });
@@ -151,7 +151,7 @@ export class Controller {
 
   /** Why the export cannot be served at present. Undefined while it can. */
   get unavailable(): string | undefined {
-    return this.#context.jobs.unreachable;
+    return this.#context.jobs.trust.unreachable;
   }
 
   /** Accepts the folder that is at the export's location as the export. */
@@ -185,13 +185,14 @@ export class Controller {
     for (const connection of connections) connection.close();
     const finished = Promise.all(connections.map((connection) => connection.finished));
     // While the catalog is untrusted, requests wait for the scan, and end only when the job runner is closed.
-    if (context.jobs.isTrusted) await finished;
+    if (context.jobs.trust.isTrusted) await finished;
     // This flush lets caches continue their journals after a reboot. If it fails, they ship their unflushed operations
     // again.
-    if (context.jobs.isTrusted && !context.durability.unflushed.isEmpty)
+    if (context.jobs.trust.isTrusted && !context.durability.unflushed.isEmpty)
       await context.durability.sync().catch(() => undefined);
     // If this cannot be stored, a reboot only costs the caches a scrub.
-    if (context.jobs.isTrusted) await context.jobs.runUntrusted(() => context.root.detach()).catch(() => undefined);
+    if (context.jobs.trust.isTrusted)
+      await context.jobs.runUntrusted(() => context.root.detach()).catch(() => undefined);
     context.durability.stop();
     await context.jobs.close();
     await Promise.all([finished, this.#scannerDone]);
@@ -226,7 +227,7 @@ export class Controller {
     return {
       attach: async (aname) => {
         if (aname === CONTROL_ANAME) return control;
-        context.jobs.checkAvailable();
+        context.jobs.trust.checkAvailable();
         // diod's clients name an export by its path.
         if (!['', '/', location, location.slice(1)].includes(aname)) throw new FsError('ENOENT');
         return ExportNode.root(client);

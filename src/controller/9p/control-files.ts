@@ -59,7 +59,7 @@ function identityFile({ context, editor }: Client): Synthetic {
       root: context.state.catalog.get(ROOT_ID)?.backingId,
       acceptances: context.state.exportRecord.rootAccepted || undefined,
       readOnly: editor.isReadOnly,
-      unavailable: context.jobs.unreachable?.slice(0, MAX_REASON_LENGTH),
+      unavailable: context.jobs.trust.unreachable?.slice(0, MAX_REASON_LENGTH),
     };
     const bytes = Buffer.from(`${JSON.stringify(identity)}\n`);
     return { read: async (offset, count) => bytes.subarray(offset, offset + count) };

@@ -62,7 +62,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   /** Does not wait for the first scan, since every cache attaches the export as it connects. */
   static async root(client: Client): Promise<ExportNode> {
     const { jobs, state } = client.context;
-    const known = jobs.isTrusted ? undefined : state.catalog.get(ROOT_ID);
+    const known = jobs.trust.isTrusted ? undefined : state.catalog.get(ROOT_ID);
     return known ? new ExportNode(client, known) : ExportNode.withId(client, ROOT_ID);
   }
 

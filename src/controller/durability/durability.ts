@@ -118,7 +118,7 @@ export class Durability {
     let flushedHead = -1;
     const run = async (): Promise<void> => {
       const { head } = this.#tracking.state;
-      if (head !== flushedHead && !this.#jobs.unreachable) await this.#flushWholeTree();
+      if (head !== flushedHead && !this.#jobs.trust.unreachable) await this.#flushWholeTree();
       flushedHead = head;
     };
     const repeat = (): void => {
@@ -332,7 +332,8 @@ export class Durability {
   }
 
   #logFailure(error: unknown): void {
-    const { isClosed, unreachable } = this.#jobs;
-    if (!isClosed && !unreachable) this.#tracking.log.warn({ reason: messageOf(error) }, 'could not flush the export');
+    const { isClosed, trust } = this.#jobs;
+    if (!isClosed && !trust.unreachable)
+      this.#tracking.log.warn({ reason: messageOf(error) }, 'could not flush the export');
   }
 }

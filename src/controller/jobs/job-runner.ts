@@ -6,6 +6,7 @@ import { Busy, type Claim } from '../tracking/claims.js';
 import { WrongFolder } from '../tracking/export-root.js';
 import type { Tracking } from '../tracking/tracking.js';
 import { NO_CACHE } from '../tracking/versions.js';
+import { Trust } from './trust.js';
 import { Turns, type Visit } from './turns.js';
 
 /** After jobs have run for this long, the runner yields to the event loop. */
@@ -43,20 +44,18 @@ const isStateFailure = (error: unknown): boolean => codeOf(error)?.startsWith('S
 /**
  * Runs the controller's jobs one at a time. Each job is a transaction that commits before its result is returned, so
  * no reply reports anything that is not stored. Ordinary jobs run only while the export is reachable and the catalog
- * is trusted, that is, known to reflect the tree.
+ * is trusted (trust.ts).
  *
  * A job that waits for the disk lets others run in one of two ways:
  * - It is suspended: it commits, claims the objects that it works on (tracking/claims.ts), and gives up its turn.
  * - It keeps its turn, and jobs that only read the tree run as its guests, each in a transaction of its own.
  */
 export class JobRunner {
-  /** Fires when the catalog stops being trusted, or the export is reachable again. Both call for a scan. */
-  readonly distrusted = new Signal();
+  readonly trust: Trust;
   /** Fires after a job that added to the journal. */
   readonly journalAdvanced = new Signal();
 
   readonly #tracking: Tracking;
-  readonly #trustChanged = new Signal();
   readonly #settleTimer: Debouncer;
   readonly #turns: Turns;
   #running: RunningJob | undefined;
@@ -65,61 +64,27 @@ export class JobRunner {
   #wantingQuiet = 0;
   #mayHaveGuests: () => boolean = () => true;
   #isHosting = false;
-  #unreachable: string | undefined;
-  #isTrusted = false;
-  #distrustCount = 0;
-  #unscanned = 0;
   #earlyFolders: Set<number> | undefined;
   #isClosed = false;
   #busyMs = 0;
   #onIdle: () => void = () => undefined;
-  #onUnreachable: () => void = () => undefined;
   #beforeCommit: () => Promise<void> | undefined = () => undefined;
 
   constructor(tracking: Tracking) {
     const { tree, clock } = (this.#tracking = tracking);
-    tree.onUnreachable?.((reason) => this.#markUnreachable(reason));
+    this.trust = new Trust(tracking, () => this.#settleTimer.request(0));
     this.#turns = new Turns(clock);
     this.#settleTimer = new Debouncer(clock, () => this.settleSoon());
-    tree.watcher.onEvents(() => this.#isTrusted && this.#settleTimer.request(0));
+    tree.watcher.onEvents(() => this.trust.isTrusted && this.#settleTimer.request(0));
   }
 
   get isClosed(): boolean {
     return this.#isClosed;
   }
 
-  /** False from the start, and after events were lost, until a scan has caught up with the tree. */
-  get isTrusted(): boolean {
-    return this.#isTrusted;
-  }
-
-  /** How often trust has been lost. A scan restores trust only if this count has not changed since the scan began. */
-  get distrustCount(): number {
-    return this.#distrustCount;
-  }
-
-  /** How many parts of the export errors have kept from being scanned. The catalog is trusted all the same. */
-  get unscanned(): number {
-    return this.#unscanned;
-  }
-
-  noteUnscanned(count: number): void {
-    this.#unscanned = count;
-  }
-
-  /** Why the tree cannot be reached, or is not the export. While this is set, `run` fails instead of waiting. */
-  get unreachable(): string | undefined {
-    return this.#unreachable;
-  }
-
   /** The listener is called between jobs. */
   onIdle(listener: () => void): void {
     this.#onIdle = listener;
-  }
-
-  /** The listener is called each time the tree becomes unreachable. */
-  onUnreachable(listener: () => void): void {
-    this.#onUnreachable = listener;
   }
 
   /** The step runs at the end of each job, within its transaction. */
@@ -137,11 +102,11 @@ export class JobRunner {
     await this.runAlone(async () => {
       await this.#tracking.root.attach(accept).catch((error: unknown) => {
         if (!(error instanceof WrongFolder)) throw error;
-        this.#markUnreachable(error.message);
+        this.trust.markUnreachable(error.message);
         throw new Unreachable(error);
       });
-      if (accept) this.#distrust();
-      this.#unreachable = undefined;
+      if (accept) this.trust.distrust();
+      this.trust.markReachable();
     });
   }
 
@@ -152,19 +117,12 @@ export class JobRunner {
     const { tree } = this.#tracking;
     if (!tree.attach || this.#isClosed) return;
     // Errors are ignored in both steps: they show as `unreachable`, or else in the client's first request.
-    if (!this.#unreachable) (await tree.root().catch(() => undefined))?.close();
-    if (!this.#unreachable) return;
+    if (!this.trust.unreachable) (await tree.root().catch(() => undefined))?.close();
+    if (!this.trust.unreachable) return;
     await this.attach().then(
-      () => this.distrusted.notify(),
+      () => this.trust.distrusted.notify(),
       () => undefined,
     );
-  }
-
-  /**
-   * Throws ENOTCONN while the export is unreachable, since caches of every release treat that error as being offline.
-   */
-  checkAvailable(): void {
-    if (this.#unreachable) throw new FsError('ENOTCONN', `the export is unavailable: ${this.#unreachable}`);
   }
 
   /**
@@ -187,12 +145,6 @@ export class JobRunner {
     return folders;
   }
 
-  markTrusted(): void {
-    this.#isTrusted = true;
-    this.#settleTimer.request(0);
-    this.#trustChanged.notify();
-  }
-
   /**
    * Waits until the catalog is trusted and reflects every outside edit reported so far, and then runs the job. Edits of
    * what a suspended job is changing are the exception: see `OutsideEdits.newSettledCheck`.
@@ -211,7 +163,7 @@ export class JobRunner {
    * run a second time.
    */
   async runReading<T>(job: Job<T>, { isFound, isOnce }: ReadingOptions<T> = {}): Promise<T> {
-    const early = isFound && !this.#isTrusted ? await this.#runEarly(job) : undefined;
+    const early = isFound && !this.trust.isTrusted ? await this.#runEarly(job) : undefined;
     return early && isFound?.(early.result) ? early.result : this.#runTrusted(job, { mayBeGuest: !isOnce });
   }
 
@@ -270,7 +222,7 @@ export class JobRunner {
    */
   runIfIdle<T>(job: () => T): T | undefined {
     const { state } = this.#tracking;
-    if (this.#running || !this.#isTrusted || this.#isClosed) return undefined;
+    if (this.#running || !this.trust.isTrusted || this.#isClosed) return undefined;
     state.begin();
     try {
       const result = job();
@@ -285,7 +237,7 @@ export class JobRunner {
   /** Queues an empty job, which journals the outside edits that have been reported. */
   settleSoon(): void {
     this.run(() => undefined).catch((error: unknown) => {
-      if (!this.#isClosed && !this.#unreachable)
+      if (!this.#isClosed && !this.trust.unreachable)
         this.#tracking.log.error({ err: error }, 'could not journal an outside edit');
     });
   }
@@ -298,19 +250,20 @@ export class JobRunner {
       this.#isClosed ||= this.#tracking.claims.isEmpty;
       this.#turns.pass();
     }
-    for (const signal of [this.#trustChanged, this.distrusted, this.journalAdvanced]) signal.notify();
+    this.trust.close();
+    this.journalAdvanced.notify();
     this.#tracking.openObjects.close();
   }
 
   async #runTrusted<T>(job: Job<T>, options: JobOptions): Promise<T> {
     const { outside } = this.#tracking;
     const ifTrusted = async (): Promise<{ result: T } | undefined> => {
-      if (this.#isTrusted && !this.#isHosting) await outside.settle();
-      return this.#isTrusted && !outside.hasLostEvents ? { result: await job() } : undefined;
+      if (this.trust.isTrusted && !this.#isHosting) await outside.settle();
+      return this.trust.isTrusted && !outside.hasLostEvents ? { result: await job() } : undefined;
     };
     for (;;) {
-      await this.#trustChanged.until(() => this.#isTrusted || this.#isClosed || this.#unreachable !== undefined);
-      if (this.#unreachable) throw new Unreachable(new FsError('ENODEV', this.#unreachable));
+      await this.trust.untilDecided();
+      this.trust.checkReachable();
       const done = await this.#runInTurn(ifTrusted, options);
       if (done) return done.result;
     }
@@ -320,7 +273,7 @@ export class JobRunner {
   #runEarly<T>(job: Job<T>): Promise<{ result: T } | undefined> {
     return this.runUntrusted(() => {
       const folders = this.#earlyFolders;
-      if (!folders || this.#unreachable) return undefined;
+      if (!folders || this.trust.unreachable) return undefined;
       return this.#tracking.reconciler.asEarlyQuery(folders, async () => ({ result: await job() }));
     });
   }
@@ -368,8 +321,8 @@ export class JobRunner {
       this.#running = undefined;
       for (const cleanUp of cleanups) cleanUp();
       locator.closeAll();
-      if (outside.hasLostEvents) this.#distrust();
-      if (this.#isTrusted && outside.hasPendingEvents) this.#settleTimer.request(0);
+      if (outside.hasLostEvents) this.trust.distrust();
+      if (this.trust.isTrusted && outside.hasPendingEvents) this.#settleTimer.request(0);
       this.#busyMs += clock.now() - this.#turnStart.atMs;
       this.#onIdle();
       if (state.head !== this.#turnStart.head) this.journalAdvanced.notify();
@@ -387,7 +340,7 @@ export class JobRunner {
   }
 
   get #mayLetOthersRun(): boolean {
-    return this.#isTrusted && !this.#tracking.outside.hasLostEvents && this.#mayHaveGuests();
+    return this.trust.isTrusted && !this.#tracking.outside.hasLostEvents && this.#mayHaveGuests();
   }
 
   /** An upstream server reports no events and may reuse backing ids, so its edits stay in one piece. */
@@ -467,13 +420,13 @@ export class JobRunner {
     const { state, outside, reconciler } = this.#tracking;
     const finish = async (): Promise<void> => {
       try {
-        if (this.#isTrusted && !outside.hasLostEvents && !this.#isHosting) reconciler.removeNameless();
+        if (this.trust.isTrusted && !outside.hasLostEvents && !this.#isHosting) reconciler.removeNameless();
       } catch (error) {
         state.rollback();
         throw error;
       }
       try {
-        const step = this.#unreachable || this.#isHosting ? undefined : this.#beforeCommit();
+        const step = this.trust.unreachable || this.#isHosting ? undefined : this.#beforeCommit();
         if (step) await step;
       } finally {
         state.commit();
@@ -489,26 +442,5 @@ export class JobRunner {
     }
     await finish();
     return result;
-  }
-
-  /**
-   * Once the tree is back, the interrupted operation is recovered as after a restart, and a scan finds what changed.
-   */
-  #markUnreachable(reason: string): void {
-    const before = this.#unreachable;
-    this.#unreachable = reason;
-    if (reason !== before && !this.#isClosed) this.#tracking.log.warn({ reason }, 'the export is unavailable');
-    if (before === undefined) {
-      this.#distrust();
-      this.#onUnreachable();
-    }
-    this.#trustChanged.notify();
-  }
-
-  #distrust(): void {
-    this.#tracking.outside.clearLostEvents();
-    this.#isTrusted = false;
-    this.#distrustCount++;
-    this.distrusted.notify();
   }
 }

@@ -55,12 +55,12 @@ export class Scanner {
     const { clock, log } = this.#tracking;
     while (!this.#jobs.isClosed) {
       try {
-        if (!this.#jobs.isTrusted) await this.#restoreTrust();
+        if (!this.#jobs.trust.isTrusted) await this.#restoreTrust();
         else await this.#scanWhenDue();
       } catch (error) {
         if (this.#jobs.isClosed) return;
         if (!(error instanceof Unreachable)) log.error({ err: error }, 'a scan of the export failed');
-        await this.#jobs.distrusted.nextWithin(clock, RETRY_MS.first);
+        await this.#jobs.trust.distrusted.nextWithin(clock, RETRY_MS.first);
       }
     }
   }
@@ -73,7 +73,7 @@ export class Scanner {
       LONGEST_TIMER_MS,
     );
     const isRetry = this.#failed.length > 0 && this.#retryMs < untilRoutineMs;
-    if (await this.#jobs.distrusted.nextWithin(clock, isRetry ? this.#retryMs : untilRoutineMs)) return;
+    if (await this.#jobs.trust.distrusted.nextWithin(clock, isRetry ? this.#retryMs : untilRoutineMs)) return;
     if (!isRetry) return this.#scan('routine').finally(() => (this.#lastScanMs = clock.now()));
     this.#retryMs = Math.min(2 * this.#retryMs, RETRY_MS.most);
     const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state));
@@ -82,19 +82,21 @@ export class Scanner {
       this.#failed = parts;
       throw error;
     });
-    this.#jobs.noteUnscanned(this.#failed.length);
+    this.#jobs.trust.noteUnscanned(this.#failed.length);
   }
 
   async #restoreTrust(): Promise<void> {
     // If trust was lost only because events were dropped, the tree is still attached.
-    if (this.#jobs.unreachable) await this.#jobs.attach();
-    const { distrustCount } = this.#jobs;
+    if (this.#jobs.trust.unreachable) await this.#jobs.attach();
+    const { distrustCount } = this.#jobs.trust;
     await this.#recover();
     await this.#scan('urgent');
-    this.#jobs.noteUnscanned(this.#failed.length);
+    this.#jobs.trust.noteUnscanned(this.#failed.length);
     this.#lastScanMs = this.#tracking.clock.now();
     await this.#displaceNameless();
-    await this.#jobs.runUntrusted(() => this.#jobs.distrustCount === distrustCount && this.#jobs.markTrusted());
+    await this.#jobs.runUntrusted(
+      () => this.#jobs.trust.distrustCount === distrustCount && this.#jobs.trust.markTrusted(),
+    );
   }
 
   /** A crash can leave objects that have lost their last name. */
@@ -119,7 +121,7 @@ export class Scanner {
     if (kind === 'urgent') this.#failed = [];
     this.#retryMs = RETRY_MS.first;
     await (this.#isFirstScan ? this.#walkFirst(wanted) : this.#walk(kind, [{ id: ROOT_ID }], wanted));
-    if (kind === 'routine' && this.#jobs.isTrusted) await mappedWrites.verifyAll((job) => this.#jobs.run(job));
+    if (kind === 'routine' && this.#jobs.trust.isTrusted) await mappedWrites.verifyAll((job) => this.#jobs.run(job));
   }
 
   /** Queries are answered meanwhile. They may find a folder that has been moved to where the scan would not look. */
@@ -154,7 +156,7 @@ export class Scanner {
             if (wanted.take(subfolder)) parts.push({ id: subfolder });
         });
       }
-      if (kind !== 'urgent' && !this.#jobs.isTrusted) return;
+      if (kind !== 'urgent' && !this.#jobs.trust.isTrusted) return;
     }
   }
 
@@ -162,11 +164,11 @@ export class Scanner {
   async #step<T>(kind: Kind, part: Part, job: () => Promise<T>): Promise<T | undefined> {
     const startMs = this.#tracking.clock.now();
     const result = await this.#jobs.runUntrusted(async () => {
-      if (this.#jobs.unreachable) throw new Unreachable(undefined);
-      if (this.#jobs.isTrusted) await this.#tracking.outside.settle();
+      if (this.#jobs.trust.unreachable) throw new Unreachable(undefined);
+      if (this.#jobs.trust.isTrusted) await this.#tracking.outside.settle();
       return job().catch((error: unknown) => this.#noteFailure(kind, part, error));
     });
-    await this.#jobs.distrusted.nextWithin(
+    await this.#jobs.trust.distrusted.nextWithin(
       this.#tracking.clock,
       kind === 'routine' ? (this.#tracking.clock.now() - startMs) * REST_FACTOR : 0,
     );

@@ -32,7 +32,9 @@ export class Warmer {
   async warmUp(id: number, { name, maxEntries, maxFileBytes }: Extent = {}): Promise<void> {
     const { tree, state } = this.resources;
     const path =
-      this.isWanted && !this.jobs.isClosed && !this.jobs.unreachable ? pathInCatalog(state.catalog, id) : undefined;
+      this.isWanted && !this.jobs.isClosed && !this.jobs.trust.unreachable
+        ? pathInCatalog(state.catalog, id)
+        : undefined;
     if (path) await this.#mutex.run(() => tree.warmUp?.(name ? [...path, name] : path, maxEntries, maxFileBytes));
   }
 }

@@ -168,7 +168,7 @@ export class Feed {
       more,
       outcomes,
       records,
-      unscanned: (host && this.#context.jobs.unscanned) || undefined,
+      unscanned: (host && this.#context.jobs.trust.unscanned) || undefined,
     };
   }
 

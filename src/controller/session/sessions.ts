@@ -66,13 +66,13 @@ export class Sessions {
 
   async open(uuid: string, { peer, number }: Connection, hello: Hello, preamble?: Preamble): Promise<Session> {
     const context = this.#context;
-    context.jobs.checkAvailable();
+    context.jobs.trust.checkAvailable();
     const space = await context.tree.diskSpace();
     await this.#open.get(uuid)?.sequencer.applyingChain;
     // The session opens even during the first scan, so that the cache gets heartbeats and does not time out.
     return context.jobs.runUntrusted(() => {
       const { state } = context;
-      context.jobs.checkAvailable();
+      context.jobs.trust.checkAvailable();
       const known = state.caches.withUuid(uuid);
       const greeting = { uuid, keyId: peer.keyId, hello, preamble };
       if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');

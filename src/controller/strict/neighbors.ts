@@ -232,7 +232,7 @@ export class Neighbors {
   #inBackground(work: Promise<void>): void {
     const context = this.#context;
     work.catch((error: unknown) => {
-      if (!context.jobs.isClosed && !context.jobs.unreachable)
+      if (!context.jobs.isClosed && !context.jobs.trust.unreachable)
         context.log.error({ err: error }, 'could not answer another controller');
     });
   }
