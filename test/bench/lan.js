@@ -92,6 +92,8 @@ db.execute("CREATE TABLE t (n, text)")
 for n in range(200): db.execute("INSERT INTO t VALUES (?, ?)", (n, "x" * 100))
 db.close()`),
     check: `test "$(sqlite3 -readonly $S/db 'SELECT count(*) FROM t')" = 200`,
+    // SQLite does not sync the removal of its last journal.
+    flushes: true,
     goal: [2, 'sshfs'],
   },
 ];
@@ -150,6 +152,8 @@ export async function compareOnLan(subjects, works, rounds) {
         }
       }
       rows.push(runs.map((results) => median(results.map(({ seconds }) => seconds))));
+      // The table comes many minutes later, and not at all if a run fails.
+      console.error(`${work.name}: ${rows.at(-1).map(figure).join(', ')} s`);
     }
     return rows;
   } finally {
