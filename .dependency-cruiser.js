@@ -39,7 +39,7 @@ const STACKS = {
     ['jobs'],
     ['durability'],
     ['context.ts'],
-    ['apply', 'strict'],
+    ['apply', 'strict', 'scoping.ts'],
     ['session'],
     ['9p'],
     ['controller.ts'],

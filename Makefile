@@ -63,6 +63,7 @@ soak: build
 	native-deps/install-system-packages run test
 	ALL_FAULTS=1 $(BIN)/tap test/simulation/planted-faults.test.js
 	node test/simulation/soak.js $(SEEDS)
+	node test/simulation/scoped-soak.js $$(($(SEEDS) / 5))
 	node test/model/soak.js $(MERGES)
 	node test/kills/soak.js $(KILLS)
 	node test/power/soak.js $(CUTS)

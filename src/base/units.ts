@@ -17,6 +17,23 @@ export function parseDuration(text: string): number {
   return durationMs;
 }
 
+/** A duration from now, a date in UTC, or an ISO time with its zone. `never` gives Infinity. */
+export function parseDeadline(text: string, nowMs: number): number {
+  if (text === 'never') return Infinity;
+  const [, date] = /^(\d{4}-\d\d-\d\d)(?:T\d\d:\d\d(?::\d\d)?(?:Z|[+-]\d\d:\d\d))?$/.exec(text) ?? [];
+  // Date.parse takes 30 February for a day in March.
+  const isDate = date !== undefined && new Date(date).toJSON()?.startsWith(date);
+  const isDuration = /^\d[\d.]* ?[a-z]+$/i.test(text);
+  const timeMs = new Date(isDate ? text : isDuration ? nowMs + ms(text as StringValue) : NaN).getTime();
+  if (Number.isNaN(timeMs))
+    throw new FsError(
+      'EINVAL',
+      `"${text}" is not an expiry: write it like 30d, 2030-12-31, 2030-12-31T18:00+01:00 or never`,
+    );
+  if (timeMs <= nowMs) throw new FsError('EINVAL', `${text} has passed: give a later time`);
+  return timeMs;
+}
+
 export const showSize = (bytes: number): string => prettyBytes(bytes, { binary: true });
 
 export const showDuration = (durationMs: number): string => ms(Math.round(durationMs));

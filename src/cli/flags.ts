@@ -4,7 +4,7 @@ import { isatty } from 'node:tty';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { FsError, messageOf } from '../base/errors.js';
 import { LOG_LEVELS, type LogLevel } from '../base/log.js';
-import { parseDuration, parseSize } from '../base/units.js';
+import { parseDeadline, parseDuration, parseSize } from '../base/units.js';
 import { COHERENCE_MODES } from '../mount/coherence.js';
 import type { CachingOptions } from '../mount/options.js';
 import { looksLikeAddress, parseAddress } from '../styx/address.js';
@@ -24,6 +24,7 @@ function argument<T>(parse: (text: string) => T): (text: string) => T {
 
 export const size = argument(parseSize);
 export const duration = argument(parseDuration);
+export const deadline = argument((text) => parseDeadline(text, Date.now()));
 /** The number of an item in a listing. */
 export const listed = (text: string): number => {
   if (!/^\d{1,15}$/.test(text)) throw new InvalidArgumentError('give the number that the listing shows');

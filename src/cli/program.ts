@@ -6,6 +6,7 @@ import { isDaemon, startDaemon } from './daemon.js';
 import {
   accountId,
   choice,
+  deadline,
   duration,
   examplesOf,
   listed,
@@ -52,6 +53,7 @@ function addServing(program: Command): void {
     .option('--expire-after <time>', 'forget a cache that stays away this long (default: 90d)', duration)
     .option('--max-journal <size>', 'forget absent caches while the journal is larger (default: 256M)', size)
     .option('--exit-when-idle <time>', 'end after this long without a connection', duration)
+    .option('--audit-log <file>', 'record which key changes which path, and when')
     .action(lazily(() => import('./commands/serve.js')));
   withExamples(
     withLogging(serve),
@@ -76,11 +78,22 @@ function addServing(program: Command): void {
 
   const key = program.command('key').description('manage the keys that tls:// clients need');
   const keys = (): Promise<typeof import('./commands/key.js')> => import('./commands/key.js');
-  withExamples(withStateDir(key.command('add')), '(umask 077; jcfs key add laptop >laptop.key)')
+  withExamples(
+    withStateDir(key.command('add')),
+    '(umask 077; jcfs key add laptop >laptop.key)',
+    '(umask 077; jcfs key add guest --folder teams/red --expires 30d >guest.key)',
+  )
     .description("make a key, and print its file's contents")
     .argument('<name>')
     .option('--read-only', 'let it change nothing')
+    .option('--folder <path>', "let it reach only this subfolder, given from the export's root")
+    .option('--expires <when>', 'end it after this long, or at this date in UTC', deadline)
     .action(lazily(keys, 'add'));
+  withExamples(withStateDir(key.command('renew')), 'jcfs key renew guest --expires 90d')
+    .description('give a key a new expiry, even if it has expired')
+    .argument('<name>')
+    .requiredOption('--expires <when>', 'a time from now, a date in UTC, or never', deadline)
+    .action(lazily(keys, 'renew'));
   withStateDir(key.command('list')).description('show the keys').action(lazily(keys, 'list'));
   withStateDir(key.command('revoke'))
     .description('remove a key, and end its connections')
@@ -106,7 +119,7 @@ function addMounting(program: Command): void {
   const mountHere = lazily(() => import('./commands/mount.js'));
   const mount = withCaching(program.command('mount'))
     .description('mount an export, any 9P server, or a local folder')
-    .argument('<source>', 'USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT[/ANAME], unix:///PATH, or a folder')
+    .argument('<source>', 'USER@HOST:DIR, tls://HOST:PORT[/DIR], tcp://HOST:PORT[/ANAME], unix:///PATH, or a folder')
     .argument('<mountpoint>')
     .option('-f, --foreground', 'stay in the foreground')
     .addOption(choice('--driver <driver>', 'how to talk to the kernel (default: direct, if it is built)', DRIVERS))

@@ -3,6 +3,9 @@ import { type Hasher, hashInThread, hashOf } from '../journal/deltas.js';
 import type { Identity } from '../journal/identity.js';
 import { Durability } from './durability/durability.js';
 import { JobRunner } from './jobs/job-runner.js';
+import type { AuditEvent } from './peer.js';
+import { ROOT_ID } from './state/catalog.js';
+import type { Scope } from './tracking/scope.js';
 import { createTracking, type Resources, type Tracking } from './tracking/tracking.js';
 
 /** The parts of a controller that all its clients share. */
@@ -14,7 +17,14 @@ export interface Context extends Tracking {
   readonly isShared: () => boolean;
   /** Works in another thread whenever the tree's slow calls do. */
   readonly hash: Hasher;
+  /** Writes to the audit log, if there is one. Throws if it cannot. */
+  readonly audit?: ((event: AuditEvent) => void) | undefined;
+  /** Present in the context of a client that is confined to a subfolder. `locator` then finds nothing outside it. */
+  readonly scope?: Scope;
 }
+
+/** The id of the folder that the context's client sees as its root. */
+export const rootOf = ({ scope }: Context): number => scope?.root ?? ROOT_ID;
 
 export function createContext(resources: Resources, identity: Identity, isShared: () => boolean): Context {
   resources.tree.offloadWhile?.(isShared);

@@ -3,9 +3,8 @@ import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { MiB } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
-import { FsError, Unreachable } from '../base/errors.js';
+import { Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
-import { nameFromText } from '../base/names.js';
 import { CONTROL_ANAME, PROTOCOL_VERSION } from '../journal/control-tree.js';
 import { CAPABILITIES, type Identity } from '../journal/identity.js';
 import { ServerConnection } from '../styx/server/connection.js';
@@ -13,21 +12,21 @@ import type { Service } from '../styx/server/service.js';
 import type { Tree } from '../tree/tree.js';
 import { controlTree } from './9p/control-files.js';
 import { type Context, createContext } from './context.js';
-import { Editor } from './apply/editor.js';
-import { type Client, ExportNode } from './9p/export-node.js';
+import { Attachments } from './9p/attachments.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
-import { KEYLESS, type Peer } from './peer.js';
+import { type AuditEvent, KEYLESS, type Peer } from './peer.js';
 import { type CacheSummary, Sessions } from './session/sessions.js';
 import { ControllerState } from './state/state.js';
 import { STATE_FILE } from './state/schema.js';
-import { NO_CACHE } from './tracking/versions.js';
 
 export { STATE_FILE };
 export const MAX_CONNECTIONS = 1024;
 const MINUTE_MS = 60_000;
 const COMPACT_MS = 10_000;
 const ROOT_CHECK_MS = 2000;
+/** Timers stand still while the machine sleeps, and ignore a change of its clock. */
+const EXPIRY_CHECK_MS = 2000;
 const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
 const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
 const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
@@ -47,6 +46,8 @@ export interface ControllerOptions {
   maxAbsenceMs?: number;
   /** While the journal is larger than this, the absent cache that is furthest behind is forgotten too. */
   maxJournalBytes?: number;
+  /** Is told of each change ahead of it. If it throws, the change is refused. */
+  audit?: (event: AuditEvent) => void;
 }
 
 function identityOf(state: ControllerState, { readOnly = false, trustIds = false, tree }: ControllerOptions): Identity {
@@ -114,11 +115,10 @@ export class Controller {
       mkdirSync(stateDir, { recursive: true, mode: 0o700 });
       state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
       const connections = new Map<ServerConnection, Peer>();
-      const context = createContext(
-        { tree, state, clock, log },
-        identityOf(state, options),
-        () => connections.size > 1,
-      );
+      const context = {
+        ...createContext({ tree, state, clock, log }, identityOf(state, options), () => connections.size > 1),
+        audit: options.audit,
+      };
       const { location } = state.exportRecord;
       // A controller that has served this location before starts without its export, and waits for it to return.
       const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
@@ -213,25 +213,35 @@ export class Controller {
       log.info({}, 'turned a client away: too many connections');
       return void stream.destroy();
     }
-    const connection = new ServerConnection(stream, this.#service(peer), log);
+    const connection = new ServerConnection(
+      stream,
+      this.#service(peer, () => stream.destroy()),
+      log,
+    );
     this.#connections.set(connection, peer);
     void connection.finished.then(() => this.#connections.delete(connection));
+    if (peer.expiresMs !== undefined) this.#closeAt(peer.expiresMs, connection);
   }
 
-  #service(peer: Peer): Service {
+  #closeAt(timeMs: number, connection: ServerConnection): void {
+    const { clock } = this.#context;
+    let cancel: Cancel | undefined;
+    const check = (): void => {
+      const leftMs = timeMs - clock.now();
+      if (leftMs > 0) cancel = clock.after(Math.min(leftMs, EXPIRY_CHECK_MS), check);
+      else connection.close();
+    };
+    check();
+    void connection.finished.then(() => cancel?.());
+  }
+
+  #service(peer: Peer, disconnect: () => void): Service {
     const context = this.#context;
     const { tree, clock } = context;
-    const client: Client = { context, peer, editor: new Editor(context, NO_CACHE, peer) };
-    const control = controlTree(client, this.#sessions, { peer, number: ++this.#lastConnection });
-    const location = nameFromText(tree.location);
+    const attachments = new Attachments(context, peer, disconnect);
+    const control = controlTree(attachments, this.#sessions, { peer, number: ++this.#lastConnection });
     return {
-      attach: async (aname) => {
-        if (aname === CONTROL_ANAME) return control;
-        context.jobs.trust.checkAvailable();
-        // diod's clients name an export by its path.
-        if (!['', '/', location, location.slice(1)].includes(aname)) throw new FsError('ENOENT');
-        return ExportNode.root(client);
-      },
+      attach: async (aname) => (aname === CONTROL_ANAME ? control : attachments.attach(aname)),
       diskSpace: () => tree.diskSpace(),
       now: () => clock.stamp(),
     };

@@ -111,6 +111,8 @@ const Field = {
   ENTRY_REMOVED: 7,
   CONTENT: 8,
   ORIGIN_HOST: 9,
+  /** No release knows this one, so every cache revalidates the object. */
+  UNKNOWN: 255,
 } as const;
 
 /** In 9P a qid version of 0 marks a synthetic file, so the 32-bit version skips 0 when it wraps. */
@@ -132,6 +134,7 @@ function writeRecord(writer: Writer, record: ObjectRecord): void {
     field(Field.ORIGIN, text, record.origin);
     field(Field.ORIGIN_HOST, text, record.originHost);
     if (record.gone) writer.u8(Field.GONE).u32(0);
+    if (record.unknownField) writer.u8(Field.UNKNOWN).u32(0);
     if (record.content) blob.write(writer.u8(Field.CONTENT), record.content);
     for (const { name, object } of record.entries ?? []) {
       writer.u8(object ? Field.ENTRY_ADDED : Field.ENTRY_REMOVED).sized(() => {

@@ -1,6 +1,7 @@
 /** What a cache that follows no journal needs to reach its server. vfs/through imports the 9P client from here. */
 import { KiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
+import { nameFromText } from '../base/names.js';
 import { CONTROL_ANAME, IDENTITY_FILE } from '../journal/control-tree.js';
 import { type Identity, parseIdentity } from '../journal/identity.js';
 import type { Account } from '../tree/foreign/connection.js';
@@ -22,6 +23,9 @@ export async function askIdentity(remote: Remote, account: Account, clock: Clock
     handshakeTimeoutSeconds: remote.handshakeTimeoutSeconds ?? 2,
   });
   try {
+    // After this attach the identity is that of the subfolder. If it fails, the identity says why.
+    const { client } = (await server.connect()).connection;
+    if (remote.aname !== '') void client.attach(client.newFid(), nameFromText(remote.aname)).catch(() => undefined);
     const file = await server.open([IDENTITY_FILE], { read: true, write: false }, () => true);
     return parseIdentity(String(await file?.readOnce(0, 4 * KiB)));
   } catch {

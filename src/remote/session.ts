@@ -132,7 +132,7 @@ export class Session {
     const attached = markHandled(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
     const isFirst = hello.journal === '';
     if (isFirst) await this.#explainRefusal(attached, new NotAController());
-    const noSuchExport = new FsError('ENXIO', `it has no export named "${aname}"`);
+    const noSuchExport = new FsError('ENXIO', `it has no export named "${aname}", and no such subfolder`);
     const exported = markHandled(
       this.#explainRefusal(client.attach(client.newFid(), nameFromText(aname)), noSuchExport),
     );

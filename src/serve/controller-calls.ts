@@ -23,7 +23,7 @@ export interface ControllerCalls {
   forget: Call<string, number>;
   /** Accepts a replaced export. The request is its location, so that a wrong state folder cannot accept another. */
   accept: Call<string, true>;
-  /** Disconnects and forgets the caches whose keys have been revoked. */
+  /** Disconnects and forgets the caches whose keys have been revoked, and disconnects those whose keys have a new expiry. */
   keysChanged: Call<null, void>;
 }
 
@@ -61,6 +61,7 @@ export function controllerCalls(
       controller.disconnect(isRevoked);
       // Forgetting a cache lets it come back with a new key.
       await controller.forgetCaches(isRevoked);
+      controller.disconnect(({ keyId, expiresMs }) => keyId !== '' && keyring.find(keyId)?.expiresMs !== expiresMs);
     },
   };
 }

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { type Log, silentLog } from '../base/log.js';
-import { Controller, STATE_FILE } from '../controller/controller.js';
+import { Controller, type ControllerOptions, STATE_FILE } from '../controller/controller.js';
 import { formatAddress, parseAddress } from '../styx/address.js';
 import { dial } from '../styx/transport.js';
 import { ForeignTree } from '../tree/foreign/foreign-tree.js';
@@ -14,6 +14,7 @@ import type { Tree } from '../tree/tree.js';
 import { currentUser } from '../host/account.js';
 import { defaultStateDir } from '../host/default-folders.js';
 import { canonical, isWithin } from '../host/paths.js';
+import { openAuditLog } from './audit-log.js';
 
 export interface ExportOptions {
   /** The folder to export. Give either this or `upstream`. */
@@ -29,6 +30,8 @@ export interface ExportOptions {
   maxAbsenceMs?: number;
   /** While the journal is larger than this, caches that are not connected are forgotten too. */
   maxJournalBytes?: number;
+  /** The file that gets a line for each change: its time, its key and its path. */
+  auditLog?: string;
   log?: Log;
 }
 
@@ -58,6 +61,13 @@ function openLocal(folder: string, stateDir: string | undefined): Tree {
   return new LocalTree(location);
 }
 
+function placeOfAuditLog(file: string, { location }: Tree, hidden: string): string {
+  const path = canonical(file);
+  if (isWithin(path, location) && !(isWithin(path, hidden) && isWithin(hidden, location)))
+    throw new FsError('EINVAL', `clients could change an audit log at ${file}: put it outside the export`);
+  return path;
+}
+
 /**
  * `privateFolder`, by default the state folder, is hidden from clients if it lies within the export. Rejects with
  * EBUSY if another controller is using the state folder.
@@ -71,6 +81,7 @@ export async function startController(
     throw new FsError('EINVAL', 'give either a folder to export or --upstream');
   const tree = folder === undefined ? await openUpstream(upstream as string) : openLocal(folder, options.stateDir);
   let stateDir: string;
+  let audit: ControllerOptions['audit'];
   try {
     stateDir = canonical(options.stateDir ?? defaultStateDir(tree.location));
     const hidden = privateFolder ?? stateDir;
@@ -81,6 +92,8 @@ export async function startController(
       );
     mkdirSync(stateDir, { recursive: true, mode: 0o700 });
     if (tree instanceof LocalTree && isWithin(hidden, tree.location)) tree.hide(hidden);
+    if (options.auditLog !== undefined)
+      audit = openAuditLog(placeOfAuditLog(options.auditLog, tree, hidden), systemClock);
   } catch (error) {
     tree.close();
     throw error;
@@ -89,6 +102,7 @@ export async function startController(
   const controller = await Controller.start({
     ...options,
     scanIntervalMs,
+    audit,
     tree,
     stateDir,
     clock: systemClock,

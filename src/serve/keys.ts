@@ -3,21 +3,62 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { FsError, messageOf, toFsError } from '../base/errors.js';
+import { isFileName, nameFromText } from '../base/names.js';
+import { showText } from '../base/text.js';
 import { writeAtomically } from '../host/atomic-write.js';
 import type { SharedKey } from '../styx/tls.js';
 
-const FORMAT = 1;
+const FILE_FORMAT = 1;
+/** A stored key with limits has a format of its own, since a release that passed over them would grant everything. */
+const STORED_FORMATS = { plain: 1, limited: 2 };
 const KEY_TEXT = /jcfs-key-(\d+):([0-9a-f]{16}):([0-9a-f]{64})/gi;
 const STORED_NAME = /^([0-9a-f]{16})\.json$/;
 
-export interface StoredKey extends SharedKey {
+export interface KeyLimits {
+  /** The subfolder to which the key is limited, from the export's root. */
+  folder?: string | undefined;
+  /** When the key stops working, in milliseconds since 1970. */
+  expiresMs?: number | undefined;
+}
+
+export interface StoredKey extends SharedKey, KeyLimits {
   name: string;
   readOnly: boolean;
   created: string;
 }
 
-export const keyFileText = ({ name, id, secret }: StoredKey): string =>
-  `# The jcfs key "${name}". Whoever has it can mount the export.\njcfs-key-${FORMAT}:${id}:${secret.toString('hex')}\n`;
+export const hasExpired = ({ expiresMs }: KeyLimits): boolean => expiresMs !== undefined && expiresMs <= Date.now();
+
+export const showExpiry = (expiresMs: number): string => new Date(expiresMs).toISOString().replace(/\.\d+/, '');
+
+/** The limits are not part of the key: only the controller's copy of them counts. */
+export function keyFileText({ name, id, secret, folder, expiresMs }: StoredKey): string {
+  const what = folder === undefined ? 'the export' : `the folder ${showText(folder)}`;
+  const until = expiresMs === undefined ? '' : `, until ${showExpiry(expiresMs)} unless it is renewed`;
+  return `# The jcfs key "${name}". Whoever has it can mount ${what}${until}.\njcfs-key-${FILE_FORMAT}:${id}:${secret.toString('hex')}\n`;
+}
+
+/** Returns the path in its stored form. An empty one, as from an unset variable, must not give an unlimited key. */
+export function checkKeyFolder(text: string): string {
+  const names = text.split('/').filter((name) => name !== '' && name !== '.');
+  if (text.startsWith('/') || names.length === 0 || !names.map(nameFromText).every(isFileName))
+    throw new FsError(
+      'EINVAL',
+      `"${showText(text)}" is not a subfolder: give its path from the export's root, like teams/red`,
+    );
+  return names.join('/');
+}
+
+/** Throws rather than leave out a limit that it cannot read. */
+function limitsOf({ folder, expires }: Record<string, unknown>): KeyLimits {
+  const expiresMs = typeof expires === 'string' ? Date.parse(expires) : NaN;
+  if (folder !== undefined && typeof folder !== 'string') throw new Error('its folder is damaged');
+  if (expires !== undefined && Number.isNaN(expiresMs)) throw new Error('its expiry is damaged');
+  return {
+    folder: folder === undefined ? undefined : checkKeyFolder(folder),
+    expiresMs: expires === undefined ? undefined : expiresMs,
+  };
+}
 
 /** A key is ASCII, so dropping NULs and white space makes the file read the same in any encoding or line ending. */
 export function readKeyFile(path: string): SharedKey {
@@ -28,7 +69,7 @@ export function readKeyFile(path: string): SharedKey {
     throw new FsError('EINVAL', `cannot read the key file ${path}: ${toFsError(error).message}`);
   }
   const version = Number(/jcfs-key-(\d+):/i.exec(text)?.[1]);
-  if (version > FORMAT)
+  if (version > FILE_FORMAT)
     throw new FsError('EINVAL', `${path} holds a key of a newer jcfs (format ${version}): upgrade to use it`);
   const keys = new Map(
     [...text.matchAll(KEY_TEXT)].map(([, , id = '', secret = '']) => [id.toLowerCase(), Buffer.from(secret, 'hex')]),
@@ -63,11 +104,9 @@ export class Keyring {
   find(id: string): StoredKey | undefined {
     if (!STORED_NAME.test(`${id}.json`) || !existsSync(this.#pathOf(id))) return undefined;
     try {
-      const { format, name, secret, readOnly, created } = JSON.parse(readFileSync(this.#pathOf(id), 'utf8')) as Record<
-        string,
-        unknown
-      >;
-      if (format !== FORMAT)
+      const fields = JSON.parse(readFileSync(this.#pathOf(id), 'utf8')) as Record<string, unknown>;
+      const { format, name, secret, readOnly, created } = fields;
+      if (format !== STORED_FORMATS.plain && format !== STORED_FORMATS.limited)
         throw new Error(`it was written by a newer jcfs (format ${String(format)}): upgrade to use it`);
       if (!/^[0-9a-f]{64}$/.test(String(secret))) throw new Error('its secret is damaged');
       return {
@@ -76,13 +115,14 @@ export class Keyring {
         secret: Buffer.from(String(secret), 'hex'),
         readOnly: readOnly !== false,
         created: String(created),
+        ...limitsOf(fields),
       };
     } catch (error) {
       throw new FsError('EINVAL', `cannot use ${this.#pathOf(id)}: ${messageOf(error)}`);
     }
   }
 
-  add(name: string, readOnly: boolean): StoredKey {
+  add(name: string, readOnly: boolean, { folder, expiresMs }: KeyLimits = {}): StoredKey {
     if (!/^\w[\w.@-]{0,63}$/.test(name))
       throw new FsError('EINVAL', 'the name of a key has up to 64 letters, digits and ._@-');
     if (this.all().some((key) => key.name === name))
@@ -93,17 +133,34 @@ export class Keyring {
       secret: randomBytes(32),
       readOnly,
       created: new Date().toISOString(),
+      folder: folder === undefined ? undefined : checkKeyFolder(folder),
+      expiresMs,
     };
     mkdirSync(this.folder, { recursive: true, mode: 0o700 });
-    const text = JSON.stringify({ format: FORMAT, ...key, secret: key.secret.toString('hex') });
-    writeAtomically(this.#pathOf(key.id), text, { mode: 0o600, fsync: true });
+    this.#store(key);
     return key;
   }
 
+  /** Gives a key a new expiry, or none, even if it has expired. */
+  renew(name: string, expiresMs: number | undefined): void {
+    for (const key of this.#named(name)) this.#store({ ...key, expiresMs });
+  }
+
   revoke(name: string): void {
+    for (const { id } of this.#named(name)) rmSync(this.#pathOf(id));
+  }
+
+  #named(name: string): StoredKey[] {
     const keys = this.all().filter((key) => key.name === name);
     if (keys.length === 0) throw new FsError('ENOENT', `there is no key named ${name}: "jcfs key list" shows them`);
-    for (const { id } of keys) rmSync(this.#pathOf(id));
+    return keys;
+  }
+
+  #store({ expiresMs, ...key }: StoredKey): void {
+    const expires = expiresMs === undefined ? undefined : new Date(expiresMs).toISOString();
+    const format = STORED_FORMATS[(key.folder ?? expires) === undefined ? 'plain' : 'limited'];
+    const text = JSON.stringify({ format, ...key, secret: key.secret.toString('hex'), expires });
+    writeAtomically(this.#pathOf(key.id), text, { mode: 0o600, fsync: true });
   }
 
   #pathOf(id: string): string {

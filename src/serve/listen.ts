@@ -1,11 +1,13 @@
 /** How a controller listens on each transport. mount/dial.ts is the client's side, and styx/address.ts the syntax. */
 import { FsError, messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
+import { nameFromText, splitPath } from '../base/names.js';
 import { type Controller, MAX_CONNECTIONS } from '../controller/controller.js';
+import type { Peer } from '../controller/peer.js';
 import { type Address, formatAddress, isExposed, parseAddress } from '../styx/address.js';
 import { createTlsServer } from '../styx/tls.js';
 import { listen, type Listener, listenWith } from '../styx/transport.js';
-import type { Keyring, StoredKey } from './keys.js';
+import { hasExpired, type Keyring, type StoredKey } from './keys.js';
 
 /** Refuses plain TCP beyond loopback, unless `insecure` is set. */
 export function parseListenAddresses(texts: string[], insecure: boolean | undefined): Address[] {
@@ -19,17 +21,21 @@ export function parseListenAddresses(texts: string[], insecure: boolean | undefi
   return addresses;
 }
 
+function peerOf({ id, name, readOnly, folder, expiresMs }: StoredKey): Peer {
+  const path = folder === undefined ? undefined : splitPath(nameFromText(folder));
+  return { keyId: id, keyName: name, readOnly, folder: path, expiresMs };
+}
+
 function listenTls(address: Address, controller: Controller, keyring: Keyring, log: Log): Promise<Listener> {
   const findKey = (id: string): StoredKey | undefined => {
     try {
-      return keyring.find(id);
+      const key = keyring.find(id);
+      return key && hasExpired(key) ? void log.info({ key: key.name }, 'refused a key that has expired') : key;
     } catch (error) {
       return void log.error({ reason: messageOf(error) }, 'a key cannot be used');
     }
   };
-  const server = createTlsServer(findKey, (stream, { id, readOnly }) =>
-    controller.accept(stream, { keyId: id, readOnly }),
-  );
+  const server = createTlsServer(findKey, (stream, key) => controller.accept(stream, peerOf(key)));
   // The controller's own limit does not see connections that are still in their handshake.
   server.maxConnections = 2 * MAX_CONNECTIONS;
   return listenWith(server, address);

@@ -36,6 +36,9 @@ const FORMS = [
 ];
 const ADVICE = 'use USER@HOST:DIR, tls://HOST:PORT, tcp://HOST:PORT or unix:///PATH';
 
+/** Parts a socket's path from the attach name. */
+const FOLDER_MARK = '?folder=';
+
 /** The size of sun_path, less its closing NUL. libuv silently truncates a longer path. */
 const MAX_SOCKET_PATH_BYTES = 107;
 
@@ -47,11 +50,11 @@ export function looksLikeAddress(text: string): boolean {
 export function parseAddress(text: string): Address {
   const wrong = (why: string): FsError => new FsError('EINVAL', `"${text}" is not an address: ${why}`);
   if (text.startsWith('unix://')) {
-    const path = text.slice('unix://'.length);
+    const [path = '', ...folder] = text.slice('unix://'.length).split(FOLDER_MARK);
     if (!path.startsWith('/')) throw wrong('a socket needs its full path, as in unix:///run/jcfs.sock');
     if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES)
       throw wrong(`a socket's path has at most ${MAX_SOCKET_PATH_BYTES} bytes`);
-    return { transport: 'unix', path: resolve(path), aname: '' };
+    return { transport: 'unix', path: resolve(path), aname: folder.join(FOLDER_MARK) };
   }
   const parts: Parts = FORMS.map((form) => form.exec(text)?.groups).find(Boolean) ?? {};
   const { scheme, user, rest = '' } = parts;
@@ -73,7 +76,7 @@ export function parseAddress(text: string): Address {
 }
 
 export function formatAddress(address: Address): string {
-  if (address.transport === 'unix') return `unix://${address.path}`;
+  if (address.transport === 'unix') return `unix://${address.path}${address.aname && FOLDER_MARK + address.aname}`;
   const host = address.host.includes(':') ? `[${address.host}]` : address.host;
   if (address.transport !== 'ssh')
     return `${address.transport}://${host}:${address.port}${address.aname && `/${address.aname}`}`;

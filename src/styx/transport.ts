@@ -35,9 +35,13 @@ export function dial(address: Address): Duplex {
 /** Converts the error of a stream. An `FsError` is kept as it is, since its transport has already explained it. */
 export function connectionFailure(cause: unknown): FsError {
   if (KEY_REFUSED_CODES.test(codeOf(cause) ?? '')) {
-    return new FsError('EACCES', 'the server refused the key: it may have been revoked, or be for another export', {
-      cause,
-    });
+    return new FsError(
+      'EACCES',
+      'the server refused the key: it may have expired or been revoked, or be for another export',
+      {
+        cause,
+      },
+    );
   }
   return cause instanceof FsError ? cause : new FsError('ENOTCONN', describeNetworkError(cause), { cause });
 }

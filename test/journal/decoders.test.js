@@ -42,7 +42,7 @@ function damaged(bytes, start = 0) {
     .map((edits) => edits.reduce((copy, [at, mask]) => copy.fill(bytes[at] ^ mask, at, at + 1), Buffer.from(bytes)));
 }
 
-/** Leaves out absent optional fields, and `unknownField`, which a decoder sets and no encoder writes. */
+/** Leaves out absent optional fields, and `unknownField`, which a decoder sets for any field that it does not know. */
 function comparable(value) {
   if (Array.isArray(value)) return value.map(comparable);
   if (typeof value !== 'object' || Buffer.isBuffer(value)) return value;

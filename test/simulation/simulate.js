@@ -54,7 +54,9 @@ async function look(user, path) {
   }
 }
 
-class Simulation {
+export class Simulation {
+  static Faults = Faults;
+
   ledger = new Ledger();
 
   constructor(world, random, hasOneWriter, set) {
@@ -64,7 +66,7 @@ class Simulation {
     this.faultRate = random.pick([0, 0.05, 0.1, 0.2, 0.4]);
     this.outsideRate = hasOneWriter ? 0 : random.pick([0, 0.1, 0.3]);
     this.pausesMs = random.pick(PAUSES_MS);
-    this.faults = new Faults(world, random, this.ledger);
+    this.faults = new this.constructor.Faults(world, random, this.ledger);
     if (hasOneWriter) mkdirSync((this.model = `${world.root}/model`));
     if (hasOneWriter) plant(this.model, set?.files ?? {});
     // A cache that lost its first connection to a power cut would be a new one, and could not start offline.
@@ -169,7 +171,11 @@ class Simulation {
     for (const cache of [...world.caches, ...world.caches]) conflicts.push(...(await cache.vfs.sync()));
     const files = world.snapshot();
     world.trace(JSON.stringify(files).replace(/\.{8,}/g, '…'));
-    deepStrictEqual(this.ledger.lostFrom(files), [], 'acknowledged writes were lost');
+    deepStrictEqual(
+      this.ledger.lostFrom([...Object.values(files), ...Object.values(this.keptElsewhere?.() ?? {})]),
+      [],
+      'acknowledged writes were lost',
+    );
     if (this.model) {
       deepStrictEqual(conflicts, [], 'a lone writer met a conflict');
       deepStrictEqual(differences(snapshot(this.model), files), [], 'the export differs from the model');
@@ -208,19 +214,21 @@ function differences(one, other) {
   return [...new Set([...Object.keys(one), ...Object.keys(other)])].filter((path) => one[path] !== other[path]);
 }
 
-/** Rejects if the seed finds a fault. */
-export function simulate(seed, trace = () => {}) {
+/** Rejects if the seed finds a fault. scoped.js has another `Kind` of simulation. */
+export function simulate(seed, trace = () => {}, Kind = Simulation) {
   const random = new Random(seed);
   const settings = { prefetch: random.chance(0.5), limit: { bytes: random.pick([1 << 20, ROOMY]) } };
   const controller = { maxAbsenceMs: random.pick([20_000, 1e9, 1e9]) };
   const [hasOneWriter, mayLosePower] = [random.chance(0.3), random.chance(0.7)];
   const caches = 1 + random.below(hasOneWriter ? 2 : 3);
   const set = [SETS.database, SETS.repository][seed % 7];
-  return World.run({ files: set?.files, caches, settings, controller, mayLosePower }, async (world) => {
+  const scope = Kind.subfolder && { subfolder: Kind.subfolder, access: Kind.accessFor(seed) };
+  return World.run({ files: set?.files, caches, settings, controller, mayLosePower, scope }, async (world) => {
     const startMs = world.time.now;
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
     if (seed % 3 === 0 && settings.limit.bytes === ROOMY) await world.caches[0].vfs.parts.pinner.pin('', () => {});
-    const simulation = new Simulation(world, random, hasOneWriter, set);
+    const simulation = new Kind(world, random, hasOneWriter, set);
+    if (simulation.start) await simulation.start();
     if (seed % 11 < 4) simulation.faults.slowDisk(new Random(seed + 1));
     for (let step = 0; step < STEPS; step++) {
       await simulation.step();

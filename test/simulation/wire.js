@@ -10,7 +10,7 @@ export class Wire {
   /** The directions ('up' to the server, 'down' from it) in which all bytes are silently lost. */
   losing = new Set();
 
-  /** Called with each buffer that is sent, which it may change in place. */
+  /** Called with each buffer that is sent, which it may change in place, and with its direction. */
   tamper = () => {};
 
   #time;
@@ -64,7 +64,7 @@ export class Wire {
       writev: (chunks, done) => {
         const bytes = Buffer.concat(chunks.map(({ chunk }) => chunk));
         this.bytes += bytes.length;
-        this.tamper(bytes);
+        this.tamper(bytes, direction);
         later(() => other().push(bytes), bytes.length);
         done();
       },

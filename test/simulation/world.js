@@ -32,9 +32,9 @@ StateTransactions.prototype.hasRoom = function () {
 
 /** One journaled or strict cache, driven by paths, with its own wire to the controller. */
 class Cache extends VfsClient {
-  constructor(world, name, settings) {
+  constructor(world, name, settings, { peer, aname = '' } = {}) {
     super();
-    Object.assign(this, { world, name, settings, path: join(world.root, `${name}.db`) });
+    Object.assign(this, { world, name, settings, peer, aname, path: join(world.root, `${name}.db`) });
     this.wire = new Wire(world.time, (stream) => world.accept(stream, this.peer));
   }
 
@@ -56,7 +56,7 @@ class Cache extends VfsClient {
     });
     const { life } = this;
     await this.vfs.start({
-      aname: '',
+      aname: this.aname,
       dial: () => (life.isOver ? new Wire(world.time, () => false) : this.wire).dial(),
     });
     return this;
@@ -120,22 +120,28 @@ export class World {
   /** The folder that holds the export's files. It differs from `export` while a fault has moved them away. */
   files;
   trace = () => {};
+  /** Called with all that the controller sends to the caches of a subfolder. */
+  onSent = () => {};
+  #bystanders = [];
   #connections = new Set();
 
-  constructor(files = {}, controllerOptions = {}, mayLosePower = false) {
+  /** With a `subfolder`, `export` is that part of the served folder, and caches reach it by `access`. */
+  constructor(files = {}, controllerOptions = {}, mayLosePower = false, { subfolder, access } = {}) {
     this.root = makeScratch(existsSync('/dev/shm') ? '/dev/shm' : undefined);
-    this.files = this.export = join(this.root, 'export');
+    this.served = join(this.root, 'export');
+    this.files = this.export = join(this.served, subfolder ?? '');
+    this.access = access;
     this.stateDir = join(this.root, 'state');
     this.controllerOptions = controllerOptions;
     this.fileTimes = new FileTimes(this.time, this.root);
-    mkdirSync(this.export);
+    mkdirSync(this.export, { recursive: true });
     plant(this.export, files);
-    if (mayLosePower) this.disk = new Disk(() => this.files, this.fileTimes);
+    if (mayLosePower) this.disk = new Disk(() => (subfolder ? this.served : this.files), this.fileTimes);
   }
 
   /** Runs the body in simulated time, with a controller and caches that have been started. */
-  static async run({ files, caches = 1, settings, controller, mayLosePower, delayMs = 1 }, body) {
-    const world = new World(files, controller, mayLosePower);
+  static async run({ files, caches = 1, settings, controller, mayLosePower, delayMs = 1, scope }, body) {
+    const world = new World(files, controller, mayLosePower, scope);
     const whole = async () => {
       await world.startController();
       for (let count = 0; count < caches; count++) {
@@ -160,15 +166,23 @@ export class World {
   }
 
   addCache(settings) {
-    const cache = new Cache(this, 'abcdefgh'[this.caches.length], settings);
+    const cache = new Cache(this, 'abcdefgh'[this.caches.length], settings, this.access);
+    if (this.access) cache.wire.tamper = (bytes, direction) => direction === 'down' && this.onSent(bytes);
     this.caches.push(cache);
+    return cache;
+  }
+
+  /** A cache of the whole served folder, which no fault strikes. */
+  addBystander() {
+    const cache = new Cache(this, 'bystander');
+    this.#bystanders.push(cache);
     return cache;
   }
 
   async startController(options) {
     const life = (this.life = { isOver: false });
     this.controller = undefined;
-    this.tree = killableTree(this.export, life, this);
+    this.tree = killableTree(this.served, life, this);
     this.tree.location = this.controllerOptions.location ?? this.tree.location;
     const parts = {
       tree: this.tree,
@@ -239,7 +253,7 @@ export class World {
 
   /** Gives the present time to the export's changes that nobody has looked at yet. */
   dateChanges() {
-    this.fileTimes.observe(this.files);
+    this.fileTimes.observe(this.access ? this.served : this.files);
   }
 
   pause(durationMs) {
@@ -262,7 +276,7 @@ export class World {
 
   close() {
     this.killController();
-    for (const cache of this.caches) if (cache.life) cache.kill();
+    for (const cache of [...this.caches, ...this.#bystanders]) if (cache.life) cache.kill();
     this.isStateDiskFull = false;
     forgetDatabasesBelow(this.root);
     removeScratch(this.root);

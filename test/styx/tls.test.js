@@ -153,10 +153,11 @@ t.test('a key file works however an editor saved it', async (t) => {
   }
 });
 
-t.test('a key for a state folder that does not exist yet comes with a warning', async (t) => {
+t.test('a key is not made in a state folder that does not exist', async (t) => {
   const rig = new Rig(t);
   const add = (name) => rig.attempt(`jcfs key add ${name} --state-dir $T/mistyped`);
-  t.match(await add('first'), { status: 0, stdout: /jcfs-key-1:/, stderr: /mistyped is new/ });
+  t.match(await add('first'), { status: 1, stdout: /^$/, stderr: /no state folder .*mistyped: check --state-dir/ });
+  t.equal(await rig.sh('ls $T; mkdir $T/mistyped'), '');
   t.match(await add('second'), { status: 0, stdout: /jcfs-key-1:/, stderr: /^$/ });
   t.match(await rig.attempt('jcfs key add third --export $S'), { status: 0, stderr: /is new/ });
   t.match(await rig.attempt('jcfs key list --state-dir $T/none'), { status: 0, stderr: /does not exist/ });

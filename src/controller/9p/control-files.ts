@@ -2,10 +2,11 @@
  * The control tree: the synthetic files through which caches talk to the controller. This module decodes their messages
  * and passes them to the sessions. docs/protocol.md describes the files.
  */
-import { validate as isUuid } from 'uuid';
+import { v5 as namedUuid, validate as isUuid } from 'uuid';
 import { Reader } from '../../base/bytes.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import { decode, encode, type Layout } from '../../base/layout.js';
+import { joinPath, nameToBytes, showName } from '../../base/names.js';
 import {
   CACHES_FOLDER,
   DROPPED_FILE,
@@ -17,6 +18,7 @@ import {
   OPERATIONS_FILE,
   WATCH_FILE,
 } from '../../journal/control-tree.js';
+import type { Identity } from '../../journal/identity.js';
 import { batchLayout, droppedLayout } from '../../journal/operations.js';
 import { queryLayout } from '../../journal/queries.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../journal/leases.js';
@@ -32,8 +34,8 @@ import {
 } from '../../journal/messages.js';
 import { IOHDRSZ, MAX_MSIZE } from '../../styx/constants.js';
 import type { OpenFile, ServedNode } from '../../styx/server/service.js';
-import { sessionEnded } from '../context.js';
-import { ROOT_ID } from '../state/catalog.js';
+import { rootOf, sessionEnded } from '../context.js';
+import type { Attachments, Subfolder } from './attachments.js';
 import { type Client, ExportNode } from './export-node.js';
 import { Diverged } from '../session/handshake.js';
 import type { Connection } from '../peer.js';
@@ -52,17 +54,37 @@ function checkReadSize(count: number): void {
   if (count < MAX_MSIZE - IOHDRSZ) throw new FsError('EMSGSIZE', `this file is read with an msize of ${MAX_MSIZE}`);
 }
 
-function identityFile({ context, editor }: Client): Synthetic {
+function identityOf({ context, editor }: Client): Identity {
+  return {
+    ...context.identity,
+    root: context.state.catalog.get(rootOf(context))?.backingId,
+    acceptances: context.state.exportRecord.rootAccepted || undefined,
+    readOnly: editor.isReadOnly,
+    unavailable: context.jobs.trust.unreachable?.slice(0, MAX_REASON_LENGTH),
+  };
+}
+
+/** To caches a subfolder is an export of its own, whichever key or attach name leads to it. */
+async function identityOfSubfolder(whole: Client, subfolder: Subfolder): Promise<Identity> {
+  const path = joinPath(subfolder.path);
+  const identity = await subfolder.client.then(identityOf, (error: unknown) => {
+    const why = hasCode(error, 'ENOENT') ? 'is missing on the server' : `cannot be opened: ${messageOf(error)}`;
+    const { unavailable = `the folder ${showName(path).slice(-MAX_REASON_LENGTH)} ${why}`, ...rest } =
+      identityOf(whole);
+    return { ...rest, root: undefined, unavailable };
+  });
+  return { ...identity, export: namedUuid(nameToBytes(path), identity.export) };
+}
+
+function identityFile(attachments: Attachments): Synthetic {
   const open = (): OpenFile => {
-    const identity = {
-      ...context.identity,
-      root: context.state.catalog.get(ROOT_ID)?.backingId,
-      acceptances: context.state.exportRecord.rootAccepted || undefined,
-      readOnly: editor.isReadOnly,
-      unavailable: context.jobs.trust.unreachable?.slice(0, MAX_REASON_LENGTH),
+    const { whole, subfolder } = attachments;
+    const identity = subfolder ? identityOfSubfolder(whole, subfolder) : identityOf(whole);
+    const read = async (offset: number, count: number): Promise<Buffer> => {
+      const text = JSON.stringify(identity instanceof Promise ? await identity : identity);
+      return Buffer.from(`${text}\n`).subarray(offset, offset + count);
     };
-    const bytes = Buffer.from(`${JSON.stringify(identity)}\n`);
-    return { read: async (offset, count) => bytes.subarray(offset, offset + count) };
+    return { read };
   };
   return { mode: 0o444, open };
 }
@@ -75,9 +97,17 @@ class CacheFiles {
   readonly #sessions: Sessions;
   readonly #uuid: string;
   readonly #connection: Connection;
+  readonly #attachments: Attachments;
   readonly #onThisConnection: Map<string, Session>;
 
-  constructor(sessions: Sessions, uuid: string, connection: Connection, onThisConnection: Map<string, Session>) {
+  constructor(
+    sessions: Sessions,
+    uuid: string,
+    connection: Connection,
+    attachments: Attachments,
+    onThisConnection: Map<string, Session>,
+  ) {
+    this.#attachments = attachments;
     this.#connection = connection;
     this.#sessions = sessions;
     this.#uuid = uuid;
@@ -98,8 +128,8 @@ class CacheFiles {
         [LEASE_FILE]: this.#exchange(leaseRequestLayout, async (session, request, signal) =>
           encode(leaseReplyLayout, await this.#sessions.leases.answer(session, request, signal)),
         ),
-        [WATCH_FILE]: this.#exchange(watchRequestLayout, async (_, request, signal) =>
-          encode(changesLayout, await this.#sessions.watchHandler.next(request, signal)),
+        [WATCH_FILE]: this.#exchange(watchRequestLayout, async (session, request, signal) =>
+          encode(changesLayout, await session.watchHandler.next(request, signal)),
         ),
         [OPERATIONS_FILE]: sink((session, data, stamp) =>
           this.#sessions.accept(session, unpack(batchLayout, data)[0], stamp),
@@ -122,7 +152,15 @@ class CacheFiles {
           return data.length;
         }
         try {
-          session = await this.#sessions.open(this.#uuid, this.#connection, decode(helloLayout, data), preamble);
+          const { whole, subfolder } = this.#attachments;
+          const { context } = subfolder ? await subfolder.client : whole;
+          session = await this.#sessions.open(
+            context,
+            this.#uuid,
+            this.#connection,
+            decode(helloLayout, data),
+            preamble,
+          );
           this.#onThisConnection.set(this.#uuid, session);
         } catch (error) {
           if (!(error instanceof Diverged)) throw error;
@@ -179,19 +217,22 @@ class CacheFiles {
 }
 
 /** The control tree for one connection. */
-export function controlTree(client: Client, sessions: Sessions, connection: Connection): ServedNode {
+export function controlTree(attachments: Attachments, sessions: Sessions, connection: Connection): ServedNode {
   const onThisConnection = new Map<string, Session>();
+  const objectWithId = (id: number): Promise<ExportNode> =>
+    attachments.subfolder?.client.then((client) => ExportNode.withId(client, id)) ??
+    ExportNode.withId(attachments.whole, id);
   return new SyntheticNode({
     children: {
-      [IDENTITY_FILE]: identityFile(client),
+      [IDENTITY_FILE]: identityFile(attachments),
       [OBJECTS_FOLDER]: {
         children: {},
-        find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? ExportNode.withId(client, Number(name)) : undefined),
+        find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? objectWithId(Number(name)) : undefined),
       },
       [CACHES_FOLDER]: {
         children: {},
         find: (name) =>
-          isUuid(name) ? new CacheFiles(sessions, name, connection, onThisConnection).folder() : undefined,
+          isUuid(name) ? new CacheFiles(sessions, name, connection, attachments, onThisConnection).folder() : undefined,
       },
     },
   });

@@ -5,12 +5,12 @@ import { makeQid } from '../../journal/records.js';
 import type { Qid } from '../../styx/messages.js';
 import type { Access, Description, NodeEditor, OpenFile, ServedNode } from '../../styx/server/service.js';
 import type { TreeFile } from '../../tree/tree.js';
-import type { Context } from '../context.js';
+import { type Context, rootOf } from '../context.js';
 import type { Editor, LocatedEntry } from '../apply/editor.js';
 import type { Peer } from '../peer.js';
 import type { Holder } from '../tracking/open-objects.js';
 import type { Located } from '../tracking/reconciler.js';
-import { type KnownObject, ROOT_ID } from '../state/catalog.js';
+import type { KnownObject } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
 
 /** What the nodes of one connection share. */
@@ -62,8 +62,9 @@ export class ExportNode implements ServedNode, NodeEditor {
   /** Does not wait for the first scan, since every cache attaches the export as it connects. */
   static async root(client: Client): Promise<ExportNode> {
     const { jobs, state } = client.context;
-    const known = jobs.trust.isTrusted ? undefined : state.catalog.get(ROOT_ID);
-    return known ? new ExportNode(client, known) : ExportNode.withId(client, ROOT_ID);
+    const root = rootOf(client.context);
+    const known = jobs.trust.isTrusted ? undefined : state.catalog.get(root);
+    return known ? new ExportNode(client, known) : ExportNode.withId(client, root);
   }
 
   static withId(client: Client, id: number): Promise<ExportNode> {
@@ -88,7 +89,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   async parent(): Promise<ServedNode> {
-    return ExportNode.withId(this.#client, await this.#reading(() => this.#entry()?.folder ?? ROOT_ID));
+    return ExportNode.withId(this.#client, await this.#reading(() => this.#entry()?.folder ?? rootOf(this.#context)));
   }
 
   child(name: Name): Promise<ServedNode> {
@@ -178,7 +179,10 @@ export class ExportNode implements ServedNode, NodeEditor {
   #openFileFor(file: TreeFile, holder: Holder, append: boolean): OpenFile {
     const { editor } = this.#client;
     return {
-      read: (offset, count) => file.read(offset, count),
+      read: this.#context.scope
+        ? // The file may have been moved out of the scope, and written to there, since it was opened.
+          (offset, count) => file.read(offset, count).then((data) => this.#inScope(data, holder))
+        : (offset, count) => file.read(offset, count),
       write: async (offset, data) => {
         const write = (located: Located, { metadata }: KnownObject): Promise<void> =>
           editor.write(located, append ? metadata.attributes.size : offset, data, { file });
@@ -193,6 +197,14 @@ export class ExportNode implements ServedNode, NodeEditor {
           await this.#context.jobs.run(() => this.#context.reconciler.release(this.#id, holder));
       },
     };
+  }
+
+  /** Resolves to the bytes if the open file is still in the client's scope. */
+  async #inScope(data: Buffer, holder: Holder): Promise<Buffer> {
+    const { jobs, locator } = this.#context;
+    if (!(await jobs.runReading(() => locator.find(this.#id, holder), { isFound: Boolean })))
+      throw new FsError('ESTALE');
+    return data;
   }
 
   /** Finds and reconciles the object, and runs `job` on it, all in one job. */
@@ -218,13 +230,16 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   #entry(): { folder: number; name: Name } | undefined {
-    const { catalog } = this.#context.state;
-    const reachedBy = this.#reachedBy;
+    const {
+      scope,
+      state: { catalog },
+    } = this.#context;
+    const reachedBy = this.#reachedBy && scope?.containsEntry(this.#reachedBy) !== false ? this.#reachedBy : undefined;
     // A file with hard links keeps the entry that it was reached by, so that a remove never takes one of its other
     // names.
     return reachedBy && (this.#hadOtherNames || catalog.entry(reachedBy.folder, reachedBy.name) === this.#id)
       ? reachedBy
-      : (catalog.entryOf(this.#id) ?? reachedBy);
+      : ((scope ?? catalog).entryOf(this.#id) ?? reachedBy);
   }
 
   async #existing({ folder, name }: LocatedEntry): Promise<KnownObject> {

@@ -34,6 +34,7 @@ import { explains, type Intent, recordIntent } from './intent.js';
 import { claimOf } from '../tracking/claims.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
+import { CROSSED } from '../state/crossings.js';
 import { type Cause, lastForeignVersion } from '../tracking/versions.js';
 
 export class Refused extends Error {
@@ -138,10 +139,11 @@ export class Applier {
    * records of whatever its unsent operations name, so it needs those records again afterwards.
    */
   echo(): void {
-    const { state } = this.#context;
+    const { state, scope } = this.#context;
     const note = (node: number, name = NO_NAME): void => {
       const id = this.#idOf(node);
       if (id === 0) return;
+      if (scope && id !== scope.root && !scope.entryOf(id)) return this.#echoOutside(id);
       state.caches.addInterest(this.#cache, id, name !== NO_NAME);
       state.journalChange(id, name);
     };
@@ -149,7 +151,8 @@ export class Applier {
     for (const node of subjectsOf(this.#shipment.operation)) {
       note(node);
       const names = this.#bindingOf(node)?.isUnlinked ? state.catalog.entriesOf(this.#idOf(node)) : [];
-      for (const { folder, name } of names) state.journalChange(folder, name);
+      for (const entry of names)
+        if (scope?.containsEntry(entry) !== false) state.journalChange(entry.folder, entry.name);
     }
   }
 
@@ -189,6 +192,13 @@ export class Applier {
       if (subject && this.#isCurrent(node)) await reconciler.reconcile(subject, await causeFor(subject.node));
     }
     return undefined;
+  }
+
+  /** The cache is told that the object is gone, but gains no interest in one that lives on outside its scope. */
+  #echoOutside(id: number): void {
+    const { state } = this.#context;
+    if (state.isRetired(id)) state.caches.addInterest(this.#cache, id, false);
+    if (state.caches.hasInterest(this.#cache, id)) state.journalChange(id, CROSSED);
   }
 
   /**

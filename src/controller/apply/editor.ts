@@ -17,6 +17,7 @@ import { refOf } from '../../journal/operations.js';
 import { progressMark } from '../../journal/progress-mark.js';
 import type { TreeFile, TreeStat } from '../../tree/tree.js';
 import type { Context } from '../context.js';
+import { type Action, Audit } from './audit.js';
 import { copyFile } from './copy-file.js';
 import { appendWhole } from './torn-appends.js';
 import type { Peer } from '../peer.js';
@@ -42,6 +43,7 @@ interface WriteOptions {
 
 /** What an edit may change, and so what must be reconciled after it. */
 interface Touched {
+  action: Action;
   entries?: LocatedEntry[];
   objects?: (Located | undefined)[];
   content?: Range;
@@ -52,6 +54,7 @@ interface Touched {
 }
 
 interface ContentEdit {
+  action?: 'truncate' | 'copy';
   object: Located;
   content: Range;
   expectedSize: number;
@@ -71,18 +74,20 @@ export class Editor {
 
   readonly #context: Context;
   readonly #cache: number;
+  readonly #audit: Audit | undefined;
 
   constructor(context: Context, cache: number, peer: Peer) {
     this.isReadOnly = context.identity.readOnly || peer.readOnly;
     this.#context = context;
     this.#cache = cache;
+    this.#audit = context.audit && new Audit(context, cache, peer);
   }
 
   async create(entry: LocatedEntry, what: NewObject, time?: bigint): Promise<KnownObject> {
     const { folder, name } = entry;
     const permitted = permittedObject(this.#context.identity, what);
     let backingId: string | undefined;
-    await this.#edit({ entries: [entry] }, async () => {
+    await this.#edit({ action: 'create', entries: [entry] }, async () => {
       await folder.node.create(name, permitted);
       try {
         backingId = await this.finishCreating(entry, what, time);
@@ -124,19 +129,21 @@ export class Editor {
   }
 
   link(entry: LocatedEntry, existing: Located): Promise<void> {
-    return this.#edit({ entries: [entry], objects: [existing] }, () =>
+    return this.#edit({ action: 'link', entries: [entry], objects: [existing] }, () =>
       entry.folder.node.link(entry.name, existing.node),
     );
   }
 
   unlink(entry: LocatedEntry, object: Located): Promise<void> {
     const folder = isFolder(this.#catalogObject(object).metadata.attributes.mode);
-    return this.#edit({ entries: [entry], objects: [object] }, () => entry.folder.node.unlink(entry.name, folder));
+    return this.#edit({ action: 'remove', entries: [entry], objects: [object] }, () =>
+      entry.folder.node.unlink(entry.name, folder),
+    );
   }
 
   /** Without `replaced`, the rename fails if the new name exists. */
   rename(from: LocatedEntry, to: LocatedEntry, replaced: Located | undefined): Promise<void> {
-    return this.#edit({ entries: [to, from], objects: [replaced], movedFrom: from }, () =>
+    return this.#edit({ action: 'rename', entries: [to, from], objects: [replaced], movedFrom: from }, () =>
       from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
     );
   }
@@ -167,8 +174,9 @@ export class Editor {
   async copy(object: Located, source: Located, length: number): Promise<void> {
     const from = await source.node.open({ read: true, asOwner: true });
     try {
-      await this.#editContent({ object, content: { start: 0, end: length }, expectedSize: length, source }, (file) =>
-        copyFile(from, file, length, this.#context.clock),
+      await this.#editContent(
+        { action: 'copy', object, content: { start: 0, end: length }, expectedSize: length, source },
+        (file) => copyFile(from, file, length, this.#context.clock),
       );
     } finally {
       from.close();
@@ -184,7 +192,7 @@ export class Editor {
     try {
       const to = await object.node.open({ write: true, asOwner: true });
       await this.#editContent(
-        { object, content, expectedSize: Math.max(size, content.end), target: to, source },
+        { action: 'copy', object, content, expectedSize: Math.max(size, content.end), target: to, source },
         async () => {
           count = (await to.copyFrom?.(from, { start, end: start + length }, offset)) ?? 0;
           const rest = await from.read(start + count, length - count);
@@ -202,16 +210,20 @@ export class Editor {
     const current = this.#catalogObject(object).metadata.attributes;
     checkChanges(this.#context.identity, current, changes);
     const { mode, uid, gid, atime, mtime } = changes;
-    if (size === undefined) return this.#edit({ objects: [object] }, () => object.node.change(changes));
+    if (size === undefined)
+      return this.#edit({ action: 'attributes', objects: [object] }, () => object.node.change(changes));
     const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
-    return this.#editContent({ object, content, expectedSize: size, target: file }, async (opened) => {
-      await this.#withTimes(object, { atime, mtime }, () => opened.truncate(size));
-      await object.node.change({ mode, uid, gid });
-    });
+    return this.#editContent(
+      { action: 'truncate', object, content, expectedSize: size, target: file },
+      async (opened) => {
+        await this.#withTimes(object, { atime, mtime }, () => opened.truncate(size));
+        await object.node.change({ mode, uid, gid });
+      },
+    );
   }
 
   setXattr(object: Located, name: Name, value: Buffer | undefined): Promise<void> {
-    return this.#edit({ objects: [object] }, () => object.node.setXattr(name, value));
+    return this.#edit({ action: 'attributes', objects: [object] }, () => object.node.setXattr(name, value));
   }
 
   checkWritable(): void {
@@ -252,14 +264,14 @@ export class Editor {
   }
 
   async #editContent(
-    { object, content, expectedSize, target, source }: ContentEdit,
+    { action, object, content, expectedSize, target, source }: ContentEdit,
     work: (file: TreeFile) => Promise<void>,
   ): Promise<void> {
     const { mode, size } = this.#catalogObject(object).metadata.attributes;
     if (!isFile(mode)) throw new FsError(isFolder(mode) ? 'EISDIR' : 'EINVAL');
     const append = target === 'forAppending';
     const given = append ? undefined : target;
-    const edited = await this.#edit({ objects: [object], content, source }, async () => {
+    const edited = await this.#edit({ action: action ?? 'write', objects: [object], content, source }, async () => {
       const file = given ?? (await object.node.open({ write: true, append, asOwner: this.#cache !== NO_CACHE }));
       try {
         // The kernel does not clear the setuid and setgid bits when root writes.
@@ -279,7 +291,7 @@ export class Editor {
 
   /** Runs the edit and reconciles what it touched, even if it fails: a failed edit may have had part of its effect. */
   async #edit(
-    { entries = [], objects = [], content, source, movedFrom }: Touched,
+    { action, entries = [], objects = [], content, source, movedFrom }: Touched,
     work: () => Promise<void>,
   ): Promise<void> {
     const { jobs, claims, state, reconciler, outside, durability } = this.#context;
@@ -309,8 +321,16 @@ export class Editor {
     };
     this.checkWritable();
     claims.checkUnclaimed(claim.changed);
+    const noteFailure = this.#audit?.announce(
+      action,
+      claim.entries[0] ?? (subjects[0] as Located).id,
+      claim.entries[1] ?? (action === 'link' ? subjects[0] : source)?.id,
+    );
     try {
       await jobs.whileWaiting(workAndLook(), claim, !movesFolder);
+    } catch (error) {
+      noteFailure?.(error);
+      throw error;
     } finally {
       if (movedFrom) reconciler.identities.noteMovedFrom({ folder: movedFrom.folder.id, name: movedFrom.name });
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };

@@ -1,5 +1,6 @@
 import type { Name } from '../../base/names.js';
 import { Mutex } from '../../base/waiting.js';
+import type { Scope } from '../tracking/scope.js';
 import type { Resources } from '../tracking/tracking.js';
 import { pathInCatalog } from '../tracking/tree-search.js';
 import type { JobRunner } from './job-runner.js';
@@ -20,7 +21,7 @@ export class Warmer {
   readonly #mutex = new Mutex();
 
   constructor(
-    private readonly resources: Resources,
+    private readonly resources: Resources & { scope?: Scope },
     private readonly jobs: JobRunner,
     private readonly mayHoldUpOthers = (): boolean => true,
   ) {}
@@ -30,7 +31,8 @@ export class Warmer {
   }
 
   async warmUp(id: number, { name, maxEntries, maxFileBytes }: Extent = {}): Promise<void> {
-    const { tree, state } = this.resources;
+    const { tree, state, scope } = this.resources;
+    if (scope && id !== scope.root && !scope.entryOf(id)) return;
     const path =
       this.isWanted && !this.jobs.isClosed && !this.jobs.trust.unreachable
         ? pathInCatalog(state.catalog, id)

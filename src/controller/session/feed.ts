@@ -8,13 +8,14 @@
  * - A new durable mark is sent ahead of the next page.
  * - A read that has waited for `HEARTBEAT_MS` gets a heartbeat, even while a long job is running.
  */
-import { MAX_XATTR_BYTES } from '../../base/attributes.js';
+import { isFolder, MAX_XATTR_BYTES } from '../../base/attributes.js';
 import { FsError, toFsError } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES, HEARTBEAT_MS } from '../../journal/control-tree.js';
 import { boundOnBytes, type ObjectRecord } from '../../journal/records.js';
 import type { DurableMark, JournalMessage, Page, Terms, Welcome } from '../../journal/messages.js';
 import { type Context, sessionEnded } from '../context.js';
 import { RecordBuilder } from './record-builder.js';
+import { CROSSED } from '../state/crossings.js';
 import type { Change } from '../state/state.js';
 
 const MAX_CHANGES_PER_PAGE = 2048;
@@ -138,7 +139,8 @@ export class Feed {
   }
 
   #buildPage(): Page {
-    const { state } = this.#context;
+    const { state, scope } = this.#context;
+    scope?.checkInPlace();
     const outcomes = state.caches.outcomes(this.#cache, this.#sentApplied, MAX_OUTCOMES_PER_PAGE);
     const last = outcomes[MAX_OUTCOMES_PER_PAGE - 1];
     // Records may name objects that later operations created, so they are held back until all outcomes have been sent.
@@ -182,13 +184,17 @@ export class Feed {
     for (const { offset, id, name } of changes) {
       if (room <= 0) break;
       through = offset;
-      if (name === '' && inEntries.has(id)) continue;
+      if (name === CROSSED ? !this.#context.scope : name === '' && inEntries.has(id)) continue;
       let record = records.get(id);
       if (!record) {
         records.set(id, (record = this.#recordBuilder.reportId(id)));
         room -= boundOnBytes(record);
       }
-      if (name === '') continue;
+      // The cache has missed the names that a folder gained or lost while it was outside the scope.
+      if (name === CROSSED && isFolder(record.state?.attributes.mode ?? 0) && catalog.isNamed(id))
+        record.unknownField = true;
+      // The names in a folder that has left the scope are no longer the cache's to know.
+      if (name === '' || name === CROSSED || (record.gone && this.#context.scope)) continue;
       const child = record.gone ? undefined : catalog.get(catalog.entry(id, name) ?? 0);
       const object = child && this.#recordBuilder.report(child);
       if (child) inEntries.add(child.id);

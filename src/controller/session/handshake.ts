@@ -13,7 +13,7 @@ import { v4 as randomUuid } from 'uuid';
 import { FsError } from '../../base/errors.js';
 import type { Hello, Preamble, Terms } from '../../journal/messages.js';
 import { resume, UNCONFIRMED_VERIFIER } from '../durability/confirmation.js';
-import type { Context } from '../context.js';
+import { type Context, rootOf } from '../context.js';
 import type { KnownCache } from '../state/caches.js';
 
 const MAX_CACHES = 10_000;
@@ -54,8 +54,12 @@ export function checkNotDiverged({ state }: Context, known: KnownCache, { hello,
   throw new Diverged(hasReached && hello.offset >= known.since ? known.durable : 0);
 }
 
-/** False if either side has gone back in time, or a power cut may have undone some of the cache's operations. */
-export function canContinue({ state, durability }: Context, known: KnownCache, { hello, preamble }: Greeting): boolean {
+/**
+ * False if either side has gone back in time, a power cut may have undone some of the cache's operations, or the cache
+ * gets another folder as its root.
+ */
+export function canContinue(context: Context, known: KnownCache, { hello, preamble }: Greeting): boolean {
+  const { state, durability } = context;
   const inStep =
     known.acknowledged <= hello.acknowledged && hello.acknowledged <= known.applied && known.applied <= hello.lastSent;
   // An empty verifier is from a state format that had none, whose operations all count as durable.
@@ -65,6 +69,7 @@ export function canContinue({ state, durability }: Context, known: KnownCache, {
     hello.lastSent > Math.max(known.durable, preamble.durable);
   return (
     inStep &&
+    known.root === rootOf(context) &&
     !isInDoubt &&
     hello.offset >= known.since &&
     state.canReplay(hello.journal, hello.offset, hello.maxSeenHead)
@@ -87,7 +92,7 @@ export function startAfresh(context: Context, former: KnownCache | undefined, gr
   const all = context.state.caches.all();
   const ofKey = keyId === '' ? [] : all.filter((cache) => cache.keyId === keyId);
   if (all.length >= MAX_CACHES || ofKey.length >= MAX_CACHES_PER_KEY) throw new FsError('EDQUOT', 'too many caches');
-  const cache = context.state.caches.add(uuid, keyId, hello.lastSent, context.clock.now());
+  const cache = context.state.caches.add(uuid, keyId, hello.lastSent, context.clock.now(), rootOf(context));
   if (!preamble) return resume(context, cache);
   // Without the token, either the state has gone back and its mark is no news, or this is a restored copy. The mark may then
   // have passed over the numbers of operations that the other copy had in doubt.
@@ -100,7 +105,7 @@ export function startAfresh(context: Context, former: KnownCache | undefined, gr
  * stays valid until the cache shows that it has the new one.
  */
 export function offerTerms(
-  { state, durability }: Context,
+  { state, durability, scope }: Context,
   former: KnownCache | undefined,
   cache: KnownCache,
   { hello, preamble }: Greeting,
@@ -115,7 +120,8 @@ export function offerTerms(
     wentBack: former !== undefined && (former.applied < hello.acknowledged || former.verifier === UNCONFIRMED_VERIFIER),
     stamp: cache.stamp,
     volumeId: state.exportRecord.volumeId ?? '',
-    isRootAccepted: state.exportRecord.rootAccepted > 0,
+    // An acceptance is of the export's own root. A subfolder is the cache's for as long as the cache keeps its row.
+    isRootAccepted: scope ? former?.number === cache.number : state.exportRecord.rootAccepted > 0,
   };
   return [{ ...cache, token: preamble.token, nextToken: terms.token }, terms];
 }

@@ -125,7 +125,7 @@ export class QueryHandler {
    * meanwhile. Resolves to undefined if it has.
    */
   async #readBetweenJobs(query: ReadQuery): Promise<Answer | undefined> {
-    const { reconciler, mappedWrites, state } = this.#context;
+    const { reconciler, mappedWrites, state, scope } = this.#context;
     let opened: { file: TreeFile; object: KnownObject } | undefined;
     const watch = mappedWrites.watchCloses(query.id);
     try {
@@ -142,6 +142,7 @@ export class QueryHandler {
       const encoded = await encodeBytes(query, data, this.#context.hash);
       const confirm = (): boolean => {
         reconciler.checkReadable(query.id);
+        if (scope && !scope.contains(query.id)) return false;
         if (watch.hasSeenClose() || state.catalog.get(query.id)?.changeCounter.version !== object.changeCounter.version)
           return false;
         mappedWrites.noteSent(query.id, query.offset, data);

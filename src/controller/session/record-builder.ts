@@ -37,11 +37,12 @@ export class RecordBuilder {
     };
   }
 
-  /** An object with no name is reported as gone, unless it is held open for this cache. */
+  /** An object with no name, or with none in the cache's scope, is reported as gone, unless it is held open for this cache. */
   reportId(id: number): ObjectRecord {
-    const { state, openObjects } = this.#context;
+    const { state, openObjects, scope } = this.#context;
     const object = state.catalog.get(id);
-    const reachable = object && (state.catalog.isNamed(id) || openObjects.nodeFor(id, this.#cache));
+    const isNamed = (): boolean => (scope ? scope.contains(id) : state.catalog.isNamed(id));
+    const reachable = object && (isNamed() || openObjects.nodeFor(id, this.#cache));
     return reachable ? this.report(object) : goneRecord(id);
   }
 }

@@ -2,8 +2,7 @@ import { encode } from '../../base/layout.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import { type Answer, foundLayout, type QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, type ObjectRecord } from '../../journal/records.js';
-import { type Context, sessionEnded } from '../context.js';
-import { ROOT_ID } from '../state/catalog.js';
+import { type Context, rootOf, sessionEnded } from '../context.js';
 import { TreeSearch } from '../tracking/tree-search.js';
 import { RecordBuilder } from './record-builder.js';
 
@@ -26,8 +25,8 @@ export class SearchHandler {
   }
 
   async answer({ backingIds, maxEntries }: QueryOf<'search'>): Promise<Answer> {
-    const { tree, state, reconciler, claims, jobs } = this.#context;
-    const parts = { tree, catalog: state.catalog, reconciler };
+    const { tree, state, reconciler, claims, jobs, scope } = this.#context;
+    const parts = { tree, catalog: state.catalog, reconciler, scope };
     const search = new TreeSearch(parts, backingIds, Math.min(maxEntries, MAX_ENTRIES));
     const ids: number[] = [];
     const step = async (): Promise<void> => {
@@ -50,13 +49,14 @@ export class SearchHandler {
     return this.#context.jobs.run(() => {
       const cache = this.#context.state.caches.get(this.#cache);
       if (!cache || this.#isStopped) throw sessionEnded();
+      this.#context.scope?.checkInPlace();
       return job(cache.applied);
     });
   }
 
   /** The records are built last, so that all of them are as new as the answer's `head`. */
   #report(ids: number[], applied: number): Answer {
-    const root = this.#recordBuilder.reportId(ROOT_ID);
+    const root = this.#recordBuilder.reportId(rootOf(this.#context));
     const records: ObjectRecord[] = [];
     let room = MAX_PAYLOAD_BYTES - boundOnBytes(root);
     for (const id of ids) {

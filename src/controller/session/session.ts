@@ -11,10 +11,12 @@ import type { Feed } from './feed.js';
 import { QueryHandler } from './query-handler.js';
 import { SearchHandler } from './search-handler.js';
 import { listSubtree } from './subtree-listing.js';
+import { WatchHandler } from './watch-handler.js';
 
 /** One connection of a cache: its journal feed, its queries and its operations. */
 export class Session implements StrictSession {
   readonly sequencer: Sequencer;
+  readonly watchHandler: WatchHandler;
   readonly #queryHandler: QueryHandler;
   readonly #searchHandler: SearchHandler;
   readonly #copier: RangeCopier;
@@ -23,7 +25,7 @@ export class Session implements StrictSession {
 
   /** Call it within a job. */
   constructor(
-    context: Context,
+    readonly context: Context,
     readonly uuid: string,
     readonly cache: number,
     readonly peer: Peer,
@@ -35,6 +37,7 @@ export class Session implements StrictSession {
     this.#searchHandler = new SearchHandler(context, cache);
     this.#copier = new RangeCopier(context, cache, peer);
     this.sequencer = new Sequencer(context, cache, peer);
+    this.watchHandler = new WatchHandler(context);
   }
 
   get isOver(): boolean {

@@ -2,17 +2,15 @@ import { FsError } from '../../base/errors.js';
 import type { Batch } from '../../journal/operations.js';
 import type { Hello, Preamble, Welcome } from '../../journal/messages.js';
 import { Session } from './session.js';
-import { type Context, sessionEnded } from '../context.js';
+import { type Context, rootOf, sessionEnded } from '../context.js';
 import { Feed } from './feed.js';
 import { confirm, resume } from '../durability/confirmation.js';
 import { canContinue, checkNotDiverged, hostOf, mayDropUnflushed, offerTerms, startAfresh } from './handshake.js';
 import { Leases } from '../strict/leases.js';
 import type { Connection } from '../peer.js';
-import { WatchHandler } from './watch-handler.js';
 import { RecordBuilder } from './record-builder.js';
 import type { ControllerState } from '../state/state.js';
 import type { KnownCache } from '../state/caches.js';
-import { ROOT_ID } from '../state/catalog.js';
 
 const MAX_WATCH_ABSENCE_MS = 7 * 24 * 3600_000;
 
@@ -45,7 +43,6 @@ export function summarize(
 /** The sessions of the connected caches. A cache has one session at a time: a new one ends the old. */
 export class Sessions {
   readonly leases: Leases;
-  readonly watchHandler: WatchHandler;
 
   readonly #context: Context;
   readonly #open = new Map<string, Session>();
@@ -58,14 +55,19 @@ export class Sessions {
       context,
       (session) => this.#open.get(session.uuid) === session && this.#stop(session.uuid),
     );
-    this.watchHandler = new WatchHandler(context);
     context.jobs.onIdle(() => {
       for (const { feed } of this.#open.values()) feed.offerPage();
     });
   }
 
-  async open(uuid: string, { peer, number }: Connection, hello: Hello, preamble?: Preamble): Promise<Session> {
-    const context = this.#context;
+  /** `context` is the connection's own, which may have a scope. */
+  async open(
+    context: Context,
+    uuid: string,
+    { peer, number }: Connection,
+    hello: Hello,
+    preamble?: Preamble,
+  ): Promise<Session> {
     context.jobs.trust.checkAvailable();
     const space = await context.tree.diskSpace();
     await this.#open.get(uuid)?.sequencer.applyingChain;
@@ -73,6 +75,7 @@ export class Sessions {
     return context.jobs.runUntrusted(() => {
       const { state } = context;
       context.jobs.trust.checkAvailable();
+      context.scope?.checkInPlace();
       const known = state.caches.withUuid(uuid);
       const greeting = { uuid, keyId: peer.keyId, hello, preamble };
       if (known && known.keyId !== peer.keyId) throw new FsError('EACCES');
@@ -96,7 +99,7 @@ export class Sessions {
         offset: continues ? hello.offset : cache.since,
         continues,
         applied: cache.applied,
-        root: new RecordBuilder(context, cache.number).reportId(ROOT_ID),
+        root: new RecordBuilder(context, cache.number).reportId(rootOf(context)),
         space,
       };
       const feed = new Feed(context, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied);

@@ -4,6 +4,7 @@ import { joinPath, type Name } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import type { Change, Changes, WatchRequest } from '../../journal/watch.js';
 import type { Context } from '../context.js';
+import { CROSSED } from '../state/crossings.js';
 
 const WAIT_MS = 20_000;
 const CHANGES_PER_JOB = 1024;
@@ -36,6 +37,7 @@ export class WatchHandler {
     });
     if (!position) await this.#startTracking(id, only);
     const isLost = await context.jobs.run(() => {
+      if (!this.#isInScope(id)) return true;
       const since = state.watches.since(id, only) ?? Infinity;
       if (position && (position.offset < since || !state.canReplay(position.journal, position.offset, 0))) return true;
       state.watches.touch(id, only, Math.min(since, state.head), clock.now());
@@ -46,6 +48,7 @@ export class WatchHandler {
     let { offset } = position;
     for (const deadlineMs = clock.now() + WAIT_MS; !signal.aborted && clock.now() < deadlineMs;) {
       const batch = await context.jobs.run(() => this.#readJournal(id, offset, only));
+      if (!batch) return at(state.head, [], true);
       ({ offset } = batch);
       if (batch.found.length > 0) return at(offset, await this.#withContents(batch.found));
       if (offset < state.head) continue;
@@ -57,6 +60,10 @@ export class WatchHandler {
     return at(offset);
   }
 
+  #isInScope(id: number): boolean {
+    return this.#context.scope?.contains(id) !== false;
+  }
+
   async #startTracking(folder: number, only: Name | undefined): Promise<void> {
     const { catalog } = this.#context.state;
     await this.#addToCatalog(folder, only === undefined);
@@ -64,13 +71,16 @@ export class WatchHandler {
     if (named && isFolder(named.metadata.attributes.mode)) await this.#addToCatalog(named.id, true);
   }
 
-  #readJournal(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } {
+  /** Undefined if the folder has been moved out of the scope. */
+  #readJournal(top: number, after: number, only: Name | undefined): { found: Found[]; offset: number } | undefined {
     const { state } = this.#context;
     const { catalog } = state;
+    if (!this.#isInScope(top) && catalog.get(top)) return undefined;
     const rows = state.changesAfter(after, CHANGES_PER_JOB);
     const found = new Map<Name, Found>();
     let room = MAX_PAYLOAD_BYTES / 2;
     for (const { id, name, offset } of rows) {
+      if (name === CROSSED) continue;
       const subject = catalog.get(name === '' ? id : (catalog.entry(id, name) ?? 0));
       const folder = isFolder(subject?.metadata.attributes.mode ?? 0);
       // A change of a folder itself is skipped: its times change with its entries, which are reported separately.
@@ -150,7 +160,7 @@ export class WatchHandler {
       };
       await this.#context.jobs.run(async () => {
         await unless(['EACCES'], visit());
-        for (const entry of deep ? state.catalog.entries(id) : []) {
+        for (const entry of deep && this.#isInScope(id) ? state.catalog.entries(id) : []) {
           const folder = isFolder(state.catalog.get(entry.id)?.metadata.attributes.mode ?? 0);
           found.push({
             kind: 'added',

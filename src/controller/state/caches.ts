@@ -2,6 +2,7 @@ import type { Database, Statement } from '../../base/database.js';
 import { decode, encode } from '../../base/layout.js';
 import { RowSaver } from '../../base/sqlite/row-saver.js';
 import { type Outcome, outcomeLayout } from '../../journal/operations.js';
+import { ROOT_ID } from './catalog.js';
 
 /** A row of the table `caches`. schema.ts explains each field. */
 export interface KnownCache {
@@ -21,12 +22,13 @@ export interface KnownCache {
   stamp: number;
   host: string;
   intent: Buffer | null;
+  root: number;
 }
 
 const REMEMBERED_INTERESTS = 4096;
 
 const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
-  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host, intent`;
+  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host, intent, root`;
 
 const SAVED_COLUMNS = {
   position: 'position',
@@ -59,9 +61,12 @@ export class CacheTable {
   readonly #dropInterest: Statement;
   readonly #hasInterest: Statement;
   readonly #hasInterestBelow: Statement;
+  readonly #heldBelow: Statement<number>;
+  readonly #isHeld: Statement;
   readonly #addOutcome: Statement;
   readonly #outcomes: Statement<Buffer>;
   readonly #discardOutcomes: Statement;
+  #scopeRoots: Set<number> | undefined;
 
   constructor(database: Database, advanceHead: () => number) {
     this.#database = database;
@@ -77,6 +82,11 @@ export class CacheTable {
     this.#hasInterestBelow = database.prepare(`
       WITH RECURSIVE below (id) AS (VALUES (?) UNION SELECT entries.id FROM entries JOIN below ON folder = below.id)
       SELECT 1 FROM below WHERE EXISTS (SELECT 1 FROM interest WHERE interest.id = below.id) LIMIT 1`);
+    this.#heldBelow = database.prepareColumn(`
+      WITH RECURSIVE below (id) AS (VALUES (?) UNION SELECT entries.id FROM entries JOIN below ON folder = below.id)
+      SELECT id FROM below WHERE EXISTS
+        (SELECT 1 FROM interest JOIN caches ON number = cache WHERE interest.id = below.id AND root = ?)`);
+    this.#isHeld = database.prepare('SELECT 1 FROM interest WHERE id = ? AND cache = ?');
     this.#addOutcome = database.prepare('INSERT INTO outcomes VALUES (?, ?, ?)');
     this.#outcomes = database.prepareColumn(
       'SELECT body FROM outcomes WHERE cache = ? AND sequence > ? ORDER BY sequence LIMIT +?',
@@ -106,6 +116,13 @@ export class CacheTable {
     return this.#unflushed.all(verifier);
   }
 
+  /** The roots of the caches that follow only a subfolder. */
+  get scopeRoots(): ReadonlySet<number> {
+    return (this.#scopeRoots ??= new Set(
+      this.#database.prepareColumn<number>('SELECT root FROM caches WHERE root != ?').all(ROOT_ID),
+    ));
+  }
+
   withIntent(): (KnownCache & { intent: Buffer })[] {
     this.store();
     return this.#database
@@ -118,12 +135,13 @@ export class CacheTable {
   }
 
   /** Adds a cache at the end of the journal, with no interest. Its next operation is the one after `sequence`. */
-  add(uuid: string, keyId: string, sequence: number, nowMs: number): KnownCache {
+  add(uuid: string, keyId: string, sequence: number, nowMs: number, root = ROOT_ID): KnownCache {
     const since = this.#advanceHead();
-    const columns = 'uuid, since, position, applied, acknowledged, refused, last_seen_ms, key_id';
+    const columns = 'uuid, since, position, applied, acknowledged, refused, last_seen_ms, key_id, root';
+    this.#scopeRoots = undefined;
     this.#database
-      .prepare(`INSERT INTO caches (${columns}) VALUES (?, ?, ?, ?, ?, 0, ?, ?)`)
-      .run(uuid, since, since, sequence, sequence, nowMs, keyId);
+      .prepare(`INSERT INTO caches (${columns}) VALUES (?, ?, ?, ?, ?, 0, ?, ?, ?)`)
+      .run(uuid, since, since, sequence, sequence, nowMs, keyId, root);
     return this.withUuid(uuid) as KnownCache;
   }
 
@@ -142,6 +160,7 @@ export class CacheTable {
   /** Call it after a rollback. */
   reload(): void {
     for (const remembered of [this.#recent, this.#outdated, this.#interests]) remembered.clear();
+    this.#scopeRoots = undefined;
   }
 
   /** Makes every cache start afresh at its next handshake, as one that is behind its own beginning. */
@@ -154,6 +173,7 @@ export class CacheTable {
   forget(number: number): void {
     this.#recent.delete(number);
     this.#outdated.delete(number);
+    this.#scopeRoots = undefined;
     this.#interests.clear();
     for (const sql of ['caches WHERE number = ?', 'interest WHERE cache = ?', 'outcomes WHERE cache = ?']) {
       this.#database.prepare(`DELETE FROM ${sql}`).run(number);
@@ -184,6 +204,15 @@ export class CacheTable {
   /** Whether some cache has an interest in the object, or in one below it. */
   isWanted(id: number): boolean {
     return this.#hasInterest.get(id) !== undefined || this.#hasInterestBelow.get(id) !== undefined;
+  }
+
+  hasInterest(cache: number, id: number): boolean {
+    return this.#isHeld.get(id, cache) !== undefined;
+  }
+
+  /** The objects at or below `id` in which some cache with that root has an interest. */
+  heldBelow(id: number, root: number): number[] {
+    return this.#heldBelow.all(id, root);
   }
 
   addOutcome(cache: number, outcome: Outcome): void {

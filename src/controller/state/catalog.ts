@@ -42,6 +42,7 @@ export class Catalog {
   /** By `entryRef`: the id, or 0 for a missing entry. One change of names asks for its entry many times. */
   readonly #recentNames = new Map<string, number>();
   readonly #nextId: () => number;
+  readonly #onMoving: (id: number) => void;
   readonly #get: Statement<{ backingId: string; body: Buffer }>;
   readonly #idOfBackingId: Statement<number>;
   readonly #insert: Statement;
@@ -56,7 +57,9 @@ export class Catalog {
   readonly #nameless: Statement<number>;
   readonly #idAfter: Statement<number>;
 
-  constructor(database: Database, nextId: () => number) {
+  /** `onMoving` is called before an object gains or loses a name. */
+  constructor(database: Database, nextId: () => number, onMoving: (id: number) => void) {
+    this.#onMoving = onMoving;
     this.#nextId = nextId;
     database.onRollback(() => {
       this.#recent.clear();
@@ -150,6 +153,7 @@ export class Catalog {
 
   /** `before` is the object that the entry leads to now. */
   setEntry(folder: number, name: Name, before: number | undefined, id: number | undefined): void {
+    for (const each of [before, id]) if (each !== undefined) this.#onMoving(each);
     for (const each of [before, id]) if (each !== undefined) this.#recentEntries.delete(each);
     if (id === undefined) this.#removeEntry.run(folder, nameToBytes(name));
     else this.#setEntry.run(folder, nameToBytes(name), id);

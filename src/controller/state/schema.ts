@@ -151,9 +151,15 @@ WHERE (SELECT hex(substr(intent, 1, 4)) FROM controller) =
 UPDATE controller SET intent = NULL;
 `;
 
+const FORMAT_7 = `
+-- The id of the folder that the cache has as its root: 1, unless it follows only a subfolder. With this format, the
+-- journal also has rows with the name '/': see state/crossings.ts.
+ALTER TABLE caches ADD COLUMN root INTEGER NOT NULL DEFAULT 1;
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7],
 };

@@ -13,6 +13,7 @@ import { RowSaver } from '../../base/sqlite/row-saver.js';
 import { CacheTable } from './caches.js';
 import { Catalog } from './catalog.js';
 import { ChecksumTable } from './checksums.js';
+import { CROSSED, Crossings } from './crossings.js';
 import { STATE_FORMAT } from './schema.js';
 import { StateTransactions } from './transactions.js';
 import { WatchTable } from './watches.js';
@@ -56,7 +57,7 @@ export type ExportRecord = Pick<
 export interface Change {
   offset: number;
   id: number;
-  /** Empty if the object itself changed. */
+  /** Empty if the object itself changed, and `CROSSED` if a folder above it was moved into or out of a scope. */
   name: Name;
 }
 
@@ -88,6 +89,7 @@ export class ControllerState {
   /** The folder that holds the database, where scratch files may go too. */
   readonly folder: string;
   readonly #database: Database;
+  readonly #crossings: Crossings;
   readonly #transactions: StateTransactions;
   readonly #headerSaver: RowSaver<Header>;
   readonly #journalChange: Statement;
@@ -124,6 +126,7 @@ export class ControllerState {
       [this.#header, this.#storedHeader] = [loadHeader.get() as Header, undefined];
       this.#newChanges.clear();
       this.caches.reload();
+      this.#crossings.reload();
     };
     database.onRollback(this.#reload);
     this.#transactions = new StateTransactions(database, () => {
@@ -132,12 +135,13 @@ export class ControllerState {
     });
     this.#headerSaver = new RowSaver(database, 'controller', SAVED_COLUMNS);
     this.#journalChange = database.prepare('REPLACE INTO changes VALUES (?, ?, ?)');
+    // x'2f' is `CROSSED`.
     this.#changesFor = database.prepare(`
       SELECT offset, changes.id, name FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
-      WHERE offset > ? AND (entries OR name = x'') ORDER BY offset LIMIT +?`);
+      WHERE offset > ? AND (entries OR name IN (x'', x'2f')) ORDER BY offset LIMIT +?`);
     this.#lastChangeFor = database.prepareColumn(`
       SELECT offset FROM changes CROSS JOIN interest ON interest.id = changes.id AND cache = ?
-      WHERE offset > ? AND (entries OR name = x'') ORDER BY offset DESC LIMIT 1`);
+      WHERE offset > ? AND (entries OR name IN (x'', x'2f')) ORDER BY offset DESC LIMIT 1`);
     this.#changesAfter = database.prepare(
       'SELECT offset, id, name FROM changes WHERE offset > ? ORDER BY offset LIMIT +?',
     );
@@ -146,8 +150,10 @@ export class ControllerState {
     this.catalog = new Catalog(
       database,
       () => (this.#editHeader().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),
+      (id) => this.#crossings.noteMoving(id),
     );
     this.caches = new CacheTable(database, () => ++this.#editHeader().head);
+    this.#crossings = new Crossings(this.catalog, this.caches);
     // If the first attempt fails on a full disk, the second one's commit is deferred, and the controller can start.
     try {
       this.#openJournal();
@@ -184,6 +190,11 @@ export class ControllerState {
 
   get head(): number {
     return this.#header.head;
+  }
+
+  /** Whether the id has been given out, and its object has since left the catalog. */
+  isRetired(id: number): boolean {
+    return id <= this.#header.lastId && !this.catalog.get(id);
   }
 
   journalChange(id: number, name: Name = NO_NAME): void {
@@ -293,6 +304,7 @@ export class ControllerState {
   }
 
   #storeNewChanges(): void {
+    for (const id of this.#crossings.take()) this.journalChange(id, CROSSED);
     if (this.#newChanges.size === 0) return;
     for (const { offset, id, name } of this.#newChanges.values())
       this.#journalChange.run(offset, id, nameToBytes(name));

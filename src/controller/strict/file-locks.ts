@@ -118,6 +118,21 @@ export class FileLocks {
     }
   }
 
+  /** Takes a scoped cache's locks off the files that have left its scope, where they would hold up others. Call it within a job. */
+  releaseOutOfScope(session: StrictSession): void {
+    const { scope, openObjects } = session.context;
+    if (!scope) return;
+    for (const id of this.#table.idsOf(session)) {
+      if (id === scope.root || scope.entryOf(id) || openObjects.nodeFor(id, session.cache)) continue;
+      for (const held of this.#table.on(id).filter(({ holder }) => holder === session)) {
+        this.#table.set(id, session, { ...held, type: 'unlock' });
+        this.#descriptors.get(session)?.get(refOf(id, held))?.close();
+        this.#descriptors.get(session)?.delete(refOf(id, held));
+      }
+      this.#changed.notify();
+    }
+  }
+
   releaseAll(session: StrictSession): void {
     for (const descriptor of this.#descriptors.get(session)?.values() ?? []) descriptor.close();
     this.#descriptors.delete(session);

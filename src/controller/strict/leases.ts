@@ -180,7 +180,11 @@ export class Leases {
   async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
     const { jobs, outside, state } = this.#context;
     const checkSettled = outside.newSettledCheck();
-    const offset = await jobs.run(() => (checkSettled(), state.lastChangeFor(session.cache, stored)));
+    const offset = await jobs.run(() => {
+      checkSettled();
+      this.#locks.releaseOutOfScope(session);
+      return state.lastChangeFor(session.cache, stored);
+    });
     if (offset > stored) session.sendPosition();
     return offset;
   }
@@ -194,12 +198,21 @@ export class Leases {
     // A cache that held a lock before a restart may rely on it until its lease runs out.
     await this.#waitUntil(lease, signal, () => !this.#isAfterRestart);
     const { session } = lease;
+    const isConfined = session.context.scope !== undefined && lock.type !== 'unlock';
+    if (isConfined) await this.#checkInScope(id, session);
     if (how === 'test') return { offset: 0, blocker: await this.#locks.blocker(id, session, lock) };
-    const onGranted = (): Promise<void> => this.#untilAcknowledged(lease);
+    const onGranted = (): Promise<void> =>
+      isConfined
+        ? this.#checkInScope(id, session).then(() => this.#untilAcknowledged(lease))
+        : this.#untilAcknowledged(lease);
     return {
       offset: 0,
       blocker: await this.#locks.set(id, session, lock, { mayWait: how === 'wait', signal, onGranted }),
     };
+  }
+
+  async #checkInScope(id: number, { context, cache }: StrictSession): Promise<void> {
+    await context.jobs.run(() => context.locator.get(id, cache));
   }
 
   /**

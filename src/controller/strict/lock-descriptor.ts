@@ -48,7 +48,7 @@ export class LockDescriptor {
     const isReady = (): boolean => this.#isClosed || (this.#handle !== undefined && (this.#isWritable || !mustWrite));
     if (isReady()) return;
     await context.jobs.run(async () => {
-      const located = isReady() ? undefined : await context.locator.find(this.#id, this.#session.cache);
+      const located = isReady() ? undefined : await this.#session.context.locator.find(this.#id, this.#session.cache);
       if (!located) return;
       // A read lock is often upgraded, so it gets a writable descriptor too, unless that would make exec give ETXTBSY.
       const isProgram = ((context.state.catalog.get(this.#id)?.metadata.attributes.mode ?? 0) & 0o111) !== 0;

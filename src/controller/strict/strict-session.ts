@@ -1,3 +1,4 @@
+import type { Context } from '../context.js';
 import type { Peer } from '../peer.js';
 
 /** What leases and locks need of the session of a strict cache. */
@@ -6,6 +7,8 @@ export interface StrictSession {
   /** The cache's number in the controller's state. */
   readonly cache: number;
   readonly peer: Peer;
+  /** The session's own, which may have a scope. */
+  readonly context: Context;
   readonly isOver: boolean;
   /** Sends the cache a journal page, even if that carries only an offset. */
   sendPosition(): void;

@@ -8,6 +8,11 @@ import { NO_CACHE } from './versions.js';
 
 const MAX_KEPT_OPEN = 24;
 
+/** What a job may ask of a locator. */
+export type Finder = Pick<Locator, keyof Locator>;
+
+type EntryFilter = (entry: Entry) => boolean;
+
 /**
  * Finds an object in the tree by its id. It walks from the root along the catalog's entries, and checks the backing id
  * at each step. Nothing stays open from one job to the next, since a folder could be moved out of the export meanwhile.
@@ -26,9 +31,12 @@ export class Locator {
     this.#openObjects = openObjects;
   }
 
-  /** The node is valid until `closeAll`. An object that has no name left is found only for one of its holders. */
-  async find(id: number, holder: Holder = NO_CACHE): Promise<Located | undefined> {
-    const node = this.#open.get(id) ?? (await this.#walkTo(id)) ?? this.#openObjects.nodeFor(id, holder);
+  /**
+   * The node is valid until `closeAll`. An object that has no name left is found only for one of its holders. `mayUse`
+   * chooses among the object's own names.
+   */
+  async find(id: number, holder: Holder = NO_CACHE, mayUse?: EntryFilter): Promise<Located | undefined> {
+    const node = this.#open.get(id) ?? (await this.#walkTo(id, mayUse)) ?? this.#openObjects.nodeFor(id, holder);
     return node && { id, node };
   }
 
@@ -75,12 +83,12 @@ export class Locator {
     this.#open.clear();
   }
 
-  async #walkTo(id: number): Promise<TreeNode | undefined> {
+  async #walkTo(id: number, mayUse: EntryFilter | undefined): Promise<TreeNode | undefined> {
     if (id === ROOT_ID) return this.#keep(id, await this.#tree.root());
     const first = this.#catalog.entryOf(id);
-    let node = first && (await this.#walkBy(id, first));
+    let node = first && mayUse?.(first) !== false ? await this.#walkBy(id, first) : undefined;
     const others = node ? [] : this.#catalog.entriesOf(id).filter((entry) => !first || !sameEntry(entry, first));
-    for (const entry of others) node ??= await this.#walkBy(id, entry);
+    for (const entry of others) if (mayUse?.(entry) !== false) node ??= await this.#walkBy(id, entry);
     return node;
   }
 

@@ -27,6 +27,10 @@ export class OpenObjects {
     return this.#held.has(id);
   }
 
+  nodeOf(id: number): TreeNode | undefined {
+    return this.#held.get(id)?.node;
+  }
+
   nodeFor(id: number, holder: Holder): TreeNode | undefined {
     const held = this.#held.get(id);
     return held?.holders.has(holder) ? held.node : undefined;

@@ -4,7 +4,7 @@ import type { Tree } from '../../tree/tree.js';
 import type { ControllerState } from '../state/state.js';
 import { Claims } from './claims.js';
 import { ExportRoot } from './export-root.js';
-import { Locator } from './locator.js';
+import { type Finder, Locator } from './locator.js';
 import { MappedWrites } from './mapped-writes.js';
 import { OpenObjects } from './open-objects.js';
 import { OutsideEdits } from './outside-edits.js';
@@ -22,7 +22,7 @@ export interface Tracking extends Resources {
   readonly openObjects: OpenObjects;
   readonly claims: Claims;
   readonly reconciler: Reconciler;
-  readonly locator: Locator;
+  readonly locator: Finder;
   readonly mappedWrites: MappedWrites;
   readonly outside: OutsideEdits;
   readonly root: ExportRoot;

@@ -11,6 +11,7 @@ import type { Name } from '../../base/names.js';
 import type { Tree, TreeNode, TreeStat } from '../../tree/tree.js';
 import { type Catalog, type KnownObject, ROOT_ID } from '../state/catalog.js';
 import type { Reconciler } from './reconciler.js';
+import type { Scope } from './scope.js';
 import { isUnreadable } from './unreadable.js';
 
 /** The names that lead from the root to an object. */
@@ -27,6 +28,8 @@ interface Parts {
   readonly tree: Tree;
   readonly catalog: Catalog;
   readonly reconciler: Reconciler;
+  /** Nothing outside it is examined or found. */
+  readonly scope?: Scope | undefined;
 }
 
 function skipUnreadable(error: unknown): undefined {
@@ -34,11 +37,11 @@ function skipUnreadable(error: unknown): undefined {
   return undefined;
 }
 
-/** Undefined if the object, or a folder above it, has no name in the catalog. */
-export function pathInCatalog(catalog: Catalog, id: number): Path | undefined {
+/** Undefined if the object, or a folder above it, has no name in the catalog. A name in the scope is preferred. */
+export function pathInCatalog(catalog: Catalog, id: number, scope?: Scope): Path | undefined {
   const path: Path = [];
   for (let at = id; at !== ROOT_ID;) {
-    const entry = catalog.entryOf(at);
+    const entry = (at === id ? scope?.entryOf(id) : undefined) ?? catalog.entryOf(at);
     if (!entry) return undefined;
     path.unshift(entry.name);
     at = entry.folder;
@@ -59,7 +62,12 @@ export class TreeSearch {
   #entriesLeft: number;
 
   /** Backing ids that may be reused are left out: another object could have one by now. */
-  constructor(parts: Parts, backingIds: string[], maxEntries: number, below: Path[] = [[]]) {
+  constructor(
+    parts: Parts,
+    backingIds: string[],
+    maxEntries: number,
+    below: Path[] = [[...(parts.scope?.path ?? [])]],
+  ) {
     this.#parts = parts;
     this.#wanted = new Set(parts.tree.reusesBackingIds ? [] : backingIds.filter((id) => !mayBeReused(id)));
     this.#untried = [...this.#wanted];
@@ -84,9 +92,9 @@ export class TreeSearch {
 
   /** Resolves to the number of lookups. */
   async #tryKnownPath(backingId: string, found: KnownObject[]): Promise<number> {
-    const { catalog } = this.#parts;
+    const { catalog, scope } = this.#parts;
     const known = catalog.withBackingId(backingId);
-    const path = known && pathInCatalog(catalog, known.id);
+    const path = known && scope?.contains(known.id) !== false ? pathInCatalog(catalog, known.id, scope) : undefined;
     if (path) await this.#take(path, found);
     return 1 + (path?.length ?? 0);
   }
