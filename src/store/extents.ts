@@ -195,8 +195,8 @@ export class Extents {
       this.#store(piece);
   }
 
-  dropStaged(): void {
-    this.#staging.clear();
+  dropStaged(isKept: (piece: Staged) => boolean): void {
+    for (const piece of this.#staging) if (!isKept(piece)) this.#staging.remove(piece);
   }
 
   /** Records a run of zeros, which takes no block. The range must be a gap. */

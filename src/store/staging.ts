@@ -62,8 +62,4 @@ export class Staging {
     for (const piece of this.#byNode.get(ino) ?? []) if (piece.start < end && piece.end > start) found.push(piece);
     return found;
   }
-
-  clear(): void {
-    for (const piece of this.#pieces) this.remove(piece);
-  }
 }

@@ -9,6 +9,7 @@ import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
 import { BulkBlocks } from './bulk/bulk-blocks.js';
 import { Conflicts } from './conflicts.js';
+import type { Staged } from './staging.js';
 import { Suspects } from './suspects.js';
 import { Entries, MISSING } from './entries.js';
 import { Eviction } from './eviction.js';
@@ -225,34 +226,46 @@ export class Store {
     this.nodes.remove(ino);
   }
 
-  /** Stores staged bytes until at most `leftBytes` remain, in small transactions so that the WAL stays small. */
-  storeStaged(leftBytes = 0): void {
-    const { extents } = this;
+  /**
+   * Runs work that a full disk need not fail, and returns undefined if that stopped it. Within a transaction the error stands,
+   * since it has rolled that back.
+   */
+  unlessFull<T>(work: () => T): T | undefined {
     const isNested = this.database.inTransaction;
     try {
-      while (extents.stagedBytes > leftBytes)
-        this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
+      return work();
     } catch (error) {
       if (isNested || codeOf(error) !== 'SQLITE_FULL') throw error;
-      // The server has the staged bytes too, so a full disk is no reason to fail the caller.
-      extents.dropStaged();
+      return undefined;
     }
+  }
+
+  /**
+   * Stores staged bytes until at most `leftBytes` remain, in small transactions so that the WAL stays small. On a full disk
+   * they are dropped instead, since the server has them too, except those that `isAwaited` accepts.
+   */
+  storeStaged(leftBytes = 0, isAwaited: (range: Staged) => boolean = () => false): void {
+    const { extents } = this;
+    this.unlessFull(() => {
+      while (extents.stagedBytes > leftBytes)
+        this.transaction(() => extents.storeStaged(Math.max(leftBytes, extents.stagedBytes - MiB)));
+    });
+    if (extents.stagedBytes > leftBytes) extents.dropStaged(isAwaited);
   }
 
   /** See `StagedWriter.start`. On a full disk the bytes only stay staged. */
   writeStaged(leastBytes: number): void {
-    try {
-      this.extents.stagedWriter.start(leastBytes);
-    } catch (error) {
-      if (codeOf(error) !== 'SQLITE_FULL') throw error;
-    }
+    this.unlessFull(() => this.extents.stagedWriter.start(leastBytes));
   }
 
+  /** The times only order evictions, so a full disk may lose them. */
   saveUse(): void {
-    this.transaction(() => {
-      this.nodes.saveUse();
-      this.extents.saveUse();
-    });
+    this.unlessFull(() =>
+      this.transaction(() => {
+        this.nodes.saveUse();
+        this.extents.saveUse();
+      }),
+    );
   }
 
   /** Returns some free pages to the filesystem. The result is false once none are left. */
@@ -264,12 +277,10 @@ export class Store {
   /** While the disk is nearly full, returns free pages of the bulk file to it. */
   yieldBulkSpace(): void {
     const isWanted = (): boolean => this.bulk.freeBytes > 0 && disk.availableBytes(this.database.path) < LOW_DISK_BYTES;
-    try {
+    // Whoever needs the room will meet the full disk too.
+    this.unlessFull(() => {
       for (let steps = 0; steps < MAX_YIELD_STEPS && isWanted(); steps++) this.shrink();
-    } catch (error) {
-      // Whoever needs the room will meet the full disk too.
-      if (codeOf(error) !== 'SQLITE_FULL') throw error;
-    }
+    });
   }
 
   verify(): Findings {

@@ -62,23 +62,28 @@ t.test('two filesystems in one export, with the same inode numbers', async (t) =
   t.equal(await rig.sh('mv $M/a/f $M/b/g; jcfs sync $M; cat $S/b/g'), 'a');
 });
 
-t.test('the whole cache folder stays near its cap while four times as much streams through', async (t) => {
-  const rig = await Rig.start(t, { mount: ['--cache-size', '50M'] });
-  await rig.sh('head -c 200M /dev/urandom >$S/f');
-  const peakDuring = async (command) =>
-    Number(
-      await rig.sh(
-        `${command} & p=$!; while kill -0 $p 2>/dev/null; do du -sb $C | cut -f1; sleep 0.05; done | sort -n | tail -1; wait $p`,
-      ),
-    );
-  for (const command of ['cmp $M/f $S/f', 'cp $S/f $M/g']) {
-    const peak = await peakDuring(command);
-    t.ok(peak > 40 * MiB && peak <= 82 * MiB, `${command}: ${peak / MiB} MiB`);
-  }
-  await rig.sh('jcfs sync $M; cmp $S/f $S/g');
-  t.match(await rig.jcfs('prune', rig.first.path, '--all'), /freed \d+.* MiB from/);
-  t.ok(Number(await rig.sh('du -sk $C | cut -f1')) < 1024);
-});
+// The larger cache has a bulk file.
+for (const [cap, streamed] of [
+  [50, 200],
+  [130, 320],
+])
+  t.test(`the whole cache folder stays near its cap of ${cap} MiB while more streams through`, async (t) => {
+    const rig = await Rig.start(t, { mount: ['--cache-size', `${cap}M`] });
+    await rig.sh(`head -c ${streamed}M /dev/urandom >$S/f`);
+    const peakDuring = async (command) =>
+      Number(
+        await rig.sh(
+          `${command} & p=$!; while kill -0 $p 2>/dev/null; do du -sb $C | cut -f1; sleep 0.05; done | sort -n | tail -1; wait $p`,
+        ),
+      );
+    for (const command of ['cmp $M/f $S/f', 'cp $S/f $M/g']) {
+      const peak = await peakDuring(command);
+      t.ok(peak > (cap - 10) * MiB && peak <= (cap + 32) * MiB, `${command}: ${peak / MiB} MiB`);
+    }
+    await rig.sh('jcfs sync $M; cmp $S/f $S/g');
+    t.match(await rig.jcfs('prune', rig.first.path, '--all'), /freed \d+.* MiB from/);
+    t.ok(Number(await rig.sh('du -sk $C | cut -f1')) < 1024);
+  });
 
 t.test('prune works on a cache that is not mounted, and the kernel forgets what is pruned', async (t) => {
   const rig = await Rig.start(t, { files: { 'a/f': 'a'.repeat(4 * MiB), 'b/f': 'b'.repeat(4 * MiB) } });

@@ -112,3 +112,22 @@ t.test('a full cache disk is an error to the writer, and loses nothing', async (
   t.strictSame(await disagreements(rig), [], 'the server has whatever part of the copy was accepted');
   await rig.sh(`cmp ${copy.status === 0 ? '' : '-n $(stat -c %s $S/last)'} $S/large $S/last`);
 });
+
+for (const [mode, disk, use] of [
+  ['journal', '400m', 'true'],
+  ['journal', '400m', 'cp $S/f $M/written; jcfs sync $M'],
+  ['strict', '32m', 'true'],
+  ['close-to-open', '32m', 'true'],
+])
+  t.test(`uncached bytes can be read on a disk that another program has filled: ${mode}, after ${use}`, async (t) => {
+    const rig = await Rig.start(t, { mounts: 0 });
+    const client = await rig.addClient(['--coherence', mode]);
+    await rig.sh(`mkdir $C; mount -t tmpfs -o size=${disk} small $C`);
+    rig.cleanups.push(() => rig.sh('umount $C'));
+    await rig.sh('head -c 12000001 /dev/urandom >$S/f; head -c 50000 /dev/urandom >$S/short');
+    await client.mount();
+    await rig.sh(`${use}; ls -l $M`);
+    t.match(await rig.attempt('cat /dev/zero >$C/filler'), { stderr: /No space left/ });
+    t.match(await rig.attempt('cmp $M/f $S/f && cmp $M/short $S/short'), { status: 0 });
+    t.match(await rig.attempt('rm $C/filler; diff -r $M $S && jcfs check $M'), { status: 0 });
+  });

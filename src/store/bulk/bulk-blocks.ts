@@ -21,7 +21,7 @@ import type { Blob } from './blob-job.js';
 import { BlockReadahead } from './block-readahead.js';
 import { BULK_FORMAT, BULK_SUFFIX, BulkFile } from './bulk-file.js';
 import { FreedBlocks } from './freed-blocks.js';
-import { Reserve } from './reserve.js';
+import { Reserve, RESERVE_BYTES } from './reserve.js';
 
 /** The header, the pointer map and the root. No eviction could free them, so they do not count as used. */
 const FIXED_BYTES = 3 * BULK_FORMAT.pageBytes;
@@ -78,6 +78,11 @@ export class BulkBlocks implements Annex {
 
   get groupBytes(): number {
     return Math.min(GROUP_BYTES.most, Math.max(this.#cacheBytes, MIN_CACHE_BYTES) * GROUP_BYTES.shareOfCache);
+  }
+
+  /** The disk space that `usedBytes` leaves out: the reserve, a group in the redo log, and a group of blocks to be deleted. */
+  get overheadBytes(): number {
+    return this.#exists && this.#cacheBytes >= MIN_CACHE_BYTES ? RESERVE_BYTES + 2 * this.groupBytes : 0;
   }
 
   /** Whether a new block may be added. */

@@ -4,7 +4,7 @@ import { MiB } from '../../base/bytes.js';
 import { disk } from '../../base/sqlite/files.js';
 
 const RESERVE_SUFFIX = '-reserve';
-const RESERVE_BYTES = 8 * MiB;
+export const RESERVE_BYTES = 8 * MiB;
 
 /** A file that only takes room. To commit a group, or to evict from the bulk file, needs some even after another program has filled the disk. */
 export class Reserve {

@@ -86,8 +86,12 @@ export class Evictor {
     this.#lackedBytes = 0;
     if (this.#headroom < 2 * needed) {
       this.#measureDisk();
+      // Clean bytes also make room for the bulk file's overhead. Only bytes that are needed may fill the whole limit.
+      const { overheadBytes } = this.#context.store.bulk;
+      const enough = this.#limitBytes - needed - overheadBytes;
+      if (overheadBytes > 0 && this.usedBytes > enough) this.#evictUnchanged(enough, usedBeforeMs);
       if (this.usedBytes + needed > this.#limitBytes) this.#evict(needed, usedBeforeMs);
-      const free = this.#limitBytes - this.usedBytes;
+      const free = this.#limitBytes - this.usedBytes - (usedBeforeMs === Infinity ? 0 : overheadBytes);
       this.#headroom = Math.min(free, 4 * MiB);
       if (free < needed) this.#lackedBytes = needed;
       if (free < needed) return false;
@@ -125,8 +129,16 @@ export class Evictor {
 
   /** Makes room and runs a transaction that a program is waiting for, even if the limit cannot be kept. */
   withRoomFor<T>(bytes: number, work: () => T): T {
-    this.makeRoom(this.shareOf(bytes));
+    this.#context.store.unlessFull(() => this.makeRoom(this.shareOf(bytes)));
     return this.despiteFullDisk(work);
+  }
+
+  /** Stores bytes that their reader has already, unless the disk is full. */
+  keepIfRoom(ino: number, offset: number, data: Buffer): void {
+    const { store } = this.#context;
+    store.unlessFull(() =>
+      this.withRoomFor(data.length, () => store.nodes.find(ino) && store.extents.fill(ino, offset, data)),
+    );
   }
 
   /**
@@ -152,7 +164,7 @@ export class Evictor {
   candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
     // Done here, and not in the generator: its first step may run within a transaction, which would then have to hold
     // all staged bytes.
-    this.#context.store.storeStaged();
+    this.#context.store.storeStaged(0, (piece) => this.#isSpared(piece));
     this.#context.store.saveUse();
     return this.#unspared(usedBeforeMs, accept);
   }
@@ -223,9 +235,12 @@ export class Evictor {
 
   *#unspared(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
     for (const extent of this.#context.store.eviction.extents(usedBeforeMs)) {
-      const spared = [...(this.#sparedBytes.get(extent.ino) ?? [])];
-      if (accept(extent) && !spared.some(({ start, end }) => start < extent.end && extent.start < end)) yield extent;
+      if (accept(extent) && !this.#isSpared(extent)) yield extent;
     }
+  }
+
+  #isSpared({ ino, start, end }: Range & { ino: number }): boolean {
+    return [...(this.#sparedBytes.get(ino) ?? [])].some((spared) => spared.start < end && start < spared.end);
   }
 
   #evict(needed: number, usedBeforeMs: number): void {
@@ -238,13 +253,23 @@ export class Evictor {
     if (usedBeforeMs === Infinity) this.dropVersions(enough + passing * STORED_PER_BYTE);
   }
 
+  /** How much more than necessary is evicted, so that the next additions need no search. */
+  get #extraBytes(): number {
+    return Math.min(this.#limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
+  }
+
+  /** Spares files with unsent changes: after a conflict, their other bytes complete the local version. */
+  #evictUnchanged(enoughBytes: number, usedBeforeMs: number): void {
+    const { index } = this.#context.store.oplog;
+    this.evictBytes(enoughBytes - this.#extraBytes, usedBeforeMs, ({ ino }) => !index.countOnNode(ino));
+  }
+
   #evictClean(needed: number, usedBeforeMs: number): void {
     const { store, clock } = this.#context;
     const { index } = store.oplog;
     const enough = this.#limitBytes - needed;
-    const target = enough - Math.min(this.#limitBytes / 16, MAX_EXTRA_EVICTION_BYTES);
-    // Files with unsent changes go last: after a conflict, their other bytes complete the local version.
-    this.evictBytes(target, usedBeforeMs, ({ ino }) => !index.countOnNode(ino));
+    const target = enough - this.#extraBytes;
+    this.#evictUnchanged(enough, usedBeforeMs);
     if (this.usedBytes <= enough || usedBeforeMs !== Infinity) return;
     if (index.changes > 0) this.evictBytes(target, usedBeforeMs, () => true);
     // Keep the nodes while offline, when they could not be fetched again, and while much of the cache is unsent or

@@ -173,7 +173,7 @@ export class OpenFiles {
     access: OpenRequest,
     vet: (stat: ForeignStat) => unknown,
   ): Promise<ForeignFile | undefined> {
-    const { nodes, extents } = this.context.store;
+    const { nodes } = this.context.store;
     const wantsHead = this.timeouts.caches && !access.write && sizeOf(nodes.get(ino)) <= BLOCK_BYTES;
     let vetted: CachedNode | undefined;
     const { file, head } =
@@ -190,7 +190,7 @@ export class OpenFiles {
         nodes.find(ino)?.version === vetted.version
       ) {
         this.metadataCache.noteFetched(vetted);
-        this.evictor.withRoomFor(head.length, () => nodes.find(ino) && extents.fill(ino, 0, head));
+        this.evictor.keepIfRoom(ino, 0, head);
       }
       return file;
     } catch (error) {

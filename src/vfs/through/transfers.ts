@@ -109,8 +109,7 @@ export class Transfers {
       const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
       if (data.length < end - start) metadataCache.expire(node.ino);
       metadataCache.noteFetched(node);
-      if (isThatVersion)
-        evictor.withRoomFor(data.length, () => nodes.find(node.ino) && extents.fill(node.ino, start, data));
+      if (isThatVersion) evictor.keepIfRoom(node.ino, start, data);
       extents.noteUse(extents.overlapping(node.ino, range));
       return data.subarray(range.start - start, range.end - start);
     };

@@ -116,8 +116,9 @@ export class Fetcher {
 
   /** Returns false if the bytes, and those on their way, would evict something that is in use. */
   makeRoomToPrefetch(bytes: number): boolean {
-    const { link, clock } = this.#context;
-    return this.#evictor.makeRoom(bytes + (link.session?.downloads.inFlight ?? 0), clock.now() - IN_USE_MS);
+    const { link, clock, store } = this.#context;
+    const allBytes = bytes + (link.session?.downloads.inFlight ?? 0);
+    return store.unlessFull(() => this.#evictor.makeRoom(allBytes, clock.now() - IN_USE_MS)) ?? false;
   }
 
   /** The size of a background request for the file, given that for any other. */
@@ -180,25 +181,36 @@ export class Fetcher {
   }
 
   async #fetchRun(ino: number, { start, end }: Range): Promise<void> {
-    const { nodes, extents, oplog } = this.#context.store;
+    const { nodes, oplog } = this.#context.store;
     // Until the `copy` operation has been applied, the server's file lacks the bytes that are to be copied into it.
     while (oplog.index.awaitsCopy(ino)) await this.#queries.nextProgress(nodes.get(ino));
     const expectedBytes = Math.max(0, Math.min(end, sizeOf(nodes.get(ino))) - start);
-    const take = (answer: Answer): boolean =>
-      this.#storeAnswer(answer, answer.data.length, () => {
-        if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
-        const node = this.#merger.object(answer.record);
-        if (!node || node.dataVersion !== answer.record.state?.dataVersion || oplog.index.awaitsCopy(ino)) return false;
-        const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
-        if (node.pinned || data.length < BLOCK_BYTES) extents.fill(ino, start, data);
-        else extents.stage(ino, start, data);
-        return true;
-      });
+    const take = (answer: Answer): boolean => {
+      if (answer.data.length > end - start) throw malformed('an answer holds more than was asked for');
+      return this.#storeBytes(ino, start, answer);
+    };
     const stored = await (this.#deltaReads.tryRead(ino, { start, end }, take) ??
       this.#queries.ask(ino, { kind: 'read', offset: start, length: end - start }, expectedBytes, take));
     this.#storing.noteFetched();
     const node = nodes.get(ino);
     if (!stored && (node.liveness !== 'alive' || oplog.index.countOnNode(ino))) await this.#queries.nextProgress(node);
+  }
+
+  /** Returns false if the bytes are not of the node's version. */
+  #storeBytes(ino: number, start: number, answer: Answer): boolean {
+    const { store } = this.#context;
+    const put = (minStagedBytes: number): boolean =>
+      this.#storeAnswer(answer, answer.data.length, () => {
+        const node = this.#merger.object(answer.record);
+        if (!node || node.dataVersion !== answer.record.state?.dataVersion || store.oplog.index.awaitsCopy(ino))
+          return false;
+        const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
+        if (node.pinned || data.length < minStagedBytes) store.extents.fill(ino, start, data);
+        else store.extents.stage(ino, start, data);
+        return true;
+      });
+    // On a full disk, even a few bytes are staged, so that the program gets them.
+    return store.unlessFull(() => put(BLOCK_BYTES)) ?? put(0);
   }
 
   #list(folder: number, extras: Extras, maxPages: number): Promise<number> {
