@@ -130,6 +130,27 @@ t.test('the report gives the net effect on the paths that the server has', (t) =
   }),
 );
 
+t.test('the work of a cache whose resync is only in its redo log comes out', (t) =>
+  World.run({ files: { a: 'a', b: 'b', c: 'c' } }, async (world, cache) => {
+    await cache.snapshot();
+    world.killController();
+    world.loseState();
+    // The remaining files get the ids that others have had.
+    world.outside((at) => fs.rmSync(at('a')));
+    await world.startController();
+    await cache.comeOnline();
+    await cache.goOffline();
+    world.outside((at) => fs.writeFileSync(at('d'), 'd'));
+    await cache.comeOnline();
+    await cache.snapshot();
+    await cache.goOffline();
+    for (const name of ['b', 'c', 'd']) await cache.append(name, '+');
+    cache.kill();
+    const { report, files } = salvageBytes(scratchFor(t), ...filesAt(cache.path));
+    t.strictSame([files, isComplete(report)], [{ b: 'b+', c: 'c+', d: 'd+' }, true]);
+  }),
+);
+
 t.test('a cache of the first release gives up its work', async (t) => {
   const database = gunzipSync(fs.readFileSync(`${ROOT}test/formats/release-0.1.0/cache.db.gz`));
   const { report, files } = salvageBytes(scratchFor(t), database);

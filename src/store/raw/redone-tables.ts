@@ -4,7 +4,7 @@ import { blankDatabase, type DatabaseFormat } from '../../base/sqlite/files.js';
 import type { RedoEntry } from '../../base/sqlite/redo-log.js';
 import type { Cell, Value } from './btree.js';
 
-const CHANGED_TABLE = /^\s*(?:(?:INSERT(?: OR \w+)?|REPLACE) INTO|UPDATE|DELETE FROM) (\w+)/;
+const CHANGED_TABLE = /^\s*(?:INSERT|REPLACE|UPDATE|DELETE)(?: OR \w+)?(?: INTO| FROM)? (\w+)/;
 
 /** The indexes that salvage reads: their table, and their columns in the order of a record. */
 const INDEXES: Partial<Record<string, [table: string, columns: string]>> = {
