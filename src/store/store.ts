@@ -4,7 +4,15 @@ import { Database } from '../base/database.js';
 import { codeOf } from '../base/errors.js';
 import { joinPath, type Name } from '../base/names.js';
 import { disk } from '../base/sqlite/files.js';
-import { changesContent, changesNothing, type Entry, type Operation, subjectsOf } from '../journal/operations.js';
+import {
+  changesContent,
+  changesNothing,
+  type Entry,
+  mayHaveChosenTime,
+  type Operation,
+  subjectsOf,
+  timeOf,
+} from '../journal/operations.js';
 import { Bases } from './bases.js';
 import { Blocks } from './blocks.js';
 import { BulkBlocks } from './bulk/bulk-blocks.js';
@@ -17,7 +25,7 @@ import { Extents, NEVER_SHIPPED, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { KeptVersions } from './kept-versions.js';
-import { type CachedNode, Nodes, ROOT_INO, sizeOf, UNKNOWN_CTIME } from './nodes.js';
+import { type CachedNode, Nodes, ROOT_INO, serverSizeOf, sizeOf, UNKNOWN_CTIME } from './nodes.js';
 import { Oplog, subjectOf } from './oplog.js';
 import { Originals } from './originals.js';
 import { Pins } from './pins.js';
@@ -128,16 +136,20 @@ export class Store {
   }
 
   /**
-   * Call it for each operation that the cache lets go of. No record tells the times of a file that was written and
-   * removed in one go, so if a power cut brings it back, recovery must know it by the mtime of its last durable write.
+   * Call it for each operation that the cache lets go of. No record tells the times of a file that was edited and
+   * removed in one go, so if a power cut brings it back, recovery must know it by the mtime and size of its last durable edit.
    */
   noteDurable(operation: Operation): void {
-    if (operation.kind !== 'write') return;
-    const node = this.nodes.find(operation.node);
-    // The ctime shows that a record has told of the write, even if a program has since set an earlier mtime.
-    const isUntold = node && (node.serverMtime ?? 0n) < operation.time && node.serverCtime < operation.time;
-    if (isUntold && node.liveness === 'unlinked')
-      this.nodes.update(node.ino, { serverCtime: UNKNOWN_CTIME, serverMtime: operation.time });
+    if ((operation.kind !== 'write' && operation.kind !== 'change') || mayHaveChosenTime(operation)) return;
+    const [node, time] = [this.nodes.find(operation.node), timeOf(operation)];
+    if (node?.liveness !== 'unlinked' || time === undefined) return;
+    // The ctime shows that a record has told of the edit, even if a program has since set an earlier mtime.
+    if ((node.serverMtime ?? 0n) >= time || node.serverCtime >= time) return;
+    const serverSize =
+      operation.kind === 'change'
+        ? operation.changes.size
+        : Math.max(serverSizeOf(node), operation.offset + operation.length);
+    this.nodes.update(node.ino, { serverCtime: UNKNOWN_CTIME, serverMtime: time, serverSize });
   }
 
   /** Whether all of a file's bytes are cached. */

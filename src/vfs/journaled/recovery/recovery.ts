@@ -19,6 +19,7 @@ import {
 } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
+import { WHOLE_FILE } from '../../../store/extents.js';
 import { type CachedNode, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
@@ -103,15 +104,25 @@ export class Recovery {
     this.#restoreBaseModes(inDoubt, verdicts);
     oplog.unshipAll();
     const dropped = inDoubt.filter((row) => !this.#keepWhatIsLeft(row, isDone, verdicts));
+    const edited = dropped.flatMap(({ operation }) => (changesContent(operation) ? subjectsOf(operation) : []));
+    for (const ino of new Set(edited)) this.#chooseBase(nodes.get(ino), verdicts.get(ino));
     for (const row of dropped) oplog.cancel(row);
-    for (const ino of new Set(
-      dropped.flatMap(({ operation }) => (changesContent(operation) ? subjectsOf(operation) : [])),
-    ))
-      if (nodes.get(ino).liveness === 'unlinked' && verdicts.get(ino)?.author === 'ours') store.disownContent(ino);
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
     store.replaced.dropAll();
     this.#recheckSkipped(inDoubt);
     log.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
+  }
+
+  /** For a file whose edits in doubt are about to leave the oplog: decides whether its base has them. */
+  #chooseBase(node: CachedNode, verdict: Verdict | undefined): void {
+    const { store, kernel } = this.#context;
+    const { ino, liveness, serverMtime } = node;
+    // A rewound file has no server's mtime, and the controller refuses its edits until its base has been confirmed.
+    const wasRefused =
+      liveness === 'unlinked' && serverMtime === 0n && verdict?.author === 'theirs' && !kernel.holds(ino);
+    if (wasRefused) store.originals.keep(node, WHOLE_FILE);
+    else store.originals.drop(ino);
+    if (wasRefused || (liveness === 'unlinked' && verdict?.author === 'ours')) store.disownContent(ino);
   }
 
   /** A mode that the cut has brought back must not pass for another's change, when our own is merged with it. */
@@ -179,8 +190,8 @@ export class Recovery {
         }
       : { dataVersion: UNKNOWN_VERSION, foreignVersion: UNKNOWN_VERSION };
     this.#context.store.nodes.update(node.ino, changes);
-    // The server may have any mix of the originals and of what replaced them.
-    this.#context.store.originals.drop(node.ino);
+    // Our own file may hold any mix of the originals and of what replaced them. Another can still be proven to be the base.
+    if (isOurs) this.#context.store.originals.drop(node.ino);
   }
 
   /** Appends writes for cached bytes that the server has lost. Returns false, and appends none, unless all are cached. */
