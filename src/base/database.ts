@@ -5,6 +5,7 @@ import { codeOf, FsError } from './errors.js';
 import type { Annex } from './sqlite/annex.js';
 import { claim, createPrivately, type DatabaseFormat, disk, fileBytes, migrate, pragma } from './sqlite/files.js';
 import { GroupCommit, isDiskFailure } from './sqlite/group-commit.js';
+import { openSqlite } from './sqlite/open.js';
 import { Statement, type StatementHost } from './sqlite/statement.js';
 
 export type { DatabaseFormat, Statement };
@@ -54,7 +55,7 @@ export class Database {
     this.path = path;
     this.#annex = annex;
     createPrivately(path);
-    this.#sqlite = new Sqlite(path, { timeout: 0 });
+    this.#sqlite = openSqlite(path, { timeout: 0 });
     try {
       this.#group = this.#prepareFile(format);
     } catch (error) {

@@ -1,6 +1,9 @@
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { FsError } from './errors.js';
+import { quote } from 'shlex';
+import { FsError, messageOf } from './errors.js';
 import type { Name } from './names.js';
 
 /** The functions of the addon in native-deps. Strings are bytes (Latin-1), and a negative result is -errno. */
@@ -83,7 +86,13 @@ export type PoolCalls = {
 
 type Addon = Native & { pool: PoolCalls };
 
-export const ADDON_PATH = fileURLToPath(new URL('../../native-deps/build/Release/jcfs.node', import.meta.url));
+export const PACKAGE_ROOT = resolve(fileURLToPath(new URL('../..', import.meta.url)));
+/** A release and an uploaded controller have their native code here. Any other install compiles its own. */
+export const PREBUILT_FOLDER = join(PACKAGE_ROOT, 'native-deps/prebuilt', process.arch);
+export const ADDON_PATH = existsSync(PREBUILT_FOLDER)
+  ? join(PREBUILT_FOLDER, 'jcfs.node')
+  : join(PACKAGE_ROOT, 'native-deps/build/Release/jcfs.node');
+export const REBUILD_ADVICE = `run "npm run rebuild --prefix ${quote(PACKAGE_ROOT)}"`;
 
 let loaded: Addon | undefined;
 let isLoadable: boolean | undefined;
@@ -92,7 +101,10 @@ export function native(): Addon {
   try {
     loaded ??= createRequire(import.meta.url)(ADDON_PATH) as Addon;
   } catch (cause) {
-    throw new FsError('ENOSYS', 'the native addon is not built: run make in the jcfs folder', { cause });
+    const message = existsSync(ADDON_PATH)
+      ? `the native addon cannot be loaded: ${messageOf(cause)}`
+      : `the native addon is not built: ${REBUILD_ADVICE}`;
+    throw new FsError('ENOSYS', message, { cause });
   }
   return loaded;
 }

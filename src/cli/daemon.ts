@@ -7,13 +7,16 @@ import { openSync, readFileSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { type ErrorCode, FsError } from '../base/errors.js';
 import { hasNative, native } from '../base/native.js';
+import type { Progress } from '../host/calls.js';
 import { warn } from './output.js';
 import { scriptPath } from './scripts.js';
+import { showingUploads } from './upload-progress.js';
 
 /** Set for a daemon: to "terminal" if it may prompt on the terminal while it starts, and otherwise to "alone". */
 const DAEMON_VARIABLE = 'JCFS_DAEMON';
 
-export type StartReport = { notice: string } | { failure: string; code: ErrorCode } | { ready: true };
+export type StartReport =
+  { notice: string } | { upload: Progress } | { failure: string; code: ErrorCode } | { ready: true };
 
 export const isDaemon = process.env[DAEMON_VARIABLE] !== undefined && process.send !== undefined;
 export const hasTerminal = isDaemon ? process.env[DAEMON_VARIABLE] === 'terminal' : isatty(0);
@@ -33,27 +36,31 @@ export function startDaemon({ readsInput }: { readsInput: boolean }): Promise<vo
     stdio: [readsInput ? 'inherit' : 'ignore', 'ignore', 'ignore', 'ipc'],
   });
   let failure: string | undefined;
-  return new Promise((resolve, reject) => {
-    child.on('message', (report: StartReport) => {
-      if ('notice' in report) warn(report.notice);
-      else if ('failure' in report) failure = report.failure;
-      else {
-        child.disconnect();
-        child.unref();
-        resolve();
-      }
-    });
-    child.on('error', reject);
-    // A failure is reported only once the daemon has exited, so that a retry finds its locks and sockets gone.
-    child.on('close', (status, signal) => {
-      reject(
-        new FsError(
-          'EIO',
-          failure ?? `the background process ended (${signal ?? status}) without a word: try --foreground`,
-        ),
-      );
-    });
-  });
+  return showingUploads(
+    (onUpload) =>
+      new Promise((resolve, reject) => {
+        child.on('message', (report: StartReport) => {
+          if ('notice' in report) warn(report.notice);
+          else if ('upload' in report) onUpload(report.upload);
+          else if ('failure' in report) failure = report.failure;
+          else {
+            child.disconnect();
+            child.unref();
+            resolve();
+          }
+        });
+        child.on('error', reject);
+        // A failure is reported only once the daemon has exited, so that a retry finds its locks and sockets gone.
+        child.on('close', (status, signal) => {
+          reject(
+            new FsError(
+              'EIO',
+              failure ?? `the background process ended (${signal ?? status}) without a word: try --foreground`,
+            ),
+          );
+        });
+      }),
+  );
 }
 
 /**

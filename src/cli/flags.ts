@@ -64,7 +64,8 @@ export function withLogging(command: Command): Command {
     .option('--metrics <[host:]port>', 'serve Prometheus metrics at /metrics');
 }
 
-export interface CachingFlags extends Omit<CachingOptions, 'source' | 'prefetch' | 'log' | 'onNotice'>, LogFlags {
+export interface CachingFlags
+  extends Omit<CachingOptions, 'source' | 'prefetch' | 'log' | 'onNotice' | 'onUpload'>, LogFlags {
   prefetch: 'on' | 'off';
   window?: number;
   sshOption?: string[];
@@ -98,6 +99,8 @@ export function withCaching(command: Command): Command {
     .option('--password-command <command>', "a shell command that prints ssh's password, for each login")
     .addOption(new Option('--password-stdin', "read ssh's password from standard input").conflicts('passwordCommand'))
     .option('--remote-command <command>', 'what starts jcfs at the far end of ssh')
+    .option('--no-upload', 'fail, rather than send a controller to a server that has no jcfs')
+    .option('--upload-dir <dir>', 'where the server keeps that controller (default: ~/.local/share)')
     .option('--trust-ids', 'when the source is a folder: as for serve');
 }
 

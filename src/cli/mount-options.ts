@@ -5,9 +5,10 @@ import { SSH_KEYWORDS } from './ssh-keywords.js';
 const words = (text: string): string[] => text.trim().split(/\s+/);
 
 const SWITCHES = words(
-  `read-only allow-other allow-root auto-unmount foreground trust-ids noexec sync password-stdin debug`,
+  `read-only allow-other allow-root auto-unmount foreground trust-ids noexec sync password-stdin debug no-upload`,
 );
-const WITH_VALUES = words(`cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command
+const WITH_VALUES =
+  words(`cache-dir cache-size coherence window prefetch driver key-file ssh-command remote-command upload-dir
   password-command log-level log-file metrics on-conflict uid gid umask`);
 const SYNONYMS: Partial<Record<string, string>> = {
   ro: '--read-only',

@@ -112,7 +112,10 @@ function addServing(program: Command): void {
     .option('--state-dir <dir>', 'the state folder of the controller')
     .action(lazily(() => import('./commands/accept.js')));
 
-  program.command('ssh-server', { hidden: true }).action(lazily(() => import('./commands/ssh-server.js')));
+  program
+    .command('ssh-server', { hidden: true })
+    .option('--check')
+    .action(lazily(() => import('./commands/ssh-server.js')));
 }
 
 function addMounting(program: Command): void {

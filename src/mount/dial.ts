@@ -3,9 +3,11 @@ import { resolve } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import { SYSTEM_PATH } from '../base/programs.js';
+import type { ProgressListener } from '../host/calls.js';
 import type { Remote } from '../remote/link.js';
 import type { Address, NetworkAddress, SshAddress } from '../styx/address.js';
 import { SshDialer } from '../styx/ssh-dialer.js';
+import { type Bundle, type Platform, Uploader } from '../styx/ssh-upload.js';
 import { dial } from '../styx/transport.js';
 
 /** The first answer over ssh waits for ssh's own handshake, and perhaps for the controller to start. */
@@ -28,13 +30,31 @@ export interface DialOptions {
   passwordCommand?: string;
   /** For ssh: the command that starts jcfs on the server. */
   remoteCommand?: string;
+  /** For ssh: whether a controller may be sent to a server that has no jcfs. It may, unless `remoteCommand` is given. */
+  upload?: boolean;
+  /** For ssh: the folder on the server below which such controllers are kept. */
+  uploadDir?: string;
+  /** For ssh: follows each upload, from 0 bytes on. */
+  onUpload?: ProgressListener;
   /** For ssh: whether the first connection may ask for a password on the terminal. */
   mayPrompt?: boolean;
 }
 
+function uploaderFor({ host }: SshAddress, options: DialOptions): Uploader | undefined {
+  const { remoteCommand, upload = true, uploadDir: place, onUpload: onProgress } = options;
+  if (!upload || remoteCommand !== undefined) {
+    if (place === undefined) return undefined;
+    throw new FsError('EINVAL', '--upload-dir has no use with --no-upload or --remote-command');
+  }
+  const findBundle = async (platform: Platform): Promise<Bundle> =>
+    (await import('../bundle/find.js')).findBundle(platform);
+  return new Uploader(host, { findBundle, place, onProgress }, systemClock);
+}
+
 function overSsh(address: SshAddress, options: DialOptions): Remote {
   const { sshCommand, sshConfig, sshOptions, remoteCommand, password, passwordCommand, mayPrompt = false } = options;
-  const ssh = { command: sshCommand, configFile: sshConfig, options: sshOptions, remoteCommand };
+  const uploader = uploaderFor(address, options);
+  const ssh = { command: sshCommand, configFile: sshConfig, options: sshOptions, remoteCommand, uploader };
   const surroundings = { env: { ...process.env, PATH: SYSTEM_PATH }, cwd: resolve(), hasTerminal: mayPrompt };
   const dialer = new SshDialer(address, { ...ssh, ...surroundings, password, passwordCommand }, systemClock);
   return {
@@ -44,6 +64,7 @@ function overSsh(address: SshAddress, options: DialOptions): Remote {
     },
     startWaitMs: mayPrompt ? PROMPT_SECONDS * 1000 : SSH_START_WAIT_MS,
     dial: () => dialer.dial(),
+    isPreparing: () => uploader?.isUploading === true,
     allowLogin: () => dialer.allowLogin(),
   };
 }

@@ -21,6 +21,7 @@ export async function askIdentity(remote: Remote, account: Account, clock: Clock
     account,
     clock,
     handshakeTimeoutSeconds: remote.handshakeTimeoutSeconds ?? 2,
+    isPreparing: remote.isPreparing,
   });
   try {
     // After this attach the identity is that of the subfolder. If it fails, the identity says why.

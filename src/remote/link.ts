@@ -28,6 +28,8 @@ export interface Remote {
   handshakeTimeoutSeconds?: number;
   /** How long a mount waits for the server at startup, if its cache could serve offline. */
   startWaitMs?: number;
+  /** Whether the transport is at work on the server, as with an upload. That is not silence, and is not cut short. */
+  isPreparing?: () => boolean;
   /** For a transport that pauses after a refused login: ends that pause. */
   allowLogin?: () => void;
   /** Called before a new cache introduces itself. If it throws, the controller never learns of the cache. */
@@ -67,6 +69,7 @@ export class Link {
   #session: Session | undefined;
   #failure: FsError | undefined;
   #running: Promise<void> | undefined;
+  #remote: Remote | undefined;
   #stopped = false;
   /** `connectNow` cut the current attempt short, so its failure is not reported and the next attempt starts at once. */
   #isRetryForced = false;
@@ -104,6 +107,7 @@ export class Link {
   }
 
   start(remote: Remote, follower: Follower): void {
+    this.#remote = remote;
     this.#running = this.#run(remote, follower);
   }
 
@@ -111,8 +115,9 @@ export class Link {
   async connectNow(): Promise<Session | undefined> {
     if (this.#session || !this.#running) return this.#session;
     // An attempt that is under way may have begun before the network came back, and may never be answered.
-    const awaitedAttempt = this.isStarting ? this.#attempts : this.#attempts + 1;
-    if (!this.isStarting) {
+    const isPromising = this.isStarting || this.#remote?.isPreparing?.();
+    const awaitedAttempt = isPromising ? this.#attempts : this.#attempts + 1;
+    if (!isPromising) {
       this.#isRetryForced = true;
       this.#current?.close();
       this.#retry.notify();
@@ -199,7 +204,7 @@ export class Link {
   #watchForSilence(session: Session, handshakeTimeoutSeconds: number): Cancel {
     let [lastBytesReceived, silentTicks] = [0, 0];
     return every(this.#clock, TICK_MS, () => {
-      silentTicks = session.bytesReceived === lastBytesReceived ? silentTicks + 1 : 0;
+      silentTicks = session.bytesReceived === lastBytesReceived && !this.#remote?.isPreparing?.() ? silentTicks + 1 : 0;
       lastBytesReceived = session.bytesReceived;
       const limit = this.#session === session ? SILENT_TICKS : handshakeTimeoutSeconds;
       if (silentTicks >= limit) session.close(new FsError('ETIMEDOUT', `the server has been silent for ${limit} s`));

@@ -19,7 +19,7 @@ const SILENT_MS = 5000;
 
 export interface DialerOptions extends Pick<
   SshOptions,
-  'command' | 'configFile' | 'options' | 'remoteCommand' | 'env' | 'cwd'
+  'command' | 'configFile' | 'options' | 'remoteCommand' | 'uploader' | 'env' | 'cwd'
 > {
   /** Whether the first connection may ask on the terminal. */
   hasTerminal: boolean;
@@ -53,8 +53,9 @@ export class SshDialer {
     return this.#asking !== 'nobody' && this.#options.password === undefined;
   }
 
-  /** Lets the next connection log in, although the last login was refused. */
+  /** Lets the next connection log in, although the last login was refused, and upload, although the last upload failed. */
   allowLogin(): void {
+    this.#options.uploader?.allowUpload();
     if (this.#refusal) this.#refusal.untilMs = 0;
   }
 

@@ -4,8 +4,9 @@ import { existsSync } from 'node:fs';
 import { Duplex } from 'node:stream';
 import { KiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
-import { FsError } from '../base/errors.js';
+import { FsError, toFsError } from '../base/errors.js';
 import type { SshAddress } from './address.js';
+import { UPLOAD_CUE, type Uploader, UPLOADING_COMMAND } from './ssh-upload.js';
 
 /** `jcfs ssh-server` prints this before its first byte of 9P. Anything earlier, as from a login script, is skipped. */
 export const SSH_READY = '\0jcfs ready\n';
@@ -14,6 +15,8 @@ const MAX_PREAMBLE_BYTES = 64 * KiB;
 const NOT_FOUND = 127;
 const SSH_FAILED = 255;
 const LOGIN_REFUSED = /Permission denied|Host key verification failed|Too many authentication/;
+const NODE_MISSING = /\bnode\W*: (No such file|(command )?not found)/;
+const ONLY_SFTP = /allows sftp connections only/;
 const BAD_CONFIGURATION = /Bad configuration option|Bad port|Can't open user config/;
 
 export interface SshOptions {
@@ -23,6 +26,8 @@ export interface SshOptions {
   /** Settings to pass to ssh with -o. */
   options?: readonly string[];
   remoteCommand?: string;
+  /** Given if a controller may be sent to a server that has no jcfs. */
+  uploader?: Uploader;
   /** Whom ssh may ask for a password. */
   asking: 'terminal' | 'askpass' | 'nobody';
   /** Whether to use the shared connection of ssh's ControlMaster. */
@@ -57,11 +62,21 @@ const DEFAULTS = ['ServerAliveInterval=15', 'ControlPersist=60', 'ClearAllForwar
 
 function start(
   { user, host, port }: SshAddress,
-  { command = 'ssh', configFile, options = [], remoteCommand = 'jcfs', asking, sharing, env, cwd }: SshOptions,
+  {
+    command = 'ssh',
+    configFile,
+    options = [],
+    remoteCommand = 'jcfs',
+    uploader,
+    asking,
+    sharing,
+    env,
+    cwd,
+  }: SshOptions,
 ): ChildProcessWithoutNullStreams {
   const settings = [...DEMANDS[asking], ...DEMANDS[sharing], ...options, ...DEFAULTS];
   const target = [...(user === undefined ? [] : ['-l', user]), ...(port === undefined ? [] : ['-p', String(port)])];
-  // The folder is sent on the standard input, so no shell on either side ever sees it.
+  // The folder is sent on the standard input, so no shell on either side ever interprets it.
   const args = [
     '-T',
     '-x',
@@ -70,7 +85,7 @@ function start(
     ...target,
     '--',
     host,
-    `${remoteCommand} ssh-server`,
+    uploader ? UPLOADING_COMMAND : `${remoteCommand} ssh-server`,
   ];
   // With no terminal and no askpass program, nothing can prompt: not even the ssh that connects to a jump host.
   const sshEnv =
@@ -88,9 +103,18 @@ function start(
  * that the server may come back. ssh exits with 255 for every failure of its own, and a shell with 127 for a missing
  * command on either machine, so only the text on standard error can tell the cases apart. It is parsed here alone.
  */
-function exitError({ host }: SshAddress, status: number | null, stderr: string): FsError {
+function exitError({ host }: SshAddress, status: number | null, stderr: string, preamble = ''): FsError {
   const last = stderr.trim().split(/\r?\n/).at(-1) || `ssh ended with status ${status}`;
   if (status === NOT_FOUND && last.startsWith('ssh: ')) return new FsError('ENXIO', `ssh cannot be run here (${last})`);
+  if (status === NOT_FOUND && NODE_MISSING.test(last)) {
+    return new FsError(
+      'ENXIO',
+      `on ${host}, jcfs does not find Node on the PATH that ssh gives it (${last}): ` +
+        'give --remote-command "/path/to/node /path/to/jcfs", or let the mount upload a controller',
+    );
+  }
+  if (ONLY_SFTP.test(preamble))
+    return new FsError('ENXIO', `${host} allows this account only SFTP, and jcfs needs to run a command there`);
   if (status === NOT_FOUND) {
     return new FsError(
       'ENXIO',
@@ -121,6 +145,9 @@ export function dialSsh(
   let heardMs = clock.now();
   let exit: FsError | undefined;
   let preamble: Buffer | undefined = Buffer.alloc(0);
+  const { uploader } = options;
+  let isHeld = uploader !== undefined;
+  const sendRequest = (): unknown => child.stdin.write(`${JSON.stringify({ folder: address.folder })}\n`);
   const stream = new Duplex({
     read: () => child.stdout.resume(),
     // A write error is ignored: it means that ssh is exiting, and the exit status gives the reason.
@@ -129,21 +156,46 @@ export function dialSsh(
     destroy(error, done) {
       child.stdin.destroy();
       child.kill();
+      uploader?.finish(child.stdin, exit);
       done(onEnd({ error: exit, wasReady: !preamble, silentMs: clock.now() - heardMs }) ?? error);
     },
   });
   const forward = (bytes: Buffer): unknown => bytes.length === 0 || stream.push(bytes) || child.stdout.pause();
+  // 9P is held back until the controller reads it, and not the shell that would receive an upload.
+  if (uploader) stream.cork();
+  const release = (): void => {
+    uploader?.finish(child.stdin);
+    if (isHeld) stream.uncork();
+    isHeld = false;
+  };
+  const followCues = (seen: Buffer): Buffer => {
+    const match = uploader && isHeld ? UPLOAD_CUE.exec(seen.toString('latin1')) : null;
+    if (!match) return seen;
+    const [line, cue, detail = ''] = match;
+    if (cue === 'start') {
+      stderr = '';
+      sendRequest();
+      release();
+    } else
+      uploader
+        ?.answer(cue as 'ask' | 'send', detail, child.stdin)
+        .catch((error: unknown) => stream.destroy((exit = toFsError(error))));
+    return followCues(seen.subarray(match.index + line.length));
+  };
   child.stdout.on('data', (chunk: Buffer) => {
     heardMs = clock.now();
     if (!preamble) return void forward(chunk);
     const seen = Buffer.concat([preamble.subarray(-MAX_PREAMBLE_BYTES), chunk]);
     const at = seen.indexOf(SSH_READY);
-    preamble = at < 0 ? seen : undefined;
-    if (at >= 0) forward(seen.subarray(at + SSH_READY.length));
+    preamble = at < 0 ? followCues(seen) : undefined;
+    if (at < 0) return;
+    release();
+    forward(seen.subarray(at + SSH_READY.length));
   });
   child.stderr.on('data', (chunk: Buffer) => (stderr = (stderr + chunk.toString()).slice(-4 * KiB)));
-  child.stdin.on('error', () => undefined).write(`${JSON.stringify({ folder: address.folder })}\n`);
+  child.stdin.on('error', () => undefined);
+  sendRequest();
   child.on('error', (error) => stream.destroy(error));
-  child.on('close', (status) => stream.destroy((exit = exitError(address, status, stderr))));
+  child.on('close', (status) => stream.destroy((exit = exitError(address, status, stderr, preamble?.toString()))));
   return stream;
 }

@@ -4,8 +4,15 @@ import { eventually, PATH, startUntil } from './processes.js';
 import { Rig } from './rig.js';
 import { freePort } from './styx.js';
 
-/** A real sshd on loopback, whose sessions have a scratch home. Its client reaches it as "far", by $T/config. */
-export async function sshRig(t) {
+/** All that an upload may need on the server. */
+export const SERVER_TOOLS =
+  'sh uname getconf mkdir find wc head sha256sum gzip tar readlink df ls mv rm ln grep chmod date touch';
+
+/**
+ * A real sshd on loopback, whose sessions have a scratch home. Its client reaches it as "far", by $T/config. If it is `bare`,
+ * its sessions see only the programs in $T/bin, among which are neither jcfs nor Node. They run through the command `through`.
+ */
+export async function sshRig(t, { bare = false, through = '' } = {}) {
   const rig = new Rig(t);
   const { T } = rig.env;
   rig.port = await freePort();
@@ -13,8 +20,9 @@ export async function sshRig(t) {
   await rig.sh(
     'for key in host user stranger; do ssh-keygen -q -t ed25519 -N "" -f $T/$key; done; mkdir $T/home; mkdir -p /run/sshd || true',
   );
+  if (bare) await rig.sh(`mkdir $T/bin; ln -s $(type -P ${SERVER_TOOLS}) $T/bin`);
   const serverConfig = `ListenAddress 127.0.0.1:${rig.port}\nHostKey ${T}/host\nAuthorizedKeysFile ${T}/user.pub\nStrictModes no\nPidFile none
-    ForceCommand echo a login script talks; HOME=${T}/home PATH=${PATH} sh -c "$SSH_ORIGINAL_COMMAND"`;
+    ForceCommand echo a login script talks; HOME=${T}/home ${through} env PATH=${bare ? `${T}/bin` : PATH} sh -c "$SSH_ORIGINAL_COMMAND"`;
   writeFileSync(`${T}/sshd_config`, serverConfig);
   const hostConfig = (name, key) =>
     `Host ${name}\nHostName 127.0.0.1\nPort ${client.link.port}\nIdentityFile ${T}/${key}\nIdentitiesOnly yes\n`;

@@ -1,8 +1,9 @@
 /** The files of databases: opening and migrating them, and putting them on disk. */
 import { closeSync, existsSync, fdatasync, fdatasyncSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
 import { promisify } from 'node:util';
-import Sqlite from 'better-sqlite3';
+import type Sqlite from 'better-sqlite3';
 import { FsError } from '../errors.js';
+import { openSqlite } from './open.js';
 
 const fdatasyncAsync = promisify(fdatasync);
 
@@ -52,9 +53,10 @@ export const disk = {
 
 export const fileBytes = (path: string): number => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 
+/** @internal The package's types do without those of better-sqlite3. */
 export const pragma = (sqlite: Sqlite.Database, command: string): unknown => sqlite.pragma(command, { simple: true });
 
-/** Claims the file for this connection, and sets up a new one. Returns its format version. */
+/** @internal Claims the file for this connection, and sets up a new one. Returns its format version. */
 export function claim(sqlite: Sqlite.Database, format: DatabaseFormat): number {
   pragma(sqlite, 'locking_mode = EXCLUSIVE');
   const version = pragma(sqlite, 'user_version') as number;
@@ -71,7 +73,7 @@ export function claim(sqlite: Sqlite.Database, format: DatabaseFormat): number {
   return version;
 }
 
-/** Runs the scripts that the file lacks. A file that is up to date is not written to, so it opens on a full disk. */
+/** @internal Runs the scripts that the file lacks. A file that is up to date is not written to, so it opens on a full disk. */
 export function migrate(sqlite: Sqlite.Database, format: DatabaseFormat, version: number): void {
   if (version === format.migrations.length) return;
   sqlite.exec('BEGIN');
@@ -81,9 +83,9 @@ export function migrate(sqlite: Sqlite.Database, format: DatabaseFormat, version
   sqlite.exec('COMMIT');
 }
 
-/** A database of the format without rows. An empty path gives a temporary file. */
+/** @internal A database of the format without rows. An empty path gives a temporary file. */
 export function blankDatabase({ migrations }: DatabaseFormat, path = ':memory:'): Sqlite.Database {
-  const blank = new Sqlite(path);
+  const blank = openSqlite(path);
   blank.pragma('auto_vacuum = INCREMENTAL');
   for (const script of migrations) blank.exec(script);
   return blank;

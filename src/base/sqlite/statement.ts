@@ -1,11 +1,16 @@
 import type Sqlite from 'better-sqlite3';
 
-/** What a statement tells its database. */
+export interface RunResult {
+  changes: number;
+  lastInsertRowid: number | bigint;
+}
+
+/** @internal What a statement tells its database. */
 export interface StatementHost {
   beforeUse(): void;
   /** SQLite may have rolled its transaction back. */
   afterFailure(): void;
-  write(sql: string, values: unknown[], statement: Sqlite.Statement): Sqlite.RunResult;
+  write(sql: string, values: unknown[], statement: Sqlite.Statement): RunResult;
 }
 
 const NAMED_PARAMETER = /@(\w+)/g;
@@ -20,6 +25,7 @@ export class Statement<Row = unknown> {
   readonly #names: string[] = [];
   readonly #statement: Sqlite.Statement<unknown[], Row>;
 
+  /** @internal The package's types do without those of better-sqlite3. */
   constructor(sqlite: Sqlite.Database, host: StatementHost, sql: string, shape?: 'pluck' | 'raw') {
     this.#host = host;
     this.#sql = sql.replace(NAMED_PARAMETER, (_, name: string) => (this.#names.push(name), '?'));
@@ -27,7 +33,7 @@ export class Statement<Row = unknown> {
     if (shape) this.#statement[shape]();
   }
 
-  run(...values: unknown[]): Sqlite.RunResult {
+  run(...values: unknown[]): RunResult {
     return this.#host.write(this.#sql, this.#positional(values), this.#statement);
   }
 

@@ -3,12 +3,13 @@ import { resolve } from 'node:path';
 import { messageOf } from '../../base/errors.js';
 import { openLog } from '../../base/log.js';
 import { tuneMemory } from '../../host/memory.js';
-import { mount, type MountOptions } from '../../mount/mount.js';
+import { type Mount, mount, type MountOptions } from '../../mount/mount.js';
 import { cacheFolderFor } from '../../mount/open-cache.js';
 import { becomeDaemon, isDaemon, tellStarter } from '../daemon.js';
 import { type CachingFlags, cachingOptionsOf } from '../flags.js';
 import { announceReady, untilStopSignal } from '../lifecycle.js';
 import { describeUnsent, warn } from '../output.js';
+import { showingUploads } from '../upload-progress.js';
 
 type MountFlags = CachingFlags &
   Pick<MountOptions, 'driver' | 'allowOther' | 'allowRoot' | 'noexec' | 'sync' | 'autoUnmount' | 'onConflict'>;
@@ -23,7 +24,8 @@ export async function run(source: string, mountpoint: string, flags: MountFlags)
   );
   const onNotice = (notice: string): void => (isDaemon ? void tellStarter({ notice }) : warn(notice));
   process.on('uncaughtExceptionMonitor', (error) => log.error({ err: error }, 'crashed'));
-  const mounted = await mount({ ...options, log, onNotice });
+  const start = (onUpload: MountOptions['onUpload']): Promise<Mount> => mount({ ...options, log, onNotice, onUpload });
+  const mounted = await (isDaemon ? start((upload) => void tellStarter({ upload })) : showingUploads(start));
   const stopped = untilStopSignal();
   log.info({ source, mountpoint }, 'mounted');
   // The working folder of this process would keep its filesystem from being unmounted.

@@ -1,9 +1,10 @@
 import { closeSync, fdatasync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
-import Sqlite from 'better-sqlite3';
+import type Sqlite from 'better-sqlite3';
 import { KiB, MiB } from '../../base/bytes.js';
 import { ADDON_PATH, checked, hasNative, native } from '../../base/native.js';
 import { claim, createPrivately, type DatabaseFormat, disk, migrate } from '../../base/sqlite/files.js';
+import { openSqlite } from '../../base/sqlite/open.js';
 import { type Blob, BlobJob, type JobKind, type LentConnection } from './blob-job.js';
 
 export const BULK_SUFFIX = '-bulk';
@@ -31,7 +32,7 @@ export interface BulkEvents {
 /** It has a connection of its own, since it prepares statements that it does not keep. */
 function createOrMigrate(path: string): void {
   createPrivately(path);
-  const sqlite = new Sqlite(path, { timeout: 0 });
+  const sqlite = openSqlite(path, { timeout: 0 });
   try {
     const version = claim(sqlite, BULK_FORMAT);
     sqlite.exec(JOURNAL_SETTINGS);
@@ -60,7 +61,7 @@ export class BulkFile {
   constructor(path: string, events: BulkEvents) {
     this.#events = events;
     createOrMigrate(path);
-    const sqlite = (this.#sqlite = new Sqlite(path, { timeout: 0 }));
+    const sqlite = (this.#sqlite = openSqlite(path, { timeout: 0 }));
     try {
       sqlite.exec(SETTINGS);
       const pointer = hasNative() ? this.#lend() : undefined;

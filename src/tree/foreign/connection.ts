@@ -29,6 +29,8 @@ export interface ConnectionOptions {
   clock: Clock;
   /** How many seconds the server may stay silent before the attach is complete. */
   handshakeTimeoutSeconds?: number;
+  /** While this is true, the transport is at work on the server, and no time limit runs. */
+  isPreparing?: () => boolean;
   /** Asks a controller why its export is away, since the refusal of an attach carries only an errno. */
   whyUnavailable?: () => Promise<string | undefined>;
   /** Given if the server is a controller: its capabilities. */
@@ -239,6 +241,7 @@ export class Connection {
   #watchForSilence(): Cancel {
     let [lastBytesReceived, silentTicks] = [0, 0];
     return every(this.#options.clock, TICK_MS, () => {
+      if (this.#options.isPreparing?.()) return;
       const isWaiting = !this.#isAttached || this.#outstanding.size > 0;
       silentTicks = isWaiting && this.client.bytesReceived === lastBytesReceived ? silentTicks + 1 : 0;
       lastBytesReceived = this.client.bytesReceived;

@@ -44,10 +44,13 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     const isNew = !follower.identity;
     link.start(remote, follower);
     if (isNew) await link.changed.until(() => !link.isStarting);
-    const deadlineMs = clock.now() + (isNew ? NEW_CACHE_WAIT_MS : (remote.startWaitMs ?? START_WAIT_MS));
+    const waitMs = isNew ? NEW_CACHE_WAIT_MS : (remote.startWaitMs ?? START_WAIT_MS);
+    let deadlineMs = clock.now() + waitMs;
     const isWaiting = (): boolean => link.isStarting || (link.session !== undefined && !follower.isCaughtUp);
-    while (isWaiting() && clock.now() < deadlineMs)
+    while (isWaiting() && clock.now() < deadlineMs) {
       await link.changed.nextWithin(clock, Math.min(deadlineMs - clock.now(), START_WAIT_MS));
+      if (remote.isPreparing?.()) deadlineMs = clock.now() + waitMs;
+    }
     const { failure } = link;
     if (failure && (!follower.identity || isConnectionRejected(failure))) throw failure;
     this.checkUndamaged();
