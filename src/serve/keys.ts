@@ -75,9 +75,10 @@ export function readKeyFile(path: string): SharedKey {
     [...text.matchAll(KEY_TEXT)].map(([, , id = '', secret = '']) => [id.toLowerCase(), Buffer.from(secret, 'hex')]),
   );
   const [first] = keys;
-  if (!first || keys.size > 1)
-    throw new FsError('EINVAL', `${path} must hold one whole key, as "jcfs key add" prints it`);
-  return { id: first[0], secret: first[1] };
+  if (first && keys.size === 1) return { id: first[0], secret: first[1] };
+  const lack = text === '' ? 'is empty' : version ? 'has a key that is cut short or damaged' : 'has no jcfs key';
+  const fault = first ? `has ${keys.size} keys` : lack;
+  throw new FsError('EINVAL', `${path} ${fault}: it must hold one whole key, as "jcfs key add" prints it`);
 }
 
 /** The keys that a controller accepts. Each is a file in the state folder, which is read again at every use. */

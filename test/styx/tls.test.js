@@ -143,9 +143,10 @@ t.test('a key file works however an editor saved it', async (t) => {
     t.strictSame(readKeyFile(path), { id, secret: Buffer.from(secret, 'hex') });
   }
   for (const [bytes, message] of [
-    ['', /one whole key/],
-    [text.slice(0, -5), /one whole key/],
-    [text + text.replace('0123', '3210'), /one whole key/],
+    ['', /is empty: .*one whole key/],
+    ['# a comment', /has no jcfs key/],
+    [text.slice(0, -5), /cut short.*one whole key/],
+    [text + text.replace('0123', '3210'), /has 2 keys.*one whole key/],
     [text.replace('-1:', '-2:'), /newer jcfs/],
   ]) {
     writeFileSync(path, bytes);
