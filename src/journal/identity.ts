@@ -46,6 +46,7 @@ export const CAPABILITIES = [
   'chains',
   'stats',
   'subtrees',
+  'subfolders',
 ] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 

@@ -53,7 +53,12 @@ t.test('a subfolder is mounted by its address, and its cache goes on under a lim
   t.equal(await rig.sh('jcfs sync $M; jcfs umount $M; cat $S/team/red/own'), 'own\nunsent');
 
   const through = (folder) => `jcfs mount $TCP/${folder} $M --cache-dir $C --coherence close-to-open`;
-  t.match(await rig.attempt(`${through('team/red')}; jcfs umount $M; ${through('team/blue')}`), {
+  t.match(
+    await rig.attempt(`${through('team/red')}; mv $S/team/red $S/away; cat $M/own; cat $M/own; mv $S/away $S/team/red`),
+    { stdout: /^$/, stderr: /^(cat: .*Input\/output error\n){2}$/ },
+    'without a journal too, a missing folder is an outage and not a refusal',
+  );
+  t.match(await rig.attempt(`jcfs umount $M; ${through('team/blue')}`), {
     status: 1,
     stderr: /belongs to another export/,
   });

@@ -223,7 +223,10 @@ export class Connection {
       const wasAnswered = this.client.isOpen;
       this.client.close();
       if (!wasAnswered) throw error;
-      // A controller answers ENOTCONN while its export is missing. ENODEV makes the mount wait offline, not give up.
+      // A controller answers ENOTCONN while its export is missing, and ENOENT while a subfolder is. ENODEV makes the mount
+      // wait offline, not give up.
+      if (hasCode(error, 'ENOENT') && this.#options.capabilities?.includes('subfolders'))
+        throw new FsError('ENODEV', `the export is unavailable: the server has no folder "${aname}"`);
       if (hasCode(error, 'ENOTCONN')) {
         const why = (await this.#options.whyUnavailable?.()) ?? 'the log of its server says why';
         throw new FsError('ENODEV', `the export is unavailable: ${why}`);
