@@ -47,11 +47,16 @@ class Run {
   faults = [];
   counts = { rounds: 0, strikes: 0, steps: 0, bytes: 0, commits: 0, excused: 0 };
 
-  constructor(seed) {
-    Object.assign(this, { seed, settings: settingsOf(seed), random: new Random(~seed), rig: new Rig() });
+  constructor(seed, isScoped) {
+    Object.assign(this, {
+      seed,
+      settings: { ...settingsOf(seed), isScoped },
+      random: new Random(~seed),
+      rig: new Rig(),
+    });
   }
 
-  serve = () => this.rig.serve([], { what: [this.rig.env.SERVED] });
+  serve = () => this.rig.serve([], { what: [this.settings.isScoped ? this.rig.env.ABOVE : this.rig.env.SERVED] });
 
   async setUp() {
     const { rig, settings } = this;
@@ -61,14 +66,20 @@ class Run {
     await rig.sh(`cd $S; mkdir ${FOLDERS} copies; touch ${SHARED_LOG}; git init -q ${REPOSITORY}
       git config --global user.name test; git config --global user.email test@example.org; git config --global gc.auto 0
       sqlite3 ${DATABASE} 'create table rows (key integer primary key, body blob)'`);
+    // In a scoped run the controller serves a folder further up, and the mounts attach this one.
+    rig.env.ABOVE = `${rig.root}/above`;
     // The controller sees the export through a bind mount, which a fault can take away from it alone.
-    rig.env.SERVED = `${rig.root}/served`;
-    await rig.sh('mkdir $SERVED; mount --bind $S $SERVED');
+    rig.env.SERVED = `${rig.env.ABOVE}/team/served`;
+    await rig.sh('mkdir -p $SERVED; mount --bind $S $SERVED');
     rig.cleanups.push(() => rig.attempt('umount --lazy $SERVED'));
     await this.serve();
     const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
-    for (let count = 0; count < 2; count++)
-      await Object.assign(await rig.addClient(flags), { main: UNRELIABLE_MAIN }).mount();
+    for (let count = 0; count < 2; count++) {
+      const client = Object.assign(await rig.addClient(flags), { main: UNRELIABLE_MAIN });
+      if (settings.isScoped) client.source += '/team/served';
+      await client.mount();
+    }
+    rig.env.A = rig.first.source;
     // git and SQLite must be able to work on while the link is down. The server's files keep changing under their pins.
     if (settings.coherence === 'journal')
       await rig.sh(
@@ -172,8 +183,8 @@ class Run {
 }
 
 /** Resolves to the faults that were found, and to counts of what was done. It stops after a round with a fault. */
-export async function runChaos(seed, { rounds, roundMs }) {
-  const run = new Run(seed);
+export async function runChaos(seed, { rounds, roundMs, isScoped = false }) {
+  const run = new Run(seed, isScoped);
   try {
     await run.setUp();
     for (let count = 0; count < rounds && run.faults.length === 0; count++) await run.round(roundMs);

@@ -52,10 +52,22 @@ export const FAULTS = {
   /** The controller finds the empty mount point, while the programs on the server go on. */
   exportAway: {
     weight: 1,
+    appliesTo: ({ isScoped }) => !isScoped,
     async strike({ rig, random }) {
       await rig.sh('umount --lazy $SERVED');
       await sleep(random.below(1000));
       await rig.sh('stray=$(ls -A $SERVED); mount --bind $S $SERVED; echo "$stray"; [ -z "$stray" ]');
+    },
+  },
+
+  /** The mounts must not follow it. A rename of a mount point is refused, so the folder above it is moved. */
+  subfolderAway: {
+    weight: 2,
+    appliesTo: ({ isScoped }) => isScoped,
+    async strike({ rig, random }) {
+      await rig.sh('mv $ABOVE/team $ABOVE/away');
+      await sleep(random.below(1000));
+      await rig.sh('mv $ABOVE/away $ABOVE/team');
     },
   },
 

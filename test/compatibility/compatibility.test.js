@@ -130,6 +130,23 @@ for (const release of RELEASES) {
     });
   }
 
+  t.test(`a mount of ${release.name} is confined by a limited key, which its controller refuses`, async (t) => {
+    const rig = new Rig(t);
+    plant(rig.export, { ...FILES, 'd/e/g': 'g\n' });
+    const keys = `--state-dir ${rig.stateDir}`;
+    await rig.sh(`mkdir $T/m ${rig.stateDir}; jcfs key add limited --folder d ${keys} >$T/limited
+      jcfs key add expiring --expires 1d ${keys} >$T/expiring; jcfs key add plain ${keys} >$T/plain`);
+    const look = (key, folder = '') =>
+      rig.sh(`node ${old} mount ${/tls:\S+/.exec(rig.server.output)[0]}${folder} $T/m --key-file $T/${key}
+        echo $(ls $T/m); node ${old} umount $T/m; rm -r $HOME/.cache`);
+    await rig.serve(['--listen', 'tls://127.0.0.1:0'], { main: old });
+    for (const key of ['limited', 'expiring']) await t.rejects(look(key), /refused the key/);
+    t.equal(await look('plain'), 'big d lock log');
+    await rig.server.stop();
+    await rig.serve();
+    t.strictSame([await look('limited'), await look('limited', '/e'), await look('plain', '/d')], ['e f', 'g', 'e f']);
+  });
+
   for (const order of [
     ['controller', 'cache'],
     ['cache', 'controller'],
