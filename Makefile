@@ -7,7 +7,7 @@ KILLS ?= 100
 CUTS ?= 100
 MINUTES ?= 30
 
-.PHONY: build setup install test test-setup test-packages lint typecheck format demo soak bench bench-short clean
+.PHONY: build setup install test test-setup test-packages lint typecheck format demo release test-release soak bench bench-short clean
 
 build: dist/.built $(ADDON)
 
@@ -48,16 +48,25 @@ test-packages:
 lint: build
 	$(BIN)/eslint .
 	$(BIN)/depcruise --output-type err-long src
-	$(BIN)/prettier --check --log-level warn src test *.js .*.js
+	$(BIN)/prettier --check --log-level warn src test native-deps/release *.js .*.js
 
 typecheck: node_modules/.installed
 	$(BIN)/tsc --noEmit
 
 format: node_modules/.installed
-	$(BIN)/prettier --write --log-level warn src test *.js .*.js
+	$(BIN)/prettier --write --log-level warn src test native-deps/release *.js .*.js
 
 demo: setup
 	test/demo.sh
+
+release: build
+	native-deps/install-system-packages run release
+	node native-deps/release/main.js
+
+test-release: release
+	native-deps/install-system-packages test release-test
+	node test/release/installs.js
+	node test/release/arm64.js
 
 soak: build
 	native-deps/install-system-packages run test
@@ -68,10 +77,11 @@ soak: build
 	node test/kills/soak.js $(KILLS)
 	node test/power/soak.js $(CUTS)
 	node test/chaos/soak.js $(MINUTES)
+	$(MAKE) test-release
 
 bench bench-short: build
 	native-deps/install-system-packages run bench
 	node test/bench/main.js $(if $(filter bench-short,$@),--short)
 
 clean:
-	rm -rf dist native-deps/build .tap
+	rm -rf dist native-deps/build release .tap

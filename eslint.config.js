@@ -10,7 +10,7 @@ const WRITABLE_FIELD = {
 };
 
 export default typescript.config(
-  { ignores: ['dist', '.tap', 'native-deps/build'] },
+  { ignores: ['dist', '.tap', 'native-deps/build', 'release'] },
   js.configs.recommended,
   {
     languageOptions: { globals: globals.node },

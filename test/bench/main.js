@@ -10,6 +10,7 @@ import { compare, describe, WORK } from './comparison.js';
 import { CONFLICT_TARGETS } from './conflict-targets.js';
 import { DELTA_TARGETS } from './delta-targets.js';
 import { GROWTH_TARGETS } from './growth-targets.js';
+import { INSTALL_TARGETS } from './install-targets.js';
 import { compareOnLan, describeLan, LAN_WORK } from './lan.js';
 import { LATENCY_TARGETS } from './latency-targets.js';
 import { figure, table } from './measure.js';
@@ -31,6 +32,7 @@ const targets = {
         ...STALL_TARGETS,
         ...DELTA_TARGETS,
         ...CONFLICT_TARGETS,
+        ...INSTALL_TARGETS,
       }),
 };
 const comparisons = values.short ? ['compare'] : ['lan', 'compare'];
