@@ -1,25 +1,48 @@
 /** The journal position from which "jcfs watch" resumes, as text and in a position file. */
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { FsError } from '../base/errors.js';
+import { crc32 } from 'node:zlib';
+import { FsError, toFsError } from '../base/errors.js';
+import { type Name, nameToBytes } from '../base/names.js';
 import { writeAtomically } from '../host/atomic-write.js';
 import type { Position } from '../journal/watch.js';
 
-export const showPosition = ({ journal, offset }: Position): string => `${journal}:${offset}`;
+/** The positions of the first release have no third part. */
+const POSITION = /^([0-9a-f-]{36}):(\d{1,15})(?::([0-9a-f]{8}))?$/;
 
-export function parsePosition(text: string): Position {
-  const [, journal, offset] = /^([0-9a-f-]{36}):(\d{1,15})$/.exec(text.trim()) ?? [];
-  if (!journal) throw new FsError('EINVAL', `"${text.trim()}" is not a position: use one that "jcfs watch" gave`);
+/** A position names its path. Resuming from that of another watch would skip the changes that lie between the two. */
+const markOf = (path: Name): string => crc32(nameToBytes(path)).toString(16).padStart(8, '0');
+
+export const showPosition = ({ journal, offset }: Position, path: Name): string =>
+  `${journal}:${offset}:${markOf(path)}`;
+
+/** `origin` is what an error calls the text. */
+export function parsePosition(text: string, path: Name, origin = `"${text.trim()}"`): Position {
+  const [, journal, offset, mark = markOf(path)] = POSITION.exec(text.trim().toLowerCase()) ?? [];
+  if (!journal) throw new FsError('EINVAL', `${origin} is not a position: use one that "jcfs watch" gave`);
+  if (mark !== markOf(path))
+    throw new FsError('EINVAL', `cannot resume: ${origin} is a position of another path, and each path needs its own`);
   return { journal, offset: Number(offset) };
 }
 
-/** The text of the file, or undefined if the file is yet to be made. Throws if its folder is missing. */
-export function readPositionFile(path: string): string | undefined {
-  if (!existsSync(dirname(path)))
-    throw new FsError('ENOENT', `there is no folder ${dirname(path)} for the position file: make it first`);
-  return existsSync(path) ? readFileSync(path, 'utf8') : undefined;
+/** Undefined if the file is yet to be made. */
+export function readPositionFile(file: string, path: Name): Position | undefined {
+  if (!existsSync(file)) return undefined;
+  let text: string;
+  try {
+    text = readFileSync(file, 'latin1');
+  } catch (error) {
+    throw new FsError('EINVAL', `cannot read the position file ${file}: ${toFsError(error).message}`);
+  }
+  // A position is ASCII, so without NULs and a byte order mark the file reads the same in any encoding.
+  return parsePosition(text.replace(/[\0\x80-\xff]/g, ''), path, `the text of ${file}`);
 }
 
-export function writePositionFile(path: string, position: Position): void {
-  writeAtomically(path, `${showPosition(position)}\n`, { fsync: false });
+export function checkPositionFolder(file: string): void {
+  if (!existsSync(dirname(file)))
+    throw new FsError('ENOENT', `there is no folder ${dirname(file)} for the position file: make it first`);
+}
+
+export function writePositionFile(file: string, position: Position, path: Name): void {
+  writeAtomically(file, `${showPosition(position, path)}\n`, { fsync: false });
 }

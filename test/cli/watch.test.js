@@ -1,3 +1,4 @@
+import { readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { eventually, MAIN, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
@@ -75,6 +76,40 @@ t.test('a position from before a path was watched is refused, although its neigh
   t.match(await rig.attempt(`timeout 20 jcfs watch $M/other --since ${JSON.parse(watcher.output).position}`), {
     status: 1,
     stderr: /cannot resume/,
+  });
+});
+
+t.test('a position is for its own path, and its file may have been saved in any encoding', async (t) => {
+  const rig = await Rig.start(t, { files: { 'w/f': '', 'other/f': '' } });
+  const file = `${rig.env.T}/position`;
+  await watch(rig, 'other');
+  const first = await watch(rig, 'w', '--position-file', file);
+  await rig.sh('touch $S/w/before');
+  await first.shows('before');
+  await first.stop();
+  const text = readFileSync(file, 'latin1');
+  for (const flag of [`--since ${text}`, `--position-file ${file}`])
+    t.match(await rig.attempt(`timeout 20 jcfs watch $M/other ${flag}`), { status: 1, stderr: /of another path/ });
+  t.equal(readFileSync(file, 'latin1'), text);
+
+  await rig.sh('touch $S/w/missed');
+  const utf16 = () => Buffer.from(`\ufeff${text.trim()}\r\n`, 'utf16le');
+  const forms = {
+    'UTF-8 with a mark': `\ufeff${text}`,
+    'UTF-16LE': utf16(),
+    'UTF-16BE': utf16().swap16(),
+    'without a path, as the first release wrote it': text.replace(/:\w+\n/, '\n'),
+  };
+  for (const [name, bytes] of Object.entries(forms)) {
+    writeFileSync(file, bytes);
+    const resumed = await watch(rig, 'w', '--position-file', file);
+    await t.resolves(resumed.shows('added w/missed\n'), name);
+    await resumed.stop();
+  }
+  writeFileSync(file, 'notes');
+  t.match(await rig.attempt(`jcfs watch $M/w --position-file ${file}`), {
+    status: 1,
+    stderr: `${file} is not a position`,
   });
 });
 

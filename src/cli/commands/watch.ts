@@ -1,7 +1,13 @@
 /** jcfs watch */
 import { existsSync } from 'node:fs';
 import { callMount } from '../../admin/call-mount.js';
-import { parsePosition, readPositionFile, showPosition, writePositionFile } from '../../admin/watch-position.js';
+import {
+  checkPositionFolder,
+  parsePosition,
+  readPositionFile,
+  showPosition,
+  writePositionFile,
+} from '../../admin/watch-position.js';
 import { FsError } from '../../base/errors.js';
 import { showPath } from '../../base/text.js';
 import { locateInMounts } from '../../host/mounts.js';
@@ -22,26 +28,27 @@ export async function run(given: string, { json, since, positionFile }: WatchFla
   const { mount, path } = locateInMounts(given);
   if (since === undefined && positionFile === undefined && !existsSync(given))
     throw new FsError('ENOENT', `there is nothing at ${given} to watch`);
-  const stored = positionFile === undefined ? undefined : readPositionFile(positionFile);
-  const start = since ?? stored;
-  let position = start === undefined ? (await callMount(mount, 'changes', { path })).position : parsePosition(start);
-  if (json) await print([JSON.stringify({ kind: 'watching', position: showPosition(position) })]);
-  else warn(`watching from ${showPosition(position)}`);
+  if (positionFile !== undefined) checkPositionFolder(positionFile);
+  let start = since === undefined ? undefined : parsePosition(since, path);
+  if (positionFile !== undefined) start ??= readPositionFile(positionFile, path);
+  let position = start ?? (await callMount(mount, 'changes', { path })).position;
+  if (json) await print([JSON.stringify({ kind: 'watching', position: showPosition(position, path) })]);
+  else warn(`watching from ${showPosition(position, path)}`);
 
   const stopped = untilStopSignal().then(() => undefined);
   for (;;) {
-    if (positionFile !== undefined) writePositionFile(positionFile, position);
+    if (positionFile !== undefined) writePositionFile(positionFile, position, path);
     const answer = await Promise.race([stopped, callMount(mount, 'changes', { path, position })]);
     if (!answer) break;
     const { journal } = answer.position;
     const lines = answer.changes.map(({ kind, path: changed, isFolder, offset }) => {
       const full = showPath(mount.mountpoint, changed);
       return json
-        ? JSON.stringify({ kind, path: full, isFolder, position: showPosition({ journal, offset }) })
+        ? JSON.stringify({ kind, path: full, isFolder, position: showPosition({ journal, offset }, path) })
         : `${kind} ${full}${isFolder ? '/' : ''}`;
     });
     await print(lines);
     ({ position } = answer);
   }
-  if (!json) warn(`to resume, give --since ${showPosition(position)}`);
+  if (!json) warn(`to resume, give --since ${showPosition(position, path)}`);
 }
