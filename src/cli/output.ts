@@ -3,6 +3,7 @@ import { showText } from '../base/text.js';
 import { counted, showSize } from '../base/units.js';
 import type { ProgressListener } from '../host/calls.js';
 import type { UnsentSummary } from '../mount/unsent.js';
+import { TransferMeter } from './transfer-meter.js';
 
 export function say(line: string): void {
   process.stdout.write(`${line}\n`);
@@ -33,12 +34,17 @@ const BAR_DELAY_MS = 300;
 export async function withProgress<T>(title: string, work: (show: ProgressListener) => Promise<T>): Promise<T> {
   if (!process.stderr.isTTY) return work(() => undefined);
   const { SingleBar } = await import('cli-progress');
-  const bar = new SingleBar({ format: `${title} [{bar}] {percentage}%  {sizes}`, clearOnComplete: true, barsize: 30 });
+  const bar = new SingleBar({
+    format: `${title} [{bar}] {percentage}%  {details}`,
+    clearOnComplete: true,
+    barsize: 15,
+  });
+  const meter = new TransferMeter();
   const dueMs = Date.now() + BAR_DELAY_MS;
   try {
     return await work(({ doneBytes, totalBytes }) => {
+      const payload = { details: meter.describe({ doneBytes, totalBytes }, performance.now()) };
       if (Date.now() < dueMs || totalBytes === 0) return;
-      const payload = { sizes: `${showSize(doneBytes)} of ${showSize(totalBytes)}` };
       if (!bar.isActive) bar.start(totalBytes, doneBytes, payload);
       bar.setTotal(totalBytes);
       bar.update(doneBytes, payload);
