@@ -1,10 +1,20 @@
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { GiB } from '../base/bytes.js';
 import { systemClock } from '../base/clock.js';
 import { isOpenHere } from '../base/database.js';
-import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
+import { codeOf, FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { hasNative } from '../base/native.js';
 import { createPrivately } from '../base/sqlite/files.js';
 import { REDO_SUFFIX } from '../base/sqlite/redo-log.js';
@@ -128,6 +138,31 @@ export class CacheFolder {
         cause,
       });
     }
+  }
+
+  /**
+   * Call this before `create`. The returned function removes what has been made here since, if the cache has never been
+   * connected. It leaves alone a cache that was here before, that has moved here, or that another process has opened.
+   */
+  prepareUndo(): () => void {
+    if (this.exists) return () => undefined;
+    const missing: string[] = [];
+    for (let path = this.path; !existsSync(path); path = dirname(path)) missing.push(path);
+    const made = [this.controllerState, this.logFile].filter((path) => !existsSync(path));
+    const remove = (): void => {
+      for (const path of [...made, ...DATABASE_FILES.map((name) => join(this.path, name))])
+        rmSync(path, { recursive: true, force: true });
+      // Other mounts may be about to make their folders in the default place.
+      for (const path of missing.slice(0, this.isInDefaultPlace ? 1 : undefined)) rmdirSync(path);
+    };
+    return () => {
+      try {
+        if (this.exists) this.readRaw(({ isBlank }) => isBlank && remove());
+      } catch (error) {
+        // The folder is in use, or holds something else by now. The error to report is that of the mount.
+        if (codeOf(error) === undefined) throw error;
+      }
+    };
   }
 
   /** Opens the database. If it is damaged, returns the reason instead. */

@@ -153,11 +153,13 @@ export async function connectCache(folder: CacheFolder, options: CachingOptions)
     throw new FsError('EINVAL', 'the cache size must be at least 1M');
   const source = parseSource(options.source);
   adoptByFormerSource(folder, source, options);
+  const undo = folder.prepareUndo();
   const mayTryAgain = (error: unknown): boolean =>
     isDamage(error) || (error instanceof WrongExport && !options.cacheDir);
   const connected = await connect(source, folder, options)
     .catch((error: unknown) => (mayTryAgain(error) ? connect(source, folder, options) : Promise.reject(error as Error)))
     .catch((cause: unknown) => {
+      undo();
       const { code, message } = toFsError(cause);
       const isUnanswered =
         hasCode(cause, 'ENOTCONN', 'ETIMEDOUT') && 'address' in source && source.address.transport !== 'ssh';
