@@ -36,6 +36,8 @@ export interface NodeView {
   validMs: number;
   /** With `cachesUnderLease`: how long the attributes alone may be cached, if the reply is not that to a change. */
   leasedMs?: number;
+  /** With a journal: the file's mode does not let the serving user read it. */
+  mayBeUnreadable?: boolean;
 }
 
 export interface ListedEntry {
@@ -104,6 +106,8 @@ export interface OpenedFile {
   handle: number;
   /** Whether the kernel may cache the file's bytes. */
   caching: 'keep' | 'never';
+  /** The file may be a device, for which each open is a stream of its own. */
+  isDevice?: boolean;
 }
 
 /** Implemented by a filesystem that needs to see every open and release. */

@@ -1,6 +1,7 @@
 /** Reads from /proc the state of the thread that made a request. */
-import { readFileSync } from 'node:fs';
+import { constants as fs, readFileSync } from 'node:fs';
 import { constants } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 const { SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH } = constants.signals;
 /** The default action of every other signal ends the process. */
@@ -20,6 +21,31 @@ function statusOf(pid: number): (field: string) => string | undefined {
   } catch {
     return () => undefined;
   }
+}
+
+/** By the number of each system call that opens a file: which of its arguments holds the flags. */
+const OPEN_CALLS: Partial<Record<string, Partial<Record<string, number>>>> = {
+  x64: { 2: 1, 257: 2 },
+  arm64: { 56: 2 },
+};
+/** How many milliseconds a thread gets to go to sleep after it has sent its request. */
+const FALLING_ASLEEP_MS = 200;
+
+/** Whether the thread waits in an open for reading. False if this process may not see that. */
+export async function isOpeningToRead(pid: number): Promise<boolean> {
+  for (let waitedMs = 0; waitedMs < FALLING_ASLEEP_MS; waitedMs++) {
+    let words: string[];
+    try {
+      words = readFileSync(`/proc/${pid}/syscall`, 'latin1').trim().split(' ');
+    } catch {
+      return false;
+    }
+    const [call = '', ...args] = words;
+    const flagsAt = OPEN_CALLS[process.arch]?.[call];
+    if (call !== 'running') return flagsAt !== undefined && (BigInt(args[flagsAt] ?? 0) & BigInt(fs.O_WRONLY)) === 0n;
+    await sleep(1);
+  }
+  return false;
 }
 
 /** More processor time than a thread needs to apply a reply. */

@@ -6,6 +6,8 @@ import { FsError, unless } from '../../base/errors.js';
 import { checkStillWanted, type Filesystem, type Entry } from '../../vfs/filesystem.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { PageGuard } from './page-guard.js';
+import { checkReadable } from '../denied-reads.js';
+import { isOpeningToRead } from './callers.js';
 import {
   attributesReply,
   direntPlusBytes,
@@ -89,9 +91,15 @@ const fsync: Handler = (filesystem, { ino }) => filesystem.fsync(ino).then(empty
 export const HANDLERS: Partial<Record<number, Handler>> = {
   [Opcode.LOOKUP]: async (filesystem, request, pages) =>
     holdAndReply(filesystem, request, pages, await filesystem.lookup(entryOf(request))),
-  [Opcode.GETATTR](filesystem, { ino }, pages) {
+  [Opcode.GETATTR](filesystem, request, pages) {
+    const { ino } = request;
     const reply = (): Buffer => attributesReply(pages.show(filesystem.view(ino)));
     const replyWhenSafe = (): Buffer | Promise<Buffer> => pages.untilSizeCanShow(ino)?.then(reply) ?? reply();
+    // Without handles there is no OPEN. The GETATTR of the kernel's permission check is all that can fail an open.
+    if (!filesystem.handles && filesystem.view(ino).mayBeUnreadable)
+      return isOpeningToRead(request.pid)
+        .then((isOpening) => (isOpening ? checkReadable(filesystem, ino, request) : undefined))
+        .then(replyWhenSafe);
     return filesystem.refresh?.(ino)?.then(replyWhenSafe) ?? replyWhenSafe();
   },
   [Opcode.READLINK]: async (filesystem, { ino }) => new Writer().name(await filesystem.readLink(ino)).finish(),

@@ -7,6 +7,7 @@ import { PERMISSION_BITS } from '../../base/attributes.js';
 import { type Reader, Writer } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
+import { checkReadable } from '../denied-reads.js';
 import { openRequestOf } from '../open-flags.js';
 import { type Handler, HANDLERS, holdAndReply, NEW_ATTRIBUTES_MS, emptyReply, entryOf } from './handlers.js';
 import { LeasedPageGuard } from './leased-page-guard.js';
@@ -45,8 +46,9 @@ function fileHandlers(handles: Handles): Handlers {
     }
   };
   return {
-    async [Opcode.OPEN](_, request, pages) {
+    async [Opcode.OPEN](filesystem, request, pages) {
       const wanted = openRequestOf(request.body.u32());
+      if (wanted.read) await checkReadable(filesystem, request.ino, request);
       const open = async (): Promise<OpenedFile> => {
         const file = await handles.open(request.ino, wanted, request);
         if (wanted.truncate) pages.noteTruncated(request.ino, 0);

@@ -58,7 +58,8 @@ export class PageGuard {
   /** Prepares attributes for a reply; all replies use this. A larger size is withheld until stale pages are gone. */
   show(view: NodeView, longestValidMs?: number): ShownNode {
     const { ino, attributes } = view;
-    const attributesValidMs = Math.min(view.validMs, longestValidMs ?? Infinity);
+    // Each open of a file that may be unreadable must cause a GETATTR, which can then refuse it.
+    const attributesValidMs = view.mayBeUnreadable ? 0 : Math.min(view.validMs, longestValidMs ?? Infinity);
     const shown = { ino, generation: view.generation, attributes, validMs: view.validMs, attributesValidMs };
     if (!isFile(attributes.mode)) return shown;
     const [sizes, pages] = [this.sizesOf(ino), this.findPages(ino)];

@@ -3,6 +3,8 @@ import type { Clock } from '../../base/clock.js';
 import { FsError, hasCode, toFsError } from '../../base/errors.js';
 import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
+import { checkReadable } from '../denied-reads.js';
+import { openRequestOf } from '../open-flags.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { RawOperation, Respond } from './binding.js';
 import { isDropperOpen, type PageDropper } from './page-dropper.js';
@@ -122,7 +124,9 @@ export function nativeOperations(
 
     open: operation(async (path: Name, flags: number) => {
       if (isDropperOpen(flags)) return [0, DROPPER_HANDLE];
-      const handle = await paths.open(await paths.ino(path), flags, user);
+      const ino = await paths.ino(path);
+      if (openRequestOf(flags).read) await checkReadable(filesystem, ino, user);
+      const handle = await paths.open(ino, flags, user);
       await gate.open(paths.opened(handle).ino, handle, path);
       return [0, handle];
     }),

@@ -228,6 +228,10 @@ export abstract class BaseVfs {
       generation,
       attributes: looksLikeHole ? { ...attributes, blocks: 1 } : attributes,
       validMs: this.validMs(ino),
+      mayBeUnreadable:
+        isFile(attributes.mode) &&
+        this.shared.permissions.modeForbidsReading(metadata.attributes) &&
+        !this.context.store.header.isJournalless,
     };
   }
 

@@ -76,6 +76,12 @@ export class Permissions {
     return server.uid === 0 || server.uid === uid;
   }
 
+  /** Whether the mode alone would keep the serving user from reading. */
+  modeForbidsReading({ mode, uid, gid }: Attributes): boolean {
+    const server = this.#identity();
+    return server.uid !== 0 && (mode & (uid === server.uid ? 0o400 : server.groups.includes(gid) ? 0o40 : 0o4)) === 0;
+  }
+
   /** Returns the object to ask the server for, and the owner and group that the object will get there. */
   newObject(what: NewObject, folder: Attributes, caller: Caller): { asked: NewObject; uid: number; gid: number } {
     const server = this.#identity();
