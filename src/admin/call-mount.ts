@@ -14,7 +14,9 @@ export async function callMount<Name extends keyof ControlCalls>(
   const path = socketOf(mount);
   const died = new FsError(
     'ENOTCONN',
-    `the process of ${mount.mountpoint} has died: mount it again, or run "jcfs umount"`,
+    mount.type === 'relay'
+      ? 'the process of a relay has ended'
+      : `the process of ${mount.mountpoint} has died: mount it again, or run "jcfs umount"`,
   );
   if (!path) throw isDead(mount) ? died : new FsError('EACCES', `${mount.mountpoint} was mounted by another user`);
   return (await callSocket(path, name, request, died, onProgress)) as ResultOf<ControlCalls[Name]>;

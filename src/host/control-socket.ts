@@ -2,7 +2,7 @@
  * Publishes and finds the control socket of a mount. The runtime folder holds STEM.pid, which names the serving
  * process, and STEM.PID.sock. The stem comes from the mount's device number, which any process can look up.
  */
-import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { MountInfo } from '../fuse/mount-table.js';
 import { type CallServer, serveCalls } from './calls.js';
@@ -33,6 +33,13 @@ export function isDead(mount: MountInfo): boolean {
 /** A stand-in mount table entry for a relay, which the kernel does not list, so that commands reach it like a mount. */
 export function relayEntry(pid: number): MountInfo {
   return { mountpoint: '/', type: 'relay', source: '', device: `relay:${pid}`, uid: process.geteuid?.() ?? 0 };
+}
+
+/** The relays that this user runs. */
+export function ourRelays(): MountInfo[] {
+  const names = runtimeFoldersOf(process.geteuid?.() ?? 0).flatMap((folder) => readdirSync(folder));
+  const pids = new Set(names.flatMap((name) => /^mount-relay-(\d+)\.pid$/.exec(name)?.[1] ?? []));
+  return [...pids].map((pid) => relayEntry(Number(pid))).filter((relay) => !isDead(relay));
 }
 
 /** Serves `calls` on the mount's socket. Stop listening once it is unmounted: the kernel reuses the device number. */

@@ -4,6 +4,7 @@ import { locateServed } from '../../admin/find-served.js';
 import { messageOf } from '../../base/errors.js';
 import { showText } from '../../base/text.js';
 import { counted, showSize } from '../../base/units.js';
+import { ourRelays } from '../../host/control-socket.js';
 import { ourMounts } from '../../host/mounts.js';
 import { followsJournal } from '../../mount/coherence.js';
 import type { MountStatus } from '../../mount/control-calls.js';
@@ -61,7 +62,7 @@ export async function run(path: string | undefined, flags: { json?: boolean }): 
     const status = await callMount(locateServed(path), 'status', null);
     return say(flags.json ? JSON.stringify(status) : describe(status));
   }
-  const asked = ourMounts().map((mount) =>
+  const asked = [...ourMounts(), ...ourRelays()].map((mount) =>
     callMount(mount, 'status', null).catch((error: unknown) => warn(messageOf(error))),
   );
   const all = (await Promise.all(asked)).filter((status) => status !== undefined);
