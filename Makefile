@@ -6,6 +6,8 @@ MERGES ?= 10000
 KILLS ?= 100
 CUTS ?= 100
 MINUTES ?= 30
+FIDS ?= 1000000
+GUEST_FILES ?= 70000
 
 .PHONY: build setup install test test-setup test-packages lint typecheck format demo release test-release soak bench bench-short clean
 
@@ -78,6 +80,9 @@ soak: build
 	node test/power/soak.js $(CUTS)
 	node test/chaos/soak.js $(MINUTES)
 	$(MAKE) test-release
+	node test/v9fs/fids-soak.js $(FIDS)
+	native-deps/install-system-packages guest
+	node test/v9fs/soak.js $(GUEST_FILES)
 
 bench bench-short: build
 	native-deps/install-system-packages run bench

@@ -13,6 +13,7 @@ import type { Tree } from '../tree/tree.js';
 import { controlTree } from './9p/control-files.js';
 import { type Context, createContext } from './context.js';
 import { Attachments } from './9p/attachments.js';
+import { StockLocks } from './9p/stock-locks.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
 import { type AuditEvent, KEYLESS, type Peer } from './peer.js';
@@ -71,6 +72,7 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
 export class Controller {
   readonly #context: Context;
   readonly #sessions: Sessions;
+  readonly #stockLocks: StockLocks;
   readonly #connections: Map<ServerConnection, Peer>;
   readonly #scannerDone: Promise<void>;
   readonly #stopCompacting: Cancel;
@@ -82,6 +84,7 @@ export class Controller {
     this.#connections = connections;
     this.#context = context;
     this.#sessions = new Sessions(context);
+    this.#stockLocks = new StockLocks(context);
     const { jobs, durability, state } = context;
     jobs.trust.onUnreachable(() => this.#endAllSessions());
     durability.onLoss(() => this.#endAllSessions());
@@ -238,7 +241,7 @@ export class Controller {
   #service(peer: Peer, disconnect: () => void): Service {
     const context = this.#context;
     const { tree, clock } = context;
-    const attachments = new Attachments(context, peer, disconnect);
+    const attachments = new Attachments(context, peer, this.#stockLocks, disconnect);
     const control = controlTree(attachments, this.#sessions, { peer, number: ++this.#lastConnection });
     return {
       attach: async (aname) => (aname === CONTROL_ANAME ? control : attachments.attach(aname)),

@@ -6,12 +6,22 @@ import {
   isSymlink,
   type NewObject,
   PERMISSION_BITS,
+  S_ISGID,
 } from '../base/attributes.js';
-import { FsError } from '../base/errors.js';
+import { FsError, unless } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import { qidTypeOf } from '../styx/constants.js';
 import type { Qid } from '../styx/messages.js';
-import type { Access, Description, NodeEditor, OpenFile, ServedNode } from '../styx/server/service.js';
+import type {
+  Access,
+  Bookmark,
+  Description,
+  LockHandle,
+  NodeEditor,
+  OpenFile,
+  ServedNode,
+  WalkedEntry,
+} from '../styx/server/service.js';
 import {
   type Caller,
   type Filesystem,
@@ -20,6 +30,17 @@ import {
   type Entry,
   ROOT_INO,
 } from '../vfs/filesystem.js';
+import type { RelayLocks } from './relay-locks.js';
+
+/** What all nodes of a relay share. */
+export interface Relayed {
+  filesystem: Filesystem;
+  /** The user who runs the relay. */
+  user: Caller;
+  locks: RelayLocks;
+}
+
+const hasOtherNames = ({ attributes }: NodeView): boolean => attributes.nlink > 1 && !isFolder(attributes.mode);
 
 /** Caching 9P clients compare the qid's version, so it is a hash of the attributes that reveal a change. */
 function qidOf({ ino, attributes: { mode, size, mtime, ctime } }: NodeView): Qid {
@@ -30,22 +51,22 @@ function qidOf({ ino, attributes: { mode, size, mtime, ctime } }: NodeView): Qid
 export class RelayNode implements ServedNode, NodeEditor {
   readonly edit: NodeEditor | undefined;
 
+  readonly #relayed: Relayed;
   readonly #filesystem: Filesystem;
   readonly #user: Caller;
   readonly #ino: number;
-  /** For a file with several hard links: the entry that the client walked to. */
-  readonly #walkedEntry: Entry | undefined;
+  #walkedEntry: WalkedEntry | undefined;
   #view: NodeView;
   #isUncached = false;
   #opener: Caller | undefined;
 
-  constructor(filesystem: Filesystem, user: Caller, ino = ROOT_INO, walkedEntry?: Entry) {
+  constructor(relayed: Relayed, ino = ROOT_INO, walkedEntry?: Entry | WalkedEntry) {
+    const { filesystem } = (this.#relayed = relayed);
     this.#filesystem = filesystem;
-    this.#user = user;
+    this.#user = relayed.user;
     this.#ino = ino;
     this.#view = filesystem.view(ino);
-    this.#walkedEntry =
-      this.#view.attributes.nlink > 1 && !isFolder(this.#view.attributes.mode) ? walkedEntry : undefined;
+    this.#walkedEntry = walkedEntry && { hadOtherNames: hasOtherNames(this.#view), ...walkedEntry };
     this.edit = filesystem.readOnly ? undefined : this;
   }
 
@@ -53,9 +74,16 @@ export class RelayNode implements ServedNode, NodeEditor {
     return { ...qidOf(this.#view), ...(this.#isUncached && { version: 0 }) };
   }
 
-  retain(): () => void {
-    this.#filesystem.hold(this.#ino);
-    return () => this.#filesystem.forget(this.#ino, 1);
+  bookmark(): Bookmark {
+    return { qid: this.qid, entry: this.#walkedEntry };
+  }
+
+  resume({ qid, entry }: Bookmark): RelayNode {
+    return new RelayNode(this.#relayed, Number(qid.path), entry);
+  }
+
+  noteRenamed(folder: ServedNode, name: Name): void {
+    this.#walkedEntry &&= { ...this.#walkedEntry, folder: Number(folder.qid.path), name };
   }
 
   async describe(): Promise<Description> {
@@ -88,32 +116,50 @@ export class RelayNode implements ServedNode, NodeEditor {
     return Promise.all(described);
   }
 
-  async open(access: Access): Promise<OpenFile> {
-    const { mode, uid, gid } = this.#view.attributes;
+  async open(access: Access, isGranted = false): Promise<OpenFile> {
+    const { mode, uid, gid } = this.#filesystem.view(this.#ino).attributes;
     const { handles, readOnly } = this.#filesystem;
     const write = access.write || access.truncate;
     if (!isFile(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
     if (write && readOnly) throw new FsError('EROFS');
     // Under FUSE the kernel checks permissions. A relay has no kernel in front of it, and must check them itself.
-    const granted = this.#user.uid === 0 ? 6 : mode >> (uid === this.#user.uid ? 6 : gid === this.#user.gid ? 3 : 0);
+    const granted =
+      isGranted || this.#user.uid === 0 ? 6 : mode >> (uid === this.#user.uid ? 6 : gid === this.#user.gid ? 3 : 0);
     if (((access.read ? 4 : 0) | (write ? 2 : 0)) & ~granted) throw new FsError('EACCES');
     if (!handles && access.truncate) await this.change({ size: 0 });
-    return this.#asOpenFile(access, await handles?.open(this.#ino, { ...access, exclusive: false }, this.#user));
+    const opened = await handles?.open(this.#ino, { ...access, exclusive: false }, this.#user);
+    // Any empty file looks like a device, but one that the client has just created is none.
+    return this.#asOpenFile(access, opened, opened?.isDevice === true && !isGranted);
   }
 
-  async create(name: Name, what: NewObject): Promise<RelayNode> {
-    return this.#node(await this.#filesystem.create(this.#entryNamed(name), what, this.#user), name);
+  openLocks(): LockHandle {
+    return this.#relayed.locks.open(this.#ino);
   }
 
-  async createAndOpen(name: Name, mode: number, access: Access): Promise<[ServedNode, OpenFile]> {
-    const opened = await this.#filesystem.handles?.create(
-      this.#entryNamed(name),
-      mode & PERMISSION_BITS,
-      { ...access, exclusive: true },
-      this.#user,
-    );
-    const node = opened ? this.#node(opened.ino, name) : await this.create(name, { mode });
-    return [node, node.#asOpenFile(access, opened)];
+  sync(): Promise<void> {
+    return this.#filesystem.fsync(this.#ino);
+  }
+
+  async create(name: Name, { uid, gid, ...what }: NewObject): Promise<RelayNode> {
+    const owner = this.#ownerOfNew(uid, gid);
+    const node = this.#node(await this.#filesystem.create(this.#entryNamed(name), what, owner), name);
+    await node.#giveTo(owner);
+    return node;
+  }
+
+  async createAndOpen(name: Name, what: NewObject, access: Access): Promise<[ServedNode, OpenFile]> {
+    const { handles } = this.#filesystem;
+    const owner = this.#ownerOfNew(what.uid, what.gid);
+    const request = { ...access, exclusive: true };
+    const opened = await handles?.create(this.#entryNamed(name), what.mode & PERMISSION_BITS, request, owner);
+    try {
+      const node = opened ? this.#node(opened.ino, name) : await this.create(name, what);
+      if (opened) await node.#giveTo(owner);
+      return [node, node.#asOpenFile(access, opened)];
+    } catch (error) {
+      if (opened) await handles?.release(opened.handle);
+      throw error;
+    }
   }
 
   link(name: Name, existing: ServedNode): Promise<void> {
@@ -142,7 +188,23 @@ export class RelayNode implements ServedNode, NodeEditor {
     return this.#filesystem.setXattr(this.#ino, name, value, undefined, this.#user);
   }
 
-  #asOpenFile({ append }: Access, opened: OpenedFile | undefined): OpenFile {
+  /** Only root may make objects for others. */
+  #ownerOfNew(uid = this.#user.uid, gid = this.#user.gid): Caller {
+    if (this.#user.uid !== 0) return this.#user;
+    const folder = this.#filesystem.view(this.#ino).attributes;
+    return { uid, gid: folder.mode & S_ISGID ? folder.gid : gid };
+  }
+
+  /** Without a journal, an object is created for the user who attached to the server. A server may refuse to change that. */
+  async #giveTo({ uid, gid }: Caller): Promise<void> {
+    const { attributes } = this.#view;
+    const isOwn = uid === this.#user.uid && gid === this.#user.gid;
+    // diod would change the owner of a symlink's target.
+    if (isOwn || (uid === attributes.uid && gid === attributes.gid) || isSymlink(attributes.mode)) return;
+    await unless(['EPERM', 'EACCES', 'EINVAL', 'EOPNOTSUPP'], this.change({ uid, gid }));
+  }
+
+  #asOpenFile({ append }: Access, opened: OpenedFile | undefined, mayBeDevice = false): OpenFile {
     const [filesystem, ino] = [this.#filesystem, this.#ino];
     const caller = (this.#opener = { ...this.#user, handle: opened?.handle });
     this.#isUncached = opened?.caching === 'never';
@@ -151,9 +213,18 @@ export class RelayNode implements ServedNode, NodeEditor {
       mayBlock: this.#isUncached,
       read: (offset, count, signal) => filesystem.read(ino, offset, count, { ...caller, abortSignal: () => signal }),
       write: (offset, data) => filesystem.write(ino, offset, data, { append, dropPrivileges: true }, caller),
-      sync: () => filesystem.fsync(ino),
+      canReopen: () => !mayBeDevice && this.#hasName(),
       close: async () => opened && filesystem.handles?.release(opened.handle),
     };
+  }
+
+  #hasName(): boolean {
+    try {
+      return this.#filesystem.view(this.#ino).attributes.nlink > 0;
+    } catch (error) {
+      this.#filesystem.noteFailure(error);
+      return false;
+    }
   }
 
   async #describe(ino: number, name: Name): Promise<Description> {
@@ -165,7 +236,9 @@ export class RelayNode implements ServedNode, NodeEditor {
 
   /** A hard link keeps the entry that was walked to, even once removed, so that no other link is removed instead. */
   #entry(): Entry {
-    return this.#walkedEntry ?? this.#filesystem.entryOf(this.#ino);
+    const walked = this.#walkedEntry;
+    const isLinked = walked && (walked.hadOtherNames || hasOtherNames(this.#filesystem.view(this.#ino)));
+    return isLinked ? walked : this.#filesystem.entryOf(this.#ino);
   }
 
   #entryNamed(name: Name): Entry {
@@ -173,6 +246,6 @@ export class RelayNode implements ServedNode, NodeEditor {
   }
 
   #node(ino: number, name?: Name): RelayNode {
-    return new RelayNode(this.#filesystem, this.#user, ino, name && this.#entryNamed(name));
+    return new RelayNode(this.#relayed, ino, name && this.#entryNamed(name));
   }
 }

@@ -19,6 +19,7 @@ import { ServerConnection } from '../styx/server/connection.js';
 import type { Service } from '../styx/server/service.js';
 import { listen, type Listener } from '../styx/transport.js';
 import type { Filesystem } from '../vfs/filesystem.js';
+import { RelayLocks } from './relay-locks.js';
 import { RelayNode } from './relay-node.js';
 
 export interface RelayOptions extends CachingOptions {
@@ -31,11 +32,15 @@ export interface RelayOptions extends CachingOptions {
 }
 
 function serviceOf(filesystem: Filesystem): Service {
+  const user = currentUser();
+  const relayed = { filesystem, user, locks: new RelayLocks(filesystem, user) };
   return {
     attach: async (aname) =>
-      ['', '/'].includes(aname) ? new RelayNode(filesystem, currentUser()) : Promise.reject(new FsError('ENOENT')),
+      ['', '/'].includes(aname) ? new RelayNode(relayed) : Promise.reject(new FsError('ENOENT')),
     diskSpace: () => filesystem.diskSpace(),
     now: () => systemClock.stamp(),
+    retain: (path) => void filesystem.hold(Number(path)),
+    release: (path) => void filesystem.forget(Number(path), 1),
     noteFailure: (error) => filesystem.noteFailure(error),
   };
 }

@@ -2,6 +2,7 @@
 import {
   type Attributes,
   isDevice,
+  isFile,
   isFolder,
   type NewObject,
   S_IFBLK,
@@ -73,6 +74,11 @@ export function extensionOf({ mode, rdev = 0, target }: NewObject): Name | undef
     : target;
 }
 
+/** 9P2000.u has no field for the link count. Linux looks for it in the extension of a file or folder. */
+function linkCountOf({ mode, nlink }: Attributes): Name | undefined {
+  return nlink !== 1 && (isFile(mode) || isFolder(mode)) ? nameFromText(`HARDLINKCOUNT ${nlink}`) : undefined;
+}
+
 export const UNCHANGED_32 = 0xffffffff;
 export const UNCHANGED_64 = 2n ** 64n - 1n;
 
@@ -108,7 +114,7 @@ export function toStat(
     uid: nameFromText(String(uid)),
     gid: nameFromText(String(gid)),
     muid: NO_NAME,
-    extension: extensionOf({ ...attributes, target }),
+    extension: extensionOf({ ...attributes, target }) ?? linkCountOf(attributes),
     numericUid: uid,
     numericGid: gid,
   };

@@ -7,6 +7,8 @@ export type Dialect = (typeof DIALECTS)[number];
 
 export const NOTAG = 0xffff;
 export const NOFID = 0xffffffff;
+/** Stands for no user or group. */
+export const NO_ID = 0xffffffff;
 export const MAXWELEM = 16;
 export const IOHDRSZ = 24;
 export const HEADER_BYTES = 7;
@@ -45,6 +47,11 @@ export const STAT_LISTING_OFFSET = 2 ** 48;
 export const GETATTR_BASIC = 0x7ffn;
 export const AT_REMOVEDIR = 0x200;
 export const V9FS_MAGIC = 0x01021997;
+
+/** The lock types of Tlock and Tgetlock, in the order of their codes. */
+export const LOCK_TYPES = ['read', 'write', 'unlock'] as const;
+export const LOCK_MAY_WAIT = 1;
+export const LockStatus = { SUCCESS: 0, BLOCKED: 1 } as const;
 
 export const SetattrValid = {
   MODE: 0x1,

@@ -15,7 +15,7 @@ import {
   u8,
   type ValueOf,
 } from '../base/layout.js';
-import type { Dialect } from './constants.js';
+import { type Dialect, NO_ID } from './constants.js';
 
 export const qidLayout = struct({ type: u8, version: u32, path: u64 });
 export type Qid = ValueOf<typeof qidLayout>;
@@ -33,7 +33,6 @@ function onlyIf<T>(present: boolean, layout: Layout<T>, absent: T): Layout<T | u
 /** diod 1.0 and ganesha end Tfsync before this field. */
 const trailingU32: Layout<number> = { ...u32, read: (r) => (r.left > 0 ? r.u32() : 0) };
 
-const NO_ID = 0xffffffff;
 const EMPTY = '' as ValueOf<typeof string>;
 
 // The return types below are the tables themselves, so they are left to inference.

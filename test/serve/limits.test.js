@@ -11,9 +11,9 @@ import { TrafficMeter } from '../../dist/remote/traffic.js';
 import { silentLog } from '../../dist/base/log.js';
 import { SyntheticNode } from '../../dist/controller/9p/synthetic-node.js';
 import { StyxClient } from '../../dist/styx/client.js';
-import { listen } from '../../dist/styx/transport.js';
+import { listen, streamPair } from '../../dist/styx/transport.js';
 import { MAX_REQUESTS_IN_FLIGHT, ServerConnection } from '../../dist/styx/server/connection.js';
-import { MAX_FIDS } from '../../dist/styx/server/fids.js';
+import { MAX_FIDS } from '../../dist/styx/server/fid-table.js';
 import { World } from '../simulation/world.js';
 import { Rig } from '../support/rig.js';
 import { attach, freePort, openFile, readFile, ROOT_FID, startController } from '../support/styx.js';
@@ -21,13 +21,24 @@ import { attach, freePort, openFile, readFile, ROOT_FID, startController } from 
 const HELLO = { journal: '', offset: 0, maxSeenHead: 0, acknowledged: 0, lastSent: 0, token: '', durable: 0 };
 
 t.test('past the limit on fids, a walk is refused', async (t) => {
-  const client = await attach(t, (await startController(t)).port);
-  for (let first = 1; first < MAX_FIDS; first += 1000) {
+  const folder = { qid: { type: 0x80, version: 1, path: 1n }, bookmark: () => folder, resume: () => folder };
+  const space = { free: 1000 };
+  const [ours, theirs] = streamPair();
+  const connection = new ServerConnection(theirs, { attach: async () => folder }, silentLog, space);
+  const client = new StyxClient(ours);
+  await client.negotiate();
+  await client.attach(client.newFid(), '');
+  const limit = MAX_FIDS + space.free;
+  for (let first = 1; first < limit; first += 1000) {
     await Promise.all(
-      Array.from({ length: Math.min(1000, MAX_FIDS - first) }, () => client.walk(ROOT_FID, client.newFid(), [])),
+      Array.from({ length: Math.min(1000, limit - first) }, () => client.walk(ROOT_FID, client.newFid(), [])),
     );
   }
   await t.rejects(client.walk(ROOT_FID, client.newFid(), []), { code: 'EMFILE' });
+  await t.resolves(client.request('lopen', { fid: 1, flags: 0 }), 'a parked fid can still be used');
+  client.close();
+  await connection.finished;
+  t.equal(space.free, 1000, 'the parking space is given back');
 });
 
 t.test('past the limit on requests in flight, a request is refused', async (t) => {

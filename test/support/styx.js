@@ -3,7 +3,7 @@ import { connect, createServer } from 'node:net';
 import { dirname } from 'node:path';
 import { serve } from '../../dist/serve/serve.js';
 import { StyxClient } from '../../dist/styx/client.js';
-import { eventually, startUntil } from './processes.js';
+import { eventually, MAIN, startUntil } from './processes.js';
 import { makeScratch, plant, removeScratch } from './scratch.js';
 
 export const ROOT_FID = 0;
@@ -69,12 +69,25 @@ export async function startController(t, files = {}, options = {}) {
   return { root, folder, port: Number(server.addresses[0].split(':').at(-1)) };
 }
 
+/** A relay of the rig's server, with the cache of a new client of the rig. */
+export async function startRelay(rig, ...flags) {
+  const { source, cache } = await rig.addClient();
+  const relay = await startUntil(
+    process.execPath,
+    [MAIN, 'relay', source, '--listen', 'tcp://127.0.0.1:0', '--cache-dir', cache, ...flags],
+    /on tcp:\/\/127.0.0.1:(\d+)/,
+    { env: rig.env },
+  );
+  rig.cleanups.push(() => relay.stop('SIGKILL'));
+  return { ...relay, cache, port: Number(relay.match[1]) };
+}
+
 /** A client that has attached `ROOT_FID`. */
-export async function attach(t, port, { dialect = '9P2000.L', aname = '' } = {}) {
+export async function attach(t, port, { dialect = '9P2000.L', aname = '', uid = process.getuid() } = {}) {
   const client = new StyxClient(connect(port, '127.0.0.1'));
   t.teardown(() => client.close());
   await client.negotiate(dialect);
-  await client.attach(client.newFid(), aname, { uid: process.getuid() });
+  await client.attach(client.newFid(), aname, { uid });
   return client;
 }
 

@@ -6,6 +6,7 @@ import type { Peer } from '../peer.js';
 import { pathOfAname, scopeTo } from '../scoping.js';
 import { NO_CACHE } from '../tracking/versions.js';
 import { type Client, ExportNode } from './export-node.js';
+import type { StockLocks } from './stock-locks.js';
 
 /** A subfolder that a connection asks for. */
 export interface Subfolder {
@@ -13,6 +14,10 @@ export interface Subfolder {
   path: Name[];
   /** Rejects with ENOENT if there is no such folder. */
   client: Promise<Client>;
+}
+
+function clientOf(context: Context, peer: Peer, locks: StockLocks): Client {
+  return { context, peer, editor: new Editor(context, NO_CACHE, peer), locks, opened: new Map() };
 }
 
 /**
@@ -26,8 +31,8 @@ export class Attachments {
   readonly #disconnect: () => void;
   #subfolder: Subfolder | undefined;
 
-  constructor(context: Context, peer: Peer, disconnect: () => void) {
-    this.whole = { context, peer, editor: new Editor(context, NO_CACHE, peer) };
+  constructor(context: Context, peer: Peer, locks: StockLocks, disconnect: () => void) {
+    this.whole = clientOf(context, peer, locks);
     this.#disconnect = disconnect;
   }
 
@@ -53,10 +58,10 @@ export class Attachments {
   }
 
   #open(path: Name[]): Subfolder {
-    const { peer } = this.whole;
+    const { peer, locks } = this.whole;
     const client = scopeTo(this.whole.context, path, this.#disconnect).then((context) => {
       if (!context) throw new FsError('ENOENT');
-      return { context, peer, editor: new Editor(context, NO_CACHE, peer) };
+      return clientOf(context, peer, locks);
     });
     // The error goes to whichever request needs the folder.
     client.catch(() => undefined);

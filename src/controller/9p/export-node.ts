@@ -1,9 +1,19 @@
-import { type AttributeChanges, isFolder, type NewObject, type Xattr } from '../../base/attributes.js';
-import { FsError } from '../../base/errors.js';
+import { type AttributeChanges, isFolder, type NewObject, S_ISGID, type Xattr } from '../../base/attributes.js';
+import { FsError, hasCode } from '../../base/errors.js';
+import { pushTo, setOrDelete } from '../../base/maps.js';
 import type { Name } from '../../base/names.js';
 import { makeQid } from '../../journal/records.js';
 import type { Qid } from '../../styx/messages.js';
-import type { Access, Description, NodeEditor, OpenFile, ServedNode } from '../../styx/server/service.js';
+import type {
+  Access,
+  Bookmark,
+  Description,
+  LockHandle,
+  NodeEditor,
+  OpenFile,
+  ServedNode,
+  WalkedEntry,
+} from '../../styx/server/service.js';
 import type { TreeFile } from '../../tree/tree.js';
 import { type Context, rootOf } from '../context.js';
 import type { Editor, LocatedEntry } from '../apply/editor.js';
@@ -12,12 +22,21 @@ import type { Holder } from '../tracking/open-objects.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
 import { NO_CACHE } from '../tracking/versions.js';
+import type { StockLocks } from './stock-locks.js';
+
+interface Opened {
+  holder: Holder;
+  writable: TreeFile | undefined;
+}
 
 /** What the nodes of one connection share. */
 export interface Client {
   context: Context;
   editor: Editor;
   peer: Peer;
+  locks: StockLocks;
+  /** The client's open files, by id. Linux uses any of its fids for a file that it has open, even one without a name. */
+  opened: Map<number, Opened[]>;
 }
 
 type NodeJob<T> = (located: Located, object: KnownObject) => T | Promise<T>;
@@ -36,6 +55,9 @@ const descriptionOf = (object: KnownObject, name: Name): Description => ({
   ...object.metadata,
 });
 
+const hasOtherNames = ({ metadata: { attributes } }: KnownObject): boolean =>
+  attributes.nlink > 1 && !isFolder(attributes.mode);
+
 /** An object of the export, as stock 9P clients see it. The node refers to the object by id, so it follows renames. */
 export class ExportNode implements ServedNode, NodeEditor {
   readonly edit: NodeEditor | undefined;
@@ -43,19 +65,15 @@ export class ExportNode implements ServedNode, NodeEditor {
   readonly #client: Client;
   readonly #context: Context;
   readonly #id: number;
-  /** The entry through which the client walked to the object, which tells hard links apart. */
-  readonly #reachedBy: { folder: number; name: Name } | undefined;
-  readonly #hadOtherNames: boolean;
+  #reachedBy: WalkedEntry | undefined;
   #qid: Qid;
-  #opened: { holder: Holder; writable: TreeFile | undefined } | undefined;
 
-  constructor(client: Client, object: KnownObject, reachedBy?: { folder: number; name: Name }) {
+  constructor(client: Client, { qid, entry }: Bookmark) {
     this.#client = client;
     this.#context = client.context;
-    this.#id = object.id;
-    this.#reachedBy = reachedBy;
-    this.#hadOtherNames = object.metadata.attributes.nlink > 1 && !isFolder(object.metadata.attributes.mode);
-    this.#qid = qidOf(object);
+    this.#id = Number(qid.path);
+    this.#reachedBy = entry;
+    this.#qid = qid;
     this.edit = client.editor.isReadOnly ? undefined : this;
   }
 
@@ -64,7 +82,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     const { jobs, state } = client.context;
     const root = rootOf(client.context);
     const known = jobs.trust.isTrusted ? undefined : state.catalog.get(root);
-    return known ? new ExportNode(client, known) : ExportNode.withId(client, root);
+    return known ? new ExportNode(client, { qid: qidOf(known) }) : ExportNode.withId(client, root);
   }
 
   static withId(client: Client, id: number): Promise<ExportNode> {
@@ -72,12 +90,24 @@ export class ExportNode implements ServedNode, NodeEditor {
     return context.jobs.runReading(async () => {
       const located = await context.locator.find(id);
       if (!located) throw new FsError('ENOENT');
-      return new ExportNode(client, await context.reconciler.reconcile(located));
+      return new ExportNode(client, { qid: qidOf(await context.reconciler.reconcile(located)) });
     });
   }
 
   get qid(): Qid {
     return this.#qid;
+  }
+
+  bookmark(): Bookmark {
+    return { qid: this.#qid, entry: this.#reachedBy };
+  }
+
+  resume(bookmark: Bookmark): ExportNode {
+    return new ExportNode(this.#client, bookmark);
+  }
+
+  noteRenamed(folder: ServedNode, name: Name): void {
+    this.#reachedBy &&= { ...this.#reachedBy, folder: Number(folder.qid.path), name };
   }
 
   describe(): Promise<Description> {
@@ -93,10 +123,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   child(name: Name): Promise<ServedNode> {
-    return this.#reading(
-      async (folder) =>
-        new ExportNode(this.#client, await this.#existing({ folder, name }), { folder: this.#id, name }),
-    );
+    return this.#reading(async (folder) => this.#childNode(name, await this.#existing({ folder, name })));
   }
 
   list(): Promise<Description[]> {
@@ -125,21 +152,29 @@ export class ExportNode implements ServedNode, NodeEditor {
       const holder = Symbol('open fid');
       await located.node.keepReadable?.();
       this.#context.locator.hold(located, holder);
-      this.#opened = { holder, writable: write ? file : undefined };
+      pushTo(this.#client.opened, this.#id, { holder, writable: write ? file : undefined });
       return this.#openFileFor(file, holder, access.append);
     };
     return write ? this.#inJob(open) : this.#reading(open, true);
   }
 
+  openLocks(): LockHandle {
+    return this.#client.locks.open(this.#id, this.#context, this.#client.peer);
+  }
+
+  sync(): Promise<void> {
+    return this.#context.durability.sync();
+  }
+
   create(name: Name, what: NewObject): Promise<ExportNode> {
-    return this.#inJob(async (folder) => {
-      const created = await this.#client.editor.create({ folder, name }, what);
-      return new ExportNode(this.#client, created, { folder: this.#id, name });
+    return this.#inJob(async (folder, { metadata }) => {
+      const gid = metadata.attributes.mode & S_ISGID ? undefined : what.gid;
+      return this.#childNode(name, await this.#client.editor.create({ folder, name }, { ...what, gid }));
     });
   }
 
-  async createAndOpen(name: Name, mode: number, access: Access): Promise<[ServedNode, OpenFile]> {
-    const node = await this.create(name, { mode });
+  async createAndOpen(name: Name, what: NewObject, access: Access): Promise<[ServedNode, OpenFile]> {
+    const node = await this.create(name, what);
     return [node, await node.open({ ...access, truncate: false }, true)];
   }
 
@@ -169,11 +204,29 @@ export class ExportNode implements ServedNode, NodeEditor {
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#inJob((located) => this.#client.editor.change(located, changes, this.#opened?.writable));
+    const { editor } = this.#client;
+    return this.#inJob((located) => {
+      const file = this.#opened.find(({ writable }) => writable)?.writable;
+      // The file may be that of another fid, which can be clunked meanwhile.
+      return editor
+        .change(located, changes, file)
+        .catch((error: unknown) =>
+          file && hasCode(error, 'EBADF') ? editor.change(located, changes) : Promise.reject(error as Error),
+        );
+    });
   }
 
   setXattr(name: Name, value: Buffer | undefined): Promise<void> {
     return this.#inJob((located) => this.#client.editor.setXattr(located, name, value));
+  }
+
+  get #opened(): Opened[] {
+    return this.#client.opened.get(this.#id) ?? [];
+  }
+
+  #childNode(name: Name, object: KnownObject): ExportNode {
+    const entry = { folder: this.#id, name, hadOtherNames: hasOtherNames(object) };
+    return new ExportNode(this.#client, { qid: qidOf(object), entry });
   }
 
   #openFileFor(file: TreeFile, holder: Holder, append: boolean): OpenFile {
@@ -189,9 +242,10 @@ export class ExportNode implements ServedNode, NodeEditor {
         if (data.length > 0) await this.#inJob(write, holder);
         return data.length;
       },
-      sync: () => this.#context.durability.sync(),
+      canReopen: () => (this.#context.state.catalog.get(this.#id)?.metadata.attributes.nlink ?? 0) > 0,
       close: async () => {
-        if (this.#opened?.holder === holder) this.#opened = undefined;
+        const others = this.#opened.filter((opened) => opened.holder !== holder);
+        setOrDelete(this.#client.opened, this.#id, others.length > 0 ? others : undefined);
         file.close();
         if (!this.#context.jobs.isClosed)
           await this.#context.jobs.run(() => this.#context.reconciler.release(this.#id, holder));
@@ -220,7 +274,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   /** Resolves to undefined if the object is not found. */
   async #tryOnObject<T>(
     job: NodeJob<T>,
-    holder: Holder = this.#opened?.holder ?? NO_CACHE,
+    holder: Holder = this.#opened[0]?.holder ?? NO_CACHE,
   ): Promise<{ result: T } | undefined> {
     const located = await this.#context.locator.find(this.#id, holder);
     if (!located) return undefined;
@@ -237,7 +291,9 @@ export class ExportNode implements ServedNode, NodeEditor {
     const reachedBy = this.#reachedBy && scope?.containsEntry(this.#reachedBy) !== false ? this.#reachedBy : undefined;
     // A file with hard links keeps the entry that it was reached by, so that a remove never takes one of its other
     // names.
-    return reachedBy && (this.#hadOtherNames || catalog.entry(reachedBy.folder, reachedBy.name) === this.#id)
+    const known = catalog.get(this.#id);
+    const isLinked = reachedBy?.hadOtherNames === true || (known !== undefined && hasOtherNames(known));
+    return reachedBy && (isLinked || catalog.entry(reachedBy.folder, reachedBy.name) === this.#id)
       ? reachedBy
       : ((scope ?? catalog).entryOf(this.#id) ?? reachedBy);
   }

@@ -15,7 +15,7 @@ import { checkName, type Name, NO_NAME } from '../../base/names.js';
 import { DMLINK, fromClassicMode, toStat, UNCHANGED_32, UNCHANGED_64 } from '../classic-stat.js';
 import { ACCESS_MASK, type Dialect, OpenMode } from '../constants.js';
 import type { ClassicKind, Stat } from '../messages.js';
-import { editorOf, entryOf, type Handlers, isFolderNode, openFid, toSafeNumber } from './fids.js';
+import { editorOf, type Handlers, isFolderNode, openFid, renameNode, toSafeNumber } from './fids.js';
 import type { Access, OpenFile, ServedNode } from './service.js';
 
 function accessOf(mode: number): Access {
@@ -61,7 +61,7 @@ function changesOf(stat: Stat, dialect: Dialect, folder: boolean): AttributeChan
 export const classicHandlers: Handlers<ClassicKind> = {
   async open({ fids }, { fid: number, mode }) {
     const fid = fids.unopened(number);
-    const reply = await openFid(fid, accessOf(mode));
+    const reply = await openFid(fids, fid, accessOf(mode));
     fid.removeOnClunk = (mode & OpenMode.RCLOSE) !== 0;
     return reply;
   },
@@ -72,19 +72,24 @@ export const classicHandlers: Handlers<ClassicKind> = {
     const name = checkName(request.name);
     const access = accessOf(request.mode);
     const folder = editorOf(fid.node);
+    const { attachment } = fid;
+    const { attributes } = await fid.node.describe();
     let mode = fromClassicMode(perm, dialect, extension);
     // As Tcreate specifies, the new object gets no permission that its folder lacks, but for a file's execute bits.
-    mode &= ~(isFolder(mode) ? 0o777 : 0o666) | (await fid.node.describe()).attributes.mode;
+    mode &= ~(isFolder(mode) ? 0o777 : 0o666) | attributes.mode;
+    // It also gets the group of its folder.
+    const owner = { uid: attachment.uid, gid: attachment.uid === undefined ? undefined : attributes.gid };
 
     let made: [ServedNode, OpenFile];
     if (dialect === '9P2000.u' && perm & DMLINK) {
       await folder.link(name, fids.get(Number.parseInt(extension, 10)).node);
       made = [await fid.node.child(name), {}];
-    } else if (isFile(mode)) made = await folder.createAndOpen(name, mode, access);
+    } else if (isFile(mode)) made = await folder.createAndOpen(name, { mode, ...owner }, access);
     else if (isFolder(mode) && access.write) throw new FsError('EISDIR');
-    else made = [await folder.create(name, specialObject(mode, extension)), {}];
+    else made = [await folder.create(name, { ...specialObject(mode, extension), ...owner }), {}];
     const [node, file] = made;
-    fids.set(request.fid, { node, opened: { access, file }, removeOnClunk: (request.mode & OpenMode.RCLOSE) !== 0 });
+    const opened = { access, file, isCreation: file.write !== undefined };
+    fids.set(request.fid, { node, attachment, opened, removeOnClunk: (request.mode & OpenMode.RCLOSE) !== 0 });
     return { qid: node.qid, iounit: 0 };
   },
 
@@ -93,16 +98,13 @@ export const classicHandlers: Handlers<ClassicKind> = {
   },
 
   async wstat({ fids, dialect }, { fid, stat }) {
-    const { node, opened } = fids.get(fid);
+    const { node } = fids.get(fid);
     const changes = changesOf(stat, dialect, isFolderNode(node));
     const changesAttributes = Object.values(changes).some((value) => value !== undefined);
     // The rename is the likeliest part to fail, so it goes first: if it fails, nothing has changed.
-    if (stat.name !== '' && stat.name !== (await node.describe()).name) {
-      const { folder, name } = await entryOf(node);
-      await editorOf(folder).rename(name, folder, checkName(stat.name), false);
-    }
+    if (stat.name !== '' && stat.name !== (await node.describe()).name) await renameNode(node, checkName(stat.name));
     if (changesAttributes) await editorOf(node).change(changes);
-    else if (stat.name === '') await opened?.file.sync?.();
+    else if (stat.name === '') await node.sync?.();
     return {};
   },
 };

@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import type { Duplex } from 'node:stream';
 import { MiB, totalLength } from '../../base/bytes.js';
 import { FsError, isExpected, messageOf, toFsError } from '../../base/errors.js';
@@ -9,8 +10,11 @@ import { type Dialect, DIALECTS, MAX_MSIZE, MIN_MSIZE, NOTAG } from '../constant
 import { Deframer, sendFrame } from '../framing.js';
 import type { AnyRequest, Kind, Reply, Request } from '../messages.js';
 import { classicHandlers } from './classic-requests.js';
-import { type Conversation, FidTable } from './fids.js';
+import { FidTable } from './fid-table.js';
+import { clunkFid, type Conversation } from './fids.js';
 import { linuxHandlers } from './linux-requests.js';
+import { ConnectionLocks } from './locks.js';
+import { type ParkingSpace, PROCESS_PARKING_SPACE } from './parked-fids.js';
 import type { Service } from './service.js';
 import { sharedHandlers } from './shared-requests.js';
 
@@ -57,6 +61,7 @@ export class ServerConnection {
   readonly #stream: Duplex;
   readonly #service: Service;
   readonly #log: Log;
+  readonly #parkingSpace: ParkingSpace;
   readonly #deframer = new Deframer();
   readonly #tasks = new Map<number, Task>();
   /** For each fid, the completion of the last request that is queued on it. */
@@ -70,7 +75,8 @@ export class ServerConnection {
   /** Reads queue here for buffer space. Otherwise each read that ends would wake all that are waiting. */
   readonly #readQueue = new Mutex();
 
-  constructor(stream: Duplex, service: Service, log: Log) {
+  constructor(stream: Duplex, service: Service, log: Log, parkingSpace = PROCESS_PARKING_SPACE) {
+    this.#parkingSpace = parkingSpace;
     this.#stream = stream;
     this.#service = service;
     this.#log = log;
@@ -118,8 +124,24 @@ export class ServerConnection {
     const msize = Math.min(request.msize, MAX_MSIZE);
     this.#codec = new Codec(dialect ?? '9P2000');
     this.#deframer.setLimit(msize);
-    if (dialect) this.#conversation = { dialect, msize, fids: new FidTable(), service: this.#service };
+    if (dialect) this.#conversation = this.#newConversation(dialect, msize);
     this.#send(this.#codec.encodeReply('version', tag, { msize, version: nameFromText(dialect ?? 'unknown') }));
+  }
+
+  #newConversation(dialect: Dialect, msize: number): Conversation {
+    const service = this.#service;
+    const fids: FidTable = new FidTable({
+      service,
+      space: this.#parkingSpace,
+      // The queues are cleared when a conversation ends, while its last requests still run.
+      isBusy: (fid) => this.#queues.has(fid) || this.#conversation?.fids !== fids,
+      report: (error) => this.#reportUnclean(error),
+    });
+    return { dialect, msize, fids, locks: new ConnectionLocks(), service, linkedVersion: randomInt(1, 2 ** 32) };
+  }
+
+  #reportUnclean(error: unknown): void {
+    this.#log.warn({ err: error }, 'a file did not close cleanly');
   }
 
   #flush(tag: number, oldtag: number): void {
@@ -201,7 +223,7 @@ export class ServerConnection {
   }
 
   async #endConversation(): Promise<void> {
-    const fids = this.#conversation?.fids;
+    const conversation = this.#conversation;
     this.#spaceFreed.notify();
     const running = [...this.#queues.values()];
     for (const task of this.#tasks.values()) task.abort.abort();
@@ -209,11 +231,10 @@ export class ServerConnection {
     this.#tasks.clear();
     this.#queues.clear();
     await Promise.all(running);
-    for (const number of fids?.numbers() ?? []) {
-      await fids
-        ?.clunk(number)
-        .catch((error: unknown) => this.#log.warn({ err: error }, 'a file did not close cleanly'));
-    }
+    if (!conversation) return;
+    for (const fid of conversation.locks.lockingFids())
+      await conversation.locks.release(fid)?.catch((error: unknown) => this.#reportUnclean(error));
+    await conversation.fids.close((fid) => clunkFid(conversation, fid));
   }
 
   #send(frame: Buffer): void {

@@ -1,77 +1,22 @@
-/** The server's table of fids, and the helpers that the request handlers of all dialects share. */
+/** The helpers on fids that the request handlers of all dialects share. */
 import { FsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
-import { IOHDRSZ, type Dialect, NOFID, QidType } from '../constants.js';
+import { IOHDRSZ, type Dialect, QidType } from '../constants.js';
 import type { Kind, Reply, Request } from '../messages.js';
-import type { Access, Description, NodeEditor, OpenFile, ServedNode, Service } from './service.js';
-
-export const MAX_FIDS = 65536;
-
-/** The state of one fid. The handlers update it, and the connection runs only one request on a fid at a time. */
-export interface Fid {
-  readonly node: ServedNode;
-  release?: () => void;
-  opened?: { access: Access; file: OpenFile };
-  /** A folder's entries as they were when reading began, and the position at which a 9P2000 read must continue. */
-  listing?: { entries: Description[]; nextIndex: number; nextOffset: number };
-  removeOnClunk?: boolean;
-}
-
-export class FidTable {
-  readonly #fids = new Map<number, Fid>();
-
-  get(number: number): Fid {
-    const fid = this.#fids.get(number);
-    if (!fid) throw new FsError('EBADF', 'unknown fid');
-    return fid;
-  }
-
-  mayBlock(number: number): boolean {
-    return this.#fids.get(number)?.opened?.file.mayBlock === true;
-  }
-
-  unopened(number: number): Fid {
-    const fid = this.get(number);
-    if (fid.opened) throw new FsError('EBADF', 'the fid is already open');
-    return fid;
-  }
-
-  checkUnused(number: number): void {
-    if (number === NOFID || this.#fids.has(number)) throw new FsError('EBADF', 'the fid is already in use');
-    if (this.#fids.size >= MAX_FIDS) throw new FsError('EMFILE', 'too many fids');
-  }
-
-  set(number: number, fid: Fid): void {
-    const replaced = this.#fids.get(number);
-    this.#fids.set(number, { ...fid, release: fid.node.retain?.() });
-    replaced?.release?.();
-  }
-
-  /** Closes the fid, and removes its object if asked to. The fid is freed even if either step fails. */
-  async clunk(number: number, remove = false): Promise<void> {
-    const fid = this.get(number);
-    this.#fids.delete(number);
-    try {
-      await fid.opened?.file.close?.();
-      if (!remove && !fid.removeOnClunk) return;
-      const { folder, name } = await entryOf(fid.node);
-      await editorOf(folder).unlink(name);
-    } finally {
-      fid.release?.();
-    }
-  }
-
-  numbers(): number[] {
-    return [...this.#fids.keys()];
-  }
-}
+import type { Fid } from './fid.js';
+import type { FidTable } from './fid-table.js';
+import type { ConnectionLocks } from './locks.js';
+import type { Access, NodeEditor, OpenFile, ServedNode, Service } from './service.js';
 
 /** The state of a connection from one Tversion to the next. */
 export interface Conversation {
   dialect: Dialect;
   msize: number;
   fids: FidTable;
+  locks: ConnectionLocks;
   service: Service;
+  /** The qid version that Rgetattr gives for every file with hard links. It is not 0, which means "do not cache". */
+  linkedVersion: number;
 }
 
 export type Handlers<K extends Kind> = {
@@ -101,11 +46,33 @@ export function toSafeNumber(value: bigint): number {
   return Number(value);
 }
 
-export async function openFid(fid: Fid, access: Access): Promise<Reply<'open'>> {
-  if (!isFolderNode(fid.node)) fid.opened = { access, file: await fid.node.open(access) };
+export async function openFid(fids: FidTable, fid: Fid, access: Access): Promise<Reply<'open'>> {
+  // With a cache, Linux opens a new file a second time for its writeback, whatever mode the file was created with.
+  if (!isFolderNode(fid.node))
+    fid.opened = { access, file: await fid.node.open(access, fids.isBeingCreated(fid.node)) };
   else if (access.write || access.truncate) throw new FsError('EISDIR');
   else fid.opened = { access, file: {} };
   return { qid: fid.node.qid, iounit: 0 };
+}
+
+/** Ends a fid and its locks, and removes its object if asked to. The fid is freed even if a step fails. */
+export async function clunkFid({ fids, locks }: Conversation, number: number, remove = false): Promise<void> {
+  const removeObject = async ({ node }: Fid): Promise<void> => {
+    const { folder, name } = await entryOf(node);
+    await fids.whileRemoving(folder, name, () => editorOf(folder).unlink(name));
+  };
+  try {
+    await locks.release(number);
+  } finally {
+    await fids.clunk(number, remove || fids.isRemovedOnClunk(number) ? removeObject : undefined);
+  }
+}
+
+/** Renames the object of a node. Without `toFolder`, it stays in its folder and replaces nothing. */
+export async function renameNode(node: ServedNode, toName: Name, toFolder?: ServedNode): Promise<void> {
+  const { folder, name } = await entryOf(node);
+  await editorOf(folder).rename(name, toFolder ?? folder, toName, toFolder !== undefined);
+  node.noteRenamed?.(toFolder ?? folder, toName);
 }
 
 export function openedFor(fid: Fid, use: 'read' | 'write'): OpenFile {

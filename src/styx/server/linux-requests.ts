@@ -1,6 +1,7 @@
 /** Handlers for the requests that only 9P2000.L has. */
 import {
   type AttributeChanges,
+  isFile,
   joinDevice,
   joinTime,
   type NewObject,
@@ -13,21 +14,31 @@ import {
 import { KiB } from '../../base/bytes.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import { checkName, MAX_NAME_BYTES, type Name, nameToBytes } from '../../base/names.js';
-import { ACCESS_MASK, AT_REMOVEDIR, LinuxOpen, SetattrValid, STAT_LISTING_OFFSET, V9FS_MAGIC } from '../constants.js';
+import {
+  ACCESS_MASK,
+  AT_REMOVEDIR,
+  LinuxOpen,
+  NO_ID,
+  SetattrValid,
+  STAT_LISTING_OFFSET,
+  V9FS_MAGIC,
+} from '../constants.js';
 import type { LinuxKind, Qid, Request } from '../messages.js';
+import type { Fid } from './fid.js';
 import {
   type Conversation,
   editorOf,
-  entryOf,
   type Handlers,
   ioLimit,
   isFolderNode,
   openedFor,
   openFid,
+  renameNode,
   toSafeNumber,
 } from './fids.js';
 import { getattrReply } from './getattr-reply.js';
 import { readDirents, readStatEntries } from './listings.js';
+import { lockHandlers } from './lock-requests.js';
 import type { Access, OpenFile, ServedNode } from './service.js';
 
 const XATTR_CREATE = 1;
@@ -60,8 +71,17 @@ function changesOf(request: Request<'setattr'>, now: bigint): AttributeChanges {
   };
 }
 
-async function make({ fids }: Conversation, at: { fid: number; name: Name }, what: NewObject): Promise<{ qid: Qid }> {
-  return { qid: (await editorOf(fids.get(at.fid).node).create(checkName(at.name), what)).qid };
+function withOwner(what: NewObject, { attachment }: Fid, gid: number): NewObject {
+  return { ...what, uid: attachment.uid, gid: gid === NO_ID ? undefined : gid };
+}
+
+async function make(
+  { fids }: Conversation,
+  at: { fid: number; name: Name; gid: number },
+  what: NewObject,
+): Promise<{ qid: Qid }> {
+  const folder = fids.get(at.fid);
+  return { qid: (await editorOf(folder.node).create(checkName(at.name), withOwner(what, folder, at.gid))).qid };
 }
 
 async function xattrBytes(node: ServedNode, name: Name): Promise<Buffer | undefined> {
@@ -92,31 +112,32 @@ function xattrWriter(node: ServedNode, { name, size, flags }: Request<'xattrcrea
   };
 }
 
-const noLocks = (): Promise<never> => Promise.reject(new FsError('ENOLCK'));
-
 export const linuxHandlers: Handlers<LinuxKind> = {
   async statfs({ fids, service }, { fid }) {
     fids.get(fid);
     return { ...(await service.diskSpace()), type: V9FS_MAGIC, fsid: 0n, nameLength: MAX_NAME_BYTES };
   },
 
-  lopen: async ({ fids }, { fid, flags }) => openFid(fids.unopened(fid), accessOf(flags)),
+  lopen: async ({ fids }, { fid, flags }) => openFid(fids, fids.unopened(fid), accessOf(flags)),
 
   async lcreate({ fids }, request) {
     const fid = fids.unopened(request.fid);
     const name = checkName(request.name);
     const access = accessOf(request.flags);
+    const what = withOwner({ mode: S_IFREG | (request.mode & PERMISSION_BITS) }, fid, request.gid);
     let made: [ServedNode, OpenFile];
+    let isCreation = true;
     try {
-      made = await editorOf(fid.node).createAndOpen(name, S_IFREG | (request.mode & PERMISSION_BITS), access);
+      made = await editorOf(fid.node).createAndOpen(name, what, access);
     } catch (error) {
       if (!hasCode(error, 'EEXIST') || request.flags & LinuxOpen.EXCL) throw error;
       const existing = await fid.node.child(name);
       if (isFolderNode(existing)) throw new FsError('EISDIR');
       made = [existing, await existing.open(access)];
+      isCreation = false;
     }
     const [node, file] = made;
-    fids.set(request.fid, { node, opened: { access, file } });
+    fids.set(request.fid, { node, attachment: fid.attachment, opened: { access, file, isCreation } });
     return { qid: node.qid, iounit: 0 };
   },
 
@@ -135,18 +156,20 @@ export const linuxHandlers: Handlers<LinuxKind> = {
   },
 
   async rename({ fids }, { fid, otherFid, name: toName }) {
-    const { folder, name } = await entryOf(fids.get(fid).node);
-    await editorOf(folder).rename(name, fids.get(otherFid).node, checkName(toName), true);
+    const [{ node }, { node: to }] = [fids.get(fid), fids.get(otherFid)];
+    await fids.whileRemoving(to, checkName(toName), () => renameNode(node, toName, to));
     return {};
   },
 
   async renameat({ fids }, { fid, name, otherFid, newName }) {
-    await editorOf(fids.get(fid).node).rename(checkName(name), fids.get(otherFid).node, checkName(newName), true);
+    const [{ node: from }, { node: to }] = [fids.get(fid), fids.get(otherFid)];
+    await fids.whileRemoving(to, checkName(newName), () => editorOf(from).rename(checkName(name), to, newName, true));
     return {};
   },
 
   async unlinkat({ fids }, { fid, name, flags }) {
-    await editorOf(fids.get(fid).node).unlink(checkName(name), (flags & AT_REMOVEDIR) !== 0);
+    const { node } = fids.get(fid);
+    await fids.whileRemoving(node, checkName(name), () => editorOf(node).unlink(name, (flags & AT_REMOVEDIR) !== 0));
     return {};
   },
 
@@ -156,8 +179,12 @@ export const linuxHandlers: Handlers<LinuxKind> = {
     return { target };
   },
 
-  async getattr({ fids }, { fid }) {
-    return getattrReply(await fids.get(fid).node.describe());
+  async getattr({ fids, linkedVersion }, { fid }) {
+    const description = await fids.get(fid).node.describe();
+    const { qid, attributes } = description;
+    // Linux takes two names for one inode only if their versions are equal. Otherwise it caches the file twice.
+    const isLinked = isFile(attributes.mode) && attributes.nlink > 1 && qid.version !== 0;
+    return getattrReply(isLinked ? { ...description, qid: { ...qid, version: linkedVersion } } : description);
   },
 
   async setattr({ fids, service }, request) {
@@ -166,12 +193,12 @@ export const linuxHandlers: Handlers<LinuxKind> = {
   },
 
   async xattrwalk({ fids }, { fid, newfid, name }) {
-    const { node } = fids.get(fid);
+    const { node, attachment } = fids.get(fid);
     fids.checkUnused(newfid);
     const bytes = await xattrBytes(node, name);
     if (!bytes) throw new FsError('ENODATA');
     const file: OpenFile = { read: (offset, count) => Promise.resolve(bytes.subarray(offset, offset + count)) };
-    fids.set(newfid, { node, opened: { access: accessOf(LinuxOpen.RDONLY), file } });
+    fids.set(newfid, { node, attachment, opened: { access: accessOf(LinuxOpen.RDONLY), file } });
     return { size: BigInt(bytes.length) };
   },
 
@@ -191,10 +218,9 @@ export const linuxHandlers: Handlers<LinuxKind> = {
   },
 
   async fsync({ fids }, { fid }) {
-    await fids.get(fid).opened?.file.sync?.();
+    await fids.get(fid).node.sync?.();
     return {};
   },
 
-  lock: noLocks,
-  getlock: noLocks,
+  ...lockHandlers,
 };

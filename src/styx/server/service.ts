@@ -1,5 +1,6 @@
 /** The interfaces that a tree implements to be served over 9P. The server handles fids, tags, flushes and dialects. */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
+import type { Range } from '../../base/bytes.js';
 import type { Name } from '../../base/names.js';
 import type { Qid } from '../messages.js';
 
@@ -23,8 +24,37 @@ export interface OpenFile {
   /** A read that blocks must fail with EINTR, and have no effect, once the signal aborts. Parts are sent without being joined. */
   read?(offset: number, count: number, signal: AbortSignal): Promise<Buffer | Buffer[]>;
   write?(offset: number, data: Buffer): Promise<number>;
-  sync?(): Promise<void>;
   close?(): Promise<void>;
+  /** Whether nothing would be lost if the file were closed now, and its node opened again later. */
+  canReopen?(): boolean;
+}
+
+/** The entry through which a client walked to an object, which tells hard links apart. */
+export interface WalkedEntry {
+  folder: number;
+  name: Name;
+  /** The object was a file with several names at that time. */
+  hadOtherNames: boolean;
+}
+
+/** All that is needed to make a node again. The path of the qid must be a safe integer. */
+export interface Bookmark {
+  qid: Qid;
+  entry?: WalkedEntry;
+}
+
+/** An fcntl lock or a flock. An `end` of `Number.MAX_SAFE_INTEGER` means no end. */
+export interface FileLock extends Range {
+  type: 'read' | 'write' | 'unlock';
+  isFlock: boolean;
+}
+
+/** One owner's locks on a file. `close` releases them. */
+export interface LockHandle {
+  /** Resolves to false if another owner's lock conflicts. */
+  set(lock: FileLock): Promise<boolean>;
+  blocker(lock: FileLock): Promise<FileLock | undefined>;
+  close(): Promise<void>;
 }
 
 /** One object of a served tree. Names passed in have passed `checkName`. A node with no `edit` is read-only. */
@@ -36,17 +66,24 @@ export interface ServedNode {
   parent(): Promise<ServedNode>;
   child(name: Name): Promise<ServedNode>;
   list(): Promise<Description[]>;
-  /** Not called for folders. */
-  open(access: Access): Promise<OpenFile>;
+  /** Not called for folders. With `isGranted`, the client has had this access already, so the file's mode does not count. */
+  open(access: Access, isGranted?: boolean): Promise<OpenFile>;
+  openLocks?(): LockHandle;
+  /** Puts the changes to the object on disk. */
+  sync?(): Promise<void>;
   readonly edit?: NodeEditor;
-  /** Called when a fid starts to refer to this node. The returned function is called when the fid no longer does. */
-  retain?(): () => void;
+  /** Called once the object has been renamed through this node. */
+  noteRenamed?(folder: ServedNode, name: Name): void;
+  /** A fid is parked only if its node has this, and the root that it was walked from has `resume`. */
+  bookmark?(): Bookmark;
+  resume?(bookmark: Bookmark): ServedNode;
 }
 
 export interface NodeEditor {
+  /** The owner and group in `what` are wishes, which the tree may pass over. */
   create(name: Name, what: NewObject): Promise<ServedNode>;
-  /** Creates and opens a file. The returned file can be written even if `mode` forbids writing. */
-  createAndOpen(name: Name, mode: number, access: Access): Promise<[ServedNode, OpenFile]>;
+  /** Creates and opens a file. The returned file can be written even if its mode forbids writing. */
+  createAndOpen(name: Name, what: NewObject, access: Access): Promise<[ServedNode, OpenFile]>;
   link(name: Name, existing: ServedNode): Promise<void>;
   unlink(name: Name, expectFolder?: boolean): Promise<void>;
   rename(name: Name, toFolder: ServedNode, toName: Name, mayReplace: boolean): Promise<void>;
@@ -60,6 +97,9 @@ export interface Service {
   diskSpace(): Promise<DiskSpace>;
   /** Nanoseconds since 1970. */
   now(): bigint;
+  /** Called with the path of a qid when a fid starts to refer to that object, and when it no longer does. */
+  retain?(path: bigint): void;
+  release?(path: bigint): void;
   /** Called with the error of each request whose handler fails. */
   noteFailure?(error: unknown): void;
 }

@@ -2,9 +2,9 @@
 import { NO_BYTES } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import { checkName, type Name } from '../../base/names.js';
-import { MAXWELEM, NOFID } from '../constants.js';
+import { MAXWELEM, NO_ID, NOFID } from '../constants.js';
 import type { Qid, SharedKind } from '../messages.js';
-import { type Handlers, ioLimit, isFolderNode, openedFor, toSafeNumber } from './fids.js';
+import { clunkFid, type Handlers, ioLimit, isFolderNode, openedFor, toSafeNumber } from './fids.js';
 import { readStatRecords } from './listings.js';
 import type { ServedNode } from './service.js';
 
@@ -15,21 +15,28 @@ function step(node: ServedNode, name: Name): Promise<ServedNode> {
   return name === '..' ? node.parent() : node.child(checkName(name));
 }
 
+/** A user's name means nothing here, since the client's accounts are not the server's. */
+function uidOf(numeric: number, name: Name): number | undefined {
+  if (numeric !== NO_ID) return numeric;
+  return /^\d{1,9}$/.test(name) ? Number(name) : undefined;
+}
+
 export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> = {
   // In 9P, an error in reply to Tauth means that no authentication is needed. diod's clients accept only ENOENT.
   auth: () => Promise.reject(new FsError('ENOENT')),
 
-  async attach({ fids, service }, { fid, afid, aname }) {
+  async attach({ fids, service }, { fid, afid, aname, uname, numericUname = NO_ID }) {
     if (afid !== NOFID) throw new FsError('EBADF', 'unknown authentication fid');
     fids.checkUnused(fid);
     const node = await service.attach(aname);
-    fids.set(fid, { node });
+    fids.set(fid, { node, attachment: fids.attachmentFor(node, uidOf(numericUname, uname)) });
     return { qid: node.qid };
   },
 
-  async walk({ fids, dialect }, { fid, newfid, names }) {
-    // 9P forbids a walk from an open fid, but the Linux client does that, so 9P2000.L allows it.
-    let { node } = dialect === '9P2000.L' && newfid !== fid ? fids.get(fid) : fids.unopened(fid);
+  async walk({ fids }, { fid, newfid, names }) {
+    // 9P forbids a walk from an open fid, but the Linux client does that in every dialect.
+    const from = newfid !== fid ? fids.get(fid) : fids.unopened(fid);
+    let { node } = from;
     if (newfid !== fid) fids.checkUnused(newfid);
     if (names.length > MAXWELEM) throw new FsError('E2BIG', `a walk has at most ${MAXWELEM} names`);
     const qids: Qid[] = [];
@@ -42,7 +49,7 @@ export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> 
       }
       qids.push(node.qid);
     }
-    fids.set(newfid, { node });
+    fids.set(newfid, { node, attachment: from.attachment });
     return { qids };
   },
 
@@ -66,13 +73,13 @@ export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> 
     return { count: await file.write(toSafeNumber(offset), data) };
   },
 
-  async clunk({ fids }, { fid }) {
-    await fids.clunk(fid);
+  async clunk(conversation, { fid }) {
+    await clunkFid(conversation, fid);
     return {};
   },
 
-  async remove({ fids }, { fid }) {
-    await fids.clunk(fid, true);
+  async remove(conversation, { fid }) {
+    await clunkFid(conversation, fid, true);
     return {};
   },
 };

@@ -23,7 +23,7 @@ import {
   toSeconds,
   UNCHANGED_STAT,
 } from '../../styx/classic-stat.js';
-import { OpenMode, QidType } from '../../styx/constants.js';
+import { NO_ID, OpenMode, QidType } from '../../styx/constants.js';
 import { type Stat, statLayout } from '../../styx/messages.js';
 import type { Feature } from '../tree.js';
 import type { Connection, Path } from './connection.js';
@@ -40,7 +40,6 @@ import {
 } from './dialect.js';
 
 const NOBODY = 65534;
-const NO_ID = 0xffffffff;
 
 function modeOf({ read, write, truncate }: OpenAccess): number {
   return (write ? (read ? OpenMode.RDWR : OpenMode.WRITE) : OpenMode.READ) | (truncate ? OpenMode.TRUNC : 0);

@@ -216,7 +216,8 @@ export class Evictor {
   /** Drops the names of held files, so that the kernel forgets the files that are not open and they can be evicted. */
   askKernelToForget(accept: (ino: number) => boolean, limit = Infinity): void {
     const { store, kernel } = this.#context;
-    for (const ino of kernel.heldInos()) {
+    // A relay cannot ask its clients.
+    for (const ino of kernel.isAttached ? kernel.heldInos() : []) {
       const node = store.nodes.find(ino);
       if (!node || node.pinned || isFolder(modeOf(node)) || !accept(ino)) continue;
       for (const entry of store.entries.entriesOf(ino)) kernel.invalidateName(entry);

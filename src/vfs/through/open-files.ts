@@ -76,7 +76,7 @@ export class OpenFiles {
     const file = { ino, request, isDevice };
     this.#open.set(++this.#lastHandle, file);
     this.#fids.set(file, { fid: fid && Promise.resolve(fid), isStale: false, users: 1 });
-    return { handle: this.#lastHandle, caching: isDevice || !this.timeouts.caches ? 'never' : 'keep' };
+    return { handle: this.#lastHandle, isDevice, caching: isDevice || !this.timeouts.caches ? 'never' : 'keep' };
   }
 
   async release(handle: number): Promise<void> {

@@ -154,7 +154,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     this.#metadataCache.expireAll();
     // Only open files need refreshing here. Any other file is checked at its next open.
     await Promise.all(this.#files.openInos().map((ino) => this.refresh(ino)));
-    for (const ino of [ROOT_INO, ...kernel.heldInos()]) {
+    for (const ino of kernel.isAttached ? [ROOT_INO, ...kernel.heldInos()] : []) {
       kernel.nodeChanged(ino);
       for (const entry of store.entries.entriesOf(ino)) kernel.invalidateName(entry, false);
     }

@@ -1,8 +1,7 @@
 import t from 'tap';
 import { UNCHANGED_STAT } from '../../../dist/styx/classic-stat.js';
-import { MAIN, startUntil } from '../../support/processes.js';
 import { Rig } from '../../support/rig.js';
-import { attach, readFile, ROOT_FID, walkTo } from '../../support/styx.js';
+import { attach, readFile, ROOT_FID, startRelay, walkTo } from '../../support/styx.js';
 
 const DIALECTS = ['9P2000', '9P2000.u', '9P2000.L'];
 
@@ -32,17 +31,6 @@ t.test('what stock clients change reaches the journals, in all three dialects', 
   t.equal(await rig.sh('jcfs sync $M; cd $M; echo * $(cat *)'), EDITED);
 });
 
-async function startRelay(rig, ...flags) {
-  const { source, cache } = await rig.addClient();
-  const relay = await startUntil(
-    process.execPath,
-    [MAIN, 'relay', source, '--listen', 'tcp://127.0.0.1:0', '--cache-dir', cache, ...flags],
-    /on tcp:\/\/127.0.0.1:(\d+)/,
-  );
-  rig.cleanups.push(() => relay.stop('SIGKILL'));
-  return { ...relay, port: Number(relay.match[1]) };
-}
-
 for (const coherence of ['journal', 'close-to-open']) {
   t.test(`a relay serves its cache as 9P (${coherence})`, async (t) => {
     const rig = await Rig.start(t, { files: DOOMED, mounts: 0 });
@@ -60,6 +48,18 @@ for (const coherence of ['journal', 'close-to-open']) {
     t.equal(await relay.stop(), 0);
   });
 }
+
+t.test('status lists a relay for as long as it runs', async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  const relay = await startRelay(rig);
+  const listed = async () =>
+    JSON.parse(await rig.jcfs('status', '--json')).filter(({ pid }) => pid === relay.child.pid);
+  t.hasStrict(await listed(), [
+    { driver: 'relay', mountpoint: `tcp://127.0.0.1:${relay.port}`, cacheDir: relay.cache },
+  ]);
+  await relay.stop('SIGKILL');
+  t.strictSame(await listed(), []);
+});
 
 t.test('a relay is pinned through its cache', async (t) => {
   const rig = await Rig.start(t, { files: { 'd/f': 'pinned' }, mounts: 0 });
