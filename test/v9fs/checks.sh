@@ -15,7 +15,7 @@ check() {
   shift
   # A subshell that is a condition would ignore "set -e".
   (set -e; "$@") >/output 2>&1 </dev/null
-  if [ $? = 0 ]; then echo "ok $title $name"; else echo "FAILED $title $name: $(tail -n 2 /output | tr '\n' ' ')"; fi
+  if [ $? = 0 ]; then echo "ok $title $name"; else echo "FAILED $title $name: $(tail -n 2 /output | tr '\n' ' ')"; false; fi
 }
 
 same() { [ "$1" = "$2" ] || { echo "$1 is not $2"; false; }; }
@@ -38,8 +38,9 @@ reading() { cd /here/many; probe stat-all "$files"; }
 writing() { mkdir written; cd written; probe write-many "$writes"; sync; same "$(cat "/there/$title/written/f0")" f0; }
 
 while read -r title port dialect cache aname files writes; do
-  options=trans=tcp,port=$port,version=$dialect,aname=$aname
-  check mount mount -t 9p -o "$options,cache=$cache" 10.0.2.100 /here
+  # Without its user database, diod knows no name but root.
+  options=trans=tcp,port=$port,version=$dialect,aname=$aname,uname=root
+  check mount mount -t 9p -o "$options,cache=$cache" 10.0.2.100 /here || continue
   check second-mount mount -t 9p -o "$options,cache=none" 10.0.2.100 /there
   mkdir "/here/$title" && cd "/here/$title" || { echo "FAILED $title mkdir"; continue; }
   for each in listing bytes program appends attributes folders errors reading writing; do check $each $each; done
