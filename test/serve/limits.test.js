@@ -96,7 +96,10 @@ t.test('a mount rejects invalid records from its controller', async (t) => {
     ],
     'a size beyond 2^53': [
       'EFBIG',
-      (bytes, at = bytes.indexOf(Buffer.from('3930000000000000', 'hex'))) => at > 0 && bytes.fill(0xff, at, at + 8),
+      (bytes) => {
+        const at = bytes.indexOf(Buffer.from('3930000000000000', 'hex'));
+        if (at > 0) bytes.fill(0xff, at, at + 8);
+      },
     ],
   };
   for (const [name, [code, lie]] of Object.entries(lies)) {
