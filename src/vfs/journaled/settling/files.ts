@@ -10,7 +10,7 @@ import { hasDatabaseHeader } from '../../cache/file-sets.js';
 import { limitMode, rightsHiddenByMove } from '../conflicts/exposure.js';
 import { Base } from '../write/base.js';
 import type { FileChange } from './local-changes.js';
-import type { TheirSide } from './remote-changes.js';
+import { distrustedVersionOf, type TheirSide } from './remote-changes.js';
 import { decide, type Side } from './rules.js';
 import type { Found } from './survey.js';
 import {
@@ -23,6 +23,13 @@ import {
   sourceFor,
   type Tools,
 } from './versions.js';
+
+/** A save's new version has no change of its own to settle, so its base is confirmed here, or its work would be refused. */
+export function confirmNewVersion({ remote, revision }: Tools, change: FileChange): void {
+  const node = distrustedVersionOf(change);
+  const found = node && remote.survey.object(node);
+  if (found && remote.comparer.hasBase(node, found)) revision.bind(node.ino, found, true);
+}
 
 /** With `isDerived`, the file's content follows from its name or from other files, so their version is as good as ours. */
 export function settleFile(tools: Tools, change: FileChange, isDerived: boolean): void {

@@ -2,7 +2,7 @@
 import { isFile } from '../../../base/attributes.js';
 import { changesNothing, sameEntry } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
-import { type CachedNode, sizeOf } from '../../../store/nodes.js';
+import { type CachedNode, sizeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import { Base } from '../write/base.js';
 import type { Comparer } from './comparer.js';
@@ -13,6 +13,13 @@ import type { Found, Survey } from './survey.js';
 export interface TheirSide extends Side {
   /** The original, or the new file that a save has put under its name. Undefined if the file has been removed. */
   current: Found | undefined;
+}
+
+/** A save's new version that reached the server under a temporary name, and whose version a crash there has made unknown. */
+export function distrustedVersionOf({ original, current }: FileChange): CachedNode | undefined {
+  return current && current !== original && current.id !== 0 && current.dataVersion === UNKNOWN_VERSION
+    ? current
+    : undefined;
 }
 
 export class RemoteChanges {
@@ -83,6 +90,9 @@ export class RemoteChanges {
   async learnContent(change: FileChange): Promise<void> {
     const { original, current } = change;
     const { current: theirs, isMoved = false } = this.#find(change) ?? {};
+    const distrusted = distrustedVersionOf(change);
+    const uploaded = distrusted && (await this.survey.learnObject(distrusted));
+    if (uploaded) await this.comparer.learnBase(distrusted, uploaded, false);
     // If our version has to be made anew, the file that has its new name may be the same.
     const rival = !theirs && current && this.survey.occupant(change.place);
     if (rival) await this.comparer.learnEqual(current, rival);

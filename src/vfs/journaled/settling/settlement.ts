@@ -15,7 +15,7 @@ import type { OplogRewriter } from '../conflicts/oplog-rewriter.js';
 import type { ConflictRecorder } from '../conflicts/recorder.js';
 import { Comparer } from './comparer.js';
 import { databasesAmong, settleDatabase } from './databases.js';
-import { settleFile } from './files.js';
+import { confirmNewVersion, settleFile } from './files.js';
 import { FolderSettlement } from './folders.js';
 import { type FileChange, LocalChanges } from './local-changes.js';
 import { newFileAt, settleName } from './names.js';
@@ -174,6 +174,7 @@ export class Settlement {
     const { store, local, remote } = tools;
     // Work that began after the survey can bring in files that have not been compared.
     const files = local.files().filter(({ original }) => this.#compared.has(original.ino));
+    for (const change of files) confirmNewVersion(tools, change);
     const sets = new SetMembers(store, local, remote, files);
     const entries = sets.entries();
     const repositories = new Repositories(store, entries);

@@ -212,3 +212,48 @@ t.test('an orderly reboot costs no scrub, nor does a kill of the controller', (t
     t.ok((await requestsToReturn()) > usual, 'a power cut does');
   }),
 );
+
+const SAVES_OF_UPLOADED_FILES = {
+  'a download that goes on after the cut': async (cache) => {
+    await cache.append('part', ' and the rest');
+    await cache.rename('part', 'small');
+    return { small: 'the start and the rest' };
+  },
+  'a file whose other name is replaced too': async (cache) => {
+    await cache.rename('one', 'small');
+    await cache.write('one', 'new one');
+    await cache.rename('later', 'other');
+    return { small: 'linked', one: 'new one', other: '' };
+  },
+};
+for (const [title, save] of Object.entries(SAVES_OF_UPLOADED_FILES)) {
+  t.test(`a crash of the server makes no conflict of ${title}`, (t) =>
+    run(async (world, cache) => {
+      await cache.comeOnline();
+      await cache.write('part', 'the start');
+      await cache.write('one', 'linked');
+      await cache.link('one', 'other');
+      await cache.vfs.sync();
+      await cache.goOffline();
+      await reboot(world, KEEPS_ALL);
+      const expected = await save(cache);
+      t.same(await cache.comeOnline(), []);
+      t.hasStrict(world.snapshot(), expected);
+    }),
+  );
+}
+
+t.test('a download that a program on the server overwrote before the cut is still a conflict', (t) =>
+  run(async (world, cache) => {
+    await cache.comeOnline();
+    await cache.write('part', 'the start');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    world.outside((at) => patch(at('part'), 0, 'THE'));
+    await reboot(world, KEEPS_ONLY_BYTES);
+    await SAVES_OF_UPLOADED_FILES['a download that goes on after the cut'](cache);
+    t.not((await cache.comeOnline()).length, 0);
+    const versions = Object.values(world.snapshot());
+    t.ok(versions.includes('THE start') && versions.includes('the start and the rest'));
+  }),
+);
