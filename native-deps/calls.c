@@ -7,6 +7,7 @@
 #include <linux/ioctl.h>
 #include <malloc.h>
 #include <poll.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -82,6 +83,14 @@ static int64_t keep_freed_memory(const Argument *a) {
   free(growth);
   uintptr_t end = (uintptr_t)sbrk(0);
   return end > start ? madvise((void *)start, end - start, MADV_HUGEPAGE) : 0;
+}
+
+// A thread starts with the signal mask of the thread that makes it.
+static int64_t block_child_signal(const Argument *a) {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGCHLD);
+  return -!!(errno = pthread_sigmask(N(0) ? SIG_BLOCK : SIG_UNBLOCK, &signals, NULL));
 }
 
 static struct timespec time_or_omit(int64_t seconds, int64_t nanoseconds) {
@@ -222,6 +231,7 @@ const Call calls[] = {
     {"mount", "sssns", mount_fuse},
     {"unmount", "sn", unmount},
     {"newSession", "", new_session},
+    {"blockChildSignal", "n", block_child_signal},
     {"keepFreedMemory", "", keep_freed_memory},
     {"socketPair", "b", socket_pair},
     {"receiveDescriptor", "n", receive_descriptor},

@@ -61,6 +61,8 @@ export interface Native {
   unmount(target: Name, flags: number): number;
   /** setsid(2). */
   newSession(): number;
+  /** Blocks or unblocks SIGCHLD in the calling thread. */
+  blockChildSignal(isBlocked: 0 | 1): number;
   /** Tunes malloc for streams of large buffers. A failure only costs speed. */
   keepFreedMemory(): number;
   socketPair(into: Buffer): number;

@@ -1,3 +1,5 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { constants } from 'node:os';
 import t from 'tap';
 import { Rig } from '../support/rig.js';
 
@@ -97,4 +99,18 @@ tick(signal.SIGALRM)
 call('read', os.open(M + '/device', os.O_RDONLY), ctypes.create_string_buffer(9), 9)
 report()`);
   t.equal(failures, "['read EINTR']");
+});
+
+t.test('the threads that libfuse cancels at the end of a mount cannot be in a signal handler', async (t) => {
+  const rig = await Rig.start(t, { files: { f: 'x' }, mount: ['--driver', 'fuse-native'] });
+  await rig.sh('cat $M/f');
+  const tasks = `/proc/${rig.first.pid}/task`;
+  const blocks = (thread, signal) => {
+    const [, mask] = /SigBlk:\s*(\w+)/.exec(readFileSync(`${tasks}/${thread}/status`, 'latin1'));
+    return Boolean(BigInt(`0x${mask}`) & (1n << BigInt(constants.signals[signal] - 1)));
+  };
+  // libfuse blocks SIGQUIT in its workers. A thread of Node's that blocks it blocks all signals.
+  const workers = readdirSync(tasks).filter((thread) => blocks(thread, 'SIGQUIT') && !blocks(thread, 'SIGUSR2'));
+  t.same(new Set(workers.map((thread) => blocks(thread, 'SIGCHLD'))), new Set([true]));
+  t.notOk(blocks(rig.first.pid, 'SIGCHLD'), 'the main thread still gets it');
 });

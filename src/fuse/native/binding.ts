@@ -2,6 +2,7 @@
 import { createRequire } from 'node:module';
 import { endianness } from 'node:os';
 import { FsError, messageOf } from '../../base/errors.js';
+import { checked, hasNative, native } from '../../base/native.js';
 
 export type Respond = (result: number, ...values: unknown[]) => void;
 
@@ -28,6 +29,20 @@ function timesOf(call: Buffer, atimeLow: unknown): [atimeMs: bigint, mtimeMs: bi
   return isAsExpected ? [call.readBigInt64LE(ATIME_OFFSET), call.readBigInt64LE(MTIME_OFFSET)] : [];
 }
 
+/**
+ * Keeps SIGCHLD from the threads that `work` starts. libfuse cancels its threads as a mount ends, and one that is then in
+ * libuv's signal handler never releases libuv's lock, so that the next signal hangs the process.
+ */
+async function withoutChildSignal(work: () => Promise<void>): Promise<void> {
+  if (!hasNative()) return work();
+  checked(native().blockChildSignal(1));
+  try {
+    await work();
+  } finally {
+    checked(native().blockChildSignal(0));
+  }
+}
+
 /** Mounts with the library. `operations` replace its own wrappers, several of which mangle their arguments. */
 export async function mountLibrary(
   mountpoint: string,
@@ -52,5 +67,7 @@ export async function mountLibrary(
   const utimens = library._handlers[UTIMENS];
   library._handlers[UTIMENS] = (call, opcode, path, atimeLow) =>
     utimens?.(call, opcode, path, ...timesOf(call, atimeLow));
-  await new Promise<void>((resolve, reject) => library.mount((error) => (error ? reject(error) : resolve())));
+  await withoutChildSignal(
+    () => new Promise<void>((resolve, reject) => library.mount((error) => (error ? reject(error) : resolve()))),
+  );
 }
