@@ -74,9 +74,9 @@ t.test('mount and status mention unsent work in a cache that was given by its fo
   for (const command of ['status', 'mount $A2 $M2', 'status $M2 --json'])
     t.match(await rig.attempt(`jcfs ${command}`), { status: 0, stderr: mention }, command);
   t.match(
-    await rig.attempt(
-      'jcfs mount $A2 $M --cache-dir $C; jcfs sync $M; jcfs umount $M; jcfs status >/dev/null; cat $S/f',
-    ),
+    await rig.attempt('jcfs mount $A2 $M --cache-dir $C; jcfs sync $M; jcfs umount $M; cat $S/f'),
     exactly({ stdout: 'base\nmore\n', stderr: '' }),
   );
+  // Without a path, status also warns of the dead mounts of other tests.
+  t.notMatch((await rig.attempt('jcfs status')).stderr, /unsent/);
 });

@@ -1,7 +1,7 @@
 /** jcfs status */
 import { callMount } from '../../admin/call-mount.js';
 import { locateServed } from '../../admin/find-served.js';
-import { messageOf } from '../../base/errors.js';
+import { hasCode, messageOf } from '../../base/errors.js';
 import { showText } from '../../base/text.js';
 import { counted, showSize } from '../../base/units.js';
 import { ourRelays } from '../../host/control-socket.js';
@@ -63,7 +63,10 @@ export async function run(path: string | undefined, flags: { json?: boolean }): 
     return say(flags.json ? JSON.stringify(status) : describe(status));
   }
   const asked = [...ourMounts(), ...ourRelays()].map((mount) =>
-    callMount(mount, 'status', null).catch((error: unknown) => warn(messageOf(error))),
+    callMount(mount, 'status', null).catch((error: unknown) => {
+      // A relay that has just ended leaves nothing to mend, unlike a dead mount.
+      if (mount.type !== 'relay' || !hasCode(error, 'ENOTCONN')) warn(messageOf(error));
+    }),
   );
   const all = (await Promise.all(asked)).filter((status) => status !== undefined);
   say(flags.json ? JSON.stringify(all) : all.map(describe).join('\n\n') || 'nothing is mounted');

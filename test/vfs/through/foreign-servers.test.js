@@ -44,7 +44,9 @@ t.test('a check takes one flight, and is not misled by a fid that has followed i
   await rig.sh('sleep 0.1; cat $M/f');
   rig.first.link.filter = (chunk, direction) => direction === 'down' || flights.push(chunk);
   await rig.sh('cat $M/f');
-  t.ok(flights.some((chunk) => chunk[4] === TGETATTR && chunk[chunk.readUInt32LE() + 4] === TWALK));
+  // A clunk of the last cat's fid can share the packet.
+  const typesIn = (chunk) => (chunk.length < 5 ? [] : [chunk[4], ...typesIn(chunk.subarray(chunk.readUInt32LE()))]);
+  t.match(flights.map((chunk) => `,${typesIn(chunk)},`).join(' '), `,${TGETATTR},${TWALK},`);
   t.equal(await rig.sh('mv $S/f $S/g; echo another >$S/f; cat $M/f $M/g'), 'another\nold');
 });
 
