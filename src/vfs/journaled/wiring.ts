@@ -114,6 +114,7 @@ export class JournaledParts {
       mustHold: (entry, change) => this.#settler.mustHold(entry, change),
       becameStale: (ino) => {
         this.revalidator.noteStale(ino);
+        pinner.distrust();
         scheduler.wake();
       },
     });
@@ -129,10 +130,12 @@ export class JournaledParts {
     return {
       resyncStarted: () => {
         policy.abandonCopies();
+        this.pinner.distrust();
         this.#settler.distrustBases();
       },
       serverCrashed: () => {
         this.scrubber.start();
+        this.pinner.distrust();
         this.#settler.distrustBases();
       },
       acknowledge: (page) => this.writeback.acknowledge(page),

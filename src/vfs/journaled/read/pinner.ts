@@ -55,6 +55,11 @@ export class Pinner implements FetchSource {
   /** A change to any name on a pinned path may put another object under the pin. */
   #namesOnPaths = new Set<Name>();
   #failure: Error | undefined;
+  /**
+   * The top nodes of the last walk of all pins, for as long as the marks and the queue have kept up with every change since.
+   * A walk is then skipped, since it takes time in proportion to the pins' size.
+   */
+  #walkedTops: Set<number> | undefined;
 
   constructor(context: Context, parts: Dependencies) {
     this.#context = context;
@@ -64,7 +69,7 @@ export class Pinner implements FetchSource {
     this.#snapshots = new SnapshotKeeper(context, parts.fetcher, parts.evictor);
     this.#refreshing = new Debouncer(
       context.clock,
-      () => void this.refresh().catch((error: unknown) => context.report(error)),
+      () => void this.#refreshIfOutdated().catch((error: unknown) => context.report(error)),
     );
     this.#retrying = new Debouncer(context.clock, () => {
       try {
@@ -74,10 +79,16 @@ export class Pinner implements FetchSource {
       }
     });
     this.#noteNames();
+    if (context.store.pins.all().length === 0) this.#walkedTops = new Set();
   }
 
   connected(): void {
     if (this.#context.store.pins.all().length > 0) this.#refreshing.request(REFRESH_DELAY_MS);
+  }
+
+  /** Has the next connection walk the pins, after something that may have left them incomplete without a notice. */
+  distrust(): void {
+    if (this.#walkedTops?.size !== 0) this.#walkedTops = undefined;
   }
 
   stop(): void {
@@ -90,7 +101,11 @@ export class Pinner implements FetchSource {
     const { store } = this.#context;
     if (this.#namesOnPaths.has(name)) this.#refreshing.request(REFRESH_DELAY_MS);
     this.#marker.entrySet(folder, ino);
-    const node = store.nodes.get(folder).pinned ? store.nodes.find(ino) : undefined;
+    const isInPin = store.nodes.get(folder).pinned;
+    const walked = this.#walkedTops;
+    // Only a walk unmarks what has been moved out of a pin.
+    if (!isInPin && walked?.size && !walked.has(ino) && store.nodes.find(ino)?.pinned) this.distrust();
+    const node = isInPin ? store.nodes.find(ino) : undefined;
     // The entries of a folder that is being listed are part of that folder's work.
     const turn = this.#queue.turnOf(folder) ?? this.#queue.turn;
     if (node && !node.pinned) this.#mark(isFolder(modeOf(node)) ? store.subtree(ino) : [ino], turn);
@@ -160,6 +175,11 @@ export class Pinner implements FetchSource {
    * object has moved, the pin follows the object.
    */
   refresh(): Promise<void> {
+    this.distrust();
+    return this.#refreshIfOutdated();
+  }
+
+  #refreshIfOutdated(): Promise<void> {
     const { store } = this.#context;
     this.#refreshing.cancel();
     return this.#mutex.run(async () => {
@@ -171,14 +191,17 @@ export class Pinner implements FetchSource {
         );
       }
       this.#noteNames();
-      await this.#markOnly(store.pins.all());
+      const tops = new Set(store.pins.all().map(({ ino }) => ino));
+      const walked = this.#walkedTops;
+      if (walked?.size !== tops.size || ![...tops].every((ino) => walked.has(ino)))
+        await this.#markOnly(store.pins.all());
     });
   }
 
   /** Resolves once all that was due at the call has been fetched or denied, or the session has ended. */
   async settled(): Promise<void> {
     const { link } = this.#context;
-    await (this.#refreshing.isPending ? this.refresh() : this.#mutex.run(() => undefined));
+    await (this.#refreshing.isPending ? this.#refreshIfOutdated() : this.#mutex.run(() => undefined));
     this.#retryDenied(true);
     const turn = this.#queue.endTurn();
     await link.changed.until(() => this.#queue.isDoneThrough(turn) || !link.session);
@@ -203,7 +226,8 @@ export class Pinner implements FetchSource {
   async #markOnly(pins: Pin[]): Promise<void> {
     this.#failure = undefined;
     const tops = pins.map(({ ino }) => ino);
-    await this.#marker.mark(tops, { only: true });
+    this.#walkedTops = new Set(tops);
+    await this.#walk(tops, { only: true });
     this.#snapshots.releaseUnneeded();
   }
 
@@ -212,8 +236,18 @@ export class Pinner implements FetchSource {
     return this.#mutex.run(() => {
       this.#failure = undefined;
       for (const name of splitPath(path)) this.#namesOnPaths.add(name);
-      return this.#marker.mark([ino], { only: false });
+      this.#walkedTops?.add(ino);
+      return this.#walk([ino], { only: false });
     });
+  }
+
+  async #walk(tops: number[], options: { only: boolean }): Promise<void> {
+    try {
+      await this.#marker.mark(tops, options);
+    } catch (error) {
+      this.distrust();
+      throw error;
+    }
   }
 
   #fetchSome(node: CachedNode, askedTo: number, session: Session): Promise<unknown> | undefined {
@@ -268,6 +302,7 @@ export class Pinner implements FetchSource {
   async #track(node: CachedNode, job: Promise<unknown>): Promise<void> {
     const endFetch = this.#queue.beginFetch(node.ino);
     await job.catch((error: unknown) => {
+      this.distrust();
       if (isDefinitive(error) && !hasCode(error, 'ENOSPC')) this.#noteDenied(node.ino, node.version, messageOf(error));
       else if (!(error instanceof Offline)) this.#fail(error as Error);
     });
@@ -305,6 +340,7 @@ export class Pinner implements FetchSource {
   }
 
   #fail(failure: Error): void {
+    this.distrust();
     if (!this.#failure) this.#context.log.warn({ reason: messageOf(failure) }, 'a pin cannot be kept whole');
     this.#failure ??= failure;
   }

@@ -1,4 +1,5 @@
 /** Pins of more nodes than are walked at a time. */
+import { writeFileSync } from 'node:fs';
 import t from 'tap';
 import { SLICE_NODES } from '../../../../dist/vfs/journaled/read/tree-walk.js';
 import { World } from '../../../simulation/world.js';
@@ -41,5 +42,35 @@ t.test('a large pin is walked in slices, misses nothing that moves meanwhile, an
 
     await pinner.unpin('p');
     t.equal(nodes.pinnedInos().length, 2);
+  }),
+);
+
+t.test('a gap costs a pin only what has changed, unless it interrupted a fetch', (t) =>
+  World.run({ files }, async (world, cache) => {
+    const { pinner } = cache.vfs.parts;
+    const { nodes } = cache.store;
+    await pinner.pin('p', () => {});
+    await cache.read('q/f');
+    await cache.goOffline();
+    world.outside((at) => writeFileSync(at('p/d2/deep/er/f'), 'changed'));
+    await cache.write('q/p', 'named as the pin is');
+    const found = t.capture(nodes, 'find', nodes.find);
+    await cache.comeOnline();
+    between(t, new Set(found().map(({ args }) => args[0])).size, 1, 20, 'nodes looked at');
+    t.hasStrict(await pinner.states(), [{ missingBytes: 0 }]);
+
+    world.hooks.beforeRead = () => cache.wire.cut();
+    world.outside((at) => writeFileSync(at('p/large'), 'l'.repeat(3 << 20)));
+    await world.pause(1000);
+    t.ok((await pinner.states())[0].missingBytes > 0, 'the link broke during the fetch');
+    world.hooks.beforeRead = () => {};
+    await cache.comeOnline();
+    t.hasStrict(await pinner.states(), [{ files: COUNT + 2, missingBytes: 0 }]);
+
+    await cache.goOffline();
+    await cache.rename('p/d2/deep', 'q/deep');
+    const marked = nodes.pinnedInos().length;
+    await cache.comeOnline();
+    t.equal(nodes.pinnedInos().length, marked - 3, 'what was moved out is let go');
   }),
 );
