@@ -65,15 +65,13 @@ export const SCALE_TARGETS = {
     // This blocks the proxy for minutes, so it comes before the mount.
     for (let part = 0; part < 10; part++) plant(`${rig.export}/all/${part}`, manyFiles(100_000, 100));
     const client = await (await rig.addClient()).mount();
-    const startUp = async () => {
+    const startUp = (cache) => async () => {
       await client.umount();
-      return (await timed(rig, 'jcfs mount $A $M --cache-dir $C; ls $M >/dev/null')).seconds;
+      return (await timed(rig, `jcfs mount $A $M --cache-dir ${cache}; ls $M >/dev/null`)).seconds;
     };
-    const [emptyStart] = await medians(5, startUp);
     for (let part = 0; part < 10; part++) await readCounting(rig, `all/${part}`, 100_000);
-    client.pid = (await client.status()).pid;
     reportMemory(rig, report, 'with 1,000,000 files cached');
-    const [fullStart] = await medians(5, startUp);
+    const [emptyStart, fullStart] = await medians(7, startUp('$T/empty-cache'), startUp('$C'));
     report('start-up with 1,000,000 files cached', fullStart / emptyStart, 1.5, 'times that of an empty cache');
 
     await rig.server.stop();
@@ -88,6 +86,13 @@ export const SCALE_TARGETS = {
     );
     await timed(rig, 'jcfs sync $M');
     report('memory of the controller after its scan', peakMiB(rig.server.child.pid), 300, 'MiB');
+
+    await rig.server.stop();
+    rig.stateDir += '-new';
+    await rig.serve();
+    await timed(rig, 'until jcfs sync $M; do sleep 1; done');
+    client.pid = (await client.status()).pid;
+    reportMemory(rig, report, 'in a resync of those files with a controller that has lost its state');
   },
 
   async resyncWithoutJournal(rig, report) {
