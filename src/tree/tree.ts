@@ -5,6 +5,7 @@
  */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../base/attributes.js';
 import type { Range } from '../base/bytes.js';
+import type { FileLock } from '../base/file-lock.js';
 import type { Name } from '../base/names.js';
 
 /** A feature that a tree may lack. `moves` are renames between folders, and `specialFiles` include symlinks. */
@@ -53,11 +54,7 @@ export interface TreeFile {
   close(): void;
 }
 
-/** An fcntl lock or a flock. An `end` of `Number.MAX_SAFE_INTEGER` means no end. A flock covers the whole file. */
-export interface FileLock extends Range {
-  type: 'read' | 'write' | 'unlock';
-  isFlock: boolean;
-}
+export type { FileLock };
 
 /** One owner's locks on a file. They conflict with the locks of any program on the server. `close` releases them. */
 export interface LockHandle {

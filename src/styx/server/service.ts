@@ -1,6 +1,6 @@
 /** The interfaces that a tree implements to be served over 9P. The server handles fids, tags, flushes and dialects. */
 import type { AttributeChanges, Attributes, DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
-import type { Range } from '../../base/bytes.js';
+import type { FileLock } from '../../base/file-lock.js';
 import type { Name } from '../../base/names.js';
 import type { Qid } from '../messages.js';
 
@@ -43,11 +43,7 @@ export interface Bookmark {
   entry?: WalkedEntry;
 }
 
-/** An fcntl lock or a flock. An `end` of `Number.MAX_SAFE_INTEGER` means no end. */
-export interface FileLock extends Range {
-  type: 'read' | 'write' | 'unlock';
-  isFlock: boolean;
-}
+export type { FileLock };
 
 /** One owner's locks on a file. `close` releases them. */
 export interface LockHandle {

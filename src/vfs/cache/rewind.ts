@@ -6,6 +6,11 @@ import { type CachedNode, modeOf, UNKNOWN_CTIME, UNKNOWN_VERSION } from '../../s
 import type { Store } from '../../store/store.js';
 import type { Context } from './context.js';
 
+/** A rewound file has no mtime that the server knows. */
+const REWOUND_MTIME = 0n;
+
+export const isRewound = ({ serverMtime }: CachedNode): boolean => serverMtime === REWOUND_MTIME;
+
 const isEdited = ({ oplog }: Store, ino: number): boolean =>
   oplog.ofNode(ino).some(({ operation }) => changesContent(operation));
 
@@ -56,7 +61,7 @@ export function rewindPinnedFiles({ store, kernel }: Context, onRewound: (ino: n
       dataVersion: UNKNOWN_VERSION,
       foreignVersion: UNKNOWN_VERSION,
       serverCtime: UNKNOWN_CTIME,
-      serverMtime: 0n,
+      serverMtime: REWOUND_MTIME,
       serverSize: snapshot.size,
     });
     kernel.nodeChanged(ino, WHOLE_FILE);

@@ -27,6 +27,7 @@ import { type Context, Offline } from '../../cache/context.js';
 import { type Merger, serverFieldsOf } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
 import { requiredServerSize } from '../../cache/required-size.js';
+import { isRewound } from '../../cache/rewind.js';
 import { Histories } from './histories.js';
 import { Matcher } from './matcher.js';
 import { type Found, ServerView } from './server-view.js';
@@ -116,10 +117,9 @@ export class Recovery {
   /** For a file whose edits in doubt are about to leave the oplog: decides whether its base has them. */
   #chooseBase(node: CachedNode, verdict: Verdict | undefined): void {
     const { store, kernel } = this.#context;
-    const { ino, liveness, serverMtime } = node;
-    // A rewound file has no server's mtime, and the controller refuses its edits until its base has been confirmed.
-    const wasRefused =
-      liveness === 'unlinked' && serverMtime === 0n && verdict?.author === 'theirs' && !kernel.holds(ino);
+    const { ino, liveness } = node;
+    // The controller refuses the edits of a rewound file until its base has been confirmed.
+    const wasRefused = liveness === 'unlinked' && isRewound(node) && verdict?.author === 'theirs' && !kernel.holds(ino);
     if (wasRefused) store.originals.keep(node, WHOLE_FILE);
     else store.originals.drop(ino);
     if (wasRefused || (liveness === 'unlinked' && verdict?.author === 'ours')) store.disownContent(ino);
