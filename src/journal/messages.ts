@@ -53,6 +53,8 @@ export const preambleLayout = struct({
   durable: u53,
   /** The name of the cache's machine. Giving it also asks for the authors' hosts in records, and for `unscanned`. */
   host: trailing(text),
+  /** Asks for ACLs among the extended attributes of records. */
+  wantsAcls: trailing(flag),
 });
 export type Preamble = ValueOf<typeof preambleLayout>;
 

@@ -38,7 +38,7 @@ const attributesLayout: Layout<Attributes> = struct({
   ctime: i64,
 });
 
-const xattrsLayout: Layout<Xattr[]> = list(u16, struct({ name: string, value: blob }));
+export const xattrsLayout: Layout<Xattr[]> = list(u16, struct({ name: string, value: blob }));
 
 /** All that can be known of an object without reading it. */
 export const metadataLayout = struct({

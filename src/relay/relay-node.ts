@@ -36,7 +36,7 @@ import type { RelayLocks } from './relay-locks.js';
 export interface Relayed {
   filesystem: Filesystem;
   /** The user who runs the relay. */
-  user: Caller;
+  user: Caller & { groups?: readonly number[] };
   locks: RelayLocks;
 }
 
@@ -123,8 +123,8 @@ export class RelayNode implements ServedNode, NodeEditor {
     if (!isFile(mode)) throw new FsError(isSymlink(mode) ? 'ELOOP' : 'ENXIO');
     if (write && readOnly) throw new FsError('EROFS');
     // Under FUSE the kernel checks permissions. A relay has no kernel in front of it, and must check them itself.
-    const granted =
-      isGranted || this.#user.uid === 0 ? 6 : mode >> (uid === this.#user.uid ? 6 : gid === this.#user.gid ? 3 : 0);
+    const isMember = gid === this.#user.gid || this.#relayed.user.groups?.includes(gid) === true;
+    const granted = isGranted || this.#user.uid === 0 ? 6 : mode >> (uid === this.#user.uid ? 6 : isMember ? 3 : 0);
     if (((access.read ? 4 : 0) | (write ? 2 : 0)) & ~granted) throw new FsError('EACCES');
     if (!handles && access.truncate) await this.change({ size: 0 });
     const opened = await handles?.open(this.#ino, { ...access, exclusive: false }, this.#user);

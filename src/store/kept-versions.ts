@@ -1,9 +1,9 @@
 import { crc32 } from 'node:zlib';
 import { alignedPieces, isAllZeros, KiB, NO_BYTES, type Range } from '../base/bytes.js';
 import type { Database, Statement } from '../base/database.js';
-import { flag, list, oneOf, string, struct, u16, u32, type ValueOf } from '../base/layout.js';
+import { flag, list, oneOf, string, struct, trailing, u16, u32, type ValueOf } from '../base/layout.js';
 import { tally } from '../base/maps.js';
-import { metadataLayout } from '../journal/records.js';
+import { metadataLayout, xattrsLayout } from '../journal/records.js';
 import { Damage, seal, unseal } from './damage.js';
 
 export const PIECE_BYTES = 128 * KiB;
@@ -29,6 +29,8 @@ const originLayout = struct({
   isPartial: flag,
   /** It is a SQLite database, or one of its journals. */
   isOfDatabase: flag,
+  /** The ACLs of each of `folders`. */
+  folderAcls: trailing(list(u16, xattrsLayout)),
 });
 export type Origin = ValueOf<typeof originLayout>;
 

@@ -44,6 +44,10 @@ export const ACCESS_MASK = 3;
 
 /** A Treaddir from this offset on gets entries of `statEntryLayout`. Only a server that announces it may be asked. */
 export const STAT_LISTING_OFFSET = 2 ** 48;
+/** The same from this offset on, and each stat is as for `GETATTR_ACLS`. */
+export const ACL_LISTING_OFFSET = 2 ** 49;
+/** In the mask of a Tgetattr, asks for the object's ACLs. In the reply's `valid`, says that they follow its last field. */
+export const GETATTR_ACLS = 1n << 62n;
 export const GETATTR_BASIC = 0x7ffn;
 export const AT_REMOVEDIR = 0x200;
 export const V9FS_MAGIC = 0x01021997;

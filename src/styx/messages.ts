@@ -15,7 +15,7 @@ import {
   u8,
   type ValueOf,
 } from '../base/layout.js';
-import { type Dialect, NO_ID } from './constants.js';
+import { type Dialect, GETATTR_ACLS, NO_ID } from './constants.js';
 
 export const qidLayout = struct({ type: u8, version: u32, path: u64 });
 export type Qid = ValueOf<typeof qidLayout>;
@@ -131,6 +131,37 @@ export function rerrorLayout(dialect: Dialect) {
 export const RLERROR = 7;
 export const RERROR = 107;
 
+const basicGetattr = struct({
+  valid: u64,
+  qid,
+  mode: u32,
+  uid: u32,
+  gid: u32,
+  nlink: u64,
+  rdev: u64,
+  size: u64,
+  blockSize: u64,
+  blocks: u64,
+  atime: time,
+  mtime: time,
+  ctime: time,
+  btime: time,
+  generation: u64,
+  dataVersion: u64,
+});
+const aclsLayout = list(u8, struct({ name: string, value: blob }));
+
+const getattrLayout: Layout<ValueOf<typeof basicGetattr> & { acls?: ValueOf<typeof aclsLayout> }> = {
+  read(reader) {
+    const basic = basicGetattr.read(reader);
+    return basic.valid & GETATTR_ACLS ? { ...basic, acls: aclsLayout.read(reader) } : basic;
+  },
+  write(writer, reply) {
+    basicGetattr.write(writer, reply);
+    if (reply.valid & GETATTR_ACLS) aclsLayout.write(writer, reply.acls ?? []);
+  },
+};
+
 export const linuxExchanges = {
   statfs: exchange(
     8,
@@ -153,28 +184,7 @@ export const linuxExchanges = {
   mknod: exchange(18, { fid, name: string, mode: u32, major: u32, minor: u32, gid: u32 }, { qid }),
   rename: exchange(20, { fid, otherFid: fid, name: string }, {}),
   readlink: exchange(22, { fid }, { target: string }),
-  getattr: exchange(
-    24,
-    { fid, mask: u64 },
-    {
-      valid: u64,
-      qid,
-      mode: u32,
-      uid: u32,
-      gid: u32,
-      nlink: u64,
-      rdev: u64,
-      size: u64,
-      blockSize: u64,
-      blocks: u64,
-      atime: time,
-      mtime: time,
-      ctime: time,
-      btime: time,
-      generation: u64,
-      dataVersion: u64,
-    },
-  ),
+  getattr: { type: 24, request: struct({ fid, mask: u64 }), reply: getattrLayout },
   setattr: exchange(26, { fid, valid: u32, mode: u32, uid: u32, gid: u32, size: u64, atime: time, mtime: time }, {}),
   xattrwalk: exchange(30, { fid, newfid: fid, name: string }, { size: u64 }),
   xattrcreate: exchange(32, { fid, name: string, size: u64, flags: u32 }, {}),

@@ -1,4 +1,5 @@
 /** The net effect of unsent operations on what the server already has: the part of the work that no copied file shows. */
+import { isAclName, parseAcl, showAcl } from '../../base/acl.js';
 import { PERMISSION_BITS } from '../../base/attributes.js';
 import { entryRef, joinPath, type Name, nameFromBytes, showName } from '../../base/names.js';
 import type { Entry, Operation } from '../../journal/operations.js';
@@ -42,6 +43,10 @@ function netNames(operations: RawOperation[]): Map<number, Names> {
 }
 
 function valuesOf(operation: Operation | undefined): [string, string][] {
+  if (operation?.kind === 'setXattr' && isAclName(operation.name)) {
+    const acl = operation.value && parseAcl(operation.value);
+    return [[operation.name, acl ? showAcl(acl) : 'removed']];
+  }
   if (operation?.kind === 'setXattr')
     return [[showName(operation.name), operation.value ? `"${showName(nameFromBytes(operation.value))}"` : 'removed']];
   if (operation?.kind !== 'change') return [];

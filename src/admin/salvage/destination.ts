@@ -1,6 +1,7 @@
 /** Writes salvaged objects into a new folder. It never replaces anything, and never follows a symlink. */
 import * as fs from 'node:fs';
-import { PERMISSION_BITS, S_ISGID, S_ISUID, splitTime } from '../../base/attributes.js';
+import { narrowestMode } from '../../base/acl.js';
+import { PERMISSION_BITS, S_ISGID, S_ISUID, splitTime, XATTR_PREFIX } from '../../base/attributes.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import { joinPath, MAX_NAME_BYTES, type Name, nameFromText, nameToBytes } from '../../base/names.js';
 import { checked, hasNative, native } from '../../base/native.js';
@@ -90,17 +91,21 @@ export class Destination {
     });
   }
 
-  /** Sets the extended attributes, times and mode of a file or folder. Says what failed, if anything. */
+  /** Sets the extended attributes, times and mode of a file or folder. Says what failed, if anything. The ids
+   * in an ACL are the server's, so it is left out, and the mode loses what the ACL withheld. */
   setMetadata(made: Name[], { attributes, xattrs }: Metadata): string | undefined {
     const path = joinPath([this.#root, ...made]);
     const steps = [
-      ...xattrs.map(
-        ({ name, value }) =>
-          () =>
-            checked(native().setXattr(path, name, value)),
-      ),
+      ...xattrs
+        .filter(({ name }) => name.startsWith(XATTR_PREFIX))
+        .map(
+          ({ name, value }) =>
+            () =>
+              checked(native().setXattr(path, name, value)),
+        ),
       () => setTimes(path, attributes.atime, attributes.mtime),
-      () => fs.chmodSync(nameToBytes(path), attributes.mode & PERMISSION_BITS & ~(S_ISUID | S_ISGID)),
+      () =>
+        fs.chmodSync(nameToBytes(path), narrowestMode({ attributes, xattrs }) & PERMISSION_BITS & ~(S_ISUID | S_ISGID)),
     ];
     let failure: string | undefined;
     for (const step of steps) {

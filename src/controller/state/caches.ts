@@ -23,12 +23,14 @@ export interface KnownCache {
   host: string;
   intent: Buffer | null;
   root: number;
+  wantsAcls: number;
 }
 
 const REMEMBERED_INTERESTS = 4096;
 
 const COLUMNS = `number, uuid, since, position, applied, acknowledged, refused, last_seen_ms AS lastSeenMs,
-  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host, intent, root`;
+  key_id AS keyId, durable, verifier, token, next_token AS nextToken, stamp, host, intent, root,
+  wants_acls AS wantsAcls`;
 
 const SAVED_COLUMNS = {
   position: 'position',
@@ -43,6 +45,7 @@ const SAVED_COLUMNS = {
   stamp: 'stamp',
   host: 'host',
   intent: 'intent',
+  wantsAcls: 'wants_acls',
 };
 
 /** The caches that the controller knows: each one's progress, its interest, and the outcomes of its operations. */

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Database, Statement } from '../../base/database.js';
-import { decode, encode, oneOf, struct, u53, type ValueOf } from '../../base/layout.js';
+import { decode, encode, oneOf, struct, u53, type ValueOf, flag, trailing } from '../../base/layout.js';
 import { entryRef, type Name, nameFromBytes, nameToBytes } from '../../base/names.js';
 import type { Entry } from '../../journal/operations.js';
 import { historyLayout, metadataLayout } from '../../journal/records.js';
@@ -29,6 +29,8 @@ const bodyLayout = struct({
    * lookup or part of a listing, and `all` after a complete listing.
    */
   coverage: oneOf(['none', 'some', 'all']),
+  /** Absent if the object was last examined by a release that did not read ACLs. */
+  areAclsRead: trailing(flag),
 });
 
 /** An object of the catalog, as it was last seen in the tree. */
@@ -56,6 +58,7 @@ export class Catalog {
   readonly #removeEntry: Statement;
   readonly #nameless: Statement<number>;
   readonly #idAfter: Statement<number>;
+  readonly #withAcls: Statement<number>;
 
   /** `onMoving` is called before an object gains or loses a name. */
   constructor(database: Database, nextId: () => number, onMoving: (id: number) => void) {
@@ -78,6 +81,9 @@ export class Catalog {
     this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
     this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
     this.#idAfter = database.prepareColumn('SELECT id FROM objects WHERE id > ? ORDER BY id LIMIT 1 OFFSET +?');
+    this.#withAcls = database.prepareColumn(
+      "SELECT id FROM objects WHERE instr(body, CAST('system.posix_acl_' AS BLOB))",
+    );
     this.#nameless = database.prepareColumn(
       'SELECT id FROM objects WHERE id > ? AND id <= ? AND id NOT IN (SELECT id FROM entries)',
     );
@@ -167,6 +173,11 @@ export class Catalog {
   /** The highest id among the next `count` objects after `id`, or undefined if there are fewer. */
   idAfter(id: number, count: number): number | undefined {
     return this.#idAfter.get(id, count - 1);
+  }
+
+  /** Includes the rare object that only has such a name in another attribute. */
+  idsWithAcls(): number[] {
+    return this.#withAcls.all();
   }
 
   namelessIds(afterId: number, throughId: number): number[] {

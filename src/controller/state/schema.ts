@@ -157,9 +157,14 @@ const FORMAT_7 = `
 ALTER TABLE caches ADD COLUMN root INTEGER NOT NULL DEFAULT 1;
 `;
 
+const FORMAT_8 = `
+-- 1 if the cache asked for ACLs in its last handshake. With this format, objects hold their ACLs: see catalog.ts.
+ALTER TABLE caches ADD COLUMN wants_acls INTEGER NOT NULL DEFAULT 0;
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7, FORMAT_8],
 };

@@ -84,6 +84,7 @@ export function firstVersion(id: number, backingId: string, metadata: Metadata, 
     dataCounter: counter,
     history: { since: 1, ranges: [] },
     coverage: 'none',
+    areAclsRead: true,
   };
 }
 

@@ -1,5 +1,6 @@
+import { isAclName } from '../../base/acl.js';
 import { splitTime } from '../../base/attributes.js';
-import { GETATTR_BASIC } from '../constants.js';
+import { GETATTR_ACLS, GETATTR_BASIC } from '../constants.js';
 import type { Reply } from '../messages.js';
 import type { Description } from './service.js';
 
@@ -8,10 +9,12 @@ function wireTime(time: bigint): Reply<'getattr'>['mtime'] {
   return { seconds, nanoseconds: BigInt(nanoseconds) };
 }
 
-export function getattrReply({ qid, attributes }: Description): Reply<'getattr'> {
+export function getattrReply({ qid, attributes, xattrs = [] }: Description, withAcls = false): Reply<'getattr'> {
+  const acls = withAcls ? xattrs.filter(({ name }) => isAclName(name)) : [];
   return {
     ...attributes,
-    valid: GETATTR_BASIC,
+    valid: acls.length > 0 ? GETATTR_BASIC | GETATTR_ACLS : GETATTR_BASIC,
+    acls,
     qid,
     nlink: BigInt(attributes.nlink),
     rdev: BigInt(attributes.rdev),

@@ -20,6 +20,8 @@ import {
   LinuxOpen,
   NO_ID,
   SetattrValid,
+  GETATTR_ACLS,
+  GETATTR_BASIC,
   STAT_LISTING_OFFSET,
   V9FS_MAGIC,
 } from '../constants.js';
@@ -179,12 +181,17 @@ export const linuxHandlers: Handlers<LinuxKind> = {
     return { target };
   },
 
-  async getattr({ fids, linkedVersion }, { fid }) {
+  async getattr({ fids, linkedVersion }, { fid, mask }) {
     const description = await fids.get(fid).node.describe();
     const { qid, attributes } = description;
     // Linux takes two names for one inode only if their versions are equal. Otherwise it caches the file twice.
     const isLinked = isFile(attributes.mode) && attributes.nlink > 1 && qid.version !== 0;
-    return getattrReply(isLinked ? { ...description, qid: { ...qid, version: linkedVersion } } : description);
+    // A stock client may ask for every bit, and could not decode the ACLs.
+    const wantsAcls = mask === (GETATTR_BASIC | GETATTR_ACLS);
+    return getattrReply(
+      isLinked ? { ...description, qid: { ...qid, version: linkedVersion } } : description,
+      wantsAcls,
+    );
   },
 
   async setattr({ fids, service }, request) {
@@ -213,7 +220,7 @@ export const linuxHandlers: Handlers<LinuxKind> = {
     openedFor(fid, 'read');
     if (!isFolderNode(fid.node)) throw new FsError('ENOTDIR');
     const [offset, count] = [toSafeNumber(request.offset), ioLimit(conversation, request.count)];
-    if (offset >= STAT_LISTING_OFFSET) return { data: await readStatEntries(fid, offset - STAT_LISTING_OFFSET, count) };
+    if (offset >= STAT_LISTING_OFFSET) return { data: await readStatEntries(fid, offset, count) };
     return { data: await readDirents(fid, offset, count) };
   },
 

@@ -4,7 +4,7 @@ import { FsError } from '../../base/errors.js';
 import { encode } from '../../base/layout.js';
 import type { Name } from '../../base/names.js';
 import { toStat } from '../classic-stat.js';
-import type { Dialect } from '../constants.js';
+import { ACL_LISTING_OFFSET, type Dialect, STAT_LISTING_OFFSET } from '../constants.js';
 import { direntLayout, statEntryLayout, statLayout } from '../messages.js';
 import type { Fid, Listing } from './fid.js';
 import { getattrReply } from './getattr-reply.js';
@@ -69,13 +69,15 @@ export async function readDirents(fid: Fid, offset: number, count: number): Prom
   return Buffer.concat(pack(fid.listing.entries, offset, count, encodeDirent));
 }
 
-export async function readStatEntries(fid: Fid, first: number, count: number): Promise<Buffer> {
+export async function readStatEntries(fid: Fid, offset: number, count: number): Promise<Buffer> {
+  const withAcls = offset >= ACL_LISTING_OFFSET;
+  const first = offset - (withAcls ? ACL_LISTING_OFFSET : STAT_LISTING_OFFSET);
   if (first === 0 || !fid.listing) fid.listing = listingOf(await fid.node.list());
   const { entries } = fid.listing;
   const encodeEntry = (entry: Description, index: number): Buffer =>
     encode(statEntryLayout, {
       name: entry.name,
-      stat: getattrReply(entry),
+      stat: getattrReply(entry, withAcls),
       isLast: Number(index === entries.length - 1),
     });
   return Buffer.concat(pack(entries, first, count, encodeEntry));

@@ -9,6 +9,8 @@ export interface Description {
   name: Name;
   attributes: Attributes;
   target?: Name | undefined;
+  /** Given where that costs nothing. Only the ACLs among them are used. */
+  xattrs?: Xattr[];
 }
 
 export interface Access {

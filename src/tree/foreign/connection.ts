@@ -99,6 +99,10 @@ export class Connection {
     return this.#options.capabilities !== undefined && dialect === '9P2000.L' && ioLimit === MAX_MSIZE - IOHDRSZ;
   }
 
+  get givesAcls(): boolean {
+    return this.#options.capabilities?.includes('acls') === true;
+  }
+
   get listsStats(): boolean {
     return this.isPipelining && this.#options.capabilities?.includes('stats') === true;
   }

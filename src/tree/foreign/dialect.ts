@@ -18,6 +18,8 @@ export interface ForeignStat {
   backingId: string;
   /** The ctime changes with every change that the server reveals, even in a dialect that has no ctime. */
   attributes: Attributes;
+  /** From a controller, if the object has any. */
+  acls?: Xattr[] | undefined;
   /** Whether the file may be generated, like those in /proc: its bytes may differ at each read, or exceed its size. */
   mayBeSynthetic: boolean;
   /** How far apart two changes must be for the ctime to tell them apart. */

@@ -17,7 +17,15 @@ import {
 import { Reader } from '../../base/bytes.js';
 import { FsError, Unreachable, unless } from '../../base/errors.js';
 import { isFileName, type Name, nameFromBytes, NO_NAME } from '../../base/names.js';
-import { AT_REMOVEDIR, GETATTR_BASIC, LinuxOpen, SetattrValid, STAT_LISTING_OFFSET } from '../../styx/constants.js';
+import {
+  ACL_LISTING_OFFSET,
+  AT_REMOVEDIR,
+  GETATTR_ACLS,
+  GETATTR_BASIC,
+  LinuxOpen,
+  SetattrValid,
+  STAT_LISTING_OFFSET,
+} from '../../styx/constants.js';
 import { direntLayout, statEntryLayout, type Reply } from '../../styx/messages.js';
 import type { Connection, Path } from './connection.js';
 import {
@@ -63,7 +71,8 @@ export class LinuxCalls implements DialectCalls {
 
   async stat(fid: number): Promise<ForeignStat> {
     const askedAt = performance.now();
-    const found = await this.#connection.request('getattr', { fid, mask: GETATTR_BASIC });
+    const mask = this.#connection.givesAcls ? GETATTR_BASIC | GETATTR_ACLS : GETATTR_BASIC;
+    const found = await this.#connection.request('getattr', { fid, mask });
     return this.#statOf(found, askedAt);
   }
 
@@ -239,7 +248,7 @@ export class LinuxCalls implements DialectCalls {
     const entries: Listing['entries'] = [];
     const askedAt = performance.now();
     const readMore = (): Promise<Reply<'readdir'>> => {
-      const offset = BigInt(STAT_LISTING_OFFSET + entries.length);
+      const offset = BigInt((connection.givesAcls ? ACL_LISTING_OFFSET : STAT_LISTING_OFFSET) + entries.length);
       return connection.request('readdir', { fid, offset, count: connection.client.ioLimit });
     };
     const [own, , first] = await Promise.all([
@@ -276,6 +285,7 @@ export class LinuxCalls implements DialectCalls {
     return {
       backingId: backingIdOf(qid, mode),
       attributes,
+      acls: found.acls?.map(({ name, value }) => ({ name, value: Buffer.from(value) })),
       mayBeSynthetic: isFile(mode) && (size === 0 || (size === 4096 && blocks === 0)),
       grainMs,
       askedAt,

@@ -9,7 +9,7 @@
  *
  * Call every method within a transaction.
  */
-import { isFile, isFolder } from '../../../base/attributes.js';
+import { isFile, isFolder, XATTR_PREFIX } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
 import { parseIdentity } from '../../../journal/identity.js';
@@ -19,7 +19,8 @@ import { type CachedNode, modeOf, ROOT_INO, sizeOf, NOT_ON_SERVER, UNKNOWN_VERSI
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import { takeOut, WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { conflictName, isPartialName, PARTIAL_MARK } from './conflict-name.js';
-import { OWNER_ONLY, type Remake, remakeOf } from './exposure.js';
+import { OWNER_ONLY } from './exposure.js';
+import { type Limit, type Remake, remakeOf } from './remake.js';
 import type { Context } from '../../cache/context.js';
 import type { Merger } from '../../cache/merger.js';
 
@@ -31,8 +32,7 @@ export interface Recreation {
   entry: Entry;
   /** The file on the server that supplies the parts which are not cached, or 0. */
   sourceId: number;
-  /** The group and others get no rights beyond this mode. */
-  modeLimit?: number;
+  limit?: Limit;
 }
 
 function withEntries(operation: Operation, move: (entry: Entry) => Entry): Operation {
@@ -120,7 +120,7 @@ export class OplogRewriter {
    * Replaces the operations of a file or symlink with those that create the local version as a new object. Returns the
    * entries that the node or its operations had, which the caller must bring up to date.
    */
-  recreateAt(ino: number, { place, entry, sourceId: given, modeLimit }: Recreation): Entry[] {
+  recreateAt(ino: number, { place, entry, sourceId: given, limit }: Recreation): Entry[] {
     const { store, kernel } = this.#context;
     const { oplog, extents } = store;
     const node = store.nodes.get(ino);
@@ -131,10 +131,10 @@ export class OplogRewriter {
     const left = [...store.entries.entriesOf(ino), ...earlier.flatMap(({ operation }) => entriesOf(operation))];
     const replaced = this.#withdrawAll(earlier, place);
     const links = this.#sortOutNames(ino, earlier, place, entry);
-    const { what, changes, mode, gid } = this.#remake(
+    const { what, opening, closing, mode, gid } = this.#remake(
       node,
       entry,
-      entry.folder === place.folder ? modeLimit : OWNER_ONLY,
+      entry.folder === place.folder ? limit : { mode: OWNER_ONLY },
     );
     if (node.id !== 0) store.eviction.noteDropped(node.id);
     this.#merger.revive(ino, 1);
@@ -145,13 +145,14 @@ export class OplogRewriter {
     // A file that is to be replaced stays until its replacement has arrived.
     const first = replaced && sameEntry(entry, place) ? this.freeConflictEntry(entry) : entry;
     oplog.append({ kind: 'create', node: ino, ...first, what, time: node.metadata.attributes.mtime });
+    for (const operation of opening) oplog.append(operation);
     if (isFile(mode)) {
       const length = extents.gaps(ino, { start: 0, end: sizeOf(node) }).at(-1)?.end ?? 0;
       if (length > 0 && sourceId !== 0) oplog.append({ kind: 'copy', node: ino, sourceId, length });
       else this.#fillWithZeros(node);
       this.appendContent(node, sourceId === 0 ? 0 : length);
     }
-    if (changes) oplog.append({ kind: 'change', node: ino, changes });
+    for (const operation of closing) oplog.append(operation);
     if (first !== entry)
       oplog.append({ kind: 'rename', node: ino, ...first, toFolder: entry.folder, toName: entry.name, replaced });
     else if (replaced) oplog.append({ kind: 'recheckNode', node: replaced });
@@ -197,14 +198,12 @@ export class OplogRewriter {
     return links;
   }
 
-  #remake(node: CachedNode, { folder }: Entry, modeLimit: number | undefined): Remake {
+  /** Also gives the node the ACLs that it will have. */
+  #remake(node: CachedNode, { folder }: Entry, limit: Limit | undefined): Remake {
     const { nodes, header } = this.#context.store;
-    return remakeOf(
-      node.metadata,
-      nodes.get(folder).metadata.attributes,
-      parseIdentity(header.fields.identity),
-      modeLimit,
-    );
+    const remake = remakeOf(node, nodes.get(folder).metadata, parseIdentity(header.fields.identity), limit);
+    nodes.update(node.ino, { metadata: { ...nodes.get(node.ino).metadata, xattrs: remake.xattrs } });
+    return remake;
   }
 
   /** Gives up a `copy` operation whose source is unavailable. The parts that it would have filled become zeros. */
@@ -240,10 +239,10 @@ export class OplogRewriter {
       if (!merges) this.#setEntry(entry, ino);
     }
     const liveness = node.liveness === 'unlinked' ? 'unlinked' : 'alive';
-    const { what, changes, mode, gid } = this.#remake(
+    const { what, closing, mode, gid } = this.#remake(
       node,
       entry,
-      entry.folder === place.folder ? undefined : OWNER_ONLY,
+      entry.folder === place.folder ? undefined : { mode: OWNER_ONLY },
     );
     store.nodes.updateAttributes(
       ino,
@@ -258,7 +257,7 @@ export class OplogRewriter {
       else this.#merger.setEntry(inside, MISSING);
     }
     kernel.nodeChanged(ino);
-    if (changes) oplog.prepend({ kind: 'change', node: ino, changes });
+    for (const operation of closing.toReversed()) oplog.prepend(operation);
     const first = leaving ? this.#leaveFromFreeName(leaving, entry) : entry;
     oplog.prepend({ kind: 'create', node: ino, ...first, what, time: clock.stamp() });
     return { lastEntry, name: entry.name };
@@ -336,7 +335,8 @@ export class OplogRewriter {
         oplog.append({ kind: 'write', node: ino, offset: piece.start, length: piece.end - piece.start, time: mtime }),
       );
     }
-    for (const { name, value } of metadata.xattrs) oplog.append({ kind: 'setXattr', node: ino, name, value });
+    for (const { name, value } of metadata.xattrs)
+      if (name.startsWith(XATTR_PREFIX)) oplog.append({ kind: 'setXattr', node: ino, name, value });
     // The writes set the mtime, and the size too unless the file ends in a hole.
     if (copiedBytes > 0 || (held.at(-1)?.end ?? 0) < size)
       oplog.append({ kind: 'change', node: ino, changes: { size, atime, mtime } });

@@ -6,6 +6,7 @@
  * - Bytes are written again only over a file that nobody else has changed. Otherwise the write is a conflict.
  * - An operation is dropped only if the server shows its effect, or its object has been unlinked here.
  */
+import { hasAccessAcl } from '../../../base/acl.js';
 import { type AttributeChanges, isFile, isFolder, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
@@ -248,7 +249,11 @@ function unfinishedParts(
   const ifOther = (wanted: number | undefined, actual: number): number | undefined =>
     wanted === actual ? undefined : wanted;
   const changes = {
-    mode: ifOther(what.mode & PERMISSION_BITS, mode & PERMISSION_BITS),
+    // What an inherited ACL has taken from the mode is not for the umask's sake, and stays so.
+    mode: ifOther(
+      what.mode & PERMISSION_BITS & (hasAccessAcl(found.state) ? mode | ~0o777 : ~0),
+      mode & PERMISSION_BITS,
+    ),
     uid: ifOther(what.uid, uid),
     gid: ifOther(what.gid, gid),
   };

@@ -139,7 +139,7 @@ class FileSettlement {
     revision.touch(entry);
     if (current !== original) {
       releaseOriginal(this.tools, original, true);
-      return adoptNew(this.tools, current, found, mergedMode(this.tools, original, current, found), isEqual);
+      return adoptNew(this.tools, current, found, mergedMode(this.tools, original, current, found), isEqual, original);
     }
     revision.cancelContent(original.ino);
     revision.bind(original.ino, found, isEqual);

@@ -1,4 +1,5 @@
 /** Settles what the oplog does to folders. Run it last, since what becomes of a folder depends on what is left in it. */
+import { accessAclOf, narrowestMode } from '../../../base/acl.js';
 import { isFolder, isSymlink } from '../../../base/attributes.js';
 import type { Name } from '../../../base/names.js';
 import { entriesOf, type Entry, type Operation, refOf, sameEntry } from '../../../journal/operations.js';
@@ -7,7 +8,9 @@ import { MISSING } from '../../../store/entries.js';
 import { type CachedNode, modeOf, ROOT_INO } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { repositoryOf } from '../../cache/file-sets.js';
-import { limitMode, rightsHiddenBy } from '../conflicts/exposure.js';
+import { haveSameEntries } from '../conflicts/acl-limits.js';
+import { limitMode, rightsHiddenBy, widestMode } from '../conflicts/exposure.js';
+import { hasChangedAcl } from '../write/acl-writes.js';
 import { hoistCreations } from '../conflicts/hoist-creations.js';
 import { mergeMode, type Tools } from './versions.js';
 
@@ -43,7 +46,7 @@ export class FolderSettlement {
     this.#keepContentsOfMoved(removals);
     for (const row of removals) if (store.oplog.has(row.id)) this.#keepUnlessEmpty(row);
     for (const folder of folders) {
-      const theirs = folder.baseMode ? remote.survey.object(folder) : undefined;
+      const theirs = folder.baseMode || hasChangedAcl(folder.metadata) ? remote.survey.object(folder) : undefined;
       if (theirs) mergeMode(this.#tools, folder, folder, theirs, store.entryOf(folder.ino));
     }
 
@@ -177,9 +180,10 @@ export class FolderSettlement {
     if (!theirs || known !== undefined) return known ?? 0;
     this.#exposures.set(folder.ino, 0);
     const above = store.nodes.find(store.entryOf(folder.ino).folder);
-    const exposed =
-      ~rightsHiddenBy(theirs.state.attributes.mode) &
-      (rightsHiddenBy(modeOf(folder)) | (above ? this.#exposureOf(above) : 0));
+    const [ourMode, theirMode] = haveSameEntries(accessAclOf(folder.metadata), accessAclOf(theirs.state))
+      ? [modeOf(folder), theirs.state.attributes.mode]
+      : [narrowestMode(folder.metadata), widestMode(theirs.state)];
+    const exposed = ~rightsHiddenBy(theirMode) & (rightsHiddenBy(ourMode) | (above ? this.#exposureOf(above) : 0));
     this.#exposures.set(folder.ino, exposed);
     return exposed;
   }

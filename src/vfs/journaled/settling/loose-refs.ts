@@ -1,4 +1,5 @@
 /** Makes loose files, with their folders, for the refs that have been packed here. */
+import { aclXattrsOf } from '../../../base/acl.js';
 import { isFolder } from '../../../base/attributes.js';
 import type { Name } from '../../../base/names.js';
 import type { Entry } from '../../../journal/operations.js';
@@ -54,7 +55,11 @@ export class LooseRefs {
       ...BLANK_NODE,
       ...NOT_ON_SERVER,
       ino: nodes.newIno(),
-      metadata: { ...metadata, attributes: { ...metadata.attributes, size, blocks: 0, nlink: 1 }, xattrs: [] },
+      metadata: {
+        ...metadata,
+        attributes: { ...metadata.attributes, size, blocks: 0, nlink: 1 },
+        xattrs: aclXattrsOf(metadata),
+      },
       lastEntry,
     });
   }

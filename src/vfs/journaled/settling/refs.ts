@@ -122,7 +122,7 @@ export class RefSettlement {
       other && other.ino !== ours.ino && other.ino !== base?.ino && store.oplog.index.countOnNode(other.ino) > 0;
     if (theirs && !isSpokenFor) {
       if (isInPlace) return revision.bind(ours.ino, theirs, false);
-      return adoptNew(this.#tools, ours, theirs, theirs.state.attributes.mode, false);
+      return adoptNew(this.#tools, ours, theirs, theirs.state.attributes.mode, false, ours);
     }
     if (!isInPlace) revision.withdraw(ours.ino);
     merger.setEntry(entry, MISSING);

@@ -2,6 +2,7 @@
  * The steps by which settling revises the oplog and the cache. It keeps track of the names and nodes that the oplog stops
  * naming, since their records were skipped. One revision is one transaction, and ends with `finish`.
  */
+import { ACCESS_ACL, encodeAcl, modeBitsOf, parseAcl, withMode } from '../../../base/acl.js';
 import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
 import { changesContent, entriesOf, type Entry, refOf, subjectsOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
@@ -196,6 +197,10 @@ export class Revision {
           ...operation,
           changes: { ...operation.changes, mode: bitsAt(row, operation.changes.mode) },
         });
+      else if (operation.kind === 'setXattr' && operation.name === ACCESS_ACL) {
+        const acl = operation.value && parseAcl(operation.value);
+        if (acl) oplog.rewrite(row, { ...operation, value: encodeAcl(withMode(acl, bitsAt(row, modeBitsOf(acl)))) });
+      }
     }
     if (!last && rows[0]?.operation.kind !== 'create')
       oplog.prepend({ kind: 'change', node: ino, changes: { mode: bits } });

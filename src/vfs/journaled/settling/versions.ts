@@ -1,5 +1,6 @@
 /** What settling can do with a local version of a file: make it anew, give it up for the server's, or merge its mode. */
-import { isFile, PERMISSION_BITS } from '../../../base/attributes.js';
+import { accessAclOf } from '../../../base/acl.js';
+import { isFile, PERMISSION_BITS, XATTR_PREFIX } from '../../../base/attributes.js';
 import { parseIdentity } from '../../../journal/identity.js';
 import { type Entry, refOf } from '../../../journal/operations.js';
 import { idOf } from '../../../journal/records.js';
@@ -8,6 +9,7 @@ import type { Store } from '../../../store/store.js';
 import { limitSetBy } from '../conflicts/exposure.js';
 import type { OplogRewriter } from '../conflicts/oplog-rewriter.js';
 import { type ConflictRecorder, FILLED_IN } from '../conflicts/recorder.js';
+import { adoptAcl, mergeAcls } from './acls.js';
 import { type LocalChanges } from './local-changes.js';
 import type { RemoteChanges } from './remote-changes.js';
 import type { Revision } from './revision.js';
@@ -54,10 +56,9 @@ export function recreate(
 ): void {
   revision.begin();
   revision.touch(place);
-  const mode = theirs?.state.attributes.mode ?? 0;
-
-  const modeLimit = isFile(mode) ? limitSetBy(mode) : undefined;
-  for (const left of rewriter.recreateAt(ino, { place, entry, sourceId, modeLimit })) revision.touch(left);
+  const state = theirs && isFile(theirs.state.attributes.mode) ? theirs.state : undefined;
+  const limit = state && { mode: limitSetBy(state.attributes.mode), acl: accessAclOf(state) };
+  for (const left of rewriter.recreateAt(ino, { place, entry, sourceId, limit })) revision.touch(left);
 }
 
 /**
@@ -97,16 +98,18 @@ export function adoptNew(
   theirs: Found,
   mode: number,
   isSame: boolean,
+  original?: CachedNode,
 ): void {
   const { ino } = node;
   revision.withdraw(ino);
   revision.bind(ino, theirs, isSame);
   if (isSame) revision.keepUntilDurable(ino, theirs);
   if (!isFile(mode)) return;
+  adoptAcl(store, node, theirs, mode, original);
   if ((mode ^ theirs.state.attributes.mode) & ACCESS_BITS)
     store.oplog.append({ kind: 'change', node: ino, changes: { mode: mode & PERMISSION_BITS } });
   for (const { name, value } of node.metadata.xattrs)
-    if (!theirs.state.xattrs.some((xattr) => xattr.name === name))
+    if (name.startsWith(XATTR_PREFIX) && !theirs.state.xattrs.some((xattr) => xattr.name === name))
       store.oplog.append({ kind: 'setXattr', node: ino, name, value });
 }
 
@@ -120,8 +123,20 @@ export function mergedMode({ local }: Tools, original: CachedNode, current: Cach
   return isOurs ? modeOf(current) : mergeModes(baseModeOf(original), modeOf(current), theirs);
 }
 
-/** Rewrites our change of a mode, or the mode of our save, so that theirs is not undone. */
+/** Rewrites our change of a mode or an ACL, or those of our save, so that theirs is not undone. */
 export function mergeMode(tools: Tools, original: CachedNode, current: CachedNode, theirs: Found, entry: Entry): void {
+  mergeModeBits(tools, original, current, theirs, entry);
+  if (mergeAcls(tools, original, current, theirs))
+    tools.recorder.record(
+      'undone',
+      current.ino,
+      entry,
+      'its ACL was changed on both sides, and now gives what both give',
+      { theirs },
+    );
+}
+
+function mergeModeBits(tools: Tools, original: CachedNode, current: CachedNode, theirs: Found, entry: Entry): void {
   const { store, revision, recorder } = tools;
   const [base, ours, mode] = [baseModeOf(original), modeOf(current), mergedMode(tools, original, current, theirs)];
   if (!original.baseMode && current.ino === original.ino) return;
@@ -149,5 +164,6 @@ export function carryAttributes({ store }: Tools, original: CachedNode, current:
     current.metadata.xattrs.some((xattr) => xattr.name === name);
   if (gid !== original.metadata.attributes.gid && (trustIds || groups.includes(gid)))
     oplog.append({ kind: 'change', node, changes: { gid } });
-  for (const xattr of state.xattrs.filter((each) => !isKnown(each))) oplog.append({ kind: 'setXattr', node, ...xattr });
+  for (const xattr of state.xattrs.filter((each) => each.name.startsWith(XATTR_PREFIX) && !isKnown(each)))
+    oplog.append({ kind: 'setXattr', node, ...xattr });
 }

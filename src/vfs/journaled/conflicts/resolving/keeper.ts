@@ -1,9 +1,11 @@
+import { aclXattrsOf } from '../../../../base/acl.js';
 import { isFile, isSymlink } from '../../../../base/attributes.js';
 import { NO_BYTES, type Range } from '../../../../base/bytes.js';
 import { type Cancel, sleep } from '../../../../base/clock.js';
 import { FsError, isExpected, messageOf } from '../../../../base/errors.js';
 import { type Name, showName } from '../../../../base/names.js';
-import { type Access, type Origin, piecesOf } from '../../../../store/kept-versions.js';
+import type { Metadata } from '../../../../journal/records.js';
+import { type Origin, piecesOf } from '../../../../store/kept-versions.js';
 import { modeOf, ROOT_INO, sizeOf } from '../../../../store/nodes.js';
 import type { Context } from '../../../cache/context.js';
 import type { ResolvingParts } from './parts.js';
@@ -62,7 +64,16 @@ export class Keeper {
     const size = isFile(modeOf(node)) ? sizeOf(node) : 0;
     if (!(await this.#couldHold(size))) return { whyNotKept: NO_ROOM };
     const metadata = { ...node.metadata, attributes: { ...node.metadata.attributes, size } };
-    const origin = { path, side, metadata, folders: this.#foldersDownTo(folder), isPartial, isOfDatabase };
+    const folders = this.#foldersDownTo(folder);
+    const origin = {
+      path,
+      side,
+      metadata,
+      folders: folders.map(({ attributes }) => attributes),
+      isPartial,
+      isOfDatabase,
+      folderAcls: folders.map(aclXattrsOf),
+    };
     const number = this.#parts.evictor.despiteFullDisk(() => versions.begin(origin, timeMs));
     try {
       for (const range of piecesOf(size)) {
@@ -129,11 +140,11 @@ export class Keeper {
     return data;
   }
 
-  #foldersDownTo(folder: number): Access[] {
+  #foldersDownTo(folder: number): Metadata[] {
     const { nodes, entries } = this.#context.store;
     const inos = new Set([folder]);
     for (const ino of inos) inos.add(entries.entriesOf(ino)[0]?.folder ?? ROOT_INO);
-    return [...inos].reverse().flatMap((ino) => nodes.find(ino)?.metadata.attributes ?? []);
+    return [...inos].reverse().flatMap((ino) => nodes.find(ino)?.metadata ?? []);
   }
 }
 

@@ -1,5 +1,6 @@
 /** The mount's part of a merge. The merge itself can take long, so the command does it between two calls. */
 import { createHash } from 'node:crypto';
+import { ACCESS_ACL, accessAclOf, withAcl } from '../../../../base/acl.js';
 import { isFile } from '../../../../base/attributes.js';
 import { MiB } from '../../../../base/bytes.js';
 import { FsError } from '../../../../base/errors.js';
@@ -7,7 +8,8 @@ import type { Conflict } from '../../../../store/conflicts.js';
 import { piecesOf } from '../../../../store/kept-versions.js';
 import { modeOf, sizeOf } from '../../../../store/nodes.js';
 import type { Context } from '../../../cache/context.js';
-import { limitMode, limitSetBy } from '../exposure.js';
+import { limitSetBy } from '../exposure.js';
+import { accessUnder } from '../remake.js';
 import type { Discard, Keeper } from './keeper.js';
 import { copyOf, obstacleToMerging, pathFinder } from './listing.js';
 import { NewFiles } from './new-file.js';
@@ -59,8 +61,14 @@ export class Merging {
     const pieces = [...piecesOf(merged.length)].map(({ start, end }) => merged.subarray(start, end));
     return this.#keeper.keepBefore(plan.losses, false, async () => {
       const { metadata } = sides.theirs.node;
-      const mode = limitMode(metadata.attributes.mode, limitSetBy(modeOf(sides.mine.node)));
-      const ino = await files.createFile(entry, { ...metadata, attributes: { ...metadata.attributes, mode } }, pieces);
+      const limit = { mode: limitSetBy(modeOf(sides.mine.node)), acl: accessAclOf(sides.mine.node.metadata) };
+      const { mode, acl } = accessUnder(metadata, metadata.attributes.gid, limit);
+      const xattrs = withAcl(metadata.xattrs, ACCESS_ACL, acl);
+      const ino = await files.createFile(
+        entry,
+        { ...metadata, xattrs, attributes: { ...metadata.attributes, mode } },
+        pieces,
+      );
       plan.move({ ...entry, node: store.nodes.get(ino) }, conflict);
       plan.remove(sides.mine);
       await plan.carryOut().catch((error: unknown) => files.remove(entry).then(() => Promise.reject(error as Error)));

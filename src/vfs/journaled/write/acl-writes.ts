@@ -1,0 +1,70 @@
+/**
+ * Changes ACLs in the cache and the oplog. Ids are the server's. Call these functions within a transaction.
+ *
+ * An access ACL includes the mode, so a `change` of the mode follows it, which is what settling merges.
+ */
+import {
+  ACCESS_ACL,
+  type Acl,
+  accessAclOf,
+  encodeAcl,
+  type Guarded,
+  isExtended,
+  minimalAcl,
+  storedAcl,
+  withAcl,
+  withXattr,
+} from '../../../base/acl.js';
+import { NO_BYTES } from '../../../base/bytes.js';
+import type { Name } from '../../../base/names.js';
+import type { Operation } from '../../../journal/operations.js';
+import type { CachedNode } from '../../../store/nodes.js';
+import type { Store } from '../../../store/store.js';
+
+/**
+ * While unsent work changes an ACL, the node keeps the server's under this name, among its xattrs. The next record
+ * replaces those, and so drops it. Only `user.*` attributes and ACLs are shown or sent.
+ */
+const baseName = (name: Name): Name => `base.${name}` as Name;
+
+export const hasChangedAcl = ({ xattrs }: Guarded): boolean => xattrs.some(({ name }) => name.startsWith('base.'));
+
+/** The ACL of that name, unless there is none or it is a minimal access ACL. */
+export function aclOf(object: Guarded, name: Name): Acl | undefined {
+  if (name !== ACCESS_ACL) return storedAcl(object.xattrs, name);
+  const acl = accessAclOf(object);
+  return isExtended(acl) ? acl : undefined;
+}
+
+/** The ACL that the node's unsent work builds on. */
+export const baseAclOf = (object: Guarded, name: Name): Acl | undefined =>
+  object.xattrs.some((xattr) => xattr.name === baseName(name))
+    ? storedAcl(object.xattrs, baseName(name))
+    : aclOf(object, name);
+
+export function setBaseAcl({ nodes }: Store, ino: number, name: Name, acl: Acl | undefined): void {
+  const { metadata } = nodes.get(ino);
+  const xattrs = withXattr(metadata.xattrs, baseName(name), acl ? encodeAcl(acl) : NO_BYTES);
+  nodes.update(ino, { metadata: { ...metadata, xattrs } });
+}
+
+export function storeAcl({ nodes }: Store, ino: number, name: Name, acl: Acl | undefined): void {
+  const { metadata } = nodes.get(ino);
+  nodes.update(ino, { metadata: { ...metadata, xattrs: withAcl(metadata.xattrs, name, acl) } });
+}
+
+/** An access ACL is removed by setting a minimal one. A plain removal would leave the group with the mask's rights. */
+export function aclOperation(node: number, name: Name, acl: Acl | undefined, mode: number): Operation {
+  const value = acl ?? (name === ACCESS_ACL ? minimalAcl(mode) : undefined);
+  return { kind: 'setXattr', node, name, value: value && encodeAcl(value) };
+}
+
+/** Leaves the mode to the caller. Returns false if the node has no such ACL, and gets none. */
+export function writeAcl(store: Store, node: CachedNode, name: Name, acl: Acl | undefined): boolean {
+  const { ino, metadata, liveness, id } = node;
+  if (!aclOf(metadata, name) && !(name === ACCESS_ACL ? isExtended(acl) : acl)) return false;
+  if (id !== 0) setBaseAcl(store, ino, name, baseAclOf(metadata, name));
+  storeAcl(store, ino, name, acl);
+  if (liveness !== 'unlinked') store.oplog.append(aclOperation(ino, name, acl, metadata.attributes.mode));
+  return true;
+}
