@@ -86,7 +86,10 @@ export class Controller {
     this.#sessions = new Sessions(context);
     this.#stockLocks = new StockLocks(context);
     const { jobs, durability, state } = context;
-    jobs.trust.onUnreachable(() => this.#endAllSessions());
+    jobs.trust.onUnreachable(() => {
+      this.#endAllSessions();
+      context.retained.releaseAll();
+    });
     durability.onLoss(() => this.#endAllSessions());
     state.onJobsUndone(() => this.#endAllSessions());
     context.durability.start();
@@ -104,6 +107,7 @@ export class Controller {
     this.#stopCompacting = every(context.clock, Math.max(100, Math.min(COMPACT_MS, maxAbsenceMs)), () => {
       this.#sessions
         .compact(maxAbsenceMs, options.maxJournalBytes ?? DEFAULT_MAX_JOURNAL_BYTES)
+        .then(() => context.retained.sweep())
         .catch((error: unknown) => {
           if (!context.jobs.isClosed && !context.jobs.trust.unreachable)
             context.log.error({ err: error }, 'could not compact the journal');

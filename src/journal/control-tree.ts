@@ -16,6 +16,8 @@ export const OPERATIONS_FILE = 'operations' as Name;
 export const DROPPED_FILE = 'dropped' as Name;
 export const LEASE_FILE = 'lease' as Name;
 export const WATCH_FILE = 'watch' as Name;
+export const RETAIN_FILE = 'retain' as Name;
+export const REMOVED_FILE = 'removed' as Name;
 
 /** The most file data in one answer, and the size at which a page, listing or batch is closed. */
 export const MAX_PAYLOAD_BYTES = MiB;

@@ -47,6 +47,7 @@ export const CAPABILITIES = [
   'stats',
   'subtrees',
   'subfolders',
+  'retention',
 ] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 

@@ -8,6 +8,7 @@ import { mountAt, type MountInfo, unmount } from '../fuse/mount-table.js';
 import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
 import type { CallServer, ProgressListener } from '../host/calls.js';
 import { serveControl } from '../host/control-socket.js';
+import { findFileUses } from '../host/file-uses.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import type { CacheFolder } from './cache-folder.js';
 import { coherenceMode, followsJournal } from './coherence.js';
@@ -126,6 +127,7 @@ export class Mount {
       throw new FsError('EIO', `cannot mount on ${options.mountpoint}: ${messageOf(error)}`, { cause: error });
     }
     const mounted = new Mount(connected, folder, driver, driverName, mountAt(mountpoint) as MountInfo);
+    cache.findUsesWith((suspects) => findFileUses(mounted.#entry, suspects));
     if (options.autoUnmount) {
       const callOff = unmountOnDeath(mounted.#entry);
       mounted.ended.then(callOff, callOff);

@@ -46,6 +46,8 @@ export interface Follower {
   leaveJournal(): void;
   welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void;
   durable(mark: DurableMark): void;
+  /** If it returns a promise, the page waits for that. */
+  beforePage(page: Page, session: Session): Promise<void> | undefined;
   page(page: Page): void;
   heartbeat(space: DiskSpace): void;
   /** A session has ended, or an attempt has failed. This one method must not throw. */
@@ -190,6 +192,8 @@ export class Link {
       for (;;) {
         this.changed.notify();
         const message = await session.nextMessage(follower.storedOffset);
+        const preparing = message.kind === 'page' ? follower.beforePage(message, session) : undefined;
+        if (preparing) await preparing;
         if (message.kind === 'page') follower.page(message);
         else if (message.kind === 'durable') follower.durable(message);
         else if (message.kind === 'heartbeat') follower.heartbeat(message.space);

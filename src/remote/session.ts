@@ -13,6 +13,8 @@ import {
   JOURNAL_FILE,
   LEASE_FILE,
   OPERATIONS_FILE,
+  REMOVED_FILE,
+  RETAIN_FILE,
   WATCH_FILE,
 } from '../journal/control-tree.js';
 import { ExportUnavailable, type Identity, NotAController, parseIdentity } from '../journal/identity.js';
@@ -30,6 +32,7 @@ import {
 } from '../journal/messages.js';
 import { type LeaseReply, leaseReplyLayout, type LeaseRequest, leaseRequestLayout } from '../journal/leases.js';
 import { pack, unpack } from '../journal/packing.js';
+import { type RemovedRead, removedReadLayout, retainLayout, type RetainRequest } from '../journal/retention.js';
 import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watch.js';
 import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
@@ -86,6 +89,8 @@ export class Session {
   #journal: ControlFile | undefined;
   #operations: ControlFile | undefined;
   #dropped: ControlFile | undefined;
+  #retain: ControlFile | undefined;
+  #lastRetain: Promise<unknown> | undefined;
 
   constructor(stream: Duplex, cacheUuid: string, clock: Clock, traffic: TrafficMeter) {
     this.#client = new StyxClient(stream);
@@ -208,6 +213,24 @@ export class Session {
     this.#traffic.countRequest();
     this.#dropped ??= this.#open([...this.#cachePath, DROPPED_FILE], LinuxOpen.WRONLY);
     await this.#write(this.#dropped, encode(droppedLayout, ids));
+  }
+
+  /** No program waits for this. So, like the renewal of a lease, it does not count as a request. */
+  retain(request: RetainRequest): Promise<void> {
+    this.#retain ??= this.#open([...this.#cachePath, RETAIN_FILE], LinuxOpen.WRONLY);
+    const writing = this.#write(this.#retain, encode(retainLayout, request));
+    this.#lastRetain = Promise.allSettled([writing]);
+    return writing;
+  }
+
+  /** Resolves once every `retain` so far has ended. */
+  async retentionSettled(): Promise<void> {
+    await this.#lastRetain;
+  }
+
+  readRemoved(request: RemovedRead): Promise<Buffer> {
+    this.#traffic.countRequest();
+    return this.#exchange(REMOVED_FILE, encode(removedReadLayout, request));
   }
 
   close(reason?: FsError): void {

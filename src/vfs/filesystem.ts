@@ -152,6 +152,8 @@ export interface Filesystem {
   view(ino: number): NodeView;
   /** Brings the node up to date. The driver calls this before a `view` that does not follow a lookup. */
   refresh?(ino: number): Promise<void> | undefined;
+  /** Whether the kernel should look a name up again before it uses one that it has only had from a listing. */
+  wantsLookup?(ino: number): boolean;
   /** The node's current entry, or else its last entry. */
   entryOf(ino: number): Entry;
 

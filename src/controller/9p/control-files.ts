@@ -16,6 +16,8 @@ import {
   OBJECTS_FOLDER,
   LEASE_FILE,
   OPERATIONS_FILE,
+  REMOVED_FILE,
+  RETAIN_FILE,
   WATCH_FILE,
 } from '../../journal/control-tree.js';
 import type { Identity } from '../../journal/identity.js';
@@ -23,6 +25,7 @@ import { batchLayout, droppedLayout } from '../../journal/operations.js';
 import { queryLayout } from '../../journal/queries.js';
 import { leaseReplyLayout, leaseRequestLayout } from '../../journal/leases.js';
 import { packAnswer, unpack } from '../../journal/packing.js';
+import { removedReadLayout, retainLayout } from '../../journal/retention.js';
 import { changesLayout, watchRequestLayout } from '../../journal/watch.js';
 import {
   helloLayout,
@@ -134,6 +137,8 @@ class CacheFiles {
         [OPERATIONS_FILE]: sink((session, data, stamp) =>
           this.#sessions.accept(session, unpack(batchLayout, data)[0], stamp),
         ),
+        [RETAIN_FILE]: sink((session, data) => session.retainHandler.retain(decode(retainLayout, data))),
+        [REMOVED_FILE]: this.#exchange(removedReadLayout, (session, request) => session.retainHandler.read(request)),
         [DROPPED_FILE]: sink((session, data) => this.#sessions.drop(session, decode(droppedLayout, data))),
       },
     };
@@ -190,7 +195,7 @@ class CacheFiles {
     const open = (): OpenFile => {
       let pending: Request | undefined;
       return {
-        mayBlock: (layout as unknown) !== queryLayout,
+        mayBlock: ![queryLayout, removedReadLayout].some((bulky: unknown) => bulky === layout),
         write: async (_, data) => {
           // A request that fails to decode must not leave an earlier one to be answered instead.
           pending = undefined;

@@ -6,7 +6,7 @@
  * - After a refusal, the rest of the batch is ignored, and so is every batch until one acknowledges the refusal.
  * - After an unexpected error, no further operation of the session is applied.
  */
-import { isDefinitive, toFsError } from '../../base/errors.js';
+import { FsError, hasCode, isDefinitive, toFsError } from '../../base/errors.js';
 import { type Condition, NO_CONDITION } from '../../journal/conditions.js';
 import { NO_DELTA, type WriteDelta } from '../../journal/delta-writes.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
@@ -176,6 +176,8 @@ export class Sequencer {
     else locator.closeUnwatched(applier.unnamedIds());
     // The bases may be what has filled the disk.
     if (outcome?.kind === 'refused' && outcome.reason === 'denied') this.#rebuilder.dropBases();
+    if (outcome?.kind === 'refused' && hasCode(FsError.fromErrno(outcome.errno), 'ENOSPC', 'EDQUOT'))
+      await this.#context.retained.releaseRemoved();
     // The cache rewrites its oplog after a refusal or a merged folder, and cannot repeat a copy. So these operations,
     // and all before them, must be durable before the cache learns the outcome.
     if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)

@@ -253,6 +253,7 @@ export class JobRunner {
     this.trust.close();
     this.journalAdvanced.notify();
     this.#tracking.openObjects.close();
+    this.#tracking.retained.releaseAll();
   }
 
   async #runTrusted<T>(job: Job<T>, options: JobOptions): Promise<T> {

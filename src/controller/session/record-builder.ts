@@ -17,6 +17,7 @@ export class RecordBuilder {
     const { id, backingId, metadata, changeCounter, dataCounter, history } = object;
     const { caches } = this.#context.state;
     caches.addInterest(this.#cache, id, withEntries);
+    this.#context.retained.noteReported(this.#cache, object);
     const author = changeCounter.author === NO_CACHE ? undefined : caches.get(changeCounter.author);
     const wantsHost = author && author.number !== this.#cache && caches.get(this.#cache)?.host;
     return {

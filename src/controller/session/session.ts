@@ -9,6 +9,7 @@ import type { Peer } from '../peer.js';
 import type { StrictSession } from '../strict/strict-session.js';
 import type { Feed } from './feed.js';
 import { QueryHandler } from './query-handler.js';
+import { RetainHandler } from './retain-handler.js';
 import { SearchHandler } from './search-handler.js';
 import { listSubtree } from './subtree-listing.js';
 import { WatchHandler } from './watch-handler.js';
@@ -17,6 +18,7 @@ import { WatchHandler } from './watch-handler.js';
 export class Session implements StrictSession {
   readonly sequencer: Sequencer;
   readonly watchHandler: WatchHandler;
+  readonly retainHandler: RetainHandler;
   readonly #queryHandler: QueryHandler;
   readonly #searchHandler: SearchHandler;
   readonly #copier: RangeCopier;
@@ -38,6 +40,8 @@ export class Session implements StrictSession {
     this.#copier = new RangeCopier(context, cache, peer);
     this.sequencer = new Sequencer(context, cache, peer);
     this.watchHandler = new WatchHandler(context);
+    this.retainHandler = new RetainHandler(context, cache);
+    context.retained.noteSessionBegan(cache);
   }
 
   get isOver(): boolean {
@@ -68,5 +72,7 @@ export class Session implements StrictSession {
     this.sequencer.stop();
     this.#searchHandler.stop();
     this.#copier.stop();
+    this.retainHandler.stop();
+    this.context.retained.noteSessionEnded(this.cache);
   }
 }

@@ -191,6 +191,7 @@ export class Sessions {
 
   #forget({ number, uuid }: KnownCache): void {
     this.#lastConnections.delete(uuid);
+    this.#context.retained.releaseAll(number);
     for (const id of this.#context.openObjects.idsOf(number)) this.#context.reconciler.release(id, number);
     this.#context.state.caches.forget(number);
   }

@@ -67,6 +67,7 @@ export class Reconciler {
   #earlyFolders: Set<number> | undefined;
   #warnedOfWatches = false;
   #onChange: ChangeListener = () => undefined;
+  #onWrite: (id: number) => void = () => undefined;
 
   constructor(tree: Tree, state: ControllerState, openObjects: OpenObjects, claims: Claims, clock: Clock, log: Log) {
     this.identities = new Identities(state.catalog, tree);
@@ -95,6 +96,11 @@ export class Reconciler {
 
   onChange(listener: ChangeListener): void {
     this.#onChange = listener;
+  }
+
+  /** The listener is told of each file that is known to have been written to. */
+  onWrite(listener: (id: number) => void): void {
+    this.#onWrite = listener;
   }
 
   /** Runs a job before which the latest events have not been settled. */
@@ -149,6 +155,7 @@ export class Reconciler {
     this.#state.catalog.update(next);
     if (next.dataCounter !== object.dataCounter)
       this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);
+    if (cause.content === 'changed' || typeof cause.content === 'object') this.#onWrite(id);
     this.#state.journalChange(id);
     if (!isFolder(fresh.attributes.mode)) this.#onChange(id, NO_NAME, next.changeCounter.author);
     return next;

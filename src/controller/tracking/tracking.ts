@@ -9,6 +9,7 @@ import { MappedWrites } from './mapped-writes.js';
 import { OpenObjects } from './open-objects.js';
 import { OutsideEdits } from './outside-edits.js';
 import { Reconciler } from './reconciler.js';
+import { RetainedFiles } from './retained-files.js';
 
 export interface Resources {
   readonly tree: Tree;
@@ -20,6 +21,7 @@ export interface Resources {
 /** The parts that keep the catalog and the journal in step with the tree. Use them only within a job. */
 export interface Tracking extends Resources {
   readonly openObjects: OpenObjects;
+  readonly retained: RetainedFiles;
   readonly claims: Claims;
   readonly reconciler: Reconciler;
   readonly locator: Finder;
@@ -33,9 +35,11 @@ export function createTracking(resources: Resources): Tracking {
   const openObjects = new OpenObjects();
   const claims = new Claims();
   const reconciler = new Reconciler(tree, state, openObjects, claims, clock, log);
+  const retained = new RetainedFiles(tree, clock);
+  reconciler.onWrite((id) => retained.noteWritten(id));
   const locator = new Locator(tree, state.catalog, reconciler, openObjects);
   const mappedWrites = new MappedWrites(tree, state, reconciler, locator);
   const outside = new OutsideEdits(tree, state.catalog, reconciler, locator, mappedWrites, claims, clock);
   const root = new ExportRoot(tree, state, reconciler);
-  return { ...resources, openObjects, claims, reconciler, locator, mappedWrites, outside, root };
+  return { ...resources, openObjects, retained, claims, reconciler, locator, mappedWrites, outside, root };
 }

@@ -120,6 +120,7 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     await filesystem.list(request.ino, offset, (entry) => {
       if (request.interrupted || writer.length + direntPlusBytes(entry) > size) return false;
       const view = entry.name === '.' || entry.name === '..' ? undefined : pages.show(filesystem.hold(entry.ino));
+      if (view && filesystem.wantsLookup?.(entry.ino)) view.validMs = 0;
       writeDirentPlus(writer, entry, view?.attributes.mode ?? S_IFDIR, view);
       return true;
     });

@@ -14,6 +14,7 @@ import type { OpenConflict } from './open-conflict.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
 import { type Caller, type Invalidations, type Invalidator, type NodeView, ROOT_INO } from '../filesystem.js';
+import { FileUses, type UseFinder } from './file-uses.js';
 import { GarbageCollector } from './gc.js';
 import { KernelCache } from './kernel-cache.js';
 import { Merger } from './merger.js';
@@ -104,6 +105,7 @@ export abstract class BaseVfs {
       isOnline,
       link: new Link(clock, log),
       kernel: new KernelCache(clock, report),
+      uses: new FileUses(),
     });
     const merger = new Merger(context, () => gc.request());
     const evictor: Evictor = new Evictor(context, limit, () => gc.request());
@@ -199,6 +201,11 @@ export abstract class BaseVfs {
     return this.context.kernel;
   }
 
+  /** Tells the cache how to find the processes that use its files. */
+  findUsesWith(finder: UseFinder): void {
+    this.context.uses.setFinder(finder);
+  }
+
   hold(ino: number): NodeView {
     const view = this.view(ino);
     this.context.kernel.hold(ino);
@@ -208,6 +215,7 @@ export abstract class BaseVfs {
   forget(ino: number, count: number): boolean {
     const { kernel, store } = this.context;
     const wasLast = kernel.forget(ino, count);
+    if (wasLast) this.context.uses.forget(ino);
     if (!wasLast || this.#closed || this.#damage) return wasLast;
     try {
       if (store.nodes.find(ino)?.liveness !== 'alive') this.shared.gc.request();

@@ -3,6 +3,7 @@ import { Unreachable } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { Link } from '../../remote/link.js';
 import type { Store } from '../../store/store.js';
+import type { FileUses } from './file-uses.js';
 import type { KernelCache } from './kernel-cache.js';
 
 /** The services that every part of a cached filesystem is given. */
@@ -10,6 +11,7 @@ export interface Context {
   store: Store;
   link: Link;
   kernel: KernelCache;
+  uses: FileUses;
   clock: Clock;
   log: Log;
   isOnline(): boolean;

@@ -40,6 +40,7 @@ export class Evictor {
   #lackedBytes = 0;
   #nextNodeSearchMs = 0;
   #limitBytes: number;
+  #onBytesEvicted: (ino: number) => void = () => undefined;
 
   constructor(context: Context, limit: CacheLimit, onNodesEvicted: () => void) {
     this.#context = context;
@@ -61,6 +62,11 @@ export class Evictor {
   get usedBytes(): number {
     const { database, extents } = this.#context.store;
     return database.usedBytes + extents.stagedBytes + (this.#limit.otherBytes?.() ?? 0);
+  }
+
+  /** The listener is called within a transaction. */
+  onBytesEvicted(listener: (ino: number) => void): void {
+    this.#onBytesEvicted = listener;
   }
 
   /** Protects a range from eviction until cancelled, while a read gathers it or a fetch fills it. */
@@ -179,6 +185,7 @@ export class Evictor {
         const next = candidates.next();
         if (next.done) return false;
         store.extents.remove(next.value);
+        this.#onBytesEvicted(next.value.ino);
         freed += next.value.end - next.value.start;
       }
       return true;

@@ -24,6 +24,7 @@ import {
   type Welcome,
 } from '../../journal/messages.js';
 import type { Follower } from '../../remote/link.js';
+import type { Session } from '../../remote/session.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
@@ -39,6 +40,7 @@ export interface JournalListener {
   welcomed(welcome: Welcome, terms: Terms | undefined): void;
   /** The server has reported more operations as durable. */
   flushed(): void;
+  beforePage: Follower['beforePage'];
   pageStored(page: Page): void;
   offline(): void;
 }
@@ -164,6 +166,10 @@ export class JournalFollower implements Follower {
     this.#identity = identity;
     this.#space = welcome.space;
     this.#listener.welcomed(welcome, terms);
+  }
+
+  beforePage(page: Page, session: Session): Promise<void> | undefined {
+    return this.#listener.beforePage(page, session);
   }
 
   page(page: Page): void {

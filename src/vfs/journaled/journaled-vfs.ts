@@ -19,6 +19,7 @@ import type {
   XattrCondition,
 } from '../filesystem.js';
 import { type JournaledOptions, JournaledParts } from './wiring.js';
+import { Gone } from './read/queries.js';
 import { nextChanges } from './watch.js';
 
 /** A new cache holds nothing that could be stale, so it waits only briefly for a controller that is still scanning. */
@@ -67,6 +68,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     await link.changed.until(() => revalidator.isIdle || !link.session);
     await pinner.settled();
     if (!link.session) throw new Offline(link);
+    await this.parts.retention.settle();
     await kernel.settled();
     const toReport = conflicts.list().filter(({ isNew, kind }) => isNew || kind === 'refused');
     if (toReport.length > 0) store.conflicts.markReported();
@@ -104,8 +106,20 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     return nextChanges(this.context, this.#undamagedParts.reader, path, position);
   }
 
-  lookup(entry: Entry): Promise<number> {
-    return this.#undamagedParts.reader.lookup(entry);
+  async lookup(entry: Entry): Promise<number> {
+    const ino = await this.#undamagedParts.reader.lookup(entry);
+    if (ino !== 0) this.parts.retention.noteLookup(ino);
+    return ino;
+  }
+
+  wantsLookup(ino: number): boolean {
+    return this.parts.retention.wantsLookup(ino);
+  }
+
+  override forget(ino: number, count: number): boolean {
+    const wasLast = super.forget(ino, count);
+    if (wasLast) this.parts.retention.noteForgotten(ino);
+    return wasLast;
   }
 
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
@@ -114,7 +128,12 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   read(ino: number, offset: number, length: number): Promise<Buffer> {
     this.parts.deltaSources.noteRead(ino, { start: offset, end: offset + length });
-    return this.#undamagedParts.reader.read(ino, offset, length);
+    const reading = this.#undamagedParts.reader.read(ino, offset, length);
+    if (offset > 0) return reading;
+    return reading.then((data) => {
+      if (this.context.uses.noteStart(ino, data)) this.parts.retention.requestSurvey();
+      return data;
+    });
   }
 
   async readLink(ino: number): Promise<Name> {
@@ -166,7 +185,11 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   seek(ino: number, offset: number, target: 'data' | 'hole'): Promise<number> {
-    return this.#undamagedParts.holes.seek(ino, offset, target);
+    return this.#undamagedParts.holes.seek(ino, offset, target).catch((error: unknown) => {
+      if (!(error instanceof Gone)) throw error;
+      // The holes of a removed file cannot be asked for, and may pass for data.
+      return target === 'data' ? offset : this.view(ino).attributes.size;
+    });
   }
 
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
@@ -231,6 +254,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   protected async disconnect(): Promise<void> {
+    const releasing = this.parts.retention.stop();
+    if (!this.isDamaged) await releasing;
     await this.context.link.stop();
     this.parts.writeback.stop();
     this.parts.pinner.stop();

@@ -21,6 +21,9 @@ import { Pinner } from './read/pinner.js';
 import { Queries } from './read/queries.js';
 import { Readahead } from './read/readahead.js';
 import { type Prefetch, Reader } from './read/reader.js';
+import { Rescuer } from './read/rescuer.js';
+import { Retention } from './read/retention.js';
+import { RunningPrograms } from './read/running-programs.js';
 import { ConflictPolicy } from './conflicts/policy.js';
 import { OplogRewriter } from './conflicts/oplog-rewriter.js';
 import { Scrubber } from './recovery/scrubber.js';
@@ -40,6 +43,7 @@ export class JournaledParts {
   readonly revalidator: Revalidator;
   readonly scrubber: Scrubber;
   readonly reader: Reader;
+  readonly retention: Retention;
   readonly holes: Holes;
   readonly serverCopies: ServerCopies;
   readonly writeback: Writeback;
@@ -65,7 +69,9 @@ export class JournaledParts {
     this.deltaSources = new DeltaSources(context.store);
     const deltaWrites = new DeltaWrites(context, this.deltaSources);
     const writeback = (this.writeback = new Writeback(context, policy, this.#settler, deltaWrites, isCaughtUp));
+    const programs = new RunningPrograms(context, merger);
     const queries = new Queries(context, {
+      beforeMerging: (records, session) => programs.protectFrom(records, session),
       mayTakeAnswers: () => isCaughtUp() || this.follower.mayReadAheadOfJournal,
       isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined,
     });
@@ -76,15 +82,26 @@ export class JournaledParts {
       readahead: new Readahead(context, fetcher, evictor, scheduler),
       tree: new TreePrefetch(context, fetcher, evictor, scheduler),
     };
-    const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined));
+    const rescuer = new Rescuer(context, fetcher, evictor, {
+      fetchesPrograms: options.prefetch === true,
+      onRescued: () => retention.noteJournalNews(),
+    });
+    const retention: Retention = (this.retention = new Retention(context, rescuer));
+    evictor.onBytesEvicted((ino) => retention.noteBytesDropped(ino));
+    const reader = (this.reader = new Reader(context, fetcher, evictor, options.prefetch ? prefetch : undefined, {
+      retention,
+      rescuer,
+    }));
     const distrustUnscrubbed = (): void => (options.servesNothingStale ? this.scrubber.suspectAll() : undefined);
     this.follower = new JournalFollower(context, merger, options.host, {
       ...this.#journalListener(policy, queries, gc, distrustUnscrubbed),
+      beforePage: ({ records }, session) => programs.protectFrom(records, session),
       offline: () => options.servesNothingStale || rewindPinnedFiles(context, (ino) => merger.markStale(ino)),
     });
     if (options.accept) this.follower.guard.acceptNextOffer();
     this.revalidator = new Revalidator(context, fetcher, merger, () => {
       distrustUnscrubbed();
+      retention.noteJournalNews();
       writeback.ship();
     });
     this.scrubber = new Scrubber(context, merger, scheduler);
@@ -109,7 +126,10 @@ export class JournaledParts {
 
     merger.setListener({
       entrySet: (entry, ino) => pinner.entrySet(entry, ino),
-      contentDropped: (node) => pinner.contentDropped(node),
+      contentDropped: (node) => {
+        pinner.contentDropped(node);
+        retention.noteBytesDropped(node.ino);
+      },
       nameTaken: () => this.#settler.request(),
       mustHold: (entry, change) => this.#settler.mustHold(entry, change),
       becameStale: (ino) => {
@@ -126,7 +146,7 @@ export class JournaledParts {
     queries: Queries,
     gc: GarbageCollector,
     distrustUnscrubbed: () => void,
-  ): Omit<JournalListener, 'offline'> {
+  ): Omit<JournalListener, 'offline' | 'beforePage'> {
     return {
       resyncStarted: () => {
         policy.abandonCopies();
@@ -145,6 +165,7 @@ export class JournaledParts {
         this.writeback.connected(applied, terms !== undefined);
         distrustUnscrubbed();
         this.pinner.connected();
+        this.retention.noteJournalNews();
         gc.request();
       },
       pageStored: (page) => {
@@ -152,7 +173,9 @@ export class JournaledParts {
         this.#settler.pageStored(page);
         this.writeback.pageStored();
         this.#scheduler.wake();
-        if (page.records.some(({ gone }) => gone)) gc.request();
+        if (!page.records.some(({ gone }) => gone)) return;
+        gc.request();
+        this.retention.noteJournalNews();
       },
     };
   }

@@ -91,7 +91,8 @@ export class Lookups {
       const wantsNames = timeoutMs > 0 && isFolder(modeOf(node)) && this.server.isDistantController;
       if (wantsNames && this.#mayRelist(ino) && (await this.#tryToRelist(ino)) && isFresh()) return true;
       const stat = await this.server.stat(this.metadataCache.pathOf(ino));
-      if (stat?.backingId === store.nodes.get(ino).backingId) return Boolean(this.metadataCache.noteStat(ino, stat));
+      if (stat && this.metadataCache.isSameFile(store.nodes.get(ino), stat))
+        return Boolean(this.metadataCache.noteStat(ino, stat));
       this.metadataCache.noteEntry(store.entryOf(ino), stat);
       return store.nodes.get(ino).liveness === 'alive' && store.entries.entriesOf(ino).length > 0;
     };

@@ -37,9 +37,25 @@ export class MetadataCache {
   /** Inode numbers by backing id, so that the names of a hard-linked file share one node. */
   readonly #hardLinked = new LRUCache<string, number>({ max: 10_000 });
 
+  #mayBeRunning: (ino: number) => boolean = () => false;
+
   constructor(context: Context, shared: SharedParts) {
     this.#context = context;
     this.#shared = shared;
+  }
+
+  /** Sets the predicate for the files that `isSameFile` protects. */
+  protectPrograms(mayBeRunning: (ino: number) => boolean): void {
+    this.#mayBeRunning = mayBeRunning;
+  }
+
+  /**
+   * Whether the stat is of the node's object. A running program that has been overwritten counts as replaced, so that it
+   * keeps its old bytes, and the name gets a new node.
+   */
+  isSameFile(node: CachedNode, stat: ForeignStat): boolean {
+    if (node.backingId !== stat.backingId) return false;
+    return hasSameContentStamp(node, stat) || !this.isLatest(node.ino, stat) || !this.#mayBeRunning(node.ino);
   }
 
   pathOf(ino: number): Path {
@@ -118,7 +134,7 @@ export class MetadataCache {
         stat && stat.attributes.nlink > 1
           ? store.nodes.find(this.#hardLinked.get(stat.backingId) ?? MISSING)
           : undefined;
-      const known = [before, linked].find((node) => node?.backingId === stat?.backingId && node?.liveness === 'alive');
+      const known = [before, linked].find((node) => stat && node?.liveness === 'alive' && this.isSameFile(node, stat));
       const ino = stat
         ? (known ? this.noteStat(known.ino, stat) : this.#add(store.nodes.newIno(), entry, stat)).ino
         : MISSING;
@@ -250,6 +266,10 @@ export class MetadataCache {
       mayBeSynthetic,
     };
   }
+}
+
+export function hasSameContentStamp({ metadata: { attributes } }: CachedNode, now: ForeignStat): boolean {
+  return attributes.size === now.attributes.size && attributes.mtime === now.attributes.mtime;
 }
 
 /** Whether the stat could be that of the cached file, by its size and ctime. A racy node's ctime proves nothing. */

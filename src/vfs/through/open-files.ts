@@ -1,7 +1,8 @@
 import { isFile } from '../../base/attributes.js';
+import type { Cancel } from '../../base/clock.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
-import { BLOCK_BYTES } from '../../store/extents.js';
+import { BLOCK_BYTES, WHOLE_FILE } from '../../store/extents.js';
 import { type CachedNode, sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Evictor } from '../cache/evictor.js';
@@ -25,6 +26,8 @@ interface FidState {
   isStale: boolean;
   /** The handle, and each call that `keepingOpen` runs. The fid is closed when none is left. */
   users: number;
+  /** A file without a fid has only its cached bytes once it is replaced, so those are kept from eviction until this is called. */
+  stopSparing: Cancel | undefined;
 }
 
 /** The files that programs have open, and the fids behind them. A read-only open of a cached file needs no fid. */
@@ -75,7 +78,8 @@ export class OpenFiles {
   adopt(ino: number, request: OpenRequest, fid: ForeignFile | undefined, isDevice: boolean): OpenedFile {
     const file = { ino, request, isDevice };
     this.#open.set(++this.#lastHandle, file);
-    this.#fids.set(file, { fid: fid && Promise.resolve(fid), isStale: false, users: 1 });
+    const stopSparing = fid ? undefined : this.evictor.spareBytes(ino, WHOLE_FILE);
+    this.#fids.set(file, { fid: fid && Promise.resolve(fid), isStale: false, users: 1, stopSparing });
     return { handle: this.#lastHandle, isDevice, caching: isDevice || !this.timeouts.caches ? 'never' : 'keep' };
   }
 
@@ -99,6 +103,12 @@ export class OpenFiles {
 
   ofNode(ino: number): OpenFile[] {
     return [...this.#open.values()].filter((file) => file.ino === ino);
+  }
+
+  /** Whether the file is a program or a library that is open, and not for writing. */
+  mayBeRunning(ino: number): boolean {
+    const files = this.context.uses.headerOf(ino) ? this.ofNode(ino) : [];
+    return files.length > 0 && files.every(({ request }) => !request.write);
   }
 
   openInos(): number[] {
@@ -136,7 +146,9 @@ export class OpenFiles {
 
   async #letGo(file: OpenFile): Promise<void> {
     const state = this.#fids.get(file) as FidState;
-    if (--state.users === 0) (await state.fid?.catch(() => undefined))?.close();
+    if (--state.users > 0) return;
+    state.stopSparing?.();
+    (await state.fid?.catch(() => undefined))?.close();
   }
 
   async #openOnServer(
@@ -153,7 +165,8 @@ export class OpenFiles {
       return new FsError('ESTALE');
     };
     const vet = (stat: ForeignStat): boolean => {
-      if (stat.backingId !== store.nodes.get(ino).backingId || !isFile(stat.attributes.mode)) throw replaced(stat);
+      if (!this.metadataCache.isSameFile(store.nodes.get(ino), stat) || !isFile(stat.attributes.mode))
+        throw replaced(stat);
       this.metadataCache.noteStat(ino, stat);
       return isNeeded(stat);
     };

@@ -85,6 +85,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     const renewals = (this.#renewals = new Renewals(context, server, metadataCache, listings, timeouts.names));
     const lookups = (this.#lookups = new Lookups(context, server, metadataCache, listings, renewals, timeouts));
     const files = (this.#files = new OpenFiles(context, server, metadataCache, lookups, shared.evictor, timeouts));
+    metadataCache.protectPrograms((ino) => files.mayBeRunning(ino));
     this.#server = server;
     this.#transfers = new Transfers(
       context,
@@ -188,7 +189,9 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   async read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer> {
     this.checkUndamaged();
-    return this.#runTransfer(ino, caller, () => this.#transfers.read(ino, offset, length, caller));
+    const data = await this.#runTransfer(ino, caller, () => this.#transfers.read(ino, offset, length, caller));
+    if (offset === 0) this.context.uses.noteStart(ino, data);
+    return data;
   }
 
   async readLink(ino: number): Promise<Name> {

@@ -1,5 +1,5 @@
 import { MiB, NO_BYTES, type Range } from '../../base/bytes.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, ignoreDefinitive } from '../../base/errors.js';
 import type { ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { BLOCK_BYTES } from '../../store/extents.js';
 import { sizeOf } from '../../store/nodes.js';
@@ -9,7 +9,7 @@ import type { Caller, WriteOptions } from '../filesystem.js';
 import { readHeld } from '../cache/cached-reads.js';
 import { interruptibly } from './interruption.js';
 import type { Lookups, Timeouts } from './lookups.js';
-import type { MetadataCache } from './metadata-cache.js';
+import { hasSameContentStamp, type MetadataCache } from './metadata-cache.js';
 import type { OpenFile, OpenFiles } from './open-files.js';
 
 const MAX_AHEAD_BYTES = 4 * MiB;
@@ -45,7 +45,7 @@ export class Transfers {
       const fid = await files.fidOf(file);
       return this.#interruptibly(caller, (signal) => fid.readOnce(offset, length, signal));
     }
-    if (!this.timeouts.caches) return (await files.fidOf(file)).read(offset, length);
+    if (!this.timeouts.caches) return this.#readFromServer(file, offset, length);
     for (;;) {
       const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(ino))) };
       if (range.start >= range.end) return NO_BYTES;
@@ -96,7 +96,7 @@ export class Transfers {
 
   #fetch(file: OpenFile, range: Range): Promise<Buffer> {
     const { nodes, extents } = this.context.store;
-    const { files, evictor, lookups, metadataCache } = this.parts;
+    const { evictor, lookups, metadataCache } = this.parts;
     const node = nodes.get(file.ino);
     const start = range.start - (range.start % BLOCK_BYTES);
     const isSequential =
@@ -104,12 +104,14 @@ export class Transfers {
     const ahead = isSequential ? Math.min(4 * start, MAX_AHEAD_BYTES, evictor.limitBytes / 4) : 0;
     const end = Math.min(sizeOf(node), Math.ceil((range.end + ahead) / BLOCK_BYTES) * BLOCK_BYTES);
     const fetch = async (): Promise<Buffer> => {
-      const data = await (await files.fidOf(file)).read(start, end - start);
+      const data = await this.#readFromServer(file, start, end - start);
       // A short read means that the file has changed since its attributes were checked, so the bytes are not cached.
       const isThatVersion = data.length === end - start && nodes.find(node.ino)?.version === node.version;
       if (data.length < end - start) metadataCache.expire(node.ino);
       metadataCache.noteFetched(node);
-      if (isThatVersion) evictor.keepIfRoom(node.ino, start, data);
+      // The bytes of a lost file cannot be evicted, so those of a large one are not stored.
+      const mayStay = node.liveness !== 'lost' || sizeOf(node) <= evictor.limitBytes / 4;
+      if (isThatVersion && mayStay) evictor.keepIfRoom(node.ino, start, data);
       extents.noteUse(extents.overlapping(node.ino, range));
       return data.subarray(range.start - start, range.end - start);
     };
@@ -117,6 +119,21 @@ export class Transfers {
     lookups.countMiss();
     this.#fetches.set(node.ino, Promise.allSettled([fetching]));
     return fetching;
+  }
+
+  /** A running program gets ESTALE rather than the bytes of another build, if its file has been overwritten in place. */
+  async #readFromServer(file: OpenFile, offset: number, length: number): Promise<Buffer> {
+    const { store, uses } = this.context;
+    const fid = await this.parts.files.fidOf(file);
+    const header = this.parts.files.mayBeRunning(file.ino) ? uses.headerOf(file.ino) : undefined;
+    if (!header) return fid.read(offset, length);
+    const [data, stat] = await Promise.all([fid.read(offset, length), fid.stat().catch(ignoreDefinitive)]);
+    const node = store.nodes.get(file.ino);
+    // diod 1.0 resolves a fid by its path, so another object there says nothing of this one.
+    if (stat?.backingId !== node.backingId || hasSameContentStamp(node, stat)) return data;
+    const wasOnlyTouched = stat.attributes.size === sizeOf(node) && header.equals(await fid.read(0, header.length));
+    if (!wasOnlyTouched) throw new FsError('ESTALE', 'the program has been overwritten');
+    return data;
   }
 
   #interruptibly<T>(caller: Caller, request: (signal?: AbortSignal) => Promise<T>): Promise<T> {

@@ -12,6 +12,7 @@ import type { Name } from '../../../base/names.js';
 import type { Answer, Query } from '../../../journal/queries.js';
 import { idOf, type ObjectRecord } from '../../../journal/records.js';
 import type { Page } from '../../../journal/messages.js';
+import type { Session } from '../../../remote/session.js';
 import type { CachedNode } from '../../../store/nodes.js';
 import { type Context, Offline } from '../../cache/context.js';
 
@@ -34,6 +35,8 @@ export interface Progress {
   mayTakeAnswers(): boolean;
   /** Whether the node's operations are parked or blocked. */
   isBlocked(ino: number): boolean;
+  /** If it returns a promise, the records must not be merged before that resolves. */
+  beforeMerging(records: ObjectRecord[], session: Session): Promise<void> | undefined;
 }
 
 /** The journal pages that were stored while an answer was on its way. */
@@ -111,6 +114,8 @@ export class Queries {
       const answer = await session.query({ ...query, id: node.id }, expectedBytes).catch((error: unknown) => {
         throw session.isOpen ? error : new Offline(link);
       });
+      const preparing = this.#progress.beforeMerging([answer.record], session);
+      if (preparing) await preparing;
       // The answer may reflect operations whose outcomes, and the ids that come with them, are still on their way.
       const isBehind = (): boolean =>
         store.header.fields.acknowledged < answer.applied || !this.#progress.mayTakeAnswers();

@@ -4,12 +4,16 @@ import type { Cancel } from '../../../base/clock.js';
 import { FsError } from '../../../base/errors.js';
 import { checkName, type Name, splitPath } from '../../../base/names.js';
 import { MISSING } from '../../../store/entries.js';
+import { BLOCK_BYTES } from '../../../store/extents.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
 import { offerEntries, readHeld } from '../../cache/cached-reads.js';
 import type { Context } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 import type { ListedEntry, Entry } from '../../filesystem.js';
+import { Gone } from './queries.js';
+import type { Rescuer } from './rescuer.js';
+import type { Retention } from './retention.js';
 import type { Readahead } from './readahead.js';
 import type { Found, TreePrefetch } from './tree-prefetch.js';
 
@@ -18,9 +22,25 @@ const INLINE_BYTES = 32 * KiB;
 /** Bounds the fetches of one read, since a file can be shorter than its size says, as those in /sys are. */
 const MAX_FRUITLESS_FETCHES = 4;
 
+async function isGoneDuring(fetching: Promise<void> | undefined): Promise<boolean> {
+  try {
+    await fetching;
+    return false;
+  } catch (error) {
+    if (error instanceof Gone) return true;
+    throw error;
+  }
+}
+
 export interface Prefetch {
   readahead: Readahead;
   tree: TreePrefetch;
+}
+
+/** What keeps a file readable once the server has lost it. */
+interface Survival {
+  retention: Retention;
+  rescuer: Rescuer;
 }
 
 /** Serves lookups, listings and reads from the cache, and fetches whatever is not cached. */
@@ -29,9 +49,17 @@ export class Reader {
   readonly #fetcher: Fetcher;
   readonly #evictor: Evictor;
   readonly #prefetch: Prefetch | undefined;
+  readonly #survival: Survival;
   readonly #counts = { hits: 0, misses: 0 };
 
-  constructor(context: Context, fetcher: Fetcher, evictor: Evictor, prefetch: Prefetch | undefined) {
+  constructor(
+    context: Context,
+    fetcher: Fetcher,
+    evictor: Evictor,
+    prefetch: Prefetch | undefined,
+    survival: Survival,
+  ) {
+    this.#survival = survival;
     this.#context = context;
     this.#fetcher = fetcher;
     this.#evictor = evictor;
@@ -98,11 +126,12 @@ export class Reader {
         const gaps = extents.gaps(ino, range, held);
         const data = gaps.length === 0 ? readHeld(this.#context, ino, range, held) : undefined;
         if (!data) release ??= this.#evictor.spareBytes(ino, { start: offset, end: offset + length });
+        if (!data && sizeOf(node) > BLOCK_BYTES) this.#survival.retention.noteFetch(ino);
         const found = data ? 'held' : this.#fetcher.firstWanted(ino, range, Infinity) ? 'missing' : 'coming';
         const fetching = data ? undefined : this.#fetcher.fill(ino, gaps);
         if (first) this.#noteRead(node, range, found);
         if (data) return data;
-        await fetching;
+        if (await isGoneDuring(fetching)) return await this.#survival.rescuer.read(ino, range);
         const now = nodes.get(ino);
         if (now.version === node.version && !this.#context.store.oplog.index.countOnNode(ino)) fruitless++;
         // The read may only be waiting for the file's unsent work, which can take many rounds, so these count less.
