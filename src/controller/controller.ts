@@ -1,6 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
+import { mayReadAnything } from '../tree/local-rights.js';
 import { MiB } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
 import { Unreachable } from '../base/errors.js';
@@ -63,6 +64,7 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
     uid,
     gid,
     groups,
+    readsAll: (uid !== 0 && mayReadAnything()) || undefined,
     lacks: tree.lacks ?? [],
     capabilities: CAPABILITIES,
   };

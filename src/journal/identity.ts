@@ -27,6 +27,8 @@ export interface Identity {
   uid: number;
   gid: number;
   groups: number[];
+  /** The serving user is not root, and has a capability that lets it read any file. */
+  readsAll?: boolean;
   /** What the tree behind the export cannot do: any of moves, links, specialFiles and xattrs. */
   lacks: readonly string[];
   /** What the controller supports beyond the first release of the protocol. */
@@ -93,6 +95,7 @@ export function parseIdentity(text: string): Identity {
     uid,
     gid,
     groups,
+    readsAll: found.readsAll === true || undefined,
     lacks: Array.isArray(found.lacks) ? found.lacks.map(String) : [],
     capabilities: Array.isArray(found.capabilities) ? found.capabilities.map(String) : undefined,
     unavailable: typeof found.unavailable === 'string' ? found.unavailable : undefined,

@@ -1,3 +1,4 @@
+import { isAclName } from '../../base/acl.js';
 import { makeQid, type ObjectRecord } from '../../journal/records.js';
 import type { Context } from '../context.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -20,12 +21,14 @@ export class RecordBuilder {
     this.#context.retained.noteReported(this.#cache, object);
     const author = changeCounter.author === NO_CACHE ? undefined : caches.get(changeCounter.author);
     const wantsHost = author && author.number !== this.#cache && caches.get(this.#cache)?.host;
+    // An older cache would give a conflict copy the ACL after it has narrowed the copy's mode, and so undo that.
+    const hidesAcls = metadata.xattrs.length > 0 && !caches.get(this.#cache)?.wantsAcls;
     return {
       qid: makeQid(id, metadata.attributes.mode, changeCounter.version),
       state: {
         attributes: metadata.attributes,
         volume: metadata.volume,
-        xattrs: metadata.xattrs,
+        xattrs: hidesAcls ? metadata.xattrs.filter(({ name }) => !isAclName(name)) : metadata.xattrs,
         target: metadata.target,
         backingId,
         version: changeCounter.version,

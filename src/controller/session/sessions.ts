@@ -92,7 +92,11 @@ export class Sessions {
       const [cache, terms] = offerTerms(context, known, followed, greeting);
       // If a power cut undid the new token, the cache would be mistaken for a copy.
       context.durability.flushSoon();
-      state.caches.save({ ...cache, lastSeenMs: context.clock.now(), host: hostOf(greeting) });
+      const wantsAcls = Number(preamble?.wantsAcls === true);
+      state.caches.save({ ...cache, lastSeenMs: context.clock.now(), host: hostOf(greeting), wantsAcls });
+      // The cache was filled by a release that was told of no ACLs.
+      if (continues && wantsAcls > known.wantsAcls)
+        for (const id of state.catalog.idsWithAcls()) state.journalChange(id);
       const welcome: Welcome = {
         kind: 'welcome',
         journal: state.journal,

@@ -48,7 +48,7 @@ type ChangeListener = (id: number, name: Name, author: number) => void;
 
 async function metadataOf(node: TreeNode, { attributes, volume }: TreeStat): Promise<Metadata> {
   const { mode } = attributes;
-  const xattrs = isFile(mode) || isFolder(mode) ? await node.xattrs() : [];
+  const xattrs = isSymlink(mode) ? [] : await node.xattrs();
   return { attributes, volume, xattrs, target: isSymlink(mode) ? await node.target() : undefined };
 }
 
@@ -148,10 +148,12 @@ export class Reconciler {
     // A change between the caller's stat and the start of the watch raised no event, so the stat is repeated.
     const fresh = stat && !newlyWatched ? stat : await node.stat();
     const { attributes, volume } = object.metadata;
-    if (cause.content === 'unsure' && volume === fresh.volume && looksTheSame(attributes, fresh.attributes))
-      return object;
-    const next = nextVersion(object, await metadataOf(node, fresh), cause);
-    if (!next) return object;
+    const isSame = cause.content === 'unsure' && volume === fresh.volume && looksTheSame(attributes, fresh.attributes);
+    if (isSame && object.areAclsRead) return object;
+    const examined = object.areAclsRead ? object : { ...object, areAclsRead: true };
+    const next = nextVersion(examined, await metadataOf(node, fresh), cause);
+    if (!next && examined !== object) this.#state.catalog.update(examined);
+    if (!next) return examined;
     this.#state.catalog.update(next);
     if (next.dataCounter !== object.dataCounter)
       this.#state.checksums.forget(id, typeof cause.content === 'object' ? cause.content : undefined);

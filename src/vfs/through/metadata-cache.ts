@@ -153,7 +153,8 @@ export class MetadataCache {
     const [before, now] = [node.metadata.attributes, stat.attributes];
     const fields = ['ctime', 'mtime', 'size', 'mode', 'nlink', 'uid', 'gid'] as const;
     this.#confirmNode(ino, stat);
-    if (node.validity === 'sound' && fields.every((field) => before[field] === now[field])) return node;
+    const isSame = fields.every((field) => before[field] === now[field]);
+    if (node.validity === 'sound' && isSame && node.metadata.xattrs.length === (stat.acls?.length ?? 0)) return node;
     this.#updatedAt.set(ino, stat.askedAt);
     kernel.nodeChanged(ino, isFolder(now.mode) ? undefined : WHOLE_FILE);
     return store.transaction(() => {
@@ -255,13 +256,14 @@ export class MetadataCache {
   #fieldsOf({
     backingId,
     attributes,
+    acls = [],
     grainMs,
     mayBeSynthetic,
   }: ForeignStat): Pick<CachedNode, 'backingId' | 'metadata' | 'validity' | 'mayBeSynthetic'> {
     const isRacy = Math.abs(this.#context.clock.now() - Number(attributes.ctime / 1_000_000n)) < grainMs;
     return {
       backingId,
-      metadata: { attributes, volume: 0, xattrs: [] },
+      metadata: { attributes, volume: 0, xattrs: acls },
       validity: isRacy ? 'racy' : 'sound',
       mayBeSynthetic,
     };
