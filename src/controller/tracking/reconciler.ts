@@ -8,7 +8,7 @@
  *
  * Call its methods within a job, so that the catalog and the journal commit together.
  */
-import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
+import { isFolder, isSymlink } from '../../base/attributes.js';
 import { hasTellingCtime, isRenumbered } from '../../base/backing-ids.js';
 import type { Clock } from '../../base/clock.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
