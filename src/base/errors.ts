@@ -1,66 +1,20 @@
 /** Errors that carry an errno, and the classification of whatever is thrown. */
-import { constants } from 'node:os';
+import { ERRNOS } from './errnos.js';
 
-const NUMBERS = constants.errno;
+export type ErrorCode = keyof typeof ERRNOS;
 
-export type ErrorCode = keyof typeof NUMBERS;
+/** The kernel's own ENOTSUPP, which some filesystems let out, and which FUSE does not accept in a reply. */
+const KERNEL_ENOTSUPP = 524;
 
-const CODES = new Map<number, ErrorCode>();
-for (const [code, errno] of Object.entries(NUMBERS)) {
-  if (code !== 'EWOULDBLOCK' && code !== 'ENOTSUP') CODES.set(errno, code as ErrorCode);
-}
+const CODES = new Map<number, ErrorCode>([[KERNEL_ENOTSUPP, 'EOPNOTSUPP']]);
+for (const [code, [errno]] of Object.entries(ERRNOS)) CODES.set(errno, code as ErrorCode);
 
-/** glibc's text for each errno. The Linux 9P client recognizes an error string only by an exact match. */
-export const ERROR_TEXTS: Partial<Record<ErrorCode, string>> = {
-  EPERM: 'Operation not permitted',
-  ENOENT: 'No such file or directory',
-  EINTR: 'Interrupted system call',
-  EIO: 'Input/output error',
-  ENXIO: 'No such device or address',
-  E2BIG: 'Argument list too long',
-  EBADF: 'Bad file descriptor',
-  EAGAIN: 'Resource temporarily unavailable',
-  ENOMEM: 'Cannot allocate memory',
-  EACCES: 'Permission denied',
-  EBUSY: 'Device or resource busy',
-  EEXIST: 'File exists',
-  EXDEV: 'Invalid cross-device link',
-  ENODEV: 'No such device',
-  ENOTDIR: 'Not a directory',
-  EISDIR: 'Is a directory',
-  EINVAL: 'Invalid argument',
-  ENFILE: 'Too many open files in system',
-  EMFILE: 'Too many open files',
-  ETXTBSY: 'Text file busy',
-  EFBIG: 'File too large',
-  ENOSPC: 'No space left on device',
-  ESPIPE: 'Illegal seek',
-  EROFS: 'Read-only file system',
-  EMLINK: 'Too many links',
-  ERANGE: 'Numerical result out of range',
-  ENAMETOOLONG: 'File name too long',
-  ENOLCK: 'No locks available',
-  ENOSYS: 'Function not implemented',
-  ENOTEMPTY: 'Directory not empty',
-  ELOOP: 'Too many levels of symbolic links',
-  ENODATA: 'No data available',
-  EPROTO: 'Protocol error',
-  EMSGSIZE: 'Message too long',
-  EOPNOTSUPP: 'Operation not supported',
-  EADDRINUSE: 'Address already in use',
-  EADDRNOTAVAIL: 'Cannot assign requested address',
-  ENETUNREACH: 'Network is unreachable',
-  ECONNRESET: 'Connection reset by peer',
-  ENOTCONN: 'Transport endpoint is not connected',
-  ETIMEDOUT: 'Connection timed out',
-  ECONNREFUSED: 'Connection refused',
-  EHOSTUNREACH: 'No route to host',
-  ESTALE: 'Stale file handle',
-  EDQUOT: 'Disk quota exceeded',
-};
+/** A code from another process may be one that this release lacks. */
+const describe = (code: ErrorCode): readonly [errno: number, text: string] =>
+  Object.hasOwn(ERRNOS, code) ? ERRNOS[code] : [ERRNOS.EIO[0], code];
 
 export function errorText(code: ErrorCode): string {
-  return ERROR_TEXTS[code] ?? code;
+  return describe(code)[1];
 }
 
 /** An expected failure, with the errno that a program should see. Anything else thrown is a bug. */
@@ -77,7 +31,7 @@ export class FsError extends Error {
   }
 
   get errno(): number {
-    return NUMBERS[this.code];
+    return describe(this.code)[0];
   }
 
   static fromErrno(errno: number, message?: string): FsError {
@@ -95,8 +49,7 @@ function systemErrnoOf({ errno, syscall }: NodeJS.ErrnoException): number | unde
 }
 
 /**
- * The code of an error. A system error is looked up by its errno, since libuv has no name for some, such as EDQUOT. An
- * errno that Node has no name for either becomes EIO.
+ * The code of an error. A system error is looked up by its errno, since libuv has no name for some, such as EDQUOT.
  */
 export function codeOf(error: unknown): string | undefined {
   if (!(error instanceof Error)) return undefined;
@@ -115,7 +68,7 @@ export function messageOf(error: unknown): string {
 
 /** True for an error whose code is an errno, whether jcfs or Node threw it. */
 export function isExpected(error: unknown): boolean {
-  return (codeOf(error) ?? '') in NUMBERS;
+  return Object.hasOwn(ERRNOS, codeOf(error) ?? '');
 }
 
 export function toFsError(error: unknown): FsError {

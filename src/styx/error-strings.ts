@@ -2,7 +2,8 @@
  * Guesses an errno from a 9P error string. An Rerror of 9P2000 carries nothing but text, and a 9P2000.u server may
  * leave its errno 0. This is the only place where that text is interpreted.
  */
-import { ERROR_TEXTS, type ErrorCode } from '../base/errors.js';
+import { ERRNOS } from '../base/errnos.js';
+import type { ErrorCode } from '../base/errors.js';
 
 const PLAN_9_PHRASES: [string, ErrorCode][] = [
   ['does not exist', 'ENOENT'],
@@ -14,13 +15,26 @@ const PLAN_9_PHRASES: [string, ErrorCode][] = [
   ['not a directory', 'ENOTDIR'],
   ['read only', 'EROFS'],
   ['file system is full', 'ENOSPC'],
+  ['read-only', 'EROFS'],
+  ['file system full', 'ENOSPC'],
+  ['quota', 'EDQUOT'],
+  ['is a directory', 'EISDIR'],
+  ['name too long', 'ENAMETOOLONG'],
+  ['too big', 'EFBIG'],
+  ['prohibited', 'EPERM'],
   ['fid', 'EBADF'],
 ];
 
-const GLIBC_TEXTS = new Map(Object.entries(ERROR_TEXTS).map(([code, text]) => [text.toLowerCase(), code as ErrorCode]));
+const GLIBC_TEXTS = new Map(Object.entries(ERRNOS).map(([code, [, text]]) => [text.toLowerCase(), code as ErrorCode]));
 
 /** glibc's exact texts are tried first, since a Plan 9 phrase can also match part of an unrelated message. */
 export function codeOfErrorString(text: string): ErrorCode {
   const lower = text.toLowerCase();
-  return GLIBC_TEXTS.get(lower) ?? PLAN_9_PHRASES.find(([phrase]) => lower.includes(phrase))?.[1] ?? 'EIO';
+  // Some servers put the call and the file's name ahead of the text.
+  return (
+    GLIBC_TEXTS.get(lower) ??
+    GLIBC_TEXTS.get(lower.split(': ').at(-1) ?? '') ??
+    PLAN_9_PHRASES.find(([phrase]) => lower.includes(phrase))?.[1] ??
+    'EIO'
+  );
 }

@@ -1,10 +1,11 @@
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
 import { KiB, NO_BYTES, Reader } from '../../base/bytes.js';
-import { FsError, toFsError } from '../../base/errors.js';
+import { FsError } from '../../base/errors.js';
 import { native } from '../../base/native.js';
 import { Signal } from '../../base/waiting.js';
 import type { Driver, MountRequest } from '../driver.js';
+import { errnoOfFailure } from '../errno.js';
 import { unmount } from '../mount-table.js';
 import { mountDevice } from './device.js';
 import { handlersFor } from './open-handlers.js';
@@ -141,6 +142,8 @@ class DirectDriver implements Driver {
     this.#notifier = new Notifier(this.#fd, offer);
     this.#pages = new (filesystem.cachesUnderLease ? LeasedPageGuard : PageGuard)(filesystem, this.#notifier, clock);
     this.#handlers = handlersFor(filesystem, this.#notifier, this.#pages);
+    // After ENOSYS the kernel takes every file for all data.
+    if (!filesystem.seek) this.#handlers[Opcode.LSEEK] = undefined;
     this.#enter('serving');
   }
 
@@ -162,9 +165,7 @@ class DirectDriver implements Driver {
 
   #errnoOf(error: unknown): number {
     this.#mount.filesystem.noteFailure(error);
-    const { errno } = toFsError(error);
-    // After an ENOSYS, the kernel would never send this kind of request again.
-    return errno === ENOSYS ? EIO : errno;
+    return errnoOfFailure(error);
   }
 
   #answer(request: KernelRequest, errno: number, body: Buffer, onDone?: () => unknown): void {

@@ -195,7 +195,7 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   },
 
   async [Opcode.LSEEK](filesystem, { ino, body }) {
-    if (!filesystem.seek) throw new FsError('ENOSYS');
+    if (!filesystem.seek) throw new FsError('EINVAL');
     const [offset, whence] = [readLength(body.skip(8)), body.u32()];
     return new Writer(8).u53(await filesystem.seek(ino, offset, whence === SEEK_DATA ? 'data' : 'hole')).finish();
   },

@@ -1,9 +1,10 @@
 import { type DiskSpace, type NewObject, PERMISSION_BITS, S_IFDIR, S_IFLNK } from '../../base/attributes.js';
 import type { Clock } from '../../base/clock.js';
-import { FsError, hasCode, toFsError } from '../../base/errors.js';
+import { FsError, hasCode } from '../../base/errors.js';
 import { MAX_NAME_BYTES, type Name, nameFromText } from '../../base/names.js';
 import type { Caller, ChangeRequest, Filesystem, NodeView } from '../../vfs/filesystem.js';
 import { checkReadable } from '../denied-reads.js';
+import { errnoOfFailure } from '../errno.js';
 import { openRequestOf } from '../open-flags.js';
 import { xattrCondition, xattrNames, xattrValue } from '../xattrs.js';
 import type { RawOperation, Respond } from './binding.js';
@@ -90,7 +91,7 @@ export function nativeOperations(
     (respond: Respond, ...args: Args): void => {
       const fail = (error: unknown): void => {
         filesystem.noteFailure(error);
-        respond(-toFsError(error).errno, ...(onFailure?.(...args) ?? []));
+        respond(-errnoOfFailure(error), ...(onFailure?.(...args) ?? []));
       };
       run(...args).then((result) => respond(...(result ?? [0])), fail);
     };

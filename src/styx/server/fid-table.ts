@@ -2,6 +2,7 @@
  * The fids of one connection. Those in use are objects, and the others are parked (parked-fids.ts), so that a client
  * can keep millions. Parking an open fid closes its file, which is opened again if the client comes back to it.
  */
+import { LRUCache } from 'lru-cache';
 import { setImmediate } from 'node:timers/promises';
 import { FsError, ignoreDefinitive } from '../../base/errors.js';
 import { tally } from '../../base/maps.js';
@@ -49,6 +50,8 @@ export class FidTable {
   /** By the paths of their qids: the files whose creating fid is still open, and those that are losing their name. */
   readonly #creations = new Map<bigint, number>();
   readonly #removals = new Map<bigint, number>();
+  /** By the fid that it was to make: why a walk stopped short, unless a name was missing. */
+  readonly #walkFailures = new LRUCache<number, FsError>({ max: 256 });
   readonly #closing = new Set<Promise<void>>();
 
   constructor(options: FidTableOptions) {
@@ -62,6 +65,14 @@ export class FidTable {
     return fid;
   }
 
+  /**
+   * An Rwalk cannot say why it stopped short. A client that has sent a request on the new fid in the same flight gets the
+   * reason as that request's error.
+   */
+  noteWalkFailure(number: number, failure: FsError): void {
+    if (failure.code !== 'ENOENT' && failure.code !== 'ENOTDIR') this.#walkFailures.set(number, failure);
+  }
+
   mayBlock(number: number): boolean {
     return this.#active.get(number)?.opened?.file.mayBlock === true;
   }
@@ -73,6 +84,7 @@ export class FidTable {
   }
 
   checkUnused(number: number): void {
+    this.#walkFailures.delete(number);
     if (number === NOFID || this.#active.has(number) || this.#parked.has(number))
       throw new FsError('EBADF', 'the fid is already in use');
     this.#checkRoom(MAX_FIDS);
@@ -168,7 +180,8 @@ export class FidTable {
   #resume(number: number): Fid {
     const parked = this.#parked.peek(number);
     const attachment = parked && this.#attachments[parked.attachment];
-    if (!attachment?.root.resume || !parked) throw new FsError('EBADF', 'unknown fid');
+    if (!attachment?.root.resume || !parked)
+      throw this.#walkFailures.get(number) ?? new FsError('EBADF', 'unknown fid');
     // A client that may make no more fids can still use those that it has.
     this.#checkRoom(2 * MAX_FIDS);
     const node = attachment.root.resume(parked);

@@ -1,6 +1,6 @@
 /** Handlers for the requests that all three dialects have. `ServerConnection` handles Tversion and Tflush itself. */
 import { NO_BYTES } from '../../base/bytes.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, toFsError } from '../../base/errors.js';
 import { checkName, type Name } from '../../base/names.js';
 import { MAXWELEM, NO_ID, NOFID } from '../constants.js';
 import type { Qid, SharedKind } from '../messages.js';
@@ -45,6 +45,7 @@ export const sharedHandlers: Handlers<Exclude<SharedKind, 'version' | 'flush'>> 
         node = await step(node, name);
       } catch (error) {
         if (qids.length === 0) throw error;
+        if (newfid !== fid) fids.noteWalkFailure(newfid, toFsError(error));
         return { qids };
       }
       qids.push(node.qid);

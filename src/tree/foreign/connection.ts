@@ -188,7 +188,10 @@ export class Connection {
     const [walked, done] = await Promise.allSettled([walking, work(fid)]);
     if (walked.status === 'rejected') {
       this.client.returnFid(fid);
-      throw walked.reason;
+      // A walk that stops short passes for ENOENT. A controller gives any other reason to the next request on the fid.
+      const isExplained =
+        hasCode(walked.reason, 'ENOENT') && done.status === 'rejected' && !hasCode(done.reason, 'EBADF');
+      throw isExplained ? done.reason : walked.reason;
     }
     if (done.status === 'fulfilled') return [fid, done.value];
     this.client.release(fid);

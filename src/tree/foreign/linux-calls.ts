@@ -15,7 +15,7 @@ import {
   XATTR_PREFIX,
 } from '../../base/attributes.js';
 import { Reader } from '../../base/bytes.js';
-import { FsError, Unreachable, unless } from '../../base/errors.js';
+import { type ErrorCode, FsError, hasCode, Unreachable, unless } from '../../base/errors.js';
 import { isFileName, type Name, nameFromBytes, NO_NAME } from '../../base/names.js';
 import {
   ACL_LISTING_OFFSET,
@@ -43,6 +43,22 @@ import {
 const XATTR_REPLACE = 2;
 /** Linux file times advance once per kernel tick. */
 const GRAIN_MS = 20;
+
+/** EACCES is among them because an object whose attributes may not be read must still be listed. */
+const MAY_MEAN_UNSUPPORTED: ErrorCode[] = [
+  'EOPNOTSUPP',
+  'ENOSYS',
+  'EINVAL',
+  'ENODATA',
+  'ENOENT',
+  'EIO',
+  'EPERM',
+  'EACCES',
+  'EBADF',
+  'EPROTO',
+  'ELOOP',
+  'ERANGE',
+];
 
 type WireTime = Reply<'getattr'>['mtime'];
 
@@ -321,9 +337,11 @@ export class LinuxCalls implements DialectCalls {
     }
   }
 
-  /** Resolves to undefined if the server rejects a request, since servers use various errors for "not supported". */
+  /** Resolves to undefined if the server rejects a request with any of the errors that servers use for "not supported". */
   #optional<T>(request: Promise<T>): Promise<T | undefined> {
-    return request.catch((error: unknown) => (error instanceof Unreachable ? Promise.reject(error) : undefined));
+    const isFailure = (error: unknown): boolean =>
+      error instanceof Unreachable || !hasCode(error, ...MAY_MEAN_UNSUPPORTED);
+    return request.catch((error: unknown) => (isFailure(error) ? Promise.reject(error as Error) : undefined));
   }
 
   #withTwoFids(one: Path, other: Path, work: (fid: number, otherFid: number) => Promise<unknown>): Promise<unknown> {

@@ -1,4 +1,4 @@
-import { type AttributeChanges, isFile, type NewObject } from '../../base/attributes.js';
+import { type AttributeChanges, type Attributes, isFile, type NewObject } from '../../base/attributes.js';
 import { FsError, hasCode, toFsError, Unreachable, unless } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import { ClassicCalls } from './classic-calls.js';
@@ -112,6 +112,18 @@ export class ForeignServer {
     const found = await unless(['ENOENT', 'ENOTDIR'], fids.walkAndStat(path));
     if (found) fids.keep(path, found.fid);
     return found?.stat;
+  }
+
+  /**
+   * For a name that `stat` did not find in a folder: throws if the real reason is that the folder may not be searched. Only
+   * a walk of one name gives its errno, so that takes more requests, which are sent only if the folder's mode suggests it.
+   */
+  async checkSearchable(folder: Path, name: Name, { mode, uid }: Attributes): Promise<void> {
+    const { connection } = await this.#ensureConnected();
+    const neededBits = uid === connection.account.uid ? 0o100 : 0o011;
+    if (connection.isPipelining || folder.length === 0 || (mode & neededBits) === neededBits) return;
+    const walk = async (fid: number): Promise<void> => connection.client.release(await connection.walk([name], fid));
+    await unless(['ENOENT', 'ENOTDIR'], connection.withFid(folder, walk));
   }
 
   readLink(path: Path): Promise<Name> {

@@ -69,10 +69,10 @@ export class Lookups {
       const listed =
         this.#isInDemand(entry.folder) && (await this.#tryToRelist(entry.folder)) ? store.lookup(entry) : undefined;
       if (listed !== undefined) return listed;
-      const ino = metadataCache.noteEntry(
-        entry,
-        await this.server.stat([...metadataCache.pathOf(entry.folder), entry.name]),
-      );
+      const [path, { attributes }] = [metadataCache.pathOf(entry.folder), store.nodes.get(entry.folder).metadata];
+      const stat = await this.server.stat([...path, entry.name]);
+      if (!stat) await this.server.checkSearchable(path, entry.name, attributes);
+      const ino = metadataCache.noteEntry(entry, stat);
       if (ino === MISSING) metadataCache.confirm(ref);
       return ino;
     };
