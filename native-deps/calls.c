@@ -38,6 +38,7 @@ WRAP(symlink_at, symlinkat(S(0), N(1), S(2)))
 WRAP(link_at, linkat(AT_FDCWD, S(0), N(1), S(2), AT_SYMLINK_FOLLOW))
 WRAP(unlink_at, unlinkat(N(0), S(1), N(2) ? AT_REMOVEDIR : 0))
 WRAP(rename_at, renameat2(N(0), S(1), N(2), S(3), N(4) ? 0 : RENAME_NOREPLACE))
+WRAP(exchange_at, renameat2(N(0), S(1), N(2), S(3), RENAME_EXCHANGE))
 WRAP(read_link, readlinkat(N(0), "", B(1)))
 WRAP(change_owner, fchownat(N(0), "", N(1), N(2), AT_EMPTY_PATH))
 WRAP(list_xattrs, listxattr(S(0), B(1)))
@@ -200,6 +201,7 @@ const Call calls[] = {
     {"linkAt", "sns", link_at},
     {"unlinkAt", "nsn", unlink_at},
     {"renameAt", "nsnsn", rename_at},
+    {"exchangeAt", "nsns", exchange_at},
     {"readLink", "nb", read_link},
     {"changeOwner", "nnn", change_owner},
     {"setTimes", "snnnn", set_times},

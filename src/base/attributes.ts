@@ -65,6 +65,8 @@ export const isFolder = (mode: number): boolean => typeOf(mode) === S_IFDIR;
 export const isFile = (mode: number): boolean => typeOf(mode) === S_IFREG;
 export const isSymlink = (mode: number): boolean => typeOf(mode) === S_IFLNK;
 export const isDevice = (mode: number): boolean => typeOf(mode) === S_IFCHR || typeOf(mode) === S_IFBLK;
+/** The device 0:0, by which overlayfs marks a removed name. It cannot be opened, so Linux lets anyone make one. */
+export const isWhiteout = ({ mode, rdev = 0 }: NewObject): boolean => typeOf(mode) === S_IFCHR && rdev === 0;
 
 export const isKnownType = (mode: number): boolean =>
   mode <= (S_IFMT | PERMISSION_BITS) &&

@@ -17,6 +17,7 @@ export interface Native {
   linkAt(source: Name, folder: number, name: Name): number;
   unlinkAt(folder: number, name: Name, isFolder: 0 | 1): number;
   renameAt(folder: number, name: Name, toFolder: number, toName: Name, mayReplace: 0 | 1): number;
+  exchangeAt(folder: number, name: Name, otherFolder: number, otherName: Name): number;
   readLink(fd: number, into: Buffer): number;
   /** An id of -1 leaves that id unchanged. */
   changeOwner(fd: number, uid: number, gid: number): number;

@@ -18,10 +18,10 @@ export interface AuditEvent {
   key: string | null;
   /** The name that a cache gives for its machine. */
   host?: string | undefined;
-  action: 'create' | 'link' | 'remove' | 'rename' | 'write' | 'truncate' | 'copy' | 'attributes';
+  action: 'create' | 'link' | 'remove' | 'rename' | 'exchange' | 'write' | 'truncate' | 'copy' | 'attributes';
   /** Null for an open file that has no name left. */
   path: string | null;
-  /** What is renamed, linked or copied. */
+  /** What is renamed, exchanged, linked or copied. */
   from?: string | null | undefined;
   /** The change was announced by an earlier event, and has failed with this error code. */
   failed?: string;

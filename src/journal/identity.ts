@@ -3,6 +3,7 @@ import {
   type AttributeChanges,
   type Attributes,
   isDevice,
+  isWhiteout,
   type NewObject,
   privilegeBits,
   typeOf,
@@ -29,7 +30,7 @@ export interface Identity {
   groups: number[];
   /** The serving user is not root, and has a capability that lets it read any file. */
   readsAll?: boolean;
-  /** What the tree behind the export cannot do: any of moves, links, specialFiles and xattrs. */
+  /** What the tree behind the export cannot do: any of moves, links, specialFiles, xattrs and exchanges. */
   lacks: readonly string[];
   /** What the controller supports beyond the first release of the protocol. */
   capabilities?: readonly string[];
@@ -50,6 +51,8 @@ export const CAPABILITIES = [
   'subtrees',
   'subfolders',
   'retention',
+  'exchanges',
+  'whiteouts',
 ] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 
@@ -114,9 +117,10 @@ export function checkChanges(server: Identity, current: Attributes, { mode, uid,
   if (foreignOwner || foreignGroup || gained) throw new FsError('EPERM');
 }
 
-/** The object as the controller would create it. Without `trustIds`: no owner, no privilege bits, and no devices. */
+/** The object as the controller would create it. Without `trustIds`: no owner, no privilege bits, and no devices but whiteouts. */
 export function permittedObject(server: Identity, what: NewObject): NewObject {
   if (server.trustIds) return what;
-  if (isDevice(what.mode)) throw new FsError('EPERM');
+  if (isDevice(what.mode) && !(isWhiteout(what) && server.capabilities?.includes('whiteouts')))
+    throw new FsError('EPERM');
   return { mode: what.mode & ~privilegeBits(what.mode), target: what.target };
 }

@@ -46,7 +46,7 @@ async function openUpstream(text: string): Promise<Tree> {
   const { calls } = await server.connect().catch((error: unknown) => {
     throw new FsError('EIO', `cannot use the upstream server ${formatAddress(address)}: ${messageOf(error)}`);
   });
-  return new ForeignTree(server, formatAddress(address), calls.lacks);
+  return new ForeignTree(server, formatAddress(address), [...calls.lacks, 'exchanges']);
 }
 
 /** A folder that has been served before may be missing: the controller then waits for it. */

@@ -280,8 +280,8 @@ export class Extents {
     if (block !== null) this.#blocks.remove(block, end - start);
   }
 
-  /** Ties the extents that start in the range to an operation, so that they stay until the operation is durable. */
-  assign(ino: number, { start, end }: Range, operation: number): void {
+  /** Ties the extents that start in the range to an operation, so that they stay until the operation is durable. Null unties them. */
+  assign(ino: number, { start, end }: Range, operation: number | null): void {
     for (const piece of this.#staging.overlapping(ino, { start, end })) this.#store(piece);
     this.#setOperation.run(operation, ino, start, end);
   }

@@ -3,13 +3,16 @@ import { checked, native } from '../base/native.js';
 
 /** The `f_type` of statfs(2). */
 export const FilesystemType = {
+  BCACHEFS: 0xca451a4en,
   BTRFS: 0x9123683en,
   EXFAT: 0x2011bab0n,
   EXT4: 0xef53n,
+  F2FS: 0xf2f52010n,
   FAT: 0x4d44n,
   FUSE: 0x65735546n,
   OVERLAYFS: 0x794c7630n,
   TMPFS: 0x01021994n,
+  XFS: 0x58465342n,
 } as const;
 
 export interface LocalMount {

@@ -168,6 +168,10 @@ export class LocalNode implements TreeNode {
     checked(second);
   }
 
+  async exchange(name: Name, otherFolder: TreeNode, otherName: Name): Promise<void> {
+    checked(await this.#make((calls) => calls.exchangeAt(this.#fd, name, (otherFolder as LocalNode).#fd, otherName)));
+  }
+
   async change({ mode, uid, gid, atime, mtime }: AttributeChanges): Promise<void> {
     // chown clears the setuid bits, so it goes before chmod.
     if (uid !== undefined || gid !== undefined) checked(native().changeOwner(this.#fd, uid ?? -1, gid ?? -1));

@@ -8,14 +8,20 @@ import type { Attachment } from './tree.js';
 /** Filesystems whose f_fsid comes from a UUID on disk. Most others use a device number, which a reboot may change. */
 const HAVE_LASTING_IDS: bigint[] = [FilesystemType.EXT4, FilesystemType.BTRFS];
 
+/** Filesystems that have RENAME_EXCHANGE. Only an exchange could find that out, and it would change the export. */
+const CAN_EXCHANGE: bigint[] = (['BCACHEFS', 'BTRFS', 'EXT4', 'F2FS', 'OVERLAYFS', 'TMPFS', 'XFS'] as const).map(
+  (name) => FilesystemType[name],
+);
+
 export const openFolder = (path: string): number => openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
 
-function describeMount(fd: number): Attachment & { isTmpfs: boolean } {
+function describeMount(fd: number): Attachment & { isTmpfs: boolean; canExchange: boolean } {
   const { bootId, device, number, type, fsid } = mountOf(fd);
   return {
     volumeId: HAVE_LASTING_IDS.includes(type) ? fsid.toString(36) : '',
     mountId: `${bootId}.${device.toString(36)}.${number.toString(36)}`,
     isTmpfs: type === FilesystemType.TMPFS,
+    canExchange: CAN_EXCHANGE.includes(type),
   };
 }
 
@@ -43,6 +49,10 @@ export class LocalRoot {
 
   get isOnTmpfs(): boolean {
     return this.#attached?.mount.isTmpfs === true;
+  }
+
+  get canExchange(): boolean {
+    return this.#attached?.mount.canExchange === true;
   }
 
   onUnreachable(listener: (reason: string) => void): void {

@@ -11,7 +11,7 @@ import { type LocalContext, LocalNode } from './local-node.js';
 import { LocalRoot, openFolder } from './local-root.js';
 import { type LocalStat, pathOfDescriptor } from './local-stat.js';
 import { MountWatcher } from './mount-watcher.js';
-import type { Attachment, Tree, TreeNode } from './tree.js';
+import type { Attachment, Feature, Tree, TreeNode } from './tree.js';
 
 function using<T>(fd: number, work: (fd: number) => T): T {
   try {
@@ -43,6 +43,10 @@ export class LocalTree implements Tree {
     this.#mounts = new MountWatcher(this.location);
     this.#root = new LocalRoot(this.location, this.#mounts);
     this.watcher = new Inotify(() => this.#mounts.takeChangeBelow());
+  }
+
+  get lacks(): readonly Feature[] {
+    return this.#root.canExchange ? [] : ['exchanges'];
   }
 
   get hidesMappedWrites(): boolean {

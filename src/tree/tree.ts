@@ -9,7 +9,7 @@ import type { FileLock } from '../base/file-lock.js';
 import type { Name } from '../base/names.js';
 
 /** A feature that a tree may lack. `moves` are renames between folders, and `specialFiles` include symlinks. */
-export type Feature = 'moves' | 'links' | 'specialFiles' | 'xattrs';
+export type Feature = 'moves' | 'links' | 'specialFiles' | 'xattrs' | 'exchanges';
 
 export interface TreeStat {
   /** The same under each of an object's names, and unique among existing objects. See `Tree.reusesBackingIds`. */
@@ -97,6 +97,8 @@ export interface TreeNode {
   link(name: Name, existing: TreeNode): Promise<void>;
   unlink(name: Name, isFolder: boolean): Promise<void>;
   rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void>;
+  /** Gives two objects each other's names, atomically. */
+  exchange?(name: Name, otherFolder: TreeNode, otherName: Name): Promise<void>;
   change(changes: Omit<AttributeChanges, 'size'>): Promise<void>;
   setXattr(name: Name, value: Buffer | undefined): Promise<void>;
   /** Called before the object's last name is removed, if the object must still be read afterwards. */
@@ -128,6 +130,7 @@ export interface Tree {
   /** Where the files are, such as the full path of a folder. */
   readonly location: string;
   readonly watcher: TreeWatcher;
+  /** It may change with each `attach`. */
   readonly lacks?: readonly Feature[];
   /** Whether a new object may get the backing id of a deleted object. */
   readonly reusesBackingIds?: boolean;

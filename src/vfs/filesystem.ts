@@ -167,9 +167,15 @@ export interface Filesystem {
   diskSpace(): Promise<DiskSpace>;
 
   create(entry: Entry, what: NewObject, caller: Caller): Promise<number>;
+  /** As O_TMPFILE: makes a file that has no name until it is linked. The caller must `forget` it once. */
+  createUnnamed?(folder: number, what: NewObject, caller: Caller): Promise<number>;
   link(entry: Entry, ino: number, caller: Caller): Promise<void>;
   remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void>;
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void>;
+  /** As RENAME_WHITEOUT: a rename that leaves a whiteout under the old name. */
+  renameWithWhiteout?(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void>;
+  /** As RENAME_EXCHANGE: gives two objects each other's names. */
+  exchange?(one: Entry, other: Entry, caller: Caller): Promise<void>;
   /** Resolves to the number of bytes written, which is short only for a device. `data` may then be reused. */
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number>;
   /** A hint that the writes to come are a copy of another file's bytes. */

@@ -16,6 +16,8 @@ export const FILES = {
   'own.long': { role: 'regrow', where: 'M' },
   'server.replaced': { role: 'replace', where: 'S' },
   'other.replaced': { role: 'replace', where: 'M2' },
+  'server.exchanged': { role: 'exchange', where: 'S' },
+  'other.exchanged': { role: 'exchange', where: 'M2' },
   'own.ticked': { role: 'tick', where: 'M' },
 };
 

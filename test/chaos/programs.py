@@ -16,7 +16,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 from records import EXCUSED, RECORD_BYTES, check, fault, records
 
@@ -26,6 +26,7 @@ choose = random.Random(seed)
 counts = collections.Counter()
 # FALLOC_FL_PUNCH_HOLE, with the FALLOC_FL_KEEP_SIZE that it needs.
 PUNCH_HOLE = 3
+AT_FDCWD, RENAME_EXCHANGE = -100, 2
 
 
 def steps(pace=1):
@@ -163,6 +164,33 @@ def replace():
             with open(f'{path}.new', 'wb') as file:
                 file.write(records(name, 0, choose.randrange(1, 600), version))
             os.rename(f'{path}.new', path)
+
+
+def exchange():
+    """Puts a new version in place as an unnamed file and by an exchange, and falls back as programs do."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    staged = f'{path}.new'
+    for version in steps(4):
+        content = records(name, 0, choose.randrange(1, 600), version)
+        with excusing():
+            with suppress(FileNotFoundError):
+                os.remove(staged)
+            try:
+                with opened(folder, os.O_TMPFILE | os.O_WRONLY) as fd:
+                    os.write(fd, content)
+                    os.link(f'/proc/self/fd/{fd}', staged, src_dir_fd=fd, follow_symlinks=True)
+            except OSError as error:
+                if error.errno != errno.EOPNOTSUPP:
+                    raise
+                with open(staged, 'wb') as file:
+                    file.write(content)
+            if libc.renameat2(AT_FDCWD, staged.encode(), AT_FDCWD, path.encode(), RENAME_EXCHANGE) != 0:
+                if ctypes.get_errno() != errno.EINVAL:
+                    raise OSError(ctypes.get_errno(), 'renameat2')
+                os.rename(staged, path)
+            with open(path, 'rb') as file:
+                if file.read() != content:
+                    fault(f'a lost exchange: {path} is not version {version}')
 
 
 def save():

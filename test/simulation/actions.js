@@ -1,6 +1,7 @@
 /** What the users of the simulation do. The same actions serve a cache and the outside writer. */
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { exchangePaths } from '../support/exchange.js';
 import { VfsClient } from '../support/vfs-client.js';
 
 const FILE_NAMES = ['a', 'b', 'c.txt'];
@@ -44,6 +45,9 @@ export const WEIGHTS = {
   appendAfterHole: 0.5,
   copy: 1,
   repeat: 3,
+  exchange: 2,
+  saveByExchange: 1,
+  publish: 1.5,
 };
 
 /** An edit saves what the file held, with something inserted before it. Each is named with the way in which it saves. */
@@ -61,6 +65,7 @@ export function randomAction(random, ledger, weights, allPaths, fileNames = FILE
   const known = kind !== 'mkdir' && random.chance(0.7) ? random.pick(knownPaths) : undefined;
   const isFolder = kind === 'mkdir' || known?.endsWith('/') === true;
   const action = { kind, path: known?.replace(/\/$/, '') ?? fresh(isFolder), other: fresh(isFolder), content };
+  if (kind === 'exchange') return { ...action, other: random.pick(knownPaths)?.replace(/\/$/, '') ?? action.other };
   if (kind === 'commit')
     return { ...action, kind: 'patch', path: 'a', content: (DATABASE_HEADER + content).padEnd(COMMIT_BYTES, '.') };
   if (kind === 'overwrite' || kind === 'save') ledger.lastVersion = action;
@@ -71,7 +76,16 @@ export function randomAction(random, ledger, weights, allPaths, fileNames = FILE
 /** The path whose bytes the action would destroy, which its user looks at first. */
 export function victimOf({ kind, path, other }) {
   if (['rename', 'saveAside'].includes(kind)) return other;
-  return ['removeTree', 'overwrite', 'patch', 'punch', 'save', 'remove', ...Object.keys(EDITS)].includes(kind)
+  return [
+    'removeTree',
+    'overwrite',
+    'patch',
+    'punch',
+    'save',
+    'saveByExchange',
+    'remove',
+    ...Object.keys(EDITS),
+  ].includes(kind)
     ? path
     : undefined;
 }
@@ -118,6 +132,8 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   else if (kind === 'removeTree') await removeTree(user, path, ledger);
   else if (kind === 'remove') await user.remove(path);
   else if (kind === 'rename') await user.rename(path, other);
+  else if (kind === 'exchange') await user.exchange(path, other);
+  else if (kind === 'publish') await user.publish(path, content);
   else if (kind === 'link') await user.link(path, other);
   else if (kind === 'fsync') await user.fsync(path);
   else if (kind === 'mkdir') await user.mkdir(path);
@@ -126,10 +142,14 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
     const temporary = `${path}.${content.slice(1, 7)}`;
     await user.append(temporary, content);
     ledger.acknowledged(content);
-    await user.rename(temporary, path);
+    if (kind === 'save') await user.rename(temporary, path);
+    else {
+      await user.exchange(temporary, path);
+      await user.remove(temporary);
+    }
   }
   if (kind !== 'rename' || path !== other) ledger.destroyedKnowingly(destroyed);
-  if (['append', 'overwrite', 'patch'].includes(kind)) ledger.acknowledged(content);
+  if (['append', 'overwrite', 'patch', 'publish'].includes(kind)) ledger.acknowledged(content);
 }
 
 export function pathsInCache({ entries, nodes }, folder = 1, prefix = '') {
@@ -223,6 +243,16 @@ export class CacheUser extends VfsClient {
     this.model?.rename(from, to);
   }
 
+  async exchange(one, other) {
+    await super.exchange(one, other);
+    this.model?.exchange(one, other);
+  }
+
+  async publish(path, data) {
+    await super.publish(path, data);
+    this.model?.publish(path, data);
+  }
+
   async link(from, to) {
     await super.link(from, to);
     this.model?.link(from, to);
@@ -253,6 +283,8 @@ export function outsider(root) {
       fs.writeFileSync(at(path), Buffer.alloc(Math.min(end, fs.statSync(at(path)).size)), { flag: 'r+' }),
     remove: (path) => (fs.statSync(at(path)).isDirectory() ? fs.rmdirSync(at(path)) : fs.unlinkSync(at(path))),
     rename: (from, to) => fs.renameSync(at(from), at(to)),
+    exchange: (one, other) => exchangePaths(at(one), at(other)),
+    publish: (path, content) => fs.writeFileSync(at(path), content, { flag: 'wx' }),
     link: (from, to) => fs.linkSync(at(from), at(to)),
     mkdir: (path) => fs.mkdirSync(at(path)),
     fsync: () => {},

@@ -1,6 +1,8 @@
 import { LocalTree } from '../../dist/tree/local-tree.js';
 
-const CHANGES = new Set('create link unlink rename change setXattr write truncate punchHole copyFrom'.split(' '));
+const CHANGES = new Set(
+  'create link unlink rename exchange change setXattr write truncate punchHole copyFrom'.split(' '),
+);
 const READS = new Set(['open', 'read', 'names']);
 const FOREVER = new Promise(() => {});
 

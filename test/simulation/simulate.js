@@ -160,7 +160,9 @@ export class Simulation {
       outcome = error.code;
       if (!isExpected(error) && !life?.isOver) this.world.bugs.push(error);
     });
-    const detail = ['rename', 'link', 'saveAside'].includes(kind) ? other : `${content.slice(0, 8)} ${content.length}`;
+    const detail = ['rename', 'link', 'saveAside', 'exchange'].includes(kind)
+      ? other
+      : `${content.slice(0, 8)} ${content.length}`;
     this.world.trace(`${who} ${kind} ${path} ${detail}: ${outcome}`);
   }
 

@@ -88,6 +88,27 @@ export class VfsClient {
     await this.vfs.rename(await this.entry(from), await this.entry(to), true, this.caller);
   }
 
+  async exchange(one, other) {
+    await this.vfs.exchange(await this.entry(one), await this.entry(other), this.caller);
+  }
+
+  /** Resolves to the inode number of a new file without a name, which is held as if a program had it open. */
+  async writeUnnamed(folder, data) {
+    const ino = await this.vfs.createUnnamed(await this.ino(folder), { mode: S_IFREG | 0o644 }, this.caller);
+    await this.vfs.write(ino, 0, Buffer.from(data), {}, this.caller).catch((error) => {
+      this.vfs.forget(ino, 1);
+      throw error;
+    });
+    return ino;
+  }
+
+  /** Writes a file without a name, and then links it. */
+  async publish(path, data) {
+    const entry = await this.entry(path);
+    const ino = await this.writeUnnamed('', data);
+    await this.vfs.link(entry, ino, this.caller).finally(() => this.vfs.forget(ino, 1));
+  }
+
   async link(from, to) {
     await this.vfs.link(await this.entry(to), await this.ino(from), this.caller);
   }

@@ -63,6 +63,7 @@ function identityOf({ context, editor }: Client): Identity {
     root: context.state.catalog.get(rootOf(context))?.backingId,
     acceptances: context.state.exportRecord.rootAccepted || undefined,
     readOnly: editor.isReadOnly,
+    lacks: context.tree.lacks ?? [],
     unavailable: context.jobs.trust.unreachable?.slice(0, MAX_REASON_LENGTH),
   };
 }

@@ -22,6 +22,7 @@ import {
   type OperationOf,
   type Outcome,
   entriesOf,
+  type Entry,
   type RefusalReason,
   type Shipment,
   subjectsOf,
@@ -30,7 +31,8 @@ import type { Condition } from '../../journal/conditions.js';
 import { undoTornAppend } from './torn-appends.js';
 import type { Context } from '../context.js';
 import type { Editor, LocatedEntry, Shortcut } from './editor.js';
-import { explains, type Intent, recordIntent } from './intent.js';
+import { Exchanger, type Side } from './exchanger.js';
+import { explains, type Intent, recordIntent, type Work } from './intent.js';
 import { claimOf } from '../tracking/claims.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
@@ -49,7 +51,7 @@ export class Applier {
   readonly #context: Context;
   readonly #editor: Editor;
   readonly #cache: number;
-  readonly #shipment: Shipment;
+  readonly #shipment: Work;
   readonly #creations: ReadonlyMap<number, Creation>;
 
   /** `creations` holds the outcomes of the cache's unacknowledged creations, whose ids it may lack, by inode number. */
@@ -57,7 +59,7 @@ export class Applier {
     context: Context,
     editor: Editor,
     cache: number,
-    shipment: Shipment,
+    shipment: Work,
     creations: ReadonlyMap<number, Creation>,
   ) {
     this.#context = context;
@@ -83,7 +85,8 @@ export class Applier {
     const hasOtherAuthor = (node: number, name = NO_NAME): boolean =>
       durability.unflushed.hasOtherAuthor(this.#idOf(node), name, this.#cache);
     // An object that is about to be removed needs no flush: it can be removed again, whatever a power cut leaves in it.
-    const removed = operation.kind === 'remove' ? operation.node : operation.kind === 'rename' && operation.replaced;
+    const replaced = operation.kind === 'rename' && !this.#shipment.isExchange && operation.replaced;
+    const removed = operation.kind === 'remove' ? operation.node : replaced;
     const editedOutside = nodesOf(operation)
       .flatMap((node) => (node === removed ? [] : (state.catalog.get(this.#idOf(node)) ?? [])))
       .filter((object) => durability.mayHoldOutsideEdit(object));
@@ -125,6 +128,21 @@ export class Applier {
       }
     }
     return undefined;
+  }
+
+  /** For an exchange, in place of `apply`. Resolves to false if its renames must be applied one by one. */
+  async exchange(interim: Entry): Promise<boolean> {
+    const result = await this.#exchanger().run({ ...interim, folder: this.#idOf(interim.folder) }, () => {
+      for (const node of subjectsOf(this.#shipment.operation)) this.#checkMayMove(node);
+      this.#recordIntent();
+    });
+    if (result === 'moved') throw new Refused('moved');
+    return result === 'done';
+  }
+
+  /** After `recover`: whether the operation is an exchange that took effect. */
+  get hasExchanged(): boolean {
+    return this.#shipment.isExchange === true && this.#exchanger().hasTakenEffect;
   }
 
   /** The objects that the operation takes a name from. */
@@ -174,8 +192,8 @@ export class Applier {
         ? own
         : undefined;
     };
-    if (operation.kind === 'rename')
-      reconciler.identities.noteMovedFrom({ folder: this.#idOf(operation.folder), name: operation.name });
+    const left = operation.kind === 'rename' ? entriesOf(operation).slice(0, intent.isExchange ? 2 : 1) : [];
+    for (const { folder, name } of left) reconciler.identities.noteMovedFrom({ folder: this.#idOf(folder), name });
     for (const entry of entriesOf(operation).reverse()) {
       const folder = await locator.find(this.#idOf(entry.folder));
       const node = await folder?.node.child(entry.name);
@@ -271,7 +289,7 @@ export class Applier {
       if (existingTarget?.id === id) return;
       throw new Refused((await locator.find(id)) ? 'moved' : 'gone');
     }
-    if (this.#bindingOf(operation.node)?.isSuperseded && !this.#isCurrent(operation.node)) throw new Refused('changed');
+    this.#checkMayMove(operation.node);
     const { replaced = 0 } = operation;
     if (existingTarget && (existingTarget.id !== this.#idOf(replaced) || !this.#isCurrent(replaced)))
       throw new Refused('taken');
@@ -282,6 +300,22 @@ export class Applier {
     this.#recordIntent();
     await refuseIfTaken(this.#editor.rename({ folder, name: operation.name }, to, overwritten));
     if (overwritten) this.#holdIfInUse(replaced, overwritten);
+  }
+
+  /** A file that makes way for a new version must not take another writer's edit along. */
+  #checkMayMove(node: number): void {
+    if (this.#bindingOf(node)?.isSuperseded && !this.#isCurrent(node)) throw new Refused('changed');
+  }
+
+  #exchanger(): Exchanger {
+    const { operation } = this.#shipment;
+    const ids = subjectsOf(operation).map((node) => this.#idOf(node));
+    const sides = entriesOf(operation).map(({ folder, name }, at) => ({
+      id: ids[at],
+      folder: this.#idOf(folder),
+      name,
+    }));
+    return new Exchanger(this.#context, this.#editor, ...(sides as [Side, Side]));
   }
 
   /** Whether no other writer has removed or moved the file that a rename is to replace, or has changed its mode. */

@@ -49,8 +49,8 @@ interface Touched {
   content?: Range;
   /** What the edit only reads. */
   source?: Located;
-  /** The entry whose object the edit renames. */
-  movedFrom?: LocatedEntry;
+  /** The entries whose objects the edit renames. */
+  movedFrom?: LocatedEntry[];
 }
 
 interface ContentEdit {
@@ -143,9 +143,17 @@ export class Editor {
 
   /** Without `replaced`, the rename fails if the new name exists. */
   rename(from: LocatedEntry, to: LocatedEntry, replaced: Located | undefined): Promise<void> {
-    return this.#edit({ action: 'rename', entries: [to, from], objects: [replaced], movedFrom: from }, () =>
+    return this.#edit({ action: 'rename', entries: [to, from], objects: [replaced], movedFrom: [from] }, () =>
       from.folder.node.rename(from.name, to.folder.node, to.name, replaced !== undefined),
     );
+  }
+
+  exchange(one: LocatedEntry, other: LocatedEntry): Promise<void> {
+    const entries = [other, one];
+    return this.#edit({ action: 'exchange', entries, movedFrom: entries }, async () => {
+      if (!one.folder.node.exchange) throw new FsError('EOPNOTSUPP');
+      await one.folder.node.exchange(one.name, other.folder.node, other.name);
+    });
   }
 
   write(object: Located, offset: number, data: Buffer, options: WriteOptions): Promise<void> {
@@ -291,7 +299,7 @@ export class Editor {
 
   /** Runs the edit and reconciles what it touched, even if it fails: a failed edit may have had part of its effect. */
   async #edit(
-    { action, entries = [], objects = [], content, source, movedFrom }: Touched,
+    { action, entries = [], objects = [], content, source, movedFrom = [] }: Touched,
     work: () => Promise<void>,
   ): Promise<void> {
     const { jobs, claims, state, reconciler, outside, durability } = this.#context;
@@ -305,7 +313,9 @@ export class Editor {
       needed: source && [source.id],
     });
     // Other jobs could not find their way to anything below a folder that is being renamed.
-    const movesFolder = movedFrom && isFolder(state.catalog.get(idAt(movedFrom) ?? 0)?.metadata.attributes.mode ?? 0);
+    const movesFolder = movedFrom.some((entry) =>
+      isFolder(state.catalog.get(idAt(entry) ?? 0)?.metadata.attributes.mode ?? 0),
+    );
     // The job may get its turn back long after the work has ended. What changes in between is another writer's doing.
     let statAtEnd: TreeStat | undefined;
     const workAndLook = async (): Promise<void> => {
@@ -332,7 +342,7 @@ export class Editor {
       noteFailure?.(error);
       throw error;
     } finally {
-      if (movedFrom) reconciler.identities.noteMovedFrom({ folder: movedFrom.folder.id, name: movedFrom.name });
+      for (const { folder, name } of movedFrom) reconciler.identities.noteMovedFrom({ folder: folder.id, name });
       const cause: Cause = { cache: this.#cache, content: content ?? 'untouched' };
       for (const { id } of [...subjects, ...entries.map(({ folder }) => folder)]) durability.unflushed.noteObject(id);
       durability.flushSoon();

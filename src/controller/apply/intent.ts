@@ -28,8 +28,13 @@ const intentLayout = struct({
   pageCrcs: list(u16, u32),
   /** The operation is a write with an `append` condition. Its offset here is where the file ended. */
   isAppend: trailing(flag),
+  /** See `Work`. */
+  isExchange: trailing(flag),
 });
 export type Intent = ValueOf<typeof intentLayout>;
+
+/** With `isExchange`, the operation is a rename that gives its own entry to the object that it replaces. */
+export type Work = Shipment & { isExchange?: boolean | undefined };
 
 const pagesOf = ({ offset, length }: OperationOf<'write'>): Range[] => [
   ...alignedPieces({ start: offset, end: offset + length }, PAGE_BYTES),
@@ -39,8 +44,8 @@ const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number 
   crc32(data.subarray(start - dataOffset, end - dataOffset));
 
 /** Call it within a job. It commits the job's transaction so far, and begins a new one. */
-export function recordIntent({ state, clock }: Context, cache: number, shipment: Shipment, isAppend = false): void {
-  const { operation, data } = shipment;
+export function recordIntent({ state, clock }: Context, cache: number, shipment: Work, isAppend = false): void {
+  const { operation, data, isExchange } = shipment;
   const pageCrcs = operation.kind === 'write' ? crc32OfPieces(data, operation.offset, PAGE_BYTES) : [];
   state.caches.setIntent(
     cache,
@@ -49,7 +54,9 @@ export function recordIntent({ state, clock }: Context, cache: number, shipment:
       startedAt: clock.stamp(),
       shipment: { ...shipment, data: NO_BYTES },
       pageCrcs,
-      isAppend: isAppend || undefined,
+      // A trailing field cannot be left out ahead of another.
+      isAppend: isAppend || (isExchange ? false : undefined),
+      isExchange,
     }),
   );
   state.commit();

@@ -9,13 +9,15 @@
 import { FsError, hasCode, isDefinitive, toFsError } from '../../base/errors.js';
 import { type Condition, NO_CONDITION } from '../../journal/conditions.js';
 import { NO_DELTA, type WriteDelta } from '../../journal/delta-writes.js';
+import { mayBeginExchange } from '../../journal/exchanges.js';
 import { type Batch, changesNothing, type Outcome, type Shipment, UNKNOWN_STAMP } from '../../journal/operations.js';
 import { Applier, type Creation, Refused } from './applier.js';
 import { ChainBuffer } from './chain-buffer.js';
 import { confirm } from '../durability/confirmation.js';
 import { type Context, sessionEnded } from '../context.js';
 import { Editor } from './editor.js';
-import { decodeIntent } from './intent.js';
+import { type Exchange, joinExchange } from './exchanger.js';
+import { decodeIntent, type Work } from './intent.js';
 import { Rebuilder } from './rebuilder.js';
 import { KEYLESS, type Peer } from '../peer.js';
 import type { KnownCache } from '../state/caches.js';
@@ -24,6 +26,8 @@ interface Step {
   shipment: Shipment;
   delta: WriteDelta;
   condition: Condition;
+  /** The exchange that this step and the next two make up. */
+  exchange: Exchange | undefined;
 }
 
 export interface BatchTerms {
@@ -72,12 +76,12 @@ export class Sequencer {
       // then runs its own recovery.
       if (cache.token === '' || cache.verifier === durability.verifier) {
         const sequencer = new Sequencer(context, cache.number, KEYLESS);
-        const applier = sequencer.#applierFor(intent.shipment);
+        const applier = sequencer.#applierFor({ ...intent.shipment, isExchange: intent.isExchange });
         const creation = await applier.recover(intent).catch((error: unknown) => {
           if (!isDefinitive(error)) throw error;
           context.log.warn({ err: error }, 'could not recover the operation that a crash interrupted');
         });
-        if (creation) sequencer.#recordOutcome(applier, intent.shipment, creation);
+        if (creation || applier.hasExchanged) sequencer.#recordOutcome(applier, intent.shipment, creation ?? undefined);
         locator.closeAll();
       }
       state.caches.setIntent(cache.number, null);
@@ -114,6 +118,7 @@ export class Sequencer {
       shipment,
       delta: deltas[index] ?? NO_DELTA,
       condition: conditions[index] ?? NO_CONDITION,
+      exchange: mayBeginExchange(shipment.operation) ? joinExchange(shipments.slice(index, index + 3)) : undefined,
     }));
     let next = 0;
     // The steps up to the next slow one share a job. That one runs outside it, so that other jobs go on meanwhile.
@@ -158,10 +163,12 @@ export class Sequencer {
   }
 
   /** Resolves to false after a refusal. */
-  async #apply({ shipment, delta, condition }: Step): Promise<boolean> {
+  async #apply({ shipment, delta, condition, exchange }: Step): Promise<boolean> {
     if (shipment.sequence <= this.#requireCache().applied) return true;
     const { outside, locator, durability } = this.#context;
     await outside.settle();
+    const isExchanged = exchange && (await this.#exchange(exchange, shipment.sequence));
+    if (isExchanged !== undefined) return isExchanged;
     this.#applierFor(shipment).checkUnclaimed();
     const plain = await this.#rebuilder.plainShipment(shipment, delta);
     const applier = this.#applierFor(plain ?? shipment);
@@ -183,6 +190,23 @@ export class Sequencer {
     if (shipment.operation.kind === 'copy' || outcome?.kind === 'refused' || outcome?.merged)
       durability.flushBeforeReply();
     return this.#recordOutcome(applier, shipment, outcome);
+  }
+
+  /**
+   * A success counts for all three renames, and a refusal for the first, whose number is `sequence`. Resolves to
+   * undefined if they must be applied one by one.
+   */
+  async #exchange({ work, interim }: Exchange, sequence: number): Promise<boolean | undefined> {
+    const { locator, durability } = this.#context;
+    const applier = this.#applierFor(work);
+    applier.checkUnclaimed();
+    if (await applier.flushBase()) await this.#catchUp();
+    const result = await applier.exchange(interim).catch((error: unknown) => refusalOf(error, sequence));
+    locator.closeAll();
+    if (result === true) return this.#recordOutcome(applier, work, undefined);
+    if (result === false) return void (await this.#catchUp());
+    durability.flushBeforeReply();
+    return this.#recordOutcome(applier, { ...work, sequence }, result);
   }
 
   /** After a wait, in which the session may have ended and programs may have made edits. */
@@ -239,7 +263,7 @@ export class Sequencer {
     return cache;
   }
 
-  #applierFor(shipment: Shipment): Applier {
+  #applierFor(shipment: Work): Applier {
     return new Applier(this.#context, this.#editor, this.#cache, shipment, this.#creations);
   }
 }

@@ -4,6 +4,7 @@ import { type Cancel, Debouncer, every, sleep } from '../../base/clock.js';
 import { Mutex } from '../../base/waiting.js';
 import { changesContent } from '../../journal/operations.js';
 import { MISSING } from '../../store/entries.js';
+import { exchangeAround } from '../../store/exchanges.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { KEEP_DISCARDED_MS } from '../../store/kept-versions.js';
 import { modeOf } from '../../store/nodes.js';
@@ -109,7 +110,9 @@ export class GarbageCollector {
     const { oplog, extents, bases, originals, replaced, nodes } = this.#context.store;
     const own = oplog.ofNode(ino);
     // Without its bytes the file would replace another as an empty one, and what follows it may be refused.
-    const replaces = own.some(({ operation }) => operation.kind === 'rename' && operation.replaced);
+    const replaces = own.some(
+      (row) => row.operation.kind === 'rename' && (row.operation.replaced || exchangeAround(oplog, row)),
+    );
     if (replaces || (own.length > 0 && isRepacked(this.#context.store, nodes.get(ino).lastEntry))) return false;
     const edits = own.filter(({ operation }) => changesContent(operation));
     const hasShippedEdits = edits.some(({ sequence }) => sequence !== null);

@@ -71,6 +71,18 @@ export class Permissions {
     if (this.#identity().lacks.includes(feature)) throw new FsError(MISSING_FEATURE_ERRORS[feature]);
   }
 
+  /** Throws EINVAL, as a local filesystem does, unless the server can exchange names on that volume atomically. */
+  checkCanExchange(volume: number): void {
+    const { capabilities, lacks } = this.#identity();
+    // The controller vouches only for the filesystem of its root.
+    if (!capabilities?.includes('exchanges') || lacks.includes('exchanges') || volume !== 0)
+      throw new FsError('EINVAL');
+  }
+
+  get isServerRoot(): boolean {
+    return this.#identity().uid === 0;
+  }
+
   mayActAsOwner({ uid }: Attributes): boolean {
     const server = this.#identity();
     return server.uid === 0 || server.uid === uid;

@@ -119,6 +119,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   override forget(ino: number, count: number): boolean {
     const wasLast = super.forget(ino, count);
     if (wasLast) this.parts.retention.noteForgotten(ino);
+    if (wasLast) this.parts.unnamedFiles.forget(ino);
     return wasLast;
   }
 
@@ -151,7 +152,12 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
-    return this.#undamagedParts.namespace.create(entry, what, caller);
+    const { namespace, overlayWork } = this.#undamagedParts;
+    return overlayWork.create(entry, what.mode, (mode) => namespace.create(entry, { ...what, mode }, caller));
+  }
+
+  createUnnamed(folder: number, what: NewObject, caller: Caller): Promise<number> {
+    return this.#undamagedParts.namespace.createUnnamed(folder, what, caller);
   }
 
   link(entry: Entry, ino: number, caller: Caller): Promise<void> {
@@ -164,6 +170,14 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
     return this.#undamagedParts.namespace.rename(from, to, mayReplace, caller);
+  }
+
+  renameWithWhiteout(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
+    return this.#undamagedParts.namespace.renameWithWhiteout(from, to, mayReplace, caller);
+  }
+
+  exchange(one: Entry, other: Entry, caller: Caller): Promise<void> {
+    return this.#undamagedParts.namespace.exchange(one, other, caller);
   }
 
   write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
@@ -193,7 +207,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    return this.#undamagedParts.writer.change(ino, request, caller);
+    return this.#undamagedParts.writer.change(ino, this.parts.overlayWork.adjust(ino, request), caller);
   }
 
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void> {

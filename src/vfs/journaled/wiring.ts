@@ -16,6 +16,8 @@ import type { GarbageCollector } from '../cache/gc.js';
 import { Namespace } from './write/namespace.js';
 import { ConflictRecorder } from './conflicts/recorder.js';
 import { ConflictSettler } from './settling/settler.js';
+import { OverlayWork } from './write/overlay-work.js';
+import { UnnamedFiles } from './write/unnamed-files.js';
 import { Writeback } from './write/writeback.js';
 import { Pinner } from './read/pinner.js';
 import { Queries } from './read/queries.js';
@@ -50,6 +52,8 @@ export class JournaledParts {
   readonly deltaSources: DeltaSources;
   readonly policy: ConflictPolicy;
   readonly namespace: Namespace;
+  readonly unnamedFiles: UnnamedFiles;
+  readonly overlayWork: OverlayWork;
   readonly writer: FileWriter;
   readonly pinner: Pinner;
   readonly rollback: Rollback;
@@ -107,10 +111,16 @@ export class JournaledParts {
     this.scrubber = new Scrubber(context, merger, scheduler);
 
     const backpressure = new Backpressure(context, evictor, gc, writeback, checkWritable);
-    const namespace = (this.namespace = new Namespace(context, reader, backpressure, permissions, {
-      entrySet: (entry, ino) => pinner.entrySet(entry, ino),
-      nodeDied: () => gc.request(),
-    }));
+    const unnamedFiles = (this.unnamedFiles = new UnnamedFiles(context, permissions, rewriter));
+    const namespace = (this.namespace = new Namespace(
+      context,
+      { reader, backpressure, permissions, unnamedFiles },
+      {
+        entrySet: (entry, ino) => pinner.entrySet(entry, ino),
+        nodeDied: () => gc.request(),
+      },
+    ));
+    this.overlayWork = new OverlayWork(context.store, permissions);
     this.writer = new FileWriter(context, backpressure, permissions);
     const pinner = (this.pinner = new Pinner(context, { reader, fetcher, evictor, scheduler }));
     const rollback = (this.rollback = new Rollback(context, merger, rewriter, writeback));

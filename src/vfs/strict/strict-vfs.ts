@@ -49,6 +49,8 @@ export class StrictVfs extends JournaledVfs {
   #lastHandle = 0;
   /** The current attempt at a change, if it may be rolled back and repeated. Undefined during the last attempt. */
   #repeatable: { firstId: number; wasRolledBack: boolean } | undefined;
+  /** The file without a name that the current change is linking. */
+  #publishing: number | undefined;
   /** The errno with which the server last denied an operation, since the current change began. */
   #lastDenial: number | undefined;
   /** The oplog ids of the last change whose session ended before its caller could be told of success. */
@@ -61,7 +63,8 @@ export class StrictVfs extends JournaledVfs {
     this.#lease = new Lease(this.context, this.parts, this.#grants);
     this.locks = new SharedLocks(this.context, this.#lease);
     this.parts.policy.interceptRefusals(
-      (row, reason) => this.#rollBackIfReportedAsFailed(row) || this.#rollBackToRepeat(row, reason),
+      (row, reason) =>
+        this.#retractLink(row, reason) || this.#rollBackIfReportedAsFailed(row) || this.#rollBackToRepeat(row, reason),
     );
     this.parts.writeback.onDenial((errno) => (this.#lastDenial = errno));
   }
@@ -124,8 +127,15 @@ export class StrictVfs extends JournaledVfs {
     return this.#changing(() => super.create(entry, what, caller));
   }
 
+  override createUnnamed(folder: number, what: NewObject, caller: Caller): Promise<number> {
+    return this.#changing(() => super.createUnnamed(folder, what, caller));
+  }
+
   override link(entry: Entry, ino: number, caller: Caller): Promise<void> {
-    return this.#changing(() => super.link(entry, ino, caller));
+    return this.#changing(() => {
+      if (this.parts.unnamedFiles.has(ino)) this.#publishing = ino;
+      return super.link(entry, ino, caller);
+    });
   }
 
   override remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {
@@ -134,6 +144,14 @@ export class StrictVfs extends JournaledVfs {
 
   override rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
     return this.#changing(() => super.rename(from, to, mayReplace, caller));
+  }
+
+  override renameWithWhiteout(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
+    return this.#changing(() => super.renameWithWhiteout(from, to, mayReplace, caller));
+  }
+
+  override exchange(one: Entry, other: Entry, caller: Caller): Promise<void> {
+    return this.#changing(() => super.exchange(one, other, caller));
   }
 
   override write(ino: number, offset: number, data: Buffer, options: WriteOptions, caller: Caller): Promise<number> {
@@ -224,7 +242,7 @@ export class StrictVfs extends JournaledVfs {
         if (!attempt.wasRolledBack) return result;
         if (link.session !== session) throw new Offline(link);
       } finally {
-        this.#repeatable = undefined;
+        this.#repeatable = this.#publishing = undefined;
       }
     }
   }
@@ -235,6 +253,14 @@ export class StrictVfs extends JournaledVfs {
     if (attempt?.firstId !== id || reason === 'denied') return false;
     this.parts.rollback.discard(subjectOf(operation));
     return (attempt.wasRolledBack = true);
+  }
+
+  /** The first link of a file takes many operations, and can be taken back whichever of them is refused. */
+  #retractLink({ operation }: OplogRow, reason: RefusalReason): boolean {
+    const [attempt, ino] = [this.#repeatable, subjectOf(operation)];
+    if (!attempt || ino !== this.#publishing || !this.parts.unnamedFiles.retract(ino)) return false;
+    attempt.wasRolledBack = reason !== 'denied';
+    return true;
   }
 
   /** Like `#changing`, for a change that reaches its object by inode number, and so maybe through an open file. */

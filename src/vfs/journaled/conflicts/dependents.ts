@@ -4,6 +4,7 @@
  */
 import { pushTo } from '../../../base/maps.js';
 import { changesContent, nodesOf } from '../../../journal/operations.js';
+import { exchangeAround } from '../../../store/exchanges.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import type { Holds } from '../write/holds.js';
@@ -56,10 +57,12 @@ export class Dependents {
     return [...this.#laterInSet(first), ...destructive, ...written].filter(({ sequence }) => sequence === null);
   }
 
-  /** The operations, and those that name a node which they create, in oplog order. */
+  /** The operations, the rest of their exchanges, and those that name a node which they create, in oplog order. */
   including(rows: OplogRow[]): OplogRow[] {
     const found = new Map(rows.map((row) => [row.id, row]));
-    for (const { id, operation } of found.values()) {
+    for (const each of found.values()) {
+      const { id, operation } = each;
+      for (const row of exchangeAround(this.#store.oplog, each) ?? []) found.set(row.id, row);
       if (operation.kind !== 'create') continue;
       for (const row of this.#rowsIn(this.#current().byNode.get(operation.node), id)) found.set(row.id, row);
     }

@@ -7,6 +7,7 @@
  *
  * | Reason              | Operation                          | Outcome                           | Conflict kind    |
  * |---------------------|------------------------------------|-----------------------------------|------------------|
+ * | any but a transient | first rename of an exchange        | all three are cancelled           | undone           |
  * | taken               | create, link, rename               | goes to a conflict name           | both             |
  * | folderGone          | create, link, rename               | the folder is created again       | restored or both |
  * | changed, gone       | edit of a file's bytes             | the file is created anew          | restored or both |
@@ -35,6 +36,7 @@ import {
   type Refusal,
 } from '../../../journal/operations.js';
 import type { ConflictKind } from '../../../store/conflicts.js';
+import { exchangeFrom } from '../../../store/exchanges.js';
 import { modeOf, ROOT_INO, UNKNOWN_BACKING_ID } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
@@ -97,8 +99,10 @@ export class ConflictPolicy implements OutcomePolicy {
     const { operation } = row;
     log.info({ operation: operation.kind, reason, errno }, 'the server refused an operation');
     const destination = entriesOf(operation).at(-1);
+    const exchange = exchangeFrom(store.oplog, row);
     if (!('node' in operation) || operation.kind === 'recheckNode') store.oplog.cancel(row);
     else if (this.#intercept?.(row, reason)) return;
+    else if (exchange) this.#exchangeRefused(exchange, reason === 'denied' ? FsError.fromErrno(errno) : undefined);
     else if (reason === 'denied') this.#denied(row, FsError.fromErrno(errno));
     else if (reason === 'taken' && destination) this.#taken(row, destination);
     else if (reason === 'folderGone' && destination) this.#folderGone(row, destination.folder);
@@ -181,6 +185,21 @@ export class ConflictPolicy implements OutcomePolicy {
         `${this.#describeUndone(row)}: on the server, the other folder was moved into this one`,
       );
     } else this.#undo(row, 'undone', `${this.#describeUndone(row)}: ${why}`);
+  }
+
+  /** Without `denial`, the server has changed one of the names. */
+  #exchangeRefused(rows: OplogRow[], denial: FsError | undefined): void {
+    const { oplog } = this.#context.store;
+    const why = denial ? `the server said: ${denial.message}` : 'one of them was changed on the server first';
+    if (denial && hasCode(denial, ...TRANSIENT)) return this.park(rows[0] as OplogRow, denial.errno, why);
+    type Rename = OperationOf<'rename'>;
+    const [one, other, last] = rows.map(({ operation }) => operation) as [Rename, Rename, Rename];
+    for (const row of rows) oplog.cancel(row);
+    for (const move of [other, last]) this.#keepPrivate(move);
+    // A controller that applies the renames one by one journals again only what the first one names.
+    oplog.append({ kind: 'recheckEntry', folder: other.folder, name: other.name });
+    oplog.append({ kind: 'recheckNode', node: other.node });
+    this.#recorder.record('undone', one.node, other, `it was not exchanged with ${showName(one.name)}: ${why}`);
   }
 
   /**

@@ -1,5 +1,6 @@
 /** Fills batches with the operations that are due, and keeps track of how far the session has carried the oplog. */
 import type { Batch, OperationOf } from '../../../journal/operations.js';
+import { exchangeFrom } from '../../../store/exchanges.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { Chains } from './chains.js';
@@ -94,15 +95,22 @@ export class Batcher {
     const { oplog, header, replaced } = this.#context.store;
     const { conditions, deltaWrites } = this.#parts;
     let { lastSent } = header.fields;
-    for (const row of this.#due()) {
+    const add = (row: OplogRow): boolean => {
       const shipment = this.#packer.pack(row, row.sequence ?? lastSent + 1);
-      if (!shipment) break;
+      if (!shipment) return false;
       oplog.setSequence(row.id, row.sequence ?? ++lastSent, stamp);
       replaced.noteShipped(shipment.operation, shipment.sequence);
       this.#sentThrough = shipment.sequence;
       batch.add({ ...shipment, condition: conditions.conditionFor(row) }, deltaWrites.deltaFor(row, shipment.data));
       this.#chains.notePacked(row, shipment.sequence);
-      if (batch.isFull || !this.mayPack) break;
+      return true;
+    };
+    // The renames of an exchange go in one batch, so the last two are packed before they come up.
+    let packed: OplogRow[] = [];
+    for (const row of this.#due()) {
+      if (packed.some(({ id }) => id === row.id)) continue;
+      packed = exchangeFrom(oplog, row) ?? [row];
+      if (!packed.every(add) || batch.isFull || !this.mayPack) break;
     }
     if (lastSent !== header.fields.lastSent) header.update({ lastSent });
     return batch;

@@ -10,6 +10,7 @@
 import type { AttributeChanges } from '../../../base/attributes.js';
 import { KiB, type Range } from '../../../base/bytes.js';
 import { type Entry, entriesOf, sameEntry } from '../../../journal/operations.js';
+import { exchangeAround } from '../../../store/exchanges.js';
 import type { Extent } from '../../../store/extents.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
@@ -141,6 +142,8 @@ export function nodeToRemove(store: Store, ino: number, entry: Entry): number | 
   const isNotOnServer =
     operations[0]?.operation.kind === 'create' && operations.every(({ sequence }) => sequence === null);
   if (!isNotOnServer || oplog.index.countOnNode(ino) !== operations.length || isRepacked(store, entry)) return ino;
+  // What was left of an exchange would leave one of its names missing for a while.
+  if (operations.some((row) => exchangeAround(oplog, row))) return ino;
   // If a withdrawn rename replaced a file, return that file for the caller to replace or remove. An editor that saves
   // twice then still replaces the original atomically.
   const lastNaming = operations.findLast(({ operation }) => entriesOf(operation).length > 0);

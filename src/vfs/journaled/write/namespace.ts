@@ -1,5 +1,7 @@
-import { isFile, isFolder, isKnownType, type NewObject } from '../../../base/attributes.js';
+import { isFile, isFolder, isKnownType, type NewObject, S_IFCHR } from '../../../base/attributes.js';
 import { FsError } from '../../../base/errors.js';
+import { type Name, NO_NAME } from '../../../base/names.js';
+import { EXCHANGE_PREFIX, renamesFor } from '../../../journal/exchanges.js';
 import { MISSING } from '../../../store/entries.js';
 import { BLANK_NODE, type CachedNode, modeOf, NOT_ON_SERVER, ROOT_INO } from '../../../store/nodes.js';
 import type { Backpressure } from './backpressure.js';
@@ -8,6 +10,8 @@ import type { Context } from '../../cache/context.js';
 import type { Caller, Entry } from '../../filesystem.js';
 import type { Permissions } from '../../cache/permissions.js';
 import type { Reader } from '../read/reader.js';
+import { interimName } from './interim-names.js';
+import type { UnnamedFiles } from './unnamed-files.js';
 
 const FOLDER_BYTES = 4096;
 
@@ -18,64 +22,53 @@ export interface NamespaceListener {
   nodeDied(): void;
 }
 
-/** Creates, links, removes and renames entries. Each call changes the cache and the oplog in one transaction. */
+interface Dependencies {
+  reader: Reader;
+  backpressure: Backpressure;
+  permissions: Permissions;
+  unnamedFiles: UnnamedFiles;
+}
+
+/** Creates, links, removes, renames and exchanges entries. Each call changes the cache and the oplog in one transaction. */
 export class Namespace {
   readonly #context: Context;
   readonly #reader: Reader;
   readonly #backpressure: Backpressure;
   readonly #permissions: Permissions;
+  readonly #unnamedFiles: UnnamedFiles;
   readonly #listener: NamespaceListener;
 
   constructor(
     context: Context,
-    reader: Reader,
-    backpressure: Backpressure,
-    permissions: Permissions,
+    { reader, backpressure, permissions, unnamedFiles }: Dependencies,
     listener: NamespaceListener,
   ) {
     this.#context = context;
     this.#reader = reader;
     this.#backpressure = backpressure;
     this.#permissions = permissions;
+    this.#unnamedFiles = unnamedFiles;
     this.#listener = listener;
   }
 
   async create(entry: Entry, what: NewObject, caller: Caller): Promise<number> {
-    const { nodes, oplog } = this.#context.store;
     if (!isKnownType(what.mode)) throw new FsError('EINVAL');
     await this.#backpressure.waitForRoom(what.target?.length ?? 0, caller);
-    return this.#commit([entry], undefined, caller, (time) => {
-      const parent = this.#folderForNewEntry(entry);
-      const { asked, uid, gid } = this.#permissions.newObject(what, parent.metadata.attributes, caller);
-      const { mode, target, rdev = 0 } = asked;
-      const folder = isFolder(mode);
-      if (!folder && !isFile(mode)) this.#permissions.checkCanDo('specialFiles');
-      const size = folder ? FOLDER_BYTES : (target?.length ?? 0);
-      const attributes = {
-        mode,
-        nlink: folder ? 2 : 1,
-        uid,
-        gid,
-        rdev,
-        size,
-        blocks: 0,
-        atime: time,
-        mtime: time,
-        ctime: time,
-      };
-      const metadata = { attributes, volume: parent.metadata.volume, target, xattrs: [] };
-      const { ino } = nodes.add({
-        ...BLANK_NODE,
-        ...NOT_ON_SERVER,
-        ino: nodes.newIno(),
-        metadata,
-        lastEntry: entry,
-        listed: folder,
-      });
-      this.#setEntry(entry, ino, time, folder ? 1 : 0);
-      oplog.append({ kind: 'create', node: ino, ...entry, what: asked, time });
-      return ino;
+    return this.#commit([entry], undefined, caller, (time) => this.#create(entry, what, caller, time));
+  }
+
+  /** The new node is held, or it could be collected before the kernel has it. */
+  async createUnnamed(folder: number, what: NewObject, caller: Caller): Promise<number> {
+    const { store, kernel, clock } = this.#context;
+    if (!isFile(what.mode)) throw new FsError('EINVAL');
+    await this.#backpressure.waitForRoom(0, caller);
+    const node = this.#backpressure.commit(caller, () => {
+      const { ino } = this.#addNode(this.#writableFolder(folder), NO_NAME, what, caller, clock.stamp());
+      return store.nodes.updateAttributes(ino, { nlink: 0 }, { liveness: 'unlinked' });
     });
+    this.#unnamedFiles.add(node);
+    kernel.hold(node.ino);
+    return node.ino;
   }
 
   async link(entry: Entry, ino: number, caller: Caller): Promise<void> {
@@ -84,13 +77,17 @@ export class Namespace {
     await this.#commit([entry], undefined, caller, (time) => {
       const node = nodes.get(ino);
       const parent = this.#folderForNewEntry(entry);
-      this.#permissions.checkCanDo('links');
-      if (node.liveness !== 'alive') throw new FsError('ENOENT');
+      const isUnnamed = this.#unnamedFiles.has(ino);
+      if (!isUnnamed) this.#permissions.checkCanDo('links');
+      if (!isUnnamed && node.liveness !== 'alive') throw new FsError('ENOENT');
       if (isFolder(modeOf(node))) throw new FsError('EPERM');
       if (node.metadata.volume !== parent.metadata.volume) throw new FsError('EXDEV');
-      nodes.updateAttributes(ino, { nlink: node.metadata.attributes.nlink + 1, ctime: time });
+      if (isUnnamed) this.#unnamedFiles.publish(node, entry, time);
+      else {
+        nodes.updateAttributes(ino, { nlink: node.metadata.attributes.nlink + 1, ctime: time });
+        oplog.append({ kind: 'link', node: ino, ...entry });
+      }
       this.#setEntry(entry, ino, time, 0);
-      oplog.append({ kind: 'link', node: ino, ...entry });
     });
   }
 
@@ -105,30 +102,108 @@ export class Namespace {
   }
 
   rename(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
-    const { store } = this.#context;
-    return this.#commit([from, to], to, caller, (time) => {
-      const node = this.#occupant(from);
-      const folder = isFolder(modeOf(node));
-      const victim = store.nodes.find(store.lookup(to) ?? MISSING);
-      if (victim && !mayReplace) throw new FsError('EEXIST');
-      if (victim?.ino === node.ino) return;
-      if (this.#writableFolder(to.folder).metadata.volume !== node.metadata.volume) throw new FsError('EXDEV');
-      if (from.folder !== to.folder) this.#permissions.checkCanDo('moves');
-      if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
-      if (victim) this.#checkRemovable(victim, folder);
+    return this.#commit([from, to], to, caller, (time) => this.#rename(from, to, mayReplace, time));
+  }
 
-      let replaced = victim && this.#dropLink(victim, to, time);
-      // On the server, the node may still have the new name too. Renaming one hard link onto another does nothing, so
-      // remove that name first.
-      if (replaced === node.ino) {
-        store.oplog.append({ kind: 'remove', node: replaced, ...to });
-        replaced = undefined;
-      }
-      this.#setEntry(from, MISSING, time, folder ? -1 : 0);
-      this.#setEntry(to, node.ino, time, folder && !victim ? 1 : 0);
-      store.nodes.updateAttributes(node.ino, { ctime: time });
-      store.oplog.append({ kind: 'rename', node: node.ino, ...from, toFolder: to.folder, toName: to.name, replaced });
+  async renameWithWhiteout(from: Entry, to: Entry, mayReplace: boolean, caller: Caller): Promise<void> {
+    const { store } = this.#context;
+    await this.#backpressure.waitForRoom(0, caller);
+    return this.#commit([from, to], to, caller, (time) => {
+      // overlayfs tests an upper layer with this call alone, and would fail later on one that cannot exchange.
+      this.#permissions.checkCanExchange(this.#occupant(from).metadata.volume);
+      this.#rename(from, to, mayReplace, time);
+      if (store.lookup(from) === MISSING) this.#create(from, { mode: S_IFCHR, rdev: 0 }, caller, time);
     });
+  }
+
+  exchange(one: Entry, other: Entry, caller: Caller): Promise<void> {
+    const { nodes, oplog } = this.#context.store;
+    return this.#commit([one, other], undefined, caller, (time) => {
+      const [first, second] = [this.#occupant(one), this.#occupant(other)];
+      if (first.ino === second.ino) return;
+      if (first.metadata.volume !== second.metadata.volume) throw new FsError('EXDEV');
+      this.#permissions.checkCanExchange(first.metadata.volume);
+      if (this.#isWithin(other.folder, first.ino) || this.#isWithin(one.folder, second.ino))
+        throw new FsError('EINVAL');
+
+      const subfoldersGained = Number(isFolder(modeOf(second))) - Number(isFolder(modeOf(first)));
+      this.#setEntry(one, second.ino, time, subfoldersGained);
+      this.#setEntry(other, first.ino, time, -subfoldersGained);
+      for (const { ino } of [first, second]) nodes.updateAttributes(ino, { ctime: time });
+      const interim = interimName(EXCHANGE_PREFIX, oplog, time);
+      for (const rename of renamesFor({ ...one, node: first.ino }, { ...other, node: second.ino }, interim))
+        oplog.append(rename);
+    });
+  }
+
+  #create(entry: Entry, what: NewObject, caller: Caller, time: bigint): number {
+    const { ino, asked } = this.#addNode(this.#folderForNewEntry(entry), entry.name, what, caller, time);
+    this.#setEntry(entry, ino, time, isFolder(asked.mode) ? 1 : 0);
+    this.#context.store.oplog.append({ kind: 'create', node: ino, ...entry, what: asked, time });
+    return ino;
+  }
+
+  /** Adds the node of a new object. `asked` is what to ask the server for. */
+  #addNode(
+    parent: CachedNode,
+    name: Name,
+    what: NewObject,
+    caller: Caller,
+    time: bigint,
+  ): { ino: number; asked: NewObject } {
+    const { nodes } = this.#context.store;
+    const { asked, uid, gid } = this.#permissions.newObject(what, parent.metadata.attributes, caller);
+    const { mode, target, rdev = 0 } = asked;
+    const folder = isFolder(mode);
+    if (!folder && !isFile(mode)) this.#permissions.checkCanDo('specialFiles');
+    const size = folder ? FOLDER_BYTES : (target?.length ?? 0);
+    const attributes = {
+      mode,
+      nlink: folder ? 2 : 1,
+      uid,
+      gid,
+      rdev,
+      size,
+      blocks: 0,
+      atime: time,
+      mtime: time,
+      ctime: time,
+    };
+    const metadata = { attributes, volume: parent.metadata.volume, target, xattrs: [] };
+    const { ino } = nodes.add({
+      ...BLANK_NODE,
+      ...NOT_ON_SERVER,
+      ino: nodes.newIno(),
+      metadata,
+      lastEntry: { folder: parent.ino, name },
+      listed: folder,
+    });
+    return { ino, asked };
+  }
+
+  #rename(from: Entry, to: Entry, mayReplace: boolean, time: bigint): void {
+    const { store } = this.#context;
+    const node = this.#occupant(from);
+    const folder = isFolder(modeOf(node));
+    const victim = store.nodes.find(store.lookup(to) ?? MISSING);
+    if (victim && !mayReplace) throw new FsError('EEXIST');
+    if (victim?.ino === node.ino) return;
+    if (this.#writableFolder(to.folder).metadata.volume !== node.metadata.volume) throw new FsError('EXDEV');
+    if (from.folder !== to.folder) this.#permissions.checkCanDo('moves');
+    if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
+    if (victim) this.#checkRemovable(victim, folder);
+
+    let replaced = victim && this.#dropLink(victim, to, time);
+    // On the server, the node may still have the new name too. Renaming one hard link onto another does nothing, so
+    // remove that name first.
+    if (replaced === node.ino) {
+      store.oplog.append({ kind: 'remove', node: replaced, ...to });
+      replaced = undefined;
+    }
+    this.#setEntry(from, MISSING, time, folder ? -1 : 0);
+    this.#setEntry(to, node.ino, time, folder && !victim ? 1 : 0);
+    store.nodes.updateAttributes(node.ino, { ctime: time });
+    store.oplog.append({ kind: 'rename', node: node.ino, ...from, toFolder: to.folder, toName: to.name, replaced });
   }
 
   /**

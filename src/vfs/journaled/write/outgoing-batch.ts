@@ -42,7 +42,7 @@ export class OutgoingBatch {
     return (
       this.#bytes >= this.#maxBytes ||
       this.#copiedBytes >= BATCH_COPIED_BYTES ||
-      this.#shipments.length === MAX_BATCH_OPERATIONS
+      this.#shipments.length >= MAX_BATCH_OPERATIONS
     );
   }
 

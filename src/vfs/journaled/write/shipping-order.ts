@@ -10,6 +10,7 @@
  */
 import { FsError, hasCode } from '../../../base/errors.js';
 import { changesNothing, type Entry } from '../../../journal/operations.js';
+import { exchangeAround, exchangeFrom } from '../../../store/exchanges.js';
 import { BEFORE_ALL, type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import { Backlog } from './backlog.js';
@@ -143,10 +144,12 @@ export class ShippingOrder {
     for (let page = nextPage(); page.length > 0; page = nextPage()) {
       for (const row of page) {
         const own = this.#ownObstacleOf(row);
-        const cause = own ? undefined : this.#causeFor(row);
+        // An exchange waits as a whole for whatever any of its renames would wait for.
+        const whole = exchangeFrom(oplog, row) ?? [row];
+        const cause = own ? undefined : whole.map((each) => this.#causeFor(each)).find(Boolean);
         const obstacle = own ?? cause?.obstacle;
         if (obstacle && this.#getAround(row, obstacle)) return this.#parts.wake();
-        const isDue = !obstacle && !this.#belongsInBacklog(row);
+        const isDue = !obstacle && !whole.some((each) => this.#belongsInBacklog(each));
         if (isDue && (limit-- <= 0 || this.#mustAwaitRest(row))) return;
         if (isDue && this.#round === undefined && this.#growthFirst.reorder(row)) return this.#parts.wake();
         pass.cursor = row.id;
@@ -226,7 +229,7 @@ export class ShippingOrder {
   /** Returns true if the oplog was rewritten, because the operation is a remedy for the obstacle. */
   #getAround(row: OplogRow, { errno }: Obstacle): boolean {
     const { blocked } = this.#pass.waiting;
-    if (this.#round !== undefined) return false;
+    if (this.#round !== undefined || exchangeAround(this.#context.store.oplog, row)) return false;
     const victim = victimOf(row.operation);
     if (victim && blocked.causeOfNode(victim) && dropRemovedWork(this.#context.store, victim, row)) {
       this.#freeRemovals.add(row.id);
