@@ -18,7 +18,7 @@ import {
   type KernelRequest,
   Opcode,
   readChange,
-  RENAME_NOREPLACE,
+  RenameFlag,
   SEEK_DATA,
   statfsReply,
   writeDirentPlus,
@@ -71,8 +71,13 @@ async function rename(
   toFolder: number,
   flags: number,
 ): Promise<Buffer> {
-  if (flags & ~RENAME_NOREPLACE) throw new FsError('EINVAL');
-  await filesystem.rename(entryOf(request), { folder: toFolder, name: request.body.cString() }, flags === 0, request);
+  const [from, to] = [entryOf(request), { folder: toFolder, name: request.body.cString() }];
+  const [how, mayReplace] = [flags & ~RenameFlag.NOREPLACE, !(flags & RenameFlag.NOREPLACE)];
+  if (how === 0) await filesystem.rename(from, to, mayReplace, request);
+  else if (flags === RenameFlag.EXCHANGE && filesystem.exchange) await filesystem.exchange(from, to, request);
+  else if (how === RenameFlag.WHITEOUT && filesystem.renameWithWhiteout)
+    await filesystem.renameWithWhiteout(from, to, mayReplace, request);
+  else throw new FsError('EINVAL');
   return NO_BYTES;
 }
 

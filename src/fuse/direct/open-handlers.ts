@@ -3,7 +3,7 @@
  * the driver answers ENOSYS, after which the kernel never asks again: opening a cached file then costs no request, and
  * locks stay on this machine.
  */
-import { PERMISSION_BITS } from '../../base/attributes.js';
+import { PERMISSION_BITS, S_IFREG } from '../../base/attributes.js';
 import { type Reader, Writer } from '../../base/bytes.js';
 import { FsError } from '../../base/errors.js';
 import type { Filesystem, Handles, Lock, Locks, OpenedFile } from '../../vfs/filesystem.js';
@@ -72,6 +72,26 @@ function fileHandlers(handles: Handles): Handlers {
   };
 }
 
+/** Without `handles`, the file is opened as the kernel opens any other: with no handle, and keeping its pages. */
+function unnamedFileHandler(handles: Handles | undefined): Handler {
+  return async (filesystem, request, pages) => {
+    const [flags, mode] = [request.body.u32(), request.body.u32()];
+    const ino = await filesystem.createUnnamed?.(request.ino, { mode: S_IFREG | (mode & PERMISSION_BITS) }, request);
+    if (ino === undefined) throw new FsError('EOPNOTSUPP');
+    let opened: OpenedFile | undefined;
+    try {
+      opened = await handles?.open(ino, { ...openRequestOf(flags), truncate: false }, request);
+      const entry = holdAndReply(filesystem, request, pages, ino, NEW_ATTRIBUTES_MS);
+      return Buffer.concat([entry, openReply(opened ?? { handle: 0, caching: 'keep' })]);
+    } catch (error) {
+      if (opened) await handles?.release(opened.handle);
+      throw error;
+    } finally {
+      filesystem.forget(ino, 1);
+    }
+  };
+}
+
 function readLock(body: Reader): Lock {
   const clamp = (offset: bigint): number => Math.min(Number(offset), Number.MAX_SAFE_INTEGER);
   const [owner, start, last] = [body.u64(), body.u64(), body.u64()];
@@ -118,6 +138,7 @@ export function handlersFor(filesystem: Filesystem, notifier: Notifier, pages: P
     pages instanceof LeasedPageGuard && handles ? new LeasedPages(filesystem, handles, notifier, pages) : undefined;
   return {
     ...HANDLERS,
+    [Opcode.TMPFILE]: unnamedFileHandler(leased?.handles ?? handles),
     ...(handles && fileHandlers(leased?.handles ?? handles)),
     ...(leased && { [Opcode.GETATTR]: leased.getAttributes, [Opcode.FALLOCATE]: allocate }),
     ...(locks && lockHandlers(locks)),

@@ -51,6 +51,7 @@ export const Opcode = {
   RENAME2: 45,
   LSEEK: 46,
   COPY_FILE_RANGE: 47,
+  TMPFILE: 51,
 } as const;
 
 const InitFlag = {
@@ -130,7 +131,7 @@ export const EXPIRE_ONLY = 1;
 export const WriteFlag = { FROM_CACHE: 1, KILL_SUIDGID: 4 } as const;
 /** A flag of READ and WRITE. Only a transfer that bypasses the page cache has a lock owner, so it marks direct I/O. */
 export const HAS_LOCK_OWNER = 2;
-export const RENAME_NOREPLACE = 1;
+export const RenameFlag = { NOREPLACE: 1, EXCHANGE: 2, WHITEOUT: 4 } as const;
 export const SEEK_DATA = 3;
 export const FALLOC_PUNCH_HOLE = 2;
 export const FALLOC_KEEP_SIZE = 1;

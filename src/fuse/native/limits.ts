@@ -5,7 +5,7 @@ export const FUSE_NATIVE_LIMITS = {
   callerIds: 'new files belong to the mounting user, whoever makes them',
   interrupts: 'Ctrl-C waits for a blocked call to end',
   openFiles: 'a file that is held open may show its old bytes or size until it is opened again',
-  renameFlags: 'renameat2 flags, fallocate and SEEK_HOLE are not supported',
+  renameFlags: 'renameat2 flags, O_TMPFILE, fallocate and SEEK_HOLE are not supported',
   xattrNames: 'names of extended attributes must be UTF-8',
   deviceFiles: "a foreign server's device files read as empty",
   speed: 'the kernel caches no names or attributes, so every call comes to the mount process',
