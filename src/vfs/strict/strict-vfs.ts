@@ -127,8 +127,10 @@ export class StrictVfs extends JournaledVfs {
     return this.#changing(() => super.create(entry, what, caller));
   }
 
-  override createUnnamed(folder: number, what: NewObject, caller: Caller): Promise<number> {
-    return this.#changing(() => super.createUnnamed(folder, what, caller));
+  /** Nobody else can see the file, so it takes no write lease. */
+  override async createUnnamed(folder: number, what: NewObject, caller: Caller): Promise<number> {
+    await this.refresh();
+    return super.createUnnamed(folder, what, caller);
   }
 
   override link(entry: Entry, ino: number, caller: Caller): Promise<void> {
