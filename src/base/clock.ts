@@ -1,3 +1,7 @@
+import { uptime } from 'node:os';
+
+export const MS_IN_NS = 1_000_000n;
+
 export type Cancel = () => void;
 
 /** The source of time and timers. It is passed to all code that needs either, so that a simulation can replace it. */
@@ -7,12 +11,30 @@ export interface Clock {
   /** Nanoseconds since 1970, for file times. */
   stamp(): bigint;
   after(delayMs: number, run: () => void): Cancel;
+  /** How far the clock has been set forward, in all, since some moment. A time of sleep does not count. */
+  stepsMs?(): number;
 }
 
+/** A smaller step cannot be told from the rounding of the uptime. */
+const LEAST_STEP_MS = 500;
+
 let lastStamp = 0n;
+let steps: { totalMs: number; leadOfTimerMs: number; leadOfUptimeMs: number } | undefined;
+
+/** The timer is cheap to read, but stands still while the machine sleeps. The uptime does not. */
+function stepsMs(): number {
+  const leadOfTimerMs = Date.now() - performance.now();
+  if (steps && Math.abs(leadOfTimerMs - steps.leadOfTimerMs) < LEAST_STEP_MS) return steps.totalMs;
+  const leadOfUptimeMs = Date.now() - uptime() * 1000;
+  const stepMs = Math.round(leadOfUptimeMs - (steps?.leadOfUptimeMs ?? leadOfUptimeMs));
+  const totalMs = (steps?.totalMs ?? 0) + (Math.abs(stepMs) < LEAST_STEP_MS / 2 ? 0 : stepMs);
+  steps = { totalMs, leadOfTimerMs, leadOfUptimeMs };
+  return totalMs;
+}
 
 export const systemClock: Clock = {
   now: () => Date.now(),
+  stepsMs,
 
   stamp() {
     const now = BigInt(Date.now()) * 1_000_000n;

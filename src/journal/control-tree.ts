@@ -7,6 +7,7 @@ export const PROTOCOL_VERSION = 1;
 export const CONTROL_ANAME = '#jcfs' as Name;
 
 export const IDENTITY_FILE = 'identity' as Name;
+export const CLOCK_FILE = 'clock' as Name;
 export const OBJECTS_FOLDER = 'objects' as Name;
 export const CACHES_FOLDER = 'caches' as Name;
 

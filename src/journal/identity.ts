@@ -53,6 +53,7 @@ export const CAPABILITIES = [
   'retention',
   'exchanges',
   'whiteouts',
+  'clock',
 ] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 

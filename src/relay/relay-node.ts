@@ -181,7 +181,7 @@ export class RelayNode implements ServedNode, NodeEditor {
   }
 
   change(changes: AttributeChanges): Promise<void> {
-    return this.#filesystem.change(this.#ino, changes, this.#opener ?? this.#user);
+    return this.#filesystem.change(this.#ino, { ...changes, mayMeanNow: true }, this.#opener ?? this.#user);
   }
 
   setXattr(name: Name, value: Buffer | undefined): Promise<void> {

@@ -7,6 +7,7 @@ import { Signal } from '../base/waiting.js';
 import type { Identity } from '../journal/identity.js';
 import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/messages.js';
 import type { Dial } from '../styx/transport.js';
+import type { ClockSample } from './clock.js';
 import { OtherKeysJournal, Session } from './session.js';
 import { type Traffic, TrafficMeter } from './traffic.js';
 
@@ -44,7 +45,9 @@ export interface Follower {
   hasDiverged(welcome: Welcome, terms: Terms): boolean;
   takeNewUuid(durable: number): void;
   leaveJournal(): void;
-  welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void;
+  /** Resolves to the sample of the server's clock that goes with the welcome. */
+  measureClock(session: Session): Promise<ClockSample | undefined>;
+  welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined, sample: ClockSample | undefined): void;
   durable(mark: DurableMark): void;
   /** If it returns a promise, the page waits for that. */
   beforePage(page: Page, session: Session): Promise<void> | undefined;
@@ -184,7 +187,7 @@ export class Link {
       const welcome = terms ? await session.nextMessage(follower.storedOffset) : first;
       if (welcome.kind !== 'welcome') throw malformed('the journal begins without a welcome');
       if (terms && follower.hasDiverged(welcome, terms)) return follower.takeNewUuid(terms.durable);
-      follower.welcome(identity, welcome, terms);
+      follower.welcome(identity, welcome, terms, await follower.measureClock(session));
       this.#log.info({ replaying: welcome.continues }, 'connected');
       this.#session = session;
       this.#hasChangedKey = false;

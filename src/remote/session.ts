@@ -36,6 +36,7 @@ import { type RemovedRead, removedReadLayout, retainLayout, type RetainRequest }
 import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } from '../journal/watch.js';
 import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
+import { type ClockSample, readClock } from './clock.js';
 import type { TrafficMeter } from './traffic.js';
 import { Window } from './window.js';
 
@@ -86,6 +87,7 @@ export class Session {
   readonly #journalReads: Promise<Buffer>[] = [];
   #roundTripMs = Infinity;
   #lastQueryMs = -Infinity;
+  #firstClockSample: Promise<ClockSample | undefined> | undefined;
   #journal: ControlFile | undefined;
   #operations: ControlFile | undefined;
   #dropped: ControlFile | undefined;
@@ -137,6 +139,7 @@ export class Session {
     const attached = markHandled(this.#timed(client.attach(this.#root, CONTROL_ANAME)));
     const isFirst = hello.journal === '';
     if (isFirst) await this.#explainRefusal(attached, new NotAController());
+    this.#firstClockSample = this.readClock();
     const noSuchExport = new FsError('ENXIO', `it has no export named "${aname}", and no such subfolder`);
     const exported = markHandled(
       this.#explainRefusal(client.attach(client.newFid(), nameFromText(aname)), noSuchExport),
@@ -161,6 +164,15 @@ export class Session {
       throw new FsError('EACCES', 'it follows too many caches: see "jcfs caches" on the server');
     });
     return parsed;
+  }
+
+  /** The sample that the handshake has asked for. */
+  get firstClockSample(): Promise<ClockSample | undefined> | undefined {
+    return this.#firstClockSample;
+  }
+
+  readClock(): Promise<ClockSample | undefined> {
+    return readClock(this.#client, this.#clock);
   }
 
   /** The next journal message. `storedOffset` tells the controller that it may discard the journal up to there. */

@@ -10,6 +10,7 @@ import { metadataLayout } from '../journal/records.js';
 import { seal, unseal } from './damage.js';
 import type { Header } from './header.js';
 import { BAND } from './owners.js';
+import type { ShownTimes } from './shown-times.js';
 
 export const ROOT_INO = 1;
 
@@ -181,6 +182,7 @@ export class Nodes {
   readonly #usedMs = new Map<number, number>();
   readonly #database: Database;
   readonly #header: Header;
+  readonly #shownTimes: ShownTimes;
   readonly #clock: Clock;
   readonly #get: Statement<Row>;
   readonly #withId: Statement<number>;
@@ -192,7 +194,8 @@ export class Nodes {
   readonly #remove: Statement;
   readonly #stale: Statement<number>;
 
-  constructor(database: Database, header: Header, clock: Clock) {
+  constructor(database: Database, header: Header, shownTimes: ShownTimes, clock: Clock) {
+    this.#shownTimes = shownTimes;
     this.#database = database;
     this.#header = header;
     this.#clock = clock;
@@ -276,6 +279,7 @@ export class Nodes {
     // SQLite rewrites the index page of every column that an UPDATE sets, even if the value stays the same.
     if (columns.every((value, index) => value === before[index])) this.#saveBody.run(body, ino);
     else this.#saveAll.run(...columns, body, ino);
+    this.#shownTimes.noteChanged(ino, old.metadata.attributes, node.metadata.attributes);
     this.#recent.set(ino, node);
     return node;
   }
@@ -289,6 +293,12 @@ export class Nodes {
   }
 
   remove(ino: number): void {
+    const node = this.#shownTimes.haveClocksDiffered ? this.find(ino) : undefined;
+    if (node) {
+      const mayReturn = node.liveness === 'alive' && node.id !== 0 && !this.#header.isJournalless;
+      const next = { ino: 2 * node.id, mtime: serverAttributesOf(node).mtime, ctime: node.serverCtime };
+      this.#shownTimes.noteRemoved(ino, node.metadata.attributes, mayReturn ? next : undefined);
+    }
     this.#remove.run(ino);
     this.#recent.delete(ino);
   }
@@ -298,6 +308,11 @@ export class Nodes {
     // Without OR FAIL, SQLite would copy the whole table into memory, to be able to undo this one statement.
     this.#database.prepare('UPDATE OR FAIL nodes SET id = NULL, stale = 0').run();
     this.#recent.clear();
+  }
+
+  /** Every node. That takes seconds in a large cache. */
+  *all(): Generator<CachedNode> {
+    for (const ino of this.#inosWhere('1')) yield this.get(ino);
   }
 
   staleInos(limit: number): number[] {

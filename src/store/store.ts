@@ -31,6 +31,7 @@ import { Originals } from './originals.js';
 import { Pins } from './pins.js';
 import { Predecessors } from './predecessors.js';
 import { ReplacedBytes } from './replaced-bytes.js';
+import { ShownTimes } from './shown-times.js';
 import { Snapshots } from './snapshots.js';
 import { Tail } from './tail.js';
 import { UnflushedOperations } from './unflushed.js';
@@ -48,6 +49,7 @@ export class Store {
   readonly database: Database;
   readonly bulk: BulkBlocks;
   readonly header: Header;
+  readonly shownTimes: ShownTimes;
   readonly nodes: Nodes;
   readonly entries: Entries;
   readonly extents: Extents;
@@ -72,7 +74,8 @@ export class Store {
     const database = (this.database = new Database(path, cacheFormat(), this.bulk));
     try {
       this.header = new Header(database);
-      this.nodes = new Nodes(database, this.header, clock);
+      this.shownTimes = new ShownTimes(database);
+      this.nodes = new Nodes(database, this.header, this.shownTimes, clock);
       this.entries = new Entries(database);
       this.#blocks = new Blocks(database, this.bulk);
       this.extents = new Extents(database, this.#blocks, clock);

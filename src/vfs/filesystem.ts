@@ -62,6 +62,8 @@ export interface WriteOptions {
 export interface ChangeRequest extends Omit<AttributeChanges, 'atime' | 'mtime'> {
   atime?: bigint | 'now';
   mtime?: bigint | 'now';
+  /** The driver cannot tell a request for the present time from one for a time that the program chose. */
+  mayMeanNow?: boolean;
   /** For fallocate: if the file has `size` bytes or more, nothing changes. The caller's idea of its size may be old. */
   growOnly?: boolean;
   dropPrivileges?: boolean;

@@ -18,6 +18,7 @@ export const FILES = {
   'other.replaced': { role: 'replace', where: 'M2' },
   'server.exchanged': { role: 'exchange', where: 'S' },
   'other.exchanged': { role: 'exchange', where: 'M2' },
+  'swapped.large': { role: 'swap', where: 'S' },
   'own.ticked': { role: 'tick', where: 'M' },
 };
 
@@ -41,6 +42,8 @@ export function castFor({ coherence, driver }, random) {
     cast.push([role === 'rewrite_mapped' && coherence === 'strict' ? 'rewrite' : role, where, name]);
     const reader = where === 'M' ? random.pick(['M', 'M2']) : 'M';
     if (name.endsWith('.log')) cast.push(['follow', reader, name]);
+    // fuse-native has one page cache for each name.
+    else if (role === 'swap' && driver === 'direct') cast.push(['keep_open', reader, name]);
     else cast.push([name.endsWith('.table') ? 'read_mapped' : 'read', reader, name]);
   }
   // In the other modes a write fails while the link is down, and neither program promises anything after that.

@@ -193,6 +193,25 @@ def exchange():
                     fault(f'a lost exchange: {path} is not version {version}')
 
 
+def swap():
+    """Replaces a file that takes several fetches, and never changes it in place."""
+    for version in steps(30):
+        with open(f'{path}.new', 'wb') as file:
+            file.write(records(name, 0, 10_000, version))
+        os.rename(f'{path}.new', path)
+
+
+def keep_open():
+    """Reads both ends of a file with a pause between. They must be of one version, whatever has the name by then."""
+    for _ in steps(10):
+        with excusing(), opened(path, os.O_RDONLY) as fd:
+            head = os.pread(fd, RECORD_BYTES, 0)
+            time.sleep(choose.random() / 5)
+            tail = os.pread(fd, RECORD_BYTES, 9_999 * RECORD_BYTES)
+            if checked(0, head, 'read') and head[-6:] != tail[-6:]:
+                fault(f'two versions in one open of {path}: {head} and {tail}')
+
+
 def save():
     """Saves a large file with few changes, in place or by a rename, so that it is shipped as a delta."""
     for version in steps(30):

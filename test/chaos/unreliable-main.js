@@ -1,8 +1,11 @@
 // The jcfs command, for a mount that now and then sends a wrong hash, or guesses from a damaged basis. It also packs
-// the records of its few files as often as it can.
+// the records of its few files as often as it can, and has a clock that is minutes off.
 import { FileRecords } from '../../dist/fuse/direct/file-records.js';
 import { Bases } from '../../dist/store/bases.js';
 import { OutgoingBatch } from '../../dist/vfs/journaled/write/outgoing-batch.js';
+
+const [{ now }, skewMs] = [Date, Math.round((Math.random() - 0.5) * 600_000)];
+Date.now = () => now() + skewMs;
 
 const strikes = () => Math.random() < 0.05;
 

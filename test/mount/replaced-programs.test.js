@@ -119,6 +119,16 @@ t.test('programs and open files outlive their names', async (t) => {
     });
   }
 
+  await t.test('fuse-native', async (t) => {
+    const folder = await plant();
+    const client = await (await rig.addClient(['--driver', 'fuse-native', '--cache-size', '2M'])).mount();
+    const program = await start(rig, `${client.path}/${folder}/program`);
+    await rig.sh(replace(`$S/${folder}`));
+    await client.sync();
+    t.same([await program.ask(2), await program.end()], ['aa', 0]);
+    await client.umount();
+  });
+
   await t.test('with room in the cache', async (t) => {
     const folder = await plant();
     await other.sync();

@@ -39,6 +39,9 @@ const PAUSES_MS = [
   [0, 0, 0, 1, 1, 5, 5, 30, 30, 300],
 ];
 
+/** The offset of the clocks is known only to within the delay of the link. */
+const FUTURE_NS = 2_000_000_000n;
+
 /** Each seed leaves some kinds out, so that the others get to meet. */
 function someOf(random, weights, always) {
   const kept = Object.entries(weights).filter(([kind]) => always.includes(kind) || random.chance(0.75));
@@ -182,7 +185,10 @@ export class Simulation {
       deepStrictEqual(conflicts, [], 'a lone writer met a conflict');
       deepStrictEqual(differences(snapshot(this.model), files), [], 'the export differs from the model');
     }
+    const now = world.time.stamp() + FUTURE_NS;
     for (const cache of world.caches) {
+      const early = [...cache.store.nodes.all()].filter((node) => node.liveness === 'alive' && node.serverMtime > now);
+      deepStrictEqual(early, [], 'the server has times from its future');
       deepStrictEqual(cache.life.isBusy ?? false, false, `a call on ${cache.name} never returned`);
       deepStrictEqual(cache.vfs.status().pendingOps, 0, `${cache.name} has work left`);
       const incomplete = (await cache.vfs.parts.pinner.states()).filter((pin) => !isComplete(pin));
@@ -190,6 +196,25 @@ export class Simulation {
       deepStrictEqual(differences(await cache.snapshot(), files), [], `${cache.name} differs from the server`);
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);
     }
+  }
+
+  /** A file that is open in a cache keeps its bytes when another writer replaces it, perhaps during a gap. */
+  async replaceOpenFile() {
+    const { world, random } = this;
+    const [cache, old] = [world.caches[0], 'old '.repeat(random.pick([40_000, 150_000]))];
+    world.outside((at) => writeFileSync(at('open'), old));
+    await cache.vfs.sync();
+    const ino = await cache.ino('open');
+    cache.vfs.hold(ino);
+    await cache.vfs.sync();
+    const writer = random.pick(world.caches.slice(1));
+    if (random.chance(0.5)) await cache.goOffline();
+    if (writer) await writer.vfs.sync();
+    await perform(writer ?? outsider(world.export), { kind: 'save', path: 'open', content: '<new>' }, '', new Ledger());
+    await (writer ? writer.vfs.sync() : world.outside(() => {}));
+    await cache.comeOnline();
+    const read = String(await cache.vfs.read(ino, 0, old.length));
+    deepStrictEqual([read === old, await cache.read('open')], [true, '<new>'], 'an open file did not outlive its name');
   }
 
   /** Every cache now holds every file. Among the steps, later work nearly always hides an overwrite that has lost its times. */
@@ -225,7 +250,9 @@ export function simulate(seed, trace = () => {}, Kind = Simulation) {
   const caches = 1 + random.below(hasOneWriter ? 2 : 3);
   const set = [SETS.database, SETS.repository][seed % 7];
   const scope = Kind.subfolder && { subfolder: Kind.subfolder, access: Kind.accessFor(seed) };
-  return World.run({ files: set?.files, caches, settings, controller, mayLosePower, scope }, async (world) => {
+  const clocks = new Random(seed + 2);
+  const skews = seed % 13 < 4 ? () => clocks.pick([0n, 300n, -300n, 7200n]) * 1_000_000_000n : undefined;
+  return World.run({ files: set?.files, caches, settings, controller, mayLosePower, scope, skews }, async (world) => {
     const startMs = world.time.now;
     world.trace = (line) => trace(`${world.time.now - startMs} ${line}`);
     if (seed % 3 === 0 && settings.limit.bytes === ROOMY) await world.caches[0].vfs.parts.pinner.pin('', () => {});
@@ -242,5 +269,6 @@ export function simulate(seed, trace = () => {}, Kind = Simulation) {
     }
     await simulation.converge();
     if (seed % 4 === 0) await simulation.overwriteAndCut();
+    if (seed % 4 === 1) await simulation.replaceOpenFile();
   });
 }

@@ -41,7 +41,8 @@ class Cache extends VfsClient {
   async start() {
     const { world } = this;
     this.life = { isOver: false };
-    const clock = world.time.clock(this.life);
+    const skew = world.skewOfNextStart();
+    const clock = { ...world.time.clock(this.life), stamp: () => world.time.stamp() + skew };
     this.store = new Store(this.path, clock);
     checkRewinds(this.store);
     checkInFlight(this.store, (error) => world.bugs.push(error));
@@ -120,6 +121,8 @@ export class World {
   /** The folder that holds the export's files. It differs from `export` while a fault has moved them away. */
   files;
   trace = () => {};
+  /** How far ahead of the server's clock that of a cache is, from one start of it to the next. */
+  skewOfNextStart = () => 0n;
   /** Called with all that the controller sends to the caches of a subfolder. */
   onSent = () => {};
   #bystanders = [];
@@ -140,8 +143,9 @@ export class World {
   }
 
   /** Runs the body in simulated time, with a controller and caches that have been started. */
-  static async run({ files, caches = 1, settings, controller, mayLosePower, delayMs = 1, scope }, body) {
+  static async run({ files, caches = 1, settings, controller, mayLosePower, delayMs = 1, scope, skews }, body) {
     const world = new World(files, controller, mayLosePower, scope);
+    if (skews) world.skewOfNextStart = skews;
     const whole = async () => {
       await world.startController();
       for (let count = 0; count < caches; count++) {

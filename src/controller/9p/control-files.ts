@@ -4,11 +4,13 @@
  */
 import { v5 as namedUuid, validate as isUuid } from 'uuid';
 import { Reader } from '../../base/bytes.js';
+import type { Clock } from '../../base/clock.js';
 import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import { decode, encode, type Layout } from '../../base/layout.js';
 import { joinPath, nameToBytes, showName } from '../../base/names.js';
 import {
   CACHES_FOLDER,
+  CLOCK_FILE,
   DROPPED_FILE,
   FETCH_FILE,
   IDENTITY_FILE,
@@ -89,6 +91,15 @@ function identityFile(attachments: Attachments): Synthetic {
       return Buffer.from(`${text}\n`).subarray(offset, offset + count);
     };
     return { read };
+  };
+  return { mode: 0o444, open };
+}
+
+/** Holds the time at which it was opened, in nanoseconds. */
+function clockFile(clock: Clock): Synthetic {
+  const open = (): OpenFile => {
+    const text = Buffer.from(`${clock.stamp()}\n`);
+    return { read: async (offset, count) => text.subarray(offset, offset + count) };
   };
   return { mode: 0o444, open };
 }
@@ -231,6 +242,7 @@ export function controlTree(attachments: Attachments, sessions: Sessions, connec
   return new SyntheticNode({
     children: {
       [IDENTITY_FILE]: identityFile(attachments),
+      [CLOCK_FILE]: clockFile(attachments.whole.context.clock),
       [OBJECTS_FOLDER]: {
         children: {},
         find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? objectWithId(Number(name)) : undefined),

@@ -170,7 +170,7 @@ export function nativeOperations(
     chown: operation((path: Name, uid: number, gid: number) => change(path, { uid: idOf(uid), gid: idOf(gid) })),
     utimens: operation(async (path: Name, atimeMs?: bigint, mtimeMs?: bigint) => {
       if (atimeMs === undefined || mtimeMs === undefined) throw new FsError('EOPNOTSUPP');
-      await change(path, { atime: atimeMs * NS_PER_MS, mtime: mtimeMs * NS_PER_MS });
+      await change(path, { atime: atimeMs * NS_PER_MS, mtime: mtimeMs * NS_PER_MS, mayMeanNow: true });
     }),
 
     mknod: operation((path: Name, mode: number, rdev: number) =>

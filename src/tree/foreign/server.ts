@@ -1,6 +1,7 @@
 import { type AttributeChanges, type Attributes, isFile, type NewObject } from '../../base/attributes.js';
 import { FsError, hasCode, toFsError, Unreachable, unless } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
+import type { StyxClient } from '../../styx/client.js';
 import { ClassicCalls } from './classic-calls.js';
 import { Connection, type ConnectionOptions, type Path } from './connection.js';
 import type { DialectCalls, ForeignStat, OpenAccess } from './dialect.js';
@@ -61,6 +62,11 @@ export class ForeignServer {
   /** Undefined while there is no connection. */
   get roundTripMs(): number | undefined {
     return this.#attached?.connection.roundTripMs;
+  }
+
+  /** Undefined while there is no connection. */
+  get client(): StyxClient | undefined {
+    return this.#attached?.connection.client;
   }
 
   /** Whether a listing with stats takes one request. */

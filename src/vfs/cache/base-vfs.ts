@@ -20,6 +20,7 @@ import { KernelCache } from './kernel-cache.js';
 import { Merger } from './merger.js';
 import { type Appearance, Permissions } from './permissions.js';
 import { Pruner } from './pruner.js';
+import { ServerClock } from './server-clock.js';
 
 /** At the start, a cache that can work offline waits no longer than this for its server. */
 export const START_WAIT_MS = 2000;
@@ -97,14 +98,21 @@ export abstract class BaseVfs {
     const { store, clock, log, limit, user } = (this.#options = options);
     const report = (error: unknown): void => this.#report(error);
     const isOnline = (): boolean => this.isOnline;
-    const context = (this.context = {
+    const kernel = new KernelCache(clock, report);
+    const serverClock = new ServerClock(store, clock, kernel, log);
+    const context: Context = (this.context = {
       store,
-      clock,
+      clock: {
+        now: () => clock.now(),
+        after: (delayMs, run) => clock.after(delayMs, run),
+        stamp: () => serverClock.stamp(),
+      },
+      serverClock,
       log,
       report,
       isOnline,
       link: new Link(clock, log),
-      kernel: new KernelCache(clock, report),
+      kernel,
       uses: new FileUses(),
     });
     const merger = new Merger(context, () => gc.request());
@@ -228,7 +236,10 @@ export abstract class BaseVfs {
   view(ino: number): NodeView {
     this.checkUndamaged();
     const { generation, metadata } = this.context.store.nodes.get(ino);
-    const attributes = this.shared.permissions.toLocal(metadata.attributes, ino === ROOT_INO);
+    const attributes = this.context.serverClock.show(
+      ino,
+      this.shared.permissions.toLocal(metadata.attributes, ino === ROOT_INO),
+    );
     // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
     const looksLikeHole = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
     return {

@@ -23,12 +23,14 @@ import {
   type Terms,
   type Welcome,
 } from '../../journal/messages.js';
+import type { ClockSample } from '../../remote/clock.js';
 import type { Follower } from '../../remote/link.js';
 import type { Session } from '../../remote/session.js';
 import { ROOT_INO } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
 import type { Merger } from '../cache/merger.js';
 import { ExportGuard } from './export-guard.js';
+import { restampUnsent } from './write/restamping.js';
 
 export interface JournalListener {
   /** A resync starts: the controller does not know what became of shipped operations. Called within the transaction. */
@@ -140,11 +142,17 @@ export class JournalFollower implements Follower {
     this.#context.log.info({ uuid: this.uuid }, 'this cache connects with another key now, and gets a new journal');
   }
 
-  welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined): void {
-    const { store, kernel } = this.#context;
+  measureClock(session: Session): Promise<ClockSample | undefined> {
+    return this.#context.serverClock.measure(() => session.readClock(), session.firstClockSample);
+  }
+
+  welcome(identity: Identity, welcome: Welcome, terms: Terms | undefined, sample: ClockSample | undefined): void {
+    const { store, kernel, clock, serverClock } = this.#context;
     const text = JSON.stringify(identity);
     const { root, isReplaced } = this.guard.check(this.#identity ?? identity, identity, welcome, terms);
     this.#commit(() => {
+      const riseMs = serverClock.adopt(sample);
+      if (riseMs !== 0) restampUnsent(store, riseMs, clock.stamp());
       const before = store.header.fields;
       const { token = '', verifier = before.verifier, crashes = before.crashes } = terms ?? {};
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;

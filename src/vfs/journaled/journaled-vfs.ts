@@ -1,5 +1,6 @@
 import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
+import { type Cancel, every } from '../../base/clock.js';
 import { FsError, isConnectionRejected } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
@@ -8,6 +9,7 @@ import type { Remote } from '../../remote/link.js';
 import { BaseVfs, type LinkStatus, START_WAIT_MS } from '../cache/base-vfs.js';
 import type { OpenConflict } from '../cache/open-conflict.js';
 import { Offline } from '../cache/context.js';
+import { CHECK_CLOCK_MS } from '../cache/server-clock.js';
 import type {
   Caller,
   ChangeRequest,
@@ -33,6 +35,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   readonly parts: JournaledParts;
   readonly missingNameValidMs: number = Infinity;
 
+  #stopCheckingClock: Cancel | undefined;
+
   constructor(options: JournaledOptions) {
     super(options);
     this.parts = new JournaledParts(this.context, this.shared, options, () => this.#checkWritable());
@@ -44,6 +48,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     const { follower } = this.parts;
     const isNew = !follower.identity;
     link.start(remote, follower);
+    this.context.serverClock.onStep(() => void this.#checkClock());
+    this.#stopCheckingClock = every(clock, CHECK_CLOCK_MS, () => void this.#checkClock());
     if (isNew) await link.changed.until(() => !link.isStarting);
     const waitMs = isNew ? NEW_CACHE_WAIT_MS : (remote.startWaitMs ?? START_WAIT_MS);
     let deadlineMs = clock.now() + waitMs;
@@ -61,7 +67,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   async sync(): Promise<OpenConflict[]> {
     const { link, kernel, store } = this.context;
     const { revalidator, scrubber, pinner, conflicts } = this.#undamagedParts;
-    await this.#shipAll();
+    await Promise.all([this.#checkClock(), this.#shipAll()]);
     await scrubber.settled();
     store.storeStaged();
     await this.shared.gc.collect();
@@ -206,8 +212,9 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     });
   }
 
-  change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    return this.#undamagedParts.writer.change(ino, this.parts.overlayWork.adjust(ino, request), caller);
+  async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
+    const { writer, overlayWork } = this.#undamagedParts;
+    return writer.change(ino, this.context.serverClock.translate(ino, overlayWork.adjust(ino, request)), caller);
   }
 
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void> {
@@ -268,11 +275,24 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   protected async disconnect(): Promise<void> {
+    this.#stopCheckingClock?.();
     const releasing = this.parts.retention.stop();
     if (!this.isDamaged) await releasing;
     await this.context.link.stop();
     this.parts.writeback.stop();
     this.parts.pinner.stop();
+  }
+
+  async #checkClock(): Promise<void> {
+    const { link, store, serverClock } = this.context;
+    const { session } = link;
+    if (!session || !store.header.can('clock')) return;
+    try {
+      const sample = await serverClock.measure(() => session.readClock());
+      if (session.isOpen) serverClock.adopt(sample);
+    } catch (error) {
+      this.context.report(error);
+    }
   }
 
   #barrier(ino?: number): Promise<boolean> {

@@ -96,7 +96,7 @@ export class MetadataCache {
   }
 
   noteFetched({ ino, metadata }: CachedNode): void {
-    const ageMs = this.#context.clock.now() - Number(metadata.attributes.ctime / 1_000_000n);
+    const ageMs = this.#context.serverClock.now() - Number(metadata.attributes.ctime / 1_000_000n);
     if (ageMs < SERVER_FLUSH_DELAY_MS) this.#recentlyChanged.add(ino);
   }
 
@@ -260,7 +260,7 @@ export class MetadataCache {
     grainMs,
     mayBeSynthetic,
   }: ForeignStat): Pick<CachedNode, 'backingId' | 'metadata' | 'validity' | 'mayBeSynthetic'> {
-    const isRacy = Math.abs(this.#context.clock.now() - Number(attributes.ctime / 1_000_000n)) < grainMs;
+    const isRacy = Math.abs(this.#context.serverClock.now() - Number(attributes.ctime / 1_000_000n)) < grainMs;
     return {
       backingId,
       metadata: { attributes, volume: 0, xattrs: acls },

@@ -25,6 +25,7 @@ import {
   type XattrCondition,
 } from '../filesystem.js';
 import type { Permissions } from '../cache/permissions.js';
+import type { ClockChecks } from './clock-checks.js';
 import type { Lookups } from './lookups.js';
 import type { MetadataCache } from './metadata-cache.js';
 import type { OpenFiles } from './open-files.js';
@@ -35,6 +36,7 @@ interface Dependencies {
   lookups: Lookups;
   files: OpenFiles;
   permissions: Permissions;
+  clockChecks: ClockChecks;
 }
 
 /**
@@ -54,8 +56,9 @@ export class MetadataCalls {
 
   async create(entry: Entry, what: NewObject): Promise<number> {
     const { server, metadataCache } = this.parts;
+    const noteTime = this.parts.clockChecks.beginCreation();
     const stat = await server.create(metadataCache.pathOf(entry.folder), checkName(entry.name), what);
-    return this.#noteCreated(entry, stat);
+    return this.#noteCreated(entry, stat, noteTime);
   }
 
   async createAndOpen(
@@ -66,6 +69,7 @@ export class MetadataCalls {
   ): Promise<OpenedFile & { ino: number }> {
     const { server, metadataCache, files } = this.parts;
     const access = { read: request.read, write: true };
+    const noteTime = this.parts.clockChecks.beginCreation();
     const { file: fid, stat } = await server
       .createFile(metadataCache.pathOf(entry.folder), checkName(entry.name), mode, access)
       .catch((error: unknown) => {
@@ -74,7 +78,7 @@ export class MetadataCalls {
         throw hasCode(error, 'EEXIST') && !request.exclusive ? new FsError('ESTALE') : error;
       });
     try {
-      const ino = await this.#noteCreated(entry, stat);
+      const ino = await this.#noteCreated(entry, stat, noteTime);
       checkStillWanted(caller);
       return { ino, ...files.adopt(ino, request, fid, false) };
     } catch (error) {
@@ -174,10 +178,15 @@ export class MetadataCalls {
     metadataCache.expire(ino);
   }
 
-  async #noteCreated(entry: Entry, given?: ForeignStat): Promise<number> {
+  async #noteCreated(
+    entry: Entry,
+    given: ForeignStat | undefined,
+    noteTime: (stat: ForeignStat) => void,
+  ): Promise<number> {
     const { server, metadataCache } = this.parts;
     const stat = given ?? (await server.stat([...metadataCache.pathOf(entry.folder), entry.name]));
     if (!stat) throw new FsError('ENOENT');
+    noteTime(stat);
     // A new object can reuse the qid of the last object with this name, so the old node must not be taken for it.
     this.#setEntry(entry, MISSING);
     if (isFolder(stat.attributes.mode)) metadataCache.noteOwnEntryChange(entry, 1);

@@ -24,6 +24,7 @@ import {
 } from '../filesystem.js';
 import { WrongExport } from '../cache/wrong-export.js';
 import { offerEntries } from '../cache/cached-reads.js';
+import { ClockChecks } from './clock-checks.js';
 import { Flusher } from './flusher.js';
 import { MetadataCalls } from './metadata-calls.js';
 import { Listings } from './listings.js';
@@ -65,6 +66,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   readonly #transfers: Transfers;
   readonly #metadataCalls: MetadataCalls;
   readonly #flusher: Flusher;
+  readonly #clockChecks: ClockChecks;
   /** Requests name files by path. A rename changes paths, so it takes this exclusively, and other calls share it. */
   readonly #paths = new SharedMutex();
   #identity: Identity | undefined;
@@ -73,7 +75,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   constructor(options: ThroughOptions) {
     super(options);
     const { context, shared } = this;
-    const { server, coherence, windowMs } = (this.#options = options);
+    const { server, coherence, windowMs, clock } = (this.#options = options);
     const caches = coherence !== 'none';
     const timeouts = (this.#timeouts = {
       caches,
@@ -93,7 +95,14 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
       timeouts,
       options.prefetch === true,
     );
+    this.#clockChecks = new ClockChecks(
+      context,
+      server,
+      options.controller?.capabilities?.includes('clock') === true,
+      clock,
+    );
     this.#metadataCalls = new MetadataCalls(context, {
+      clockChecks: this.#clockChecks,
       server,
       metadataCache,
       lookups,
@@ -132,9 +141,12 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   async start(): Promise<void> {
     const { clock } = this.context;
     const mayStartOffline = this.#identity !== undefined && this.#timeouts.caches;
-    const connecting = this.#server.connect().catch((error: unknown) => {
-      if (!mayStartOffline || isConnectionRejected(error)) throw error;
-    });
+    const connecting = this.#server
+      .connect()
+      .then(() => this.#clockChecks.check())
+      .catch((error: unknown) => {
+        if (!mayStartOffline || isConnectionRejected(error)) throw error;
+      });
     await new Promise((resolve, reject) => {
       const cancel = mayStartOffline ? clock.after(START_WAIT_MS, () => resolve(undefined)) : undefined;
       connecting.then(resolve, reject).finally(cancel);
@@ -150,7 +162,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
     await unless(['ENODEV'], this.#server.connect())
       .then((attached) => attached ?? this.#server.connect())
       .catch((error: unknown) => Promise.reject(new Unreachable(error)));
-    await this.#server.stat([]);
+    await Promise.all([this.#server.stat([]), this.#clockChecks.check()]);
     await this.flush();
     this.#metadataCache.expireAll();
     // Only open files need refreshing here. Any other file is checked at its next open.
@@ -178,6 +190,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   async lookup(entry: Entry): Promise<number> {
     this.checkUndamaged();
+    this.#clockChecks.checkIfDue();
     return this.#paths.shared(() => this.#lookups.lookup(entry));
   }
 
@@ -237,7 +250,9 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   }
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
-    await this.#runEdit(caller, (metadataCalls) => metadataCalls.change(ino, request, caller));
+    await this.#runEdit(caller, (metadataCalls) =>
+      metadataCalls.change(ino, this.context.serverClock.translate(ino, request), caller),
+    );
   }
 
   async setXattr(

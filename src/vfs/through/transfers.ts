@@ -86,8 +86,9 @@ export class Transfers {
         return count;
       } finally {
         const size = Math.max(sizeOf(store.nodes.get(ino)), count > 0 ? start + count : 0);
+        const time = clock.stamp();
         if (stat?.attributes.size === size) this.parts.metadataCache.noteOwnChangeWithStat(ino, stat);
-        else this.parts.metadataCache.noteOwnChange(ino, { size, mtime: clock.stamp() });
+        else this.parts.metadataCache.noteOwnChange(ino, { size, mtime: time, ctime: time });
         if (start !== offset) kernel.nodeChanged(ino, { start: Math.min(start, offset), end: Number.MAX_SAFE_INTEGER });
       }
     };

@@ -172,7 +172,8 @@ export class Retention {
   }
 
   #suspect(ino: number): void {
-    if (!this.#suspects.delete(ino)) this.#sending.request(GATHER_MS);
+    this.#sending.request(GATHER_MS);
+    this.#suspects.delete(ino);
     this.#suspects.set(ino, this.#surveys);
     const [oldest = 0] = this.#suspects.keys();
     if (this.#suspects.size > MAX_SUSPECTS) this.#suspects.delete(oldest);
