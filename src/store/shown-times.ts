@@ -80,6 +80,11 @@ export class ShownTimes {
     return fixed === undefined ? this.#byRule(times) : BigInt(fixed);
   }
 
+  /** For an mtime that is known to be a clock's, however much later the ctime is. */
+  noteClockGiven(ino: number, times: Times): void {
+    if (this.#haveClocksDiffered && !looksClockGiven(times)) this.fix(ino, times.mtime, this.#toLocal(times.mtime));
+  }
+
   /** Stores an exception. */
   fix(ino: number, time: bigint, shown: bigint): void {
     this.#fix.run(ino, `${time}`, `${shown}`);

@@ -11,7 +11,7 @@
  * Call every method within a transaction.
  */
 import { isDeepStrictEqual } from 'node:util';
-import { type Attributes, isFile, isFolder, typeOf } from '../../base/attributes.js';
+import { type Attributes, isFile, isFolder, splitTime, typeOf } from '../../base/attributes.js';
 import { hasTellingCtime, isRenumbered } from '../../base/backing-ids.js';
 import { malformed, type Range } from '../../base/bytes.js';
 import { NO_NAME } from '../../base/names.js';
@@ -101,6 +101,13 @@ function changedRanges(node: CachedNode, { history, unknownField }: ObjectRecord
   if (state.dataVersion === node.dataVersion) return tail;
   const covered = history && node.dataVersion < state.dataVersion && history.since <= Math.max(node.dataVersion, 1);
   return covered ? [...history.ranges.filter(({ version }) => version > node.dataVersion), ...tail] : [WHOLE_FILE];
+}
+
+/** Whether all that has happened to the file is that another cache wrote to it, which may have been long before, offline. */
+function hasOnlyBeenWritten(node: CachedNode, { origin }: ObjectRecord, state: ObjectState): boolean {
+  const [writes, { mtime, ctime }] = [state.dataVersion - node.dataVersion, state.attributes];
+  const isPlausible = mtime > node.serverCtime && mtime <= ctime && splitTime(mtime)[1] !== 0;
+  return origin !== undefined && writes > 0 && writes === state.version - node.version && isPlausible;
 }
 
 export class Merger {
@@ -281,6 +288,7 @@ export class Merger {
 
     const liveness = state.attributes.nlink === 0 ? 'unlinked' : 'alive';
     const generation = node.generation + (node.liveness === 'unlinked' && isFolder(modeOf(node)) ? 1 : 0);
+    if (hasOnlyBeenWritten(node, record, state)) store.shownTimes.noteClockGiven(node.ino, state.attributes);
     const updated = store.nodes.update(node.ino, {
       metadata,
       version,

@@ -1,0 +1,44 @@
+import * as fs from 'node:fs';
+import t from 'tap';
+import { World } from '../../simulation/world.js';
+
+const SECOND = 1_000_000_000n;
+const SKEW = 300n * SECOND;
+
+/** The caches' clocks are ahead of the server's. `secondsAgo` gives the age of a file by those clocks. */
+const skewed = (name, body) =>
+  t.test(name, (t) =>
+    World.run({ files: { file: 'old' }, caches: 2, skews: () => SKEW }, (world, one, other) => {
+      const secondsAgo = async (path) => Number((world.time.stamp() + SKEW - (await one.stat(path)).mtime) / SECOND);
+      return body(t, { world, one, other, secondsAgo });
+    }),
+  );
+
+skewed("another mount's offline write shows the time at which it was made", async (t, { world, one, other, secondsAgo }) => {
+  for (const cache of [one, other]) await cache.read('file');
+  await other.goOffline();
+  await world.pause(5000);
+  await other.write('file', 'new');
+  await world.pause(100_000);
+  await other.comeOnline();
+  await one.vfs.sync();
+  t.equal(await secondsAgo('file'), 100);
+});
+
+skewed('a time outlives a later chmod, and the eviction of its node', async (t, { world, one, secondsAgo }) => {
+  await one.write('own', 'bytes');
+  const chosen = world.time.stamp() - SECOND;
+  await one.write('chosen', 'bytes');
+  await one.change('chosen', { mtime: chosen });
+  await one.vfs.sync();
+  const times = () => Promise.all(['file', 'own', 'chosen'].map(async (path) => (await one.stat(path)).mtime));
+  const shown = await times();
+  t.equal(shown[2], chosen);
+  await world.pause(100_000);
+  world.outside((at) => ['file', 'own'].forEach((name) => fs.chmodSync(at(name), 0o600)));
+  await one.vfs.sync();
+  t.same([await times(), await secondsAgo('own')], [shown, 100]);
+  one.vfs.shared.evictor.evictBytes(0, Infinity, () => true);
+  t.equal(one.vfs.shared.evictor.evictNodes(0, () => true), 3);
+  t.same(await times(), shown);
+});
