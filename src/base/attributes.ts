@@ -8,7 +8,7 @@ export const S_ISGID = 0o2000;
 export const S_ISVTX = 0o1000;
 export const PERMISSION_BITS = 0o7777;
 
-/** Only extended attributes with this prefix cross the wire. Others grant rights on the machine that holds them. */
+/** Only ACLs and extended attributes with this prefix cross the wire. Others grant rights on the machine that holds them. */
 export const XATTR_PREFIX = 'user.';
 /** The limit on one object's xattr names and values together. They travel with its attributes, in one message. */
 export const MAX_XATTR_BYTES = 128 * 1024;

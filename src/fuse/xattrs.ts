@@ -1,4 +1,5 @@
 /** The handling of extended attributes that both drivers share. */
+import { isAclName } from '../base/acl.js';
 import { XATTR_PREFIX } from '../base/attributes.js';
 import { FsError } from '../base/errors.js';
 import { type Name, nameToBytes } from '../base/names.js';
@@ -6,7 +7,11 @@ import type { Filesystem, XattrCondition } from '../vfs/filesystem.js';
 
 export async function xattrValue(filesystem: Filesystem, ino: number, name: Name): Promise<Buffer> {
   // The kernel and ls constantly ask for xattrs outside "user.", which must not cost a request to the server.
-  const xattrs = name.startsWith(XATTR_PREFIX) ? await filesystem.xattrs(ino) : [];
+  const xattrs = name.startsWith(XATTR_PREFIX)
+    ? await filesystem.xattrs(ino)
+    : isAclName(name)
+      ? filesystem.acls(ino)
+      : [];
   const value = xattrs.find((xattr) => xattr.name === name)?.value;
   if (!value) throw new FsError('ENODATA');
   return value;

@@ -54,6 +54,7 @@ export const CAPABILITIES = [
   'exchanges',
   'whiteouts',
   'clock',
+  'acls',
 ] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 

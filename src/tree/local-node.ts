@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { chmodSync, closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
 import { constants as os } from 'node:os';
+import { isAclName } from '../base/acl.js';
 import {
   type AttributeChanges,
   isFile,
@@ -9,6 +10,7 @@ import {
   MAX_XATTR_BYTES,
   type NewObject,
   PERMISSION_BITS,
+  S_ISVTX,
   splitTime,
   typeOf,
   type Xattr,
@@ -25,10 +27,13 @@ import type { SlowCall, SlowCalls } from './local-calls.js';
 import type { RemovedFiles } from './local-closing.js';
 import { LocalFile } from './local-file.js';
 import { LocalLocks } from './local-locks.js';
+import { losesSetgidByChmod, withoutUmask } from './local-rights.js';
 import { type LocalStat, pathOfDescriptor } from './local-stat.js';
 import type { Board, LockHandle, TreeFile, TreeNode, TreeStat } from './tree.js';
 
 const { ENOENT, ENODATA, EEXIST, EINVAL, EACCES, EOPNOTSUPP, ESTALE } = os.errno;
+
+const UTIME_NOW = 2 ** 30 - 1;
 
 /** Large enough for any symlink, attribute value or list of attribute names. */
 const scratch = Buffer.allocUnsafeSlow(64 * KiB);
@@ -87,7 +92,7 @@ export class LocalNode implements TreeNode {
     const names = nameFromBytes(scratch, 0, checked(listed)).split('\0') as Name[];
     const xattrs: Xattr[] = [];
     let room = MAX_XATTR_BYTES;
-    for (const name of names.filter((candidate) => candidate.startsWith(XATTR_PREFIX)).sort()) {
+    for (const name of names.filter((candidate) => candidate.startsWith(XATTR_PREFIX) || isAclName(candidate)).sort()) {
       const length = native().getXattr(this.#path, name, scratch);
       if (length === -ENODATA || length === -EACCES) continue;
       room -= name.length + checked(length);
@@ -135,6 +140,8 @@ export class LocalNode implements TreeNode {
   async create(name: Name, { mode, rdev = 0, target = NO_NAME }: NewObject): Promise<void> {
     const permissions = mode & 0o777;
     if (isFile(mode)) closeSync(checked(await this.#make((calls) => calls.createAt(this.#fd, name, permissions))));
+    else if (isFolder(mode) && losesSetgidByChmod(this.#fd))
+      checked(withoutUmask(() => native().mkdirAt(this.#fd, name, permissions | (mode & S_ISVTX))));
     else if (isFolder(mode)) checked(await this.#make((calls) => calls.mkdirAt(this.#fd, name, permissions)));
     else if (isSymlink(mode)) checked(await this.#make((calls) => calls.symlinkAt(target, this.#fd, name)));
     else checked(await this.#make((calls) => calls.mknodAt(this.#fd, name, typeOf(mode) | permissions, rdev)));
@@ -181,10 +188,15 @@ export class LocalNode implements TreeNode {
     }
   }
 
+  async touch(): Promise<void> {
+    checked(native().setTimes(this.#path, 0, UTIME_NOW, 0, UTIME_NOW));
+  }
+
   async setXattr(name: Name, value: Buffer | undefined): Promise<void> {
-    if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
+    if (!name.startsWith(XATTR_PREFIX) && !isAclName(name)) throw new FsError('EOPNOTSUPP');
     const result = value ? native().setXattr(this.#path, name, value) : native().removeXattr(this.#path, name);
-    if (result !== -ENODATA) checked(result);
+    const hadNone = result === -ENODATA || (result === -EOPNOTSUPP && !value && isAclName(name));
+    if (!hadNone) checked(result);
   }
 
   watch(token: number): void {

@@ -1,6 +1,7 @@
 import { closeSync, constants, openSync } from 'node:fs';
 import { FsError, hasCode, toFsError, Unreachable } from '../base/errors.js';
 import { FilesystemType, mountOf } from './local-mount.js';
+import { keepsAcls } from './local-rights.js';
 import { LocalStat } from './local-stat.js';
 import type { MountWatcher } from './mount-watcher.js';
 import type { Attachment } from './tree.js';
@@ -15,12 +16,13 @@ const CAN_EXCHANGE: bigint[] = (['BCACHEFS', 'BTRFS', 'EXT4', 'F2FS', 'OVERLAYFS
 
 export const openFolder = (path: string): number => openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
 
-function describeMount(fd: number): Attachment & { isTmpfs: boolean; canExchange: boolean } {
+function describeMount(fd: number): Attachment & { isTmpfs: boolean; keepsAcls: boolean; canExchange: boolean } {
   const { bootId, device, number, type, fsid } = mountOf(fd);
   return {
     volumeId: HAVE_LASTING_IDS.includes(type) ? fsid.toString(36) : '',
     mountId: `${bootId}.${device.toString(36)}.${number.toString(36)}`,
     isTmpfs: type === FilesystemType.TMPFS,
+    keepsAcls: keepsAcls(fd),
     canExchange: CAN_EXCHANGE.includes(type),
   };
 }
@@ -53,6 +55,10 @@ export class LocalRoot {
 
   get canExchange(): boolean {
     return this.#attached?.mount.canExchange === true;
+  }
+
+  get keepsAcls(): boolean {
+    return this.#attached?.mount.keepsAcls === true;
   }
 
   onUnreachable(listener: (reason: string) => void): void {

@@ -53,6 +53,10 @@ export class LocalTree implements Tree {
     return this.#root.isOnTmpfs;
   }
 
+  get keepsAcls(): boolean {
+    return this.#root.keepsAcls;
+  }
+
   /** Leaves a folder out of the tree, wherever it may be moved. Call it before `attach`. */
   hide(folder: string): void {
     this.#hiddenFolders.push(folder);

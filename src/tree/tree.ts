@@ -92,7 +92,7 @@ export interface TreeNode {
   openLocks?(access: { write: boolean; asOwner: boolean }): Promise<LockHandle>;
   /** Opens the board of a folder. Absent if processes cannot find each other through the tree. */
   openBoard?(): Promise<Board>;
-  /** Fails if the name exists. The mode is subject to the umask, and no owner is set. */
+  /** Fails if the name exists. The mode is subject to the umask or the folder's default ACL, and no owner is set. */
   create(name: Name, what: NewObject): Promise<void>;
   link(name: Name, existing: TreeNode): Promise<void>;
   unlink(name: Name, isFolder: boolean): Promise<void>;
@@ -100,6 +100,8 @@ export interface TreeNode {
   /** Gives two objects each other's names, atomically. */
   exchange?(name: Name, otherFolder: TreeNode, otherName: Name): Promise<void>;
   change(changes: Omit<AttributeChanges, 'size'>): Promise<void>;
+  /** Sets the times to the present, which takes only the right to write. */
+  touch?(): Promise<void>;
   setXattr(name: Name, value: Buffer | undefined): Promise<void>;
   /** Called before the object's last name is removed, if the object must still be read afterwards. */
   keepReadable?(): Promise<void>;
@@ -132,6 +134,8 @@ export interface Tree {
   readonly watcher: TreeWatcher;
   /** It may change with each `attach`. */
   readonly lacks?: readonly Feature[];
+  /** Whether the root's filesystem has POSIX ACLs, which its nodes then have among their xattrs. */
+  readonly keepsAcls?: boolean;
   /** Whether a new object may get the backing id of a deleted object. */
   readonly reusesBackingIds?: boolean;
   /**

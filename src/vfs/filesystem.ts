@@ -36,8 +36,10 @@ export interface NodeView {
   validMs: number;
   /** With `cachesUnderLease`: how long the attributes alone may be cached, if the reply is not that to a change. */
   leasedMs?: number;
-  /** With a journal: the file's mode does not let the serving user read it. */
+  /** With a journal: the file's mode or ACL does not let the serving user read it. */
   mayBeUnreadable?: boolean;
+  /** The same, and the server need not be asked. */
+  isUnreadable?: boolean;
 }
 
 export interface ListedEntry {
@@ -165,7 +167,14 @@ export interface Filesystem {
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void>;
   read(ino: number, offset: number, length: number, caller: Caller): Promise<Buffer>;
   readLink(ino: number): Promise<Name>;
+  /** Includes the ACLs. */
   xattrs(ino: number): Promise<Xattr[]>;
+  /** The ACLs alone, which are as fresh as the node's view. */
+  acls(ino: number): Xattr[];
+  /** The mode for a new object in the folder. A default ACL takes the place of the umask. */
+  creationMode(folder: number, asked: number, umask: number): number;
+  /** For a mount that several users share. If it returns true, the kernel must check ACLs, and views do not allow for them. */
+  leaveAclsToKernel(): boolean;
   diskSpace(): Promise<DiskSpace>;
 
   create(entry: Entry, what: NewObject, caller: Caller): Promise<number>;

@@ -35,6 +35,7 @@ export function castFor({ coherence, driver }, random) {
     ['list_folders', 'M', FOLDERS],
     ['follow', 'M', 'server.log'],
     ['walk', 'M', 'server.log'],
+    ['inherit_acls', 'M', 'inheriting'],
   ];
   for (const [name, { role, where }] of Object.entries(FILES)) {
     if (name !== 'server.log' && random.chance(0.4)) continue;

@@ -13,6 +13,7 @@ import re
 import select
 import signal
 import sqlite3
+import struct
 import subprocess
 import sys
 import time
@@ -27,6 +28,7 @@ counts = collections.Counter()
 # FALLOC_FL_PUNCH_HOLE, with the FALLOC_FL_KEEP_SIZE that it needs.
 PUNCH_HOLE = 3
 AT_FDCWD, RENAME_EXCHANGE = -100, 2
+NO_ID = 0xFFFFFFFF
 
 
 def steps(pace=1):
@@ -191,6 +193,23 @@ def exchange():
             with open(path, 'rb') as file:
                 if file.read() != content:
                     fault(f'a lost exchange: {path} is not version {version}')
+
+
+def inherit_acls():
+    """Gives a folder a new default ACL at each step. A file that is made next must have it."""
+    for step in steps(10):
+        # The tag of each entry, its rights and its id: the owner, a user, the group, the mask and others.
+        entries = [(1, 7, NO_ID), (2, 5, 10_000 + step), (4, 5, NO_ID), (16, 5, NO_ID), (32, 0, NO_ID)]
+        encoded = [struct.pack('<HHI', *entry) for entry in entries]
+        with excusing():
+            os.makedirs(path, exist_ok=True)
+            for old in os.listdir(path):
+                with suppress(FileNotFoundError):
+                    os.remove(f'{path}/{old}')
+            os.setxattr(path, 'system.posix_acl_default', struct.pack('<I', 2) + b''.join(encoded))
+            with opened(f'{path}/{step}', os.O_CREAT | os.O_WRONLY) as fd:
+                if encoded[1] not in os.getxattr(fd, 'system.posix_acl_access'):
+                    fault(f'{path}/{step} has not inherited its ACL')
 
 
 def swap():

@@ -105,6 +105,24 @@ async function isStrict(t, rig) {
   t.equal(await rig.sh(`sqlite3 $M/db 'pragma integrity_check; select x from t'`), 'ok\n10');
 }
 
+/** ACLs need both sides to be of today. Otherwise they are neither shown nor set, and the server's stay as they are. */
+async function meetsAcls(t, rig, controller) {
+  await rig.sh('mkdir $S/shared; setfacl -d -m u:7:r,o::- $S/shared; touch $S/shared/theirs');
+  await rig.settle();
+  for (const [index, { main, path }] of rig.clients.entries()) {
+    const hasAcls = main === MAIN && controller === MAIN;
+    const listed = await rig.sh(`touch ${path}/shared/${index}; getfattr -m - ${path}/shared/theirs`);
+    t.equal(listed.includes('posix_acl'), hasAcls);
+    const { stderr } = await rig.attempt(`setfacl -m u:8:r ${path}/shared/${index}`);
+    t.match(stderr, hasAcls ? /^$/ : /Operation not supported/);
+    await rig.settle();
+    t.match(
+      await rig.sh(`getfacl -cn $S/shared/${index}`),
+      controller === MAIN ? /user:7:r[^]*other::---/ : /user:7:r/,
+    );
+  }
+}
+
 for (const release of RELEASES) {
   const old = `${await buildRelease(release)}/dist/cli/main.js`;
   const builds = { [release.name]: old, today: MAIN };
@@ -118,6 +136,7 @@ for (const release of RELEASES) {
       const rig = await startRig(t, controller, mounts);
       for (const check of [readsAndWrites, copiesAndPunches, watches, worksOffline]) await check(t, rig);
       if (controller === MAIN) await resolvesAcrossBuilds(t, rig);
+      await meetsAcls(t, rig, controller);
     });
 
     t.test(`${title} (close-to-open)`, async (t) =>
@@ -129,6 +148,18 @@ for (const release of RELEASES) {
       for (const check of [readsAndWrites, watches, isStrict]) await check(t, rig);
     });
   }
+
+  t.test(`what ${release.name} has cached gets its ACLs once both sides are upgraded`, async (t) => {
+    const rig = await startRig(t, old, [old]);
+    await rig.sh('setfacl -m u:7:r $S/d/f; jcfs sync $M; cat $M/d/f');
+    await rig.server.stop();
+    await rig.serve([]);
+    await rig.first.jcfs('sync', rig.first.path);
+    await rig.first.umount();
+    await Object.assign(rig.first, { main: MAIN }).mount();
+    await rig.first.sync();
+    t.match(await rig.sh('getfacl -cn $M/d/f'), /user:7:r--/);
+  });
 
   t.test(`a mount of ${release.name} is confined by a limited key, which its controller refuses`, async (t) => {
     const rig = new Rig(t);

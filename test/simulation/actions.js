@@ -2,6 +2,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { exchangePaths } from '../support/exchange.js';
+import { ACCESS_ACL, DEFAULT_ACL, setAclAt, setAclIn } from '../support/acls.js';
 import { VfsClient } from '../support/vfs-client.js';
 
 const FILE_NAMES = ['a', 'b', 'c.txt'];
@@ -98,6 +99,15 @@ async function removeTree(user, path, ledger) {
   ledger.destroyedKnowingly(seen);
 }
 
+/** The content, which is not written, picks between a mode, an access ACL and a default ACL. */
+async function changeRights(user, path, content) {
+  const number = [...content.slice(0, 8)].reduce((sum, letter) => sum + letter.charCodeAt(0), 0);
+  if (number % 3 === 0) return user.change(path, { mode: 0o755 });
+  const isFolder = ((await user.stat(path)).mode & fs.constants.S_IFDIR) !== 0;
+  const name = isFolder && number % 3 === 1 ? DEFAULT_ACL : ACCESS_ACL;
+  return user.setAcl(path, `u::rwx,u:${1 + (number % 5)}:rx,g::,m::rx,o::`, name);
+}
+
 export async function perform(user, { kind, path, other, content }, seen, ledger) {
   if (kind in EDITS) {
     // The old tokens count as destroyed, so they must not live on to hide the loss of another copy.
@@ -137,7 +147,7 @@ export async function perform(user, { kind, path, other, content }, seen, ledger
   else if (kind === 'link') await user.link(path, other);
   else if (kind === 'fsync') await user.fsync(path);
   else if (kind === 'mkdir') await user.mkdir(path);
-  else if (kind === 'chmod') await user.change(path, { mode: 0o755 });
+  else if (kind === 'chmod') await changeRights(user, path, content);
   else {
     const temporary = `${path}.${content.slice(1, 7)}`;
     await user.append(temporary, content);
@@ -233,6 +243,11 @@ export class CacheUser extends VfsClient {
     this.model?.change(path, changes);
   }
 
+  async setAcl(path, text, name) {
+    await setAclIn(this, path, text, name);
+    this.model?.setAcl(path, text, name);
+  }
+
   async remove(path) {
     await super.remove(path);
     this.model?.remove(path);
@@ -274,6 +289,7 @@ export function outsider(root) {
       if (mode !== undefined) fs.chmodSync(at(path), mode);
       if (mtime !== undefined) fs.utimesSync(at(path), new Date(), Number(mtime / 1_000_000_000n));
     },
+    setAcl: (path, text, name) => setAclAt(at(path), text, name),
     touch(path) {
       fs.closeSync(fs.openSync(at(path), 'r+'));
       fs.utimesSync(at(path), TOUCHED_AT, TOUCHED_AT);

@@ -1,5 +1,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { ACL_NAMES } from '../../dist/base/acl.js';
+import { aclValueAt, setAclValueAt } from '../support/acls.js';
 import { realTimesOf } from './file-times.js';
 
 const PAGE_BYTES = 4096;
@@ -53,7 +55,8 @@ export class Disk {
       const ino = this.#inoOf(Number(stat.ino));
       const times = this.#fileTimes.of(Number(stat.ino), realTimesOf(stat));
       const size = stat.isFile() ? Number(stat.size) : undefined;
-      moment.entries.push({ path, ino, size, mode: Number(stat.mode), times });
+      const acls = ACL_NAMES.map((name) => aclValueAt(full, name));
+      moment.entries.push({ path, ino, size, mode: Number(stat.mode), times, acls });
       if (stat.isFile()) this.#recordContent(ino, full, `${stat.ctimeNs} ${stat.mtimeNs} ${size}`);
       else for (const name of fs.readdirSync(full).sort()) visit(join(path, name));
     };
@@ -92,6 +95,10 @@ export class Disk {
       fs.chmodSync(full, mode & 0o7777);
       made.set(ino, full);
     }
+    // Only now, since a default ACL would pass to what is made below it.
+    for (const { path, acls } of moment.entries.slice(1))
+      for (const [index, value] of acls.entries())
+        if (value) setAclValueAt(join(folder, path), value, ACL_NAMES[index]);
     for (const { path, ino, times } of moment.entries) {
       const stat = fs.lstatSync(join(folder, path), { bigint: true });
       this.#aliases.set(Number(stat.ino), ino);

@@ -63,6 +63,7 @@ export function killableTree(folder, life, { hooks, disk, fileTimes }) {
   const { watcher } = tree;
   return {
     location: tree.location,
+    keepsAcls: true,
     watcher: {
       isWatching: (token) => watcher.isWatching(token),
       tokens: () => watcher.tokens(),

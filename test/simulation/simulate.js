@@ -7,6 +7,7 @@ import { deepStrictEqual } from 'node:assert';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { isExpected } from '../../dist/base/errors.js';
 import { isComplete } from '../../dist/vfs/journaled/read/pin-survey.js';
+import { aclAt, aclIn, aclsOf } from '../support/acls.js';
 import { plant, snapshot } from '../support/scratch.js';
 import { USER, VfsClient } from '../support/vfs-client.js';
 import {
@@ -181,9 +182,11 @@ export class Simulation {
       [],
       'acknowledged writes were lost',
     );
+    const aclsAt = (root) => aclsOf(Object.keys(files), (path, name) => aclAt(`${root}/${path}`, name));
     if (this.model) {
       deepStrictEqual(conflicts, [], 'a lone writer met a conflict');
       deepStrictEqual(differences(snapshot(this.model), files), [], 'the export differs from the model');
+      deepStrictEqual(await aclsAt(world.export), await aclsAt(this.model), 'the ACLs differ from the model');
     }
     const now = world.time.stamp() + FUTURE_NS;
     for (const cache of world.caches) {
@@ -194,6 +197,8 @@ export class Simulation {
       const incomplete = (await cache.vfs.parts.pinner.states()).filter((pin) => !isComplete(pin));
       deepStrictEqual(incomplete, [], `a pin of ${cache.name} is incomplete after sync`);
       deepStrictEqual(differences(await cache.snapshot(), files), [], `${cache.name} differs from the server`);
+      const cached = await aclsOf(Object.keys(files), (path, name) => aclIn(cache, path, name));
+      deepStrictEqual(cached, await aclsAt(world.export), `the ACLs of ${cache.name} differ from the server's`);
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);
     }
   }

@@ -98,10 +98,11 @@ export class Rig {
   }
 
   /** Starts the server. After a restart the proxies lead to its new port, so the mounts keep their address. */
-  async serve(flags = this.serveFlags, { what = [this.export], main = MAIN, ...options } = {}) {
+  async serve(flags = this.serveFlags, { what = [this.export], main = MAIN, launcher = [], ...options } = {}) {
     this.serveFlags = flags;
     const args = [main, 'serve', ...what, '--listen', 'tcp://127.0.0.1:0', '--state-dir', this.stateDir, ...flags];
-    this.server = await startUntil(process.execPath, args, / on tcp:\/\/127\.0\.0\.1:(\d+)\n/, {
+    const [program, ...ahead] = [...launcher, process.execPath];
+    this.server = await startUntil(program, [...ahead, ...args], / on tcp:\/\/127\.0\.0\.1:(\d+)\n/, {
       env: this.env,
       ...options,
     });

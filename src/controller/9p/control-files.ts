@@ -62,6 +62,7 @@ function checkReadSize(count: number): void {
 function identityOf({ context, editor }: Client): Identity {
   return {
     ...context.identity,
+    capabilities: context.identity.capabilities?.filter((name) => name !== 'acls' || context.tree.keepsAcls),
     root: context.state.catalog.get(rootOf(context))?.backingId,
     acceptances: context.state.exportRecord.rootAccepted || undefined,
     readOnly: editor.isReadOnly,

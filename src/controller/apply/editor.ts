@@ -1,3 +1,4 @@
+import { defaultAclOf } from '../../base/acl.js';
 import {
   type AttributeChanges,
   isFile,
@@ -10,7 +11,7 @@ import {
 } from '../../base/attributes.js';
 import { isTransient } from '../../base/backing-ids.js';
 import type { Range } from '../../base/bytes.js';
-import { FsError, unless } from '../../base/errors.js';
+import { FsError, hasCode, unless } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import { checkChanges, permittedObject } from '../../journal/identity.js';
 import { refOf } from '../../journal/operations.js';
@@ -25,6 +26,9 @@ import { claimOf } from '../tracking/claims.js';
 import type { Located } from '../tracking/reconciler.js';
 import type { KnownObject } from '../state/catalog.js';
 import { type Cause, NO_CACHE } from '../tracking/versions.js';
+
+/** How near to this machine's clock a time from a stock client must be to stand for the present. */
+const PRESENT_MS = 600_000;
 
 export interface LocatedEntry {
   folder: Located;
@@ -114,7 +118,10 @@ export class Editor {
     if (!node) throw new FsError('ENOENT');
     try {
       const { backingId, attributes: made } = await node.stat();
-      const wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
+      let wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
+      // A default ACL takes the place of the umask, and what it has removed stays so.
+      if (wanted & ~made.mode & 0o777 && defaultAclOf({ xattrs: await folder.node.xattrs() }))
+        wanted &= made.mode | ~0o777;
       // A server that is not root, or a filesystem without Unix modes, refuses these changes. The object is usable
       // anyway.
       if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid)
@@ -219,7 +226,7 @@ export class Editor {
     checkChanges(this.#context.identity, current, changes);
     const { mode, uid, gid, atime, mtime } = changes;
     if (size === undefined)
-      return this.#edit({ action: 'attributes', objects: [object] }, () => object.node.change(changes));
+      return this.#edit({ action: 'attributes', objects: [object] }, () => this.#changeOrTouch(object, changes));
     const content = { start: Math.min(size, current.size), end: Math.max(size, current.size) };
     return this.#editContent(
       { action: 'truncate', object, content, expectedSize: size, target: file },
@@ -265,6 +272,23 @@ export class Editor {
       throw error;
     });
     await unless(['EPERM'], node.change({ atime, mtime: times.mtime }));
+  }
+
+  /**
+   * Anyone who may write a file may set its times to the present, but only its owner to a given time. A mount sends the
+   * present as a time, and has refused any other for a file of someone else.
+   */
+  async #changeOrTouch({ node }: Located, changes: AttributeChanges): Promise<void> {
+    const { mode, uid, gid, atime, mtime } = changes;
+    try {
+      await node.change(changes);
+    } catch (error) {
+      const isTouch = (mode ?? uid ?? gid) === undefined && mtime !== undefined && atime === mtime;
+      if (!isTouch || !node.touch || !hasCode(error, 'EPERM')) throw error;
+      const isPresent = Math.abs(Number(mtime / 1_000_000n) - this.#context.clock.now()) < PRESENT_MS;
+      if (this.#cache === NO_CACHE && !isPresent) throw error;
+      await node.touch();
+    }
   }
 
   #noteAuthor(id: number, name = NO_NAME): void {

@@ -132,13 +132,13 @@ class DirectDriver implements Driver {
   }
 
   #init(request: KernelRequest): void {
-    const { filesystem, clock } = this.#mount;
+    const { filesystem, clock, allowOther } = this.#mount;
     const offer = readOffer(request.body);
     if (offer.major !== MAJOR_VERSION || offer.minor < OLDEST_MINOR_VERSION) {
       this.#answer(request, EIO, NO_BYTES);
       return this.#enter('ended');
     }
-    this.#answer(request, 0, initReply(filesystem, offer));
+    this.#answer(request, 0, initReply(filesystem, offer, allowOther && filesystem.leaveAclsToKernel()));
     this.#notifier = new Notifier(this.#fd, offer);
     this.#pages = new (filesystem.cachesUnderLease ? LeasedPageGuard : PageGuard)(filesystem, this.#notifier, clock);
     this.#handlers = handlersFor(filesystem, this.#notifier, this.#pages);

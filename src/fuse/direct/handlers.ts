@@ -206,14 +206,15 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
   },
 
   [Opcode.MKNOD](filesystem, request, pages) {
-    const what = { mode: request.body.u32(), rdev: request.body.u32() };
-    request.body.skip(8);
+    const [asked, rdev, umask] = [request.body.u32(), request.body.u32(), request.body.u32()];
+    const what = { mode: filesystem.creationMode(request.ino, asked, umask), rdev };
+    request.body.skip(4);
     return create(filesystem, request, pages, entryOf(request), what);
   },
 
   [Opcode.MKDIR](filesystem, request, pages) {
-    const mode = S_IFDIR | (request.body.u32() & PERMISSION_BITS);
-    request.body.skip(4);
+    const asked = S_IFDIR | (request.body.u32() & PERMISSION_BITS);
+    const mode = filesystem.creationMode(request.ino, asked, request.body.u32());
     return create(filesystem, request, pages, entryOf(request), { mode });
   },
 

@@ -58,8 +58,9 @@ function fileHandlers(handles: Handles): Handlers {
       return replyOrRelease(request, opened, () => openReply(opened));
     },
     async [Opcode.CREATE](filesystem, request, pages) {
-      const [flags, mode] = [request.body.u32(), request.body.u32()];
-      request.body.skip(8);
+      const [flags, asked, umask] = [request.body.u32(), request.body.u32(), request.body.u32()];
+      const mode = filesystem.creationMode(request.ino, asked, umask);
+      request.body.skip(4);
       const opened = await handles.create(entryOf(request), mode & PERMISSION_BITS, openRequestOf(flags), request);
       return replyOrRelease(request, opened, () =>
         Buffer.concat([holdAndReply(filesystem, request, pages, opened.ino, NEW_ATTRIBUTES_MS), openReply(opened)]),
@@ -75,7 +76,8 @@ function fileHandlers(handles: Handles): Handlers {
 /** Without `handles`, the file is opened as the kernel opens any other: with no handle, and keeping its pages. */
 function unnamedFileHandler(handles: Handles | undefined): Handler {
   return async (filesystem, request, pages) => {
-    const [flags, mode] = [request.body.u32(), request.body.u32()];
+    const [flags, asked, umask] = [request.body.u32(), request.body.u32(), request.body.u32()];
+    const mode = filesystem.creationMode(request.ino, asked, umask);
     const ino = await filesystem.createUnnamed?.(request.ino, { mode: S_IFREG | (mode & PERMISSION_BITS) }, request);
     if (ino === undefined) throw new FsError('EOPNOTSUPP');
     let opened: OpenedFile | undefined;
@@ -132,12 +134,24 @@ function lockHandlers(locks: Locks): Handlers {
 const allocate: Handler = (filesystem, request, pages) =>
   pages.edit(request, async () => (HANDLERS[Opcode.FALLOCATE] as Handler)(filesystem, request, pages));
 
+/** An ACL sets the mode too, which a kernel that does not check ACLs does not expect. */
+const setXattr =
+  (notifier: Notifier): Handler =>
+  async (filesystem, request, pages) => {
+    const modeNow = (): number => filesystem.view(request.ino).attributes.mode;
+    const before = modeNow();
+    const reply = await (HANDLERS[Opcode.SETXATTR] as Handler)(filesystem, request, pages);
+    if (modeNow() !== before) await (notifier.expireNow?.(request.ino) ?? notifier.node(request.ino, undefined));
+    return reply;
+  };
+
 export function handlersFor(filesystem: Filesystem, notifier: Notifier, pages: PageGuard): Handlers {
   const { handles, locks } = filesystem;
   const leased =
     pages instanceof LeasedPageGuard && handles ? new LeasedPages(filesystem, handles, notifier, pages) : undefined;
   return {
     ...HANDLERS,
+    [Opcode.SETXATTR]: setXattr(notifier),
     [Opcode.TMPFILE]: unnamedFileHandler(leased?.handles ?? handles),
     ...(handles && fileHandlers(leased?.handles ?? handles)),
     ...(leased && { [Opcode.GETATTR]: leased.getAttributes, [Opcode.FALLOCATE]: allocate }),

@@ -59,10 +59,12 @@ const InitFlag = {
   POSIX_LOCKS: 1 << 1,
   ATOMIC_O_TRUNC: 1 << 3,
   BIG_WRITES: 1 << 5,
+  DONT_MASK: 1 << 6,
   FLOCK_LOCKS: 1 << 10,
   AUTO_INVAL_DATA: 1 << 12,
   DO_READDIRPLUS: 1 << 13,
   PARALLEL_DIROPS: 1 << 18,
+  POSIX_ACL: 1 << 20,
   MAX_PAGES: 1 << 22,
   CACHE_SYMLINKS: 1 << 23,
   HANDLE_KILLPRIV_V2: 1 << 28,
@@ -102,10 +104,14 @@ export const versionsInvalidations = ({ minor }: KernelOffer): boolean => minor 
 export function initReply(
   { handles, locks, cachesUnderLease }: Pick<Filesystem, 'handles' | 'locks' | 'cachesUnderLease'>,
   offer: KernelOffer,
+  checksAcls = false,
 ): Buffer {
   const { ASYNC_READ, BIG_WRITES, DO_READDIRPLUS, PARALLEL_DIROPS, MAX_PAGES, INIT_EXT } = InitFlag;
   let flags = ASYNC_READ | BIG_WRITES | DO_READDIRPLUS | PARALLEL_DIROPS | MAX_PAGES | INIT_EXT;
   flags |= handles ? InitFlag.ATOMIC_O_TRUNC : InitFlag.CACHE_SYMLINKS | InitFlag.HANDLE_KILLPRIV_V2;
+  // Every handler that creates an object must then apply the umask, by `Filesystem.creationMode`.
+  flags |= InitFlag.DONT_MASK;
+  if (checksAcls) flags |= InitFlag.POSIX_ACL;
   if (locks) flags |= InitFlag.POSIX_LOCKS | InitFlag.FLOCK_LOCKS;
   if (cachesUnderLease) flags |= InitFlag.AUTO_INVAL_DATA;
   const reply = new Writer()

@@ -7,6 +7,7 @@ export const FUSE_NATIVE_LIMITS = {
   openFiles: 'a file that is held open may show its old bytes or size until it is opened again',
   renameFlags: 'renameat2 flags, O_TMPFILE, fallocate and SEEK_HOLE are not supported',
   xattrNames: 'names of extended attributes must be UTF-8',
+  defaultAcls: 'the umask applies even in a folder with a default ACL',
   deviceFiles: "a foreign server's device files read as empty",
   speed: 'the kernel caches no names or attributes, so every call comes to the mount process',
 } as const;

@@ -69,6 +69,10 @@ export class ForeignServer {
     return this.#attached?.connection.client;
   }
 
+  get isController(): boolean {
+    return this.#attached?.connection.isPipelining === true;
+  }
+
   /** Whether a listing with stats takes one request. */
   get listsStats(): boolean {
     return this.#attached?.connection.listsStats === true;

@@ -1,4 +1,5 @@
-import { isFile } from '../../base/attributes.js';
+import { defaultAclOf, inheritedFrom } from '../../base/acl.js';
+import { isFile, type Xattr } from '../../base/attributes.js';
 import type { Clock } from '../../base/clock.js';
 import { type FsError, isExpected, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
@@ -13,9 +14,10 @@ import type { Store } from '../../store/store.js';
 import type { OpenConflict } from './open-conflict.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
-import { type Caller, type Invalidations, type Invalidator, type NodeView, ROOT_INO } from '../filesystem.js';
+import { type ChangeRequest, type Invalidations, type Invalidator, type NodeView, ROOT_INO } from '../filesystem.js';
 import { FileUses, type UseFinder } from './file-uses.js';
 import { GarbageCollector } from './gc.js';
+import type { MountingUser } from './id-map.js';
 import { KernelCache } from './kernel-cache.js';
 import { Merger } from './merger.js';
 import { type Appearance, Permissions } from './permissions.js';
@@ -31,8 +33,7 @@ export interface CacheOptions {
   clock: Clock;
   log: Log;
   limit: CacheLimit;
-  /** The user who mounted the filesystem. */
-  user: Caller;
+  user: MountingUser;
   appearance?: Appearance;
   readOnly?: boolean;
   prefetch?: boolean;
@@ -235,11 +236,12 @@ export abstract class BaseVfs {
 
   view(ino: number): NodeView {
     this.checkUndamaged();
-    const { generation, metadata } = this.context.store.nodes.get(ino);
-    const attributes = this.context.serverClock.show(
-      ino,
-      this.shared.permissions.toLocal(metadata.attributes, ino === ROOT_INO),
-    );
+    const { store, serverClock } = this.context;
+    const { permissions } = this.shared;
+    const { generation, metadata } = store.nodes.get(ino);
+    const attributes = serverClock.show(ino, permissions.toLocal(metadata, ino === ROOT_INO));
+    const denial =
+      isFile(attributes.mode) && !store.header.isJournalless ? permissions.readDenial(metadata) : undefined;
     // tar takes a file that uses no blocks for one big hole, and a server may not have counted them yet.
     const looksLikeHole = attributes.blocks === 0 && attributes.size > 0 && isFile(attributes.mode);
     return {
@@ -247,11 +249,25 @@ export abstract class BaseVfs {
       generation,
       attributes: looksLikeHole ? { ...attributes, blocks: 1 } : attributes,
       validMs: this.validMs(ino),
-      mayBeUnreadable:
-        isFile(attributes.mode) &&
-        this.shared.permissions.modeForbidsReading(metadata.attributes) &&
-        !this.context.store.header.isJournalless,
+      mayBeUnreadable: denial !== undefined,
+      isUnreadable: denial === 'certain',
     };
+  }
+
+  acls(ino: number): Xattr[] {
+    this.checkUndamaged();
+    return this.shared.permissions.localAcls(this.context.store.nodes.get(ino).metadata);
+  }
+
+  /** The default ACL is applied here too, since the server's folder may have lost it by the time of the creation. */
+  creationMode(folder: number, asked: number, umask: number): number {
+    this.checkUndamaged();
+    const { metadata } = this.context.store.nodes.get(folder);
+    return defaultAclOf(metadata) ? inheritedFrom(metadata, asked).mode : asked & ~(umask & 0o777);
+  }
+
+  leaveAclsToKernel(): boolean {
+    return this.shared.permissions.leaveAclsToKernel();
   }
 
   entryOf(ino: number): ReturnType<Store['entryOf']> {
@@ -260,6 +276,12 @@ export abstract class BaseVfs {
 
   noteFailure(error: unknown): void {
     if (!isExpected(error) || error instanceof BlockDamage || isDamage(error)) this.#report(error);
+  }
+
+  protected withServerTimes(ino: number, request: ChangeRequest): ChangeRequest {
+    const { store, serverClock } = this.context;
+    const isOwner = this.shared.permissions.mayActAsOwner(store.nodes.get(ino).metadata.attributes);
+    return serverClock.translate(ino, request, isOwner);
   }
 
   protected checkUndamaged(): void {

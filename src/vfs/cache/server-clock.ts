@@ -69,14 +69,17 @@ export class ServerClock {
   }
 
   /** Gives a request the server's times, and sees to it that the mtime will be shown as the program has chosen it. */
-  translate(ino: number, { mayMeanNow, ...request }: ChangeRequest): ChangeRequest {
+  translate(ino: number, { mayMeanNow, ...request }: ChangeRequest, mayChooseTime: boolean): ChangeRequest {
     const { shownTimes, nodes } = this.store;
     const { atime, mtime } = request;
     this.#followSteps();
-    if (!shownTimes.haveClocksDiffered || typeof mtime !== 'bigint') return request;
+    if (typeof mtime !== 'bigint') return request;
+    const age = mayMeanNow ? this.local.stamp() + MS_IN_NS - mtime : -1n;
+    const isNow = (atime ?? mtime) === mtime && age >= 0n && age < NOW_AGE_NS;
+    // Anyone who may write a file may touch it.
+    if (isNow && !mayChooseTime) return { ...request, atime: 'now', mtime: 'now' };
+    if (!shownTimes.haveClocksDiffered) return request;
     const current = nodes.get(ino).metadata.attributes;
-    const age = this.local.stamp() + MS_IN_NS - mtime;
-    const isNow = mayMeanNow && (atime ?? mtime) === mtime && age >= 0n && age < NOW_AGE_NS;
     const original = shownTimes.mtimeOf(ino, current) === mtime ? current.mtime : this.#lately.get(mtime);
     const time = original ?? (isNow ? shownTimes.toServer(mtime) : mtime);
     this.store.transaction(() => shownTimes.fix(ino, time, mtime));

@@ -120,7 +120,7 @@ export class JournalFollower implements Follower {
     const hasNothingInDoubt =
       unflushed.count === 0 && oplog.shipped(0, Infinity).every(({ operation }) => changesNothing(operation));
     this.#isCaughtUp = this.#hasHadPage = false;
-    return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable, host: this.#host };
+    return { ...header.fields, durable: hasNothingInDoubt ? lastSent : durable, host: this.#host, wantsAcls: true };
   }
 
   /** Whether the controller has applied another copy's operation under a sequence number that this cache has used. */

@@ -1,4 +1,5 @@
-import type { DiskSpace, NewObject, Xattr } from '../../base/attributes.js';
+import { isAclName, Right } from '../../base/acl.js';
+import { type DiskSpace, type NewObject, type Xattr, XATTR_PREFIX } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
 import { type Cancel, every } from '../../base/clock.js';
 import { FsError, isConnectionRejected } from '../../base/errors.js';
@@ -113,6 +114,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   async lookup(entry: Entry): Promise<number> {
+    if (this.#isDenied(entry.folder, Right.EXECUTE)) throw new FsError('EACCES');
     const ino = await this.#undamagedParts.reader.lookup(entry);
     if (ino !== 0) this.parts.retention.noteLookup(ino);
     return ino;
@@ -130,6 +132,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   }
 
   list(folder: number, afterOffset: number, accept: (entry: ListedEntry) => boolean): Promise<void> {
+    if (this.#isDenied(folder, Right.READ)) return Promise.reject(new FsError('EACCES'));
     return this.#undamagedParts.reader.list(folder, afterOffset, accept);
   }
 
@@ -150,7 +153,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async xattrs(ino: number): Promise<Xattr[]> {
     this.checkUndamaged();
-    return this.context.store.nodes.get(ino).metadata.xattrs;
+    const { xattrs } = this.context.store.nodes.get(ino).metadata;
+    return [...this.acls(ino), ...xattrs.filter(({ name }) => name.startsWith(XATTR_PREFIX))];
   }
 
   async diskSpace(): Promise<DiskSpace> {
@@ -214,11 +218,12 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
     const { writer, overlayWork } = this.#undamagedParts;
-    return writer.change(ino, this.context.serverClock.translate(ino, overlayWork.adjust(ino, request)), caller);
+    return writer.change(ino, this.withServerTimes(ino, overlayWork.adjust(ino, request)), caller);
   }
 
   setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition, caller: Caller): Promise<void> {
-    return this.#undamagedParts.writer.setXattr(ino, name, value, must, caller);
+    const { writer } = this.#undamagedParts;
+    return isAclName(name) ? writer.setAcl(ino, name, value, caller) : writer.setXattr(ino, name, value, must, caller);
   }
 
   /** Puts the oplog on this machine's disk and, while connected, waits for the server's disk too. */
@@ -308,6 +313,13 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
       this.parts.writeback.retryParked();
       done = await this.#barrier();
     }
+  }
+
+  /** The kernel lets root into any folder. Offline, the server could not say that its user may not enter. */
+  #isDenied(folder: number, right: number): boolean {
+    this.checkUndamaged();
+    const node = this.context.store.nodes.find(folder);
+    return node !== undefined && this.shared.permissions.readDenial(node.metadata, right) === 'certain';
   }
 
   #checkWritable(): void {

@@ -1,3 +1,4 @@
+import { encodeAcl, isAclName } from '../../base/acl.js';
 import {
   type AttributeChanges,
   isFile,
@@ -108,6 +109,7 @@ export class MetadataCalls {
     const ino = await lookups.lookup(from);
     if (ino === MISSING) throw new FsError('ENOENT');
     await this.#keepOpenFilesAlive(to);
+    if (mayReplace) await this.#keepGroupOfReplaced(ino, to);
     await server.rename(
       metadataCache.pathOf(from.folder),
       from.name,
@@ -125,8 +127,8 @@ export class MetadataCalls {
     if (request.growOnly) await lookups.refresh(ino, 0);
     const node = this.context.store.nodes.get(ino);
     if (request.growOnly && (request.size ?? 0) <= sizeOf(node)) return;
-    const timeOf = (time: bigint | 'now' | undefined): bigint | undefined =>
-      time === 'now' ? this.context.clock.stamp() : time;
+    const now = this.context.clock.stamp();
+    const timeOf = (time: bigint | 'now' | undefined): bigint | undefined => (time === 'now' ? now : time);
     const { mode, uid, gid, size } = request;
     // A truncation sets the mtime by itself, whereas setting a time explicitly is only allowed to the file's owner.
     const mtime = size !== undefined && request.mtime === 'now' ? undefined : timeOf(request.mtime);
@@ -137,9 +139,9 @@ export class MetadataCalls {
       atime: timeOf(request.atime),
       mtime,
     };
-    const changes = permissions.toServer(node.metadata.attributes, wanted);
-    // Servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
-    if (isSymlink(modeOf(node))) return;
+    const changes = permissions.toServer(node, wanted);
+    // Foreign servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
+    if (isSymlink(modeOf(node)) && !server.isController) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
     const stat = await files.keepingOpen(writer, async () => {
       const mayUseFid =
@@ -168,6 +170,7 @@ export class MetadataCalls {
 
   async setXattr(ino: number, name: Name, value: Buffer | undefined, must: XattrCondition): Promise<void> {
     const { server, metadataCache } = this.parts;
+    if (isAclName(name)) return this.#setAcl(ino, name, value);
     if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
     const calls = await server.calls();
     if (must && !calls.lacks.includes('xattrs')) {
@@ -176,6 +179,26 @@ export class MetadataCalls {
     }
     await calls.setXattr(metadataCache.pathOf(ino), name, value);
     metadataCache.expire(ino);
+  }
+
+  /** An access ACL sets the mode too, so the node is fetched again. Removing an ACL that is not there succeeds. */
+  async #setAcl(ino: number, name: Name, value: Buffer | undefined): Promise<void> {
+    const { server, metadataCache, lookups, permissions } = this.parts;
+    const acl = permissions.aclToServer(this.context.store.nodes.get(ino).metadata.attributes, name, value);
+    const calls = await server.calls();
+    await unless(acl ? [] : ['ENODATA'], calls.setXattr(metadataCache.pathOf(ino), name, acl && encodeAcl(acl)));
+    metadataCache.noteOwnChange(ino);
+    await lookups.refresh(ino, 0);
+  }
+
+  async #keepGroupOfReplaced(ino: number, entry: Entry): Promise<void> {
+    const { server, metadataCache, permissions } = this.parts;
+    const { nodes, entries } = this.context.store;
+    const [saved, replaced] = [nodes.get(ino), nodes.find(entries.get(entry) ?? MISSING)];
+    const gid = replaced && permissions.groupForSave(ino, saved.metadata.attributes, replaced.metadata.attributes);
+    if (gid === undefined) return;
+    await server.change(metadataCache.pathOf(ino), saved.backingId, { gid });
+    metadataCache.noteOwnChange(ino, { gid });
   }
 
   async #noteCreated(

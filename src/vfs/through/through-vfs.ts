@@ -217,8 +217,9 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
   }
 
   async xattrs(ino: number): Promise<Xattr[]> {
-    if (this.context.store.nodes.get(ino).liveness !== 'alive') return [];
-    return this.#paths.shared(async () => (await this.#server.calls()).xattrs(this.#metadataCache.pathOf(ino)));
+    if (this.context.store.nodes.get(ino).liveness !== 'alive') return this.acls(ino);
+    const ask = async (): Promise<Xattr[]> => (await this.#server.calls()).xattrs(this.#metadataCache.pathOf(ino));
+    return [...this.acls(ino), ...(await this.#paths.shared(ask))];
   }
 
   diskSpace(): Promise<DiskSpace> {
@@ -251,7 +252,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   async change(ino: number, request: ChangeRequest, caller: Caller): Promise<void> {
     await this.#runEdit(caller, (metadataCalls) =>
-      metadataCalls.change(ino, this.context.serverClock.translate(ino, request), caller),
+      metadataCalls.change(ino, this.withServerTimes(ino, request), caller),
     );
   }
 

@@ -91,7 +91,7 @@ export class RunningPrograms {
       ...old,
       ino: nodes.newIno(),
       pinned: false,
-      isBasisOriginal: old.isBasisOriginal && false,
+      isBasisOriginal: false,
     });
     for (const entry of entries.entriesOf(ino)) this.merger.setEntry(entry, heir.ino);
     this.merger.lose(nodes.get(ino));

@@ -1,3 +1,4 @@
+import { ACCESS_ACL, type Acl, modeBitsOf, withXattr } from '../../../base/acl.js';
 import {
   type AttributeChanges,
   type Attributes,
@@ -21,6 +22,7 @@ import {
   sectorsFor,
   sizeOf,
 } from '../../../store/nodes.js';
+import { writeAcl } from './acl-writes.js';
 import { appendLive, canAppendLive } from './appends.js';
 import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
@@ -112,13 +114,11 @@ export class FileWriter {
     this.#backpressure.commit(caller, () => {
       const { metadata, liveness } = store.nodes.get(ino);
       if (!isFile(metadata.attributes.mode) && !isFolder(metadata.attributes.mode)) throw new FsError('EPERM');
-      const others = metadata.xattrs.filter((xattr) => xattr.name !== name);
-      const exists = others.length < metadata.xattrs.length;
+      this.#permissions.checkMayWrite(metadata);
+      const exists = metadata.xattrs.some((xattr) => xattr.name === name);
       if (exists && must === 'beNew') throw new FsError('EEXIST');
       if (!exists && (must === 'exist' || !value)) throw new FsError('ENODATA');
-      const xattrs = value
-        ? [...others, { name, value: Buffer.from(value) }].sort((a, b) => (a.name < b.name ? -1 : 1))
-        : others;
+      const xattrs = withXattr(metadata.xattrs, name, value && Buffer.from(value));
       if (xattrs.reduce((sum, xattr) => sum + xattr.name.length + xattr.value.length, 0) > MAX_XATTR_BYTES)
         throw new FsError('ENOSPC');
       store.nodes.update(ino, {
@@ -126,6 +126,40 @@ export class FileWriter {
       });
       if (liveness !== 'unlinked') store.oplog.append({ kind: 'setXattr', node: ino, name, value });
     });
+  }
+
+  /** Sets or removes an ACL as a program gives it, with this machine's ids. */
+  async setAcl(ino: number, name: Name, value: Buffer | undefined, caller: Caller): Promise<void> {
+    await this.#backpressure.waitForRoom(value?.length ?? 0, caller);
+    this.#backpressure.commit(caller, () => {
+      const node = this.#context.store.nodes.get(ino);
+      this.#setAcl(node, name, this.#permissions.aclToServer(node.metadata.attributes, name, value));
+    });
+  }
+
+  /** Gives one of the serving user's objects a group of the server, if that user may. */
+  async setServerGroup(ino: number, gid: number, caller: Caller): Promise<void> {
+    const { store } = this.#context;
+    await this.#backpressure.waitForRoom(0, caller);
+    this.#backpressure.commit(caller, () => {
+      if (store.nodes.get(ino).metadata.attributes.gid === gid || !this.#permissions.mayGiveGroup(gid)) return;
+      store.oplog.append({ kind: 'change', node: ino, changes: { gid } });
+      store.nodes.updateAttributes(ino, { gid });
+    });
+  }
+
+  /** Like `setAcl`, with the server's ids. */
+  async setServerAcl(ino: number, name: Name, acl: Acl | undefined, caller: Caller): Promise<void> {
+    await this.#backpressure.waitForRoom(0, caller);
+    this.#backpressure.commit(caller, () => this.#setAcl(this.#context.store.nodes.get(ino), name, acl));
+  }
+
+  #setAcl(node: CachedNode, name: Name, acl: Acl | undefined): void {
+    const { store, clock } = this.#context;
+    const isWritten = writeAcl(store, node, name, acl);
+    const mode = acl ? (modeOf(node) & ~0o777) | modeBitsOf(acl) : modeOf(node);
+    if (name === ACCESS_ACL && (isWritten || acl)) this.#change(store.nodes.get(node.ino), { mode });
+    else if (isWritten) store.nodes.updateAttributes(node.ino, { ctime: clock.stamp() });
   }
 
   /** Stores the bytes, and puts them in the oplog. Returns the time of the write. */
@@ -170,8 +204,10 @@ export class FileWriter {
     const { ino } = node;
     const current = node.metadata.attributes;
     const now = clock.stamp();
-    const changes = this.#permissions.toServer(current, this.#changesOf(current, request, now));
+    const changes = this.#permissions.toServer(node, this.#changesOf(current, request, now));
     const { size } = changes;
+    if (request.mtime === 'now' && !this.#permissions.mayActAsOwner(current))
+      this.#permissions.checkMayWrite(node.metadata);
     const local: Partial<Attributes> = Object.fromEntries(
       Object.entries(changes).filter(([, value]) => value !== undefined),
     );
@@ -220,6 +256,6 @@ export class FileWriter {
   #checkContentChange(node: CachedNode, end: number): void {
     if (!isFile(modeOf(node))) throw new FsError(isFolder(modeOf(node)) ? 'EISDIR' : 'EINVAL');
     if (end > MAX_FILE_BYTES) throw new FsError('EFBIG');
-    this.#permissions.checkMayWrite(node.metadata.attributes);
+    this.#permissions.checkMayWrite(node.metadata);
   }
 }

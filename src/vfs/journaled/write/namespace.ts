@@ -126,6 +126,9 @@ export class Namespace {
       if (this.#isWithin(other.folder, first.ino) || this.#isWithin(one.folder, second.ino))
         throw new FsError('EINVAL');
 
+      for (const node of one.folder === other.folder ? [] : [first, second])
+        if (isFolder(modeOf(node))) this.#permissions.checkMayWrite(node.metadata);
+
       const subfoldersGained = Number(isFolder(modeOf(second))) - Number(isFolder(modeOf(first)));
       this.#setEntry(one, second.ino, time, subfoldersGained);
       this.#setEntry(other, first.ino, time, -subfoldersGained);
@@ -152,7 +155,7 @@ export class Namespace {
     time: bigint,
   ): { ino: number; asked: NewObject } {
     const { nodes } = this.#context.store;
-    const { asked, uid, gid } = this.#permissions.newObject(what, parent.metadata.attributes, caller);
+    const { asked, uid, gid, xattrs } = this.#permissions.newObject(what, parent.metadata, caller);
     const { mode, target, rdev = 0 } = asked;
     const folder = isFolder(mode);
     if (!folder && !isFile(mode)) this.#permissions.checkCanDo('specialFiles');
@@ -169,7 +172,7 @@ export class Namespace {
       mtime: time,
       ctime: time,
     };
-    const metadata = { attributes, volume: parent.metadata.volume, target, xattrs: [] };
+    const metadata = { attributes, volume: parent.metadata.volume, target, xattrs };
     const { ino } = nodes.add({
       ...BLANK_NODE,
       ...NOT_ON_SERVER,
@@ -191,7 +194,9 @@ export class Namespace {
     if (this.#writableFolder(to.folder).metadata.volume !== node.metadata.volume) throw new FsError('EXDEV');
     if (from.folder !== to.folder) this.#permissions.checkCanDo('moves');
     if (folder && this.#isWithin(to.folder, node.ino)) throw new FsError('EINVAL');
-    if (victim) this.#checkRemovable(victim, folder);
+    // A folder that moves has its entry ".." rewritten.
+    if (folder && from.folder !== to.folder) this.#permissions.checkMayWrite(node.metadata);
+    if (victim) this.#prepareToReplace(node, victim, to);
 
     let replaced = victim && this.#dropLink(victim, to, time);
     // On the server, the node may still have the new name too. Renaming one hard link onto another does nothing, so
@@ -229,6 +234,18 @@ export class Namespace {
     }
   }
 
+  #prepareToReplace(node: CachedNode, victim: CachedNode, { folder }: Entry): void {
+    const { store, kernel } = this.#context;
+    const replaced = victim.metadata.attributes;
+    this.#permissions.checkMayUnname(store.nodes.get(folder).metadata.attributes, replaced);
+    this.#checkRemovable(victim, isFolder(modeOf(node)));
+    const gid = this.#permissions.groupForSave(node.ino, node.metadata.attributes, replaced);
+    if (gid === undefined) return;
+    store.oplog.append({ kind: 'change', node: node.ino, changes: { gid } });
+    store.nodes.updateAttributes(node.ino, { gid });
+    kernel.nodeChanged(node.ino);
+  }
+
   /** Takes one link from the node. Returns the node that the server must remove from the entry, if any. */
   #dropLink(node: CachedNode, entry: Entry, time: bigint): number | undefined {
     const { store } = this.#context;
@@ -262,14 +279,16 @@ export class Namespace {
     const { store } = this.#context;
     const node = store.nodes.find(store.lookup(entry) ?? MISSING);
     if (!node) throw new FsError('ENOENT');
-    if (node.metadata.volume !== this.#writableFolder(entry.folder).metadata.volume) throw new FsError('EBUSY');
+    const { metadata } = this.#writableFolder(entry.folder);
+    if (node.metadata.volume !== metadata.volume) throw new FsError('EBUSY');
+    this.#permissions.checkMayUnname(metadata.attributes, node.metadata.attributes);
     return node;
   }
 
   #writableFolder(ino: number): CachedNode {
     const folder = this.#context.store.nodes.get(ino);
     if (folder.liveness !== 'alive') throw new FsError('ENOENT');
-    this.#permissions.checkMayWrite(folder.metadata.attributes);
+    this.#permissions.checkMayWrite(folder.metadata);
     return folder;
   }
 

@@ -47,7 +47,7 @@ export class ServerCopies {
     const isSettled = [source, target].every(({ ino, id }) => id !== 0 && !store.oplog.index.countOnNode(ino));
     const isPlain = target.liveness === 'alive' && isFile(modeOf(target)) && !privilegeBits(modeOf(target));
     if (link.session !== session || !isSettled || !isPlain || source.liveness !== 'alive') return 0;
-    this.#parts.permissions.checkMayWrite(target.metadata.attributes);
+    this.#parts.permissions.checkMayWrite(target.metadata);
     checkStillWanted(caller);
     const query = {
       kind: 'copy',

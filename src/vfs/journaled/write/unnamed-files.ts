@@ -5,6 +5,7 @@
  * Its first link appends the operations that fill it under an interim name and then rename it, so that the server never
  * has a part of it under the linked name.
  */
+import { ACCESS_ACL, accessAclOf, hasAccessAcl, withMode } from '../../../base/acl.js';
 import { PERMISSION_BITS, S_IFREG } from '../../../base/attributes.js';
 import { type Entry, entriesOf } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
@@ -12,6 +13,7 @@ import { WHOLE_FILE } from '../../../store/extents.js';
 import { type CachedNode, NOT_ON_SERVER } from '../../../store/nodes.js';
 import type { Context } from '../../cache/context.js';
 import type { Permissions } from '../../cache/permissions.js';
+import { aclOperation } from './acl-writes.js';
 import { appendFileChange } from './coalescing.js';
 import { FILLING_PREFIX, interimName } from './interim-names.js';
 
@@ -55,7 +57,7 @@ export class UnnamedFiles {
     const { ino, metadata } = node;
     const { mode, uid, gid, atime, mtime } = metadata.attributes;
     const birth = this.#births.get(ino) as bigint;
-    const folder = nodes.get(entry.folder).metadata.attributes;
+    const folder = nodes.get(entry.folder).metadata;
     const made = this.#permissions.newObject({ mode: FILLING_MODE }, folder, { uid, gid });
     const interim = { folder: entry.folder, name: interimName(FILLING_PREFIX, oplog, time) };
 
@@ -64,6 +66,9 @@ export class UnnamedFiles {
     // Recovery takes the time of a write for unique, which the file's own mtime is not if a program has chosen it.
     const attributes = { ...metadata.attributes, mtime: time };
     this.#appender.appendContent({ ...node, metadata: { ...metadata, attributes } }, 0);
+    // The file has the ACL of the folder that it was made in, which need not be this one.
+    if (hasAccessAcl(metadata) || made.xattrs.length > 0)
+      oplog.append(aclOperation(ino, ACCESS_ACL, withMode(accessAclOf(metadata), FILLING_MODE), FILLING_MODE));
     appendFileChange(store, ino, {
       mode: mode & PERMISSION_BITS,
       gid: gid === made.gid ? undefined : gid,

@@ -1,5 +1,14 @@
 /** Creates an object in the likeness of a former one, and never open to anyone who could not use that. */
-import { isFolder, isSymlink, PERMISSION_BITS, S_ISGID, S_ISUID, typeOf } from '../../../../base/attributes.js';
+import { ACCESS_ACL, DEFAULT_ACL, defaultAclOf, type Guarded } from '../../../../base/acl.js';
+import {
+  isFolder,
+  isSymlink,
+  PERMISSION_BITS,
+  S_ISGID,
+  S_ISUID,
+  typeOf,
+  XATTR_PREFIX,
+} from '../../../../base/attributes.js';
 import { isAllZeros } from '../../../../base/bytes.js';
 import { unless } from '../../../../base/errors.js';
 import { MAX_NAME_BYTES, type Name } from '../../../../base/names.js';
@@ -9,17 +18,10 @@ import type { Access } from '../../../../store/kept-versions.js';
 import type { Context } from '../../../cache/context.js';
 import type { Entry } from '../../../filesystem.js';
 import { conflictName } from '../conflict-name.js';
+import { accessUnder } from '../remake.js';
 import type { ResolvingParts } from './parts.js';
 
 export const OWNER_ONLY = 0o7700;
-
-/** The permissions of `former`, less those that would now go to other people, since the owner or the group differs. */
-function permissionsFor(former: Access, { uid, gid }: Access): number {
-  const mode = former.mode & PERMISSION_BITS & ~(uid === former.uid ? 0 : S_ISUID);
-  if (gid === former.gid) return mode;
-  const shared = (mode >> 3) & mode & 0o7;
-  return (mode & OWNER_ONLY & ~S_ISGID) | (shared << 3) | shared;
-}
 
 export class NewFiles {
   readonly #context: Context;
@@ -39,9 +41,9 @@ export class NewFiles {
     }
   }
 
-  async createFolder(entry: Entry, former: Access): Promise<number> {
-    const ino = await this.#create(entry, former, undefined);
-    await this.#open(ino, { ...former, mode: former.mode | 0o700 });
+  async createFolder(entry: Entry, { attributes, xattrs }: Guarded): Promise<number> {
+    const ino = await this.#create(entry, attributes, undefined);
+    await this.#open(ino, { attributes: { ...attributes, mode: attributes.mode | 0o700 }, xattrs });
     return ino;
   }
 
@@ -58,8 +60,9 @@ export class NewFiles {
       }
       await writer.change(ino, { size, growOnly: true }, user);
       for (const { name, value } of former.xattrs)
-        await unless(['EOPNOTSUPP'], writer.setXattr(ino, name, value, undefined, user));
-      await this.#open(ino, former.attributes);
+        if (name.startsWith(XATTR_PREFIX))
+          await unless(['EOPNOTSUPP'], writer.setXattr(ino, name, value, undefined, user));
+      await this.#open(ino, former);
       return ino;
     } catch (error) {
       await this.remove(entry);
@@ -82,10 +85,17 @@ export class NewFiles {
     return ino;
   }
 
-  async #open(ino: number, former: Access): Promise<void> {
+  async #open(ino: number, former: Guarded): Promise<void> {
     const { store, kernel } = this.#context;
     const { writer, user } = this.#parts;
-    const mode = permissionsFor(former, store.nodes.get(ino).metadata.attributes);
+    await writer.setServerGroup(ino, former.attributes.gid, user);
+    const { uid, gid } = store.nodes.get(ino).metadata.attributes;
+    const { acl, ...access } = accessUnder(former, gid);
+    const lost = (uid === former.attributes.uid ? 0 : S_ISUID) | (gid === former.attributes.gid ? 0 : S_ISGID);
+    const mode = access.mode & PERMISSION_BITS & ~lost;
+    // These also take away what the object has inherited from its folder.
+    await writer.setServerAcl(ino, ACCESS_ACL, acl, user);
+    await writer.setServerAcl(ino, DEFAULT_ACL, defaultAclOf(former), user);
     const change = (to: number): Promise<void> => writer.change(ino, { mode: to }, user);
     // A server that does not trust ids refuses setuid and setgid bits.
     await change(mode).catch(() => change(mode & ~(S_ISUID | S_ISGID)));

@@ -1,17 +1,14 @@
+import { accessAclOf, type Guarded, narrowestMode } from '../../../../base/acl.js';
 import { isFile, isFolder, S_IFDIR, S_IFMT } from '../../../../base/attributes.js';
 import { FsError } from '../../../../base/errors.js';
 import { type Name, showName, splitPath } from '../../../../base/names.js';
-import {
-  type Access,
-  type DiscardedVersion,
-  KEEP_DISCARDED_MS,
-  type Origin,
-  piecesOf,
-} from '../../../../store/kept-versions.js';
+import { type DiscardedVersion, KEEP_DISCARDED_MS, type Origin, piecesOf } from '../../../../store/kept-versions.js';
 import { modeOf, ROOT_INO } from '../../../../store/nodes.js';
 import type { Context } from '../../../cache/context.js';
 import { databaseOf } from '../../../cache/file-sets.js';
 import type { Entry } from '../../../filesystem.js';
+import { haveSameEntries } from '../acl-limits.js';
+import { widestMode } from '../exposure.js';
 import { conflictName } from '../conflict-name.js';
 import { pathFinder } from './listing.js';
 import { NewFiles, OWNER_ONLY } from './new-file.js';
@@ -32,9 +29,13 @@ const LABEL = 'restored';
 const SEARCH_BITS = 0o011;
 
 /** Whether a folder lets people through that its predecessor kept out. */
-function isMoreOpen(now: Access, former: Access): boolean {
-  if ((former.mode & SEARCH_BITS) === SEARCH_BITS) return false;
-  return (now.mode & ~former.mode & SEARCH_BITS) !== 0 || (now.gid !== former.gid && (now.mode & SEARCH_BITS) !== 0);
+function isMoreOpen(now: Guarded, former: Guarded): boolean {
+  if ((narrowestMode(former) & SEARCH_BITS) === SEARCH_BITS) return false;
+  const [mode, formerMode] = haveSameEntries(accessAclOf(now), accessAclOf(former))
+    ? [now.attributes.mode, former.attributes.mode]
+    : [widestMode(now), narrowestMode(former)];
+  const hasOtherGroup = now.attributes.gid !== former.attributes.gid;
+  return (mode & ~formerMode & SEARCH_BITS) !== 0 || (hasOtherGroup && (mode & SEARCH_BITS) !== 0);
 }
 
 /** Lists the discarded versions, and writes them back into the tree. */
@@ -94,9 +95,13 @@ export class Restorer {
   }
 
   /** Finds the version's folder, and creates what is missing of the way there. */
-  async #placeOf({ path, folders, timeMs }: DiscardedVersion): Promise<{ entry: Entry; isExposed: boolean }> {
+  async #placeOf({ path, timeMs, ...version }: DiscardedVersion): Promise<{ entry: Entry; isExposed: boolean }> {
     const { nodes } = this.#context.store;
     const { reader, user } = this.#parts;
+    const folders = version.folders.map((attributes, depth) => ({
+      attributes,
+      xattrs: version.folderAcls?.[depth] ?? [],
+    }));
     const names = splitPath(path);
     const name = names.pop() as Name;
     const way = [ROOT_INO];
@@ -107,12 +112,12 @@ export class Restorer {
         entry.name = conflictName(wanted, LABEL, timeMs, attempt);
         node = nodes.find(await reader.lookup(entry));
       }
-      const former = folders[depth + 1] ?? { mode: S_IFDIR, uid: user.uid, gid: user.gid };
+      const former = folders[depth + 1] ?? { attributes: { mode: S_IFDIR, uid: user.uid, gid: user.gid }, xattrs: [] };
       way.push(node?.ino ?? (await this.#files.createFolder(entry, former)));
     }
     const isExposed =
       folders.length !== way.length ||
-      way.some((ino, depth) => isMoreOpen(nodes.get(ino).metadata.attributes, folders[depth] as Access));
+      way.some((ino, depth) => isMoreOpen(nodes.get(ino).metadata, folders[depth] as Guarded));
     return { entry: { folder: way.at(-1) as number, name }, isExposed };
   }
 
