@@ -8,7 +8,7 @@ import { entryRef } from '../../base/names.js';
 import { changesContent, entriesOf, type Entry, type Operation } from '../../journal/operations.js';
 import { looksLikeCopy, type ObjectState } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
-import { type CachedNode, modeOf, serverAttributesOf } from '../../store/nodes.js';
+import { type CachedNode, lacksBackingId, modeOf, serverAttributesOf } from '../../store/nodes.js';
 import { BEFORE_ALL } from '../../store/oplog.js';
 import type { Store } from '../../store/store.js';
 
@@ -45,11 +45,14 @@ export class ResyncMatcher {
     if (former && this.#isSuccessor(state, former)) return former;
     const current = this.#unmatched(entries.get(entry), state);
     if (!current) return undefined;
-    // A folder is the same to its users whatever it holds. If its creation is in doubt, recovery finds it.
-    if (isFolder(modeOf(current)))
-      return oplog.ofNode(current.ino)[0]?.operation.kind === 'create' ? undefined : current;
     const hasNoBackingId = header.fields.matchesByName || isRenumbered(current.backingId, state.backingId);
-    return formerIno === undefined && hasNoBackingId && isCopy(current, state) ? current : undefined;
+    if (!isFolder(modeOf(current)))
+      return formerIno === undefined && hasNoBackingId && isCopy(current, state) ? current : undefined;
+    // A folder is the same to its users whatever it holds. If its creation is in doubt, recovery finds it.
+    if (oplog.ofNode(current.ino)[0]?.operation.kind === 'create') return undefined;
+    // A name in doubt may still lead to a folder that this cache made there earlier.
+    const mayBeSame = hasNoBackingId || lacksBackingId(current) || isSameInode(current.backingId, state.backingId);
+    return formerIno !== undefined || mayBeSame ? current : undefined;
   }
 
   /** Recovery writes over a file that it takes for the cache's own, so a node in doubt needs more evidence. */

@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import t from 'tap';
 import { FsError } from '../../../../dist/base/errors.js';
 import { CAPABILITIES } from '../../../../dist/journal/identity.js';
-import { CUTS, reboot } from '../../../simulation/cuts.js';
+import { CUTS, KEEPS_ALL, reboot } from '../../../simulation/cuts.js';
 import { World } from '../../../simulation/world.js';
 import { settled } from '../../../support/conflicts.js';
 import { exchangePaths } from '../../../support/exchange.js';
@@ -144,6 +144,20 @@ for (const [name, cut] of Object.entries(CUTS)) {
     }),
   );
 }
+
+t.test('a new folder that a cut leaves in doubt is not taken for the one that has since got its name', (t) =>
+  World.run({ files: { 'p/': '', 'p/old/': '', 'p/old/f': 'F' }, mayLosePower: true }, async (world, cache) => {
+    await cache.snapshot();
+    world.hooks.afterChange = () => world.cutPower(KEEPS_ALL);
+    await cache.mkdir('new');
+    while (world.isServing) await world.pause(10);
+    logChanges(world);
+    await cache.exchange('new', 'p/old');
+    await world.startController();
+    t.strictSame(await cache.vfs.sync(), []);
+    t.strictSame(await settled(cache), { 'new/': '', 'new/f': 'F', 'p/': '', 'p/old/': '' });
+  }),
+);
 
 t.test('an exchange that a kill left without an outcome is not made again on what a program did next', (t) =>
   World.run({ files: FILES }, async (world, cache) => {
