@@ -143,3 +143,32 @@ subprocess.run(['jcfs', 'sync', M], check=True)
 print(before, mapped[:])`);
   t.equal(seen, "b'old' b'new'");
 });
+
+for (const mount of SETUPS) {
+  t.test(`the bytes of a write that has failed are not read back (${mount.join(' ')})`, async (t) => {
+    const rig = new Rig(t);
+    // A mount with a journal accepts a write until its cache is full, and one without until the export is.
+    const hasJournal = mount.includes('journal');
+    await rig.sh(`mount -t tmpfs -o size=${hasJournal ? '8m' : '64k'} small $S; truncate -s 65000 $S/holes`);
+    rig.cleanups.push(() => rig.sh('umount $S'));
+    await rig.serve([]);
+    await (await rig.addClient([...mount, '--cache-size', '1M'])).mount();
+    await rig.sh('cat $M/holes >/dev/null');
+    if (hasJournal) await rig.first.goOffline();
+    const left = await rig.python(`
+import time
+fd, filler = os.open(M + '/holes', os.O_RDWR), os.open(M + '/filler', os.O_WRONLY | os.O_CREAT)
+def fails(fd, data, offset):
+    try: os.pwrite(fd, data, offset)
+    except OSError as error: return error.errno == errno.ENOSPC
+while not fails(filler, b'f' * 4096, os.fstat(filler).st_size): pass
+for offset, length in (100, 10000), (16384, 16384), (64000, 5000):
+    os.pread(fd, 65536, 0)
+    assert fails(fd, b'x' * length, offset)
+    # On a busy machine, the reply may have to leave before the pages are gone.
+    for _ in range(300):
+        if b'x' in os.pread(fd, 65536, 0): time.sleep(0.01)
+    print(os.pread(fd, 65536, 0).count(b'x'))`);
+    t.equal(left, '0\n0\n0');
+  });
+}

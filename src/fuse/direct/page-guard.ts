@@ -151,7 +151,11 @@ export class PageGuard {
     const pages = this.pagesOf(ino);
     pages.beginWrite();
     try {
-      const count = await write();
+      const count = await write().catch(async (error: unknown) => {
+        await this.#dropUnwritten(ino, range);
+        throw error;
+      });
+      if (range.start + count < range.end) await this.#dropUnwritten(ino, range);
       if (pages.mayHaveRefilled(range)) this.invalidations.nodeChanged(ino, range);
       if (this.invalidations.hasStaleBytes(ino)) {
         const exposed = { start: Math.min(range.start, this.sizesOf(ino).safe), end: range.end };
@@ -267,6 +271,14 @@ export class PageGuard {
     const earlierReads = this.findPages(ino)?.untilReadsApplied();
     if (earlierReads) await earlierReads;
     return this.knowsSize(ino) ? this.pagesOf(ino).invalidate(range, send) : send();
+  }
+
+  /** Newer kernels keep the bytes of a WRITE that has failed or fallen short, and serve them as the file's. */
+  async #dropUnwritten(ino: number, range: Range): Promise<void> {
+    // Until the reply, the kernel locks a last page that the WRITE fills only in part, unless it had that page already.
+    const mayBeLocked = range.end % this.#pageBytes !== 0 || range.end - range.start < this.#pageBytes;
+    this.invalidations.nodeChanged(ino, range);
+    await this.#within(mayBeLocked ? LOCKED_WAIT_MS : GETATTR_WAIT_MS, this.invalidations.nodeSettled(ino));
   }
 
   #hasStalePages(ino: number): boolean {

@@ -147,10 +147,11 @@ export function nativeOperations(
       (...args) => [0, args[2].buffer],
     ),
     write: operation(
-      async (_: Name, handle: number, data: Buffer, length: number, low: number, high: number) => {
+      async (path: Name, handle: number, data: Buffer, length: number, low: number, high: number) => {
         const file = paths.opened(handle);
-        gate.noteLocked(file.ino);
-        const count = await filesystem.write(file.ino, join(low, high), data.subarray(0, length), file, file);
+        const count = await gate.write(file.ino, path, length, () =>
+          filesystem.write(file.ino, join(low, high), data.subarray(0, length), file, file),
+        );
         if (join(low, high) + count >= filesystem.view(file.ino).attributes.size)
           gate.noteOwnSize(file.ino, join(low, high) + count);
         return [count, count, data.buffer];

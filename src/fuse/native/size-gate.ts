@@ -23,6 +23,8 @@ const DROP_WAIT_MS = 1000;
 const SHRINK_WAIT_MS = 150;
 /** How long the caller of a truncation may take to get a processor, and lower the kernel's size. */
 const TRUNCATION_WAIT_MS = 100;
+/** How long a write that has failed waits for a drop, which may itself be waiting for a page that the write has locked. */
+const UNWRITTEN_WAIT_MS = 250;
 /** How long a reply may take to reach the kernel's inode. */
 const REPLY_LIFE_MS = 5000;
 
@@ -98,21 +100,29 @@ export class SizeGate {
     throw new FsError('EINTR', 'the file shrank during the read');
   }
 
+  /** Serves a WRITE. Newer kernels keep the bytes of one that has failed or fallen short, and serve them as the file's. */
+  async write(ino: number, path: Name, length: number, write: () => Promise<number>): Promise<number> {
+    let count = 0;
+    this.#noteLocked(ino);
+    try {
+      return (count = await write());
+    } finally {
+      if (count < length) {
+        const dropped = new Signal();
+        void this.#dropper.drop(path).then(() => dropped.notify());
+        await dropped.nextWithin(this.#clock, UNWRITTEN_WAIT_MS);
+      }
+    }
+  }
+
   async truncate(ino: number, size: number, truncate: () => Promise<void>): Promise<void> {
     const file = this.#files.get(ino);
     const oldSize = Math.max(this.#told.get(ino)?.size ?? 0, this.#filesystem.view(ino).attributes.size);
     const truncation: OpenFile['truncation'] = { oldSize, ended: new Signal() };
-    this.noteLocked(ino);
+    this.#noteLocked(ino);
     if (file) file.truncation = truncation;
     await truncate().finally(() => (truncation.untilMs = this.#clock.now() + TRUNCATION_WAIT_MS));
     this.noteOwnSize(ino, size);
-  }
-
-  /** For a write or truncation, which holds the inode's lock. Any earlier truncation has been applied by then. */
-  noteLocked(ino: number): void {
-    const file = this.#files.get(ino);
-    file?.truncation?.ended.notify();
-    if (file) file.truncation = undefined;
   }
 
   /** After a truncation, or a write at the end of a file, the kernel has set the size by itself. */
@@ -166,6 +176,13 @@ export class SizeGate {
       drop.ended.notify();
     });
     return drop.ended;
+  }
+
+  /** For a write or truncation, which holds the inode's lock. Any earlier truncation has been applied by then. */
+  #noteLocked(ino: number): void {
+    const file = this.#files.get(ino);
+    file?.truncation?.ended.notify();
+    if (file) file.truncation = undefined;
   }
 
   #lower(file: OpenFile, paddedFrom: number): void {
