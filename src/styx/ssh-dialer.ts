@@ -1,13 +1,13 @@
 /**
  * Dials one server over ssh again and again, as a good client does:
- * - After a refused login it does not log in again for a long time, since servers ban those who do. It still tries a shared
- *   connection, which takes no login.
+ * - After a refused login it does not log in again for a long time, since servers ban those who do. A question that nobody
+ *   answers counts as one, as it does for them. It still tries a shared connection, which takes no login.
  * - After a connection has gone silent it bypasses a shared one, which may be what has died.
  */
 import type { Duplex } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import type { Clock } from '../base/clock.js';
-import { type FsError, hasCode } from '../base/errors.js';
+import { FsError, hasCode } from '../base/errors.js';
 import type { SshAddress } from './address.js';
 import { dialSsh, type SshEnding, type SshOptions } from './ssh.js';
 
@@ -16,6 +16,8 @@ const ASKPASS = fileURLToPath(new URL('../../native-deps/askpass', import.meta.u
 const LOGIN_PAUSE_MS = { first: 15 * 60_000, most: 4 * 3_600_000 };
 /** Longer than the interval of a controller's heartbeats. */
 const SILENT_MS = 5000;
+/** A question that ends sooner was cut short by the mount, to connect afresh. */
+const UNANSWERED_MS = 60_000;
 
 export interface DialerOptions extends Pick<
   SshOptions,
@@ -29,10 +31,15 @@ export interface DialerOptions extends Pick<
 }
 
 function askpassEnv({ env, password, passwordCommand }: DialerOptions): NodeJS.ProcessEnv | undefined {
-  if (passwordCommand !== undefined) return { SSH_ASKPASS: ASKPASS, JCFS_PASSWORD_COMMAND: passwordCommand };
-  if (password !== undefined) return { SSH_ASKPASS: ASKPASS, JCFS_PASSWORD_COMMAND: '', JCFS_PASSWORD: password };
-  return env['SSH_ASKPASS'] && env['SSH_ASKPASS_REQUIRE'] !== 'never' ? {} : undefined;
+  const common = { SSH_ASKPASS: ASKPASS, JCFS_ASKPASS: '', JCFS_PASSWORD_COMMAND: '' };
+  if (passwordCommand !== undefined) return { ...common, JCFS_PASSWORD_COMMAND: passwordCommand };
+  if (password !== undefined) return { ...common, JCFS_PASSWORD: password };
+  const own = env['SSH_ASKPASS'];
+  return own && env['SSH_ASKPASS_REQUIRE'] !== 'never' ? { ...common, JCFS_ASKPASS: own } : undefined;
 }
+
+const unanswered = (): FsError =>
+  new FsError('EACCES', `nobody has answered ssh's question. "jcfs sync" has a mount ask again`);
 
 export class SshDialer {
   readonly #address: SshAddress;
@@ -40,6 +47,8 @@ export class SshDialer {
   readonly #clock: Clock;
   #isFirst = true;
   #doubtsSharing = false;
+  /** The user has asked for a login since the last connection was dialled. */
+  #isLoginWanted = false;
   #refusal: { error: FsError; pauseMs: number; untilMs: number } | undefined;
 
   constructor(address: SshAddress, options: DialerOptions, clock: Clock) {
@@ -56,6 +65,7 @@ export class SshDialer {
   /** Lets the next connection log in, although the last login was refused, and upload, although the last upload failed. */
   allowLogin(): void {
     this.#options.uploader?.allowUpload();
+    this.#isLoginWanted = true;
     if (this.#refusal) this.#refusal.untilMs = 0;
   }
 
@@ -63,10 +73,11 @@ export class SshDialer {
     const [asking, refusal] = [this.#asking, this.#standingRefusal];
     const sharing = refusal ? 'only' : this.#doubtsSharing ? 'never' : 'asConfigured';
     const env = { ...this.#options.env, ...(asking === 'askpass' && askpassEnv(this.#options)) };
-    this.#isFirst = false;
+    this.#isFirst = this.#isLoginWanted = false;
     return dialSsh(this.#address, { ...this.#options, env, asking, sharing }, this.#clock, (ending) => {
-      this.#noteEnding(ending, refusal === undefined);
-      return ending.error && refusal && !ending.wasReady ? refusal : ending.error;
+      const error = this.#isUnanswered(ending) ? unanswered() : ending.error;
+      this.#noteEnding({ ...ending, error }, refusal === undefined);
+      return error && refusal && !ending.wasReady ? refusal : error;
     });
   }
 
@@ -79,6 +90,10 @@ export class SshDialer {
     if (this.#standingRefusal) return 'nobody';
     if (this.#isFirst && hasTerminal && (password ?? passwordCommand) === undefined) return 'terminal';
     return askpassEnv(this.#options) ? 'askpass' : 'nobody';
+  }
+
+  #isUnanswered({ wasAsking, silentMs }: SshEnding): boolean {
+    return wasAsking && silentMs >= UNANSWERED_MS && !this.#isLoginWanted;
   }
 
   #noteEnding({ error, wasReady, silentMs }: SshEnding, mayHaveLoggedIn: boolean): void {

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { Duplex } from 'node:stream';
 import { KiB } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
-import { FsError, toFsError } from '../base/errors.js';
+import { FsError, hasCode, toFsError } from '../base/errors.js';
 import type { SshAddress } from './address.js';
 import { UPLOAD_CUE, type Uploader, UPLOADING_COMMAND } from './ssh-upload.js';
 
@@ -14,10 +14,12 @@ export const SSH_READY = '\0jcfs ready\n';
 const MAX_PREAMBLE_BYTES = 64 * KiB;
 const NOT_FOUND = 127;
 const SSH_FAILED = 255;
-const LOGIN_REFUSED = /Permission denied|Host key verification failed|Too many authentication/;
+const LOGIN_REFUSED = /Permission denied \(|Host key verification failed|Too many authentication/;
 const NODE_MISSING = /\bnode\W*: (No such file|(command )?not found)/;
 const ONLY_SFTP = /allows sftp connections only/;
-const BAD_CONFIGURATION = /Bad configuration option|Bad port|Can't open user config/;
+const BAD_CONFIGURATION = /[Bb]ad configuration option|Bad port|^command-line:? line 0:|Can't open user config/m;
+/** What native-deps/askpass prints before and after a question. */
+const ASKPASS_MARK = /jcfs-askpass: (asked|answered)\n/g;
 
 export interface SshOptions {
   /** The ssh command. A shell interprets it, so it may include options. */
@@ -42,11 +44,15 @@ export interface SshEnding {
   error: FsError | undefined;
   /** Whether the far end had started. */
   wasReady: boolean;
+  /** Whether ssh was waiting for an askpass program. */
+  wasAsking: boolean;
   silentMs: number;
 }
 
 /** ssh takes the first value of a setting, so these come before the user's. */
 const DEMANDS = {
+  // A quiet ssh does not say that a login was refused, and a verbose one buries it.
+  always: ['LogLevel=INFO'],
   terminal: [],
   askpass: ['NumberOfPasswordPrompts=1'],
   nobody: ['BatchMode=yes'],
@@ -74,7 +80,7 @@ function start(
     cwd,
   }: SshOptions,
 ): ChildProcessWithoutNullStreams {
-  const settings = [...DEMANDS[asking], ...DEMANDS[sharing], ...options, ...DEFAULTS];
+  const settings = [...DEMANDS.always, ...DEMANDS[asking], ...DEMANDS[sharing], ...options, ...DEFAULTS];
   const target = [...(user === undefined ? [] : ['-l', user]), ...(port === undefined ? [] : ['-p', String(port)])];
   // The folder is sent on the standard input, so no shell on either side ever interprets it.
   const args = [
@@ -133,6 +139,15 @@ function exitError({ host }: SshAddress, status: number | null, stderr: string, 
     : new FsError('ENOTCONN', last);
 }
 
+/** An askpass program outlives its ssh, and so would its dialog. It is in the process group that ssh leads. */
+function endQuestion({ pid }: ChildProcessWithoutNullStreams): void {
+  try {
+    if (pid !== undefined) process.kill(-pid);
+  } catch (error) {
+    if (!hasCode(error, 'ESRCH')) throw error;
+  }
+}
+
 /** `onEnd` is called once, and returns the error that the stream ends with. */
 export function dialSsh(
   address: SshAddress,
@@ -142,6 +157,7 @@ export function dialSsh(
 ): Duplex {
   const child = start(address, options);
   let stderr = '';
+  let isAsking = false;
   let heardMs = clock.now();
   let exit: FsError | undefined;
   let preamble: Buffer | undefined = Buffer.alloc(0);
@@ -155,9 +171,10 @@ export function dialSsh(
       child.stdin.write(Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)), () => done()),
     destroy(error, done) {
       child.stdin.destroy();
+      if (isAsking) endQuestion(child);
       child.kill();
       uploader?.finish(child.stdin, exit);
-      done(onEnd({ error: exit, wasReady: !preamble, silentMs: clock.now() - heardMs }) ?? error);
+      done(onEnd({ error: exit, wasReady: !preamble, wasAsking: isAsking, silentMs: clock.now() - heardMs }) ?? error);
     },
   });
   const forward = (bytes: Buffer): unknown => bytes.length === 0 || stream.push(bytes) || child.stdout.pause();
@@ -192,7 +209,11 @@ export function dialSsh(
     release();
     forward(seen.subarray(at + SSH_READY.length));
   });
-  child.stderr.on('data', (chunk: Buffer) => (stderr = (stderr + chunk.toString()).slice(-4 * KiB)));
+  child.stderr.on('data', (chunk: Buffer) => {
+    const text = stderr + chunk.toString();
+    for (const [, mark] of text.matchAll(ASKPASS_MARK)) isAsking = mark === 'asked' && preamble !== undefined;
+    stderr = text.replace(ASKPASS_MARK, '').slice(-4 * KiB);
+  });
   child.stdin.on('error', () => undefined);
   sendRequest();
   child.on('error', (error) => stream.destroy(error));

@@ -32,7 +32,7 @@ t.test('a mount with a password reconnects, whichever way it was given', async (
   writeFileSync(`${rig.env.T}/ask`, `#!/bin/sh\necho 'open $esame'`, { mode: 0o755 });
   const ways = {
     stdin: `printf 'open $esame\\0' | ${MOUNT},password_stdin`,
-    command: `${MOUNT} --password-command "sh $T/ask"`,
+    command: `${MOUNT} --password-command "cat >/dev/null; sh $T/ask"`,
     askpass: `SSH_ASKPASS=$T/ask ${MOUNT}`,
   };
   for (const [name, command] of Object.entries(ways)) {
@@ -52,7 +52,7 @@ t.test('a password never answers whether to trust a host', async (t) => {
 t.test('a refused login is not repeated until the user asks', async (t) => {
   const rig = await sshRig(t);
   writeFileSync(`${rig.env.T}/counting-ssh`, '#!/bin/sh\necho >>$T/runs; exec ssh "$@"', { mode: 0o755 });
-  await rig.sh(`${MOUNT},ssh_command=$T/counting-ssh; ls $M; mv $T/user.pub $T/away.pub`);
+  await rig.sh(`${MOUNT},ssh_command=$T/counting-ssh,LogLevel=QUIET; ls $M; mv $T/user.pub $T/away.pub`);
   await rig.first.goOffline();
   rig.first.link.up();
   await eventually(() => refusals(rig) > 0);
@@ -76,6 +76,30 @@ t.test('the pause after a refusal ends by itself, and doubles', async (t) => {
     logins.push(`${rig.first.link.connections - before} ${error.code}`);
   }
   t.strictSame(logins, ['1 EACCES', '0 EACCES', '1 EACCES', '0 EACCES', '1 EACCES']);
+});
+
+t.test('a question that nobody answers is closed, and is not put again at once', async (t) => {
+  const rig = await sshRig(t);
+  const { T } = rig.env;
+  await lockKey(rig);
+  writeFileSync(`${T}/ask`, `#!/bin/sh\nsleep 0.2; echo $$ >${T}/asker; exec sleep 100`, { mode: 0o755 });
+  let nowMs = 0;
+  const options = { configFile: `${T}/config`, env: { PATH, SSH_ASKPASS: `${T}/ask` }, cwd: '/', hasTerminal: false };
+  const dialer = new SshDialer({ host: 'far', folder: '' }, options, { now: () => nowMs });
+  const failureOf = (stream) => new Promise((resolve) => stream.on('error', resolve));
+  const first = dialer.dial();
+  const asker = Number(await rig.sh('until test -s $T/asker; do sleep 0.05; done; cat $T/asker'));
+  nowMs = 120_000;
+  await failureOf(first.destroy(new Error('silent')));
+  await eventually(() => !isRunning(asker));
+  t.match(await failureOf(dialer.dial()), { code: 'EACCES', message: /nobody has answered/ });
+  t.equal(rig.first.link.connections, 1);
+});
+
+t.test('a firewall that forbids the connection is not taken for a refused login', async (t) => {
+  const command = `sh -c 'echo ssh: connect to host far port 22: Permission denied >&2; exit 255'`;
+  const dialer = new SshDialer({ host: 'far', folder: '' }, { command, env: { PATH }, cwd: '/' }, Date);
+  t.match(await new Promise((resolve) => dialer.dial().on('error', resolve)), { code: 'ENOTCONN' });
 });
 
 t.test('an unmount leaves the other logins of a shared connection alone', async (t) => {

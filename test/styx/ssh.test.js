@@ -35,6 +35,7 @@ t.test('each failure names its cause, and nothing waits for a prompt', async (t)
   const cases = [
     ['far:none', [], /on far, there is no folder .*none/],
     ['far:', ['--remote-command', 'no-such-jcfs'], /jcfs is not installed on far/],
+    ['far:', ['-o', 'Compression=maybe'], /: ssh: command-line.*unsupported option/],
     ['locked:', [], /Permission denied/],
     ['far:', ['--ssh-command', 'no-such-ssh'], /ssh cannot be run here/],
     ['ssh://-oProxyCommand=x/dir', [], /is not an address/],
