@@ -15,7 +15,9 @@ export function expandMountArguments(args: string[]): string[] {
   for (const rest = [...args]; rest.length > 0;) {
     const arg = rest.shift() as string;
     if (arg === '--') return [...expanded, arg, ...rest];
-    if (/^-o./.test(arg)) expanded.push(...expandOptions(arg.slice(2)));
+    const [, switches, joined = ''] = /^(-[Cdfsv]+)(o.*)$/s.exec(arg) ?? [];
+    if (switches) rest.unshift(switches, `-${joined}`);
+    else if (/^-o./.test(arg)) expanded.push(...expandOptions(arg.slice(2)));
     else if (arg === '-o' && rest.length > 0) expanded.push(...expandOptions(rest.shift() as string));
     else expanded.push(arg);
   }

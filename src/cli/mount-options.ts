@@ -40,6 +40,8 @@ const REFUSALS: Partial<Record<string, string>> = {
   dirsync: 'FUSE ignores it. Give coherence=strict, whose changes return once the server has them',
   atime: 'access times change only when they are set',
   strictatime: 'access times change only when they are set',
+  setuid: 'it is for mount.fuse: write the line with the type fuse, and the source as jcfs#SOURCE',
+  'drop-privileges': 'jcfs makes its own mount. Give setuid= to run it as another user',
   idmap: IDS,
   uidfile: IDS,
   gidfile: IDS,

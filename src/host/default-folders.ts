@@ -3,9 +3,15 @@ import { createHash } from 'node:crypto';
 import { userInfo } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 
+/** mount.fuse sets HOME to /root where mount(8) has removed it, even for a user's own mount. */
+function home(): string {
+  const given = process.env['HOME'];
+  return !given || (given === '/root' && process.geteuid?.() !== 0) ? userInfo().homedir : given;
+}
+
 function xdgFolder(variable: string, fallback: string): string {
   const given = process.env[variable] ?? '';
-  return join(isAbsolute(given) ? given : join(process.env['HOME'] || userInfo().homedir, fallback), 'jcfs');
+  return join(isAbsolute(given) ? given : join(home(), fallback), 'jcfs');
 }
 
 /** The end of the source, for people to recognize, and a hash of all of it, to keep sources apart. */

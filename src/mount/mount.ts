@@ -98,7 +98,7 @@ export class Mount {
     const onConflict = options.onConflict === undefined ? undefined : new ConflictCommand(options.onConflict);
     if (onConflict && options.coherence && !followsJournal(options.coherence))
       throw needsJournal('--on-conflict', options.coherence);
-    const source = parseSource(options.source);
+    const source = parseSource(options);
     const folder = cacheFolderFor(options);
     const mountpoint = await prepareMountpoint(options.mountpoint, source, folder.path);
     const connected = await connectCache(folder, options);
@@ -110,7 +110,8 @@ export class Mount {
     const request = {
       filesystem: cache,
       mountpoint,
-      source: source.label,
+      // mount(8) knows a line of fstab for mounted only by the very words of that line.
+      source: 'address' in source ? options.source : source.label,
       readOnly,
       allowOther: allowOther || options.allowRoot === true,
       noExec,

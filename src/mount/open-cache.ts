@@ -40,8 +40,8 @@ export interface ConnectedCache {
   close(): Promise<void>;
 }
 
-export function cacheFolderFor({ source, cacheDir }: CachingOptions): CacheFolder {
-  return new CacheFolder(canonical(cacheDir ?? defaultCacheDir(parseSource(source).label)));
+export function cacheFolderFor(options: CachingOptions): CacheFolder {
+  return new CacheFolder(canonical(options.cacheDir ?? defaultCacheDir(parseSource(options).label)));
 }
 
 /** Opens the database, or makes a new one. A damaged database is set aside first. */
@@ -151,7 +151,7 @@ function switchExport(
 export async function connectCache(folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
   if ((options.cacheSize ?? MIN_CACHE_BYTES) < MIN_CACHE_BYTES)
     throw new FsError('EINVAL', 'the cache size must be at least 1M');
-  const source = parseSource(options.source);
+  const source = parseSource(options);
   adoptByFormerSource(folder, source, options);
   const undo = folder.prepareUndo();
   const mayTryAgain = (error: unknown): boolean =>

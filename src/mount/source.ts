@@ -9,7 +9,7 @@ import { streamPair } from '../styx/transport.js';
 import type { CacheFolder } from './cache-folder.js';
 import { type DialOptions, remoteAt } from './dial.js';
 
-/** `label` is the source in its canonical form. It is shown in the mount table, and names the default cache folder. */
+/** `label` is the source in its canonical form. It names the default cache folder. */
 export type Source = { label: string } & ({ address: Address } | { folder: string });
 
 export interface SourceOptions extends DialOptions {
@@ -26,10 +26,19 @@ export interface OpenSource {
   close(): Promise<void>;
 }
 
-export function parseSource(text: string): Source {
+/** ssh's options overrule the address. Two servers that differ only by them must not get one cache. */
+function overruled(address: Address, sshOptions: string[]): Address {
+  if (address.transport !== 'ssh') return address;
+  const first = (pattern: RegExp): string | undefined =>
+    sshOptions.map((option) => pattern.exec(option)?.[1]).find(Boolean);
+  const port = first(/^port[= ]+(\d+)$/i);
+  return { ...address, user: first(/^user[= ]+(\S+)$/i) ?? address.user, port: port ? Number(port) : address.port };
+}
+
+export function parseSource({ source: text, sshOptions = [] }: SourceOptions & { source: string }): Source {
   if (looksLikeAddress(text)) {
     const address = parseAddress(text);
-    return { address, label: formatAddress(address) };
+    return { address, label: formatAddress(overruled(address, sshOptions)) };
   }
   const folder = canonical(text);
   if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {

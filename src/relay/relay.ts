@@ -12,6 +12,7 @@ import { controlCalls } from '../mount/control-calls.js';
 import { mountMetrics } from '../mount/metrics.js';
 import { cacheFolderFor, connectCache, type ConnectedCache } from '../mount/open-cache.js';
 import type { CachingOptions } from '../mount/options.js';
+import { parseSource } from '../mount/source.js';
 import { STOP_GRACE_MS, STOPPED_REASON, tryToSend, type UnsentSummary, unsentSummaryOf } from '../mount/unsent.js';
 import { parseListenAddresses } from '../serve/listen.js';
 import { type Address, formatAddress } from '../styx/address.js';
@@ -87,7 +88,7 @@ export class Relay {
       this.#metrics = await serveMetrics(metrics, { source }, () =>
         calls.status(null, () => undefined).then(mountMetrics),
       );
-    this.#folder.noteMount({ source, pid: process.pid });
+    this.#folder.noteMount({ source: parseSource(this.#options).label, pid: process.pid });
     this.#control = await serveControl(relayEntry(process.pid), calls);
     return bound;
   }

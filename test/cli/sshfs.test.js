@@ -1,4 +1,5 @@
 /** The command line of sshfs. */
+import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { flagsFor } from '../../dist/cli/mount-options.js';
@@ -6,6 +7,7 @@ import { mountAt } from '../../dist/fuse/mount-table.js';
 import { eventually, ROOT } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { sshRig } from '../support/ssh.js';
+import { freePort } from '../support/styx.js';
 
 const as = (uid) => `setpriv --reuid=${uid} --regid=${uid} --clear-groups`;
 const SETUPS = ['coherence=journal', 'coherence=strict', 'coherence=close-to-open', 'driver=fuse-native'];
@@ -52,6 +54,28 @@ t.test('the flags of sshfs reach ssh, before or after the folders', async (t) =>
     );
     t.ok(rig.first.link.totalBytes - before < 1 << 20);
   }
+});
+
+t.test(
+  'servers that differ only by -p have their own caches, and the mount table has the source as given',
+  async (t) => {
+    const rig = await sshRig(t);
+    const mount = (port) => `XDG_CACHE_HOME=$T/caches jcfs far:~/ $M -F $T/config -p ${port} -Co ro`;
+    t.match(
+      await rig.sh(`${mount(rig.first.link.port)}; findmnt -rno source,options $M; jcfs umount $M`),
+      /^far:~\/ ro,/,
+    );
+    t.match(await rig.attempt(mount(await freePort())), { status: 1, stderr: /Connection refused/ });
+  },
+);
+
+t.test("a user's default cache is not in the home folder of root, which mount.fuse names", async (t) => {
+  const script = `import('${ROOT}dist/host/default-folders.js').then((folders) => {
+    process.seteuid('nobody');
+    console.log(folders.cacheHome());
+  })`;
+  const { stdout } = spawnSync(process.execPath, ['-e', script], { env: { HOME: '/root' }, encoding: 'utf8' });
+  t.match(stdout, /^\/(?!root).*\.cache\/jcfs\n$/);
 });
 
 for (const setup of SETUPS) {
