@@ -126,6 +126,14 @@ t.test('users who share a mount are each judged by the ACL', needsRoot, async (t
   t.equal(await readers(), '4001 4002');
 });
 
+t.test('a default ACL that a mount still believes in does not open a new object to its group', async (t) => {
+  const rig = await Rig.start(t, { files: { 'd/': '' }, mount: ['--coherence', 'close-to-open', '--window', '1h'] });
+  await rig.sh('setfacl -d -m u:34567:rwx,g::-,o::- $S/d');
+  await rig.first.remount();
+  await rig.sh('cd $M/d; ls; setfacl -k $S/d; umask 077; echo secret >f; mkdir e');
+  for (const name of ['f', 'e']) t.match(await rig.sh(`getfacl -pcn $S/d/${name}`), /^group::---/m);
+});
+
 t.test('without ACLs on the server, setting one fails at once and modes still work', needsRoot, async (t) => {
   const local = new Rig(t);
   await Disks.of(local);

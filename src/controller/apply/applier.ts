@@ -10,7 +10,7 @@
  *
  * A `node` in an operation is the cache's inode number. The shipment's bindings map it to the object's id.
  */
-import { isFile, isFolder, typeOf } from '../../base/attributes.js';
+import { isFile, isFolder, typeOf, type Xattr } from '../../base/attributes.js';
 import { FsError, hasCode } from '../../base/errors.js';
 import { NO_NAME } from '../../base/names.js';
 import {
@@ -110,7 +110,8 @@ export class Applier {
   async apply(condition: Condition, shortcut?: Shortcut): Promise<Creation | undefined> {
     const { operation, data } = this.#shipment;
     const editor = this.#editor;
-    if (operation.kind === 'create') return this.#create(operation);
+    if (operation.kind === 'create')
+      return this.#create(operation, condition.kind === 'inherits' ? condition.acls : undefined);
     if (operation.kind === 'link') await this.#link(operation);
     else if (operation.kind === 'remove') await this.#remove(operation);
     else if (operation.kind === 'rename') await this.#rename(operation, condition);
@@ -181,7 +182,7 @@ export class Applier {
   async recover(intent: Intent): Promise<Creation | undefined> {
     const { operation } = this.#shipment;
     const { locator, reconciler } = this.#context;
-    if (operation.kind === 'create') return this.#recoverCreation(operation);
+    if (operation.kind === 'create') return this.#recoverCreation(operation, intent.acls);
     const own: Cause = { cache: this.#cache, content: changesContent(operation) ? 'changed' : 'untouched' };
     const causeFor = async (node: Located['node'] | undefined): Promise<Cause | undefined> => {
       const backingId = (await node?.stat())?.backingId;
@@ -223,7 +224,7 @@ export class Applier {
    * Takes the object at the name for the operation's own if it has the right type, is new to the catalog and, as a
    * file, is empty.
    */
-  async #recoverCreation(operation: OperationOf<'create'>): Promise<Creation | undefined> {
+  async #recoverCreation(operation: OperationOf<'create'>, acls?: Xattr[]): Promise<Creation | undefined> {
     const folder = await this.#context.locator.find(this.#idOf(operation.folder));
     const node = await folder?.node.child(operation.name);
     if (!folder || !node) return undefined;
@@ -232,22 +233,22 @@ export class Applier {
       typeOf(attributes.mode) === typeOf(operation.what.mode) && (!isFile(attributes.mode) || attributes.size === 0);
     if (!untouched || this.#context.state.catalog.withBackingId(backingId)) return undefined;
     if (attributes.mtime !== operation.time)
-      await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time);
+      await this.#editor.finishCreating({ folder, name: operation.name }, operation.what, operation.time, acls);
     const created = await this.#context.reconciler.reconcileEntry(folder, operation.name, {
       cause: { cache: this.#cache, content: 'untouched' },
     });
     return created && this.#creationOutcome(operation, created, isFolder(attributes.mode));
   }
 
-  async #create(operation: OperationOf<'create'>): Promise<Creation> {
+  async #create(operation: OperationOf<'create'>, acls?: Xattr[]): Promise<Creation> {
     const { entry, found } = await this.#findDestination(operation.folder, operation.name);
     if (found && isFolder(found.metadata.attributes.mode) && isFolder(operation.what.mode))
       return this.#creationOutcome(operation, found, true);
     if (found) throw new Refused('taken');
-    this.#recordIntent();
+    this.#recordIntent(acls);
     return this.#creationOutcome(
       operation,
-      await refuseIfTaken(this.#editor.create(entry, operation.what, operation.time)),
+      await refuseIfTaken(this.#editor.create(entry, operation.what, operation.time, acls)),
       false,
     );
   }
@@ -340,7 +341,12 @@ export class Applier {
     // As for a write under a record lock, the cache is about to drop the bytes that it would need for a repeat.
     if (isMoved) this.#context.durability.flushBeforeReply();
     this.#editor.checkWritable();
-    recordIntent(this.#context, this.#cache, { ...this.#shipment, operation: { ...write, offset } }, offset === size);
+    recordIntent(
+      this.#context,
+      this.#cache,
+      { ...this.#shipment, operation: { ...write, offset } },
+      { isAppend: offset === size },
+    );
     if (data.length === 0) return;
     // With the operation's mtime, a cache's recovery would take the file for its own, and write at the old offset.
     if (isMoved) await this.#editor.append(subject, data, undefined);
@@ -402,9 +408,9 @@ export class Applier {
     return this.#catalogObject(operation.node)?.metadata.attributes.size === 0;
   }
 
-  #recordIntent(): void {
+  #recordIntent(acls?: Xattr[]): void {
     this.#editor.checkWritable();
-    recordIntent(this.#context, this.#cache, this.#shipment);
+    recordIntent(this.#context, this.#cache, this.#shipment, { acls });
   }
 
   /** Keeps an object that has lost its last name readable for the cache, where a program may have it open. */

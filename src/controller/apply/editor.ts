@@ -8,6 +8,7 @@ import {
   PERMISSION_BITS,
   privilegeBits,
   S_ISGID,
+  type Xattr,
 } from '../../base/attributes.js';
 import { isTransient } from '../../base/backing-ids.js';
 import type { Range } from '../../base/bytes.js';
@@ -68,6 +69,9 @@ interface ContentEdit {
   source?: Located;
 }
 
+const hasDefaultAcl = async ({ node }: Located): Promise<boolean> =>
+  defaultAclOf({ xattrs: await node.xattrs() }) !== undefined;
+
 /**
  * Changes the tree on behalf of one cache, or of stock 9P clients (`NO_CACHE`). Each change is journaled with its
  * author, and noted as unflushed. Call its methods within a job. They throw `Busy`, and change nothing, if a suspended
@@ -87,14 +91,16 @@ export class Editor {
     this.#audit = context.audit && new Audit(context, cache, peer);
   }
 
-  async create(entry: LocatedEntry, what: NewObject, time?: bigint): Promise<KnownObject> {
+  /** The object gets `acls` unless its folder has a default ACL. */
+  async create(entry: LocatedEntry, what: NewObject, time?: bigint, acls?: Xattr[]): Promise<KnownObject> {
     const { folder, name } = entry;
     const permitted = permittedObject(this.#context.identity, what);
     let backingId: string | undefined;
     await this.#edit({ action: 'create', entries: [entry] }, async () => {
-      await folder.node.create(name, permitted);
+      const isClosed = acls && !(await hasDefaultAcl(folder));
+      await folder.node.create(name, isClosed ? { ...permitted, mode: permitted.mode & ~0o077 } : permitted);
       try {
-        backingId = await this.finishCreating(entry, what, time);
+        backingId = await this.finishCreating(entry, what, time, acls);
       } catch (error) {
         await folder.node.unlink(name, isFolder(what.mode));
         throw error;
@@ -112,7 +118,12 @@ export class Editor {
   }
 
   /** Gives a new object its owner, its times, and the permission bits that the umask may have removed. Resolves to its backing id. */
-  async finishCreating({ folder, name }: LocatedEntry, what: NewObject, time?: bigint): Promise<string> {
+  async finishCreating(
+    { folder, name }: LocatedEntry,
+    what: NewObject,
+    time?: bigint,
+    acls?: Xattr[],
+  ): Promise<string> {
     const { mode, uid, gid } = permittedObject(this.#context.identity, what);
     const node = await folder.node.child(name);
     if (!node) throw new FsError('ENOENT');
@@ -120,12 +131,13 @@ export class Editor {
       const { backingId, attributes: made } = await node.stat();
       let wanted = (mode | (isFolder(mode) ? made.mode & S_ISGID : 0)) & PERMISSION_BITS;
       // A default ACL takes the place of the umask, and what it has removed stays so.
-      if (wanted & ~made.mode & 0o777 && defaultAclOf({ xattrs: await folder.node.xattrs() }))
-        wanted &= made.mode | ~0o777;
+      if (wanted & ~made.mode & 0o777 && (await hasDefaultAcl(folder))) wanted &= made.mode | ~0o777;
       // A server that is not root, or a filesystem without Unix modes, refuses these changes. The object is usable
       // anyway.
       if ((uid ?? made.uid) !== made.uid || (gid ?? made.gid) !== made.gid)
         await unless(['EPERM'], node.change({ uid, gid }));
+      const givesAcls = acls !== undefined && !(await hasDefaultAcl(folder));
+      for (const acl of givesAcls ? acls : []) await node.setXattr(acl.name, acl.value);
       if (!isSymlink(mode) && wanted !== (made.mode & PERMISSION_BITS))
         await unless(['EPERM'], node.change({ mode: wanted }));
       await unless(['EPERM'], node.change({ atime: time, mtime: time }));

@@ -13,6 +13,7 @@ import { crc32OfPieces } from '../../base/checksum.js';
 import { decode, encode, flag, i64, list, struct, trailing, u16, u32, u53, type ValueOf } from '../../base/layout.js';
 import { changesContent, type OperationOf, type Shipment, shipmentLayout, timeOf } from '../../journal/operations.js';
 import { isMarkedBy, MARK_WINDOW_NS } from '../../journal/progress-mark.js';
+import { xattrsLayout } from '../../journal/records.js';
 import type { TreeFile, TreeNode } from '../../tree/tree.js';
 import type { Context } from '../context.js';
 
@@ -30,6 +31,8 @@ const intentLayout = struct({
   isAppend: trailing(flag),
   /** See `Work`. */
   isExchange: trailing(flag),
+  /** Those of a creation's `inherits` condition. */
+  acls: trailing(xattrsLayout),
 });
 export type Intent = ValueOf<typeof intentLayout>;
 
@@ -44,7 +47,12 @@ const crcOf = (data: Buffer, dataOffset: number, { start, end }: Range): number 
   crc32(data.subarray(start - dataOffset, end - dataOffset));
 
 /** Call it within a job. It commits the job's transaction so far, and begins a new one. */
-export function recordIntent({ state, clock }: Context, cache: number, shipment: Work, isAppend = false): void {
+export function recordIntent(
+  { state, clock }: Context,
+  cache: number,
+  shipment: Work,
+  { isAppend, acls }: Pick<Intent, 'isAppend' | 'acls'> = {},
+): void {
   const { operation, data, isExchange } = shipment;
   const pageCrcs = operation.kind === 'write' ? crc32OfPieces(data, operation.offset, PAGE_BYTES) : [];
   state.caches.setIntent(
@@ -55,8 +63,9 @@ export function recordIntent({ state, clock }: Context, cache: number, shipment:
       shipment: { ...shipment, data: NO_BYTES },
       pageCrcs,
       // A trailing field cannot be left out ahead of another.
-      isAppend: isAppend || (isExchange ? false : undefined),
-      isExchange,
+      isAppend: isAppend || (isExchange || acls ? false : undefined),
+      isExchange: isExchange ?? (acls && false),
+      acls,
     }),
   );
   state.commit();

@@ -1,4 +1,4 @@
-import { encodeAcl, isAclName } from '../../base/acl.js';
+import { encodeAcl, inheritedFrom, isAclName } from '../../base/acl.js';
 import {
   type AttributeChanges,
   isFile,
@@ -7,6 +7,7 @@ import {
   type NewObject,
   PERMISSION_BITS,
   typeOf,
+  type Xattr,
   XATTR_PREFIX,
 } from '../../base/attributes.js';
 import { FsError, hasCode, unless } from '../../base/errors.js';
@@ -58,8 +59,9 @@ export class MetadataCalls {
   async create(entry: Entry, what: NewObject): Promise<number> {
     const { server, metadataCache } = this.parts;
     const noteTime = this.parts.clockChecks.beginCreation();
+    const acls = this.#inheritedAcls(entry, what.mode);
     const stat = await server.create(metadataCache.pathOf(entry.folder), checkName(entry.name), what);
-    return this.#noteCreated(entry, stat, noteTime);
+    return this.#ensureAcls(await this.#noteCreated(entry, stat, noteTime), acls);
   }
 
   async createAndOpen(
@@ -71,6 +73,7 @@ export class MetadataCalls {
     const { server, metadataCache, files } = this.parts;
     const access = { read: request.read, write: true };
     const noteTime = this.parts.clockChecks.beginCreation();
+    const acls = this.#inheritedAcls(entry, mode);
     const { file: fid, stat } = await server
       .createFile(metadataCache.pathOf(entry.folder), checkName(entry.name), mode, access)
       .catch((error: unknown) => {
@@ -79,7 +82,7 @@ export class MetadataCalls {
         throw hasCode(error, 'EEXIST') && !request.exclusive ? new FsError('ESTALE') : error;
       });
     try {
-      const ino = await this.#noteCreated(entry, stat, noteTime);
+      const ino = await this.#ensureAcls(await this.#noteCreated(entry, stat, noteTime), acls);
       checkStillWanted(caller);
       return { ino, ...files.adopt(ino, request, fid, false) };
     } catch (error) {
@@ -189,6 +192,21 @@ export class MetadataCalls {
     await unless(acl ? [] : ['ENODATA'], calls.setXattr(metadataCache.pathOf(ino), name, acl && encodeAcl(acl)));
     metadataCache.noteOwnChange(ino);
     await lookups.refresh(ino, 0);
+  }
+
+  #inheritedAcls({ folder }: Entry, mode: number): Xattr[] {
+    return inheritedFrom(this.context.store.nodes.get(folder).metadata, mode).xattrs;
+  }
+
+  /** If the folder has just lost its default ACL, the new object's mask would stay as the rights of its group. */
+  async #ensureAcls(ino: number, inherited: Xattr[]): Promise<number> {
+    const { server, metadataCache, lookups } = this.parts;
+    if (inherited.length === 0 || this.context.store.nodes.get(ino).metadata.xattrs.length > 0) return ino;
+    for (const { name, value } of inherited)
+      await (await server.calls()).setXattr(metadataCache.pathOf(ino), name, value);
+    metadataCache.noteOwnChange(ino);
+    await lookups.refresh(ino, 0);
+    return ino;
   }
 
   async #keepGroupOfReplaced(ino: number, entry: Entry): Promise<void> {

@@ -1,6 +1,7 @@
+import { ACCESS_ACL, aclXattrsOf, defaultAclOf } from '../../../base/acl.js';
 import { isFile, typeOf } from '../../../base/attributes.js';
 import { type Condition, NO_CONDITION } from '../../../journal/conditions.js';
-import { entriesOf, type Operation, type Refusal } from '../../../journal/operations.js';
+import { entriesOf, type Operation, type OperationOf, type Refusal } from '../../../journal/operations.js';
 import { baseModeOf, modeOf } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
@@ -25,6 +26,7 @@ export class Conditions {
   conditionFor({ id, operation, sequence, parkedErrno }: OplogRow): Condition {
     const { header, nodes, oplog } = this.#store;
     if (!header.can('conditions')) return NO_CONDITION;
+    if (operation.kind === 'create') return this.#inheritanceOf(operation);
     if (operation.kind === 'write' && oplog.appends.has(operation.node, id)) return { kind: 'append' };
     if (operation.kind !== 'rename' || !operation.replaced) return NO_CONDITION;
     const replaced = nodes.get(operation.replaced);
@@ -57,5 +59,19 @@ export class Conditions {
     if (entriesOf(operation).length > 0) this.#misplacedThrough.set(subjectOf(operation), oplog.lastId);
     // A write that failed may have taken effect all the same, and a repeat at another offset would double it.
     else if (reason === 'denied') oplog.appends.forgetFile(subjectOf(operation));
+  }
+
+  #inheritanceOf({ node, folder, what }: OperationOf<'create'>): Condition {
+    const { header, nodes, oplog } = this.#store;
+    const { attributes, xattrs } = nodes.get(node).metadata;
+    const held = aclXattrsOf({ attributes: { ...attributes, mode: what.mode }, xattrs });
+    if (held.length === 0 || !header.can('acls')) return NO_CONDITION;
+    const setLater = oplog
+      .ofNode(node)
+      .flatMap(({ operation }) => (operation.kind === 'setXattr' ? operation.name : []));
+    const inherits = defaultAclOf(nodes.get(folder).metadata) !== undefined;
+    // An access ACL that is set later can stand in for the inherited one. A default ACL would reach objects too early.
+    const acls = held.filter(({ name }) => !setLater.includes(name) || (inherits && name === ACCESS_ACL));
+    return acls.length > 0 ? { kind: 'inherits', acls } : NO_CONDITION;
   }
 }

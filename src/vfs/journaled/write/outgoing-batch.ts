@@ -57,6 +57,7 @@ export class OutgoingBatch {
     this.#deltas.push(delta);
     this.#conditions.push(condition);
     this.#bytes += SHIPMENT_OVERHEAD_BYTES + data.length + (extra?.length ?? 0) + COPY_OVERHEAD_BYTES * copies.length;
+    if (condition.kind === 'inherits') for (const { value } of condition.acls) this.#bytes += value.length;
     this.#copiedBytes += copiedBytes(copies);
   }
 

@@ -139,6 +139,26 @@ acrossGap('a new file is subject to a default ACL that the mount did not know of
   modes: { new: 0o640 },
 });
 
+const CLOSED_DEFAULTS = 'u::rwx,u:9:rwx,g::---,m::rwx,o::---';
+
+acrossGap('a mask does not become the rights of the group when the folder loses its default ACL', {
+  files: {},
+  before: (at) => setAclAt(at(''), CLOSED_DEFAULTS, DEFAULT_ACL),
+  async mine(cache) {
+    await cache.create('d', 0o40777);
+    for (const path of ['f', 'd/f']) await cache.write(path, 'secret');
+    await cache.vfs.change(await cache.ino('f'), { mode: 0o770 }, cache.caller);
+  },
+  theirs: (at) => setAclAt(at(''), undefined, DEFAULT_ACL),
+  result: { f: 'secret', 'd/': '', 'd/f': 'secret' },
+  async then(...given) {
+    await hasAcls({ f: CLOSED_DEFAULTS, 'd/': CLOSED_DEFAULTS, 'd/f': 'u::rw-,u:9:rwx,g::---,m::r--,o::---' })(
+      ...given,
+    );
+    await hasAcls({ 'd/': CLOSED_DEFAULTS }, DEFAULT_ACL)(...given);
+  },
+});
+
 t.test('a discarded version comes back with its ACL, and no other', (t) =>
   World.run({ files: { f: 'theirs', g: 'theirs' } }, async (world, cache) => {
     world.outside((at) => setAclAt(at('f'), SHARED) ?? setAclAt(at(''), DEFAULTS, DEFAULT_ACL));
