@@ -31,6 +31,8 @@ import { limitMode, OWNER_ONLY } from './exposure.js';
 export interface Limit {
   mode: number;
   acl?: Acl;
+  /** The owner of the version that sets the limit. */
+  uid?: number;
 }
 
 export interface Remake {
@@ -44,8 +46,12 @@ export interface Remake {
   xattrs: Xattr[];
 }
 
-/** The mode and the access ACL for an object that stands for `former`, and has the group `gid`. */
-export function accessUnder(former: Guarded, gid: number, limit?: Limit): { mode: number; acl: Acl } {
+/** The mode and the access ACL for an object that stands for `former`, and has this owner and group. */
+export function accessUnder(
+  former: Guarded,
+  { uid, gid }: { uid: number; gid: number },
+  limit?: Limit,
+): { mode: number; acl: Acl } {
   let mode = limitMode(former.attributes.mode, limit?.mode ?? 0o777);
   let acl = accessAclOf(former);
   if (limit?.acl && !haveSameEntries(acl, limit.acl)) acl = limitAcl(acl, limit.acl);
@@ -55,6 +61,10 @@ export function accessUnder(former: Guarded, gid: number, limit?: Limit): { mode
     if (isExtended(acl)) acl = withoutOwningGroup(acl, former.attributes.gid);
     else mode = limitMode(mode, (common << 3) | common);
   }
+  // An ACL does not name the owner, who would be locked out of their own file.
+  const owner = former.attributes.uid;
+  if (isExtended(acl) && ![0, uid].includes(owner) && (limit?.uid ?? owner) === owner)
+    acl = { ...acl, users: new Map(acl.users).set(owner, acl.owner) };
   acl = narrowedTo(acl, mode);
   return { mode: (mode & ~0o777) | modeBitsOf(acl), acl };
 }
@@ -84,7 +94,11 @@ export function remakeOf({ ino, metadata }: CachedNode, folder: Guarded, server:
       ? folder.attributes.gid
       : server.gid;
   const gid = server.groups.includes(attributes.gid) ? attributes.gid : givenGid;
-  const { mode, acl } = accessUnder({ ...metadata, attributes: { ...attributes, mode: permitted.mode } }, gid, limit);
+  const { mode, acl } = accessUnder(
+    { ...metadata, attributes: { ...attributes, mode: permitted.mode } },
+    { uid: server.trustIds ? uid : server.uid, gid },
+    limit,
+  );
   const defaults = defaultAclOf(metadata);
   const own = metadata.xattrs.filter(({ name }) => name.startsWith(XATTR_PREFIX));
   const result = { mode, gid, xattrs: withAcl(withAcl(own, ACCESS_ACL, acl), DEFAULT_ACL, defaults) };

@@ -57,7 +57,11 @@ export function recreate(
   revision.begin();
   revision.touch(place);
   const state = theirs && isFile(theirs.state.attributes.mode) ? theirs.state : undefined;
-  const limit = state && { mode: limitSetBy(state.attributes.mode), acl: accessAclOf(state) };
+  const limit = state && {
+    mode: limitSetBy(state.attributes.mode),
+    acl: accessAclOf(state),
+    uid: state.attributes.uid,
+  };
   for (const left of rewriter.recreateAt(ino, { place, entry, sourceId, limit })) revision.touch(left);
 }
 

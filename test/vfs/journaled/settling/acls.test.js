@@ -66,6 +66,23 @@ acrossGap('a conflict copy that cannot have its group names that group instead',
   then: hasAcls({ 'f.MINE': `u::rw-,u:7:r--,g::---,g:${FOREIGN_GROUP}:rw-,m::rw-,o::---` }),
 });
 
+const ofColleague = (at) => editBoth.before(at) ?? fs.chownSync(at('f'), 23456, process.getgid());
+
+if (process.getuid() === 0) {
+  acrossGap('the owner of a file is not locked out of our version', {
+    ...editBoth,
+    before: ofColleague,
+    then: hasAcls({ 'f.MINE': SHARED.replace('g::', 'u:23456:rw-,g::') }),
+  });
+
+  acrossGap('unless the server has taken the file from them', {
+    ...editBoth,
+    before: ofColleague,
+    theirs: alsoTheirs((at) => fs.chownSync(at('f'), 23457, process.getgid())),
+    then: hasAcls({ 'f.MINE': SHARED }),
+  });
+}
+
 acrossGap('a folder that is put back has its ACLs', {
   files: { 'd/f': 'base' },
   before: (at) => [ACCESS_ACL, DEFAULT_ACL].forEach((name) => setAclAt(at('d'), DEFAULTS, name)),

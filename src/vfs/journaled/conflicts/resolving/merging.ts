@@ -62,7 +62,7 @@ export class Merging {
     return this.#keeper.keepBefore(plan.losses, false, async () => {
       const { metadata } = sides.theirs.node;
       const limit = { mode: limitSetBy(modeOf(sides.mine.node)), acl: accessAclOf(sides.mine.node.metadata) };
-      const { mode, acl } = accessUnder(metadata, metadata.attributes.gid, limit);
+      const { mode, acl } = accessUnder(metadata, metadata.attributes, limit);
       const xattrs = withAcl(metadata.xattrs, ACCESS_ACL, acl);
       const ino = await files.createFile(
         entry,

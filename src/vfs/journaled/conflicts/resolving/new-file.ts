@@ -90,7 +90,7 @@ export class NewFiles {
     const { writer, user } = this.#parts;
     await writer.setServerGroup(ino, former.attributes.gid, user);
     const { uid, gid } = store.nodes.get(ino).metadata.attributes;
-    const { acl, ...access } = accessUnder(former, gid);
+    const { acl, ...access } = accessUnder(former, { uid, gid });
     const lost = (uid === former.attributes.uid ? 0 : S_ISUID) | (gid === former.attributes.gid ? 0 : S_ISGID);
     const mode = access.mode & PERMISSION_BITS & ~lost;
     // These also take away what the object has inherited from its folder.
