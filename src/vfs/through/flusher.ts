@@ -1,4 +1,4 @@
-import { isFile } from '../../base/attributes.js';
+import { isFile, isFolder } from '../../base/attributes.js';
 import { hasCode, unless } from '../../base/errors.js';
 import type { SharedMutex } from '../../base/waiting.js';
 import type { ForeignFile, ForeignServer } from '../../remote/foreign.js';
@@ -56,7 +56,8 @@ export class Flusher {
         (await this.paths.shared(() => this.files.fidOf(writer))).sync(),
       );
     const node = this.context.store.nodes.find(ino);
-    if (node?.liveness !== 'alive') return;
+    // Other kinds of object cannot be opened, and a server that tried it with a fifo would block.
+    if (node?.liveness !== 'alive' || !(isFile(modeOf(node)) || isFolder(modeOf(node)))) return;
     const flushing = this.#openAndSync(ino, node.backingId);
     // 9P does not promise that a folder can be flushed.
     await (isFile(modeOf(node))
