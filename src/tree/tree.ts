@@ -85,6 +85,8 @@ export interface TreeNode {
   stat(): Promise<TreeStat>;
   target(): Promise<Name>;
   xattrs(): Promise<Xattr[]>;
+  /** Only in a tree that may have ACLs, and leaves them out of `xattrs`. */
+  hasDefaultAcl?(): Promise<boolean>;
   child(name: Name): Promise<TreeNode | undefined>;
   names(): Promise<Name[]>;
   open(access: FileAccess): Promise<TreeFile>;

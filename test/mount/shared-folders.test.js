@@ -2,7 +2,7 @@
 import { copyFileSync, readFileSync } from 'node:fs';
 import t from 'tap';
 import { Disks } from '../support/disks.js';
-import { diodRig } from '../support/foreign.js';
+import { diodRig, upstreamRig } from '../support/foreign.js';
 import { startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
@@ -129,9 +129,16 @@ t.test('users who share a mount are each judged by the ACL', needsRoot, async (t
 t.test('a default ACL that a mount still believes in does not open a new object to its group', async (t) => {
   const rig = await Rig.start(t, { files: { 'd/': '' }, mount: ['--coherence', 'close-to-open', '--window', '1h'] });
   await rig.sh('setfacl -d -m u:34567:rwx,g::-,o::- $S/d');
-  await rig.first.remount();
+  await rig.first.sync();
   await rig.sh('cd $M/d; ls; setfacl -k $S/d; umask 077; echo secret >f; mkdir e');
   for (const name of ['f', 'e']) t.match(await rig.sh(`getfacl -pcn $S/d/${name}`), /^group::---/m);
+});
+
+t.test('behind --upstream, a default ACL still limits a new object', async (t) => {
+  const rig = await upstreamRig(t);
+  await rig.sh('setfacl -d -m u:34567:rwx,o::- $S; umask 022; echo secret >$M/f; mkdir $M/d');
+  await rig.first.sync();
+  t.equal(await rig.sh('stat -c %a $S/f $S/d $M/f | xargs'), '640 750 640');
 });
 
 t.test('without ACLs on the server, setting one fails at once and modes still work', needsRoot, async (t) => {

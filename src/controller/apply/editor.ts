@@ -70,7 +70,7 @@ interface ContentEdit {
 }
 
 const hasDefaultAcl = async ({ node }: Located): Promise<boolean> =>
-  defaultAclOf({ xattrs: await node.xattrs() }) !== undefined;
+  node.hasDefaultAcl?.() ?? defaultAclOf({ xattrs: await node.xattrs() }) !== undefined;
 
 /**
  * Changes the tree on behalf of one cache, or of stock 9P clients (`NO_CACHE`). Each change is journaled with its

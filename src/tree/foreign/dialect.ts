@@ -65,7 +65,8 @@ export interface DialectCalls {
   rename(folder: Path, name: Name, toFolder: Path, toName: Name): Promise<void>;
   change(fid: number, changes: AttributeChanges): Promise<void>;
   sync(fid: number): Promise<void>;
-  xattrs(path: Path): Promise<Xattr[]>;
+  /** Those whose names begin with the prefix, which is `user.` unless given. */
+  xattrs(path: Path, prefix?: string): Promise<Xattr[]>;
   setXattr(path: Path, name: Name, value: Buffer | undefined): Promise<void>;
   diskSpace(): Promise<DiskSpace>;
 }

@@ -1,3 +1,4 @@
+import { DEFAULT_ACL } from '../../base/acl.js';
 import {
   type AttributeChanges,
   type DiskSpace,
@@ -131,6 +132,10 @@ class ForeignNode implements TreeNode {
 
   async xattrs(): Promise<Xattr[]> {
     return this.#hasLostPath ? [] : ((await unless(['ENOENT'], (await this.#server.calls()).xattrs(this.#path))) ?? []);
+  }
+
+  async hasDefaultAcl(): Promise<boolean> {
+    return (await (await this.#server.calls()).xattrs(this.#folderPath(), DEFAULT_ACL)).length > 0;
   }
 
   async child(name: Name): Promise<TreeNode | undefined> {

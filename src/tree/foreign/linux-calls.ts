@@ -211,12 +211,12 @@ export class LinuxCalls implements DialectCalls {
     await this.#connection.request('fsync', { fid, dataOnly: 0 });
   }
 
-  xattrs(path: Path): Promise<Xattr[]> {
+  xattrs(path: Path, prefix: string = XATTR_PREFIX): Promise<Xattr[]> {
     return this.#connection.withFid(path, async (fid) => {
       const names = nameFromBytes((await this.#readXattr(fid, NO_NAME)) ?? Buffer.alloc(0)).split('\0') as Name[];
       const xattrs: Xattr[] = [];
       let room = MAX_XATTR_BYTES;
-      for (const name of names.filter((candidate) => candidate.startsWith(XATTR_PREFIX)).sort()) {
+      for (const name of names.filter((candidate) => candidate.startsWith(prefix)).sort()) {
         const value = await this.#readXattr(fid, name);
         room -= name.length + (value?.length ?? 0);
         if (room < 0) break;
