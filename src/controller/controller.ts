@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
-import { mayReadAnything } from '../tree/local-rights.js';
+import { mayReadAnything, protectsHardLinks } from '../tree/local-rights.js';
 import { MiB } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
 import { Unreachable } from '../base/errors.js';
@@ -65,6 +65,7 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
     gid,
     groups,
     readsAll: (uid !== 0 && mayReadAnything()) || undefined,
+    protectsLinks: (uid !== 0 && protectsHardLinks()) || undefined,
     lacks: tree.lacks ?? [],
     capabilities: CAPABILITIES,
   };

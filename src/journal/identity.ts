@@ -30,6 +30,8 @@ export interface Identity {
   groups: number[];
   /** The serving user is not root, and has a capability that lets it read any file. */
   readsAll?: boolean;
+  /** The serving user may link someone else's file only if it may read and write that. */
+  protectsLinks?: boolean;
   /** What the tree behind the export cannot do: any of moves, links, specialFiles, xattrs and exchanges. */
   lacks: readonly string[];
   /** What the controller supports beyond the first release of the protocol. */
@@ -101,6 +103,7 @@ export function parseIdentity(text: string): Identity {
     gid,
     groups,
     readsAll: found.readsAll === true || undefined,
+    protectsLinks: found.protectsLinks === true || undefined,
     lacks: Array.isArray(found.lacks) ? found.lacks.map(String) : [],
     capabilities: Array.isArray(found.capabilities) ? found.capabilities.map(String) : undefined,
     unavailable: typeof found.unavailable === 'string' ? found.unavailable : undefined,

@@ -20,6 +20,15 @@ export function mayReadAnything(): boolean {
   return (BigInt(`0x${effective}`) & READING_CAPABILITIES) !== 0n;
 }
 
+/** Some kernels let only root read the setting. Nearly every distribution turns it on. */
+export function protectsHardLinks(): boolean {
+  try {
+    return readFileSync('/proc/sys/fs/protected_hardlinks', 'latin1').trim() !== '0';
+  } catch {
+    return true;
+  }
+}
+
 /** Whether a new folder in this one inherits a setgid bit that a chmod would take away, since its group is not ours. */
 export function losesSetgidByChmod(folderFd: number): boolean {
   if (process.geteuid?.() === 0) return false;

@@ -1,6 +1,6 @@
 # Work in a shared folder, which must go alike on the server and in a mount. Usage: shared-folder.sh prepare|work FOLDER
 # The serving user is 12345, with the groups 2000 and 2001. 23456 is a colleague, and 3000 a group of others.
-# IS_STRANGER leaves out chgrp to those groups, IS_LIMITED leaves out O_TMPFILE, and IS_SLOW leaves out git.
+# IS_STRANGER leaves out chgrp to those groups, IS_LIMITED leaves out O_TMPFILE and setting one time alone, and IS_SLOW leaves out git.
 cd "$2"
 
 prepare() {
@@ -42,6 +42,10 @@ rights() {
   try 'touch team/theirs'
   try 'touch team/read-only'
   try 'touch -d 2001-01-01 team/theirs'
+  [ -n "${IS_LIMITED-}" ] || try 'touch -m team/theirs || touch -a team/theirs'
+  try 'ln team/theirs team/link; rm team/link'
+  try 'ln team/read-only team/link'
+  try 'setfattr -n user.a -v 1 sticky'
   try 'chmod 666 team/theirs'
   try 'setfacl -m u:34567:r team/theirs'
   try 'setfattr -n user.a -v 1 team/theirs'
@@ -83,6 +87,7 @@ acls() {
     show f
   done
   mkdir -p tree/d; cp -p f tree/d; echo plain >tree/plain; setfacl -m g:3000:rx,d:u:34567:rwx tree/d
+  try 'mkfifo fifo; setfacl -m u:34567:r fifo; chmod g+w fifo'
   try 'cp -a tree by-cp'
   try 'rsync -aA tree/ by-rsync'
   try 'mkdir by-tar; tar --acls -C tree -cf - . | tar --acls -C by-tar -xpf -'

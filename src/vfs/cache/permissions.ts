@@ -11,9 +11,11 @@ import {
 import {
   type AttributeChanges,
   type Attributes,
+  isFile,
   isFolder,
   isSymlink,
   type NewObject,
+  privilegeBits,
   S_ISGID,
   S_ISVTX,
   typeOf,
@@ -188,6 +190,22 @@ export class Permissions {
     const { mode, uid } = metadata.attributes;
     if (server.uid === 0 || (uid === server.uid && !isFolder(mode))) return;
     if ((rightsOf(metadata, server) & Right.WRITE) === 0) throw new FsError('EACCES');
+  }
+
+  checkMayLink(metadata: Metadata): void {
+    const server = this.#identity();
+    const { attributes } = metadata;
+    if (!server.protectsLinks || server.readsAll || !this.hasAcls || this.mayActAsOwner(attributes)) return;
+    const lacking = (Right.READ | Right.WRITE) & ~rightsOf(metadata, server);
+    if (lacking || !isFile(attributes.mode) || privilegeBits(attributes.mode)) throw new FsError('EPERM');
+  }
+
+  /** Only its owner may change the extended attributes of a sticky folder. */
+  checkMaySetXattr(metadata: Metadata): void {
+    const { attributes } = metadata;
+    if (isFolder(attributes.mode) && attributes.mode & S_ISVTX && !this.mayActAsOwner(attributes))
+      throw new FsError('EPERM');
+    this.checkMayWrite(metadata);
   }
 
   /** In a sticky folder, a name may be taken only by the owner of the folder or of the object. */

@@ -114,7 +114,7 @@ export class FileWriter {
     this.#backpressure.commit(caller, () => {
       const { metadata, liveness } = store.nodes.get(ino);
       if (!isFile(metadata.attributes.mode) && !isFolder(metadata.attributes.mode)) throw new FsError('EPERM');
-      this.#permissions.checkMayWrite(metadata);
+      this.#permissions.checkMaySetXattr(metadata);
       const exists = metadata.xattrs.some((xattr) => xattr.name === name);
       if (exists && must === 'beNew') throw new FsError('EEXIST');
       if (!exists && (must === 'exist' || !value)) throw new FsError('ENODATA');
@@ -236,7 +236,9 @@ export class FileWriter {
     { dropPrivileges, atime, mtime, ...rest }: ChangeRequest,
     now: bigint,
   ): AttributeChanges {
-    const setsTimes = typeof atime === 'bigint' || typeof mtime === 'bigint';
+    // Others may only set both times to the present, or truncate.
+    const setsOneTime = rest.size === undefined && atime !== mtime;
+    const setsTimes = typeof atime === 'bigint' || typeof mtime === 'bigint' || setsOneTime;
     if (setsTimes && !this.#permissions.mayActAsOwner(current)) throw new FsError('EPERM');
     const wanted = rest.mode ?? current.mode;
     const dropped =

@@ -82,6 +82,7 @@ export class Namespace {
       if (!isUnnamed && node.liveness !== 'alive') throw new FsError('ENOENT');
       if (isFolder(modeOf(node))) throw new FsError('EPERM');
       if (node.metadata.volume !== parent.metadata.volume) throw new FsError('EXDEV');
+      if (!isUnnamed) this.#permissions.checkMayLink(node.metadata);
       if (isUnnamed) this.#unnamedFiles.publish(node, entry, time);
       else {
         nodes.updateAttributes(ino, { nlink: node.metadata.attributes.nlink + 1, ctime: time });
