@@ -85,7 +85,12 @@ const WRITE_DELTAS = [
   { kind: 'zeros', isHole: true },
 ];
 
-const CONDITIONS = [{ kind: 'none' }, { kind: 'replaces', modes: [1, 2], foreignVersion: 3 }, { kind: 'append' }];
+const CONDITIONS = [
+  { kind: 'none' },
+  { kind: 'replaces', modes: [1, 2], foreignVersion: 3 },
+  { kind: 'append' },
+  { kind: 'inherits', acls: [{ name: 'system.posix_acl_access', value: Buffer.from('acl') }] },
+];
 
 const JOURNAL_MESSAGES = [
   { kind: 'welcome', ...position, continues: true, applied: 2, root: folder, space },
