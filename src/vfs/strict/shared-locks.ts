@@ -1,4 +1,5 @@
-import { FsError } from '../../base/errors.js';
+import { FsError, isExpected } from '../../base/errors.js';
+import { Signal } from '../../base/waiting.js';
 import type { LeaseReply } from '../../journal/leases.js';
 import { LockTable } from '../../journal/lock-table.js';
 import type { Session } from '../../remote/session.js';
@@ -13,16 +14,27 @@ interface Holder {
   handle: number | undefined;
   owner: bigint;
   isFlock: boolean;
-  session: Session;
+  /** Undefined while only this mount knows of the locks. */
+  session: Session | undefined;
+  /** What the controller knows the locks by. The node can lose its id before they are released. */
+  id: number;
+  isLost?: boolean;
 }
 
-/** fcntl and flock locks that the controller keeps, so that they hold across machines. They end with the session. */
+/**
+ * fcntl and flock locks that the controller keeps, so that they hold across machines. They end with the session.
+ *
+ * The locks of a file that the controller does not know, such as an unnamed one, are kept here until it does.
+ */
 export class SharedLocks implements Locks {
   readonly #context: Context;
   readonly #lease: Lease;
   /** The ranges that this mount has been granted, by inode and owner. */
   readonly #granted = new LockTable<null>();
   readonly #holders = new Set<Holder>();
+  /** By inode: the calls of `share` that are under way. */
+  readonly #sharing = new Map<number, Promise<void>>();
+  readonly #changed = new Signal();
 
   constructor(context: Context, lease: Lease) {
     this.#context = context;
@@ -35,39 +47,49 @@ export class SharedLocks implements Locks {
    */
   checkNotLost(ino: number): void {
     for (const holder of this.#holders) {
-      if (holder.ino === ino && holder.session !== this.#context.link.session) {
-        throw new FsError('EIO', 'a lock on the file was lost with the connection');
-      }
+      const hasEnded = holder.isLost || (holder.session && holder.session !== this.#context.link.session);
+      if (holder.ino === ino && hasEnded) throw new FsError('EIO', 'a lock on the file was lost');
     }
   }
 
   async find(ino: number, lock: Lock): Promise<Lock | undefined> {
-    return (await this.#ask(ino, lock, 'test')).blocker;
+    while (this.#isInTransit(ino)) await this.#endTransit(ino);
+    const id = this.#idOf(ino);
+    return id === 0 ? this.#granted.blocker(ino, null, lock) : (await this.#ask(id, lock, 'test')).blocker;
   }
 
   async set(ino: number, lock: Lock, mayWait: boolean, caller: Caller): Promise<void> {
-    const { session } = this.#context.link;
-    if (lock.type === 'unlock') {
-      const isHeldOnServer = session !== undefined && this.#holderOf(ino, lock)?.session === session;
-      this.#record(ino, lock);
-      if (isHeldOnServer) await this.#ask(ino, lock, 'set');
-      return;
+    if (lock.type === 'unlock') return this.#unlock(ino, lock);
+    const signal = mayWait ? caller.abortSignal?.() : undefined;
+    for (;;) {
+      while (this.#isInTransit(ino)) await this.#endTransit(ino);
+      this.checkNotLost(ino);
+      const id = this.#idOf(ino);
+      const session = id === 0 ? undefined : this.#context.link.session;
+      if (id === 0) this.#granted.checkRoom(ino, lock);
+      const blocker =
+        id === 0
+          ? this.#granted.blocker(ino, null, lock)
+          : (await this.#ask(id, lock, mayWait ? 'wait' : 'set', signal)).blocker;
+      if (!blocker) {
+        if (!this.#holderOf(ino, lock)) this.#holders.add({ ...lock, ino, handle: caller.handle, session, id });
+        break;
+      }
+      // A flock that cannot be converted is given up, as on a local disk.
+      if (lock.isFlock && this.#holderOf(ino, lock)) this.#record(ino, { ...lock, type: 'unlock' });
+      if (!mayWait || id !== 0) throw new FsError('EAGAIN');
+      await this.#nextChange(signal);
     }
-    this.checkNotLost(ino);
-    const { blocker } = await this.#ask(
-      ino,
-      lock,
-      mayWait ? 'wait' : 'set',
-      mayWait ? caller.abortSignal?.() : undefined,
-    );
-    // A flock that cannot be converted is given up, as on a local disk.
-    if (blocker && lock.isFlock) this.#record(ino, { ...lock, type: 'unlock' });
-    if (blocker) throw new FsError('EAGAIN');
-    if (!this.#holderOf(ino, lock))
-      this.#holders.add({ ...lock, ino, handle: caller.handle, session: session as Session });
     this.#record(ino, lock);
     // A caller that was killed while waiting has closed the file already, so nothing else would release this lock.
     if (caller.interrupted) await this.set(ino, { ...lock, type: 'unlock' }, false, caller);
+  }
+
+  /** Takes the locks of a file that has just been linked to the controller. One that it does not grant is lost. */
+  share(ino: number): Promise<void> {
+    const sharing = this.#sharing.get(ino) ?? this.#share(ino).finally(() => this.#sharing.delete(ino));
+    this.#sharing.set(ino, sharing);
+    return sharing;
   }
 
   releaseOwner(ino: number, owner: bigint): Promise<void> {
@@ -78,16 +100,65 @@ export class SharedLocks implements Locks {
     return this.#release((holder) => holder.handle === handle);
   }
 
+  async #share(ino: number): Promise<void> {
+    const { link, store } = this.#context;
+    const { id } = store.nodes.get(ino);
+    for (const holder of id === 0 ? [] : this.#holdersOf(ino).filter(({ id }) => id === 0)) {
+      Object.assign(holder, { id, session: link.session });
+      for (const lock of this.#granted.on(ino).filter((held) => this.#holderOf(ino, held) === holder)) {
+        const reply = await this.#ask(id, lock, 'set').catch((error: unknown) => {
+          if (!isExpected(error)) this.#context.report(error);
+        });
+        if (!reply || reply.blocker) holder.isLost = true;
+      }
+    }
+  }
+
+  /** Whether the file has a name, but no id as yet, or locks that the controller has yet to hear of. */
+  #isInTransit(ino: number): boolean {
+    const { id, liveness } = this.#context.store.nodes.get(ino);
+    if (id === 0) return liveness === 'alive' && !this.#lease.mayRead;
+    return this.#sharing.has(ino) || this.#holdersOf(ino).some((holder) => holder.id === 0);
+  }
+
+  async #endTransit(ino: number): Promise<void> {
+    await this.#lease.untilReadable();
+    await this.share(ino);
+  }
+
+  /** 0 if the file's locks are kept here. */
+  #idOf(ino: number): number {
+    return this.#context.store.nodes.get(ino).id || (this.#holdersOf(ino)[0]?.id ?? 0);
+  }
+
+  async #unlock(ino: number, lock: Lock): Promise<void> {
+    while (this.#sharing.has(ino)) await this.#sharing.get(ino);
+    const holder = this.#holderOf(ino, lock);
+    this.#record(ino, lock);
+    if (holder?.session && holder.session === this.#context.link.session) await this.#ask(holder.id, lock, 'set');
+  }
+
+  async #nextChange(signal: AbortSignal | undefined): Promise<void> {
+    const wake = (): void => this.#changed.notify();
+    signal?.addEventListener('abort', wake);
+    if (!signal?.aborted) await this.#changed.next();
+    signal?.removeEventListener('abort', wake);
+    if (signal?.aborted) throw new FsError('EINTR');
+  }
+
+  #holdersOf(ino: number): Holder[] {
+    return [...this.#holders].filter((holder) => holder.ino === ino);
+  }
+
   #holderOf(ino: number, { owner, isFlock }: Lock): Holder | undefined {
-    return [...this.#holders].find(
-      (holder) => holder.ino === ino && holder.owner === owner && holder.isFlock === isFlock,
-    );
+    return this.#holdersOf(ino).find((holder) => holder.owner === owner && holder.isFlock === isFlock);
   }
 
   #record(ino: number, lock: Lock): void {
     this.#granted.set(ino, null, lock);
     const holder = this.#holderOf(ino, lock);
     if (holder && !this.#granted.holdsAny(ino, null, lock)) this.#holders.delete(holder);
+    this.#changed.notify();
   }
 
   async #release(matches: (holder: Holder) => boolean): Promise<void> {
@@ -103,9 +174,9 @@ export class SharedLocks implements Locks {
     }
   }
 
-  #ask(ino: number, lock: Lock, how: 'test' | 'set' | 'wait', signal?: AbortSignal): Promise<LeaseReply> {
-    const { link, store } = this.#context;
+  async #ask(id: number, lock: Lock, how: 'test' | 'set' | 'wait', signal?: AbortSignal): Promise<LeaseReply> {
+    const { link } = this.#context;
     if (!link.session) throw new Offline(link);
-    return this.#lease.ask(link.session, { kind: 'lock', id: store.nodes.get(ino).id, lock, how }, signal);
+    return this.#lease.ask(link.session, { kind: 'lock', id, lock, how }, signal);
   }
 }

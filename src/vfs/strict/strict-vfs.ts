@@ -133,11 +133,12 @@ export class StrictVfs extends JournaledVfs {
     return super.createUnnamed(folder, what, caller);
   }
 
-  override link(entry: Entry, ino: number, caller: Caller): Promise<void> {
-    return this.#changing(() => {
+  override async link(entry: Entry, ino: number, caller: Caller): Promise<void> {
+    await this.#changing(() => {
       if (this.parts.unnamedFiles.has(ino)) this.#publishing = ino;
       return super.link(entry, ino, caller);
     });
+    await this.locks.share(ino);
   }
 
   override remove(entry: Entry, isFolder: boolean, caller: Caller): Promise<void> {

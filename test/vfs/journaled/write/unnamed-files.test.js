@@ -131,3 +131,40 @@ acrossGap('the server removes the folder', {
   result: { 'd/': '', 'd/f': 'mine' },
   kinds: ['restored'],
 });
+
+const flock = (cache, ino, owner, type = 'write', mayWait = false) =>
+  cache.vfs.locks.set(ino, { ...WHOLE_FILE, type, owner, isFlock: true, pid: 0 }, mayWait, USER).then(
+    () => 'granted',
+    ({ code }) => code,
+  );
+
+t.test('in strict mode each file has its own locks, and keeps them when it is linked', (t) =>
+  World.run({ caches: 2, settings: { strict: true } }, async (world, cache, other) => {
+    const [ino, second] = [await cache.writeUnnamed('', '1'), await cache.writeUnnamed('', '2')];
+    const third = await other.writeUnnamed('', '3');
+    const got = [await flock(cache, ino, 1n), await flock(cache, second, 2n), await flock(other, third, 3n)];
+    t.strictSame([...got, await flock(cache, ino, 4n)], ['granted', 'granted', 'granted', 'EAGAIN']);
+
+    const waiting = flock(cache, ino, 4n, 'write', true);
+    await cache.vfs.link(await cache.entry('f'), ino, USER);
+    t.equal(await flock(other, await other.ino('f'), 5n), 'EAGAIN');
+    await flock(cache, ino, 1n, 'unlock');
+    t.strictSame([await waiting, await flock(other, await other.ino('f'), 5n)], ['granted', 'EAGAIN']);
+    await flock(cache, ino, 4n, 'unlock');
+    t.equal(await flock(other, await other.ino('f'), 5n), 'granted');
+  }),
+);
+
+t.test('a lock that another mount takes during the link counts as lost', (t) =>
+  World.run({ caches: 2, settings: { strict: true } }, async (world, cache, other) => {
+    const ino = await cache.writeUnnamed('', 'whole');
+    await flock(cache, ino, 1n);
+    const { locks } = cache.vfs;
+    const share = locks.share.bind(locks);
+    locks.share = async () => (await flock(other, await other.ino('f'), 2n), share(ino));
+    await cache.vfs.link(await cache.entry('f'), ino, USER);
+    await t.rejects(cache.read('f'), { code: 'EIO' });
+    await flock(cache, ino, 1n, 'unlock');
+    t.equal(await cache.read('f'), 'whole');
+  }),
+);
