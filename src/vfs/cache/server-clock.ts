@@ -19,7 +19,7 @@ import type { KernelCache } from './kernel-cache.js';
 /** The offset stays as it is unless a sample shows it to be wrong by more than this. */
 const TOLERANCE_MS = 250;
 /** A change of the offset up to this is taken for drift, which is not worth a look at every node. */
-const DRIFT_MS = 2000;
+export const DRIFT_MS = 2000;
 /** The first sample may have waited behind other requests, so a new offset is the best of several. */
 const FURTHER_SAMPLES = 3;
 export const CHECK_CLOCK_MS = 60_000;

@@ -150,9 +150,14 @@ export class JournalFollower implements Follower {
     const { store, kernel, clock, serverClock } = this.#context;
     const text = JSON.stringify(identity);
     const { root, isReplaced } = this.guard.check(this.#identity ?? identity, identity, welcome, terms);
+    // On a full disk the times stay as they are, since only sending the work can make room.
+    store.unlessFull(() =>
+      store.transaction(() => {
+        const riseMs = serverClock.adopt(sample);
+        if (riseMs !== 0) restampUnsent(store, riseMs, clock.stamp());
+      }),
+    );
     this.#commit(() => {
-      const riseMs = serverClock.adopt(sample);
-      if (riseMs !== 0) restampUnsent(store, riseMs, clock.stamp());
       const before = store.header.fields;
       const { token = '', verifier = before.verifier, crashes = before.crashes } = terms ?? {};
       const mayHaveLostWrites = before.verifier !== '' && verifier !== before.verifier;

@@ -14,16 +14,19 @@ const skewed = (name, body) =>
     }),
   );
 
-skewed("another mount's offline write shows the time at which it was made", async (t, { world, one, other, secondsAgo }) => {
-  for (const cache of [one, other]) await cache.read('file');
-  await other.goOffline();
-  await world.pause(5000);
-  await other.write('file', 'new');
-  await world.pause(100_000);
-  await other.comeOnline();
-  await one.vfs.sync();
-  t.equal(await secondsAgo('file'), 100);
-});
+skewed(
+  "another mount's offline write shows the time at which it was made",
+  async (t, { world, one, other, secondsAgo }) => {
+    for (const cache of [one, other]) await cache.read('file');
+    await other.goOffline();
+    await world.pause(5000);
+    await other.write('file', 'new');
+    await world.pause(100_000);
+    await other.comeOnline();
+    await one.vfs.sync();
+    t.equal(await secondsAgo('file'), 100);
+  },
+);
 
 skewed('a time outlives a later chmod, and the eviction of its node', async (t, { world, one, secondsAgo }) => {
   await one.write('own', 'bytes');
@@ -39,6 +42,54 @@ skewed('a time outlives a later chmod, and the eviction of its node', async (t, 
   await one.vfs.sync();
   t.same([await times(), await secondsAgo('own')], [shown, 100]);
   one.vfs.shared.evictor.evictBytes(0, Infinity, () => true);
-  t.equal(one.vfs.shared.evictor.evictNodes(0, () => true), 3);
+  t.equal(
+    one.vfs.shared.evictor.evictNodes(0, () => true),
+    3,
+  );
   t.same(await times(), shown);
 });
+
+/** Each leaves a file whose ctime is not its mtime. */
+const OFFLINE_WORK = {
+  touched: async (cache) => (await cache.create('new'), cache.change('new', { atime: 'now', mtime: 'now' })),
+  emptied: (cache) => cache.change('file', { size: 0 }),
+  written: (cache) => cache.write('new', 'bytes'),
+  published: (cache) => cache.publish('new', 'bytes'),
+};
+
+for (const skew of [7200n, -7200n]) {
+  for (const pauseMs of [1000, 100_000]) {
+    t.test(`work under a clock that is ${skew} s off gets right times, despite a rename ${pauseMs} ms later`, (t) =>
+      World.run({ files: { file: 'old' } }, async (world, cache) => {
+        await cache.snapshot();
+        await cache.goOffline();
+        cache.kill();
+        world.skewOfNextStart = () => skew * SECOND;
+        await cache.start();
+        const start = world.time.stamp();
+        for (const [name, work] of Object.entries(OFFLINE_WORK)) {
+          await work(cache);
+          await world.pause(pauseMs);
+          await cache.rename(name === 'emptied' ? 'file' : 'new', name);
+        }
+        const chosen = { old: 1_000_000_000_500_000_000n, whole: (start / SECOND + skew) * SECOND };
+        for (const [name, mtime] of Object.entries(chosen)) {
+          await cache.write(name, 'bytes');
+          await cache.change(name, { atime: mtime, mtime });
+        }
+        await cache.write('copy', 'bytes');
+        await cache.change('copy', { mtime: (await cache.stat('written')).mtime });
+        const names = await cache.list('');
+        const shown = () => Promise.all(names.map(async (name) => (await cache.stat(name)).mtime));
+        const before = await shown();
+
+        t.strictSame(await cache.comeOnline(), []);
+        const onServer = (name) => fs.statSync(`${world.export}/${name}`, { bigint: true }).mtimeNs;
+        const isWrong = (name) => onServer(name) < start - SECOND || onServer(name) > world.time.stamp() + SECOND;
+        t.strictSame(Object.keys(OFFLINE_WORK).filter(isWrong), []);
+        t.strictSame(['old', 'whole', 'copy'].map(onServer), [chosen.old, chosen.whole, onServer('written')]);
+        t.strictSame(await shown(), before);
+      }),
+    );
+  }
+}

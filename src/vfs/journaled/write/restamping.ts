@@ -2,11 +2,13 @@
  * Corrects the times of unsent work when a new session shows that they were taken with a wrong idea of the server's clock.
  * The server gets no time from its future, and programs here go on seeing the times that they have seen.
  */
+import { type Attributes, splitTime } from '../../../base/attributes.js';
 import { MS_IN_NS } from '../../../base/clock.js';
 import { type Operation, timeOf } from '../../../journal/operations.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { looksClockGiven } from '../../../store/shown-times.js';
 import type { Store } from '../../../store/store.js';
+import { DRIFT_MS } from '../../cache/server-clock.js';
 
 /** The gap between times that had to be brought back to the present. They keep their order, and stay distinct. */
 const GAP_NS = 1000n;
@@ -19,25 +21,47 @@ function withTime(operation: Operation, time: bigint): Operation {
   return { ...operation, changes: { ...operation.changes, mtime: time, atime: atime === mtime ? time : atime } };
 }
 
-/** The unsent operations that have a time, but for those that leave a file with one that a program chose. */
-function clockGivenRows({ oplog, nodes }: Store): TimedRow[] {
-  const rows = [...oplog.all()].flatMap((row) => {
+function unsentRows({ oplog }: Store): TimedRow[] {
+  return [...oplog.all()].flatMap((row) => {
     const [{ operation }, time] = [row, timeOf(row.operation)];
     return row.sequence === null && time !== undefined && 'node' in operation
       ? { ...row, ino: operation.node, time }
       : [];
   });
-  return rows.filter(({ ino, time, operation }) => {
-    const { attributes } = nodes.get(ino).metadata;
-    if (time !== attributes.mtime || time === attributes.ctime) return true;
-    return operation.kind !== 'change' && looksClockGiven(attributes);
-  });
+}
+
+/** The unsent operations whose times came from this machine's clock, or are replaced by later ones. */
+function rowsToCorrect(store: Store, riseMs: number, now: bigint): TimedRow[] {
+  const { nodes, shownTimes } = store;
+  const rows = unsentRows(store);
+  const attributesOf = (ino: number): Attributes => nodes.get(ino).metadata.attributes;
+  const births = new Map(rows.flatMap((row) => (row.operation.kind === 'create' ? [[row.ino, row.time]] : [])));
+  // A file that is created anew after a conflict has its earlier mtime in every operation.
+  const remade = new Set(
+    rows.flatMap(({ ino, time, operation }) => (operation.kind !== 'create' && time === births.get(ino) ? ino : [])),
+  );
+  const isStamp = ({ ino, time, operation }: TimedRow): boolean => {
+    const attributes = attributesOf(ino);
+    if (time === attributes.ctime) return true;
+    const mayBeEarlier = time === births.get(ino) && (remade.has(ino) || time === attributes.mtime);
+    return operation.kind !== 'change' && (!mayBeEarlier || looksClockGiven({ ...attributes, mtime: time }));
+  };
+  const start = rows.filter(isStamp).reduce((least, { time }) => (time < least ? time : least), now);
+  // A touch or a truncation looks like a chosen time once the ctime has moved on. Beyond a drift, a time from the period
+  // of this work is wrong either way, since the program had it from the same clock.
+  const isFromWrongClock = ({ ino, time }: TimedRow): boolean => {
+    const attributes = attributesOf(ino);
+    const isKnownAsChosen = shownTimes.offsetMs !== riseMs && shownTimes.mtimeOf(ino, attributes) === time;
+    if (Math.abs(riseMs) <= DRIFT_MS || isKnownAsChosen || splitTime(time)[1] === 0) return false;
+    return time <= attributes.ctime && (time >= start || looksClockGiven(attributes));
+  };
+  return rows.filter((row) => row.time !== attributesOf(row.ino).mtime || isStamp(row) || isFromWrongClock(row));
 }
 
 /** `riseMs` is how much further ahead the server's clock is than was thought, and `now` is its time. */
 export function restampUnsent(store: Store, riseMs: number, now: bigint): void {
   const { oplog, nodes, shownTimes } = store;
-  const rows = clockGivenRows(store);
+  const rows = rowsToCorrect(store, riseMs, now);
   const latestFirst = [...new Set(rows.map(({ time }) => time))].sort((one, other) => (one > other ? -1 : 1));
   const corrected = new Map<bigint, bigint>();
   let limit = now;
