@@ -65,6 +65,18 @@ export class UnflushedOperations {
     return taken;
   }
 
+  /** For when another node takes over an object: the operations name `heir` from now on. */
+  reassign(ino: number, heir: number): void {
+    if (this.#index.countOnNode(ino) === 0) return;
+    const swap = (node: number): number => (node === ino ? heir : node);
+    for (const applied of this.takeAll()) {
+      const operation = { ...applied.operation };
+      if ('node' in operation) operation.node = swap(operation.node);
+      if (operation.kind === 'rename' && operation.replaced) operation.replaced = swap(operation.replaced);
+      this.add({ ...applied, operation });
+    }
+  }
+
   takeAll(): Applied[] {
     return this.takeThrough(Number.MAX_SAFE_INTEGER);
   }

@@ -22,6 +22,7 @@ function isProgram(start: Buffer): boolean {
 export class FileUses {
   /** The first bytes of the programs and libraries that the kernel has read, and still holds. */
   readonly #headers = new LRUCache<number, Buffer>({ max: 8192 });
+  readonly #overwritten = new Set<number>();
   #finder: UseFinder | undefined;
 
   /** Only a mount has a finder. */
@@ -49,7 +50,17 @@ export class FileUses {
     return this.#headers.size > 0;
   }
 
+  /** The program is running, and the server has other bytes in its file. */
+  noteOverwritten(ino: number): void {
+    this.#overwritten.add(ino);
+  }
+
+  isOverwritten(ino: number): boolean {
+    return this.#overwritten.has(ino);
+  }
+
   forget(ino: number): void {
+    this.#overwritten.delete(ino);
     this.#headers.delete(ino);
   }
 }

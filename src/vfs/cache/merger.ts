@@ -15,7 +15,7 @@ import { type Attributes, isFile, isFolder, splitTime, typeOf } from '../../base
 import { hasTellingCtime, isRenumbered } from '../../base/backing-ids.js';
 import { malformed, type Range } from '../../base/bytes.js';
 import { NO_NAME } from '../../base/names.js';
-import type { Entry } from '../../journal/operations.js';
+import { changesContent, type Entry } from '../../journal/operations.js';
 import { idOf, looksLikeCopy, type Metadata, type ObjectRecord, type ObjectState } from '../../journal/records.js';
 import { MISSING } from '../../store/entries.js';
 import { NEVER_SHIPPED, WHOLE_FILE } from '../../store/extents.js';
@@ -28,6 +28,7 @@ import {
   sizeOf,
   UNKNOWN_VERSION,
 } from '../../store/nodes.js';
+import { subjectOf } from '../../store/oplog.js';
 import { BaseKeeper, type BaseListener } from './base-keeper.js';
 import type { Context } from './context.js';
 import { requiredServerSize } from './required-size.js';
@@ -168,7 +169,8 @@ export class Merger {
       return nodes.update(node.ino, { id: 0, backingId: unflushed.index.countOnNode(node.ino) ? node.backingId : '' });
     if (!state || state.version < node.version || (node.liveness !== 'alive' && state.attributes.nlink === 0))
       return node;
-    if (!this.#isScratchFile(node)) return this.#update(node, record, state);
+    const current = state.dataVersion === node.dataVersion ? node : this.setAsideIfOverwritten(node);
+    if (!this.#isScratchFile(node)) return this.#update(current, record, state);
     // The object survived its removal, but bytes written since the unlink belong only to the programs that have the
     // file open. Detach this node from the object, which then gets a new node.
     nodes.update(node.ino, { id: 0, backingId: '' });
@@ -250,6 +252,34 @@ export class Merger {
     kernel.nodeChanged(node.ino);
     this.#onNodeDied();
     return store.nodes.updateAttributes(node.ino, { nlink: 0 }, { liveness: 'lost', stale: false });
+  }
+
+  /**
+   * Leaves an overwritten program its node and its cached bytes, and gives its names to a new node. Returns the node that
+   * has the names. While the oplog names the file, that is put off until the record which follows its operations.
+   */
+  setAsideIfOverwritten(node: CachedNode): CachedNode {
+    const { store, uses } = this.#context;
+    const { nodes, entries, oplog, unflushed } = store;
+    const { ino } = node;
+    if (!uses.isOverwritten(ino) || node.liveness !== 'alive' || oplog.index.countOnNode(ino) > 0) return node;
+    // Recovery needs the node whose bytes it may have to send again.
+    if (unflushed.all().some(({ operation }) => changesContent(operation) && subjectOf(operation) === ino)) return node;
+    nodes.update(ino, { id: 0, backingId: '' });
+    const heir = nodes.add({ ...node, ino: nodes.newIno(), pinned: false, isBasisOriginal: false });
+    unflushed.reassign(ino, heir.ino);
+    for (const entry of entries.entriesOf(ino)) this.setEntry(entry, heir.ino);
+    this.lose(nodes.get(ino));
+    return nodes.get(heir.ino);
+  }
+
+  /** The node that merging the record would update. With the record's entry, a resync may find it by name. */
+  nodeFor(record: ObjectRecord, entry?: Entry): CachedNode | undefined {
+    const { state } = record;
+    const byName = (): CachedNode | undefined => state && entry && this.#resyncMatcher.byName(entry, state);
+    return (
+      this.#context.store.nodes.withId(idOf(record)) ?? (state && this.#resyncMatcher.byBackingId(state)) ?? byName()
+    );
   }
 
   /** Undoes `lose`, if the node is lost. Nothing was fetched for it meanwhile, so a pin must look at it again. */

@@ -202,7 +202,11 @@ export class Fetcher {
     const put = (minStagedBytes: number): boolean =>
       this.#storeAnswer(answer, answer.data.length, () => {
         const node = this.#merger.object(answer.record);
-        if (!node || node.dataVersion !== answer.record.state?.dataVersion || store.oplog.index.awaitsCopy(ino))
+        if (
+          node?.ino !== ino ||
+          node.dataVersion !== answer.record.state?.dataVersion ||
+          store.oplog.index.awaitsCopy(ino)
+        )
           return false;
         const data = answer.data.subarray(0, Math.max(0, sizeOf(node) - start));
         if (node.pinned || data.length < minStagedBytes) store.extents.fill(ino, start, data);

@@ -110,7 +110,8 @@ export class Holes {
     if (holes.some((hole) => hole.start < start || hole.end > end)) throw malformed('a hole is outside its map');
     const node = this.#evictor.withRoomFor(data.length, () => {
       const merged = this.#merger.object(record);
-      if (!merged || merged.dataVersion !== record.state?.dataVersion || oplog.index.awaitsCopy(ino)) return undefined;
+      if (merged?.ino !== ino || merged.dataVersion !== record.state?.dataVersion || oplog.index.awaitsCopy(ino))
+        return undefined;
       for (const hole of holes) {
         for (const gap of extents.gaps(ino, { ...hole, end: Math.min(hole.end, sizeOf(merged)) }))
           extents.addZeros(ino, gap, null);
