@@ -16,6 +16,8 @@ const NOT_FOUND = 127;
 const SSH_FAILED = 255;
 const LOGIN_REFUSED = /Permission denied \(|Host key verification failed|Too many authentication/;
 const NODE_MISSING = /\bnode\W*: (No such file|(command )?not found)/;
+/** The line that matters in what Node prints as it dies. */
+const CRASH_REASON = /^(?:# )?((?:\w*Error\b|fatal ).*)/im;
 const ONLY_SFTP = /allows sftp connections only/;
 const BAD_CONFIGURATION = /[Bb]ad configuration option|Bad port|^command-line:? line 0:|Can't open user config/m;
 /** What native-deps/askpass prints before and after a question. */
@@ -104,13 +106,15 @@ function start(
   });
 }
 
+const lastLine = (text: string): string | undefined => text.trim().split(/\r?\n/).at(-1);
+
 /**
  * Turns the end of ssh into an error. EACCES and ENXIO mean that retrying is useless (see `isConnectionRejected`), and ENOTCONN
  * that the server may come back. ssh exits with 255 for every failure of its own, and a shell with 127 for a missing
  * command on either machine, so only the text on standard error can tell the cases apart. It is parsed here alone.
  */
 function exitError({ host }: SshAddress, status: number | null, stderr: string, preamble = ''): FsError {
-  const last = stderr.trim().split(/\r?\n/).at(-1) || `ssh ended with status ${status}`;
+  const last = lastLine(stderr) || `ssh ended with status ${status}`;
   if (status === NOT_FOUND && last.startsWith('ssh: ')) return new FsError('ENXIO', `ssh cannot be run here (${last})`);
   if (status === NOT_FOUND && NODE_MISSING.test(last)) {
     return new FsError(
@@ -134,9 +138,11 @@ function exitError({ host }: SshAddress, status: number | null, stderr: string, 
       `ssh: ${last} Use a key in an agent, SSH_ASKPASS or --password-command. "jcfs sync" has a mount try again`,
     );
   if (status === SSH_FAILED && BAD_CONFIGURATION.test(stderr)) return new FsError('ENXIO', `ssh: ${last}`);
-  return last.startsWith('jcfs: ')
-    ? new FsError('ENXIO', `on ${host}, ${last.slice('jcfs: '.length)}`)
-    : new FsError('ENOTCONN', last);
+  if (last.startsWith('jcfs: ')) return new FsError('ENXIO', `on ${host}, ${last.slice('jcfs: '.length)}`);
+  // A shell that admits nobody says so on standard output.
+  const said = CRASH_REASON.exec(stderr)?.[1] ?? [lastLine(preamble), lastLine(stderr)].filter(Boolean).join('; ');
+  const hasCommandFailed = status && status !== SSH_FAILED && said;
+  return new FsError('ENOTCONN', hasCommandFailed ? `the command on ${host} has failed (${said})` : last);
 }
 
 /** An askpass program outlives its ssh, and so would its dialog. It is in the process group that ssh leads. */

@@ -44,7 +44,7 @@ async function dialerFor(rig, name, { check = 'true', clock = systemClock, place
 }
 
 t.test('a mount brings its controller, once, in one login', async (t) => {
-  const rig = await sshRig(t, { bare: true });
+  const rig = await sshRig(t, { bare: true, through: 'env NODE_OPTIONS=--of-another-node' });
   const { link } = rig.first;
   await rig.sh('echo served >$S/f');
   // The bar shows only for an upload that takes a moment.

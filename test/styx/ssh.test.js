@@ -36,6 +36,8 @@ t.test('each failure names its cause, and nothing waits for a prompt', async (t)
     ['far:none', [], /on far, there is no folder .*none/],
     ['far:', ['--remote-command', 'no-such-jcfs'], /jcfs is not installed on far/],
     ['far:', ['-o', 'Compression=maybe'], /: ssh: command-line.*unsupported option/],
+    ['far:', ['--remote-command', '/usr/sbin/nologin'], /on far has failed \(This account is currently not available/],
+    ['far:', ['--remote-command', 'node -r no-such'], /on far has failed \(Error: Cannot find module 'no-such'\)/],
     ['locked:', [], /Permission denied/],
     ['far:', ['--ssh-command', 'no-such-ssh'], /ssh cannot be run here/],
     ['ssh://-oProxyCommand=x/dir', [], /is not an address/],
