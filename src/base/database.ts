@@ -241,7 +241,7 @@ export class Database {
   get capacityBytes(): number {
     const annexBytes = this.#annex ? this.#annex.usedBytes + this.#annex.freeBytes : 0;
     const taken = fileBytes(this.path) + fileBytes(`${this.path}-wal`) + annexBytes;
-    const total = taken + disk.availableBytes(this.path);
+    const total = taken + disk.availableBytes(this.path) - (this.#annex?.owedBytes ?? 0);
     return Math.max(
       MiB,
       total - Math.max(1.5 * WAL_BYTES, annexBytes > 0 ? Math.min(total / 8, ANNEX_RESERVE_BYTES) : 0),

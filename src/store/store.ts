@@ -39,6 +39,10 @@ import { Unscrubbed } from './unscrubbed.js';
 import { type Findings, verify } from './verification.js';
 
 const LOW_DISK_BYTES = 16 * MiB;
+/** With less room than this, not even an eviction may commit. */
+const FULL_DISK_BYTES = MiB;
+/** The room that one step of shrinking needs for its journal. */
+const SHRINK_STEP_BYTES = 3 * MiB;
 const MAX_YIELD_STEPS = 8;
 
 /**
@@ -285,17 +289,23 @@ export class Store {
 
   /** Returns some free pages to the filesystem. The result is false once none are left. */
   shrink(): boolean {
+    // A disk that is short of room may soon be full, so there the reserve stays unless this step needs it.
+    if (this.database.isGrouping || disk.availableBytes(this.database.path) < SHRINK_STEP_BYTES)
+      this.bulk.releaseReserve();
     this.database.fold();
     return this.bulk.hasFreed || this.bulk.shrink() || this.database.shrink();
   }
 
-  /** While the disk is nearly full, returns free pages of the bulk file to it. */
+  /** While the disk is nearly full, returns free pages of the bulk file to it, and then renews the reserve that was spent. */
   yieldBulkSpace(): void {
-    const isWanted = (): boolean => this.bulk.freeBytes > 0 && disk.availableBytes(this.database.path) < LOW_DISK_BYTES;
+    const availableBytes = (): number => disk.availableBytes(this.database.path);
+    const isWanted = (): boolean => this.bulk.freeBytes > 0 && availableBytes() < LOW_DISK_BYTES;
+    if (availableBytes() < FULL_DISK_BYTES) this.bulk.releaseReserve();
     // Whoever needs the room will meet the full disk too.
     this.unlessFull(() => {
       for (let steps = 0; steps < MAX_YIELD_STEPS && isWanted(); steps++) this.shrink();
     });
+    if (!this.database.isGrouping) this.bulk.keepReserve();
   }
 
   verify(): Findings {

@@ -1,7 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
+import { isRunning } from '../../dist/host/processes.js';
 import { exactly } from '../support/assertions.js';
 import { disagreements } from '../support/listing.js';
+import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { snapshot } from '../support/scratch.js';
 
@@ -87,6 +89,29 @@ t.test('a cache whose disk another program has filled makes room in its bulk fil
   await rig.sh('cmp $M/large $S/large; jcfs sync $M; head -c 5M /dev/urandom >$S/other');
   t.match(await rig.attempt('cat /dev/zero >$C/filler'), { stderr: /No space left/ });
   await t.resolves(rig.sh('cmp $M/other $S/other; echo new >$M/new; jcfs sync $M; cmp $M/new $S/new; jcfs check $M'));
+});
+
+t.test('a cache whose disk is filled again and again still connects, sends and can be pruned', async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  const client = await rig.addClient();
+  const fill = () => rig.attempt('cat /dev/zero >>$C/filler');
+  await rig.sh('mkdir $C; mount -t tmpfs -o size=280m small $C; head -c 61M /dev/urandom >$S/large');
+  rig.cleanups.push(() => rig.sh('umount $C'));
+  await client.mount();
+  await rig.sh('cmp $M/large $S/large; head -c 3M /dev/urandom >$T/new');
+  await client.goOffline();
+  await rig.sh('cp $T/new $M/offline');
+  await client.umount();
+  await eventually(() => !isRunning(client.pid));
+  client.link.up();
+  await fill();
+  await client.mount();
+  await t.resolves(rig.sh('jcfs sync $M; cmp $T/new $S/offline'), 'the unsent work is sent');
+  for (const name of ['one', 'two']) {
+    await t.resolves(rig.sh(`cp $T/new $M/${name}; jcfs sync $M; cmp $T/new $S/${name}`), 'a writer gets room');
+    await fill();
+  }
+  await t.resolves(rig.sh('jcfs prune $M; jcfs check $M'));
 });
 
 t.test('a full cache disk is an error to the writer, and loses nothing', async (t) => {

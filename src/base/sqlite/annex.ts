@@ -9,6 +9,8 @@ export interface Annex {
   readonly usedBytes: number;
   /** The rest of its file. */
   readonly freeBytes: number;
+  /** The room that it needs to renew its reserve. */
+  readonly owedBytes: number;
   /** Takes a blob from the redo log, which it may have already. */
   restore(id: number, data: Buffer): void;
   /** Puts every blob on disk. `run` changes the database, whose commit follows. */

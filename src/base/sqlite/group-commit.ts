@@ -19,6 +19,8 @@ import { readRedoLog, type RedoEntry, RedoLog } from './redo-log.js';
 /** A group is committed at any of these. They bound its dirty pages, and the time that a replay takes. */
 const GROUP = { rows: 16_384, statementBytes: 2 * MiB };
 const MIN_AVAILABLE_BYTES = 64 * MiB;
+/** With less room than this, a commit gets that of the annex's reserve. */
+const COMMIT_BYTES = { group: 8 * MiB, single: MiB };
 /** While SQLite commits each transaction, the disk's room is checked once in this many. */
 const COMMITS_PER_CHECK = 64;
 /** SQLite writes the pages of an open transaction to the WAL only beyond this many. */
@@ -223,7 +225,8 @@ export class GroupCommit {
     this.#commitsUntilCheck = COMMITS_PER_CHECK;
     try {
       const availableBytes = disk.availableBytes(this.#sqlite.name);
-      if (availableBytes < MIN_AVAILABLE_BYTES / 8 && this.#loggedBytes > 0) this.#annex?.releaseReserve();
+      if (availableBytes < (this.#loggedBytes > 0 ? COMMIT_BYTES.group : COMMIT_BYTES.single))
+        this.#annex?.releaseReserve();
       if (availableBytes < MIN_AVAILABLE_BYTES) return false;
       if (this.#isLogging) return true;
       this.#log.open();

@@ -115,6 +115,11 @@ export class BulkBlocks implements Annex {
     return this.#exists ? this.#file.size.freeBytes + (this.#owner?.freed.bytes ?? 0) : 0;
   }
 
+  get owedBytes(): number {
+    if (this.#reserve.exists) return 0;
+    return (this.#opened?.size.bytes ?? 0) + this.#unwrittenBytes >= RESERVE_FROM_BYTES ? RESERVE_BYTES : 0;
+  }
+
   /** The listener is called after a job, between transactions. */
   onIdle(listener: () => void): void {
     this.#idleListeners.push(listener);
@@ -212,6 +217,11 @@ export class BulkBlocks implements Annex {
     this.#reserve.release();
   }
 
+  /** Takes the reserve, if the file is large enough to need one and the disk has the room. */
+  keepReserve(): void {
+    if (this.owedBytes > 0) this.#reserve.take();
+  }
+
   noteDurable(): void {
     const freed = this.#owner?.freed.some().filter((id) => !this.#early.has(id)) ?? [];
     this.#doomed = [...new Set([...this.#doomed, ...freed])];
@@ -219,7 +229,6 @@ export class BulkBlocks implements Annex {
 
   /** Returns some free pages to the filesystem. False if there were none. Call it right after a commit. */
   shrink(): boolean {
-    this.#reserve.release();
     if (!this.#exists || this.#file.size.freeBytes === 0) return false;
     this.#file.shrink();
     return true;
@@ -279,7 +288,7 @@ export class BulkBlocks implements Annex {
       if (this.#unwrittenBytes < leastBytes) this.#readAhead();
       else if (!hasNative()) this.#write();
       else this.#file.start('write', this.#unwrittenBlobs, (written) => this.#noteWritten(written ?? []));
-      this.#keepReserve();
+      if (this.#owner?.database.isGrouping) this.keepReserve();
     } catch {
       // The blocks stay in memory and in the redo log. The commit tries again, and its caller gets the error.
       this.#writing.cancel();
@@ -297,7 +306,7 @@ export class BulkBlocks implements Annex {
     const blobs = this.#unwrittenBlobs;
     this.#file.put(blobs);
     this.#noteWritten(blobs);
-    this.#keepReserve();
+    if (this.#owner?.database.isGrouping) this.keepReserve();
   }
 
   #noteWritten(blobs: Blob[]): void {
@@ -307,11 +316,6 @@ export class BulkBlocks implements Annex {
     }
     if (this.#unsyncedBytes >= SYNC_AHEAD_BYTES) this.#file.syncAhead();
     this.#unsyncedBytes %= SYNC_AHEAD_BYTES;
-  }
-
-  #keepReserve(): void {
-    const bytes = (this.#opened?.size.bytes ?? 0) + this.#unwrittenBytes;
-    if (this.#owner?.database.isGrouping && bytes >= RESERVE_FROM_BYTES) this.#reserve.take();
   }
 
   /** Waits for the running job, and takes back from the redo log what a failure has cost the file. */

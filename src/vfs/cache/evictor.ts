@@ -97,6 +97,7 @@ export class Evictor {
       const enough = this.#limitBytes - needed - overheadBytes;
       if (overheadBytes > 0 && this.usedBytes > enough) this.#evictUnchanged(enough, usedBeforeMs);
       if (this.usedBytes + needed > this.#limitBytes) this.#evict(needed, usedBeforeMs);
+      if (this.#context.store.bulk.owedBytes > 0) this.#measureDisk();
       const free = this.#limitBytes - this.usedBytes - (usedBeforeMs === Infinity ? 0 : overheadBytes);
       this.#headroom = Math.min(free, 4 * MiB);
       if (free < needed) this.#lackedBytes = needed;

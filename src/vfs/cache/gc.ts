@@ -72,6 +72,7 @@ export class GarbageCollector {
       database.freeBytes > SLACK_BYTES &&
       this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
     while (this.#stopTimer && isOversized() && store.shrink()) await sleep(clock, 0);
+    if (this.#stopTimer && store.bulk.owedBytes > 0) store.yieldBulkSpace();
     await this.#reporting.run(() => this.#reportDropped());
   }
 

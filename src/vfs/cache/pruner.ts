@@ -50,7 +50,11 @@ export class Pruner {
     const scope = request.path ? this.#cachedBelow(request.path) : undefined;
     // A file with unsent changes is kept whole: after a conflict, its other bytes complete the local version.
     const accept = (ino: number): boolean => (scope?.has(ino) ?? true) && !store.oplog.index.countOnNode(ino);
-    if (!request.dryRun) this.#gc.removeDeadNodes();
+    if (!request.dryRun) {
+      // On a full disk, even evicting needs room.
+      store.bulk.releaseReserve();
+      this.#gc.removeDeadNodes();
+    }
     const planned = this.#plan(request, accept);
     if (request.dryRun) {
       const discarded = this.#pruneDiscarded(request, this.#evictor.usedBytes - planned.bytes);
@@ -77,6 +81,7 @@ export class Pruner {
     await kernel.settled();
     await this.#gc.collect();
     while (store.shrink()) await sleep(clock, 0);
+    store.bulk.releaseReserve();
     return { bytes, files: files.size, nodes, discarded };
   }
 
