@@ -12,6 +12,7 @@ import { Rig } from '../support/rig.js';
 
 const { E2BIG, EDQUOT, EFBIG, EINVAL, EIO, ENOSPC, EPERM, ERANGE } = constants.errno;
 const LAST_ERRNO = 133;
+const UNASSIGNED_ERRNOS = [41, 58];
 
 /** An error such as Node's fs module throws. */
 function systemError(errno, syscall = 'write') {
@@ -25,14 +26,13 @@ const failWith = (errno) => () => {
 
 t.test('every errno counts as a definitive result', async (t) => {
   const all = Array.from({ length: LAST_ERRNO }, (_, index) => index + 1);
-  const named = new Set(Object.values(constants.errno));
   t.strictSame(
     all.filter((errno) => !isDefinitive(systemError(errno))),
     [],
   );
   t.strictSame(
     all.map((errno) => toFsError(systemError(errno)).errno),
-    all.map((errno) => (named.has(errno) ? errno : EIO)),
+    all.map((errno) => (UNASSIGNED_ERRNOS.includes(errno) ? EIO : errno)),
   );
   t.ok(hasCode(systemError(EDQUOT), 'EDQUOT'));
   t.equal(codeOf(Object.assign(systemError(3008, 'getaddrinfo'), { code: 'ENOTFOUND' })), 'ENOTFOUND');

@@ -1,7 +1,7 @@
 /** The bulk file, on real files and with real threads. */
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { alignedPieces } from '../../dist/base/bytes.js';
 import { BulkFile } from '../../dist/store/bulk/bulk-file.js';
@@ -13,8 +13,10 @@ import { fill, killedCopy, openStore, smallDisk } from '../support/stores.js';
 
 const MiB = 1 << 20;
 
+/** A job is started by an immediate or by a timer of 1 ms. Only a wait of the same kind is sure to end after it. */
 async function untilIdle(store) {
-  do await sleep(2);
+  await setImmediate();
+  do await sleep(1);
   while (store.bulk.isBusy);
 }
 
