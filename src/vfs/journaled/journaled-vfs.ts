@@ -234,9 +234,11 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
       this.context.store.database.makeDurable(),
       writeback.isSynced || this.#barrier(ino),
     ]);
-    const errno = isOnServer ? writeback.errnoOfNode(ino) : undefined;
+    if (!isOnServer) return;
+    const subject = this.parts.unnamedFiles.refusedIn(ino) ?? ino;
+    const errno = writeback.errnoOfNode(subject);
     if (errno === undefined) return;
-    writeback.noteReported(ino);
+    writeback.noteReported(subject);
     throw FsError.fromErrno(errno);
   }
 

@@ -6,11 +6,12 @@
  * has a part of it under the linked name.
  */
 import { ACCESS_ACL, accessAclOf, hasAccessAcl, withMode } from '../../../base/acl.js';
-import { PERMISSION_BITS, S_IFREG } from '../../../base/attributes.js';
+import { isFolder, PERMISSION_BITS, S_IFREG } from '../../../base/attributes.js';
 import { type Entry, entriesOf } from '../../../journal/operations.js';
 import { MISSING } from '../../../store/entries.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
-import { type CachedNode, NOT_ON_SERVER } from '../../../store/nodes.js';
+import { type CachedNode, modeOf, NOT_ON_SERVER } from '../../../store/nodes.js';
+import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Context } from '../../cache/context.js';
 import type { Permissions } from '../../cache/permissions.js';
 import { aclOperation } from './acl-writes.js';
@@ -79,6 +80,18 @@ export class UnnamedFiles {
     nodes.updateAttributes(ino, { nlink: 1, ctime: time }, { liveness: 'alive', lastEntry: entry });
     this.forget(ino);
     store.database.undoOnRollback(() => this.#births.set(ino, birth));
+  }
+
+  /** A file that was linked into the folder, and whose filling the server refuses. No earlier fsync could tell of that. */
+  refusedIn(folder: number): number | undefined {
+    const { store } = this.#context;
+    const isFilling = ({ operation }: OplogRow): boolean =>
+      operation.kind === 'rename' && operation.name.startsWith(FILLING_PREFIX);
+    const mayHaveAny = store.oplog.index.changes > 0 && isFolder(modeOf(store.nodes.get(folder)));
+    const parked = mayHaveAny ? store.oplog.parked() : [];
+    return [...new Set(parked.map(({ operation }) => subjectOf(operation)))].find(
+      (ino) => ino !== 0 && store.entryOf(ino).folder === folder && store.oplog.ofNode(ino).some(isFilling),
+    );
   }
 
   /**

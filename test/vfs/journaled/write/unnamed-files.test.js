@@ -104,6 +104,20 @@ for (const call of ['create', 'write', 'rename']) {
   );
 }
 
+t.test("a refusal of a linked file fails its folder's fsync", (t) =>
+  World.run({ files: { 'd/': '' } }, async (world, cache) => {
+    world.hooks.beforeChange = (name) => {
+      if (name === 'write') throw new FsError('EDQUOT');
+    };
+    await cache.publish('d/f', 'whole');
+    await t.rejects(cache.vfs.fsync(await cache.ino('d')), { code: 'EDQUOT' });
+    await t.resolves(cache.vfs.fsync(await cache.ino('')));
+    world.hooks.beforeChange = () => {};
+    t.strictSame(await settled(cache), { 'd/': '', 'd/f': 'whole' });
+    await t.resolves(cache.vfs.fsync(await cache.ino('d')));
+  }),
+);
+
 t.test('a strict link to a name that a program on the server has just taken fails, and can be tried again', (t) =>
   World.run({ settings: { strict: true }, delayMs: 20 }, async (world, cache) => {
     const ino = await cache.writeUnnamed('', 'mine');
