@@ -7,8 +7,8 @@ export type Uses = ReadonlyMap<number, 'open' | 'running'>;
 /** Without `suspects`, the files that may be open, it need find only those that are running. */
 export type UseFinder = (suspects?: ReadonlySet<number>) => Promise<Uses>;
 
-/** Linkers put the build id this near the start, so two builds differ there. */
-const HEADER_BYTES = KiB;
+/** Linkers put the build id in the first page, Go's at its very end, so two builds differ there. */
+const HEADER_BYTES = 4 * KiB;
 const ELF_MAGIC = 0x7f454c46;
 /** The ELF types of executables and of shared objects. */
 const RUNNABLE_TYPES = [2, 3];
