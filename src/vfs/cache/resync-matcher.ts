@@ -50,9 +50,9 @@ export class ResyncMatcher {
       return formerIno === undefined && hasNoBackingId && isCopy(current, state) ? current : undefined;
     // A folder is the same to its users whatever it holds. If its creation is in doubt, recovery finds it.
     if (oplog.ofNode(current.ino)[0]?.operation.kind === 'create') return undefined;
-    // A name in doubt may still lead to a folder that this cache made there earlier.
+    // A name that the oplog changes may still lead to another folder on the server.
     const mayBeSame = hasNoBackingId || lacksBackingId(current) || isSameInode(current.backingId, state.backingId);
-    return formerIno !== undefined || mayBeSame ? current : undefined;
+    return formerIno === current.ino || mayBeSame ? current : undefined;
   }
 
   /** Recovery writes over a file that it takes for the cache's own, so a node in doubt needs more evidence. */

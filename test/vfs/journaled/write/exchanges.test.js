@@ -159,6 +159,20 @@ t.test('a new folder that a cut leaves in doubt is not taken for the one that ha
   }),
 );
 
+acrossGap('a resync does not take a renamed folder for the one that the server has made under its new name', {
+  files: { 'e/f': 'E' },
+  mine: async (cache, world) => {
+    await cache.rename('e', 'c');
+    await cache.write('c/new', 'mine');
+    await world.stopController();
+    world.loseState();
+    await world.startController();
+  },
+  theirs: (at) => fs.mkdirSync(at('c')),
+  result: { 'c/': '', 'c.MINE/': '', 'c.MINE/f': 'E', 'c.MINE/new': 'mine' },
+  kinds: ['both'],
+});
+
 t.test('an exchange that a kill left without an outcome is not made again on what a program did next', (t) =>
   World.run({ files: FILES }, async (world, cache) => {
     world.hooks.afterChange = () => world.killController();
