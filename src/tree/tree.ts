@@ -107,6 +107,8 @@ export interface TreeNode {
   setXattr(name: Name, value: Buffer | undefined): Promise<void>;
   /** Called before the object's last name is removed, if the object must still be read afterwards. */
   keepReadable?(): Promise<void>;
+  /** Whether a link count of 0 may only mean that another writer has moved the object. Absent if it never does. */
+  mayHaveMoved?(): boolean;
   /** Starts to watch a folder and its entries, whose events will carry `token`. Throws if the watch cannot be set. */
   watch(token: number): void;
   close(): void;

@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { parseDeadline } from '../../dist/base/units.js';
 import { Keyring } from '../../dist/serve/keys.js';
+import { upstreamRig } from '../support/foreign.js';
 import { eventually } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { plant, scratchFor } from '../support/scratch.js';
@@ -62,6 +63,19 @@ t.test('a subfolder is mounted by its address, and its cache goes on under a lim
     status: 1,
     stderr: /belongs to another export/,
   });
+});
+
+t.test('behind --upstream, an open file does not follow its move out of a subfolder', async (t) => {
+  const rig = await upstreamRig(t, { files: FILES, mounts: 0 });
+  const client = await rig.addClient(['--coherence', 'none']);
+  client.source += '/team/red';
+  await client.mount();
+  const { stdout } = await rig.attempt(`exec 3<>$M/own; mv $S/team/red/own $S/team/blue; echo secret >$S/team/blue/own
+    cat <&3; echo written >&3; echo end`);
+  t.equal(stdout.trim(), 'end');
+  t.equal(await rig.sh('cat $S/team/blue/own'), 'secret');
+  for (const removal of ['rm new', 'touch other; mv other new'])
+    t.equal(await rig.sh(`cd $M; exec 3>new 4<new; echo a >&3; ${removal}; echo b >&3; xargs <&4`), 'a b', removal);
 });
 
 t.test('a key that expires loses its connection, and a renewal brings the mount back with its work', async (t) => {

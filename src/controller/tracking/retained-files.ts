@@ -115,10 +115,13 @@ export class RetainedFiles {
     const reported = file?.reported;
     if (!file || reported?.dataVersion !== dataVersion) throw new FsError('ESTALE');
     return using(file, async (node) => {
+      // A foreign node would otherwise try the path that it has lost.
+      await node.stat();
       const opened = await node.open({ read: true, keepAtime: true });
       const data = await opened.read(offset, Math.min(length, MAX_PAYLOAD_BYTES)).finally(() => opened.close());
       const { size, mtime, nlink } = (await node.stat()).attributes;
-      if (size !== reported.size || mtime !== reported.mtime || (isConfined && nlink > 0)) throw new FsError('ESTALE');
+      const mayBeOutside = isConfined && (nlink > 0 || node.mayHaveMoved?.());
+      if (size !== reported.size || mtime !== reported.mtime || mayBeOutside) throw new FsError('ESTALE');
       return data;
     });
   }

@@ -72,7 +72,8 @@ export class ScopedLocator implements Finder {
     if (!node) return undefined;
     if (typeof holder !== 'number' && !this.#unlinked.has(node)) {
       const { attributes } = await node.stat();
-      if (attributes.nlink > 0 || contentStamp(attributes) !== this.#lastSeen.get(node)) return undefined;
+      if (attributes.nlink > 0 || node.mayHaveMoved?.() || contentStamp(attributes) !== this.#lastSeen.get(node))
+        return undefined;
       this.#unlinked.add(node);
     }
     return { id, node };

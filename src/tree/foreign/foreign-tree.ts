@@ -85,6 +85,15 @@ class OpenNodes {
     this.#changeCount++;
   }
 
+  /** Runs work that removes the name at the path, and tells the kept nodes for which it was the last. */
+  async removingName(path: Path, work: () => Promise<void>): Promise<void> {
+    const last: ForeignNode[] = [];
+    for (const node of [...this.#nodes].filter((each) => each.isKeptAt(path)))
+      if ((await node.stat()).attributes.nlink === 1 && node.isKeptAt(path)) last.push(node);
+    await work();
+    for (const node of last) node.noteRemoved();
+  }
+
   noteRename(from: Path, to: Path): void {
     for (const node of this.#nodes) node.followRename(from, to);
   }
@@ -99,6 +108,8 @@ class ForeignNode implements TreeNode {
   #lastStatTaken: { changeCount: number; atMs: number };
   #readableFile: ForeignFile | undefined;
   #hasLostPath = false;
+  #isKept = false;
+  #isRemoved = false;
 
   constructor(server: ForeignServer, openNodes: OpenNodes, path: Path, stat: ForeignStat) {
     this.#server = server;
@@ -148,7 +159,20 @@ class ForeignNode implements TreeNode {
     return (await (await this.#server.calls()).list(this.#folderPath())).entries.map(({ name }) => name);
   }
 
+  mayHaveMoved(): boolean {
+    return !this.#isRemoved;
+  }
+
+  isKeptAt(path: Path): boolean {
+    return this.#isKept && !this.#hasLostPath && path.length === this.#path.length && startsWith(this.#path, path);
+  }
+
+  noteRemoved(): void {
+    this.#isRemoved = true;
+  }
+
   async keepReadable(): Promise<void> {
+    this.#isKept = true;
     if (isFile(this.#lastStat.attributes.mode))
       this.#readableFile ??= await unless(['EACCES'], this.#open({ read: true, write: false }));
   }
@@ -176,12 +200,16 @@ class ForeignNode implements TreeNode {
   }
 
   async unlink(name: Name, folder: boolean): Promise<void> {
-    await this.#countAsChange((await this.#server.calls()).remove(this.#folderPath(), name, folder));
+    await this.#openNodes.removingName([...this.#folderPath(), name], async () =>
+      this.#countAsChange((await this.#server.calls()).remove(this.#folderPath(), name, folder)),
+    );
   }
 
   async rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
     const [from, destination] = [[...this.#folderPath(), name], (toFolder as ForeignNode).#folderPath()];
-    await this.#countAsChange(this.#server.rename(this.#path, name, destination, toName, mayReplace));
+    await this.#openNodes.removingName([...destination, toName], () =>
+      this.#countAsChange(this.#server.rename(this.#path, name, destination, toName, mayReplace)),
+    );
     this.#openNodes.noteRename(from, [...destination, toName]);
   }
 
