@@ -10,7 +10,7 @@ import type { Found } from './survey.js';
 
 type MaybeAcl = Acl | undefined;
 
-function areSame(name: Name, one: MaybeAcl, other: MaybeAcl): boolean {
+export function areSame(name: Name, one: MaybeAcl, other: MaybeAcl): boolean {
   if (name === ACCESS_ACL) return haveSameEntries(one, other);
   return one && other ? encodeAcl(one).equals(encodeAcl(other)) : one === other;
 }

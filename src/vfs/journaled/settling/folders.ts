@@ -12,6 +12,7 @@ import { haveSameEntries } from '../conflicts/acl-limits.js';
 import { limitMode, rightsHiddenBy, widestMode } from '../conflicts/exposure.js';
 import { hasChangedAcl } from '../write/acl-writes.js';
 import { hoistCreations } from '../conflicts/hoist-creations.js';
+import { keepTheirAccess } from './merged-folders.js';
 import { mergeMode, type Tools } from './versions.js';
 
 const gives = ({ kind }: Operation): boolean => kind === 'create' || kind === 'link' || kind === 'rename';
@@ -166,6 +167,7 @@ export class FolderSettlement {
       if (isOurs && !isSymlink(modeOf(child)) && modeOf(child) & exposed)
         revision.setMode(ino, modeOf(child) & ~exposed);
     }
+    keepTheirAccess(this.#tools, folder, theirs);
     const mode = limitMode(modeOf(folder), theirs.state.attributes.mode);
     const setsMode = store.oplog
       .ofNode(folder.ino)
@@ -183,7 +185,10 @@ export class FolderSettlement {
     const [ourMode, theirMode] = haveSameEntries(accessAclOf(folder.metadata), accessAclOf(theirs.state))
       ? [modeOf(folder), theirs.state.attributes.mode]
       : [narrowestMode(folder.metadata), widestMode(theirs.state)];
-    const exposed = ~rightsHiddenBy(theirMode) & (rightsHiddenBy(ourMode) | (above ? this.#exposureOf(above) : 0));
+    // The members of another group may be others to us.
+    const hasOtherGroup = theirs.state.attributes.gid !== folder.metadata.attributes.gid;
+    const entrants = theirMode | (hasOtherGroup && theirMode & 0o010 ? 0o001 : 0);
+    const exposed = ~rightsHiddenBy(entrants) & (rightsHiddenBy(ourMode) | (above ? this.#exposureOf(above) : 0));
     this.#exposures.set(folder.ino, exposed);
     return exposed;
   }

@@ -75,7 +75,15 @@ if (process.getuid() === 0) {
     then: hasAcls({ 'f.MINE': SHARED.replace('g::', 'u:23456:rw-,g::') }),
   });
 
-  acrossGap('unless the server has taken the file from them', {
+  acrossGap('what we put in a folder is not opened to the group of one that it merges with', {
+    files: {},
+    mine: (cache) => cache.create('d', 0o40750).then(() => cache.write('d/mine', 'secret')),
+    theirs: (at) => fs.mkdirSync(at('d'), 0o750) ?? fs.chownSync(at('d'), 0, FOREIGN_GROUP),
+    result: { 'd/': '', 'd/mine': 'secret' },
+    modes: { 'd/mine': 0o640 },
+  });
+
+  acrossGap('a former owner gets no entry if the server has taken the file from them', {
     ...editBoth,
     before: ofColleague,
     theirs: alsoTheirs((at) => fs.chownSync(at('f'), 23457, process.getgid())),
@@ -102,6 +110,38 @@ acrossGap('what we put in a private folder stays private when that merges with o
   theirs: (at) => fs.mkdirSync(at('d')) ?? setAclAt(at('d'), 'u::rwx,u:7:rx,g::,m::rx,o::'),
   result: { 'd/': '', 'd/mine': 'secret' },
   modes: { 'd/mine': 0o600 },
+});
+
+const THEIR_FOLDER = 'u::rwx,u:7:r-x,g::---,m::r-x,o::---';
+const theirFolder = (at) => {
+  fs.rmSync(at('d'), { recursive: true, force: true });
+  fs.mkdirSync(at('d'));
+  for (const name of [ACCESS_ACL, DEFAULT_ACL]) setAclAt(at('d'), THEIR_FOLDER, name);
+};
+
+acrossGap('a folder that the server has replaced keeps the ACLs of the replacement', {
+  files: { 'd/f': 'base' },
+  before: (at) => [ACCESS_ACL, DEFAULT_ACL].forEach((name) => setAclAt(at('d'), DEFAULTS, name)),
+  mine: (cache) => cache.write('d/new', 'mine'),
+  theirs: theirFolder,
+  result: { 'd/': '', 'd/new': 'mine' },
+  async then(...given) {
+    for (const name of [ACCESS_ACL, DEFAULT_ACL]) await hasAcls({ 'd/': THEIR_FOLDER }, name)(...given);
+  },
+});
+
+acrossGap('the ACLs of our new folder do not open theirs, with which it merges', {
+  files: {},
+  async mine(cache) {
+    await cache.create('d', 0o40755);
+    for (const name of [ACCESS_ACL, DEFAULT_ACL]) await setAclIn(cache, 'd', DEFAULTS, name);
+  },
+  theirs: theirFolder,
+  result: { 'd/': '' },
+  kinds: ['undone'],
+  async then(...given) {
+    for (const name of [ACCESS_ACL, DEFAULT_ACL]) await hasAcls({ 'd/': THEIR_FOLDER }, name)(...given);
+  },
 });
 
 acrossGap('a save does not undo their change of the ACL', {
