@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { inspect } from 'node:util';
 
 /** What a seed has killed waits for ever, and so keeps its memory. */
 const SEEDS_PER_WORKER = 250;
@@ -15,7 +16,7 @@ function trySeed({ simulate, name }, seed, trace) {
   return simulate(seed, trace ?? ((line) => steps.push(line))).then(
     () => true,
     (error) => {
-      const actual = error.actual === undefined ? '' : JSON.stringify(error.actual);
+      const actual = error.actual === undefined ? '' : inspect(error.actual, { breakLength: Infinity });
       const saved = join(tmpdir(), `jcfs-${name}-${seed}.txt`);
       if (!trace) writeFileSync(saved, [...steps, error.stack].join('\n'));
       console.log(`seed ${seed}: ${trace ? error.stack : `${error.message.split('\n')[0]} (${saved})`}`, actual);
