@@ -87,7 +87,7 @@ export class Evictor {
    * Evicts until `bytes` more fit, and returns false if they still do not. With `usedBeforeMs`, evicts only bytes that
    * were last used before that time.
    */
-  makeRoom(bytes: number, usedBeforeMs = Infinity): boolean {
+  makeRoom(bytes: number, usedBeforeMs = Infinity, isForWrite = false): boolean {
     const needed = bytes + ROW_OVERHEAD_BYTES;
     this.#lackedBytes = 0;
     if (this.#headroom < 2 * needed) {
@@ -96,9 +96,11 @@ export class Evictor {
       const { overheadBytes } = this.#context.store.bulk;
       const enough = this.#limitBytes - needed - overheadBytes;
       if (overheadBytes > 0 && this.usedBytes > enough) this.#evictUnchanged(enough, usedBeforeMs);
-      if (this.usedBytes + needed > this.#limitBytes) this.#evict(needed, usedBeforeMs);
+      // A stream of writes makes the overhead largest, and can wait for the server, so it leaves room for half of that.
+      const margin = isForWrite ? Math.min(overheadBytes / 2, this.#passingBytes) : 0;
+      if (this.usedBytes + needed + margin > this.#limitBytes) this.#evict(needed + margin, usedBeforeMs);
       if (this.#context.store.bulk.owedBytes > 0) this.#measureDisk();
-      const free = this.#limitBytes - this.usedBytes - (usedBeforeMs === Infinity ? 0 : overheadBytes);
+      const free = this.#limitBytes - this.usedBytes - (usedBeforeMs === Infinity ? margin : overheadBytes);
       this.#headroom = Math.min(free, 4 * MiB);
       if (free < needed) this.#lackedBytes = needed;
       if (free < needed) return false;
@@ -253,13 +255,17 @@ export class Evictor {
   }
 
   #evict(needed: number, usedBeforeMs: number): void {
-    const { oplog, unflushed, versions } = this.#context.store;
+    const { versions } = this.#context.store;
     const enough = this.#limitBytes - needed;
     while (this.usedBytes > enough && versions.dropAbandoned());
     this.#evictClean(needed, usedBeforeMs);
-    // While online, unsent and unflushed bytes will soon be evictable, so no version is dropped on their account.
-    const passing = this.#context.isOnline() ? oplog.index.bytes + unflushed.index.bytes : 0;
-    if (usedBeforeMs === Infinity) this.dropVersions(enough + passing * STORED_PER_BYTE);
+    if (usedBeforeMs === Infinity) this.dropVersions(enough + this.#passingBytes * STORED_PER_BYTE);
+  }
+
+  /** While online, unsent and unflushed bytes will soon be evictable, so no version is dropped on their account. */
+  get #passingBytes(): number {
+    const { oplog, unflushed } = this.#context.store;
+    return this.#context.isOnline() ? oplog.index.bytes + unflushed.index.bytes : 0;
   }
 
   /** How much more than necessary is evicted, so that the next additions need no search. */

@@ -40,7 +40,7 @@ export class Backpressure {
     this.#checkWritable();
     for (let swept = false, mayReconnect = true; ; checkStillWanted(caller)) {
       const isFarAhead = store.oplog.index.changes > MAX_CHANGES_ONLINE && this.#writeback.isDraining;
-      if (!isFarAhead && evictor.makeRoom(evictor.shareOf(bytes))) return;
+      if (!isFarAhead && evictor.makeRoom(evictor.shareOf(bytes), Infinity, true)) return;
       // A full disk here ends the session too. That is no reason to fail the writer once the disk has room again.
       if (!link.session && mayReconnect && hasCode(link.failure, 'ENOSPC')) {
         mayReconnect = false;
