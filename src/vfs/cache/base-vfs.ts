@@ -185,11 +185,13 @@ export abstract class BaseVfs {
     const { store } = this.context;
     const { faults, badExtents } = this.#damage ? { faults: [this.#damage.message], badExtents: [] } : store.verify();
     if (faults.length > 0) this.#report(new Damage(faults.join('; ')));
+    const listed = new Set<string>();
     const damagedFiles = (faults.length > 0 ? [] : badExtents).flatMap((extent) => {
       const isUnsent = store.extents.isUnsent(extent);
       if (!isUnsent) store.transaction(() => store.extents.remove(extent));
       const { ino } = extent;
-      if (ino !== fileOf(ino)) return [];
+      if (ino !== fileOf(ino) || listed.has(`${ino} ${isUnsent}`)) return [];
+      listed.add(`${ino} ${isUnsent}`);
       return { path: store.pathOf(ino) ?? store.entryOf(ino).name, isUnsent };
     });
     return { faults, damagedFiles };
