@@ -354,7 +354,7 @@ export class Database {
     this.pragma(`wal_autocheckpoint = ${WAL_BYTES / (this.pragma('page_size') as number)}`);
     this.pragma(`journal_size_limit = ${WAL_BYTES}`);
     this.#sqlite.exec('BEGIN EXCLUSIVE; COMMIT');
-    const group = new GroupCommit(this.#sqlite, this.#annex);
+    const group = new GroupCommit(this.#sqlite, this.#annex, format.marksSyncs ?? false);
     group.recover();
     if (version < format.migrations.length) {
       // The log's statements are those of the old format.

@@ -7,5 +7,5 @@ const SCHEMA_FOLDER = new URL('../../cache-schema/', import.meta.url);
 export function cacheFormat(): DatabaseFormat {
   const scripts = readdirSync(SCHEMA_FOLDER).filter((name) => name.endsWith('.sql'));
   const migrations = scripts.sort().map((name) => readFileSync(new URL(name, SCHEMA_FOLDER), 'utf8'));
-  return { title: 'cache', applicationId: 0x6a636663, pageBytes: 4096, migrations };
+  return { title: 'cache', applicationId: 0x6a636663, pageBytes: 4096, migrations, marksSyncs: true };
 }

@@ -29,6 +29,31 @@ t.test('a commit writes nothing to the WAL, and outlives a kill with values of e
   t.strictSame(open(t, killedCopy(t, folder)).values(), ['first', ...written]);
 });
 
+t.test('a torn record passes for a power cut, unless it had been synced', async (t) => {
+  const [folder, format] = [scratchFor(t), { ...FORMAT, marksSyncs: true }];
+  const { database, add } = open(t, folder, format);
+  const openWithTorn = (value) => {
+    const copy = killedCopy(t, folder);
+    const log = fs.readFileSync(`${copy}/db-redo`);
+    log[log.indexOf(value)] ^= 1;
+    fs.writeFileSync(`${copy}/db-redo`, log);
+    return open(t, copy, format).values();
+  };
+  for (const value of ['first', 'second', 'third']) add(value);
+  t.strictSame(openWithTorn('second'), ['first']);
+  await database.makeDurable();
+  t.throws(() => openWithTorn('second'), { code: 'SQLITE_CORRUPT' });
+  t.throws(() => openWithTorn('third'), { code: 'SQLITE_CORRUPT' });
+
+  add('fourth');
+  const syncing = database.makeDurable();
+  add('fifth');
+  await syncing;
+  const kept = ['first', 'second', 'third', 'fourth'];
+  t.strictSame(openWithTorn('fifth'), kept, 'a sync does not vouch for what came during it');
+  t.strictSame(open(t, killedCopy(t, folder), format).values(), [...kept, 'fifth']);
+});
+
 t.test('a rollback undoes its own transaction, and no other of the group', async (t) => {
   const folder = scratchFor(t);
   const { database, add, values } = open(t, folder);

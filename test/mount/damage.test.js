@@ -65,6 +65,20 @@ for (const finder of ['jcfs check --cache-dir $C', 'jcfs mount $A $M --cache-dir
   });
 }
 
+t.test(
+  'damage to fsynced work in the redo log sets the cache aside, where it would pass for a power cut',
+  async (t) => {
+    const rig = await Rig.start(t);
+    await rig.sh('ls $M');
+    await rig.first.goOffline();
+    await rig.sh(`printf '${MARKED}' >$M/f; sync $M/f`);
+    await rig.first.crash();
+    await rig.sh('umount --lazy $M; LC_ALL=C sed -i "s/easy to find/hard to find/" $C/cache.db-redo');
+    t.match(await rig.attempt('jcfs check --cache-dir $C'), { status: 1, stdout: /redo log fails its checksum/ });
+    t.match(await rig.attempt('jcfs salvage --cache-dir $C --to $T/out'), { status: 1, stdout: /redo log is damaged/ });
+  },
+);
+
 t.test('damage that shows while mounted ends all service, until the next mount sets the cache aside', async (t) => {
   const rig = await Rig.start(t, { files: { f: 'served\n' } });
   await rig.sh('ln -s easy-to-find-target $S/l; ls $M; jcfs umount $M');

@@ -15,6 +15,8 @@ export interface DatabaseFormat {
   pageBytes: number;
   /** SQL scripts, in order. A file's format version is the number of scripts that have run on it. */
   migrations: readonly string[];
+  /** Damage to what the redo log had synced then fails the opening. Otherwise it passes for a power cut. */
+  marksSyncs?: boolean;
 }
 
 /** Creates a missing database file with mode 0600. SQLite gives its WAL or journal the same mode. */

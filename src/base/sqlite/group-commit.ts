@@ -28,10 +28,13 @@ const SPILL_PAGES = 8192;
 
 export const isDiskFailure = (error: unknown): boolean => /^SQLITE_(FULL|IOERR|CANTOPEN)/.test(codeOf(error) ?? '');
 
+const damagedLog = (): Error => new Sqlite.SqliteError('the redo log fails its checksum', 'SQLITE_CORRUPT');
+
 export class GroupCommit {
   readonly #sqlite: Sqlite.Database;
   readonly #annex: Annex | undefined;
   readonly #log: RedoLog;
+  readonly #marksSyncs: boolean;
   readonly #begin: Sqlite.Statement;
   readonly #commit: Sqlite.Statement;
   /** Undefined in a format that has no redo log. */
@@ -47,7 +50,8 @@ export class GroupCommit {
   #commits = { made: 1, synced: 0 };
   #syncFailure: Error | undefined;
 
-  constructor(sqlite: Sqlite.Database, annex: Annex | undefined) {
+  constructor(sqlite: Sqlite.Database, annex: Annex | undefined, marksSyncs: boolean) {
+    this.#marksSyncs = marksSyncs;
     this.#sqlite = sqlite;
     this.#annex = annex;
     this.#log = new RedoLog(sqlite.name);
@@ -77,7 +81,8 @@ export class GroupCommit {
   recover(): void {
     const hasToken = this.#sqlite.prepare(`SELECT 1 FROM sqlite_schema WHERE name = 'redo'`).get();
     this.#token = hasToken ? this.#sqlite.prepare<[], number>('SELECT token FROM redo').pluck().get() : undefined;
-    const { entries, bytes } = readRedoLog(this.#sqlite.name, this.#token ?? 0);
+    const { entries, bytes, hasLostSynced } = readRedoLog(this.#sqlite.name, this.#token ?? 0);
+    if (hasLostSynced) throw damagedLog();
     this.#loggedBytes = bytes;
     if (bytes > 0) this.#replay(entries);
   }
@@ -163,16 +168,21 @@ export class GroupCommit {
   async makeDurable(): Promise<void> {
     if (this.#syncFailure) throw this.#syncFailure;
     const { made, synced } = this.#commits;
+    const logBytes = this.#log.bytes;
     await Promise.all([
       made > synced && disk.sync(`${this.#sqlite.name}-wal`),
       this.#loggedBytes > 0 && disk.sync(this.#log.path),
     ]);
     this.#commits.synced = Math.max(this.#commits.synced, made);
+    const isAllSynced = this.#commits.made === made && this.#log.bytes === logBytes && logBytes > 0;
+    const isMarked = logBytes > this.#loggedBytes;
+    if (this.#marksSyncs && this.#isLogging && isAllSynced && !isMarked) this.#log.markSynced();
   }
 
   /** Without `mayFold`, the log is left for the next process, as a kill leaves it. */
   close(mayFold: boolean): void {
     if (mayFold) this.tryToFold();
+    this.#isLogging = false;
     const isFolded = mayFold && this.#loggedBytes === 0;
     this.#log.close(isFolded && (this.#commits.synced === this.#commits.made || this.#tryToSyncWal()));
   }
@@ -241,7 +251,7 @@ export class GroupCommit {
   #loggedEntries(): RedoEntry[] {
     if (this.#loggedBytes === 0) return [];
     const { entries, bytes } = readRedoLog(this.#sqlite.name, this.#token ?? 0, this.#loggedBytes);
-    if (bytes < this.#loggedBytes) throw new Sqlite.SqliteError('the redo log fails its checksum', 'SQLITE_CORRUPT');
+    if (bytes < this.#loggedBytes) throw damagedLog();
     return entries;
   }
 

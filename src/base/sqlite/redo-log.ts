@@ -35,6 +35,8 @@ export interface RedoContents {
   bytes: number;
   /** Transactions at or behind a damaged record. They build on what that held, so they cannot be used. */
   lost: number;
+  /** A mark shows that the damaged record had been synced, so no power cut has torn it. */
+  hasLostSynced: boolean;
 }
 
 function writeValue(writer: Writer, value: unknown): void {
@@ -102,10 +104,13 @@ export function readRedoLog(databasePath: string, token: number, limit = Infinit
     for (const entry of parsed.entries) entries.push(entry);
     bytes += parsed.bytes;
   }
-  let later = 0;
-  for (let at = bytes + 8; token !== 0 && (at = file.indexOf(tokenBytes, at + 1)) >= 0;)
-    if (recordAt(file, at - 8, tokenBytes)) later++;
-  return { entries, bytes, lost: later && later + 1 };
+  let [later, hasLostSynced] = [0, false];
+  for (let at = bytes + 8; token !== 0 && (at = file.indexOf(tokenBytes, at + 1)) >= 0;) {
+    const record = recordAt(file, at - 8, tokenBytes);
+    if (record?.length === HEADER_BYTES) hasLostSynced = true;
+    else if (record) later++;
+  }
+  return { entries, bytes, lost: later > 0 || hasLostSynced ? later + 1 : 0, hasLostSynced };
 }
 
 /** Writes the log. Entries gather in memory, and `append` writes them as one record with one system call. */
@@ -170,12 +175,11 @@ export class RedoLog {
   }
 
   append(): void {
+    // A record without entries would pass for a mark.
+    if (this.gatheredBytes === 0) return;
     const head = this.#writer.finish();
     const length = this.#blobs.reduce((sum, blob) => sum + blob.length, head.length);
-    head.writeUInt32LE(head.length - HEADER_BYTES, 4);
-    head.writeUInt32LE(this.#token % 2 ** 32, 8);
-    head.writeUInt32LE(Math.floor(this.#token / 2 ** 32), 12);
-    head.writeUInt32LE(crc32(head.subarray(4)));
+    this.#seal(head);
     const parts = [head, ...this.#blobs];
     if (this.#bytes + length > this.#fileBytes && length < PADDING.length) parts.push(PADDING);
     const fd = this.#fd as number;
@@ -186,6 +190,18 @@ export class RedoLog {
     this.#bytes += length;
     this.#newStatements = [];
     this.discard();
+  }
+
+  /** Appends a record without entries, which says that all before it is on disk. */
+  markSynced(): void {
+    const mark = Buffer.alloc(HEADER_BYTES);
+    this.#seal(mark);
+    try {
+      if (writeSync(this.#fd as number, mark, 0, HEADER_BYTES, this.#bytes) === HEADER_BYTES)
+        this.#bytes += HEADER_BYTES;
+    } catch {
+      // The mark holds no transaction, and the next record takes its place.
+    }
   }
 
   /** Forgets the entries that have gathered. */
@@ -209,5 +225,12 @@ export class RedoLog {
     if (this.#fd !== undefined) closeSync(this.#fd);
     this.#fd = undefined;
     if (isObsolete) rmSync(this.#path, { force: true });
+  }
+
+  #seal(head: Buffer): void {
+    head.writeUInt32LE(head.length - HEADER_BYTES, 4);
+    head.writeUInt32LE(this.#token % 2 ** 32, 8);
+    head.writeUInt32LE(Math.floor(this.#token / 2 ** 32), 12);
+    head.writeUInt32LE(crc32(head.subarray(4)));
   }
 }

@@ -58,7 +58,7 @@ export class RawCache {
   readonly #pages: Pages;
   readonly #trees = new Map<string, Btree>();
   readonly #bulkPath: string;
-  readonly #redo: RedoContents;
+  readonly #redo: Pick<RedoContents, 'entries' | 'lost'>;
   readonly #redone: RedoneTables;
   readonly #tail: RawTail;
   #bulkPages: Pages | undefined;
@@ -84,7 +84,7 @@ export class RawCache {
     const hasLog = fileBytes(path + REDO_SUFFIX) > 0;
     const [tokenRow] = hasLog ? storedCells('redo') : [];
     const token = tokenRow?.values()?.[0];
-    this.#redo = isCount(token) ? readRedoLog(path, token) : { entries: [], bytes: 0, lost: Number(hasLog) };
+    this.#redo = isCount(token) ? readRedoLog(path, token) : { entries: [], lost: Number(hasLog) };
     this.#redone = new RedoneTables(format, this.#redo.entries, storedCells);
     // An older format has another table, or none, where this one has the tail.
     const hasTail =
