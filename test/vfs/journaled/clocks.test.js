@@ -93,3 +93,26 @@ for (const skew of [7200n, -7200n]) {
     );
   }
 }
+
+t.test('a copied cache under a wrong clock gives the server no time from its future', (t) =>
+  World.run({ files: { file: 'old' } }, async (world, cache) => {
+    await cache.snapshot();
+    const copy = world.addCache(cache.settings);
+    cache.copy()(copy.path);
+    await cache.write('other', 'bytes');
+    await cache.vfs.sync();
+    await cache.goOffline();
+    await cache.comeOnline();
+    world.skewOfNextStart = () => 7200n * SECOND;
+    await world.stopController();
+    await copy.start();
+    for (const path of ['file', 'new']) await copy.write(path, 'bytes');
+    const times = (user) => Promise.all(['file', 'new'].map(async (path) => (await user.stat(path)).mtime));
+    const shown = await times(copy);
+    await world.startController();
+    t.strictSame(await copy.vfs.sync(), []);
+    await cache.vfs.sync();
+    t.same(await times(copy), shown);
+    for (const time of await times(cache)) t.ok(time < world.time.stamp() + SECOND);
+  }),
+);

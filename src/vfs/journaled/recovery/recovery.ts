@@ -29,6 +29,7 @@ import { type Merger, serverFieldsOf } from '../../cache/merger.js';
 import { Authorship } from './authorship.js';
 import { requiredServerSize } from '../../cache/required-size.js';
 import { isRewound } from '../../cache/rewind.js';
+import { correctFutureTimes } from '../write/restamping.js';
 import { Histories } from './histories.js';
 import { Matcher } from './matcher.js';
 import { type Found, ServerView } from './server-view.js';
@@ -93,7 +94,7 @@ export class Recovery {
   }
 
   #rewriteOplog(histories: Histories, occupants: Map<string, Found>, verdicts: Map<number, Verdict>): void {
-    const { store, log } = this.#context;
+    const { store, log, clock } = this.#context;
     const { nodes, oplog, header } = store;
     const inDoubt = this.#inDoubt();
     const namesOf = new Map<number, Set<string>>();
@@ -111,6 +112,7 @@ export class Recovery {
     for (const row of dropped) oplog.cancel(row);
     for (const [ino, verdict] of verdicts) this.#adoptVersion(nodes.get(ino), verdict);
     store.replaced.dropAll();
+    correctFutureTimes(store, new Set(inDoubt.flatMap(({ operation }) => subjectsOf(operation))), clock);
     this.#recheckSkipped(inDoubt);
     log.info({ inDoubt: inDoubt.length, sentAgain: inDoubt.length - dropped.length }, 'recovered');
   }

@@ -3,7 +3,7 @@
  * The server gets no time from its future, and programs here go on seeing the times that they have seen.
  */
 import { type Attributes, splitTime } from '../../../base/attributes.js';
-import { MS_IN_NS } from '../../../base/clock.js';
+import { type Clock, MS_IN_NS } from '../../../base/clock.js';
 import { type Operation, timeOf } from '../../../journal/operations.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { looksClockGiven } from '../../../store/shown-times.js';
@@ -80,5 +80,22 @@ export function restampUnsent(store: Store, riseMs: number, now: bigint): void {
     shownTimes.fix(row.ino, time, shownTimes.mtimeOf(row.ino, attributes));
     const ctime = attributes.ctime === row.time ? time : attributes.ctime;
     nodes.updateAttributes(row.ino, { mtime: time, ctime });
+  }
+}
+
+/**
+ * For work that recovery sends again. It was in doubt when the clock's error came out, and must keep its times, by which a later
+ * recovery knows it. So an object whose time lies in the server's future gets the present by one more operation.
+ */
+export function correctFutureTimes(store: Store, inos: Iterable<number>, clock: Clock): void {
+  const { oplog, nodes, shownTimes } = store;
+  for (const ino of inos) {
+    const node = nodes.find(ino);
+    if (node?.liveness !== 'alive' || !oplog.index.countOnNode(ino)) continue;
+    const [{ attributes }, now] = [node.metadata, clock.stamp()];
+    if (attributes.mtime <= now + BigInt(DRIFT_MS) * MS_IN_NS || attributes.mtime > attributes.ctime) continue;
+    oplog.append({ kind: 'change', node: ino, changes: { mtime: now } });
+    shownTimes.fix(ino, now, shownTimes.mtimeOf(ino, attributes));
+    nodes.updateAttributes(ino, { mtime: now, ctime: now });
   }
 }
