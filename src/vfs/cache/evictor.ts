@@ -97,10 +97,12 @@ export class Evictor {
       const enough = this.#limitBytes - needed - overheadBytes;
       if (overheadBytes > 0 && this.usedBytes > enough) this.#evictUnchanged(enough, usedBeforeMs);
       // A stream of writes makes the overhead largest, and can wait for the server, so it leaves room for half of that.
-      const margin = isForWrite ? Math.min(overheadBytes / 2, this.#passingBytes) : 0;
+      const writeMargin = isForWrite ? Math.min(overheadBytes / 2, this.#passingBytes) : 0;
+      // Prefetch leaves some room too, or the next read would have to evict what prefetch has spared.
+      const margin = usedBeforeMs === Infinity ? writeMargin : this.#extraBytes;
       if (this.usedBytes + needed + margin > this.#limitBytes) this.#evict(needed + margin, usedBeforeMs);
       if (this.#context.store.bulk.owedBytes > 0) this.#measureDisk();
-      const free = this.#limitBytes - this.usedBytes - (usedBeforeMs === Infinity ? margin : overheadBytes);
+      const free = this.#limitBytes - this.usedBytes - Math.max(margin, usedBeforeMs === Infinity ? 0 : overheadBytes);
       this.#headroom = Math.min(free, 4 * MiB);
       if (free < needed) this.#lackedBytes = needed;
       if (free < needed) return false;

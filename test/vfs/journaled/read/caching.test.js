@@ -120,7 +120,7 @@ t.test('prune goes by path, age and size', (t) => {
     t.hasStrict(await prune(cache, { path: 'd', dryRun: true }), { bytes: 2 * MiB, files: 2 });
     t.hasStrict(await prune(cache, { path: 'd' }), { bytes: 2 * MiB, files: 2 });
     t.hasStrict(await prune(cache, { olderThanMs: 3 * 600_000 }), { bytes: MiB, files: 1 });
-    t.hasStrict(await prune(cache, { maxBytes: 1.25 * MiB }), { files: 1 });
+    t.hasStrict(await prune(cache, { maxBytes: cache.store.database.usedBytes - 0.9 * MiB }), { files: 1 });
     t.equal(await cache.requestsDuring(() => cache.read('new')), 0);
     await t.rejects(prune(cache, { path: 'd/none' }), { code: 'ENOENT' });
   });
