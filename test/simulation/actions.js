@@ -265,7 +265,9 @@ export class CacheUser extends VfsClient {
 
   async publish(path, data) {
     await super.publish(path, data);
-    this.model?.publish(path, data);
+    // The file is made in the root, so it inherits nothing from the folder that it is linked into.
+    this.model?.publish('unnamed', data);
+    this.model?.rename('unnamed', path);
   }
 
   async link(from, to) {
