@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { isRunning } from '../../dist/host/processes.js';
 import { exactly } from '../support/assertions.js';
@@ -126,6 +126,18 @@ t.test('a cache whose disk is filled again and again still connects, sends and c
     await fill();
   }
   await t.resolves(rig.sh('jcfs prune $M; jcfs check $M'));
+
+  await rig.sh('rm $C/filler; jcfs umount $M');
+  await eventually(() => !isRunning(client.pid));
+  await client.mount();
+  await rig.sh('cmp $M/large $S/large; jcfs umount $M');
+  await eventually(() => !isRunning(client.pid));
+  await rig.sh('jcfs prune --cache-dir $C --max-size 40M');
+  await client.mount();
+  await t.resolves(
+    eventually(() => existsSync(`${client.cache}/cache.db-reserve`)),
+    'the next mount renews the reserve that a prune has freed',
+  );
 });
 
 t.test('a full cache disk is an error to the writer, and loses nothing', async (t) => {

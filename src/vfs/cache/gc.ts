@@ -72,7 +72,11 @@ export class GarbageCollector {
       database.freeBytes > SLACK_BYTES &&
       this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
     while (this.#stopTimer && isOversized() && store.shrink()) await sleep(clock, 0);
-    if (this.#stopTimer && store.bulk.owedBytes > 0) store.yieldBulkSpace();
+    // Shrinking and pruning give up the reserve, and a cache that is only read would not take it again.
+    if (this.#stopTimer && store.bulk.owedBytes > 0) {
+      store.yieldBulkSpace();
+      store.bulk.keepReserve();
+    }
     await this.#reporting.run(() => this.#reportDropped());
   }
 
