@@ -130,6 +130,7 @@ export class OplogRewriter {
     const sourceId = copy?.sourceId ?? given;
     const left = [...store.entries.entriesOf(ino), ...earlier.flatMap(({ operation }) => entriesOf(operation))];
     const replaced = this.#withdrawAll(earlier, place);
+    this.#cancelReplacements(ino);
     const links = this.#sortOutNames(ino, earlier, place, entry);
     const { what, opening, closing, mode, gid } = this.#remake(
       node,
@@ -186,6 +187,15 @@ export class OplogRewriter {
       rows.map((row) => (row === last && plain ? { ...row, operation: plain } : row)),
     );
     return plain && rename?.replaced;
+  }
+
+  /** Renames over the node's other names meant the server's object. They must not come to mean the new one. */
+  #cancelReplacements(ino: number): void {
+    const { oplog } = this.#context.store;
+    if (oplog.index.countOnNode(ino) === 0) return;
+    for (const row of oplog.all())
+      if (row.operation.kind === 'rename' && row.operation.replaced === ino)
+        oplog.rewrite(row, { ...row.operation, replaced: undefined });
   }
 
   /** Hard links that the server knows stay with the server's version. Returns those made here, which go with ours. */

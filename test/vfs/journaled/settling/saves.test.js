@@ -341,6 +341,19 @@ acrossGap('a file that we have removed shows under the names that they gave it b
   result: { g: 'base', 'd/': '', 'd/h': 'base' },
 });
 
+const WITH_LINKED_BACKUP = {
+  'the same save': { theirs: (at) => saveAt(at('f'), 'mine'), result: { f: 'mine', g: 'base' } },
+  'the same edit in place': { theirs: (at) => fs.writeFileSync(at('f'), 'mine'), result: { f: 'mine', g: 'base' } },
+  'another save': { theirs: theirSave, result: { f: 'theirs', 'f.MINE': 'mine', g: 'base' }, kinds: ['both'] },
+  'a removal': { theirs: (at) => fs.rmSync(at('f')), result: { f: 'mine', g: 'base' }, kinds: ['restored'] },
+};
+
+for (const [change, expected] of Object.entries(WITH_LINKED_BACKUP))
+  acrossGap(`a save that keeps the old version by a hard link meets ${change}`, {
+    mine: (cache) => cache.link('f', 'g').then(() => cache.save('f', 'mine')),
+    ...expected,
+  });
+
 t.test('a save that is removed while it is being settled is not taken for changed on the server', (t) =>
   World.run({ files: { f: 'base' }, mayLosePower: true, delayMs: 50 }, async (world, cache) => {
     await cache.snapshot();
