@@ -244,6 +244,11 @@ export class Revision {
       if (row.operation.kind === 'recheckEntry') this.#takeBackRecheck(row);
     for (const entry of this.#entries.values())
       if (nodes.find(entry.folder) && !oplog.index.namesEntry(entry)) this.#showEntry(entry, survey);
+    // Work on a name has kept the records of its folder out too.
+    for (const ino of new Set([...this.#entries.values()].map(({ folder }) => folder))) {
+      const folder = nodes.find(ino);
+      if (folder?.id && folder.liveness === 'alive' && !oplog.index.countOnNode(ino)) this.#showNode(folder, survey);
+    }
     // The server may have the names of the new operations, which must show if those are cancelled in time.
     header.update({ skippedThrough: oplog.lastId });
     return this.#newIds().filter((id) => oplog.has(id));

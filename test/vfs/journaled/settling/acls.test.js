@@ -216,6 +216,18 @@ acrossGap('a mask does not become the rights of the group when the folder loses 
   },
 });
 
+for (const [what, mine, theirs, result] of [
+  ['removal', (cache) => cache.remove('d/f'), (at) => fs.rmSync(at('d/f')), {}],
+  ['rename', (cache) => cache.rename('d/f', 'g'), (at) => fs.renameSync(at('d/f'), at('g')), { g: 'base' }],
+])
+  acrossGap(`a folder shows their new ACL, though our only work in it was the same ${what} as theirs`, {
+    files: { 'd/f': 'base' },
+    mine,
+    theirs: (at) => theirs(at) ?? setAclAt(at('d'), DEFAULTS),
+    result: { 'd/': '', ...result },
+    then: hasAcls({ 'd/': DEFAULTS }),
+  });
+
 t.test('a discarded version comes back with its ACL, and no other', (t) =>
   World.run({ files: { f: 'theirs', g: 'theirs' } }, async (world, cache) => {
     world.outside((at) => setAclAt(at('f'), SHARED) ?? setAclAt(at(''), DEFAULTS, DEFAULT_ACL));
