@@ -112,9 +112,12 @@ export class Authorship {
     const candidates = this.#node.liveness === 'unlinked' ? this.#inDoubt : this.#unacknowledged;
     const isIts = ({ operation }: OplogRow): boolean =>
       mayHaveChosenTime(operation) && timeOf(operation) === found.state.attributes.mtime;
-    if (!candidates.some(isIts)) return false;
+    return candidates.some(isIts) && this.#knownBytes().makeUp(this.#view, found);
+  }
+
+  #knownBytes(): KnownBytes {
     const hasBase = this.#inDoubt[0]?.operation.kind !== 'create';
-    return new KnownBytes(this.#store, this.#node, rangesOf(this.#inDoubt), hasBase).makeUp(this.#view, found);
+    return new KnownBytes(this.#store, this.#node, rangesOf(this.#inDoubt), hasBase);
   }
 
   /** Decides by the file's times, and by the bytes that the file has in the cache now. */
@@ -201,7 +204,7 @@ export class Authorship {
 
   /**
    * The controller may have died between the mark and its write, and a program on the server may have written instead.
-   * Unless a power cut can have undone it, a write under the mark has left at least its first page.
+   * A write under the mark has left at least its first page. A power cut can undo that, but brings back only older bytes.
    */
   async #holdsMarkedWrite(found: Found): Promise<boolean> {
     const { attributes } = found.state;
@@ -209,12 +212,19 @@ export class Authorship {
     const isUnwritten = [this.#node.serverMtime, ...operations.map(timeOf)].includes(attributes.mtime);
     const index = operations.findIndex((each) => each.kind === 'write' && isMarkedBy(each.time, attributes));
     const [marked, ...later] = index < 0 ? [] : operations.slice(index);
-    if (this.#store.header.fields.mayHaveLostWrites || isUnwritten || marked?.kind !== 'write') return true;
+    if (isUnwritten || marked?.kind !== 'write') return true;
     const [page] = alignedPieces({ start: marked.offset, end: endOf(marked) }, PAGE_BYTES);
     const overwrites = (each: Operation, { start, end }: Range): boolean =>
       each.kind === 'write' ? each.offset < end && endOf(each) > start : isTruncation(each) && endOf(each) < end;
+    if (!page) return true;
+    if (this.#store.header.fields.mayHaveLostWrites) {
+      const hasMoreVersions = operations.some(
+        (each) => each !== marked && (each.kind === 'copy' || overwrites(each, page)),
+      );
+      return hasMoreVersions || !(await this.#knownBytes().areReplacedIn(this.#view, found, page));
+    }
     // Once the cache has other bytes there, nothing tells whose the server's are, and both versions are kept.
-    return !page || (!later.some((each) => overwrites(each, page)) && this.#holds(found, page));
+    return !later.some((each) => overwrites(each, page)) && this.#holds(found, page);
   }
 
   #holds(found: Found, range: Range): Promise<boolean> {

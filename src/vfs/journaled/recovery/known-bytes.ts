@@ -7,7 +7,7 @@ import { idOf } from '../../../journal/records.js';
 import { type CachedNode, sizeOf } from '../../../store/nodes.js';
 import type { ReplacedRun } from '../../../store/replaced-bytes.js';
 import type { Store } from '../../../store/store.js';
-import { Base } from '../write/base.js';
+import { Base, bytesCovered } from '../write/base.js';
 import type { Found, ServerView } from './server-view.js';
 
 const PAGE_BYTES = 4096;
@@ -41,6 +41,15 @@ export class KnownBytes {
     for (const range of extents.gaps(ino, whole, spared))
       if (!(await view.everyPiece(idOf(found), range, (piece, data) => this.#explain(piece, data)))) return false;
     return true;
+  }
+
+  /** For a range that a single write has changed: whether it holds neither that write's bytes nor those it is known to have had. */
+  async areReplacedIn(view: ServerView, found: Found, written: Range): Promise<boolean> {
+    const range = within(written, { start: 0, end: found.state.attributes.size });
+    const old = within(range, { start: 0, end: this.#base?.size ?? 0 });
+    const runs = old.start < old.end ? (this.#base?.runsIn(old) ?? []) : [];
+    if (bytesCovered(runs.filter(({ bytes }) => bytes)) < old.end - old.start) return false;
+    return !(await view.everyPiece(idOf(found), range, (piece, data) => this.#explain(piece, data)));
   }
 
   #explain(piece: Range, data: Buffer): boolean {

@@ -181,6 +181,28 @@ for (const [moment, hook, result] of [
   );
 }
 
+for (const [edit, offset, result] of [
+  ['appends', 4, ['basemine', 'basethem']],
+  ['overwrites', 0, ['mine', 'them']],
+]) {
+  t.test(`a server program ${edit} just as the controller dies before the same, and the server restarts`, (t) =>
+    run({ f: 'base' }, async (world, cache) => {
+      await cache.snapshot();
+      world.hooks.beforeChange = (name) => {
+        if (name !== 'write' || !world.isServing) return;
+        world.killController();
+        fs.writeFileSync(`${world.export}/f`, 'them', { flag: offset ? 'a' : 'r+' });
+      };
+      await cache.writeAt('f', offset, 'mine');
+      await world.pause(100);
+      world.hooks.beforeChange = () => {};
+      await reboot(world, KEEPS_ALL);
+      await cache.vfs.sync();
+      t.same(contentsOf(world), result);
+    }),
+  );
+}
+
 t.test('a server program patches a file whose append was applied just before the controller died', (t) =>
   run({ f: 'base' }, async (world, cache) => {
     await cache.snapshot();
