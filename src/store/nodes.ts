@@ -47,6 +47,11 @@ const bodyLayout = struct({
 /** The `serverCtime` of a node for which no record has given one. */
 export const UNKNOWN_CTIME = 0n;
 
+/** The last ctime that a record has told. `serverCtime` holds its negative once our own work has moved it on unseen. */
+export const lastToldCtimeOf = ({ serverCtime }: CachedNode): bigint => (serverCtime < 0n ? -serverCtime : serverCtime);
+
+export const isCtimeKnown = ({ serverCtime }: CachedNode): boolean => serverCtime > UNKNOWN_CTIME;
+
 /** A version that the controller never gives out, so that the next record is taken for a change. */
 export const UNKNOWN_VERSION = Number.MAX_SAFE_INTEGER;
 

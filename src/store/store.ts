@@ -25,7 +25,7 @@ import { Extents, NEVER_SHIPPED, WHOLE_FILE } from './extents.js';
 import { cacheFormat } from './format.js';
 import { Header } from './header.js';
 import { KeptVersions } from './kept-versions.js';
-import { type CachedNode, Nodes, ROOT_INO, serverSizeOf, sizeOf, UNKNOWN_CTIME } from './nodes.js';
+import { type CachedNode, lastToldCtimeOf, Nodes, ROOT_INO, serverSizeOf, sizeOf, UNKNOWN_CTIME } from './nodes.js';
 import { Oplog, subjectOf } from './oplog.js';
 import { Originals } from './originals.js';
 import { Pins } from './pins.js';
@@ -117,14 +117,14 @@ export class Store {
 
   /**
    * Call it for each applied operation, once that has left the oplog. No record tells the ctime of a file whose names were changed
-   * and removed in one go, so if a power cut brings it back, recovery must know it by its mtime.
+   * and removed in one go, so if a power cut brings it back, recovery must know it by its mtime, or by an earlier ctime.
    */
   noteApplied(operation: Operation): void {
     this.originals.noteApplied(operation);
     if (changesContent(operation) || changesNothing(operation)) return;
     for (const ino of subjectsOf(operation))
       if (this.oplog.index.countOnNode(ino) > 0 && this.nodes.get(ino).liveness === 'unlinked')
-        this.nodes.update(ino, { serverCtime: UNKNOWN_CTIME });
+        this.nodes.update(ino, { serverCtime: -lastToldCtimeOf(this.nodes.get(ino)) });
   }
 
   /** Records that the server's disk has the operations up to that sequence number, and lets go of them. */
@@ -151,7 +151,7 @@ export class Store {
     const [node, time] = [this.nodes.find(operation.node), timeOf(operation)];
     if (node?.liveness !== 'unlinked' || time === undefined) return;
     // The ctime shows that a record has told of the edit, even if a program has since set an earlier mtime.
-    if ((node.serverMtime ?? 0n) >= time || node.serverCtime >= time) return;
+    if ((node.serverMtime ?? 0n) >= time || lastToldCtimeOf(node) >= time) return;
     const serverSize =
       operation.kind === 'change'
         ? operation.changes.size

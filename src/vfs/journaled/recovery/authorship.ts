@@ -7,7 +7,7 @@ import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { changesContent, mayHaveChosenTime, type Operation, timeOf } from '../../../journal/operations.js';
 import { isMarkedBy } from '../../../journal/progress-mark.js';
 import { idOf } from '../../../journal/records.js';
-import { type CachedNode, sizeOf, UNKNOWN_CTIME } from '../../../store/nodes.js';
+import { type CachedNode, isCtimeKnown, lastToldCtimeOf, sizeOf } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 import { KnownBytes } from './known-bytes.js';
@@ -28,10 +28,10 @@ const isTruncation = (operation: Operation): boolean => operation.kind === 'chan
  * set proves little, since archives give one time to many files. A `touch` gives both times one value, later than the
  * file's last change.
  */
-function hasOwnTime(operation: Operation, { serverCtime }: CachedNode): boolean {
+function hasOwnTime(operation: Operation, node: CachedNode): boolean {
   if (operation.kind !== 'change') return true;
   const { atime, mtime = 0n } = operation.changes;
-  const isTouch = atime === mtime && serverCtime !== UNKNOWN_CTIME && mtime > serverCtime;
+  const isTouch = atime === mtime && isCtimeKnown(node) && mtime > node.serverCtime;
   return (isTruncation(operation) || isTouch) && splitTime(mtime)[1] !== 0;
 }
 
@@ -124,7 +124,7 @@ export class Authorship {
   async #isOursAsCached(found: Found): Promise<boolean> {
     const { attributes } = found.state;
     const { mtime, size } = attributes;
-    if (attributes.ctime <= this.#node.serverCtime) return true;
+    if (attributes.ctime <= lastToldCtimeOf(this.#node)) return true;
     const operations = this.#inDoubt.map(({ operation }) => operation);
     const isOurCreation = operations[0]?.kind === 'create';
     const isTooLong = size > operations.reduce((most, each) => Math.max(most, endOf(each)), sizeOf(this.#node));
@@ -136,7 +136,7 @@ export class Authorship {
     if (isAsWeUnpackedIt(operations, attributes)) return true;
     const looksUnwritten = mtime === this.#node.serverMtime && (!isTooLong || this.#mayPrecedeTruncation(mtime));
     const hasKnownSize = !isTooLong || size === this.#node.serverSize;
-    const isKnownByMtimeAlone = this.#node.serverCtime === UNKNOWN_CTIME && mtime !== 0n;
+    const isKnownByMtimeAlone = !isCtimeKnown(this.#node) && mtime !== 0n;
     if (looksUnwritten && hasKnownSize && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;
     // A cut can go back to the middle of an acknowledged operation, and no record tells the ctime of a removed file.
     const mayBeUnfinished = isOurCreation ? this.bearsOurTime(attributes) : this.#bearsOurMark(attributes);

@@ -21,7 +21,7 @@ import {
 import { idOf } from '../../../journal/records.js';
 import type { Session } from '../../../remote/session.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
-import { type CachedNode, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
+import { type CachedNode, lastToldCtimeOf, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
 import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { type Context, Offline } from '../../cache/context.js';
@@ -134,7 +134,7 @@ export class Recovery {
     for (const { operation } of inDoubt) {
       if (operation.kind !== 'change' || operation.changes.mode === undefined) continue;
       const attributes = verdicts.get(operation.node)?.found.state.attributes;
-      if (attributes && attributes.ctime <= nodes.get(operation.node).serverCtime)
+      if (attributes && attributes.ctime <= lastToldCtimeOf(nodes.get(operation.node)))
         nodes.update(operation.node, { baseMode: attributes.mode });
     }
   }

@@ -44,6 +44,30 @@ for (const [edited, edit] of Object.entries(EDITS)) {
   }
 }
 
+const LAST_CHANGES = {
+  'given a mode': (cache) => cache.change('f', { mode: 0o600 }).then(() => cache.remove('f')),
+  async exchanged(cache) {
+    await cache.write('g', 'a new file');
+    await cache.exchange('g', 'f');
+    await cache.remove('g');
+  },
+};
+
+for (const [changed, changeAndRemove] of Object.entries(LAST_CHANGES)) {
+  t.test(`a file whose write the cut took back, and that was ${changed} and removed in one go, is no conflict`, (t) =>
+    World.run({ mayLosePower: true, files: { f: 'the first' } }, async (world, cache) => {
+      await cache.snapshot();
+      await world.pause(31_000);
+      await cache.append('f', ' and more');
+      await world.pause(30);
+      await changeAndRemove(cache);
+      await world.pause(30);
+      await reboot(world, LOSES_ALL);
+      await expectNoConflict(t, world, cache);
+    }),
+  );
+}
+
 /** A cut makes the bytes of a new file suspect, and a second one before they are confirmed rewinds the file. */
 async function rewind(world, cache) {
   await cache.vfs.parts.pinner.pin('', () => {});
