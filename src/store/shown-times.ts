@@ -88,6 +88,7 @@ export class ShownTimes {
   /** Stores an exception. */
   fix(ino: number, time: bigint, shown: bigint): void {
     this.#fix.run(ino, `${time}`, `${shown}`);
+    this.#haveClocksDiffered = true;
   }
 
   /** Replaces the offsets from `sinceMs` on. Call it within a transaction. */
@@ -129,6 +130,8 @@ export class ShownTimes {
     const sql = 'SELECT since_ms, offset_ms FROM clock_offsets ORDER BY since_ms DESC';
     const rows = this.#database.prepareRows<[number, number]>(sql).all();
     this.#offsets = rows.map(([sinceMs, offsetMs]) => ({ since: BigInt(sinceMs) * MS_IN_NS, offsetMs }));
-    this.#haveClocksDiffered = rows.some(([, offsetMs]) => offsetMs !== 0);
+    this.#haveClocksDiffered =
+      rows.some(([, offsetMs]) => offsetMs !== 0) ||
+      this.#database.prepareColumn('SELECT 1 FROM shown_times LIMIT 1').get() !== undefined;
   }
 }

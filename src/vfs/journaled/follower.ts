@@ -56,6 +56,7 @@ export class JournalFollower implements Follower {
   readonly #host: string;
   #isCaughtUp = false;
   #hasHadPage = false;
+  #hasCheckedTimes = false;
   #lag = 0;
   #unscanned = 0;
   #identity: Identity | undefined;
@@ -154,7 +155,10 @@ export class JournalFollower implements Follower {
     store.unlessFull(() =>
       store.transaction(() => {
         const riseMs = serverClock.adopt(sample);
-        if (riseMs !== 0) restampUnsent(store, riseMs, clock.stamp());
+        // Steps of this machine's clock are followed only from the first sample on.
+        const isFirst = !this.#hasCheckedTimes && sample !== undefined && !serverClock.contradicts(sample);
+        if (riseMs !== 0 || isFirst) restampUnsent(store, riseMs, clock.stamp());
+        this.#hasCheckedTimes ||= isFirst;
       }),
     );
     this.#commit(() => {

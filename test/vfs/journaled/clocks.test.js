@@ -94,6 +94,53 @@ for (const skew of [7200n, -7200n]) {
   }
 }
 
+for (const isCopied of [false, true])
+  t.test(`work under a clock that has since been put right gets no future time${isCopied ? ', in a copy' : ''}`, (t) =>
+    World.run({ files: { file: 'old' } }, async (world, original) => {
+      await original.snapshot();
+      const cache = isCopied ? world.addCache(original.settings) : original;
+      if (isCopied) {
+        original.copy()(cache.path);
+        await original.write('other', 'bytes');
+        await original.vfs.sync();
+        await original.goOffline();
+        await original.comeOnline();
+      }
+      const restart = async (skew) => {
+        if (cache.life) cache.kill();
+        world.skewOfNextStart = () => skew;
+        await cache.start();
+      };
+      await world.stopController();
+      await restart(SKEW);
+      for (const [name, work] of Object.entries(OFFLINE_WORK)) {
+        await work(cache);
+        await cache.rename(name === 'emptied' ? 'file' : 'new', name);
+      }
+      await cache.write('new', 'bytes');
+      await restart(0n);
+      await cache.rename('new', 'renamed');
+      const tomorrow = world.time.stamp() + 86_400n * SECOND;
+      await cache.write('chosen', 'bytes');
+      await cache.change('chosen', { mtime: tomorrow });
+      const names = [...Object.keys(OFFLINE_WORK), 'renamed'];
+      const shown = () => Promise.all(names.map(async (name) => (await cache.stat(name)).mtime));
+      const before = await shown();
+
+      await world.startController();
+      t.strictSame(await cache.vfs.sync(), []);
+      const onServer = (name) => fs.statSync(`${world.export}/${name}`, { bigint: true }).mtimeNs;
+      t.strictSame(
+        names.filter((name) => onServer(name) > world.time.stamp() + SECOND),
+        [],
+      );
+      t.equal(onServer('chosen') / SECOND, tomorrow / SECOND);
+      t.strictSame(await shown(), before);
+      await restart(0n);
+      t.strictSame(await shown(), before, 'after a remount too');
+    }),
+  );
+
 t.test('a copied cache under a wrong clock gives the server no time from its future', (t) =>
   World.run({ files: { file: 'old' } }, async (world, cache) => {
     await cache.snapshot();

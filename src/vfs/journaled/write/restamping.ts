@@ -30,10 +30,24 @@ function unsentRows({ oplog }: Store): TimedRow[] {
   });
 }
 
+/** Whether this machine's clock has given the object an mtime that lies in the server's future. */
+function hasFutureStamp({ nodes, oplog }: Store, ino: number, now: bigint): boolean {
+  const { mtime, ctime } = nodes.get(ino).metadata.attributes;
+  if (mtime <= now + BigInt(DRIFT_MS) * MS_IN_NS) return false;
+  if (mtime <= ctime) return true;
+  // The clock may have been put right before the ctime last moved. Writes that repeat a chosen time come with its source.
+  const sources = oplog.ofNode(ino).filter(({ operation }) => timeOf(operation) === mtime);
+  return sources.length > 0 && sources.every(({ operation }) => operation.kind === 'write' && operation.length > 0);
+}
+
 /** The unsent operations whose times came from this machine's clock, or are replaced by later ones. */
 function rowsToCorrect(store: Store, riseMs: number, now: bigint): TimedRow[] {
   const { nodes, shownTimes } = store;
   const rows = unsentRows(store);
+  const isFarOff =
+    Math.abs(riseMs) > DRIFT_MS ||
+    [...new Set(rows.map(({ ino }) => ino))].some((ino) => hasFutureStamp(store, ino, now));
+  if (riseMs === 0 && !isFarOff) return [];
   const attributesOf = (ino: number): Attributes => nodes.get(ino).metadata.attributes;
   const births = new Map(rows.flatMap((row) => (row.operation.kind === 'create' ? [[row.ino, row.time]] : [])));
   // A file that is created anew after a conflict has its earlier mtime in every operation.
@@ -52,13 +66,16 @@ function rowsToCorrect(store: Store, riseMs: number, now: bigint): TimedRow[] {
   const isFromWrongClock = ({ ino, time }: TimedRow): boolean => {
     const attributes = attributesOf(ino);
     const isKnownAsChosen = shownTimes.offsetMs !== riseMs && shownTimes.mtimeOf(ino, attributes) === time;
-    if (Math.abs(riseMs) <= DRIFT_MS || isKnownAsChosen || splitTime(time)[1] === 0) return false;
+    if (!isFarOff || isKnownAsChosen || splitTime(time)[1] === 0) return false;
     return time <= attributes.ctime && (time >= start || looksClockGiven(attributes));
   };
   return rows.filter((row) => row.time !== attributesOf(row.ino).mtime || isStamp(row) || isFromWrongClock(row));
 }
 
-/** `riseMs` is how much further ahead the server's clock is than was thought, and `now` is its time. */
+/**
+ * `riseMs` is how much further ahead the server's clock is than was thought, and `now` is its time. The rise is 0 if this
+ * machine's clock was wrong for some of the work, and has been put right since.
+ */
 export function restampUnsent(store: Store, riseMs: number, now: bigint): void {
   const { oplog, nodes, shownTimes } = store;
   const rows = rowsToCorrect(store, riseMs, now);
@@ -93,7 +110,7 @@ export function correctFutureTimes(store: Store, inos: Iterable<number>, clock: 
     const node = nodes.find(ino);
     if (node?.liveness !== 'alive' || !oplog.index.countOnNode(ino)) continue;
     const [{ attributes }, now] = [node.metadata, clock.stamp()];
-    if (attributes.mtime <= now + BigInt(DRIFT_MS) * MS_IN_NS || attributes.mtime > attributes.ctime) continue;
+    if (!hasFutureStamp(store, ino, now)) continue;
     oplog.append({ kind: 'change', node: ino, changes: { mtime: now } });
     shownTimes.fix(ino, now, shownTimes.mtimeOf(ino, attributes));
     nodes.updateAttributes(ino, { mtime: now, ctime: now });
