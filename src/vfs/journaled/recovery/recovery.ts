@@ -6,7 +6,7 @@
  * - Bytes are written again only over a file that nobody else has changed. Otherwise the write is a conflict.
  * - An operation is dropped only if the server shows its effect, or its object has been unlinked here.
  */
-import { hasAccessAcl } from '../../../base/acl.js';
+import { type Acl, hasAccessAcl, isAclName, minimalAcl } from '../../../base/acl.js';
 import { type AttributeChanges, isFile, isFolder, isSymlink, PERMISSION_BITS } from '../../../base/attributes.js';
 import { alignedPieces, type Range } from '../../../base/bytes.js';
 import { forEachAtOnce } from '../../../base/waiting.js';
@@ -23,6 +23,7 @@ import type { Session } from '../../../remote/session.js';
 import { WHOLE_FILE } from '../../../store/extents.js';
 import { type CachedNode, lastToldCtimeOf, modeOf, NOT_ON_SERVER, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import type { OplogRow } from '../../../store/oplog.js';
+import { aclOf, hasBaseAcl, setBaseAcl } from '../write/acl-writes.js';
 import { WRITE_WINDOW_BYTES } from '../write/coalescing.js';
 import { type Context, Offline } from '../../cache/context.js';
 import { type Merger, serverFieldsOf } from '../../cache/merger.js';
@@ -35,6 +36,8 @@ import { Matcher } from './matcher.js';
 import { type Found, ServerView } from './server-view.js';
 
 const OBJECTS_AT_ONCE = 32;
+/** A base that is neither side's ACL, so that both count as having changed it. */
+const UNKNOWN_ACL: Acl = { ...minimalAcl(0), users: new Map([[0xffff_fffe, 0]]), mask: 0 };
 
 interface Verdict {
   found: Found;
@@ -105,6 +108,7 @@ export class Recovery {
       ({ sequence }) => (sequence as number) <= header.fields.acknowledgedBeforeResync,
     );
     this.#restoreBaseModes(inDoubt, verdicts);
+    this.#restoreBaseAcls(inDoubt, verdicts);
     oplog.unshipAll();
     const dropped = inDoubt.filter((row) => !this.#keepWhatIsLeft(row, isDone, verdicts));
     const edited = dropped.flatMap(({ operation }) => (changesContent(operation) ? subjectsOf(operation) : []));
@@ -136,6 +140,20 @@ export class Recovery {
       const attributes = verdicts.get(operation.node)?.found.state.attributes;
       if (attributes && attributes.ctime <= lastToldCtimeOf(nodes.get(operation.node)))
         nodes.update(operation.node, { baseMode: attributes.mode });
+    }
+  }
+
+  /** The same for ACLs. If someone has edited the file since, nothing tells whether they have also changed its ACL. */
+  #restoreBaseAcls(inDoubt: OplogRow[], verdicts: Map<number, Verdict>): void {
+    const { store } = this.#context;
+    for (const { operation } of inDoubt) {
+      if (operation.kind !== 'setXattr' || !isAclName(operation.name)) continue;
+      const [{ ino, serverCtime, metadata }, { name }] = [store.nodes.get(operation.node), operation];
+      const verdict = verdicts.get(ino);
+      if (!verdict) continue;
+      const { state } = verdict.found;
+      if (state.attributes.ctime <= serverCtime) setBaseAcl(store, ino, name, aclOf(state, name));
+      else if (verdict.author !== 'ours' && !hasBaseAcl(metadata, name)) setBaseAcl(store, ino, name, UNKNOWN_ACL);
     }
   }
 

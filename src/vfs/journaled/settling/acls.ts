@@ -4,7 +4,7 @@ import type { Name } from '../../../base/names.js';
 import { type CachedNode, modeOf } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 import { haveSameEntries, limitAcl } from '../conflicts/acl-limits.js';
-import { aclOf, aclOperation, baseAclOf, setBaseAcl, storeAcl } from '../write/acl-writes.js';
+import { aclOf, aclOperation, baseAclOf, hasBaseAcl, setBaseAcl, storeAcl } from '../write/acl-writes.js';
 import type { Revision } from './revision.js';
 import type { Found } from './survey.js';
 
@@ -50,7 +50,9 @@ export function mergeAcls(
     });
     // After a crash, the server may have a change of ours that is about to be sent again.
     const isOurs = ino === original.ino && (rows.length === 0 || rows.some(({ acl }) => areSame(name, acl, theirs)));
-    if (isOurs || areSame(name, base, theirs)) continue;
+    // Without a base, what the server had before our change would pass for theirs.
+    const lacksBase = ino === original.ino && !hasBaseAcl(original.metadata, name);
+    if (isOurs || lacksBase || areSame(name, base, theirs)) continue;
     setBaseAcl(store, original.ino, name, theirs);
     const result = merged(name, base, current, found);
     if (areSame(name, result, ours)) continue;

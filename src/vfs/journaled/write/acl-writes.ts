@@ -17,7 +17,7 @@ import {
 } from '../../../base/acl.js';
 import { NO_BYTES } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
-import type { Operation } from '../../../journal/operations.js';
+import type { Operation, OperationOf } from '../../../journal/operations.js';
 import type { CachedNode } from '../../../store/nodes.js';
 import type { Store } from '../../../store/store.js';
 
@@ -36,16 +36,29 @@ export function aclOf(object: Guarded, name: Name): Acl | undefined {
   return isExtended(acl) ? acl : undefined;
 }
 
+/** False also for a change that was made before the server had the object, or that has been answered and is sent again. */
+export const hasBaseAcl = ({ xattrs }: Guarded, name: Name): boolean =>
+  xattrs.some((xattr) => xattr.name === baseName(name));
+
 /** The ACL that the node's unsent work builds on. */
 export const baseAclOf = (object: Guarded, name: Name): Acl | undefined =>
-  object.xattrs.some((xattr) => xattr.name === baseName(name))
-    ? storedAcl(object.xattrs, baseName(name))
-    : aclOf(object, name);
+  hasBaseAcl(object, name) ? storedAcl(object.xattrs, baseName(name)) : aclOf(object, name);
 
 export function setBaseAcl({ nodes }: Store, ino: number, name: Name, acl: Acl | undefined): void {
   const { metadata } = nodes.get(ino);
   const xattrs = withXattr(metadata.xattrs, baseName(name), acl ? encodeAcl(acl) : NO_BYTES);
   nodes.update(ino, { metadata: { ...metadata, xattrs } });
+}
+
+/** Call it when an applied change of an ACL has left the oplog. That ACL is the base of later changes. */
+export function advanceBaseAcl({ nodes, oplog }: Store, { node, name, value }: OperationOf<'setXattr'>): void {
+  const metadata = nodes.find(node)?.metadata;
+  if (!metadata) return;
+  const isChangedAgain = oplog
+    .ofNode(node)
+    .some(({ operation }) => operation.kind === 'setXattr' && operation.name === name);
+  const xattrs = withXattr(metadata.xattrs, baseName(name), isChangedAgain ? (value ?? NO_BYTES) : undefined);
+  nodes.update(node, { metadata: { ...metadata, xattrs } });
 }
 
 export function storeAcl({ nodes }: Store, ino: number, name: Name, acl: Acl | undefined): void {

@@ -1,10 +1,11 @@
-import { ACCESS_ACL, aclXattrsOf, defaultAclOf } from '../../../base/acl.js';
+import { ACCESS_ACL, aclXattrsOf, defaultAclOf, isAclName } from '../../../base/acl.js';
 import { isFile, typeOf } from '../../../base/attributes.js';
 import { type Condition, NO_CONDITION } from '../../../journal/conditions.js';
 import { entriesOf, type Operation, type OperationOf, type Refusal } from '../../../journal/operations.js';
 import { baseModeOf, modeOf } from '../../../store/nodes.js';
 import { type OplogRow, subjectOf } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
+import { advanceBaseAcl } from './acl-writes.js';
 
 const modeSetBy = (operation: Operation): number | undefined =>
   operation.kind === 'change' ? operation.changes.mode : undefined;
@@ -44,9 +45,10 @@ export class Conditions {
     if (!this.#store.oplog.index.isAhead) this.#misplacedThrough.clear();
   }
 
-  /** Call it when an applied operation has left the oplog. A mode that it set is the base of later changes. */
+  /** Call it when an applied operation has left the oplog. A mode or an ACL that it set is the base of later changes. */
   noteApplied(operation: Operation): void {
     const { nodes, oplog } = this.#store;
+    if (operation.kind === 'setXattr' && isAclName(operation.name)) advanceBaseAcl(this.#store, operation);
     const mode = modeSetBy(operation);
     const node = mode !== undefined && nodes.find(subjectOf(operation));
     if (!node || !node.baseMode) return;
