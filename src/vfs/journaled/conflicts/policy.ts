@@ -47,6 +47,7 @@ import { FILLED_IN, type ConflictRecorder } from './recorder.js';
 import { rightsHiddenByMove } from './exposure.js';
 import { hoistCreations } from './hoist-creations.js';
 import { renameRejected } from './rejected-names.js';
+import { narrowModesAfter } from '../write/acl-writes.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
 /** Errors that describe the server's state and not the operation, so that a retry may succeed. */
@@ -294,6 +295,7 @@ export class ConflictPolicy implements OutcomePolicy {
     const ino = subjectOf(row.operation);
     store.oplog.cancel(row);
     if (row.operation.kind === 'rename') this.#keepPrivate(row.operation);
+    narrowModesAfter(store, row);
     const entry = entriesOf(row.operation).at(-1) ?? store.entryOf(ino);
     if (kind === 'kept' || store.nodes.get(ino).liveness !== 'unlinked') this.#recorder.record(kind, ino, entry, why);
   }

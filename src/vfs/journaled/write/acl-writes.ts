@@ -11,6 +11,7 @@ import {
   type Guarded,
   isExtended,
   minimalAcl,
+  narrowestMode,
   storedAcl,
   withAcl,
   withXattr,
@@ -19,6 +20,7 @@ import { NO_BYTES } from '../../../base/bytes.js';
 import type { Name } from '../../../base/names.js';
 import type { Operation, OperationOf } from '../../../journal/operations.js';
 import type { CachedNode } from '../../../store/nodes.js';
+import type { OplogRow } from '../../../store/oplog.js';
 import type { Store } from '../../../store/store.js';
 
 /**
@@ -59,6 +61,24 @@ export function advanceBaseAcl({ nodes, oplog }: Store, { node, name, value }: O
     .some(({ operation }) => operation.kind === 'setXattr' && operation.name === name);
   const xattrs = withXattr(metadata.xattrs, baseName(name), isChangedAgain ? (value ?? NO_BYTES) : undefined);
   nodes.update(node, { metadata: { ...metadata, xattrs } });
+}
+
+/**
+ * For a change of an extended attribute that is given up. Without their ACL, the modes that follow would give the mask's
+ * rights to the group. So they keep only what the ACL gives everyone, or the server gives already.
+ */
+export function narrowModesAfter({ nodes, oplog }: Store, { id, operation: refused }: OplogRow): void {
+  if (refused.kind !== 'setXattr' || refused.name !== ACCESS_ACL || !refused.value) return;
+  const { metadata, baseMode = 0 } = nodes.get(refused.node);
+  const xattrs = [{ name: refused.name, value: refused.value }];
+  for (const row of oplog.ofNode(refused.node).filter((each) => each.id > id)) {
+    const { operation } = row;
+    if (operation.kind === 'setXattr' && operation.name === ACCESS_ACL) return;
+    if (operation.kind !== 'change' || operation.changes.mode === undefined) continue;
+    const { mode } = operation.changes;
+    const allowed = narrowestMode({ attributes: { ...metadata.attributes, mode }, xattrs }) | baseMode;
+    oplog.rewrite(row, { ...operation, changes: { ...operation.changes, mode: mode & allowed } });
+  }
 }
 
 export function storeAcl({ nodes }: Store, ino: number, name: Name, acl: Acl | undefined): void {

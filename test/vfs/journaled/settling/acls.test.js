@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import t from 'tap';
+import { FsError } from '../../../../dist/base/errors.js';
 import { World } from '../../../simulation/world.js';
 import { ACCESS_ACL, aclAt, aclIn, aclValue, DEFAULT_ACL, setAclAt, setAclIn } from '../../../support/acls.js';
 import { conflictOver, resolverOf } from '../../../support/conflicts.js';
@@ -244,6 +245,30 @@ t.test('a discarded version comes back with its ACL, and no other', (t) =>
     }
   }),
 );
+
+for (const code of ['ENOSPC', 'EOPNOTSUPP'])
+  t.test(`the mask of an ACL that is refused with ${code} does not become the rights of the group`, (t) =>
+    World.run({ files: { closed: '', open: '', later: '' } }, async (world, cache) => {
+      world.outside((at) => fs.chmodSync(at('closed'), 0o600));
+      await cache.vfs.sync();
+      await cache.snapshot();
+      await cache.goOffline();
+      await cache.create('new', fs.constants.S_IFREG | 0o600);
+      const paths = ['closed', 'open', 'later', 'new'];
+      for (const path of paths) await setAclIn(cache, path, SHARED);
+      await cache.change('later', { mode: 0o700 });
+      world.hooks.beforeChange = (call) => {
+        if (call === 'setXattr') throw new FsError(code);
+      };
+      t.equal((await cache.comeOnline()).length, paths.length);
+      const modes = paths.map((path) => statOf(world, path).mode);
+      t.same(
+        modes.map((mode) => (mode & 0o777).toString(8)),
+        ['600', '640', '700', '600'],
+      );
+      t.same(await Promise.all(paths.map(async (path) => (await cache.stat(path)).mode)), modes);
+    }),
+  );
 
 t.test('an ACL that is not valid is refused, and changes nothing', (t) =>
   World.run({ files: { f: '' } }, async (_, cache) => {
