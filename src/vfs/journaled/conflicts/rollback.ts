@@ -11,6 +11,7 @@ import type { Merger } from '../../cache/merger.js';
 import type { Writeback } from '../write/writeback.js';
 import { Dependents } from './dependents.js';
 import { leftoverRemovals } from './leftovers.js';
+import { narrowModesAfter } from '../write/acl-writes.js';
 import type { OplogRewriter } from './oplog-rewriter.js';
 
 /** Discards work that the server refuses, when the user or the strict mode asks for that. */
@@ -112,6 +113,7 @@ export class Rollback {
     const { oplog } = store;
     const uncreated = createdBy(dropped);
     for (const row of dropped) oplog.cancel(row);
+    for (const row of dropped) narrowModesAfter(store, row);
     for (const entry of dropped.flatMap(({ operation }) => entriesOf(operation))) {
       if (!uncreated.has(entry.folder)) oplog.append({ kind: 'recheckEntry', ...entry });
     }

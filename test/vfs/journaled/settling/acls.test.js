@@ -246,7 +246,7 @@ t.test('a discarded version comes back with its ACL, and no other', (t) =>
   }),
 );
 
-for (const code of ['ENOSPC', 'EOPNOTSUPP'])
+for (const code of ['ENOSPC', 'EOPNOTSUPP', 'EIO'])
   t.test(`the mask of an ACL that is refused with ${code} does not become the rights of the group`, (t) =>
     World.run({ files: { closed: '', open: '', later: '' } }, async (world, cache) => {
       world.outside((at) => fs.chmodSync(at('closed'), 0o600));
@@ -261,6 +261,11 @@ for (const code of ['ENOSPC', 'EOPNOTSUPP'])
         if (call === 'setXattr') throw new FsError(code);
       };
       t.equal((await cache.comeOnline()).length, paths.length);
+      for (const path of code === 'EIO' ? paths : []) {
+        const ino = await cache.ino(path);
+        await cache.vfs.resolving(async () => cache.vfs.parts.rollback.discard(ino));
+      }
+      await cache.vfs.sync();
       const modes = paths.map((path) => statOf(world, path).mode);
       t.same(
         modes.map((mode) => (mode & 0o777).toString(8)),
