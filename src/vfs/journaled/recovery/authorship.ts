@@ -139,7 +139,9 @@ export class Authorship {
     const isKnownByMtimeAlone = !isCtimeKnown(this.#node) && mtime !== 0n;
     if (looksUnwritten && hasKnownSize && (isKnownByMtimeAlone || this.#mayHaveMovedCtime())) return true;
     // A cut can go back to the middle of an acknowledged operation, and no record tells the ctime of a removed file.
-    const mayBeUnfinished = isOurCreation ? this.bearsOurTime(attributes) : this.#bearsOurMark(attributes);
+    const mayBeUnfinished = isOurCreation
+      ? this.bearsOurTime(attributes) || this.#mayBeHalfMade(attributes)
+      : this.#bearsOurMark(attributes);
     if (this.#unacknowledged.length === 0 && !mayBeUnfinished) return false;
     if (isOurCreation && size === 0) return true;
     // Only the mark has been set, so the file still has the length that our truncation was to change.
@@ -177,6 +179,22 @@ export class Authorship {
     const ranges = rangesOf(this.#inDoubt).map(({ start, end }) => ({ start, end: Math.min(end, size) }));
     for (const range of ranges) if (!(await this.#holds(found, range))) return false;
     return ranges.some(({ start, end }) => start < end);
+  }
+
+  /**
+   * Whether the file may be our creation before it got its time. If no record has told of the file, one of the folder that
+   * outlasted it shows that it is from before the cut.
+   */
+  #mayBeHalfMade({ size, ctime }: Attributes): boolean {
+    const { nodes } = this.#store;
+    const first = this.#inDoubt[0]?.operation;
+    if (first?.kind !== 'create' || size > 0 || isCtimeKnown(this.#node)) return false;
+    let folder = nodes.find(first.folder);
+    for (const seen = new Set<number>(); folder?.liveness === 'unlinked' && !seen.has(folder.ino);) {
+      seen.add(folder.ino);
+      folder = nodes.find(folder.lastEntry.folder);
+    }
+    return folder !== undefined && ctime <= folder.serverCtime;
   }
 
   /** Whether an operation whose outcome never came would change the ctime alone. A rename over one hard link does. */

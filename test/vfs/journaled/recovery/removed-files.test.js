@@ -68,6 +68,34 @@ for (const [changed, changeAndRemove] of Object.entries(LAST_CHANGES)) {
   );
 }
 
+/** The server makes `f` and replaces it in one go. The moment after its first call is one that a cut can go back to. */
+async function createAndReplace(world, cache) {
+  await cache.snapshot();
+  await world.pause(31_000);
+  let halfMade;
+  world.hooks.afterChange = () => (halfMade ??= world.disk.record());
+  await cache.create('f');
+  await LAST_CHANGES.exchanged(cache);
+  await world.pause(30);
+  return { ...LOSES_ALL, pick: (choices) => choices.find(({ tick }) => tick === halfMade) ?? choices[0] };
+}
+
+t.test('a cut back to the middle of an answered creation makes no conflict for the save that replaced the file', (t) =>
+  World.run({ mayLosePower: true }, async (world, cache) => {
+    await reboot(world, await createAndReplace(world, cache));
+    await expectNoConflict(t, world, cache);
+  }),
+);
+
+t.test('an empty file that a server program makes after the cut is not taken for that creation', (t) =>
+  World.run({ mayLosePower: true }, async (world, cache) => {
+    await createAndReplace(world, cache);
+    await reboot(world, LOSES_ALL, (at) => fs.writeFileSync(at('f'), ''));
+    await cache.comeOnline();
+    t.strictSame(Object.values(world.snapshot()).sort(), ['', 'a new file']);
+  }),
+);
+
 /** A cut makes the bytes of a new file suspect, and a second one before they are confirmed rewinds the file. */
 async function rewind(world, cache) {
   await cache.vfs.parts.pinner.pin('', () => {});
