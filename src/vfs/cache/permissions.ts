@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import {
   type Acl,
   aclXattrsOf,
@@ -52,7 +53,7 @@ export class Permissions {
   readonly #identity: () => Identity;
   readonly #appearance: Appearance;
   /** The inodes that programs have lately given to the mounting user's own group. */
-  readonly #givenOwnGroup = new Set<number>();
+  readonly #givenOwnGroup = new LRUCache<number, true>({ max: REMEMBERED_CHOWNS });
   #kernelChecksAcls = false;
 
   constructor(user: MountingUser, identity: () => Identity, appearance: Appearance = {}) {
@@ -219,10 +220,8 @@ export class Permissions {
   }
 
   #noteChown(ino: number, gid: number): void {
-    this.#givenOwnGroup.delete(ino);
-    if (gid === (this.#appearance.gid ?? this.#user.gid)) this.#givenOwnGroup.add(ino);
-    const [oldest = 0] = this.#givenOwnGroup;
-    if (this.#givenOwnGroup.size > REMEMBERED_CHOWNS) this.#givenOwnGroup.delete(oldest);
+    if (gid === (this.#appearance.gid ?? this.#user.gid)) this.#givenOwnGroup.set(ino, true);
+    else this.#givenOwnGroup.delete(ino);
   }
 
   #mapIds(attributes: Attributes): Attributes {
