@@ -14,11 +14,12 @@ const LAYERS = {
   vfs: ['base', 'journal', 'store', 'remote'],
   fuse: ['base', 'vfs/filesystem.ts'],
   host: ['base', 'styx', 'fuse/mount-table.ts'],
-  serve: ['base', 'styx', 'tree', 'controller', 'host'],
+  group: ['base', 'styx', 'journal', 'tree', 'controller', 'host'],
+  serve: ['base', 'styx', 'journal', 'tree', 'controller', 'host', 'group'],
   bundle: ['base', 'styx/ssh-upload.ts'],
   mount: [...LIBRARY, 'serve', 'bundle'],
   relay: [...LIBRARY, 'serve', 'mount'],
-  admin: [...LIBRARY, 'serve', 'mount'],
+  admin: [...LIBRARY, 'group', 'serve', 'mount'],
   cli: ['base', 'styx/address.ts', 'host', 'serve', 'mount', 'relay', 'admin'],
 };
 

@@ -7,6 +7,7 @@ import { type Cancel, type Clock, every } from '../base/clock.js';
 import { Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { CONTROL_ANAME, PROTOCOL_VERSION } from '../journal/control-tree.js';
+import type { GroupSource } from '../journal/group.js';
 import { CAPABILITIES, type Identity } from '../journal/identity.js';
 import { ServerConnection } from '../styx/server/connection.js';
 import type { Service } from '../styx/server/service.js';
@@ -50,6 +51,8 @@ export interface ControllerOptions {
   maxJournalBytes?: number;
   /** Is told of each change ahead of it. If it throws, the change is refused. */
   audit?: (event: AuditEvent) => void;
+  /** Present if the controller is the leader of a server group. */
+  group?: GroupSource;
 }
 
 function identityOf(state: ControllerState, { readOnly = false, trustIds = false, tree }: ControllerOptions): Identity {

@@ -162,9 +162,36 @@ const FORMAT_8 = `
 ALTER TABLE caches ADD COLUMN wants_acls INTEGER NOT NULL DEFAULT 0;
 `;
 
+const FORMAT_9 = `
+-- The tables of a server group, which are empty in the state of a lone controller. The members of a group have the same rows in
+-- every table but member, copies and wanted.
+
+-- One row for each time that a member has led. id is random, and first is the index of the term's first entry in the log.
+CREATE TABLE terms (id INTEGER PRIMARY KEY, first INTEGER NOT NULL);
+
+-- The keys, as their files have them. text is NULL for a revoked key.
+CREATE TABLE keys (id TEXT PRIMARY KEY, text TEXT) WITHOUT ROWID;
+
+-- One row of JSON, about this member: see group/state/member-state.ts.
+CREATE TABLE member (body TEXT NOT NULL);
+
+-- This member's copy of the object with the backing id key: its own backing id, and its ctime when it was last known to be
+-- right. An object without a row is the member's own original, or has no copy.
+CREATE TABLE copies (key TEXT PRIMARY KEY, local TEXT NOT NULL UNIQUE, ctime TEXT NOT NULL) WITHOUT ROWID;
+
+-- The files whose bytes this member has yet to compare with the leader's: see group/state/wanted.ts.
+CREATE TABLE wanted (
+  id INTEGER PRIMARY KEY,
+  reason TEXT NOT NULL,
+  since INTEGER NOT NULL,
+  is_new INTEGER NOT NULL,
+  may_be_unique INTEGER NOT NULL
+);
+`;
+
 export const STATE_FORMAT: DatabaseFormat = {
   title: 'controller state',
   applicationId: 0x6a636673,
   pageBytes: 4096,
-  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7, FORMAT_8],
+  migrations: [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7, FORMAT_8, FORMAT_9],
 };
