@@ -15,6 +15,8 @@ import type { Tree } from '../tree/tree.js';
 import { controlTree } from './9p/control-files.js';
 import { type Context, createContext } from './context.js';
 import { Attachments } from './9p/attachments.js';
+import { closeAtExpiry } from './9p/expiry.js';
+import { GroupFile } from './9p/group-file.js';
 import { StockLocks } from './9p/stock-locks.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
@@ -28,8 +30,6 @@ export const MAX_CONNECTIONS = 1024;
 const MINUTE_MS = 60_000;
 const COMPACT_MS = 10_000;
 const ROOT_CHECK_MS = 2000;
-/** Timers stand still while the machine sleeps, and ignore a change of its clock. */
-const EXPIRY_CHECK_MS = 2000;
 const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
 const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
 const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
@@ -55,7 +55,10 @@ export interface ControllerOptions {
   group?: GroupSource;
 }
 
-function identityOf(state: ControllerState, { readOnly = false, trustIds = false, tree }: ControllerOptions): Identity {
+function identityOf(
+  state: ControllerState,
+  { readOnly = false, trustIds = false, tree, group }: ControllerOptions,
+): Identity {
   const uid = process.geteuid?.() ?? 0;
   const gid = process.getegid?.() ?? 0;
   const groups = [...new Set([gid, ...(process.getgroups?.() ?? [])])];
@@ -70,7 +73,7 @@ function identityOf(state: ControllerState, { readOnly = false, trustIds = false
     readsAll: (uid !== 0 && mayReadAnything()) || undefined,
     protectsLinks: (uid !== 0 && protectsHardLinks()) || undefined,
     lacks: tree.lacks ?? [],
-    capabilities: CAPABILITIES,
+    capabilities: group ? [...CAPABILITIES, 'group'] : CAPABILITIES,
   };
 }
 
@@ -79,6 +82,7 @@ export class Controller {
   readonly #context: Context;
   readonly #sessions: Sessions;
   readonly #stockLocks: StockLocks;
+  readonly #groupFile: GroupFile | undefined;
   readonly #connections: Map<ServerConnection, Peer>;
   readonly #scannerDone: Promise<void>;
   readonly #stopCompacting: Cancel;
@@ -91,6 +95,7 @@ export class Controller {
     this.#context = context;
     this.#sessions = new Sessions(context);
     this.#stockLocks = new StockLocks(context);
+    this.#groupFile = options.group && new GroupFile(options.group);
     const { jobs, durability, state } = context;
     jobs.trust.onUnreachable(() => {
       this.#endAllSessions();
@@ -233,26 +238,19 @@ export class Controller {
     );
     this.#connections.set(connection, peer);
     void connection.finished.then(() => this.#connections.delete(connection));
-    if (peer.expiresMs !== undefined) this.#closeAt(peer.expiresMs, connection);
-  }
-
-  #closeAt(timeMs: number, connection: ServerConnection): void {
-    const { clock } = this.#context;
-    let cancel: Cancel | undefined;
-    const check = (): void => {
-      const leftMs = timeMs - clock.now();
-      if (leftMs > 0) cancel = clock.after(Math.min(leftMs, EXPIRY_CHECK_MS), check);
-      else connection.close();
-    };
-    check();
-    void connection.finished.then(() => cancel?.());
+    closeAtExpiry(connection, peer, this.#context.clock);
   }
 
   #service(peer: Peer, disconnect: () => void): Service {
     const context = this.#context;
     const { tree, clock } = context;
     const attachments = new Attachments(context, peer, this.#stockLocks, disconnect);
-    const control = controlTree(attachments, this.#sessions, { peer, number: ++this.#lastConnection });
+    const control = controlTree(
+      attachments,
+      this.#sessions,
+      { peer, number: ++this.#lastConnection },
+      this.#groupFile?.file,
+    );
     return {
       attach: async (aname) => (aname === CONTROL_ANAME ? control : attachments.attach(aname)),
       diskSpace: () => tree.diskSpace(),

@@ -8,6 +8,8 @@ export const CONTROL_ANAME = '#jcfs' as Name;
 
 export const IDENTITY_FILE = 'identity' as Name;
 export const CLOCK_FILE = 'clock' as Name;
+export const GROUP_FILE = 'group' as Name;
+export const PIECES_FILE = 'pieces' as Name;
 export const OBJECTS_FOLDER = 'objects' as Name;
 export const CACHES_FOLDER = 'caches' as Name;
 

@@ -1,4 +1,6 @@
 /** What the members of a server group tell mounts. docs/groups.md describes groups. */
+import { malformed } from '../base/bytes.js';
+import { i64, string, struct, u32, u53 } from '../base/layout.js';
 import type { Signal } from '../base/waiting.js';
 
 export type MemberState = 'leader' | 'in-sync' | 'catching-up' | 'down';
@@ -34,4 +36,35 @@ export interface PieceRequest {
   ctime: bigint;
   offset: number;
   length: number;
+}
+
+/** What a cache writes to a member's `pieces` file. The next read gets the bytes, or ESTALE if the member lacks them. */
+export const pieceRequestLayout = struct({
+  aname: string,
+  id: u53,
+  version: u53,
+  ctime: i64,
+  offset: u53,
+  length: u32,
+});
+
+/** Checks the fields that a mount relies on, and keeps all others. */
+export function parseGroupDescription(text: string): GroupDescription {
+  let found: Partial<GroupDescription> | null;
+  try {
+    found = JSON.parse(text) as Partial<GroupDescription> | null;
+  } catch {
+    throw malformed('the group file holds no JSON');
+  }
+  const isMember = (member: Partial<MemberDescription> | null): boolean =>
+    [member?.name, member?.address, member?.state].every((field) => typeof field === 'string');
+  const isValid =
+    typeof found?.name === 'string' &&
+    Number.isSafeInteger(found.epoch) &&
+    typeof found.member === 'string' &&
+    (found.leader === null || typeof found.leader === 'string') &&
+    Array.isArray(found.members) &&
+    found.members.every(isMember);
+  if (!isValid) throw malformed('the group file describes no group');
+  return found as GroupDescription;
 }

@@ -58,7 +58,8 @@ export const CAPABILITIES = [
   'clock',
   'acls',
 ] as const;
-export type Capability = (typeof CAPABILITIES)[number];
+/** Only the members of a server group list `group`. */
+export type Capability = (typeof CAPABILITIES)[number] | 'group';
 
 /** The controller answers, but its export is away. A cache treats that as being offline. */
 export class ExportUnavailable extends FsError {

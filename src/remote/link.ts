@@ -4,6 +4,7 @@ import { type Cancel, type Clock, every } from '../base/clock.js';
 import { FsError, hasCode, isConnectionRejected, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
+import type { GroupDescription } from '../journal/group.js';
 import type { Identity } from '../journal/identity.js';
 import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/messages.js';
 import type { Dial } from '../styx/transport.js';
@@ -20,6 +21,8 @@ const HANDSHAKES_PER_ATTEMPT = 4;
 const TICK_MS = 1000;
 const SILENT_TICKS = 8;
 const SILENT_TICKS_IN_HANDSHAKE = 5;
+/** How long calls wait for a group's next leader. */
+const MOVE_MS = 15_000;
 
 /** How to reach an export. */
 export interface Remote {
@@ -62,7 +65,7 @@ export interface Follower {
  * passes each journal message to the follower.
  */
 export class Link {
-  /** Fires when a session begins or ends, when an attempt fails, and after each journal message. */
+  /** Fires when a session begins or ends, when an attempt fails, after each journal message, and when `group` or `isMoving` changes. */
   readonly changed = new Signal();
 
   readonly #clock: Clock;
@@ -82,6 +85,9 @@ export class Link {
   #hasChangedKey = false;
   #attempts = 0;
   #endedAttempts = 0;
+  #group: GroupDescription | undefined;
+  /** Present while the link is moving. */
+  #cancelMoveTimer: Cancel | undefined;
 
   constructor(clock: Clock, log: Log) {
     this.#clock = clock;
@@ -111,6 +117,25 @@ export class Link {
     return isConnectionRejected(this.#failure);
   }
 
+  /** The latest description of the server's group. Undefined for a lone controller. */
+  get group(): GroupDescription | undefined {
+    return this.#group;
+  }
+
+  /** True for a limited time after a session with a group's leader has ended, while the next leader is sought. */
+  get isMoving(): boolean {
+    return this.#cancelMoveTimer !== undefined;
+  }
+
+  /**
+   * Waits while the link is moving. Resolves to the session, or to undefined if there is none. A session whose connection
+   * has just broken is not returned, so this may be called as soon as one of its requests has failed.
+   */
+  async untilMoved(): Promise<Session | undefined> {
+    await this.changed.until(() => !this.isMoving && !(this.#group && this.#session?.isOpen === false));
+    return this.#session?.isOpen ? this.#session : undefined;
+  }
+
   start(remote: Remote, follower: Follower): void {
     this.#remote = remote;
     this.#running = this.#run(remote, follower);
@@ -138,6 +163,7 @@ export class Link {
     this.#current?.close();
     this.#retry.notify();
     await this.#running;
+    this.#endMove();
     this.changed.notify();
   }
 
@@ -149,6 +175,9 @@ export class Link {
       await this.#attempt(remote, follower).catch((error: unknown) => this.#noteFailure(toFsError(error)));
       const lastedMs = Math.max(0, this.#clock.now() - startMs);
       if (this.#session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
+      if (this.#session && this.#group && !this.#stopped) this.#beginMove();
+      else if (this.isRefused) this.#endMove();
+      if (this.isMoving) delayMs = FIRST_RETRY_MS;
       const waitMs = this.#session ? delayMs : delayMs - lastedMs;
       this.#session = this.#current = undefined;
       this.#endedAttempts = this.#attempts;
@@ -181,6 +210,8 @@ export class Link {
         return void follower.leaveJournal();
       });
       if (!identity) return;
+      const nextGroup = identity.capabilities?.includes('group') ? session.openGroupFile() : undefined;
+      const group = nextGroup && (await nextGroup());
       const first = await session.nextMessage(follower.storedOffset);
       if (first.kind === 'diverged') return follower.takeNewUuid(first.durable);
       const terms = first.kind === 'terms' ? first : undefined;
@@ -192,6 +223,9 @@ export class Link {
       this.#session = session;
       this.#hasChangedKey = false;
       this.#failure = undefined;
+      this.#group = group;
+      this.#endMove();
+      if (nextGroup) this.#followGroup(nextGroup).catch((error: unknown) => session.close(toFsError(error)));
       for (;;) {
         this.changed.notify();
         const message = await session.nextMessage(follower.storedOffset);
@@ -206,6 +240,25 @@ export class Link {
       stopWatching();
       session.close();
     }
+  }
+
+  async #followGroup(next: () => Promise<GroupDescription>): Promise<void> {
+    for (;;) {
+      this.#group = await next();
+      this.changed.notify();
+    }
+  }
+
+  #beginMove(): void {
+    this.#cancelMoveTimer = this.#clock.after(MOVE_MS, () => {
+      this.#endMove();
+      this.changed.notify();
+    });
+  }
+
+  #endMove(): void {
+    this.#cancelMoveTimer?.();
+    this.#cancelMoveTimer = undefined;
   }
 
   #watchForSilence(session: Session, handshakeTimeoutSeconds: number): Cancel {

@@ -17,6 +17,7 @@ import {
   RETAIN_FILE,
   WATCH_FILE,
 } from '../journal/control-tree.js';
+import type { GroupDescription } from '../journal/group.js';
 import { ExportUnavailable, type Identity, NotAController, parseIdentity } from '../journal/identity.js';
 import { type Batch, batchLayout, droppedLayout } from '../journal/operations.js';
 import { type Answer, answerLayout, type Query, queryLayout } from '../journal/queries.js';
@@ -37,6 +38,7 @@ import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } fr
 import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
 import { type ClockSample, readClock } from './clock.js';
+import { openGroupFile } from './group-file.js';
 import type { TrafficMeter } from './traffic.js';
 import { Window } from './window.js';
 
@@ -173,6 +175,11 @@ export class Session {
 
   readClock(): Promise<ClockSample | undefined> {
     return readClock(this.#client, this.#clock);
+  }
+
+  /** For a controller with the `group` capability. See `openGroupFile`. */
+  openGroupFile(): () => Promise<GroupDescription> {
+    return openGroupFile(this.#client);
   }
 
   /** The next journal message. `storedOffset` tells the controller that it may discard the journal up to there. */

@@ -13,6 +13,7 @@ import {
   CLOCK_FILE,
   DROPPED_FILE,
   FETCH_FILE,
+  GROUP_FILE,
   IDENTITY_FILE,
   JOURNAL_FILE,
   OBJECTS_FOLDER,
@@ -49,7 +50,7 @@ import type { Sessions } from '../session/sessions.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
 
 /** Caches read the identity file in a single read of 4 KiB, so the reason for being unavailable must be short. */
-const MAX_REASON_LENGTH = 800;
+export const MAX_REASON_LENGTH = 800;
 
 /**
  * A read must have room for the largest message, since a message is never split and cannot be put back once it is
@@ -235,7 +236,12 @@ class CacheFiles {
 }
 
 /** The control tree for one connection. */
-export function controlTree(attachments: Attachments, sessions: Sessions, connection: Connection): ServedNode {
+export function controlTree(
+  attachments: Attachments,
+  sessions: Sessions,
+  connection: Connection,
+  groupFile?: Synthetic,
+): ServedNode {
   const onThisConnection = new Map<string, Session>();
   const objectWithId = (id: number): Promise<ExportNode> =>
     attachments.subfolder?.client.then((client) => ExportNode.withId(client, id)) ??
@@ -244,6 +250,7 @@ export function controlTree(attachments: Attachments, sessions: Sessions, connec
     children: {
       [IDENTITY_FILE]: identityFile(attachments),
       [CLOCK_FILE]: clockFile(attachments.whole.context.clock),
+      ...(groupFile && { [GROUP_FILE]: groupFile }),
       [OBJECTS_FOLDER]: {
         children: {},
         find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? objectWithId(Number(name)) : undefined),

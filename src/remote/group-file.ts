@@ -1,0 +1,23 @@
+/** Reads a member's group file. */
+import { CONTROL_ANAME, GROUP_FILE } from '../journal/control-tree.js';
+import { type GroupDescription, parseGroupDescription } from '../journal/group.js';
+import type { StyxClient } from '../styx/client.js';
+import { LinuxOpen } from '../styx/constants.js';
+
+/**
+ * Returns a function that reads the next description. The first takes one round trip, and each later one waits for a
+ * change. Only for a server that is known to be jcfs, since the requests are pipelined.
+ */
+export function openGroupFile(client: StyxClient): () => Promise<GroupDescription> {
+  const fid = client.newFid();
+  const ready = Promise.all([
+    client.attach(fid, CONTROL_ANAME),
+    client.walk(fid, fid, [GROUP_FILE]),
+    client.request('lopen', { fid, flags: LinuxOpen.RDONLY }),
+  ]);
+  ready.catch(() => undefined);
+  return async () => {
+    const [, text] = await Promise.all([ready, client.read(fid, 0, client.ioLimit)]);
+    return parseGroupDescription(text.toString());
+  };
+}
