@@ -1,7 +1,7 @@
 /** Builds the release files into the folder "release". docs/installing.md describes them. */
 import { mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { filesBelow, programFiles } from '../../dist/bundle/files.js';
+import { filesBelow, groupFiles, programFiles } from '../../dist/bundle/files.js';
 import { describeFiles, packFiles } from '../../dist/bundle/pack.js';
 import { OUTPUT, ROOT, run, TARGETS, WORK } from './common.js';
 import { checkGlibc, compileFor, NODE_MAJORS } from './compile.js';
@@ -56,11 +56,11 @@ async function main() {
   // A build that carries Node packs itself for a server of its own kind, so it carries only the other controllers.
   const packing = builds.flatMap((build) => {
     const others = builds.filter((other) => other !== build).flatMap(({ controller }) => controller);
-    const files = new Map([...build.files, ...FOR_MOUNTING, ...others]);
+    const files = new Map([...build.files, ...FOR_MOUNTING, ...groupFiles(ROOT), ...others]);
     return [packArchive(build.target, files), packDeb(build.target, files)];
   });
   const native = builds.flatMap(({ prebuilt, controller }) => [...prebuilt, ...controller]);
-  const forNpm = new Map([...programFiles(ROOT), ...FOR_MOUNTING, ...FOR_NPM, ...native]);
+  const forNpm = new Map([...programFiles(ROOT), ...FOR_MOUNTING, ...groupFiles(ROOT), ...FOR_NPM, ...native]);
   forNpm.delete('jcfs');
   await Promise.all([...packing, packForNpm(forNpm)]);
   writeFileSync(join(OUTPUT, 'SHA256SUMS'), await run('sha256sum', released(), { cwd: OUTPUT }));

@@ -6,10 +6,13 @@ import { FsError } from '../base/errors.js';
 /** From a file's path in the build to its path on this machine. */
 export type Files = Map<string, string>;
 
-/** Packages that only build, find or describe native code, or that are for another system. */
-const UNUSED_PACKAGES = /^(@types\/.*|bindings|prebuild-install|napi-macros|fuse-shared-library-(darwin|linux-arm))$/;
+/** Packages that only build, find or describe code, or that are for another system. */
+const UNUSED_PACKAGES =
+  /^(@types\/.*|bindings|prebuild-install|napi-macros|yargs|fuse-shared-library-(darwin|linux-arm))$/;
+/** Only groups need this package. With gRPC, it would add megabytes to each upload of a controller. */
+const GROUP_PACKAGE = 'etcd3';
 const UNUSED_FOLDERS = /^(node_modules|tests?|docs?|examples?|benchmarks?|Release|\..*)$/;
-const USED_FILES = /\.([cm]?js|json)$|^(licen[cs]e|copying|notice)/i;
+const USED_FILES = /\.([cm]?js|json|proto)$|^(licen[cs]e|copying|notice)/i;
 
 interface Manifest {
   dependencies?: Record<string, string>;
@@ -37,12 +40,16 @@ function findPackage(name: string, from: string): string | undefined {
 }
 
 /** Each package goes below the one that needs it, so the layout is the same however they were installed. */
-function* dependencyFiles(folder: string, name: string): Generator<[string, string]> {
+function* dependencyFiles(
+  folder: string,
+  name: string,
+  isWanted: (dependency: string) => boolean = () => true,
+): Generator<[string, string]> {
   const { dependencies, optionalDependencies = {} } = JSON.parse(
     readFileSync(join(folder, 'package.json'), 'utf8'),
   ) as Manifest;
   for (const dependency of Object.keys({ ...dependencies, ...optionalDependencies })) {
-    if (UNUSED_PACKAGES.test(dependency)) continue;
+    if (UNUSED_PACKAGES.test(dependency) || !isWanted(dependency)) continue;
     const [found, innerName] = [findPackage(dependency, folder), join(name, 'node_modules', dependency)];
     if (found === undefined) {
       if (dependency in optionalDependencies) continue;
@@ -63,6 +70,11 @@ export function programFiles(root: string): Files {
     ['LICENSE', join(root, 'LICENSE')],
     ...filesBelow(join(root, 'dist'), 'dist', (entry, isFolder) => isFolder || entry.endsWith('.js')),
     ...filesBelow(join(root, 'cache-schema'), 'cache-schema'),
-    ...dependencyFiles(root, ''),
+    ...dependencyFiles(root, '', (dependency) => dependency !== GROUP_PACKAGE),
   ]);
+}
+
+/** What a member of a group needs beyond `programFiles`. */
+export function groupFiles(root: string): Files {
+  return new Map(dependencyFiles(root, '', (dependency) => dependency === GROUP_PACKAGE));
 }

@@ -1,6 +1,7 @@
 /** What a failed call to etcd means. etcd's gRPC codes are too coarse, so its own clients too go by its fixed texts. */
-import { type ServiceError, status } from '@grpc/grpc-js';
+import type { ServiceError } from '@grpc/grpc-js';
 import { FsError, messageOf } from '../../base/errors.js';
+import { grpc } from './packages.js';
 
 const TLS_FAULTS: [RegExp, string][] = [
   [/altnames/i, 'its certificate is for another host name'],
@@ -49,7 +50,7 @@ export function refusalOf(error: unknown, user: string | undefined): FsError | u
     return new FsError('EACCES', `etcd's user ${user ?? 'of this certificate'} needs readwrite on the prefix /jcfs/`);
   if (details.includes('database space exceeded'))
     return new FsError('ENOSPC', "etcd's database is full: compact and defragment it, and disarm its alarm");
-  if ((error as Partial<ServiceError>).code === status.INVALID_ARGUMENT && !needsLogin(error))
+  if ((error as Partial<ServiceError>).code === grpc.status.INVALID_ARGUMENT && !needsLogin(error))
     return new FsError('EINVAL', `etcd refuses the request: ${reasonOf(error)}`);
   return undefined;
 }

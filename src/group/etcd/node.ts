@@ -2,13 +2,12 @@
  * The connection to one node of etcd. It uses etcd3's bare gRPC clients, because the pool above them retries calls that
  * are not idempotent, and logs in without a deadline.
  */
-import { type ClientDuplexStream, type ClientUnaryCall, credentials, Metadata, status } from '@grpc/grpc-js';
-import type { CallOptions, ChannelCredentials, ChannelOptions, ServiceError } from '@grpc/grpc-js';
+import type * as Grpc from '@grpc/grpc-js';
 import type * as Rpc from 'etcd3';
-import { Host } from 'etcd3/lib/connection-pool.js';
+import { grpc, Host } from './packages.js';
 import type { Endpoint, TlsFiles } from './settings.js';
 
-const CHANNEL: ChannelOptions = {
+const CHANNEL: Grpc.ChannelOptions = {
   // Without this, a new channel would share the connection of the one that it replaces.
   'grpc.use_local_subchannel_pool': 1,
   'grpc.enable_http_proxy': 0,
@@ -30,13 +29,15 @@ const SERVICES = { range: 'KV', txn: 'KV', leaseGrant: 'Lease', leaseRevoke: 'Le
 
 type Unary<Request, Response> = (
   request: Request,
-  metadata: Metadata,
-  options: CallOptions,
-  done: (error: ServiceError | null, response: Response) => void,
-) => ClientUnaryCall;
+  metadata: Grpc.Metadata,
+  options: Grpc.CallOptions,
+  done: (error: Grpc.ServiceError | null, response: Response) => void,
+) => Grpc.ClientUnaryCall;
 
 interface KeepAliveClient {
-  leaseKeepAlive(metadata: Metadata): ClientDuplexStream<Rpc.ILeaseKeepAliveRequest, Rpc.ILeaseKeepAliveResponse>;
+  leaseKeepAlive(
+    metadata: Grpc.Metadata,
+  ): Grpc.ClientDuplexStream<Rpc.ILeaseKeepAliveRequest, Rpc.ILeaseKeepAliveResponse>;
 }
 
 export interface CallContext {
@@ -45,8 +46,8 @@ export interface CallContext {
   signal: AbortSignal;
 }
 
-function metadataOf({ token }: CallContext): Metadata {
-  const metadata = new Metadata();
+function metadataOf({ token }: CallContext): Grpc.Metadata {
+  const metadata = new grpc.Metadata();
   // A node that knows of no leader then refuses at once, and does not wait for one.
   metadata.set('hasleader', 'true');
   if (token !== undefined) metadata.set('token', token);
@@ -56,13 +57,13 @@ function metadataOf({ token }: CallContext): Metadata {
 export class EtcdNode {
   readonly url: string;
   readonly #target: string;
-  readonly #credentials: ChannelCredentials;
+  readonly #credentials: Grpc.ChannelCredentials;
   #host: Host | undefined;
 
   constructor({ url, target, isTls }: Endpoint, { ca, key, cert }: TlsFiles) {
     this.url = url;
     this.#target = `dns:${target}`;
-    this.#credentials = isTls ? credentials.createSsl(ca, key, cert) : credentials.createInsecure();
+    this.#credentials = isTls ? grpc.credentials.createSsl(ca, key, cert) : grpc.credentials.createInsecure();
   }
 
   call<Name extends keyof Methods>(
@@ -109,8 +110,9 @@ export class EtcdNode {
       });
     } catch (error) {
       // A channel that has failed would back off for ever longer before it connects again.
-      const { code, details } = error as ServiceError;
-      if (code === status.UNAVAILABLE && !details.startsWith('etcdserver:') && host === this.#host) this.disconnect();
+      const { code, details } = error as Grpc.ServiceError;
+      if (code === grpc.status.UNAVAILABLE && !details.startsWith('etcdserver:') && host === this.#host)
+        this.disconnect();
       throw error;
     } finally {
       signal.removeEventListener('abort', cancel);
