@@ -1,6 +1,8 @@
 import t from 'tap';
 import { connectEtcd } from '../../dist/group/etcd/client.js';
 import { startEtcd } from '../support/etcd.js';
+import { eventually, succeed } from '../support/processes.js';
+import { LinkProxy } from '../support/proxy.js';
 
 const server = await startEtcd();
 const etcd = connectEtcd({ etcd: server.urls });
@@ -44,4 +46,38 @@ t.test('a call fails in one line while etcd is down, and the lease outlives the 
   await t.rejects(etcd.renew(lease), { code: 'ENOTCONN', message });
   await server.nodes[0].start();
   t.equal(await etcd.renew(lease), true);
+});
+
+t.test('a dead connection is replaced, and a frozen server is left with no sockets', async (t) => {
+  const secure = await startEtcd({ tls: true });
+  const link = await LinkProxy.start(Number(new URL(secure.urls[0]).port));
+  const client = connectEtcd({ ...secure.options, etcd: [`https://127.0.0.1:${link.port}`] });
+  t.teardown(() => {
+    client.close();
+    link.close();
+    return secure.stop();
+  });
+  // The handshake is lost, as when the server's machine stops at that moment.
+  link.filter = () => false;
+  await t.rejects(client.read('/jcfs/'), { code: 'ENOTCONN', message: /\(no answer\)$/ });
+  link.filter = () => true;
+  t.equal((await client.read('/jcfs/')).size, 0);
+  const established = () => succeed('grep', ['-cE', `:0*${link.port.toString(16).toUpperCase()} 01 `, '/proc/net/tcp']);
+  await eventually(async () => (await established()) === '1');
+});
+
+t.test('a transaction whose answer is lost is not repeated, nor reported as refused', async (t) => {
+  const link = await LinkProxy.start(Number(new URL(server.urls[0]).port));
+  const client = connectEtcd({ etcd: [`http://127.0.0.1:${link.port}`] });
+  t.teardown(() => (client.close(), link.close()));
+  let isSent = false;
+  link.filter = (chunk, direction) => (direction === 'up' ? ((isSent ||= chunk.includes('/jcfs/c/')), true) : !isSent);
+  const outcome = client
+    .commit({ expect: { '/jcfs/c/1': 0 }, put: [{ key: '/jcfs/c/1', value: '1' }] })
+    .catch((error) => error.code);
+  await eventually(async () => (await valuesOf('/jcfs/c/')).length > 0);
+  isSent = false;
+  link.cut();
+  link.up();
+  t.equal(await outcome, 'ENOTCONN');
 });

@@ -1,11 +1,10 @@
 /** Gets an answer from whichever node of etcd can give one, and keeps this client logged in. */
 import { setMaxListeners } from 'node:events';
-import { FsError } from '../../base/errors.js';
+import { FsError, hasCode } from '../../base/errors.js';
 import { isLoginOff, needsLogin, reasonOf, refusalOf, tlsFaultOf } from './failures.js';
-import { type CallContext, EtcdNode } from './node.js';
+import { CALL_LIMIT_MS, type CallContext, EtcdNode } from './node.js';
 import type { Settings } from './settings.js';
 
-const CALL_LIMIT_MS = 3000;
 /** How long a node has before the next is asked as well. A frozen node gives no error to wait for. */
 const PATIENCE_MS = 200;
 /** etcd hashes the password, which takes it a tenth of a second when it is idle. */
@@ -54,7 +53,9 @@ export class Cluster {
       try {
         return await work();
       } catch (error) {
-        if (!needsLogin(error)) throw error;
+        // If logins have been turned on since the last one, etcd has judged this client by its certificate.
+        const wasAnonymous = this.#login && token === undefined && logins === 0 && hasCode(error, 'EACCES');
+        if (!needsLogin(error) && !wasAnonymous) throw error;
         if (this.#token === token) this.#mustLogIn = true;
         if (logins === 2) throw new FsError('ENOTCONN', `etcd does not keep this client logged in: ${reasonOf(error)}`);
       }
@@ -113,11 +114,7 @@ export class Cluster {
         );
       };
       signal.addEventListener('abort', () => reject(closed()));
-      limit = setTimeout(() => {
-        reject(unanswered(nodes, failures));
-        // A silent connection may be dead, and TCP would take minutes to say so.
-        for (const node of nodes) node.disconnect();
-      }, CALL_LIMIT_MS);
+      limit = setTimeout(() => reject(unanswered(nodes, failures)), CALL_LIMIT_MS);
       attempt();
     }).finally(() => {
       clearTimeout(nextAttempt);

@@ -36,7 +36,11 @@ export interface Etcd {
   read(prefix: string): Promise<Map<string, Stored>>;
   /** Resolves to false, and changes nothing, if an expectation is not met or a lease has ended. */
   commit(transaction: Transaction): Promise<boolean>;
-  /** The lease lasts at least this long from the start of the call, and from that of each renewal. */
+  /**
+   * The lease lasts at least this long from the start of the call, and from that of each renewal. There is one exception: an
+   * etcd leader that wakes from a pause may revoke live leases (etcd-io/etcd#15247, seen with Debian 12's 3.4.23). So the end
+   * of a lease does not prove that its holder has stopped.
+   */
   grant(seconds: number): Promise<string>;
   /** Resolves to false if the lease has ended. */
   renew(lease: string): Promise<boolean>;

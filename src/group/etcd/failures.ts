@@ -31,7 +31,8 @@ export function reasonOf(error: unknown): string {
   const details = detailsOf(error);
   if (details.includes('ECONNREFUSED')) return 'connection refused';
   if (details.includes('Name resolution failed')) return 'unknown host';
-  if (/wrong version number|before secure TLS connection/.test(details)) return 'no TLS there: is it http://?';
+  if (details.includes('Failed to connect')) return 'it hung up: check the port, and http or https';
+  if (/wrong version number|before secure TLS/.test(details)) return 'no TLS there: check the port, and http or https';
   const brief = details
     .replace(/^.*Last error: (Error: )?|^etcdserver: /, '')
     .replace(/\.? Resolution note:.*|\n.*/s, '');
@@ -46,8 +47,9 @@ export function refusalOf(error: unknown, user: string | undefined): FsError | u
     return new FsError('EACCES', `etcd refuses the user ${user} with this password`);
   if (details.includes('user name is empty') && user === undefined)
     return new FsError('EACCES', 'etcd requires a login: give --etcd-user and --etcd-password-file');
+  const client = user ? `etcd's user ${user} needs` : 'etcd refuses this certificate: give an --etcd-user with';
   if (details.includes('etcdserver: permission denied'))
-    return new FsError('EACCES', `etcd's user ${user ?? 'of this certificate'} needs readwrite on the prefix /jcfs/`);
+    return new FsError('EACCES', `${client} readwrite on the prefix /jcfs/`);
   if (details.includes('database space exceeded'))
     return new FsError('ENOSPC', "etcd's database is full: compact and defragment it, and disarm its alarm");
   if ((error as Partial<ServiceError>).code === grpc.status.INVALID_ARGUMENT && !needsLogin(error))

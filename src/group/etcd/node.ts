@@ -4,8 +4,11 @@
  */
 import type * as Grpc from '@grpc/grpc-js';
 import type * as Rpc from 'etcd3';
+import { Connector } from './connector.js';
 import { grpc, Host } from './packages.js';
 import type { Endpoint, TlsFiles } from './settings.js';
+
+export const CALL_LIMIT_MS = 3000;
 
 const CHANNEL: Grpc.ChannelOptions = {
   // Without this, a new channel would share the connection of the one that it replaces.
@@ -59,11 +62,13 @@ export class EtcdNode {
   readonly #target: string;
   readonly #credentials: Grpc.ChannelCredentials;
   #host: Host | undefined;
+  /** When the first call began that has had no answer after it. */
+  #silentSince: number | undefined;
 
-  constructor({ url, target, isTls }: Endpoint, { ca, key, cert }: TlsFiles) {
-    this.url = url;
-    this.#target = `dns:${target}`;
-    this.#credentials = isTls ? grpc.credentials.createSsl(ca, key, cert) : grpc.credentials.createInsecure();
+  constructor(endpoint: Endpoint, files: TlsFiles) {
+    this.url = endpoint.url;
+    this.#target = `dns:${endpoint.target}`;
+    this.#credentials = new Connector(endpoint, files, CALL_LIMIT_MS);
   }
 
   call<Name extends keyof Methods>(
@@ -92,7 +97,7 @@ export class EtcdNode {
   /** The next call connects anew. Calls that are under way go on. */
   disconnect(): void {
     this.#host?.close();
-    this.#host = undefined;
+    this.#host = this.#silentSince = undefined;
   }
 
   async #run<T>(
@@ -100,6 +105,9 @@ export class EtcdNode {
     start: (host: Host, resolve: (result: T) => void, reject: (error: Error) => void) => { cancel(): void },
   ): Promise<T> {
     signal.throwIfAborted();
+    // A silent connection may be dead, and TCP would take minutes to say so.
+    if (performance.now() - (this.#silentSince ?? Infinity) > CALL_LIMIT_MS) this.disconnect();
+    this.#silentSince ??= performance.now();
     const host = (this.#host ??= new Host(this.#target, this.#credentials, CHANNEL));
     let cancel = (): void => undefined;
     try {
@@ -115,6 +123,7 @@ export class EtcdNode {
         this.disconnect();
       throw error;
     } finally {
+      if (!signal.aborted && host === this.#host) this.#silentSince = undefined;
       signal.removeEventListener('abort', cancel);
     }
   }

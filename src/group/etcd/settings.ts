@@ -10,6 +10,7 @@ const URL_FORM = /^(https?):\/\/(\[[\da-f:.]+\]|\w[\w.-]*)(?::(\d{1,5}))?\/?$/i;
 
 export interface Endpoint {
   url: string;
+  host: string;
   /** HOST:PORT, with brackets around an IPv6 address. */
   target: string;
   isTls: boolean;
@@ -36,10 +37,10 @@ function parseEndpoint(url: string, insecure: boolean | undefined): Endpoint {
   const port = Number(digits ?? DEFAULT_PORT);
   if (name === undefined || port === 0 || !URL.canParse(url))
     throw wrong(`${JSON.stringify(url)} is not a URL of etcd: use https://HOST:PORT or http://HOST:PORT`);
-  const isTls = scheme === 'https';
-  if (!isTls && !insecure && isExposed({ transport: 'tcp', host: name.replace(/[[\]]/g, ''), port, aname: '' }))
+  const [isTls, host] = [scheme === 'https', name.replace(/[[\]]/g, '')];
+  if (!isTls && !insecure && isExposed({ transport: 'tcp', host, port, aname: '' }))
     throw new FsError('EACCES', `${url} would show the group's secret to the network: use https://, or add --insecure`);
-  return { url, target: `${name}:${port}`, isTls };
+  return { url, host, target: `${name}:${port}`, isTls };
 }
 
 /** Reads a file's text, without the byte order mark that some editors add. */
@@ -65,10 +66,9 @@ const readCertificate = (what: string, path: string): [Buffer, X509Certificate] 
   readPem(what, path, 'a certificate', (pem) => new X509Certificate(pem));
 
 function readTlsFiles({ etcdCaFile, etcdCertFile, etcdKeyFile }: EtcdOptions): TlsFiles {
-  const ca = etcdCaFile === undefined ? undefined : readCertificate('CA', etcdCaFile)[0];
-  if (etcdCertFile === undefined && etcdKeyFile === undefined) return { ca };
-  if (etcdCertFile === undefined || etcdKeyFile === undefined)
-    throw wrong('--etcd-cert-file and --etcd-key-file go together');
+  const ca = etcdCaFile ? readCertificate('CA', etcdCaFile)[0] : undefined;
+  if (!etcdCertFile && !etcdKeyFile) return { ca };
+  if (!etcdCertFile || !etcdKeyFile) throw wrong('--etcd-cert-file and --etcd-key-file go together');
   const [cert, certificate] = readCertificate('certificate', etcdCertFile);
   const [key, privateKey] = readPem('key', etcdKeyFile, 'a private key with no passphrase', createPrivateKey);
   if (!certificate.checkPrivateKey(privateKey))
@@ -77,15 +77,15 @@ function readTlsFiles({ etcdCaFile, etcdCertFile, etcdKeyFile }: EtcdOptions): T
 }
 
 function readLogin({ etcdUser, etcdPasswordFile }: EtcdOptions): Settings['login'] {
-  if (etcdUser === undefined && etcdPasswordFile === undefined) return undefined;
-  if (etcdUser === undefined || etcdPasswordFile === undefined)
-    throw wrong('--etcd-user and --etcd-password-file go together');
+  if (!etcdUser && !etcdPasswordFile) return undefined;
+  if (!etcdUser || !etcdPasswordFile) throw wrong('--etcd-user and --etcd-password-file go together');
   const password = readText('password', etcdPasswordFile).replace(/^[\r\n]+|[\r\n]+$/g, '');
   if (password === '' || /[\r\n\0]/.test(password))
     throw wrong(`etcd's password file ${etcdPasswordFile} must hold the password alone, on one line`);
   return { name: etcdUser, password };
 }
 
+/** An empty option counts as not given, as is usual for a variable of the environment. */
 export function settingsOf(options: EtcdOptions): Settings {
   const endpoints = [...new Set(options.etcd)].map((url) => parseEndpoint(url, options.insecure));
   if (endpoints.length === 0) throw wrong('give the URL of etcd with --etcd');
