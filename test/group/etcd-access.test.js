@@ -49,6 +49,7 @@ t.test('each mistake is named in one line', async (t) => {
     [{ etcdCertFile: stranger.cert, etcdKeyFile: stranger.key }, 'EACCES', /refuses this client's certificate/],
     [{ etcdCertFile: '', etcdKeyFile: '' }, 'EACCES', /refuses this client's certificate/],
     [{ etcdPasswordFile: fileWith('wrong') }, 'EACCES', /refuses the user jcfs with this password/],
+    [{ etcdPasswordFile: fileWith('sésame \n') }, 'EACCES', /ends with a space/],
     [{ etcdUser: 'poor' }, 'EACCES', /poor needs readwrite on the prefix \/jcfs\//],
     [{ etcdUser: '', etcdPasswordFile: '' }, 'EACCES', /give an --etcd-user/],
   ];
@@ -68,7 +69,7 @@ t.test('plain http beyond loopback must be asked for', async (t) => {
 });
 
 t.test('a password file may have a byte order mark and any line ending', async (t) => {
-  for (const text of ['sésame', '\ufeffsésame\r\n\r\n'])
+  for (const text of ['sésame', '\ufeffsésame\r\n  \r\n'])
     await t.resolves(readWith({ etcdPasswordFile: fileWith(text) }));
 });
 

@@ -95,7 +95,7 @@ export class Cluster {
       const fail = (node: EtcdNode, error: Error): void => {
         if (signal.aborted) return;
         failures.set(node, error);
-        const refusal = refusalOf(error, this.#login?.name);
+        const refusal = refusalOf(error, this.#login);
         if (refusal ?? needsLogin(error)) reject(refusal ?? error);
         else if (patienceMs === undefined || nodes.every((each) => tlsFaultOf(failures.get(each) ?? '')))
           reject(unanswered(nodes, failures));

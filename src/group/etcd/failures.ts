@@ -2,6 +2,7 @@
 import type { ServiceError } from '@grpc/grpc-js';
 import { FsError, messageOf } from '../../base/errors.js';
 import { grpc } from './packages.js';
+import type { Settings } from './settings.js';
 
 const TLS_FAULTS: [RegExp, string][] = [
   [/altnames/i, 'its certificate is for another host name'],
@@ -40,11 +41,14 @@ export function reasonOf(error: unknown): string {
 }
 
 /** The error for the caller, if every node would answer the same. */
-export function refusalOf(error: unknown, user: string | undefined): FsError | undefined {
+export function refusalOf(error: unknown, login: Settings['login']): FsError | undefined {
   if (error instanceof FsError) return error;
   const details = detailsOf(error);
-  if (details.includes('authentication failed'))
-    return new FsError('EACCES', `etcd refuses the user ${user} with this password`);
+  const user = login?.name;
+  if (details.includes('authentication failed')) {
+    const hint = login?.password === login?.password.trim() ? '' : ', which begins or ends with a space';
+    return new FsError('EACCES', `etcd refuses the user ${user} with this password${hint}`);
+  }
   if (details.includes('user name is empty') && user === undefined)
     return new FsError('EACCES', 'etcd requires a login: give --etcd-user and --etcd-password-file');
   const client = user ? `etcd's user ${user} needs` : 'etcd refuses this certificate: give an --etcd-user with';

@@ -79,8 +79,9 @@ function readTlsFiles({ etcdCaFile, etcdCertFile, etcdKeyFile }: EtcdOptions): T
 function readLogin({ etcdUser, etcdPasswordFile }: EtcdOptions): Settings['login'] {
   if (!etcdUser && !etcdPasswordFile) return undefined;
   if (!etcdUser || !etcdPasswordFile) throw wrong('--etcd-user and --etcd-password-file go together');
-  const password = readText('password', etcdPasswordFile).replace(/^[\r\n]+|[\r\n]+$/g, '');
-  if (password === '' || /[\r\n\0]/.test(password))
+  const lines = readText('password', etcdPasswordFile).split(/[\r\n]/);
+  const [password, ...more] = lines.filter((line) => line.trim() !== '');
+  if (password === undefined || more.length > 0)
     throw wrong(`etcd's password file ${etcdPasswordFile} must hold the password alone, on one line`);
   return { name: etcdUser, password };
 }
