@@ -75,6 +75,7 @@ soak: build
 	ALL_FAULTS=1 $(BIN)/tap test/simulation/planted-faults.test.js
 	node test/simulation/soak.js $(SEEDS)
 	node test/simulation/scoped-soak.js $$(($(SEEDS) / 5))
+	node test/vfs/strict/failovers.js $$(($(SEEDS) / 10))
 	node test/model/soak.js $(MERGES)
 	node test/kills/soak.js $(KILLS)
 	node test/power/soak.js $(CUTS)

@@ -94,7 +94,7 @@ export class Controller {
     this.#connections = connections;
     this.#context = context;
     this.#sessions = new Sessions(context);
-    this.#stockLocks = new StockLocks(context);
+    this.#stockLocks = new StockLocks(context, this.#sessions.leases);
     this.#groupFile = options.group && new GroupFile(options.group);
     const { jobs, durability, state } = context;
     jobs.trust.onUnreachable(() => {
@@ -201,6 +201,7 @@ export class Controller {
     this.#stopCheckingRoot();
     const connections = [...this.#connections.keys()];
     for (const connection of connections) connection.close();
+    this.#sessions.leases.handOver();
     const finished = Promise.all(connections.map((connection) => connection.finished));
     // While the catalog is untrusted, requests wait for the scan, and end only when the job runner is closed.
     if (context.jobs.trust.isTrusted) await finished;

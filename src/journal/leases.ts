@@ -1,7 +1,11 @@
 /** The messages of a strict cache's lease file. A request is written, and the next read on that fid gets the reply. */
-import { flag, oneOf, optional, struct, u32, u53, u64, union, type ValueOf } from '../base/layout.js';
+import { flag, list, oneOf, optional, struct, trailing, u32, u53, u64, union, type ValueOf } from '../base/layout.js';
 
 export const LEASE_MS = 5000;
+/** The token of a cache that has had no lease. */
+export const NO_TOKEN = 0;
+/** As many as fit in one message, with room to spare. */
+export const MAX_CLAIMS = 20_000;
 
 const lockLayout = struct({
   type: oneOf(['read', 'write', 'unlock']),
@@ -15,6 +19,9 @@ const lockLayout = struct({
 });
 export type Lock = ValueOf<typeof lockLayout>;
 
+const claimLayout = struct({ id: u53, lock: lockLayout });
+export type Claim = ValueOf<typeof claimLayout>;
+
 export const leaseRequestLayout = union({
   /** `stored` is the cache's offset in the journal, so a renewal also acknowledges the records up to there. */
   renew: { stored: u53 },
@@ -24,6 +31,11 @@ export const leaseRequestLayout = union({
   /** Answered once every other cache with a lease has stored the records of the changes, or has lost its lease. */
   releaseWriteLease: {},
   lock: { id: u53, lock: lockLayout, how: oneOf(['test', 'set', 'wait']) },
+  /**
+   * The first request of a session with a group's leader. It asks for what the cache held under the lease with that
+   * token: its locks, and the write lease if `wasWriting`.
+   */
+  reclaim: { token: u53, wasWriting: flag, claims: list(u32, claimLayout) },
 });
 export type LeaseRequest = ValueOf<typeof leaseRequestLayout>;
 
@@ -32,5 +44,7 @@ export const leaseReplyLayout = struct({
   offset: u53,
   /** The conflicting lock, if there is one. */
   blocker: optional(lockLayout),
+  /** Answers a reclaim. Unless `isGranted`, all is lost. `refused` has the indexes of the claims that are lost anyway. */
+  reclaimed: trailing(struct({ token: u53, isGranted: flag, refused: list(u32, u32) })),
 });
 export type LeaseReply = ValueOf<typeof leaseReplyLayout>;

@@ -134,6 +134,7 @@ const LEASE_REQUESTS = [
   { kind: 'acquireWriteLease', stored: 1 },
   { kind: 'releaseWriteLease' },
   { kind: 'lock', id: 5, lock, how: 'wait' },
+  { kind: 'reclaim', token: 6, wasWriting: true, claims: [{ id: 5, lock }] },
 ];
 
 /** By name: [layout, values]. */
@@ -155,7 +156,14 @@ export const SAMPLES = {
   ],
   'hole map': [holeMapLayout, [{ holes: [{ start: 1, end: 2 }], end: 3 }]],
   'lease request': [leaseRequestLayout, LEASE_REQUESTS],
-  'lease reply': [leaseReplyLayout, [{ offset: 5, blocker: lock }, { offset: 6 }]],
+  'lease reply': [
+    leaseReplyLayout,
+    [
+      { offset: 5, blocker: lock },
+      { offset: 6 },
+      { offset: 0, reclaimed: { token: 7, isGranted: true, refused: [1] } },
+    ],
+  ],
   'watch request': [watchRequestLayout, [{ id: 2, position, only: 'a' }, { id: 3 }]],
   changes: [
     changesLayout,

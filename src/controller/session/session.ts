@@ -32,6 +32,7 @@ export class Session implements StrictSession {
     readonly cache: number,
     readonly peer: Peer,
     readonly feed: Feed,
+    readonly continues: boolean,
     mayAnswerEarly: boolean,
   ) {
     const warmer = (this.#warmer = new Warmer(context, context.jobs, context.isShared));

@@ -85,6 +85,8 @@ export class Sessions {
       if (known) context.claims.waitFor(context.claims.heldFor(known.number));
       if (known) checkNotDiverged(context, known, greeting);
       this.#stop(uuid);
+      if (known && hello.journal !== '' && !state.hasReached(hello.journal, hello.maxSeenHead))
+        this.leases.noteStateWentBack();
       const continues = known !== undefined && canContinue(context, known, greeting);
       if (!continues && mayDropUnflushed(context, known, greeting)) context.durability.flushAllBeforeReply();
       if (known && !continues) this.#forget(known);
@@ -107,7 +109,15 @@ export class Sessions {
         space,
       };
       const feed = new Feed(context, cache.number, { welcome, terms }, continues ? hello.acknowledged : cache.applied);
-      const session = new Session(context, uuid, cache.number, peer, feed, continues || hello.journal === '');
+      const session = new Session(
+        context,
+        uuid,
+        cache.number,
+        peer,
+        feed,
+        continues,
+        continues || hello.journal === '',
+      );
       this.#open.set(uuid, session);
       this.#lastConnections.set(uuid, number);
       return session;

@@ -172,6 +172,10 @@ CREATE TABLE terms (id INTEGER PRIMARY KEY, first INTEGER NOT NULL);
 -- The keys, as their files have them. text is NULL for a revoked key.
 CREATE TABLE keys (id TEXT PRIMARY KEY, text TEXT) WITHOUT ROWID;
 
+-- The strict caches that may hold a lease: a JSON object of tokens by UUID, and the write verifier under which it was stored.
+-- Without a row, they are unknown. See strict/grace.ts.
+CREATE TABLE lease_holders (verifier TEXT NOT NULL, tokens TEXT NOT NULL);
+
 -- One row of JSON, about this member: see group/state/member-state.ts.
 CREATE TABLE member (body TEXT NOT NULL);
 

@@ -14,6 +14,7 @@ import { CacheTable } from './caches.js';
 import { Catalog } from './catalog.js';
 import { ChecksumTable } from './checksums.js';
 import { CROSSED, Crossings } from './crossings.js';
+import { LeaseHolderTable } from './lease-holders.js';
 import { STATE_FORMAT } from './schema.js';
 import { StateTransactions } from './transactions.js';
 import { WatchTable } from './watches.js';
@@ -85,6 +86,7 @@ export class ControllerState {
   readonly caches: CacheTable;
   readonly watches: WatchTable;
   readonly checksums: ChecksumTable;
+  readonly leaseHolders: LeaseHolderTable;
   readonly isNew: boolean;
   /** The folder that holds the database, where scratch files may go too. */
   readonly folder: string;
@@ -147,6 +149,7 @@ export class ControllerState {
     );
     this.watches = new WatchTable(database);
     this.checksums = new ChecksumTable(database);
+    this.leaseHolders = new LeaseHolderTable(database);
     this.catalog = new Catalog(
       database,
       () => (this.#editHeader().lastId = this.#lastId = Math.max(this.#lastId, this.#header.lastId) + 1),

@@ -22,6 +22,12 @@ interface Attempt {
   onGranted(): Promise<void>;
 }
 
+export const AT_ONCE: Attempt = {
+  mayWait: false,
+  signal: new AbortController().signal,
+  onGranted: () => Promise.resolve(),
+};
+
 const refOf = (id: number, { owner, isFlock }: Lock): string => `${id} ${owner} ${isFlock}`;
 
 const coversAll = ({ start, end }: Range): boolean => start === 0 && end === Number.MAX_SAFE_INTEGER;

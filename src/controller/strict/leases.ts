@@ -5,27 +5,34 @@
  * - One cache at a time holds the write lease. Its release completes only when every other strict cache has stored the
  *   records of the changes, or its lease has run out. So no strict cache reads old data after a write has returned.
  * - A cache whose lease expires loses its session, its locks and the write lease.
- * - Leases are not stored. After a restart, the write lease and locks are withheld for `LEASE_MS`, until the earlier
- *   leases have run out.
+ * - After a restart or a change of leader, the write lease and locks are withheld for a while: see grace.ts.
  *
  * neighbors.ts extends this to the strict caches of other controllers that serve the same files.
  */
+import { randomInt } from 'node:crypto';
 import type { Cancel } from '../../base/clock.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, isDefinitive } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
-import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
+import { type Claim, LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
 import { type Context, sessionEnded } from '../context.js';
-import { FileLocks } from './file-locks.js';
+import { AT_ONCE, FileLocks } from './file-locks.js';
+import { Grace } from './grace.js';
 import { Neighbors } from './neighbors.js';
 import type { StrictSession } from './strict-session.js';
 
 interface Lease {
   session: StrictSession;
+  /** With this, the cache reclaims the lease from a group's next leader. */
+  token: number;
   /** The journal offset that the cache has stored. */
   stored: number;
   endsMs: number;
   cancelExpiry: Cancel;
 }
+
+type Reclaim = Extract<LeaseRequest, { kind: 'reclaim' }>;
+
+const newToken = (): number => randomInt(1, 2 ** 48);
 
 export class Leases {
   readonly #context: Context;
@@ -37,8 +44,10 @@ export class Leases {
   /** The caches that want the write lease, in order of arrival. The first holds it, or is the next to get it. */
   #writeQueue: Lease[] = [];
   readonly #changed = new Signal();
-  readonly #cancelRestartWait: Cancel;
-  #isAfterRestart: boolean;
+  readonly #grace: Grace;
+  /** The last lease that was granted the write lease or has reclaimed it, until it leaves the queue. */
+  #writer: Lease | undefined;
+  #isHandingOver = false;
 
   constructor(context: Context, endSession: (session: StrictSession) => void) {
     this.#context = context;
@@ -47,11 +56,20 @@ export class Leases {
     this.#neighbors = new Neighbors(context, () => this.#untilAllAcknowledged());
     context.outside.exemptFromOverlap((id, writer) => this.#isCoordinated(id, writer));
     context.outside.respectReservations((id, cache, range) => this.#locks.isReserved(id, cache, range));
-    this.#isAfterRestart = !context.state.isNew;
-    this.#cancelRestartWait = context.clock.after(LEASE_MS, () => {
-      this.#isAfterRestart = false;
+    this.#grace = new Grace(context, () => {
       this.#changed.notify();
+      void this.#storeHolders();
     });
+    void this.#storeHolders();
+  }
+
+  /** Whether strict caches may yet reclaim locks that they had of a group's last leader. */
+  get expectsReclaims(): boolean {
+    return this.#grace.expectsReclaims;
+  }
+
+  noteStateWentBack(): void {
+    if (this.#grace.isOfGroup) this.#grace.distrust();
   }
 
   isStrict(session: StrictSession): boolean {
@@ -66,8 +84,11 @@ export class Leases {
   async answer(session: StrictSession, request: LeaseRequest, signal: AbortSignal): Promise<LeaseReply> {
     if (request.kind === 'release') {
       this.#end(this.#leases.get(session.uuid));
+      this.#grace.forget(session.uuid);
+      await this.#storeHolders();
       return { offset: 0 };
     }
+    if (request.kind === 'reclaim') return { offset: 0, reclaimed: await this.#reclaim(session, request, signal) };
     const lease = this.#leaseOf(session);
     if (request.kind === 'renew' || request.kind === 'acquireWriteLease')
       lease.stored = Math.max(lease.stored, request.stored);
@@ -84,25 +105,44 @@ export class Leases {
 
   /**
    * The session can apply no more operations, so the write lease passes on at once. The read lease runs until it
-   * expires.
+   * expires. In a group the write lease does too, since the cache could reclaim it from the next leader.
    */
   sessionClosed(session: StrictSession): void {
-    this.#leaveWriteQueue(session);
+    if (this.#grace.isOfGroup && this.#writer?.session === session) this.#changed.notify();
+    else this.#leaveWriteQueue(session);
+  }
+
+  /**
+   * Call it as the controller closes its connections. A group's leader then waits for no cache, and lets no lease expire,
+   * so that the next leader can soon take them all over.
+   */
+  handOver(): void {
+    if (!this.#grace.isOfGroup) return;
+    this.#isHandingOver = true;
+    for (const lease of this.#leases.values()) lease.cancelExpiry();
+    this.#changed.notify();
   }
 
   close(): void {
     this.#neighbors.close();
-    this.#cancelRestartWait();
+    this.#grace.close();
     for (const lease of this.#leases.values()) this.#end(lease);
   }
 
   #leaseOf(session: StrictSession): Lease {
-    let lease = this.#leases.get(session.uuid);
-    if (lease?.session === session) return lease;
+    const known = this.#leases.get(session.uuid);
+    if (known?.session === session) return known;
+    const lease = this.#begin(session, newToken());
+    this.#grace.forget(session.uuid);
+    return lease;
+  }
+
+  #begin(session: StrictSession, token: number): Lease {
     if (session.isOver) throw sessionEnded();
     // A cache with a new session knows that the lease and the locks of its previous session are gone.
-    this.#end(lease);
-    this.#leases.set(session.uuid, (lease = { session, stored: 0, endsMs: 0, cancelExpiry: () => undefined }));
+    this.#end(this.#leases.get(session.uuid));
+    const lease: Lease = { session, token, stored: 0, endsMs: 0, cancelExpiry: () => undefined };
+    this.#leases.set(session.uuid, lease);
     this.#extend(lease);
     this.#neighbors.reopen();
     // The new lease's cache must not read the others' unflushed writes. The error is ignored: a failed flush ends the
@@ -131,15 +171,75 @@ export class Leases {
     this.#locks.releaseAll(lease.session);
     this.#leaveWriteQueue(lease.session);
     if (this.#leases.size === 0) this.#neighbors.leave();
+    void this.#storeHolders();
+  }
+
+  async #reclaim(session: StrictSession, request: Reclaim, signal: AbortSignal): Promise<LeaseReply['reclaimed']> {
+    if (this.isStrict(session)) throw new FsError('EINVAL', 'a reclaim is the first request of a session');
+    if (!session.continues || !this.#grace.mayReclaim(session.uuid, request.token))
+      return { token: this.#leaseOf(session).token, isGranted: false, refused: [] };
+    return this.#grace.whileReclaiming(session.uuid, async () => {
+      const lease = this.#begin(session, request.token);
+      // The cache renews its lease only once it has the reply.
+      lease.cancelExpiry();
+      const refused: number[] = [];
+      try {
+        for (const [index, claim] of request.claims.entries())
+          if (!(await this.#regain(session, claim))) refused.push(index);
+        this.#checkWanted(lease, signal);
+      } catch (error) {
+        if (this.#leases.get(session.uuid) === lease) this.#end(lease);
+        throw error;
+      }
+      this.#extend(lease);
+      // If the reply were lost, the cache would claim the refused locks again, and others may have had them by then.
+      if (refused.length > 0) {
+        lease.token = newToken();
+        this.#grace.forget(session.uuid);
+      }
+      if (request.wasWriting && !session.peer.readOnly) this.#writeQueue.unshift((this.#writer = lease));
+      return { token: lease.token, isGranted: true, refused };
+    });
+  }
+
+  /** Resolves to false if the lock cannot be had, as when a program on this server has taken it. */
+  async #regain(session: StrictSession, { id, lock }: Claim): Promise<boolean> {
+    if (lock.type === 'write' && session.peer.readOnly) return false;
+    try {
+      if (session.context.scope) await this.#checkInScope(id, session);
+      return (await this.#locks.set(id, session, lock, AT_ONCE)) === undefined;
+    } catch (error) {
+      if (session.isOver || !isDefinitive(error)) throw error;
+      return false;
+    }
+  }
+
+  get #holders(): Map<string, number> {
+    return new Map([...this.#leases].map(([uuid, { token }]) => [uuid, token]));
+  }
+
+  /**
+   * A failure is only logged, since each grant stores the holders too. A lone controller just removes those of a group
+   * that it has left.
+   */
+  async #storeHolders(): Promise<void> {
+    const { jobs, state, log } = this.#context;
+    try {
+      if (jobs.isClosed || (!this.#grace.isOfGroup && state.leaseHolders.isEmpty)) return;
+      await jobs.runUntrusted(() => this.#grace.store(this.#holders));
+    } catch (error) {
+      if (!jobs.isClosed) log.error({ err: error }, 'could not store who holds a lease');
+    }
   }
 
   async #acquireWriteLease(lease: Lease, signal: AbortSignal): Promise<void> {
     // A read-only cache must not be able to delay the caches that can write.
     if (lease.session.peer.readOnly) return;
     if (!this.#writeQueue.includes(lease)) this.#writeQueue.push(lease);
-    await this.#waitUntil(lease, signal, () => this.#writeQueue[0] === lease && !this.#isAfterRestart);
+    await this.#waitUntil(lease, signal, () => this.#writeQueue[0] === lease && this.#grace.isOver);
     await this.#neighbors.acquireWriteLease(() => this.#writeQueue[0] === lease && !signal.aborted);
     this.#checkWanted(lease, signal);
+    this.#writer = lease;
   }
 
   async #releaseWriteLease(lease: Lease): Promise<void> {
@@ -154,6 +254,7 @@ export class Leases {
 
   #leaveWriteQueue(session: StrictSession): void {
     if (this.#writeQueue[0]?.session === session) this.#neighbors.releaseWriteLease();
+    if (this.#writer?.session === session) this.#writer = undefined;
     this.#writeQueue = this.#writeQueue.filter((lease) => lease.session !== session);
     this.#changed.notify();
   }
@@ -171,11 +272,15 @@ export class Leases {
     const { endsMs } = lease;
     const isWaiting = (): boolean =>
       lease.stored < offset && this.#leases.get(lease.session.uuid) === lease && clock.now() < endsMs;
-    while (isWaiting()) await this.#changed.nextWithin(clock, endsMs - clock.now());
+    while (isWaiting()) {
+      if (this.#isHandingOver) throw sessionEnded();
+      await this.#changed.nextWithin(clock, endsMs - clock.now());
+    }
   }
 
   /**
    * The offset of the last change in which the cache has an interest. If the cache is behind that, it is sent a page.
+   * Every grant passes through here, so none is answered before the holders are stored.
    */
   async #lastOffsetFor({ session, stored }: Lease): Promise<number> {
     const { jobs, outside, state } = this.#context;
@@ -183,6 +288,7 @@ export class Leases {
     const offset = await jobs.run(() => {
       checkSettled();
       this.#locks.releaseOutOfScope(session);
+      if (this.#grace.isOfGroup) this.#grace.store(this.#holders);
       return state.lastChangeFor(session.cache, stored);
     });
     if (offset > stored) session.sendPosition();
@@ -196,7 +302,7 @@ export class Leases {
   ): Promise<LeaseReply> {
     if (lock.type === 'write' && how !== 'test' && lease.session.peer.readOnly) throw new FsError('EROFS');
     // A cache that held a lock before a restart may rely on it until its lease runs out.
-    await this.#waitUntil(lease, signal, () => !this.#isAfterRestart);
+    await this.#waitUntil(lease, signal, () => lock.type === 'unlock' || this.#grace.isOver);
     const { session } = lease;
     const isConfined = session.context.scope !== undefined && lock.type !== 'unlock';
     if (isConfined) await this.#checkInScope(id, session);

@@ -10,6 +10,8 @@ export interface StrictSession {
   /** The session's own, which may have a scope. */
   readonly context: Context;
   readonly isOver: boolean;
+  /** Whether the cache continues its journal, so that the ids that it knows still hold. */
+  readonly continues: boolean;
   /** Sends the cache a journal page, even if that carries only an offset. */
   sendPosition(): void;
 }

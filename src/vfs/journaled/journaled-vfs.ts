@@ -232,7 +232,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     this.context.store.oplog.appends.noteFinished(ino);
     const [, isOnServer] = await Promise.all([
       this.context.store.database.makeDurable(),
-      writeback.isSynced || this.#barrier(ino),
+      writeback.isSynced || this.barrier(ino),
     ]);
     if (!isOnServer) return;
     const subject = this.parts.unnamedFiles.refusedIn(ino) ?? ino;
@@ -245,6 +245,11 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
   /** Wraps all work that needs the oplog to be shipped, so that the strict mode can take the write lease for it. */
   protected shipping<T>(work: () => Promise<T>): Promise<T> {
     return work();
+  }
+
+  /** See `Writeback.barrier`. */
+  protected barrier(ino?: number): Promise<boolean> {
+    return this.shipping(() => this.parts.writeback.barrier(ino));
   }
 
   /** Every change is invalidated in the kernel, so nothing that it caches needs to expire. */
@@ -302,10 +307,6 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     }
   }
 
-  #barrier(ino?: number): Promise<boolean> {
-    return this.shipping(() => this.parts.writeback.barrier(ino));
-  }
-
   async #shipAll(): Promise<void> {
     const { link, store } = this.context;
     await store.database.makeDurable();
@@ -313,7 +314,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     for (let tries = 0, done = false; !done; tries++) {
       if (tries === 2 || !(await link.connectNow())) throw new Offline(link);
       this.parts.writeback.retryParked();
-      done = await this.#barrier();
+      done = await this.barrier();
     }
   }
 

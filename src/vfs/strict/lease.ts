@@ -1,39 +1,44 @@
 import { type Cancel, every } from '../../base/clock.js';
 import { FsError, toFsError } from '../../base/errors.js';
-import { Mutex } from '../../base/waiting.js';
-import { LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
+import { LEASE_MS } from '../../journal/leases.js';
 import type { Session } from '../../remote/session.js';
 import { type Context, Offline } from '../cache/context.js';
 import type { JournaledParts } from '../journaled/wiring.js';
 import { GRANT_MS, type KernelGrants } from './kernel-grants.js';
+import type { LeaseRequests } from './lease-requests.js';
+import { acrossMoves } from './moves.js';
+import { WriteLease } from './write-lease.js';
 
 /** The cache ends its lease earlier than the controller does, in case their clocks run at different rates. */
 const SAFE_MS = 0.9 * LEASE_MS;
 const RENEWAL_MS = LEASE_MS / 4;
 
 /**
- * A strict cache's lease and write lease.
- *
- * While the cache holds the lease, no write on another strict mount returns before this cache has stored its records.
- * The cache ships operations only under the write lease, which one cache has at a time. Both leases end with the
- * session.
+ * A strict cache's lease. While the cache holds it, no write on another strict mount returns before this cache has stored
+ * its records. It ends with the session.
  */
 export class Lease {
+  readonly writing: WriteLease;
+
   readonly #context: Context;
   readonly #parts: JournaledParts;
   readonly #grants: KernelGrants;
-  readonly #writeLeaseMutex = new Mutex();
+  readonly #requests: LeaseRequests;
   /** The lease is timed from when it was requested, which is before the controller granted it. */
   #granted: { session: Session; fromMs: number } | undefined;
   #stopRenewing: Cancel | undefined;
   #cancelExpiry: Cancel | undefined;
   #isShippingLeftovers = false;
 
-  constructor(context: Context, parts: JournaledParts, grants: KernelGrants) {
+  constructor(context: Context, parts: JournaledParts, grants: KernelGrants, requests: LeaseRequests) {
     this.#context = context;
     this.#parts = parts;
     this.#grants = grants;
-    parts.writeback.holdBack();
+    this.#requests = requests;
+    this.writing = new WriteLease(context, parts, requests, {
+      shownOffset: () => this.#shownOffset,
+      catchUp: (session, offset) => this.#catchUp(session, offset),
+    });
   }
 
   start(): void {
@@ -67,40 +72,16 @@ export class Lease {
     return this.#mayReadFor(GRANT_MS);
   }
 
-  async untilReadable(): Promise<void> {
+  untilReadable(): Promise<void> {
     const { link, store } = this.#context;
-    while (!this.mayRead) {
-      if (!link.session && !link.isStarting) throw new Offline(link);
-      if (store.oplog.parked().length > 0 && this.#parts.writeback.isHeldBack) {
-        throw new FsError('EIO', 'the server refuses earlier work of this cache: see "jcfs conflicts"');
+    return acrossMoves(link, async () => {
+      while (!this.mayRead) {
+        if (!link.session && !link.isStarting) throw new Offline(link);
+        if (store.oplog.parked().length > 0 && this.#parts.writeback.isHeldBack && !this.writing.isInUse) {
+          throw new FsError('EIO', 'the server refuses earlier work of this cache: see "jcfs conflicts"');
+        }
+        await link.changed.next();
       }
-      await link.changed.next();
-    }
-  }
-
-  /** Runs a change on an up-to-date cache, and resolves once every other strict cache has stored its records. */
-  withWriteLease<T>(change: () => Promise<T>): Promise<T> {
-    const { link } = this.#context;
-    const { writeback, revalidator } = this.#parts;
-    return this.#writeLeaseMutex.run(async () => {
-      const { session } = link;
-      if (!session) throw new Offline(link);
-      await this.#catchUp(session, await this.ask(session, { kind: 'acquireWriteLease', stored: this.#shownOffset }));
-      writeback.allowShipping();
-      try {
-        await this.#until(session, () => revalidator.isIdle && !writeback.isDraining);
-        return await change().finally(() => writeback.drained());
-      } finally {
-        writeback.holdBack();
-        link.changed.notify();
-        await this.ask(session, { kind: 'releaseWriteLease' });
-      }
-    });
-  }
-
-  ask(session: Session, request: LeaseRequest, signal?: AbortSignal): Promise<LeaseReply> {
-    return session.lease(request, signal).catch((error: unknown) => {
-      throw session.isOpen ? error : new Offline(this.#context.link);
     });
   }
 
@@ -138,9 +119,10 @@ export class Lease {
   #shipLeftovers(): void {
     const { writeback } = this.#parts;
     if (!this.#context.store.oplog.index.isAhead || !writeback.isHeldBack || this.#isShippingLeftovers) return;
+    if (this.writing.isInUse) return;
     this.#isShippingLeftovers = true;
     // If this fails, the operations stay in the oplog for the next try.
-    void Promise.allSettled([this.withWriteLease(async () => writeback.ship())]).then(
+    void Promise.allSettled([this.writing.run(async () => writeback.ship())]).then(
       () => (this.#isShippingLeftovers = false),
     );
   }
@@ -150,7 +132,8 @@ export class Lease {
     const { session } = link;
     const fromMs = clock.now();
     const renew = async (live: Session): Promise<void> => {
-      await this.#catchUp(live, await this.ask(live, { kind: 'renew', stored: this.#shownOffset }));
+      const { offset } = await this.#requests.ask(live, { kind: 'renew', stored: this.#shownOffset });
+      await this.#catchUp(live, offset);
       if (this.#stopRenewing && (this.#granted?.session !== live || this.#granted.fromMs < fromMs)) {
         this.#granted = { session: live, fromMs };
         this.#cancelExpiry?.();
@@ -161,14 +144,12 @@ export class Lease {
     if (session) renew(session).catch((error: unknown) => session.close(toFsError(error)));
   }
 
-  #catchUp(session: Session, { offset }: LeaseReply): Promise<void> {
-    const { follower } = this.#parts;
-    return this.#until(session, () => follower.storedOffset >= offset && follower.isCaughtUp);
-  }
-
-  async #until(session: Session, condition: () => boolean): Promise<void> {
+  async #catchUp(session: Session, offset: number): Promise<void> {
     const { link } = this.#context;
-    await link.changed.until(() => link.session !== session || condition());
+    const { follower } = this.#parts;
+    await link.changed.until(
+      () => link.session !== session || (follower.storedOffset >= offset && follower.isCaughtUp),
+    );
     if (link.session !== session) throw new Offline(link);
   }
 }

@@ -1,14 +1,16 @@
-import { FsError, isExpected } from '../../base/errors.js';
+import { FsError, hasCode, isExpected } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
-import type { LeaseReply } from '../../journal/leases.js';
-import { LockTable } from '../../journal/lock-table.js';
+import { type Claim, type LeaseReply, MAX_CLAIMS } from '../../journal/leases.js';
+import { LockTable, overlap } from '../../journal/lock-table.js';
 import type { Session } from '../../remote/session.js';
 import { WHOLE_FILE } from '../../store/extents.js';
 import { type Context, Offline } from '../cache/context.js';
 import type { Caller, Lock, Locks } from '../filesystem.js';
 import type { Lease } from './lease.js';
+import type { Holdings, LeaseRequests } from './lease-requests.js';
+import { acrossMoves, rideOut } from './moves.js';
 
-/** An owner that holds locks on a file, and the session in which they were granted. */
+/** An owner that holds locks on a file, and the session in which they were granted or claimed. */
 interface Holder {
   ino: number;
   handle: number | undefined;
@@ -21,24 +23,61 @@ interface Holder {
   isLost?: boolean;
 }
 
+/** A request for a lock that has yet to be answered. */
+interface Request {
+  ino: number;
+  lock: Lock;
+  /** The owner has claimed less than it held, since the last leader may have acted on this request. */
+  hasWeakenedClaim: boolean;
+}
+
+interface Answer {
+  blocker: Lock | undefined;
+  session: Session | undefined;
+}
+
+/** A flock is released before its owner waits for the exclusive one. */
+const isFlockUpgrade = (held: Lock, asked: Lock): boolean =>
+  asked.isFlock && held.type === 'read' && asked.type === 'write';
+
+const isDowngrade = (held: Lock, asked: Lock): boolean =>
+  held.type === 'write' && asked.type === 'read' && overlap(held, asked);
+
+/** What is sure to be left of a lock, whether or not the owner's request has taken effect. */
+function remainsOf(held: Lock, asked: Lock): Lock[] {
+  if (isFlockUpgrade(held, asked)) return [];
+  if (!isDowngrade(held, asked)) return [held];
+  const [start, end] = [Math.max(held.start, asked.start), Math.min(held.end, asked.end)];
+  const parts: Lock[] = [
+    { ...held, end: start },
+    { ...held, type: 'read', start, end },
+    { ...held, start: end },
+  ];
+  return parts.filter((part) => part.start < part.end);
+}
+
 /**
- * fcntl and flock locks that the controller keeps, so that they hold across machines. They end with the session.
+ * fcntl and flock locks that the controller keeps, so that they hold across machines. They end with the session, unless a
+ * group's next leader grants them again.
  *
  * The locks of a file that the controller does not know, such as an unnamed one, are kept here until it does.
  */
 export class SharedLocks implements Locks {
   readonly #context: Context;
   readonly #lease: Lease;
+  readonly #requests: LeaseRequests;
   /** The ranges that this mount has been granted, by inode and owner. */
   readonly #granted = new LockTable<null>();
   readonly #holders = new Set<Holder>();
+  readonly #unanswered = new Set<Request>();
   /** By inode: the calls of `share` that are under way. */
   readonly #sharing = new Map<number, Promise<void>>();
   readonly #changed = new Signal();
 
-  constructor(context: Context, lease: Lease) {
+  constructor(context: Context, lease: Lease, requests: LeaseRequests) {
     this.#context = context;
     this.#lease = lease;
+    this.#requests = requests;
   }
 
   /**
@@ -63,14 +102,9 @@ export class SharedLocks implements Locks {
     const signal = mayWait ? caller.abortSignal?.() : undefined;
     for (;;) {
       while (this.#isInTransit(ino)) await this.#endTransit(ino);
-      this.checkNotLost(ino);
       const id = this.#idOf(ino);
-      const session = id === 0 ? undefined : this.#context.link.session;
-      if (id === 0) this.#granted.checkRoom(ino, lock);
-      const blocker =
-        id === 0
-          ? this.#granted.blocker(ino, null, lock)
-          : (await this.#ask(id, lock, mayWait ? 'wait' : 'set', signal)).blocker;
+      const { blocker, session } =
+        id === 0 ? this.#tryHere(ino, lock) : await this.#tryShared(ino, id, lock, mayWait, signal);
       if (!blocker) {
         if (!this.#holderOf(ino, lock)) this.#holders.add({ ...lock, ino, handle: caller.handle, session, id });
         break;
@@ -92,12 +126,81 @@ export class SharedLocks implements Locks {
     return sharing;
   }
 
+  /** The locks to reclaim from a group's leader, at the start of a session. */
+  claim(session: Session): Omit<Holdings, 'wasWriting'> {
+    const claims: (Claim & { holder: Holder })[] = [];
+    for (const holder of this.#holders) {
+      if (holder.id === 0 || holder.isLost) continue;
+      const locks = this.#surelyHeldBy(holder);
+      holder.session = session;
+      if (claims.length + locks.length > MAX_CLAIMS) holder.isLost = true;
+      else claims.push(...locks.map((lock) => ({ id: holder.id, lock, holder })));
+    }
+    const onAnswer = (lost: number[]): void => {
+      for (const { holder } of lost.flatMap((index) => claims[index] ?? [])) holder.isLost = true;
+    };
+    return { claims, onAnswer };
+  }
+
   releaseOwner(ino: number, owner: bigint): Promise<void> {
     return this.#release((holder) => holder.ino === ino && holder.owner === owner && !holder.isFlock);
   }
 
   releaseHandle(handle: number): Promise<void> {
     return this.#release((holder) => holder.handle === handle);
+  }
+
+  #surelyHeldBy({ ino, owner, isFlock }: Holder): Lock[] {
+    const isOwn = (lock: Lock): boolean => lock.owner === owner && lock.isFlock === isFlock;
+    let locks: Lock[] = this.#granted.on(ino).filter(isOwn);
+    for (const request of this.#unanswered) {
+      const { lock } = request;
+      if (request.ino !== ino || !isOwn(lock)) continue;
+      request.hasWeakenedClaim ||= locks.some((held) => isFlockUpgrade(held, lock) || isDowngrade(held, lock));
+      locks = locks.flatMap((held) => remainsOf(held, lock));
+    }
+    return locks;
+  }
+
+  #tryHere(ino: number, lock: Lock): Answer {
+    this.checkNotLost(ino);
+    this.#granted.checkRoom(ino, lock);
+    return { blocker: this.#granted.blocker(ino, null, lock), session: undefined };
+  }
+
+  async #tryShared(ino: number, id: number, lock: Lock, mayWait: boolean, signal?: AbortSignal): Promise<Answer> {
+    const request = { ino, lock, hasWeakenedClaim: false };
+    const isUpgrade = this.#granted.ofOwner(ino, null, lock).some((held) => isFlockUpgrade(held, lock));
+    let isSet = false;
+    this.#unanswered.add(request);
+    try {
+      const answer = await this.#askToSet(ino, id, lock, mayWait, signal);
+      isSet = !answer.blocker;
+      return answer;
+    } catch (error) {
+      // The controller may have released the flock already, as Linux would have.
+      if (isUpgrade && hasCode(error, 'EINTR')) await this.#unlock(ino, { ...lock, type: 'unlock' });
+      throw error;
+    } finally {
+      this.#unanswered.delete(request);
+      const holder = this.#holderOf(ino, lock);
+      // After a failure the program relies on what it held before.
+      if (holder && request.hasWeakenedClaim && !isSet) holder.isLost = true;
+    }
+  }
+
+  /** A request that may wait goes on waiting through any number of leaders. */
+  async #askToSet(ino: number, id: number, lock: Lock, mayWait: boolean, signal?: AbortSignal): Promise<Answer> {
+    const request = { kind: 'lock', id, lock, how: mayWait ? 'wait' : 'set' } as const;
+    for (let moves = 0; ; moves += Number(!mayWait)) {
+      try {
+        const session = await this.#requests.session();
+        this.checkNotLost(ino);
+        return { blocker: (await this.#requests.ask(session, request, signal)).blocker, session };
+      } catch (error) {
+        await rideOut(this.#context.link, error, moves, signal);
+      }
+    }
   }
 
   async #share(ino: number): Promise<void> {
@@ -135,7 +238,14 @@ export class SharedLocks implements Locks {
     while (this.#sharing.has(ino)) await this.#sharing.get(ino);
     const holder = this.#holderOf(ino, lock);
     this.#record(ino, lock);
-    if (holder?.session && holder.session === this.#context.link.session) await this.#ask(holder.id, lock, 'set');
+    const { link } = this.#context;
+    if (!holder?.session || holder.session !== link.session) return;
+    await this.#requests
+      .ask(holder.session, { kind: 'lock', id: holder.id, lock, how: 'set' })
+      .catch((error: unknown) => {
+        // The next leader will not be asked for this lock.
+        if (!(error instanceof Offline && link.group)) throw error;
+      });
   }
 
   async #nextChange(signal: AbortSignal | undefined): Promise<void> {
@@ -174,9 +284,9 @@ export class SharedLocks implements Locks {
     }
   }
 
-  async #ask(id: number, lock: Lock, how: 'test' | 'set' | 'wait', signal?: AbortSignal): Promise<LeaseReply> {
-    const { link } = this.#context;
-    if (!link.session) throw new Offline(link);
-    return this.#lease.ask(link.session, { kind: 'lock', id, lock, how }, signal);
+  #ask(id: number, lock: Lock, how: 'test' | 'set'): Promise<LeaseReply> {
+    return acrossMoves(this.#context.link, async () =>
+      this.#requests.ask(await this.#requests.session(), { kind: 'lock', id, lock, how }),
+    );
   }
 }

@@ -24,6 +24,8 @@ import { JournaledVfs } from '../journaled/journaled-vfs.js';
 import type { JournaledOptions } from '../journaled/wiring.js';
 import { KernelGrants } from './kernel-grants.js';
 import { Lease } from './lease.js';
+import { LeaseRequests } from './lease-requests.js';
+import { rideOut } from './moves.js';
 import { SharedLocks } from './shared-locks.js';
 
 /** After this many races lost to a program on the server, a change is kept as a conflict. */
@@ -60,8 +62,12 @@ export class StrictVfs extends JournaledVfs {
     super({ ...options, servesNothingStale: true });
     this.context.store.oplog.appends.disable();
     this.#grants = new KernelGrants(this.context);
-    this.#lease = new Lease(this.context, this.parts, this.#grants);
-    this.locks = new SharedLocks(this.context, this.#lease);
+    const requests = new LeaseRequests(this.context, (session) => ({
+      ...this.locks.claim(session),
+      wasWriting: this.#lease.writing.isInUse,
+    }));
+    this.#lease = new Lease(this.context, this.parts, this.#grants, requests);
+    this.locks = new SharedLocks(this.context, this.#lease, requests);
     this.parts.policy.interceptRefusals(
       (row, reason) =>
         this.#retractLink(row, reason) || this.#rollBackIfReportedAsFailed(row) || this.#rollBackToRepeat(row, reason),
@@ -198,7 +204,13 @@ export class StrictVfs extends JournaledVfs {
   }
 
   protected override shipping<T>(work: () => Promise<T>): Promise<T> {
-    return this.#lease.withWriteLease(work);
+    return this.#lease.writing.run(work);
+  }
+
+  /** A barrier that a change of leader has cut short is repeated. Any other end of the session makes `shipping` throw. */
+  protected override async barrier(ino?: number): Promise<boolean> {
+    while (!(await super.barrier(ino)));
+    return true;
   }
 
   protected override async disconnect(): Promise<void> {
@@ -213,7 +225,7 @@ export class StrictVfs extends JournaledVfs {
   async #changing<T>(change: () => Promise<T>): Promise<T> {
     const { store } = this.context;
     if (this.readOnly) throw new FsError('EROFS');
-    return this.#lease.withWriteLease(async () => {
+    return this.#lease.writing.run(async () => {
       const parkedBefore = new Set(store.oplog.index.isAhead ? store.oplog.parked().map(({ id }) => id) : []);
       this.#lastDenial = undefined;
       const result = await this.#applyOnServer(change);
@@ -233,17 +245,22 @@ export class StrictVfs extends JournaledVfs {
    */
   async #applyOnServer<T>(change: () => Promise<T>): Promise<T> {
     const { store, link } = this.context;
-    const { session } = link;
+    const { writing } = this.#lease;
     for (let tries = 1; ; tries++) {
+      const { session } = link;
       const { lastId } = store.oplog;
       const attempt = { firstId: lastId + 1, wasRolledBack: false };
       this.#repeatable = tries < MAX_TRIES ? attempt : undefined;
       try {
         const result = await change().finally(() => this.#grants.noteOwnChange());
-        if (link.session === session) await this.parts.writeback.drained();
-        if (link.session !== session) this.#reportedAsFailed = { after: lastId, through: store.oplog.lastId };
+        const isHeld = await writing.drained();
+        if (!isHeld) this.#reportedAsFailed = { after: lastId, through: store.oplog.lastId };
         if (!attempt.wasRolledBack) return result;
-        if (link.session !== session) throw new Offline(link);
+        if (!isHeld) throw new Offline(link);
+      } catch (error) {
+        // The change may have failed for want of a leader, before it changed anything.
+        const mayRepeat = !session?.isOpen && store.oplog.lastId === lastId && tries < MAX_TRIES;
+        if (!mayRepeat || !(await writing.drained())) throw error;
       } finally {
         this.#repeatable = this.#publishing = undefined;
       }
@@ -292,10 +309,14 @@ export class StrictVfs extends JournaledVfs {
    * fetch, a change may have entered the cache that the server could yet refuse.
    */
   async #reading<T>(read: () => Promise<T>): Promise<T> {
-    for (;;) {
+    for (let moves = 0; ;) {
       while (!this.#lease.mayRead) await this.#lease.untilReadable();
-      const result = await read();
-      if (this.#lease.mayRead) return result;
+      try {
+        const result = await read();
+        if (this.#lease.mayRead) return result;
+      } catch (error) {
+        await rideOut(this.context.link, error, moves++);
+      }
     }
   }
 

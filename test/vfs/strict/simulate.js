@@ -3,11 +3,11 @@ import { isExpected } from '../../../dist/base/errors.js';
 import { Random } from '../../simulation/random.js';
 import { World } from '../../simulation/world.js';
 
-const FILES = { x: '00000000', y: '00000000' };
+export const FILES = { x: '00000000', y: '00000000' };
 const FAULTS = 12;
 
 /** Resolves to a worker that reads and writes by inode number, as a program with open files does. */
-async function work(world, cache, random, isOver) {
+export async function work(world, cache, random, isOver) {
   const inos = { x: await cache.ino('x'), y: await cache.ino('y') };
   for (const ino of Object.values(inos)) cache.vfs.hold(ino);
   const number = world.caches.indexOf(cache) + 1;
