@@ -7,7 +7,7 @@ import { LOG_LEVELS, type LogLevel } from '../base/log.js';
 import { parseDeadline, parseDuration, parseSize } from '../base/units.js';
 import { COHERENCE_MODES } from '../mount/coherence.js';
 import type { CachingOptions } from '../mount/options.js';
-import { looksLikeAddress, parseAddress } from '../styx/address.js';
+import { looksLikeAddress, parseAddresses } from '../styx/address.js';
 import { hasTerminal } from './daemon.js';
 
 const MAX_PASSWORD_BYTES = 1024;
@@ -121,7 +121,7 @@ function readPassword(): string {
 
 export function cachingOptionsOf(source: string, flags: CachingFlags): CachingOptions {
   // Ignored, the port would leave a mount of another server than the one that was meant.
-  if (flags.port !== undefined && !(looksLikeAddress(source) && parseAddress(source).transport === 'ssh'))
+  if (flags.port !== undefined && !(looksLikeAddress(source) && parseAddresses(source)[0].transport === 'ssh'))
     throw new FsError('EINVAL', '-p is for ssh: give the port in the address');
   return {
     ...flags,

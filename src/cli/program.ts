@@ -156,6 +156,7 @@ function addMounting(program: Command): void {
     withLogging(mount),
     'jcfs mount me@host:projects ./mnt',
     'jcfs mount tls://host:5640 ./mnt --key-file laptop.key --cache-size 2G',
+    'jcfs mount tls://a:5640,b:5640,c:5640 ./mnt --key-file laptop.key',
   );
 
   program

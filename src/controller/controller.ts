@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import { mayReadAnything, protectsHardLinks } from '../tree/local-rights.js';
 import { MiB } from '../base/bytes.js';
 import { type Cancel, type Clock, every } from '../base/clock.js';
-import { Unreachable } from '../base/errors.js';
+import { FsError, Unreachable } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { CONTROL_ANAME, PROTOCOL_VERSION } from '../journal/control-tree.js';
 import type { GroupSource } from '../journal/group.js';
@@ -15,6 +15,7 @@ import type { Tree } from '../tree/tree.js';
 import { controlTree } from './9p/control-files.js';
 import { type Context, createContext } from './context.js';
 import { Attachments } from './9p/attachments.js';
+import { Drain } from './9p/drain.js';
 import { closeAtExpiry } from './9p/expiry.js';
 import { GroupFile } from './9p/group-file.js';
 import { StockLocks } from './9p/stock-locks.js';
@@ -83,6 +84,7 @@ export class Controller {
   readonly #sessions: Sessions;
   readonly #stockLocks: StockLocks;
   readonly #groupFile: GroupFile | undefined;
+  readonly #drain: Drain | undefined;
   readonly #connections: Map<ServerConnection, Peer>;
   readonly #scannerDone: Promise<void>;
   readonly #stopCompacting: Cancel;
@@ -96,6 +98,7 @@ export class Controller {
     this.#sessions = new Sessions(context);
     this.#stockLocks = new StockLocks(context, this.#sessions.leases);
     this.#groupFile = options.group && new GroupFile(options.group);
+    this.#drain = this.#groupFile && new Drain(context.clock, this.#groupFile);
     const { jobs, durability, state } = context;
     jobs.trust.onUnreachable(() => {
       this.#endAllSessions();
@@ -194,6 +197,14 @@ export class Controller {
     return { connections: this.#connections.size, journalOffset: this.#context.state.head };
   }
 
+  /**
+   * Call it just before `close`, for a handover. Plain 9P requests that are under way finish, and later ones fail with
+   * EREMCHG, which tells mounts to repeat them at the next leader. It takes at most about 5 s, and cannot be undone.
+   */
+  async drain(): Promise<void> {
+    await this.#drain?.run();
+  }
+
   async close(): Promise<void> {
     const context = this.#context;
     this.#isClosing = true;
@@ -227,25 +238,23 @@ export class Controller {
 
   #serve(stream: Duplex, peer: Peer): void {
     const { log } = this.#context;
-    if (stream.destroyed || this.#isClosing) return void stream.destroy();
+    if (stream.destroyed || this.#isClosing || this.#drain?.hasBegun) return void stream.destroy();
     if (this.#connections.size >= MAX_CONNECTIONS) {
       log.info({}, 'turned a client away: too many connections');
       return void stream.destroy();
     }
-    const connection = new ServerConnection(
-      stream,
-      this.#service(peer, () => stream.destroy()),
-      log,
-    );
+    const connection = new ServerConnection(stream, this.#service(peer, stream), log);
     this.#connections.set(connection, peer);
     void connection.finished.then(() => this.#connections.delete(connection));
+    if (this.#drain) stream.once('close', () => this.#drain?.noteEnded(stream));
     closeAtExpiry(connection, peer, this.#context.clock);
   }
 
-  #service(peer: Peer, disconnect: () => void): Service {
+  #service(peer: Peer, stream: Duplex): Service {
     const context = this.#context;
     const { tree, clock } = context;
-    const attachments = new Attachments(context, peer, this.#stockLocks, disconnect);
+    const attachments = new Attachments(context, peer, this.#stockLocks, () => stream.destroy());
+    const drain = this.#drain;
     const control = controlTree(
       attachments,
       this.#sessions,
@@ -253,7 +262,12 @@ export class Controller {
       this.#groupFile?.file,
     );
     return {
-      attach: async (aname) => (aname === CONTROL_ANAME ? control : attachments.attach(aname)),
+      attach: async (aname) => {
+        if (aname === CONTROL_ANAME) return control;
+        if (drain?.hasBegun) throw new FsError('ENOTCONN');
+        return attachments.attach(aname);
+      },
+      ...(drain && { guard: (node, handle) => drain.guard(stream, node, handle) }),
       diskSpace: () => tree.diskSpace(),
       now: () => clock.stamp(),
     };

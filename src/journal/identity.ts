@@ -68,6 +68,12 @@ export class ExportUnavailable extends FsError {
   }
 }
 
+/** Whether the identity is that of a member of a group that has no controller at present. */
+export const isStandby = (identity: Identity): boolean => identity.export === '';
+
+/** The server is a standby. Another member of its group may serve the export. */
+export class NotTheLeader extends ExportUnavailable {}
+
 export class NotAController extends FsError {
   constructor() {
     super('EPROTONOSUPPORT', 'it is not a jcfs controller, so it has no journal: use --coherence close-to-open');

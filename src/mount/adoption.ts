@@ -11,8 +11,10 @@ import type { Identity } from '../journal/identity.js';
 import { setFlock } from '../tree/kernel-locks.js';
 import type { CacheFolder } from './cache-folder.js';
 import { followsJournal } from './coherence.js';
+import { serverOf } from './dial.js';
 import type { CachingOptions } from './options.js';
 import { bestOf, idleCaches, isBlank } from './other-caches.js';
+import { readRememberedGroup } from './remembered-group.js';
 import type { Source } from './source.js';
 
 /** Ends the first connection of a new cache, because another cache has the export already. */
@@ -45,10 +47,26 @@ export function adopt(folder: CacheFolder, found: CacheFolder, { onNotice }: Cac
   onNotice?.(`going on with the cache of this export that was last mounted as ${source}`);
 }
 
-/** Takes back a cache that this source has had before. That needs no server, so the mount can start offline. */
+/** Whether the cache was last mounted with the same folder of a group that has a member at one of the source's addresses. */
+function isOfSameGroup(folder: CacheFolder, source: Source): boolean {
+  const known = readRememberedGroup(folder.groupFile)?.addresses ?? [];
+  if (
+    !('address' in source) ||
+    ![source.address, ...(source.others ?? [])].some((one) => known.includes(serverOf(one)))
+  )
+    return false;
+  const [, aname = ''] = /^\w+:\/\/[^/]*\/(.*)$/s.exec(folder.lastMount?.source ?? '') ?? [];
+  return folder.lastMount !== undefined && aname === source.address.aname;
+}
+
+/** Takes back a cache that this source, or its group, has had before. That needs no server, so the mount can start offline. */
 export function adoptByFormerSource(folder: CacheFolder, source: Source, options: CachingOptions): void {
   if (!mayAdopt(folder, source, options) || !isBlank(folder)) return;
-  const found = bestOf(idleCaches().filter((cache) => cache.folder.formerSources.includes(source.label)));
+  const found = bestOf(
+    idleCaches().filter(
+      (cache) => cache.folder.formerSources.includes(source.label) || isOfSameGroup(cache.folder, source),
+    ),
+  );
   if (found) adopt(folder, found, options);
 }
 

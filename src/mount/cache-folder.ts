@@ -73,6 +73,11 @@ export class CacheFolder {
     return join(this.path, LOG);
   }
 
+  /** See remembered-group.ts. */
+  get groupFile(): string {
+    return join(this.path, 'group.json');
+  }
+
   /** When the source is a local folder: the state folder of the controller that runs in the same process. */
   get controllerState(): string {
     return join(this.path, 'controller');
@@ -148,7 +153,7 @@ export class CacheFolder {
     if (this.exists) return () => undefined;
     const missing: string[] = [];
     for (let path = this.path; !existsSync(path); path = dirname(path)) missing.push(path);
-    const made = [this.controllerState, this.logFile].filter((path) => !existsSync(path));
+    const made = [this.controllerState, this.logFile, this.groupFile].filter((path) => !existsSync(path));
     const remove = (): void => {
       for (const path of [...made, ...DATABASE_FILES.map((name) => join(this.path, name))])
         rmSync(path, { recursive: true, force: true });

@@ -1,11 +1,13 @@
 /** How a cache dials each transport. serve/listen.ts is the server's side, and styx/address.ts the syntax. */
 import { resolve } from 'node:path';
+import type { Duplex } from 'node:stream';
 import { systemClock } from '../base/clock.js';
-import { FsError } from '../base/errors.js';
+import { FsError, hasCode } from '../base/errors.js';
 import { SYSTEM_PATH } from '../base/programs.js';
 import type { ProgressListener } from '../host/calls.js';
+import { type FinderOptions, LeaderFinder } from '../remote/group/leader-finder.js';
 import type { Remote } from '../remote/link.js';
-import type { Address, NetworkAddress, SshAddress } from '../styx/address.js';
+import { type Address, formatAddress, type NetworkAddress, parseAddress, type SshAddress } from '../styx/address.js';
 import { SshDialer } from '../styx/ssh-dialer.js';
 import { type Bundle, type Platform, Uploader } from '../styx/ssh-upload.js';
 import { dial } from '../styx/transport.js';
@@ -40,6 +42,12 @@ export interface DialOptions {
   mayPrompt?: boolean;
 }
 
+/** What is known of the group that a server may be a member of. */
+export interface KnownMembers extends Pick<FinderOptions, 'remembered' | 'remember'> {
+  /** Further addresses that the user has given. */
+  others?: Address[] | undefined;
+}
+
 function uploaderFor({ host }: SshAddress, options: DialOptions): Uploader | undefined {
   const { remoteCommand, upload = true, uploadDir: place, onUpload: onProgress } = options;
   if (!upload || remoteCommand !== undefined) {
@@ -69,24 +77,53 @@ function overSsh(address: SshAddress, options: DialOptions): Remote {
   };
 }
 
-async function overTls(address: NetworkAddress, { keyFile }: DialOptions): Promise<Remote> {
+async function tlsDialer({ keyFile }: DialOptions): Promise<(address: NetworkAddress) => Duplex> {
   if (keyFile === undefined)
     throw new FsError('EINVAL', 'tls:// needs --key-file: "jcfs key add" on the server makes one');
   const [{ readKeyFile }, { dialTls }] = await Promise.all([import('../serve/keys.js'), import('../styx/tls.js')]);
   const key = readKeyFile(keyFile);
-  return { dial: () => dialTls(address, key), aname: address.aname };
+  return (address) => dialTls(address, key);
+}
+
+/** How a finder and a cache's note name the server at an address. */
+export const serverOf = (address: Address): string => formatAddress({ ...address, aname: '' });
+
+function overNetwork(
+  address: NetworkAddress,
+  dialOne: (address: NetworkAddress) => Duplex,
+  { others = [], ...memory }: KnownMembers,
+): Remote {
+  // Only the transport that the user has chosen is followed. A member must not lead a mount from TLS to plain TCP, or to ssh.
+  const admit = (text: string): string | undefined => {
+    try {
+      const advertised = parseAddress(text);
+      return advertised.transport === address.transport ? serverOf(advertised) : undefined;
+    } catch (error) {
+      if (hasCode(error, 'EINVAL')) return undefined;
+      throw error;
+    }
+  };
+  const finder = new LeaderFinder({
+    ...memory,
+    clock: systemClock,
+    addresses: [address, ...others].map(serverOf),
+    dial: (text) => dialOne(parseAddress(text) as NetworkAddress),
+    admit,
+  });
+  return { dial: () => finder.dial(), aname: address.aname, finder };
 }
 
 /** Returns the means to connect to the address, as often as needed. Nothing is dialled yet. */
-export async function remoteAt(address: Address, options: DialOptions): Promise<Remote> {
+export async function remoteAt(address: Address, options: DialOptions, members: KnownMembers = {}): Promise<Remote> {
   if (address.transport !== 'tls' && options.keyFile !== undefined)
     throw new FsError('EINVAL', '--key-file is for tls:// addresses');
   switch (address.transport) {
     case 'ssh':
       return overSsh(address, options);
     case 'tls':
-      return overTls(address, options);
+      return overNetwork(address, await tlsDialer(options), members);
     case 'tcp':
+      return overNetwork(address, dial, members);
     case 'unix':
       return { dial: () => dial(address), aname: address.aname };
   }

@@ -4,13 +4,14 @@ import { FsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { canonical } from '../host/paths.js';
 import type { Remote } from '../remote/link.js';
-import { type Address, formatAddress, looksLikeAddress, parseAddress } from '../styx/address.js';
+import { type Address, formatAddresses, looksLikeAddress, parseAddresses } from '../styx/address.js';
 import { streamPair } from '../styx/transport.js';
 import type { CacheFolder } from './cache-folder.js';
 import { type DialOptions, remoteAt } from './dial.js';
+import { readRememberedGroup, rememberGroup } from './remembered-group.js';
 
-/** `label` is the source in its canonical form. It names the default cache folder. */
-export type Source = { label: string } & ({ address: Address } | { folder: string });
+/** `label` is the source in its canonical form. It names the default cache folder. `others` are further members of a group. */
+export type Source = { label: string } & ({ address: Address; others?: Address[] } | { folder: string });
 
 export interface SourceOptions extends DialOptions {
   /** For a folder: the same as the option of `serve`. */
@@ -37,8 +38,8 @@ function overruled(address: Address, sshOptions: string[]): Address {
 
 export function parseSource({ source: text, sshOptions = [] }: SourceOptions & { source: string }): Source {
   if (looksLikeAddress(text)) {
-    const address = parseAddress(text);
-    return { address, label: formatAddress(overruled(address, sshOptions)) };
+    const [address, ...others] = parseAddresses(text);
+    return { address, others, label: formatAddresses([overruled(address, sshOptions), ...others]) };
   }
   const folder = canonical(text);
   if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
@@ -52,8 +53,14 @@ export async function openSource(
   cache: CacheFolder,
   options: SourceOptions & { log: Log },
 ): Promise<OpenSource> {
-  if ('address' in source)
-    return { remote: await remoteAt(source.address, options), accept: async () => false, close: async () => undefined };
+  if ('address' in source) {
+    const remote = await remoteAt(source.address, options, {
+      others: source.others,
+      remembered: readRememberedGroup(cache.groupFile),
+      remember: (group) => rememberGroup(cache.groupFile, group, options.log),
+    });
+    return { remote, accept: async () => false, close: async () => remote.finder?.stop() };
+  }
   const { startController } = await import('../serve/export.js');
   const { trustIds, log, accept } = options;
   const { controller } = await startController(

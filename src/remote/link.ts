@@ -5,10 +5,11 @@ import { FsError, hasCode, isConnectionRejected, toFsError } from '../base/error
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { GroupDescription } from '../journal/group.js';
-import type { Identity } from '../journal/identity.js';
+import { type Identity, NotTheLeader } from '../journal/identity.js';
 import type { DurableMark, Hello, Page, Preamble, Terms, Welcome } from '../journal/messages.js';
 import type { Dial } from '../styx/transport.js';
 import type { ClockSample } from './clock.js';
+import { type LeaderFinder, MOVE_MS, MOVE_RETRY_MS } from './group/leader-finder.js';
 import { OtherKeysJournal, Session } from './session.js';
 import { type Traffic, TrafficMeter } from './traffic.js';
 
@@ -21,13 +22,13 @@ const HANDSHAKES_PER_ATTEMPT = 4;
 const TICK_MS = 1000;
 const SILENT_TICKS = 8;
 const SILENT_TICKS_IN_HANDSHAKE = 5;
-/** How long calls wait for a group's next leader. */
-const MOVE_MS = 15_000;
 
 /** How to reach an export. */
 export interface Remote {
   dial: Dial;
   aname: string;
+  /** Present if the server may be a member of a group. `dial` must then be the finder's. */
+  finder?: LeaderFinder;
   /** How many seconds the server may be silent before its welcome. For transports that are slow to start, like ssh. */
   handshakeTimeoutSeconds?: number;
   /** How long a mount waits for the server at startup, if its cache could serve offline. */
@@ -86,6 +87,7 @@ export class Link {
   #attempts = 0;
   #endedAttempts = 0;
   #group: GroupDescription | undefined;
+  #hasContinued = false;
   /** Present while the link is moving. */
   #cancelMoveTimer: Cancel | undefined;
 
@@ -119,7 +121,12 @@ export class Link {
 
   /** The latest description of the server's group. Undefined for a lone controller. */
   get group(): GroupDescription | undefined {
-    return this.#group;
+    return (this.#session ? undefined : this.#remote?.finder?.group) ?? this.#group;
+  }
+
+  /** Whether the latest session went on with the cache's journal. */
+  get hasContinued(): boolean {
+    return this.#hasContinued;
   }
 
   /** True for a limited time after a session with a group's leader has ended, while the next leader is sought. */
@@ -138,17 +145,20 @@ export class Link {
 
   start(remote: Remote, follower: Follower): void {
     this.#remote = remote;
+    remote.finder?.onFound(() => this.#retry.notify());
     this.#running = this.#run(remote, follower);
   }
 
   /** Connects at once, unless there is a session. Resolves to the session, or to undefined if the attempt fails. */
   async connectNow(): Promise<Session | undefined> {
     if (this.#session || !this.#running) return this.#session;
+    if (this.isMoving) return this.untilMoved();
     // An attempt that is under way may have begun before the network came back, and may never be answered.
     const isPromising = this.isStarting || this.#remote?.isPreparing?.();
     const awaitedAttempt = isPromising ? this.#attempts : this.#attempts + 1;
     if (!isPromising) {
       this.#isRetryForced = true;
+      this.#remote?.finder?.interrupt();
       this.#current?.close();
       this.#retry.notify();
     }
@@ -160,6 +170,7 @@ export class Link {
 
   async stop(): Promise<void> {
     this.#stopped = true;
+    this.#remote?.finder?.stop();
     this.#current?.close();
     this.#retry.notify();
     await this.#running;
@@ -177,26 +188,31 @@ export class Link {
       if (this.#session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
       if (this.#session && this.#group && !this.#stopped) this.#beginMove();
       else if (this.isRefused) this.#endMove();
-      if (this.isMoving) delayMs = FIRST_RETRY_MS;
+      if (this.isMoving) delayMs = this.#session ? FIRST_RETRY_MS : Math.min(delayMs, MOVE_RETRY_MS);
       const waitMs = this.#session ? delayMs : delayMs - lastedMs;
       this.#session = this.#current = undefined;
       this.#endedAttempts = this.#attempts;
       if (!this.#stopped) follower.offline?.();
       this.changed.notify();
-      if (!this.#isRetryForced && !this.#stopped) await this.#retry.nextWithin(this.#clock, waitMs);
+      if (!this.#isRetryForced && !this.#stopped && !remote.finder?.hasFound)
+        await this.#retry.nextWithin(this.#clock, waitMs);
     }
   }
 
   async #attempt(remote: Remote, follower: Follower): Promise<void> {
-    for (let count = 0; count < HANDSHAKES_PER_ATTEMPT; count++) await this.#runSession(remote, follower);
+    for (let count = 0; count < HANDSHAKES_PER_ATTEMPT; count++) {
+      if (remote.finder) await remote.finder.seek();
+      await this.#runSession(remote, follower);
+    }
   }
 
   /**
    * Runs one session, and rejects when it ends. Resolves only if the link has stopped, or if another handshake will do
-   * better: a copy's hello has overtaken this one, or the cache has taken a new UUID, as a copy or for another key.
+   * better: the server is a standby, a copy's hello has overtaken this one, or the cache has taken a new UUID, as a copy
+   * or for another key.
    */
   async #runSession(
-    { dial, aname, checkFirstIdentity, handshakeTimeoutSeconds = SILENT_TICKS_IN_HANDSHAKE }: Remote,
+    { dial, aname, finder, checkFirstIdentity, handshakeTimeoutSeconds = SILENT_TICKS_IN_HANDSHAKE }: Remote,
     follower: Follower,
   ): Promise<void> {
     if (this.#stopped) return;
@@ -205,6 +221,7 @@ export class Link {
     try {
       const identity = await session.handshake(aname, follower.hello(), checkFirstIdentity).catch((error: unknown) => {
         if (hasCode(error, 'ESTALE')) return undefined;
+        if (error instanceof NotTheLeader && finder) return void finder.noteStandby();
         if (!(error instanceof OtherKeysJournal) || this.#hasChangedKey) throw error;
         this.#hasChangedKey = true;
         return void follower.leaveJournal();
@@ -212,20 +229,25 @@ export class Link {
       if (!identity) return;
       const nextGroup = identity.capabilities?.includes('group') ? session.openGroupFile() : undefined;
       const group = nextGroup && (await nextGroup());
+      finder?.check(group);
       const first = await session.nextMessage(follower.storedOffset);
       if (first.kind === 'diverged') return follower.takeNewUuid(first.durable);
       const terms = first.kind === 'terms' ? first : undefined;
       const welcome = terms ? await session.nextMessage(follower.storedOffset) : first;
       if (welcome.kind !== 'welcome') throw malformed('the journal begins without a welcome');
       if (terms && follower.hasDiverged(welcome, terms)) return follower.takeNewUuid(terms.durable);
-      follower.welcome(identity, welcome, terms, await follower.measureClock(session));
+      const sample = await follower.measureClock(session);
+      finder?.check(group);
+      follower.welcome(identity, welcome, terms, sample);
+      finder?.follow(group);
       this.#log.info({ replaying: welcome.continues }, 'connected');
       this.#session = session;
       this.#hasChangedKey = false;
       this.#failure = undefined;
       this.#group = group;
+      this.#hasContinued = welcome.continues;
       this.#endMove();
-      if (nextGroup) this.#followGroup(nextGroup).catch((error: unknown) => session.close(toFsError(error)));
+      if (nextGroup) void this.#followGroup(session, nextGroup);
       for (;;) {
         this.changed.notify();
         const message = await session.nextMessage(follower.storedOffset);
@@ -242,10 +264,16 @@ export class Link {
     }
   }
 
-  async #followGroup(next: () => Promise<GroupDescription>): Promise<void> {
-    for (;;) {
-      this.#group = await next();
-      this.changed.notify();
+  async #followGroup(session: Session, next: () => Promise<GroupDescription>): Promise<void> {
+    try {
+      for (;;) {
+        this.#group = await next();
+        this.#remote?.finder?.follow(this.#group);
+        this.changed.notify();
+      }
+    } catch (error) {
+      // A leader that is about to hand over ends the session itself, once it has saved what the next one needs.
+      if (!hasCode(error, 'EREMCHG')) session.close(toFsError(error));
     }
   }
 

@@ -18,7 +18,14 @@ import {
   WATCH_FILE,
 } from '../journal/control-tree.js';
 import type { GroupDescription } from '../journal/group.js';
-import { ExportUnavailable, type Identity, NotAController, parseIdentity } from '../journal/identity.js';
+import {
+  ExportUnavailable,
+  type Identity,
+  isStandby,
+  NotAController,
+  NotTheLeader,
+  parseIdentity,
+} from '../journal/identity.js';
 import { type Batch, batchLayout, droppedLayout } from '../journal/operations.js';
 import { type Answer, answerLayout, type Query, queryLayout } from '../journal/queries.js';
 import {
@@ -38,7 +45,7 @@ import { type Changes, changesLayout, type WatchRequest, watchRequestLayout } fr
 import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
 import { type ClockSample, readClock } from './clock.js';
-import { openGroupFile } from './group-file.js';
+import { openGroupFile } from './group/group-file.js';
 import type { TrafficMeter } from './traffic.js';
 import { Window } from './window.js';
 
@@ -147,7 +154,12 @@ export class Session {
       this.#explainRefusal(client.attach(client.newFid(), nameFromText(aname)), noSuchExport),
     );
     // A mistyped export name must not leave a new journal behind on the controller.
-    if (isFirst && aname !== '') await exported;
+    if (isFirst && aname !== '')
+      await exported.catch(async (error: unknown) => {
+        // The identity says why the export is away, and whether the server is a standby.
+        if (this.isOpen && hasCode(error, 'ENOTCONN')) await this.#readIdentity(attached);
+        throw error;
+      });
     const identity = markHandled(this.#readIdentity(attached));
     if (isFirst && checkFirstIdentity) checkFirstIdentity(await identity);
     this.#journal = this.#open([...this.#cachePath, JOURNAL_FILE], LinuxOpen.RDWR);
@@ -290,7 +302,8 @@ export class Session {
     const read = Promise.all([attached, file.ready, this.#client.read(file.fid, 0, 4 * KiB)]);
     const [, , text] = await this.#explainRefusal(read, new NotAController());
     const identity = parseIdentity(text.toString());
-    if (identity.unavailable !== undefined) throw new ExportUnavailable(identity.unavailable);
+    if (identity.unavailable !== undefined)
+      throw new (isStandby(identity) ? NotTheLeader : ExportUnavailable)(identity.unavailable);
     return identity;
   }
 

@@ -1,6 +1,7 @@
 /**
  * The write operations that consist only of O_APPEND writes made during the present session. The controller may put
- * these after another writer's bytes. They are kept in memory only, since appends across a gap are a conflict.
+ * these after another writer's bytes. They are kept in memory only, since appends across a gap are a conflict. A
+ * group's change of leader is no gap, unless calls have given up waiting for it.
  */
 export class LiveAppends {
   /** The ids of the operations, by inode. */

@@ -75,6 +75,23 @@ export function parseAddress(text: string): Address {
   return { transport: 'ssh', user, host, port, folder, aname: '' };
 }
 
+/** Parses a source, which may name several members of a group, as in tls://a:5640,b:5640/folder. They come sorted. */
+export function parseAddresses(text: string): [Address, ...Address[]] {
+  const [, scheme, hosts, rest = ''] = /^(tcp|tls):\/\/([^/]*,[^/]*)(\/.*)?$/s.exec(text) ?? [];
+  if (hosts === undefined) return [parseAddress(text)];
+  if (hosts.split(',').some((host) => host === '' || /^(tcp|tls):$/.test(host)))
+    throw new FsError('EINVAL', `"${text}" is not an address: list members as in ${scheme}://HOST:PORT,HOST:PORT`);
+  const texts = hosts.split(',').map((host) => formatAddress(parseAddress(`${scheme}://${host}${rest}`)));
+  return [...new Set(texts)].sort().map(parseAddress) as [Address, ...Address[]];
+}
+
+/** The inverse of `parseAddresses`. */
+export function formatAddresses(addresses: Address[]): string {
+  const leading = addresses.slice(0, -1).map((address) => formatAddress({ ...address, aname: '' }));
+  const all = [...leading, ...addresses.slice(-1).map(formatAddress)];
+  return all.map((text, index) => (index === 0 ? text : text.replace(/^\w+:\/\//, ''))).join(',');
+}
+
 export function formatAddress(address: Address): string {
   if (address.transport === 'unix') return `unix://${address.path}${address.aname && FOLDER_MARK + address.aname}`;
   const host = address.host.includes(':') ? `[${address.host}]` : address.host;

@@ -59,6 +59,7 @@ class Cache extends VfsClient {
     await this.vfs.start({
       aname: this.aname,
       dial: () => (life.isOver ? new Wire(world.time, () => false) : this.wire).dial(),
+      ...this.remoteFor?.(clock),
     });
     return this;
   }

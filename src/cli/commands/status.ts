@@ -12,11 +12,17 @@ import { unsentElsewhere } from '../../mount/other-caches.js';
 import { say, warn } from '../output.js';
 
 function describe(status: MountStatus): string {
-  const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit } = status;
+  const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit, group } = status;
   const rows: [string, string | null][] = [
     [
       'link',
       status.refused ? 'refused by the server' : state === 'offline' ? state : `${state}, round trip ${roundTripMs} ms`,
+    ],
+    [
+      'group',
+      group
+        ? `${group.name}, ${group.leader === null ? 'no leader' : `leader ${group.leader}`}, epoch ${group.epoch}`
+        : null,
     ],
     [
       'journal',

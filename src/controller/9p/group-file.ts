@@ -15,9 +15,16 @@ export class GroupFile {
   /** All reads share one wait on the group's signal, so that those which are flushed leave nothing behind there. */
   readonly #wake = new Signal();
   #isListening = false;
+  #hasEnded = false;
 
   constructor(group: GroupSource) {
     this.#group = group;
+  }
+
+  /** Makes reads fail with EREMCHG. That tells a client that none of its unanswered requests of the export will be carried out. */
+  end(): void {
+    this.#hasEnded = true;
+    this.#wake.notify();
   }
 
   #open(): OpenFile {
@@ -36,6 +43,7 @@ export class GroupFile {
     signal.addEventListener('abort', wake);
     try {
       while (!signal.aborted) {
+        if (this.#hasEnded) throw new FsError('EREMCHG');
         const text = Buffer.from(`${JSON.stringify(this.#group.describe())}\n`);
         if (!given?.equals(text)) return text;
         this.#listen();

@@ -6,7 +6,7 @@ import type { Log } from '../../base/log.js';
 import { nameFromText } from '../../base/names.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import { Codec, tagOfFrame } from '../codec.js';
-import { type Dialect, DIALECTS, MAX_MSIZE, MIN_MSIZE, NOTAG } from '../constants.js';
+import { type Dialect, DIALECTS, MAX_MSIZE, MIN_MSIZE, NOFID, NOTAG } from '../constants.js';
 import { Deframer, sendFrame } from '../framing.js';
 import type { AnyRequest, Kind, Reply, Request } from '../messages.js';
 import { classicHandlers } from './classic-requests.js';
@@ -196,7 +196,12 @@ export class ServerConnection {
     const codec = this.#codec;
     try {
       const handler = HANDLERS[request.kind as keyof typeof HANDLERS] as Handler;
-      const reply = await handler(conversation, request.body, signal);
+      const { service, fids } = conversation;
+      const reply = await (service.guard && request.kind !== 'attach'
+        ? service.guard(fids.activeNode(fidsOf(request.body)[0] ?? NOFID), () =>
+            handler(conversation, request.body, signal),
+          )
+        : handler(conversation, request.body, signal));
       const { data, rest = [] } = reply as Reply<'read'> & { rest?: Buffer[] };
       const frame =
         request.kind === 'read'

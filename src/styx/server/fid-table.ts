@@ -73,6 +73,10 @@ export class FidTable {
     if (failure.code !== 'ENOENT' && failure.code !== 'ENOTDIR') this.#walkFailures.set(number, failure);
   }
 
+  activeNode(number: number): ServedNode | undefined {
+    return this.#active.get(number)?.node;
+  }
+
   mayBlock(number: number): boolean {
     return this.#active.get(number)?.opened?.file.mayBlock === true;
   }

@@ -98,6 +98,8 @@ export interface Service {
   /** Called with the path of a qid when a fid starts to refer to that object, and when it no longer does. */
   retain?(path: bigint): void;
   release?(path: bigint): void;
+  /** Runs each request but Tattach, or refuses it. `node` is that of the request's fid, unless the fid is parked or unknown. */
+  guard?<T>(node: ServedNode | undefined, handle: () => Promise<T>): Promise<T>;
   /** Called with the error of each request whose handler fails. */
   noteFailure?(error: unknown): void;
 }

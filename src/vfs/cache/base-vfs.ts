@@ -5,6 +5,7 @@ import { type FsError, isExpected, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { Name } from '../../base/names.js';
 import type { Identity } from '../../journal/identity.js';
+import type { GroupDescription } from '../../journal/group.js';
 import { Link } from '../../remote/link.js';
 import type { Traffic } from '../../remote/traffic.js';
 import { fileOf } from '../../store/owners.js';
@@ -57,6 +58,8 @@ export interface LinkStatus extends Traffic {
   /** With a journal: how many parts of the export the controller could not scan, and cached files it could not read. */
   unscanned?: number;
   unscrubbed?: number;
+  /** Present if the server is a member of a group. */
+  group?: GroupDescription | undefined;
 }
 
 export interface CacheStatus extends LinkStatus {

@@ -67,14 +67,13 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async sync(): Promise<OpenConflict[]> {
     const { link, kernel, store } = this.context;
-    const { revalidator, scrubber, pinner, conflicts } = this.#undamagedParts;
-    await Promise.all([this.#checkClock(), this.#shipAll()]);
-    await scrubber.settled();
-    store.storeStaged();
-    await this.shared.gc.collect();
-    await link.changed.until(() => revalidator.isIdle || !link.session);
-    await pinner.settled();
-    if (!link.session) throw new Offline(link);
+    const { conflicts } = this.#undamagedParts;
+    const catchUp = (): Promise<void> =>
+      this.#catchUp().catch(async (error: unknown) => {
+        if (!(error instanceof Offline && link.isMoving && (await this.#hasMoved()))) throw error;
+        return catchUp();
+      });
+    await catchUp();
     await this.parts.retention.settle();
     await kernel.settled();
     const toReport = conflicts.list().filter(({ isNew, kind }) => isNew || kind === 'refused');
@@ -85,7 +84,8 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
 
   async flush(): Promise<void> {
     const { link, store } = this.context;
-    const isWanted = link.session ? !this.#undamagedParts.writeback.isSynced : store.oplog.index.changes > 0;
+    const isWanted =
+      link.session || link.isMoving ? !this.#undamagedParts.writeback.isSynced : store.oplog.index.changes > 0;
     if (isWanted) await this.#shipAll();
   }
 
@@ -232,7 +232,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     this.context.store.oplog.appends.noteFinished(ino);
     const [, isOnServer] = await Promise.all([
       this.context.store.database.makeDurable(),
-      writeback.isSynced || this.barrier(ino),
+      writeback.isSynced || this.#barrierAcrossMoves(ino),
     ]);
     if (!isOnServer) return;
     const subject = this.parts.unnamedFiles.refusedIn(ino) ?? ino;
@@ -280,6 +280,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
       unscanned: follower.unscanned,
       unscrubbed: this.isOnline && scrubber.isIdle ? store.unscrubbed.count : 0,
       conflicts: this.isDamaged ? 0 : conflicts.count(),
+      ...(link.group && { group: link.group }),
       ...link.traffic,
       ...reader.counts,
       lastError: link.failure?.message ?? null,
@@ -307,6 +308,30 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     }
   }
 
+  async #barrierAcrossMoves(ino?: number): Promise<boolean> {
+    while (!(await this.barrier(ino))) if (!(await this.#hasMoved())) return false;
+    return true;
+  }
+
+  /** For a call whose session has ended: waits for a group's next leader. Resolves to false if there is none. */
+  async #hasMoved(): Promise<boolean> {
+    const { link } = this.context;
+    return link.group !== undefined && (await link.untilMoved()) !== undefined;
+  }
+
+  /** Rejects if the session ends first. */
+  async #catchUp(): Promise<void> {
+    const { link, store } = this.context;
+    const { revalidator, scrubber, pinner } = this.#undamagedParts;
+    await Promise.all([this.#checkClock(), this.#shipAll()]);
+    await scrubber.settled();
+    store.storeStaged();
+    await this.shared.gc.collect();
+    await link.changed.until(() => revalidator.isIdle || !link.session);
+    await pinner.settled();
+    if (!link.session) throw new Offline(link);
+  }
+
   async #shipAll(): Promise<void> {
     const { link, store } = this.context;
     await store.database.makeDurable();
@@ -314,7 +339,7 @@ export class JournaledVfs extends BaseVfs implements Filesystem {
     for (let tries = 0, done = false; !done; tries++) {
       if (tries === 2 || !(await link.connectNow())) throw new Offline(link);
       this.parts.writeback.retryParked();
-      done = await this.barrier();
+      done = await this.#barrierAcrossMoves();
     }
   }
 

@@ -37,7 +37,9 @@ export async function nextChanges(
       changes: answer.changes.map((change) => ({ ...change, path: joinPath([...splitPath(folderPath), change.path]) })),
     };
   } catch (error) {
-    if (!position || session?.isOpen) throw error;
+    if (session?.isOpen) throw error;
+    if (!position && link.group && (await link.untilMoved())) return nextChanges(context, reader, path, position);
+    if (!position) throw error;
     await link.changed.nextWithin(clock, OFFLINE_WAIT_MS);
     return { position, isLost: false, changes: [] };
   }

@@ -76,6 +76,7 @@ export class JournaledParts {
     const programs = new RunningPrograms(context, merger);
     const queries = new Queries(context, {
       beforeMerging: (records, session) => programs.protectFrom(records, session),
+      waitsForLeader: !options.servesNothingStale,
       mayTakeAnswers: () => isCaughtUp() || this.follower.mayReadAheadOfJournal,
       isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined,
     });

@@ -145,7 +145,7 @@ export class Pinner implements FetchSource {
       if (pending.every((ino) => this.#queue.resting.has(ino) || (this.#queue.turnOf(ino) ?? turn) > turn))
         return state;
       const failure = state.bytes > this.#parts.evictor.limitBytes ? tooLarge() : this.#failure;
-      if (!link.session && !failure)
+      if (!link.session && !failure && !(await link.untilMoved()))
         throw new FsError('EIO', `${new Offline(link).message}; the rest is fetched when it is back`);
       if (!failure) continue;
       if (isNew && hasCode(toFsError(failure), 'ENOSPC')) await this.unpin(path);

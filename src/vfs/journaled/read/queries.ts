@@ -19,6 +19,8 @@ import { type Context, Offline } from '../../cache/context.js';
 /** The controller can miss an object while a folder above it is being moved, so "gone" is retried after a pause. */
 const TRIES_WHEN_GONE = 3;
 const WAIT_WHEN_GONE_MS = 50;
+/** A query fails after this many changes of leader, since it may be what ends each session. */
+const MAX_MOVES = 8;
 
 /** The object no longer exists. It has a class of its own, as an ESTALE from the server's filesystem proves less. */
 export class Gone extends FsError {
@@ -32,6 +34,8 @@ export type NodeQuery = WithoutId<Extract<Query, { id: number }>>;
 
 /** What queries need to know about the journal and writeback. */
 export interface Progress {
+  /** Whether a query waits for a group's next leader. Not in the strict mode, whose calls must first get a new lease. */
+  waitsForLeader: boolean;
   mayTakeAnswers(): boolean;
   /** Whether the node's operations are parked or blocked. */
   isBlocked(ino: number): boolean;
@@ -103,24 +107,32 @@ export class Queries {
    */
   async ask<T>(ino: number, query: NodeQuery, expectedBytes: number, take: (answer: Answer) => T): Promise<T> {
     const { store, link, clock } = this.#context;
-    for (let misses = 0; ;) {
+    for (let [misses, moves] = [0, 0]; ;) {
       const { session } = link;
       const node = store.nodes.get(ino);
       if (node.liveness === 'lost') throw new Gone();
       if (!session || node.id === 0) {
-        await this.nextProgress(node);
+        await (link.isMoving ? this.#rideOutMove(++moves) : this.nextProgress(node));
         continue;
       }
-      const answer = await session.query({ ...query, id: node.id }, expectedBytes).catch((error: unknown) => {
-        throw session.isOpen ? error : new Offline(link);
-      });
-      const preparing = this.#progress.beforeMerging([answer.record], session);
-      if (preparing) await preparing;
+      let answer: Answer;
+      try {
+        answer = await session.query({ ...query, id: node.id }, expectedBytes);
+        const preparing = this.#progress.beforeMerging([answer.record], session);
+        if (preparing) await preparing;
+      } catch (error) {
+        if (session.isOpen) throw error;
+        await this.#rideOutMove(++moves);
+        continue;
+      }
       // The answer may reflect operations whose outcomes, and the ids that come with them, are still on their way.
       const isBehind = (): boolean =>
         store.header.fields.acknowledged < answer.applied || !this.#progress.mayTakeAnswers();
       while (link.session === session && isBehind()) await link.changed.next();
-      if (link.session !== session) throw new Offline(link);
+      if (link.session !== session) {
+        await this.#rideOutMove(++moves);
+        continue;
+      }
       if (store.nodes.get(ino).id !== node.id) continue;
       if (!answer.record.gone) return take(answer);
       if (++misses === TRIES_WHEN_GONE) throw new Gone();
@@ -134,10 +146,21 @@ export class Queries {
    */
   async nextProgress({ ino }: CachedNode): Promise<void> {
     const { store, link } = this.#context;
-    if (!link.session && !link.isStarting) throw new Offline(link);
+    const isConnecting = link.isStarting || (link.isMoving && this.#progress.waitsForLeader);
+    if (!link.session && !isConnecting) throw new Offline(link);
     const isComing = !link.session || store.header.fields.resyncing || store.oplog.index.countOnNode(ino) > 0;
     if (!isComing || this.#progress.isBlocked(ino))
       throw new FsError('EIO', 'the server no longer has this version of the file');
     await link.changed.next();
+  }
+
+  /**
+   * For a query without a session. Throws unless a group's next leader goes on with the journal: the query may be a
+   * revalidation, and would then wait for the very resync that waits for it.
+   */
+  async #rideOutMove(moves: number): Promise<void> {
+    const { link } = this.#context;
+    const mayWait = link.group !== undefined && this.#progress.waitsForLeader && moves <= MAX_MOVES;
+    if (!mayWait || !(await link.untilMoved()) || !link.hasContinued) throw new Offline(link);
   }
 }

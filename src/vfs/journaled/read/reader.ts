@@ -7,7 +7,7 @@ import { MISSING } from '../../../store/entries.js';
 import { BLOCK_BYTES } from '../../../store/extents.js';
 import { type CachedNode, modeOf, ROOT_INO, sizeOf } from '../../../store/nodes.js';
 import { offerEntries, readHeld } from '../../cache/cached-reads.js';
-import type { Context } from '../../cache/context.js';
+import { type Context, Offline } from '../../cache/context.js';
 import type { Evictor } from '../../cache/evictor.js';
 import type { Fetcher } from './fetcher.js';
 import type { ListedEntry, Entry } from '../../filesystem.js';
@@ -78,7 +78,7 @@ export class Reader {
     const found = ino === undefined ? 'missing' : 'held';
     this.#counts[found === 'held' ? 'hits' : 'misses']++;
     for (; ino === undefined; ino = store.lookup(entry))
-      await this.#fetcher.lookup(entry, this.#prefetch ? INLINE_BYTES : 0);
+      await this.#fetcher.lookup(entry, this.#prefetch ? INLINE_BYTES : 0).catch(this.#ignoreMove);
     if (ino === MISSING) return ino;
     store.nodes.noteUse(ino);
     if (isFolder(modeOf(store.nodes.get(ino)))) this.#prefetch?.tree.noteEntering(entry.folder, ino, found);
@@ -108,8 +108,8 @@ export class Reader {
       : this.#fetcher.list(folder, this.#prefetch?.tree.extrasFor(folder));
     this.#counts[fetching ? 'misses' : 'hits']++;
     if (afterOffset === 0) this.#prefetch?.tree.noteListing(folder, fetching ? 'missing' : 'held');
-    await fetching;
-    while (!this.isListed(folder)) await this.#fetcher.list(folder);
+    await fetching?.catch(this.#ignoreMove);
+    while (!this.isListed(folder)) await this.#fetcher.list(folder).catch(this.#ignoreMove);
     offerEntries(store, folder, afterOffset, accept);
   }
 
@@ -128,7 +128,7 @@ export class Reader {
         if (!data) release ??= this.#evictor.spareBytes(ino, { start: offset, end: offset + length });
         if (!data && sizeOf(node) > BLOCK_BYTES) this.#survival.retention.noteFetch(ino);
         const found = data ? 'held' : this.#fetcher.firstWanted(ino, range, Infinity) ? 'missing' : 'coming';
-        const fetching = data ? undefined : this.#fetcher.fill(ino, gaps);
+        const fetching = data ? undefined : this.#fetcher.fill(ino, gaps).catch(this.#ignoreMove);
         if (first) this.#noteRead(node, range, found);
         if (data) return data;
         if (await isGoneDuring(fetching)) return await this.#survival.rescuer.read(ino, range);
@@ -142,6 +142,12 @@ export class Reader {
       release?.();
     }
   }
+
+  /** A fetch fails if a group's next leader cannot go on with the journal. The call then fetches again. */
+  readonly #ignoreMove = (error: unknown): void => {
+    const { group, session, hasContinued } = this.#context.link;
+    if (!(error instanceof Offline && group && session?.isOpen && !hasContinued)) throw error;
+  };
 
   #noteRead(node: CachedNode, range: Range, found: Found): void {
     this.#counts[found === 'held' ? 'hits' : 'misses']++;

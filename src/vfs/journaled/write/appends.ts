@@ -28,7 +28,9 @@ export function unfinishedUntilMsOf(clock: Clock, kernelOffset: number, length: 
 }
 
 export function canAppendLive({ store, link }: Context): boolean {
-  return store.oplog.appends.isEnabled && link.session !== undefined && store.header.can('conditions');
+  return (
+    store.oplog.appends.isEnabled && (link.session !== undefined || link.isMoving) && store.header.can('conditions')
+  );
 }
 
 /**

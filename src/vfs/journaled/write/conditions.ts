@@ -40,8 +40,9 @@ export class Conditions {
     return { kind: 'replaces', modes: [...modes], foreignVersion: replaced.foreignVersion };
   }
 
-  connected(): void {
-    this.#store.oplog.appends.forgetAll();
+  /** A change of a group's leader is no gap, so appends stay live across it. */
+  connected(isAfterGap: boolean): void {
+    if (isAfterGap) this.#store.oplog.appends.forgetAll();
     if (!this.#store.oplog.index.isAhead) this.#misplacedThrough.clear();
   }
 

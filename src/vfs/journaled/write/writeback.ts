@@ -108,7 +108,7 @@ export class Writeback {
    */
   get isDraining(): boolean {
     const { link } = this.#context;
-    if (!link.session) return link.isStarting;
+    if (!link.session) return link.isStarting || link.isMoving;
     const draining = this.#hasWorkUnderWay;
     if (draining) this.#gathering.requestAtOnce();
     return draining;
@@ -147,7 +147,7 @@ export class Writeback {
     this.#getsDurableMarks = getsDurableMarks;
     this.#hasFlushFailed = false;
     this.#batcher.connected(applied);
-    this.#conditions.connected();
+    this.#conditions.connected(!this.#context.link.isMoving || this.#context.store.header.fields.resyncing !== 0);
     this.#deltaWrites.connected();
     this.#settling = undefined;
     this.#order.endSettling();

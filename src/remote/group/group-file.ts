@@ -1,8 +1,8 @@
 /** Reads a member's group file. */
-import { CONTROL_ANAME, GROUP_FILE } from '../journal/control-tree.js';
-import { type GroupDescription, parseGroupDescription } from '../journal/group.js';
-import type { StyxClient } from '../styx/client.js';
-import { LinuxOpen } from '../styx/constants.js';
+import { CONTROL_ANAME, GROUP_FILE } from '../../journal/control-tree.js';
+import { type GroupDescription, parseGroupDescription } from '../../journal/group.js';
+import type { StyxClient } from '../../styx/client.js';
+import { LinuxOpen } from '../../styx/constants.js';
 
 /**
  * Returns a function that reads the next description. The first takes one round trip, and each later one waits for a
