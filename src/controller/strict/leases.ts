@@ -15,6 +15,7 @@ import { FsError, isDefinitive } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
 import { type Claim, LEASE_MS, type LeaseReply, type LeaseRequest } from '../../journal/leases.js';
 import { type Context, sessionEnded } from '../context.js';
+import { confirm } from '../durability/confirmation.js';
 import { AT_ONCE, FileLocks } from './file-locks.js';
 import { Grace } from './grace.js';
 import { Neighbors } from './neighbors.js';
@@ -288,6 +289,9 @@ export class Leases {
     const offset = await jobs.run(() => {
       checkSettled();
       this.#locks.releaseOutOfScope(session);
+      // If the batch that follows were lost, an unconfirmed cache could not continue its journal.
+      const writer = this.#writer?.session === session && !session.isOver && state.caches.get(session.cache);
+      if (writer) confirm(this.#context, writer);
       if (this.#grace.isOfGroup) this.#grace.store(this.#holders);
       return state.lastChangeFor(session.cache, stored);
     });

@@ -80,6 +80,10 @@ export class SharedLocks implements Locks {
     this.#requests = requests;
   }
 
+  get isAnyHeld(): boolean {
+    return this.#holders.size > 0;
+  }
+
   /**
    * Throws if a lock on the file ended with an earlier session. A program that still relies on that lock could corrupt
    * the file for the next holder.

@@ -1,8 +1,8 @@
 import { isFile, type NewObject, S_IFREG, type Xattr } from '../../base/attributes.js';
 import type { Range } from '../../base/bytes.js';
-import { FsError } from '../../base/errors.js';
+import { FsError, toFsError } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
-import type { RefusalReason } from '../../journal/operations.js';
+import { changesNothing, type RefusalReason } from '../../journal/operations.js';
 import type { Remote } from '../../remote/link.js';
 import { type OplogRow, subjectOf } from '../../store/oplog.js';
 import type {
@@ -56,7 +56,7 @@ export class StrictVfs extends JournaledVfs {
   /** The errno with which the server last denied an operation, since the current change began. */
   #lastDenial: number | undefined;
   /** The oplog ids of the last change whose session ended before its caller could be told of success. */
-  #reportedAsFailed = { after: 0, through: 0 };
+  #reportedAsFailed = { after: 0, through: 0, wasUnderLock: false };
 
   constructor(options: JournaledOptions) {
     super({ ...options, servesNothingStale: true });
@@ -72,6 +72,7 @@ export class StrictVfs extends JournaledVfs {
       (row, reason) =>
         this.#retractLink(row, reason) || this.#rollBackIfReportedAsFailed(row) || this.#rollBackToRepeat(row, reason),
     );
+    this.#lease.writing.beforeShipping(() => this.#dropIfFailedUnderLock());
     this.parts.writeback.onDenial((errno) => (this.#lastDenial = errno));
   }
 
@@ -246,6 +247,7 @@ export class StrictVfs extends JournaledVfs {
   async #applyOnServer<T>(change: () => Promise<T>): Promise<T> {
     const { store, link } = this.context;
     const { writing } = this.#lease;
+    const wasUnderLock = this.locks.isAnyHeld;
     for (let tries = 1; ; tries++) {
       const { session } = link;
       const { lastId } = store.oplog;
@@ -254,7 +256,7 @@ export class StrictVfs extends JournaledVfs {
       try {
         const result = await change().finally(() => this.#grants.noteOwnChange());
         const isHeld = await writing.drained();
-        if (!isHeld) this.#reportedAsFailed = { after: lastId, through: store.oplog.lastId };
+        if (!isHeld) this.#reportedAsFailed = { after: lastId, through: store.oplog.lastId, wasUnderLock };
         if (!attempt.wasRolledBack) return result;
         if (!isHeld) throw new Offline(link);
       } catch (error) {
@@ -302,6 +304,31 @@ export class StrictVfs extends JournaledVfs {
     const wasReported = id > this.#reportedAsFailed.after && id <= this.#reportedAsFailed.through;
     if (wasReported) this.parts.rollback.discard(subjectOf(operation));
     return wasReported;
+  }
+
+  /** What the server lacks of such a change must not arrive later, when the lock may have a new holder. */
+  #dropIfFailedUnderLock(): void {
+    const { store } = this.context;
+    const { after, through, wasUnderLock } = this.#reportedAsFailed;
+    if (!wasUnderLock) return;
+    const failed = store.oplog.after(after, through - after).filter(({ id }) => id <= through);
+    try {
+      store.transaction(() => {
+        if (failed.length === 0 || !this.parts.writeback.unshipUndelivered()) return;
+        for (const { id, operation } of failed.filter((row) => !changesNothing(row.operation))) {
+          const ino = subjectOf(operation);
+          // Earlier work on the node, which the server refuses, would be discarded too.
+          if (store.oplog.has(id) && store.oplog.ofNode(ino).every((row) => row.id > after))
+            this.parts.rollback.discard(ino);
+        }
+      });
+    } catch (error) {
+      // The write lease goes with the session, and the next one tries again.
+      this.context.report(error);
+      this.context.link.session?.close(toFsError(error));
+      throw error;
+    }
+    this.#reportedAsFailed.wasUnderLock = false;
   }
 
   /**

@@ -36,6 +36,7 @@ export class WriteLease {
   readonly #reader: Reader;
   readonly #mutex = new Mutex();
   #turn: Turn | undefined;
+  #beforeShipping: () => void = () => undefined;
 
   constructor(context: Context, parts: JournaledParts, requests: LeaseRequests, reader: Reader) {
     this.#context = context;
@@ -47,6 +48,11 @@ export class WriteLease {
 
   get isInUse(): boolean {
     return this.#turn?.isAbandoned === false;
+  }
+
+  /** The step runs each time that the cache has got the write lease and is up to date. */
+  beforeShipping(step: () => void): void {
+    this.#beforeShipping = step;
   }
 
   /** Runs a change on an up-to-date cache, and resolves once every other strict cache has stored its records. */
@@ -87,6 +93,7 @@ export class WriteLease {
     return acrossMoves(link, async () => {
       const session = await this.#requests.session();
       await this.#reader.catchUp(session, await this.#ask(session));
+      this.#beforeShipping();
       writeback.allowShipping();
       if (this.#turn) writeback.ship();
       await link.changed.until(() => link.session !== session || (revalidator.isIdle && !writeback.isDraining));

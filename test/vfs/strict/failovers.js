@@ -49,6 +49,7 @@ async function count(run, cache, isFlock) {
         await vfs.locks.set(ino, lockOf('write', { isFlock }), true, caller);
         record.from = record.until = world.time.now;
         const value = Number(await underLock(() => vfs.read(ino, 0, 8))) + 1;
+        assert.equal(Number(await underLock(() => vfs.read(ino, 0, 8))), value - 1, 'nobody else wrote under the lock');
         await underLock(() => vfs.write(ino, 0, digits(value), {}, caller));
         record.value = value;
         await vfs.locks.set(ino, lockOf('read', { isFlock }), false, caller);

@@ -183,6 +183,16 @@ for (const hook of ['beforeChange', 'afterChange']) {
   });
 }
 
+inGroup("a cache's very first change is finished, if the leader never got it", async (t, world, a) => {
+  a.wire.delayMs = () => 50;
+  const writing = a.writeAt('f', 0, 'ours');
+  await a.untilPending();
+  await world.pause(20);
+  await failOver(world);
+  await writing;
+  t.equal(world.snapshot().f, 'ours');
+});
+
 inGroup('a change fails if another cache has had the write lease in between', async (t, world, a, b) => {
   a.wire.delayMs = () => 50;
   const failing = t.rejects(a.writeAt('f', 0, 'ours'), { code: 'EIO' });

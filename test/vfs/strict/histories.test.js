@@ -4,6 +4,7 @@ import { runScript } from '../../simulation/run-script.js';
 import { World } from '../../simulation/world.js';
 import { Rig } from '../../support/rig.js';
 import { isSequentiallyConsistent, staleReads } from './checker.js';
+import { lockOf } from './leader.js';
 
 const FILES = { x: '00000000', y: '00000000', z: '00000000' };
 
@@ -105,6 +106,29 @@ for (const [name, [change, contested]] of Object.entries(LOST_ON_THE_WAY)) {
       t.strictSame(await a.comeOnline(), []);
       const expected = { f: 'base', [contested]: 'theirs' };
       t.strictSame([await a.snapshot(), world.snapshot()], [expected, expected]);
+    }),
+  );
+
+  t.test(`a ${name} that failed under a lock does not reach the lock's next holder`, (t) =>
+    World.run({ files: { f: 'base', l: '' }, caches: 2, settings: { strict: true } }, async (world, a, b) => {
+      const lock = async (cache) => cache.vfs.locks.set(await cache.ino('l'), lockOf('write'), true, cache.caller);
+      await a.snapshot();
+      const ino = await a.ino('f');
+      await lock(a);
+      a.wire.delayMs = () => 50;
+      const failing = t.rejects(change(a, ino), { code: 'EIO' });
+      await a.untilPending();
+      await world.pause(20);
+      a.wire.cut();
+      await failing;
+      await lock(b);
+      await a.vfs.locks.releaseOwner(a.store.lookup({ folder: 1, name: 'l' }), 1n);
+      t.strictSame(await a.comeOnline(), []);
+      const expected = { f: 'base', l: '' };
+      t.strictSame([await a.snapshot(), await b.snapshot(), world.snapshot()], [expected, expected, expected]);
+      await change(a, ino);
+      t.strictNotSame(world.snapshot(), expected, 'the change can be made again');
+      t.strictSame([await a.snapshot(), await b.snapshot()], [world.snapshot(), world.snapshot()]);
     }),
   );
 }

@@ -133,6 +133,16 @@ export class Writeback {
     this.#isHeldBack = false;
   }
 
+  /**
+   * Clears the sequence numbers of operations that an earlier session did not deliver, so that they can be discarded.
+   * Returns false if it is not known which those are.
+   */
+  unshipUndelivered(): boolean {
+    if (!this.#isCaughtUp() || this.#batcher.hasInFlight || this.#context.store.header.fields.resyncing) return false;
+    this.#unshipAll();
+    return true;
+  }
+
   /** The listener gets the errno of each refusal whose reason is `denied`. There is one listener at most. */
   onDenial(listener: (errno: number) => void): void {
     this.#onDenial = listener;
