@@ -25,7 +25,7 @@ async function repeat({ world, random, trace, isOver }, step) {
     });
     records.push(record);
     trace(JSON.stringify(record));
-    await world.pause(1 + random.below(1500));
+    await world.pause(1 + random.below(random.pick([1000, 8000])));
   }
   return records;
 }
@@ -47,6 +47,7 @@ async function count(run, cache, isFlock) {
       };
       try {
         await vfs.locks.set(ino, lockOf('write', { isFlock }), true, caller);
+        run.lastHolder = cache;
         record.from = record.until = world.time.now;
         const value = Number(await underLock(() => vfs.read(ino, 0, 8))) + 1;
         assert.equal(Number(await underLock(() => vfs.read(ino, 0, 8))), value - 1, 'nobody else wrote under the lock');
@@ -93,7 +94,7 @@ async function changeLeader({ world, random, trace }) {
 
 async function fault(run, areLinksSound) {
   const { world, random, trace } = run;
-  const { wire, name } = random.pick(world.caches);
+  const { wire, name } = (random.chance(0.6) && run.lastHolder) || random.pick(world.caches);
   const kind = areLinksSound ? 'sound' : random.pick(['sound', 'break', 'cut', 'silence', 'up', 'down']);
   trace(`${name}: ${kind}`);
   if (kind === 'break') wire.breakConnections();
