@@ -2,10 +2,14 @@ import { closeSync, mkdirSync, openSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { LEASE_MS } from '../../../dist/journal/leases.js';
+import { StyxClient } from '../../../dist/styx/client.js';
+import { LinuxOpen, LockStatus } from '../../../dist/styx/constants.js';
 import { setFlock } from '../../../dist/tree/kernel-locks.js';
 import { Random } from '../../simulation/random.js';
 import { runScript } from '../../simulation/run-script.js';
+import { Wire } from '../../simulation/wire.js';
 import { World } from '../../simulation/world.js';
+import { StandInGroup } from '../../support/stand-in-group.js';
 import { LEADER, lockOf } from './leader.js';
 
 const FLOCK = { isFlock: true };
@@ -140,6 +144,36 @@ inGroup('a lock that a program on the new leader has taken is lost, and others s
   t.equal(await a.read('g'), '');
   t.ok(await b.vfs.locks.find(await b.ino('g'), lockOf('read')));
 });
+
+inGroup('a stock client gets no lock that may yet be reclaimed', async (t, world, a) => {
+  await lock(a, 'write');
+  a.wire.cut();
+  await failOver(world);
+  const client = new StyxClient(new Wire(world.time, (stream) => world.accept(stream)).dial());
+  await client.negotiate();
+  await client.attach(0, '');
+  await client.walk(0, 0, ['f']);
+  await client.request('lopen', { fid: 0, flags: LinuxOpen.RDWR });
+  const request = { fid: 0, type: 1, flags: 0, start: 0n, length: 0n, processId: 1, clientId: 'c' };
+  t.equal((await client.request('lock', request)).status, LockStatus.BLOCKED);
+  await world.pause(LEASE_MS);
+  t.equal((await client.request('lock', request)).status, LockStatus.SUCCESS);
+});
+
+t.test('locks and a change outlive a leader that freezes', (t) =>
+  World.run({ files: { f: 'base' }, caches: 0 }, async (world) => {
+    const group = await new StandInGroup(world).found();
+    const [a, b] = [await group.addCache(['a'], { strict: true }), await group.addCache(['c'], { strict: true })];
+    await lock(a, 'write');
+    await world.pause(LEASE_MS);
+    group.loseLeader('silence');
+    const appending = a.append('f', ' more');
+    await world.pause(4500);
+    t.ok((await timeOf(world, () => Promise.all([group.elect('b'), appending]))) < 1000);
+    await t.rejects(lock(b, 'read'), { code: 'EAGAIN' });
+    t.equal(await b.read('f'), 'base more');
+  }),
+);
 
 inGroup('a wait for a lock goes on, and can be interrupted', async (t, world, a, b) => {
   const interrupter = new AbortController();
