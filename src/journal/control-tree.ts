@@ -4,7 +4,7 @@ import type { Name } from '../base/names.js';
 
 export const PROTOCOL_VERSION = 1;
 
-export const CONTROL_ANAME = '#jcfs' as Name;
+export { CONTROL_ANAME, REOPEN_FOLDER } from '../styx/constants.js';
 
 export const IDENTITY_FILE = 'identity' as Name;
 export const CLOCK_FILE = 'clock' as Name;

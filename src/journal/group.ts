@@ -1,6 +1,6 @@
 /** What the members of a server group tell mounts. docs/groups.md describes groups. */
 import { malformed } from '../base/bytes.js';
-import { i64, string, struct, u32, u53 } from '../base/layout.js';
+import { flag, i64, string, struct, u32, u53 } from '../base/layout.js';
 import type { Signal } from '../base/waiting.js';
 
 export type MemberState = 'leader' | 'in-sync' | 'catching-up' | 'down';
@@ -38,7 +38,7 @@ export interface PieceRequest {
   length: number;
 }
 
-/** What a cache writes to a member's `pieces` file. The next read gets the bytes, or ESTALE if the member lacks them. */
+/** What a cache writes to a member's `pieces` file. The next read gets the bytes as a packed `blob`, or ESTALE if the member lacks them. */
 export const pieceRequestLayout = struct({
   aname: string,
   id: u53,
@@ -46,6 +46,7 @@ export const pieceRequestLayout = struct({
   ctime: i64,
   offset: u53,
   length: u32,
+  mayDeflate: flag,
 });
 
 /** Checks the fields that a mount relies on, and keeps all others. */

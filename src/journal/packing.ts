@@ -1,7 +1,7 @@
 /** Optional compression of answers and batches. Each starts with a byte that says whether the rest is deflated. */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import { KiB, malformed, MiB, NO_BYTES, Writer } from '../base/bytes.js';
-import { decode, type Layout } from '../base/layout.js';
+import { blob, decode, type Layout } from '../base/layout.js';
 import { type Answer, answerLayout } from './queries.js';
 
 export const MAX_UNPACKED_BYTES = 2 * MiB;
@@ -37,6 +37,13 @@ export function packAnswer(answer: Answer, mayDeflate: boolean): Buffer | Buffer
   const around = pack(answerLayout, { ...answer, data: NO_BYTES }, KiB, false);
   around.writeUInt32LE(data.length, around.length - 5);
   return [around.subarray(0, -1), data, around.subarray(-1)];
+}
+
+/** Like `pack` with the `blob` layout, but bytes that are not deflated are not copied either. */
+export function packBlob(data: Buffer, mayDeflate: boolean): Buffer | Buffer[] {
+  return mayDeflate
+    ? pack(blob, data, data.length + 4, true)
+    : [new Writer(5).u8(PLAIN).u32(data.length).finish(), data];
 }
 
 /** Returns the value, and its encoded size before compression. */

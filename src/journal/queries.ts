@@ -55,6 +55,8 @@ const queryBodyLayout = union({
    * `contentBytes`.
    */
   subtree: { id: u53, contentBytes: u32, namesBelow: u16 },
+  /** For a group's leader: a read whose bytes come from another member. The answer's `data` has the `checksumLayout`. */
+  checksum: { id: u53, offset: u53, length: u32 },
 });
 export type Query = ValueOf<typeof queryBodyLayout>;
 
@@ -62,6 +64,9 @@ export type Query = ValueOf<typeof queryBodyLayout>;
 export const queryLayout = struct({ query: queryBodyLayout, mayDeflate: flag });
 
 export type QueryOf<K extends Query['kind']> = Extract<Query, { kind: K }>;
+
+/** How many bytes a read would give, and their CRC-32. */
+export const checksumLayout = struct({ length: u32, crc: u32 });
 
 /** The records of the objects that a search found. */
 export const foundLayout = list(u16, recordLayout);

@@ -41,17 +41,22 @@ async function createThrough(
   options: CacheOptions & { coherence: 'close-to-open' | 'none'; windowMs?: number },
   remote: Remote,
 ): Promise<UnstartedVfs> {
-  const [{ askIdentity, ForeignServer }, { ThroughVfs }] = await Promise.all([
+  const [{ askIdentity, askLeadersIdentity, ForeignServer, LeaderRoute }, { ThroughVfs }] = await Promise.all([
     import('../remote/foreign.js'),
     import('../vfs/through/through-vfs.js'),
   ]);
   const [account, { clock }] = [currentUser(), options];
-  const controller = await askIdentity(remote, account, clock);
+  const controller = await askLeadersIdentity(remote, account, clock).catch((error: unknown) => {
+    // A cache that has been connected before may start offline.
+    if (options.store.header.fields.identity === '') throw error;
+    return undefined;
+  });
+  const route = remote.finder && new LeaderRoute(remote.finder, clock);
   const whyUnavailable = async (): Promise<string | undefined> =>
     (await askIdentity(remote, account, clock))?.unavailable;
   const capabilities = controller && (controller.capabilities ?? []);
-  const server = new ForeignServer({ ...remote, account, clock, whyUnavailable, capabilities });
-  const vfs = new ThroughVfs({ ...options, server, controller, aname: remote.aname });
+  const server = new ForeignServer({ ...remote, account, clock, whyUnavailable, capabilities, route });
+  const vfs = new ThroughVfs({ ...options, server, controller, aname: remote.aname, finder: remote.finder });
   return { vfs, start: () => vfs.start() };
 }
 

@@ -240,6 +240,7 @@ export class Link {
       finder?.check(group);
       follower.welcome(identity, welcome, terms, sample);
       finder?.follow(group);
+      if (finder && group) session.spreadReads(finder, aname);
       this.#log.info({ replaying: welcome.continues }, 'connected');
       this.#session = session;
       this.#hasChangedKey = false;

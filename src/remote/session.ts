@@ -46,6 +46,8 @@ import { StyxClient } from '../styx/client.js';
 import { IOHDRSZ, LinuxOpen, MAX_MSIZE } from '../styx/constants.js';
 import { type ClockSample, readClock } from './clock.js';
 import { openGroupFile } from './group/group-file.js';
+import type { LeaderFinder } from './group/leader-finder.js';
+import { type Fetched, type FileVersion, SpreadReads } from './group/spread-reads.js';
 import type { TrafficMeter } from './traffic.js';
 import { Window } from './window.js';
 
@@ -94,6 +96,7 @@ export class Session {
   readonly #root: number;
   readonly #idleFiles = new Map<Name, ControlFile[]>();
   readonly #journalReads: Promise<Buffer>[] = [];
+  #spreadReads: SpreadReads | undefined;
   #roundTripMs = Infinity;
   #lastQueryMs = -Infinity;
   #firstClockSample: Promise<ClockSample | undefined> | undefined;
@@ -200,8 +203,15 @@ export class Session {
     return decode(journalMessageLayout, await (this.#journalReads.shift() as Promise<Buffer>));
   }
 
-  async query(query: Query, expectedBytes: number): Promise<Answer> {
-    this.#traffic.countRequest();
+  /** For a session with a group's leader: lets the other members send the bytes of reads. */
+  spreadReads(finder: LeaderFinder, aname: string): void {
+    const [clock, traffic, { downloads }] = [this.#clock, this.#traffic, this];
+    const askLeader = (query: Query): Promise<Fetched> => this.#fetch(query);
+    this.#spreadReads = new SpreadReads({ finder, aname: nameFromText(aname), clock, traffic, downloads, askLeader });
+  }
+
+  /** For a read, `version` says what the members of a group have. The answer may be of another version all the same. */
+  async query(query: Query, expectedBytes: number, version?: FileVersion): Promise<Answer> {
     this.#lastQueryMs = this.#clock.now();
     // The first round of a delta read mostly brings nothing, and would make any link look fast.
     const isGuess = query.kind === 'delta' && query.mayDescribe;
@@ -209,12 +219,9 @@ export class Session {
     const end = isGuess ? this.downloads.reserve(expectedBytes) : this.downloads.begin(expectedBytes, isStream);
     let moved = { bytes: 0, wireBytes: 0 };
     try {
-      const packed = await this.#exchange(
-        FETCH_FILE,
-        encode(queryLayout, { query, mayDeflate: this.downloads.isSlow }),
-      );
-      const [answer, bytes] = unpack(answerLayout, packed);
-      moved = { bytes, wireBytes: packed.length };
+      const spread = query.kind === 'read' ? this.#spreadReads?.read(query, expectedBytes, version) : undefined;
+      const { answer, bytes, wireBytes } = await (spread ?? this.#fetch(query));
+      moved = { bytes, wireBytes };
       return answer;
     } finally {
       end(moved);
@@ -266,6 +273,13 @@ export class Session {
 
   close(reason?: FsError): void {
     this.#client.close(reason);
+  }
+
+  async #fetch(query: Query): Promise<Fetched> {
+    this.#traffic.countRequest();
+    const packed = await this.#exchange(FETCH_FILE, encode(queryLayout, { query, mayDeflate: this.downloads.isSlow }));
+    const [answer, bytes] = unpack(answerLayout, packed);
+    return { answer, bytes, wireBytes: packed.length };
   }
 
   /** Writes a request and reads its reply, in one round trip. Each exchange that is under way has a fid of its own. */

@@ -46,6 +46,7 @@ export class Window {
   readonly #roundTripMs: () => number;
   readonly #delivered: Moved = { bytes: 0, wireBytes: 0 };
   #bytes = 2 * MIN_BYTES;
+  #lanes = 1;
   #inFlight = 0;
   #reserved = 0;
   #isSlow = false;
@@ -68,6 +69,16 @@ export class Window {
   /** The size of the window. */
   get bytes(): number {
     return this.#bytes;
+  }
+
+  /** Over how many links the transfers are spread. Each needs pieces of its own in flight. */
+  get lanes(): number {
+    return this.#lanes;
+  }
+
+  setLanes(lanes: number): void {
+    this.#lanes = lanes;
+    this.#bytes = Math.max(this.#bytes, Math.min(MAX_BYTES, lanes * MIN_BYTES));
   }
 
   /** The expected bytes of the transfers that have begun and not ended. */
@@ -148,6 +159,6 @@ export class Window {
     // A sample is weighted by its share of the window, so that the window adjusts about once in each round trip.
     else if (this.#hasFilled || queuedBytes * headroom > this.#bytes)
       this.#bytes += (queuedBytes * headroom - this.#bytes) * Math.min(1, ownBytes / this.#bytes);
-    this.#bytes = Math.max(MIN_BYTES, Math.min(MAX_BYTES, this.#bytes));
+    this.#bytes = Math.min(MAX_BYTES, Math.max(this.#lanes * MIN_BYTES, this.#bytes));
   }
 }

@@ -1,6 +1,7 @@
 /** The numbers of the 9P protocol, and the limits that jcfs sets on it. */
 import { isFolder, isSymlink } from '../base/attributes.js';
 import { KiB, MiB } from '../base/bytes.js';
+import type { Name } from '../base/names.js';
 
 export const DIALECTS = ['9P2000', '9P2000.u', '9P2000.L'] as const;
 export type Dialect = (typeof DIALECTS)[number];
@@ -67,3 +68,7 @@ export const SetattrValid = {
   ATIME_SET: 0x80,
   MTIME_SET: 0x100,
 } as const;
+
+/** The attach name of a controller's control tree, and the one name in it that a plain 9P client needs. */
+export const CONTROL_ANAME = '#jcfs' as Name;
+export const REOPEN_FOLDER = 'reopen' as Name;

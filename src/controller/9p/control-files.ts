@@ -20,6 +20,7 @@ import {
   LEASE_FILE,
   OPERATIONS_FILE,
   REMOVED_FILE,
+  REOPEN_FOLDER,
   RETAIN_FILE,
   WATCH_FILE,
 } from '../../journal/control-tree.js';
@@ -235,6 +236,11 @@ class CacheFiles {
   }
 }
 
+const byId = (find: (id: number) => Promise<ExportNode>): Synthetic => ({
+  children: {},
+  find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? find(Number(name)) : undefined),
+});
+
 /** The control tree for one connection. */
 export function controlTree(
   attachments: Attachments,
@@ -250,11 +256,11 @@ export function controlTree(
     children: {
       [IDENTITY_FILE]: identityFile(attachments),
       [CLOCK_FILE]: clockFile(attachments.whole.context.clock),
-      ...(groupFile && { [GROUP_FILE]: groupFile }),
-      [OBJECTS_FOLDER]: {
-        children: {},
-        find: (name) => (/^[1-9]\d{0,14}$/.test(name) ? objectWithId(Number(name)) : undefined),
-      },
+      ...(groupFile && {
+        [GROUP_FILE]: groupFile,
+        [REOPEN_FOLDER]: byId(async (id) => (await objectWithId(id)).asGranted()),
+      }),
+      [OBJECTS_FOLDER]: byId(objectWithId),
       [CACHES_FOLDER]: {
         children: {},
         find: (name) =>

@@ -67,6 +67,7 @@ export class ExportNode implements ServedNode, NodeEditor {
   readonly #id: number;
   #reachedBy: WalkedEntry | undefined;
   #qid: Qid;
+  #isGranted = false;
 
   constructor(client: Client, { qid, entry }: Bookmark) {
     this.#client = client;
@@ -96,6 +97,12 @@ export class ExportNode implements ServedNode, NodeEditor {
 
   get qid(): Qid {
     return this.#qid;
+  }
+
+  /** Lets `open` pass over the mode of the serving user's own file. Not for a read-only client, which could not change that mode. */
+  asGranted(): this {
+    this.#isGranted = !this.#client.editor.isReadOnly;
+    return this;
   }
 
   bookmark(): Bookmark {
@@ -137,7 +144,7 @@ export class ExportNode implements ServedNode, NodeEditor {
     });
   }
 
-  open(access: Access, asOwner = false): Promise<OpenFile> {
+  open(access: Access, asOwner = this.#isGranted): Promise<OpenFile> {
     const { editor } = this.#client;
     const write = access.write || access.truncate;
     const open = async (located: Located): Promise<OpenFile> => {

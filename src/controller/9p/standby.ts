@@ -17,6 +17,7 @@ import {
 } from '../../journal/control-tree.js';
 import { type GroupSource, type PieceRequest, pieceRequestLayout } from '../../journal/group.js';
 import type { Identity } from '../../journal/identity.js';
+import { packBlob } from '../../journal/packing.js';
 import { ServerConnection } from '../../styx/server/connection.js';
 import type { OpenFile, Service } from '../../styx/server/service.js';
 import type { Peer } from '../peer.js';
@@ -112,14 +113,14 @@ export class Standby {
       },
       read: async (_, count) => {
         if (!pending) throw new FsError('EINVAL', 'write a request first');
-        const { aname, ...request } = pending;
+        const { aname, mayDeflate, ...request } = pending;
         pending = undefined;
         if (request.length > Math.min(count, MAX_PAYLOAD_BYTES)) throw new FsError('EMSGSIZE');
         const names = splitPath(aname);
         if (!names.every(isFileName)) throw new FsError('ENOENT');
         const bytes = await this.#options.readPiece(request, [...(peer.folder ?? []), ...names]);
         if (!bytes) throw new FsError('ESTALE');
-        return bytes;
+        return packBlob(bytes, mayDeflate);
       },
     };
   }

@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
 import { isFile, isFolder } from '../../base/attributes.js';
 import { KiB, NO_BYTES } from '../../base/bytes.js';
@@ -7,7 +8,7 @@ import { type Name, NO_NAME } from '../../base/names.js';
 import { MAX_PAYLOAD_BYTES } from '../../journal/control-tree.js';
 import { deltaLayout, type Hasher, makeDelta } from '../../journal/deltas.js';
 import { holeMapLayout } from '../../journal/holes.js';
-import type { Answer, Query, QueryOf } from '../../journal/queries.js';
+import { type Answer, checksumLayout, type Query, type QueryOf } from '../../journal/queries.js';
 import { boundOnBytes, boundOnEntries, type EntryRecord, idOf, type ObjectRecord } from '../../journal/records.js';
 import type { TreeFile } from '../../tree/tree.js';
 import { type Context, sessionEnded } from '../context.js';
@@ -30,7 +31,7 @@ const MAX_NAMES_PER_ANSWER = 2048;
 const MAX_GUESSES = 1024;
 
 type ReadOnlyQuery = Exclude<Query, { kind: 'copy' | 'search' | 'subtree' }>;
-type ReadQuery = QueryOf<'read'> | QueryOf<'delta'>;
+type ReadQuery = QueryOf<'read' | 'delta' | 'checksum'>;
 type Findings = Pick<Answer, 'record'> & Partial<Answer>;
 
 interface Listing {
@@ -43,12 +44,18 @@ interface Listing {
 
 function lengthToRead(query: ReadQuery, { metadata }: KnownObject): number {
   if (query.kind === 'delta' && query.guesses.length > MAX_GUESSES) throw new FsError('EINVAL');
-  const wanted = query.kind === 'read' ? query.length : query.guesses.reduce((sum, { length }) => sum + length, 0);
+  const wanted = query.kind !== 'delta' ? query.length : query.guesses.reduce((sum, { length }) => sum + length, 0);
   return Math.max(0, Math.min(wanted, MAX_PAYLOAD_BYTES, metadata.attributes.size - query.offset));
 }
 
-const encodeBytes = async (query: ReadQuery, data: Buffer, hasher?: Hasher): Promise<Buffer> =>
-  query.kind === 'read' ? data : encode(deltaLayout, await makeDelta(data, query.guesses, query.mayDescribe, hasher));
+const isRead = (query: Query): query is ReadQuery =>
+  query.kind === 'read' || query.kind === 'delta' || query.kind === 'checksum';
+
+async function encodeBytes(query: ReadQuery, data: Buffer, hasher?: Hasher): Promise<Buffer> {
+  if (query.kind === 'read') return data;
+  if (query.kind === 'checksum') return encode(checksumLayout, { length: data.length, crc: crc32(data) });
+  return encode(deltaLayout, await makeDelta(data, query.guesses, query.mayDescribe, hasher));
+}
 
 function indexAfter(sorted: Name[], name: Name): number {
   let [low, high] = [0, sorted.length];
@@ -84,8 +91,7 @@ export class QueryHandler {
 
   async answer(query: ReadOnlyQuery): Promise<Answer> {
     if (this.#warmer.isWanted) await this.#warmUpFor(query);
-    const isRead = query.kind === 'read' || query.kind === 'delta';
-    const between = isRead && this.#context.isShared() ? await this.#readBetweenJobs(query) : undefined;
+    const between = isRead(query) && this.#context.isShared() ? await this.#readBetweenJobs(query) : undefined;
     return between ?? this.#answerInJob(query.id, (located, object) => this.#answerAbout(located, object, query));
   }
 
@@ -164,7 +170,7 @@ export class QueryHandler {
       const map = await mapHoles(file, query.offset, size).finally(() => file.close());
       return { record: this.#recordBuilder.report(object), data: encode(holeMapLayout, map) };
     }
-    if (query.kind === 'read' || query.kind === 'delta') {
+    if (isRead(query)) {
       // The version is taken before the bytes are read. If the bytes are newer, a journal record will invalidate them.
       const record = this.#recordBuilder.report(object);
       return {

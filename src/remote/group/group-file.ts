@@ -17,7 +17,8 @@ export function openGroupFile(client: StyxClient): () => Promise<GroupDescriptio
   ]);
   ready.catch(() => undefined);
   return async () => {
-    const [, text] = await Promise.all([ready, client.read(fid, 0, client.ioLimit)]);
+    // If the file could not be opened, that error is the one that says why.
+    const text = await client.read(fid, 0, client.ioLimit).finally(() => ready);
     return parseGroupDescription(text.toString());
   };
 }

@@ -3,6 +3,7 @@ import { type Cancel, type Clock, Debouncer, every } from '../../base/clock.js';
 import { FsError, isConnectionRejected } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
 import type { GroupDescription } from '../../journal/group.js';
+import type { StyxClient } from '../../styx/client.js';
 import { Member } from './member.js';
 
 /** How long calls wait for a group's next leader. */
@@ -81,12 +82,11 @@ export class LeaderFinder {
     return this.#connection?.group !== undefined;
   }
 
-  /** The followers that are in sync, and to which there is a connection. */
-  get followers(): Member[] {
+  /** One connection to each follower that is in sync, as far as there is one. */
+  get followers(): StyxClient[] {
     const inSync = this.#group?.members.filter(({ state }) => state === 'in-sync') ?? [];
-    return inSync.flatMap(
-      ({ name }) => this.#ours().find((one) => one.client && one.description?.member === name) ?? [],
-    );
+    const connected = this.#ours().filter(({ client }) => client);
+    return inSync.flatMap(({ name }) => connected.find((one) => one.description?.member === name)?.client ?? []);
   }
 
   /** Sets the listener that runs when there is a server to dial. */

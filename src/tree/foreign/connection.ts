@@ -45,6 +45,8 @@ export interface ConnectionOptions {
 export class Connection {
   readonly client: StyxClient;
   readonly account: Account;
+  /** Whether the server is the leader of a server group. Set before the connection is used. */
+  isLeader = false;
 
   readonly #options: ConnectionOptions;
   readonly #root: number;
@@ -212,6 +214,8 @@ export class Connection {
     try {
       return await reply;
     } catch (error) {
+      // A leader that is handing over has yet to answer the requests that it has begun.
+      if (this.isLeader && hasCode(error, 'EREMCHG')) await this.client.closed;
       throw this.client.isOpen ? error : new Unreachable(error);
     } finally {
       this.#outstanding.delete(deadline);

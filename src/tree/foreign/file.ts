@@ -8,6 +8,8 @@ import type { DialectCalls, ForeignStat, Opened } from './dialect.js';
 /** An open file on a foreign server. It is one fid, so it is unusable once its connection has ended. */
 export class ForeignFile implements TreeFile {
   readonly ioLimit: number;
+  /** Present if a group's leader has opened the file: the id by which the next one knows it too. */
+  readonly idInGroup: bigint | undefined;
 
   readonly #connection: Connection;
   readonly #calls: DialectCalls;
@@ -16,7 +18,8 @@ export class ForeignFile implements TreeFile {
   #references = 1;
   #changeListener: () => void = () => undefined;
 
-  constructor(connection: Connection, calls: DialectCalls, fid: number, { iounit }: Opened) {
+  constructor(connection: Connection, calls: DialectCalls, fid: number, { iounit, qid }: Opened) {
+    this.idInGroup = connection.isLeader ? qid.path : undefined;
     this.#connection = connection;
     this.#calls = calls;
     this.#fid = fid;

@@ -26,7 +26,7 @@ export class Flusher {
   async flush(ino: number): Promise<void> {
     const hasWriter = this.files.ofNode(ino).some(({ request }) => request.write);
     if (!this.metadataCache.takeUnflushed(ino) && !hasWriter) return this.#flushing.get(ino);
-    const flushing = this.#send(ino);
+    const flushing = this.server.repeating('read', () => this.#send(ino));
     this.#flushing.set(ino, flushing);
     try {
       await flushing;

@@ -93,9 +93,9 @@ export class MetadataCalls {
 
   async link(entry: Entry, ino: number): Promise<void> {
     const { server, metadataCache, lookups } = this.parts;
-    await (
-      await server.calls()
-    ).link(metadataCache.pathOf(entry.folder), checkName(entry.name), metadataCache.pathOf(ino));
+    await server.call('change', (calls) =>
+      calls.link(metadataCache.pathOf(entry.folder), checkName(entry.name), metadataCache.pathOf(ino)),
+    );
     this.#setEntry(entry, ino);
     await lookups.refresh(ino, 0);
   }
@@ -103,7 +103,9 @@ export class MetadataCalls {
   async remove(entry: Entry, folderExpected: boolean): Promise<void> {
     const { server, metadataCache } = this.parts;
     await this.#keepOpenFilesAlive(entry);
-    await (await server.calls()).remove(metadataCache.pathOf(entry.folder), checkName(entry.name), folderExpected);
+    await server.call('change', (calls) =>
+      calls.remove(metadataCache.pathOf(entry.folder), checkName(entry.name), folderExpected),
+    );
     this.#setEntry(entry, MISSING, true);
   }
 
@@ -146,7 +148,7 @@ export class MetadataCalls {
     // Foreign servers follow a symlink when they change attributes, so the change would hit the target. It is dropped instead.
     if (isSymlink(modeOf(node)) && !server.isController) return;
     const writer = files.get(ino, caller) ?? files.ofNode(ino).find((file) => file.request.write);
-    const stat = await files.keepingOpen(writer, async () => {
+    const send = async (): Promise<ForeignStat | undefined> => {
       const mayUseFid =
         node.liveness !== 'alive' || size !== undefined || (writer && (await files.fidFollowsFile(writer)));
       const fid = writer && mayUseFid ? await files.fidOf(writer) : undefined;
@@ -158,7 +160,8 @@ export class MetadataCalls {
       if (node.liveness === 'lost') throw new FsError('ESTALE');
       if (fid && size !== undefined) await zeroBetween(fid, size, sizeOf(node));
       return undefined;
-    });
+    };
+    const stat = await files.keepingOpen(writer, () => server.repeating('change', send));
     if (node.liveness !== 'alive') {
       const given = Object.entries({ ...changes, size, mode: mode && typeOf(modeOf(node)) | mode }).filter(
         ([, value]) => value !== undefined,
@@ -175,21 +178,29 @@ export class MetadataCalls {
     const { server, metadataCache } = this.parts;
     if (isAclName(name)) return this.#setAcl(ino, name, value);
     if (!name.startsWith(XATTR_PREFIX)) throw new FsError('EOPNOTSUPP');
-    const calls = await server.calls();
-    if (must && !calls.lacks.includes('xattrs')) {
-      const exists = (await calls.xattrs(metadataCache.pathOf(ino))).some((xattr) => xattr.name === name);
+    if (must && !(await server.calls()).lacks.includes('xattrs')) {
+      const xattrs = await server.call('read', (calls) => calls.xattrs(metadataCache.pathOf(ino)));
+      const exists = xattrs.some((xattr) => xattr.name === name);
       if (exists !== (must === 'exist')) throw new FsError(exists ? 'EEXIST' : 'ENODATA');
     }
-    await calls.setXattr(metadataCache.pathOf(ino), name, value);
+    await this.#sendXattr(ino, name, value);
     metadataCache.expire(ino);
+  }
+
+  /** A server also ends this request when its connection ends, so a removal that is repeated may find nothing. */
+  async #sendXattr(ino: number, name: Name, value: Buffer | undefined): Promise<void> {
+    const { server, metadataCache } = this.parts;
+    let tries = 0;
+    await server.call('change', (calls) =>
+      unless(tries++ > 0 && !value ? ['ENODATA'] : [], calls.setXattr(metadataCache.pathOf(ino), name, value)),
+    );
   }
 
   /** An access ACL sets the mode too, so the node is fetched again. Removing an ACL that is not there succeeds. */
   async #setAcl(ino: number, name: Name, value: Buffer | undefined): Promise<void> {
-    const { server, metadataCache, lookups, permissions } = this.parts;
+    const { metadataCache, lookups, permissions } = this.parts;
     const acl = permissions.aclToServer(this.context.store.nodes.get(ino).metadata.attributes, name, value);
-    const calls = await server.calls();
-    await unless(acl ? [] : ['ENODATA'], calls.setXattr(metadataCache.pathOf(ino), name, acl && encodeAcl(acl)));
+    await unless(acl ? [] : ['ENODATA'], this.#sendXattr(ino, name, acl && encodeAcl(acl)));
     metadataCache.noteOwnChange(ino);
     await lookups.refresh(ino, 0);
   }
@@ -200,10 +211,9 @@ export class MetadataCalls {
 
   /** If the folder has just lost its default ACL, the new object's mask would stay as the rights of its group. */
   async #ensureAcls(ino: number, inherited: Xattr[]): Promise<number> {
-    const { server, metadataCache, lookups } = this.parts;
+    const { metadataCache, lookups } = this.parts;
     if (inherited.length === 0 || this.context.store.nodes.get(ino).metadata.xattrs.length > 0) return ino;
-    for (const { name, value } of inherited)
-      await (await server.calls()).setXattr(metadataCache.pathOf(ino), name, value);
+    for (const { name, value } of inherited) await this.#sendXattr(ino, name, value);
     metadataCache.noteOwnChange(ino);
     await lookups.refresh(ino, 0);
     return ino;

@@ -1,7 +1,7 @@
 import { isFile } from '../../base/attributes.js';
 import type { Cancel } from '../../base/clock.js';
 import { FsError, hasCode } from '../../base/errors.js';
-import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
+import type { Effect, ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { BLOCK_BYTES, WHOLE_FILE } from '../../store/extents.js';
 import { type CachedNode, sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
@@ -22,6 +22,8 @@ export interface OpenFile {
 interface FidState {
   /** Absent for as long as the cache can answer every read. */
   fid: Promise<ForeignFile> | undefined;
+  /** See `ForeignFile.idInGroup`. It outlasts a failure to reopen the file. */
+  idInGroup?: bigint | undefined;
   /** Reopening by path found another file or none, so the open file fails with ESTALE from then on. */
   isStale: boolean;
   /** The handle, and each call that `keepingOpen` runs. The fid is closed when none is left. */
@@ -127,9 +129,10 @@ export class OpenFiles {
     const earlier = state.fid;
     const fid = await earlier?.catch(() => undefined);
     if (fid?.isConnected) return fid;
+    const id = (state.idInGroup ??= fid?.idInGroup);
     // The state of a synthetic file ended with its fid, so reopening it would not continue the same stream.
-    if (file.isDevice && !file.request.truncate && this.context.store.nodes.get(file.ino).mayBeSynthetic)
-      throw new FsError('EIO');
+    const mayBeStream = file.isDevice && !file.request.truncate && id === undefined;
+    if (mayBeStream && this.context.store.nodes.get(file.ino).mayBeSynthetic) throw new FsError('EIO');
     // Servers reuse qids, so an equal qid does not prove that the path still leads to the same file.
     const known = this.context.store.nodes.get(file.ino);
     const checkSame = (stat: ForeignStat): true => {
@@ -138,10 +141,35 @@ export class OpenFiles {
     };
     if (state.isStale) throw new FsError('ESTALE');
     if (state.fid === earlier) {
-      state.fid = this.#openOnServer(file.ino, { ...file.request, truncate: false }, checkSame) as Promise<ForeignFile>;
+      const request = { ...file.request, truncate: false };
+      const byPath = (): Promise<ForeignFile> =>
+        this.#openOnServer(file.ino, request, checkSame) as Promise<ForeignFile>;
+      state.fid =
+        id === undefined ? byPath() : this.#reopenById(file.ino, id, request).then((found) => found ?? byPath());
       state.fid.catch((error: unknown) => (state.isStale = hasCode(error, 'ESTALE')));
     }
     return state.fid as Promise<ForeignFile>;
+  }
+
+  /** Runs the work on the file's fid, and on a new one if a group's leader changes: see `ForeignServer.repeating`. */
+  withFid<T>(file: OpenFile, effect: Effect, work: (fid: ForeignFile) => Promise<T>): Promise<T> {
+    return this.server.repeating(effect, async () => work(await this.fidOf(file)));
+  }
+
+  async #reopenById(ino: number, id: bigint, request: OpenRequest): Promise<ForeignFile | undefined> {
+    const { server, metadataCache } = this;
+    const { file, stat } = (await server.reopen(id, { ...request, append: false })) ?? {};
+    if (!file || !stat) return undefined;
+    try {
+      // A group that was rebuilt from an old copy gives out ids again, so the id alone proves too little.
+      const node = this.context.store.nodes.get(ino);
+      const hasItsSize = sizeOf(node) > 0 && stat.attributes.size === sizeOf(node);
+      if (hasItsSize || (await server.stat(metadataCache.pathOf(ino)))?.backingId === stat.backingId) return file;
+      throw new FsError('ESTALE');
+    } catch (error) {
+      file.close();
+      throw error;
+    }
   }
 
   async #letGo(file: OpenFile): Promise<void> {

@@ -4,6 +4,7 @@ import { FsError, hasCode, isConnectionRejected, isDefinitive, Unreachable, unle
 import type { Name } from '../../base/names.js';
 import { SharedMutex } from '../../base/waiting.js';
 import { PROTOCOL_VERSION } from '../../journal/control-tree.js';
+import type { GroupDescription } from '../../journal/group.js';
 import { type Identity, parseIdentity } from '../../journal/identity.js';
 import { type ForeignServer, type ForeignStat, UNKNOWN_SPACE } from '../../remote/foreign.js';
 import { isNamedByController, journallessExportName } from '../../store/export-name.js';
@@ -45,6 +46,8 @@ export interface ThroughOptions extends CacheOptions {
   aname: string;
   /** The server's identity, if it is a controller. It says whose files are shown as the mounting user's. */
   controller?: Identity;
+  /** For the status. */
+  finder?: { group: GroupDescription | undefined } | undefined;
 }
 
 /**
@@ -218,13 +221,14 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   async xattrs(ino: number): Promise<Xattr[]> {
     if (this.context.store.nodes.get(ino).liveness !== 'alive') return this.acls(ino);
-    const ask = async (): Promise<Xattr[]> => (await this.#server.calls()).xattrs(this.#metadataCache.pathOf(ino));
+    const ask = (): Promise<Xattr[]> =>
+      this.#server.call('read', (calls) => calls.xattrs(this.#metadataCache.pathOf(ino)));
     return [...this.acls(ino), ...(await this.#paths.shared(ask))];
   }
 
   diskSpace(): Promise<DiskSpace> {
     return this.#lookups.askOrFallBack(
-      async () => (await this.#server.calls()).diskSpace(),
+      () => this.#server.call('read', (calls) => calls.diskSpace()),
       () => UNKNOWN_SPACE,
     );
   }
@@ -281,6 +285,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   protected linkStatus(): LinkStatus {
     const { failure, traffic, roundTripMs = null } = this.#server;
+    const group = this.#options.finder?.group;
     const state = this.isOnline ? 'online' : 'offline';
     return {
       state,
@@ -288,6 +293,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
       roundTripMs,
       journalLag: 0,
       conflicts: 0,
+      ...(group && { group }),
       ...traffic,
       ...this.#lookups.counts,
       lastError: failure?.message ?? null,

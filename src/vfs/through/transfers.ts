@@ -1,6 +1,6 @@
 import { MiB, NO_BYTES, type Range } from '../../base/bytes.js';
 import { FsError, ignoreDefinitive } from '../../base/errors.js';
-import type { ForeignServer, ForeignStat } from '../../remote/foreign.js';
+import type { ForeignFile, ForeignServer, ForeignStat } from '../../remote/foreign.js';
 import { BLOCK_BYTES } from '../../store/extents.js';
 import { sizeOf } from '../../store/nodes.js';
 import type { Context } from '../cache/context.js';
@@ -41,10 +41,10 @@ export class Transfers {
     // emulated.
     if (liveness !== 'alive' && !mayBeSynthetic)
       length = Math.max(0, Math.min(length, metadata.attributes.size - offset));
-    if (file.isDevice) {
-      const fid = await files.fidOf(file);
-      return this.#interruptibly(caller, (signal) => fid.readOnce(offset, length, signal));
-    }
+    if (file.isDevice)
+      return files.withFid(file, 'read', (fid) =>
+        this.#interruptibly(caller, (signal) => fid.readOnce(offset, length, signal)),
+      );
     if (!this.timeouts.caches) return this.#readFromServer(file, offset, length);
     for (;;) {
       const range = { start: offset, end: Math.min(offset + length, sizeOf(nodes.get(ino))) };
@@ -62,25 +62,28 @@ export class Transfers {
   async write(ino: number, offset: number, data: Buffer, { append }: WriteOptions, caller: Caller): Promise<number> {
     const { store, clock, kernel } = this.context;
     const file = this.#opened(ino, caller);
-    const fid = await this.parts.files.fidOf(file);
+    const { ioLimit } = await this.parts.files.fidOf(file);
     const start = append ? sizeOf(store.nodes.get(ino)) : offset;
     let count = 0;
     let stat: ForeignStat | undefined;
     // The kernel often asks for a stat right after a write.
     const wantsStat = !file.isDevice && this.parts.server.isDistantController;
+    const sendSome = async (fid: ForeignFile): Promise<[number, ForeignStat | undefined]> => {
+      const write = (signal?: AbortSignal): Promise<number> =>
+        fid.writeOnce(start + count, data.subarray(count), signal);
+      const writing = file.isDevice ? this.#interruptibly(caller, write) : write();
+      return wantsStat ? fid.withStat(writing) : [await writing, undefined];
+    };
     const send = async (): Promise<number> => {
       try {
         for (let isDone = false; !isDone;) {
-          const write = (signal?: AbortSignal): Promise<number> =>
-            fid.writeOnce(start + count, data.subarray(count), signal);
-          const writing = file.isDevice ? this.#interruptibly(caller, write) : write();
           let taken: number;
           stat = undefined;
-          [taken, stat] = wantsStat ? await fid.withStat(writing) : [await writing, undefined];
+          [taken, stat] = await this.parts.files.withFid(file, 'change', sendSome);
           count += taken;
           // A short write to a device ends the call. An ordinary empty file also counts as a device, and must get every
           // byte, so a write that only hit the I/O limit goes on.
-          isDone = count === data.length || (file.isDevice && taken < fid.ioLimit);
+          isDone = count === data.length || (file.isDevice && taken < ioLimit);
           if (taken === 0 && !isDone) throw new FsError('EIO', 'the server takes no more bytes');
         }
         return count;
@@ -122,10 +125,13 @@ export class Transfers {
     return fetching;
   }
 
+  #readFromServer(file: OpenFile, offset: number, length: number): Promise<Buffer> {
+    return this.parts.files.withFid(file, 'read', (fid) => this.#readThrough(fid, file, offset, length));
+  }
+
   /** A running program gets ESTALE rather than the bytes of another build, if its file has been overwritten in place. */
-  async #readFromServer(file: OpenFile, offset: number, length: number): Promise<Buffer> {
+  async #readThrough(fid: ForeignFile, file: OpenFile, offset: number, length: number): Promise<Buffer> {
     const { store, uses } = this.context;
-    const fid = await this.parts.files.fidOf(file);
     const header = this.parts.files.mayBeRunning(file.ino) ? uses.headerOf(file.ino) : undefined;
     if (!header) return fid.read(offset, length);
     const [data, stat] = await Promise.all([fid.read(offset, length), fid.stat().catch(ignoreDefinitive)]);

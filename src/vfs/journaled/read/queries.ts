@@ -7,13 +7,15 @@
  * - The journal can overtake an answer. `RacingPages` collects such pages, so that the answer's older entries do not
  *   undo them.
  */
+import { MiB } from '../../../base/bytes.js';
 import { FsError } from '../../../base/errors.js';
 import type { Name } from '../../../base/names.js';
 import type { Answer, Query } from '../../../journal/queries.js';
 import { idOf, type ObjectRecord } from '../../../journal/records.js';
 import type { Page } from '../../../journal/messages.js';
+import type { FileVersion } from '../../../remote/group/spread-reads.js';
 import type { Session } from '../../../remote/session.js';
-import type { CachedNode } from '../../../store/nodes.js';
+import { type CachedNode, isCtimeKnown, sizeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
 import { type Context, Offline } from '../../cache/context.js';
 
 /** The controller can miss an object while a folder above it is being moved, so "gone" is retried after a pause. */
@@ -21,6 +23,7 @@ const TRIES_WHEN_GONE = 3;
 const WAIT_WHEN_GONE_MS = 50;
 /** A query fails after this many changes of leader, since it may be what ends each session. */
 const MAX_MOVES = 8;
+const MIN_SPREAD_BYTES = MiB;
 
 /** The object no longer exists. It has a class of its own, as an ESTALE from the server's filesystem proves less. */
 export class Gone extends FsError {
@@ -117,7 +120,11 @@ export class Queries {
       }
       let answer: Answer;
       try {
-        answer = await session.query({ ...query, id: node.id }, expectedBytes);
+        answer = await session.query(
+          { ...query, id: node.id },
+          expectedBytes,
+          link.group && this.#versionToSpread(node),
+        );
         const preparing = this.#progress.beforeMerging([answer.record], session);
         if (preparing) await preparing;
       } catch (error) {
@@ -152,6 +159,14 @@ export class Queries {
     if (!isComing || this.#progress.isBlocked(ino))
       throw new FsError('EIO', 'the server no longer has this version of the file');
     await link.changed.next();
+  }
+
+  /** Undefined if the file is small, or the members of a group cannot be expected to have it as the cache knows it. */
+  #versionToSpread(node: CachedNode): FileVersion | undefined {
+    const isSettled = isCtimeKnown(node) && node.version !== UNKNOWN_VERSION;
+    const mayBeSpread =
+      sizeOf(node) >= MIN_SPREAD_BYTES && isSettled && !this.#context.store.oplog.index.countOnNode(node.ino);
+    return mayBeSpread ? { version: node.version, ctime: node.serverCtime } : undefined;
   }
 
   /**

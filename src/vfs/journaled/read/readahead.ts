@@ -21,7 +21,7 @@ const REORDERING_BYTES = MiB;
 
 /** The size of a background request: small enough that several fit the window, so that the link is never idle. */
 export function requestBytes({ downloads }: Session): number {
-  return Math.max(BLOCK_BYTES, Math.min(MAX_PAYLOAD_BYTES, downloads.bytes / 4));
+  return Math.max(BLOCK_BYTES, Math.min(MAX_PAYLOAD_BYTES, downloads.bytes / 4 / downloads.lanes));
 }
 
 interface Stream {
