@@ -14,6 +14,9 @@ const SILENT_TICKS = 5;
 /** A standby that keeps closing its connections is asked no more often than this. */
 const ASK_AGAIN_MS = 100;
 
+/** What an address last answered. Any server but a standby is `serving`, whether or not it is in a group. */
+type State = 'unknown' | 'standby' | 'serving' | 'failed';
+
 export interface MemberOptions {
   clock: Clock;
   dial(): Duplex;
@@ -45,15 +48,11 @@ async function readIdentity(client: StyxClient): Promise<Identity | undefined> {
  * arrives at once. That to a leader is closed again, since the mount has one of its own.
  */
 export class Member {
-  /** What the address last answered. Any server but a standby is `serving`, whether or not it is in a group. */
-  state: 'unknown' | 'standby' | 'serving' | 'failed' = 'unknown';
-  /** The last description that the address gave. It outlasts a failure, to tell which member is there. */
-  description: GroupDescription | undefined;
-  /** Why the address does not serve. */
-  failure: FsError | undefined;
-
   readonly #options: MemberOptions;
   readonly #askingAgain: Debouncer;
+  #state: State = 'unknown';
+  #description: GroupDescription | undefined;
+  #failure: FsError | undefined;
   #client: StyxClient | undefined;
   /** Present while an answer is awaited. */
   #stopTiming: Cancel | undefined;
@@ -66,6 +65,20 @@ export class Member {
   ) {
     this.#options = options;
     this.#askingAgain = new Debouncer(options.clock, () => this.ask());
+  }
+
+  get state(): State {
+    return this.#state;
+  }
+
+  /** The last description that the address gave. It outlasts a failure, to tell which member is there. */
+  get description(): GroupDescription | undefined {
+    return this.#description;
+  }
+
+  /** Why the address does not serve. */
+  get failure(): FsError | undefined {
+    return this.#failure;
   }
 
   get isAsking(): boolean {
@@ -90,7 +103,7 @@ export class Member {
   close(): void {
     const client = this.#client;
     this.#client = undefined;
-    this.state = 'unknown';
+    this.#state = 'unknown';
     this.#askingAgain.cancel();
     this.#endTiming();
     client?.close();
@@ -138,9 +151,9 @@ export class Member {
     this.#note('failed', this.description, failure);
   }
 
-  #note(state: Member['state'], description: GroupDescription | undefined, failure: FsError | undefined): void {
+  #note(state: State, description: GroupDescription | undefined, failure: FsError | undefined): void {
     const isNews = JSON.stringify(description) !== JSON.stringify(this.description);
-    Object.assign(this, { state, description, failure });
+    [this.#state, this.#description, this.#failure] = [state, description, failure];
     this.#options.onChange(isNews);
   }
 

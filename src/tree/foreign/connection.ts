@@ -45,8 +45,6 @@ export interface ConnectionOptions {
 export class Connection {
   readonly client: StyxClient;
   readonly account: Account;
-  /** Whether the server is the leader of a server group. Set before the connection is used. */
-  isLeader = false;
 
   readonly #options: ConnectionOptions;
   readonly #root: number;
@@ -55,6 +53,7 @@ export class Connection {
   readonly #spentFids: number[] = [];
   readonly #stopWatching: Cancel;
   #isAttached = false;
+  #isLeader = false;
   #roundTripMs = 0;
 
   private constructor(options: ConnectionOptions) {
@@ -99,6 +98,15 @@ export class Connection {
   get isPipelining(): boolean {
     const { dialect, ioLimit } = this.client;
     return this.#options.capabilities !== undefined && dialect === '9P2000.L' && ioLimit === MAX_MSIZE - IOHDRSZ;
+  }
+
+  /** Whether the server is the leader of a server group. */
+  get isLeader(): boolean {
+    return this.#isLeader;
+  }
+
+  noteLeader(): void {
+    this.#isLeader = true;
   }
 
   get givesAcls(): boolean {

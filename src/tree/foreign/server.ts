@@ -342,7 +342,7 @@ export class ForeignServer {
       if (this.#isClosed) throw new FsError('ENOTCONN');
       this.#connectedListener(root);
       checked?.follow();
-      connection.isLeader = checked?.isLeader === true;
+      if (checked?.isLeader) connection.noteLeader();
       const attached = (this.#attached = { connection, calls, fids: new KeptFids(connection, calls) });
       this.#failure = undefined;
       void connection.client.closed.then((reason) => {
