@@ -1,7 +1,7 @@
 import t from 'tap';
 import { showName } from '../../dist/base/names.js';
 import { parseDuration, parseSize } from '../../dist/base/units.js';
-import { formatAddress, parseAddress } from '../../dist/styx/address.js';
+import { formatAddress, formatAddresses, parseAddress, parseAddresses } from '../../dist/styx/address.js';
 import { conflictName } from '../../dist/vfs/journaled/conflicts/conflict-name.js';
 
 function table(t, parse, good, bad) {
@@ -49,6 +49,17 @@ t.test('addresses', async (t) => {
     `unix:///${'x'.repeat(200)}`,
   ];
   table(t, (text) => formatAddress(parseAddress(text)), good, bad);
+});
+
+t.test('lists of members', async (t) => {
+  const good = {
+    'tls://c,A:1,[::1]:2,c:5640/some,folder': 'tls://[::1]:2,a:1,c:5640/some,folder',
+    'tcp://b:2,a:1': 'tcp://a:1,b:2',
+    'tcp://a:1/x,y': 'tcp://a:1/x,y',
+    'host:a,b': 'host:a,b',
+  };
+  const bad = ['tcp://a:1,', 'tcp://,a', 'tcp://a:1,tcp://b:2', 'tls://a,b:port', 'ssh://a,b/dir'];
+  table(t, (text) => formatAddresses(parseAddresses(text)), good, bad);
 });
 
 t.test('conflict names', async (t) => {

@@ -126,6 +126,7 @@ const QUERIES = [
   { kind: 'holes', id: 1, offset: 2 },
   { kind: 'copy', id: 1, dataVersion: 2, offset: 3, sourceId: 4, sourceOffset: 5, length: 6 },
   { kind: 'subtree', id: 1, contentBytes: 2, namesBelow: 3 },
+  { kind: 'checksum', id: 1, offset: 2, length: 3 },
 ];
 
 const LEASE_REQUESTS = [
