@@ -25,7 +25,7 @@ const LAYERS = {
 
 /** The parts of a folder, lowest first. A part imports only from lower levels, and not from those beside it. */
 const STACKS = {
-  vfs: [['filesystem.ts'], ['cache'], ['journaled', 'through'], ['strict']],
+  vfs: [['filesystem.ts'], ['cache'], ['journaled', 'through', 'namespace'], ['strict']],
   'vfs/journaled': [
     ['read'],
     ['write'],

@@ -1,12 +1,17 @@
 /** Makes a call on a cache: through the process that is using it, or else by opening the cache in this process. */
 import { hostname } from 'node:os';
+import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { FsError } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
+import { NO_NAME } from '../base/names.js';
 import { currentUser } from '../host/account.js';
 import type { ProgressListener } from '../host/calls.js';
 import type { CacheFolder } from '../mount/cache-folder.js';
 import { type CacheCalls, cacheCalls } from '../mount/control-calls.js';
+import { AttachedFolder } from '../mount/namespace/attached-folders.js';
+import type { Part } from '../mount/namespace/parts.js';
+import { CachePool } from '../vfs/cache/pool.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import { callMount } from './call-mount.js';
 import type { CacheTarget } from './find-caches.js';
@@ -20,6 +25,13 @@ export class DamagedCache extends FsError {
   }
 }
 
+function openOffline(folder: CacheFolder, pool: CachePool): JournaledVfs {
+  const store = folder.open();
+  if ('damage' in store) throw new DamagedCache(folder, store.damage);
+  const limit = { bytes: Infinity, otherBytes: (): number => folder.controllerStateBytes, pool };
+  return new JournaledVfs({ store, clock: systemClock, log: silentLog, limit, user: currentUser(), host: hostname() });
+}
+
 export async function callCache<Which extends keyof CacheCalls>(
   target: CacheTarget,
   name: Which,
@@ -29,20 +41,25 @@ export async function callCache<Which extends keyof CacheCalls>(
   type Result = Awaited<ReturnType<CacheCalls[Which]>>;
   if ('mount' in target) return await callMount(target.mount, name, request, onProgress);
   const { folder } = target;
-  const store = folder.open();
-  if ('damage' in store) throw new DamagedCache(folder, store.damage);
-  const limit = { bytes: Infinity, otherBytes: (): number => folder.controllerStateBytes };
-  const vfs = new JournaledVfs({
-    store,
-    clock: systemClock,
-    log: silentLog,
-    limit,
-    user: currentUser(),
-    host: hostname(),
-  });
+  const pool = new CachePool();
+  const top = { slot: 0, group: undefined, path: NO_NAME, isDetached: false, folder, cache: openOffline(folder, pool) };
+  const parts: Part[] = [top];
   try {
-    return (await cacheCalls(vfs, folder)[name](request as never, onProgress)) as Result;
+    // A check must get past a damaged cache, so it takes them one by one: see `withAttachedCaches`.
+    for (const attached of name === 'check' ? [] : AttachedFolder.allIn(folder)) {
+      const { slot, group, attachedAt: path, note, exists } = attached;
+      const cache = exists ? openOffline(attached, pool) : undefined;
+      parts.push({ slot, group, path, isDetached: note?.isDetached ?? true, folder: attached, cache });
+    }
+    return (await cacheCalls({ top, parts, pool })[name](request as never, onProgress)) as Result;
   } finally {
-    await vfs.close();
+    for (const { cache } of parts) await cache?.close();
   }
+}
+
+/** The target and, if it is not mounted, the caches of its attached groups as targets of their own. */
+export function withAttachedCaches(target: CacheTarget): CacheTarget[] {
+  const attached = 'folder' in target ? AttachedFolder.allIn(target.folder).filter(({ exists }) => exists) : [];
+  const mountpointOf = ({ note, group }: AttachedFolder): string => join(target.mountpoint, note?.path ?? group);
+  return [target, ...attached.map((folder) => ({ folder, path: NO_NAME, mountpoint: mountpointOf(folder) }))];
 }

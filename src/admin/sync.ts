@@ -1,6 +1,7 @@
 /** Syncs a mount from another process, which can also make the kernel write back the mount's dirty pages. */
 import { access, constants } from 'node:fs/promises';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
+import { NO_NAME } from '../base/names.js';
 import { runProgram } from '../base/programs.js';
 import { showPath } from '../base/text.js';
 import { counted } from '../base/units.js';
@@ -22,15 +23,18 @@ function isRootUnreachable({ mountpoint }: MountInfo): Promise<boolean> {
   );
 }
 
-/** Resolves once the mount and the server each have the other's changes. Rejects if there are conflicts. */
-export async function syncMount(mount: MountInfo, onProgress: ProgressListener): Promise<void> {
+/**
+ * Resolves once the mount and the server each have the other's changes. Rejects if there are conflicts. Of several groups, only
+ * those with files at or below `path` are synced.
+ */
+export async function syncMount(mount: MountInfo, onProgress: ProgressListener, path = NO_NAME): Promise<void> {
   const hasPages = !isDead(mount) && isJcfsMount(mount);
   // The flush opens the root, which a strict mount refuses while offline. A first sync makes it reconnect.
   const mustReconnect = hasPages && (await isRootUnreachable(mount));
-  const earlier = mustReconnect ? await callMount(mount, 'sync', null, onProgress) : [];
+  const earlier = mustReconnect ? await callMount(mount, 'sync', { path }, onProgress) : [];
   // A failure to flush is reported last, since the mount's own error usually explains the cause better.
   const flushFailure = hasPages ? await flushKernelPages(mount).then(() => undefined, messageOf) : undefined;
-  const later = await callMount(mount, 'sync', null, onProgress);
+  const later = await callMount(mount, 'sync', { path }, onProgress);
   const conflicts = [...new Map([...earlier, ...later].map((conflict) => [conflict.number, conflict])).values()];
   const [first] = conflicts;
   if (first) {

@@ -15,6 +15,15 @@ const ignore = (): void => undefined;
 
 export const silentLog: Log = { error: ignore, warn: ignore, info: ignore, debug: ignore };
 
+/** A log that adds the details to each line. */
+export function logWith(log: Log, common: object): Log {
+  const at =
+    (level: LogLevel): Log[LogLevel] =>
+    (details, message) =>
+      log[level]({ ...common, ...details }, message);
+  return { error: at('error'), warn: at('warn'), info: at('info'), debug: at('debug') };
+}
+
 /**
  * Appends a line, first renaming a full FILE to FILE.1. The write is synchronous, so that the last line before a crash
  * is kept. The rotation packages do not fit: rotating-file-stream writes asynchronously, and pino-roll numbers the

@@ -259,7 +259,7 @@ export class Controller {
       attachments,
       this.#sessions,
       { peer, number: ++this.#lastConnection },
-      this.#groupFile?.file,
+      this.#groupFile?.fileFor(peer),
     );
     return {
       attach: async (aname) => {

@@ -11,6 +11,17 @@ export interface MemberDescription {
   state: MemberState;
 }
 
+/** A group that is attached below another, directly or by way of others. */
+export interface Attachment {
+  name: string;
+  /** The UUID of its export, which tells it from an earlier group of that name. */
+  export: string;
+  /** From the root of the export that is described, or from the folder of the client's key. */
+  path: string;
+  /** Those of its members. */
+  addresses: string[];
+}
+
 /** A group as one of its members knows it. */
 export interface GroupDescription {
   name: string;
@@ -20,6 +31,8 @@ export interface GroupDescription {
   member: string;
   leader: string | null;
   members: MemberDescription[];
+  /** Absent until the member has heard from etcd. */
+  attachments?: Attachment[] | undefined;
 }
 
 export interface GroupSource {

@@ -36,6 +36,11 @@ export const leaseRequestLayout = union({
    * token: its locks, and the write lease if `wasWriting`.
    */
   reclaim: { token: u53, wasWriting: flag, claims: list(u32, claimLayout) },
+  /**
+   * For a group's leader. Answered once no other cache with a lease answers reads with less than the journal up to `wanted`.
+   * `stored` says the same of this cache, and is no acknowledgement to a writer.
+   */
+  confirm: { stored: u53, wanted: u53 },
 });
 export type LeaseRequest = ValueOf<typeof leaseRequestLayout>;
 

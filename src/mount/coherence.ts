@@ -51,6 +51,8 @@ async function createThrough(
     if (options.store.header.fields.identity === '') throw error;
     return undefined;
   });
+  if (remote.checkFirstIdentity && !controller) throw new FsError('ENOTCONN', 'no controller answers at its address');
+  if (controller) remote.checkFirstIdentity?.(controller);
   const route = remote.finder && new LeaderRoute(remote.finder, clock);
   const whyUnavailable = async (): Promise<string | undefined> =>
     (await askIdentity(remote, account, clock))?.unavailable;

@@ -1,17 +1,23 @@
 /** The calls that a mount or relay answers on its control socket. Their names and JSON are shared between versions. */
-import { FsError } from '../base/errors.js';
+import { FsError, Unreachable } from '../base/errors.js';
 import type { Name } from '../base/names.js';
 import type { Call } from '../host/calls.js';
-import type { Changes, Position } from '../journal/watch.js';
-import type { BaseVfs, CacheStatus, CheckFindings } from '../vfs/cache/base-vfs.js';
+import type { Changes } from '../journal/watch.js';
+import type { CheckFindings } from '../vfs/cache/base-vfs.js';
+import type { CachePool } from '../vfs/cache/pool.js';
 import type { Pruned, PruneRequest } from '../vfs/cache/pruner.js';
 import type { OpenConflict } from '../vfs/cache/open-conflict.js';
+import type { ConflictResolver } from '../vfs/journaled/conflicts/resolver.js';
 import type { Restorable } from '../vfs/journaled/conflicts/resolving/restorer.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
 import type { PinState } from '../vfs/journaled/read/pin-survey.js';
-import type { CacheFolder } from './cache-folder.js';
 import { type ConflictCalls, conflictCalls } from './conflict-calls.js';
-import type { ConnectedCache } from './open-cache.js';
+import type { Namespace } from './namespace/namespace.js';
+import { inGroup, isOpen, type OpenPart, outerConflict, outerNumber, outerPath, type Part } from './namespace/parts.js';
+import { listPins, pinAcross, unpinAcross } from './namespace/pins.js';
+import { pruneAcross } from './namespace/pruning.js';
+import { type NamespaceStatus, statusOf, syncAcross } from './namespace/sending.js';
+import { changesAcross, type ChangesRequest, groupsBelow, type WatchedGroup } from './namespace/watching.js';
 import { tryToSend, type UnsentSummary, unsentSummaryOf, whileDraining } from './unsent.js';
 
 /** The part of the status that never changes while the mount lasts. */
@@ -23,7 +29,7 @@ export interface MountFacts {
   pid: number;
 }
 
-export interface MountStatus extends MountFacts, CacheStatus {
+export interface MountStatus extends MountFacts, NamespaceStatus {
   cacheDir: string;
   cacheBytes: number;
 }
@@ -47,10 +53,12 @@ export interface CacheCalls {
 
 export interface ControlCalls extends CacheCalls, ConflictCalls {
   status: Call<null, MountStatus>;
-  sync: Call<null, OpenConflict[]>;
+  /** With a path, only for the groups that have files at or below it. */
+  sync: Call<{ path: Name } | null, OpenConflict[]>;
   pin: Call<Name, PinState>;
   unpin: Call<Name, void>;
-  changes: Call<{ path: Name; position?: Position }, Changes>;
+  changes: Call<ChangesRequest, Changes>;
+  groupsBelow: Call<{ path: Name; known?: string[] }, WatchedGroup[]>;
   /** Accepts a replaced export. Resolves to false if the export had not been replaced. */
   accept: Call<null, boolean>;
   /** Sends what it can. Unlike `sync`, it succeeds even if work is left, and does not mark conflicts as reported. */
@@ -63,27 +71,61 @@ export interface CheckReport extends CheckFindings {
   pendingOps: number;
   /** How many discarded versions were damaged, and have been dropped. An earlier jcfs does not give it. */
   damagedVersions?: number;
+  /** The reports for the caches of attached groups. Their files' paths are from the root of the mount too. */
+  attached?: (CheckReport & { path: Name })[];
 }
 
-export function cacheCalls(cache: BaseVfs, folder: CacheFolder): CacheCalls {
+function check(part: OpenPart): CheckReport {
+  const { cache, folder } = part;
+  const { faults, damagedFiles } = cache.check();
+  const mayHaveVersions = cache instanceof JournaledVfs && faults.length === 0;
+  return {
+    faults,
+    damagedFiles: damagedFiles.map((file) => ({ ...file, path: outerPath(part, file.path) })),
+    damagedVersions: mayHaveVersions ? cache.parts.conflicts.checkVersions() : 0,
+    cacheDir: folder.path,
+    pendingOps: cache.status().pendingOps,
+  };
+}
+
+/** The caches that the calls are for. */
+export interface Caches {
+  readonly top: OpenPart;
+  /** `top`, and then the attached groups. */
+  readonly parts: Part[];
+  readonly pool: CachePool;
+}
+
+export function cacheCalls(caches: Caches): CacheCalls {
+  const { top, pool } = caches;
+  /** A damaged group fails its own calls, and must not keep the others from being listed or pruned. */
+  const sound = (): OpenPart[] => caches.parts.filter(isOpen).filter((part) => part === top || !part.cache.isDamaged);
+  const fromResolvers = <T>(list: (conflicts: ConflictResolver, part: Part) => T[]): T[] =>
+    sound().flatMap((part) => (part.cache instanceof JournaledVfs ? list(part.cache.parts.conflicts, part) : []));
   return {
     async prune(request, onProgress) {
-      cache.storeStaged();
+      const { folder } = top;
+      for (const { cache } of sound()) cache.storeStaged();
       const bytesBefore = folder.bytes;
-      const pruned = await cache.shared.pruner.prune(request, (doneBytes, totalBytes) =>
-        onProgress({ doneBytes, totalBytes }),
-      );
-      const { pendingBytes, pins } = cache.status();
-      return { ...pruned, cacheDir: folder.path, bytesBefore, bytesAfter: folder.bytes, pendingBytes, pins };
+      const pruned = await pruneAcross(sound(), pool, request, onProgress);
+      const statuses = sound().map(({ cache }) => cache.status());
+      const sum = (field: 'pendingBytes' | 'pins'): number => statuses.reduce((total, each) => total + each[field], 0);
+      const spared = { pendingBytes: sum('pendingBytes'), pins: sum('pins') };
+      return { ...pruned, cacheDir: folder.path, bytesBefore, bytesAfter: folder.bytes, ...spared };
     },
-    conflicts: async () => (cache instanceof JournaledVfs ? cache.parts.conflicts.list() : []),
-    discarded: async () => (cache instanceof JournaledVfs ? cache.parts.conflicts.discarded.list() : []),
-    pins: async () => (cache instanceof JournaledVfs ? cache.parts.pinner.states() : []),
+    conflicts: async () =>
+      fromResolvers((conflicts, part) => conflicts.list().map((each) => outerConflict(part, each))),
+    discarded: async () =>
+      fromResolvers(({ discarded }, part) =>
+        discarded
+          .list()
+          .map((each) => ({ ...each, number: outerNumber(part, each.number), path: outerPath(part, each.path) })),
+      ),
+    pins: () => listPins(caches.parts),
     async check() {
-      const findings = cache.check();
-      const mayHaveVersions = cache instanceof JournaledVfs && findings.faults.length === 0;
-      const damagedVersions = mayHaveVersions ? cache.parts.conflicts.checkVersions() : 0;
-      return { ...findings, damagedVersions, cacheDir: folder.path, pendingOps: cache.status().pendingOps };
+      const attached = caches.parts.filter(isOpen).filter((part) => part !== top);
+      const reports = attached.map((part) => ({ ...check(part), path: part.path }));
+      return { ...check(top), ...(reports.length > 0 && { attached: reports }) };
     },
   };
 }
@@ -95,34 +137,35 @@ export function needsJournal(what: string, coherence: string): FsError {
   );
 }
 
-export function controlCalls(
-  { cache, acceptSource, allowLogin }: ConnectedCache,
-  folder: CacheFolder,
-  facts: MountFacts,
-  unmount: ControlCalls['unmount'],
-): ControlCalls {
-  const journaled = (): JournaledVfs => {
-    if (cache instanceof JournaledVfs) return cache;
-    throw needsJournal('that', facts.coherence);
+export function controlCalls(namespace: Namespace, facts: MountFacts, unmount: ControlCalls['unmount']): ControlCalls {
+  const { top, folder } = namespace;
+  const journaled = (part: Part): JournaledVfs => {
+    if (!(top.cache instanceof JournaledVfs)) throw needsJournal('that', facts.coherence);
+    if (part.cache instanceof JournaledVfs) return part.cache;
+    throw inGroup(part, new Unreachable(part.failure));
   };
+  const journaledParts = (): Part[] => (journaled(top), namespace.parts);
   return {
-    ...cacheCalls(cache, folder),
-    ...conflictCalls(journaled),
-    status: async () => ({ ...facts, ...cache.status(), cacheDir: folder.path, cacheBytes: folder.bytes }),
-    sync(_, onProgress) {
-      allowLogin?.();
-      return whileDraining(cache, onProgress, cache.sync());
-    },
-    send: async (_, onProgress) => unsentSummaryOf(cache, await whileDraining(cache, onProgress, tryToSend(cache))),
-    pin: (path, onProgress) =>
-      journaled().parts.pinner.pin(path, ({ bytes, missingBytes }) =>
-        onProgress({ doneBytes: bytes - missingBytes, totalBytes: bytes }),
-      ),
-    unpin: (path) => journaled().parts.pinner.unpin(path),
-    changes: ({ path, position }) => journaled().changesBelow(path, position),
+    ...cacheCalls(namespace),
+    ...conflictCalls(journaledParts, journaled),
+    status: async () => ({ ...facts, ...statusOf(namespace), cacheDir: folder.path, cacheBytes: folder.bytes }),
+    sync: (request, onProgress) => whileDraining(namespace, onProgress, syncAcross(namespace, request?.path)),
+    send: async (_, onProgress) =>
+      unsentSummaryOf(namespace, await whileDraining(namespace, onProgress, tryToSend(namespace))),
+    pin: (path, onProgress) => pinAcross(journaledParts(), path, onProgress),
+    unpin: (path) => unpinAcross(journaledParts(), path),
+    changes: (request) => changesAcross(namespace, request, journaled),
+    groupsBelow: ({ path, known }) => groupsBelow(namespace, path, known),
     async accept() {
-      const wasReplaced = await acceptSource();
-      return (wasReplaced && !(cache instanceof JournaledVfs)) || (await journaled().acceptRoot()) || wasReplaced;
+      const wasReplaced = await namespace.acceptSource();
+      if (wasReplaced && !(top.cache instanceof JournaledVfs)) return true;
+      const groups = namespace.groups.filter((group) => isOpen(group) && !group.isDetached);
+      const [own, ...others] = await Promise.allSettled(
+        [top, ...groups].map(async (part) => journaled(part).acceptRoot()),
+      );
+      if (others.some((outcome) => outcome.status === 'fulfilled' && outcome.value)) return true;
+      if (own?.status === 'rejected') throw own.reason;
+      return own?.value === true || wasReplaced;
     },
     unmount,
   };

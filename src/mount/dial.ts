@@ -5,6 +5,8 @@ import { systemClock } from '../base/clock.js';
 import { FsError, hasCode } from '../base/errors.js';
 import { SYSTEM_PATH } from '../base/programs.js';
 import type { ProgressListener } from '../host/calls.js';
+import { keyForAttached } from '../journal/attachments.js';
+import type { Attachment } from '../journal/group.js';
 import { type FinderOptions, LeaderFinder } from '../remote/group/leader-finder.js';
 import type { Remote } from '../remote/link.js';
 import { type Address, formatAddress, type NetworkAddress, parseAddress, type SshAddress } from '../styx/address.js';
@@ -43,7 +45,9 @@ export interface DialOptions {
 }
 
 /** What is known of the group that a server may be a member of. */
-export interface KnownMembers extends Pick<FinderOptions, 'remembered' | 'remember'> {
+export interface KnownMembers extends Pick<FinderOptions, 'remembered' | 'remember' | 'onGroup'> {
+  /** The group is attached below the one that the user's key is of. */
+  attachment?: Attachment | undefined;
   /** Further addresses that the user has given. */
   others?: Address[] | undefined;
 }
@@ -77,11 +81,14 @@ function overSsh(address: SshAddress, options: DialOptions): Remote {
   };
 }
 
-async function tlsDialer({ keyFile }: DialOptions): Promise<(address: NetworkAddress) => Duplex> {
+async function tlsDialer(
+  { keyFile }: DialOptions,
+  attachment: Attachment | undefined,
+): Promise<(address: NetworkAddress) => Duplex> {
   if (keyFile === undefined)
     throw new FsError('EINVAL', 'tls:// needs --key-file: "jcfs key add" on the server makes one');
   const [{ readKeyFile }, { dialTls }] = await Promise.all([import('../serve/keys.js'), import('../styx/tls.js')]);
-  const key = readKeyFile(keyFile);
+  const key = attachment ? keyForAttached(readKeyFile(keyFile), attachment) : readKeyFile(keyFile);
   return (address) => dialTls(address, key);
 }
 
@@ -113,18 +120,31 @@ function overNetwork(
   return { dial: () => finder.dial(), aname: address.aname, finder };
 }
 
+/**
+ * The addresses at which a mount of `source` may dial an attached group. They keep to the transport that the user has chosen,
+ * so that a server can lead a mount neither from TLS to plain TCP, nor to ssh or a socket.
+ */
+export function addressesOfAttached(source: Address, { addresses }: Attachment): [Address, ...Address[]] {
+  const transport = source.transport === 'unix' ? 'tcp' : source.transport;
+  const usable = addresses.filter((text) => transport !== 'ssh' && text.startsWith(`${transport}://`));
+  const [first, ...others] = usable.map((text) => parseAddress(serverOf(parseAddress(text))));
+  if (first) return [first, ...others];
+  const wanted = addresses.some((text) => text.startsWith('tls://')) ? 'tls' : 'tcp';
+  throw new FsError('EPROTONOSUPPORT', `only a mount of a ${wanted}:// address reaches it`);
+}
+
 /** Returns the means to connect to the address, as often as needed. Nothing is dialled yet. */
 export async function remoteAt(address: Address, options: DialOptions, members: KnownMembers = {}): Promise<Remote> {
   if (address.transport !== 'tls' && options.keyFile !== undefined)
     throw new FsError('EINVAL', '--key-file is for tls:// addresses');
   switch (address.transport) {
     case 'ssh':
-      return overSsh(address, options);
+      return Object.assign(overSsh(address, options), { onGroup: members.onGroup });
     case 'tls':
-      return overNetwork(address, await tlsDialer(options), members);
+      return overNetwork(address, await tlsDialer(options, members.attachment), members);
     case 'tcp':
       return overNetwork(address, dial, members);
     case 'unix':
-      return { dial: () => dial(address), aname: address.aname };
+      return { dial: () => dial(address), aname: address.aname, onGroup: members.onGroup };
   }
 }

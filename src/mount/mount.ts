@@ -1,7 +1,8 @@
 /** The library's `mount`: joins a cache to a FUSE driver, and sees the mount through to its end. */
 import { sleep, systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf } from '../base/errors.js';
-import { silentLog } from '../base/log.js';
+import { type Log, silentLog } from '../base/log.js';
+import { Mutex } from '../base/waiting.js';
 import { unmountOnDeath } from '../fuse/auto-unmount.js';
 import type { Driver, DriverName } from '../fuse/driver.js';
 import { mountAt, type MountInfo, unmount } from '../fuse/mount-table.js';
@@ -9,8 +10,8 @@ import { FUSE_NATIVE_LIMITS } from '../fuse/native/limits.js';
 import type { CallServer, ProgressListener } from '../host/calls.js';
 import { serveControl } from '../host/control-socket.js';
 import { findFileUses } from '../host/file-uses.js';
+import type { OpenConflict } from '../vfs/cache/open-conflict.js';
 import { JournaledVfs } from '../vfs/journaled/journaled-vfs.js';
-import type { CacheFolder } from './cache-folder.js';
 import { coherenceMode, followsJournal } from './coherence.js';
 import { ConflictCommand } from './conflict-command.js';
 import { ConflictWatcher } from './conflict-watcher.js';
@@ -18,7 +19,10 @@ import { controlCalls, type ControlCalls, type MountStatus, needsJournal } from 
 import { defaultDriver, startDriver } from './drivers.js';
 import { mountMetrics } from './metrics.js';
 import { prepareMountpoint } from './mountpoint.js';
-import { cacheFolderFor, connectCache, type ConnectedCache } from './open-cache.js';
+import { Namespace } from './namespace/namespace.js';
+import { outerConflict } from './namespace/parts.js';
+import { syncAcross } from './namespace/sending.js';
+import { cacheFolderFor } from './open-cache.js';
 import type { CachingOptions } from './options.js';
 import { parseSource } from './source.js';
 import {
@@ -59,32 +63,26 @@ export class Mount {
   /** Resolves once the mount is unmounted, by whatever means, and the cache is closed. */
   readonly ended: Promise<UnsentSummary>;
 
-  readonly #connected: ConnectedCache;
+  readonly #namespace: Namespace;
   readonly #entry: MountInfo;
   readonly #calls: ControlCalls;
   #control: CallServer | undefined;
-  #conflictWatcher: ConflictWatcher | undefined;
+  readonly #conflictWatchers: ConflictWatcher[] = [];
   #markUnmounted = (): void => undefined;
   #giveUpSending = (): void => undefined;
   readonly #graceOver = new Promise<void>((resolve) => (this.#giveUpSending = resolve));
 
-  private constructor(
-    connected: ConnectedCache,
-    folder: CacheFolder,
-    driver: Driver,
-    driverName: DriverName,
-    entry: MountInfo,
-  ) {
-    this.#connected = connected;
+  private constructor(namespace: Namespace, driver: Driver, driverName: DriverName, entry: MountInfo) {
+    this.#namespace = namespace;
     this.#entry = entry;
     const facts = {
       source: entry.source,
       mountpoint: entry.mountpoint,
       driver: driverName,
-      coherence: connected.coherence,
+      coherence: namespace.coherence,
       pid: process.pid,
     };
-    this.#calls = controlCalls(connected, folder, facts, ({ lazy }, onProgress) => this.#unmount(lazy, onProgress));
+    this.#calls = controlCalls(namespace, facts, ({ lazy }, onProgress) => this.#unmount(lazy, onProgress));
     const unmounted = new Promise<void>((resolve) => (this.#markUnmounted = resolve));
     this.ended = Promise.race([driver.ended, unmounted]).then(() => this.#finish(driver));
   }
@@ -101,14 +99,13 @@ export class Mount {
     const source = parseSource(options);
     const folder = cacheFolderFor(options);
     const mountpoint = await prepareMountpoint(options.mountpoint, source, folder.path);
-    const connected = await connectCache(folder, options);
-    const { cache } = connected;
-    if (onConflict && !(cache instanceof JournaledVfs)) {
-      await connected.close();
-      throw needsJournal('--on-conflict', connected.coherence);
+    const namespace = await Namespace.open(folder, options);
+    if (onConflict && !followsJournal(namespace.coherence)) {
+      await namespace.close();
+      throw needsJournal('--on-conflict', namespace.coherence);
     }
     const request = {
-      filesystem: cache,
+      filesystem: namespace.filesystem,
       mountpoint,
       // mount(8) knows a line of fstab for mounted only by the very words of that line.
       source: 'address' in source ? options.source : source.label,
@@ -124,11 +121,11 @@ export class Mount {
       folder.noteMount({ source: source.label, mountpoint, pid: process.pid });
       driver = await startDriver(driverName, request);
     } catch (error) {
-      await connected.close();
+      await namespace.close();
       throw new FsError('EIO', `cannot mount on ${options.mountpoint}: ${messageOf(error)}`, { cause: error });
     }
-    const mounted = new Mount(connected, folder, driver, driverName, mountAt(mountpoint) as MountInfo);
-    cache.findUsesWith((suspects) => findFileUses(mounted.#entry, suspects));
+    const mounted = new Mount(namespace, driver, driverName, mountAt(mountpoint) as MountInfo);
+    namespace.filesystem.findUsesWith((suspects) => findFileUses(mounted.#entry, suspects));
     if (options.autoUnmount) {
       const callOff = unmountOnDeath(mounted.#entry);
       mounted.ended.then(callOff, callOff);
@@ -136,11 +133,7 @@ export class Mount {
     await mounted
       .#listen(options.metrics)
       .catch((error: unknown) => mounted.stop().then(() => Promise.reject(error as Error)));
-    if (onConflict && cache instanceof JournaledVfs) {
-      mounted.#conflictWatcher = new ConflictWatcher(cache, systemClock, log, (conflict) =>
-        onConflict.run(mounted.#entry.mountpoint, conflict, log),
-      );
-    }
+    if (onConflict) mounted.#announceConflicts(onConflict, log);
     if (driverName === 'fuse-native')
       onNotice?.(`with the fuse-native driver, ${Object.values(FUSE_NATIVE_LIMITS).join('; ')}`);
     return mounted;
@@ -152,8 +145,7 @@ export class Mount {
 
   /** Resolves once this mount's changes are on the server, and all of the server's earlier changes show here. */
   async sync(): Promise<void> {
-    this.#connected.allowLogin?.();
-    const conflicts = await this.#connected.cache.sync();
+    const conflicts = await syncAcross(this.#namespace);
     if (conflicts.length > 0) throw new FsError('EIO', 'there are conflicts: "jcfs conflicts" lists them');
   }
 
@@ -173,6 +165,17 @@ export class Mount {
     await this.#control?.drained();
   }
 
+  /** The command runs for one conflict at a time, whichever group has it. */
+  #announceConflicts(command: ConflictCommand, log: Log): void {
+    const turns = new Mutex();
+    this.#namespace.forEachOpened((part) => {
+      const announce = (conflict: OpenConflict): Promise<void> =>
+        turns.run(() => command.run(this.#entry.mountpoint, outerConflict(part, conflict), log));
+      if (part.cache instanceof JournaledVfs)
+        this.#conflictWatchers.push(new ConflictWatcher(part.cache, systemClock, log, announce));
+    });
+  }
+
   async #listen(metrics: string | undefined): Promise<void> {
     this.#control = await serveControl(this.#entry, this.#calls);
     if (metrics === undefined) return;
@@ -185,7 +188,7 @@ export class Mount {
 
   async #unmount(lazy: boolean, onProgress: ProgressListener): Promise<UnsentSummary> {
     const { mountpoint, device } = this.#entry;
-    await whileDraining(this.#connected.cache, onProgress, this.#send());
+    await whileDraining(this.#namespace, onProgress, this.#send());
     for (let tries = 1; mountAt(mountpoint)?.device === device; tries++) {
       await unmount(mountpoint, lazy ? 'lazy' : 'plain').catch(async (error: unknown) => {
         if (!hasCode(error, 'EBUSY')) throw error;
@@ -199,17 +202,16 @@ export class Mount {
   }
 
   /** Like `tryToSend`, but gives up when the grace period of `stop` is over. */
-  #send(): Promise<string | undefined> {
-    return Promise.race([tryToSend(this.#connected.cache), this.#graceOver.then(() => STOPPED_REASON)]);
+  #send(mayReconnect = true): Promise<string | undefined> {
+    return Promise.race([tryToSend(this.#namespace, mayReconnect), this.#graceOver.then(() => STOPPED_REASON)]);
   }
 
   async #finish(driver: Driver): Promise<UnsentSummary> {
     this.#control?.stopListening();
-    this.#conflictWatcher?.stop();
-    const { cache } = this.#connected;
-    const reason = cache.status().state === 'offline' ? `offline (${cache.status().lastError})` : await this.#send();
-    const summary = unsentSummaryOf(cache, reason);
-    await this.#connected.close().finally(() => driver.close());
+    this.#namespace.forEachOpened(() => undefined);
+    for (const watcher of this.#conflictWatchers) watcher.stop();
+    const summary = unsentSummaryOf(this.#namespace, await this.#send(false));
+    await this.#namespace.close().finally(() => driver.close());
     return summary;
   }
 }

@@ -12,18 +12,21 @@ import { counted } from '../base/units.js';
 import { currentUser } from '../host/account.js';
 import { defaultCacheDir } from '../host/default-folders.js';
 import { canonical } from '../host/paths.js';
-import { NotAController } from '../journal/identity.js';
+import type { Attachment } from '../journal/group.js';
+import { type Identity, NotAController } from '../journal/identity.js';
 import { isDamage } from '../store/damage.js';
 import type { Store } from '../store/store.js';
 import type { BaseVfs } from '../vfs/cache/base-vfs.js';
+import type { CachePool } from '../vfs/cache/pool.js';
 import { WrongExport } from '../vfs/cache/wrong-export.js';
 import type { Filesystem } from '../vfs/filesystem.js';
 import { CacheFolder } from './cache-folder.js';
 import { adoptByFormerSource, CachedElsewhere, checkForOtherCache, adopt } from './adoption.js';
 import { type Coherence, coherenceMode, DEFAULT_COHERENCE, followsJournal } from './coherence.js';
+import { addressesOfAttached } from './dial.js';
 import type { CachingOptions } from './options.js';
 import { rememberCache, unsentElsewhere } from './other-caches.js';
-import { openSource, type OpenSource, parseSource, type Source } from './source.js';
+import { openSource, type OpenSource, parseSource, type Source, type SourceHooks } from './source.js';
 
 const DEFAULT_CACHE_BYTES = 10 * GiB;
 const MIN_CACHE_BYTES = MiB;
@@ -37,7 +40,14 @@ export interface ConnectedCache {
   acceptSource: () => Promise<boolean>;
   /** See `Remote.allowLogin`. */
   allowLogin?: () => void;
+  /** See `LeaderFinder.suggest`. */
+  addAddresses(addresses: string[]): void;
   close(): Promise<void>;
+}
+
+export interface ConnectOptions extends CachingOptions, SourceHooks {
+  /** The caches with which this one shares `cacheSize`. */
+  pool?: CachePool;
 }
 
 export function cacheFolderFor(options: CachingOptions): CacheFolder {
@@ -64,14 +74,18 @@ async function openStore(folder: CacheFolder, { onNotice }: CachingOptions): Pro
   }
 }
 
-async function connect(source: Source, folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
+async function connect(source: Source, folder: CacheFolder, options: ConnectOptions): Promise<ConnectedCache> {
   const { cacheSize = DEFAULT_CACHE_BYTES, readOnly, accept, prefetch = true, log = silentLog, windowMs } = options;
   const store = await openStore(folder, options);
   const isNew = store.header.fields.identity === '';
   if (isIncompatible(store, options)) return connectEmptied(store, source, folder, options);
   // A new cache first tries the journal, and falls back below if the server turns out not to be a controller.
   const coherence = options.coherence ?? DEFAULT_COHERENCE[store.header.isJournalless ? 'otherServer' : 'controller'];
-  const limit = { bytes: cacheSize, otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined };
+  const limit = {
+    bytes: cacheSize,
+    pool: options.pool,
+    otherBytes: 'folder' in source ? () => folder.controllerStateBytes : undefined,
+  };
   const onDamage = (reason: string): void => folder.markDamaged(reason);
   const appearance = { uid: options.uid, gid: options.gid, umask: options.umask, hasPrivateRoot: options.allowRoot };
   let [opened, cache]: [OpenSource?, BaseVfs?] = [];
@@ -83,7 +97,9 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
       { store, clock: systemClock, log, limit, user: currentUser(), appearance, readOnly, accept, prefetch, onDamage },
       // Not a spread, since a remote may have getters.
       Object.assign(opened.remote, {
-        checkFirstIdentity: isNew ? checkForOtherCache(folder, source, options) : undefined,
+        checkFirstIdentity: isNew
+          ? (checkForAttached(options) ?? checkForOtherCache(folder, source, options))
+          : undefined,
       }),
       windowMs,
     );
@@ -91,7 +107,9 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
     await start();
     if (windowMs !== undefined && !mode.hasWindow)
       throw new FsError('EINVAL', '--window is for --coherence close-to-open');
-    return { cache: vfs, coherence, close, acceptSource: opened.accept, allowLogin: opened.remote.allowLogin };
+    const { allowLogin, finder } = opened.remote;
+    const addAddresses = (addresses: string[]): void => finder?.suggest(addresses);
+    return { cache: vfs, coherence, close, acceptSource: opened.accept, allowLogin, addAddresses };
   } catch (error) {
     const unsent = store.oplog.index.changes;
     await close();
@@ -106,6 +124,14 @@ async function connect(source: Source, folder: CacheFolder, options: CachingOpti
   }
 }
 
+/** An address may lead elsewhere by now, or from this machine, as one on loopback does. */
+function checkForAttached({ attachment }: ConnectOptions): ((identity: Identity) => void) | undefined {
+  if (!attachment) return undefined;
+  return (identity) => {
+    if (identity.export !== attachment.export) throw new FsError('ENXIO', 'another export is served at its address');
+  };
+}
+
 /** Whether the cache was filled with a journal and the chosen mode follows none, or the other way round. */
 function isIncompatible({ header }: Store, { coherence }: CachingOptions): boolean {
   return header.fields.identity !== '' && coherence !== undefined && followsJournal(coherence) === header.isJournalless;
@@ -116,7 +142,7 @@ async function connectEmptied(
   store: Store,
   source: Source,
   folder: CacheFolder,
-  options: CachingOptions,
+  options: ConnectOptions,
 ): Promise<ConnectedCache> {
   const holdsWork = store.oplog.index.changes + store.unflushed.count > 0 || store.pins.all().length > 0;
   store.close();
@@ -148,7 +174,7 @@ function switchExport(
 }
 
 /** Resolves once the cache can answer calls, which may be offline. */
-export async function connectCache(folder: CacheFolder, options: CachingOptions): Promise<ConnectedCache> {
+export async function connectCache(folder: CacheFolder, options: ConnectOptions): Promise<ConnectedCache> {
   if ((options.cacheSize ?? MIN_CACHE_BYTES) < MIN_CACHE_BYTES)
     throw new FsError('EINVAL', 'the cache size must be at least 1M');
   const source = parseSource(options);
@@ -177,4 +203,21 @@ export async function connectCache(folder: CacheFolder, options: CachingOptions)
   rememberCache(folder);
   if (options.onNotice) for (const notice of unsentElsewhere(folder)) options.onNotice(notice);
   return connected;
+}
+
+/** `options` are those of the mount. Resolves once the attached group's cache can answer calls, which may be offline. */
+export async function connectAttached(
+  folder: CacheFolder,
+  attachment: Attachment,
+  options: ConnectOptions,
+): Promise<ConnectedCache> {
+  const mounted = parseSource(options);
+  if (!('address' in mounted)) throw new FsError('EINVAL', 'a mount of a folder reaches no groups');
+  const [address, ...others] = addressesOfAttached(mounted.address, attachment);
+  const source = { address, others, label: attachment.name };
+  // The options of the mount point's own folder, and what the user has accepted for the source, do not pass on.
+  const own = { ...options, attachment, cacheDir: folder.path, allowRoot: false, accept: false };
+  return connect(source, folder, own).catch((error: unknown) =>
+    isDamage(error) ? connect(source, folder, own) : Promise.reject(error as Error),
+  );
 }

@@ -9,6 +9,7 @@ import { canonical } from '../host/paths.js';
 import type { Identity } from '../journal/identity.js';
 import { isJournallessExportName } from '../store/export-name.js';
 import { CacheFolder } from './cache-folder.js';
+import { AttachedFolder } from './namespace/attached-folders.js';
 
 /** A cache that is missing may be on a disk that is only unplugged. */
 const KEEP_LINK_MS = 90 * 24 * 3_600_000;
@@ -50,21 +51,32 @@ function defaultCaches(): CacheFolder[] {
   return all.map(({ path }) => new CacheFolder(canonical(path))).filter((folder) => folder.isInDefaultPlace);
 }
 
-const unsentIn = (folder: CacheFolder): number => ifPossible(() => folder.peek((cache) => cache.unsent().length)) ?? 0;
+export const unsentIn = (folder: CacheFolder): number =>
+  ifPossible(() => folder.peek((cache) => cache.unsent().length)) ?? 0;
 
 /** One line for each cache of this user that holds unsent work which no mount is sending. */
 export function unsentElsewhere(own?: CacheFolder): string[] {
-  return [...defaultCaches(), ...(ifPossible(rememberedCaches) ?? [])].flatMap((folder) =>
-    [folder, ...(ifPossible(() => folder.setAsideFolders) ?? [])].flatMap((database) => {
-      const count = database.path === own?.path ? 0 : unsentIn(database);
-      if (count === 0) return [];
-      const [changes, flag] = [counted(count, 'unsent change'), `--cache-dir ${quote(database.path)}`];
-      const salvage = `copy them out with "jcfs salvage ${flag} --to FOLDER"`;
-      if (database !== folder) return `a damaged cache holds ${changes}: ${salvage}, and then delete it`;
-      const source = folder.lastMount?.source ?? 'its export';
-      return `a cache that is not mounted holds ${changes} for ${source}: mount that with ${flag}, or ${salvage}`;
-    }),
-  );
+  const withAttached = (mounted: CacheFolder): { mounted: CacheFolder; folder: CacheFolder }[] =>
+    [mounted, ...(ifPossible(() => AttachedFolder.allIn(mounted)) ?? [])].map((folder) => ({ mounted, folder }));
+  return [...defaultCaches(), ...(ifPossible(rememberedCaches) ?? [])]
+    .flatMap(withAttached)
+    .flatMap(({ mounted, folder }) =>
+      [folder, ...(ifPossible(() => folder.setAsideFolders) ?? [])].flatMap((database) => {
+        const group = folder instanceof AttachedFolder ? folder : undefined;
+        const isOrphan = database !== folder || (group !== undefined && !ifPossible(() => group.note));
+        const isTended = mounted.path === own?.path || (group !== undefined && mounted.liveMount !== undefined);
+        const count = isTended && !isOrphan ? 0 : unsentIn(database);
+        if (count === 0) return [];
+        const [changes, flag] = [
+          counted(count, 'unsent change'),
+          `--cache-dir ${quote((isOrphan ? database : mounted).path)}`,
+        ];
+        const salvage = `copy them out with "jcfs salvage ${flag} --to FOLDER"`;
+        if (isOrphan) return `a damaged cache holds ${changes}: ${salvage}, and then delete it`;
+        const source = (group ? `the group ${group.group} in ` : '') + (mounted.lastMount?.source ?? 'its export');
+        return `a cache that is not mounted holds ${changes} for ${source}: mount that with ${flag}, or ${salvage}`;
+      }),
+    );
 }
 
 /** Whether the folder has no database, or an unused one that was never connected. */

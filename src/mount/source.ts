@@ -7,7 +7,7 @@ import type { Remote } from '../remote/link.js';
 import { type Address, formatAddresses, looksLikeAddress, parseAddresses } from '../styx/address.js';
 import { streamPair } from '../styx/transport.js';
 import type { CacheFolder } from './cache-folder.js';
-import { type DialOptions, remoteAt } from './dial.js';
+import { type DialOptions, type KnownMembers, remoteAt } from './dial.js';
 import { readRememberedGroup, rememberGroup } from './remembered-group.js';
 
 /** `label` is the source in its canonical form. It names the default cache folder. `others` are further members of a group. */
@@ -19,6 +19,9 @@ export interface SourceOptions extends DialOptions {
   /** The source is the cache's export, although it has been moved or replaced. */
   accept?: boolean;
 }
+
+/** What a mount hands to its source, besides the user's options. */
+export type SourceHooks = Pick<KnownMembers, 'onGroup' | 'attachment'>;
 
 export interface OpenSource {
   remote: Remote;
@@ -51,11 +54,13 @@ export function parseSource({ source: text, sshOptions = [] }: SourceOptions & {
 export async function openSource(
   source: Source,
   cache: CacheFolder,
-  options: SourceOptions & { log: Log },
+  options: SourceOptions & SourceHooks & { log: Log },
 ): Promise<OpenSource> {
   if ('address' in source) {
     const remote = await remoteAt(source.address, options, {
       others: source.others,
+      onGroup: options.onGroup,
+      attachment: options.attachment,
       remembered: readRememberedGroup(cache.groupFile),
       remember: (group) => rememberGroup(cache.groupFile, group, options.log),
     });

@@ -2,7 +2,8 @@
 import { every, systemClock } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { ProgressListener } from '../host/calls.js';
-import type { BaseVfs } from '../vfs/cache/base-vfs.js';
+import type { Namespace } from './namespace/namespace.js';
+import { flushAcross, statusOf } from './namespace/sending.js';
 
 /** How long a mount or relay goes on sending after it is told to stop. */
 export const STOP_GRACE_MS = 10_000;
@@ -23,10 +24,14 @@ export interface UnsentSummary {
 }
 
 /** Waits for `work`, and meanwhile reports how many of the unsent bytes have been sent. */
-export async function whileDraining<T>(cache: BaseVfs, onProgress: ProgressListener, work: Promise<T>): Promise<T> {
+export async function whileDraining<T>(
+  namespace: Namespace,
+  onProgress: ProgressListener,
+  work: Promise<T>,
+): Promise<T> {
   let totalBytes = 0;
   const report = (): void => {
-    const { pendingBytes } = cache.status();
+    const { pendingBytes } = statusOf(namespace);
     totalBytes = Math.max(totalBytes, pendingBytes);
     onProgress({ doneBytes: totalBytes - pendingBytes, totalBytes });
   };
@@ -34,11 +39,11 @@ export async function whileDraining<T>(cache: BaseVfs, onProgress: ProgressListe
   return work.finally(every(systemClock, PROGRESS_MS, report));
 }
 
-export function unsentSummaryOf(cache: BaseVfs, reason: string | undefined): UnsentSummary {
-  const { pendingOps, pendingBytes, conflicts } = cache.status();
+export function unsentSummaryOf(namespace: Namespace, reason: string | undefined): UnsentSummary {
+  const { pendingOps, pendingBytes, conflicts } = statusOf(namespace);
   return { pendingOps, pendingBytes, conflicts, reason, pid: process.pid };
 }
 
 /** Resolves to the reason if the unsent work could not all be sent, and otherwise to undefined. */
-export const tryToSend = (cache: BaseVfs): Promise<string | undefined> =>
-  cache.flush().then(() => undefined, messageOf);
+export const tryToSend = (namespace: Namespace, mayReconnect = true): Promise<string | undefined> =>
+  flushAcross(namespace, mayReconnect).then(() => undefined, messageOf);

@@ -7,10 +7,10 @@ import { currentUser } from '../host/account.js';
 import type { CallServer } from '../host/calls.js';
 import { relayEntry, serveControl } from '../host/control-socket.js';
 import { serveMetrics } from '../host/metrics.js';
-import type { CacheFolder } from '../mount/cache-folder.js';
 import { controlCalls } from '../mount/control-calls.js';
 import { mountMetrics } from '../mount/metrics.js';
-import { cacheFolderFor, connectCache, type ConnectedCache } from '../mount/open-cache.js';
+import { Namespace } from '../mount/namespace/namespace.js';
+import { cacheFolderFor } from '../mount/open-cache.js';
 import type { CachingOptions } from '../mount/options.js';
 import { parseSource } from '../mount/source.js';
 import { STOP_GRACE_MS, STOPPED_REASON, tryToSend, type UnsentSummary, unsentSummaryOf } from '../mount/unsent.js';
@@ -50,27 +50,24 @@ function serviceOf(filesystem: Filesystem): Service {
 export class Relay {
   readonly #options: RelayOptions;
   readonly #addresses: Address[];
-  readonly #folder: CacheFolder;
-  readonly #connected: ConnectedCache;
+  readonly #namespace: Namespace;
   readonly #service: Service;
   readonly #connections = new Set<ServerConnection>();
   #listeners: Listener[] = [];
   #control: CallServer | undefined;
   #metrics: Listener | undefined;
 
-  private constructor(options: RelayOptions, addresses: Address[], folder: CacheFolder, connected: ConnectedCache) {
+  private constructor(options: RelayOptions, addresses: Address[], namespace: Namespace) {
     this.#options = options;
     this.#addresses = addresses;
-    this.#folder = folder;
-    this.#connected = connected;
-    this.#service = serviceOf(connected.cache);
+    this.#namespace = namespace;
+    this.#service = serviceOf(namespace.filesystem);
   }
 
   /** Opens the cache, and connects it to its source. */
   static async open(options: RelayOptions): Promise<Relay> {
     const addresses = parseListenAddresses(options.listen, options.insecure);
-    const folder = cacheFolderFor(options);
-    return new Relay(options, addresses, folder, await connectCache(folder, options));
+    return new Relay(options, addresses, await Namespace.open(cacheFolderFor(options), options));
   }
 
   /** Starts to take clients and commands. Resolves to the addresses, with the actual port in place of port 0. */
@@ -80,31 +77,33 @@ export class Relay {
       this.#addresses.map((address) => listen(address, (stream) => this.#accept(stream))),
     );
     const bound = this.#listeners.map(({ address }) => formatAddress(address));
-    const { coherence } = this.#connected;
+    const { coherence } = this.#namespace;
     const facts = { source, mountpoint: bound.join(' '), driver: 'relay', coherence, pid: process.pid };
     const refuseUnmount = (): Promise<never> => Promise.reject(new FsError('EINVAL'));
-    const calls = controlCalls(this.#connected, this.#folder, facts, refuseUnmount);
+    const calls = controlCalls(this.#namespace, facts, refuseUnmount);
     if (metrics !== undefined)
       this.#metrics = await serveMetrics(metrics, { source }, () =>
         calls.status(null, () => undefined).then(mountMetrics),
       );
-    this.#folder.noteMount({ source: parseSource(this.#options).label, pid: process.pid });
+    this.#namespace.folder.noteMount({ source: parseSource(this.#options).label, pid: process.pid });
     this.#control = await serveControl(relayEntry(process.pid), calls);
     return bound;
   }
 
   /** Disconnects the clients, and sends unsent work for a limited time. */
   async stop(): Promise<UnsentSummary> {
-    const { cache } = this.#connected;
     this.#control?.stopListening();
     for (const open of [...this.#listeners, ...this.#connections]) open.close();
-    const reason = await Promise.race([tryToSend(cache), sleep(systemClock, STOP_GRACE_MS).then(() => STOPPED_REASON)]);
-    return unsentSummaryOf(cache, reason);
+    const reason = await Promise.race([
+      tryToSend(this.#namespace),
+      sleep(systemClock, STOP_GRACE_MS).then(() => STOPPED_REASON),
+    ]);
+    return unsentSummaryOf(this.#namespace, reason);
   }
 
   close(): Promise<void> {
     this.#metrics?.close();
-    return this.#connected.close();
+    return this.#namespace.close();
   }
 
   #accept(stream: Duplex): void {

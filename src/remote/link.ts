@@ -29,6 +29,8 @@ export interface Remote {
   aname: string;
   /** Present if the server may be a member of a group. `dial` must then be the finder's. */
   finder?: LeaderFinder;
+  /** Without a finder: does the job of `FinderOptions.onGroup`. */
+  onGroup?: ((description: GroupDescription | undefined) => void) | undefined;
   /** How many seconds the server may be silent before its welcome. For transports that are slow to start, like ssh. */
   handshakeTimeoutSeconds?: number;
   /** How long a mount waits for the server at startup, if its cache could serve offline. */
@@ -239,7 +241,7 @@ export class Link {
       const sample = await follower.measureClock(session);
       finder?.check(group);
       follower.welcome(identity, welcome, terms, sample);
-      finder?.follow(group);
+      this.#follow(group);
       if (finder && group) session.spreadReads(finder, aname);
       this.#log.info({ replaying: welcome.continues }, 'connected');
       this.#session = session;
@@ -269,13 +271,18 @@ export class Link {
     try {
       for (;;) {
         this.#group = await next();
-        this.#remote?.finder?.follow(this.#group);
+        this.#follow(this.#group);
         this.changed.notify();
       }
     } catch (error) {
       // A leader that is about to hand over ends the session itself, once it has saved what the next one needs.
       if (!hasCode(error, 'EREMCHG')) session.close(toFsError(error));
     }
+  }
+
+  #follow(group: GroupDescription | undefined): void {
+    if (this.#remote?.finder) this.#remote.finder.follow(group);
+    else this.#remote?.onGroup?.(group);
   }
 
   #beginMove(): void {

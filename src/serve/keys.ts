@@ -25,6 +25,8 @@ export interface StoredKey extends SharedKey, KeyLimits {
   name: string;
   readOnly: boolean;
   created: string;
+  /** For a key that is derived from one of a group above: that group. It is changed only there. */
+  vouchedBy?: string | undefined;
 }
 
 export const hasExpired = ({ expiresMs }: KeyLimits): boolean => expiresMs !== undefined && expiresMs <= Date.now();
@@ -106,7 +108,7 @@ export class Keyring {
     if (!STORED_NAME.test(`${id}.json`) || !existsSync(this.#pathOf(id))) return undefined;
     try {
       const fields = JSON.parse(readFileSync(this.#pathOf(id), 'utf8')) as Record<string, unknown>;
-      const { format, name, secret, readOnly, created } = fields;
+      const { format, name, secret, readOnly, created, vouchedBy } = fields;
       if (format !== STORED_FORMATS.plain && format !== STORED_FORMATS.limited)
         throw new Error(`it was written by a newer jcfs (format ${String(format)}): upgrade to use it`);
       if (!/^[0-9a-f]{64}$/.test(String(secret))) throw new Error('its secret is damaged');
@@ -116,6 +118,7 @@ export class Keyring {
         secret: Buffer.from(String(secret), 'hex'),
         readOnly: readOnly !== false,
         created: String(created),
+        ...(typeof vouchedBy === 'string' && { vouchedBy }),
         ...limitsOf(fields),
       };
     } catch (error) {
@@ -151,8 +154,27 @@ export class Keyring {
     for (const { id } of this.#named(name)) rmSync(this.#pathOf(id));
   }
 
+  /** Makes these the only keys that other groups vouch for. Returns whether anything has changed. */
+  setVouched(keys: Omit<StoredKey, 'folder'>[]): boolean {
+    const factsOf = (key: StoredKey | undefined): string =>
+      JSON.stringify([key?.name, key?.secret, key?.readOnly, key?.expiresMs, key?.vouchedBy]);
+    const before = new Map(this.all().map((key) => [key.id, key]));
+    const wanted = new Set(keys.map(({ id }) => id));
+    const gone = [...before.values()].filter(({ id, vouchedBy }) => vouchedBy !== undefined && !wanted.has(id));
+    const changed = keys.filter((key) => {
+      const known = before.get(key.id);
+      return STORED_NAME.test(`${key.id}.json`) && (!known || known.vouchedBy) && factsOf(known) !== factsOf(key);
+    });
+    for (const { id } of gone) rmSync(this.#pathOf(id));
+    if (changed.length > 0) mkdirSync(this.folder, { recursive: true, mode: 0o700 });
+    for (const key of changed) this.#store(key);
+    return gone.length + changed.length > 0;
+  }
+
   #named(name: string): StoredKey[] {
     const keys = this.all().filter((key) => key.name === name);
+    const issuer = keys[0]?.vouchedBy;
+    if (issuer !== undefined) throw new FsError('EINVAL', `${name} comes from the group ${issuer}: change it there`);
     if (keys.length === 0) throw new FsError('ENOENT', `there is no key named ${name}: "jcfs key list" shows them`);
     return keys;
   }

@@ -5,7 +5,7 @@ import { ROOT_INO } from './nodes.js';
 import { FILE_OF_EXTENT, snapshotOf } from './owners.js';
 import type { UnflushedOperations } from './unflushed.js';
 
-type Candidate = Extent & { usedMs: number };
+export type Candidate = Extent & { usedMs: number };
 
 /** A conflict names nodes by inode number, and a node that was created here would come back under another. */
 const NODES_OF_CONFLICTS = `
@@ -45,7 +45,7 @@ export class Eviction {
   }
 
   /** Stored extents that are not unsent, unflushed or pinned. The caller may remove extents while it iterates. */
-  *extents(usedBeforeMs: number): Generator<Extent> {
+  *extents(usedBeforeMs: number): Generator<Candidate> {
     for (let last: Candidate | undefined; ;) {
       const page: Candidate[] = this.#extents.all(
         last?.usedMs ?? -1,

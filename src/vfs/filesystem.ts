@@ -175,7 +175,8 @@ export interface Filesystem {
   creationMode(folder: number, asked: number, umask: number): number;
   /** For a mount that several users share. If it returns true, the kernel must check ACLs, and views do not allow for them. */
   leaveAclsToKernel(): boolean;
-  diskSpace(): Promise<DiskSpace>;
+  /** Of the disk that has the inode, or else the root. */
+  diskSpace(ino?: number): Promise<DiskSpace>;
 
   create(entry: Entry, what: NewObject, caller: Caller): Promise<number>;
   /** As O_TMPFILE: makes a file that has no name until it is linked. The caller must `forget` it once. */

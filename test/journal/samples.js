@@ -136,6 +136,7 @@ const LEASE_REQUESTS = [
   { kind: 'releaseWriteLease' },
   { kind: 'lock', id: 5, lock, how: 'wait' },
   { kind: 'reclaim', token: 6, wasWriting: true, claims: [{ id: 5, lock }] },
+  { kind: 'confirm', stored: 7, wanted: 8 },
 ];
 
 /** By name: [layout, values]. */

@@ -11,6 +11,7 @@ import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import { joinPath, type Name } from '../../base/names.js';
 import { counted } from '../../base/units.js';
 import type { CacheFolder } from '../../mount/cache-folder.js';
+import { AttachedFolder } from '../../mount/namespace/attached-folders.js';
 import type { RawCache } from '../../store/raw/raw-cache.js';
 import type { OtherChange } from './changes.js';
 import { type Contents, copyContents } from './contents.js';
@@ -119,16 +120,16 @@ function faultsOf({ newerFormat, lostCommits }: RawCache, { isOplogLost }: Plan)
   ].filter((fault) => typeof fault === 'string');
 }
 
+const databasesIn = (folder: CacheFolder): CacheFolder[] =>
+  [folder, ...folder.setAsideFolders].filter((source) => source.exists);
+
 /**
  * Salvages the folder's database, and those that were set aside in it. The newest that holds any work goes straight
  * into `to`, and each older one into a folder of its own name there.
  */
-export function salvage(folder: CacheFolder, to: string, onNotice: (notice: string) => void): Salvage[] {
-  const sources = [folder, ...folder.setAsideFolders].filter((source) => source.exists);
-  if (sources.length === 0) throw new FsError('ENOENT', `${folder.path} holds no jcfs cache`);
-  checkIsEmpty(to);
+function salvageDatabases(folder: CacheFolder, to: string, onBusy: (error: unknown) => void): Salvage[] {
   const salvaged: Salvage[] = [];
-  for (const source of sources) {
+  for (const source of databasesIn(folder)) {
     const place = salvaged.some(({ objects }) => objects.length > 0) ? join(to, basename(source.path)) : to;
     const copy = (cache: RawCache): Salvage => {
       const plan = planSalvage(cache);
@@ -138,9 +139,26 @@ export function salvage(folder: CacheFolder, to: string, onNotice: (notice: stri
     try {
       salvaged.push(source.readRaw(copy));
     } catch (error) {
-      if (!hasCode(error, 'EBUSY') || sources.length === 1) throw error;
-      onNotice(`${messageOf(error)}. Only what was set aside is salvaged`);
+      if (!hasCode(error, 'EBUSY')) throw error;
+      onBusy(error);
     }
   }
+  return salvaged;
+}
+
+/** The work for an attached group goes into the folder `group-SLOT-NAME` in `to`, with its paths as that group has them. */
+export function salvage(folder: CacheFolder, to: string, onNotice: (notice: string) => void): Salvage[] {
+  const attached = AttachedFolder.allIn(folder);
+  if ([folder, ...attached].flatMap(databasesIn).length === 0)
+    throw new FsError('ENOENT', `${folder.path} holds no jcfs cache`);
+  checkIsEmpty(to);
+  const busy: unknown[] = [];
+  const salvaged = [folder, ...attached].flatMap((each) =>
+    salvageDatabases(each, each === folder ? to : join(to, `group-${basename(each.path)}`), (error) =>
+      busy.push(error),
+    ),
+  );
+  if (salvaged.length === 0) throw busy[0];
+  for (const error of busy) onNotice(`${messageOf(error)}. Only what was set aside is salvaged`);
   return salvaged;
 }

@@ -8,8 +8,19 @@ import { ourRelays } from '../../host/control-socket.js';
 import { ourMounts } from '../../host/mounts.js';
 import { followsJournal } from '../../mount/coherence.js';
 import type { MountStatus } from '../../mount/control-calls.js';
+import type { AttachedStatus } from '../../mount/namespace/sending.js';
 import { unsentElsewhere } from '../../mount/other-caches.js';
 import { say, warn } from '../output.js';
+
+function describeAttached(group: AttachedStatus): string {
+  const { name, path, detached, refused, state, pendingOps, conflicts, lastError } = group;
+  const facts = [
+    (refused ? 'refused' : state) + (lastError === null ? '' : ` (${lastError})`),
+    pendingOps > 0 && counted(pendingOps, 'unsent change'),
+    conflicts > 0 && counted(conflicts, 'conflict'),
+  ];
+  return `${name} ${detached ? 'was' : 'is'} at ${path}: ${facts.filter(Boolean).join(', ')}`;
+}
 
 function describe(status: MountStatus): string {
   const { state, roundTripMs, journalLag, pendingOps, conflicts, hits, misses, cacheBytes, cacheLimit, group } = status;
@@ -24,6 +35,7 @@ function describe(status: MountStatus): string {
         ? `${group.name}, ${group.leader === null ? 'no leader' : `leader ${group.leader}`}, epoch ${group.epoch}`
         : null,
     ],
+    ...(status.attached ?? []).map((each): [string, string] => ['attached', describeAttached(each)]),
     [
       'journal',
       !followsJournal(status.coherence)

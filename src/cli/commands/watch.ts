@@ -1,6 +1,6 @@
 /** jcfs watch */
 import { existsSync } from 'node:fs';
-import { callMount } from '../../admin/call-mount.js';
+import { Watch } from '../../admin/watch.js';
 import {
   checkPositionFolder,
   parsePosition,
@@ -31,24 +31,24 @@ export async function run(given: string, { json, since, positionFile }: WatchFla
   if (positionFile !== undefined) checkPositionFolder(positionFile);
   let start = since === undefined ? undefined : parsePosition(since, path);
   if (positionFile !== undefined) start ??= readPositionFile(positionFile, path);
-  let position = start ?? (await callMount(mount, 'changes', { path })).position;
+  const watch = await Watch.start(mount, path, start);
+  let { position } = watch;
   if (json) await print([JSON.stringify({ kind: 'watching', position: showPosition(position, path) })]);
   else warn(`watching from ${showPosition(position, path)}`);
 
   const stopped = untilStopSignal().then(() => undefined);
   for (;;) {
     if (positionFile !== undefined) writePositionFile(positionFile, position, path);
-    const answer = await Promise.race([stopped, callMount(mount, 'changes', { path, position })]);
-    if (!answer) break;
-    const { journal } = answer.position;
-    const lines = answer.changes.map(({ kind, path: changed, isFolder, offset }) => {
+    const takeEvents = await Promise.race([stopped, watch.next()]);
+    if (!takeEvents) break;
+    const lines = takeEvents().map(({ kind, path: changed, isFolder, position: after }) => {
       const full = showPath(mount.mountpoint, changed);
       return json
-        ? JSON.stringify({ kind, path: full, isFolder, position: showPosition({ journal, offset }, path) })
+        ? JSON.stringify({ kind, path: full, isFolder, position: showPosition(after, path) })
         : `${kind} ${full}${isFolder ? '/' : ''}`;
     });
     await print(lines);
-    ({ position } = answer);
+    ({ position } = watch);
   }
   if (!json) warn(`to resume, give --since ${showPosition(position, path)}`);
 }

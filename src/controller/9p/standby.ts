@@ -73,7 +73,7 @@ export class Standby {
     const control = new SyntheticNode({
       children: {
         [IDENTITY_FILE]: { mode: 0o444, open: () => this.#openIdentity() },
-        [GROUP_FILE]: this.#groupFile.file,
+        [GROUP_FILE]: this.#groupFile.fileFor(peer),
         [PIECES_FILE]: { mode: 0o600, open: () => this.#openPieces(peer) },
         [CACHES_FOLDER]: { children: {}, find: () => ({ children: { [JOURNAL_FILE]: JOURNAL } }) },
       },

@@ -27,11 +27,14 @@ interface Lease {
   token: number;
   /** The journal offset that the cache has stored. */
   stored: number;
+  /** The same, as a `confirm` has told it: the cache's kernel may still have older pages, which only mappings read. */
+  reached?: number;
   endsMs: number;
   cancelExpiry: Cancel;
 }
 
 type Reclaim = Extract<LeaseRequest, { kind: 'reclaim' }>;
+type Confirm = Extract<LeaseRequest, { kind: 'confirm' }>;
 
 const newToken = (): number => randomInt(1, 2 ** 48);
 
@@ -99,6 +102,7 @@ export class Leases {
     await this.#neighbors.announce(lease.endsMs);
     this.#checkWanted(lease, signal);
     if (request.kind === 'lock') return this.#lock(lease, request, signal);
+    if (request.kind === 'confirm') return this.#confirm(lease, request, signal).then(() => ({ offset: 0 }));
     if (request.kind === 'releaseWriteLease') return this.#releaseWriteLease(lease).then(() => ({ offset: 0 }));
     if (request.kind === 'acquireWriteLease') await this.#acquireWriteLease(lease, signal);
     return { offset: await this.#lastOffsetFor(lease) };
@@ -260,6 +264,22 @@ export class Leases {
     this.#changed.notify();
   }
 
+  async #confirm(lease: Lease, { stored, wanted }: Confirm, signal: AbortSignal): Promise<void> {
+    lease.reached = Math.max(lease.reached ?? 0, stored);
+    this.#changed.notify();
+    // A cache may go on reading under the last leader's lease.
+    await this.#waitUntil(lease, signal, () => this.#grace.isOver);
+    const others = [...this.#leases.values()].filter((other) => other !== lease);
+    await Promise.all(others.map((other) => this.#untilReached(other, wanted)));
+  }
+
+  async #untilReached(lease: Lease, wanted: number): Promise<void> {
+    const reached = (): number => Math.max(lease.stored, lease.reached ?? 0);
+    if (reached() >= wanted) return;
+    const offset = Math.min(wanted, await this.#lastOffsetFor(lease));
+    await this.#whileLeased(lease, () => reached() < offset);
+  }
+
   async #untilAllAcknowledged(except?: Lease): Promise<void> {
     const others = [...this.#leases.values()].filter((lease) => lease !== except);
     await Promise.all(others.map((lease) => this.#untilAcknowledged(lease)));
@@ -267,12 +287,16 @@ export class Leases {
 
   /** Resolves once the cache has stored the records of every change so far, or its current lease has ended. */
   async #untilAcknowledged(lease: Lease): Promise<void> {
-    const { clock } = this.#context;
     const offset = await this.#lastOffsetFor(lease);
-    // A renewal does not extend the wait, since it is valid only once the cache has stored this offset.
+    await this.#whileLeased(lease, () => lease.stored < offset);
+  }
+
+  /** A renewal does not extend the wait, since it is valid only once the cache has stored every change so far. */
+  async #whileLeased(lease: Lease, isBehind: () => boolean): Promise<void> {
+    const { clock } = this.#context;
     const { endsMs } = lease;
     const isWaiting = (): boolean =>
-      lease.stored < offset && this.#leases.get(lease.session.uuid) === lease && clock.now() < endsMs;
+      isBehind() && this.#leases.get(lease.session.uuid) === lease && clock.now() < endsMs;
     while (isWaiting()) {
       if (this.#isHandingOver) throw sessionEnded();
       await this.#changed.nextWithin(clock, endsMs - clock.now());

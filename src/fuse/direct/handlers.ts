@@ -108,7 +108,7 @@ export const HANDLERS: Partial<Record<number, Handler>> = {
     return filesystem.refresh?.(ino)?.then(replyWhenSafe) ?? replyWhenSafe();
   },
   [Opcode.READLINK]: async (filesystem, { ino }) => new Writer().name(await filesystem.readLink(ino)).finish(),
-  [Opcode.STATFS]: (filesystem) => filesystem.diskSpace().then(statfsReply),
+  [Opcode.STATFS]: (filesystem, { ino }) => filesystem.diskSpace(ino).then(statfsReply),
   [Opcode.READ](filesystem, request, pages) {
     const [offset, size, readFlags] = [request.readHandle().u53(), request.body.u32(), request.body.u32()];
     return readFlags & HAS_LOCK_OWNER

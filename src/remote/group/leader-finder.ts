@@ -33,6 +33,8 @@ export interface FinderOptions {
   remembered?: RememberedGroup | undefined;
   /** Gets undefined once the server turns out to be in no group. Must not throw. */
   remember?(group: RememberedGroup | undefined): void;
+  /** Gets what the server that the mount works with says of its group. Must not throw. */
+  onGroup?: ((description: GroupDescription | undefined) => void) | undefined;
 }
 
 /**
@@ -153,6 +155,7 @@ export class LeaderFinder {
   /** The mount works with the server of the last connection. Call it again for each later description. */
   follow(description: GroupDescription | undefined): void {
     if (this.#isStopped) return;
+    this.#options.onGroup?.(description);
     if (this.#connection) this.#connection.group = description;
     if (!description || description.name !== this.#group?.name) this.#forgetGroup();
     if (!description) return this.#remember(undefined);
@@ -162,6 +165,11 @@ export class LeaderFinder {
       if (!member.isGiven && !advertised.includes(member.address)) this.#remove(member);
     this.#remember({ name: description.name, addresses: [...this.#members.keys()].sort() });
     this.#askAll();
+  }
+
+  /** Takes further addresses at which members may be, for the next search. */
+  suggest(advertised: string[]): void {
+    for (const address of advertised.flatMap((each) => this.#admit(each) ?? [])) this.#add(address, false);
   }
 
   /** Ends the search that is under way, with the connections that it waits for. */

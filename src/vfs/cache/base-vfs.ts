@@ -15,7 +15,14 @@ import type { Store } from '../../store/store.js';
 import type { OpenConflict } from './open-conflict.js';
 import type { Context } from './context.js';
 import { type CacheLimit, Evictor } from './evictor.js';
-import { type ChangeRequest, type Invalidations, type Invalidator, type NodeView, ROOT_INO } from '../filesystem.js';
+import {
+  type ChangeRequest,
+  type Entry,
+  type Invalidations,
+  type Invalidator,
+  type NodeView,
+  ROOT_INO,
+} from '../filesystem.js';
 import { FileUses, type UseFinder } from './file-uses.js';
 import { GarbageCollector } from './gc.js';
 import type { MountingUser } from './id-map.js';
@@ -145,7 +152,11 @@ export abstract class BaseVfs {
     return this.#options.readOnly === true || this.identity.readOnly;
   }
 
-  protected get isDamaged(): boolean {
+  get isConnected(): boolean {
+    return this.isOnline;
+  }
+
+  get isDamaged(): boolean {
     return this.#damage !== undefined;
   }
 
@@ -167,6 +178,7 @@ export abstract class BaseVfs {
     const { store, log } = this.context;
     await this.disconnect();
     this.#closed = true;
+    this.shared.evictor.leavePool();
     this.context.kernel.detach();
     this.shared.gc.stop();
     try {
@@ -213,6 +225,16 @@ export abstract class BaseVfs {
   attach(invalidator: Invalidator): Invalidations {
     this.context.kernel.attach(invalidator);
     return this.context.kernel;
+  }
+
+  /** Has the kernel look a name up again, and list its folder again, although the cache has not changed. */
+  expireName(entry: Entry): void {
+    this.context.kernel.entryChanged(entry, false);
+  }
+
+  /** The cache is one of several in a mount. A mode that promises an order of calls must keep it across them. */
+  orderWithOtherGroups(): void {
+    return;
   }
 
   /** Tells the cache how to find the processes that use its files. */

@@ -3,9 +3,11 @@ import { MiB, type Range } from '../../base/bytes.js';
 import type { Cancel } from '../../base/clock.js';
 import { codeOf } from '../../base/errors.js';
 import { tally } from '../../base/maps.js';
+import type { Candidate } from '../../store/eviction.js';
 import type { Extent } from '../../store/extents.js';
 import { modeOf } from '../../store/nodes.js';
 import type { Context } from './context.js';
+import { CachePool, type PoolMember } from './pool.js';
 
 /** An allowance for each row, since database pages are never full and rows have indexes. */
 const ROW_OVERHEAD_BYTES = 512;
@@ -22,16 +24,19 @@ export interface CacheLimit {
   bytes: number;
   /** The size of the other files in the cache's folder, which count against the limit. */
   otherBytes?: () => number;
+  /** The caches that the limit is for together, if there may be others. */
+  pool?: CachePool | undefined;
 }
 
 /**
  * Keeps the cache within its size limit, by evicting what was least recently used. File bytes are evicted before names
  * and attributes, which are small and answer many calls. Kept versions go last, since they cannot be fetched again.
  */
-export class Evictor {
+export class Evictor implements PoolMember {
   readonly #context: Context;
   readonly #limit: CacheLimit;
-  readonly #onNodesEvicted: () => void;
+  readonly #pool: CachePool;
+  readonly #requestCollection: () => void;
   readonly #sparedBytes = new Map<number, Set<Range>>();
   readonly #sparedFolders = new Map<number, number>();
   /** How many bytes can safely be added before the size must be measured again. */
@@ -41,13 +46,16 @@ export class Evictor {
   #nextNodeSearchMs = 0;
   #limitBytes: number;
   #onBytesEvicted: (ino: number) => void = () => undefined;
+  #hurrySending = (): boolean => false;
 
-  constructor(context: Context, limit: CacheLimit, onNodesEvicted: () => void) {
+  constructor(context: Context, limit: CacheLimit, requestCollection: () => void) {
     this.#context = context;
     this.#limit = limit;
     this.#limitBytes = limit.bytes;
     context.store.bulk.setCacheBytes(limit.bytes);
-    this.#onNodesEvicted = onNodesEvicted;
+    this.#pool = limit.pool ?? new CachePool();
+    this.#pool.add(this);
+    this.#requestCollection = requestCollection;
     context.store.versions.limitBases((bytes) => {
       this.#headroom = 0;
       return this.usedBytes + bytes <= this.#limitBytes + Math.min(this.#limitBytes / 4, MAX_BASE_OVERDRAFT_BYTES);
@@ -59,9 +67,61 @@ export class Evictor {
     return this.#limitBytes;
   }
 
+  /** All that counts against the limit, in this cache and in the others of its pool. */
   get usedBytes(): number {
-    const { database, extents } = this.#context.store;
-    return database.usedBytes + extents.stagedBytes + (this.#limit.otherBytes?.() ?? 0);
+    return this.#ownBytes + this.#pool.sumOfOthers(this, (other) => other.takenBytes);
+  }
+
+  /** The free pages in the databases of the whole pool. */
+  get freeBytes(): number {
+    return this.ownFreeBytes + this.#pool.sumOfOthers(this, (other) => other.ownFreeBytes);
+  }
+
+  get takenBytes(): number {
+    return this.#ownBytes + this.#context.store.bulk.overheadBytes;
+  }
+
+  get ownFreeBytes(): number {
+    return this.#context.store.database.freeBytes;
+  }
+
+  leavePool(): void {
+    this.#pool.remove(this);
+  }
+
+  /** `hurry` speeds up whatever makes unsent bytes evictable, and returns false if nothing is under way. */
+  onShortage(hurry: () => boolean): void {
+    this.#hurrySending = hurry;
+  }
+
+  hurrySending(): boolean {
+    return this.#hurrySending();
+  }
+
+  /** Whether another cache of the pool is sending work, and so will have room to give up. */
+  hurryOthers(): boolean {
+    return this.#pool.sumOfOthers(this, (other) => Number(other.hurrySending())) > 0;
+  }
+
+  unchangedExtents(usedBeforeMs: number): Iterator<Candidate> {
+    const { index } = this.#context.store.oplog;
+    return this.candidates(usedBeforeMs, ({ ino }) => !index.countOnNode(ino));
+  }
+
+  yieldUnchanged(bytes: number, usedBeforeMs: number): number {
+    const freed = this.#evictUnchangedHere(this.usedBytes - bytes, usedBeforeMs);
+    // The free pages are of no use to the other caches until they are back on the disk.
+    if (this.ownFreeBytes > 0) this.#requestCollection();
+    return freed;
+  }
+
+  yieldRoom(needed: number): void {
+    this.#evictClean(needed, Infinity);
+    this.#requestCollection();
+  }
+
+  report(error: unknown): void {
+    this.#context.report(error);
   }
 
   /** The listener is called within a transaction. */
@@ -103,7 +163,7 @@ export class Evictor {
       if (this.usedBytes + needed + margin > this.#limitBytes) this.#evict(needed + margin, usedBeforeMs);
       if (this.#context.store.bulk.owedBytes > 0) this.#measureDisk();
       const free = this.#limitBytes - this.usedBytes - Math.max(margin, usedBeforeMs === Infinity ? 0 : overheadBytes);
-      this.#headroom = Math.min(free, 4 * MiB);
+      this.#headroom = Math.min(free / this.#pool.size, 4 * MiB);
       if (free < needed) this.#lackedBytes = needed;
       if (free < needed) return false;
     }
@@ -123,11 +183,11 @@ export class Evictor {
 
   /** Whether `bytes` more would fit, once all clean bytes and all kept versions had made room. Evicts nothing. */
   couldHold(bytes: number): boolean {
-    const { database, versions } = this.#context.store;
-    let lacking = this.usedBytes + bytes * STORED_PER_BYTE - Math.min(this.#limit.bytes, database.capacityBytes);
+    const { versions } = this.#context.store;
+    let lacking = this.usedBytes + bytes * STORED_PER_BYTE - Math.min(this.#limit.bytes, this.#capacityBytes);
     if (lacking <= 0) return true;
     for (const { start, end } of this.candidates(Infinity, () => true)) if ((lacking -= end - start) <= 0) return true;
-    return lacking <= versions.bytes;
+    return lacking <= versions.bytes + this.#pool.evictableInOthers(this, lacking);
   }
 
   /**
@@ -172,7 +232,7 @@ export class Evictor {
   }
 
   /** The extents that may be evicted now, least recently used first. */
-  candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+  candidates(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Candidate> {
     // Done here, and not in the generator: its first step may run within a transaction, which would then have to hold
     // all staged bytes.
     this.#context.store.storeStaged(0, (piece) => this.#isSpared(piece));
@@ -221,7 +281,7 @@ export class Evictor {
         );
       }
     }
-    if (evicted > 0) this.#onNodesEvicted();
+    if (evicted > 0) this.#requestCollection();
     return evicted;
   }
 
@@ -237,16 +297,26 @@ export class Evictor {
     }
   }
 
+  get #ownBytes(): number {
+    const { database, extents } = this.#context.store;
+    return database.usedBytes + extents.stagedBytes + (this.#limit.otherBytes?.() ?? 0);
+  }
+
+  /** How large the pool can grow on its disk. */
+  get #capacityBytes(): number {
+    return this.#context.store.database.capacityBytes + this.#pool.sumOfOthers(this, (other) => other.takenBytes);
+  }
+
   /** Fits the limit to the disk. The free pages of the bulk file are of no use to the other files, which may need the room. */
   #measureDisk(): void {
     const { store } = this.#context;
     const { database, bulk } = store;
-    this.#limitBytes = Math.min(this.#limit.bytes, database.capacityBytes);
-    bulk.setCacheBytes(this.#limitBytes);
+    this.#limitBytes = Math.min(this.#limit.bytes, this.#capacityBytes);
+    bulk.setCacheBytes(this.#limitBytes / this.#pool.size);
     if (!database.inTransaction) store.yieldBulkSpace();
   }
 
-  *#unspared(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Extent> {
+  *#unspared(usedBeforeMs: number, accept: (extent: Extent) => boolean): Generator<Candidate> {
     for (const extent of this.#context.store.eviction.extents(usedBeforeMs)) {
       if (accept(extent) && !this.#isSpared(extent)) yield extent;
     }
@@ -261,6 +331,8 @@ export class Evictor {
     const enough = this.#limitBytes - needed;
     while (this.usedBytes > enough && versions.dropAbandoned());
     this.#evictClean(needed, usedBeforeMs);
+    if (usedBeforeMs === Infinity && this.usedBytes > enough)
+      this.#pool.forOthers(this, (other) => other.yieldRoom(needed));
     if (usedBeforeMs === Infinity) this.dropVersions(enough + this.#passingBytes * STORED_PER_BYTE);
   }
 
@@ -277,8 +349,14 @@ export class Evictor {
 
   /** Spares files with unsent changes: after a conflict, their other bytes complete the local version. */
   #evictUnchanged(enoughBytes: number, usedBeforeMs: number): void {
+    const targetBytes = enoughBytes - this.#extraBytes;
+    if (this.#pool.size > 1) this.#pool.evictOldest(() => this.usedBytes - targetBytes, usedBeforeMs);
+    else this.#evictUnchangedHere(targetBytes, usedBeforeMs);
+  }
+
+  #evictUnchangedHere(targetBytes: number, usedBeforeMs: number): number {
     const { index } = this.#context.store.oplog;
-    this.evictBytes(enoughBytes - this.#extraBytes, usedBeforeMs, ({ ino }) => !index.countOnNode(ino));
+    return this.evictBytes(targetBytes, usedBeforeMs, ({ ino }) => !index.countOnNode(ino));
   }
 
   #evictClean(needed: number, usedBeforeMs: number): void {

@@ -70,7 +70,7 @@ export class GarbageCollector {
     while (this.#stopTimer && store.versions.dropAbandoned()) await sleep(clock, 0);
     const isOversized = (): boolean =>
       database.freeBytes > SLACK_BYTES &&
-      this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
+      this.#evictor.usedBytes + this.#evictor.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
     while (this.#stopTimer && isOversized() && store.shrink()) await sleep(clock, 0);
     // Shrinking and pruning give up the reserve, and a cache that is only read would not take it again.
     if (this.#stopTimer && store.bulk.owedBytes > 0) {

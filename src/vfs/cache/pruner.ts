@@ -21,6 +21,8 @@ export interface PruneRequest {
   /** Evict names and attributes too. */
   all?: boolean;
   dryRun?: boolean;
+  /** With `maxBytes`: only bytes that were last used before this time are evicted, and nothing else. */
+  onlyUsedBeforeMs?: number;
 }
 
 export interface Pruned {
@@ -32,6 +34,10 @@ export interface Pruned {
   /** How many discarded versions below the path were dropped, and how many are left. An earlier jcfs gives neither. */
   discarded?: { dropped: number; spared: number };
 }
+
+/** The size that names and discarded versions must make way for too. */
+const hardLimitOf = ({ maxBytes = Infinity, onlyUsedBeforeMs }: PruneRequest): number =>
+  onlyUsedBeforeMs === undefined ? maxBytes : Infinity;
 
 /** Evicts at the user's request, and returns the freed space to the filesystem. */
 export class Pruner {
@@ -91,7 +97,8 @@ export class Pruner {
    */
   #pruneDiscarded(request: PruneRequest, usedBytes: number): Pruned['discarded'] {
     const { store, clock } = this.#context;
-    const { path, all, maxBytes = Infinity, olderThanMs = Infinity, dryRun } = request;
+    const { path, all, olderThanMs = Infinity, dryRun } = request;
+    const maxBytes = hardLimitOf(request);
     const below = store.versions.discarded().filter((version) => !path || `${version.path}/`.startsWith(`${path}/`));
     let dropped = 0;
     for (const { number, timeMs, metadata } of below) {
@@ -103,10 +110,11 @@ export class Pruner {
     return { dropped, spared: below.length - dropped };
   }
 
-  #passes({ maxBytes, olderThanMs, all }: PruneRequest): [targetBytes: number, usedBeforeMs: number][] {
+  #passes(request: PruneRequest): [targetBytes: number, usedBeforeMs: number][] {
+    const { maxBytes, olderThanMs, all, onlyUsedBeforeMs = Infinity } = request;
     if (all || (maxBytes ?? olderThanMs) === undefined) return [[0, Infinity]];
     const byAge: [number, number][] = olderThanMs === undefined ? [] : [[0, this.#context.clock.now() - olderThanMs]];
-    return maxBytes === undefined ? byAge : [...byAge, [maxBytes, Infinity]];
+    return maxBytes === undefined ? byAge : [...byAge, [maxBytes, onlyUsedBeforeMs]];
   }
 
   /** Predicts what will be evicted. Every pass goes in LRU order, so the largest pass includes the others. */
@@ -126,9 +134,9 @@ export class Pruner {
     return plans.reduce((most, plan) => (plan.bytes > most.bytes ? plan : most));
   }
 
-  async #pruneNodes({ all, maxBytes = Infinity }: PruneRequest, accept: (ino: number) => boolean): Promise<number> {
+  async #pruneNodes(request: PruneRequest, accept: (ino: number) => boolean): Promise<number> {
     const { kernel, clock } = this.#context;
-    const targetBytes = all ? 0 : maxBytes;
+    const targetBytes = request.all ? 0 : hardLimitOf(request);
     if (this.#evictor.usedBytes <= targetBytes) return 0;
     this.#evictor.askKernelToForget(accept);
     await kernel.settled();

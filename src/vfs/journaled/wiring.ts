@@ -1,3 +1,5 @@
+import type { Page } from '../../journal/messages.js';
+import type { Session } from '../../remote/session.js';
 import { Backpressure } from './write/backpressure.js';
 import { FetchScheduler } from './read/fetch-scheduler.js';
 import type { CacheOptions, SharedParts } from '../cache/base-vfs.js';
@@ -39,6 +41,18 @@ export interface JournaledOptions extends CacheOptions {
   servesNothingStale?: boolean;
 }
 
+/** Has news of the server wait before it is stored. */
+export interface JournalGate {
+  /** `head` is the journal's offset at the time of the answer. */
+  beforeAnswer(head: number, session: Session): Promise<void> | undefined;
+  beforePage(session: Session): Promise<void>;
+  pageStored(page: Page): void;
+}
+
+/** Runs `next` at once, unless there is something to wait for. */
+const after = (first: Promise<void> | undefined, next: () => Promise<void> | undefined): Promise<void> | undefined =>
+  first ? first.then(next) : next();
+
 /** Builds the parts of the journaled mode, and connects them to each other. */
 export class JournaledParts {
   readonly follower: JournalFollower;
@@ -61,6 +75,7 @@ export class JournaledParts {
 
   readonly #scheduler: FetchScheduler;
   readonly #settler: ConflictSettler;
+  #gate: JournalGate | undefined;
 
   constructor(context: Context, shared: SharedParts, options: JournaledOptions, checkWritable: () => void) {
     const { merger, evictor, gc, permissions } = shared;
@@ -75,7 +90,8 @@ export class JournaledParts {
     const writeback = (this.writeback = new Writeback(context, policy, this.#settler, deltaWrites, isCaughtUp));
     const programs = new RunningPrograms(context, merger);
     const queries = new Queries(context, {
-      beforeMerging: (records, session) => programs.protectFrom(records, session),
+      beforeMerging: ({ record, head }, session) =>
+        after(this.#gate?.beforeAnswer(head, session), () => programs.protectFrom([record], session)),
       waitsForLeader: !options.servesNothingStale,
       mayTakeAnswers: () => isCaughtUp() || this.follower.mayReadAheadOfJournal,
       isBlocked: (ino) => writeback.errnoOfNode(ino) !== undefined,
@@ -100,7 +116,8 @@ export class JournaledParts {
     const distrustUnscrubbed = (): void => (options.servesNothingStale ? this.scrubber.suspectAll() : undefined);
     this.follower = new JournalFollower(context, merger, options.host, {
       ...this.#journalListener(policy, queries, gc, distrustUnscrubbed),
-      beforePage: ({ records }, session) => programs.protectFrom(records, session),
+      beforePage: ({ records }, session) =>
+        after(this.#gate?.beforePage(session), () => programs.protectFrom(records, session)),
       offline: () => options.servesNothingStale || rewindPinnedFiles(context, (ino) => merger.markStale(ino)),
     });
     if (options.accept) this.follower.guard.acceptNextOffer();
@@ -152,6 +169,10 @@ export class JournaledParts {
     scheduler.addSources(this.revalidator, prefetch.readahead, prefetch.tree, this.scrubber, pinner);
   }
 
+  setGate(gate: JournalGate): void {
+    this.#gate = gate;
+  }
+
   #journalListener(
     policy: ConflictPolicy,
     queries: Queries,
@@ -180,6 +201,7 @@ export class JournaledParts {
         gc.request();
       },
       pageStored: (page) => {
+        this.#gate?.pageStored(page);
         queries.notePage(page);
         this.#settler.pageStored(page);
         this.writeback.pageStored();

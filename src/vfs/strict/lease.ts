@@ -4,6 +4,7 @@ import { LEASE_MS } from '../../journal/leases.js';
 import type { Session } from '../../remote/session.js';
 import { type Context, Offline } from '../cache/context.js';
 import type { JournaledParts } from '../journaled/wiring.js';
+import { Confirmations } from './confirmations.js';
 import { GRANT_MS, type KernelGrants } from './kernel-grants.js';
 import type { LeaseRequests } from './lease-requests.js';
 import { acrossMoves } from './moves.js';
@@ -29,6 +30,7 @@ export class Lease {
   #stopRenewing: Cancel | undefined;
   #cancelExpiry: Cancel | undefined;
   #isShippingLeftovers = false;
+  #confirmations: Confirmations | undefined;
 
   constructor(context: Context, parts: JournaledParts, grants: KernelGrants, requests: LeaseRequests) {
     this.#context = context;
@@ -49,11 +51,18 @@ export class Lease {
     void this.#acknowledgePages();
   }
 
+  /** From now on, a change is shown only once every strict cache would show it. */
+  showOnlyConfirmed(): void {
+    this.#confirmations ??= new Confirmations(this.#context, this.#grants, this.#requests);
+    this.#parts.setGate(this.#confirmations);
+  }
+
   /** Releases the lease, so that other caches need not wait for it to expire. */
   async release(): Promise<void> {
     const { link, clock } = this.#context;
     this.#stopRenewing?.();
     this.#cancelExpiry?.();
+    this.#confirmations?.stop();
     this.#stopRenewing = this.#granted = undefined;
     const released = link.session?.lease({ kind: 'release' }).catch(() => undefined);
     await new Promise((resolve) => {
@@ -94,6 +103,7 @@ export class Lease {
     const { store, link, clock } = this.#context;
     const ageMs = clock.now() - (this.#granted?.fromMs ?? -Infinity);
     const isValid = this.#granted?.session === link.session && ageMs >= 0 && ageMs + durationMs < SAFE_MS;
+    if (this.#confirmations?.isConfirmed === false) return false;
     return isValid && !store.oplog.index.isAhead && this.#parts.revalidator.isIdle && this.#grants.areExpired;
   }
 

@@ -84,6 +84,10 @@ export class StrictVfs extends JournaledVfs {
     if (!link.session) throw link.failure ?? new FsError('ENOTCONN');
   }
 
+  override orderWithOtherGroups(): void {
+    this.#lease.showOnlyConfirmed();
+  }
+
   override attach(invalidator: Invalidator): Invalidations {
     this.#grants.attach(invalidator);
     return super.attach(invalidator);

@@ -82,6 +82,10 @@ export class Pinner implements FetchSource {
     if (context.store.pins.all().length === 0) this.#walkedTops = new Set();
   }
 
+  get paths(): Name[] {
+    return this.#context.store.pins.all().map(({ path }) => path);
+  }
+
   connected(): void {
     if (this.#context.store.pins.all().length > 0) this.#refreshing.request(REFRESH_DELAY_MS);
   }

@@ -42,8 +42,8 @@ export interface Progress {
   mayTakeAnswers(): boolean;
   /** Whether the node's operations are parked or blocked. */
   isBlocked(ino: number): boolean;
-  /** If it returns a promise, the records must not be merged before that resolves. */
-  beforeMerging(records: ObjectRecord[], session: Session): Promise<void> | undefined;
+  /** If it returns a promise, the answer must not be merged before that resolves. */
+  beforeMerging(answer: Answer, session: Session): Promise<void> | undefined;
 }
 
 /** The journal pages that were stored while an answer was on its way. */
@@ -125,7 +125,7 @@ export class Queries {
           expectedBytes,
           link.group && this.#versionToSpread(node),
         );
-        const preparing = this.#progress.beforeMerging([answer.record], session);
+        const preparing = this.#progress.beforeMerging(answer, session);
         if (preparing) await preparing;
       } catch (error) {
         if (session.isOpen) throw error;

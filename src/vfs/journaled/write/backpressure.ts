@@ -10,6 +10,8 @@ import type { Writeback } from './writeback.js';
 const OVERDRAFT_BYTES = 4 * MiB;
 /** While online, writers wait at this length of the oplog. The server is the bottleneck, so more only costs memory. */
 const MAX_CHANGES_ONLINE = 100_000;
+/** How often a writer looks whether the other caches under the same limit have made room. */
+const POOL_POLL_MS = 20;
 
 /** Admits changes to the cache and the oplog, and makes writers wait when there is no room for more. */
 export class Backpressure {
@@ -31,11 +33,12 @@ export class Backpressure {
     this.#gc = gc;
     this.#writeback = writeback;
     this.#checkWritable = checkWritable;
+    evictor.onShortage(() => this.#hurrySending());
   }
 
   /** Waits for room while shipping or flushing can still free some. Throws ENOSPC once nothing can. */
   async waitForRoom(bytes: number, caller: Caller): Promise<void> {
-    const { store, link } = this.#context;
+    const { store, link, clock } = this.#context;
     const evictor = this.#evictor;
     this.#checkWritable();
     for (let swept = false, mayReconnect = true; ; checkStillWanted(caller)) {
@@ -46,9 +49,10 @@ export class Backpressure {
         mayReconnect = false;
         await link.connectNow();
       }
-      const draining = this.#writeback.isDraining || this.#writeback.hurryFlush();
-      if (draining) this.#writeback.ship();
-      if (draining) await link.changed.next();
+      const isSending = this.#hurrySending();
+      const draining = isSending || evictor.hurryOthers();
+      if (isSending) await link.changed.next();
+      else if (draining) await link.changed.nextWithin(clock, POOL_POLL_MS);
       else if (!swept) this.#gc.sweep();
       else if (link.session && evictor.usedBytes + bytes <= evictor.limitBytes + OVERDRAFT_BYTES) return;
       else throw new FsError('ENOSPC', 'unsent and pinned data fill the cache');
@@ -80,5 +84,11 @@ export class Backpressure {
     });
     this.#writeback.wake();
     return result;
+  }
+
+  #hurrySending(): boolean {
+    const isSending = this.#writeback.isDraining || this.#writeback.hurryFlush();
+    if (isSending) this.#writeback.ship();
+    return isSending;
   }
 }
