@@ -41,7 +41,7 @@ const STACKS = {
     ['jobs'],
     ['durability'],
     ['context.ts'],
-    ['apply', 'strict', 'scoping.ts'],
+    ['apply', 'strict', 'scoping.ts', 'replication.ts'],
     ['session'],
     ['9p'],
     ['controller.ts'],

@@ -53,6 +53,9 @@ export const systemClock: Clock = {
   },
 };
 
+/** Milliseconds that go on while the machine sleeps, and that setting its clock does not change. */
+export const steadyNow = (clock: Clock): number => clock.now() - (clock.stepsMs?.() ?? 0);
+
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }

@@ -47,6 +47,7 @@ export class Database {
   #inTransaction = false;
   #hasWritten = false;
   #hasFailed = false;
+  #observer: ((sql: string, values: unknown[]) => void) | undefined;
   #deferred: (() => void) | undefined;
   /** Deferred work that the disk had no room for. It stays uncommitted in SQLite, until the next commit or rollback. */
   #carried: { work: () => void; undos?: (() => void)[]; commits: number } | undefined;
@@ -92,6 +93,21 @@ export class Database {
   /** Adds a listener for every rollback that undoes changes to rows, so that code that keeps copies of them can drop those. */
   onRollback(listener: () => void): void {
     this.#rollbackListeners.push(listener);
+  }
+
+  /** The observer gets each statement that changes rows, as it runs. */
+  observe(observer: (sql: string, values: unknown[]) => void): void {
+    this.#observer = observer;
+  }
+
+  unobserved(work: () => void): void {
+    const observer = this.#observer;
+    this.#observer = undefined;
+    try {
+      work();
+    } finally {
+      this.#observer = observer;
+    }
   }
 
   /** Registers how to undo a change in memory if the open transaction is rolled back. Outside one, does nothing. */
@@ -224,6 +240,13 @@ export class Database {
     this.#outsideTransaction(() => this.#group.fold());
   }
 
+  /** Writes a copy of the database, in steps. No transaction may be open until that ends. */
+  async copyTo(path: string): Promise<void> {
+    this.fold();
+    createPrivately(path);
+    await this.#sqlite.backup(path);
+  }
+
   /** The size of the database's files, less their free pages. */
   get usedBytes(): number {
     const pages = (this.#pageCount.get() as number) - (this.#freePageCount.get() as number);
@@ -290,6 +313,7 @@ export class Database {
     this.#hasWritten = true;
     try {
       const result = statement.run(...values);
+      if (result.changes > 0) this.#observer?.(sql, values);
       if (result.changes > 0) this.#group.noteRun(sql, values, result.changes);
       else this.#hasWritten = hadWritten;
       return result;

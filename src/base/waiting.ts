@@ -77,6 +77,14 @@ export class SharedMutex {
   }
 }
 
+/** Resolves to undefined if the time runs out first. The work goes on, and its failure is then passed over. */
+export function within<T>(clock: Clock, limitMs: number, work: Promise<T>): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const cancel = clock.after(limitMs, () => resolve(undefined));
+    work.then(resolve, reject).finally(cancel);
+  });
+}
+
 /** Does the work for each item, for at most `limit` at a time. After a failure it starts no more, and lets the rest end. */
 export async function forEachAtOnce<T>(
   items: Iterable<T>,

@@ -12,6 +12,16 @@ import { hasTerminal } from './daemon.js';
 
 const MAX_PASSWORD_BYTES = 1024;
 
+type Action = (...args: never[]) => Promise<void>;
+
+/** An action that imports a module, and calls its export `name`. */
+export function lazily<Name extends string = 'run'>(
+  load: () => Promise<Record<NoInfer<Name>, Action>>,
+  name = 'run' as Name,
+): (...args: unknown[]) => Promise<void> {
+  return async (...args) => (await load())[name](...(args as never[]));
+}
+
 function argument<T>(parse: (text: string) => T): (text: string) => T {
   return (text) => {
     try {
@@ -28,6 +38,10 @@ export const deadline = argument((text) => parseDeadline(text, Date.now()));
 /** The number of an item in a listing. */
 export const listed = (text: string): number => {
   if (!/^\d{1,15}$/.test(text)) throw new InvalidArgumentError('give the number that the listing shows');
+  return Number(text);
+};
+export const count = (text: string): number => {
+  if (!/^[1-9]\d{0,2}$/.test(text)) throw new InvalidArgumentError('give a whole number, from 1 on');
   return Number(text);
 };
 export const accountId = (text: string): number => {

@@ -3,12 +3,15 @@ import { readFileSync } from 'node:fs';
 import { Argument, type Command, Option } from 'commander';
 import { DRIVERS } from '../mount/drivers.js';
 import { isDaemon, startDaemon } from './daemon.js';
+import { withEtcd } from './etcd-flags.js';
 import {
   accountId,
   choice,
+  count,
   deadline,
   duration,
   examplesOf,
+  lazily,
   listed,
   repeated,
   size,
@@ -19,19 +22,10 @@ import {
   withLogging,
   withStateDir,
 } from './flags.js';
+import { addGroups } from './group-commands.js';
 import { say } from './output.js';
 import { completionScript, manualPage, type Shell, SHELLS } from './reference.js';
 import { JcfsCommand } from './usage-errors.js';
-
-type Action = (...args: never[]) => Promise<void>;
-
-/** An action that imports a module, and calls its export `name`. */
-function lazily<Name extends string = 'run'>(
-  load: () => Promise<Record<NoInfer<Name>, Action>>,
-  name = 'run' as Name,
-): (...args: unknown[]) => Promise<void> {
-  return async (...args) => (await load())[name](...(args as never[]));
-}
 
 function addServing(program: Command): void {
   const serve = program
@@ -54,12 +48,17 @@ function addServing(program: Command): void {
     .option('--max-journal <size>', 'forget absent caches while the journal is larger (default: 256M)', size)
     .option('--exit-when-idle <time>', 'end after this long without a connection', duration)
     .option('--audit-log <file>', 'record which key changes which path, and when')
+    .option('--group <name>', 'be a member of this server group, or found it')
+    .option('--member <name>', "this server's name in the group")
+    .option('--advertise <address>', 'where mounts and other members reach this one (default: the first --listen)')
+    .option('--min-copies <n>', 'how many members must have each change (default: a majority)', count)
     .action(lazily(() => import('./commands/serve.js')));
   withExamples(
-    withLogging(serve),
+    withLogging(withEtcd(serve)),
     'jcfs serve ./export',
     'jcfs serve /srv/data --listen tls://0.0.0.0:5640',
     'jcfs serve --upstream tcp://127.0.0.1:564//srv --poll 30s',
+    'jcfs serve /srv/data --listen tls://10.0.0.1:5640 --group data --member a --etcd https://10.0.0.9:2379',
   );
 
   const servers = program
@@ -287,7 +286,7 @@ export function buildProgram(): Command {
     readFileSync(new URL('../../package.json', import.meta.url), 'utf8'),
   ) as Record<string, string>;
   const program = new JcfsCommand('jcfs').description(description as string).version(version as string);
-  for (const add of [addMounting, addCacheMaintenance, addServing, addSetUp]) add(program);
+  for (const add of [addMounting, addCacheMaintenance, addServing, addGroups, addSetUp]) add(program);
   return withExamples(
     program,
     'jcfs mount me@host:projects ./mnt',

@@ -22,6 +22,7 @@ import { StockLocks } from './9p/stock-locks.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
 import { type AuditEvent, KEYLESS, type Peer } from './peer.js';
+import type { Replication } from './replication.js';
 import { type CacheSummary, Sessions } from './session/sessions.js';
 import { ControllerState } from './state/state.js';
 import { STATE_FILE } from './state/schema.js';
@@ -32,7 +33,7 @@ const MINUTE_MS = 60_000;
 const COMPACT_MS = 10_000;
 const ROOT_CHECK_MS = 2000;
 const DEFAULT_MAX_JOURNAL_BYTES = 256 * MiB;
-const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
+export const DEFAULT_SCAN_INTERVAL_MS = 5 * MINUTE_MS;
 const DEFAULT_MAX_ABSENCE_MS = 90 * 24 * 60 * MINUTE_MS;
 
 export interface ControllerOptions {
@@ -54,6 +55,7 @@ export interface ControllerOptions {
   audit?: (event: AuditEvent) => void;
   /** Present if the controller is the leader of a server group. */
   group?: GroupSource;
+  replication?: Replication;
 }
 
 function identityOf(
@@ -89,12 +91,14 @@ export class Controller {
   readonly #scannerDone: Promise<void>;
   readonly #stopCompacting: Cancel;
   readonly #stopCheckingRoot: Cancel;
+  readonly #replication: Replication | undefined;
   #isClosing = false;
   #lastConnection = 0;
 
   private constructor(context: Context, connections: Map<ServerConnection, Peer>, options: ControllerOptions) {
     this.#connections = connections;
     this.#context = context;
+    this.#replication = options.replication;
     this.#sessions = new Sessions(context);
     this.#stockLocks = new StockLocks(context, this.#sessions.leases);
     this.#groupFile = options.group && new GroupFile(options.group);
@@ -111,7 +115,9 @@ export class Controller {
       await jobs.runAlone(() => Sequencer.recover(context));
       await jobs.runUntrusted(() => durability.recover());
     };
-    this.#scannerDone = new Scanner(context, jobs, options.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS, recover).run();
+    const { scanIntervalMs: intervalMs = DEFAULT_SCAN_INTERVAL_MS, replication } = options;
+    const scanning = { intervalMs, recover, wantsAll: replication !== undefined, isCurrent: replication?.isCurrent };
+    this.#scannerDone = new Scanner(context, jobs, scanning).run();
     // A failure can be ignored here, since the next job meets it again. A tree without `attach` is an upstream 9P
     // server, which reports by itself when it is unreachable.
     this.#stopCheckingRoot = every(context.clock, ROOT_CHECK_MS, () => {
@@ -134,12 +140,13 @@ export class Controller {
     let state: ControllerState | undefined;
     try {
       mkdirSync(stateDir, { recursive: true, mode: 0o700 });
-      state = new ControllerState(join(stateDir, STATE_FILE), tree.location);
+      state = new ControllerState(join(stateDir, STATE_FILE), tree.location, options.replication?.database);
       const connections = new Map<ServerConnection, Peer>();
       const context = {
         ...createContext({ tree, state, clock, log }, identityOf(state, options), () => connections.size > 1),
         audit: options.audit,
       };
+      options.replication?.attach(context);
       const { location } = state.exportRecord;
       // A controller that has served this location before starts without its export, and waits for it to return.
       const mayWait = !options.acceptRoot && !state.isNew && location === tree.location;
@@ -227,6 +234,7 @@ export class Controller {
     await context.jobs.close();
     await Promise.all([finished, this.#scannerDone]);
     this.#sessions.leases.close();
+    await this.#replication?.finish();
     context.state.close();
     context.tree.close();
   }

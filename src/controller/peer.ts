@@ -10,6 +10,8 @@ export interface Peer {
   folder?: readonly Name[] | undefined;
   /** When the key expires, in milliseconds since 1970. */
   expiresMs?: number | undefined;
+  /** Is called when the client turns out to be a strict cache. */
+  onLease?: (() => void) | undefined;
 }
 
 /** A change that a client makes, as the audit log has it. Paths start at the export's root. */

@@ -27,7 +27,30 @@ export interface ControllerCalls {
   keysChanged: Call<null, void>;
 }
 
+/** See `ControllerCalls.keysChanged`. */
+export async function enforceKeys(
+  keyring: Keyring,
+  server: Pick<Controller, 'disconnect' | 'forgetCaches'>,
+): Promise<void> {
+  // A client that connected without TLS has the empty key id.
+  const ids = new Set(['', ...keyring.ids()]);
+  const isRevoked = ({ keyId }: { keyId: string }): boolean => !ids.has(keyId);
+  server.disconnect(isRevoked);
+  // Forgetting a cache lets it come back with a new key.
+  await server.forgetCaches(isRevoked);
+  server.disconnect(({ keyId, expiresMs }) => keyId !== '' && keyring.find(keyId)?.expiresMs !== expiresMs);
+}
+
 /** Without `stop`, the controller is part of another program. */
+export const stopCall =
+  (stop: (() => void) | undefined): ControllerCalls['stop'] =>
+  async () => {
+    if (!stop) throw new FsError('EINVAL', `that controller is part of another program, process ${process.pid}`);
+    // The answer goes out first.
+    setImmediate(stop);
+    return true;
+  };
+
 export function controllerCalls(
   controller: Controller,
   keyring: Keyring,
@@ -41,12 +64,7 @@ export function controllerCalls(
       connections: controller.counts.connections,
       addresses,
     }),
-    async stop() {
-      if (!stop) throw new FsError('EINVAL', `that controller is part of another program, process ${process.pid}`);
-      // The answer goes out first.
-      setImmediate(stop);
-      return true;
-    },
+    stop: stopCall(stop),
     caches: async () => controller.caches(),
     forget: (uuid) => controller.forgetCaches((cache) => cache.uuid === uuid),
     async accept(location) {
@@ -54,14 +72,6 @@ export function controllerCalls(
       await controller.acceptRoot();
       return true;
     },
-    async keysChanged() {
-      // A client that connected without TLS has the empty key id.
-      const ids = new Set(['', ...keyring.ids()]);
-      const isRevoked = ({ keyId }: { keyId: string }): boolean => !ids.has(keyId);
-      controller.disconnect(isRevoked);
-      // Forgetting a cache lets it come back with a new key.
-      await controller.forgetCaches(isRevoked);
-      controller.disconnect(({ keyId, expiresMs }) => keyId !== '' && keyring.find(keyId)?.expiresMs !== expiresMs);
-    },
+    keysChanged: () => enforceKeys(keyring, controller),
   };
 }

@@ -61,7 +61,7 @@ function openLocal(folder: string, stateDir: string | undefined): Tree {
   return new LocalTree(location);
 }
 
-function placeOfAuditLog(file: string, { location }: Tree, hidden: string): string {
+export function placeOfAuditLog(file: string, location: string, hidden: string): string {
   const path = canonical(file);
   if (isWithin(path, location) && !(isWithin(path, hidden) && isWithin(hidden, location)))
     throw new FsError('EINVAL', `clients could change an audit log at ${file}: put it outside the export`);
@@ -93,7 +93,7 @@ export async function startController(
     mkdirSync(stateDir, { recursive: true, mode: 0o700 });
     if (tree instanceof LocalTree && isWithin(hidden, tree.location)) tree.hide(hidden);
     if (options.auditLog !== undefined)
-      audit = openAuditLog(placeOfAuditLog(options.auditLog, tree, hidden), systemClock);
+      audit = openAuditLog(placeOfAuditLog(options.auditLog, tree.location, hidden), systemClock);
   } catch (error) {
     tree.close();
     throw error;

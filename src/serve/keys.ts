@@ -1,9 +1,10 @@
 /** The pre-shared TLS keys: the key file that a client holds, and the keyring of a controller. */
 import { randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { FsError, messageOf, toFsError } from '../base/errors.js';
 import { isFileName, nameFromText } from '../base/names.js';
+import { disk } from '../base/sqlite/files.js';
 import { showText } from '../base/text.js';
 import { writeAtomically } from '../host/atomic-write.js';
 import type { SharedKey } from '../styx/tls.js';
@@ -169,6 +170,25 @@ export class Keyring {
     if (changed.length > 0) mkdirSync(this.folder, { recursive: true, mode: 0o700 });
     for (const key of changed) this.#store(key);
     return gone.length + changed.length > 0;
+  }
+
+  /** The files as they are, by id, for a group to share. */
+  texts(): Map<string, string> {
+    return new Map(this.ids().map((id) => [id, readFileSync(this.#pathOf(id), 'utf8')]));
+  }
+
+  /** Null removes the file. */
+  write(id: string, text: string | null): void {
+    if (!STORED_NAME.test(`${id}.json`)) throw new FsError('EINVAL', `"${showText(id)}" is not the id of a key`);
+    mkdirSync(this.folder, { recursive: true, mode: 0o700 });
+    if (text === null) rmSync(this.#pathOf(id), { force: true });
+    else writeAtomically(this.#pathOf(id), text, { mode: 0o600, fsync: true });
+    disk.syncFolder(this.folder);
+  }
+
+  /** Moves the keys, if there are any, into the folder that the function makes. */
+  setAside(newFolder: () => string): void {
+    if (this.ids().length > 0) renameSync(this.folder, join(newFolder(), 'keys'));
   }
 
   #named(name: string): StoredKey[] {

@@ -1,22 +1,20 @@
 /** The library's `serve`: starts a controller, with its listeners, its control socket and its metrics. */
-import { existsSync, renameSync } from 'node:fs';
-import { join } from 'node:path';
 import { type Cancel, every, systemClock } from '../base/clock.js';
-import { messageOf } from '../base/errors.js';
+import { FsError, messageOf } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
 import type { Controller } from '../controller/controller.js';
-import { writeAtomically } from '../host/atomic-write.js';
 import { serveCalls } from '../host/calls.js';
-import { unclaimedStateDir } from '../host/default-folders.js';
 import { serveMetrics } from '../host/metrics.js';
 import { type Address, formatAddress } from '../styx/address.js';
 import { DEFAULT_LISTEN_PORT } from '../styx/constants.js';
 import type { Listener } from '../styx/transport.js';
 import { controllerCalls } from './controller-calls.js';
-import { type ExportOptions, startController } from './export.js';
-import { keyFileText, Keyring } from './keys.js';
+import { startController } from './export.js';
+import { provideFirstKey } from './first-key.js';
+import { Keyring } from './keys.js';
 import { listenForClients, parseListenAddresses } from './listen.js';
 import { controllerMetrics } from './metrics.js';
+import type { ServeOptions, Server } from './options.js';
 import { linkStateDir } from './state-links.js';
 import { openSockets } from './state-sockets.js';
 
@@ -24,40 +22,7 @@ import { openSockets } from './state-sockets.js';
 const KEY_CHECK_MS = 2000;
 const IDLE_CHECK_MS = 5000;
 
-export interface ServeOptions extends ExportOptions {
-  /** The addresses to listen on. The default is TLS on loopback. With an empty list, only ssh reaches the export. */
-  listen?: string[];
-  /** Allows plain TCP beyond loopback. */
-  insecure?: boolean;
-  /** HOST:PORT for Prometheus. */
-  metrics?: string;
-  /** `Server.stopWanted` resolves after this long without a connection. */
-  exitWhenIdleMs?: number;
-  /** @internal The process does nothing but serve, so "jcfs servers" may list it and stop it. */
-  isOwnProcess?: boolean;
-}
-
-export interface Server {
-  /** The addresses that the server listens on, with the actual port wherever port 0 was asked for. */
-  addresses: string[];
-  /** The key file that was made when TLS was first served with no keys, for as long as it and its key exist. */
-  firstKeyFile: string | undefined;
-  /** Resolves when the server has been idle for `exitWhenIdleMs`. It goes on until it is closed. */
-  stopWanted: Promise<void>;
-  close(): Promise<void>;
-}
-
-/** Gives a new export a key, so that TLS works at once. Returns the value of `Server.firstKeyFile`. */
-function provideFirstKey(keyring: Keyring, stateDir: string, isDefaultState: boolean): string | undefined {
-  const unclaimed = new Keyring(unclaimedStateDir());
-  if (isDefaultState && !existsSync(keyring.folder) && unclaimed.ids().length > 0)
-    renameSync(unclaimed.folder, keyring.folder);
-  const path = join(stateDir, 'first.key');
-  // A keyring that exists and is empty was emptied by the administrator, and gets no new key.
-  if (!existsSync(keyring.folder))
-    writeAtomically(path, keyFileText(keyring.add('first', false)), { mode: 0o600, fsync: true });
-  return existsSync(path) && keyring.all().some(({ name }) => name === 'first') ? path : undefined;
-}
+export type { ServeOptions, Server };
 
 /** The time is counted in checks, so a change of the clock or a sleep of the machine does not count. */
 function whenIdle(controller: Controller, idleMs: number, onIdle: () => void): Cancel {
@@ -72,6 +37,9 @@ function whenIdle(controller: Controller, idleMs: number, onIdle: () => void): C
 /** Exports a folder, or the tree of another 9P server. Resolves once the server is listening. */
 export async function serve(options: ServeOptions): Promise<Server> {
   const { log = silentLog } = options;
+  if (options.group !== undefined) return (await import('./serve-member.js')).serveMember(options);
+  if ((options.member ?? options.advertise ?? options.minCopies) !== undefined)
+    throw new FsError('EINVAL', '--member, --advertise and --min-copies need --group');
   const addresses = parseListenAddresses(
     options.listen ?? [`tls://127.0.0.1:${DEFAULT_LISTEN_PORT}`],
     options.insecure,

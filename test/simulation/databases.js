@@ -57,7 +57,7 @@ RedoLog.prototype.append = function () {
 function noteSynced(path) {
   const log = logs.get(path);
   if (log) log.synced = log.ends.length - 1;
-  else if (path.endsWith('-wal')) syncedWals.set(path, endOfWal(path));
+  else if (String(path).endsWith('-wal')) syncedWals.set(path, endOfWal(path));
 }
 
 disk.syncNow = noteSynced;

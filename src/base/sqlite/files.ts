@@ -1,5 +1,15 @@
 /** The files of databases: opening and migrating them, and putting them on disk. */
-import { closeSync, existsSync, fdatasync, fdatasyncSync, fsyncSync, openSync, statfsSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  fdatasync,
+  fdatasyncSync,
+  fsyncSync,
+  openSync,
+  type PathLike,
+  statfsSync,
+  statSync,
+} from 'node:fs';
 import { promisify } from 'node:util';
 import type Sqlite from 'better-sqlite3';
 import { FsError } from '../errors.js';
@@ -24,7 +34,7 @@ export function createPrivately(path: string): void {
   if (!existsSync(path)) closeSync(openSync(path, 'a', 0o600));
 }
 
-function withFile(path: string, use: (fd: number) => void): void {
+function withFile(path: PathLike, use: (fd: number) => void): void {
   const fd = openSync(path, 'r');
   try {
     use(fd);
@@ -35,8 +45,8 @@ function withFile(path: string, use: (fd: number) => void): void {
 
 /** Neither kind of sync is for a file that SQLite has locked, since closing any descriptor of it drops the lock. */
 export const disk = {
-  syncFolder: (path: string): void => withFile(path, fsyncSync),
-  syncNow: (path: string): void => withFile(path, fdatasyncSync),
+  syncFolder: (path: PathLike): void => withFile(path, fsyncSync),
+  syncNow: (path: PathLike): void => withFile(path, fdatasyncSync),
 
   async sync(path: string): Promise<void> {
     const fd = openSync(path, 'r');

@@ -14,6 +14,7 @@ import {
   writevSync,
 } from 'node:fs';
 import { KiB, NO_BYTES, Reader, Writer } from '../bytes.js';
+import type { Layout } from '../layout.js';
 import { crc32 } from '../checksum.js';
 
 export const REDO_SUFFIX = '-redo';
@@ -58,6 +59,8 @@ function readValue(reader: Reader): unknown {
   const bytes = reader.bytes(reader.u32());
   return kind === ValueKind.text ? bytes.toString() : bytes;
 }
+
+export const sqlValueLayout: Layout<unknown> = { read: readValue, write: writeValue };
 
 /** The record at that offset, if its entries are sound and it has the token. Its blobs follow it. */
 function recordAt(file: Buffer, at: number, token: Buffer): Buffer | undefined {

@@ -3,7 +3,7 @@ import { existsSync, fstatSync, lstatSync } from 'node:fs';
 import { join } from 'node:path';
 import { callController } from '../../admin/call-controller.js';
 import { findStateDir, type StateSelector } from '../../admin/find-state-dir.js';
-import { FsError, ignoreDefinitive } from '../../base/errors.js';
+import { FsError, ignoreDefinitive, messageOf } from '../../base/errors.js';
 import { showText } from '../../base/text.js';
 import { hasExpired, keyFileText, Keyring, showExpiry, type StoredKey } from '../../serve/keys.js';
 import { say, warn } from '../output.js';
@@ -52,6 +52,8 @@ export async function add(
   const output = fstatSync(process.stdout.fd);
   if (output.isFile() && output.mode & 0o044)
     warn('others can read the file that this key went to: run "chmod 600" on it');
+  // A member of a group shares the key at once. It would also do so within seconds, or at its next start.
+  await callController(stateDir, 'keysChanged', null).catch((error: unknown) => warn(messageOf(error)));
   // The key has been made, so a folder that this user may not look at is no reason to fail.
   if (key.folder !== undefined) await checkFolderExists(key.folder, stateDir, flags).catch(ignoreDefinitive);
 }

@@ -4,7 +4,7 @@ import type { TreeFile } from '../../tree/tree.js';
 
 /** Fills an empty file with the first `length` bytes of another, and leaves holes for zeros. It yields between steps. */
 export async function copyFile(
-  from: TreeFile,
+  from: Pick<TreeFile, 'read'>,
   to: TreeFile,
   length: number,
   clock: Clock,

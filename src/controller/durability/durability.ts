@@ -67,6 +67,7 @@ export class Durability {
   #flushedAt = 0n;
   #outsideFlushes = { count: 0, lastMs: -Infinity };
   #onLoss: () => void = () => undefined;
+  #onFlushed: () => void = () => undefined;
   /**
    * After a failed fsync the kernel drops the dirty pages and the next fsync succeeds, so the failure is remembered.
    */
@@ -106,6 +107,11 @@ export class Durability {
   /** The listener is called when unflushed writes may have been lost. Caches must reconnect, to get the new verifier. */
   onLoss(listener: () => void): void {
     this.#onLoss = listener;
+  }
+
+  /** The listener is called after each flush, before any client can learn of it. */
+  onFlushed(listener: () => void): void {
+    this.#onFlushed = listener;
   }
 
   /** Whether the object's last change was an outside edit, too recent for a flush of the whole tree to have covered. */
@@ -211,6 +217,7 @@ export class Durability {
       // The kernel may have reported the error to a concurrent flush instead of this one.
       if (this.#failure) throw this.#failure.error;
       if (this.verifier !== verifier) return;
+      this.#onFlushed();
       this.unflushed.forgetThrough(group);
       for (const cache of caches) this.#markDurable(cache);
     });
@@ -278,6 +285,7 @@ export class Durability {
     const startedAt = clock.stamp();
     await tree.sync?.().catch((error: unknown) => this.#fail(error));
     if (this.#failure) return;
+    this.#onFlushed();
     this.#flushedAt = startedAt - (tree.sync ? CLOCK_GRAIN_NS : UPSTREAM_WRITEBACK_NS);
     this.#tracking.mappedWrites.noteFlushed(this.#flushedAt);
   }

@@ -17,6 +17,16 @@ const REST_FACTOR = 19;
 
 type Kind = 'urgent' | 'routine' | 'retry';
 
+interface ScanOptions {
+  intervalMs: number;
+  /** Runs before each urgent scan, which would otherwise take an interrupted operation for an outside edit. */
+  recover(): Promise<void>;
+  /** Scans every folder of the catalog, and not only those that caches need. */
+  wantsAll: boolean;
+  /** The catalog is known to equal the tree at the start. */
+  isCurrent: boolean | undefined;
+}
+
 /** A folder to scan, or some of its names. */
 interface Part {
   id: number;
@@ -32,22 +42,17 @@ export class Scanner {
   readonly #tracking: Tracking;
   readonly #jobs: JobRunner;
   readonly #warmer: Warmer;
-  readonly #intervalMs: number;
-  readonly #recover: () => Promise<void>;
+  readonly #options: ScanOptions;
   #failed: Part[] = [];
   #retryMs = RETRY_MS.first;
   #lastScanMs = 0;
   #isFirstScan = true;
 
-  /**
-   * `recover` runs before each urgent scan, which would otherwise take an interrupted operation for an outside edit.
-   */
-  constructor(tracking: Tracking, jobs: JobRunner, intervalMs: number, recover: () => Promise<void>) {
+  constructor(tracking: Tracking, jobs: JobRunner, options: ScanOptions) {
     this.#tracking = tracking;
     this.#jobs = jobs;
     this.#warmer = new Warmer(tracking, jobs);
-    this.#intervalMs = intervalMs;
-    this.#recover = recover;
+    this.#options = options;
   }
 
   /** Resolves once the controller is closed. */
@@ -68,15 +73,15 @@ export class Scanner {
   async #scanWhenDue(): Promise<void> {
     const { clock } = this.#tracking;
     const untilRoutineMs = Math.min(
-      this.#lastScanMs + this.#intervalMs - clock.now(),
-      this.#intervalMs,
+      this.#lastScanMs + this.#options.intervalMs - clock.now(),
+      this.#options.intervalMs,
       LONGEST_TIMER_MS,
     );
     const isRetry = this.#failed.length > 0 && this.#retryMs < untilRoutineMs;
     if (await this.#jobs.trust.distrusted.nextWithin(clock, isRetry ? this.#retryMs : untilRoutineMs)) return;
     if (!isRetry) return this.#scan('routine').finally(() => (this.#lastScanMs = clock.now()));
     this.#retryMs = Math.min(2 * this.#retryMs, RETRY_MS.most);
-    const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state));
+    const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state, this.#options.wantsAll));
     const parts = this.#failed.splice(0);
     await this.#walk('retry', [...parts], wanted).catch((error: unknown) => {
       this.#failed = parts;
@@ -89,8 +94,9 @@ export class Scanner {
     // If trust was lost only because events were dropped, the tree is still attached.
     if (this.#jobs.trust.unreachable) await this.#jobs.attach();
     const { distrustCount } = this.#jobs.trust;
-    await this.#recover();
-    await this.#scan('urgent');
+    await this.#options.recover();
+    if (!(this.#isFirstScan && this.#options.isCurrent && distrustCount === 0)) await this.#scan('urgent');
+    this.#isFirstScan = false;
     this.#jobs.trust.noteUnscanned(this.#failed.length);
     this.#lastScanMs = this.#tracking.clock.now();
     await this.#displaceNameless();
@@ -112,7 +118,7 @@ export class Scanner {
 
   async #scan(kind: 'urgent' | 'routine'): Promise<void> {
     const { tree, mappedWrites } = this.#tracking;
-    const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state));
+    const wanted = await this.#jobs.runUntrusted(() => new WantedFolders(this.#tracking.state, this.#options.wantsAll));
     for (const tokens = tree.watcher.tokens(); tokens.length > 0;) {
       await this.#jobs.runUntrusted(() => {
         for (const id of tokens.splice(-NAMES_PER_JOB)) if (!wanted.has(id)) tree.watcher.unwatch(id);

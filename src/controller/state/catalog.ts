@@ -36,6 +36,12 @@ const bodyLayout = struct({
 /** An object of the catalog, as it was last seen in the tree. */
 export type KnownObject = Readonly<{ id: number; backingId: string } & ValueOf<typeof bodyLayout>>;
 
+/** Is told of each change of the catalog. An object is undefined before it is added, and after it is removed. */
+export interface CatalogObserver {
+  object(before: KnownObject | undefined, after: KnownObject | undefined): void;
+  entry(entry: Entry): void;
+}
+
 /** The objects and entries that the controller has seen. */
 export class Catalog {
   readonly #recent = new LRUCache<number, KnownObject>({ max: 8192 });
@@ -59,16 +65,14 @@ export class Catalog {
   readonly #nameless: Statement<number>;
   readonly #idAfter: Statement<number>;
   readonly #withAcls: Statement<number>;
+  readonly #idsAfter: Statement<number>;
+  #observer: CatalogObserver | undefined;
 
   /** `onMoving` is called before an object gains or loses a name. */
   constructor(database: Database, nextId: () => number, onMoving: (id: number) => void) {
     this.#onMoving = onMoving;
     this.#nextId = nextId;
-    database.onRollback(() => {
-      this.#recent.clear();
-      this.#recentEntries.clear();
-      this.#recentNames.clear();
-    });
+    database.onRollback(() => this.forgetRows());
     this.#get = database.prepare('SELECT key AS backingId, body FROM objects WHERE id = ?');
     this.#idOfBackingId = database.prepareColumn('SELECT id FROM objects WHERE key = ?');
     this.#insert = database.prepare('INSERT INTO objects VALUES (?, ?, ?)');
@@ -81,12 +85,25 @@ export class Catalog {
     this.#setEntry = database.prepare('REPLACE INTO entries VALUES (?, ?, ?)');
     this.#removeEntry = database.prepare('DELETE FROM entries WHERE folder = ? AND name = ?');
     this.#idAfter = database.prepareColumn('SELECT id FROM objects WHERE id > ? ORDER BY id LIMIT 1 OFFSET +?');
+    this.#idsAfter = database.prepareColumn('SELECT id FROM objects WHERE id > ? ORDER BY id LIMIT +?');
     this.#withAcls = database.prepareColumn(
       "SELECT id FROM objects WHERE instr(body, CAST('system.posix_acl_' AS BLOB))",
     );
     this.#nameless = database.prepareColumn(
       'SELECT id FROM objects WHERE id > ? AND id <= ? AND id NOT IN (SELECT id FROM entries)',
     );
+  }
+
+  observe(observer: CatalogObserver): void {
+    this.#observer = observer;
+  }
+
+  /** Call it when the tables have changed behind the catalog's back. */
+  forgetRows(ids?: number[]): void {
+    if (!ids) this.#recent.clear();
+    for (const id of ids ?? []) this.#recent.delete(id);
+    if (this.#recentEntries.size > 0) this.#recentEntries.clear();
+    this.#recentNames.clear();
   }
 
   get(id: number): KnownObject | undefined {
@@ -110,17 +127,20 @@ export class Catalog {
   }
 
   add(object: KnownObject): void {
+    this.#observer?.object(undefined, object);
     this.#insert.run(object.id, object.backingId, encode(bodyLayout, object));
     this.#recent.set(object.id, object);
   }
 
   /** Stores everything but the backing id. */
   update(object: KnownObject): void {
+    this.#observer?.object(this.get(object.id), object);
     this.#update.run(encode(bodyLayout, object), object.id);
     this.#recent.set(object.id, object);
   }
 
   setBackingId(id: number, backingId: string): void {
+    this.#observer?.object(this.get(id), { ...(this.get(id) as KnownObject), backingId });
     this.#setBackingId.run(backingId, id);
     this.#recent.delete(id);
   }
@@ -131,6 +151,7 @@ export class Catalog {
   }
 
   remove(id: number): void {
+    this.#observer?.object(this.get(id), undefined);
     this.#remove.run(id);
     this.#recent.delete(id);
   }
@@ -161,6 +182,7 @@ export class Catalog {
   setEntry(folder: number, name: Name, before: number | undefined, id: number | undefined): void {
     for (const each of [before, id]) if (each !== undefined) this.#onMoving(each);
     for (const each of [before, id]) if (each !== undefined) this.#recentEntries.delete(each);
+    this.#observer?.entry({ folder, name });
     if (id === undefined) this.#removeEntry.run(folder, nameToBytes(name));
     else this.#setEntry.run(folder, nameToBytes(name), id);
     this.#rememberName(entryRef(folder, name), id);
@@ -173,6 +195,10 @@ export class Catalog {
   /** The highest id among the next `count` objects after `id`, or undefined if there are fewer. */
   idAfter(id: number, count: number): number | undefined {
     return this.#idAfter.get(id, count - 1);
+  }
+
+  idsAfter(id: number, count: number): number[] {
+    return this.#idsAfter.all(id, count);
   }
 
   /** Includes the rare object that only has such a name in another attribute. */

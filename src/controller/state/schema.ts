@@ -167,30 +167,27 @@ const FORMAT_9 = `
 -- every table but member, copies and wanted.
 
 -- One row for each time that a member has led. id is random, and first is the index of the term's first entry in the log.
-CREATE TABLE terms (id INTEGER PRIMARY KEY, first INTEGER NOT NULL);
+-- mount_id stands in for that of the leader's disk in the write verifier, and changes only if entries may have been lost.
+CREATE TABLE terms (id INTEGER PRIMARY KEY, first INTEGER NOT NULL, mount_id TEXT NOT NULL);
 
 -- The keys, as their files have them. text is NULL for a revoked key.
 CREATE TABLE keys (id TEXT PRIMARY KEY, text TEXT) WITHOUT ROWID;
 
+-- One row about this member, in JSON: see group/state/member-state.ts, and for written_keys group/shared-keys.ts.
+CREATE TABLE member (body TEXT NOT NULL, written_keys TEXT NOT NULL);
+
 -- The strict caches that may hold a lease: a JSON object of tokens by UUID, and the write verifier under which it was stored.
 -- Without a row, they are unknown. See strict/grace.ts.
 CREATE TABLE lease_holders (verifier TEXT NOT NULL, tokens TEXT NOT NULL);
-
--- One row of JSON, about this member: see group/state/member-state.ts.
-CREATE TABLE member (body TEXT NOT NULL);
 
 -- This member's copy of the object with the backing id key: its own backing id, and its ctime when it was last known to be
 -- right. An object without a row is the member's own original, or has no copy.
 CREATE TABLE copies (key TEXT PRIMARY KEY, local TEXT NOT NULL UNIQUE, ctime TEXT NOT NULL) WITHOUT ROWID;
 
 -- The files whose bytes this member has yet to compare with the leader's: see group/state/wanted.ts.
-CREATE TABLE wanted (
-  id INTEGER PRIMARY KEY,
-  reason TEXT NOT NULL,
-  since INTEGER NOT NULL,
-  is_new INTEGER NOT NULL,
-  may_be_unique INTEGER NOT NULL
-);
+CREATE TABLE wanted (id INTEGER PRIMARY KEY, reason TEXT NOT NULL, since INTEGER NOT NULL, is_new INTEGER NOT NULL);
+CREATE INDEX wanted_by_reason ON wanted (reason);
+CREATE INDEX wanted_by_entry ON wanted (since) WHERE since > 0;
 `;
 
 export const STATE_FORMAT: DatabaseFormat = {

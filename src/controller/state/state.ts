@@ -8,6 +8,7 @@ import { hostname } from 'node:os';
 import { dirname } from 'node:path';
 import { v4 as randomUuid, v5 as namedUuid } from 'uuid';
 import { Database, type Statement } from '../../base/database.js';
+import { FsError } from '../../base/errors.js';
 import { entryRef, MAX_NAME_BYTES, type Name, nameFromBytes, nameToBytes, NO_NAME } from '../../base/names.js';
 import { RowSaver } from '../../base/sqlite/row-saver.js';
 import { CacheTable } from './caches.js';
@@ -81,6 +82,16 @@ function exportUuid(location: string): string {
   return namedUuid(`jcfs://${machineName()}/${location}`, namedUuid.URL);
 }
 
+/** A lone controller would change a member's state behind the back of its group. */
+function openAlone(path: string): Database {
+  const database = new Database(path, STATE_FORMAT);
+  const group = database.prepareColumn<string>(`SELECT body ->> 'group' FROM member`).get();
+  if (group === undefined) return database;
+  database.close();
+  const advice = 'give --group, or another --state-dir to serve the folder alone';
+  throw new FsError('EINVAL', `${dirname(path)} is the state of a member of the group ${group}: ${advice}`);
+}
+
 export class ControllerState {
   readonly catalog: Catalog;
   readonly caches: CacheTable;
@@ -109,9 +120,9 @@ export class ControllerState {
   /** The highest id given out by this process. It survives a rollback, so that no id is given out twice. */
   #lastId = 0;
 
-  constructor(path: string, location: string) {
+  constructor(path: string, location: string, database = openAlone(path)) {
     this.folder = dirname(path);
-    const database = (this.#database = new Database(path, STATE_FORMAT));
+    this.#database = database;
     const loadHeader = database.prepare<Header>(`
       SELECT export, location, head, last_id AS lastId, floor, volume_id AS volumeId,
         root_accepted AS rootAccepted, losses, serving_mount_id AS servingMountId, crashes FROM controller`);

@@ -143,6 +143,7 @@ export class Leases {
   }
 
   #begin(session: StrictSession, token: number): Lease {
+    session.peer.onLease?.();
     if (session.isOver) throw sessionEnded();
     // A cache with a new session knows that the lease and the locks of its previous session are gone.
     this.#end(this.#leases.get(session.uuid));

@@ -37,6 +37,7 @@ const changesEntry = ({ entries }: Claim, entry: Entry): boolean => entries.some
 
 export class Claims {
   readonly #held = new Map<Claim, { cache: number; released: Signal }>();
+  #guard: ((ids: number[]) => void) | undefined;
 
   get isEmpty(): boolean {
     return this.#held.size === 0;
@@ -69,8 +70,14 @@ export class Claims {
     if (claim) throw new Busy(this.#held.get(claim)?.released.next());
   }
 
+  /** `checkUnclaimed` also calls the guard, which may throw `Busy` for reasons of its own. */
+  guardWith(guard: (ids: number[]) => void): void {
+    this.#guard = guard;
+  }
+
   /** Throws `Busy` if any of the objects is claimed. */
   checkUnclaimed(ids: number[]): void {
+    this.#guard?.(ids);
     this.waitFor(this.#find(({ changed, needed }) => ids.some((id) => changed.includes(id) || needed.includes(id))));
   }
 

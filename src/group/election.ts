@@ -1,0 +1,24 @@
+/** Who may lead, and who goes first. etcd's compare-and-swap decides among those that stand. */
+import type { Replica } from './follower/replica.js';
+import type { View } from './registry.js';
+import type { MemberState } from './state/member-state.js';
+
+/** How long each kind of member leaves to those that are better placed. */
+const DELAY_MS = { formerLeader: 0, follower: 100, owed: 600, mayHaveLost: 1200, crashedLeader: 1800 };
+
+export function whyUnfit({ record, floor }: View, state: MemberState, replica: Replica): string | undefined {
+  const { name } = state.membership;
+  if (record?.rebuiltFrom === name) return undefined;
+  if (!record?.inSync.includes(name)) return `${name} is not in sync`;
+  if (floor && !state.has(floor)) return `${name} has an old disk`;
+  return replica.canLead ? undefined : `${name} has yet to check or repair its copy`;
+}
+
+export function candidacyDelayMs({ record }: View, { membership }: MemberState, replica: Replica): number {
+  if (record?.inSync.length === 1) return 0;
+  // The followers of a leader that crashed must all take a snapshot, whereas each of them can go on with the log.
+  if (membership.led?.hasUnlogged) return DELAY_MS.crashedLeader;
+  if (membership.mayHaveLost) return DELAY_MS.mayHaveLost;
+  if (replica.isOwed) return DELAY_MS.owed;
+  return membership.led ? DELAY_MS.formerLeader : DELAY_MS.follower;
+}

@@ -1,0 +1,136 @@
+/**
+ * A member's folder, as its controller sees it. A copy has the backing id of its original and, until it changes here, all its
+ * attributes. So neither the catalog nor any cache can tell that another member is serving.
+ */
+import { type AttributeChanges, isFolder, type NewObject, type Xattr } from '../../base/attributes.js';
+import { FsError, Unreachable } from '../../base/errors.js';
+import type { Name } from '../../base/names.js';
+import type { Catalog } from '../../controller/state/catalog.js';
+import type { Attachment, Board, FileAccess, LockHandle, Tree, TreeFile, TreeNode, TreeStat } from '../../tree/tree.js';
+import type { CopyTable } from '../state/copies.js';
+
+type Disguise = (stat: TreeStat) => TreeStat;
+
+class ReplicaNode implements TreeNode {
+  constructor(
+    readonly node: Required<Pick<TreeNode, 'exchange' | 'touch' | 'openLocks' | 'openBoard'>> & TreeNode,
+    private readonly disguise: Disguise,
+  ) {}
+
+  async stat(): Promise<TreeStat> {
+    return this.disguise(await this.node.stat());
+  }
+
+  async child(name: Name): Promise<TreeNode | undefined> {
+    const child = await this.node.child(name);
+    return child && wrap(child, this.disguise);
+  }
+
+  link(name: Name, existing: TreeNode): Promise<void> {
+    return this.node.link(name, unwrap(existing));
+  }
+
+  rename(name: Name, toFolder: TreeNode, toName: Name, mayReplace: boolean): Promise<void> {
+    return this.node.rename(name, unwrap(toFolder), toName, mayReplace);
+  }
+
+  exchange(name: Name, otherFolder: TreeNode, otherName: Name): Promise<void> {
+    return this.node.exchange(name, unwrap(otherFolder), otherName);
+  }
+
+  target(): Promise<Name> {
+    return this.node.target();
+  }
+
+  xattrs(): Promise<Xattr[]> {
+    return this.node.xattrs();
+  }
+
+  names(): Promise<Name[]> {
+    return this.node.names();
+  }
+
+  open(access: FileAccess): Promise<TreeFile> {
+    return this.node.open(access);
+  }
+
+  openLocks(access: { write: boolean; asOwner: boolean }): Promise<LockHandle> {
+    return this.node.openLocks(access);
+  }
+
+  openBoard(): Promise<Board> {
+    return this.node.openBoard();
+  }
+
+  create(name: Name, what: NewObject): Promise<void> {
+    return this.node.create(name, what);
+  }
+
+  unlink(name: Name, isFolder: boolean): Promise<void> {
+    return this.node.unlink(name, isFolder);
+  }
+
+  change(changes: Omit<AttributeChanges, 'size'>): Promise<void> {
+    return this.node.change(changes);
+  }
+
+  touch(): Promise<void> {
+    return this.node.touch();
+  }
+
+  setXattr(name: Name, value: Buffer | undefined): Promise<void> {
+    return this.node.setXattr(name, value);
+  }
+
+  watch(token: number): void {
+    this.node.watch(token);
+  }
+
+  close(): void {
+    this.node.close();
+  }
+}
+
+/** The tree of a member is always a local one, whose nodes have every optional method that `ReplicaNode` passes on. */
+const wrap = (node: TreeNode, disguise: Disguise): TreeNode => new ReplicaNode(node as ReplicaNode['node'], disguise);
+const unwrap = (node: TreeNode): TreeNode => (node as ReplicaNode).node;
+
+export interface ReplicaTree extends Tree {
+  adopt(node: TreeNode): TreeNode;
+}
+
+/** `shown` is how caches know the export's disk. The member stays the owner of `tree`, which it has attached. */
+export function replicaTree(tree: Tree, copies: CopyTable, catalog: () => Catalog, shown: Attachment): ReplicaTree {
+  const disguise: Disguise = (stat) => {
+    const copy = copies.withLocal(stat.backingId);
+    if (!copy) return stat;
+    const original = copy.ctime === stat.attributes.ctime ? catalog().withBackingId(copy.key)?.metadata : undefined;
+    // With a coarse clock, a change can leave the ctime as it was.
+    const isUnchanged =
+      original !== undefined && (isFolder(stat.attributes.mode) || original.attributes.size === stat.attributes.size);
+    return isUnchanged
+      ? { backingId: copy.key, volume: original.volume, attributes: original.attributes }
+      : { ...stat, backingId: copy.key };
+  };
+  let isAttached = false;
+  return {
+    location: tree.location,
+    watcher: tree.watcher,
+    lacks: tree.lacks,
+    keepsAcls: tree.keepsAcls,
+    hidesMappedWrites: tree.hidesMappedWrites,
+    onUnreachable: tree.onUnreachable?.bind(tree),
+    offloadWhile: tree.offloadWhile?.bind(tree),
+    warmUp: tree.warmUp?.bind(tree),
+    sync: tree.sync?.bind(tree),
+    diskSpace: () => tree.diskSpace(),
+    attach() {
+      if (isAttached) throw new Unreachable(new FsError('ENODEV', `${tree.location} has been away`));
+      isAttached = true;
+      return shown;
+    },
+    root: async () => wrap(await tree.root(), disguise),
+    adopt: (node) => wrap(node, disguise),
+    close: () => undefined,
+  };
+}

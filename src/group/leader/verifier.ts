@@ -1,0 +1,159 @@
+/** Compares the members' copies of every file by hash, and repairs those that a majority outvotes. */
+import { isFile } from '../../base/attributes.js';
+import { MiB } from '../../base/bytes.js';
+import { FsError, ignoreDefinitive } from '../../base/errors.js';
+import { joinPath, type Name, showName } from '../../base/names.js';
+import { copyFile } from '../../controller/apply/copy-file.js';
+import { openNameless } from '../../controller/apply/nameless-file.js';
+import type { Context } from '../../controller/context.js';
+import { pathInCatalog } from '../../controller/tracking/tree-search.js';
+import { NO_CACHE } from '../../controller/tracking/versions.js';
+import type { TreeFile } from '../../tree/tree.js';
+import type { SetAside } from '../follower/set-aside.js';
+import { hashFile } from '../hashing.js';
+import type { Digest, Verdict } from '../messages.js';
+import { openForCopying } from './contents.js';
+import type { FollowerLink } from './follower-link.js';
+
+const IDS_PER_BATCH = 128;
+
+export class Verifier {
+  constructor(
+    private readonly context: Context,
+    private readonly name: string,
+    private readonly followers: FollowerLink[],
+    private readonly setAside: SetAside,
+    /** Resolves once the followers have all that the leader has. */
+    private readonly catchUp: () => Promise<void>,
+  ) {}
+
+  async run(): Promise<Verdict> {
+    const { jobs, state } = this.context;
+    const verdict: Verdict = {
+      members: [this.name, ...this.followers.map(({ name }) => name)],
+      files: 0,
+      skipped: 0,
+      damage: [],
+    };
+    for (const { name, channel } of this.followers)
+      for (const path of await channel.call('survey', undefined))
+        verdict.damage.push({ path, members: [name], isRepaired: true });
+    await this.catchUp();
+    for (let after: number | undefined = 0; after !== undefined;) {
+      const ids: number[] = await jobs.run(() => state.catalog.idsAfter(after as number, IDS_PER_BATCH));
+      const files = await jobs.run(() =>
+        ids.filter((id) => isFile(state.catalog.get(id)?.metadata.attributes.mode ?? 0) && state.catalog.isNamed(id)),
+      );
+      const skipped = await this.#compare(files, verdict);
+      if (skipped.length > 0) await this.catchUp();
+      verdict.skipped += (await this.#compare(skipped, verdict)).length;
+      after = ids.at(-1);
+    }
+    await this.catchUp();
+    return verdict;
+  }
+
+  /** Resolves to the files of which not every member has the same version. */
+  async #compare(ids: number[], verdict: Verdict): Promise<number[]> {
+    const own = async (): Promise<Digest[]> => {
+      const digests: Digest[] = [];
+      for (const id of ids) digests.push(await this.#digest(id));
+      return digests;
+    };
+    const all = await Promise.all([own(), ...this.followers.map(({ channel }) => channel.call('digests', ids))]);
+    const skipped: number[] = [];
+    for (const [at, id] of ids.entries()) {
+      const digests = all.map((each) => each[at]);
+      const version = digests[0]?.version;
+      if (version === undefined || digests.some((digest) => digest?.version !== version)) skipped.push(id);
+      else if (
+        await this.#judge(
+          id,
+          version,
+          digests.map((digest) => digest?.hash ?? ''),
+          verdict,
+        )
+      )
+        verdict.files++;
+      else skipped.push(id);
+    }
+    return skipped;
+  }
+
+  /** `hashes` has the leader's first. Resolves to false if the file has changed meanwhile. */
+  async #judge(id: number, version: number, hashes: string[], verdict: Verdict): Promise<boolean> {
+    const votesFor = (hash: string): number => hashes.filter((other) => other === hash).length;
+    const readable = hashes.filter(Boolean);
+    const right = readable.find((hash) => 2 * votesFor(hash) > readable.length);
+    if (right !== undefined && votesFor(right) === hashes.length) return true;
+    const path = await this.context.jobs.run(() => pathInCatalog(this.context.state.catalog, id) ?? []);
+    if (right !== undefined && hashes[0] !== right) {
+      const source = this.followers[hashes.indexOf(right) - 1] as FollowerLink;
+      if (!(await this.#repairOwn(id, version, path, source, right))) return false;
+    }
+    for (const [at, { channel }] of this.followers.entries())
+      if (right !== undefined && hashes[at + 1] !== right) await channel.call('repair', id);
+    const members = verdict.members.filter((_, at) => hashes[at] !== right);
+    verdict.damage.push({ path: showName(joinPath(path)), members, isRepaired: right !== undefined });
+    return true;
+  }
+
+  /** Also makes the catalog notice a change that no event has told of. Call it within a job. */
+  async #versionOf(id: number): Promise<number | undefined> {
+    const found = await this.context.locator.find(id).catch(ignoreDefinitive);
+    return found && (await this.context.reconciler.reconcile(found)).changeCounter.version;
+  }
+
+  async #digest(id: number): Promise<Digest> {
+    const { jobs, clock } = this.context;
+    const { version, opened } = await jobs.run(async () => ({
+      version: await this.#versionOf(id),
+      opened: await openForCopying(this.context, id),
+    }));
+    const hash = typeof opened === 'string' ? undefined : await hashFile(opened.file, clock);
+    const isSame = version !== undefined && version === (await jobs.runAlone(() => this.#versionOf(id)));
+    return isSame && hash !== undefined ? { version, hash } : null;
+  }
+
+  /** The right bytes are fetched first, and put in place in one job, so that no follower is sent a half-repaired file. */
+  async #repairOwn(id: number, version: number, path: Name[], source: FollowerLink, hash: string): Promise<boolean> {
+    const { jobs, locator, reconciler, outside, durability, clock, state } = this.context;
+    const spool = openNameless(state.folder);
+    try {
+      const size = await this.#fetch(id, source, spool);
+      if ((await hashFile({ read: spool.read.bind(spool), close: () => undefined }, clock)) !== hash) return false;
+      return await jobs.runAlone(async () => {
+        if ((await this.#versionOf(id)) !== version) return false;
+        const found = await locator.get(id);
+        const { atime, mtime } = (await found.node.stat()).attributes;
+        await this.setAside.keep(found.node, path);
+        const file = await found.node.open({ write: true, asOwner: true });
+        try {
+          await file.truncate(0);
+          await copyFile(spool, file, size, clock);
+          await found.node.change({ atime, mtime });
+          await file.sync();
+        } finally {
+          file.close();
+        }
+        outside.discardOwn([id], []);
+        // Caches may hold the damaged bytes.
+        await reconciler.reconcile(found, { cache: NO_CACHE, content: 'changed' });
+        durability.flushSoon();
+        return true;
+      });
+    } finally {
+      spool.close();
+    }
+  }
+
+  async #fetch(id: number, { channel }: FollowerLink, to: TreeFile): Promise<number> {
+    for (let offset = 0; ; offset += MiB) {
+      const data = await channel.call('read', { id, offset, length: MiB }).catch((cause: unknown) => {
+        throw new FsError('EIO', 'a file changed, or a member went away, during its repair: verify again', { cause });
+      });
+      await to.write(offset, data);
+      if (data.length < MiB) return offset + data.length;
+    }
+  }
+}

@@ -1,0 +1,145 @@
+/** What etcd holds of a group, below /jcfs/groups/NAME/. Every change is a compare-and-swap on the group's record. */
+import { FsError } from '../base/errors.js';
+import type { MemberDescription } from '../journal/group.js';
+import type { Etcd, Stored } from './etcd/etcd.js';
+import type { Position } from './state/history.js';
+
+const FORMAT = 1;
+
+export interface MemberEntry {
+  name: string;
+  /** Stands for the member's disk. */
+  id: string;
+  address: string;
+  /** The member has been in sync at some time, and so counts towards the majority. */
+  isCounted: boolean;
+}
+
+export interface GroupRecord {
+  format: number;
+  id: string;
+  /** Changes with each rebuild. */
+  incarnation: string;
+  /** The UUID of the export. */
+  export: string;
+  /** The TLS key, in hex, by which members and commands know each other. */
+  secret: string;
+  epoch: number;
+  minCopies?: number | undefined;
+  members: MemberEntry[];
+  /** The members that have everything that a client has been told. Only they may lead. */
+  inSync: string[];
+  /** The member that is to lead next, whatever it lacks. */
+  rebuiltFrom?: string | undefined;
+}
+
+/** A member that is running, and the etcd lease with which that ends. */
+export interface Presence {
+  member: string;
+  lease: string;
+}
+
+/** One consistent reading of the group's keys. */
+export interface View {
+  record: GroupRecord | undefined;
+  leader: Presence | undefined;
+  present: Map<string, Presence>;
+  /** A recent durable position. A member that lacks it has an old disk. */
+  floor: Position | undefined;
+  /** The member from which an administrator has asked to rebuild the group. */
+  rebuildFrom: string | undefined;
+  /** By the part of the key that follows the group's prefix. */
+  keys: Map<string, Stored>;
+}
+
+/** A field that is null is removed. */
+export interface Update {
+  record?: Omit<GroupRecord, 'format'>;
+  leader?: Presence | null;
+  floor?: Position | null;
+  rebuildFrom?: string | null;
+}
+
+export function checkName(what: 'group' | 'member', name: string): string {
+  if (/^\w[\w.-]{0,63}$/.test(name)) return name;
+  throw new FsError('EINVAL', `the name of a ${what} has up to 64 letters, digits and ._-`);
+}
+
+export const prefixOf = (group: string): string => `/jcfs/groups/${checkName('group', group)}/`;
+
+export function minCopiesOf({ minCopies, members }: Pick<GroupRecord, 'minCopies' | 'members'>): number {
+  return minCopies ?? Math.floor(members.filter(({ isCounted }) => isCounted).length / 2) + 1;
+}
+
+export const addressOf = ({ record }: View, member: string | undefined): string | undefined =>
+  record?.members.find(({ name }) => name === member)?.address;
+
+export function describeMembers({ record, leader, present }: View): MemberDescription[] {
+  return (record?.members ?? []).map(({ name, address }) => {
+    if (name === leader?.member) return { name, address, state: 'leader' };
+    if (!present.has(name)) return { name, address, state: 'down' };
+    return { name, address, state: record?.inSync.includes(name) ? 'in-sync' : 'catching-up' };
+  });
+}
+
+export class Registry {
+  readonly #prefix: string;
+
+  constructor(
+    readonly etcd: Etcd,
+    readonly group: string,
+  ) {
+    this.#prefix = prefixOf(group);
+  }
+
+  async read(): Promise<View> {
+    const found = [...(await this.etcd.read(this.#prefix))];
+    const keys = new Map(found.map(([key, stored]) => [key.slice(this.#prefix.length), stored]));
+    const parse = <T>(key: string): T | undefined => {
+      try {
+        return keys.has(key) ? (JSON.parse(keys.get(key)?.value ?? '') as T) : undefined;
+      } catch {
+        throw new FsError('EINVAL', `etcd's key ${this.#prefix}${key} is damaged`);
+      }
+    };
+    const record = parse<GroupRecord>('record');
+    if (record && record.format !== FORMAT)
+      throw new FsError('EINVAL', `the group ${this.group} was written by a newer jcfs: upgrade to use it`);
+    const present = [...keys.keys()].flatMap((key) => (key.startsWith('present/') && parse<Presence>(key)) || []);
+    return {
+      record,
+      leader: parse('leader'),
+      present: new Map(present.map((presence) => [presence.member, presence])),
+      floor: parse('floor'),
+      rebuildFrom: parse('rebuildFrom'),
+      keys,
+    };
+  }
+
+  /** Resolves to false, and changes nothing, if the record or the leader is no longer as in the view. */
+  update(view: View, { record, ...rest }: Update): Promise<boolean> {
+    const changes = Object.entries({ ...rest, record: record && { ...record, format: FORMAT } });
+    return this.etcd.commit({
+      expect: Object.fromEntries(
+        ['record', 'leader'].map((key) => [this.#prefix + key, view.keys.get(key)?.revision ?? 0]),
+      ),
+      put: changes
+        .filter(([, value]) => value)
+        .map(([key, value]) => ({
+          key: this.#prefix + key,
+          value: JSON.stringify(value),
+          lease: key === 'leader' ? rest.leader?.lease : undefined,
+        })),
+      remove: changes.filter(([, value]) => value === null).map(([key]) => this.#prefix + key),
+    });
+  }
+
+  /** Resolves to false if another process is present under the name. */
+  announce(presence: Presence): Promise<boolean> {
+    const key = `${this.#prefix}present/${presence.member}`;
+    return this.etcd.commit({
+      expect: { [key]: 0 },
+      put: [{ key, value: JSON.stringify(presence), lease: presence.lease }],
+    });
+  }
+}

@@ -1,0 +1,62 @@
+import type { Database, Statement } from '../../base/database.js';
+
+/** A member's own object that stands for one of the catalog. */
+export interface Copy {
+  /** The backing id that the catalog has. */
+  key: string;
+  /** The backing id on this member's disk. */
+  local: string;
+  /** While the copy has this ctime, it holds nothing but what the group has put there. Undefined if that is in doubt. */
+  ctime: bigint | undefined;
+}
+
+type Row = Omit<Copy, 'ctime'> & { ctime: string };
+
+const copyOf = (row: Row | undefined): Copy | undefined =>
+  row && { ...row, ctime: row.ctime === '' ? undefined : BigInt(row.ctime) };
+
+export class CopyTable {
+  readonly #database: Database;
+  readonly #withKey: Statement<Row>;
+  readonly #withLocal: Statement<Row>;
+  readonly #set: Statement;
+  readonly #remove: Statement;
+
+  constructor(database: Database) {
+    this.#database = database;
+    this.#withKey = database.prepare('SELECT * FROM copies WHERE key = ?');
+    this.#withLocal = database.prepare('SELECT * FROM copies WHERE local = ?');
+    this.#set = database.prepare('REPLACE INTO copies VALUES (?, ?, ?)');
+    this.#remove = database.prepare('DELETE FROM copies WHERE key = ?');
+  }
+
+  withKey(key: string): Copy | undefined {
+    return copyOf(this.#withKey.get(key));
+  }
+
+  withLocal(local: string): Copy | undefined {
+    return copyOf(this.#withLocal.get(local));
+  }
+
+  set({ key, local, ctime }: Copy): void {
+    this.#set.run(key, local, String(ctime ?? ''));
+  }
+
+  /** The copy is set aside before it is next changed or removed. */
+  distrust(key: string): void {
+    const copy = this.withKey(key);
+    if (copy) this.set({ ...copy, ctime: undefined });
+  }
+
+  remove(key: string): void {
+    this.#remove.run(key);
+  }
+
+  removeOrphans(): void {
+    this.#database.prepare('DELETE FROM copies WHERE key NOT IN (SELECT key FROM objects)').run();
+  }
+
+  clear(): void {
+    this.#database.prepare('DELETE FROM copies').run();
+  }
+}
