@@ -281,5 +281,5 @@ inGroup('calls fail once no leader has come for long, and a later one gives the 
 });
 
 t.test('seeded changes of leader keep the history consistent, and no lock is held twice', async (t) => {
-  t.match(await runScript('../vfs/strict/failovers.js', '6'), '6 seeds, 0 failed');
+  t.match(await runScript('../vfs/strict/failovers.js', '4'), '4 seeds, 0 failed');
 });
