@@ -154,6 +154,8 @@ export async function rebuildGroup(registry: Registry, from: string): Promise<bo
   checkName('member', from);
   for (;;) {
     const view = await registry.read();
+    if (view.record && addressOf(view, from) === undefined)
+      throw new FsError('ENOENT', `the group ${registry.group} has no member named ${from}`);
     const status =
       view.record &&
       (await groupStatus(registry).catch((error: unknown) =>

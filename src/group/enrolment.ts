@@ -6,8 +6,10 @@ import { FsError } from '../base/errors.js';
 import { ROOT_ID } from '../controller/state/catalog.js';
 import { Channel, type DialMember } from './channel.js';
 import type { Disk } from './disk.js';
+import type { PresenceKeeper } from './presence.js';
 import { addressOf, type GroupRecord, type MemberEntry, minCopiesOf, type Registry, type View } from './registry.js';
 import type { Membership } from './state/member-state.js';
+import type { Storage } from './storage.js';
 
 const NOWHERE = { term: 0, index: 0 };
 /** A rebuilt group's epoch must exceed any that a mount has seen, of which the chosen member may have missed some. */
@@ -37,7 +39,7 @@ function entryOf({ name, address }: Applicant, { state }: Disk, isCounted: boole
 }
 
 /** Throws unless the state is free, or this member's. */
-export function checkOwner({ registry: { group }, name }: Applicant, { state }: Disk): void {
+function checkOwner({ registry: { group }, name }: Applicant, { state }: Disk): void {
   if (!state.isMember || (state.membership.group === group && state.membership.name === name)) return;
   const owner = `the member ${state.membership.name} of the group ${state.membership.group}`;
   throw new FsError(
@@ -55,7 +57,7 @@ export function mismatchOf({ record }: View, { group, groupId, epoch }: Membersh
 }
 
 /** The state must be that of a lone controller of the folder. Resolves to false if another member was first. */
-export async function found(applicant: Applicant, disk: Disk, view: View): Promise<boolean> {
+async function found(applicant: Applicant, disk: Disk, view: View): Promise<boolean> {
   const { state } = disk;
   const led = { hasUnlogged: true, mayHaveOwn: true, settledMs: 0 };
   if (!state.isMember)
@@ -127,14 +129,13 @@ async function checkFolder({ registry, dial, clock }: Applicant, { tree, names }
 }
 
 /** A member that is down may be replaced at its own address, as when it has a new disk, unless it has the only copy. */
-function checkName({ name, address, registry }: Applicant, { record, present }: View): void {
+function checkName({ name, address, registry }: Applicant, { record }: View): void {
   const holder = record?.members.find((member) => member.name === name);
-  const isReplaceable =
-    holder?.address === address && !present.has(name) && record?.inSync.some((other) => other !== name);
+  const isReplaceable = holder?.address === address && record?.inSync.some((other) => other !== name);
   if (holder && !isReplaceable) throw nameTaken(registry.group, name);
 }
 
-export const nameTaken = (group: string, name: string): FsError =>
+const nameTaken = (group: string, name: string): FsError =>
   new FsError(
     'EEXIST',
     `the group ${group} has another member named ${name}: choose another --member, or run "jcfs group remove ${group} ${name}"`,
@@ -168,4 +169,37 @@ export async function join(applicant: Applicant, disk: Disk, view: View): Promis
   const without = record.inSync.filter((name) => isKnown || name !== applicant.name);
   const inSync = without.length >= minCopiesOf({ members, minCopies }) ? without : record.inSync;
   return applicant.registry.update(view, { record: { ...record, members, inSync, minCopies } });
+}
+
+/** Gives a member that is starting its place in the record, and its presence. */
+export async function enrol(
+  applicant: Applicant,
+  storage: Storage,
+  presence: PresenceKeeper,
+  prepareFounding: () => Promise<void>,
+): Promise<void> {
+  const { registry, name, address } = applicant;
+  const announce = async (): Promise<void> => {
+    if (!(await presence.announcePatiently())) throw nameTaken(registry.group, name);
+  };
+  for (let isDone = false; !isDone;) {
+    const view = await registry.read();
+    const disk = await storage.open();
+    const { state } = disk;
+    checkOwner(applicant, disk);
+    const isFounding = !state.isMember || (state.membership.isFounder === true && state.membership.epoch === 0);
+    if (isFounding && !view.record) {
+      if (!state.isMember) await storage.close().then(prepareFounding);
+      isDone = await found(applicant, await storage.open(), view);
+      continue;
+    }
+    if (isFounding && state.isMember && view.record?.id !== state.membership.groupId) state.withdraw();
+    const mismatch = state.isMember ? mismatchOf(view, state.membership) : undefined;
+    if (mismatch && view.rebuildFrom === undefined) throw new FsError('EINVAL', mismatch);
+    // A process that is running keeps its name, also against one with a copy of its disk.
+    if (state.isMember || addressOf(view, name) === address) await announce();
+    if (state.isMember && view.rebuildFrom === name) isDone = await rebuild(applicant, disk, view);
+    else isDone = mismatch !== undefined || (await join(applicant, disk, view));
+  }
+  await announce();
 }

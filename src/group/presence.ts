@@ -1,10 +1,10 @@
-import { type Clock, steadyNow } from '../base/clock.js';
+import { type Clock, sleep, steadyNow } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
 import type { Presence, Registry } from './registry.js';
 
-export const LEASE_SECONDS = 4;
+const LEASE_SECONDS = 4;
 const RENEWAL_MS = 500;
 /** A member stops relying on its lease this long before etcd could end it, in case their clocks run at different rates. */
 const MARGIN_MS = 500;
@@ -36,6 +36,16 @@ export class PresenceKeeper {
     if (!(await this.registry.announce(presence))) return etcd.revoke(presence.lease).then(() => false);
     this.#presence = presence;
     this.#extend(startMs);
+    return true;
+  }
+
+  /** The same, but it waits for the lease of a process that was killed a moment ago to run out. */
+  async announcePatiently(): Promise<boolean> {
+    const deadlineMs = steadyNow(this.clock) + (LEASE_SECONDS + 3) * 1000;
+    while (!this.current && !(await this.announce())) {
+      if (steadyNow(this.clock) > deadlineMs) return false;
+      await sleep(this.clock, RENEWAL_MS / 2);
+    }
     return true;
   }
 

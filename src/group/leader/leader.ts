@@ -100,6 +100,11 @@ export class Leader {
     return isLeaving ? 'the group is changing its leader' : this.#followers.inSync.shortage;
   }
 
+  /** Whether enough members have had an entry of this term. */
+  get hasAcknowledged(): boolean {
+    return this.#floor.index > 0 && this.unavailable === undefined;
+  }
+
   get isSettling(): boolean {
     return this.#followers.inSync.isSettling;
   }
