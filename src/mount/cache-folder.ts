@@ -45,10 +45,10 @@ const READER_LOCK: RangeLock = { type: 'read', start: BigInt(GiB + 2), length: 5
 function bytesBelow(path: string): number {
   const stat = statSync(path, { throwIfNoEntry: false });
   if (!stat?.isDirectory()) return stat?.size ?? 0;
-  return readdirSync(path).reduce(
-    (sum, name) => sum + (name.startsWith(SET_ASIDE_PREFIX) ? 0 : bytesBelow(join(path, name))),
-    0,
-  );
+  // Symlinks are not followed: if the cache's folder is ~/.cache, one of them leads back to it.
+  return readdirSync(path, { withFileTypes: true })
+    .filter((entry) => !entry.isSymbolicLink() && !entry.name.startsWith(SET_ASIDE_PREFIX))
+    .reduce((sum, { name }) => sum + bytesBelow(join(path, name)), 0);
 }
 
 /** The folder that holds one cache: its database, its log, and the notes that commands read without opening it. */
