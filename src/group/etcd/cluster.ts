@@ -7,8 +7,8 @@ import type { Settings } from './settings.js';
 
 /** How long a node has before the next is asked as well. A frozen node gives no error to wait for. */
 const PATIENCE_MS = 200;
-/** etcd hashes the password, which takes it a tenth of a second when it is idle. */
-const LOGIN_PATIENCE_MS = 600;
+/** etcd hashes the password, which takes a busy machine most of a second. More attempts would only slow it. */
+const LOGIN_PATIENCE_MS = 1200;
 
 export type Request<T> = (node: EtcdNode, context: CallContext) => Promise<T>;
 
@@ -16,7 +16,7 @@ export class Cluster {
   /** The node that answered last comes first. */
   #nodes: EtcdNode[];
   readonly #login: Settings['login'];
-  /** Valid on every node. */
+  /** Valid on every node at first. A node forgets it after some minutes without a call. */
   #token: string | undefined;
   #mustLogIn: boolean;
   #loggingIn: Promise<void> | undefined;
@@ -74,6 +74,10 @@ export class Cluster {
     this.#mustLogIn = false;
   }
 
+  #prefer(node: EtcdNode): void {
+    this.#nodes = [node, ...this.#nodes.filter((other) => other !== node)];
+  }
+
   /**
    * Asks the nodes in turn, round after round, and takes the first answer. Earlier attempts go on meanwhile, so a slow
    * link still works. Without `patienceMs` there is one attempt.
@@ -95,6 +99,7 @@ export class Cluster {
       const fail = (node: EtcdNode, error: Error): void => {
         if (signal.aborted) return;
         failures.set(node, error);
+        if (needsLogin(error)) this.#prefer(node);
         const refusal = refusalOf(error, this.#login);
         if (refusal ?? needsLogin(error)) reject(refusal ?? error);
         else if (patienceMs === undefined || nodes.every((each) => tlsFaultOf(failures.get(each) ?? '')))
@@ -107,7 +112,7 @@ export class Cluster {
         if (patienceMs !== undefined) nextAttempt = setTimeout(attempt, patienceMs);
         request(node, { token: this.#token, signal }).then(
           (answer) => {
-            if (!signal.aborted) this.#nodes = [node, ...this.#nodes.filter((other) => other !== node)];
+            if (!signal.aborted) this.#prefer(node);
             resolve(answer);
           },
           (error: Error) => fail(node, error),
