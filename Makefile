@@ -9,7 +9,7 @@ MINUTES ?= 30
 FIDS ?= 1000000
 GUEST_FILES ?= 70000
 
-.PHONY: build setup install test test-setup test-packages lint typecheck format demo release test-release soak bench bench-short clean
+.PHONY: build setup install test test-setup test-packages lint typecheck format demo demo-group release test-release soak bench bench-short clean
 
 build: dist/.built $(ADDON)
 
@@ -60,6 +60,10 @@ format: node_modules/.installed
 
 demo: setup
 	test/demo.sh
+
+demo-group: setup
+	native-deps/install-system-packages group
+	test/demo-group.sh
 
 release: build
 	native-deps/install-system-packages run release

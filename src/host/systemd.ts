@@ -23,7 +23,7 @@ function pathOfInstance(instance: string): string {
   return `/${Buffer.from(bytes, 'latin1').toString()}`;
 }
 
-/** The state folders of jcfs-serve@ units that this user may enter: for one export, or for all. */
+/** The state folders of jcfs-serve@ and jcfs-member@ units that this user may enter: for one export, or for all. */
 export function unitStateDirs(exported?: string): string[] {
   return (mayEnter(UNIT_STATE_HOME) ? readdirSync(UNIT_STATE_HOME) : [])
     .filter((instance) => exported === undefined || canonical(pathOfInstance(instance)) === exported)

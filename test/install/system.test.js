@@ -106,7 +106,7 @@ t.test('the manual page, the completion and the units', async (t) => {
   );
   t.match(
     await rig.sh('grep -h ^Exec $T/usr/local/lib/systemd/*/*'),
-    /^ExecStart="\/.*node" "\/.*main.js" serve %f.*\nExecStart=.* mount --foreground/,
+    /^(ExecStart="\/.*node" "\/.*main.js" serve %f.*\n){2}ExecStart=.* mount --foreground/,
   );
   t.match(await rig.jcfs('mount', '--help'), /Examples:\n +jcfs mount/);
 });

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { eventually, MAIN, PATH, startUntil } from '../support/processes.js';
+import { startEtcd } from '../support/etcd.js';
+import { eventually, MAIN, PATH, ROOT, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 
 t.test('systemd is notified once the export or the mount is usable, and only by the main process', async (t) => {
@@ -53,4 +54,26 @@ t.test('keys go to the state of the unit that serves the export, and belong to i
     t.match(await jcfs(`key list ${flags}`), /^one .*\ntwo /, 'unless it is the unit that is serving');
   const both = await serveByHand();
   t.match(await jcfs('key list 2>&1').finally(both.stop), /for systemd's export, give --state-dir .*\nfirst /);
+});
+
+t.test("a member's unit founds a group with the keys of the lone export, and reports when it has", async (t) => {
+  const rig = await Rig.start(t, { mounts: 0 });
+  const etcd = await startEtcd({ login: true });
+  rig.cleanups.push(() => etcd.stop());
+  const { T } = rig.env;
+  await rig.sh(`mkdir $T/data $T/unit; jcfs key add laptop --state-dir $T/unit >/dev/null
+    printf '#!/bin/sh\\necho "$*" >${T}/told' >$T/systemd-notify; chmod +x $T/systemd-notify; : >$T/told`);
+  const unit = readFileSync(`${ROOT}docs/systemd/jcfs-member@.service`, 'utf8')
+    .replaceAll('%f', `${T}/data`)
+    .replaceAll('%H', 'one.example');
+  const setting = (name) => new RegExp(`^${name}=(.*)`, 'm').exec(unit)[1];
+  const ofSystemd = { PATH: `${T}:${PATH}`, NOTIFY_SOCKET: '@unit', STATE_DIRECTORY: `${T}/unit` };
+  const env = { ...rig.env, ...ofSystemd, ...etcd.env, GROUP: 'data', LISTEN: 'tls://127.0.0.1:0' };
+  const script = `export ${setting('Environment')}; exec ${setting('ExecStart')}`;
+  const member = await startUntil('sh', ['-uc', script], /^serving/m, { env });
+  rig.cleanups.push(() => member.stop('SIGKILL'));
+  t.equal(await eventually(() => readFileSync(`${T}/told`, 'utf8')), '--ready\n');
+  t.match(await rig.sh('jcfs group status data', { env: etcd.env }), /^ +one\.example +tls:/m);
+  t.match(await rig.sh('jcfs key list --state-dir $T/unit'), /^laptop .*$/);
+  t.equal(await member.stop(), 0);
 });

@@ -63,7 +63,8 @@ export class Group {
 
   constructor(rig, etcd, { name = 'g', scheme = 'tcp', flags = [] } = {}) {
     Object.assign(this, { rig, etcd, name, scheme, flags, etcdFlags: ['--etcd', etcd.urls.join()] });
-    this.registry = new Registry(connectEtcd({ etcd: etcd.urls }), name);
+    this.registry = new Registry(connectEtcd({ etcd: etcd.urls, ...etcd.options }), name);
+    Object.assign(rig.env, etcd.env);
     rig.cleanups.push(async () => {
       this.registry.etcd.close();
       for (const member of Object.values(this.members)) {

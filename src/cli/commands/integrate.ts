@@ -34,6 +34,7 @@ exec ${node} ${umountScript} "$@"
     'sbin/mount.fuse.jcfs': helper,
     'sbin/umount.fuse.jcfs': umountHelper,
     'usr/local/lib/systemd/system/jcfs-serve@.service': unit('jcfs-serve@.service'),
+    'usr/local/lib/systemd/system/jcfs-member@.service': unit('jcfs-member@.service'),
     'usr/local/lib/systemd/user/jcfs-mount@.service': unit('jcfs-mount@.service'),
     'usr/local/share/man/man1/jcfs.1': `${manualPage(program, examplesOf)}\n`,
     'usr/local/share/bash-completion/completions/jcfs': `${completionScript(program, 'bash')}\n`,
