@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.js';
 
 const MIN_BYTES = 256 * KiB;
 const MAX_BYTES = 32 * MiB;
+const LARGEST_READ_BYTES = MiB;
 /** The least queueing delay to aim at. On a short link, one round trip's worth would not keep both ends busy. */
 const MIN_QUEUE_MS = 40;
 /** The timing of a smaller transfer says more about the timer than about the link. */
@@ -78,7 +79,7 @@ export class Window {
 
   setLanes(lanes: number): void {
     this.#lanes = lanes;
-    this.#bytes = Math.max(this.#bytes, Math.min(MAX_BYTES, lanes * MIN_BYTES));
+    this.#bytes = Math.max(this.#bytes, this.#leastBytes);
   }
 
   /** The expected bytes of the transfers that have begun and not ended. */
@@ -159,6 +160,11 @@ export class Window {
     // A sample is weighted by its share of the window, so that the window adjusts about once in each round trip.
     else if (this.#hasFilled || queuedBytes * headroom > this.#bytes)
       this.#bytes += (queuedBytes * headroom - this.#bytes) * Math.min(1, ownBytes / this.#bytes);
-    this.#bytes = Math.min(MAX_BYTES, Math.max(this.#lanes * MIN_BYTES, this.#bytes));
+    this.#bytes = Math.max(this.#leastBytes, Math.min(MAX_BYTES, this.#bytes));
+  }
+
+  /** With several links, the others must have work while a program waits for the last piece of its read. */
+  get #leastBytes(): number {
+    return this.#lanes === 1 ? MIN_BYTES : Math.min(MAX_BYTES, this.#lanes * MIN_BYTES + LARGEST_READ_BYTES);
   }
 }

@@ -7,7 +7,10 @@ import { StandInGroup } from '../support/stand-in-group.js';
 const BIG = randomBytes(12 << 20);
 
 /** Reads a cold file over links that are capped alike. `prepare` may spoil the followers. */
-async function readBig({ names, bytesPerMs = 5000, delayMs = 1, how = 'read' }, prepare = () => {}) {
+async function readBig(
+  { names, bytesPerMs = 5000, delayMs = 1, how = 'read', readBytes = 1 << 20 },
+  prepare = () => {},
+) {
   let outcome;
   await World.run({ files: { big: BIG }, caches: 0 }, async (world) => {
     const group = await new StandInGroup(world, names).found();
@@ -21,13 +24,21 @@ async function readBig({ names, bytesPerMs = 5000, delayMs = 1, how = 'read' }, 
     prepare(group, world);
     const startMs = world.time.now;
     if (how === 'pin') await cache.vfs.parts.pinner.pin('big', () => {});
-    const isRight = (await cache.readBytes('big')).equals(BIG);
+    const [ino, parts] = [await cache.ino('big'), []];
+    for (let offset = 0; offset < BIG.length; offset += readBytes)
+      parts.push(await cache.vfs.read(ino, offset, readBytes));
+    const isRight = Buffer.concat(parts).equals(BIG);
     outcome = { isRight, ms: world.time.now - startMs, shares: wires.map(({ bytes }) => bytes / BIG.length) };
   });
   return outcome;
 }
 
-for (const link of [{ bytesPerMs: 1250 }, { bytesPerMs: 12_500 }, { delayMs: 10 }, { how: 'pin' }]) {
+for (const link of [
+  { bytesPerMs: 1250 },
+  { bytesPerMs: 12_500 },
+  { delayMs: 10, readBytes: 1 << 17 },
+  { how: 'pin' },
+]) {
   t.test(`three members are more than twice as fast as one: ${JSON.stringify(link)}`, async (t) => {
     const [one, three] = [await readBig({ ...link, names: ['a'] }), await readBig(link)];
     t.ok(three.isRight);
@@ -44,12 +55,24 @@ t.test('the leader alone serves a link that is faster than the processors', asyn
   t.ok(shares[0] > 1 && shares[1] < 0.01 && shares[2] < 0.01, shares.join(' '));
 });
 
+t.test('a follower whose first answer is late still gets its share', async (t) => {
+  const { shares } = await readBig({ bytesPerMs: 5000 }, (group, world) => {
+    const { readPiece } = group;
+    let isFirst = true;
+    group.readPiece = async (request) => {
+      if (isFirst) await ((isFirst = false), world.pause(200));
+      return readPiece(request);
+    };
+  });
+  t.ok(Math.min(...shares) > 0.15, shares.join(' '));
+});
+
 const FAULTS = {
   'has other bytes': (group) => (group.readPiece = async ({ length }) => Buffer.alloc(length)),
   'has too few bytes': (group) => (group.readPiece = async ({ offset }) => BIG.subarray(offset, offset + 1000)),
   'lacks the version': (group) => (group.readPiece = async () => undefined),
-  'is frozen': (group, world) => world.time.after(200, () => group.members.b.wire.silence()),
-  'is killed': (group, world) => world.time.after(200, () => group.members.b.wire.cut()),
+  'is frozen': (group, world) => world.time.after(500, () => group.members.b.wire.silence()),
+  'is killed': (group, world) => world.time.after(500, () => group.members.b.wire.cut()),
   'is slow': (group) => (group.members.b.wire.bytesPerMs = 50),
 };
 for (const [name, fault] of Object.entries(FAULTS)) {

@@ -2,19 +2,23 @@ import type { Clock } from '../../base/clock.js';
 
 /** The weight that the samples so far keep at each new one. */
 const DECAY = 0.9;
-/** After this long without a transfer, the speed is measured afresh. */
-const FORGET_MS = 10_000;
+/** A speed is kept for at least this many times as long as the last transfer took. */
+const KEEP_FACTOR = 2;
 
 /** The load and the speed of the link to one member. */
 export class Lane {
   readonly #clock: Clock;
+  readonly #forgetMs: number;
   #inFlight = 0;
   #bytes = 0;
   #busyMs = 0;
+  #lastTookMs = 0;
   /** When the last transfer ended, or the link last stopped being idle. */
   #lastMs = -Infinity;
 
-  constructor(clock: Clock) {
+  /** After `forgetMs` without a transfer, the speed is measured afresh. */
+  constructor(clock: Clock, forgetMs: number) {
+    this.#forgetMs = forgetMs;
     this.#clock = clock;
   }
 
@@ -35,7 +39,8 @@ export class Lane {
     try {
       const result = await transfer;
       this.#bytes = DECAY * this.#bytes + sizeOf(result);
-      this.#busyMs = DECAY * this.#busyMs + Math.max(0, this.#clock.now() - this.#lastMs);
+      this.#lastTookMs = Math.max(0, this.#clock.now() - this.#lastMs);
+      this.#busyMs = DECAY * this.#busyMs + this.#lastTookMs;
       return result;
     } finally {
       this.#inFlight -= bytes;
@@ -44,6 +49,9 @@ export class Lane {
   }
 
   get #isOutdated(): boolean {
-    return this.#inFlight === 0 && Math.abs(this.#clock.now() - this.#lastMs) > FORGET_MS;
+    return (
+      this.#inFlight === 0 &&
+      Math.abs(this.#clock.now() - this.#lastMs) > Math.max(this.#forgetMs, KEEP_FACTOR * this.#lastTookMs)
+    );
   }
 }

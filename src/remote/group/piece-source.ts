@@ -9,6 +9,8 @@ import { Lane } from './lane.js';
 
 /** How long a follower is left alone after it has let a request down. */
 const REST_MS = 1000;
+/** Short, since a follower that was slow once is not chosen, and could otherwise never show that it is fast. */
+const FORGET_MS = 50;
 
 export interface Piece {
   data: Buffer;
@@ -29,7 +31,7 @@ export class PieceSource {
   constructor(client: StyxClient, clock: Clock) {
     this.#client = client;
     this.#clock = clock;
-    this.lane = new Lane(clock);
+    this.lane = new Lane(clock, FORGET_MS);
   }
 
   get isUsable(): boolean {

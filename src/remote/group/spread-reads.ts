@@ -21,6 +21,7 @@ const FAST_BYTES_PER_MS = 140_000;
 /** A piece is given up after this long, plus several times what the leader would need. */
 const LEAST_PATIENCE_MS = 300;
 const PATIENCE_FACTOR = 4;
+const FORGET_MS = 10_000;
 
 export type FileVersion = Pick<PieceRequest, 'version' | 'ctime'>;
 
@@ -48,7 +49,7 @@ export class SpreadReads {
 
   constructor(parts: SpreadParts) {
     this.#parts = parts;
-    this.#leader = new Lane(parts.clock);
+    this.#leader = new Lane(parts.clock, FORGET_MS);
   }
 
   /** Without a version, only the leader is asked. `length` is how many bytes the file has in the range. */

@@ -143,13 +143,17 @@ export class Fetcher {
   async fill(ino: number, gaps: Range[]): Promise<void> {
     const waits = new Set<Promise<void>>();
     const runs: Range[] = [];
+    const { bytes = 0, lanes = 1 } = this.#context.link.session?.downloads ?? {};
+    // A program's own read is shared out among the members of a group too.
+    const maxRunBytes =
+      lanes > 1 ? this.requestBytesFor(ino, Math.min(MAX_PAYLOAD_BYTES, bytes / 4 / lanes)) : MAX_PAYLOAD_BYTES;
     for (const { start } of gaps.flatMap((gap) => [...alignedPieces(gap, BLOCK_BYTES)])) {
       const coming = this.#blocks.get(blockRef(ino, start));
       const blockStart = start - (start % BLOCK_BYTES);
       const run = runs.at(-1);
       if (coming) waits.add(coming);
       else if (run && blockStart < run.end) continue;
-      else if (run?.end === blockStart && run.end - run.start < MAX_PAYLOAD_BYTES) run.end += BLOCK_BYTES;
+      else if (run?.end === blockStart && run.end - run.start < maxRunBytes) run.end += BLOCK_BYTES;
       else runs.push({ start: blockStart, end: blockStart + BLOCK_BYTES });
     }
     for (const run of runs) {
