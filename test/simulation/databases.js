@@ -97,7 +97,7 @@ export function onDurable(path, listener) {
 }
 
 export function killDatabase(path) {
-  databases.get(path).database.abandon();
+  databases.get(path)?.database.abandon();
 }
 
 export function forgetDatabasesBelow(folder) {

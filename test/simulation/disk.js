@@ -84,6 +84,18 @@ export class Disk {
   cut(random) {
     this.record();
     const moment = random.pick(this.#moments);
+    this.#rebuild(moment, (ino, size) => this.#survivingBytes(ino, size, moment.tick, random));
+  }
+
+  /** Takes an image of the disk, and returns the function that boots from it. */
+  image() {
+    this.record();
+    const moment = this.#moments.at(-1);
+    const contents = new Map([...this.#versions].map(([ino, versions]) => [ino, versions.at(-1).bytes]));
+    return () => this.#rebuild(moment, (ino) => contents.get(ino));
+  }
+
+  #rebuild(moment, bytesOf) {
     const folder = this.#folder();
     for (const name of fs.readdirSync(folder)) fs.rmSync(join(folder, name), { recursive: true });
     const made = new Map();
@@ -91,7 +103,7 @@ export class Disk {
       const full = join(folder, path);
       if (made.has(ino)) fs.linkSync(made.get(ino), full);
       else if (size === undefined) fs.mkdirSync(full);
-      else fs.writeFileSync(full, this.#survivingBytes(ino, size, moment.tick, random));
+      else fs.writeFileSync(full, bytesOf(ino, size));
       fs.chmodSync(full, mode & 0o7777);
       made.set(ino, full);
     }

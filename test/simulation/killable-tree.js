@@ -60,6 +60,7 @@ export function killableTree(folder, life, { hooks, disk, fileTimes }) {
   };
 
   let listener = () => {};
+  let isClosed = false;
   const { watcher } = tree;
   return {
     location: tree.location,
@@ -80,6 +81,8 @@ export function killableTree(folder, life, { hooks, disk, fileTimes }) {
       await flush();
     },
     close() {
+      if (isClosed) return;
+      isClosed = true;
       for (const target of open) target.close();
       open.clear();
       tree.close();

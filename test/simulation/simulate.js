@@ -44,12 +44,12 @@ const PAUSES_MS = [
 const FUTURE_NS = 2_000_000_000n;
 
 /** Each seed leaves some kinds out, so that the others get to meet. */
-function someOf(random, weights, always) {
+export function someOf(random, weights, always) {
   const kept = Object.entries(weights).filter(([kind]) => always.includes(kind) || random.chance(0.75));
   return Object.fromEntries(kept);
 }
 
-async function look(user, path) {
+export async function look(user, path) {
   try {
     return path === undefined ? '' : await user.read(path);
   } catch (error) {
@@ -177,11 +177,7 @@ export class Simulation {
     for (const cache of [...world.caches, ...world.caches]) conflicts.push(...(await cache.vfs.sync()));
     const files = world.snapshot();
     world.trace(JSON.stringify(files).replace(/\.{8,}/g, '…'));
-    deepStrictEqual(
-      this.ledger.lostFrom([...Object.values(files), ...Object.values(this.keptElsewhere?.() ?? {})]),
-      [],
-      'acknowledged writes were lost',
-    );
+    deepStrictEqual(this.lostFrom(files), [], 'acknowledged writes were lost');
     const aclsAt = (root) => aclsOf(Object.keys(files), (path, name) => aclAt(`${root}/${path}`, name));
     if (this.model) {
       deepStrictEqual(conflicts, [], 'a lone writer met a conflict');
@@ -201,6 +197,10 @@ export class Simulation {
       deepStrictEqual(cached, await aclsAt(world.export), `the ACLs of ${cache.name} differ from the server's`);
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);
     }
+  }
+
+  lostFrom(files) {
+    return this.ledger.lostFrom([...Object.values(files), ...Object.values(this.keptElsewhere?.() ?? {})]);
   }
 
   /** A file that is open in a cache keeps its bytes when another writer replaces it, perhaps during a gap. */

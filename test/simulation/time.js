@@ -14,6 +14,8 @@ const FILE_TIME_LAG_MS = Date.UTC(2030, 0, 1) - Date.UTC(2020, 0, 1);
 export class Time {
   now = Date.UTC(2030, 0, 1);
   events = 0;
+  /** Multiplies the bounds, for a world with more processes. */
+  allowance = 1;
   #eventsAtLastStep = 0;
   #queue = [];
   #lastStamp = 0n;
@@ -67,8 +69,9 @@ export class Time {
   }
 
   #countEvent() {
-    if (++this.events > MAX_EVENTS) throw new Error(`no progress: the run took over ${MAX_EVENTS} events`);
-    if (this.events - this.#eventsAtLastStep > MAX_EVENTS_PER_STEP)
-      throw new Error(`no progress: one step took over ${MAX_EVENTS_PER_STEP} events`);
+    const [most, mostPerStep] = [MAX_EVENTS * this.allowance, MAX_EVENTS_PER_STEP * this.allowance];
+    if (++this.events > most) throw new Error(`no progress: the run took over ${most} events`);
+    if (this.events - this.#eventsAtLastStep > mostPerStep)
+      throw new Error(`no progress: one step took over ${mostPerStep} events`);
   }
 }

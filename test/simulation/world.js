@@ -145,7 +145,7 @@ export class World {
 
   /** Runs the body in simulated time, with a controller and caches that have been started. */
   static async run({ files, caches = 1, settings, controller, mayLosePower, delayMs = 1, scope, skews }, body) {
-    const world = new World(files, controller, mayLosePower, scope);
+    const world = new this(files, controller, mayLosePower, scope);
     if (skews) world.skewOfNextStart = skews;
     const whole = async () => {
       await world.startController();

@@ -25,7 +25,7 @@ import { OwedFiles } from './owed-files.js';
 import { Recorder } from './recorder.js';
 
 /** The log is kept for a follower that has gone for this long, as while it installs a snapshot, and up to this size. */
-const KEPT_FOR_FOLLOWER = { ms: 60_000, bytes: 4 * GiB };
+export const KEPT_FOR_FOLLOWER = { ms: 60_000, bytes: 4 * GiB };
 /**
  * A strict client hears only from a leader whose followers were still following this recently. etcd may end a lease early, and a new
  * leader waits for the earlier one's strict leases only as long as they last.

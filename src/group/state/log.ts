@@ -23,9 +23,8 @@ import { type Frame, FRAME_KINDS, frameLayout, type FrameOf } from './entries.js
 
 export const MAX_FRAME_BYTES = 64 * MiB;
 const HEADER_BYTES = 8;
-const SEGMENT = { bytes: 16 * MiB, entries: 16_384 };
-/** A member that has been away for more than this catches up by content. */
-const KEPT_SEGMENTS = 8;
+/** A member that has been away for more than the kept segments catches up by content. */
+export const SEGMENT = { bytes: 16 * MiB, entries: 16_384, kept: 8 };
 
 interface Segment {
   first: number;
@@ -154,7 +153,7 @@ export class EntryLog {
 
   /** Removes old files, but none with an entry after `index`. */
   trim(index: number): void {
-    while (this.#segments.length > KEPT_SEGMENTS && lastOf(this.#segments[0] as Segment) <= index)
+    while (this.#segments.length > SEGMENT.kept && lastOf(this.#segments[0] as Segment) <= index)
       this.#remove(this.#segments.shift() as Segment);
   }
 
