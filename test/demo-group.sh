@@ -73,7 +73,9 @@ killed=$(leader)
 mkdir mnt/copy
 # The copy pauses halfway until the leader is dead, so that the kill cannot come too late.
 tar -cf original.tar -C original .
-{ head -c 8M; await test -e killed; cat; } <original.tar | tar -xf - -C mnt/copy &
+mkfifo stream
+{ head -c 8M; await test -e killed; cat; } <original.tar >stream &
+tar -xf stream -C mnt/copy &
 copy=$!
 await compgen -G "$killed/copy/*" >/dev/null
 echo "\$ kill -KILL ${pids[$killed]}   # member $killed"
