@@ -6,6 +6,7 @@ import type { Annex } from './sqlite/annex.js';
 import { claim, createPrivately, type DatabaseFormat, disk, fileBytes, migrate, pragma } from './sqlite/files.js';
 import { GroupCommit, isDiskFailure } from './sqlite/group-commit.js';
 import { openSqlite } from './sqlite/open.js';
+import { REDO_SUFFIX } from './sqlite/redo-log.js';
 import { Statement, type StatementHost } from './sqlite/statement.js';
 
 export type { DatabaseFormat, Statement };
@@ -251,6 +252,11 @@ export class Database {
   get usedBytes(): number {
     const pages = (this.#pageCount.get() as number) - (this.#freePageCount.get() as number);
     return pages * this.#pageBytes + (this.#annex?.usedBytes ?? 0);
+  }
+
+  /** The size of the WAL and the redo log, which `shrink` empties. */
+  get logBytes(): number {
+    return fileBytes(`${this.path}-wal`) + fileBytes(this.path + REDO_SUFFIX);
   }
 
   get freeBytes(): number {

@@ -22,6 +22,13 @@ export function addGroups(program: Command): void {
   add('verify', "compare the members' copies, and repair a damaged one from the others", 'data')
     .option('--json', 'print JSON')
     .action(lazily(commands, 'verify'));
+  add('attach', 'show a group at a path of another, in all mounts of that', 'red --to main --at teams/red')
+    .requiredOption('--to <parent>', 'the group to attach it to')
+    .requiredOption('--at <path>', "the path, from the parent's root")
+    .action(lazily(commands, 'attach'));
+  add('detach', 'take a group out of the namespace. Its files stay as they are', 'red').action(
+    lazily(commands, 'detach'),
+  );
   add('rebuild', "start a group again from one member's disk, after etcd's data or a majority is lost", 'data --from a')
     .requiredOption('--from <member>', 'the member whose copy counts. The others set aside what only they have')
     .action(lazily(commands, 'rebuild'));

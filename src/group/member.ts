@@ -52,6 +52,8 @@ export interface MemberOptions {
   keys: KeyFiles & { setAside(folder: () => string): void };
   /** The keys have changed, and connections that use revoked ones must end. */
   onKeysChanged(): void;
+  /** The groups below this one, for mounts. Whoever changes them notifies `Member.changed`. */
+  attachments?(): GroupDescription['attachments'];
   controller: LeaderParts['controller'];
   clock: Clock;
   log: Log;
@@ -162,6 +164,7 @@ export class Member implements GroupSource {
       epoch: record?.epoch ?? 0,
       leader: leader?.member ?? null,
       members: describeMembers(this.#view),
+      attachments: this.#options.attachments?.(),
     };
   }
 

@@ -13,12 +13,13 @@ export const isAttachmentPath = (path: string): boolean =>
 
 /** The group's name and UUID become part of a file name in a mount's cache. */
 export function isAttachment(found: unknown): found is Attachment {
-  const { name, export: uuid, path, addresses } = (found ?? {}) as Record<string, unknown>;
+  const { name, export: uuid, id, path, addresses } = (found ?? {}) as Record<string, unknown>;
   return (
     typeof name === 'string' &&
     /^\w[\w.-]{0,63}$/.test(name) &&
     typeof uuid === 'string' &&
     /^[0-9a-f-]{36}$/.test(uuid) &&
+    typeof id === 'string' &&
     typeof path === 'string' &&
     isAttachmentPath(path) &&
     Array.isArray(addresses) &&
@@ -36,10 +37,11 @@ export function attachmentsBelow<Item extends { path: string }>(all: Item[], fol
 
 /**
  * The key with which the holder of `key` gets into an attached group. The mount and the group that made `key` both derive
- * it. It does not lead back to `key`, so the attached group can pose as the holder nowhere else.
+ * it. It does not lead back to `key`, so the attached group can pose as the holder nowhere else. A detach revokes it,
+ * and a revocation is final, so each attachment has another.
  */
-export function keyForAttached({ id, secret }: SharedKey, group: Pick<Attachment, 'name' | 'export'>): SharedKey {
+export function keyForAttached({ id, secret }: SharedKey, group: Pick<Attachment, 'export' | 'id'>): SharedKey {
   const derive = (what: string): Buffer =>
-    createHmac('sha256', secret).update(`jcfs attached ${what} ${id} ${group.name} ${group.export}`).digest();
+    createHmac('sha256', secret).update(`jcfs attached ${what} ${id} ${group.export} ${group.id}`).digest();
   return { id: derive('id').subarray(0, 8).toString('hex'), secret: derive('secret') };
 }

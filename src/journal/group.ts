@@ -16,6 +16,8 @@ export interface Attachment {
   name: string;
   /** The UUID of its export, which tells it from an earlier group of that name. */
   export: string;
+  /** Changes each time that the group, or one on the way to it, is attached. */
+  id: string;
   /** From the root of the export that is described, or from the folder of the client's key. */
   path: string;
   /** Those of its members. */

@@ -46,8 +46,8 @@ export interface DialOptions {
 
 /** What is known of the group that a server may be a member of. */
 export interface KnownMembers extends Pick<FinderOptions, 'remembered' | 'remember' | 'onGroup'> {
-  /** The group is attached below the one that the user's key is of. */
-  attachment?: Attachment | undefined;
+  /** For a group below the one that the user's key is of: how it is attached now. */
+  attachment?: (() => Attachment) | undefined;
   /** Further addresses that the user has given. */
   others?: Address[] | undefined;
 }
@@ -83,13 +83,13 @@ function overSsh(address: SshAddress, options: DialOptions): Remote {
 
 async function tlsDialer(
   { keyFile }: DialOptions,
-  attachment: Attachment | undefined,
+  attachment: KnownMembers['attachment'],
 ): Promise<(address: NetworkAddress) => Duplex> {
   if (keyFile === undefined)
     throw new FsError('EINVAL', 'tls:// needs --key-file: "jcfs key add" on the server makes one');
   const [{ readKeyFile }, { dialTls }] = await Promise.all([import('../serve/keys.js'), import('../styx/tls.js')]);
-  const key = attachment ? keyForAttached(readKeyFile(keyFile), attachment) : readKeyFile(keyFile);
-  return (address) => dialTls(address, key);
+  const key = readKeyFile(keyFile);
+  return (address) => dialTls(address, attachment ? keyForAttached(key, attachment()) : key);
 }
 
 /** How a finder and a cache's note name the server at an address. */

@@ -128,7 +128,7 @@ async function connect(source: Source, folder: CacheFolder, options: ConnectOpti
 function checkForAttached({ attachment }: ConnectOptions): ((identity: Identity) => void) | undefined {
   if (!attachment) return undefined;
   return (identity) => {
-    if (identity.export !== attachment.export) throw new FsError('ENXIO', 'another export is served at its address');
+    if (identity.export !== attachment().export) throw new FsError('ENXIO', 'another export is served at its address');
   };
 }
 
@@ -208,13 +208,13 @@ export async function connectCache(folder: CacheFolder, options: ConnectOptions)
 /** `options` are those of the mount. Resolves once the attached group's cache can answer calls, which may be offline. */
 export async function connectAttached(
   folder: CacheFolder,
-  attachment: Attachment,
+  attachment: () => Attachment,
   options: ConnectOptions,
 ): Promise<ConnectedCache> {
   const mounted = parseSource(options);
   if (!('address' in mounted)) throw new FsError('EINVAL', 'a mount of a folder reaches no groups');
-  const [address, ...others] = addressesOfAttached(mounted.address, attachment);
-  const source = { address, others, label: attachment.name };
+  const [address, ...others] = addressesOfAttached(mounted.address, attachment());
+  const source = { address, others, label: attachment().name };
   // The options of the mount point's own folder, and what the user has accepted for the source, do not pass on.
   const own = { ...options, attachment, cacheDir: folder.path, allowRoot: false, accept: false };
   return connect(source, folder, own).catch((error: unknown) =>

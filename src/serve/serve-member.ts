@@ -1,5 +1,6 @@
 /** `serve` with `group`: starts a member of a server group, with its listeners, its control socket and its metrics. */
 import { existsSync, mkdirSync, opendirSync } from 'node:fs';
+import { lstat, opendir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
@@ -8,6 +9,7 @@ import type { Controller } from '../controller/controller.js';
 import { dialMember, memberKey } from '../group/dial.js';
 import { connectEtcd } from '../group/etcd/client.js';
 import { Member } from '../group/member.js';
+import { NamespaceFollower } from '../group/namespace-follower.js';
 import { checkName } from '../group/registry.js';
 import { serveCalls } from '../host/calls.js';
 import { defaultStateDir } from '../host/default-folders.js';
@@ -67,6 +69,14 @@ function openTree(location: string): LocalTree {
   const tree = new LocalTree(location);
   tree.hide(join(location, 'lost+found'));
   return tree;
+}
+
+/** Whether anything but an empty folder is at the path. */
+async function holdsFiles(path: string): Promise<boolean> {
+  const stat = await lstat(path).catch(() => undefined);
+  if (!stat?.isDirectory()) return stat !== undefined;
+  const folder = await opendir(path).catch(() => undefined);
+  return !folder || (await folder.read().finally(() => folder.close())) !== null;
 }
 
 function memberCalls(
@@ -138,6 +148,10 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       disconnect: (matches) => member?.disconnect(matches),
       forgetCaches: async (matches) => member?.controller?.forgetCaches(matches) ?? 0,
     });
+  const onKeysChanged = (): void =>
+    void enforce().catch(
+      (error: unknown) => hasCode(error, 'ENOTCONN') || log.warn({ reason: messageOf(error) }, 'cannot check the keys'),
+    );
   try {
     const bound: Address[] = [];
     for (const address of addresses) bound.push(await listenOn(address));
@@ -150,6 +164,21 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       auditLog === undefined ? undefined : openAuditLog(placeOfAuditLog(auditLog, location, stateDir), systemClock);
     const { readOnly, trustIds, scanIntervalMs, maxAbsenceMs, maxJournalBytes } = options;
     mkdirSync(stateDir, { recursive: true, mode: 0o700 });
+    const namespace = new NamespaceFollower({
+      etcd,
+      group,
+      member: name,
+      keys: keyring,
+      isServing: () => member !== undefined && member.unavailable === undefined,
+      syncKeys: async () => member?.syncKeys(),
+      onKeysChanged,
+      holdsFiles: (path) => holdsFiles(join(location, path)),
+      onChange: () => member?.changed.notify(),
+      clock: systemClock,
+      log,
+    });
+    stops.push(() => namespace.stop());
+    void namespace.poll();
     member = await Member.start({
       group,
       member: name,
@@ -167,11 +196,8 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       },
       dial: dialMember,
       keys: keyring,
-      onKeysChanged: () =>
-        void enforce().catch(
-          (error: unknown) =>
-            hasCode(error, 'ENOTCONN') || log.warn({ reason: messageOf(error) }, 'cannot check the keys'),
-        ),
+      onKeysChanged,
+      attachments: () => namespace.attachments,
       controller: { readOnly, trustIds, scanIntervalMs, maxAbsenceMs, maxJournalBytes, audit },
       clock: systemClock,
       log,

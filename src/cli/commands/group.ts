@@ -1,4 +1,5 @@
-/** jcfs group status, handover, remove, verify and rebuild */
+/** jcfs group status, handover, remove, verify, attach, detach and rebuild */
+import { attachGroup, detachGroup, type Outcome } from '../../admin/attachments.js';
 import {
   type GroupStatus,
   groupStatus,
@@ -9,8 +10,9 @@ import {
   withRegistry,
 } from '../../admin/group.js';
 import { FsError } from '../../base/errors.js';
+import { showText } from '../../base/text.js';
 import { counted, showSize } from '../../base/units.js';
-import { say } from '../output.js';
+import { say, warn } from '../output.js';
 
 type Flags = Parameters<typeof withRegistry>[1] & { json?: boolean };
 
@@ -62,6 +64,25 @@ export async function verify(name: string, flags: Flags): Promise<void> {
       'EIO',
       "some copies still differ: delete a follower's wrong one, and it is fetched again from the leader",
     );
+}
+
+function warnIfBehind({ behind }: Outcome): void {
+  if (behind.length > 0) warn(`${behind.join(' and ')} will follow once each has a leader that answers`);
+}
+
+export async function attach(name: string, flags: Flags & { to: string; at: string }): Promise<void> {
+  const outcome = await withRegistry(name, flags, ({ etcd }) => attachGroup(etcd, name, flags.to, flags.at));
+  const [{ parent }, path] = [outcome, showText(outcome.path)];
+  say(`${name} is attached to ${parent} at ${path}`);
+  if (outcome.hidesFiles)
+    warn(`${parent} has files at ${path}, which are hidden from mounts until ${name} is detached`);
+  warnIfBehind(outcome);
+}
+
+export async function detach(name: string, flags: Flags): Promise<void> {
+  const outcome = await withRegistry(name, flags, ({ etcd }) => detachGroup(etcd, name));
+  say(`${name} is no longer attached to ${outcome.parent} at ${showText(outcome.path)}`);
+  warnIfBehind(outcome);
 }
 
 export async function rebuild(name: string, flags: Flags & { from: string }): Promise<void> {

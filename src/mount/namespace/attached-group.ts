@@ -13,7 +13,7 @@ const RETRY_MS = { first: 200, most: 5000 };
 
 export interface AttachedGroupOptions {
   log: Log;
-  connect(attachment: AttachmentNote): Promise<ConnectedCache>;
+  connect(): Promise<ConnectedCache>;
   onOpened(cache: Cache): void;
 }
 
@@ -112,7 +112,7 @@ export class AttachedGroup implements Part {
     try {
       // Without the note, a later mount could not tell whose work the cache holds.
       this.#saveNote();
-      this.#connected = await this.#options.connect(this.#note);
+      this.#connected = await this.#options.connect();
     } catch (error) {
       if (this.#isClosing) return;
       if (messageOf(error) !== messageOf(this.failure))

@@ -185,8 +185,8 @@ export class Namespace {
     if (description && !Array.isArray(description.attachments)) return;
     const valid = (description?.attachments ?? []).slice(0, MAX_ATTACHMENTS).filter(isAttachment);
     const attached = new Map<AttachedGroup, AttachmentNote>();
-    for (const { name, export: uuid, path, addresses } of attachmentsBelow(valid, this.#subfolder)) {
-      const note = { name, export: uuid, path, addresses, isDetached: false };
+    for (const { name, export: uuid, id, path, addresses } of attachmentsBelow(valid, this.#subfolder)) {
+      const note = { name, export: uuid, id, path, addresses, isDetached: false };
       if ([...attached.values()].some((other) => other.path === path || isSameGroup(other, note))) continue;
       attached.set(
         this.#groups.find((group) => isSameGroup(group.note, note)) ?? this.#add(this.#newFolder(name), note),
@@ -207,10 +207,10 @@ export class Namespace {
     const { coherence, pool } = this;
     const log = logWith(this.#log, { group: note.name });
     const onNotice = (notice: string): void => log.warn({}, notice);
-    const group = new AttachedGroup(folder, this.filesystem.branchAt(folder.slot), note, {
+    const group: AttachedGroup = new AttachedGroup(folder, this.filesystem.branchAt(folder.slot), note, {
       log,
-      connect: (attachment) =>
-        connectAttached(folder, attachment, { ...this.#options, coherence, pool, log, onNotice }),
+      connect: () =>
+        connectAttached(folder, () => group.note, { ...this.#options, coherence, pool, log, onNotice }),
       onOpened: (cache) => this.#opened(group, cache),
     });
     this.#groups.push(group);

@@ -19,6 +19,10 @@ const MAX_BASE_OVERDRAFT_BYTES = 16 * MiB;
 const NODES_PER_CHECK = 256;
 /** A search for nodes to evict reads every node, so a search that freed too little is not repeated at once. */
 const NODE_SEARCH_PAUSE_MS = 1000;
+/** The logs and free pages of a pool may pass its limit by about what those of one cache do. */
+const POOL_SLACK_BYTES = 16 * MiB;
+const MIN_TRIM_BYTES = MiB / 2;
+const IDLE_MS = 500;
 
 export interface CacheLimit {
   bytes: number;
@@ -44,6 +48,7 @@ export class Evictor implements PoolMember {
   /** The room that the last `makeRoom` needed, if it failed. */
   #lackedBytes = 0;
   #nextNodeSearchMs = 0;
+  #lastAddedMs = 0;
   #limitBytes: number;
   #onBytesEvicted: (ino: number) => void = () => undefined;
   #hurrySending = (): boolean => false;
@@ -72,17 +77,27 @@ export class Evictor implements PoolMember {
     return this.#ownBytes + this.#pool.sumOfOthers(this, (other) => other.takenBytes);
   }
 
-  /** The free pages in the databases of the whole pool. */
-  get freeBytes(): number {
-    return this.ownFreeBytes + this.#pool.sumOfOthers(this, (other) => other.ownFreeBytes);
+  /** Whether this cache should empty its logs and return its free pages, since the pool's files are too large together. */
+  get shouldTrim(): boolean {
+    return this.#isPoolOversized && this.spareDiskBytes > MIN_TRIM_BYTES;
+  }
+
+  /** Whether nothing has been added for a while. */
+  get isIdle(): boolean {
+    return Math.abs(this.#context.clock.now() - this.#lastAddedMs) > IDLE_MS;
   }
 
   get takenBytes(): number {
     return this.#ownBytes + this.#context.store.bulk.overheadBytes;
   }
 
-  get ownFreeBytes(): number {
-    return this.#context.store.database.freeBytes;
+  get spareDiskBytes(): number {
+    const { database } = this.#context.store;
+    return database.freeBytes + database.logBytes;
+  }
+
+  trimSoon(): void {
+    if (this.spareDiskBytes > MIN_TRIM_BYTES) this.#requestCollection();
   }
 
   leavePool(): void {
@@ -111,7 +126,7 @@ export class Evictor implements PoolMember {
   yieldUnchanged(bytes: number, usedBeforeMs: number): number {
     const freed = this.#evictUnchangedHere(this.usedBytes - bytes, usedBeforeMs);
     // The free pages are of no use to the other caches until they are back on the disk.
-    if (this.ownFreeBytes > 0) this.#requestCollection();
+    if (this.#context.store.database.freeBytes > 0) this.#requestCollection();
     return freed;
   }
 
@@ -152,6 +167,7 @@ export class Evictor implements PoolMember {
     this.#lackedBytes = 0;
     if (this.#headroom < 2 * needed) {
       this.#measureDisk();
+      if (bytes > 0) this.#noteAddition();
       // Clean bytes also make room for the bulk file's overhead. Only bytes that are needed may fill the whole limit.
       const { overheadBytes } = this.#context.store.bulk;
       const enough = this.#limitBytes - needed - overheadBytes;
@@ -302,9 +318,22 @@ export class Evictor implements PoolMember {
     return database.usedBytes + extents.stagedBytes + (this.#limit.otherBytes?.() ?? 0);
   }
 
+  get #isPoolOversized(): boolean {
+    const pool = this.#pool;
+    if (pool.size === 1) return false;
+    return (
+      this.usedBytes + pool.sumOfOthers(undefined, (each) => each.spareDiskBytes) > this.#limitBytes + POOL_SLACK_BYTES
+    );
+  }
+
   /** How large the pool can grow on its disk. */
   get #capacityBytes(): number {
     return this.#context.store.database.capacityBytes + this.#pool.sumOfOthers(this, (other) => other.takenBytes);
+  }
+
+  #noteAddition(): void {
+    this.#lastAddedMs = this.#context.clock.now();
+    if (this.#isPoolOversized) this.#pool.forOthers(this, (other) => other.trimSoon());
   }
 
   /** Fits the limit to the disk. The free pages of the bulk file are of no use to the other files, which may need the room. */

@@ -70,8 +70,11 @@ export class GarbageCollector {
     while (this.#stopTimer && store.versions.dropAbandoned()) await sleep(clock, 0);
     const isOversized = (): boolean =>
       database.freeBytes > SLACK_BYTES &&
-      this.#evictor.usedBytes + this.#evictor.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
+      this.#evictor.usedBytes + database.freeBytes > this.#evictor.limitBytes + SLACK_BYTES;
     while (this.#stopTimer && isOversized() && store.shrink()) await sleep(clock, 0);
+    // A busy cache would only fill its logs again.
+    while (this.#stopTimer && this.#evictor.isIdle && this.#evictor.shouldTrim && store.shrink()) await sleep(clock, 0);
+    if (this.#stopTimer && !this.#evictor.isIdle && this.#evictor.shouldTrim) this.request();
     // Shrinking and pruning give up the reserve, and a cache that is only read would not take it again.
     if (this.#stopTimer && store.bulk.owedBytes > 0) {
       store.yieldBulkSpace();

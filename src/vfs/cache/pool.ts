@@ -4,7 +4,10 @@ import type { Candidate } from '../../store/eviction.js';
 export interface PoolMember {
   /** The disk space that the cache takes, less its free pages. */
   readonly takenBytes: number;
-  readonly ownFreeBytes: number;
+  /** Its free pages and its logs. */
+  readonly spareDiskBytes: number;
+  /** Has the cache give those back to the disk. */
+  trimSoon(): void;
   /** The extents that may be evicted, of files with no unsent changes, least recently used first. */
   unchangedExtents(usedBeforeMs: number): Iterator<Candidate>;
   /** Evicts such extents until `bytes` are free. Returns the number of bytes of files evicted. */
