@@ -6,6 +6,7 @@ MERGES ?= 10000
 KILLS ?= 100
 CUTS ?= 100
 MINUTES ?= 30
+FAILOVERS ?= 100
 FIDS ?= 1000000
 GUEST_FILES ?= 70000
 
@@ -84,6 +85,7 @@ soak: build
 	node test/kills/soak.js $(KILLS)
 	node test/power/soak.js $(CUTS)
 	node test/chaos/soak.js $(MINUTES)
+	node test/group/chaos/soak.js $(FAILOVERS)
 	$(MAKE) test-release
 	node test/v9fs/fids-soak.js $(FIDS)
 	native-deps/install-system-packages guest

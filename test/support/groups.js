@@ -95,7 +95,7 @@ export class Group {
 
   /** Makes a member's folder and link, and does not start it. */
   async prepare(name, flags = this.flags) {
-    const member = new Member(this, name, await LinkProxy.start(1), flags);
+    const member = new Member(this, name, await LinkProxy.start(), flags);
     this.rig.env[`S${name}`] = member.folder;
     return (this.members[name] = member);
   }

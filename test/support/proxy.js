@@ -13,6 +13,7 @@ export class LinkProxy {
   /** Called with each chunk and its direction. Returning false swallows the chunk. */
   filter = () => true;
 
+  /** 'up', 'cut', 'stalled', or 'stalled up' or 'stalled down' for one direction. */
   #state = 'up';
   #sockets = new Set();
   #lanes = new Set();
@@ -38,9 +39,10 @@ export class LinkProxy {
     for (const socket of this.#sockets) socket.destroy();
   }
 
-  /** Connections stay open, and nothing gets through. */
-  stall() {
-    this.#state = 'stalled';
+  /** Connections stay open, and nothing gets through, or nothing in the given direction. */
+  stall(direction) {
+    this.#state = direction ? `stalled ${direction}` : 'stalled';
+    for (const deliver of this.#lanes) deliver();
   }
 
   up() {
@@ -54,7 +56,7 @@ export class LinkProxy {
   }
 
   #accept(client) {
-    if (this.#state === 'cut') return client.destroy();
+    if (this.#state === 'cut' || this.targetPort === undefined) return client.destroy();
     this.connections++;
     const server = connect({ port: this.targetPort, host: '127.0.0.1', noDelay: true, allowHalfOpen: true });
     this.#carry(client, server, 'up');
@@ -64,17 +66,18 @@ export class LinkProxy {
   #carry(from, to, direction) {
     const queue = [];
     let [held, timer] = [0, undefined];
+    const isOpen = () => !['cut', 'stalled', `stalled ${direction}`].includes(this.#state);
     const deliver = () => {
       clearTimeout(timer);
       timer = undefined;
-      while (this.#state === 'up' && queue[0]?.dueAt <= performance.now() && !to.writableNeedDrain) {
+      while (isOpen() && queue[0]?.dueAt <= performance.now() && !to.writableNeedDrain) {
         const { chunk } = queue.shift();
         held -= chunk?.length ?? 0;
         if (chunk) to.write(chunk);
         else to.end(() => to.destroy());
       }
       if (held < MAX_HELD_BYTES) from.resume();
-      if (this.#state === 'up' && queue.length > 0 && !to.writableNeedDrain)
+      if (isOpen() && queue.length > 0 && !to.writableNeedDrain)
         timer = setTimeout(deliver, queue[0].dueAt - performance.now());
     };
     const enqueue = (chunk) => {

@@ -1,0 +1,172 @@
+/**
+ * A real group under the faults of faults.js and the writers of workload.js. Only what a fault has broken is healed: the group
+ * and its mounts must do the rest themselves. A seed fixes the faults and the writers' choices, but not their timing.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { callMount } from '../../../dist/admin/call-mount.js';
+import { mountAt } from '../../../dist/fuse/mount-table.js';
+import { Random } from '../../simulation/random.js';
+import { differences, listing } from '../../support/listing.js';
+import { eventually } from '../../support/processes.js';
+import { FAULTS, SIDE_FAULTS } from './faults.js';
+import { Site } from './site.js';
+import { Workload } from './workload.js';
+
+const FAILOVERS_PER_ROUND = 25;
+const MAX_MEMBER_MIB = 300;
+/** Ends a hang, and measures nothing. */
+const RECOVERY_LIMIT_MS = 90_000;
+/** How long two faults last that may together stop all writes. */
+const OVERLAP_MS = 5000;
+
+const weightsOf = (faults) => Object.fromEntries(faults.map(([name, { weight }]) => [name, weight]));
+
+class Run {
+  faults = [];
+  counts = { failovers: 0, strikes: 0 };
+  /** By fault and kind of writer: the times in ms until writes went on. */
+  delays = {};
+  #workloads = [];
+
+  constructor(seed, options) {
+    const { logFolder, trace = () => {} } = options;
+    const onFault = (fault) => {
+      trace(`FAULT ${fault}`);
+      this.faults.push(fault);
+    };
+    Object.assign(this, { seed, options, trace, onFault, random: new Random(seed) });
+    this.site = new Site({ logFolder, onFault });
+  }
+
+  /** `nextFault` returns the name of a fault, or undefined to end the round. */
+  async round(nextFault) {
+    const { site, onFault } = this;
+    const number = this.#workloads.length;
+    const workload = new Workload({ site, folder: `round${number}`, random: new Random(~this.seed - number), onFault });
+    this.#workloads.push(workload);
+    try {
+      await workload.start();
+      await this.#untilWritten(Object.keys(workload.writtenAtMs));
+      for (let name; this.faults.length === 0 && (name = nextFault()); this.counts.strikes++) await this.#step(name);
+      await this.#untilWritten(Object.keys(workload.writtenAtMs));
+    } finally {
+      await workload.stop();
+    }
+    for (const [what, count] of Object.entries(workload.counts)) this.counts[what] = (this.counts[what] ?? 0) + count;
+    await this.#check();
+  }
+
+  async #step(name) {
+    const { site, random, options } = this;
+    const { strike, isOutage, isPlanned, mayOverlap } = FAULTS[name];
+    const { name: leader } = await site.group.leader();
+    const { epoch } = await this.#record();
+    const followers = site.names.filter((other) => other !== leader);
+    const step = { site, random, leader, followers: random.chance(0.5) ? followers : followers.reverse() };
+    const sides = Object.entries(SIDE_FAULTS).filter(
+      ([, { needsEtcdNodes = 1 }]) => options.etcdNodes >= needsEtcdNodes,
+    );
+    const side = mayOverlap && random.chance(options.overlap) && random.weighted(weightsOf(sides));
+    // In most steps the next fault does not wait for the mounts, and so meets them while they recover.
+    const writers = random.chance(options.patience) ? Object.keys(this.#workloads.at(-1).writtenAtMs) : ['stock'];
+    this.trace(`epoch ${epoch}, led by ${leader}: ${name}${side ? ` and ${side} (${step.followers[0]})` : ''}`);
+    const heals = [];
+    let timer, healing;
+    const heal = () => Promise.all(heals.splice(0).map((each) => each?.()));
+    try {
+      if (side) heals.push(await SIDE_FAULTS[side].strike(step));
+      if (side) await sleep(random.below(1000));
+      heals.push(await strike(step));
+      if (isOutage) await heal();
+      const struckMs = performance.now();
+      if (side) timer = setTimeout(() => (healing = heal().catch((error) => this.onFault(error.stack))), OVERLAP_MS);
+      // A leader that is cut off may serve until its lease ends.
+      const isReplaced = async () => healing || (await this.#record()).epoch > epoch || sleep(50);
+      if (!isOutage && !isPlanned)
+        await eventually(isReplaced, RECOVERY_LIMIT_MS).catch(() =>
+          Promise.reject(new Error(`${leader} was never replaced`)),
+        );
+      const delays = await this.#untilWritten(writers, struckMs);
+      this.trace(`  ${JSON.stringify(delays)}`);
+      for (const [writer, ms] of Object.entries(side ? {} : delays))
+        ((this.delays[name] ??= {})[writer.replace(/\d+$/, '')] ??= []).push(ms);
+    } finally {
+      clearTimeout(timer);
+      await Promise.all([healing, heal()]);
+    }
+    await site.group.untilInSync(site.names);
+    if (!isPlanned) this.counts.failovers += (await this.#record()).epoch - epoch;
+    await sleep(random.below(800));
+  }
+
+  async #record() {
+    return (await eventually(() => this.site.group.registry.read().catch(() => undefined))).record;
+  }
+
+  /** Waits until the group has, of each writer, a write that begins from now on. Resolves to the delays since `sinceMs`. */
+  async #untilWritten(writers, sinceMs = 0) {
+    const { writtenAtMs } = this.#workloads.at(-1);
+    const [delays, fromMs] = [{}, performance.now()];
+    const haveAll = () => {
+      for (const writer of writers)
+        if (writtenAtMs[writer] > fromMs) delays[writer] ??= Math.round(performance.now() - sinceMs);
+      return writers.every((writer) => writer in delays);
+    };
+    await eventually(haveAll, RECOVERY_LIMIT_MS).catch(async () => {
+      const status = JSON.stringify(await this.site.group.status().catch(String));
+      throw new Error(`writes did not go on for ${writers.filter((writer) => !(writer in delays))}: ${status}`);
+    });
+    return delays;
+  }
+
+  async #check() {
+    const { site, onFault } = this;
+    const { group, rig, names } = site;
+    this.trace('checking');
+    this.#workloads.at(-1).checkHistory();
+    await group.untilInSync(names);
+    await site.settle();
+    await group.untilEqual(names).catch((error) => onFault(error.message));
+    const { folder } = await group.leader();
+    for (const workload of this.#workloads) await workload.checkFiles(folder);
+    const exported = await listing(folder);
+    for (const { name, path } of rig.clients) {
+      const odd = differences(exported, await listing(path));
+      if (odd.length > 0) onFault(`${name} differs from the export: ${odd.slice(0, 6).join('; ')}`);
+      for (const { path: file, detail } of await callMount(mountAt(path), 'conflicts', null))
+        onFault(`a conflict in ${name}, at ${file}: ${detail}`);
+    }
+    await group.untilInSync(names);
+    const verdict = JSON.parse(await group.jcfs('verify', '--json'));
+    const isClean = verdict.damage.length === 0 && verdict.skipped === 0 && verdict.members.length === names.length;
+    if (!isClean) onFault(`verify: ${JSON.stringify(verdict)}`);
+    for (const name of names) site.noteMemory(name);
+    for (const [name, size] of Object.entries(site.peakMiB))
+      if (size >= MAX_MEMBER_MIB) onFault(`${name} had ${size} MiB resident`);
+  }
+}
+
+/**
+ * Strikes with the faults that `script` names, or else at random until there have been that many `failovers`. It stops after a
+ * round that has found something. `overlap` is the share of steps with a second fault, and `patience` that of the steps
+ * which wait for every mount. `main` and `flags` are those of the members.
+ */
+export async function runGroupChaos(seed, { failovers, script, ...given }) {
+  const modes = ['journal', 'journal', 'strict', 'strict'];
+  const options = { etcdNodes: 3, modes, overlap: 0.3, patience: 0.2, ...given };
+  const run = new Run(seed, options);
+  const { counts, faults, random, site } = run;
+  try {
+    await site.setUp(options);
+    if (script) await run.round(() => script[counts.strikes]);
+    while (counts.failovers < failovers && faults.length === 0) {
+      const goal = Math.min(failovers, counts.failovers + FAILOVERS_PER_ROUND);
+      await run.round(() => counts.failovers < goal && random.weighted(weightsOf(Object.entries(FAULTS))));
+    }
+  } catch (error) {
+    run.onFault(error.stack);
+  } finally {
+    await site.rig.close();
+  }
+  return { faults, counts, delays: run.delays, peakMiB: site.peakMiB };
+}
