@@ -1,9 +1,10 @@
 /** Installs each file of `make release`, and mounts with it. `make test-release` runs this. */
 import t from 'tap';
-import { ROOT } from '../support/processes.js';
+import { startEtcd } from '../support/etcd.js';
+import { ROOT, startUntil } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { sshRig } from '../support/ssh.js';
-import { archiveFor, asNewcomer, INSTALLS, MOUNTED, NPM_TARBALL } from './newcomer.js';
+import { archiveFor, asNewcomer, debFor, INSTALLS, MOUNTED, NPM_TARBALL } from './newcomer.js';
 
 t.setTimeout(0);
 
@@ -36,6 +37,23 @@ t.test('the npm tarball works with each major version of Node, and has its types
 
   await rig.sh(`rm $T/node_modules/jcfs/native-deps/prebuilt/*/better_sqlite3-${process.versions.modules}.node`);
   t.match((await rig.attempt(`${jcfs} mount $A $M`)).stderr, /^jcfs: .*no SQLite for Node v.*release archive\n$/);
+});
+
+t.test('the archive, the .deb and the npm tarball form one group', { timeout: 0 }, async (t) => {
+  const rig = new Rig(t);
+  const etcd = await startEtcd({ tls: true, login: true });
+  rig.cleanups.push(() => etcd.stop());
+  const env = { ...rig.env, ...etcd.env };
+  await rig.sh(`cd $T; mkdir archive a b c; echo served >a/f; echo '{}' >package.json
+    tar xf ${archiveFor(process.arch)} -C archive --strip-components 1; dpkg-deb -x ${debFor(process.arch)} deb
+    npm install --silent --offline ${NPM_TARBALL}`);
+  const programs = { a: 'archive/jcfs', b: 'deb/usr/bin/jcfs', c: 'node_modules/.bin/jcfs' };
+  for (const [name, program] of Object.entries(programs)) {
+    const args = `serve ${name} --state-dir ${name}-state --listen tls://127.0.0.1:0 --group g --member ${name}`;
+    const member = await startUntil(program, args.split(' '), /^serving/m, { env, cwd: env.T });
+    rig.cleanups.push(() => member.stop('SIGKILL'));
+  }
+  t.equal(await rig.sh('cd $T; until test -e b/f -a -e c/f; do sleep 0.1; done; cat b/f c/f'), 'served\nserved');
 });
 
 t.test('an upload may take longer than a server may be silent', { timeout: 0 }, async (t) => {
