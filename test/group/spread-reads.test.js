@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
+import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { World } from '../simulation/world.js';
 import { StandInGroup } from '../support/stand-in-group.js';
@@ -66,6 +67,23 @@ t.test('a follower whose first answer is late still gets its share', async (t) =
   });
   t.ok(Math.min(...shares) > 0.15, shares.join(' '));
 });
+
+t.test("the leader keeps checksums of the followers' pieces too, to notice mapped writes", (t) =>
+  World.run({ caches: 0 }, async (world) => {
+    const group = await new StandInGroup(world).found();
+    group.readPiece = async ({ offset, length }) => BIG.subarray(offset, offset + length);
+    for (const { wire } of Object.values(group.members)) wire.bytesPerMs = 50_000;
+    const cache = await group.addCache(['a'], { prefetch: true });
+    await world.pause(2000);
+    world.outside((at) => writeFileSync(at('big'), BIG));
+    await cache.readBytes('big');
+    t.ok(group.members.b.wire.bytes > 1 << 20);
+    await world.stopController();
+    const state = new Sqlite(`${world.stateDir}/state.db`);
+    t.equal(state.prepare('SELECT sum(end - start) FROM checksums').pluck().get(), BIG.length);
+    state.close();
+  }),
+);
 
 const FAULTS = {
   'has other bytes': (group) => (group.readPiece = async ({ length }) => Buffer.alloc(length)),
