@@ -1,4 +1,4 @@
-import { mkdirSync } from 'node:fs';
+import { existsSync, lstatSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { groupStatus } from '../../dist/admin/group.js';
@@ -12,7 +12,8 @@ import { plant } from './scratch.js';
 
 /** Prints all that members must agree on about a folder: names, types, modes, owners, mtimes, links, targets and bytes. */
 const LISTING = `find . -mindepth 1 \\( -type d -printf '%p d %m %U %G %T@\\n' -o -printf '%p %y %m %U %G %T@ %s %n %l\\n' \\) | sort
-  find . -type f -print0 | sort -z | xargs -0r md5sum`;
+  find . -type f -print0 | sort -z | xargs -0r md5sum
+  getfattr -Rhd -m '^(user|system)' -e hex . | awk -v RS= -v OFS=' ' '{ $1 = $1; print }' | sort`;
 
 /** A real `jcfs serve --group`. Mounts and other members reach it through `link`, whose address it advertises. */
 class Member {
@@ -52,6 +53,14 @@ class Member {
     return this.server?.stop('SIGKILL');
   }
 
+  /** The files that the member has set aside, by their paths in the export, with their bytes as text. */
+  setAside() {
+    const top = join(this.stateDir, 'set-aside');
+    const paths = existsSync(top) ? readdirSync(top, { recursive: true }) : [];
+    const files = paths.filter((path) => lstatSync(join(top, path)).isFile());
+    return Object.fromEntries(files.map((path) => [path.replace(/^[^/]*\//, ''), readFileSync(join(top, path), 'latin1')]));
+  }
+
   listing() {
     return this.group.rig.sh(LISTING, { cwd: this.folder });
   }
@@ -85,6 +94,7 @@ export class Group {
     }
     const group = new Group(rig, etcd, options);
     const [first, ...others] = await Promise.all([...members].map((name) => group.prepare(name)));
+    if (!first) return group;
     plant(first.folder, files);
     await first.start();
     await Promise.all(others.map((member) => member.start()));

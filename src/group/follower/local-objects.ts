@@ -91,6 +91,11 @@ export class LocalObjects {
     return isIntact;
   }
 
+  /** Whether the copy was intact when this step first touched it, which may have changed its ctime since. */
+  wasIntact(id: number): boolean {
+    return this.#touched.get(id) === true;
+  }
+
   /** For a copy that is new, or has been compared with the leader's. */
   trust(id: number): void {
     this.#touched.set(id, true);

@@ -223,7 +223,7 @@ export class Names {
     const { objects, state } = this;
     const isDirectory = isFolder(stat.attributes.mode);
     const id = (copy && state.catalog.withBackingId(copy.key)?.id) ?? 0;
-    const isTrusted = copy?.ctime !== undefined && objects.interrupted.has(id);
+    const isTrusted = objects.wasIntact(id) || (copy?.ctime !== undefined && objects.interrupted.has(id));
     const isIntact =
       copy !== undefined && (copy.ctime === stat.attributes.ctime || isTrusted || !isFile(stat.attributes.mode));
     if (isDirectory && (stat.attributes.mode & 0o700) !== 0o700) await node.change({ mode: 0o700 });

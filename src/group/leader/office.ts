@@ -100,8 +100,9 @@ export class Office implements Authority {
   /** Closes the controller and the member's disk. */
   async leave(): Promise<void> {
     const { log, storage } = this.#parts;
-    const { reason, isBehind, isAtFault } = (this.ending ??= { reason: 'it is stopping' });
-    log[isAtFault ? 'warn' : 'info']({ epoch: this.epoch, reason }, 'no longer leading the group');
+    const isPlanned = !this.ending || (this.ending.successor !== undefined && !this.ending.isBehind);
+    const { reason, isBehind } = (this.ending ??= { reason: 'it is stopping' });
+    log[isPlanned ? 'info' : 'warn']({ epoch: this.epoch, reason }, 'no longer leading the group');
     try {
       if (isBehind) await this.#leader?.markBehind();
       await this.#leader?.close();
