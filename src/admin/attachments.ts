@@ -56,6 +56,18 @@ async function awaitLeaders(etcd: Etcd, groups: string[], revision: number): Pro
 const groupsOnTheWay = (table: AttachmentTable, { group, parent }: Link): string[] =>
   [group, parent, ...table.above(parent).map((each) => each.group)].reverse();
 
+export interface Place {
+  attachedTo: { group: string; path: string } | null;
+  /** All groups below, with their paths from this one's root. */
+  attachments: { group: string; path: string }[];
+}
+
+export async function placeOf(etcd: Etcd, name: string): Promise<Place> {
+  const table = await AttachmentTable.read(etcd);
+  const [attachedTo = null] = table.above(name).map(({ group, path }) => ({ group, path }));
+  return { attachedTo, attachments: table.below(name).map(({ group, path }) => ({ group, path })) };
+}
+
 export async function attachGroup(etcd: Etcd, group: string, parent: string, at: string): Promise<Outcome> {
   const link = {
     group: checkName('group', group),

@@ -121,22 +121,19 @@ export class AttachmentTable {
       throw new FsError('ENOSPC', `at most ${MAX_ATTACHMENTS} groups can be attached`);
     const table = new AttachmentTable([...this.links, link], this.revision);
     const top = this.above(parent).at(-1)?.group ?? parent;
-    const taken = new Map<string, string>();
+    const holders = new Map(this.below(top).map((each) => [each.path, each.group]));
     for (const each of table.below(top)) {
-      const other = taken.get(each.path);
-      if (other !== undefined) {
-        const holder = this.below(top).find(({ path }) => path === each.path)?.group ?? other;
+      const holder = holders.get(each.path) ?? each.group;
+      if (holder !== each.group)
         throw new FsError(
           'EEXIST',
           `the path ${showText(each.path)} of ${top} is taken by ${holder}: detach that, or give another`,
         );
-      }
       if (!isAttachmentPath(each.path))
         throw new FsError(
           'ENAMETOOLONG',
           `the path from ${top} to ${each.group} would have over ${MAX_PATH_BYTES} bytes`,
         );
-      taken.set(each.path, each.group);
     }
     return table;
   }

@@ -48,6 +48,8 @@ export interface ConnectedCache {
 export interface ConnectOptions extends CachingOptions, SourceHooks {
   /** The caches with which this one shares `cacheSize`. */
   pool?: CachePool;
+  /** See `CacheOptions.isOneOfMany`. */
+  isOneOfMany?: boolean;
 }
 
 export function cacheFolderFor(options: CachingOptions): CacheFolder {
@@ -94,7 +96,19 @@ async function connect(source: Source, folder: CacheFolder, options: ConnectOpti
     opened = await openSource(source, folder, { ...options, log });
     const mode = coherenceMode(coherence);
     const { vfs, start } = await mode.create(
-      { store, clock: systemClock, log, limit, user: currentUser(), appearance, readOnly, accept, prefetch, onDamage },
+      {
+        store,
+        clock: systemClock,
+        log,
+        limit,
+        user: currentUser(),
+        appearance,
+        readOnly,
+        accept,
+        prefetch,
+        onDamage,
+        isOneOfMany: options.isOneOfMany,
+      },
       // Not a spread, since a remote may have getters.
       Object.assign(opened.remote, {
         checkFirstIdentity: isNew
@@ -216,7 +230,7 @@ export async function connectAttached(
   const [address, ...others] = addressesOfAttached(mounted.address, attachment());
   const source = { address, others, label: attachment().name };
   // The options of the mount point's own folder, and what the user has accepted for the source, do not pass on.
-  const own = { ...options, attachment, cacheDir: folder.path, allowRoot: false, accept: false };
+  const own = { ...options, attachment, cacheDir: folder.path, allowRoot: false, accept: false, isOneOfMany: true };
   return connect(source, folder, own).catch((error: unknown) =>
     isDamage(error) ? connect(source, folder, own) : Promise.reject(error as Error),
   );

@@ -1,4 +1,7 @@
 import t from 'tap';
+import { attachGroup, detachGroup } from '../../dist/admin/attachments.js';
+import { AttachmentTable } from '../../dist/group/namespace.js';
+import { Group } from '../support/groups.js';
 import { startGroups } from '../support/namespace.js';
 import { eventually, MAIN, startUntil } from '../support/processes.js';
 
@@ -39,19 +42,33 @@ t.test('groups attach while mounted, and nest', async (t) => {
 });
 
 t.test('a bad attachment is refused in one line', async (t) => {
+  t.match(await red.jcfs('status'), /\nattached to main at teams\/red\nhas blue at new\/parents\/blue$/);
+  const { etcd } = main.registry;
   for (const [args, pattern] of Object.entries({
-    'attach main --to blue --at x': /cycle/,
-    'attach main --to main --at x': /itself/,
-    'attach nobody --to main --at x': /no group named nobody/,
-    'attach main --to nobody --at x': /no group named nobody/,
-    'attach red --to main --at other': /attached to main at teams\/red already/,
-    'attach main --to red --at ../x': /not a path/,
-    'attach main --to red --at /': /not a path/,
-    'detach main': /not attached/,
-  })) {
-    const { status, stderr } = await rig.attempt(`jcfs group ${args}`);
-    t.match([status, stderr.trim().split('\n').length, stderr], [1, 1, pattern], args);
-  }
+    'main main x': /itself/,
+    'nobody main x': /no group named nobody/,
+    'main nobody x': /no group named nobody/,
+    'red main other': /attached to main at teams\/red already/,
+    'main red ../x': /not a path/,
+    'main red /': /not a path/,
+    'main a/b x': /the name of a group/,
+  }))
+    await t.rejects(attachGroup(etcd, ...args.split(' ')), pattern, args);
+  await t.rejects(detachGroup(etcd, 'main'), /not attached/);
+  t.match(await rig.attempt('jcfs group attach main --to blue --at x'), { status: 1, stderr: /^.*cycle\n$/ });
+});
+
+t.test('a path is taken whichever group it is reached from', async (t) => {
+  const link = (group, parent, path) => ({ group, parent, path, id: group });
+  const table = new AttachmentTable([link('b', 'top', 'x/y'), link('c', 'a', 'y')]);
+  t.throws(() => table.with(link('a', 'top', 'x')), /x\/y of top is taken by b/);
+  t.same(
+    table
+      .with(link('a', 'top', 'z'))
+      .above('c')
+      .at(-1),
+    { group: 'top', path: 'z/y', id: 'a.c' },
+  );
 });
 
 t.test('links and renames stay within a group, and junctions stay put', async (t) => {
@@ -177,6 +194,11 @@ for (const flags of ['--coherence close-to-open', '--coherence none', '--coheren
       'top',
     );
     await other.umount();
+    main.members.a.link.cut();
+    await other.mount();
+    t.equal(await rig.sh(`cat ${other.path}/teams/red/sub/deep`), 'deep', 'it starts while the mounted group is down');
+    await other.umount();
+    main.members.a.link.up();
   });
 }
 
@@ -215,4 +237,19 @@ t.test('a detached group keeps its unsent work until it is sent', async (t) => {
   red.members.a.link.up();
   await client.mount();
   t.equal(await rig.sh('jcfs sync $M; cat $red/late; ls $C/groups'), 'unsent\n1-red');
+});
+
+t.test('a mount of a lone controller shows the attachments of the group that it founds', async (t) => {
+  await rig.serve([]);
+  const group = new Group(rig, main.etcd, { name: 'late' });
+  const member = Object.assign(await group.prepare('a'), { folder: rig.export, stateDir: rig.stateDir });
+  member.link.targetPort = rig.port;
+  const other = await (await group.addClient()).mount();
+  t.equal(await rig.sh(`ls ${other.path}; test ! -e ${other.path}/blue`), '');
+  await rig.server.stop();
+  await member.start();
+  await group.untilInSync();
+  await blue.jcfs('attach', '--to', 'late', '--at', 'blue');
+  await other.sync();
+  t.equal(await rig.sh(`ls ${other.path}; cat ${other.path}/blue/b`), 'blue\nblue');
 });

@@ -1,5 +1,5 @@
 /** jcfs group status, handover, remove, verify, attach, detach and rebuild */
-import { attachGroup, detachGroup, type Outcome } from '../../admin/attachments.js';
+import { attachGroup, detachGroup, type Outcome, placeOf } from '../../admin/attachments.js';
 import {
   type GroupStatus,
   groupStatus,
@@ -26,7 +26,10 @@ function describeLag({ state, lagEntries, lagBytes, wantedFiles }: GroupStatus['
 }
 
 export async function status(name: string, flags: Flags): Promise<void> {
-  const found = await withRegistry(name, flags, groupStatus);
+  const found = await withRegistry(name, flags, async (registry) => ({
+    ...(await groupStatus(registry)),
+    ...(await placeOf(registry.etcd, name)),
+  }));
   if (flags.json) return say(JSON.stringify(found));
   const { epoch, leader, minCopies, unavailable, members } = found;
   const widthOf = (field: 'name' | 'address' | 'state'): number =>
@@ -36,6 +39,8 @@ export async function status(name: string, flags: Flags): Promise<void> {
     const columns = (['name', 'address', 'state'] as const).map((field) => member[field].padEnd(widthOf(field)));
     say(`  ${[...columns, describeLag(member)].join('  ')}`.trimEnd());
   }
+  if (found.attachedTo) say(`attached to ${found.attachedTo.group} at ${showText(found.attachedTo.path)}`);
+  for (const { group, path } of found.attachments) say(`has ${group} at ${showText(path)}`);
   if (unavailable !== null) say(`not serving: ${unavailable}`);
 }
 

@@ -84,7 +84,8 @@ export class Namespace {
     const pool = new CachePool();
     const early: (GroupDescription | undefined)[] = [];
     let hear = (group: GroupDescription | undefined): void => void early.push(group);
-    const connected = await connectCache(folder, { ...options, pool, onGroup: (group) => hear(group) });
+    const isOneOfMany = AttachedFolder.allIn(folder).some(({ note }) => note?.isDetached === false);
+    const connected = await connectCache(folder, { ...options, pool, isOneOfMany, onGroup: (group) => hear(group) });
     const namespace = new Namespace(connected, folder, pool, options);
     hear = (group) => namespace.#hear(group);
     try {
@@ -209,8 +210,7 @@ export class Namespace {
     const onNotice = (notice: string): void => log.warn({}, notice);
     const group: AttachedGroup = new AttachedGroup(folder, this.filesystem.branchAt(folder.slot), note, {
       log,
-      connect: () =>
-        connectAttached(folder, () => group.note, { ...this.#options, coherence, pool, log, onNotice }),
+      connect: () => connectAttached(folder, () => group.note, { ...this.#options, coherence, pool, log, onNotice }),
       onOpened: (cache) => this.#opened(group, cache),
     });
     this.#groups.push(group);
@@ -233,8 +233,13 @@ export class Namespace {
 
   #noteChange(): void {
     this.changed.notify();
-    extendPins(this.parts, (error) => {
+    const noteFailure = (error: unknown): void => {
       if (this.#isRunning) this.#log.warn({ reason: messageOf(error) }, 'could not fetch all of a group below a pin');
-    });
+    };
+    try {
+      extendPins(this.parts, noteFailure);
+    } catch (error) {
+      noteFailure(error);
+    }
   }
 }

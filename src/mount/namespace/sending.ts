@@ -57,9 +57,10 @@ function closedStatus({
 const statusOfGroup = (group: AttachedGroup): ReturnType<typeof closedStatus> =>
   group.cache?.status() ?? closedStatus(group);
 
+/** Work that the group has applied needs no sending, but a flush is worth asking for while it is in reach. */
 function hasWork(group: AttachedGroup): boolean {
   const { pendingOps, unflushedOps = 0 } = statusOfGroup(group);
-  return pendingOps + unflushedOps > 0;
+  return pendingOps > 0 || (unflushedOps > 0 && group.branch.isOnline);
 }
 
 export function statusOf({ top, groups }: Namespace): NamespaceStatus {

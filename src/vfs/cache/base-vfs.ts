@@ -47,6 +47,8 @@ export interface CacheOptions {
   prefetch?: boolean;
   /** For a mode with a journal: takes what the server offers for the cached export, even if that cannot be told. */
   accept?: boolean;
+  /** The mount has other groups to serve. So even in a mode that cannot work offline, a cache that knows its export starts. */
+  isOneOfMany?: boolean;
   /** Called once, when the cache turns out to be damaged. From then on every call fails. */
   onDamage?: (reason: string) => void;
 }

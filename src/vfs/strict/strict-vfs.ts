@@ -48,6 +48,7 @@ export class StrictVfs extends JournaledVfs {
 
   readonly #lease: Lease;
   readonly #grants: KernelGrants;
+  readonly #isOneOfMany: boolean;
   #lastHandle = 0;
   /** The current attempt at a change, if it may be rolled back and repeated. Undefined during the last attempt. */
   #repeatable: { firstId: number; wasRolledBack: boolean } | undefined;
@@ -61,6 +62,7 @@ export class StrictVfs extends JournaledVfs {
   constructor(options: JournaledOptions) {
     super({ ...options, servesNothingStale: true });
     this.context.store.oplog.appends.disable();
+    this.#isOneOfMany = options.isOneOfMany === true;
     this.#grants = new KernelGrants(this.context);
     const requests = new LeaseRequests(this.context, (session) => ({
       ...this.locks.claim(session),
@@ -79,6 +81,7 @@ export class StrictVfs extends JournaledVfs {
   override async start(remote: Remote): Promise<void> {
     this.#lease.start();
     await super.start(remote);
+    if (this.#isOneOfMany) return;
     const { link } = this.context;
     await link.changed.until(() => !link.isStarting);
     if (!link.session) throw link.failure ?? new FsError('ENOTCONN');

@@ -143,7 +143,7 @@ export class ThroughVfs extends BaseVfs implements Filesystem {
 
   async start(): Promise<void> {
     const { clock } = this.context;
-    const mayStartOffline = this.#identity !== undefined && this.#timeouts.caches;
+    const mayStartOffline = this.#identity !== undefined && (this.#timeouts.caches || this.#options.isOneOfMany);
     const connecting = this.#server
       .connect()
       .then(() => this.#clockChecks.check())
