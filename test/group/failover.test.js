@@ -30,7 +30,7 @@ t.test('what a leader knew carries over to the next', async (t) => {
   await rig.sh('head -c 20M /dev/urandom >$Sa/removed; echo -n end >>$Sa/removed');
   await group.untilEqual();
 
-  const client = await (await group.addClient([...kept, '--no-prefetch'])).mount();
+  const client = await (await group.addClient([...kept, '--prefetch', 'off'])).mount();
   const READ_ALL = 'find $M/d* -type f -exec cat {} + | md5sum; ls -liR --full-time $M/d* | md5sum';
   const contents = await rig.sh(READ_ALL);
   const watch = [MAIN, 'watch', `${client.path}/watched`, '--position-file', `${rig.env.T}/position`];
@@ -45,7 +45,7 @@ t.test('what a leader knew carries over to the next', async (t) => {
 
   const before = await client.status();
   await a.kill();
-  await rig.sh('echo during >$M/during');
+  await rig.sh('echo meanwhile >$M/meanwhile');
   const leader = await group.leader(a);
   await client.sync();
   const after = await client.status();
@@ -54,7 +54,7 @@ t.test('what a leader knew carries over to the next', async (t) => {
 
   await rig.sh('touch $T/go');
   t.equal(await holder, 'end', 'an open file without a name is still there');
-  t.equal(await rig.sh('cat $Sb/log $Sc/log $Sc/during'), `${'before after'.repeat(2)}during`);
+  t.equal(await rig.sh('cat $Sb/log $Sc/log $Sc/meanwhile'), `${'before after'.repeat(2)}meanwhile`);
 
   const resumed = await startUntil(process.execPath, watch, /unseen/);
   await resumed.stop();
@@ -71,7 +71,7 @@ t.test('what a leader knew carries over to the next', async (t) => {
     const old = await group.addClient(kept, leader);
     old.main = `${await buildRelease(RELEASES[0])}/dist/cli/main.js`;
     await old.mount();
-    await rig.sh(`echo old >${old.path}/old; cat ${old.path}/during`);
+    await rig.sh(`echo old >${old.path}/old; cat ${old.path}/meanwhile`);
     await old.jcfs('sync', old.path);
     await group.jcfs('handover', 'a');
     // That release knows one address, so an administrator must point it at the new leader.
@@ -79,7 +79,12 @@ t.test('what a leader knew carries over to the next', async (t) => {
     leader.link.cut();
     leader.link.up();
     await rig.sh(`echo again >>${old.path}/old`);
-    await eventually(() => old.jcfs('sync', old.path).then(() => true, () => false));
+    await eventually(() =>
+      old.jcfs('sync', old.path).then(
+        () => true,
+        () => false,
+      ),
+    );
     t.equal(await rig.sh('cat $Sa/old'), 'old\nagain');
   });
 });

@@ -4,7 +4,11 @@ import { Group } from '../support/groups.js';
 import { eventually } from '../support/processes.js';
 import { attach, openFile } from '../support/styx.js';
 
-const untilLogged = (member, pattern) => eventually(() => pattern.test(member.server.output));
+async function untilLogged({ server }, pattern) {
+  await eventually(() => pattern.test(server.output) || server.child.exitCode !== null);
+  if (server.child.exitCode !== null) throw new Error(`the member has ended: ${server.output}`);
+}
+
 const untilSynced = (client) => eventually(() => client.sync().catch(() => undefined));
 
 t.test('a minority acknowledges nothing, and neither does an old disk', async (t) => {

@@ -119,7 +119,7 @@ t.test('members that are not root copy what nobody may write', async (t) => {
   await inSteps(
     'mkdir -p d/e; echo f >d/e/f; setfattr -n user.k -v v d/e/f; chmod 444 d/e/f; chmod 555 d/e d',
     'chmod 755 d d/e; mv d/e e; echo g >e/g; chmod 555 d e',
-    'chmod 644 e/f; echo more >>e/f; setfattr -n user.k -v w e/f; chmod 000 e/f',
+    'chmod 644 e/f; echo more >>e/f; setfattr -n user.k -v w e/f; chmod 400 e/f; echo more >>e/g; chmod 000 e/g',
   );
   const listing = await group.untilEqual();
   t.match(listing, './e d 555 12345');

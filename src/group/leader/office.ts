@@ -31,6 +31,7 @@ export class Office implements Authority {
 
   readonly #parts: OfficeParts;
   #leader: Leader | undefined;
+  #lastView: View;
 
   constructor(
     readonly epoch: number,
@@ -40,6 +41,7 @@ export class Office implements Authority {
   ) {
     this.name = parts.name;
     this.#parts = parts;
+    this.#lastView = parts.view();
   }
 
   /** Present from the start of the controller until the office is ending. */
@@ -47,8 +49,10 @@ export class Office implements Authority {
     return this.ending ? undefined : this.#leader;
   }
 
+  /** If etcd has lost the record, the leader needs the last one until it has stopped. */
   get view(): View {
-    return this.#parts.view();
+    const view = this.#parts.view();
+    return view.record ? (this.#lastView = view) : this.#lastView;
   }
 
   holdsEpoch(): boolean {
