@@ -27,10 +27,13 @@ print(json.dumps(calls))`;
 
 t.test('strict mounts are sequentially consistent across two groups', async (t) => {
   red.members.a.link.roundTripMs = 6;
-  const workers = [...rig.clients, ...rig.clients].map(({ path }, index) => rig.python(WORKER, path, String(index + 1)));
+  const workers = [...rig.clients, ...rig.clients].map(({ path }, index) =>
+    rig.python(WORKER, path, String(index + 1)),
+  );
   const history = (await Promise.all(workers)).map((output) => JSON.parse(output));
   red.members.a.link.roundTripMs = 0;
-  for (const calls of history) t.ok(new Set(calls.filter(({ kind }) => kind === 'read').map(({ value }) => value)).size > 4);
+  for (const calls of history)
+    t.ok(new Set(calls.filter(({ kind }) => kind === 'read').map(({ value }) => value)).size > 4);
   t.ok(isSequentiallyConsistent(history));
   t.strictSame(staleReads(history), []);
 });
@@ -43,7 +46,8 @@ for (const [how, prepare] of Object.entries({ cached: 'cat $M2/teams/red/f', fet
     process.kill(pid, 'SIGSTOP');
     const leasedUntilMs = Date.now() + LEASE_MS / 2;
     const writing = rig.sh('printf new 1<>$M/teams/red/f');
-    const reading = rig.sh('until [ $(cat $red/f) = new ]; do sleep 0.01; done; until [ $(cat $M2/teams/red/f) = new ]; do :; done; date +%s%3N');
+    await rig.sh('until [ $(cat $red/f) = new ]; do sleep 0.01; done');
+    const reading = rig.sh('until [ $(cat $M2/teams/red/f) = new ]; do :; done; date +%s%3N');
     await Promise.race([reading, sleep(1000)]);
     const resumedMs = Date.now();
     process.kill(pid, 'SIGCONT');

@@ -51,6 +51,8 @@ export class Leases {
   readonly #grace: Grace;
   /** The last lease that was granted the write lease or has reclaimed it, until it leaves the queue. */
   #writer: Lease | undefined;
+  /** The last such lease, unless its release has been acknowledged by all the others. */
+  #unacknowledged: Lease | undefined;
   #isHandingOver = false;
 
   constructor(context: Context, endSession: (session: StrictSession) => void) {
@@ -203,7 +205,8 @@ export class Leases {
         lease.token = newToken();
         this.#grace.forget(session.uuid);
       }
-      if (request.wasWriting && !session.peer.readOnly) this.#writeQueue.unshift((this.#writer = lease));
+      if (request.wasWriting && !session.peer.readOnly)
+        this.#writeQueue.unshift((this.#writer = this.#unacknowledged = lease));
       return { token: lease.token, isGranted: true, refused };
     });
   }
@@ -245,7 +248,7 @@ export class Leases {
     await this.#waitUntil(lease, signal, () => this.#writeQueue[0] === lease && this.#grace.isOver);
     await this.#neighbors.acquireWriteLease(() => this.#writeQueue[0] === lease && !signal.aborted);
     this.#checkWanted(lease, signal);
-    this.#writer = lease;
+    this.#writer = this.#unacknowledged = lease;
   }
 
   async #releaseWriteLease(lease: Lease): Promise<void> {
@@ -253,6 +256,7 @@ export class Leases {
     try {
       await this.#locks.distrustSharedFiles(lease.session);
       await Promise.all([this.#untilAllAcknowledged(lease), this.#neighbors.untilAcknowledged()]);
+      if (this.#unacknowledged === lease) this.#unacknowledged = undefined;
     } finally {
       this.#leaveWriteQueue(lease.session);
     }
@@ -270,6 +274,8 @@ export class Leases {
     this.#changed.notify();
     // A cache may go on reading under the last leader's lease.
     await this.#waitUntil(lease, signal, () => this.#grace.isOver);
+    // Only the writes of strict caches are ordered.
+    if (!this.#unacknowledged) return;
     const others = [...this.#leases.values()].filter((other) => other !== lease);
     await Promise.all(others.map((other) => this.#untilReached(other, wanted)));
   }
