@@ -79,6 +79,8 @@ soak: build
 	native-deps/install-system-packages run test
 	ALL_FAULTS=1 $(BIN)/tap test/simulation/planted-faults.test.js
 	node test/simulation/soak.js $(SEEDS)
+	ALL_FAULTS=1 $(BIN)/tap test/simulation/group/simulation.test.js
+	node test/simulation/group/soak.js $$(($(SEEDS) / 2))
 	node test/simulation/scoped-soak.js $$(($(SEEDS) / 5))
 	node test/vfs/strict/failovers.js $$(($(SEEDS) / 10))
 	node test/model/soak.js $(MERGES)

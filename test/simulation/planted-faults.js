@@ -12,10 +12,9 @@ import { UnflushedOperations } from '../../dist/store/unflushed.js';
 import { Unscrubbed } from '../../dist/store/unscrubbed.js';
 import { Merger } from '../../dist/vfs/cache/merger.js';
 import { ConflictPolicy } from '../../dist/vfs/journaled/conflicts/policy.js';
+import { plantFault } from './planting.js';
 import { simulate } from './simulate.js';
 
-/** Any change to the simulation or the product can change what a seed does, so the search goes on past `firstSeed`. */
-const SEEDS_TO_TRY = 40;
 const LOST_WRITES = /^acknowledged writes were lost/;
 const STALE_CACHE = /^\w differs from the server/;
 
@@ -103,21 +102,4 @@ export const PLANTED_FAULTS = {
   },
 };
 
-/** Resolves to the first seed that fails in the wanted way, if any does, and to how the seeds before it failed. */
-async function search(firstSeed, caughtBy) {
-  const otherFailures = [];
-  for (let seed = firstSeed; seed < firstSeed + SEEDS_TO_TRY; seed++) {
-    const error = await simulate(seed).catch((thrown) => thrown);
-    if (error && caughtBy.test(error.message)) return { seed, otherFailures };
-    if (error) otherFailures.push(`seed ${seed}: ${error.message}`);
-  }
-  return { otherFailures };
-}
-
-if (process.argv[1] === fileURLToPath(import.meta.url)) {
-  const { member, replace, firstSeed, caughtBy } = PLANTED_FAULTS[process.argv[2]];
-  const [{ prototype }, property] = member;
-  const { value } = Object.getOwnPropertyDescriptor(prototype, property);
-  Object.defineProperty(prototype, property, { value: replace(value) });
-  console.log(JSON.stringify(await search(firstSeed, caughtBy)));
-}
+if (process.argv[1] === fileURLToPath(import.meta.url)) await plantFault(PLANTED_FAULTS[process.argv[2]], simulate);

@@ -16,6 +16,7 @@ export class Wire {
   #time;
   #accept;
   #ends = new Set();
+  #lost = [];
 
   /** `accept` takes the server's end, and returns false if no server is there. */
   constructor(time, accept) {
@@ -49,6 +50,11 @@ export class Wire {
     this.losing.clear();
   }
 
+  /** Delivers what has been lost after all, as TCP does once a link is back. */
+  retransmit() {
+    if (this.state === 'up' && this.losing.size === 0) for (const deliver of this.#lost.splice(0)) deliver();
+  }
+
   #end(direction, other) {
     let [lastAt, hasLost] = [0, false];
     const later = (run, bytes = 0) => {
@@ -56,7 +62,9 @@ export class Wire {
       this.#time.after(lastAt - this.#time.now, () => {
         // TCP never delivers what comes after a hole.
         hasLost ||= this.state === 'silent' || this.losing.has(direction);
-        if (!hasLost && !other().destroyed) run();
+        const deliver = () => other().destroyed || run();
+        if (hasLost) this.#lost.push(() => ((hasLost = false), deliver()));
+        else deliver();
       });
     };
     const end = new Duplex({

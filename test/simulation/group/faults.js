@@ -10,11 +10,16 @@ import { GROUP } from './machine.js';
 const MAX_MACHINES = 7;
 /** A follower has noticed an edit of its folder, and has told its leader, within this time. */
 const NOTICE_MS = 2000;
+/** By then a lease that a fault has cost has run out, and a call that etcd has put off has taken effect. */
+const SETTLE_MS = 5000;
 /** How long a fault lasts, unless `heal` comes first. */
 const DURATIONS_MS = [100, 1000, 3000, 4500, 6000, 9000];
 
+const BLOWS = ['killMember', 'killMember', 'cutMemberPower', 'freeze', 'isolate', 'endLeases', 'handOver'];
+
 export const GROUP_FAULTS = {
   heal: 5,
+  ambush: 6,
   cut: 1,
   silence: 1,
   killMember: 3,
@@ -28,7 +33,7 @@ export const GROUP_FAULTS = {
   isolate: 3,
   stopEtcd: 1,
   troubleEtcd: 1,
-  endLeases: 2,
+  endLeases: 3,
   handOver: 3,
   addMember: 0.7,
   removeMember: 0.7,
@@ -47,6 +52,7 @@ export class GroupFaults extends Faults {
   /** When a member's copy was last destroyed. A group outlives that only for one member at a time. */
   #woundedAtMs = -Infinity;
   #image;
+  #ambushes = 0;
   /** Goes up with each `heal`, which ends the faults before their time. */
   #round = 0;
 
@@ -58,7 +64,22 @@ export class GroupFaults extends Faults {
   killMember(_, machine = this.#victim()) {
     this.#world.trace(`${machine.name} dies`);
     machine.kill();
+    this.#hurryElection(machine);
     this.#later(() => machine.start());
+  }
+
+  /** Strikes the leader, and then a member just after each of the next changes of role. */
+  ambush(cache) {
+    const [world, random] = [this.#world, this.#random];
+    const strike = (machine) => this[random.pick(BLOWS)](cache, machine);
+    this.#ambushes = 1 + random.below(3);
+    world.onRoleChange = (machine) => {
+      if (this.#ambushes === 0 || random.chance(0.5)) return;
+      this.#ambushes--;
+      const victim = () => (random.chance(0.5) ? machine : this.#victim());
+      this.#later(() => strike(victim()), random.below(random.pick([0, 10, 100, 500])));
+    };
+    strike(world.leader);
   }
 
   killMemberMidChange() {
@@ -81,6 +102,7 @@ export class GroupFaults extends Faults {
     machine.cutPower(this.#random);
     this.hasLostPower = true;
     this.#ledger.excuse(machine.unflushedOutside.splice(0));
+    this.#hurryElection(machine);
     this.#later(() => machine.start());
   }
 
@@ -94,11 +116,19 @@ export class GroupFaults extends Faults {
     for (const machine of this.#world.members) this.cutMemberPower(undefined, machine);
   }
 
-  freeze() {
-    const [{ name, life }, stopsClock] = [this.#victim(), this.#random.chance(0.5)];
+  fillDisk() {
+    const machine = this.#victim();
+    this.#world.trace(`the disk of ${machine.name} is full`);
+    machine.isDiskFull = true;
+    this.#later(() => (machine.isDiskFull = false));
+  }
+
+  freeze(_, machine = this.#victim()) {
+    const [{ name, life }, stopsClock] = [machine, this.#random.chance(0.5)];
     if (life.isOver) return;
     this.#world.trace(`${name} is frozen${stopsClock ? ', with its clock' : ''}`);
     life.freeze(stopsClock);
+    this.#hurryElection(machine);
     this.#later(() => (this.#world.trace(`${name} thaws`), life.thaw(this.#random.chance(0.5))));
   }
 
@@ -108,10 +138,11 @@ export class GroupFaults extends Faults {
   }
 
   /** From the other members, and perhaps from etcd and from some caches. */
-  isolate() {
+  isolate(_, machine = this.#victim()) {
     const { members, caches } = this.#world;
     const some = ['etcd', 'etcd', ...caches.map(({ name }) => name)].filter(() => this.#random.chance(0.4));
-    this.#separate(this.#victim().name, [...members.map(({ name }) => name), ...new Set(some)]);
+    this.#separate(machine.name, [...members.map(({ name }) => name), ...new Set(some)]);
+    this.#hurryElection(machine);
   }
 
   stopEtcd() {
@@ -123,10 +154,10 @@ export class GroupFaults extends Faults {
     this.#world.etcd.troubleRate = this.#random.pick([0.1, 0.3, 0.6]);
   }
 
-  endLeases() {
-    const { etcd } = this.#world;
-    if (this.#random.chance(0.3)) etcd.endAllLeases();
-    else etcd.endLease(this.#world.inEtcd(`present/${this.#victim().name}`)?.lease ?? '');
+  endLeases(_, machine = this.#victim()) {
+    if (this.#random.chance(0.7)) return this.#endLease(machine);
+    this.#world.trace('etcd ends all leases');
+    this.#world.etcd.endAllLeases();
   }
 
   handOver() {
@@ -197,6 +228,7 @@ export class GroupFaults extends Faults {
     const [world, random] = [this.#world, this.#random];
     const machine = random.pick(world.members.filter((other) => other !== world.leader));
     if (machine.slowCalls > 0 || machine.stateFolder.state?.membership.led || !this.#wound()) return;
+    if (random.chance(0.3)) this.killMember(undefined, machine);
     for (let count = 1 + random.below(3); count > 0; count--) {
       const action = randomAction(random, new Ledger(), WEIGHTS, pathsInFolder(machine.folder));
       const content = action.content.replace('<', '!');
@@ -220,6 +252,7 @@ export class GroupFaults extends Faults {
     world.etcd.troubleRate = 0;
     for (const machine of world.machines) {
       machine.life.thaw(this.#random.chance(0.5));
+      machine.isDiskFull = false;
       machine.start();
     }
     for (const cache of caches) {
@@ -232,10 +265,11 @@ export class GroupFaults extends Faults {
     const world = this.#world;
     world.trace('all is healed');
     for (const machine of world.machines) machine.doom = undefined;
+    this.#ambushes = 0;
     await this.heal(...world.caches);
     // A member that was being stopped ends only now.
     await world.until(() => world.members.every(({ isStopping }) => !isStopping), 'a member does not stop');
-    await world.pause(10_000);
+    await world.pause(SETTLE_MS);
     const isIdle = ({ life, vfs }) => !life.isBusy && vfs.status().state !== 'offline';
     await world.until(() => world.isWhole, 'the group did not recover');
     await world.until(() => world.isWhole && world.caches.every(isIdle), 'a cache did not get back to the group');
@@ -276,8 +310,18 @@ export class GroupFaults extends Faults {
     this.#later(() => (world.trace('the partitions end'), world.unblockAll()));
   }
 
-  #later(undo) {
+  #endLease({ name }) {
+    this.#world.trace(`etcd ends the lease of ${name}`);
+    this.#world.etcd.endLease(this.#world.inEtcd(`present/${name}`)?.lease ?? '');
+  }
+
+  /** Otherwise most of a seed would pass in waiting for leases to run out. */
+  #hurryElection(machine) {
+    if (this.#random.chance(0.5)) this.#endLease(machine);
+  }
+
+  #later(run, delayMs = this.#random.pick(DURATIONS_MS)) {
     const round = this.#round;
-    this.#world.time.after(this.#random.pick(DURATIONS_MS), () => round === this.#round && undo());
+    this.#world.time.after(delayMs, () => round === this.#round && run());
   }
 }

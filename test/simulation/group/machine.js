@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { hasCode } from '../../../dist/base/errors.js';
+import { FsError, hasCode } from '../../../dist/base/errors.js';
 import { Controller } from '../../../dist/controller/controller.js';
 import { KEYLESS } from '../../../dist/controller/peer.js';
 import { Member } from '../../../dist/group/member.js';
@@ -11,6 +11,7 @@ import { Life } from './life.js';
 import { StateFolder } from './state-folder.js';
 
 export const GROUP = 'g';
+export const DISK_FULL = 'the disk is full';
 const RESTART_MS = 1000;
 const NO_KEYS = { texts: () => new Map(), write() {}, setAside() {} };
 
@@ -20,8 +21,9 @@ export class Machine {
   member;
   /** Whether it has been removed from the group, and so is not started again. */
   isRetired = false;
-  /** How many more changes it makes to its folder, and what happens to it then. */
+  /** How many more changes and syncs it makes, and what happens to it then. */
   doom;
+  isDiskFull = false;
   /** How many calls to the folder are waiting. */
   slowCalls = 0;
   /** The writes of programs to this folder: all of them, and those since it was last flushed whole. */
@@ -186,14 +188,16 @@ export class Machine {
 
   #openTree(life) {
     const { random, fileTimes, slowRate } = this.#world;
-    const countDown = () => this.doom && --this.doom.changes === 0 && this.doom.run();
     const hooks = {
       beforeRead() {},
-      beforeChange: countDown,
+      beforeChange: (name) => {
+        if (this.isDiskFull && ['create', 'write', 'copyFrom', 'link'].includes(name)) throw new FsError('ENOSPC', DISK_FULL);
+        this.#countDown();
+      },
       afterChange: () => {
         if (this.disk && random.chance(0.1)) this.disk.record();
         this.announceEvents(20);
-        countDown();
+        this.#countDown();
       },
       delay: () => {
         if (slowRate === 0 || !random.chance(slowRate)) return undefined;
@@ -215,6 +219,12 @@ export class Machine {
 
   #waitForDisk() {
     const { random, mostFlushMs } = this.#world;
-    return this.life.wait(random.below(mostFlushMs));
+    const waiting = this.life.wait(random.below(mostFlushMs));
+    if (this.doom) this.#world.time.after(0, () => this.#countDown());
+    return waiting;
+  }
+
+  #countDown() {
+    if (this.doom && --this.doom.changes === 0) this.doom.run();
   }
 }

@@ -15,13 +15,13 @@ import { differingCopies } from './copies.js';
 import { GROUP_FAULTS, GroupFaults } from './faults.js';
 import { GroupWorld } from './world.js';
 
-const STEPS = { journaled: 120, strict: 12 };
+const STEPS = { journaled: 70, strict: 7 };
 const PAUSES_MS = [
   [0, 0, 1, 5, 30, 30, 300, 300, 2000],
   [0, 0, 0, 1, 1, 5, 5, 30, 30, 100, 1000],
 ];
 /** A follower gets what no client waits for within this time. */
-const CATCH_UP_MS = 3000;
+const CATCH_UP_MS = 2000;
 const REAL_LIMITS = [INLINE_BYTES, SEGMENT, KEPT_FOR_FOLLOWER].map((limits) => [limits, { ...limits }]);
 
 class GroupSimulation extends Simulation {
@@ -32,7 +32,7 @@ class GroupSimulation extends Simulation {
   constructor(world, random, hasOneWriter, cacheFaults) {
     super(world, random, hasOneWriter);
     this.faultWeights = someOf(random, { ...GROUP_FAULTS, ...cacheFaults }, ['heal']);
-    this.faultRate = random.pick([0.05, 0.1, 0.2, 0.3]);
+    this.faultRate = random.pick([0.1, 0.2, 0.3]);
     this.pausesMs = random.pick(PAUSES_MS);
     world.onResync = (name) => this.faults.hasLostPower || this.resyncs.add(name);
   }
@@ -99,7 +99,7 @@ class GroupSimulation extends Simulation {
       await world.pause(random.below(random.pick([200, 4000])));
     }
     await faults.heal(...world.caches);
-    await world.pause(3000);
+    await world.pause(2000);
     isOver = true;
     await faults.healForGood();
     const history = await running;
@@ -155,7 +155,12 @@ export function simulateGroup(seed, trace = () => {}) {
     world.trace = (line) => trace(`${world.time.now - startMs} ${line.replace(/\.jcfs-\w{8}/g, '.jcfs')}`);
     const { random: _, ...shown } = controller;
     world.trace(JSON.stringify({ ...shown, inline: INLINE_BYTES.file, segment: SEGMENT.entries, hasOneWriter }));
-    const simulation = new GroupSimulation(world, random, hasOneWriter && !isStrict, isStrict ? {} : { killCache: 1 });
+    // Until the controller has confirmed a cache's first session, the kill of a lone one makes it resync too.
+    for (const cache of world.caches) {
+      await cache.change('', { mode: 0o755 });
+      await cache.vfs.sync();
+    }
+    const simulation = new GroupSimulation(world, random, hasOneWriter && !isStrict, isStrict ? {} : { killCache: 1, fillDisk: hasOneWriter ? 0 : 1.5 });
     await (isStrict ? simulation.runStrict() : simulation.runJournaled());
   });
 }

@@ -3,11 +3,11 @@ import { LeaderFinder } from '../../../dist/remote/group/leader-finder.js';
 import { Wire } from '../wire.js';
 import { World } from '../world.js';
 import { EtcdModel } from './etcd.js';
-import { GROUP, Machine } from './machine.js';
+import { DISK_FULL, GROUP, Machine } from './machine.js';
 
 const NAMES = 'ABCDEFG';
 const RECOVERY_MS = 90_000;
-/** No disk fails here, so a member has no other cause to give up its copy or its term than these. */
+/** Unless its disk is full, a member has no other cause to give up its copy or its term than these. */
 const ORDINARY_ENDS = /lease in etcd|handover|is stopping|cannot reach enough|entries that it lacks|just been edited/;
 
 /** A world whose server is a group. Its `controller` options are the fields below. `export` is the folder of the last leader. */
@@ -24,6 +24,8 @@ export class GroupWorld extends World {
   slowRate = 0;
   /** Called with the name of a cache that cannot continue its journal. */
   onResync = () => {};
+  /** Called with a machine whose role has just changed. */
+  onRoleChange = () => {};
 
   #wires = new Map();
 
@@ -81,7 +83,7 @@ export class GroupWorld extends World {
   addCache(settings) {
     const cache = super.addCache(settings);
     const wires = () => [...NAMES].map((name) => this.wire(cache.name, name));
-    const onAll = (method) => [method, () => wires().forEach((wire) => wire[method]())];
+    const onAll = (method) => [method, () => wires().forEach((wire) => (wire[method](), wire.retransmit()))];
     cache.wire = Object.fromEntries(['up', 'cut', 'silence', 'breakConnections'].map(onAll));
     for (const wire of wires()) wire.delayMs = () => cache.wire.delayMs();
     cache.remoteFor = (clock) => {
@@ -117,7 +119,10 @@ export class GroupWorld extends World {
   }
 
   unblockAll() {
-    for (const wire of this.#wires.values()) wire.losing.clear();
+    for (const wire of this.#wires.values()) {
+      wire.losing.clear();
+      wire.retransmit();
+    }
   }
 
   logFor(who, life) {
@@ -128,9 +133,13 @@ export class GroupWorld extends World {
     return {
       ...log,
       error: (details, message) => log.error({ err: asError(message, details), ...details }, message),
+      info: (details, message) => {
+        log.info(details, message);
+        if (!life.isOver && this.machineNamed(who)) this.onRoleChange(this.machineNamed(who));
+      },
       warn: (details, message) => {
         log.warn(details, message);
-        if (!life.isOver && isBug(message, details)) this.bugs.push(asError(message, details));
+        if (!life.isOver && isBug(message, details) && !details.reason.includes(DISK_FULL)) this.bugs.push(asError(message, details));
       },
     };
   }

@@ -1,0 +1,37 @@
+// Usage: planted-faults.js NAME. Plants that bug in the members, and prints which seed then loses an acknowledged write.
+import { fileURLToPath } from 'node:url';
+import { Followers } from '../../../dist/group/leader/followers.js';
+import { Member } from '../../../dist/group/member.js';
+import { Registry } from '../../../dist/group/registry.js';
+import { plantFault } from '../planting.js';
+import { simulateGroup } from './simulate.js';
+
+const LOSES_WRITES = { caughtBy: /^acknowledged writes were lost/, seedsToTry: 200 };
+
+export const PLANTED_FAULTS = {
+  'a leader that replies without waiting for its followers': {
+    member: [Followers, 'untilSafe'],
+    replace: () => async () => {},
+    firstSeed: 28,
+    ...LOSES_WRITES,
+  },
+  'a leader that does not check its epoch': {
+    member: [Member, 'holdsEpoch'],
+    replace: () => () => true,
+    firstSeed: 1,
+    ...LOSES_WRITES,
+  },
+  'an election in which every member counts as in sync': {
+    member: [Registry, 'read'],
+    replace: (read) =>
+      async function () {
+        const view = await read.call(this);
+        if (view.record && !view.leader) view.record.inSync = view.record.members.map(({ name }) => name);
+        return view;
+      },
+    firstSeed: 1,
+    ...LOSES_WRITES,
+  },
+};
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) await plantFault(PLANTED_FAULTS[process.argv[2]], simulateGroup);
