@@ -299,7 +299,8 @@ export class Leader {
   /** The floor must be on this member's disk too, or a power cut would make that pass for an old one. */
   async #raiseFloor(): Promise<void> {
     const { state, authority, clock } = this.#parts;
-    const index = Math.min(state.log.head, this.#followers.inSync.lowest('durable'));
+    // Until the term's first entry, the head of the log may be an index that no entry has.
+    const index = Math.min(state.membership.applied.index, this.#followers.inSync.lowest('durable'));
     if (index < this.#term.first || index <= this.#floor.index || steadyNow(clock) - this.#floor.atMs < FLOOR_MS)
       return;
     this.#floor.atMs = steadyNow(clock);
