@@ -207,16 +207,16 @@ export class Names {
   async #move(found: Located, folder: Located, name: Name): Promise<void> {
     const { objects } = this;
     const root = await objects.root();
+    const occupant = await objects.childOf(folder, name);
+    const there = await occupant?.stat().finally(() => occupant.close());
+    // The name may have been right all along, while another link of the file has been parked.
+    if (there && there.backingId === (await found.node.stat()).backingId) return;
     if (objects.parked.has(found.id)) {
       await objects.changeNames([root, folder, found], () =>
         root.node.rename(objects.parkingName(found.id), folder.node, name, false),
       );
       objects.parked.delete(found.id);
-      return;
-    }
-    const occupant = await objects.childOf(folder, name);
-    occupant?.close();
-    if (!occupant) await objects.changeNames([folder, found], () => folder.node.link(name, found.node));
+    } else if (!occupant) await objects.changeNames([folder, found], () => folder.node.link(name, found.node));
   }
 
   async #remove({ folder, name, path, node, stat, copy }: Occupant, plan: Plan, keepsRow = false): Promise<void> {
