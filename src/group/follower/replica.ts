@@ -426,6 +426,8 @@ export class Replica {
         await this.#mirror.objects.beginFlush()
       ).flushed;
       const { led, applied } = state.membership;
+      // After a power cut, a leader's state may have a part of its log's next entry, which must then never be applied.
+      if (led?.hasUnlogged) state.log.truncate(applied.index);
       state.database.transaction(() => {
         state.copies.removeOrphans();
         // No leader's history has the term 0, so a state with unlogged changes is replaced by a snapshot.

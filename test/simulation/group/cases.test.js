@@ -1,5 +1,6 @@
 /** What seeds have found, as cases that do not drift when the simulation changes. */
 import t from 'tap';
+import { LOSES_ALL } from '../cuts.js';
 import { Random } from '../random.js';
 import { differingCopies } from './copies.js';
 import { GroupWorld } from './world.js';
@@ -34,5 +35,23 @@ t.test('a follower moves one link of a file onto a name that ends up as it was',
     await cache.comeOnline();
     await world.pause(2000);
     t.same(differingCopies(world), []);
+  }),
+);
+
+t.test('a former leader applies none of the entries that a power cut has taken from its state', (t) =>
+  run({ mayLosePower: true, caches: 1, mostDelayMs: 20 }, async (world, former, _, __, cache) => {
+    await cache.append('a', 'text');
+    await cache.vfs.sync();
+    await world.pause(2000);
+    await cache.append('a', ' and more');
+    const { applied } = former.stateFolder.state.membership;
+    while (former.stateFolder.log.head === applied.index) await world.pause(1);
+    await former.stateFolder.log.sync();
+    former.cutPower({ ...LOSES_ALL, below: () => 0, fraction: () => 0, chance: () => false });
+    await world.until(() => world.leader?.isServing, 'no other member leads');
+    former.start();
+    while (!former.member || former.stateFolder.state.membership.led) await world.pause(1);
+    const { state, log } = former.stateFolder;
+    t.same([state.membership.applied.term, log.head], [0, state.membership.applied.index]);
   }),
 );
