@@ -71,10 +71,13 @@ function openTree(location: string): LocalTree {
   return tree;
 }
 
-/** Whether anything but an empty folder is at the path. */
-async function holdsFiles(path: string): Promise<boolean> {
-  const stat = await lstat(path).catch(() => undefined);
-  if (!stat?.isDirectory()) return stat !== undefined;
+/** Whether anything but an empty folder is at the path, or anything but folders on the way to it. */
+async function holdsFiles(root: string, below: string): Promise<boolean> {
+  let path = root;
+  for (const name of below.split('/')) {
+    const stat = await lstat((path = join(path, name))).catch(() => undefined);
+    if (!stat?.isDirectory()) return stat !== undefined;
+  }
   const folder = await opendir(path).catch(() => undefined);
   return !folder || (await folder.read().finally(() => folder.close())) !== null;
 }
@@ -172,7 +175,7 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       isServing: () => member !== undefined && member.unavailable === undefined,
       syncKeys: async () => member?.syncKeys(),
       onKeysChanged,
-      holdsFiles: (path) => holdsFiles(join(location, path)),
+      holdsFiles: (path) => holdsFiles(location, path),
       onChange: () => member?.changed.notify(),
       clock: systemClock,
       log,

@@ -143,6 +143,7 @@ t.test('a watch spans the groups, and resumes', async (t) => {
 });
 
 t.test('a pin covers the groups below it, and the mount starts offline with the same inodes', async (t) => {
+  t.match(await failure('jcfs pin $M/teams/red/sub/blue; jcfs unpin $M/teams'), /it is not a pin/);
   t.match(await rig.sh('jcfs prune $M --all; jcfs pin $M/teams'), /all cached/);
   const inodes = () => rig.sh('cd $M/teams/red; stat -c%i . r sub/blue/b');
   const before = await inodes();

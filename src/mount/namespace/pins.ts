@@ -1,5 +1,5 @@
 /** Pins over several groups. A pin covers the groups that are attached below it: each gets a pin of its root. */
-import { FsError, toFsError, Unreachable } from '../../base/errors.js';
+import { FsError, hasCode, Unreachable } from '../../base/errors.js';
 import { type Name, NO_NAME } from '../../base/names.js';
 import type { ProgressListener } from '../../host/calls.js';
 import { JournaledVfs } from '../../vfs/journaled/journaled-vfs.js';
@@ -9,6 +9,8 @@ import { attachedBelow, inGroup, innerPath, isAtOrBelow, outerPath, ownerOf, typ
 
 const pinnerOf = ({ cache, slot }: Part): Pinner | undefined =>
   cache instanceof JournaledVfs && (slot === 0 || !cache.isDamaged) ? cache.parts.pinner : undefined;
+
+const isMissing = (error: unknown): boolean => hasCode(error, 'ENOENT', 'ENOTDIR');
 
 const attachedOf = (parts: Part[]): Part[] => parts.filter(({ isDetached }) => !isDetached);
 
@@ -83,7 +85,7 @@ export async function pinAcross(parts: Part[], path: Name, onProgress: ProgressL
       return [outerState(part, await part.cache.parts.pinner.pin(innerPath(part, path), report))];
     } catch (error) {
       // The path may be a stand-in, which the owner does not have.
-      if (part === owner && below.length > 0 && toFsError(error).code === 'ENOENT') return [];
+      if (part === owner && below.length > 0 && isMissing(error)) return [];
       throw inGroup(part, error);
     }
   };
@@ -97,6 +99,10 @@ export async function pinAcross(parts: Part[], path: Name, onProgress: ProgressL
   );
 }
 
+async function lacks({ cache }: Part, path: Name): Promise<boolean> {
+  return cache instanceof JournaledVfs && cache.parts.reader.resolve(path).then(() => false, isMissing);
+}
+
 /** Also unpins the groups below the path, unless another pin covers them. */
 export async function unpinAcross(parts: Part[], path: Name): Promise<void> {
   const owner = ownerOf(parts, path);
@@ -105,7 +111,7 @@ export async function unpinAcross(parts: Part[], path: Name): Promise<void> {
   if (inner === '' && coveredParts(parts).includes(owner))
     throw new FsError('EINVAL', 'a pin of a folder above covers it: "jcfs pin --list" shows them');
   const below = attachedBelow(parts, path).sort((one, other) => one.path.length - other.path.length);
-  const isStandIn = !pinner.paths.includes(inner) && inner !== '' && below.some(hasRootPin);
+  const isStandIn = !pinner.paths.includes(inner) && below.some(hasRootPin) && (await lacks(owner, inner));
   if (!isStandIn) await pinner.unpin(inner);
   for (const part of below)
     if (hasRootPin(part) && !coveredParts(parts).includes(part)) await pinnerOf(part)?.unpin(NO_NAME);
