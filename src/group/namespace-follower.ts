@@ -129,7 +129,7 @@ export class NamespaceFollower {
 
   /** A group that etcd has lost stays attached, at the addresses that it had. */
   async #readAttachments(table: AttachmentTable): Promise<void> {
-    const { etcd, group, onChange } = this.#options;
+    const { etcd, group } = this.#options;
     const read = async ({ group: name, path, id }: Relative): Promise<Attachment[]> => {
       const record = (await readJson<GroupRecord>(etcd, `${prefixOf(name)}record`))?.value;
       if (record)
@@ -139,7 +139,7 @@ export class NamespaceFollower {
     const attachments = (await Promise.all(table.below(group).map(read))).flat();
     if (JSON.stringify(attachments) === JSON.stringify(this.#attachments)) return;
     this.#attachments = attachments;
-    onChange();
+    this.#options.onChange();
   }
 
   async #publishKeys(): Promise<void> {
