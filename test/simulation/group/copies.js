@@ -1,10 +1,13 @@
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { ACL_NAMES } from '../../../dist/base/acl.js';
 import { aclAt } from '../../support/acls.js';
 import { pathsInFolder } from '../actions.js';
 import { realTimesOf } from '../file-times.js';
+
+const OWN_TABLES = ['member', 'copies', 'wanted', 'redo'];
 
 /** A line for each path: its mode, mtime, ACLs and bytes, and the first name of the same object. */
 function describe(folder, fileTimes) {
@@ -30,4 +33,18 @@ export function differingCopies({ leader, members, fileTimes }) {
       ...copy.filter((line) => !original.includes(line)).map((line) => `${name} has ${line}`),
     ];
   });
+}
+
+/** The tables of the state in which a member and the leader differ. */
+export function differingTables({ leader, members }) {
+  const databaseOf = ({ stateFolder }) => stateFolder.state.database;
+  const rowsOf = (machine, table) => databaseOf(machine).prepareRows(`SELECT * FROM ${table}`).all();
+  const tables = databaseOf(leader).prepareColumn(`SELECT name FROM sqlite_schema WHERE type = 'table'`).all();
+  return tables
+    .filter((table) => !OWN_TABLES.includes(table))
+    .flatMap((table) => {
+      const original = rowsOf(leader, table);
+      const differing = members.filter((machine) => !isDeepStrictEqual(rowsOf(machine, table), original));
+      return differing.map(({ name }) => `${table} of ${name}`);
+    });
 }

@@ -30,7 +30,8 @@ export const GROUP_FAULTS = {
   cutAllPower: 1.5,
   freeze: 3,
   partition: 3,
-  isolate: 3,
+  isolate: 2,
+  split: 4,
   stopEtcd: 1,
   troubleEtcd: 1,
   endLeases: 3,
@@ -143,6 +144,17 @@ export class GroupFaults extends Faults {
     const some = ['etcd', 'etcd', ...caches.map(({ name }) => name)].filter(() => this.#random.chance(0.4));
     this.#separate(machine.name, [...members.map(({ name }) => name), ...new Set(some)]);
     this.#hurryElection(machine);
+  }
+
+  /** The leader keeps the cache, and reaches etcd, which ends its lease. The other members have the other caches. */
+  split(cache) {
+    const { leader, members, caches } = this.#world;
+    if (!leader) return;
+    const others = (all, but) => all.filter((one) => one !== but).map(({ name }) => name);
+    const way = 'to and from';
+    this.#separate(leader.name, [...others(members, leader), ...others(caches, cache)], way);
+    this.#separate(cache.name, others(members, leader), way);
+    this.#endLease(leader);
   }
 
   stopEtcd() {
@@ -299,9 +311,8 @@ export class GroupFaults extends Faults {
     machine.doom = { changes: 1 + this.#random.below(12), run: () => run(machine) };
   }
 
-  #separate(name, others) {
+  #separate(name, others, way = this.#random.pick(['to', 'from', 'to and from', 'to and from'])) {
     const world = this.#world;
-    const way = this.#random.pick(['to', 'from', 'to and from', 'to and from']);
     world.trace(`${name} loses what goes ${way} ${others.join()}`);
     for (const other of others) {
       if (way !== 'from') world.block(name, other);

@@ -8,6 +8,8 @@ import { simulateGroup } from './simulate.js';
 
 const LOSES_WRITES = { caughtBy: /^acknowledged writes were lost/, seedsToTry: 200 };
 
+let isHealed = false;
+
 export const PLANTED_FAULTS = {
   'a leader that replies without waiting for its followers': {
     member: [Followers, 'untilSafe'],
@@ -17,21 +19,31 @@ export const PLANTED_FAULTS = {
   },
   'a leader that does not check its epoch': {
     member: [Member, 'holdsEpoch'],
-    replace: () => () => true,
+    // Without it to the end, a deposed leader would never follow, and the seed would fail before any loss could show.
+    replace: (holdsEpoch) =>
+      function (office) {
+        return !isHealed || holdsEpoch.call(this, office);
+      },
     firstSeed: 1,
     ...LOSES_WRITES,
   },
-  'an election in which every member counts as in sync': {
+  'an election in which any member may stand': {
     member: [Registry, 'read'],
     replace: (read) =>
       async function () {
         const view = await read.call(this);
         if (view.record && !view.leader) view.record.inSync = view.record.members.map(({ name }) => name);
-        return view;
+        // The floor alone would keep nearly all of them from leading.
+        return { ...view, floor: undefined };
       },
-    firstSeed: 1,
+    firstSeed: 35,
     ...LOSES_WRITES,
   },
 };
 
-if (process.argv[1] === fileURLToPath(import.meta.url)) await plantFault(PLANTED_FAULTS[process.argv[2]], simulateGroup);
+export function simulate(seed) {
+  isHealed = false;
+  return simulateGroup(seed, (line) => (isHealed ||= line.endsWith('all is healed')));
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) await plantFault(PLANTED_FAULTS[process.argv[2]], simulate);

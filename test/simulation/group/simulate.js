@@ -11,7 +11,7 @@ import { FILES, work } from '../../vfs/strict/simulate.js';
 import { outsider, pathsInFolder, perform, randomAction, victimOf } from '../actions.js';
 import { Random } from '../random.js';
 import { look, Simulation, someOf } from '../simulate.js';
-import { differingCopies } from './copies.js';
+import { differingCopies, differingTables } from './copies.js';
 import { GROUP_FAULTS, GroupFaults } from './faults.js';
 import { GroupWorld } from './world.js';
 
@@ -80,6 +80,9 @@ class GroupSimulation extends Simulation {
     await world.pause(CATCH_UP_MS);
     deepStrictEqual(world.isWhole, true, 'the group fell apart without a fault');
     deepStrictEqual(differingCopies(world), [], "the members' folders differ");
+    // The leader notes when it has last seen a cache, so an entry may be under way at any time.
+    for (let tries = 0; tries < 5 && differingTables(world).length > 0; tries++) await world.pause(400);
+    deepStrictEqual(differingTables(world), [], "the members' states differ");
     deepStrictEqual([...this.resyncs], [], 'a cache resynced without a power cut');
   }
 
@@ -160,7 +163,12 @@ export function simulateGroup(seed, trace = () => {}) {
       await cache.change('', { mode: 0o755 });
       await cache.vfs.sync();
     }
-    const simulation = new GroupSimulation(world, random, hasOneWriter && !isStrict, isStrict ? {} : { killCache: 1, fillDisk: hasOneWriter ? 0 : 1.5 });
+    const simulation = new GroupSimulation(
+      world,
+      random,
+      hasOneWriter && !isStrict,
+      isStrict ? {} : { killCache: 1, fillDisk: hasOneWriter ? 0 : 1.5 },
+    );
     await (isStrict ? simulation.runStrict() : simulation.runJournaled());
   });
 }
