@@ -9,6 +9,7 @@ import { drawChart } from './chart.js';
 import { compare, describe, WORK } from './comparison.js';
 import { CONFLICT_TARGETS } from './conflict-targets.js';
 import { DELTA_TARGETS } from './delta-targets.js';
+import { GROUP_TARGETS } from './group-targets.js';
 import { GROWTH_TARGETS } from './growth-targets.js';
 import { INSTALL_TARGETS } from './install-targets.js';
 import { compareOnLan, describeLan, LAN_WORK } from './lan.js';
@@ -33,6 +34,7 @@ const targets = {
         ...DELTA_TARGETS,
         ...CONFLICT_TARGETS,
         ...INSTALL_TARGETS,
+        ...GROUP_TARGETS,
       }),
 };
 const comparisons = values.short ? ['compare'] : ['lan', 'compare'];

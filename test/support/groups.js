@@ -9,6 +9,7 @@ import { eventually, MAIN, startUntil } from './processes.js';
 import { LinkProxy } from './proxy.js';
 import { Rig } from './rig.js';
 import { plant } from './scratch.js';
+import { freePort } from './styx.js';
 
 /** Prints all that members must agree on about a folder: names, types, modes, owners, mtimes, links, targets and bytes. */
 const LISTING = `find . -mindepth 1 \\( -type d -printf '%p d %m %U %G %T@\\n' -o -printf '%p %y %m %U %G %T@ %s %n %l\\n' \\) | sort
@@ -30,7 +31,8 @@ class Member {
 
   get args() {
     const { scheme, name, etcdFlags } = this.group;
-    const where = ['--state-dir', this.stateDir, '--listen', `${scheme}://127.0.0.1:0`, '--advertise', this.address];
+    const listen = this.group.isDirect ? this.address : `${scheme}://127.0.0.1:0`;
+    const where = ['--state-dir', this.stateDir, '--listen', listen, '--advertise', this.address];
     return ['serve', this.folder, ...where, '--group', name, '--member', this.name, ...etcdFlags, ...this.flags];
   }
 
@@ -58,7 +60,9 @@ class Member {
     const top = join(this.stateDir, 'set-aside');
     const paths = existsSync(top) ? readdirSync(top, { recursive: true }) : [];
     const files = paths.filter((path) => lstatSync(join(top, path)).isFile());
-    return Object.fromEntries(files.map((path) => [path.replace(/^[^/]*\//, ''), readFileSync(join(top, path), 'latin1')]));
+    return Object.fromEntries(
+      files.map((path) => [path.replace(/^[^/]*\//, ''), readFileSync(join(top, path), 'latin1')]),
+    );
   }
 
   listing() {
@@ -70,8 +74,9 @@ class Member {
 export class Group {
   members = {};
 
-  constructor(rig, etcd, { name = 'g', scheme = 'tcp', flags = [] } = {}) {
-    Object.assign(this, { rig, etcd, name, scheme, flags, etcdFlags: ['--etcd', etcd.urls.join()] });
+  /** With `isDirect`, nothing goes through the members' links, which would occupy a processor. */
+  constructor(rig, etcd, { name = 'g', scheme = 'tcp', flags = [], isDirect = false } = {}) {
+    Object.assign(this, { rig, etcd, name, scheme, flags, isDirect, etcdFlags: ['--etcd', etcd.urls.join()] });
     this.registry = new Registry(connectEtcd({ etcd: etcd.urls, ...etcd.options }), name);
     Object.assign(rig.env, etcd.env);
     rig.cleanups.push(async () => {
@@ -106,6 +111,7 @@ export class Group {
   /** Makes a member's folder and link, and does not start it. */
   async prepare(name, flags = this.flags) {
     const member = new Member(this, name, await LinkProxy.start(), flags);
+    if (this.isDirect) member.address = `${this.scheme}://127.0.0.1:${await freePort()}`;
     this.rig.env[`S${name}`] = member.folder;
     return (this.members[name] = member);
   }
@@ -135,12 +141,12 @@ export class Group {
     return this.members[leader];
   }
 
-  async untilInSync(names = Object.keys(this.members)) {
+  async untilInSync(names = Object.keys(this.members), limitMs = undefined) {
     await eventually(async () => {
       const status = await this.status().catch(() => undefined);
       const isIn = (name) => /leader|in-sync/.test(status.members.find((member) => member.name === name)?.state);
       return status?.unavailable === null && [...names].every(isIn);
-    });
+    }, limitMs);
   }
 
   /** Resolves to the listing once the members' folders are equal. */

@@ -10,7 +10,7 @@ export class LinkProxy {
   bitsPerSecond = Infinity;
   bytes = { up: 0, down: 0 };
   connections = 0;
-  /** Called with each chunk and its direction. Returning false swallows the chunk. */
+  /** Called with each chunk, its direction and the client's socket. Returning false swallows the chunk. */
   filter = () => true;
 
   /** 'up', 'cut', 'stalled', or 'stalled up' or 'stalled down' for one direction. */
@@ -91,7 +91,7 @@ export class LinkProxy {
     };
     this.#sockets.add(from);
     this.#lanes.add(deliver);
-    from.on('data', (chunk) => this.filter(chunk, direction) && enqueue(chunk));
+    from.on('data', (chunk) => this.filter(chunk, direction, direction === 'up' ? from : to) && enqueue(chunk));
     from.on('end', () => enqueue(undefined));
     from.on('error', () => enqueue(undefined));
     to.on('drain', deliver);
