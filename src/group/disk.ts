@@ -49,18 +49,23 @@ export async function openDisk(stateDir: string, tree: Tree): Promise<Disk> {
   }
 }
 
+/** Another folder in the member's place must be a copy. An empty one may be the mount point of a missing disk. */
+function checkReplacement({ state, tree, names }: Disk): void {
+  const known = new Set(state.catalog.entries(ROOT_ID).map(({ name }) => name));
+  const isCopy =
+    names.length === 0 ? known.size === 0 : 2 * names.filter((name) => known.has(name)).length > names.length;
+  if (isCopy) return;
+  const what = `${tree.location} ${names.length === 0 ? 'is empty' : 'holds other data'}`;
+  const advice = `put that back, or remove ${state.folder} to join with this one`;
+  throw new FsError('ENODEV', `${what}, and is not the folder of the member ${state.membership.name}: ${advice}`);
+}
+
 /** Call it for the disk of a member, before anything else uses it. */
-export async function resumeDisk({ state, tree, root, mountId, names }: Disk): Promise<void> {
+export async function resumeDisk(disk: Disk): Promise<void> {
+  const { state, root, mountId } = disk;
   const before = state.membership;
   const isReplaced = before.root !== root;
-  // That is how the mount point of a missing disk looks, which must not be filled.
-  if (isReplaced && before.hasState && names.length === 0 && state.catalog.entries(ROOT_ID).length > 0) {
-    const advice = `put that back, or remove ${state.folder} to have the group fill this one`;
-    throw new FsError(
-      'ENODEV',
-      `${tree.location} is empty, and is not the folder of the member ${before.name}: ${advice}`,
-    );
-  }
+  if (isReplaced) checkReplacement(disk);
   const hasCrashed = before.mountId !== '';
   const hasLostPower = hasCrashed && before.mountId !== mountId;
   state.database.transaction(() => {

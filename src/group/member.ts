@@ -208,8 +208,9 @@ export class Member implements GroupSource {
   syncKeys(): Promise<void> {
     return this.#keyMutex.run(async () => {
       const { changes, hasWritten } = (await this.#syncKeyFiles()) ?? {};
-      if (hasWritten) this.#options.onKeysChanged();
-      if (changes && Object.keys(changes).length === 0) return;
+      const hasOwn = Object.keys(changes ?? {}).length > 0;
+      if (hasWritten || hasOwn) this.#options.onKeysChanged();
+      if (changes && !hasOwn) return;
       if (changes && this.#leader) return this.#leader.changeKeys(changes);
       if (changes && this.#uplink.channel) return this.#uplink.channel.call('changeKeys', changes);
       throw new FsError('ENOTCONN', 'the other members get the change of keys once this one has a leader');
@@ -391,10 +392,14 @@ export class Member implements GroupSource {
   async #stepDown(): Promise<void> {
     const office = this.#office;
     if (!office) return;
-    if (office.ending?.isAtFault) this.#times.abstainUntil = this.#nowMs + ABSTAIN_MS;
-    await office.leave().finally(() => (this.#office = undefined));
     // If etcd cannot be told now, a later step finds the epoch that was given up, or the lease runs out.
-    await office.vacate().catch((error: unknown) => this.#noteTrouble(messageOf(error)));
+    const vacate = (): Promise<void> => office.vacate().catch((error: unknown) => this.#noteTrouble(messageOf(error)));
+    const isAtFault = office.ending?.isAtFault === true;
+    // Closing a disk that has failed can take long, and the others need not wait for that.
+    if (isAtFault) await vacate();
+    await office.leave().finally(() => (this.#office = undefined));
+    if (isAtFault) this.#times.abstainUntil = this.#nowMs + ABSTAIN_MS;
+    else await vacate();
   }
 
   /** Resolves to undefined while the member has no state of the group's to compare with. */

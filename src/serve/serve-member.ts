@@ -1,7 +1,7 @@
 /** `serve` with `group`: starts a member of a server group, with its listeners, its control socket and its metrics. */
-import { existsSync, mkdirSync, opendirSync } from 'node:fs';
+import { existsSync, mkdirSync, opendirSync, statSync } from 'node:fs';
 import { lstat, opendir } from 'node:fs/promises';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { FsError, hasCode, messageOf, toFsError } from '../base/errors.js';
 import { silentLog } from '../base/log.js';
@@ -22,6 +22,7 @@ import { openAuditLog } from './audit-log.js';
 import { type ControllerCalls, enforceKeys, stopCall } from './controller-calls.js';
 import { placeOfAuditLog, startController } from './export.js';
 import { provideFirstKey } from './first-key.js';
+import { claimFolder } from './folder-claim.js';
 import { Keyring } from './keys.js';
 import { type Acceptor, listenForClients, parseListenAddresses } from './listen.js';
 import { memberMetrics } from './metrics.js';
@@ -64,10 +65,10 @@ function advertised(address: Address | undefined): string {
   return formatAddress(address);
 }
 
-/** `lost+found` belongs to the member's own disk. */
+/** At the top of a disk, `lost+found` is that disk's own. */
 function openTree(location: string): LocalTree {
   const tree = new LocalTree(location);
-  tree.hide(join(location, 'lost+found'));
+  if (statSync(location).dev !== statSync(dirname(location)).dev) tree.hide(join(location, 'lost+found'));
   return tree;
 }
 
@@ -156,6 +157,7 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       (error: unknown) => hasCode(error, 'ENOTCONN') || log.warn({ reason: messageOf(error) }, 'cannot check the keys'),
     );
   try {
+    stops.push(await claimFolder(location));
     const bound: Address[] = [];
     for (const address of addresses) bound.push(await listenOn(address));
     const address = advertised(

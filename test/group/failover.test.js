@@ -109,3 +109,20 @@ t.test('a file that was still being copied does not replace the version before i
   t.notMatch(await group.untilEqual(), '.jcfs-');
   t.equal(a.setAside().doc.length, 40 << 20, 'the former leader has kept it');
 });
+
+t.test('a member is not in sync while it lacks an outside edit that a mount has built on', async (t) => {
+  const group = await Group.start(t, { members: 'ab', flags: ['--min-copies', '1'] });
+  const { rig } = group;
+  const { a, b } = group.members;
+  await b.stop();
+  await eventually(async () => (await group.registry.read()).record.inSync.length === 1);
+  await rig.sh(
+    'head -c 12M /dev/urandom >$T/new; mv $T/new $Sa/large; jcfs sync $M; echo end >>$M/large; sync $M/large',
+  );
+  a.link.bitsPerSecond = 50e6;
+  await b.start();
+  await group.untilInSync();
+  await a.kill();
+  await group.leader(a);
+  t.equal(await rig.sh('cmp $Sa/large $Sb/large && tail -c 4 $Sb/large'), 'end');
+});

@@ -28,7 +28,9 @@ t.test('from a lone controller to a group, while in use', async (t) => {
   });
 
   t.test('members join on an empty folder and on a copy, under writes', async (t) => {
-    const writer = rig.sh('for ((n = 0; ; n++)); do echo $n >>$M/log; sync $M/log; [ ! -e $T/stop ] || break; done; echo $n');
+    const writer = rig.sh(
+      'for ((n = 0; ; n++)); do echo $n >>$M/log; sync $M/log; [ ! -e $T/stop ] || break; done; echo $n',
+    );
     await b.start();
     await group.untilInSync('ab');
     await rig.sh('cp -r $Sa/. $Sc; echo outdated >$Sc/doc; echo own >$Sc/own; rm -r $Sc/unseen $Sc/log');
@@ -53,10 +55,20 @@ t.test('from a lone controller to a group, while in use', async (t) => {
     const status = JSON.parse(await group.jcfs('status', '--json'));
     t.hasStrict(status, { epoch: 3, leader: 'a', minCopies: 2, unavailable: null });
     const states = { a: 'leader', b: 'in-sync', c: 'in-sync' };
-    t.hasStrict(status.members, [a, b, c].map(({ name, address }) => ({ name, address, state: states[name] })));
-    t.match(await group.jcfs('status'), /^g: epoch 3, led by a, at least 2 in sync\n {2}a {2}tcp\S+ {2}leader\n {2}b .* in-sync .*lag/);
+    t.hasStrict(
+      status.members,
+      [a, b, c].map(({ name, address }) => ({ name, address, state: states[name] })),
+    );
+    t.match(
+      await group.jcfs('status'),
+      /^g: epoch 3, led by a, at least 2 in sync\n {2}a {2}tcp\S+ {2}leader\n {2}b .* in-sync .*lag/,
+    );
     const metric = async (name) =>
-      Number(new RegExp(`^jcfs_group_${name}\\{.*member="a".* (\\d+)$`, 'm').exec(await (await fetch(`http://127.0.0.1:${port}/metrics`)).text())[1]);
+      Number(
+        new RegExp(`^jcfs_group_${name}\\{.*member="a".* (\\d+)$`, 'm').exec(
+          await (await fetch(`http://127.0.0.1:${port}/metrics`)).text(),
+        )[1],
+      );
     t.strictSame(await Promise.all(['epoch', 'is_leader', 'in_sync_members'].map(metric)), [3, 1, 3]);
     process.kill(c.pid, 'SIGSTOP');
     await rig.sh('head -c 1M /dev/urandom >$Sa/lag');
@@ -103,7 +115,10 @@ t.test('from a lone controller to a group, while in use', async (t) => {
     await rig.sh('echo 1 >$Sd/thesis; echo 2 >$Sd/photos; echo 3 >$Sd/doc');
     await refuses(d.args, /holds other data than the group g/);
     t.equal(await rig.sh('cat $Sd/*'), '3\n2\n1');
+    await refuses(d.args.with(1, b.folder), /in use by another member/);
+    await refuses(d.args.with(1, `${b.folder}/unseen`), /in use by another member/);
     await c.stop();
+    await refuses(c.args.with(1, d.folder), /holds other data, and is not the folder of the member c/);
     await refuses(withFlag(c, '--group', 'h'), /belongs to the member c of the group g/);
     await refuses(['serve', c.folder, '--state-dir', c.stateDir, '--no-listen'], /member of the group g: give --group/);
     const command = (...args) => ['group', ...args, ...group.etcdFlags];
@@ -128,6 +143,9 @@ t.test('from a lone controller to a group, while in use', async (t) => {
     await rig.sh('echo later >$M/later; sync $M/later');
     t.match(await group.untilEqual('bc'), './later');
     t.equal(await a.listing(), listing);
-    t.strictSame((await group.status()).members.map(({ name }) => name), ['b', 'c']);
+    t.strictSame(
+      (await group.status()).members.map(({ name }) => name),
+      ['b', 'c'],
+    );
   });
 });

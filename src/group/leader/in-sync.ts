@@ -130,8 +130,10 @@ export class InSyncSet {
     }
     const isAwaited = (name: string): boolean =>
       steadyNow(this.clock) - this.#startMs < ATTACH_MS && view.present.has(name) && !this.links.get(name)?.progress;
+    // Clients may have built on outside edits that the member is still owed.
+    const isWhole = (name: string, index: number): boolean => (this.links.get(name)?.counted?.whole ?? -1) >= index;
     const added = [...this.#candidates]
-      .filter(([name, { barrier }]) => healthy.has(name) && has(name, barrier))
+      .filter(([name, { barrier }]) => healthy.has(name) && has(name, barrier) && isWhole(name, barrier))
       .map(([name]) => name);
     const inSync = [...record.inSync.filter((name) => name === own || healthy.has(name) || isAwaited(name)), ...added];
     const members = record.members.map((member) => ({

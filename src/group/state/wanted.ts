@@ -87,6 +87,7 @@ export class WantedTable {
 
   retryUnreadable(): void {
     this.#database.prepare(`UPDATE wanted SET reason = 'unsure' WHERE reason = 'unreadable'`).run();
+    for (const { id } of this.after('unsure', 0, 1)) this.#onAdded(id, 0);
   }
 
   /** Empties the table, and returns the files that are known to differ from the catalog. */
