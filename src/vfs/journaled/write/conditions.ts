@@ -10,6 +10,9 @@ import { advanceBaseAcl } from './acl-writes.js';
 const modeSetBy = (operation: Operation): number | undefined =>
   operation.kind === 'change' ? operation.changes.mode : undefined;
 
+export const hasUnsentMode = ({ oplog }: Store, ino: number): boolean =>
+  oplog.ofNode(ino).some((row) => modeSetBy(row.operation) !== undefined);
+
 /** Gives shipments their conditions (journal/conditions.ts), and keeps up to date what those are made from. */
 export class Conditions {
   readonly #store: Store;
@@ -48,13 +51,14 @@ export class Conditions {
 
   /** Call it when an applied operation has left the oplog. A mode or an ACL that it set is the base of later changes. */
   noteApplied(operation: Operation): void {
-    const { nodes, oplog } = this.#store;
+    const { nodes } = this.#store;
     if (operation.kind === 'setXattr' && isAclName(operation.name)) advanceBaseAcl(this.#store, operation);
     const mode = modeSetBy(operation);
     const node = mode !== undefined && nodes.find(subjectOf(operation));
-    if (!node || !node.baseMode) return;
-    const isChangedAgain = oplog.ofNode(node.ino).some((row) => modeSetBy(row.operation) !== undefined);
-    nodes.update(node.ino, { baseMode: isChangedAgain ? typeOf(modeOf(node)) | mode : 0 });
+    if (!node) return;
+    const applied = typeOf(modeOf(node)) | mode;
+    if (!node.baseMode && applied === modeOf(node)) return;
+    nodes.update(node.ino, { baseMode: hasUnsentMode(this.#store, node.ino) ? applied : 0 });
   }
 
   noteRefused(operation: Operation, { reason }: Refusal): void {

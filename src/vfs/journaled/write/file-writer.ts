@@ -26,6 +26,7 @@ import { writeAcl } from './acl-writes.js';
 import { appendLive, canAppendLive } from './appends.js';
 import type { Backpressure } from './backpressure.js';
 import { cancelWritesBeyond, appendFileChange, appendWrite, WRITE_WINDOW_BYTES } from './coalescing.js';
+import { hasUnsentMode } from './conditions.js';
 import { TailWrites } from './tail-writes.js';
 import type { Context } from '../../cache/context.js';
 import type { Caller, ChangeRequest, WriteOptions, XattrCondition } from '../../filesystem.js';
@@ -222,12 +223,13 @@ export class FileWriter {
       store.extents.addZeros(ino, { start: current.size, end: size }, null);
       local.blocks = Math.min(current.blocks, sectorsFor(size));
     }
+    // A mode that was set before the node had an id may still be unsent, and is then no base.
+    const isFirstModeChange = local.mode !== undefined && !node.baseMode && node.id !== 0 && !hasUnsentMode(store, ino);
     if (node.liveness !== 'unlinked' && Object.keys(local).length > 0) {
       if (isFile(current.mode)) appendFileChange(store, ino, changes);
       else store.oplog.append({ kind: 'change', node: ino, changes });
     }
     if (local.mode !== undefined) local.mode |= typeOf(current.mode);
-    const isFirstModeChange = local.mode !== undefined && !node.baseMode && node.id !== 0;
     store.nodes.updateAttributes(ino, { ...local, ctime: now }, isFirstModeChange ? { baseMode: current.mode } : {});
   }
 
