@@ -7,7 +7,6 @@ import { callMount } from '../../../dist/admin/call-mount.js';
 import { mountAt } from '../../../dist/fuse/mount-table.js';
 import { Random } from '../../simulation/random.js';
 import { differences, listing } from '../../support/listing.js';
-import { eventually } from '../../support/processes.js';
 import { FAULTS, SIDE_FAULTS } from './faults.js';
 import { Site } from './site.js';
 import { Workload } from './workload.js';
@@ -15,7 +14,7 @@ import { Workload } from './workload.js';
 const FAILOVERS_PER_ROUND = 25;
 const MAX_MEMBER_MIB = 300;
 /** Ends a hang, and measures nothing. */
-const RECOVERY_LIMIT_MS = 90_000;
+const RECOVERY_LIMIT_MS = 60_000;
 /** How long two faults last that may together stop all writes. */
 const OVERLAP_MS = 5000;
 
@@ -31,6 +30,7 @@ class Run {
   constructor(seed, options) {
     const { logFolder, trace = () => {} } = options;
     const onFault = (fault) => {
+      if (this.faults.includes(fault)) return;
       trace(`FAULT ${fault}`);
       this.faults.push(fault);
     };
@@ -59,10 +59,12 @@ class Run {
   async #step(name) {
     const { site, random, options } = this;
     const { strike, isOutage, isPlanned, mayOverlap } = FAULTS[name];
-    const { name: leader } = await site.group.leader();
-    const { epoch } = await this.#record();
+    const before = await this.#untilInSync();
+    const [leader, { epoch }] = [before.leader?.member, before.record];
+    if (leader === undefined) return this.faults.length === 0 && this.#step(name);
     const followers = site.names.filter((other) => other !== leader);
-    const step = { site, random, leader, followers: random.chance(0.5) ? followers : followers.reverse() };
+    const { stock } = this.#workloads.at(-1);
+    const step = { site, stock, random, leader, followers: random.chance(0.5) ? followers : followers.reverse() };
     const sides = Object.entries(SIDE_FAULTS).filter(
       ([, { needsEtcdNodes = 1 }]) => options.etcdNodes >= needsEtcdNodes,
     );
@@ -81,11 +83,8 @@ class Run {
       const struckMs = performance.now();
       if (side) timer = setTimeout(() => (healing = heal().catch((error) => this.onFault(error.stack))), OVERLAP_MS);
       // A leader that is cut off may serve until its lease ends.
-      const isReplaced = async () => healing || (await this.#record()).epoch > epoch || sleep(50);
-      if (!isOutage && !isPlanned)
-        await eventually(isReplaced, RECOVERY_LIMIT_MS).catch(() =>
-          Promise.reject(new Error(`${leader} was never replaced`)),
-        );
+      const isReplaced = async () => healing || (await site.view()).record.epoch > epoch;
+      if (!isOutage && !isPlanned) await this.#until(() => `${leader} was replaced`, isReplaced, 50);
       const delays = await this.#untilWritten(writers, struckMs);
       this.trace(`  ${JSON.stringify(delays)}`);
       for (const [writer, ms] of Object.entries(side ? {} : delays))
@@ -94,13 +93,30 @@ class Run {
       clearTimeout(timer);
       await Promise.all([healing, heal()]);
     }
-    await site.group.untilInSync(site.names);
-    if (!isPlanned) this.counts.failovers += (await this.#record()).epoch - epoch;
+    const after = await this.#untilInSync();
+    if (!isPlanned) this.counts.failovers += after.record.epoch - epoch;
     await sleep(random.below(800));
   }
 
-  async #record() {
-    return (await eventually(() => this.site.group.registry.read().catch(() => undefined))).record;
+  /** Polls slowly, to leave the members their CPU. Once a fault has been found, the group may never recover, and it gives up. */
+  async #until(what, check, pauseMs = 100) {
+    for (const endMs = performance.now() + RECOVERY_LIMIT_MS; this.faults.length === 0; await sleep(pauseMs)) {
+      if (await check()) return;
+      if (performance.now() < endMs) continue;
+      this.onFault(`waited in vain until ${what()}: ${JSON.stringify(await this.site.group.status().catch(String))}`);
+    }
+  }
+
+  /** Resolves to etcd's view of the group. */
+  async #untilInSync() {
+    const { site } = this;
+    const isWhole = async () => {
+      const { record } = await site.view();
+      const status = record.inSync.length === site.names.length && (await site.group.status().catch(() => undefined));
+      return status?.unavailable === null && status.members.every(({ state }) => /leader|in-sync/.test(state));
+    };
+    await this.#until(() => 'all members were in sync', isWhole, 200);
+    return site.view();
   }
 
   /** Waits until the group has, of each writer, a write that begins from now on. Resolves to the delays since `sinceMs`. */
@@ -112,10 +128,7 @@ class Run {
         if (writtenAtMs[writer] > fromMs) delays[writer] ??= Math.round(performance.now() - sinceMs);
       return writers.every((writer) => writer in delays);
     };
-    await eventually(haveAll, RECOVERY_LIMIT_MS).catch(async () => {
-      const status = JSON.stringify(await this.site.group.status().catch(String));
-      throw new Error(`writes did not go on for ${writers.filter((writer) => !(writer in delays))}: ${status}`);
-    });
+    await this.#until(() => `writes went on for ${writers.filter((writer) => !(writer in delays))}`, haveAll, 20);
     return delays;
   }
 
@@ -124,11 +137,12 @@ class Run {
     const { group, rig, names } = site;
     this.trace('checking');
     this.#workloads.at(-1).checkHistory();
-    await group.untilInSync(names);
-    await site.settle();
-    await group.untilEqual(names).catch((error) => onFault(error.message));
-    const { folder } = await group.leader();
+    await this.#untilInSync();
+    if (this.faults.length === 0) await site.settle();
+    if (this.faults.length === 0) await group.untilEqual(names).catch((error) => onFault(error.message));
+    const { folder } = site.member((await site.view()).leader?.member ?? names[0]);
     for (const workload of this.#workloads) await workload.checkFiles(folder);
+    if (this.faults.length > 0) return;
     const exported = await listing(folder);
     for (const { name, path } of rig.clients) {
       const odd = differences(exported, await listing(path));
@@ -136,7 +150,7 @@ class Run {
       for (const { path: file, detail } of await callMount(mountAt(path), 'conflicts', null))
         onFault(`a conflict in ${name}, at ${file}: ${detail}`);
     }
-    await group.untilInSync(names);
+    await this.#untilInSync();
     const verdict = JSON.parse(await group.jcfs('verify', '--json'));
     const isClean = verdict.damage.length === 0 && verdict.skipped === 0 && verdict.members.length === names.length;
     if (!isClean) onFault(`verify: ${JSON.stringify(verdict)}`);

@@ -1,6 +1,6 @@
 /**
- * What goes wrong. `strike` resolves once the fault is in place, to a function that heals it. It is given the site, a
- * generator, the leader's name, and the followers' names in a random order.
+ * What goes wrong. `strike` resolves once the fault is in place, to a function that heals it. It is given the site, the
+ * stock clients, a generator, the leader's name, and the followers' names in a random order.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { captureDisks } from '../../support/disks.js';
@@ -30,8 +30,6 @@ function partition({ network }, random, some, others) {
     () => network.cut(some, others),
   ])();
 }
-
-const view = ({ group }) => eventually(() => group.registry.read().catch(() => undefined));
 
 async function expectSuccess(site, name, cause) {
   const status = await site.end(name, cause);
@@ -66,6 +64,18 @@ export const FAULTS = {
       site.network.separate([leader], [...followers, ...site.etcdNodes, ...(random.chance(0.5) ? site.mounts : [])]),
   },
 
+  /** A leader with a write that it cannot replicate answers nothing. Only its lease keeps an idle one from answering reads. */
+  isolateIdleLeader: {
+    weight: 1,
+    async strike({ site, stock, leader, followers }) {
+      const heals = [site.network.cut([leader], site.mounts), stock.onlyRead(leader)];
+      // The controller compacts its journal up to 10 s after the last change, which is a write too.
+      await sleep(12_000);
+      heals.push(site.network.separate([leader], [...followers, ...site.etcdNodes]));
+      return () => sleep(500).then(together(...heals));
+    },
+  },
+
   leaderLosesEtcd: {
     weight: 5,
     mayOverlap: true,
@@ -82,7 +92,7 @@ export const FAULTS = {
     weight: 14,
     mayOverlap: true,
     async strike({ site, random, leader, followers }) {
-      const { lease } = (await view(site)).leader ?? {};
+      const { lease } = (await site.view()).leader ?? {};
       const heal = site.network.separate([leader], [...site.etcdNodes, ...followers.slice(0, random.below(3))]);
       const revoke = () => site.group.registry.etcd.revoke(lease).then(() => true);
       if (lease) await eventually(() => revoke().catch(() => false));
@@ -98,8 +108,8 @@ export const FAULTS = {
     async strike({ site, random, leader }) {
       const restart = await kill(site, leader);
       const next = await eventually(async () => {
-        const name = (await view(site)).leader?.member;
-        return name !== leader && name;
+        const name = (await site.view()).leader?.member;
+        return (name !== leader && name) || sleep(30);
       });
       await sleep(random.below(300));
       const heal = random.chance(0.5) ? await kill(site, next) : await site.cutPower([next]);
@@ -171,7 +181,23 @@ export const FAULTS = {
   loseFollower: {
     weight: 4,
     isPlanned: true,
-    strike: (step) => step.random.pick(FOLLOWER_FAULTS)(step),
+    async strike(step) {
+      const [lengthMs, heal] = [step.random.below(4500), await step.random.pick(FOLLOWER_FAULTS)(step)];
+      const lasted = sleep(lengthMs);
+      return () => lasted.then(heal);
+    },
+  },
+
+  /** A follower comes back under its name with an empty disk. */
+  newDisk: {
+    weight: 1,
+    isPlanned: true,
+    async strike({ site, followers: [name] }) {
+      await expectSuccess(site, name, (child) => child.kill('SIGTERM'));
+      await site.wipe(name);
+      await eventually(async () => !(await site.view()).present.has(name) || sleep(100));
+      return () => site.start(name);
+    },
   },
 };
 

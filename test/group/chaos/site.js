@@ -86,6 +86,11 @@ export class Site {
     await eventually(hasSettled, 60_000).catch(() => Promise.reject(failure));
   }
 
+  /** What etcd holds of the group, once it answers. */
+  view() {
+    return eventually(() => this.group.registry.read().catch(() => undefined));
+  }
+
   member(name) {
     return this.group.members[name];
   }

@@ -20,6 +20,7 @@ export class StockClients {
   records = [];
   #count = 0;
   #clients = new Set();
+  #reader;
   #isStopped = false;
 
   /** `onWritten` is given the time at which an acknowledged write began. */
@@ -32,6 +33,12 @@ export class StockClients {
     this.#isStopped = true;
     for (const client of this.#clients) client.close();
     await this.running;
+  }
+
+  /** Returns a function that lets the member's client write again. */
+  onlyRead(member) {
+    this.#reader = member;
+    return () => (this.#reader = undefined);
   }
 
   /** The records that a member's folder must have, and lacks. */
@@ -80,7 +87,8 @@ export class StockClients {
     const last = this.records.findLast(({ name }) => name === 'records');
     const found = last && (await client.read(shared, last.offset, RECORD_BYTES));
     if (last && this.#isPromised(last) && !found.equals(bytesOf(last)))
-      this.onFault(`stale read: ${member} lacks record ${last.number}, which ${last.member} had acknowledged`);
+      this.onFault(`stale read in ${this.folder}: ${member} lacks a record that ${last.member} had acknowledged`);
+    if (member === this.#reader) return;
     const [number, startMs, { powerCuts }] = [this.#count++, performance.now(), this.site];
     const isNew = this.random.chance(0.1);
     const place = isNew ? { name: `file-${number}`, offset: 0 } : { name: 'records', offset: number * RECORD_BYTES };
