@@ -99,7 +99,8 @@ export class NamespaceFollower {
       this.#lastFailure = undefined;
     } catch (error) {
       const reason = messageOf(error);
-      if (reason !== this.#lastFailure && !this.#isStopped)
+      // A member that cannot reach etcd at its start fails with a line of its own.
+      if (reason !== this.#lastFailure && !this.#isStopped && (this.#table || this.#isServing))
         this.#options.log.warn({ reason }, 'cannot follow the namespace');
       this.#lastFailure = reason;
     } finally {

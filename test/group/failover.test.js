@@ -89,10 +89,20 @@ t.test('what a leader knew carries over to the next', async (t) => {
   });
 });
 
-t.test('a file that was still being copied does not replace the version before it', async (t) => {
+t.test('files that are in use when the leader changes', async (t) => {
   const group = await Group.start(t, { files: { doc: 'whole' } });
   const { rig } = group;
   const { a } = group.members;
+  await (await group.addClient(['--coherence', 'none'])).mount();
+  const handOver = (name) => `os.system('jcfs group handover g ${name} ${group.etcdFlags.join(' ')} >/dev/null')`;
+  const scratch = await rig.python(`fd = os.open(os.environ['M2'] + '/scratch', os.O_RDWR | os.O_CREAT)
+os.write(fd, b'named,'); os.unlink(os.environ['M2'] + '/scratch'); os.write(fd, b'removed,'); os.fsync(fd)
+${handOver('b')}
+os.write(fd, b'moved'); os.fsync(fd); print(os.pread(fd, 100, 0).decode())`);
+  t.equal(scratch, 'named,removed,moved', 'a mount without a journal keeps a file that it has removed');
+  await group.untilInSync();
+  await group.jcfs('handover', 'a');
+  await group.untilInSync();
   t.equal(await rig.sh('cat $M/doc'), 'whole');
   await rig.sh('head -c 40M /dev/urandom >$T/new');
   a.link.bitsPerSecond = 80e6;
@@ -103,7 +113,7 @@ t.test('a file that was still being copied does not replace the version before i
   a.link.bitsPerSecond = Infinity;
   await group.leader(a);
   await rig.first.sync();
-  t.equal(await rig.sh('cat $M/doc $M/other'), 'wholeothers go on');
+  t.equal(await rig.sh('cat $M/doc $M/other'), 'wholeothers go on', 'a half-copied file does not replace the last');
   await a.start();
   await group.untilInSync();
   t.notMatch(await group.untilEqual(), '.jcfs-');

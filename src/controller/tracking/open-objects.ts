@@ -23,6 +23,10 @@ export class OpenObjects {
     return this.#held.get(id)?.holders.add(holder) !== undefined;
   }
 
+  get ids(): number[] {
+    return [...this.#held.keys()];
+  }
+
   has(id: number): boolean {
     return this.#held.has(id);
   }

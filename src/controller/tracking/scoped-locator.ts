@@ -69,7 +69,8 @@ export class ScopedLocator implements Finder {
   /** An open file that has no name anywhere stays usable, unless it may have been written to outside before that. */
   async #findUnlinked(id: number, holder: Holder): Promise<Located | undefined> {
     const node = this.#openObjects.nodeFor(id, holder);
-    if (!node) return undefined;
+    // What a group's new leader holds for anyone may have been removed from any folder.
+    if (!node || holder === NO_CACHE) return undefined;
     if (typeof holder !== 'number' && !this.#unlinked.has(node)) {
       const { attributes } = await node.stat();
       if (attributes.nlink > 0 || node.mayHaveMoved?.() || contentStamp(attributes) !== this.#lastSeen.get(node))

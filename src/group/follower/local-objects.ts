@@ -22,6 +22,8 @@ const MAX_SEPARATE_SYNCS = 64;
 
 export class LocalObjects {
   readonly parked = new Set<number>();
+  /** The files that have lost their last name while a client has them open. */
+  readonly nameless = new Map<number, TreeNode>();
   /** While a crash is made good: the objects that the follower itself may have been changing. */
   interrupted: ReadonlySet<number> = new Set();
 
@@ -56,6 +58,8 @@ export class LocalObjects {
 
   /** The node stays open until `finish` or `closeSome`. Resolves to undefined unless the copy is where it belongs, or parked. */
   async find(id: number): Promise<Located | undefined> {
+    const held = this.nameless.get(id);
+    if (held && !this.state.catalog.isNamed(id)) return { id, node: held };
     const node = this.#open.get(id) ?? (await (id === ROOT_ID ? this.tree.root() : this.#walkTo(id)));
     if (node) this.#open.set(id, node);
     return node && { id, node };
@@ -171,11 +175,6 @@ export class LocalObjects {
     this.closeAll();
     const flushed = Promise.all([...files.map((file) => file.sync()), isEnough || this.tree.sync?.()]);
     return { flushed: flushed.finally(() => files.forEach((file) => file.close())) };
-  }
-
-  /** Takes a node out of those that `finish` closes. */
-  takeOver({ id }: Located): void {
-    this.#open.delete(id);
   }
 
   /** Call it only where no node is in use. */

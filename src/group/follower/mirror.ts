@@ -71,6 +71,7 @@ export class Mirror {
       await this.#next();
     }
     this.#updateState(index, changes, plan.absent);
+    for (const id of created) await this.names.createNameless(id);
     const depthOf = ({ folder }: Entry): number => this.objects.pathOf(folder)?.length ?? 0;
     const filled = changes.entries.filter(({ id }) => id !== 0).map((entry) => ({ ...entry, depth: depthOf(entry) }));
     await this.#placeAll(
@@ -152,8 +153,8 @@ export class Mirror {
 
   close(): void {
     this.objects.closeAll();
-    for (const node of this.names.nameless.values()) node.close();
-    this.names.nameless.clear();
+    for (const node of this.objects.nameless.values()) node.close();
+    this.objects.nameless.clear();
   }
 
   /** `end` goes through the folders that `check` has found in a new place, or through all from `top` down, and then fills the names. */
@@ -301,7 +302,11 @@ export class Mirror {
       for (const { sql, values } of runs) (statements[sql] as Statement).run(...values);
     }
     catalog.forgetRows([...changes.changed, ...changes.removed]);
-    for (const id of changes.owed) wanted.add(id, 'owed', { since: index, isNew: absent.has(id) });
+    for (const object of changes.owed.flatMap((id) => catalog.get(id) ?? [])) {
+      // A file without a name is not fetched, so its copy would be out of date.
+      this.names.letGo(object);
+      wanted.add(object.id, 'owed', { since: index, isNew: absent.has(object.id) });
+    }
     state.update({ applied: { term: log.termAt(index) as number, index } });
   }
 

@@ -40,8 +40,6 @@ interface Occupant {
 }
 
 export class Names {
-  /** The files that have lost their last name while a mount has them open. */
-  readonly nameless = new Map<number, TreeNode>();
   #hasWarnedOfWatches = false;
 
   constructor(
@@ -82,6 +80,16 @@ export class Names {
       : state.catalog.entries(id).map((entry) => ({ folder: id, name: entry.name }));
   }
 
+  /** Makes the copy of a new file that has lost its name within the same entry. `dropParked` then keeps it open. */
+  async createNameless(id: number): Promise<void> {
+    const { objects, state } = this;
+    const object = state.catalog.get(id);
+    if (!object || state.catalog.isNamed(id) || !isFile(object.metadata.attributes.mode) || state.wanted.get(id))
+      return;
+    await objects.create(await objects.root(), objects.parkingName(id), object);
+    objects.parked.add(id);
+  }
+
   /** Removes the parked copies that no name has taken, but for files that are still being fetched. */
   async dropParked(plan: Plan): Promise<void> {
     const { objects, state } = this;
@@ -94,13 +102,14 @@ export class Names {
       if (!node) continue;
       const stat = await node.stat();
       const copy = state.copies.withLocal(stat.backingId);
-      const isHeld = isFile(stat.attributes.mode) && state.catalog.get(id) !== undefined && !state.catalog.isNamed(id);
+      const isRemoved = state.catalog.get(id) !== undefined && !state.catalog.isNamed(id);
+      const isHeld = isRemoved && isFile(stat.attributes.mode) && !state.wanted.get(id);
       const occupant = { folder: root, name, path: () => objects.pathOf(id) ?? [name], node, stat, copy };
       await this.#remove(occupant, { ...plan, onFound: undefined }, isHeld).catch((error: unknown) => {
         node.close();
         throw error;
       });
-      if (isHeld && !this.nameless.has(id)) this.nameless.set(id, node);
+      if (isHeld && !this.objects.nameless.has(id)) this.objects.nameless.set(id, node);
       else node.close();
     }
   }
@@ -109,9 +118,14 @@ export class Names {
   forget({ id, backingId }: KnownObject): void {
     this.tree.watcher.unwatch(id);
     this.state.wanted.remove(id);
-    if (!this.nameless.has(id)) return;
-    this.nameless.get(id)?.close();
-    this.nameless.delete(id);
+    this.letGo({ id, backingId });
+  }
+
+  /** Closes the copy of a file without a name, if there is one. */
+  letGo({ id, backingId }: Pick<KnownObject, 'id' | 'backingId'>): void {
+    if (!this.objects.nameless.has(id)) return;
+    this.objects.nameless.get(id)?.close();
+    this.objects.nameless.delete(id);
     this.state.copies.remove(backingId);
   }
 

@@ -102,7 +102,8 @@ export class Puller {
 
   /** Call it, within a transaction, for files that were `complete` before the last flush began. */
   async retire(ids: number[]): Promise<void> {
-    const { wanted } = this.#state;
+    const { wanted, catalog } = this.#state;
+    const unfinished: number[] = [];
     for (const id of ids) {
       const [pass, known] = [this.#ended.get(id), wanted.get(id)];
       this.#ended.delete(id);
@@ -114,8 +115,10 @@ export class Puller {
       else if (pass.outcome === 'unreadable') wanted.set({ id, reason: 'unreadable', since: 0, isNew });
       else wanted.remove(id);
       if (known.isNew && !isNew) await this.#mirror.placeNew(id);
+      if (pass.outcome === 'gone') unfinished.push(id);
     }
     await this.#mirror.names.dropParked({});
+    for (const object of unfinished.flatMap((id) => catalog.get(id) ?? [])) this.#mirror.names.letGo(object);
     await this.#mirror.objects.finish();
     this.#cursors.clear();
   }
@@ -131,7 +134,7 @@ export class Puller {
       const [object, found] = [catalog.get(id), await objects.find(id)];
       if (!object || !isFile(object.metadata.attributes.mode) || !objects.pathOf(id)) {
         if (found) await objects.touch(found);
-        this.#end(id, pass, 'equal');
+        this.#end(id, pass, object && !objects.pathOf(id) ? 'gone' : 'equal');
         continue;
       }
       if (found) await this.#checkUndisturbed(found, pass);

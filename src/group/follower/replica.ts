@@ -294,6 +294,7 @@ export class Replica {
           objects.closeAll();
         }
         await names.dropParked({});
+        for (const object of wanted.flatMap(({ id }) => state.catalog.get(id) ?? [])) names.letGo(object);
         await objects.finish();
         // The controller must see these files as they are.
         for (const { id } of wanted) state.copies.distrust(state.catalog.get(id)?.backingId ?? '');
@@ -306,8 +307,8 @@ export class Replica {
         state.database.commit();
         tree.watcher.take();
         this.#halt();
-        const nameless = new Map(names.nameless);
-        names.nameless.clear();
+        const nameless = new Map(objects.nameless);
+        objects.nameless.clear();
         return {
           isCurrent: true,
           nameless,

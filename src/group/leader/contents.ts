@@ -14,12 +14,12 @@ const LEAST_HOLE_BYTES = 64 * 1024;
 export type Opened = { file: TreeFile; size: number } | 'gone' | 'unreadable';
 
 /** Call it within a job. */
-export async function openForCopying({ locator, state }: Context, id: number): Promise<Opened> {
+export async function openForCopying({ locator, state, openObjects }: Context, id: number): Promise<Opened> {
   try {
-    const found = await locator.find(id);
+    const node = (await locator.find(id))?.node ?? (state.catalog.isNamed(id) ? undefined : openObjects.nodeOf(id));
     const size = state.catalog.get(id)?.metadata.attributes.size;
-    if (!found || size === undefined) return 'gone';
-    return { file: await found.node.open({ read: true, asOwner: true, keepAtime: true }), size };
+    if (!node || size === undefined) return 'gone';
+    return { file: await node.open({ read: true, asOwner: true, keepAtime: true }), size };
   } catch (error) {
     if (!hasCode(error, 'EACCES', 'EPERM', 'EIO')) throw error;
     return 'unreadable';

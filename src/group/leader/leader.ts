@@ -4,7 +4,7 @@
  */
 import { randomInt } from 'node:crypto';
 import type { Duplex } from 'node:stream';
-import { type Clock, steadyNow } from '../../base/clock.js';
+import { type Cancel, type Clock, steadyNow } from '../../base/clock.js';
 import { FsError, messageOf, unless } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { Name } from '../../base/names.js';
@@ -28,6 +28,7 @@ import { Followers } from './followers.js';
 import { GatedStream } from './gate.js';
 import type { Authority, Ending } from './in-sync.js';
 import { Recorder } from './recorder.js';
+import { bequeathRemoved, inheritRemoved } from './removed-files.js';
 import { replicaTree } from './replica-tree.js';
 import { Verifier } from './verifier.js';
 
@@ -60,6 +61,7 @@ export class Leader {
   #controller: Controller | undefined;
   #coverage: Coverage | undefined;
   #floor = { index: 0, atMs: -Infinity };
+  #cancelRelease: Cancel | undefined;
   #isHandingOver = false;
   #isLeaving = false;
 
@@ -192,6 +194,7 @@ export class Leader {
   async close(): Promise<void> {
     this.#isLeaving = true;
     this.#coverage?.stop();
+    this.#cancelRelease?.();
     this.#followers.releaseJobs();
     try {
       await this.#controller?.close();
@@ -210,12 +213,8 @@ export class Leader {
     state.beginTerm(this.#term, mountId);
     const attach = (context: Context): void => {
       this.#attach(context);
-      for (const [id, node] of nameless) {
-        const holders = context.state.caches.all().filter(({ number }) => context.state.caches.hasInterest(number, id));
-        const held = tree.adopt(node);
-        for (const { number } of holders) context.openObjects.hold(id, number, held);
-        if (holders.length === 0) node.close();
-      }
+      const removed = new Map([...nameless].map(([id, node]) => [id, tree.adopt(node)]));
+      this.#cancelRelease = inheritRemoved(context, removed);
     };
     this.#controller = await Controller.start({
       ...this.#parts.controller,
@@ -287,6 +286,7 @@ export class Leader {
   }
 
   async #drainClients(): Promise<void> {
+    bequeathRemoved(this.#context as Context);
     await this.controller.drain();
     for (const stream of this.#clients) stream.lingers = true;
     await Promise.all([...this.#clients].map((stream) => stream.flushed()));
