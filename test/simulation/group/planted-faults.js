@@ -1,4 +1,4 @@
-// Usage: planted-faults.js NAME. Plants that bug in the members, and prints which seed then loses an acknowledged write.
+// Usage: planted-faults.js NAME. Plants that bug in the members, and prints which seed catches it.
 import { fileURLToPath } from 'node:url';
 import { Followers } from '../../../dist/group/leader/followers.js';
 import { Member } from '../../../dist/group/member.js';
@@ -7,6 +7,8 @@ import { plantFault } from '../planting.js';
 import { simulateGroup } from './simulate.js';
 
 const LOSES_WRITES = { caughtBy: /^acknowledged writes were lost/, seedsToTry: 200 };
+/** For a fault whose harm the other fences, and caches that send their work again, mostly undo. */
+const GOES_BACK = { ...LOSES_WRITES, caughtBy: /^(acknowledged writes were lost|a strict read was stale)/ };
 
 let isHealed = false;
 
@@ -14,7 +16,7 @@ export const PLANTED_FAULTS = {
   'a leader that replies without waiting for its followers': {
     member: [Followers, 'untilSafe'],
     replace: () => async () => {},
-    firstSeed: 28,
+    firstSeed: 41,
     ...LOSES_WRITES,
   },
   'a leader that does not check its epoch': {
@@ -24,8 +26,8 @@ export const PLANTED_FAULTS = {
       function (office) {
         return !isHealed || holdsEpoch.call(this, office);
       },
-    firstSeed: 1,
-    ...LOSES_WRITES,
+    firstSeed: 20,
+    ...GOES_BACK,
   },
   'an election in which any member may stand': {
     member: [Registry, 'read'],
@@ -36,8 +38,8 @@ export const PLANTED_FAULTS = {
         // The floor alone would keep nearly all of them from leading.
         return { ...view, floor: undefined };
       },
-    firstSeed: 35,
-    ...LOSES_WRITES,
+    firstSeed: 68,
+    ...GOES_BACK,
   },
 };
 

@@ -156,8 +156,7 @@ export function simulateGroup(seed, trace = () => {}) {
     const startMs = world.time.now;
     // A member's parking names have a random part.
     world.trace = (line) => trace(`${world.time.now - startMs} ${line.replace(/\.jcfs-\w{8}/g, '.jcfs')}`);
-    const { random: _, ...shown } = controller;
-    world.trace(JSON.stringify({ ...shown, inline: INLINE_BYTES.file, segment: SEGMENT.entries, hasOneWriter }));
+    world.trace(JSON.stringify({ ...controller, inline: INLINE_BYTES.file, segment: SEGMENT.entries, hasOneWriter }));
     // Until the controller has confirmed a cache's first session, the kill of a lone one makes it resync too.
     for (const cache of world.caches) {
       await cache.change('', { mode: 0o755 });

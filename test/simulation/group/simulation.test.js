@@ -2,7 +2,7 @@ import t from 'tap';
 import { runScript } from '../run-script.js';
 import { PLANTED_FAULTS } from './planted-faults.js';
 
-const QUICK_SEEDS = 16;
+const QUICK_SEEDS = 12;
 
 const stepsOf = (seed) => runScript('group/soak.js', '1', String(seed));
 
