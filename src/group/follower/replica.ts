@@ -298,6 +298,8 @@ export class Replica {
         await objects.finish();
         // The controller must see these files as they are.
         for (const { id } of wanted) state.copies.distrust(state.catalog.get(id)?.backingId ?? '');
+        // The events so far are this member's own. Those of edits during the flush are for the controller.
+        tree.watcher.take();
         await (
           await objects.beginFlush()
         ).flushed;
@@ -305,7 +307,6 @@ export class Replica {
           led: { hasUnlogged: true, mayHaveOwn: true, settledMs: Number(this.#parts.clock.stamp() / 1_000_000n) },
         });
         state.database.commit();
-        tree.watcher.take();
         this.#halt();
         const nameless = new Map(objects.nameless);
         objects.nameless.clear();

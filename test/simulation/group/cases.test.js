@@ -1,5 +1,7 @@
 /** What seeds have found, as cases that do not drift when the simulation changes. */
+import { appendFileSync, existsSync } from 'node:fs';
 import t from 'tap';
+import { LocalObjects } from '../../../dist/group/follower/local-objects.js';
 import { LOSES_ALL } from '../cuts.js';
 import { Random } from '../random.js';
 import { differingCopies } from './copies.js';
@@ -53,5 +55,20 @@ t.test('a former leader applies none of the entries that a power cut has taken f
     while (!former.member || former.stateFolder.state.membership.led) await world.pause(1);
     const { state, log } = former.stateFolder;
     t.same([state.membership.applied.term, log.head], [0, state.membership.applied.index]);
+  }),
+);
+
+t.test('a new leader replicates an edit that was made while it flushed its folder', (t) =>
+  run({ size: 2 }, async (world, former, next) => {
+    const { beginFlush } = LocalObjects.prototype;
+    t.teardown(() => (LocalObjects.prototype.beginFlush = beginFlush));
+    LocalObjects.prototype.beginFlush = function () {
+      if (world.leader === next && !next.isServing) appendFileSync(`${next.folder}/edit`, 'text');
+      return beginFlush.call(this);
+    };
+    await former.member.handOver(next.name);
+    await world.pause(5000);
+    t.ok(existsSync(`${former.folder}/edit`));
+    t.same(differingCopies(world), []);
   }),
 );
