@@ -29,7 +29,7 @@ export const REPOSITORY = 'repository';
 export const DATABASE = 'rows.db';
 
 /** One round's programs, as [role, where, name]. Only some of the files are busy in a round. */
-export function castFor({ coherence, driver }, random) {
+export function castFor({ coherence, driver, isGroup }, random) {
   const cast = [
     ['grow_folders', 'S', FOLDERS],
     ['list_folders', 'M', FOLDERS],
@@ -53,5 +53,6 @@ export function castFor({ coherence, driver }, random) {
     cast.push(['copy', 'M', 'other.large'], ['punch', 'M', 'own.sparse']);
   if (coherence === 'journal' && driver === 'direct')
     cast.push(['append_lines', 'M', SHARED_LOG], ['append_lines', 'M2', SHARED_LOG]);
-  return cast;
+  // A member that no longer leads would undo what is written in its folder.
+  return isGroup ? cast.map(([role, where, name]) => [role, where === 'S' ? 'M2' : where, name]) : cast;
 }

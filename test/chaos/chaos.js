@@ -11,10 +11,11 @@ import { fileURLToPath } from 'node:url';
 import { callMount } from '../../dist/admin/call-mount.js';
 import { mountAt } from '../../dist/fuse/mount-table.js';
 import { Random } from '../simulation/random.js';
+import { Group } from '../support/groups.js';
 import { eventually, PATH, succeed } from '../support/processes.js';
 import { Rig } from '../support/rig.js';
 import { castFor, DATABASE, FILES, FOLDERS, REPOSITORY, SHARED_LOG } from './cast.js';
-import { FAULTS } from './faults.js';
+import { FAULTS, GROUP_FAULTS } from './faults.js';
 
 const PROGRAMS = fileURLToPath(new URL('programs.py', import.meta.url));
 const UNRELIABLE_MAIN = fileURLToPath(new URL('unreliable-main.js', import.meta.url));
@@ -47,10 +48,10 @@ class Run {
   faults = [];
   counts = { rounds: 0, strikes: 0, steps: 0, bytes: 0, commits: 0, excused: 0 };
 
-  constructor(seed, isScoped) {
+  constructor(seed, layout) {
     Object.assign(this, {
       seed,
-      settings: { ...settingsOf(seed), isScoped },
+      settings: { ...settingsOf(seed), ...layout },
       random: new Random(~seed),
       rig: new Rig(),
     });
@@ -66,16 +67,10 @@ class Run {
     await rig.sh(`cd $S; mkdir ${FOLDERS} copies; touch ${SHARED_LOG}; git init -q ${REPOSITORY}
       git config --global user.name test; git config --global user.email test@example.org; git config --global gc.auto 0
       sqlite3 ${DATABASE} 'create table rows (key integer primary key, body blob)'`);
-    // In a scoped run the controller serves a folder further up, and the mounts attach this one.
-    rig.env.ABOVE = `${rig.root}/above`;
-    // The controller sees the export through a bind mount, which a fault can take away from it alone.
-    rig.env.SERVED = `${rig.env.ABOVE}/team/served`;
-    await rig.sh('mkdir -p $SERVED; mount --bind $S $SERVED');
-    rig.cleanups.push(() => rig.attempt('umount --lazy $SERVED'));
-    await this.serve();
+    await (settings.isGroup ? this.#startGroup() : this.#startController());
     const flags = ['--coherence', settings.coherence, '--driver', settings.driver];
     for (let count = 0; count < 2; count++) {
-      const client = Object.assign(await rig.addClient(flags), { main: UNRELIABLE_MAIN });
+      const client = Object.assign(await (this.group ?? rig).addClient(flags), { main: UNRELIABLE_MAIN });
       if (settings.isScoped) client.source += '/team/served';
       await client.mount();
     }
@@ -87,18 +82,39 @@ class Run {
       );
   }
 
+  async #startController() {
+    const { rig } = this;
+    // In a scoped run the controller serves a folder further up, and the mounts attach this one.
+    rig.env.ABOVE = `${rig.root}/above`;
+    // The controller sees the export through a bind mount, which a fault can take away from it alone.
+    rig.env.SERVED = `${rig.env.ABOVE}/team/served`;
+    await rig.sh('mkdir -p $SERVED; mount --bind $S $SERVED');
+    rig.cleanups.push(() => rig.attempt('umount --lazy $SERVED'));
+    await this.serve();
+  }
+
+  async #startGroup() {
+    const { rig } = this;
+    const group = (this.group = await Group.start(undefined, { rig, members: '' }));
+    const [first, ...others] = await Promise.all([...'abc'].map((name) => group.prepare(name)));
+    await Object.assign(first, { folder: rig.export }).start();
+    await Promise.all(others.map((member) => member.start()));
+    await group.untilInSync();
+  }
+
   async round(lengthMs) {
     const { random, settings } = this;
     if (settings.coherence === 'journal') await this.#backUpCache();
     const programs = castFor(settings, random).map((part) => this.#start(...part));
     for (let count = 0; count < settings.busyLoops; count++) programs.push(this.#start('spin', 'T', ''));
-    const usable = Object.entries(FAULTS).filter(([, { appliesTo }]) => appliesTo?.(settings) ?? true);
+    const faults = settings.isGroup ? GROUP_FAULTS : FAULTS;
+    const usable = Object.entries(faults).filter(([, { appliesTo }]) => appliesTo?.(settings) ?? true);
     const weights = Object.fromEntries(usable.map(([name, { weight }]) => [name, weight]));
     try {
       await Promise.all(programs.map(({ started }) => started));
       for (const end = Date.now() + lengthMs; Date.now() < end; this.counts.strikes++) {
         await sleep(Math.min(random.below(settings.faultGapMs), end - Date.now()));
-        await FAULTS[random.weighted(weights)].strike(this);
+        await faults[random.weighted(weights)].strike(this);
         // A sync reconnects at once. Left alone, the mounts would back off and spend most of the round offline.
         for (const client of this.rig.clients) client.sync().catch(() => {});
       }
@@ -142,6 +158,8 @@ class Run {
     // The kernel reports once that mapped pages could not be written while the link was down. Clear that error.
     await rig.attempt('sync --file-system $M $M2');
     await this.#expect('sync', 'jcfs sync $M; jcfs sync $M2; jcfs sync $M');
+    if (this.group) rig.env.S = (await this.group.leader()).folder;
+    await this.group?.untilEqual();
     for (const [index, where] of ['$M', '$M2'].entries()) {
       // Sizes come first and by name, since a listing or a read could mend what the kernel had wrong.
       // The second mount never looks into the many small folders.
@@ -183,8 +201,8 @@ class Run {
 }
 
 /** Resolves to the faults that were found, and to counts of what was done. It stops after a round with a fault. */
-export async function runChaos(seed, { rounds, roundMs, isScoped = false }) {
-  const run = new Run(seed, isScoped);
+export async function runChaos(seed, { rounds, roundMs, isScoped = false, isGroup = false }) {
+  const run = new Run(seed, { isScoped, isGroup });
   try {
     await run.setUp();
     for (let count = 0; count < rounds && run.faults.length === 0; count++) await run.round(roundMs);

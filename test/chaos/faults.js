@@ -81,3 +81,27 @@ export const FAULTS = {
     },
   },
 };
+
+/** The same for a run on a group. test/group/chaos has many more. */
+export const GROUP_FAULTS = {
+  handover: {
+    weight: 2,
+    async strike({ group }) {
+      await group.untilInSync();
+      await group.jcfs('handover');
+    },
+  },
+
+  kill: {
+    weight: 2,
+    async strike({ group, random }) {
+      await group.untilInSync();
+      const member = random.chance(0.7) ? await group.leader() : random.pick(Object.values(group.members));
+      await member.kill();
+      await member.start();
+      await group.leader();
+    },
+  },
+
+  copiedCache: FAULTS.copiedCache,
+};

@@ -9,9 +9,11 @@ const totals = { seeds: 0, faults: 0 };
 
 for (let seed = firstSeed; Date.now() < end; seed++) {
   const { faults, counts } = await runChaos(seed, { rounds: 3, roundMs: 8000 });
-  // Every third seed also runs in a subfolder. Three is prime to the number of setups, so each gets its turn.
+  // A third of the seeds also run in a subfolder, and a third on a group. Three is prime to the number of setups.
   const scoped = seed % 3 === 0 && (await runChaos(seed, { rounds: 2, roundMs: 8000, isScoped: true }));
   faults.push(...(scoped ? scoped.faults : []).map((fault) => `in a subfolder: ${fault}`));
+  const grouped = seed % 3 === 1 && (await runChaos(seed, { rounds: 2, roundMs: 15_000, isGroup: true }));
+  faults.push(...(grouped ? grouped.faults : []).map((fault) => `on a group: ${fault}`));
   const gaps = await runGaps(seed, { rounds: 6, isRough: true });
   faults.push(...gaps.faults.map((fault) => `across a gap: ${fault}`));
   Object.assign(counts, { gaps: gaps.counts.rounds, conflicts: gaps.counts.conflicts });
