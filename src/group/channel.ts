@@ -32,7 +32,7 @@ type Message = ValueOf<typeof headLayout>['message'];
 interface Pending {
   reply: Layout<unknown>;
   resolve(reply: unknown): void;
-  reject(error: FsError): void;
+  reject: (error: FsError) => void;
 }
 
 export class Channel {
@@ -81,14 +81,14 @@ export class Channel {
     return new Promise<unknown>((resolve, reject) => {
       if (this.#reason) return reject(this.#reason);
       const number = (this.#lastNumber = (this.#lastNumber % 0xffff_ffff) + 1);
-      this.#pending.set(number, { reply: CALLS[name].reply as Layout<unknown>, resolve, reject });
-      this.#send({ kind: 'call', number, name }, CALLS[name].request as Layout<unknown>, request);
+      this.#pending.set(number, { reply: CALLS[name].reply, resolve, reject });
+      this.#send({ kind: 'call', number, name }, CALLS[name].request, request);
     }) as Promise<ReplyOf<Name>>;
   }
 
   /** A call without a reply. If it fails, the other side closes the channel. */
   tell<Name extends CallName>(name: Name, request: RequestOf<Name>): void {
-    this.#send({ kind: 'call', number: 0, name }, CALLS[name].request as Layout<unknown>, request);
+    this.#send({ kind: 'call', number: 0, name }, CALLS[name].request, request);
   }
 
   /** Resolves once there is room to send more, or the channel has closed. */

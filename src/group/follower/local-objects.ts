@@ -24,20 +24,28 @@ export class LocalObjects {
   readonly parked = new Set<number>();
   /** The files that have lost their last name while a client has them open. */
   readonly nameless = new Map<number, TreeNode>();
-  /** While a crash is made good: the objects that the follower itself may have been changing. */
-  interrupted: ReadonlySet<number> = new Set();
 
   readonly #open = new Map<number, TreeNode>();
   /** By id: whether the copy holds only what the group has put there. */
   readonly #touched = new Map<number, boolean>();
   /** What has been touched since the last flush. Undefined if that is too much to list, or unknown. */
   #unflushed: Set<number> | undefined;
+  #interrupted: ReadonlySet<number> = new Set();
 
   constructor(
     private readonly tree: Tree,
     private readonly state: MemberState,
     private readonly setAside: SetAside,
   ) {}
+
+  /** While a crash is made good: the objects that the follower itself may have been changing. */
+  get interrupted(): ReadonlySet<number> {
+    return this.#interrupted;
+  }
+
+  noteInterrupted(ids: ReadonlySet<number>): void {
+    this.#interrupted = ids;
+  }
 
   get isFlushed(): boolean {
     return this.#unflushed?.size === 0;
@@ -86,7 +94,7 @@ export class LocalObjects {
     if (known !== undefined || !object) return known ?? true;
     const { mode, size, mtime } = object.metadata.attributes;
     const stat = isFile(mode) ? (given ?? (await node.stat())) : undefined;
-    const isOwnWork = stat && this.interrupted.has(id) && copies.withKey(object.backingId)?.ctime !== undefined;
+    const isOwnWork = stat && this.#interrupted.has(id) && copies.withKey(object.backingId)?.ctime !== undefined;
     const isIntact = !stat || isOwnWork || this.isIntact(object, stat);
     if (isOwnWork) wanted.add(id, 'unsure');
     if (!isIntact)

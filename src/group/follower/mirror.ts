@@ -35,22 +35,31 @@ export interface MirrorParts {
 export class Mirror {
   readonly objects: LocalObjects;
   readonly names: Names;
-  /** Whether the folder may differ from the catalog in ways that no event will tell of. */
-  needsSurvey = true;
-  /** Is called as long work advances. It may throw to end that work. */
-  onStep: () => void = () => undefined;
 
   readonly #parts: MirrorParts;
+  readonly #onStep: () => void;
   readonly #statements = new Map<string, Statement>();
   /** By ref: the entries that events have named. An empty name stands for the folder. */
   readonly #suspects = new Map<string, Entry>();
   #items = 0;
   #uncommitted = 0;
+  #needsSurvey = true;
 
-  constructor(parts: MirrorParts) {
+  /** `onStep` is called as long work advances. It may throw to end that work. */
+  constructor(parts: MirrorParts, onStep: () => void) {
+    this.#onStep = onStep;
     const { tree, state, setAside, log } = (this.#parts = parts);
     this.objects = new LocalObjects(tree, state, setAside);
     this.names = new Names(tree, state, this.objects, setAside, log);
+  }
+
+  /** Whether the folder may differ from the catalog in ways that no event will tell of. */
+  get needsSurvey(): boolean {
+    return this.#needsSurvey;
+  }
+
+  requestSurvey(): void {
+    this.#needsSurvey = true;
   }
 
   get hasSuspects(): boolean {
@@ -115,7 +124,7 @@ export class Mirror {
   async survey(): Promise<void> {
     const { state, tree } = this.#parts;
     const { led, redoAfter } = state.membership;
-    this.needsSurvey = false;
+    this.#needsSurvey = false;
     tree.watcher.take();
     this.#suspects.clear();
     state.database.begin();
@@ -136,7 +145,7 @@ export class Mirror {
       await this.#writeContents(index);
     await this.#touchAll([...this.objects.interrupted]);
     await this.objects.finish();
-    this.objects.interrupted = new Set();
+    this.objects.noteInterrupted(new Set());
     for (const [id, key] of unique) {
       state.copies.distrust(key);
       state.wanted.add(id, 'wrong');
@@ -232,7 +241,7 @@ export class Mirror {
       const found = await this.#findOrMiss(id);
       if (found) await this.objects.touch(found);
       // The copy may turn up with its earlier attributes and bytes.
-      else if (this.needsSurvey && state.catalog.isNamed(id) && !state.wanted.get(id)?.isNew)
+      else if (this.#needsSurvey && state.catalog.isNamed(id) && !state.wanted.get(id)?.isNew)
         state.wanted.add(id, 'wrong');
       await this.#next();
     }
@@ -261,7 +270,7 @@ export class Mirror {
   /** A copy that should be there and is not has been moved or removed by someone else, and a survey must find out. */
   async #findOrMiss(id: number): ReturnType<LocalObjects['find']> {
     const found = await this.objects.find(id);
-    if (!found && this.objects.pathOf(id) && !this.#parts.state.wanted.get(id)?.isNew) this.needsSurvey = true;
+    if (!found && this.objects.pathOf(id) && !this.#parts.state.wanted.get(id)?.isNew) this.#needsSurvey = true;
     return found;
   }
 
@@ -323,7 +332,7 @@ export class Mirror {
         interrupted.add(id);
       await this.#next();
     }
-    this.objects.interrupted = interrupted;
+    this.objects.noteInterrupted(interrupted);
     return { created };
   }
 
@@ -332,7 +341,7 @@ export class Mirror {
     for (const { folder, name } of events) this.#suspects.set(entryRef(folder, name), { folder, name });
     if (!lost && this.#suspects.size < MAX_SUSPECTS) return;
     this.#suspects.clear();
-    this.needsSurvey = true;
+    this.#needsSurvey = true;
   }
 
   async #commitSometimes(): Promise<void> {
@@ -350,6 +359,6 @@ export class Mirror {
     this.#items = 0;
     this.#collectEvents();
     await sleep(this.#parts.clock, 0);
-    this.onStep();
+    this.#onStep();
   }
 }

@@ -220,7 +220,7 @@ export class Puller {
   async #createParked(id: number): Promise<Located | undefined> {
     const { objects } = this.#mirror;
     const object = this.#state.catalog.get(id);
-    if (!object || !this.#state.wanted.get(id)?.isNew) return void (this.#mirror.needsSurvey = true);
+    if (!object || !this.#state.wanted.get(id)?.isNew) return void this.#mirror.requestSurvey();
     const [root, name] = [await objects.root(), objects.parkingName(id)];
     await this.#mirror.names.clear(root, name, undefined, {});
     objects.parked.add(id);

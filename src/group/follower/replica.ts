@@ -9,12 +9,11 @@ import { type Cancel, Debouncer, every } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { joinPath, showName } from '../../base/names.js';
 import { Mutex, Signal } from '../../base/waiting.js';
-import type { Entry } from '../../journal/operations.js';
-import type { TreeNode } from '../../tree/tree.js';
 import type { Channel } from '../channel.js';
 import type { Progress } from '../messages.js';
 import { CopyReader, type Exclusively } from './copy-reader.js';
 import { Mirror, type MirrorParts } from './mirror.js';
+import { type Inheritance, promote } from './promotion.js';
 import { Puller } from './puller.js';
 
 /** Unless the leader is waiting, entries gather for this long before they are synced and applied. */
@@ -28,15 +27,6 @@ export interface ReplicaParts extends MirrorParts {
   onKeysChanged: () => void;
   /** The state or the folder has failed, and must be opened again. */
   onFailure: (error: unknown) => void;
-}
-
-/** What a new leader's controller takes over. */
-export interface Inheritance {
-  /** Whether the folder is known to equal the catalog, and is watched. */
-  isCurrent: boolean;
-  /** The files that differ from the catalog, with their entries. */
-  unfinished: { id: number; entries: Entry[] }[];
-  nameless: Map<number, TreeNode>;
 }
 
 /** What `progress` needs of the state, as it was between two steps. */
@@ -78,11 +68,10 @@ export class Replica {
 
   constructor(parts: ReplicaParts) {
     const { state, clock, tree } = (this.#parts = parts);
-    this.#mirror = new Mirror(parts);
-    this.#mirror.onStep = () => {
+    this.#mirror = new Mirror(parts, () => {
       this.#checkRunning();
       this.noteStep();
-    };
+    });
     this.#puller = new Puller(state, this.#mirror);
     this.reader = new CopyReader(state, this.#mirror.objects, this.exclusively, clock);
     this.#synced = state.membership.applied.index;
@@ -273,48 +262,15 @@ export class Replica {
 
   /** Applies the whole log, and stops. Resolves to undefined if the member turns out to be unfit to lead, unless it is forced. */
   async promote(isForced: boolean): Promise<Inheritance | undefined> {
-    const { state, tree, setAside } = this.#parts;
-    const { objects, names } = this.#mirror;
     this.detach();
     await this.untilSurveyed();
     if (!this.#isMirroring) return this.stop().then(() => ({ isCurrent: false, unfinished: [], nameless: new Map() }));
     await this.#syncLog();
     return this.#checkpointMutex.run(() =>
       this.exclusively(async () => {
-        for (let index = state.membership.applied.index + 1; index <= state.log.head; index++)
-          await this.#mirror.apply(index);
-        if (this.#mirror.hasSuspects) await this.#mirror.checkSuspects();
-        if (this.#mirror.needsSurvey) await this.#mirror.survey();
-        if (state.wanted.has('wrong') && !isForced) return undefined;
-        state.database.begin();
-        const wanted = state.wanted.takeUnfinished();
-        for (const { id, isNew } of wanted) {
-          const part = isNew ? await objects.find(id) : undefined;
-          if (part) await setAside.keep(part.node, objects.pathOf(id) ?? [objects.parkingName(id)]);
-          objects.closeAll();
-        }
-        await names.dropParked({});
-        for (const object of wanted.flatMap(({ id }) => state.catalog.get(id) ?? [])) names.letGo(object);
-        await objects.finish();
-        // The controller must see these files as they are.
-        for (const { id } of wanted) state.copies.distrust(state.catalog.get(id)?.backingId ?? '');
-        // The events so far are this member's own. Those of edits during the flush are for the controller.
-        tree.watcher.take();
-        await (
-          await objects.beginFlush()
-        ).flushed;
-        state.update({
-          led: { hasUnlogged: true, mayHaveOwn: true, settledMs: Number(this.#parts.clock.stamp() / 1_000_000n) },
-        });
-        state.database.commit();
-        this.#halt();
-        const nameless = new Map(objects.nameless);
-        objects.nameless.clear();
-        return {
-          isCurrent: true,
-          nameless,
-          unfinished: wanted.map(({ id }) => ({ id, entries: state.catalog.entriesOf(id) })),
-        };
+        const inheritance = await promote(this.#mirror, this.#parts, isForced);
+        if (inheritance) this.#halt();
+        return inheritance;
       }),
     );
   }

@@ -29,15 +29,15 @@ export function joinRanges(ranges: Range[]): Range[] {
 /** The net change of the catalog since the last entry. */
 export class Changes implements CatalogObserver {
   /** By id: the edits whose bytes are not in the log yet. */
-  edits = new Map<number, Edits>();
+  readonly edits = new Map<number, Edits>();
   readonly owed = new Set<number>();
-  hasKeys = false;
 
   readonly #entries = new Map<string, Entry>();
   readonly #changed = new Set<number>();
   readonly #created = new Set<number>();
   readonly #removed = new Set<number>();
   readonly #rekeyed: { from: string; to: string }[] = [];
+  #hasKeys = false;
 
   object(before: KnownObject | undefined, after: KnownObject | undefined): void {
     if (!after) return void (before && this.#noteRemoved(before.id));
@@ -57,6 +57,16 @@ export class Changes implements CatalogObserver {
     this.#entries.set(entryRef(entry.folder, entry.name), entry);
   }
 
+  noteKeys(): void {
+    this.#hasKeys = true;
+  }
+
+  takeEdits(): Map<number, Edits> {
+    const edits = new Map(this.edits);
+    this.edits.clear();
+    return edits;
+  }
+
   editsOf(id: number): Edits {
     if (!this.edits.has(id)) this.edits.set(id, { ranges: [], isUnexplained: false });
     return this.edits.get(id) as Edits;
@@ -74,7 +84,7 @@ export class Changes implements CatalogObserver {
       owed: [...this.owed],
       rekeyed: this.#rekeyed,
     };
-    const longest = Math.max(Number(this.hasKeys), ...Object.values(lists).map(({ length }) => length));
+    const longest = Math.max(Number(this.#hasKeys), ...Object.values(lists).map(({ length }) => length));
     for (let start = 0; start < longest; start += ITEMS_PER_FRAME) {
       const some = <T>(items: T[]): T[] => items.slice(start, start + ITEMS_PER_FRAME);
       yield {
@@ -85,7 +95,7 @@ export class Changes implements CatalogObserver {
         removed: some(lists.removed),
         owed: some(lists.owed),
         rekeyed: some(lists.rekeyed),
-        hasKeys: this.hasKeys,
+        hasKeys: this.#hasKeys,
       };
     }
   }

@@ -18,17 +18,14 @@ export interface Marks {
 
 /** The leader's side of its connection to one follower. */
 export class FollowerLink {
-  /** Undefined until the follower gets entries, and has first reported. */
-  progress: Progress | undefined;
-  /** The follower needs the entries after this one. */
-  needsAfter = Infinity;
-  closedAtMs: number | undefined;
-
   readonly #wake = new Signal();
   #lastStepMs: number;
   #mustSendMarks = true;
   /** When the last confirmation was asked for, and when the last one that has been given was. */
   #confirmation = { askedMs: -Infinity, givenMs: -Infinity };
+  #progress: Progress | undefined;
+  #needsAfter = Infinity;
+  #closedAtMs: number | undefined;
 
   constructor(
     readonly name: string,
@@ -37,33 +34,51 @@ export class FollowerLink {
   ) {
     this.#lastStepMs = steadyNow(clock);
     void channel.closed.then(() => {
-      this.closedAtMs = steadyNow(clock);
+      this.#closedAtMs = steadyNow(clock);
       this.#wake.notify();
     });
   }
 
+  /** Undefined until the follower gets entries, and has first reported. */
+  get progress(): Progress | undefined {
+    return this.#progress;
+  }
+
+  /** The follower needs the entries after this one. */
+  get needsAfter(): number {
+    return this.#needsAfter;
+  }
+
+  keepLogAfter(index: number): void {
+    this.#needsAfter = index;
+  }
+
+  get closedAtMs(): number | undefined {
+    return this.#closedAtMs;
+  }
+
   /** What the follower has reported, if it counts as a copy. That stays true after its connection has ended. */
   get counted(): Progress | undefined {
-    return this.progress?.isReady ? this.progress : undefined;
+    return this.#progress?.isReady ? this.#progress : undefined;
   }
 
   noteProgress(progress: Progress): void {
-    if (progress.steps !== this.progress?.steps) this.#lastStepMs = steadyNow(this.clock);
-    this.progress = progress;
-    this.needsAfter = progress.received;
+    if (progress.steps !== this.#progress?.steps) this.#lastStepMs = steadyNow(this.clock);
+    this.#progress = progress;
+    this.#needsAfter = progress.received;
   }
 
   /** Call it at intervals, with the index that the follower should have on disk by now. */
   isHealthy(due: number): boolean {
     const nowMs = steadyNow(this.clock);
-    if ((this.progress?.durable ?? 0) >= due) this.#lastStepMs = nowMs;
+    if ((this.#progress?.durable ?? 0) >= due) this.#lastStepMs = nowMs;
     return this.channel.isOpen && this.counted !== undefined && nowMs - this.#lastStepMs < STUCK_MS;
   }
 
   /** Whether the follower is known to have followed this leader after the time. If not, it is asked, and `onAnswer` is called. */
   confirmSince(fromMs: number, onAnswer: () => void): boolean {
     const [confirmation, nowMs] = [this.#confirmation, steadyNow(this.clock)];
-    if (confirmation.givenMs < fromMs && confirmation.askedMs < fromMs && this.progress) {
+    if (confirmation.givenMs < fromMs && confirmation.askedMs < fromMs && this.#progress) {
       confirmation.askedMs = nowMs;
       // A follower whose channel has closed is dropped, or connects again.
       this.channel.call('confirm', undefined).then(
@@ -82,11 +97,11 @@ export class FollowerLink {
 
   async sendEntries(log: EntryLog, after: number, marksNow: () => Marks): Promise<void> {
     const cursor: Cursor = { index: after + 1, skip: 0 };
-    this.needsAfter = after;
+    this.#needsAfter = after;
     for (let sent = ''; this.channel.isOpen;) {
       const marks = marksNow();
       const text = Object.values(marks).join();
-      const isDue = this.#mustSendMarks || marks.urgent > (this.progress?.durable ?? 0);
+      const isDue = this.#mustSendMarks || marks.urgent > (this.#progress?.durable ?? 0);
       if (cursor.index <= log.head || (text !== sent && isDue)) {
         this.channel.tell('entries', {
           ...marks,

@@ -119,7 +119,7 @@ export class Followers {
         const before = this.#links.get(hello.name);
         before?.channel.close();
         this.#links.set(hello.name, (link = new FollowerLink(hello.name, channel, this.#parts.clock)));
-        link.needsAfter = before?.needsAfter ?? Infinity;
+        link.keepLogAfter(before?.needsAfter ?? Infinity);
         channel.serve({
           follow: (request) => this.#follow(link, request),
           progress: (progress) => {
@@ -291,7 +291,7 @@ export class Followers {
       if (!link.channel.isOpen) return;
       try {
         rmSync(path, { force: true });
-        link.needsAfter = await this.recorder.cutAnd(() => state.database.copyTo(path));
+        link.keepLogAfter(await this.recorder.cutAnd(() => state.database.copyTo(path)));
         await link.sendSnapshot(path);
       } finally {
         rmSync(path, { force: true });

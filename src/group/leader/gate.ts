@@ -7,8 +7,7 @@ const LINGER_MS = 1000;
 
 /** A client's connection, as the leader's controller sees it. What is written leaves only once `mayPass` has resolved. */
 export class GatedStream extends Duplex {
-  /** Whether to let the client read what has passed, when the stream is destroyed. */
-  lingers = false;
+  #lingers = false;
 
   constructor(
     private readonly socket: Duplex,
@@ -21,8 +20,9 @@ export class GatedStream extends Duplex {
     for (const event of ['end', 'close']) socket.on(event, () => this.destroy());
   }
 
-  /** Resolves once all that has been written so far has passed, or never will. */
-  flushed(): Promise<unknown> {
+  /** Resolves once all that has been written so far has passed, or never will. The client may read that even after `destroy`. */
+  windDown(): Promise<unknown> {
+    this.#lingers = true;
     return new Promise((resolve) => this.once('close', resolve).write(NO_BYTES, resolve));
   }
 
@@ -44,7 +44,7 @@ export class GatedStream extends Duplex {
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     const { socket } = this;
-    if (this.lingers && !socket.destroyed) {
+    if (this.#lingers && !socket.destroyed) {
       socket.resume().end();
       socket.once(
         'close',

@@ -16,7 +16,7 @@ import { ROOT_ID } from '../../controller/state/catalog.js';
 import { NO_CACHE } from '../../controller/tracking/versions.js';
 import type { Tree } from '../../tree/tree.js';
 import type { Channel } from '../channel.js';
-import type { Inheritance } from '../follower/replica.js';
+import type { Inheritance } from '../follower/promotion.js';
 import type { SetAside } from '../follower/set-aside.js';
 import type { KeyChanges, LeaderStatus, Verdict } from '../messages.js';
 import { storeKeys } from '../shared-keys.js';
@@ -288,8 +288,7 @@ export class Leader {
   async #drainClients(): Promise<void> {
     bequeathRemoved(this.#context as Context);
     await this.controller.drain();
-    for (const stream of this.#clients) stream.lingers = true;
-    await Promise.all([...this.#clients].map((stream) => stream.flushed()));
+    await Promise.all([...this.#clients].map((stream) => stream.windDown()));
   }
 
   #dropClients(): void {

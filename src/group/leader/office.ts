@@ -20,18 +20,18 @@ export interface OfficeParts {
   refresh(): Promise<void>;
   update(update: Update): Promise<boolean>;
   holdsEpoch(office: Office): boolean;
-  onKeysChanged(): void;
+  onKeysChanged: () => void;
   /** The office has an `ending`, and must be left. */
   onEnd(): void;
 }
 
 export class Office implements Authority {
   readonly name: string;
-  ending: Ending | undefined;
 
   readonly #parts: OfficeParts;
   #leader: Leader | undefined;
   #lastView: View;
+  #ending: Ending | undefined;
 
   constructor(
     readonly epoch: number,
@@ -44,9 +44,13 @@ export class Office implements Authority {
     this.#lastView = parts.view();
   }
 
+  get ending(): Ending | undefined {
+    return this.#ending;
+  }
+
   /** Present from the start of the controller until the office is ending. */
   get leader(): Leader | undefined {
-    return this.ending ? undefined : this.#leader;
+    return this.#ending ? undefined : this.#leader;
   }
 
   /** If etcd has lost the record, the leader needs the last one until it has stopped. */
@@ -104,8 +108,8 @@ export class Office implements Authority {
   /** Closes the controller and the member's disk. */
   async leave(): Promise<void> {
     const { log, storage } = this.#parts;
-    const isPlanned = !this.ending || (this.ending.successor !== undefined && !this.ending.isBehind);
-    const { reason, isBehind } = (this.ending ??= { reason: 'it is stopping' });
+    const isPlanned = !this.#ending || (this.#ending.successor !== undefined && !this.#ending.isBehind);
+    const { reason, isBehind } = (this.#ending ??= { reason: 'it is stopping' });
     log[isPlanned ? 'info' : 'warn']({ epoch: this.epoch, reason }, 'no longer leading the group');
     try {
       if (isBehind) await this.#leader?.markBehind();
@@ -119,14 +123,14 @@ export class Office implements Authority {
   /** Passes the next epoch to the successor, or else frees the leader's place. */
   async vacate(): Promise<void> {
     await this.#parts.refresh();
-    const [{ present }, record, successor] = [this.view, this.view.record as GroupRecord, this.ending?.successor];
+    const [{ present }, record, successor] = [this.view, this.view.record as GroupRecord, this.#ending?.successor];
     if (!this.holdsEpoch()) return;
     const next = successor !== undefined && record.inSync.includes(successor) ? present.get(successor) : undefined;
     await this.update(next ? { record: { ...record, epoch: record.epoch + 1 }, leader: next } : { leader: null });
   }
 
   #noteEnding(ending: Ending): void {
-    this.ending ??= ending;
+    this.#ending ??= ending;
     this.#parts.onEnd();
   }
 }

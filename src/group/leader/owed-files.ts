@@ -15,14 +15,12 @@ export interface Wholeness {
 
 /** Keeps clients from building on an outside edit whose bytes a failover could take back. */
 export class OwedFiles {
-  /** The last entry that owes any bytes. That of an earlier term counts as owing those of every file. */
-  last: number;
-
   readonly #beforeTerm: number;
   /** By id: the last entry that owes bytes of the file. */
   readonly #owed = new Map<number, number>();
   /** By id: when a wait for the file ended. */
   readonly #passes = new Map<number, number>();
+  #last: number;
 
   constructor(
     private readonly recorder: Recorder,
@@ -30,13 +28,18 @@ export class OwedFiles {
     private readonly clock: Clock,
     beforeTerm: number,
   ) {
-    this.last = this.#beforeTerm = beforeTerm;
+    this.#last = this.#beforeTerm = beforeTerm;
+  }
+
+  /** The last entry that owes any bytes. That of an earlier term counts as owing those of every file. */
+  get last(): number {
+    return this.#last;
   }
 
   note(index: number, ids: ReadonlySet<number>): void {
     for (const id of ids) {
       this.#owed.delete(id);
-      this.#owed.set(id, (this.last = index));
+      this.#owed.set(id, (this.#last = index));
     }
     const whole = this.followers.whole();
     for (const [id, owedBy] of this.#owed) {

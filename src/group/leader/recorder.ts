@@ -73,7 +73,7 @@ export class Recorder implements CatalogObserver {
   }
 
   noteKeys(): void {
-    this.#changes.hasKeys = true;
+    this.#changes.noteKeys();
   }
 
   hasOutsideEdit(id: number): boolean {
@@ -188,9 +188,7 @@ export class Recorder implements CatalogObserver {
     if (this.#isStopped) throw new FsError('ENOTCONN', 'the member has stopped leading');
     const budget = { bytes: INLINE_BYTES.entry };
     for (let round = 0; round < ROUNDS && this.#changes.edits.size > 0; round++) {
-      const { edits } = this.#changes;
-      this.#changes.edits = new Map();
-      for (const [id, edit] of edits) await this.#logContents(id, edit, budget);
+      for (const [id, edit] of this.#changes.takeEdits()) await this.#logContents(id, edit, budget);
       // A program may have changed the bytes before they were read, and a follower must not take those for this version's.
       await outside.settle();
     }
