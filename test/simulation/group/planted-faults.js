@@ -8,7 +8,7 @@ import { simulateGroup } from './simulate.js';
 
 const LOSES_WRITES = { caughtBy: /^acknowledged writes were lost/, seedsToTry: 200 };
 /** For a fault whose harm the other fences, and caches that send their work again, mostly undo. */
-const GOES_BACK = { ...LOSES_WRITES, caughtBy: /^(acknowledged writes were lost|a strict read was stale)/ };
+const GOES_BACK = { caughtBy: /^(acknowledged writes were lost|a strict read was stale)/, seedsToTry: 1000 };
 
 let isHealed = false;
 
