@@ -83,6 +83,7 @@ export class Member implements GroupSource {
   #resigned = -1;
   #times = { vacantSince: Infinity, unsettledSince: 0, abstainUntil: 0 };
   #trouble: string | undefined;
+  #isFounder = false;
   #wasServing = false;
   #isWoken = false;
   #isClosing = false;
@@ -135,6 +136,10 @@ export class Member implements GroupSource {
   /** The key of the members' connections. */
   get secret(): string | undefined {
     return this.#view.record?.secret;
+  }
+
+  get isFounder(): boolean {
+    return this.#isFounder;
   }
 
   /** Present while this member leads. */
@@ -248,6 +253,7 @@ export class Member implements GroupSource {
   async #start(): Promise<void> {
     const { group, member, clock } = this.#options;
     await enrol(this.#applicant, this.#storage, this.#presence, () => this.#options.prepareFounding());
+    this.#isFounder = this.#storage.disk?.state.membership.isFounder === true;
     await this.#refresh();
     this.#incarnation = this.#view.record?.incarnation;
     await this.#storage.resume();

@@ -13,6 +13,9 @@ export interface KeyFiles {
   write(id: string, text: string | null): void;
 }
 
+/** Stands for a digest. A group that is rebuilt from an older copy has the key again, and this member then revokes it again. */
+const REVOKED = 'revoked';
+
 const digestOf = (text: string | undefined): string | undefined =>
   text === undefined ? undefined : createHash('sha256').update(text).digest('base64');
 
@@ -39,7 +42,7 @@ export function syncKeyFiles(database: Database, files: KeyFiles): { changes: Ke
     }
     if (ours !== (theirs ?? undefined)) files.write(id, theirs ?? null);
     hasWritten ||= ours !== (theirs ?? undefined);
-    written[id] = digestOf(theirs ?? undefined);
+    written[id] = theirs === null ? REVOKED : digestOf(theirs);
   }
   const after = JSON.stringify(written);
   if (after !== before) database.unobserved(() => database.prepare('UPDATE member SET written_keys = ?').run(after));

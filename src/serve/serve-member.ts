@@ -1,5 +1,5 @@
 /** `serve` with `group`: starts a member of a server group, with its listeners, its control socket and its metrics. */
-import { existsSync, mkdirSync, opendirSync, statSync } from 'node:fs';
+import { mkdirSync, opendirSync, statSync } from 'node:fs';
 import { lstat, opendir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { systemClock } from '../base/clock.js';
@@ -123,8 +123,6 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
     throw refuse(`a member cannot keep its state within ${location}: move ${stateDir} out, and give --state-dir`);
   const keyring = new Keyring(stateDir);
   const usesKeys = addresses.some(({ transport }) => transport === 'tls');
-  const firstKey = (): string | undefined =>
-    usesKeys ? provideFirstKey(keyring, stateDir, options.stateDir === undefined) : undefined;
   const etcd = connectEtcd({ ...options, etcd: urls });
   const stops: (() => unknown)[] = [];
   let member: Member | undefined;
@@ -197,7 +195,6 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
         const { unavailable } = controller;
         await controller.close();
         if (unavailable !== undefined) throw new FsError('ENODEV', unavailable);
-        firstKey();
       },
       dial: dialMember,
       keys: keyring,
@@ -208,6 +205,8 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       log,
     });
     const started = member;
+    const firstKeyFile =
+      usesKeys && started.isFounder ? provideFirstKey(keyring, stateDir, options.stateDir === undefined) : undefined;
     let wantStop = (): void => undefined;
     const stopWanted = new Promise<void>((resolve) => (wantStop = resolve));
     void started.removed.then(() => {
@@ -230,7 +229,7 @@ export async function serveMember(options: ServeOptions): Promise<Server> {
       );
       stops.push(() => listener.close());
     }
-    return { addresses: shown, firstKeyFile: existsSync(keyring.folder) ? firstKey() : undefined, stopWanted, close };
+    return { addresses: shown, firstKeyFile, stopWanted, close };
   } catch (error) {
     await close();
     throw error;

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { prefixOf } from '../../dist/group/registry.js';
+import { Keyring } from '../../dist/serve/keys.js';
 import { Group } from '../support/groups.js';
 import { eventually } from '../support/processes.js';
 import { attach, openFile } from '../support/styx.js';
@@ -82,7 +83,10 @@ t.test('without etcd, and after its data or a majority is lost', async (t) => {
   });
 
   t.test('a member that has fallen behind rebuilds it, and the others keep what it lacks', async (t) => {
+    await rig.jcfs('key', 'add', 'stolen', '--state-dir', a.stateDir);
+    await eventually(() => new Keyring(c.stateDir).ids().length === 1);
     await c.stop();
+    await rig.jcfs('key', 'revoke', 'stolen', '--state-dir', a.stateDir);
     await rig.sh('echo second >$M/f; echo new >$M/new; sync $M/f $M/new');
     await Promise.all([a.kill(), b.kill()]);
     await c.start();
@@ -95,5 +99,19 @@ t.test('without etcd, and after its data or a majority is lost', async (t) => {
     await group.untilInSync();
     await group.untilEqual();
     for (const member of [a, b]) t.hasStrict(member.setAside(), { f: 'second\n', new: 'new\n' }, member.name);
+    await eventually(() => [a, b, c].every(({ stateDir }) => new Keyring(stateDir).ids().length === 0));
+  });
+
+  t.test('they also keep what only its folder lacks', async (t) => {
+    await rig.sh('cp -a $Sc $T/backup; echo third >$M/f; echo late >$M/late; sync $M/f $M/late');
+    await Promise.all([a, b, c].map((member) => member.kill()));
+    await rig.sh('rm -r $Sc; mv $T/backup $Sc');
+    await c.start();
+    await eventually(async () => (await group.status()).leader === null);
+    await group.jcfs('rebuild', '--from', 'c');
+    await a.start();
+    await group.untilInSync('ac');
+    t.notMatch(await group.untilEqual('ac'), './late');
+    t.hasStrict(a.setAside(), { f: 'third\n', late: 'late\n' });
   });
 });

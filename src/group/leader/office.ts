@@ -81,6 +81,8 @@ export class Office implements Authority {
       // With a new write verifier, caches send again what was not durable.
       const isLossy = state.mountId !== undefined && (state.membership.mayHaveLost || isForced);
       const mountId = isLossy ? `${disk.mountId}.${this.epoch}` : (state.mountId ?? disk.mountId);
+      // The folder may lack what the state has. Followers that went on by the log would delete that, and not set it aside.
+      if (isForced && (!inheritance.isCurrent || inheritance.unfinished.length > 0)) state.forgetHistory();
       const onEnd = (ending: Ending): void => this.#noteEnding(ending);
       const parts = { state, tree, mountId, setAside: storage.setAside, clock, log, controller, onKeysChanged, onEnd };
       this.#leader = await Leader.start({ ...parts, authority: this }, inheritance);

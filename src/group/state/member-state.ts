@@ -141,6 +141,11 @@ export class MemberState {
     });
   }
 
+  /** Every other member then counts as having diverged. */
+  forgetHistory(): void {
+    this.database.prepare('DELETE FROM terms').run();
+  }
+
   close(): void {
     this.#log?.close();
     this.database.close();
