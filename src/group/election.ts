@@ -14,11 +14,12 @@ export function whyUnfit({ record, floor }: View, state: MemberState, replica: R
   return replica.canLead ? undefined : `${name} has yet to check or repair its copy`;
 }
 
-export function candidacyDelayMs({ record }: View, { membership }: MemberState, replica: Replica): number {
+export function candidacyDelayMs({ record }: View, { membership, wanted }: MemberState, replica: Replica): number {
   if (record?.inSync.length === 1) return 0;
   // The followers of a leader that crashed must all take a snapshot, whereas each of them can go on with the log.
   if (membership.led?.hasUnlogged) return DELAY_MS.crashedLeader;
   if (membership.mayHaveLost) return DELAY_MS.mayHaveLost;
-  if (replica.isOwed) return DELAY_MS.owed;
+  // A file that a member was changing as it crashed may have been edited since, and only a comparison would show that.
+  if (replica.isOwed || wanted.has('unsure')) return DELAY_MS.owed;
   return membership.led ? DELAY_MS.formerLeader : DELAY_MS.follower;
 }

@@ -1,5 +1,5 @@
 /** What seeds have found, as cases that do not drift when the simulation changes. */
-import { appendFileSync, existsSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { LocalObjects } from '../../../dist/group/follower/local-objects.js';
 import { LOSES_ALL } from '../cuts.js';
@@ -70,5 +70,26 @@ t.test('a new leader replicates an edit that was made while it flushed its folde
     await world.pause(5000);
     t.ok(existsSync(`${former.folder}/edit`));
     t.same(differingCopies(world), []);
+  }),
+);
+
+t.test('a follower that cannot tell an edit from its own interrupted work lets the others stand first', (t) =>
+  run({ files: { a: 'right' }, caches: 1 }, async (world, leader, edited, intact, cache) => {
+    const endLease = ({ name }) => world.etcd.endLease(world.inEtcd(`present/${name}`).lease);
+    const { state, log } = edited.stateFolder;
+    await cache.append('a', ' and more');
+    while (log.head === state.membership.applied.index || [...log.framesOf(log.head, ['bytes'])].length === 0)
+      await world.pause(1);
+    for (const machine of [leader, edited]) machine.kill();
+    writeFileSync(`${edited.folder}/a`, 'wrong', { flag: 'r+' });
+    endLease(edited);
+    edited.start();
+    await world.pause(1000);
+    intact.life.freeze(false);
+    endLease(leader);
+    await world.pause(250);
+    intact.life.thaw(true);
+    await world.pause(5000);
+    for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
   }),
 );
