@@ -109,10 +109,8 @@ export class Round {
     const { oplog } = store;
     const current = (ids: number[]): OplogRow[] => ids.flatMap((id) => oplog.get(id) ?? []);
     const known = new Set(settlement.local.rows.map(({ id }) => id));
-    const slices = new Slices(
-      store,
-      settlement.local.rows.filter(({ id }) => oplog.has(id)),
-    );
+    // An operation may have been rewritten since the survey, and a node that it named then may be gone.
+    const slices = new Slices(store, current([...known]));
     let hasMetInFlight = false;
     for (let seenId = this.#lastId; ; seenId = oplog.lastId) {
       await sleep(clock, 0);
