@@ -59,9 +59,13 @@ class Run {
   async #step(name) {
     const { site, random, options } = this;
     const { strike, isOutage, isPlanned, mayOverlap } = FAULTS[name];
-    const before = await this.#untilInSync();
+    // A hurried fault strikes while the victim of the last one is catching up.
+    const isHurried = mayOverlap && random.chance(options.overlap);
+    if (!isHurried) await this.#untilInSync();
+    await sleep(random.below(800));
+    const before = await this.#untilLed();
     const [leader, { epoch }] = [before.leader?.member, before.record];
-    if (leader === undefined) return this.faults.length === 0 && this.#step(name);
+    if (this.faults.length > 0) return;
     const followers = site.names.filter((other) => other !== leader);
     const { stock } = this.#workloads.at(-1);
     const step = { site, stock, random, leader, followers: random.chance(0.5) ? followers : followers.reverse() };
@@ -71,7 +75,9 @@ class Run {
     const side = mayOverlap && random.chance(options.overlap) && random.weighted(weightsOf(sides));
     // In most steps the next fault does not wait for the mounts, and so meets them while they recover.
     const writers = random.chance(options.patience) ? Object.keys(this.#workloads.at(-1).writtenAtMs) : ['stock'];
-    this.trace(`epoch ${epoch}, led by ${leader}: ${name}${side ? ` and ${side} (${step.followers[0]})` : ''}`);
+    this.trace(
+      `epoch ${epoch}, led by ${leader}: ${isHurried ? 'hurried ' : ''}${name}${side ? ` and ${side} (${step.followers[0]})` : ''}`,
+    );
     const heals = [];
     let timer, healing;
     const heal = () => Promise.all(heals.splice(0).map((each) => each?.()));
@@ -81,21 +87,20 @@ class Run {
       heals.push(await strike(step));
       if (isOutage) await heal();
       const struckMs = performance.now();
-      if (side) timer = setTimeout(() => (healing = heal().catch((error) => this.onFault(error.stack))), OVERLAP_MS);
+      if (side || isHurried)
+        timer = setTimeout(() => (healing = heal().catch((error) => this.onFault(error.stack))), OVERLAP_MS);
       // A leader that is cut off may serve until its lease ends.
       const isReplaced = async () => healing || (await site.view()).record.epoch > epoch;
       if (!isOutage && !isPlanned) await this.#until(() => `${leader} was replaced`, isReplaced, 50);
       const delays = await this.#untilWritten(writers, struckMs);
       this.trace(`  ${JSON.stringify(delays)}`);
-      for (const [writer, ms] of Object.entries(side ? {} : delays))
+      for (const [writer, ms] of Object.entries(side || isHurried ? {} : delays))
         ((this.delays[name] ??= {})[writer.replace(/\d+$/, '')] ??= []).push(ms);
     } finally {
       clearTimeout(timer);
       await Promise.all([healing, heal()]);
     }
-    const after = await this.#untilInSync();
-    if (!isPlanned) this.counts.failovers += after.record.epoch - epoch;
-    await sleep(random.below(800));
+    if (!isPlanned) this.counts.failovers += (await site.view()).record.epoch - epoch;
   }
 
   /** Polls slowly, to leave the members their CPU. Once a fault has been found, the group may never recover, and it gives up. */
@@ -108,6 +113,15 @@ class Run {
   }
 
   /** Resolves to etcd's view of the group. */
+  async #untilLed() {
+    let view = await this.site.view();
+    await this.#until(
+      () => 'a member led',
+      async () => view.leader ?? (view = await this.site.view()).leader,
+    );
+    return view;
+  }
+
   async #untilInSync() {
     const { site } = this;
     const isWhole = async () => {
@@ -116,7 +130,6 @@ class Run {
       return status?.unavailable === null && status.members.every(({ state }) => /leader|in-sync/.test(state));
     };
     await this.#until(() => 'all members were in sync', isWhole, 200);
-    return site.view();
   }
 
   /** Waits until the group has, of each writer, a write that begins from now on. Resolves to the delays since `sinceMs`. */
@@ -162,7 +175,7 @@ class Run {
 
 /**
  * Strikes with the faults that `script` names, or else at random until there have been that many `failovers`. It stops after a
- * round that has found something. `overlap` is the share of steps with a second fault, and `patience` that of the steps
+ * round that has found something. `overlap` is the share of steps with a second fault, and of hurried ones, and `patience` that of the steps
  * which wait for every mount. `main` and `flags` are those of the members.
  */
 export async function runGroupChaos(seed, { failovers, script, ...given }) {
