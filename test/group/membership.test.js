@@ -93,6 +93,15 @@ t.test('from a lone controller to a group, while in use', async (t) => {
     t.equal(await group.untilEqual(), listing);
     t.match(b.setAside().doc, /^[^d]oc and more/);
     t.equal(a.setAside().large.length, 8 << 20);
+
+    await rig.sh('echo end | dd of=$Sa/sparse bs=1 seek=1T status=none');
+    await eventually(() => rig.sh('tail -c 4 $Sb/sparse | grep end').catch(() => undefined));
+    await rig.sh('echo bad | dd of=$Sb/sparse bs=1 seek=1T conv=notrunc status=none');
+    t.match(await group.jcfs('verify'), /^compared 206 files/m, 'holes are not read');
+    const kept = `${b.stateDir}/set-aside/*/sparse`;
+    t.equal(await rig.sh(`tail -qc 4 $Sb/sparse ${kept}; rm $Sa/sparse ${kept}`), 'end\nbad');
+    await eventually(() => rig.sh('ls $Sa $Sb $Sc').then((names) => !names.includes('sparse')));
+    await group.untilEqual();
   });
 
   t.test('bad starts and commands are refused in one line, and change nothing', async (t) => {

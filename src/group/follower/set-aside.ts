@@ -6,9 +6,9 @@ import { hasCode } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { joinPath, type Name, nameToBytes, showName } from '../../base/names.js';
 import { disk } from '../../base/sqlite/files.js';
-import { copyFile } from '../../controller/apply/copy-file.js';
 import { LocalFile } from '../../tree/local-file.js';
 import type { TreeFile, TreeNode } from '../../tree/tree.js';
+import { copySparsely, type Readable } from '../sparse.js';
 
 /** What is set aside within this time goes into one folder. */
 const BATCH_MS = 60_000;
@@ -16,13 +16,16 @@ const BATCH_MS = 60_000;
 const MAX_PATH_BYTES = 3000;
 
 /** A file that is set aside for being damaged may have parts that cannot be read. Those become zeros. */
-function skippingBadBlocks(file: TreeFile): Pick<TreeFile, 'read'> {
+function skippingBadBlocks(file: TreeFile, size: number): Readable {
   return {
-    read: (offset, length) =>
-      file.read(offset, length).catch((error: unknown) => {
+    nextHole: async (offset) => file.nextHole?.(offset),
+    read(offset, wanted) {
+      const length = Math.max(0, Math.min(wanted, size - offset));
+      return file.read(offset, length).catch((error: unknown) => {
         if (!hasCode(error, 'EIO')) throw error;
         return Buffer.alloc(length);
-      }),
+      });
+    },
   };
 }
 
@@ -82,7 +85,7 @@ export class SetAside {
     let from: TreeFile | undefined;
     try {
       from = await node.open({ read: true, asOwner: true });
-      await copyFile(skippingBadBlocks(from), to, size, this.clock);
+      await copySparsely(skippingBadBlocks(from, size), to, this.clock);
     } catch (error) {
       rmSync(path);
       throw error;

@@ -1,17 +1,16 @@
 /** Compares the members' copies of every file by hash, and repairs those that a majority outvotes. */
 import { isFile } from '../../base/attributes.js';
-import { MiB } from '../../base/bytes.js';
 import { FsError, ignoreDefinitive } from '../../base/errors.js';
 import { joinPath, type Name, showName } from '../../base/names.js';
-import { copyFile } from '../../controller/apply/copy-file.js';
 import { openNameless } from '../../controller/apply/nameless-file.js';
 import type { Context } from '../../controller/context.js';
 import { pathInCatalog } from '../../controller/tracking/tree-search.js';
 import { NO_CACHE } from '../../controller/tracking/versions.js';
 import type { TreeFile } from '../../tree/tree.js';
 import type { SetAside } from '../follower/set-aside.js';
-import { hashFile } from '../hashing.js';
+import { hashFile, hashOpenFile } from '../hashing.js';
 import type { Digest, Verdict } from '../messages.js';
+import { copySparsely } from '../sparse.js';
 import { openForCopying } from './contents.js';
 import type { FollowerLink } from './follower-link.js';
 
@@ -120,8 +119,8 @@ export class Verifier {
     const { jobs, locator, reconciler, outside, durability, clock, state } = this.context;
     const spool = openNameless(state.folder);
     try {
-      const size = await this.#fetch(id, source, spool);
-      if ((await hashFile({ read: spool.read.bind(spool), close: () => undefined }, clock)) !== hash) return false;
+      await this.#fetch(id, source, spool);
+      if ((await hashOpenFile(spool, clock)) !== hash) return false;
       return await jobs.runAlone(async () => {
         if ((await this.#versionOf(id)) !== version) return false;
         const found = await locator.get(id);
@@ -130,7 +129,7 @@ export class Verifier {
         const file = await found.node.open({ write: true, asOwner: true });
         try {
           await file.truncate(0);
-          await copyFile(spool, file, size, clock);
+          await copySparsely(spool, file, clock);
           await found.node.change({ atime, mtime });
           await file.sync();
         } finally {
@@ -147,13 +146,11 @@ export class Verifier {
     }
   }
 
-  async #fetch(id: number, { channel }: FollowerLink, to: TreeFile): Promise<number> {
-    for (let offset = 0; ; offset += MiB) {
-      const data = await channel.call('read', { id, offset, length: MiB }).catch((cause: unknown) => {
+  #fetch(id: number, { channel }: FollowerLink, to: TreeFile): Promise<void> {
+    const read = (offset: number, length: number): Promise<Buffer> =>
+      channel.call('read', { id, offset, length }).catch((cause: unknown) => {
         throw new FsError('EIO', 'a file changed, or a member went away, during its repair: verify again', { cause });
       });
-      await to.write(offset, data);
-      if (data.length < MiB) return offset + data.length;
-    }
+    return copySparsely({ read }, to, this.context.clock);
   }
 }
