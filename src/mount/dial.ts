@@ -12,6 +12,7 @@ import type { Remote } from '../remote/link.js';
 import { type Address, formatAddress, type NetworkAddress, parseAddress, type SshAddress } from '../styx/address.js';
 import { SshDialer } from '../styx/ssh-dialer.js';
 import { type Bundle, type Platform, Uploader } from '../styx/ssh-upload.js';
+import type { SharedKey } from '../styx/tls.js';
 import { dial } from '../styx/transport.js';
 
 /** The first answer over ssh waits for ssh's own handshake, and perhaps for the controller to start. */
@@ -48,6 +49,8 @@ export interface DialOptions {
 export interface KnownMembers extends Pick<FinderOptions, 'remembered' | 'remember' | 'onGroup'> {
   /** For a group below the one that the user's key is of: how it is attached now. */
   attachment?: (() => Attachment) | undefined;
+  /** Holds the key for all groups of a mount. When a later one is attached, its file may be gone, or have another path. */
+  keyHolder?: { key?: SharedKey } | undefined;
   /** Further addresses that the user has given. */
   others?: Address[] | undefined;
 }
@@ -83,12 +86,12 @@ function overSsh(address: SshAddress, options: DialOptions): Remote {
 
 async function tlsDialer(
   { keyFile }: DialOptions,
-  attachment: KnownMembers['attachment'],
+  { attachment, keyHolder = {} }: KnownMembers,
 ): Promise<(address: NetworkAddress) => Duplex> {
   if (keyFile === undefined)
     throw new FsError('EINVAL', 'tls:// needs --key-file: "jcfs key add" on the server makes one');
   const [{ readKeyFile }, { dialTls }] = await Promise.all([import('../serve/keys.js'), import('../styx/tls.js')]);
-  const key = readKeyFile(keyFile);
+  const key = (keyHolder.key ??= readKeyFile(keyFile));
   return (address) => dialTls(address, attachment ? keyForAttached(key, attachment()) : key);
 }
 
@@ -141,7 +144,7 @@ export async function remoteAt(address: Address, options: DialOptions, members: 
     case 'ssh':
       return Object.assign(overSsh(address, options), { onGroup: members.onGroup });
     case 'tls':
-      return overNetwork(address, await tlsDialer(options, members.attachment), members);
+      return overNetwork(address, await tlsDialer(options, members), members);
     case 'tcp':
       return overNetwork(address, dial, members);
     case 'unix':

@@ -21,7 +21,7 @@ export interface SourceOptions extends DialOptions {
 }
 
 /** What a mount hands to its source, besides the user's options. */
-export type SourceHooks = Pick<KnownMembers, 'onGroup' | 'attachment'>;
+export type SourceHooks = Pick<KnownMembers, 'onGroup' | 'attachment' | 'keyHolder'>;
 
 export interface OpenSource {
   remote: Remote;
@@ -61,6 +61,7 @@ export async function openSource(
       others: source.others,
       onGroup: options.onGroup,
       attachment: options.attachment,
+      keyHolder: options.keyHolder,
       remembered: readRememberedGroup(cache.groupFile),
       remember: (group) => rememberGroup(cache.groupFile, group, options.log),
     });

@@ -2,7 +2,11 @@ import t from 'tap';
 import { startGroups } from '../support/namespace.js';
 import { eventually } from '../support/processes.js';
 
-const { rig, main, red, blue } = await startGroups(t, { main: { 'teams/': '' }, red: { r: 'red' }, blue: { b: 'blue' } }, { scheme: 'tls' });
+const { rig, main, red, blue } = await startGroups(
+  t,
+  { main: { 'teams/': '' }, red: { r: 'red' }, blue: { b: 'blue' } },
+  { scheme: 'tls' },
+);
 const key = (args, group = main) => rig.sh(`jcfs key ${args} --state-dir ${group.members.a.stateDir}`);
 await key('add ann >$T/ann');
 await key('add bob --read-only --folder teams >$T/bob');
@@ -15,9 +19,19 @@ const isRefused = async (client) => (await client.status()).attached[0].refused;
 t.test('one key reaches the groups below its folder, with its limits', async (t) => {
   t.equal(await rig.sh(`cat ${ann.path}/teams/red/r ${ann.path}/teams-blue/b ${bob.path}/red/r`), 'redbluered');
   t.match((await rig.attempt(`touch ${bob.path}/red/new`)).stderr, /Read-only/);
-  t.same((await bob.status()).attached.map(({ name }) => name), ['red']);
+  t.same(
+    (await bob.status()).attached.map(({ name }) => name),
+    ['red'],
+  );
   t.same((await key('list', blue)).match(/main\/\w+/g), ['main/ann', 'main/first']);
   await t.rejects(key('revoke main/ann', red), /comes from the group main/);
+});
+
+t.test('a group that is attached later needs no key file', async (t) => {
+  await blue.jcfs('detach');
+  await rig.sh('mv $T/bob $T/bob.moved');
+  await blue.jcfs('attach', '--to', 'main', '--at', 'teams/blue');
+  t.equal(await eventually(() => rig.sh(`cat ${bob.path}/blue/b`).catch(() => undefined)), 'blue');
 });
 
 t.test('a path that is taken is refused', async (t) => {

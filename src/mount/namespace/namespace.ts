@@ -80,7 +80,8 @@ export class Namespace {
   }
 
   /** Resolves once calls can be answered, which may be offline. */
-  static async open(folder: CacheFolder, options: CachingOptions): Promise<Namespace> {
+  static async open(folder: CacheFolder, given: CachingOptions): Promise<Namespace> {
+    const options = { ...given, keyHolder: {} };
     const pool = new CachePool();
     const early: (GroupDescription | undefined)[] = [];
     let hear = (group: GroupDescription | undefined): void => void early.push(group);
