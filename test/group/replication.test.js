@@ -128,5 +128,19 @@ t.test('members that are not root copy what nobody may write', async (t) => {
   await group.jcfs('handover');
   await inSteps('chmod 755 e; rm -rf e');
   await eventually(async () => !(await group.untilEqual()).includes('./e'));
-  t.strictSame([group.members.a.setAside(), group.members.b.setAside()], [{}, {}]);
+  const { a, b } = group.members;
+  t.strictSame([a.setAside(), b.setAside()], [{}, {}]);
+
+  const follower = (await group.leader()) === a ? b : a;
+  const untilLogged = (text) => eventually(() => follower.server.output.includes(text));
+  const sh = (script) => rig.sh(`cd ${follower.folder}; ${script}`);
+  await sh('mkdir $T/root; echo kept >$T/root/f; mv $T/root root');
+  await untilLogged('cannot remove root/f');
+  await sh('mkdir -p $T/m/disk; chown 12345 $T/m; mount -t tmpfs disk $T/m/disk; echo other >$T/m/disk/f; mv $T/m m');
+  await untilLogged('disk in its folder is another filesystem').finally(async () =>
+    t.equal(await sh('cat m/disk/f || true; umount -l m/disk'), 'other', 'a mounted disk is left alone'),
+  );
+  await sh('chown 12345 root');
+  await group.untilEqual();
+  t.equal(await rig.sh(`cat ${follower.stateDir}/set-aside/*/root/f`), 'kept', 'one copy, after several tries');
 });

@@ -3,9 +3,9 @@
  * `clear` takes away what is in the wrong place, and `place` fills the names.
  */
 import { isFile, isFolder, isSymlink, typeOf } from '../../base/attributes.js';
-import { hasCode, messageOf } from '../../base/errors.js';
+import { FsError, hasCode, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import type { Name } from '../../base/names.js';
+import { joinPath, type Name, showName } from '../../base/names.js';
 import { type KnownObject, ROOT_ID } from '../../controller/state/catalog.js';
 import type { Located } from '../../controller/tracking/reconciler.js';
 import type { Entry } from '../../journal/operations.js';
@@ -146,6 +146,9 @@ export class Names {
     try {
       const stat = await node.stat();
       const copy = this.#copyOf(stat, plan);
+      // Whatever someone has mounted here would be emptied.
+      if (!copy && stat.volume !== 0)
+        throw new FsError('EXDEV', `${showName(joinPath(path()))} in its folder is another filesystem: move that out`);
       const occupant = { folder, name, path, node, stat, copy };
       const object = copy && state.catalog.withBackingId(copy.key);
       if (object && !plan.removed?.has(object.id)) {
@@ -244,8 +247,8 @@ export class Names {
     const inside = isDirectory ? await node.names() : [];
     // No object has the id 0, so nothing is recorded of the folder.
     for (const each of inside) await this.#clear({ id: 0, node }, each, () => [...path(), each], undefined, plan);
-    if (!isIntact && inside.length === 0) await this.setAside.keep(node, path());
-    await objects.changeNames([folder], () => folder.node.unlink(name, isDirectory));
+    const unlink = (): Promise<void> => objects.changeNames([folder], () => folder.node.unlink(name, isDirectory));
+    await (!isIntact && inside.length === 0 ? this.setAside.keepAndRemove(node, path(), unlink) : unlink());
     if (!copy) return;
     const { nlink, ctime } = (await node.stat()).attributes;
     if (isDirectory || (nlink === 0 && !keepsRow)) state.copies.remove(copy.key);

@@ -2,7 +2,7 @@ import { chmodSync, lstatSync, mkdirSync, openSync, rmSync, symlinkSync, utimesS
 import { join } from 'node:path';
 import { isFile, isFolder, isSymlink } from '../../base/attributes.js';
 import type { Clock } from '../../base/clock.js';
-import { hasCode } from '../../base/errors.js';
+import { FsError, hasCode, toFsError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { joinPath, type Name, nameToBytes, showName } from '../../base/names.js';
 import { disk } from '../../base/sqlite/files.js';
@@ -32,6 +32,8 @@ function skippingBadBlocks(file: TreeFile, size: number): Readable {
 /** Keeps what only this member had, in set-aside/TIME in its state folder, before the group's version takes its place. */
 export class SetAside {
   #batch = { folder: '', sinceMs: -Infinity };
+  /** What has been copied, and could then not be removed. */
+  readonly #stuck = new Set<string>();
 
   constructor(
     private readonly stateDir: string,
@@ -60,6 +62,18 @@ export class SetAside {
       return this.#copy(node, names);
     });
     this.log.warn({ path: showName(joinPath(path)), keptIn: this.#batch.folder }, 'set aside what the group lacks');
+  }
+
+  /** A member tries again every second, and must not fill its disk with copies of something that it may not remove. */
+  async keepAndRemove(node: TreeNode, path: Name[], remove: () => Promise<void>): Promise<void> {
+    const { backingId, attributes } = await node.stat();
+    const version = `${backingId} ${attributes.ctime}`;
+    if (!this.#stuck.delete(version)) await this.keep(node, path);
+    await remove().catch((cause: unknown) => {
+      this.#stuck.add(version);
+      const { code, message } = toFsError(cause);
+      throw new FsError(code, `cannot remove ${showName(joinPath(path))} from its folder: ${message}`, { cause });
+    });
   }
 
   async #copy(node: TreeNode, names: Name[]): Promise<void> {
