@@ -53,8 +53,8 @@ export class Followers {
   #committed = 0;
   /** The last entry that a client waits for to be durable. */
   #urgent = 0;
-  /** How many flushes the controller has made, and how many of those `#urgent` covers. */
-  #flushes = { made: 0, covered: 0 };
+  /** How many flushes the controller has made, and how many of those `#urgent` covers. The last leader's count as one. */
+  #flushes = { made: 1, covered: 0 };
   #isHalted = false;
   #holdsJobs = true;
 

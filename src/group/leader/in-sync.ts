@@ -9,8 +9,8 @@ import type { FollowerLink } from './follower-link.js';
 
 /** How long a new leader waits for the in-sync members that etcd shows as running. */
 const ATTACH_MS = 2000;
-/** Without enough copies for this long, the leader turns its clients away, and then lets another member try. */
-const BLOCKED_MS = { serving: 2500, leading: 4000 };
+/** Without enough copies for this long, the leader turns its clients away, and lets another member try. */
+const BLOCKED_MS = 2000;
 
 /** A follower keeps up if it has what the leader had this many reviews ago. */
 const RECENT_REVIEWS = 3;
@@ -70,7 +70,7 @@ export class InSyncSet {
   /** Why no client can be served, if so. */
   get shortage(): string | undefined {
     const needed = minCopiesOf(this.#record);
-    const isShort = this.#record.inSync.length < needed || this.#blockedMs > BLOCKED_MS.serving;
+    const isShort = this.#record.inSync.length < needed || this.#blockedMs > BLOCKED_MS;
     return isShort ? `the group needs ${needed} members in sync, and has too few` : undefined;
   }
 
@@ -80,7 +80,7 @@ export class InSyncSet {
     const others = this.#record.members.filter(({ name }) => name !== this.authority.name && present.has(name));
     const isCutOff = (name: string): boolean => this.isInSync(name) && !this.links.get(name)?.channel.isOpen;
     return (
-      this.#blockedMs > BLOCKED_MS.leading &&
+      this.#blockedMs > BLOCKED_MS &&
       others.length >= minCopiesOf(this.#record) &&
       others.some(({ name }) => isCutOff(name))
     );
