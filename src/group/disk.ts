@@ -19,6 +19,8 @@ export interface Disk {
   mountId: string;
   /** The names in the folder when it was opened. */
   names: Name[];
+  /** The member led last, and someone has since emptied its folder. */
+  isEmptied?: boolean;
 }
 
 /** Copies are known by their backing ids, which must therefore last, and never come round again. */
@@ -60,6 +62,14 @@ function checkReplacement({ state, tree, names }: Disk): void {
   throw new FsError('ENODEV', `${what}, and is not the folder of the member ${state.membership.name}: ${advice}`);
 }
 
+/** After a crash, the catalog may have names that the leader itself had just removed. */
+function isEmptied({ state, names }: Disk, hasCrashed: boolean): boolean {
+  const found = new Set<string>([...names, 'lost+found']);
+  const known = state.catalog.entries(ROOT_ID);
+  const missing = known.filter(({ name }) => !found.has(name)).length;
+  return 2 * missing > known.length && (!hasCrashed || missing === known.length);
+}
+
 /** Call it for the disk of a member, before anything else uses it. */
 export async function resumeDisk(disk: Disk): Promise<void> {
   const { state, root, mountId } = disk;
@@ -67,6 +77,7 @@ export async function resumeDisk(disk: Disk): Promise<void> {
   const isReplaced = before.root !== root;
   if (isReplaced) checkReplacement(disk);
   const hasCrashed = before.mountId !== '';
+  disk.isEmptied = before.led !== undefined && isEmptied(disk, hasCrashed);
   const hasLostPower = hasCrashed && before.mountId !== mountId;
   state.database.transaction(() => {
     state.update({ mountId, root, mayHaveLost: before.mayHaveLost || hasLostPower });

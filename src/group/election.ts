@@ -1,4 +1,5 @@
 /** Who may lead, and who goes first. etcd's compare-and-swap decides among those that stand. */
+import type { Disk } from './disk.js';
 import type { Replica } from './follower/replica.js';
 import type { View } from './registry.js';
 import type { MemberState } from './state/member-state.js';
@@ -6,11 +7,13 @@ import type { MemberState } from './state/member-state.js';
 /** How long each kind of member leaves to those that are better placed. */
 const DELAY_MS = { formerLeader: 0, follower: 100, owed: 600, mayHaveLost: 1200, crashedLeader: 1800 };
 
-export function whyUnfit({ record, floor }: View, state: MemberState, replica: Replica): string | undefined {
-  const { name } = state.membership;
+export function whyUnfit({ record, floor }: View, { state, isEmptied }: Disk, replica: Replica): string | undefined {
+  const { name, led } = state.membership;
   if (record?.rebuiltFrom === name) return undefined;
   if (!record?.inSync.includes(name)) return `${name} is not in sync`;
   if (floor && !state.has(floor)) return `${name} has an old disk`;
+  // As the leader it would take that for an edit, and delete the files on every member.
+  if (isEmptied && led && record.inSync.length > 1) return `the folder of ${name} has been emptied`;
   return replica.canLead ? undefined : `${name} has yet to check or repair its copy`;
 }
 

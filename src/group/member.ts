@@ -359,7 +359,7 @@ export class Member implements GroupSource {
 
   async #stand(disk: Disk, replica: Replica): Promise<void> {
     const [{ record }, presence] = [this.#view, this.#presence.current];
-    const unfit = whyUnfit(this.#view, disk.state, replica);
+    const unfit = whyUnfit(this.#view, disk, replica);
     if (unfit) return this.#noteTrouble(`the group ${this.#options.group} has no leader, and ${unfit}`);
     const dueMs = Math.max(
       this.#times.vacantSince + candidacyDelayMs(this.#view, disk.state, replica),
@@ -386,7 +386,7 @@ export class Member implements GroupSource {
       onEnd: () => this.#nudge(),
     });
     if (!office.holdsEpoch()) return;
-    if (office.epoch === this.#resigned || whyUnfit(this.#view, disk.state, replica)) return office.vacate();
+    if (office.epoch === this.#resigned || whyUnfit(this.#view, disk, replica)) return office.vacate();
     this.#uplink.close();
     [this.#office, this.#resigned, this.#wasServing, this.#trouble] = [office, office.epoch, false, undefined];
     await office.take(disk, replica);

@@ -114,4 +114,16 @@ t.test('without etcd, and after its data or a majority is lost', async (t) => {
     t.notMatch(await group.untilEqual('ac'), './late');
     t.hasStrict(a.setAside(), { f: 'third\n', late: 'late\n' });
   });
+
+  t.test('a leader whose folder is emptied while the group is stopped deletes nothing', async (t) => {
+    const listing = await a.listing();
+    await a.stop();
+    await c.stop();
+    await rig.sh('rm -r $Sc/*');
+    await c.start();
+    await untilLogged(c, /the folder of c has been emptied/);
+    await a.start();
+    await group.untilInSync('ac');
+    t.equal(await group.untilEqual('ac'), listing);
+  });
 });
