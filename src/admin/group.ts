@@ -1,6 +1,6 @@
 /** What the `jcfs group` commands do. They read and change etcd, and call the leader. */
 import { sleep, systemClock } from '../base/clock.js';
-import { FsError, hasCode, messageOf } from '../base/errors.js';
+import { FsError, messageOf } from '../base/errors.js';
 import { Channel } from '../group/channel.js';
 import { dialMember } from '../group/dial.js';
 import { connectEtcd } from '../group/etcd/client.js';
@@ -21,6 +21,8 @@ const POLL_MS = 50;
 const TAKEOVER_MS = 30_000;
 /** A member that is running shows in etcd within this time of its return. */
 const ABSENT_MS = 3000;
+/** The lease of a leader that has failed runs out within this time. */
+const LEASE_END_MS = 7000;
 
 export interface GroupStatus {
   group: string;
@@ -152,20 +154,25 @@ export async function verifyGroup(registry: Registry): Promise<Verdict> {
 /** Resolves to true once the member leads, and to false if it is not running: it then rebuilds the group when it starts. */
 export async function rebuildGroup(registry: Registry, from: string): Promise<boolean> {
   checkName('member', from);
-  for (;;) {
+  for (const deadlineMs = performance.now() + LEASE_END_MS; ;) {
     const view = await registry.read();
     if (view.record && addressOf(view, from) === undefined)
       throw new FsError('ENOENT', `the group ${registry.group} has no member named ${from}`);
-    const status =
-      view.record &&
-      (await groupStatus(registry).catch((error: unknown) =>
-        hasCode(error, 'ENOENT') ? undefined : Promise.reject(error as Error),
-      ));
-    if (status?.unavailable === null)
-      throw new FsError(
-        'EBUSY',
-        `the group ${registry.group} is serving, under ${status.leader}: stop its members first if you mean to discard their changes`,
-      );
+    if (view.record && view.leader) {
+      const status = await callLeader(registry, view as Found, 'status', undefined).catch((error: unknown) => {
+        // A leader that keeps its lease may be serving, and only be out of this machine's reach.
+        if (performance.now() > deadlineMs) throw new FsError('EBUSY', `${messageOf(error)}. Stop it, or try again`);
+      });
+      if (!status) {
+        await sleep(systemClock, POLL_MS);
+        continue;
+      }
+      if (status.unavailable === undefined)
+        throw new FsError(
+          'EBUSY',
+          `the group ${registry.group} is serving, under ${view.leader.member}: stop its members first if you mean to discard their changes`,
+        );
+    }
     if (!(await registry.update(view, { rebuildFrom: from, leader: null }))) continue;
     const hasTaken = async (): Promise<boolean> => {
       const now = await registry.read();

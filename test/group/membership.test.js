@@ -135,6 +135,10 @@ t.test('from a lone controller to a group, while in use', async (t) => {
     await refuses(command('handover', 'g', 'c'), /c is not in sync/);
     await refuses(command('handover', 'g', 'z'), /no member named z/);
     await refuses(command('rebuild', 'g', '--from', 'b'), /is serving/);
+    const { targetPort } = a.link;
+    a.link.targetPort = await freePort();
+    await refuses(command('rebuild', 'g', '--from', 'b'), /the leader a does not answer/);
+    a.link.targetPort = targetPort;
     await eventually(async () => !(await group.registry.read()).record.inSync.includes('c'));
     await refuses(command('remove', 'g', 'b'), /fewer than 2 members would be in sync/);
     t.strictSame([await a.listing(), (await group.status()).members.map(({ name }) => name)], [listing, members]);
