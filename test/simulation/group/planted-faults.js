@@ -16,7 +16,7 @@ export const PLANTED_FAULTS = {
   'a leader that replies without waiting for its followers': {
     member: [Followers, 'untilSafe'],
     replace: () => async () => {},
-    firstSeed: 41,
+    firstSeed: 124,
     ...LOSES_WRITES,
   },
   'a leader that does not check its epoch': {
