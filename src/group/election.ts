@@ -1,11 +1,19 @@
 /** Who may lead, and who goes first. etcd's compare-and-swap decides among those that stand. */
 import type { Disk } from './disk.js';
 import type { Replica } from './follower/replica.js';
-import type { View } from './registry.js';
+import { minCopiesOf, type View } from './registry.js';
 import type { MemberState } from './state/member-state.js';
 
 /** How long each kind of member leaves to those that are better placed. */
-const DELAY_MS = { formerLeader: 0, follower: 100, owed: 600, mayHaveLost: 1200, crashedLeader: 1800 };
+const DELAY_MS = {
+  formerLeader: 0,
+  follower: 100,
+  owed: 600,
+  mayHaveLost: 1200,
+  restartedLeader: 1500,
+  crashedLeader: 1800,
+  lastLeader: 8000,
+};
 
 export function whyUnfit({ record, floor }: View, { state, isEmptied }: Disk, replica: Replica): string | undefined {
   const { name, led } = state.membership;
@@ -17,10 +25,37 @@ export function whyUnfit({ record, floor }: View, { state, isEmptied }: Disk, re
   return replica.canLead ? undefined : `${name} has yet to check or repair its copy`;
 }
 
-export function candidacyDelayMs({ record }: View, { membership, wanted }: MemberState, replica: Replica): number {
+/**
+ * What was done to a leader's folder while it was stopped would count as edits, and a restored backup would undo work on every
+ * member. So unless it could serve alone, it waits for company, and then lets that go first.
+ */
+export function awaitsOthers(
+  { record, present }: View,
+  { membership }: MemberState,
+  hasLedSinceStart: boolean,
+): boolean {
+  const needsOthers = record !== undefined && record.inSync.length > 1 && minCopiesOf(record) > 1;
+  return membership.led !== undefined && !hasLedSinceStart && needsOthers && present.size < 2;
+}
+
+export function candidacyDelayMs(
+  { record, present }: View,
+  { membership, wanted }: MemberState,
+  replica: Replica,
+  hasLedSinceStart: boolean,
+): number {
   if (record?.inSync.length === 1) return 0;
+  const isRestarted = membership.led !== undefined && !hasLedSinceStart;
+  // The others may need this long to survey their folders.
+  if (
+    isRestarted &&
+    membership.epoch === record?.epoch &&
+    record.inSync.some((name) => name !== membership.name && present.has(name))
+  )
+    return DELAY_MS.lastLeader;
   // The followers of a leader that crashed must all take a snapshot, whereas each of them can go on with the log.
   if (membership.led?.hasUnlogged) return DELAY_MS.crashedLeader;
+  if (isRestarted) return DELAY_MS.restartedLeader;
   if (membership.mayHaveLost) return DELAY_MS.mayHaveLost;
   // A file that a member was changing as it crashed may have been edited since, and only a comparison would show that.
   if (replica.isOwed || wanted.has('unsure')) return DELAY_MS.owed;

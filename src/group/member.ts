@@ -14,7 +14,7 @@ import type { GroupDescription, GroupSource } from '../journal/group.js';
 import type { Tree } from '../tree/tree.js';
 import { Channel, type DialMember } from './channel.js';
 import type { Disk } from './disk.js';
-import { candidacyDelayMs, whyUnfit } from './election.js';
+import { awaitsOthers, candidacyDelayMs, whyUnfit } from './election.js';
 import { type Applicant, enrol, join, mismatchOf, rebuild } from './enrolment.js';
 import type { Etcd } from './etcd/etcd.js';
 import type { Replica } from './follower/replica.js';
@@ -361,8 +361,10 @@ export class Member implements GroupSource {
     const [{ record }, presence] = [this.#view, this.#presence.current];
     const unfit = whyUnfit(this.#view, disk, replica);
     if (unfit) return this.#noteTrouble(`the group ${this.#options.group} has no leader, and ${unfit}`);
+    const hasLed = this.#resigned >= 0;
+    if (awaitsOthers(this.#view, disk.state, hasLed)) return void (this.#times.vacantSince = Infinity);
     const dueMs = Math.max(
-      this.#times.vacantSince + candidacyDelayMs(this.#view, disk.state, replica),
+      this.#times.vacantSince + candidacyDelayMs(this.#view, disk.state, replica, hasLed),
       this.#times.abstainUntil,
     );
     if (!record || !presence || this.#nowMs < dueMs) return;

@@ -126,4 +126,18 @@ t.test('without etcd, and after its data or a majority is lost', async (t) => {
     await group.untilInSync('ac');
     t.equal(await group.untilEqual('ac'), listing);
   });
+
+  t.test('nor does one whose folder gets older files meanwhile', async (t) => {
+    await group.jcfs('handover', 'c');
+    await group.untilInSync('ac');
+    const listing = await a.listing();
+    await a.stop();
+    await c.stop();
+    await rig.sh('echo older >$Sc/f; rm $Sc/g');
+    await c.start();
+    await a.start();
+    await group.untilInSync('ac');
+    t.equal(await group.untilEqual('ac'), listing);
+    t.equal(c.setAside().f, 'older\n');
+  });
 });
