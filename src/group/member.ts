@@ -304,7 +304,8 @@ export class Member implements GroupSource {
     this.#uplink.keepOnly(this.#view);
     this.#times.vacantSince = leader ? Infinity : Math.min(this.#times.vacantSince, this.#nowMs);
     if (leader?.member === this.#options.member) return this.#takeOffice(disk, replica, leader);
-    if (leader) return this.#uplink.connect(this.#view, disk.state, replica);
+    const mayLead = (): boolean => whyUnfit(this.#view, disk, replica) === undefined;
+    if (leader) return this.#uplink.connect(this.#view, disk.state, replica, mayLead);
     await this.#stand(disk, replica);
   }
 

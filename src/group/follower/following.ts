@@ -76,7 +76,7 @@ export async function follow(
   channel: Channel,
   state: MemberState,
   replica: Replica,
-  onAttached: () => void,
+  { mayLead, onAttached }: { mayLead: () => boolean; onAttached: () => void },
 ): Promise<Download> {
   const { name, id } = state.membership;
   const format = STATE_FORMAT.migrations.length;
@@ -85,7 +85,7 @@ export async function follow(
   if (state.membership.redoAfter !== undefined) await replica.untilSurveyed();
   const hasDiverged = !contains(leader, state.membership.settled);
   // A leader that has acknowledged nothing yet gives way, and the channel closes.
-  if (hasDiverged && replica.canLead) await channel.call('follow', { isAhead: true });
+  if (hasDiverged && mayLead()) await channel.call('follow', { isAhead: true });
   await replica.beginFollowing();
   const after = lastInCommon(state, leader);
   if (after === undefined || !(await replica.rewind(after))) {

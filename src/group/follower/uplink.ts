@@ -50,7 +50,7 @@ export class Uplink {
     if (!leader) this.#failingSinceMs = undefined;
   }
 
-  connect(view: View, state: MemberState, replica: Replica): void {
+  connect(view: View, state: MemberState, replica: Replica, mayLead: () => boolean): void {
     const { record, leader } = view;
     const address = addressOf(view, leader?.member);
     if (this.#link || this.#download || !record || !address || steadyNow(this.clock) < this.#dialAtMs) return;
@@ -69,7 +69,7 @@ export class Uplink {
       if (nowMs - (this.#failingSinceMs ??= nowMs) > SETTLING_MS)
         this.listener.onTrouble(`cannot follow ${leader?.member}: ${messageOf(error)}`);
     };
-    void follow(channel, state, replica, onAttached)
+    void follow(channel, state, replica, { mayLead, onAttached })
       .then((download) => (this.#download = download), onFailure)
       .finally(() => {
         channel.close();

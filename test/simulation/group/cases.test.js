@@ -1,5 +1,5 @@
 /** What seeds have found, as cases that do not drift when the simulation changes. */
-import { appendFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { LocalObjects } from '../../../dist/group/follower/local-objects.js';
 import { LOSES_ALL } from '../cuts.js';
@@ -91,5 +91,26 @@ t.test('a follower that cannot tell an edit from its own interrupted work lets t
     intact.life.thaw(true);
     await world.pause(5000);
     for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
+  }),
+);
+
+t.test('a leader does not give way to a member that is ahead but cannot lead', (t) =>
+  run({ files: { a: '', b: '' }, size: 2, mayLosePower: true, caches: 1 }, async (world, former, next, cache) => {
+    await cache.append('a', 'durable');
+    await cache.vfs.sync();
+    await world.pause(3000);
+    const { index } = former.stateFolder.state.membership.applied;
+    while (former.stateFolder.state.membership.settled.index <= index) {
+      await cache.append('b', 'x');
+      await world.pause(5);
+    }
+    former.kill();
+    next.cutPower({ ...LOSES_ALL, below: () => 0, fraction: () => 0, chance: () => false });
+    for (const name of ['a', 'b']) rmSync(`${former.folder}/${name}`);
+    former.start();
+    next.start();
+    await world.pause(15_000);
+    t.ok(next.isServing);
+    t.equal(readFileSync(`${former.folder}/a`, 'utf8'), 'durable');
   }),
 );
