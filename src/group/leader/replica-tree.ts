@@ -2,7 +2,14 @@
  * A member's folder, as its controller sees it. A copy has the backing id of its original and, until it changes here, all its
  * attributes. So neither the catalog nor any cache can tell that another member is serving.
  */
-import { type AttributeChanges, isFolder, type NewObject, type Xattr } from '../../base/attributes.js';
+import {
+  type AttributeChanges,
+  type Attributes,
+  isFolder,
+  type NewObject,
+  splitTime,
+  type Xattr,
+} from '../../base/attributes.js';
 import { FsError, Unreachable } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Catalog } from '../../controller/state/catalog.js';
@@ -95,6 +102,11 @@ class ReplicaNode implements TreeNode {
 const wrap = (node: TreeNode, disguise: Disguise): TreeNode => new ReplicaNode(node as ReplicaNode['node'], disguise);
 const unwrap = (node: TreeNode): TreeNode => (node as ReplicaNode).node;
 
+/** With a coarse clock, a change can leave the ctime as it was. A disk may keep only whole seconds of an mtime. */
+function looksUnchanged(original: Attributes, { mode, size, mtime }: Attributes): boolean {
+  return (isFolder(mode) || size === original.size) && (mtime === original.mtime || splitTime(mtime)[1] === 0);
+}
+
 export interface ReplicaTree extends Tree {
   adopt(node: TreeNode): TreeNode;
 }
@@ -105,9 +117,7 @@ export function replicaTree(tree: Tree, copies: CopyTable, catalog: () => Catalo
     const copy = copies.withLocal(stat.backingId);
     if (!copy) return stat;
     const original = copy.ctime === stat.attributes.ctime ? catalog().withBackingId(copy.key)?.metadata : undefined;
-    // With a coarse clock, a change can leave the ctime as it was.
-    const isUnchanged =
-      original !== undefined && (isFolder(stat.attributes.mode) || original.attributes.size === stat.attributes.size);
+    const isUnchanged = original !== undefined && looksUnchanged(original.attributes, stat.attributes);
     return isUnchanged
       ? { backingId: copy.key, volume: original.volume, attributes: original.attributes }
       : { ...stat, backingId: copy.key };

@@ -99,8 +99,8 @@ t.test('a leader does not give way to a member that is ahead but cannot lead', (
     await cache.append('a', 'durable');
     await cache.vfs.sync();
     await world.pause(3000);
-    const { index } = former.stateFolder.state.membership.applied;
-    while (former.stateFolder.state.membership.settled.index <= index) {
+    const indexOf = ({ stateFolder }, position) => stateFolder.state.membership[position].index;
+    while (indexOf(former, 'settled') <= indexOf(next, 'applied') + 1) {
       await cache.append('b', 'x');
       await world.pause(5);
     }
