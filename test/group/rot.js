@@ -22,7 +22,9 @@ export async function rot(member, path, offset, afterStart) {
   await succeed('touch', ['-r', `${member.stateDir}/times`, full]);
   const { ino, ctimeNs } = statSync(full, { bigint: true });
   const state = new MemberState(member.stateDir);
-  state.database.prepare('UPDATE copies SET ctime = ? WHERE local LIKE ?').run(String(ctimeNs), `0.${ino.toString(36)}.%`);
+  state.database
+    .prepare('UPDATE copies SET ctime = ? WHERE local LIKE ?')
+    .run(String(ctimeNs), `0.${ino.toString(36)}.%`);
   state.close();
   await member.start();
   await afterStart();

@@ -57,9 +57,10 @@ t.test('a mount brings its controller, once, in one login', async (t) => {
   t.match(await rig.sh(`readlink /proc/${rig.controllers()[0]}/exe`), /jcfs-controllers\/.*\/runtime\/bin\/node$/);
   t.match(await rig.sh(`ssh -F $T/config far ${HOME}/current/jcfs servers`), rig.export, 'it can be run by hand');
   const { dependencies } = JSON.parse(readFileSync(`${ROOT}package.json`, 'utf8'));
-  const loadable = Object.keys(dependencies).filter((name) => !/^@types|^fuse-native$/.test(name));
+  const loadable = Object.keys(dependencies).filter((name) => !/^@types|^(fuse-native|etcd3)$/.test(name));
   const load = `${JSON.stringify(loadable)}.forEach((name) => import(name))`;
   await t.resolves(rig.sh(`cd ${HOME}/current; runtime/bin/node -e '${load}'`), 'its packages are whole');
+  await t.resolves(rig.sh(`test ! -e ${HOME}/current/node_modules/etcd3`), "and lack etcd's client, which is large");
 
   const before = link.bytes.up;
   for (const mode of ['none', 'strict', 'journal']) {

@@ -191,7 +191,8 @@ export class Machine {
     const hooks = {
       beforeRead() {},
       beforeChange: (name) => {
-        if (this.isDiskFull && ['create', 'write', 'copyFrom', 'link'].includes(name)) throw new FsError('ENOSPC', DISK_FULL);
+        if (this.isDiskFull && ['create', 'write', 'copyFrom', 'link'].includes(name))
+          throw new FsError('ENOSPC', DISK_FULL);
         this.#countDown();
       },
       afterChange: () => {

@@ -139,7 +139,8 @@ export class GroupWorld extends World {
       },
       warn: (details, message) => {
         log.warn(details, message);
-        if (!life.isOver && isBug(message, details) && !details.reason.includes(DISK_FULL)) this.bugs.push(asError(message, details));
+        if (!life.isOver && isBug(message, details) && !details.reason.includes(DISK_FULL))
+          this.bugs.push(asError(message, details));
       },
     };
   }
