@@ -5,6 +5,7 @@ import { FsError } from '../base/errors.js';
 import type { Etcd } from '../group/etcd/etcd.js';
 import { AttachmentTable, checkPath, type Link, type Progress, progressKey, readJson } from '../group/namespace.js';
 import { checkName, type GroupRecord, Registry } from '../group/registry.js';
+import { readGroup } from './group.js';
 
 /** How long a command waits for the leaders to follow its change. */
 const FOLLOW_MS = 5000;
@@ -17,11 +18,8 @@ export interface Outcome extends Link {
   hidesFiles: boolean;
 }
 
-async function recordOf(etcd: Etcd, group: string): Promise<GroupRecord> {
-  const { record } = await new Registry(etcd, group).read();
-  if (record) return record;
-  throw new FsError('ENOENT', `etcd has no group named ${group}: check the name and --etcd`);
-}
+const recordOf = async (etcd: Etcd, group: string): Promise<GroupRecord> =>
+  (await readGroup(new Registry(etcd, group))).record;
 
 const transportOf = ({ members }: GroupRecord): string => members[0]?.address.split('://')[0] ?? '';
 

@@ -47,7 +47,7 @@ export async function withRegistry<T>(
   return work(new Registry(etcd, group)).finally(() => etcd.close());
 }
 
-async function read(registry: Registry): Promise<Found> {
+export async function readGroup(registry: Registry): Promise<Found> {
   const view = await registry.read();
   if (!view.record) throw new FsError('ENOENT', `etcd has no group named ${registry.group}: check the name and --etcd`);
   return view as Found;
@@ -77,7 +77,7 @@ async function callLeader<Name extends CallName>(
 }
 
 export async function groupStatus(registry: Registry): Promise<GroupStatus> {
-  const view = await read(registry);
+  const view = await readGroup(registry);
   const { unavailable, followers } = await callLeader(registry, view, 'status', undefined).catch((error: unknown) => ({
     unavailable: messageOf(error),
     followers: [],
@@ -113,7 +113,7 @@ async function until(registry: Registry, isDone: (status: GroupStatus) => boolea
 
 /** Resolves to the new leader, once that serves. */
 export async function handOver(registry: Registry, wanted: string | undefined): Promise<string> {
-  const view = await read(registry);
+  const view = await readGroup(registry);
   const successor = await callLeader(registry, view, 'handover', wanted ?? null);
   if (successor === view.leader?.member) return successor;
   const status = await until(registry, ({ epoch, unavailable }) => epoch > view.record.epoch && unavailable === null);
@@ -124,7 +124,7 @@ export async function handOver(registry: Registry, wanted: string | undefined): 
 /** A leader hands over first. The member stops by itself, and keeps its folder. */
 export async function removeMember(registry: Registry, name: string): Promise<void> {
   for (;;) {
-    const view = await read(registry);
+    const view = await readGroup(registry);
     const { record } = view;
     if (!record.members.some((member) => member.name === name))
       throw new FsError('ENOENT', `the group ${registry.group} has no member named ${name}`);
@@ -148,7 +148,7 @@ export async function removeMember(registry: Registry, name: string): Promise<vo
 }
 
 export async function verifyGroup(registry: Registry): Promise<Verdict> {
-  return callLeader(registry, await read(registry), 'verify', undefined);
+  return callLeader(registry, await readGroup(registry), 'verify', undefined);
 }
 
 /** Resolves to true once the member leads, and to false if it is not running: it then rebuilds the group when it starts. */

@@ -4,7 +4,7 @@ import type { TreeFile } from '../../tree/tree.js';
 
 /** Fills an empty file with the first `length` bytes of another, and leaves holes for zeros. It yields between steps. */
 export async function copyFile(
-  from: Pick<TreeFile, 'read'>,
+  from: TreeFile,
   to: TreeFile,
   length: number,
   clock: Clock,
