@@ -1,10 +1,8 @@
 /** Lets a call wait for a group's next leader, where with a lone controller it would fail. */
 import { FsError } from '../../base/errors.js';
+import { MAX_MOVES } from '../../remote/group/leader-finder.js';
 import type { Link } from '../../remote/link.js';
 import { Offline } from '../cache/context.js';
-
-/** A call fails after this many, since it may be what ends each session. */
-const MAX_MOVES = 8;
 
 /** Resolves once a call that has failed `moves` times before may be made again. Throws the error if it may not. */
 export async function rideOut(link: Link, error: unknown, moves: number, signal?: AbortSignal): Promise<void> {

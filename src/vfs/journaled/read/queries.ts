@@ -13,6 +13,7 @@ import type { Name } from '../../../base/names.js';
 import type { Answer, Query } from '../../../journal/queries.js';
 import { idOf, type ObjectRecord } from '../../../journal/records.js';
 import type { Page } from '../../../journal/messages.js';
+import { MAX_MOVES } from '../../../remote/group/leader-finder.js';
 import type { FileVersion } from '../../../remote/group/spread-reads.js';
 import type { Session } from '../../../remote/session.js';
 import { type CachedNode, isCtimeKnown, sizeOf, UNKNOWN_VERSION } from '../../../store/nodes.js';
@@ -21,8 +22,6 @@ import { type Context, Offline } from '../../cache/context.js';
 /** The controller can miss an object while a folder above it is being moved, so "gone" is retried after a pause. */
 const TRIES_WHEN_GONE = 3;
 const WAIT_WHEN_GONE_MS = 50;
-/** A query fails after this many changes of leader, since it may be what ends each session. */
-const MAX_MOVES = 8;
 const MIN_SPREAD_BYTES = MiB;
 
 /** The object no longer exists. It has a class of its own, as an ESTALE from the server's filesystem proves less. */
