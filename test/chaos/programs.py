@@ -197,12 +197,13 @@ def exchange():
 
 def inherit_acls():
     """Gives a folder a new default ACL at each step. A file that is made next must have it."""
+    # Under faults, makedirs would report a failed stat of the existing folder as EEXIST.
+    os.makedirs(path, exist_ok=True)
     for step in steps(10):
         # The tag of each entry, its rights and its id: the owner, a user, the group, the mask and others.
         entries = [(1, 7, NO_ID), (2, 5, 10_000 + step), (4, 5, NO_ID), (16, 5, NO_ID), (32, 0, NO_ID)]
         encoded = [struct.pack('<HHI', *entry) for entry in entries]
         with excusing():
-            os.makedirs(path, exist_ok=True)
             for old in os.listdir(path):
                 with suppress(FileNotFoundError):
                     os.remove(f'{path}/{old}')

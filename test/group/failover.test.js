@@ -35,7 +35,8 @@ t.test('what a leader knew carries over to the next', async (t) => {
   const contents = await rig.sh(READ_ALL);
   const watch = [MAIN, 'watch', `${client.path}/watched`, '--position-file', `${rig.env.T}/position`];
   const watcher = await startUntil(process.execPath, watch, /watching/);
-  await rig.sh('touch $Sa/watched/early');
+  // One change only: touch makes two, and the watch could be stopped between them.
+  await rig.sh('mkdir $Sa/watched/early');
   await eventually(() => watcher.output.includes('early'));
   await watcher.stop();
   await rig.sh('touch $M/watched/unseen');
