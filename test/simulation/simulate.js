@@ -4,7 +4,7 @@
  * lost. In some seeds only one cache writes: the export must then equal a model, and there must be no conflict.
  */
 import { deepStrictEqual } from 'node:assert';
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { lstatSync, mkdirSync, writeFileSync } from 'node:fs';
 import { isExpected } from '../../dist/base/errors.js';
 import { isComplete } from '../../dist/vfs/journaled/read/pin-survey.js';
 import { aclAt, aclIn, aclsOf } from '../support/acls.js';
@@ -193,6 +193,10 @@ export class Simulation {
       const incomplete = (await cache.vfs.parts.pinner.states()).filter((pin) => !isComplete(pin));
       deepStrictEqual(incomplete, [], `a pin of ${cache.name} is incomplete after sync`);
       deepStrictEqual(differences(await cache.snapshot(), files), [], `${cache.name} differs from the server`);
+      for (const path of Object.keys(files).map((name) => name.replace(/\/$/, ''))) {
+        const [shown, real] = [await cache.stat(path), lstatSync(`${world.export}/${path}`)];
+        deepStrictEqual(shown.mode.toString(8), real.mode.toString(8), `${cache.name} has another mode for ${path}`);
+      }
       const cached = await aclsOf(Object.keys(files), (path, name) => aclIn(cache, path, name));
       deepStrictEqual(cached, await aclsAt(world.export), `the ACLs of ${cache.name} differ from the server's`);
       deepStrictEqual(cache.vfs.check(), { faults: [], damagedFiles: [] }, `${cache.name} is damaged`);

@@ -180,9 +180,11 @@ CREATE TABLE member (body TEXT NOT NULL, written_keys TEXT NOT NULL);
 -- Without a row, they are unknown. See strict/grace.ts.
 CREATE TABLE lease_holders (verifier TEXT NOT NULL, tokens TEXT NOT NULL);
 
--- This member's copy of the object with the backing id key: its own backing id, and its ctime when it was last known to be
--- right. An object without a row is the member's own original, or has no copy.
-CREATE TABLE copies (key TEXT PRIMARY KEY, local TEXT NOT NULL UNIQUE, ctime TEXT NOT NULL) WITHOUT ROWID;
+-- This member's copy of the object with the backing id key: its own backing id, its ctime when it was last known to be
+-- right, and the ctime that the catalog had then. An object without a row is the member's own original, or has no copy.
+CREATE TABLE copies (
+  key TEXT PRIMARY KEY, local TEXT NOT NULL UNIQUE, ctime TEXT NOT NULL, original_ctime TEXT NOT NULL
+) WITHOUT ROWID;
 
 -- The files whose bytes this member has yet to compare with the leader's: see group/state/wanted.ts.
 CREATE TABLE wanted (id INTEGER PRIMARY KEY, reason TEXT NOT NULL, since INTEGER NOT NULL, is_new INTEGER NOT NULL);

@@ -158,7 +158,12 @@ export class LocalObjects {
       if (!object || !found) continue;
       await copyAttributes(found.node, object.metadata);
       const { backingId: local, attributes } = await found.node.stat();
-      copies.set({ key: object.backingId, local, ctime: attributes.ctime });
+      copies.set({
+        key: object.backingId,
+        local,
+        ctime: attributes.ctime,
+        originalCtime: object.metadata.attributes.ctime,
+      });
       this.closeSome();
     }
     if ((this.#unflushed?.size ?? 0) > MAX_SEPARATE_SYNCS) this.#unflushed = undefined;

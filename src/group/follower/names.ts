@@ -174,7 +174,8 @@ export class Names {
     const known = copies.withLocal(local);
     const object = isOriginal ? catalog.withBackingId(known?.key ?? local) : undefined;
     if (!object || known?.ctime === attributes.ctime) return known;
-    const copy = { key: object.backingId, local, ctime: object.metadata.attributes.ctime };
+    const { ctime } = object.metadata.attributes;
+    const copy = { key: object.backingId, local, ctime, originalCtime: ctime };
     copies.set(copy);
     return copy;
   }

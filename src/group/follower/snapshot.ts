@@ -77,7 +77,9 @@ export class IncomingSnapshot {
         sqlite.prepare(COPY_COPIES).run(Number(hasDiverged));
         sqlite.prepare(WANT_CHANGED).run(Number(hasCrashed));
       }
-      sqlite.prepare(`REPLACE INTO main.copies SELECT key, ?, '' FROM main.objects WHERE id = ?`).run(rootId, ROOT_ID);
+      sqlite
+        .prepare(`REPLACE INTO main.copies SELECT key, ?, '', '' FROM main.objects WHERE id = ?`)
+        .run(rootId, ROOT_ID);
     } finally {
       sqlite.close();
     }
@@ -91,7 +93,8 @@ export class IncomingSnapshot {
 
 const COPY_COPIES = `
   INSERT INTO main.copies
-  SELECT copies.key, local, CASE WHEN ? AND before.body IS NOT now.body THEN '' ELSE ctime END FROM old.copies
+  SELECT copies.key, local, CASE WHEN ? AND before.body IS NOT now.body THEN '' ELSE ctime END, original_ctime
+  FROM old.copies
   LEFT JOIN old.objects AS before ON before.key = copies.key LEFT JOIN main.objects AS now ON now.key = copies.key`;
 
 const WANT_CHANGED = `

@@ -14,7 +14,7 @@ import { FsError, Unreachable } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Catalog } from '../../controller/state/catalog.js';
 import type { Attachment, Board, FileAccess, LockHandle, Tree, TreeFile, TreeNode, TreeStat } from '../../tree/tree.js';
-import type { CopyTable } from '../state/copies.js';
+import type { Copy, CopyTable } from '../state/copies.js';
 
 type Disguise = (stat: TreeStat) => TreeStat;
 
@@ -107,6 +107,17 @@ function looksUnchanged(original: Attributes, { mode, size, mtime }: Attributes)
   return (isFolder(mode) || size === original.size) && (mtime === original.mtime || splitTime(mtime)[1] === 0);
 }
 
+function showCopy(stat: TreeStat, { key: backingId, ctime, originalCtime }: Copy, catalog: () => Catalog): TreeStat {
+  const own = { ...stat, backingId };
+  if (ctime !== stat.attributes.ctime || originalCtime === undefined) return own;
+  const known = catalog().withBackingId(backingId)?.metadata;
+  if (known?.attributes.ctime === originalCtime && looksUnchanged(known.attributes, stat.attributes))
+    return { backingId, volume: known.volume, attributes: known.attributes };
+  if (known?.attributes.ctime === originalCtime || known?.attributes.ctime === ctime) return own;
+  // The catalog has moved on, and a power cut has taken the file back. Caches know that version by the original's ctime.
+  return { ...own, attributes: { ...stat.attributes, ctime: originalCtime } };
+}
+
 export interface ReplicaTree extends Tree {
   adopt(node: TreeNode): TreeNode;
 }
@@ -115,12 +126,7 @@ export interface ReplicaTree extends Tree {
 export function replicaTree(tree: Tree, copies: CopyTable, catalog: () => Catalog, shown: Attachment): ReplicaTree {
   const disguise: Disguise = (stat) => {
     const copy = copies.withLocal(stat.backingId);
-    if (!copy) return stat;
-    const original = copy.ctime === stat.attributes.ctime ? catalog().withBackingId(copy.key)?.metadata : undefined;
-    const isUnchanged = original !== undefined && looksUnchanged(original.attributes, stat.attributes);
-    return isUnchanged
-      ? { backingId: copy.key, volume: original.volume, attributes: original.attributes }
-      : { ...stat, backingId: copy.key };
+    return copy ? showCopy(stat, copy, catalog) : stat;
   };
   let isAttached = false;
   return {

@@ -8,12 +8,18 @@ export interface Copy {
   local: string;
   /** While the copy has this ctime, it holds nothing but what the group has put there. Undefined if that is in doubt. */
   ctime: bigint | undefined;
+  /** The catalog's ctime for the version that the copy holds while it has `ctime`. */
+  originalCtime?: bigint | undefined;
 }
 
-type Row = Omit<Copy, 'ctime'> & { ctime: string };
+type Row = Record<keyof Copy, string>;
+
+const COLUMNS = 'key, local, ctime, original_ctime AS originalCtime';
+
+const timeOf = (text: string): bigint | undefined => (text === '' ? undefined : BigInt(text));
 
 const copyOf = (row: Row | undefined): Copy | undefined =>
-  row && { ...row, ctime: row.ctime === '' ? undefined : BigInt(row.ctime) };
+  row && { ...row, ctime: timeOf(row.ctime), originalCtime: timeOf(row.originalCtime) };
 
 export class CopyTable {
   readonly #database: Database;
@@ -24,9 +30,9 @@ export class CopyTable {
 
   constructor(database: Database) {
     this.#database = database;
-    this.#withKey = database.prepare('SELECT * FROM copies WHERE key = ?');
-    this.#withLocal = database.prepare('SELECT * FROM copies WHERE local = ?');
-    this.#set = database.prepare('REPLACE INTO copies VALUES (?, ?, ?)');
+    this.#withKey = database.prepare(`SELECT ${COLUMNS} FROM copies WHERE key = ?`);
+    this.#withLocal = database.prepare(`SELECT ${COLUMNS} FROM copies WHERE local = ?`);
+    this.#set = database.prepare('REPLACE INTO copies VALUES (?, ?, ?, ?)');
     this.#remove = database.prepare('DELETE FROM copies WHERE key = ?');
   }
 
@@ -38,8 +44,8 @@ export class CopyTable {
     return copyOf(this.#withLocal.get(local));
   }
 
-  set({ key, local, ctime }: Copy): void {
-    this.#set.run(key, local, String(ctime ?? ''));
+  set({ key, local, ctime, originalCtime }: Copy): void {
+    this.#set.run(key, local, String(ctime ?? ''), String(originalCtime ?? ''));
   }
 
   /** The copy is set aside before it is next changed or removed. */
