@@ -31,7 +31,11 @@ export interface GroupStatus {
   minCopies: number;
   /** Why the group serves no clients, or null if it does. */
   unavailable: string | null;
-  members: (MemberDescription & Omit<FollowerStatus, 'name' | 'state'>)[];
+  members: (MemberDescription &
+    Omit<FollowerStatus, 'name' | 'state'> & {
+      /** While the group has no leader: why this member does not stand. */
+      obstacle: string | null;
+    })[];
 }
 
 type Found = View & { record: GroupRecord };
@@ -85,7 +89,8 @@ export async function groupStatus(registry: Registry): Promise<GroupStatus> {
   const members = describeMembers(view).map((member) => {
     const lag = member.state === 'leader' ? 0 : null;
     const seen = followers.find(({ name }) => name === member.name);
-    return { ...member, lagEntries: lag, lagBytes: lag, wantedFiles: lag, ...seen };
+    const obstacle = view.obstacles.get(member.name)?.reason ?? null;
+    return { ...member, lagEntries: lag, lagBytes: lag, wantedFiles: lag, obstacle, ...seen };
   });
   const { record, leader } = view;
   return {

@@ -1,7 +1,7 @@
 /** Who may lead, and who goes first. etcd's compare-and-swap decides among those that stand. */
 import type { Disk } from './disk.js';
 import type { Replica } from './follower/replica.js';
-import { minCopiesOf, type View } from './registry.js';
+import { minCopiesOf, type Obstacle, type View } from './registry.js';
 import type { MemberState } from './state/member-state.js';
 
 /** How long each kind of member leaves to those that are better placed. */
@@ -15,15 +15,32 @@ const DELAY_MS = {
   lastLeader: 8000,
 };
 
-export function whyUnfit({ record, floor }: View, { state, isEmptied }: Disk, replica: Replica): string | undefined {
+export function obstacleOf(
+  { record, floor }: View,
+  { state, isEmptied }: Disk,
+  replica: Replica,
+): Obstacle | undefined {
   const { name, led } = state.membership;
+  const lasting = (reason: string): Obstacle => ({ reason, isPassing: false });
   if (record?.rebuiltFrom === name) return undefined;
-  if (!record?.inSync.includes(name)) return `${name} is not in sync`;
-  if (floor && !state.has(floor)) return `${name} has an old disk`;
+  if (!record?.inSync.includes(name)) return lasting(`${name} is not in sync`);
+  if (floor && !state.has(floor)) return lasting(`${name} has an old disk`);
   // As the leader it would take that for an edit, and delete the files on every member.
-  if (isEmptied && led && record.inSync.length > 1) return `the folder of ${name} has been emptied`;
-  return replica.canLead ? undefined : `${name} has yet to check or repair its copy`;
+  if (isEmptied && led && record.inSync.length > 1) return lasting(`the folder of ${name} has been emptied`);
+  if (replica.isChecking) return { reason: `${name} is checking its copy`, isPassing: true };
+  return replica.canLead ? undefined : lasting(`${name} has yet to repair its copy`);
 }
+
+/** Whether the member was the last to lead, and has been stopped since. */
+export const isRestartedLastLeader = (
+  { record }: View,
+  { membership }: MemberState,
+  hasLedSinceStart: boolean,
+): boolean =>
+  membership.led !== undefined &&
+  !membership.led.isFollowing &&
+  !hasLedSinceStart &&
+  membership.epoch === record?.epoch;
 
 /**
  * What was done to a leader's folder while it was stopped would count as edits, and a restored backup would undo work on every
@@ -38,21 +55,12 @@ export function awaitsOthers(
   return membership.led !== undefined && !hasLedSinceStart && needsOthers && present.size < 2;
 }
 
-export function candidacyDelayMs(
-  { record, present }: View,
-  { membership, wanted }: MemberState,
-  replica: Replica,
-  hasLedSinceStart: boolean,
-): number {
+export function candidacyDelayMs(view: View, state: MemberState, replica: Replica, hasLedSinceStart: boolean): number {
+  const [{ record, present }, { membership, wanted }] = [view, state];
   if (record?.inSync.length === 1) return 0;
   const isRestarted = membership.led !== undefined && !hasLedSinceStart;
-  // The others may need this long to survey their folders.
-  if (
-    isRestarted &&
-    membership.epoch === record?.epoch &&
-    record.inSync.some((name) => name !== membership.name && present.has(name))
-  )
-    return DELAY_MS.lastLeader;
+  const hasRival = record?.inSync.some((name) => name !== membership.name && present.has(name));
+  if (hasRival && isRestartedLastLeader(view, state, hasLedSinceStart)) return DELAY_MS.lastLeader;
   // The followers of a leader that crashed must all take a snapshot, whereas each of them can go on with the log.
   if (membership.led?.hasUnlogged) return DELAY_MS.crashedLeader;
   if (isRestarted) return DELAY_MS.restartedLeader;

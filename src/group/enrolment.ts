@@ -114,8 +114,13 @@ async function checkFolder({ registry, dial, clock }: Applicant, { tree, names }
     const channel = record && address ? new Channel(dial(address, record.secret), clock, record.epoch) : undefined;
     const count = await channel?.call('countNames', some).catch(() => undefined);
     channel?.close();
-    if (count !== undefined && 2 * count > some.length) return;
-    if (count !== undefined)
+    if (count && 2 * count.shared > some.length) return;
+    if (count?.total === 0)
+      throw new FsError(
+        'ENOTEMPTY',
+        `${tree.location} holds data, and the group ${registry.group} is empty: to found a group with the data, start this member first, with another --group; or give it an empty folder, and copy the data into the leader's`,
+      );
+    if (count)
       throw new FsError(
         'ENOTEMPTY',
         `${tree.location} holds other data than the group ${registry.group}: give an empty folder, or a copy of a member's`,

@@ -4,27 +4,29 @@
  */
 import type { Duplex } from 'node:stream';
 import { type Cancel, type Clock, every, steadyNow } from '../base/clock.js';
-import { FsError, hasCode, messageOf } from '../base/errors.js';
+import { FsError, messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
-import { Mutex, Signal } from '../base/waiting.js';
+import { Signal } from '../base/waiting.js';
 import { Standby } from '../controller/9p/standby.js';
 import { type Controller, DEFAULT_SCAN_INTERVAL_MS } from '../controller/controller.js';
 import type { Peer } from '../controller/peer.js';
 import type { GroupDescription, GroupSource } from '../journal/group.js';
 import type { Tree } from '../tree/tree.js';
+import { Candidacy } from './candidacy.js';
 import { Channel, type DialMember } from './channel.js';
 import type { Disk } from './disk.js';
-import { awaitsOthers, candidacyDelayMs, whyUnfit } from './election.js';
+import { obstacleOf } from './election.js';
 import { type Applicant, enrol, join, mismatchOf, rebuild } from './enrolment.js';
 import type { Etcd } from './etcd/etcd.js';
 import type { Replica } from './follower/replica.js';
 import { Uplink } from './follower/uplink.js';
+import { KeyExchange } from './key-exchange.js';
 import type { Leader, LeaderParts } from './leader/leader.js';
 import { Office } from './leader/office.js';
 import type { LeaderStatus } from './messages.js';
 import { PresenceKeeper } from './presence.js';
 import { addressOf, checkName, describeMembers, type Presence, Registry, type Update, type View } from './registry.js';
-import { type KeyFiles, syncKeyFiles } from './shared-keys.js';
+import type { KeyFiles } from './shared-keys.js';
 import { Storage } from './storage.js';
 
 /** How often etcd is read: while the member has a leader that it can work with, and while it is looking for one. */
@@ -33,8 +35,6 @@ const POLL_MS = { settled: 250, unsettled: 50, failing: 250 };
 const EAGER_MS = 10_000;
 const LEASE_CHECK_MS = 100;
 const KEY_CHECK_MS = 2000;
-/** After failing as the leader, a member leaves the others this much time to take over. */
-const ABSTAIN_MS = 3000;
 const HANDOVER_MS = 15_000;
 
 export interface MemberOptions {
@@ -68,20 +68,19 @@ export class Member implements GroupSource {
   readonly #applicant: Applicant;
   readonly #registry: Registry;
   readonly #presence: PresenceKeeper;
+  readonly #candidacy: Candidacy;
   readonly #storage: Storage;
   readonly #uplink: Uplink;
+  readonly #keys: KeyExchange;
   readonly #standby: Standby;
   readonly #wake = new Signal();
-  readonly #keyMutex = new Mutex();
   readonly #channels = new Set<Channel>();
   readonly #stops: Cancel[] = [];
   #view!: View;
   #description = '';
   #incarnation: string | undefined;
   #office: Office | undefined;
-  /** The last epoch that this member has given up. */
-  #resigned = -1;
-  #times = { vacantSince: Infinity, unsettledSince: 0, abstainUntil: 0 };
+  #unsettledSinceMs = 0;
   #trouble: string | undefined;
   #isFounder = false;
   #wasServing = false;
@@ -95,10 +94,11 @@ export class Member implements GroupSource {
     const registry = (this.#registry = new Registry(etcd, group));
     this.#applicant = { registry, name: checkName('member', name), address, minCopies, dial, clock };
     this.#presence = new PresenceKeeper(registry, name, clock, log);
+    this.#candidacy = new Candidacy(registry, this.#presence, clock);
     this.#storage = new Storage({
       ...options,
       scanIntervalMs: controller.scanIntervalMs ?? DEFAULT_SCAN_INTERVAL_MS,
-      onKeysChanged: () => this.#syncKeysSoon(),
+      onKeysChanged: () => this.#keys.syncSoon(),
       onFailure: (error) => {
         this.#noteTrouble(`cannot keep its copy: ${messageOf(error)}`);
         this.#uplink.close();
@@ -106,9 +106,17 @@ export class Member implements GroupSource {
       },
     });
     this.#uplink = new Uplink(dial, clock, log, {
-      onAttached: () => ((this.#trouble = undefined), this.#syncKeysSoon()),
+      onAttached: () => ((this.#trouble = undefined), this.#keys.syncSoon()),
       onEnded: () => this.#nudge(),
       onTrouble: (trouble) => this.#isClosing || this.#noteTrouble(trouble),
+    });
+    this.#keys = new KeyExchange({
+      files: options.keys,
+      storage: this.#storage,
+      uplink: this.#uplink,
+      leader: () => this.#leader,
+      onChanged: () => options.onKeysChanged(),
+      log,
     });
     this.removed = new Promise((resolve) => (this.#onRemoved = resolve));
     this.#standby = new Standby({
@@ -211,15 +219,7 @@ export class Member implements GroupSource {
 
   /** Resolves once the group has the changes that were made to this member's key files. */
   syncKeys(): Promise<void> {
-    return this.#keyMutex.run(async () => {
-      const { changes, hasWritten } = (await this.#syncKeyFiles()) ?? {};
-      const hasOwn = Object.keys(changes ?? {}).length > 0;
-      if (hasWritten || hasOwn) this.#options.onKeysChanged();
-      if (changes && !hasOwn) return;
-      if (changes && this.#leader) return this.#leader.changeKeys(changes);
-      if (changes && this.#uplink.channel) return this.#uplink.channel.call('changeKeys', changes);
-      throw new FsError('ENOTCONN', 'the other members get the change of keys once this one has a leader');
-    });
+    return this.#keys.sync();
   }
 
   /** A leader hands over first, if it can. */
@@ -261,7 +261,7 @@ export class Member implements GroupSource {
     void this.#presence.run();
     this.#stops.push(
       every(clock, LEASE_CHECK_MS, () => this.#checkTerm()),
-      every(clock, KEY_CHECK_MS, () => this.#syncKeysSoon()),
+      every(clock, KEY_CHECK_MS, () => this.#keys.syncSoon()),
     );
     this.#running = this.#run();
   }
@@ -275,8 +275,8 @@ export class Member implements GroupSource {
         (error: unknown) => (this.#noteTrouble(messageOf(error)), true),
       );
       const isSettled = this.#leader ? !this.#leader.isSettling : this.#uplink.channel !== undefined;
-      if (isSettled) this.#times.unsettledSince = this.#nowMs;
-      const isEager = !isSettled && this.#nowMs - this.#times.unsettledSince < EAGER_MS;
+      if (isSettled) this.#unsettledSinceMs = this.#nowMs;
+      const isEager = !isSettled && this.#nowMs - this.#unsettledSinceMs < EAGER_MS;
       const pauseMs = hasFailed ? POLL_MS.failing : isEager ? POLL_MS.unsettled : POLL_MS.settled;
       if (!this.#isWoken) await this.#wake.nextWithin(clock, pauseMs);
     }
@@ -298,15 +298,17 @@ export class Member implements GroupSource {
     await this.#refresh();
     this.#checkTerm();
     if (this.#office) return this.#review(this.#office);
+    const { member } = this.#options;
+    if (this.#storage.isFailing)
+      await this.#candidacy.declare(this.#view, { reason: `${member} cannot keep its copy`, isPassing: false });
     const { disk, replica } = (await this.#storage.resume()) ?? {};
     if (!disk || !replica || !(await this.#keepEnrolled(disk))) return;
     const { leader } = this.#view;
     this.#uplink.keepOnly(this.#view);
-    this.#times.vacantSince = leader ? Infinity : Math.min(this.#times.vacantSince, this.#nowMs);
-    if (leader?.member === this.#options.member) return this.#takeOffice(disk, replica, leader);
-    const mayLead = (): boolean => whyUnfit(this.#view, disk, replica) === undefined;
-    if (leader) return this.#uplink.connect(this.#view, disk.state, replica, mayLead);
-    await this.#stand(disk, replica);
+    if (!leader) return this.#stand(disk, replica);
+    this.#candidacy.noteLeader();
+    if (leader.member === member) return this.#takeOffice(disk, replica, leader);
+    this.#uplink.connect(this.#view, disk.state, replica, () => !obstacleOf(this.#view, disk, replica));
   }
 
   async #review(office: Office): Promise<void> {
@@ -359,17 +361,9 @@ export class Member implements GroupSource {
   }
 
   async #stand(disk: Disk, replica: Replica): Promise<void> {
-    const [{ record }, presence] = [this.#view, this.#presence.current];
-    const unfit = whyUnfit(this.#view, disk, replica);
-    if (unfit) return this.#noteTrouble(`the group ${this.#options.group} has no leader, and ${unfit}`);
-    const hasLed = this.#resigned >= 0;
-    if (awaitsOthers(this.#view, disk.state, hasLed)) return void (this.#times.vacantSince = Infinity);
-    const dueMs = Math.max(
-      this.#times.vacantSince + candidacyDelayMs(this.#view, disk.state, replica, hasLed),
-      this.#times.abstainUntil,
-    );
-    if (!record || !presence || this.#nowMs < dueMs) return;
-    if (await this.#update({ record: { ...record, epoch: record.epoch + 1 }, leader: presence })) this.#nudge();
+    const outcome = await this.#candidacy.stand(this.#view, disk, replica);
+    if (outcome === true) this.#nudge();
+    else if (outcome) this.#noteTrouble(`the group ${this.#options.group} has no leader, and ${outcome.reason}`);
   }
 
   /** etcd names this member as the leader: by its own claim, by a handover, or from before it gave up. */
@@ -385,16 +379,17 @@ export class Member implements GroupSource {
       refresh: () => this.#refresh(),
       update: (update) => this.#update(update),
       holdsEpoch: (held) => this.holdsEpoch(held),
-      onKeysChanged: () => this.#syncKeysSoon(),
+      onKeysChanged: () => this.#keys.syncSoon(),
       onEnd: () => this.#nudge(),
     });
     if (!office.holdsEpoch()) return;
-    if (office.epoch === this.#resigned || whyUnfit(this.#view, disk, replica)) return office.vacate();
+    if (this.#candidacy.hasLedIn(office.epoch) || obstacleOf(this.#view, disk, replica)) return office.vacate();
     this.#uplink.close();
-    [this.#office, this.#resigned, this.#wasServing, this.#trouble] = [office, office.epoch, false, undefined];
+    this.#candidacy.noteOffice(office.epoch);
+    [this.#office, this.#wasServing, this.#trouble] = [office, false, undefined];
     await office.take(disk, replica);
     // The last entries may have revoked a key.
-    if (office.leader && (await this.#syncKeyFiles())?.hasWritten) this.#options.onKeysChanged();
+    if (office.leader) await this.#keys.updateFiles();
     await this.#review(office);
   }
 
@@ -407,23 +402,8 @@ export class Member implements GroupSource {
     // Closing a disk that has failed can take long, and the others need not wait for that.
     if (isAtFault) await vacate();
     await office.leave().finally(() => (this.#office = undefined));
-    if (isAtFault) this.#times.abstainUntil = this.#nowMs + ABSTAIN_MS;
+    if (isAtFault) this.#candidacy.abstain();
     else await vacate();
-  }
-
-  /** Resolves to undefined while the member has no state of the group's to compare with. */
-  async #syncKeyFiles(): Promise<ReturnType<typeof syncKeyFiles> | undefined> {
-    const state = this.#storage.disk?.state;
-    if (!state?.membership.hasState) return undefined;
-    const sync = (): ReturnType<typeof syncKeyFiles> => syncKeyFiles(state.database, this.#options.keys);
-    return this.#leader ? this.#leader.inJob(sync) : this.#storage.replica?.exclusively(sync);
-  }
-
-  #syncKeysSoon(): void {
-    this.syncKeys().catch((error: unknown) => {
-      if (!hasCode(error, 'ENOTCONN', 'ECANCELED'))
-        this.#options.log.warn({ reason: messageOf(error) }, 'cannot share the keys');
-    });
   }
 
   #noteTrouble(trouble: string): void {

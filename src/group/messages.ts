@@ -129,8 +129,8 @@ export const CALLS = {
   /** Resolves to the name of the new leader. */
   handover: call(json<string | null>(), json<string>()),
   verify: call(nothing, json<Verdict>()),
-  /** Resolves to the number of the names that the export's root has. */
-  countNames: call(json<string[]>(), u32),
+  /** Resolves to how many of the names the export's root has, and how many it has in all. */
+  countNames: call(json<string[]>(), struct({ shared: u32, total: u32 })),
 };
 
 export type CallName = keyof typeof CALLS;

@@ -10,16 +10,8 @@ import { attachmentsBelow, keyForAttached } from '../journal/attachments.js';
 import type { Attachment } from '../journal/group.js';
 import type { SharedKey } from '../styx/tls.js';
 import type { Etcd } from './etcd/etcd.js';
-import {
-  AttachmentTable,
-  parseJson,
-  type Progress,
-  progressKey,
-  readJson,
-  type Relative,
-  vouchedPrefix,
-} from './namespace.js';
-import { type GroupRecord, prefixOf, Registry } from './registry.js';
+import { AttachmentTable, type Progress, progressKey, readJson, type Relative, vouchedPrefix } from './namespace.js';
+import { type GroupRecord, parseJson, prefixOf, Registry } from './registry.js';
 
 const POLL_MS = 500;
 /** What takes a request for each group below is checked only at every so many polls, unless there is reason to. */

@@ -6,6 +6,7 @@ import { FsError } from '../base/errors.js';
 import { showText } from '../base/text.js';
 import { isAttachmentPath, MAX_ATTACHMENTS, MAX_PATH_BYTES } from '../journal/attachments.js';
 import type { Etcd } from './etcd/etcd.js';
+import { parseJson } from './registry.js';
 
 const FORMAT = 1;
 const TABLE_KEY = '/jcfs/namespace/attachments';
@@ -42,14 +43,6 @@ const joined = (group: string, upper: Relative, lower: Relative): Relative => ({
 export async function readJson<T>(etcd: Etcd, key: string): Promise<{ value: T; revision: number } | undefined> {
   const stored = (await etcd.read(key)).get(key);
   return stored && { value: parseJson<T>(key, stored.value), revision: stored.revision };
-}
-
-export function parseJson<T>(key: string, text: string): T {
-  try {
-    return JSON.parse(text) as T;
-  } catch {
-    throw new FsError('EINVAL', `etcd's key ${key} is damaged`);
-  }
 }
 
 /** Returns the path in its stored form. It starts at the parent's root, with or without a slash. */

@@ -1,4 +1,4 @@
-/** What etcd holds of a group, below /jcfs/groups/NAME/. Every change is a compare-and-swap on the group's record. */
+/** What etcd holds of a group, below /jcfs/groups/NAME/. Every change of the group is a compare-and-swap on its record. */
 import { FsError } from '../base/errors.js';
 import type { MemberDescription } from '../journal/group.js';
 import type { Etcd, Stored } from './etcd/etcd.js';
@@ -39,11 +39,23 @@ export interface Presence {
   lease: string;
 }
 
+/** What keeps a running member from standing for election. */
+export interface Obstacle {
+  reason: string;
+  /** The member is checking its copy, and may stand after that. */
+  isPassing: boolean;
+}
+
+/** It holds for the election that follows the epoch. */
+type StoredObstacle = Obstacle & { member: string; epoch: number };
+
 /** One consistent reading of the group's keys. */
 export interface View {
   record: GroupRecord | undefined;
   leader: Presence | undefined;
   present: Map<string, Presence>;
+  /** By member. Empty while there is a leader. */
+  obstacles: Map<string, Obstacle>;
   /** A recent durable position. A member that lacks it has an old disk. */
   floor: Position | undefined;
   /** The member from which an administrator has asked to rebuild the group. */
@@ -65,6 +77,14 @@ export function checkName(what: 'group' | 'member', name: string): string {
   throw new FsError('EINVAL', `the name of a ${what} has up to 64 letters, digits and ._-`);
 }
 
+export function parseJson<T>(key: string, text: string): T {
+  try {
+    return JSON.parse(text) as T;
+  } catch {
+    throw new FsError('EINVAL', `etcd's key ${key} is damaged`);
+  }
+}
+
 export const prefixOf = (group: string): string => `/jcfs/groups/${checkName('group', group)}/`;
 
 export function minCopiesOf({ minCopies, members }: Pick<GroupRecord, 'minCopies' | 'members'>): number {
@@ -74,11 +94,11 @@ export function minCopiesOf({ minCopies, members }: Pick<GroupRecord, 'minCopies
 export const addressOf = ({ record }: View, member: string | undefined): string | undefined =>
   record?.members.find(({ name }) => name === member)?.address;
 
-export function describeMembers({ record, leader, present }: View): MemberDescription[] {
+export function describeMembers({ record, leader, present, obstacles }: View): MemberDescription[] {
   return (record?.members ?? []).map(({ name, address }) => {
     if (name === leader?.member) return { name, address, state: 'leader' };
     if (!present.has(name)) return { name, address, state: 'down' };
-    return { name, address, state: record?.inSync.includes(name) ? 'in-sync' : 'catching-up' };
+    return { name, address, state: record?.inSync.includes(name) && !obstacles.has(name) ? 'in-sync' : 'catching-up' };
   });
 }
 
@@ -96,20 +116,21 @@ export class Registry {
     const found = [...(await this.etcd.read(this.#prefix))];
     const keys = new Map(found.map(([key, stored]) => [key.slice(this.#prefix.length), stored]));
     const parse = <T>(key: string): T | undefined => {
-      try {
-        return keys.has(key) ? (JSON.parse(keys.get(key)?.value ?? '') as T) : undefined;
-      } catch {
-        throw new FsError('EINVAL', `etcd's key ${this.#prefix}${key} is damaged`);
-      }
+      const stored = keys.get(key);
+      return stored && parseJson<T>(this.#prefix + key, stored.value);
     };
+    const parseAll = <T>(folder: string): T[] =>
+      [...keys.keys()].flatMap((key) => (key.startsWith(folder) && parse<T>(key)) || []);
     const record = parse<GroupRecord>('record');
     if (record && record.format !== FORMAT)
       throw new FsError('EINVAL', `the group ${this.group} was written by a newer jcfs: upgrade to use it`);
-    const present = [...keys.keys()].flatMap((key) => (key.startsWith('present/') && parse<Presence>(key)) || []);
+    const leader = parse<Presence>('leader');
+    const obstacles = parseAll<StoredObstacle>('obstacles/').filter(({ epoch }) => !leader && epoch === record?.epoch);
     return {
       record,
-      leader: parse('leader'),
-      present: new Map(present.map((presence) => [presence.member, presence])),
+      leader,
+      present: new Map(parseAll<Presence>('present/').map((presence) => [presence.member, presence])),
+      obstacles: new Map(obstacles.map((obstacle) => [obstacle.member, obstacle])),
       floor: parse('floor'),
       rebuildFrom: parse('rebuildFrom'),
       keys,
@@ -132,6 +153,14 @@ export class Registry {
         })),
       remove: changes.filter(([, value]) => value === null).map(([key]) => this.#prefix + key),
     });
+  }
+
+  /** The obstacle ends with the view's epoch, or with the member's lease. Undefined withdraws it. */
+  async declare({ record }: View, { member, lease }: Presence, obstacle: Obstacle | undefined): Promise<void> {
+    const key = `${this.#prefix}obstacles/${member}`;
+    const stored: StoredObstacle | undefined = obstacle && { ...obstacle, member, epoch: record?.epoch ?? 0 };
+    const change = stored ? { put: [{ key, value: JSON.stringify(stored), lease }] } : { remove: [key] };
+    await this.etcd.commit({ expect: {}, ...change });
   }
 
   /** Resolves to false if another process is present under the name. */

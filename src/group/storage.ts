@@ -42,6 +42,11 @@ export class Storage {
     return this.#replica;
   }
 
+  /** True for a while after each failure. */
+  get isFailing(): boolean {
+    return steadyNow(this.#options.clock) < this.#reopenAtMs;
+  }
+
   /** Opens the disk, and changes nothing on it. */
   async open(): Promise<Disk> {
     return (this.#disk ??= await openDisk(this.#options.stateDir, this.#options.openTree()));
@@ -52,7 +57,7 @@ export class Storage {
     const { clock } = this.#options;
     if (this.#hasFailed) await this.close();
     if (this.#disk && this.#replica) return { disk: this.#disk, replica: this.#replica };
-    if (steadyNow(clock) < this.#reopenAtMs) return undefined;
+    if (this.isFailing) return undefined;
     const onFailure = (error: unknown): void => {
       [this.#hasFailed, this.#reopenAtMs] = [true, steadyNow(clock) + REOPEN_MS];
       this.#options.onFailure(error);

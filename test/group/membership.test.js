@@ -162,3 +162,11 @@ t.test('from a lone controller to a group, while in use', async (t) => {
     );
   });
 });
+
+t.test('a member with data is told what to do if an empty one has founded the group', async (t) => {
+  const group = await Group.start(t, { members: 'a', mounts: 0 });
+  const b = await group.prepare('b');
+  await group.rig.sh('echo data >$Sb/file');
+  await t.rejects(b.start(), /holds data, and the group g is empty: .* with another --group/);
+  t.equal(await group.rig.sh('ls $Sa; cat $Sb/file'), 'data');
+});

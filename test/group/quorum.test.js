@@ -46,6 +46,7 @@ t.test('a minority acknowledges nothing, and neither does an old disk', async (t
   await follower.start();
   await untilLogged(follower, /has an old disk/);
   t.equal((await group.status()).leader, null);
+  t.match(await group.jcfs('status'), new RegExp(`catching-up +${follower.name} has an old disk`));
   await Promise.all([a, b, c].filter((member) => member !== follower).map((member) => member.start()));
   await group.untilInSync();
   t.match(await group.untilEqual(), /\.\/h f[^]*\.\/i f/);

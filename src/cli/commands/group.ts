@@ -37,7 +37,7 @@ export async function status(name: string, flags: Flags): Promise<void> {
   say(`${name}: epoch ${epoch}, ${leader === null ? 'no leader' : `led by ${leader}`}, at least ${minCopies} in sync`);
   for (const member of members) {
     const columns = (['name', 'address', 'state'] as const).map((field) => member[field].padEnd(widthOf(field)));
-    say(`  ${[...columns, describeLag(member)].join('  ')}`.trimEnd());
+    say(`  ${[...columns, member.obstacle ?? describeLag(member)].join('  ')}`.trimEnd());
   }
   if (found.attachedTo) say(`attached to ${found.attachedTo.group} at ${showText(found.attachedTo.path)}`);
   for (const { group, path } of found.attachments) say(`has ${group} at ${showText(path)}`);

@@ -95,9 +95,17 @@ export class Replica {
   }
 
   get canLead(): boolean {
+    return this.#isReady && !this.isChecking && !(this.#isMirroring && this.#facts.hasWrong);
+  }
+
+  /** Whether only a survey of the folder can tell if the member may lead. */
+  get isChecking(): boolean {
+    return this.#isReady && this.#isMirroring && (!this.#isSurveyed || this.#isSurveying || this.#mirror.needsSurvey);
+  }
+
+  get #isReady(): boolean {
     const { hasState, isReady } = this.#parts.state.membership;
-    const isSound = this.#isSurveyed && !this.#isSurveying && !this.#mirror.needsSurvey && !this.#facts.hasWrong;
-    return !this.#isStopped && hasState && isReady && (isSound || !this.#isMirroring);
+    return !this.#isStopped && hasState && isReady;
   }
 
   get isOwed(): boolean {

@@ -18,7 +18,7 @@ import type { Tree } from '../../tree/tree.js';
 import type { Channel } from '../channel.js';
 import type { Inheritance } from '../follower/promotion.js';
 import type { SetAside } from '../follower/set-aside.js';
-import type { KeyChanges, LeaderStatus, Verdict } from '../messages.js';
+import type { KeyChanges, LeaderStatus, ReplyOf, Verdict } from '../messages.js';
 import { storeKeys } from '../shared-keys.js';
 import type { Term } from '../state/history.js';
 import type { MemberState } from '../state/member-state.js';
@@ -30,6 +30,7 @@ import type { Authority, Ending } from './in-sync.js';
 import { Recorder } from './recorder.js';
 import { bequeathRemoved, inheritRemoved } from './removed-files.js';
 import { replicaTree } from './replica-tree.js';
+import { UnsureFiles } from './unsure-files.js';
 import { Verifier } from './verifier.js';
 
 const FLOOR_MS = 1000;
@@ -56,6 +57,7 @@ export class Leader {
   readonly #term: Term;
   readonly #recorder: Recorder;
   readonly #followers: Followers;
+  readonly #unsure: UnsureFiles;
   readonly #clients = new Set<GatedStream>();
   #context: Context | undefined;
   #controller: Controller | undefined;
@@ -81,6 +83,8 @@ export class Leader {
       onEnd: (ending) => this.end(ending),
     });
     this.#recorder = this.#followers.recorder;
+    const verifier = (): Verifier | undefined => (this.unavailable === undefined ? this.#newVerifier() : undefined);
+    this.#unsure = new UnsureFiles({ state, inJob: (work) => this.inJob(work), verifier, clock, log });
   }
 
   static async start(parts: LeaderParts, inheritance: Inheritance): Promise<Leader> {
@@ -157,6 +161,7 @@ export class Leader {
     if (this.#followers.inSync.shortage) this.#dropClients();
     if (this.#followers.inSync.shouldGiveWay)
       return this.end({ reason: 'it cannot reach enough members', isAtFault: true });
+    this.#unsure.review();
     await this.#raiseFloor();
   }
 
@@ -311,20 +316,25 @@ export class Leader {
   }
 
   #verify(): Promise<Verdict> {
-    const { authority, setAside } = this.#parts;
-    const links = this.#followers.inSyncLinks;
-    if (links.length === 0)
-      throw new FsError('EINVAL', 'no other member is in sync, so there is nothing to compare with');
-    return new Verifier(this.#context as Context, authority.name, links, setAside, () =>
-      this.#followers.untilCaughtUp(links),
-    ).run();
+    const verifier = this.#newVerifier();
+    if (!verifier) throw new FsError('EINVAL', 'no other member is in sync, so there is nothing to compare with');
+    return verifier.run();
   }
 
-  #countNames(names: Name[]): Promise<number> {
+  #newVerifier(): Verifier | undefined {
+    const { authority, setAside } = this.#parts;
+    const links = this.#followers.inSyncLinks;
+    const catchUp = (): Promise<void> => this.#followers.untilCaughtUp(links);
+    return links.length > 0
+      ? new Verifier(this.#context as Context, authority.name, links, setAside, catchUp)
+      : undefined;
+  }
+
+  #countNames(names: Name[]): Promise<ReplyOf<'countNames'>> {
     const { jobs, locator } = this.#context as Context;
     return jobs.run(async () => {
       const own = new Set(await (await locator.get(ROOT_ID)).node.names());
-      return names.filter((name) => own.has(name)).length;
+      return { shared: names.filter((name) => own.has(name)).length, total: own.size };
     });
   }
 }

@@ -14,7 +14,22 @@ import { copySparsely } from '../sparse.js';
 import { openForCopying } from './contents.js';
 import type { FollowerLink } from './follower-link.js';
 
-const IDS_PER_BATCH = 128;
+export const IDS_PER_BATCH = 128;
+
+interface Compared {
+  id: number;
+  version: number;
+  /** The leader's comes first. That of an unreadable copy is empty. */
+  hashes: string[];
+}
+
+/** Returns the hash of the right bytes, if it can tell. */
+type Vote = (hashes: string[]) => string | undefined;
+
+const majorityOf: Vote = (hashes) => {
+  const readable = hashes.filter(Boolean);
+  return readable.find((hash) => 2 * readable.filter((other) => other === hash).length > readable.length);
+};
 
 export class Verifier {
   constructor(
@@ -28,32 +43,42 @@ export class Verifier {
 
   async run(): Promise<Verdict> {
     const { jobs, state } = this.context;
-    const verdict: Verdict = {
-      members: [this.name, ...this.followers.map(({ name }) => name)],
-      files: 0,
-      skipped: 0,
-      damage: [],
-    };
+    const verdict = this.#newVerdict();
     for (const { name, channel } of this.followers)
       for (const path of await channel.call('survey', undefined))
         verdict.damage.push({ path, members: [name], isRepaired: true });
     await this.catchUp();
     for (let after: number | undefined = 0; after !== undefined;) {
       const ids: number[] = await jobs.run(() => state.catalog.idsAfter(after as number, IDS_PER_BATCH));
-      const files = await jobs.run(() =>
-        ids.filter((id) => isFile(state.catalog.get(id)?.metadata.attributes.mode ?? 0) && state.catalog.isNamed(id)),
-      );
-      const skipped = await this.#compare(files, verdict);
+      const skipped = await this.#compare(await this.#filesAmong(ids), verdict, majorityOf);
       if (skipped.length > 0) await this.catchUp();
-      verdict.skipped += (await this.#compare(skipped, verdict)).length;
+      verdict.skipped += (await this.#compare(skipped, verdict, majorityOf)).length;
       after = ids.at(-1);
     }
     await this.catchUp();
     return verdict;
   }
 
+  /** For files whose bytes the leader itself is unsure of. So a tie goes to the followers. */
+  async checkUnsure(ids: number[]): Promise<{ skipped: number[]; damage: Verdict['damage'] }> {
+    const verdict = this.#newVerdict();
+    const vote: Vote = (hashes) => majorityOf(hashes) ?? majorityOf(hashes.slice(1));
+    return { skipped: await this.#compare(await this.#filesAmong(ids), verdict, vote), damage: verdict.damage };
+  }
+
+  #newVerdict(): Verdict {
+    return { members: [this.name, ...this.followers.map(({ name }) => name)], files: 0, skipped: 0, damage: [] };
+  }
+
+  #filesAmong(ids: number[]): Promise<number[]> {
+    const { catalog } = this.context.state;
+    return this.context.jobs.run(() =>
+      ids.filter((id) => isFile(catalog.get(id)?.metadata.attributes.mode ?? 0) && catalog.isNamed(id)),
+    );
+  }
+
   /** Resolves to the files of which not every member has the same version. */
-  async #compare(ids: number[], verdict: Verdict): Promise<number[]> {
+  async #compare(ids: number[], verdict: Verdict, vote: Vote): Promise<number[]> {
     const own = async (): Promise<Digest[]> => {
       const digests: Digest[] = [];
       for (const id of ids) digests.push(await this.#digest(id));
@@ -64,27 +89,17 @@ export class Verifier {
     for (const [at, id] of ids.entries()) {
       const digests = all.map((each) => each[at]);
       const version = digests[0]?.version;
-      if (version === undefined || digests.some((digest) => digest?.version !== version)) skipped.push(id);
-      else if (
-        await this.#judge(
-          id,
-          version,
-          digests.map((digest) => digest?.hash ?? ''),
-          verdict,
-        )
-      )
-        verdict.files++;
+      const hashes = digests.map((digest) => digest?.hash ?? '');
+      const isComparable = version !== undefined && digests.every((digest) => digest?.version === version);
+      if (isComparable && (await this.#judge({ id, version, hashes }, vote(hashes), verdict))) verdict.files++;
       else skipped.push(id);
     }
     return skipped;
   }
 
-  /** `hashes` has the leader's first. Resolves to false if the file has changed meanwhile. */
-  async #judge(id: number, version: number, hashes: string[], verdict: Verdict): Promise<boolean> {
-    const votesFor = (hash: string): number => hashes.filter((other) => other === hash).length;
-    const readable = hashes.filter(Boolean);
-    const right = readable.find((hash) => 2 * votesFor(hash) > readable.length);
-    if (right !== undefined && votesFor(right) === hashes.length) return true;
+  /** Resolves to false if the file has changed meanwhile. */
+  async #judge({ id, version, hashes }: Compared, right: string | undefined, verdict: Verdict): Promise<boolean> {
+    if (hashes.every((hash) => hash === right)) return true;
     const path = await this.context.jobs.run(() => pathInCatalog(this.context.state.catalog, id) ?? []);
     if (right !== undefined && hashes[0] !== right) {
       const source = this.followers[hashes.indexOf(right) - 1] as FollowerLink;

@@ -3,7 +3,7 @@ import type { Database, Statement } from '../../base/database.js';
 /**
  * Why a file must be compared with the leader's, weakest first:
  * - `unreadable`: the leader could not read it when it was last asked.
- * - `unsure`: it is probably right.
+ * - `unsure`: it is probably right. If this member leads first, it compares the file with its followers'.
  * - `owed`: an outside edit on the leader has changed it. No mount has built on that edit yet.
  * - `wrong`: it may lack acknowledged work, so this member must not lead.
  */
@@ -90,11 +90,11 @@ export class WantedTable {
     for (const { id } of this.after('unsure', 0, 1)) this.#onAdded(id, 0);
   }
 
-  /** Empties the table, and returns the files that are known to differ from the catalog. */
+  /** Takes out and returns the files that are known to differ from the catalog. The unsure ones stay. */
   takeUnfinished(): Wanted[] {
-    const sql = `SELECT ${COLUMNS} FROM wanted WHERE reason != 'unsure' OR is_new`;
-    const unfinished = this.#database.prepare<Wanted>(sql).all();
-    this.#database.prepare('DELETE FROM wanted').run();
+    const rows = `FROM wanted WHERE reason != 'unsure' OR is_new`;
+    const unfinished = this.#database.prepare<Wanted>(`SELECT ${COLUMNS} ${rows}`).all();
+    this.#database.prepare(`DELETE ${rows}`).run();
     return unfinished;
   }
 }

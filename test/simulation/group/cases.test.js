@@ -1,11 +1,17 @@
 /** What seeds have found, as cases that do not drift when the simulation changes. */
-import { appendFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import t from 'tap';
+import { Mirror } from '../../../dist/group/follower/mirror.js';
 import { LocalObjects } from '../../../dist/group/follower/local-objects.js';
+import { describeMembers, Registry } from '../../../dist/group/registry.js';
+import { snapshot } from '../../support/scratch.js';
 import { LOSES_ALL } from '../cuts.js';
 import { Random } from '../random.js';
 import { differingCopies } from './copies.js';
+import { GROUP } from './machine.js';
 import { GroupWorld } from './world.js';
+
+const CUT = { ...LOSES_ALL, below: () => 0, fraction: () => 0, chance: () => false };
 
 const run = ({ files, caches = 0, mayLosePower, ...options }, body) =>
   GroupWorld.run({ files, caches, mayLosePower, controller: { random: new Random(1), ...options } }, (world, ...rest) =>
@@ -49,7 +55,7 @@ t.test('a former leader applies none of the entries that a power cut has taken f
     const { applied } = former.stateFolder.state.membership;
     while (former.stateFolder.log.head === applied.index) await world.pause(1);
     await former.stateFolder.log.sync();
-    former.cutPower({ ...LOSES_ALL, below: () => 0, fraction: () => 0, chance: () => false });
+    former.cutPower(CUT);
     await world.until(() => world.leader?.isServing, 'no other member leads');
     former.start();
     while (!former.member || former.stateFolder.state.membership.led) await world.pause(1);
@@ -73,26 +79,47 @@ t.test('a new leader replicates an edit that was made while it flushed its folde
   }),
 );
 
-t.test('a follower that cannot tell an edit from its own interrupted work lets the others stand first', (t) =>
-  run({ files: { a: 'right' }, caches: 1 }, async (world, leader, edited, intact, cache) => {
-    const endLease = ({ name }) => world.etcd.endLease(world.inEtcd(`present/${name}`).lease);
+t.test('a follower that cannot tell an edit from its own interrupted work', async (t) => {
+  const endLease = (world, { name }) => world.etcd.endLease(world.inEtcd(`present/${name}`).lease);
+  async function editAfterCrash(world, leader, edited, cache) {
     const { state, log } = edited.stateFolder;
     await cache.append('a', ' and more');
     while (log.head === state.membership.applied.index || [...log.framesOf(log.head, ['bytes'])].length === 0)
       await world.pause(1);
     for (const machine of [leader, edited]) machine.kill();
     writeFileSync(`${edited.folder}/a`, 'wrong', { flag: 'r+' });
-    endLease(edited);
+    endLease(world, edited);
     edited.start();
-    await world.pause(1000);
-    intact.life.freeze(false);
-    endLease(leader);
-    await world.pause(250);
-    intact.life.thaw(true);
-    await world.pause(5000);
-    for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
-  }),
-);
+  }
+
+  t.test('lets the others stand first', (t) =>
+    run({ files: { a: 'right' }, caches: 1 }, async (world, leader, edited, intact, cache) => {
+      await editAfterCrash(world, leader, edited, cache);
+      await world.pause(1000);
+      intact.life.freeze(false);
+      endLease(world, leader);
+      await world.pause(250);
+      intact.life.thaw(true);
+      await world.pause(5000);
+      t.equal(world.leader, intact);
+      for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
+    }),
+  );
+
+  t.test('takes the file from another, if it has had to lead', (t) =>
+    run({ files: { a: 'right' }, caches: 1 }, async (world, leader, edited, intact, cache) => {
+      await editAfterCrash(world, leader, edited, cache);
+      intact.life.freeze(false);
+      await world.until(() => world.leader === edited, 'it does not lead');
+      intact.life.thaw(true);
+      await world.pause(10_000);
+      t.equal(world.leader, edited);
+      for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
+      t.strictSame(await cache.snapshot(), { a: 'right and more' });
+      t.strictSame(edited.setAside.filter(Boolean), ['wrong and more']);
+    }),
+  );
+});
 
 t.test('a leader does not give way to a member that is ahead but cannot lead', (t) =>
   run({ files: { a: '', b: '' }, size: 2, mayLosePower: true, caches: 1 }, async (world, former, next, cache) => {
@@ -105,12 +132,96 @@ t.test('a leader does not give way to a member that is ahead but cannot lead', (
       await world.pause(5);
     }
     former.kill();
-    next.cutPower({ ...LOSES_ALL, below: () => 0, fraction: () => 0, chance: () => false });
+    next.cutPower(CUT);
     for (const name of ['a', 'b']) rmSync(`${former.folder}/${name}`);
     former.start();
     next.start();
     await world.pause(15_000);
     t.ok(next.isServing);
     t.equal(readFileSync(`${former.folder}/a`, 'utf8'), 'durable');
+  }),
+);
+
+t.test('a power cut takes a leader back to a copy that it made as a follower, and leaves its state', async (t) => {
+  const options = { files: { a: 'old' }, size: 2, memberOptions: { minCopies: 1 }, mayLosePower: true, caches: 1 };
+  const afterCut = (change, check) =>
+    run(options, async (world, former, next, cache) => {
+      await cache.snapshot();
+      former.kill();
+      await world.until(() => next.isServing && world.inEtcd('record').inSync.length === 1, 'no other member leads');
+      await cache.vfs.sync();
+      await change(world, next, cache);
+      await world.pause(200);
+      await next.stateFolder.state.database.makeDurable();
+      next.cutPower(CUT);
+      t.equal(readFileSync(`${next.folder}/a`, 'utf8'), 'old');
+      next.start();
+      await world.pause(20_000);
+      await cache.vfs.sync();
+      await check(next, cache);
+    });
+
+  await afterCut(
+    async (world, _, cache) => {
+      // The edit arrives only with the save, so no record tells of the file in between.
+      cache.wire.silence();
+      await cache.change('a', { size: 0 });
+      await cache.append('a', 'edited');
+      await world.pause(1000);
+      await cache.goOffline();
+      await cache.append('new', 'saved');
+      await cache.rename('new', 'a');
+      cache.wire.up();
+      while (snapshot(world.leader.folder).a !== 'saved') await world.pause(10);
+    },
+    (next) => t.strictSame(snapshot(next.folder), { a: 'saved' }, 'the writer meets no conflict'),
+  );
+  await afterCut(
+    (world, next) => {
+      chmodSync(`${next.folder}/a`, 0o600);
+      world.fileTimes.observe(next.folder);
+      next.announceEvents(0);
+    },
+    async (next, cache) =>
+      t.equal((await cache.stat('a')).mode, statSync(`${next.folder}/a`).mode, 'a lost chmod is not shown'),
+  );
+});
+
+t.test('a restored backup does not spread from a stopped leader while another member checks its copy', (t) =>
+  run({ files: { a: 'acknowledged' }, size: 2 }, async (world, restored, slow) => {
+    for (const machine of [slow, restored]) machine.kill();
+    writeFileSync(`${restored.folder}/a`, 'backup');
+    world.fileTimes.observe(restored.folder);
+    const { survey } = Mirror.prototype;
+    t.teardown(() => (Mirror.prototype.survey = survey));
+    Mirror.prototype.survey = async function () {
+      Mirror.prototype.survey = survey;
+      await world.pause(60_000);
+      return survey.call(this);
+    };
+    for (const machine of [slow, restored]) machine.start();
+    await world.until(() => world.isWhole, 'the group did not recover');
+    await world.pause(5000);
+    for (const { folder } of [restored, slow]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'acknowledged');
+    t.strictSame(restored.setAside.filter(Boolean), ['backup']);
+  }),
+);
+
+t.test('without a leader, a member with an old disk is not shown as in sync', (t) =>
+  run({ mayLosePower: true, caches: 1 }, async (world, leader, old, other, cache) => {
+    old.kill();
+    const restore = old.image();
+    old.start();
+    await world.until(() => world.isWhole, 'the group did not recover');
+    await cache.append('a', 'text');
+    await cache.vfs.sync();
+    await world.pause(3000);
+    for (const machine of [leader, old, other]) machine.kill();
+    restore();
+    old.start();
+    await world.pause(10_000);
+    const view = await new Registry(world.etcd.direct, GROUP).read();
+    t.ok(view.record.inSync.includes(old.name));
+    t.equal(describeMembers(view).find(({ name }) => name === old.name).state, 'catching-up');
   }),
 );
