@@ -21,14 +21,13 @@ import { GroupFile } from './9p/group-file.js';
 import { StockLocks } from './9p/stock-locks.js';
 import { Sequencer } from './apply/sequencer.js';
 import { Scanner } from './jobs/scanner.js';
-import { type AuditEvent, KEYLESS, type Peer } from './peer.js';
+import { type AuditEvent, KEYLESS, MAX_CONNECTIONS, type Peer } from './peer.js';
 import type { Replication } from './replication.js';
 import { type CacheSummary, Sessions } from './session/sessions.js';
 import { ControllerState } from './state/state.js';
 import { STATE_FILE } from './state/schema.js';
 
-export { STATE_FILE };
-export const MAX_CONNECTIONS = 1024;
+export { MAX_CONNECTIONS, STATE_FILE };
 const MINUTE_MS = 60_000;
 const COMPACT_MS = 10_000;
 const ROOT_CHECK_MS = 2000;

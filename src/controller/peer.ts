@@ -1,5 +1,7 @@
 import type { Name } from '../base/names.js';
 
+export const MAX_CONNECTIONS = 1024;
+
 /** Who is at the other end of a connection, as far as its transport can tell. */
 export interface Peer {
   /** The id of the key that the client presented. Empty on a transport that needs no key. */

@@ -1,9 +1,10 @@
 /** Reads the controller's clock file. */
 import { malformed } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
-import { CLOCK_FILE, CONTROL_ANAME } from '../journal/control-tree.js';
+import { CLOCK_FILE } from '../journal/control-tree.js';
 import type { StyxClient } from '../styx/client.js';
 import { LinuxOpen } from '../styx/constants.js';
+import { openControlFile } from './control-file.js';
 
 /** At some moment between two times of this machine, the server's clock showed `time`. */
 export interface ClockSample {
@@ -16,10 +17,8 @@ export interface ClockSample {
 export async function readClock(client: StyxClient, clock: Clock): Promise<ClockSample | undefined> {
   const [fid, askedAt] = [client.newFid(), clock.stamp()];
   try {
-    const [, , , data] = await Promise.all([
-      client.attach(fid, CONTROL_ANAME),
-      client.walk(fid, fid, [CLOCK_FILE]),
-      client.request('lopen', { fid, flags: LinuxOpen.RDONLY }),
+    const [, data] = await Promise.all([
+      openControlFile(client, fid, CLOCK_FILE, LinuxOpen.RDONLY),
       client.read(fid, 0, 32),
     ]);
     if (!/^\d{1,19}\n$/.test(data.toString())) throw malformed('the clock file holds no time');

@@ -1,6 +1,6 @@
 import type { DiskSpace } from '../base/attributes.js';
 import { malformed } from '../base/bytes.js';
-import { type Cancel, type Clock, every } from '../base/clock.js';
+import { type Cancel, type Clock, Debouncer, every } from '../base/clock.js';
 import { FsError, hasCode, isConnectionRejected, toFsError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { Signal } from '../base/waiting.js';
@@ -90,12 +90,13 @@ export class Link {
   #endedAttempts = 0;
   #group: GroupDescription | undefined;
   #hasContinued = false;
-  /** Present while the link is moving. */
-  #cancelMoveTimer: Cancel | undefined;
+  /** Pending while the link is moving. */
+  readonly #moveTimer: Debouncer;
 
   constructor(clock: Clock, log: Log) {
     this.#clock = clock;
     this.#log = log;
+    this.#moveTimer = new Debouncer(clock, () => this.changed.notify());
   }
 
   get traffic(): Readonly<Traffic> {
@@ -133,7 +134,7 @@ export class Link {
 
   /** True for a limited time after a session with a group's leader has ended, while the next leader is sought. */
   get isMoving(): boolean {
-    return this.#cancelMoveTimer !== undefined;
+    return this.#moveTimer.isPending;
   }
 
   /**
@@ -176,7 +177,7 @@ export class Link {
     this.#current?.close();
     this.#retry.notify();
     await this.#running;
-    this.#endMove();
+    this.#moveTimer.cancel();
     this.changed.notify();
   }
 
@@ -188,8 +189,8 @@ export class Link {
       await this.#attempt(remote, follower).catch((error: unknown) => this.#noteFailure(toFsError(error)));
       const lastedMs = Math.max(0, this.#clock.now() - startMs);
       if (this.#session && lastedMs > MAX_RETRY_MS) delayMs = FIRST_RETRY_MS;
-      if (this.#session && this.#group && !this.#stopped) this.#beginMove();
-      else if (this.isRefused) this.#endMove();
+      if (this.#session && this.#group && !this.#stopped) this.#moveTimer.request(MOVE_MS);
+      else if (this.isRefused) this.#moveTimer.cancel();
       if (this.isMoving) delayMs = this.#session ? FIRST_RETRY_MS : Math.min(delayMs, MOVE_RETRY_MS);
       const waitMs = this.#session ? delayMs : delayMs - lastedMs;
       this.#session = this.#current = undefined;
@@ -249,7 +250,7 @@ export class Link {
       this.#failure = undefined;
       this.#group = group;
       this.#hasContinued = welcome.continues;
-      this.#endMove();
+      this.#moveTimer.cancel();
       if (nextGroup) void this.#followGroup(session, nextGroup);
       for (;;) {
         this.changed.notify();
@@ -283,18 +284,6 @@ export class Link {
   #follow(group: GroupDescription | undefined): void {
     if (this.#remote?.finder) this.#remote.finder.follow(group);
     else this.#remote?.onGroup?.(group);
-  }
-
-  #beginMove(): void {
-    this.#cancelMoveTimer = this.#clock.after(MOVE_MS, () => {
-      this.#endMove();
-      this.changed.notify();
-    });
-  }
-
-  #endMove(): void {
-    this.#cancelMoveTimer?.();
-    this.#cancelMoveTimer = undefined;
   }
 
   #watchForSilence(session: Session, handshakeTimeoutSeconds: number): Cancel {

@@ -42,6 +42,7 @@ import {
 import { IOHDRSZ, MAX_MSIZE } from '../../styx/constants.js';
 import type { OpenFile, ServedNode } from '../../styx/server/service.js';
 import { rootOf, sessionEnded } from '../context.js';
+import { openExchange } from './exchange.js';
 import type { Attachments, Subfolder } from './attachments.js';
 import { type Client, ExportNode } from './export-node.js';
 import { Diverged } from '../session/handshake.js';
@@ -202,30 +203,14 @@ class CacheFiles {
     };
   }
 
-  /** A file that takes a request with each write, and answers it at the next read. */
   #exchange<Request>(
     layout: Layout<Request>,
     answer: (session: Session, request: Request, signal: AbortSignal) => Promise<Buffer | Buffer[]>,
   ): Synthetic {
-    const open = (): OpenFile => {
-      let pending: Request | undefined;
-      return {
-        mayBlock: ![queryLayout, removedReadLayout].some((bulky: unknown) => bulky === layout),
-        write: async (_, data) => {
-          // A request that fails to decode must not leave an earlier one to be answered instead.
-          pending = undefined;
-          pending = decode(layout, data);
-          return data.length;
-        },
-        read: async (_, count, signal) => {
-          const request = pending;
-          pending = undefined;
-          checkReadSize(count);
-          if (!request) throw new FsError('EINVAL', 'write a request first');
-          return answer(this.#session(), request, signal);
-        },
-      };
-    };
+    const open = (): OpenFile => ({
+      mayBlock: ![queryLayout, removedReadLayout].some((bulky: unknown) => bulky === layout),
+      ...openExchange(layout, (request, _, signal) => answer(this.#session(), request, signal), checkReadSize),
+    });
     return { mode: 0o600, open };
   }
 

@@ -1,6 +1,6 @@
 import { type Clock, sleep } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
-import { Signal } from '../../base/waiting.js';
+import { Signal, within } from '../../base/waiting.js';
 import type { ServedNode } from '../../styx/server/service.js';
 import type { GroupFile } from './group-file.js';
 import { SyntheticNode } from './synthetic-node.js';
@@ -61,13 +61,7 @@ export class Drain {
   }
 
   async #within(limitMs: number, holds: () => boolean): Promise<boolean> {
-    let isLate = false;
-    const cancel = this.#clock.after(limitMs, () => {
-      isLate = true;
-      this.#changed.notify();
-    });
-    await this.#changed.until(() => isLate || holds());
-    cancel();
+    await within(this.#clock, limitMs, this.#changed.until(holds));
     return holds();
   }
 }

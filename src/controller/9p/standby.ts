@@ -2,7 +2,6 @@
 import type { Duplex } from 'node:stream';
 import { type Clock, systemClock } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
-import { decode, type ValueOf } from '../../base/layout.js';
 import { type Log, silentLog } from '../../base/log.js';
 import { isFileName, type Name, splitPath } from '../../base/names.js';
 import {
@@ -20,13 +19,12 @@ import type { Identity } from '../../journal/identity.js';
 import { packBlob } from '../../journal/packing.js';
 import { ServerConnection } from '../../styx/server/connection.js';
 import type { OpenFile, Service } from '../../styx/server/service.js';
-import type { Peer } from '../peer.js';
+import { MAX_CONNECTIONS, type Peer } from '../peer.js';
 import { MAX_REASON_LENGTH } from './control-files.js';
+import { openExchange } from './exchange.js';
 import { closeAtExpiry } from './expiry.js';
 import { GroupFile } from './group-file.js';
 import { type Synthetic, SyntheticNode } from './synthetic-node.js';
-
-const MAX_CONNECTIONS = 1024;
 
 export interface StandbyOptions {
   group: GroupSource;
@@ -103,25 +101,13 @@ export class Standby {
   }
 
   #openPieces(peer: Peer): OpenFile {
-    let pending: ValueOf<typeof pieceRequestLayout> | undefined;
-    return {
-      write: async (_, data) => {
-        // A request that fails to decode must not leave an earlier one to be answered instead.
-        pending = undefined;
-        pending = decode(pieceRequestLayout, data);
-        return data.length;
-      },
-      read: async (_, count) => {
-        if (!pending) throw new FsError('EINVAL', 'write a request first');
-        const { aname, mayDeflate, ...request } = pending;
-        pending = undefined;
-        if (request.length > Math.min(count, MAX_PAYLOAD_BYTES)) throw new FsError('EMSGSIZE');
-        const names = splitPath(aname);
-        if (!names.every(isFileName)) throw new FsError('ENOENT');
-        const bytes = await this.#options.readPiece(request, [...(peer.folder ?? []), ...names]);
-        if (!bytes) throw new FsError('ESTALE');
-        return packBlob(bytes, mayDeflate);
-      },
-    };
+    return openExchange(pieceRequestLayout, async ({ aname, mayDeflate, ...request }, count) => {
+      if (request.length > Math.min(count, MAX_PAYLOAD_BYTES)) throw new FsError('EMSGSIZE');
+      const names = splitPath(aname);
+      if (!names.every(isFileName)) throw new FsError('ENOENT');
+      const bytes = await this.#options.readPiece(request, [...(peer.folder ?? []), ...names]);
+      if (!bytes) throw new FsError('ESTALE');
+      return packBlob(bytes, mayDeflate);
+    });
   }
 }

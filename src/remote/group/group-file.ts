@@ -1,8 +1,9 @@
 /** Reads a member's group file. */
-import { CONTROL_ANAME, GROUP_FILE } from '../../journal/control-tree.js';
+import { GROUP_FILE } from '../../journal/control-tree.js';
 import { type GroupDescription, parseGroupDescription } from '../../journal/group.js';
 import type { StyxClient } from '../../styx/client.js';
 import { LinuxOpen } from '../../styx/constants.js';
+import { openControlFile } from '../control-file.js';
 
 /**
  * Returns a function that reads the next description. The first takes one round trip, and each later one waits for a
@@ -10,11 +11,7 @@ import { LinuxOpen } from '../../styx/constants.js';
  */
 export function openGroupFile(client: StyxClient): () => Promise<GroupDescription> {
   const fid = client.newFid();
-  const ready = Promise.all([
-    client.attach(fid, CONTROL_ANAME),
-    client.walk(fid, fid, [GROUP_FILE]),
-    client.request('lopen', { fid, flags: LinuxOpen.RDONLY }),
-  ]);
+  const ready = openControlFile(client, fid, GROUP_FILE, LinuxOpen.RDONLY);
   ready.catch(() => undefined);
   return async () => {
     // If the file could not be opened, that error is the one that says why.

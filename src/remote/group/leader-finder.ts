@@ -6,12 +6,12 @@ import type { GroupDescription } from '../../journal/group.js';
 import type { StyxClient } from '../../styx/client.js';
 import { Member } from './member.js';
 
+export { MAX_MOVES } from '../../tree/foreign/route.js';
+
 /** How long calls wait for a group's next leader. */
 export const MOVE_MS = 15_000;
 /** The longest pause between two searches during that time. */
 export const MOVE_RETRY_MS = 500;
-/** A call fails after this many changes of leader, since it may be what ends each session. */
-export const MAX_MOVES = 8;
 /** The first search waits this long for an election to end, since a new cache cannot start offline. */
 const FIRST_ELECTION_MS = 8000;
 /** At the start, the given addresses have this long to say what they serve before remembered ones are asked too. */

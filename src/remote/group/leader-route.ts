@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../../base/clock.js';
+import { type Clock, Debouncer } from '../../base/clock.js';
 import { hasCode, isConnectionRejected, toFsError, Unreachable } from '../../base/errors.js';
 import { Signal } from '../../base/waiting.js';
 import type { GroupDescription } from '../../journal/group.js';
@@ -12,22 +12,23 @@ export class LeaderRoute implements Route {
   readonly #finder: LeaderFinder;
   readonly #clock: Clock;
   readonly #retry = new Signal();
+  readonly #moveTimer: Debouncer;
   /** The connection to a leader, until the search for the next one begins. */
   #client: StyxClient | undefined;
-  #cancelMoveTimer: Cancel | undefined;
 
   constructor(finder: LeaderFinder, clock: Clock) {
     this.#finder = finder;
     this.#clock = clock;
+    this.#moveTimer = new Debouncer(clock, () => this.#retry.notify());
     finder.onFound(() => this.#retry.notify());
   }
 
   get isMoving(): boolean {
-    return this.#client?.isOpen === false || this.#cancelMoveTimer !== undefined;
+    return this.#client?.isOpen === false || this.#moveTimer.isPending;
   }
 
   async connect<T>(attach: () => Promise<T>): Promise<T> {
-    if (this.#client) this.#cancelMoveTimer = this.#clock.after(MOVE_MS, () => this.#endMove());
+    if (this.#client) this.#moveTimer.request(MOVE_MS);
     this.#client = undefined;
     try {
       for (;;) {
@@ -76,8 +77,7 @@ export class LeaderRoute implements Route {
   }
 
   #endMove(): void {
-    this.#cancelMoveTimer?.();
-    this.#cancelMoveTimer = undefined;
+    this.#moveTimer.cancel();
     this.#retry.notify();
   }
 }

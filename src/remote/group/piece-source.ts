@@ -1,10 +1,11 @@
 import type { Clock } from '../../base/clock.js';
 import { blob, encode, type ValueOf } from '../../base/layout.js';
-import { CONTROL_ANAME, PIECES_FILE } from '../../journal/control-tree.js';
+import { PIECES_FILE } from '../../journal/control-tree.js';
 import { pieceRequestLayout } from '../../journal/group.js';
 import { unpack } from '../../journal/packing.js';
 import type { StyxClient } from '../../styx/client.js';
 import { LinuxOpen } from '../../styx/constants.js';
+import { openControlFile } from '../control-file.js';
 import { Lane } from './lane.js';
 
 /** How long a follower is left alone after it has let a request down. */
@@ -66,14 +67,7 @@ export class PieceSource {
     const client = this.#client;
     const idle = this.#idleFids.pop();
     const fid = idle ?? client.newFid();
-    const opening =
-      idle === undefined
-        ? Promise.all([
-            client.attach(fid, CONTROL_ANAME),
-            client.walk(fid, fid, [PIECES_FILE]),
-            client.request('lopen', { fid, flags: LinuxOpen.RDWR }),
-          ])
-        : undefined;
+    const opening = idle === undefined ? openControlFile(client, fid, PIECES_FILE, LinuxOpen.RDWR) : undefined;
     try {
       const [, , packed] = await Promise.all([
         opening,

@@ -1,5 +1,8 @@
 import type { StyxClient } from '../../styx/client.js';
 
+/** A call fails after this many changes of leader, since it may be what ends each connection. */
+export const MAX_MOVES = 8;
+
 /** Leads a ForeignServer to whichever member of a server group leads it. remote/group/leader-route.ts implements this. */
 export interface Route {
   /** True for a limited time after a connection to a group's leader has ended. */

@@ -9,15 +9,12 @@ import type { DialectCalls, ForeignStat, OpenAccess } from './dialect.js';
 import { ForeignFile } from './file.js';
 import { KeptFids } from './kept-fids.js';
 import { LinuxCalls } from './linux-calls.js';
-import type { Route } from './route.js';
+import { MAX_MOVES, type Route } from './route.js';
 
 /** Each stat in flight uses a fid, in addition to those in `KeptFids`. */
 const STATS_AT_ONCE = 64;
 /** From this round trip on, a wait for the link costs more than the work of a few extra requests. */
 const DISTANT_ROUND_TRIP_MS = 5;
-
-/** Work fails after this many changes of leader, since it may be what ends each connection. */
-const MAX_MOVES = 8;
 
 /** A `change` has one request that must not be carried out twice, and fails only if that or an earlier one does. */
 export type Effect = 'read' | 'change';
