@@ -30,6 +30,8 @@ const progressLayout = struct({
   /** Goes up whenever it gets any work done. */
   steps: u53,
   wantedFiles: u53,
+  /** How much more its disk can take, after the entries up to `durable`. */
+  spareBytes: u53,
   isReady: flag,
   canLead: flag,
 });

@@ -11,6 +11,7 @@ import { joinPath, showName } from '../../base/names.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import type { Channel } from '../channel.js';
 import type { Progress } from '../messages.js';
+import { spareBytesOf } from '../spare-bytes.js';
 import { CopyReader, type Exclusively } from './copy-reader.js';
 import { Mirror, type MirrorParts } from './mirror.js';
 import { type Inheritance, promote } from './promotion.js';
@@ -19,6 +20,8 @@ import { Puller } from './puller.js';
 /** Unless the leader is waiting, entries gather for this long before they are synced and applied. */
 const GATHER_MS = 50;
 const EVENTS_MS = 100;
+/** An idle follower looks at its disk this often, since other programs take and free space too. */
+const MEASURE_MS = 1000;
 const CHECKPOINT = { ms: 10_000, logBytes: 64 * MiB, files: 4096, filesMs: 1000 };
 const IDS_PER_SCAN_STEP = 256;
 
@@ -49,13 +52,14 @@ export class Replica {
   readonly #syncMutex = new Mutex();
   readonly #checkpointMutex = new Mutex();
   readonly #timers: Record<'sync' | 'events' | 'checkpoint', Debouncer>;
-  readonly #stopScanning: Cancel;
+  readonly #stops: Cancel[] = [];
   #channel: Channel | undefined;
   /** The leader's head when it greeted this member, which has caught up once it has that. */
   #goal = Infinity;
   #marks = { applicable: 0, committed: 0, urgent: 0 };
   #synced: number;
   #steps = 0;
+  #spareBytes = Number.MAX_SAFE_INTEGER;
   #facts: Facts;
   #isSurveyed = false;
   #isSurveying = false;
@@ -82,9 +86,12 @@ export class Replica {
       checkpoint: new Debouncer(clock, () => this.#inBackground(this.checkpoint())),
     };
     tree.watcher.onEvents(() => this.#isStopped || this.#timers.events.request(EVENTS_MS));
-    this.#stopScanning = every(clock, Math.min(parts.scanIntervalMs, 2 ** 31 - 1), () => {
-      if (!this.#isScanning && this.#isSurveyed) this.#inBackground(this.scan());
-    });
+    this.#stops.push(
+      every(clock, MEASURE_MS, () => this.#channel && this.#work()),
+      every(clock, Math.min(parts.scanIntervalMs, 2 ** 31 - 1), () => {
+        if (!this.#isScanning && this.#isSurveyed) this.#inBackground(this.scan());
+      }),
+    );
     this.#work();
   }
 
@@ -122,6 +129,7 @@ export class Replica {
       whole: Math.min(applied, (firstOwed ?? Infinity) - 1),
       steps: this.#steps,
       wantedFiles: this.#facts.wantedFiles,
+      spareBytes: this.#spareBytes,
       isReady: membership.isReady,
       canLead: this.canLead,
     };
@@ -301,7 +309,7 @@ export class Replica {
 
   #halt(): void {
     this.#isStopped = true;
-    this.#stopScanning();
+    for (const stop of this.#stops) stop();
     for (const timer of Object.values(this.#timers)) timer.cancel();
     this.changed.notify();
   }
@@ -367,6 +375,7 @@ export class Replica {
     const settled = Math.min(this.#marks.committed, state.membership.applied.index);
     const term = settled > state.membership.settled.index ? state.log.termAt(settled) : undefined;
     if (term !== undefined) state.update({ settled: { term, index: settled } });
+    this.#spareBytes = spareBytesOf(await this.#parts.tree.diskSpace());
     const channel = this.#channel;
     // A client may be waiting for the entries that have just been applied.
     if (through > applied.index) this.#facts = this.#readFacts();

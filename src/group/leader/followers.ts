@@ -8,6 +8,7 @@ import type { Log } from '../../base/log.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import type { Context } from '../../controller/context.js';
 import { STATE_FORMAT } from '../../controller/state/schema.js';
+import type { Tree } from '../../tree/tree.js';
 import type { Channel } from '../channel.js';
 import {
   type FollowerStatus,
@@ -23,6 +24,7 @@ import { FollowerLink, type Marks } from './follower-link.js';
 import { type Authority, type Ending, InSyncSet } from './in-sync.js';
 import { OwedFiles } from './owed-files.js';
 import { Recorder } from './recorder.js';
+import { Room } from './room.js';
 
 /** The log is kept for a follower that has gone for this long, as while it installs a snapshot, and up to this size. */
 export const KEPT_FOR_FOLLOWER = { ms: 60_000, bytes: 4 * GiB };
@@ -34,6 +36,7 @@ const CONFIRMED_MS = 400;
 
 interface Parts {
   state: MemberState;
+  tree: Tree;
   term: Term;
   authority: Authority;
   clock: Clock;
@@ -45,6 +48,7 @@ export class Followers {
   readonly recorder: Recorder;
   readonly inSync: InSyncSet;
   readonly owed: OwedFiles;
+  readonly room: Room;
 
   readonly #parts: Parts;
   readonly #links = new Map<string, FollowerLink>();
@@ -59,14 +63,17 @@ export class Followers {
   #holdsJobs = true;
 
   constructor(parts: Parts) {
-    const { state, term, authority, clock, log, onEnd } = (this.#parts = parts);
+    const { state, tree, term, authority, clock, log, onEnd } = (this.#parts = parts);
     this.inSync = new InSyncSet(authority, this.#links, clock, log);
+    const followers = (): FollowerLink[] => this.inSync.required.flatMap((name) => this.#links.get(name) ?? []);
+    this.room = new Room({ name: authority.name, tree, entries: state.log, followers, log });
     this.recorder = new Recorder(state, term, clock, {
       hasFollowers: () =>
         this.inSync.required.length > 0 || [...this.#links.values()].some(({ channel }) => channel.isOpen),
       settled: () => ({ received: this.#commit(), whole: this.#whole }),
       onCut: (index, owed) => {
         this.owed.note(index, owed);
+        this.room.noteCut();
         this.#wakeLinks(false);
       },
       onFailure: (error) => onEnd({ reason: messageOf(error), isAtFault: true }),

@@ -31,7 +31,7 @@ export interface Ending {
   reason: string;
   /** The member that should lead next. */
   successor?: string | undefined;
-  /** The successor has acknowledged entries that this member lacks. */
+  /** Another member has acknowledged work that this one lacks. */
   isBehind?: boolean;
   /** The member should let others stand first. */
   isAtFault?: boolean;

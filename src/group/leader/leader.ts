@@ -68,7 +68,7 @@ export class Leader {
   #isLeaving = false;
 
   private constructor(parts: LeaderParts, isCurrent: boolean) {
-    const { state, authority, clock, log } = (this.#parts = parts);
+    const { state, tree, authority, clock, log } = (this.#parts = parts);
     const { applied, led } = state.membership;
     // With an index that no entry has, no follower can go on from its log as if it had the unlogged changes.
     if (!isCurrent && led?.hasUnlogged !== false) state.log.reset(applied.index + 1);
@@ -76,6 +76,7 @@ export class Leader {
     this.#term = { id: randomInt(1, 2 ** 48), first: applied.index + 1 };
     this.#followers = new Followers({
       state,
+      tree,
       term: this.#term,
       authority,
       clock,
@@ -212,7 +213,12 @@ export class Leader {
   async #start({ isCurrent, unfinished, nameless }: Inheritance): Promise<void> {
     const { state, clock, log, mountId } = this.#parts;
     const catalog = (): Context['state']['catalog'] => (this.#context as Context).state.catalog;
-    const tree = replicaTree(this.#parts.tree, state.copies, catalog, { volumeId: state.volumeId, mountId });
+    const tree = replicaTree(this.#parts.tree, {
+      copies: state.copies,
+      catalog,
+      room: this.#followers.room,
+      shown: { volumeId: state.volumeId, mountId },
+    });
     state.update({ epoch: this.#parts.authority.epoch, mayHaveLost: false, isReady: true, hasState: true });
     this.#recorder.saveProgress(true);
     state.beginTerm(this.#term, mountId);
@@ -324,10 +330,11 @@ export class Leader {
   #newVerifier(): Verifier | undefined {
     const { authority, setAside } = this.#parts;
     const links = this.#followers.inSyncLinks;
-    const catchUp = (): Promise<void> => this.#followers.untilCaughtUp(links);
-    return links.length > 0
-      ? new Verifier(this.#context as Context, authority.name, links, setAside, catchUp)
-      : undefined;
+    if (links.length === 0) return undefined;
+    return new Verifier(this.#context as Context, authority.name, links, setAside, {
+      catchUp: () => this.#followers.untilCaughtUp(links),
+      giveUp: (reason) => this.end({ reason, isAtFault: true, isBehind: true }),
+    });
   }
 
   #countNames(names: Name[]): Promise<ReplyOf<'countNames'>> {

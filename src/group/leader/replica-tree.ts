@@ -15,22 +15,30 @@ import type { Name } from '../../base/names.js';
 import type { Catalog } from '../../controller/state/catalog.js';
 import type { Attachment, Board, FileAccess, LockHandle, Tree, TreeFile, TreeNode, TreeStat } from '../../tree/tree.js';
 import type { Copy, CopyTable } from '../state/copies.js';
+import { MeteredFile } from './metered-file.js';
+import type { Room } from './room.js';
 
-type Disguise = (stat: TreeStat) => TreeStat;
+/** What a new name is taken to cost. */
+const BYTES_PER_OBJECT = 4096;
+
+interface NodeParts {
+  disguise(stat: TreeStat): TreeStat;
+  room: Room;
+}
 
 class ReplicaNode implements TreeNode {
   constructor(
     readonly node: Required<Pick<TreeNode, 'exchange' | 'touch' | 'openLocks' | 'openBoard'>> & TreeNode,
-    private readonly disguise: Disguise,
+    private readonly parts: NodeParts,
   ) {}
 
   async stat(): Promise<TreeStat> {
-    return this.disguise(await this.node.stat());
+    return this.parts.disguise(await this.node.stat());
   }
 
   async child(name: Name): Promise<TreeNode | undefined> {
     const child = await this.node.child(name);
-    return child && wrap(child, this.disguise);
+    return child && wrap(child, this.parts);
   }
 
   link(name: Name, existing: TreeNode): Promise<void> {
@@ -57,8 +65,9 @@ class ReplicaNode implements TreeNode {
     return this.node.names();
   }
 
-  open(access: FileAccess): Promise<TreeFile> {
-    return this.node.open(access);
+  async open(access: FileAccess): Promise<TreeFile> {
+    const file = await this.node.open(access);
+    return access.write ? new MeteredFile(file, this.parts.room) : file;
   }
 
   openLocks(access: { write: boolean; asOwner: boolean }): Promise<LockHandle> {
@@ -69,7 +78,8 @@ class ReplicaNode implements TreeNode {
     return this.node.openBoard();
   }
 
-  create(name: Name, what: NewObject): Promise<void> {
+  async create(name: Name, what: NewObject): Promise<void> {
+    await this.parts.room.admit(BYTES_PER_OBJECT);
     return this.node.create(name, what);
   }
 
@@ -99,7 +109,7 @@ class ReplicaNode implements TreeNode {
 }
 
 /** The tree of a member is always a local one, whose nodes have every optional method that `ReplicaNode` passes on. */
-const wrap = (node: TreeNode, disguise: Disguise): TreeNode => new ReplicaNode(node as ReplicaNode['node'], disguise);
+const wrap = (node: TreeNode, parts: NodeParts): TreeNode => new ReplicaNode(node as ReplicaNode['node'], parts);
 const unwrap = (node: TreeNode): TreeNode => (node as ReplicaNode).node;
 
 /** With a coarse clock, a change can leave the ctime as it was. A disk may keep only whole seconds of an mtime. */
@@ -122,12 +132,21 @@ export interface ReplicaTree extends Tree {
   adopt(node: TreeNode): TreeNode;
 }
 
-/** `shown` is how caches know the export's disk. The member stays the owner of `tree`, which it has attached. */
-export function replicaTree(tree: Tree, copies: CopyTable, catalog: () => Catalog, shown: Attachment): ReplicaTree {
-  const disguise: Disguise = (stat) => {
+export interface ReplicaTreeParts {
+  copies: CopyTable;
+  catalog: () => Catalog;
+  room: Room;
+  /** How caches know the export's disk. */
+  shown: Attachment;
+}
+
+/** The member stays the owner of `tree`, which it has attached. */
+export function replicaTree(tree: Tree, { copies, catalog, room, shown }: ReplicaTreeParts): ReplicaTree {
+  const disguise = (stat: TreeStat): TreeStat => {
     const copy = copies.withLocal(stat.backingId);
     return copy ? showCopy(stat, copy, catalog) : stat;
   };
+  const parts = { disguise, room };
   let isAttached = false;
   return {
     location: tree.location,
@@ -139,14 +158,14 @@ export function replicaTree(tree: Tree, copies: CopyTable, catalog: () => Catalo
     offloadWhile: tree.offloadWhile?.bind(tree),
     warmUp: tree.warmUp?.bind(tree),
     sync: tree.sync?.bind(tree),
-    diskSpace: () => tree.diskSpace(),
+    diskSpace: () => room.diskSpace(),
     attach() {
       if (isAttached) throw new Unreachable(new FsError('ENODEV', `${tree.location} has been away`));
       isAttached = true;
       return shown;
     },
-    root: async () => wrap(await tree.root(), disguise),
-    adopt: (node) => wrap(node, disguise),
+    root: async () => wrap(await tree.root(), parts),
+    adopt: (node) => wrap(node, parts),
     close: () => undefined,
   };
 }

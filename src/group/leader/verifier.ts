@@ -1,6 +1,6 @@
 /** Compares the members' copies of every file by hash, and repairs those that a majority outvotes. */
 import { isFile } from '../../base/attributes.js';
-import { FsError, ignoreDefinitive } from '../../base/errors.js';
+import { FsError, ignoreDefinitive, messageOf } from '../../base/errors.js';
 import { joinPath, type Name, showName } from '../../base/names.js';
 import { openNameless } from '../../controller/apply/nameless-file.js';
 import type { Context } from '../../controller/context.js';
@@ -10,7 +10,7 @@ import type { TreeFile } from '../../tree/tree.js';
 import type { SetAside } from '../follower/set-aside.js';
 import { hashFile, hashOpenFile } from '../hashing.js';
 import type { Digest, Verdict } from '../messages.js';
-import { copySparsely } from '../sparse.js';
+import { copySparsely, forEachBlock } from '../sparse.js';
 import { openForCopying } from './contents.js';
 import type { FollowerLink } from './follower-link.js';
 
@@ -31,14 +31,20 @@ const majorityOf: Vote = (hashes) => {
   return readable.find((hash) => 2 * readable.filter((other) => other === hash).length > readable.length);
 };
 
+export interface VerifyingLeader {
+  /** Resolves once the followers have all that the leader has. */
+  catchUp(): Promise<void>;
+  /** Ends the term at once. The member must not lead again before it has caught up. */
+  giveUp(reason: string): void;
+}
+
 export class Verifier {
   constructor(
     private readonly context: Context,
     private readonly name: string,
     private readonly followers: FollowerLink[],
     private readonly setAside: SetAside,
-    /** Resolves once the followers have all that the leader has. */
-    private readonly catchUp: () => Promise<void>,
+    private readonly leader: VerifyingLeader,
   ) {}
 
   async run(): Promise<Verdict> {
@@ -47,15 +53,15 @@ export class Verifier {
     for (const { name, channel } of this.followers)
       for (const path of await channel.call('survey', undefined))
         verdict.damage.push({ path, members: [name], isRepaired: true });
-    await this.catchUp();
+    await this.leader.catchUp();
     for (let after: number | undefined = 0; after !== undefined;) {
       const ids: number[] = await jobs.run(() => state.catalog.idsAfter(after as number, IDS_PER_BATCH));
       const skipped = await this.#compare(await this.#filesAmong(ids), verdict, majorityOf);
-      if (skipped.length > 0) await this.catchUp();
+      if (skipped.length > 0) await this.leader.catchUp();
       verdict.skipped += (await this.#compare(skipped, verdict, majorityOf)).length;
       after = ids.at(-1);
     }
-    await this.catchUp();
+    await this.leader.catchUp();
     return verdict;
   }
 
@@ -131,22 +137,34 @@ export class Verifier {
 
   /** The right bytes are fetched first, and put in place in one job, so that no follower is sent a half-repaired file. */
   async #repairOwn(id: number, version: number, path: Name[], source: FollowerLink, hash: string): Promise<boolean> {
-    const { jobs, locator, reconciler, outside, durability, clock, state } = this.context;
+    const { jobs, locator, reconciler, outside, durability, clock, state, tree } = this.context;
     const spool = openNameless(state.folder);
     try {
       await this.#fetch(id, source, spool);
       if ((await hashOpenFile(spool, clock)) !== hash) return false;
+      let neededBytes = 0;
+      await forEachBlock(spool, clock, (_, data) => (neededBytes += data.length));
       return await jobs.runAlone(async () => {
         if ((await this.#versionOf(id)) !== version) return false;
         const found = await locator.get(id);
         const { atime, mtime } = (await found.node.stat()).attributes;
         await this.setAside.keep(found.node, path);
+        const { availableBlocks, blockSize } = await tree.diskSpace();
+        if (Number(availableBlocks) * blockSize < 2 * neededBytes)
+          throw new FsError(
+            'ENOSPC',
+            `the group has no room to repair ${showName(joinPath(path))} on its leader: hand over, and verify again`,
+          );
         const file = await found.node.open({ write: true, asOwner: true });
         try {
           await file.truncate(0);
           await copySparsely(spool, file, clock);
           await found.node.change({ atime, mtime });
           await file.sync();
+        } catch (error) {
+          // The next entry would replace the right copies with what is left of this one.
+          this.leader.giveUp(`cannot repair ${showName(joinPath(path))}: ${messageOf(error)}`);
+          throw error;
         } finally {
           file.close();
         }

@@ -119,6 +119,22 @@ t.test('a follower that cannot tell an edit from its own interrupted work', asyn
       t.strictSame(edited.setAside.filter(Boolean), ['wrong and more']);
     }),
   );
+
+  t.test('stops leading if that repair fails midway', (t) =>
+    run({ files: { a: 'right' }, caches: 1 }, async (world, leader, edited, intact, cache) => {
+      await editAfterCrash(world, leader, edited, cache);
+      intact.life.freeze(false);
+      await world.until(() => world.leader === edited, 'it does not lead');
+      await world.pause(500);
+      edited.isDiskFull = true;
+      intact.life.thaw(true);
+      await world.pause(10_000);
+      edited.isDiskFull = false;
+      await world.pause(10_000);
+      t.equal(world.leader, intact);
+      for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
+    }),
+  );
 });
 
 t.test('a leader does not give way to a member that is ahead but cannot lead', (t) =>

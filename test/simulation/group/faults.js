@@ -118,10 +118,10 @@ export class GroupFaults extends Faults {
   }
 
   fillDisk() {
-    const machine = this.#victim();
-    this.#world.trace(`the disk of ${machine.name} is full`);
-    machine.isDiskFull = true;
-    this.#later(() => (machine.isDiskFull = false));
+    const [machine, field] = [this.#victim(), this.#random.pick(['isDiskFull', 'isDiskLow'])];
+    this.#world.trace(`${machine.name}: ${field}`);
+    machine[field] = true;
+    this.#later(() => (machine[field] = false));
   }
 
   freeze(_, machine = this.#victim()) {
@@ -264,7 +264,7 @@ export class GroupFaults extends Faults {
     world.etcd.troubleRate = 0;
     for (const machine of world.machines) {
       machine.life.thaw(this.#random.chance(0.5));
-      machine.isDiskFull = false;
+      machine.isDiskFull = machine.isDiskLow = false;
       machine.start();
     }
     for (const cache of caches) {

@@ -13,6 +13,15 @@ import { StateFolder } from './state-folder.js';
 export const GROUP = 'g';
 export const DISK_FULL = 'the disk is full';
 const RESTART_MS = 1000;
+const BLOCKS = 1n << 24n;
+const ROOMY_DISK = {
+  blockSize: 4096,
+  blocks: BLOCKS,
+  freeBlocks: BLOCKS,
+  availableBlocks: BLOCKS,
+  files: BLOCKS,
+  freeFiles: BLOCKS,
+};
 const NO_KEYS = { texts: () => new Map(), write() {}, setAside() {} };
 
 /** A server with a real `Member` on a real folder. Its name is its address. */
@@ -23,7 +32,9 @@ export class Machine {
   isRetired = false;
   /** How many more changes and syncs it makes, and what happens to it then. */
   doom;
+  /** Whether changes fail, with no warning, and whether the disk says that it has no room. */
   isDiskFull = false;
+  isDiskLow = false;
   /** How many calls to the folder are waiting. */
   slowCalls = 0;
   /** The writes of programs to this folder: all of them, and those since it was last flushed whole. */
@@ -215,7 +226,9 @@ export class Machine {
     const tree = killableTree(this.folder, life, { hooks, disk: this.disk, fileTimes });
     const { close } = tree;
     this.#trees.add(tree);
-    return Object.assign(tree, { close: () => (this.#trees.delete(tree), close()) });
+    // The real disk's figures would differ from run to run.
+    const diskSpace = async () => ({ ...ROOMY_DISK, ...(this.isDiskLow && { availableBlocks: 0n }) });
+    return Object.assign(tree, { diskSpace, close: () => (this.#trees.delete(tree), close()) });
   }
 
   #waitForDisk() {
