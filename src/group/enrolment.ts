@@ -185,7 +185,7 @@ export async function enrol(
 ): Promise<void> {
   const { registry, name, address } = applicant;
   const announce = async (): Promise<void> => {
-    if (!(await presence.announcePatiently())) throw nameTaken(registry.group, name);
+    if (!(await presence.start())) throw nameTaken(registry.group, name);
   };
   for (let isDone = false; !isDone;) {
     const view = await registry.read();
@@ -201,8 +201,9 @@ export async function enrol(
     if (isFounding && state.isMember && view.record?.id !== state.membership.groupId) state.withdraw();
     const mismatch = state.isMember ? mismatchOf(view, state.membership) : undefined;
     if (mismatch && view.rebuildFrom === undefined) throw new FsError('EINVAL', mismatch);
-    // A process that is running keeps its name, also against one with a copy of its disk.
-    if (state.isMember || addressOf(view, name) === address) await announce();
+    // A process that is running keeps its name, also against one with a copy of its disk. A newcomer must show too, since it may
+    // need a leader to compare its folder with, and a restarted leader waits for company.
+    if (state.isMember || (addressOf(view, name) ?? address) === address) await announce();
     if (state.isMember && view.rebuildFrom === name) isDone = await rebuild(applicant, disk, view);
     else isDone = mismatch !== undefined || (await join(applicant, disk, view));
   }

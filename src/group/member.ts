@@ -258,7 +258,6 @@ export class Member implements GroupSource {
     this.#incarnation = this.#view.record?.incarnation;
     await this.#storage.resume();
     this.#options.log.info({ group, member }, 'joined the group');
-    void this.#presence.run();
     this.#stops.push(
       every(clock, LEASE_CHECK_MS, () => this.#checkTerm()),
       every(clock, KEY_CHECK_MS, () => this.#keys.syncSoon()),

@@ -14,6 +14,7 @@ export class PresenceKeeper {
   readonly #wake = new Signal();
   #presence: Presence | undefined;
   #validUntilMs = -Infinity;
+  #isRunning = false;
   #isStopped = false;
 
   constructor(
@@ -28,33 +29,19 @@ export class PresenceKeeper {
     return steadyNow(this.clock) < this.#validUntilMs ? this.#presence : undefined;
   }
 
-  /** Resolves to false if another process is present under the name. */
-  async announce(): Promise<boolean> {
-    const { etcd } = this.registry;
-    const startMs = steadyNow(this.clock);
-    const presence = { member: this.member, lease: await etcd.grant(LEASE_SECONDS) };
-    if (!(await this.registry.announce(presence))) return etcd.revoke(presence.lease).then(() => false);
-    this.#presence = presence;
-    this.#extend(startMs);
-    return true;
-  }
-
-  /** The same, but it waits for the lease of a process that was killed a moment ago to run out. */
-  async announcePatiently(): Promise<boolean> {
+  /**
+   * Keeps the member present until `stop`. Resolves to false if another process is present under the name, after waiting for
+   * the lease of one that was killed a moment ago to run out.
+   */
+  async start(): Promise<boolean> {
     const deadlineMs = steadyNow(this.clock) + (LEASE_SECONDS + 3) * 1000;
-    while (!this.current && !(await this.announce())) {
+    while (!this.current && !(await this.#announce())) {
       if (steadyNow(this.clock) > deadlineMs) return false;
       await sleep(this.clock, RENEWAL_MS / 2);
     }
+    if (!this.#isRunning) void this.#run();
+    this.#isRunning = true;
     return true;
-  }
-
-  async run(): Promise<void> {
-    for (let lastFailure = ''; !this.#isStopped; await this.#wake.nextWithin(this.clock, RENEWAL_MS)) {
-      const failure = await this.#renew().then(() => '', messageOf);
-      if (failure && !lastFailure && !this.#isStopped) this.log.warn({ reason: failure }, "cannot renew etcd's lease");
-      lastFailure = failure;
-    }
   }
 
   /** If etcd cannot be told, the lease runs out by itself. */
@@ -66,11 +53,30 @@ export class PresenceKeeper {
     if (presence) await this.registry.etcd.revoke(presence.lease).catch(() => undefined);
   }
 
+  async #run(): Promise<void> {
+    for (let lastFailure = ''; !this.#isStopped; await this.#wake.nextWithin(this.clock, RENEWAL_MS)) {
+      const failure = await this.#renew().then(() => '', messageOf);
+      if (failure && !lastFailure && !this.#isStopped) this.log.warn({ reason: failure }, "cannot renew etcd's lease");
+      lastFailure = failure;
+    }
+  }
+
+  /** Resolves to false if another process is present under the name. */
+  async #announce(): Promise<boolean> {
+    const { etcd } = this.registry;
+    const startMs = steadyNow(this.clock);
+    const presence = { member: this.member, lease: await etcd.grant(LEASE_SECONDS) };
+    if (!(await this.registry.announce(presence))) return etcd.revoke(presence.lease).then(() => false);
+    this.#presence = presence;
+    this.#extend(startMs);
+    return true;
+  }
+
   async #renew(): Promise<void> {
     const startMs = steadyNow(this.clock);
     if (this.#presence && (await this.registry.etcd.renew(this.#presence.lease))) return this.#extend(startMs);
     this.#presence = undefined;
-    if (!this.#isStopped) await this.announce();
+    if (!this.#isStopped) await this.#announce();
   }
 
   #extend(fromMs: number): void {

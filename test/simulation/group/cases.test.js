@@ -241,3 +241,18 @@ t.test('without a leader, a member with an old disk is not shown as in sync', (t
     t.equal(describeMembers(view).find(({ name }) => name === old.name).state, 'catching-up');
   }),
 );
+
+for (const [what, joinerOf] of Object.entries({
+  'a replaced disk': (_, lost) => lost,
+  'a new member': (world, lost) => ((lost.isRetired = true), world.addMachine()),
+}))
+  t.test(`a restarted leader that waits for company takes ${what} with a copy for that`, (t) =>
+    run({ files: { a: 'text' }, size: 2 }, async (world, leader, lost) => {
+      for (const machine of [leader, lost]) machine.kill();
+      const joiner = joinerOf(world, lost);
+      joiner.replaceDisk(leader.folder);
+      for (const machine of [leader, joiner]) machine.start();
+      await world.pause(30_000);
+      t.ok(world.inEtcd('record').inSync.includes(joiner.name) && leader.isServing);
+    }),
+  );
