@@ -41,12 +41,17 @@ export class Candidacy {
   async stand(view: View, disk: Disk, replica: Replica): Promise<boolean | Obstacle> {
     const [{ record, obstacles }, { state }, nowMs] = [view, disk, steadyNow(this.clock)];
     this.#vacantSinceMs = Math.min(this.#vacantSinceMs, nowMs);
-    const obstacle = obstacleOf(view, disk, replica);
+    const hasLed = this.#lastEpoch !== undefined;
+    const isAlone = awaitsOthers(view, state, hasLed);
+    if (isAlone) this.#vacantSinceMs = Infinity;
+    const loneliness = {
+      reason: `${state.membership.name} was stopped as the leader, and waits for another member`,
+      isPassing: true,
+    };
+    const obstacle = obstacleOf(view, disk, replica) ?? (isAlone ? loneliness : undefined);
     // A passing obstacle stays until the member has stood, so that nobody who waits for it goes first.
     if (obstacle || !obstacles.get(state.membership.name)?.isPassing) await this.declare(view, obstacle);
     if (obstacle) return obstacle;
-    const hasLed = this.#lastEpoch !== undefined;
-    if (awaitsOthers(view, state, hasLed)) this.#vacantSinceMs = Infinity;
     const dueMs = Math.max(this.#vacantSinceMs + candidacyDelayMs(view, state, replica, hasLed), this.#abstainUntilMs);
     const leader = this.presence.current;
     if (!record || !leader || nowMs < dueMs) return false;

@@ -32,6 +32,7 @@ const progressLayout = struct({
   wantedFiles: u53,
   /** How much more its disk can take, after the entries up to `durable`. */
   spareBytes: u53,
+  spareFiles: u53,
   isReady: flag,
   canLead: flag,
 });
@@ -54,6 +55,8 @@ export type Piece = ValueOf<typeof pieceLayout>;
 export interface Greeting extends History {
   /** The oldest entry of the leader's log. */
   first: number;
+  /** How many bytes of the log the follower lacks. 0 if it is in sync, since room for those has been counted. */
+  backlogBytes: number;
 }
 
 export interface FollowRequest {
@@ -102,7 +105,7 @@ export type KeyChanges = Record<string, string | null>;
 
 export const CALLS = {
   // From a follower to its leader.
-  hello: call(json<{ name: string; id: string; protocol: number; format: number }>(), json<Greeting>()),
+  hello: call(json<{ name: string; id: string; protocol: number; format: number; head: number }>(), json<Greeting>()),
   follow: call(json<FollowRequest>(), nothing),
   progress: call(progressLayout, nothing),
   /** The pieces are those of the first requests. They hold no change that is later than the entry `index`. */
@@ -112,9 +115,10 @@ export const CALLS = {
   // From a leader to a follower.
   /**
    * The next bytes of the log. Every in-sync member has the entries through `committed`. The follower may apply
-   * those through `applicable`, and a client waits for those through `urgent` to be durable.
+   * those through `applicable`, and a client waits for those through `urgent` to be durable. With `isCounted`, the leader
+   * sends only what the follower has room for.
    */
-  entries: call(struct({ committed: u53, applicable: u53, urgent: u53, data: blob }), nothing),
+  entries: call(struct({ committed: u53, applicable: u53, urgent: u53, isCounted: flag, data: blob }), nothing),
   /** The next bytes of a copy of the leader's state. None mean that it is complete. */
   snapshot: call(blob, nothing),
   /** A member stops answering before it stands for election. */

@@ -42,7 +42,7 @@ export interface Presence {
 /** What keeps a running member from standing for election. */
 export interface Obstacle {
   reason: string;
-  /** The member is checking its copy, and may stand after that. */
+  /** The member only has to wait, as for a check of its copy, and may stand after that. */
   isPassing: boolean;
 }
 
@@ -98,7 +98,8 @@ export function describeMembers({ record, leader, present, obstacles }: View): M
   return (record?.members ?? []).map(({ name, address }) => {
     if (name === leader?.member) return { name, address, state: 'leader' };
     if (!present.has(name)) return { name, address, state: 'down' };
-    return { name, address, state: record?.inSync.includes(name) && !obstacles.has(name) ? 'in-sync' : 'catching-up' };
+    const isInSync = record?.inSync.includes(name) && obstacles.get(name)?.isPassing !== false;
+    return { name, address, state: isInSync ? 'in-sync' : 'catching-up' };
   });
 }
 

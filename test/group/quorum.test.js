@@ -136,6 +136,8 @@ t.test('without etcd, and after its data or a majority is lost', async (t) => {
     await c.stop();
     await rig.sh('echo older >$Sc/f; rm $Sc/g');
     await c.start();
+    await untilLogged(c, /waits for another member/);
+    t.match(await group.jcfs('status'), /in-sync +c was stopped as the leader, and waits/);
     await a.start();
     await group.untilInSync('ac');
     t.equal(await group.untilEqual('ac'), listing);

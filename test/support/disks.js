@@ -68,10 +68,20 @@ export class Disks {
   }
 
   /** Makes an empty disk. All disks get the same creation time, so that their roots look alike. */
-  async make(size = '128M') {
+  async make(size = '128M', inodes = undefined) {
     const disk = new Disk(join(this.folder, `${++this.#count}.img`));
     const env = { E2FSPROGS_FAKE_TIME: '1700000000' };
-    const layout = ['-b', '4096', '-I', '256', '-m', '0', '-E', 'lazy_itable_init=0'];
+    const layout = [
+      '-b',
+      '4096',
+      '-I',
+      '256',
+      '-m',
+      '0',
+      '-E',
+      'lazy_itable_init=0',
+      ...(inodes ? ['-N', String(inodes)] : []),
+    ];
     await succeed('mkfs.ext4', ['-q', ...layout, disk.image, size], { env });
     await succeed('debugfs', ['-w', '-R', 'rmdir lost+found', disk.image], { env });
     return disk;

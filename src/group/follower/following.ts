@@ -50,7 +50,8 @@ function serveLeader(channel: Channel, state: MemberState, replica: Replica): vo
   const deframer = new Deframer();
   deframer.setLimit(MAX_FRAME_BYTES);
   channel.serve({
-    entries({ data, ...marks }) {
+    entries({ data, isCounted, ...marks }) {
+      replica.gauge.noteArrival(data.length, isCounted);
       const { head } = state.log;
       if (data.length > 0) deframer.push(data);
       for (let frame; (frame = deframer.next());) state.log.appendEncoded(frame);
@@ -80,14 +81,16 @@ export async function follow(
 ): Promise<Download> {
   const { name, id } = state.membership;
   const format = STATE_FORMAT.migrations.length;
-  const leader = await channel.call('hello', { name, id, protocol: MEMBER_PROTOCOL, format });
+  const leader = await channel.call('hello', { name, id, protocol: MEMBER_PROTOCOL, format, head: state.log.head });
   // Making good a crash applies the rest of the log, and so decides where the follower stands.
   if (state.membership.redoAfter !== undefined) await replica.untilSurveyed();
   const hasDiverged = !contains(leader, state.membership.settled);
   // A leader that has acknowledged nothing yet gives way, and the channel closes.
   if (hasDiverged && mayLead()) await channel.call('follow', { isAhead: true });
   await replica.beginFollowing();
-  const after = lastInCommon(state, leader);
+  await replica.gauge.measure();
+  // The log may have files that have been deleted since, and a comparison skips those.
+  const after = replica.gauge.canReplay(leader.backlogBytes) ? lastInCommon(state, leader) : undefined;
   if (after === undefined || !(await replica.rewind(after))) {
     await replica.untilSurveyed();
     return { snapshot: await download(channel, state.folder), hasDiverged };

@@ -7,6 +7,7 @@
 import { isFile } from '../../base/attributes.js';
 import { isAllZeros, MiB } from '../../base/bytes.js';
 import { unless } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
 import type { Located } from '../../controller/tracking/reconciler.js';
 import { hashOf } from '../../journal/deltas.js';
 import type { TreeFile } from '../../tree/tree.js';
@@ -14,8 +15,9 @@ import type { Channel } from '../channel.js';
 import { type Piece, PIECE_BYTES, type WantedPiece } from '../messages.js';
 import type { MemberState } from '../state/member-state.js';
 import type { Reason } from '../state/wanted.js';
+import type { Gauge } from './gauge.js';
 import type { Mirror } from './mirror.js';
-import { zeroRange } from './zeros.js';
+import { writeSparsely, zeroRange } from './zeros.js';
 
 const PER_REQUEST = { files: 256, bytes: 4 * MiB };
 const ORDER: Reason[] = ['wrong', 'owed', 'unsure'];
@@ -38,15 +40,17 @@ type Asked = WantedPiece & { isZeros: boolean };
 export class Puller {
   readonly #state: MemberState;
   readonly #mirror: Mirror;
+  readonly #gauge: Gauge;
+  readonly #log: Log;
   readonly #running = new Map<number, Pass>();
   /** Passes that have ended, and wait for their bytes to be on disk. */
   readonly #ended = new Map<number, Pass>();
   /** By reason: the last id that a pass has begun for. */
   #cursors = new Map<Reason, number>();
+  #hasWarnedOfRoom = false;
 
-  constructor(state: MemberState, mirror: Mirror) {
-    this.#state = state;
-    this.#mirror = mirror;
+  constructor(state: MemberState, mirror: Mirror, gauge: Gauge, log: Log) {
+    [this.#state, this.#mirror, this.#gauge, this.#log] = [state, mirror, gauge, log];
     state.wanted.onAdded((id, since) => {
       const pass = this.#running.get(id) ?? this.#ended.get(id);
       if (pass) pass.again ||= since;
@@ -79,19 +83,20 @@ export class Puller {
     this.#cursors.clear();
   }
 
-  /** Makes one request. Only a failure of the channel leaves the follower usable. */
-  async step(channel: Channel): Promise<void> {
-    const { database } = this.#state;
+  /** Makes one request. Resolves to false if every file waits for room. Only a failure of the channel leaves the follower usable. */
+  async step(channel: Channel): Promise<boolean> {
+    const [{ database }, running] = [this.#state, this.#running.size];
     database.begin();
     const asked = await this.#ask();
     await this.#mirror.objects.finish();
     database.commit();
     const answer = asked.length > 0 ? await channel.call('pull', asked).catch(() => undefined) : undefined;
-    if (!answer) return;
+    if (!answer) return asked.length > 0 || this.#running.size < running;
     database.begin();
     for (const [at, piece] of answer.pieces.entries()) await this.#store(asked[at] as Asked, piece, answer.index);
     await this.#mirror.objects.finish();
     database.commit();
+    return true;
   }
 
   /** The files that are right as they are now. */
@@ -137,6 +142,7 @@ export class Puller {
         this.#end(id, pass, object && !objects.pathOf(id) ? 'gone' : 'equal');
         continue;
       }
+      if (!(await this.#hasRoomFor(object.metadata.attributes.size, found))) continue;
       if (found) await this.#checkUndisturbed(found, pass);
       else pass.offset = 0;
       const file = found && (await unless(['EACCES'], found.node.open({ read: true, asOwner: true, keepAtime: true })));
@@ -153,6 +159,17 @@ export class Puller {
       pass.ctime = (await found?.node.stat())?.attributes.ctime;
     }
     return asked;
+  }
+
+  /** A file that need not grow is compared however full the disk is. */
+  async #hasRoomFor(size: number, copy: Located | undefined): Promise<boolean> {
+    const canFetch = this.#gauge.canFetch(PER_REQUEST.bytes);
+    if (!this.#gauge.isShort) this.#hasWarnedOfRoom = false;
+    if (canFetch || (copy && (await copy.node.stat()).attributes.size >= size)) return true;
+    if (!this.#hasWarnedOfRoom)
+      this.#log.warn({}, 'the disk has no room for files of the leader: add space, or delete them there');
+    this.#hasWarnedOfRoom = true;
+    return false;
   }
 
   /** Starts the pass again if someone else may have changed what it has been through. */
@@ -181,7 +198,7 @@ export class Puller {
       const file = await objects.openForWriting(found);
       await work(file).finally(() => file.close());
     };
-    if (piece.kind === 'bytes') await change((file) => file.write(offset, piece.data));
+    if (piece.kind === 'bytes') await change((file) => writeSparsely(file, offset, piece.data));
     const range = { start: offset, end: Math.min(end, size) };
     if (piece.kind === 'zeros' && !(await this.#holdsZeros(found, range, isZeros)))
       await change((file) => zeroRange(file, range));

@@ -11,8 +11,8 @@ import { joinPath, showName } from '../../base/names.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import type { Channel } from '../channel.js';
 import type { Progress } from '../messages.js';
-import { spareBytesOf } from '../spare-bytes.js';
 import { CopyReader, type Exclusively } from './copy-reader.js';
+import { Gauge } from './gauge.js';
 import { Mirror, type MirrorParts } from './mirror.js';
 import { type Inheritance, promote } from './promotion.js';
 import { Puller } from './puller.js';
@@ -44,6 +44,7 @@ export class Replica {
   /** Fires whenever `progress` may have changed. */
   readonly changed = new Signal();
   readonly reader: CopyReader;
+  readonly gauge: Gauge;
 
   readonly #parts: ReplicaParts;
   readonly #mirror: Mirror;
@@ -59,7 +60,6 @@ export class Replica {
   #marks = { applicable: 0, committed: 0, urgent: 0 };
   #synced: number;
   #steps = 0;
-  #spareBytes = Number.MAX_SAFE_INTEGER;
   #facts: Facts;
   #isSurveyed = false;
   #isSurveying = false;
@@ -76,7 +76,8 @@ export class Replica {
       this.#checkRunning();
       this.noteStep();
     });
-    this.#puller = new Puller(state, this.#mirror);
+    this.gauge = new Gauge(tree, state);
+    this.#puller = new Puller(state, this.#mirror, this.gauge, parts.log);
     this.reader = new CopyReader(state, this.#mirror.objects, this.exclusively, clock);
     this.#synced = state.membership.applied.index;
     this.#facts = this.#readFacts();
@@ -129,7 +130,8 @@ export class Replica {
       whole: Math.min(applied, (firstOwed ?? Infinity) - 1),
       steps: this.#steps,
       wantedFiles: this.#facts.wantedFiles,
-      spareBytes: this.#spareBytes,
+      spareBytes: this.gauge.spare.bytes,
+      spareFiles: this.gauge.spare.files,
       isReady: membership.isReady,
       canLead: this.canLead,
     };
@@ -225,7 +227,7 @@ export class Replica {
       });
       await state.database.makeDurable();
       this.#checkRunning();
-      state.log.trim(index);
+      state.log.trim(index, this.gauge.isShort);
       this.#lastCheckpointMs = clock.now();
       this.noteStep();
       this.#work();
@@ -375,13 +377,12 @@ export class Replica {
     const settled = Math.min(this.#marks.committed, state.membership.applied.index);
     const term = settled > state.membership.settled.index ? state.log.termAt(settled) : undefined;
     if (term !== undefined) state.update({ settled: { term, index: settled } });
-    this.#spareBytes = spareBytesOf(await this.#parts.tree.diskSpace());
+    await this.gauge.measure();
     const channel = this.#channel;
     // A client may be waiting for the entries that have just been applied.
     if (through > applied.index) this.#facts = this.#readFacts();
     if (through > applied.index) this.changed.notify();
-    const isPulling = channel?.isOpen === true && this.#puller.hasWork;
-    if (isPulling) await this.#puller.step(channel);
+    const isPulling = channel?.isOpen === true && this.#puller.hasWork && (await this.#puller.step(channel));
     this.#planCheckpoint(isPulling);
     return (
       isPulling ||
@@ -423,6 +424,7 @@ export class Replica {
       this.#puller.endedCount >= CHECKPOINT.files || clock.now() - this.#lastCheckpointMs > CHECKPOINT.filesMs;
     const isUrgent =
       isAboutToBeReady ||
+      (this.gauge.isShort && state.log.canTrim(applied.index, true)) ||
       state.log.bytesAfter(checkpoint) > CHECKPOINT.logBytes ||
       ((!isPulling || hasManyEnded) && this.#puller.complete().length > 0);
     if (isUrgent && !this.#isCheckpointDue) {

@@ -1,5 +1,5 @@
 import { type Clock, steadyNow } from '../../base/clock.js';
-import { messageOf } from '../../base/errors.js';
+import { hasCode, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { Channel, type DialMember } from '../channel.js';
 import { addressOf, type View } from '../registry.js';
@@ -8,6 +8,8 @@ import { type Download, follow } from './following.js';
 import type { Replica } from './replica.js';
 
 const REDIAL_MS = 25;
+/** Without room, each attempt may cost the leader a snapshot. */
+const FULL_PAUSE_MS = { first: 1000, longest: 60_000 };
 /** A leader that has just been elected takes a moment to listen, so failures within this time are not reported. */
 const SETTLING_MS = 1000;
 
@@ -23,6 +25,7 @@ export class Uplink {
   #link: { channel: Channel; isAttached: boolean } | undefined;
   #download: Download | undefined;
   #dialAtMs = -Infinity;
+  #whenFull = { pauseMs: 0, atMs: -Infinity };
   #failingSinceMs: number | undefined;
 
   constructor(
@@ -65,8 +68,9 @@ export class Uplink {
     };
     const onFailure = (error: unknown): void => {
       const nowMs = steadyNow(this.clock);
-      this.#dialAtMs = nowMs + REDIAL_MS;
-      if (nowMs - (this.#failingSinceMs ??= nowMs) > SETTLING_MS)
+      const isFull = hasCode(error, 'ENOSPC');
+      this.#dialAtMs = nowMs + (isFull ? this.#nextPauseWhenFull(nowMs) : REDIAL_MS);
+      if (isFull || nowMs - (this.#failingSinceMs ??= nowMs) > SETTLING_MS)
         this.listener.onTrouble(`cannot follow ${leader?.member}: ${messageOf(error)}`);
     };
     void follow(channel, state, replica, { mayLead, onAttached })
@@ -80,5 +84,12 @@ export class Uplink {
 
   close(): void {
     this.#link?.channel.close();
+  }
+
+  #nextPauseWhenFull(nowMs: number): number {
+    const isAgain = nowMs - this.#whenFull.atMs < 2 * FULL_PAUSE_MS.longest;
+    const pauseMs = isAgain ? Math.min(2 * this.#whenFull.pauseMs, FULL_PAUSE_MS.longest) : FULL_PAUSE_MS.first;
+    this.#whenFull = { pauseMs, atMs: nowMs };
+    return pauseMs;
   }
 }

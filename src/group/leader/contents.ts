@@ -5,6 +5,7 @@ import type { Context } from '../../controller/context.js';
 import { hashOf } from '../../journal/deltas.js';
 import type { TreeFile } from '../../tree/tree.js';
 import { type Piece, PIECE_BYTES, type WantedPiece } from '../messages.js';
+import { runsOf } from '../sparse.js';
 import type { Content } from '../state/entries.js';
 
 const MAX_BYTES_PER_ANSWER = 6 * MiB;
@@ -40,7 +41,10 @@ export async function* contentsOf(id: number, file: TreeFile, { start, end }: Ra
     if (data.length === 0) return;
     const isHole = data.length >= LEAST_HOLE_BYTES && isAllZeros(data);
     const next = isHole ? Math.min(end, await endOfZeros(file, offset, data)) : offset + data.length;
-    yield isHole ? { kind: 'zeros', id, start: offset, end: next } : { kind: 'bytes', id, offset, data };
+    for (const run of isHole ? [{ start: offset, end: next, data: undefined }] : runsOf(offset, data))
+      yield run.data
+        ? { kind: 'bytes', id, offset: run.start, data: run.data }
+        : { kind: 'zeros', id, start: run.start, end: run.end };
     offset = next;
   }
 }

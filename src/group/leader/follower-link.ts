@@ -14,6 +14,7 @@ export interface Marks {
   committed: number;
   applicable: number;
   urgent: number;
+  isCounted: boolean;
 }
 
 /** The leader's side of its connection to one follower. */

@@ -66,14 +66,15 @@ export class Followers {
     const { state, tree, term, authority, clock, log, onEnd } = (this.#parts = parts);
     this.inSync = new InSyncSet(authority, this.#links, clock, log);
     const followers = (): FollowerLink[] => this.inSync.required.flatMap((name) => this.#links.get(name) ?? []);
-    this.room = new Room({ name: authority.name, tree, entries: state.log, followers, log });
+    this.room = new Room({ name: authority.name, tree, state, followers, log });
     this.recorder = new Recorder(state, term, clock, {
-      hasFollowers: () =>
-        this.inSync.required.length > 0 || [...this.#links.values()].some(({ channel }) => channel.isOpen),
+      mayInline: (bytes) =>
+        (this.inSync.required.length > 0 || [...this.#links.values()].some(({ channel }) => channel.isOpen)) &&
+        this.room.admitOutside(bytes, this.inSync.lowest('whole') < this.owed.last),
       settled: () => ({ received: this.#commit(), whole: this.#whole }),
       onCut: (index, owed) => {
         this.owed.note(index, owed);
-        this.room.noteCut();
+        this.room.noteCut(index);
         this.#wakeLinks(false);
       },
       onFailure: (error) => onEnd({ reason: messageOf(error), isAtFault: true }),
@@ -201,13 +202,14 @@ export class Followers {
 
   async review(mayAdd: boolean): Promise<void> {
     const { state, clock, authority } = this.#parts;
+    const isShortOfRoom = await this.room.isShort();
     let needed = state.log.head;
     for (const { name, needsAfter, closedAtMs, channel } of this.#links.values()) {
       if (!authority.view.record?.members.some((member) => member.name === name)) channel.close();
       const isRecent = steadyNow(clock) - (closedAtMs ?? Infinity) < KEPT_FOR_FOLLOWER.ms;
       if (isRecent && state.log.bytesAfter(needsAfter) < KEPT_FOR_FOLLOWER.bytes) needed = Math.min(needed, needsAfter);
     }
-    state.log.trim(Math.min(needed, this.#commit()));
+    state.log.trim(Math.min(needed, this.#commit()), isShortOfRoom);
     await this.inSync.review(state.log.head, () => this.recorder.cut(), mayAdd);
     this.#noteChange();
     this.#wakeLinks(true);
@@ -258,14 +260,15 @@ export class Followers {
     if (this.#isHalted) throw notLeading();
   }
 
-  #greet({ name, id, protocol, format }: RequestOf<'hello'>): Greeting {
+  #greet({ name, id, protocol, format, head }: RequestOf<'hello'>): Greeting {
     const { state, authority } = this.#parts;
     if (this.#isHalted) throw notLeading();
     if (protocol !== MEMBER_PROTOCOL || format !== STATE_FORMAT.migrations.length)
       throw new FsError('EPROTONOSUPPORT', 'the leader runs another version of jcfs: run the same on every member');
     if (!authority.view.record?.members.some((member) => member.name === name && member.id === id))
       throw new FsError('EAGAIN', `the leader does not know the member ${name}`);
-    return { terms: state.history.terms, head: state.log.head, first: state.log.first };
+    const backlogBytes = this.inSync.isInSync(name) ? 0 : state.log.bytesAfter(head);
+    return { terms: state.history.terms, head: state.log.head, first: state.log.first, backlogBytes };
   }
 
   #follow(link: FollowerLink, { after, isAhead }: FollowRequest): void {
@@ -288,7 +291,8 @@ export class Followers {
   #marksFor(link: FollowerLink): Marks {
     const isInSync = this.inSync.isInSync(link.name) && link.progress?.isReady !== false;
     const committed = this.#commit();
-    return { committed, applicable: isInSync ? committed : this.#parts.state.log.head, urgent: this.#urgent };
+    const applicable = isInSync ? committed : this.#parts.state.log.head;
+    return { committed, applicable, urgent: this.#urgent, isCounted: this.inSync.required.includes(link.name) };
   }
 
   #sendSnapshot(link: FollowerLink): Promise<void> {

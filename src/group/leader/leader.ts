@@ -85,7 +85,11 @@ export class Leader {
     });
     this.#recorder = this.#followers.recorder;
     const verifier = (): Verifier | undefined => (this.unavailable === undefined ? this.#newVerifier() : undefined);
-    this.#unsure = new UnsureFiles({ state, inJob: (work) => this.inJob(work), verifier, clock, log });
+    const onWrong = (): void => {
+      if (this.#followers.inSync.required.length > 0)
+        this.end({ reason: 'a file in its folder was edited while it was down', isAtFault: true, isBehind: true });
+    };
+    this.#unsure = new UnsureFiles({ state, inJob: (work) => this.inJob(work), verifier, onWrong, clock, log });
   }
 
   static async start(parts: LeaderParts, inheritance: Inheritance): Promise<Leader> {
@@ -246,7 +250,11 @@ export class Leader {
     const coverage = (this.#coverage = new Coverage((this.#context = context)));
     recorder.attach(context);
     context.state.catalog.observe({
-      object: (before, after) => (recorder.object(before, after), coverage.note(after)),
+      object: (before, after) => {
+        recorder.object(before, after);
+        coverage.note(after);
+        this.#unsure.noteChange(before, after);
+      },
       entry: (entry) => recorder.entry(entry),
     });
     context.claims.guardWith((ids) => this.#followers.owed.check(ids, context.state.catalog));

@@ -1,6 +1,11 @@
 import type { Range } from '../../base/bytes.js';
 import type { TreeFile } from '../../tree/tree.js';
+import { BLOCK_BYTES } from '../sparse.js';
 import type { Room } from './room.js';
+
+/** Even one byte can take a whole block. */
+const roomFor = ({ start, end }: Range): number =>
+  end > start ? (Math.ceil(end / BLOCK_BYTES) - Math.floor(start / BLOCK_BYTES)) * BLOCK_BYTES : 0;
 
 const unwrap = (file: TreeFile): TreeFile => (file instanceof MeteredFile ? file.file : file);
 
@@ -16,7 +21,7 @@ export class MeteredFile implements TreeFile {
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
-    await this.room.admit(data.length);
+    await this.room.admit(roomFor({ start: offset, end: offset + data.length }));
     await this.file.write(offset, data);
   }
 
@@ -34,13 +39,17 @@ export class MeteredFile implements TreeFile {
 
   async copyFrom(source: TreeFile, range: Range, offset: number): Promise<number> {
     await this.room.admit(range.end - range.start);
-    return (await this.file.copyFrom?.(unwrap(source), range, offset)) ?? 0;
+    const count = (await this.file.copyFrom?.(unwrap(source), range, offset)) ?? 0;
+    this.room.release(range.end - range.start - count);
+    return count;
   }
 
   /** Followers get the bytes, and share no blocks. */
   async cloneFrom(source: TreeFile, range: Range, offset: number): Promise<boolean> {
     await this.room.admit(range.end - range.start);
-    return (await this.file.cloneFrom?.(unwrap(source), range, offset)) ?? false;
+    const isCloned = (await this.file.cloneFrom?.(unwrap(source), range, offset)) ?? false;
+    if (!isCloned) this.room.release(range.end - range.start);
+    return isCloned;
   }
 
   sync(): Promise<void> {

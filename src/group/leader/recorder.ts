@@ -26,8 +26,8 @@ export const INLINE_BYTES = { file: 2 * MiB, entry: 32 * MiB };
 const ROUNDS = 3;
 
 export interface RecorderListener {
-  /** False while nobody would read the bytes of outside edits. */
-  hasFollowers(): boolean;
+  /** Whether an outside edit of this size goes into the log. False while nobody would read it, or has room for it. */
+  mayInline(bytes: number): boolean;
   /** The last entry that every in-sync member has received, and the last of which none is owed anything. */
   settled(): { received: number; whole: number };
   onCut(index: number, owed: ReadonlySet<number>): void;
@@ -218,8 +218,8 @@ export class Recorder implements CatalogObserver {
   async #logContents(id: number, { ranges, isUnexplained }: Edits, budget: { bytes: number }): Promise<void> {
     const context = this.#context as Context;
     const size = context.state.catalog.get(id)?.metadata.attributes.size ?? 0;
-    const hasRoom = (size <= budget.bytes && this.#listener.hasFollowers()) || this.urgentFiles.has(id);
-    const isWhole = isUnexplained && size <= INLINE_BYTES.file && hasRoom;
+    const hasRoom = (): boolean => this.urgentFiles.has(id) || (size <= budget.bytes && this.#listener.mayInline(size));
+    const isWhole = isUnexplained && size <= INLINE_BYTES.file && hasRoom();
     if (isUnexplained && !isWhole) this.#changes.owed.add(id);
     if (!isWhole && ranges.length === 0) return;
     const opened = await openForCopying(context, id);

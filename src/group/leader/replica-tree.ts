@@ -14,12 +14,10 @@ import { FsError, Unreachable } from '../../base/errors.js';
 import type { Name } from '../../base/names.js';
 import type { Catalog } from '../../controller/state/catalog.js';
 import type { Attachment, Board, FileAccess, LockHandle, Tree, TreeFile, TreeNode, TreeStat } from '../../tree/tree.js';
+import { BLOCK_BYTES } from '../sparse.js';
 import type { Copy, CopyTable } from '../state/copies.js';
 import { MeteredFile } from './metered-file.js';
 import type { Room } from './room.js';
-
-/** What a new name is taken to cost. */
-const BYTES_PER_OBJECT = 4096;
 
 interface NodeParts {
   disguise(stat: TreeStat): TreeStat;
@@ -79,7 +77,7 @@ class ReplicaNode implements TreeNode {
   }
 
   async create(name: Name, what: NewObject): Promise<void> {
-    await this.parts.room.admit(BYTES_PER_OBJECT);
+    await this.parts.room.admit(BLOCK_BYTES, 1);
     return this.node.create(name, what);
   }
 

@@ -5,6 +5,7 @@
 import { type Clock, steadyNow } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
+import type { KnownObject } from '../../controller/state/catalog.js';
 import type { MemberState } from '../state/member-state.js';
 import { IDS_PER_BATCH, type Verifier } from './verifier.js';
 
@@ -16,6 +17,7 @@ export interface UnsureFilesParts {
   inJob<T>(work: () => T): Promise<T>;
   /** Undefined while no follower is in sync, and once the leader is leaving. */
   verifier(): Verifier | undefined;
+  onWrong(): void;
   clock: Clock;
   log: Log;
 }
@@ -27,6 +29,20 @@ export class UnsureFiles {
 
   constructor(private readonly parts: UnsureFilesParts) {
     this.#nextPassMs = parts.state.wanted.has('unsure') ? -Infinity : Infinity;
+  }
+
+  /**
+   * Call it for each change of the catalog. An unsure copy has been wrong all along if its bytes fail a checksum of what caches were
+   * sent, and its ctime has not moved. As an outside edit, it would replace the followers' copies.
+   */
+  noteChange(before: KnownObject | undefined, after: KnownObject | undefined): void {
+    const { state } = this.parts;
+    if (!before || !after || before.dataCounter.version === after.dataCounter.version) return;
+    const isWritten = after.history.ranges.at(-1)?.version === after.dataCounter.version;
+    if (isWritten || before.metadata.attributes.ctime !== after.metadata.attributes.ctime) return;
+    if (state.wanted.get(after.id)?.reason !== 'unsure') return;
+    state.database.unobserved(() => state.copies.distrust(after.backingId));
+    this.parts.onWrong();
   }
 
   /** Call it at intervals. */

@@ -1,6 +1,6 @@
 /** Compares the members' copies of every file by hash, and repairs those that a majority outvotes. */
 import { isFile } from '../../base/attributes.js';
-import { FsError, ignoreDefinitive, messageOf } from '../../base/errors.js';
+import { FsError, ignoreDefinitive, messageOf, unless } from '../../base/errors.js';
 import { joinPath, type Name, showName } from '../../base/names.js';
 import { openNameless } from '../../controller/apply/nameless-file.js';
 import type { Context } from '../../controller/context.js';
@@ -10,7 +10,8 @@ import type { TreeFile } from '../../tree/tree.js';
 import type { SetAside } from '../follower/set-aside.js';
 import { hashFile, hashOpenFile } from '../hashing.js';
 import type { Digest, Verdict } from '../messages.js';
-import { copySparsely, forEachBlock } from '../sparse.js';
+import { spareBesideState } from '../reserve.js';
+import { copySparsely } from '../sparse.js';
 import { openForCopying } from './contents.js';
 import type { FollowerLink } from './follower-link.js';
 
@@ -69,7 +70,11 @@ export class Verifier {
   async checkUnsure(ids: number[]): Promise<{ skipped: number[]; damage: Verdict['damage'] }> {
     const verdict = this.#newVerdict();
     const vote: Vote = (hashes) => majorityOf(hashes) ?? majorityOf(hashes.slice(1));
-    return { skipped: await this.#compare(await this.#filesAmong(ids), verdict, vote), damage: verdict.damage };
+    const skipped: number[] = [];
+    // One file that there is no room to repair must not hold up the others.
+    for (const id of await this.#filesAmong(ids))
+      skipped.push(...((await unless(['ENOSPC'], this.#compare([id], verdict, vote))) ?? [id]));
+    return { skipped, damage: verdict.damage };
   }
 
   #newVerdict(): Verdict {
@@ -137,24 +142,17 @@ export class Verifier {
 
   /** The right bytes are fetched first, and put in place in one job, so that no follower is sent a half-repaired file. */
   async #repairOwn(id: number, version: number, path: Name[], source: FollowerLink, hash: string): Promise<boolean> {
-    const { jobs, locator, reconciler, outside, durability, clock, state, tree } = this.context;
+    const { jobs, locator, reconciler, outside, durability, clock, state } = this.context;
+    await this.#checkRoomToRepair(id, path);
     const spool = openNameless(state.folder);
     try {
       await this.#fetch(id, source, spool);
       if ((await hashOpenFile(spool, clock)) !== hash) return false;
-      let neededBytes = 0;
-      await forEachBlock(spool, clock, (_, data) => (neededBytes += data.length));
       return await jobs.runAlone(async () => {
         if ((await this.#versionOf(id)) !== version) return false;
         const found = await locator.get(id);
         const { atime, mtime } = (await found.node.stat()).attributes;
         await this.setAside.keep(found.node, path);
-        const { availableBlocks, blockSize } = await tree.diskSpace();
-        if (Number(availableBlocks) * blockSize < 2 * neededBytes)
-          throw new FsError(
-            'ENOSPC',
-            `the group has no room to repair ${showName(joinPath(path))} on its leader: hand over, and verify again`,
-          );
         const file = await found.node.open({ write: true, asOwner: true });
         try {
           await file.truncate(0);
@@ -177,6 +175,16 @@ export class Verifier {
     } finally {
       spool.close();
     }
+  }
+
+  /** The state's disk takes the fetched bytes, the damaged ones and the log. Each follower stores the file's bytes twice. */
+  async #checkRoomToRepair(id: number, path: Name[]): Promise<void> {
+    const { jobs, state, tree } = this.context;
+    const { size = 0, blocks = 0 } = (await jobs.run(() => state.catalog.get(id)))?.metadata.attributes ?? {};
+    const [bytes, { availableBlocks, blockSize }] = [Math.min(size, blocks * 512), await tree.diskSpace()];
+    if (Math.min(Number(availableBlocks) * blockSize, spareBesideState(state.folder)) >= 4 * bytes) return;
+    const name = showName(joinPath(path));
+    throw new FsError('ENOSPC', `there is no room to repair ${name} on the leader: hand over, and verify again`);
   }
 
   #fetch(id: number, { channel }: FollowerLink, to: TreeFile): Promise<void> {

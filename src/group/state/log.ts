@@ -152,9 +152,12 @@ export class EntryLog {
   }
 
   /** Removes old files, but none with an entry after `index`. */
-  trim(index: number): void {
-    while (this.#segments.length > SEGMENT.kept && lastOf(this.#segments[0] as Segment) <= index)
-      this.#remove(this.#segments.shift() as Segment);
+  trim(index: number, isShortOfRoom: boolean): void {
+    while (this.canTrim(index, isShortOfRoom)) this.#remove(this.#segments.shift() as Segment);
+  }
+
+  canTrim(index: number, isShortOfRoom: boolean): boolean {
+    return this.#segments.length > (isShortOfRoom ? 1 : SEGMENT.kept) && lastOf(this.#segments[0] as Segment) <= index;
   }
 
   bytesAfter(index: number): number {

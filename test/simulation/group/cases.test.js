@@ -82,11 +82,12 @@ t.test('a new leader replicates an edit that was made while it flushed its folde
 t.test('a follower that cannot tell an edit from its own interrupted work', async (t) => {
   const endLease = (world, { name }) => world.etcd.endLease(world.inEtcd(`present/${name}`).lease);
   async function editAfterCrash(world, leader, edited, cache) {
-    const { state, log } = edited.stateFolder;
+    await cache.stat('a');
+    await world.pause(2000);
+    // The first step on an entry is the sync of the log.
+    edited.doom = { changes: 1, run: () => [leader, edited].forEach((machine) => machine.kill()) };
     await cache.append('a', ' and more');
-    while (log.head === state.membership.applied.index || [...log.framesOf(log.head, ['bytes'])].length === 0)
-      await world.pause(1);
-    for (const machine of [leader, edited]) machine.kill();
+    while (edited.member) await world.pause(1);
     writeFileSync(`${edited.folder}/a`, 'wrong', { flag: 'r+' });
     endLease(world, edited);
     edited.start();
@@ -116,6 +117,19 @@ t.test('a follower that cannot tell an edit from its own interrupted work', asyn
       t.equal(world.leader, edited);
       for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
       t.strictSame(await cache.snapshot(), { a: 'right and more' });
+      t.strictSame(edited.setAside.filter(Boolean), ['wrong and more']);
+    }),
+  );
+
+  t.test('stops leading if a checksum shows the edit first', (t) =>
+    run({ files: { a: 'right' }, caches: 1 }, async (world, leader, edited, intact, cache) => {
+      await cache.read('a');
+      await editAfterCrash(world, leader, edited, cache);
+      intact.life.freeze(false);
+      await world.until(() => world.inEtcd('record').epoch > 1, 'it does not lead');
+      intact.life.thaw(true);
+      await world.pause(15_000);
+      for (const { folder } of [edited, intact]) t.equal(readFileSync(`${folder}/a`, 'utf8'), 'right and more');
       t.strictSame(edited.setAside.filter(Boolean), ['wrong and more']);
     }),
   );

@@ -8,7 +8,8 @@ import { DISK_FULL, GROUP, Machine } from './machine.js';
 const NAMES = 'ABCDEFG';
 const RECOVERY_MS = 90_000;
 /** Unless its disk is full, a member has no other cause to give up its copy or its term than these. */
-const ORDINARY_ENDS = /lease in etcd|handover|is stopping|cannot reach enough|entries that it lacks|just been edited/;
+const ORDINARY_ENDS =
+  /lease in etcd|handover|is stopping|cannot reach enough|entries that it lacks|been edited|was edited/;
 
 /** A world whose server is a group. Its `controller` options are the fields below. `export` is the folder of the last leader. */
 export class GroupWorld extends World {
