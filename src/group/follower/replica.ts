@@ -4,13 +4,13 @@
  * An entry is applied only once it is on disk in the log, so after any crash the log can finish what the folder has begun.
  */
 import { isFolder } from '../../base/attributes.js';
-import { MiB } from '../../base/bytes.js';
 import { type Cancel, Debouncer, every } from '../../base/clock.js';
 import { FsError } from '../../base/errors.js';
 import { joinPath, showName } from '../../base/names.js';
 import { Mutex, Signal } from '../../base/waiting.js';
 import type { Channel } from '../channel.js';
 import type { Progress } from '../messages.js';
+import { Checkpoints } from './checkpoints.js';
 import { CopyReader, type Exclusively } from './copy-reader.js';
 import { Gauge } from './gauge.js';
 import { Mirror, type MirrorParts } from './mirror.js';
@@ -22,7 +22,6 @@ const GATHER_MS = 50;
 const EVENTS_MS = 100;
 /** An idle follower looks at its disk this often, since other programs take and free space too. */
 const MEASURE_MS = 1000;
-const CHECKPOINT = { ms: 10_000, logBytes: 64 * MiB, files: 4096, filesMs: 1000 };
 const IDS_PER_SCAN_STEP = 256;
 
 export interface ReplicaParts extends MirrorParts {
@@ -51,8 +50,8 @@ export class Replica {
   readonly #puller: Puller;
   readonly #mutex = new Mutex();
   readonly #syncMutex = new Mutex();
-  readonly #checkpointMutex = new Mutex();
-  readonly #timers: Record<'sync' | 'events' | 'checkpoint', Debouncer>;
+  readonly #checkpoints: Checkpoints;
+  readonly #timers: Record<'sync' | 'events', Debouncer>;
   readonly #stops: Cancel[] = [];
   #channel: Channel | undefined;
   /** The leader's head when it greeted this member, which has caught up once it has that. */
@@ -66,9 +65,7 @@ export class Replica {
   #isWorking = false;
   #mayCheckEvents = false;
   #isScanning = false;
-  #isCheckpointDue = false;
   #isStopped = false;
-  #lastCheckpointMs = 0;
 
   constructor(parts: ReplicaParts) {
     const { state, clock, tree } = (this.#parts = parts);
@@ -79,12 +76,24 @@ export class Replica {
     this.gauge = new Gauge(tree, state);
     this.#puller = new Puller(state, this.#mirror, this.gauge, parts.log);
     this.reader = new CopyReader(state, this.#mirror.objects, this.exclusively, clock);
+    this.#checkpoints = new Checkpoints({
+      state,
+      mirror: this.#mirror,
+      puller: this.#puller,
+      gauge: this.gauge,
+      clock,
+      exclusively: this.exclusively,
+      isSurveyed: () => this.#isSurveyed,
+      goal: () => this.#goal,
+      checkRunning: () => this.#checkRunning(),
+      onTaken: () => (this.noteStep(), this.#work()),
+      onFailure: (error) => this.#fail(error),
+    });
     this.#synced = state.membership.applied.index;
     this.#facts = this.#readFacts();
     this.#timers = {
       sync: new Debouncer(clock, () => this.#inBackground(this.#syncLog())),
       events: new Debouncer(clock, () => ((this.#mayCheckEvents = true), this.#work())),
-      checkpoint: new Debouncer(clock, () => this.#inBackground(this.checkpoint())),
     };
     tree.watcher.onEvents(() => this.#isStopped || this.#timers.events.request(EVENTS_MS));
     this.#stops.push(
@@ -207,31 +216,8 @@ export class Replica {
     this.changed.notify();
   }
 
-  /** Puts the folder and the state on disk, and ends the passes that were waiting for that. */
   checkpoint(): Promise<void> {
-    const { state, clock } = this.#parts;
-    return this.#checkpointMutex.run(async () => {
-      if (!this.#isSurveyed) return;
-      const { index, ids, flushed } = await this.exclusively(async () => ({
-        index: state.membership.applied.index,
-        ids: this.#puller.complete(),
-        ...(await this.#mirror.objects.beginFlush()),
-      }));
-      await flushed.catch((error: unknown) => this.#fail(error));
-      await this.exclusively(async () => {
-        state.database.begin();
-        await this.#puller.retire(ids);
-        const isCaughtUp = index >= this.#goal && !this.#mirror.needsSurvey && !state.wanted.has('wrong');
-        state.update({ checkpoint: index, ...(isCaughtUp && { isReady: true, mayHaveLost: false }) });
-        state.database.commit();
-      });
-      await state.database.makeDurable();
-      this.#checkRunning();
-      state.log.trim(index, this.gauge.isShort);
-      this.#lastCheckpointMs = clock.now();
-      this.noteStep();
-      this.#work();
-    });
+    return this.#checkpoints.take();
   }
 
   /** Looks at every name, for edits that no event has told of. Resolves to the paths of the files that must be fetched. */
@@ -284,7 +270,7 @@ export class Replica {
     await this.untilSurveyed();
     if (!this.#isMirroring) return this.stop().then(() => ({ isCurrent: false, unfinished: [], nameless: new Map() }));
     await this.#syncLog();
-    return this.#checkpointMutex.run(() =>
+    return this.#checkpoints.between(() =>
       this.exclusively(async () => {
         const inheritance = await promote(this.#mirror, this.#parts, isForced);
         if (inheritance) this.#halt();
@@ -305,7 +291,8 @@ export class Replica {
   /** Resolves once no work is under way. */
   async stop(): Promise<void> {
     this.#halt();
-    await Promise.all([this.#mutex, this.#syncMutex, this.#checkpointMutex].map((mutex) => mutex.run(() => undefined)));
+    const nothing = (): void => undefined;
+    await Promise.all([this.#mutex.run(nothing), this.#syncMutex.run(nothing), this.#checkpoints.between(nothing)]);
     this.#mirror.close();
   }
 
@@ -313,6 +300,7 @@ export class Replica {
     this.#isStopped = true;
     for (const stop of this.#stops) stop();
     for (const timer of Object.values(this.#timers)) timer.cancel();
+    this.#checkpoints.cancel();
     this.changed.notify();
   }
 
@@ -383,7 +371,7 @@ export class Replica {
     if (through > applied.index) this.#facts = this.#readFacts();
     if (through > applied.index) this.changed.notify();
     const isPulling = channel?.isOpen === true && this.#puller.hasWork && (await this.#puller.step(channel));
-    this.#planCheckpoint(isPulling);
+    this.#checkpoints.plan(isPulling);
     return (
       isPulling ||
       this.#mayCheckEvents ||
@@ -414,23 +402,5 @@ export class Replica {
       this.#synced = Math.max(this.#synced, applied.index);
     }
     [this.#isSurveying, this.#isSurveyed] = [false, true];
-  }
-
-  #planCheckpoint(isPulling: boolean): void {
-    const { state, clock } = this.#parts;
-    const { applied, checkpoint, isReady, mayHaveLost } = state.membership;
-    const isAboutToBeReady = (!isReady || mayHaveLost) && applied.index >= this.#goal && !state.wanted.has('wrong');
-    const hasManyEnded =
-      this.#puller.endedCount >= CHECKPOINT.files || clock.now() - this.#lastCheckpointMs > CHECKPOINT.filesMs;
-    const isUrgent =
-      isAboutToBeReady ||
-      (this.gauge.isShort && state.log.canTrim(applied.index, true)) ||
-      state.log.bytesAfter(checkpoint) > CHECKPOINT.logBytes ||
-      ((!isPulling || hasManyEnded) && this.#puller.complete().length > 0);
-    if (isUrgent && !this.#isCheckpointDue) {
-      this.#isCheckpointDue = true;
-      this.#inBackground(this.checkpoint().then(() => ((this.#isCheckpointDue = false), this.#work())));
-    } else if (applied.index > checkpoint || !this.#mirror.objects.isFlushed)
-      this.#timers.checkpoint.request(CHECKPOINT.ms);
   }
 }
