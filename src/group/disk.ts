@@ -1,6 +1,7 @@
 /** Opens a member's state and folder, and notes in the state what has happened to them since they were last open. */
 import { FsError, Unreachable } from '../base/errors.js';
 import { isTransient, mayBeReused } from '../base/backing-ids.js';
+import { MS_IN_NS } from '../base/clock.js';
 import type { Name } from '../base/names.js';
 import { ROOT_ID } from '../controller/state/catalog.js';
 import type { Tree } from '../tree/tree.js';
@@ -62,10 +63,14 @@ function checkReplacement({ state, tree, names }: Disk): void {
   throw new FsError('ENODEV', `${what}, and is not the folder of the member ${state.membership.name}: ${advice}`);
 }
 
-/** After a crash, the catalog may have names that the leader itself had just removed. */
+/** After a crash, the catalog may have names that the leader itself had just removed, and after a power cut ones that it had just made. */
 function isEmptied({ state, names }: Disk, hasCrashed: boolean): boolean {
+  const { led, mayHaveLost } = state.membership;
+  if (!led) return false;
+  const isOnDisk = ({ id }: { id: number }): boolean =>
+    !mayHaveLost || Number((state.catalog.get(id)?.metadata.attributes.ctime ?? 0n) / MS_IN_NS) < led.settledMs;
   const found = new Set<string>([...names, 'lost+found']);
-  const known = state.catalog.entries(ROOT_ID);
+  const known = state.catalog.entries(ROOT_ID).filter(isOnDisk);
   const missing = known.filter(({ name }) => !found.has(name)).length;
   return 2 * missing > known.length && (!hasCrashed || missing === known.length);
 }
@@ -77,7 +82,6 @@ export async function resumeDisk(disk: Disk): Promise<void> {
   const isReplaced = before.root !== root;
   if (isReplaced) checkReplacement(disk);
   const hasCrashed = before.mountId !== '';
-  disk.isEmptied = before.led !== undefined && isEmptied(disk, hasCrashed);
   const hasLostPower = hasCrashed && before.mountId !== mountId;
   state.database.transaction(() => {
     state.update({ mountId, root, mayHaveLost: before.mayHaveLost || hasLostPower });
@@ -93,6 +97,7 @@ export async function resumeDisk(disk: Disk): Promise<void> {
       state.update({ redoAfter: Math.min(before.redoAfter ?? Infinity, intact) });
     }
   });
+  disk.isEmptied = isEmptied(disk, hasCrashed);
   await state.database.makeDurable();
 }
 

@@ -270,3 +270,18 @@ for (const [what, joinerOf] of Object.entries({
       t.ok(world.inEtcd('record').inSync.includes(joiner.name) && leader.isServing);
     }),
   );
+
+t.test('a power cut that takes all of a new export does not count as someone emptying it', (t) =>
+  run({ size: 2, mayLosePower: true, caches: 1 }, async (world, leader, other, cache) => {
+    await cache.append('a', 'text');
+    await world.pause(200);
+    await leader.stateFolder.state.database.makeDurable();
+    other.kill();
+    leader.cutPower(CUT);
+    t.strictSame(snapshot(leader.folder), {});
+    other.replaceDisk();
+    for (const machine of [leader, other]) machine.start();
+    await world.pause(30_000);
+    t.strictSame(snapshot(other.folder), { a: 'text' });
+  }),
+);
