@@ -43,6 +43,18 @@ t.test('a group is full before any of its disks is, and goes on once files are d
     t.parent.match(await group.untilEqual(), './small f');
   });
 
+  // This comes first, while the member's log is empty. A log that it drops would give it more room.
+  t.test('a member that returns to more than it can hold', async (t) => {
+    await c.stop();
+    await rig.sh('head -c 25M /dev/urandom >$M/large; sync $M/large');
+    await rig.sh('fallocate -l $(($(df -B1 --output=avail $Sc | tail -1) - (24 << 20))) $Sc/../other');
+    await c.start();
+    await eventually(() => /has no room for files/.test(c.server.output));
+    await rig.sh('rm $M/large; jcfs sync $M');
+    await t.resolves(group.untilInSync());
+    await rig.sh('rm $Sc/../other');
+  });
+
   t.test('a write', async (t) => {
     t.match(await rig.attempt('dd if=/dev/urandom of=$M2/large bs=1M count=100'), NO_SPACE);
     t.match(a.server.output, /the group is full/);
@@ -71,16 +83,5 @@ os.fsync(fd)`);
     await eventually(() => [b, c].every(({ server }) => /has no room for files/.test(server.output)));
     t.match(await rig.attempt('echo more >$M2/more'), NO_SPACE);
     await rig.sh('rm $Sa/*');
-  });
-
-  t.test('a member that returns to more than it can hold', async (t) => {
-    await c.stop();
-    await rig.sh('head -c 25M /dev/urandom >$M/large; sync $M/large');
-    await rig.sh('fallocate -l $(($(df -B1 --output=avail $Sc | tail -1) - (24 << 20))) $Sc/../other');
-    await c.start();
-    await eventually(() => /has no room for files/.test(c.server.output));
-    await rig.sh('rm $M/large; jcfs sync $M');
-    await t.resolves(group.untilInSync());
-    await rig.sh('rm $Sc/../other');
   });
 });

@@ -55,9 +55,13 @@ export async function startUntil(program, args, pattern, { env, ...options } = {
   return server;
 }
 
-/** Polls until the check returns a truthy value. The limit is there to end a hang, not to measure. */
+/**
+ * Polls until the check returns a truthy value. The limit is there to end a hang, not to measure. A long wait polls less often,
+ * since many checks start a process, and would take the processor from what they wait for.
+ */
 export async function eventually(check, limitMs = HANG_MS / 2) {
-  for (const deadline = Date.now() + limitMs; Date.now() < deadline; await sleep(10)) {
+  const start = Date.now();
+  for (; Date.now() < start + limitMs; await sleep(Math.min(10 + (Date.now() - start) / 20, 150))) {
     const result = await check();
     if (result) return result;
   }

@@ -16,7 +16,7 @@ export const PLANTED_FAULTS = {
   'a leader that replies without waiting for its followers': {
     member: [Followers, 'untilSafe'],
     replace: () => async () => {},
-    firstSeed: 124,
+    firstSeed: 169,
     ...LOSES_WRITES,
   },
   'a leader that does not check its epoch': {
@@ -26,7 +26,7 @@ export const PLANTED_FAULTS = {
       function (office) {
         return !isHealed || holdsEpoch.call(this, office);
       },
-    firstSeed: 20,
+    firstSeed: 597,
     ...GOES_BACK,
   },
   'an election in which any member may stand': {
@@ -38,7 +38,7 @@ export const PLANTED_FAULTS = {
         // The floor alone would keep nearly all of them from leading.
         return { ...view, floor: undefined };
       },
-    firstSeed: 68,
+    firstSeed: 547,
     ...GOES_BACK,
   },
 };
