@@ -101,9 +101,10 @@ export class Mirror {
     this.#suspects.clear();
     state.database.begin();
     const pass = this.#newPass({});
-    const folders = new Set<number>();
+    const [folders, displaced] = [new Set<number>(), [] as Entry[]];
     for (const { folder: id, name } of suspects) {
       const folder = await this.objects.find(id);
+      if (!folder) displaced.push({ folder: id, name });
       if (folder && !folders.has(id)) await this.#checkFolder(id);
       folders.add(id);
       if (folder && name !== '') await pass.check(id, [name]);
@@ -111,6 +112,16 @@ export class Mirror {
     }
     await pass.end();
     state.database.commit();
+    // Someone may have edited a folder and then moved it. Its names can be checked only now that it is back.
+    let hasReturned = false;
+    for (const entry of displaced) {
+      if (!(await this.objects.find(entry.folder))) continue;
+      this.#suspects.set(entryRef(entry.folder, entry.name), entry);
+      hasReturned = true;
+      this.objects.closeSome();
+    }
+    this.objects.closeAll();
+    if (hasReturned) await this.checkSuspects();
   }
 
   /** Has `checkSuspects` look at all of a folder. */

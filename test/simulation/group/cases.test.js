@@ -1,5 +1,14 @@
 /** What seeds have found, as cases that do not drift when the simulation changes. */
-import { appendFileSync, chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  chmodSync,
+  existsSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import t from 'tap';
 import { Mirror } from '../../../dist/group/follower/mirror.js';
 import { LocalObjects } from '../../../dist/group/follower/local-objects.js';
@@ -283,5 +292,16 @@ t.test('a power cut that takes all of a new export does not count as someone emp
     for (const machine of [leader, other]) machine.start();
     await world.pause(30_000);
     t.strictSame(snapshot(other.folder), { a: 'text' });
+  }),
+);
+
+t.test('a follower undoes an edit in a folder that was then moved', (t) =>
+  run({ files: { 'd/a': 'text' }, size: 2 }, async (world, _, { folder }) => {
+    rmSync(`${folder}/d/a`);
+    renameSync(`${folder}/d`, `${folder}/moved`);
+    world.fileTimes.observe(folder);
+    world.machines[1].announceEvents(0);
+    await world.pause(5000);
+    t.same(differingCopies(world), []);
   }),
 );
