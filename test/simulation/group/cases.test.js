@@ -305,3 +305,26 @@ t.test('a follower undoes an edit in a folder that was then moved', (t) =>
     t.same(differingCopies(world), []);
   }),
 );
+
+for (const seed of [27, 1006])
+  t.test(`a lone writer that saves a file and changes its mode meets no conflict in failovers: ${seed}`, (t) => {
+    const options = { files: { a: 'right', z: 'z' }, caches: 1, mostDelayMs: 20, mostFlushMs: 20 };
+    return run({ ...options, random: new Random(seed) }, async (world, _, __, ___, cache) => {
+      const [random, conflicts] = [new Random(seed), []];
+      world.trace = (line) => line.includes('conflict') && conflicts.push(line);
+      await cache.snapshot();
+      if (random.chance(0.5)) await cache.link('a', 'b');
+      await cache.vfs.sync();
+      for (let step = 0; step < 100; step++) {
+        const kind = random.below(20);
+        if (kind < 6) await cache.change('a', { mode: 0o600 | random.below(64) });
+        else if (kind < 10) await cache.append('a', 'x');
+        else if (kind < 14) await cache.append('tmp', `s${step}`).then(() => cache.rename('tmp', 'a'));
+        else if (kind < 17) await cache.append('z', 'x');
+        else if (kind === 17 && world.leader) world.etcd.endLease(world.inEtcd('leader').lease);
+        await world.pause(random.pick([0, 5, 30, 100]));
+      }
+      await world.pause(10_000);
+      t.strictSame(conflicts, []);
+    });
+  });

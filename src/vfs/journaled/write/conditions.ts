@@ -58,7 +58,9 @@ export class Conditions {
     if (!node) return;
     const applied = typeOf(modeOf(node)) | mode;
     if (!node.baseMode && applied === modeOf(node)) return;
-    nodes.update(node.ino, { baseMode: hasUnsentMode(this.#store, node.ino) ? applied : 0 });
+    // A removal cancels the later changes, so a removed file may have a mode here that the server never gets.
+    const mayDiffer = node.liveness === 'unlinked' || hasUnsentMode(this.#store, node.ino);
+    nodes.update(node.ino, { baseMode: mayDiffer ? applied : 0 });
   }
 
   noteRefused(operation: Operation, { reason }: Refusal): void {

@@ -223,8 +223,9 @@ export class FileWriter {
       store.extents.addZeros(ino, { start: current.size, end: size }, null);
       local.blocks = Math.min(current.blocks, sectorsFor(size));
     }
-    // A mode that was set before the node had an id may still be unsent, and is then no base.
-    const isFirstModeChange = local.mode !== undefined && !node.baseMode && node.id !== 0 && !hasUnsentMode(store, ino);
+    // A new file's base is the mode of its creation, which the server keeps if the file is replaced before this change is sent.
+    const hasBase = node.id !== 0 || isFile(current.mode);
+    const isFirstModeChange = local.mode !== undefined && !node.baseMode && hasBase && !hasUnsentMode(store, ino);
     if (node.liveness !== 'unlinked' && Object.keys(local).length > 0) {
       if (isFile(current.mode)) appendFileChange(store, ino, changes);
       else store.oplog.append({ kind: 'change', node: ino, changes });
