@@ -2,9 +2,9 @@
  * What a member keeps free on its disk. A follower that cannot apply an entry cannot get to the later one that deletes the file, and
  * its state and its log may be on the same disk as its folder.
  */
-import { statfsSync } from 'node:fs';
 import type { DiskSpace } from '../base/attributes.js';
 import { MiB } from '../base/bytes.js';
+import { diskSpaceAt } from '../tree/disk-space.js';
 import { SEGMENT } from './state/log.js';
 
 const RESERVE = { mostBytes: 64 * MiB, mostFiles: 1024, shareOfDisk: 1 / 6 };
@@ -34,16 +34,7 @@ export function spareFor(work: keyof typeof LEFT_BY, space: DiskSpace): Spare {
 
 /** How many bytes the disk of the member's state can spare. */
 export function spareBesideState(stateDir: string): number {
-  const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(stateDir, { bigint: true });
-  const space = {
-    blockSize: Number(bsize),
-    blocks,
-    freeBlocks: bfree,
-    availableBlocks: bavail,
-    files,
-    freeFiles: ffree,
-  };
-  return spareFor('fetching', space).bytes;
+  return spareFor('fetching', diskSpaceAt(stateDir)).bytes;
 }
 
 /** Whether the member's log should keep no entries for members that are away. */

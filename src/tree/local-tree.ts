@@ -1,8 +1,9 @@
-import { closeSync, existsSync, realpathSync, statfsSync } from 'node:fs';
+import { closeSync, existsSync, realpathSync } from 'node:fs';
 import type { DiskSpace } from '../base/attributes.js';
 import { joinPath, type Name, nameFromText } from '../base/names.js';
 import { native } from '../base/native.js';
 import { runProgram } from '../base/programs.js';
+import { diskSpaceAt } from './disk-space.js';
 import { newCaseVerdicts } from './exact-names.js';
 import { Inotify } from './inotify.js';
 import { SlowCalls } from './local-calls.js';
@@ -98,10 +99,7 @@ export class LocalTree implements Tree {
   }
 
   async diskSpace(): Promise<DiskSpace> {
-    const { bsize, blocks, bfree, bavail, files, ffree } = using(this.#openRoot(), (fd) =>
-      statfsSync(pathOfDescriptor(fd), { bigint: true }),
-    );
-    return { blockSize: Number(bsize), blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree };
+    return using(this.#openRoot(), (fd) => diskSpaceAt(pathOfDescriptor(fd)));
   }
 
   /** Runs sync(1), because Node has no syncfs, and a call in the addon would stall the event loop. */
